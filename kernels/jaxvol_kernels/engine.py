@@ -1,0 +1,48 @@
+"""What every engine offers."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import NamedTuple, Protocol
+
+import jax
+
+from jaxvol_kernels.panel import Floats, Panel
+from jaxvol_kernels.recursion import Recursion
+
+
+class Order(IntEnum):
+    """How much a pass computes. Each order includes those before it."""
+
+    VALUE = 0
+    GRADIENT = 1
+    HESSIAN = 2
+    SCORES = 3
+
+
+class Totals(NamedTuple):
+    """Sums over time, one row a series. Those beyond the order asked for are empty.
+
+    `scores` is the sum of the outer products of each step's gradient.
+    """
+
+    value: Floats
+    gradient: Floats
+    hessian: Floats
+    scores: Floats
+
+
+class Engine(Protocol):
+    """Runs a recursion on every series of a panel, with one row of `params` a series."""
+
+    name: str
+
+    def totals(self, recursion: Recursion, params: Floats, panel: Panel, order: Order) -> Totals:
+        """Return the recursion's total and its derivatives."""
+
+    def paths(self, recursion: Recursion, params: Floats, panel: Panel) -> Floats:
+        """Return every step's outputs (row x output), the series following one another."""
+
+    def traceable(
+        self, recursion: Recursion, panel: Panel
+    ) -> Callable[[jax.Array, jax.Array], jax.Array]:
+        """Return `total(params, series)` for use under `jit`, `vmap` and `grad`."""

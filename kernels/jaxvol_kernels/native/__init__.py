@@ -1,0 +1,1 @@
+"""From scalar expressions to vector machine code."""

@@ -1,0 +1,107 @@
+"""Writing LLVM IR on vectors of doubles."""
+
+import struct
+from itertools import count
+
+
+class Builder:
+    """Collects the instructions of one function. Values are their names or literals in the IR."""
+
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        self.floats = f"<{lanes} x double>"
+        self.integers = f"<{lanes} x i64>"
+        self.flags = f"<{lanes} x i1>"
+        self.block = "entry"
+        self.lines = ["entry:"]
+        self.declarations: set[str] = set()
+        self._serials = count()
+
+    def name(self, prefix: str = "%v") -> str:
+        return f"{prefix}{next(self._serials)}"
+
+    def emit(self, instruction: str, name: str | None = None) -> str:
+        name = name or self.name()
+        self.do(f"{name} = {instruction}")
+        return name
+
+    def do(self, instruction: str) -> None:
+        self.lines.append(f"  {instruction}")
+
+    def begin(self, block: str) -> None:
+        self.block = block
+        self.lines.append(f"{block}:")
+
+    def phi(self, kind: str, sources: dict[str, str], name: str | None = None) -> str:
+        """Merge values, given by the block that each comes from."""
+        pairs = ", ".join(f"[{value}, %{block}]" for block, value in sources.items())
+        return self.emit(f"phi {kind} {pairs}", name)
+
+    def literal(self, value: float | str) -> str:
+        if isinstance(value, str):
+            return value
+        return f"splat (double 0x{float_bits(value):016X})"
+
+    def arithmetic(self, op: str, a: str | float, b: str | float) -> str:
+        # Contraction into fused multiply-adds is the only liberty taken with IEEE arithmetic.
+        return self.emit(f"{op} contract {self.floats} {self.literal(a)}, {self.literal(b)}")
+
+    def add(self, a: str | float, b: str | float) -> str:
+        return self.arithmetic("fadd", a, b)
+
+    def subtract(self, a: str | float, b: str | float) -> str:
+        return self.arithmetic("fsub", a, b)
+
+    def multiply(self, a: str | float, b: str | float) -> str:
+        return self.arithmetic("fmul", a, b)
+
+    def divide(self, a: str | float, b: str | float) -> str:
+        return self.arithmetic("fdiv", a, b)
+
+    def compare(self, predicate: str, a: str | float, b: str | float) -> str:
+        return self.emit(f"fcmp {predicate} {self.floats} {self.literal(a)}, {self.literal(b)}")
+
+    def select(self, flags: str, a: str | float, b: str | float) -> str:
+        choices = f"{self.floats} {self.literal(a)}, {self.floats} {self.literal(b)}"
+        return self.emit(f"select {self.flags} {flags}, {choices}")
+
+    def intrinsic(self, name: str, *args: str) -> str:
+        function = f"{self.floats} @llvm.{name}.v{self.lanes}f64"
+        self.declarations.add(f"declare {function}({', '.join([self.floats] * len(args))})")
+        return self.emit(f"call {function}({', '.join(f'{self.floats} {x}' for x in args)})")
+
+    def bitwise(self, op: str, a: str, b: str | int) -> str:
+        operand = b if isinstance(b, str) else f"splat (i64 {b})"
+        return self.emit(f"{op} {self.integers} {a}, {operand}")
+
+    def to_bits(self, x: str) -> str:
+        return self.emit(f"bitcast {self.floats} {x} to {self.integers}")
+
+    def from_bits(self, bits: str) -> str:
+        return self.emit(f"bitcast {self.integers} {bits} to {self.floats}")
+
+    def pack(self, scalars: list[str]) -> str:
+        vector = "poison"
+        for lane, scalar in enumerate(scalars):
+            vector = self.emit(f"insertelement {self.floats} {vector}, double {scalar}, i32 {lane}")
+        return vector
+
+    def unpack(self, vector: str) -> list[str]:
+        return [
+            self.emit(f"extractelement {self.floats} {vector}, i32 {lane}")
+            for lane in range(self.lanes)
+        ]
+
+    def address(self, base: str, index: str | int) -> str:
+        """Return the address of an eight-byte element."""
+        return self.emit(f"getelementptr double, ptr {base}, i64 {index}")
+
+    def load(self, kind: str, base: str, index: str | int) -> str:
+        return self.emit(f"load {kind}, ptr {self.address(base, index)}, align 8")
+
+    def store(self, kind: str, value: str, base: str, index: str | int) -> None:
+        self.do(f"store {kind} {value}, ptr {self.address(base, index)}, align 8")
+
+
+def float_bits(value: float) -> int:
+    return struct.unpack("<Q", struct.pack("<d", value))[0]

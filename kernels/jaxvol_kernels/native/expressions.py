@@ -1,0 +1,63 @@
+"""The instructions that compute an expression."""
+
+from collections.abc import Callable, Iterable
+
+from jaxvol_kernels.native import vector_math
+from jaxvol_kernels.native.builder import Builder
+from jaxvol_kernels.symbolic.graph import Node, ancestors
+from jaxvol_kernels.symbolic.operations import C_LIBRARY, COMPARISONS
+
+_PREDICATES = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
+
+_INSTRUCTIONS: dict[str, Callable[..., str]] = {
+    "add": Builder.add,
+    "mul": Builder.multiply,
+    "neg": lambda code, x: code.emit(f"fneg contract {code.floats} {x}"),
+    "square": lambda code, x: code.multiply(x, x),
+    "reciprocal": lambda code, x: code.divide(1.0, x),
+    "sqrt": lambda code, x: code.intrinsic("sqrt", x),
+    # The derivatives need 1 / x too, so this order shares the division.
+    "rsqrt": lambda code, x: code.intrinsic("sqrt", code.divide(1.0, x)),
+    "abs": lambda code, x: code.intrinsic("fabs", x),
+    "max": lambda code, a, b: code.intrinsic("maximum", a, b),
+    "floor": lambda code, x: code.intrinsic("floor", x),
+    "exp": vector_math.exp,
+    "log": vector_math.log,
+    "log1p": vector_math.log1p,
+    "surrogate": lambda code, value, stand_in: value,
+}
+
+
+class Expressions:
+    """Emits each node once. `values` must be given the variables before they are needed."""
+
+    def __init__(self, code: Builder) -> None:
+        self._code = code
+        self._flags: dict[Node, str] = {}
+        self.values: dict[Node, str] = {}
+
+    def compute(self, roots: list[Node]) -> list[str]:
+        for node in ancestors(roots, stop=self.values):
+            self.values[node] = self._emit(node)
+        return [self.values[root] for root in roots]
+
+    def hoist(self, roots: Iterable[Node]) -> None:
+        """Compute now the parts of `roots` that a loop cannot change."""
+        self.compute([node for node in ancestors(roots, stop=self.values) if not node.varying])
+
+    def _emit(self, node: Node) -> str:
+        code = self._code
+        if node.value is not None:
+            return code.literal(node.value)
+        args = [self.values[arg] for arg in node.args]
+        if node.op in COMPARISONS:
+            self._flags[node] = code.compare(_PREDICATES[node.op], *args)
+            return code.select(self._flags[node], 1.0, 0.0)
+        if node.op == "select":
+            flags = self._flags.get(node.args[0]) or code.compare("une", args[0], 0.0)
+            return code.select(flags, *args[1:])
+        if node.op in C_LIBRARY:
+            code.declarations.add(f"declare double @{node.op}(double)")
+            calls = [f"call double @{node.op}(double {x})" for x in code.unpack(args[0])]
+            return code.pack([code.emit(call) for call in calls])
+        return _INSTRUCTIONS[node.op](code, *args)

@@ -1,0 +1,89 @@
+"""`log` and `exp` on whole vectors, since the C library's take one lane at a time."""
+
+import math
+import sys
+from collections.abc import Sequence
+
+from numpy.polynomial import Chebyshev, Polynomial
+
+from jaxvol_kernels.native.builder import Builder, float_bits
+
+_MANTISSA_BITS = 52
+_EXPONENT_BIAS = 1023
+# Adding this rounds to an integer, and leaves that integer in the sum's low bits.
+_ROUNDER = 1.5 * 2.0**_MANTISSA_BITS
+# ln 2 in two parts, the first short enough for its product with any exponent to be exact.
+_LN2_HIGH = 0.693145751953125
+_LN2_LOW = 1.4286068203094173e-06
+
+
+def _economised(taylor: Sequence[float], low: float, high: float, terms: int) -> list[float]:
+    """Shorten a Taylor series to one that is nearly the best of its length on an interval."""
+    series = Polynomial(taylor).convert(kind=Chebyshev, domain=[low, high])
+    return [float(c) for c in series.truncate(terms).convert(kind=Polynomial).coef]
+
+
+# (log((1 + s) / (1 - s)) - 2s) / s^3 in powers of s^2, and (exp(r) - 1 - r) / r^2 in powers of r.
+_LOG_SERIES = _economised([2 / (2 * n + 3) for n in range(14)], 0.0, 0.0295, 7)
+_EXP_SERIES = _economised([1 / math.factorial(n + 2) for n in range(16)], -0.347, 0.347, 11)
+
+
+def log(code: Builder, x: str) -> str:
+    """Write x as m 2^k, with m between sqrt(1/2) and sqrt(2), and sum the series for log m."""
+    subnormal = code.compare("olt", x, sys.float_info.min)
+    normal = code.select(subnormal, code.multiply(x, 2.0**_MANTISSA_BITS), x)
+    lowest = float_bits(math.sqrt(0.5))
+    bits = code.bitwise("add", code.to_bits(normal), float_bits(1.0) - lowest)
+    fraction = code.bitwise("and", bits, 2**_MANTISSA_BITS - 1)
+    mantissa = code.from_bits(code.bitwise("add", fraction, lowest))
+    biased = code.bitwise("or", code.bitwise("lshr", bits, _MANTISSA_BITS), float_bits(_ROUNDER))
+    bias = _ROUNDER + _EXPONENT_BIAS
+    k = code.subtract(code.from_bits(biased), code.select(subnormal, bias + _MANTISSA_BITS, bias))
+
+    s = code.divide(code.subtract(mantissa, 1.0), code.add(mantissa, 1.0))
+    square = code.multiply(s, s)
+    series = code.add(code.multiply(square, _polynomial(code, _LOG_SERIES, square)), 2.0)
+    result = code.add(code.multiply(s, series), code.multiply(k, math.log(2)))
+
+    not_positive = code.select(code.compare("oeq", x, 0.0), -math.inf, math.nan)
+    result = code.select(code.compare("olt", x, math.inf), result, x)
+    return code.select(code.compare("ogt", x, 0.0), result, not_positive)
+
+
+def log1p(code: Builder, x: str) -> str:
+    """Take log(1 + x), and put back what rounding the sum lost."""
+    total = code.add(1.0, x)
+    correction = code.multiply(code.subtract(x, code.subtract(total, 1.0)), code.divide(1.0, total))
+    defined = code.compare("ord", correction, correction)
+    return code.add(log(code, total), code.select(defined, correction, 0.0))
+
+
+def exp(code: Builder, x: str) -> str:
+    """Write x as k ln 2 + r, sum the series for exp r, and scale it by 2^k."""
+    # Past these limits the result is 0 or infinite anyway. NaN passes through both.
+    x = code.select(code.compare("olt", x, -746.0), -746.0, x)
+    x = code.select(code.compare("ogt", x, 710.0), 710.0, x)
+    rounded = code.add(code.multiply(x, 1 / math.log(2)), _ROUNDER)
+    k = code.subtract(rounded, _ROUNDER)
+    r = code.subtract(code.subtract(x, code.multiply(k, _LN2_HIGH)), code.multiply(k, _LN2_LOW))
+    tail = code.multiply(code.multiply(r, r), _polynomial(code, _EXP_SERIES, r))
+    result = code.add(code.add(tail, r), 1.0)
+
+    # 2^k itself may be out of range when the result is not, so it is applied in two halves.
+    both = code.bitwise("add", code.to_bits(rounded), 2 * _EXPONENT_BIAS - float_bits(_ROUNDER))
+    half = code.bitwise("lshr", both, 1)
+    for exponent in (half, code.bitwise("sub", both, half)):
+        power = code.from_bits(code.bitwise("shl", exponent, _MANTISSA_BITS))
+        result = code.multiply(result, power)
+    return result
+
+
+def _polynomial(code: Builder, coefficients: Sequence[float | str], x: str) -> str:
+    """Evaluate by Estrin's scheme, whose chain of dependent operations is short."""
+    terms = [code.literal(coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        odd_one = terms[-1:] if len(terms) % 2 else []
+        terms = [code.add(low, code.multiply(high, x)) for low, high in pairs] + odd_one
+        x = code.multiply(x, x)
+    return terms[0]

@@ -1,0 +1,76 @@
+"""Series of unequal length in one buffer."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Series `i` is `rows[offsets[i] : offsets[i] + lengths[i]]`, with `constants[i]`.
+
+    Series may overlap or repeat, so a subset, or one series at several starting points, copies
+    no observations.
+    """
+
+    rows: Floats
+    offsets: Indices
+    lengths: Indices
+    constants: Floats
+
+    def __post_init__(self) -> None:
+        count = len(self.offsets)
+        require_array("rows", self.rows, np.float64, (None, None))
+        require_array("offsets", self.offsets, np.int64, (count,))
+        require_array("lengths", self.lengths, np.int64, (count,))
+        require_array("constants", self.constants, np.float64, (count, None))
+        if not (self.rows.flags.c_contiguous and self.rows.flags.aligned):
+            raise ValueError("rows must be C-contiguous: pass np.ascontiguousarray(rows).")
+        self.check_extents()
+
+    def __len__(self) -> int:
+        return len(self.offsets)
+
+    @classmethod
+    def packed(cls, rows: Floats, lengths: Indices, constants: Floats | None = None) -> Self:
+        """Return the panel whose series follow one another in `rows`."""
+        if constants is None:
+            constants = np.empty((len(lengths), 0))
+        return cls(rows, packed_offsets(lengths), lengths, constants)
+
+    def check_extents(self) -> None:
+        """Raise unless every series lies inside the buffer."""
+        room = len(self.rows) - self.offsets
+        if ((self.offsets < 0) | (self.lengths < 0) | (self.lengths > room)).any():
+            raise ValueError(f"offsets and lengths must stay within the {len(self.rows)} rows.")
+
+    def take(self, series: Indices | slice) -> Self:
+        """Return the chosen series, sharing this buffer."""
+        return replace(
+            self,
+            offsets=self.offsets[series],
+            lengths=self.lengths[series],
+            constants=self.constants[series],
+        )
+
+
+def packed_offsets(lengths: Indices) -> Indices:
+    """Return where each series begins when they follow one another."""
+    return np.cumsum(lengths) - lengths
+
+
+def require_array(name: str, array: object, dtype: type, shape: tuple[int | None, ...]) -> None:
+    """Raise unless `array` has this dtype and shape, where None stands for any size."""
+    if not isinstance(array, np.ndarray) or array.dtype != dtype:
+        found = getattr(array, "dtype", type(array).__name__)
+        raise TypeError(f"{name} must be a NumPy array of {np.dtype(dtype)}, not {found}.")
+    if array.ndim != len(shape) or any(
+        wanted not in (None, size) for wanted, size in zip(shape, array.shape, strict=True)
+    ):
+        raise ValueError(f"{name} must have shape {shape}, not {array.shape}.")

@@ -1,0 +1,93 @@
+"""Small JAX functions, with no loop over time, and their derivatives on batches of any size."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvol_kernels.panel import Floats
+from jaxvol_kernels.recursion import Scalars
+from jaxvol_kernels.symbolic.calculus import Calculus
+from jaxvol_kernels.symbolic.graph import Graph, ancestors
+from jaxvol_kernels.symbolic.operations import OPERATIONS
+from jaxvol_kernels.symbolic.tracing import UnsupportedOperationError, flatten, trace
+
+Function = Callable[[Scalars, Scalars], Sequence[Any]]
+
+
+class Expansion(NamedTuple):
+    """Batch x output, then x parameter once and twice. Those beyond the order are empty."""
+
+    value: Floats
+    jacobian: Floats
+    hessian: Floats
+
+
+class Pointwise:
+    """Evaluates `function(params, constants) -> outputs` with derivatives up to `order`.
+
+    The function runs as NumPy expressions where it can, since XLA would take longer to compile
+    it, for every new batch size, than a whole fit takes.
+    """
+
+    def __init__(self, function: Function, n_params: int, n_constants: int, order: int = 0) -> None:
+        self._evaluate: Callable[[Floats, Floats], Expansion]
+        try:
+            self._evaluate = _InNumpy(function, n_params, n_constants, order)
+        except UnsupportedOperationError:
+            self._evaluate = _InXla(function, order)
+
+    def __call__(self, params: Floats, constants: Floats) -> Expansion:
+        return self._evaluate(params, constants)
+
+
+class _InNumpy:
+    def __init__(self, function: Function, n_params: int, n_constants: int, order: int) -> None:
+        graph = Graph()
+        self._variables = [graph.variable() for _ in range(n_params + n_constants)]
+        params, constants = tuple(self._variables[:n_params]), tuple(self._variables[n_params:])
+        outputs = flatten(trace(graph, function, params, constants))
+        calculus = Calculus(graph, params, order)
+        self._entries = [
+            (row, key, node)
+            for row, output in enumerate(outputs)
+            for key, node in {(): output, **calculus.sensitivity(output)}.items()
+        ]
+        self._steps = ancestors((node for *_, node in self._entries), stop=set(self._variables))
+        self._shapes = [
+            (len(outputs), *[n_params if rank <= order else 0] * rank) for rank in range(3)
+        ]
+
+    def __call__(self, params: Floats, constants: Floats) -> Expansion:
+        values = dict(zip(self._variables, [*params.T, *constants.T], strict=True))
+        with np.errstate(all="ignore"):
+            for node in self._steps:
+                if node.value is None:
+                    values[node] = OPERATIONS[node.op].evaluate(*(values[a] for a in node.args))
+                else:
+                    values[node] = np.float64(node.value)
+        arrays = [np.zeros((len(params), *shape)) for shape in self._shapes]
+        for row, key, node in self._entries:
+            for place in {key, key[::-1]}:
+                arrays[len(key)][:, row, *place] = values[node]
+        return Expansion(*arrays)
+
+
+class _InXla:
+    def __init__(self, function: Function, order: int) -> None:
+        def stacked(params: jax.Array, constants: jax.Array) -> jax.Array:
+            return jnp.asarray(function(tuple(params), tuple(constants)))
+
+        ranks = [stacked, jax.jacfwd(stacked), jax.jacfwd(jax.jacfwd(stacked))][: order + 1]
+        self._compiled = jax.jit(jax.vmap(lambda *args: [rank(*args) for rank in ranks]))
+
+    def __call__(self, params: Floats, constants: Floats) -> Expansion:
+        count = len(params)
+        padding = ((0, (1 << max(count - 1, 63).bit_length()) - count), (0, 0))
+        with jax.enable_x64(True):
+            results = self._compiled(np.pad(params, padding), np.pad(constants, padding))
+            arrays = [np.array(result)[:count] for result in results]
+        empty = [np.empty((*arrays[0].shape, *[0] * rank)) for rank in range(len(arrays), 3)]
+        return Expansion(*arrays, *empty)

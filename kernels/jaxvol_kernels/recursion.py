@@ -1,0 +1,56 @@
+"""What a recursion is, and its reference meaning as a `lax.scan`."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+Scalars = tuple[jax.Array, ...]
+
+
+class Stage(NamedTuple):
+    """One pass over a series. Contexts and states are pytrees of arrays.
+
+    Attributes:
+        start: `(params, constants, previous) -> (context, state)`. `previous` is the last state
+            of the stage before, or None. The context holds whatever the steps leave unchanged.
+        step: `(context, state, row) -> (state, outputs)`, with a tuple of scalar outputs.
+        limit: The pass reads no more rows than this.
+    """
+
+    start: Callable[[Scalars, Scalars, Any], tuple[Any, Any]]
+    step: Callable[[Any, Any, Scalars], tuple[Any, Scalars]]
+    limit: int | None = None
+
+
+class Recursion(Protocol):
+    """Passes over a series. Its total is the sum over time of the last pass's first output.
+
+    Derivatives are taken in `params`, never in `constants`. A recursion must be hashable: equal
+    recursions share compiled code.
+    """
+
+    def stages(self) -> tuple[Stage, ...]: ...
+
+
+def scan(
+    recursion: Recursion, params: jax.Array, constants: jax.Array, rows: jax.Array, length: Any
+) -> jax.Array:
+    """Return the outputs (time x output) on one series, with zeros from row `length` on."""
+    live = jnp.arange(len(rows)) < length
+    state = None
+    for stage in recursion.stages():
+        context, state = stage.start(tuple(params), tuple(constants), state)
+        state = jax.tree.map(lambda leaf: jnp.asarray(leaf, rows.dtype), state)
+        inputs = (rows[: stage.limit], live[: stage.limit])
+        state, outputs = jax.lax.scan(partial(_masked_step, stage, context), state, inputs)
+    return outputs
+
+
+def _masked_step(stage: Stage, context: Any, state: Any, inputs: Scalars) -> tuple[Any, jax.Array]:
+    row, live = inputs
+    stepped, outputs = stage.step(context, state, tuple(row))
+    state = jax.tree.map(lambda new, old: jnp.where(live, new, old), stepped, state)
+    return state, jnp.where(live, jnp.asarray(outputs, row.dtype), 0.0)

@@ -1,0 +1,62 @@
+"""The elementary operations from which every expression is built."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import lax
+
+
+class Operation(NamedTuple):
+    """An operation in NumPy, and in JAX for its derivatives (None if they are all zero)."""
+
+    evaluate: Callable[..., Any]
+    definition: Callable[..., Any] | None = None
+
+
+# These have no vector form: the C library computes them one lane at a time.
+C_LIBRARY = {
+    "sin": Operation(np.sin, lax.sin),
+    "cos": Operation(np.cos, lax.cos),
+    "atan": Operation(np.arctan, lax.atan),
+    "sinh": Operation(np.sinh, lax.sinh),
+    "cosh": Operation(np.cosh, lax.cosh),
+    "tanh": Operation(np.tanh, lax.tanh),
+    "asinh": Operation(np.arcsinh, lax.asinh),
+    "expm1": Operation(np.expm1, lax.expm1),
+    "erf": Operation(np.vectorize(math.erf, otypes=[float]), lax.erf),
+    "erfc": Operation(np.vectorize(math.erfc, otypes=[float]), lax.erfc),
+}
+
+# A condition is an ordinary number, 0 or 1, so that expressions have a single type.
+COMPARISONS = {
+    "lt": Operation(lambda a, b: 1.0 * (a < b)),
+    "le": Operation(lambda a, b: 1.0 * (a <= b)),
+    "eq": Operation(lambda a, b: 1.0 * (a == b)),
+    "ne": Operation(lambda a, b: 1.0 * (a != b)),
+}
+
+OPERATIONS = {
+    "add": Operation(np.add, lax.add),
+    "mul": Operation(np.multiply, lax.mul),
+    "neg": Operation(np.negative, lax.neg),
+    "square": Operation(np.square, lax.square),
+    "reciprocal": Operation(np.reciprocal, lax.reciprocal),
+    "sqrt": Operation(np.sqrt, lax.sqrt),
+    "rsqrt": Operation(lambda x: 1.0 / np.sqrt(x), lax.rsqrt),
+    "abs": Operation(np.abs, lax.abs),
+    "max": Operation(np.maximum, lax.max),
+    "exp": Operation(np.exp, lax.exp),
+    "log": Operation(np.log, lax.log),
+    "log1p": Operation(np.log1p, lax.log1p),
+    "floor": Operation(np.floor),
+    "select": Operation(
+        lambda condition, a, b: np.where(condition != 0, a, b),
+        lambda condition, a, b: lax.select(condition != 0, a, b),
+    ),
+    # The first argument's value, with the derivatives of the second.
+    "surrogate": Operation(lambda value, _: value, lambda _, stand_in: stand_in),
+    **COMPARISONS,
+    **C_LIBRARY,
+}

@@ -1,0 +1,102 @@
+"""JAX's elementwise primitives in terms of the elementary operations."""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+
+from jaxvol_kernels.symbolic.graph import Node
+from jaxvol_kernels.symbolic.operations import C_LIBRARY, COMPARISONS
+
+_BERNOULLI = ("1/6", "-1/30", "1/42", "-1/30", "5/66", "-691/2730", "7/6")
+_STIRLING = [float(Fraction(b) / (2 * n * (2 * n - 1))) for n, b in enumerate(_BERNOULLI, 1)]
+# From here up, the terms of Stirling's series that are left out fall below rounding error.
+_STIRLING_FROM = 10
+
+
+def _operation(op: str) -> Callable[..., Node]:
+    return lambda first, *rest: first.graph.apply(op, first, *rest)
+
+
+_log, _exp, _abs, _max = map(_operation, ("log", "exp", "abs", "max"))
+_reciprocal, _select, _less, _floor = map(_operation, ("reciprocal", "select", "lt", "floor"))
+
+
+def integer_power(x: Node, exponent: int) -> Node:
+    if exponent < 0:
+        return integer_power(_reciprocal(x), -exponent)
+    if exponent <= 1:
+        return x if exponent else x.graph.constant(1.0)
+    root = integer_power(x, exponent // 2)
+    return root * root * x if exponent % 2 else root * root
+
+
+def truncate(x: Node) -> Node:
+    return _select(_less(x, 0.0), -_floor(-x), _floor(x))
+
+
+def _power(x: Node, exponent: Node) -> Node:
+    if exponent.value is not None and exponent.value.is_integer():
+        return integer_power(x, int(exponent.value))
+    if exponent.value in (0.5, -0.5):
+        return x.graph.apply("sqrt" if exponent.value == 0.5 else "rsqrt", x)
+    return _exp(exponent * _log(x))
+
+
+def _log_gamma(x: Node) -> Node:
+    reflected = _less(x, 0.0)
+    positive = _select(reflected, -x + 1.0, x)
+    shifted = positive + _STIRLING_FROM
+    series = x.graph.constant(0.0)
+    for coefficient in reversed(_STIRLING):
+        series = series * integer_power(shifted, -2) + coefficient
+    stirling = (shifted - 0.5) * _log(shifted) - shifted + series * _reciprocal(shifted)
+    rising = math.prod((positive + k for k in range(1, _STIRLING_FROM)), start=positive)
+    direct = stirling + 0.5 * math.log(2 * math.pi) - _log(rising)
+    sine = x.graph.apply("sin", math.pi * _select(reflected, x - _floor(x), 0.5))
+    return _select(reflected, -direct - _log(sine) + math.log(math.pi), direct)
+
+
+def _select_n(which: Node, *cases: Node) -> Node:
+    if len(cases) == 2:
+        return _select(which, cases[1], cases[0])
+    chosen = cases[0]
+    for index, case in enumerate(cases[1:], 1):
+        chosen = _select(which.graph.apply("eq", which, index), case, chosen)
+    return chosen
+
+
+_SAME_NAME = ("add", "mul", "neg", "square", "sqrt", "rsqrt", "abs", "max", "exp", "log", "log1p")
+
+ELEMENTWISE: dict[str, Callable[..., Node]] = {
+    **{op: _operation(op) for op in (*_SAME_NAME, "floor", *COMPARISONS, *C_LIBRARY)},
+    "add_any": lambda a, b: a + b,
+    "sub": lambda a, b: a - b,
+    "div": lambda a, b: a * _reciprocal(b),
+    "min": lambda a, b: -_max(-a, -b),
+    "clamp": lambda low, x, high: -_max(-_max(x, low), -high),
+    "ceil": lambda x: -_floor(-x),
+    "sign": lambda x: _less(-x, 0.0) - _less(x, 0.0),
+    "gt": lambda a, b: _less(b, a),
+    "ge": lambda a, b: b.graph.apply("le", b, a),
+    "is_finite": lambda x: _less(_abs(x), math.inf),
+    "pow": _power,
+    "logistic": lambda x: 0.5 * x.graph.apply("tanh", 0.5 * x) + 0.5,
+    "lgamma": _log_gamma,
+    "select_n": _select_n,
+    "stop_gradient": lambda x: x.graph.apply("surrogate", x, 0.0),
+    "copy": lambda x: x,
+}
+
+LOGICAL: dict[str, Callable[..., Node]] = {
+    "and": lambda a, b: a * b,
+    "or": _max,
+    "xor": _operation("ne"),
+    "not": lambda a: -a + 1.0,
+}
+
+REDUCTIONS = {
+    "reduce_sum": ELEMENTWISE["add"],
+    "reduce_prod": ELEMENTWISE["mul"],
+    "reduce_max": ELEMENTWISE["max"],
+    "reduce_min": ELEMENTWISE["min"],
+}

@@ -1,0 +1,180 @@
+"""Running a JAX function on expressions: an array becomes a NumPy array of nodes."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from numpy.typing import NDArray
+
+from jaxvol_kernels.symbolic.graph import Graph, Node
+from jaxvol_kernels.symbolic.primitives import (
+    ELEMENTWISE,
+    LOGICAL,
+    REDUCTIONS,
+    integer_power,
+    truncate,
+)
+
+Nodes = NDArray[np.object_]
+
+# Primitives that only move elements, with how many leading operands hold them (None: all).
+_REARRANGEMENTS = {
+    **dict.fromkeys(("concatenate", "stack", "pad")),
+    **dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile"), 1),
+    **dict.fromkeys(("slice", "dynamic_slice", "gather", "split", "unstack"), 1),
+    **dict.fromkeys(("dynamic_update_slice", "scatter"), 2),
+}
+
+
+class UnsupportedOperationError(NotImplementedError):
+    """A function uses an operation that has no form as a scalar expression."""
+
+    def __init__(self, operation: str) -> None:
+        super().__init__(f"the simd engine lacks the operation '{operation}'")
+
+
+def trace(graph: Graph, function: Callable[..., Any], *args: Any) -> Any:
+    """Call `function` on pytrees of nodes. In the result every leaf is an array of nodes."""
+    leaves = [np.asarray(leaf, dtype=object) for leaf in jax.tree.leaves(args)]
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.float64), args)
+    with jax.enable_x64(True):
+        jaxpr, result = jax.make_jaxpr(function, return_shape=True)(*shapes)
+        outputs = _Interpreter(graph, order=2).run(jaxpr, leaves)
+    return jax.tree.unflatten(jax.tree.structure(result), outputs)
+
+
+def flatten(tree: Any) -> list[Node]:
+    """Return every node in a pytree of arrays of nodes."""
+    return [node for leaf in jax.tree.leaves(tree) for node in np.ravel(leaf)]
+
+
+def elementwise(function: Callable[..., Node], *operands: Any) -> Nodes:
+    return np.asarray(np.frompyfunc(function, len(operands), 1)(*operands), dtype=object)
+
+
+class _Interpreter:
+    """Evaluates jaxprs so that their derivatives are right up to `order`."""
+
+    def __init__(self, graph: Graph, order: int) -> None:
+        self._graph = graph
+        self._order = order
+
+    def run(self, closed: Any, args: Sequence[Nodes]) -> list[Nodes]:
+        jaxpr = closed.jaxpr
+        values = dict(zip(jaxpr.constvars, map(self._constants, closed.consts), strict=True))
+        values.update(zip(jaxpr.invars, args, strict=True))
+
+        def read(atom: Any) -> Nodes:
+            return self._constants(atom.val) if isinstance(atom, Literal) else values[atom]
+
+        for equation in jaxpr.eqns:
+            results = self._apply(equation, [read(atom) for atom in equation.invars])
+            values.update(zip(equation.outvars, results, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _constants(self, array: Any) -> Nodes:
+        with np.errstate(invalid="ignore"):
+            return elementwise(self._graph.constant, np.asarray(array, dtype=np.float64))
+
+    def _apply(self, equation: Any, args: list[Nodes]) -> list[Nodes]:
+        name, params = equation.primitive.name, equation.params
+        if name == "jit":
+            return self.run(params["jaxpr"], args)
+        if name == "custom_jvp_call":
+            return self._with_custom_derivative(equation, args)
+        if name in _REARRANGEMENTS:
+            return self._rearrange(equation, args)
+        if (rule := _scalar_rule(equation)) is not None:
+            return [elementwise(rule, *args)]
+        if name in REDUCTIONS and args[0].size:
+            return [_reduce(REDUCTIONS[name], args[0], params["axes"])]
+        if name == "dot_general" and not params["dimension_numbers"][1][0]:
+            return [np.tensordot(args[0], args[1], params["dimension_numbers"][0])]
+        return [self._constants(result) for result in _bind(equation, _known(equation, args, 0))]
+
+    def _rearrange(self, equation: Any, args: list[Nodes]) -> list[Nodes]:
+        """Let JAX move the elements' serial numbers, and follow them."""
+        moved = args[: _REARRANGEMENTS[equation.primitive.name]]
+        pool = np.array([*flatten(moved), self._graph.constant(np.nan)], dtype=object)
+        ends = np.cumsum([arg.size for arg in moved])
+        serials = [
+            np.arange(end - arg.size, end, dtype=np.float64).reshape(arg.shape)
+            for end, arg in zip(ends, moved, strict=True)
+        ]
+        results = _bind(equation, serials + _known(equation, args, len(moved)))
+        # An index out of range gives NaN, which is the pool's last element.
+        places = [np.nan_to_num(result, nan=-1).astype(int) for result in results]
+        return [np.asarray(pool[place], dtype=object) for place in places]
+
+    def _with_custom_derivative(self, equation: Any, args: list[Nodes]) -> list[Nodes]:
+        """Honour `jax.custom_jvp`, through a stand-in that has the rule's derivatives."""
+        values = self.run(equation.params["call_jaxpr"], args)
+        if self._order == 0:
+            return values
+        avals = [atom.aval for atom in equation.invars]
+        if any(aval.dtype != np.float64 for aval in avals):
+            raise UnsupportedOperationError("custom_jvp with arguments that are not float64")
+        lower = _Interpreter(self._graph, self._order - 1)
+        frozen = [elementwise(ELEMENTWISE["stop_gradient"], arg) for arg in args]
+        # The slope at the midpoint times the displacement is exact to second order.
+        moves = [elementwise(Node.__sub__, *pair) for pair in zip(args, frozen, strict=True)]
+        middles = [
+            elementwise(lambda x, move: x + 0.5 * move, *pair)
+            for pair in zip(frozen, moves, strict=True)
+        ]
+        call = jaxpr_as_fun(_alone(equation))
+        slope = jax.make_jaxpr(lambda x, dx: jax.jvp(call, x, dx)[1])(avals, avals)
+        return [
+            elementwise(lambda *pair: self._graph.apply("surrogate", *pair), value, change)
+            for value, change in zip(values, lower.run(slope, middles + moves), strict=True)
+        ]
+
+
+def _scalar_rule(equation: Any) -> Callable[..., Node] | None:
+    name = equation.primitive.name
+    kind = equation.outvars[0].aval.dtype.kind if equation.outvars else None
+    if name == "integer_pow":
+        return lambda x: integer_power(x, equation.params["y"])
+    if name == "convert_element_type":
+        if kind == "b":
+            return lambda x: x.graph.apply("ne", x, 0.0)
+        return truncate if kind != "f" and equation.invars[0].aval.dtype.kind == "f" else _same
+    if kind == "b" and name in LOGICAL:
+        return LOGICAL[name]
+    return None if name == "div" and kind != "f" else ELEMENTWISE.get(name)
+
+
+def _same(node: Node) -> Node:
+    return node
+
+
+def _reduce(combine: Callable[..., Node], array: Nodes, axes: Sequence[int]) -> Nodes:
+    for axis in sorted(axes, reverse=True):
+        array = reduce(lambda a, b: elementwise(combine, a, b), np.moveaxis(array, axis, 0))
+    return np.asarray(array, dtype=object)
+
+
+def _known(equation: Any, args: list[Nodes], first: int) -> list[NDArray[Any]]:
+    """Return the operands from `first` on as numbers, which they must be."""
+    if any(node.value is None for node in flatten(args[first:])):
+        raise UnsupportedOperationError(equation.primitive.name)
+    return [
+        np.array([node.value for node in arg.flat]).reshape(arg.shape).astype(atom.aval.dtype)
+        for arg, atom in zip(args[first:], equation.invars[first:], strict=True)
+    ]
+
+
+def _bind(equation: Any, operands: Sequence[Any]) -> list[NDArray[Any]]:
+    results = equation.primitive.bind(*operands, **equation.params)
+    return [np.asarray(x) for x in (results if equation.primitive.multiple_results else [results])]
+
+
+def _alone(equation: Any) -> Any:
+    """Return a closed jaxpr of this one equation, with an input for each operand."""
+    shell = jax.make_jaxpr(lambda *operands: ())(*(atom.aval for atom in equation.invars))
+    only = equation.replace(invars=shell.jaxpr.invars)
+    body = shell.jaxpr.replace(eqns=[only], outvars=equation.outvars)
+    return ClosedJaxpr(body, ())
