@@ -1,0 +1,1 @@
+"""What is done with a model once its parameters are known."""

@@ -1,0 +1,117 @@
+"""Simulating returns from a model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxvol.arguments import require_count
+from jaxvol.estimation.dataset import CELLS_A_CHUNK
+from jaxvol.estimation.engines import choose_engine
+from jaxvol.estimation.given import read_given
+from jaxvol.models.model import Model, State, as_model
+from jaxvol.models.parameters import Params
+from jaxvol.warnings import DataWarning, some_of, warn
+from jaxvol_kernels import Panel, Scalars, Signature, Stage
+from jaxvol_kernels.panel import Floats
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Simulated returns and their conditional standard deviations, time x series."""
+
+    returns: pd.DataFrame
+    volatility: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class _Generator:
+    """The recursion that turns standardised shocks into returns and volatilities."""
+
+    model: Model
+
+    def stages(self) -> tuple[Stage, ...]:
+        return (Stage(self._start, self._step),)
+
+    def _start(self, values: Scalars, _: Scalars, __: None) -> tuple[Params, State]:
+        model = self.model
+        params = dict(zip(model.param_names, values, strict=True))
+        level = model.mean.long_run_mean(params)
+        head = (jnp.where(jnp.isfinite(level), level, 0.0),) * model.mean.held_back
+        return params, model.initial(
+            params, head, model.variance.resting_variance(params, model.dist)
+        )
+
+    def _step(self, params: Params, state: State, row: Scalars) -> tuple[State, Scalars]:
+        mean, variance = self.model.predict(params, state)
+        volatility = jnp.sqrt(variance)
+        y = mean + volatility * row[0]
+        return self.model.step(params, state, y)[0], (y, volatility)
+
+
+def simulate(
+    model: Model | str,
+    params: Any,
+    n_obs: int,
+    n_series: int = 1,
+    *,
+    seed: int,
+    burn: int = 500,
+    engine: str = "auto",
+    threads: int | None = None,
+) -> Simulation:
+    """Simulate returns. A series' draws depend only on the seed and on its position.
+
+    Args:
+        model: Model text or a `Model`.
+        params: A mapping from every parameter's name to a number or to one number a series, or a
+            table like `fit.params`, which gives one series for each of its rows.
+        n_obs: The length of each series.
+        n_series: How many series.
+        seed: A whole number, zero or more.
+        burn: How many first observations to drop, so that the start is forgotten.
+        engine, threads: As in `fit`.
+    """
+    model = as_model(model)
+    n_obs, burn = require_count("n_obs", n_obs), require_count("burn", burn, least=0)
+    seed = require_count("seed", seed, least=0)
+    names = _series_names(params, require_count("n_series", n_series))
+    values = read_given("params", params, model, names, complete=True).values
+    generator = _Generator(model)
+    runner = choose_engine(engine, threads, generator, Signature(values.shape[1], 0, 1))
+
+    length = burn + n_obs
+    paths = np.empty((2, len(names), n_obs))
+    size = max(CELLS_A_CHUNK // length, 8)
+    for first in range(0, len(names), size):
+        chunk = values[first : first + size]
+        shocks = [_shocks(model, row, seed, i, length) for i, row in enumerate(chunk, first)]
+        panel = Panel.packed(np.concatenate(shocks)[:, None], np.full(len(chunk), length))
+        outputs = runner.paths(generator, chunk, panel).T.reshape(2, len(chunk), length)
+        paths[:, first : first + size] = outputs[:, :, burn:]
+    if len(broken := names[~np.isfinite(paths[0]).all(axis=1)]):
+        warn(
+            f"{len(broken):,} of {len(names):,} simulated series are not finite "
+            f"({some_of(list(broken))}). Their params are missing, explosive, or let the "
+            "variance turn negative.",
+            DataWarning,
+        )
+    return Simulation(*(pd.DataFrame(path.T, columns=names, copy=False) for path in paths))
+
+
+def _series_names(params: Any, n_series: int) -> pd.Index:
+    if not isinstance(params, pd.DataFrame):
+        return pd.RangeIndex(n_series)
+    if n_series not in (1, len(params)):
+        raise ValueError(
+            f"n_series is {n_series}, but params has {len(params)} rows, one for each series. "
+            "Leave n_series out, or pass a single row such as params.iloc[0]."
+        )
+    return params.index
+
+
+def _shocks(model: Model, values: Floats, seed: int, position: int, length: int) -> Floats:
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(position,)))
+    return model.dist.sample(dict(zip(model.param_names, values, strict=True)), rng, length)

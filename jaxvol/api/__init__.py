@@ -1,0 +1,1 @@
+"""The entry points that join estimation to the layers above it."""

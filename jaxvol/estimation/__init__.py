@@ -1,0 +1,1 @@
+"""From data and a model to estimates, their covariances and a status for each series."""

@@ -1,0 +1,34 @@
+"""Choosing an engine."""
+
+import jax
+
+from jaxvol.arguments import require_choice, require_count
+from jaxvol.warnings import EngineWarning, warn
+from jaxvol_kernels import (
+    Engine,
+    Recursion,
+    Signature,
+    SimdEngine,
+    UnsupportedOperationError,
+    XlaEngine,
+    require_support,
+)
+
+ENGINES = ("auto", "simd", "xla")
+
+
+def choose_engine(name: str, threads: int | None, recursion: Recursion, shape: Signature) -> Engine:
+    """Return the engine called `name`, or for "auto" the fastest that can run the recursion."""
+    require_choice("engine", name, ENGINES)
+    if threads is not None:
+        threads = require_count("threads", threads)
+    if name == "xla" or (name == "auto" and jax.default_backend() != "cpu"):
+        return XlaEngine(threads)
+    try:
+        require_support(recursion, shape)
+    except UnsupportedOperationError as error:
+        if name == "simd":
+            raise ValueError(f"engine='simd' cannot run this model: {error}. Use 'xla'.") from None
+        warn(f"Using the slower xla engine, because {error}.", EngineWarning)
+        return XlaEngine(threads)
+    return SimdEngine(threads)

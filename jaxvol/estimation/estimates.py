@@ -1,0 +1,36 @@
+"""The numbers that a fit produces."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvol.estimation.status import Statuses
+from jaxvol_kernels.panel import Flags, Floats, Indices
+
+
+class Estimates(NamedTuple):
+    """One row a series, in the user's units. What could not be computed is NaN.
+
+    Attributes:
+        covariances: Series x kind x parameter x parameter.
+        at_bound: Series x wall, in the order of `Space.wall_names`.
+        passes: How many times the solver evaluated derivatives.
+        levels: Whether the series looks like prices.
+    """
+
+    params: Floats
+    covariances: Floats
+    loglik: Floats
+    nobs: Indices
+    status: Statuses
+    at_bound: Flags
+    passes: Indices
+    levels: Flags
+
+    @classmethod
+    def join(cls, chunks: Sequence["Estimates"]) -> "Estimates":
+        return cls(*map(np.concatenate, zip(*chunks, strict=True)))
+
+    def take(self, series: Indices) -> "Estimates":
+        return Estimates(*(field[series] for field in self))

@@ -1,0 +1,38 @@
+"""Checking that fixed values leave the solver somewhere to go."""
+
+import numpy as np
+
+from jaxvol.estimation.estimator import Estimator
+from jaxvol.estimation.problem import Problem
+from jaxvol.estimation.starts import default_point
+from jaxvol_kernels import Panel
+from jaxvol_kernels.panel import Floats
+
+
+def require_feasible(estimator: Estimator, fixed: Floats) -> None:
+    """Raise if some series' fixed values break the constraints, whatever the free ones are."""
+    fixed = np.unique(fixed[~np.isnan(fixed).any(axis=1)], axis=0)
+    if estimator.constraints == "none" or not fixed.size:
+        return
+    parameters = {p.name: p for p in estimator.likelihood.model.parameters}
+    for name, values in zip(estimator.fixed, fixed.T, strict=True):
+        if parameters[name].relaxable and parameters[name].lower >= 0 > values.min():
+            raise ValueError(
+                f"fixed sets {name} to {values.min():g}, but constraints="
+                f"{estimator.constraints!r} keeps it positive. Pass constraints='none' to allow it."
+            )
+
+    space, count = estimator.space(search=True), len(fixed)
+    # Feasibility depends on neither the data nor their scale, so empty series of scale one do.
+    leading = np.zeros((count, estimator.likelihood.signature.constants))
+    constants = np.column_stack([leading, np.ones(count), fixed])
+    panel = Panel.packed(np.empty((0, 1)), np.zeros(count, dtype=np.int64), constants)
+    problem = Problem(space, panel, estimator.engine)
+    if len(impossible := fixed[~problem.feasible(problem.project(default_point(problem)))]):
+        values = ", ".join(
+            f"{n} = {x:g}" for n, x in zip(estimator.fixed, impossible[0], strict=True)
+        )
+        raise ValueError(
+            f"fixed sets {values}, which constraints={estimator.constraints!r} rules out. Change "
+            "the values, or pass constraints='positive' (persistence may exceed 1) or 'none'."
+        )

@@ -1,0 +1,81 @@
+"""Parameter values that the user gives: `params`, `fixed` and `start`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.arguments import nearest
+from jaxvol.estimation.dataset import numbers_in
+from jaxvol.models.model import Model
+from jaxvol.warnings import some_of
+from jaxvol_kernels.panel import Floats
+
+
+class Given(NamedTuple):
+    """Values (series x name) for some of a model's parameters, in the model's order."""
+
+    names: tuple[str, ...]
+    values: Floats
+
+
+def read_given(
+    argument: str, given: Any, model: Model, series: pd.Index, *, complete: bool = False
+) -> Given:
+    """Read a mapping of numbers or of one value a series, or a table like `fit.params`.
+
+    NaN may stand in a series' own row, as it does in `fit.params` where a fit failed.
+    """
+    if given is None:
+        given = {}
+    if not isinstance(given, Mapping | pd.Series | pd.DataFrame):
+        raise TypeError(
+            f"{argument} must map parameter names to values, as in {{'omega': 0.05}}, or be a "
+            f"table like fit.params; it is a {type(given).__name__}. "
+            f"The parameters are {', '.join(model.param_names)}."
+        )
+    require_names(argument, list(given.keys()), model.param_names, complete=complete)
+    chosen = [parameter for parameter in model.parameters if parameter.name in given]
+    values = np.empty((len(series), len(chosen)))
+    for column, parameter in zip(values.T, chosen, strict=True):
+        label = f"{argument}[{parameter.name!r}]"
+        column[:] = _for_each_series(label, given[parameter.name], series)
+        low, high = parameter.domain
+        outside = column[(column <= low) | (column >= high)]
+        if len(outside):
+            raise ValueError(f"{label} is {outside[0]:g}. It must lie between {low} and {high}.")
+    return Given(tuple(parameter.name for parameter in chosen), values)
+
+
+def require_names(
+    argument: str, given: Sequence[Any], names: Sequence[str], *, complete: bool
+) -> None:
+    listed = f"The model's parameters are {', '.join(names)}."
+    for name in given:
+        if name not in names:
+            raise ValueError(f"{argument} has no use for {name!r}.{nearest(name, names)} {listed}")
+        if given.count(name) > 1:
+            raise ValueError(f"{argument} gives {name!r} twice. Keep one.")
+    if complete and (missing := [name for name in names if name not in given]):
+        raise ValueError(f"{argument} lacks {', '.join(missing)}. {listed}")
+
+
+def _for_each_series(label: str, value: Any, series: pd.Index) -> Floats:
+    if isinstance(value, Mapping):
+        value = pd.Series(value)
+    if isinstance(value, pd.Series):
+        if value.index.has_duplicates:
+            raise ValueError(f"{label} repeats a series. Give one row for each.")
+        if len(missing := series[~series.isin(value.index)]):
+            raise ValueError(f"{label} lacks the series {some_of(list(missing))}. Add their rows.")
+        return numbers_in(label, value.reindex(series).to_frame())[:, 0]
+    try:
+        numbers = np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(f"{label} must be a number, not {value!r}.") from None
+    if numbers.shape not in ((), (len(series),)):
+        raise ValueError(f"{label} must be one number, or {len(series)}: one for each series.")
+    if numbers.shape == () and np.isnan(numbers):
+        raise ValueError(f"{label} is {value}. Give a number.")
+    return numbers

@@ -1,0 +1,68 @@
+"""The log-likelihood of one series as a plain JAX function."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxvol.arguments import require_choice
+from jaxvol.estimation.given import require_names
+from jaxvol.estimation.likelihood import START_UP_RULES, Likelihood, SquaredResiduals
+from jaxvol.models.model import Model, as_model
+from jaxvol_kernels import scan
+
+
+def loglik(model: Model | str, params: Any, y: Any, *, init: str = "sample") -> Any:
+    """Return the log-likelihood of one series. Works under `jit`, `grad`, `hessian` and `vmap`.
+
+    A plain call computes in double precision and returns a NumPy number. Under a transformation
+    the precision is the caller's, so use `with jax.enable_x64(True):` around it.
+
+    Args:
+        model: Model text or a `Model`.
+        params: A mapping from names to values, or a vector in the order of `model.param_names`.
+        y: The returns, in one dimension. NaNs are skipped.
+        init: The start-up rule: "sample", "backcast" or "unconditional".
+    """
+    require_choice("init", init, START_UP_RULES)
+    likelihood = Likelihood(as_model(model), init)
+    names = likelihood.model.param_names
+    if isinstance(params, Mapping | pd.Series):
+        require_names("params", list(params.keys()), names, complete=True)
+        params = [params[name] for name in names]
+    if isinstance(y, pd.Series):
+        y = y.to_numpy(dtype=float, na_value=np.nan)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((params, y))):
+        return _total(likelihood, jnp.asarray(params, float), jnp.asarray(y, float))
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        return np.float64(_total(likelihood, np.asarray(params, float), np.asarray(y, float)))
+
+
+@partial(jax.jit, static_argnums=0)
+def _total(likelihood: Likelihood, params: jax.Array, y: jax.Array) -> jax.Array:
+    mean, names = likelihood.model.mean, likelihood.model.param_names
+    if params.shape != (len(names),):
+        raise ValueError(f"params must hold one number for each of {names}, not {params.shape}.")
+    if y.ndim != 1 or len(y) <= mean.held_back:
+        raise ValueError(
+            f"y must be one series of more than {mean.held_back} returns, not of shape {y.shape}. "
+            "For several series, use jax.vmap or jv.filter."
+        )
+    missing = jnp.isnan(y)
+    y = jnp.where(missing, 0.0, y)[jnp.argsort(missing, stable=True)]
+    head, rows = y[: mean.held_back], y[mean.held_back :, None]
+    length = len(rows) - missing.sum()
+
+    least_squares = jnp.zeros(len(mean.parameters), y.dtype)
+    if likelihood.init == "backcast" and mean.parameters:
+
+        def squares(at: jax.Array) -> jax.Array:
+            return scan(SquaredResiduals(mean), at, head, rows, length).sum()
+
+        curvature, slope = jax.hessian(squares)(least_squares), jax.grad(squares)(least_squares)
+        least_squares = -jnp.linalg.solve(curvature, slope)
+    return scan(likelihood, params, jnp.append(head, least_squares), rows, length)[:, 0].sum()

@@ -1,0 +1,123 @@
+"""A safeguarded Newton method on exact Hessians, for a batch. Finished series leave it."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from jaxvol.estimation.linalg import dot, outer, times
+from jaxvol.estimation.problem import Problem, Solution
+from jaxvol.estimation.status import Status
+from jaxvol.estimation.step import newton_step
+from jaxvol_kernels import Order
+from jaxvol_kernels.panel import Flags, Floats, Indices
+
+MAX_PASSES = 200
+
+# Gains are in units of log-likelihood, so these hold for any data and any model.
+_NEGLIGIBLE_GAIN = 1e-9
+_LAST_STEP_GAIN = 1e-7
+_LAST_STEP_SIZE = 1e-3
+_KINK_GAIN = 1.0
+_KINK_TOLERANCE = 1e-6
+_SUFFICIENT_DECREASE = 1e-4
+_ROUNDING = 1e-14
+
+
+@dataclass
+class _Searches:
+    """The searches still running, each at the best point that it has found.
+
+    `kinks` is curvature added where the gradient jumps, and `share` is how much of the Newton
+    step the next trial takes.
+    """
+
+    series: Indices
+    point: Floats
+    cost: Floats
+    gradient: Floats
+    hessian: Floats
+    kinks: Floats
+    share: Floats
+
+    def keep(self, rows: Flags) -> "_Searches":
+        return _Searches(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+
+def newton(problem: Problem, starts: Floats, max_passes: int = MAX_PASSES) -> Solution:
+    """Minimise from feasible starts. Each pass evaluates one trial point of every live search."""
+    count = len(problem)
+    cost, gradient, hessian, _ = problem.cost(starts, Order.HESSIAN)
+    status = np.full(count, Status.FAILED, dtype=np.int8)
+    solution = Solution(starts.copy(), cost.copy(), status, np.ones(count, dtype=np.int64))
+    live = _Searches(
+        np.arange(count), starts, cost, gradient, hessian, np.zeros_like(hessian), np.ones(count)
+    ).keep(np.isfinite(cost))
+
+    with np.errstate(all="ignore"):
+        for passes in range(1, max_passes + 1):
+            if not len(live.series):
+                break
+            remaining = problem.take(live.series)
+            step = newton_step(
+                live.gradient, live.hessian + live.kinks, remaining.walls(live.point)
+            )
+            trial = _advance(remaining, live.point, live.share[:, None] * step.move)
+
+            kinked = live.kinks.any(axis=(1, 2))
+            # So near a smooth minimum the step is sure to help, and needs no pass to check it.
+            last_step = step.convex & ~kinked & (step.gain < _LAST_STEP_GAIN) & (live.share == 1)
+            last_step &= (np.abs(step.move) < _LAST_STEP_SIZE).all(axis=1)
+            last_step &= np.isfinite(trial).all(axis=1)
+            tolerance = np.where(kinked, _KINK_TOLERANCE, _NEGLIGIBLE_GAIN)
+            tolerance = np.maximum(tolerance, _ROUNDING * np.abs(live.cost))
+            converged = last_step | (step.gain < tolerance)
+            stuck = ~(live.share * step.gain > 1e-3 * tolerance)
+            live.point[last_step] = trial[last_step]
+
+            done = converged | stuck | (passes == max_passes)
+            ended = live.series[done]
+            outcome = np.where(stuck, Status.FAILED, Status.MAX_ITER)
+            solution.status[ended] = np.where(converged, Status.CONVERGED, outcome)[done]
+            solution.point[ended], solution.cost[ended] = live.point[done], live.cost[done]
+            solution.passes[ended] = passes
+            live = live.keep(~done)
+            if len(live.series):
+                _try(problem.take(live.series), live, trial[~done], step.gain[~done])
+    return solution
+
+
+def _advance(problem: Problem, point: Floats, move: Floats) -> Floats:
+    """Return `point + move`, exactly on any bound that it reaches to within rounding."""
+    trial = point + move
+    rounding = 1e-12 * (np.abs(point) + np.abs(move).max(axis=1, keepdims=True) * 1e-3)
+    for bound in problem.space.bounds:
+        trial = np.where(np.abs(trial - bound) <= rounding, bound, trial)
+    return problem.project(trial)
+
+
+def _try(problem: Problem, live: _Searches, trial: Floats, gain: Floats) -> None:
+    """Evaluate the trial points, move to those that are better, and learn from the others."""
+    cost, gradient, hessian, _ = problem.cost(trial, Order.HESSIAN)
+    move = trial - live.point
+    slope, change = dot(live.gradient, move), cost - live.cost
+    better = change <= _SUFFICIENT_DECREASE * np.minimum(slope, 0)
+
+    # Where neither end's Hessian explains the change in gradient, the step crossed a kink. Making
+    # the model steep across the kink lets later steps run along it.
+    jump = gradient - live.gradient - times((live.hessian + hessian) / 2 + live.kinks, move)
+    excess = dot(jump, move)
+    crossed = (gain < _KINK_GAIN) & (excess > -0.5 * slope) & np.isfinite(cost) & (slope < 0)
+    crossed &= change > 0.25 * slope
+    live.kinks[crossed] += outer(jump, jump / excess[:, None])[crossed]
+    live.kinks[~crossed & (change < 0.7 * slope)] *= 0.25
+
+    parabola = np.nan_to_num(-slope / (2 * (change - slope)))
+    shorter = live.share * np.where(crossed, 1.0, np.clip(parabola, 0.2, 0.5))
+    live.share = np.where(better, np.minimum(4 * live.share, 1.0), shorter)
+    for kept, found in (
+        (live.point, trial),
+        (live.cost, cost),
+        (live.gradient, gradient),
+        (live.hessian, hessian),
+    ):
+        kept[better] = found[better]

@@ -1,0 +1,115 @@
+"""Searching with an optax optimiser, as a second opinion on the Newton method."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxvol.estimation.linalg import diagonal_scale
+from jaxvol.estimation.newton import newton
+from jaxvol.estimation.problem import Problem, Solution
+from jaxvol.estimation.status import Status
+from jaxvol_kernels import Order
+from jaxvol_kernels.panel import Floats
+
+MAX_STEPS = 3_000
+_PATIENCE = 40
+_PROGRESS = 1e-7
+# The weight of a squared violation, in log-likelihood an observation.
+_PENALTY = 1e4
+# How far below the maximum, in log-likelihood, the optimiser may stop and count as converged.
+_NEAR_ENOUGH = 1e-2
+
+
+class _Progress(NamedTuple):
+    position: jax.Array
+    state: Any
+    best_position: jax.Array
+    best_loss: jax.Array
+    idle: jax.Array
+    steps: jax.Array
+
+
+def as_optimiser(solver: Any) -> optax.GradientTransformationExtraArgs:
+    return optax.with_extra_args_support(optax.lbfgs() if solver == "lbfgs" else solver)
+
+
+def optax_search(optimiser: Any, problem: Problem, starts: Floats) -> Solution:
+    """Run the optimiser, then let Newton steps judge where it stopped.
+
+    Optax knows no constraints, and its iterates never land exactly on a bound. So a point is
+    polished if it is all but a maximum already; if not, it is left, with the status `max_iter`.
+    """
+    cost, _, hessian, _ = problem.cost(starts, Order.HESSIAN)
+    status = np.full(len(problem), Status.FAILED, dtype=np.int8)
+    solution = Solution(starts.copy(), cost, status, np.ones(len(problem), dtype=np.int64))
+    sound = np.flatnonzero(np.isfinite(cost))
+    if not len(sound):
+        return solution
+    problem = problem.take(sound)
+    # In these units the loss has about unit curvature, which is what step sizes presume.
+    units = 1 / diagonal_scale(hessian[sound] / problem.panel.lengths[:, None, None])
+    with jax.enable_x64(True):
+        points, steps = map(np.array, _descend(optimiser, problem, starts[sound], units))
+    points = problem.project(points)
+    cost = problem.cost(points, Order.VALUE).value
+    polished = newton(problem, points)
+    reached = (polished.status == Status.CONVERGED) & (cost < polished.cost + _NEAR_ENOUGH)
+    solution.point[sound] = np.where(reached[:, None], polished.point, points)
+    solution.cost[sound] = np.where(reached, polished.cost, cost)
+    solution.status[sound] = np.where(reached, Status.CONVERGED, Status.MAX_ITER)
+    solution.passes[sound] = steps
+    return solution
+
+
+def _descend(optimiser: Any, problem: Problem, starts: Floats, units: Floats) -> Any:
+    space, panel = problem.space, problem.panel
+    total = problem.engine.traceable(space.likelihood, panel)
+
+    def run(series: Any, start: Any, unit: Any, constants: Any, nobs: Any) -> Any:
+        def point_at(position: jax.Array) -> jax.Array:
+            return _fold(start + unit * position, *space.bounds, 0.02 * unit)
+
+        def loss(position: jax.Array) -> jax.Array:
+            point = point_at(position)
+            slack = space.conditions(space.likelihood.named(tuple(point), tuple(constants)))
+            violation = sum(jnp.minimum(x, 0.0) ** 2 for x in slack.values())
+            value = _PENALTY * violation - total(point, series) / nobs
+            return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+        def advance(now: _Progress) -> _Progress:
+            value, grad = jax.value_and_grad(loss)(now.position)
+            updates, state = optimiser.update(
+                grad, now.state, now.position, value=value, grad=grad, value_fn=loss
+            )
+            return _Progress(
+                optax.apply_updates(now.position, updates),
+                state,
+                jnp.where(value < now.best_loss, now.position, now.best_position),
+                jnp.minimum(value, now.best_loss),
+                jnp.where(value < now.best_loss - _PROGRESS / nobs, 0, now.idle + 1),
+                now.steps + 1,
+            )
+
+        def unfinished(now: _Progress) -> jax.Array:
+            finite = jnp.isfinite(now.position).all()
+            return finite & (now.idle < _PATIENCE) & (now.steps < MAX_STEPS)
+
+        origin, zero = jnp.zeros_like(start), jnp.array(0)
+        first = _Progress(origin, optimiser.init(origin), origin, jnp.array(jnp.inf), zero, zero)
+        last = jax.lax.while_loop(unfinished, advance, first)
+        return point_at(last.best_position), last.steps
+
+    series = np.arange(len(panel))
+    return jax.jit(jax.vmap(run))(series, starts, units, panel.constants, panel.lengths)
+
+
+def _fold(x: jax.Array, lower: Floats, upper: Floats, width: jax.Array) -> jax.Array:
+    """Reflect x smoothly into the box, so that a bound is an ordinary stationary point."""
+    for bound, side in ((lower, 1.0), (upper, -1.0)):
+        edge = np.where(np.isfinite(bound), bound, 0.0)
+        inside = edge + side * (jnp.sqrt((x - edge) ** 2 + width**2) - width)
+        x = jnp.where(np.isfinite(bound), inside, x)
+    return jnp.clip(x, lower, upper)

@@ -1,0 +1,100 @@
+"""A batch of constrained minimisations, as the solvers see it."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from jaxvol.estimation.linalg import dot
+from jaxvol.estimation.space import Space
+from jaxvol.estimation.status import Statuses
+from jaxvol_kernels import Engine, Order, Panel, Totals
+from jaxvol_kernels.panel import Flags, Floats, Indices
+
+# A condition with less slack than this holds with equality.
+TOUCHING = 1e-10
+_VIOLATED = -1e-12
+_PROJECTIONS = 60
+
+
+class Walls(NamedTuple):
+    """The constraints near a point: `slack + normals @ step >= 0`, batch x wall (x coordinate).
+
+    The finite bounds come first and the model's conditions last, which alone have `curvature`.
+    """
+
+    slack: Floats
+    normals: Floats
+    touching: Flags
+    curvature: Floats
+
+
+class Solution(NamedTuple):
+    """Where each search ended. `cost` is minus the log-likelihood."""
+
+    point: Floats
+    cost: Floats
+    status: Statuses
+    passes: Indices
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise minus the log-likelihood of each series in `panel`."""
+
+    space: Space
+    panel: Panel
+    engine: Engine
+
+    def __len__(self) -> int:
+        return len(self.panel)
+
+    def take(self, series: Indices) -> Self:
+        return replace(self, panel=self.panel.take(series))
+
+    def cost(self, points: Floats, order: Order) -> Totals:
+        """Return the cost and its derivatives. Where any is not finite, the cost is infinite."""
+        value, gradient, hessian, scores = self.engine.totals(
+            self.space.likelihood, points, self.panel, order
+        )
+        sound = np.isfinite(value) & np.isfinite(gradient).all(axis=1)
+        sound &= np.isfinite(hessian).all(axis=tuple(range(1, hessian.ndim)))
+        return Totals(np.where(sound, -value, np.inf), -gradient, -hessian, scores)
+
+    def walls(self, points: Floats) -> Walls:
+        lower, upper = self.space.bounds
+        below, above = np.isfinite(lower), np.isfinite(upper)
+        axes = np.eye(points.shape[1])
+        box_normals = np.tile(np.vstack([axes[below], -axes[above]]), (len(points), 1, 1))
+        box_slack = np.hstack([(points - lower)[:, below], (upper - points)[:, above]])
+        slack, normals, curvature = self.space.slack(points, self.panel.constants)
+        movable = normals.any(axis=2)
+        return Walls(
+            np.hstack([box_slack, np.where(movable, slack, np.inf)]),
+            np.concatenate([box_normals, normals], axis=1),
+            np.hstack([box_slack <= 0, movable & (slack <= TOUCHING)]),
+            curvature,
+        )
+
+    def feasible(self, points: Floats) -> Flags:
+        slack = self.space.slack(points, self.panel.constants).value
+        return (slack >= _VIOLATED).all(axis=1) & np.isfinite(points).all(axis=1)
+
+    def project(self, points: Floats) -> Floats:
+        """Return feasible points near these, or NaN where none was found."""
+        lower, upper = self.space.bounds
+        points = np.clip(points, lower, upper)
+        rows = np.arange(len(points))
+        for _ in range(_PROJECTIONS):
+            slack, normals, _ = self.space.slack(points[rows], self.panel.constants[rows])
+            broken = (slack < _VIOLATED).any(axis=1)
+            if not broken.any():
+                return points
+            rows, worst = rows[broken], slack[broken].argmin(axis=1)
+            slack, normal, at = slack[broken, worst], normals[broken, worst], points[rows]
+            normal[((at <= lower) & (normal < 0)) | ((at >= upper) & (normal > 0))] = 0
+            with np.errstate(all="ignore"):
+                moved = at - normal * (slack / dot(normal, normal))[:, None]
+            points[rows] = np.clip(moved, lower, upper)
+        points[rows] = np.nan
+        return points

@@ -1,0 +1,226 @@
+"""The results of a fit, labelled."""
+
+from collections.abc import Hashable, Iterator
+from functools import cached_property
+from statistics import NormalDist
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.arguments import nearest, require_choice, require_probability
+from jaxvol.estimation.covariance import COVARIANCE_KINDS
+from jaxvol.estimation.dataset import Dataset
+from jaxvol.estimation.estimates import Estimates
+from jaxvol.estimation.estimator import Estimator
+from jaxvol.estimation.formulas import variance_property
+from jaxvol.estimation.paths import Paths, filter_paths
+from jaxvol.estimation.problem import TOUCHING
+from jaxvol.estimation.status import Status
+from jaxvol.models.model import Model
+from jaxvol_kernels.panel import Floats
+
+
+class FitResult:
+    """Estimates, inference and filtered paths, in the units of the data.
+
+    For one series given alone, or taken out with `fit[name]`, results lose the series axis.
+    """
+
+    def __init__(self, data: Dataset, estimator: Estimator, estimates: Estimates) -> None:
+        self._data, self._estimator, self._estimates = data, estimator, estimates
+
+    def __len__(self) -> int:
+        return len(self._data.names)
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._data.names)
+
+    def __getitem__(self, key: Any) -> Self:
+        """Return the fit of one series by its name, or of several by a list or a mask."""
+        names = self._data.names
+        single = isinstance(key, Hashable) and not isinstance(key, slice)
+        if single and key not in names:
+            hint = nearest(key, [name for name in names if isinstance(name, str)])
+            raise KeyError(f"There is no series {key!r} in this fit.{hint}")
+        rows = pd.Series(np.arange(len(names)), names).loc[[key] if single else key].to_numpy()
+        data = self._data.take(rows, single=single and len(rows) == 1)
+        return type(self)(data, self._estimator, self._estimates.take(rows))
+
+    @property
+    def model(self) -> Model:
+        return self._estimator.likelihood.model
+
+    @property
+    def init(self) -> str:
+        """The start-up rule."""
+        return self._estimator.likelihood.init
+
+    @property
+    def engine(self) -> str:
+        """The engine that ran: "simd" or "xla"."""
+        return self._estimator.engine.name
+
+    @property
+    def params(self) -> Any:
+        """The estimates, series x parameter."""
+        return self._by_parameter(self._estimates.params)
+
+    @property
+    def status(self) -> Any:
+        """How each series' fit ended, as text."""
+        labels = np.array([status.label for status in Status], dtype=object)
+        return self._data.by_series(labels[self._estimates.status], "status")
+
+    @property
+    def converged(self) -> Any:
+        """Whether the status is "converged" or "boundary"."""
+        return self._data.by_series(self._estimates.status <= Status.BOUNDARY, "converged")
+
+    @property
+    def at_bound(self) -> Any:
+        """The bounds on which each series' estimates lie, as text; empty if there are none."""
+        walls = np.array(self._estimator.space().wall_names, dtype=object)
+        texts = [", ".join(walls[touched]) for touched in self._estimates.at_bound]
+        return self._data.by_series(np.array(texts, dtype=object), "at_bound")
+
+    @property
+    def loglik(self) -> Any:
+        return self._data.by_series(self._estimates.loglik.copy(), "loglik")
+
+    @property
+    def nobs(self) -> Any:
+        """The number of terms in the likelihood: the returns, less the longest AR lag."""
+        return self._data.by_series(self._estimates.nobs.copy(), "nobs")
+
+    @property
+    def aic(self) -> Any:
+        return self._criterion("aic", 2.0)
+
+    @property
+    def bic(self) -> Any:
+        return self._criterion("bic", np.log(self._positive_nobs))
+
+    @property
+    def hqic(self) -> Any:
+        return self._criterion("hqic", 2 * np.log(np.log(self._positive_nobs)))
+
+    @property
+    def shibata(self) -> Any:
+        """Shibata's criterion, which unlike the others is per observation."""
+        nobs, n_free = self._positive_nobs, self._estimator.n_free
+        values = -2 * self._estimates.loglik / nobs + np.log1p(2 * n_free / nobs)
+        return self._data.by_series(values, "shibata")
+
+    @property
+    def persistence(self) -> Any:
+        return self._data.by_series(self._persistence(), "persistence")
+
+    @property
+    def half_life(self) -> Any:
+        """The periods in which a shock to the variance halves, `ln 0.5 / ln persistence`."""
+        persistence = np.abs(self._persistence())
+        with np.errstate(divide="ignore"):
+            periods = np.where(persistence >= 1, np.inf, np.log(0.5) / np.log(persistence))
+        return self._data.by_series(periods, "half_life")
+
+    @property
+    def unconditional_volatility(self) -> Any:
+        """The residuals' long-run volatility for one period; infinite if persistence reaches 1."""
+        variance = variance_property(self.model, "long_run_variance", self._estimates.params)
+        with np.errstate(invalid="ignore"):
+            volatility = np.where(self._persistence() >= 1, np.inf, np.sqrt(variance))
+        return self._data.by_series(volatility, "unconditional_volatility")
+
+    @property
+    def volatility(self) -> Any:
+        """The conditional standard deviation, dates x series. Row t uses data up to t - 1."""
+        return self._data.over_time(self._paths.volatility)
+
+    @property
+    def residuals(self) -> Any:
+        return self._data.over_time(self._paths.residuals)
+
+    @property
+    def std_residuals(self) -> Any:
+        with np.errstate(all="ignore"):
+            return self._data.over_time(self._paths.residuals / self._paths.volatility)
+
+    def cov(self, kind: str = "robust") -> pd.DataFrame:
+        """Return the estimates' covariance, with rows (series, parameter).
+
+        Args:
+            kind: "robust" (the sandwich), "hessian", or "opg" (the outer product of scores).
+        """
+        names = pd.Index(self.model.param_names)
+        matrices = self._covariances(kind)
+        return pd.DataFrame(matrices.reshape(-1, len(names)), self._long_index(), names, copy=True)
+
+    def std_errors(self, kind: str = "robust") -> Any:
+        """Return standard errors, with NaN for a parameter that is fixed or on a bound."""
+        return self._by_parameter(self._std_errors(kind))
+
+    def pvalues(self, kind: str = "robust") -> Any:
+        """Return two-sided p-values of the hypotheses that each parameter is zero."""
+        from scipy.special import ndtr  # Slow to import, and most runs never need it.
+
+        with np.errstate(all="ignore"):
+            ratios = self._estimates.params / self._std_errors(kind)
+        return self._by_parameter(2 * ndtr(-np.abs(ratios)))
+
+    def conf_int(self, level: float = 0.95, kind: str = "robust") -> pd.DataFrame:
+        """Return intervals of coverage `level`: rows (series, parameter), "lower" and "upper"."""
+        width = NormalDist().inv_cdf((1 + require_probability("level", level)) / 2)
+        centre, margin = self._estimates.params.ravel(), width * self._std_errors(kind).ravel()
+        ends = {"lower": centre - margin, "upper": centre + margin}
+        return pd.DataFrame(ends, self._long_index())
+
+    def to_frame(self, kind: str = "robust") -> pd.DataFrame:
+        """Return one row a series: series, status, nobs, loglik, and each NAME and NAME_se."""
+        estimates, names = self._estimates, self._data.names.to_flat_index().rename(None)
+        columns: dict[str, Any] = {
+            "series": names,
+            "status": [Status(status).label for status in estimates.status],
+            "nobs": estimates.nobs,
+            "loglik": estimates.loglik,
+        }
+        errors = self._std_errors(kind)
+        for column, name in enumerate(self.model.param_names):
+            columns |= {name: estimates.params[:, column], f"{name}_se": errors[:, column]}
+        return pd.DataFrame(columns, names)
+
+    @cached_property
+    def _paths(self) -> Paths:
+        estimator = self._estimator
+        params = self._estimates.params
+        return filter_paths(estimator.likelihood, self._data, params, estimator.engine)
+
+    @property
+    def _positive_nobs(self) -> Floats:
+        return np.where(self._estimates.nobs > 1, self._estimates.nobs, np.nan)
+
+    def _criterion(self, name: str, penalty: Floats | float) -> Any:
+        values = -2 * self._estimates.loglik + penalty * self._estimator.n_free
+        return self._data.by_series(values, name)
+
+    def _persistence(self) -> Floats:
+        persistence = variance_property(self.model, "persistence", self._estimates.params)
+        return np.where(np.abs(persistence - 1) <= TOUCHING, 1.0, persistence)
+
+    def _covariances(self, kind: str) -> Floats:
+        require_choice("kind", kind, COVARIANCE_KINDS)
+        return self._estimates.covariances[:, COVARIANCE_KINDS.index(kind)]
+
+    def _std_errors(self, kind: str) -> Floats:
+        with np.errstate(invalid="ignore"):
+            return np.sqrt(np.diagonal(self._covariances(kind), axis1=1, axis2=2))
+
+    def _by_parameter(self, values: Floats) -> Any:
+        return self._data.by_column(values, list(self.model.param_names))
+
+    def _long_index(self) -> pd.Index:
+        names = pd.Index(self.model.param_names)
+        if self._data.single:
+            return names
+        levels = [self._data.names.to_flat_index(), names]
+        return pd.MultiIndex.from_product(levels, names=["series", "parameter"])

@@ -1,0 +1,104 @@
+"""A chunk of series, checked, packed and standardised for the engines."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from jaxvol.estimation.likelihood import SquaredResiduals
+from jaxvol.estimation.linalg import solve_semidefinite
+from jaxvol.estimation.status import Status, Statuses
+from jaxvol.models.means.arma import ARMA
+from jaxvol_kernels import Engine, Order, Panel, Pointwise, Scalars
+from jaxvol_kernels.panel import Flags, Floats, Indices, packed_offsets
+
+_FEWEST_RETURNS = 20
+_RETURNS_A_PARAMETER = 5
+# Residuals this small, next to the returns, are rounding error.
+_NO_VARIATION = 1e-13
+_LEVELS_AUTOCORRELATION = 0.8
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The usable series of a chunk, each divided by its least-squares residuals' size.
+
+    Attributes:
+        status: For every series of the chunk, why it cannot be used, or else `CONVERGED`.
+        nobs: For every series, the number of terms in its likelihood.
+        levels: For every series, whether it looks like prices.
+        usable: The positions in the chunk of the series in `panel`.
+        panel: Their returns, with the constants that `Likelihood` expects.
+        scale: What each was divided by.
+    """
+
+    status: Statuses
+    nobs: Indices
+    levels: Flags
+    usable: Indices
+    panel: Panel
+    scale: Floats
+
+
+def prepare(values: Floats, mean: ARMA, n_free: int, engine: Engine) -> Sample:
+    """Prepare series x time for estimating `n_free` parameters. With none, any length will do."""
+    present = ~np.isnan(values)
+    counts = np.count_nonzero(present, axis=1)
+    starts, returns = packed_offsets(counts), values[present]
+    nobs = np.maximum(counts - mean.held_back, 0)
+    lowest = np.fmin.reduce(values, axis=1, initial=np.inf)
+    highest = np.fmax.reduce(values, axis=1, initial=-np.inf)
+
+    status = np.full(len(values), Status.CONVERGED, dtype=np.int8)
+    fewest = max(_FEWEST_RETURNS, _RETURNS_A_PARAMETER * n_free) if n_free else 1
+    status[(lowest == highest) & (n_free > 0)] = Status.CONSTANT
+    status[nobs < fewest] = Status.TOO_SHORT
+    status[(lowest == -np.inf) | (highest == np.inf)] = Status.NON_FINITE
+    usable = np.flatnonzero(status == Status.CONVERGED)
+
+    levels = np.zeros(len(values), dtype=bool)
+    for series in usable[lowest[usable] > 0]:
+        levels[series] = _is_smooth(returns[starts[series] :][: counts[series]])
+
+    head = returns[starts[usable, None] + np.arange(mean.held_back)]
+    raw = Panel(returns[:, None], starts[usable] + mean.held_back, nobs[usable], head)
+    estimates, scale = _least_squares(mean, raw, engine)
+    exact = scale <= _NO_VARIATION * np.maximum(-lowest, highest)[usable]
+    scale[exact] = 1.0
+    status[usable[exact & (n_free > 0)]] = Status.CONSTANT
+    status[usable[~np.isfinite(scale)]] = Status.FAILED
+
+    divisors = np.ones(len(values))
+    divisors[usable] = scale
+    returns /= np.repeat(divisors, counts)
+    standardised = _mean_rescaler(mean)(estimates, 1 / scale[:, None]).value
+    panel = Panel(
+        raw.rows, raw.offsets, raw.lengths, np.hstack([head / scale[:, None], standardised])
+    )
+    kept = np.flatnonzero(status[usable] == Status.CONVERGED)
+    return Sample(status, nobs, levels, usable[kept], panel.take(kept), scale[kept])
+
+
+def _least_squares(mean: ARMA, panel: Panel, engine: Engine) -> tuple[Floats, Floats]:
+    """Return the estimates, which one Newton step reaches, and the residuals' root mean square."""
+    squares = SquaredResiduals(mean)
+    estimates = np.zeros((len(panel), len(mean.parameters)))
+    if mean.parameters:
+        at_zero = engine.totals(squares, estimates, panel, Order.HESSIAN)
+        estimates = -solve_semidefinite(at_zero.hessian, at_zero.gradient)
+    total = engine.totals(squares, estimates, panel, Order.VALUE).value
+    return estimates, np.sqrt(total / panel.lengths)
+
+
+@lru_cache(maxsize=128)
+def _mean_rescaler(mean: ARMA) -> Pointwise:
+    def rescale(values: Scalars, scale: Scalars) -> list[object]:
+        params = {p.name: value for p, value in zip(mean.parameters, values, strict=True)}
+        return list({**params, **mean.rescale(params, *scale)}.values())
+
+    return Pointwise(rescale, len(mean.parameters), 1)
+
+
+def _is_smooth(series: Floats) -> bool:
+    centred = series / series.max() - np.mean(series / series.max())
+    return bool(centred[1:] @ centred[:-1] > _LEVELS_AUTOCORRELATION * (centred @ centred))

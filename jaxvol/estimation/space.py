@@ -1,0 +1,137 @@
+"""The space that the solvers search: its coordinates, bounds and constraints."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvol.estimation.likelihood import Constants, Likelihood
+from jaxvol.models.parameters import Parameter, Params, Scalar
+from jaxvol_kernels import Pointwise, Scalars, Signature
+from jaxvol_kernels.panel import Floats
+
+CONSTRAINT_SETTINGS = ("stationary", "positive", "none")
+
+
+@dataclass(frozen=True)
+class FreeLikelihood(Likelihood):
+    """The likelihood of standardised data as a function of the free parameters alone.
+
+    After those of `Likelihood`, its constants are the series' scale and then the fixed values,
+    in the user's units. With `search`, it takes the coordinates that the solvers move in.
+    """
+
+    fixed: tuple[str, ...]
+    search: bool
+
+    @property
+    def free(self) -> tuple[Parameter, ...]:
+        return tuple(p for p in self.model.parameters if p.name not in self.fixed)
+
+    @property
+    def signature(self) -> Signature:
+        _, constants, inputs = super().signature
+        return Signature(len(self.free), constants + 1 + len(self.fixed), inputs)
+
+    def named(self, params: Scalars, constants: Scalars) -> Params:
+        free = self._free_values(params)
+        if not self.fixed:
+            return free
+        # A fixed value, once standardised, may depend on free ones: EGARCH's omega does on beta.
+        scale = Constants.split(self.model.mean, constants).rest[0]
+        return {**self.model.rescale(self.in_user_units(params, constants), 1 / scale), **free}
+
+    def in_user_units(self, params: Scalars, constants: Scalars) -> Params:
+        scale, *values = Constants.split(self.model.mean, constants).rest
+        fixed = dict(zip(self.fixed, values, strict=True))
+        return {**self.model.rescale(self._free_values(params) | fixed, scale), **fixed}
+
+    def _free_values(self, params: Scalars) -> dict[str, Scalar]:
+        pairs = zip(self.free, params, strict=True)
+        return {p.name: 1 / x if p.reciprocal and self.search else x for p, x in pairs}
+
+
+@dataclass(frozen=True)
+class Space:
+    """Where a likelihood's free parameters may lie. Get one from `space_of`."""
+
+    likelihood: FreeLikelihood
+    constraints: str
+
+    @cached_property
+    def natural_bounds(self) -> tuple[Floats, Floats]:
+        lifted = self.constraints == "none"
+        bounds = [
+            (-math.inf, math.inf) if lifted and p.relaxable else (p.lower, p.upper)
+            for p in self.likelihood.free
+        ]
+        lower, upper = np.array(bounds, dtype=np.float64).reshape(-1, 2).T
+        return lower, upper
+
+    @cached_property
+    def bounds(self) -> tuple[Floats, Floats]:
+        """The lower and upper bound of each coordinate."""
+        a, b = map(self.convert, self.natural_bounds)
+        return np.minimum(a, b), np.maximum(a, b)
+
+    def convert(self, points: Floats) -> Floats:
+        """Turn free parameters into coordinates, or coordinates back into free parameters."""
+        flipped = [p.reciprocal and self.likelihood.search for p in self.likelihood.free]
+        return np.divide(1, points, out=points.copy(), where=np.array(flipped, dtype=bool))
+
+    def to_natural(self, points: Floats) -> Floats:
+        """Turn coordinates into free parameters, which stay exactly on their bounds."""
+        natural = self.convert(points)
+        for bound in self.natural_bounds:
+            natural = np.where(points == self.convert(bound), bound, natural)
+        return natural
+
+    @cached_property
+    def wall_names(self) -> tuple[str, ...]:
+        """What it means to touch each finite bound, lower then upper, and each condition."""
+        names = [
+            f"{parameter.name} at its {side} bound"
+            for side, bounds in zip(("lower", "upper"), self.bounds, strict=True)
+            for parameter, bound in zip(self.likelihood.free, bounds, strict=True)
+            if math.isfinite(bound)
+        ]
+        params = dict.fromkeys(self.likelihood.model.param_names, 1.0)
+        return (*names, *sorted(jax.eval_shape(self.conditions, params)))
+
+    def conditions(self, params: Params) -> dict[str, Scalar]:
+        """Name the quantities that must not be negative, by what it means that they are zero."""
+        model = self.likelihood.model
+        if self.constraints == "none":
+            return {}
+        found = {f"{name} = 0": x for name, x in model.variance.positivity(params).items()}
+        if self.constraints == "stationary":
+            found["persistence = 1"] = 1 - model.variance.persistence(params, model.dist)
+        return dict(sorted(found.items()))
+
+    @cached_property
+    def slack(self) -> Pointwise:
+        """The conditions at a point, with their derivatives."""
+        named = self.likelihood.named
+        return self._pointwise(lambda *point: self.conditions(named(*point)).values(), order=2)
+
+    @cached_property
+    def to_user_units(self) -> Pointwise:
+        """All the model's parameters at a point, with their derivatives."""
+        names = self.likelihood.model.param_names
+        return self._pointwise(
+            lambda *point: map(self.likelihood.in_user_units(*point).get, names), order=1
+        )
+
+    def _pointwise(self, function: Callable[..., Iterable[Any]], order: int) -> Pointwise:
+        size, n_constants, _ = self.likelihood.signature
+        return Pointwise(lambda *point: list(function(*point)), size, n_constants, order)
+
+
+@lru_cache(maxsize=256)
+def space_of(likelihood: FreeLikelihood, constraints: str) -> Space:
+    """Return the one `Space` for these arguments, so that its functions are traced once."""
+    return Space(likelihood, constraints)

@@ -1,0 +1,54 @@
+"""How the fit of each series ended."""
+
+from enum import IntEnum
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxvol.warnings import ConvergenceWarning, DataWarning, some_of, warn
+
+Statuses = NDArray[np.int8]
+
+
+class Status(IntEnum):
+    CONVERGED = 0
+    BOUNDARY = 1
+    MAX_ITER = 2
+    FAILED = 3
+    TOO_SHORT = 4
+    CONSTANT = 5
+    NON_FINITE = 6
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+
+EXPLANATIONS = {
+    Status.CONVERGED: "The estimates are at a maximum of the likelihood.",
+    Status.BOUNDARY: "The maximum lies on a bound. Standard errors take that bound as given.",
+    Status.MAX_ITER: (
+        "The search ran out of steps, and the estimates are the best that it found. "
+        "Try a simpler model, or other values with start=."
+    ),
+    Status.FAILED: (
+        "No maximum with a finite likelihood was found. "
+        "Look for outliers and long runs of zeros, or try a simpler model."
+    ),
+    Status.TOO_SHORT: "There are too few returns. Give a longer history, or use a smaller model.",
+    Status.CONSTANT: "The returns do not vary, so there is no volatility to model.",
+    Status.NON_FINITE: "A return is infinite. Set it to NaN to have it skipped.",
+}
+
+
+def warn_of_statuses(statuses: Statuses, names: pd.Index) -> None:
+    """Give one warning for each way in which series went unfitted."""
+    for status in Status:
+        affected = names[statuses == status]
+        if status > Status.BOUNDARY and len(affected):
+            warn(
+                f"{len(affected):,} of {len(names):,} series ended as {status.label!r} "
+                f"({some_of(list(affected))}). {EXPLANATIONS[status]}",
+                DataWarning if status >= Status.TOO_SHORT else ConvergenceWarning,
+            )

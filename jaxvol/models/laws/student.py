@@ -1,0 +1,44 @@
+"""Student's t law."""
+
+import math
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import lgamma
+from numpy.typing import NDArray
+
+from jaxvol.models.laws.base import Law
+from jaxvol.models.parameters import Parameter, Params, Scalar, Start
+
+
+@dataclass(frozen=True)
+class StudentT(Law):
+    """Student's t with `nu` degrees of freedom, scaled to unit variance."""
+
+    def __str__(self) -> str:
+        return "t"
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (Parameter("nu", 2.05, 500.0, domain=(2.0, math.inf), reciprocal=True),)
+
+    def starts(self) -> list[Start]:
+        return [{"nu": 5.5}, {"nu": 3.0}, {"nu": 12.0}]
+
+    def log_density(self, params: Params, z: Scalar) -> Scalar:
+        nu = params["nu"]
+        return _log_peak(nu) - (nu + 1) / 2 * jnp.log1p(z**2 / (nu - 2))
+
+    def sample(self, params: Params, rng: np.random.Generator, size: int) -> NDArray[np.float64]:
+        nu = params["nu"]
+        return rng.standard_t(nu, size) * math.sqrt((nu - 2) / nu)
+
+    def absolute_mean(self, params: Params) -> Scalar:
+        nu = params["nu"]
+        return 2 * jnp.exp(_log_peak(nu)) * (nu - 2) / (nu - 1)
+
+
+def _log_peak(nu: Scalar) -> Scalar:
+    # Not `betaln`, which jumps by 6e-7 at nu = 16.
+    return lgamma((nu + 1) / 2) - lgamma(nu / 2) - 0.5 * jnp.log(math.pi * (nu - 2))

@@ -1,0 +1,47 @@
+"""The terms of model text."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxvol.models.laws.normal import Normal
+from jaxvol.models.laws.student import StudentT
+from jaxvol.models.variances.egarch import EGARCH
+from jaxvol.models.variances.garch import ARCH, GARCH, GJR
+
+
+class Term(NamedTuple):
+    """A term fills one slot of a model with `build(*arguments)`. A model has each slot once."""
+
+    slot: str
+    usage: str
+    build: Callable[..., Any]
+
+
+TERMS = {
+    term.usage.partition("(")[0]: term
+    for term in (
+        Term("intercept", "zero", lambda: False),
+        Term("intercept", "const", lambda: True),
+        Term("mean", "ar(p)", lambda p=1: (p, 0)),
+        Term("mean", "arma(p,q)", lambda p=1, q=1: (p, q)),
+        Term("variance", "arch(p)", ARCH),
+        Term("variance", "garch(p,q)", GARCH),
+        Term("variance", "gjr(p,q)", GJR),
+        Term("variance", "egarch(p,q)", EGARCH),
+        Term("law", "normal", Normal),
+        Term("law", "t", StudentT),
+    )
+}
+
+# What other libraries call the same thing; these are suggested, never accepted.
+OTHER_NAMES = {
+    "constant": "const",
+    "gaussian": "normal",
+    "norm": "normal",
+    "student": "t",
+    "studentt": "t",
+    "studentst": "t",
+    "std": "t",
+    "gjrgarch": "gjr",
+    "sgarch": "garch",
+}

@@ -1,0 +1,71 @@
+"""Reading model text. It is parsed, never evaluated."""
+
+import re
+from typing import Any
+
+from jaxvol.arguments import nearest
+from jaxvol.models.means.arma import ARMA
+from jaxvol.models.registry import OTHER_NAMES, TERMS
+
+_TERM = re.compile(r"([a-z][a-z_-]*)\s*(?:\((.*)\))?", re.DOTALL)
+_COMMA_OUTSIDE_LIST = re.compile(r",(?![^\[\]]*\])")
+_WHOLE_NUMBER = re.compile(r"-?[0-9]{1,9}")
+_EXAMPLE = "Join terms with '+', as in 'ar(1)+gjr(1,1)+t'."
+_LONGEST_TEXT = 4000
+
+
+def parse_parts(text: str) -> dict[str, Any]:
+    """Return the arguments of `Model` that the text describes."""
+    if not isinstance(text, str):
+        raise TypeError(f"model text must be a string, not {text!r}. {_EXAMPLE}")
+    if len(text) > _LONGEST_TEXT:
+        raise ValueError(f"model text is over {_LONGEST_TEXT} characters long. {_EXAMPLE}")
+    try:
+        slots = _fill_slots([term.strip() for term in text.lower().split("+")])
+        mean = ARMA(*slots.get("mean", ()), intercept=slots.get("intercept", True))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"model {text!r}: {error}") from None
+    parts = {"mean": mean, "variance": slots.get("variance"), "dist": slots.get("law")}
+    return {name: part for name, part in parts.items() if part is not None}
+
+
+def _fill_slots(terms: list[str]) -> dict[str, Any]:
+    slots: dict[str, Any] = {}
+    filled_by: dict[str, str] = {}
+    for text in terms:
+        if not (match := _TERM.fullmatch(text)):
+            problem = f"cannot read the term {text!r}" if text else "a term is empty"
+            raise ValueError(f"{problem}. {_EXAMPLE}")
+        term = TERMS.get(match[1])
+        if term is None:
+            raise ValueError(_unknown(match[1]))
+        if term.slot in slots:
+            raise ValueError(
+                f"{filled_by[term.slot]!r} and {text!r} both set the {term.slot}. Keep one."
+            )
+        inside = (match[2] or "").strip()
+        arguments = [_argument(x.strip()) for x in _COMMA_OUTSIDE_LIST.split(inside) if inside]
+        expected = term.usage.count(",") + term.usage.count("(")
+        if len(arguments) not in (0, expected):
+            raise ValueError(f"{text!r} has the wrong number of arguments. Write {term.usage}.")
+        slots[term.slot], filled_by[term.slot] = term.build(*arguments), text
+    return slots
+
+
+def _argument(text: str) -> int | list[int]:
+    if not (text.startswith("[") and text.endswith("]")):
+        return _whole_number(text)
+    inside = text[1:-1].strip()
+    return [_whole_number(lag.strip()) for lag in inside.split(",") if inside]
+
+
+def _whole_number(text: str) -> int:
+    if not _WHOLE_NUMBER.fullmatch(text):
+        raise ValueError(f"{text!r} is not an order. Give a whole number, or lags as in [1,5].")
+    return int(text)
+
+
+def _unknown(name: str) -> str:
+    meant = OTHER_NAMES.get(re.sub("[_-]", "", name), name)
+    usages = ", ".join(term.usage for term in TERMS.values())
+    return f"there is no term {name!r}.{nearest(meant, TERMS)} The terms are {usages}."

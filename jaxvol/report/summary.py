@@ -1,0 +1,77 @@
+"""A fit as text."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.estimation.result import FitResult
+from jaxvol.estimation.status import EXPLANATIONS, Status
+from jaxvol.warnings import some_of
+
+_WIDTH = 88
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt and in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def summarise(fit: FitResult, kind: str) -> Summary:
+    sections = _one_series(fit, kind) if isinstance(fit.status, str) else _many_series(fit, kind)
+    return Summary("\n\n".join(section for section in sections if section))
+
+
+def _one_series(fit: FitResult, kind: str) -> list[str]:
+    errors = fit.std_errors(kind)
+    title = f"{fit.params.name}: {fit.model}, {fit.nobs:,} observations, {_settings(fit)}"
+    explanation = EXPLANATIONS[Status[fit.status.upper()]] if fit.status != "converged" else ""
+    bounds = f" ({fit.at_bound})" if fit.at_bound else ""
+    heading = f"{title}\n" + textwrap.fill(f"Status: {fit.status}{bounds}. {explanation}", _WIDTH)
+    if np.isnan(fit.loglik):
+        return [heading]
+    interval = fit.conf_int(0.95, kind)
+    table = pd.DataFrame(
+        {
+            "estimate": fit.params.map(_number),
+            f"{kind} s.e.": errors.map(_number),
+            "p-value": fit.pvalues(kind).map(lambda p: "-" if np.isnan(p) else f"{p:.4f}"),
+            "lower 95%": interval["lower"].map(_number),
+            "upper 95%": interval["upper"].map(_number),
+        }
+    )
+    figures = (
+        f"Log-likelihood {fit.loglik:.3f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}   "
+        f"HQIC {fit.hqic:.2f}\nPersistence {fit.persistence:.5g}   Half-life {fit.half_life:.4g}   "
+        f"Unconditional volatility {fit.unconditional_volatility:.4g}"
+    )
+    note = "No standard errors: the parameters are all fixed, or the data do not identify them."
+    return [heading, table.to_string(col_space=12), figures, note if errors.isna().all() else ""]
+
+
+def _many_series(fit: FitResult, kind: str) -> list[str]:
+    errors, statuses, converged = fit.std_errors(kind), fit.status, fit.converged
+    lines = []
+    for status in Status:
+        if len(names := statuses.index[statuses == status.label]):
+            examples = f"  {some_of(list(names))}" if status > Status.BOUNDARY else ""
+            lines.append(f"{status.label:<12}{len(names):>8,}{examples}")
+    sections = [f"{fit.model}, {len(fit):,} series, {_settings(fit)}", "\n".join(lines)]
+    if not converged.any():
+        return sections
+    estimates = fit.params.assign(persistence=fit.persistence)[converged]
+    table = estimates.quantile([0.05, 0.5, 0.95]).T.set_axis(["5%", "median", "95%"], axis=1)
+    table[f"median {kind} s.e."] = errors[converged].quantile(0.5)
+    heading = f"Estimates across the {converged.sum():,} series that converged:"
+    return [*sections, f"{heading}\n{table.map(_number).to_string(col_space=12)}"]
+
+
+def _settings(fit: FitResult) -> str:
+    return f"{fit.init} start-up, {fit.engine} engine"
+
+
+def _number(value: Any) -> str:
+    return "-" if np.isnan(value) else f"{value:.5g}"
