@@ -13,7 +13,6 @@ from jaxvol.estimation.problem import Problem
 from jaxvol.estimation.sample import Sample, prepare
 from jaxvol.estimation.search import Solver, search
 from jaxvol.estimation.space import FreeLikelihood, Space, space_of
-from jaxvol.estimation.starts import screened_start, with_given
 from jaxvol.estimation.status import Status
 from jaxvol_kernels import Engine, Order
 from jaxvol_kernels.panel import Floats
@@ -44,11 +43,7 @@ class Estimator:
         if not (self.n_free and len(problem)):
             return self._describe(sample, fixed, np.empty((len(problem), self.n_free)))
 
-        starts = screened_start(problem, model.variance.starts()[0])
-        if start.names:
-            given = Given(start.names, start.values[sample.usable])
-            starts = with_given(problem, starts, given, sample.scale)
-        solution = search(problem, solver, starts)
+        solution = search(problem, solver, Given(start.names, start.values[sample.usable]))
         sample.status[sample.usable] = solution.status
         estimates = self._describe(sample, fixed, problem.space.to_natural(solution.point))
         estimates.passes[sample.usable] = solution.passes

@@ -89,20 +89,21 @@ class Likelihood:
 
 
 @dataclass(frozen=True)
-class SquaredResiduals:
-    """The sum of a mean's squared residuals. Its constants are the observations held back."""
+class ResidualSum:
+    """The sum of `|residual|^power` of a mean. Its constants are the observations held back."""
 
     mean: ARMA
+    power: int = 2
 
     def stages(self) -> tuple[Stage, ...]:
         return (Stage(self._start, self._step),)
 
     def _start(self, params: Scalars, constants: Scalars, _: None) -> tuple[Params, History]:
-        return _named(self.mean, params), self.mean.initial(constants)
+        return _named(self.mean, params), self.mean.initial(constants[: self.mean.held_back])
 
     def _step(self, params: Params, history: History, row: Scalars) -> tuple[History, Any]:
         history, residual = _residual(self.mean, params, history, row)
-        return history, (residual**2,)
+        return history, (abs(residual) ** self.power,)
 
 
 def _named(mean: ARMA, values: Scalars) -> Params:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxvol.arguments import require_choice
 from jaxvol.estimation.given import require_names
-from jaxvol.estimation.likelihood import START_UP_RULES, Likelihood, SquaredResiduals
+from jaxvol.estimation.likelihood import START_UP_RULES, Likelihood, ResidualSum
 from jaxvol.models.model import Model, as_model
 from jaxvol_kernels import scan
 
@@ -61,7 +61,7 @@ def _total(likelihood: Likelihood, params: jax.Array, y: jax.Array) -> jax.Array
     if likelihood.init == "backcast" and mean.parameters:
 
         def squares(at: jax.Array) -> jax.Array:
-            return scan(SquaredResiduals(mean), at, head, rows, length).sum()
+            return scan(ResidualSum(mean), at, head, rows, length).sum()
 
         curvature, slope = jax.hessian(squares)(least_squares), jax.grad(squares)(least_squares)
         least_squares = -jnp.linalg.solve(curvature, slope)

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from jaxvol.estimation.likelihood import ResidualSum
 from jaxvol.estimation.linalg import dot
 from jaxvol.estimation.space import Space
 from jaxvol.estimation.status import Statuses
@@ -48,6 +49,23 @@ class Problem:
 
     def __len__(self) -> int:
         return len(self.panel)
+
+    @property
+    def least_squares(self) -> Floats:
+        """The mean's least-squares estimates."""
+        mean = self.space.likelihood.model.mean
+        return self.panel.constants[:, mean.held_back :][:, : len(mean.parameters)]
+
+    @property
+    def scale(self) -> Floats:
+        """What each series was divided by."""
+        return self.panel.constants[:, -1 - len(self.space.likelihood.fixed)]
+
+    def residual_moment(self, power: int) -> Floats:
+        """Return the mean of `|residual|^power`, for the least-squares residuals."""
+        total = ResidualSum(self.space.likelihood.model.mean, power)
+        sums = self.engine.totals(total, self.least_squares, self.panel, Order.VALUE).value
+        return sums / self.panel.lengths
 
     def take(self, series: Indices) -> Self:
         return replace(self, panel=self.panel.take(series))

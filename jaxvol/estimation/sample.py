@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from jaxvol.estimation.likelihood import SquaredResiduals
+from jaxvol.estimation.likelihood import ResidualSum
 from jaxvol.estimation.linalg import solve_semidefinite
 from jaxvol.estimation.status import Status, Statuses
 from jaxvol.models.means.arma import ARMA
@@ -81,7 +81,7 @@ def prepare(values: Floats, mean: ARMA, n_free: int, engine: Engine) -> Sample:
 
 def _least_squares(mean: ARMA, panel: Panel, engine: Engine) -> tuple[Floats, Floats]:
     """Return the estimates, which one Newton step reaches, and the residuals' root mean square."""
-    squares = SquaredResiduals(mean)
+    squares = ResidualSum(mean)
     estimates = np.zeros((len(panel), len(mean.parameters)))
     if mean.parameters:
         at_zero = engine.totals(squares, estimates, panel, Order.HESSIAN)

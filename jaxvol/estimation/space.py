@@ -83,6 +83,11 @@ class Space:
         flipped = [p.reciprocal and self.likelihood.search for p in self.likelihood.free]
         return np.divide(1, points, out=points.copy(), where=np.array(flipped, dtype=bool))
 
+    def coordinates(self, params: Floats) -> Floats:
+        """Return the point of standardised parameters, given as series x all of the model's."""
+        names = self.likelihood.model.param_names
+        return self.convert(params[:, [names.index(p.name) for p in self.likelihood.free]])
+
     def to_natural(self, points: Floats) -> Floats:
         """Turn coordinates into free parameters, which stay exactly on their bounds."""
         natural = self.convert(points)

@@ -1,5 +1,7 @@
 """Starting points: the model's own, screened by their likelihood, and the user's."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxvol.estimation.formulas import rescaled
@@ -9,56 +11,79 @@ from jaxvol.models.parameters import Start
 from jaxvol_kernels import Order
 from jaxvol_kernels.panel import Floats
 
+# The mean of |z| for daily returns, whose tails are about those of t with 5 degrees of freedom.
+_USUAL_ABSOLUTE_MEAN = 0.74
+
+
+class Screened(NamedTuple):
+    """The best of some candidates for each series, and its cost."""
+
+    point: Floats
+    cost: Floats
+
 
 def default_point(problem: Problem) -> Floats:
     """Return the model's first starting values, whether or not they are feasible."""
     model = problem.space.likelihood.model
-    return _point(problem, model.dist.starts()[0] | model.variance.starts()[0][0])
+    first = model.dist.starts()[0] | model.variance.starts()[0][0]
+    return _points(problem, [first], np.ones(len(problem)))[:, 0]
 
 
-def screened_start(problem: Problem, group: list[Start]) -> Floats:
-    """Return each series' best point among a group of the variance's starting values."""
-    law_starts = problem.space.likelihood.model.dist.starts()
-    best = _best(problem, np.stack([_point(problem, law_starts[0] | start) for start in group], 1))
-    if len(law_starts) == 1:
-        return best
-    return _best(problem, np.stack([_point(problem, start, best) for start in law_starts], 1))
+def screen_regions(problem: Problem) -> list[Screened]:
+    """Return the best starting point in each of the variance's groups, the usual group first."""
+    model = problem.space.likelihood.model
+    usual, *others = model.variance.starts()
+    laws = model.dist.starts()
+    size = np.ones(len(problem))
+    if model.dist.parameters:
+        # A law with a shape discounts outliers, so its variance follows the typical residual.
+        size = np.clip(problem.residual_moment(1) / _USUAL_ABSOLUTE_MEAN, 1e-4, 1.0)
+
+    first = _best(problem, _points(problem, [laws[0] | start for start in usual], size))
+    free = [parameter.name for parameter in problem.space.likelihood.free]
+    shape = [free.index(name) for name in laws[0] if name in free]
+    if shape and len(laws) > 1:
+        candidates = np.repeat(first.point[:, None], len(laws) - 1, axis=1)
+        reshaped = _points(problem, [law | usual[0] for law in laws[1:]], size)
+        candidates[:, :, shape] = reshaped[:, :, shape]
+        rival = _best(problem, candidates)
+        wins = rival.cost < first.cost
+        first.point[wins], first.cost[wins] = rival.point[wins], rival.cost[wins]
+
+    regions = [first]
+    for group in others:
+        candidates = _points(problem, [laws[0] | start for start in group], size)
+        candidates[:, :, shape] = first.point[:, None, shape]
+        regions.append(_best(problem, candidates))
+    return regions
 
 
-def with_given(problem: Problem, points: Floats, given: Given, scale: Floats) -> Floats:
-    """Overwrite points with the user's values, where those give a finite likelihood."""
+def with_given(problem: Problem, points: Floats, given: Given) -> Screened:
+    """Overwrite points with the user's values, made feasible."""
     space = problem.space
     model = space.likelihood.model
     params = space.to_user_units(points, problem.panel.constants).value
     for name, values in zip(given.names, given.values.T, strict=True):
         if name not in space.likelihood.fixed:
             np.copyto(params[:, model.param_names.index(name)], values, where=~np.isnan(values))
-    free = [model.param_names.index(parameter.name) for parameter in space.likelihood.free]
-    wanted = problem.project(space.convert(rescaled(model, params, 1 / scale)[:, free]))
-    usable = np.isfinite(problem.cost(wanted, Order.VALUE).value)
-    return np.where(usable[:, None], wanted, points)
+    return _best(problem, space.coordinates(rescaled(model, params, 1 / problem.scale))[:, None])
 
 
-def _point(problem: Problem, start: Start, base: Floats | None = None) -> Floats:
-    """Return `start` for every series, with other values from `base` or from least squares."""
-    space = problem.space
-    mean = space.likelihood.model.mean
-    names = [parameter.name for parameter in space.likelihood.free]
-    if base is None:
-        columns = problem.panel.constants.T[mean.held_back :]
-        others = {p.name: column for p, column in zip(mean.parameters, columns, strict=False)}
-    else:
-        others = dict(zip(names, space.convert(base).T, strict=True))
-    values = np.empty((len(problem), len(names)))
-    for column, name in zip(values.T, names, strict=True):
-        column[:] = start[name] if name in start else others[name]
-    return space.convert(values)
+def _points(problem: Problem, starts: list[Start], size: Floats) -> Floats:
+    """Return series x start x coordinate, for residuals of this size about the fitted mean."""
+    model = problem.space.likelihood.model
+    table = [[start.get(name, 0.0) for name in model.param_names] for start in starts]
+    params = rescaled(model, np.tile(table, (len(problem), 1)), np.repeat(size, len(starts)))
+    params[:, : len(model.mean.parameters)] = np.repeat(problem.least_squares, len(starts), axis=0)
+    points = problem.space.coordinates(params)
+    return points.reshape(len(problem), len(starts), points.shape[1])
 
 
-def _best(problem: Problem, candidates: Floats) -> Floats:
+def _best(problem: Problem, candidates: Floats) -> Screened:
     """Choose among series x candidate x coordinate."""
     count, choices, size = candidates.shape
     repeated = problem.take(np.repeat(np.arange(count), choices))
-    points = repeated.project(candidates.reshape(-1, size))
-    cost = repeated.cost(points, Order.VALUE).value.reshape(count, choices)
-    return points.reshape(candidates.shape)[np.arange(count), cost.argmin(axis=1)]
+    points = repeated.project(candidates.reshape(count * choices, size))
+    cost = repeated.cost(points, Order.VALUE).value
+    best = np.arange(count) * choices + cost.reshape(count, choices).argmin(axis=1)
+    return Screened(points[best], cost[best])

@@ -1,7 +1,7 @@
 """What a variance recursion provides."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
@@ -11,6 +11,9 @@ from jaxvol.models.parameters import Params, Part, Scalar, Start
 
 class Variance(Part, ABC):
     """A recursion whose state, a pytree of scalars, holds the coming day's variance."""
+
+    # Whether the recursion has a corner where a residual is zero.
+    kinked: ClassVar[bool] = False
 
     @abstractmethod
     def initial(self, params: Params, law: Law, presample: Scalar) -> Any:
@@ -44,6 +47,13 @@ class Variance(Part, ABC):
 
     def _least_variance(self, params: Params) -> Scalar:
         return 1.0
+
+    def amplifies_errors(self, params: Params, law: Law) -> Scalar:
+        """Return whether an error in the variance may grow from day to day, instead of fading.
+
+        The likelihood is then chaotic: a search can climb for ever and not reach a maximum.
+        """
+        return False
 
     def positivity(self, params: Params) -> dict[str, Scalar]:
         """Name the quantities, beyond single parameters, that must not be negative."""

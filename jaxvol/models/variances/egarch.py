@@ -26,6 +26,7 @@ class EGARCH(LaggedVariance):
     """`ln h = omega + sum (alpha[i] (|z| - sqrt(2/pi)) + gamma[i] z) + sum beta[j] ln h[t-j]`."""
 
     term = "egarch"
+    kinked = True
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -53,10 +54,15 @@ class EGARCH(LaggedVariance):
 
     def long_run_variance(self, params: Params, law: Law) -> Scalar:
         """Return exp of the mean of ln h, for under a t law h itself has no finite mean."""
-        size = sum(params[f"alpha[{lag}]"] for lag in self.p)
-        drift = params["omega"] + size * (law.absolute_mean(params) - _CENTRE)
+        drift = params["omega"] + self._size_effect(params) * (law.absolute_mean(params) - _CENTRE)
         decay = 1 - self.beta_sum(params)
         return jnp.exp(jnp.where(decay > 0, drift / decay, math.inf))
+
+    def amplifies_errors(self, params: Params, law: Law) -> Scalar:
+        return self._size_effect(params) < 0
+
+    def _size_effect(self, params: Params) -> Scalar:
+        return sum(params[f"alpha[{lag}]"] for lag in self.p)
 
     def rescale(self, params: Params, scale: Scalar) -> Params:
         return {"omega": params["omega"] + 2 * jnp.log(scale) * (1 - self.beta_sum(params))}

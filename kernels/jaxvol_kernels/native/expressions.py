@@ -24,6 +24,8 @@ _INSTRUCTIONS: dict[str, Callable[..., str]] = {
     "exp": vector_math.exp,
     "log": vector_math.log,
     "log1p": vector_math.log1p,
+    "significand": vector_math.significand,
+    "exponent": vector_math.exponent,
     "surrogate": lambda code, value, stand_in: value,
 }
 

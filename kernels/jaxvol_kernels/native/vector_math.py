@@ -28,6 +28,23 @@ _LOG_SERIES = _economised([2 / (2 * n + 3) for n in range(14)], 0.0, 0.0295, 7)
 _EXP_SERIES = _economised([1 / math.factorial(n + 2) for n in range(16)], -0.347, 0.347, 11)
 
 
+def exponent(code: Builder, x: str) -> str:
+    """Return the power of two in a positive, normal x."""
+    biased = code.bitwise("lshr", code.to_bits(x), _MANTISSA_BITS)
+    shifted = code.from_bits(code.bitwise("or", biased, float_bits(_ROUNDER)))
+    return code.subtract(shifted, _ROUNDER + _EXPONENT_BIAS)
+
+
+def significand(code: Builder, x: str) -> str:
+    """Return a positive, normal x without its power of two, and NaN for any other x."""
+    fraction = code.bitwise("and", code.to_bits(x), 2**_MANTISSA_BITS - 1)
+    bits = code.bitwise("or", fraction, float_bits(1.0))
+    for outside in (code.compare("ult", x, sys.float_info.min), code.compare("oeq", x, math.inf)):
+        # A word of ones is a NaN.
+        bits = code.bitwise("or", bits, code.emit(f"sext {code.flags} {outside} to {code.integers}"))
+    return code.from_bits(bits)
+
+
 def log(code: Builder, x: str) -> str:
     """Write x as m 2^k, with m between sqrt(1/2) and sqrt(2), and sum the series for log m."""
     subnormal = code.compare("olt", x, sys.float_info.min)
@@ -36,9 +53,9 @@ def log(code: Builder, x: str) -> str:
     bits = code.bitwise("add", code.to_bits(normal), float_bits(1.0) - lowest)
     fraction = code.bitwise("and", bits, 2**_MANTISSA_BITS - 1)
     mantissa = code.from_bits(code.bitwise("add", fraction, lowest))
-    biased = code.bitwise("or", code.bitwise("lshr", bits, _MANTISSA_BITS), float_bits(_ROUNDER))
-    bias = _ROUNDER + _EXPONENT_BIAS
-    k = code.subtract(code.from_bits(biased), code.select(subnormal, bias + _MANTISSA_BITS, bias))
+    k = code.subtract(
+        exponent(code, code.from_bits(bits)), code.select(subnormal, _MANTISSA_BITS, 0.0)
+    )
 
     s = code.divide(code.subtract(mantissa, 1.0), code.add(mantissa, 1.0))
     square = code.multiply(s, s)
@@ -72,8 +89,8 @@ def exp(code: Builder, x: str) -> str:
     # 2^k itself may be out of range when the result is not, so it is applied in two halves.
     both = code.bitwise("add", code.to_bits(rounded), 2 * _EXPONENT_BIAS - float_bits(_ROUNDER))
     half = code.bitwise("lshr", both, 1)
-    for exponent in (half, code.bitwise("sub", both, half)):
-        power = code.from_bits(code.bitwise("shl", exponent, _MANTISSA_BITS))
+    for part in (half, code.bitwise("sub", both, half)):
+        power = code.from_bits(code.bitwise("shl", part, _MANTISSA_BITS))
         result = code.multiply(result, power)
     return result
 

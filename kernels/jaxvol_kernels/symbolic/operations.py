@@ -51,6 +51,9 @@ OPERATIONS = {
     "log": Operation(np.log, lax.log),
     "log1p": Operation(np.log1p, lax.log1p),
     "floor": Operation(np.floor),
+    # x = significand * 2^exponent, with the significand in [1, 2).
+    "significand": Operation(lambda x: 2 * np.frexp(x)[0]),
+    "exponent": Operation(lambda x: np.frexp(x)[1] - 1.0),
     "select": Operation(
         lambda condition, a, b: np.where(condition != 0, a, b),
         lambda condition, a, b: lax.select(condition != 0, a, b),

@@ -10,6 +10,7 @@ from jaxvol_kernels.engine import Order
 from jaxvol_kernels.recursion import Recursion, Stage
 from jaxvol_kernels.symbolic.calculus import Calculus, Sensitivity
 from jaxvol_kernels.symbolic.graph import Graph, Node, ancestors
+from jaxvol_kernels.symbolic.summation import Carry, summed
 from jaxvol_kernels.symbolic.tracing import elementwise, flatten, trace
 
 
@@ -19,15 +20,6 @@ class Signature(NamedTuple):
     params: int
     constants: int
     inputs: int
-
-
-class Carry(NamedTuple):
-    """A loop variable: `current` runs from `initial` through `updated`, and ends as `final`."""
-
-    current: Node
-    initial: Node
-    updated: Node
-    final: Node
 
 
 @dataclass
@@ -64,14 +56,14 @@ def build_program(recursion: Recursion, signature: Signature, order: Order | Non
         row = [graph.variable(varying=True) for _ in range(signature.inputs)]
         carries, outputs, previous = _trace_stage(graph, stage, context, initial, row)
         loops.append(Loop(row, _with_sensitivities(carries, calculus), [], stage.limit))
-    results = []
+    last = loops[-1]
+    results: list[Node] = []
     if order is None:
-        loops[-1].recorded = outputs
+        last.recorded = outputs
     else:
-        for term in _terms(outputs[0], calculus, len(params), order):
-            total = graph.variable(varying=True)
-            results.append(graph.variable())
-            loops[-1].carries.append(Carry(total, graph.constant(0.0), total + term, results[-1]))
+        terms = _terms(outputs[0], calculus, len(params), order)
+        sums, results = summed(terms, [carry.updated for carry in last.carries])
+        last.carries += sums
     _drop_unused_carries(loops, results)
     return Program(arguments, loops, results)
 

@@ -1,0 +1,85 @@
+"""Sums over a loop, with one logarithm for the whole series where a step would take its own."""
+
+import math
+from collections.abc import Container
+from typing import NamedTuple
+
+from jaxvol_kernels.symbolic.graph import Node, ancestors
+
+
+class Carry(NamedTuple):
+    """A loop variable: `current` runs from `initial` through `updated`, and ends as `final`."""
+
+    current: Node
+    initial: Node
+    updated: Node
+    final: Node
+
+
+class _Split(NamedTuple):
+    """`rest + sum(weight * logarithm)`, with weights that the loop cannot change."""
+
+    rest: Node
+    weights: dict[Node, Node]
+
+
+def summed(terms: list[Node], needed_anyway: list[Node]) -> tuple[list[Carry], list[Node]]:
+    """Return the carries that add up each term over a loop, and the totals after it.
+
+    A logarithm that only enters sums becomes a running product. Its total is then NaN if the
+    argument was ever zero, subnormal or infinite, as well as if it was negative.
+    """
+    logarithms = {n for n in ancestors(terms) if n.varying and n.op in ("log", "log1p")}
+    rests = [_split(term, logarithms).rest for term in terms]
+    inside = [arg for logarithm in logarithms for arg in logarithm.args]
+    logarithms -= set(ancestors(rests + inside + needed_anyway))
+
+    carries: list[Carry] = []
+    products = {
+        logarithm: _log_of_product(logarithm, carries)
+        for logarithm in sorted(logarithms, key=lambda node: node.index)
+    }
+    totals = []
+    for term in terms:
+        rest, weights = _split(term, logarithms)
+        logs = (weight * products[logarithm] for logarithm, weight in weights.items())
+        totals.append(sum(logs, _running_sum(rest, carries)))
+    return carries, totals
+
+
+def _split(term: Node, logarithms: Container[Node]) -> _Split:
+    graph = term.graph
+    if term in logarithms:
+        return _Split(graph.constant(0.0), {term: graph.constant(1.0)})
+    if term.op == "add" and term.varying:
+        left, right = (_split(arg, logarithms) for arg in term.args)
+        for logarithm, weight in right.weights.items():
+            left.weights[logarithm] = weight + left.weights.get(logarithm, 0.0)
+        return _Split(left.rest + right.rest, left.weights)
+    varying = [arg for arg in term.args if arg.varying]
+    if term.op in ("neg", "mul") and len(varying) == 1:
+        factor = next((arg for arg in term.args if not arg.varying), graph.constant(-1.0))
+        rest, weights = _split(varying[0], logarithms)
+        if weights:
+            return _Split(factor * rest, {log: factor * weight for log, weight in weights.items()})
+    return _Split(term, {})
+
+
+def _running_sum(term: Node, carries: list[Carry]) -> Node:
+    if term.value == 0:
+        return term
+    graph = term.graph
+    total, final = graph.variable(varying=True), graph.variable()
+    carries.append(Carry(total, graph.constant(0.0), total + term, final))
+    return final
+
+
+def _log_of_product(logarithm: Node, carries: list[Carry]) -> Node:
+    """Keep the product as a significand and a sum of exponents, so that it cannot overflow."""
+    graph = logarithm.graph
+    significand, final = graph.variable(varying=True), graph.variable()
+    product = significand * (logarithm.args[0] + (1.0 if logarithm.op == "log1p" else 0.0))
+    updated = graph.apply("significand", product)
+    carries.append(Carry(significand, graph.constant(1.0), updated, final))
+    exponent = _running_sum(graph.apply("exponent", product), carries)
+    return graph.apply("log", final) + math.log(2) * exponent
