@@ -1,0 +1,97 @@
+"""Writing a table of results, whole or not at all."""
+
+import json
+import math
+import os
+import shutil
+from collections.abc import Callable, Sequence
+from importlib.util import find_spec
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import pandas as pd
+
+from jaxvol.io.source import file_error
+
+
+def require_writable(path: Path, inputs: Sequence[Path] = ()) -> None:
+    """Raise now if `write_table` would fail later, or would replace one of the inputs."""
+    suffix, target = path.suffix.lower(), Path(os.path.realpath(path))
+    if target.exists() and any(source.exists() and target.samefile(source) for source in inputs):
+        raise file_error(path, "this is an input file. Write the results under another name.")
+    if target.exists() and not target.is_file():
+        raise file_error(path, "this is a folder or a device. Name a file, such as fits.csv.")
+    if suffix not in _WRITERS:
+        raise file_error(path, f"the name must end in one of {', '.join(_WRITERS)}.")
+    if suffix == ".xlsx" and find_spec("openpyxl") is None:
+        raise file_error(path, "Excel files need an extra: pip install 'jaxvol[excel]'.")
+    if not target.parent.is_dir():
+        raise file_error(path, f"there is no folder {target.parent}. Create it first.")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise file_error(path, "the file is read-only. Write the results under another name.")
+    try:
+        _scratch_beside(target).cleanup()
+    except OSError as error:
+        problem = f"cannot write in its folder ({error.strerror}). Choose another."
+        raise file_error(path, problem) from None
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """Write a table without its index, in the format that the file's extension names."""
+    target = Path(os.path.realpath(path))
+    try:
+        with _scratch_beside(target) as scratch:
+            draft = Path(scratch, path.name)
+            _WRITERS[path.suffix.lower()](table, draft)
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
+    except OSError as error:
+        raise OSError(f"{path}: cannot write the file ({error.strerror or error}).") from None
+
+
+def _scratch_beside(target: Path) -> TemporaryDirectory[str]:
+    # A rename is atomic only within one file system.
+    return TemporaryDirectory(prefix=".jaxvol-", dir=target.parent)
+
+
+def _rows(table: pd.DataFrame) -> list[list[Any]]:
+    """Return the cells, with None for NaN and infinity, which JSON and Excel lack."""
+    return [
+        [None if isinstance(cell, float) and not math.isfinite(cell) else cell for cell in row]
+        for row in table.itertuples(index=False, name=None)
+    ]
+
+
+def _write_json(table: pd.DataFrame, path: Path) -> None:
+    # pandas' own writer rounds to a fixed number of decimals, which ruins a small omega.
+    records = [json.dumps(dict(zip(table.columns, row, strict=True))) for row in _rows(table)]
+    path.write_text("[\n" + ",\n".join(records) + "\n]\n", encoding="utf-8")
+
+
+def _write_excel(table: pd.DataFrame, path: Path) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("results")
+
+    def literal(value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
+        cell.data_type = "s"  # Otherwise a name that starts with "=" is stored as a formula.
+        return cell
+
+    for row in [list(table.columns), *_rows(table)]:
+        sheet.append([literal(value) for value in row])
+    book.save(path)
+
+
+_WRITERS: dict[str, Callable[[pd.DataFrame, Path], object]] = {
+    ".csv": lambda table, path: table.to_csv(path, index=False),
+    ".parquet": lambda table, path: table.to_parquet(path, index=False),
+    ".json": _write_json,
+    ".xlsx": _write_excel,
+}
