@@ -1,0 +1,6 @@
+"""`python -m jaxvol`."""
+
+from jaxvol.cli.main import main
+
+if __name__ == "__main__":
+    main()

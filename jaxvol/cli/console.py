@@ -1,0 +1,66 @@
+"""Results go to standard output, and everything else to standard error."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, TextIO
+
+import typer
+
+from jaxvol.warnings import JaxvolWarning
+
+if TYPE_CHECKING:
+    from jaxvol.api.fit import Fit
+
+NOTHING_FITTED = 1
+BAD_CALL = 2
+
+
+def in_terminal() -> bool:
+    return bool(sys.stdout) and sys.stdout.isatty()
+
+
+def show(text: str) -> None:
+    """Write results. A pipe gets UTF-8 whatever the locale, as a file would."""
+    _write(sys.stdout, text, None if in_terminal() else "utf-8")
+
+
+def tell(message: str) -> None:
+    _write(sys.stderr, f"{message}\n", None)
+
+
+def _write(stream: TextIO | None, text: str, encoding: str | None) -> None:
+    if stream is None:
+        return
+    try:
+        stream.buffer.write(text.encode(encoding or stream.encoding, "backslashreplace"))
+        stream.buffer.flush()
+    except OSError as error:
+        # Python flushes the stream again at exit, and would report the failure a second time.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        if not isinstance(error, BrokenPipeError):  # A reader such as `head` has seen enough.
+            raise OSError(f"cannot write the output ({error.strerror}).") from None
+
+
+@contextmanager
+def plain_messages() -> Iterator[None]:
+    """Show each warning as one line, and a bad call or file as one line and an exit status."""
+
+    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+        tell(f"warning: {' '.join(str(message).split())}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", JaxvolWarning)
+        warnings.showwarning = show_warning
+        try:
+            yield
+        except (OSError, ValueError) as error:
+            tell(f"error: {error}")
+            raise typer.Exit(BAD_CALL) from None
+
+
+def status_counts(fit: "Fit") -> str:
+    counts = fit.status.value_counts()
+    return ", ".join(f"{count:,} {status}" for status, count in counts.items())

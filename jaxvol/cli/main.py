@@ -1,0 +1,40 @@
+"""The list of commands."""
+
+from typing import Annotated
+
+import typer
+
+from jaxvol import __version__
+from jaxvol.cli.console import show
+from jaxvol.cli.demo import demo
+from jaxvol.cli.fit import fit
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command()(demo)
+app.command()(fit)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        show(f"jaxvol {__version__}\n")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Volatility models for thousands of series at once."""
+
+
+def main() -> None:
+    app(prog_name="jaxvol")
