@@ -1,0 +1,154 @@
+"""Time jaxvol, arch and scivol on the same full-history series and cores, with standard errors."""
+
+import argparse
+import math
+import statistics
+import time
+import warnings
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxvol as jv
+from bench.cases import CASES, TOLERANCE, Case
+from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
+from bench.libraries import PEERS, Outcome, fit_jaxvol, run_peer
+from bench.machine import count, describe_machine, pin, run_module
+
+_DEFAULT_MODELS = ("garch", "garch-t", "gjr-t", "egarch-t")
+_FORMATS = {
+    "series": "{:,.0f}",
+    "ms/series": "{:.3f}",
+    "ratio": "{:.1f}",
+    "cold s": "{:.2f}",
+    "converged": "{:.1%}",
+    "own loglik": "{:.3f}",
+    "common loglik": "{:.3f}",
+    "worse": "{:.1%}",
+    "better": "{:.1%}",
+}
+_LEGEND = f"""
+ms/series      warm wall time; jaxvol's is the median of its repeats
+ratio          that time over jaxvol's on the very same series
+cold s         a fresh process that imports the library and fits one series
+own loglik     the mean log-likelihood that the library reports
+common loglik  the mean at its estimates, by jv.filter with the backcast start-up
+worse, better  the share of series whose common loglik is over {TOLERANCE} below or above jaxvol's
+
+Means are over the series for which every library's figures are finite. scivol gets demeaned
+returns, so its worse and better are against a jaxvol fit with mu fixed at the sample mean. It also
+maximises under a start-up rule of its own, which costs it a little in the common likelihood."""
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--file", type=Path, help=FILE_HELP)
+    parser.add_argument("--models", nargs="+", choices=CASES, default=_DEFAULT_MODELS)
+    parser.add_argument("--cores", type=count, default=1, help="for every library (default: 1)")
+    parser.add_argument("--sample", type=count, help="compare on this many series (default: all)")
+    parser.add_argument("--repeats", type=count, default=5, help="of jaxvol's fit (default: 5)")
+    options = parser.parse_args()
+
+    pin(options.cores)
+    print(describe_machine(options.cores, ["jaxvol", "jax", *PEERS]))
+    universe = percent_returns(choose_file(options.file)).dropna(axis=1)
+    sample = sample_of(universe, options.sample)
+    print(f"{universe.shape[1]:,} series with full histories of {len(universe):,} percent returns")
+    for name in options.models:
+        rows = _compare(name, sample, options.cores, options.repeats)
+        if sample.shape != universe.shape:
+            _, rows["jaxvol, all"] = _time_jaxvol(
+                CASES[name], universe, options.cores, options.repeats
+            )
+        print(f"\n{CASES[name].text}\n{_as_text(rows)}", flush=True)
+    print(_LEGEND)
+
+
+def _compare(name: str, returns: pd.DataFrame, cores: int, repeats: int) -> dict[str, Any]:
+    case = CASES[name]
+    fit, ours = _time_jaxvol(case, returns, cores, repeats)
+    rows = {"jaxvol": ours}
+    own, common = {"jaxvol": fit.loglik.to_numpy()}, {"jaxvol": fit.loglik.to_numpy()}
+    series = list(np.ascontiguousarray(returns.to_numpy().T))
+    for library in PEERS if case.scivol else ["arch"]:
+        outcomes, seconds = run_peer(PEERS[library], case, series, cores)
+        params = _params_table(outcomes, fit.params)
+        reference = fit
+        if library == "scivol":
+            params = _from_scivol(case, params)
+            reference = fit_jaxvol(case, returns, cores, fixed={"mu": returns.mean()})
+        own[library] = np.array([outcome.loglik for outcome in outcomes])
+        common[library] = _common_loglik(fit.model, returns, params)
+        gain = common[library] - reference.loglik.to_numpy()
+        milliseconds = 1e3 * seconds / len(series)
+        rows[library] = {
+            "series": len(series),
+            "ms/series": milliseconds,
+            "ratio": milliseconds / ours["ms/series"],
+            "converged": statistics.fmean(outcome.converged for outcome in outcomes),
+            "worse": float(np.mean(~np.isfinite(common[library]) | (gain < -TOLERANCE))),
+            "better": float(np.mean(gain > TOLERANCE)),
+        }
+
+    finite = np.isfinite([*own.values(), *common.values()]).all(axis=0)
+    with TemporaryDirectory() as folder:
+        np.save(path := Path(folder, "returns.npy"), series[0])
+        for library, row in rows.items():
+            row["cold s"] = run_module("bench.libraries", library, name, path).seconds
+            row["own loglik"] = own[library][finite].mean()
+            row["common loglik"] = common[library][finite].mean()
+    return rows
+
+
+def _time_jaxvol(
+    case: Case, returns: pd.DataFrame, cores: int, repeats: int
+) -> tuple[jv.Fit, dict[str, float]]:
+    fit = fit_jaxvol(case, returns, cores)
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        fit_jaxvol(case, returns, cores)
+        times.append(time.perf_counter() - started)
+    milliseconds = 1e3 * statistics.median(times) / len(fit)
+    return fit, {"series": len(fit), "ms/series": milliseconds, "converged": fit.converged.mean()}
+
+
+def _params_table(outcomes: list[Outcome], like: pd.DataFrame) -> pd.DataFrame:
+    missing = np.full(like.shape[1], np.nan)
+    rows = [missing if outcome.params is None else outcome.params for outcome in outcomes]
+    return pd.DataFrame(rows, like.index, like.columns)
+
+
+def _from_scivol(case: Case, params: pd.DataFrame) -> pd.DataFrame:
+    """Move EGARCH's centre from the t law's mean of |z| to the normal's, as in jaxvol."""
+    if case.scivol != ("EGARCH", "StudentT"):
+        return params
+    from scipy.special import poch
+
+    nu = params["nu"]
+    absolute_mean = np.sqrt((nu - 2) / math.pi) / poch((nu - 1) / 2, 0.5)
+    shift = params["alpha[1]"] * (math.sqrt(2 / math.pi) - absolute_mean)
+    return params.assign(omega=params["omega"] + shift)
+
+
+def _common_loglik(model: jv.Model, returns: pd.DataFrame, params: pd.DataFrame) -> Any:
+    # One estimate outside its domain would make `filter` refuse the whole table.
+    low, high = np.array([parameter.domain for parameter in model.parameters]).T
+    valid = params.where((params > low) & (params < high))
+    with warnings.catch_warnings(action="ignore", category=jv.JaxvolWarning):
+        return jv.filter(returns, model, valid, init="backcast", progress=False).loglik.to_numpy()
+
+
+def _as_text(rows: dict[str, Any]) -> str:
+    cells = {
+        library: [form.format(row[key]) if key in row else "" for key, form in _FORMATS.items()]
+        for library, row in rows.items()
+    }
+    return pd.DataFrame(cells, list(_FORMATS)).T.to_string()
+
+
+if __name__ == "__main__":
+    main()
