@@ -1,0 +1,36 @@
+# Each target installs what it needs into .venv on first use.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench bench-command bench-accuracy
+.NOTPARALLEL:
+
+demo: .venv/installed-core
+	$(BIN)/jaxvol demo
+
+test: .venv/installed-test
+	$(BIN)/python -m pytest -n auto $(ARGS)
+
+lint: .venv/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/installed-bench
+	$(BIN)/python -m bench.speed $(ARGS)
+
+bench-command bench-accuracy: bench-%: .venv/installed-bench
+	$(BIN)/python -m bench.$* $(ARGS)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' \
+		|| { echo "jaxvol needs Python 3.11 or later: make PYTHON=python3.11 ..." >&2; exit 1; }
+	$(PYTHON) -m venv .venv
+
+# A stamp for each extra. The name "core" stands for no extra.
+.venv/installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip --version >/dev/null 2>&1 || $(BIN)/python -m ensurepip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check \
+		--editable '.$(if $(filter core,$*),,[$*])'
+	touch $@
