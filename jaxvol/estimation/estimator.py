@@ -33,7 +33,8 @@ class Estimator:
 
     def space(self, *, search: bool = False) -> Space:
         likelihood = FreeLikelihood(self.likelihood.model, self.likelihood.init, self.fixed, search)
-        return space_of(likelihood, self.constraints)
+        # A search keeps to the stable space only as a last resort, but any may end on its walls.
+        return space_of(likelihood, self.constraints, not search)
 
     def fit(self, values: Floats, fixed: Floats, start: Given, solver: Solver) -> Estimates:
         """Estimate from series x time, with one row of fixed and starting values a series."""

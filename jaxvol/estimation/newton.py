@@ -17,7 +17,7 @@ MAX_PASSES = 200
 _NEGLIGIBLE_GAIN = 1e-9
 _LAST_STEP_GAIN = 1e-7
 _LAST_STEP_SIZE = 1e-3
-_KINK_GAIN = 1.0
+_KINK_GAIN = 2.0
 _KINK_TOLERANCE = 1e-6
 _SUFFICIENT_DECREASE = 1e-4
 _ROUNDING = 1e-14
@@ -82,7 +82,7 @@ def newton(problem: Problem, starts: Floats, max_passes: int = MAX_PASSES) -> So
             solution.passes[ended] = passes
             live = live.keep(~done)
             if len(live.series):
-                _try(problem.take(live.series), live, trial[~done], step.gain[~done])
+                _try(problem.take(live.series), live, trial[~done])
     return solution
 
 
@@ -95,7 +95,7 @@ def _advance(problem: Problem, point: Floats, move: Floats) -> Floats:
     return problem.project(trial)
 
 
-def _try(problem: Problem, live: _Searches, trial: Floats, gain: Floats) -> None:
+def _try(problem: Problem, live: _Searches, trial: Floats) -> None:
     """Evaluate the trial points, move to those that are better, and learn from the others."""
     cost, gradient, hessian, _ = problem.cost(trial, Order.HESSIAN)
     move = trial - live.point
@@ -106,7 +106,7 @@ def _try(problem: Problem, live: _Searches, trial: Floats, gain: Floats) -> None
     # the model steep across the kink lets later steps run along it.
     jump = gradient - live.gradient - times((live.hessian + hessian) / 2 + live.kinks, move)
     excess = dot(jump, move)
-    crossed = (gain < _KINK_GAIN) & (excess > -0.5 * slope) & np.isfinite(cost) & (slope < 0)
+    crossed = (-slope < _KINK_GAIN) & (excess > -0.5 * slope) & np.isfinite(cost) & (slope < 0)
     crossed &= change > 0.25 * slope
     live.kinks[crossed] += outer(jump, jump / excess[:, None])[crossed]
     live.kinks[~crossed & (change < 0.7 * slope)] *= 0.25

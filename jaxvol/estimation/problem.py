@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxvol.estimation.likelihood import ResidualSum
 from jaxvol.estimation.linalg import dot
-from jaxvol.estimation.space import Space
+from jaxvol.estimation.space import Space, space_of
 from jaxvol.estimation.status import Statuses
 from jaxvol_kernels import Engine, Order, Panel, Totals
 from jaxvol_kernels.panel import Flags, Floats, Indices
@@ -37,6 +37,9 @@ class Solution(NamedTuple):
     cost: Floats
     status: Statuses
     passes: Indices
+
+    def take(self, rows: Indices) -> "Solution":
+        return Solution(*(field[rows] for field in self))
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,9 @@ class Problem:
     def take(self, series: Indices) -> Self:
         return replace(self, panel=self.panel.take(series))
 
+    def stabilised(self) -> Self:
+        return replace(self, space=space_of(self.space.likelihood, self.space.constraints, True))
+
     def cost(self, points: Floats, order: Order) -> Totals:
         """Return the cost and its derivatives. Where any is not finite, the cost is infinite."""
         value, gradient, hessian, scores = self.engine.totals(
@@ -90,7 +96,7 @@ class Problem:
         return Walls(
             np.hstack([box_slack, np.where(movable, slack, np.inf)]),
             np.concatenate([box_normals, normals], axis=1),
-            np.hstack([box_slack <= 0, movable & (slack <= TOUCHING)]),
+            np.hstack([box_slack <= 0, movable & (np.abs(slack) <= TOUCHING)]),
             curvature,
         )
 

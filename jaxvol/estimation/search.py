@@ -1,12 +1,12 @@
 """Looking for the highest of a likelihood's maxima."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.estimation.formulas import variance_property
 from jaxvol.estimation.given import Given
-from jaxvol.estimation.problem import Problem, Solution
+from jaxvol.estimation.problem import TOUCHING, Problem, Solution
 from jaxvol.estimation.starts import screen_regions, with_given
 from jaxvol.estimation.status import Status
 from jaxvol_kernels import Order
@@ -14,76 +14,123 @@ from jaxvol_kernels.panel import Floats, Indices
 
 Solver = Callable[[Problem, Floats], Solution]
 
+# These are all differences in log-likelihood.
 # A region is searched if its start is within this many times the residuals' kurtosis of the first
-# maximum, in log-likelihood. Outliers make rival maxima, and widen the gaps between likelihoods.
-_REACH = 1.5
-_MIRROR_REACH = 1.0
-_CLEARLY_BETTER = 1e-6
+# maximum. Outliers both make rival maxima and widen the gaps between likelihoods.
+_REACH = 2.0
+# A chaotic climb this far above the edge of the stable region says that no stable fit will do.
+_STABILITY_REJECTED = 26.0
 # Two searches that end this close found the same maximum, even if only one of them could tell.
 _SAME_MAXIMUM = 1e-3
+_CLEARLY_BETTER = 1e-6
+
+# Steps in the intercept, in standard errors of a sample mean.
+_INTERCEPT_LADDER = np.array([-3.0, -1.0, -0.3, 0.3, 1.0, 3.0])
+_SHALLOW = 0.6
+
+
+class _Found(NamedTuple):
+    """Each series' highest point, and its highest at which a search converged."""
+
+    highest: Solution
+    maximum: Solution
 
 
 def search(problem: Problem, solver: Solver, given: Given) -> Solution:
     """Solve from the likeliest start, or the user's, and then wherever a rival maximum may lie."""
+    found = _search_regions(problem, solver, given)
+    _replace_chaotic(problem, solver, found)
+    if problem.space.likelihood.model.variance.kinked:
+        _try_other_intercepts(problem, solver, found.highest)
+    return found.highest
+
+
+def _search_regions(problem: Problem, solver: Solver, given: Given | None = None) -> _Found:
     regions = screen_regions(problem)
-    if given.names:
+    if given and given.names:
         regions.insert(0, with_given(problem, regions[0].point, given))
     starts, costs = map(np.stack, zip(*regions, strict=True))
-    contest = _Contest(problem, solver(problem, starts[0]), costs.min(axis=0))
-    best = contest.best
+    first = solver(problem, starts[0])
+    found = _Found(Solution(*map(np.copy, first)), _only_maxima(first))
 
-    doubtful = (best.status != Status.CONVERGED) | problem.walls(best.point).touching.any(axis=1)
+    doubtful = (first.status != Status.CONVERGED) | problem.walls(first.point).touching.any(axis=1)
     reach = np.where(doubtful, np.inf, _REACH * problem.residual_moment(4))
-    region, series = np.nonzero(costs[1:] < best.cost + reach)
+    region, series = np.nonzero(costs[1:] < first.cost + reach)
     if len(series):
-        found = solver(problem.take(series), starts[1:][region, series])
-        for each in np.unique(region):
-            rows = np.flatnonzero(region == each)
-            contest.enter(series[rows], Solution(*(field[rows] for field in found)))
-
-    if problem.space.likelihood.model.variance.kinked:
-        series, mirrored = _mirrored(problem, best)
-        if len(series):
-            contest.enter(series, solver(problem.take(series), mirrored))
-    return best
+        rivals = solver(problem.take(series), starts[1:][region, series])
+        _keep_better(found.highest, series, rivals)
+        _keep_better(found.maximum, series, _only_maxima(rivals))
+    return found
 
 
-def _mirrored(problem: Problem, best: Solution) -> tuple[Indices, Floats]:
-    """Return the series that may have a twin maximum at the opposite intercept, and its place.
+def _replace_chaotic(problem: Problem, solver: Solver, found: _Found) -> None:
+    """Where the highest search was still climbing in a chaotic region, take the best stable fit."""
+    best = found.highest
+    series = np.flatnonzero(best.status != Status.CONVERGED)
+    if len(series):
+        series = series[~problem.stabilised().take(series).feasible(best.point[series])]
+    if not len(series):
+        return
+    stable = problem.stabilised().take(series)
+    fallback = _search_regions(stable, solver).maximum
+    _keep_better(fallback, np.arange(len(series)), found.maximum.take(series))
+    on_edge = _tight(stable, fallback.point) > _tight(problem.take(series), fallback.point)
+    rejected = on_edge & (fallback.cost > best.cost[series] + _STABILITY_REJECTED)
+    rows = np.flatnonzero(np.isfinite(fallback.cost) & ~rejected)
+    _overwrite(best, series[rows], fallback.take(rows))
 
-    Returns of exactly zero all put their kink at a mean of zero, which can split a peak in two.
+
+def _tight(problem: Problem, points: Floats) -> Indices:
+    """Count the conditions that hold with equality."""
+    slack = problem.space.slack(points, problem.panel.constants).value
+    return np.count_nonzero(np.abs(slack) <= TOUCHING, axis=1)
+
+
+def _try_other_intercepts(problem: Problem, solver: Solver, best: Solution) -> None:
+    """Search again wherever the likelihood in the intercept falls off less than a parabola would.
+
+    Kinks can split a peak in two. Returns of exactly zero all put theirs at a mean of zero, so
+    the opposite intercept is tried as well as a ladder of steps.
     """
-    signs = [-1.0 if p.name == "mu" else 1.0 for p in problem.space.likelihood.free]
-    mirrored = best.point * signs
-    near = problem.cost(mirrored, Order.VALUE).value < best.cost + _MIRROR_REACH
-    series = np.flatnonzero(near & (best.status == Status.CONVERGED) & (-1.0 in signs))
-    return series, mirrored[series]
+    names = [parameter.name for parameter in problem.space.likelihood.free]
+    if "mu" not in names:
+        return
+    mu = names.index("mu")
+    shifts = np.column_stack(
+        [_INTERCEPT_LADDER / np.sqrt(problem.panel.lengths)[:, None], -2 * best.point[:, mu]]
+    )
+    series = np.repeat(np.arange(len(problem)), shifts.shape[1])
+    points = best.point[series]
+    points[:, mu] += shifts.ravel()
+    cost = problem.take(series).cost(points, Order.VALUE).value.reshape(shifts.shape)
+    with np.errstate(all="ignore"):
+        curvature = (cost - best.cost[:, None]) / shifts**2
+        shallow = curvature < _SHALLOW * np.median(curvature, axis=1, keepdims=True)
+    rows = np.flatnonzero(shallow & (best.status == Status.CONVERGED)[:, None])
+    if len(rows):
+        twins = problem.take(series[rows]).stabilised()
+        rivals = _only_maxima(solver(twins, twins.project(points[rows])))
+        _keep_better(best, series[rows], rivals)
 
 
-class _Contest:
-    """Keeps each series' best solution so far. `to_beat` is the cost of its best start."""
+def _only_maxima(solution: Solution) -> Solution:
+    point, cost, status, passes = map(np.copy, solution)
+    return Solution(point, np.where(status == Status.CONVERGED, cost, np.inf), status, passes)
 
-    def __init__(self, problem: Problem, first: Solution, to_beat: Floats) -> None:
-        self._problem, self._to_beat = problem, to_beat
-        self.best = first
-        self._rank = self._ranked(np.arange(len(problem)), first)
 
-    def enter(self, series: Indices, found: Solution) -> None:
-        rank = self._ranked(series, found)
-        wins = rank < self._rank[series] - _CLEARLY_BETTER
-        self.best.passes[series] += found.passes
-        for kept, new in zip((*self.best[:3], self._rank), (*found[:3], rank), strict=True):
-            kept[series[wins]] = new[wins]
+def _keep_better(best: Solution, series: Indices, rivals: Solution) -> None:
+    """Replace each series' solution by its best rival, if that is better. A series may repeat."""
+    np.add.at(best.passes, series, rivals.passes)
+    order = np.lexsort((_rank(rivals), series))
+    rows = order[np.unique(series[order], return_index=True)[1]]
+    rows = rows[_rank(rivals)[rows] < _rank(best)[series[rows]] - _CLEARLY_BETTER]
+    _overwrite(best, series[rows], rivals.take(rows))
 
-    def _ranked(self, series: Indices, solution: Solution) -> Floats:
-        """Rank by cost, but put an endless climb behind any maximum that beats every start."""
-        unfinished = solution.status != Status.CONVERGED
-        rank = solution.cost + _SAME_MAXIMUM * unfinished
-        if unfinished.any():
-            space, constants = self._problem.space, self._problem.panel.constants[series]
-            params = space.to_user_units(solution.point, constants).value
-            chaotic = variance_property(space.likelihood.model, "amplifies_errors", params) > 0
-            # Among such climbs, the highest still wins.
-            demoted = self._to_beat[series] + 1e-3 * (rank - self._to_beat[series])
-            rank = np.where(unfinished & chaotic, np.maximum(rank, demoted), rank)
-        return rank
+
+def _rank(solution: Solution) -> Floats:
+    return solution.cost + _SAME_MAXIMUM * (solution.status != Status.CONVERGED)
+
+
+def _overwrite(best: Solution, series: Indices, found: Solution) -> None:
+    for kept, new in zip(best[:3], found[:3], strict=True):
+        kept[series] = new

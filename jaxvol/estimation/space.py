@@ -57,10 +57,14 @@ class FreeLikelihood(Likelihood):
 
 @dataclass(frozen=True)
 class Space:
-    """Where a likelihood's free parameters may lie. Get one from `space_of`."""
+    """Where a likelihood's free parameters may lie. Get one from `space_of`.
+
+    A `stable` space also keeps out of the region where the variance's recursion is chaotic.
+    """
 
     likelihood: FreeLikelihood
     constraints: str
+    stable: bool
 
     @cached_property
     def natural_bounds(self) -> tuple[Floats, Floats]:
@@ -112,7 +116,10 @@ class Space:
         model = self.likelihood.model
         if self.constraints == "none":
             return {}
-        found = {f"{name} = 0": x for name, x in model.variance.positivity(params).items()}
+        signed = model.variance.positivity(params)
+        if self.stable:
+            signed |= model.variance.stability(params)
+        found = {f"{name} = 0": x for name, x in signed.items()}
         if self.constraints == "stationary":
             found["persistence = 1"] = 1 - model.variance.persistence(params, model.dist)
         return dict(sorted(found.items()))
@@ -137,6 +144,6 @@ class Space:
 
 
 @lru_cache(maxsize=256)
-def space_of(likelihood: FreeLikelihood, constraints: str) -> Space:
+def space_of(likelihood: FreeLikelihood, constraints: str, stable: bool) -> Space:
     """Return the one `Space` for these arguments, so that its functions are traced once."""
-    return Space(likelihood, constraints)
+    return Space(likelihood, constraints, stable)

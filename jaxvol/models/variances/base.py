@@ -48,12 +48,12 @@ class Variance(Part, ABC):
     def _least_variance(self, params: Params) -> Scalar:
         return 1.0
 
-    def amplifies_errors(self, params: Params, law: Law) -> Scalar:
-        """Return whether an error in the variance may grow from day to day, instead of fading.
+    def stability(self, params: Params) -> dict[str, Scalar]:
+        """Name the quantities that, if negative, may let an error in the variance grow daily.
 
         The likelihood is then chaotic: a search can climb for ever and not reach a maximum.
         """
-        return False
+        return {}
 
     def positivity(self, params: Params) -> dict[str, Scalar]:
         """Name the quantities, beyond single parameters, that must not be negative."""

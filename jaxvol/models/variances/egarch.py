@@ -58,8 +58,8 @@ class EGARCH(LaggedVariance):
         decay = 1 - self.beta_sum(params)
         return jnp.exp(jnp.where(decay > 0, drift / decay, math.inf))
 
-    def amplifies_errors(self, params: Params, law: Law) -> Scalar:
-        return self._size_effect(params) < 0
+    def stability(self, params: Params) -> dict[str, Scalar]:
+        return {" + ".join(f"alpha[{lag}]" for lag in self.p): self._size_effect(params)}
 
     def _size_effect(self, params: Params) -> Scalar:
         return sum(params[f"alpha[{lag}]"] for lag in self.p)
