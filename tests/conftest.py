@@ -6,6 +6,11 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.compiling import THOROUGH, skip_xla_optimisation
+
+if not THOROUGH:
+    skip_xla_optimisation()
+
 # The first example of a property compiles code, so no example can be held to a time.
 settings.register_profile(
     "jaxvol",

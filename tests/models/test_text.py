@@ -1,0 +1,137 @@
+"""Model text, and the objects that it stands for."""
+
+import pickle
+import re
+
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+import jaxvol as jv
+
+parse = jv.Model.parse
+
+
+def orders(least):
+    return st.integers(least, 12) | st.lists(st.integers(1, 400), min_size=least, unique=True)
+
+
+variances = st.builds(jv.ARCH, orders(1)) | st.one_of(
+    st.builds(kind, orders(1), orders(0)) for kind in (jv.GARCH, jv.GJR, jv.EGARCH)
+)
+means = st.builds(jv.ARMA, orders(0), intercept=st.booleans())
+models = st.builds(jv.Model, variances, means, st.sampled_from([jv.Normal(), jv.StudentT()]))
+
+# Random characters seldom get past the first check, so text is also built from the grammar's own.
+TOKENS = [*"()[],+-. 012", "garch", "gjr(", "ar(", "arma(", "arch([", "t", "zero", "9" * 12, "٣"]
+near_misses = st.lists(st.sampled_from(TOKENS), max_size=12).map("".join)
+
+
+@given(models)
+def test_text_parses_back_to_an_equal_model(model):
+    again = parse(str(model))
+    assert again == model
+    assert hash(again) == hash(model)
+    assert pickle.loads(pickle.dumps(model)) == model
+
+
+@given(models, models)
+def test_models_are_equal_only_if_their_text_is(a, b):
+    assert (a == b) == (str(a) == str(b))
+
+
+@given(models, st.randoms(use_true_random=False))
+def test_order_case_and_spacing_are_free(model, random):
+    terms = str(model).split("+")
+    random.shuffle(terms)
+    spaced = re.sub(r"[+(),\[\]]", lambda m: m[0].center(random.randint(1, 3)), "+".join(terms))
+    assert parse("".join(random.choice([c, c.upper()]) for c in spaced)) == model
+
+
+@settings(max_examples=400)
+@given(st.text() | near_misses)
+@example("garch(" + "9" * 5000 + ",1)")
+@example("garch(999999999,1)")
+@example("ar(" + "[" * 2000 + ")")
+def test_any_text_gives_a_model_or_a_value_error(text):
+    model = message = None
+    try:
+        model = parse(text)
+    except ValueError as error:
+        message = str(error)
+    assert message.startswith("model") if model is None else parse(str(model)) == model
+
+
+@pytest.mark.parametrize(
+    ("text", "meaning"),
+    [
+        ("t", "const+garch(1,1)+t"),
+        ("gjr", "const+gjr(1,1)+normal"),
+        ("zero", "zero+garch(1,1)+normal"),
+        ("ar(0)", "const+garch(1,1)+normal"),
+        ("arma(2,0)", "ar(2)+garch(1,1)+normal"),
+        ("ar([2,1])+const", "ar(2)+garch(1,1)+normal"),
+        ("ar([10,1,8])+garch(2,[2])", "ar([1,8,10])+garch(2,[2])+normal"),
+    ],
+)
+def test_defaults_and_other_spellings(text, meaning):
+    assert str(parse(text)) == meaning
+
+
+def test_p_counts_shocks_and_q_counts_variances():
+    assert parse("zero+garch(2,1)").param_names == ("omega", "alpha[1]", "alpha[2]", "beta[1]")
+
+
+@pytest.mark.parametrize(
+    ("typo", "meant"),
+    [
+        ("garhc(1,1)", "garch"),
+        ("egrach", "egarch"),
+        ("gjr-garch(1,1)", "gjr"),
+        ("garch+nromal", "normal"),
+        ("Student-t", "t"),
+        ("constant", "const"),
+    ],
+)
+def test_a_typo_gets_the_nearest_name(typo, meant):
+    with pytest.raises(ValueError, match=f"Did you mean '{meant}'"):
+        parse(typo)
+
+
+@given(st.sampled_from(["const", "garch", "egarch", "normal"]), st.integers(0, 6))
+def test_a_stray_letter_gets_the_name_meant(name, place):
+    with pytest.raises(ValueError, match=f"Did you mean '{name}'"):
+        parse(name[:place] + "x" + name[place:])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "a term is empty"),
+        ("garch++t", "a term is empty"),
+        ("garch+gjr", "both set the variance"),
+        ("zero+const", "both set"),
+        ("t+normal", "both set the law"),
+        ("garch(1,1,1)", r"Write garch\(p,q\)"),
+        ("t(5)", "wrong number of arguments"),
+        ("garch(0,1)", "p must be at least 1"),
+        ("garch(1,-1)", "q must be at least 0"),
+        ("garch(1.5,1)", "whole number"),
+        ("garch(1,1", "cannot read"),
+        ("ar([1,1])", "repeats a lag"),
+        ("ar([0])", "at least 1"),
+        ("arch([])", "at least 1 lag"),
+        ("ar(100000)", "lag 100000"),
+    ],
+)
+def test_malformed_text_is_explained(text, message):
+    with pytest.raises(ValueError, match=message):
+        parse(text)
+
+
+@pytest.mark.parametrize("template", ["{}", "garch({},1)", "ar([{}])"])
+def test_nothing_is_evaluated(template, capsys):
+    for expression in ("print(7) or 1", "2*1"):
+        with pytest.raises(ValueError, match="model"):
+            parse(template.format(expression))
+    assert capsys.readouterr().out == ""
