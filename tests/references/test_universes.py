@@ -1,0 +1,71 @@
+"""Real, ragged, dirty series: nearly all converge, and to a maximum as high as that of `arch`."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxvol as jv
+from tests.references.peer import fit_with_arch
+
+# A few hopeless series are expected, and the tests count them.
+pytestmark = pytest.mark.filterwarnings("ignore::jaxvol.JaxvolWarning")
+
+LEAST_SHARE_CONVERGED = {
+    "const+garch(1,1)+normal": 0.995,
+    "ar(1)+gjr(1,1)+t": 0.995,
+    "const+egarch(1,1)+t": 0.97,
+}
+
+
+def read(path, every=1):
+    columns = range(0, len(pd.read_csv(path, nrows=0).columns), every)
+    prices = pd.read_csv(path, index_col=0, usecols=columns)
+    logs = np.log(prices.where(prices > 0))
+    returns = 100 * (logs - logs.ffill().shift())
+    return returns.loc[:, returns.count() >= 250]
+
+
+@pytest.fixture(scope="module")
+def stocks(data_dir):
+    return read(data_dir / "universe_nyse_2008_2017.csv.gz", every=7)
+
+
+@pytest.fixture(scope="module")
+def currencies(data_dir):
+    return read(data_dir / "universe_fx_ecb.csv.gz")
+
+
+def far_below_arch(returns, text):
+    fit = jv.fit(returns, text, init="backcast")
+    peer = {name: fit_with_arch(y.dropna(), text).loglikelihood for name, y in returns.items()}
+    shortfall = pd.Series(peer) - fit.loglik
+    return shortfall[~(shortfall <= 0.01)].to_dict()
+
+
+@pytest.mark.parametrize("text", LEAST_SHARE_CONVERGED)
+def test_stocks_converge(stocks, text):
+    fit = jv.fit(stocks, text)
+    assert len(fit) > 350
+    assert fit.converged.mean() >= LEAST_SHARE_CONVERGED[text], fit.status[~fit.converged]
+    assert np.isfinite(fit.params[fit.converged]).all(axis=None)
+
+
+@pytest.mark.parametrize("text", LEAST_SHARE_CONVERGED)
+def test_stocks_are_not_below_arch(stocks, text):
+    below = far_below_arch(stocks.iloc[:, ::11], text)
+    # EGARCH may miss 3% of the time, which is one series here.
+    assert len(below) <= ("egarch" in text), below
+
+
+@pytest.mark.parametrize("text", LEAST_SHARE_CONVERGED)
+def test_floating_currencies_converge_and_pegs_get_a_status(currencies, text):
+    fit = jv.fit(currencies, text)
+    floating = (currencies == 0).sum() < 0.2 * currencies.count()
+    assert floating.sum() > 30
+    assert fit.converged[floating].all(), fit.status[~fit.converged]
+    assert np.isfinite(fit.loglik[fit.converged]).all()
+
+
+def test_currencies_are_not_below_arch(currencies):
+    # The Estonian kroon never moved, so it has no likelihood.
+    assert far_below_arch(currencies.drop(columns="EEK"), "garch(1,1)") == {}
