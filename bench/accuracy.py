@@ -9,13 +9,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import jaxvol as jv
 from bench.cases import CASES, TOLERANCE
 from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
-from bench.libraries import fit_arch, fit_jaxvol, run_peer
+from bench.libraries import evaluate_jaxvol, fit_arch, fit_jaxvol, run_peer
 from bench.machine import count, describe_machine, pin
 
 _FEWEST_RETURNS = 250
-_HEADINGS = ("converged", "below arch", "above arch", "arch converged")
+_HEADINGS = ("converged", "below arch", "legitimately", "above arch", "arch converged")
 
 
 def main() -> None:
@@ -33,21 +34,31 @@ def main() -> None:
     returns = percent_returns(choose_file(options.file))
     returns = sample_of(returns.loc[:, returns.count() >= _FEWEST_RETURNS], options.sample)
     print(f"{returns.shape[1]:,} series of percent returns, with the backcast start-up.")
-    print(f"Below and above: by more than {TOLERANCE}. A fit with no likelihood is the lower.\n")
+    print(f"Below and above: by more than {TOLERANCE}. A fit with no likelihood is the lower.")
+    print("Legitimately: arch kept persistence at most 1, and did not clamp the variance.\n")
     print(" " * 20 + "".join(f"{heading:>16}" for heading in _HEADINGS))
     for name in options.models:
         fit = fit_jaxvol(CASES[name], returns, options.cores)
         peer = _arch_results(name, returns, options.cores, options.cache)
         lead = fit.loglik.fillna(-np.inf) - peer["loglik"].fillna(-np.inf)
-        shares = (fit.converged, lead < -TOLERANCE, lead > TOLERANCE, peer["converged"])
+        below = lead < -TOLERANCE
+        fair = below & _reproducible(fit, returns, peer)
+        shares = (fit.converged, below, fair, lead > TOLERANCE, peer["converged"])
         figures = "".join(f"{share.mean():>16.2%}" for share in shares)
         print(f"{CASES[name].text:<20}{figures}", flush=True)
         for series, gap in lead[lead < -TOLERANCE].nsmallest(options.worst or 0).items():
             print(f"    {series:<12}{gap:>12.3f}  {fit.status[series]}")
 
 
+def _reproducible(fit: jv.Fit, returns: pd.DataFrame, peer: pd.DataFrame) -> pd.Series:
+    """Return whether arch's estimates are feasible, and have the likelihood that it reports."""
+    params = pd.DataFrame(peer["params"].tolist(), returns.columns, fit.params.columns)
+    there = evaluate_jaxvol(fit.model, returns, params)
+    return (there.persistence <= 1 + 1e-8) & ((there.loglik - peer["loglik"]).abs() < TOLERANCE)
+
+
 def _arch_results(name: str, returns: pd.DataFrame, cores: int, cache: Path | None) -> pd.DataFrame:
-    """Return arch's log-likelihood for each series, and whether it converged."""
+    """Return arch's log-likelihood for each series, whether it converged, and its estimates."""
     series = [column.dropna().to_numpy() for _, column in returns.items()]
     # Keyed by the returns themselves, so that one cache serves any file and any sample.
     keys = [hashlib.sha256(values.tobytes()).hexdigest()[:24] for values in series]
@@ -56,13 +67,15 @@ def _arch_results(name: str, returns: pd.DataFrame, cores: int, cache: Path | No
     if new := {key: values for key, values in zip(keys, series, strict=True) if key not in known}:
         outcomes, _ = run_peer(fit_arch, CASES[name], list(new.values()), cores)
         for key, outcome in zip(new, outcomes, strict=True):
-            known[key] = [float(outcome.loglik), bool(outcome.converged)]
+            params = [] if outcome.params is None else list(map(float, outcome.params))
+            known[key] = [float(outcome.loglik), bool(outcome.converged), params]
         if path:
             path.parent.mkdir(parents=True, exist_ok=True)
             draft = path.with_suffix(".part")
             draft.write_text(json.dumps(known))
             draft.replace(path)
-    return pd.DataFrame([known[key] for key in keys], returns.columns, ["loglik", "converged"])
+    rows = [known[key] for key in keys]
+    return pd.DataFrame(rows, returns.columns, ["loglik", "converged", "params"])
 
 
 if __name__ == "__main__":

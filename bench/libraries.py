@@ -43,6 +43,15 @@ def fit_jaxvol(case: Case, returns: Any, threads: int | None = None, fixed: Any 
     return fit
 
 
+def evaluate_jaxvol(model: "jv.Model", returns: Any, params: Any) -> "jv.Fit":
+    """Evaluate a peer's estimates under jaxvol's likelihood."""
+    # One estimate outside its domain would make `filter` refuse the whole table.
+    low, high = np.array([parameter.domain for parameter in model.parameters]).T
+    valid = params.where((params > low) & (params < high))
+    with warnings.catch_warnings(action="ignore", category=jv.JaxvolWarning):
+        return jv.filter(returns, model, valid, init="backcast", progress=False)
+
+
 def fit_arch(case: Case, returns: Floats) -> Outcome:
     from arch import arch_model
 

@@ -4,7 +4,6 @@ import argparse
 import math
 import statistics
 import time
-import warnings
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -15,7 +14,7 @@ import pandas as pd
 import jaxvol as jv
 from bench.cases import CASES, TOLERANCE, Case
 from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
-from bench.libraries import PEERS, Outcome, fit_jaxvol, run_peer
+from bench.libraries import PEERS, Outcome, evaluate_jaxvol, fit_jaxvol, run_peer
 from bench.machine import count, describe_machine, pin, run_module
 
 _DEFAULT_MODELS = ("garch", "garch-t", "gjr-t", "egarch-t")
@@ -81,7 +80,7 @@ def _compare(name: str, returns: pd.DataFrame, cores: int, repeats: int) -> dict
             params = _from_scivol(case, params)
             reference = fit_jaxvol(case, returns, cores, fixed={"mu": returns.mean()})
         own[library] = np.array([outcome.loglik for outcome in outcomes])
-        common[library] = _common_loglik(fit.model, returns, params)
+        common[library] = evaluate_jaxvol(fit.model, returns, params).loglik.to_numpy()
         gain = common[library] - reference.loglik.to_numpy()
         milliseconds = 1e3 * seconds / len(series)
         rows[library] = {
@@ -132,14 +131,6 @@ def _from_scivol(case: Case, params: pd.DataFrame) -> pd.DataFrame:
     absolute_mean = np.sqrt((nu - 2) / math.pi) / poch((nu - 1) / 2, 0.5)
     shift = params["alpha[1]"] * (math.sqrt(2 / math.pi) - absolute_mean)
     return params.assign(omega=params["omega"] + shift)
-
-
-def _common_loglik(model: jv.Model, returns: pd.DataFrame, params: pd.DataFrame) -> Any:
-    # One estimate outside its domain would make `filter` refuse the whole table.
-    low, high = np.array([parameter.domain for parameter in model.parameters]).T
-    valid = params.where((params > low) & (params < high))
-    with warnings.catch_warnings(action="ignore", category=jv.JaxvolWarning):
-        return jv.filter(returns, model, valid, init="backcast", progress=False).loglik.to_numpy()
 
 
 def _as_text(rows: dict[str, Any]) -> str:

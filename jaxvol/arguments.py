@@ -7,8 +7,9 @@ from numbers import Integral, Real
 
 def nearest(word: object, known: Collection[str]) -> str:
     """Return a sentence that suggests the known word most like this one, if any is."""
-    matches = get_close_matches(str(word).lower(), list(known), n=1, cutoff=0.5)
-    return f" Did you mean {matches[0]!r}?" if matches else ""
+    spellings = {name.lower(): name for name in known}
+    matches = get_close_matches(str(word).lower(), spellings, n=1, cutoff=0.5)
+    return f" Did you mean {spellings[matches[0]]!r}?" if matches else ""
 
 
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:

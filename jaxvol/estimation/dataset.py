@@ -1,5 +1,6 @@
 """The user's data, in one form."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -7,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxvol.warnings import some_of
+from jaxvol.warnings import DataWarning, some_of, warn
 from jaxvol_kernels.panel import Floats, Indices
 
 # The size of a chunk bounds working memory, whatever the size of the data.
@@ -33,6 +34,14 @@ class Dataset:
         if frame.columns.has_duplicates:
             repeated = some_of(list(frame.columns[frame.columns.duplicated()].unique()))
             raise ValueError(f"data repeats the column names {repeated}. Make each name unique.")
+        if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and (
+            not frame.index.is_monotonic_increasing
+        ):
+            warn(
+                "The dates of data do not ascend, and its rows are taken in the order given. "
+                "To put the oldest first, use data.sort_index().",
+                DataWarning,
+            )
         # A copy, so that outputs computed later do not depend on what the caller does meanwhile.
         values = np.array(numbers_in("data", frame).T, order="C")
         return cls(values, frame.columns, frame.index, isinstance(table, pd.Series))
@@ -40,7 +49,7 @@ class Dataset:
     def chunks(self) -> Iterator[slice]:
         count, length = self.values.shape
         most = min(max(CELLS_A_CHUNK // max(length, 1), 8), SERIES_A_CHUNK)
-        size = -(-count // -(-count // most))
+        size = math.ceil(count / math.ceil(count / most)) if count else 1
         return (slice(first, min(first + size, count)) for first in range(0, count, size))
 
     def take(self, series: Indices, *, single: bool) -> Self:
@@ -68,8 +77,8 @@ def _as_table(data: Any) -> pd.DataFrame | pd.Series:
         return data
     if isinstance(data, Mapping):
         return pd.DataFrame({name: pd.Series(series) for name, series in data.items()})
-    if np.ma.isMaskedArray(data):
-        data = data.astype(float).filled(np.nan)
+    if isinstance(data, np.ma.MaskedArray):
+        data = np.ma.filled(data.astype(float), np.nan)
     try:
         array = np.asarray(data)
     except ValueError:
@@ -93,7 +102,7 @@ def numbers_in(name: str, frame: pd.DataFrame) -> Floats:
 
 def _column_numbers(name: str, column: pd.Series) -> Floats:
     remedy = "Keep only numbers in the columns, and put dates in the index."
-    if column.dtype.kind in "mMc":
+    if column.dtype.kind in "mMcb":
         raise TypeError(f"{name} has {column.dtype} values in column {column.name!r}. {remedy}")
     numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=np.float64, na_value=np.nan)
     unreadable = np.flatnonzero(np.isnan(numbers) & column.notna().to_numpy())

@@ -1,7 +1,7 @@
 """The numbers that a fit produces."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,4 +33,5 @@ class Estimates(NamedTuple):
         return cls(*map(np.concatenate, zip(*chunks, strict=True)))
 
     def take(self, series: Indices) -> "Estimates":
-        return Estimates(*(field[series] for field in self))
+        fields: list[Any] = [field[series] for field in self]
+        return Estimates(*fields)

@@ -42,6 +42,12 @@ def invert_definite(matrices: Floats) -> tuple[Floats, Flags]:
     return np.ascontiguousarray(-swept.transpose(2, 0, 1)), definite
 
 
+def is_definite(matrices: Floats) -> Flags:
+    scale = diagonal_scale(matrices)
+    with np.errstate(all="ignore"):
+        return invert_definite(matrices / outer(scale, scale))[1]
+
+
 def solve_semidefinite(matrices: Floats, vectors: Floats) -> Floats:
     """Solve positive semidefinite systems, with no move along their null spaces."""
     with np.errstate(all="ignore"):

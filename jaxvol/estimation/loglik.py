@@ -36,9 +36,11 @@ def loglik(model: Model | str, params: Any, y: Any, *, init: str = "sample") -> 
         params = [params[name] for name in names]
     if isinstance(y, pd.Series):
         y = y.to_numpy(dtype=float, na_value=np.nan)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((params, y))):
+    # Inside `jit`, even an operation on constants gives a tracer.
+    leaves = [jnp.negative(0.0), *jax.tree.leaves((params, y))]
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         return _total(likelihood, jnp.asarray(params, float), jnp.asarray(y, float))
-    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+    with jax.enable_x64(True):
         return np.float64(_total(likelihood, np.asarray(params, float), np.asarray(y, float)))
 
 
@@ -65,4 +67,5 @@ def _total(likelihood: Likelihood, params: jax.Array, y: jax.Array) -> jax.Array
 
         curvature, slope = jax.hessian(squares)(least_squares), jax.grad(squares)(least_squares)
         least_squares = -jnp.linalg.solve(curvature, slope)
-    return scan(likelihood, params, jnp.append(head, least_squares), rows, length)[:, 0].sum()
+    terms = scan(likelihood, params, jnp.append(head, least_squares), rows, length)[:, 0]
+    return jnp.where(length > 0, terms.sum(), jnp.nan)

@@ -89,7 +89,7 @@ def newton(problem: Problem, starts: Floats, max_passes: int = MAX_PASSES) -> So
 def _advance(problem: Problem, point: Floats, move: Floats) -> Floats:
     """Return `point + move`, exactly on any bound that it reaches to within rounding."""
     trial = point + move
-    rounding = 1e-12 * (np.abs(point) + np.abs(move).max(axis=1, keepdims=True) * 1e-3)
+    rounding = 100 * _ROUNDING * np.abs(point) + _ROUNDING
     for bound in problem.space.bounds:
         trial = np.where(np.abs(trial - bound) <= rounding, bound, trial)
     return problem.project(trial)

@@ -38,8 +38,11 @@ class Solution(NamedTuple):
     status: Statuses
     passes: Indices
 
+    def copy(self) -> "Solution":
+        return self.take(np.arange(len(self.cost)))
+
     def take(self, rows: Indices) -> "Solution":
-        return Solution(*(field[rows] for field in self))
+        return Solution(self.point[rows], self.cost[rows], self.status[rows], self.passes[rows])
 
 
 @dataclass(frozen=True)
@@ -102,7 +105,7 @@ class Problem:
 
     def feasible(self, points: Floats) -> Flags:
         slack = self.space.slack(points, self.panel.constants).value
-        return (slack >= _VIOLATED).all(axis=1) & np.isfinite(points).all(axis=1)
+        return np.all(np.hstack([slack >= _VIOLATED, np.isfinite(points)]), axis=1)
 
     def project(self, points: Floats) -> Floats:
         """Return feasible points near these, or NaN where none was found."""

@@ -43,7 +43,8 @@ class FitResult:
         if single and key not in names:
             hint = nearest(key, [name for name in names if isinstance(name, str)])
             raise KeyError(f"There is no series {key!r} in this fit.{hint}")
-        rows = pd.Series(np.arange(len(names)), names).loc[[key] if single else key].to_numpy()
+        positions, labels = pd.Series(np.arange(len(names)), names), [key] if single else key
+        rows = np.asarray(positions[key] if isinstance(key, slice) else positions.loc[labels])
         data = self._data.take(rows, single=single and len(rows) == 1)
         return type(self)(data, self._estimator, self._estimates.take(rows))
 

@@ -1,16 +1,18 @@
 """Looking for the highest of a likelihood's maxima."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxvol.estimation.given import Given
+from jaxvol.estimation.linalg import is_definite
 from jaxvol.estimation.problem import TOUCHING, Problem, Solution
 from jaxvol.estimation.starts import screen_regions, with_given
 from jaxvol.estimation.status import Status
 from jaxvol_kernels import Order
-from jaxvol_kernels.panel import Floats, Indices
+from jaxvol_kernels.panel import Flags, Floats, Indices
 
 Solver = Callable[[Problem, Floats], Solution]
 
@@ -38,11 +40,26 @@ class _Found(NamedTuple):
 
 def search(problem: Problem, solver: Solver, given: Given) -> Solution:
     """Solve from the likeliest start, or the user's, and then wherever a rival maximum may lie."""
+    solver = partial(_solve_warily, solver)
     found = _search_regions(problem, solver, given)
     _replace_chaotic(problem, solver, found)
     if problem.space.likelihood.model.variance.kinked:
         _try_other_intercepts(problem, solver, found.highest)
     return found.highest
+
+
+def _solve_warily(solver: Solver, problem: Problem, starts: Floats) -> Solution:
+    """In a chaotic region rounding can hide the way up, so there only a sharp peak counts."""
+    solution = solver(problem, starts)
+    chaotic = np.flatnonzero(_is_chaotic(problem, solution) & (solution.status == Status.CONVERGED))
+    if len(chaotic):
+        hessian = problem.take(chaotic).cost(solution.point[chaotic], Order.HESSIAN).hessian
+        solution.status[chaotic[~is_definite(hessian)]] = Status.MAX_ITER
+    return solution
+
+
+def _is_chaotic(problem: Problem, solution: Solution) -> Flags:
+    return ~problem.stabilised().feasible(solution.point) & np.isfinite(solution.cost)
 
 
 def _search_regions(problem: Problem, solver: Solver, given: Given | None = None) -> _Found:
@@ -51,7 +68,7 @@ def _search_regions(problem: Problem, solver: Solver, given: Given | None = None
         regions.insert(0, with_given(problem, regions[0].point, given))
     starts, costs = map(np.stack, zip(*regions, strict=True))
     first = solver(problem, starts[0])
-    found = _Found(Solution(*map(np.copy, first)), _only_maxima(first))
+    found = _Found(first.copy(), _only_maxima(first))
 
     doubtful = (first.status != Status.CONVERGED) | problem.walls(first.point).touching.any(axis=1)
     reach = np.where(doubtful, np.inf, _REACH * problem.residual_moment(4))
@@ -66,9 +83,7 @@ def _search_regions(problem: Problem, solver: Solver, given: Given | None = None
 def _replace_chaotic(problem: Problem, solver: Solver, found: _Found) -> None:
     """Where the highest search was still climbing in a chaotic region, take the best stable fit."""
     best = found.highest
-    series = np.flatnonzero(best.status != Status.CONVERGED)
-    if len(series):
-        series = series[~problem.stabilised().take(series).feasible(best.point[series])]
+    series = np.flatnonzero(_is_chaotic(problem, best) & (best.status != Status.CONVERGED))
     if not len(series):
         return
     stable = problem.stabilised().take(series)
@@ -114,7 +129,7 @@ def _try_other_intercepts(problem: Problem, solver: Solver, best: Solution) -> N
 
 
 def _only_maxima(solution: Solution) -> Solution:
-    point, cost, status, passes = map(np.copy, solution)
+    point, cost, status, passes = solution.copy()
     return Solution(point, np.where(status == Status.CONVERGED, cost, np.inf), status, passes)
 
 
@@ -132,5 +147,5 @@ def _rank(solution: Solution) -> Floats:
 
 
 def _overwrite(best: Solution, series: Indices, found: Solution) -> None:
-    for kept, new in zip(best[:3], found[:3], strict=True):
-        kept[series] = new
+    best.point[series], best.cost[series] = found.point, found.cost
+    best.status[series] = found.status

@@ -68,7 +68,7 @@ class _InNumpy:
                     values[node] = OPERATIONS[node.op].evaluate(*(values[a] for a in node.args))
                 else:
                     values[node] = np.float64(node.value)
-        arrays = [np.zeros((len(params), *shape)) for shape in self._shapes]
+        arrays: list[Any] = [np.zeros((len(params), *shape)) for shape in self._shapes]
         for row, key, node in self._entries:
             for place in {key, key[::-1]}:
                 arrays[len(key)][:, row, *place] = values[node]

@@ -1,6 +1,6 @@
 """What a recursion is, and its reference meaning as a `lax.scan`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -25,7 +25,7 @@ class Stage(NamedTuple):
     limit: int | None = None
 
 
-class Recursion(Protocol):
+class Recursion(Hashable, Protocol):
     """Passes over a series. Its total is the sum over time of the last pass's first output.
 
     Derivatives are taken in `params`, never in `constants`. A recursion must be hashable: equal

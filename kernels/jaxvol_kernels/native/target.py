@@ -29,11 +29,12 @@ class Target:
     def host(cls) -> Self:
         """Return this processor, less the features whose prefixes the environment lists."""
         disabled = tuple(os.environ.get(DISABLED_FEATURES_VARIABLE, "").replace(",", " ").split())
-        features = ",".join(
+        features = (
             ("+" if present and not name.startswith(disabled) else "-") + name
             for name, present in _host_features().items()
         )
-        return cls(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+        # Removals must come last, or a feature that implies a removed one would restore it.
+        return cls(llvm.get_process_triple(), llvm.get_host_cpu_name(), ",".join(sorted(features)))
 
     @property
     def register_lanes(self) -> int:

@@ -41,7 +41,9 @@ def significand(code: Builder, x: str) -> str:
     bits = code.bitwise("or", fraction, float_bits(1.0))
     for outside in (code.compare("ult", x, sys.float_info.min), code.compare("oeq", x, math.inf)):
         # A word of ones is a NaN.
-        bits = code.bitwise("or", bits, code.emit(f"sext {code.flags} {outside} to {code.integers}"))
+        bits = code.bitwise(
+            "or", bits, code.emit(f"sext {code.flags} {outside} to {code.integers}")
+        )
     return code.from_bits(bits)
 
 

@@ -36,6 +36,8 @@ class Calculus:
     def declare(self, variable: Node, sensitivity: Sensitivity) -> None:
         """State how a variable depends on the parameters. Others are taken not to."""
         self._known[variable] = sensitivity
+        for stale in [node for node in self._known if node.args and node.varying]:
+            del self._known[stale]
 
     def sensitivity(self, output: Node) -> Sensitivity:
         """Return the derivatives of `output`."""
@@ -43,9 +45,16 @@ class Calculus:
             return {}
         if output in self._known:
             return self._known[output]
+        if output.op == "select":
+            return self._choose(output)
         # What a loop cannot change is differentiated apart, so that it can be hoisted.
-        nodes = [n for n in ancestors([output], self._known) if n.varying == output.varying]
-        inner, active = set(nodes), set()
+        nodes = [
+            node
+            for node in ancestors([output], self._known)
+            if node.varying == output.varying and node.op != "select"
+        ]
+        inner = set(nodes)
+        active: set[Node] = set()
         for node in nodes:
             if node.args and OPERATIONS[node.op].definition:
                 for arg in node.args:
@@ -62,6 +71,16 @@ class Calculus:
         if not output.varying:
             self._known[output] = found
         return found
+
+    def _choose(self, choice: Node) -> Sensitivity:
+        """Choose between derivatives, so that a NaN in the branch not taken does no harm."""
+        condition, *branches = choice.args
+        a, b = map(self.sensitivity, branches)
+        self._known[choice] = {
+            key: choice.graph.apply("select", condition, a.get(key, 0.0), b.get(key, 0.0))
+            for key in sorted(a.keys() | b.keys())
+        }
+        return self._known[choice]
 
     def _eliminate(
         self, node: Node, active: set[Node], adjoints: dict[Node, Node], weights: Weights
@@ -145,10 +164,10 @@ def _rule(op: str, arity: int) -> _Rule:
     """Ask JAX for the partial derivatives of one elementary operation."""
     definition = OPERATIONS[op].definition
     assert definition is not None
-    functions = {(): definition, **{(i,): _partial(definition, i) for i in range(arity)}}
+    functions: dict[tuple[int, ...], Callable[..., Any]]
+    functions = {(i,): _partial(definition, i) for i in range(arity)}
     for i, j in combinations_with_replacement(range(arity), 2):
         functions[i, j] = _partial(functions[i,], j)
-    del functions[()]
     graph = Graph()
     variables = [graph.variable() for _ in range(arity)]
     traced = trace(graph, lambda *args: [f(*args) for f in functions.values()], *variables)

@@ -9,7 +9,7 @@ from jax import lax
 
 
 class Operation(NamedTuple):
-    """An operation in NumPy, and in JAX for its derivatives (None if they are all zero)."""
+    """An operation in NumPy, and in JAX for its partial derivatives (None if it has none)."""
 
     evaluate: Callable[..., Any]
     definition: Callable[..., Any] | None = None
@@ -54,10 +54,7 @@ OPERATIONS = {
     # x = significand * 2^exponent, with the significand in [1, 2).
     "significand": Operation(lambda x: 2 * np.frexp(x)[0]),
     "exponent": Operation(lambda x: np.frexp(x)[1] - 1.0),
-    "select": Operation(
-        lambda condition, a, b: np.where(condition != 0, a, b),
-        lambda condition, a, b: lax.select(condition != 0, a, b),
-    ),
+    "select": Operation(lambda condition, a, b: np.where(condition != 0, a, b)),
     # The first argument's value, with the derivatives of the second.
     "surrogate": Operation(lambda value, _: value, lambda _, stand_in: stand_in),
     **COMPARISONS,

@@ -39,7 +39,14 @@ def _power(x: Node, exponent: Node) -> Node:
         return integer_power(x, int(exponent.value))
     if exponent.value in (0.5, -0.5):
         return x.graph.apply("sqrt" if exponent.value == 0.5 else "rsqrt", x)
-    return _exp(exponent * _log(x))
+    at_zero = _select(_less(exponent, 0.0), math.inf, x.graph.apply("eq", exponent, 0.0))
+    return _select(x.graph.apply("eq", x, 0.0), at_zero, _exp(exponent * _log(x)))
+
+
+def _logistic(x: Node) -> Node:
+    negative = _less(x, 0.0)
+    small = _exp(_select(negative, x, -x))
+    return _select(negative, small, 1.0) * _reciprocal(small + 1.0)
 
 
 def _log_gamma(x: Node) -> Node:
@@ -80,7 +87,7 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "ge": lambda a, b: b.graph.apply("le", b, a),
     "is_finite": lambda x: _less(_abs(x), math.inf),
     "pow": _power,
-    "logistic": lambda x: 0.5 * x.graph.apply("tanh", 0.5 * x) + 0.5,
+    "logistic": _logistic,
     "lgamma": _log_gamma,
     "select_n": _select_n,
     "stop_gradient": lambda x: x.graph.apply("surrogate", x, 0.0),

@@ -78,7 +78,7 @@ def _trace_stage(
 
     current, final = variables(True), variables(False)
     updated, outputs = trace(graph, stage.step, context, current, tuple(row))
-    if jax.tree.structure(updated) != jax.tree.structure(initial):
+    if len({jax.tree.structure(updated), jax.tree.structure(initial)}) > 1:
         raise TypeError("A step must return a state of the same structure as it was given.")
     columns = map(flatten, (current, initial, updated, final))
     return [Carry(*nodes) for nodes in zip(*columns, strict=True)], flatten(outputs), final

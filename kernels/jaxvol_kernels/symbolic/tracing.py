@@ -20,12 +20,13 @@ from jaxvol_kernels.symbolic.primitives import (
 
 Nodes = NDArray[np.object_]
 
-# Primitives that only move elements, with how many leading operands hold them (None: all).
+# Primitives that only move elements, with the operands that hold them. The rest are indices.
 _REARRANGEMENTS = {
-    **dict.fromkeys(("concatenate", "stack", "pad")),
-    **dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile"), 1),
-    **dict.fromkeys(("slice", "dynamic_slice", "gather", "split", "unstack"), 1),
-    **dict.fromkeys(("dynamic_update_slice", "scatter"), 2),
+    **dict.fromkeys(("concatenate", "stack", "pad"), slice(None)),
+    **dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev"), slice(1)),
+    **dict.fromkeys(("slice", "dynamic_slice", "gather", "split", "unstack", "tile"), slice(1)),
+    "dynamic_update_slice": slice(2),
+    "scatter": slice(0, 3, 2),
 }
 
 
@@ -93,18 +94,19 @@ class _Interpreter:
             return [_reduce(REDUCTIONS[name], args[0], params["axes"])]
         if name == "dot_general" and not params["dimension_numbers"][1][0]:
             return [np.tensordot(args[0], args[1], params["dimension_numbers"][0])]
-        return [self._constants(result) for result in _bind(equation, _known(equation, args, 0))]
+        return [self._constants(result) for result in _bind(equation, args, {})]
 
     def _rearrange(self, equation: Any, args: list[Nodes]) -> list[Nodes]:
         """Let JAX move the elements' serial numbers, and follow them."""
-        moved = args[: _REARRANGEMENTS[equation.primitive.name]]
+        holders = _REARRANGEMENTS[equation.primitive.name]
+        moved = args[holders]
         pool = np.array([*flatten(moved), self._graph.constant(np.nan)], dtype=object)
         ends = np.cumsum([arg.size for arg in moved])
         serials = [
             np.arange(end - arg.size, end, dtype=np.float64).reshape(arg.shape)
             for end, arg in zip(ends, moved, strict=True)
         ]
-        results = _bind(equation, serials + _known(equation, args, len(moved)))
+        results = _bind(equation, args, dict(zip(range(len(args))[holders], serials, strict=True)))
         # An index out of range gives NaN, which is the pool's last element.
         places = [np.nan_to_num(result, nan=-1).astype(int) for result in results]
         return [np.asarray(pool[place], dtype=object) for place in places]
@@ -120,7 +122,7 @@ class _Interpreter:
         lower = _Interpreter(self._graph, self._order - 1)
         frozen = [elementwise(ELEMENTWISE["stop_gradient"], arg) for arg in args]
         # The slope at the midpoint times the displacement is exact to second order.
-        moves = [elementwise(Node.__sub__, *pair) for pair in zip(args, frozen, strict=True)]
+        moves = [elementwise(_displacement, *pair) for pair in zip(args, frozen, strict=True)]
         middles = [
             elementwise(lambda x, move: x + 0.5 * move, *pair)
             for pair in zip(frozen, moves, strict=True)
@@ -147,6 +149,10 @@ def _scalar_rule(equation: Any) -> Callable[..., Node] | None:
     return None if name == "div" and kind != "f" else ELEMENTWISE.get(name)
 
 
+def _displacement(node: Node, frozen: Node) -> Node:
+    return node - frozen if node.value is None else node.graph.constant(0.0)
+
+
 def _same(node: Node) -> Node:
     return node
 
@@ -157,18 +163,16 @@ def _reduce(combine: Callable[..., Node], array: Nodes, axes: Sequence[int]) -> 
     return np.asarray(array, dtype=object)
 
 
-def _known(equation: Any, args: list[Nodes], first: int) -> list[NDArray[Any]]:
-    """Return the operands from `first` on as numbers, which they must be."""
-    if any(node.value is None for node in flatten(args[first:])):
-        raise UnsupportedOperationError(equation.primitive.name)
-    return [
-        np.array([node.value for node in arg.flat]).reshape(arg.shape).astype(atom.aval.dtype)
-        for arg, atom in zip(args[first:], equation.invars[first:], strict=True)
-    ]
-
-
-def _bind(equation: Any, operands: Sequence[Any]) -> list[NDArray[Any]]:
-    results = equation.primitive.bind(*operands, **equation.params)
+def _bind(equation: Any, args: list[Nodes], stand_ins: dict[int, Any]) -> list[NDArray[Any]]:
+    """Let JAX evaluate an equation. Operands without a stand-in must be plain numbers."""
+    operands = dict(stand_ins)
+    for position, (arg, atom) in enumerate(zip(args, equation.invars, strict=True)):
+        if position not in operands:
+            values = [node.value for node in flatten(arg)]
+            if None in values:
+                raise UnsupportedOperationError(equation.primitive.name)
+            operands[position] = np.array(values).reshape(arg.shape).astype(atom.aval.dtype)
+    results = equation.primitive.bind(*map(operands.get, range(len(args))), **equation.params)
     return [np.asarray(x) for x in (results if equation.primitive.multiple_results else [results])]
 
 
