@@ -12,7 +12,7 @@ from jaxvol.warnings import DataWarning, some_of, warn
 from jaxvol_kernels.panel import Floats, Indices
 
 # The size of a chunk bounds working memory, whatever the size of the data.
-CELLS_A_CHUNK = 2_000_000
+CELLS_A_CHUNK = 4_000_000
 SERIES_A_CHUNK = 2_048
 
 

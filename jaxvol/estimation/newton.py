@@ -7,7 +7,7 @@ import numpy as np
 from jaxvol.estimation.linalg import dot, outer, times
 from jaxvol.estimation.problem import Problem, Solution
 from jaxvol.estimation.status import Status
-from jaxvol.estimation.step import newton_step
+from jaxvol.estimation.step import Step, newton_step
 from jaxvol_kernels import Order
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
@@ -17,6 +17,8 @@ MAX_PASSES = 200
 _NEGLIGIBLE_GAIN = 1e-9
 _LAST_STEP_GAIN = 1e-7
 _LAST_STEP_SIZE = 1e-3
+_NEARLY_THERE = 2.0
+_ON_TARGET = 0.3
 _KINK_GAIN = 2.0
 _KINK_TOLERANCE = 1e-6
 _SUFFICIENT_DECREASE = 1e-4
@@ -74,6 +76,10 @@ def newton(problem: Problem, starts: Floats, max_passes: int = MAX_PASSES) -> So
             stuck = ~(live.share * step.gain > 1e-3 * tolerance)
             live.point[last_step] = trial[last_step]
 
+            if remaining.known is not None:
+                repeated = step.convex & ~converged & _heading_for(remaining.known, live, step)
+                live.cost[repeated], stuck[repeated] = np.inf, True
+
             done = converged | stuck | (passes == max_passes)
             ended = live.series[done]
             outcome = np.where(stuck, Status.FAILED, Status.MAX_ITER)
@@ -84,6 +90,13 @@ def newton(problem: Problem, starts: Floats, max_passes: int = MAX_PASSES) -> So
             if len(live.series):
                 _try(problem.take(live.series), live, trial[~done])
     return solution
+
+
+def _heading_for(known: Floats, live: _Searches, step: Step) -> Flags:
+    """Return whether the step ends so near a known minimum that no other could lie between."""
+    miss = live.point + step.move - known
+    distance = np.abs(dot(miss, times(live.hessian, miss)))
+    return (step.gain < _NEARLY_THERE) & (distance < _ON_TARGET * step.gain)
 
 
 def _advance(problem: Problem, point: Floats, move: Floats) -> Floats:

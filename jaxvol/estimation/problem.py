@@ -47,11 +47,16 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise minus the log-likelihood of each series in `panel`."""
+    """Minimise minus the log-likelihood of each series in `panel`.
+
+    `known` holds a minimum found before for each series, or NaN. A solver may give up a search
+    that is heading there, with an infinite cost.
+    """
 
     space: Space
     panel: Panel
     engine: Engine
+    known: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.panel)
@@ -74,7 +79,8 @@ class Problem:
         return sums / self.panel.lengths
 
     def take(self, series: Indices) -> Self:
-        return replace(self, panel=self.panel.take(series))
+        known = None if self.known is None else self.known[series]
+        return Problem(self.space, self.panel.take(series), self.engine, known)
 
     def stabilised(self) -> Self:
         return replace(self, space=space_of(self.space.likelihood, self.space.constraints, True))

@@ -1,6 +1,7 @@
 """Looking for the highest of a likelihood's maxima."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ Solver = Callable[[Problem, Floats], Solution]
 # A region is searched if its start is within this many times the residuals' kurtosis of the first
 # maximum. Outliers both make rival maxima and widen the gaps between likelihoods.
 _REACH = 2.0
+# A law with a shape discounts those outliers.
+_SHAPED_REACH = 1.2
 # A chaotic climb this far above the edge of the stable region says that no stable fit will do.
 _STABILITY_REJECTED = 26.0
 # Two searches that end this close found the same maximum, even if only one of them could tell.
@@ -71,10 +74,12 @@ def _search_regions(problem: Problem, solver: Solver, given: Given | None = None
     found = _Found(first.copy(), _only_maxima(first))
 
     doubtful = (first.status != Status.CONVERGED) | problem.walls(first.point).touching.any(axis=1)
-    reach = np.where(doubtful, np.inf, _REACH * problem.residual_moment(4))
+    factor = _SHAPED_REACH if problem.space.likelihood.model.dist.parameters else _REACH
+    reach = np.where(doubtful, np.inf, factor * problem.residual_moment(4))
     region, series = np.nonzero(costs[1:] < first.cost + reach)
     if len(series):
-        rivals = solver(problem.take(series), starts[1:][region, series])
+        known = np.where((first.status == Status.CONVERGED)[:, None], first.point, np.nan)
+        rivals = solver(replace(problem, known=known).take(series), starts[1:][region, series])
         _keep_better(found.highest, series, rivals)
         _keep_better(found.maximum, series, _only_maxima(rivals))
     return found

@@ -32,8 +32,8 @@ class Step(NamedTuple):
 def newton_step(gradient: Floats, hessian: Floats, walls: Walls) -> Step:
     """Minimise the quadratic model along the walls that the gradient presses against.
 
-    A step that meets another wall bends and slides along it. Negative curvature is reversed, so
-    that the step runs away from a saddle.
+    A step that meets another wall bends and slides along it. Negative curvature is reversed and
+    doubled, so that the step moves away from a saddle, but not far.
     """
     scale = diagonal_scale(hessian)
     gradient, hessian = gradient / scale, hessian / outer(scale, scale)
@@ -73,7 +73,7 @@ def _definite_inverse(hessian: Floats) -> tuple[Floats, Flags]:
     inverse, convex = invert_definite(hessian)
     if not convex.all():
         values, vectors = np.linalg.eigh(np.nan_to_num(hessian[~convex], posinf=0, neginf=0))
-        values = np.maximum(np.abs(values), _FLATTEST)
+        values = np.maximum(np.maximum(values, -2 * values), _FLATTEST)
         inverse[~convex] = (vectors / values[:, None, :]) @ vectors.transpose(0, 2, 1)
     return inverse, convex
 
