@@ -52,7 +52,8 @@ def main() -> None:
 
 def _reproducible(fit: jv.Fit, returns: pd.DataFrame, peer: pd.DataFrame) -> pd.Series:
     """Return whether arch's estimates are feasible, and have the likelihood that it reports."""
-    params = pd.DataFrame(peer["params"].tolist(), returns.columns, fit.params.columns)
+    rows = [row or [np.nan] * len(fit.model.param_names) for row in peer["params"]]
+    params = pd.DataFrame(rows, returns.columns, fit.params.columns)
     there = evaluate_jaxvol(fit.model, returns, params)
     return (there.persistence <= 1 + 1e-8) & ((there.loglik - peer["loglik"]).abs() < TOLERANCE)
 
