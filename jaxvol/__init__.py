@@ -4,39 +4,23 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxvol.analysis.simulation import Simulation, simulate
-    from jaxvol.api.fit import Fit
-    from jaxvol.api.fitting import filter, fit
-    from jaxvol.estimation.loglik import loglik
-    from jaxvol.io.returns import read_returns
-    from jaxvol.models import ARCH, ARMA, EGARCH, GARCH, GJR, Model, Normal, StudentT
-    from jaxvol.warnings import ConvergenceWarning, DataWarning, EngineWarning, JaxvolWarning
+    from jaxvol.analysis.simulation import Simulation as Simulation
+    from jaxvol.analysis.simulation import simulate as simulate
+    from jaxvol.api.fit import Fit as Fit
+    from jaxvol.api.fitting import filter as filter
+    from jaxvol.api.fitting import fit as fit
+    from jaxvol.estimation.loglik import loglik as loglik
+    from jaxvol.io.returns import read_returns as read_returns
+    from jaxvol.models import *  # noqa: F403
+    from jaxvol.warnings import ConvergenceWarning as ConvergenceWarning
+    from jaxvol.warnings import DataWarning as DataWarning
+    from jaxvol.warnings import EngineWarning as EngineWarning
+    from jaxvol.warnings import JaxvolWarning as JaxvolWarning
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "ARCH",
-    "ARMA",
-    "EGARCH",
-    "GARCH",
-    "GJR",
-    "ConvergenceWarning",
-    "DataWarning",
-    "EngineWarning",
-    "Fit",
-    "JaxvolWarning",
-    "Model",
-    "Normal",
-    "Simulation",
-    "StudentT",
-    "filter",
-    "fit",
-    "loglik",
-    "read_returns",
-    "simulate",
-]
-
-# Names load on first use, so that the command's help does not wait for JAX.
+# Names load on first use, so that the command's help does not wait for JAX. Any other public name
+# is one of `jaxvol.models`.
 _HOMES = {
     "analysis.simulation": ("Simulation", "simulate"),
     "api.fit": ("Fit",),
@@ -49,11 +33,15 @@ _HOMES = {
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        if name not in __all__:
-            raise AttributeError(f"module 'jaxvol' has no attribute {name!r}")
-        home = next((home for home, names in _HOMES.items() if name in names), "models")
-        return getattr(import_module(f"jaxvol.{home}"), name)
+        if name == "__all__":
+            listed = [name for names in _HOMES.values() for name in names]
+            return sorted(listed + import_module("jaxvol.models").__all__)
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"jaxvol.{home}"), name)
+        if name[0].isupper() and name in (models := import_module("jaxvol.models")).__all__:
+            return getattr(models, name)
+        raise AttributeError(f"module 'jaxvol' has no attribute {name!r}")
 
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    def __dir__() -> list[str]:
+        return [*__getattr__("__all__"), "__version__"]

@@ -10,11 +10,15 @@ import pandas as pd
 from jaxvol.arguments import require_count
 from jaxvol.estimation.dataset import CELLS_A_CHUNK
 from jaxvol.estimation.engines import choose_engine
-from jaxvol.estimation.given import read_given
+from jaxvol.estimation.given import read_params
+from jaxvol.estimation.likelihood import Likelihood
+from jaxvol.estimation.paths import Resumed
+from jaxvol.estimation.regressors import read_regressors
 from jaxvol.models.model import Model, State, as_model
 from jaxvol.models.parameters import Params
+from jaxvol.models.variances.base import Presample
 from jaxvol.warnings import DataWarning, some_of, warn
-from jaxvol_kernels import Panel, Scalars, Signature, Stage
+from jaxvol_kernels import Panel, Scalars
 from jaxvol_kernels.panel import Floats
 
 
@@ -27,28 +31,27 @@ class Simulation:
 
 
 @dataclass(frozen=True)
-class _Generator:
-    """The recursion that turns standardised shocks into returns and volatilities."""
+class Driven(Resumed):
+    """From rows of a standardised shock and regressors, to returns and their volatility."""
 
-    model: Model
-
-    def stages(self) -> tuple[Stage, ...]:
-        return (Stage(self._start, self._step),)
-
-    def _start(self, values: Scalars, _: Scalars, __: None) -> tuple[Params, State]:
-        model = self.model
-        params = dict(zip(model.param_names, values, strict=True))
-        level = model.mean.long_run_mean(params)
-        head = (jnp.where(jnp.isfinite(level), level, 0.0),) * model.mean.held_back
-        return params, model.initial(
-            params, head, model.variance.resting_variance(params, model.dist)
-        )
-
-    def _step(self, params: Params, state: State, row: Scalars) -> tuple[State, Scalars]:
-        mean, variance = self.model.predict(params, state)
+    def step(self, params: Params, state: State, row: Scalars) -> tuple[State, Scalars]:
+        mean, variance, _ = self.model.predict(params, state, row[1:])
         volatility = jnp.sqrt(variance)
         y = mean + volatility * row[0]
-        return self.model.step(params, state, y)[0], (y, volatility)
+        return self.model.step(params, state, y, *row[1:])[0], (y, volatility)
+
+
+@dataclass(frozen=True)
+class _FromRest(Driven):
+    """The same, from the process's long-run state."""
+
+    def start(self, values: Scalars, constants: Scalars, _: None) -> tuple[Params, State]:
+        model = self.model
+        params = model.prepared(model.named(values))
+        level = model.mean.long_run_mean(params)
+        head = (jnp.where(jnp.isfinite(level), level, 0.0),) * model.mean.held_back
+        resting = model.variance.resting_variance(params, model.dist)
+        return params, model.initial(params, head, Presample(resting, "backcast"))
 
 
 def simulate(
@@ -59,6 +62,8 @@ def simulate(
     *,
     seed: int,
     burn: int = 500,
+    x: Any = None,
+    variance_x: Any = None,
     engine: str = "auto",
     threads: int | None = None,
 ) -> Simulation:
@@ -72,15 +77,19 @@ def simulate(
         n_series: How many series.
         seed: A whole number, zero or more.
         burn: How many first observations to drop, so that the start is forgotten.
+        x, variance_x: Regressors, with `n_obs` rows. They rest at their means during the burn.
         engine, threads: As in `fit`.
     """
     model = as_model(model)
     n_obs, burn = require_count("n_obs", n_obs), require_count("burn", burn, least=0)
     seed = require_count("seed", seed, least=0)
     names = _series_names(params, require_count("n_series", n_series))
-    values = read_given("params", params, model, names, complete=True).values
-    generator = _Generator(model)
-    runner = choose_engine(engine, threads, generator, Signature(values.shape[1], 0, 1))
+    given = read_regressors(x, variance_x, n_obs)
+    model = model.with_regressors(given.mean, given.variance)
+    regressors = np.vstack([np.tile(given.values.mean(axis=0), (burn, 1)), given.values])
+    values = read_params(params, model, names)
+    generator = _FromRest(model)
+    runner = choose_engine(engine, threads, Likelihood(model, "sample"))
 
     length = burn + n_obs
     paths = np.empty((2, len(names), n_obs))
@@ -88,8 +97,9 @@ def simulate(
     for first in range(0, len(names), size):
         chunk = values[first : first + size]
         shocks = [_shocks(model, row, seed, i, length) for i, row in enumerate(chunk, first)]
-        panel = Panel.packed(np.concatenate(shocks)[:, None], np.full(len(chunk), length))
-        outputs = runner.paths(generator, chunk, panel).T.reshape(2, len(chunk), length)
+        rows = np.column_stack([np.concatenate(shocks), np.tile(regressors, (len(chunk), 1))])
+        panel = Panel.packed(rows, np.full(len(chunk), length))
+        outputs = runner.paths(generator, chunk, panel).outputs.T.reshape(2, len(chunk), length)
         paths[:, first : first + size] = outputs[:, :, burn:]
     if len(broken := names[~np.isfinite(paths[0]).all(axis=1)]):
         warn(
@@ -113,5 +123,7 @@ def _series_names(params: Any, n_series: int) -> pd.Index:
 
 
 def _shocks(model: Model, values: Floats, seed: int, position: int, length: int) -> Floats:
+    if np.isnan(values).any():
+        return np.full(length, np.nan)
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(position,)))
     return model.dist.sample(dict(zip(model.param_names, values, strict=True)), rng, length)

@@ -1,35 +1,34 @@
 """`fit` and `filter`."""
 
-from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 from jaxvol.api.fit import Fit
 from jaxvol.arguments import require_choice
 from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.engines import choose_engine
-from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.fixed import require_feasible
-from jaxvol.estimation.given import Given, read_given
+from jaxvol.estimation.given import read_given, read_params
 from jaxvol.estimation.likelihood import START_UP_RULES, Likelihood
-from jaxvol.estimation.newton import newton
-from jaxvol.estimation.search import Solver
-from jaxvol.estimation.space import CONSTRAINT_SETTINGS
-from jaxvol.estimation.status import warn_of_statuses
+from jaxvol.estimation.regressors import read_regressors
+from jaxvol.estimation.run import run_filter, run_fit
+from jaxvol.estimation.space import CONSTRAINT_SETTINGS, TARGET
+from jaxvol.estimation.units import require_right_units
 from jaxvol.models.model import Model, as_model
-from jaxvol.progress import progress_bar
-from jaxvol.warnings import DataWarning, some_of, warn
 
 
 def fit(
     data: Any,
     model: Model | str = "garch(1,1)",
     *,
+    x: Any = None,
+    variance_x: Any = None,
     fixed: Any = None,
     start: Any = None,
     init: str = "sample",
     constraints: str = "stationary",
+    variance_targeting: bool = False,
     engine: str = "auto",
     solver: Any = "newton",
     threads: int | None = None,
@@ -43,29 +42,33 @@ def fit(
         data: Returns, with time down the rows and one series a column; or one series alone.
             Missing values are skipped.
         model: Model text such as "ar(1)+gjr(1,1)+t", or a `Model`.
+        x: Regressors in the mean, time x regressor, which all series share. Row t explains the
+            return of row t. Pandas objects line up by label, and arrays by position.
+        variance_x: Regressors that add to the variance's `omega`, in the same form.
         fixed: Parameters to hold at given values, in the units of the data: a mapping from names
             to numbers or to one number a series, or a table like `fit.params`.
-        start: Starting values for any of the parameters, in the same forms.
+        start: Starting values for any of the parameters, in the same forms. An earlier `Fit` of
+            this model gives a warm refit, which looks for no rival maxima.
         init: How the variance starts: "sample", "backcast" (as in `arch`) or "unconditional".
         constraints: "stationary" (positive coefficients, persistence at most 1), "positive", or
             "none" (any coefficients that keep the variance positive in the sample).
+        variance_targeting: Set `omega` so that the long-run variance is that of the residuals.
         engine: "simd", "xla", or "auto" for the faster on this machine.
         solver: "newton", "lbfgs", or any optax optimiser.
         threads: The most threads to use. By default, one for each core that the process may use.
         progress: Whether to show a progress bar; "auto" does on long work in a terminal.
     """
-    dataset, model = Dataset.of(data), as_model(model)
+    dataset, model = _with_regressors(data, model, x, variance_x)
     held = read_given("fixed", fixed, model, dataset.names)
-    first = read_given("start", start, model, dataset.names)
-    solve = _solver(solver)
-    estimator = _estimator(model, held.names, init, constraints, engine, threads)
+    if isinstance(start, Fit):
+        first = read_given("start", _earlier(start, dataset), model, dataset.names)
+        first = first._replace(warm=first.names == model.param_names)
+    else:
+        first = read_given("start", start, model, dataset.names)
+    names = (*held.names, TARGET) if variance_targeting else held.names
+    estimator = _estimator(model, names, init, constraints, engine, threads)
     require_feasible(estimator, held.values)
-
-    def estimate(chunk: slice) -> Estimates:
-        given = Given(first.names, first.values[chunk])
-        return estimator.fit(dataset.values[chunk], held.values[chunk], given, solve)
-
-    return _run(dataset, estimator, estimate, progress)
+    return Fit(run_fit(dataset, estimator, held.values, first, solver, progress))
 
 
 def filter(
@@ -73,6 +76,8 @@ def filter(
     model: Model | str,
     params: Any,
     *,
+    x: Any = None,
+    variance_x: Any = None,
     init: str = "sample",
     engine: str = "auto",
     threads: int | None = None,
@@ -84,14 +89,28 @@ def filter(
     table like `fit.params`. The other arguments are those of `fit`. A series' status is
     "converged" if its likelihood is finite.
     """
-    dataset, model = Dataset.of(data), as_model(model)
-    values = read_given("params", params, model, dataset.names, complete=True).values
+    dataset, model = _with_regressors(data, model, x, variance_x)
+    values = read_params(params, model, dataset.names)
     estimator = _estimator(model, (), init, "none", engine, threads)
+    return Fit(run_filter(dataset, estimator, values, progress))
 
-    def evaluate(chunk: slice) -> Estimates:
-        return estimator.filter(dataset.values[chunk], values[chunk])
 
-    return _run(dataset, estimator, evaluate, progress)
+def _with_regressors(
+    data: Any, model: Model | str, x: Any, variance_x: Any
+) -> tuple[Dataset, Model]:
+    dataset = Dataset.of(data)
+    needed = None if x is None and variance_x is None else dataset.observed
+    regressors = read_regressors(x, variance_x, dataset.dates, needed)
+    model = as_model(model).with_regressors(regressors.mean, regressors.variance)
+    return replace(dataset, regressors=regressors.values), model
+
+
+def _earlier(fit: Fit, dataset: Dataset) -> Any:
+    """Return an earlier fit's estimates, with NaN for the series that are new."""
+    params = fit.params
+    if params.ndim == 1:
+        return params if params.notna().all() else None
+    return params.reindex(dataset.names)
 
 
 def _estimator(
@@ -105,39 +124,5 @@ def _estimator(
     require_choice("init", init, START_UP_RULES)
     require_choice("constraints", constraints, CONSTRAINT_SETTINGS)
     likelihood = Likelihood(model, init)
-    chosen = choose_engine(engine, threads, likelihood, likelihood.signature)
-    return Estimator(likelihood, fixed, constraints, chosen)
-
-
-def _solver(solver: Any) -> Solver:
-    if isinstance(solver, str):
-        require_choice("solver", solver, ("newton", "lbfgs"))
-        if solver == "newton":
-            return newton
-    elif not (hasattr(solver, "init") and hasattr(solver, "update")):
-        raise TypeError(
-            "solver must be 'newton', 'lbfgs' or an optax optimiser such as optax.adam(0.01), "
-            f"not {solver!r}."
-        )
-    from jaxvol.estimation.optax_search import as_optimiser, optax_search  # Optax loads slowly.
-
-    return partial(optax_search, as_optimiser(solver))
-
-
-def _run(
-    dataset: Dataset, estimator: Estimator, work: Callable[[slice], Estimates], progress: bool | str
-) -> Fit:
-    chunks = []
-    with progress_bar(progress, str(estimator.likelihood.model), len(dataset.names)) as report:
-        for chunk in dataset.chunks():
-            chunks.append(work(chunk))
-            report(chunk.stop)
-    estimates = Estimates.join(chunks)
-    if len(levels := dataset.names[estimates.levels]):
-        warn(
-            f"{len(levels):,} of {len(dataset.names):,} series look like price levels, not returns "
-            f"({some_of(list(levels))}). Use np.log(prices).diff(), or jv.read_returns on a file.",
-            DataWarning,
-        )
-    warn_of_statuses(estimates.status, dataset.names)
-    return Fit(dataset, estimator, estimates)
+    require_right_units(model)
+    return Estimator(likelihood, fixed, constraints, choose_engine(engine, threads, likelihood))

@@ -125,7 +125,7 @@ def _fixed_values(settings: Sequence[str], names: Sequence[str]) -> dict[str, fl
         if not math.isfinite(value):
             raise ValueError(f"--fix takes a name and a number, as in nu=8, not {setting!r}.")
         pairs.append((name.strip(), value))
-    require_names("--fix", [name for name, _ in pairs], names, complete=False)
+    require_names("--fix", [name for name, _ in pairs], names, optional=names)
     return dict(pairs)
 
 

@@ -1,15 +1,16 @@
 """The user's data, in one form."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxvol.estimation.tables import as_table, numbers_in
 from jaxvol.warnings import DataWarning, some_of, warn
-from jaxvol_kernels.panel import Floats, Indices
+from jaxvol_kernels.panel import Flags, Floats, Indices
 
 # The size of a chunk bounds working memory, whatever the size of the data.
 CELLS_A_CHUNK = 4_000_000
@@ -18,16 +19,20 @@ SERIES_A_CHUNK = 2_048
 
 @dataclass(frozen=True)
 class Dataset:
-    """Returns as series x time, with their labels. `single` results lose the series axis."""
+    """Returns as series x time, with their labels and the regressors (time x column) they share.
+
+    `single` results lose the series axis.
+    """
 
     values: Floats
     names: pd.Index
     dates: pd.Index
     single: bool
+    regressors: Floats
 
     @classmethod
     def of(cls, data: Any) -> Self:
-        table = _as_table(data)
+        table = as_table(data)
         frame = table.to_frame() if isinstance(table, pd.Series) else table
         if frame.shape[1] == 0:
             raise ValueError("data has no columns. Give one column for each series of returns.")
@@ -44,7 +49,29 @@ class Dataset:
             )
         # A copy, so that outputs computed later do not depend on what the caller does meanwhile.
         values = np.array(numbers_in("data", frame).T, order="C")
-        return cls(values, frame.columns, frame.index, isinstance(table, pd.Series))
+        single, none = isinstance(table, pd.Series), np.empty((len(frame), 0))
+        return cls(values, frame.columns, frame.index, single, none)
+
+    @property
+    def observed(self) -> Flags:
+        """For each date, whether any series has a return."""
+        return ~np.isnan(np.fmax.reduce(self.values, axis=0, initial=np.nan))
+
+    def followed_by(self, later: Sequence[Self]) -> Self:
+        """Return these series continued by later rows."""
+        if not later:
+            return self
+        blocks = [self, *later]
+        return replace(
+            self,
+            values=np.hstack([block.values for block in blocks]),
+            dates=self.dates.append([block.dates for block in later]),
+            regressors=np.vstack([block.regressors for block in blocks]),
+        )
+
+    def during(self, rows: slice) -> Self:
+        times = {"dates": self.dates[rows], "regressors": self.regressors[rows]}
+        return replace(self, values=self.values[:, rows], **times)
 
     def chunks(self) -> Iterator[slice]:
         count, length = self.values.shape
@@ -70,46 +97,3 @@ class Dataset:
         if self.single:
             return pd.Series(values[0], self.dates, name=self.names[0], copy=True)
         return pd.DataFrame(values.T, self.dates, self.names, copy=True)
-
-
-def _as_table(data: Any) -> pd.DataFrame | pd.Series:
-    if isinstance(data, pd.DataFrame | pd.Series):
-        return data
-    if isinstance(data, Mapping):
-        return pd.DataFrame({name: pd.Series(series) for name, series in data.items()})
-    if isinstance(data, np.ma.MaskedArray):
-        data = np.ma.filled(data.astype(float), np.nan)
-    try:
-        array = np.asarray(data)
-    except ValueError:
-        raise ValueError("data has rows of unequal length. Pad short series with NaN.") from None
-    if array.ndim == 0:
-        raise TypeError(
-            f"data must be a DataFrame, a Series or an array of returns, not {data!r}. "
-            "To read a file, use jv.read_returns(path)."
-        )
-    if array.ndim > 2:
-        raise ValueError(f"data must be time x series, not an array of shape {array.shape}.")
-    return pd.Series(array) if array.ndim == 1 else pd.DataFrame(array, copy=False)
-
-
-def numbers_in(name: str, frame: pd.DataFrame) -> Floats:
-    """Return a table as floats, with NaN for whatever is missing."""
-    if all(dtype.kind in "fiu" for dtype in set(frame.dtypes)):
-        return frame.to_numpy(dtype=np.float64, na_value=np.nan)
-    return np.column_stack([_column_numbers(name, column) for _, column in frame.items()])
-
-
-def _column_numbers(name: str, column: pd.Series) -> Floats:
-    remedy = "Keep only numbers in the columns, and put dates in the index."
-    if column.dtype.kind in "mMcb":
-        raise TypeError(f"{name} has {column.dtype} values in column {column.name!r}. {remedy}")
-    numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=np.float64, na_value=np.nan)
-    unreadable = np.flatnonzero(np.isnan(numbers) & column.notna().to_numpy())
-    if len(unreadable):
-        row = unreadable[0]
-        raise TypeError(
-            f"{name} has {column.iloc[row]!r} in column {column.name!r}, "
-            f"row {column.index[row]}. {remedy}"
-        )
-    return numbers

@@ -3,11 +3,10 @@
 import jax
 
 from jaxvol.arguments import require_choice, require_count
+from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.warnings import EngineWarning, warn
 from jaxvol_kernels import (
     Engine,
-    Recursion,
-    Signature,
     SimdEngine,
     UnsupportedOperationError,
     XlaEngine,
@@ -17,15 +16,16 @@ from jaxvol_kernels import (
 ENGINES = ("auto", "simd", "xla")
 
 
-def choose_engine(name: str, threads: int | None, recursion: Recursion, shape: Signature) -> Engine:
-    """Return the engine called `name`, or for "auto" the fastest that can run the recursion."""
+def choose_engine(name: str, threads: int | None, likelihood: Likelihood) -> Engine:
+    """Return the engine called `name`, or for "auto" the fastest that can run the model."""
     require_choice("engine", name, ENGINES)
     if threads is not None:
         threads = require_count("threads", threads)
-    if name == "xla" or (name == "auto" and jax.default_backend() != "cpu"):
+    suits_xla = jax.default_backend() != "cpu" or likelihood.model.variance.convolves
+    if name == "xla" or (name == "auto" and suits_xla):
         return XlaEngine(threads)
     try:
-        require_support(recursion, shape)
+        require_support(likelihood, likelihood.signature)
     except UnsupportedOperationError as error:
         if name == "simd":
             raise ValueError(f"engine='simd' cannot run this model: {error}. Use 'xla'.") from None

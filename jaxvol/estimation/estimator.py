@@ -9,18 +9,24 @@ from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.formulas import rescaled
 from jaxvol.estimation.given import Given
 from jaxvol.estimation.likelihood import Likelihood
-from jaxvol.estimation.problem import Problem
+from jaxvol.estimation.newton import newton
+from jaxvol.estimation.problem import Problem, Solver
 from jaxvol.estimation.sample import Sample, prepare
-from jaxvol.estimation.search import Solver, search
-from jaxvol.estimation.space import FreeLikelihood, Space, space_of
+from jaxvol.estimation.search import search
+from jaxvol.estimation.space import TARGET, FreeLikelihood, Space, space_of
 from jaxvol.estimation.status import Status
+from jaxvol.models.model import Model
+from jaxvol.models.variances.constant import ConstantVariance
 from jaxvol_kernels import Engine, Order
 from jaxvol_kernels.panel import Floats
 
 
 @dataclass(frozen=True)
 class Estimator:
-    """All the settings of a fit. `fixed` names the parameters that are not estimated."""
+    """All the settings of a fit. `fixed` names the parameters that are not estimated.
+
+    Under variance targeting its last name is `TARGET`, whose values the estimator finds itself.
+    """
 
     likelihood: Likelihood
     fixed: tuple[str, ...]
@@ -29,35 +35,57 @@ class Estimator:
 
     @property
     def n_free(self) -> int:
-        return len(self.likelihood.model.parameters) - len(self.fixed)
+        return len(self.space().likelihood.free)
+
+    @property
+    def targeted(self) -> bool:
+        return TARGET in self.fixed
+
+    @property
+    def n_estimated(self) -> int:
+        """How many numbers are taken from the data, which includes a variance target."""
+        return self.n_free + self.targeted
 
     def space(self, *, search: bool = False) -> Space:
         likelihood = FreeLikelihood(self.likelihood.model, self.likelihood.init, self.fixed, search)
         # A search keeps to the stable space only as a last resort, but any may end on its walls.
         return space_of(likelihood, self.constraints, not search)
 
-    def fit(self, values: Floats, fixed: Floats, start: Given, solver: Solver) -> Estimates:
+    def fit(
+        self, values: Floats, regressors: Floats, fixed: Floats, start: Given, solver: Solver
+    ) -> Estimates:
         """Estimate from series x time, with one row of fixed and starting values a series."""
         model = self.likelihood.model
-        sample = prepare(values, model.mean, self.n_free, self.engine)
+        sample = prepare(values, regressors, model, self.engine, n_free=self.n_estimated)
+        if self.targeted:
+            fixed = np.column_stack([fixed, self._targets(values, regressors)])
         problem = self._problem(sample, fixed, search=True)
         if not (self.n_free and len(problem)):
             return self._describe(sample, fixed, np.empty((len(problem), self.n_free)))
 
-        solution = search(problem, solver, Given(start.names, start.values[sample.usable]))
+        solution = search(problem, solver, start.take(sample.usable))
         sample.status[sample.usable] = solution.status
         estimates = self._describe(sample, fixed, problem.space.to_natural(solution.point))
         estimates.passes[sample.usable] = solution.passes
         return estimates
 
-    def filter(self, values: Floats, params: Floats) -> Estimates:
+    def filter(self, values: Floats, regressors: Floats, params: Floats) -> Estimates:
         """Evaluate series x time at the given parameters."""
         model = self.likelihood.model
-        sample = prepare(values, model.mean, 0, self.engine)
-        points = rescaled(model, params[sample.usable], 1 / sample.scale)
+        sample = prepare(values, regressors, model, self.engine)
+        points = self.space().coordinates(rescaled(model, params[sample.usable], 1 / sample.scale))
         estimates = self._describe(sample, params[:, :0], points, bounded=False)
         estimates.params[:] = params
         return estimates
+
+    def _targets(self, values: Floats, regressors: Floats) -> Floats:
+        """Return the variance of each series' residuals, from fitting the mean alone."""
+        mean = self.likelihood.model.mean.changed(in_mean=None)
+        likelihood = Likelihood(Model(ConstantVariance(), mean), "sample")
+        nothing = np.empty((len(values), 0))
+        alone = Estimator(likelihood, (), "stationary", self.engine)
+        x = regressors[:, : len(mean.regressors)]
+        return alone.fit(values, x, nothing, Given((), nothing), newton).params[:, -1]
 
     def _problem(self, sample: Sample, fixed: Floats, *, search: bool) -> Problem:
         constants = np.column_stack([sample.panel.constants, sample.scale, fixed[sample.usable]])

@@ -1,9 +1,11 @@
 """Checking that fixed values leave the solver somewhere to go."""
 
+import jax
 import numpy as np
 
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.problem import Problem
+from jaxvol.estimation.space import TARGET
 from jaxvol.estimation.starts import default_point
 from jaxvol_kernels import Panel
 from jaxvol_kernels.panel import Floats
@@ -11,12 +13,24 @@ from jaxvol_kernels.panel import Floats
 
 def require_feasible(estimator: Estimator, fixed: Floats) -> None:
     """Raise if some series' fixed values break the constraints, whatever the free ones are."""
+    parameters = {p.name: p for p in estimator.likelihood.model.parameters}
+    for name in estimator.fixed:
+        if name != TARGET and parameters[name].derived:
+            raise ValueError(
+                f"fixed sets {name}, which follows from the others. Fix those instead."
+            )
+    if estimator.targeted:
+        _require_targetable(estimator)
+        fixed = np.column_stack([fixed, np.ones(len(fixed))])
     fixed = np.unique(fixed[~np.isnan(fixed).any(axis=1)], axis=0)
     if estimator.constraints == "none" or not fixed.size:
         return
-    parameters = {p.name: p for p in estimator.likelihood.model.parameters}
     for name, values in zip(estimator.fixed, fixed.T, strict=True):
-        if parameters[name].relaxable and parameters[name].lower >= 0 > values.min():
+        if (
+            name != TARGET
+            and parameters[name].relaxable
+            and parameters[name].lower >= 0 > values.min()
+        ):
             raise ValueError(
                 f"fixed sets {name} to {values.min():g}, but constraints="
                 f"{estimator.constraints!r} keeps it positive. Pass constraints='none' to allow it."
@@ -26,7 +40,11 @@ def require_feasible(estimator: Estimator, fixed: Floats) -> None:
     # Feasibility depends on neither the data nor their scale, so empty series of scale one do.
     leading = np.zeros((count, estimator.likelihood.signature.constants))
     constants = np.column_stack([leading, np.ones(count), fixed])
-    panel = Panel.packed(np.empty((0, 1)), np.zeros(count, dtype=np.int64), constants)
+    panel = Panel.packed(
+        np.empty((0, estimator.likelihood.signature.inputs)),
+        np.zeros(count, dtype=np.int64),
+        constants,
+    )
     problem = Problem(space, panel, estimator.engine)
     if len(impossible := fixed[~problem.feasible(problem.project(default_point(problem)))]):
         values = ", ".join(
@@ -35,4 +53,20 @@ def require_feasible(estimator: Estimator, fixed: Floats) -> None:
         raise ValueError(
             f"fixed sets {values}, which constraints={estimator.constraints!r} rules out. Change "
             "the values, or pass constraints='positive' (persistence may exceed 1) or 'none'."
+        )
+
+
+def _require_targetable(estimator: Estimator) -> None:
+    model = estimator.likelihood.model
+    if "omega" in estimator.fixed:
+        raise ValueError("variance_targeting sets omega, so fixed cannot. Drop one of the two.")
+    # A persistence that is a plain number whatever the parameters is one, unknown, or zero.
+    with jax.enable_x64(True):
+        persistence = model.variance.persistence(
+            dict.fromkeys(model.param_names, jax.numpy.array(0.5)), model.dist
+        )
+    if "omega" not in model.param_names or (isinstance(persistence, float) and persistence != 0):
+        raise ValueError(
+            f"variance_targeting needs omega and a long-run variance, which {model.variance} "
+            "lacks. Fit it without."
         )

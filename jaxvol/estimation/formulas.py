@@ -1,39 +1,70 @@
-"""A model's formulas in its parameters, evaluated for a whole batch."""
+"""A model's formulas in its parameters, evaluated for a whole batch of series x parameter."""
 
-from functools import lru_cache
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxvol.models.model import Model
+from jaxvol.models.parameters import Params
 from jaxvol_kernels import Pointwise, Scalars
 from jaxvol_kernels.panel import Floats
 
+Formula = Callable[..., list[Any]]
+
+_MOST_KEPT = 2048
+_traced: dict[object, Pointwise] = {}
+
+
+def evaluate(model: Model, key: object, formula: Formula, params: Floats, *extra: Floats) -> Floats:
+    """Return series x output of `formula(named, *extra)`. It is traced once for a model and key."""
+    traced = _traced.get((model, key))
+    if traced is None:
+
+        def function(values: Scalars, constants: Scalars) -> list[Any]:
+            return formula(model.named(values), *constants)
+
+        if len(_traced) >= _MOST_KEPT:
+            _traced.clear()
+        traced = _traced[model, key] = Pointwise(function, len(model.parameters), len(extra))
+    return traced(params, np.column_stack([np.empty((len(params), 0)), *extra])).value
+
+
+def completed(model: Model, params: Floats) -> Floats:
+    """Return the parameters with the derived ones filled in."""
+    return evaluate(model, "completed", lambda named: _listed(model, named), params)
+
 
 def rescaled(model: Model, params: Floats, scale: Floats) -> Floats:
-    """Return the parameters (series x name) of each series multiplied by its `scale`."""
-    return _rescaler(model)(params, scale[:, None]).value
+    """Return the parameters of each series multiplied by its `scale`."""
+    return evaluate(
+        model, "rescaled", lambda *at: _listed(model, model.rescale(*at)), params, scale
+    )
+
+
+def embedded(
+    small: Model, large: Model, embed: Callable[[Params], Params], params: Floats
+) -> Floats:
+    """Return a special case's parameters as those of the larger model."""
+
+    def formula(named: Params) -> list[Any]:
+        derived = {parameter.name: 0.0 for parameter in large.parameters if parameter.derived}
+        return _listed(large, {**derived, **named, **embed(named)})
+
+    return evaluate(small, large, formula, params)
 
 
 def variance_property(model: Model, name: str, params: Floats) -> Floats:
     """Evaluate the variance's method `name(params, law)`. NaN parameters give NaN."""
-    values = _property(model, name)(params, np.empty((len(params), 0))).value[:, 0]
+    method = getattr(model.variance, name)
+    values = evaluate(model, name, lambda named: [method(named, model.dist)], params)[:, 0]
     return np.where(np.isnan(params).any(axis=1), np.nan, values)
 
 
-@lru_cache(maxsize=256)
-def _rescaler(model: Model) -> Pointwise:
-    def rescale(values: Scalars, scale: Scalars) -> list[Any]:
-        params = model.rescale(dict(zip(model.param_names, values, strict=True)), *scale)
-        return [params[name] for name in model.param_names]
-
-    return Pointwise(rescale, len(model.parameters), 1)
+def columns(model: Model, params: Floats) -> dict[str, Floats]:
+    """Name the parameters, each as a column that broadcasts against series x anything."""
+    return dict(zip(model.param_names, params.T[:, :, None], strict=True))
 
 
-@lru_cache(maxsize=256)
-def _property(model: Model, name: str) -> Pointwise:
-    def evaluate(values: Scalars, _: Scalars) -> list[Any]:
-        params = dict(zip(model.param_names, values, strict=True))
-        return [getattr(model.variance, name)(params, model.dist)]
-
-    return Pointwise(evaluate, len(model.parameters), 0)
+def _listed(model: Model, params: Params) -> list[Any]:
+    return [params[name] for name in model.param_names]

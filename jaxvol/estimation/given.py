@@ -7,17 +7,28 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.arguments import nearest
-from jaxvol.estimation.dataset import numbers_in
+from jaxvol.estimation.formulas import completed
+from jaxvol.estimation.tables import numbers_in
 from jaxvol.models.model import Model
 from jaxvol.warnings import some_of
-from jaxvol_kernels.panel import Floats
+from jaxvol_kernels.panel import Floats, Indices
+
+# Allows for values copied from a rounded table.
+_DERIVED_TOLERANCE = 1e-3
 
 
 class Given(NamedTuple):
-    """Values (series x name) for some of a model's parameters, in the model's order."""
+    """Values (series x name) for some of a model's parameters, in the model's order.
+
+    `warm` starting values are earlier estimates, so that no rival maximum need be looked for.
+    """
 
     names: tuple[str, ...]
     values: Floats
+    warm: bool = False
+
+    def take(self, series: Indices | slice) -> "Given":
+        return self._replace(values=self.values[series])
 
 
 def read_given(
@@ -35,7 +46,8 @@ def read_given(
             f"table like fit.params; it is a {type(given).__name__}. "
             f"The parameters are {', '.join(model.param_names)}."
         )
-    require_names(argument, list(given.keys()), model.param_names, complete=complete)
+    optional = [p.name for p in model.parameters if p.derived or not complete]
+    require_names(argument, list(given.keys()), model.param_names, optional)
     chosen = [parameter for parameter in model.parameters if parameter.name in given]
     values = np.empty((len(series), len(chosen)))
     for column, parameter in zip(values.T, chosen, strict=True):
@@ -48,8 +60,26 @@ def read_given(
     return Given(tuple(parameter.name for parameter in chosen), values)
 
 
+def read_params(params: Any, model: Model, series: pd.Index) -> Floats:
+    """Read every parameter, as series x name. A derived one may be left out."""
+    given = read_given("params", params, model, series, complete=True)
+    columns = [model.param_names.index(name) for name in given.names]
+    values = np.zeros((len(series), len(model.parameters)))
+    values[:, columns] = given.values
+    if not any(parameter.derived for parameter in model.parameters):
+        return values
+    values = completed(model, values)
+    for name, stated, implied in zip(given.names, given.values.T, values.T[columns], strict=True):
+        if (wrong := np.flatnonzero(np.abs(stated - implied) > _DERIVED_TOLERANCE)).size:
+            raise ValueError(
+                f"params[{name!r}] is {stated[wrong[0]]:g}, but in {model} the other parameters "
+                f"make it {implied[wrong[0]]:g}. Leave it out."
+            )
+    return values
+
+
 def require_names(
-    argument: str, given: Sequence[Any], names: Sequence[str], *, complete: bool
+    argument: str, given: Sequence[Any], names: Sequence[str], optional: Sequence[str]
 ) -> None:
     listed = f"The model's parameters are {', '.join(names)}."
     for name in given:
@@ -57,7 +87,7 @@ def require_names(
             raise ValueError(f"{argument} has no use for {name!r}.{nearest(name, names)} {listed}")
         if given.count(name) > 1:
             raise ValueError(f"{argument} gives {name!r} twice. Keep one.")
-    if complete and (missing := [name for name in names if name not in given]):
+    if missing := [name for name in names if name not in given and name not in optional]:
         raise ValueError(f"{argument} lacks {', '.join(missing)}. {listed}")
 
 

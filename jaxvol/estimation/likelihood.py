@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
+
 from jaxvol.models.means.arma import ARMA, History
 from jaxvol.models.model import Day, Model, State
 from jaxvol.models.parameters import Params, Scalar
+from jaxvol.models.variances.base import Presample
 from jaxvol_kernels import Scalars, Signature, Stage
 
 START_UP_RULES = ("sample", "backcast", "unconditional")
@@ -16,28 +19,39 @@ _BACKCAST_DECAY = 0.94
 
 
 class Constants(NamedTuple):
-    """A series' constants: the observations held back, then the mean's least-squares estimates.
+    """What a likelihood needs to know of a series, besides its rows of a return and regressors.
 
-    Whatever follows those belongs to the caller.
+    Attributes:
+        head: The observations held back.
+        least_squares: Estimates of the mean's linear terms.
+        averages: The means of the variance's regressors.
+        rest: Whatever follows, which belongs to the caller.
     """
 
-    head: Scalars
-    least_squares: Params
-    rest: Scalars
+    head: Any
+    least_squares: Any
+    averages: Any
+    rest: Any
 
     @classmethod
-    def split(cls, mean: ARMA, constants: Scalars) -> "Constants":
-        head, after = constants[: mean.held_back], constants[mean.held_back :]
-        return cls(head, _named(mean, after), after[len(mean.parameters) :])
+    def split(cls, model: Model, constants: Any) -> "Constants":
+        head = model.mean.held_back
+        linear = head + len(model.mean.linear.parameters)
+        end = linear + len(model.variance_regressors)
+        return cls(constants[:head], constants[head:linear], constants[linear:end], constants[end:])
 
 
 class _Survey(NamedTuple):
-    """A weighted sum of squared residuals in the making."""
+    """Weighted sums over the residuals in the making. A second survey keeps the first's result."""
 
     history: History
     weight: Scalar
     total_weight: Scalar
-    total: Scalar
+    totals: tuple[Scalar, ...]
+    earlier: tuple[Scalar, ...] = ()
+
+    def means(self) -> tuple[Scalar, ...]:
+        return *self.earlier, *(total / self.total_weight for total in self.totals)
 
 
 @dataclass(frozen=True)
@@ -49,48 +63,88 @@ class Likelihood:
 
     @property
     def signature(self) -> Signature:
-        mean = self.model.mean
-        return Signature(len(self.model.parameters), mean.held_back + len(mean.parameters), 1)
+        model = self.model
+        constants = model.mean.held_back + len(model.mean.linear.parameters)
+        constants += len(model.variance_regressors)
+        return Signature(len(model.parameters), constants, 1 + model.n_regressors)
 
     def named(self, params: Scalars, constants: Scalars) -> Params:
         """Return the model's parameters at the point where the recursion is evaluated."""
-        return dict(zip(self.model.param_names, params, strict=True))
+        return self.model.named(params)
 
     def stages(self) -> tuple[Stage, ...]:
-        main = Stage(self._start, self._step)
+        model = self.model
+        at_once = model.variance.convolves and not model.mean.in_mean
+        main = Stage(self._start, self._step, whole=self._convolve if at_once else None)
         if self.init == "unconditional":
             return (main,)
-        limit = _BACKCAST_DAYS if self.init == "backcast" else None
-        return Stage(self._start_survey, self._survey, limit), main
+        if self.init == "backcast":
+            return Stage(self._start_survey, self._survey, _BACKCAST_DAYS), main
+        surveys = [Stage(self._start_survey, self._survey)] * (1 + model.variance.surveys)
+        return *surveys, main
 
-    def _start_survey(self, params: Scalars, constants: Scalars, _: None) -> tuple[Params, _Survey]:
-        head, least_squares, _rest = Constants.split(self.model.mean, constants)
-        at = least_squares if self.init == "backcast" else self.named(params, constants)
-        return at, _Survey(self.model.mean.initial(head), 1.0, 0.0, 0.0)
+    @property
+    def _surveyed_mean(self) -> ARMA:
+        return self.model.mean.linear if self.init == "backcast" else self.model.mean
 
-    def _survey(self, params: Params, survey: _Survey, row: Scalars) -> tuple[_Survey, Scalars]:
-        history, residual = _residual(self.model.mean, params, survey.history, row)
+    def _start_survey(
+        self, params: Scalars, constants: Scalars, first: _Survey | None
+    ) -> tuple[Any, _Survey]:
+        head, least_squares, *_ = Constants.split(self.model, constants)
+        mean = self._surveyed_mean
+        at = (
+            _named(mean, least_squares)
+            if self.init == "backcast"
+            else self.named(params, constants)
+        )
+        earlier = first.means() if first else ()
+        zeros = (0.0,) * len(self._terms(at, earlier, 0.0))
+        return (at, earlier), _Survey(mean.initial(head), 1.0, 0.0, zeros, earlier)
+
+    def _terms(self, params: Params, earlier: Scalars, residual: Scalar) -> Scalars:
+        if earlier:
+            return self.model.variance.surveyed(params, earlier[0], residual)
+        return (residual**2,)
+
+    def _survey(self, context: Any, survey: _Survey, row: Scalars) -> tuple[_Survey, Scalars]:
+        params, earlier = context
+        history, residual = _residual(self._surveyed_mean, params, survey.history, row)
         weight = survey.weight if self.init == "backcast" else 1.0
-        totals = survey.total_weight + weight, survey.total + weight * residual**2
-        return _Survey(history, weight * _BACKCAST_DECAY, *totals), ()
+        terms = zip(survey.totals, self._terms(params, earlier, residual), strict=True)
+        totals = tuple(total + weight * term for total, term in terms)
+        following = history, weight * _BACKCAST_DECAY, survey.total_weight + weight, totals
+        return _Survey(*following, survey.earlier), ()
 
     def _start(
         self, params: Scalars, constants: Scalars, survey: _Survey | None
     ) -> tuple[Params, State]:
-        model, named = self.model, self.named(params, constants)
+        model, known = self.model, Constants.split(self.model, constants)
+        named = model.prepared(self.named(params, constants))
         if survey is None:
-            presample = model.variance.long_run_variance(named, model.dist)
+            typical = model.on_average(named, known.averages)
+            means = (model.variance.long_run_variance(typical, model.dist),)
         else:
-            presample = survey.total / survey.total_weight
-        return named, model.initial(named, Constants.split(model.mean, constants).head, presample)
+            means = survey.means()
+        return named, model.initial(named, known.head, Presample(means[0], self.init, means[1:]))
 
     def _step(self, params: Params, state: State, row: Scalars) -> tuple[State, Day]:
         return self.model.step(params, state, *row)
 
+    def _convolve(self, params: Params, state: State, rows: jax.Array) -> Day:
+        model = self.model
+        _, residuals = jax.lax.scan(
+            lambda history, row: _residual(model.mean, params, history, tuple(row)),
+            state.mean,
+            rows,
+        )
+        amounts = model.omega_shift(params, tuple(rows.T))
+        variances = model.variance.convolve(params, state.variance, residuals, amounts)
+        return jax.vmap(lambda *day: model.day(params, *day))(residuals, variances)
+
 
 @dataclass(frozen=True)
 class ResidualSum:
-    """The sum of `|residual|^power` of a mean. Its constants are the observations held back."""
+    """The sum of `|residual|^power` of a mean. Its constants begin with those held back."""
 
     mean: ARMA
     power: int = 2
@@ -103,14 +157,14 @@ class ResidualSum:
 
     def _step(self, params: Params, history: History, row: Scalars) -> tuple[History, Any]:
         history, residual = _residual(self.mean, params, history, row)
-        return history, (abs(residual) ** self.power,)
+        return history, ((abs(residual) if self.power % 2 else residual) ** self.power,)
 
 
 def _named(mean: ARMA, values: Scalars) -> Params:
-    return {p.name: value for p, value in zip(mean.parameters, values, strict=False)}
+    return {p.name: value for p, value in zip(mean.parameters, values, strict=True)}
 
 
 def _residual(mean: ARMA, params: Params, history: History, row: Scalars) -> tuple[History, Scalar]:
-    (y,) = row
-    residual = y - mean.predict(params, history)
-    return mean.update(history, y, residual), residual
+    """Step the mean alone, which leaves out an in-mean term."""
+    residual = row[0] - mean.predict(params, history, row[1:])
+    return mean.update(history, row[0], residual), residual

@@ -32,8 +32,9 @@ def loglik(model: Model | str, params: Any, y: Any, *, init: str = "sample") -> 
     likelihood = Likelihood(as_model(model), init)
     names = likelihood.model.param_names
     if isinstance(params, Mapping | pd.Series):
-        require_names("params", list(params.keys()), names, complete=True)
-        params = [params[name] for name in names]
+        derived = [p.name for p in likelihood.model.parameters if p.derived]
+        require_names("params", list(params.keys()), names, derived)
+        params = [0.0 if name in derived else params[name] for name in names]
     if isinstance(y, pd.Series):
         y = y.to_numpy(dtype=float, na_value=np.nan)
     # Inside `jit`, even an operation on constants gives a tracer.
@@ -46,7 +47,7 @@ def loglik(model: Model | str, params: Any, y: Any, *, init: str = "sample") -> 
 
 @partial(jax.jit, static_argnums=0)
 def _total(likelihood: Likelihood, params: jax.Array, y: jax.Array) -> jax.Array:
-    mean, names = likelihood.model.mean, likelihood.model.param_names
+    mean, names = likelihood.model.mean.linear, likelihood.model.param_names
     if params.shape != (len(names),):
         raise ValueError(f"params must hold one number for each of {names}, not {params.shape}.")
     if y.ndim != 1 or len(y) <= mean.held_back:

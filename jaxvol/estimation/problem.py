@@ -1,14 +1,16 @@
 """A batch of constrained minimisations, as the solvers see it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxvol.estimation.likelihood import ResidualSum
+from jaxvol.estimation.likelihood import Constants, ResidualSum
 from jaxvol.estimation.linalg import dot
 from jaxvol.estimation.space import Space, space_of
 from jaxvol.estimation.status import Statuses
+from jaxvol.models.model import Model
 from jaxvol_kernels import Engine, Order, Panel, Totals
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
@@ -28,6 +30,9 @@ class Walls(NamedTuple):
     normals: Floats
     touching: Flags
     curvature: Floats
+
+
+Solver = Callable[["Problem", Floats], "Solution"]
 
 
 class Solution(NamedTuple):
@@ -62,23 +67,33 @@ class Problem:
         return len(self.panel)
 
     @property
+    def model(self) -> Model:
+        return self.space.likelihood.model
+
+    def of_model(self, model: Model) -> "Problem":
+        """Return the problem of another model with the same mean, and nothing fixed."""
+        likelihood = replace(self.space.likelihood, model=model, fixed=())
+        constants = self.panel.constants[:, : likelihood.signature.constants]
+        space = space_of(likelihood, self.space.constraints, False)
+        return Problem(space, replace(self.panel, constants=constants), self.engine)
+
+    @property
     def least_squares(self) -> Floats:
-        """The mean's least-squares estimates."""
-        mean = self.space.likelihood.model.mean
-        return self.panel.constants[:, mean.held_back :][:, : len(mean.parameters)]
+        """Estimates of the mean's linear terms."""
+        return Constants.split(self.model, self.panel.constants.T).least_squares.T
 
     @property
     def scale(self) -> Floats:
         """What each series was divided by."""
-        return self.panel.constants[:, -1 - len(self.space.likelihood.fixed)]
+        return Constants.split(self.model, self.panel.constants.T).rest[0]
 
     def residual_moment(self, power: int) -> Floats:
         """Return the mean of `|residual|^power`, for the least-squares residuals."""
-        total = ResidualSum(self.space.likelihood.model.mean, power)
+        total = ResidualSum(self.model.mean.linear, power)
         sums = self.engine.totals(total, self.least_squares, self.panel, Order.VALUE).value
         return sums / self.panel.lengths
 
-    def take(self, series: Indices) -> Self:
+    def take(self, series: Indices) -> "Problem":
         known = None if self.known is None else self.known[series]
         return Problem(self.space, self.panel.take(series), self.engine, known)
 
@@ -100,8 +115,9 @@ class Problem:
         axes = np.eye(points.shape[1])
         box_normals = np.tile(np.vstack([axes[below], -axes[above]]), (len(points), 1, 1))
         box_slack = np.hstack([(points - lower)[:, below], (upper - points)[:, above]])
-        slack, normals, curvature = self.space.slack(points, self.panel.constants)
-        movable = normals.any(axis=2)
+        slack, normals, curvature = self.space.slack_expansion(points, self.panel.constants)
+        movable = normals.any(axis=2) & np.isfinite(slack + normals.sum(axis=2))
+        normals[~movable], curvature[~movable] = 0.0, 0.0
         return Walls(
             np.hstack([box_slack, np.where(movable, slack, np.inf)]),
             np.concatenate([box_normals, normals], axis=1),
@@ -119,12 +135,14 @@ class Problem:
         points = np.clip(points, lower, upper)
         rows = np.arange(len(points))
         for _ in range(_PROJECTIONS):
-            slack, normals, _ = self.space.slack(points[rows], self.panel.constants[rows])
-            broken = (slack < _VIOLATED).any(axis=1)
-            if not broken.any():
+            slack = self.space.slack(points[rows], self.panel.constants[rows]).value
+            rows = rows[(slack < _VIOLATED).any(axis=1)]
+            if not len(rows):
                 return points
-            rows, worst = rows[broken], slack[broken].argmin(axis=1)
-            slack, normal, at = slack[broken, worst], normals[broken, worst], points[rows]
+            at = points[rows]
+            slack, normals, _ = self.space.slack_expansion(at, self.panel.constants[rows])
+            worst = np.arange(len(rows)), np.nan_to_num(slack).argmin(axis=1)
+            slack, normal = slack[worst], normals[worst]
             normal[((at <= lower) & (normal < 0)) | ((at >= upper) & (normal > 0))] = 0
             with np.errstate(all="ignore"):
                 moved = at - normal * (slack / dot(normal, normal))[:, None]

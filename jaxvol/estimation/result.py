@@ -1,7 +1,6 @@
 """The results of a fit, labelled."""
 
 from collections.abc import Hashable, Iterator
-from functools import cached_property
 from statistics import NormalDist
 from typing import Any, Self
 
@@ -10,12 +9,9 @@ import pandas as pd
 
 from jaxvol.arguments import nearest, require_choice, require_probability
 from jaxvol.estimation.covariance import COVARIANCE_KINDS
-from jaxvol.estimation.dataset import Dataset
-from jaxvol.estimation.estimates import Estimates
-from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.formulas import variance_property
-from jaxvol.estimation.paths import Paths, filter_paths
 from jaxvol.estimation.problem import TOUCHING
+from jaxvol.estimation.record import Record
 from jaxvol.estimation.status import Status
 from jaxvol.models.model import Model
 from jaxvol_kernels.panel import Floats
@@ -27,8 +23,13 @@ class FitResult:
     For one series given alone, or taken out with `fit[name]`, results lose the series axis.
     """
 
-    def __init__(self, data: Dataset, estimator: Estimator, estimates: Estimates) -> None:
-        self._data, self._estimator, self._estimates = data, estimator, estimates
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        self._data, self._estimator, self._estimates = (
+            record.fitted,
+            record.estimator,
+            record.estimates,
+        )
 
     def __len__(self) -> int:
         return len(self._data.names)
@@ -45,12 +46,12 @@ class FitResult:
             raise KeyError(f"There is no series {key!r} in this fit.{hint}")
         positions, labels = pd.Series(np.arange(len(names)), names), [key] if single else key
         rows = np.asarray(positions[key] if isinstance(key, slice) else positions.loc[labels])
-        data = self._data.take(rows, single=single and len(rows) == 1)
-        return type(self)(data, self._estimator, self._estimates.take(rows))
+        return type(self)(self._record.take(rows, single=single and len(rows) == 1))
 
     @property
     def model(self) -> Model:
-        return self._estimator.likelihood.model
+        """The model, without its regressors, which belong to the data."""
+        return self._record.model.with_regressors((), ())
 
     @property
     def init(self) -> str:
@@ -109,7 +110,7 @@ class FitResult:
     @property
     def shibata(self) -> Any:
         """Shibata's criterion, which unlike the others is per observation."""
-        nobs, n_free = self._positive_nobs, self._estimator.n_free
+        nobs, n_free = self._positive_nobs, self._estimator.n_estimated
         values = -2 * self._estimates.loglik / nobs + np.log1p(2 * n_free / nobs)
         return self._data.by_series(values, "shibata")
 
@@ -128,24 +129,31 @@ class FitResult:
     @property
     def unconditional_volatility(self) -> Any:
         """The residuals' long-run volatility for one period; infinite if persistence reaches 1."""
-        variance = variance_property(self.model, "long_run_variance", self._estimates.params)
+        record = self._record
+        variance = variance_property(record.model, "long_run_variance", record.typical_params)
         with np.errstate(invalid="ignore"):
             volatility = np.where(self._persistence() >= 1, np.inf, np.sqrt(variance))
         return self._data.by_series(volatility, "unconditional_volatility")
 
     @property
+    def unconditional_variance(self) -> Any:
+        return self.unconditional_volatility**2
+
+    @property
     def volatility(self) -> Any:
         """The conditional standard deviation, dates x series. Row t uses data up to t - 1."""
-        return self._data.over_time(self._paths.volatility)
+        return self._record.data.over_time(self._record.paths.volatility)
 
     @property
     def residuals(self) -> Any:
-        return self._data.over_time(self._paths.residuals)
+        return self._record.data.over_time(self._record.paths.residuals)
 
     @property
     def std_residuals(self) -> Any:
         with np.errstate(all="ignore"):
-            return self._data.over_time(self._paths.residuals / self._paths.volatility)
+            return self._record.data.over_time(
+                self._record.paths.residuals / self._record.paths.volatility
+            )
 
     def cov(self, kind: str = "robust") -> pd.DataFrame:
         """Return the estimates' covariance, with rows (series, parameter).
@@ -153,7 +161,7 @@ class FitResult:
         Args:
             kind: "robust" (the sandwich), "hessian", or "opg" (the outer product of scores).
         """
-        names = pd.Index(self.model.param_names)
+        names = pd.Index(self._record.model.param_names)
         matrices = self._covariances(kind)
         return pd.DataFrame(matrices.reshape(-1, len(names)), self._long_index(), names, copy=True)
 
@@ -186,26 +194,20 @@ class FitResult:
             "loglik": estimates.loglik,
         }
         errors = self._std_errors(kind)
-        for column, name in enumerate(self.model.param_names):
+        for column, name in enumerate(self._record.model.param_names):
             columns |= {name: estimates.params[:, column], f"{name}_se": errors[:, column]}
         return pd.DataFrame(columns, names)
-
-    @cached_property
-    def _paths(self) -> Paths:
-        estimator = self._estimator
-        params = self._estimates.params
-        return filter_paths(estimator.likelihood, self._data, params, estimator.engine)
 
     @property
     def _positive_nobs(self) -> Floats:
         return np.where(self._estimates.nobs > 1, self._estimates.nobs, np.nan)
 
     def _criterion(self, name: str, penalty: Floats | float) -> Any:
-        values = -2 * self._estimates.loglik + penalty * self._estimator.n_free
+        values = -2 * self._estimates.loglik + penalty * self._estimator.n_estimated
         return self._data.by_series(values, name)
 
     def _persistence(self) -> Floats:
-        persistence = variance_property(self.model, "persistence", self._estimates.params)
+        persistence = variance_property(self._record.model, "persistence", self._estimates.params)
         return np.where(np.abs(persistence - 1) <= TOUCHING, 1.0, persistence)
 
     def _covariances(self, kind: str) -> Floats:
@@ -217,10 +219,10 @@ class FitResult:
             return np.sqrt(np.diagonal(self._covariances(kind), axis1=1, axis2=2))
 
     def _by_parameter(self, values: Floats) -> Any:
-        return self._data.by_column(values, list(self.model.param_names))
+        return self._data.by_column(values, list(self._record.model.param_names))
 
     def _long_index(self) -> pd.Index:
-        names = pd.Index(self.model.param_names)
+        names = pd.Index(self._record.model.param_names)
         if self._data.single:
             return names
         levels = [self._data.names.to_flat_index(), names]

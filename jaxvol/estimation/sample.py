@@ -1,7 +1,6 @@
 """A chunk of series, checked, packed and standardised for the engines."""
 
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,8 +8,9 @@ from jaxvol.estimation.likelihood import ResidualSum
 from jaxvol.estimation.linalg import solve_semidefinite
 from jaxvol.estimation.status import Status, Statuses
 from jaxvol.models.means.arma import ARMA
-from jaxvol_kernels import Engine, Order, Panel, Pointwise, Scalars
-from jaxvol_kernels.panel import Flags, Floats, Indices, packed_offsets
+from jaxvol.models.model import Model
+from jaxvol_kernels import Engine, Order, Panel
+from jaxvol_kernels.panel import Flags, Floats, Indices
 
 _FEWEST_RETURNS = 20
 _RETURNS_A_PARAMETER = 5
@@ -28,7 +28,7 @@ class Sample:
         nobs: For every series, the number of terms in its likelihood.
         levels: For every series, whether it looks like prices.
         usable: The positions in the chunk of the series in `panel`.
-        panel: Their returns, with the constants that `Likelihood` expects.
+        panel: Their rows, with the constants that `Likelihood` expects.
         scale: What each was divided by.
     """
 
@@ -40,12 +40,28 @@ class Sample:
     scale: Floats
 
 
-def prepare(values: Floats, mean: ARMA, n_free: int, engine: Engine) -> Sample:
-    """Prepare series x time for estimating `n_free` parameters. With none, any length will do."""
+def pack(values: Floats, regressors: Floats) -> Panel:
+    """Return each series' rows of a return and its regressors, without the missing returns."""
     present = ~np.isnan(values)
-    counts = np.count_nonzero(present, axis=1)
-    starts, returns = packed_offsets(counts), values[present]
-    nobs = np.maximum(counts - mean.held_back, 0)
+    rows = values[present][:, None]
+    if regressors.shape[1]:
+        rows = np.hstack([rows, regressors[np.nonzero(present)[1]]])
+    return Panel.packed(rows, np.count_nonzero(present, axis=1))
+
+
+def prepare(
+    values: Floats,
+    regressors: Floats,
+    model: Model,
+    engine: Engine,
+    *,
+    n_free: int = 0,
+    standardise: bool = True,
+) -> Sample:
+    """Prepare series x time for estimating `n_free` parameters. With none, any length will do."""
+    mean, whole = model.mean.linear, pack(values, regressors)
+    returns = whole.rows[:, 0]
+    nobs = np.maximum(whole.lengths - mean.held_back, 0)
     lowest = np.fmin.reduce(values, axis=1, initial=np.inf)
     highest = np.fmax.reduce(values, axis=1, initial=-np.inf)
 
@@ -58,23 +74,22 @@ def prepare(values: Floats, mean: ARMA, n_free: int, engine: Engine) -> Sample:
 
     levels = np.zeros(len(values), dtype=bool)
     for series in usable[lowest[usable] > 0]:
-        levels[series] = _is_smooth(returns[starts[series] :][: counts[series]])
+        levels[series] = _is_smooth(returns[whole.offsets[series] :][: whole.lengths[series]])
 
-    head = returns[starts[usable, None] + np.arange(mean.held_back)]
-    raw = Panel(returns[:, None], starts[usable] + mean.held_back, nobs[usable], head)
+    head = returns[whole.offsets[usable, None] + np.arange(mean.held_back)]
+    raw = Panel(whole.rows, whole.offsets[usable] + mean.held_back, nobs[usable], head)
     estimates, scale = _least_squares(mean, raw, engine)
     exact = scale <= _NO_VARIATION * np.maximum(-lowest, highest)[usable]
-    scale[exact] = 1.0
     status[usable[exact & (n_free > 0)]] = Status.CONSTANT
     status[usable[~np.isfinite(scale)]] = Status.FAILED
+    scale[exact | ~np.isfinite(scale) | (not (standardise and model.scalable))] = 1.0
 
     divisors = np.ones(len(values))
     divisors[usable] = scale
-    returns /= np.repeat(divisors, counts)
-    standardised = _mean_rescaler(mean)(estimates, 1 / scale[:, None]).value
-    panel = Panel(
-        raw.rows, raw.offsets, raw.lengths, np.hstack([head / scale[:, None], standardised])
-    )
+    returns /= np.repeat(divisors, whole.lengths)
+    estimates /= scale[:, None] ** np.array([parameter.units for parameter in mean.parameters])
+    averages = _averages(raw, len(model.variance_regressors))
+    panel = replace(raw, constants=np.hstack([head / scale[:, None], estimates, averages]))
     kept = np.flatnonzero(status[usable] == Status.CONVERGED)
     return Sample(status, nobs, levels, usable[kept], panel.take(kept), scale[kept])
 
@@ -90,13 +105,13 @@ def _least_squares(mean: ARMA, panel: Panel, engine: Engine) -> tuple[Floats, Fl
     return estimates, np.sqrt(total / panel.lengths)
 
 
-@lru_cache(maxsize=128)
-def _mean_rescaler(mean: ARMA) -> Pointwise:
-    def rescale(values: Scalars, scale: Scalars) -> list[object]:
-        params = {p.name: value for p, value in zip(mean.parameters, values, strict=True)}
-        return list({**params, **mean.rescale(params, *scale)}.values())
-
-    return Pointwise(rescale, len(mean.parameters), 1)
+def _averages(panel: Panel, columns: int) -> Floats:
+    """Return the mean of each series' last columns."""
+    averages = np.empty((len(panel), columns))
+    for series in range(len(panel) if columns else 0):
+        rows = panel.rows[panel.offsets[series] :][: panel.lengths[series]]
+        averages[series] = rows[:, -columns:].mean(axis=0)
+    return averages
 
 
 def _is_smooth(series: Floats) -> bool:

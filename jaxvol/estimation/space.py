@@ -10,11 +10,14 @@ import jax
 import numpy as np
 
 from jaxvol.estimation.likelihood import Constants, Likelihood
+from jaxvol.models.means.arma import DATA_UNIT
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol_kernels import Pointwise, Scalars, Signature
 from jaxvol_kernels.panel import Floats
 
 CONSTRAINT_SETTINGS = ("stationary", "positive", "none")
+# The name, among fixed values, of the long-run variance under variance targeting.
+TARGET = "<target>"
 
 
 @dataclass(frozen=True)
@@ -22,15 +25,17 @@ class FreeLikelihood(Likelihood):
     """The likelihood of standardised data as a function of the free parameters alone.
 
     After those of `Likelihood`, its constants are the series' scale and then the fixed values,
-    in the user's units. With `search`, it takes the coordinates that the solvers move in.
+    in the user's units. Among those, `TARGET` sets omega. With `search`, it takes the coordinates
+    that the solvers move in.
     """
 
     fixed: tuple[str, ...]
     search: bool
 
-    @property
+    @cached_property
     def free(self) -> tuple[Parameter, ...]:
-        return tuple(p for p in self.model.parameters if p.name not in self.fixed)
+        held = [*self.fixed, "omega" if TARGET in self.fixed else None]
+        return tuple(p for p in self.model.parameters if not (p.derived or p.name in held))
 
     @property
     def signature(self) -> Signature:
@@ -38,21 +43,26 @@ class FreeLikelihood(Likelihood):
         return Signature(len(self.free), constants + 1 + len(self.fixed), inputs)
 
     def named(self, params: Scalars, constants: Scalars) -> Params:
-        free = self._free_values(params)
-        if not self.fixed:
-            return free
-        # A fixed value, once standardised, may depend on free ones: EGARCH's omega does on beta.
-        scale = Constants.split(self.model.mean, constants).rest[0]
-        return {**self.model.rescale(self.in_user_units(params, constants), 1 / scale), **free}
+        model, known = self.model, Constants.split(self.model, constants)
+        scale, *values = known.rest
+        fixed = dict(zip(self.fixed, values, strict=True))
+        target = fixed.pop(TARGET, None)
+        pairs = zip(self.free, params, strict=True)
+        free = {p.name: 1 / x if p.reciprocal and self.search else x for p, x in pairs}
+        named = model.completed(dict.fromkeys(model.param_names, 0.0) | free | fixed)
+        if fixed:
+            # A fixed value, once standardised, may depend on free ones: EGARCH's omega on beta.
+            in_user_units = {**model.rescale(named, scale), **fixed}
+            named = model.completed({**model.rescale(in_user_units, 1 / scale), **free})
+        if target is not None:
+            omega = model.variance.omega_for(named, model.dist, target / scale**2)
+            named = {**named, "omega": omega - model.omega_shift(named, known.averages)}
+        return {**named, DATA_UNIT: scale}
 
     def in_user_units(self, params: Scalars, constants: Scalars) -> Params:
-        scale, *values = Constants.split(self.model.mean, constants).rest
+        scale, *values = Constants.split(self.model, constants).rest
         fixed = dict(zip(self.fixed, values, strict=True))
-        return {**self.model.rescale(self._free_values(params) | fixed, scale), **fixed}
-
-    def _free_values(self, params: Scalars) -> dict[str, Scalar]:
-        pairs = zip(self.free, params, strict=True)
-        return {p.name: 1 / x if p.reciprocal and self.search else x for p, x in pairs}
+        return {**self.model.rescale(self.named(params, constants), scale), **fixed}
 
 
 @dataclass(frozen=True)
@@ -109,26 +119,45 @@ class Space:
             if math.isfinite(bound)
         ]
         params = dict.fromkeys(self.likelihood.model.param_names, 1.0)
-        return (*names, *sorted(jax.eval_shape(self.conditions, params)))
+        with jax.enable_x64(True):
+            return (*names, *sorted(jax.eval_shape(self.conditions, params)))
 
     def conditions(self, params: Params) -> dict[str, Scalar]:
         """Name the quantities that must not be negative, by what it means that they are zero."""
         model = self.likelihood.model
-        if self.constraints == "none":
-            return {}
-        signed = model.variance.positivity(params)
-        if self.stable:
-            signed |= model.variance.stability(params)
-        found = {f"{name} = 0": x for name, x in signed.items()}
+        found = model.variance.conditions(params) | model.dist.conditions(params)
+        if self.constraints != "none":
+            signed = model.variance.positivity(params)
+            if self.stable:
+                signed |= model.variance.stability(params)
+            found |= {f"{name} = 0": x for name, x in signed.items()}
+        # A targeted variance exists only if the process is stationary.
+        if self.constraints == "stationary" or TARGET in self.likelihood.fixed:
+            found |= model.variance.stationarity(params, model.dist)
         if self.constraints == "stationary":
-            found["persistence = 1"] = 1 - model.variance.persistence(params, model.dist)
+            found |= model.mean.invertibility(params)
         return dict(sorted(found.items()))
 
     @cached_property
     def slack(self) -> Pointwise:
+        """The conditions at a point."""
+        return self._pointwise(self._conditions_at, order=0)
+
+    @cached_property
+    def slack_expansion(self) -> Pointwise:
         """The conditions at a point, with their derivatives."""
-        named = self.likelihood.named
-        return self._pointwise(lambda *point: self.conditions(named(*point)).values(), order=2)
+        return self._pointwise(self._conditions_at, order=2)
+
+    def _conditions_at(self, params: Scalars, constants: Scalars) -> Iterable[Scalar]:
+        return self.conditions(self.likelihood.named(params, constants)).values()
+
+    @cached_property
+    def standardised(self) -> Pointwise:
+        """All the model's parameters at a point, for standardised data."""
+        names = self.likelihood.model.param_names
+        return self._pointwise(
+            lambda *point: map(self.likelihood.named(*point).get, names), order=0
+        )
 
     @cached_property
     def to_user_units(self) -> Pointwise:

@@ -35,7 +35,7 @@ def screen_regions(problem: Problem) -> list[Screened]:
     usual, *others = model.variance.starts()
     laws = model.dist.starts()
     size = np.ones(len(problem))
-    if model.dist.parameters:
+    if model.dist.parameters and model.scalable:
         # A law with a shape discounts outliers, so its variance follows the typical residual.
         size = np.clip(problem.residual_moment(1) / _USUAL_ABSOLUTE_MEAN, 1e-4, 1.0)
 
@@ -58,6 +58,11 @@ def screen_regions(problem: Problem) -> list[Screened]:
     return regions
 
 
+def starting_at(problem: Problem, params: Floats) -> Screened:
+    """Return standardised parameters (series x all of the model's) as a starting point."""
+    return _best(problem, problem.space.coordinates(params)[:, None])
+
+
 def with_given(problem: Problem, points: Floats, given: Given) -> Screened:
     """Overwrite points with the user's values, made feasible."""
     space = problem.space
@@ -66,7 +71,7 @@ def with_given(problem: Problem, points: Floats, given: Given) -> Screened:
     for name, values in zip(given.names, given.values.T, strict=True):
         if name not in space.likelihood.fixed:
             np.copyto(params[:, model.param_names.index(name)], values, where=~np.isnan(values))
-    return _best(problem, space.coordinates(rescaled(model, params, 1 / problem.scale))[:, None])
+    return starting_at(problem, rescaled(model, params, 1 / problem.scale))
 
 
 def _points(problem: Problem, starts: list[Start], size: Floats) -> Floats:
@@ -74,7 +79,8 @@ def _points(problem: Problem, starts: list[Start], size: Floats) -> Floats:
     model = problem.space.likelihood.model
     table = [[start.get(name, 0.0) for name in model.param_names] for start in starts]
     params = rescaled(model, np.tile(table, (len(problem), 1)), np.repeat(size, len(starts)))
-    params[:, : len(model.mean.parameters)] = np.repeat(problem.least_squares, len(starts), axis=0)
+    linear = [model.param_names.index(p.name) for p in model.mean.linear.parameters]
+    params[:, linear] = np.repeat(problem.least_squares, len(starts), axis=0)
     points = problem.space.coordinates(params)
     return points.reshape(len(problem), len(starts), points.shape[1])
 

@@ -1,10 +1,40 @@
 """Models as pure JAX steps."""
 
+from jaxvol.models.laws.base import Law
 from jaxvol.models.laws.normal import Normal
 from jaxvol.models.laws.student import StudentT
 from jaxvol.models.means.arma import ARMA
 from jaxvol.models.model import Model
+from jaxvol.models.parameters import Parameter
+from jaxvol.models.variances.base import Variance
+from jaxvol.models.variances.component import ComponentGARCH
+from jaxvol.models.variances.constant import ConstantVariance
 from jaxvol.models.variances.egarch import EGARCH
-from jaxvol.models.variances.garch import ARCH, GARCH, GJR
+from jaxvol.models.variances.figarch import FIGARCH
+from jaxvol.models.variances.garch import ARCH, GARCH, GJR, IGARCH
+from jaxvol.models.variances.hentschel import Hentschel
+from jaxvol.models.variances.power import APARCH, AVGARCH, NAGARCH, NARCH, TGARCH
 
-__all__ = ["ARCH", "ARMA", "EGARCH", "GARCH", "GJR", "Model", "Normal", "StudentT"]
+__all__ = [
+    "APARCH",
+    "ARCH",
+    "ARMA",
+    "AVGARCH",
+    "EGARCH",
+    "FIGARCH",
+    "GARCH",
+    "GJR",
+    "IGARCH",
+    "NAGARCH",
+    "NARCH",
+    "TGARCH",
+    "ComponentGARCH",
+    "ConstantVariance",
+    "Hentschel",
+    "Law",
+    "Model",
+    "Normal",
+    "Parameter",
+    "StudentT",
+    "Variance",
+]

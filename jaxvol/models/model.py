@@ -1,6 +1,7 @@
 """A mean, a variance and a law, joined into one step."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -11,8 +12,11 @@ from jaxvol.models.laws.normal import Normal
 from jaxvol.models.means.arma import ARMA, History
 from jaxvol.models.parameters import Parameter, Params, Part, Scalar
 from jaxvol.models.text import parse_parts
-from jaxvol.models.variances.base import Variance
+from jaxvol.models.variances.base import Presample, Variance
 from jaxvol.models.variances.garch import GARCH
+
+# One day's regressors: the mean's, then the variance's.
+Regressors = tuple[Scalar, ...]
 
 
 class State(NamedTuple):
@@ -20,6 +24,14 @@ class State(NamedTuple):
 
     mean: History
     variance: Any
+
+
+class Prediction(NamedTuple):
+    """A day's mean and variance, and the variance's state with that day's regressors in it."""
+
+    mean: Scalar
+    variance: Scalar
+    carried: Any
 
 
 class Day(NamedTuple):
@@ -45,6 +57,7 @@ class Model:
     variance: Variance = field(default_factory=GARCH)
     mean: ARMA = field(default_factory=ARMA)
     dist: Law = field(default_factory=Normal)
+    variance_regressors: tuple[str, ...] = field(default=(), kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         for name, kind, example in (
@@ -57,6 +70,14 @@ class Model:
                     f"{name} must be an object such as {example}, not {part!r}. "
                     "For model text, use jv.Model.parse(text)."
                 )
+        if self.variance_regressors and "omega" not in self.variance.default_start:
+            raise ValueError("variance_x needs a variance with a parameter named 'omega'.")
+        names = self.param_names
+        if repeated := sorted({name for name in names if names.count(name) > 1}):
+            raise ValueError(
+                f"Two of the model's parameters are named {repeated[0]!r}. "
+                "Rename the regressor, or the parameter of your own part."
+            )
 
     def __str__(self) -> str:
         return "+".join(map(str, self._parts))
@@ -72,35 +93,100 @@ class Model:
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return tuple(parameter for part in self._parts for parameter in part.parameters)
+        slopes = map(Parameter, self._slope_names)
+        return *self.mean.parameters, *self.variance.parameters, *slopes, *self.dist.parameters
 
     @property
     def param_names(self) -> tuple[str, ...]:
         return tuple(parameter.name for parameter in self.parameters)
 
+    @property
+    def n_regressors(self) -> int:
+        return len(self.mean.regressors) + len(self.variance_regressors)
+
+    @property
+    def scalable(self) -> bool:
+        """Whether `rescale` knows how the variance's parameters follow the data's units."""
+        own_rule = type(self.variance).rescale is not Part.rescale
+        return own_rule or any(parameter.units for parameter in self.variance.parameters)
+
+    @property
+    def _slope_names(self) -> list[str]:
+        return [f"omega[{name}]" for name in self.variance_regressors]
+
+    def with_regressors(self, mean: tuple[str, ...], variance: tuple[str, ...]) -> Self:
+        """Return this model with coefficients for these regressors, and for no others."""
+        return replace(self, mean=self.mean.changed(regressors=mean), variance_regressors=variance)
+
+    def named(self, values: Iterable[Scalar]) -> Params:
+        """Name values given in the order of `param_names`."""
+        return self.completed(dict(zip(self.param_names, values, strict=True)))
+
+    def completed(self, params: Params) -> Params:
+        """Fill in the derived parameters."""
+        return {**params, **self.variance.derive(params), **self.dist.derive(params)}
+
+    def prepared(self, params: Params) -> Params:
+        """Return the parameters as the steps take them."""
+        return {**params, **self.variance.prepare(params)}
+
     def rescale(self, params: Params, scale: Scalar) -> Params:
         """Return the parameters of this same process multiplied by `scale`."""
-        changes = (part.rescale(params, scale) for part in self._parts)
-        return {**params, **{name: value for part in changes for name, value in part.items()}}
 
-    def initial(self, params: Params, head: tuple[Scalar, ...], presample: Scalar) -> State:
-        """Return the state after the observations held back, given the variance before them."""
+        def omega(value: Scalar) -> Scalar:
+            return self.variance.rescale({**params, "omega": value}, scale).get("omega", value)
+
+        slopes = {name: omega(params[name]) - omega(0.0) for name in self._slope_names}
+        changes = (part.rescale(params, scale) for part in self._parts)
+        return {**params, **slopes, **{name: x for part in changes for name, x in part.items()}}
+
+    def omega_shift(self, params: Params, regressors: Regressors) -> Scalar:
+        """Return what the variance's regressors, which come last, add to `omega`."""
+        pairs = zip(reversed(self._slope_names), reversed(regressors), strict=False)
+        return sum((params[name] * value for name, value in pairs), 0.0)
+
+    def on_average(self, params: Params, regressors: Regressors) -> Params:
+        """Return the parameters with the variance's regressors, at these values, in `omega`."""
+        if not self.variance_regressors:
+            return params
+        return {**params, "omega": params["omega"] + self.omega_shift(params, regressors)}
+
+    def initial(self, params: Params, head: tuple[Scalar, ...], presample: Presample) -> State:
+        """Return the state after the observations held back."""
         return State(self.mean.initial(head), self.variance.initial(params, self.dist, presample))
 
-    def predict(self, params: Params, state: State) -> tuple[Scalar, Scalar]:
+    def predict(self, params: Params, state: State, regressors: Regressors) -> Prediction:
         """Return the coming day's mean and variance."""
-        return self.mean.predict(params, state.mean), self.variance.variance(params, state.variance)
+        carried = state.variance
+        if self.variance_regressors:
+            carried = self.variance.shifted(params, carried, self.omega_shift(params, regressors))
+        variance = self.variance.variance(params, carried)
+        mean = self.mean.predict(params, state.mean, regressors)
+        return Prediction(mean + self.mean.premium(params, variance), variance, carried)
 
-    def step(self, params: Params, state: State, y: Scalar) -> tuple[State, Day]:
+    def step(
+        self, params: Params, state: State, y: Scalar, *regressors: Scalar
+    ) -> tuple[State, Day]:
         """Take in one return."""
-        mean, variance = self.predict(params, state)
+        mean, variance, carried = self.predict(params, state, regressors)
         residual = y - mean
-        loglik = self.dist.log_density(params, residual * rsqrt(variance)) - 0.5 * jnp.log(variance)
         following = State(
             self.mean.update(state.mean, y, residual),
-            self.variance.update(params, state.variance, residual),
+            self.variance.update(params, carried, residual),
         )
-        return following, Day(loglik, residual, variance)
+        return following, self.day(params, residual, variance)
+
+    def day(self, params: Params, residual: Scalar, variance: Scalar) -> Day:
+        log_density = self.dist.log_density(params, residual * rsqrt(variance))
+        return Day(log_density - 0.5 * jnp.log(variance), residual, variance)
+
+    def special_cases(self) -> list[tuple["Model", Callable[[Params], Params]]]:
+        """Return each model with one part smaller, and how its parameters embed in this one."""
+        return [
+            (replace(self, **{slot: case.part}), case.embed)  # type: ignore[arg-type]
+            for slot in ("dist", "variance")
+            for case in getattr(self, slot).special_cases()
+        ]
 
 
 def as_model(model: Model | str) -> Model:

@@ -1,9 +1,9 @@
 """Named parameters, and what the parts of a model have in common."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 # A JAX scalar, or a number.
 Scalar = Any
@@ -20,6 +20,9 @@ class Parameter:
         domain: The open interval outside which the model is undefined.
         relaxable: The range only keeps a sign or stationarity: `constraints="none"` lifts it.
         reciprocal: The likelihood is nearer a quadratic in 1 / value, so search over that.
+        start: Where a search begins, unless the part lists starting values of its own.
+        units: The power of the data's units that it carries: 2 for a variance, 1 for a mean.
+        derived: It follows from the others, so it is reported but not estimated.
     """
 
     name: str
@@ -28,15 +31,47 @@ class Parameter:
     domain: tuple[float, float] = (-math.inf, math.inf)
     relaxable: bool = False
     reciprocal: bool = False
+    start: float = 0.0
+    units: float = 0.0
+    derived: bool = False
 
 
 class Part:
     """A mean, a variance or a law. Parts are frozen dataclasses, and `str` gives their text."""
 
+    def __str__(self) -> str:
+        return type(self).__name__.lower()
+
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return ()
 
+    @property
+    def default_start(self) -> Start:
+        return {parameter.name: parameter.start for parameter in self.parameters}
+
+    def special_cases(self) -> "list[SpecialCase]":
+        """Return the smaller parts to fit first and start from, so as never to end below them."""
+        return []
+
     def rescale(self, params: Params, scale: Scalar) -> Params:
         """Return the parameters that change when the data are multiplied by `scale`."""
+        return {p.name: params[p.name] * scale**p.units for p in self.parameters if p.units}
+
+    def derive(self, params: Params) -> Params:
+        """Return the derived parameters, from the others."""
         return {}
+
+    def conditions(self, params: Params) -> dict[str, Scalar]:
+        """Name the quantities that must never be negative, by what it means that they are zero."""
+        return {}
+
+
+class SpecialCase(NamedTuple):
+    """A smaller part, and a JAX function from its parameters to those of the larger that differ.
+
+    The two should then have the same likelihood. A rough match still serves as a start.
+    """
+
+    part: Part
+    embed: Callable[[Params], Params]

@@ -5,8 +5,13 @@ from typing import Any, NamedTuple
 
 from jaxvol.models.laws.normal import Normal
 from jaxvol.models.laws.student import StudentT
+from jaxvol.models.variances.component import ComponentGARCH
+from jaxvol.models.variances.constant import ConstantVariance
 from jaxvol.models.variances.egarch import EGARCH
-from jaxvol.models.variances.garch import ARCH, GARCH, GJR
+from jaxvol.models.variances.figarch import FIGARCH
+from jaxvol.models.variances.garch import ARCH, GARCH, GJR, IGARCH
+from jaxvol.models.variances.hentschel import Hentschel
+from jaxvol.models.variances.power import APARCH, AVGARCH, NAGARCH, NARCH, TGARCH
 
 
 class Term(NamedTuple):
@@ -24,10 +29,21 @@ TERMS = {
         Term("intercept", "const", lambda: True),
         Term("mean", "ar(p)", lambda p=1: (p, 0)),
         Term("mean", "arma(p,q)", lambda p=1, q=1: (p, q)),
+        Term("in-mean term", "inmean(form)", lambda form="vol": form),
+        Term("variance", "constvar", ConstantVariance),
         Term("variance", "arch(p)", ARCH),
         Term("variance", "garch(p,q)", GARCH),
+        Term("variance", "igarch(p,q)", IGARCH),
         Term("variance", "gjr(p,q)", GJR),
         Term("variance", "egarch(p,q)", EGARCH),
+        Term("variance", "aparch(p,q)", APARCH),
+        Term("variance", "tgarch(p,q)", TGARCH),
+        Term("variance", "avgarch(p,q)", AVGARCH),
+        Term("variance", "nagarch(p,q)", NAGARCH),
+        Term("variance", "narch(p,q)", NARCH),
+        Term("variance", "hentschel", Hentschel),
+        Term("variance", "cgarch", ComponentGARCH),
+        Term("variance", "figarch", FIGARCH),
         Term("law", "normal", Normal),
         Term("law", "t", StudentT),
     )
@@ -44,4 +60,9 @@ OTHER_NAMES = {
     "std": "t",
     "gjrgarch": "gjr",
     "sgarch": "garch",
+    "csgarch": "cgarch",
+    "fgarch": "hentschel",
+    "zarch": "tgarch",
+    "tarch": "tgarch",
+    "archm": "inmean",
 }

@@ -22,7 +22,8 @@ def parse_parts(text: str) -> dict[str, Any]:
         raise ValueError(f"model text is over {_LONGEST_TEXT} characters long. {_EXAMPLE}")
     try:
         slots = _fill_slots([term.strip() for term in text.lower().split("+")])
-        mean = ARMA(*slots.get("mean", ()), intercept=slots.get("intercept", True))
+        extras = {"intercept": slots.get("intercept", True), "in_mean": slots.get("in-mean term")}
+        mean = ARMA(*slots.get("mean", ()), **extras)
     except (TypeError, ValueError) as error:
         raise ValueError(f"model {text!r}: {error}") from None
     parts = {"mean": mean, "variance": slots.get("variance"), "dist": slots.get("law")}
@@ -44,7 +45,8 @@ def _fill_slots(terms: list[str]) -> dict[str, Any]:
                 f"{filled_by[term.slot]!r} and {text!r} both set the {term.slot}. Keep one."
             )
         inside = (match[2] or "").strip()
-        arguments = [_argument(x.strip()) for x in _COMMA_OUTSIDE_LIST.split(inside) if inside]
+        read = str if term.usage.endswith("(form)") else _argument
+        arguments = [read(x.strip()) for x in _COMMA_OUTSIDE_LIST.split(inside) if inside]
         expected = term.usage.count(",") + term.usage.count("(")
         if len(arguments) not in (0, expected):
             raise ValueError(f"{text!r} has the wrong number of arguments. Write {term.usage}.")

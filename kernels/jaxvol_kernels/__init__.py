@@ -1,6 +1,6 @@
 """Batched value, gradient and Hessian of any scalar recursion written in JAX."""
 
-from jaxvol_kernels.engine import Engine, Order, Totals
+from jaxvol_kernels.engine import Engine, Order, Paths, Totals
 from jaxvol_kernels.panel import Panel
 from jaxvol_kernels.pointwise import Expansion, Pointwise
 from jaxvol_kernels.recursion import Recursion, Scalars, Stage, scan
@@ -15,6 +15,7 @@ __all__ = [
     "Expansion",
     "Order",
     "Panel",
+    "Paths",
     "Pointwise",
     "Recursion",
     "Scalars",

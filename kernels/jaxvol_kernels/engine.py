@@ -31,6 +31,16 @@ class Totals(NamedTuple):
     scores: Floats
 
 
+class Paths(NamedTuple):
+    """Every step's outputs (row x output, series after series), and each series' last state.
+
+    A state is flattened: its leaves in order, each raveled.
+    """
+
+    outputs: Floats
+    state: Floats
+
+
 class Engine(Protocol):
     """Runs a recursion on every series of a panel, with one row of `params` a series."""
 
@@ -39,8 +49,8 @@ class Engine(Protocol):
     def totals(self, recursion: Recursion, params: Floats, panel: Panel, order: Order) -> Totals:
         """Return the recursion's total and its derivatives."""
 
-    def paths(self, recursion: Recursion, params: Floats, panel: Panel) -> Floats:
-        """Return every step's outputs (row x output), the series following one another."""
+    def paths(self, recursion: Recursion, params: Floats, panel: Panel) -> Paths:
+        """Return the last pass's outputs and state."""
 
     def traceable(
         self, recursion: Recursion, panel: Panel

@@ -61,17 +61,21 @@ class _InNumpy:
         ]
 
     def __call__(self, params: Floats, constants: Floats) -> Expansion:
-        values = dict(zip(self._variables, [*params.T, *constants.T], strict=True))
+        values = dict(
+            zip(self._variables, [*params.T[..., None], *constants.T[..., None]], strict=True)
+        )
         with np.errstate(all="ignore"):
             for node in self._steps:
-                if node.value is None:
+                if node.entries:
+                    values[node] = np.array(node.entries)
+                elif node.value is None:
                     values[node] = OPERATIONS[node.op].evaluate(*(values[a] for a in node.args))
                 else:
                     values[node] = np.float64(node.value)
         arrays: list[Any] = [np.zeros((len(params), *shape)) for shape in self._shapes]
         for row, key, node in self._entries:
             for place in {key, key[::-1]}:
-                arrays[len(key)][:, row, *place] = values[node]
+                arrays[len(key)][:, row, *place] = np.ravel(values[node])
         return Expansion(*arrays)
 
 

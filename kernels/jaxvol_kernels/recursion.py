@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
 Scalars = tuple[jax.Array, ...]
 
@@ -18,11 +19,14 @@ class Stage(NamedTuple):
             of the stage before, or None. The context holds whatever the steps leave unchanged.
         step: `(context, state, row) -> (state, outputs)`, with a tuple of scalar outputs.
         limit: The pass reads no more rows than this.
+        whole: `(context, state, rows) -> outputs`, each over all time: the steps' outputs by a
+            quicker way, such as a convolution. Only `scan` uses it, and only for the last pass.
     """
 
     start: Callable[[Scalars, Scalars, Any], tuple[Any, Any]]
     step: Callable[[Any, Any, Scalars], tuple[Any, Scalars]]
     limit: int | None = None
+    whole: Callable[[Any, Any, jax.Array], Scalars] | None = None
 
 
 class Recursion(Hashable, Protocol):
@@ -39,14 +43,37 @@ def scan(
     recursion: Recursion, params: jax.Array, constants: jax.Array, rows: jax.Array, length: Any
 ) -> jax.Array:
     """Return the outputs (time x output) on one series, with zeros from row `length` on."""
+    return _run(recursion, params, constants, rows, length, need_state=False)[0]
+
+
+def scan_with_state(
+    recursion: Recursion, params: jax.Array, constants: jax.Array, rows: jax.Array, length: Any
+) -> tuple[jax.Array, jax.Array]:
+    """Return what `scan` does, and the last state, flattened."""
+    outputs, state = _run(recursion, params, constants, rows, length, need_state=True)
+    return outputs, ravel_pytree(state)[0]
+
+
+def _run(
+    recursion: Recursion,
+    params: jax.Array,
+    constants: jax.Array,
+    rows: jax.Array,
+    length: Any,
+    *,
+    need_state: bool,
+) -> tuple[jax.Array, Any]:
     live = jnp.arange(len(rows)) < length
     state = None
     for stage in recursion.stages():
         context, state = stage.start(tuple(params), tuple(constants), state)
         state = jax.tree.map(lambda leaf: jnp.asarray(leaf, rows.dtype), state)
+        if stage.whole and not need_state:
+            outputs = jnp.stack(stage.whole(context, state, rows), axis=1)
+            return jnp.where(live[:, None], outputs, 0.0), None
         inputs = (rows[: stage.limit], live[: stage.limit])
         state, outputs = jax.lax.scan(partial(_masked_step, stage, context), state, inputs)
-    return outputs
+    return outputs, state
 
 
 def _masked_step(stage: Stage, context: Any, state: Any, inputs: Scalars) -> tuple[Any, jax.Array]:

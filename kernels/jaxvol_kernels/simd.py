@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxvol_kernels.callback import differentiable_callback
-from jaxvol_kernels.engine import Order, Totals
+from jaxvol_kernels.engine import Order, Paths, Totals
 from jaxvol_kernels.native.codegen import generate
 from jaxvol_kernels.native.target import Target
 from jaxvol_kernels.panel import Floats, Indices, Panel, packed_offsets, require_array
@@ -52,8 +52,9 @@ class SimdEngine:
             results.take(scores, axis=1) if order >= Order.SCORES else empty,
         )
 
-    def paths(self, recursion: Recursion, params: Floats, panel: Panel) -> Floats:
-        return self._run(recursion, params, panel, None)[1]
+    def paths(self, recursion: Recursion, params: Floats, panel: Panel) -> Paths:
+        state, outputs = self._run(recursion, params, panel, None)
+        return Paths(outputs, state)
 
     def traceable(
         self, recursion: Recursion, panel: Panel

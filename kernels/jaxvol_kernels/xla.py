@@ -8,15 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol_kernels.engine import Order, Totals
+from jaxvol_kernels.engine import Order, Paths, Totals
 from jaxvol_kernels.panel import Floats, Indices, Panel, require_array
-from jaxvol_kernels.recursion import Recursion, scan
+from jaxvol_kernels.recursion import Recursion, scan, scan_with_state
 from jaxvol_kernels.threads import available_cores, spread
 
 # XLA compiles once a shape, so tiles come in few widths and lengths.
 _CPU_WIDTHS = (4, 32)
 _ACCELERATOR_WIDTHS = (32, 1024)
 _SHORTEST = 1024
+# A few steps, as in a forecast, have a length of their own, and come by the thousand.
+_BRIEF = 32
+_BRIEF_WIDTH = 1024
 
 
 class XlaEngine:
@@ -38,13 +41,15 @@ class XlaEngine:
                 total[series] = result[: len(series)]
         return Totals(*totals)
 
-    def paths(self, recursion: Recursion, params: Floats, panel: Panel) -> Floats:
-        paths = {
-            index: outputs[: panel.lengths[index]]
-            for series, (results,) in self._run(_compiled(recursion, None), params, panel)
-            for index, outputs in zip(series, results, strict=False)
-        }
-        return np.concatenate([paths[i] for i in range(len(panel))] or [np.empty((0, 0))])
+    def paths(self, recursion: Recursion, params: Floats, panel: Panel) -> Paths:
+        if not len(panel):
+            return Paths(np.empty((0, 0)), np.empty((0, 0)))
+        outputs, states = [], []
+        for series, (padded, state) in self._run(_compiled(recursion, None), params, panel):
+            live = np.arange(padded.shape[1]) < panel.lengths[series, None]
+            outputs.append(padded[: len(series)][live])
+            states.append(state[: len(series)])
+        return Paths(np.concatenate(outputs), np.concatenate(states))
 
     def traceable(
         self, recursion: Recursion, panel: Panel
@@ -62,6 +67,8 @@ class XlaEngine:
         require_array("params", params, np.float64, (len(panel), None))
         length = _bucket(panel.lengths.max(initial=0))
         narrow, wide = self._widths
+        if length == _BRIEF and len(panel) >= _BRIEF_WIDTH:
+            wide = _BRIEF_WIDTH
 
         def run(series: Indices) -> tuple[Indices, list[Floats]]:
             seated = np.resize(series, narrow if len(series) <= narrow else wide)
@@ -78,6 +85,8 @@ class XlaEngine:
 
 def _bucket(length: int) -> int:
     """Round a length up to a power of two, or to one and a half times one."""
+    if length <= _BRIEF:
+        return _BRIEF
     power = max(_SHORTEST, 1 << int(length - 1).bit_length())
     return power * 3 // 4 if power > _SHORTEST and length <= power * 3 // 4 else power
 
@@ -99,7 +108,7 @@ def _one_series(
     recursion: Recursion, order: Order | None, params: jax.Array, *series: jax.Array
 ) -> tuple[jax.Array, ...]:
     if order is None:
-        return (scan(recursion, params, *series),)
+        return scan_with_state(recursion, params, *series)
 
     def terms(params: jax.Array) -> tuple[jax.Array, jax.Array]:
         each = scan(recursion, params, *series)[:, 0]

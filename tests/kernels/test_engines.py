@@ -41,7 +41,9 @@ def test_ragged_batches_agree_with_a_plain_loop_and_across_engines(batch):
     paths = list(map(SMOOTHER.by_loop, params, panel.constants[:, 0], series))
     totals = []
     for engine in (SimdEngine(), XlaEngine()):
-        assert_allclose(engine.paths(SMOOTHER, params, panel), np.vstack(paths), 1e-12, 1e-12)
+        assert_allclose(
+            engine.paths(SMOOTHER, params, panel).outputs, np.vstack(paths), 1e-12, 1e-12
+        )
         totals.append(engine.totals(SMOOTHER, params, panel, Order.SCORES))
         assert_allclose(totals[-1].value, [path[:, 0].sum() for path in paths], 1e-12, 1e-12)
     for simd, xla in zip(*totals, strict=True):
@@ -74,7 +76,9 @@ def test_a_poisoned_series_spoils_only_itself(engine):
 def test_threads_change_no_bit():
     params, panel = smoother_batch(np.arange(1, 100) * 60)
     one, several = SimdEngine(threads=1), SimdEngine(threads=3)
-    assert_array_equal(several.paths(SMOOTHER, params, panel), one.paths(SMOOTHER, params, panel))
+    assert_array_equal(
+        several.paths(SMOOTHER, params, panel).outputs, one.paths(SMOOTHER, params, panel).outputs
+    )
     totals = (engine.totals(SMOOTHER, params, panel, Order.SCORES) for engine in (several, one))
     for found, expected in zip(*totals, strict=True):
         assert_array_equal(found, expected)
@@ -96,7 +100,7 @@ def test_an_empty_batch(engine):
     params, panel = smoother_batch([])
     totals = engine.totals(SMOOTHER, params, panel, Order.SCORES)
     assert [total.shape for total in totals] == [(0,), (0, 3), (0, 3, 3), (0, 3, 3)]
-    assert len(engine.paths(SMOOTHER, params, panel)) == 0
+    assert len(engine.paths(SMOOTHER, params, panel).outputs) == 0
 
 
 @both_engines

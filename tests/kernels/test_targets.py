@@ -60,7 +60,7 @@ def test_fewer_features_give_the_same_totals_and_paths(disabled, monkeypatch):
 
     def run():
         engine = SimdEngine()
-        return *engine.totals(Smoother(), *batch, Order.SCORES), engine.paths(Smoother(), *batch)
+        return *engine.totals(Smoother(), *batch, Order.SCORES), *engine.paths(Smoother(), *batch)
 
     expected = run()
     monkeypatch.setenv(DISABLED_FEATURES_VARIABLE, disabled)

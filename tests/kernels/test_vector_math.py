@@ -26,7 +26,9 @@ every_function = pytest.mark.parametrize("name", ["log", "log1p", "exp"])
 def assert_as_numpy(name, values):
     x = np.array(values, dtype=np.float64)
     panel = Panel.packed(x[:, None].copy(), np.ones(len(x), dtype=np.int64))
-    found = SimdEngine().paths(OfRows(getattr(jnp, name)), np.empty((len(x), 0)), panel)[:, 0]
+    found = (
+        SimdEngine().paths(OfRows(getattr(jnp, name)), np.empty((len(x), 0)), panel).outputs[:, 0]
+    )
     with np.errstate(all="ignore"):
         expected = getattr(np, name)(x)
         finite = np.isfinite(expected)

@@ -20,7 +20,7 @@ KINDS = ("robust", "hessian", "opg")
 def on_engine(engine, case, init):
     """Return raw derivatives, which no `Fit` shows, from the code that `jv.filter` compiles."""
     model = jv.Model.parse(case.text)
-    sample = prepare(case.series[None], model.mean, 0, SimdEngine())
+    sample = prepare(case.series[None], np.empty((len(case.series), 0)), model, SimdEngine())
     (scale,), panel = sample.scale, sample.panel
     standardised = case.oracle.rescale(case.params, 1 / scale)
     panel = Panel(panel.rows, panel.offsets, panel.lengths, np.c_[panel.constants, 1.0])

@@ -3,15 +3,17 @@
 import math
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
+from jax.lax import lgamma
 from numpy.typing import NDArray
 
-from jaxvol.models.laws.base import Law
+from jaxvol.models.laws.base import SymmetricLaw
 from jaxvol.models.parameters import Params, Scalar
 
 
 @dataclass(frozen=True)
-class Normal(Law):
+class Normal(SymmetricLaw):
     """The standard normal law."""
 
     def __str__(self) -> str:
@@ -23,5 +25,5 @@ class Normal(Law):
     def sample(self, params: Params, rng: np.random.Generator, size: int) -> NDArray[np.float64]:
         return rng.standard_normal(size)
 
-    def absolute_mean(self, params: Params) -> Scalar:
-        return math.sqrt(2 / math.pi)
+    def absolute_moment(self, params: Params, power: Scalar) -> Scalar:
+        return jnp.exp(power / 2 * math.log(2) + lgamma((power + 1) / 2)) / math.sqrt(math.pi)

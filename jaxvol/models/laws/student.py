@@ -8,12 +8,12 @@ import numpy as np
 from jax.lax import lgamma
 from numpy.typing import NDArray
 
-from jaxvol.models.laws.base import Law
+from jaxvol.models.laws.base import SymmetricLaw
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 
 
 @dataclass(frozen=True)
-class StudentT(Law):
+class StudentT(SymmetricLaw):
     """Student's t with `nu` degrees of freedom, scaled to unit variance."""
 
     def __str__(self) -> str:
@@ -34,9 +34,12 @@ class StudentT(Law):
         nu = params["nu"]
         return rng.standard_t(nu, size) * math.sqrt((nu - 2) / nu)
 
-    def absolute_mean(self, params: Params) -> Scalar:
+    def absolute_moment(self, params: Params, power: Scalar) -> Scalar:
         nu = params["nu"]
-        return 2 * jnp.exp(_log_peak(nu)) * (nu - 2) / (nu - 1)
+        spare = jnp.where(power < nu, nu - power, 1.0)
+        gammas = lgamma((power + 1) / 2) + lgamma(spare / 2) - lgamma(nu / 2)
+        moment = jnp.exp(power / 2 * jnp.log(nu - 2) + gammas) / math.sqrt(math.pi)
+        return jnp.where(power < nu, moment, math.inf)
 
 
 def _log_peak(nu: Scalar) -> Scalar:

@@ -1,63 +1,149 @@
-"""Zero, constant and autoregressive means."""
+"""The conditional mean: an intercept, ARMA terms, regressors and the variance."""
 
+from copy import copy
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import product
+from typing import Any, NamedTuple, Self
 
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvol.arguments import require_choice
 from jaxvol.models.lags import Lags, Order, as_lags, lags_text
-from jaxvol.models.parameters import Parameter, Params, Part, Scalar
+from jaxvol.models.parameters import Parameter, Params, Part, Scalar, Start
+
+IN_MEAN_FORMS = ("var", "vol", "log")
+
+# When data have been divided by a scale, the parameters hold it under this name. The log form
+# needs it, because with no intercept nothing else could absorb the shift.
+DATA_UNIT = "<unit>"
+
+# Factors of the lag polynomial that AR and MA terms may nearly share: real roots, complex pairs.
+_SHARED_FACTORS = [
+    *((root,) for root in (-0.95, -0.6, 0.6, 0.95)),
+    *((2 * r * np.cos(turn * np.pi / 7), -(r**2)) for r, turn in product([0.9], range(1, 7))),
+]
 
 
 class History(NamedTuple):
     """Past values, the latest first."""
 
     returns: tuple[Scalar, ...]
+    residuals: tuple[Scalar, ...]
 
 
 @dataclass(frozen=True, init=False)
 class ARMA(Part):
-    """The mean `mu + sum ar[i] y[t-i]`.
+    """The mean `mu + sum ar[i] y[t-i] + sum ma[j] e[t-j] + x'b + kappa g(h)`.
 
     `ARMA()` is a constant and `ARMA(intercept=False)` is zero. An order may be a list of lags.
+    `in_mean` makes g the variance ("var"), its root ("vol") or its logarithm ("log").
     """
 
     p: Lags
     q: Lags
     intercept: bool
+    in_mean: str | None
+    regressors: tuple[str, ...]
 
-    def __init__(self, p: Order = 0, q: Order = 0, *, intercept: bool = True) -> None:
-        object.__setattr__(self, "p", as_lags("p", p))
-        object.__setattr__(self, "q", as_lags("q", q))
-        object.__setattr__(self, "intercept", bool(intercept))
-        if self.q:
-            raise ValueError("q must be 0: moving-average terms are not supported.")
+    def __init__(
+        self, p: Order = 0, q: Order = 0, *, intercept: bool = True, in_mean: str | None = None
+    ) -> None:
+        if in_mean is not None:
+            require_choice("in_mean", in_mean, IN_MEAN_FORMS)
+        lags = {"p": as_lags("p", p), "q": as_lags("q", q)}
+        vars(self).update(lags, intercept=bool(intercept), in_mean=in_mean, regressors=())
 
     def __str__(self) -> str:
-        if not self.p:
-            return "const" if self.intercept else "zero"
-        return f"{'' if self.intercept else 'zero+'}ar({lags_text(self.p)})"
+        terms = [] if self.intercept else ["zero"]
+        if self.q:
+            terms.append(f"arma({lags_text(self.p)},{lags_text(self.q)})")
+        elif self.p:
+            terms.append(f"ar({lags_text(self.p)})")
+        in_mean = [f"inmean({self.in_mean})"] if self.in_mean else []
+        return "+".join([*(terms or ["const"]), *in_mean])
+
+    def changed(self, **fields: Any) -> Self:
+        other = copy(self)
+        vars(other).update(fields)
+        return other
+
+    @property
+    def linear(self) -> Self:
+        """The terms that least squares can estimate in one step."""
+        return self.changed(q=(), in_mean=None)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return tuple(map(Parameter, ["mu"] * self.intercept + [f"ar[{i}]" for i in self.p]))
+        return (
+            *[Parameter("mu", units=1)] * self.intercept,
+            *(Parameter(f"ar[{lag}]") for lag in self.p),
+            *(Parameter(f"ma[{lag}]") for lag in self.q),
+            *(Parameter(name, units=1) for name in self.regressors),
+            *[Parameter("kappa", units={"var": -1, "log": 1}.get(self.in_mean or "", 0))]
+            * bool(self.in_mean),
+        )
 
     @property
     def held_back(self) -> int:
         """How many first observations the likelihood conditions on."""
         return max(self.p, default=0)
 
-    def rescale(self, params: Params, scale: Scalar) -> Params:
-        return {"mu": params["mu"] * scale} if self.intercept else {}
-
     def initial(self, head: tuple[Scalar, ...]) -> History:
         """Return the state after the observations held back, which are given in time order."""
-        return History(head[::-1])
+        return History(head[::-1], (0.0,) * max(self.q, default=0))
 
-    def predict(self, params: Params, state: History) -> Scalar:
-        lagged = (params[f"ar[{i}]"] * state.returns[i - 1] for i in self.p)
-        return sum(lagged, params["mu"] if self.intercept else 0.0)
+    def predict(self, params: Params, state: History, x: tuple[Scalar, ...]) -> Scalar:
+        """Return the mean without its in-mean term. `x` begins with the day's regressors."""
+        terms = (
+            *(params[f"ar[{lag}]"] * state.returns[lag - 1] for lag in self.p),
+            *(params[f"ma[{lag}]"] * state.residuals[lag - 1] for lag in self.q),
+            *(params[name] * value for name, value in zip(self.regressors, x, strict=False)),
+        )
+        return sum(terms, params["mu"] if self.intercept else 0.0)
+
+    def premium(self, params: Params, variance: Scalar) -> Scalar:
+        """Return the in-mean term."""
+        if self.in_mean == "log":
+            return params["kappa"] * (jnp.log(variance) + 2 * jnp.log(params.get(DATA_UNIT, 1.0)))
+        if self.in_mean == "vol":
+            return params["kappa"] * jnp.sqrt(variance)
+        return params["kappa"] * variance if self.in_mean else 0.0
 
     def update(self, state: History, y: Scalar, residual: Scalar) -> History:
-        return History((y, *state.returns)[:-1])
+        return History((y, *state.returns)[:-1], (residual, *state.residuals)[:-1])
 
     def long_run_mean(self, params: Params) -> Scalar:
-        return params.get("mu", 0.0) / (1 - sum(params[f"ar[{i}]"] for i in self.p))
+        return params.get("mu", 0.0) / (1 - sum(params[f"ar[{lag}]"] for lag in self.p))
+
+    def impulse_response(self, params: Params, length: int) -> list[Scalar]:
+        """Return what a residual of one adds to that day's return and to each later one."""
+        dynamics = self.changed(intercept=False, regressors=())
+        state, responses = self.initial((0.0,) * self.held_back), []
+        for residual in [1.0] + [0.0] * (length - 1):
+            responses.append(dynamics.predict(params, state, ()) + residual)
+            state = self.update(state, responses[-1], residual)
+        return responses
+
+    def invertibility(self, params: Params) -> dict[str, Scalar]:
+        """Name what must not be negative for the MA terms to be invertible; enough for q <= 2."""
+        if not self.q:
+            return {}
+        ma = {lag: params[f"ma[{lag}]"] for lag in self.q}
+        found = {
+            f"an MA root of {root}": 1 + sum(value * root**lag for lag, value in ma.items())
+            for root in (1, -1)
+        }
+        return found | ({f"ma[{self.q[-1]}] = 1": 1 - ma[self.q[-1]]} if len(ma) > 1 else {})
+
+    def rival_starts(self) -> list[Start]:
+        """Return AR and MA terms that cancel. Near each, the likelihood may have a maximum."""
+        shared = sorted(set(self.p) & set(self.q))
+        zeros = {f"ar[{lag}]": 0.0 for lag in self.p} | {f"ma[{lag}]": 0.0 for lag in self.q}
+        return [
+            zeros
+            | {f"ar[{lag}]": value for lag, value in zip(shared, factor, strict=False)}
+            | {f"ma[{lag}]": -value for lag, value in zip(shared, factor, strict=False)}
+            for factor in _SHARED_FACTORS
+            if len(factor) <= len(shared)
+        ]

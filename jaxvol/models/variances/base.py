@@ -1,7 +1,8 @@
 """What a variance recursion provides."""
 
+import math
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
@@ -9,36 +10,71 @@ from jaxvol.models.laws.base import Law
 from jaxvol.models.parameters import Params, Part, Scalar, Start
 
 
+class Presample(NamedTuple):
+    """What a start-up rule says of the days before the sample.
+
+    `surveyed` holds the sample means of `Variance.surveyed`, under the rule "sample" only.
+    """
+
+    variance: Scalar
+    rule: str
+    surveyed: tuple[Scalar, ...] = ()
+
+
 class Variance(Part, ABC):
-    """A recursion whose state, a pytree of scalars, holds the coming day's variance."""
+    """A recursion for the conditional variance.
+
+    Only `parameters` and `update` must be written. The state is then the coming day's variance;
+    for any other pytree of scalars, write `initial` and `variance` too.
+    """
 
     # Whether the recursion has a corner where a residual is zero.
     kinked: ClassVar[bool] = False
-
-    @abstractmethod
-    def initial(self, params: Params, law: Law, presample: Scalar) -> Any:
-        """Return the first day's state, if the variance before the sample was `presample`."""
-
-    @abstractmethod
-    def variance(self, params: Params, state: Any) -> Scalar: ...
+    # Whether `surveyed` is used.
+    surveys: ClassVar[bool] = False
+    # Whether `convolve` replaces the steps, whose state is too large for vector registers.
+    convolves: ClassVar[bool] = False
 
     @abstractmethod
     def update(self, params: Params, state: Any, residual: Scalar) -> Any:
         """Return the next day's state."""
 
-    @abstractmethod
+    def initial(self, params: Params, law: Law, presample: Presample) -> Any:
+        """Return the first day's state."""
+        return presample.variance
+
+    def variance(self, params: Params, state: Any) -> Scalar:
+        return state
+
+    def shifted(self, params: Params, state: Any, amount: Scalar) -> Any:
+        """Return the state as it would be if the coming day's `omega` were larger by `amount`."""
+        return state + amount
+
+    def prepare(self, params: Params) -> Params:
+        """Return what to compute once, ahead of the steps, and keep among the parameters."""
+        return {}
+
+    def surveyed(self, params: Params, presample: Scalar, residual: Scalar) -> tuple[Scalar, ...]:
+        """Return the terms whose sample means the start-up needs, beyond the squared residual."""
+        return ()
+
+    def convolve(self, params: Params, state: Any, residuals: Scalar, amounts: Scalar) -> Scalar:
+        """Return every day's variance at once. `amounts` are each day's additions to `omega`."""
+        raise NotImplementedError
+
     def starts(self) -> list[list[Start]]:
         """Return starting values for residuals of unit variance.
 
         Each group lies in a region where the likelihood may have a maximum of its own. The first
         group is the most usual one.
         """
+        return [[self.default_start]]
 
-    @abstractmethod
-    def persistence(self, params: Params, law: Law) -> Scalar: ...
+    def persistence(self, params: Params, law: Law) -> Scalar:
+        return math.nan
 
-    @abstractmethod
-    def long_run_variance(self, params: Params, law: Law) -> Scalar: ...
+    def long_run_variance(self, params: Params, law: Law) -> Scalar:
+        return math.nan
 
     def resting_variance(self, params: Params, law: Law) -> Scalar:
         """Return where a simulation starts: the long-run variance, if there is one."""
@@ -46,7 +82,32 @@ class Variance(Part, ABC):
         return jnp.where(jnp.isfinite(long_run), long_run, self._least_variance(params))
 
     def _least_variance(self, params: Params) -> Scalar:
+        return params.get("omega", 1.0)
+
+    def omega_for(self, params: Params, law: Law, long_run_variance: Scalar) -> Scalar:
+        """Return the `omega` that gives this long-run variance."""
+        return long_run_variance * (1 - self.persistence(params, law))
+
+    def forecasts_exactly(self, law: Law) -> bool:
+        """Return whether `expected_update` and `forecast_factors` give the mean of the variance."""
+        return type(self).expected_update is not Variance.expected_update
+
+    def expected_update(self, params: Params, law: Law, state: Any) -> Any:
+        """Return the mean of the next day's state, over the coming day's residual."""
+        raise NotImplementedError
+
+    def forecast_factors(self, params: Params, horizon: int, power: int = 1) -> Scalar:
+        """Return, for each day ahead, the mean of `h^power` over its value at the mean state."""
         return 1.0
+
+    def positivity(self, params: Params) -> dict[str, Scalar]:
+        """Name the quantities, beyond single parameters, that must not be negative."""
+        return {}
+
+    def stationarity(self, params: Params, law: Law) -> dict[str, Scalar]:
+        """Name what stationarity needs not to be negative, by what it means that it is zero."""
+        persistence = self.persistence(params, law)
+        return {} if isinstance(persistence, float) else {"persistence = 1": 1 - persistence}
 
     def stability(self, params: Params) -> dict[str, Scalar]:
         """Name the quantities that, if negative, may let an error in the variance grow daily.
@@ -55,6 +116,8 @@ class Variance(Part, ABC):
         """
         return {}
 
-    def positivity(self, params: Params) -> dict[str, Scalar]:
-        """Name the quantities, beyond single parameters, that must not be negative."""
-        return {}
+
+def settled(intercept: Scalar, persistence: Scalar) -> Scalar:
+    """Return where `x = intercept + persistence x` settles, which may be at infinity."""
+    decays = persistence < 1
+    return jnp.where(decays, intercept / jnp.where(decays, 1 - persistence, 1.0), math.inf)

@@ -4,13 +4,16 @@ import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxvol.models.laws.base import Law
+from jaxvol.models.laws.normal import Normal
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
-from jaxvol.models.variances.lagged import LaggedVariance, spread_over
+from jaxvol.models.variances.base import Presample
+from jaxvol.models.variances.lagged import LaggedVariance, positive_coefficients, spread_over
 
 # The mean of |z| for a normal z. It centres the size effect under every law, as in `arch`.
-_CENTRE = math.sqrt(2 / math.pi)
+CENTRE = math.sqrt(2 / math.pi)
 
 # Sums of the alphas, gammas and betas, and the long-run log variance.
 _STARTS = (
@@ -33,7 +36,7 @@ class EGARCH(LaggedVariance):
         return (
             Parameter("omega"),
             *(Parameter(f"{name}[{lag}]") for name in ("alpha", "gamma") for lag in self.p),
-            *(Parameter(f"beta[{lag}]", 0.0, relaxable=True) for lag in self.q),
+            *positive_coefficients("beta", self.q),
         )
 
     def to_level(self, params: Params, variance: Scalar) -> Scalar:
@@ -44,33 +47,47 @@ class EGARCH(LaggedVariance):
 
     def news(self, params: Params, lag: int, residual: Scalar, level: Scalar) -> Scalar:
         z = residual * jnp.exp(-0.5 * level)
-        return params[f"alpha[{lag}]"] * (jnp.abs(z) - _CENTRE) + params[f"gamma[{lag}]"] * z
+        return params[f"alpha[{lag}]"] * (jnp.abs(z) - CENTRE) + params[f"gamma[{lag}]"] * z
 
-    def presample_news(self, params: Params, law: Law, lag: int, level: Scalar) -> Scalar:
+    def presample_news(self, params: Params, law: Law, lag: int, presample: Presample) -> Scalar:
         return 0.0
 
-    def persistence(self, params: Params, law: Law) -> Scalar:
-        return self.beta_sum(params)
+    def expected_news(self, params: Params, law: Law, lag: int, level: Scalar) -> Scalar:
+        return params[f"alpha[{lag}]"] * (law.absolute_mean(params) - CENTRE)
 
-    def long_run_variance(self, params: Params, law: Law) -> Scalar:
-        """Return exp of the mean of ln h, for under a t law h itself has no finite mean."""
-        drift = params["omega"] + self._size_effect(params) * (law.absolute_mean(params) - _CENTRE)
-        decay = 1 - self.beta_sum(params)
-        return jnp.exp(jnp.where(decay > 0, drift / decay, math.inf))
+    def response(self, params: Params, law: Law, lag: int) -> Scalar:
+        return 0.0
 
     def stability(self, params: Params) -> dict[str, Scalar]:
-        return {" + ".join(f"alpha[{lag}]" for lag in self.p): self._size_effect(params)}
-
-    def _size_effect(self, params: Params) -> Scalar:
-        return sum(params[f"alpha[{lag}]"] for lag in self.p)
+        names = [f"alpha[{lag}]" for lag in self.p]
+        return {" + ".join(names): sum(params[name] for name in names)}
 
     def rescale(self, params: Params, scale: Scalar) -> Params:
         return {"omega": params["omega"] + 2 * jnp.log(scale) * (1 - self.beta_sum(params))}
 
-    def starts(self) -> list[list[Start]]:
-        return [[self._start(*point) for point in group] for group in _STARTS]
+    def forecasts_exactly(self, law: Law) -> bool:
+        return isinstance(law, Normal)
 
-    def _start(self, alpha: float, gamma: float, beta: float, level: float) -> Start:
+    def forecast_factors(self, params: Params, horizon: int, power: int = 1) -> Scalar:
+        """Multiply each unseen day's moment-generating function, for a normal z and NumPy input."""
+        from scipy.special import log_ndtr  # Slow to import, and fitting never needs it.
+
+        size, sign = (power * self._echo(params, name, horizon) for name in ("alpha", "gamma"))
+        halves = [slope**2 / 2 + log_ndtr(slope) for slope in (size + sign, size - sign)]
+        return np.exp(np.cumsum(np.logaddexp(*halves) - size * CENTRE, axis=0))
+
+    def _echo(self, params: Params, name: str, horizon: int) -> Scalar:
+        """Return the weight in ln h of a shock 0, 1, 2... days before, through one coefficient."""
+        echo = np.zeros((horizon, *np.shape(params["omega"])))
+        for days in range(1, horizon):
+            earlier = (params[f"beta[{j}]"] * echo[days - j] for j in self.q if j < days)
+            echo[days] = sum(earlier, params[f"{name}[{days}]"] if days in self.p else 0.0)
+        return echo
+
+    def starts(self) -> list[list[Start]]:
+        return [[self._log_start(*point) for point in group] for group in _STARTS]
+
+    def _log_start(self, alpha: float, gamma: float, beta: float, level: float) -> Start:
         return {
             "omega": level * (1 - beta if self.q else 1),
             **spread_over("alpha", self.p, alpha),

@@ -1,24 +1,17 @@
-"""ARCH, GARCH and GJR: the variance is linear in past squared residuals."""
+"""ARCH, GARCH, IGARCH and GJR: the variance is linear in past squared residuals."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 
-from jaxvol.models.lags import Order, lags_text
+from jaxvol.models.lags import Order, as_lags, lags_text
 from jaxvol.models.laws.base import Law
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
-from jaxvol.models.variances.lagged import LaggedVariance, spread_over
-
-# Low enough for a series whose sample variance is nearly all one outlier.
-SMALLEST_OMEGA = 1e-12
-
-# Sum of the alphas, persistence, and long-run variance.
-_STARTS = (
-    ((0.03, 0.995, 1.0), (0.06, 0.985, 1.0), (0.12, 0.96, 1.0), (0.12, 0.96, 0.3)),
-    ((0.01, 0.998, 0.5), (0.003, 0.999, 0.1), (0.02, 0.999, 0.1)),
-    ((0.06, 0.92, 1.0), (0.2, 0.9, 1.0), (0.3, 0.9, 0.1)),
-    ((0.1, 0.2, 1.0), (0.4, 0.5, 1.0), (0.8, 0.95, 1.0), (0.5, 0.7, 0.01)),
+from jaxvol.models.variances.lagged import (
+    OMEGA,
+    LaggedVariance,
+    positive_coefficients,
+    spread_over,
 )
 
 
@@ -31,49 +24,16 @@ class GARCH(LaggedVariance):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return (
-            Parameter("omega", SMALLEST_OMEGA, relaxable=True),
-            *self._news_parameters(),
-            *(Parameter(f"beta[{lag}]", 0.0, relaxable=True) for lag in self.q),
+            OMEGA,
+            *positive_coefficients("alpha", self.p),
+            *positive_coefficients("beta", self.q),
         )
-
-    def _news_parameters(self) -> list[Parameter]:
-        return [Parameter(f"alpha[{lag}]", 0.0, relaxable=True) for lag in self.p]
 
     def news(self, params: Params, lag: int, residual: Scalar, level: Scalar) -> Scalar:
         return params[f"alpha[{lag}]"] * residual**2
 
-    def presample_news(self, params: Params, law: Law, lag: int, level: Scalar) -> Scalar:
-        return self._response(params, lag, downside_variance=0.5) * level
-
-    def _response(self, params: Params, lag: int, downside_variance: Scalar) -> Scalar:
-        """Return the mean of the news, relative to the day's variance."""
+    def response(self, params: Params, law: Law, lag: int) -> Scalar:
         return params[f"alpha[{lag}]"]
-
-    def persistence(self, params: Params, law: Law) -> Scalar:
-        downside = law.downside_variance(params)
-        return sum(self._response(params, lag, downside) for lag in self.p) + self.beta_sum(params)
-
-    def long_run_variance(self, params: Params, law: Law) -> Scalar:
-        decay = 1 - self.persistence(params, law)
-        return jnp.where(decay > 0, params["omega"] / decay, math.inf)
-
-    def rescale(self, params: Params, scale: Scalar) -> Params:
-        return {"omega": params["omega"] * scale**2}
-
-    def starts(self) -> list[list[Start]]:
-        return [[self._start(*point) for point in group] for group in _STARTS]
-
-    def _start(self, alpha: float, persistence: float, variance: float) -> Start:
-        if not self.q:
-            alpha = persistence = min(4 * alpha, persistence)
-        return {
-            "omega": (1 - persistence) * variance,
-            **self._news_start(alpha),
-            **spread_over("beta", self.q, persistence - alpha),
-        }
-
-    def _news_start(self, response: float) -> Start:
-        return spread_over("alpha", self.p, response)
 
 
 @dataclass(frozen=True, init=False)
@@ -88,23 +48,56 @@ class ARCH(GARCH):
 
 
 @dataclass(frozen=True, init=False)
+class IGARCH(GARCH):
+    """GARCH whose last beta makes the alphas and betas sum to one."""
+
+    term = "igarch"
+
+    def __init__(self, p: Order = 1, q: Order = 1) -> None:
+        super().__init__(p, as_lags("q", q, least=1))
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        *free, last = super().parameters
+        return *free, replace(last, derived=True)
+
+    def derive(self, params: Params) -> Params:
+        _, *others, last = self.parameters
+        return {last.name: 1 - sum(params[parameter.name] for parameter in others)}
+
+    def positivity(self, params: Params) -> dict[str, Scalar]:
+        return dict(self.derive(params))
+
+    def persistence(self, params: Params, law: Law) -> Scalar:
+        return 1.0
+
+
+@dataclass(frozen=True, init=False)
 class GJR(GARCH):
     """GARCH, in which a negative residual has the coefficient `alpha[i] + gamma[i]`."""
 
     term = "gjr"
 
-    def _news_parameters(self) -> list[Parameter]:
-        return super()._news_parameters() + [Parameter(f"gamma[{lag}]") for lag in self.p]
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        shared, end = super().parameters, 1 + len(self.p)
+        return *shared[:end], *(Parameter(f"gamma[{lag}]") for lag in self.p), *shared[end:]
 
     def news(self, params: Params, lag: int, residual: Scalar, level: Scalar) -> Scalar:
         gamma = params[f"gamma[{lag}]"]
         return (params[f"alpha[{lag}]"] + jnp.where(residual < 0, gamma, 0.0)) * residual**2
 
-    def _response(self, params: Params, lag: int, downside_variance: Scalar) -> Scalar:
-        return params[f"alpha[{lag}]"] + downside_variance * params[f"gamma[{lag}]"]
+    def plain_news(self, params: Params, lag: int, level: Scalar) -> Scalar:
+        return self._blend(params, lag, 0.5) * level
+
+    def response(self, params: Params, law: Law, lag: int) -> Scalar:
+        return self._blend(params, lag, law.downside_variance(params))
 
     def positivity(self, params: Params) -> dict[str, Scalar]:
-        return {f"alpha[{i}] + gamma[{i}]": self._response(params, i, 1.0) for i in self.p}
+        return {f"alpha[{i}] + gamma[{i}]": self._blend(params, i, 1.0) for i in self.p}
+
+    def _blend(self, params: Params, lag: int, downside: Scalar) -> Scalar:
+        return params[f"alpha[{lag}]"] + downside * params[f"gamma[{lag}]"]
 
     def _news_start(self, response: float) -> Start:
         return spread_over("alpha", self.p, response / 2) | spread_over("gamma", self.p, response)

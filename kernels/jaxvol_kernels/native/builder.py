@@ -92,9 +92,20 @@ class Builder:
             for lane in range(self.lanes)
         ]
 
+    def table(self, entries: tuple[float, ...]) -> str:
+        """Return the address of an array of constants."""
+        name = self.name("@table")
+        values = ", ".join(f"double 0x{float_bits(entry):016X}" for entry in entries)
+        self.declarations.add(f"{name} = private constant [{len(entries)} x double] [{values}]")
+        return name
+
     def address(self, base: str, index: str | int) -> str:
         """Return the address of an eight-byte element."""
         return self.emit(f"getelementptr double, ptr {base}, i64 {index}")
+
+    def bind(self, name: str, value: str) -> None:
+        """Give a vector the name by which an earlier phi refers to it."""
+        self.emit(f"bitcast {self.floats} {value} to {self.floats}", name)
 
     def load(self, kind: str, base: str, index: str | int) -> str:
         return self.emit(f"load {kind}, ptr {self.address(base, index)}, align 8")

@@ -94,7 +94,7 @@ class _LoopWriter:
         code.begin(aside)
         finished = self._only(lane)
         for name, new, old in zip(final, current, kept, strict=True):
-            self._bind(name, code.select(finished, new, old))
+            code.bind(name, code.select(finished, new, old))
         code.emit(f"add i64 {lane}, 1", next_lane)
         more = code.emit(f"icmp slt i64 {next_lane}, {code.lanes}")
         code.do(f"br i1 {more}, label %{segment}, label %{after}")
@@ -109,7 +109,7 @@ class _LoopWriter:
             expressions.values[node] = code.pack([code.load("double", s, index) for s in sources])
         values = expressions.compute([carry.updated for carry in loop.carries])
         for name, value in zip(updated, values, strict=True):
-            self._bind(name, value)
+            code.bind(name, value)
         for column, value in enumerate(expressions.compute(loop.recorded)):
             index = self._element(time, len(loop.recorded), column)
             # The longest series is stored last, over whatever idle lanes wrote in its place.
@@ -125,10 +125,6 @@ class _LoopWriter:
             self._code.phi(self._code.floats, dict(zip(sources, values, strict=True)))
             for values in zip(*sources.values(), strict=True)
         ]
-
-    def _bind(self, name: str, value: str) -> None:
-        """Give a value the name by which an earlier phi refers to it."""
-        self._code.emit(f"bitcast {self._code.floats} {value} to {self._code.floats}", name)
 
     def _of_lane(self, array: str, lane: str) -> str:
         return self._code.load("i64", array, self._code.emit(f"add i64 %first_lane, {lane}"))

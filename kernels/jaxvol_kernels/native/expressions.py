@@ -39,13 +39,48 @@ class Expressions:
         self.values: dict[Node, str] = {}
 
     def compute(self, roots: list[Node]) -> list[str]:
+        while totals := _innermost_totals(ancestors(roots, stop=self.values)):
+            self._add_up(totals)
         for node in ancestors(roots, stop=self.values):
             self.values[node] = self._emit(node)
         return [self.values[root] for root in roots]
 
     def hoist(self, roots: Iterable[Node]) -> None:
         """Compute now the parts of `roots` that a loop cannot change."""
-        self.compute([node for node in ancestors(roots, stop=self.values) if not node.varying])
+        self.compute(
+            [
+                node
+                for node in ancestors(roots, stop=self.values)
+                if not (node.varying or node.tabular)
+            ]
+        )
+
+    def _add_up(self, totals: list[Node]) -> None:
+        """Emit one loop over the entries of tables for all these totals."""
+        code, terms = self._code, [total.args[0] for total in totals]
+        self.hoist(terms)
+        inside = ancestors(terms, stop=self.values)
+        before, body, after = code.block, code.name("block"), code.name("block")
+        following, sums = code.name(), [code.name() for _ in totals]
+        code.do(f"br label %{body}")
+        code.begin(body)
+        entry = code.phi("i64", {before: "0", body: following})
+        partial = [code.phi(code.floats, {before: "zeroinitializer", body: name}) for name in sums]
+        for node in inside:
+            if node.entries:
+                scalar = code.load("double", code.table(node.entries), entry)
+                self.values[node] = code.pack([scalar] * code.lanes)
+            else:
+                self.values[node] = self._emit(node)
+        for name, so_far, term in zip(sums, partial, terms, strict=True):
+            code.bind(name, code.add(so_far, self.values[term]))
+        code.emit(f"add i64 {entry}, 1", following)
+        more = code.emit(f"icmp slt i64 {following}, {int(totals[0].args[1].value or 0)}")
+        code.do(f"br i1 {more}, label %{body}, label %{after}")
+        code.begin(after)
+        for node in inside:
+            del self.values[node]
+        self.values.update(zip(totals, sums, strict=True))
 
     def _emit(self, node: Node) -> str:
         code = self._code
@@ -63,3 +98,16 @@ class Expressions:
             calls = [f"call double @{node.op}(double {x})" for x in code.unpack(args[0])]
             return code.pack([code.emit(call) for call in calls])
         return _INSTRUCTIONS[node.op](code, *args)
+
+
+def _innermost_totals(nodes: list[Node]) -> list[Node]:
+    """Return totals over tables of one size that need no other total among `nodes`."""
+    waiting: set[Node] = set()
+    ready = []
+    for node in nodes:
+        blocked = not waiting.isdisjoint(node.args)
+        if node.op == "total" and not blocked:
+            ready.append(node)
+        if node.op == "total" or blocked:
+            waiting.add(node)
+    return [total for total in ready if total.args[1] is ready[0].args[1]]

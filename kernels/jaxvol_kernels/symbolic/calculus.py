@@ -47,11 +47,14 @@ class Calculus:
             return self._known[output]
         if output.op == "select":
             return self._choose(output)
+        if output.op == "total":
+            return self._sum(output)
         # What a loop cannot change is differentiated apart, so that it can be hoisted.
         nodes = [
             node
             for node in ancestors([output], self._known)
-            if node.varying == output.varying and node.op != "select"
+            if (node.varying, node.tabular) == (output.varying, output.tabular)
+            and node.op not in ("select", "total")
         ]
         inner = set(nodes)
         active: set[Node] = set()
@@ -81,6 +84,14 @@ class Calculus:
             for key in sorted(a.keys() | b.keys())
         }
         return self._known[choice]
+
+    def _sum(self, total: Node) -> Sensitivity:
+        term, size = total.args
+        self._known[total] = {
+            key: total.graph.total(derivative, int(size.value or 0))
+            for key, derivative in self.sensitivity(term).items()
+        }
+        return self._known[total]
 
     def _eliminate(
         self, node: Node, active: set[Node], adjoints: dict[Node, Node], weights: Weights

@@ -14,7 +14,8 @@ from jaxvol_kernels.symbolic.operations import COMPARISONS, OPERATIONS
 class Node:
     """An operation on earlier nodes, a "variable", or a "constant" with a `value`.
 
-    A node is `varying` if it can change from one step of a loop to the next.
+    A node is `varying` if it can change from one step of a loop to the next. It is `tabular` if it
+    has a value for each entry of a "table" of constants, until a "total" adds those up.
     """
 
     graph: Graph = field(repr=False)
@@ -23,6 +24,8 @@ class Node:
     args: tuple[Node, ...] = field(default=(), repr=False)
     value: float | None = None
     varying: bool = False
+    tabular: bool = False
+    entries: tuple[float, ...] = field(default=(), repr=False)
 
     def __add__(self, other: Node | float) -> Node:
         return self.graph.apply("add", self, other)
@@ -57,6 +60,16 @@ class Graph:
             self._nodes[key] = Node(self, len(self._nodes), "constant", value=float(value))
         return self._nodes[key]
 
+    def table(self, entries: tuple[float, ...]) -> Node:
+        key = ("table", entries)
+        if key not in self._nodes:
+            self._nodes[key] = Node(self, len(self._nodes), "table", tabular=True, entries=entries)
+        return self._nodes[key]
+
+    def total(self, term: Node, size: int) -> Node:
+        """Return the sum of `term` over the `size` entries of its tables."""
+        return self.apply("total", term, size) if term.tabular else size * term
+
     def apply(self, op: str, *operands: Node | float) -> Node:
         args = tuple(x if isinstance(x, Node) else self.constant(x) for x in operands)
         if all(arg.value is not None for arg in args):
@@ -70,7 +83,8 @@ class Graph:
         if (simpler := self._simplify(op, *args)) is not None:
             return simpler
         varying = any(arg.varying for arg in args)
-        self._nodes[key] = Node(self, len(self._nodes), op, args, varying=varying)
+        tabular = op != "total" and any(arg.tabular for arg in args)
+        self._nodes[key] = Node(self, len(self._nodes), op, args, varying=varying, tabular=tabular)
         return self._nodes[key]
 
     def _simplify(self, op: str, a: Node, *rest: Node) -> Node | None:

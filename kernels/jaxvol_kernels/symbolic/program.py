@@ -44,7 +44,7 @@ def build_program(recursion: Recursion, signature: Signature, order: Order | Non
     """Return the program of the totals up to `order`, or with None, that of the paths.
 
     The results are the value, the gradient, and the upper triangles of the Hessian and of the
-    scores' outer product, as far as the order goes.
+    scores' outer product, as far as the order goes. With the paths, they are the last state.
     """
     graph = Graph()
     arguments = [graph.variable() for _ in range(signature.params + signature.constants)]
@@ -57,9 +57,8 @@ def build_program(recursion: Recursion, signature: Signature, order: Order | Non
         carries, outputs, previous = _trace_stage(graph, stage, context, initial, row)
         loops.append(Loop(row, _with_sensitivities(carries, calculus), [], stage.limit))
     last = loops[-1]
-    results: list[Node] = []
     if order is None:
-        last.recorded = outputs
+        last.recorded, results = outputs, flatten(previous)
     else:
         terms = _terms(outputs[0], calculus, len(params), order)
         sums, results = summed(terms, [carry.updated for carry in last.carries])
@@ -73,7 +72,8 @@ def _trace_stage(
 ) -> tuple[list[Carry], list[Node], Any]:
     def variables(varying: bool) -> Any:
         return jax.tree.map(
-            lambda leaf: elementwise(lambda _: graph.variable(varying=varying), leaf), initial
+            lambda leaf: elementwise(lambda _: graph.variable(varying=varying), leaf, shared=False),
+            initial,
         )
 
     current, final = variables(True), variables(False)

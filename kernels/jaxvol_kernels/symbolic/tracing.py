@@ -1,7 +1,7 @@
 """Running a JAX function on expressions: an array becomes a NumPy array of nodes."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import cache, reduce
 from typing import Any
 
 import jax
@@ -20,6 +20,8 @@ from jaxvol_kernels.symbolic.primitives import (
 
 Nodes = NDArray[np.object_]
 
+_SHORTEST_TABLE = 12
+
 # Primitives that only move elements, with the operands that hold them. The rest are indices.
 _REARRANGEMENTS = {
     **dict.fromkeys(("concatenate", "stack", "pad"), slice(None)),
@@ -37,13 +39,21 @@ class UnsupportedOperationError(NotImplementedError):
         super().__init__(f"the simd engine lacks the operation '{operation}'")
 
 
+class _NotATableError(Exception):
+    """A long constant vector is used other than in a sum of like terms."""
+
+
 def trace(graph: Graph, function: Callable[..., Any], *args: Any) -> Any:
     """Call `function` on pytrees of nodes. In the result every leaf is an array of nodes."""
     leaves = [np.asarray(leaf, dtype=object) for leaf in jax.tree.leaves(args)]
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.float64), args)
     with jax.enable_x64(True):
         jaxpr, result = jax.make_jaxpr(function, return_shape=True)(*shapes)
-        outputs = _Interpreter(graph, order=2).run(jaxpr, leaves)
+        try:
+            outputs = _Interpreter(graph, order=2, tables=True).run(jaxpr, leaves)
+            _require_plain(outputs)
+        except _NotATableError:
+            outputs = _Interpreter(graph, order=2, tables=False).run(jaxpr, leaves)
     return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
 
@@ -52,14 +62,21 @@ def flatten(tree: Any) -> list[Node]:
     return [node for leaf in jax.tree.leaves(tree) for node in np.ravel(leaf)]
 
 
-def elementwise(function: Callable[..., Node], *operands: Any) -> Nodes:
-    return np.asarray(np.frompyfunc(function, len(operands), 1)(*operands), dtype=object)
+def elementwise(function: Callable[..., Node], *operands: Any, shared: bool = True) -> Nodes:
+    """Apply `function` to each element. If `shared`, equal elements give one result."""
+    once_each = np.frompyfunc(cache(function) if shared else function, len(operands), 1)
+    return np.asarray(once_each(*operands), dtype=object)
 
 
 class _Interpreter:
-    """Evaluates jaxprs so that their derivatives are right up to `order`."""
+    """Evaluates jaxprs so that their derivatives are right up to `order`.
 
-    def __init__(self, graph: Graph, order: int) -> None:
+    With `tables`, a long constant vector is one node repeated, so that a sum over it, such as a
+    quadrature, is not unrolled.
+    """
+
+    def __init__(self, graph: Graph, order: int, *, tables: bool) -> None:
+        self._tables = tables
         self._graph = graph
         self._order = order
 
@@ -77,8 +94,11 @@ class _Interpreter:
         return [read(atom) for atom in jaxpr.outvars]
 
     def _constants(self, array: Any) -> Nodes:
+        values = np.asarray(array, dtype=np.float64)
+        if self._tables and values.ndim == 1 and len(values) >= _SHORTEST_TABLE:
+            return np.full(len(values), self._graph.table(tuple(values.tolist())), dtype=object)
         with np.errstate(invalid="ignore"):
-            return elementwise(self._graph.constant, np.asarray(array, dtype=np.float64))
+            return elementwise(self._graph.constant, values)
 
     def _apply(self, equation: Any, args: list[Nodes]) -> list[Nodes]:
         name, params = equation.primitive.name, equation.params
@@ -86,10 +106,13 @@ class _Interpreter:
             return self.run(params["jaxpr"], args)
         if name == "custom_jvp_call":
             return self._with_custom_derivative(equation, args)
+        if (rule := _scalar_rule(equation)) is not None:
+            return [_checked(elementwise(rule, *args))]
+        if name == "reduce_sum" and args[0].ndim == 1 and args[0].size and args[0][0].tabular:
+            return [np.asarray(self._graph.total(args[0][0], len(args[0])), dtype=object)]
+        _require_plain(args)
         if name in _REARRANGEMENTS:
             return self._rearrange(equation, args)
-        if (rule := _scalar_rule(equation)) is not None:
-            return [elementwise(rule, *args)]
         if name in REDUCTIONS and args[0].size:
             return [_reduce(REDUCTIONS[name], args[0], params["axes"])]
         if name == "dot_general" and not params["dimension_numbers"][1][0]:
@@ -119,7 +142,7 @@ class _Interpreter:
         avals = [atom.aval for atom in equation.invars]
         if any(aval.dtype != np.float64 for aval in avals):
             raise UnsupportedOperationError("custom_jvp with arguments that are not float64")
-        lower = _Interpreter(self._graph, self._order - 1)
+        lower = _Interpreter(self._graph, self._order - 1, tables=self._tables)
         frozen = [elementwise(ELEMENTWISE["stop_gradient"], arg) for arg in args]
         # The slope at the midpoint times the displacement is exact to second order.
         moves = [elementwise(_displacement, *pair) for pair in zip(args, frozen, strict=True)]
@@ -133,6 +156,19 @@ class _Interpreter:
             elementwise(lambda *pair: self._graph.apply("surrogate", *pair), value, change)
             for value, change in zip(values, lower.run(slope, middles + moves), strict=True)
         ]
+
+
+def _checked(array: Nodes) -> Nodes:
+    """Pass on an array, unless it uses a table in a way that one repeated node cannot stand for."""
+    nodes = set(flatten(array))
+    if array.ndim != 1 or len(nodes) > 1 or any(node.varying for node in nodes):
+        _require_plain([array])
+    return array
+
+
+def _require_plain(arrays: Sequence[Nodes]) -> None:
+    if any(node.tabular for node in flatten(arrays)):
+        raise _NotATableError
 
 
 def _scalar_rule(equation: Any) -> Callable[..., Node] | None:

@@ -1,0 +1,34 @@
+"""Keeping the best of several searches of each series."""
+
+import numpy as np
+
+from jaxvol.estimation.problem import Solution
+from jaxvol.estimation.status import Status
+from jaxvol_kernels.panel import Floats, Indices
+
+# Two searches that end this close found the same maximum, even if only one of them could tell.
+_SAME_MAXIMUM = 1e-3
+_CLEARLY_BETTER = 1e-6
+
+
+def only_maxima(solution: Solution) -> Solution:
+    point, cost, status, passes = solution.copy()
+    return Solution(point, np.where(status == Status.CONVERGED, cost, np.inf), status, passes)
+
+
+def keep_better(best: Solution, series: Indices, rivals: Solution) -> None:
+    """Replace each series' solution by its best rival, if that is better. A series may repeat."""
+    np.add.at(best.passes, series, rivals.passes)
+    order = np.lexsort((_rank(rivals), series))
+    rows = order[np.unique(series[order], return_index=True)[1]]
+    rows = rows[_rank(rivals)[rows] < _rank(best)[series[rows]] - _CLEARLY_BETTER]
+    overwrite(best, series[rows], rivals.take(rows))
+
+
+def _rank(solution: Solution) -> Floats:
+    return solution.cost + _SAME_MAXIMUM * (solution.status != Status.CONVERGED)
+
+
+def overwrite(best: Solution, series: Indices, found: Solution) -> None:
+    best.point[series], best.cost[series] = found.point, found.cost
+    best.status[series] = found.status

@@ -1,0 +1,59 @@
+"""Searching again from other values of the mean's parameters."""
+
+import numpy as np
+
+from jaxvol.estimation.contest import keep_better, only_maxima
+from jaxvol.estimation.problem import Problem, Solution, Solver
+from jaxvol.estimation.status import Status
+from jaxvol_kernels import Order
+
+# Steps in the intercept, in standard errors of a sample mean.
+_INTERCEPT_LADDER = np.array([-3.0, -1.0, -0.3, 0.3, 1.0, 3.0])
+_SHALLOW = 0.6
+
+
+def try_cancelling_roots(problem: Problem, solver: Solver, best: Solution) -> None:
+    """Search from each way in which the AR and MA terms could nearly cancel."""
+    names = [parameter.name for parameter in problem.space.likelihood.free]
+    starts = problem.model.mean.rival_starts()
+    if not starts:
+        return
+    points = np.tile(best.point, (len(starts), 1, 1))
+    ar = [column for column, name in enumerate(names) if name.startswith("ar[")]
+    for point, start in zip(points, starts, strict=True):
+        for name in start.keys() & names:
+            point[:, names.index(name)] = start[name]
+        if "mu" in names:
+            # Keep the mean of the process where it was.
+            before = np.maximum(1 - best.point[:, ar].sum(axis=1), 1e-2)
+            point[:, names.index("mu")] *= (1 - point[:, ar].sum(axis=1)) / before
+    series = np.tile(np.arange(len(problem)), len(starts))
+    rivals = problem.take(series)
+    keep_better(best, series, only_maxima(solver(rivals, rivals.project(np.vstack(points)))))
+
+
+def try_other_intercepts(problem: Problem, solver: Solver, best: Solution) -> None:
+    """Search again wherever the likelihood in the intercept falls off less than a parabola would.
+
+    Kinks can split a peak in two. Returns of exactly zero all put theirs at a mean of zero, so
+    the opposite intercept is tried as well as a ladder of steps.
+    """
+    names = [parameter.name for parameter in problem.space.likelihood.free]
+    if "mu" not in names:
+        return
+    mu = names.index("mu")
+    shifts = np.column_stack(
+        [_INTERCEPT_LADDER / np.sqrt(problem.panel.lengths)[:, None], -2 * best.point[:, mu]]
+    )
+    series = np.repeat(np.arange(len(problem)), shifts.shape[1])
+    points = best.point[series]
+    points[:, mu] += shifts.ravel()
+    cost = problem.take(series).cost(points, Order.VALUE).value.reshape(shifts.shape)
+    with np.errstate(all="ignore"):
+        curvature = (cost - best.cost[:, None]) / shifts**2
+        shallow = curvature < _SHALLOW * np.median(curvature, axis=1, keepdims=True)
+    rows = np.flatnonzero(shallow & (best.status == Status.CONVERGED)[:, None])
+    if len(rows):
+        twins = problem.take(series[rows]).stabilised()
+        rivals = only_maxima(solver(twins, twins.project(points[rows])))
+        keep_better(best, series[rows], rivals)

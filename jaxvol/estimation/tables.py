@@ -1,0 +1,52 @@
+"""Whatever the user passes as a table of numbers."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol_kernels.panel import Floats
+
+
+def as_table(data: Any) -> pd.DataFrame | pd.Series:
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return data
+    if isinstance(data, Mapping):
+        return pd.DataFrame({name: pd.Series(series) for name, series in data.items()})
+    if isinstance(data, np.ma.MaskedArray):
+        data = np.ma.filled(data.astype(float), np.nan)
+    try:
+        array = np.asarray(data)
+    except ValueError:
+        raise ValueError("data has rows of unequal length. Pad short series with NaN.") from None
+    if array.ndim == 0:
+        raise TypeError(
+            f"data must be a DataFrame, a Series or an array of returns, not {data!r}. "
+            "To read a file, use jv.read_returns(path)."
+        )
+    if array.ndim > 2:
+        raise ValueError(f"data must be time x series, not an array of shape {array.shape}.")
+    return pd.Series(array) if array.ndim == 1 else pd.DataFrame(array, copy=False)
+
+
+def numbers_in(name: str, frame: pd.DataFrame) -> Floats:
+    """Return a table as floats, with NaN for whatever is missing."""
+    if all(dtype.kind in "fiu" for dtype in set(frame.dtypes)):
+        return frame.to_numpy(dtype=np.float64, na_value=np.nan)
+    return np.column_stack([_column_numbers(name, column) for _, column in frame.items()])
+
+
+def _column_numbers(name: str, column: pd.Series) -> Floats:
+    remedy = "Keep only numbers in the columns, and put dates in the index."
+    if column.dtype.kind in "mMcb":
+        raise TypeError(f"{name} has {column.dtype} values in column {column.name!r}. {remedy}")
+    numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=np.float64, na_value=np.nan)
+    unreadable = np.flatnonzero(np.isnan(numbers) & column.notna().to_numpy())
+    if len(unreadable):
+        row = unreadable[0]
+        raise TypeError(
+            f"{name} has {column.iloc[row]!r} in column {column.name!r}, "
+            f"row {column.index[row]}. {remedy}"
+        )
+    return numbers

@@ -1,0 +1,116 @@
+"""Fractionally integrated GARCH, in its truncated ARCH(infinity) form."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxvol.models.laws.base import Law
+from jaxvol.models.parameters import Parameter, Params, Scalar, Start
+from jaxvol.models.variances.base import Presample, Variance, settled
+from jaxvol.models.variances.lagged import OMEGA
+
+TRUNCATION = 1000
+
+_NAMES = ("omega", "phi", "d", "beta")
+_STARTS = (
+    ((0.03, 0.2, 0.4, 0.5), (0.1, 0.15, 0.3, 0.3), (0.01, 0.15, 0.6, 0.7)),
+    ((0.005, 0.02, 0.9, 0.88),),
+    ((0.3, 0.1, 0.15, 0.05), (0.6, 0.2, 0.05, 0.05)),
+)
+_WEIGHTS = "<weights>"
+
+
+class Memory(NamedTuple):
+    """Past squared residuals, the latest first, and what regressors add to the day's `omega`."""
+
+    squares: Scalar
+    amount: Scalar
+
+
+@dataclass(frozen=True)
+class FIGARCH(Variance):
+    """FIGARCH(1,d,1): `h = omega / (1 - beta) + sum w[i] e[t-i]^2` over 1,000 lags.
+
+    The weights are those of `1 - (1 - phi L) (1 - L)^d / (1 - beta L)`.
+    """
+
+    convolves = True
+
+    def __str__(self) -> str:
+        return "figarch"
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (
+            OMEGA,
+            Parameter("phi", 0.0, relaxable=True),
+            Parameter("d", 0.0, 1.0),
+            Parameter("beta", 0.0, 0.9999, domain=(-1.0, 1.0)),
+        )
+
+    def prepare(self, params: Params) -> Params:
+        def following(last: Scalar, lag: Scalar) -> Scalar:
+            difference, coefficient = last
+            next_difference = difference * (lag - 1 - params["d"]) / lag
+            coefficient = (
+                params["beta"] * coefficient + next_difference - params["phi"] * difference
+            )
+            return (next_difference, coefficient), -coefficient
+
+        one = jnp.ones_like(params["d"])
+        return {_WEIGHTS: jax.lax.scan(following, (one, one), jnp.arange(1.0, TRUNCATION + 1))[1]}
+
+    def initial(self, params: Params, law: Law, presample: Presample) -> Memory:
+        return Memory(jnp.full(TRUNCATION, presample.variance), 0.0)
+
+    def variance(self, params: Params, state: Memory) -> Scalar:
+        return _intercept(params, state.amount) + params[_WEIGHTS] @ state.squares
+
+    def shifted(self, params: Params, state: Memory, amount: Scalar) -> Memory:
+        return state._replace(amount=amount)
+
+    def update(self, params: Params, state: Memory, residual: Scalar) -> Memory:
+        return _remember(state, residual**2)
+
+    def expected_update(self, params: Params, law: Law, state: Memory) -> Memory:
+        return _remember(state, self.variance(params, state))
+
+    def convolve(self, params: Params, state: Memory, residuals: Scalar, amounts: Scalar) -> Scalar:
+        squares = jnp.concatenate([state.squares[::-1], residuals[:-1] ** 2])
+        size = 1 << math.ceil(math.log2(len(squares)))
+        spectrum = jnp.fft.rfft(squares, size) * jnp.fft.rfft(params[_WEIGHTS], size)
+        sums = jnp.fft.irfft(spectrum, size)[TRUNCATION - 1 : len(squares)]
+        return _intercept(params, amounts) + sums
+
+    def persistence(self, params: Params, law: Law) -> Scalar:
+        """Return the sum of the weights, which only their truncation keeps below one."""
+        return self.prepare(params)[_WEIGHTS].sum()
+
+    def long_run_variance(self, params: Params, law: Law) -> Scalar:
+        return settled(_intercept(params, 0.0), self.persistence(params, law))
+
+    def omega_for(self, params: Params, law: Law, long_run_variance: Scalar) -> Scalar:
+        return super().omega_for(params, law, long_run_variance) * (1 - params["beta"])
+
+    def positivity(self, params: Params) -> dict[str, Scalar]:
+        return {
+            "1 - d - 2 phi": 1 - params["d"] - 2 * params["phi"],
+            "d + phi - beta": params["d"] + params["phi"] - params["beta"],
+        }
+
+    def stationarity(self, params: Params, law: Law) -> dict[str, Scalar]:
+        return {}
+
+    def starts(self) -> list[list[Start]]:
+        return [[dict(zip(_NAMES, point, strict=True)) for point in group] for group in _STARTS]
+
+
+def _intercept(params: Params, amount: Scalar) -> Scalar:
+    return (params["omega"] + amount) / (1 - params["beta"])
+
+
+def _remember(state: Memory, square: Scalar) -> Memory:
+    return Memory(jnp.append(square, state.squares[:-1]), jnp.zeros_like(state.amount))

@@ -1,0 +1,144 @@
+"""Hentschel's family in full, with both of its powers free."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import jax.numpy as jnp
+
+from jaxvol.models.laws.base import Law
+from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
+from jaxvol.models.variances.egarch import CENTRE, EGARCH
+from jaxvol.models.variances.lagged import LaggedVariance, positive_coefficients
+from jaxvol.models.variances.power import (
+    APARCH,
+    AVGARCH,
+    NAGARCH,
+    NARCH,
+    POWER_RANGE,
+    PowerVariance,
+    bent,
+    mean_bent,
+    rotation_parameter,
+    shift_parameter,
+)
+
+# Nearer zero than this, a ratio's second derivative is lost to rounding, so a series takes over.
+_NEAR_ZERO = 0.02
+_LOG1P_SERIES = [(-1) ** n / (n + 1) for n in range(11)]
+_EXPM1_SERIES = [1 / math.factorial(n + 1) for n in range(9)]
+
+
+@dataclass(frozen=True, init=False)
+class Hentschel(LaggedVariance):
+    """`B(s) = omega + alpha s^delta f(z)^power + beta B(s)`, with a day's lag on the right.
+
+    `B(s) = (s^delta - 1) / delta`, which is `ln s` at 0, and `f(z) = |u| - gamma u` with
+    `u = z - shift`.
+    """
+
+    kinked = True
+    surveys = True
+
+    def __init__(self) -> None:
+        super().__init__(1, 1)
+
+    def __str__(self) -> str:
+        return "hentschel"
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (
+            Parameter("omega"),
+            *positive_coefficients("alpha", self.p),
+            rotation_parameter(1),
+            shift_parameter(1),
+            *positive_coefficients("beta", self.q),
+            Parameter("delta", 0.0, POWER_RANGE[1], domain=(-1e-300, math.inf), start=1.0),
+            Parameter("power", *POWER_RANGE, domain=(0.0, math.inf), start=1.0),
+        )
+
+    def to_level(self, params: Params, variance: Scalar) -> Scalar:
+        return _box_cox(params["delta"], 0.5 * jnp.log(variance))
+
+    def to_variance(self, params: Params, level: Scalar) -> Scalar:
+        return jnp.exp(2 * _log_volatility(params["delta"], level))
+
+    def news(self, params: Params, lag: int, residual: Scalar, level: Scalar) -> Scalar:
+        z = residual * jnp.exp(-_log_volatility(params["delta"], level))
+        size = bent(z - params["shift[1]"], params["gamma[1]"], params["power"])
+        return self.plain_news(params, lag, level) * size
+
+    def plain_news(self, params: Params, lag: int, level: Scalar) -> Scalar:
+        return params["alpha[1]"] * (1 + params["delta"] * level)
+
+    def expected_news(self, params: Params, law: Law, lag: int, level: Scalar) -> Scalar:
+        size = mean_bent(params, law, params["shift[1]"], params["gamma[1]"], params["power"])
+        return self.plain_news(params, lag, level) * size
+
+    def response(self, params: Params, law: Law, lag: int) -> Scalar:
+        return params["delta"] * self.expected_news(params, law, lag, 0.0)
+
+    def positivity(self, params: Params) -> dict[str, Scalar]:
+        intercept = 1 + params["delta"] * params["omega"] - params["beta[1]"]
+        return {"1 + delta omega - beta[1]": intercept}
+
+    def rescale(self, params: Params, scale: Scalar) -> Params:
+        unit = _box_cox(params["delta"], jnp.log(scale))
+        omega = params["omega"] * (1 + params["delta"] * unit) + (1 - params["beta[1]"]) * unit
+        return {"omega": omega}
+
+    def forecasts_exactly(self, law: Law) -> bool:
+        return False
+
+    def starts(self) -> list[list[Start]]:
+        return [[self.default_start | {"omega": -0.075, "alpha[1]": 0.08, "beta[1]": 0.92}]]
+
+    def special_cases(self) -> list[SpecialCase]:
+        members = APARCH(), NARCH(), AVGARCH(), NAGARCH()
+        cases = [SpecialCase(member, partial(_from_power, member)) for member in members]
+        return [*cases, SpecialCase(EGARCH(), _from_egarch)]
+
+
+def _from_power(member: PowerVariance, params: Params) -> Params:
+    power, shift = member.power(params), member.shift(params, 1)
+    return {
+        "omega": (params["omega"] - 1 + params["beta[1]"]) / power,
+        "alpha[1]": params["alpha[1]"] / power,
+        "gamma[1]": member.rotation(params, 1),
+        "shift[1]": 0.0 if shift is None else shift,
+        "delta": power,
+        "power": power,
+    }
+
+
+def _from_egarch(params: Params) -> Params:
+    # The family holds only those EGARCH models whose size effect outweighs their sign effect.
+    size = jnp.maximum(params["alpha[1]"], jnp.abs(params["gamma[1]"]) + 1e-12)
+    return {
+        "omega": (params["omega"] - size * CENTRE) / 2,
+        "alpha[1]": size / 2,
+        "gamma[1]": -params["gamma[1]"] / size,
+        "shift[1]": 0.0,
+        "delta": 0.0,
+        "power": 1.0,
+    }
+
+
+def _box_cox(power: Scalar, log_volatility: Scalar) -> Scalar:
+    return log_volatility * _over_argument(jnp.expm1, _EXPM1_SERIES, power * log_volatility)
+
+
+def _log_volatility(power: Scalar, level: Scalar) -> Scalar:
+    return level * _over_argument(jnp.log1p, _LOG1P_SERIES, power * level)
+
+
+def _over_argument(function: Callable[[Scalar], Scalar], series: list[float], x: Scalar) -> Scalar:
+    """Return `function(x) / x`, through its limit at zero."""
+    near = jnp.where(jnp.abs(x) < _NEAR_ZERO, 1.0, 0.0)
+    small, large = near * x, x + near
+    polynomial = 0.0
+    for coefficient in reversed(series):
+        polynomial = polynomial * small + coefficient
+    return near * polynomial + (1 - near) * function(large) / large

@@ -1,0 +1,186 @@
+"""Recursions in a power of the volatility: APARCH and the named members of Hentschel's family."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from jaxvol.models.laws.base import Law
+from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase
+from jaxvol.models.variances.garch import GARCH, GJR
+from jaxvol.models.variances.lagged import OMEGA, LaggedVariance, positive_coefficients
+
+# At a rotation of one, half of the news vanishes and its derivatives do not exist.
+LARGEST_ROTATION = 0.9999
+POWER_RANGE = (0.05, 4.0)
+
+
+def rotation_parameter(lag: int) -> Parameter:
+    limit = LARGEST_ROTATION
+    return Parameter(f"gamma[{lag}]", -limit, limit, domain=(-1 - 1e-12, 1 + 1e-12), start=0.3)
+
+
+def shift_parameter(lag: int) -> Parameter:
+    return Parameter(f"shift[{lag}]", -10.0, 10.0)
+
+
+def bent(x: Scalar, rotation: Scalar, power: Scalar) -> Scalar:
+    """Return `(|x| - rotation x)^power`."""
+    base = jnp.abs(x) - rotation * x
+    if isinstance(power, int):
+        return base**power
+    # Returns are often exactly zero, where a power has no derivatives.
+    vanishes = jnp.where(base > 0, 0.0, 1.0)
+    return (1 - vanishes) * jnp.exp(power * jnp.log(base + vanishes))
+
+
+def mean_bent(
+    params: Params, law: Law, shift: Scalar | None, rotation: Scalar, power: Scalar
+) -> Scalar:
+    """Return the mean of `bent(z - shift, rotation, power)`."""
+    if shift is None:
+        below, above = law.half_moments(params, power)
+    else:
+        below, above = (
+            law.expect_beyond(params, lambda x: bent(x, 0.0, power), shift, side)
+            for side in (-1, 1)
+        )
+    return below * bent(-1.0, rotation, power) + above * bent(1.0, rotation, power)
+
+
+@dataclass(frozen=True, init=False)
+class PowerVariance(LaggedVariance):
+    """`s^delta = omega + sum alpha (|u| - gamma u)^delta + sum beta s^delta`, u = e - shift s.
+
+    Each member frees some of delta, gamma and shift.
+    """
+
+    kinked = True
+    surveys = True
+    set_power: ClassVar[int | None] = None
+    rotates: ClassVar[bool] = False
+    shifts: ClassVar[bool] = False
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        delta = Parameter("delta", *POWER_RANGE, domain=(0.0, float("inf")), start=1.3)
+        return (
+            OMEGA,
+            *positive_coefficients("alpha", self.p),
+            *(rotation_parameter(lag) for lag in self.p if self.rotates),
+            *(self._shift_parameter(lag) for lag in self.p if self.shifts),
+            *positive_coefficients("beta", self.q),
+            *([] if self.set_power else [delta]),
+        )
+
+    def _shift_parameter(self, lag: int) -> Parameter:
+        return shift_parameter(lag)
+
+    def power(self, params: Params) -> Scalar:
+        return self.set_power or params["delta"]
+
+    def rotation(self, params: Params, lag: int) -> Scalar:
+        return params[f"gamma[{lag}]"] if self.rotates else 0.0
+
+    def shift(self, params: Params, lag: int) -> Scalar | None:
+        return params[f"shift[{lag}]"] if self.shifts else None
+
+    def to_level(self, params: Params, variance: Scalar) -> Scalar:
+        if self.set_power == 2:
+            return variance
+        return jnp.exp(self.power(params) / 2 * jnp.log(variance))
+
+    def to_variance(self, params: Params, level: Scalar) -> Scalar:
+        if self.set_power == 2:
+            return level
+        return jnp.exp(2 / self.power(params) * jnp.log(level))
+
+    def news(self, params: Params, lag: int, residual: Scalar, level: Scalar) -> Scalar:
+        if (shift := self.shift(params, lag)) is not None:
+            residual = residual - shift * (level if self.set_power == 1 else jnp.sqrt(level))
+        size = bent(residual, self.rotation(params, lag), self.power(params))
+        return params[f"alpha[{lag}]"] * size
+
+    def response(self, params: Params, law: Law, lag: int) -> Scalar:
+        curve = self.shift(params, lag), self.rotation(params, lag), self.power(params)
+        return params[f"alpha[{lag}]"] * mean_bent(params, law, *curve)
+
+    def rescale(self, params: Params, scale: Scalar) -> Params:
+        return {"omega": params["omega"] * self.to_level(params, scale**2)}
+
+    def forecasts_exactly(self, law: Law) -> bool:
+        return self.set_power == 2
+
+    def _unshifted(self, _: Params) -> Params:
+        return {f"shift[{lag}]": 0.0 for lag in self.p}
+
+
+@dataclass(frozen=True, init=False)
+class APARCH(PowerVariance):
+    """`s^delta = omega + sum alpha[i] (|e| - gamma[i] e)^delta + sum beta[j] s^delta`."""
+
+    term = "aparch"
+    rotates = True
+
+    def special_cases(self) -> list[SpecialCase]:
+        return [SpecialCase(GJR(self.p, self.q), self._from_gjr)]
+
+    def _from_gjr(self, params: Params) -> Params:
+        changed = {"delta": 2.0}
+        for lag in self.p:
+            alpha, gamma = params[f"alpha[{lag}]"], params[f"gamma[{lag}]"]
+            up, down = (jnp.sqrt(jnp.maximum(slope, 1e-30)) for slope in (alpha, alpha + gamma))
+            changed[f"alpha[{lag}]"] = ((up + down) / 2) ** 2
+            changed[f"gamma[{lag}]"] = (down - up) / (down + up)
+        return changed
+
+
+@dataclass(frozen=True, init=False)
+class NARCH(PowerVariance):
+    """Higgins and Bera: `s^delta = omega + sum alpha[i] |e|^delta + sum beta[j] s^delta`."""
+
+    term = "narch"
+
+    def special_cases(self) -> list[SpecialCase]:
+        return [SpecialCase(GARCH(self.p, self.q), lambda _: {"delta": 2.0})]
+
+
+@dataclass(frozen=True, init=False)
+class TGARCH(PowerVariance):
+    """Zakoian's model: `s = omega + sum alpha[i] (|e| - gamma[i] e) + sum beta[j] s`."""
+
+    term = "tgarch"
+    set_power = 1
+    rotates = True
+
+
+@dataclass(frozen=True, init=False)
+class AVGARCH(PowerVariance):
+    """TGARCH, with `e - shift[i] s` in place of the residual."""
+
+    term = "avgarch"
+    set_power = 1
+    rotates = True
+    shifts = True
+
+    def special_cases(self) -> list[SpecialCase]:
+        return [SpecialCase(TGARCH(self.p, self.q), self._unshifted)]
+
+
+@dataclass(frozen=True, init=False)
+class NAGARCH(PowerVariance):
+    """Engle and Ng's model: `h = omega + sum alpha[i] (e - shift[i] s)^2 + sum beta[j] h`."""
+
+    term = "nagarch"
+    kinked = False
+    set_power = 2
+    shifts = True
+
+    def _shift_parameter(self, lag: int) -> Parameter:
+        return replace(shift_parameter(lag), start=0.3)
+
+    def response(self, params: Params, law: Law, lag: int) -> Scalar:
+        return params[f"alpha[{lag}]"] * (1 + params[f"shift[{lag}]"] ** 2)
+
+    def special_cases(self) -> list[SpecialCase]:
+        return [SpecialCase(GARCH(self.p, self.q), self._unshifted)]
