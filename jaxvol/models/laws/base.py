@@ -2,10 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import lru_cache
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from jaxvol.models.laws.quadrature import over_half_line
+from jaxvol.models.laws.tabulation import Arrays, Floats, Tabulation
 from jaxvol.models.parameters import Params, Part, Scalar, Start
 
 # Below this a density is zero to double precision.
@@ -17,6 +22,10 @@ class Law(Part, ABC):
 
     Only `log_density` must be written. The moments that follow it are JAX functions too, since
     constraints are differentiated through them.
+
+    `density`, `cdf`, `quantile` and `tail_mean` work in NumPy. Their parameters are numbers, or
+    arrays that broadcast against the second argument. A law with closed forms puts them in
+    `_cdf`, `_quantile` and `_partial_mean`, which get finite vectors of one length.
     """
 
     @abstractmethod
@@ -60,6 +69,95 @@ class Law(Part, ABC):
         """Return the mean of z^4, which may be infinite."""
         return sum(self.half_moments(params, 4.0))
 
+    def density(self, params: Params, z: ArrayLike) -> Floats:
+        """Return the density at z."""
+        values, z = self._numbers(params), np.asarray(z, dtype=np.float64)
+        density = np.where(np.isinf(z), 0.0, self._density(values, z))
+        return np.where(_known(values, z), density, np.nan)[()]
+
+    def cdf(self, params: Params, z: ArrayLike) -> Floats:
+        """Return the probability of a value at or below z."""
+        return self._evaluate(self._cdf, params, z, {-np.inf: 0.0, np.inf: 1.0})
+
+    def quantile(self, params: Params, p: ArrayLike) -> Floats:
+        """Return the value that has probability p at or below it."""
+        return self._evaluate(self._quantile, params, p, {0.0: -np.inf, 1.0: np.inf})
+
+    def tail_mean(self, params: Params, p: ArrayLike) -> Floats:
+        """Return the mean of z, given that it is at or below its p quantile."""
+        return self._evaluate(self._tail_mean, params, p, {0.0: -np.inf, 1.0: 0.0})
+
+    def sample(self, params: Params, rng: np.random.Generator, size: int) -> Floats:
+        """Draw from the law at one set of parameters."""
+        return self.quantile(params, rng.uniform(np.finfo(float).tiny, 1.0, size))
+
+    def bowley_skewness(self, params: Params) -> Floats:
+        """Return (Q3 - 2 Q2 + Q1) / (Q3 - Q1) of the quartiles, which lies between -1 and 1."""
+        q1, q2, q3 = self._quantiles(params, [2, 4, 6])
+        return np.divide(q3 - 2 * q2 + q1, q3 - q1)
+
+    def moors_kurtosis(self, params: Params) -> Floats:
+        """Return (E7 - E5 + E3 - E1) / (E6 - E2) of the octiles, which is 1.233 if normal."""
+        e1, e2, e3, e5, e6, e7 = self._quantiles(params, [1, 2, 3, 5, 6, 7])
+        return np.divide(e7 - e5 + e3 - e1, e6 - e2)
+
+    def _cdf(self, params: Arrays, z: Floats) -> Floats:
+        return Tabulation(self._density, params, len(z)).cdf(z)
+
+    def _quantile(self, params: Arrays, p: Floats) -> Floats:
+        return Tabulation(self._density, params, len(p)).quantile(p)
+
+    def _partial_mean(self, params: Arrays, z: Floats) -> Floats:
+        """Return the mean of the variable where it is below z, and of 0 elsewhere."""
+        return Tabulation(self._density, params, len(z)).partial_mean(z)
+
+    def _tail_mean(self, params: Arrays, p: Floats) -> Floats:
+        return self._partial_mean(params, self._quantile(params, p)) / p
+
+    def _density(self, params: Arrays, z: Floats) -> Floats:
+        with jax.enable_x64(True):
+            return np.asarray(_compiled_density(self)(z, *map(params.get, self.default_start)))
+
+    def _quantiles(self, params: Params, eighths: list[int]) -> list[Floats]:
+        depth = max((x.ndim for x in self._numbers(params).values()), default=0)
+        return list(self.quantile(params, np.reshape(eighths, (-1,) + (1,) * depth) / 8))
+
+    def _numbers(self, params: Params) -> Arrays:
+        """Return the law's own parameters as arrays, with the derived ones filled in."""
+        free = [parameter.name for parameter in self.parameters if not parameter.derived]
+        if missing := [name for name in free if name not in params]:
+            raise ValueError(f"params lacks {missing[0]!r}. The law {self} needs {free}.")
+        values = {name: np.asarray(params[name], dtype=np.float64) for name in free}
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            derived = self.derive(values)
+        return values | {name: np.asarray(x, dtype=np.float64) for name, x in derived.items()}
+
+    def _evaluate(
+        self,
+        function: Callable[[Arrays, Floats], Floats],
+        params: Params,
+        argument: ArrayLike,
+        ends: dict[float, float],
+    ) -> Floats:
+        """Apply `function` between the ends of its domain, whose values are given."""
+        values, x = self._numbers(params), np.asarray(argument, dtype=np.float64)
+        known = _known(values, x)
+        for parameter in self.parameters:
+            low, high = parameter.domain
+            known &= (low < values[parameter.name]) & (values[parameter.name] < high)
+        result = np.full(known.shape, np.nan)
+        for end, value in ends.items():
+            result[known & (x == end)] = value
+        inside = known & (min(ends) < x) & (x < max(ends))
+
+        def chosen(array: Floats) -> Floats:
+            return np.broadcast_to(array, inside.shape)[inside]
+
+        if inside.any():
+            with np.errstate(all="ignore"):
+                result[inside] = function({k: chosen(v) for k, v in values.items()}, chosen(x))
+        return result[()]
+
 
 class SymmetricLaw(Law):
     """A law that is symmetric about 0, and whose absolute moments have a closed form."""
@@ -74,3 +172,20 @@ class SymmetricLaw(Law):
 
     def downside_variance(self, params: Params) -> Scalar:
         return 0.5
+
+
+def _known(params: Arrays, x: Floats) -> NDArray[np.bool_]:
+    known = ~np.isnan(x)
+    for value in params.values():
+        known = known & np.isfinite(value)
+    return np.asarray(known)
+
+
+@lru_cache(maxsize=64)
+def _compiled_density(law: Law) -> Callable[..., Scalar]:
+    """Return the density as a function of z and each parameter, all of which broadcast."""
+
+    def density(z: Scalar, *values: Scalar) -> Scalar:
+        return jnp.exp(law.log_density(dict(zip(law.default_start, values, strict=True)), z))
+
+    return jax.jit(jnp.vectorize(density))

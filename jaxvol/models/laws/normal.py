@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import lgamma
-from numpy.typing import NDArray
 
+from jaxvol.models.laws import special
 from jaxvol.models.laws.base import SymmetricLaw
+from jaxvol.models.laws.tabulation import Arrays, Floats
 from jaxvol.models.parameters import Params, Scalar
 
 
@@ -22,8 +23,21 @@ class Normal(SymmetricLaw):
     def log_density(self, params: Params, z: Scalar) -> Scalar:
         return -0.5 * (math.log(2 * math.pi) + z**2)
 
-    def sample(self, params: Params, rng: np.random.Generator, size: int) -> NDArray[np.float64]:
+    def sample(self, params: Params, rng: np.random.Generator, size: int) -> Floats:
         return rng.standard_normal(size)
 
     def absolute_moment(self, params: Params, power: Scalar) -> Scalar:
         return jnp.exp(power / 2 * math.log(2) + lgamma((power + 1) / 2)) / math.sqrt(math.pi)
+
+    def _cdf(self, params: Arrays, z: Floats) -> Floats:
+        return special.ndtr(z)
+
+    def _quantile(self, params: Arrays, p: Floats) -> Floats:
+        return special.ndtri(p)
+
+    def _partial_mean(self, params: Arrays, z: Floats) -> Floats:
+        return -normal_density(z)
+
+
+def normal_density(z: Floats) -> Floats:
+    return np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import lgamma
-from numpy.typing import NDArray
 
+from jaxvol.models.laws import special
 from jaxvol.models.laws.base import SymmetricLaw
+from jaxvol.models.laws.tabulation import Arrays, Floats
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 
 
@@ -28,9 +29,9 @@ class StudentT(SymmetricLaw):
 
     def log_density(self, params: Params, z: Scalar) -> Scalar:
         nu = params["nu"]
-        return _log_peak(nu) - (nu + 1) / 2 * jnp.log1p(z**2 / (nu - 2))
+        return log_peak(nu) - (nu + 1) / 2 * jnp.log1p(z**2 / (nu - 2))
 
-    def sample(self, params: Params, rng: np.random.Generator, size: int) -> NDArray[np.float64]:
+    def sample(self, params: Params, rng: np.random.Generator, size: int) -> Floats:
         nu = params["nu"]
         return rng.standard_t(nu, size) * math.sqrt((nu - 2) / nu)
 
@@ -41,7 +42,21 @@ class StudentT(SymmetricLaw):
         moment = jnp.exp(power / 2 * jnp.log(nu - 2) + gammas) / math.sqrt(math.pi)
         return jnp.where(power < nu, moment, math.inf)
 
+    def _cdf(self, params: Arrays, z: Floats) -> Floats:
+        nu = params["nu"]
+        return special.stdtr(nu, z * np.sqrt(nu / (nu - 2)))
 
-def _log_peak(nu: Scalar) -> Scalar:
+    def _quantile(self, params: Arrays, p: Floats) -> Floats:
+        nu = params["nu"]
+        return special.stdtrit(nu, p) * np.sqrt((nu - 2) / nu)
+
+    def _partial_mean(self, params: Arrays, z: Floats) -> Floats:
+        nu = params["nu"]
+        half_absolute_mean = np.sqrt(nu - 2) / (nu - 1) / special.beta(nu / 2, 0.5)
+        return -half_absolute_mean * np.exp((1 - nu) / 2 * np.log1p(z**2 / (nu - 2)))
+
+
+def log_peak(nu: Scalar) -> Scalar:
+    """Return the log density at 0."""
     # Not `betaln`, which jumps by 6e-7 at nu = 16.
     return lgamma((nu + 1) / 2) - lgamma(nu / 2) - 0.5 * jnp.log(math.pi * (nu - 2))
