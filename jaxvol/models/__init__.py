@@ -1,7 +1,11 @@
 """Models as pure JAX steps."""
 
 from jaxvol.models.laws.base import Law
+from jaxvol.models.laws.beta import BetaT, GeneralisedBetaT
+from jaxvol.models.laws.ged import GED
+from jaxvol.models.laws.mixture import NormalMixture
 from jaxvol.models.laws.normal import Normal
+from jaxvol.models.laws.skewt import SkewT
 from jaxvol.models.laws.student import StudentT
 from jaxvol.models.means.arma import ARMA
 from jaxvol.models.model import Model
@@ -23,18 +27,23 @@ __all__ = [
     "EGARCH",
     "FIGARCH",
     "GARCH",
+    "GED",
     "GJR",
     "IGARCH",
     "NAGARCH",
     "NARCH",
     "TGARCH",
+    "BetaT",
     "ComponentGARCH",
     "ConstantVariance",
+    "GeneralisedBetaT",
     "Hentschel",
     "Law",
     "Model",
     "Normal",
+    "NormalMixture",
     "Parameter",
+    "SkewT",
     "StudentT",
     "Variance",
 ]

@@ -3,7 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from jaxvol.models.laws.beta import BetaT, GeneralisedBetaT
+from jaxvol.models.laws.ged import GED
+from jaxvol.models.laws.mixture import NormalMixture
 from jaxvol.models.laws.normal import Normal
+from jaxvol.models.laws.skewt import SkewT
 from jaxvol.models.laws.student import StudentT
 from jaxvol.models.variances.component import ComponentGARCH
 from jaxvol.models.variances.constant import ConstantVariance
@@ -46,6 +50,11 @@ TERMS = {
         Term("variance", "figarch", FIGARCH),
         Term("law", "normal", Normal),
         Term("law", "t", StudentT),
+        Term("law", "skewt", SkewT),
+        Term("law", "ged", GED),
+        Term("law", "nmix(k)", NormalMixture),
+        Term("law", "betat", BetaT),
+        Term("law", "gbt", GeneralisedBetaT),
     )
 }
 
@@ -58,6 +67,9 @@ OTHER_NAMES = {
     "studentt": "t",
     "studentst": "t",
     "std": "t",
+    "sstd": "skewt",
+    "skewstudent": "skewt",
+    "generalizederror": "ged",
     "gjrgarch": "gjr",
     "sgarch": "garch",
     "csgarch": "cgarch",

@@ -12,6 +12,9 @@ from jaxvol.models.laws.base import SymmetricLaw
 from jaxvol.models.laws.tabulation import Arrays, Floats
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 
+# The range of a tail index, which every law that contains this one must cover.
+LEAST_INDEX, GREATEST_INDEX = 2.05, 500.0
+
 
 @dataclass(frozen=True)
 class StudentT(SymmetricLaw):
@@ -22,7 +25,7 @@ class StudentT(SymmetricLaw):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return (Parameter("nu", 2.05, 500.0, domain=(2.0, math.inf), reciprocal=True),)
+        return (degrees_of_freedom("nu"),)
 
     def starts(self) -> list[Start]:
         return [{"nu": 5.5}, {"nu": 3.0}, {"nu": 12.0}]
@@ -54,6 +57,10 @@ class StudentT(SymmetricLaw):
         nu = params["nu"]
         half_absolute_mean = np.sqrt(nu - 2) / (nu - 1) / special.beta(nu / 2, 0.5)
         return -half_absolute_mean * np.exp((1 - nu) / 2 * np.log1p(z**2 / (nu - 2)))
+
+
+def degrees_of_freedom(name: str) -> Parameter:
+    return Parameter(name, LEAST_INDEX, GREATEST_INDEX, domain=(2.0, math.inf), reciprocal=True)
 
 
 def log_peak(nu: Scalar) -> Scalar:

@@ -1,0 +1,87 @@
+"""The generalised error law."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import lgamma
+
+from jaxvol.models.laws import special
+from jaxvol.models.laws.base import SymmetricLaw
+from jaxvol.models.laws.normal import Normal
+from jaxvol.models.laws.tabulation import Arrays, Floats
+from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
+
+# The density is 0 long before its exponent is exp of this, and products of derivatives stay finite.
+_LARGEST_LOG = 200.0
+# Where |z / width|^nu is below this, and may underflow, the density is flat to double precision.
+_FLAT = 1e-17
+
+
+@dataclass(frozen=True)
+class GED(SymmetricLaw):
+    """A density like exp(-|z / width|^nu): Laplace's at `nu` = 1, normal at 2, uniform at last."""
+
+    kinked: ClassVar[bool] = True
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (Parameter("nu", 1.01, 500.0, domain=(0.0, math.inf), reciprocal=True),)
+
+    def starts(self) -> list[Start]:
+        return [{"nu": 1.3}, {"nu": 1.05}, {"nu": 1.8}]
+
+    def special_cases(self) -> list[SpecialCase]:
+        return [SpecialCase(Normal(), lambda params: {"nu": 2.0})]
+
+    def log_density(self, params: Params, z: Scalar) -> Scalar:
+        nu = params["nu"]
+        log_width = _log_width(nu)
+        # Returns are often exactly zero, where a power has no derivatives.
+        vanishes = jnp.where(z**2 > 0, 0.0, 1.0)
+        log_power = jnp.minimum(nu * (jnp.log(z**2 + vanishes) / 2 - log_width), _LARGEST_LOG)
+        log_peak = jnp.log(nu / 2) - log_width - lgamma(1 / nu)
+        return log_peak - (1 - vanishes) * jnp.exp(log_power)
+
+    def absolute_moment(self, params: Params, power: Scalar) -> Scalar:
+        nu = params["nu"]
+        return jnp.exp(power * _log_width(nu) + lgamma((power + 1) / nu) - lgamma(1 / nu))
+
+    def sample(self, params: Params, rng: np.random.Generator, size: int) -> Floats:
+        nu = self._numbers(params)["nu"]
+        # A gamma variate of the small shape 1 / nu would underflow.
+        return (
+            _width(nu) * rng.standard_gamma(1 + 1 / nu, size) ** (1 / nu) * rng.uniform(-1, 1, size)
+        )
+
+    def _cdf(self, params: Arrays, z: Floats) -> Floats:
+        outside = _share_beyond(params["nu"], z, 0) / 2
+        return np.where(z < 0, outside, 1 - outside)
+
+    def _quantile(self, params: Arrays, p: Floats) -> Floats:
+        nu = params["nu"]
+        power = special.gammainccinv(1 / nu, 2 * np.minimum(p, 1 - p))
+        flat = np.abs(2 * p - 1) * special.gamma(1 + 1 / nu)
+        return np.sign(p - 0.5) * _width(nu) * np.where(power < _FLAT, flat, power ** (1 / nu))
+
+    def _partial_mean(self, params: Arrays, z: Floats) -> Floats:
+        nu = params["nu"]
+        absolute_mean = _width(nu) * special.poch(1 / nu, 1 / nu)
+        return -absolute_mean / 2 * _share_beyond(nu, z, 1)
+
+
+def _log_width(nu: Scalar) -> Scalar:
+    return (lgamma(1 / nu) - lgamma(3 / nu)) / 2
+
+
+def _width(nu: Floats) -> Floats:
+    return 1 / np.sqrt(special.poch(1 / nu, 2 / nu))
+
+
+def _share_beyond(nu: Floats, z: Floats, order: int) -> Floats:
+    """Return the share of an absolute moment that comes from further out than z."""
+    distance, shape = np.abs(z) / _width(nu), (order + 1) / nu
+    flat = 1 - distance ** (order + 1) / special.gamma(1 + shape)
+    return np.where(distance**nu < _FLAT, flat, special.gammaincc(shape, distance**nu))
