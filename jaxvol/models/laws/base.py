@@ -1,17 +1,15 @@
 """What a law provides."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import lru_cache
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxvol.models.laws.quadrature import FARTHEST, beyond_half_line, over_half_line
+from jaxvol.models.laws.quadrature import over_half_line
 from jaxvol.models.laws.tabulation import Arrays, Floats, Tabulation
 from jaxvol.models.parameters import Params, Part, Scalar, Start
 
@@ -29,9 +27,6 @@ class Law(Part, ABC):
     arrays that broadcast against the second argument. A law with closed forms puts them in
     `_cdf`, `_quantile` and `_partial_mean`, which get finite vectors of one length.
     """
-
-    # The density has a corner at 0, so the likelihood has one wherever a residual vanishes.
-    kinked: ClassVar[bool] = False
 
     @abstractmethod
     def log_density(self, params: Params, z: Scalar) -> Scalar:
@@ -177,24 +172,6 @@ class SymmetricLaw(Law):
 
     def downside_variance(self, params: Params) -> Scalar:
         return 0.5
-
-
-class PowerTailedLaw(Law):
-    """A law whose tails fall like powers, often too slowly for plain quadrature of a moment."""
-
-    @abstractmethod
-    def tail_indices(self, params: Params) -> tuple[Scalar, Scalar]:
-        """Return the powers from which the left and the right tail's moments are infinite."""
-
-    def half_moments(self, params: Params, power: Scalar) -> tuple[Scalar, Scalar]:
-        def whole(near: Scalar, index: Scalar, side: int) -> Scalar:
-            log_last = self.log_density(params, side * FARTHEST) + (power + 1) * math.log(FARTHEST)
-            far = jnp.exp(log_last) * beyond_half_line(jnp.where(power < index, index - power, 1.0))
-            return jnp.where(power < index, near + far, math.inf)
-
-        near = super().half_moments(params, power)
-        below, above = map(whole, near, self.tail_indices(params), (-1, 1))
-        return below, above
 
 
 def _known(params: Arrays, x: Floats) -> NDArray[np.bool_]:

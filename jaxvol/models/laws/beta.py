@@ -15,7 +15,7 @@ import numpy as np
 from jax.lax import lgamma
 
 from jaxvol.models.laws import special
-from jaxvol.models.laws.base import PowerTailedLaw
+from jaxvol.models.laws.power_tails import PowerTailedLaw
 from jaxvol.models.laws.quadrature import over_line
 from jaxvol.models.laws.student import GREATEST_INDEX, LEAST_INDEX, StudentT
 from jaxvol.models.laws.tabulation import Arrays, Floats
@@ -40,6 +40,12 @@ class _BetaFamily(PowerTailedLaw):
     def tail_indices(self, params: Params) -> tuple[Scalar, Scalar]:
         a, b, c = self._shapes(params)
         return 2 * a * c, 2 * b
+
+    def mode(self, params: Params) -> Scalar:
+        (a, b, c), (mean, sd) = self._shapes(params), self.raw_moments(params)
+        # This is exact at c = 1.
+        w = jnp.exp(-jnp.log1p((b + 0.5) / (a + 0.5 / c)) / c)
+        return ((w - 0.5) / jnp.sqrt(w * (1 - w)) - mean) / sd
 
     def sample(self, params: Params, rng: np.random.Generator, size: int) -> Floats:
         values = self._numbers(params)

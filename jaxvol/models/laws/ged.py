@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +23,7 @@ _FLAT = 1e-17
 class GED(SymmetricLaw):
     """A density like exp(-|z / width|^nu): Laplace's at `nu` = 1, normal at 2, uniform at last."""
 
-    kinked: ClassVar[bool] = True
+    kinked = True
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

@@ -72,7 +72,7 @@ class NormalMixture(SymmetricLaw):
         return {f"weight[{self.k}] at its lower bound": weight - _LEAST_WEIGHT, **order}
 
     def starts(self) -> list[Start]:
-        # Each pair is the widest component's weight over the narrowest's, then the same of variances.
+        # The widest component's weight and variance, as multiples of the narrowest's.
         shapes = [(0.15, 6.0), (0.02, 20.0), (1.0, 5.0), (0.002, 200.0)]
         return [self._geometric(*shape) for shape in shapes]
 
@@ -80,7 +80,7 @@ class NormalMixture(SymmetricLaw):
         if self.k == 2:
             return [SpecialCase(Normal(), lambda params: _named([(0.5, 1.0), (0.5, 1.0)]))]
         # Equal halves have the smaller mixture's likelihood, but are a saddle of this one's.
-        splits = [(self.k - 2, 0.9, 0.7), (0, 0.3, 0.4), (self.k - 2, 0.5, 1.0)]
+        splits = [(0, 0.5, 0.8), (self.k - 2, 0.9, 0.7), (0, 0.5, 1.0)]
         smaller = NormalMixture(self.k - 1)
         return [SpecialCase(smaller, partial(smaller._split, *split)) for split in splits]
 

@@ -22,8 +22,8 @@ _FURTHER_U = _STEP * np.arange(55, 115)
 _LOG_RATIOS = np.sinh(_FURTHER_U) - np.sinh(_U[-1])
 _FURTHER_WEIGHTS = _STEP * np.cosh(_FURTHER_U)
 
-_LINE_STEP = 1 / 8
-_LINE_U = _LINE_STEP * np.arange(-64, 65)
+_LINE_STEP = 1 / 12
+_LINE_U = _LINE_STEP * np.arange(-120, 97)
 _LINE = np.sinh(_LINE_U)
 _LINE_WEIGHTS = _LINE_STEP * np.cosh(_LINE_U)
 
@@ -49,7 +49,7 @@ def beyond_half_line(decay: Scalar) -> Scalar:
 
 
 def over_line(function: Integrand) -> Scalar:
-    """Integrate a bump near 0 of width about 1, whose tails may fall as slowly as exp(-|t|/50)."""
+    """Integrate a bump near 0 of width about 1, with tails out to -11,000 and 1,500."""
     return _weighted_sum(function, _LINE, _LINE_WEIGHTS)
 
 

@@ -1,25 +1,18 @@
 """Hansen's skew t law."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol.models.laws.base import PowerTailedLaw
-from jaxvol.models.laws.quadrature import (
-    over_half_line,
-    over_unit_interval,
-    over_unit_interval_from_corner,
-)
+from jaxvol.models.laws.power_tails import PowerTailedLaw
+from jaxvol.models.laws.quadrature import over_unit_interval
 from jaxvol.models.laws.student import StudentT, degrees_of_freedom, log_peak
 from jaxvol.models.laws.tabulation import Arrays, Floats
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
 
 _T = StudentT()
-# A mode this near the edge of an integral does its accuracy no harm.
-_HARMLESS_GAP = 1e-3
 
 
 class _Raw(NamedTuple):
@@ -73,18 +66,9 @@ class SkewT(PowerTailedLaw):
     def tail_indices(self, params: Params) -> tuple[Scalar, Scalar]:
         return params["eta"], params["eta"]
 
-    def expect_beyond(
-        self, params: Params, function: Callable[[Scalar], Scalar], edge: Scalar, side: int
-    ) -> Scalar:
-        def integrand(distance: Scalar) -> Scalar:
-            return jnp.exp(self.log_density(params, edge + side * distance)) * function(distance)
-
-        # The density's curvature jumps at the mode, so one rule ends there and another begins.
+    def mode(self, params: Params) -> Scalar:
         raw = _traced(params)
-        gap = side * (-raw.mean / raw.sd - edge)
-        joint = jnp.where(gap > _HARMLESS_GAP, gap, 0.25)
-        near = joint * over_unit_interval_from_corner(lambda t: integrand(joint * t))
-        return near + over_half_line(lambda t: integrand(joint + t))
+        return -raw.mean / raw.sd
 
     def absolute_mean(self, params: Params) -> Scalar:
         raw = _traced(params)

@@ -1,0 +1,51 @@
+"""Fitting under each law: nesting, and the edges of the ranges."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxvol as jv
+from jaxvol.models import NormalMixture
+
+NESTED = {
+    "skewt": "t",
+    "betat": "t",
+    "gbt": "betat",
+    "ged": "normal",
+    "nmix(2)": "normal",
+    "nmix(3)": "nmix(2)",
+}
+
+
+@pytest.fixture(scope="module")
+def returns():
+    """Normal, fat-tailed, skewed, rounded so that many are exactly 0, and with an outlier."""
+    rng = np.random.default_rng(8)
+    columns = [rng.normal(size=1500), rng.standard_t(3, 1500), rng.gumbel(size=1500) - 0.577]
+    columns += [np.round(rng.standard_t(5, 1500) * 3) / 3, np.append(rng.normal(size=1499), 80)]
+    return np.column_stack(columns)
+
+
+@pytest.mark.parametrize(("law", "smaller"), NESTED.items())
+def test_a_law_never_ends_below_one_that_it_nests(returns, law, smaller):
+    large, small = (jv.fit(returns, f"zero+arch(1)+{x}", engine="simd") for x in (law, smaller))
+    assert large.converged.all()
+    assert (large.loglik > small.loglik - 1e-6).all()
+
+
+def test_a_component_that_collapses_onto_zeros_ends_on_its_bound():
+    rng = np.random.default_rng(2)
+    fit = jv.fit(rng.normal(size=1000) * (rng.random(1000) > 0.3), "zero+constvar+nmix(2)")
+    assert fit.status == "boundary"
+    assert fit.params["variance[1]"] == 0.01
+
+
+def test_three_components_are_recovered_in_order():
+    rng = np.random.default_rng(4)
+    weights, variances = np.array([0.4, 0.5, 0.1]), np.array([0.05, 0.6, 6.8])
+    y = rng.normal(0, np.sqrt(rng.choice(variances, 20_000, p=weights)))
+    fit = jv.fit(y, "zero+constvar+nmix(3)")
+    found = fit.params[list(NormalMixture(3).default_start)]
+    assert_allclose(found, [*weights, *variances], rtol=0.1)
+    assert found.iloc[:3].sum() == pytest.approx(1)
+    assert found.iloc[:3].to_numpy() @ found.iloc[3:].to_numpy() == pytest.approx(1)
