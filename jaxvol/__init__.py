@@ -6,7 +6,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxvol.analysis.simulation import Simulation as Simulation
     from jaxvol.analysis.simulation import simulate as simulate
+    from jaxvol.analysis.forecast import Forecast as Forecast
+    from jaxvol.api.comparison import Selection as Selection
+    from jaxvol.api.comparison import lr_test as lr_test
+    from jaxvol.api.comparison import select as select
     from jaxvol.api.fit import Fit as Fit
+    from jaxvol.api.fit import load as load
     from jaxvol.api.fitting import filter as filter
     from jaxvol.api.fitting import fit as fit
     from jaxvol.estimation.loglik import loglik as loglik
@@ -22,8 +27,10 @@ __version__ = "0.1.0"
 # Names load on first use, so that the command's help does not wait for JAX. Any other public name
 # is one of `jaxvol.models`.
 _HOMES = {
+    "analysis.forecast": ("Forecast",),
     "analysis.simulation": ("Simulation", "simulate"),
-    "api.fit": ("Fit",),
+    "api.comparison": ("Selection", "lr_test", "select"),
+    "api.fit": ("Fit", "load"),
     "api.fitting": ("filter", "fit"),
     "estimation.loglik": ("loglik",),
     "io.returns": ("read_returns",),

@@ -2,10 +2,13 @@
 
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 _NAMES_SHOWN = 5
+_muted = ContextVar("muted", default=False)
 
 
 class JaxvolWarning(UserWarning):
@@ -26,11 +29,23 @@ class EngineWarning(JaxvolWarning):
 
 def warn(message: str, category: type[JaxvolWarning]) -> None:
     """Warn at the line of the user's code that called into jaxvol."""
+    if _muted.get() and category is not EngineWarning:
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxvol":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Hold back this thread's warnings about series, for a caller that gives its own summary."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
 
 
 def some_of(names: Sequence[object]) -> str:

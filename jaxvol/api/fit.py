@@ -1,6 +1,18 @@
 """The object that `jv.fit` returns."""
 
+import os
+from typing import Any
+
+import numpy as np
+
+from jaxvol.analysis.forecast import Forecast, forecast
+from jaxvol.analysis.properties import news_impact, unconditional_kurtosis
+from jaxvol.estimation.new_rows import read_new_rows
 from jaxvol.estimation.result import FitResult
+from jaxvol.estimation.run import run_refit
+from jaxvol.estimation.status import Status, warn_of_statuses
+from jaxvol.io.storage import load_record, save_record
+from jaxvol.models.model import Model
 from jaxvol.report.summary import Summary, summarise
 
 
@@ -15,3 +27,66 @@ class Fit(FitResult):
     def summary(self, kind: str = "robust") -> Summary:
         """Return a readable report: of the estimates for one series, of their spread for many."""
         return summarise(self, kind)
+
+    @property
+    def unconditional_kurtosis(self) -> Any:
+        """The residuals' kurtosis: infinite if it does not exist, NaN if it has no closed form."""
+        return self._data.by_series(unconditional_kurtosis(self._record), "unconditional_kurtosis")
+
+    def news_impact(self, shocks: Any = None) -> Any:
+        """Return the next day's variance after each shock, from the long-run level: shock x series.
+
+        Args:
+            shocks: In long-run standard deviations. By default, from -5 to 5.
+        """
+        return news_impact(self._record, shocks)
+
+    def forecast(
+        self,
+        horizon: int = 1,
+        *,
+        method: str = "auto",
+        x: Any = None,
+        variance_x: Any = None,
+        n_paths: int = 5_000,
+        seed: int = 0,
+    ) -> Forecast:
+        """Forecast each series from its last return.
+
+        Args:
+            horizon: How many steps ahead.
+            method: "exact", "simulation" from the fitted law, "bootstrap" from the standardised
+                residuals, or "auto": exact where there is a closed form, and else simulation.
+            x, variance_x: The regressors' future values, one row a step.
+            n_paths, seed: For whatever is simulated.
+        """
+        return forecast(self._record, horizon, method, x, variance_x, n_paths, seed)
+
+    def update(self, new_rows: Any, *, x: Any = None, variance_x: Any = None) -> "Fit":
+        """Return this fit carried over later rows, with its parameters unchanged.
+
+        The cost depends on the new rows alone. A series that they leave out stays where it was.
+        """
+        record = self._record.extended(read_new_rows(self._record, new_rows, x, variance_x))
+        spoiled = record.estimates.status != self._estimates.status
+        statuses = np.where(spoiled, record.estimates.status, Status.CONVERGED)
+        warn_of_statuses(statuses, self._data.names)
+        return Fit(record)
+
+    def refit(self, *, progress: bool | str = "auto") -> "Fit":
+        """Estimate again on all rows so far, from the current estimates, with the same settings."""
+        return Fit(run_refit(self._record, progress))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with its data, to one file for `jv.load`."""
+        save_record(self._record, path)
+
+
+def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit:
+    """Read a saved fit.
+
+    Args:
+        path: A file from `Fit.save`.
+        model: The model, if it has a part that you wrote yourself: files hold no code.
+    """
+    return Fit(load_record(path, model))

@@ -91,7 +91,7 @@ def filter(
     """
     dataset, model = _with_regressors(data, model, x, variance_x)
     values = read_params(params, model, dataset.names)
-    estimator = _estimator(model, (), init, "none", engine, threads)
+    estimator = _estimator(model, (), init, "stationary", engine, threads)
     return Fit(run_filter(dataset, estimator, values, progress))
 
 

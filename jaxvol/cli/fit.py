@@ -41,6 +41,10 @@ def fit(
             "output. Without it, a terminal gets a summary and a pipe gets CSV.",
         ),
     ] = None,
+    save: Annotated[
+        Path | None,
+        typer.Option(metavar="FIT", readable=False, help="Also save the fit, for jv.load."),
+    ] = None,
     kind: Kind = "auto",
     percent: Percent = False,
     fix: Annotated[
@@ -54,6 +58,10 @@ def fit(
     constraints: Annotated[
         Literal["stationary", "positive", "none"], typer.Option(help="Where estimates may lie.")
     ] = "stationary",
+    variance_targeting: Annotated[
+        bool,
+        typer.Option("--variance-targeting", help="Set omega from the residuals' variance."),
+    ] = False,
     engine: Annotated[
         Literal["auto", "simd", "xla"], typer.Option(help="What computes the likelihood.")
     ] = "auto",
@@ -78,6 +86,10 @@ def fit(
         destination = None if output == _STANDARD_OUTPUT else output
         if destination is not None:
             require_writable(destination, files)
+        if save is not None:
+            require_writable(save, files, table=False)
+            if destination is not None and save.resolve() == destination.resolve():
+                raise ValueError(f"--save and --output both name {save}. Give each its own file.")
         parsed = jv.Model.parse(model)
         fixed = _fixed_values(fix or [], parsed.param_names)
         returns = read_files(files, kind, percent=percent, quiet=quiet)
@@ -89,6 +101,7 @@ def fit(
             fixed=fixed,
             init=init,
             constraints=constraints,
+            variance_targeting=variance_targeting,
             engine=engine,
             solver=solver,
             threads=threads,
@@ -98,6 +111,10 @@ def fit(
             seconds = time.perf_counter() - started
             tell(f"Fitted {parsed} in {seconds:.1f} s: {status_counts(result)}.")
 
+        if save is not None:
+            result.save(save)
+            if not quiet:
+                tell(f"Saved the fit as {save}.")
         if destination is not None:
             write_table(result.to_frame(), destination)
             if not quiet:

@@ -2,17 +2,32 @@
 
 import numpy as np
 
-from jaxvol.estimation.linalg import diagonal_scale, invert_definite, null_projector, outer
-from jaxvol_kernels.panel import Flags, Floats
+from jaxvol.estimation.linalg import (
+    SINGULAR,
+    diagonal_scale,
+    invert_definite,
+    null_projector,
+    outer,
+)
+from jaxvol_kernels.panel import Flags, Floats, Indices
 
 COVARIANCE_KINDS = ("robust", "hessian", "opg")
 
 # A parameter with less than this share of its freedom left is pinned by the bounds.
 _PINNED = 1e-12
+_PINNED_BY_A_CUSP = 0.05
+# In a smooth direction the Hessian and the scores' outer product are of like size. At a maximum,
+# only a cusp can hold the estimate in a direction that curves the wrong way.
+_CUSP_RATIOS = (0.0, 30.0)
 
 
 def covariances(
-    information: Floats, scores: Floats, normals: Floats, touching: Flags, jacobian: Floats
+    information: Floats,
+    scores: Floats,
+    normals: Floats,
+    touching: Flags,
+    jacobian: Floats,
+    kinked: Flags,
 ) -> Floats:
     """Return series x kind x parameter x parameter, in the order of `COVARIANCE_KINDS`.
 
@@ -24,23 +39,55 @@ def covariances(
         scores: The sum of the scores' outer products.
         normals, touching: The walls.
         jacobian: The derivatives of the reported parameters in the free coordinates.
+        kinked: Which estimates are maxima that may sit on a cusp, which then counts as a wall.
     """
     with np.errstate(all="ignore"):
         scale = diagonal_scale(scores)
         scales = outer(scale, scale)
         normals = normals / scale[:, None, :]
         free = null_projector(normals / np.linalg.norm(normals, axis=2, keepdims=True), touching)
-        scores = scores / scales
-        by_hessian, by_scores = (_inverse_on(free, m) for m in (information / scales, scores))
+        information, scores, pinned = (
+            information / scales,
+            scores / scales,
+            np.full(len(free), _PINNED),
+        )
+        if kinked.any():
+            rows, across = _cusps(free, information, scores, kinked)
+            free[rows] -= across
+            pinned[rows] = _PINNED_BY_A_CUSP
+        by_hessian, by_scores = (_inverse_on(free, m) for m in (information, scores))
         kinds = np.stack([by_hessian @ scores @ by_hessian, by_hessian, by_scores], axis=1)
 
         jacobian = jacobian / scale[:, None, :]
         mapped = jacobian[:, None] @ kinds @ jacobian.transpose(0, 2, 1)[:, None]
         freedom = np.sum((jacobian @ free) ** 2, axis=2) / np.sum(jacobian**2, axis=2)
-    varies = np.where(freedom > _PINNED, 1.0, np.nan)
+    varies = np.where(freedom > pinned[:, None], 1.0, np.nan)
     return (mapped + mapped.swapaxes(2, 3)) / 2 * outer(varies, varies)[:, None]
 
 
+def _cusps(
+    free: Floats, information: Floats, scores: Floats, kinked: Flags
+) -> tuple[Indices, Floats]:
+    """Return the series that sit on cusps, and the projectors onto the directions across them."""
+    information, scores = (_on(free, matrices) for matrices in (information, scores))
+    rows = np.flatnonzero(
+        kinked & invert_definite(scores)[1] & np.isfinite(information).all(axis=(1, 2))
+    )
+    sizes, axes = np.linalg.eigh(scores[rows])
+    root = np.sqrt(np.maximum(sizes, SINGULAR))[:, None, :]
+    whitening = axes / root
+    ratios, turns = np.linalg.eigh(whitening.transpose(0, 2, 1) @ information[rows] @ whitening)
+    sharp = (ratios < _CUSP_RATIOS[0]) | (ratios > _CUSP_RATIOS[1])
+    normals = ((axes * root) @ turns).transpose(0, 2, 1)
+    along = null_projector(normals / np.linalg.norm(normals, axis=2, keepdims=True), sharp)
+    found = sharp.any(axis=1)
+    return rows[found], np.eye(free.shape[1]) - along[found]
+
+
+def _on(free: Floats, matrices: Floats) -> Floats:
+    return free @ matrices @ free + np.eye(free.shape[1]) - free
+
+
 def _inverse_on(free: Floats, matrices: Floats) -> Floats:
-    inverse, definite = invert_definite(free @ matrices @ free + np.eye(free.shape[1]) - free)
+    inverse, definite = invert_definite(_on(free, matrices))
     return np.where(definite[:, None, None], free @ inverse @ free, np.nan)

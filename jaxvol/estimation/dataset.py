@@ -65,7 +65,7 @@ class Dataset:
         return replace(
             self,
             values=np.hstack([block.values for block in blocks]),
-            dates=self.dates.append([block.dates for block in later]),
+            dates=self.dates.append([block.dates for block in later]).set_names(self.dates.names),
             regressors=np.vstack([block.regressors for block in blocks]),
         )
 

@@ -15,6 +15,7 @@ class Estimates(NamedTuple):
     Attributes:
         covariances: Series x kind x parameter x parameter.
         at_bound: Series x wall, in the order of `Space.wall_names`.
+        fixed: The values that were held, even where no fit was possible.
         passes: How many times the solver evaluated derivatives.
         levels: Whether the series looks like prices.
     """
@@ -25,6 +26,7 @@ class Estimates(NamedTuple):
     nobs: Indices
     status: Statuses
     at_bound: Flags
+    fixed: Floats
     passes: Indices
     levels: Flags
 

@@ -106,6 +106,7 @@ class Estimator:
             nobs=sample.nobs,
             status=sample.status,
             at_bound=np.zeros((count, len(space.wall_names)), dtype=bool),
+            fixed=fixed[:, : len(self.fixed) - self.targeted],
             passes=np.zeros(count, dtype=np.int64),
             levels=sample.levels,
         )
@@ -121,7 +122,8 @@ class Estimator:
         if self.n_free:
             walls = problem.walls(points)
             touching = walls.touching & bounded
-            matrices = covariances(-hessian, scores, walls.normals, touching, jacobian)
+            kinked = (estimates.status[rows] == Status.CONVERGED) & bounded & problem.model.kinked
+            matrices = covariances(-hessian, scores, walls.normals, touching, jacobian, kinked)
             estimates.covariances[rows[sound]] = matrices[sound]
             estimates.at_bound[rows[sound]] = touching[sound]
         on_bound = (estimates.status == Status.CONVERGED) & estimates.at_bound.any(axis=1)

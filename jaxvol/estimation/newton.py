@@ -21,6 +21,8 @@ _NEARLY_THERE = 2.0
 _ON_TARGET = 0.3
 _KINK_GAIN = 2.0
 _KINK_TOLERANCE = 1e-6
+_PASSES_A_REVIEW = 15
+_STALLED_GAIN = 1e-3
 _SUFFICIENT_DECREASE = 1e-4
 _ROUNDING = 1e-14
 
@@ -30,7 +32,7 @@ class _Searches:
     """The searches still running, each at the best point that it has found.
 
     `kinks` is curvature added where the gradient jumps, and `share` is how much of the Newton
-    step the next trial takes.
+    step the next trial takes. `earlier_cost` is the cost when progress was last reviewed.
     """
 
     series: Indices
@@ -40,6 +42,7 @@ class _Searches:
     hessian: Floats
     kinks: Floats
     share: Floats
+    earlier_cost: Floats
 
     def keep(self, rows: Flags) -> "_Searches":
         return _Searches(*(getattr(self, field.name)[rows] for field in fields(self)))
@@ -51,9 +54,9 @@ def newton(problem: Problem, starts: Floats, max_passes: int = MAX_PASSES) -> So
     cost, gradient, hessian, _ = problem.cost(starts, Order.HESSIAN)
     status = np.full(count, Status.FAILED, dtype=np.int8)
     solution = Solution(starts.copy(), cost.copy(), status, np.ones(count, dtype=np.int64))
-    live = _Searches(
-        np.arange(count), starts, cost, gradient, hessian, np.zeros_like(hessian), np.ones(count)
-    ).keep(np.isfinite(cost))
+    kinks, share = np.zeros_like(hessian), np.ones(count)
+    live = _Searches(np.arange(count), starts, cost, gradient, hessian, kinks, share, cost.copy())
+    live = live.keep(np.isfinite(cost))
 
     with np.errstate(all="ignore"):
         for passes in range(1, max_passes + 1):
@@ -74,6 +77,8 @@ def newton(problem: Problem, starts: Floats, max_passes: int = MAX_PASSES) -> So
             tolerance = np.maximum(tolerance, _ROUNDING * np.abs(live.cost))
             converged = last_step | (step.gain < tolerance)
             stuck = ~(live.share * step.gain > 1e-3 * tolerance)
+            if problem.model.kinked:
+                converged |= kinked & (stuck | _stalled(live, passes))
             live.point[last_step] = trial[last_step]
 
             if remaining.known is not None:
@@ -92,6 +97,14 @@ def newton(problem: Problem, starts: Floats, max_passes: int = MAX_PASSES) -> So
     return solution
 
 
+def _stalled(live: _Searches, passes: int) -> Flags:
+    """Among cusps no quadratic model holds, so there a search is over when it stops gaining."""
+    if passes % _PASSES_A_REVIEW:
+        return np.zeros(len(live.cost), dtype=bool)
+    gain, live.earlier_cost = live.earlier_cost - live.cost, live.cost.copy()
+    return gain < _STALLED_GAIN
+
+
 def _heading_for(known: Floats, live: _Searches, step: Step) -> Flags:
     """Return whether the step ends so near a known minimum that no other could lie between."""
     miss = live.point + step.move - known
@@ -105,7 +118,7 @@ def _advance(problem: Problem, point: Floats, move: Floats) -> Floats:
     rounding = 100 * _ROUNDING * np.abs(point) + _ROUNDING
     for bound in problem.space.bounds:
         trial = np.where(np.abs(trial - bound) <= rounding, bound, trial)
-    return problem.project(trial)
+    return problem.project(trial if problem.held is None else np.where(problem.held, point, trial))
 
 
 def _try(problem: Problem, live: _Searches, trial: Floats) -> None:

@@ -18,6 +18,7 @@ from jaxvol_kernels.panel import Flags, Floats, Indices
 TOUCHING = 1e-10
 _VIOLATED = -1e-12
 _PROJECTIONS = 60
+_RIGID = 1e30
 
 
 class Walls(NamedTuple):
@@ -55,13 +56,15 @@ class Problem:
     """Minimise minus the log-likelihood of each series in `panel`.
 
     `known` holds a minimum found before for each series, or NaN. A solver may give up a search
-    that is heading there, with an infinite cost.
+    that is heading there, with an infinite cost. The coordinates flagged in `held`, one row a
+    series, are given no slope, so that they stay where they start.
     """
 
     space: Space
     panel: Panel
     engine: Engine
     known: Floats | None = None
+    held: Flags | None = None
 
     def __len__(self) -> int:
         return len(self.panel)
@@ -94,8 +97,8 @@ class Problem:
         return sums / self.panel.lengths
 
     def take(self, series: Indices) -> "Problem":
-        known = None if self.known is None else self.known[series]
-        return Problem(self.space, self.panel.take(series), self.engine, known)
+        known, held = (None if x is None else x[series] for x in (self.known, self.held))
+        return replace(self, panel=self.panel.take(series), known=known, held=held)
 
     def stabilised(self) -> Self:
         return replace(self, space=space_of(self.space.likelihood, self.space.constraints, True))
@@ -105,6 +108,10 @@ class Problem:
         value, gradient, hessian, scores = self.engine.totals(
             self.space.likelihood, points, self.panel, order
         )
+        if self.held is not None and order >= Order.HESSIAN:
+            gradient = np.where(self.held, 0.0, gradient)
+            either = self.held[:, :, None] | self.held[:, None, :]
+            hessian = np.where(either, -_RIGID * np.eye(points.shape[1]), hessian)
         sound = np.isfinite(value) & np.isfinite(gradient).all(axis=1)
         sound &= np.isfinite(hessian).all(axis=tuple(range(1, hessian.ndim)))
         return Totals(np.where(sound, -value, np.inf), -gradient, -hessian, scores)

@@ -1,5 +1,7 @@
 """Searching again from other values of the mean's parameters."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxvol.estimation.contest import keep_better, only_maxima
@@ -10,6 +12,7 @@ from jaxvol_kernels import Order
 # Steps in the intercept, in standard errors of a sample mean.
 _INTERCEPT_LADDER = np.array([-3.0, -1.0, -0.3, 0.3, 1.0, 3.0])
 _SHALLOW = 0.6
+_ALL_BUT_ZERO = 1e-5
 
 
 def try_cancelling_roots(problem: Problem, solver: Solver, best: Solution) -> None:
@@ -30,6 +33,23 @@ def try_cancelling_roots(problem: Problem, solver: Solver, best: Solution) -> No
     series = np.tile(np.arange(len(problem)), len(starts))
     rivals = problem.take(series)
     keep_better(best, series, only_maxima(solver(rivals, rivals.project(np.vstack(points)))))
+
+
+def try_cusp_at_zero(problem: Problem, solver: Solver, best: Solution) -> None:
+    """Finish the searches that were closing in on a residual of zero for every zero return.
+
+    With many such returns and a power below one, the peak there is too sharp to land on.
+    """
+    free = problem.space.likelihood.free
+    in_mean = [parameter.name for parameter in problem.model.mean.parameters]
+    centring = [p.name in in_mean or p.name.startswith("shift[") for p in free]
+    held = (np.abs(best.point) < _ALL_BUT_ZERO) & centring
+    series = np.flatnonzero(held.any(axis=1) & np.isfinite(best.cost))
+    if len(series):
+        centred = replace(problem, held=held).take(series)
+        starts = centred.project(np.where(held, 0.0, best.point)[series])
+        # A peak this sharp can lie many orders of magnitude away, so the search may need two runs.
+        keep_better(best, series, solver(centred, solver(centred, starts).point))
 
 
 def try_other_intercepts(problem: Problem, solver: Solver, best: Solution) -> None:

@@ -11,7 +11,11 @@ from jaxvol.estimation.formulas import embedded
 from jaxvol.estimation.given import Given
 from jaxvol.estimation.linalg import is_definite
 from jaxvol.estimation.problem import TOUCHING, Problem, Solution, Solver
-from jaxvol.estimation.rival_means import try_cancelling_roots, try_other_intercepts
+from jaxvol.estimation.rival_means import (
+    try_cancelling_roots,
+    try_cusp_at_zero,
+    try_other_intercepts,
+)
 from jaxvol.estimation.starts import (
     Screened,
     default_point,
@@ -75,9 +79,18 @@ def _search(
     found = _search_regions(problem, solver, regions)
     _replace_chaotic(problem, solver, found)
     try_cancelling_roots(problem, solver, found.highest)
-    if problem.model.variance.kinked:
+    if problem.model.kinked:
+        _resume(problem, solver, found.highest)
+        try_cusp_at_zero(problem, solver, found.highest)
         try_other_intercepts(problem, solver, found.highest)
     return found.highest
+
+
+def _resume(problem: Problem, solver: Solver, best: Solution) -> None:
+    """Let unfinished searches go on, free of what they learnt at the kinks behind them."""
+    series = np.flatnonzero((best.status == Status.MAX_ITER) & ~_is_chaotic(problem, best))
+    if len(series):
+        keep_better(best, series, solver(problem.take(series), best.point[series]))
 
 
 def _solve_warily(solver: Solver, problem: Problem, starts: Floats) -> Solution:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxvol.estimation.likelihood import Constants, Likelihood
 from jaxvol.models.means.arma import DATA_UNIT
 from jaxvol.models.parameters import Parameter, Params, Scalar
+from jaxvol.models.variances.base import Variance
 from jaxvol_kernels import Pointwise, Scalars, Signature
 from jaxvol_kernels.panel import Floats
 
@@ -172,7 +173,11 @@ class Space:
         return Pointwise(lambda *point: list(function(*point)), size, n_constants, order)
 
 
-@lru_cache(maxsize=256)
 def space_of(likelihood: FreeLikelihood, constraints: str, stable: bool) -> Space:
     """Return the one `Space` for these arguments, so that its functions are traced once."""
-    return Space(likelihood, constraints, stable)
+    model = likelihood.model
+    may_be_chaotic = type(model.variance).stability is not Variance.stability
+    return _shared_space(likelihood, constraints, stable and may_be_chaotic)
+
+
+_shared_space = lru_cache(maxsize=256)(Space)

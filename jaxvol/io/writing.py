@@ -1,10 +1,11 @@
-"""Writing a table of results, whole or not at all."""
+"""Writing files of results, whole or not at all."""
 
 import json
 import math
 import os
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,16 +16,16 @@ import pandas as pd
 from jaxvol.io.source import file_error
 
 
-def require_writable(path: Path, inputs: Sequence[Path] = ()) -> None:
-    """Raise now if `write_table` would fail later, or would replace one of the inputs."""
+def require_writable(path: Path, inputs: Sequence[Path] = (), *, table: bool = True) -> None:
+    """Raise now if writing would fail later, or would replace one of the inputs."""
     suffix, target = path.suffix.lower(), Path(os.path.realpath(path))
     if target.exists() and any(source.exists() and target.samefile(source) for source in inputs):
         raise file_error(path, "this is an input file. Write the results under another name.")
     if target.exists() and not target.is_file():
         raise file_error(path, "this is a folder or a device. Name a file, such as fits.csv.")
-    if suffix not in _WRITERS:
+    if table and suffix not in _WRITERS:
         raise file_error(path, f"the name must end in one of {', '.join(_WRITERS)}.")
-    if suffix == ".xlsx" and find_spec("openpyxl") is None:
+    if table and suffix == ".xlsx" and find_spec("openpyxl") is None:
         raise file_error(path, "Excel files need an extra: pip install 'jaxvol[excel]'.")
     if not target.parent.is_dir():
         raise file_error(path, f"there is no folder {target.parent}. Create it first.")
@@ -39,11 +40,22 @@ def require_writable(path: Path, inputs: Sequence[Path] = ()) -> None:
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
     """Write a table without its index, in the format that the file's extension names."""
+    with replacing(path) as draft:
+        _WRITERS[path.suffix.lower()](table, draft)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a path to write, which replaces `path` only once it is complete and on the disk."""
     target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise file_error(path, "this is a folder or a device. Name a file.")
     try:
         with _scratch_beside(target) as scratch:
             draft = Path(scratch, path.name)
-            _WRITERS[path.suffix.lower()](table, draft)
+            yield draft
+            with draft.open("rb+") as written:
+                os.fsync(written.fileno())
             if target.exists():
                 shutil.copymode(target, draft)
             draft.replace(target)

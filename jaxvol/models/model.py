@@ -105,6 +105,10 @@ class Model:
         return len(self.mean.regressors) + len(self.variance_regressors)
 
     @property
+    def kinked(self) -> bool:
+        return self.variance.kinked or self.dist.kinked
+
+    @property
     def scalable(self) -> bool:
         """Whether `rescale` knows how the variance's parameters follow the data's units."""
         own_rule = type(self.variance).rescale is not Part.rescale

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 # A JAX scalar, or a number.
 Scalar = Any
@@ -38,6 +38,9 @@ class Parameter:
 
 class Part:
     """A mean, a variance or a law. Parts are frozen dataclasses, and `str` gives their text."""
+
+    # Whether it has a corner, as |z| does, at which the likelihood's gradient jumps.
+    kinked: ClassVar[bool] = False
 
     def __str__(self) -> str:
         return type(self).__name__.lower()

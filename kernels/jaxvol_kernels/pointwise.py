@@ -7,14 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol_kernels.panel import Floats
+from jaxvol_kernels.native.kernel import Kernel
+from jaxvol_kernels.native.target import Target
+from jaxvol_kernels.panel import Floats, Panel
 from jaxvol_kernels.recursion import Scalars
 from jaxvol_kernels.symbolic.calculus import Calculus
 from jaxvol_kernels.symbolic.graph import Graph, ancestors
 from jaxvol_kernels.symbolic.operations import OPERATIONS
+from jaxvol_kernels.symbolic.program import Program
 from jaxvol_kernels.symbolic.tracing import UnsupportedOperationError, flatten, trace
 
 Function = Callable[[Scalars, Scalars], Sequence[Any]]
+
+_MOST_INTERPRETED = 100
 
 
 class Expansion(NamedTuple):
@@ -28,14 +33,14 @@ class Expansion(NamedTuple):
 class Pointwise:
     """Evaluates `function(params, constants) -> outputs` with derivatives up to `order`.
 
-    The function runs as NumPy expressions where it can, since XLA would take longer to compile
-    it, for every new batch size, than a whole fit takes.
+    A short function runs in NumPy and a long one as a kernel. XLA is the last resort, since it
+    would take longer to compile one, for every new batch size, than a whole fit takes.
     """
 
     def __init__(self, function: Function, n_params: int, n_constants: int, order: int = 0) -> None:
         self._evaluate: Callable[[Floats, Floats], Expansion]
         try:
-            self._evaluate = _InNumpy(function, n_params, n_constants, order)
+            self._evaluate = _AsExpressions(function, n_params, n_constants, order)
         except UnsupportedOperationError:
             self._evaluate = _InXla(function, order)
 
@@ -43,7 +48,7 @@ class Pointwise:
         return self._evaluate(params, constants)
 
 
-class _InNumpy:
+class _AsExpressions:
     def __init__(self, function: Function, n_params: int, n_constants: int, order: int) -> None:
         graph = Graph()
         self._variables = [graph.variable() for _ in range(n_params + n_constants)]
@@ -55,28 +60,39 @@ class _InNumpy:
             for row, output in enumerate(outputs)
             for key, node in {(): output, **calculus.sensitivity(output)}.items()
         ]
-        self._steps = ancestors((node for *_, node in self._entries), stop=set(self._variables))
+        self._outputs = [node for *_, node in self._entries]
+        self._steps = ancestors(self._outputs, stop=set(self._variables))
         self._shapes = [
             (len(outputs), *[n_params if rank <= order else 0] * rank) for rank in range(3)
         ]
+        self._kernel = None
+        if len(self._steps) > _MOST_INTERPRETED or any(node.tabular for node in self._steps):
+            target = Target.host()
+            program = Program(self._variables, [], self._outputs)
+            self._kernel = Kernel(program, target.register_lanes, target)
 
     def __call__(self, params: Floats, constants: Floats) -> Expansion:
-        values = dict(
-            zip(self._variables, [*params.T[..., None], *constants.T[..., None]], strict=True)
-        )
+        arguments = np.hstack([params, constants], dtype=np.float64)
+        if self._kernel:
+            no_rows = Panel.packed(np.empty((0, 0)), np.zeros(len(params), dtype=np.int64))
+            columns = list(self._kernel(arguments, no_rows, threads=1)[0].T)
+        else:
+            columns = self._interpret(arguments)
+        arrays: list[Any] = [np.zeros((len(params), *shape)) for shape in self._shapes]
+        for (row, key, _), column in zip(self._entries, columns, strict=True):
+            for place in {key, key[::-1]}:
+                arrays[len(key)][:, row, *place] = column
+        return Expansion(*arrays)
+
+    def _interpret(self, arguments: Floats) -> list[Any]:
+        values = dict(zip(self._variables, arguments.T, strict=True))
         with np.errstate(all="ignore"):
             for node in self._steps:
-                if node.entries:
-                    values[node] = np.array(node.entries)
-                elif node.value is None:
+                if node.value is None:
                     values[node] = OPERATIONS[node.op].evaluate(*(values[a] for a in node.args))
                 else:
                     values[node] = np.float64(node.value)
-        arrays: list[Any] = [np.zeros((len(params), *shape)) for shape in self._shapes]
-        for row, key, node in self._entries:
-            for place in {key, key[::-1]}:
-                arrays[len(key)][:, row, *place] = np.ravel(values[node])
-        return Expansion(*arrays)
+        return [values[node] for node in self._outputs]
 
 
 class _InXla:

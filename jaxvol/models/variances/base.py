@@ -28,8 +28,6 @@ class Variance(Part, ABC):
     for any other pytree of scalars, write `initial` and `variance` too.
     """
 
-    # Whether the recursion has a corner where a residual is zero.
-    kinked: ClassVar[bool] = False
     # Whether `surveyed` is used.
     surveys: ClassVar[bool] = False
     # Whether `convolve` replaces the steps, whose state is too large for vector registers.
@@ -99,6 +97,10 @@ class Variance(Part, ABC):
     def forecast_factors(self, params: Params, horizon: int, power: int = 1) -> Scalar:
         """Return, for each day ahead, the mean of `h^power` over its value at the mean state."""
         return 1.0
+
+    def rounding_error(self, params: Params, variance: Scalar) -> Scalar:
+        """Return the relative error with which the parameters can express such a variance."""
+        return 0.0
 
     def positivity(self, params: Params) -> dict[str, Scalar]:
         """Name the quantities, beyond single parameters, that must not be negative."""

@@ -1,6 +1,7 @@
 """Hentschel's family in full, with both of its powers free."""
 
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -88,6 +89,10 @@ class Hentschel(LaggedVariance):
         unit = _box_cox(params["delta"], jnp.log(scale))
         omega = params["omega"] * (1 + params["delta"] * unit) + (1 - params["beta[1]"]) * unit
         return {"omega": omega}
+
+    def rounding_error(self, params: Params, variance: Scalar) -> Scalar:
+        # B(s) holds s^delta only as a difference from one.
+        return sys.float_info.epsilon / variance ** (params["delta"] / 2)
 
     def forecasts_exactly(self, law: Law) -> bool:
         return False

@@ -13,6 +13,7 @@ from jaxvol.models.variances.lagged import OMEGA, LaggedVariance, positive_coeff
 # At a rotation of one, half of the news vanishes and its derivatives do not exist.
 LARGEST_ROTATION = 0.9999
 POWER_RANGE = (0.05, 4.0)
+_LEAST_VARIANCE = 1e-40
 
 
 def rotation_parameter(lag: int) -> Parameter:
@@ -107,6 +108,12 @@ class PowerVariance(LaggedVariance):
 
     def rescale(self, params: Params, scale: Scalar) -> Params:
         return {"omega": params["omega"] * self.to_level(params, scale**2)}
+
+    def conditions(self, params: Params) -> dict[str, Scalar]:
+        # At a small power, omega's own bound would let runs of zeros drive h to underflow.
+        if self.set_power:
+            return {}
+        return {"the least variance": params["omega"] - self.to_level(params, _LEAST_VARIANCE)}
 
     def forecasts_exactly(self, law: Law) -> bool:
         return self.set_power == 2

@@ -55,8 +55,8 @@ OPERATIONS = {
     "significand": Operation(lambda x: 2 * np.frexp(x)[0]),
     "exponent": Operation(lambda x: np.frexp(x)[1] - 1.0),
     "select": Operation(lambda condition, a, b: np.where(condition != 0, a, b)),
-    # In NumPy a table's entries lie along the last axis, and every other value has one place there.
-    "total": Operation(lambda terms, size: terms.sum(axis=-1, keepdims=True)),
+    # The sum over a table's entries, here of a term that is the same for each.
+    "total": Operation(lambda term, size: term * size),
     # The first argument's value, with the derivatives of the second.
     "surrogate": Operation(lambda value, _: value, lambda _, stand_in: stand_in),
     **COMPARISONS,

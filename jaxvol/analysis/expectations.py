@@ -1,0 +1,108 @@
+"""The means and variances of future returns."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvol.analysis.scenarios import Futures, Scenarios
+from jaxvol.analysis.simulation import Driven
+from jaxvol.estimation.formulas import columns
+from jaxvol.estimation.paths import Resumed
+from jaxvol.estimation.record import Record
+from jaxvol.models.model import Model, State
+from jaxvol.models.parameters import Params
+from jaxvol_kernels import Panel, Recursion, Scalars
+from jaxvol_kernels.panel import Floats
+
+
+class Moments(NamedTuple):
+    """Series x step. `variance` is the return's, and `total_variance` that of their sum so far."""
+
+    mean: Floats
+    residual_variance: Floats
+    variance: Floats
+    total_variance: Floats
+
+
+@dataclass(frozen=True)
+class _Expected(Resumed):
+    """The mean path of the state, with each day's mean and variance there."""
+
+    def step(self, params: Params, state: State, row: Scalars) -> tuple[State, Scalars]:
+        model = self.model
+        mean, variance, carried = model.predict(params, state, row[1:])
+        following = State(
+            model.mean.update(state.mean, mean, 0.0),
+            model.variance.expected_update(params, model.dist, carried),
+        )
+        return following, (mean, variance)
+
+
+def has_closed_form(model: Model, horizon: int) -> bool:
+    # An in-mean term makes the mean random, in step with the variance.
+    return horizon == 1 or (model.variance.forecasts_exactly(model.dist) and not model.mean.in_mean)
+
+
+def exact_moments(record: Record, regressors: Floats) -> Moments:
+    model, horizon = record.model, len(regressors)
+    if horizon == 1:
+        mean, volatility = _without_shocks(Driven(model), record, regressors)
+        return _propagated(record, mean, volatility**2)
+    mean, variance = _without_shocks(_Expected(model), record, regressors)
+    params = dict(zip(model.param_names, record.estimates.params.T, strict=True))
+    with np.errstate(all="ignore"):
+        factors = np.transpose(model.variance.forecast_factors(params, horizon))
+        return _propagated(record, mean, variance * factors)
+
+
+def simulated_moments(scenarios: Scenarios) -> Moments:
+    """Average over the paths only what has no closed form."""
+    record = scenarios.record
+    if record.model.mean.in_mean:
+        return Moments(*scenarios.reduce(_path_moments, count=4))
+    (variance,) = scenarios.reduce(lambda futures: np.mean(futures.volatility**2, axis=1))
+    mean, _ = _without_shocks(Driven(record.model), record, scenarios.regressors)
+    return _propagated(record, mean, variance)
+
+
+def _path_moments(futures: Futures) -> Floats:
+    """Each day's own residual is independent of its mean, so its share need not be sampled."""
+    residuals = futures.volatility * futures.shocks
+    means, noise = futures.returns - residuals, np.mean(futures.volatility**2, axis=1)
+    totals = futures.returns.cumsum(axis=2) - residuals
+    return np.stack(
+        [means.mean(axis=1), noise, means.var(axis=1) + noise, totals.var(axis=1) + noise]
+    )
+
+
+def _without_shocks(recursion: Recursion, record: Record, regressors: Floats) -> Floats:
+    """Return output x series x step."""
+    count, horizon = len(record.estimates.params), len(regressors)
+    if not count:
+        return np.empty((2, 0, horizon))
+    rows = np.column_stack([np.zeros(horizon), regressors])
+    panel = Panel(
+        np.ascontiguousarray(rows),
+        np.zeros(count, dtype=np.int64),
+        np.full(count, horizon),
+        record.end.state,
+    )
+    outputs = record.estimator.engine.paths(recursion, record.estimates.params, panel).outputs
+    paths = outputs.T.reshape(2, count, horizon)
+    return np.where(np.isfinite(record.estimates.loglik)[:, None], paths, np.nan)
+
+
+def _propagated(record: Record, mean: Floats, residual_variance: Floats) -> Moments:
+    """Pass each day's residual variance on to later returns, through the ARMA terms."""
+    model, horizon = record.model, mean.shape[1]
+    responses = model.mean.impulse_response(columns(model, record.estimates.params), horizon)
+    variance, total, accumulated = np.zeros_like(mean), np.zeros_like(mean), 0.0
+    with np.errstate(all="ignore"):
+        for lag, response in enumerate(responses):
+            accumulated = accumulated + response
+            earlier = residual_variance[:, : horizon - lag]
+            if np.any(response):
+                variance[:, lag:] += response**2 * earlier
+            total[:, lag:] += accumulated**2 * earlier
+    return Moments(mean, residual_variance, variance, total)

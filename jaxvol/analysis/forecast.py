@@ -1,0 +1,152 @@
+"""Forecasts of every series in a fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.analysis.expectations import Moments, exact_moments, has_closed_form, simulated_moments
+from jaxvol.analysis.scenarios import Futures, Scenarios
+from jaxvol.arguments import require_choice, require_count, require_probability
+from jaxvol.estimation.formulas import columns
+from jaxvol.estimation.record import Record
+from jaxvol.estimation.regressors import regressors_for
+from jaxvol_kernels.panel import Floats
+
+METHODS = ("auto", "exact", "simulation", "bootstrap")
+
+
+class Interval(NamedTuple):
+    lower: Any
+    upper: Any
+
+
+@dataclass(frozen=True, repr=False)
+class Forecast:
+    """Each future return's law, as series x step, with steps from 1 to the horizon.
+
+    Attributes:
+        method: How it was made: "exact", "simulation" or "bootstrap".
+    """
+
+    method: str
+    _moments: Moments
+    _scenarios: Scenarios
+    _summed: bool = False
+
+    def __repr__(self) -> str:
+        count, horizon = self._moments.mean.shape
+        what = "cumulative returns" if self._summed else "returns"
+        return f"<Forecast of the {what} of {count:,} series, {horizon} ahead, {self.method}>"
+
+    @property
+    def cumulative(self) -> "Forecast":
+        """The forecast of the sum of the returns up to each step."""
+        return replace(self, _summed=True)
+
+    @property
+    def mean(self) -> Any:
+        return self._labelled(self._mean)
+
+    @property
+    def variance(self) -> Any:
+        """The variance of the return, which includes what ARMA terms pass on from earlier steps."""
+        return self._labelled(self._variance)
+
+    @property
+    def volatility(self) -> Any:
+        return self._labelled(np.sqrt(self._variance))
+
+    @property
+    def residual_variance(self) -> Any:
+        """The mean of the conditional variance."""
+        values = self._moments.residual_variance
+        return self._labelled(values.cumsum(axis=1) if self._summed else values)
+
+    def quantile(self, p: float) -> Any:
+        """Return the quantile at probability `p`.
+
+        The first step's comes from the fitted law, unless the method is "bootstrap". An exact
+        forecast scales that law to each later step's mean and variance. Otherwise, and for
+        cumulative returns, later steps' come from simulated paths.
+        """
+        return self._labelled(self._quantiles(require_probability("p", p))[0])
+
+    def interval(self, level: float = 0.95) -> Interval:
+        """Return the `lower` and `upper` ends of the central interval of coverage `level`."""
+        tail = (1 - require_probability("level", level)) / 2
+        return Interval(*map(self._labelled, self._quantiles(tail, 1 - tail)))
+
+    def value_at_risk(self, level: float = 0.01) -> Any:
+        """Return the return that is undershot with probability `level`."""
+        return self.quantile(require_probability("level", level))
+
+    def expected_shortfall(self, level: float = 0.01) -> Any:
+        """Return the mean of the returns below the value at risk."""
+        level = require_probability("level", level)
+        law = self._scenarios.record.model.dist
+
+        def of_paths(returns: Floats) -> Floats:
+            tail = returns <= np.quantile(returns, level, axis=1, keepdims=True)
+            return np.sum(returns, axis=1, where=tail) / tail.sum(axis=1)
+
+        return self._labelled(self._tail(law.tail_mean, of_paths, level)[0])
+
+    @property
+    def _mean(self) -> Floats:
+        return self._moments.mean.cumsum(axis=1) if self._summed else self._moments.mean
+
+    @property
+    def _variance(self) -> Floats:
+        return self._moments.total_variance if self._summed else self._moments.variance
+
+    def _quantiles(self, *levels: float) -> Floats:
+        law = self._scenarios.record.model.dist
+        return self._tail(law.quantile, lambda paths: np.quantile(paths, levels, axis=1), *levels)
+
+    def _tail(
+        self, of_law: Callable[..., Any], of_paths: Callable[[Floats], Floats], *levels: float
+    ) -> Floats:
+        """Return level x series x step of a statistic that moves with location and scale."""
+        record = self._scenarios.record
+        params = columns(record.model, record.estimates.params)
+        spread = np.sqrt(self._variance)
+        scaled = np.stack([self._mean + spread * of_law(params, level) for level in levels])
+        law_suffices = scaled.shape[2] == 1 or (self.method == "exact" and not self._summed)
+        if law_suffices and self.method != "bootstrap":
+            return scaled
+
+        def statistic(futures: Futures) -> Floats:
+            return of_paths(futures.returns.cumsum(axis=2) if self._summed else futures.returns)
+
+        sampled = self._scenarios.reduce(statistic, len(levels))
+        if self.method != "bootstrap":
+            sampled[:, :, 0] = scaled[:, :, 0]
+        return sampled
+
+    def _labelled(self, values: Floats) -> Any:
+        steps = pd.RangeIndex(1, values.shape[1] + 1, name="step")
+        return self._scenarios.record.fitted.by_column(values, steps)
+
+
+def forecast(
+    record: Record, horizon: int, method: str, x: Any, variance_x: Any, n_paths: int, seed: int
+) -> Forecast:
+    horizon = require_count("horizon", horizon)
+    require_choice("method", method, METHODS)
+    regressors = regressors_for(record.model, x, variance_x, horizon)
+    closed = has_closed_form(record.model, horizon)
+    if method == "exact" and not closed:
+        raise ValueError(
+            f"{record.model} has no closed form beyond one step, so method cannot be 'exact'. "
+            "Use 'simulation' or 'bootstrap'."
+        )
+    if method == "auto":
+        method = "exact" if closed else "simulation"
+    draws = require_count("n_paths", n_paths, least=2), require_count("seed", seed, least=0)
+    scenarios = Scenarios(record, regressors, *draws, bootstrap=method == "bootstrap")
+    if method == "exact" or horizon == 1:
+        return Forecast(method, exact_moments(record, regressors), scenarios)
+    return Forecast(method, simulated_moments(scenarios), scenarios)

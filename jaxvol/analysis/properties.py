@@ -1,0 +1,108 @@
+"""What a fitted model implies in the long run: its kurtosis and its response to news."""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.flatten_util import ravel_pytree
+
+from jaxvol.estimation.formulas import evaluate, variance_property
+from jaxvol.estimation.record import Record
+from jaxvol.models import EGARCH, Model
+from jaxvol.models.parameters import Params, Scalar
+from jaxvol.models.variances.base import Presample
+from jaxvol_kernels.panel import Floats
+
+_DEFAULT_SHOCKS = np.linspace(-5, 5, 101)
+# EGARCH's infinite product is cut where a shock's effect on the log variance has fallen this low.
+_FADED = 1e-7
+_LONGEST_MEMORY = 200_000
+_SERIES_AT_ONCE = 16
+
+
+def news_impact(record: Record, shocks: Any) -> Any:
+    """Return shock x series: the variance after a day at the long-run level with that shock."""
+    model, params = record.model, record.typical_params
+    grid = _DEFAULT_SHOCKS if shocks is None else np.atleast_1d(np.asarray(shocks, dtype=float))
+    if grid.ndim != 1 or not grid.size:
+        raise ValueError("shocks must be a list of numbers, in standard deviations.")
+    level = variance_property(model, "long_run_variance", params)
+    if not (settles := np.isfinite(level) | np.isnan(params).any(axis=1)).all():
+        level[~settles] = np.nanmean(record.paths.residuals[~settles] ** 2, axis=1)
+
+    def formula(named: Params, level: Scalar, shock: Scalar) -> list[Scalar]:
+        named, variance = model.prepared(named), model.variance
+        state = variance.initial(named, model.dist, Presample(level, "unconditional"))
+        return [variance.variance(named, variance.update(named, state, shock * jnp.sqrt(level)))]
+
+    curve = [evaluate(model, "news", formula, params, level, np.full_like(level, z)) for z in grid]
+    table = record.fitted.by_column(np.hstack(curve), pd.Index(grid, name="shock"))
+    return table.T
+
+
+def unconditional_kurtosis(record: Record) -> Floats:
+    """Return the residuals' kurtosis: infinite if it does not exist, NaN with no closed form."""
+    model, params = record.model, record.estimates.params
+    persistence = variance_property(model, "persistence", params)
+    if model.variance.convolves:
+        # Without its truncation, FIGARCH has not even a variance.
+        return np.where(np.isnan(persistence), np.nan, np.inf)
+    if not model.variance.forecasts_exactly(model.dist):
+        return np.full(len(params), np.nan)
+    if isinstance(model.variance, EGARCH):
+        kurtosis = _exponential_kurtosis(model, params, persistence)
+    else:
+        kurtosis = evaluate(model, "kurtosis", partial(_affine_kurtosis, model), params)[:, 0]
+    return np.where(
+        np.isnan(persistence), np.nan, np.where(persistence < 1 - 1e-10, kurtosis, np.inf)
+    )
+
+
+def _affine_kurtosis(model: Model, params: Params) -> list[Scalar]:
+    """Solve for the variance of h, when each day's surprise in the state is h times a shock's."""
+    variance, law = model.variance, model.dist
+    state = variance.initial(params, law, Presample(1.0, "backcast"))
+    flat, rebuild = ravel_pytree(state)
+    h, size = variance.variance(params, state), len(flat)
+
+    def expected(flat: jax.Array) -> jax.Array:
+        return ravel_pytree(variance.expected_update(params, law, rebuild(flat)))[0]
+
+    def surprise(z: Scalar) -> jax.Array:
+        return (
+            ravel_pytree(variance.update(params, state, z * jnp.sqrt(h)))[0] - expected(flat)
+        ) / h
+
+    def covariance(i: Scalar, j: Scalar) -> Scalar:
+        def product(side: int, distances: jax.Array) -> jax.Array:
+            moves = jax.vmap(surprise)(side * distances)
+            return moves[:, i] * moves[:, j]
+
+        return sum(law.expect_beyond(params, partial(product, side), 0.0, side) for side in (-1, 1))
+
+    noise = jax.vmap(covariance)(*np.divmod(np.arange(size**2), size))
+    decay = jax.jacfwd(expected)(flat)
+    spread = jnp.linalg.solve(jnp.eye(size**2) - jnp.kron(decay, decay), noise).reshape(size, size)
+    loading = jax.grad(lambda flat: variance.variance(params, rebuild(flat)))(flat)
+    share = loading @ spread @ loading
+    return [jnp.where(share < 1, law.kurtosis(params) / (1 - share), math.inf)]
+
+
+def _exponential_kurtosis(model: Model, params: Floats, persistence: Floats) -> Floats:
+    kurtosis = np.full(len(params), np.nan)
+    with np.errstate(all="ignore"):
+        memory = np.log(_FADED) / np.log(np.clip(np.abs(persistence), 0.9, None))
+        memory *= max(getattr(model.variance, "q", ()), default=1)
+        feasible = np.flatnonzero((memory > 0) & (memory < _LONGEST_MEMORY))
+        ordered = feasible[np.argsort(memory[feasible])]
+        for first in range(0, len(ordered), _SERIES_AT_ONCE):
+            series = ordered[first : first + _SERIES_AT_ONCE]
+            named = dict(zip(model.param_names, params[series].T, strict=True))
+            days = math.ceil(memory[series].max())
+            mean, square = (model.variance.forecast_factors(named, days, k)[-1] for k in (1, 2))
+            kurtosis[series] = 3 * square / mean**2
+    return kurtosis

@@ -1,0 +1,101 @@
+"""Choosing between models: by an information criterion, or by a likelihood-ratio test."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.analysis.likelihood_ratio import likelihood_ratio
+from jaxvol.api.fit import Fit
+from jaxvol.api.fitting import fit
+from jaxvol.arguments import require_choice
+from jaxvol.estimation.dataset import Dataset
+from jaxvol.estimation.run import warn_of_levels
+from jaxvol.models.model import Model, as_model
+from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn
+
+CRITERIA = ("aic", "bic", "hqic", "shibata")
+
+
+@dataclass(frozen=True, repr=False)
+class Selection:
+    """The outcome of `select`.
+
+    Attributes:
+        best: The winner's text for each series, or None where no candidate converged.
+        table: The criterion, series x candidate. It is NaN where a fit did not converge.
+        fits: Each candidate's `Fit` on the common sample, by its text.
+    """
+
+    best: Any
+    table: Any
+    fits: dict[str, Fit]
+
+    def __repr__(self) -> str:
+        wins = pd.Series(self.best).value_counts()
+        return f"<Selection: {', '.join(f'{text} wins {count:,}' for text, count in wins.items())}>"
+
+
+def select(data: Any, candidates: Any, criterion: str = "bic", **settings: Any) -> Selection:
+    """Fit several models, and choose for each series the one with the least criterion.
+
+    All are scored on the same returns: those that the longest AR lag leaves.
+
+    Args:
+        data: As in `fit`.
+        candidates: A list of models or their texts; or a grid, which maps any labels to lists of
+            terms, as in `{"variance": ["garch", "gjr"], "law": ["normal", "t"]}`.
+        criterion: "bic", "aic", "hqic" or "shibata".
+        settings: Further arguments of `fit`.
+    """
+    require_choice("criterion", criterion, CRITERIA)
+    models, dataset = _listed(candidates), Dataset.of(data)
+    longest = max(model.mean.held_back for model in models.values())
+    seen = np.cumsum(~np.isnan(dataset.values), axis=1, dtype=np.int32)
+    fits = {}
+    for text, model in models.items():
+        common = np.where(seen > longest - model.mean.held_back, dataset.values, np.nan)
+        with muted():
+            fits[text] = fit(dataset.over_time(common), model, **settings)
+
+    scores = np.column_stack(
+        [np.where(each.converged, getattr(each, criterion), np.nan) for each in fits.values()]
+    )
+    unfitted = np.isnan(scores).all(axis=1)
+    best = np.array(list(models), dtype=object)[np.nan_to_num(scores, nan=np.inf).argmin(axis=1)]
+    best[unfitted] = None
+    warn_of_levels(next(iter(fits.values()))._record)
+    if unfitted.any():
+        warn(
+            f"No candidate converged for {unfitted.sum():,} of {len(best):,} series "
+            f"({some_of(list(dataset.names[unfitted]))}). For why, see the status of .fits.",
+            ConvergenceWarning,
+        )
+    return Selection(dataset.by_series(best, "best"), dataset.by_column(scores, list(models)), fits)
+
+
+def lr_test(null_fit: Fit, alternative_fit: Fit) -> Any:
+    """Test a model against a larger one that nests it, from the asymptotic law of the ratio.
+
+    Returns:
+        One row a series: statistic, df and pvalue. They are NaN unless both fits converged.
+    """
+    for name, value in (("null_fit", null_fit), ("alternative_fit", alternative_fit)):
+        if not isinstance(value, Fit):
+            raise TypeError(f"{name} must be the result of jv.fit, not {value!r}.")
+    return likelihood_ratio(null_fit._record, alternative_fit._record)
+
+
+def _listed(candidates: Any) -> dict[str, Model]:
+    if isinstance(candidates, Mapping):
+        axes = [[terms] if isinstance(terms, str) else terms for terms in candidates.values()]
+        candidates = ["+".join(map(str, terms)) for terms in product(*axes)] if axes else []
+    if isinstance(candidates, str) or not isinstance(candidates, Iterable):
+        raise TypeError(f"candidates must be a list of models or a grid, not {candidates!r}.")
+    models = {str(candidate): as_model(candidate) for candidate in candidates}
+    if not models:
+        raise ValueError("candidates is empty. List at least one model.")
+    return models

@@ -1,0 +1,72 @@
+"""Pandas labels as JSON, and back."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def encode_index(index: pd.Index) -> dict[str, Any]:
+    if isinstance(index, pd.MultiIndex):
+        return {"levels": [encode_index(index.get_level_values(i)) for i in range(index.nlevels)]}
+    head = {"name": _encode(index.name)}
+    if isinstance(index, pd.RangeIndex):
+        return head | {"range": [index.start, index.stop, index.step]}
+    if isinstance(index, pd.PeriodIndex):
+        return head | {"periods": index.astype("int64").tolist(), "freq": index.freqstr}
+    if isinstance(index, pd.DatetimeIndex):
+        zone = None if index.tz is None else str(index.tz)
+        instants = (index.tz_convert(None) if zone else index).to_numpy().view(np.int64)
+        times = {"times": instants.tolist(), "unit": index.unit}
+        return head | times | {"zone": zone, "freq": index.freqstr}
+    return head | {"labels": [_encode(label) for label in index.tolist()]}
+
+
+def decode_index(stored: dict[str, Any]) -> pd.Index:
+    if "levels" in stored:
+        return pd.MultiIndex.from_arrays([decode_index(level) for level in stored["levels"]])
+    name = _decode(stored["name"])
+    if "range" in stored:
+        return pd.RangeIndex(*stored["range"]).rename(name)
+    if "periods" in stored:
+        return pd.PeriodIndex.from_ordinals(stored["periods"], freq=stored["freq"], name=name)
+    if "times" in stored:
+        times = pd.DatetimeIndex(np.array(stored["times"], f"M8[{stored['unit']}]"), name=name)
+        if stored["zone"]:
+            times = times.tz_localize("UTC").tz_convert(stored["zone"])
+        try:
+            return pd.DatetimeIndex(times, freq=stored["freq"])
+        except ValueError:  # A calendar with its own holidays cannot be rebuilt from its name.
+            return times
+    return pd.Index([_decode(label) for label in stored["labels"]], name=name, tupleize_cols=False)
+
+
+def _encode(label: Any) -> Any:
+    if isinstance(label, np.generic):
+        label = label.item()
+    if label is None or isinstance(label, str | int | float):
+        return label
+    if isinstance(label, tuple):
+        return [_encode(part) for part in label]
+    if isinstance(label, datetime.date):
+        return {"time" if isinstance(label, datetime.datetime) else "day": label.isoformat()}
+    if isinstance(label, datetime.timedelta):
+        return {"span": pd.Timedelta(label).isoformat()}
+    raise TypeError(
+        f"The label {label!r} cannot be saved. Label series and rows by text, numbers or dates."
+    )
+
+
+def _decode(stored: Any) -> Any:
+    if isinstance(stored, list):
+        return tuple(map(_decode, stored))
+    if isinstance(stored, dict):
+        ((kind, text),) = stored.items()
+        readers: Any = {
+            "time": pd.Timestamp,
+            "day": datetime.date.fromisoformat,
+            "span": pd.Timedelta,
+        }
+        return readers[kind](text)
+    return stored

@@ -1,0 +1,160 @@
+"""Saved fits: a zip archive of one JSON header and NumPy arrays, with no pickle.
+
+Only data and estimates are stored. The filter's state is recomputed from them, so that how a
+model arranges its state is no part of the format.
+"""
+
+import json
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxvol
+from jaxvol.estimation.covariance import COVARIANCE_KINDS
+from jaxvol.estimation.dataset import Dataset
+from jaxvol.estimation.engines import choose_engine
+from jaxvol.estimation.estimates import Estimates
+from jaxvol.estimation.estimator import Estimator
+from jaxvol.estimation.likelihood import Likelihood
+from jaxvol.estimation.record import Record
+from jaxvol.estimation.space import TARGET
+from jaxvol.io.labels import decode_index, encode_index
+from jaxvol.io.writing import replacing
+from jaxvol.models.model import Model, as_model
+from jaxvol_kernels.panel import require_array
+
+FORMAT = "jaxvol fit"
+FORMAT_VERSION = 1
+
+_HEADER = "header.json"
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    KeyError,
+    TypeError,
+    ValueError,
+    NotImplementedError,
+)
+
+
+def save_record(record: Record, path: str | os.PathLike[str]) -> None:
+    data, estimator, model = record.data, record.estimator, record.model
+    header = {
+        "format": FORMAT,
+        "version": FORMAT_VERSION,
+        "written_by": jaxvol.__version__,
+        "model": str(model),
+        "parameters": model.param_names,
+        "x": model.mean.regressors,
+        "variance_x": model.variance_regressors,
+        "init": estimator.likelihood.init,
+        "constraints": estimator.constraints,
+        "fixed": [name for name in estimator.fixed if name != TARGET],
+        "variance_targeting": estimator.targeted,
+        "engine": estimator.engine.name,
+        "bounds": estimator.space().wall_names,
+        "series": encode_index(data.names),
+        "dates": encode_index(data.dates),
+        "single": data.single,
+        "rows_fitted": len(record.fitted.dates),
+    }
+    arrays = {"returns": data.values, "regressors": data.regressors, **record.estimates._asdict()}
+    with replacing(Path(path)) as draft, zipfile.ZipFile(draft, "w") as archive:
+        archive.writestr(_HEADER, json.dumps(header))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def load_record(path: str | os.PathLike[str], model: Model | None) -> Record:
+    with Path(path).open("rb") as file:
+        if file.read(4) != b"PK\x03\x04":
+            raise ValueError(f"{path} is not a saved jaxvol fit. Give a file from Fit.save.")
+        try:
+            archive = zipfile.ZipFile(file)
+            header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else None
+        except (*_DAMAGE, OSError) as error:
+            raise _damaged(path, error) from None
+        _require_readable(path, header)
+        chosen = _model(path, header, model)
+        try:
+            return _record(header, chosen, archive)
+        except (*_DAMAGE, OSError) as error:
+            raise _damaged(path, error) from None
+
+
+def _damaged(path: object, error: Exception) -> ValueError:
+    return ValueError(f"{path} is cut short or damaged ({error}). Restore a copy, or fit again.")
+
+
+def _require_readable(path: object, header: Any) -> None:
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise ValueError(f"{path} is not a saved jaxvol fit. Give a file from Fit.save.")
+    if header.get("version") not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"{path} has format version {header.get('version')}, from a newer jaxvol "
+            f"({header.get('written_by')}). This one reads up to {FORMAT_VERSION}: upgrade it."
+        )
+
+
+def _model(path: object, header: dict[str, Any], given: Model | None) -> Model:
+    text = str(header.get("model"))
+    if given is not None:
+        if str(given := as_model(given)) != text:
+            raise ValueError(f"{path} holds a fit of {text}, but model is {given}.")
+        return given
+    try:
+        return Model.parse(text)
+    except ValueError:
+        raise ValueError(
+            f"{path} holds a fit of {text}, which has a part that jaxvol does not know. "
+            "Pass that model, as in jv.load(path, model=jv.Model(MyVariance()))."
+        ) from None
+
+
+def _record(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) -> Record:
+    model = model.with_regressors(tuple(header["x"]), tuple(header["variance_x"]))
+    if list(model.param_names) != header["parameters"]:
+        raise ValueError(f"its parameters are {header['parameters']}, not {model.param_names}")
+    likelihood = Likelihood(model, header["init"])
+    fixed = (*header["fixed"], *[TARGET] * header["variance_targeting"])
+    engine = choose_engine(header["engine"], None, likelihood)
+    estimator = Estimator(likelihood, fixed, header["constraints"], engine)
+    names, dates = decode_index(header["series"]), decode_index(header["dates"])
+    count, size = len(names), len(model.parameters)
+
+    def read(name: str, dtype: type, *shape: int) -> Any:
+        with archive.open(f"{name}.npy") as member:
+            array = np.lib.format.read_array(member, allow_pickle=False)
+            member.read()  # Reaching the end makes zipfile verify the checksum.
+        require_array(name, array, dtype, shape)
+        return array
+
+    touched = dict(
+        zip(header["bounds"], read("at_bound", bool, count, len(header["bounds"])).T, strict=True)
+    )
+    walls = [touched.get(name, np.zeros(count, bool)) for name in estimator.space().wall_names]
+    estimates = Estimates(
+        params=read("params", np.float64, count, size),
+        covariances=read("covariances", np.float64, count, len(COVARIANCE_KINDS), size, size),
+        loglik=read("loglik", np.float64, count),
+        nobs=read("nobs", np.int64, count),
+        status=read("status", np.int8, count),
+        at_bound=np.array(walls, dtype=bool).reshape(len(walls), count).T,
+        fixed=read("fixed", np.float64, count, len(header["fixed"])),
+        passes=read("passes", np.int64, count),
+        levels=read("levels", bool, count),
+    )
+    returns = read("returns", np.float64, count, len(dates))
+    regressors = read("regressors", np.float64, len(dates), model.n_regressors)
+    data, split = (
+        Dataset(returns, names, dates, header["single"], regressors),
+        header["rows_fitted"],
+    )
+    later = (data.during(slice(split, None)),) if split < len(dates) else ()
+    return Record(data.during(slice(split)), estimator, estimates, later)
