@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxvol as jv
-from jaxvol.api import fitting
+from jaxvol.estimation import run
 from tests.checks import GARCH, GARCH_PARAMS, assert_identical, garch_series
 from tests.oracles import Oracle
 from tests.oracles.differences import assert_matrices_close, differentiate
@@ -127,7 +127,7 @@ def test_any_start_reaches_the_maximum(start):
 def test_a_start_is_used_and_is_in_the_units_of_the_data(monkeypatch):
     y = garch_series() / 100
     best = jv.fit(y)
-    monkeypatch.setattr(fitting, "newton", partial(fitting.newton, max_passes=1))
+    monkeypatch.setattr(run, "newton", partial(run.newton, max_passes=1))
     with pytest.warns(jv.ConvergenceWarning, match="'max_iter'"):
         cut_short = jv.fit(y)
     assert (cut_short.status, cut_short.converged) == ("max_iter", False)

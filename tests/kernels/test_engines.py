@@ -62,6 +62,20 @@ def test_simd_gives_a_series_the_same_bits_in_any_company(batch, picks, order):
 
 
 @both_engines
+def test_the_last_state_is_that_after_each_series_own_last_row(engine):
+    params, panel = smoother_batch([0, 7, 1, 40, 0, 5, 6, 2, 33, 4, 19])
+    expected = []
+    for row, constant, rows in zip(
+        params, panel.constants[:, 0], np.split(panel.rows, panel.offsets[1:]), strict=True
+    ):
+        centre, _, weight = row
+        lags = [*weight * (rows[::-1, 0] - centre), 0.0, 0.0][:2]
+        level = SMOOTHER.by_loop(row, constant, rows)[-1, 1] if len(rows) else constant
+        expected.append([*lags, level])
+    assert_allclose(engine.paths(SMOOTHER, params, panel).state, expected, rtol=1e-12)
+
+
+@both_engines
 def test_a_poisoned_series_spoils_only_itself(engine):
     params, panel = smoother_batch([9, 30, 3, 12])
     clean = engine.totals(SMOOTHER, params, panel, Order.SCORES)

@@ -1,0 +1,108 @@
+"""Sums over long constant vectors, which run as loops where they can and are unrolled otherwise."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxvol_kernels import Order, SimdEngine, Stage, XlaEngine
+from jaxvol_kernels.symbolic.graph import Graph, ancestors
+from jaxvol_kernels.symbolic.tracing import flatten, trace
+from tests.kernels.against_jax import POINTS, assert_as_jax, by_pointwise, by_simd, steeper
+from tests.kernels.recursions import smoother_batch
+
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(16)
+OTHERS = np.linspace(0.1, 2.0, 13)
+
+
+def integral(a, b):
+    return jnp.sum(WEIGHTS * jnp.exp(a * NODES) / (b + NODES**2))
+
+
+def standardised(a, b):
+    mean = jnp.sum(NODES * WEIGHTS * jnp.exp(a * NODES))
+    return jnp.sum(WEIGHTS * jnp.log1p((b * NODES - mean) ** 2))
+
+
+LOOPED = {
+    "one sum": integral,
+    "a function of sums": lambda a, b: jnp.log(integral(a, b)) * integral(b, a * a) + a,
+    "nested": standardised,
+    "two sizes": lambda a, b: integral(a, b) * jnp.sum(jnp.sin(a * OTHERS + b)),
+    "nested sizes": lambda a, b: jnp.sum(jnp.sin(integral(a, b) * OTHERS)),
+    "linear in a parameter": lambda a, b: jnp.sum(a * b + jnp.asarray(NODES)) ** 2,
+    "no parameter": lambda a, b: a * b * jnp.sum(jnp.exp(NODES)),
+    "a choice": lambda a, b: jnp.sum(jnp.where(a < NODES, jnp.sqrt(NODES - a) * b, b * b)),
+    "a custom derivative": lambda a, b: jnp.sum(steeper(a * NODES + b)),
+    "chosen after summing": lambda a, b: jnp.where(a > 0, integral(a, b), b * b),
+}
+UNROLLED = {
+    "indexing": lambda a, b: jnp.exp(a * NODES)[3] * integral(a, b),
+    "reversal": lambda a, b: jnp.sum(jnp.exp(a * NODES)[::-1] * (b + NODES)),
+    "a slice": lambda a, b: jnp.sum(jnp.exp(a * NODES + b)[2:]),
+    "a vector of parameters": lambda a, b: jnp.sum(
+        jnp.tile(jnp.array([a, b]), 8) ** 2 * (NODES + 2)
+    ),
+    "an outer product": lambda a, b: jnp.sum(jnp.sin(jnp.outer(a * NODES, b * OTHERS) + a)),
+    "a maximum": lambda a, b: jnp.max(jnp.sin(a * NODES + b)),
+    "a dot product": lambda a, b: jnp.exp(a * NODES + b) @ WEIGHTS,
+}
+
+
+def loops_over_a_table(function):
+    graph = Graph()
+    outputs = flatten(trace(graph, function, graph.variable(), graph.variable()))
+    return any(node.op == "total" for node in ancestors(outputs))
+
+
+@pytest.mark.parametrize("name", LOOPED | UNROLLED)
+def test_value_gradient_and_hessian(name):
+    function = (LOOPED | UNROLLED)[name]
+    assert loops_over_a_table(function) == (name in LOOPED)
+    assert_as_jax(function, POINTS, by_simd, by_pointwise)
+
+
+# Each is `start(params) -> (context, state)` and a step.
+RECURSIONS = {
+    "at the start": (
+        lambda p: (integral(*p[:2]), standardised(*p[1:])),
+        lambda total, level, row: (0.5 * level + total * row[0] ** 2, (jnp.log(level) * total,)),
+    ),
+    "unchanging in the step": (
+        lambda p: (p, 1.0),
+        lambda p, level, row: (0.5 * level + row[0] ** 2, (jnp.log(level + integral(*p[:2])),)),
+    ),
+    "varying by step": (
+        lambda p: (p, 1.0),
+        lambda p, level, row: (integral(p[0] * row[0], p[1]) + p[2] * jnp.tanh(level), (level**2,)),
+    ),
+    "with a vector state": (
+        lambda p: (p, p[2] * NODES),
+        lambda p, lags, row: (
+            jnp.append(p[0] * row[0], lags[:-1]),
+            (jnp.sum(WEIGHTS * lags) ** 2,),
+        ),
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Named:
+    name: str
+
+    def stages(self):
+        start, step = RECURSIONS[self.name]
+        return (Stage(lambda params, *_: start(params), step),)
+
+
+@pytest.mark.parametrize("name", RECURSIONS)
+def test_a_recursion_agrees_across_engines(name):
+    recursion, batch = Named(name), smoother_batch([20, 3, 0, 11, 7])
+    simd, xla = (
+        engine.totals(recursion, *batch, Order.SCORES) + engine.paths(recursion, *batch)
+        for engine in (SimdEngine(), XlaEngine())
+    )
+    for found, expected in zip(simd, xla, strict=True):
+        assert_allclose(found, expected, rtol=1e-11, atol=1e-12, equal_nan=False)
