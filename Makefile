@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-command bench-accuracy
+.PHONY: demo test lint bench bench-command bench-accuracy bench-nesting
 .NOTPARALLEL:
 
 demo: .venv/installed-core
@@ -20,7 +20,7 @@ lint: .venv/installed-lint
 bench: .venv/installed-bench
 	$(BIN)/python -m bench.speed $(ARGS)
 
-bench-command bench-accuracy: bench-%: .venv/installed-bench
+bench-command bench-accuracy bench-nesting: bench-%: .venv/installed-bench
 	$(BIN)/python -m bench.$* $(ARGS)
 
 $(BIN)/python:

@@ -22,6 +22,10 @@ CASES = {
     "egarch-t": Case(
         "egarch(1,1)+t", {"vol": "EGARCH", "o": 1, "dist": "t"}, ("EGARCH", "StudentT")
     ),
+    "aparch-t": Case("aparch(1,1)+t", {"vol": "APARCH", "o": 1, "dist": "t"}),
+    "ar-gjr-skewt": Case(
+        "ar(1)+gjr(1,1)+skewt", {"mean": "AR", "lags": 1, "o": 1, "dist": "skewt"}
+    ),
 }
 
 # Likelihoods that differ by less than this count as equal.

@@ -17,7 +17,7 @@ from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
 from bench.libraries import PEERS, Outcome, evaluate_jaxvol, fit_jaxvol, run_peer
 from bench.machine import count, describe_machine, pin, run_module
 
-_DEFAULT_MODELS = ("garch", "garch-t", "gjr-t", "egarch-t")
+_DEFAULT_MODELS = ("garch", "garch-t", "gjr-t", "egarch-t", "aparch-t", "ar-gjr-skewt")
 _FORMATS = {
     "series": "{:,.0f}",
     "ms/series": "{:.3f}",
