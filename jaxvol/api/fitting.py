@@ -10,7 +10,7 @@ from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.fixed import require_feasible
 from jaxvol.estimation.given import read_given, read_params
-from jaxvol.estimation.likelihood import START_UP_RULES, Likelihood
+from jaxvol.estimation.likelihood import checked_likelihood
 from jaxvol.estimation.regressors import read_regressors
 from jaxvol.estimation.run import run_filter, run_fit
 from jaxvol.estimation.space import CONSTRAINT_SETTINGS, TARGET
@@ -121,8 +121,7 @@ def _estimator(
     engine: str,
     threads: int | None,
 ) -> Estimator:
-    require_choice("init", init, START_UP_RULES)
     require_choice("constraints", constraints, CONSTRAINT_SETTINGS)
-    likelihood = Likelihood(model, init)
+    likelihood = checked_likelihood(model, init)
     require_right_units(model)
     return Estimator(likelihood, fixed, constraints, choose_engine(engine, threads, likelihood))

@@ -70,8 +70,8 @@ class Dataset:
         )
 
     def during(self, rows: slice) -> Self:
-        times = {"dates": self.dates[rows], "regressors": self.regressors[rows]}
-        return replace(self, values=self.values[:, rows], **times)
+        values, dates = self.values[:, rows], self.dates[rows]
+        return replace(self, values=values, dates=dates, regressors=self.regressors[rows])
 
     def chunks(self) -> Iterator[slice]:
         count, length = self.values.shape

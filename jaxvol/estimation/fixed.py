@@ -1,6 +1,5 @@
 """Checking that fixed values leave the solver somewhere to go."""
 
-import jax
 import numpy as np
 
 from jaxvol.estimation.estimator import Estimator
@@ -60,12 +59,7 @@ def _require_targetable(estimator: Estimator) -> None:
     model = estimator.likelihood.model
     if "omega" in estimator.fixed:
         raise ValueError("variance_targeting sets omega, so fixed cannot. Drop one of the two.")
-    # A persistence that is a plain number whatever the parameters is one, unknown, or zero.
-    with jax.enable_x64(True):
-        persistence = model.variance.persistence(
-            dict.fromkeys(model.param_names, jax.numpy.array(0.5)), model.dist
-        )
-    if "omega" not in model.param_names or (isinstance(persistence, float) and persistence != 0):
+    if "omega" not in model.param_names or not model.has_long_run_variance:
         raise ValueError(
             f"variance_targeting needs omega and a long-run variance, which {model.variance} "
             "lacks. Fit it without."

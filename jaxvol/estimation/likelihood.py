@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxvol.arguments import require_choice
 from jaxvol.models.means.arma import ARMA, History
 from jaxvol.models.model import Day, Model, State
 from jaxvol.models.parameters import Params, Scalar
@@ -140,6 +141,16 @@ class Likelihood:
         amounts = model.omega_shift(params, tuple(rows.T))
         variances = model.variance.convolve(params, state.variance, residuals, amounts)
         return jax.vmap(lambda *day: model.day(params, *day))(residuals, variances)
+
+
+def checked_likelihood(model: Model, init: str) -> Likelihood:
+    require_choice("init", init, START_UP_RULES)
+    if init == "unconditional" and not model.has_long_run_variance:
+        raise ValueError(
+            f"init='unconditional' needs a long-run variance, which {model.variance} lacks. "
+            "Use 'sample' or 'backcast'."
+        )
+    return Likelihood(model, init)
 
 
 @dataclass(frozen=True)

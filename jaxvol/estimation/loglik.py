@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxvol.arguments import require_choice
 from jaxvol.estimation.given import require_names
-from jaxvol.estimation.likelihood import START_UP_RULES, Likelihood, ResidualSum
+from jaxvol.estimation.likelihood import Likelihood, ResidualSum, checked_likelihood
 from jaxvol.models.model import Model, as_model
 from jaxvol_kernels import scan
 
@@ -28,8 +27,7 @@ def loglik(model: Model | str, params: Any, y: Any, *, init: str = "sample") -> 
         y: The returns, in one dimension. NaNs are skipped.
         init: The start-up rule: "sample", "backcast" or "unconditional".
     """
-    require_choice("init", init, START_UP_RULES)
-    likelihood = Likelihood(as_model(model), init)
+    likelihood = checked_likelihood(as_model(model), init)
     names = likelihood.model.param_names
     if isinstance(params, Mapping | pd.Series):
         derived = [p.name for p in likelihood.model.parameters if p.derived]

@@ -129,7 +129,8 @@ def filter_onward(
 
 
 def _sums(terms: Floats, panel: Panel) -> Floats:
-    return np.bincount(np.repeat(np.arange(len(panel)), panel.lengths), terms, len(panel))
+    owners = np.repeat(np.arange(len(panel)), panel.lengths)
+    return np.bincount(owners, terms, len(panel)).astype(np.float64)
 
 
 def _spread(days: Day, series: Any, scored: Flags, paths: Paths) -> None:

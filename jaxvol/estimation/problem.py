@@ -97,7 +97,8 @@ class Problem:
         return sums / self.panel.lengths
 
     def take(self, series: Indices) -> "Problem":
-        known, held = (None if x is None else x[series] for x in (self.known, self.held))
+        known = None if self.known is None else self.known[series]
+        held = None if self.held is None else self.held[series]
         return replace(self, panel=self.panel.take(series), known=known, held=held)
 
     def stabilised(self) -> Self:

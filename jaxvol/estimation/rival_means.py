@@ -32,7 +32,9 @@ def try_cancelling_roots(problem: Problem, solver: Solver, best: Solution) -> No
             point[:, names.index("mu")] *= (1 - point[:, ar].sum(axis=1)) / before
     series = np.tile(np.arange(len(problem)), len(starts))
     rivals = problem.take(series)
-    keep_better(best, series, only_maxima(solver(rivals, rivals.project(np.vstack(points)))))
+    keep_better(
+        best, series, only_maxima(solver(rivals, rivals.project(points.reshape(len(series), -1))))
+    )
 
 
 def try_cusp_at_zero(problem: Problem, solver: Solver, best: Solution) -> None:

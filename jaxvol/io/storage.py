@@ -8,12 +8,12 @@ import json
 import os
 import zipfile
 import zlib
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import jaxvol
 from jaxvol.estimation.covariance import COVARIANCE_KINDS
 from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.engines import choose_engine
@@ -47,7 +47,7 @@ def save_record(record: Record, path: str | os.PathLike[str]) -> None:
     header = {
         "format": FORMAT,
         "version": FORMAT_VERSION,
-        "written_by": jaxvol.__version__,
+        "written_by": version("jaxvol"),
         "model": str(model),
         "parameters": model.param_names,
         "x": model.mean.regressors,
@@ -77,7 +77,7 @@ def load_record(path: str | os.PathLike[str], model: Model | None) -> Record:
             raise ValueError(f"{path} is not a saved jaxvol fit. Give a file from Fit.save.")
         try:
             archive = zipfile.ZipFile(file)
-            header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else None
+            header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else {}
         except (*_DAMAGE, OSError) as error:
             raise _damaged(path, error) from None
         _require_readable(path, header)

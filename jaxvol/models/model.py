@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax.lax import rsqrt
 
@@ -109,6 +110,15 @@ class Model:
         return self.variance.kinked or self.dist.kinked
 
     @property
+    def has_long_run_variance(self) -> bool:
+        """Whether some parameters give the variance a known level at which it settles."""
+        # A persistence that is a plain number, whatever the parameters, is one, unknown or zero.
+        params = dict.fromkeys(self.param_names, 0.5)
+        found = []
+        jax.eval_shape(lambda p: found.append(self.variance.persistence(p, self.dist)), params)
+        return not isinstance(found[0], float) or found[0] == 0
+
+    @property
     def scalable(self) -> bool:
         """Whether `rescale` knows how the variance's parameters follow the data's units."""
         own_rule = type(self.variance).rescale is not Part.rescale
@@ -187,7 +197,7 @@ class Model:
     def special_cases(self) -> list[tuple["Model", Callable[[Params], Params]]]:
         """Return each model with one part smaller, and how its parameters embed in this one."""
         return [
-            (replace(self, **{slot: case.part}), case.embed)  # type: ignore[arg-type]
+            (replace(self, **{slot: case.part}), case.embed)
             for slot in ("dist", "variance")
             for case in getattr(self, slot).special_cases()
         ]

@@ -133,7 +133,7 @@ class APARCH(PowerVariance):
         return [SpecialCase(GJR(self.p, self.q), self._from_gjr)]
 
     def _from_gjr(self, params: Params) -> Params:
-        changed = {"delta": 2.0}
+        changed: dict[str, Scalar] = {"delta": 2.0}
         for lag in self.p:
             alpha, gamma = params[f"alpha[{lag}]"], params[f"gamma[{lag}]"]
             up, down = (jnp.sqrt(jnp.maximum(slope, 1e-30)) for slope in (alpha, alpha + gamma))
