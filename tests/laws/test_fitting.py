@@ -6,6 +6,10 @@ from numpy.testing import assert_allclose
 
 import jaxvol as jv
 from jaxvol.models import NormalMixture
+from tests.oracles import Oracle
+from tests.oracles.laws import GeneralisedBetaT
+from tests.oracles.means import Autoregression
+from tests.oracles.variances import Gjr
 
 NESTED = {
     "skewt": "t",
@@ -49,3 +53,18 @@ def test_three_components_are_recovered_in_order():
     assert_allclose(found, [*weights, *variances], rtol=0.1)
     assert found.iloc[:3].sum() == pytest.approx(1)
     assert found.iloc[:3].to_numpy() @ found.iloc[3:].to_numpy() == pytest.approx(1)
+
+
+def test_generalised_beta_t_recovers_its_tail_indices():
+    text, oracle = "zero+gjr(1,1)+gbt", Oracle(Autoregression(), Gjr(), GeneralisedBetaT())
+    truth = {"omega": 0.2, "alpha[1]": 0.1, "gamma[1]": 0.15, "beta[1]": 0.7}
+    truth |= {"a": 1.0, "b": 4.0, "c": 2.5}
+    y = oracle.returns(truth, oracle.law.at(truth).rvs(20_000, np.random.default_rng(6)))
+    fit = jv.fit(y, text, engine="simd")
+    found = fit.params.to_dict()
+    assert fit.converged
+    assert fit.loglik == pytest.approx(oracle.loglik(found, y), abs=1e-7)
+    assert fit.loglik > oracle.loglik(truth, y)
+    assert fit.persistence == pytest.approx(oracle.variance.persistence(found, oracle.law))
+    assert_allclose([found["a"] * found["c"], found["b"]], [2.5, 4.0], rtol=0.25)
+    assert jv.filter(y, text, found, engine="xla").loglik == pytest.approx(fit.loglik, abs=1e-7)

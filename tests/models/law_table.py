@@ -1,6 +1,10 @@
-"""The shared suite's rows for the laws beyond the normal and Student's t."""
+"""The shared suite's rows for the laws beyond the normal and Student's t.
 
-from tests.oracles.laws import BetaT, Ged, GeneralisedBetaT, SkewT, TwoNormals
+The generalised beta t has none: the suite needs well-identified parameters, and 40,000 days leave
+its `c` with a standard error about as large as itself. It is fitted in tests/laws instead.
+"""
+
+from tests.oracles.laws import BetaT, Ged, SkewT, TwoNormals
 from tests.oracles.means import Autoregression
 from tests.oracles.variances import Egarch, Garch, Gjr
 
@@ -13,9 +17,7 @@ ROWS = [
     ("const+garch(1,1)+nmix(2)", Autoregression, Garch, TwoNormals,
      "mu=0.05 omega=0.2 alpha[1]=0.15 beta[1]=0.75 "
      "weight[1]=0.6 weight[2]=0.4 variance[1]=0.3 variance[2]=2.05"),
-    ("zero+gjr(1,1)+betat", Autoregression, Gjr, BetaT,
-     "omega=0.2 alpha[1]=0.1 gamma[1]=0.15 beta[1]=0.7 a=2.8 b=4"),
-    ("zero+arch(1)+gbt", Autoregression, Garch, GeneralisedBetaT,
-     "omega=0.8 alpha[1]=0.3 a=1 b=2.5 c=3"),
+    ("zero+garch(1,1)+betat", Autoregression, Garch, BetaT,
+     "omega=0.2 alpha[1]=0.15 beta[1]=0.75 a=2.8 b=4"),
 ]
 # fmt: on

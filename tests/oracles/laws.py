@@ -121,6 +121,10 @@ class Written:
     def pdf(self, z):
         return np.exp(self.logpdf(z))
 
+    def cdf(self, z):
+        rest = integrate.tanhsinh(self.pdf, self.corner, z).integral
+        return integral(self.pdf, -np.inf, self.corner) + rest
+
 
 def integral(function, low, high, corners=(0.0,)):
     """Integrate in pieces that end at the corners. Nothing beyond 1e100 counts."""

@@ -12,7 +12,7 @@ Integrand = Callable[[Scalar], Scalar]
 
 # With t = exp(sinh u), even steps in u suit a corner at 0 and any tail from normal to t.
 _STEP = 1 / 12
-_U = _STEP * np.arange(-44, 55)
+_U = _STEP * np.arange(-50, 55)
 _HALF_LINE = np.exp(np.sinh(_U))
 _HALF_LINE_WEIGHTS = _STEP * np.cosh(_U) * _HALF_LINE
 FARTHEST = float(_HALF_LINE[-1])

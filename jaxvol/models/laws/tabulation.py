@@ -1,7 +1,6 @@
 """Distribution functions from a log density alone, for many sets of parameters at once."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -73,7 +72,7 @@ class Tabulation:
     def _series(self, values: Floats) -> tuple[Floats, Floats, Floats]:
         """Return each panel's series, that of its integral, and the integral up to the panel."""
         slopes = (values @ _TO_COEFFICIENTS).T
-        integrals = chebyshev.chebint(slopes, lbnd=-1)
+        integrals = np.asarray(chebyshev.chebint(slopes, lbnd=-1), dtype=np.float64)
         by_owner = np.split(integrals.sum(axis=0), np.flatnonzero(np.diff(self._owners)) + 1)
         before = np.concatenate([np.cumsum(np.append(0, masses[:-1])) for masses in by_owner])
         return slopes, integrals, before
@@ -104,7 +103,8 @@ def rising_root(
     return x
 
 
-_series_at: Callable[[Floats, Floats], Floats] = partial(chebyshev.chebval, tensor=False)
+def _series_at(places: Floats, series: Floats) -> Floats:
+    return np.asarray(chebyshev.chebval(places, series, tensor=False), dtype=np.float64)
 
 
 def _nodes(middles: Floats, radii: Floats) -> Floats:
