@@ -8,10 +8,12 @@ import pytest
 
 import jaxvol as jv
 from tests.compiling import THOROUGH
+from tests.models.law_table import ROWS
 from tests.oracles import Oracle
-from tests.oracles.laws import Normal, StudentT
-from tests.oracles.means import Autoregression
-from tests.oracles.variances import Egarch, Garch, Gjr
+from tests.oracles.laws import GeneralisedBetaT, Normal, StudentT
+from tests.oracles.means import Autoregression, LogVarianceInMean, VarianceInMean, VolatilityInMean
+from tests.oracles.powers import Aparch, Avgarch, Hentschel, Nagarch
+from tests.oracles.variances import Component, Egarch, Garch, Gjr, Igarch
 
 START_UP_RULES = ("sample", "backcast", "unconditional")
 
@@ -28,10 +30,27 @@ class Case:
         return self.text
 
     @cached_property
+    def free(self):
+        """The parameters that do not follow from the others."""
+        parameters = jv.Model.parse(self.text).parameters
+        return {p.name: self.params[p.name] for p in parameters if not p.derived}
+
+    @property
+    def held(self):
+        """What a fit must be told. Samples of this size cannot tell `c` from `a`."""
+        return {name: self.params[name] for name in ["c"] if name in self.params}
+
+    @property
+    def start_ups(self):
+        """An integrated variance has no long-run level to start from."""
+        return START_UP_RULES[:2] if isinstance(self.oracle.variance, Igarch) else START_UP_RULES
+
+    @cached_property
     def series(self):
-        """A short series from the oracle. No residual is near 0, where differences meet a kink."""
+        """A short series from the oracle. No shock is near a kink, which differences would meet."""
         shocks = self.oracle.law.at(self.params).rvs(500, np.random.default_rng(11))
-        return self.oracle.returns(self.params, shocks[np.abs(shocks) > 0.01])
+        from_kink = np.minimum(np.abs(shocks), np.abs(shocks - self.params.get("shift[1]", 0.0)))
+        return self.oracle.returns(self.params, shocks[from_kink > 0.01])
 
     def simulate(self, n_obs, n_series, seed):
         return jv.simulate(self.text, self.params, n_obs, n_series, seed=seed).returns
@@ -58,19 +77,49 @@ CASES = [
         "omega=0.2 alpha[2]=0.15 gamma[2]=0.25 beta[1]=0.25 beta[2]=0.35"),
     row("zero+egarch(2,[2])+normal", Autoregression, Egarch, Normal,
         "omega=-0.1 alpha[1]=0.3 alpha[2]=0.2 gamma[1]=-0.15 gamma[2]=0.1 beta[2]=0.8"),
+    row("arma(1,1)+aparch(1,1)+t", Autoregression, Aparch, StudentT,
+        "mu=0.05 ar[1]=0.5 ma[1]=0.3 omega=0.2 alpha[1]=0.2 gamma[1]=0.4 beta[1]=0.7 delta=1.4 "
+        "nu=7"),
+    row("const+inmean(vol)+tgarch(1,1)+normal", VolatilityInMean, Avgarch, Normal,
+        "mu=-0.1 kappa=0.2 omega=0.2 alpha[1]=0.25 gamma[1]=0.4 beta[1]=0.7"),
+    row("zero+arma(0,1)+inmean(var)+nagarch(1,1)+t", VarianceInMean, Nagarch, StudentT,
+        "ma[1]=0.3 kappa=0.1 omega=0.2 alpha[1]=0.12 shift[1]=0.6 beta[1]=0.7 nu=7"),
+    row("zero+inmean(log)+igarch(1,2)+normal", LogVarianceInMean, Igarch, Normal,
+        "kappa=0.2 omega=0.2 alpha[1]=0.3 beta[1]=0.35 beta[2]=0.35"),
+    row("zero+avgarch(1,1)+t", Autoregression, Avgarch, StudentT,
+        "omega=0.2 alpha[1]=0.25 gamma[1]=-0.2 shift[1]=0.5 beta[1]=0.65 nu=8"),
+    row("zero+narch(2,[2])+normal", Autoregression, Aparch, Normal,
+        "omega=0.25 alpha[1]=0.2 alpha[2]=0.2 beta[2]=0.5 delta=1.5"),
+    row("zero+hentschel+normal", Autoregression, Hentschel, Normal,
+        "omega=-0.3 alpha[1]=0.45 gamma[1]=0.2 shift[1]=0.3 beta[1]=0.7 delta=0.5 power=1.3"),
+    row("zero+cgarch+normal", Autoregression, Component, Normal,
+        "omega=0.03 alpha[1]=0.25 beta[1]=0.45 rho=0.985 phi=0.06"),
+    row("zero+arma(2,[2])+constvar+t", Autoregression, Garch, StudentT,
+        "ar[1]=0.5 ar[2]=-0.3 ma[2]=0.6 omega=2 nu=6"),
+    row("zero+arch(1)+gbt", Autoregression, Garch, GeneralisedBetaT,
+        "omega=0.8 alpha[1]=0.3 a=1 b=2.5 c=3"),
+    *(row(*arguments) for arguments in ROWS),
 ]
 # fmt: on
 
 every_case = pytest.mark.parametrize("case", CASES, ids=str)
-every_start_up = pytest.mark.parametrize("init", START_UP_RULES)
+every_case_and_start_up = pytest.mark.parametrize(
+    ("case", "init"), [(case, init) for case in CASES for init in case.start_ups], ids=str
+)
 
 
-def start_ups_in_turn(first):
-    """Give each model one start-up rule, for tests in which every pair costs an XLA compile."""
+def start_ups_in_turn(first, in_full=0, only=lambda position, case: True):
+    """Give each model one start-up rule, for tests in which every pair costs long compiles.
+
+    The leading `in_full` models get every rule, and those that fail `only` none. A thorough run
+    takes every pair.
+    """
     pairs = [
         (case, init)
-        for position, case in enumerate(CASES, first)
-        for turn, init in enumerate(START_UP_RULES)
-        if THOROUGH or turn == position % len(START_UP_RULES)
+        for position, case in enumerate(CASES)
+        for turn, init in enumerate(case.start_ups)
+        if THOROUGH
+        or position < in_full
+        or (only(position, case) and turn == (first + position) % len(case.start_ups))
     ]
     return pytest.mark.parametrize(("case", "init"), pairs, ids=str)

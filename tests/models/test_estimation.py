@@ -11,7 +11,13 @@ from scipy import stats
 import jaxvol as jv
 from jaxvol.estimation import dataset
 from tests.checks import assert_identical
-from tests.models.table import every_case, every_start_up
+from tests.models.table import every_case, start_ups_in_turn
+
+# A fit compiles its special cases too, so these tests share their pairs of model and start-up.
+fitted_pairs = start_ups_in_turn(first=2, in_full=3)
+# Large batches are slow, and a few models take every route through the search.
+ROUTES = ("garch(2,[2])", "inmean(log)", "avgarch", "constvar", "nmix")
+batched_pairs = start_ups_in_turn(2, 3, lambda _, case: any(r in case.text for r in ROUTES))
 
 
 @cache
@@ -25,28 +31,27 @@ def ragged(case):
     return pd.DataFrame(returns)
 
 
-@every_case
-@every_start_up
+@fitted_pairs
 def test_the_estimate_is_a_maximum_of_the_oracle(case, init):
     y = case.simulate(1500, 1, seed=1)[0].to_numpy()
-    fit = jv.fit(y, case.text, init=init)
+    fit = jv.fit(y, case.text, init=init, fixed=case.held)
     assert fit.status == "converged"
     best = case.oracle.loglik(fit.params.to_dict(), y, init)
     assert fit.loglik == pytest.approx(best, abs=1e-8)
     assert best > case.oracle.loglik(case.params, y, init)
     # Each of these moves is a hundredth of a standard error, and should cost about 5e-5.
-    for move in np.linalg.cholesky(fit.cov("hessian")).T / 100:
-        for params in (fit.params + move, fit.params - move):
-            assert case.oracle.loglik(params.to_dict(), y, init) < best
+    free = [name for name in case.free if name not in case.held]
+    for move in np.linalg.cholesky(fit.cov("hessian").loc[free, free]).T / 100:
+        for params in (fit.params[free] + move, fit.params[free] - move):
+            assert case.oracle.loglik(fit.params.to_dict() | params.to_dict(), y, init) < best
 
 
-@every_case
-@every_start_up
+@fitted_pairs
 def test_simulated_parameters_are_recovered(case, init):
     count = 24
-    fit = jv.fit(case.simulate(10_000, count, seed=2), case.text, init=init)
+    fit = jv.fit(case.simulate(10_000, count, seed=2), case.text, init=init, fixed=case.held)
     assert (fit.status == "converged").all()
-    errors = (fit.params - pd.Series(case.params)) / fit.std_errors()
+    errors = ((fit.params - pd.Series(case.params)) / fit.std_errors()).drop(columns=[*case.held])
     assert (errors.mean(skipna=False).abs() < 4 / np.sqrt(count)).all(), errors.mean()
     assert errors.std().between(0.5, 1.5).all(), errors.std()
 
@@ -60,8 +65,7 @@ def test_simulation_follows_the_oracle(case):
     assert stats.kstest(e / np.sqrt(h), case.oracle.law.at(case.params).cdf).pvalue > 0.01
 
 
-@every_case
-@every_start_up
+@batched_pairs
 def test_a_batch_equals_one_at_a_time(case, init):
     returns = ragged(case)
     batch = jv.fit(returns, case.text, init=init, engine="simd")
@@ -71,8 +75,7 @@ def test_a_batch_equals_one_at_a_time(case, init):
         assert_array_equal(batch.volatility[name].dropna(), alone.volatility.dropna())
 
 
-@every_case
-@every_start_up
+@batched_pairs
 def test_order_threads_and_chunks_change_no_bit(case, init, monkeypatch):
     returns = ragged(case)
     expected = jv.fit(returns, case.text, init=init, engine="simd", threads=1)
@@ -84,23 +87,23 @@ def test_order_threads_and_chunks_change_no_bit(case, init, monkeypatch):
     assert_array_equal(chunked.volatility, expected.volatility)
 
 
-@every_case
-@every_start_up
+@fitted_pairs
 def test_results_follow_the_scale_of_the_data(case, init):
+    if not case.oracle.mean.scalable:
+        pytest.skip("this model changes with the units of the data")
     y = case.simulate(1500, 1, seed=1)[0]
     scales = (1e-6, 1e-2, 1.0, 1e4)
-    fit = jv.fit(pd.DataFrame({scale: scale * y for scale in scales}), case.text, init=init)
+    table = pd.DataFrame({scale: scale * y for scale in scales})
+    fit = jv.fit(table, case.text, init=init, fixed=case.held)
     unit = fit[1.0]
     for scale in scales:
         scaled = fit[scale]
         restored = case.oracle.rescale(scaled.params.to_dict(), 1 / scale)
-        assert_allclose((pd.Series(restored) - unit.params) / unit.std_errors(), 0, atol=1e-6)
+        gaps = (pd.Series(restored) - unit.params) / unit.std_errors()
+        assert_allclose(gaps.drop([*case.held]), 0, atol=1e-6)
         assert scaled.loglik == pytest.approx(unit.loglik - unit.nobs * np.log(scale), abs=1e-7)
         assert_allclose(scaled.volatility, scale * unit.volatility, rtol=1e-6)
 
-        # Rescaling is affine in the parameters, so unit steps give its Jacobian exactly.
-        zero = dict.fromkeys(case.params, 0.0)
-        images = [case.oracle.rescale(zero | {name: 1.0}, scale) for name in zero]
-        jacobian = (pd.DataFrame(images) - pd.Series(case.oracle.rescale(zero, scale))).T.to_numpy()
-        expected = np.sqrt(np.diag(jacobian @ unit.cov().to_numpy() @ jacobian.T))
-        assert_allclose(scaled.std_errors(), expected, rtol=1e-5)
+        jacobian = case.oracle.rescaling_jacobian(unit.params.to_dict(), scale)
+        expected = np.sqrt(np.diag(jacobian @ unit.cov().fillna(0).to_numpy() @ jacobian.T))
+        assert_allclose(scaled.std_errors().fillna(0), expected, rtol=1e-5)

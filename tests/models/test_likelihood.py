@@ -11,28 +11,28 @@ from jaxvol.estimation.space import FreeLikelihood
 from jaxvol.models.registry import TERMS
 from jaxvol_kernels import Order, Panel, SimdEngine, XlaEngine
 from tests.compiling import in_double_precision
-from tests.models.table import CASES, every_case, every_start_up, start_ups_in_turn
+from tests.models.table import CASES, every_case, every_case_and_start_up, start_ups_in_turn
 from tests.oracles.differences import Derivatives, assert_matrices_close, differentiate
 
 KINDS = ("robust", "hessian", "opg")
 
 
-def on_engine(engine, case, init):
-    """Return raw derivatives, which no `Fit` shows, from the code that `jv.filter` compiles."""
-    model = jv.Model.parse(case.text)
-    sample = prepare(case.series[None], np.empty((len(case.series), 0)), model, SimdEngine())
-    (scale,), panel = sample.scale, sample.panel
-    standardised = case.oracle.rescale(case.params, 1 / scale)
-    panel = Panel(panel.rows, panel.offsets, panel.lengths, np.c_[panel.constants, 1.0])
-    point = np.array([list(standardised.values())])
-    totals = engine.totals(FreeLikelihood(model, init, (), False), point, panel, Order.SCORES)
-    value, gradient, hessian, scores = (total[0] for total in totals)
+def prepared(case, y, *, standardise):
+    model, no_regressors = jv.Model.parse(case.text), np.empty((len(y), 0))
+    return prepare(y[None], no_regressors, model, SimdEngine(), standardise=standardise)
 
-    # Rescaling is affine in the parameters, so unit steps give its Jacobian exactly.
-    moved = [case.params | {name: x + 1} for name, x in case.params.items()]
-    back = np.array([list(case.oracle.rescale(p, 1 / scale).values()) for p in moved]) - point
-    value -= panel.lengths[0] * np.log(scale)
-    return Derivatives(value, back @ gradient, back @ hessian @ back.T, back @ scores @ back.T)
+
+def on_engine(engine, case, init, scale=1.0):
+    """Return raw derivatives, which no `Fit` shows, from the code that `jv.filter` compiles.
+
+    They are in the free parameters of the case's series divided by `scale`.
+    """
+    panel = prepared(case, case.series / scale, standardise=False).panel
+    panel = Panel(panel.rows, panel.offsets, panel.lengths, np.c_[panel.constants, 1.0])
+    point = np.array([list(case.oracle.rescale(case.free, 1 / scale).values())])
+    likelihood = FreeLikelihood(jv.Model.parse(case.text), init, (), False)
+    totals = engine.totals(likelihood, point, panel, Order.SCORES)
+    return Derivatives(*(total[0] for total in totals))
 
 
 def assert_gradients_close(found, expected, scores, tolerance):
@@ -42,8 +42,8 @@ def assert_gradients_close(found, expected, scores, tolerance):
 
 def test_the_table_covers_every_term_of_model_text():
     used = {term.partition("(")[0] for case in CASES for term in case.text.split("+")}
-    # Without moving-average terms, `arma` is another spelling of `ar`.
-    assert set(TERMS) - used == {"arma"}
+    # FIGARCH, which alone does not run on simd, has a file of its own.
+    assert set(TERMS) - used == {"figarch"}
 
 
 @every_case
@@ -51,13 +51,12 @@ def test_parameter_names(case):
     assert jv.Model.parse(case.text).param_names == tuple(case.params)
 
 
-@every_case
-@every_start_up
+@every_case_and_start_up
 def test_filter_equals_the_oracle(case, init):
     fit = jv.filter(case.series, case.text, case.params, init=init, engine="simd")
     e, h = case.oracle.paths(case.params, case.series, init)
     held_back = np.full(len(case.series) - len(e), np.nan)
-    assert fit.nobs == len(e)
+    assert (fit.engine, fit.nobs) == ("simd", len(e))
     assert fit.loglik == pytest.approx(case.oracle.loglik(case.params, case.series, init), abs=1e-9)
     assert_allclose(fit.volatility, np.r_[held_back, np.sqrt(h)], rtol=1e-12)
     assert_allclose(fit.residuals, np.r_[held_back, e], rtol=1e-12)
@@ -70,31 +69,42 @@ def test_long_run_properties_equal_the_oracle(case):
     _, variance, law = case.oracle
     persistence = variance.persistence(case.params, law)
     assert fit.persistence == pytest.approx(persistence, rel=1e-10)
-    assert persistence**fit.half_life == pytest.approx(0.5, rel=1e-9)
+    if 0 < persistence < 1:
+        assert persistence**fit.half_life == pytest.approx(0.5, rel=1e-9)
+    else:
+        assert fit.half_life == (np.inf if persistence else 0.0)
     long_run = variance.long_run(case.params, law)
     assert fit.unconditional_volatility**2 == pytest.approx(long_run, rel=1e-10)
 
 
-@every_case
-@every_start_up
+@every_case_and_start_up
 def test_derivatives_equal_finite_differences(case, init):
     found = on_engine(SimdEngine(), case, init)
-    expected = differentiate(lambda p: case.oracle.terms(p, case.series, init), case.params)
+    expected = differentiate(
+        lambda p: case.oracle.terms(case.params | p, case.series, init), case.free
+    )
     assert_gradients_close(found.gradient, expected.gradient, expected.scores, 1e-7)
     assert_matrices_close(found.scores, expected.scores, 1e-7)
     assert_matrices_close(found.hessian, expected.hessian, 1e-5)
 
 
-@every_case
-@every_start_up
+@every_case_and_start_up
 def test_covariances_follow_from_the_derivatives(case, init):
     fit = jv.filter(case.series, case.text, case.params, init=init, engine="simd")
-    derivatives = on_engine(SimdEngine(), case, init)
+    # Away from a maximum, a Hessian depends on the coordinates unless they are related affinely.
+    (scale,) = prepared(case, case.series, standardise=case.oracle.mean.scalable).scale
+    derivatives = on_engine(SimdEngine(), case, init, scale)
+    jacobian = case.oracle.rescaling_jacobian(case.oracle.rescale(case.free, 1 / scale), scale)
     for kind in KINDS:
-        assert_matrices_close(fit.cov(kind), derivatives.covariance(kind), 1e-9)
+        found = fit.cov(kind).loc[list(case.free), list(case.free)]
+        if kind == "opg" or np.linalg.eigvalsh(derivatives.hessian).max() < 0:
+            assert_matrices_close(found, jacobian @ derivatives.covariance(kind) @ jacobian.T, 1e-9)
+        else:
+            assert found.isna().all(axis=None)
 
 
-@start_ups_in_turn(first=0)
+# The models alternate between this test and the next, both of which compile on XLA.
+@start_ups_in_turn(first=0, only=lambda position, _: position < 3 or position % 2)
 def test_xla_equals_simd(case, init):
     found, expected = on_engine(XlaEngine(), case, init), on_engine(SimdEngine(), case, init)
     assert found.value == pytest.approx(expected.value, abs=1e-9)
@@ -103,17 +113,17 @@ def test_xla_equals_simd(case, init):
     assert_matrices_close(found.scores, expected.scores, 1e-10)
 
 
-@start_ups_in_turn(first=1)
+@start_ups_in_turn(first=1, only=lambda position, _: position < 3 or not position % 2)
 def test_jax_hessian_of_loglik_equals_simd(case, init):
     def loglik(point, y):
-        return jv.loglik(case.text, point, y, init=init)
+        return jv.loglik(case.text, dict(zip(case.free, point, strict=True)), y, init=init)
 
     def gradient(point, y):
         value, slope = jax.value_and_grad(loglik)(point, y)
         return slope, (value, slope)
 
     # Forward over reverse is `jax.hessian`; written out, it yields the lower orders as well.
-    point = np.array(list(case.params.values()))
+    point = np.array(list(case.free.values()))
     hessian, (value, slope) = in_double_precision(
         jax.jacfwd(gradient, has_aux=True), point, case.series
     )

@@ -8,6 +8,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import jaxvol as jv
+from jaxvol.models.registry import TERMS
 
 parse = jv.Model.parse
 
@@ -16,14 +17,21 @@ def orders(least):
     return st.integers(least, 12) | st.lists(st.integers(1, 400), min_size=least, unique=True)
 
 
-variances = st.builds(jv.ARCH, orders(1)) | st.one_of(
-    st.builds(kind, orders(1), orders(0)) for kind in (jv.GARCH, jv.GJR, jv.EGARCH)
+LAGGED = (jv.GARCH, jv.GJR, jv.EGARCH, jv.APARCH, jv.TGARCH, jv.AVGARCH, jv.NAGARCH, jv.NARCH)
+variances = st.one_of(
+    st.builds(jv.ARCH, orders(1)),
+    st.builds(jv.IGARCH, orders(1), orders(1)),
+    *(st.builds(kind, orders(1), orders(0)) for kind in LAGGED),
+    *map(st.builds, (jv.ConstantVariance, jv.Hentschel, jv.ComponentGARCH, jv.FIGARCH)),
 )
-means = st.builds(jv.ARMA, orders(0), intercept=st.booleans())
-models = st.builds(jv.Model, variances, means, st.sampled_from([jv.Normal(), jv.StudentT()]))
+forms = st.sampled_from([None, "var", "vol", "log"])
+means = st.builds(jv.ARMA, orders(0), orders(0), intercept=st.booleans(), in_mean=forms)
+laws = st.sampled_from([term.build() for term in TERMS.values() if term.slot == "law"])
+models = st.builds(jv.Model, variances, means, laws)
 
 # Random characters seldom get past the first check, so text is also built from the grammar's own.
 TOKENS = [*"()[],+-. 012", "garch", "gjr(", "ar(", "arma(", "arch([", "t", "zero", "9" * 12, "٣"]
+TOKENS += ["inmean(", "log", "igarch(", "hentschel", "figarch", "nmix("]
 near_misses = st.lists(st.sampled_from(TOKENS), max_size=12).map("".join)
 
 
@@ -70,6 +78,9 @@ def test_any_text_gives_a_model_or_a_value_error(text):
         ("zero", "zero+garch(1,1)+normal"),
         ("ar(0)", "const+garch(1,1)+normal"),
         ("arma(2,0)", "ar(2)+garch(1,1)+normal"),
+        ("arma", "arma(1,1)+garch(1,1)+normal"),
+        ("arma(0,[2,1])+zero", "zero+arma(0,2)+garch(1,1)+normal"),
+        ("InMean( LOG )+aparch", "const+inmean(log)+aparch(1,1)+normal"),
         ("ar([2,1])+const", "ar(2)+garch(1,1)+normal"),
         ("ar([10,1,8])+garch(2,[2])", "ar([1,8,10])+garch(2,[2])+normal"),
     ],
@@ -91,6 +102,9 @@ def test_p_counts_shocks_and_q_counts_variances():
         ("garch+nromal", "normal"),
         ("Student-t", "t"),
         ("constant", "const"),
+        ("hentchel", "hentschel"),
+        ("csGARCH", "cgarch"),
+        ("archm", "inmean"),
     ],
 )
 def test_a_typo_gets_the_nearest_name(typo, meant):
@@ -113,6 +127,10 @@ def test_a_stray_letter_gets_the_name_meant(name, place):
         ("zero+const", "both set"),
         ("t+normal", "both set the law"),
         ("garch(1,1,1)", r"Write garch\(p,q\)"),
+        ("inmean(var)+inmean(log)", "both set the in-mean term"),
+        ("inmean(sd)", "'var'.*'vol'.*'log'"),
+        ("igarch(1,0)", "q must be at least 1"),
+        ("hentschel(2,1)", "wrong number of arguments"),
         ("t(5)", "wrong number of arguments"),
         ("garch(0,1)", "p must be at least 1"),
         ("garch(1,-1)", "q must be at least 0"),
@@ -129,7 +147,7 @@ def test_malformed_text_is_explained(text, message):
         parse(text)
 
 
-@pytest.mark.parametrize("template", ["{}", "garch({},1)", "ar([{}])"])
+@pytest.mark.parametrize("template", ["{}", "garch({},1)", "ar([{}])", "inmean({})"])
 def test_nothing_is_evaluated(template, capsys):
     for expression in ("print(7) or 1", "2*1"):
         with pytest.raises(ValueError, match="model"):

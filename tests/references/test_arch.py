@@ -28,6 +28,8 @@ MODELS = [
     "const+gjr(1,0)+t",
     "zero+egarch(1,2)+normal",
     "ar(2)+egarch(2,1)+normal",
+    "const+aparch(1,1)+t",
+    "zero+aparch(2,1)+normal",
 ]
 
 

@@ -1,5 +1,7 @@
 """Real, ragged, dirty series: nearly all converge, and to a maximum as high as that of `arch`."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,6 +35,11 @@ def stocks(data_dir):
 @pytest.fixture(scope="module")
 def currencies(data_dir):
     return read(data_dir / "universe_fx_ecb.csv.gz")
+
+
+@pytest.fixture(scope="module")
+def fit_to_a_few(stocks):
+    return cache(lambda variance: jv.fit(stocks.iloc[:, ::40], f"{variance}+t"))
 
 
 def far_below_arch(returns, text):
@@ -69,3 +76,18 @@ def test_floating_currencies_converge_and_pegs_get_a_status(currencies, text):
 def test_currencies_are_not_below_arch(currencies):
     # The Estonian kroon never moved, so it has no likelihood.
     assert far_below_arch(currencies.drop(columns="EEK"), "garch(1,1)") == {}
+
+
+@pytest.mark.parametrize(
+    ("larger", "smaller"),
+    [
+        *(("hentschel", name) for name in ("garch", "gjr", "tgarch", "avgarch", "nagarch")),
+        *(("hentschel", name) for name in ("narch", "aparch")),
+        ("avgarch", "tgarch"),
+        ("aparch", "tgarch"),
+    ],
+)
+def test_a_model_does_not_end_below_one_that_it_nests(fit_to_a_few, larger, smaller):
+    large, small = fit_to_a_few(larger), fit_to_a_few(smaller)
+    assert large.converged.all(), large.status
+    assert (large.loglik >= small.loglik - 0.01).all(), large.loglik - small.loglik
