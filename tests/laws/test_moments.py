@@ -12,6 +12,7 @@ from scipy import special
 from jaxvol.models import BetaT, GeneralisedBetaT, SkewT, StudentT
 from jaxvol_kernels import Pointwise
 from tests.laws.examples import USUAL, every_example
+from tests.oracles import laws as oracles
 from tests.oracles.laws import expectation
 
 POWER, EDGE = 1.3, 0.4
@@ -120,3 +121,17 @@ def test_vector_engine_derivatives_equal_those_of_jax(example):
         curvature, lower = jax.jit(jax.jacfwd(slope, has_aux=True))(point)
     for found, wanted in zip((value, gradient, hessian), (*lower, curvature), strict=True):
         assert_allclose(found[0], np.asarray(wanted), rtol=1e-8, atol=1e-10)
+
+
+def test_quadrature_follows_the_precision_in_force():
+    """The jitted functions are kept alive, and with them whatever JAX has cached."""
+    functions = []
+    for double in (True, False, True):
+        with jax.enable_x64(double):
+            functions.append(
+                jax.jit(lambda x: SkewT().downside_variance({"eta": 5.0, "lambda": x}))
+            )
+            share = functions[-1](-0.3)
+            assert share.dtype == (np.float64 if double else np.float32)
+        expected = oracles.SkewT().downside_variance({"eta": 5.0, "lambda": -0.3})
+        assert float(share) == pytest.approx(expected, abs=1e-12 if double else 1e-5)

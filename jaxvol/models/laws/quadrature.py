@@ -64,4 +64,5 @@ def over_unit_interval_from_corner(function: Integrand) -> Scalar:
 
 
 def _weighted_sum(function: Integrand, nodes: Floats, weights: Floats) -> Scalar:
-    return jnp.sum(function(jnp.asarray(nodes)) * weights)
+    # JAX remembers the precision in which it first saw an array, so each trace gets its own.
+    return jnp.sum(function(jnp.asarray(nodes.copy())) * weights.copy())
