@@ -11,14 +11,14 @@ from jaxvol.models.parameters import Scalar
 Integrand = Callable[[Scalar], Scalar]
 
 # With t = exp(sinh u), even steps in u suit a corner at 0 and any tail from normal to t.
-_STEP = 1 / 12
-_U = _STEP * np.arange(-50, 55)
+_STEP = 1 / 16
+_U = _STEP * np.arange(-66, 73)
 _HALF_LINE = np.exp(np.sinh(_U))
 _HALF_LINE_WEIGHTS = _STEP * np.cosh(_U) * _HALF_LINE
 FARTHEST = float(_HALF_LINE[-1])
 
 # The same steps continued, to where t itself would overflow.
-_FURTHER_U = _STEP * np.arange(55, 115)
+_FURTHER_U = _STEP * np.arange(73, 153)
 _LOG_RATIOS = np.sinh(_FURTHER_U) - np.sinh(_U[-1])
 _FURTHER_WEIGHTS = _STEP * np.cosh(_FURTHER_U)
 
