@@ -42,16 +42,15 @@ def rescaled(model: Model, params: Floats, scale: Floats) -> Floats:
     )
 
 
-def embedded(
-    small: Model, large: Model, embed: Callable[[Params], Params], params: Floats
-) -> Floats:
-    """Return a special case's parameters as those of the larger model."""
+def embedded(large: Model, case: int, params: Floats) -> Floats:
+    """Return the parameters of a model's special case, by its position, as the model's own."""
+    small, embed = large.special_cases()[case]
 
     def formula(named: Params) -> list[Any]:
         derived = {parameter.name: 0.0 for parameter in large.parameters if parameter.derived}
         return _listed(large, {**derived, **named, **embed(named)})
 
-    return evaluate(small, large, formula, params)
+    return evaluate(small, (large, case), formula, params)
 
 
 def variance_property(model: Model, name: str, params: Floats) -> Floats:

@@ -62,14 +62,12 @@ def _search(
 ) -> Solution:
     """`fitted` keeps the standardised estimates of special cases, which several models share."""
     nested = []
-    for smaller, embed in problem.model.special_cases():
+    for case, (smaller, _) in enumerate(problem.model.special_cases()):
         if smaller not in fitted:
             inner = problem.of_model(smaller)
             point = _search(inner, solver, fitted).point
             fitted[smaller] = inner.space.standardised(point, inner.panel.constants).value
-        nested.append(
-            starting_at(problem, embedded(smaller, problem.model, embed, fitted[smaller]))
-        )
+        nested.append(starting_at(problem, embedded(problem.model, case, fitted[smaller])))
 
     # A special case with fat tails of its own has been through the regions already.
     explored = any(case.part.parameters for case in problem.model.dist.special_cases())

@@ -63,7 +63,7 @@ class SimdEngine:
 @lru_cache(maxsize=512)
 def require_support(recursion: Recursion, signature: Signature) -> None:
     """Raise `UnsupportedOperationError` if this engine cannot run the recursion."""
-    build_program(recursion, signature, None)
+    build_program(recursion, signature, Order.GRADIENT)
 
 
 def lanes_for(target: Target, order: Order | None) -> int:

@@ -140,7 +140,7 @@ def test_a_new_shape_never_recompiles_simd():
 
 
 def test_xla_buckets_shapes():
-    shapes = [(1, 5), (3, 900), (4, 17), (5, 100), (64, 1000), (20, 1100), (31, 1500)]
+    shapes = [(1, 50), (3, 900), (4, 170), (5, 100), (64, 1000), (20, 1100), (31, 1500)]
     assert traces_after_each(XlaEngine(threads=1), shapes) == [1, 1, 1, 2, 2, 3, 3]
 
 

@@ -93,6 +93,9 @@ class Expressions:
         if node.op == "select":
             flags = self._flags.get(node.args[0]) or code.compare("une", args[0], 0.0)
             return code.select(flags, *args[1:])
+        if node.op == "masked":
+            mask = int(node.args[1].value or 0)
+            return code.from_bits(code.bitwise("and", code.to_bits(args[0]), mask))
         if node.op in C_LIBRARY:
             code.declarations.add(f"declare double @{node.op}(double)")
             calls = [f"call double @{node.op}(double {x})" for x in code.unpack(args[0])]

@@ -55,6 +55,9 @@ OPERATIONS = {
     "significand": Operation(lambda x: 2 * np.frexp(x)[0]),
     "exponent": Operation(lambda x: np.frexp(x)[1] - 1.0),
     "select": Operation(lambda condition, a, b: np.where(condition != 0, a, b)),
+    # JAX splits a double for extra precision by viewing its "bits" and keeping some, "masked".
+    "bits": Operation(lambda x: x),
+    "masked": Operation(lambda x, mask: (x.view(np.int64) & np.int64(mask)).view(np.float64)),
     # The sum over a table's entries, here of a term that is the same for each.
     "total": Operation(lambda term, size: term * size),
     # The first argument's value, with the derivatives of the second.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from fractions import Fraction
+from functools import reduce
 
 from jaxvol_kernels.symbolic.graph import Node
 from jaxvol_kernels.symbolic.operations import C_LIBRARY, COMPARISONS
@@ -87,6 +88,11 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "ge": lambda a, b: b.graph.apply("le", b, a),
     "is_finite": lambda x: _less(_abs(x), math.inf),
     "pow": _power,
+    "one_minus_square": lambda x: (-x + 1.0) * (x + 1.0),
+    "fmuladd": lambda a, b, c: a * b + c,
+    "polynomial": lambda x, *terms: reduce(lambda value, term: value * x + term, terms[::-1]),
+    "log2": lambda x: _log(x) * (1 / math.log(2)),
+    "exp2": lambda x: _exp(x * math.log(2)),
     "logistic": _logistic,
     "lgamma": _log_gamma,
     "select_n": _select_n,

@@ -1,7 +1,7 @@
 """Running a JAX function on expressions: an array becomes a NumPy array of nodes."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import jax
@@ -102,6 +102,8 @@ class _Interpreter:
 
     def _apply(self, equation: Any, args: list[Nodes]) -> list[Nodes]:
         name, params = equation.primitive.name, equation.params
+        if name == "bitcast_convert_type" or any(node.op == "bits" for node in flatten(args)):
+            return [elementwise(partial(_on_bits, equation), *args)]
         if name == "jit":
             return self.run(params["jaxpr"], args)
         if name == "custom_jvp_call":
@@ -183,6 +185,23 @@ def _scalar_rule(equation: Any) -> Callable[..., Node] | None:
     if kind == "b" and name in LOGICAL:
         return LOGICAL[name]
     return None if name == "div" and kind != "f" else ELEMENTWISE.get(name)
+
+
+def _on_bits(equation: Any, x: Node, *rest: Node) -> Node:
+    """Follow a double into its bits, through a constant mask, and back; and nowhere else."""
+    name, result = equation.primitive.name, equation.outvars[0].aval.dtype
+    if name == "bitcast_convert_type" and x.op == "bits" and result == np.float64:
+        return x.args[0]
+    if name == "bitcast_convert_type" and x.value is None and result == np.int64:
+        return x.graph.apply("bits", x)
+    if (
+        name == "and"
+        and x.op == "bits"
+        and rest[0].value is not None
+        and abs(rest[0].value) < 2**53
+    ):
+        return x.graph.apply("bits", x.graph.apply("masked", x.args[0], rest[0]))
+    raise UnsupportedOperationError("bitcast_convert_type")
 
 
 def _displacement(node: Node, frozen: Node) -> Node:
