@@ -4,9 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jaxvol.analysis.forecast import Forecast as Forecast
     from jaxvol.analysis.simulation import Simulation as Simulation
     from jaxvol.analysis.simulation import simulate as simulate
-    from jaxvol.analysis.forecast import Forecast as Forecast
     from jaxvol.api.comparison import Selection as Selection
     from jaxvol.api.comparison import lr_test as lr_test
     from jaxvol.api.comparison import select as select
