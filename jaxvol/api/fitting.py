@@ -17,6 +17,9 @@ from jaxvol.estimation.space import CONSTRAINT_SETTINGS, TARGET
 from jaxvol.estimation.units import require_right_units
 from jaxvol.models.model import Model, as_model
 
+# The Hessian's code grows with the square of this, and takes minutes to compile beyond it.
+_MOST_PARAMETERS = 80
+
 
 def fit(
     data: Any,
@@ -123,5 +126,10 @@ def _estimator(
 ) -> Estimator:
     require_choice("constraints", constraints, CONSTRAINT_SETTINGS)
     likelihood = checked_likelihood(model, init)
+    if len(model.parameters) > _MOST_PARAMETERS:
+        raise ValueError(
+            f"model has {len(model.parameters)} parameters, and the limit is {_MOST_PARAMETERS}. "
+            "Pick lags with a list, as in ar([1,5,22]), or use fewer regressors."
+        )
     require_right_units(model)
     return Estimator(likelihood, fixed, constraints, choose_engine(engine, threads, likelihood))

@@ -35,7 +35,7 @@ _REACH = 2.0
 # A law with a shape discounts those outliers.
 _SHAPED_REACH = 1.2
 # A chaotic climb this far above the edge of the stable region says that no stable fit will do.
-_STABILITY_REJECTED = 26.0
+_STABILITY_REJECTED = 24.0
 
 
 class _Found(NamedTuple):

@@ -142,3 +142,8 @@ def test_other_malformed_calls(message):
 def test_an_optimiser_that_was_not_called():
     with pytest.raises(TypeError, match=r"optax\.adam\(0\.01\)"):
         jv.fit(Y, solver=optax.adam)
+
+
+def test_a_model_too_large_to_compile_is_refused_at_once():
+    with pytest.raises(ValueError, match="304 parameters, and the limit is 80"):
+        jv.fit(TABLE, "ar(300)")
