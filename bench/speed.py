@@ -33,11 +33,11 @@ _LEGEND = f"""
 ms/series      warm wall time; jaxvol's is the median of its repeats
 ratio          that time over jaxvol's on the very same series
 cold s         a fresh process that imports the library and fits one series
-own loglik     the mean log-likelihood that the library reports
-common loglik  the mean at its estimates, by jv.filter with the backcast start-up
+own loglik     the median log-likelihood that the library reports
+common loglik  the median at its estimates, by jv.filter with the backcast start-up
 worse, better  the share of series whose common loglik is over {TOLERANCE} below or above jaxvol's
 
-Means are over the series for which every library's figures are finite. scivol gets demeaned
+Medians are over the series for which every library's figures are finite. scivol gets demeaned
 returns, so its worse and better are against a jaxvol fit with mu fixed at the sample mean. It also
 maximises under a start-up rule of its own, which costs it a little in the common likelihood."""
 
@@ -97,8 +97,8 @@ def _compare(name: str, returns: pd.DataFrame, cores: int, repeats: int) -> dict
         np.save(path := Path(folder, "returns.npy"), series[0])
         for library, row in rows.items():
             row["cold s"] = run_module("bench.libraries", library, name, path).seconds
-            row["own loglik"] = own[library][finite].mean()
-            row["common loglik"] = common[library][finite].mean()
+            row["own loglik"] = np.median(own[library][finite])
+            row["common loglik"] = np.median(common[library][finite])
     return rows
 
 

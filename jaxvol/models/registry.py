@@ -1,6 +1,7 @@
 """The terms of model text."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from jaxvol.models.laws.beta import BetaT, GeneralisedBetaT
@@ -26,6 +27,12 @@ class Term(NamedTuple):
     build: Callable[..., Any]
 
 
+def _first_order(build: Callable[[], Any], p: object = 1, q: object = 1) -> Any:
+    if (p, q) != (1, 1):
+        raise ValueError(f"{build()} has only the order (1,1).")
+    return build()
+
+
 TERMS = {
     term.usage.partition("(")[0]: term
     for term in (
@@ -45,9 +52,9 @@ TERMS = {
         Term("variance", "avgarch(p,q)", AVGARCH),
         Term("variance", "nagarch(p,q)", NAGARCH),
         Term("variance", "narch(p,q)", NARCH),
-        Term("variance", "hentschel", Hentschel),
-        Term("variance", "cgarch", ComponentGARCH),
-        Term("variance", "figarch", FIGARCH),
+        Term("variance", "hentschel(1,1)", partial(_first_order, Hentschel)),
+        Term("variance", "cgarch(1,1)", partial(_first_order, ComponentGARCH)),
+        Term("variance", "figarch(1,1)", partial(_first_order, FIGARCH)),
         Term("law", "normal", Normal),
         Term("law", "t", StudentT),
         Term("law", "skewt", SkewT),

@@ -130,7 +130,7 @@ def test_a_stray_letter_gets_the_name_meant(name, place):
         ("inmean(var)+inmean(log)", "both set the in-mean term"),
         ("inmean(sd)", "'var'.*'vol'.*'log'"),
         ("igarch(1,0)", "q must be at least 1"),
-        ("hentschel(2,1)", "wrong number of arguments"),
+        ("hentschel(2,1)", "hentschel has only the order"),
         ("t(5)", "wrong number of arguments"),
         ("garch(0,1)", "p must be at least 1"),
         ("garch(1,-1)", "q must be at least 0"),
