@@ -1,0 +1,252 @@
+"""Generalised Pareto tails, fitted by maximum likelihood to many series at once."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvol.analysis.threshold import LEAST_EXCESSES, Excesses, Search, rank, steadiest
+from jaxvol.estimation.status import Status, Statuses
+from jaxvol_kernels import Engine, Order, Scalars, Stage
+from jaxvol_kernels.panel import Flags, Floats, Indices
+
+_CELLS_A_CHUNK = 250_000
+# The search runs on log1p(theta), with theta = shape / scale in units of the greatest excess.
+_LOWEST, _HIGHEST = -20.0, 200.0
+_MOST_STEPS = 100
+# The last Newton step is taken too, which leaves an error near its square.
+_LAST_STEP = 1e-4
+# Nearer to 0 than this, the derivatives of log1p(z) / z cancel, and its series takes over.
+_NEAR_ZERO = 1e-3
+_TERMS = 5
+
+
+class Tails(NamedTuple):
+    """One fitted tail a series: `k` of its `nobs` losses lie above `threshold`.
+
+    A probability `p` is a scalar, which gives one value a series, or is series x m (or 1 x m).
+    """
+
+    shape: Floats
+    scale: Floats
+    threshold: Floats
+    k: Indices
+    nobs: Indices
+    status: Statuses
+
+    def quantile(self, p: float | Floats) -> Floats:
+        """Return the loss that is exceeded with probability p."""
+        shape, scale, threshold, share = self._against(p)
+        with np.errstate(all="ignore"):
+            depth = np.log(share / p)
+            return threshold + scale * np.where(shape == 0, depth, np.expm1(shape * depth) / shape)
+
+    def tail_mean(self, p: float | Floats) -> Floats:
+        """Return the mean of the losses beyond `quantile(p)`."""
+        shape, scale, threshold, _ = self._against(p)
+        with np.errstate(all="ignore"):
+            mean = threshold + (self.quantile(p) - threshold + scale) / (1 - shape)
+        return np.where(shape >= 1, np.inf, mean)
+
+    def covers(self, p: float | Floats) -> Flags:
+        """Return whether `quantile(p)` lies in the fitted tail, which it never does without one."""
+        return p <= self._against(p)[3]
+
+    def _against(self, p: float | Floats) -> list[Floats]:
+        share = np.where(np.isnan(self.shape), np.nan, self.k / np.maximum(self.nobs, 1))
+        values = [self.shape, self.scale, self.threshold, share]
+        return [each[:, None] for each in values] if np.ndim(p) else values
+
+
+def fit_tails(
+    losses: Floats,
+    engine: Engine,
+    *,
+    k: int | Indices | None = None,
+    threshold: float | Floats | None = None,
+    search: Search | None = None,
+) -> Tails:
+    """Fit the largest losses (series x time): `k` of them, those over `threshold`, or by `search`.
+
+    Losses that tie with the threshold do not count, so fewer than `k` may be fitted.
+    """
+    count, search = len(losses), search or Search()
+    kinds = (np.float64, np.float64, np.float64, np.int64, np.int64, np.int8)
+    tails = Tails._make(np.empty(count, kind) for kind in kinds)
+    for series, ranked, nobs, status in _ranked_chunks(losses):
+        if threshold is not None:
+            excesses = Excesses.over(ranked, np.broadcast_to(threshold, count)[series])
+        else:
+            if k is None:
+                least, most = search.limits(nobs)
+                shapes = _path(ranked, np.where(least <= most, most, 0), engine)[0]
+                sizes = steadiest(shapes, least, search.exponent)
+            else:
+                sizes = np.broadcast_to(k, count)[series]
+            sizes = np.where(sizes < nobs, sizes, 0)
+            excesses = Excesses.largest(ranked[:, : sizes.max() + 1], np.arange(len(nobs)), sizes)
+        tails.shape[series], tails.scale[series], ended = _fit(excesses, engine)
+        tails.threshold[series] = np.where(ended <= Status.BOUNDARY, excesses.threshold, np.nan)
+        tails.k[series], tails.nobs[series] = excesses.k, nobs
+        tails.status[series] = np.where(status == Status.CONVERGED, ended, status)
+    return tails
+
+
+def tail_errors(losses: Floats, tails: Tails, engine: Engine) -> Floats:
+    """Return the standard errors of shape and scale (series x 2), from the Hessian."""
+    errors = np.full((len(losses), 2), np.nan)
+    for series, ranked, _, _ in _ranked_chunks(losses):
+        excesses = Excesses.over(ranked, tails.threshold[series])
+        errors[series] = _errors(excesses, tails.shape[series], tails.scale[series], engine)
+    return errors
+
+
+def shape_paths(losses: Floats, most: Indices, engine: Engine) -> Floats:
+    """Return the shape, its standard error and the threshold, each series x k from 0 to `most`."""
+    paths = np.full((3, len(losses), most.max(initial=0) + 1), np.nan)
+    for series, ranked, _, _ in _ranked_chunks(losses):
+        path = _path(ranked, most[series], engine, in_full=True)
+        paths[:, series, : path.shape[2]] = path
+    return paths
+
+
+def _ranked_chunks(losses: Floats) -> Iterator[tuple[slice, Floats, Indices, Statuses]]:
+    """Yield a few series' losses in descending order, or NaN with a status that says why."""
+    size = max(_CELLS_A_CHUNK // max(losses.shape[1], 1), 1)
+    for first in range(0, len(losses), size):
+        series = slice(first, first + size)
+        ranked = rank(losses[series], losses.shape[1] + 1)
+        nobs = (~np.isnan(ranked)).sum(axis=1)
+        level = ranked[:, 0] == ranked[np.arange(len(nobs)), nobs - 1]
+        faults = [np.isinf(ranked).any(axis=1), nobs < LEAST_EXCESSES, level]
+        status = np.select(faults, [Status.NON_FINITE, Status.TOO_SHORT, Status.CONSTANT])
+        ranked[status != Status.CONVERGED] = np.nan
+        yield series, ranked, nobs, status.astype(np.int8)
+
+
+def _path(ranked: Floats, most: Indices, engine: Engine, *, in_full: bool = False) -> Floats:
+    sizes = np.arange(most.max(initial=0) + 1)
+    wanted = (sizes >= LEAST_EXCESSES) & (sizes <= most[:, None]) & ~np.isnan(ranked[:, :1])
+    excesses = Excesses.largest(ranked[:, : len(sizes)], *np.nonzero(wanted))
+    shape, scale, _ = _fit(excesses, engine)
+    path = np.full((3 if in_full else 1, *wanted.shape), np.nan)
+    path[0, wanted] = shape
+    if in_full:
+        path[1, wanted] = _errors(excesses, shape, scale, engine)[:, 0]
+        path[2, wanted] = excesses.threshold
+    return path
+
+
+def _fit(excesses: Excesses, engine: Engine) -> tuple[Floats, Floats, Statuses]:
+    """Return the shape, scale and status of each set."""
+    shapes, scales = np.full((2, len(excesses.k)), np.nan)
+    statuses = np.full(len(excesses.k), Status.TOO_SHORT, np.int8)
+    enough = np.flatnonzero(excesses.k >= LEAST_EXCESSES)
+    if not len(enough):
+        return shapes, scales, statuses
+    excesses = excesses.take(enough)
+    with np.errstate(all="ignore"):
+        point = _summit(excesses, engine)
+        best_scale, panel = _Profile(of_scale=True), excesses.panel()
+        scale = engine.totals(best_scale, point[:, None], panel, Order.VALUE).value
+        shape = scale * np.expm1(point)
+        # With a shape of -1 the best law is uniform up to the greatest excess, of likelihood 1.
+        uniform = (shape <= -1) | (np.log(scale) + shape + 1 >= 0)
+        shapes[enough] = np.where(uniform, -1.0, shape)
+        scales[enough] = np.where(uniform, 1.0, scale) * excesses.span
+    statuses[enough] = np.select([np.isnan(shape), uniform], [Status.FAILED, Status.BOUNDARY])
+    return shapes, scales, statuses
+
+
+def _summit(excesses: Excesses, engine: Engine) -> Floats:
+    """Maximise the profile by Newton's method inside a shrinking bracket. NaN is a failure."""
+    mean, weighted = excesses.weighted_moments()
+    theta = (mean - 4 * weighted) / (2 * mean * weighted)
+    point = np.log1p(np.fmin(np.fmax(theta, 1 / excesses.k - 1), 1e6))
+    found, searching = np.full(len(point), np.nan), np.arange(len(point))
+    low, high = np.full(len(point), -np.inf), np.full(len(point), np.inf)
+    panel = excesses.panel()
+    for _ in range(_MOST_STEPS):
+        totals = engine.totals(_Profile(), point[:, None], panel, Order.HESSIAN)
+        slope, curvature = totals.gradient[:, 0], totals.hessian[:, 0, 0]
+        low, high = np.where(slope > 0, point, low), np.where(slope < 0, point, high)
+        reach = 1 + np.abs(point) / 4
+        step = np.clip(np.where(curvature < 0, -slope / curvature, slope * np.inf), -reach, reach)
+        point = point + step
+        settled = np.abs(step) < _LAST_STEP
+        point = np.where(~settled & ((point <= low) | (point >= high)), (low + high) / 2, point)
+        settled |= point <= _LOWEST
+        found[searching[settled]] = point[settled]
+        left = np.flatnonzero(~settled & (point < _HIGHEST))
+        if not len(left):
+            break
+        searching, panel = searching[left], panel.take(left)
+        point, low, high = point[left], low[left], high[left]
+    return found
+
+
+def _errors(excesses: Excesses, shape: Floats, scale: Floats, engine: Engine) -> Floats:
+    errors, inside = np.full((len(shape), 2), np.nan), np.flatnonzero(shape > -1)
+    if len(inside):
+        excesses, scale = excesses.take(inside), scale[inside]
+        params = np.column_stack([shape[inside], np.log(scale / excesses.span)])
+        hessian = engine.totals(_Likelihood(), params, excesses.panel(), Order.HESSIAN).hessian
+        first, cross, second = hessian[:, 0, 0], hessian[:, 0, 1], hessian[:, 1, 1]
+        with np.errstate(all="ignore"):
+            roots = np.sqrt(np.array([second, first]) / (cross**2 - first * second))
+        errors[inside] = np.column_stack([roots[0], roots[1] * scale])
+    return errors
+
+
+@dataclass(frozen=True)
+class _Profile:
+    """The mean log-likelihood at the best scale for log1p(theta), or else that scale."""
+
+    of_scale: bool = False
+
+    def stages(self) -> tuple[Stage, ...]:
+        return Stage(self._start, self._add), Stage(self._finish, self._report, limit=1)
+
+    def _start(self, params: Scalars, constants: Scalars, _: None) -> tuple[Any, Any]:
+        context = jnp.exp(params[0]) - 1, constants[0], 1 / constants[1]
+        return context, (0.0, (0.0,) * _TERMS)
+
+    def _add(self, context: Any, sums: Any, row: Scalars) -> tuple[Any, Scalars]:
+        theta, threshold, per_span = context
+        excess = (row[0] - threshold) * per_span
+        powers = tuple(total + excess**n for n, total in enumerate(sums[1], 1))
+        return (sums[0] + jnp.log1p(theta * excess), powers), ()
+
+    def _finish(self, params: Scalars, constants: Scalars, sums: Any) -> tuple[Any, Any]:
+        theta = jnp.exp(params[0]) - 1
+        near = abs(theta) < _NEAR_ZERO
+        small, large = jnp.where(near, theta, 0.0), jnp.where(near, 1.0, theta)
+        series = sum((-small) ** n * total / (n + 1) for n, total in enumerate(sums[1]))
+        scale = jnp.where(near, series, sums[0] / large) / constants[2]
+        return scale if self.of_scale else -jnp.log(scale) - theta * scale - 1, ()
+
+    def _report(self, value: Any, state: Any, row: Scalars) -> tuple[Any, Scalars]:
+        return state, (value,)
+
+
+@dataclass(frozen=True)
+class _Likelihood:
+    """The log-likelihood in the shape and the log of the scale."""
+
+    def stages(self) -> tuple[Stage, ...]:
+        return (Stage(self._start, self._step),)
+
+    def _start(self, params: Scalars, constants: Scalars, _: None) -> tuple[Any, Any]:
+        return (*params, constants[0], jnp.exp(-params[1]) / constants[1]), ()
+
+    def _step(self, context: Any, state: Any, row: Scalars) -> tuple[Any, Scalars]:
+        shape, log_scale, threshold, per_scale = context
+        excess = (row[0] - threshold) * per_scale
+        z = shape * excess
+        near = abs(z) < _NEAR_ZERO
+        small, large = jnp.where(near, z, 0.0), jnp.where(near, 1.0, z)
+        series = sum((-small) ** n / (n + 1) for n in range(_TERMS))
+        ratio = jnp.where(near, series, jnp.log1p(large) / large)
+        return state, (-log_scale - (1 + shape) * excess * ratio,)
