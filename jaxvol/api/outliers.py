@@ -1,0 +1,64 @@
+"""Limiting the size of returns before a fit."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.arguments import require_count
+from jaxvol.estimation.tables import as_table, numbers_in
+from jaxvol_kernels.panel import Floats
+
+
+def clip_outliers(data: Any, sd: float = 3.0, *, train_size: int | None = None) -> Any:
+    """Return a copy with each series clipped at `sd` standard deviations about its mean.
+
+    Labels and shape are kept, and an array stays an array. NaNs and infinities stay as they are,
+    and count towards neither moment. A series with no spread to measure is left alone.
+
+    Args:
+        data: Returns, with time down the rows.
+        sd: The limit, in sample standard deviations.
+        train_size: Take the mean and standard deviation from only this many first rows, so that
+            a test period does not leak into them. Every row is clipped all the same.
+
+    >>> clip_outliers([-1.0, 0.0, 1.0, 9.0], sd=2, train_size=3)
+    array([-1.,  0.,  1.,  2.])
+    """
+    if isinstance(sd, bool) or not isinstance(sd, Real):
+        raise TypeError(f"sd must be a number of standard deviations, such as 3, not {sd!r}.")
+    if not float(sd) > 0:
+        raise ValueError(f"sd must be above 0 (3 clips at three standard deviations), not {sd}.")
+    table = as_table(data)
+    if train_size is not None and require_count("train_size", train_size, least=2) > len(table):
+        raise ValueError(
+            f"train_size is {train_size:,}, but data has {len(table):,} rows. "
+            "Leave it out to use them all."
+        )
+    values = numbers_in("data", table.to_frame() if isinstance(table, pd.Series) else table)
+    lower, upper = _limits(values[:train_size], float(sd))
+    clipped = np.where(np.isinf(values), values, np.clip(values, lower, upper))
+    return _like(data, table, clipped.reshape(table.shape))
+
+
+def _limits(values: Floats, sd: float) -> tuple[Floats, Floats]:
+    finite = np.isfinite(values)
+    counts = np.count_nonzero(finite, axis=0)
+    highest = np.max(values, axis=0, where=finite, initial=-np.inf)
+    varies = highest > np.min(values, axis=0, where=finite, initial=np.inf)
+    with np.errstate(all="ignore"):
+        mean = np.sum(values, axis=0, where=finite) / counts
+        reach = sd * np.sqrt(np.sum((values - mean) ** 2, axis=0, where=finite) / (counts - 1))
+        return np.where(varies, mean - reach, -np.inf), np.where(varies, mean + reach, np.inf)
+
+
+def _like(data: Any, table: pd.DataFrame | pd.Series, values: Floats) -> Any:
+    if isinstance(data, np.ma.MaskedArray):
+        return np.ma.MaskedArray(values, np.ma.getmaskarray(data).copy())
+    if isinstance(data, pd.Series):
+        return pd.Series(values, data.index, name=data.name)
+    if isinstance(table, pd.DataFrame) and isinstance(data, pd.DataFrame | Mapping):
+        return pd.DataFrame(values, table.index, table.columns)
+    return values
