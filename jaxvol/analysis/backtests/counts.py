@@ -1,0 +1,96 @@
+"""Tests that need only counts of violations."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxvol.analysis.backtests.hits import Hits
+from jaxvol.analysis.contests import row_chunks
+from jaxvol_kernels.panel import Floats, Indices
+
+# The 95% point of the chi-square law with one degree of freedom.
+_CRITICAL = 3.841458820694124
+# The Basel zones begin where the binomial distribution function reaches these.
+_YELLOW, _RED = 0.95, 0.9999
+# Counts whose probabilities differ by no more than rounding are equally likely.
+_EQUALLY_LIKELY = 1 + 1e-7
+
+
+def kupiec(violations: Any, nobs: Any, level: float) -> Floats:
+    """Return the likelihood ratio of the observed rate against `level`."""
+    calm = nobs - violations
+    claimed = violations * np.log(level) + calm * np.log1p(-level)
+    return np.maximum(2 * (_best_loglik(violations, calm) - claimed), 0.0)
+
+
+def independence(hits: Hits) -> Floats:
+    """Return Christoffersen's likelihood ratio of a Markov chain against independence."""
+    violations, again = hits.total(), hits.repeats(1)[1].total()
+    onsets = violations - hits.where(hits.day == 0).total() - again
+    endings = violations - hits.where(hits.day == hits.nobs[hits.owner] - 1).total() - again
+    calm = np.maximum(hits.nobs - 1, 0) - onsets - endings - again
+    chain = _best_loglik(onsets, calm) + _best_loglik(again, endings)
+    return np.maximum(2 * (chain - _best_loglik(onsets + again, calm + endings)), 0.0)
+
+
+def acceptance_range(nobs: Indices, level: float) -> tuple[Indices, Indices]:
+    """Return the fewest and the most violations that Kupiec's test accepts at 5%."""
+    lengths, places = np.unique(nobs, return_inverse=True)
+    ends = np.empty((2, len(lengths)), np.int64)
+    for place, length in enumerate(lengths):
+        accepted = np.flatnonzero(kupiec(np.arange(length + 1), length, level) <= _CRITICAL)
+        ends[:, place] = accepted[0], accepted[-1]
+    return ends[0, places], ends[1, places]
+
+
+def traffic_light(violations: Indices, nobs: Indices, level: float) -> NDArray[np.object_]:
+    """Return the Basel zone of each count, or None where there are no days."""
+    from scipy.special import bdtr
+
+    # In a very short sample even a count of 0 reaches the yellow zone's probability.
+    probability = np.where(violations > 0, bdtr(violations, nobs, level), 0.0)
+    zones = np.array(["green", "yellow", "red", None], dtype=object)
+    return zones[np.where(nobs > 0, np.digitize(probability, [_YELLOW, _RED]), -1)]
+
+
+def coverage_table(returns: Floats, lower: Floats, upper: Floats, level: float) -> dict[str, Any]:
+    """Count the returns outside intervals of coverage `level`, whose ends may be infinite."""
+    nobs, below, above = np.zeros((3, len(returns)), np.int64)
+    for rows in row_chunks(*returns.shape):
+        values, low, high = returns[rows], lower[rows], upper[rows]
+        known = ~(np.isnan(values) | np.isnan(low) | np.isnan(high))
+        known &= ~(known & (np.isinf(values) | (low > high))).any(axis=1, keepdims=True)
+        nobs[rows] = known.sum(axis=1)
+        below[rows] = (known & (values < low)).sum(axis=1)
+        above[rows] = (known & (values > high)).sum(axis=1)
+    misses = below + above
+    return {
+        "nobs": nobs,
+        "misses": misses,
+        "below": below,
+        "above": above,
+        "rate": misses / np.where(nobs > 0, nobs, np.nan),
+        "pvalue": _binomial_pvalues(misses, nobs, 1 - level),
+    }
+
+
+def _binomial_pvalues(counts: Indices, nobs: Indices, rate: float) -> Floats:
+    """Add up the probabilities of every count that is no likelier than the one seen."""
+    from scipy.special import gammaln
+
+    pvalues = np.full(len(nobs), np.nan)
+    for length in np.unique(nobs[nobs > 0]):
+        possible, alike = np.arange(length + 1), nobs == length
+        ways = gammaln(length + 1) - gammaln(possible + 1) - gammaln(length - possible + 1)
+        masses = np.exp(ways + possible * np.log(rate) + (length - possible) * np.log1p(-rate))
+        ascending = np.sort(masses)
+        ranks = np.searchsorted(ascending, masses[counts[alike]] * _EQUALLY_LIKELY, side="right")
+        pvalues[alike] = np.minimum(ascending.cumsum()[ranks - 1], 1.0)
+    return pvalues
+
+
+def _best_loglik(ones: Any, zeros: Any) -> Floats:
+    """Return the Bernoulli log-likelihood at the observed rate, with 0 ln 0 = 0."""
+    total = np.maximum(ones + zeros, 1)
+    return ones * np.log(np.maximum(ones, 1) / total) + zeros * np.log(np.maximum(zeros, 1) / total)

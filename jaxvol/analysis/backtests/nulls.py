@@ -1,0 +1,82 @@
+"""P-values from simulated violations, for samples too small for the chi-square law."""
+
+import math
+import zlib
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from jaxvol.analysis.backtests.counts import independence, kupiec
+from jaxvol.analysis.backtests.dynamic import SHORTEST, dynamic_quantile, var_regressor
+from jaxvol.analysis.backtests.hits import Hits
+from jaxvol_kernels.panel import Flags, Floats, Indices
+
+TESTS = ("kupiec", "independence", "christoffersen", "dq")
+_HITS_A_BATCH = 50_000
+_SEQUENCES_A_BATCH = 5_000
+# Statistics this close, in relative terms, differ only by rounding.
+_TIE = 1e-9
+
+_REFERENCE_DRAWS = 19_999
+# Lengths within this ratio share a reference law, unless they are short.
+_REFERENCE_SPACING = 1.1
+_EXACT_LENGTHS = 30
+# With more violations expected than this, the reference law has stopped changing.
+_MOST_EXPECTED = 500
+# Volatility is skewed, about as a lognormal variable with this spread is.
+_VAR_SPREAD = 0.5
+
+
+def statistics(hits: Hits, regressor: Floats, level: float) -> Floats:
+    """Return the statistics of `TESTS`, as test x sequence."""
+    rate, clustering = kupiec(hits.total(), hits.nobs, level), independence(hits)
+    return np.array([rate, clustering, rate + clustering, dynamic_quantile(hits, regressor, level)])
+
+
+def monte_carlo_pvalues(
+    observed: Floats, returns: Floats, regressor: Floats, level: float, n_boot: int, seed: int
+) -> Floats:
+    """Rank one series' statistics among simulated ones, and break ties at random (Dufour)."""
+    # Rises and falls tell series apart, whatever their units and their place in the table.
+    fingerprint = zlib.crc32(np.packbits(returns[1:] > returns[:-1]).tobytes())
+    rng = np.random.default_rng([seed, fingerprint])
+    beyond, tied = np.zeros((2, len(TESTS)))
+    for hits in _batches(len(returns), level, n_boot, rng):
+        gaps = statistics(hits, regressor[None], level) - observed[:, None]
+        margin = _TIE * (1 + observed[:, None])
+        beyond += (gaps > margin).sum(axis=1)
+        tied += (np.abs(gaps) <= margin).sum(axis=1)
+    ranks = 1 + beyond + np.floor(rng.random() * (tied + 1))
+    return np.where(np.isnan(observed), np.nan, ranks / (n_boot + 1))
+
+
+def dq_pvalues(observed: Floats, nobs: Indices, varies: Flags, level: float) -> Floats:
+    """Rank statistics in a law simulated once for each length, under a typical or constant VaR."""
+    steps = np.round(np.log(np.maximum(nobs, 1)) / math.log(_REFERENCE_SPACING))
+    rounded = np.minimum(_REFERENCE_SPACING**steps, _MOST_EXPECTED / level).astype(np.int64)
+    lengths = np.where(nobs <= _EXACT_LENGTHS, nobs, rounded)
+    pvalues, usable = np.full(len(nobs), np.nan), nobs >= SHORTEST
+    for length, varying in set(zip(lengths[usable].tolist(), varies[usable].tolist(), strict=True)):
+        alike = usable & (lengths == length) & (varies == varying)
+        reference = _reference_law(length, level, varying)
+        below = np.searchsorted(reference, observed[alike] * (1 - _TIE))
+        pvalues[alike] = 1 - below / (len(reference) + 1)
+    return pvalues
+
+
+@lru_cache(maxsize=128)
+def _reference_law(nobs: int, level: float, varies: bool) -> Floats:
+    from scipy.special import ndtri
+
+    rng = np.random.default_rng(nobs)
+    var = np.exp(_VAR_SPREAD * varies * ndtri((rng.permutation(nobs) + 0.5) / nobs))
+    regressor = var_regressor(var[None], np.array([nobs]))
+    batches = _batches(nobs, level, _REFERENCE_DRAWS, rng)
+    return np.sort(np.concatenate([dynamic_quantile(hits, regressor, level) for hits in batches]))
+
+
+def _batches(nobs: int, level: float, count: int, rng: np.random.Generator) -> Iterator[Hits]:
+    size = math.ceil(min(_HITS_A_BATCH / (nobs * level), _SEQUENCES_A_BATCH))
+    for done in range(0, count, size):
+        yield Hits.simulated(nobs, level, min(size, count - done), rng)

@@ -1,0 +1,72 @@
+"""A test of expected shortfall: do losses overshoot the VaR by more than was forecast?
+
+A day's overshoot is (var - return) / (var - es) on a violation, and 0 otherwise. If both forecasts
+are right, its mean is `level` whatever the law of returns. With a handful of violations their sum
+is far from normal, so its law is worked out: that of a binomial number of generalised Pareto
+terms, with the tail weight that the forecasts' own ratio of VaR to ES implies.
+"""
+
+import numpy as np
+
+from jaxvol.analysis.contests import row_chunks
+from jaxvol_kernels.panel import Floats, Indices
+
+_FEWEST_CELLS = 128
+_CELLS_A_VIOLATION = 8
+# The transform is longer than the grid, and damped, so that large sums do not wrap round.
+_PADDING = 4
+_DAMPING = 24.0
+_DEGREES_OF_FREEDOM = 1 / np.linspace(0.4, 1e-4, 64)
+
+
+def shortfall_test(returns: Floats, var: Floats, es: Floats, level: float) -> tuple[Floats, Floats]:
+    """Return overshoots over their forecast less 1, and the chance of at least so much.
+
+    Only days whose ES lies below the VaR count. An infinite ES on one of them gives NaN.
+    """
+    used = (es < var) & ~np.isnan(returns)
+    nobs = np.where((used & np.isinf(es)).any(axis=1), 0, used.sum(axis=1))
+    with np.errstate(all="ignore"):
+        total = np.where(used & (returns < var), (var - returns) / (var - es), 0.0).sum(axis=1)
+        ratio = np.where(used, var, 0.0).sum(axis=1) / np.where(used, es, 0.0).sum(axis=1)
+    statistic = total / np.where(nobs > 0, level * nobs, np.nan) - 1
+    shape = _implied_shape(np.nan_to_num(ratio), level)
+
+    pvalue = np.where(nobs > 0, 1.0, np.nan)
+    wanted = np.maximum(_CELLS_A_VIOLATION * level * nobs, _FEWEST_CELLS)
+    cells = np.where((nobs > 0) & (total > 0), 2 ** np.ceil(np.log2(wanted)), 0).astype(np.int64)
+    for size in np.unique(cells[cells > 0]):
+        alike = np.flatnonzero(cells == size)
+        for rows in row_chunks(len(alike), _PADDING * size):
+            some = alike[rows]
+            pvalue[some] = _survival(total[some], nobs[some], shape[some], level, size)
+    return statistic, pvalue
+
+
+def _implied_shape(ratio: Floats, level: float) -> Floats:
+    """Return the Pareto shape whose overshoots vary like those of the t law with this VaR / ES."""
+    from scipy.special import gammaln, stdtrit
+
+    nu = _DEGREES_OF_FREEDOM
+    var = -stdtrit(nu, level)
+    log_height = gammaln((nu + 1) / 2) - gammaln(nu / 2) - np.log(np.pi * nu) / 2
+    density = np.exp(log_height - (nu + 1) / 2 * np.log1p(var**2 / nu))
+    es = density * (nu + var**2) / ((nu - 1) * level)
+    variance = (nu + (nu - 1) * var * es) / (nu - 2) - es**2
+    order = np.argsort(var / es)
+    return np.interp(ratio, (var / es)[order], ((1 - (es - var) ** 2 / variance) / 2)[order])
+
+
+def _survival(total: Floats, nobs: Indices, shape: Floats, level: float, cells: int) -> Floats:
+    """Return the chance that `nobs` days' overshoots add up to more than `total`."""
+    width, shape = (total / (cells - 0.5))[:, None], shape[:, None]
+    reach = np.maximum(shape * width * np.arange(cells + 1) / (1 - shape), -1.0)
+    with np.errstate(divide="ignore"):
+        capped_mean = -np.expm1((1 - 1 / shape) * np.log1p(reach))
+    # Sharing each overshoot between the two nearest grid points keeps its mean.
+    masses = -np.diff(np.diff(capped_mean, axis=1) / width, axis=1, prepend=1.0)
+    length = _PADDING * cells
+    damping = np.exp(-_DAMPING / length * np.arange(cells))
+    one_day = 1 - level + level * np.fft.rfft(masses * damping, length)
+    sums = np.fft.irfft(one_day ** nobs[:, None], length)[:, :cells] / damping
+    return np.clip(1 - sums.sum(axis=1), 0.0, 1.0)

@@ -1,0 +1,161 @@
+"""Which volatility forecast is better: losses, Diebold-Mariano and the model confidence set."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxvol_kernels.panel import Flags, Floats
+
+_CELLS_A_CHUNK = 250_000
+# Losses that agree to this share of their size differ only by rounding.
+_ROUNDING = 1e-12
+
+
+def row_chunks(count: int, length: int) -> Iterator[slice]:
+    """Split rows into chunks of bounded size. No rows make one empty chunk."""
+    size = max(_CELLS_A_CHUNK // max(length, 1), 1)
+    return (slice(first, first + size) for first in range(0, max(count, 1), size))
+
+
+def shared_days(first: Floats, second: Floats) -> Flags:
+    """Mark the days on which both are known. A series with an infinity on one of them has none."""
+    known = ~(np.isnan(first) | np.isnan(second))
+    return known & ~(known & (np.isinf(first) | np.isinf(second))).any(axis=1, keepdims=True)
+
+
+def left_packed(values: Floats, known: Flags) -> Floats:
+    """Move each series' known values to its start, and fill the rest with zeros."""
+    packed = np.zeros(known.shape)
+    packed[np.arange(known.shape[1]) < known.sum(axis=1, keepdims=True)] = values[known]
+    return packed
+
+
+def forecast_losses(residuals: Floats, volatility: Floats) -> dict[str, Floats]:
+    """Return each day's "squared", "absolute" and "qlike" loss. A volatility of 0 has no QLIKE."""
+    with np.errstate(all="ignore"):
+        return {
+            "squared": (residuals**2 - volatility**2) ** 2,
+            "absolute": (np.abs(residuals) - volatility) ** 2,
+            "qlike": 2 * np.log(volatility) + (residuals / volatility) ** 2,
+        }
+
+
+def loss_summary(residuals: Floats, volatility: Floats) -> dict[str, Floats]:
+    """Return each series' mean losses. The relative ones are shares of a zero forecast's loss."""
+    names = ("rmse", "relative_rmse", "mse_abs", "relative_mse_abs", "qlike")
+    summary = np.empty((len(names), len(residuals)))
+    for rows in row_chunks(*residuals.shape):
+        known = shared_days(residuals[rows], volatility[rows])
+        with np.errstate(all="ignore"):
+            squares = residuals[rows] ** 2
+            daily = [
+                *forecast_losses(residuals[rows], volatility[rows]).values(),
+                squares**2,
+                squares,
+            ]
+            sums = np.array([left_packed(each, known).sum(axis=1) for each in daily])
+            squared, absolute, qlike, fourth, second = sums / known.sum(axis=1)
+            rmse = np.sqrt(squared)
+            summary[:, rows] = rmse, rmse / np.sqrt(fourth), absolute, absolute / second, qlike
+    return dict(zip(names, np.where(np.isfinite(summary), summary, np.nan), strict=True))
+
+
+def diebold_mariano(loss_a: Floats, loss_b: Floats, horizon: int = 1) -> tuple[Floats, Floats]:
+    """Return each series' statistic, negative if `a` is better, and its two-sided p-value.
+
+    The statistic has the correction of Harvey, Leybourne and Newbold, and a t law.
+    """
+    from scipy.special import stdtr
+
+    statistic, pvalue = np.empty((2, len(loss_a)))
+    for rows in row_chunks(*loss_a.shape):
+        known = shared_days(loss_a[rows], loss_b[rows])
+        a, b = left_packed(loss_a[rows], known), left_packed(loss_b[rows], known)
+        nobs = known.sum(axis=1)
+        with np.errstate(all="ignore"):
+            ratio = _studentised_mean(a - b, nobs, horizon)
+            corrected = ratio * np.sqrt((nobs - horizon) * (nobs - horizon + 1)) / nobs
+        same = (np.abs(a - b) <= _ROUNDING * np.abs(a)).all(axis=1)
+        statistic[rows] = np.select([nobs <= horizon, same], [np.nan, 0.0], corrected)
+        pvalue[rows] = 2 * stdtr(np.maximum(nobs - 1, 1), -np.abs(statistic[rows]))
+    return statistic, pvalue
+
+
+def _studentised_mean(gaps: Floats, nobs: Floats, horizon: int) -> Floats:
+    gaps = gaps / np.abs(gaps).max(axis=1, keepdims=True, initial=0.0)
+    mean = gaps.sum(axis=1) / nobs
+    centred = np.where(np.arange(gaps.shape[1]) < nobs[:, None], gaps - mean[:, None], 0.0)
+    flat = tapered = (centred**2).sum(axis=1)
+    for lag in range(1, min(horizon, gaps.shape[1])):
+        products = 2 * (centred[:, lag:] * centred[:, :-lag]).sum(axis=1)
+        flat, tapered = flat + products, tapered + (1 - lag / horizon) * products
+    # Equal weights can give a negative variance, and Bartlett's cannot.
+    return mean * nobs / np.sqrt(np.where(flat > 0, flat, tapered))
+
+
+def confidence_set(
+    losses: Floats, *, n_boot: int = 1000, block: int | None = None, seed: int = 0
+) -> Floats:
+    """Return Hansen, Lunde and Nason's p-values (model x series) of losses (model x series x time).
+
+    The set of confidence 1 - a holds the models with a p-value above a. A model with no losses or
+    an infinite one is left out, with NaN; the others are compared on the days that they all have.
+    The test is that of the range, under a circular bootstrap whose blocks are `block` days long:
+    by default the root of the number of days, and at most half of them.
+    """
+    pvalues = np.full(losses.shape[:2], np.nan)
+    lengths = np.array([_contest(losses[:, i])[1].sum() for i in range(losses.shape[1])], int)
+    for nobs in np.unique(lengths[lengths > 1]).tolist():
+        weights = _resampling_weights(nobs, n_boot, min(block or math.isqrt(nobs), nobs // 2), seed)
+        for series in np.flatnonzero(lengths == nobs):
+            models, days = _contest(losses[:, series])
+            pvalues[models, series] = _eliminate(losses[:, series][models][:, days], weights)
+    return pvalues
+
+
+def _contest(losses: Floats) -> tuple[Flags, Flags]:
+    """Return the models that take part for one series, and the days that count."""
+    finite = np.isfinite(losses)
+    models = finite.any(axis=1) & ~np.isinf(losses).any(axis=1)
+    return np.asarray(models), np.asarray(finite[models].all(axis=0) & models.any())
+
+
+def _resampling_weights(nobs: int, n_boot: int, block: int, seed: int) -> Floats:
+    """Return replicate x day: what each day weighs in a resampled mean less the sample's."""
+    rng, weights = np.random.default_rng(seed), np.empty((n_boot, nobs))
+    for rows in row_chunks(n_boot, nobs):
+        count = len(weights[rows])
+        starts = rng.integers(nobs, size=(count, math.ceil(nobs / block), 1))
+        days = (starts + np.arange(block)).reshape(count, -1)[:, :nobs] % nobs
+        places = days + nobs * np.arange(count)[:, None]
+        drawn = np.bincount(places.ravel(), minlength=count * nobs).reshape(count, nobs)
+        weights[rows] = (drawn - 1) / nobs
+    return weights
+
+
+def _eliminate(losses: Floats, weights: Floats) -> Floats:
+    """Return one series' p-values."""
+    losses = losses / (np.abs(losses).max() or 1.0)
+    means, sizes = losses.mean(axis=1), np.abs(losses).mean(axis=1)
+    resampled = losses @ weights.T
+    gaps, noise = means[:, None] - means, resampled[:, None] - resampled
+    errors = np.sqrt(np.einsum("ijk,ijk->ij", noise, noise) / len(weights))
+    rounding = _ROUNDING * np.maximum(sizes[:, None], sizes)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = np.where(np.abs(gaps) > rounding, gaps / errors, 0.0)
+    per_error = 1 / np.where(errors > rounding, errors, np.inf)
+
+    # The order of elimination needs no bootstrap, so each pair's replicates are read only once.
+    left, order, observed, ranges = np.arange(len(losses)), [], [], []
+    while len(left):
+        worst_ratios = ratios[left][:, left].max(axis=1)
+        worst = left[worst_ratios.argmax()]
+        order.append(worst)
+        observed.append(worst_ratios.max())
+        ranges.append(np.abs(noise[worst, left] * per_error[worst, left, None]).max(axis=0))
+        left = left[left != worst]
+    simulated = np.maximum.accumulate(ranges[::-1])[::-1]
+    pvalues = np.empty(len(losses))
+    pvalues[order] = np.maximum.accumulate((simulated >= np.c_[observed]).mean(axis=1))
+    return pvalues
