@@ -1,0 +1,147 @@
+"""Did a value at risk, an expected shortfall or an interval hold up?"""
+
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from jaxvol.analysis.backtests import acceptance_range, backtest_table, coverage_table
+from jaxvol.analysis.backtests.alignment import align, tabulate, warn_of
+from jaxvol.analysis.contests import left_packed, row_chunks, shared_days
+from jaxvol.arguments import require_count, require_probability
+from jaxvol.estimation.dataset import Dataset
+from jaxvol.warnings import DataWarning, warn
+from jaxvol_kernels.panel import Floats
+
+# Per cent against decimals is a factor of 100, and a poor model is rarely out by more than 3.
+_SUSPECT_FACTOR = 20.0
+# Nearer the median than this, a VaR's size says nothing of its units.
+_GREATEST_TAIL = 0.25
+
+
+def backtest(
+    returns: Any, var: Any, level: float, es: Any = None, *, n_boot: int = 0, seed: int = 0
+) -> Any:
+    """Test forecasts of value at risk, and of expected shortfall, against the returns.
+
+    A violation is a return below its VaR. Pandas objects are matched by label, and arrays by
+    position. Days that lack a return or a VaR are skipped.
+
+    Args:
+        returns: Dates x series, or one series.
+        var: Each day's VaR as a return, so negative, forecast before that day; or one number.
+        level: The tail probability, such as 0.01.
+        es: The expected shortfall at the same level, given like `var`.
+        n_boot: If not 0, the tests of violations get exact p-values from this many simulations.
+        seed: For those simulations.
+
+    Returns:
+        One row a series, or a Series for a single series.
+
+    Examples:
+        >>> result = backtest([0.5, -3.0, 1.0, -0.5] + [1.0] * 96, -2.0, 0.05)
+        >>> result["violations"], result["kupiec_low"], result["traffic_light"]
+        (1, 2, 'green')
+    """
+    level = _tail_probability(level)
+    n_boot, seed = require_count("n_boot", n_boot, least=0), require_count("seed", seed, least=0)
+    given = {"returns": returns, "var": var} | ({} if es is None else {"es": es})
+    dataset, (values, limits, *shortfalls) = align(given, optional=["es"])
+    table = backtest_table(values, limits, level, *shortfalls, n_boot=n_boot, seed=seed)
+
+    tested = table["nobs"] > 0
+    warn_of(
+        dataset,
+        ~tested,
+        "nothing was tested: no day has both a return and a VaR, or one of them is infinite. "
+        "Set infinite values to NaN to have them skipped.",
+    )
+    _warn_of_conventions(dataset, limits, table["mean_var"], level)
+    if shortfalls:
+        warn_of(
+            dataset,
+            tested & (np.isnan(table["es_pvalue"]) | (shortfalls[0] > limits).any(axis=1)),
+            "es is missing, infinite or not below var, and its test skips such days or gives NaN. "
+            "Give es as a return, like var, so further below 0.",
+        )
+    return tabulate(dataset, table)
+
+
+def coverage(returns: Any, lower: Any, upper: Any, level: float) -> Any:
+    """Count the returns that fall outside intervals, and test that count.
+
+    Args:
+        returns: Dates x series, or one series.
+        lower, upper: The ends of each day's interval, matched to `returns` as in `backtest`.
+        level: The share of returns that the intervals should hold, such as 0.95.
+
+    Returns:
+        One row a series: nobs, misses, below, above, the rate of misses, and the p-value of the
+        exact two-sided binomial test.
+    """
+    level = require_probability("level", level)
+    dataset, (values, low, high) = align({"returns": returns, "lower": lower, "upper": upper})
+    if level < 0.5:
+        warn(
+            f"level={level:g} looks like a rate of misses, but it is the share of returns that the "
+            f"intervals should hold. For {1 - level:.4g} of them, pass level={1 - level:.4g}.",
+            DataWarning,
+        )
+    table = coverage_table(values, low, high, level)
+    warn_of(
+        dataset,
+        table["nobs"] == 0,
+        "nothing was tested: no day has a return and both ends, a return is infinite, or lower "
+        "lies above upper.",
+    )
+    return tabulate(dataset, table)
+
+
+def kupiec_range(nobs: int, level: float) -> tuple[int, int]:
+    """Return the fewest and the most violations in `nobs` days that Kupiec's test accepts at 5%.
+
+    Examples:
+        >>> kupiec_range(400, 0.05)
+        (13, 29)
+    """
+    low, high = acceptance_range(np.array([require_count("nobs", nobs)]), _tail_probability(level))
+    return int(low[0]), int(high[0])
+
+
+def _tail_probability(level: Any) -> float:
+    try:
+        level = require_probability("level", level)
+    except ValueError:
+        raise ValueError(
+            f"level must be a tail probability between 0 and 1 (0.01 for a 99% VaR), not {level!r}."
+        ) from None
+    if level > 0.5:
+        warn(
+            f"level={level:g} looks like a confidence, but it is the probability of a return "
+            f"below the VaR. For a {100 * level:g}% VaR, pass level={1 - level:.4g}.",
+            DataWarning,
+        )
+    return level
+
+
+def _warn_of_conventions(dataset: Dataset, var: Floats, mean_var: Floats, level: float) -> None:
+    if level > _GREATEST_TAIL:
+        return
+    warn_of(
+        dataset,
+        mean_var > 0,
+        "var is positive on average, so it looks like a loss. Give it as a return: pass -var.",
+    )
+    # For normal returns, this is the ratio of the VaR to the mean absolute return.
+    usual = -NormalDist().inv_cdf(level) * np.sqrt(np.pi / 2)
+    ratios = np.empty(len(var))
+    for rows in row_chunks(*var.shape):
+        known = shared_days(dataset.values[rows], var[rows])
+        risk, moves = (np.abs(left_packed(a[rows], known)).sum(1) for a in (var, dataset.values))
+        ratios[rows] = risk / np.where(moves > 0, usual * moves, np.nan)
+    warn_of(
+        dataset,
+        (ratios > _SUSPECT_FACTOR) | (ratios < 1 / _SUSPECT_FACTOR),
+        f"var is over {_SUSPECT_FACTOR:g} times too large or too small for the returns. Give both "
+        "in the same units: per cent or decimals.",
+    )

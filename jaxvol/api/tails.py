@@ -1,0 +1,174 @@
+"""The far tail of losses, by extreme-value theory."""
+
+from numbers import Real
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxvol.analysis.backtests.alignment import read, warn_of
+from jaxvol.analysis.pareto import Tails, fit_tails, shape_paths, tail_errors
+from jaxvol.analysis.threshold import LEAST_EXCESSES, Search
+from jaxvol.arguments import require_choice, require_count
+from jaxvol.estimation.dataset import Dataset
+from jaxvol.estimation.engines import ENGINES
+from jaxvol.estimation.status import Status
+from jaxvol.warnings import ConvergenceWarning, DataWarning, some_of, warn
+from jaxvol_kernels import Engine, SimdEngine, XlaEngine
+
+_UNFITTED = {
+    Status.FAILED: "No maximum of the likelihood was found. Look for absurd outliers.",
+    Status.TOO_SHORT: (
+        f"A tail needs {LEAST_EXCESSES} losses above its threshold, fewer losses in k than in the "
+        "series, and 40 in all for the automatic k. Give more losses, or another k or threshold."
+    ),
+    Status.CONSTANT: "The losses do not vary, so they have no tail.",
+    Status.NON_FINITE: "A loss is infinite. Set it to NaN to have it skipped.",
+}
+
+
+class Tail:
+    """Generalised Pareto laws fitted to the largest losses of each series. See `fit_tail`."""
+
+    def __init__(self, dataset: Dataset, tails: Tails, search: Search, engine: Engine) -> None:
+        self._dataset, self._tails, self._search, self._engine = dataset, tails, search, engine
+
+    def __repr__(self) -> str:
+        fitted = self._tails.status <= Status.BOUNDARY
+        return f"<Tail: {fitted.sum():,} of {len(fitted):,} series fitted>"
+
+    @property
+    def params(self) -> Any:
+        """One row a series: shape, scale, threshold, and the k of nobs losses that lie above it."""
+        names = ("shape", "scale", "threshold", "k", "nobs")
+        table = pd.DataFrame({name: getattr(self._tails, name) for name in names})
+        table.index = self._dataset.names
+        return table.iloc[0] if self._dataset.single else table
+
+    @property
+    def status(self) -> Any:
+        """As on a `Fit`. "boundary" is a shape of -1: the losses end abruptly."""
+        labels = np.array([status.label for status in Status], dtype=object)
+        return self._dataset.by_series(labels[self._tails.status], "status")
+
+    def std_errors(self) -> Any:
+        """Return those of shape and scale, from the exact Hessian, for the threshold as given."""
+        errors = tail_errors(self._dataset.values, self._tails, self._engine)
+        return self._dataset.by_column(errors, ["shape", "scale"])
+
+    def quantile(self, p: Any) -> Any:
+        """Return the loss exceeded with probability `p`. A list of them gives one column each."""
+        return self._label(self._tails.quantile(self._checked(p)), p, "quantile")
+
+    def tail_mean(self, p: Any) -> Any:
+        """Return the mean loss beyond `quantile(p)`, which is infinite for a shape of 1 or more."""
+        return self._label(self._tails.tail_mean(self._checked(p)), p, "tail_mean")
+
+    def stability(self, k_max: int | None = None) -> pd.DataFrame:
+        """Return the shape, its std_error and the threshold at every k, with rows (series, k).
+
+        By default k runs as far as the automatic choice looks, or to the fitted k if further.
+        """
+        nobs = self._tails.nobs
+        if k_max is None:
+            most = np.maximum(self._search.limits(nobs)[1], self._tails.k)
+        else:
+            most = np.full_like(nobs, require_count("k_max", k_max, LEAST_EXCESSES))
+        paths = shape_paths(self._dataset.values, np.clip(nobs - 1, 0, most), self._engine)
+        series, k = np.nonzero(~np.isnan(paths[0]))
+        index = pd.Index(k, name="k")
+        if not self._dataset.single:
+            names = self._dataset.names.to_flat_index()[series]
+            index = pd.MultiIndex.from_arrays([names, k], names=["series", "k"])
+        return pd.DataFrame(paths[:, series, k].T, index, ["shape", "std_error", "threshold"])
+
+    def _checked(self, p: Any) -> Any:
+        given = np.asarray(p)
+        numeric = given.dtype.kind in "fiu" and given.ndim <= 1 and given.size
+        if not (numeric and ((given > 0) & (given < 1)).all()):
+            raise ValueError(
+                f"p must be a tail probability between 0 and 1 (0.01 for the worst 1%), or a list "
+                f"of them, not {p!r}."
+            )
+        greatest = float(given.max())
+        warn_of(
+            self._dataset,
+            (self._tails.status <= Status.BOUNDARY) & ~self._tails.covers(greatest),
+            f"p={greatest:g} lies outside the fitted tail, which holds k / nobs of the losses, so "
+            "the result is extrapolated below the threshold. Use a smaller p, or a larger k or "
+            "k_min.",
+        )
+        return np.atleast_2d(given).astype(np.float64)
+
+    def _label(self, values: Any, p: Any, name: str) -> Any:
+        if np.ndim(p):
+            return self._dataset.by_column(values, pd.Index(np.asarray(p), name="p"))
+        return self._dataset.by_series(values[:, 0], name)
+
+
+def fit_tail(
+    losses: Any,
+    *,
+    k: int | None = None,
+    threshold: float | None = None,
+    k_min: int | None = None,
+    k_max: int | None = None,
+    exponent: float | None = None,
+    engine: str = "auto",
+    threads: int | None = None,
+) -> Tail:
+    """Fit a generalised Pareto law to the largest losses of each series, by maximum likelihood.
+
+    With neither `k` nor `threshold`, k is chosen where the estimated shape is steadiest, by the
+    rule of Reiss and Thomas.
+
+    Args:
+        losses: Dates x series, or one series. Large is bad: for returns, pass `-returns`.
+        k: Fit the excesses of the k largest losses over the next largest.
+        threshold: Fit the excesses over this loss.
+        k_min, k_max: The range of the automatic k. For n losses it begins at 5% of n, kept between
+            20 and 1,000, and runs on for 3 sqrt(n), but not beyond n / 2.
+        exponent: From 0 to 0.5, and by default 0.25. A greater one leads to a smaller k.
+        engine, threads: As in `fit`.
+    """
+    search = _search(k_min, k_max, exponent)
+    if (k is not None) + (threshold is not None) + ((k_min, k_max, exponent) != (None,) * 3) > 1:
+        raise ValueError(
+            "Give only one of k, threshold, and the settings of the automatic k (k_min, k_max and "
+            "exponent)."
+        )
+    if k is not None:
+        k = require_count("k", k, LEAST_EXCESSES)
+    if threshold is not None and not (isinstance(threshold, Real) and np.isfinite(threshold)):
+        raise ValueError(f"threshold must be one finite loss, not {threshold!r}.")
+    runner, dataset = _engine(engine, threads), read("losses", losses)
+    tails = fit_tails(dataset.values, runner, k=k, threshold=threshold, search=search)
+    for status, remedy in _UNFITTED.items():
+        if len(affected := dataset.names[tails.status == status]):
+            warn(
+                f"{len(affected):,} of {len(dataset.names):,} tails ended as {status.label!r} "
+                f"({some_of(list(affected))}). {remedy}",
+                ConvergenceWarning if status == Status.FAILED else DataWarning,
+            )
+    return Tail(dataset, tails, search, runner)
+
+
+def _search(k_min: int | None, k_max: int | None, exponent: float | None) -> Search:
+    if k_min is not None:
+        k_min = require_count("k_min", k_min, LEAST_EXCESSES)
+    if k_max is not None:
+        k_max = require_count("k_max", k_max, k_min or LEAST_EXCESSES)
+    if exponent is None:
+        return Search(k_min, k_max)
+    if not isinstance(exponent, Real) or not 0 <= float(exponent) <= 0.5:
+        raise ValueError(f"exponent must be between 0 and 0.5, not {exponent!r}.")
+    return Search(k_min, k_max, float(exponent))
+
+
+def _engine(name: str, threads: int | None) -> Engine:
+    require_choice("engine", name, ENGINES)
+    if threads is not None:
+        threads = require_count("threads", threads)
+    on_xla = name == "xla" or (name == "auto" and jax.default_backend() != "cpu")
+    return XlaEngine(threads) if on_xla else SimdEngine(threads)
