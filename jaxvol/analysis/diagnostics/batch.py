@@ -1,0 +1,49 @@
+"""The residuals that can be tested, a few series at a time."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvol_kernels.panel import Flags, Floats, Indices
+
+# No test here says anything about fewer residuals than this.
+FEWEST_RESIDUALS = 10
+# The tests hold about ten copies of a chunk, which at this size stay in the processor's cache.
+_CELLS_A_CHUNK = 100_000
+
+
+class Outcome(NamedTuple):
+    """A test's result for each series."""
+
+    statistic: Floats
+    pvalue: Floats
+
+
+def chunks(z: Floats) -> Iterator[slice]:
+    count, length = z.shape
+    size = max(_CELLS_A_CHUNK // max(length, 1), 1)
+    return (slice(first, min(first + size, count)) for first in range(0, count, size))
+
+
+def varies(values: Floats) -> Flags:
+    """Return whether each row holds two different numbers, NaN aside."""
+    highest = np.fmax.reduce(values, axis=1, initial=-np.inf)
+    return highest > np.fmin.reduce(values, axis=1, initial=np.inf)
+
+
+def usable(z: Floats) -> Flags:
+    """Return whether each row is long enough, finite and not constant."""
+    long_enough = np.count_nonzero(~np.isnan(z), axis=1) >= FEWEST_RESIDUALS
+    return long_enough & ~np.isinf(z).any(axis=1) & varies(z)
+
+
+def without_gaps(z: Floats) -> list[Floats]:
+    """Return each row less its NaNs."""
+    return [row[~np.isnan(row)] for row in z]
+
+
+def chi_square_outcome(statistic: Floats, degrees: int | Indices) -> Outcome:
+    from scipy.special import chdtrc
+
+    return Outcome(statistic, chdtrc(degrees, statistic))
