@@ -1,0 +1,149 @@
+"""Time `fit.diagnostics()` against a loop over statsmodels and SciPy, on one core."""
+
+# statsmodels has no types, and the result must not depend on whether it is installed.
+# mypy: disable-error-code="import-untyped,import-not-found"
+
+import argparse
+import statistics
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.regression.linear_model import OLS
+from statsmodels.stats.diagnostic import acorr_ljungbox, het_arch
+from statsmodels.stats.stattools import jarque_bera
+from statsmodels.tsa.stattools import bds
+
+import jaxvol as jv
+from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
+from bench.machine import count, describe_machine, pin
+from jaxvol_kernels.panel import Floats
+
+_LAGS = 10
+_TOLERANCE = 1e-8
+_LEGEND = """
+ms/series   warm wall time, from residuals in hand; jaxvol's is the median of its repeats
+ratio       the loop's time over jaxvol's, on the very same series
+difference  the largest relative one, over every statistic and p-value"""
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--file", type=Path, help=FILE_HELP)
+    parser.add_argument("--laws", nargs="+", choices=["normal", "t"], default=["normal", "t"])
+    parser.add_argument("--series", type=count, help="for jaxvol alone (default: all)")
+    parser.add_argument("--sample", type=count, default=40, help="to compare on (default: 40)")
+    parser.add_argument("--repeats", type=count, default=3, help="of jaxvol's run (default: 3)")
+    options = parser.parse_args()
+
+    pin(1)
+    print(describe_machine(1, ["jaxvol", "numpy", "scipy", "statsmodels"]))
+    universe = sample_of(percent_returns(choose_file(options.file)).dropna(axis=1), options.series)
+    print(f"{universe.shape[1]:,} series with full histories of {len(universe):,} percent returns")
+    differences = []
+    for law in options.laws:
+        everything = jv.fit(universe, f"garch+{law}", threads=1, progress=False)
+        fitted = universe.loc[:, everything.converged]
+        sample = jv.fit(sample_of(fitted, options.sample), everything.model, progress=False)
+        for with_bds in (True, False):
+            ours = _time_jaxvol(sample, with_bds, options.repeats)
+            expected, theirs = _time_loop(sample, with_bds)
+            differences.append(_difference(sample.diagnostics(_LAGS, bds=with_bds), expected))
+            whole = _time_jaxvol(everything, with_bds, options.repeats)
+            print(
+                f"\n{everything.model}, {'with' if with_bds else 'without'} BDS\n"
+                f"  loop    {len(sample):6,} series {theirs:8.2f} ms/series\n"
+                f"  jaxvol  {len(sample):6,} series {ours:8.2f} ms/series"
+                f"   ratio {theirs / ours:.1f}   difference {differences[-1]:.0e}\n"
+                f"  jaxvol  {len(everything):6,} series {whole:8.2f} ms/series",
+                flush=True,
+            )
+    print(_LEGEND)
+    if not np.max(differences) <= _TOLERANCE:
+        sys.exit(f"The results differ by more than {_TOLERANCE}.")
+
+
+def peer_tests(z: Floats, law: Any, lags: int, with_bds: bool) -> dict[str, float]:
+    """Return one row of the table by statsmodels and SciPy, given a frozen SciPy law."""
+    normality, normality_pvalue, skewness, kurtosis = jarque_bera(z)
+    with warnings.catch_warnings():
+        # Of a coming change in what het_arch returns, and of Shapiro-Wilk on long series.
+        warnings.simplefilter("ignore")
+        arch_lm, shapiro_wilk = het_arch(z, lags)[:2], stats.shapiro(z)
+    tests = {
+        "jarque_bera": (normality, normality_pvalue),
+        "shapiro_wilk": shapiro_wilk,
+        "ljung_box": acorr_ljungbox(z, [lags]).iloc[0],
+        "ljung_box_squared": acorr_ljungbox(z**2, [lags]).iloc[0],
+        "arch_lm": arch_lm,
+        **_engle_ng(z),
+        "ks": stats.kstest(z, law.cdf),
+        "chi_square": _chi_square(z, law.cdf),
+    }
+    if with_bds:
+        found = {distance: np.array(bds(z, 3, distance=distance)) for distance in (1, 2)}
+        tests |= {f"bds_{m}_{d}": found[d][:, m - 2] for m in (2, 3) for d in found}
+    row = {"nobs": len(z), "skewness": skewness, "kurtosis": kurtosis}
+    for name, (statistic, pvalue) in tests.items():
+        row[name], row[f"{name}_pvalue"] = statistic, pvalue
+    return row
+
+
+def unit_t(nu: float) -> Any:
+    return stats.t(nu, scale=np.sqrt((nu - 2) / nu))
+
+
+def _engle_ng(z: Floats) -> dict[str, tuple[float, float]]:
+    last, squares = z[:-1], z[1:] ** 2
+    design = np.column_stack([np.ones(len(last)), last < 0, last * (last < 0), last * (last >= 0)])
+    tests = {}
+    for column, name in enumerate(["sign_bias", "negative_size_bias", "positive_size_bias"], 1):
+        regression = OLS(squares, design[:, [0, column]]).fit()
+        tests[name] = regression.tvalues[1], regression.pvalues[1]
+    joint = len(squares) * OLS(squares, design).fit().rsquared
+    return {**tests, "joint_bias": (joint, stats.chi2.sf(joint, 3))}
+
+
+def _chi_square(z: Floats, cdf: Callable[[Any], Any]) -> tuple[float, float]:
+    edges = [-np.inf]
+    for cut in range(-3, 4):
+        if len(z) * min(cdf(cut) - cdf(edges[-1]), 1 - cdf(cut)) >= 1:
+            edges.append(cut)
+    edges.append(np.inf)
+    seen = np.diff(np.searchsorted(np.sort(z), edges, side="right"))
+    return stats.chisquare(seen, len(z) * np.diff(cdf(edges)))
+
+
+def _time_jaxvol(fit: jv.Fit, with_bds: bool, repeats: int) -> float:
+    times = []
+    for _ in range(1 + repeats):
+        started = time.perf_counter()
+        fit.diagnostics(_LAGS, bds=with_bds)
+        times.append(time.perf_counter() - started)
+    return 1e3 * statistics.median(times[1:]) / len(fit)
+
+
+def _time_loop(fit: jv.Fit, with_bds: bool) -> tuple[pd.DataFrame, float]:
+    residuals = [column.dropna().to_numpy() for _, column in fit.std_residuals.items()]
+    laws = [unit_t(row["nu"]) if "nu" in row else stats.norm for _, row in fit.params.iterrows()]
+    peer_tests(residuals[0], laws[0], _LAGS, with_bds)
+    started = time.perf_counter()
+    rows = [peer_tests(z, law, _LAGS, with_bds) for z, law in zip(residuals, laws, strict=True)]
+    seconds = time.perf_counter() - started
+    return pd.DataFrame(rows, fit.params.index), 1e3 * seconds / len(fit)
+
+
+def _difference(found: pd.DataFrame, expected: pd.DataFrame) -> float:
+    # The floor is for p-values that underflow.
+    relative = (found - expected).abs() / expected.abs().clip(lower=1e-300)
+    return float(np.max(relative.to_numpy()))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,99 @@
+"""Autocorrelations of the standardised residuals, and their quantiles against the fitted law's."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.analysis.conditional import standard_law
+from jaxvol.analysis.diagnostics.batch import chunks, usable
+from jaxvol.analysis.diagnostics.dependence import correlogram
+from jaxvol.arguments import require_choice, require_count
+from jaxvol.estimation.record import Record
+from jaxvol_kernels.panel import Floats
+
+_TRANSFORMS: dict[str, Callable[[Floats], Floats]] = {
+    "residuals": np.asarray,
+    "squares": np.square,
+    "absolute": np.abs,
+}
+_POINTS_IN_A_BATCH = 100
+
+
+class QQ(NamedTuple):
+    """The fitted law's quantiles and the residuals', each as series x probability."""
+
+    theoretical: Any
+    sample: Any
+
+
+def acf(record: Record, lags: int, of: str) -> Any:
+    """Return autocorrelations, as series x lag from 1."""
+    return _by_lag(record, _correlations(record, lags, of))
+
+
+def pacf(record: Record, lags: int, of: str) -> Any:
+    """Return partial autocorrelations by the Yule-Walker equations, as series x lag from 1."""
+    return _by_lag(record, _partial(_correlations(record, lags, of)))
+
+
+def qq(record: Record, points: int | None) -> QQ:
+    """Return quantiles at the probabilities (i - 1/2) / points, for i from 1 to `points`.
+
+    By default one series gets a point for each residual, and a batch gets 100.
+    """
+    z = record.std_residuals
+    if points is not None:
+        points = require_count("points", points)
+    elif record.data.single:
+        points = int(np.count_nonzero(~np.isnan(z)))
+    else:
+        points = _POINTS_IN_A_BATCH
+    levels = (np.arange(points) + 0.5) / points
+    theoretical, sample = np.full((2, len(z), points), np.nan)
+    for chunk in chunks(z):
+        rows = chunk.start + np.flatnonzero(usable(z[chunk]))
+        if len(rows):
+            theoretical[rows] = standard_law(record, rows).quantile(levels[None])
+            sample[rows] = _hazen_quantiles(z[rows], points)
+    labels = pd.Index(levels, name="probability")
+    return QQ(*(record.data.by_column(values, labels) for values in (theoretical, sample)))
+
+
+def _correlations(record: Record, lags: int, of: str) -> Floats:
+    lags = require_count("lags", lags)
+    require_choice("of", of, _TRANSFORMS)
+    z = record.std_residuals
+    with np.errstate(all="ignore"):
+        return np.vstack([correlogram(_TRANSFORMS[of](z[rows]), lags) for rows in chunks(z)])
+
+
+def _partial(correlations: Floats) -> Floats:
+    """Run the Durbin-Levinson recursion on series x lag."""
+    partial, weights = np.empty_like(correlations), np.empty_like(correlations)
+    unexplained = np.ones(len(correlations))
+    for order in range(correlations.shape[1]):
+        earlier = weights[:, :order]
+        predicted = np.vecdot(earlier[:, ::-1], correlations[:, :order])
+        newest = (correlations[:, order] - predicted) / unexplained
+        earlier -= newest[:, None] * earlier[:, ::-1]
+        partial[:, order] = weights[:, order] = newest
+        unexplained *= 1 - newest**2
+    return partial
+
+
+def _hazen_quantiles(z: Floats, points: int) -> Floats:
+    lengths = np.count_nonzero(~np.isnan(z), axis=1, keepdims=True)
+    # Dividing last keeps the positions whole when there is a point for each residual.
+    positions = np.clip((np.arange(points) + 0.5) * lengths / points - 0.5, 0, lengths - 1)
+    ordered = np.sort(z, axis=1)
+    below, above = (
+        np.take_along_axis(ordered, rounded(positions).astype(np.int64), axis=1)
+        for rounded in (np.floor, np.ceil)
+    )
+    return below + positions % 1 * (above - below)
+
+
+def _by_lag(record: Record, values: Floats) -> Any:
+    return record.data.by_column(values, pd.RangeIndex(1, values.shape[1] + 1, name="lag"))

@@ -1,0 +1,86 @@
+"""Tests of whether past residuals predict a residual or its size."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from jaxvol.analysis.diagnostics.batch import Outcome, chi_square_outcome, usable, without_gaps
+from jaxvol.estimation.linalg import diagonal_scale, invert_definite, outer
+from jaxvol.estimation.ragged import autocorrelations, left_aligned
+from jaxvol_kernels.panel import Floats, Indices
+
+_BIASES = ("sign_bias", "negative_size_bias", "positive_size_bias")
+_CELLS_A_BLOCK = 100_000
+
+
+def correlogram(values: Floats, lags: int) -> Floats:
+    """Return series x lag, NaN for a series that is not usable and at lags that it cannot reach."""
+    correlations = np.full((len(values), lags), np.nan)
+    rows = usable(values)
+    correlations[rows] = autocorrelations(*left_aligned(values[rows]), lags)
+    return correlations
+
+
+def ljung_box(values: Floats, lengths: Indices, lags: int) -> Outcome:
+    terms = correlogram(values, lags) ** 2 / (lengths[:, None] - np.arange(1, lags + 1))
+    return chi_square_outcome(lengths * (lengths + 2) * terms.sum(axis=1), lags)
+
+
+def arch_lm(squares: Floats, lengths: Indices, lags: int) -> Outcome:
+    """Return Engle's test: the rows times the R^2 of the squares' regression on their own lags."""
+    shares = np.array([_share_explained(series, lags) for series in without_gaps(squares)])
+    return chi_square_outcome((lengths - lags) * shares, lags)
+
+
+def sign_and_size_biases(z: Floats, lengths: Indices) -> dict[str, Outcome]:
+    """Return Engle and Ng's tests, which regress z^2 on the last residual's sign and size.
+
+    Each bias is the t ratio in a regression of its own. The joint test is the rows times the R^2
+    of the regression on all three.
+    """
+    from scipy.special import stdtr
+
+    products = np.reshape([_bias_products(series) for series in without_gaps(z)], (-1, 4, 4))
+    scale = diagonal_scale(products)
+    correlations = products / outer(scale, scale)
+    varying = np.diagonal(products, axis1=1, axis2=2) > 0
+    with_square = np.where(varying[:, :1] & varying[:, 1:], correlations[:, 0, 1:], np.nan)
+    degrees = lengths[:, None] - 3
+    ratios = with_square * np.sqrt(degrees / np.maximum(1 - with_square**2, 0))
+    pvalues = 2 * stdtr(degrees, -np.abs(ratios))
+    inverse, definite = invert_definite(correlations[:, 1:, 1:])
+    share = np.einsum("ni,nij,nj->n", with_square, inverse, with_square)
+    joint = chi_square_outcome(np.where(definite, (lengths - 1) * share, np.nan), len(_BIASES))
+    each = {name: Outcome(ratios[:, i], pvalues[:, i]) for i, name in enumerate(_BIASES)}
+    return {**each, "joint_bias": joint}
+
+
+def _share_explained(series: Floats, lags: int) -> float:
+    if len(series) - lags <= lags + 1:
+        return np.nan
+    products = _centred_products(sliding_window_view(series, len(series) - lags))
+    if not (np.isfinite(products).all() and products[-1, -1] > 0):
+        return np.nan
+    scale = diagonal_scale(products[None])[0]
+    correlations = products / np.outer(scale, scale)
+    with_last = correlations[-1, :-1]
+    return with_last @ np.linalg.lstsq(correlations[:-1, :-1], with_last)[0]
+
+
+def _bias_products(series: Floats) -> Floats:
+    last = series[:-1]
+    variables = [series[1:] ** 2, last < 0, np.minimum(last, 0), np.maximum(last, 0)]
+    return _centred_products(np.array(variables))
+
+
+def _centred_products(variables: Floats) -> Floats:
+    """Return the sums of products of variable x time, about the means."""
+    count, length = variables.shape
+    # The mean of equal numbers may round away from them, and a constant must come out as zero.
+    constant = variables.min(axis=1) == variables.max(axis=1)
+    means = np.where(constant, variables[:, 0], variables.mean(axis=1))
+    products = np.zeros((count, count))
+    size = max(_CELLS_A_BLOCK // count, count)
+    for first in range(0, length, size):
+        block = variables[:, first : first + size] - means[:, None]
+        products += block @ block.T
+    return products

@@ -1,0 +1,70 @@
+"""Every residual test, for every series."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxvol.analysis.conditional import standard_law
+from jaxvol.analysis.diagnostics import dependence, shape
+from jaxvol.analysis.diagnostics.batch import chunks, usable
+from jaxvol.analysis.diagnostics.bds import bds_tests
+from jaxvol.arguments import require_count
+from jaxvol.estimation.record import Record
+from jaxvol_kernels.panel import Floats
+
+
+def diagnose(record: Record, lags: int, bds: bool) -> Any:
+    """Return the tests of a fit's standardised residuals, one row a series."""
+    lags = require_count("lags", lags)
+    if not isinstance(bds, bool | np.bool_):
+        raise TypeError(f"bds must be True or False, not {bds!r}.")
+    z = record.std_residuals
+    parts = [
+        residual_tests(z[rows], standard_law(record, rows).cdf, lags, bds) for rows in chunks(z)
+    ]
+    values = np.vstack([np.column_stack(list(part.values())) for part in parts])
+    table = record.data.by_column(values, list(parts[0]))
+    return table if record.data.single else table.astype({"nobs": np.int64})
+
+
+def residual_tests(
+    z: Floats, cdf: Callable[[Any], Floats], lags: int = 10, bds: bool = True
+) -> dict[str, Floats]:
+    """Return each column of the table. Working memory is several times the size of `z`.
+
+    Args:
+        z: Standardised residuals, as series x time, with NaN where there is none.
+        cdf: Their supposed law's. It is given an array like `z`, or one number, and its result
+            must broadcast against `z`.
+        lags: For the Ljung-Box and ARCH-LM tests.
+        bds: Whether to run the BDS tests, whose time grows with the square of the length.
+    """
+    scored, rows = ~np.isnan(z), usable(z)
+    counts = np.count_nonzero(scored, axis=1)
+    transforms = np.where(scored, cdf(z), np.nan)[rows]
+    expected_below = [
+        np.sum(np.broadcast_to(cdf(cut), z.shape), axis=1, where=scored)[rows] for cut in shape.CUTS
+    ]
+    z, lengths = z[rows], counts[rows]
+    # Whatever is undefined or overflows comes out as NaN, in its own series alone.
+    with np.errstate(all="ignore"):
+        skewness, kurtosis = shape.skewness_and_kurtosis(z, lengths)
+        squares = z**2
+        outcomes = {
+            "jarque_bera": shape.jarque_bera(skewness, kurtosis, lengths),
+            "shapiro_wilk": shape.shapiro_wilk(z),
+            "ljung_box": dependence.ljung_box(z, lengths, lags),
+            "ljung_box_squared": dependence.ljung_box(squares, lengths, lags),
+            "arch_lm": dependence.arch_lm(squares, lengths, lags),
+            **dependence.sign_and_size_biases(z, lengths),
+            "ks": shape.kolmogorov_smirnov(transforms, lengths),
+            "chi_square": shape.binned_chi_square(z, lengths, expected_below),
+            **(bds_tests(z) if bds else {}),
+        }
+    found = {"skewness": skewness, "kurtosis": kurtosis}
+    for name, outcome in outcomes.items():
+        found[name], found[f"{name}_pvalue"] = outcome
+    columns = np.full((len(found), len(rows)), np.nan)
+    columns[:, rows] = list(found.values())
+    return {"nobs": counts.astype(np.float64), **dict(zip(found, columns, strict=True))}
