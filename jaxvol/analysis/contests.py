@@ -102,12 +102,13 @@ def confidence_set(
     The set of confidence 1 - a holds the models with a p-value above a. A model with no losses or
     an infinite one is left out, with NaN; the others are compared on the days that they all have.
     The test is that of the range, under a circular bootstrap whose blocks are `block` days long:
-    by default the root of the number of days, and at most half of them.
+    by default the cube root of the number of days, and at most half of them.
     """
     pvalues = np.full(losses.shape[:2], np.nan)
     lengths = np.array([_contest(losses[:, i])[1].sum() for i in range(losses.shape[1])], int)
     for nobs in np.unique(lengths[lengths > 1]).tolist():
-        weights = _resampling_weights(nobs, n_boot, min(block or math.isqrt(nobs), nobs // 2), seed)
+        length = min(block or round(math.cbrt(nobs)), nobs // 2)
+        weights = _resampling_weights(nobs, n_boot, length, seed)
         for series in np.flatnonzero(lengths == nobs):
             models, days = _contest(losses[:, series])
             pvalues[models, series] = _eliminate(losses[:, series][models][:, days], weights)

@@ -81,8 +81,10 @@ def fit_tails(
         else:
             if k is None:
                 least, most = search.limits(nobs)
-                shapes = _path(ranked, np.where(least <= most, most, 0), engine)[0]
-                sizes = steadiest(shapes, least, search.exponent)
+                most = np.where(least <= most, most, 0)
+                sizes = steadiest(_path(ranked, most, engine)[0], least, search.exponent)
+                # Where no k gave a fit, trying the greatest again yields the reason.
+                sizes = np.where(sizes > 0, sizes, most)
             else:
                 sizes = np.broadcast_to(k, count)[series]
             sizes = np.where(sizes < nobs, sizes, 0)

@@ -44,7 +44,7 @@ def model_confidence_set(
         losses: A mapping from each model's name to its daily losses (dates x series, or one
             series), or for one series a table of dates x models.
         n_boot: The number of bootstrap replicates.
-        block: The length of the resampled blocks; by default the root of the number of days.
+        block: The length of resampled blocks; by default the cube root of the number of days.
         seed: For the bootstrap.
 
     Returns:

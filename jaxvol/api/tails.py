@@ -20,8 +20,8 @@ from jaxvol_kernels import Engine, SimdEngine, XlaEngine
 _UNFITTED = {
     Status.FAILED: "No maximum of the likelihood was found. Look for absurd outliers.",
     Status.TOO_SHORT: (
-        f"A tail needs {LEAST_EXCESSES} losses above its threshold, fewer losses in k than in the "
-        "series, and 40 in all for the automatic k. Give more losses, or another k or threshold."
+        f"A tail needs {LEAST_EXCESSES} losses above its threshold, and a series more than k "
+        "losses (40 for the automatic k). Give a longer history, or another k or threshold."
     ),
     Status.CONSTANT: "The losses do not vary, so they have no tail.",
     Status.NON_FINITE: "A loss is infinite. Set it to NaN to have it skipped.",

@@ -19,10 +19,7 @@ _SEQUENCES_A_BATCH = 5_000
 _TIE = 1e-9
 
 _REFERENCE_DRAWS = 19_999
-# Lengths within this ratio share a reference law, unless they are short.
-_REFERENCE_SPACING = 1.1
-_EXACT_LENGTHS = 30
-# With more violations expected than this, the reference law has stopped changing.
+# With this many violations expected, the reference law is close to its limit.
 _MOST_EXPECTED = 500
 # Volatility is skewed, about as a lognormal variable with this spread is.
 _VAR_SPREAD = 0.5
@@ -53,9 +50,7 @@ def monte_carlo_pvalues(
 
 def dq_pvalues(observed: Floats, nobs: Indices, varies: Flags, level: float) -> Floats:
     """Rank statistics in a law simulated once for each length, under a typical or constant VaR."""
-    steps = np.round(np.log(np.maximum(nobs, 1)) / math.log(_REFERENCE_SPACING))
-    rounded = np.minimum(_REFERENCE_SPACING**steps, _MOST_EXPECTED / level).astype(np.int64)
-    lengths = np.where(nobs <= _EXACT_LENGTHS, nobs, rounded)
+    lengths = _round_lengths(np.minimum(nobs, _MOST_EXPECTED / level))
     pvalues, usable = np.full(len(nobs), np.nan), nobs >= SHORTEST
     for length, varying in set(zip(lengths[usable].tolist(), varies[usable].tolist(), strict=True)):
         alike = usable & (lengths == length) & (varies == varying)
@@ -63,6 +58,13 @@ def dq_pvalues(observed: Floats, nobs: Indices, varies: Flags, level: float) -> 
         below = np.searchsorted(reference, observed[alike] * (1 - _TIE))
         pvalues[alike] = 1 - below / (len(reference) + 1)
     return pvalues
+
+
+def _round_lengths(nobs: Floats) -> Indices:
+    """Move each length by at most a twelfth, so that ragged series share few reference laws."""
+    decade = 10 ** np.floor(np.log10(np.maximum(nobs, 10)))
+    spacing = np.where(nobs < 3 * decade, decade / 10, decade / 2)
+    return (np.round(nobs / spacing) * spacing).astype(np.int64)
 
 
 @lru_cache(maxsize=128)
