@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-command bench-accuracy bench-nesting
+.PHONY: demo test lint bench
 .NOTPARALLEL:
 
 demo: .venv/installed-core
@@ -20,7 +20,8 @@ lint: .venv/installed-lint
 bench: .venv/installed-bench
 	$(BIN)/python -m bench.speed $(ARGS)
 
-bench-command bench-accuracy bench-nesting: bench-%: .venv/installed-bench
+# bench-rolling runs bench/rolling.py, and so on.
+bench-%: .venv/installed-bench
 	$(BIN)/python -m bench.$* $(ARGS)
 
 $(BIN)/python:

@@ -1,8 +1,5 @@
 """Time `fit.diagnostics()` against a loop over statsmodels and SciPy, on one core."""
 
-# statsmodels has no types, and the result must not depend on whether it is installed.
-# mypy: disable-error-code="import-untyped,import-not-found"
-
 import argparse
 import statistics
 import sys

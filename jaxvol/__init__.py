@@ -4,9 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jaxvol import risk as risk
     from jaxvol.analysis.forecast import Forecast as Forecast
     from jaxvol.analysis.simulation import Simulation as Simulation
     from jaxvol.analysis.simulation import simulate as simulate
+    from jaxvol.api.backtesting import backtest as backtest
     from jaxvol.api.comparison import Selection as Selection
     from jaxvol.api.comparison import lr_test as lr_test
     from jaxvol.api.comparison import select as select
@@ -14,6 +16,11 @@ if TYPE_CHECKING:
     from jaxvol.api.fit import load as load
     from jaxvol.api.fitting import filter as filter
     from jaxvol.api.fitting import fit as fit
+    from jaxvol.api.league import Comparison as Comparison
+    from jaxvol.api.outliers import clip_outliers as clip_outliers
+    from jaxvol.api.race import compare as compare
+    from jaxvol.api.rolling import Rolling as Rolling
+    from jaxvol.api.rolling import rolling as rolling
     from jaxvol.estimation.loglik import loglik as loglik
     from jaxvol.io.returns import read_returns as read_returns
     from jaxvol.models import *  # noqa: F403
@@ -29,20 +36,28 @@ __version__ = "0.1.0"
 _HOMES = {
     "analysis.forecast": ("Forecast",),
     "analysis.simulation": ("Simulation", "simulate"),
+    "api.backtesting": ("backtest",),
     "api.comparison": ("Selection", "lr_test", "select"),
     "api.fit": ("Fit", "load"),
     "api.fitting": ("filter", "fit"),
+    "api.outliers": ("clip_outliers",),
+    "api.league": ("Comparison",),
+    "api.race": ("compare",),
+    "api.rolling": ("Rolling", "rolling"),
     "estimation.loglik": ("loglik",),
     "io.returns": ("read_returns",),
     "warnings": ("ConvergenceWarning", "DataWarning", "EngineWarning", "JaxvolWarning"),
 }
+_NAMESPACES = ("risk",)
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
         if name == "__all__":
             listed = [name for names in _HOMES.values() for name in names]
-            return sorted(listed + import_module("jaxvol.models").__all__)
+            return sorted([*listed, *_NAMESPACES, *import_module("jaxvol.models").__all__])
+        if name in _NAMESPACES:
+            return import_module(f"jaxvol.{name}")
         for home, names in _HOMES.items():
             if name in names:
                 return getattr(import_module(f"jaxvol.{home}"), name)

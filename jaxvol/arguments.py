@@ -26,7 +26,7 @@ def require_count(name: str, value: object, least: int = 1) -> int:
     return int(value)
 
 
-def require_probability(name: str, value: object) -> float:
+def require_probability(name: str, value: object, example: str = "0.95 for 95%") -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise ValueError(f"{name} must be between 0 and 1 (0.95 for 95%), not {value!r}.")
+        raise ValueError(f"{name} must be between 0 and 1 ({example}), not {value!r}.")
     return float(value)

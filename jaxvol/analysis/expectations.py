@@ -31,7 +31,7 @@ class _Expected(Resumed):
 
     def step(self, params: Params, state: State, row: Scalars) -> tuple[State, Scalars]:
         model = self.model
-        mean, variance, carried = model.predict(params, state, row[1:])
+        mean, variance, carried = model.predict(params, state, row[1 : 1 + model.n_regressors])
         following = State(
             model.mean.update(state.mean, mean, 0.0),
             model.variance.expected_update(params, model.dist, carried),
@@ -78,10 +78,10 @@ def _path_moments(futures: Futures) -> Floats:
 
 def _without_shocks(recursion: Recursion, record: Record, regressors: Floats) -> Floats:
     """Return output x series x step."""
-    count, horizon = len(record.estimates.params), len(regressors)
+    model, count, horizon = record.model, len(record.estimates.params), len(regressors)
     if not count:
         return np.empty((2, 0, horizon))
-    rows = np.column_stack([np.zeros(horizon), regressors])
+    rows = np.column_stack([np.zeros(horizon), regressors, np.zeros((horizon, model.n_noises))])
     panel = Panel(
         np.ascontiguousarray(rows),
         np.zeros(count, dtype=np.int64),
@@ -89,7 +89,7 @@ def _without_shocks(recursion: Recursion, record: Record, regressors: Floats) ->
         record.end.state,
     )
     outputs = record.estimator.engine.paths(recursion, record.estimates.params, panel).outputs
-    paths = outputs.T.reshape(2, count, horizon)
+    paths = outputs.T[:2].reshape(2, count, horizon)
     return np.where(np.isfinite(record.estimates.loglik)[:, None], paths, np.nan)
 
 

@@ -1,6 +1,5 @@
 """Forecasts of every series in a fit."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -8,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.analysis.expectations import Moments, exact_moments, has_closed_form, simulated_moments
-from jaxvol.analysis.scenarios import Futures, Scenarios
+from jaxvol.analysis.risk import Measure, warn_of_outside
+from jaxvol.analysis.scenarios import Futures, Scenarios, tail_of_sample
+from jaxvol.analysis.shocks import Resampled, Shocks, Source
 from jaxvol.arguments import require_choice, require_count, require_probability
-from jaxvol.estimation.formulas import columns
 from jaxvol.estimation.record import Record
 from jaxvol.estimation.regressors import regressors_for
 from jaxvol_kernels.panel import Floats
@@ -79,20 +79,31 @@ class Forecast:
         tail = (1 - require_probability("level", level)) / 2
         return Interval(*map(self._labelled, self._quantiles(tail, 1 - tail)))
 
-    def value_at_risk(self, level: float = 0.01) -> Any:
-        """Return the return that is undershot with probability `level`."""
-        return self.quantile(require_probability("level", level))
+    def value_at_risk(
+        self,
+        level: float = 0.01,
+        method: str = "model",
+        *,
+        k: int | None = None,
+        threshold: float | None = None,
+    ) -> Any:
+        """Return the return that is undershot with probability `level`.
 
-    def expected_shortfall(self, level: float = 0.01) -> Any:
+        With "model" this is `quantile(level)`. With "empirical" or "evt", as in
+        `Fit.value_at_risk`, later steps come from paths driven by shocks of that kind.
+        """
+        return self._risk(Measure(level, False, Source(method, k, threshold)))
+
+    def expected_shortfall(
+        self,
+        level: float = 0.01,
+        method: str = "model",
+        *,
+        k: int | None = None,
+        threshold: float | None = None,
+    ) -> Any:
         """Return the mean of the returns below the value at risk."""
-        level = require_probability("level", level)
-        law = self._scenarios.record.model.dist
-
-        def of_paths(returns: Floats) -> Floats:
-            tail = returns <= np.quantile(returns, level, axis=1, keepdims=True)
-            return np.sum(returns, axis=1, where=tail) / tail.sum(axis=1)
-
-        return self._labelled(self._tail(law.tail_mean, of_paths, level)[0])
+        return self._risk(Measure(level, True, Source(method, k, threshold)))
 
     @property
     def _mean(self) -> Floats:
@@ -102,27 +113,30 @@ class Forecast:
     def _variance(self) -> Floats:
         return self._moments.total_variance if self._summed else self._moments.variance
 
-    def _quantiles(self, *levels: float) -> Floats:
-        law = self._scenarios.record.model.dist
-        return self._tail(law.quantile, lambda paths: np.quantile(paths, levels, axis=1), *levels)
+    def _risk(self, measure: Measure) -> Any:
+        shocks = self._scenarios.shocks
+        if measure.source.method != "model":
+            shocks = measure.source.shocks(shocks.record)
+        warn_of_outside(shocks.outside(measure.level), shocks.record.fitted.names, measure.level)
+        return self._labelled(self._tails(shocks, measure.shortfall, measure.level)[0])
 
-    def _tail(
-        self, of_law: Callable[..., Any], of_paths: Callable[[Floats], Floats], *levels: float
-    ) -> Floats:
-        """Return level x series x step of a statistic that moves with location and scale."""
-        record = self._scenarios.record
-        params = columns(record.model, record.estimates.params)
-        spread = np.sqrt(self._variance)
-        scaled = np.stack([self._mean + spread * of_law(params, level) for level in levels])
-        law_suffices = scaled.shape[2] == 1 or (self.method == "exact" and not self._summed)
-        if law_suffices and self.method != "bootstrap":
+    def _quantiles(self, *levels: float) -> Floats:
+        return self._tails(self._scenarios.shocks, False, *levels)
+
+    def _tails(self, shocks: Shocks, shortfall: bool, *levels: float) -> Floats:
+        """Return level x series x step of the quantile, or of the mean below it."""
+        spread, resampled = np.sqrt(self._variance), isinstance(shocks, Resampled)
+        scaled = np.stack([self._mean + spread * shocks.tail(p, shortfall) for p in levels])
+        scales = self.method == "exact" and not self._summed and shocks is self._scenarios.shocks
+        if (scaled.shape[2] == 1 or scales) and not resampled:
             return scaled
 
         def statistic(futures: Futures) -> Floats:
-            return of_paths(futures.returns.cumsum(axis=2) if self._summed else futures.returns)
+            returns = futures.returns.cumsum(axis=2) if self._summed else futures.returns
+            return np.stack([tail_of_sample(returns, level, shortfall) for level in levels])
 
-        sampled = self._scenarios.reduce(statistic, len(levels))
-        if self.method != "bootstrap":
+        sampled = replace(self._scenarios, shocks=shocks).reduce(statistic, len(levels))
+        if not resampled:
             sampled[:, :, 0] = scaled[:, :, 0]
         return sampled
 
@@ -146,7 +160,8 @@ def forecast(
     if method == "auto":
         method = "exact" if closed else "simulation"
     draws = require_count("n_paths", n_paths, least=2), require_count("seed", seed, least=0)
-    scenarios = Scenarios(record, regressors, *draws, bootstrap=method == "bootstrap")
+    shocks = Resampled(record) if method == "bootstrap" else Shocks(record)
+    scenarios = Scenarios(shocks, regressors, *draws)
     if method == "exact" or horizon == 1:
         return Forecast(method, exact_moments(record, regressors), scenarios)
     return Forecast(method, simulated_moments(scenarios), scenarios)

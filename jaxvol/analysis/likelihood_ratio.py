@@ -18,6 +18,11 @@ def likelihood_ratio(null: Record, alternative: Record) -> Any:
     from scipy.special import chdtrc  # Slow to import, and fitting never needs it.
 
     _require_same_sample(null, alternative)
+    if alternative.estimator.first_step:
+        raise ValueError(
+            f"{alternative.model.variance} is not fitted by maximum likelihood, so the ratio has "
+            "no known law. Compare the models with jv.compare instead."
+        )
     df = alternative.estimator.n_estimated - null.estimator.n_estimated
     if df < 1:
         raise ValueError(
@@ -75,6 +80,4 @@ def _require_same_sample(null: Record, alternative: Record) -> None:
 
 def _scored(record: Record) -> Any:
     """Return every return that has a term in the likelihood."""
-    values = record.fitted.values
-    present = ~np.isnan(values)
-    return values[present & (present.cumsum(axis=1) > record.model.mean.held_back)]
+    return record.fitted.values[record.fitted.after_first(record.model.mean.held_back)]

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxvol.estimation.formulas import evaluate, variance_property
 from jaxvol.estimation.record import Record
-from jaxvol.models import EGARCH, Model
+from jaxvol.models import EGARCH, Model, Parkinson
 from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.variances.base import Presample
 from jaxvol_kernels.panel import Floats
@@ -32,7 +32,7 @@ def news_impact(record: Record, shocks: Any) -> Any:
         raise ValueError("shocks must be a list of numbers, in standard deviations.")
     level = variance_property(model, "long_run_variance", params)
     if not (settles := np.isfinite(level) | np.isnan(params).any(axis=1)).all():
-        level[~settles] = np.nanmean(record.paths.residuals[~settles] ** 2, axis=1)
+        level[~settles] = np.nanmean(record.residuals[~settles] ** 2, axis=1)
 
     def formula(named: Params, level: Scalar, shock: Scalar) -> list[Scalar]:
         named, variance = model.prepared(named), model.variance
@@ -48,12 +48,12 @@ def unconditional_kurtosis(record: Record) -> Floats:
     """Return the residuals' kurtosis: infinite if it does not exist, NaN with no closed form."""
     model, params = record.model, record.estimates.params
     persistence = variance_property(model, "persistence", params)
-    if model.variance.convolves:
+    if model.variance.convolves or np.all(persistence[~np.isnan(persistence)] >= 1):
         # Without its truncation, FIGARCH has not even a variance.
         return np.where(np.isnan(persistence), np.nan, np.inf)
     if not model.variance.forecasts_exactly(model.dist):
         return np.full(len(params), np.nan)
-    if isinstance(model.variance, EGARCH):
+    if isinstance(model.variance, EGARCH | Parkinson):
         kurtosis = _exponential_kurtosis(model, params, persistence)
     else:
         kurtosis = evaluate(model, "kurtosis", partial(_affine_kurtosis, model), params)[:, 0]
@@ -96,7 +96,8 @@ def _exponential_kurtosis(model: Model, params: Floats, persistence: Floats) -> 
     kurtosis = np.full(len(params), np.nan)
     with np.errstate(all="ignore"):
         memory = np.log(_FADED) / np.log(np.clip(np.abs(persistence), 0.9, None))
-        memory *= max(getattr(model.variance, "q", ()), default=1)
+        lags = getattr(model.variance, "q", [len(getattr(model.variance, "slopes", ()))])
+        memory *= max(lags, default=1)
         feasible = np.flatnonzero((memory > 0) & (memory < _LONGEST_MEMORY))
         ordered = feasible[np.argsort(memory[feasible])]
         for first in range(0, len(ordered), _SERIES_AT_ONCE):
@@ -104,5 +105,5 @@ def _exponential_kurtosis(model: Model, params: Floats, persistence: Floats) -> 
             named = dict(zip(model.param_names, params[series].T, strict=True))
             days = math.ceil(memory[series].max())
             mean, square = (model.variance.forecast_factors(named, days, k)[-1] for k in (1, 2))
-            kurtosis[series] = 3 * square / mean**2
-    return kurtosis
+            kurtosis[series] = square / mean**2
+    return kurtosis * evaluate(model, "tails", lambda p: [model.dist.kurtosis(p)], params)[:, 0]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxvol.analysis.shocks import Shocks
 from jaxvol.analysis.simulation import Driven
 from jaxvol.estimation.dataset import CELLS_A_CHUNK
 from jaxvol.estimation.record import Record
@@ -28,11 +29,14 @@ class Scenarios:
     Every series uses the same seed, so that its forecast does not depend on its neighbours.
     """
 
-    record: Record
+    shocks: Shocks
     regressors: Floats
     n_paths: int
     seed: int
-    bootstrap: bool
+
+    @property
+    def record(self) -> Record:
+        return self.shocks.record
 
     def reduce(self, statistic: Callable[[Futures], Floats], count: int = 1) -> Floats:
         """Return count x series x step, from a statistic that gives the same for some series."""
@@ -52,24 +56,34 @@ class Scenarios:
 
     def _futures(self, series: Indices) -> Futures:
         record, horizon = self.record, len(self.regressors)
-        shocks = np.stack([self._shocks(index) for index in series])
+        settings = self.regressors, self.n_paths, self.seed
+        rows = np.vstack([draw_rows(self.shocks, index, *settings) for index in series])
         each = np.repeat(series, self.n_paths)
-        rows = np.column_stack([shocks.ravel(), np.tile(self.regressors, (len(each), 1))])
         panel = Panel.packed(rows, np.full(len(each), horizon), record.end.state[each])
         engine = record.estimator.engine
         outputs = engine.paths(Driven(record.model), record.estimates.params[each], panel).outputs
-        returns, volatility = outputs.T.reshape(2, *shocks.shape)
-        return Futures(returns, volatility, shocks)
+        shape = len(series), self.n_paths, horizon
+        return Futures(*(values.reshape(shape) for values in (*outputs.T[:2], rows[:, 0])))
 
-    def _shocks(self, series: int) -> Floats:
-        """Return path x step. Steps are drawn in turn, so a longer horizon extends a shorter."""
-        record, rng = self.record, np.random.default_rng(self.seed)
-        size = len(self.regressors) * self.n_paths
-        if self.bootstrap:
-            pool = record.paths.residuals[series] / record.paths.volatility[series]
-            pool = pool[np.isfinite(pool)]
-            draws = rng.choice((pool - pool.mean()) / pool.std(), size)
-        else:
-            params = zip(record.model.param_names, record.estimates.params[series], strict=True)
-            draws = record.model.dist.sample(dict(params), rng, size)
-        return draws.reshape(-1, self.n_paths).T
+
+def draw_rows(shocks: Shocks, series: int, regressors: Floats, n_paths: int, seed: int) -> Floats:
+    """Return the rows that drive a series' paths, path after path.
+
+    Steps are drawn in turn, so a longer horizon extends a shorter.
+    """
+    rng, horizon = np.random.default_rng(seed), len(regressors)
+    drawn = shocks.draw(series, rng, horizon * n_paths).reshape(horizon, n_paths, 1)
+    noises = rng.spawn(1)[0].standard_normal((horizon, n_paths, shocks.record.model.n_noises))
+    known = np.broadcast_to(regressors[:, None], (horizon, n_paths, regressors.shape[1]))
+    rows = np.dstack([drawn, known, noises]).transpose(1, 0, 2)
+    return np.ascontiguousarray(rows).reshape(n_paths * horizon, -1)
+
+
+def tail_of_sample(returns: Floats, level: float, shortfall: bool) -> Floats:
+    """Return the quantile over the paths, which lie along axis 1, or the mean below it."""
+    with np.errstate(all="ignore"):
+        quantile = np.quantile(returns, level, axis=1)
+        if not shortfall:
+            return quantile
+        below = returns <= np.expand_dims(quantile, 1)
+        return np.sum(returns, axis=1, where=below) / below.sum(axis=1)

@@ -24,21 +24,22 @@ from jaxvol_kernels.panel import Floats
 
 @dataclass(frozen=True)
 class Simulation:
-    """Simulated returns and their conditional standard deviations, time x series."""
+    """Simulated returns and their conditional standard deviations, time x series.
+
+    `ranges` holds `ln(high / low)`, for a model that reads it.
+    """
 
     returns: pd.DataFrame
     volatility: pd.DataFrame
+    ranges: pd.DataFrame | None = None
 
 
 @dataclass(frozen=True)
 class Driven(Resumed):
-    """From rows of a standardised shock and regressors, to returns and their volatility."""
+    """From rows of a standardised shock, regressors and noises, to returns and their volatility."""
 
     def step(self, params: Params, state: State, row: Scalars) -> tuple[State, Scalars]:
-        mean, variance, _ = self.model.predict(params, state, row[1:])
-        volatility = jnp.sqrt(variance)
-        y = mean + volatility * row[0]
-        return self.model.step(params, state, y, *row[1:])[0], (y, volatility)
+        return self.model.generate(params, state, *row)
 
 
 @dataclass(frozen=True)
@@ -92,14 +93,15 @@ def simulate(
     runner = choose_engine(engine, threads, Likelihood(model, "sample"))
 
     length = burn + n_obs
-    paths = np.empty((2, len(names), n_obs))
+    paths = np.empty((2 + model.n_noises, len(names), n_obs))
     size = max(CELLS_A_CHUNK // length, 8)
     for first in range(0, len(names), size):
         chunk = values[first : first + size]
-        shocks = [_shocks(model, row, seed, i, length) for i, row in enumerate(chunk, first)]
-        rows = np.column_stack([np.concatenate(shocks), np.tile(regressors, (len(chunk), 1))])
+        draws = [_draws(model, row, seed, i, length) for i, row in enumerate(chunk, first)]
+        shocks, *noises = np.hstack(draws)
+        rows = np.column_stack([shocks, np.tile(regressors, (len(chunk), 1)), *noises])
         panel = Panel.packed(rows, np.full(len(chunk), length))
-        outputs = runner.paths(generator, chunk, panel).outputs.T.reshape(2, len(chunk), length)
+        outputs = runner.paths(generator, chunk, panel).outputs.T.reshape(-1, len(chunk), length)
         paths[:, first : first + size] = outputs[:, :, burn:]
     if len(broken := names[~np.isfinite(paths[0]).all(axis=1)]):
         warn(
@@ -122,8 +124,10 @@ def _series_names(params: Any, n_series: int) -> pd.Index:
     return params.index
 
 
-def _shocks(model: Model, values: Floats, seed: int, position: int, length: int) -> Floats:
+def _draws(model: Model, values: Floats, seed: int, position: int, length: int) -> Floats:
+    """Return one series' shocks, and then each of its noises."""
     if np.isnan(values).any():
-        return np.full(length, np.nan)
+        return np.full((1 + model.n_noises, length), np.nan)
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(position,)))
-    return model.dist.sample(dict(zip(model.param_names, values, strict=True)), rng, length)
+    shocks = model.dist.sample(dict(zip(model.param_names, values, strict=True)), rng, length)
+    return np.vstack([shocks, rng.standard_normal((model.n_noises, length))])

@@ -52,12 +52,13 @@ def select(data: Any, candidates: Any, criterion: str = "bic", **settings: Any) 
         settings: Further arguments of `fit`.
     """
     require_choice("criterion", criterion, CRITERIA)
-    models, dataset = _listed(candidates), Dataset.of(data)
+    models, dataset = listed_models("candidates", candidates), Dataset.of(data)
     longest = max(model.mean.held_back for model in models.values())
-    seen = np.cumsum(~np.isnan(dataset.values), axis=1, dtype=np.int32)
     fits = {}
     for text, model in models.items():
-        common = np.where(seen > longest - model.mean.held_back, dataset.values, np.nan)
+        common = np.where(
+            dataset.after_first(longest - model.mean.held_back), dataset.values, np.nan
+        )
         with muted():
             fits[text] = fit(dataset.over_time(common), model, **settings)
 
@@ -67,7 +68,7 @@ def select(data: Any, candidates: Any, criterion: str = "bic", **settings: Any) 
     unfitted = np.isnan(scores).all(axis=1)
     best = np.array(list(models), dtype=object)[np.nan_to_num(scores, nan=np.inf).argmin(axis=1)]
     best[unfitted] = None
-    warn_of_levels(next(iter(fits.values()))._record)
+    warn_of_levels(dataset.names, next(iter(fits.values()))._estimates.levels)
     if unfitted.any():
         warn(
             f"No candidate converged for {unfitted.sum():,} of {len(best):,} series "
@@ -89,13 +90,14 @@ def lr_test(null_fit: Fit, alternative_fit: Fit) -> Any:
     return likelihood_ratio(null_fit._record, alternative_fit._record)
 
 
-def _listed(candidates: Any) -> dict[str, Model]:
+def listed_models(argument: str, candidates: Any) -> dict[str, Model]:
+    """Return the models of a list or a grid, by their text."""
     if isinstance(candidates, Mapping):
         axes = [[terms] if isinstance(terms, str) else terms for terms in candidates.values()]
         candidates = ["+".join(map(str, terms)) for terms in product(*axes)] if axes else []
     if isinstance(candidates, str) or not isinstance(candidates, Iterable):
-        raise TypeError(f"candidates must be a list of models or a grid, not {candidates!r}.")
+        raise TypeError(f"{argument} must be a list of models or a grid, not {candidates!r}.")
     models = {str(candidate): as_model(candidate) for candidate in candidates}
     if not models:
-        raise ValueError("candidates is empty. List at least one model.")
+        raise ValueError(f"{argument} is empty. List at least one model.")
     return models

@@ -5,8 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxvol.analysis.diagnostics.curves import QQ, acf, pacf, qq
+from jaxvol.analysis.diagnostics.table import diagnose
 from jaxvol.analysis.forecast import Forecast, forecast
 from jaxvol.analysis.properties import news_impact, unconditional_kurtosis
+from jaxvol.analysis.risk import Measure, Risk, daily_risk
+from jaxvol.api.risk_measures import RiskMeasures
+from jaxvol.api.tails import Tail, fit_tail
+from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.new_rows import read_new_rows
 from jaxvol.estimation.result import FitResult
 from jaxvol.estimation.run import run_refit
@@ -16,7 +22,7 @@ from jaxvol.models.model import Model
 from jaxvol.report.summary import Summary, summarise
 
 
-class Fit(FitResult):
+class Fit(FitResult, RiskMeasures):
     """A model fitted to one series or many. `fit[name]` is the fit of one."""
 
     def __repr__(self) -> str:
@@ -41,6 +47,31 @@ class Fit(FitResult):
         """
         return news_impact(self._record, shocks)
 
+    def diagnostics(self, lags: int = 10, bds: bool = True) -> Any:
+        """Test the standardised residuals: one row a series, with each statistic and its p-value.
+
+        Args:
+            lags: For the Ljung-Box and ARCH-LM tests.
+            bds: Whether to run the BDS tests, whose time grows with the square of the length.
+        """
+        return diagnose(self._record, lags, bds)
+
+    def acf(self, lags: int = 20, of: str = "residuals") -> Any:
+        """Return series x lag, `of` the standardised "residuals", "squares" or "absolute"."""
+        return acf(self._record, lags, of)
+
+    def pacf(self, lags: int = 20, of: str = "residuals") -> Any:
+        """Return the partial autocorrelations. See `acf`."""
+        return pacf(self._record, lags, of)
+
+    def qq(self, points: int | None = None) -> QQ:
+        """Return the quantiles of the fitted law and those of the standardised residuals."""
+        return qq(self._record, points)
+
+    def tail(self, **options: Any) -> Tail:
+        """Return `jv.risk.fit_tail`, with its `options`, of minus the standardised residuals."""
+        return fit_tail(self._data.over_time(-self._record.fitted_std_residuals), **options)
+
     def forecast(
         self,
         horizon: int = 1,
@@ -62,12 +93,21 @@ class Fit(FitResult):
         """
         return forecast(self._record, horizon, method, x, variance_x, n_paths, seed)
 
-    def update(self, new_rows: Any, *, x: Any = None, variance_x: Any = None) -> "Fit":
+    def update(
+        self,
+        new_rows: Any,
+        *,
+        x: Any = None,
+        variance_x: Any = None,
+        high: Any = None,
+        low: Any = None,
+    ) -> "Fit":
         """Return this fit carried over later rows, with its parameters unchanged.
 
         The cost depends on the new rows alone. A series that they leave out stays where it was.
         """
-        record = self._record.extended(read_new_rows(self._record, new_rows, x, variance_x))
+        rows = read_new_rows(self._record, new_rows, x, variance_x, high, low)
+        record = self._record.extended(rows)
         spoiled = record.estimates.status != self._estimates.status
         statuses = np.where(spoiled, record.estimates.status, Status.CONVERGED)
         warn_of_statuses(statuses, self._data.names)
@@ -80,6 +120,13 @@ class Fit(FitResult):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data, to one file for `jv.load`."""
         save_record(self._record, path)
+
+    @property
+    def _returns(self) -> Dataset:
+        return self._record.data
+
+    def _risk(self, measure: Measure) -> Risk:
+        return daily_risk(self._record, measure)
 
 
 def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit:

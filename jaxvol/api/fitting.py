@@ -1,18 +1,20 @@
 """`fit` and `filter`."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 from jaxvol.api.fit import Fit
-from jaxvol.arguments import require_choice
+from jaxvol.arguments import nearest, require_choice
 from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.fixed import require_feasible
 from jaxvol.estimation.given import read_given, read_params
 from jaxvol.estimation.likelihood import checked_likelihood
+from jaxvol.estimation.ranges import with_ranges
 from jaxvol.estimation.regressors import read_regressors
-from jaxvol.estimation.run import run_filter, run_fit
+from jaxvol.estimation.run import Job, run_filter, run_fit, solver_for
 from jaxvol.estimation.space import CONSTRAINT_SETTINGS, TARGET
 from jaxvol.estimation.units import require_right_units
 from jaxvol.models.model import Model, as_model
@@ -27,6 +29,8 @@ def fit(
     *,
     x: Any = None,
     variance_x: Any = None,
+    high: Any = None,
+    low: Any = None,
     fixed: Any = None,
     start: Any = None,
     init: str = "sample",
@@ -48,6 +52,7 @@ def fit(
         x: Regressors in the mean, time x regressor, which all series share. Row t explains the
             return of row t. Pandas objects line up by label, and arrays by position.
         variance_x: Regressors that add to the variance's `omega`, in the same form.
+        high, low: Each day's highest and lowest prices, laid out like `data`, for "parkinson".
         fixed: Parameters to hold at given values, in the units of the data: a mapping from names
             to numbers or to one number a series, or a table like `fit.params`.
         start: Starting values for any of the parameters, in the same forms. An earlier `Fit` of
@@ -61,17 +66,42 @@ def fit(
         threads: The most threads to use. By default, one for each core that the process may use.
         progress: Whether to show a progress bar; "auto" does on long work in a terminal.
     """
-    dataset, model = _with_regressors(data, model, x, variance_x)
-    held = read_given("fixed", fixed, model, dataset.names)
-    if isinstance(start, Fit):
-        first = read_given("start", _earlier(start, dataset), model, dataset.names)
+    job = plan(
+        data,
+        model,
+        x=x,
+        variance_x=variance_x,
+        high=high,
+        low=low,
+        fixed=fixed,
+        start=start,
+        init=init,
+        constraints=constraints,
+        variance_targeting=variance_targeting,
+        engine=engine,
+        solver=solver,
+        threads=threads,
+    )
+    return Fit(run_fit(job, progress))
+
+
+def plan(data: Any, model: Model | str, **settings: Any) -> Job:
+    """Read and check the arguments of `fit`. Those left out have its defaults."""
+    defaults = fit.__kwdefaults__ or {}
+    for name in settings.keys() - defaults.keys():
+        raise TypeError(f"There is no argument {name!r}.{nearest(name, defaults)}")
+    given = SimpleNamespace(**defaults | settings)
+    dataset, model = _with_inputs(data, model, given.x, given.variance_x, given.high, given.low)
+    held = read_given("fixed", given.fixed, model, dataset.names)
+    if isinstance(given.start, Fit):
+        first = read_given("start", _earlier(given.start, dataset), model, dataset.names)
         first = first._replace(warm=first.names == model.param_names)
     else:
-        first = read_given("start", start, model, dataset.names)
-    names = (*held.names, TARGET) if variance_targeting else held.names
-    estimator = _estimator(model, names, init, constraints, engine, threads)
+        first = read_given("start", given.start, model, dataset.names)
+    names = (*held.names, TARGET) if given.variance_targeting else held.names
+    estimator = _estimator(model, names, given.init, given.constraints, given.engine, given.threads)
     require_feasible(estimator, held.values)
-    return Fit(run_fit(dataset, estimator, held.values, first, solver, progress))
+    return Job(dataset, estimator, held.values, first, solver_for(given.solver))
 
 
 def filter(
@@ -81,6 +111,8 @@ def filter(
     *,
     x: Any = None,
     variance_x: Any = None,
+    high: Any = None,
+    low: Any = None,
     init: str = "sample",
     engine: str = "auto",
     threads: int | None = None,
@@ -92,20 +124,20 @@ def filter(
     table like `fit.params`. The other arguments are those of `fit`. A series' status is
     "converged" if its likelihood is finite.
     """
-    dataset, model = _with_regressors(data, model, x, variance_x)
+    dataset, model = _with_inputs(data, model, x, variance_x, high, low)
     values = read_params(params, model, dataset.names)
     estimator = _estimator(model, (), init, "stationary", engine, threads)
     return Fit(run_filter(dataset, estimator, values, progress))
 
 
-def _with_regressors(
-    data: Any, model: Model | str, x: Any, variance_x: Any
+def _with_inputs(
+    data: Any, model: Model | str, x: Any, variance_x: Any, high: Any, low: Any
 ) -> tuple[Dataset, Model]:
     dataset = Dataset.of(data)
     needed = None if x is None and variance_x is None else dataset.observed
     regressors = read_regressors(x, variance_x, dataset.dates, needed)
     model = as_model(model).with_regressors(regressors.mean, regressors.variance)
-    return replace(dataset, regressors=regressors.values), model
+    return with_ranges(replace(dataset, regressors=regressors.values), model, high, low), model
 
 
 def _earlier(fit: Fit, dataset: Dataset) -> Any:

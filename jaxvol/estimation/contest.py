@@ -9,6 +9,7 @@ from jaxvol_kernels.panel import Floats, Indices
 # Two searches that end this close found the same maximum, even if only one of them could tell.
 _SAME_MAXIMUM = 1e-3
 _CLEARLY_BETTER = 1e-6
+_APART = 0.01
 
 
 def only_maxima(solution: Solution) -> Solution:
@@ -23,6 +24,16 @@ def keep_better(best: Solution, series: Indices, rivals: Solution) -> None:
     rows = order[np.unique(series[order], return_index=True)[1]]
     rows = rows[_rank(rivals)[rows] < _rank(best)[series[rows]] - _CLEARLY_BETTER]
     overwrite(best, series[rows], rivals.take(rows))
+
+
+def runner_up(best: Solution, series: Indices, others: Solution) -> Floats:
+    """Return each series' highest maximum besides `best`, or NaN. A series may repeat."""
+    apart = np.abs(others.point - best.point[series]).max(axis=1) > _APART
+    rows = np.flatnonzero(apart & (others.status == Status.CONVERGED))
+    second = best.copy()
+    second.point[:], second.cost[:] = np.nan, np.inf
+    keep_better(second, series[rows], others.take(rows))
+    return second.point
 
 
 def _rank(solution: Solution) -> Floats:

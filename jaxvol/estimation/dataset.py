@@ -17,11 +17,19 @@ CELLS_A_CHUNK = 4_000_000
 SERIES_A_CHUNK = 2_048
 
 
+def slices(count: int, length: int) -> Iterator[slice]:
+    """Split `count` series of this length into chunks of like size."""
+    most = min(max(CELLS_A_CHUNK // max(length, 1), 8), SERIES_A_CHUNK)
+    size = math.ceil(count / math.ceil(count / most)) if count else 1
+    return (slice(first, min(first + size, count)) for first in range(0, count, size))
+
+
 @dataclass(frozen=True)
 class Dataset:
     """Returns as series x time, with their labels and the regressors (time x column) they share.
 
-    `single` results lose the series axis.
+    `single` results lose the series axis. `own_inputs` (series x time x column) are what a step
+    reads after the regressors, and differs from series to series.
     """
 
     values: Floats
@@ -29,6 +37,7 @@ class Dataset:
     dates: pd.Index
     single: bool
     regressors: Floats
+    own_inputs: Floats
 
     @classmethod
     def of(cls, data: Any) -> Self:
@@ -50,12 +59,28 @@ class Dataset:
         # A copy, so that outputs computed later do not depend on what the caller does meanwhile.
         values = np.array(numbers_in("data", frame).T, order="C")
         single, none = isinstance(table, pd.Series), np.empty((len(frame), 0))
-        return cls(values, frame.columns, frame.index, single, none)
+        return cls(values, frame.columns, frame.index, single, none, np.empty((*values.shape, 0)))
 
     @property
     def observed(self) -> Flags:
         """For each date, whether any series has a return."""
         return ~np.isnan(np.fmax.reduce(self.values, axis=0, initial=np.nan))
+
+    @property
+    def lengths(self) -> Indices:
+        """How many returns each series has."""
+        return np.count_nonzero(~np.isnan(self.values), axis=1)
+
+    @property
+    def inputs(self) -> Floats:
+        """Series x time x all that a step reads besides the return."""
+        shared = np.broadcast_to(self.regressors, (len(self.values), *self.regressors.shape))
+        return np.dstack([shared, self.own_inputs]) if self.own_inputs.shape[2] else shared
+
+    def after_first(self, count: int) -> Flags:
+        """Return series x time: where there is a return, beyond each series' first `count`."""
+        present = ~np.isnan(self.values)
+        return present & (present.cumsum(axis=1, dtype=np.int32) > count) if count else present
 
     def followed_by(self, later: Sequence[Self]) -> Self:
         """Return these series continued by later rows."""
@@ -67,20 +92,24 @@ class Dataset:
             values=np.hstack([block.values for block in blocks]),
             dates=self.dates.append([block.dates for block in later]).set_names(self.dates.names),
             regressors=np.vstack([block.regressors for block in blocks]),
+            own_inputs=np.hstack([block.own_inputs for block in blocks]),
         )
 
     def during(self, rows: slice) -> Self:
-        values, dates = self.values[:, rows], self.dates[rows]
-        return replace(self, values=values, dates=dates, regressors=self.regressors[rows])
+        return replace(
+            self,
+            values=self.values[:, rows],
+            dates=self.dates[rows],
+            regressors=self.regressors[rows],
+            own_inputs=self.own_inputs[:, rows],
+        )
 
     def chunks(self) -> Iterator[slice]:
-        count, length = self.values.shape
-        most = min(max(CELLS_A_CHUNK // max(length, 1), 8), SERIES_A_CHUNK)
-        size = math.ceil(count / math.ceil(count / most)) if count else 1
-        return (slice(first, min(first + size, count)) for first in range(0, count, size))
+        return slices(*self.values.shape)
 
-    def take(self, series: Indices, *, single: bool) -> Self:
-        return replace(self, values=self.values[series], names=self.names[series], single=single)
+    def take(self, series: Indices | slice, *, single: bool = False) -> Self:
+        values, names, own = self.values[series], self.names[series], self.own_inputs[series]
+        return replace(self, values=values, names=names, single=single, own_inputs=own)
 
     def by_series(self, values: Any, name: str) -> Any:
         """Label one value a series."""

@@ -14,10 +14,11 @@ class Estimates(NamedTuple):
 
     Attributes:
         covariances: Series x kind x parameter x parameter.
-        at_bound: Series x wall, in the order of `Space.wall_names`.
+        at_bound: Series x wall, in the order of `Estimator.bound_names`.
         fixed: The values that were held, even where no fit was possible.
         passes: How many times the solver evaluated derivatives.
         levels: Whether the series looks like prices.
+        rivals: The parameters at the next best maximum that was met. They are not saved.
     """
 
     params: Floats
@@ -29,10 +30,16 @@ class Estimates(NamedTuple):
     fixed: Floats
     passes: Indices
     levels: Flags
+    rivals: Floats
 
     @classmethod
     def join(cls, chunks: Sequence["Estimates"]) -> "Estimates":
         return cls(*map(np.concatenate, zip(*chunks, strict=True)))
+
+    def put(self, series: Indices, others: "Estimates") -> None:
+        fields: list[Any] = list(self)
+        for field, values in zip(fields, others, strict=True):
+            field[series] = values
 
     def take(self, series: Indices) -> "Estimates":
         fields: list[Any] = [field[series] for field in self]

@@ -1,15 +1,19 @@
 """Estimating one chunk of series."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxvol.estimation.calibration import calibrate
 from jaxvol.estimation.covariance import COVARIANCE_KINDS, covariances
+from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.formulas import rescaled
 from jaxvol.estimation.given import Given
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.newton import newton
+from jaxvol.estimation.paths import Paths, Watch, filter_from_start, mean_and_volatility
 from jaxvol.estimation.problem import Problem, Solver
 from jaxvol.estimation.sample import Sample, prepare
 from jaxvol.estimation.search import search
@@ -26,12 +30,14 @@ class Estimator:
     """All the settings of a fit. `fixed` names the parameters that are not estimated.
 
     Under variance targeting its last name is `TARGET`, whose values the estimator finds itself.
+    Unless it is `with_errors`, the covariances are left empty.
     """
 
     likelihood: Likelihood
     fixed: tuple[str, ...]
     constraints: str
     engine: Engine
+    with_errors: bool = True
 
     @property
     def n_free(self) -> int:
@@ -44,48 +50,117 @@ class Estimator:
     @property
     def n_estimated(self) -> int:
         """How many numbers are taken from the data, which includes a variance target."""
-        return self.n_free + self.targeted
+        return self.n_free + self.targeted + len(self.first_step)
+
+    @property
+    def first_step(self) -> tuple[str, ...]:
+        """What a calibrated model finds before the likelihood has its say: the mean's too."""
+        model = self.likelihood.model
+        if not model.variance.calibrated:
+            return ()
+        names = *self._mean_alone().likelihood.model.param_names[:-1], *model.variance.calibrated
+        return tuple(name for name in names if name not in self.fixed)
+
+    @property
+    def bound_names(self) -> tuple[str, ...]:
+        return *self.space().wall_names, *self._first_step_bounds()
 
     def space(self, *, search: bool = False) -> Space:
-        likelihood = FreeLikelihood(self.likelihood.model, self.likelihood.init, self.fixed, search)
+        held = (*self.fixed, *self.first_step)
+        likelihood = FreeLikelihood(self.likelihood.model, self.likelihood.init, held, search)
         # A search keeps to the stable space only as a last resort, but any may end on its walls.
         return space_of(likelihood, self.constraints, not search)
 
-    def fit(
-        self, values: Floats, regressors: Floats, fixed: Floats, start: Given, solver: Solver
-    ) -> Estimates:
-        """Estimate from series x time, with one row of fixed and starting values a series."""
-        model = self.likelihood.model
-        sample = prepare(values, regressors, model, self.engine, n_free=self.n_estimated)
+    def nothing(self, count: int) -> Estimates:
+        """Return the estimates of series that have not been fitted, to be filled in."""
+        size, kinds = len(self.likelihood.model.parameters), len(COVARIANCE_KINDS)
+        return Estimates(
+            params=np.full((count, size), np.nan),
+            covariances=np.full((count, kinds * self.with_errors, size, size), np.nan),
+            loglik=np.full(count, np.nan),
+            nobs=np.zeros(count, dtype=np.int64),
+            status=np.full(count, Status.FAILED, dtype=np.int8),
+            at_bound=np.zeros((count, len(self.bound_names)), dtype=bool),
+            fixed=np.full((count, len(self.fixed) - self.targeted), np.nan),
+            passes=np.zeros(count, dtype=np.int64),
+            levels=np.zeros(count, dtype=bool),
+            rivals=np.full((count, size), np.nan),
+        )
+
+    def fit(self, data: Dataset, fixed: Floats, start: Given, solver: Solver) -> Estimates:
+        """Estimate from a chunk, with one row of fixed and starting values a series."""
+        # A model may have nothing to estimate, and still need a sample worth the name.
+        n_free = max(self.n_estimated, not self.fixed)
+        sample = prepare(data, self.likelihood.model, self.engine, n_free=n_free)
         if self.targeted:
-            fixed = np.column_stack([fixed, self._targets(values, regressors)])
+            targets = self._fit_mean(data, fixed[:, :0], ()).params[:, -1]
+            fixed = np.column_stack([fixed, targets])
+        if self.first_step:
+            return self._fit_in_two_steps(data, sample, fixed, start, solver)
+        return self._maximise(sample, fixed, start, solver)
+
+    def _maximise(self, sample: Sample, fixed: Floats, start: Given, solver: Solver) -> Estimates:
         problem = self._problem(sample, fixed, search=True)
         if not (self.n_free and len(problem)):
             return self._describe(sample, fixed, np.empty((len(problem), self.n_free)))
 
-        solution = search(problem, solver, start.take(sample.usable))
+        solution, rivals = search(problem, solver, start.take(sample.usable))
         sample.status[sample.usable] = solution.status
         estimates = self._describe(sample, fixed, problem.space.to_natural(solution.point))
         estimates.passes[sample.usable] = solution.passes
+        met = np.flatnonzero(~np.isnan(rivals[:, 0]))
+        found = problem.space.to_user_units(rivals[met], problem.panel.constants[met])
+        estimates.rivals[sample.usable[met]] = found.value
         return estimates
 
-    def filter(self, values: Floats, regressors: Floats, params: Floats) -> Estimates:
-        """Evaluate series x time at the given parameters."""
+    def filter(self, data: Dataset, params: Floats) -> Estimates:
+        """Evaluate a chunk at the given parameters."""
         model = self.likelihood.model
-        sample = prepare(values, regressors, model, self.engine)
+        sample = prepare(data, model, self.engine)
         points = self.space().coordinates(rescaled(model, params[sample.usable], 1 / sample.scale))
-        estimates = self._describe(sample, params[:, :0], points, bounded=False)
+        held = params[:, [model.param_names.index(name) for name in self.first_step]]
+        estimates = self._describe(sample, held, points, bounded=False)
         estimates.params[:] = params
         return estimates
 
-    def _targets(self, values: Floats, regressors: Floats) -> Floats:
-        """Return the variance of each series' residuals, from fitting the mean alone."""
+    def _mean_alone(self, fixed: tuple[str, ...] = ()) -> "Estimator":
         mean = self.likelihood.model.mean.changed(in_mean=None)
         likelihood = Likelihood(Model(ConstantVariance(), mean), "sample")
-        nothing = np.empty((len(values), 0))
-        alone = Estimator(likelihood, (), "stationary", self.engine)
-        x = regressors[:, : len(mean.regressors)]
-        return alone.fit(values, x, nothing, Given((), nothing), newton).params[:, -1]
+        return replace(self, likelihood=likelihood, fixed=fixed, constraints="stationary")
+
+    def _fit_mean(self, data: Dataset, values: Floats, fixed: tuple[str, ...]) -> Estimates:
+        """Fit the mean by least squares. The last parameter is the residuals' variance."""
+        return self._mean_alone(fixed).fit(data, values, Given((), values[:, :0]), newton)
+
+    def _fit_in_two_steps(
+        self, data: Dataset, sample: Sample, fixed: Floats, start: Given, solver: Solver
+    ) -> Estimates:
+        model, alone = self.likelihood.model, self._mean_alone().likelihood
+        names = alone.model.param_names[:-1]
+        held = tuple(name for name in self.fixed if name in names)
+        mean = self._fit_mean(data, fixed[:, np.isin(self.fixed, held)], held)
+        watch = Watch.empty(mean_and_volatility, alone.model, data)
+        filter_from_start(alone, data, mean.params, self.engine, watch)
+        residuals = data.values - Paths(*watch.found).mean
+        found = dict(zip(names, mean.params.T, strict=False))
+        with np.errstate(all="ignore"):
+            found |= calibrate(model.variance, residuals, data.inputs, self.engine)
+        fixed = np.column_stack([fixed, *(found[name] for name in self.first_step)])
+
+        estimates = self._maximise(sample, fixed, start, solver)
+        fitted, shared = estimates.status <= Status.BOUNDARY, slice(len(names))
+        estimates.covariances[fitted, :, shared, shared] = mean.covariances[fitted, :, :-1, :-1]
+        estimates.status[fitted] = np.maximum(estimates.status, mean.status)[fitted]
+        return estimates
+
+    def _first_step_bounds(self) -> dict[str, tuple[int, float]]:
+        """Name each bound of a calibrated parameter, with that parameter's column and the value."""
+        return {
+            f"{parameter.name} at its {side} bound": (column, bound)
+            for column, parameter in enumerate(self.likelihood.model.parameters)
+            for side, bound in (("lower", parameter.lower), ("upper", parameter.upper))
+            if parameter.name in self.first_step and math.isfinite(bound)
+        }
 
     def _problem(self, sample: Sample, fixed: Floats, *, search: bool) -> Problem:
         constants = np.column_stack([sample.panel.constants, sample.scale, fixed[sample.usable]])
@@ -98,19 +173,13 @@ class Estimator:
         """Take the last pass, at standardised free parameters, and return to the user's units."""
         problem = self._problem(sample, fixed, search=False)
         space, rows = problem.space, sample.usable
-        count, size = len(sample.status), len(self.likelihood.model.parameters)
-        estimates = Estimates(
-            params=np.full((count, size), np.nan),
-            covariances=np.full((count, len(COVARIANCE_KINDS), size, size), np.nan),
-            loglik=np.full(count, np.nan),
+        estimates = self.nothing(len(sample.status))._replace(
             nobs=sample.nobs,
             status=sample.status,
-            at_bound=np.zeros((count, len(space.wall_names)), dtype=bool),
             fixed=fixed[:, : len(self.fixed) - self.targeted],
-            passes=np.zeros(count, dtype=np.int64),
             levels=sample.levels,
         )
-        order = Order.SCORES if self.n_free else Order.VALUE
+        order = Order.SCORES if self.n_free and self.with_errors else Order.VALUE
         value, _, hessian, scores = self.engine.totals(
             space.likelihood, points, problem.panel, order
         )
@@ -122,10 +191,15 @@ class Estimator:
         if self.n_free:
             walls = problem.walls(points)
             touching = walls.touching & bounded
+            estimates.at_bound[rows[sound], : touching.shape[1]] = touching[sound]
+        if order == Order.SCORES:
             kinked = (estimates.status[rows] == Status.CONVERGED) & bounded & problem.model.kinked
             matrices = covariances(-hessian, scores, walls.normals, touching, jacobian, kinked)
             estimates.covariances[rows[sound]] = matrices[sound]
-            estimates.at_bound[rows[sound]] = touching[sound]
+        for wall, (column, bound) in enumerate(
+            self._first_step_bounds().values(), len(space.wall_names)
+        ):
+            estimates.at_bound[:, wall] = bounded & (estimates.params[:, column] == bound)
         on_bound = (estimates.status == Status.CONVERGED) & estimates.at_bound.any(axis=1)
         estimates.status[on_bound] = Status.BOUNDARY
         return estimates

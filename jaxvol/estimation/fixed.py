@@ -38,7 +38,8 @@ def require_feasible(estimator: Estimator, fixed: Floats) -> None:
     space, count = estimator.space(search=True), len(fixed)
     # Feasibility depends on neither the data nor their scale, so empty series of scale one do.
     leading = np.zeros((count, estimator.likelihood.signature.constants))
-    constants = np.column_stack([leading, np.ones(count), fixed])
+    usual = np.tile([parameters[name].start for name in estimator.first_step], (count, 1))
+    constants = np.column_stack([leading, np.ones(count), fixed, usual])
     panel = Panel.packed(
         np.empty((0, estimator.likelihood.signature.inputs)),
         np.zeros(count, dtype=np.int64),

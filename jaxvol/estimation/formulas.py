@@ -42,6 +42,15 @@ def rescaled(model: Model, params: Floats, scale: Floats) -> Floats:
     )
 
 
+def on_average(model: Model, params: Floats, averages: Floats) -> Floats:
+    """Return the parameters with the variance's regressors, at these values, folded into omega."""
+
+    def formula(named: Params, *regressors: Any) -> list[Any]:
+        return _listed(model, model.on_average(named, regressors))
+
+    return evaluate(model, "on average", formula, params, *averages.T)
+
+
 def embedded(large: Model, case: int, params: Floats) -> Floats:
     """Return the parameters of a model's special case, by its position, as the model's own."""
     small, embed = large.special_cases()[case]

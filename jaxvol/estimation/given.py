@@ -20,15 +20,18 @@ _DERIVED_TOLERANCE = 1e-3
 class Given(NamedTuple):
     """Values (series x name) for some of a model's parameters, in the model's order.
 
-    `warm` starting values are earlier estimates, so that no rival maximum need be looked for.
+    `warm` starting values are earlier estimates, so that no other maximum need be looked for
+    than at their `rivals`.
     """
 
     names: tuple[str, ...]
     values: Floats
     warm: bool = False
+    rivals: Floats | None = None
 
     def take(self, series: Indices | slice) -> "Given":
-        return self._replace(values=self.values[series])
+        rivals = None if self.rivals is None else self.rivals[series]
+        return self._replace(values=self.values[series], rivals=rivals)
 
 
 def read_given(

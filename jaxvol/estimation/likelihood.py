@@ -67,7 +67,7 @@ class Likelihood:
         model = self.model
         constants = model.mean.held_back + len(model.mean.linear.parameters)
         constants += len(model.variance_regressors)
-        return Signature(len(model.parameters), constants, 1 + model.n_regressors)
+        return Signature(len(model.parameters), constants, 1 + model.n_inputs)
 
     def named(self, params: Scalars, constants: Scalars) -> Params:
         """Return the model's parameters at the point where the recursion is evaluated."""
@@ -132,7 +132,7 @@ class Likelihood:
         return self.model.step(params, state, *row)
 
     def _convolve(self, params: Params, state: State, rows: jax.Array) -> Day:
-        model = self.model
+        model, returns = self.model, rows[:, 0]
         _, residuals = jax.lax.scan(
             lambda history, row: _residual(model.mean, params, history, tuple(row)),
             state.mean,
@@ -140,7 +140,8 @@ class Likelihood:
         )
         amounts = model.omega_shift(params, tuple(rows.T))
         variances = model.variance.convolve(params, state.variance, residuals, amounts)
-        return jax.vmap(lambda *day: model.day(params, *day))(residuals, variances)
+        days = returns, returns - residuals, variances
+        return jax.vmap(lambda *day: model.day(params, *day))(*days)
 
 
 def checked_likelihood(model: Model, init: str) -> Likelihood:

@@ -29,6 +29,8 @@ def loglik(model: Model | str, params: Any, y: Any, *, init: str = "sample") -> 
     """
     likelihood = checked_likelihood(as_model(model), init)
     names = likelihood.model.param_names
+    if likelihood.model.variance.reads_range:
+        raise ValueError(f"{likelihood.model} needs highs and lows. Use jv.filter(...).loglik.")
     if isinstance(params, Mapping | pd.Series):
         derived = [p.name for p in likelihood.model.parameters if p.derived]
         require_names("params", list(params.keys()), names, derived)

@@ -7,13 +7,16 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.estimation.dataset import Dataset
+from jaxvol.estimation.ranges import with_ranges
 from jaxvol.estimation.record import Record
 from jaxvol.estimation.regressors import regressors_for
 from jaxvol.estimation.tables import as_table
 from jaxvol.warnings import some_of
 
 
-def read_new_rows(record: Record, rows: Any, x: Any, variance_x: Any) -> Dataset:
+def read_new_rows(
+    record: Record, rows: Any, x: Any, variance_x: Any, high: Any, low: Any
+) -> Dataset:
     """Return the rows as a block of the record's series. A series left out has no new returns."""
     fitted = record.fitted
     block = Dataset.of(_as_frame(fitted, rows))
@@ -23,7 +26,11 @@ def read_new_rows(record: Record, rows: Any, x: Any, variance_x: Any) -> Dataset
         part.dates for part in (*record.later[::-1], fitted) if len(part.dates) or part is fitted
     )
     dates = _following(earlier, block.dates)
-    return replace(fitted, values=block.values, dates=dates, regressors=regressors)
+    prices = (None if given is None else _as_frame(fitted, given) for given in (high, low))
+    block = with_ranges(block, record.model, *prices)
+    return replace(
+        block, names=fitted.names, dates=dates, single=fitted.single, regressors=regressors
+    )
 
 
 def _as_frame(fitted: Dataset, rows: Any) -> pd.DataFrame:

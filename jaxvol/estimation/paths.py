@@ -1,7 +1,7 @@
-"""Filtering at known parameters: residuals and variances over time, and the state at the end."""
+"""Filtering at known parameters: means and variances over time, and the state at the end."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -12,11 +12,14 @@ import numpy as np
 from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.likelihood import Constants, Likelihood
 from jaxvol.estimation.sample import pack, prepare
-from jaxvol.models.model import Day, Model, State
+from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
 from jaxvol.models.variances.base import Presample
 from jaxvol_kernels import Engine, Panel, Scalars, Stage
-from jaxvol_kernels.panel import Flags, Floats
+from jaxvol_kernels.panel import Flags, Floats, Indices, packed_offsets
+
+# What to record of each day, from the model, its parameters, the state before the day, and its row.
+Probe = Callable[[Model, Params, State, Scalars], Scalars]
 
 
 class Filtered(NamedTuple):
@@ -36,8 +39,33 @@ class Filtered(NamedTuple):
 class Paths(NamedTuple):
     """Series x time, with NaN wherever the likelihood has no term."""
 
-    residuals: Floats
+    mean: Floats
     volatility: Floats
+
+
+def mean_and_volatility(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
+    mean, variance, _ = model.predict(params, state, row[1:])
+    return mean, jnp.sqrt(variance)
+
+
+class Watch(NamedTuple):
+    """A probe, and what it finds: output x series x time, with NaN where there is no term."""
+
+    probe: Probe
+    found: Floats
+
+    @classmethod
+    def empty(cls, probe: Probe, model: Model, data: Dataset) -> "Watch":
+        return cls(probe, np.full((_n_outputs(probe, model), *data.values.shape), np.nan))
+
+    def during(self, rows: slice) -> "Watch":
+        return self._replace(found=self.found[:, :, rows])
+
+    def fill(self, series: Indices, scored: Flags, outputs: Floats) -> None:
+        for path, values in zip(self.found, outputs.T, strict=True):
+            block = np.full(scored.shape, np.nan)
+            block[scored] = values
+            path[series] = block
 
 
 @dataclass(frozen=True)
@@ -54,6 +82,34 @@ class Resumed:
 
     def step(self, params: Params, state: State, row: Scalars) -> tuple[State, Any]:
         return self.model.step(params, state, *row)
+
+
+@dataclass(frozen=True)
+class _Probed:
+    """A filter whose outputs are the log-likelihood, and then what a probe finds."""
+
+    recursion: Likelihood | Resumed
+    probe: Probe | None
+
+    def stages(self) -> tuple[Stage, ...]:
+        *surveys, main = self.recursion.stages()
+
+        def step(params: Params, state: State, row: Scalars) -> tuple[State, Scalars]:
+            following, day = main.step(params, state, row)
+            found = self.probe(self.recursion.model, params, state, row) if self.probe else ()
+            return following, (day[0], *found)
+
+        return *surveys, Stage(main.start, step)
+
+
+@lru_cache(maxsize=256)
+def _n_outputs(probe: Probe, model: Model) -> int:
+    def outputs(x: jax.Array, state: State) -> Scalars:
+        params = model.prepared(dict.fromkeys(model.param_names, x))
+        return probe(model, params, state, (x,) * (1 + model.n_inputs))
+
+    with jax.enable_x64(True):
+        return len(jax.eval_shape(outputs, np.float64(1), _state_shape(model)))
 
 
 def unflatten(model: Model, flat: Sequence[Any]) -> State:
@@ -83,27 +139,25 @@ def filter_from_start(
     data: Dataset,
     params: Floats,
     engine: Engine,
-    paths: Paths | None = None,
+    watch: Watch | None = None,
 ) -> Filtered:
-    """Filter the rows that were fitted, filling in `paths` if they are wanted."""
+    """Filter the rows that were fitted, filling in `watch` if there is one."""
     model, count = likelihood.model, len(params)
     size = sum(leaf.size for leaf in jax.tree.leaves(_state_shape(model)))
     shapes = (count, size), (count,), (count, len(model.variance_regressors))
     filtered = Filtered(*(np.full(shape, np.nan) for shape in shapes))
+    recursion = _Probed(likelihood, watch and watch.probe)
     for chunk in data.chunks():
-        sample = prepare(data.values[chunk], data.regressors, model, engine, standardise=False)
+        sample = prepare(data.take(chunk), model, engine, standardise=False)
         known = np.flatnonzero(~np.isnan(params[chunk][sample.usable]).any(axis=1))
         if not len(known):
             continue
         series, panel = chunk.start + sample.usable[known], sample.panel.take(known)
-        outputs, filtered.state[series] = engine.paths(likelihood, params[series], panel)
+        outputs, filtered.state[series] = engine.paths(recursion, params[series], panel)
         filtered.averages[series] = Constants.split(model, panel.constants.T).averages.T
-        filtered.loglik[series] = _sums(Day(*outputs.T).loglik, panel)
-        if paths:
-            scored = ~np.isnan(data.values[series])
-            if model.mean.held_back:
-                scored &= scored.cumsum(axis=1) > model.mean.held_back
-            _spread(Day(*outputs.T), series, scored, paths)
+        filtered.loglik[series] = _sums(outputs[:, 0], panel)
+        if watch:
+            watch.fill(series, data.take(series).after_first(model.mean.held_back), outputs[:, 1:])
     return filtered
 
 
@@ -113,29 +167,26 @@ def filter_onward(
     params: Floats,
     engine: Engine,
     before: Filtered,
-    paths: Paths | None = None,
+    watch: Watch | None = None,
 ) -> Filtered:
-    """Filter further rows from where `before` ended, filling in `paths` if they are wanted."""
+    """Filter further rows from where `before` ended, filling in `watch` if there is one."""
     after = Filtered(before.state.copy(), before.loglik.copy(), before.averages)
+    recursion = _Probed(Resumed(model), watch and watch.probe)
     for chunk in data.chunks():
-        series = np.arange(chunk.start, chunk.stop)
-        rows = pack(data.values[chunk], data.regressors)
-        panel = Panel(rows.rows, rows.offsets, rows.lengths, before.state[chunk])
-        outputs, after.state[chunk] = engine.paths(Resumed(model), params[chunk], panel)
-        after.loglik[chunk] += _sums(Day(*outputs.T).loglik, panel)
-        if paths:
-            _spread(Day(*outputs.T), series, ~np.isnan(data.values[chunk]), paths)
+        series = chunk.start + np.flatnonzero(~np.isnan(params[chunk]).any(axis=1))
+        if not len(series):
+            continue
+        rows = data.take(series)
+        panel = replace(pack(rows), constants=before.state[series])
+        outputs, after.state[series] = engine.paths(recursion, params[series], panel)
+        after.loglik[series] += _sums(outputs[:, 0], panel)
+        if watch:
+            watch.fill(series, rows.after_first(0), outputs[:, 1:])
     return after
 
 
 def _sums(terms: Floats, panel: Panel) -> Floats:
-    owners = np.repeat(np.arange(len(panel)), panel.lengths)
-    return np.bincount(owners, terms, len(panel)).astype(np.float64)
-
-
-def _spread(days: Day, series: Any, scored: Flags, paths: Paths) -> None:
+    sums, filled = np.zeros(len(panel)), panel.lengths > 0
     with np.errstate(invalid="ignore"):
-        for path, values in zip(paths, (days.residual, np.sqrt(days.variance)), strict=True):
-            block = np.full(scored.shape, np.nan)
-            block[scored] = values
-            path[series] = block
+        sums[filled] = np.add.reduceat(terms, packed_offsets(panel.lengths)[filled])
+    return sums

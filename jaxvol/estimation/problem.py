@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -47,6 +47,10 @@ class Solution(NamedTuple):
     def copy(self) -> "Solution":
         return self.take(np.arange(len(self.cost)))
 
+    def followed_by(self, other: "Solution") -> "Solution":
+        pairs: list[Any] = list(zip(self, other, strict=True))
+        return Solution(*map(np.concatenate, pairs))
+
     def take(self, rows: Indices) -> "Solution":
         return Solution(self.point[rows], self.cost[rows], self.status[rows], self.passes[rows])
 
@@ -74,9 +78,16 @@ class Problem:
         return self.space.likelihood.model
 
     def of_model(self, model: Model) -> "Problem":
-        """Return the problem of another model with the same mean, and nothing fixed."""
-        likelihood = replace(self.space.likelihood, model=model, fixed=())
-        constants = self.panel.constants[:, : likelihood.signature.constants]
+        """Return the problem of another model with the same mean.
+
+        Nothing is fixed in it, unless the variance is calibrated.
+        """
+        fixed = self.space.likelihood.fixed
+        kept = [name for name in fixed if model.variance.calibrated and name in model.param_names]
+        likelihood = replace(self.space.likelihood, model=model, fixed=tuple(kept))
+        shared = self.panel.constants.shape[1] - len(fixed)
+        columns = [*range(shared), *(shared + fixed.index(name) for name in kept)]
+        constants = self.panel.constants[:, columns]
         space = space_of(likelihood, self.space.constraints, False)
         return Problem(space, replace(self.panel, constants=constants), self.engine)
 

@@ -9,8 +9,16 @@ import numpy as np
 from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.estimator import Estimator
-from jaxvol.estimation.formulas import evaluate
-from jaxvol.estimation.paths import Filtered, Paths, filter_from_start, filter_onward
+from jaxvol.estimation.formulas import on_average
+from jaxvol.estimation.paths import (
+    Filtered,
+    Paths,
+    Probe,
+    Watch,
+    filter_from_start,
+    filter_onward,
+    mean_and_volatility,
+)
 from jaxvol.estimation.status import Status
 from jaxvol.models.model import Model
 from jaxvol_kernels.panel import Floats, Indices
@@ -45,9 +53,35 @@ class Record:
 
     @cached_property
     def paths(self) -> Paths:
-        paths = Paths(*np.full((2, *self.data.values.shape), np.nan))
-        self._filter(paths)
-        return paths
+        return Paths(*self.watch(mean_and_volatility))
+
+    @property
+    def later_paths(self) -> Paths:
+        """The paths over the later rows alone."""
+        if "paths" in vars(self):
+            return Paths(*(path[:, len(self.fitted.dates) :] for path in self.paths))
+        return Paths(*self.watch(mean_and_volatility, later_only=True))
+
+    @property
+    def residuals(self) -> Floats:
+        return self.data.values - self.paths.mean
+
+    @cached_property
+    def std_residuals(self) -> Floats:
+        with np.errstate(all="ignore"):
+            return self.residuals / self.paths.volatility
+
+    @property
+    def fitted_std_residuals(self) -> Floats:
+        """Those of the rows that were fitted, which are all that a later row may rely on."""
+        return self.std_residuals[:, : len(self.fitted.dates)]
+
+    @property
+    def n_estimated(self) -> Indices:
+        """How many numbers each series' fit took from the data."""
+        optional = np.isin(self.model.param_names, self.model.variance.optional)
+        left_out = np.count_nonzero(self.estimates.params[:, optional] == 0, axis=1)
+        return self.estimator.n_estimated - left_out
 
     @cached_property
     def typical_params(self) -> Floats:
@@ -55,13 +89,9 @@ class Record:
         model, params = self.model, self.estimates.params
         if not model.variance_regressors:
             return params
+        return on_average(model, params, self.end.averages)
 
-        def formula(named: dict[str, object], *averages: object) -> list[object]:
-            return list(map(model.on_average(named, averages).get, model.param_names))
-
-        return evaluate(model, "on average", formula, params, *self.end.averages.T)
-
-    def take(self, series: Indices, *, single: bool) -> Self:
+    def take(self, series: Indices, *, single: bool = False) -> Self:
         fitted, *later = (block.take(series, single=single) for block in (self.fitted, *self.later))
         end = vars(self).get("end", self._carried)
         carried = end and Filtered(*(values[series] for values in end))
@@ -84,13 +114,21 @@ class Record:
         )
         return replace(self, estimates=estimates, later=(*self.later, block), _carried=end)
 
-    def _filter(self, paths: Paths | None = None) -> Filtered:
+    def watch(self, probe: Probe, *, later_only: bool = False) -> Floats:
+        """Return what a probe finds (output x series x time), on all rows or on the later ones."""
+        watch = Watch.empty(probe, self.model, self._later_rows if later_only else self.data)
+        split = 0 if later_only else len(self.fitted.dates)
+        early = None if later_only else watch.during(slice(split))
+        vars(self).setdefault("end", self._filter(early, watch.during(slice(split, None))))
+        return watch.found
+
+    @property
+    def _later_rows(self) -> Dataset:
+        return self.later[0].followed_by(self.later[1:])
+
+    def _filter(self, early: Watch | None = None, late: Watch | None = None) -> Filtered:
         params, engine = self.estimates.params, self.estimator.engine
-        split = len(self.fitted.dates)
-        early = paths and Paths(*(path[:, :split] for path in paths))
         end = filter_from_start(self.estimator.likelihood, self.fitted, params, engine, early)
         if not self.later:
             return end
-        late = paths and Paths(*(path[:, split:] for path in paths))
-        rows = self.later[0].followed_by(self.later[1:])
-        return filter_onward(self.model, rows, params, engine, end, late)
+        return filter_onward(self.model, self._later_rows, params, engine, end, late)

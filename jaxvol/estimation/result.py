@@ -12,7 +12,7 @@ from jaxvol.estimation.covariance import COVARIANCE_KINDS
 from jaxvol.estimation.formulas import variance_property
 from jaxvol.estimation.problem import TOUCHING
 from jaxvol.estimation.record import Record
-from jaxvol.estimation.status import Status
+from jaxvol.estimation.status import Status, labelled
 from jaxvol.models.model import Model
 from jaxvol_kernels.panel import Floats
 
@@ -71,8 +71,7 @@ class FitResult:
     @property
     def status(self) -> Any:
         """How each series' fit ended, as text."""
-        labels = np.array([status.label for status in Status], dtype=object)
-        return self._data.by_series(labels[self._estimates.status], "status")
+        return self._data.by_series(labelled(self._estimates.status), "status")
 
     @property
     def converged(self) -> Any:
@@ -82,7 +81,7 @@ class FitResult:
     @property
     def at_bound(self) -> Any:
         """The bounds on which each series' estimates lie, as text; empty if there are none."""
-        walls = np.array(self._estimator.space().wall_names, dtype=object)
+        walls = np.array(self._estimator.bound_names, dtype=object)
         texts = [", ".join(walls[touched]) for touched in self._estimates.at_bound]
         return self._data.by_series(np.array(texts, dtype=object), "at_bound")
 
@@ -110,7 +109,7 @@ class FitResult:
     @property
     def shibata(self) -> Any:
         """Shibata's criterion, which unlike the others is per observation."""
-        nobs, n_free = self._positive_nobs, self._estimator.n_estimated
+        nobs, n_free = self._positive_nobs, self._record.n_estimated
         values = -2 * self._estimates.loglik / nobs + np.log1p(2 * n_free / nobs)
         return self._data.by_series(values, "shibata")
 
@@ -146,14 +145,11 @@ class FitResult:
 
     @property
     def residuals(self) -> Any:
-        return self._record.data.over_time(self._record.paths.residuals)
+        return self._record.data.over_time(self._record.residuals)
 
     @property
     def std_residuals(self) -> Any:
-        with np.errstate(all="ignore"):
-            return self._record.data.over_time(
-                self._record.paths.residuals / self._record.paths.volatility
-            )
+        return self._record.data.over_time(self._record.std_residuals)
 
     def cov(self, kind: str = "robust") -> pd.DataFrame:
         """Return the estimates' covariance, with rows (series, parameter).
@@ -189,7 +185,7 @@ class FitResult:
         estimates, names = self._estimates, self._data.names.to_flat_index().rename(None)
         columns: dict[str, Any] = {
             "series": names,
-            "status": [Status(status).label for status in estimates.status],
+            "status": labelled(estimates.status),
             "nobs": estimates.nobs,
             "loglik": estimates.loglik,
         }
@@ -203,7 +199,7 @@ class FitResult:
         return np.where(self._estimates.nobs > 1, self._estimates.nobs, np.nan)
 
     def _criterion(self, name: str, penalty: Floats | float) -> Any:
-        values = -2 * self._estimates.loglik + penalty * self._estimator.n_estimated
+        values = -2 * self._estimates.loglik + penalty * self._record.n_estimated
         return self._data.by_series(values, name)
 
     def _persistence(self) -> Floats:

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxvol.arguments import require_choice
 from jaxvol.estimation.dataset import Dataset
@@ -16,40 +17,51 @@ from jaxvol.estimation.newton import newton
 from jaxvol.estimation.problem import Solver
 from jaxvol.estimation.record import Record
 from jaxvol.estimation.status import warn_of_statuses
-from jaxvol.models.variances.base import Variance
+from jaxvol.models.model import Model
 from jaxvol.progress import progress_bar
 from jaxvol.warnings import DataWarning, some_of, warn
-from jaxvol_kernels.panel import Floats
+from jaxvol_kernels.panel import Flags, Floats
 
 _TOLERABLE_ROUNDING = 1e-6
 
 
-def run_fit(
-    data: Dataset, estimator: Estimator, fixed: Floats, start: Given, solver: Any, progress: Any
-) -> Record:
-    solve = _solver(solver)
+class Job(NamedTuple):
+    """A call of `fit`, read and checked. `fixed` and `start` have one row a series."""
+
+    data: Dataset
+    estimator: Estimator
+    fixed: Floats
+    start: Given
+    solver: Solver
+
+    @property
+    def model(self) -> Model:
+        return self.estimator.likelihood.model
+
+
+def run_fit(job: Job, progress: Any) -> Record:
+    data, estimator, fixed, start, solver = job
 
     def estimate(chunk: slice) -> Estimates:
-        returns = data.values[chunk]
-        return estimator.fit(returns, data.regressors, fixed[chunk], start.take(chunk), solve)
+        return estimator.fit(data.take(chunk), fixed[chunk], start.take(chunk), solver)
 
     return _run(data, estimator, estimate, progress)
 
 
 def run_refit(record: Record, progress: Any) -> Record:
-    names, params = record.model.param_names, record.estimates.params
-    start = Given(names, params, warm=True)
-    return run_fit(record.data, record.estimator, record.estimates.fixed, start, "newton", progress)
+    start = Given(record.model.param_names, record.estimates.params, warm=True)
+    job = Job(record.data, record.estimator, record.estimates.fixed, start, newton)
+    return run_fit(job, progress)
 
 
 def run_filter(data: Dataset, estimator: Estimator, params: Floats, progress: Any) -> Record:
     def evaluate(chunk: slice) -> Estimates:
-        return estimator.filter(data.values[chunk], data.regressors, params[chunk])
+        return estimator.filter(data.take(chunk), params[chunk])
 
     return _run(data, estimator, evaluate, progress)
 
 
-def _solver(solver: Any) -> Solver:
+def solver_for(solver: Any) -> Solver:
     if isinstance(solver, str):
         require_choice("solver", solver, ("newton", "lbfgs"))
         if solver == "newton":
@@ -73,15 +85,14 @@ def _run(
             chunks.append(work(chunk))
             report(chunk.stop)
     record = Record(data, estimator, Estimates.join(chunks))
-    warn_of_levels(record)
+    warn_of_levels(data.names, record.estimates.levels)
     _warn_of_rounding(record)
     warn_of_statuses(record.estimates.status, data.names)
     return record
 
 
-def warn_of_levels(record: Record) -> None:
-    names = record.fitted.names
-    if len(levels := names[record.estimates.levels]):
+def warn_of_levels(names: pd.Index, flagged: Flags) -> None:
+    if len(levels := names[flagged]):
         warn(
             f"{len(levels):,} of {len(names):,} series look like price levels, not returns "
             f"({some_of(list(levels))}). Use np.log(prices).diff(), or jv.read_returns on a file.",
@@ -91,13 +102,13 @@ def warn_of_levels(record: Record) -> None:
 
 def _warn_of_rounding(record: Record) -> None:
     variance, data = record.model.variance, record.fitted
-    if type(variance).rounding_error is Variance.rounding_error:
-        return
+    params = columns(record.model, record.estimates.params)
     with np.errstate(all="ignore"):
-        size = np.nansum(data.values**2, axis=1) / record.estimates.nobs
-        error = variance.rounding_error(
-            columns(record.model, record.estimates.params), size[:, None]
-        )
+        if not np.ndim(variance.rounding_error(params, 1.0)):
+            return
+        squares = [np.nansum(data.values[chunk] ** 2, axis=1) for chunk in data.chunks()]
+        size = np.concatenate(squares) / record.estimates.nobs
+        error = variance.rounding_error(params, size[:, None])
     if len(coarse := data.names[error[:, 0] > _TOLERABLE_ROUNDING]):
         warn(
             f"{len(coarse):,} of {len(data.names):,} series ({some_of(list(coarse))}) are too "

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.likelihood import ResidualSum
 from jaxvol.estimation.linalg import solve_semidefinite
 from jaxvol.estimation.status import Status, Statuses
@@ -40,35 +41,32 @@ class Sample:
     scale: Floats
 
 
-def pack(values: Floats, regressors: Floats) -> Panel:
-    """Return each series' rows of a return and its regressors, without the missing returns."""
-    present = ~np.isnan(values)
-    rows = values[present][:, None]
-    if regressors.shape[1]:
-        rows = np.hstack([rows, regressors[np.nonzero(present)[1]]])
+def pack(data: Dataset) -> Panel:
+    """Return each series' rows of a return and its inputs, without the missing returns."""
+    present, inputs = ~np.isnan(data.values), data.inputs
+    rows = data.values[present][:, None]
+    if inputs.shape[2]:
+        rows = np.hstack([rows, inputs[present]])
     return Panel.packed(rows, np.count_nonzero(present, axis=1))
 
 
 def prepare(
-    values: Floats,
-    regressors: Floats,
-    model: Model,
-    engine: Engine,
-    *,
-    n_free: int = 0,
-    standardise: bool = True,
+    data: Dataset, model: Model, engine: Engine, *, n_free: int = 0, standardise: bool = True
 ) -> Sample:
-    """Prepare series x time for estimating `n_free` parameters. With none, any length will do."""
-    mean, whole = model.mean.linear, pack(values, regressors)
+    """Prepare a chunk for estimating `n_free` parameters. With none, any length will do."""
+    mean, values, whole = model.mean.linear, data.values, pack(data)
     returns = whole.rows[:, 0]
     nobs = np.maximum(whole.lengths - mean.held_back, 0)
     lowest = np.fmin.reduce(values, axis=1, initial=np.inf)
     highest = np.fmax.reduce(values, axis=1, initial=-np.inf)
 
     status = np.full(len(values), Status.CONVERGED, dtype=np.int8)
-    fewest = max(_FEWEST_RETURNS, _RETURNS_A_PARAMETER * n_free) if n_free else 1
+    fewest = max(_FEWEST_RETURNS, _RETURNS_A_PARAMETER * n_free, model.variance.fewest_returns)
     status[(lowest == highest) & (n_free > 0)] = Status.CONSTANT
-    status[nobs < fewest] = Status.TOO_SHORT
+    status[nobs < (fewest if n_free else 1)] = Status.TOO_SHORT
+    if n_free and model.variance.reads_range:
+        ranges = np.count_nonzero((data.own_inputs[:, :, -1] > 0) & ~np.isnan(values), axis=1)
+        status[ranges < model.variance.fewest_returns] = Status.TOO_SHORT
     status[(lowest == -np.inf) | (highest == np.inf)] = Status.NON_FINITE
     usable = np.flatnonzero(status == Status.CONVERGED)
 

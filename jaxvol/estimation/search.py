@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.estimation.contest import keep_better, only_maxima, overwrite
+from jaxvol.estimation.contest import keep_better, only_maxima, overwrite, runner_up
 from jaxvol.estimation.formulas import embedded
 from jaxvol.estimation.given import Given
 from jaxvol.estimation.linalg import is_definite
@@ -39,33 +39,43 @@ _STABILITY_REJECTED = 24.0
 
 
 class _Found(NamedTuple):
-    """Each series' highest point, and its highest at which a search converged."""
+    """Each series' highest point, its highest at which a search converged, and the next such."""
 
     highest: Solution
     maximum: Solution
+    runner_up: Floats
 
 
-def search(problem: Problem, solver: Solver, given: Given) -> Solution:
-    """Solve from the likeliest start, or the user's, and then wherever a rival maximum may lie."""
+def search(problem: Problem, solver: Solver, given: Given) -> tuple[Solution, Floats]:
+    """Solve from the likeliest start, or the user's, and then wherever a rival maximum may lie.
+
+    Returns the best solution, and the point of the best rival that a search from scratch met.
+    """
     solver = partial(_solve_warily, solver)
     if not given.warm:
-        return _search(problem, solver, {}, given)
-    best = solver(problem, with_given(problem, default_point(problem), given).point)
+        found = _search(problem, solver, {}, given)
+        return found.highest, found.runner_up
+    default = default_point(problem)
+    best = solver(problem, with_given(problem, default, given).point)
     cold = np.flatnonzero((best.status != Status.CONVERGED) | np.isnan(given.values).any(axis=1))
     if len(cold):
-        overwrite(best, cold, _search(problem.take(cold), solver, {}))
-    return best
+        overwrite(best, cold, _search(problem.take(cold), solver, {}).highest)
+    if given.rivals is not None and len(rows := np.flatnonzero(~np.isnan(given.rivals[:, 0]))):
+        contested, rivals = problem.take(rows), Given(given.names, given.rivals[rows])
+        starts = with_given(contested, default[rows], rivals).point
+        keep_better(best, rows, only_maxima(solver(contested, starts)))
+    return best, np.full_like(best.point, np.nan)
 
 
 def _search(
     problem: Problem, solver: Solver, fitted: dict[Model, Floats], given: Given | None = None
-) -> Solution:
+) -> _Found:
     """`fitted` keeps the standardised estimates of special cases, which several models share."""
     nested = []
     for case, (smaller, _) in enumerate(problem.model.special_cases()):
         if smaller not in fitted:
             inner = problem.of_model(smaller)
-            point = _search(inner, solver, fitted).point
+            point = _search(inner, solver, fitted).highest.point
             fitted[smaller] = inner.space.standardised(point, inner.panel.constants).value
         nested.append(starting_at(problem, embedded(problem.model, case, fitted[smaller])))
 
@@ -81,7 +91,7 @@ def _search(
         _resume(problem, solver, found.highest)
         try_cusp_at_zero(problem, solver, found.highest)
         try_other_intercepts(problem, solver, found.highest)
-    return found.highest
+    return found
 
 
 def _resume(problem: Problem, solver: Solver, best: Solution) -> None:
@@ -108,7 +118,7 @@ def _is_chaotic(problem: Problem, solution: Solution) -> Flags:
 def _search_regions(problem: Problem, solver: Solver, regions: list[Screened]) -> _Found:
     starts, costs = map(np.stack, zip(*regions, strict=True))
     first = solver(problem, starts[0])
-    found = _Found(first.copy(), only_maxima(first))
+    found = _Found(first.copy(), only_maxima(first), np.full_like(first.point, np.nan))
 
     doubtful = (first.status != Status.CONVERGED) | problem.walls(first.point).touching.any(axis=1)
     factor = _SHAPED_REACH if problem.model.dist.parameters else _REACH
@@ -120,6 +130,8 @@ def _search_regions(problem: Problem, solver: Solver, regions: list[Screened]) -
         rivals = solver(replace(problem, known=known).take(series), starts[1:][region, series])
         keep_better(found.highest, series, rivals)
         keep_better(found.maximum, series, only_maxima(rivals))
+        everyone = np.concatenate([np.arange(len(problem)), series])
+        found.runner_up[:] = runner_up(found.highest, everyone, first.followed_by(rivals))
     return found
 
 

@@ -24,14 +24,14 @@ class Screened(NamedTuple):
 
 def default_point(problem: Problem) -> Floats:
     """Return the model's first starting values, whether or not they are feasible."""
-    model = problem.space.likelihood.model
+    model = problem.model
     first = model.dist.starts()[0] | model.variance.starts()[0][0]
     return _points(problem, [first], np.ones(len(problem)))[:, 0]
 
 
 def screen_regions(problem: Problem) -> list[Screened]:
     """Return the best starting point in each of the variance's groups, the usual group first."""
-    model = problem.space.likelihood.model
+    model = problem.model
     usual, *others = model.variance.starts()
     laws = model.dist.starts()
     size = np.ones(len(problem))
@@ -76,7 +76,7 @@ def with_given(problem: Problem, points: Floats, given: Given) -> Screened:
 
 def _points(problem: Problem, starts: list[Start], size: Floats) -> Floats:
     """Return series x start x coordinate, for residuals of this size about the fitted mean."""
-    model = problem.space.likelihood.model
+    model = problem.model
     table = [[start.get(name, 0.0) for name in model.param_names] for start in starts]
     params = rescaled(model, np.tile(table, (len(problem), 1)), np.repeat(size, len(starts)))
     linear = [model.param_names.index(p.name) for p in model.mean.linear.parameters]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxvol.warnings import ConvergenceWarning, DataWarning, some_of, warn
+from jaxvol.warnings import ConvergenceWarning, DataWarning, JaxvolWarning, some_of, warn
 
 Statuses = NDArray[np.int8]
 
@@ -43,6 +43,14 @@ EXPLANATIONS = {
 }
 
 
+def labelled(statuses: Statuses) -> NDArray[np.object_]:
+    return np.array([status.label for status in Status], dtype=object)[statuses]
+
+
+def warning_for(status: Status) -> type[JaxvolWarning]:
+    return DataWarning if status >= Status.TOO_SHORT else ConvergenceWarning
+
+
 def warn_of_statuses(statuses: Statuses, names: pd.Index) -> None:
     """Give one warning for each way in which series went unfitted."""
     for status in Status:
@@ -51,5 +59,5 @@ def warn_of_statuses(statuses: Statuses, names: pd.Index) -> None:
             warn(
                 f"{len(affected):,} of {len(names):,} series ended as {status.label!r} "
                 f"({some_of(list(affected))}). {EXPLANATIONS[status]}",
-                DataWarning if status >= Status.TOO_SHORT else ConvergenceWarning,
+                warning_for(status),
             )

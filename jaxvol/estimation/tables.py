@@ -30,6 +30,13 @@ def as_table(data: Any) -> pd.DataFrame | pd.Series:
     return pd.Series(array) if array.ndim == 1 else pd.DataFrame(array, copy=False)
 
 
+def grouped_index(levels: Mapping[Any, Any], ordered: str | None = None) -> pd.MultiIndex:
+    """Index rows that are grouped but not sorted, so that pandas can slice them without warning."""
+    factors = (pd.factorize(values, sort=name == ordered) for name, values in levels.items())
+    codes, labels = zip(*factors, strict=True)
+    return pd.MultiIndex(list(labels), list(codes), names=list(levels))
+
+
 def numbers_in(name: str, frame: pd.DataFrame) -> Floats:
     """Return a table as floats, with NaN for whatever is missing."""
     if all(dtype.kind in "fiu" for dtype in set(frame.dtypes)):

@@ -57,13 +57,16 @@ def save_record(record: Record, path: str | os.PathLike[str]) -> None:
         "fixed": [name for name in estimator.fixed if name != TARGET],
         "variance_targeting": estimator.targeted,
         "engine": estimator.engine.name,
-        "bounds": estimator.space().wall_names,
+        "bounds": estimator.bound_names,
         "series": encode_index(data.names),
         "dates": encode_index(data.dates),
         "single": data.single,
         "rows_fitted": len(record.fitted.dates),
     }
     arrays = {"returns": data.values, "regressors": data.regressors, **record.estimates._asdict()}
+    del arrays["rivals"]
+    if model.variance.reads_range:
+        arrays["ranges"] = data.own_inputs
     with replacing(Path(path)) as draft, zipfile.ZipFile(draft, "w") as archive:
         archive.writestr(_HEADER, json.dumps(header))
         for name, array in arrays.items():
@@ -138,7 +141,7 @@ def _record(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) -> R
     touched = dict(
         zip(header["bounds"], read("at_bound", bool, count, len(header["bounds"])).T, strict=True)
     )
-    walls = [touched.get(name, np.zeros(count, bool)) for name in estimator.space().wall_names]
+    walls = [touched.get(name, np.zeros(count, bool)) for name in estimator.bound_names]
     estimates = Estimates(
         params=read("params", np.float64, count, size),
         covariances=read("covariances", np.float64, count, len(COVARIANCE_KINDS), size, size),
@@ -149,12 +152,14 @@ def _record(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) -> R
         fixed=read("fixed", np.float64, count, len(header["fixed"])),
         passes=read("passes", np.int64, count),
         levels=read("levels", bool, count),
+        rivals=np.full((count, size), np.nan),
     )
     returns = read("returns", np.float64, count, len(dates))
     regressors = read("regressors", np.float64, len(dates), model.n_regressors)
-    data, split = (
-        Dataset(returns, names, dates, header["single"], regressors),
-        header["rows_fitted"],
-    )
+    ranges = np.empty((*returns.shape, 0))
+    if model.variance.reads_range:
+        ranges = read("ranges", np.float64, *returns.shape, 1)
+    data = Dataset(returns, names, dates, header["single"], regressors, ranges)
+    split = header["rows_fitted"]
     later = (data.during(slice(split, None)),) if split < len(dates) else ()
     return Record(data.during(slice(split)), estimator, estimates, later)

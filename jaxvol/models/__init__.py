@@ -17,7 +17,10 @@ from jaxvol.models.variances.egarch import EGARCH
 from jaxvol.models.variances.figarch import FIGARCH
 from jaxvol.models.variances.garch import ARCH, GARCH, GJR, IGARCH
 from jaxvol.models.variances.hentschel import Hentschel
+from jaxvol.models.variances.parkinson import Parkinson
 from jaxvol.models.variances.power import APARCH, AVGARCH, NAGARCH, NARCH, TGARCH
+from jaxvol.models.variances.smoothing import EWMA, AbsoluteEWMA, Window
+from jaxvol.models.variances.taylor import Taylor
 
 __all__ = [
     "APARCH",
@@ -25,6 +28,7 @@ __all__ = [
     "ARMA",
     "AVGARCH",
     "EGARCH",
+    "EWMA",
     "FIGARCH",
     "GARCH",
     "GED",
@@ -33,6 +37,7 @@ __all__ = [
     "NAGARCH",
     "NARCH",
     "TGARCH",
+    "AbsoluteEWMA",
     "BetaT",
     "ComponentGARCH",
     "ConstantVariance",
@@ -43,7 +48,10 @@ __all__ = [
     "Normal",
     "NormalMixture",
     "Parameter",
+    "Parkinson",
     "SkewT",
     "StudentT",
+    "Taylor",
     "Variance",
+    "Window",
 ]

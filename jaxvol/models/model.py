@@ -16,7 +16,7 @@ from jaxvol.models.text import parse_parts
 from jaxvol.models.variances.base import Presample, Variance
 from jaxvol.models.variances.garch import GARCH
 
-# One day's regressors: the mean's, then the variance's.
+# One day's inputs: the mean's regressors, then the variance's regressors or the day's range.
 Regressors = tuple[Scalar, ...]
 
 
@@ -39,7 +39,7 @@ class Day(NamedTuple):
     """What one step finds."""
 
     loglik: Scalar
-    residual: Scalar
+    mean: Scalar
     variance: Scalar
 
 
@@ -104,6 +104,16 @@ class Model:
     @property
     def n_regressors(self) -> int:
         return len(self.mean.regressors) + len(self.variance_regressors)
+
+    @property
+    def n_inputs(self) -> int:
+        """How many numbers a step reads, besides the return."""
+        return self.n_regressors + self.variance.reads_range
+
+    @property
+    def n_noises(self) -> int:
+        """How many standard normal draws `generate` takes, after the regressors."""
+        return int(self.variance.reads_range)
 
     @property
     def kinked(self) -> bool:
@@ -184,15 +194,26 @@ class Model:
         """Take in one return."""
         mean, variance, carried = self.predict(params, state, regressors)
         residual = y - mean
-        following = State(
-            self.mean.update(state.mean, y, residual),
-            self.variance.update(params, carried, residual),
-        )
-        return following, self.day(params, residual, variance)
+        carried = self.variance.update(params, carried, residual)
+        if self.variance.reads_range:
+            carried = self.variance.with_range(params, carried, regressors[-1])
+        following = State(self.mean.update(state.mean, y, residual), carried)
+        return following, self.day(params, y, mean, variance)
 
-    def day(self, params: Params, residual: Scalar, variance: Scalar) -> Day:
-        log_density = self.dist.log_density(params, residual * rsqrt(variance))
-        return Day(log_density - 0.5 * jnp.log(variance), residual, variance)
+    def day(self, params: Params, y: Scalar, mean: Scalar, variance: Scalar) -> Day:
+        log_density = self.dist.log_density(params, (y - mean) * rsqrt(variance))
+        return Day(log_density - 0.5 * jnp.log(variance), mean, variance)
+
+    def generate(
+        self, params: Params, state: State, shock: Scalar, *inputs: Scalar
+    ) -> tuple[State, tuple[Scalar, ...]]:
+        """Make a day from a standardised shock: its return, its volatility and any range."""
+        regressors, noises = inputs[: self.n_regressors], inputs[self.n_regressors :]
+        mean, variance, carried = self.predict(params, state, regressors)
+        volatility = jnp.sqrt(variance)
+        y = mean + volatility * shock
+        drawn = [self.variance.draw_range(params, carried, noise) for noise in noises]
+        return self.step(params, state, y, *regressors, *drawn)[0], (y, volatility, *drawn)
 
     def special_cases(self) -> list[tuple["Model", Callable[[Params], Params]]]:
         """Return each model with one part smaller, and how its parameters embed in this one."""

@@ -16,15 +16,22 @@ from jaxvol.models.variances.egarch import EGARCH
 from jaxvol.models.variances.figarch import FIGARCH
 from jaxvol.models.variances.garch import ARCH, GARCH, GJR, IGARCH
 from jaxvol.models.variances.hentschel import Hentschel
+from jaxvol.models.variances.parkinson import Parkinson
 from jaxvol.models.variances.power import APARCH, AVGARCH, NAGARCH, NARCH, TGARCH
+from jaxvol.models.variances.smoothing import EWMA, AbsoluteEWMA, Window
+from jaxvol.models.variances.taylor import Taylor
 
 
 class Term(NamedTuple):
-    """A term fills one slot of a model with `build(*arguments)`. A model has each slot once."""
+    """A term fills one slot of a model with `build(*arguments)`. A model has each slot once.
+
+    Its arguments are orders, unless it is `worded`: then they may be words and decimals too.
+    """
 
     slot: str
     usage: str
     build: Callable[..., Any]
+    worded: bool = False
 
 
 def _first_order(build: Callable[[], Any], p: object = 1, q: object = 1) -> Any:
@@ -40,7 +47,7 @@ TERMS = {
         Term("intercept", "const", lambda: True),
         Term("mean", "ar(p)", lambda p=1: (p, 0)),
         Term("mean", "arma(p,q)", lambda p=1, q=1: (p, q)),
-        Term("in-mean term", "inmean(form)", lambda form="vol": form),
+        Term("in-mean term", "inmean(form)", lambda form="vol": form, worded=True),
         Term("variance", "constvar", ConstantVariance),
         Term("variance", "arch(p)", ARCH),
         Term("variance", "garch(p,q)", GARCH),
@@ -55,6 +62,11 @@ TERMS = {
         Term("variance", "hentschel(1,1)", partial(_first_order, Hentschel)),
         Term("variance", "cgarch(1,1)", partial(_first_order, ComponentGARCH)),
         Term("variance", "figarch(1,1)", partial(_first_order, FIGARCH)),
+        Term("variance", "window(n)", Window),
+        Term("variance", "ewma(decay)", EWMA, worded=True),
+        Term("variance", "ewma_abs(decay)", AbsoluteEWMA, worded=True),
+        Term("variance", "taylor(lags)", Taylor),
+        Term("variance", "parkinson(p)", Parkinson, worded=True),
         Term("law", "normal", Normal),
         Term("law", "t", StudentT),
         Term("law", "skewt", SkewT),
@@ -84,4 +96,6 @@ OTHER_NAMES = {
     "zarch": "tgarch",
     "tarch": "tgarch",
     "archm": "inmean",
+    "riskmetrics": "ewma",
+    "ewmaabs": "ewma_abs",
 }

@@ -10,6 +10,7 @@ from jaxvol.models.registry import OTHER_NAMES, TERMS
 _TERM = re.compile(r"([a-z][a-z_-]*)\s*(?:\((.*)\))?", re.DOTALL)
 _COMMA_OUTSIDE_LIST = re.compile(r",(?![^\[\]]*\])")
 _WHOLE_NUMBER = re.compile(r"-?[0-9]{1,9}")
+_DECIMAL = re.compile(r"-?[0-9]*\.?[0-9]+(e-[0-9]{1,3})?")
 _EXAMPLE = "Join terms with '+', as in 'ar(1)+gjr(1,1)+t'."
 _LONGEST_TEXT = 4000
 
@@ -45,13 +46,19 @@ def _fill_slots(terms: list[str]) -> dict[str, Any]:
                 f"{filled_by[term.slot]!r} and {text!r} both set the {term.slot}. Keep one."
             )
         inside = (match[2] or "").strip()
-        read = str if term.usage.endswith("(form)") else _argument
+        read = _word_or_number if term.worded else _argument
         arguments = [read(x.strip()) for x in _COMMA_OUTSIDE_LIST.split(inside) if inside]
         expected = term.usage.count(",") + term.usage.count("(")
         if len(arguments) not in (0, expected):
             raise ValueError(f"{text!r} has the wrong number of arguments. Write {term.usage}.")
         slots[term.slot], filled_by[term.slot] = term.build(*arguments), text
     return slots
+
+
+def _word_or_number(text: str) -> str | float:
+    if _WHOLE_NUMBER.fullmatch(text):
+        return int(text)
+    return float(text) if _DECIMAL.fullmatch(text) else text
 
 
 def _argument(text: str) -> int | list[int]:

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvol as jv
+from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.sample import prepare
 from jaxvol.estimation.space import FreeLikelihood
 from jaxvol.models.registry import TERMS
@@ -18,8 +19,7 @@ KINDS = ("robust", "hessian", "opg")
 
 
 def prepared(case, y, *, standardise):
-    model, no_regressors = jv.Model.parse(case.text), np.empty((len(y), 0))
-    return prepare(y[None], no_regressors, model, SimdEngine(), standardise=standardise)
+    return prepare(Dataset.of(y), jv.Model.parse(case.text), SimdEngine(), standardise=standardise)
 
 
 def on_engine(engine, case, init, scale=1.0):
@@ -42,8 +42,9 @@ def assert_gradients_close(found, expected, scores, tolerance):
 
 def test_the_table_covers_every_term_of_model_text():
     used = {term.partition("(")[0] for case in CASES for term in case.text.split("+")}
-    # FIGARCH, which alone does not run on simd, has a file of its own.
-    assert set(TERMS) - used == {"figarch"}
+    # FIGARCH and the simple models have files of their own.
+    simple = {"window", "ewma", "ewma_abs", "taylor", "parkinson"}
+    assert set(TERMS) - used == {"figarch", *simple}
 
 
 @every_case

@@ -18,11 +18,16 @@ def orders(least):
 
 
 LAGGED = (jv.GARCH, jv.GJR, jv.EGARCH, jv.APARCH, jv.TGARCH, jv.AVGARCH, jv.NAGARCH, jv.NARCH)
+decays = st.floats(0, 1, exclude_min=True, exclude_max=True) | st.sampled_from(["ml", "ls"])
 variances = st.one_of(
     st.builds(jv.ARCH, orders(1)),
     st.builds(jv.IGARCH, orders(1), orders(1)),
     *(st.builds(kind, orders(1), orders(0)) for kind in LAGGED),
     *map(st.builds, (jv.ConstantVariance, jv.Hentschel, jv.ComponentGARCH, jv.FIGARCH)),
+    st.builds(jv.Window, st.integers(1, 2000)),
+    *(st.builds(kind, decays) for kind in (jv.EWMA, jv.AbsoluteEWMA)),
+    st.builds(jv.Taylor, st.integers(2, 50)),
+    st.builds(jv.Parkinson, st.integers(1, 9) | st.sampled_from(["aic", "bic"])),
 )
 forms = st.sampled_from([None, "var", "vol", "log"])
 means = st.builds(jv.ARMA, orders(0), orders(0), intercept=st.booleans(), in_mean=forms)
@@ -31,7 +36,7 @@ models = st.builds(jv.Model, variances, means, laws)
 
 # Random characters seldom get past the first check, so text is also built from the grammar's own.
 TOKENS = [*"()[],+-. 012", "garch", "gjr(", "ar(", "arma(", "arch([", "t", "zero", "9" * 12, "٣"]
-TOKENS += ["inmean(", "log", "igarch(", "hentschel", "figarch", "nmix("]
+TOKENS += ["inmean(", "log", "igarch(", "hentschel", "figarch", "nmix(", "ewma(", "e-", "ls"]
 near_misses = st.lists(st.sampled_from(TOKENS), max_size=12).map("".join)
 
 
@@ -131,6 +136,9 @@ def test_a_stray_letter_gets_the_name_meant(name, place):
         ("inmean(sd)", "'var'.*'vol'.*'log'"),
         ("igarch(1,0)", "q must be at least 1"),
         ("hentschel(2,1)", "hentschel has only the order"),
+        ("ewma(94)", "between 0 and 1"),
+        ("parkinson(hqic)", "'aic' or 'bic'"),
+        ("window(0)", "at least 1"),
         ("t(5)", "wrong number of arguments"),
         ("garch(0,1)", "p must be at least 1"),
         ("garch(1,-1)", "q must be at least 0"),

@@ -30,8 +30,28 @@ class Variance(Part, ABC):
 
     # Whether `surveyed` is used.
     surveys: ClassVar[bool] = False
-    # Whether `convolve` replaces the steps, whose state is too large for vector registers.
-    convolves: ClassVar[bool] = False
+    # Whether `with_range` and `draw_range` are used.
+    reads_range: ClassVar[bool] = False
+
+    @property
+    def convolves(self) -> bool:
+        """Whether `convolve` replaces the steps, whose state is too large for vector registers."""
+        return False
+
+    @property
+    def calibrated(self) -> tuple[str, ...]:
+        """The parameters that a rule of their own finds from the residuals of the mean alone."""
+        return ()
+
+    @property
+    def optional(self) -> tuple[str, ...]:
+        """Those of them that the rule may leave out of a series' model, as exactly zero."""
+        return ()
+
+    @property
+    def fewest_returns(self) -> int:
+        """How many returns a fit needs, whatever the number of parameters."""
+        return 0
 
     @abstractmethod
     def update(self, params: Params, state: Any, residual: Scalar) -> Any:
@@ -47,6 +67,14 @@ class Variance(Part, ABC):
     def shifted(self, params: Params, state: Any, amount: Scalar) -> Any:
         """Return the state as it would be if the coming day's `omega` were larger by `amount`."""
         return state + amount
+
+    def with_range(self, params: Params, state: Any, log_range: Scalar) -> Any:
+        """Return the state after a day with this `ln(high / low)`, which is zero if unknown."""
+        return state
+
+    def draw_range(self, params: Params, state: Any, noise: Scalar) -> Scalar:
+        """Return the coming day's `ln(high / low)`, from a standard normal draw."""
+        raise NotImplementedError
 
     def prepare(self, params: Params) -> Params:
         """Return what to compute once, ahead of the steps, and keep among the parameters."""

@@ -37,8 +37,6 @@ class FIGARCH(Variance):
     The weights are those of `1 - (1 - phi L) (1 - L)^d / (1 - beta L)`.
     """
 
-    convolves = True
-
     def __str__(self) -> str:
         return "figarch"
 
@@ -50,6 +48,10 @@ class FIGARCH(Variance):
             Parameter("d", 0.0, 1.0),
             Parameter("beta", 0.0, 0.9999, domain=(-1.0, 1.0)),
         )
+
+    @property
+    def convolves(self) -> bool:
+        return True
 
     def prepare(self, params: Params) -> Params:
         def following(last: Scalar, lag: Scalar) -> Scalar:

@@ -1,0 +1,35 @@
+"""The law of the standardised residual, as the fitted model has it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxvol.estimation.formulas import columns
+from jaxvol.estimation.record import Record
+from jaxvol.models.laws.base import Law
+from jaxvol_kernels.panel import Floats, Indices
+
+
+@dataclass(frozen=True)
+class StandardLaw:
+    """Each series' law. Arguments broadcast against series x time."""
+
+    law: Law
+    params: dict[str, Floats]
+
+    def cdf(self, z: Any) -> Floats:
+        return self.law.cdf(self.params, z)
+
+    def quantile(self, p: Any) -> Floats:
+        return self.law.quantile(self.params, p)
+
+    def tail(self, level: float, shortfall: bool) -> Floats:
+        """Return the quantile at `level`, or with `shortfall` the mean below it."""
+        values = (self.law.tail_mean if shortfall else self.law.quantile)(self.params, level)
+        count = len(next(iter(self.params.values())))
+        return np.broadcast_to(values, (count, 1))
+
+
+def standard_law(record: Record, series: Indices | slice = slice(None)) -> StandardLaw:
+    return StandardLaw(record.model.dist, columns(record.model, record.estimates.params[series]))

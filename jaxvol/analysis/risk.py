@@ -1,0 +1,103 @@
+"""Value at risk and expected shortfall for each day, from what was known the day before."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.flatten_util import ravel_pytree
+
+from jaxvol.analysis.scenarios import draw_rows, tail_of_sample
+from jaxvol.analysis.shocks import Shocks, Source
+from jaxvol.analysis.simulation import Driven
+from jaxvol.arguments import require_count, require_probability
+from jaxvol.estimation.dataset import CELLS_A_CHUNK
+from jaxvol.estimation.record import Record
+from jaxvol.models.model import Model, State
+from jaxvol.models.parameters import Params
+from jaxvol.warnings import DataWarning, some_of, warn
+from jaxvol_kernels import Order, Panel, Scalars
+from jaxvol_kernels.panel import Flags, Floats
+
+
+@dataclass(frozen=True)
+class Measure:
+    """The quantile at `level` of the sum of `horizon` returns, or the mean below it."""
+
+    level: float
+    shortfall: bool
+    source: Source
+    horizon: int = 1
+    n_paths: int = 5_000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_probability("level", self.level, example="0.01 for the worst 1%")
+        require_count("horizon", self.horizon)
+        require_count("n_paths", self.n_paths, least=2)
+        require_count("seed", self.seed, least=0)
+
+
+class Risk(NamedTuple):
+    """Series x time, and which series' level lay outside their fitted tail."""
+
+    values: Floats
+    outside: Flags
+
+
+def daily_risk(record: Record, measure: Measure, *, later_only: bool = False) -> Risk:
+    """Measure each day's risk, or with `later_only` that of the rows after those fitted."""
+    shocks = measure.source.shocks(record)
+    if measure.horizon > 1:
+        values = _over_several_days(shocks, measure, later_only)
+    else:
+        tail = shocks.tail(measure.level, measure.shortfall)
+        paths = record.later_paths if later_only else record.paths
+        values = paths.mean + paths.volatility * tail
+    return Risk(values, shocks.outside(measure.level))
+
+
+def warn_of_outside(outside: Flags, names: pd.Index, level: float) -> None:
+    if outside.any():
+        warn(
+            f"The level {level:g} lies outside the fitted tail for {outside.sum():,} of "
+            f"{len(names):,} series ({some_of(list(names[outside]))}), so there the empirical "
+            "quantile stands in. Give a larger k=, or a smaller level.",
+            DataWarning,
+        )
+
+
+def _flat_state(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
+    # A state may be empty, and the first output tells which days have one.
+    return jnp.zeros(()), *ravel_pytree(state)[0]
+
+
+def _over_several_days(shocks: Shocks, measure: Measure, later_only: bool) -> Floats:
+    """Simulate from each day's state. The days of a series share their draws."""
+    record, horizon, n_paths = shocks.record, measure.horizon, measure.n_paths
+    model, engine = record.model, record.estimator.engine
+    if model.n_regressors:
+        raise ValueError(
+            "A horizon beyond 1 would need the regressors' future values on every day. "
+            "Use fit.forecast(horizon, x=...).cumulative for the last."
+        )
+    days = len(record.data.dates) - later_only * len(record.fitted.dates)
+    values = np.full((len(record.estimates.params), days), np.nan)
+    for series in np.flatnonzero(np.isfinite(record.estimates.params).all(axis=1)).tolist():
+        alone = record.take(np.array([series]))
+        marks, *states = alone.watch(_flat_state, later_only=later_only)[:, 0]
+        state, scored = np.reshape(states, (-1, days)).T, np.flatnonzero(marks == 0)
+        rows = draw_rows(shocks, series, np.empty((horizon, 0)), n_paths, measure.seed)
+        width = state.shape[1] + len(model.parameters) + 4
+        size = max(CELLS_A_CHUNK // (4 * n_paths * width), 1)
+        for first in range(0, len(scored), size):
+            chunk = scored[first : first + size]
+            offsets = np.tile(np.arange(n_paths) * horizon, len(chunk))
+            starts = np.repeat(state[chunk], n_paths, axis=0)
+            panel = Panel(rows, offsets, np.full(len(offsets), horizon), starts)
+            params = np.repeat(alone.estimates.params, len(offsets), axis=0)
+            sums = engine.totals(Driven(model), params, panel, Order.VALUE).value
+            sample = sums.reshape(len(chunk), n_paths)
+            values[series, chunk] = tail_of_sample(sample, measure.level, measure.shortfall)
+    return values

@@ -1,0 +1,126 @@
+"""Where standardised shocks come from: the fitted law, the residuals, or their fitted tail."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+
+import numpy as np
+
+from jaxvol.analysis.conditional import standard_law
+from jaxvol.analysis.pareto import Tails, fit_tails
+from jaxvol.analysis.threshold import LEAST_EXCESSES
+from jaxvol.arguments import require_choice, require_count
+from jaxvol.estimation.ragged import hazen_quantiles
+from jaxvol.estimation.record import Record
+from jaxvol_kernels.panel import Flags, Floats
+
+METHODS = ("model", "empirical", "evt")
+
+
+@dataclass(frozen=True)
+class Shocks:
+    """Shocks from the fitted law."""
+
+    record: Record
+
+    def tail(self, level: float, shortfall: bool) -> Floats:
+        """Return series x 1: the quantile at `level`, or with `shortfall` the mean below it."""
+        return standard_law(self.record).tail(level, shortfall)
+
+    def draw(self, series: int, rng: np.random.Generator, size: int) -> Floats:
+        model = self.record.model
+        params = zip(model.param_names, self.record.estimates.params[series], strict=True)
+        return model.dist.sample(dict(params), rng, size)
+
+    def outside(self, level: float) -> Flags:
+        """Return for each series whether the method had to give way to another at this level."""
+        return np.zeros(len(self.record.estimates.params), dtype=bool)
+
+
+class Resampled(Shocks):
+    """Draws from all the standardised residuals so far, brought to mean 0 and variance 1."""
+
+    def draw(self, series: int, rng: np.random.Generator, size: int) -> Floats:
+        pool = self.record.std_residuals[series]
+        pool = pool[np.isfinite(pool)]
+        return rng.choice((pool - pool.mean()) / pool.std(), size)
+
+
+class Empirical(Shocks):
+    """The standardised residuals of the rows that were fitted, as they are."""
+
+    @cached_property
+    def _ordered(self) -> Floats:
+        return np.sort(self.record.fitted_std_residuals, axis=1)
+
+    def tail(self, level: float, shortfall: bool) -> Floats:
+        quantile = hazen_quantiles(self._ordered, np.array([level]))
+        if not shortfall:
+            return quantile
+        below = self._ordered <= quantile
+        with np.errstate(invalid="ignore"):
+            return (self._ordered.sum(axis=1, where=below) / below.sum(axis=1))[:, None]
+
+    def draw(self, series: int, rng: np.random.Generator, size: int) -> Floats:
+        return self._at(series, 1 - rng.random(size))
+
+    def _at(self, series: int, probabilities: Floats) -> Floats:
+        return hazen_quantiles(self._ordered[series, None], probabilities)[0]
+
+
+@dataclass(frozen=True)
+class ExtremeValue(Empirical):
+    """The same, with a generalised Pareto law in place of the lowest."""
+
+    k: int | None
+    threshold: float | None
+
+    @cached_property
+    def _tails(self) -> Tails:
+        losses, engine = -self.record.fitted_std_residuals, self.record.estimator.engine
+        return fit_tails(losses, engine, k=self.k, threshold=self.threshold)
+
+    def tail(self, level: float, shortfall: bool) -> Floats:
+        tails = self._tails
+        losses = tails.tail_mean(level) if shortfall else tails.quantile(level)
+        within = tails.covers(level)[:, None]
+        return np.where(within, -losses[:, None], super().tail(level, shortfall))
+
+    def outside(self, level: float) -> Flags:
+        return ~self._tails.covers(level) & (self._tails.nobs > 0)
+
+    def _at(self, series: int, probabilities: Floats) -> Floats:
+        tail = Tails._make(field[series, None] for field in self._tails)
+        within, losses = tail.covers(probabilities[None]), tail.quantile(probabilities[None])
+        return np.where(within, -losses, super()._at(series, probabilities))[0]
+
+
+@dataclass(frozen=True)
+class Source:
+    """A method of finding the shocks' quantiles, checked. `k` and `threshold` are for "evt"."""
+
+    method: str = "model"
+    k: int | None = None
+    threshold: float | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("method", self.method, METHODS)
+        given = [name for name in ("k", "threshold") if getattr(self, name) is not None]
+        if given and self.method != "evt":
+            raise ValueError(f"{given[0]} sets the tail of method='evt'. Pass that, or drop it.")
+        if len(given) > 1:
+            raise ValueError("k and threshold both set where the tail begins. Keep one.")
+        if self.k is not None:
+            require_count("k", self.k, least=LEAST_EXCESSES)
+        if self.threshold is not None and not (
+            isinstance(self.threshold, Real) and float(self.threshold) >= 0
+        ):
+            raise ValueError(
+                "threshold is a loss in standard deviations, so it must be a positive number such "
+                f"as 1.5, not {self.threshold!r}."
+            )
+
+    def shocks(self, record: Record) -> Shocks:
+        if self.method == "evt":
+            return ExtremeValue(record, self.k, self.threshold)
+        return Empirical(record) if self.method == "empirical" else Shocks(record)

@@ -1,0 +1,129 @@
+"""The tables that `compare` returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.analysis.standings import best_of
+from jaxvol.api.fit import Fit
+from jaxvol.api.rolling import Rolling
+from jaxvol.estimation.dataset import Dataset
+from jaxvol.estimation.status import Status
+from jaxvol.estimation.tables import grouped_index
+from jaxvol_kernels.panel import Indices
+
+_TEST_SIZE = 0.05
+
+Columns = dict[str, Any]
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """The outcome of `compare`. For one series given alone, the rows have no series level.
+
+    Attributes:
+        ranking: One row a model, the best first: its standing over all the series.
+        best: For each series, the model with the least loss among those that pass their backtests,
+            or among all if none does.
+        in_sample: Rows (series, model): status, likelihood, criteria, losses and residual tests.
+        out_of_sample: Rows (series, model): losses, their rank, Diebold-Mariano, the model
+            confidence set, whether the backtests are passed, and how many refits failed.
+        backtests: Rows (series, model, sample, method, level), with the columns of `jv.backtest`.
+        fits: Each model's in-sample `Fit`, by its text.
+        forecasts: Each model's `Rolling`, by its text.
+    """
+
+    ranking: pd.DataFrame
+    best: Any
+    in_sample: pd.DataFrame
+    out_of_sample: pd.DataFrame
+    backtests: pd.DataFrame
+    fits: dict[str, Fit]
+    forecasts: dict[str, Rolling]
+
+    def __repr__(self) -> str:
+        return self.ranking.to_string(float_format="{:.4g}".format)
+
+
+def tabulate(
+    data: Dataset,
+    fits: dict[str, Fit],
+    forecasts: dict[str, Rolling],
+    in_sample: list[Columns],
+    scores: Columns,
+    backtests: dict[tuple[str, str, float], list[Columns]],
+) -> Comparison:
+    """Lay out `scores` (model x series), and lists that hold one model's columns each."""
+    models = list(fits)
+    tests = {key: _by_model(columns) for key, columns in sorted(backtests.items(), key=_sample)}
+    held_out = [columns for (sample, *_), columns in tests.items() if sample == "out"]
+    passed = np.all(
+        [
+            columns[name] >= _TEST_SIZE
+            for columns in held_out
+            for name in ("kupiec_pvalue", "christoffersen_pvalue")
+        ],
+        axis=0,
+    )
+    failures = np.array([_failed_refits(each, len(data.names)) for each in forecasts.values()])
+    scores = scores | {"passed": passed, "failed_refits": failures}
+
+    winners = best_of(scores["rank"] + len(models) * ~passed)
+    best = np.array(models, dtype=object)[winners]
+    best[np.isnan(scores["rank"]).all(axis=0)] = None
+    keys = pd.MultiIndex.from_tuples(tests, names=["sample", "method", "level"])
+    stacked = {name: np.dstack([t[name] for t in tests.values()]) for name in held_out[0]}
+    return Comparison(
+        _ranking(models, scores, best, held_out[0]),
+        data.by_series(best, "best"),
+        _long(data, models, _by_model(in_sample)),
+        _long(data, models, scores),
+        _long(data, models, stacked, keys),
+        fits,
+        forecasts,
+    )
+
+
+def _ranking(models: list[str], scores: Columns, best: Any, backtest: Columns) -> pd.DataFrame:
+    ranked = ~np.isnan(scores["rank"])
+    contested = ranked.any(axis=0)
+    # A model that fails on the hard series must not be judged on the easy ones alone.
+    standing = {
+        "mean_rank": np.where(ranked, scores["rank"], len(models)),
+        "best": np.array(models, dtype=object)[:, None] == best,
+        "in_mcs": scores["in_mcs"],
+        "passed": scores["passed"],
+        "violation_rate": backtest["rate"],
+        "mean_var": backtest["mean_var"],
+    }
+    means = {name: pd.DataFrame(x[:, contested]).mean(axis=1) for name, x in standing.items()}
+    table = pd.DataFrame({"series": ranked.sum(axis=1), **means})
+    return table.set_axis(pd.Index(models, name="model")).sort_values("mean_rank", kind="stable")
+
+
+def _sample(backtest: tuple[tuple[str, str, float], Any]) -> str:
+    return backtest[0][0]
+
+
+def _by_model(tables: list[Columns]) -> Columns:
+    return {name: np.array([table[name] for table in tables]) for name in tables[0]}
+
+
+def _failed_refits(rolling: Rolling, count: int) -> Indices:
+    failed = rolling._estimates.status > Status.BOUNDARY
+    return np.bincount(rolling._windows.schedule.series[failed], minlength=count)
+
+
+def _long(
+    data: Dataset, models: list[str], columns: Columns, keys: pd.MultiIndex | None = None
+) -> pd.DataFrame:
+    """Return columns of model x series (x key) with the rows (series, model, key)."""
+    rows = pd.DataFrame({"series": data.names.to_flat_index()})
+    rows = rows.merge(pd.DataFrame({"model": models}), how="cross")
+    if keys is not None:
+        rows = rows.merge(keys.to_frame(index=False), how="cross")
+    values = {name: values.swapaxes(0, 1).ravel() for name, values in columns.items()}
+    table = pd.DataFrame(values, grouped_index({name: rows[name] for name in rows}))
+    return table.droplevel("series") if data.single else table

@@ -1,0 +1,89 @@
+"""The risk measures that a `Fit` and a `Rolling` share."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from jaxvol.analysis.forecast import Interval
+from jaxvol.analysis.risk import Measure, Risk, warn_of_outside
+from jaxvol.analysis.shocks import Source
+from jaxvol.api.backtesting import backtest
+from jaxvol.arguments import require_choice, require_probability
+from jaxvol.estimation.dataset import Dataset
+
+
+class RiskMeasures(ABC):
+    """Each is dates x series, in returns, and row t rests on the data up to t - 1."""
+
+    @property
+    @abstractmethod
+    def _returns(self) -> Dataset: ...
+
+    @abstractmethod
+    def _risk(self, measure: Measure) -> Risk: ...
+
+    def value_at_risk(
+        self,
+        level: float = 0.01,
+        method: str = "model",
+        *,
+        horizon: int = 1,
+        k: int | None = None,
+        threshold: float | None = None,
+        n_paths: int = 5_000,
+        seed: int = 0,
+    ) -> Any:
+        """Return the return that is undershot with probability `level`.
+
+        Args:
+            level: The tail's probability, such as 0.01.
+            method: Where the standardised residual's quantile comes from: "model" (the fitted
+                law), "empirical" (the residuals of the rows that were fitted) or "evt" (a
+                generalised Pareto law fitted to the lowest of those).
+            horizon: Row t is then for the sum of this many returns from t on, by simulation.
+            k, threshold: For "evt", the number of residuals in the tail, or the loss in standard
+                deviations at which it begins. By default, each series gets a k of its own.
+            n_paths, seed: For a horizon beyond 1.
+        """
+        source = Source(method, k, threshold)
+        return self._measured(Measure(level, False, source, horizon, n_paths, seed))
+
+    def expected_shortfall(
+        self,
+        level: float = 0.01,
+        method: str = "model",
+        *,
+        horizon: int = 1,
+        k: int | None = None,
+        threshold: float | None = None,
+        n_paths: int = 5_000,
+        seed: int = 0,
+    ) -> Any:
+        """Return the mean of the returns below the value at risk. See `value_at_risk`."""
+        source = Source(method, k, threshold)
+        return self._measured(Measure(level, True, source, horizon, n_paths, seed))
+
+    def interval(self, level: float = 0.95, method: str = "model") -> Interval:
+        """Return the `lower` and `upper` ends of each day's central interval of that coverage."""
+        require_choice("method", method, ("model", "empirical"))
+        tail = (1 - require_probability("level", level)) / 2
+        return Interval(self.value_at_risk(tail, method), self.value_at_risk(1 - tail, method))
+
+    def backtest(
+        self,
+        level: float = 0.01,
+        method: str = "model",
+        *,
+        k: int | None = None,
+        threshold: float | None = None,
+        **options: Any,
+    ) -> Any:
+        """Return `jv.backtest`, with its `options`, of the one-day VaR and expected shortfall."""
+        data, source = self._returns, Source(method, k, threshold)
+        shortfall = data.over_time(self._risk(Measure(level, True, source)).values)
+        var = self._measured(Measure(level, False, source))
+        return backtest(data.over_time(data.values), var, level, shortfall, **options)
+
+    def _measured(self, measure: Measure) -> Any:
+        risk = self._risk(measure)
+        warn_of_outside(risk.outside, self._returns.names, measure.level)
+        return self._returns.over_time(risk.values)

@@ -1,0 +1,183 @@
+"""Out-of-sample forecasts from models that are refitted as time goes on."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.analysis.risk import Measure, Risk, daily_risk
+from jaxvol.api.fitting import plan
+from jaxvol.api.risk_measures import RiskMeasures
+from jaxvol.arguments import require_count
+from jaxvol.estimation.dataset import Dataset
+from jaxvol.estimation.estimates import Estimates
+from jaxvol.estimation.paths import Paths
+from jaxvol.estimation.record import Record
+from jaxvol.estimation.run import warn_of_levels
+from jaxvol.estimation.status import EXPLANATIONS, Status, labelled, warning_for
+from jaxvol.estimation.tables import grouped_index
+from jaxvol.estimation.windows import Schedule, Windows
+from jaxvol.models.model import Model
+from jaxvol.progress import progress_bar
+from jaxvol.warnings import DataWarning, some_of, warn
+from jaxvol_kernels.panel import Flags, Floats
+
+
+class Rolling(RiskMeasures):
+    """One-step forecasts, each from a fit to earlier returns alone.
+
+    Tables over time are dates x series, with NaN before a series' first forecast. Tables of the
+    refits have the rows (series, date), where the date is the first that the refit forecasts.
+    """
+
+    def __init__(self, windows: Windows, estimates: Estimates) -> None:
+        self._windows, self._estimates = windows, estimates
+
+    def __repr__(self) -> str:
+        counts = self.status.value_counts()
+        statuses = ", ".join(f"{count:,} {status}" for status, count in counts.items())
+        return f"<Rolling {self.model} on {len(self._returns.names):,} series; refits: {statuses}>"
+
+    @property
+    def model(self) -> Model:
+        return self._windows.job.model.with_regressors((), ())
+
+    @property
+    def mean(self) -> Any:
+        return self._returns.over_time(self._paths.mean)
+
+    @property
+    def volatility(self) -> Any:
+        return self._returns.over_time(self._paths.volatility)
+
+    @property
+    def residuals(self) -> Any:
+        return self._returns.over_time(self._returns.values - self._paths.mean)
+
+    @property
+    def std_residuals(self) -> Any:
+        return self.residuals / self.volatility
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The parameters in force from each refit on. One that failed keeps the last good ones."""
+        source = self._windows.in_force(self._estimates)
+        values = np.where(source[:, None] >= 0, self._estimates.params[source], np.nan)
+        return pd.DataFrame(values, self._index, list(self._windows.job.model.param_names))
+
+    @property
+    def status(self) -> "pd.Series[Any]":
+        """How each refit ended, as in `Fit.status`."""
+        return pd.Series(labelled(self._estimates.status), self._index, name="status")
+
+    @property
+    def converged(self) -> "pd.Series[bool]":
+        return pd.Series(self._estimates.status <= Status.BOUNDARY, self._index, name="converged")
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return one row a refit, with its window's first and last date.
+
+        `carried` marks those whose parameters are an earlier window's.
+        """
+        windows, estimates = self._windows, self._estimates
+        columns = {
+            "first": windows.dates(windows.schedule.start),
+            "last": windows.dates(windows.schedule.end - 1),
+            "status": labelled(estimates.status),
+            "carried": (estimates.status > Status.BOUNDARY) & (windows.in_force(estimates) >= 0),
+            "nobs": estimates.nobs,
+            "loglik": estimates.loglik,
+        }
+        return pd.concat([pd.DataFrame(columns, self._index), self.params], axis=1)
+
+    @property
+    def _returns(self) -> Dataset:
+        return self._windows.job.data
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        schedule = self._windows.schedule
+        dates = self._windows.dates(schedule.end).to_flat_index().rename("date")
+        if self._returns.single:
+            return dates
+        series = self._returns.names.to_flat_index()[schedule.series]
+        return grouped_index({"series": series, "date": dates}, ordered="date")
+
+    @cached_property
+    def _paths(self) -> Paths:
+        def forecasts(record: Record) -> tuple[Floats, Flags]:
+            return np.stack(record.later_paths), np.zeros(len(record.fitted.names), dtype=bool)
+
+        return Paths(*self._windows.ahead(self._estimates, 2, forecasts)[0])
+
+    def _risk(self, measure: Measure) -> Risk:
+        def risks(record: Record) -> tuple[Floats, Flags]:
+            values, outside = daily_risk(record, measure, later_only=True)
+            return values[None], outside
+
+        values, outside = self._windows.ahead(self._estimates, 1, risks)
+        return Risk(values[0], outside)
+
+
+def rolling(
+    data: Any,
+    model: Model | str = "garch(1,1)",
+    *,
+    window: int,
+    refit_every: int = 1,
+    expanding: bool = False,
+    test_size: int | None = None,
+    warm_start: bool = True,
+    progress: bool | str = "auto",
+    **settings: Any,
+) -> Rolling:
+    """Refit a model on a window that moves through each series, and forecast beyond it.
+
+    All counts are of a series' own returns, so gaps and late starts do not shorten a window.
+
+    Args:
+        data, model: As in `fit`.
+        window: How many returns each fit sees; or the first, if the window is expanding.
+        refit_every: How many returns pass between refits. Meanwhile the last fit filters them.
+        expanding: Keep the window's start at the series' first return.
+        test_size: Forecast only this many last returns. By default, all after the first window.
+        warm_start: Search from scratch every 10 returns, and start the refits between from there.
+            Without it, each refit is exactly `fit` on its window.
+        progress, settings: As in `fit`.
+    """
+    window, every = require_count("window", window), require_count("refit_every", refit_every)
+    job = plan(data, model, **settings)
+    if window >= len(job.data.dates):
+        raise ValueError(
+            f"window is {window:,}, which leaves none of the {len(job.data.dates):,} rows to "
+            "forecast. Give a shorter window or more data."
+        )
+    lengths = job.data.lengths
+    first = np.full_like(lengths, window)
+    if test_size is not None:
+        first = np.maximum(first, lengths - require_count("test_size", test_size))
+    windows = Windows(job, Schedule.of(lengths, first, None if expanding else window, every))
+    with progress_bar(progress, str(job.model), len(windows.schedule.end)) as report:
+        estimates = windows.estimate(warm_start, report)
+    _warn_of_windows(windows, estimates, window)
+    return Rolling(windows, estimates)
+
+
+def _warn_of_windows(windows: Windows, estimates: Estimates, window: int) -> None:
+    names, series = windows.job.data.names, windows.schedule.series
+    warn_of_levels(names, np.isin(np.arange(len(names)), series[estimates.levels]))
+    if len(short := names.delete(np.unique(series))):
+        warn(
+            f"{len(short):,} of {len(names):,} series ({some_of(list(short))}) have no more than "
+            f"the window's {window:,} returns, and so no forecasts.",
+            DataWarning,
+        )
+    for status in Status:
+        if status > Status.BOUNDARY and len(affected := series[estimates.status == status]):
+            warn(
+                f"{len(affected):,} of {len(series):,} refits ended as {status.label!r} (of "
+                f"{some_of(list(names[np.unique(affected)]))}), and keep their series' last good "
+                f"parameters. {EXPLANATIONS[status]}",
+                warning_for(status),
+            )

@@ -1,0 +1,44 @@
+"""Series with gaps, each taken as its non-missing values in order."""
+
+import numpy as np
+
+from jaxvol_kernels.panel import Floats, Indices
+
+
+def left_aligned(values: Floats) -> tuple[Floats, Indices]:
+    """Return series x longest, with the gaps closed and zeros after each end, and the lengths."""
+    present = ~np.isnan(values)
+    lengths = np.count_nonzero(present, axis=1)
+    aligned = np.zeros((len(values), lengths.max(initial=0)))
+    aligned[np.arange(aligned.shape[1]) < lengths[:, None]] = values[present]
+    return aligned, lengths
+
+
+def autocorrelations(aligned: Floats, lengths: Indices, lags: int) -> Floats:
+    """Return series x lag, from 1. They are NaN for a series that is constant or too short."""
+    live = np.arange(aligned.shape[1]) < lengths[:, None]
+    with np.errstate(all="ignore"):
+        centred = np.where(live, aligned - (aligned.sum(axis=1) / lengths)[:, None], 0.0)
+        sums = [
+            np.einsum("nt,nt->n", centred[:, lag:], centred[:, : max(centred.shape[1] - lag, 0)])
+            for lag in range(lags + 1)
+        ]
+        found = np.column_stack(sums[1:]) / sums[0][:, None]
+    return np.where(np.arange(1, lags + 1) < lengths[:, None], found, np.nan)
+
+
+def hazen_quantiles(ordered: Floats, probabilities: Floats) -> Floats:
+    """Return series x probability, from rows in rising order with their NaNs last.
+
+    The i-th of n values lies at the probability (i - 1/2) / n.
+    """
+    if not ordered.shape[1]:
+        return np.full((len(ordered), len(probabilities)), np.nan)
+    lengths = np.count_nonzero(~np.isnan(ordered), axis=1, keepdims=True)
+    places = np.clip(probabilities * lengths - 0.5, 0, np.maximum(lengths - 1, 0))
+    below, above = (
+        np.take_along_axis(ordered, side(places).astype(np.int64), axis=1)
+        for side in (np.floor, np.ceil)
+    )
+    with np.errstate(invalid="ignore"):
+        return below + (places % 1) * (above - below)

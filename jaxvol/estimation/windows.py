@@ -1,0 +1,149 @@
+"""Refitting on windows of each series, all windows in one batch."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
+
+from jaxvol.estimation.dataset import Dataset, slices
+from jaxvol.estimation.estimates import Estimates
+from jaxvol.estimation.given import Given
+from jaxvol.estimation.record import Record
+from jaxvol.estimation.run import Job
+from jaxvol.estimation.sample import pack
+from jaxvol.estimation.status import Status
+from jaxvol_kernels import Panel
+from jaxvol_kernels.panel import Flags, Floats, Indices, packed_offsets
+
+# A search from scratch comes at least this often, in returns; the windows between start from it.
+_COLD_EVERY = 10
+
+
+class Schedule(NamedTuple):
+    """One value a window, series after series. Places count a series' own returns from 0.
+
+    A window holds the returns from `start` up to `end`, which is the first that it forecasts.
+    """
+
+    series: Indices
+    start: Indices
+    end: Indices
+
+    @classmethod
+    def of(cls, lengths: Indices, first: Indices, window: int | None, every: int) -> "Schedule":
+        """Refit `every` so many returns from `first` on. With no `window`, all so far count."""
+        counts = np.where(first > 0, np.maximum(-((first - lengths) // every), 0), 0)
+        series = np.repeat(np.arange(len(lengths)), counts)
+        end = first[series] + every * (np.arange(len(series)) - packed_offsets(counts)[series])
+        return cls(series, np.maximum(end - window, 0) if window else np.zeros_like(end), end)
+
+    @property
+    def first_of_series(self) -> Indices:
+        """For each window, the number of its series' first."""
+        return np.searchsorted(self.series, self.series)
+
+
+@dataclass(frozen=True)
+class Windows:
+    """A job's data, cut by a schedule. Only a chunk of windows is ever held in memory."""
+
+    job: Job
+    schedule: Schedule
+
+    @cached_property
+    def _packed(self) -> Panel:
+        return pack(self.job.data)
+
+    @cached_property
+    def _days(self) -> Indices:
+        """The row of the data at which each packed return lies."""
+        return np.nonzero(~np.isnan(self.job.data.values))[1].astype(np.int32)
+
+    def dates(self, places: Indices) -> pd.Index:
+        """Return the label of one place in each window's series."""
+        return self.job.data.dates[self._days[self._packed.offsets[self.schedule.series] + places]]
+
+    def estimate(
+        self, warm: bool, report: Callable[[int], None], first: Estimates | None = None
+    ) -> Estimates:
+        """Fit every window. `first` holds each series' first estimates, if they are known."""
+        job, (series, start, end) = self.job, self.schedule
+        estimator, names = replace(job.estimator, with_errors=False), job.model.param_names
+        numbers, firsts = np.arange(len(series)), self.schedule.first_of_series
+        # A start from a later window would let the future choose among a likelihood's maxima.
+        period = (end - end[firsts]) // _COLD_EVERY if warm else numbers
+        cold = (numbers == firsts) | (np.diff(period, prepend=-1) != 0)
+        anchors = np.maximum.accumulate(np.where(cold, numbers, 0))
+        found = estimator.nothing(len(series))
+        known = (numbers == firsts) & (first is not None)
+        if first is not None:
+            bare = first._replace(covariances=first.covariances[:, :0])
+            found.put(numbers[known], bare.take(series[known]))
+
+        done = int(known.sum())
+        for chosen in (numbers[cold & ~known], numbers[~cold]):
+            for chunk in slices(len(chosen), np.max(end - start, initial=0)):
+                rows = chosen[chunk]
+                given = job.start.take(series[rows])
+                if not cold[rows[0]]:
+                    anchor = found.take(anchors[rows])
+                    anchor.params[anchor.status > Status.BOUNDARY] = np.nan
+                    given = Given(names, anchor.params, True, anchor.rivals)
+                data = self._cut(series[rows], start[rows], end[rows])
+                found.put(rows, estimator.fit(data, job.fixed[series[rows]], given, job.solver))
+                report(done := done + len(rows))
+        return found
+
+    def in_force(self, estimates: Estimates) -> Indices:
+        """Return for each window the last of its series so far that converged, or -1."""
+        good = estimates.status <= Status.BOUNDARY
+        last = np.maximum.accumulate(np.where(good, np.arange(len(good)), -1))
+        return np.where(last >= self.schedule.first_of_series, last, -1)
+
+    def ahead(
+        self, estimates: Estimates, count: int, measure: Callable[[Record], tuple[Floats, Flags]]
+    ) -> tuple[Floats, Flags]:
+        """Return count x series x time, and which series had a window that `measure` flagged.
+
+        `measure` gets good windows as the series of a record, whose later rows run up to the next
+        good window. It returns count x window x those rows, and a flag for each window.
+        """
+        found = np.full((count, *self.job.data.values.shape), np.nan)
+        flagged = np.zeros(found.shape[1], dtype=bool)
+        for series, end, record in self._records(estimates):
+            values, flags = measure(record)
+            window, step = np.nonzero(~np.isnan(record.later[0].values))
+            days = self._days[self._packed.offsets[series[window]] + end[window] + step]
+            found[:, series[window], days] = values[:, window, step]
+            flagged[series[flags]] = True
+        return found, flagged
+
+    def _records(self, estimates: Estimates) -> Iterator[tuple[Indices, Indices, Record]]:
+        good = np.flatnonzero(estimates.status <= Status.BOUNDARY)
+        series, start, end = (values[good] for values in self.schedule)
+        followed = np.diff(series, append=-1) == 0
+        until = np.where(followed, np.roll(end, -1), self._packed.lengths[series])
+        longest = np.max(end - start, initial=0) + np.max(until - end, initial=0)
+        for rows in slices(len(good), longest):
+            fitted = self._cut(series[rows], start[rows], end[rows])
+            later = self._cut(series[rows], end[rows], until[rows])
+            # The windows that hold an infinity fail, and the filter steps over it meanwhile.
+            later.values[np.isinf(later.values)] = np.nan
+            record = Record(fitted, self.job.estimator, estimates.take(good[rows]), (later,))
+            yield series[rows], end[rows], record
+
+    def _cut(self, series: Indices, start: Indices, end: Indices) -> Dataset:
+        """Return these stretches as the series of a data set, padded with NaN."""
+        rows, lengths = self._packed.rows, end - start
+        longest, first = lengths.max(), self._packed.offsets[series] + start
+        if np.all(lengths == longest):
+            cut = sliding_window_view(rows, longest, axis=0)[first].transpose(0, 2, 1)
+        else:
+            cut = rows.take(first[:, None] + np.arange(longest), axis=0, mode="clip")
+            cut[np.arange(longest) >= lengths[:, None], 0] = np.nan
+        labels = pd.RangeIndex(len(series)), pd.RangeIndex(longest)
+        return Dataset(cut[:, :, 0], *labels, False, np.empty((longest, 0)), cut[:, :, 1:])

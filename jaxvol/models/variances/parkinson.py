@@ -1,0 +1,108 @@
+"""Volatility forecast from the daily range."""
+
+import math
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvol.arguments import require_count
+from jaxvol.models.laws.base import Law
+from jaxvol.models.parameters import Parameter, Params, Scalar
+from jaxvol.models.variances.base import Presample, Variance
+
+# The root mean square of a Brownian motion's range, over its standard deviation.
+RANGE_PER_VOLATILITY = math.sqrt(4 * math.log(2))
+
+_MOST_LAGS_TRIED = 5
+_MOST_LAGS = 60
+
+Deviations = tuple[Scalar, ...]
+
+
+@dataclass(frozen=True)
+class Parkinson(Variance):
+    """`s = scale exp(sum phi[i] (r[t-i] - range_mean))`, with r the log of the range's volatility.
+
+    That volatility is `ln(high / low) / sqrt(4 ln 2)`. Its log is an autoregression with `p` lags
+    and errors of size `range_sd`. `p` may be "bic" or "aic", which choose up to 5 for each series.
+    """
+
+    p: int | str = "bic"
+
+    reads_range = True
+
+    def __post_init__(self) -> None:
+        if isinstance(self.p, str):
+            if self.p not in ("aic", "bic"):
+                raise ValueError(f"p must be a number of lags, 'aic' or 'bic', not {self.p!r}.")
+        elif require_count("p", self.p) > _MOST_LAGS:
+            raise ValueError(f"p is {self.p}: keep to {_MOST_LAGS} lags or less.")
+
+    def __str__(self) -> str:
+        return f"parkinson({self.p})"
+
+    @property
+    def slopes(self) -> tuple[str, ...]:
+        count = _MOST_LAGS_TRIED if isinstance(self.p, str) else self.p
+        return tuple(f"phi[{lag}]" for lag in range(1, count + 1))
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (
+            Parameter("scale", 1e-6, domain=(0.0, math.inf), start=0.9, units=1),
+            Parameter("range_mean"),
+            *map(Parameter, self.slopes),
+            Parameter("range_sd"),
+        )
+
+    @property
+    def calibrated(self) -> tuple[str, ...]:
+        return "range_mean", *self.slopes, "range_sd"
+
+    @property
+    def optional(self) -> tuple[str, ...]:
+        return self.slopes if isinstance(self.p, str) else ()
+
+    @property
+    def fewest_returns(self) -> int:
+        return 20 + 5 * len(self.slopes)
+
+    def initial(self, params: Params, law: Law, presample: Presample) -> Deviations:
+        return (0.0,) * len(self.slopes)
+
+    def variance(self, params: Params, state: Deviations) -> Scalar:
+        return params["scale"] ** 2 * jnp.exp(2 * self._expected(params, state))
+
+    def update(self, params: Params, state: Deviations, residual: Scalar) -> Deviations:
+        return state
+
+    def with_range(self, params: Params, state: Deviations, log_range: Scalar) -> Deviations:
+        traded = log_range > 0
+        volatility = jnp.where(traded, log_range, 1.0) / RANGE_PER_VOLATILITY
+        following = (jnp.log(volatility) - params["range_mean"], *state)
+        return tuple(jnp.where(traded, *pair) for pair in zip(following, state, strict=False))
+
+    def draw_range(self, params: Params, state: Deviations, noise: Scalar) -> Scalar:
+        deviation = self._expected(params, state) + params["range_sd"] * noise
+        return RANGE_PER_VOLATILITY * jnp.exp(params["range_mean"] + deviation)
+
+    def expected_update(self, params: Params, law: Law, state: Deviations) -> Deviations:
+        return self._expected(params, state), *state[:-1]
+
+    def forecast_factors(self, params: Params, horizon: int, power: int = 1) -> Scalar:
+        one = np.ones_like(params["range_sd"])
+        state, spreads = (one, *(0 * one,) * (len(self.slopes) - 1)), [0 * one]
+        for _ in range(horizon - 1):
+            state = (self._expected(params, state), *state[:-1])
+            spreads.append(spreads[-1] + state[0] ** 2)
+        return np.exp(2 * (power * params["range_sd"]) ** 2 * np.array(spreads))
+
+    def persistence(self, params: Params, law: Law) -> Scalar:
+        return sum(params[name] for name in self.slopes)
+
+    def long_run_variance(self, params: Params, law: Law) -> Scalar:
+        return params["scale"] ** 2
+
+    def _expected(self, params: Params, state: Deviations) -> Scalar:
+        return sum(params[name] * past for name, past in zip(self.slopes, state, strict=True))

@@ -1,0 +1,164 @@
+"""Moving averages of past residuals: a window, and exponential weights."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from jaxvol.arguments import require_count
+from jaxvol.models.laws.base import Law
+from jaxvol.models.parameters import Parameter, Params, Scalar, Start
+from jaxvol.models.variances.base import Presample, Variance
+
+NORMAL_ABSOLUTE_MEAN = math.sqrt(2 / math.pi)
+
+_LONGEST_WINDOW = 2_000
+_LONGEST_IN_REGISTERS = 512
+
+
+class _Average(Variance):
+    """Its weights sum to one and it has no intercept, so it is the same in any units."""
+
+    def rescale(self, params: Params, scale: Scalar) -> Params:
+        return {}
+
+    def persistence(self, params: Params, law: Law) -> Scalar:
+        return 1.0
+
+    def long_run_variance(self, params: Params, law: Law) -> Scalar:
+        return math.inf
+
+
+@dataclass(frozen=True)
+class Window(_Average):
+    """The mean of the last `n` squared residuals.
+
+    The state holds what the days so far contribute to each of the next n variances.
+    """
+
+    n: int = 20
+
+    def __post_init__(self) -> None:
+        if require_count("n", self.n) > _LONGEST_WINDOW:
+            raise ValueError(f"n is {self.n}: keep the window to {_LONGEST_WINDOW} or less.")
+
+    def __str__(self) -> str:
+        return f"window({self.n})"
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (Parameter("length", derived=True),)
+
+    @property
+    def convolves(self) -> bool:
+        return self.n > _LONGEST_IN_REGISTERS
+
+    @property
+    def fewest_returns(self) -> int:
+        return self.n + 1
+
+    def derive(self, params: Params) -> Params:
+        return {"length": float(self.n)}
+
+    def initial(self, params: Params, law: Law, presample: Presample) -> Scalar:
+        return presample.variance * jnp.arange(self.n, 0, -1) / self.n
+
+    def variance(self, params: Params, state: Scalar) -> Scalar:
+        return state[0]
+
+    def update(self, params: Params, state: Scalar, residual: Scalar) -> Scalar:
+        return self._remember(state, residual**2)
+
+    def expected_update(self, params: Params, law: Law, state: Scalar) -> Scalar:
+        return self._remember(state, state[0])
+
+    def _remember(self, state: Scalar, square: Scalar) -> Scalar:
+        return jnp.append(state[1:], 0.0) + square / self.n
+
+    def convolve(self, params: Params, state: Scalar, residuals: Scalar, amounts: Scalar) -> Scalar:
+        def delayed(values: Scalar, days: int) -> Scalar:
+            return jnp.pad(values, (days, 0))[: len(residuals)]
+
+        # Sums of 1, 2, 4... days: differences of a running total would never forget an outlier.
+        total = jnp.pad(state, (0, len(residuals)))[: len(residuals)]
+        sums, reach = residuals**2 / self.n, 1
+        for bit in range(self.n.bit_length()):
+            if self.n >> bit & 1:
+                total, reach = total + delayed(sums, reach), reach + (1 << bit)
+            sums = sums + delayed(sums, 1 << bit)
+        return total
+
+
+@dataclass(frozen=True)
+class _Exponential(_Average):
+    decay: float | str = "ml"
+
+    term: ClassVar[str]
+    # The power of |residual| and of the volatility whose difference "ls" makes small.
+    power: ClassVar[int]
+
+    def __post_init__(self) -> None:
+        if isinstance(self.decay, Real) and 0 < float(self.decay) < 1:
+            vars(self)["decay"] = float(self.decay)
+        elif self.decay not in ("ml", "ls"):
+            raise ValueError(
+                "decay must be a number between 0 and 1, such as 0.94; or 'ml' or 'ls', to fit it "
+                f"by likelihood or by least squares. It is {self.decay!r}."
+            )
+
+    def __str__(self) -> str:
+        return self.term if self.decay == "ml" else f"{self.term}({self.decay})"
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        given = not isinstance(self.decay, str)
+        return (Parameter("decay", 0.01, 1.0, domain=(0.0, math.inf), start=0.94, derived=given),)
+
+    @property
+    def calibrated(self) -> tuple[str, ...]:
+        return ("decay",) if self.decay == "ls" else ()
+
+    def derive(self, params: Params) -> Params:
+        return {} if isinstance(self.decay, str) else {"decay": self.decay}
+
+    def starts(self) -> list[list[Start]]:
+        groups = ((0.9, 0.94, 0.97), (0.99, 0.997), (1.0,)) if self.decay == "ml" else ((0.94,),)
+        return [[{"decay": decay} for decay in group] for group in groups]
+
+    def update(self, params: Params, state: Scalar, residual: Scalar) -> Scalar:
+        return params["decay"] * state + (1 - params["decay"]) * self.measure(residual)
+
+    def measure(self, residual: Scalar) -> Scalar:
+        """Return the day's own measure of what the state predicts."""
+        return residual**2 if self.power == 2 else abs(residual)
+
+
+@dataclass(frozen=True)
+class EWMA(_Exponential):
+    """`h = decay h + (1 - decay) e^2`.
+
+    `decay` is a number, or how to fit it: "ml" by likelihood, "ls" by least squared error.
+    """
+
+    term = "ewma"
+    power = 2
+
+    def expected_update(self, params: Params, law: Law, state: Scalar) -> Scalar:
+        return state
+
+
+@dataclass(frozen=True)
+class AbsoluteEWMA(_Exponential):
+    """`m = decay m + (1 - decay) |e|`, with the volatility `m / sqrt(2 / pi)`. See `EWMA`."""
+
+    term = "ewma_abs"
+    power = 1
+    kinked = True
+
+    def initial(self, params: Params, law: Law, presample: Presample) -> Scalar:
+        return NORMAL_ABSOLUTE_MEAN * jnp.sqrt(presample.variance)
+
+    def variance(self, params: Params, state: Scalar) -> Scalar:
+        return (state / NORMAL_ABSOLUTE_MEAN) ** 2

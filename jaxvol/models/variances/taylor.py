@@ -1,0 +1,70 @@
+"""Taylor's forecasts for a volatility whose logarithm is an autoregression."""
+
+import math
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+
+from jaxvol.arguments import require_count
+from jaxvol.models.laws.base import Law
+from jaxvol.models.parameters import Parameter, Params, Scalar
+from jaxvol.models.variances.base import Presample, Variance
+from jaxvol.models.variances.smoothing import NORMAL_ABSOLUTE_MEAN
+
+_USUAL_LAGS = 15
+
+
+@dataclass(frozen=True)
+class Taylor(Variance):
+    """`m = level + (phi - theta) (|e| - level) + theta (m - level)`; `s = m / sqrt(2 / pi)`.
+
+    This ARMA(1,1) has the autocorrelations `k phi^j`, which are fitted to the first `lags` of |e|.
+    `level` is the mean of |e|.
+    """
+
+    lags: int = _USUAL_LAGS
+
+    def __post_init__(self) -> None:
+        require_count("lags", self.lags, least=2)
+
+    def __str__(self) -> str:
+        return "taylor" if self.lags == _USUAL_LAGS else f"taylor({self.lags})"
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (
+            Parameter("level", domain=(0.0, math.inf), start=0.75, units=1),
+            Parameter("k", 0.0, 0.99, domain=(-1.0, 1.0), start=0.2),
+            # At 1 theta is 1 too, and the volatility would never move.
+            Parameter("phi", 0.01, 0.999, domain=(0.0, 1.0), start=0.97),
+            Parameter("theta", derived=True),
+        )
+
+    @property
+    def calibrated(self) -> tuple[str, ...]:
+        return "level", "k", "phi"
+
+    @property
+    def fewest_returns(self) -> int:
+        return 2 * self.lags
+
+    def derive(self, params: Params) -> Params:
+        k, phi = params["k"], params["phi"]
+        d = (1 + phi**2 * (1 - 2 * k)) / (2 * phi * (1 - k))
+        return {"theta": 1 / (d + jnp.sqrt(d**2 - 1))}
+
+    def initial(self, params: Params, law: Law, presample: Presample) -> Scalar:
+        return params["level"]
+
+    def variance(self, params: Params, state: Scalar) -> Scalar:
+        return (state / NORMAL_ABSOLUTE_MEAN) ** 2
+
+    def update(self, params: Params, state: Scalar, residual: Scalar) -> Scalar:
+        level, phi, theta = params["level"], params["phi"], params["theta"]
+        return level + (phi - theta) * (abs(residual) - level) + theta * (state - level)
+
+    def persistence(self, params: Params, law: Law) -> Scalar:
+        return params["phi"]
+
+    def long_run_variance(self, params: Params, law: Law) -> Scalar:
+        return self.variance(params, params["level"])
