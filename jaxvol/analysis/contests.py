@@ -1,34 +1,20 @@
 """Which volatility forecast is better: losses, Diebold-Mariano and the model confidence set."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
+from jaxvol.estimation.ragged import left_packed, row_chunks
 from jaxvol_kernels.panel import Flags, Floats
 
-_CELLS_A_CHUNK = 250_000
 # Losses that agree to this share of their size differ only by rounding.
 _ROUNDING = 1e-12
-
-
-def row_chunks(count: int, length: int) -> Iterator[slice]:
-    """Split rows into chunks of bounded size. No rows make one empty chunk."""
-    size = max(_CELLS_A_CHUNK // max(length, 1), 1)
-    return (slice(first, first + size) for first in range(0, max(count, 1), size))
 
 
 def shared_days(first: Floats, second: Floats) -> Flags:
     """Mark the days on which both are known. A series with an infinity on one of them has none."""
     known = ~(np.isnan(first) | np.isnan(second))
     return known & ~(known & (np.isinf(first) | np.isinf(second))).any(axis=1, keepdims=True)
-
-
-def left_packed(values: Floats, known: Flags) -> Floats:
-    """Move each series' known values to its start, and fill the rest with zeros."""
-    packed = np.zeros(known.shape)
-    packed[np.arange(known.shape[1]) < known.sum(axis=1, keepdims=True)] = values[known]
-    return packed
 
 
 def forecast_losses(residuals: Floats, volatility: Floats) -> dict[str, Floats]:

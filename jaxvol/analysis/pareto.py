@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvol.analysis.threshold import LEAST_EXCESSES, Excesses, Search, rank, steadiest
+from jaxvol.estimation.ragged import row_chunks
 from jaxvol.estimation.status import Status, Statuses
 from jaxvol_kernels import Engine, Order, Scalars, Stage
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
-_CELLS_A_CHUNK = 250_000
 # The search runs on log1p(theta), with theta = shape / scale in units of the greatest excess.
 _LOWEST, _HIGHEST = -20.0, 200.0
 _MOST_STEPS = 100
@@ -116,9 +116,7 @@ def shape_paths(losses: Floats, most: Indices, engine: Engine) -> Floats:
 
 def _ranked_chunks(losses: Floats) -> Iterator[tuple[slice, Floats, Indices, Statuses]]:
     """Yield a few series' losses in descending order, or NaN with a status that says why."""
-    size = max(_CELLS_A_CHUNK // max(losses.shape[1], 1), 1)
-    for first in range(0, len(losses), size):
-        series = slice(first, first + size)
+    for series in row_chunks(*losses.shape) if len(losses) else ():
         ranked = rank(losses[series], losses.shape[1] + 1)
         nobs = (~np.isnan(ranked)).sum(axis=1)
         level = ranked[:, 0] == ranked[np.arange(len(nobs)), nobs - 1]

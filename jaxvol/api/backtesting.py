@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxvol.analysis.backtests import acceptance_range, backtest_table, coverage_table
 from jaxvol.analysis.backtests.alignment import align, tabulate, warn_of
-from jaxvol.analysis.contests import left_packed, row_chunks, shared_days
+from jaxvol.analysis.contests import shared_days
 from jaxvol.arguments import require_count, require_probability
 from jaxvol.estimation.dataset import Dataset
+from jaxvol.estimation.ragged import left_packed, row_chunks
 from jaxvol.warnings import DataWarning, warn
 from jaxvol_kernels.panel import Floats
 

@@ -1,17 +1,33 @@
 """Series with gaps, each taken as its non-missing values in order."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from jaxvol_kernels.panel import Floats, Indices
+from jaxvol_kernels.panel import Flags, Floats, Indices
+
+# NumPy code holds about ten copies of a chunk, which at this size stay in the processor's cache.
+_CELLS_IN_CACHE = 150_000
+
+
+def row_chunks(count: int, length: int) -> Iterator[slice]:
+    """Split rows into small chunks. No rows make one empty chunk."""
+    size = max(_CELLS_IN_CACHE // max(length, 1), 1)
+    return (slice(first, min(first + size, count)) for first in range(0, max(count, 1), size))
+
+
+def left_packed(values: Floats, known: Flags) -> Floats:
+    """Move each series' known values to its start, and fill the rest with zeros."""
+    packed = np.zeros(known.shape)
+    packed[np.arange(known.shape[1]) < known.sum(axis=1, keepdims=True)] = values[known]
+    return packed
 
 
 def left_aligned(values: Floats) -> tuple[Floats, Indices]:
     """Return series x longest, with the gaps closed and zeros after each end, and the lengths."""
     present = ~np.isnan(values)
     lengths = np.count_nonzero(present, axis=1)
-    aligned = np.zeros((len(values), lengths.max(initial=0)))
-    aligned[np.arange(aligned.shape[1]) < lengths[:, None]] = values[present]
-    return aligned, lengths
+    return left_packed(values, present)[:, : lengths.max(initial=0)], lengths
 
 
 def autocorrelations(aligned: Floats, lengths: Indices, lags: int) -> Floats:
@@ -36,6 +52,8 @@ def hazen_quantiles(ordered: Floats, probabilities: Floats) -> Floats:
         return np.full((len(ordered), len(probabilities)), np.nan)
     lengths = np.count_nonzero(~np.isnan(ordered), axis=1, keepdims=True)
     places = np.clip(probabilities * lengths - 0.5, 0, np.maximum(lengths - 1, 0))
+    # Rounding must not blend a value that is hit exactly with its neighbour.
+    places = np.where(np.abs(places - places.round()) < 1e-9, places.round(), places)
     below, above = (
         np.take_along_axis(ordered, side(places).astype(np.int64), axis=1)
         for side in (np.floor, np.ceil)

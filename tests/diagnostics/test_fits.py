@@ -8,7 +8,7 @@ from statsmodels.tsa.stattools import acf, pacf
 
 import jaxvol as jv
 from bench.diagnostics import peer_tests, unit_t
-from jaxvol.analysis.diagnostics import batch
+from jaxvol.estimation import ragged
 from tests.analysis.examples import ragged_returns
 
 GOOD, BAD = ["whole", "late", "gappy"], ["empty", "flat"]
@@ -23,7 +23,7 @@ def fit():
 
 @pytest.fixture(autouse=True, params=[600, 100_000], ids=["a chunk a series", "one chunk"])
 def chunk_size(request, monkeypatch):
-    monkeypatch.setattr(batch, "_CELLS_A_CHUNK", request.param)
+    monkeypatch.setattr(ragged, "_CELLS_IN_CACHE", request.param)
 
 
 def residuals_and_law(fit, name):

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxvol.analysis.backtests.hits import Hits
-from jaxvol.analysis.contests import row_chunks
+from jaxvol.estimation.ragged import row_chunks
 from jaxvol_kernels.panel import Floats, Indices
 
 # The 95% point of the chi-square law with one degree of freedom.

@@ -9,7 +9,8 @@ from jaxvol.analysis.backtests.dynamic import var_regressor
 from jaxvol.analysis.backtests.hits import Hits
 from jaxvol.analysis.backtests.nulls import dq_pvalues, monte_carlo_pvalues, statistics
 from jaxvol.analysis.backtests.shortfall import shortfall_test
-from jaxvol.analysis.contests import left_packed, row_chunks, shared_days
+from jaxvol.analysis.contests import shared_days
+from jaxvol.estimation.ragged import left_packed, row_chunks
 
 
 def backtest_table(

@@ -1,6 +1,5 @@
-"""The residuals that can be tested, a few series at a time."""
+"""The residuals that can be tested."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +8,6 @@ from jaxvol_kernels.panel import Flags, Floats, Indices
 
 # No test here says anything about fewer residuals than this.
 FEWEST_RESIDUALS = 10
-# The tests hold about ten copies of a chunk, which at this size stay in the processor's cache.
-_CELLS_A_CHUNK = 100_000
 
 
 class Outcome(NamedTuple):
@@ -18,12 +15,6 @@ class Outcome(NamedTuple):
 
     statistic: Floats
     pvalue: Floats
-
-
-def chunks(z: Floats) -> Iterator[slice]:
-    count, length = z.shape
-    size = max(_CELLS_A_CHUNK // max(length, 1), 1)
-    return (slice(first, min(first + size, count)) for first in range(0, count, size))
 
 
 def varies(values: Floats) -> Flags:

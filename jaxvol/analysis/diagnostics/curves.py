@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.analysis.conditional import standard_law
-from jaxvol.analysis.diagnostics.batch import chunks, usable
+from jaxvol.analysis.diagnostics.batch import usable
 from jaxvol.analysis.diagnostics.dependence import correlogram
 from jaxvol.arguments import require_choice, require_count
+from jaxvol.estimation.ragged import hazen_quantiles, row_chunks
 from jaxvol.estimation.record import Record
 from jaxvol_kernels.panel import Floats
 
@@ -52,11 +53,11 @@ def qq(record: Record, points: int | None) -> QQ:
         points = _POINTS_IN_A_BATCH
     levels = (np.arange(points) + 0.5) / points
     theoretical, sample = np.full((2, len(z), points), np.nan)
-    for chunk in chunks(z):
+    for chunk in row_chunks(*z.shape):
         rows = chunk.start + np.flatnonzero(usable(z[chunk]))
         if len(rows):
             theoretical[rows] = standard_law(record, rows).quantile(levels[None])
-            sample[rows] = _hazen_quantiles(z[rows], points)
+            sample[rows] = hazen_quantiles(np.sort(z[rows], axis=1), levels)
     labels = pd.Index(levels, name="probability")
     return QQ(*(record.data.by_column(values, labels) for values in (theoretical, sample)))
 
@@ -66,7 +67,9 @@ def _correlations(record: Record, lags: int, of: str) -> Floats:
     require_choice("of", of, _TRANSFORMS)
     z = record.std_residuals
     with np.errstate(all="ignore"):
-        return np.vstack([correlogram(_TRANSFORMS[of](z[rows]), lags) for rows in chunks(z)])
+        return np.vstack(
+            [correlogram(_TRANSFORMS[of](z[rows]), lags) for rows in row_chunks(*z.shape)]
+        )
 
 
 def _partial(correlations: Floats) -> Floats:
@@ -81,18 +84,6 @@ def _partial(correlations: Floats) -> Floats:
         partial[:, order] = weights[:, order] = newest
         unexplained *= 1 - newest**2
     return partial
-
-
-def _hazen_quantiles(z: Floats, points: int) -> Floats:
-    lengths = np.count_nonzero(~np.isnan(z), axis=1, keepdims=True)
-    # Dividing last keeps the positions whole when there is a point for each residual.
-    positions = np.clip((np.arange(points) + 0.5) * lengths / points - 0.5, 0, lengths - 1)
-    ordered = np.sort(z, axis=1)
-    below, above = (
-        np.take_along_axis(ordered, rounded(positions).astype(np.int64), axis=1)
-        for rounded in (np.floor, np.ceil)
-    )
-    return below + positions % 1 * (above - below)
 
 
 def _by_lag(record: Record, values: Floats) -> Any:

@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxvol.analysis.conditional import standard_law
 from jaxvol.analysis.diagnostics import dependence, shape
-from jaxvol.analysis.diagnostics.batch import chunks, usable
+from jaxvol.analysis.diagnostics.batch import usable
 from jaxvol.analysis.diagnostics.bds import bds_tests
 from jaxvol.arguments import require_count
+from jaxvol.estimation.ragged import row_chunks
 from jaxvol.estimation.record import Record
 from jaxvol_kernels.panel import Floats
 
@@ -21,7 +22,8 @@ def diagnose(record: Record, lags: int, bds: bool) -> Any:
         raise TypeError(f"bds must be True or False, not {bds!r}.")
     z = record.std_residuals
     parts = [
-        residual_tests(z[rows], standard_law(record, rows).cdf, lags, bds) for rows in chunks(z)
+        residual_tests(z[rows], standard_law(record, rows).cdf, lags, bds)
+        for rows in row_chunks(*z.shape)
     ]
     values = np.vstack([np.column_stack(list(part.values())) for part in parts])
     table = record.data.by_column(values, list(parts[0]))
