@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from jaxvol.warnings import DataWarning as DataWarning
     from jaxvol.warnings import EngineWarning as EngineWarning
     from jaxvol.warnings import JaxvolWarning as JaxvolWarning
+    from jaxvol.warnings import RegimeWarning as RegimeWarning
 
 __version__ = "0.1.0"
 
@@ -46,7 +47,13 @@ _HOMES = {
     "api.rolling": ("Rolling", "rolling"),
     "estimation.loglik": ("loglik",),
     "io.returns": ("read_returns",),
-    "warnings": ("ConvergenceWarning", "DataWarning", "EngineWarning", "JaxvolWarning"),
+    "warnings": (
+        "ConvergenceWarning",
+        "DataWarning",
+        "EngineWarning",
+        "JaxvolWarning",
+        "RegimeWarning",
+    ),
 }
 _NAMESPACES = ("risk",)
 

@@ -23,6 +23,10 @@ class ConvergenceWarning(JaxvolWarning):
     """The search for some series' estimates did not end at a maximum."""
 
 
+class RegimeWarning(JaxvolWarning):
+    """The fitted regimes of some series mean little."""
+
+
 class EngineWarning(JaxvolWarning):
     """A slower engine ran than the one preferred."""
 

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxvol.analysis.regimes.mixtures import MixtureLaw
 from jaxvol.estimation.formulas import columns
-from jaxvol.estimation.record import Record
+from jaxvol.estimation.record import Days, Record
 from jaxvol.models.laws.base import Law
+from jaxvol.models.regimes.model import RegimeModel
 from jaxvol_kernels.panel import Floats, Indices
 
 
@@ -31,5 +33,10 @@ class StandardLaw:
         return np.broadcast_to(values, (count, 1))
 
 
-def standard_law(record: Record, series: Indices | slice = slice(None)) -> StandardLaw:
+def standard_law(
+    record: Record, series: Indices | slice = slice(None), days: Days = Record.watch
+) -> StandardLaw | MixtureLaw:
+    """Return the law of some series. That of a regime model changes from one day to the next."""
+    if isinstance(record.model, RegimeModel):
+        return MixtureLaw(record.take(series), days)
     return StandardLaw(record.model.dist, columns(record.model, record.estimates.params[series]))

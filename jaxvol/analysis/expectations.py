@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxvol.analysis.regimes.expectations import ExpectedPaths, regression_moments
 from jaxvol.analysis.scenarios import Futures, Scenarios
 from jaxvol.analysis.simulation import Driven
 from jaxvol.estimation.formulas import columns
@@ -12,6 +13,7 @@ from jaxvol.estimation.paths import Resumed
 from jaxvol.estimation.record import Record
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
+from jaxvol.models.regimes.model import RegimeModel
 from jaxvol_kernels import Panel, Recursion, Scalars
 from jaxvol_kernels.panel import Floats
 
@@ -40,16 +42,25 @@ class _Expected(Resumed):
 
 
 def has_closed_form(model: Model, horizon: int) -> bool:
-    # An in-mean term makes the mean random, in step with the variance.
-    return horizon == 1 or (model.variance.forecasts_exactly(model.dist) and not model.mean.in_mean)
+    if horizon == 1 or (isinstance(model, RegimeModel) and model.is_regression):
+        return True
+    return model.variance.forecasts_exactly(model.dist) and not _has_random_mean(model)
+
+
+def _has_random_mean(model: Model) -> bool:
+    """Return whether more than past residuals, and linearly, moves the mean."""
+    return bool(model.mean.in_mean or (isinstance(model, RegimeModel) and model.switching))
 
 
 def exact_moments(record: Record, regressors: Floats) -> Moments:
     model, horizon = record.model, len(regressors)
     if horizon == 1:
-        mean, volatility = _without_shocks(Driven(model), record, regressors)
+        mean, volatility = _without_shocks(Driven(model, of_law=False), record, regressors)
         return _propagated(record, mean, volatility**2)
-    mean, variance = _without_shocks(_Expected(model), record, regressors)
+    if _has_random_mean(model):
+        return Moments(*regression_moments(record, regressors))
+    expected = ExpectedPaths(model) if isinstance(model, RegimeModel) else _Expected(model)
+    mean, variance = _without_shocks(expected, record, regressors)
     params = dict(zip(model.param_names, record.estimates.params.T, strict=True))
     with np.errstate(all="ignore"):
         factors = np.transpose(model.variance.forecast_factors(params, horizon))
@@ -59,17 +70,17 @@ def exact_moments(record: Record, regressors: Floats) -> Moments:
 def simulated_moments(scenarios: Scenarios) -> Moments:
     """Average over the paths only what has no closed form."""
     record = scenarios.record
-    if record.model.mean.in_mean:
+    if _has_random_mean(record.model):
         return Moments(*scenarios.reduce(_path_moments, count=4))
     (variance,) = scenarios.reduce(lambda futures: np.mean(futures.volatility**2, axis=1))
-    mean, _ = _without_shocks(Driven(record.model), record, scenarios.regressors)
+    mean, _ = _without_shocks(Driven(record.model, of_law=False), record, scenarios.regressors)
     return _propagated(record, mean, variance)
 
 
 def _path_moments(futures: Futures) -> Floats:
-    """Each day's own residual is independent of its mean, so its share need not be sampled."""
-    residuals = futures.volatility * futures.shocks
-    means, noise = futures.returns - residuals, np.mean(futures.volatility**2, axis=1)
+    """Each day's own residual is uncorrelated with the past, so its share need not be sampled."""
+    means, noise = futures.means, np.mean(futures.volatility**2, axis=1)
+    residuals = futures.returns - means
     totals = futures.returns.cumsum(axis=2) - residuals
     return np.stack(
         [means.mean(axis=1), noise, means.var(axis=1) + noise, totals.var(axis=1) + noise]

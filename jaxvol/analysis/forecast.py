@@ -1,6 +1,7 @@
 """Forecasts of every series in a fit."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,7 +71,7 @@ class Forecast:
 
         The first step's comes from the fitted law, unless the method is "bootstrap". An exact
         forecast scales that law to each later step's mean and variance. Otherwise, and for
-        cumulative returns, later steps' come from simulated paths.
+        cumulative returns or regimes, later steps' come from simulated paths.
         """
         return self._labelled(self._quantiles(require_probability("p", p))[0])
 
@@ -126,8 +127,12 @@ class Forecast:
     def _tails(self, shocks: Shocks, shortfall: bool, *levels: float) -> Floats:
         """Return level x series x step of the quantile, or of the mean below it."""
         spread, resampled = np.sqrt(self._variance), isinstance(shocks, Resampled)
-        scaled = np.stack([self._mean + spread * shocks.tail(p, shortfall) for p in levels])
+        tomorrow = partial(Record.watch_next, regressors=self._scenarios.regressors[0])
+        tails = [shocks.tail(level, shortfall, tomorrow) for level in levels]
+        scaled = self._mean + spread * np.array(tails)
         scales = self.method == "exact" and not self._summed and shocks is self._scenarios.shocks
+        # A mixture over regimes changes its shape from step to step.
+        scales &= shocks.record.model.variance.n_components == 1
         if (scaled.shape[2] == 1 or scales) and not resampled:
             return scaled
 

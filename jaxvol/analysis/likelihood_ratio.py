@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxvol.estimation.record import Record
 from jaxvol.estimation.status import Status
-from jaxvol.models.model import Model
+from jaxvol.models import IGARCH, BetaT, Model, Normal, SkewT, StudentT
 from jaxvol.warnings import ConvergenceWarning, JaxvolWarning, some_of, warn
 
 # Normal errors lie at infinitely many degrees of freedom, just beyond the t law's range.
-_TAIL_LAWS = ("t", "skewt", "betat")
+_TAIL_LAWS = (StudentT(), SkewT(), BetaT())
 _CLEARLY_LOWER = 0.01
 
 
@@ -34,7 +34,7 @@ def likelihood_ratio(null: Record, alternative: Record) -> Any:
     statistic = 2 * np.maximum(gain, 0)
 
     pvalue = chdtrc(df, statistic)
-    on_edge = str(null.model.dist) == "normal" and str(alternative.model.dist) in _TAIL_LAWS
+    on_edge = null.model.dist == Normal() and alternative.model.dist in _TAIL_LAWS
     if on_edge or _is_integrated_case(null, alternative):
         fewer = chdtrc(df - 1, statistic) if df > 1 else (statistic <= 0).astype(float)
         pvalue = (pvalue + fewer) / 2
@@ -47,7 +47,7 @@ def likelihood_ratio(null: Record, alternative: Record) -> Any:
     if _adds_components(null.model, alternative.model):
         pvalue = np.full_like(statistic, np.nan)
         warn(
-            "A mixture's extra component is not identified under the null, so the ratio has no "
+            "An extra component or regime is not identified under the null, so the ratio has no "
             "chi-square law and pvalue is NaN. Compare the fits by their bic instead.",
             JaxvolWarning,
         )
@@ -58,12 +58,13 @@ def likelihood_ratio(null: Record, alternative: Record) -> Any:
 
 def _is_integrated_case(null: Record, alternative: Record) -> bool:
     """Return whether the null lies on the alternative's bound of a persistence of one."""
-    terms = [str(record.model.variance).partition("(")[0] for record in (null, alternative)]
-    return terms[0] == "igarch" != terms[1] and alternative.estimator.constraints == "stationary"
+    integrated = [isinstance(record.model.variance, IGARCH) for record in (null, alternative)]
+    return integrated == [True, False] and alternative.estimator.constraints == "stationary"
 
 
 def _adds_components(null: Model, alternative: Model) -> bool:
-    return str(alternative.dist).startswith("nmix") and alternative.dist != null.dist
+    parts = (null.dist, alternative.dist), (null.variance, alternative.variance)
+    return any(larger.n_components > smaller.n_components for smaller, larger in parts)
 
 
 def _require_same_sample(null: Record, alternative: Record) -> None:

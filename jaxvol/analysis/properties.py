@@ -35,9 +35,11 @@ def news_impact(record: Record, shocks: Any) -> Any:
         level[~settles] = np.nanmean(record.residuals[~settles] ** 2, axis=1)
 
     def formula(named: Params, level: Scalar, shock: Scalar) -> list[Scalar]:
-        named, variance = model.prepared(named), model.variance
-        state = variance.initial(named, model.dist, Presample(level, "unconditional"))
-        return [variance.variance(named, variance.update(named, state, shock * jnp.sqrt(level)))]
+        named, inputs = model.prepared(named), (0.0,) * model.n_inputs
+        head = (0.0,) * model.mean.held_back
+        state = model.initial(named, head, Presample(level, "unconditional"))
+        y = model.predict(named, state, inputs).mean + shock * jnp.sqrt(level)
+        return [model.predict(named, model.step(named, state, y, *inputs)[0], inputs).variance]
 
     curve = [evaluate(model, "news", formula, params, level, np.full_like(level, z)) for z in grid]
     table = record.fitted.by_column(np.hstack(curve), pd.Index(grid, name="shock"))
@@ -51,7 +53,7 @@ def unconditional_kurtosis(record: Record) -> Floats:
     if model.variance.convolves or np.all(persistence[~np.isnan(persistence)] >= 1):
         # Without its truncation, FIGARCH has not even a variance.
         return np.where(np.isnan(persistence), np.nan, np.inf)
-    if not model.variance.forecasts_exactly(model.dist):
+    if model.variance.n_components > 1 or not model.variance.forecasts_exactly(model.dist):
         return np.full(len(params), np.nan)
     if isinstance(model.variance, EGARCH | Parkinson):
         kurtosis = _exponential_kurtosis(model, params, persistence)

@@ -1,6 +1,7 @@
 """Value at risk and expected shortfall for each day, from what was known the day before."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +11,6 @@ from jax.flatten_util import ravel_pytree
 
 from jaxvol.analysis.scenarios import draw_rows, tail_of_sample
 from jaxvol.analysis.shocks import Shocks, Source
-from jaxvol.analysis.simulation import Driven
 from jaxvol.arguments import require_count, require_probability
 from jaxvol.estimation.dataset import CELLS_A_CHUNK
 from jaxvol.estimation.record import Record
@@ -52,7 +52,8 @@ def daily_risk(record: Record, measure: Measure, *, later_only: bool = False) ->
     if measure.horizon > 1:
         values = _over_several_days(shocks, measure, later_only)
     else:
-        tail = shocks.tail(measure.level, measure.shortfall)
+        days = partial(Record.watch, later_only=later_only)
+        tail = shocks.tail(measure.level, measure.shortfall, days)
         paths = record.later_paths if later_only else record.paths
         values = paths.mean + paths.volatility * tail
     return Risk(values, shocks.outside(measure.level))
@@ -97,7 +98,7 @@ def _over_several_days(shocks: Shocks, measure: Measure, later_only: bool) -> Fl
             starts = np.repeat(state[chunk], n_paths, axis=0)
             panel = Panel(rows, offsets, np.full(len(offsets), horizon), starts)
             params = np.repeat(alone.estimates.params, len(offsets), axis=0)
-            sums = engine.totals(Driven(model), params, panel, Order.VALUE).value
+            sums = engine.totals(shocks.recursion, params, panel, Order.VALUE).value
             sample = sums.reshape(len(chunk), n_paths)
             values[series, chunk] = tail_of_sample(sample, measure.level, measure.shortfall)
     return values

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol.analysis.shocks import Shocks
-from jaxvol.analysis.simulation import Driven
 from jaxvol.estimation.dataset import CELLS_A_CHUNK
 from jaxvol.estimation.record import Record
 from jaxvol_kernels import Panel
@@ -19,7 +18,7 @@ class Futures(NamedTuple):
 
     returns: Floats
     volatility: Floats
-    shocks: Floats
+    means: Floats
 
 
 @dataclass(frozen=True)
@@ -61,9 +60,9 @@ class Scenarios:
         each = np.repeat(series, self.n_paths)
         panel = Panel.packed(rows, np.full(len(each), horizon), record.end.state[each])
         engine = record.estimator.engine
-        outputs = engine.paths(Driven(record.model), record.estimates.params[each], panel).outputs
+        outputs = engine.paths(self.shocks.recursion, record.estimates.params[each], panel).outputs
         shape = len(series), self.n_paths, horizon
-        return Futures(*(values.reshape(shape) for values in (*outputs.T[:2], rows[:, 0])))
+        return Futures(*(values.reshape(shape) for values in outputs.T[:3]))
 
 
 def draw_rows(shocks: Shocks, series: int, regressors: Floats, n_paths: int, seed: int) -> Floats:
@@ -73,7 +72,7 @@ def draw_rows(shocks: Shocks, series: int, regressors: Floats, n_paths: int, see
     """
     rng, horizon = np.random.default_rng(seed), len(regressors)
     drawn = shocks.draw(series, rng, horizon * n_paths).reshape(horizon, n_paths, 1)
-    noises = rng.spawn(1)[0].standard_normal((horizon, n_paths, shocks.record.model.n_noises))
+    noises = shocks.record.model.draw_noises(rng.spawn(1)[0], horizon, n_paths)
     known = np.broadcast_to(regressors[:, None], (horizon, n_paths, regressors.shape[1]))
     rows = np.dstack([drawn, known, noises]).transpose(1, 0, 2)
     return np.ascontiguousarray(rows).reshape(n_paths * horizon, -1)

@@ -8,10 +8,11 @@ import numpy as np
 
 from jaxvol.analysis.conditional import standard_law
 from jaxvol.analysis.pareto import Tails, fit_tails
+from jaxvol.analysis.simulation import Driven
 from jaxvol.analysis.threshold import LEAST_EXCESSES
 from jaxvol.arguments import require_choice, require_count
 from jaxvol.estimation.ragged import hazen_quantiles
-from jaxvol.estimation.record import Record
+from jaxvol.estimation.record import Days, Record
 from jaxvol_kernels.panel import Flags, Floats
 
 METHODS = ("model", "empirical", "evt")
@@ -23,9 +24,14 @@ class Shocks:
 
     record: Record
 
-    def tail(self, level: float, shortfall: bool) -> Floats:
-        """Return series x 1: the quantile at `level`, or with `shortfall` the mean below it."""
-        return standard_law(self.record).tail(level, shortfall)
+    @property
+    def recursion(self) -> Driven:
+        """What turns these shocks into returns."""
+        return Driven(self.record.model, of_law=type(self) is Shocks)
+
+    def tail(self, level: float, shortfall: bool, days: Days) -> Floats:
+        """Return the quantile at `level`, or the mean below it, as series x (`days` or 1)."""
+        return standard_law(self.record, days=days).tail(level, shortfall)
 
     def draw(self, series: int, rng: np.random.Generator, size: int) -> Floats:
         model = self.record.model
@@ -53,7 +59,7 @@ class Empirical(Shocks):
     def _ordered(self) -> Floats:
         return np.sort(self.record.fitted_std_residuals, axis=1)
 
-    def tail(self, level: float, shortfall: bool) -> Floats:
+    def tail(self, level: float, shortfall: bool, days: Days) -> Floats:
         quantile = hazen_quantiles(self._ordered, np.array([level]))
         if not shortfall:
             return quantile
@@ -80,11 +86,11 @@ class ExtremeValue(Empirical):
         losses, engine = -self.record.fitted_std_residuals, self.record.estimator.engine
         return fit_tails(losses, engine, k=self.k, threshold=self.threshold)
 
-    def tail(self, level: float, shortfall: bool) -> Floats:
+    def tail(self, level: float, shortfall: bool, days: Days) -> Floats:
         tails = self._tails
         losses = tails.tail_mean(level) if shortfall else tails.quantile(level)
         within = tails.covers(level)[:, None]
-        return np.where(within, -losses[:, None], super().tail(level, shortfall))
+        return np.where(within, -losses[:, None], super().tail(level, shortfall, days))
 
     def outside(self, level: float) -> Flags:
         return ~self._tails.covers(level) & (self._tails.nobs > 0)

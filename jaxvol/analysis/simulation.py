@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxvol.analysis.regimes.simulation import WithRegimes
 from jaxvol.arguments import require_count
 from jaxvol.estimation.dataset import CELLS_A_CHUNK
 from jaxvol.estimation.engines import choose_engine
@@ -16,9 +17,10 @@ from jaxvol.estimation.paths import Resumed
 from jaxvol.estimation.regressors import read_regressors
 from jaxvol.models.model import Model, State, as_model
 from jaxvol.models.parameters import Params
+from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.models.variances.base import Presample
 from jaxvol.warnings import DataWarning, some_of, warn
-from jaxvol_kernels import Panel, Scalars
+from jaxvol_kernels import Panel, Recursion, Scalars
 from jaxvol_kernels.panel import Floats
 
 
@@ -26,20 +28,24 @@ from jaxvol_kernels.panel import Floats
 class Simulation:
     """Simulated returns and their conditional standard deviations, time x series.
 
-    `ranges` holds `ln(high / low)`, for a model that reads it.
+    `ranges` holds `ln(high / low)`, for a model that reads it. `regimes` holds a regime model's
+    path, counted from 1, and the volatility is then that of the regime in force.
     """
 
     returns: pd.DataFrame
     volatility: pd.DataFrame
     ranges: pd.DataFrame | None = None
+    regimes: pd.DataFrame | None = None
 
 
 @dataclass(frozen=True)
 class Driven(Resumed):
-    """From rows of a standardised shock, regressors and noises, to returns and their volatility."""
+    """From rows of a standardised shock, regressors and noises, to what `generate` gives."""
+
+    of_law: bool = True
 
     def step(self, params: Params, state: State, row: Scalars) -> tuple[State, Scalars]:
-        return self.model.generate(params, state, *row)
+        return self.model.generate(params, state, *row, of_law=self.of_law)
 
 
 @dataclass(frozen=True)
@@ -49,7 +55,7 @@ class _FromRest(Driven):
     def start(self, values: Scalars, constants: Scalars, _: None) -> tuple[Params, State]:
         model = self.model
         params = model.prepared(model.named(values))
-        level = model.mean.long_run_mean(params)
+        level = model.mean.long_run_mean(model.pooled(params))
         head = (jnp.where(jnp.isfinite(level), level, 0.0),) * model.mean.held_back
         resting = model.variance.resting_variance(params, model.dist)
         return params, model.initial(params, head, Presample(resting, "backcast"))
@@ -89,7 +95,9 @@ def simulate(
     model = model.with_regressors(given.mean, given.variance)
     regressors = np.vstack([np.tile(given.values.mean(axis=0), (burn, 1)), given.values])
     values = read_params(params, model, names)
-    generator = _FromRest(model)
+    generator: Recursion = _FromRest(model)
+    if isinstance(model, RegimeModel):
+        generator = WithRegimes(model, generator)
     runner = choose_engine(engine, threads, Likelihood(model, "sample"))
 
     length = burn + n_obs
@@ -102,7 +110,7 @@ def simulate(
         rows = np.column_stack([shocks, np.tile(regressors, (len(chunk), 1)), *noises])
         panel = Panel.packed(rows, np.full(len(chunk), length))
         outputs = runner.paths(generator, chunk, panel).outputs.T.reshape(-1, len(chunk), length)
-        paths[:, first : first + size] = outputs[:, :, burn:]
+        paths[:, first : first + size] = np.delete(outputs[:, :, burn:], 2, axis=0)
     if len(broken := names[~np.isfinite(paths[0]).all(axis=1)]):
         warn(
             f"{len(broken):,} of {len(names):,} simulated series are not finite "
@@ -110,7 +118,11 @@ def simulate(
             "variance turn negative.",
             DataWarning,
         )
-    return Simulation(*(pd.DataFrame(path.T, columns=names, copy=False) for path in paths))
+    tables = [pd.DataFrame(path.T, columns=names, copy=False) for path in paths]
+    if isinstance(model, RegimeModel):
+        regimes = tables.pop().where(tables[0].notna(), 0).astype(np.int8)
+        return Simulation(tables[0], tables[1], regimes=regimes)
+    return Simulation(*tables)
 
 
 def _series_names(params: Any, n_series: int) -> pd.Index:
@@ -130,4 +142,4 @@ def _draws(model: Model, values: Floats, seed: int, position: int, length: int) 
         return np.full((1 + model.n_noises, length), np.nan)
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(position,)))
     shocks = model.dist.sample(dict(zip(model.param_names, values, strict=True)), rng, length)
-    return np.vstack([shocks, rng.standard_normal((model.n_noises, length))])
+    return np.vstack([shocks, model.draw_noises(rng, length).T])

@@ -10,11 +10,11 @@ from jaxvol.analysis.diagnostics.table import diagnose
 from jaxvol.analysis.forecast import Forecast, forecast
 from jaxvol.analysis.properties import news_impact, unconditional_kurtosis
 from jaxvol.analysis.risk import Measure, Risk, daily_risk
+from jaxvol.api.regime_results import RegimeResults
 from jaxvol.api.risk_measures import RiskMeasures
 from jaxvol.api.tails import Tail, fit_tail
 from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.new_rows import read_new_rows
-from jaxvol.estimation.result import FitResult
 from jaxvol.estimation.run import run_refit
 from jaxvol.estimation.status import Status, warn_of_statuses
 from jaxvol.io.storage import load_record, save_record
@@ -22,7 +22,7 @@ from jaxvol.models.model import Model
 from jaxvol.report.summary import Summary, summarise
 
 
-class Fit(FitResult, RiskMeasures):
+class Fit(RegimeResults, RiskMeasures):
     """A model fitted to one series or many. `fit[name]` is the fit of one."""
 
     def __repr__(self) -> str:

@@ -18,6 +18,7 @@ from jaxvol.estimation.run import Job, run_filter, run_fit, solver_for
 from jaxvol.estimation.space import CONSTRAINT_SETTINGS, TARGET
 from jaxvol.estimation.units import require_right_units
 from jaxvol.models.model import Model, as_model
+from jaxvol.models.regimes.model import RegimeModel
 
 # The Hessian's code grows with the square of this, and takes minutes to compile beyond it.
 _MOST_PARAMETERS = 80
@@ -62,7 +63,7 @@ def fit(
             "none" (any coefficients that keep the variance positive in the sample).
         variance_targeting: Set `omega` so that the long-run variance is that of the residuals.
         engine: "simd", "xla", or "auto" for the faster on this machine.
-        solver: "newton", "lbfgs", or any optax optimiser.
+        solver: "newton", "lbfgs", any optax optimiser, or for "mixture" and "markov" also "em".
         threads: The most threads to use. By default, one for each core that the process may use.
         progress: Whether to show a progress bar; "auto" does on long work in a terminal.
     """
@@ -101,7 +102,7 @@ def plan(data: Any, model: Model | str, **settings: Any) -> Job:
     names = (*held.names, TARGET) if given.variance_targeting else held.names
     estimator = _estimator(model, names, given.init, given.constraints, given.engine, given.threads)
     require_feasible(estimator, held.values)
-    return Job(dataset, estimator, held.values, first, solver_for(given.solver))
+    return Job(dataset, estimator, held.values, first, solver_for(given.solver, model))
 
 
 def filter(
@@ -163,5 +164,11 @@ def _estimator(
             f"model has {len(model.parameters)} parameters, and the limit is {_MOST_PARAMETERS}. "
             "Pick lags with a list, as in ar([1,5,22]), or use fewer regressors."
         )
+    if (
+        isinstance(model, RegimeModel)
+        and not model.reach
+        and "variance" not in model.variance.switching
+    ):
+        raise ValueError(f"In {model} only the regressors' coefficients switch. Pass x=.")
     require_right_units(model)
     return Estimator(likelihood, fixed, constraints, choose_engine(engine, threads, likelihood))

@@ -19,6 +19,7 @@ class Estimates(NamedTuple):
         passes: How many times the solver evaluated derivatives.
         levels: Whether the series looks like prices.
         rivals: The parameters at the next best maximum that was met. They are not saved.
+        gain: The log-likelihood that a model with regimes has over equal regimes.
     """
 
     params: Floats
@@ -31,6 +32,7 @@ class Estimates(NamedTuple):
     passes: Indices
     levels: Flags
     rivals: Floats
+    gain: Floats
 
     @classmethod
     def join(cls, chunks: Sequence["Estimates"]) -> "Estimates":
@@ -41,6 +43,6 @@ class Estimates(NamedTuple):
         for field, values in zip(fields, others, strict=True):
             field[series] = values
 
-    def take(self, series: Indices) -> "Estimates":
+    def take(self, series: Indices | slice) -> "Estimates":
         fields: list[Any] = [field[series] for field in self]
         return Estimates(*fields)

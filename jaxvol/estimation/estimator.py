@@ -15,11 +15,13 @@ from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.newton import newton
 from jaxvol.estimation.paths import Paths, Watch, filter_from_start, mean_and_volatility
 from jaxvol.estimation.problem import Problem, Solver
+from jaxvol.estimation.regimes.search import search_regimes
 from jaxvol.estimation.sample import Sample, prepare
 from jaxvol.estimation.search import search
 from jaxvol.estimation.space import TARGET, FreeLikelihood, Space, space_of
 from jaxvol.estimation.status import Status
 from jaxvol.models.model import Model
+from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.models.variances.constant import ConstantVariance
 from jaxvol_kernels import Engine, Order
 from jaxvol_kernels.panel import Floats
@@ -85,6 +87,7 @@ class Estimator:
             passes=np.zeros(count, dtype=np.int64),
             levels=np.zeros(count, dtype=bool),
             rivals=np.full((count, size), np.nan),
+            gain=np.full(count, np.nan),
         )
 
     def fit(self, data: Dataset, fixed: Floats, start: Given, solver: Solver) -> Estimates:
@@ -104,10 +107,15 @@ class Estimator:
         if not (self.n_free and len(problem)):
             return self._describe(sample, fixed, np.empty((len(problem), self.n_free)))
 
-        solution, rivals = search(problem, solver, start.take(sample.usable))
+        model, start, gain = problem.model, start.take(sample.usable), np.full(1, np.nan)
+        if isinstance(model, RegimeModel):
+            solution, rivals, gain = search_regimes(problem, model, solver, start)
+        else:
+            solution, rivals = search(problem, solver, start)
         sample.status[sample.usable] = solution.status
-        estimates = self._describe(sample, fixed, problem.space.to_natural(solution.point))
-        estimates.passes[sample.usable] = solution.passes
+        points = problem.space.to_natural(solution.point, problem.panel.constants)
+        estimates = self._describe(sample, fixed, points)
+        estimates.passes[sample.usable], estimates.gain[sample.usable] = solution.passes, gain
         met = np.flatnonzero(~np.isnan(rivals[:, 0]))
         found = problem.space.to_user_units(rivals[met], problem.panel.constants[met])
         estimates.rivals[sample.usable[met]] = found.value

@@ -58,6 +58,8 @@ def require_feasible(estimator: Estimator, fixed: Floats) -> None:
 
 def _require_targetable(estimator: Estimator) -> None:
     model = estimator.likelihood.model
+    if model.variance.n_components > 1:
+        raise ValueError("variance_targeting does not apply to regimes. Fit them without.")
     if "omega" in estimator.fixed:
         raise ValueError("variance_targeting sets omega, so fixed cannot. Drop one of the two.")
     if "omega" not in model.param_names or not model.has_long_run_variance:

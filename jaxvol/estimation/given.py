@@ -72,6 +72,12 @@ def read_params(params: Any, model: Model, series: pd.Index) -> Floats:
     if not any(parameter.derived for parameter in model.parameters):
         return values
     values = completed(model, values)
+    for parameter, column in zip(model.parameters, values.T, strict=True):
+        if parameter.derived and len(outside := column[column <= parameter.domain[0]]):
+            raise ValueError(
+                f"params make {parameter.name} {outside[0]:g}, which must be above "
+                f"{round(parameter.domain[0], 6) + 0:g}. Lower the parameters that it follows from."
+            )
     for name, stated, implied in zip(given.names, given.values.T, values.T[columns], strict=True):
         if (wrong := np.flatnonzero(np.abs(stated - implied) > _DERIVED_TOLERANCE)).size:
             raise ValueError(

@@ -96,7 +96,7 @@ class Likelihood:
         at = (
             _named(mean, least_squares)
             if self.init == "backcast"
-            else self.named(params, constants)
+            else self.model.pooled(self.named(params, constants))
         )
         earlier = first.means() if first else ()
         zeros = (0.0,) * len(self._terms(at, earlier, 0.0))

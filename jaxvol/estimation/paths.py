@@ -1,6 +1,6 @@
 """Filtering at known parameters: means and variances over time, and the state at the end."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -112,7 +112,7 @@ def _n_outputs(probe: Probe, model: Model) -> int:
         return len(jax.eval_shape(outputs, np.float64(1), _state_shape(model)))
 
 
-def unflatten(model: Model, flat: Sequence[Any]) -> State:
+def unflatten(model: Model, flat: Any) -> State:
     shapes, structure = jax.tree.flatten(_state_shape(model))
     ends = np.cumsum([shape.size for shape in shapes])
     leaves = [

@@ -61,7 +61,8 @@ class Problem:
 
     `known` holds a minimum found before for each series, or NaN. A solver may give up a search
     that is heading there, with an infinite cost. The coordinates flagged in `held`, one row a
-    series, are given no slope, so that they stay where they start.
+    series, are given no slope, so that they stay where they start. If it is `approximate`, the
+    scores' outer product stands in for the Hessian.
     """
 
     space: Space
@@ -69,6 +70,7 @@ class Problem:
     engine: Engine
     known: Floats | None = None
     held: Flags | None = None
+    approximate: bool = False
 
     def __len__(self) -> int:
         return len(self.panel)
@@ -77,17 +79,17 @@ class Problem:
     def model(self) -> Model:
         return self.space.likelihood.model
 
-    def of_model(self, model: Model) -> "Problem":
+    def of_model(self, model: Model, zeros: tuple[str, ...] = ()) -> "Problem":
         """Return the problem of another model with the same mean.
 
-        Nothing is fixed in it, unless the variance is calibrated.
+        Nothing but the `zeros` is fixed in it, unless the variance is calibrated.
         """
         fixed = self.space.likelihood.fixed
         kept = [name for name in fixed if model.variance.calibrated and name in model.param_names]
-        likelihood = replace(self.space.likelihood, model=model, fixed=tuple(kept))
+        likelihood = replace(self.space.likelihood, model=model, fixed=(*kept, *zeros))
         shared = self.panel.constants.shape[1] - len(fixed)
         columns = [*range(shared), *(shared + fixed.index(name) for name in kept)]
-        constants = self.panel.constants[:, columns]
+        constants = np.pad(self.panel.constants[:, columns], ((0, 0), (0, len(zeros))))
         space = space_of(likelihood, self.space.constraints, False)
         return Problem(space, replace(self.panel, constants=constants), self.engine)
 
@@ -117,9 +119,12 @@ class Problem:
 
     def cost(self, points: Floats, order: Order) -> Totals:
         """Return the cost and its derivatives. Where any is not finite, the cost is infinite."""
+        cheaply = self.approximate and order == Order.HESSIAN
         value, gradient, hessian, scores = self.engine.totals(
-            self.space.likelihood, points, self.panel, order
+            self.space.likelihood, points, self.panel, Order.OUTER if cheaply else order
         )
+        if cheaply:
+            hessian = -scores
         if self.held is not None and order >= Order.HESSIAN:
             gradient = np.where(self.held, 0.0, gradient)
             either = self.held[:, :, None] | self.held[:, None, :]

@@ -1,10 +1,12 @@
 """Everything that a fit knows, without the labels and conveniences of `FitResult`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.estimates import Estimates
@@ -22,6 +24,9 @@ from jaxvol.estimation.paths import (
 from jaxvol.estimation.status import Status
 from jaxvol.models.model import Model
 from jaxvol_kernels.panel import Floats, Indices
+
+# Which days to look at: a function like `Record.watch`.
+Days = Callable[["Record", Probe], Floats]
 
 
 @dataclass(frozen=True)
@@ -91,7 +96,7 @@ class Record:
             return params
         return on_average(model, params, self.end.averages)
 
-    def take(self, series: Indices, *, single: bool = False) -> Self:
+    def take(self, series: Indices | slice, *, single: bool = False) -> Self:
         fitted, *later = (block.take(series, single=single) for block in (self.fitted, *self.later))
         end = vars(self).get("end", self._carried)
         carried = end and Filtered(*(values[series] for values in end))
@@ -120,6 +125,17 @@ class Record:
         split = 0 if later_only else len(self.fitted.dates)
         early = None if later_only else watch.during(slice(split))
         vars(self).setdefault("end", self._filter(early, watch.during(slice(split, None))))
+        return watch.found
+
+    def watch_next(self, probe: Probe, regressors: Floats) -> Floats:
+        """Return what a probe finds (output x series x 1) before the day after the last."""
+        count, labels = len(self.fitted.names), pd.RangeIndex(1)
+        own = np.zeros((count, 1, self.fitted.own_inputs.shape[2]))
+        day = Dataset(np.zeros((count, 1)), self.fitted.names, labels, False, regressors[None], own)
+        watch = Watch.empty(probe, self.model, day)
+        filter_onward(
+            self.model, day, self.estimates.params, self.estimator.engine, self.end, watch
+        )
         return watch.found
 
     @property

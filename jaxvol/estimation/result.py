@@ -12,8 +12,10 @@ from jaxvol.estimation.covariance import COVARIANCE_KINDS
 from jaxvol.estimation.formulas import variance_property
 from jaxvol.estimation.problem import TOUCHING
 from jaxvol.estimation.record import Record
+from jaxvol.estimation.regimes.transitions import raised_flags
 from jaxvol.estimation.status import Status, labelled
 from jaxvol.models.model import Model
+from jaxvol.models.regimes.model import RegimeModel
 from jaxvol_kernels.panel import Floats
 
 
@@ -84,6 +86,11 @@ class FitResult:
         walls = np.array(self._estimator.bound_names, dtype=object)
         texts = [", ".join(walls[touched]) for touched in self._estimates.at_bound]
         return self._data.by_series(np.array(texts, dtype=object), "at_bound")
+
+    @property
+    def flags(self) -> Any:
+        """Why each series' regimes mean little, as text: "flipping", "weak", both or neither."""
+        return self._data.by_series(self._flags(), "flags")
 
     @property
     def loglik(self) -> Any:
@@ -181,7 +188,10 @@ class FitResult:
         return pd.DataFrame(ends, self._long_index())
 
     def to_frame(self, kind: str = "robust") -> pd.DataFrame:
-        """Return one row a series: series, status, nobs, loglik, and each NAME and NAME_se."""
+        """Return one row a series: series, status, nobs, loglik, and each NAME and NAME_se.
+
+        A regime model adds `flags`.
+        """
         estimates, names = self._estimates, self._data.names.to_flat_index().rename(None)
         columns: dict[str, Any] = {
             "series": names,
@@ -192,7 +202,15 @@ class FitResult:
         errors = self._std_errors(kind)
         for column, name in enumerate(self._record.model.param_names):
             columns |= {name: estimates.params[:, column], f"{name}_se": errors[:, column]}
+        if isinstance(self._record.model, RegimeModel):
+            columns["flags"] = self._flags()
         return pd.DataFrame(columns, names)
+
+    def _flags(self) -> Any:
+        model = self._record.model
+        raised = raised_flags(model, self._estimates) if isinstance(model, RegimeModel) else {}
+        texts = [", ".join(flag for flag in raised if raised[flag][i]) for i in range(len(self))]
+        return np.array(texts, dtype=object)
 
     @property
     def _positive_nobs(self) -> Floats:

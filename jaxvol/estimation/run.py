@@ -16,8 +16,11 @@ from jaxvol.estimation.given import Given
 from jaxvol.estimation.newton import newton
 from jaxvol.estimation.problem import Solver
 from jaxvol.estimation.record import Record
+from jaxvol.estimation.regimes.em import em, has_em
+from jaxvol.estimation.regimes.transitions import warn_of_flags
 from jaxvol.estimation.status import warn_of_statuses
 from jaxvol.models.model import Model
+from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.progress import progress_bar
 from jaxvol.warnings import DataWarning, some_of, warn
 from jaxvol_kernels.panel import Flags, Floats
@@ -45,7 +48,10 @@ def run_fit(job: Job, progress: Any) -> Record:
     def estimate(chunk: slice) -> Estimates:
         return estimator.fit(data.take(chunk), fixed[chunk], start.take(chunk), solver)
 
-    return _run(data, estimator, estimate, progress)
+    record = _run(data, estimator, estimate, progress)
+    if isinstance(job.model, RegimeModel):
+        warn_of_flags(job.model, record.estimates, data.names)
+    return record
 
 
 def run_refit(record: Record, progress: Any) -> Record:
@@ -61,14 +67,21 @@ def run_filter(data: Dataset, estimator: Estimator, params: Floats, progress: An
     return _run(data, estimator, evaluate, progress)
 
 
-def solver_for(solver: Any) -> Solver:
+def solver_for(solver: Any, model: Model) -> Solver:
     if isinstance(solver, str):
-        require_choice("solver", solver, ("newton", "lbfgs"))
+        require_choice("solver", solver, ("newton", "lbfgs", "em"))
+        if solver == "em":
+            if not has_em(model):
+                raise ValueError(
+                    f"solver='em' cannot fit {model}. It is for mixture(k) and markov(k), with "
+                    "normal or t errors. Use 'newton'."
+                )
+            return em
         if solver == "newton":
             return newton
     elif not (hasattr(solver, "init") and hasattr(solver, "update")):
         raise TypeError(
-            "solver must be 'newton', 'lbfgs' or an optax optimiser such as optax.adam(0.01), "
+            "solver must be 'newton', 'lbfgs', 'em' or an optax optimiser like optax.adam(0.01), "
             f"not {solver!r}."
         )
     from jaxvol.estimation.optax_search import as_optimiser, optax_search  # Optax loads slowly.

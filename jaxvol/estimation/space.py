@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxvol.estimation.likelihood import Constants, Likelihood
@@ -19,6 +20,14 @@ from jaxvol_kernels.panel import Floats
 CONSTRAINT_SETTINGS = ("stationary", "positive", "none")
 # The name, among fixed values, of the long-run variance under variance targeting.
 TARGET = "<target>"
+
+
+def _value(parameter: Parameter, coordinate: Scalar) -> Scalar:
+    if parameter.logarithmic:
+        return jnp.exp(coordinate)
+    if parameter.near_one:
+        return 1 - jnp.exp(-coordinate)
+    return 1 / coordinate if parameter.reciprocal else coordinate
 
 
 @dataclass(frozen=True)
@@ -49,7 +58,10 @@ class FreeLikelihood(Likelihood):
         fixed = dict(zip(self.fixed, values, strict=True))
         target = fixed.pop(TARGET, None)
         pairs = zip(self.free, params, strict=True)
-        free = {p.name: 1 / x if p.reciprocal and self.search else x for p, x in pairs}
+        free = {p.name: _value(p, x) if self.search else x for p, x in pairs}
+        if self.search:
+            weights = model.variance.search_weights(free | fixed)
+            free = {name: x / weights[name] if name in weights else x for name, x in free.items()}
         named = model.completed(dict.fromkeys(model.param_names, 0.0) | free | fixed)
         if fixed:
             # A fixed value, once standardised, may depend on free ones: EGARCH's omega on beta.
@@ -90,25 +102,43 @@ class Space:
     @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
         """The lower and upper bound of each coordinate."""
-        a, b = map(self.convert, self.natural_bounds)
+        a, b = map(self._stretched, self.natural_bounds)
         return np.minimum(a, b), np.maximum(a, b)
 
-    def convert(self, points: Floats) -> Floats:
-        """Turn free parameters into coordinates, or coordinates back into free parameters."""
-        flipped = [p.reciprocal and self.likelihood.search for p in self.likelihood.free]
-        return np.divide(1, points, out=points.copy(), where=np.array(flipped, dtype=bool))
+    def _stretched(self, values: Floats) -> Floats:
+        """Put each free parameter, along the last axis, on the scale that it is searched on."""
+        values = values.copy()
+        with np.errstate(all="ignore"):
+            for i, parameter in enumerate(self.likelihood.free if self.likelihood.search else ()):
+                if parameter.reciprocal:
+                    values[..., i] = 1 / values[..., i]
+                elif parameter.logarithmic:
+                    values[..., i] = np.log(values[..., i])
+                elif parameter.near_one:
+                    values[..., i] = -np.log1p(-np.minimum(values[..., i], 1))
+        return values
 
     def coordinates(self, params: Floats) -> Floats:
         """Return the point of standardised parameters, given as series x all of the model's."""
-        names = self.likelihood.model.param_names
-        return self.convert(params[:, [names.index(p.name) for p in self.likelihood.free]])
+        model = self.likelihood.model
+        named = dict(zip(model.param_names, params.T, strict=True))
+        with np.errstate(all="ignore"):
+            weights = model.variance.search_weights(named) if self.likelihood.search else {}
+        weighted = params * np.transpose(
+            [weights.get(name, np.ones(len(params))) for name in named]
+        )
+        return self._stretched(weighted[:, self._free_columns])
 
-    def to_natural(self, points: Floats) -> Floats:
+    def to_natural(self, points: Floats, constants: Floats) -> Floats:
         """Turn coordinates into free parameters, which stay exactly on their bounds."""
-        natural = self.convert(points)
+        natural = self.standardised(points, constants).value[:, self._free_columns]
         for bound in self.natural_bounds:
-            natural = np.where(points == self.convert(bound), bound, natural)
+            natural = np.where(points == self._stretched(bound), bound, natural)
         return natural
+
+    @property
+    def _free_columns(self) -> list[int]:
+        return [self.likelihood.model.param_names.index(p.name) for p in self.likelihood.free]
 
     @cached_property
     def wall_names(self) -> tuple[str, ...]:

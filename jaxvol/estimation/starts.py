@@ -29,6 +29,11 @@ def default_point(problem: Problem) -> Floats:
     return _points(problem, [first], np.ones(len(problem)))[:, 0]
 
 
+def typical_size(problem: Problem) -> Floats:
+    """Return the standard deviation that standardised residuals would have without outliers."""
+    return np.clip(problem.residual_moment(1) / _USUAL_ABSOLUTE_MEAN, 1e-4, 1.0)
+
+
 def screen_regions(problem: Problem) -> list[Screened]:
     """Return the best starting point in each of the variance's groups, the usual group first."""
     model = problem.model
@@ -37,7 +42,7 @@ def screen_regions(problem: Problem) -> list[Screened]:
     size = np.ones(len(problem))
     if model.dist.parameters and model.scalable:
         # A law with a shape discounts outliers, so its variance follows the typical residual.
-        size = np.clip(problem.residual_moment(1) / _USUAL_ABSOLUTE_MEAN, 1e-4, 1.0)
+        size = typical_size(problem)
 
     first = _best(problem, _points(problem, [laws[0] | start for start in usual], size))
     free = [parameter.name for parameter in problem.space.likelihood.free]
@@ -79,8 +84,11 @@ def _points(problem: Problem, starts: list[Start], size: Floats) -> Floats:
     model = problem.model
     table = [[start.get(name, 0.0) for name in model.param_names] for start in starts]
     params = rescaled(model, np.tile(table, (len(problem), 1)), np.repeat(size, len(starts)))
-    linear = [model.param_names.index(p.name) for p in model.mean.linear.parameters]
-    params[:, linear] = np.repeat(problem.least_squares, len(starts), axis=0)
+    for parameter, values in zip(
+        model.mean.linear.parameters, problem.least_squares.T, strict=True
+    ):
+        copies = list(map(model.param_names.index, model.copies(parameter.name)))
+        params[:, copies] = np.repeat(values, len(starts))[:, None]
     points = problem.space.coordinates(params)
     return points.reshape(len(problem), len(starts), points.shape[1])
 

@@ -34,8 +34,8 @@ EXPLANATIONS = {
     ),
     Status.FAILED: (
         "No maximum with a finite likelihood was found. Look for outliers and long runs of zeros, "
-        "or try a simpler model. Given parameters must keep the variance positive, and for "
-        "init='unconditional' the persistence below 1."
+        "onto which a regime's variance can collapse, or try a simpler model. Given parameters "
+        "must keep the variance positive, and for init='unconditional' the persistence below 1."
     ),
     Status.TOO_SHORT: "There are too few returns. Give a longer history, or use a smaller model.",
     Status.CONSTANT: "The returns do not vary, so there is no volatility to model.",

@@ -25,6 +25,7 @@ from jaxvol.estimation.space import TARGET
 from jaxvol.io.labels import decode_index, encode_index
 from jaxvol.io.writing import replacing
 from jaxvol.models.model import Model, as_model
+from jaxvol.models.regimes.model import RegimeModel
 from jaxvol_kernels.panel import require_array
 
 FORMAT = "jaxvol fit"
@@ -65,6 +66,8 @@ def save_record(record: Record, path: str | os.PathLike[str]) -> None:
     }
     arrays = {"returns": data.values, "regressors": data.regressors, **record.estimates._asdict()}
     del arrays["rivals"]
+    if not isinstance(model, RegimeModel):
+        del arrays["gain"]
     if model.variance.reads_range:
         arrays["ranges"] = data.own_inputs
     with replacing(Path(path)) as draft, zipfile.ZipFile(draft, "w") as archive:
@@ -142,6 +145,7 @@ def _record(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) -> R
         zip(header["bounds"], read("at_bound", bool, count, len(header["bounds"])).T, strict=True)
     )
     walls = [touched.get(name, np.zeros(count, bool)) for name in estimator.bound_names]
+    with_regimes = isinstance(model, RegimeModel)
     estimates = Estimates(
         params=read("params", np.float64, count, size),
         covariances=read("covariances", np.float64, count, len(COVARIANCE_KINDS), size, size),
@@ -153,6 +157,7 @@ def _record(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) -> R
         passes=read("passes", np.int64, count),
         levels=read("levels", bool, count),
         rivals=np.full((count, size), np.nan),
+        gain=read("gain", np.float64, count) if with_regimes else np.full(count, np.nan),
     )
     returns = read("returns", np.float64, count, len(dates))
     regressors = read("regressors", np.float64, len(dates), model.n_regressors)

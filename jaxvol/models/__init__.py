@@ -10,6 +10,11 @@ from jaxvol.models.laws.student import StudentT
 from jaxvol.models.means.arma import ARMA
 from jaxvol.models.model import Model
 from jaxvol.models.parameters import Parameter
+from jaxvol.models.regimes.dueker import SWGARCH, CaiSWGARCH
+from jaxvol.models.regimes.gray import Gray, SimpleGray
+from jaxvol.models.regimes.haas import MSGARCH
+from jaxvol.models.regimes.regression import MarkovSwitching, Mixture
+from jaxvol.models.regimes.swarch import SWARCH, CaiSWARCH
 from jaxvol.models.variances.base import Variance
 from jaxvol.models.variances.component import ComponentGARCH
 from jaxvol.models.variances.constant import ConstantVariance
@@ -34,21 +39,30 @@ __all__ = [
     "GED",
     "GJR",
     "IGARCH",
+    "MSGARCH",
     "NAGARCH",
     "NARCH",
+    "SWARCH",
+    "SWGARCH",
     "TGARCH",
     "AbsoluteEWMA",
     "BetaT",
+    "CaiSWARCH",
+    "CaiSWGARCH",
     "ComponentGARCH",
     "ConstantVariance",
     "GeneralisedBetaT",
+    "Gray",
     "Hentschel",
     "Law",
+    "MarkovSwitching",
+    "Mixture",
     "Model",
     "Normal",
     "NormalMixture",
     "Parameter",
     "Parkinson",
+    "SimpleGray",
     "SkewT",
     "StudentT",
     "Taylor",

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import rsqrt
 
 from jaxvol.models.laws.base import Law
@@ -60,6 +61,12 @@ class Model:
     dist: Law = field(default_factory=Normal)
     variance_regressors: tuple[str, ...] = field(default=(), kw_only=True, repr=False)
 
+    def __new__(cls, variance: Any = None, *others: Any, **fields: Any) -> Self:
+        from jaxvol.models.regimes import base, model  # They build on this class.
+
+        kind: Any = model.RegimeModel if isinstance(variance, base.Regimes) else cls
+        return object.__new__(kind)
+
     def __post_init__(self) -> None:
         for name, kind, example in (
             ("variance", Variance, "jv.GARCH(1, 1)"),
@@ -112,7 +119,7 @@ class Model:
 
     @property
     def n_noises(self) -> int:
-        """How many standard normal draws `generate` takes, after the regressors."""
+        """How many draws `generate` takes, after the regressors."""
         return int(self.variance.reads_range)
 
     @property
@@ -137,6 +144,18 @@ class Model:
     @property
     def _slope_names(self) -> list[str]:
         return [f"omega[{name}]" for name in self.variance_regressors]
+
+    def draw_noises(self, rng: np.random.Generator, *shape: int) -> Any:
+        """Return an array of this shape x noise."""
+        return rng.standard_normal((*shape, self.n_noises))
+
+    def copies(self, name: str) -> list[str]:
+        """Return the names that a parameter of the mean has in this model."""
+        return [name]
+
+    def pooled(self, params: Params) -> Params:
+        """Return the parameters with one value for each of the mean's, however many copies."""
+        return params
 
     def with_regressors(self, mean: tuple[str, ...], variance: tuple[str, ...]) -> Self:
         """Return this model with coefficients for these regressors, and for no others."""
@@ -205,15 +224,19 @@ class Model:
         return Day(log_density - 0.5 * jnp.log(variance), mean, variance)
 
     def generate(
-        self, params: Params, state: State, shock: Scalar, *inputs: Scalar
+        self, params: Params, state: State, shock: Scalar, *inputs: Scalar, of_law: bool = True
     ) -> tuple[State, tuple[Scalar, ...]]:
-        """Make a day from a standardised shock: its return, its volatility and any range."""
+        """Make a day from a shock. Return its return, volatility and mean, and any range.
+
+        The shock is a draw from the law, or else a standardised residual. Only regimes tell the
+        two apart.
+        """
         regressors, noises = inputs[: self.n_regressors], inputs[self.n_regressors :]
         mean, variance, carried = self.predict(params, state, regressors)
         volatility = jnp.sqrt(variance)
         y = mean + volatility * shock
         drawn = [self.variance.draw_range(params, carried, noise) for noise in noises]
-        return self.step(params, state, y, *regressors, *drawn)[0], (y, volatility, *drawn)
+        return self.step(params, state, y, *regressors, *drawn)[0], (y, volatility, mean, *drawn)
 
     def special_cases(self) -> list[tuple["Model", Callable[[Params], Params]]]:
         """Return each model with one part smaller, and how its parameters embed in this one."""

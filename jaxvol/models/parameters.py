@@ -23,6 +23,8 @@ class Parameter:
         start: Where a search begins, unless the part lists starting values of its own.
         units: The power of the data's units that it carries: 2 for a variance, 1 for a mean.
         derived: It follows from the others, so it is reported but not estimated.
+        near_one: It is a chance that may come very near 1, so search over -ln(1 - value).
+        logarithmic: It may be of any order of magnitude, so search over its logarithm.
     """
 
     name: str
@@ -34,6 +36,8 @@ class Parameter:
     start: float = 0.0
     units: float = 0.0
     derived: bool = False
+    near_one: bool = False
+    logarithmic: bool = False
 
 
 class Part:
@@ -48,6 +52,11 @@ class Part:
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return ()
+
+    @property
+    def n_components(self) -> int:
+        """How many laws it mixes."""
+        return 1
 
     @property
     def default_start(self) -> Start:

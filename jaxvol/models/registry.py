@@ -10,6 +10,11 @@ from jaxvol.models.laws.mixture import NormalMixture
 from jaxvol.models.laws.normal import Normal
 from jaxvol.models.laws.skewt import SkewT
 from jaxvol.models.laws.student import StudentT
+from jaxvol.models.regimes.dueker import SWGARCH, CaiSWGARCH
+from jaxvol.models.regimes.gray import Gray, SimpleGray
+from jaxvol.models.regimes.haas import MSGARCH
+from jaxvol.models.regimes.regression import MarkovSwitching, Mixture
+from jaxvol.models.regimes.swarch import SWARCH, CaiSWARCH
 from jaxvol.models.variances.component import ComponentGARCH
 from jaxvol.models.variances.constant import ConstantVariance
 from jaxvol.models.variances.egarch import EGARCH
@@ -26,18 +31,24 @@ class Term(NamedTuple):
     """A term fills one slot of a model with `build(*arguments)`. A model has each slot once.
 
     Its arguments are orders, unless it is `worded`: then they may be words and decimals too.
+    It takes none, as many as its usage shows, or as many as one of its `other_counts`.
     """
 
     slot: str
     usage: str
     build: Callable[..., Any]
     worded: bool = False
+    other_counts: tuple[int, ...] = ()
 
 
 def _first_order(build: Callable[[], Any], p: object = 1, q: object = 1) -> Any:
     if (p, q) != (1, 1):
         raise ValueError(f"{build()} has only the order (1,1).")
     return build()
+
+
+def _cai_swarch(*orders: int) -> CaiSWARCH:
+    return CaiSWARCH(*((2, *orders)[-2:]))
 
 
 TERMS = {
@@ -67,6 +78,17 @@ TERMS = {
         Term("variance", "ewma_abs(decay)", AbsoluteEWMA, worded=True),
         Term("variance", "taylor(lags)", Taylor),
         Term("variance", "parkinson(p)", Parkinson, worded=True),
+        Term("regimes", "mixture(k)", Mixture),
+        Term("regimes", "markov(k)", MarkovSwitching),
+        Term("regimes", "swarch(k,q)", SWARCH),
+        Term("regimes", "swarch_cai(q)", _cai_swarch, other_counts=(2,)),
+        Term("regimes", "swgarch(k)", SWGARCH),
+        Term("regimes", "swgarch_cai(k)", CaiSWGARCH),
+        Term("regimes", "gray(k)", Gray),
+        Term("regimes", "gray_simple(k)", SimpleGray),
+        Term("regimes", "msgarch(k)", MSGARCH),
+        Term("switching", "switch(part)", lambda *parts: parts or None, True, (2, 3, 4)),
+        Term("stay", "stay(floor)", lambda floor=0.9: floor, worded=True),
         Term("law", "normal", Normal),
         Term("law", "t", StudentT),
         Term("law", "skewt", SkewT),
@@ -95,6 +117,7 @@ OTHER_NAMES = {
     "fgarch": "hentschel",
     "zarch": "tgarch",
     "tarch": "tgarch",
+    "haas": "msgarch",
     "archm": "inmean",
     "riskmetrics": "ewma",
     "ewmaabs": "ewma_abs",

@@ -1,11 +1,14 @@
 """Reading model text. It is parsed, never evaluated."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 from jaxvol.arguments import nearest
 from jaxvol.models.means.arma import ARMA
+from jaxvol.models.regimes.first_order import FirstOrder
 from jaxvol.models.registry import OTHER_NAMES, TERMS
+from jaxvol.models.variances.garch import GARCH, GJR
 
 _TERM = re.compile(r"([a-z][a-z_-]*)\s*(?:\((.*)\))?", re.DOTALL)
 _COMMA_OUTSIDE_LIST = re.compile(r",(?![^\[\]]*\])")
@@ -25,10 +28,29 @@ def parse_parts(text: str) -> dict[str, Any]:
         slots = _fill_slots([term.strip() for term in text.lower().split("+")])
         extras = {"intercept": slots.get("intercept", True), "in_mean": slots.get("in-mean term")}
         mean = ARMA(*slots.get("mean", ()), **extras)
+        variance = _variance(slots)
     except (TypeError, ValueError) as error:
         raise ValueError(f"model {text!r}: {error}") from None
-    parts = {"mean": mean, "variance": slots.get("variance"), "dist": slots.get("law")}
+    parts = {"mean": mean, "variance": variance, "dist": slots.get("law")}
     return {name: part for name, part in parts.items() if part is not None}
+
+
+def _variance(slots: dict[str, Any]) -> Any:
+    """Return the variance, or the regimes with the other terms that describe them."""
+    variance, regimes = slots.get("variance"), slots.get("regimes")
+    options: dict[str, Any] = {name: slots[name] for name in ("switching", "stay") if name in slots}
+    if regimes is None:
+        if options:
+            raise ValueError("switch and stay describe regimes. Add a term such as markov(2).")
+        return variance
+    if variance is not None:
+        if not (isinstance(regimes, FirstOrder) and variance in (GARCH(), GJR())):
+            raise ValueError(
+                f"{regimes} cannot be built on {variance}. The regime models with a GARCH term "
+                "take garch(1,1) or gjr(1,1), and the others no variance."
+            )
+        options["leverage"] = variance == GJR()
+    return replace(regimes, **options)
 
 
 def _fill_slots(terms: list[str]) -> dict[str, Any]:
@@ -49,7 +71,7 @@ def _fill_slots(terms: list[str]) -> dict[str, Any]:
         read = _word_or_number if term.worded else _argument
         arguments = [read(x.strip()) for x in _COMMA_OUTSIDE_LIST.split(inside) if inside]
         expected = term.usage.count(",") + term.usage.count("(")
-        if len(arguments) not in (0, expected):
+        if len(arguments) not in (0, expected, *term.other_counts):
             raise ValueError(f"{text!r} has the wrong number of arguments. Write {term.usage}.")
         slots[term.slot], filled_by[term.slot] = term.build(*arguments), text
     return slots

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol.estimation.regimes.transitions import FLAGS, transition_matrices
 from jaxvol.estimation.result import FitResult
 from jaxvol.estimation.status import EXPLANATIONS, Status
+from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.warnings import some_of
 
 _WIDTH = 88
@@ -49,7 +51,19 @@ def _one_series(fit: FitResult, kind: str) -> list[str]:
         f"Unconditional volatility {fit.unconditional_volatility:.4g}"
     )
     note = "No standard errors: the parameters are all fixed, or the data do not identify them."
-    return [heading, table.to_string(col_space=12), figures, note if errors.isna().all() else ""]
+    notes = [note if errors.isna().all() else "", *_regimes(fit)]
+    return [heading, table.to_string(col_space=12), figures, *notes]
+
+
+def _regimes(fit: FitResult) -> list[str]:
+    model = fit._record.model
+    if not isinstance(model, RegimeModel):
+        return []
+    stays = transition_matrices(model, fit._estimates.params)[0].diagonal()
+    durations = (f"{1 / (1 - stay):.4g} in regime {i}" for i, stay in enumerate(stays, 1))
+    flags = [f"Flagged {flag!r}. {text}" for flag, text in FLAGS.items() if flag in fit.flags]
+    lines = [f"Expected durations: {', '.join(durations)}.", *flags]
+    return [textwrap.fill(line, _WIDTH) for line in lines]
 
 
 def _many_series(fit: FitResult, kind: str) -> list[str]:
@@ -59,6 +73,9 @@ def _many_series(fit: FitResult, kind: str) -> list[str]:
         if len(names := statuses.index[statuses == status.label]):
             examples = f"  {some_of(list(names))}" if status > Status.BOUNDARY else ""
             lines.append(f"{status.label:<12}{len(names):>8,}{examples}")
+    for flag in FLAGS:
+        if count := sum(flag in text for text in fit.flags):
+            lines.append(f"{flag:<12}{count:>8,}  (a flag: see a single series' summary)")
     sections = [f"{fit.model}, {len(fit):,} series, {_settings(fit)}", "\n".join(lines)]
     if not converged.any():
         return sections

@@ -11,12 +11,19 @@ from jaxvol_kernels.recursion import Recursion
 
 
 class Order(IntEnum):
-    """How much a pass computes. Each order includes those before it."""
+    """How much a pass computes. Each includes those before it, but `OUTER` has no Hessian."""
 
     VALUE = 0
     GRADIENT = 1
     HESSIAN = 2
     SCORES = 3
+    OUTER = 4
+
+    @property
+    def parts(self) -> tuple[bool, bool, bool, bool]:
+        """Whether it has each field of `Totals`."""
+        curved = self in (Order.HESSIAN, Order.SCORES)
+        return True, self >= Order.GRADIENT, curved, self >= Order.SCORES
 
 
 class Totals(NamedTuple):

@@ -30,13 +30,14 @@ class SimdEngine:
         count, size = params.shape
         triangle = _triangle_places(size)
         hessian = 1 + size + triangle
-        scores = hessian + size * (size + 1) // 2
+        *_, has_hessian, has_scores = order.parts
+        scores = hessian + has_hessian * size * (size + 1) // 2
         empty = np.empty((count, 0))
         return Totals(
             results[:, 0],
             results[:, 1 : 1 + size],
-            results.take(hessian, axis=1) if order >= Order.HESSIAN else empty,
-            results.take(scores, axis=1) if order >= Order.SCORES else empty,
+            results.take(hessian, axis=1) if has_hessian else empty,
+            results.take(scores, axis=1) if has_scores else empty,
         )
 
     def paths(self, recursion: Recursion, params: Floats, panel: Panel) -> Paths:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache, partial
+from itertools import compress
 from typing import Any
 
 import jax
@@ -35,9 +36,12 @@ class XlaEngine:
     def totals(self, recursion: Recursion, params: Floats, panel: Panel, order: Order) -> Totals:
         count, size = params.shape
         shapes = [(), (size,), (size, size), (size, size)]
-        totals = [np.empty((count, *(s if i <= order else (0,)))) for i, s in enumerate(shapes)]
+        totals = [
+            np.empty((count, *(s if has else (0,))))
+            for has, s in zip(order.parts, shapes, strict=True)
+        ]
         for series, results in self._run(_compiled(recursion, order), params, panel):
-            for total, result in zip(totals, results, strict=False):
+            for total, result in zip(compress(totals, order.parts), results, strict=False):
                 total[series] = result[: len(series)]
         return Totals(*totals)
 
@@ -120,7 +124,7 @@ def _one_series(
 
     if order == Order.VALUE or not params.size:
         return (terms(params)[1],)
-    if order == Order.GRADIENT:
-        return gradient(params)[1][:2]
+    if order in (Order.GRADIENT, Order.OUTER):
+        return gradient(params)[1][: sum(order.parts)]
     hessian, (value, slope, outer) = jax.jacfwd(gradient, has_aux=True)(params)
     return (value, slope, (hessian + hessian.T) / 2, outer)[: order + 1]

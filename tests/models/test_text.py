@@ -32,11 +32,24 @@ variances = st.one_of(
 forms = st.sampled_from([None, "var", "vol", "log"])
 means = st.builds(jv.ARMA, orders(0), orders(0), intercept=st.booleans(), in_mean=forms)
 laws = st.sampled_from([term.build() for term in TERMS.values() if term.slot == "law"])
-models = st.builds(jv.Model, variances, means, laws)
+options = {"k": st.integers(2, 3), "switching": st.sampled_from([None, ("mean", "variance")])}
+chains = options | {"stay": st.sampled_from([0, 0.5, 0.975])}
+ON_GARCH = (jv.Gray, jv.SimpleGray, jv.MSGARCH, jv.SWGARCH, jv.CaiSWGARCH)
+regimes = st.one_of(
+    st.builds(jv.Mixture, **options),
+    st.builds(jv.MarkovSwitching, **chains | {"switching": st.sampled_from([None, "variance"])}),
+    *(st.builds(kind, q=st.integers(1, 2), **chains) for kind in (jv.SWARCH, jv.CaiSWARCH)),
+    *(st.builds(kind, leverage=st.booleans(), **chains) for kind in ON_GARCH),
+)
+short_means = st.builds(jv.ARMA, st.integers(0, 1), intercept=st.booleans())
+models = st.builds(jv.Model, variances, means, laws) | st.builds(
+    jv.Model, regimes, short_means, laws
+)
 
 # Random characters seldom get past the first check, so text is also built from the grammar's own.
 TOKENS = [*"()[],+-. 012", "garch", "gjr(", "ar(", "arma(", "arch([", "t", "zero", "9" * 12, "٣"]
 TOKENS += ["inmean(", "log", "igarch(", "hentschel", "figarch", "nmix(", "ewma(", "e-", "ls"]
+TOKENS += ["swarch(", "swarch_cai(", "gray", "switch(", "mu", "stay("]
 near_misses = st.lists(st.sampled_from(TOKENS), max_size=12).map("".join)
 
 
@@ -139,6 +152,17 @@ def test_a_stray_letter_gets_the_name_meant(name, place):
         ("ewma(94)", "between 0 and 1"),
         ("parkinson(hqic)", "'aic' or 'bic'"),
         ("window(0)", "at least 1"),
+        ("ar(4)+swarch_cai(3)", r"2\^8 paths of regimes, and the limit is 81"),
+        ("swarch(2,300)", "limit is 81"),
+        ("markov(5)", "limit is 4 regimes"),
+        ("markov(1)", "k must be at least 2"),
+        ("gray+egarch", "garch.1,1. or gjr"),
+        ("arma(1,1)+gray", "no MA terms"),
+        ("gray+switch(mu)", "variance always switches"),
+        ("zero+markov(2)+switch(mu)", "nothing switches"),
+        ("markov(2)+switch(sigma)", "what switches must be one of"),
+        ("garch+stay(0.9)", "describe regimes"),
+        ("gray+stay(90)", "stay must be a probability"),
         ("t(5)", "wrong number of arguments"),
         ("garch(0,1)", "p must be at least 1"),
         ("garch(1,-1)", "q must be at least 0"),

@@ -8,8 +8,9 @@ import jaxvol as jv
 from jaxvol.models.registry import TERMS
 
 DAY = 404
+SLOTS = ("variance", "regimes", "law", "in-mean term")
 MODELS = [
-    *(name for name, term in TERMS.items() if term.slot not in ("mean", "intercept")),
+    *(name for name, term in TERMS.items() if term.slot in SLOTS),
     "zero+arma(1,1)",
     "ar(2)+ewma_abs(ls)",
     "ewma(0.94)",

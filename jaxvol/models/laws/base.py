@@ -23,8 +23,8 @@ class Law(Part, ABC):
     Only `log_density` must be written. The moments that follow it are JAX functions too, since
     constraints are differentiated through them.
 
-    `density`, `cdf`, `quantile` and `tail_mean` work in NumPy. Their parameters are numbers, or
-    arrays that broadcast against the second argument. A law with closed forms puts them in
+    `density`, `cdf`, `quantile` and the tail's means work in NumPy. Their parameters are numbers,
+    or arrays that broadcast against the second argument. A law with closed forms puts them in
     `_cdf`, `_quantile` and `_partial_mean`, which get finite vectors of one length.
     """
 
@@ -87,6 +87,10 @@ class Law(Part, ABC):
         """Return the mean of z, given that it is at or below its p quantile."""
         return self._evaluate(self._tail_mean, params, p, {0.0: -np.inf, 1.0: 0.0})
 
+    def partial_mean(self, params: Params, z: ArrayLike) -> Floats:
+        """Return the mean of the variable where it is at or below z, and of 0 elsewhere."""
+        return self._evaluate(self._partial_mean, params, z, {-np.inf: 0.0, np.inf: 0.0})
+
     def sample(self, params: Params, rng: np.random.Generator, size: int) -> Floats:
         """Draw from the law at one set of parameters."""
         return self.quantile(params, rng.uniform(np.finfo(float).tiny, 1.0, size))
@@ -108,7 +112,6 @@ class Law(Part, ABC):
         return Tabulation(self._density, params, len(p)).quantile(p)
 
     def _partial_mean(self, params: Arrays, z: Floats) -> Floats:
-        """Return the mean of the variable where it is below z, and of 0 elsewhere."""
         return Tabulation(self._density, params, len(z)).partial_mean(z)
 
     def _tail_mean(self, params: Arrays, p: Floats) -> Floats:

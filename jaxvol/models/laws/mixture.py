@@ -43,6 +43,10 @@ class NormalMixture(SymmetricLaw):
         return f"nmix({self.k})"
 
     @property
+    def n_components(self) -> int:
+        return self.k
+
+    @property
     def parameters(self) -> tuple[Parameter, ...]:
         # With two components the bounds say all that `conditions` must say with more.
         heaviest, widest = (1 - _LEAST_WEIGHT, 1.0) if self.k == 2 else (1.0, math.inf)

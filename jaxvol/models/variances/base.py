@@ -88,6 +88,13 @@ class Variance(Part, ABC):
         """Return every day's variance at once. `amounts` are each day's additions to `omega`."""
         raise NotImplementedError
 
+    def search_weights(self, params: Params) -> Params:
+        """Return positive factors for some parameters, whose products are better to search over.
+
+        No factor may depend on a parameter that has one.
+        """
+        return {}
+
     def starts(self) -> list[list[Start]]:
         """Return starting values for residuals of unit variance.
 

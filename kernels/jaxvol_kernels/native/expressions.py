@@ -26,6 +26,7 @@ _INSTRUCTIONS: dict[str, Callable[..., str]] = {
     "log1p": vector_math.log1p,
     "significand": vector_math.significand,
     "exponent": vector_math.exponent,
+    "shared": lambda code, value: value,
     "surrogate": lambda code, value, stand_in: value,
 }
 

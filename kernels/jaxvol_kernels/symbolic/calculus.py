@@ -49,12 +49,15 @@ class Calculus:
             return self._choose(output)
         if output.op == "total":
             return self._sum(output)
+        if output.op == "shared":
+            self._known[output] = self.sensitivity(output.args[0])
+            return self._known[output]
         # What a loop cannot change is differentiated apart, so that it can be hoisted.
         nodes = [
             node
             for node in ancestors([output], self._known)
             if (node.varying, node.tabular) == (output.varying, output.tabular)
-            and node.op not in ("select", "total")
+            and node.op not in ("select", "total", "shared")
         ]
         inner = set(nodes)
         active: set[Node] = set()

@@ -60,6 +60,8 @@ OPERATIONS = {
     "masked": Operation(lambda x, mask: (x.view(np.int64) & np.int64(mask)).view(np.float64)),
     # The sum over a table's entries, here of a term that is the same for each.
     "total": Operation(lambda term, size: term * size),
+    # The argument itself. Its derivatives are worked out once, for all that depends on it.
+    "shared": Operation(lambda x: x),
     # The first argument's value, with the derivatives of the second.
     "surrogate": Operation(lambda value, _: value, lambda _, stand_in: stand_in),
     **COMPARISONS,

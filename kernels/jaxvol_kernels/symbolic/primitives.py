@@ -97,6 +97,7 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "lgamma": _log_gamma,
     "select_n": _select_n,
     "stop_gradient": lambda x: x.graph.apply("surrogate", x, 0.0),
+    "name": _operation("shared"),
     "copy": lambda x: x,
 }
 

@@ -1,7 +1,7 @@
 """A recursion and its derivatives as plain loops over scalar expressions."""
 
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, compress
 from typing import Any, NamedTuple
 
 import jax
@@ -49,7 +49,7 @@ def build_program(recursion: Recursion, signature: Signature, order: Order | Non
     graph = Graph()
     arguments = [graph.variable() for _ in range(signature.params + signature.constants)]
     params, constants = tuple(arguments[: signature.params]), tuple(arguments[signature.params :])
-    calculus = Calculus(graph, params, min(order or 0, 2))
+    calculus = Calculus(graph, params, 0 if order is None else sum(order.parts[1:3]))
     loops, previous = [], None
     for stage in recursion.stages():
         context, initial = trace(graph, stage.start, params, constants, previous)
@@ -121,7 +121,7 @@ def _terms(output: Node, calculus: Calculus, n_params: int, order: Order) -> lis
         [found.get(pair, zero) for pair in pairs],
         [gradient[i] * gradient[j] for i, j in pairs],
     ]
-    return [term for terms in by_order[: order + 1] for term in terms]
+    return [term for terms in compress(by_order, order.parts) for term in terms]
 
 
 def _drop_unused_carries(loops: list[Loop], results: list[Node]) -> None:

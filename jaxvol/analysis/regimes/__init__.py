@@ -1,0 +1,1 @@
+"""What fitted regime models say."""

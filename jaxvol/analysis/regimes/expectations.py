@@ -1,0 +1,110 @@
+"""The means and variances of future returns under regimes, where they have a closed form."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvol.analysis.regimes.probabilities import regime_model
+from jaxvol.estimation.paths import Resumed, unflatten
+from jaxvol.estimation.record import Record
+from jaxvol.estimation.regimes.transitions import transition_matrices
+from jaxvol.models.model import Model, State
+from jaxvol.models.parameters import Params
+from jaxvol.models.regimes.base import Seen, Shock
+from jaxvol.models.regimes.filter import FLOOR, marginal
+from jaxvol.models.regimes.model import RegimeModel
+from jaxvol_kernels import Scalars
+from jaxvol_kernels.panel import Floats
+
+
+@dataclass(frozen=True)
+class ExpectedPaths(Resumed):
+    """Each day's mean and variance, from each path's chance and the mean memory along it.
+
+    The mean must not switch, and the memory's update must be affine.
+    """
+
+    model: RegimeModel
+
+    def start(self, values: Scalars, constants: Scalars, _: None) -> Any:
+        params, (history, (belief, memory)) = super().start(values, constants, None)
+        chances = self.model.filter.predicted(params, belief)
+        return params, (history, chances, dict.fromkeys(chances, memory))
+
+    def step(self, params: Params, state: Any, row: Scalars) -> tuple[Any, Any]:
+        model, regimes = self.model, self.model.variance
+        history, chances, memories = state
+        mean = model.mean.predict(params, history, row[1:])
+        variances = {path: regimes.variance_on(params, memories[path], path) for path in chances}
+        updated = {}
+        for path, variance in variances.items():
+            shock = Shock(variance, model.dist.downside_variance(params) * variance)
+            seen = Seen({(): shock}, {}, {}, shock, variance)
+            updated[path] = regimes.update(params, memories[path], seen)
+
+        longer = model.filter.extended(params, chances)
+        following = marginal(longer, slice(-1))
+
+        def blended(path: tuple[int, ...]) -> Any:
+            oldest = range(regimes.k)
+            shares = [longer[*path, i] / (following[path] + FLOOR) for i in oldest]
+            return jax.tree.map(
+                lambda *leaves: sum(a * b for a, b in zip(shares, leaves, strict=True)),
+                *(updated[(*path, i)[1:]] for i in oldest),
+            )
+
+        state = model.mean.update(history, mean, 0.0), following, {p: blended(p) for p in following}
+        return state, (mean, sum(chances[path] * variances[path] for path in chances))
+
+
+def _regime_chances(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
+    chances = regime_model(model).components(params, state, row[1:]).chances
+    return tuple(marginal(chances, slice(1)).values())
+
+
+def regression_moments(record: Record, regressors: Floats) -> Floats:
+    """Return the fields of `Moments`, for a mean that switches and variances that are constant.
+
+    With z the vector of the lagged returns, their sum so far and 1, each regime moves z linearly.
+    So the means of `z z' 1[S = i]` follow from one another.
+    """
+    model = regime_model(record.model)
+    k, lags, count = model.variance.k, model.mean.held_back, len(record.estimates.params)
+    named = dict(zip(model.param_names, record.estimates.params.T, strict=True))
+
+    def by_regime(name: str) -> Floats:
+        values = [model.variance.own(named, name, i) + np.zeros(count) for i in range(k)]
+        return np.column_stack(values)
+
+    history = unflatten(model, record.end.state.T).mean.returns
+    z = np.column_stack([*history, np.zeros(count), np.ones(count)])
+    chances = record.watch_next(_regime_chances, regressors[0])[:, :, 0].T
+    products = np.einsum("nk,ni,nj->nkij", chances, z, z)
+    moves = transition_matrices(model, record.estimates.params)
+    # Where the day's return goes in the next z, and where the rest of z goes.
+    entry, rest = np.zeros(lags + 2), np.eye(lags + 2)
+    entry[[0, lags]], rest[:lags] = 1.0, np.eye(lags, lags + 2, -1)
+
+    found = np.empty((4, count, len(regressors)))
+    for step, x in enumerate(regressors):
+        slopes = np.zeros((count, k, lags + 2))
+        for lag in model.mean.p:
+            slopes[:, :, lag - 1] = by_regime(f"ar[{lag}]")
+        effects = zip(map(by_regime, model.mean.regressors), x, strict=True)
+        slopes[:, :, -1] = by_regime("mu") + sum(b * value for b, value in effects)
+        chances = products[:, :, -1, -1]
+        noise = chances * by_regime("omega")
+        mean = np.einsum("nki,nki->n", slopes, products[:, :, -1])
+        surprise = slopes - np.einsum("nk,nki->ni", chances, slopes)[:, None]
+        about_mean = slopes - mean[:, None, None] * np.eye(lags + 2)[-1]
+        spreads = [np.einsum("nki,nkij,nkj->n", a, products, a) for a in (surprise, about_mean)]
+        linear = rest + entry[:, None] * slopes[:, :, None]
+        products = linear @ products @ linear.swapaxes(2, 3)
+        products += noise[:, :, None, None] * np.outer(entry, entry)
+        total = products.sum(axis=1)[:, lags]
+        variances = noise.sum(axis=1) + spreads
+        found[:, :, step] = mean, *variances, total[:, lags] - total[:, -1] ** 2
+        products = np.einsum("nlk,nlij->nkij", moves, products)
+    return found

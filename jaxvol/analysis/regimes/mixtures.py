@@ -1,0 +1,114 @@
+"""The predictive mixture of a regime model, as a law of the standardised residual."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvol.analysis.regimes.probabilities import regime_model
+from jaxvol.estimation.dataset import slices
+from jaxvol.estimation.record import Days, Record
+from jaxvol.models.laws.base import Law
+from jaxvol.models.model import Model, State
+from jaxvol.models.parameters import Params
+from jaxvol.models.regimes.base import on
+from jaxvol_kernels import Scalars
+from jaxvol_kernels.panel import Floats, Indices
+
+# The law of z over all days is taken from this many of its components, evenly spaced.
+_COMPONENTS_POOLED = 256
+# Solving for a quantile holds about this many numbers for each component.
+_WORKING_COPIES = 16
+
+
+class _Mixtures(NamedTuple):
+    """Mixtures of one law's shifts and scalings. The last axis is the component's."""
+
+    law: Law
+    params: dict[str, Floats]
+    chances: Floats
+    centres: Floats
+    spreads: Floats
+
+    def cdf(self, z: Floats) -> Floats:
+        below = self.law.cdf(self.params, (z[..., None] - self.centres) / self.spreads)
+        return np.sum(self.chances * below, axis=-1)
+
+    def quantile(self, p: Floats) -> Floats:
+        """Return where each CDF is p, which lies between its components' quantiles."""
+        from scipy.optimize.elementwise import find_root
+
+        each = self.centres + self.spreads * self.law.quantile(self.params, p[..., None])
+        found = np.full(each.shape[:-1], np.nan)
+        places = np.nonzero(np.isfinite(each).all(axis=-1))
+        targets = np.broadcast_to(p, found.shape)[places]
+
+        def excess(z: Floats, rows: Indices) -> Floats:
+            at = tuple(axis[rows] for axis in places)
+
+            def chosen(values: Floats) -> Floats:
+                return np.broadcast_to(values, (*found.shape, values.shape[-1]))[at]
+
+            params = {name: chosen(values) for name, values in self.params.items()}
+            some = _Mixtures(self.law, params, *map(chosen, self[2:]))
+            return some.cdf(z) / targets[rows] - 1
+
+        if len(targets):
+            bracket = each[places].min(axis=1) - 1e-6, each[places].max(axis=1) + 1e-6
+            rows, limits = np.arange(len(targets)), {"fatol": 1e-13, "xatol": 1e-14}
+            found[places] = find_root(excess, bracket, args=(rows,), tolerances=limits).x
+        return found
+
+    def partial_mean(self, z: Floats) -> Floats:
+        own = (z[..., None] - self.centres) / self.spreads
+        below, means = self.law.cdf(self.params, own), self.law.partial_mean(self.params, own)
+        return np.sum(self.chances * (self.centres * below + self.spreads * means), axis=-1)
+
+
+def _standardised(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
+    chances, means, variances = components = regime_model(model).components(params, state, row[1:])
+    mean, variance = components.moments()
+    centres = ((on(means, path) - mean) / jnp.sqrt(variance) for path in chances)
+    return *chances.values(), *centres, *(jnp.sqrt(h / variance) for h in variances.values())
+
+
+@dataclass(frozen=True)
+class MixtureLaw:
+    """Each series' law on each of some days. It stands in for `StandardLaw`."""
+
+    record: Record
+    days: Days
+
+    def cdf(self, z: Any) -> Floats:
+        return self._of(self.record).cdf(np.asarray(z, dtype=np.float64))
+
+    def quantile(self, p: Any) -> Floats:
+        """Return quantiles of the law that z has on a day picked at random."""
+        daily, p = self._of(self.record), np.atleast_2d(p)
+        count, _, size = daily.chances.shape
+        found = np.full((count, p.shape[1]), np.nan)
+        for series, scored in enumerate(map(np.flatnonzero, ~np.isnan(daily.chances[:, :, 0]))):
+            if len(scored):
+                days = scored[:: -(-len(scored) * size // _COMPONENTS_POOLED)]
+                chances, centres, spreads = (each[series, days].ravel() for each in daily[2:])
+                params = {name: values[series, 0] for name, values in daily.params.items()}
+                pooled = _Mixtures(daily.law, params, chances / len(days), centres, spreads)
+                found[series] = pooled.quantile(p[series % len(p)])
+        return found
+
+    def tail(self, level: float, shortfall: bool) -> Floats:
+        count, length = self.record.data.values.shape
+        size, found = len(regime_model(self.record.model).filter.paths), []
+        for chunk in slices(count, _WORKING_COPIES * size * length):
+            mixtures = self._of(self.record.take(chunk))
+            quantile = mixtures.quantile(np.array(level))
+            found.append(mixtures.partial_mean(quantile) / level if shortfall else quantile)
+        return np.vstack(found)
+
+    def _of(self, record: Record) -> _Mixtures:
+        law, named = record.model.dist, record.model.param_names
+        values = record.estimates.params[:, None, None]
+        params = {name: values[..., named.index(name), None][:, 0] for name in law.default_start}
+        parts = np.split(np.moveaxis(self.days(record, _standardised), 0, -1), 3, axis=-1)
+        return _Mixtures(law, params, *parts)

@@ -1,0 +1,75 @@
+"""Which regime held on each day, and how the regimes follow one another."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxvol.estimation.dataset import slices
+from jaxvol.estimation.record import Record
+from jaxvol.models.model import Model, State
+from jaxvol.models.parameters import Params
+from jaxvol.models.regimes.filter import ByPath, marginal
+from jaxvol.models.regimes.model import RegimeModel
+from jaxvol_kernels import Panel, Scalars, Stage
+from jaxvol_kernels.panel import Floats
+
+KINDS = ("smoothed", "filtered", "predicted")
+
+
+def regime_model(model: Model) -> RegimeModel:
+    if not isinstance(model, RegimeModel):
+        raise ValueError(f"{model} has no regimes. Fit a model such as 'markov(2)' or 'gray'.")
+    return model
+
+
+def probabilities(record: Record, kind: str) -> Floats:
+    """Return series x regime x time."""
+    model, (count, length) = regime_model(record.model), record.data.values.shape
+    k, paths = model.variance.k, len(model.filter.paths)
+    found = np.full((count, k, length), np.nan)
+    for chunk in slices(count, 2 * paths * length):
+        part = record.take(chunk)
+        chances = part.watch(_predicted_and_filtered)
+        if kind == "smoothed":
+            found[chunk] = _smoothed(part, chances)
+        else:
+            by_regime = chances.reshape(2, k, paths // k, *chances.shape[1:]).sum(axis=2)
+            found[chunk] = by_regime[int(kind == "filtered")].swapaxes(0, 1)
+    return np.clip(found, 0, 1)
+
+
+def _predicted_and_filtered(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
+    model = regime_model(model)
+    components = model.components(params, state, row[1:])
+    return *components.chances.values(), *model.weigh(params, components, row[0])[1].values()
+
+
+@dataclass(frozen=True)
+class _Backwards:
+    """Kim's smoother, on rows of predicted and filtered chances with the last day first."""
+
+    model: RegimeModel
+
+    def stages(self) -> tuple[Stage, ...]:
+        return (Stage(self._start, self._step),)
+
+    def _start(self, values: Scalars, constants: Scalars, _: None) -> tuple[Params, ByPath]:
+        return self.model.named(values), dict.fromkeys(self.model.filter.paths, 1.0)
+
+    def _step(self, params: Params, outlook: ByPath, row: Scalars) -> tuple[ByPath, Any]:
+        paths = self.model.filter.paths
+        halves = (dict(zip(paths, half, strict=False)) for half in (row, row[len(paths) :]))
+        earlier, smoothed = self.model.filter.smoothed(params, outlook, *halves)
+        return earlier, tuple(marginal(smoothed, slice(1)).values())
+
+
+def _smoothed(record: Record, chances: Floats) -> Floats:
+    model, backwards = regime_model(record.model), chances.transpose(1, 2, 0)[:, ::-1]
+    scored = ~np.isnan(backwards).any(axis=2)
+    found = np.full((*scored.shape, model.variance.k), np.nan)
+    if scored.any():
+        panel = Panel.packed(np.ascontiguousarray(backwards[scored]), scored.sum(axis=1))
+        engine = record.estimator.engine
+        found[scored] = engine.paths(_Backwards(model), record.estimates.params, panel).outputs
+    return found[:, ::-1].swapaxes(1, 2)

@@ -1,0 +1,54 @@
+"""What a `Fit` of a regime model adds. Regimes count from 1, the calmest first."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.analysis.regimes.probabilities import KINDS, probabilities, regime_model
+from jaxvol.arguments import require_choice
+from jaxvol.estimation.regimes.transitions import transition_matrices
+from jaxvol.estimation.result import FitResult
+from jaxvol.estimation.tables import grouped_index
+from jaxvol_kernels.panel import Floats
+
+
+class RegimeResults(FitResult):
+    def regime_probabilities(self, kind: str = "smoothed") -> pd.DataFrame:
+        """Return dates x (series, regime).
+
+        Args:
+            kind: "smoothed" uses all the returns, "filtered" those up to the day's own, and
+                "predicted" those before it.
+        """
+        require_choice("kind", kind, KINDS)
+        values, dates = probabilities(self._record, kind), self._record.data.dates
+        return pd.DataFrame(values.reshape(-1, len(dates)).T, dates, self._series_and_regimes)
+
+    @property
+    def transition_matrix(self) -> pd.DataFrame:
+        """The chance of each regime (column) on the day after each (series, regime)."""
+        values = self._transitions.reshape(-1, len(self._regimes))
+        return pd.DataFrame(values, self._series_and_regimes, self._regimes.rename("next"))
+
+    @property
+    def expected_durations(self) -> Any:
+        """The mean length of a spell, series x regime."""
+        stays = np.diagonal(self._transitions, axis1=1, axis2=2)
+        return self._data.by_column(1 / (1 - stays), self._regimes)
+
+    @property
+    def _transitions(self) -> Floats:
+        return transition_matrices(regime_model(self._record.model), self._estimates.params)
+
+    @property
+    def _regimes(self) -> pd.Index:
+        return pd.RangeIndex(1, regime_model(self._record.model).variance.k + 1, name="regime")
+
+    @property
+    def _series_and_regimes(self) -> pd.Index:
+        names, regimes = self._data.names.to_flat_index(), self._regimes
+        if self._data.single:
+            return regimes
+        levels = {"series": names.repeat(len(regimes)), "regime": np.tile(regimes, len(names))}
+        return grouped_index(levels)

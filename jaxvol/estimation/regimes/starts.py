@@ -1,0 +1,118 @@
+"""Starting points that pull a fitted single-regime model apart in several ways."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvol.estimation.problem import Problem
+from jaxvol.estimation.starts import typical_size
+from jaxvol.models.parameters import Params
+from jaxvol.models.regimes.first_order import FirstOrder
+from jaxvol.models.regimes.model import RegimeModel
+from jaxvol_kernels.panel import Floats
+
+# A GARCH recursion's response to news, and its persistence.
+Dynamics = tuple[float, float]
+
+
+class Split(NamedTuple):
+    """How the calmest regime and the wildest differ. Any others lie between.
+
+    Attributes:
+        ratio: Of their variances.
+        stays: Their chances of staying.
+        dynamics: Their recursions, in place of the fitted one.
+        shift: Of their means, in standard deviations.
+    """
+
+    ratio: float
+    stays: tuple[float, float]
+    dynamics: tuple[Dynamics, Dynamics] | None = None
+    shift: float = 0.0
+
+
+EQUAL = Split(1.0, (0.9, 0.9))
+
+# Few enough to be quick, and chosen to reach most of the maxima that 84 starts found on stocks.
+_OF_VARIANCE = (Split(5.0, (0.98, 0.95)), Split(5.0, (0.9, 0.2)), Split(20.0, (0.99, 0.2)))
+_OF_VARIANCE_FURTHER = (Split(2.0, (0.9, 0.2)), Split(5.0, (0.998, 0.997)), Split(5.0, (0.8, 0.9)))
+_BRIEF, _LASTING = ((0.05, 0.6), (0.05, 0.6)), ((0.01, 0.95), (0.05, 0.99))
+_OF_GARCH = (
+    Split(8.0, (0.9, 0.2)),
+    Split(3.0, (0.99, 0.98)),
+    Split(2.0, (0.95, 0.5), ((0.03, 0.995), (0.4, 0.6))),
+    Split(2.0, (0.95, 0.5), ((0.1, 0.7), (0.02, 0.99))),
+    Split(2.0, (0.99, 0.2), _LASTING),
+    Split(3.0, (0.998, 0.997), _BRIEF),
+)
+_OF_GARCH_FURTHER = (
+    Split(8.0, (0.8, 0.9), _LASTING),
+    Split(2.0, (0.99, 0.98), _LASTING),
+    Split(2.0, (0.99, 0.98), _BRIEF),
+    Split(2.0, (0.99, 0.2), _BRIEF),
+    Split(8.0, (0.6, 0.4)),
+)
+_OF_MEAN = (
+    Split(1.0, (0.9, 0.9), shift=1.2),
+    Split(1.0, (0.9, 0.7), shift=1.6),
+    Split(1.0, (0.9, 0.7), shift=-1.6),
+    Split(1.0, (0.98, 0.3), shift=3.5),
+    Split(1.0, (0.98, 0.3), shift=-3.5),
+)
+
+
+def splits_for(model: RegimeModel) -> tuple[Split, ...]:
+    if "variance" not in model.variance.switching:
+        return _OF_MEAN
+    # Fat tails, and a third regime, leave more maxima of like height.
+    further = bool(model.dist.parameters) or model.variance.k > 2
+    if isinstance(model.variance, FirstOrder):
+        return _OF_GARCH + _OF_GARCH_FURTHER * further
+    of_mean = _OF_MEAN[1:3] if model.switching else ()
+    return _OF_VARIANCE + _OF_VARIANCE_FURTHER * further + of_mean
+
+
+def split_point(problem: Problem, model: RegimeModel, single: Params, split: Split) -> Floats:
+    """Return a feasible point, from the standardised estimates of `model.single`."""
+    regimes, k = model.variance, model.variance.k
+    stays = np.maximum(np.linspace(*split.stays, k), regimes.stay)
+    matrix = np.where(np.eye(k, dtype=bool), stays[:, None], (1 - stays[:, None]) / (k - 1))
+    chain = regimes.chain.named(matrix.tolist())
+    shares = np.array(regimes.chain.stationary(chain))
+    levels = np.geomspace(1, split.ratio, k)
+    levels = levels[:, None] / (shares @ levels) * np.ones(len(problem))
+    if split.ratio > 1 and (split.dynamics or not model.dist.parameters):
+        # Outliers belong to the wildest regime, so the others follow the typical residual.
+        levels *= typical_size(problem) ** np.linspace(2, 0, k)[:, None]
+    singles: list[Params] = [
+        {**_at_level(model, single, level, dynamics), **chain}
+        for level, dynamics in zip(levels, _between(split, k), strict=True)
+    ]
+    found = {**single, **chain, **regimes.spread(singles)}
+
+    offsets = np.linspace(0, split.shift, k) - shares @ np.linspace(0, split.shift, k)
+    slopes = sum(single[f"ar[{lag}]"] for lag in model.mean.p)
+    for name in model.switching:
+        centre = single[name] / (1 - slopes) if model.centred and name == "mu" else single[name]
+        # With an intercept to tell the regimes apart, the other coefficients start equal.
+        unit = float(name == "mu") if "mu" in model.switching else 0.15
+        found |= zip(model.copies(name), (centre + unit * x for x in offsets), strict=True)
+    columns = [np.broadcast_to(found[name], len(problem)) for name in model.param_names]
+    return problem.project(problem.space.coordinates(np.column_stack(columns)))
+
+
+def _between(split: Split, k: int) -> list[Dynamics | None]:
+    if split.dynamics is None:
+        return [None] * k
+    return [(response, persistence) for response, persistence in np.linspace(*split.dynamics, k)]
+
+
+def _at_level(
+    model: RegimeModel, single: Params, level: Floats, dynamics: Dynamics | None
+) -> Params:
+    if dynamics is None:
+        scaled = (name for name in model.variance.follows_level if name in single)
+        return {**single, **{name: level * single[name] for name in scaled}}
+    response, persistence = dynamics
+    omega, beta = level * (1 - persistence), persistence - response
+    return {**single, "omega": omega, "alpha[1]": response, "gamma[1]": 0.0, "beta[1]": beta}

@@ -1,0 +1,55 @@
+"""The fitted chain, and the signs that its regimes mean little."""
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.estimation.estimates import Estimates
+from jaxvol.models.parameters import Parameter
+from jaxvol.models.regimes.chain import Independent
+from jaxvol.models.regimes.model import RegimeModel
+from jaxvol.warnings import RegimeWarning, some_of, warn
+from jaxvol_kernels.panel import Flags, Floats
+
+FLAGS = {
+    "flipping": (
+        "A regime is more likely to end than to last another day, so it stands for outliers and "
+        "not for a spell. For lasting regimes, add a fat-tailed law or a term such as stay(0.9)."
+    ),
+    "weak": (
+        "The regimes are weakly identified: by BIC the model is no better than one regime, and its "
+        "standard errors are unreliable. Prefer the model without regimes."
+    ),
+}
+
+
+def transition_matrices(model: RegimeModel, params: Floats) -> Floats:
+    """Return series x from x to."""
+    named = dict(zip(model.param_names, params.T, strict=True))
+    return np.array(model.variance.chain.matrix(named)).transpose(2, 0, 1)
+
+
+def raised_flags(model: RegimeModel, estimates: Estimates) -> dict[str, Flags]:
+    """Return for each of `FLAGS` which fits it applies to."""
+    stays = np.diagonal(transition_matrices(model, estimates.params), axis1=1, axis2=2)
+    extra = _n_free(model.parameters) - _n_free(model.single.parameters)
+    # SWARCH has leverage at its first lag alone, and so has the fit with equal regimes.
+    extra += len(model.lacking)
+    return {
+        "flipping": (stays.min(axis=1) < 0.5) & (not isinstance(model.variance.chain, Independent)),
+        "weak": np.isfinite(estimates.gain)
+        & (2 * estimates.gain < extra * np.log(np.maximum(estimates.nobs, 1))),
+    }
+
+
+def _n_free(parameters: tuple[Parameter, ...]) -> int:
+    return sum(not parameter.derived for parameter in parameters)
+
+
+def warn_of_flags(model: RegimeModel, estimates: Estimates, names: pd.Index) -> None:
+    for flag, raised in raised_flags(model, estimates).items():
+        if raised.any():
+            warn(
+                f"{raised.sum():,} of {len(names):,} series are flagged {flag!r} "
+                f"({some_of(list(names[raised]))}). {FLAGS[flag]}",
+                RegimeWarning,
+            )

@@ -1,0 +1,1 @@
+"""Models whose parameters switch between hidden regimes."""

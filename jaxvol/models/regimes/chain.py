@@ -1,0 +1,131 @@
+"""How regimes follow one another. Here they count from 0, and in parameters' names from 1."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+
+from jaxvol.models.parameters import Parameter, Params, Part, Scalar
+
+Matrix = list[list[Scalar]]
+
+# The least chance of leaving a regime, which keeps its expected duration finite.
+_LEAST_MOVE = 1e-6
+_LEAST_CHANCE = 1e-9
+_CHANCES = (-1e-12, 1.0)
+
+
+@dataclass(frozen=True)
+class MarkovChain(Part):
+    """`p12` is the chance that regime 2 follows regime 1. None stays with less than `stay`."""
+
+    k: int
+    stay: float = 0.0
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        def entry(i: int, j: int) -> Parameter:
+            if i == j:
+                least = max(self.stay, _LEAST_MOVE)
+                return Parameter(
+                    _name(i, j), least, 1 - _LEAST_MOVE, _CHANCES, start=0.95, near_one=True
+                )
+            start, derived = 0.05 / (self.k - 1), j == self._last_other(i)
+            return Parameter(
+                _name(i, j), _LEAST_CHANCE, domain=_CHANCES, start=start, derived=derived
+            )
+
+        pairs = product(range(self.k), repeat=2)
+        return tuple(entry(i, j) for i, j in pairs if i == j or self.k > 2)
+
+    def derive(self, params: Params) -> Params:
+        rests = {_name(i, self._last_other(i)): self._rest(params, i) for i in range(self.k)}
+        return rests if self.k > 2 else {}
+
+    def conditions(self, params: Params) -> dict[str, Scalar]:
+        return {f"{name} = 0": x - _LEAST_CHANCE for name, x in self.derive(params).items()}
+
+    def matrix(self, params: Params) -> Matrix:
+        """Return the chances of moving, as from x to."""
+        return [
+            [
+                self._rest(params, i) if j == self._last_other(i) else params[_name(i, j)]
+                for j in range(self.k)
+            ]
+            for i in range(self.k)
+        ]
+
+    def named(self, matrix: Matrix) -> Params:
+        """Return the parameters of a chain with this matrix."""
+        return {_name(i, j): matrix[i][j] for i, j in product(range(self.k), repeat=2)}
+
+    def stationary(self, params: Params) -> list[Scalar]:
+        """Return each regime's long-run share, by the tree theorem, which never subtracts."""
+        matrix = self.matrix(params)
+        weights = [
+            sum(math.prod(matrix[i][j] for i, j in tree) for tree in _trees(self.k, root))
+            for root in range(self.k)
+        ]
+        return [weight / sum(weights) for weight in weights]
+
+    def memory(self, params: Params) -> Scalar:
+        """Return the mean of the matrix's eigenvalues other than 1."""
+        return (sum(params[_name(i, i)] for i in range(self.k)) - 1) / (self.k - 1)
+
+    def _last_other(self, i: int) -> int:
+        return self.k - 1 - (i == self.k - 1)
+
+    def _rest(self, params: Params, i: int) -> Scalar:
+        return 1 - sum(params[_name(i, j)] for j in range(self.k) if j != self._last_other(i))
+
+
+@dataclass(frozen=True)
+class Independent(MarkovChain):
+    """Each day's regime is drawn afresh: regime 1 with the chance `weight_1`."""
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        limits = _LEAST_MOVE, 1 - _LEAST_MOVE, (0.0, 1.0)
+        return tuple(
+            Parameter(f"weight_{i}", *limits, start=1 / self.k, derived=i == self.k)
+            for i in range(1, self.k + 1)
+        )
+
+    def derive(self, params: Params) -> Params:
+        return {f"weight_{self.k}": self.stationary(params)[-1]}
+
+    def conditions(self, params: Params) -> dict[str, Scalar]:
+        return super().conditions(params) if self.k > 2 else {}
+
+    def matrix(self, params: Params) -> Matrix:
+        return [self.stationary(params)] * self.k
+
+    def named(self, matrix: Matrix) -> Params:
+        chain = MarkovChain(self.k)
+        shares = chain.stationary(chain.named(matrix))
+        return {f"weight_{i}": share for i, share in enumerate(shares, 1)}
+
+    def stationary(self, params: Params) -> list[Scalar]:
+        weights = [params[f"weight_{i}"] for i in range(1, self.k)]
+        return [*weights, 1 - sum(weights)]
+
+    def memory(self, params: Params) -> Scalar:
+        return 0.0
+
+
+def _name(i: int, j: int) -> str:
+    return f"p{i + 1}{j + 1}"
+
+
+@cache
+def _trees(k: int, root: int) -> list[list[tuple[int, int]]]:
+    """Return every way to give each other regime one move, so that all of them lead to `root`."""
+
+    def reaches_root(moves: dict[int, int], regime: int) -> bool:
+        for _ in range(k):
+            regime = moves.get(regime, root)
+        return regime == root
+
+    others = [i for i in range(k) if i != root]
+    choices = (dict(zip(others, to, strict=True)) for to in product(range(k), repeat=k - 1))
+    return [list(moves.items()) for moves in choices if all(reaches_root(moves, i) for i in others)]

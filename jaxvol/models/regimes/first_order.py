@@ -1,0 +1,68 @@
+"""What the regime models built on GARCH(1,1) or GJR(1,1) share."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+from jaxvol.models.laws.base import Law
+from jaxvol.models.parameters import Parameter, Params, Scalar
+from jaxvol.models.regimes.base import Regimes, Shock, for_each_regime, in_regime
+from jaxvol.models.variances.base import Variance
+from jaxvol.models.variances.garch import GARCH, GJR
+
+_STARTS = {"omega": 0.1, "alpha[1]": 0.05, "beta[1]": 0.85}
+# The weight that a start-up value keeps in the mean of a variance that never forgets it.
+_START_UP_WEIGHT = 1e-3
+
+
+@dataclass(frozen=True)
+class FirstOrder(Regimes):
+    """With `leverage`, the recursion is GJR's."""
+
+    leverage: bool = field(default=False, kw_only=True)
+
+    def _text(self) -> str:
+        plain = self.term if self.k == 2 and self.term != "msgarch" else super()._text()
+        return f"{plain}+{self.single}" if self.leverage else plain
+
+    @property
+    def single(self) -> Variance:
+        return GJR() if self.leverage else GARCH()
+
+    @property
+    def recursion_parameters(self) -> list[Parameter]:
+        return [replace(p, start=_STARTS.get(p.name, 0.0)) for p in self.single.parameters]
+
+    def following(self, params: Params, regime: int, shock: Shock, variance: Scalar) -> Scalar:
+        """Return the variance after a shock, less `omega`."""
+        news = self.own(params, "alpha[1]", regime) * shock.square
+        if self.leverage:
+            news += self.own(params, "gamma[1]", regime) * shock.downside
+        return news + self.own(params, "beta[1]", regime) * variance
+
+    def response(self, params: Params, law: Law, regime: int) -> Scalar:
+        share = law.downside_variance(params) if self.leverage else 0.0
+        return self.following(params, regime, Shock(1.0, share), 1.0)
+
+    def positivity(self, params: Params) -> dict[str, Scalar]:
+        gammas = [p.name for p in self.variance_parameters if p.name.startswith("gamma")]
+        pairs = ((name.replace("gamma", "alpha"), name) for name in gammas)
+        return {f"{alpha} + {gamma}": params[alpha] + params[gamma] for alpha, gamma in pairs}
+
+
+@dataclass(frozen=True)
+class SeparateRecursions(FirstOrder):
+    """Every parameter of the recursion switches."""
+
+    @property
+    def variance_parameters(self) -> Iterable[Parameter]:
+        return for_each_regime(self.recursion_parameters, self.k)
+
+    def spread(self, singles: list[Params]) -> Params:
+        names = [parameter.name for parameter in self.recursion_parameters]
+        return {in_regime(name, i): each[name] for i, each in enumerate(singles) for name in names}
+
+    def own_level(self, params: Params, law: Law, regime: int) -> Scalar:
+        """Return the mean variance of a recursion that feeds on itself."""
+        beta = self.own(params, "beta[1]", regime)
+        drive = self.own(params, "omega", regime) + self.response(params, law, regime) - beta
+        return (drive + _START_UP_WEIGHT) / (1 - beta + _START_UP_WEIGHT)

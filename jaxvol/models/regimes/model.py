@@ -1,0 +1,229 @@
+"""A mean, a regime variance and a law, joined into one step of Hamilton's filter."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, product
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import rsqrt
+
+from jaxvol.models.means.arma import ARMA, History
+from jaxvol.models.model import Day, Model, Prediction, Regressors, State
+from jaxvol.models.parameters import Parameter, Params, Scalar
+from jaxvol.models.regimes.base import Regimes, Seen, Shock, for_each_regime, in_regime, on
+from jaxvol.models.regimes.filter import Belief, ByPath, Filter, weigh
+from jaxvol.models.variances.base import Presample
+from jaxvol.models.variances.constant import ConstantVariance
+
+# The time to compile a Hessian grows with this, to about a minute.
+MOST_PATHS = 81
+
+
+class Hidden(NamedTuple):
+    """The variance's part of the state."""
+
+    belief: Belief
+    memory: Any
+
+
+class Components(NamedTuple):
+    """The predictive mixture of a day. The means go by as much of the path as they depend on."""
+
+    chances: ByPath
+    means: ByPath
+    variances: ByPath
+
+    def moments(self) -> tuple[Scalar, Scalar]:
+        """Return the mixture's mean and variance."""
+        variance = sum(chance * self.variances[path] for path, chance in self.chances.items())
+        if len(self.means) == 1:
+            return self.means[()], variance
+        pairs = [(chance, on(self.means, path)) for path, chance in self.chances.items()]
+        mean = sum(chance * value for chance, value in pairs)
+        return mean, variance + sum(chance * (value - mean) ** 2 for chance, value in pairs)
+
+
+@dataclass(frozen=True)
+class RegimeModel(Model):
+    """What `Model` makes of a variance with regimes."""
+
+    variance: Regimes
+
+    def __post_init__(self) -> None:
+        if self.variance_regressors or getattr(self.mean, "linear", self.mean) != self.mean:
+            raise ValueError(
+                f"{self.variance} takes no MA terms, in-mean term or variance_x. "
+                "Use a zero, constant or AR mean, with regressors in x."
+            )
+        if isinstance(self.mean, ARMA):
+            self._require_tractable()
+        super().__post_init__()
+
+    def _require_tractable(self) -> None:
+        # Regressors come later than the model's text.
+        if not (self.switching or {"x", "variance"} & set(self.variance.switching)):
+            raise ValueError(f"In {self} nothing switches. Let the variance, or a term it has.")
+        depth, k = self.filter.depth, self.variance.k
+        if depth > MOST_PATHS or k ** (depth + 1) > MOST_PATHS:
+            raise ValueError(
+                f"{self} must follow {k}^{depth + 1} paths of regimes, and the limit is "
+                f"{MOST_PATHS}. Use fewer lags or regimes, or let less of the mean switch."
+            )
+
+    @cached_property
+    def switching(self) -> tuple[str, ...]:
+        """The mean's parameters that differ between regimes."""
+        mean = self.mean
+        parts = {
+            "mu": ["mu"] * mean.intercept,
+            "ar": [f"ar[{lag}]" for lag in mean.p],
+            "x": mean.regressors,
+        }
+        return tuple(name for part in self.variance.switching for name in parts.get(part, ()))
+
+    @property
+    def centred(self) -> bool:
+        """Whether AR terms act on the returns less their regimes' `mu`, which is then a level."""
+        return self.variance.centred and "mu" in self.switching
+
+    @property
+    def reach(self) -> int:
+        """How many latest regimes the mean depends on."""
+        return bool(self.switching) + self.centred * self.mean.held_back
+
+    @cached_property
+    def filter(self) -> Filter:
+        return Filter(self.variance.chain, max(self.variance.depth(self.reach), self.reach - 1))
+
+    @property
+    def single(self) -> Model:
+        """The model that this one is when its regimes are equal."""
+        return Model(self.variance.single, self.mean, self.dist)
+
+    @property
+    def lacking(self) -> tuple[str, ...]:
+        """The parameters of `single` that this model holds at zero."""
+        names = self.param_names
+        return tuple(n for n in self.single.param_names if {n, in_regime(n, 0)}.isdisjoint(names))
+
+    @property
+    def is_regression(self) -> bool:
+        """Whether a day's regime alone sets its variance, and the coefficients of its mean."""
+        return isinstance(self.variance.single, ConstantVariance) and self.reach <= 1
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        k = self.variance.k
+        means = (
+            for_each_regime([p], k) if p.name in self.switching else [p]
+            for p in self.mean.parameters
+        )
+        return (
+            *(p for each in means for p in each),
+            *self.variance.parameters,
+            *self.dist.parameters,
+        )
+
+    @property
+    def n_noises(self) -> int:
+        return 1
+
+    def draw_noises(self, rng: np.random.Generator, *shape: int) -> Any:
+        return rng.random((*shape, 1))
+
+    def copies(self, name: str) -> list[str]:
+        regimes = range(self.variance.k)
+        return [in_regime(name, i) for i in regimes] if name in self.switching else [name]
+
+    def pooled(self, params: Params) -> Params:
+        means = {
+            name: self.variance.averaged(params, map(params.get, self.copies(name)))
+            for name in self.switching
+        }
+        if self.centred:
+            means["mu"] *= 1 - sum({**params, **means}[f"ar[{lag}]"] for lag in self.mean.p)
+        return {**params, **means}
+
+    def rescale(self, params: Params, scale: Scalar) -> Params:
+        scaled = {p.name: params[p.name] * scale**p.units for p in self.parameters if p.units}
+        return {**params, **scaled}
+
+    def special_cases(self) -> list[tuple[Model, Callable[[Params], Params]]]:
+        return []
+
+    def initial(self, params: Params, head: tuple[Scalar, ...], presample: Presample) -> State:
+        memory = self.variance.memory(params, self.dist, presample, self.reach)
+        return State(self.mean.initial(head), Hidden(self.filter.initial(params), memory))
+
+    def components(self, params: Params, state: State, regressors: Regressors) -> Components:
+        belief, memory = state.variance
+        chances = self.filter.predicted(params, belief)
+        return self.components_given(params, state.mean, chances, memory, regressors)
+
+    def components_given(
+        self, params: Params, past: History, chances: ByPath, memory: Any, regressors: Regressors
+    ) -> Components:
+        means = {
+            path: self._mean_on(params, past, regressors, path)
+            for path in product(range(self.variance.k), repeat=self.reach)
+        }
+        variances = {p: self.variance.variance_on(params, memory, p) for p in self.filter.paths}
+        return Components(chances, means, variances)
+
+    def predict(self, params: Params, state: State, regressors: Regressors) -> Prediction:
+        return Prediction(*self.components(params, state, regressors).moments(), state.variance)
+
+    def weigh(
+        self, params: Params, components: Components, y: Scalar, tilts: ByPath | None = None
+    ) -> tuple[Scalar, ByPath]:
+        """Return a day's log-likelihood and filtered chances. `tilts` add to the log densities."""
+        chances, means, variances = components
+        factors = {path: rsqrt(variance) for path, variance in variances.items()}
+        log_densities = {
+            path: self.dist.log_density(params, (y - on(means, path)) * factor)
+            + (tilts[path] if tilts else 0.0)
+            for path, factor in factors.items()
+        }
+        return weigh(chances, log_densities, factors)
+
+    def step(
+        self, params: Params, state: State, y: Scalar, *regressors: Scalar
+    ) -> tuple[State, Day]:
+        components = self.components(params, state, regressors)
+        loglik, posterior = self.weigh(params, components, y)
+        mean, variance = components.moments()
+        shocks = {path: Shock.of(y - value) for path, value in components.means.items()}
+        seen = Seen(shocks, components.variances, posterior, Shock.of(y - mean), variance)
+        hidden = Hidden(
+            self.filter.advanced(params, posterior),
+            self.variance.update(params, state.variance.memory, seen),
+        )
+        return State(self.mean.update(state.mean, y, 0.0), hidden), Day(loglik, mean, variance)
+
+    def generate(
+        self, params: Params, state: State, shock: Scalar, *inputs: Scalar, of_law: bool = True
+    ) -> tuple[State, tuple[Scalar, ...]]:
+        *regressors, uniform = inputs
+        components = self.components(params, state, tuple(regressors))
+        mean, variance = components.moments()
+        drawn = components._replace(chances=pick(components.chances, uniform))
+        centre, spread = drawn.moments() if of_law else (mean, variance)
+        y = centre + jnp.sqrt(spread) * shock
+        return self.step(params, state, y, *regressors)[0], (y, jnp.sqrt(variance), mean)
+
+    def _mean_on(self, params: Params, past: History, x: Regressors, path: Any) -> Scalar:
+        own = {name: params[in_regime(name, path[0])] for name in self.switching}
+        if self.centred:
+            levels = (params[in_regime("mu", regime)] for regime in path[1:])
+            past = History(tuple(y - mu for y, mu in zip(past.returns, levels, strict=True)), ())
+        return self.mean.predict({**params, **own}, past, x)
+
+
+def pick(chances: ByPath, uniform: Scalar) -> ByPath:
+    """Return 1 for the path that a uniform draw falls on, and 0 for the others."""
+    *ends, _ = accumulate(chances.values())
+    passed: list[Scalar] = [1.0, *(jnp.where(uniform >= end, 1.0, 0.0) for end in ends), 0.0]
+    return {path: passed[i] - passed[i + 1] for i, path in enumerate(chances)}
