@@ -66,7 +66,7 @@ def fit(
         Literal["auto", "simd", "xla"], typer.Option(help="What computes the likelihood.")
     ] = "auto",
     solver: Annotated[
-        Literal["newton", "lbfgs"], typer.Option(help="What searches for its maximum.")
+        Literal["newton", "lbfgs", "em"], typer.Option(help="What searches for its maximum.")
     ] = "newton",
     threads: Annotated[
         int | None, typer.Option(min=1, help="The most threads to use. By default, one a core.")

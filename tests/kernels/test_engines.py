@@ -99,14 +99,16 @@ def test_threads_change_no_bit():
 
 
 @both_engines
-@pytest.mark.parametrize("order", [Order.VALUE, Order.GRADIENT, Order.HESSIAN], ids=str)
-def test_a_lower_order_is_the_start_of_the_highest(engine, order):
+@pytest.mark.parametrize(
+    "order", [Order.VALUE, Order.GRADIENT, Order.HESSIAN, Order.OUTER], ids=str
+)
+def test_a_lower_order_is_a_part_of_the_highest(engine, order):
     params, panel = smoother_batch([20, 3, 11])
     full = engine.totals(SMOOTHER, params, panel, Order.SCORES)
     found = engine.totals(SMOOTHER, params, panel, order)
-    for rank in range(order + 1):
-        assert_allclose(found[rank], full[rank], rtol=1e-12)
-    assert [array.shape for array in found[order + 1 :]] == [(3, 0)] * (3 - order)
+    kept = {Order.OUTER: [0, 1, 3]}.get(order, range(order + 1))
+    for rank, array in enumerate(found):
+        assert_allclose(array, full[rank] if rank in kept else np.empty((3, 0)), rtol=1e-12)
 
 
 @both_engines

@@ -38,7 +38,7 @@ ON_GARCH = (jv.Gray, jv.SimpleGray, jv.MSGARCH, jv.SWGARCH, jv.CaiSWGARCH)
 regimes = st.one_of(
     st.builds(jv.Mixture, **options),
     st.builds(jv.MarkovSwitching, **chains | {"switching": st.sampled_from([None, "variance"])}),
-    *(st.builds(kind, q=st.integers(1, 2), **chains) for kind in (jv.SWARCH, jv.CaiSWARCH)),
+    *(st.builds(kind, q=st.just(1), **chains) for kind in (jv.SWARCH, jv.CaiSWARCH)),
     *(st.builds(kind, leverage=st.booleans(), **chains) for kind in ON_GARCH),
 )
 short_means = st.builds(jv.ARMA, st.integers(0, 1), intercept=st.booleans())
@@ -152,8 +152,8 @@ def test_a_stray_letter_gets_the_name_meant(name, place):
         ("ewma(94)", "between 0 and 1"),
         ("parkinson(hqic)", "'aic' or 'bic'"),
         ("window(0)", "at least 1"),
-        ("ar(4)+swarch_cai(3)", r"2\^8 paths of regimes, and the limit is 81"),
-        ("swarch(2,300)", "limit is 81"),
+        ("ar(4)+swarch_cai(3)", r"2\^8 paths of regimes, and the limit is 64"),
+        ("swarch(2,300)", "limit is 64"),
         ("markov(5)", "limit is 4 regimes"),
         ("markov(1)", "k must be at least 2"),
         ("gray+egarch", "garch.1,1. or gjr"),

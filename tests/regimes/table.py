@@ -45,7 +45,7 @@ PLAIN = [
     Case("swarch_cai(1)", f"mu_1=0.3 mu_2=-0.8 omega_1=0.3 omega_2=4 alpha[1]=0.2 {TWO}"),
     Case("zero+msgarch(2)", f"{SEPARATE} {TWO}"),
     Case("gray", f"mu=0.1 {SEPARATE} {TWO}"),
-    Case("gray_simple", f"mu=0.1 omega=0.3 g_2=6 alpha[1]=0.05 beta[1]=0.2 {TWO}"),
+    Case("gray_simple", f"mu=0.1 omega=0.3 g_2=4.5 alpha[1]=0.08 beta[1]=0.1 {TWO}"),
     Case("swgarch", f"mu=0.1 omega=0.2 g_2=9 {RECURSION} {TWO}"),
     Case("swgarch_cai", f"mu=0.1 omega_1=0.1 omega_2=2 {RECURSION} {TWO}"),
     Case("markov(3)", f"mu_1=.5 mu_2=0 mu_3=-1 omega_1=.2 omega_2=2 omega_3=20 {THREE}"),

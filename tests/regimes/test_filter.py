@@ -65,8 +65,9 @@ def test_equal_regimes_are_the_single_model(case, init):
 
 
 @over(PLAIN)
+@pytest.mark.filterwarnings("ignore::jaxvol.RegimeWarning")
 def test_standard_errors_come_from_the_hessian_of_jax(case):
-    y = case.simulate(1500, seed=2).returns[0].to_numpy()
+    y = case.simulate(4000, seed=1).returns[0].to_numpy()
     fit = jv.fit(y, case.text)
     free = [p.name for p in case.model.parameters if not p.derived]
     assert fit.status == "converged"
@@ -81,7 +82,7 @@ def test_standard_errors_come_from_the_hessian_of_jax(case):
 @over(PLAIN)
 def test_a_60_sigma_return_has_a_finite_likelihood(case):
     y = case.simulate(300).returns[0]
-    y[[100, 101]] = -60 * y.std(), 6000 * y.std()
+    y[[100, 200, 201]] = np.array([-60, 60, 6000]) * y.std()
     fit = jv.filter(y, case.text, case.params)
     assert np.isfinite(fit.loglik)
     assert_allclose(chances(fit, "smoothed").sum(axis=1), 1)

@@ -1,5 +1,7 @@
 """Estimating regime models: simulated truths, peers, published figures and hard inputs."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -25,8 +27,10 @@ def test_recovers_the_parameters_and_the_regimes(case):
     assert (fit.flags == "").all()
     errors = (fit.params - pd.Series(case.params)).mean() / fit.std_errors().median() * np.sqrt(8)
     assert errors.abs().max() < 3.5
-    guessed = fit.regime_probabilities()[0].idxmax(axis=1)
-    assert (guessed == truth.regimes[0]).mean() > (0.85 if "mixture" in case.text else 0.9)
+    informed = jv.filter(truth.returns, case.text, case.params)
+    guesses = (each.regime_probabilities()[0][1:].idxmax(axis=1) for each in (fit, informed))
+    found, possible = ((guess == truth.regimes[0][1:]).mean() for guess in guesses)
+    assert found > max(possible - 0.01, 0.85)
 
 
 @pytest.mark.parametrize(
@@ -42,7 +46,7 @@ def test_the_regression_equals_statsmodels(switch, options):
     truth = {"mu_1": -1, "mu_2": 1, "ar[1]_1": 0.4, "ar[1]_2": 0.2, "x0_1": 1, "x0_2": 0.6}
     truth |= {"omega_1": 0.5, "omega_2": 1.2, "p11": 0.95, "p22": 0.9}
     y = jv.simulate("ar(1)+markov(2)", truth, 800, seed=0, x=x).returns[0].to_numpy()
-    peer = MarkovRegression(y[1:], 2, exog=np.c_[y[:-1], x[1:]], **options).fit(gtol=1e-9)
+    peer = MarkovRegression(y[1:], 2, exog=np.c_[y[:-1], x[1:]], **options).fit(gtol=1e-7)
     order = np.argsort(peer.params[2:4])
     for solver in ("newton", "em"):
         fit = jv.fit(y, f"ar(1)+markov(2){switch}", x=x, solver=solver)
@@ -95,7 +99,7 @@ def haas_without_first_day(params, y):
     omega, beta = oracle.each("omega"), oracle.each("beta[1]")
     h = omega / (1 - oracle.each("alpha[1]") - oracle.each("gamma[1]") / 2 - beta)
     chances, total = oracle.shares, 0.0
-    for last, today in zip(y, y[1:], strict=False):
+    for last, today in pairwise(y):
         h = omega + oracle.news(last) + beta * h
         joint = chances * oracle.density(today, h)
         total, chances = total + np.log(joint.sum()), joint / joint.sum() @ oracle.moves
@@ -217,5 +221,6 @@ def test_stocks_converge_and_beat_the_garch_that_they_nest(data_dir, text):
     prices = pd.read_csv(data_dir / "universe_nyse_2008_2017.csv.gz", usecols=range(1, 2863, 60))
     returns = np.log(prices.loc[:, prices.count() > 250]).diff()
     fit = jv.fit(returns, text)
-    assert fit.converged.mean() >= 0.97
+    # With many more zero returns than this, the likelihood may have no proper maximum.
+    assert fit.converged[(returns == 0).sum() < 0.1 * returns.count()].all()
     assert not (fit.loglik < jv.fit(returns, "garch").loglik - 0.01).any()

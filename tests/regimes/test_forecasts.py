@@ -1,5 +1,7 @@
 """Forecasts, risk and daily use of regime models."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -73,7 +75,7 @@ def test_var_and_es_are_those_of_the_predictive_mixture(level, nu):
     pieces = sorted([-np.inf, min(var[299], -1), var[299]])
     partial = sum(
         integrate.quad(lambda x: x * chances[299] @ laws.pdf(x), a, b)[0]
-        for a, b in zip(pieces, pieces[1:], strict=False)
+        for a, b in pairwise(pieces)
     )
     assert fit.expected_shortfall(level)[299] == pytest.approx(partial / level, rel=1e-7)
     ahead = jv.filter(y[:299], text, params).forecast(2)
@@ -90,7 +92,8 @@ def test_simulated_regimes_follow_the_chain_and_set_the_volatility(case):
     assert_allclose(moves, fit.transition_matrix, atol=0.012)
     assert truth.volatility[0].groupby(path).median().is_monotonic_increasing
     assert fit.backtest(0.05)["kupiec_pvalue"] > 0.001
-    assert_allclose(*fit.qq(9), atol=0.04)
+    quantiles = fit.qq(9).theoretical
+    assert_allclose([(fit.std_residuals < q).mean() for q in quantiles], quantiles.index, atol=0.01)
 
 
 @over(PLAIN)
@@ -110,9 +113,13 @@ def test_updates_files_and_warm_refits(case, tmp_path):
         joined.regime_probabilities()[-300:],
         atol=1e-10,
     )
-    assert_allclose(fit.refit().loglik, jv.fit(y, case.text, init="backcast").loglik, atol=1e-5)
+    refitted = fit.refit()
+    assert refitted.converged.all()
+    assert (refitted.loglik > fit.loglik).all()
+    assert_allclose(refitted.refit().params, refitted.params, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::jaxvol.RegimeWarning")
 def test_rolling_and_compare():
     y = PLAIN[5].simulate(900, 2).returns
     rolled = jv.rolling(y, "gray", window=800, refit_every=5)

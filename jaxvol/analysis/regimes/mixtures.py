@@ -16,7 +16,7 @@ from jaxvol.models.regimes.base import on
 from jaxvol_kernels import Scalars
 from jaxvol_kernels.panel import Floats, Indices
 
-# The law of z over all days is taken from this many of its components, evenly spaced.
+# The law of z over all days is taken from this many of its components.
 _COMPONENTS_POOLED = 256
 # Solving for a quantile holds about this many numbers for each component.
 _WORKING_COPIES = 16
@@ -90,7 +90,10 @@ class MixtureLaw:
         found = np.full((count, p.shape[1]), np.nan)
         for series, scored in enumerate(map(np.flatnonzero, ~np.isnan(daily.chances[:, :, 0]))):
             if len(scored):
-                days = scored[:: -(-len(scored) * size // _COMPONENTS_POOLED)]
+                # Evenly spaced in rank, a few days stand for all.
+                ranked = scored[np.argsort(daily.spreads[series, scored, 0], kind="stable")]
+                kept = min(max(_COMPONENTS_POOLED // size, 1), len(ranked))
+                days = ranked[((np.arange(kept) + 0.5) * len(ranked) / kept).astype(int)]
                 chances, centres, spreads = (each[series, days].ravel() for each in daily[2:])
                 params = {name: values[series, 0] for name, values in daily.params.items()}
                 pooled = _Mixtures(daily.law, params, chances / len(days), centres, spreads)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxvol.estimation.dataset import slices
@@ -28,26 +29,28 @@ def probabilities(record: Record, kind: str) -> Floats:
     model, (count, length) = regime_model(record.model), record.data.values.shape
     k, paths = model.variance.k, len(model.filter.paths)
     found = np.full((count, k, length), np.nan)
-    for chunk in slices(count, 2 * paths * length):
+    for chunk in slices(count, paths * length):
         part = record.take(chunk)
-        chances = part.watch(_predicted_and_filtered)
+        chances = part.watch(_predicted if kind == "predicted" else _filtered)
         if kind == "smoothed":
             found[chunk] = _smoothed(part, chances)
         else:
-            by_regime = chances.reshape(2, k, paths // k, *chances.shape[1:]).sum(axis=2)
-            found[chunk] = by_regime[int(kind == "filtered")].swapaxes(0, 1)
+            found[chunk] = chances.reshape(k, -1, *chances.shape[1:]).sum(axis=1).swapaxes(0, 1)
     return np.clip(found, 0, 1)
 
 
-def _predicted_and_filtered(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
+def _predicted(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
+    return tuple(regime_model(model).components(params, state, row[1:]).chances.values())
+
+
+def _filtered(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
     model = regime_model(model)
-    components = model.components(params, state, row[1:])
-    return *components.chances.values(), *model.weigh(params, components, row[0])[1].values()
+    return tuple(model.weigh(params, model.components(params, state, row[1:]), row[0])[1].values())
 
 
 @dataclass(frozen=True)
 class _Backwards:
-    """Kim's smoother, on rows of predicted and filtered chances with the last day first."""
+    """Kim's smoother, on rows of filtered chances with the last day first."""
 
     model: RegimeModel
 
@@ -55,13 +58,16 @@ class _Backwards:
         return (Stage(self._start, self._step),)
 
     def _start(self, values: Scalars, constants: Scalars, _: None) -> tuple[Params, ByPath]:
-        return self.model.named(values), dict.fromkeys(self.model.filter.paths, 1.0)
+        return self.model.named(values), dict.fromkeys(self.model.filter.paths, 0.0)
 
-    def _step(self, params: Params, outlook: ByPath, row: Scalars) -> tuple[ByPath, Any]:
-        paths = self.model.filter.paths
-        halves = (dict(zip(paths, half, strict=False)) for half in (row, row[len(paths) :]))
-        earlier, smoothed = self.model.filter.smoothed(params, outlook, *halves)
-        return earlier, tuple(marginal(smoothed, slice(1)).values())
+    def _step(self, params: Params, later: ByPath, row: Scalars) -> tuple[ByPath, Any]:
+        filtered = dict(zip(self.model.filter.paths, row, strict=True))
+        smoothed, is_last = (
+            self.model.filter.smoothed(params, filtered, later),
+            sum(later.values()) == 0,
+        )
+        chances = {path: jnp.where(is_last, p, smoothed[path]) for path, p in filtered.items()}
+        return chances, tuple(marginal(chances, slice(1)).values())
 
 
 def _smoothed(record: Record, chances: Floats) -> Floats:

@@ -11,14 +11,14 @@ from jaxvol.estimation.problem import Problem, Solution, Solver
 from jaxvol.estimation.regimes.collapse import collapsed
 from jaxvol.estimation.regimes.em import em_steps, has_em
 from jaxvol.estimation.regimes.order import in_order
-from jaxvol.estimation.regimes.starts import EQUAL, split_point, splits_for
+from jaxvol.estimation.regimes.starts import EQUAL, last_resorts, split_point, splits_for
 from jaxvol.estimation.search import search
 from jaxvol.estimation.starts import with_given
 from jaxvol.estimation.status import Status
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol_kernels import Order
-from jaxvol_kernels.panel import Floats, Indices
+from jaxvol_kernels.panel import Flags, Floats, Indices
 
 _OUTER_PASSES = 30
 _EM_STEPS = 8
@@ -48,17 +48,27 @@ def search_regimes(
     elif given.names:
         starts.insert(0, with_given(problem, starts[0], given).point)
 
-    cold = np.flatnonzero((best.status != Status.CONVERGED) | (best.cost > floor + _SAME))
+    cold = np.flatnonzero(_lacks_maximum(best, floor))
     if len(cold):
         points = np.stack(starts)[:, cold]
         found, rivals[cold] = _race(problem.take(cold), model, solver, points, floor[cold])
         overwrite(best, cold, found)
         best.passes[cold] += found.passes
+    if len(lost := np.flatnonzero(_lacks_maximum(best, floor))):
+        # The solver's own steps are shorter than those of the heats, and overshoot less often.
+        few, theirs = problem.take(lost), {name: values[lost] for name, values in single.items()}
+        starts = [split_point(few, model, theirs, split) for split in last_resorts(model)]
+        series = np.tile(lost, len(starts))
+        _keep_proper(best, series, _solve(problem.take(series), model, solver, np.vstack(starts)))
     # Equal regimes are a stationary point, and at times the highest.
     lower = np.flatnonzero(np.isfinite(best.cost) & (best.cost > floor + _SAME))
     best.point[lower], best.cost[lower] = equal[lower], floor[lower]
     best.point[np.isinf(best.cost)] = np.nan
     return best, rivals, floor - best.cost
+
+
+def _lacks_maximum(solution: Solution, floor: Floats) -> Flags:
+    return (solution.status != Status.CONVERGED) | (solution.cost > floor + _SAME)
 
 
 def _fit_single(problem: Problem, model: RegimeModel) -> Params:
@@ -83,7 +93,7 @@ def _race(
 
     gain = np.nan_to_num(floor - best.cost, nan=0.0, posinf=0.0, neginf=0.0)[series]
     reach = np.where(heats.status == Status.CONVERGED, -_SAME, _REACH + _SHARE_OF_GAIN * gain)
-    proper = (best.status == Status.CONVERGED) & (best.cost <= floor + _SAME)
+    proper = ~_lacks_maximum(best, floor)
     chasing = heats.cost < np.where(proper, best.cost, np.inf)[series] + reach
     chasing[leaders] = False
     if len(rows := np.flatnonzero(chasing)):

@@ -7,7 +7,7 @@ import numpy as np
 from jaxvol.estimation.problem import Problem
 from jaxvol.estimation.starts import typical_size
 from jaxvol.models.parameters import Params
-from jaxvol.models.regimes.first_order import FirstOrder
+from jaxvol.models.regimes.first_order import FirstOrder, SeparateRecursions
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol_kernels.panel import Floats
 
@@ -44,6 +44,7 @@ _OF_GARCH = (
     Split(2.0, (0.95, 0.5), ((0.1, 0.7), (0.02, 0.99))),
     Split(2.0, (0.99, 0.2), _LASTING),
     Split(3.0, (0.998, 0.997), _BRIEF),
+    Split(6.0, (0.98, 0.95), ((0.05, 0.2), (0.05, 0.2))),
 )
 _OF_GARCH_FURTHER = (
     Split(8.0, (0.8, 0.9), _LASTING),
@@ -51,6 +52,16 @@ _OF_GARCH_FURTHER = (
     Split(2.0, (0.99, 0.98), _BRIEF),
     Split(2.0, (0.99, 0.2), _BRIEF),
     Split(8.0, (0.6, 0.4)),
+)
+_SMOOTH_AND_JUMPY = ((0.02, 0.99), (0.2, 0.9))
+_OF_GARCH_LAST = (
+    Split(1.3, (0.95, 0.5), _SMOOTH_AND_JUMPY),
+    Split(1.3, (0.99, 0.98), _SMOOTH_AND_JUMPY),
+    Split(4.0, (0.95, 0.5), _SMOOTH_AND_JUMPY),
+    Split(30.0, (0.998, 0.997), _SMOOTH_AND_JUMPY),
+    Split(1.3, (0.99, 0.2), _LASTING),
+    Split(30.0, (0.99, 0.98), _LASTING),
+    Split(30.0, (0.99, 0.98)),
 )
 _OF_MEAN = (
     Split(1.0, (0.9, 0.9), shift=1.2),
@@ -70,6 +81,13 @@ def splits_for(model: RegimeModel) -> tuple[Split, ...]:
         return _OF_GARCH + _OF_GARCH_FURTHER * further
     of_mean = _OF_MEAN[1:3] if model.switching else ()
     return _OF_VARIANCE + _OF_VARIANCE_FURTHER * further + of_mean
+
+
+def last_resorts(model: RegimeModel) -> tuple[Split, ...]:
+    """Return the starts for series on which every usual one collapsed or stalled."""
+    if isinstance(model.variance, FirstOrder):
+        return _OF_GARCH_LAST
+    return (*splits_for(model), *_OF_VARIANCE_FURTHER)
 
 
 def split_point(problem: Problem, model: RegimeModel, single: Params, split: Split) -> Floats:
@@ -110,9 +128,11 @@ def _between(split: Split, k: int) -> list[Dynamics | None]:
 def _at_level(
     model: RegimeModel, single: Params, level: Floats, dynamics: Dynamics | None
 ) -> Params:
-    if dynamics is None:
-        scaled = (name for name in model.variance.follows_level if name in single)
-        return {**single, **{name: level * single[name] for name in scaled}}
-    response, persistence = dynamics
-    omega, beta = level * (1 - persistence), persistence - response
-    return {**single, "omega": omega, "alpha[1]": response, "gamma[1]": 0.0, "beta[1]": beta}
+    scaled = [name for name in model.variance.follows_level if name in single]
+    if dynamics is not None:
+        response, persistence = dynamics
+        recursion = {"alpha[1]": response, "gamma[1]": 0.0, "beta[1]": persistence - response}
+        single = {**single, "omega": 1 - persistence, **recursion}
+        if isinstance(model.variance, SeparateRecursions):
+            scaled = ["omega"]
+    return {**single, **{name: level * single[name] for name in scaled}}

@@ -86,21 +86,13 @@ class Filter:
             for path, chance in chances.items()
         }
 
-    def smoothed(
-        self, params: Params, outlook: ByPath, predicted: ByPath, filtered: ByPath
-    ) -> tuple[ByPath, ByPath]:
-        """Step back one day. Return the day before's outlook, and this day's smoothed chances.
-
-        The outlook is what later returns multiply a path's filtered chance by: 1 on the last day.
-        """
-        smoothed = {path: filtered[path] * outlook[path] for path in self.paths}
-        ratios = {path: smoothed[path] / (predicted[path] + FLOOR) for path in self.paths}
-        matrix = self.chain.matrix(params)
-        earlier = {
-            path: sum(chance * ratios[i, *path[:-1]] for i, chance in enumerate(matrix[path[0]]))
-            for path in self.paths
-        }
-        return earlier, smoothed
+    def smoothed(self, params: Params, filtered: ByPath, next_smoothed: ByPath) -> ByPath:
+        """Return a day's chances given all the returns, from those of the day after."""
+        longer = self.extended(params, {path: p + FLOOR for path, p in filtered.items()})
+        predicted = marginal(longer, slice(-1))
+        shares = {path: p / predicted[path[:-1]] for path, p in longer.items()}
+        joint = {path: share * next_smoothed[path[:-1]] for path, share in shares.items()}
+        return marginal(joint, slice(1, None))
 
 
 def weigh(chances: ByPath, log_densities: ByPath, factors: ByPath) -> tuple[Scalar, ByPath]:

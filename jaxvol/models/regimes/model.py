@@ -18,8 +18,8 @@ from jaxvol.models.regimes.filter import Belief, ByPath, Filter, weigh
 from jaxvol.models.variances.base import Presample
 from jaxvol.models.variances.constant import ConstantVariance
 
-# The time to compile a Hessian grows with this, to about a minute.
-MOST_PATHS = 81
+# The time to compile a Hessian grows with this, to minutes.
+MOST_PATHS = 64
 
 
 class Hidden(NamedTuple):
