@@ -4,6 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jaxvol import breaks as breaks
+    from jaxvol import qar as qar
     from jaxvol import risk as risk
     from jaxvol.analysis.forecast import Forecast as Forecast
     from jaxvol.analysis.simulation import Simulation as Simulation
@@ -55,7 +57,7 @@ _HOMES = {
         "RegimeWarning",
     ),
 }
-_NAMESPACES = ("risk",)
+_NAMESPACES = ("breaks", "qar", "risk")
 
 if not TYPE_CHECKING:
 

@@ -125,6 +125,11 @@ def simulate(
     return Simulation(*tables)
 
 
+def generator_at(seed: int, *position: int) -> np.random.Generator:
+    """Return the draws of one series, which owe nothing to those of any other."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=position))
+
+
 def _series_names(params: Any, n_series: int) -> pd.Index:
     if not isinstance(params, pd.DataFrame):
         return pd.RangeIndex(n_series)
@@ -140,6 +145,6 @@ def _draws(model: Model, values: Floats, seed: int, position: int, length: int) 
     """Return one series' shocks, and then each of its noises."""
     if np.isnan(values).any():
         return np.full((1 + model.n_noises, length), np.nan)
-    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(position,)))
+    rng = generator_at(seed, position)
     shocks = model.dist.sample(dict(zip(model.param_names, values, strict=True)), rng, length)
     return np.vstack([shocks, model.draw_noises(rng, length).T])

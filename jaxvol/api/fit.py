@@ -106,7 +106,8 @@ class Fit(RegimeResults, RiskMeasures):
 
         The cost depends on the new rows alone. A series that they leave out stays where it was.
         """
-        rows = read_new_rows(self._record, new_rows, x, variance_x, high, low)
+        blocks = [self._data, *self._record.later]
+        rows = read_new_rows(self._record.model, blocks, new_rows, x, variance_x, high, low)
         record = self._record.extended(rows)
         spoiled = record.estimates.status != self._estimates.status
         statuses = np.where(spoiled, record.estimates.status, Status.CONVERGED)

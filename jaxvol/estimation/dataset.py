@@ -1,13 +1,14 @@
 """The user's data, in one form."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxvol.arguments import nearest
 from jaxvol.estimation.tables import as_table, numbers_in
 from jaxvol.warnings import DataWarning, some_of, warn
 from jaxvol_kernels.panel import Flags, Floats, Indices
@@ -110,6 +111,17 @@ class Dataset:
     def take(self, series: Indices | slice, *, single: bool = False) -> Self:
         values, names, own = self.values[series], self.names[series], self.own_inputs[series]
         return replace(self, values=values, names=names, single=single, own_inputs=own)
+
+    def locate(self, key: Any) -> tuple[Indices, bool]:
+        """Return the series that a name, a list or a mask picks, and whether it was one name."""
+        names = self.names
+        single = isinstance(key, Hashable) and not isinstance(key, slice)
+        if single and key not in names:
+            hint = nearest(key, [name for name in names if isinstance(name, str)])
+            raise KeyError(f"There is no series {key!r} in this fit.{hint}")
+        positions, labels = pd.Series(np.arange(len(names)), names), [key] if single else key
+        rows = np.asarray(positions[key] if isinstance(key, slice) else positions.loc[labels])
+        return rows, single and len(rows) == 1
 
     def by_series(self, values: Any, name: str) -> Any:
         """Label one value a series."""

@@ -1,5 +1,6 @@
 """Rows that arrive after a fit, lined up with it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,26 +9,24 @@ import pandas as pd
 
 from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.ranges import with_ranges
-from jaxvol.estimation.record import Record
 from jaxvol.estimation.regressors import regressors_for
 from jaxvol.estimation.tables import as_table
+from jaxvol.models.model import Model
 from jaxvol.warnings import some_of
 
 
 def read_new_rows(
-    record: Record, rows: Any, x: Any, variance_x: Any, high: Any, low: Any
+    model: Model, blocks: Sequence[Dataset], rows: Any, x: Any, variance_x: Any, high: Any, low: Any
 ) -> Dataset:
-    """Return the rows as a block of the record's series. A series left out has no new returns."""
-    fitted = record.fitted
+    """Return the rows as a block to follow these. A series left out has no new returns."""
+    fitted = blocks[0]
     block = Dataset.of(_as_frame(fitted, rows))
     needed = None if x is None and variance_x is None else block.observed
-    regressors = regressors_for(record.model, x, variance_x, block.dates, needed)
-    earlier = next(
-        part.dates for part in (*record.later[::-1], fitted) if len(part.dates) or part is fitted
-    )
+    regressors = regressors_for(model, x, variance_x, block.dates, needed)
+    earlier = next(part.dates for part in blocks[::-1] if len(part.dates) or part is fitted)
     dates = _following(earlier, block.dates)
     prices = (None if given is None else _as_frame(fitted, given) for given in (high, low))
-    block = with_ranges(block, record.model, *prices)
+    block = with_ranges(block, model, *prices)
     return replace(
         block, names=fitted.names, dates=dates, single=fitted.single, regressors=regressors
     )

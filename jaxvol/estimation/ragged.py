@@ -1,5 +1,6 @@
 """Series with gaps, each taken as its non-missing values in order."""
 
+import zlib
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,6 +15,12 @@ def row_chunks(count: int, length: int) -> Iterator[slice]:
     """Split rows into small chunks. No rows make one empty chunk."""
     size = max(_CELLS_IN_CACHE // max(length, 1), 1)
     return (slice(first, min(first + size, count)) for first in range(0, max(count, 1), size))
+
+
+def own_generator(series: Floats, seed: int) -> np.random.Generator:
+    """Return draws that differ between series, whatever their units and their place in a table."""
+    rises = np.packbits(series[1:] > series[:-1])
+    return np.random.default_rng([seed, zlib.crc32(rises.tobytes())])
 
 
 def left_packed(values: Floats, known: Flags) -> Floats:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxvol.arguments import nearest, require_choice, require_probability
+from jaxvol.arguments import require_choice, require_probability
 from jaxvol.estimation.covariance import COVARIANCE_KINDS
 from jaxvol.estimation.formulas import variance_property
 from jaxvol.estimation.problem import TOUCHING
@@ -41,14 +41,8 @@ class FitResult:
 
     def __getitem__(self, key: Any) -> Self:
         """Return the fit of one series by its name, or of several by a list or a mask."""
-        names = self._data.names
-        single = isinstance(key, Hashable) and not isinstance(key, slice)
-        if single and key not in names:
-            hint = nearest(key, [name for name in names if isinstance(name, str)])
-            raise KeyError(f"There is no series {key!r} in this fit.{hint}")
-        positions, labels = pd.Series(np.arange(len(names)), names), [key] if single else key
-        rows = np.asarray(positions[key] if isinstance(key, slice) else positions.loc[labels])
-        return type(self)(self._record.take(rows, single=single and len(rows) == 1))
+        rows, single = self._data.locate(key)
+        return type(self)(self._record.take(rows, single=single))
 
     @property
     def model(self) -> Model:

@@ -50,6 +50,32 @@ def pack(data: Dataset) -> Panel:
     return Panel.packed(rows, np.count_nonzero(present, axis=1))
 
 
+def fewest_returns(n_free: int) -> int:
+    return max(_FEWEST_RETURNS, _RETURNS_A_PARAMETER * n_free)
+
+
+def screen(
+    values: Floats,
+    nobs: Indices,
+    fewest: int,
+    *,
+    varying: bool,
+    extremes: tuple[Floats, Floats] | None = None,
+) -> Statuses:
+    """Return why each series cannot be used, or else `CONVERGED`."""
+    lowest, highest = extremes or _extremes(values)
+    status = np.full(len(values), Status.CONVERGED, dtype=np.int8)
+    status[(lowest == highest) & varying] = Status.CONSTANT
+    status[nobs < fewest] = Status.TOO_SHORT
+    status[(lowest == -np.inf) | (highest == np.inf)] = Status.NON_FINITE
+    return status
+
+
+def _extremes(values: Floats) -> tuple[Floats, Floats]:
+    lowest = np.fmin.reduce(values, axis=1, initial=np.inf)
+    return lowest, np.fmax.reduce(values, axis=1, initial=-np.inf)
+
+
 def prepare(
     data: Dataset, model: Model, engine: Engine, *, n_free: int = 0, standardise: bool = True
 ) -> Sample:
@@ -57,17 +83,14 @@ def prepare(
     mean, values, whole = model.mean.linear, data.values, pack(data)
     returns = whole.rows[:, 0]
     nobs = np.maximum(whole.lengths - mean.held_back, 0)
-    lowest = np.fmin.reduce(values, axis=1, initial=np.inf)
-    highest = np.fmax.reduce(values, axis=1, initial=-np.inf)
-
-    status = np.full(len(values), Status.CONVERGED, dtype=np.int8)
-    fewest = max(_FEWEST_RETURNS, _RETURNS_A_PARAMETER * n_free, model.variance.fewest_returns)
-    status[(lowest == highest) & (n_free > 0)] = Status.CONSTANT
-    status[nobs < (fewest if n_free else 1)] = Status.TOO_SHORT
+    lowest, highest = _extremes(values)
+    fewest = max(fewest_returns(n_free), model.variance.fewest_returns) if n_free else 1
+    status = screen(values, nobs, fewest, varying=n_free > 0, extremes=(lowest, highest))
     if n_free and model.variance.reads_range:
         ranges = np.count_nonzero((data.own_inputs[:, :, -1] > 0) & ~np.isnan(values), axis=1)
-        status[ranges < model.variance.fewest_returns] = Status.TOO_SHORT
-    status[(lowest == -np.inf) | (highest == np.inf)] = Status.NON_FINITE
+        status[(ranges < model.variance.fewest_returns) & (status != Status.NON_FINITE)] = (
+            Status.TOO_SHORT
+        )
     usable = np.flatnonzero(status == Status.CONVERGED)
 
     levels = np.zeros(len(values), dtype=bool)

@@ -1,5 +1,6 @@
 """How the fit of each series ended."""
 
+from collections.abc import Mapping
 from enum import IntEnum
 
 import numpy as np
@@ -51,13 +52,15 @@ def warning_for(status: Status) -> type[JaxvolWarning]:
     return DataWarning if status >= Status.TOO_SHORT else ConvergenceWarning
 
 
-def warn_of_statuses(statuses: Statuses, names: pd.Index) -> None:
+def warn_of_statuses(
+    statuses: Statuses, names: pd.Index, explanations: Mapping[Status, str] | None = None
+) -> None:
     """Give one warning for each way in which series went unfitted."""
     for status in Status:
         affected = names[statuses == status]
         if status > Status.BOUNDARY and len(affected):
             warn(
                 f"{len(affected):,} of {len(names):,} series ended as {status.label!r} "
-                f"({some_of(list(affected))}). {EXPLANATIONS[status]}",
+                f"({some_of(list(affected))}). {(explanations or {}).get(status, EXPLANATIONS[status])}",
                 warning_for(status),
             )

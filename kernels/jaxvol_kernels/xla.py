@@ -69,7 +69,8 @@ class XlaEngine:
         self, function: Callable[..., Any], params: Floats, panel: Panel
     ) -> list[tuple[Indices, list[Floats]]]:
         require_array("params", params, np.float64, (len(panel), None))
-        length = _bucket(panel.lengths.max(initial=0))
+        longest = panel.lengths.max(initial=0)
+        length = _BRIEF if longest <= _BRIEF else bucket(longest, _SHORTEST)
         narrow, wide = self._widths
         if length == _BRIEF and len(panel) >= _BRIEF_WIDTH:
             wide = _BRIEF_WIDTH
@@ -87,12 +88,10 @@ class XlaEngine:
         return spread(run, tiles, self._threads)
 
 
-def _bucket(length: int) -> int:
+def bucket(length: int, shortest: int) -> int:
     """Round a length up to a power of two, or to one and a half times one."""
-    if length <= _BRIEF:
-        return _BRIEF
-    power = max(_SHORTEST, 1 << int(length - 1).bit_length())
-    return power * 3 // 4 if power > _SHORTEST and length <= power * 3 // 4 else power
+    power = max(shortest, 1 << int(length - 1).bit_length())
+    return power * 3 // 4 if power > shortest and length <= power * 3 // 4 else power
 
 
 def _padded_rows(panel: Panel, length: int) -> Floats:

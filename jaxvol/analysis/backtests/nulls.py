@@ -1,7 +1,6 @@
 """P-values from simulated violations, for samples too small for the chi-square law."""
 
 import math
-import zlib
 from collections.abc import Iterator
 from functools import lru_cache
 
@@ -10,6 +9,7 @@ import numpy as np
 from jaxvol.analysis.backtests.counts import independence, kupiec
 from jaxvol.analysis.backtests.dynamic import SHORTEST, dynamic_quantile, var_regressor
 from jaxvol.analysis.backtests.hits import Hits
+from jaxvol.estimation.ragged import own_generator
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
 TESTS = ("kupiec", "independence", "christoffersen", "dq")
@@ -35,9 +35,7 @@ def monte_carlo_pvalues(
     observed: Floats, returns: Floats, regressor: Floats, level: float, n_boot: int, seed: int
 ) -> Floats:
     """Rank one series' statistics among simulated ones, and break ties at random (Dufour)."""
-    # Rises and falls tell series apart, whatever their units and their place in the table.
-    fingerprint = zlib.crc32(np.packbits(returns[1:] > returns[:-1]).tobytes())
-    rng = np.random.default_rng([seed, fingerprint])
+    rng = own_generator(returns, seed)
     beyond, tied = np.zeros((2, len(TESTS)))
     for hits in _batches(len(returns), level, n_boot, rng):
         gaps = statistics(hits, regressor[None], level) - observed[:, None]

@@ -1,0 +1,97 @@
+"""Covariances of quantile regressions' coefficients."""
+
+from statistics import NormalDist
+
+import numpy as np
+
+from jaxvol.analysis.qar.design import Design
+from jaxvol.analysis.qar.regressions import Regression, regress
+from jaxvol.estimation.linalg import diagonal_scale, invert_definite, outer
+from jaxvol.estimation.ragged import own_generator
+from jaxvol_kernels.panel import Floats, Indices
+
+KINDS = ("nid", "iid", "ker", "boot")
+
+_NORMAL = NormalDist()
+_normal_quantile = np.vectorize(_NORMAL.inv_cdf, otypes=[float])
+# Fitted quantiles nearer than this share of the returns' size coincide.
+_COINCIDENT = 1e-8
+
+
+def bandwidths(taus: Floats, nobs: Indices) -> Floats:
+    """Return Hall and Sheather's, as series x tau, halved until they stay between 0 and 1."""
+    z = _normal_quantile(taus)
+    shape = 1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1)
+    widths = np.cbrt(_NORMAL.inv_cdf(0.975) ** 2 * shape / np.maximum(nobs, 1)[:, None])
+    while (wide := widths >= np.minimum(taus, 1 - taus)).any():
+        widths[wide] /= 2
+    return widths
+
+
+def covariances(
+    design: Design, taus: Floats, coefficients: Floats, kind: str, n_boot: int, seed: int
+) -> Floats:
+    """Return series x tau x coefficient x coefficient."""
+    found = np.full((*coefficients.shape, coefficients.shape[2]), np.nan)
+    widths = bandwidths(taus, design.nobs)
+    if kind == "nid":
+        spreads = (
+            design.solve(taus + widths).coefficients - design.solve(taus - widths).coefficients
+        )
+    for series in np.flatnonzero(~np.isnan(coefficients).all(axis=(1, 2))).tolist():
+        x, y = regression = design.regression(series)
+        if kind == "boot":
+            found[series] = _bootstrap(regression, taus, n_boot, seed, design.threads)
+            continue
+        residuals, width = y - coefficients[series] @ x.T, widths[series]
+        with np.errstate(all="ignore"):
+            if kind == "nid":
+                rises = spreads[series] @ x.T
+                densities = np.where(rises > _COINCIDENT * y.std(), 2 * width[:, None] / rises, 0.0)
+            else:
+                densities = (_pooled if kind == "iid" else _kernel)(residuals, taus, width)
+            found[series] = (taus * (1 - taus))[:, None, None] * sandwich(x, densities)
+    return found
+
+
+def sandwich(x: Floats, weights: Floats) -> Floats:
+    """Return `(X'WX)^-1 X'X (X'WX)^-1` for each row of weights, or NaN if there is no inverse."""
+    # About their means, regressors far from zero lose no precision.
+    shift = np.eye(x.shape[1])
+    shift[0, 1:] = -x[:, 1:].mean(axis=0)
+    centred = x @ shift
+    bread = (centred.T * weights[:, None]) @ centred
+    scales = outer(*[diagonal_scale(bread)] * 2)
+    inverse, definite = invert_definite(bread / scales)
+    inverse = shift @ np.where(definite[:, None, None], inverse / scales, np.nan)
+    return inverse @ (centred.T @ centred) @ inverse.transpose(0, 2, 1)
+
+
+def _pooled(residuals: Floats, taus: Floats, widths: Floats) -> Floats:
+    """Return one density for all rows, from the slope of the residuals' quantiles."""
+    ends = zip(residuals, taus - widths, taus + widths, strict=True)
+    rises = np.array([np.diff(np.quantile(each, [low, high])) for each, low, high in ends])
+    return 2 * widths[:, None] / rises
+
+
+def _kernel(residuals: Floats, taus: Floats, widths: Floats) -> Floats:
+    """Return Powell's normal kernel at each residual."""
+    low, high = np.quantile(residuals, [0.25, 0.75], axis=1)
+    size = np.minimum(residuals.std(axis=1, ddof=1), (high - low) / 1.34)
+    reach = (size * (_normal_quantile(taus + widths) - _normal_quantile(taus - widths)))[:, None]
+    return np.exp(-((residuals / reach) ** 2) / 2) / (reach * np.sqrt(2 * np.pi))
+
+
+def _bootstrap(
+    regression: Regression, taus: Floats, n_boot: int, seed: int, threads: int | None
+) -> Floats:
+    """Resample the rows, each a return with its lags."""
+    x, y = regression
+    rng = own_generator(y, seed)
+    draws = (rng.integers(len(y), size=len(y)) for _ in range(n_boot))
+    refits = regress((Regression(x[rows], y[rows]) for rows in draws), taus, x.shape[1], threads)
+    kept = refits.coefficients[~np.isnan(refits.coefficients).any(axis=(1, 2))]
+    if len(kept) < 2:
+        return np.full((len(taus), x.shape[1], x.shape[1]), np.nan)
+    centred = kept - kept.mean(axis=0)
+    return np.einsum("bki,bkj->kij", centred, centred) / (len(kept) - 1)

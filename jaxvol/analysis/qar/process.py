@@ -1,0 +1,92 @@
+"""The process `y = mu(U) + sum ar[j](U) y[t-j]`, with U uniform: simulations and forecasts."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+
+from jaxvol.analysis.qar.design import Design
+from jaxvol.models.lags import Lags, as_lags
+from jaxvol_kernels.panel import Floats
+
+# Forecasts draw from the regressions at these quantiles, and interpolate between them.
+_GRID = (np.arange(100) + 0.5) / 100
+_SERIES_AT_ONCE = 256
+
+
+def drive(intercepts: Floats, slopes: list[Floats], lags: Lags, past: Floats) -> Floats:
+    """Return time x path, from coefficients of that shape and the values before, oldest first."""
+    y = np.vstack([np.broadcast_to(past[:, None], (len(past), intercepts.shape[1])), intercepts])
+    with np.errstate(all="ignore"):
+        for t in range(len(intercepts)):
+            for lag, slope in zip(lags, slopes, strict=True):
+                y[len(past) + t] += slope[t] * y[len(past) + t - lag]
+    return y[len(past) :]
+
+
+@dataclass(frozen=True)
+class Process:
+    """The intercept's function of the quantile, and those of the slopes at `lags`."""
+
+    functions: tuple[Callable[[Floats], Any] | float, ...]
+    lags: Lags
+
+    @classmethod
+    def of(cls, coefficients: Any) -> Self:
+        example = "as in {'mu': scipy.stats.norm.ppf, 'ar[1]': lambda tau: 0.5 + 0.3 * tau}"
+        if not isinstance(coefficients, Mapping) or "mu" not in coefficients:
+            raise TypeError(f"coefficients must map 'mu' and any lags to functions, {example}.")
+        slopes = {}
+        for name, function in coefficients.items():
+            if not (callable(function) or isinstance(function, Real)):
+                raise TypeError(
+                    f"coefficients[{name!r}] must be a function or a number, {example}."
+                )
+            if match := re.fullmatch(r"ar\[([0-9]{1,9})\]", str(name)):
+                slopes[int(match[1])] = function
+            elif name != "mu":
+                raise ValueError(f"coefficients has no use for {name!r}. Name them {example}.")
+        lags = as_lags("coefficients", list(slopes))
+        return cls((coefficients["mu"], *(slopes[lag] for lag in lags)), lags)  # type: ignore[arg-type]
+
+    def paths(self, uniforms: Floats) -> Floats:
+        """Return time x path, from a start at zero."""
+        intercepts, *slopes = (
+            np.broadcast_to(each(uniforms) if callable(each) else each, uniforms.shape)
+            for each in self.functions
+        )
+        return drive(intercepts, slopes, self.lags, np.zeros(max(self.lags, default=0)))
+
+
+def next_regressors(design: Design, regressors: Floats) -> Floats:
+    """Return series x regressor, for the day after each series' last."""
+    found, first = np.full((len(design.nobs), len(design.names)), np.nan), design.mean.held_back
+    for series in np.flatnonzero(design.nobs).tolist():
+        returns = np.append(design.returns(series), 0.0)[-first - 1 :]
+        found[series] = design.regression_of(returns, regressors[None]).x[0]
+    return found
+
+
+def simulated_quantiles(
+    fitted: Design, whole: Design, taus: Floats, regressors: Floats, n_paths: int, seed: int
+) -> Floats:
+    """Return series x tau x step from the end of `whole`, with coefficients from `fitted`."""
+    count, lags = len(fitted.nobs), fitted.mean.p
+    found = np.full((count, len(taus), len(regressors)), np.nan)
+    uniforms = np.random.default_rng(seed).random((len(regressors), n_paths))
+    for first in range(0, count, _SERIES_AT_ONCE):
+        grids = fitted.take(slice(first, first + _SERIES_AT_ONCE)).solve(_GRID).coefficients
+        for series, grid in enumerate(grids, first):
+            if np.isnan(grid).any():
+                continue
+            intercepts, *slopes = (np.interp(uniforms, _GRID, column) for column in grid.T)
+            for slope, x in zip(slopes[len(lags) :], regressors.T, strict=True):
+                intercepts += slope * x[:, None]
+            past = whole.returns(series)[::-1][: fitted.mean.held_back][::-1]
+            with np.errstate(invalid="ignore"):
+                paths = drive(intercepts, slopes[: len(lags)], lags, past)
+                found[series] = np.quantile(paths, taus, axis=1)
+    return found

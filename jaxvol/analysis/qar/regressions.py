@@ -1,0 +1,173 @@
+"""Many quantile regressions at once."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxvol.analysis.qar.interior import solve
+from jaxvol.estimation.status import Status, Statuses
+from jaxvol_kernels.panel import Floats, Indices
+from jaxvol_kernels.threads import available_cores, spread
+from jaxvol_kernels.xla import bucket
+
+_CPU_WIDTH, _ACCELERATOR_WIDTH = 16, 1024
+_SHORTEST = 256
+_ROUNDING = 1e-12
+_CELLS_A_CHUNK = 2_000_000
+_COLLINEAR = 1e-10
+_CERTAIN = 1e-8
+
+_solve = jax.jit(jax.vmap(solve))
+
+
+class Regression(NamedTuple):
+    """Rows of regressors, with the constant first, and what they explain."""
+
+    x: Floats
+    y: Floats
+
+
+class Solved(NamedTuple):
+    """Regression x tau (x regressor)."""
+
+    coefficients: Floats
+    status: Statuses
+
+    @classmethod
+    def join(cls, parts: list["Solved"]) -> "Solved":
+        return cls(np.vstack([p.coefficients for p in parts]), np.vstack([p.status for p in parts]))
+
+
+class _Whitened(NamedTuple):
+    """A regression's orthonormal regressors and least-squares residuals, padded and of size 1."""
+
+    x: Floats
+    y: Floats
+    starts: Floats
+    back: Floats
+    least_squares: Floats
+
+
+def regress(
+    regressions: Iterable[Regression | None], taus: Floats, size: int, threads: int | None = None
+) -> Solved:
+    """Solve each regression, of `size` regressors, at each tau, which may be one row for each.
+
+    None, and collinear regressors, fail. Only a chunk of the regressions is held at a time.
+    """
+    parts, done = [], 0
+    for chunk in _chunks(iter(regressions)):
+        levels = taus[done : done + len(chunk)] if taus.ndim > 1 else np.tile(taus, (len(chunk), 1))
+        parts.append(_regress(chunk, levels, size, threads or available_cores()))
+        done += len(chunk)
+    return Solved.join(parts)
+
+
+def _chunks(regressions: Iterator[Regression | None]) -> Iterator[list[Regression | None]]:
+    chunk: list[Regression | None] = []
+    cells = 0
+    for regression in regressions:
+        if cells > _CELLS_A_CHUNK:
+            yield chunk
+            chunk, cells = [], 0
+        chunk.append(regression)
+        cells += 0 if regression is None else regression.x.size
+    yield chunk
+
+
+def _regress(regressions: list[Regression | None], taus: Floats, size: int, threads: int) -> Solved:
+    found = Solved(
+        np.full((*taus.shape, size), np.nan), np.full(taus.shape, Status.FAILED, np.int8)
+    )
+    ready = {
+        i: whitened
+        for i, regression in enumerate(regressions)
+        if regression is not None and (whitened := _whiten(regression, taus[i]))
+    }
+    for length in {len(each.y) for each in ready.values()}:
+        alike = [i for i, each in ready.items() if len(each.y) == length]
+        fields = zip(*(ready[i] for i in alike), strict=True)
+        x, y, starts, back, least_squares = (np.array(field) for field in fields)
+        coefficients, gaps = _solve_alike(x, y, taus[alike], starts, threads)
+        sound = np.isfinite(gaps)
+        values = least_squares[:, None] + np.einsum("nij,ntj->nti", back, coefficients)
+        found.coefficients[alike] = np.where(sound[:, :, None], values, np.nan)
+        ended = np.where(gaps < _CERTAIN, Status.CONVERGED, Status.MAX_ITER)
+        found.status[alike] = np.where(sound, ended, Status.FAILED)
+    return found
+
+
+def _solve_alike(
+    x: Floats, y: Floats, taus: Floats, starts: Floats, threads: int
+) -> tuple[Floats, Floats]:
+    """Return the coefficients and gaps of regressions of one padded length.
+
+    As Portnoy and Koenker do, try first with only the rows near the plane.
+    """
+    size, length = x.shape[1:]
+    near = bucket(round(((size + 1) * length) ** (2 / 3)), _SHORTEST)
+    on_cpu = jax.default_backend() == "cpu"
+    width = _CPU_WIDTH if on_cpu else _ACCELERATOR_WIDTH
+    coefficients, gaps = starts.copy(), np.full(taus.shape, np.inf)
+
+    def run(kept: int, tile: Indices) -> None:
+        i, j = np.resize(tile, (width, 2)).T
+        start = coefficients[i, j] if kept < length else starts[i, j]
+        values, gap = _attempt(x[i], y[i], taus[i, j], start, kept)
+        coefficients[i, j], gaps[i, j] = np.where(np.isfinite(values), values, start), gap
+
+    for kept in [near, near] * (2 * near <= length) + [length]:
+        # Like quantiles take like numbers of steps, and a tile waits for its slowest.
+        left = np.argwhere(~(gaps.T < _CERTAIN))[:, ::-1]
+        tiles = [left[first : first + width] for first in range(0, len(left), width)]
+        spread(partial(run, kept), tiles, threads if on_cpu else 1)
+    return coefficients, gaps
+
+
+def _attempt(x: Floats, y: Floats, tau: Floats, start: Floats, kept: int) -> tuple[Floats, Floats]:
+    """Solve with the far rows on each side added into one. If any changes side, the gap is NaN."""
+
+    def solved(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        with jax.enable_x64(True):
+            coefficients, gaps = _solve(x, y, tau, start)
+        return np.asarray(coefficients), np.asarray(gaps)
+
+    def residuals(coefficients: Floats) -> Floats:
+        return y - np.einsum("ni,nit->nt", coefficients, x)
+
+    if kept == y.shape[1]:
+        return solved(x, y)
+    before, rows = residuals(start), np.concatenate([x, y[:, None]], axis=1)
+    with np.errstate(invalid="ignore"):
+        distances = before**2 / np.einsum("nit,nit->nt", x, x)
+    nearest = np.argpartition(distances, kept - 2, axis=1)[:, : kept - 2]
+    sides = np.where(before < 0, -1.0, 1.0)
+    np.put_along_axis(sides, nearest, 0.0, axis=1)
+    sums = rows @ np.stack([sides < 0, sides > 0], axis=2, dtype=np.float64)
+    reduced = np.dstack([np.take_along_axis(rows, nearest[:, None], axis=2), sums])
+    coefficients, gaps = solved(reduced[:, :-1], reduced[:, -1])
+    crossed = (sides * residuals(coefficients)).min(axis=1) < -_ROUNDING
+    return coefficients, np.where(crossed, np.nan, gaps)
+
+
+def _whiten(regression: Regression, taus: Floats) -> _Whitened | None:
+    x, y = regression
+    sizes = np.abs(x).max(axis=0)
+    if not sizes.all():
+        return None
+    q, r = np.linalg.qr(x / sizes)
+    if np.abs(np.diagonal(r)).min() < _COLLINEAR * abs(r[0, 0]):
+        return None
+    back, projection = np.linalg.inv(r) / sizes[:, None], q.T @ y
+    residuals = y - q @ projection
+    unit = np.abs(residuals).mean() or 1.0
+    rows = np.zeros((len(r) + 1, bucket(len(y), _SHORTEST)))
+    rows[:-1, : len(y)], rows[-1, : len(y)] = q.T, residuals / unit
+    # Least squares, moved up or down to each quantile.
+    shifts = np.sort(residuals)[(taus * len(y)).astype(int)] / unit
+    return _Whitened(
+        rows[:-1], rows[-1], np.outer(shifts, q.sum(axis=0)), back * unit, back @ projection
+    )

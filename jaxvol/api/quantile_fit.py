@@ -1,0 +1,234 @@
+"""The object that `jv.qar.fit` returns."""
+
+from dataclasses import replace
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.analysis.qar.design import Design, check_loss
+from jaxvol.analysis.qar.errors import KINDS, covariances
+from jaxvol.analysis.qar.process import next_regressors, simulated_quantiles
+from jaxvol.analysis.qar.regressions import Solved
+from jaxvol.api.backtesting import backtest
+from jaxvol.arguments import require_choice, require_count, require_probability
+from jaxvol.estimation.new_rows import read_new_rows
+from jaxvol.estimation.regressors import regressors_for
+from jaxvol.estimation.status import Status, labelled
+from jaxvol.estimation.tables import grouped_index
+from jaxvol.models.model import Model
+from jaxvol_kernels.panel import Floats
+
+
+class QuantileFit:
+    """A quantile autoregression of each series at each tau.
+
+    Tables have the rows (series, tau), or tau alone for one series given alone or as `fit[name]`.
+    """
+
+    def __init__(
+        self, fitted: Design, taus: Floats, solved: Solved, whole: Design | None = None
+    ) -> None:
+        self._fitted, self._whole = fitted, whole or fitted
+        self._taus, self._solved = taus, solved
+
+    def __repr__(self) -> str:
+        statuses = ", ".join(f"{n:,} {status}" for status, n in self.status.value_counts().items())
+        shape = f"{len(self._fitted.nobs):,} series at {len(self._taus)} quantiles"
+        return f"<QuantileFit of {self._fitted.mean} to {shape}: {statuses}>"
+
+    def __getitem__(self, key: Any) -> "QuantileFit":
+        """Return the fit of one series by its name, or of several by a list or a mask."""
+        rows, single = self._fitted.data.locate(key)
+        fitted, whole = (each.take(rows, single=single) for each in (self._fitted, self._whole))
+        solved = Solved(self._solved.coefficients[rows], self._solved.status[rows])
+        return QuantileFit(fitted, self._taus, solved, whole)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        return self._table(self._solved.coefficients, self._fitted.names)
+
+    @property
+    def status(self) -> "pd.Series[Any]":
+        """How each regression ended. "converged" means that its check loss is the least."""
+        return pd.Series(labelled(self._solved.status.ravel()), self._index, name="status")
+
+    @property
+    def converged(self) -> "pd.Series[bool]":
+        return pd.Series(
+            self._solved.status.ravel() == Status.CONVERGED, self._index, name="converged"
+        )
+
+    @property
+    def nobs(self) -> Any:
+        """The number of rows in each series' regressions."""
+        return self._fitted.data.by_series(self._fitted.nobs.copy(), "nobs")
+
+    @property
+    def check_loss(self) -> "pd.Series[float]":
+        """The sum that each regression minimises."""
+        nobs, _, _, mean = self._scores(self._fitted, slice(None))
+        return pd.Series((nobs * mean).ravel(), self._index, name="check_loss")
+
+    def std_errors(self, kind: str = "nid", *, n_boot: int = 200, seed: int = 0) -> pd.DataFrame:
+        """Return standard errors.
+
+        Args:
+            kind: "nid" (each row's density from the fits at nearby quantiles), "iid" (one density
+                for all rows), "ker" (Powell's kernel) or "boot" (resampling the rows).
+            n_boot, seed: For "boot".
+        """
+        require_choice("kind", kind, KINDS)
+        draws = require_count("n_boot", n_boot, least=2), require_count("seed", seed, least=0)
+        matrices = covariances(self._fitted, self._taus, self._solved.coefficients, kind, *draws)
+        return self._table(np.sqrt(np.diagonal(matrices, axis1=2, axis2=3)), self._fitted.names)
+
+    def conf_int(self, level: float = 0.95, kind: str = "nid", **options: Any) -> pd.DataFrame:
+        """Return intervals of that coverage: rows (series, tau, parameter), "lower" and "upper"."""
+        width = NormalDist().inv_cdf((1 + require_probability("level", level)) / 2)
+        margin, params = width * self.std_errors(kind, **options), self.params
+        ends = {"lower": params - margin, "upper": params + margin}
+        return pd.DataFrame(
+            {k: end.rename_axis(columns="parameter").stack() for k, end in ends.items()}
+        )
+
+    def to_frame(self, kind: str = "nid", **options: Any) -> pd.DataFrame:
+        """Return one row a regression: status, nobs, check_loss, and each NAME and NAME_se."""
+        params, errors = self.params, self.std_errors(kind, **options)
+        nobs = self._fitted.nobs.repeat(len(self._taus))
+        columns: dict[str, Any] = {
+            "status": self.status,
+            "nobs": nobs,
+            "check_loss": self.check_loss,
+        }
+        for name in self._fitted.names:
+            columns |= {name: params[name], f"{name}_se": errors[name]}
+        return pd.DataFrame(columns)
+
+    def quantiles(self, *, rearrange: bool = False) -> pd.DataFrame:
+        """Return each day's conditional quantiles, as dates x (series, tau).
+
+        With `rearrange` they are sorted on each day, so that they never cross.
+        """
+        values = self._whole.quantiles(self._solved.coefficients)
+        values = np.sort(values, axis=1) if rearrange else values
+        return self._table(values, self._whole.data.dates).T
+
+    def value_at_risk(self, level: float = 0.05) -> Any:
+        """Return dates x series of the quantile at `level`, which need not be among the taus."""
+        known = np.flatnonzero(self._taus == require_probability("level", level))
+        solved = self._solved if len(known) else self._fitted.solve(np.array([level]))
+        coefficients = solved.coefficients[:, known if len(known) else [0]]
+        return self._whole.data.over_time(self._whole.quantiles(coefficients)[:, 0])
+
+    def backtest(self, level: float = 0.05, **options: Any) -> Any:
+        """Return `jv.backtest` on the rows that `update` added, or on the fitted rows if none."""
+        returns, var = (
+            self._whole.data.over_time(self._whole.data.values),
+            self.value_at_risk(level),
+        )
+        return backtest(returns.iloc[self._tested], var.iloc[self._tested], level, **options)
+
+    def evaluate(self) -> pd.DataFrame:
+        """Return nobs, rmse, mape and the mean check_loss, on the same rows as `backtest`.
+
+        The MAPE is in per cent, and leaves out values of zero.
+        """
+        scores = np.stack(self._scores(self._whole, self._tested), axis=2)
+        table = self._table(scores, ["nobs", "rmse", "mape", "check_loss"])
+        return table.astype({"nobs": np.int64})
+
+    def update(self, new_rows: Any, *, x: Any = None) -> "QuantileFit":
+        """Return this fit carried over later rows, with its coefficients unchanged."""
+        data = self._whole.data
+        later = read_new_rows(Model(mean=self._fitted.mean), [data], new_rows, x, None, None, None)
+        whole = replace(self._whole, data=data.followed_by([later]))
+        return QuantileFit(self._fitted, self._taus, self._solved, whole)
+
+    def forecast(
+        self,
+        horizon: int = 1,
+        *,
+        x: Any = None,
+        rearrange: bool = False,
+        n_paths: int = 5_000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Return the quantiles of each step ahead, as (series, tau) x step.
+
+        Args:
+            horizon: Steps beyond the first are simulated, from regressions at 100 quantiles.
+            x: The regressors' future values, one row a step.
+            rearrange: Sort the first step's quantiles. Simulated ones never cross.
+            n_paths, seed: For the simulation.
+        """
+        horizon = require_count("horizon", horizon)
+        draws = require_count("n_paths", n_paths, least=2), require_count("seed", seed, least=0)
+        regressors = regressors_for(Model(mean=self._fitted.mean), x, None, horizon)
+        first = self._next_quantiles(regressors[0])
+        values = np.empty((*first.shape, horizon))
+        if horizon > 1:
+            values = simulated_quantiles(self._fitted, self._whole, self._taus, regressors, *draws)
+        values[:, :, 0] = np.sort(first, axis=1) if rearrange else first
+        return self._table(values, pd.RangeIndex(1, horizon + 1, name="step"))
+
+    def density(self, date: Any = None, *, x: Any = None) -> pd.DataFrame:
+        """Return the conditional density between neighbouring quantiles, once they are sorted.
+
+        Args:
+            date: A label of the data. By default, the step after each series' last.
+            x: For that default, the regressors' next values, as one row.
+
+        Returns:
+            Rows (series, tau), with the `density` from `lower` to that tau's quantile, `upper`.
+        """
+        if len(self._taus) < 2:
+            raise ValueError("A density needs two or more taus, and is smoother with many.")
+        if date is None:
+            quantiles = self.forecast(x=x)[1].to_numpy().reshape(-1, len(self._taus))
+        else:
+            quantiles = self.quantiles().loc[date].to_numpy().reshape(-1, len(self._taus))
+        upper = np.sort(quantiles, axis=1)
+        lower = np.pad(upper[:, :-1], ((0, 0), (1, 0)), constant_values=np.nan)
+        with np.errstate(divide="ignore"):
+            density = np.diff(self._taus, prepend=0) / (upper - lower)
+        table = self._table(np.dstack([lower, upper, density]), ["lower", "upper", "density"])
+        return table[self._index.get_level_values("tau") != self._taus[0]]
+
+    @property
+    def _tested(self) -> slice:
+        split = len(self._fitted.data.dates)
+        return slice(split if split < len(self._whole.data.dates) else 0, None)
+
+    def _next_quantiles(self, regressors: Floats) -> Floats:
+        rows = next_regressors(self._whole, regressors)
+        return np.einsum("nki,ni->nk", self._solved.coefficients, rows)
+
+    def _scores(self, design: Design, rows: slice) -> Floats:
+        """Return the count, RMSE, MAPE and mean check loss, each series x tau."""
+        found = np.empty((4, len(design.nobs), len(self._taus)))
+        for chunk in design.data.chunks():
+            part = design.take(chunk)
+            y = part.data.values[:, None, rows]
+            with np.errstate(all="ignore"):
+                errors = y - part.quantiles(self._solved.coefficients[chunk])[:, :, rows]
+                shares = np.where(y == 0, np.nan, 100 * np.abs(errors / y))
+                losses = errors**2, shares, check_loss(errors, self._taus)
+                counts = [np.count_nonzero(~np.isnan(loss), axis=2) for loss in losses]
+                square, share, check = (
+                    np.array([np.nansum(loss, axis=2) for loss in losses]) / counts
+                )
+            found[:, chunk] = counts[0], np.sqrt(square), share, check
+        return found
+
+    @property
+    def _index(self) -> pd.Index:
+        data, taus = self._fitted.data, self._taus
+        if data.single:
+            return pd.Index(taus, name="tau")
+        names = data.names.to_flat_index().repeat(len(taus))
+        return grouped_index({"series": names, "tau": np.tile(taus, len(data.names))})
+
+    def _table(self, values: Floats, columns: Any) -> pd.DataFrame:
+        return pd.DataFrame(values.reshape(len(self._index), -1), self._index, columns, copy=True)

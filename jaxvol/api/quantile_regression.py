@@ -1,0 +1,160 @@
+"""The functions of `jv.qar`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.analysis.qar.constancy import CRITICAL_VALUES, LEVELS, METHODS, constancy
+from jaxvol.analysis.qar.design import Design
+from jaxvol.analysis.qar.null import NULLS
+from jaxvol.analysis.qar.process import Process
+from jaxvol.analysis.qar.regressions import Solved
+from jaxvol.analysis.simulation import generator_at
+from jaxvol.api.quantile_fit import QuantileFit
+from jaxvol.arguments import require_choice, require_count, require_probability
+from jaxvol.estimation.dataset import Dataset, slices
+from jaxvol.estimation.regressors import read_regressors
+from jaxvol.estimation.status import Status, labelled, warn_of_statuses
+from jaxvol.models.lags import Order, as_lags
+from jaxvol.models.means.arma import ARMA
+from jaxvol.progress import progress_bar
+
+_MOST_COEFFICIENTS = 80
+_USUAL_REPLICATES = 199
+_EXPLANATIONS = {
+    Status.MAX_ITER: "At some quantile the check loss may not be the least. Look for outliers.",
+    Status.FAILED: "The lags and regressors are collinear, or explain all. Use fewer of them.",
+    Status.TOO_SHORT: "There are too few values. Give a longer history, or use fewer lags.",
+    Status.CONSTANT: "The values do not vary.",
+}
+
+
+def fit(
+    data: Any,
+    lags: Order = 1,
+    taus: Any = (0.05, 0.5, 0.95),
+    *,
+    x: Any = None,
+    threads: int | None = None,
+    progress: bool | str = "auto",
+) -> QuantileFit:
+    """Regress each quantile of each series on a constant, its own lags and any regressors.
+
+    Args:
+        data, x, threads, progress: As in `jv.fit`.
+        lags: The order, which may be 0, or a list of lags.
+        taus: A probability or a list of them. Results are in rising order.
+    """
+    levels = np.unique(
+        [
+            require_probability("each of taus", t, "0.5 for the median")
+            for t in np.ravel(taus).tolist()
+        ]
+    )
+    if not len(levels):
+        raise ValueError("taus is empty. List at least one, such as 0.5.")
+    design, parts = _design(data, lags, x, threads), []
+    count, length = design.data.values.shape
+    with progress_bar(progress, "qar", count) as report:
+        for chunk in slices(count, length * len(levels)):
+            parts.append(design.take(chunk).solve(levels))
+            report(chunk.stop)
+    solved = Solved.join(parts)
+    warn_of_statuses(solved.status.max(axis=1), design.data.names, _EXPLANATIONS)
+    return QuantileFit(design, levels, solved)
+
+
+def constancy_test(
+    data: Any,
+    lags: Order = 1,
+    *,
+    null: str = "location",
+    method: str = "score",
+    x: Any = None,
+    n_boot: int | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: bool | str = "auto",
+) -> Any:
+    """Test whether the slopes change with the quantile. The result has one row a series.
+
+    Args:
+        data, lags, x, threads, progress: As in `fit`.
+        null: "location", for slopes that are constant; or "location-scale", which lets the lags
+            and regressors move the errors' scale too.
+        method: "score", or "khmaladze" for Koenker and Xiao's statistic and its critical values.
+        n_boot: The replicates behind the p-value, which stays valid under GARCH errors. By default
+            199 for "score"; and none for "khmaladze", whose p-value then comes from its table.
+        seed: For those replicates.
+    """
+    require_choice("null", null, NULLS)
+    require_choice("method", method, METHODS)
+    design, by_score = _design(data, lags, x, threads), method == "score"
+    n_boot = _USUAL_REPLICATES * by_score if n_boot is None else n_boot
+    draws = (
+        require_count("n_boot", n_boot, least=by_score * 1),
+        require_count("seed", seed, least=0),
+    )
+    slopes, names = len(design.names) - 1, design.data.names
+    if not slopes:
+        raise ValueError("There are no slopes to test. Give lags or x.")
+    if slopes > len(CRITICAL_VALUES) and not by_score:
+        raise ValueError(
+            f"The table ends at 10 slopes, and there are {slopes}. Use method='score'."
+        )
+    with progress_bar(progress, "constancy", len(names)) as report:
+        statistic, pvalue = constancy(design, null, method, *draws, report).T
+
+    status = np.maximum(design.status, np.isnan(statistic) * Status.FAILED).astype(np.int8)
+    warn_of_statuses(status, names, _EXPLANATIONS)
+    columns = {
+        "statistic": statistic,
+        "pvalue": pvalue,
+        "nobs": design.nobs,
+        "status": labelled(status),
+    }
+    table = pd.DataFrame(columns, names)
+    if not by_score:
+        for level, value in zip(LEVELS, CRITICAL_VALUES[slopes - 1], strict=True):
+            table[f"critical_{100 * level:g}"] = value
+    return table.iloc[0] if design.data.single else table
+
+
+def simulate(
+    coefficients: Any, n_obs: int, n_series: int = 1, *, seed: int, burn: int = 500
+) -> pd.DataFrame:
+    """Simulate time x series. A series' draws depend only on the seed and on its position.
+
+    Args:
+        coefficients: Maps "mu", and any of "ar[1]", "ar[2]" and so on, to a number or to a
+            function of an array of probabilities, such as `scipy.stats.norm.ppf`.
+        n_obs, n_series, seed, burn: As in `jv.simulate`.
+    """
+    process, n_obs = Process.of(coefficients), require_count("n_obs", n_obs)
+    length, seed = (
+        n_obs + require_count("burn", burn, least=0),
+        require_count("seed", seed, least=0),
+    )
+    found = np.empty((n_obs, require_count("n_series", n_series)))
+    for chunk in slices(n_series, length):
+        draws = [generator_at(seed, i).uniform(1e-300, 1, length) for i in range(n_series)[chunk]]
+        found[:, chunk] = process.paths(np.column_stack(draws))[-n_obs:]
+    return pd.DataFrame(found, copy=False)
+
+
+def _design(data: Any, lags: Order, x: Any, threads: int | None) -> Design:
+    dataset = Dataset.of(data)
+    given = read_regressors(x, None, dataset.dates, None if x is None else dataset.observed)
+    mean = ARMA(as_lags("lags", lags)).changed(regressors=given.mean)
+    threads = None if threads is None else require_count("threads", threads)
+    design = Design(replace(dataset, regressors=given.values), mean, threads)
+    if len(set(design.names)) < len(design.names):
+        raise ValueError(f"Two coefficients share a name among {design.names}. Rename one in x.")
+    if len(design.names) > _MOST_COEFFICIENTS:
+        raise ValueError(
+            f"There are {len(design.names)} coefficients, and the limit is {_MOST_COEFFICIENTS}. "
+            "Pick lags with a list, as in lags=[1, 5, 22]."
+        )
+    return design
