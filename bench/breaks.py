@@ -1,0 +1,84 @@
+"""How often the CUSUM tests reject a constant variance at a nominal 5%, and how fast "kl" is."""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxvol as jv
+from bench.data import FILE_HELP, choose_file
+from bench.machine import count
+from jaxvol.warnings import muted
+
+_ALPHAS = (0.1, 0.3, 0.5, 0.7, 0.9)
+_LENGTH, _BURN = 500, 50
+
+
+def garch_returns(alpha: float, beta: float, series: int, fat: bool = False) -> np.ndarray:
+    """Simulate the published design, whose t(5) errors are not scaled to unit variance."""
+    rng, shape = np.random.default_rng(round(100 * alpha)), (_BURN + _LENGTH, series)
+    returns = rng.standard_t(5, shape) if fat else rng.standard_normal(shape)
+    variance = np.full(series, 0.1 / (1 - alpha - beta))
+    for day in returns:
+        day *= np.sqrt(variance)
+        variance = 0.1 + alpha * day**2 + beta * variance
+    return returns[_BURN:]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=("published", "simulated", "speed"))
+    parser.add_argument("--series", type=count, default=1000)
+    parser.add_argument("--n-boot", type=count, default=19)
+    parser.add_argument("--file", type=Path, help=FILE_HELP)
+    options = parser.parse_args()
+    with muted():
+        if options.part == "published":
+            _published(options.series)
+        elif options.part == "simulated":
+            _simulated(options.series, options.n_boot)
+        elif path := choose_file(options.file):
+            _speed(path)
+        else:
+            parser.error("speed compares the test with reading a file, so it needs one.")
+
+
+def _published(series: int) -> None:
+    print("| alpha | normal: kappa1 | it | kl | t(5): kappa1 | it | kl |\n" + "|---" * 7 + "|")
+    for alpha in _ALPHAS:
+        panels = [garch_returns(alpha, 0, series, fat) for fat in (False, True)]
+        cells = [_size(jv.breaks.cusum(y, m)) for y in panels for m in ("kappa1", "it", "kl")]
+        print(f"| {alpha} | {' | '.join(cells)} |", flush=True)
+
+
+def _simulated(series: int, n_boot: int) -> None:
+    print("| alpha | beta | kl: asymptotic | simulated | dpd: asymptotic | simulated |")
+    print("|---" * 6 + "|")
+    for alpha, beta in (*((alpha, 0.0) for alpha in _ALPHAS), (0.08, 0.9)):
+        returns = garch_returns(alpha, beta, series)
+        cells = [
+            _size(jv.breaks.cusum(returns, method, pvalue=kind, n_boot=replicates))
+            for method in ("kl", "dpd")
+            for kind, replicates in (("asymptotic", None), ("simulated", n_boot))
+        ]
+        print(f"| {alpha} | {beta:g} | {' | '.join(cells)} |", flush=True)
+
+
+def _speed(path: Path) -> None:
+    read, cusum = jv.read_returns, jv.breaks.cusum  # Their imports are not timed.
+    for _ in range(3):
+        start = time.perf_counter()
+        returns = read(path)
+        middle = time.perf_counter()
+        cusum(returns)
+        print(f"read_returns {middle - start:.2f} s, kl {time.perf_counter() - middle:.2f} s")
+
+
+def _size(table: pd.DataFrame) -> str:
+    return f"{(table['pvalue'].dropna() <= 0.05).mean():.3f}"
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,123 @@
+"""One CUSUM test on each series, with its p-value."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvol.analysis.breaks.garch import Garch, resampled, simulate, stream_of
+from jaxvol.analysis.breaks.statistics import cusum_paths, leading, peaks, standardised
+from jaxvol.estimation.dataset import slices
+from jaxvol.estimation.ragged import row_chunks
+from jaxvol.estimation.status import Status, Statuses
+from jaxvol_kernels.panel import Floats, Indices
+
+# The kinds of p-value that each method has, its default first.
+PVALUES = {
+    "it": ("finite", "asymptotic"),
+    "kappa1": ("finite", "asymptotic"),
+    "kl": ("asymptotic", "simulated"),
+    "dpd": ("simulated", "asymptotic"),
+}
+# Published 5% points, as polynomials in 1 / sqrt(T) from the constant up.
+_SURFACES = {"it": (1.359167, -0.737020, -0.691556), "kappa1": (1.363934, -0.942936, 0.500405)}
+
+
+class Outcomes(NamedTuple):
+    """One value a series. `before` counts the returns that precede the break."""
+
+    statistic: Floats
+    pvalue: Floats
+    before: Indices
+    lags: Indices
+    nobs: Indices
+    status: Statuses
+
+
+@dataclass(frozen=True)
+class Cusum:
+    """The settings of a test. `garch` is there if the method or the p-value needs it."""
+
+    method: str
+    pvalue: str
+    demean: bool = True
+    lags: int | None = None
+    garch: Garch | None = None
+    n_boot: int = 199
+    seed: int = 0
+
+    def test(self, values: Floats, margin: int = 1) -> Outcomes:
+        """Test series x time for a break with at least `margin` returns on each side."""
+        parts = [self._test(values[chunk], margin) for chunk in self._chunks(values)]
+        return Outcomes._make(np.concatenate(field) for field in zip(*parts, strict=True))
+
+    def paths(self, values: Floats) -> tuple[Floats, Statuses]:
+        """Return the signed paths, laid out like `values`, and the statuses."""
+        found, statuses = np.full(values.shape, np.nan), []
+        for chunk in self._chunks(values):
+            rows, lengths, status = standardised(values[chunk], self.demean)
+            if self.garch:
+                rows = self._filtered(self.garch, rows, status)[1]
+            paths = cusum_paths(rows, lengths, self.method, self.lags)[0]
+            found[chunk][~np.isnan(values[chunk])] = paths[leading(lengths, paths.shape[1])]
+            status[(status == Status.CONVERGED) & np.isnan(paths[:, 0])] = Status.CONSTANT
+            statuses.append(status)
+        return found, np.concatenate(statuses)
+
+    def _chunks(self, values: Floats) -> list[slice]:
+        return list((slices if self.garch else row_chunks)(*values.shape))
+
+    @staticmethod
+    def _filtered(garch: Garch, rows: Floats, status: Statuses) -> tuple[Floats, Floats]:
+        params, residuals = garch.fit(rows)
+        status[(status == Status.CONVERGED) & np.isnan(residuals[:, 0])] = Status.FAILED
+        return params, residuals
+
+    def _test(self, values: Floats, margin: int) -> Outcomes:
+        rows, lengths, status = standardised(values, self.demean)
+        params = residuals = rows
+        if self.garch:
+            params, residuals = self._filtered(self.garch, rows, status)
+        tested = residuals if self.method == "dpd" else rows
+        paths, lags = cusum_paths(tested, lengths, self.method, self.lags)
+        status[(status == Status.CONVERGED) & np.isnan(paths[:, 0])] = Status.CONSTANT
+        statistic, before = peaks(paths, lengths, margin)
+        statistic[status != Status.CONVERGED] = np.nan
+        if self.pvalue == "simulated":
+            pvalue, good = np.full(len(rows), np.nan), np.flatnonzero(~np.isnan(statistic))
+            streams = [stream_of(rows[i, : lengths[i]]) for i in good]
+            nulls = self._nulls(params[good], residuals[good], lengths[good], streams, margin)
+            beyond = (nulls >= statistic[good, None]).sum(axis=1)
+            pvalue[good] = (1 + beyond) / (1 + np.isfinite(nulls).sum(axis=1))
+        else:
+            pvalue = self._tail(statistic, lengths)
+        return Outcomes(statistic, pvalue, before, lags, lengths, status)
+
+    def _tail(self, statistic: Floats, lengths: Indices) -> Floats:
+        from scipy.special import kolmogi, kolmogorov
+
+        if self.pvalue == "finite":
+            # Seeing a bridge at T points mainly shifts its supremum, so one point fixes the law.
+            point = np.polyval(_SURFACES[self.method][::-1], np.maximum(lengths, 1) ** -0.5)
+            statistic = statistic + kolmogi(0.05) - point
+        return np.asarray(kolmogorov(statistic))
+
+    def _nulls(
+        self, params: Floats, residuals: Floats, lengths: Indices, streams: list[int], margin: int
+    ) -> Floats:
+        """Return series x replicate: the statistic on returns from the fitted GARCH."""
+        found = np.empty(len(params) * self.n_boot)
+        for chunk in slices(len(found), lengths.max(initial=0)):
+            series, replicate = np.divmod(np.arange(chunk.start, chunk.stop), self.n_boot)
+            shocks = [
+                resampled(residuals[i, : lengths[i]], self.seed, streams[i], replicate[series == i])
+                for i in np.unique(series)
+            ]
+            rows = simulate(params[series], shocks)
+            if self.garch and self.method == "dpd":
+                rows = self.garch.fit(rows, params[series])[1]
+            else:
+                rows = standardised(rows, self.demean)[0]
+            paths = cusum_paths(rows, lengths[series], self.method, self.lags)[0]
+            found[chunk] = peaks(paths, lengths[series], margin)[0]
+        return found.reshape(-1, self.n_boot)

@@ -1,0 +1,145 @@
+"""What to do with variance breaks: describe the segments, fit them, or make regressors of them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.analysis.breaks.stretches import Stretches, rows_of
+from jaxvol.api.fit import Fit
+from jaxvol.api.fitting import fit
+from jaxvol.estimation.dataset import Dataset
+from jaxvol.estimation.status import Status, warn_of_statuses
+from jaxvol.models.model import Model
+from jaxvol.warnings import muted, some_of
+from jaxvol_kernels.panel import Indices
+
+_BY_DATE_OR_SERIES = ("x", "variance_x", "high", "low", "start")
+
+
+@dataclass(frozen=True)
+class SegmentFits:
+    """A model fitted with and without breaks.
+
+    Attributes:
+        whole: The fit that ignores the breaks.
+        parts: The fit whose series are the rows of `segments`, with time counted from each start.
+        segments: The table of `segments`, with each one's status, persistence and parameters.
+        persistence: One row a series: n_breaks, and the persistence ignoring_breaks and
+            within_segments (the mean over the segments that converged, weighted by length).
+    """
+
+    whole: Fit
+    parts: Fit
+    segments: pd.DataFrame
+    persistence: Any
+
+
+def segments(data: Any, breaks: pd.DataFrame, *, demean: bool = True) -> pd.DataFrame:
+    """Return one row a segment: series, start, end (both inclusive), nobs and variance.
+
+    `breaks` has the columns series and location, as from `icss`. Without `demean`, the variance
+    is the mean square.
+    """
+    dataset = Dataset.of(data)
+    return _table(dataset, _stretches(dataset, breaks), demean)
+
+
+def dummies(data: Any, breaks: pd.DataFrame) -> Any:
+    """Return dates x dummy for `variance_x=`, or for a panel a dict with one such table a series.
+
+    Each dummy steps to 1 for one segment. The calmest has none: `omega` is then its intercept,
+    and the coefficients need not be negative. All series of a `fit` share its regressors, so fit
+    each series with its own table, or use `fit_segments`.
+    """
+    dataset = Dataset.of(data)
+    parts, days, tables = _stretches(dataset, breaks), np.arange(len(dataset.dates)), {}
+    variances = parts.variances(dataset.values, demean=True)
+    last_rows = rows_of(dataset.values, parts.series, parts.end - 1)
+    for series, name in enumerate(dataset.names):
+        own = np.flatnonzero(parts.series == series)
+        segment = np.searchsorted(last_rows[own[:-1]], days)
+        kept = np.delete(np.arange(len(own)), variances[own].argmin())
+        columns = [f"segment{number + 1}" for number in kept]
+        tables[name] = pd.DataFrame(segment[:, None] == kept, dataset.dates, columns, dtype=float)
+    return next(iter(tables.values())) if dataset.single else tables
+
+
+def fit_segments(
+    data: Any, breaks: pd.DataFrame, model: Model | str = "garch(1,1)", **settings: Any
+) -> SegmentFits:
+    """Fit a model to each series and to each segment, to show how much persistence is spurious.
+
+    `settings` are those of `fit`, but for regressors, ranges and starting values.
+    """
+    for name in settings.keys() & _BY_DATE_OR_SERIES:
+        raise TypeError(f"fit_segments takes no {name}. Pass it to jv.fit, with jv.breaks.dummies.")
+    dataset = Dataset.of(data)
+    stretches = _stretches(dataset, breaks)
+    table = _table(dataset, stretches, demean=True)
+    whole = fit(data, model, **settings)
+    with muted():
+        parts = fit(stretches.cut(dataset.values).T, model, **settings)
+    # A series that went unfitted as a whole has been warned of.
+    fresh = np.atleast_1d(whole.converged)[stretches.series]
+    codes = np.array([Status[label.upper()] for label in parts.status], dtype=np.int8)
+    names = pd.Index([f"{row.series} from {row.start}" for row in table.itertuples()])
+    warn_of_statuses(codes[fresh], names[fresh])
+
+    weights = table["nobs"].where(parts.converged, 0)
+    within = (parts.persistence * weights).groupby(stretches.series).sum()
+    columns = {
+        "n_breaks": np.bincount(stretches.series) - 1,
+        "ignoring_breaks": np.atleast_1d(whole.persistence),
+        "within_segments": (within / weights.groupby(stretches.series).sum()).to_numpy(),
+    }
+    summary = pd.DataFrame(columns, dataset.names)
+    table = table.assign(status=parts.status, persistence=parts.persistence).join(parts.params)
+    return SegmentFits(whole, parts, table, summary.iloc[0] if dataset.single else summary)
+
+
+def labels_at(dates: pd.Index, rows: Indices) -> Any:
+    """Return the labels of these rows, and a missing value for -1."""
+    labels = pd.Series(dates.to_flat_index())
+    if labels.dtype.kind in "iu" and (rows < 0).any():
+        labels = labels.astype("Int64")
+    return labels.reindex(rows).array
+
+
+def _table(dataset: Dataset, parts: Stretches, demean: bool) -> pd.DataFrame:
+    values, dates = dataset.values, dataset.dates
+    columns = {
+        "series": dataset.names.to_flat_index()[parts.series],
+        "start": labels_at(dates, rows_of(values, parts.series, parts.start)),
+        "end": labels_at(dates, rows_of(values, parts.series, parts.end - 1)),
+        "nobs": parts.end - parts.start,
+        "variance": parts.variances(values, demean),
+    }
+    return pd.DataFrame(columns)
+
+
+def _stretches(dataset: Dataset, breaks: pd.DataFrame) -> Stretches:
+    if not (isinstance(breaks, pd.DataFrame) and {"series", "location"} <= set(breaks.columns)):
+        raise TypeError(
+            "breaks must be a table with the columns series and location, as from jv.breaks.icss."
+        )
+    if dataset.dates.has_duplicates:
+        raise ValueError("data repeats a date, so a location is ambiguous. Make its index unique.")
+    series = dataset.names.to_flat_index().get_indexer(pd.Index(breaks["series"]))
+    rows = dataset.dates.to_flat_index().get_indexer(pd.Index(breaks["location"]))
+    for column, found in (("series", series), ("location", rows)):
+        if len(unknown := breaks[column][found < 0]):
+            raise ValueError(
+                f"breaks has the {column} {some_of(list(unknown.unique()))}, which data lacks. "
+                "Pass the data in which they were found, or drop those rows."
+            )
+    lengths = dataset.lengths
+    counts = [
+        np.count_nonzero(~np.isnan(dataset.values[owner, : row + 1]))
+        for owner, row in zip(series, rows, strict=True)
+    ]
+    pairs = np.unique(np.array([series, counts], dtype=np.int64), axis=1)
+    # A break with no return on one side divides nothing.
+    owners, before = pairs[:, (pairs[1] > 0) & (pairs[1] < lengths[pairs[0]])]
+    return Stretches.between(lengths, owners, before)
