@@ -10,8 +10,9 @@ from jaxvol.analysis.breaks.stretches import Stretches, rows_of
 from jaxvol.api.fit import Fit
 from jaxvol.api.fitting import fit
 from jaxvol.estimation.dataset import Dataset
+from jaxvol.estimation.given import read_given
 from jaxvol.estimation.status import Status, warn_of_statuses
-from jaxvol.models.model import Model
+from jaxvol.models.model import Model, as_model
 from jaxvol.warnings import muted, some_of
 from jaxvol_kernels.panel import Indices
 
@@ -79,6 +80,9 @@ def fit_segments(
     stretches = _stretches(dataset, breaks)
     table = _table(dataset, stretches, demean=True)
     whole = fit(data, model, **settings)
+    if settings.get("fixed") is not None:
+        held = read_given("fixed", settings["fixed"], as_model(model), dataset.names)
+        settings["fixed"] = pd.DataFrame(held.values[stretches.series], columns=held.names)
     with muted():
         parts = fit(stretches.cut(dataset.values).T, model, **settings)
     # A series that went unfitted as a whole has been warned of.

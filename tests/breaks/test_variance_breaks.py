@@ -105,3 +105,13 @@ def test_breaks_remove_spurious_persistence():
 def test_malformed_calls_name_the_argument(call):
     with pytest.raises(ValueError, match=next(iter(call))):
         jv.breaks.icss(stepped(), **call)
+
+
+def test_segments_inherit_their_series_fixed_values():
+    panel = pd.DataFrame({"a": stepped(0), "empty": np.nan, "b": stepped(1)})
+    found = pd.DataFrame({"series": ["a"], "location": [panel.index[399]]})
+    with pytest.warns(jv.DataWarning, match="too_short") as caught:
+        fits = jv.breaks.fit_segments(panel, found, fixed={"mu": [0.1, 0.0, 0.2]})
+    assert len(caught) == 1
+    np.testing.assert_allclose(fits.segments["mu"], [0.1, 0.1, np.nan, 0.2])
+    assert list(fits.segments["nobs"]) == [400, 800, 0, 1200]
