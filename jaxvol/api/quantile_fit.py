@@ -135,7 +135,7 @@ class QuantileFit:
 
         The MAPE is in per cent, and leaves out values of zero.
         """
-        scores = np.stack(self._scores(self._whole, self._tested), axis=2)
+        scores = np.moveaxis(self._scores(self._whole, self._tested), 0, 2)
         table = self._table(scores, ["nobs", "rmse", "mape", "check_loss"])
         return table.astype({"nobs": np.int64})
 

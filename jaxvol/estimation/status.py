@@ -56,11 +56,12 @@ def warn_of_statuses(
     statuses: Statuses, names: pd.Index, explanations: Mapping[Status, str] | None = None
 ) -> None:
     """Give one warning for each way in which series went unfitted."""
+    texts = {**EXPLANATIONS, **(explanations or {})}
     for status in Status:
         affected = names[statuses == status]
         if status > Status.BOUNDARY and len(affected):
             warn(
                 f"{len(affected):,} of {len(names):,} series ended as {status.label!r} "
-                f"({some_of(list(affected))}). {(explanations or {}).get(status, EXPLANATIONS[status])}",
+                f"({some_of(list(affected))}). {texts[status]}",
                 warning_for(status),
             )

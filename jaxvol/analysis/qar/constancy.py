@@ -12,7 +12,7 @@ from jaxvol.analysis.qar.regressions import Regression, regress
 from jaxvol.estimation.linalg import solve_semidefinite
 from jaxvol.estimation.ragged import own_generator, row_chunks
 from jaxvol.estimation.status import Status
-from jaxvol_kernels.panel import Floats
+from jaxvol_kernels.panel import Floats, Indices
 
 METHODS = ("score", "khmaladze")
 LEVELS = (0.01, 0.05, 0.1)
@@ -43,7 +43,7 @@ def constancy(
     def statistics(batch: Regression) -> tuple[Null, Floats]:
         fitted = fit_null(batch, null)
         if method == "score":
-            return fitted, score(batch.x, fitted)
+            return fitted, score(batch.x, fitted, null)
         return fitted, khmaladze(batch, fitted, null, design.threads)
 
     found = np.full((len(design.nobs), 2), np.nan)
@@ -56,25 +56,28 @@ def constancy(
             rng, beyond = own_generator(y, seed), 1
             for rows in row_chunks(n_boot, x.size) if n_boot else ():
                 batch = replicates(design, series, fitted, rows.stop - rows.start, rng)
-                beyond += np.count_nonzero(~(statistics(batch)[1] < observed))
+                beyond += int(np.sum(~(statistics(batch)[1] < observed)))
             pvalue = beyond / (n_boot + 1) if n_boot else _tabulated(observed, x.shape[1] - 1)
             found[series] = observed, pvalue
             report(series + 1)
     return found
 
 
-def score(x: Floats, null: Null) -> Floats:
-    """Return the greatest, over quantiles, of the studentised slope of the check loss in the slopes.
+def score(x: Floats, fitted: Null, null: str) -> Floats:
+    """Return the greatest, over quantiles, of the score statistic for the slopes.
 
-    It is taken at the null's fit, so it needs only the errors' ranks.
+    The score is the check loss's gradient at the null's fit, so it needs only the errors' ranks.
     """
     count, length, size = x.shape
-    weighted = x / null.scales[:, :, None]
-    ranked = np.take_along_axis(weighted, np.argsort(null.errors, axis=1)[:, :, None], axis=1)
-    # Shifting every quantile along the scale is part of the null, and moves a constant alone.
+    weighted = x / fitted.scales[:, :, None]
+    ranked = np.take_along_axis(weighted, np.argsort(fitted.errors, axis=1)[:, :, None], axis=1)
+    # The intercept is free at each quantile, which takes the regressors' means out.
     slopes = ranked[:, :, 1:] - ranked[:, :, 1:].mean(axis=1, keepdims=True)
     cuts = np.round(np.append(0, _SCORE_GRID) * length).astype(int)
-    sums = np.add.reduceat(slopes, cuts, axis=1).cumsum(axis=1)[:, :-1]
+    sums = np.add.reduceat(slopes, cuts, axis=1)
+    if null != "location":
+        sums = _less_drifts(sums, fitted.errors, np.diff(cuts, append=length))
+    sums = sums.cumsum(axis=1)[:, :-1]
     blocks = np.split(slopes, cuts[1:], axis=1)
     squares = np.stack([block.transpose(0, 2, 1) @ block for block in blocks], axis=1).cumsum(
         axis=1
@@ -83,6 +86,17 @@ def score(x: Floats, null: Null) -> Floats:
     variances = (1 - taus) ** 2 * below + taus**2 * (squares[:, -1:] - below)
     sums, variances = sums.reshape(-1, size - 1), variances.reshape(-1, size - 1, size - 1)
     return np.vecdot(sums, solve_semidefinite(variances, sums)).reshape(count, -1).max(axis=1)
+
+
+def _less_drifts(sums: Floats, errors: Floats, rows: Indices) -> Floats:
+    """Take from each band's sums what errors in the null's location and scale would put there."""
+    quantiles = np.quantile(errors, np.arange(1, 20) / 20, axis=1).T
+    quantiles /= quantiles[:, -1:] - quantiles[:, :1]
+    density = 1 / np.maximum(quantiles[:, 2:] - quantiles[:, :-2], 1e-3)
+    drifts = np.nan_to_num(np.dstack([density, density * quantiles[:, 1:-1]]), posinf=0, neginf=0)
+    moves = np.diff(drifts, axis=1, prepend=0, append=0)
+    weighted = moves.transpose(0, 2, 1) / rows
+    return sums - moves @ np.linalg.pinv(weighted @ moves) @ weighted @ sums
 
 
 def khmaladze(batch: Regression, fitted: Null, null: str, threads: int | None) -> Floats:
@@ -126,7 +140,7 @@ def transformed(process: Floats, drifts: Floats) -> Floats:
 
 
 def _density(errors: Floats, at: Floats) -> Floats:
-    """Return a normal-kernel density with Silverman's bandwidth, widened where points are sparse."""
+    """Return a normal-kernel density, whose bandwidth widens where points are sparse."""
     low, high = np.quantile(errors, [0.25, 0.75])
     width = 0.9 * min(errors.std(), (high - low) / 1.34) * len(errors) ** -0.2
 

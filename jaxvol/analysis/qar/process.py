@@ -50,7 +50,7 @@ class Process:
             elif name != "mu":
                 raise ValueError(f"coefficients has no use for {name!r}. Name them {example}.")
         lags = as_lags("coefficients", list(slopes))
-        return cls((coefficients["mu"], *(slopes[lag] for lag in lags)), lags)  # type: ignore[arg-type]
+        return cls((coefficients["mu"], *(slopes[lag] for lag in lags)), lags)
 
     def paths(self, uniforms: Floats) -> Floats:
         """Return time x path, from a start at zero."""
