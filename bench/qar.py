@@ -10,7 +10,7 @@ import pandas as pd
 
 import jaxvol as jv
 from bench.machine import count, describe_machine, pin
-from jaxvol.analysis.qar.designs import DESIGNS, TAUS
+from jaxvol.studies.qar import DESIGNS, TAUS
 
 
 def main() -> None:
@@ -29,8 +29,9 @@ def main() -> None:
 
 
 def simulate(design: int, n_obs: int, n_series: int) -> pd.DataFrame:
-    model, params = DESIGNS[design]
-    if model is None:
+    model, params = DESIGNS[design].model, DESIGNS[design].params
+    assert isinstance(model, str)
+    if model == "qar":
         return jv.qar.simulate(params, n_obs, n_series, seed=design)
     return jv.simulate(model, params, n_obs, n_series, seed=design).returns
 

@@ -7,13 +7,17 @@ if TYPE_CHECKING:
     from jaxvol import breaks as breaks
     from jaxvol import qar as qar
     from jaxvol import risk as risk
+    from jaxvol.analysis.designs import Design as Design
     from jaxvol.analysis.forecast import Forecast as Forecast
     from jaxvol.analysis.simulation import Simulation as Simulation
     from jaxvol.analysis.simulation import simulate as simulate
     from jaxvol.api.backtesting import backtest as backtest
+    from jaxvol.api.bootstrap import Bootstrap as Bootstrap
     from jaxvol.api.comparison import Selection as Selection
     from jaxvol.api.comparison import lr_test as lr_test
     from jaxvol.api.comparison import select as select
+    from jaxvol.api.experiments import MonteCarlo as MonteCarlo
+    from jaxvol.api.experiments import monte_carlo as monte_carlo
     from jaxvol.api.fit import Fit as Fit
     from jaxvol.api.fit import load as load
     from jaxvol.api.fitting import filter as filter
@@ -37,10 +41,13 @@ __version__ = "0.1.0"
 # Names load on first use, so that the command's help does not wait for JAX. Any other public name
 # is one of `jaxvol.models`.
 _HOMES = {
+    "analysis.designs": ("Design",),
     "analysis.forecast": ("Forecast",),
     "analysis.simulation": ("Simulation", "simulate"),
     "api.backtesting": ("backtest",),
+    "api.bootstrap": ("Bootstrap",),
     "api.comparison": ("Selection", "lr_test", "select"),
+    "api.experiments": ("MonteCarlo", "monte_carlo"),
     "api.fit": ("Fit", "load"),
     "api.fitting": ("filter", "fit"),
     "api.outliers": ("clip_outliers",),

@@ -1,22 +1,28 @@
-"""The asymptotic likelihood-ratio test."""
+"""The likelihood-ratio test."""
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from jaxvol.analysis.replicates import rank_pvalues, replicates
+from jaxvol.analysis.shocks import Shocks
 from jaxvol.estimation.record import Record
 from jaxvol.estimation.status import Status
-from jaxvol.models import IGARCH, BetaT, Model, Normal, SkewT, StudentT
+from jaxvol.models import IGARCH, BetaT, Model, Normal, NormalMixture, SkewT, StudentT
+from jaxvol.progress import progress_bar
 from jaxvol.warnings import ConvergenceWarning, JaxvolWarning, some_of, warn
+from jaxvol_kernels.panel import Floats, Indices
 
 # Normal errors lie at infinitely many degrees of freedom, just beyond the t law's range.
 _TAIL_LAWS = (StudentT(), SkewT(), BetaT())
 _CLEARLY_LOWER = 0.01
+_TIED = 1e-7
 
 
-def likelihood_ratio(null: Record, alternative: Record) -> Any:
-    from scipy.special import chdtrc  # Slow to import, and fitting never needs it.
-
+def likelihood_ratio(
+    null: Record, alternative: Record, n_boot: int, seed: int, progress: bool | str
+) -> Any:
     _require_same_sample(null, alternative)
     if alternative.estimator.first_step:
         raise ValueError(
@@ -32,28 +38,71 @@ def likelihood_ratio(null: Record, alternative: Record) -> Any:
     converged = np.maximum(null.estimates.status, alternative.estimates.status) <= Status.BOUNDARY
     gain = np.where(converged, alternative.estimates.loglik - null.estimates.loglik, np.nan)
     statistic = 2 * np.maximum(gain, 0)
-
-    pvalue = chdtrc(df, statistic)
     on_edge = null.model.dist == Normal() and alternative.model.dist in _TAIL_LAWS
-    if on_edge or _is_integrated_case(null, alternative):
-        fewer = chdtrc(df - 1, statistic) if df > 1 else (statistic <= 0).astype(float)
-        pvalue = (pvalue + fewer) / 2
-    elif len(lower := null.fitted.names[gain < -_CLEARLY_LOWER]):
+    on_edge |= _is_integrated_case(null, alternative)
+    if not on_edge and len(lower := null.fitted.names[gain < -_CLEARLY_LOWER]):
         warn(
             f"The alternative's likelihood is below the null's for {len(lower):,} series "
             f"({some_of(list(lower))}). Check that it nests the null; their statistic is 0.",
             ConvergenceWarning,
         )
-    if _adds_components(null.model, alternative.model):
-        pvalue = np.full_like(statistic, np.nan)
+    columns = {"statistic": statistic, "df": np.full(len(gain), df)}
+    if n_boot:
+        columns |= _bootstrapped(
+            null, alternative, np.flatnonzero(converged), n_boot, seed, progress
+        )
+    elif _adds_components(null.model, alternative.model):
+        columns["pvalue"] = np.full_like(statistic, np.nan)
         warn(
             "An extra component or regime is not identified under the null, so the ratio has no "
-            "chi-square law and pvalue is NaN. Compare the fits by their bic instead.",
+            "chi-square law and pvalue is NaN. Pass n_boot=199 for a bootstrap.",
             JaxvolWarning,
         )
-    table = np.column_stack([statistic, np.full_like(statistic, df), pvalue])
-    labelled = null.fitted.by_column(table, ["statistic", "df", "pvalue"])
-    return labelled if null.fitted.single else labelled.astype({"df": int})
+    else:
+        columns["pvalue"] = _asymptotic(statistic, df, on_edge)
+    table = pd.DataFrame(columns, null.fitted.names)
+    return table.iloc[0] if null.fitted.single else table
+
+
+def _asymptotic(statistic: Floats, df: int, on_edge: bool) -> Floats:
+    from scipy.special import chdtrc  # Slow to import, and fitting never needs it.
+
+    pvalue = chdtrc(df, statistic)
+    if not on_edge:
+        return pvalue
+    return (pvalue + (chdtrc(df - 1, statistic) if df > 1 else statistic <= 0)) / 2
+
+
+def _bootstrapped(
+    null: Record, alternative: Record, series: Indices, n_boot: int, seed: int, progress: bool | str
+) -> dict[str, Any]:
+    """Rank the ratio, and a mixture's distance from normality, among those of the null's paths."""
+    law = alternative.model.dist
+
+    def statistics(null: Record, alternative: Record) -> Floats:
+        # Under the null an alternative has flat ridges, so a search that ran out of steps counts.
+        searched = (
+            np.maximum(null.estimates.status, alternative.estimates.status) <= Status.MAX_ITER
+        )
+        found = [np.maximum(alternative.estimates.loglik - null.estimates.loglik, 0)]
+        if isinstance(law, NormalMixture) and null.model.dist == Normal():
+            params = alternative.estimates.params.T
+            found.append(
+                law.u_statistic(dict(zip(alternative.model.param_names, params, strict=True)))
+            )
+        return np.where(searched, found, np.nan)
+
+    observed, done = statistics(null, alternative), 0
+    simulated = np.full((*observed.shape, n_boot), np.nan)
+    with progress_bar(progress, "bootstrap", len(series) * n_boot) as report:
+        for chunk in replicates(Shocks(null), series, n_boot, seed):
+            refits = chunk.refit(null), chunk.refit(alternative)
+            simulated[:, chunk.series, chunk.numbers] = statistics(*refits)
+            report(done := done + len(chunk.series))
+    # Gains that differ only by the solver's tolerance are ties.
+    pvalues, usable = rank_pvalues(observed - _TIED, simulated)
+    columns = {"pvalue": pvalues[0], "n_boot": usable[0]}
+    return columns | ({"u": observed[1], "u_pvalue": pvalues[1]} if len(observed) > 1 else {})
 
 
 def _is_integrated_case(null: Record, alternative: Record) -> bool:

@@ -65,7 +65,9 @@ class Scenarios:
         return Futures(*(values.reshape(shape) for values in outputs.T[:3]))
 
 
-def draw_rows(shocks: Shocks, series: int, regressors: Floats, n_paths: int, seed: int) -> Floats:
+def draw_rows(
+    shocks: Shocks, series: int, regressors: Floats, n_paths: int, seed: int | tuple[int, int]
+) -> Floats:
     """Return the rows that drive a series' paths, path after path.
 
     Steps are drawn in turn, so a longer horizon extends a shorter.

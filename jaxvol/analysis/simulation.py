@@ -49,7 +49,7 @@ class Driven(Resumed):
 
 
 @dataclass(frozen=True)
-class _FromRest(Driven):
+class FromRest(Driven):
     """The same, from the process's long-run state."""
 
     def start(self, values: Scalars, constants: Scalars, _: None) -> tuple[Params, State]:
@@ -95,7 +95,7 @@ def simulate(
     model = model.with_regressors(given.mean, given.variance)
     regressors = np.vstack([np.tile(given.values.mean(axis=0), (burn, 1)), given.values])
     values = read_params(params, model, names)
-    generator: Recursion = _FromRest(model)
+    generator: Recursion = FromRest(model)
     if isinstance(model, RegimeModel):
         generator = WithRegimes(model, generator)
     runner = choose_engine(engine, threads, Likelihood(model, "sample"))

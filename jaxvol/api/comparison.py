@@ -11,7 +11,7 @@ import pandas as pd
 from jaxvol.analysis.likelihood_ratio import likelihood_ratio
 from jaxvol.api.fit import Fit
 from jaxvol.api.fitting import fit
-from jaxvol.arguments import require_choice
+from jaxvol.arguments import require_choice, require_count
 from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.run import warn_of_levels
 from jaxvol.models.model import Model, as_model
@@ -78,16 +78,32 @@ def select(data: Any, candidates: Any, criterion: str = "bic", **settings: Any) 
     return Selection(dataset.by_series(best, "best"), dataset.by_column(scores, list(models)), fits)
 
 
-def lr_test(null_fit: Fit, alternative_fit: Fit) -> Any:
-    """Test a model against a larger one that nests it, from the asymptotic law of the ratio.
+def lr_test(
+    null_fit: Fit,
+    alternative_fit: Fit,
+    n_boot: int = 0,
+    *,
+    seed: int = 0,
+    progress: bool | str = "auto",
+) -> Any:
+    """Test a model against a larger one that nests it, by the ratio of their likelihoods.
+
+    Args:
+        null_fit, alternative_fit: Fits to the same returns.
+        n_boot: With 0 the p-value is asymptotic. Otherwise both models are refitted to this many
+            simulations of each series' null, which holds on a bound and for mixtures and regimes.
+        seed, progress: For those simulations.
 
     Returns:
-        One row a series: statistic, df and pvalue. They are NaN unless both fits converged.
+        One row a series: statistic, df and pvalue. They are NaN unless both fits converged. A
+        bootstrap adds n_boot, the replicates that could be fitted; and for "normal" against
+        "nmix", the distance from normality, u, with u_pvalue.
     """
     for name, value in (("null_fit", null_fit), ("alternative_fit", alternative_fit)):
         if not isinstance(value, Fit):
             raise TypeError(f"{name} must be the result of jv.fit, not {value!r}.")
-    return likelihood_ratio(null_fit._record, alternative_fit._record)
+    draws = require_count("n_boot", n_boot, least=0), require_count("seed", seed, least=0)
+    return likelihood_ratio(null_fit._record, alternative_fit._record, *draws, progress)
 
 
 def listed_models(argument: str, candidates: Any) -> dict[str, Model]:

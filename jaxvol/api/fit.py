@@ -10,6 +10,7 @@ from jaxvol.analysis.diagnostics.table import diagnose
 from jaxvol.analysis.forecast import Forecast, forecast
 from jaxvol.analysis.properties import news_impact, unconditional_kurtosis
 from jaxvol.analysis.risk import Measure, Risk, daily_risk
+from jaxvol.api.bootstrap import Bootstrap, bootstrap
 from jaxvol.api.regime_results import RegimeResults
 from jaxvol.api.risk_measures import RiskMeasures
 from jaxvol.api.tails import Tail, fit_tail
@@ -47,14 +48,35 @@ class Fit(RegimeResults, RiskMeasures):
         """
         return news_impact(self._record, shocks)
 
-    def diagnostics(self, lags: int = 10, bds: bool = True) -> Any:
+    def diagnostics(
+        self, lags: int = 10, bds: bool = True, *, n_boot: int = 0, seed: int = 0
+    ) -> Any:
         """Test the standardised residuals: one row a series, with each statistic and its p-value.
 
         Args:
             lags: For the Ljung-Box and ARCH-LM tests.
             bds: Whether to run the BDS tests, whose time grows with the square of the length.
+            n_boot, seed: Take their p-values from this many refitted simulations of each series.
         """
-        return diagnose(self._record, lags, bds)
+        return diagnose(self._record, lags, bds, n_boot, seed)
+
+    def bootstrap(
+        self,
+        n_boot: int = 499,
+        method: str = "parametric",
+        *,
+        seed: int = 0,
+        progress: bool | str = "auto",
+    ) -> Bootstrap:
+        """Refit the model to simulations of itself, for intervals of parameters and of forecasts.
+
+        Args:
+            n_boot: The replicates of each series.
+            method: Errors come from the fitted law ("parametric") or the residuals ("residual").
+            seed: With a series' own returns, this sets its draws.
+            progress: As in `fit`.
+        """
+        return bootstrap(self._record, n_boot, method, seed, progress)
 
     def acf(self, lags: int = 20, of: str = "residuals") -> Any:
         """Return series x lag, `of` the standardised "residuals", "squares" or "absolute"."""

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol.analysis import designs
 from jaxvol.analysis.qar.constancy import CRITICAL_VALUES, LEVELS, METHODS, constancy
 from jaxvol.analysis.qar.design import Design
 from jaxvol.analysis.qar.null import NULLS
-from jaxvol.analysis.qar.process import Process
 from jaxvol.analysis.qar.regressions import Solved
 from jaxvol.analysis.simulation import generator_at
 from jaxvol.api.quantile_fit import QuantileFit
@@ -132,15 +132,11 @@ def simulate(
             function of an array of probabilities, such as `scipy.stats.norm.ppf`.
         n_obs, n_series, seed, burn: As in `jv.simulate`.
     """
-    process, n_obs = Process.of(coefficients), require_count("n_obs", n_obs)
-    length, seed = (
-        n_obs + require_count("burn", burn, least=0),
-        require_count("seed", seed, least=0),
-    )
-    found = np.empty((n_obs, require_count("n_series", n_series)))
-    for chunk in slices(n_series, length):
-        draws = [generator_at(seed, i).uniform(1e-300, 1, length) for i in range(n_series)[chunk]]
-        found[:, chunk] = process.paths(np.column_stack(draws))[-n_obs:]
+    design, seed = designs.Design("qar", coefficients, burn=burn), require_count("seed", seed, 0)
+    found = np.empty((require_count("n_obs", n_obs), require_count("n_series", n_series)))
+    for chunk in slices(n_series, burn + n_obs):
+        generators = [generator_at(seed, i) for i in range(n_series)[chunk]]
+        found[:, chunk] = design.draw(generators, n_obs, True, None).T
     return pd.DataFrame(found, copy=False)
 
 

@@ -17,10 +17,10 @@ def row_chunks(count: int, length: int) -> Iterator[slice]:
     return (slice(first, min(first + size, count)) for first in range(0, max(count, 1), size))
 
 
-def own_generator(series: Floats, seed: int) -> np.random.Generator:
+def own_generator(series: Floats, seed: int, *numbers: int) -> np.random.Generator:
     """Return draws that differ between series, whatever their units and their place in a table."""
     rises = np.packbits(series[1:] > series[:-1])
-    return np.random.default_rng([seed, zlib.crc32(rises.tobytes())])
+    return np.random.default_rng([seed, zlib.crc32(rises.tobytes()), *numbers])
 
 
 def left_packed(values: Floats, known: Flags) -> Floats:

@@ -10,8 +10,8 @@ from scipy import optimize, stats
 
 import jaxvol as jv
 from bench.qar import simulate
-from jaxvol.analysis.qar.designs import TAUS
 from jaxvol.analysis.qar.errors import bandwidths
+from jaxvol.studies.qar import TAUS
 
 SHAPES = {
     "smooth": lambda rng, n: rng.standard_t(4, n),

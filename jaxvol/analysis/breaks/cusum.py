@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.analysis.breaks.garch import Garch, resampled, simulate, stream_of
+from jaxvol.analysis.breaks.garch import Garch, resampled
 from jaxvol.analysis.breaks.statistics import cusum_paths, leading, peaks, standardised
+from jaxvol.analysis.replicates import rank_pvalues
 from jaxvol.estimation.dataset import slices
 from jaxvol.estimation.ragged import row_chunks
 from jaxvol.estimation.status import Status, Statuses
@@ -85,10 +86,8 @@ class Cusum:
         statistic[status != Status.CONVERGED] = np.nan
         if self.pvalue == "simulated":
             pvalue, good = np.full(len(rows), np.nan), np.flatnonzero(~np.isnan(statistic))
-            streams = [stream_of(rows[i, : lengths[i]]) for i in good]
-            nulls = self._nulls(params[good], residuals[good], lengths[good], streams, margin)
-            beyond = (nulls >= statistic[good, None]).sum(axis=1)
-            pvalue[good] = (1 + beyond) / (1 + np.isfinite(nulls).sum(axis=1))
+            nulls = self._nulls(params[good], residuals[good], lengths[good], margin)
+            pvalue[good] = rank_pvalues(statistic[good], nulls)[0]
         else:
             pvalue = self._tail(statistic, lengths)
         return Outcomes(statistic, pvalue, before, lags, lengths, status)
@@ -102,19 +101,21 @@ class Cusum:
             statistic = statistic + kolmogi(0.05) - point
         return np.asarray(kolmogorov(statistic))
 
-    def _nulls(
-        self, params: Floats, residuals: Floats, lengths: Indices, streams: list[int], margin: int
-    ) -> Floats:
+    def _nulls(self, params: Floats, residuals: Floats, lengths: Indices, margin: int) -> Floats:
         """Return series x replicate: the statistic on returns from the fitted GARCH."""
+        assert self.garch
         found = np.empty(len(params) * self.n_boot)
         for chunk in slices(len(found), lengths.max(initial=0)):
             series, replicate = np.divmod(np.arange(chunk.start, chunk.stop), self.n_boot)
             shocks = [
-                resampled(residuals[i, : lengths[i]], self.seed, streams[i], replicate[series == i])
+                drawn
                 for i in np.unique(series)
+                for drawn in resampled(
+                    residuals[i, : lengths[i]], self.seed, replicate[series == i]
+                )
             ]
-            rows = simulate(params[series], shocks)
-            if self.garch and self.method == "dpd":
+            rows = self.garch.simulate(params[series], shocks)
+            if self.method == "dpd":
                 rows = self.garch.fit(rows, params[series])[1]
             else:
                 rows = standardised(rows, self.demean)[0]

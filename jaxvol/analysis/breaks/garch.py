@@ -1,11 +1,12 @@
 """The GARCH(1,1) that filters a series for "dpd", and that simulated p-values draw from."""
 
-import zlib
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from jaxvol.analysis.breaks.statistics import leading
+from jaxvol.analysis.replicates import FromSample
 from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.estimator import Estimator
@@ -13,8 +14,10 @@ from jaxvol.estimation.given import Given
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.newton import newton
 from jaxvol.estimation.paths import Paths, Watch, filter_from_start, mean_and_volatility
+from jaxvol.estimation.ragged import own_generator
 from jaxvol.estimation.status import Status
 from jaxvol.models.model import as_model
+from jaxvol_kernels import Panel
 from jaxvol_kernels.panel import Floats, Indices
 
 _BURN = 100
@@ -45,33 +48,20 @@ class Garch:
         paths = Paths(*watch.found)
         return params, (rows - paths.mean) / paths.volatility
 
+    def simulate(self, params: Floats, shocks: list[Floats]) -> Floats:
+        """Return one row for each of `params`, padded with NaN, from what `resampled` gave."""
+        lengths = np.array([len(each) for each in shocks])
+        # From the sample's variance, as an integrated process has no long-run one.
+        panel = Panel.packed(np.concatenate(shocks)[:, None], lengths, np.ones((len(params), 1)))
+        recursion = FromSample(self.estimator.likelihood.model)
+        returns = np.full((len(params), lengths.max()), np.nan)
+        outputs = self.estimator.engine.paths(recursion, params, panel).outputs
+        returns[leading(lengths, returns.shape[1])] = outputs[:, 0]
+        return returns[:, _BURN:]
 
-def stream_of(series: Floats) -> int:
-    """Name a series' random stream after its ups and downs, which no unit or position changes."""
-    return zlib.crc32(np.packbits(series[1:] > series[:-1]).tobytes())
 
-
-def resampled(residuals: Floats, seed: int, stream: int, replicates: Indices) -> Floats:
-    """Return replicate x time: one series' shocks, drawn from its residuals to keep their tails."""
+def resampled(residuals: Floats, seed: int, replicates: Indices) -> list[Floats]:
+    """Return some replicates of a series' shocks, drawn from its residuals to keep their tails."""
     pool = (residuals - residuals.mean()) / residuals.std()
-    draws = [
-        np.random.default_rng((seed, stream, replicate)).integers(len(pool), size=_BURN + len(pool))
-        for replicate in replicates.tolist()
-    ]
-    return pool[np.array(draws)]
-
-
-def simulate(params: Floats, shocks: list[Floats]) -> Floats:
-    """Return one row for each of `params`, from blocks that `resampled` gave."""
-    returns = np.full((max(block.shape[1] for block in shocks), len(params)), np.nan)
-    first = 0
-    for block in shocks:
-        returns[: block.shape[1], first : first + len(block)] = block.T
-        first += len(block)
-    omega, alpha, beta = np.ascontiguousarray(params[:, -3:].T)
-    # The sample's variance, as an integrated process has no long-run one.
-    variance = np.ones(len(params))
-    for day in returns:
-        day *= np.sqrt(variance)
-        variance = omega + alpha * day**2 + beta * variance
-    return np.ascontiguousarray(returns[_BURN:].T) + params[:, :-3].sum(axis=1, keepdims=True)
+    generators = (own_generator(residuals, seed, number) for number in replicates.tolist())
+    return [pool[rng.integers(len(pool), size=_BURN + len(pool))] for rng in generators]

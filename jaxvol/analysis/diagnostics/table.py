@@ -9,25 +9,47 @@ from jaxvol.analysis.conditional import standard_law
 from jaxvol.analysis.diagnostics import dependence, shape
 from jaxvol.analysis.diagnostics.batch import usable
 from jaxvol.analysis.diagnostics.bds import bds_tests
+from jaxvol.analysis.replicates import rank_pvalues, replicates
+from jaxvol.analysis.shocks import Shocks
 from jaxvol.arguments import require_count
 from jaxvol.estimation.ragged import row_chunks
 from jaxvol.estimation.record import Record
 from jaxvol_kernels.panel import Floats
 
 
-def diagnose(record: Record, lags: int, bds: bool) -> Any:
+def diagnose(record: Record, lags: int, bds: bool, n_boot: int, seed: int) -> Any:
     """Return the tests of a fit's standardised residuals, one row a series."""
     lags = require_count("lags", lags)
     if not isinstance(bds, bool | np.bool_):
         raise TypeError(f"bds must be True or False, not {bds!r}.")
+    if require_count("n_boot", n_boot, least=0) and not bds:
+        raise ValueError("n_boot is for the BDS tests, which bds=False leaves out. Drop one.")
     z = record.std_residuals
     parts = [
         residual_tests(z[rows], standard_law(record, rows).cdf, lags, bds)
         for rows in row_chunks(*z.shape)
     ]
     values = np.vstack([np.column_stack(list(part.values())) for part in parts])
+    if n_boot:
+        columns = np.array([i for i, name in enumerate(parts[0]) if name.startswith("bds")])
+        values[:, columns[1::2]] = _bootstrapped(record, values[:, columns[::2]], n_boot, seed)
     table = record.data.by_column(values, list(parts[0]))
     return table if record.data.single else table.astype({"nobs": np.int64})
+
+
+def _bootstrapped(record: Record, observed: Floats, n_boot: int, seed: int) -> Floats:
+    """Return two-sided p-values of BDS statistics (series x test), whose law is not centred."""
+    if record.later:
+        raise ValueError("An updated fit has rows that it was not fitted to. Call refit() first.")
+    simulated = np.full((*observed.shape, n_boot), np.nan)
+    tested = np.flatnonzero(~np.isnan(observed).all(axis=1))
+    for chunk in replicates(Shocks(record), tested, n_boot, require_count("seed", seed, least=0)):
+        z = chunk.refit(record).std_residuals
+        rows = usable(z)
+        found = [outcome.statistic for outcome in bds_tests(z[rows]).values()]
+        simulated[chunk.series[rows], :, chunk.numbers[rows]] = np.transpose(found)
+    upper, lower = (rank_pvalues(side * observed, side * simulated)[0] for side in (1, -1))
+    return np.minimum(2 * np.minimum(upper, lower), 1)
 
 
 def residual_tests(

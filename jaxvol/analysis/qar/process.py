@@ -52,13 +52,10 @@ class Process:
         lags = as_lags("coefficients", list(slopes))
         return cls((coefficients["mu"], *(slopes[lag] for lag in lags)), lags)
 
-    def paths(self, uniforms: Floats) -> Floats:
-        """Return time x path, from a start at zero."""
-        intercepts, *slopes = (
-            np.broadcast_to(each(uniforms) if callable(each) else each, uniforms.shape)
-            for each in self.functions
-        )
-        return drive(intercepts, slopes, self.lags, np.zeros(max(self.lags, default=0)))
+    def at(self, uniforms: Floats) -> Floats:
+        """Return the intercept and each slope at these draws."""
+        values = (each(uniforms) if callable(each) else each for each in self.functions)
+        return np.array([np.broadcast_to(each, uniforms.shape) for each in values], np.float64)
 
 
 def next_regressors(design: Design, regressors: Floats) -> Floats:

@@ -1,0 +1,177 @@
+"""What a simulation study draws its series from."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.analysis.qar.process import Process, drive
+from jaxvol.analysis.simulation import Driven, FromRest
+from jaxvol.arguments import require_count, require_probability
+from jaxvol.estimation.engines import choose_engine
+from jaxvol.estimation.given import read_params
+from jaxvol.estimation.likelihood import Likelihood
+from jaxvol.models.model import Model, as_model
+from jaxvol_kernels import Panel, Recursion
+from jaxvol_kernels.panel import Floats
+
+Generators = list[np.random.Generator]
+
+_SMALLEST_UNIFORM = 1e-300
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A process for `monte_carlo`, which may break at some fraction of the sample.
+
+    >>> calm = {"omega": 0.1, "alpha[1]": 0.1}
+    >>> design = Design("zero+arch(1)", calm, break_at=0.5, after={"alpha[1]": 0.5})
+
+    Attributes:
+        model: Model text or a `Model`; "qar"; or a function `f(rng, n_obs)` for one series.
+        params: As in `jv.simulate`, with one number each; or for "qar" as in `jv.qar.simulate`.
+        burn: How many first observations to drop. A function does its own.
+        break_at: The share of the sample that lies before the break.
+        after: The parameters that change there.
+        shift, scale: From the break on, each error z becomes `shift + scale * z`. For "qar" that is
+            the intercept, and for a function the series itself.
+        truth: True values of quantities that are not among the parameters.
+    """
+
+    model: Model | str | Callable[[np.random.Generator, int], Any]
+    params: Any = None
+    _: KW_ONLY
+    burn: int = 500
+    break_at: float | None = None
+    after: Mapping[str, Any] = field(default_factory=dict)
+    shift: float = 0.0
+    scale: float = 1.0
+    truth: Mapping[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        require_count("burn", self.burn, least=0)
+        if not (isinstance(self.shift, Real) and isinstance(self.scale, Real)):
+            raise TypeError("shift and scale must be numbers.")
+        if self.break_at is not None:
+            require_probability("break_at", self.break_at, "0.5 for the middle")
+        if (self.break_at is not None) != bool(self.after or self.shift or self.scale != 1):
+            raise ValueError("A break needs both break_at and one of after, shift or scale.")
+        if callable(self.model) and (self.params is not None or self.after):
+            raise ValueError("A function takes no params or after. Give true values as truth=.")
+        self._eras  # noqa: B018  Reading them checks them.
+
+    def true_value(self, name: str, tau: float | None = None) -> float:
+        """Return a quantity's true value, or NaN if it has none, or none that lasts."""
+        if name in self.truth:
+            return self.truth[name]
+        if callable(self.model) or name in self.after or (self.shift, self.scale) != (0, 1):
+            return np.nan
+        if self.model == "qar":
+            value = self.params.get(name, 0.0 if name.startswith("ar[") else np.nan)
+            if not callable(value):
+                return float(value)
+            return float(np.ravel(value(np.array([tau])))[0]) if tau else np.nan
+        known = dict(zip(self._model.param_names, self._eras[0][0], strict=True))
+        # A model's intercept is that of its mean, and not of each quantile.
+        return np.nan if tau and name == "mu" else known.get(name, np.nan)
+
+    def draw(
+        self, generators: Generators, n_obs: int, by_inversion: bool, threads: int | None
+    ) -> Floats:
+        """Return replicate x time. `by_inversion`, errors are quantiles at uniform draws."""
+        before = n_obs if self.break_at is None else round(self.break_at * n_obs)
+        if callable(self.model):
+            return self._broken(
+                np.array([self._call(self.model, g, n_obs) for g in generators]), before
+            )
+        length, split = self.burn + n_obs, self.burn + before
+        if self.model == "qar":
+            return self._quantile_process(_uniforms(generators, length), split)[:, self.burn :]
+        return self._recursion(generators, length, split, by_inversion, threads)[:, self.burn :]
+
+    @cached_property
+    def _model(self) -> Model:
+        assert not callable(self.model)
+        return as_model(self.model)
+
+    @cached_property
+    def _eras(self) -> list[Any]:
+        """The parameters before and after the break."""
+        if callable(self.model):
+            return []
+        if self.model == "qar":
+            Process.of(self.params)
+            later = {**self.params, **self.after}
+            return [Process.of({**dict.fromkeys(later, 0.0), **self.params}), Process.of(later)]
+        first = read_params(self.params, self._model, pd.RangeIndex(1))
+        free = {
+            p.name: x
+            for p, x in zip(self._model.parameters, first[0], strict=True)
+            if not p.derived
+        }
+        return [first, read_params(free | dict(self.after), self._model, pd.RangeIndex(1))]
+
+    @staticmethod
+    def _call(function: Callable[..., Any], rng: np.random.Generator, n_obs: int) -> Floats:
+        series = np.asarray(function(rng, n_obs), dtype=np.float64)
+        if series.shape != (n_obs,):
+            raise ValueError(
+                f"A design's function must return {n_obs} numbers, not the shape {series.shape}."
+            )
+        return series
+
+    def _broken(self, errors: Floats, split: int) -> Floats:
+        errors[:, split:] = self.shift + self.scale * errors[:, split:]
+        return errors
+
+    def _quantile_process(self, uniforms: Floats, split: int) -> Floats:
+        parts = zip(self._eras, np.split(uniforms.T, [split]), strict=True)
+        intercepts, *slopes = np.hstack([era.at(draws) for era, draws in parts])
+        lags = self._eras[1].lags
+        past = np.zeros(max(lags, default=0))
+        return drive(self._broken(intercepts.T, split).T, slopes, lags, past).T
+
+    def _recursion(
+        self,
+        generators: Generators,
+        length: int,
+        split: int,
+        by_inversion: bool,
+        threads: int | None,
+    ) -> Floats:
+        model, count = self._model, len(generators)
+        engine = choose_engine("auto", threads, Likelihood(model, "sample"))
+        uniforms = _uniforms(generators, length) if by_inversion else None
+        eras = list(zip(self._eras, (slice(0, split), slice(split, length)), strict=True))
+        shocks = np.empty((count, length))
+        for params, days in eras:
+            named, size = (
+                dict(zip(model.param_names, params[0], strict=True)),
+                days.stop - days.start,
+            )
+            if uniforms is not None:
+                shocks[:, days] = model.dist.quantile(named, uniforms[:, days])
+            elif size:
+                shocks[:, days] = [model.dist.sample(named, rng, size) for rng in generators]
+        noises = np.array([model.draw_noises(rng, length) for rng in generators])
+        rows = np.dstack([self._broken(shocks, split), noises]).reshape(count * length, -1)
+
+        returns, state = np.empty((count, length)), np.empty((count, 0))
+        recursions: list[Recursion] = [FromRest(model), Driven(model)]
+        for recursion, (params, days) in zip(recursions, eras, strict=True):
+            if (size := days.stop - days.start) or days.start == 0:
+                panel = Panel(
+                    rows, np.arange(count) * length + days.start, np.full(count, size), state
+                )
+                outputs, state = engine.paths(recursion, params.repeat(count, axis=0), panel)
+                returns[:, days] = outputs[:, 0].reshape(count, size)
+        # A path that overflows must fail its fit, and not pass for a short one.
+        return np.where(np.isnan(returns), np.inf, returns)
+
+
+def _uniforms(generators: Generators, length: int) -> Floats:
+    return np.array([rng.uniform(_SMALLEST_UNIFORM, 1, length) for rng in generators])

@@ -1,0 +1,96 @@
+"""Bootstrap replicates: each fitted series simulated again, on its own dates and regressors."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.analysis.shocks import Shocks
+from jaxvol.analysis.simulation import Driven
+from jaxvol.estimation.dataset import Dataset, slices
+from jaxvol.estimation.given import Given
+from jaxvol.estimation.newton import newton
+from jaxvol.estimation.ragged import own_generator
+from jaxvol.estimation.record import Record
+from jaxvol.models.model import State
+from jaxvol.models.parameters import Params
+from jaxvol.models.variances.base import Presample
+from jaxvol_kernels import Panel, Scalars
+from jaxvol_kernels.panel import Floats, Indices
+
+
+@dataclass(frozen=True)
+class FromSample(Driven):
+    """Starts as a fit does. The constants are the returns held back, and then the variance."""
+
+    def start(self, values: Scalars, constants: Scalars, _: None) -> tuple[Params, State]:
+        params = self.model.prepared(self.model.named(values))
+        return params, self.model.initial(
+            params, constants[:-1], Presample(constants[-1], "backcast")
+        )
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """Some replicates: whose they are, which of its, and their scored returns one after another."""
+
+    series: Indices
+    numbers: Indices
+    returns: Floats
+    ranges: Floats | None
+
+    def refit(self, record: Record, *, with_errors: bool = False) -> Record:
+        """Fit them from scratch as `record` was fitted. It must score the same days."""
+        data = record.fitted.take(self.series)
+        scored = data.after_first(record.model.mean.held_back)
+        data.values[scored] = self.returns
+        if self.ranges is not None and record.model.variance.reads_range:
+            data.own_inputs[scored, -1] = self.ranges
+        data = replace(data, names=pd.RangeIndex(len(self.series)), single=False)
+        estimator = replace(record.estimator, with_errors=with_errors)
+        fixed = record.estimates.fixed[self.series]
+        return Record(data, estimator, estimator.fit(data, fixed, Given((), fixed[:, :0]), newton))
+
+
+def replicates(shocks: Shocks, series: Indices, n_boot: int, seed: int) -> Iterator[Replicates]:
+    """Yield chunks. A replicate's draws depend on the seed, its number and its own series alone."""
+    record = shocks.record
+    model, data = record.model, record.fitted
+    recursion = FromSample(model, shocks.recursion.of_law)
+    for chunk in slices(len(series) * n_boot, len(data.dates)):
+        places, numbers = np.divmod(np.arange(chunk.start, chunk.stop), n_boot)
+        owners, rows, constants = series[places], [], []
+        for owner in np.unique(owners).tolist():
+            y, known, start = _origin(data.take(slice(owner, owner + 1)), record, owner)
+            for number in numbers[owners == owner].tolist():
+                rng = own_generator(y, seed, number)
+                drawn = shocks.draw(owner, rng, len(known))
+                rows.append(np.column_stack([drawn, known, model.draw_noises(rng, len(known))]))
+                constants.append(start)
+        panel = Panel.packed(
+            np.vstack(rows), np.array([len(each) for each in rows]), np.array(constants)
+        )
+        outputs = record.estimator.engine.paths(recursion, record.estimates.params[owners], panel)[
+            0
+        ]
+        ranges = outputs[:, -1] if model.variance.reads_range else None
+        # A path that overflows must fail its fit, and not pass for one with gaps.
+        yield Replicates(
+            owners, numbers, np.nan_to_num(outputs[:, 0], nan=np.inf, posinf=np.inf), ranges
+        )
+
+
+def _origin(data: Dataset, record: Record, series: int) -> tuple[Floats, Floats, Floats]:
+    """Return a series' returns, the regressors of its scored days, and its starting constants."""
+    first, present = record.model.mean.held_back, ~np.isnan(data.values[0])
+    y = data.values[0, present]
+    residuals = (data.values[0] - record.paths.mean[series, : len(present)])[present][first:]
+    return y, data.regressors[present][first:], np.append(y[:first], np.mean(residuals**2))
+
+
+def rank_pvalues(observed: Floats, simulated: Floats) -> tuple[Floats, Indices]:
+    """Return the upper tail's p-values, and how many replicates (the last axis) were not NaN."""
+    usable = np.count_nonzero(~np.isnan(simulated), axis=-1)
+    beyond = np.count_nonzero(simulated >= observed[..., None], axis=-1)
+    return np.where(np.isnan(observed) | (usable == 0), np.nan, (1 + beyond) / (1 + usable)), usable

@@ -1,0 +1,161 @@
+"""Intervals from refitting a model to its own simulations."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.analysis.forecast import Interval
+from jaxvol.analysis.replicates import replicates
+from jaxvol.analysis.scenarios import draw_rows
+from jaxvol.analysis.shocks import Resampled, Shocks
+from jaxvol.arguments import require_choice, require_count, require_probability
+from jaxvol.estimation.record import Record
+from jaxvol.estimation.regressors import regressors_for
+from jaxvol.estimation.status import Status
+from jaxvol.estimation.tables import grouped_index
+from jaxvol.progress import progress_bar
+from jaxvol.warnings import ConvergenceWarning, some_of, warn
+from jaxvol_kernels import Panel
+from jaxvol_kernels.panel import Floats
+
+METHODS = {"parametric": Shocks, "residual": Resampled}
+_TOLERABLE_FAILURES = 0.05
+
+
+class Bootstrap:
+    """The estimates from each replicate of each series. Those that did not converge are NaN."""
+
+    def __init__(self, shocks: Shocks, params: Floats, seed: int) -> None:
+        self._shocks, self._params, self._seed = shocks, params, seed
+        self._record, self._data = shocks.record, shocks.record.fitted
+
+    def __repr__(self) -> str:
+        count, n_boot, _ = self._params.shape
+        return f"<Bootstrap of {self._record.model}: {n_boot:,} replicates of {count:,} series>"
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """Rows (series, replicate)."""
+        index = self._long("replicate", range(self._params.shape[1]))
+        return pd.DataFrame(self._params.reshape(len(index), -1), index, self._names, copy=True)
+
+    @property
+    def failed(self) -> Any:
+        """How many of each series' replicates did not converge, and so count in nothing below."""
+        return self._data.by_series(np.isnan(self._params[:, :, 0]).sum(axis=1), "failed")
+
+    def std_errors(self) -> Any:
+        spreads = [pd.DataFrame(each).std().to_numpy() for each in self._params]
+        return self._data.by_column(np.array(spreads), self._names)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Return percentile intervals: rows (series, parameter), "lower" and "upper"."""
+        tails = _tails(level)
+        ends = np.full((len(self._params), len(self._names), 2), np.nan)
+        for series, params in self._usable():
+            ends[series] = np.quantile(params, tails, axis=0, method="weibull").T
+        return pd.DataFrame(
+            ends.reshape(-1, 2), self._long("parameter", self._names), ["lower", "upper"]
+        )
+
+    def forecast_interval(
+        self,
+        horizon: int = 1,
+        level: float = 0.95,
+        *,
+        of: str = "returns",
+        x: Any = None,
+        variance_x: Any = None,
+        n_paths: int = 10_000,
+    ) -> Interval:
+        """Return `lower` and `upper` ends (series x step) that allow for error in the estimates.
+
+        Each replicate's parameters filter the real returns, and drive their share of the paths.
+
+        Args:
+            horizon, x, variance_x: As in `Fit.forecast`.
+            level: The coverage.
+            of: "returns", their "cumulative" sums, or the "volatility".
+            n_paths: For each series.
+        """
+        require_choice("of", of, ("returns", "cumulative", "volatility"))
+        horizon, tails = require_count("horizon", horizon), _tails(level)
+        regressors = regressors_for(self._record.model, x, variance_x, horizon)
+        ends = np.full((2, len(self._params), horizon), np.nan)
+        for series, params in self._usable():
+            each = -(-require_count("n_paths", n_paths) // len(params))
+            returns, volatility = self._paths(series, params, regressors, each)
+            with np.errstate(invalid="ignore"):
+                values = {"returns": returns, "cumulative": returns.cumsum(axis=1)}.get(
+                    of, volatility
+                )
+                ends[:, series] = np.quantile(values, tails, axis=0)
+        steps = pd.RangeIndex(1, horizon + 1, name="step")
+        return Interval(*(self._data.by_column(end, steps) for end in ends))
+
+    def _paths(self, series: int, params: Floats, regressors: Floats, each: int) -> Floats:
+        """Return the returns and the volatility, as path x step."""
+        own = self._record.take(np.array([series]))
+        copies = own.take(np.zeros(len(params), dtype=np.int64))
+        estimates = copies.estimates._replace(params=params)
+        record = Record(copies.fitted, copies.estimator, estimates, copies.later)
+        # Resampled residuals are the fit's own, and a fitted law is each replicate's.
+        resampled = isinstance(self._shocks, Resampled)
+        shocks = Resampled(own) if resampled else Shocks(record)
+        draws = (
+            draw_rows(shocks, 0 if resampled else i, regressors, each, (self._seed, i))
+            for i in range(len(params))
+        )
+        owners = np.arange(len(params)).repeat(each)
+        lengths = np.full(len(owners), len(regressors))
+        panel = Panel.packed(np.vstack(list(draws)), lengths, record.end.state[owners])
+        outputs = record.estimator.engine.paths(shocks.recursion, params[owners], panel).outputs
+        return outputs.T[:2].reshape(2, len(owners), -1)
+
+    def _usable(self) -> Iterator[tuple[int, Floats]]:
+        for series, params in enumerate(self._params):
+            if len(kept := params[~np.isnan(params[:, 0])]) > 1:
+                yield series, kept
+
+    @property
+    def _names(self) -> list[str]:
+        return list(self._record.model.param_names)
+
+    def _long(self, name: str, labels: Any) -> pd.Index:
+        inner, series = pd.Index(labels, name=name), self._data.names.to_flat_index()
+        if self._data.single:
+            return inner
+        return grouped_index(
+            {"series": series.repeat(len(inner)), name: np.tile(inner, len(series))}
+        )
+
+
+def bootstrap(
+    record: Record, n_boot: int, method: str, seed: int, progress: bool | str
+) -> Bootstrap:
+    require_choice("method", method, METHODS)
+    n_boot, seed = require_count("n_boot", n_boot, least=2), require_count("seed", seed, least=0)
+    shocks, (count, size) = METHODS[method](record), record.estimates.params.shape
+    fitted = np.flatnonzero(record.estimates.status <= Status.BOUNDARY)
+    params, done = np.full((count, n_boot, size), np.nan), 0
+    with progress_bar(progress, "bootstrap", len(fitted) * n_boot) as report:
+        for chunk in replicates(shocks, fitted, n_boot, seed):
+            found = chunk.refit(record).estimates
+            found.params[found.status > Status.BOUNDARY] = np.nan
+            params[chunk.series, chunk.numbers] = found.params
+            report(done := done + len(chunk.series))
+    lossy = fitted[np.isnan(params[fitted, :, 0]).mean(axis=1) > _TOLERABLE_FAILURES]
+    if len(lossy):
+        warn(
+            f"For {len(lossy):,} series ({some_of(list(record.fitted.names[lossy]))}), over "
+            f"{_TOLERABLE_FAILURES:.0%} of the replicates did not converge, so intervals may be "
+            "too narrow. See .failed, and try a simpler model.",
+            ConvergenceWarning,
+        )
+    return Bootstrap(shocks, params, seed)
+
+
+def _tails(level: float) -> list[float]:
+    return [(1 - require_probability("level", level)) / 2, (1 + level) / 2]

@@ -1,0 +1,222 @@
+"""Simulation studies: a grid of designs and sample sizes, against estimators and tests."""
+
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.analysis.designs import Design
+from jaxvol.analysis.simulation import generator_at
+from jaxvol.analysis.summaries import quantile, rate, summarise, with_errors
+from jaxvol.api.fitting import fit
+from jaxvol.api.outcomes import SUCCESSES, Estimator, Outcomes, apply
+from jaxvol.arguments import require_choice, require_count, require_probability
+from jaxvol.estimation.covariance import COVARIANCE_KINDS
+from jaxvol.estimation.dataset import slices
+from jaxvol.estimation.tables import grouped_index
+from jaxvol.models.model import Model, as_model
+from jaxvol.progress import progress_bar
+from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn
+from jaxvol_kernels.panel import Floats
+
+_LEVELS = ("design", "n_obs", "estimator")
+
+
+class _Quantity(NamedTuple):
+    """The usable values of one quantity in one cell of the grid, and their standard errors."""
+
+    name: str
+    values: Floats
+    errors: Floats
+    truth: float
+    failed: int
+
+
+class MonteCarlo:
+    """The outcome of `monte_carlo`. Tables have the rows (design, n_obs, estimator, quantity).
+
+    Each figure is followed by its Monte Carlo standard error, as NAME_se. A replicate that failed,
+    or gave no finite value, counts in `failed` and in no figure.
+    """
+
+    def __init__(self, designs: dict[Any, Design], cells: dict[tuple[Any, ...], Outcomes]) -> None:
+        self._designs, self._cells = designs, cells
+
+    def __repr__(self) -> str:
+        table = self.summary().dropna(axis=1, how="all")
+        shown = table.loc[:, ~table.columns.str.endswith("_se") & (table.columns != "intervals")]
+        return shown.to_string(float_format="{:.4g}".format, max_rows=200)
+
+    @property
+    def results(self) -> pd.DataFrame:
+        """One row for each replicate and quantity: its value, std_error and status."""
+        tables = []
+        for key, (values, errors, status) in self._cells.items():
+            width = values.shape[1]
+            columns = {
+                **dict(zip(_LEVELS, ([label] * values.size for label in key), strict=True)),
+                "replicate": values.index.repeat(width),
+                "quantity": np.tile(values.columns, len(values)),
+                "value": values.to_numpy().ravel(),
+                "std_error": errors.to_numpy(dtype=np.float64).ravel(),
+                "status": status.to_numpy().repeat(width),
+            }
+            tables.append(pd.DataFrame(columns))
+        return pd.concat(tables, ignore_index=True)
+
+    @property
+    def failures(self) -> "pd.Series[int]":
+        """How many replicates failed, by (design, n_obs, estimator, status)."""
+        counts = {
+            (*key, status): count
+            for key, outcomes in self._cells.items()
+            for status, count in outcomes.status.value_counts().items()
+            if status not in SUCCESSES
+        }
+        index = pd.MultiIndex.from_tuples(counts, names=[*_LEVELS, "status"])
+        return pd.Series(list(counts.values()), index, dtype=np.int64, name="failed")
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Return truth, mean, median, sd, bias, rmse, and the coverage of intervals at `level`.
+
+        `intervals` counts the replicates that have one: an estimate on a bound has none.
+        """
+        level = require_probability("level", level)
+        return self._table(
+            lambda q: {"truth": q.truth, **summarise(q.values, q.errors, q.truth, level)}
+        )
+
+    def deciles(self) -> pd.DataFrame:
+        shares = range(10, 100, 10)
+        return self._table(
+            lambda q: with_errors({f"{p}%": quantile(q.values, p / 100) for p in shares})
+        )
+
+    def rejections(self, levels: float | Sequence[float] = (0.01, 0.05, 0.1)) -> pd.DataFrame:
+        """Return how often each quantity whose name ends in "pvalue" is at most each level."""
+        sizes = [require_probability("levels", p, "0.05 for 5%") for p in np.ravel(levels).tolist()]
+
+        def rates(q: _Quantity) -> dict[str, float]:
+            return with_errors({f"{100 * p:g}%": rate(q.values <= p) for p in sizes})
+
+        return self._table(rates, "pvalue")
+
+    def _table(
+        self, row: Callable[[_Quantity], dict[str, float]], ending: str = ""
+    ) -> pd.DataFrame:
+        rows = {
+            (*key, q.name): {"replicates": len(q.values), "failed": q.failed, **row(q)}
+            for key in self._cells
+            for q in self._quantities(key)
+            if q.name.endswith(ending)
+        }
+        if not rows:
+            raise ValueError(
+                f"No estimator returned a quantity named like '*{ending}'. See .failures."
+            )
+        labels = (pd.Index(level, tupleize_cols=False) for level in zip(*rows, strict=True))
+        index = grouped_index(dict(zip((*_LEVELS, "quantity"), labels, strict=True)))
+        return pd.DataFrame(list(rows.values()), index)
+
+    def _quantities(self, key: tuple[Any, ...]) -> Iterator[_Quantity]:
+        values, errors, status = self._cells[key]
+        for name in map(str, values.columns):
+            kept = status.isin(SUCCESSES).to_numpy() & np.isfinite(values[name].to_numpy())
+            design, (parameter, _, tau) = self._designs[key[0]], name.partition("@")
+            known = name in design.truth or not tau.replace(".", "").isdigit()
+            truth = design.true_value(name) if known else design.true_value(parameter, float(tau))
+            usable = (table[name].to_numpy(dtype=np.float64)[kept] for table in (values, errors))
+            yield _Quantity(name, next(usable), next(usable), truth, int((~kept).sum()))
+
+
+def monte_carlo(
+    designs: Any,
+    estimators: Any,
+    *,
+    n_obs: int | Sequence[int],
+    replicates: int = 1_000,
+    seed: int,
+    common_draws: bool = False,
+    kind: str = "robust",
+    threads: int | None = None,
+    progress: bool | str = "auto",
+) -> MonteCarlo:
+    """Simulate every design at every length, and give each replicate to every estimator.
+
+    Args:
+        designs: A `Design`, or a mapping from names to them.
+        estimators: One, a list, or a mapping from names to them. Each is a model to fit, or a
+            function of a batch (a DataFrame of time x replicate). That returns a `Fit`, a
+            `QuantileFit`, or one value or one row for each replicate. Of a row, NAME_se is taken as
+            the standard error of NAME, and "status" as in a fit.
+        n_obs: A length, or a list of them.
+        replicates: How many, in each cell of the grid.
+        seed: A replicate's draws depend on this, its number, its design's name and its length.
+        common_draws: Make them depend on the seed and the number alone, so that designs differ by
+            no accident of sampling. Errors are then their law's quantiles at the same uniforms.
+        kind: Which standard errors a `Fit` gives, as in `Fit.std_errors`.
+        threads, progress: As in `fit`.
+    """
+    processes, methods = _designs(designs), _estimators(estimators, threads)
+    lengths = dict.fromkeys(require_count("n_obs", n) for n in np.ravel(n_obs).tolist())
+    replicates, seed = require_count("replicates", replicates), require_count("seed", seed, least=0)
+    require_choice("kind", kind, COVARIANCE_KINDS)
+    if not lengths:
+        raise ValueError("n_obs is empty. List at least one length.")
+    cells: dict[tuple[Any, ...], Outcomes] = {}
+    done = 0
+    total = len(processes) * len(lengths) * replicates
+    with muted(), progress_bar(progress, "replicates", total) as report:
+        for (name, design), length in product(processes.items(), lengths):
+            stream = () if common_draws else (zlib.crc32(str(name).encode()), length)
+            parts: dict[Any, list[Outcomes]] = {label: [] for label in methods}
+            for chunk in slices(replicates, design.burn + length):
+                numbers = pd.RangeIndex(chunk.start, chunk.stop)
+                generators = [generator_at(seed, i, *stream) for i in numbers]
+                values = design.draw(generators, length, common_draws, threads)
+                batch = pd.DataFrame(values.T, columns=numbers, copy=False)
+                for label, estimator in methods.items():
+                    parts[label].append(apply(estimator, batch, kind))
+                report(done := done + len(numbers))
+            cells |= {(name, length, label): Outcomes.join(each) for label, each in parts.items()}
+    study = MonteCarlo(processes, cells)
+    if len(failures := study.failures):
+        reasons = failures.groupby("status").sum()
+        warn(
+            f"{failures.sum():,} of {total * len(methods):,} runs of an estimator failed "
+            f"({some_of([f'{n:,} {status}' for status, n in reasons.items()])}). "
+            "They are in .failures, and in no figure.",
+            ConvergenceWarning,
+        )
+    return study
+
+
+def _designs(designs: Any) -> dict[Any, Design]:
+    if isinstance(designs, Design):
+        return {getattr(designs.model, "__name__", str(designs.model)): designs}
+    given = designs.values() if isinstance(designs, Mapping) else ()
+    if not given or not all(isinstance(design, Design) for design in given):
+        raise TypeError(
+            "designs must be a jv.Design, as in jv.Design('garch', params), or a mapping from "
+            "names to them."
+        )
+    return dict(designs)
+
+
+def _estimators(estimators: Any, threads: int | None) -> dict[Any, Estimator]:
+    if not isinstance(estimators, Mapping):
+        listed = estimators if isinstance(estimators, list | tuple) else [estimators]
+        estimators = {getattr(each, "__name__", str(each)): each for each in listed}
+        if len(estimators) < len(listed):
+            raise ValueError("Two estimators have the same name. Name them in a mapping.")
+    if not estimators:
+        raise ValueError("estimators is empty. Give a model, or a function of a batch.")
+
+    def fitter(model: Model | str) -> Estimator:
+        return partial(fit, model=as_model(model), threads=threads, progress=False)
+
+    return {name: each if callable(each) else fitter(each) for name, each in estimators.items()}

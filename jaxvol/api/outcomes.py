@@ -1,0 +1,100 @@
+"""Whatever an estimator returns for a batch of replicates, in one form."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.api.fit import Fit
+from jaxvol.api.quantile_fit import QuantileFit
+
+SUCCESSES = ("ok", "converged", "boundary")
+# So many failures in a row are a fault in the function, and not in the data.
+_HOPELESS = 16
+
+Estimator = Callable[[pd.DataFrame], Any]
+
+
+class Outcomes(NamedTuple):
+    """Replicate x quantity, and a status for each replicate.
+
+    A `QuantileFit`'s quantities are named with their quantile, as in "ar[1]@0.05".
+    """
+
+    values: pd.DataFrame
+    errors: pd.DataFrame
+    status: "pd.Series[Any]"
+
+    @classmethod
+    def join(cls, parts: list["Outcomes"]) -> "Outcomes":
+        values = pd.concat([part.values for part in parts])
+        errors = pd.concat([part.errors for part in parts]).reindex(columns=values.columns)
+        return cls(values, errors, pd.concat([part.status for part in parts]))
+
+
+def apply(estimator: Estimator, batch: pd.DataFrame, kind: str) -> Outcomes:
+    """Run an estimator. If it raises, halve the batch until the replicates at fault stand alone."""
+    try:
+        result = estimator(batch.copy())
+    except Exception as error:
+        if batch.shape[1] == 1:
+            nothing = pd.DataFrame(index=batch.columns)
+            status = pd.Series(f"{type(error).__name__}: {error}", batch.columns)
+            return Outcomes(nothing, nothing, status)
+        half = batch.shape[1] // 2
+        parts = [
+            apply(estimator, part, kind) for part in (batch.iloc[:, :half], batch.iloc[:, half:])
+        ]
+        if all(part.values.columns.empty for part in parts) and batch.shape[1] >= _HOPELESS:
+            raise
+        return Outcomes.join(parts)
+    return _read(result, batch.columns, kind)
+
+
+def _read(result: Any, replicates: pd.Index, kind: str) -> Outcomes:
+    if isinstance(result, Fit):
+        return Outcomes(result.params, result.std_errors(kind), result.status)
+    if isinstance(result, QuantileFit):
+        tables = result.params, result.std_errors()
+        values, errors = (_by_quantile(table).reindex(replicates) for table in tables)
+        worst = result.status.where(~result.converged).groupby("series").first()
+        return Outcomes(values, errors, worst.reindex(replicates).fillna("converged"))
+
+    table = _as_table(result, replicates)
+    values = table.select_dtypes(["number", "bool"]).astype(np.float64)
+    values.columns = values.columns.map(str)
+    paired = [name for name in values if f"{name}_se" in values]
+    errors = values[[f"{name}_se" for name in paired]].set_axis(paired, axis=1)
+    values = values.drop(columns=[f"{name}_se" for name in paired])
+    found = pd.Series(np.where(values.isna().all(axis=1), "no value", "ok"), replicates)
+    status = table["status"].fillna(found).astype(str) if "status" in table else found
+    return Outcomes(values, errors, status)
+
+
+def _by_quantile(table: pd.DataFrame) -> pd.DataFrame:
+    wide: Any = table.unstack("tau")
+    return wide.set_axis([f"{name}@{tau:g}" for name, tau in wide.columns], axis=1)
+
+
+def _as_table(result: Any, replicates: pd.Index) -> pd.DataFrame:
+    """Return one row a replicate. Labels line up, and anything else goes by position."""
+    if isinstance(result, pd.Series):
+        result = result.to_frame(result.name if isinstance(result.name, str) else "value")
+    elif not isinstance(result, pd.DataFrame | Mapping) and np.ndim(result) == 1:
+        result = {"value": result}
+    if isinstance(result, Mapping):
+        result = {name: np.asarray(column) for name, column in result.items()}
+    try:
+        table = pd.DataFrame(result)
+    except ValueError:
+        table = pd.DataFrame()
+    if table.index.is_unique and len(table) and table.index.isin(replicates).all():
+        return table.reindex(replicates)
+    if len(table) != len(replicates):
+        raise ValueError(
+            f"An estimator got {len(replicates)} replicates, one a column, and must return a Fit "
+            f"or one value or row for each. It returned a {type(result).__name__} of "
+            f"{len(table)} rows."
+        )
+    return table.set_axis(replicates)

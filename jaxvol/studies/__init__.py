@@ -1,0 +1,1 @@
+"""Published studies, each redone in a page through the public interface."""

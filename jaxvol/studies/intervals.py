@@ -1,0 +1,116 @@
+"""Prediction intervals under fat tails: four true laws, each fitted with three.
+
+An AR(1)-GARCH(1,1) is fitted to 1,000 returns, and the next one is tested against its intervals.
+"""
+
+from functools import partial
+
+import pandas as pd
+
+import jaxvol as jv
+from jaxvol.studies.tables import Table, beside
+
+_MODEL = "zero+ar(1)+garch"
+_DYNAMICS = {"ar[1]": -0.07, "omega": 1e-4, "alpha[1]": 0.1, "beta[1]": 0.8}
+_LAWS = {
+    "normal": ("normal", {}),
+    "t(5)": ("t", {"nu": 5.0}),
+    "mixture I": ("nmix(2)", {"weight[1]": 0.876869, "variance[1]": 0.470053}),
+    "mixture II": ("nmix(2)", {"weight[1]": 0.688773, "variance[1]": 0.47168}),
+}
+_FITTED = ("normal", "t", "nmix(2)")
+_POINTS = (0.95, 0.975, 0.99)
+
+_PUBLISHED_REPLICATES = 1000
+_PUBLISHED_POINTS = (
+    (1.645, 1.960, 2.326),
+    (1.561, 1.991, 2.606),
+    (1.402, 1.944, 3.053),
+    (1.600, 2.092, 2.727),
+)
+_PUBLISHED_MISSES = ((25, 22, 22), (34, 21, 21), (39, 29, 21), (40, 26, 22))
+_PUBLISHED_MEDIANS = {
+    ("t(5)", "t"): {"alpha[1]": 0.098, "beta[1]": 0.793, "nu": 5.14},
+    ("mixture I", "t"): {"nu": 3.45},
+    ("mixture I", "nmix(2)"): {
+        "weight[1]": 0.878,
+        "variance[1]": 0.471,
+        "variance[2]": 4.74,
+        "u": 1.53,
+    },
+    ("mixture II", "nmix(2)"): {
+        "weight[1]": 0.687,
+        "variance[1]": 0.470,
+        "variance[2]": 2.15,
+        "u": 0.347,
+    },
+}
+
+
+def run(replicates: int = 1000, seed: int = 0, progress: bool | str = "auto") -> list[Table]:
+    designs = {
+        name: jv.Design(f"{_MODEL}+{law}", _DYNAMICS | shape, burn=100)
+        for name, (law, shape) in _LAWS.items()
+    }
+    study = jv.monte_carlo(
+        designs,
+        {law: partial(_fit_and_predict, law) for law in _FITTED},
+        n_obs=1001,
+        replicates=replicates,
+        seed=seed,
+        common_draws=True,
+        progress=progress,
+    )
+    summary = study.summary().droplevel("n_obs")
+    quantities = summary.index.get_level_values("quantity")
+    medians = {
+        (*cell, name): value
+        for cell, values in _PUBLISHED_MEDIANS.items()
+        for name, value in values.items()
+    }
+    misses = {
+        (true, fitted, "miss 98%"): count / _PUBLISHED_REPLICATES
+        for true, counts in zip(_LAWS, _PUBLISHED_MISSES, strict=True)
+        for fitted, count in zip(_FITTED, counts, strict=True)
+    }
+    missed, quantiles = quantities.str.startswith("miss"), quantities.str.startswith("point")
+    compared = partial(beside, published_replicates=_PUBLISHED_REPLICATES)
+    return [
+        Table("laws", "Upper points of the true laws", _true_points()),
+        Table(
+            "estimates",
+            "Medians of the estimates",
+            compared(summary[~missed & ~quantiles], "median", medians),
+        ),
+        Table(
+            "quantiles",
+            "Upper points of the fitted laws",
+            summary.loc[quantiles, ["median", "median_se"]],
+        ),
+        Table(
+            "misses",
+            "Shares of next returns outside their intervals",
+            compared(summary[missed], "mean", misses, rate=True),
+        ),
+    ]
+
+
+def _fit_and_predict(law: str, batch: pd.DataFrame) -> pd.DataFrame:
+    fit, following = jv.fit(batch[:-1], f"{_MODEL}+{law}", progress=False), batch.iloc[-1]
+    found, forecast, fitted_law = fit.params, fit.forecast(), fit.model.dist
+    if isinstance(fitted_law, jv.NormalMixture):
+        found["u"] = fitted_law.u_statistic(fit.params)
+    for p in _POINTS:
+        found[f"point {p:.1%}"] = fitted_law.quantile(fit.params, p)
+        lower, upper = forecast.interval(2 * p - 1)
+        found[f"miss {2 * p - 1:.0%}"] = (following < lower[1]) | (following > upper[1])
+    return found.assign(status=fit.status)
+
+
+def _true_points() -> pd.DataFrame:
+    rows = {
+        (name, p): {"point": jv.Model.parse(law).dist.quantile(shape, p), "published": figure}
+        for (name, (law, shape)), figures in zip(_LAWS.items(), _PUBLISHED_POINTS, strict=True)
+        for p, figure in zip(_POINTS, figures, strict=True)
+    }
+    return pd.DataFrame(rows).T.rename_axis(["design", "probability"])

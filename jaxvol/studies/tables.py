@@ -1,0 +1,38 @@
+"""What a study returns."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+
+class Table(NamedTuple):
+    """`name` is short enough for a file's name. `note` says what to make of the figures."""
+
+    name: str
+    title: str
+    frame: pd.DataFrame
+    note: str = ""
+
+
+def beside(
+    table: Any,
+    column: str,
+    published: Mapping[Any, float],
+    published_replicates: int,
+    *,
+    rate: bool = False,
+) -> pd.DataFrame:
+    """Set a column of a `MonteCarlo` table beside the published figures, which are given by row.
+
+    `z` is the difference in the standard errors of both studies together. For a `rate` those come
+    from the pooled rate, and otherwise from the spread of our replicates.
+    """
+    ours, count = table[column], table["replicates"]
+    theirs = pd.Series([published.get(key, np.nan) for key in table.index], table.index)
+    pooled = (ours * count + theirs * published_replicates) / (count + published_replicates)
+    variance = pooled * (1 - pooled) if rate else table[f"{column}_se"] ** 2 * count
+    z = (ours - theirs) / np.sqrt(variance * (1 / count + 1 / published_replicates))
+    shown = table[[column, f"{column}_se", "failed"]]
+    return shown.assign(published=theirs, z=z.mask(ours == theirs, 0.0))
