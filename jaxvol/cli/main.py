@@ -8,6 +8,7 @@ from jaxvol import __version__
 from jaxvol.cli.console import show
 from jaxvol.cli.demo import demo
 from jaxvol.cli.fit import fit
+from jaxvol.cli.study import study
 
 app = typer.Typer(
     add_completion=False,
@@ -18,6 +19,7 @@ app = typer.Typer(
 )
 app.command()(demo)
 app.command()(fit)
+app.command()(study)
 
 
 def _show_version(wanted: bool) -> None:

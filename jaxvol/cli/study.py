@@ -1,0 +1,208 @@
+"""`jaxvol study`."""
+
+import textwrap
+import time
+from collections.abc import Sequence
+from datetime import datetime
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from jaxvol.cli.console import plain_messages, show, tell
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxvol.studies.tables import Table
+
+_STANDARD_OUTPUT = Path("-")
+_NOTE_WIDTH = 100
+_SIMULATED = ("replicates", "seed")
+# The arguments of each study's `run`. Those with a `path` read a file.
+_ARGUMENTS = {
+    "intervals": _SIMULATED,
+    "cusum": _SIMULATED,
+    "qar": _SIMULATED,
+    "var-race": ("path", "column", "end", "refit_every", "seed"),
+    "tails": ("path", "column", "start", "end", "model", "published", *_SIMULATED),
+}
+
+
+def _day(meaning: str) -> Any:
+    return typer.Option(formats=["%Y-%m-%d"], metavar="YYYY-MM-DD", help=meaning)
+
+
+def study(
+    name: Annotated[
+        Literal["intervals", "cusum", "qar", "var-race", "tails"],
+        typer.Argument(metavar="NAME", help="The study to run."),
+    ],
+    file: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="FILE", readable=False, help="For var-race and tails: a CSV file of prices."
+        ),
+    ] = None,
+    replicates: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            help="By default, as many as were published; for the bootstrap of tails, 199. "
+            "Not for var-race.",
+        ),
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="The seed of all random draws.")] = 0,
+    column: Annotated[
+        str | None, typer.Option(help="The series to use, if the file has several.")
+    ] = None,
+    start: Annotated[datetime | None, _day("For tails: the first return's date.")] = None,
+    end: Annotated[datetime | None, _day("For var-race and tails: the last return's date.")] = None,
+    refit_every: Annotated[
+        int | None,
+        typer.Option(min=1, help="For var-race: the days between refits. By default, 5."),
+    ] = None,
+    model: Annotated[
+        str | None,
+        typer.Option(
+            "--model", "-m", help="For tails: the mean and variance. By default, BIC chooses them."
+        ),
+    ] = None,
+    published: Annotated[
+        Literal["itau", "coffee"] | None,
+        typer.Option(help="For tails: use a publication's period and model, and show its figures."),
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            readable=False,
+            help="A folder that also gets one CSV file a table, or - for one CSV of them all on "
+            "standard output.",
+        ),
+    ] = None,
+    quiet: Annotated[
+        bool, typer.Option("--quiet", "-q", help="Report only warnings and errors.")
+    ] = False,
+) -> None:
+    """Redo a published study, and show its figures beside ours.
+
+    \b
+    intervals      Prediction intervals under fat tails, by simulation.
+    cusum          Size and power of four tests for a variance break, by simulation.
+    qar            Quantile autoregression and its constancy tests, by simulation.
+    var-race FILE  Ten models forecast one asset's volatility and value at risk.
+    tails FILE     Five laws for the errors of one series.
+    """
+    options = {
+        "path": file,
+        "replicates": replicates,
+        "seed": seed,
+        "column": column,
+        "start": start,
+        "end": end,
+        "refit_every": refit_every,
+        "model": model,
+        "published": published,
+    }
+    given = {option: value for option, value in options.items() if value is not None}
+    with plain_messages():
+        _require_arguments(name, list(given))
+        folder = None if output == _STANDARD_OUTPUT else output
+        if folder is not None:
+            _require_folder(folder, name, file)
+
+        started = time.perf_counter()
+        module = import_module(f"jaxvol.studies.{name.replace('-', '_')}")
+        tables = module.run(**given, progress=False if quiet else "auto")
+        if not quiet:
+            tell(f"Ran {name} in {time.perf_counter() - started:.1f} s.")
+
+        if output == _STANDARD_OUTPUT:
+            show(_one_csv(tables))
+        else:
+            show("\n".join(map(_readable, tables)))
+        if folder is not None:
+            _write(tables, folder, name)
+            if not quiet:
+                tell(f"Wrote {len(tables)} tables in {folder}.")
+
+
+def _require_arguments(name: str, given: Sequence[str]) -> None:
+    accepted = _ARGUMENTS[name]
+    if "path" in accepted and "path" not in given:
+        raise ValueError(f"{name} needs a file, as in: jaxvol study {name} prices.csv")
+    for option in given:
+        if option not in accepted:
+            flag = "FILE" if option == "path" else f"--{option.replace('_', '-')}"
+            raise ValueError(f"{flag} does not apply to {name}. Leave it out.")
+
+
+def _require_folder(folder: Path, name: str, file: Path | None) -> None:
+    from jaxvol.io.source import file_error
+    from jaxvol.io.writing import require_writable
+
+    if folder.is_dir():
+        # The tables' names are not known yet, so any file that might be replaced is checked.
+        for path in (folder / f"{name}-.csv", *folder.glob(f"{name}-*.csv")):
+            require_writable(path, [] if file is None else [file])
+    elif folder.exists() or folder.is_symlink() or folder.suffix.lower() == ".csv":
+        raise file_error(folder, "a study writes several files. Name a folder, such as results.")
+    else:
+        require_writable(folder, table=False)
+
+
+def _write(tables: Sequence["Table"], folder: Path, name: str) -> None:
+    from jaxvol.io.writing import write_table
+
+    folder.mkdir(exist_ok=True)
+    for table in tables:
+        write_table(_flat(table.frame), folder / f"{name}-{table.name}.csv")
+
+
+def _flat(frame: "pd.DataFrame") -> "pd.DataFrame":
+    """Return the table with one line of headings, and its row labels as columns."""
+    labels = (label if isinstance(label, tuple) else (label,) for label in frame.columns)
+    headings = ["_".join(str(part) for part in label if part != "") for label in labels]
+    return frame.set_axis(headings, axis=1).reset_index(drop=not _has_row_labels(frame))
+
+
+def _has_row_labels(frame: "pd.DataFrame") -> bool:
+    return any(frame.index.names) or list(frame.index) != list(range(len(frame)))
+
+
+def _one_csv(tables: Sequence["Table"]) -> str:
+    import pandas as pd
+
+    # As objects, counts stay whole beside the empty cells of other tables.
+    frames = {table.name: _flat(table.frame).astype(object) for table in tables}
+    joined = pd.concat(frames, names=["table", "row"], sort=False).droplevel("row")
+    return joined.to_csv(lineterminator="\n")
+
+
+def _readable(table: "Table") -> str:
+    frame = table.frame.copy()
+    # One column at a time, since `apply` may first cast them all to one type.
+    for position, (_, column) in enumerate(table.frame.items()):
+        frame.isetitem(position, _texts(column).to_numpy())
+    body = frame.to_string(index=_has_row_labels(frame), float_format=_figure)
+    lines = [table.title, "", *map(str.rstrip, body.splitlines())]
+    if table.note:
+        lines += ["", textwrap.fill(table.note, _NOTE_WIDTH, break_on_hyphens=False)]
+    return "\n".join(lines) + "\n\n"
+
+
+def _texts(column: "pd.Series") -> "pd.Series":
+    if column.dtype.kind != "f":
+        return column.astype(object).where(column.notna(), "-")
+    whole = (column.dropna() % 1 == 0).all()
+    texts = column.map("{:.0f}".format if whole else _figure)
+    return texts.where(column.notna(), "-")
+
+
+def _figure(value: float) -> str:
+    if 0 < abs(value) < 0.001:
+        return f"{value:.2e}"
+    return f"{value:.2f}" if abs(value) >= 100 else f"{value:.4f}"

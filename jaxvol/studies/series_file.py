@@ -1,0 +1,74 @@
+"""The one series that a study takes from a file."""
+
+from datetime import date
+from pathlib import Path
+
+import pandas as pd
+
+import jaxvol as jv
+from jaxvol.arguments import nearest
+from jaxvol.io.dates import read_dates
+from jaxvol.io.layout import find_layout
+from jaxvol.io.source import file_error, read_source
+from jaxvol.io.table import read_table
+from jaxvol.warnings import some_of
+
+
+def read_series(
+    path: Path,
+    column: str | None,
+    start: date | None,
+    end: date | None,
+    *,
+    least: int,
+    percent: bool = False,
+) -> pd.Series:
+    """Return one column's returns from `start` to `end` inclusive: at least `least`, no gaps."""
+    table = jv.read_returns(path, percent=percent)
+    names = list(table.columns)
+    if column is None and len(names) > 1:
+        problem = f"there are {len(names):,} series ({some_of(names)}). Choose one with --column."
+        raise file_error(path, problem)
+    if column is not None and column not in names:
+        problem = f"there is no series {column!r}, only {some_of(names)}.{nearest(column, names)}"
+        raise file_error(path, problem)
+    returns = table[names[0] if column is None else column].dropna()
+    if start or end:
+        if not isinstance(returns.index, pd.DatetimeIndex):
+            raise file_error(path, "there are no dates to choose a period by. Add a date column.")
+        # As text, a date stands for its whole day.
+        period = slice(start and f"{start:%Y-%m-%d}", end and f"{end:%Y-%m-%d}")
+        returns = returns.loc[period]
+    if len(returns) < least:
+        problem = f"the study needs {least:,} returns, but the period has {len(returns):,}."
+        raise file_error(path, f"{problem} Give a longer one.")
+    if returns.abs().max() == float("inf"):
+        raise file_error(path, "a return in the period is infinite. Leave its cell empty.")
+    if returns.nunique() == 1:
+        raise file_error(path, "the returns in the period do not vary. Choose another series.")
+    return returns
+
+
+def read_high_and_low(path: Path, days: pd.Index) -> dict[str, pd.Series]:
+    """Return `high` and `low` on these days, or nothing unless the file is one asset's OHLC."""
+    table = read_table(read_source(path))
+    layout = find_layout(table)
+    headings = [heading.lower() for heading in table.headings]
+    # Among several series, HIGH and LOW are tickers.
+    if len(layout.series) > 1 or not {"high", "low"} <= set(headings):
+        return {}
+    numbers = table.numbers([headings.index("high"), headings.index("low")])
+    prices = pd.DataFrame(numbers, table.cells.index, ["high", "low"])
+    if layout.dates is None:
+        prices = prices.reset_index(drop=True)
+    else:
+        dates = read_dates(table, layout.dates)
+        prices = prices.loc[dates.index].set_axis(pd.DatetimeIndex(dates))
+    return {name: prices[name].reindex(days) for name in ("high", "low")}
+
+
+def span(returns: pd.Series) -> str:
+    text = f"{len(returns):,} returns of {returns.name}"
+    if isinstance(days := returns.index, pd.DatetimeIndex):
+        text += f", {days[0]:%Y-%m-%d} to {days[-1]:%Y-%m-%d}"
+    return text

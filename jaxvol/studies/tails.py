@@ -1,0 +1,228 @@
+"""Five laws for the errors of one series: which fits, and whose intervals hold?"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxvol as jv
+from jaxvol.arguments import require_choice
+from jaxvol.io.source import file_error
+from jaxvol.studies.series_file import read_series, span
+from jaxvol.studies.tables import Table
+
+LAWS = ("normal", "t", "nmix(2)", "betat", "gbt")
+MEANS = ("const", "ar(1)", "arma(1,1)", "arma(2,2)")
+VARIANCES = ("garch(1,1)", "garch(2,1)", "garch(1,2)")
+LEVELS = (0.9, 0.95, 0.98)
+
+# Against the normal, the null lies on a bound or leaves a parameter unidentified.
+_BOOTSTRAPPED = (("normal", "t"), ("normal", "nmix(2)"))
+_ASYMPTOTIC = (("t", "betat"), ("betat", "gbt"), ("t", "gbt"))
+_FIT_TESTS = ["ks", "chi_square", "ljung_box", "ljung_box_squared"]
+_FEWEST_RETURNS = 100
+
+
+@dataclass(frozen=True)
+class Publication:
+    """A published fit. With a `first_step`, `model` describes the residuals of that mean."""
+
+    source: str
+    column: str | None
+    start: date | None
+    end: date
+    model: str
+    figures: Mapping[str, Mapping[str, float]]
+    note: str = ""
+    first_step: str | None = None
+    init: str = "sample"
+
+
+def _itau(*figures: float, **shape: float) -> dict[str, float]:
+    names = ("loglik", "ar[1]", "omega", "alpha[1]", "alpha[2]", "beta[2]")
+    return dict(zip(names, figures, strict=True)) | shape
+
+
+PUBLICATIONS = {
+    "itau": Publication(
+        "a Brazilian dissertation on contaminated-normal GARCH",
+        column=None,
+        start=date(1994, 8, 2),  # Its prices start a day earlier.
+        end=date(1999, 9, 14),
+        model="zero+ar(1)+garch(2,[2])",
+        figures={
+            "normal": _itau(2849.82, 0.196, 9.6e-5, 0.27, 0.071, 0.537),
+            "t": _itau(2894.29, 0.145, 8.7e-5, 0.290, 0.087, 0.576, nu=4.24),
+            "nmix(2)": _itau(2900.11, 0.136, 9.8e-5, 0.287, 0.079, 0.540)
+            | {"weight[1]": 0.363, "variance[1]": 0.164},
+        },
+    ),
+    "coffee": Publication(
+        "Martins Junior (2014)",
+        column="brl",
+        start=None,
+        end=date(2013, 1, 15),
+        model="const+garch(1,1)",
+        figures={
+            "first step": {"ar[1]": -0.8818, "ar[2]": -0.6784, "ma[1]": 0.8502, "ma[2]": 0.6120},
+            "normal": {"omega": 1.23e-5, "alpha[1]": 0.108, "beta[1]": 0.866},
+        },
+        note=" Its beta-t and generalised beta-t fits are left out: its printed code gives the "
+        "density squared residuals, and minimises the log-likelihood.",
+        first_step="arma(2,2)+constvar",
+        init="backcast",
+    ),
+}
+
+
+def run(
+    path: Path,
+    *,
+    column: str | None = None,
+    start: date | None = None,
+    end: date | None = None,
+    model: str | None = None,
+    published: str | None = None,
+    replicates: int = 199,
+    seed: int = 0,
+    progress: bool | str = "auto",
+) -> list[Table]:
+    """Compare the laws under `model`, a mean and a variance, which BIC chooses by default.
+
+    `published` names a publication, whose period and model are then used.
+    """
+    source = None
+    if published is not None:
+        require_choice("published", published, PUBLICATIONS)
+        if start or end or model:
+            raise ValueError("--published sets --start, --end and --model. Leave those out.")
+        source = PUBLICATIONS[published]
+        column, start, end, model = column or source.column, source.start, source.end, source.model
+    if model is not None:
+        _require_no_law(model)
+    returns = read_series(path, column, start, end, least=_FEWEST_RETURNS)
+    sample, init, fits = span(returns), "sample", {}
+    if source is not None:
+        _require_period(path, returns, source)
+        init = source.init
+
+    candidates = [f"{mean}+{variance}" for mean in MEANS for variance in VARIANCES]
+    if model is not None and not (source and source.first_step):
+        candidates.append(model)
+    orders = _orders(returns, candidates, progress)
+    model = model or str(orders.index[0])
+
+    if source is not None and source.first_step:
+        # Two earlier returns of zero keep the first two days in the likelihood, as published.
+        mean = jv.fit(np.r_[0.0, 0.0, returns], source.first_step)
+        returns = pd.Series(np.asarray(mean.residuals)[2:], returns.index)
+        fits["first step"] = mean
+    laws = {law: jv.fit(returns, f"{model}+{law}", init=init, progress=progress) for law in LAWS}
+    subject = f"{model} on the residuals of {mean.model}" if fits else model
+
+    tables = [
+        Table(
+            "orders",
+            f"Orders for {sample}",
+            orders,
+            "All have t errors and score the same days. The least BIC comes first.",
+        ),
+        Table("estimates", f"Estimates of {subject}", _estimates(laws)),
+        _goodness_of_fit(laws),
+        _likelihood_ratios(laws, replicates, seed, progress),
+        _coverage(returns, laws),
+    ]
+    return tables if source is None else [*tables, _beside(source, fits | laws)]
+
+
+def _require_no_law(model: str) -> None:
+    jv.Model.parse(model)
+    try:
+        jv.Model.parse(f"{model}+t")
+    except ValueError:
+        raise ValueError(
+            f"--model takes a mean and a variance, as in 'ar(1)+gjr', not {model!r}. "
+            "The study adds each law."
+        ) from None
+
+
+def _require_period(path: Path, returns: pd.Series, source: Publication) -> None:
+    for day, found in ((source.start, returns.index[0]), (source.end, returns.index[-1])):
+        if day is not None and found.date() != day:
+            problem = f"there is no return on {day}, so these are not the published data."
+            raise file_error(path, f"{problem} Leave out --published.")
+
+
+def _orders(returns: pd.Series, candidates: list[str], progress: bool | str) -> pd.DataFrame:
+    # Under a normal law, a few outliers would choose the orders.
+    choice = jv.select(returns, [f"{text}+t" for text in candidates], "bic", progress=progress)
+    rows = {
+        text.removesuffix("+t"): {"status": fit.status, "aic": fit.aic, "bic": choice.table[text]}
+        for text, fit in choice.fits.items()
+    }
+    return pd.DataFrame.from_dict(rows, "index").rename_axis("model").sort_values("bic")
+
+
+def _estimates(laws: Mapping[str, jv.Fit]) -> pd.DataFrame:
+    columns = {law: fit.params for law, fit in laws.items()}
+    return pd.concat(columns, axis=1, sort=False).rename_axis("parameter")
+
+
+def _goodness_of_fit(laws: Mapping[str, jv.Fit]) -> Table:
+    rows = {}
+    for law, fit in laws.items():
+        tests = fit.diagnostics(bds=False)
+        rows[law] = {name: getattr(fit, name) for name in ("status", "loglik", "aic", "bic")}
+        rows[law] |= {name: tests[f"{name}_pvalue"] for name in _FIT_TESTS}
+    table = pd.DataFrame.from_dict(rows, "index").rename_axis("law")
+    note = "The tests are p-values, which ignore that parameters were estimated."
+    if table["bic"].notna().any():
+        note += f" AIC chooses {table['aic'].idxmin()}, and BIC {table['bic'].idxmin()}."
+    return Table("fit", "Goodness of fit", table, note)
+
+
+def _likelihood_ratios(
+    laws: Mapping[str, jv.Fit], replicates: int, seed: int, progress: bool | str
+) -> Table:
+    rows = {}
+    for null, alternative in (*_BOOTSTRAPPED, *_ASYMPTOTIC):
+        n_boot = replicates if (null, alternative) in _BOOTSTRAPPED else 0
+        test = jv.lr_test(laws[null], laws[alternative], n_boot, seed=seed, progress=progress)
+        rows[null, alternative] = test.reindex(
+            ["statistic", "df", "pvalue", "n_boot", "u", "u_pvalue"]
+        )
+    return Table(
+        "ratios",
+        "Likelihood-ratio tests",
+        pd.DataFrame(rows).T.rename_axis(["null", "alternative"]),
+        f"Against the normal, p-values come from {replicates:,} bootstrap replicates, so the least "
+        f"possible is {1 / (replicates + 1):.2g}. n_boot counts those that could be fitted. "
+        "The other p-values are chi-square. u is the mixture's distance from normality.",
+    )
+
+
+def _coverage(returns: pd.Series, laws: Mapping[str, jv.Fit]) -> Table:
+    rows = {}
+    for level in LEVELS:
+        for law, fit in laws.items():
+            lower, upper = fit.interval(level)
+            rows[level, law] = dict(jv.risk.coverage(returns, lower, upper, level))
+    return Table(
+        "coverage",
+        "Misses of one-day intervals, in sample",
+        pd.DataFrame.from_dict(rows, "index").rename_axis(["level", "law"]),
+        "The p-value is the exact binomial test's, of a rate of 1 - level.",
+    )
+
+
+def _beside(source: Publication, fits: Mapping[str, jv.Fit]) -> Table:
+    rows: dict[tuple[str, str], tuple[float, float]] = {}
+    for name, figures in source.figures.items():
+        ours = {**fits[name].params, "loglik": fits[name].loglik}
+        rows |= {(name, key): (figure, ours[key]) for key, figure in figures.items()}
+    table = pd.DataFrame(rows, ["published", "ours"]).T.rename_axis(["fit", "figure"])
+    note = f"Another vintage of the prices moves every figure a little.{source.note}"
+    return Table("published", f"Beside {source.source}", table, note)

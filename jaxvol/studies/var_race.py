@@ -1,0 +1,200 @@
+"""Ten volatility models race on one stock, as in a Brazilian thesis on value at risk.
+
+The thesis standardised its returns by a rule that is not at hand, so only findings are compared.
+"""
+
+from collections.abc import Iterator
+from datetime import date
+from pathlib import Path
+
+import pandas as pd
+
+import jaxvol as jv
+from jaxvol.studies.series_file import read_high_and_low, read_series, span
+from jaxvol.studies.tables import Table
+from jaxvol.warnings import warn
+
+WINDOW = "window(20)"
+SIMPLE = (WINDOW, "ewma", "ewma_abs")
+MODELS = (*SIMPLE, "garch", "egarch", "hentschel", "gray", "gray_simple", "parkinson", "taylor")
+DAYS_IN, DAYS_OUT = 800, 400
+LEVELS = (0.05, 0.01)
+
+_LOSSES = ["qlike", "relative_rmse", "relative_mse_abs"]
+_RESIDUAL_TESTS = ["jarque_bera", "ljung_box", "ljung_box_squared", "joint_bias", "bds_2_1"]
+_TEST_SIZE = 0.05
+# Extreme-value quantiles "add little" if they gain no more than this share of the backtests.
+_LITTLE = 0.1
+
+
+def run(
+    path: Path,
+    *,
+    column: str | None = None,
+    end: date | None = None,
+    refit_every: int = 5,
+    seed: int = 0,
+    progress: bool | str = "auto",
+) -> list[Table]:
+    """Race the models over the last 1,200 returns up to `end`, without refits and with them."""
+    if not 0 < refit_every < DAYS_OUT:
+        raise ValueError(f"--refit-every must be from 1 to {DAYS_OUT - 1}, not {refit_every}.")
+    days = DAYS_IN + DAYS_OUT
+    raw = read_series(path, column, None, end, least=days, percent=True).iloc[-days:]
+    returns = pd.DataFrame({"raw": raw, "clipped": jv.clip_outliers(raw, train_size=DAYS_IN)})
+    prices = read_high_and_low(path, raw.index)
+    ranges = {name: pd.DataFrame(dict.fromkeys(returns, side)) for name, side in prices.items()}
+    models = [model for model in MODELS if ranges or model != "parkinson"]
+    absence = "" if ranges else " Parkinson's model is left out: the file has no high and low."
+    if absence:
+        warn(absence.strip(), jv.DataWarning)
+
+    races = {
+        scheme: jv.compare(
+            returns,
+            models,
+            test_size=DAYS_OUT,
+            window=DAYS_IN,
+            refit_every=every,
+            level=LEVELS,
+            method=["empirical", "evt"],
+            seed=seed,
+            progress=progress,
+            **ranges,  # type: ignore[arg-type]
+        )
+        for scheme, every in {"fixed": None, "rolling": refit_every}.items()
+    }
+    tests = [f"{name}_pvalue" for name in _RESIDUAL_TESTS]
+    fits = races["fixed"].in_sample[["status", "loglik", "bic", "kurtosis", *tests]]
+    losses = pd.concat({key: _losses(race) for key, race in races.items()}, names=["scheme"])
+    counts = pd.concat({key: _violations(race) for key, race in races.items()}, names=["scheme"])
+    return [
+        Table(
+            "fits",
+            f"Fits on the first {DAYS_IN} of {span(raw)}",
+            fits.rename(columns=lambda name: name.removesuffix("_pvalue")),
+            "The residual tests are p-values. 'clipped' is held within 3 in-sample standard "
+            f"deviations, on the test days too.{absence}",
+        ),
+        Table(
+            "losses",
+            f"Forecast losses on the last {DAYS_OUT} days",
+            losses,
+            f"'fixed' keeps the first fit, and 'rolling' refits every {refit_every} days on the "
+            f"last {DAYS_IN}. mean_rank is over the three losses. in_mcs marks the 90% model "
+            "confidence set under qlike.",
+        ),
+        Table(
+            "violations",
+            f"VaR violations on the last {DAYS_OUT} days",
+            counts,
+            f"{_accepted_counts()} The gap is the distance of the empirical counts from those "
+            "expected, summed over both levels.",
+        ),
+        Table(
+            "findings",
+            "The thesis's findings beside ours",
+            findings(fits, losses, counts),
+            "The thesis had six stocks and no refits. Of its 12 series, Gray's model failed on 2, "
+            "and Hentschel's power had to be pinned on 3. The simple models are taken to be the "
+            "window and both EWMAs. Forecasts are ranked by mean_rank, and counts by the gap. EVT "
+            f"adds little if it passes at most {_LITTLE:.0%} more of all the tests.",
+        ),
+        Table(
+            "refitting",
+            "Does refitting rescue the elaborate models?",
+            refitting(losses, counts),
+            "Each figure is the mean of the elaborate models less that of the simple ones, so a "
+            "positive one means that the elaborate models are behind. 'rejected' counts Kupiec's "
+            "rejections of the empirical VaRs. No difference is tested for significance.",
+        ),
+    ]
+
+
+def _losses(race: jv.Comparison) -> pd.DataFrame:
+    table = race.out_of_sample
+    # A model without forecasts must not escape last place.
+    ranks = table[_LOSSES].groupby("series").rank(na_option="bottom")
+    return table[[*_LOSSES, "in_mcs", "failed_refits"]].assign(mean_rank=ranks.mean(axis=1))
+
+
+def _violations(race: jv.Comparison) -> pd.DataFrame:
+    table = pd.DataFrame({"gap": 0.0}, race.out_of_sample.index)
+    for method in ("empirical", "evt"):
+        table[f"{method}_passed"] = 0
+        for level in LEVELS:
+            tests = race.backtests.xs(("out", method, level), level=["sample", "method", "level"])
+            violations = tests["violations"].where(tests["nobs"] > 0)
+            table[f"{method}_{1 - level:.0%}"] = violations.astype("Int64")
+            table[f"{method}_passed"] += tests["kupiec_pvalue"] >= _TEST_SIZE
+            if method == "empirical":
+                table["gap"] += (violations - tests["expected"]).abs()
+    return table[[*table.filter(like="%"), *table.filter(like="passed"), "gap"]]
+
+
+def _accepted_counts() -> str:
+    ranges = (
+        "{} to {} at {:.0%}".format(*jv.risk.kupiec_range(DAYS_OUT, level), 1 - level)
+        for level in LEVELS
+    )
+    return f"Kupiec's test accepts {' and '.join(ranges)}; 'passed' counts the levels accepted."
+
+
+def findings(fits: pd.DataFrame, losses: pd.DataFrame, counts: pd.DataFrame) -> pd.DataFrame:
+    """Judge each of the thesis's findings in each race."""
+    rows = []
+    for (scheme, series), race in losses.join(counts).groupby(["scheme", "series"], sort=False):
+        verdicts = list(_verdicts(race.droplevel(["scheme", "series"])))
+        if scheme == "fixed":
+            verdicts += _convergence(fits["status"].xs(series))
+        rows += [(thesis, scheme, series, holds, ours) for thesis, holds, ours in verdicts]
+    table = pd.DataFrame(rows, columns=["thesis", "scheme", "series", "holds", "ours"])
+    table = pd.concat(group for _, group in table.groupby("thesis", sort=False))
+    return table.set_index(["thesis", "scheme", "series"])
+
+
+def _verdicts(race: pd.DataFrame) -> Iterator[tuple[str, bool, str]]:
+    ranks = race["mean_rank"]
+    worst = ranks.nlargest(1, keep="all").index
+    yield "the window is worst", WINDOW in worst, f"worst: {', '.join(worst)}"
+
+    best = ranks.nsmallest(2, keep="all").index
+    leading = {"egarch", "taylor"} <= set(best)
+    yield "EGARCH and Taylor forecast best", leading, f"best: {', '.join(best)}"
+
+    closest = race["gap"].nsmallest(len(SIMPLE), keep="all").index
+    simple_lead = set(SIMPLE) <= set(closest)
+    yield "simple models count best", simple_lead, f"best: {', '.join(closest)}"
+
+    empirical, evt = race["empirical_passed"].sum(), race["evt_passed"].sum()
+    backtests = len(race) * len(LEVELS)
+    passes = f"of {backtests} tests, {evt} pass with it and {empirical} without"
+    yield "EVT adds little", bool(evt - empirical <= _LITTLE * backtests), passes
+
+
+def _convergence(status: pd.Series) -> Iterator[tuple[str, bool, str]]:
+    troubles = {"gray": "Gray's model fails to converge", "hentschel": "free-power Hentschel fails"}
+    for model, trouble in troubles.items():
+        if model in status:
+            yield trouble, status[model] not in ("converged", "boundary"), status[model]
+
+
+def refitting(losses: pd.DataFrame, counts: pd.DataFrame) -> pd.DataFrame:
+    """Say whether the elaborate models trail the simple ones without refits, and with them."""
+    rejections = len(LEVELS) - counts["empirical_passed"]
+    scores = pd.DataFrame({"qlike": losses["qlike"], "gap": counts["gap"], "rejected": rejections})
+    is_simple = scores.index.isin(SIMPLE, level="model")
+    simple, elaborate = (
+        scores[rows].groupby(["scheme", "series"], sort=False).mean()
+        for rows in (is_simple, ~is_simple)
+    )
+    deficit = (elaborate - simple).rename_axis(columns="measure")
+    table = pd.DataFrame({key: deficit.xs(key).unstack() for key in ("fixed", "rolling")})
+    outcomes = {
+        (True, False): "rescued",
+        (True, True): "still behind",
+        (False, False): "never behind",
+        (False, True): "behind only with refits",
+    }
+    verdicts = [outcomes[fixed > 0, rolling > 0] for fixed, rolling in table.to_numpy()]
+    return table.assign(verdict=pd.Series(verdicts, table.index).where(table.notna().all(axis=1)))
