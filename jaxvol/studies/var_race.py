@@ -113,8 +113,7 @@ def run(
 
 def _losses(race: jv.Comparison) -> pd.DataFrame:
     table = race.out_of_sample
-    # A model without forecasts must not escape last place.
-    ranks = table[_LOSSES].groupby("series").rank(na_option="bottom")
+    ranks = table[_LOSSES].groupby("series").rank()
     return table[[*_LOSSES, "in_mcs", "failed_refits"]].assign(mean_rank=ranks.mean(axis=1))
 
 
@@ -154,6 +153,7 @@ def findings(fits: pd.DataFrame, losses: pd.DataFrame, counts: pd.DataFrame) -> 
 
 
 def _verdicts(race: pd.DataFrame) -> Iterator[tuple[str, bool, str]]:
+    race = race.dropna(subset="mean_rank")  # A model that made no forecasts is not judged.
     ranks = race["mean_rank"]
     worst = ranks.nlargest(1, keep="all").index
     yield "the window is worst", WINDOW in worst, f"worst: {', '.join(worst)}"
@@ -181,7 +181,7 @@ def _convergence(status: pd.Series) -> Iterator[tuple[str, bool, str]]:
 
 def refitting(losses: pd.DataFrame, counts: pd.DataFrame) -> pd.DataFrame:
     """Say whether the elaborate models trail the simple ones without refits, and with them."""
-    rejections = len(LEVELS) - counts["empirical_passed"]
+    rejections = (len(LEVELS) - counts["empirical_passed"]).where(counts["gap"].notna())
     scores = pd.DataFrame({"qlike": losses["qlike"], "gap": counts["gap"], "rejected": rejections})
     is_simple = scores.index.isin(SIMPLE, level="model")
     simple, elaborate = (

@@ -79,6 +79,15 @@ def test_without_high_and_low_parkinson_is_left_out():
     assert "no high and low" in fits.note
 
 
+def test_a_model_without_forecasts_is_not_judged(prices):
+    prices.assign(High=prices["Close"], Low=prices["Close"]).to_csv("flat.csv")
+    with pytest.warns(jv.ConvergenceWarning, match="no forecasts"):
+        tables = frames(var_race.run(Path("flat.csv"), refit_every=399))
+    assert tables["losses"]["mean_rank"].xs("parkinson", level="model").isna().all()
+    assert not tables["findings"]["ours"].str.contains("parkinson").any()
+    assert tables["findings"]["ours"].str.startswith("of 6 tests").sum() == 4
+
+
 def test_verdicts_follow_the_results():
     models = [*var_race.SIMPLE, "gray", "egarch", "taylor"]
     rows = pd.MultiIndex.from_product(
