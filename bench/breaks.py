@@ -16,41 +16,26 @@ _ALPHAS = (0.1, 0.3, 0.5, 0.7, 0.9)
 _LENGTH, _BURN = 500, 50
 
 
-def garch_returns(alpha: float, beta: float, series: int, fat: bool = False) -> np.ndarray:
-    """Simulate the published design, whose t(5) errors are not scaled to unit variance."""
-    rng, shape = np.random.default_rng(round(100 * alpha)), (_BURN + _LENGTH, series)
-    returns = rng.standard_t(5, shape) if fat else rng.standard_normal(shape)
-    variance = np.full(series, 0.1 / (1 - alpha - beta))
-    for day in returns:
-        day *= np.sqrt(variance)
-        variance = 0.1 + alpha * day**2 + beta * variance
-    return returns[_BURN:]
+def garch_returns(alpha: float, beta: float, series: int) -> np.ndarray:
+    params = {"omega": 0.1, "alpha[1]": alpha, "beta[1]": beta}
+    paths = jv.simulate("zero+garch", params, _LENGTH, series, seed=round(100 * alpha), burn=_BURN)
+    return paths.returns.to_numpy()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=("published", "simulated", "speed"))
+    parser.add_argument("part", choices=("simulated", "speed"))
     parser.add_argument("--series", type=count, default=1000)
     parser.add_argument("--n-boot", type=count, default=19)
     parser.add_argument("--file", type=Path, help=FILE_HELP)
     options = parser.parse_args()
     with muted():
-        if options.part == "published":
-            _published(options.series)
-        elif options.part == "simulated":
+        if options.part == "simulated":
             _simulated(options.series, options.n_boot)
         elif path := choose_file(options.file):
             _speed(path)
         else:
             parser.error("speed compares the test with reading a file, so it needs one.")
-
-
-def _published(series: int) -> None:
-    print("| alpha | normal: kappa1 | it | kl | t(5): kappa1 | it | kl |\n" + "|---" * 7 + "|")
-    for alpha in _ALPHAS:
-        panels = [garch_returns(alpha, 0, series, fat) for fat in (False, True)]
-        cells = [_size(jv.breaks.cusum(y, m)) for y in panels for m in ("kappa1", "it", "kl")]
-        print(f"| {alpha} | {' | '.join(cells)} |", flush=True)
 
 
 def _simulated(series: int, n_boot: int) -> None:

@@ -220,6 +220,6 @@ def _warn_of_absences(names: pd.Index, models: list[str], absent: Flags) -> None
         warn(
             f"{len(series):,} of {len(names):,} series ({some_of(list(series))}) have no forecasts "
             f"from some model ({some_of(list(which))}), and are ranked without it. "
-            "For why, see the status in .in_sample.",
+            "For why, see the status of its in-sample fit.",
             ConvergenceWarning,
         )

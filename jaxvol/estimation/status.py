@@ -38,7 +38,10 @@ EXPLANATIONS = {
         "onto which a regime's variance can collapse, or try a simpler model. Given parameters "
         "must keep the variance positive, and for init='unconditional' the persistence below 1."
     ),
-    Status.TOO_SHORT: "There are too few returns. Give a longer history, or use a smaller model.",
+    Status.TOO_SHORT: (
+        "There are too few returns, or for parkinson too few days with high above low. "
+        "Give a longer history, or use a smaller model."
+    ),
     Status.CONSTANT: "The returns do not vary, so there is no volatility to model.",
     Status.NON_FINITE: "A return is infinite. Set it to NaN to have it skipped.",
 }

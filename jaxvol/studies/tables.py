@@ -33,6 +33,8 @@ def beside(
     theirs = pd.Series([published.get(key, np.nan) for key in table.index], table.index)
     pooled = (ours * count + theirs * published_replicates) / (count + published_replicates)
     variance = pooled * (1 - pooled) if rate else table[f"{column}_se"] ** 2 * count
-    z = (ours - theirs) / np.sqrt(variance * (1 / count + 1 / published_replicates))
+    weight, gap = 1 / count + 1 / published_replicates, ours - theirs
+    # Yates's correction, without which one stray replicate looks decisive at a rate near 0 or 1.
+    z = np.sign(gap) * (gap.abs() - rate * weight / 2).clip(lower=0) / np.sqrt(variance * weight)
     shown = table[[column, f"{column}_se", "failed"]]
     return shown.assign(published=theirs, z=z.mask(ours == theirs, 0.0))

@@ -59,12 +59,18 @@ def search_regimes(
         few, theirs = problem.take(lost), {name: values[lost] for name, values in single.items()}
         starts = [split_point(few, model, theirs, split) for split in last_resorts(model)]
         series = np.tile(lost, len(starts))
-        _keep_proper(best, series, _solve(problem.take(series), model, solver, np.vstack(starts)))
+        rescued = _solve(problem.take(series), model, solver, np.vstack(starts))
+        _keep_proper(best, series, rescued, floor)
     # Equal regimes are a stationary point, and at times the highest.
     lower = np.flatnonzero(np.isfinite(best.cost) & (best.cost > floor + _SAME))
     best.point[lower], best.cost[lower] = equal[lower], floor[lower]
     best.point[np.isinf(best.cost)] = np.nan
-    return best, rivals, floor - best.cost
+    return best, rivals, _gain(best, floor)
+
+
+def _gain(solution: Solution, floor: Floats) -> Floats:
+    with np.errstate(invalid="ignore"):
+        return floor - solution.cost
 
 
 def _lacks_maximum(solution: Solution, floor: Floats) -> Flags:
@@ -91,7 +97,7 @@ def _race(
     best = leading.copy()
     best.passes[:] += heats.passes.reshape(-1, count).sum(axis=0)
 
-    gain = np.nan_to_num(floor - best.cost, nan=0.0, posinf=0.0, neginf=0.0)[series]
+    gain = np.nan_to_num(_gain(best, floor), nan=0.0, posinf=0.0, neginf=0.0)[series]
     reach = np.where(heats.status == Status.CONVERGED, -_SAME, _REACH + _SHARE_OF_GAIN * gain)
     proper = ~_lacks_maximum(best, floor)
     chasing = heats.cost < np.where(proper, best.cost, np.inf)[series] + reach
@@ -100,7 +106,7 @@ def _race(
         known = np.where(proper[:, None], best.point, np.nan)
         chasers = replace(problem, known=known).take(series[rows])
         overwrite(heats, rows, _solve(chasers, model, solver, heats.point[rows]))
-        _keep_proper(best, series[rows], heats.take(rows))
+        _keep_proper(best, series[rows], heats.take(rows), floor)
     overwrite(heats, leaders, leading)
     return best, runner_up(best, series, heats)
 
@@ -126,13 +132,13 @@ def _checked(problem: Problem, model: RegimeModel, solution: Solution) -> Soluti
     return solution._replace(point=in_order(problem, model, solution.point))
 
 
-def _keep_proper(best: Solution, series: Indices, rivals: Solution) -> None:
+def _keep_proper(best: Solution, series: Indices, rivals: Solution, floor: Floats) -> None:
     """Prefer any maximum to a higher point that is none: that may be on its way to a collapse."""
-    converged = np.flatnonzero((rivals.status == Status.CONVERGED) & np.isfinite(rivals.cost))
+    converged = np.flatnonzero(~_lacks_maximum(rivals, floor[series]) & np.isfinite(rivals.cost))
     unfinished = np.intersect1d(series[converged], np.flatnonzero(best.status != Status.CONVERGED))
     best.cost[unfinished] = np.inf
     keep_better(best, series[converged], rivals.take(converged))
-    others = np.flatnonzero(best.status[series] != Status.CONVERGED)
+    others = np.flatnonzero(_lacks_maximum(best, floor)[series])
     keep_better(best, series[others], rivals.take(others))
 
 
