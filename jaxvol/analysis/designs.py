@@ -13,9 +13,13 @@ from jaxvol.analysis.qar.process import Process, drive
 from jaxvol.analysis.simulation import Driven, FromRest
 from jaxvol.arguments import require_count, require_probability
 from jaxvol.estimation.engines import choose_engine
+from jaxvol.estimation.formulas import rescaled, variance_property
 from jaxvol.estimation.given import read_params
 from jaxvol.estimation.likelihood import Likelihood
+from jaxvol.estimation.regimes.order import ranking
 from jaxvol.models.model import Model, as_model
+from jaxvol.models.regimes.model import RegimeModel
+from jaxvol.warnings import DataWarning, warn
 from jaxvol_kernels import Panel, Recursion
 from jaxvol_kernels.panel import Floats
 
@@ -37,8 +41,8 @@ class Design:
         burn: How many first observations to drop. A function does its own.
         break_at: The share of the sample that lies before the break.
         after: The parameters that change there.
-        shift, scale: From the break on, each error z becomes `shift + scale * z`. For "qar" that is
-            the intercept, and for a function the series itself.
+        shift, scale: From the break on, each error z becomes `shift + scale * z`, which also
+            feeds the variance. For "qar" z is the intercept, and for a function the series.
         truth: True values of quantities that are not among the parameters.
     """
 
@@ -62,7 +66,8 @@ class Design:
             raise ValueError("A break needs both break_at and one of after, shift or scale.")
         if callable(self.model) and (self.params is not None or self.after):
             raise ValueError("A function takes no params or after. Give true values as truth=.")
-        self._eras  # noqa: B018  Reading them checks them.
+        if self._eras and self.model != "qar" and isinstance(self._model, RegimeModel):
+            _warn_of_order(self._model, self._eras[0])
 
     def true_value(self, name: str, tau: float | None = None) -> float:
         """Return a quantity's true value, or NaN if it has none, or none that lasts."""
@@ -171,6 +176,17 @@ class Design:
                 returns[:, days] = outputs[:, 0].reshape(count, size)
         # A path that overflows must fail its fit, and not pass for a short one.
         return np.where(np.isnan(returns), np.inf, returns)
+
+
+def _warn_of_order(model: RegimeModel, params: Floats) -> None:
+    size = np.sqrt(variance_property(model, "long_run_variance", params))
+    (order,) = ranking(model, rescaled(model, params, 1 / np.where(np.isfinite(size), size, 1.0)))
+    if (np.diff(order) < 0).any():
+        warn(
+            f"Fits number the regimes by rising variance, which in this design is the order "
+            f"{(order + 1).tolist()}. Renumber its params, or bias and coverage will be wrong.",
+            DataWarning,
+        )
 
 
 def _uniforms(generators: Generators, length: int) -> Floats:

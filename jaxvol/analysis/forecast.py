@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.analysis.expectations import Moments, exact_moments, has_closed_form, simulated_moments
-from jaxvol.analysis.risk import Measure, warn_of_outside
+from jaxvol.analysis.risk import Measure, warn_of_infinite, warn_of_outside
 from jaxvol.analysis.scenarios import Futures, Scenarios, tail_of_sample
 from jaxvol.analysis.shocks import Resampled, Shocks, Source
 from jaxvol.arguments import require_choice, require_count, require_probability
@@ -119,7 +119,11 @@ class Forecast:
         if measure.source.method != "model":
             shocks = measure.source.shocks(shocks.record)
         warn_of_outside(shocks.outside(measure.level), shocks.record.fitted.names, measure.level)
-        return self._labelled(self._tails(shocks, measure.shortfall, measure.level)[0])
+        (values,) = self._tails(shocks, measure.shortfall, measure.level)
+        if measure.shortfall:
+            values[shocks.meanless()] = -np.inf
+            warn_of_infinite(values, shocks.record.fitted.names)
+        return self._labelled(values)
 
     def _quantiles(self, *levels: float) -> Floats:
         return self._tails(self._scenarios.shocks, False, *levels)

@@ -51,6 +51,8 @@ def daily_risk(record: Record, measure: Measure, *, later_only: bool = False) ->
     shocks = measure.source.shocks(record)
     if measure.horizon > 1:
         values = _over_several_days(shocks, measure, later_only)
+        if measure.shortfall:
+            values[shocks.meanless()[:, None] & ~np.isnan(values)] = -np.inf
     else:
         days = partial(Record.watch, later_only=later_only)
         tail = shocks.tail(measure.level, measure.shortfall, days)
@@ -65,6 +67,16 @@ def warn_of_outside(outside: Flags, names: pd.Index, level: float) -> None:
             f"The level {level:g} lies outside the fitted tail for {outside.sum():,} of "
             f"{len(names):,} series ({some_of(list(names[outside]))}), so there the empirical "
             "quantile stands in. Give a larger k=, or a smaller level.",
+            DataWarning,
+        )
+
+
+def warn_of_infinite(values: Floats, names: pd.Index) -> None:
+    if len(heavy := names[np.flatnonzero(np.isneginf(values).any(axis=1))]):
+        warn(
+            f"For {len(heavy):,} of {len(names):,} series ({some_of(list(heavy))}) the fitted tail "
+            "has no mean, so the expected shortfall is minus infinity. Look for stale prices and "
+            "outliers, or use method='empirical'.",
             DataWarning,
         )
 

@@ -42,6 +42,10 @@ class Shocks:
         """Return for each series whether the method had to give way to another at this level."""
         return np.zeros(len(self.record.estimates.params), dtype=bool)
 
+    def meanless(self) -> Flags:
+        """Return for each series whether the lower tail is too heavy to have a mean."""
+        return np.zeros(len(self.record.estimates.params), dtype=bool)
+
 
 class Resampled(Shocks):
     """Draws from all the standardised residuals so far, brought to mean 0 and variance 1."""
@@ -94,6 +98,9 @@ class ExtremeValue(Empirical):
 
     def outside(self, level: float) -> Flags:
         return ~self._tails.covers(level) & (self._tails.nobs > 0)
+
+    def meanless(self) -> Flags:
+        return self._tails.shape >= 1
 
     def _at(self, series: int, probabilities: Floats) -> Floats:
         tail = Tails._make(field[series, None] for field in self._tails)

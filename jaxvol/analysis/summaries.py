@@ -25,13 +25,14 @@ def quantile(values: Floats, p: float) -> tuple[float, float]:
     reach = 2 * np.sqrt(p * (1 - p) / len(values))
     low, high = max(p - reach, 0), min(p + reach, 1)
     below, middle, above = np.quantile(values, [low, p, high])
-    return middle, (above - below) / (high - low) * reach / 2
+    return middle, (above - below) / (high - low) * reach / 2 if len(values) > 1 else np.nan
 
 
 def summarise(values: Floats, errors: Floats, truth: float, level: float) -> dict[str, float]:
     """Describe the finite estimates of one quantity. `errors` are their own standard errors."""
     centre, centre_error = mean(values)
-    variance, variance_error = mean((values - centre) ** 2 * len(values) / max(len(values) - 1, 1))
+    correction = len(values) / (len(values) - 1) if len(values) > 1 else np.nan
+    variance, variance_error = mean((values - centre) ** 2 * correction)
     square, square_error = mean((values - truth) ** 2)
     judged = np.isfinite(errors) & np.isfinite(truth)
     margins = NormalDist().inv_cdf((1 + level) / 2) * errors[judged]

@@ -89,9 +89,16 @@ def _as_table(result: Any, replicates: pd.Index) -> pd.DataFrame:
         table = pd.DataFrame(result)
     except ValueError:
         table = pd.DataFrame()
-    if table.index.is_unique and len(table) and table.index.isin(replicates).all():
+    if "series" in table:
+        table = table.set_index("series")
+        one_each = table.index.is_unique and len(table) == len(replicates)
+    else:
+        one_each = len(table) == len(replicates)
+    # A default index only counts rows, so it cannot say which replicates are left out.
+    labelled = not table.index.equals(pd.RangeIndex(len(table))) and table.index.is_unique
+    if labelled and table.index.isin(replicates).all():
         return table.reindex(replicates)
-    if len(table) != len(replicates):
+    if not one_each:
         raise ValueError(
             f"An estimator got {len(replicates)} replicates, one a column, and must return a Fit "
             f"or one value or row for each. It returned a {type(result).__name__} of "

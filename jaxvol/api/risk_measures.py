@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from jaxvol.analysis.forecast import Interval
-from jaxvol.analysis.risk import Measure, Risk, warn_of_outside
+from jaxvol.analysis.risk import Measure, Risk, warn_of_infinite, warn_of_outside
 from jaxvol.analysis.shocks import Source
 from jaxvol.api.backtesting import backtest
 from jaxvol.arguments import require_choice, require_probability
@@ -86,4 +86,6 @@ class RiskMeasures(ABC):
     def _measured(self, measure: Measure) -> Any:
         risk = self._risk(measure)
         warn_of_outside(risk.outside, self._returns.names, measure.level)
+        if measure.shortfall:
+            warn_of_infinite(risk.values, self._returns.names)
         return self._returns.over_time(risk.values)

@@ -90,6 +90,12 @@ def test_standard_errors_equal_the_asymptotic_ones(kind):
     assert_allclose(interval["upper"] - interval["lower"], expected)
 
 
+@pytest.mark.parametrize("kind", ["iid", "nid", "ker"])
+def test_a_quantile_among_ties_has_no_standard_error(kind):
+    fit = jv.qar.fit(SHAPES["zeros"](np.random.default_rng(0), 500), 2, 0.5)
+    assert fit.std_errors(kind).isna().all(axis=None)
+
+
 def test_gaps_units_and_bad_neighbours_change_nothing():
     y = simulate(11, 400, 1)[0]
     y[[0, 7, 200]] = np.nan

@@ -63,6 +63,15 @@ def test_a_level_outside_the_fitted_tail_is_reported(fit):
     assert found.equals(fit.value_at_risk(0.3, "empirical"))
 
 
+def test_a_tail_with_no_mean_has_no_finite_shortfall_at_any_horizon():
+    fit = jv.fit(np.random.default_rng(0).standard_cauchy(600) ** 3, "constvar")
+    with pytest.warns(jv.DataWarning, match="has no mean"):
+        daily = fit.expected_shortfall(0.01, "evt", horizon=2, n_paths=200)
+    with pytest.warns(jv.DataWarning, match="has no mean"):
+        ahead = fit.forecast(3).cumulative.expected_shortfall(0.01, "evt")
+    assert np.isneginf([*daily, *ahead]).all()
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_spike_moves_the_next_day_and_not_its_own(fit, returns, method):
     plain, spiked = returns[801:805], returns[801:805].copy()

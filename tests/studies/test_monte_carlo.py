@@ -128,6 +128,17 @@ def test_failed_replicates_are_counted_and_shown():
     assert "failed" in repr(study)
 
 
+def test_rows_that_are_not_one_a_replicate_are_refused():
+    for estimator in (jv.breaks.icss, lambda batch: batch.mean()[1:].reset_index(drop=True)):
+        with pytest.raises(ValueError, match="one value or row for each"):
+            jv.monte_carlo(DESIGNS["model"], estimator, n_obs=300, replicates=30, seed=0)
+
+
+def test_regimes_out_of_order_are_reported():
+    with pytest.warns(jv.DataWarning, match=r"the order \[2, 1\]"):
+        jv.Design("zero+markov(2)", {"omega_1": 4, "omega_2": 1, "p11": 0.9, "p22": 0.8})
+
+
 def test_an_explosive_design_fails_and_does_not_pass_for_a_short_one():
     design = jv.Design("zero+arch(1)", {"omega": 1, "alpha[1]": 50}, burn=0)
     with pytest.warns(jv.ConvergenceWarning, match="5 non_finite"):

@@ -71,7 +71,12 @@ def _pooled(residuals: Floats, taus: Floats, widths: Floats) -> Floats:
     """Return one density for all rows, from the slope of the residuals' quantiles."""
     ends = zip(residuals, taus - widths, taus + widths, strict=True)
     rises = np.array([np.diff(np.quantile(each, [low, high])) for each, low, high in ends])
-    return 2 * widths[:, None] / rises
+    return 2 * widths[:, None] / _beyond_rounding(rises, residuals)
+
+
+def _beyond_rounding(spreads: Floats, residuals: Floats) -> Floats:
+    """Among tied residuals there is no density."""
+    return np.where(spreads > _COINCIDENT * residuals.std(axis=1, keepdims=True), spreads, np.nan)
 
 
 def _kernel(residuals: Floats, taus: Floats, widths: Floats) -> Floats:
@@ -79,6 +84,7 @@ def _kernel(residuals: Floats, taus: Floats, widths: Floats) -> Floats:
     low, high = np.quantile(residuals, [0.25, 0.75], axis=1)
     size = np.minimum(residuals.std(axis=1, ddof=1), (high - low) / 1.34)
     reach = (size * (_normal_quantile(taus + widths) - _normal_quantile(taus - widths)))[:, None]
+    reach = _beyond_rounding(reach, residuals)
     return np.exp(-((residuals / reach) ** 2) / 2) / (reach * np.sqrt(2 * np.pi))
 
 

@@ -9,7 +9,7 @@ from jaxvol.estimation.problem import Problem
 from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.regimes.base import in_regime
 from jaxvol.models.regimes.model import RegimeModel
-from jaxvol_kernels.panel import Floats
+from jaxvol_kernels.panel import Floats, Indices
 
 
 def in_order(problem: Problem, model: RegimeModel, points: Floats) -> Floats:
@@ -18,19 +18,26 @@ def in_order(problem: Problem, model: RegimeModel, points: Floats) -> Floats:
     if not set(space.likelihood.fixed) <= set(model.single.param_names):
         return points
 
-    def keys(named: Params) -> list[Scalar]:
-        if "variance" in regimes.switching:
-            return [regimes.level(named, model.dist, i) for i in range(regimes.k)]
-        return [named[name] for name in model.copies(model.switching[0])]
-
     params = space.standardised(points, problem.panel.constants).value
-    orders = np.argsort(evaluate(model, "order", keys, params), axis=1, kind="stable")
+    orders = ranking(model, params)
     points = points.copy()
     for order in list(permutations(range(regimes.k)))[1:]:
         if len(rows := np.flatnonzero((orders == order).all(axis=1))):
             renumbered = space.coordinates(_renumbered(model, params[rows], order))
             points[rows] = np.clip(renumbered, *space.bounds)
     return points
+
+
+def ranking(model: RegimeModel, params: Floats) -> Indices:
+    """Return series x the regimes in rising order, from parameters for data of unit variance."""
+    regimes = model.variance
+
+    def keys(named: Params) -> list[Scalar]:
+        if "variance" in regimes.switching:
+            return [regimes.level(named, model.dist, i) for i in range(regimes.k)]
+        return [named[name] for name in model.copies(model.switching[0])]
+
+    return np.argsort(evaluate(model, "order", keys, params), axis=1, kind="stable")
 
 
 def _renumbered(model: RegimeModel, params: Floats, order: tuple[int, ...]) -> Floats:
