@@ -21,8 +21,13 @@ def run(*arguments):
     return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
 
 
+def read_csv(source):
+    """Undo the apostrophe that keeps a name from being a formula."""
+    return pd.read_csv(source).replace({"'=1+1": "=1+1"})
+
+
 def table_in(result):
-    return pd.read_csv(io.StringIO(result.stdout))
+    return read_csv(io.StringIO(result.stdout))
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +65,7 @@ def test_a_pipe_gets_only_csv(prices, expected, options):
 @pytest.mark.parametrize(
     ("name", "read"),
     [
-        ("fits.csv", pd.read_csv),
+        ("fits.csv", read_csv),
         ("fits.parquet", pd.read_parquet),
         ("fits.json", pd.read_json),
         ("fits.XLSX", pd.read_excel),
@@ -80,12 +85,12 @@ def test_a_name_is_never_a_formula_in_excel(prices):
 
 
 def test_a_failed_write_leaves_the_old_file(prices, tmp_path, monkeypatch):
-    def fill_the_disk(self, path, **_):
+    def fill_the_disk(path, data):
         path.write_text("half")
         raise OSError(28, "No space left on device")
 
     (tmp_path / "fits.csv").write_text("old")
-    monkeypatch.setattr(pd.DataFrame, "to_csv", fill_the_disk)
+    monkeypatch.setattr(type(tmp_path), "write_bytes", fill_the_disk)
     result = run("fit", "prices.csv", "-o", "fits.csv")
     assert result.exit_code == 2
     assert "fits.csv: cannot write the file (No space" in result.stderr
@@ -95,7 +100,7 @@ def test_a_failed_write_leaves_the_old_file(prices, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(("columns", "text"), [(NAMES, "3 of 3 series"), (["AAA"], "p-value")])
 def test_a_terminal_gets_a_summary(prices, monkeypatch, columns, text):
-    monkeypatch.setattr("jaxvol.cli.fit.in_terminal", lambda: True)
+    monkeypatch.setattr("jaxvol.cli.results.in_terminal", lambda: True)
     prices[columns].to_csv("some.csv")
     assert text in run("fit", "some.csv").stdout
 
