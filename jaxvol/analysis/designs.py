@@ -90,9 +90,8 @@ class Design:
         """Return replicate x time. `by_inversion`, errors are quantiles at uniform draws."""
         before = n_obs if self.break_at is None else round(self.break_at * n_obs)
         if callable(self.model):
-            return self._broken(
-                np.array([self._call(self.model, g, n_obs) for g in generators]), before
-            )
+            series = [self._call(self.model, rng, n_obs) for rng in generators]
+            return self._broken(np.array(series), before)
         length, split = self.burn + n_obs, self.burn + before
         if self.model == "qar":
             return self._quantile_process(_uniforms(generators, length), split)[:, self.burn :]
@@ -109,7 +108,7 @@ class Design:
         if callable(self.model):
             return []
         if self.model == "qar":
-            Process.of(self.params)
+            Process.of(self.params)  # For its check, before they are used as a mapping.
             later = {**self.params, **self.after}
             return [Process.of({**dict.fromkeys(later, 0.0), **self.params}), Process.of(later)]
         first = read_params(self.params, self._model, pd.RangeIndex(1))
@@ -154,10 +153,8 @@ class Design:
         eras = list(zip(self._eras, (slice(0, split), slice(split, length)), strict=True))
         shocks = np.empty((count, length))
         for params, days in eras:
-            named, size = (
-                dict(zip(model.param_names, params[0], strict=True)),
-                days.stop - days.start,
-            )
+            named = dict(zip(model.param_names, params[0], strict=True))
+            size = days.stop - days.start
             if uniforms is not None:
                 shocks[:, days] = model.dist.quantile(named, uniforms[:, days])
             elif size:

@@ -26,9 +26,8 @@ class FromSample(Driven):
 
     def start(self, values: Scalars, constants: Scalars, _: None) -> tuple[Params, State]:
         params = self.model.prepared(self.model.named(values))
-        return params, self.model.initial(
-            params, constants[:-1], Presample(constants[-1], "backcast")
-        )
+        presample = Presample(constants[-1], "backcast")
+        return params, self.model.initial(params, constants[:-1], presample)
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class Replicates:
     returns: Floats
     ranges: Floats | None
 
-    def refit(self, record: Record, *, with_errors: bool = False) -> Record:
+    def refit(self, record: Record) -> Record:
         """Fit them from scratch as `record` was fitted. It must score the same days."""
         data = record.fitted.take(self.series)
         scored = data.after_first(record.model.mean.held_back)
@@ -48,7 +47,7 @@ class Replicates:
         if self.ranges is not None and record.model.variance.reads_range:
             data.own_inputs[scored, -1] = self.ranges
         data = replace(data, names=pd.RangeIndex(len(self.series)), single=False)
-        estimator = replace(record.estimator, with_errors=with_errors)
+        estimator = replace(record.estimator, with_errors=False)
         fixed = record.estimates.fixed[self.series]
         return Record(data, estimator, estimator.fit(data, fixed, Given((), fixed[:, :0]), newton))
 
@@ -68,17 +67,13 @@ def replicates(shocks: Shocks, series: Indices, n_boot: int, seed: int) -> Itera
                 drawn = shocks.draw(owner, rng, len(known))
                 rows.append(np.column_stack([drawn, known, model.draw_noises(rng, len(known))]))
                 constants.append(start)
-        panel = Panel.packed(
-            np.vstack(rows), np.array([len(each) for each in rows]), np.array(constants)
-        )
-        outputs = record.estimator.engine.paths(recursion, record.estimates.params[owners], panel)[
-            0
-        ]
-        ranges = outputs[:, -1] if model.variance.reads_range else None
+        lengths, params = np.array([len(each) for each in rows]), record.estimates.params[owners]
+        panel = Panel.packed(np.vstack(rows), lengths, np.array(constants))
+        outputs = record.estimator.engine.paths(recursion, params, panel).outputs
         # A path that overflows must fail its fit, and not pass for one with gaps.
-        yield Replicates(
-            owners, numbers, np.nan_to_num(outputs[:, 0], nan=np.inf, posinf=np.inf), ranges
-        )
+        returns = np.where(np.isnan(outputs[:, 0]), np.inf, outputs[:, 0])
+        ranges = outputs[:, -1] if model.variance.reads_range else None
+        yield Replicates(owners, numbers, returns, ranges)
 
 
 def _origin(data: Dataset, record: Record, series: int) -> tuple[Floats, Floats, Floats]:

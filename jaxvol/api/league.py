@@ -95,11 +95,12 @@ def _ranking(models: list[str], scores: Columns, best: Any, backtest: Columns) -
         "best": np.array(models, dtype=object)[:, None] == best,
         "in_mcs": scores["in_mcs"],
         "passed": scores["passed"],
-        "violation_rate": backtest["rate"],
-        "mean_var": backtest["mean_var"],
     }
     means = {name: pd.DataFrame(x[:, contested]).mean(axis=1) for name, x in standing.items()}
-    table = pd.DataFrame({"series": ranked.sum(axis=1), **means})
+    # One series whose variance explodes must not set these.
+    typical = {"violation_rate": backtest["rate"], "mean_var": backtest["mean_var"]}
+    medians = {name: pd.DataFrame(x[:, contested]).median(axis=1) for name, x in typical.items()}
+    table = pd.DataFrame({"series": ranked.sum(axis=1), **means, **medians})
     return table.set_axis(pd.Index(models, name="model")).sort_values("mean_rank", kind="stable")
 
 

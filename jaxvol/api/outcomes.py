@@ -83,7 +83,7 @@ def _as_table(result: Any, replicates: pd.Index) -> pd.DataFrame:
         result = result.to_frame(result.name if isinstance(result.name, str) else "value")
     elif not isinstance(result, pd.DataFrame | Mapping) and np.ndim(result) == 1:
         result = {"value": result}
-    if isinstance(result, Mapping):
+    if isinstance(result, Mapping) and not any(isinstance(c, pd.Series) for c in result.values()):
         result = {name: np.asarray(column) for name, column in result.items()}
     try:
         table = pd.DataFrame(result)

@@ -134,6 +134,14 @@ def test_rows_that_are_not_one_a_replicate_are_refused():
             jv.monte_carlo(DESIGNS["model"], estimator, n_obs=300, replicates=30, seed=0)
 
 
+def test_labelled_results_line_up_in_any_order():
+    def means(batch):
+        return {"forwards": batch.mean(), "backwards": batch.mean()[::-1]}
+
+    values = jv.monte_carlo(NORMAL, means, n_obs=5, replicates=6, seed=0).results["value"]
+    assert values[::2].tolist() == values[1::2].tolist()
+
+
 def test_regimes_out_of_order_are_reported():
     with pytest.warns(jv.DataWarning, match=r"the order \[2, 1\]"):
         jv.Design("zero+markov(2)", {"omega_1": 4, "omega_2": 1, "p11": 0.9, "p22": 0.8})
