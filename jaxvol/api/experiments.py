@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import product
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,13 @@ from jaxvol.estimation.dataset import slices
 from jaxvol.estimation.tables import grouped_index
 from jaxvol.models.model import Model, as_model
 from jaxvol.progress import progress_bar
+from jaxvol.report.figures.spreads import distributions
 from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn
 from jaxvol_kernels.panel import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _LEVELS = ("design", "n_obs", "estimator")
 
@@ -104,6 +109,23 @@ class MonteCarlo:
             return with_errors({f"{100 * p:g}%": rate(q.values <= p) for p in sizes})
 
         return self._table(rates, "pvalue")
+
+    def plot(self, quantity: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw the distribution of each quantity, or of one, in each cell of the grid."""
+        varying = [i for i in range(len(_LEVELS)) if len({key[i] for key in self._cells}) > 1]
+        samples: dict[str, dict[str, tuple[Floats, float]]] = {}
+        for key in self._cells:
+            labels = str(key[0]), f"{key[1]:,} returns", str(key[2])
+            cell = ", ".join(labels[i] for i in varying or [1])
+            for q in self._quantities(key):
+                if len(q.values):
+                    samples.setdefault(q.name, {})[cell] = q.values, q.truth
+        if not samples:
+            raise ValueError("No replicate gave a value to draw. See .failures.")
+        if quantity is not None:
+            require_choice("quantity", quantity, samples)
+            samples = {quantity: samples[quantity]}
+        return distributions(samples, ax)
 
     def _table(
         self, row: Callable[[_Quantity], dict[str, float]], ending: str = ""

@@ -1,7 +1,7 @@
 """The object that `jv.fit` returns."""
 
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,7 +20,13 @@ from jaxvol.estimation.run import run_refit
 from jaxvol.estimation.status import Status, warn_of_statuses
 from jaxvol.io.storage import load_record, save_record
 from jaxvol.models.model import Model
+from jaxvol.report.figures.kinds import plot_fit
+from jaxvol.report.notebook import fit_html
 from jaxvol.report.summary import Summary, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Fit(RegimeResults, RiskMeasures):
@@ -34,6 +40,33 @@ class Fit(RegimeResults, RiskMeasures):
     def summary(self, kind: str = "robust") -> Summary:
         """Return a readable report: of the estimates for one series, of their spread for many."""
         return summarise(self, kind)
+
+    def _repr_html_(self) -> str:
+        return fit_html(self)
+
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        level: float | None = None,
+        method: str = "model",
+        horizon: int = 20,
+        lags: int = 20,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Draw a Matplotlib figure, and return it.
+
+        Args:
+            kind: For one series "volatility" (the default), "forecast", "qq", "acf",
+                "news_impact", "regimes" or "var". For many, "universe".
+            level: The coverage of the bands of "volatility" (0.95), or the tail of "var" (0.01).
+            method: For those two, as in `interval` and `value_at_risk`.
+            horizon: For "forecast".
+            lags: For "acf".
+            ax: Where to draw a figure of one panel.
+        """
+        returns = self._returns.over_time(self._returns.values)
+        return plot_fit(self, returns, kind, level, method, horizon, lags, ax)
 
     @property
     def unconditional_kurtosis(self) -> Any:

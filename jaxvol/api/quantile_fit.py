@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,13 @@ from jaxvol.estimation.regressors import regressors_for
 from jaxvol.estimation.status import Status, labelled
 from jaxvol.estimation.tables import grouped_index
 from jaxvol.models.model import Model
+from jaxvol.report.figures import curves
+from jaxvol.report.figures.canvas import one_series, titled
 from jaxvol_kernels.panel import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class QuantileFit:
@@ -195,6 +201,29 @@ class QuantileFit:
             density = np.diff(self._taus, prepend=0) / (upper - lower)
         table = self._table(np.dstack([lower, upper, density]), ["lower", "upper", "density"])
         return table[self._index.get_level_values("tau") != self._taus[0]]
+
+    def plot(
+        self,
+        series: Any = None,
+        *,
+        level: float = 0.95,
+        kind: str = "nid",
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Draw each coefficient against tau, with its `conf_int(level, kind)`.
+
+        Args:
+            series: The name of the series to draw, if there are several.
+            ax: Where to draw, if there is one coefficient.
+        """
+        names = self._fitted.data.names
+        name = names[one_series(names, series)]
+        one = self[name]
+        if one.params.isna().all(axis=None):
+            raise ValueError(f"{name!r} could not be fitted, so there is nothing to draw.")
+        intervals = one.conf_int(level, kind)
+        title = titled(name, f"coefficients by quantile, with {100 * level:g}% intervals")
+        return curves.coefficients(one.params, intervals, title, ax)
 
     @property
     def _tested(self) -> slice:

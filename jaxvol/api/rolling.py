@@ -1,7 +1,7 @@
 """Out-of-sample forecasts from models that are refitted as time goes on."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,13 @@ from jaxvol.estimation.tables import grouped_index
 from jaxvol.estimation.windows import Schedule, Windows
 from jaxvol.models.model import Model
 from jaxvol.progress import progress_bar
+from jaxvol.report.figures.kinds import plot_rolling
 from jaxvol.warnings import DataWarning, some_of, warn
 from jaxvol_kernels.panel import Flags, Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Rolling(RiskMeasures):
@@ -90,6 +95,25 @@ class Rolling(RiskMeasures):
             "loglik": estimates.loglik,
         }
         return pd.concat([pd.DataFrame(columns, self._index), self.params], axis=1)
+
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        series: Any = None,
+        level: float | None = None,
+        method: str = "model",
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Draw the forecasts as a Matplotlib figure, and return it.
+
+        Args:
+            kind: For one series "var" (the default) or "volatility". For many, "universe".
+            series: The name of the series to draw, if there are several.
+            level, method, ax: As in `Fit.plot`.
+        """
+        returns = self._returns.over_time(self._returns.values)
+        return plot_rolling(self, returns, kind, series, level, method, ax)
 
     @property
     def _returns(self) -> Dataset:

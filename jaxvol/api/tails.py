@@ -1,7 +1,7 @@
 """The far tail of losses, by extreme-value theory."""
 
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -14,8 +14,13 @@ from jaxvol.arguments import require_choice, require_count
 from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.engines import ENGINES
 from jaxvol.estimation.status import Status
+from jaxvol.report.figures import curves
+from jaxvol.report.figures.canvas import one_series, titled
 from jaxvol.warnings import ConvergenceWarning, DataWarning, some_of, warn
 from jaxvol_kernels import Engine, SimdEngine, XlaEngine
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _UNFITTED = {
     Status.FAILED: "No maximum of the likelihood was found. Look for absurd outliers.",
@@ -82,6 +87,19 @@ class Tail:
             names = self._dataset.names.to_flat_index()[series]
             index = pd.MultiIndex.from_arrays([names, k], names=["series", "k"])
         return pd.DataFrame(paths[:, series, k].T, index, ["shape", "std_error", "threshold"])
+
+    def plot(self, series: Any = None) -> "Figure":
+        """Draw the fit and the threshold stability of one series, named if there are several."""
+        position = one_series(self._dataset.names, series)
+        name = self._dataset.names[position]
+        if (status := Status(self._tails.status[position])) > Status.BOUNDARY:
+            raise ValueError(f"{name!r} ended as {status.label!r}, so there is nothing to draw.")
+        params, stability = self.params, self.stability()
+        if not self._dataset.single:
+            params = params.iloc[position]
+            stability = stability[stability.index.isin([name], level="series")].droplevel("series")
+        losses = self._dataset.values[position]
+        return curves.tail(losses, params, stability, titled(name, "the tail of the losses"))
 
     def _checked(self, p: Any) -> Any:
         given = np.asarray(p)

@@ -1,0 +1,65 @@
+"""`jaxvol report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import jaxvol as jv
+from jaxvol.cli.console import NOTHING_FITTED, plain_messages, status_counts, tell
+from jaxvol.cli.inputs import Files, Kind, Percent, read_files
+from jaxvol.warnings import muted
+
+_FILES_IN_A_TITLE = 3
+
+
+def report(
+    files: Files,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", readable=False, help="The .html file to write.")
+    ] = Path("report.html"),
+    model: Annotated[
+        str, typer.Option("--model", "-m", help="Terms joined by '+', as in 'ar(1)+gjr(1,1)+t'.")
+    ] = "garch(1,1)",
+    horizon: Annotated[
+        int, typer.Option(min=1, max=1_000, help="How many steps ahead to forecast volatility.")
+    ] = 10,
+    level: Annotated[float, typer.Option(help="The tail probability of the VaR.")] = 0.01,
+    kind: Kind = "auto",
+    percent: Percent = False,
+    quiet: Annotated[
+        bool, typer.Option("--quiet", "-q", help="Report only warnings and errors.")
+    ] = False,
+) -> None:
+    """Write one HTML page, which works offline, on every series in the files.
+
+    Example: jaxvol report prices.csv -m gjr+t -o report.html
+    """
+    from jaxvol.io.writing import replacing, require_writable
+    from jaxvol.report.page.document import render
+
+    with plain_messages():
+        if output.suffix.lower() not in (".html", ".htm"):
+            raise ValueError(f"{output}: the name must end in .html.")
+        if not 0 < level < 0.5:
+            raise ValueError(f"--level is a tail probability, such as 0.01, not {level:g}.")
+        require_writable(output, files, table=False)
+        parsed = jv.Model.parse(model)
+        returns = read_files(files, kind, percent=percent, quiet=quiet)
+        fit = jv.fit(returns, parsed, progress=False if quiet else "auto")
+        if not quiet:
+            tell(f"Fitted {parsed}: {status_counts(fit)}.")
+        if not (fit.converged | (fit.status == "max_iter")).any():
+            tell("error: no series could be fitted.")
+            raise typer.Exit(NOTHING_FITTED)
+
+        title = ", ".join(path.name or str(path) for path in files[:_FILES_IN_A_TITLE])
+        if len(files) > _FILES_IN_A_TITLE:
+            title += f" and {len(files) - _FILES_IN_A_TITLE:,} more"
+        with muted():  # Each step would warn again of the series that the fit has named.
+            breaks = jv.breaks.icss(returns.to_numpy())
+            page = render(fit, returns, breaks, title=title, horizon=horizon, level=level)
+        with replacing(output) as draft:
+            draft.write_text(page, encoding="utf-8", errors="replace")
+        if not quiet:
+            tell(f"Wrote {output} ({output.stat().st_size / 1e6:.2f} MB).")

@@ -1,0 +1,1 @@
+"""Matplotlib figures. Matplotlib itself is imported only when one is drawn."""

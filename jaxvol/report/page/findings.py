@@ -1,0 +1,62 @@
+"""The report's row for each series, and the reasons why one needs attention."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.estimation.status import EXPLANATIONS, Status
+
+# Stricter than the usual 5%, which would flag 100 sound series in 2,000.
+SIGNIFICANCE = 0.01
+_SURGE = 2.0
+_STALE_SHARE = 0.25
+
+
+def figures(fit: Any, returns: pd.DataFrame, horizon: int, level: float) -> pd.DataFrame:
+    """Return one row a series, with what the table shows and what the reasons rest on."""
+    forecast, backtest = fit.forecast(horizon), fit.backtest(level)
+    columns = {
+        "status": fit.status,
+        "nobs": fit.nobs,
+        "persistence": fit.persistence,
+        "flags": fit.flags,
+        "now": forecast.volatility[1],
+        "ahead": forecast.volatility[horizon],
+        "usual": fit.volatility.median(),
+        "var": forecast.value_at_risk(level)[1],
+        "violations": backtest["violations"].where(backtest["nobs"] > 0),
+        "expected": backtest["expected"],
+        "kupiec_pvalue": backtest["kupiec_pvalue"],
+        "independence_pvalue": backtest["independence_pvalue"],
+        "zeros": (returns == 0).sum() / returns.count(),
+    }
+    return pd.DataFrame(columns)
+
+
+def verdict(row: Any) -> str | None:
+    if np.isnan(row.kupiec_pvalue):
+        return None
+    if row.kupiec_pvalue < SIGNIFICANCE:
+        return "too many" if row.violations > row.expected else "too few"
+    return "clustered" if row.independence_pvalue < SIGNIFICANCE else "pass"
+
+
+def reasons(row: Any) -> dict[str, str]:
+    """Return each reason for attention, as a short label and a sentence."""
+    found = {}
+    if (status := Status[row.status.upper()]) > Status.BOUNDARY:
+        found["not converged" if status == Status.MAX_ITER else "not fitted"] = EXPLANATIONS[status]
+    if (outcome := verdict(row)) == "clustered":
+        found["VaR rejected"] = "Violations come on consecutive days too often."
+    elif outcome not in (None, "pass"):
+        found["VaR rejected"] = f"{row.violations:,.0f} violations, {row.expected:,.1f} expected."
+    if row.now > _SURGE * row.usual > 0:
+        found["high volatility"] = f"Volatility is {row.now / row.usual:.1f} times its median."
+    if row.persistence >= 1 and status == Status.BOUNDARY:
+        found["integrated"] = "Persistence is 1, so forecasts have no long-run level."
+    if row.zeros > _STALE_SHARE:
+        found["stale prices"] = f"{row.zeros:.0%} of the returns are exactly zero."
+    if row.flags:
+        found["doubtful regimes"] = f"The regimes are {row.flags}."
+    return found

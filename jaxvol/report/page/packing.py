@@ -1,0 +1,43 @@
+"""A series' paths in about two bytes a day. `charts.js` unpacks them."""
+
+import base64
+import zlib
+from typing import Any
+
+import numpy as np
+
+from jaxvol_kernels.panel import Floats
+
+_MISSING = 255
+
+
+def pack(returns: Floats, volatility: Floats, var: Floats) -> dict[str, Any] | None:
+    """Quantise the three paths to a byte a day each, from the first return to the last."""
+    (days,) = np.nonzero(np.isfinite(returns))
+    if not len(days):
+        return None
+    tracks = np.stack([returns, volatility, var])[:, days[0] : days[-1] + 1]
+    sizes = np.abs(returns[days])
+    unit = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+    # Steps widen with size, so one crash does not flatten the ordinary days.
+    squeezed = np.arcsinh(tracks / unit)
+    codes, scales = np.full(tracks.shape, _MISSING, dtype=np.uint8), []
+    for code, track in zip(codes, squeezed, strict=True):
+        known = np.isfinite(track)
+        low, high = (track[known].min(), track[known].max()) if known.any() else (0.0, 0.0)
+        step = (high - low) / (_MISSING - 1) or 1.0
+        code[known] = np.rint((track[known] - low) / step)
+        scales.append([float(low), float(step)])
+    # Volatility and VaR move slowly, so their changes (modulo 256) compress far better.
+    codes[1:, 1:] = np.diff(codes[1:], axis=1)
+    squeezer = zlib.compressobj(strategy=zlib.Z_HUFFMAN_ONLY)
+    # A block for each track gives each its own Huffman code.
+    blocks = [squeezer.compress(row.tobytes()) + squeezer.flush(zlib.Z_BLOCK) for row in codes]
+    return {
+        "first": int(days[0]),
+        "unit": unit,
+        "scales": scales,
+        "codes": base64.b64encode(b"".join(blocks) + squeezer.flush()).decode(),
+        # Found before rounding, so that the chart agrees with the backtest.
+        "violations": np.flatnonzero(tracks[0] < tracks[2]).tolist(),
+    }

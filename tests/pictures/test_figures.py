@@ -1,0 +1,145 @@
+"""The figures draw the numbers of the results that they show."""
+
+import io
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxvol as jv
+
+PARAMS = {"mu": 0.05, "omega": 0.1, "alpha[1]": 0.1, "beta[1]": 0.8}
+# As mathematics this is malformed, and Matplotlib would raise on drawing it.
+NAME = "$a_$ <b>"
+
+
+@pytest.fixture(autouse=True)
+def _no_windows():
+    pyplot.switch_backend("agg")
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def returns():
+    table = jv.simulate("garch", PARAMS, 600, 2, seed=1).returns
+    table = table.set_axis(["A", NAME], axis=1).set_axis(pd.bdate_range("2020", periods=600))
+    table.iloc[[0, 1, 300], 1] = np.nan
+    return table
+
+
+@pytest.fixture(scope="module")
+def fit(returns):
+    return jv.fit(returns)
+
+
+def heights(figure, panel=0):
+    return [line.get_ydata() for line in figure.axes[panel].lines]
+
+
+def test_volatility_and_its_bands(fit, returns):
+    figure = fit[NAME].plot(level=0.8)
+    figure.savefig(io.BytesIO())
+    drawn, volatility = heights(figure)
+    assert_array_equal(drawn, returns[NAME].dropna())
+    assert_array_equal(volatility, fit.volatility[NAME].dropna())
+    band = figure.axes[0].collections[0].get_paths()[0].vertices[:, 1]
+    assert_allclose(band.max(), fit.interval(0.8).upper[NAME].max())
+
+
+def test_violations_are_those_of_the_backtest_on_the_callers_axes(fit):
+    figure, ax = pyplot.subplots()
+    assert fit[NAME].plot("var", level=0.05, ax=ax) is figure
+    assert len(heights(figure)[2]) == fit[NAME].backtest(0.05)["violations"] > 0
+
+
+def test_fan_qq_acf_and_news_impact(fit):
+    one = fit[NAME]
+    widest = one.plot("forecast", horizon=5).axes[0].patches[0].get_data()
+    assert_allclose([widest.baseline, widest.values], one.forecast(5).interval(0.99))
+    assert_allclose(one.plot("qq").axes[0].lines[0].get_data(), one.qq())
+    bars = one.plot("acf", lags=5).axes[1].patches
+    assert_allclose([bar.get_height() for bar in bars], one.acf(5, "squares"))
+    assert_allclose(heights(one.plot("news_impact"))[0], one.news_impact())
+
+
+def test_the_wildest_regime_lies_on_the_axis(returns):
+    fit = jv.fit(returns["A"] * np.repeat([1, 4, 1], 200), "markov(2)")
+    outline = fit.plot("regimes").axes[1].collections[0].get_paths()[0].vertices[:, 1]
+    assert np.isin(fit.regime_probabilities()[2], outline).all()
+
+
+def test_the_universe_survives_a_series_that_was_not_fitted(returns):
+    with pytest.warns(jv.DataWarning):
+        fit = jv.fit(returns.assign(empty=np.nan))
+    figure = fit.plot()
+    assert_allclose(heights(figure)[0], fit.volatility.median(axis=1))
+    assert sum(bar.get_height() for bar in figure.axes[2].patches) == 2
+    with pytest.raises(ValueError, match="too_short"):
+        fit["empty"].plot()
+
+
+def test_tail(returns):
+    tail = jv.risk.fit_tail(-returns, k=50)
+    figure = tail.plot(NAME)
+    losses, chances = figure.axes[0].lines[1].get_data()
+    assert_allclose(losses[:40], tail.quantile(chances[:40]).loc[NAME])
+    assert_allclose(heights(figure, 1)[0], tail.stability().loc[NAME, "shape"])
+
+
+def test_breaks(returns):
+    shifted = returns.mul(np.repeat([1, 4], 300), axis=0)
+    figure = jv.breaks.plot(shifted, series=NAME)
+    assert_allclose(heights(figure, 1)[0], jv.breaks.cusum_path(shifted[NAME]).dropna())
+    drawn = [line.get_xdata()[0] for line in figure.axes[0].lines[3:]]
+    assert drawn == jv.breaks.icss(shifted[NAME])["location"].tolist() != []
+    assert "screen" in figure.axes[0].get_title("left")
+
+
+def test_quantile_coefficients(returns):
+    fit = jv.qar.fit(returns, taus=(0.25, 0.5, 0.75))
+    assert_allclose(heights(fit.plot(NAME), 1)[0], fit[NAME].params["ar[1]"])
+
+
+def test_monte_carlo():
+    study = jv.monte_carlo(
+        jv.Design("garch", PARAMS),
+        {"mean": lambda y: y.mean().to_frame("mu")},
+        n_obs=600,
+        replicates=20,
+        seed=1,
+    )
+    figure = study.plot("mu")
+    shares, edges, _ = figure.axes[0].patches[0].get_data()
+    assert_allclose(20 * shares, np.histogram(study.results["value"], edges)[0])
+    assert figure.axes[0].lines[0].get_xdata()[0] == PARAMS["mu"]
+
+
+def test_rolling(returns):
+    rolling = jv.rolling(returns, window=500, refit_every=100)
+    assert_allclose(heights(rolling.plot(series=NAME))[1], rolling.value_at_risk()[NAME].dropna())
+    volatility = rolling.volatility
+    assert_allclose(heights(rolling.plot("volatility", series="A"))[1], volatility["A"].dropna())
+    assert_allclose(heights(rolling.plot())[0], volatility.median(axis=1).dropna())
+    with pytest.raises(ValueError, match="series must name one"):
+        rolling.plot("var")
+
+
+def test_mistakes_name_the_remedy(fit, monkeypatch):
+    with pytest.raises(ValueError, match=r"fit\['A'\].plot\('qq'\)"):
+        fit.plot("qq")
+    with pytest.raises(ValueError, match="Omit ax"):
+        fit.plot(ax=pyplot.subplots()[1])
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "matplotlib", None)
+        with pytest.raises(ImportError, match=r'pip install "jaxvol\[plots\]"'):
+            fit.plot()
+
+
+def test_a_notebook_shows_estimates_and_names_as_text(fit):
+    for html in (fit._repr_html_(), fit[NAME]._repr_html_()):
+        assert "$a_$ &lt;b&gt;" in html
+        assert f"{fit.params.loc[NAME, 'beta[1]']:.4g}" in html
