@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from jaxvol.api.rolling import Rolling as Rolling
     from jaxvol.api.rolling import rolling as rolling
     from jaxvol.estimation.loglik import loglik as loglik
+    from jaxvol.io.returns import read_prices as read_prices
     from jaxvol.io.returns import read_returns as read_returns
     from jaxvol.models import *  # noqa: F403
     from jaxvol.warnings import ConvergenceWarning as ConvergenceWarning
@@ -55,7 +56,7 @@ _HOMES = {
     "api.race": ("compare",),
     "api.rolling": ("Rolling", "rolling"),
     "estimation.loglik": ("loglik",),
-    "io.returns": ("read_returns",),
+    "io.returns": ("read_prices", "read_returns"),
     "warnings": (
         "ConvergenceWarning",
         "DataWarning",

@@ -5,9 +5,15 @@ from typing import Annotated
 import typer
 
 from jaxvol import __version__
+from jaxvol.cli.breaks import breaks
 from jaxvol.cli.console import show
 from jaxvol.cli.demo import demo
 from jaxvol.cli.fit import fit
+from jaxvol.cli.forecast import forecast
+from jaxvol.cli.models import models, simulate
+from jaxvol.cli.qar import qar
+from jaxvol.cli.report import report
+from jaxvol.cli.risk import backtest, compare
 from jaxvol.cli.study import study
 
 app = typer.Typer(
@@ -17,9 +23,20 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(demo)
-app.command()(fit)
-app.command()(study)
+for command in (
+    demo,
+    fit,
+    forecast,
+    backtest,
+    compare,
+    breaks,
+    qar,
+    simulate,
+    study,
+    report,
+    models,
+):
+    app.command()(command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -6,8 +6,11 @@ from typing import Annotated
 import typer
 
 import jaxvol as jv
-from jaxvol.cli.console import NOTHING_FITTED, plain_messages, status_counts, tell
-from jaxvol.cli.inputs import Files, Kind, Percent, read_files
+from jaxvol.cli.console import plain_messages, status_counts, tell
+from jaxvol.cli.inputs import Files, Kind, Percent, Read, read_files
+from jaxvol.cli.options import ModelText, Quiet
+from jaxvol.cli.ranges import ranges_for
+from jaxvol.cli.results import require_any
 from jaxvol.warnings import muted
 
 _FILES_IN_A_TITLE = 3
@@ -18,22 +21,20 @@ def report(
     output: Annotated[
         Path, typer.Option("--output", "-o", readable=False, help="The .html file to write.")
     ] = Path("report.html"),
-    model: Annotated[
-        str, typer.Option("--model", "-m", help="Terms joined by '+', as in 'ar(1)+gjr(1,1)+t'.")
-    ] = "garch(1,1)",
+    model: ModelText = "garch(1,1)",
     horizon: Annotated[
         int, typer.Option(min=1, max=1_000, help="How many steps ahead to forecast volatility.")
     ] = 10,
     level: Annotated[float, typer.Option(help="The tail probability of the VaR.")] = 0.01,
     kind: Kind = "auto",
     percent: Percent = False,
-    quiet: Annotated[
-        bool, typer.Option("--quiet", "-q", help="Report only warnings and errors.")
-    ] = False,
+    read: Read = None,
+    quiet: Quiet = False,
 ) -> None:
     """Write one HTML page, which works offline, on every series in the files.
 
-    Example: jaxvol report prices.csv -m gjr+t -o report.html
+    \b
+    jaxvol report prices.csv -m gjr+t -o report.html
     """
     from jaxvol.io.writing import replacing, require_writable
     from jaxvol.report.page.document import render
@@ -45,13 +46,12 @@ def report(
             raise ValueError(f"--level is a tail probability, such as 0.01, not {level:g}.")
         require_writable(output, files, table=False)
         parsed = jv.Model.parse(model)
-        returns = read_files(files, kind, percent=percent, quiet=quiet)
-        fit = jv.fit(returns, parsed, progress=False if quiet else "auto")
+        returns = read_files(files, kind, percent=percent, quiet=quiet, read=read)
+        ranges = ranges_for([parsed], files, returns, read)
+        fit = jv.fit(returns, parsed, progress=False if quiet else "auto", **ranges)
         if not quiet:
             tell(f"Fitted {parsed}: {status_counts(fit)}.")
-        if not (fit.converged | (fit.status == "max_iter")).any():
-            tell("error: no series could be fitted.")
-            raise typer.Exit(NOTHING_FITTED)
+        require_any(fit.converged | (fit.status == "max_iter"))
 
         title = ", ".join(path.name or str(path) for path in files[:_FILES_IN_A_TITLE])
         if len(files) > _FILES_IN_A_TITLE:

@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from jaxvol.cli.console import plain_messages, show, tell
+from jaxvol.cli.options import Quiet, Seed
+from jaxvol.cli.results import STANDARD_OUTPUT
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from jaxvol.studies.tables import Table
 
-_STANDARD_OUTPUT = Path("-")
 _NOTE_WIDTH = 100
 _SIMULATED = ("replicates", "seed")
 # The arguments of each study's `run`. Those with a `path` read a file.
@@ -53,7 +54,7 @@ def study(
             "Not for var-race.",
         ),
     ] = None,
-    seed: Annotated[int, typer.Option(min=0, help="The seed of all random draws.")] = 0,
+    seed: Seed = 0,
     column: Annotated[
         str | None, typer.Option(help="The series to use, if the file has several.")
     ] = None,
@@ -83,9 +84,7 @@ def study(
             "standard output.",
         ),
     ] = None,
-    quiet: Annotated[
-        bool, typer.Option("--quiet", "-q", help="Report only warnings and errors.")
-    ] = False,
+    quiet: Quiet = False,
 ) -> None:
     """Redo a published study, and show its figures beside ours.
 
@@ -110,7 +109,7 @@ def study(
     given = {option: value for option, value in options.items() if value is not None}
     with plain_messages():
         _require_arguments(name, list(given))
-        folder = None if output == _STANDARD_OUTPUT else output
+        folder = None if output == STANDARD_OUTPUT else output
         if folder is not None:
             _require_folder(folder, name, file)
 
@@ -120,7 +119,7 @@ def study(
         if not quiet:
             tell(f"Ran {name} in {time.perf_counter() - started:.1f} s.")
 
-        if output == _STANDARD_OUTPUT:
+        if output == STANDARD_OUTPUT:
             show(_one_csv(tables))
         else:
             show("\n".join(map(_readable, tables)))

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,6 +15,9 @@ from typing import Any
 import pandas as pd
 
 from jaxvol.io.source import file_error
+
+# Text that a spreadsheet would take for a formula. A signed number is none.
+_FORMULA = re.compile(r"[=@\t\r]|[+-](?![0-9.]+$)")
 
 
 def require_writable(path: Path, inputs: Sequence[Path] = (), *, table: bool = True) -> None:
@@ -44,6 +48,19 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
         _WRITERS[path.suffix.lower()](table, draft)
 
 
+def csv_text(table: pd.DataFrame) -> str:
+    """Return a table as CSV, without its index. An apostrophe keeps a formula-like name text."""
+
+    def literal(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+    safe = table.set_axis([literal(heading) for heading in table.columns], axis=1)
+    for position, (_, column) in enumerate(table.items()):
+        if column.dtype.kind == "O":
+            safe.isetitem(position, pd.array([literal(cell) for cell in column], dtype=object))
+    return safe.to_csv(index=False, lineterminator="\n")
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a path to write, which replaces `path` only once it is complete and on the disk."""
@@ -70,15 +87,19 @@ def _scratch_beside(target: Path) -> TemporaryDirectory[str]:
 
 def _rows(table: pd.DataFrame) -> list[list[Any]]:
     """Return the cells, with None for NaN and infinity, which JSON and Excel lack."""
+
+    def plain(cell: Any) -> Any:
+        return None if pd.isna(cell) or (isinstance(cell, float) and math.isinf(cell)) else cell
+
     return [
-        [None if isinstance(cell, float) and not math.isfinite(cell) else cell for cell in row]
-        for row in table.itertuples(index=False, name=None)
+        list(map(plain, row)) for row in table.astype(object).itertuples(index=False, name=None)
     ]
 
 
 def _write_json(table: pd.DataFrame, path: Path) -> None:
     # pandas' own writer rounds to a fixed number of decimals, which ruins a small omega.
-    records = [json.dumps(dict(zip(table.columns, row, strict=True))) for row in _rows(table)]
+    rows = (dict(zip(table.columns, row, strict=True)) for row in _rows(table))
+    records = [json.dumps(row, default=lambda date: date.isoformat()) for row in rows]
     path.write_text("[\n" + ",\n".join(records) + "\n]\n", encoding="utf-8")
 
 
@@ -102,7 +123,7 @@ def _write_excel(table: pd.DataFrame, path: Path) -> None:
 
 
 _WRITERS: dict[str, Callable[[pd.DataFrame, Path], object]] = {
-    ".csv": lambda table, path: table.to_csv(path, index=False),
+    ".csv": lambda table, path: path.write_bytes(csv_text(table).encode()),
     ".parquet": lambda table, path: table.to_parquet(path, index=False),
     ".json": _write_json,
     ".xlsx": _write_excel,

@@ -1,0 +1,159 @@
+"""`jaxvol forecast`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import jaxvol as jv
+from jaxvol.cli.console import plain_messages, status_counts
+from jaxvol.cli.inputs import Kind, Percent, Read, read_files
+from jaxvol.cli.options import Level, Output, Quiet, Seed, Threads
+from jaxvol.cli.ranges import ranges_for
+from jaxvol.cli.results import Destination, require_any
+from jaxvol.cli.risk import Method
+from jaxvol.warnings import DataWarning, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxvol.api.fit import Fit
+
+# Returns in other units than the fit's differ in size by a factor of 100.
+_SUSPECT_FACTOR = 20.0
+
+
+def forecast(
+    files: Annotated[
+        list[Path] | None,
+        typer.Argument(help="Files of prices or returns. With --fit, only later rows are used."),
+    ] = None,
+    model: Annotated[
+        str | None,
+        typer.Option("--model", "-m", help="The model to fit. By default, garch(1,1)."),
+    ] = None,
+    saved: Annotated[
+        Path | None,
+        typer.Option("--fit", metavar="FIT", help="A saved fit, to use in place of fitting."),
+    ] = None,
+    horizon: Annotated[int, typer.Option(min=1, max=10_000, help="How many steps ahead.")] = 1,
+    level: Level = 0.01,
+    method: Method = "model",
+    cumulative: Annotated[
+        bool, typer.Option("--cumulative", help="Forecast the sum of the returns up to each step.")
+    ] = False,
+    output: Output = None,
+    save: Annotated[
+        Path | None,
+        typer.Option(metavar="FIT", readable=False, help="Save the fit, with any new rows."),
+    ] = None,
+    kind: Kind = "auto",
+    percent: Percent = False,
+    read: Read = None,
+    seed: Seed = 0,
+    threads: Threads = None,
+    quiet: Quiet = False,
+) -> None:
+    """Forecast each series' mean, volatility, VaR and expected shortfall.
+
+    \b
+    jaxvol forecast prices.csv -m "gjr+t" --horizon 10 --cumulative
+    jaxvol forecast prices.csv --fit nightly.jaxvol --save nightly.jaxvol -o tomorrow.csv
+    """
+    from jaxvol.arguments import require_probability
+    from jaxvol.io.writing import require_writable
+
+    with plain_messages():
+        files = files or []
+        if saved is None and not files:
+            raise ValueError("Give a file of prices or returns, or a saved fit with --fit.")
+        if saved is not None and model is not None:
+            raise ValueError("A saved fit has its model already. Leave out --model or --fit.")
+        require_probability("--level", level, "0.01 for the worst 1%")
+        destination = Destination.checked(output, [*files, saved] if saved else files, quiet)
+        if save is not None:
+            require_writable(save, files, table=False)
+            destination.require_other_than(save)
+
+        if saved is None:
+            parsed = jv.Model.parse(model or "garch(1,1)")
+            returns = read_files(files, kind, percent=percent, quiet=quiet, read=read)
+            ranges = ranges_for([parsed], files, returns, read)
+            fit = jv.fit(returns, parsed, threads=threads, progress=destination.progress, **ranges)
+            destination.tell(f"Fitted {parsed}: {status_counts(fit)}.")
+        else:
+            fit = jv.load(saved)
+            fit = fit[list(fit)]
+            if files:
+                returns = read_files(files, kind, percent=percent, quiet=quiet, read=read)
+                fit = _carried_forward(fit, returns, files, read, destination)
+
+        ahead = fit.forecast(horizon, seed=seed)
+        table = _table(fit, ahead.cumulative if cumulative else ahead, level, method)
+        if save is not None:
+            fit.save(save)
+            destination.tell(f"Saved the fit as {save}.")
+        destination.deliver(table)
+        require_any(table["volatility"].notna())
+
+
+def _carried_forward(
+    fit: "Fit",
+    returns: "pd.DataFrame",
+    files: list[Path],
+    read: list[str] | None,
+    destination: Destination,
+) -> "Fit":
+    """Update a fit with the rows after its last. Without dates, all rows are new."""
+    import pandas as pd
+
+    volatility = fit.volatility
+    if isinstance(returns.index, pd.DatetimeIndex) != isinstance(
+        volatility.index, pd.DatetimeIndex
+    ):
+        raise ValueError(
+            "Of the saved fit and the files, only one has dates. Give both or neither."
+        )
+    if not returns.columns.isin(volatility.columns).any():
+        raise ValueError("The files hold none of the saved fit's series. Check their headings.")
+    if len(unknown := returns.columns.difference(volatility.columns)):
+        destination.tell(f"Left out {len(unknown):,} series that the saved fit lacks.")
+    rows = returns.drop(columns=unknown)
+    if isinstance(rows.index, pd.DatetimeIndex):
+        rows = rows[rows.index > volatility.index[-1]]
+    destination.tell(f"Carried the fit over {len(rows):,} later rows.")
+    if rows.empty:
+        return fit
+    _warn_of_units(rows, volatility.ffill().iloc[-1])
+    return fit.update(rows, **ranges_for([fit.model], files, returns, read))
+
+
+def _warn_of_units(rows: "pd.DataFrame", volatility: "pd.Series[float]") -> None:
+    sizes: Any = (rows.abs() / volatility).stack()
+    sizes = sizes[sizes > 0]
+    # One or two returns can be tiny by chance.
+    small = len(sizes) > 2 and sizes.median() < 1 / _SUSPECT_FACTOR
+    if small or (len(sizes) and sizes.median() > _SUSPECT_FACTOR):
+        warn(
+            f"The new returns are typically {sizes.median():.2g} times the fit's volatility. "
+            "If the fit was made with --percent, give that now too; if not, leave it out.",
+            DataWarning,
+        )
+
+
+def _table(fit: "Fit", ahead: Any, level: float, method: str) -> "pd.DataFrame":
+    import pandas as pd
+
+    figures = {
+        "mean": ahead.mean,
+        "volatility": ahead.volatility,
+        "value_at_risk": ahead.value_at_risk(level, method),
+        "expected_shortfall": ahead.expected_shortfall(level, method),
+    }
+    steps = figures["mean"].columns
+    labels = {
+        "series": fit.status.index.to_flat_index().repeat(len(steps)),
+        "status": fit.status.to_numpy().repeat(len(steps)),
+        "step": list(steps) * len(fit),
+    }
+    return pd.DataFrame(labels | {name: x.to_numpy().ravel() for name, x in figures.items()})
