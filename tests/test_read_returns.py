@@ -154,32 +154,22 @@ def test_one_assets_bars_are_one_series(read, extra, ratio):
         ("date\n2024-01-02\n2024-01-03\n", "no series"),
         (gzip.compress(PRICES.encode(), mtime=0)[:-9], "cut short"),
         (b"PK\x03\x04....", "Excel"),
-        (PRICES.replace("A", "É").encode("latin-1"), "line 1: .*UTF-8"),
         (PRICES.replace("110", "1\x0010"), "line 3: .*zero byte"),
         (PRICES.replace("B", "A"), "line 1: the heading 'A' appears 2 times"),
         (PRICES.replace("B", ""), "line 1: column 3 has no heading"),
-        (PRICES.replace("-16", "-12"), "line 4: the date 2024-01-12 is also on line 2"),
+        (PRICES.replace("-16", "-12"), "line 4, column 'A': .*2024-01-12 is also on line 2"),
         (PRICES.replace("2024-01-15", ""), "line 3: the row has values but no date"),
         (PRICES.replace("01-15", "02-30"), "line 3, column 'date': cannot read '2024-02-30'"),
-        (PRICES + "Total,309,69\n", "line 5, column 'date'"),
         ("\n\n" + PRICES.replace("25", "halted"), "line 5, column 'B': 'halted' is not a number"),
         ("A,B\n1.5,TRUE\n1.6,FALSE\n", "line 2, column 'B'"),
         (PRICES.replace("110", '"1,100"'), "line 3, column 'A': '1,100'"),
         (PRICES.replace("110", "1,100"), "line 3: the number of cells is 4"),
         (PRICES.replace("110", '"110'), "line 3: the quotes"),
         (PRICES[:-5], "line 4: the number of cells is 2"),
-        (PRICES.replace(",", ";"), "line 1: .*semicolons"),
-        (PRICES.replace(",", "\t"), "line 1: .*tabs"),
-        ("Closing prices\n" + PRICES, "line 2: .*Remove titles"),
-        (PRICES.partition("\n")[2], "line 1: there are no headings"),
-        ("0.5\n-0.25\n0.1\n", "line 1: there are no headings"),
         ("ticker,2024-01-02,2024-01-03\nA,1,2\n", "Transpose"),
         (with_dates("01/02/2024", "01/03/2024", "01/04/2024"), "line 2.*day or the month first"),
-        (with_dates("12/01/24", "15/01/24", "16/01/24"), "line 2.*year-month-day"),
-        (with_dates("45303", "45306", "45307"), "line 2.*cannot read '45303'"),
-        ("date,id,close\n2024-01-02,A,1\n2024-01-02,B,2\n", "line 3: .*long table"),
-        ("ticker,open,close\nA,1,1\nA,1,2\nB,7,7\nB,7,8\n", "line 4.*long table"),
-        (PRICES.replace("A,B", "X.Close,X.Volume"), "one column of closes for each asset"),
+        (with_dates("12/01/24", "15/01/24", "16/01/24"), "line 2.*date_order="),
+        ("ticker,open,close\nA,1,1\nA,1,2\nB,7,7\nB,7,8\n", "long table has no dates"),
     ],
     ids=lambda value: value if isinstance(value, str) and "\n" not in value else "file",
 )
@@ -191,12 +181,14 @@ def test_a_bad_file_is_refused_with_its_name_and_the_place(read, content, messag
 def test_a_bad_call_is_refused(tmp_path):
     with pytest.raises(FileNotFoundError, match=r"absent\.csv"):
         jv.read_returns(tmp_path / "absent.csv")
-    with pytest.raises(IsADirectoryError, match="folder"):
+    with pytest.raises(ValueError, match="folder holds no"):
         jv.read_returns(tmp_path)
     with pytest.raises(ValueError, match="Did you mean 'prices'"):
-        jv.read_returns(tmp_path, kind="price")
-    with pytest.raises(TypeError, match="one file"):
-        jv.read_returns(["a.csv", "b.csv"])
+        jv.read_returns("a.csv", kind="price")
+    with pytest.raises(TypeError, match="must name a file"):
+        jv.read_returns(7)
+    with pytest.raises(TypeError, match="Did you mean 'decimal'"):
+        jv.read_returns("a.csv", decimals=",")
 
 
 @pytest.mark.parametrize("name", ["dem2gbp", "nikkei", "smi", "dueker_sp500"])
@@ -215,6 +207,7 @@ def test_real_returns_are_unchanged(data_dir, name):
         ("universe_nyse_2008_2017.csv.gz", "NAN", 2862),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*(unadjusted split|may be stale)")
 def test_real_prices_match_a_plain_loop(data_dir, name, heading, width):
     with (gzip.open if name.endswith(".gz") else open)(data_dir / name, "rt") as file:
         rows = csv.reader(file)

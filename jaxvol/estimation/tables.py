@@ -12,6 +12,8 @@ from jaxvol_kernels.panel import Floats
 def as_table(data: Any) -> pd.DataFrame | pd.Series:
     if isinstance(data, pd.DataFrame | pd.Series):
         return data
+    if type(data).__module__.partition(".")[0] in ("polars", "pyarrow"):
+        return _from_arrow(data)
     if isinstance(data, Mapping):
         return pd.DataFrame({name: pd.Series(series) for name, series in data.items()})
     if isinstance(data, np.ma.MaskedArray):
@@ -28,6 +30,18 @@ def as_table(data: Any) -> pd.DataFrame | pd.Series:
     if array.ndim > 2:
         raise ValueError(f"data must be time x series, not an array of shape {array.shape}.")
     return pd.Series(array) if array.ndim == 1 else pd.DataFrame(array, copy=False)
+
+
+def _from_arrow(data: Any) -> pd.DataFrame | pd.Series:
+    """Convert Polars or Arrow data. They have no index, so a column of dates becomes it."""
+    if not hasattr(data, "to_pandas"):
+        raise TypeError(f"data must be a table, not a {type(data).__name__}. Collect it first.")
+    table = data.to_pandas()
+    if isinstance(table, pd.DataFrame) and isinstance(table.index, pd.RangeIndex):
+        for name, column in table.items():
+            if pd.api.types.infer_dtype(column) in ("date", "datetime", "datetime64"):
+                return table.drop(columns=[name]).set_axis(pd.DatetimeIndex(column))
+    return table
 
 
 def grouped_index(levels: Mapping[Any, Any], ordered: str | None = None) -> pd.MultiIndex:

@@ -1,44 +1,43 @@
-"""Reading a column of dates, without guessing."""
+"""Reading a column of dates, with one order of day, month and year for all of it."""
 
 import re
+from collections.abc import Callable
+from datetime import date
 
+import numpy as np
 import pandas as pd
 
-from jaxvol.io.table import Table
+from jaxvol.io.options import how_to_say
+from jaxvol.io.vocabulary import MONTHS, plain
 
-_TIME = r"(?:[ T]\d{1,2}:\d\d.*)?"
-_DATE_SHAPES = re.compile(
-    rf"(?:\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d{{1,4}}{_TIME}"
-    r"|\d{4}-\d\d|\d{4}-?Q[1-4]"
-    r"|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d{2,4}|[A-Za-z]{3,9} \d{1,2}, \d{4})"
+_CLOCK = re.compile(
+    r"(?:[ T_]|, )\s*(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([AaPp])\.?[Mm]\.?)?"
+    r"\s*(?:[A-Z]{1,4})?\s*([+-]\d\d(?::?\d\d)?)?$"
 )
-_COMPACT_DATE = r"(?:18|19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
-_ISO = rf"\d{{4}}(?:[-/.]\d{{1,2}}[-/.]\d{{1,2}}{_TIME}|-\d\d)"
-_OFFSET = r"(?<=:\d\d)(\.\d+)? ?(?:Z|[+-]\d\d(?::?\d\d)?)$"
-_CLOCKS = ("", " %H:%M", " %H:%M:%S")
+_ISO = r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:\d\d)?)?"
+_YEAR = r"((?:1[6-9]|20)\d\d)"
+_MONTH = r"(0[1-9]|1[0-2])"
+_COMPACT_DATE = rf"{_YEAR}{_MONTH}(0[1-9]|[12]\d|3[01])"
+_DIGITS = re.compile(r"(\d{1,4})\s?([-/. ])\s?(\d{1,2})\s?\2\s?(\d{1,4})\.?")
+_FILLERS = re.compile(
+    r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |^[^\W\d]+\.?, |(?<=\d)(?:st|nd|rd|th)\b"
+    r"|\bde\b|^'"
+)
+# The digits in a count of each unit since 1970, for dates from 1973 on.
+_EPOCH_UNITS = {"s": (9, 10), "ms": (12, 13), "us": (15, 16), "ns": (18, 19)}
+_ORDERS = ("dmy", "mdy", "ymd")
+# With more dates than a year has months, a wrong order leaves them out of step.
+_ENOUGH_TO_JUDGE = 13
+_UNEVEN = 5
 
-# Each shape of date, with the formats that it may stand for. Years need all four digits.
-_FORMATS = {
-    _COMPACT_DATE: ["%Y%m%d"],
-    r"(?:18|19|20)\d\d(?:0[1-9]|1[0-2])": ["%Y%m"],
-    r"(?:18|19|20)\d\d": ["%Y"],
-    r"\d{1,2}[- ][A-Za-z]+[- ]\d{4}": ["%d-%b-%Y", "%d %b %Y", "%d %B %Y"],
-    r"[A-Za-z]+ \d{1,2}, \d{4}": ["%b %d, %Y", "%B %d, %Y"],
-    **{
-        rf"\d{{1,2}}[{mark}]\d{{1,2}}[{mark}]\d{{4}}{_TIME}": [
-            mark.join(order) + clock
-            for order in (("%d", "%m", "%Y"), ("%m", "%d", "%Y"))
-            for clock in _CLOCKS
-        ]
-        for mark in "/.-"
-    },
-}
-_REMEDY = "Write every date as year-month-day, as in 2024-01-31."
+Refuse = Callable[[str, int], ValueError]
 
 
 def looks_like_date(text: str) -> bool:
     """Say whether text has the shape of a date, and so cannot be a number."""
-    return _DATE_SHAPES.fullmatch(text) is not None
+    if len(text) > 60 or re.fullmatch(r"[-+]?\d*[.,]?\d*|\d{1,3}([. ]\d{3})+", text):
+        return False
+    return any(_day(_CLOCK.sub("", text), order) for order in _ORDERS)
 
 
 def are_compact_dates(text: pd.Series) -> bool:
@@ -46,41 +45,116 @@ def are_compact_dates(text: pd.Series) -> bool:
     return bool(text.str.fullmatch(_COMPACT_DATE).all())
 
 
-def read_dates(table: Table, column: int) -> pd.Series:
-    """Return the dates of the rows that have one, by line number."""
-    text = table.text(column)
-    if text.empty:
-        raise table.error(f"the column of dates is empty. {_REMEDY}", column=column)
-    readings = _readings(text)
-    dates = min(readings, key=lambda reading: reading.isna().sum())
-    if len(unreadable := text[dates.isna()]):
-        raise table.error(
-            f"cannot read {unreadable.iloc[0]!r} as a date. {_REMEDY} "
-            "Remove totals, notes and further lines of headings.",
+def read_dates(text: pd.Series, order: str | None, refuse: Refuse) -> pd.Series:
+    """Return the dates in cells that are labelled by line number."""
+    distinct = text.drop_duplicates()
+    readings = _readings(distinct, order)
+    fewest = min(readings, key=lambda reading: reading.isna().sum())
+    if len(unreadable := distinct[fewest.isna()]):
+        raise refuse(
+            f"cannot read {unreadable.iloc[0]!r} as a date like the others. Write it as in "
+            f"2024-01-31, or give {how_to_say('date_column')}.",
             unreadable.index[0],
-            column,
         )
-    for other in readings:
-        if other.notna().all() and len(ambiguous := text[other != dates]):
-            problem = f"{ambiguous.iloc[0]!r} may have the day or the month first. {_REMEDY}"
-            raise table.error(problem, ambiguous.index[0], column)
-    return dates
+    dates, *others = _plausible([reading for reading in readings if reading.notna().all()])
+    for other in others:
+        if len(ambiguous := distinct[other != dates]):
+            raise refuse(
+                f"{ambiguous.iloc[0]!r} may have the day or the month first, or the year. "
+                f"Say which with {how_to_say('date_order', *_ORDERS)}.",
+                ambiguous.index[0],
+            )
+    return pd.Series(dates.to_numpy()[pd.Index(distinct).get_indexer(pd.Index(text))], text.index)
 
 
-def _readings(text: pd.Series) -> list[pd.Series]:
-    """Return the dates under each format that the first may be in, with NaT where it fails."""
-    first = text.iloc[0]
-    if re.fullmatch(_ISO, first):
-        return [_iso_dates(text.where(text.str.fullmatch(_ISO)))]
-    if re.fullmatch(r"\d{4}-?Q[1-4]", first):
-        parts = text.str.extract(r"^(\d{4})-?Q([1-4])$")
-        months = parts[1].map({"1": "-01", "2": "-04", "3": "-07", "4": "-10"})
-        return [_iso_dates(parts[0] + months)]
-    for shape, formats in _FORMATS.items():
-        if re.fullmatch(shape, first):
-            shaped = text.where(text.str.fullmatch(shape))
-            return [pd.to_datetime(shaped, format=form, errors="coerce") for form in formats]
-    return [pd.Series(pd.NaT, text.index)]
+def _readings(text: pd.Series, order: str | None) -> list[pd.Series]:
+    """Return the dates under each order that they may be in, with NaT where it fails."""
+    if text.str.fullmatch(_ISO).all():
+        return [_iso_dates(text)]
+    if (counted := _counted_dates(text)) is not None:
+        return [counted]
+    # No country writes the month first with points.
+    dotted = text.str.match(r"\d\d?\.\d\d?\.\d{4}").all()
+    orders = [order] if order else _ORDERS
+    readings = [_iso_dates(pd.Series([_iso(c, each) for c in text], text.index)) for each in orders]
+    return readings[:1] if dotted and readings[0].notna().all() else readings
+
+
+def _plausible(readings: list[pd.Series]) -> list[pd.Series]:
+    """Drop the readings whose steps are far more uneven than another's, or out of order."""
+    if len(readings) == 1 or len(readings[0]) < _ENOUGH_TO_JUDGE:
+        return readings
+    unevenness = []
+    for dates in readings:
+        steps = np.diff(np.unique(dates.to_numpy().astype("datetime64[D]"))).astype(float)
+        if len(steps) + 1 < _ENOUGH_TO_JUDGE:
+            return readings
+        unevenness.append(steps.max())
+    least = min(unevenness)
+    even = [dates for dates, gap in zip(readings, unevenness, strict=True) if gap < _UNEVEN * least]
+    return [d for d in even if d.is_monotonic_increasing or d.is_monotonic_decreasing] or even
+
+
+def _counted_dates(text: pd.Series) -> pd.Series | None:
+    """Read spreadsheets' days since 1900 and Unix times."""
+    if not text.str.fullmatch(r"[0-9]{5,19}(?:[.,][0-9]+)?").all():
+        return None
+    if text.str.fullmatch(rf"{_COMPACT_DATE}(?:\d{{4}}|\d{{6}})").all():
+        return pd.to_datetime(text.str.ljust(14, "0"), format="%Y%m%d%H%M%S", errors="coerce")
+    counts = text.str.replace(",", ".").astype(np.float64)
+    if counts.between(10_000, 80_000).all():
+        seconds = ((counts - 25_569) * 86_400).round()  # 25,569 is the first day of 1970.
+        return pd.to_datetime(seconds.astype(np.int64), unit="s")
+    for power, (fewest, most) in enumerate(_EPOCH_UNITS.values()):
+        if counts.between(10.0 ** (fewest - 1), 0.41 * 10.0**most).all():
+            micros = (counts * 1000.0 ** (2 - power)).round().astype(np.int64)
+            return pd.to_datetime(micros, unit="us")
+    return None
+
+
+def _iso(cell: str, order: str) -> str | None:
+    day = _day(_CLOCK.sub("", cell), order)
+    if day is None or not (clock := _CLOCK.search(cell)):
+        return day
+    hour, minute, second, half, offset = clock.groups("")
+    hours = int(hour) % 12 + 12 * (half in "Pp") if half else int(hour)
+    return f"{day} {hours:02}:{minute}:{second.replace(',', '.') or '00'}{offset}"
+
+
+def _day(cell: str, order: str) -> str | None:
+    """Return a date as year-month-day, if it has a shape that this order allows."""
+    cell = _FILLERS.sub("", cell).strip()
+    cell = re.sub(r"\s*[年月년월]\s*", "-", cell).rstrip("日일-") if not cell.isascii() else cell
+    if found := _DIGITS.fullmatch(cell):
+        first, _, second, third = found.groups()
+        parts = dict(zip("ymd" if len(first) == 4 else order, (first, second, third), strict=True))
+        return _spelt(parts["y"], parts["m"], parts["d"])
+    if found := re.fullmatch(_COMPACT_DATE, cell):
+        return _spelt(*found.groups())
+    if found := re.fullmatch(rf"{_YEAR}(?:[-/M](\d\d?)|{_MONTH})?", cell):
+        return _spelt(found[1], found[2] or found[3] or "1", "1")
+    if found := re.fullmatch(rf"(\d\d?)[-/]{_YEAR}", cell):
+        return _spelt(found[2], found[1], "1")
+    if found := re.fullmatch(rf"{_YEAR}[- :]?[Qq]([1-4])|[Qq]([1-4])[- ]{_YEAR}", cell):
+        return _spelt(found[1] or found[4], str(3 * int(found[2] or found[3]) - 2), "1")
+    words, numbers = re.findall(r"[^\W\d_]+", cell), re.findall(r"[0-9]+", cell)
+    if len(words) != 1 or (month := MONTHS.get(plain(words[0]))) is None:
+        return None
+    if len(numbers) == 1 and len(numbers[0]) == 4:
+        return _spelt(numbers[0], str(month), "1")
+    if len(numbers) != 2:
+        return None
+    year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
+    return _spelt(year, str(month), day)
+
+
+def _spelt(*parts: str) -> str | None:
+    year, month, day = parts
+    if len(year) not in (2, 4) or len(day) > 2:
+        return None
+    if len(year) == 2:  # Prices lie in the past.
+        year = ("20" if 2000 + int(year) <= date.today().year + 1 else "19") + year
+    return f"{year}-{month:0>2}-{day:0>2}"
 
 
 def _iso_dates(text: pd.Series) -> pd.Series:
@@ -89,5 +163,6 @@ def _iso_dates(text: pd.Series) -> pd.Series:
         return instants.dt.tz_localize(None)
 
     # Daily data stamped at local midnight keeps its day; in UTC it could fall on the day before.
-    local = parse(text.map(lambda cell: re.sub(_OFFSET, r"\1", cell), na_action="ignore"))
+    offset = r"(:\d\d(?:\.\d+)?)(?:Z|[+-]\d\d(?::?\d\d)?)$"
+    local = parse(text.astype("string").str.replace(offset, r"\1", regex=True))
     return local if local.equals(local.dt.normalize()) else parse(text)

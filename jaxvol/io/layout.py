@@ -1,4 +1,4 @@
-"""Which columns of a table hold dates, and which hold series."""
+"""Which columns of a table hold dates, tickers and series."""
 
 import re
 from collections import Counter
@@ -7,150 +7,195 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxvol.io.dates import are_compact_dates, looks_like_date
+from jaxvol.io.fields import field_column, fields_by_asset, is_one_assets_bars
+from jaxvol.io.numbers import looks_like_number
+from jaxvol.io.options import how_to_say
+from jaxvol.io.source import STANDARD_INPUT
 from jaxvol.io.table import Table
-
-_DATE_HEADINGS = {"date", "dates", "datetime", "timestamp"}
-# These are tickers too, so they name dates only above whole numbers in the first column.
-_PERIOD_HEADINGS = {"", "time", "day", "month", "year", "period"}
-_ASSET_HEADINGS = {"ticker", "symbol", "name", "asset", "permno"}
-# In order of preference.
-_CLOSES = (
-    *("adjclose", "adjustedclose", "closeadj", "adjusted"),
-    *("close", "closelast", "closeprice", "closingprice", "last", "price"),
+from jaxvol.io.vocabulary import (
+    ASSET_HEADINGS,
+    DATE_HEADINGS,
+    PERIOD_HEADINGS,
+    VALUE_HEADINGS,
+    plain,
 )
-_BESIDE_A_CLOSE = re.compile(r"(open|high|low)(price)?|vol|volume.*")
+
 # No price in whole numbers moves the same way for this many rows on end.
 _LONGEST_RUN = 30
 
-LONG_TABLE_REMEDY = (
-    "If this is a long table, with one row for each date and asset, "
-    "pivot it to one column for each asset."
-)
+
+class MissingFieldError(ValueError):
+    """The file does not have the field that was asked for."""
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The position of the dates, if there are any, and of each series by its name."""
+    """The columns that make up the dates, and that of each series by its name.
 
-    dates: int | None
+    A long table has a column of tickers, and one series that holds all their values.
+    """
+
+    name: str
+    dates: list[int]
     series: dict[str, int]
+    tickers: int | None = None
 
 
-def find_layout(table: Table) -> Layout:
-    _require_headings(table)
+def find_layout(table: Table, field: str | None) -> Layout:
+    options, headings = table.options, table.headings
+    stated = options.get("layout")
     counter = 0 if _counts_rows(table) else None
-    dates = _date_column(table, first=0 if counter is None else 1)
-    columns = [
-        column
-        for column, heading in enumerate(table.headings)
-        if column not in (dates, counter) and (heading or len(table.text(column)))
-    ]
+    dates = _date_columns(table, first=0 if counter is None else 1)
+    columns = {
+        column: heading
+        for column, heading in enumerate(headings)
+        if column not in (*dates, counter) and (heading or len(table.text(column)))
+    }
     if not columns:
         raise table.error("there are no series. Add a column of prices or returns for each.")
+    tickers = None if stated in ("wide", "ohlc") else _ticker_column(table, columns, dates)
+    if tickers is not None:
+        if not dates:
+            problem = f"this long table has no dates. Give {how_to_say('date_column')}."
+            raise table.error(problem, table.heading_line, tickers)
+        columns.pop(tickers, None)
+        return Layout("long", dates, {"": _value_column(table, columns, field)}, tickers)
+    if stated == "long":
+        raise table.error(f"cannot find the tickers. Give {how_to_say('ticker_column')}.")
+    bars = stated == "ohlc" or "value_column" in options or is_one_assets_bars(columns)
+    if stated != "wide" and bars and "columns" not in options:
+        return Layout("ohlc", dates, {_asset_name(table): _value_column(table, columns, field)})
+    if stated != "wide" and (assets := fields_by_asset(columns)):
+        series = {name: _field(table, fields, field) for name, fields in assets.items()}
+        return Layout("ohlc", dates, series)
+    if field is not None:
+        raise MissingFieldError(*table.error(f"no column holds the field {field!r}.").args)
+    if "columns" in options:
+        columns = {table.position(name): name for name in options["columns"]}
     _require_distinct_names(table, columns)
-    _require_one_asset_a_column(table, columns)
-    if (close := _close_column(table, columns)) is not None:
-        return Layout(dates, {table.path.name.removesuffix(".gz").rsplit(".", 1)[0]: close})
-    _require_one_column_an_asset(table)
-    return Layout(dates, {table.headings[column]: column for column in columns})
+    if len(columns) == 1 and list(columns.values()) == [f"column {min(columns) + 1}"]:
+        return Layout("wide", dates, {_asset_name(table): min(columns)})
+    return Layout("wide", dates, {heading: column for column, heading in columns.items()})
 
 
-def _plain(heading: str) -> str:
-    return re.sub(r"[\W\d_]", "", heading.lower())
+def _asset_name(table: Table) -> str:
+    if table.path == STANDARD_INPUT:
+        return "stdin"
+    return re.sub(r"\.(gz|bz2|xz)$", "", table.path.name).rsplit(".", 1)[0]
 
 
-def _require_headings(table: Table) -> None:
-    headings = table.headings
-    filled = [heading for heading in headings if heading]
-    if sum(map(looks_like_date, filled)) > 1:
-        problem = "the dates run across the page. Transpose the table to one row for each date."
-        raise table.error(problem, table.heading_line)
-    # Whole numbers may be tickers, but only beside a heading for the dates or as pandas' 0, 1, 2.
-    numbered = filled == [str(position) for position in range(max(len(filled), 2))]
-    numeric = all(re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", heading) for heading in filled)
-    tickers = not headings[0] and all(map(str.isdigit, filled)) and 0 in table.text_columns()
-    if any(map(looks_like_date, filled)) or (numeric and not numbered and not tickers):
-        problem = "there are no headings. Add a first line that names the columns: date,AAPL,MSFT."
-        raise table.error(problem, table.heading_line)
+def _field(table: Table, columns: dict[int, str], field: str | None) -> int:
+    if (column := field_column(table, columns, field)) is None:
+        problem = (
+            f"no column holds the field {field or 'close'!r}. Give {how_to_say('value_column')}."
+        )
+        raise MissingFieldError(*table.error(problem, table.heading_line).args)
+    return column
+
+
+def _value_column(table: Table, columns: dict[int, str], field: str | None) -> int:
+    if "value_column" in table.options:
+        return table.position(table.options["value_column"])
+    close = field_column(table, columns, None)
+    returns = [heading for heading in columns.values() if plain(heading) in ("ret", "return")]
+    if field is None and close is not None and returns and plain(columns[close]) == "prc":
+        # CRSP's prices are not adjusted for splits, and its returns are not logarithms.
+        problem = f"there are both prices and returns. Choose with {how_to_say('value_column')}."
+        raise table.error(problem, table.heading_line, close)
+    if field is None and close is None:
+        numeric = [column for column in columns if _is_numeric(table, column)]
+        named = [column for column in numeric if plain(columns[column]) in VALUE_HEADINGS]
+        if len(candidates := named or numeric) == 1:
+            return candidates[0]
+    return _field(table, columns, field)
+
+
+def _is_numeric(table: Table, column: int) -> bool:
+    return any(map(looks_like_number, table.text(column).head(20)))
 
 
 def _whole_numbers(table: Table, column: int) -> list[int]:
     """Return a column's cells if all are whole numbers, and nothing otherwise."""
     text = table.text(column)
-    return [int(cell) for cell in text] if text.str.fullmatch(r"\d{1,18}").all() else []
+    return [int(cell) for cell in text] if text.str.fullmatch(r"[0-9]{1,19}").all() else []
 
 
 def _counts_rows(table: Table) -> bool:
     """Say whether the first column only numbers the rows, as pandas and R do by default."""
     numbers = _whole_numbers(table, 0)
-    if len(table.headings) == 1 or not numbers or numbers[0] > 1:
+    if len(table.headings) == 1 or not numbers:
         return False
-    return numbers == list(range(numbers[0], numbers[0] + len(numbers)))
+    # Filtering or sorting a frame leaves gaps in its row numbers, but dates stand beside them.
+    unnamed = table.headings[0] in ("", "Unnamed: 0")
+    if unnamed and any(plain(heading) in DATE_HEADINGS for heading in table.headings[1:3]):
+        return True
+    return numbers[0] <= 1 and numbers == list(range(numbers[0], numbers[0] + len(numbers)))
+
+
+def _date_columns(table: Table, first: int) -> list[int]:
+    words = [heading.lower() for heading in table.headings[first : first + 3]]
+    if words[:2] == ["year", "month"] and "date_column" not in table.options:
+        return list(range(first, first + 2 + (words[2:] == ["day"])))
+    if (column := _date_column(table, first)) is None:
+        return []
+    if column + 1 in table.text_columns:
+        beside = table.text(column + 1)
+        if len(beside) and beside.str.fullmatch(r"\d\d?:\d\d(?::[\d.]+)?(?: ?[AP]M)?").all():
+            return [column, column + 1]
+    return [column]
 
 
 def _date_column(table: Table, first: int) -> int | None:
+    if "date_column" in table.options:
+        return table.position(table.options["date_column"])
     for column, heading in enumerate(table.headings[first:], first):
-        if heading.lower() in _DATE_HEADINGS:
+        if len(heading) > 1 and plain(heading) in DATE_HEADINGS:
             return column
-    for column in table.text_columns():
+    for column in table.text_columns:
         if any(map(looks_like_date, table.text(column).head())):
             return column
     if len(table.headings) > first + 1 and (numbers := _whole_numbers(table, first)):
-        one_way = len(numbers) > _LONGEST_RUN and set(np.sign(np.diff(numbers))) in ({1}, {-1})
-        named = table.headings[first].lower() in _PERIOD_HEADINGS
+        steps = np.sign(np.diff(np.array(numbers, np.float64)))
+        one_way = len(numbers) > _LONGEST_RUN and set(steps) in ({1}, {-1})
+        named = table.headings[first].lower() in PERIOD_HEADINGS
         if named or one_way or are_compact_dates(table.text(first)):
             return first
     return None
 
 
-def _require_distinct_names(table: Table, columns: list[int]) -> None:
-    counts = Counter(table.headings[column] for column in columns)
-    for column in columns:
-        heading = table.headings[column]
-        if not heading:
-            raise table.error(
-                f"column {column + 1} has no heading. Name it, and remove any title above the "
-                "headings.",
-                table.heading_line,
+def _ticker_column(table: Table, columns: dict[int, str], dates: list[int]) -> int | None:
+    if "ticker_column" in table.options:
+        return table.position(table.options["ticker_column"])
+    repeats = bool(dates) and table.cells[dates].dropna().duplicated().any()
+    text = [column for column in table.text_columns if column in columns]
+    for column in text:
+        if plain(columns[column]) in ASSET_HEADINGS and len(columns) > 1:
+            names = table.cells[column].dropna().astype(str)
+            several = 1 < names.nunique() <= len(names) / 2 or (repeats and names.nunique() > 1)
+            whole = names.str.fullmatch(r"\d+").all() and (repeats or len(columns) == 2)
+            alone = names.nunique() == 1 < len(table.text(column)) and not is_one_assets_bars(
+                columns
             )
+            if (several and whole) or ((several or alone) and not _is_numeric(table, column)):
+                return column
+    if repeats and len(columns) > 1:
+        for column in text:
+            if not _is_numeric(table, column) and table.text(column).nunique() > 1:
+                return column
+    return None
+
+
+def _require_distinct_names(table: Table, columns: dict[int, str]) -> None:
+    counts = Counter(columns.values())
+    for column, heading in columns.items():
+        if not heading:
+            problem = (
+                f"column {column + 1} has no heading. Name it, or give {how_to_say('columns')}."
+            )
+            raise table.error(problem, table.heading_line)
         if counts[heading] > 1:
             raise table.error(
                 f"the heading {heading!r} appears {counts[heading]} times. "
-                "Keep one line of headings, with a different name for each series.",
+                "Give each series a different name.",
                 table.heading_line,
             )
-
-
-def _require_one_asset_a_column(table: Table, columns: list[int]) -> None:
-    for column in columns:
-        if table.headings[column].lower() in _ASSET_HEADINGS:
-            assets = table.text(column)
-            if 1 < assets.nunique() <= len(assets) / 2 and not assets.str.contains(r"\.\d").all():
-                line = assets.index[assets != assets.iloc[0]][0]
-                raise table.error(f"a second asset starts here. {LONG_TABLE_REMEDY}", line, column)
-
-
-def _close_column(table: Table, columns: list[int]) -> int | None:
-    """Return the column to read if the table is one asset's open, high, low, close and volume."""
-    plain = {column: _plain(table.headings[column]) for column in columns}
-    closes = [column for name in _CLOSES for column in columns if plain[column] == name]
-    others = [column for column in columns if _BESIDE_A_CLOSE.fullmatch(plain[column])]
-    fields = len(closes) + len(others)
-    # A universe may hold the tickers LOW, OPEN and LAST, but among many more.
-    if not closes or fields < 2 or fields < len(columns) / 4:
-        return None
-    if len({plain[column] for column in closes}) < len(closes):
-        return None
-    return next((column for column in closes if len(table.text(column))), closes[0])
-
-
-def _require_one_column_an_asset(table: Table) -> None:
-    words = [set(re.split(r"[\W\d_]+", heading.lower())) for heading in table.headings]
-    closes = [column for column, found in enumerate(words) if "close" in found]
-    if closes and any(found & {"open", "volume"} for found in words):
-        raise table.error(
-            "an asset has several columns, such as open, close and volume. "
-            "Keep the dates and one column of closes for each asset.",
-            table.heading_line,
-            closes[0],
-        )

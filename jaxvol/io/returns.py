@@ -1,34 +1,39 @@
-"""`read_returns`: from a file of prices or returns to a table of returns."""
+"""`read_returns` and `read_prices`: from files to a table of dates x series."""
 
 import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
 from jaxvol.arguments import require_choice
-from jaxvol.io.dates import read_dates
+from jaxvol.io import quality
 from jaxvol.io.kinds import detect_kind
-from jaxvol.io.layout import LONG_TABLE_REMEDY, find_layout
-from jaxvol.io.source import file_error, read_source
-from jaxvol.io.table import Table, read_table
+from jaxvol.io.options import ReadOptions, checked_options
+from jaxvol.io.source import file_error
+from jaxvol.io.values import read_values
+from jaxvol.io.vocabulary import FIELDS
 from jaxvol.warnings import DataWarning, some_of, warn
 
 KINDS = ("auto", "prices", "returns")
 
-_MISSING_CODES = (-99.99, -999.0, -9999.0)
+_SUFFIXES = {".csv", ".tsv", ".txt", ".gz", ".bz2", ".xz", ".zip", ".xlsx", ".xls", ".parquet"}
+
+Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 
 @dataclass(frozen=True)
 class Reading:
-    """The returns from one file, and whether the file held "prices" or "returns"."""
+    """The returns from one file, whether it held "prices" or "returns", and how it was laid out."""
 
     path: Path
     kind: str
     returns: pd.DataFrame
+    account: str
 
     @property
     def dated(self) -> bool:
@@ -36,99 +41,115 @@ class Reading:
 
 
 def read_returns(
-    path: str | os.PathLike[str], *, kind: str = "auto", percent: bool = False
+    path: Paths, *, kind: str = "auto", percent: bool = False, **options: Unpack[ReadOptions]
 ) -> pd.DataFrame:
-    """Read a CSV file, plain or gzipped, with one row a date and one column a series.
+    """Read prices or returns from delimited text, Excel or Parquet, as a table of returns.
 
     Prices become log returns. A price of zero or less counts as missing, and the return over a gap
     falls on the next priced date. One asset's open, high, low, close and volume is one series,
     named after the file: its adjusted close, else its close.
 
     Args:
-        path: The file.
+        path: A file, a folder, a list of them, or "-" for standard input. Several files are turned
+            into returns one by one, then joined on their dates.
         kind: "prices", "returns" (taken as they are), or "auto" to tell from the data.
         percent: Whether to multiply returns computed from prices by 100. Returns in the file may
             be in percent already, so they are never scaled, and a warning says so.
+        **options: Overrides of what is otherwise told from the file: `layout`, `columns`,
+            `date_column`, `ticker_column`, `value_column`, `date_order`, `decimal`, `separator`,
+            `encoding`, `skip_rows`, `header_rows`, `missing` and `sheet`.
 
     Returns:
         Dates x series, oldest first. Without dates, rows keep their order and their positions.
 
     Raises:
-        OSError: If the file cannot be opened.
+        OSError: If a file cannot be opened.
         ValueError: If its content is malformed or ambiguous.
     """
-    return read_file(path, kind=kind, percent=percent).returns
+    readings = [read_file(file, kind=kind, percent=percent, **options) for file in files_in(path)]
+    return join_readings(readings)
 
 
-def read_file(path: str | os.PathLike[str], *, kind: str, percent: bool) -> Reading:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be the name of one file, not a {type(path).__name__}.")
+def read_prices(
+    path: Paths, *, field: str | None = None, **options: Unpack[ReadOptions]
+) -> pd.DataFrame:
+    """Read the values in files as dates x series, without turning them into returns.
+
+    Args:
+        path: As in `read_returns`.
+        field: "open", "high", "low", "close", "adj_close" or "volume". By default, the values that
+            `read_returns` uses: the adjusted close, else the close, else every column.
+        **options: As in `read_returns`.
+    """
+    if field is not None:
+        require_choice("field", field, FIELDS)
+    checked = checked_options(options)
+    return _joined([(file, read_values(file, field, checked)[0]) for file in files_in(path)])
+
+
+def files_in(paths: Paths) -> list[Path]:
+    """List the files named, with each folder replaced by the tables directly in it."""
+    given = paths if isinstance(paths, list | tuple) else [paths]
+    if not given or not all(isinstance(path, str | os.PathLike) for path in given):
+        raise TypeError(f"path must name a file or a folder, or be a list of them, not {paths!r}.")
+    files = []
+    for path in (Path(os.path.expanduser(str(name))) for name in given):
+        found = sorted(filter(_is_table, path.iterdir())) if path.is_dir() else [path]
+        if not found:
+            raise file_error(path, "the folder holds no CSV, TSV, Excel or Parquet file.")
+        files += found
+    for path, count in Counter(files).items():
+        if count > 1:
+            raise file_error(path, "the file is given twice. Give it once.")
+    return files
+
+
+def _is_table(path: Path) -> bool:
+    hidden = path.name.startswith((".", "~$"))
+    return path.suffix.lower() in _SUFFIXES and not hidden and path.is_file()
+
+
+def read_file(path: Path, *, kind: str, percent: bool, **options: Unpack[ReadOptions]) -> Reading:
     require_choice("kind", kind, KINDS)
     if not isinstance(percent, bool | np.bool_):
         raise TypeError(f"percent must be True or False, not {percent!r}.")
-    path = Path(os.path.expanduser(path))
-    values = _values_in_order(read_table(read_source(path)))
+    values, account = read_values(path, None, checked_options(options))
+    if "layout" not in options:
+        quality.warn_of_unnamed_bars(path, values)
     if kind == "auto":
         kind = detect_kind(path, values)
     if kind == "prices":
-        return Reading(path, kind, _log_returns(path, values, 100.0 if percent else 1.0))
-    _warn_of_missing_codes(path, values)
+        return Reading(path, kind, _log_returns(path, values, 100.0 if percent else 1.0), account)
+    quality.warn_of_missing_codes(path, values)
     if percent:
         warn(
             f"{path} holds returns, which keep their own units: percent applies only to returns "
             "computed from prices.",
             DataWarning,
         )
-    return Reading(path, kind, values)
+    return Reading(path, kind, values, account)
 
 
 def join_readings(readings: Sequence[Reading]) -> pd.DataFrame:
+    return _joined([(reading.path, reading.returns) for reading in readings])
+
+
+def _joined(tables: Sequence[tuple[Path, pd.DataFrame]]) -> pd.DataFrame:
     """Join files on their dates. A name that several of them use becomes FILE:NAME."""
-    if len(readings) == 1:
-        return readings[0].returns
-    undated = [reading.path for reading in readings if not reading.dated]
-    if 0 < len(undated) < len(readings):
+    if len(tables) == 1:
+        return tables[0][1]
+    undated = [path for path, table in tables if not isinstance(table.index, pd.DatetimeIndex)]
+    if 0 < len(undated) < len(tables):
         problem = "there are no dates to join on. Add a column of dates, or give this file alone."
         raise file_error(undated[0], problem)
-    uses = Counter(name for reading in readings for name in reading.returns)
-    file_names = Counter(reading.path.name for reading in readings)
-    tables = []
-    for reading in readings:
-        path = reading.path
+    uses = Counter(name for _, table in tables for name in table)
+    file_names = Counter(path.name for path, _ in tables)
+    renamed = []
+    for path, table in tables:
         label = path.name if file_names[path.name] == 1 else path
-        shared = {name: f"{label}:{name}" for name in reading.returns if uses[name] > 1}
-        tables.append(reading.returns.rename(columns=shared))
-    return pd.concat(tables, axis=1, sort=True)
-
-
-def _values_in_order(table: Table) -> pd.DataFrame:
-    layout = find_layout(table)
-    dates = None if layout.dates is None else read_dates(table, layout.dates)
-    if dates is not None:
-        _require_distinct_dates(table, dates)
-    numbers = table.numbers(list(layout.series.values()))
-    values = pd.DataFrame(numbers, table.cells.index, list(layout.series), copy=False)
-    if np.isnan(numbers).all():
-        raise table.error("there are no numbers below the headings. Add prices or returns.")
-    if dates is None:
-        return values.reset_index(drop=True)
-    if len(stray := values.drop(dates.index).dropna(how="all")):
-        problem = "the row has values but no date. Add its date, or remove the row."
-        raise table.error(problem, stray.index[0])
-    dates = dates.sort_values()
-    if not dates.index.equals(values.index):
-        values = values.loc[dates.index]
-    return values.set_axis(pd.DatetimeIndex(dates, name="date"))
-
-
-def _require_distinct_dates(table: Table, dates: pd.Series) -> None:
-    if len(repeats := dates[dates.duplicated()]):
-        date = repeats.iloc[0]
-        raise table.error(
-            f"the date {str(date).removesuffix(' 00:00:00')} is also on line "
-            f"{dates.index[dates == date][0]}. Keep one row for each date. {LONG_TABLE_REMEDY}",
-            repeats.index[0],
-        )
+        shared = {name: f"{label}:{name}" for name in table if uses[name] > 1}
+        renamed.append(table.rename(columns=shared))
+    return pd.concat(renamed, axis=1, sort=True)
 
 
 def _log_returns(path: Path, prices: pd.DataFrame, scale: float) -> pd.DataFrame:
@@ -143,20 +164,16 @@ def _log_returns(path: Path, prices: pd.DataFrame, scale: float) -> pd.DataFrame
             DataWarning,
         )
     returns = np.full((len(values), len(prices) - 1), np.nan)
+    split, stale = [], []
     # A series at a time stays in cache, which beats whole-table operations on a universe.
     with np.errstate(invalid="ignore"):  # Infinite prices are left for the fit to report.
-        for levels, changes in zip(values, returns, strict=True):
+        for name, levels, row in zip(prices.columns, values, returns, strict=True):
             priced = np.flatnonzero(levels > 0)
-            changes[priced[1:] - 1] = scale * np.diff(np.log(levels[priced]))
+            changes = np.diff(np.log(levels[priced]))
+            row[priced[1:] - 1] = scale * changes
+            if quality.looks_split(changes):
+                split.append(name)
+            if quality.looks_stale(changes):
+                stale.append(name)
+    quality.warn_of_prices(path, split, stale)
     return pd.DataFrame(returns.T, prices.index[1:], prices.columns, copy=False)
-
-
-def _warn_of_missing_codes(path: Path, returns: pd.DataFrame) -> None:
-    coded = np.isin(returns.to_numpy(), _MISSING_CODES)
-    if coded.any():
-        names = list(returns.columns[np.flatnonzero(coded.any(axis=0))])
-        warn(
-            f"{path}: {returns.to_numpy()[coded][0]:g} looks like a code for a missing value, but "
-            f"is read as a return ({some_of(names)}). Leave missing cells empty.",
-            DataWarning,
-        )

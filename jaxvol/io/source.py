@@ -1,28 +1,29 @@
-"""From a file to its lines: compression, encoding and line ends."""
+"""From a file to its lines: encoding and line ends."""
 
 import codecs
-import gzip
-import zlib
+import re
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-_GZIP = b"\x1f\x8b"
-_OTHER_FORMATS = {
-    b"PK\x03\x04": "an Excel workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"PAR1\x15": "a Parquet file",
-    b"\xfd7zXZ": "an xz archive",
-    b"BZh91AY": "a bzip2 archive",
-    b"\x28\xb5\x2f\xfd": "a Zstandard archive",
-}
+from jaxvol.io.containers import MAX_BYTES, require_size, unpacked
+from jaxvol.io.errors import file_error as file_error
+from jaxvol.io.options import ReadOptions, how_to_say
+from jaxvol.io.vocabulary import DATE_HEADINGS, field_of, plain
+from jaxvol.warnings import DataWarning, warn
+
+STANDARD_INPUT = Path("-")
+
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKED_ENCODINGS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
 }
-_SAVE_AS_UTF8 = "Save the file as CSV in UTF-8."
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1254", "cp932", "gb18030", "cp950", "cp949")
+_NAME_THE_ENCODING = f"Save the file as UTF-8, or give {how_to_say('encoding')}."
 
 
 @dataclass(frozen=True)
@@ -32,64 +33,79 @@ class Source:
     path: Path
     lines: list[bytes]
     numbers: list[int]
+    separator: str | None
 
 
-def file_error(
-    path: Path, problem: str, *, line: int | None = None, column: str | None = None
-) -> ValueError:
-    """Return an error that says where in a file the problem lies."""
-    place = str(path)
-    if line is not None:
-        place += f", line {line}"
-    if column is not None:
-        place += f", column {column!r}"
-    return ValueError(f"{place}: {problem}")
-
-
-def read_source(path: Path) -> Source:
-    lines = _as_utf8(path, _unpacked(path, _read_bytes(path))).splitlines()
-    numbers = [number for number, line in enumerate(lines, 1) if line.strip()]
+def read_source(path: Path, options: ReadOptions) -> Source:
+    content, converted = unpacked(path, _read_bytes(path), options.get("sheet"))
+    lines = _as_utf8(path, content, "utf-8" if converted else options.get("encoding")).splitlines()
+    skipped = options.get("skip_rows", 0)
+    numbers = [n for n, line in enumerate(lines[skipped:], skipped + 1) if line.strip()]
+    separator = "," if converted else options.get("separator")
+    if numbers and (declared := re.fullmatch(rb'"?sep=([,;|\t])"?', lines[numbers[0] - 1])):
+        separator, numbers = separator or declared[1].decode(), numbers[1:]
     if not numbers:
         raise file_error(path, "the file is empty. It needs a line of headings, then the data.")
-    return Source(path, [lines[number - 1] for number in numbers], numbers)
+    return Source(path, [lines[number - 1] for number in numbers], numbers, separator)
 
 
 def _read_bytes(path: Path) -> bytes:
+    if path == STANDARD_INPUT:
+        return sys.stdin.buffer.read(MAX_BYTES + 1)
     try:
-        return path.read_bytes()
+        require_size(path, path.stat().st_size)
+        with path.open("rb") as file:
+            return file.read() if path.is_file() else file.read(MAX_BYTES + 1)
     except FileNotFoundError:
         raise FileNotFoundError(f"{path}: there is no such file. Check the path.") from None
-    except IsADirectoryError:
-        raise IsADirectoryError(f"{path}: this is a folder. Name a CSV file in it.") from None
     except OSError as error:
         raise type(error)(f"{path}: cannot read the file ({error.strerror}).") from None
 
 
-def _unpacked(path: Path, content: bytes) -> bytes:
-    if content.startswith(_GZIP):
+def _as_utf8(path: Path, content: bytes, encoding: str | None) -> bytes:
+    encoding = encoding or _evident_encoding(content)
+    if encoding or not content.isascii():
         try:
-            content = gzip.decompress(content)
-        except (EOFError, gzip.BadGzipFile, zlib.error):
-            problem = "the gzip file is cut short or damaged. Download or compress it again."
-            raise file_error(path, problem) from None
-    for signature, name in _OTHER_FORMATS.items():
-        if content.startswith(signature):
-            raise file_error(path, f"this is {name}. Give a CSV file, plain or gzipped.")
-    return content
-
-
-def _as_utf8(path: Path, content: bytes) -> bytes:
-    marked = (name for mark, name in _MARKED_ENCODINGS.items() if content.startswith(mark))
-    encoding = next(marked, "utf-8")
-    if not content.isascii():
-        try:
-            content = content.decode(encoding).lstrip("\ufeff").encode()
+            text = content.decode(encoding or "utf-8")
         except UnicodeDecodeError as error:
             line = content.count(b"\n", 0, error.start) + 1
-            problem = f"the text is not valid {encoding.upper()}. {_SAVE_AS_UTF8}"
-            raise file_error(path, problem, line=line) from None
+            if encoding or b"\0" in content:
+                problem = f"this is not {(encoding or 'utf-8').upper()} text. {_NAME_THE_ENCODING}"
+                raise file_error(path, problem, line=line) from None
+            text = content.decode(_code_page(path, content, line), errors="replace")
+        content = text.replace("\ufeff", "").replace("\u200b", "").encode()
     # The CSV parser would silently end a cell at a zero byte.
     if (position := content.find(b"\0")) >= 0:
-        problem = f"there is a zero byte, so this is binary data or UTF-16. {_SAVE_AS_UTF8}"
+        problem = f"there is a zero byte, so this is not plain text. {_NAME_THE_ENCODING}"
         raise file_error(path, problem, line=content.count(b"\n", 0, position) + 1)
-    return content
+    return content.removesuffix(b"\x1a")
+
+
+def _evident_encoding(content: bytes) -> str | None:
+    for mark, name in _MARKED_ENCODINGS.items():
+        if content.startswith(mark):
+            return name
+    start = content[:400]
+    for offset, name in enumerate(("utf-16-be", "utf-16-le")):
+        if start[offset::2].count(0) > len(start) / 3:
+            return name
+    return None
+
+
+def _code_page(path: Path, content: bytes, line: int) -> str:
+    """Return the code page under which the most headings are known words."""
+
+    def known_words(encoding: str) -> int:
+        cells = re.split(r'[,;|\t\r\n"]', content[:4000].decode(encoding, errors="replace"))
+        foreign = [cell for cell in cells if not cell.isascii() and "\ufffd" not in cell]
+        words = [cell for cell in foreign if sum(map(str.isalpha, cell)) > len(cell) / 2]
+        return sum(plain(word) in DATE_HEADINGS or bool(field_of(word)) for word in words)
+
+    best = max(_CODE_PAGES, key=known_words)
+    if not known_words(best):
+        warn(
+            f"{path}, line {line}: the text is not UTF-8, and is read as Windows-1252, so names "
+            f"may be misspelt. {_NAME_THE_ENCODING}",
+            DataWarning,
+        )
+    return best

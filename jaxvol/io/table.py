@@ -1,8 +1,8 @@
-"""From lines to a rectangle of cells under one line of headings."""
+"""From lines to a rectangle of cells with one heading a column."""
 
-import csv
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from io import BytesIO
 from pathlib import Path
 
@@ -10,12 +10,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxvol.arguments import nearest
+from jaxvol.io.containers import require_shape
+from jaxvol.io.headings import find_headings
+from jaxvol.io.numbers import as_floats, undecorated, written_with
+from jaxvol.io.options import ReadOptions, how_to_say
+from jaxvol.io.sections import Sections, find_sections, split
 from jaxvol.io.source import Source, file_error
+from jaxvol.io.vocabulary import ASSET_HEADINGS, MISSING_CODES, MISSING_MARKS
 
-MISSING_MARKS = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "null", "NULL")
-
-_OTHER_SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars"}
-_QUOTED = re.compile(r'"[^"]*"')
+_QUOTED_COMMA = re.compile(rb'"[^",\n]*\d,\d[^"\n]*"')
+_EVIDENT_POINT = re.compile(rb"(?<![\d.:])\d+\.(?:\d\d?|\d{4,})(?![\d.])")
 
 
 @dataclass(frozen=True)
@@ -26,93 +31,186 @@ class Table:
     headings: list[str]
     heading_line: int
     cells: pd.DataFrame
+    separator: str
+    missing: frozenset[str]
+    options: ReadOptions
 
     def error(self, problem: str, line: int | None = None, column: int | None = None) -> ValueError:
         heading = None if column is None else self.headings[column] or None
         return file_error(self.path, problem, line=line, column=heading)
 
+    def position(self, heading: str) -> int:
+        if heading not in self.headings:
+            problem = f"there is no column {heading!r}.{nearest(heading, self.headings)}"
+            raise self.error(problem, self.heading_line)
+        return self.headings.index(heading)
+
     def text(self, column: int) -> pd.Series:
         """Return the cells of a column that are not missing, as trimmed text."""
         cells = self.cells[column].dropna()
         # One empty cell is enough to make the parser read whole numbers as floats.
-        if cells.dtype.kind == "f" and (cells.abs() < 2**53).all() and (cells % 1 == 0).all():
+        if cells.dtype.kind == "f" and (cells.abs() < 2**63).all() and (cells % 1 == 0).all():
             cells = cells.astype(np.int64)
         trimmed = cells.astype(str).str.strip()
-        return trimmed[~trimmed.isin(MISSING_MARKS)]
+        return trimmed[~trimmed.isin(self.missing)]
 
+    @cached_property
     def text_columns(self) -> list[int]:
         return [i for i, dtype in enumerate(self.cells.dtypes) if dtype.kind not in "fiu"]
 
     def numbers(self, columns: list[int]) -> NDArray[np.float64]:
         """Return rows x columns, with NaN where a cell is missing. Raise at any other text."""
         cells = self.cells[columns]
-        for column in sorted(set(columns) & set(self.text_columns())):
+        for column in sorted(set(columns) & set(self.text_columns)):
             cells[column] = self._parse_numbers(column)
-        return cells.to_numpy(dtype=np.float64, copy=True)
+        numbers = cells.to_numpy(dtype=np.float64, copy=True)
+        codes = pd.to_numeric(pd.Series(list(self.missing - MISSING_MARKS)), errors="coerce")
+        for code in codes.dropna():
+            numbers[numbers == code] = np.nan
+        return numbers
 
-    def _parse_numbers(self, column: int) -> pd.Series:
-        text = self.text(column)
-        numbers = pd.to_numeric(text, errors="coerce").astype(np.float64)
-        if len(unreadable := text[numbers.isna()]):
+    @cached_property
+    def _undecorated(self) -> dict[int, pd.Series]:
+        return {column: undecorated(self.text(column)) for column in self.text_columns}
+
+    @cached_property
+    def _decimal(self) -> str:
+        """Return the decimal mark that most cells of the file demand."""
+        if "decimal" in self.options:
+            return self.options["decimal"]
+        lead_of_point = 0
+        doubtful = []
+        for column, text in self._undecorated.items():
+            point, comma = written_with(".", text), written_with(",", text)
+            lead_of_point += point.sum() - comma.sum()
+            either = text[point & comma]
+            # 1.002 is in doubt only where a point may well separate thousands.
+            suspect = self.separator == ";" or either.str.fullmatch("[0-9]{3}").any()
+            marked = either[either.str.contains("[.,]" if suspect else ",")]
+            doubtful += [(line, column, cell) for line, cell in marked.head(1).items()]
+        if doubtful and not lead_of_point:
+            line, column, cell = doubtful[0]
             raise self.error(
-                f"{unreadable.iloc[0]!r} is not a number. Write numbers plainly, as in 1234.5, "
-                "leave missing cells empty, and remove notes and further lines of headings.",
-                unreadable.index[0],
+                f"{cell!r} may have a decimal mark or a thousands mark. "
+                f"Say which mark is decimal with {how_to_say('decimal', '.', ',')}.",
+                int(str(line)),
                 column,
             )
+        return "," if lead_of_point < 0 else "."
+
+    def _parse_numbers(self, column: int) -> pd.Series:
+        text = self._undecorated[column]
+        if len(unreadable := text.index[~written_with(self._decimal, text)]):
+            raise self.error(
+                f"{self.text(column)[unreadable[0]]!r} is not a number with {self._decimal!r} as "
+                f"the decimal mark. If it marks a missing value, give {how_to_say('missing')}. To "
+                f"leave the column out, name the others with {how_to_say('columns')}.",
+                unreadable[0],
+                column,
+            )
+        numbers = as_floats(self._decimal, text)
+        percent = text.str.endswith("%")
+        if percent.any() and len(bare := text[~percent & (numbers != 0)]):
+            problem = f"{bare.iloc[0]!r} has no percent sign, but others do. Use one unit."
+            raise self.error(problem, bare.index[0], column)
         return numbers.reindex(self.cells.index)
 
 
-def read_table(source: Source) -> Table:
-    _require_commas(source)
-    headings = [cell.strip() for cell in _split(source, 0)]
-    if len(source.lines) == 1:
-        raise file_error(source.path, "there is only one line. Add rows below the headings.")
-    _require_rectangle(source, len(headings))
+def read_table(source: Source, options: ReadOptions) -> Table:
+    sections = find_sections(source, options.get("header_rows"))
+    headings, heading_line = find_headings(source, sections)
+    headings = headings or [f"column {number + 1}" for number in range(sections.width)]
+    require_shape(source.path, len(sections.rows), len(headings))
+    body = b"\n".join(_rectangle(source, sections, len(headings), heading_line)) + b"\n"
+    stated = map(str, options.get("missing", ()))
+    missing = MISSING_MARKS | {*stated, *_declared_codes(source, sections)}
+    as_text = options.get("decimal") == "," or _marks_in_doubt(body, sections.separator)
+    # A ticker such as NA or 0700 must stay as it is written.
+    tickers = [
+        column
+        for column, heading in enumerate(headings)
+        if heading.lower() in ASSET_HEADINGS or heading == options.get("ticker_column")
+    ]
+    cells = _parse(source.path, body, sections.separator, len(headings), as_text=as_text)
+    if tickers and len(headings) < 100:
+        names = _parse(source.path, body, sections.separator, len(headings), verbatim=tickers)
+        cells[tickers] = names[tickers]
+    if len(cells) != len(sections.rows):
+        raise file_error(source.path, "the quotes do not pair up. Keep each row on one line.")
+    cells.index = pd.Index([source.numbers[row] for row in sections.rows])
+    return Table(source.path, headings, heading_line, cells, sections.separator, missing, options)
+
+
+def _parse(
+    path: Path,
+    body: bytes,
+    separator: str,
+    width: int,
+    *,
+    as_text: bool = False,
+    verbatim: list[int] | None = None,
+) -> pd.DataFrame:
     # Headings stay out of the parser, which would rename repeats and read "NA" as missing.
-    cells = pd.read_csv(
-        BytesIO(b"\n".join(source.lines[1:])),
-        header=None,
-        keep_default_na=False,
-        na_values=MISSING_MARKS,
-        skipinitialspace=True,
-        skip_blank_lines=False,
-        low_memory=False,
-    )
-    cells.index = pd.Index(source.numbers[1:])
-    return Table(source.path, headings, source.numbers[0], cells)
-
-
-def _split(source: Source, row: int) -> list[str]:
-    text = source.lines[row].decode().rstrip()
     try:
-        return next(csv.reader([text], skipinitialspace=True, strict=True), [""])
-    except csv.Error:
-        problem = "the quotes do not pair up. Close them, and keep each row on one line."
-        raise file_error(source.path, problem, line=source.numbers[row]) from None
+        return pd.read_csv(
+            BytesIO(body),
+            sep=r"\s+" if separator == " " else separator,
+            header=None,
+            names=range(width),
+            usecols=verbatim,
+            dtype=str if as_text or verbatim else None,
+            keep_default_na=False,
+            na_values=[""] if verbatim else list(MISSING_MARKS),
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            low_memory=False,
+        )
+    except (ValueError, OverflowError) as error:
+        raise file_error(path, f"the rows cannot be split into cells ({error}).") from None
 
 
-def _require_commas(source: Source) -> None:
-    first = _QUOTED.sub("", source.lines[0].decode().strip())
-    for separator, name in _OTHER_SEPARATORS.items():
-        if first.count(separator) > first.count(","):
-            raise file_error(
-                source.path,
-                f"the cells are separated by {name}. "
-                "Save the file with commas between cells and points for decimals.",
-                line=source.numbers[0],
-            )
+def _marks_in_doubt(body: bytes, separator: str) -> bool:
+    """Say whether a point may not be decimal, so that the parser must not convert numbers."""
+    if separator == ",":
+        return b'"' in body and _QUOTED_COMMA.search(body) is not None
+    return b"," in body or not _EVIDENT_POINT.search(body)
 
 
-def _require_rectangle(source: Source, width: int) -> None:
+def _declared_codes(source: Source, sections: Sections) -> list[str]:
+    """Return the codes for a missing value that the titles mention."""
+    titles = b" ".join(source.lines[: sections.rows[0]])
+    mentioned = {
+        float(number) for number in re.findall(rb"-99[9.]*9", titles) if number.count(b".") < 2
+    }
+    return [f"{code:g}" for code in MISSING_CODES if code in mentioned]
+
+
+def _rectangle(source: Source, sections: Sections, width: int, heading_line: int) -> list[bytes]:
     # The parser pads short rows, which would hide a cut-off file or a shifted column.
-    for row, line in enumerate(source.lines):
-        count = len(_split(source, row)) if b'"' in line else line.count(b",") + 1
-        if count != width:
+    mark = sections.separator.encode()
+    lines = []
+    for row in sections.rows:
+        line = source.lines[row]
+        count = line.count(mark) + 1
+        if b'"' in line or mark == b" ":
+            count = len(split(source, row, sections.separator, strict=True))
+        if count > width and line.endswith(mark * (count - width)):
+            line = line[: width - count]
+        elif count != width and not (count < width and _may_be_short(source, sections, row, count)):
             raise file_error(
                 source.path,
-                f"the number of cells is {count}, but on line {source.numbers[0]}, taken for the "
-                f"headings, it is {width}. Remove titles and notes, write numbers without commas, "
-                "and give every row one cell for each heading.",
+                f"the number of cells is {count}, but on line {heading_line} it is {width}. "
+                "Give every row one cell for each heading, and quote numbers with commas, or give "
+                f"{how_to_say('separator')}.",
                 line=source.numbers[row],
             )
+        lines.append(line)
+    return lines
+
+
+def _may_be_short(source: Source, sections: Sections, row: int, count: int) -> bool:
+    """Say whether a row is empty, or lacks only cells that have no heading."""
+    if not source.lines[row].strip(sections.separator.encode() + b" "):
+        return True
+    start = sections.rows[0]
+    return start > 0 and not any(split(source, start - 1, sections.separator)[count:] or ["none"])

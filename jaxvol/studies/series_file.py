@@ -7,10 +7,9 @@ import pandas as pd
 
 import jaxvol as jv
 from jaxvol.arguments import nearest
-from jaxvol.io.dates import read_dates
-from jaxvol.io.layout import find_layout
-from jaxvol.io.source import file_error, read_source
-from jaxvol.io.table import read_table
+from jaxvol.io.layout import MissingFieldError
+from jaxvol.io.returns import read_prices
+from jaxvol.io.source import file_error
 from jaxvol.warnings import some_of
 
 
@@ -51,20 +50,13 @@ def read_series(
 
 def read_high_and_low(path: Path, days: pd.Index) -> dict[str, pd.Series]:
     """Return `high` and `low` on these days, or nothing unless the file is one asset's OHLC."""
-    table = read_table(read_source(path))
-    layout = find_layout(table)
-    headings = [heading.lower() for heading in table.headings]
-    # Among several series, HIGH and LOW are tickers.
-    if len(layout.series) > 1 or not {"high", "low"} <= set(headings):
+    try:
+        prices = {field: read_prices(path, field=field) for field in ("high", "low")}
+    except MissingFieldError:
         return {}
-    numbers = table.numbers([headings.index("high"), headings.index("low")])
-    prices = pd.DataFrame(numbers, table.cells.index, ["high", "low"])
-    if layout.dates is None:
-        prices = prices.reset_index(drop=True)
-    else:
-        dates = read_dates(table, layout.dates)
-        prices = prices.loc[dates.index].set_axis(pd.DatetimeIndex(dates))
-    return {name: prices[name].reindex(days) for name in ("high", "low")}
+    if prices["high"].shape[1] > 1:
+        return {}
+    return {field: table.iloc[:, 0].reindex(days) for field, table in prices.items()}
 
 
 def span(returns: pd.Series) -> str:
