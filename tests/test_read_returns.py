@@ -127,7 +127,8 @@ def test_doubtful_data_asks_for_the_kind(read, table):
 
 def test_a_missing_value_code_among_returns_is_pointed_out(read):
     with pytest.warns(jv.DataWarning, match=r"-99\.99 looks like a code"):
-        read("r\n0.5\n-99.99\n", kind="returns")
+        returns = read("r\n0.5\n-99.99\n0.25\n", kind="returns")
+    np.testing.assert_array_equal(returns.to_numpy().ravel(), [0.5, np.nan, 0.25])
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,7 @@ def read_files(
 ) -> "pd.DataFrame":
     from jaxvol.io.returns import files_in, join_readings, read_file
 
-    options = _reading_options(read or ())
+    options = reading_options(read or ())
     readings = []
     for path in files_in(list(paths)):
         readings.append(read_file(path, kind=kind, percent=percent, **options))
@@ -58,7 +58,7 @@ def read_files(
     return join_readings(readings)
 
 
-def _reading_options(settings: Sequence[str]) -> dict[str, Any]:
+def reading_options(settings: Sequence[str]) -> dict[str, Any]:
     from jaxvol.arguments import require_choice
     from jaxvol.io.options import COUNTS, LISTS, ReadOptions
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jaxvol as jv
-from jaxvol.cli.inputs import _reading_options
+from jaxvol.cli.inputs import reading_options
 from jaxvol.warnings import muted
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ def ranges_for(
         return {}
     if Path("-") in files:
         raise ValueError("Highs and lows cannot come from standard input. Name the file.")
-    options = _reading_options(read or ())
+    options = reading_options(read or ())
     # Whatever is odd about the files has been said once already.
     with muted():
         prices = {

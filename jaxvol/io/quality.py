@@ -66,13 +66,16 @@ def warn_of_unnamed_bars(path: Path, prices: pd.DataFrame) -> None:
         )
 
 
-def warn_of_missing_codes(path: Path, returns: pd.DataFrame) -> None:
+def without_missing_codes(path: Path, returns: pd.DataFrame) -> pd.DataFrame:
+    """Blank the usual codes for a missing return: one left in would swamp any fit."""
     coded = np.isin(returns.to_numpy(), MISSING_CODES)
-    if coded.any():
-        names = list(returns.columns[np.flatnonzero(coded.any(axis=0))])
-        code = f"{returns.to_numpy()[coded][0]:g}"
-        warn(
-            f"{path}: {code} looks like a code for a missing value, but is read as a return "
-            f"({some_of(names)}). If it is one, give {how_to_say('missing', code)}.",
-            DataWarning,
-        )
+    if not coded.any():
+        return returns
+    names = list(returns.columns[np.flatnonzero(coded.any(axis=0))])
+    code = f"{returns.to_numpy()[coded][0]:g}"
+    warn(
+        f"{path}: {code} looks like a code for a missing value, and is read as one "
+        f"({some_of(names)}). Give {how_to_say('missing', code)} to confirm it.",
+        DataWarning,
+    )
+    return returns.mask(coded)

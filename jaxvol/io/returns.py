@@ -120,7 +120,7 @@ def read_file(path: Path, *, kind: str, percent: bool, **options: Unpack[ReadOpt
         kind = detect_kind(path, values)
     if kind == "prices":
         return Reading(path, kind, _log_returns(path, values, 100.0 if percent else 1.0), account)
-    quality.warn_of_missing_codes(path, values)
+    values = quality.without_missing_codes(path, values)
     if percent:
         warn(
             f"{path} holds returns, which keep their own units: percent applies only to returns "
