@@ -1,4 +1,4 @@
-"""Warnings about values that were read as written but look wrong."""
+"""Checks of values that are well formed but look wrong."""
 
 from pathlib import Path
 
