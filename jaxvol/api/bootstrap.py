@@ -14,7 +14,6 @@ from jaxvol.arguments import require_choice, require_count, require_probability
 from jaxvol.estimation.record import Record
 from jaxvol.estimation.regressors import regressors_for
 from jaxvol.estimation.status import Status
-from jaxvol.estimation.tables import grouped_index
 from jaxvol.progress import progress_bar
 from jaxvol.warnings import ConvergenceWarning, some_of, warn
 from jaxvol_kernels import Panel
@@ -124,12 +123,7 @@ class Bootstrap:
         return list(self._record.model.param_names)
 
     def _long(self, name: str, labels: Any) -> pd.Index:
-        inner, series = pd.Index(labels, name=name), self._data.names.to_flat_index()
-        if self._data.single:
-            return inner
-        return grouped_index(
-            {"series": series.repeat(len(inner)), name: np.tile(inner, len(series))}
-        )
+        return self._data.rows_for(pd.Index(labels, name=name))
 
 
 def bootstrap(

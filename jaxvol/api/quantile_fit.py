@@ -16,7 +16,6 @@ from jaxvol.arguments import require_choice, require_count, require_probability
 from jaxvol.estimation.new_rows import read_new_rows
 from jaxvol.estimation.regressors import regressors_for
 from jaxvol.estimation.status import Status, labelled
-from jaxvol.estimation.tables import grouped_index
 from jaxvol.models.model import Model
 from jaxvol.report.figures import curves
 from jaxvol.report.figures.canvas import one_series, titled
@@ -253,11 +252,7 @@ class QuantileFit:
 
     @property
     def _index(self) -> pd.Index:
-        data, taus = self._fitted.data, self._taus
-        if data.single:
-            return pd.Index(taus, name="tau")
-        names = data.names.to_flat_index().repeat(len(taus))
-        return grouped_index({"series": names, "tau": np.tile(taus, len(data.names))})
+        return self._fitted.data.rows_for(pd.Index(self._taus, name="tau"))
 
     def _table(self, values: Floats, columns: Any) -> pd.DataFrame:
         return pd.DataFrame(values.reshape(len(self._index), -1), self._index, columns, copy=True)

@@ -9,7 +9,6 @@ from jaxvol.analysis.regimes.probabilities import KINDS, probabilities, regime_m
 from jaxvol.arguments import require_choice
 from jaxvol.estimation.regimes.transitions import transition_matrices
 from jaxvol.estimation.result import FitResult
-from jaxvol.estimation.tables import grouped_index
 from jaxvol_kernels.panel import Floats
 
 
@@ -47,8 +46,4 @@ class RegimeResults(FitResult):
 
     @property
     def _series_and_regimes(self) -> pd.Index:
-        names, regimes = self._data.names.to_flat_index(), self._regimes
-        if self._data.single:
-            return regimes
-        levels = {"series": names.repeat(len(regimes)), "regime": np.tile(regimes, len(names))}
-        return grouped_index(levels)
+        return self._data.rows_for(self._regimes)

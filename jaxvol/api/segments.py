@@ -11,7 +11,7 @@ from jaxvol.api.fit import Fit
 from jaxvol.api.fitting import fit
 from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.given import read_given
-from jaxvol.estimation.status import Status, warn_of_statuses
+from jaxvol.estimation.status import warn_of_statuses
 from jaxvol.models.model import Model, as_model
 from jaxvol.warnings import muted, some_of
 from jaxvol_kernels.panel import Indices
@@ -87,9 +87,8 @@ def fit_segments(
         parts = fit(stretches.cut(dataset.values).T, model, **settings)
     # A series that went unfitted as a whole has been warned of.
     fresh = np.atleast_1d(whole.converged)[stretches.series]
-    codes = np.array([Status[label.upper()] for label in parts.status], dtype=np.int8)
     names = pd.Index([f"{row.series} from {row.start}" for row in table.itertuples()])
-    warn_of_statuses(codes[fresh], names[fresh])
+    warn_of_statuses(parts._estimates.status[fresh], names[fresh])
 
     weights = table["nobs"].where(parts.converged, 0)
     within = (parts.persistence * weights).groupby(stretches.series).sum()

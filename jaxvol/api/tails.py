@@ -13,10 +13,10 @@ from jaxvol.analysis.threshold import LEAST_EXCESSES, Search
 from jaxvol.arguments import require_choice, require_count
 from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.engines import ENGINES
-from jaxvol.estimation.status import Status
+from jaxvol.estimation.status import Status, labelled, warning_for
 from jaxvol.report.figures import curves
 from jaxvol.report.figures.canvas import one_series, titled
-from jaxvol.warnings import ConvergenceWarning, DataWarning, some_of, warn
+from jaxvol.warnings import some_of, warn
 from jaxvol_kernels import Engine, SimdEngine, XlaEngine
 
 if TYPE_CHECKING:
@@ -54,8 +54,7 @@ class Tail:
     @property
     def status(self) -> Any:
         """As on a `Fit`. "boundary" is a shape of -1: the losses end abruptly."""
-        labels = np.array([status.label for status in Status], dtype=object)
-        return self._dataset.by_series(labels[self._tails.status], "status")
+        return self._dataset.by_series(labelled(self._tails.status), "status")
 
     def std_errors(self) -> Any:
         """Return those of shape and scale, from the exact Hessian, for the threshold as given."""
@@ -167,7 +166,7 @@ def fit_tail(
             warn(
                 f"{len(affected):,} of {len(dataset.names):,} tails ended as {status.label!r} "
                 f"({some_of(list(affected))}). {remedy}",
-                ConvergenceWarning if status == Status.FAILED else DataWarning,
+                warning_for(status),
             )
     return Tail(dataset, tails, search, runner)
 

@@ -62,13 +62,10 @@ def fit(
     \b
     jaxvol fit prices.csv -m "gjr(1,1)+t" -o fits.csv --save nightly.jaxvol
     """
-    from jaxvol.io.writing import require_writable
 
     with plain_messages():
         destination = Destination.checked(output, files, quiet)
-        if save is not None:
-            require_writable(save, files, table=False)
-            destination.require_other_than(save)
+        destination.require_savable(save, files)
         parsed = jv.Model.parse(model)
         fixed = named_values("--fix", fix or [], parsed.param_names)
         returns = read_files(files, kind, percent=percent, quiet=quiet, read=read)

@@ -61,7 +61,6 @@ def forecast(
     jaxvol forecast prices.csv --fit nightly.jaxvol --save nightly.jaxvol -o tomorrow.csv
     """
     from jaxvol.arguments import require_probability
-    from jaxvol.io.writing import require_writable
 
     with plain_messages():
         files = files or []
@@ -71,9 +70,7 @@ def forecast(
             raise ValueError("A saved fit has its model already. Leave out --model or --fit.")
         require_probability("--level", level, "0.01 for the worst 1%")
         destination = Destination.checked(output, [*files, saved] if saved else files, quiet)
-        if save is not None:
-            require_writable(save, files, table=False)
-            destination.require_other_than(save)
+        destination.require_savable(save, files)
 
         if saved is None:
             parsed = jv.Model.parse(model or "garch(1,1)")

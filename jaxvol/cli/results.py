@@ -41,7 +41,13 @@ class Destination:
     def progress(self) -> bool | str:
         return False if self.quiet else "auto"
 
-    def require_other_than(self, save: Path) -> None:
+    def require_savable(self, save: Path | None, inputs: Sequence[Path]) -> None:
+        """Refuse a --save that cannot be written, or that names the table's file."""
+        from jaxvol.io.writing import require_writable
+
+        if save is None:
+            return
+        require_writable(save, inputs, table=False)
         if self.file is not None and save.resolve() == self.file.resolve():
             raise ValueError(f"--save and --output both name {save}. Give each its own file.")
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.arguments import nearest
-from jaxvol.estimation.tables import as_table, numbers_in
+from jaxvol.estimation.tables import as_table, grouped_index, numbers_in
 from jaxvol.warnings import DataWarning, some_of, warn
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
@@ -122,6 +122,13 @@ class Dataset:
         positions, labels = pd.Series(np.arange(len(names)), names), [key] if single else key
         rows = np.asarray(positions[key] if isinstance(key, slice) else positions.loc[labels])
         return rows, single and len(rows) == 1
+
+    def rows_for(self, labels: pd.Index) -> pd.Index:
+        """Return the rows (series, label), or for a single series the labels alone."""
+        if self.single:
+            return labels
+        series = self.names.to_flat_index().repeat(len(labels))
+        return grouped_index({"series": series, labels.name: np.tile(labels, len(self.names))})
 
     def by_series(self, values: Any, name: str) -> Any:
         """Label one value a series."""
