@@ -39,6 +39,7 @@ def fit(
     variance_targeting: bool = False,
     engine: str = "auto",
     solver: Any = "newton",
+    precision: str = "double",
     threads: int | None = None,
     progress: bool | str = "auto",
 ) -> Fit:
@@ -64,6 +65,7 @@ def fit(
         variance_targeting: Set `omega` so that the long-run variance is that of the residuals.
         engine: "simd", "xla", or "auto" for the faster on this machine.
         solver: "newton", "lbfgs", any optax optimiser, or for "mixture" and "markov" also "em".
+        precision: "mixed" searches in float32 and finishes in float64, on the "xla" engine.
         threads: The most threads to use. By default, one for each core that the process may use.
         progress: Whether to show a progress bar; "auto" does on long work in a terminal.
     """
@@ -81,6 +83,7 @@ def fit(
         variance_targeting=variance_targeting,
         engine=engine,
         solver=solver,
+        precision=precision,
         threads=threads,
     )
     return Fit(run_fit(job, progress))
@@ -100,9 +103,17 @@ def plan(data: Any, model: Model | str, **settings: Any) -> Job:
     else:
         first = read_given("start", given.start, model, dataset.names)
     names = (*held.names, TARGET) if given.variance_targeting else held.names
-    estimator = _estimator(model, names, given.init, given.constraints, given.engine, given.threads)
+    engine, solver = given.engine, solver_for(given.solver, model)
+    require_choice("precision", given.precision, ("double", "mixed"))
+    if given.precision == "mixed":
+        if engine == "simd":
+            raise ValueError("precision='mixed' runs on the xla engine. Leave out engine='simd'.")
+        from jaxvol.estimation.precision import single_first
+
+        engine, solver = "xla" if engine == "auto" else engine, single_first(solver)
+    estimator = _estimator(model, names, given.init, given.constraints, engine, given.threads)
     require_feasible(estimator, held.values)
-    return Job(dataset, estimator, held.values, first, solver_for(given.solver, model))
+    return Job(dataset, estimator, held.values, first, solver)
 
 
 def filter(

@@ -49,9 +49,14 @@ class Paths(NamedTuple):
 
 
 class Engine(Protocol):
-    """Runs a recursion on every series of a panel, with one row of `params` a series."""
+    """Runs a recursion on every series of a panel, with one row of `params` a series.
+
+    `capacity` is how many rows a panel should have to keep it busy, or None if a few million do.
+    An engine that is pickled adapts to the machine where it is unpickled.
+    """
 
     name: str
+    capacity: int | None
 
     def totals(self, recursion: Recursion, params: Floats, panel: Panel, order: Order) -> Totals:
         """Return the recursion's total and its derivatives."""

@@ -20,10 +20,14 @@ class SimdEngine:
     """Compiles once for each recursion; the number and lengths of series are run-time values."""
 
     name = "simd"
+    capacity: int | None = None
 
     def __init__(self, threads: int | None = None, target: Target | None = None) -> None:
-        self._threads = threads or available_cores()
+        self._threads = threads
         self._target = target or Target.host()
+
+    def __reduce__(self) -> tuple[type["SimdEngine"], tuple[int | None]]:
+        return SimdEngine, (self._threads,)
 
     def totals(self, recursion: Recursion, params: Floats, panel: Panel, order: Order) -> Totals:
         results, _ = self._run(recursion, params, panel, order)
@@ -58,7 +62,7 @@ class SimdEngine:
         require_array("params", params, np.float64, (len(panel), None))
         signature = Signature(params.shape[1], panel.constants.shape[1], panel.rows.shape[1])
         kernel = _compile(recursion, signature, order, self._target)
-        return kernel(np.hstack([params, panel.constants]), panel, self._threads)
+        return kernel(np.hstack([params, panel.constants]), panel, self._threads or available_cores())
 
 
 @lru_cache(maxsize=512)

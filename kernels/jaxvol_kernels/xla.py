@@ -27,6 +27,7 @@ class XlaEngine:
     """Runs on JAX's default device."""
 
     name = "xla"
+    capacity: int | None = None
 
     def __init__(self, threads: int | None = None) -> None:
         on_cpu = jax.default_backend() == "cpu"
