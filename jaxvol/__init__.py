@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from jaxvol.estimation.loglik import loglik as loglik
     from jaxvol.io.returns import read_prices as read_prices
     from jaxvol.io.returns import read_returns as read_returns
+    from jaxvol.io.scanning import scan_returns as scan_returns
     from jaxvol.models import *  # noqa: F403
     from jaxvol.warnings import ConvergenceWarning as ConvergenceWarning
     from jaxvol.warnings import DataWarning as DataWarning
@@ -57,6 +58,7 @@ _HOMES = {
     "api.rolling": ("Rolling", "rolling"),
     "estimation.loglik": ("loglik",),
     "io.returns": ("read_prices", "read_returns"),
+    "io.scanning": ("scan_returns",),
     "warnings": (
         "ConvergenceWarning",
         "DataWarning",

@@ -85,12 +85,11 @@ def test_a_name_is_never_a_formula_in_excel(prices):
 
 
 def test_a_failed_write_leaves_the_old_file(prices, tmp_path, monkeypatch):
-    def fill_the_disk(path, data):
-        path.write_text("half")
+    def fill_the_disk(descriptor):
         raise OSError(28, "No space left on device")
 
     (tmp_path / "fits.csv").write_text("old")
-    monkeypatch.setattr(type(tmp_path), "write_bytes", fill_the_disk)
+    monkeypatch.setattr(os, "fsync", fill_the_disk)
     result = run("fit", "prices.csv", "-o", "fits.csv")
     assert result.exit_code == 2
     assert "fits.csv: cannot write the file (No space" in result.stderr

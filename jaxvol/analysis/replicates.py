@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxvol.analysis.shocks import Shocks
 from jaxvol.analysis.simulation import Driven
-from jaxvol.estimation.dataset import Dataset, slices
+from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.given import Given
 from jaxvol.estimation.newton import newton
 from jaxvol.estimation.ragged import own_generator
@@ -16,6 +16,7 @@ from jaxvol.estimation.record import Record
 from jaxvol.models.model import State
 from jaxvol.models.parameters import Params
 from jaxvol.models.variances.base import Presample
+from jaxvol.scaling.chunks import slices
 from jaxvol_kernels import Panel, Scalars
 from jaxvol_kernels.panel import Floats, Indices
 

@@ -9,7 +9,6 @@ import pandas as pd
 
 from jaxvol.analysis.regimes.simulation import WithRegimes
 from jaxvol.arguments import require_count
-from jaxvol.estimation.dataset import CELLS_A_CHUNK
 from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.given import read_params
 from jaxvol.estimation.likelihood import Likelihood
@@ -19,6 +18,7 @@ from jaxvol.models.model import Model, State, as_model
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.models.variances.base import Presample
+from jaxvol.scaling.chunks import CELLS_A_CHUNK
 from jaxvol.warnings import DataWarning, some_of, warn
 from jaxvol_kernels import Panel, Recursion, Scalars
 from jaxvol_kernels.panel import Floats

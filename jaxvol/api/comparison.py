@@ -1,5 +1,6 @@
 """Choosing between models: by an information criterion, or by a likelihood-ratio test."""
 
+import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import product
@@ -10,11 +11,12 @@ import pandas as pd
 
 from jaxvol.analysis.likelihood_ratio import likelihood_ratio
 from jaxvol.api.fit import Fit
-from jaxvol.api.fitting import fit
+from jaxvol.api.fitting import as_dataset, plan
 from jaxvol.arguments import require_choice, require_count
-from jaxvol.estimation.dataset import Dataset
-from jaxvol.estimation.run import warn_of_levels
+from jaxvol.estimation.job import identity
+from jaxvol.estimation.run import Fitting
 from jaxvol.models.model import Model, as_model
+from jaxvol.scaling.runner import Runner
 from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn
 
 CRITERIA = ("aic", "bic", "hqic", "shibata")
@@ -39,7 +41,17 @@ class Selection:
         return f"<Selection: {', '.join(f'{text} wins {count:,}' for text, count in wins.items())}>"
 
 
-def select(data: Any, candidates: Any, criterion: str = "bic", **settings: Any) -> Selection:
+def select(
+    data: Any,
+    candidates: Any,
+    criterion: str = "bic",
+    *,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    chunk_size: int | None = None,
+    progress: bool | str = "auto",
+    **settings: Any,
+) -> Selection:
     """Fit several models, and choose for each series the one with the least criterion.
 
     All are scored on the same returns: those that the longest AR lag leaves.
@@ -49,18 +61,18 @@ def select(data: Any, candidates: Any, criterion: str = "bic", **settings: Any) 
         candidates: A list of models or their texts; or a grid, which maps any labels to lists of
             terms, as in `{"variance": ["garch", "gjr"], "law": ["normal", "t"]}`.
         criterion: "bic", "aic", "hqic" or "shibata".
-        settings: Further arguments of `fit`.
+        executor, checkpoint, chunk_size, progress, settings: As in `fit`.
     """
     require_choice("criterion", criterion, CRITERIA)
-    models, dataset = listed_models("candidates", candidates), Dataset.of(data)
-    longest = max(model.mean.held_back for model in models.values())
-    fits = {}
-    for text, model in models.items():
-        common = np.where(
-            dataset.after_first(longest - model.mean.held_back), dataset.values, np.nan
-        )
-        with muted():
-            fits[text] = fit(dataset.over_time(common), model, **settings)
+    runner = Runner(progress, executor, checkpoint, chunk_size, settings.get("threads"))
+    models, dataset = listed_models("candidates", candidates), as_dataset(data, lazy=True)
+    lags = {model.mean.held_back for model in models.values()}
+    common = {lag: dataset.without_first(max(lags) - lag) for lag in lags}
+    with muted():
+        jobs = [plan(common[model.mean.held_back], model, **settings) for model in models.values()]
+    fittings = [Fitting(job) for job in jobs]
+    runner.run("candidates", [each.work for each in fittings], lambda: identity("select", jobs))
+    fits = {text: Fit(each.record) for text, each in zip(models, fittings, strict=True)}
 
     scores = np.column_stack(
         [np.where(each.converged, getattr(each, criterion), np.nan) for each in fits.values()]
@@ -68,7 +80,7 @@ def select(data: Any, candidates: Any, criterion: str = "bic", **settings: Any) 
     unfitted = np.isnan(scores).all(axis=1)
     best = np.array(list(models), dtype=object)[np.nan_to_num(scores, nan=np.inf).argmin(axis=1)]
     best[unfitted] = None
-    warn_of_levels(dataset.names, next(iter(fits.values()))._estimates.levels)
+    fittings[0].warn_of_data()
     if unfitted.any():
         warn(
             f"No candidate converged for {unfitted.sum():,} of {len(best):,} series "

@@ -1,5 +1,6 @@
 """Simulation studies: a grid of designs and sample sizes, against estimators and tests."""
 
+import os
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
@@ -16,11 +17,11 @@ from jaxvol.api.fitting import fit
 from jaxvol.api.outcomes import SUCCESSES, Estimator, Outcomes, apply
 from jaxvol.arguments import require_choice, require_count, require_probability
 from jaxvol.estimation.covariance import COVARIANCE_KINDS
-from jaxvol.estimation.dataset import slices
 from jaxvol.estimation.tables import grouped_index
 from jaxvol.models.model import Model, as_model
-from jaxvol.progress import progress_bar
 from jaxvol.report.figures.spreads import distributions
+from jaxvol.scaling.fingerprints import fingerprint
+from jaxvol.scaling.runner import Runner, Work
 from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn
 from jaxvol_kernels.panel import Floats
 
@@ -155,6 +156,29 @@ class MonteCarlo:
             yield _Quantity(name, next(usable), next(usable), truth, int((~kept).sum()))
 
 
+class _Cell(NamedTuple):
+    """One design at one length. `stream` tells its draws from those of other cells."""
+
+    design: Design
+    length: int
+    seed: int
+    stream: tuple[int, ...]
+    estimators: list[Estimator | Model]
+    kind: str
+    threads: int | None
+
+    def run(self, chunk: slice) -> list[dict[str, Any]]:
+        numbers = pd.RangeIndex(chunk.start, chunk.stop)
+        generators = [generator_at(self.seed, i, *self.stream) for i in numbers]
+        values = self.design.draw(generators, self.length, not self.stream, self.threads)
+        batch = pd.DataFrame(values.T, columns=numbers, copy=False)
+        fitter = partial(fit, threads=self.threads, progress=False)
+        calls = (
+            each if callable(each) else partial(fitter, model=each) for each in self.estimators
+        )
+        return [apply(call, batch, self.kind).as_arrays() for call in calls]
+
+
 def monte_carlo(
     designs: Any,
     estimators: Any,
@@ -165,6 +189,9 @@ def monte_carlo(
     common_draws: bool = False,
     kind: str = "robust",
     threads: int | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    chunk_size: int | None = None,
     progress: bool | str = "auto",
 ) -> MonteCarlo:
     """Simulate every design at every length, and give each replicate to every estimator.
@@ -181,35 +208,45 @@ def monte_carlo(
         common_draws: Make them depend on the seed and the number alone, so that designs differ by
             no accident of sampling. Errors are then their law's quantiles at the same uniforms.
         kind: Which standard errors a `Fit` gives, as in `Fit.std_errors`.
-        threads, progress: As in `fit`.
+        threads, executor, checkpoint, chunk_size, progress: As in `fit`. Workers draw their own
+            replicates.
     """
-    processes, methods = _designs(designs), _estimators(estimators, threads)
+    processes, methods = _designs(designs), _estimators(estimators)
     lengths = dict.fromkeys(require_count("n_obs", n) for n in np.ravel(n_obs).tolist())
     replicates, seed = require_count("replicates", replicates), require_count("seed", seed, least=0)
     require_choice("kind", kind, COVARIANCE_KINDS)
     if not lengths:
         raise ValueError("n_obs is empty. List at least one length.")
-    cells: dict[tuple[Any, ...], Outcomes] = {}
-    done = 0
-    total = len(processes) * len(lengths) * replicates
-    with muted(), progress_bar(progress, "replicates", total) as report:
-        for (name, design), length in product(processes.items(), lengths):
-            stream = () if common_draws else (zlib.crc32(str(name).encode()), length)
-            parts: dict[Any, list[Outcomes]] = {label: [] for label in methods}
-            for chunk in slices(replicates, design.burn + length):
-                numbers = pd.RangeIndex(chunk.start, chunk.stop)
-                generators = [generator_at(seed, i, *stream) for i in numbers]
-                values = design.draw(generators, length, common_draws, threads)
-                batch = pd.DataFrame(values.T, columns=numbers, copy=False)
-                for label, estimator in methods.items():
-                    parts[label].append(apply(estimator, batch, kind))
-                report(done := done + len(numbers))
-            cells |= {(name, length, label): Outcomes.join(each) for label, each in parts.items()}
+    runner = Runner(progress, executor, checkpoint, chunk_size, threads)
+    parts: dict[tuple[Any, ...], list[Outcomes]] = {
+        key: [] for key in product(processes, lengths, methods)
+    }
+
+    def work(name: Any, length: int) -> Work:
+        stream = () if common_draws else (zlib.crc32(str(name).encode()), length)
+        cell = _Cell(processes[name], length, seed, stream, [*methods.values()], kind, threads)
+
+        def keep(_: slice, results: list[dict[str, Any]]) -> None:
+            for label, result in zip(methods, results, strict=True):
+                parts[name, length, label].append(Outcomes.from_arrays(result))
+
+        size = cell.design.burn + length
+        return Work(replicates, size, lambda chunk: partial(cell.run, chunk), keep, False)
+
+    def identity() -> dict[str, str]:
+        drawn = {"designs": processes, "n_obs": list(lengths), "replicates": replicates}
+        settings = {"seed": seed, "common_draws": bool(common_draws), "kind": kind}
+        named = {**drawn, **settings, "estimators": methods}
+        return {"call": "monte_carlo", **{name: fingerprint(x) for name, x in named.items()}}
+
+    with muted():
+        runner.run("replicates", [work(*cell) for cell in product(processes, lengths)], identity)
+    cells = {key: Outcomes.join(each) for key, each in parts.items()}
     study = MonteCarlo(processes, cells)
     if len(failures := study.failures):
         reasons = failures.groupby("status").sum()
         warn(
-            f"{failures.sum():,} of {total * len(methods):,} runs of an estimator failed "
+            f"{failures.sum():,} of {replicates * len(cells):,} runs of an estimator failed "
             f"({some_of([f'{n:,} {status}' for status, n in reasons.items()])}). "
             "They are in .failures, and in no figure.",
             ConvergenceWarning,
@@ -229,7 +266,7 @@ def _designs(designs: Any) -> dict[Any, Design]:
     return dict(designs)
 
 
-def _estimators(estimators: Any, threads: int | None) -> dict[Any, Estimator]:
+def _estimators(estimators: Any) -> dict[Any, Estimator | Model]:
     if not isinstance(estimators, Mapping):
         listed = estimators if isinstance(estimators, list | tuple) else [estimators]
         estimators = {getattr(each, "__name__", str(each)): each for each in listed}
@@ -237,8 +274,4 @@ def _estimators(estimators: Any, threads: int | None) -> dict[Any, Estimator]:
             raise ValueError("Two estimators have the same name. Name them in a mapping.")
     if not estimators:
         raise ValueError("estimators is empty. Give a model, or a function of a batch.")
-
-    def fitter(model: Model | str) -> Estimator:
-        return partial(fit, model=as_model(model), threads=threads, progress=False)
-
-    return {name: each if callable(each) else fitter(each) for name, each in estimators.items()}
+    return {name: each if callable(each) else as_model(each) for name, each in estimators.items()}

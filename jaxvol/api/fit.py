@@ -4,6 +4,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from jaxvol.analysis.diagnostics.curves import QQ, acf, pacf, qq
 from jaxvol.analysis.diagnostics.table import diagnose
@@ -23,6 +24,7 @@ from jaxvol.models.model import Model
 from jaxvol.report.figures.kinds import plot_fit
 from jaxvol.report.notebook import fit_html
 from jaxvol.report.summary import Summary, summarise
+from jaxvol.scaling.runner import Runner
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +35,7 @@ class Fit(RegimeResults, RiskMeasures):
     """A model fitted to one series or many. `fit[name]` is the fit of one."""
 
     def __repr__(self) -> str:
-        counts = self.to_frame()["status"].value_counts()
+        counts = pd.Series(self.status).value_counts()
         statuses = ", ".join(f"{count:,} {status}" for status, count in counts.items())
         return f"<Fit of {self.model} to {len(self):,} series: {statuses}>"
 
@@ -171,7 +173,7 @@ class Fit(RegimeResults, RiskMeasures):
 
     def refit(self, *, progress: bool | str = "auto") -> "Fit":
         """Estimate again on all rows so far, from the current estimates, with the same settings."""
-        return Fit(run_refit(self._record, progress))
+        return Fit(run_refit(self._record, Runner(progress)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data, to one file for `jv.load`."""

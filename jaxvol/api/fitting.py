@@ -1,6 +1,8 @@
 """`fit` and `filter`."""
 
+import os
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,14 +13,18 @@ from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.fixed import require_feasible
 from jaxvol.estimation.given import read_given, read_params
+from jaxvol.estimation.job import Job
 from jaxvol.estimation.likelihood import checked_likelihood
 from jaxvol.estimation.ranges import with_ranges
 from jaxvol.estimation.regressors import read_regressors
-from jaxvol.estimation.run import Job, run_filter, run_fit, solver_for
+from jaxvol.estimation.run import run_filter, run_fit, solver_for
 from jaxvol.estimation.space import CONSTRAINT_SETTINGS, TARGET
 from jaxvol.estimation.units import require_right_units
+from jaxvol.io.scanning import names_parquet, scan_returns
+from jaxvol.io.writing import require_writable, table_writer
 from jaxvol.models.model import Model, as_model
 from jaxvol.models.regimes.model import RegimeModel
+from jaxvol.scaling.runner import Runner
 
 # The Hessian's code grows with the square of this, and takes minutes to compile beyond it.
 _MOST_PARAMETERS = 80
@@ -41,6 +47,10 @@ def fit(
     solver: Any = "newton",
     precision: str = "double",
     threads: int | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    chunk_size: int | None = None,
+    output: str | os.PathLike[str] | None = None,
     progress: bool | str = "auto",
 ) -> Fit:
     """Fit a model to every series by maximum likelihood.
@@ -49,7 +59,8 @@ def fit(
 
     Args:
         data: Returns, with time down the rows and one series a column; or one series alone.
-            Missing values are skipped.
+            Missing values are skipped. A Parquet file or folder, a `scan_returns` or a large
+            memory-mapped array is read a chunk at a time.
         model: Model text such as "ar(1)+gjr(1,1)+t", or a `Model`.
         x: Regressors in the mean, time x regressor, which all series share. Row t explains the
             return of row t. Pandas objects line up by label, and arrays by position.
@@ -66,11 +77,18 @@ def fit(
         engine: "simd", "xla", or "auto" for the faster on this machine.
         solver: "newton", "lbfgs", any optax optimiser, or for "mixture" and "markov" also "em".
         precision: "mixed" searches in float32 and finishes in float64, on the "xla" engine.
-        threads: The most threads to use. By default, one for each core that the process may use.
+        threads: The most threads to use. By default, one for each core that the process may use,
+            or with an executor one for each task.
+        executor: A `dask.distributed.Client` or a `concurrent.futures` executor to fit the chunks.
+        checkpoint: A folder that keeps finished chunks, from which the same call resumes.
+        chunk_size: The most series in a chunk. It affects memory and time, and never the results.
+        output: A .csv, .parquet, .json or .xlsx file that gets `to_frame()` as chunks finish.
         progress: Whether to show a progress bar; "auto" does on long work in a terminal.
     """
+    runner = Runner(progress, executor, checkpoint, chunk_size, threads)
+    dataset = as_dataset(data, lazy=True)
     job = plan(
-        data,
+        dataset,
         model,
         x=x,
         variance_x=variance_x,
@@ -86,12 +104,23 @@ def fit(
         precision=precision,
         threads=threads,
     )
-    return Fit(run_fit(job, progress))
+    if output is None:
+        return Fit(run_fit(job, runner))
+    require_writable(Path(output), dataset.stored.paths if dataset.stored is not None else ())
+    with table_writer(Path(output)) as write:
+        return Fit(run_fit(job, runner, lambda chunk: write(Fit(chunk).to_frame())))
 
 
-def plan(data: Any, model: Model | str, **settings: Any) -> Job:
+def as_dataset(data: Any, *, lazy: bool = False) -> Dataset:
+    """Read the argument `data`, which may name Parquet. If `lazy`, what is on disk stays there."""
+    if isinstance(data, str | os.PathLike) and names_parquet(Path(data).expanduser()):
+        data = scan_returns(data)
+    return Dataset.of(data, lazy=lazy)
+
+
+def plan(data: Dataset, model: Model | str, **settings: Any) -> Job:
     """Read and check the arguments of `fit`. Those left out have its defaults."""
-    defaults = fit.__kwdefaults__ or {}
+    defaults = {name: x for name, x in (fit.__kwdefaults__ or {}).items() if name != "output"}
     for name in settings.keys() - defaults.keys():
         raise TypeError(f"There is no argument {name!r}.{nearest(name, defaults)}")
     given = SimpleNamespace(**defaults | settings)
@@ -136,16 +165,15 @@ def filter(
     table like `fit.params`. The other arguments are those of `fit`. A series' status is
     "converged" if its likelihood is finite.
     """
-    dataset, model = _with_inputs(data, model, x, variance_x, high, low)
+    dataset, model = _with_inputs(as_dataset(data, lazy=True), model, x, variance_x, high, low)
     values = read_params(params, model, dataset.names)
     estimator = _estimator(model, (), init, "stationary", engine, threads)
-    return Fit(run_filter(dataset, estimator, values, progress))
+    return Fit(run_filter(dataset, estimator, values, Runner(progress)))
 
 
 def _with_inputs(
-    data: Any, model: Model | str, x: Any, variance_x: Any, high: Any, low: Any
+    dataset: Dataset, model: Model | str, x: Any, variance_x: Any, high: Any, low: Any
 ) -> tuple[Dataset, Model]:
-    dataset = Dataset.of(data)
     needed = None if x is None and variance_x is None else dataset.observed
     regressors = read_regressors(x, variance_x, dataset.dates, needed)
     model = as_model(model).with_regressors(regressors.mean, regressors.variance)

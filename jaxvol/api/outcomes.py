@@ -32,6 +32,22 @@ class Outcomes(NamedTuple):
         errors = pd.concat([part.errors for part in parts]).reindex(columns=values.columns)
         return cls(values, errors, pd.concat([part.status for part in parts]))
 
+    def as_arrays(self) -> dict[str, Any]:
+        errors = self.errors.reindex(columns=self.values.columns)
+        return {
+            "replicates": self.values.index.to_numpy(),
+            "quantities": self.values.columns.to_numpy(dtype=object),
+            "values": self.values.to_numpy(dtype=np.float64),
+            "errors": errors.to_numpy(dtype=np.float64),
+            "status": self.status.to_numpy(dtype=object),
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any]) -> "Outcomes":
+        labels = arrays["replicates"], arrays["quantities"]
+        values, errors = (pd.DataFrame(arrays[name], *labels) for name in ("values", "errors"))
+        return cls(values, errors, pd.Series(arrays["status"], values.index))
+
 
 def apply(estimator: Estimator, batch: pd.DataFrame, kind: str) -> Outcomes:
     """Run an estimator. If it raises, halve the batch until the replicates at fault stand alone."""
@@ -54,7 +70,10 @@ def apply(estimator: Estimator, batch: pd.DataFrame, kind: str) -> Outcomes:
 
 def _read(result: Any, replicates: pd.Index, kind: str) -> Outcomes:
     if isinstance(result, Fit):
-        return Outcomes(result.params, result.std_errors(kind), result.status)
+        found = [result.params, result.std_errors(kind), result.status]
+        if len(result) == len(replicates) and not found[0].index.isin(replicates).all():
+            found = [table.set_axis(replicates) for table in found]  # It was fitted to an array.
+        return Outcomes(*found)
     if isinstance(result, QuantileFit):
         tables = result.params, result.std_errors()
         values, errors = (_by_quantile(table).reindex(replicates) for table in tables)

@@ -14,12 +14,13 @@ from jaxvol.analysis.qar.regressions import Solved
 from jaxvol.analysis.simulation import generator_at
 from jaxvol.api.quantile_fit import QuantileFit
 from jaxvol.arguments import require_choice, require_count, require_probability
-from jaxvol.estimation.dataset import Dataset, slices
+from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.regressors import read_regressors
 from jaxvol.estimation.status import Status, labelled, warn_of_statuses
 from jaxvol.models.lags import Order, as_lags
 from jaxvol.models.means.arma import ARMA
 from jaxvol.progress import progress_bar
+from jaxvol.scaling.chunks import slices
 
 _MOST_COEFFICIENTS = 80
 _USUAL_REPLICATES = 199

@@ -1,5 +1,6 @@
 """Out-of-sample forecasts from models that are refitted as time goes on."""
 
+import os
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -7,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.analysis.risk import Measure, Risk, daily_risk
-from jaxvol.api.fitting import plan
+from jaxvol.api.fitting import as_dataset, plan
 from jaxvol.api.risk_measures import RiskMeasures
 from jaxvol.arguments import require_count
 from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.estimates import Estimates
+from jaxvol.estimation.job import identity
 from jaxvol.estimation.paths import Paths
 from jaxvol.estimation.record import Record
 from jaxvol.estimation.run import warn_of_levels
@@ -19,8 +21,8 @@ from jaxvol.estimation.status import EXPLANATIONS, Status, labelled, warning_for
 from jaxvol.estimation.tables import grouped_index
 from jaxvol.estimation.windows import Schedule, Windows
 from jaxvol.models.model import Model
-from jaxvol.progress import progress_bar
 from jaxvol.report.figures.kinds import plot_rolling
+from jaxvol.scaling.runner import Runner
 from jaxvol.warnings import DataWarning, some_of, warn
 from jaxvol_kernels.panel import Flags, Floats
 
@@ -153,6 +155,9 @@ def rolling(
     expanding: bool = False,
     test_size: int | None = None,
     warm_start: bool = True,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    chunk_size: int | None = None,
     progress: bool | str = "auto",
     **settings: Any,
 ) -> Rolling:
@@ -168,10 +173,11 @@ def rolling(
         test_size: Forecast only this many last returns. By default, all after the first window.
         warm_start: Search from scratch every 10 returns, and start the refits between from there.
             Without it, each refit is exactly `fit` on its window.
-        progress, settings: As in `fit`.
+        executor, checkpoint, chunk_size, progress, settings: As in `fit`.
     """
     window, every = require_count("window", window), require_count("refit_every", refit_every)
-    job = plan(data, model, **settings)
+    runner = Runner(progress, executor, checkpoint, chunk_size, settings.get("threads"))
+    job = plan(as_dataset(data), model, **settings)
     if window >= len(job.data.dates):
         raise ValueError(
             f"window is {window:,}, which leaves none of the {len(job.data.dates):,} rows to "
@@ -182,8 +188,10 @@ def rolling(
     if test_size is not None:
         first = np.maximum(first, lengths - require_count("test_size", test_size))
     windows = Windows(job, Schedule.of(lengths, first, None if expanding else window, every))
-    with progress_bar(progress, str(job.model), len(windows.schedule.end)) as report:
-        estimates = windows.estimate(warm_start, report)
+    work, estimates = windows.work(warm_start)
+    layout = {"window": window, "refit_every": every, "expanding": bool(expanding)}
+    options = {**layout, "test_size": test_size, "warm_start": bool(warm_start)}
+    runner.run(str(job.model), [work], lambda: identity("rolling", [job], **options))
     _warn_of_windows(windows, estimates, window)
     return Rolling(windows, estimates)
 

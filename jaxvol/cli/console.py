@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 NOTHING_FITTED = 1
 BAD_CALL = 2
+INTERRUPTED = 130
 
 
 def in_terminal() -> bool:
@@ -59,6 +60,9 @@ def plain_messages() -> Iterator[None]:
         except (OSError, ValueError) as error:
             tell(f"error: {error}")
             raise typer.Exit(BAD_CALL) from None
+        except KeyboardInterrupt:
+            tell("Interrupted.")
+            raise typer.Exit(INTERRUPTED) from None
 
 
 def status_counts(fit: "Fit") -> str:

@@ -8,10 +8,11 @@ import typer
 
 import jaxvol as jv
 from jaxvol.cli.console import plain_messages, status_counts
-from jaxvol.cli.inputs import Files, Kind, Percent, Read, read_files
+from jaxvol.cli.inputs import Files, Kind, Percent, Read, open_files
 from jaxvol.cli.options import ModelText, Output, Quiet, Threads, named_values
 from jaxvol.cli.ranges import ranges_for
 from jaxvol.cli.results import Destination, require_any
+from jaxvol.cli.spreading import CheckpointFolder, ChunkSize, Scheduler, Workers, spreading
 
 if TYPE_CHECKING:
     from jaxvol.api.fit import Fit
@@ -30,6 +31,9 @@ def fit(
     kind: Kind = "auto",
     percent: Percent = False,
     read: Read = None,
+    stack: Annotated[
+        bool, typer.Option("--stack", help="Take Parquet files as periods of the same series.")
+    ] = False,
     fix: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME=VALUE", help="Hold a parameter at a value. May be repeated."),
@@ -51,7 +55,14 @@ def fit(
     solver: Annotated[
         Literal["newton", "lbfgs", "em"], typer.Option(help="What searches for its maximum.")
     ] = "newton",
+    precision: Annotated[
+        Literal["double", "mixed"], typer.Option(help="'mixed' searches in float32, for GPUs.")
+    ] = "double",
     threads: Threads = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    checkpoint: CheckpointFolder = None,
+    chunk_size: ChunkSize = None,
     quiet: Quiet = False,
 ) -> None:
     """Fit a model to every series in the files.
@@ -63,12 +74,12 @@ def fit(
     jaxvol fit prices.csv -m "gjr(1,1)+t" -o fits.csv --save nightly.jaxvol
     """
 
-    with plain_messages():
+    with plain_messages(), spreading(workers, scheduler, checkpoint, chunk_size, threads) as spread:
         destination = Destination.checked(output, files, quiet)
         destination.require_savable(save, files)
         parsed = jv.Model.parse(model)
         fixed = named_values("--fix", fix or [], parsed.param_names)
-        returns = read_files(files, kind, percent=percent, quiet=quiet, read=read)
+        returns = open_files(files, kind, percent=percent, quiet=quiet, read=read, stack=stack)
 
         started = time.perf_counter()
         result = jv.fit(
@@ -80,17 +91,22 @@ def fit(
             variance_targeting=variance_targeting,
             engine=engine,
             solver=solver,
-            threads=threads,
+            precision=precision,
+            output=destination.file,
             progress=destination.progress,
+            **spread,
             **ranges_for([parsed], files, returns, read),
         )
         seconds = time.perf_counter() - started
         destination.tell(f"Fitted {parsed} in {seconds:.1f} s: {status_counts(result)}.")
 
+        if destination.file is not None:
+            destination.tell(f"Wrote {destination.file}.")
         if save is not None:
             result.save(save)
             destination.tell(f"Saved the fit as {save}.")
-        destination.deliver(result.to_frame(), lambda: _report(result))
+        if destination.file is None:
+            destination.deliver(result.to_frame(), lambda: _report(result))
         require_any(result.converged | (result.status == "max_iter"))
 
 

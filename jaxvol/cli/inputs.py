@@ -11,8 +11,6 @@ from jaxvol.cli.console import tell
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxvol.io.returns import Reading
-
 Files = Annotated[
     list[Path],
     typer.Argument(
@@ -54,8 +52,34 @@ def read_files(
     for path in files_in(list(paths)):
         readings.append(read_file(path, kind=kind, percent=percent, **options))
         if not quiet:
-            tell(_describe(readings[-1], percent))
+            last = readings[-1]
+            extent = last.returns.shape[1], last.returns.index
+            tell(_describe(path, last.kind, *extent, last.account, percent))
     return join_readings(readings)
+
+
+def open_files(
+    paths: Sequence[Path],
+    kind: str,
+    *,
+    percent: bool,
+    quiet: bool,
+    read: Sequence[str] | None,
+    stack: bool,
+) -> Any:
+    """Leave wide Parquet files on disk, and read any others."""
+    from jaxvol.io.returns import files_in
+    from jaxvol.io.scanning import scan_files
+
+    if read and stack:
+        raise ValueError("--stack takes Parquet files as they are. Leave out --read.")
+    found = None if read else scan_files(files_in(list(paths)), kind, percent=percent, stack=stack)
+    if found is None:
+        return read_files(paths, kind, percent=percent, quiet=quiet, read=read)
+    account = "wide table, stacked with the other files" if stack else "wide table"
+    for block in () if quiet else found[1]:
+        tell(_describe(block.path, block.kind, len(block.names), block.dates, account, percent))
+    return found[0]
 
 
 def reading_options(settings: Sequence[str]) -> dict[str, Any]:
@@ -77,12 +101,13 @@ def reading_options(settings: Sequence[str]) -> dict[str, Any]:
     return options
 
 
-def _describe(reading: "Reading", percent: bool) -> str:
-    rows, series = reading.returns.shape
-    dates = reading.returns.index
-    span = f"{dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}" if reading.dated else "no dates"
+def _describe(
+    path: Path, kind: str, series: int, dates: "pd.Index", account: str, percent: bool
+) -> str:
+    dated = dates.dtype.kind == "M"
+    span = f"{dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}" if dated else "no dates"
     content = "returns, taken as they are"
-    if reading.kind == "prices":
+    if kind == "prices":
         content = f"prices, as {'percent' if percent else 'decimal'} log returns"
-    extent = f"{rows:,} rows, {span}; {reading.account}"
-    return f"Read {reading.path}: {series:,} series of {content} ({extent})."
+    extent = f"{len(dates):,} rows, {span}; {account}"
+    return f"Read {path}: {series:,} series of {content} ({extent})."

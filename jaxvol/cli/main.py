@@ -1,12 +1,13 @@
 """The list of commands."""
 
+import os
 from typing import Annotated
 
 import typer
 
 from jaxvol import __version__
 from jaxvol.cli.breaks import breaks
-from jaxvol.cli.console import show
+from jaxvol.cli.console import INTERRUPTED, show
 from jaxvol.cli.demo import demo
 from jaxvol.cli.fit import fit
 from jaxvol.cli.forecast import forecast
@@ -56,4 +57,10 @@ def _options(
 
 
 def main() -> None:
-    app(prog_name="jaxvol")
+    try:
+        app(prog_name="jaxvol")
+    except SystemExit as stop:
+        if stop.code != INTERRUPTED:
+            raise
+        # Python would wait for a compilation in another thread to end. All files are closed.
+        os._exit(INTERRUPTED)

@@ -36,7 +36,8 @@ def report(
     \b
     jaxvol report prices.csv -m gjr+t -o report.html
     """
-    from jaxvol.io.writing import replacing, require_writable
+    from jaxvol.files import replacing
+    from jaxvol.io.writing import require_writable
     from jaxvol.report.page.document import render
 
     with plain_messages():

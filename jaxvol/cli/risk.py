@@ -10,6 +10,7 @@ from jaxvol.cli.inputs import Files, Kind, Percent, Read, read_files
 from jaxvol.cli.options import Level, ModelText, Output, Quiet, Seed, Threads
 from jaxvol.cli.ranges import ranges_for
 from jaxvol.cli.results import Destination, by_series, readable, require_any
+from jaxvol.cli.spreading import CheckpointFolder, ChunkSize, Scheduler, Workers, spreading
 
 Method = Annotated[
     Literal["model", "empirical", "evt"],
@@ -50,6 +51,10 @@ def backtest(
     percent: Percent = False,
     read: Read = None,
     threads: Threads = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    checkpoint: CheckpointFolder = None,
+    chunk_size: ChunkSize = None,
     quiet: Quiet = False,
 ) -> None:
     """Test a model's one-day VaR and expected shortfall out of sample, with rolling refits.
@@ -59,7 +64,7 @@ def backtest(
     """
     from jaxvol.arguments import require_probability
 
-    with plain_messages():
+    with plain_messages(), spreading(workers, scheduler, checkpoint, chunk_size, threads) as spread:
         destination, parsed = Destination.checked(output, files, quiet), jv.Model.parse(model)
         require_probability("--level", level, "0.01 for the worst 1%")
         returns = read_files(files, kind, percent=percent, quiet=quiet, read=read)
@@ -71,8 +76,8 @@ def backtest(
             refit_every=refit_every,
             expanding=expanding,
             test_size=test_size,
-            threads=threads,
             progress=destination.progress,
+            **spread,
             **ranges_for([parsed], files, returns, read),
         )
         destination.tell(f"Fitted {parsed} {len(rolled.status):,} times, to windows of {window:,}.")
@@ -113,6 +118,10 @@ def compare(
     read: Read = None,
     seed: Seed = 0,
     threads: Threads = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    checkpoint: CheckpointFolder = None,
+    chunk_size: ChunkSize = None,
     quiet: Quiet = False,
 ) -> None:
     """Race several models on the same series, in and out of sample.
@@ -121,7 +130,7 @@ def compare(
     jaxvol compare prices.csv -m "ewma(0.94)" -m garch -m "gjr+t" --test-size 400
     jaxvol compare prices.csv --table best -o best.csv
     """
-    with plain_messages():
+    with plain_messages(), spreading(workers, scheduler, checkpoint, chunk_size, threads) as spread:
         destination, texts = Destination.checked(output, files, quiet), models or _USUAL_MODELS
         parsed = [jv.Model.parse(text) for text in texts]
         returns = read_files(files, kind, percent=percent, quiet=quiet, read=read)
@@ -136,8 +145,8 @@ def compare(
             method=method,
             bds=table == "in-sample",
             seed=seed,
-            threads=threads,
             progress=destination.progress,
+            **spread,
             **ranges_for(parsed, files, returns, read),
         )
         destination.tell(f"Compared {len(race.fits)} models on the last {test_size:,} returns.")

@@ -13,6 +13,7 @@ import typer
 from jaxvol.cli.console import plain_messages, show, tell
 from jaxvol.cli.options import Quiet, Seed
 from jaxvol.cli.results import STANDARD_OUTPUT
+from jaxvol.cli.spreading import CheckpointFolder, ChunkSize, Scheduler, Workers, spreading
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -84,6 +85,10 @@ def study(
             "standard output.",
         ),
     ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    checkpoint: CheckpointFolder = None,
+    chunk_size: ChunkSize = None,
     quiet: Quiet = False,
 ) -> None:
     """Redo a published study, and show its figures beside ours.
@@ -107,15 +112,18 @@ def study(
         "published": published,
     }
     given = {option: value for option, value in options.items() if value is not None}
-    with plain_messages():
+    with plain_messages(), spreading(workers, scheduler, checkpoint, chunk_size) as spread:
         _require_arguments(name, list(given))
+        spread = {option: value for option, value in spread.items() if value is not None}
+        if spread and name == "tails":
+            raise ValueError("tails has no chunks, so it takes no workers or checkpoint.")
         folder = None if output == STANDARD_OUTPUT else output
         if folder is not None:
             _require_folder(folder, name, file)
 
         started = time.perf_counter()
         module = import_module(f"jaxvol.studies.{name.replace('-', '_')}")
-        tables = module.run(**given, progress=False if quiet else "auto")
+        tables = module.run(**given, **spread, progress=False if quiet else "auto")
         if not quiet:
             tell(f"Ran {name} in {time.perf_counter() - started:.1f} s.")
 
@@ -140,7 +148,7 @@ def _require_arguments(name: str, given: Sequence[str]) -> None:
 
 
 def _require_folder(folder: Path, name: str, file: Path | None) -> None:
-    from jaxvol.io.source import file_error
+    from jaxvol.files import file_error
     from jaxvol.io.writing import require_writable
 
     if folder.is_dir():
@@ -175,10 +183,12 @@ def _has_row_labels(frame: "pd.DataFrame") -> bool:
 def _one_csv(tables: Sequence["Table"]) -> str:
     import pandas as pd
 
+    from jaxvol.io.writing import csv_text
+
     # As objects, counts stay whole beside the empty cells of other tables.
     frames = {table.name: _flat(table.frame).astype(object) for table in tables}
     joined = pd.concat(frames, names=["table", "row"], sort=False).droplevel("row")
-    return joined.to_csv(lineterminator="\n")
+    return csv_text(joined.reset_index())
 
 
 def _readable(table: "Table") -> str:

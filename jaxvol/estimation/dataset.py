@@ -1,28 +1,18 @@
 """The user's data, in one form."""
 
-import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxvol.arguments import nearest
+from jaxvol.estimation.stored import Stored, as_scan
 from jaxvol.estimation.tables import as_table, grouped_index, numbers_in
+from jaxvol.scaling.chunks import slices
 from jaxvol.warnings import DataWarning, some_of, warn
 from jaxvol_kernels.panel import Flags, Floats, Indices
-
-# The size of a chunk bounds working memory, whatever the size of the data.
-CELLS_A_CHUNK = 4_000_000
-SERIES_A_CHUNK = 2_048
-
-
-def slices(count: int, length: int) -> Iterator[slice]:
-    """Split `count` series of this length into chunks of like size."""
-    most = min(max(CELLS_A_CHUNK // max(length, 1), 8), SERIES_A_CHUNK)
-    size = math.ceil(count / math.ceil(count / most)) if count else 1
-    return (slice(first, min(first + size, count)) for first in range(0, count, size))
 
 
 @dataclass(frozen=True)
@@ -30,7 +20,7 @@ class Dataset:
     """Returns as series x time, with their labels and the regressors (time x column) they share.
 
     `single` results lose the series axis. `own_inputs` (series x time x column) are what a step
-    reads after the regressors, and differs from series to series.
+    reads after the regressors, and differs from series to series. `values` may be `Stored`.
     """
 
     values: Floats
@@ -41,7 +31,16 @@ class Dataset:
     own_inputs: Floats
 
     @classmethod
-    def of(cls, data: Any) -> Self:
+    def of(cls, data: Any, *, lazy: bool = False) -> Self:
+        """Read the user's data. If `lazy`, what is on disk stays there."""
+        if isinstance(data, cls):
+            return data
+        if (scan := as_scan(data)) is not None:
+            values: Any = scan._values
+            if not lazy:
+                values, doubts = scan._values.whole
+                scan._values.warn(scan.columns, doubts)
+            return cls._without_inputs(values, scan.columns, scan.index, single=False)
         table = as_table(data)
         frame = table.to_frame() if isinstance(table, pd.Series) else table
         if frame.shape[1] == 0:
@@ -59,13 +58,33 @@ class Dataset:
             )
         # A copy, so that outputs computed later do not depend on what the caller does meanwhile.
         values = np.array(numbers_in("data", frame).T, order="C")
-        single, none = isinstance(table, pd.Series), np.empty((len(frame), 0))
-        return cls(values, frame.columns, frame.index, single, none, np.empty((*values.shape, 0)))
+        single = isinstance(table, pd.Series)
+        return cls._without_inputs(values, frame.columns, frame.index, single=single)
+
+    @classmethod
+    def _without_inputs(
+        cls, values: Floats, names: pd.Index, dates: pd.Index, *, single: bool
+    ) -> Self:
+        inputs = np.empty((len(dates), 0)), np.empty((*values.shape, 0))
+        return cls(values, names, dates, single, *inputs)
+
+    @property
+    def stored(self) -> Stored | None:
+        values: Any = self.values
+        return values if isinstance(values, Stored) else None
+
+    def read(self) -> tuple[Self, Indices]:
+        """Return this data set in memory, and the doubts that reading it raised."""
+        if self.stored is None:
+            return self, np.empty((len(self.names), 0), dtype=np.int64)
+        values, doubts = self.stored.read()
+        return replace(self, values=values), doubts
 
     @property
     def observed(self) -> Flags:
         """For each date, whether any series has a return."""
-        return ~np.isnan(np.fmax.reduce(self.values, axis=0, initial=np.nan))
+        each = [~np.isnan(self.values[chunk]).all(axis=0) for chunk in self.chunks()]
+        return np.any(each, axis=0)
 
     @property
     def lengths(self) -> Indices:
@@ -82,6 +101,14 @@ class Dataset:
         """Return series x time: where there is a return, beyond each series' first `count`."""
         present = ~np.isnan(self.values)
         return present & (present.cumsum(axis=1, dtype=np.int32) > count) if count else present
+
+    def without_first(self, count: int) -> Self:
+        """Return the data with each series' first `count` returns missing."""
+        if not count:
+            return self
+        if self.stored is not None:
+            return replace(self, values=cast(Floats, replace(self.stored, skipped=count)))
+        return replace(self, values=np.where(self.after_first(count), self.values, np.nan))
 
     def followed_by(self, later: Sequence[Self]) -> Self:
         """Return these series continued by later rows."""
@@ -109,7 +136,17 @@ class Dataset:
         return slices(*self.values.shape)
 
     def take(self, series: Indices | slice, *, single: bool = False) -> Self:
-        values, names, own = self.values[series], self.names[series], self.own_inputs[series]
+        """Return some series, in memory."""
+        return self._of_series(series, self.values[series], single)
+
+    def part(self, series: Indices | slice) -> Self:
+        """Return some series, which stay on disk if they are there."""
+        if self.stored is None:
+            return self.take(series)
+        return self._of_series(series, self.stored.part(series), False)
+
+    def _of_series(self, series: Indices | slice, values: Any, single: bool) -> Self:
+        names, own = self.names[series], self.own_inputs[series]
         return replace(self, values=values, names=names, single=single, own_inputs=own)
 
     def locate(self, key: Any) -> tuple[Indices, bool]:
@@ -144,4 +181,4 @@ class Dataset:
         """Label series x time, as dates x series."""
         if self.single:
             return pd.Series(values[0], self.dates, name=self.names[0], copy=True)
-        return pd.DataFrame(values.T, self.dates, self.names, copy=True)
+        return pd.DataFrame(np.asarray(values).T, self.dates, self.names, copy=True)

@@ -1,9 +1,6 @@
 """The numbers that a fit produces."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from jaxvol.estimation.status import Statuses
 from jaxvol_kernels.panel import Flags, Floats, Indices
@@ -34,11 +31,7 @@ class Estimates(NamedTuple):
     rivals: Floats
     gain: Floats
 
-    @classmethod
-    def join(cls, chunks: Sequence["Estimates"]) -> "Estimates":
-        return cls(*map(np.concatenate, zip(*chunks, strict=True)))
-
-    def put(self, series: Indices, others: "Estimates") -> None:
+    def put(self, series: Indices | slice, others: "Estimates") -> None:
         fields: list[Any] = list(self)
         for field, values in zip(fields, others, strict=True):
             field[series] = values

@@ -97,7 +97,8 @@ class Record:
         return on_average(model, params, self.end.averages)
 
     def take(self, series: Indices | slice, *, single: bool = False) -> Self:
-        fitted, *later = (block.take(series, single=single) for block in (self.fitted, *self.later))
+        fitted = self.fitted.take(series, single=True) if single else self.fitted.part(series)
+        later = [block.take(series, single=single) for block in self.later]
         end = vars(self).get("end", self._carried)
         carried = end and Filtered(*(values[series] for values in end))
         return type(self)(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.formulas import columns
 from jaxvol.estimation.given import Given
+from jaxvol.estimation.job import Job, identity
 from jaxvol.estimation.newton import newton
 from jaxvol.estimation.problem import Solver
 from jaxvol.estimation.record import Record
@@ -21,50 +22,84 @@ from jaxvol.estimation.regimes.transitions import warn_of_flags
 from jaxvol.estimation.status import warn_of_statuses
 from jaxvol.models.model import Model
 from jaxvol.models.regimes.model import RegimeModel
-from jaxvol.progress import progress_bar
+from jaxvol.scaling.runner import Runner, Work
+from jaxvol.scaling.workers import Task
 from jaxvol.warnings import DataWarning, some_of, warn
-from jaxvol_kernels.panel import Flags, Floats
+from jaxvol_kernels.panel import Flags, Floats, Indices
 
 _TOLERABLE_ROUNDING = 1e-6
 
 
-class Job(NamedTuple):
-    """A call of `fit`, read and checked. `fixed` and `start` have one row a series."""
+class Fitting:
+    """A job as work for a runner, and the record that fills as its chunks finish.
 
-    data: Dataset
-    estimator: Estimator
-    fixed: Floats
-    start: Given
-    solver: Solver
+    With `params` (series x parameter), the model is evaluated there and nothing is estimated.
+    `each` gets the record of every chunk, in order.
+    """
+
+    def __init__(
+        self, job: Job, params: Floats | None = None, each: Callable[[Record], object] | None = None
+    ) -> None:
+        self._job, self._params, self._each = job, params, each
+        self._doubts: list[Indices] = []
+        self.record = Record(job.data, job.estimator, job.estimator.nothing(len(job.data.names)))
 
     @property
-    def model(self) -> Model:
-        return self.estimator.likelihood.model
+    def work(self) -> Work:
+        data, capacity = self._job.data, self._job.estimator.engine.capacity
+        length = len(data.dates) * (1 + data.own_inputs.shape[2])
+        sends_data = data.stored is None or not data.stored.shared
+        return Work(len(data.names), length, self._task, self._keep, sends_data, capacity)
+
+    def warn_of_data(self) -> None:
+        data = self._job.data
+        if data.stored is not None:
+            data.stored.warn(data.names, np.concatenate(self._doubts))
+        warn_of_levels(data.names, self.record.estimates.levels)
+
+    def warn(self) -> None:
+        record, names = self.record, self._job.data.names
+        self.warn_of_data()
+        _warn_of_rounding(record)
+        warn_of_statuses(record.estimates.status, names)
+        if isinstance(record.model, RegimeModel) and self._params is None:
+            warn_of_flags(record.model, record.estimates, names)
+
+    def _task(self, series: slice) -> Task:
+        job = self._job.part(series)
+        if job.data.stored is not None and not job.data.stored.shared:
+            job = job._replace(data=job.data.read()[0])
+        return partial(_estimate, job, None if self._params is None else self._params[series])
+
+    def _keep(self, series: slice, result: dict[str, Any]) -> None:
+        self.record.estimates.put(series, Estimates(**result["estimates"]))
+        self._doubts.append(result["doubts"])
+        if self._each is not None:
+            self._each(self.record.take(series))
 
 
-def run_fit(job: Job, progress: Any) -> Record:
-    data, estimator, fixed, start, solver = job
-
-    def estimate(chunk: slice) -> Estimates:
-        return estimator.fit(data.take(chunk), fixed[chunk], start.take(chunk), solver)
-
-    record = _run(data, estimator, estimate, progress)
-    if isinstance(job.model, RegimeModel):
-        warn_of_flags(job.model, record.estimates, data.names)
-    return record
+def _estimate(job: Job, params: Floats | None) -> dict[str, Any]:
+    data, doubts = job.data.read()
+    if params is None:
+        estimates = job.estimator.fit(data, job.fixed, job.start, job.solver)
+    else:
+        estimates = job.estimator.filter(data, params)
+    return {"estimates": estimates._asdict(), "doubts": doubts}
 
 
-def run_refit(record: Record, progress: Any) -> Record:
+def run_fit(job: Job, runner: Runner, each: Callable[[Record], object] | None = None) -> Record:
+    return _run(job, Fitting(job, each=each), runner)
+
+
+def run_refit(record: Record, runner: Runner) -> Record:
     start = Given(record.model.param_names, record.estimates.params, warm=True)
     job = Job(record.data, record.estimator, record.estimates.fixed, start, newton)
-    return run_fit(job, progress)
+    return run_fit(job, runner)
 
 
-def run_filter(data: Dataset, estimator: Estimator, params: Floats, progress: Any) -> Record:
-    def evaluate(chunk: slice) -> Estimates:
-        return estimator.filter(data.take(chunk), params[chunk])
-
-    return _run(data, estimator, evaluate, progress)
+def run_filter(data: Dataset, estimator: Estimator, params: Floats, runner: Runner) -> Record:
+    job = Job(data, estimator, params[:, :0], Given((), params[:, :0]), newton)
+    return _run(job, Fitting(job, params), runner)
 
 
 def solver_for(solver: Any, model: Model) -> Solver:
@@ -89,19 +124,10 @@ def solver_for(solver: Any, model: Model) -> Solver:
     return partial(optax_search, as_optimiser(solver))
 
 
-def _run(
-    data: Dataset, estimator: Estimator, work: Callable[[slice], Estimates], progress: bool | str
-) -> Record:
-    chunks = []
-    with progress_bar(progress, str(estimator.likelihood.model), len(data.names)) as report:
-        for chunk in data.chunks():
-            chunks.append(work(chunk))
-            report(chunk.stop)
-    record = Record(data, estimator, Estimates.join(chunks))
-    warn_of_levels(data.names, record.estimates.levels)
-    _warn_of_rounding(record)
-    warn_of_statuses(record.estimates.status, data.names)
-    return record
+def _run(job: Job, fitting: Fitting, runner: Runner) -> Record:
+    runner.run(str(job.model), [fitting.work], lambda: identity("fit", [job]))
+    fitting.warn()
+    return fitting.record
 
 
 def warn_of_levels(names: pd.Index, flagged: Flags) -> None:

@@ -2,20 +2,24 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxvol.estimation.dataset import Dataset, slices
+from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.estimates import Estimates
+from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.given import Given
+from jaxvol.estimation.job import Job
 from jaxvol.estimation.record import Record
-from jaxvol.estimation.run import Job
 from jaxvol.estimation.sample import pack
 from jaxvol.estimation.status import Status
+from jaxvol.scaling.chunks import CELLS_A_CHUNK, chunk_size_for, slices, split
+from jaxvol.scaling.runner import Work
+from jaxvol.scaling.workers import Task
 from jaxvol_kernels import Panel
 from jaxvol_kernels.panel import Flags, Floats, Indices, packed_offsets
 
@@ -67,16 +71,47 @@ class Windows:
         """Return the label of one place in each window's series."""
         return self.job.data.dates[self._days[self._packed.offsets[self.schedule.series] + places]]
 
-    def estimate(
-        self, warm: bool, report: Callable[[int], None], first: Estimates | None = None
-    ) -> Estimates:
+    def cold(self, warm_start: bool) -> Flags:
+        """Flag the windows that are searched from scratch. Each other starts from the last such."""
+        end, firsts = self.schedule.end, self.schedule.first_of_series
+        numbers = np.arange(len(end))
+        # A start from a later window would let the future choose among a likelihood's maxima.
+        period = (end - end[firsts]) // _COLD_EVERY if warm_start else numbers
+        return (numbers == firsts) | (np.diff(period, prepend=-1) != 0)
+
+    def work(self, warm_start: bool) -> tuple[Work, Estimates]:
+        """Return the refits as work, and the estimates that it fills.
+
+        An item is a cold window and the warm ones that start from it.
+        """
+        cold, (series, start, end) = self.cold(warm_start), self.schedule
+        edges, found = np.append(np.flatnonzero(cold), len(cold)), self._bare.nothing(len(cold))
+
+        def rows_of(items: slice) -> slice:
+            return slice(edges[items.start], edges[items.stop])
+
+        def task(items: slice) -> Task:
+            rows = rows_of(items)
+            first, last = series[rows][[0, -1]]
+            schedule = Schedule(series[rows] - first, start[rows], end[rows])
+            return partial(_refit, self.job.part(slice(first, last + 1)), schedule, cold[rows])
+
+        def keep(items: slice, result: dict[str, Any]) -> None:
+            found.put(rows_of(items), Estimates(**result))
+
+        count = len(edges) - 1
+        length = max(np.max(end - start, initial=0), self.job.data.values.size // max(count, 1))
+        return Work(count, length, task, keep, capacity=self._bare.engine.capacity), found
+
+    @property
+    def _bare(self) -> Estimator:
+        return replace(self.job.estimator, with_errors=False)
+
+    def estimate(self, cold: Flags, first: Estimates | None = None) -> Estimates:
         """Fit every window. `first` holds each series' first estimates, if they are known."""
         job, (series, start, end) = self.job, self.schedule
-        estimator, names = replace(job.estimator, with_errors=False), job.model.param_names
+        estimator, names = self._bare, job.model.param_names
         numbers, firsts = np.arange(len(series)), self.schedule.first_of_series
-        # A start from a later window would let the future choose among a likelihood's maxima.
-        period = (end - end[firsts]) // _COLD_EVERY if warm else numbers
-        cold = (numbers == firsts) | (np.diff(period, prepend=-1) != 0)
         anchors = np.maximum.accumulate(np.where(cold, numbers, 0))
         found = estimator.nothing(len(series))
         known = (numbers == firsts) & (first is not None)
@@ -84,9 +119,10 @@ class Windows:
             bare = first._replace(covariances=first.covariances[:, :0])
             found.put(numbers[known], bare.take(series[known]))
 
-        done = int(known.sum())
+        cells = estimator.engine.capacity or CELLS_A_CHUNK
+        most = chunk_size_for(np.max(end - start, initial=0), cells)
         for chosen in (numbers[cold & ~known], numbers[~cold]):
-            for chunk in slices(len(chosen), np.max(end - start, initial=0)):
+            for chunk in split(0, len(chosen), most):
                 rows = chosen[chunk]
                 given = job.start.take(series[rows])
                 if not cold[rows[0]]:
@@ -95,7 +131,6 @@ class Windows:
                     given = Given(names, anchor.params, True, anchor.rivals)
                 data = self._cut(series[rows], start[rows], end[rows])
                 found.put(rows, estimator.fit(data, job.fixed[series[rows]], given, job.solver))
-                report(done := done + len(rows))
         return found
 
     def in_force(self, estimates: Estimates) -> Indices:
@@ -147,3 +182,7 @@ class Windows:
             cut[np.arange(longest) >= lengths[:, None], 0] = np.nan
         labels = pd.RangeIndex(len(series)), pd.RangeIndex(longest)
         return Dataset(cut[:, :, 0], *labels, False, np.empty((longest, 0)), cut[:, :, 1:])
+
+
+def _refit(job: Job, schedule: Schedule, cold: Flags) -> dict[str, Any]:
+    return Windows(job, schedule).estimate(cold)._asdict()

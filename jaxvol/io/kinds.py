@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxvol.io.source import file_error
+from jaxvol.files import file_error
 from jaxvol.warnings import some_of
 
-_COLUMNS_EXAMINED = 100
+COLUMNS_EXAMINED = 100
 _MAJORITY = 0.8
 # The typical move between positive values over their typical size: about 0.01 for daily prices,
 # and about 0.8 for returns.
@@ -25,7 +25,7 @@ def detect_kind(path: Path, values: pd.DataFrame) -> str:
     array = values.to_numpy()
     filled = np.flatnonzero(np.isfinite(array).any(axis=0))
     votes: dict[str | None, list[str]] = {"prices": [], "returns": [], "unclear": [], None: []}
-    for column in filled[:: max(len(filled) // _COLUMNS_EXAMINED, 1)]:
+    for column in filled[:: max(len(filled) // COLUMNS_EXAMINED, 1)]:
         votes[_vote(array[:, column])].append(values.columns[column])
     prices, returns, unclear = votes["prices"], votes["returns"], votes["unclear"]
 

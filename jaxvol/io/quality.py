@@ -1,5 +1,6 @@
 """Checks of values that are well formed but look wrong."""
 
+from enum import IntEnum
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,10 @@ from jaxvol.io.options import how_to_say
 from jaxvol.io.vocabulary import MISSING_CODES
 from jaxvol.warnings import DataWarning, some_of, warn
 
+Floats = NDArray[np.float64]
+# Series x `Doubt`, with zero for none.
+Doubts = NDArray[np.int64]
+
 _SPLITS = np.log([2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50, 100])
 _SPLIT_TOLERANCE = 0.03
 # A split stands out from the series' mean absolute return by at least this factor.
@@ -17,7 +22,16 @@ _OUTSIZED = 10
 _STALE_RUN = 20
 
 
-def looks_split(changes: NDArray[np.float64]) -> bool:
+class Doubt(IntEnum):
+    """UNPRICED counts prices of zero or less, and CODED numbers one of the missing codes."""
+
+    UNPRICED = 0
+    SPLIT = 1
+    STALE = 2
+    CODED = 3
+
+
+def looks_split(changes: Floats) -> bool:
     """Say whether a log return is far beyond the others and close to a whole ratio."""
     sizes = np.abs(changes)
     large = sizes[sizes > _SPLITS[0] - _SPLIT_TOLERANCE]
@@ -27,25 +41,40 @@ def looks_split(changes: NDArray[np.float64]) -> bool:
     return bool((np.abs(large[:, None] - _SPLITS) < _SPLIT_TOLERANCE).any())
 
 
-def looks_stale(changes: NDArray[np.float64]) -> bool:
+def looks_stale(changes: Floats) -> bool:
     """Say whether a price that moves at other times stands still for a long run."""
     still = (changes == 0).tobytes()
     return b"\1" * _STALE_RUN in still and b"\0" in still
 
 
-def warn_of_prices(path: Path, split: list[str], stale: list[str]) -> None:
-    if split:
-        warn(
-            f"{path}: a price jumps by a whole ratio such as 2 or 1/2, which may be an unadjusted "
-            f"split ({some_of(split)}). Use adjusted prices.",
-            DataWarning,
-        )
-    if stale:
-        warn(
-            f"{path}: a price is unchanged {_STALE_RUN} or more times running, so it may be stale "
-            f"({some_of(stale)}). Leave the cells empty where there was no trading.",
-            DataWarning,
-        )
+def no_doubts(count: int) -> Doubts:
+    return np.zeros((count, len(Doubt)), dtype=np.int64)
+
+
+def warn_of_doubts(path: object, names: pd.Index, doubts: Doubts) -> None:
+    def say(doubt: Doubt, problem: str, remedy: str = "") -> None:
+        if len(affected := names[doubts[:, doubt] != 0]):
+            warn(f"{path}: {problem} ({some_of(list(affected))}). {remedy}".strip(), DataWarning)
+
+    count = int(doubts[:, Doubt.UNPRICED].sum())
+    prices = f"{count:,} {'price is' if count == 1 else 'prices are'}"
+    say(Doubt.UNPRICED, f"{prices} zero or less, and so taken as missing")
+    say(
+        Doubt.SPLIT,
+        "a price jumps by a whole ratio such as 2 or 1/2, which may be an unadjusted split",
+        "Use adjusted prices.",
+    )
+    say(
+        Doubt.STALE,
+        f"a price is unchanged {_STALE_RUN} or more times running, so it may be stale",
+        "Leave the cells empty where there was no trading.",
+    )
+    code = f"{MISSING_CODES[doubts[:, Doubt.CODED].max(initial=0) - 1]:g}"
+    say(
+        Doubt.CODED,
+        f"{code} looks like a code for a missing value, and is read as one",
+        f"Give {how_to_say('missing', code)} to confirm it.",
+    )
 
 
 def warn_of_unnamed_bars(path: Path, prices: pd.DataFrame) -> None:
@@ -66,16 +95,11 @@ def warn_of_unnamed_bars(path: Path, prices: pd.DataFrame) -> None:
         )
 
 
-def without_missing_codes(path: Path, returns: pd.DataFrame) -> pd.DataFrame:
-    """Blank the usual codes for a missing return: one left in would swamp any fit."""
-    coded = np.isin(returns.to_numpy(), MISSING_CODES)
-    if not coded.any():
-        return returns
-    names = list(returns.columns[np.flatnonzero(coded.any(axis=0))])
-    code = f"{returns.to_numpy()[coded][0]:g}"
-    warn(
-        f"{path}: {code} looks like a code for a missing value, and is read as one "
-        f"({some_of(names)}). Give {how_to_say('missing', code)} to confirm it.",
-        DataWarning,
-    )
-    return returns.mask(coded)
+def without_missing_codes(returns: Floats) -> tuple[Floats, Doubts]:
+    """Blank the usual codes for a missing return, in series x time: one would swamp any fit."""
+    doubts = no_doubts(len(returns))
+    if np.fmin.reduce(returns, axis=None, initial=0.0) <= max(MISSING_CODES):
+        for number, code in enumerate(MISSING_CODES, 1):
+            doubts[(returns == code).any(axis=1), Doubt.CODED] = number
+        returns = np.where(np.isin(returns, MISSING_CODES), np.nan, returns)
+    return returns, doubts

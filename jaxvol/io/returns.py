@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.arguments import require_choice
+from jaxvol.files import file_error
 from jaxvol.io import quality
 from jaxvol.io.kinds import detect_kind
 from jaxvol.io.options import ReadOptions, checked_options
-from jaxvol.io.source import file_error
+from jaxvol.io.quality import Doubt, Doubts, Floats
 from jaxvol.io.values import read_values
 from jaxvol.io.vocabulary import FIELDS
-from jaxvol.warnings import DataWarning, some_of, warn
+from jaxvol.warnings import DataWarning, warn
 
 KINDS = ("auto", "prices", "returns")
 
@@ -34,10 +35,6 @@ class Reading:
     kind: str
     returns: pd.DataFrame
     account: str
-
-    @property
-    def dated(self) -> bool:
-        return isinstance(self.returns.index, pd.DatetimeIndex)
 
 
 def read_returns(
@@ -110,24 +107,38 @@ def _is_table(path: Path) -> bool:
 
 
 def read_file(path: Path, *, kind: str, percent: bool, **options: Unpack[ReadOptions]) -> Reading:
-    require_choice("kind", kind, KINDS)
-    if not isinstance(percent, bool | np.bool_):
-        raise TypeError(f"percent must be True or False, not {percent!r}.")
+    require_kind(kind, percent)
     values, account = read_values(path, None, checked_options(options))
     if "layout" not in options:
         quality.warn_of_unnamed_bars(path, values)
     if kind == "auto":
         kind = detect_kind(path, values)
     if kind == "prices":
-        return Reading(path, kind, _log_returns(path, values, 100.0 if percent else 1.0), account)
-    values = quality.without_missing_codes(path, values)
-    if percent:
-        warn(
-            f"{path} holds returns, which keep their own units: percent applies only to returns "
-            "computed from prices.",
-            DataWarning,
-        )
+        require_two_prices(path, len(values))
+        returns, doubts = log_returns(values.to_numpy().T, 100.0 if percent else 1.0)
+    else:
+        returns, doubts = quality.without_missing_codes(values.to_numpy().T)
+    quality.warn_of_doubts(path, values.columns, doubts)
+    if percent and kind == "returns":
+        warn_of_percent(path)
+    if kind == "prices" or doubts.any():
+        dates = values.index[len(values) - returns.shape[1] :]
+        values = pd.DataFrame(returns.T, dates, values.columns, copy=False)
     return Reading(path, kind, values, account)
+
+
+def require_kind(kind: str, percent: bool) -> None:
+    require_choice("kind", kind, KINDS)
+    if not isinstance(percent, bool | np.bool_):
+        raise TypeError(f"percent must be True or False, not {percent!r}.")
+
+
+def warn_of_percent(path: Path) -> None:
+    warn(
+        f"{path} holds returns, which keep their own units: percent applies only to returns "
+        "computed from prices.",
+        DataWarning,
+    )
 
 
 def join_readings(readings: Sequence[Reading]) -> pd.DataFrame:
@@ -135,45 +146,49 @@ def join_readings(readings: Sequence[Reading]) -> pd.DataFrame:
 
 
 def _joined(tables: Sequence[tuple[Path, pd.DataFrame]]) -> pd.DataFrame:
-    """Join files on their dates. A name that several of them use becomes FILE:NAME."""
     if len(tables) == 1:
         return tables[0][1]
-    undated = [path for path, table in tables if not isinstance(table.index, pd.DatetimeIndex)]
-    if 0 < len(undated) < len(tables):
+    require_joinable([(path, table.index) for path, table in tables])
+    names = distinct_names([(path, list(table.columns)) for path, table in tables])
+    joined = pd.concat([table for _, table in tables], axis=1, sort=True)
+    return joined.set_axis(names, axis=1)
+
+
+def require_joinable(files: Sequence[tuple[Path, pd.Index]]) -> None:
+    undated = [path for path, rows in files if not isinstance(rows, pd.DatetimeIndex)]
+    if 0 < len(undated) < len(files):
         problem = "there are no dates to join on. Add a column of dates, or give this file alone."
         raise file_error(undated[0], problem)
-    uses = Counter(name for _, table in tables for name in table)
-    file_names = Counter(path.name for path, _ in tables)
-    renamed = []
-    for path, table in tables:
-        label = path.name if file_names[path.name] == 1 else path
-        shared = {name: f"{label}:{name}" for name in table if uses[name] > 1}
-        renamed.append(table.rename(columns=shared))
-    return pd.concat(renamed, axis=1, sort=True)
 
 
-def _log_returns(path: Path, prices: pd.DataFrame, scale: float) -> pd.DataFrame:
-    if len(prices) < 2:
+def distinct_names(files: Sequence[tuple[Path, list[str]]]) -> list[str]:
+    """List the series of all files. A name that several of them use becomes FILE:NAME."""
+    uses = Counter(name for _, names in files for name in names)
+    file_names = Counter(path.name for path, _ in files)
+    labels = {path: path.name if file_names[path.name] == 1 else path for path, _ in files}
+    return [
+        f"{labels[path]}:{name}" if uses[name] > 1 else name
+        for path, names in files
+        for name in names
+    ]
+
+
+def require_two_prices(path: Path, rows: int) -> None:
+    if rows < 2:
         raise file_error(path, "there is one row of prices. A return needs two.")
-    values = prices.to_numpy().T
-    unpriced = np.count_nonzero(values <= 0, axis=1)
-    if count := int(np.sum(unpriced)):
-        warn(
-            f"{path}: {count:,} {'price is' if count == 1 else 'prices are'} zero or less, "
-            f"and so taken as missing ({some_of(list(prices.columns[unpriced > 0]))}).",
-            DataWarning,
-        )
-    returns = np.full((len(values), len(prices) - 1), np.nan)
-    split, stale = [], []
+
+
+def log_returns(prices: Floats, scale: float) -> tuple[Floats, Doubts]:
+    """Return series x one row fewer, and what looks wrong with each series."""
+    returns = np.full((len(prices), prices.shape[1] - 1), np.nan)
+    doubts = quality.no_doubts(len(prices))
+    doubts[:, Doubt.UNPRICED] = np.count_nonzero(prices <= 0, axis=1)
     # A series at a time stays in cache, which beats whole-table operations on a universe.
     with np.errstate(invalid="ignore"):  # Infinite prices are left for the fit to report.
-        for name, levels, row in zip(prices.columns, values, returns, strict=True):
+        for levels, row, found in zip(prices, returns, doubts, strict=True):
             priced = np.flatnonzero(levels > 0)
             changes = np.diff(np.log(levels[priced]))
             row[priced[1:] - 1] = scale * changes
-            if quality.looks_split(changes):
-                split.append(name)
-            if quality.looks_stale(changes):
-                stale.append(name)
-    quality.warn_of_prices(path, split, stale)
-    return pd.DataFrame(returns.T, prices.index[1:], prices.columns, copy=False)
+            found[Doubt.SPLIT] = quality.looks_split(changes)
+            found[Doubt.STALE] = quality.looks_stale(changes)
+    return returns, doubts

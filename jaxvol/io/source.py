@@ -6,8 +6,8 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
+from jaxvol.files import file_error
 from jaxvol.io.containers import MAX_BYTES, require_size, unpacked
-from jaxvol.io.errors import file_error as file_error
 from jaxvol.io.options import ReadOptions, how_to_say
 from jaxvol.io.vocabulary import DATE_HEADINGS, field_of, plain
 from jaxvol.warnings import DataWarning, warn

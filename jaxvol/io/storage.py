@@ -22,8 +22,8 @@ from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.record import Record
 from jaxvol.estimation.space import TARGET
+from jaxvol.files import replacing
 from jaxvol.io.labels import decode_index, encode_index
-from jaxvol.io.writing import replacing
 from jaxvol.models.model import Model, as_model
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol_kernels.panel import require_array
@@ -64,7 +64,7 @@ def save_record(record: Record, path: str | os.PathLike[str]) -> None:
         "single": data.single,
         "rows_fitted": len(record.fitted.dates),
     }
-    arrays = {"returns": data.values, "regressors": data.regressors, **record.estimates._asdict()}
+    arrays = {"regressors": data.regressors, **record.estimates._asdict()}
     del arrays["rivals"]
     if not isinstance(model, RegimeModel):
         del arrays["gain"]
@@ -72,6 +72,12 @@ def save_record(record: Record, path: str | os.PathLike[str]) -> None:
         arrays["ranges"] = data.own_inputs
     with replacing(Path(path)) as draft, zipfile.ZipFile(draft, "w") as archive:
         archive.writestr(_HEADER, json.dumps(header))
+        with archive.open("returns.npy", "w", force_zip64=True) as member:
+            # By chunks, since they may not fit in memory.
+            layout = {"descr": "<f8", "fortran_order": False, "shape": data.values.shape}
+            np.lib.format.write_array_header_1_0(member, layout)
+            for chunk in data.chunks():
+                member.write(data.values[chunk].astype("<f8", copy=False).tobytes())
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)

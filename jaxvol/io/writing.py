@@ -4,18 +4,20 @@ import json
 import math
 import os
 import re
-import shutil
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
+from itertools import chain, repeat
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import pandas as pd
 
-from jaxvol.io.source import file_error
+from jaxvol.files import file_error, replacing, scratch_beside
 
+Write = Callable[[pd.DataFrame], object]
+
+_EXCEL_ROWS = 2**20
 # Text that a spreadsheet would take for a formula. A signed number is none.
 _FORMULA = re.compile(r"[=@\t\r]|[+-](?![0-9.]+$)")
 
@@ -36,7 +38,7 @@ def require_writable(path: Path, inputs: Sequence[Path] = (), *, table: bool = T
     if target.exists() and not os.access(target, os.W_OK):
         raise file_error(path, "the file is read-only. Write the results under another name.")
     try:
-        _scratch_beside(target).cleanup()
+        scratch_beside(target).cleanup()
     except OSError as error:
         problem = f"cannot write in its folder ({error.strerror}). Choose another."
         raise file_error(path, problem) from None
@@ -44,11 +46,18 @@ def require_writable(path: Path, inputs: Sequence[Path] = (), *, table: bool = T
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
     """Write a table without its index, in the format that the file's extension names."""
-    with replacing(path) as draft:
-        _WRITERS[path.suffix.lower()](table, draft)
+    with table_writer(path) as write:
+        write(table)
 
 
-def csv_text(table: pd.DataFrame) -> str:
+@contextmanager
+def table_writer(path: Path) -> Iterator[Write]:
+    """Yield a function that adds rows to a draft, which replaces `path` if all goes well."""
+    with replacing(path) as draft, _WRITERS[path.suffix.lower()](draft) as write:
+        yield write
+
+
+def csv_text(table: pd.DataFrame, *, header: bool = True) -> str:
     """Return a table as CSV, without its index. An apostrophe keeps a formula-like name text."""
 
     def literal(cell: Any) -> Any:
@@ -58,31 +67,7 @@ def csv_text(table: pd.DataFrame) -> str:
     for position, (_, column) in enumerate(table.items()):
         if column.dtype.kind == "O":
             safe.isetitem(position, pd.array([literal(cell) for cell in column], dtype=object))
-    return safe.to_csv(index=False, lineterminator="\n")
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a path to write, which replaces `path` only once it is complete and on the disk."""
-    target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():
-        raise file_error(path, "this is a folder or a device. Name a file.")
-    try:
-        with _scratch_beside(target) as scratch:
-            draft = Path(scratch, path.name)
-            yield draft
-            with draft.open("rb+") as written:
-                os.fsync(written.fileno())
-            if target.exists():
-                shutil.copymode(target, draft)
-            draft.replace(target)
-    except OSError as error:
-        raise OSError(f"{path}: cannot write the file ({error.strerror or error}).") from None
-
-
-def _scratch_beside(target: Path) -> TemporaryDirectory[str]:
-    # A rename is atomic only within one file system.
-    return TemporaryDirectory(prefix=".jaxvol-", dir=target.parent)
+    return safe.to_csv(index=False, header=header, lineterminator="\n")
 
 
 def _rows(table: pd.DataFrame) -> list[list[Any]]:
@@ -96,17 +81,56 @@ def _rows(table: pd.DataFrame) -> list[list[Any]]:
     ]
 
 
-def _write_json(table: pd.DataFrame, path: Path) -> None:
-    # pandas' own writer rounds to a fixed number of decimals, which ruins a small omega.
-    rows = (dict(zip(table.columns, row, strict=True)) for row in _rows(table))
-    records = [json.dumps(row, default=lambda date: date.isoformat()) for row in rows]
-    path.write_text("[\n" + ",\n".join(records) + "\n]\n", encoding="utf-8")
+@contextmanager
+def _csv(path: Path) -> Iterator[Write]:
+    with path.open("wb") as file:
+        yield lambda table: file.write(csv_text(table, header=not file.tell()).encode())
 
 
-def _write_excel(table: pd.DataFrame, path: Path) -> None:
+@contextmanager
+def _parquet(path: Path) -> Iterator[Write]:
+    import pyarrow.parquet
+
+    writer = None
+
+    def write(table: pd.DataFrame) -> None:
+        nonlocal writer
+        rows = pyarrow.Table.from_pandas(table, writer and writer.schema, preserve_index=False)
+        writer = writer or stack.enter_context(pyarrow.parquet.ParquetWriter(path, rows.schema))
+        writer.write_table(rows)
+
+    with ExitStack() as stack:
+        yield write
+
+
+@contextmanager
+def _json(path: Path) -> Iterator[Write]:
+    separators = chain([""], repeat(",\n"))
+
+    def write(table: pd.DataFrame) -> None:
+        # pandas' own writer rounds to a fixed number of decimals, which ruins a small omega.
+        for row in _rows(table):
+            record = dict(zip(table.columns, row, strict=True))
+            file.write(next(separators) + json.dumps(record, default=lambda day: day.isoformat()))
+
+    with path.open("w", encoding="utf-8") as file:
+        file.write("[\n")
+        yield write
+        file.write("\n]\n")
+
+
+@contextmanager
+def _excel(path: Path) -> Iterator[Write]:
     from openpyxl import Workbook
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
+    tables: list[pd.DataFrame] = []
+    yield tables.append
+    table = pd.concat(tables)
+    if len(table) >= _EXCEL_ROWS:
+        raise ValueError(
+            f"{len(table):,} rows do not fit in an Excel sheet. Write .csv or .parquet."
+        )
     book = Workbook(write_only=True)
     sheet = book.create_sheet("results")
 
@@ -122,9 +146,4 @@ def _write_excel(table: pd.DataFrame, path: Path) -> None:
     book.save(path)
 
 
-_WRITERS: dict[str, Callable[[pd.DataFrame, Path], object]] = {
-    ".csv": lambda table, path: path.write_bytes(csv_text(table).encode()),
-    ".parquet": lambda table, path: table.to_parquet(path, index=False),
-    ".json": _write_json,
-    ".xlsx": _write_excel,
-}
+_WRITERS = {".csv": _csv, ".parquet": _parquet, ".json": _json, ".xlsx": _excel}

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 import jaxvol as jv
+from jaxvol.studies.spreading import for_step
 from jaxvol.studies.tables import Table, beside
 
 _ALPHAS = (0.1, 0.3, 0.5, 0.7, 0.9)
@@ -36,16 +37,24 @@ _PUBLISHED_SIZES = {
 _REFERENCE_POWERS = ((0.76, 0.90, 0.26), (0.86, 0.91, 0.50), (0.70, 0.74, 0.41))
 
 
-def run(replicates: int = 1000, seed: int = 0, progress: bool | str = "auto") -> list[Table]:
+def run(
+    replicates: int = 1000, seed: int = 0, progress: bool | str = "auto", **spread: Any
+) -> list[Table]:
     # The source takes 1.36 as the 5% point of `it` and `kl`.
     tests = {
         "kappa1": partial(jv.breaks.cusum, method="kappa1"),
         **{m: partial(jv.breaks.cusum, method=m, pvalue="asymptotic") for m in ("it", "kl", "dpd")},
     }
 
-    def rejections(designs: dict[str, jv.Design]) -> pd.DataFrame:
+    def rejections(step: str, designs: dict[str, jv.Design]) -> pd.DataFrame:
         study = jv.monte_carlo(
-            designs, tests, n_obs=500, replicates=replicates, seed=seed, progress=progress
+            designs,
+            tests,
+            n_obs=500,
+            replicates=replicates,
+            seed=seed,
+            progress=progress,
+            **for_step(spread, step),
         )
         return study.rejections(0.05).droplevel(["n_obs", "quantity"])
 
@@ -63,13 +72,13 @@ def run(replicates: int = 1000, seed: int = 0, progress: bool | str = "auto") ->
         Table(
             "size",
             "Shares rejected at 5% with no break",
-            beside(rejections(nulls), "5%", sizes, 1000, rate=True),
+            beside(rejections("size", nulls), "5%", sizes, 1000, rate=True),
             "The published sizes of dpd, 0.050 to 0.101, come from another kernel than Bartlett's.",
         ),
         Table(
             "power",
             "Shares rejected at 5% with a break",
-            beside(rejections(breaks), "5%", powers, 8000, rate=True),
+            beside(rejections("power", breaks), "5%", powers, 8000, rate=True),
             "The source's powers do not reproduce: those shown are from a separate simulation.",
         ),
     ]

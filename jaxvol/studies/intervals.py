@@ -4,10 +4,12 @@ An AR(1)-GARCH(1,1) is fitted to 1,000 returns, and the next one is tested again
 """
 
 from functools import partial
+from typing import Any
 
 import pandas as pd
 
 import jaxvol as jv
+from jaxvol.studies.spreading import for_step
 from jaxvol.studies.tables import Table, beside
 
 _MODEL = "zero+ar(1)+garch"
@@ -47,7 +49,9 @@ _PUBLISHED_MEDIANS = {
 }
 
 
-def run(replicates: int = 1000, seed: int = 0, progress: bool | str = "auto") -> list[Table]:
+def run(
+    replicates: int = 1000, seed: int = 0, progress: bool | str = "auto", **spread: Any
+) -> list[Table]:
     designs = {
         name: jv.Design(f"{_MODEL}+{law}", _DYNAMICS | shape, burn=100)
         for name, (law, shape) in _LAWS.items()
@@ -60,6 +64,7 @@ def run(replicates: int = 1000, seed: int = 0, progress: bool | str = "auto") ->
         seed=seed,
         common_draws=True,
         progress=progress,
+        **for_step(spread, "intervals"),
     )
     summary = study.summary().droplevel("n_obs")
     quantities = summary.index.get_level_values("quantity")

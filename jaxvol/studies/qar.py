@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 import jaxvol as jv
+from jaxvol.studies.spreading import for_step
 from jaxvol.studies.tables import Table, beside
 
 TAUS = (0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
@@ -50,14 +51,21 @@ DESIGNS = dict(
 )
 
 
-def run(replicates: int = 500, seed: int = 0, progress: bool | str = "auto") -> list[Table]:
+def run(
+    replicates: int = 500, seed: int = 0, progress: bool | str = "auto", **spread: Any
+) -> list[Table]:
     experiment = partial(jv.monte_carlo, DESIGNS, n_obs=_LENGTHS, seed=seed, progress=progress)
     test = partial(jv.qar.constancy_test, progress=False)
     # With 19 replicates, a test at 5% rejects just when it tops them all.
-    study = experiment({"qar": _slopes, "score": partial(test, n_boot=19)}, replicates=replicates)
+    study = experiment(
+        {"qar": _slopes, "score": partial(test, n_boot=19)},
+        replicates=replicates,
+        **for_step(spread, "score"),
+    )
     tabulated = experiment(
         {"khmaladze": partial(test, method="khmaladze", null="location-scale")},
         replicates=max(round(_KHMALADZE_SHARE * replicates), 2),
+        **for_step(spread, "khmaladze"),
     )
 
     estimates = study.summary().xs("qar", level="estimator")

@@ -7,9 +7,9 @@ import pandas as pd
 
 import jaxvol as jv
 from jaxvol.arguments import nearest
+from jaxvol.files import file_error
 from jaxvol.io.layout import MissingFieldError
 from jaxvol.io.returns import read_prices
-from jaxvol.io.source import file_error
 from jaxvol.warnings import some_of
 
 

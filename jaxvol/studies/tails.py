@@ -10,7 +10,7 @@ import pandas as pd
 
 import jaxvol as jv
 from jaxvol.arguments import require_choice
-from jaxvol.io.source import file_error
+from jaxvol.files import file_error
 from jaxvol.studies.series_file import read_series, span
 from jaxvol.studies.tables import Table
 

@@ -6,11 +6,13 @@ The thesis standardised its returns by a rule that is not at hand, so only findi
 from collections.abc import Iterator
 from datetime import date
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 import jaxvol as jv
 from jaxvol.studies.series_file import read_high_and_low, read_series, span
+from jaxvol.studies.spreading import for_step
 from jaxvol.studies.tables import Table
 from jaxvol.warnings import warn
 
@@ -35,6 +37,7 @@ def run(
     refit_every: int = 5,
     seed: int = 0,
     progress: bool | str = "auto",
+    **spread: Any,
 ) -> list[Table]:
     """Race the models over the last 1,200 returns up to `end`, without refits and with them."""
     if not 0 < refit_every < DAYS_OUT:
@@ -60,6 +63,7 @@ def run(
             method=["empirical", "evt"],
             seed=seed,
             progress=progress,
+            **for_step(spread, scheme),
             **ranges,  # type: ignore[arg-type]
         )
         for scheme, every in {"fixed": None, "rolling": refit_every}.items()

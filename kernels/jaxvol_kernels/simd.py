@@ -62,7 +62,9 @@ class SimdEngine:
         require_array("params", params, np.float64, (len(panel), None))
         signature = Signature(params.shape[1], panel.constants.shape[1], panel.rows.shape[1])
         kernel = _compile(recursion, signature, order, self._target)
-        return kernel(np.hstack([params, panel.constants]), panel, self._threads or available_cores())
+        return kernel(
+            np.hstack([params, panel.constants]), panel, self._threads or available_cores()
+        )
 
 
 @lru_cache(maxsize=512)

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxvol as jv
-from jaxvol.estimation import dataset
 
 GARCH = {"mu": 0.05, "omega": 0.1, "alpha[1]": 0.15, "beta[1]": 0.75}
 pytestmark = pytest.mark.filterwarnings("ignore::jaxvol.RegimeWarning")
@@ -53,7 +52,7 @@ def test_gaps_neighbours_and_chunks_change_nothing(monkeypatch):
     with pytest.warns(jv.DataWarning):
         fits = jv.select(returns, ["garch", "ar(2)+garch"]).fits, jv.fit(returns.assign(flat=0.0))
     test, boot = jv.lr_test(*fits[0].values(), 30), fits[1].bootstrap(30)
-    monkeypatch.setattr(dataset, "SERIES_A_CHUNK", 11)
+    monkeypatch.setattr("jaxvol.scaling.chunks.SERIES_A_CHUNK", 11)
     alone = jv.select(returns[1].dropna(), ["garch", "ar(2)+garch"]).fits
     assert jv.lr_test(*alone.values(), 30).tolist() == test.loc[1].tolist()
     assert jv.fit(returns[1].dropna()).bootstrap(30).params.equals(boot.params.loc[1])

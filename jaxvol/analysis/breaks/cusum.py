@@ -8,9 +8,9 @@ import numpy as np
 from jaxvol.analysis.breaks.garch import Garch, resampled
 from jaxvol.analysis.breaks.statistics import cusum_paths, leading, peaks, standardised
 from jaxvol.analysis.replicates import rank_pvalues
-from jaxvol.estimation.dataset import slices
 from jaxvol.estimation.ragged import row_chunks
 from jaxvol.estimation.status import Status, Statuses
+from jaxvol.scaling.chunks import slices
 from jaxvol_kernels.panel import Floats, Indices
 
 # The kinds of p-value that each method has, its default first.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol.analysis.breaks.statistics import leading
-from jaxvol.estimation.dataset import slices
 from jaxvol.estimation.ragged import left_aligned
+from jaxvol.scaling.chunks import slices
 from jaxvol_kernels.panel import Floats, Indices
 
 

@@ -1,5 +1,6 @@
 """Tests of the residuals' law: against the normal, and against the fitted one."""
 
+import threading
 import warnings
 from collections.abc import Sequence
 
@@ -13,6 +14,9 @@ CUTS = (-3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0)
 _LEAST_EXPECTED = 1.0
 # From these values of n and n D^2 on, SciPy takes a two-sided p-value as twice the one-sided one.
 _LARGE_SAMPLE, _FAR_TAIL = 141, 2.2
+
+# Two threads that save and restore the warning filters at once would leave them changed.
+_FILTERS_LOCK = threading.Lock()
 
 
 def skewness_and_kurtosis(z: Floats, lengths: Indices) -> tuple[Floats, Floats]:
@@ -30,7 +34,7 @@ def jarque_bera(skewness: Floats, kurtosis: Floats, lengths: Indices) -> Outcome
 def shapiro_wilk(z: Floats) -> Outcome:
     from scipy.stats import shapiro
 
-    with warnings.catch_warnings():
+    with _FILTERS_LOCK, warnings.catch_warnings():
         # Said once in the manual, and not once a series.
         warnings.filterwarnings("ignore", ".*N > 5000", UserWarning)
         # SciPy takes any range below 1e-19 for zero.

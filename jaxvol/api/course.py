@@ -1,0 +1,147 @@
+"""The split into training and test days that `compare` puts every model through."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxvol.analysis.backtests.table import backtest_table
+from jaxvol.analysis.contests import loss_summary
+from jaxvol.analysis.risk import Measure
+from jaxvol.api.fit import Fit
+from jaxvol.api.rolling import Rolling
+from jaxvol.estimation.dataset import Dataset
+from jaxvol.estimation.estimates import Estimates
+from jaxvol.estimation.job import Job, identity
+from jaxvol.estimation.record import Record
+from jaxvol.estimation.run import run_fit
+from jaxvol.estimation.windows import Schedule, Windows
+from jaxvol.scaling.runner import Runner, Work
+from jaxvol_kernels.panel import Flags, Floats, Indices
+
+
+class Entry(NamedTuple):
+    """What is kept of one model. Arrays over time hold the test days alone.
+
+    Attributes:
+        daily: The residuals, the volatility, and then each measure's VaR and expected shortfall.
+        outside: Measure x series, as in `Risk`.
+    """
+
+    fit: Fit
+    rolling: Rolling
+    in_sample: dict[str, Any]
+    in_sample_backtests: list[dict[str, Any]]
+    daily: Floats
+    outside: Flags
+
+
+@dataclass(frozen=True)
+class Course:
+    """The first `longest_lag` returns of a window are given."""
+
+    test_size: int
+    window: int | None
+    refit_every: int | None
+    longest_lag: int
+    measures: list[Measure]
+    bds: bool
+
+    def run(self, jobs: Sequence[Job], runner: Runner) -> list[Entry]:
+        results: list[list[dict[str, Any]]] = [[] for _ in jobs]
+
+        def work(job: Job, found: list[dict[str, Any]]) -> Work:
+            return Work(
+                len(job.data.names),
+                len(job.data.dates) * (1 + job.data.own_inputs.shape[2]),
+                lambda series: partial(self._race, job.part(series)),
+                lambda _, result: found.append(result),
+                capacity=job.estimator.engine.capacity,
+            )
+
+        settings = {name: getattr(self, name) for name in ("test_size", "window", "refit_every")}
+        measures = [(measure.level, measure.source.method) for measure in self.measures]
+        settings |= {"level or method": measures, "bds": bool(self.bds)}
+        parts = list(map(work, jobs, results))
+        runner.run("models", parts, lambda: identity("compare", jobs, **settings))
+        return list(map(self._entry, jobs, map(_joined, results)))
+
+    def on_test_days(self, data: Dataset, values: Floats) -> Floats:
+        """Return series x test day."""
+        long_enough = data.lengths > self.test_size
+        tested = data.after_first(0) & (_left(data) <= self.test_size) & long_enough[:, None]
+        found = np.full((len(values), self.test_size), np.nan)
+        found[long_enough] = values[tested].reshape(-1, self.test_size)
+        return found
+
+    def _split(self, job: Job) -> tuple[Job, Windows]:
+        """Return the first fit, and the windows of the test."""
+        spare = self.longest_lag - job.model.mean.held_back
+        data, window = job.data.without_first(spare), self.window and self.window - spare
+        left = _left(job.data) - self.test_size
+        training = np.where((left > 0) & (left <= (window or np.inf)), data.values, np.nan)
+        lengths, every = data.lengths, self.refit_every or self.test_size
+        schedule = Schedule.of(lengths, lengths - self.test_size, window, every)
+        first = job._replace(data=replace(data, values=training))
+        return first, Windows(job._replace(data=data), schedule)
+
+    def _race(self, job: Job) -> dict[str, Any]:
+        """Return arrays whose first axis runs over the series, or over their windows."""
+        first, windows = self._split(job)
+        record = run_fit(first, Runner())
+        estimates = windows.estimate(windows.cold(True), record.estimates)
+        return {
+            "fit": record.estimates._asdict(),
+            "refits": estimates._asdict(),
+            **self._in_sample(Fit(record)),
+            **self._out_of_sample(job.data, Rolling(windows, estimates)),
+        }
+
+    def _entry(self, job: Job, found: dict[str, Any]) -> Entry:
+        first, windows = self._split(job)
+        return Entry(
+            Fit(Record(first.data, first.estimator, Estimates(**found["fit"]))),
+            Rolling(windows, Estimates(**found["refits"])),
+            found["in_sample"],
+            found["backtests"],
+            found["daily"].swapaxes(0, 1),
+            found["outside"].T,
+        )
+
+    def _in_sample(self, fit: Fit) -> dict[str, Any]:
+        record, names = fit._record, ("status", "nobs", "loglik", "aic", "bic")
+        tests = fit.diagnostics(bds=self.bds)
+        columns = {name: getattr(fit, name).to_numpy() for name in names}
+        columns |= loss_summary(record.residuals, record.paths.volatility)
+        columns |= {name: tests[name].to_numpy() for name in tests.columns.drop("nobs")}
+        backtests = []
+        for measure in self.measures:
+            var, es = (fit._risk(replace(measure, shortfall=kind)).values for kind in (False, True))
+            backtests.append(backtest_table(record.fitted.values, var, measure.level, es))
+        return {"in_sample": columns, "backtests": backtests}
+
+    def _out_of_sample(self, data: Dataset, rolling: Rolling) -> dict[str, Any]:
+        mean, volatility = rolling._paths
+        daily = [self.on_test_days(data, path) for path in (data.values - mean, volatility)]
+        outside = []
+        for measure, shortfall in product(self.measures, (False, True)):
+            risk = rolling._risk(replace(measure, shortfall=shortfall))
+            daily.append(self.on_test_days(data, risk.values))
+            outside.append(risk.outside)
+        return {"daily": np.stack(daily, axis=1), "outside": np.stack(outside[::2], axis=1)}
+
+
+def _left(data: Dataset) -> Indices:
+    """Return how many returns each series has from each day on."""
+    return data.after_first(0)[:, ::-1].cumsum(axis=1, dtype=np.int32)[:, ::-1]
+
+
+def _joined(chunks: Sequence[Any]) -> Any:
+    if isinstance(chunks[0], dict):
+        return {name: _joined([chunk[name] for chunk in chunks]) for name in chunks[0]}
+    if isinstance(chunks[0], list):
+        return [_joined(each) for each in zip(*chunks, strict=True)]
+    return np.concatenate(chunks)

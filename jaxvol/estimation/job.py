@@ -1,0 +1,59 @@
+"""A call of `fit`, read and checked."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxvol.estimation.dataset import Dataset
+from jaxvol.estimation.estimator import Estimator
+from jaxvol.estimation.given import Given
+from jaxvol.estimation.problem import Solver
+from jaxvol.models.model import Model
+from jaxvol.scaling.fingerprints import fingerprint
+from jaxvol_kernels.panel import Floats
+
+
+class Job(NamedTuple):
+    """`fixed` and `start` have one row a series."""
+
+    data: Dataset
+    estimator: Estimator
+    fixed: Floats
+    start: Given
+    solver: Solver
+
+    @property
+    def model(self) -> Model:
+        return self.estimator.likelihood.model
+
+    def part(self, series: slice) -> "Job":
+        data, fixed, start = self.data.part(series), self.fixed[series], self.start.take(series)
+        return self._replace(data=data, fixed=fixed, start=start)
+
+
+def identity(call: str, jobs: Sequence[Job], **settings: object) -> dict[str, str]:
+    """Name all that the results of jobs on the same returns depend on, for a checkpoint."""
+    data = jobs[0].data
+    each = [
+        {
+            "model": (str(job.model), _own_parts(job.model)),
+            "x or variance_x": job.data.regressors if job.data.regressors.size else None,
+            "high or low": job.data.own_inputs if job.data.own_inputs.size else None,
+            "fixed or variance_targeting": (job.estimator.fixed, job.fixed.T.tolist()),
+            "start": (job.start.names, job.start.values.T.tolist(), job.start.warm),
+            "init": job.estimator.likelihood.init,
+            "constraints": job.estimator.constraints,
+            "engine": job.estimator.engine.name,
+            "solver or precision": job.solver,
+        }
+        for job in jobs
+    ]
+    values = data.stored.digest() if data.stored is not None else data.values
+    named: dict[str, list[object]] = {name: [one[name] for one in each] for name in each[0]}
+    named |= {"data": [values, data.names, data.dates], **{k: [x] for k, x in settings.items()}}
+    return {"call": call, **{name: fingerprint(*value) for name, value in named.items()}}
+
+
+def _own_parts(model: Model) -> list[object]:
+    """Return the parts that the user wrote, which the model's text does not pin down."""
+    parts = model.variance, model.mean, model.dist
+    return [part for part in parts if not type(part).__module__.startswith("jaxvol.")]

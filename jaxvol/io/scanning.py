@@ -1,0 +1,194 @@
+"""`scan_returns`: Parquet files as returns that stay on disk."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.estimation.stored import Scan, Stored
+from jaxvol.files import file_error
+from jaxvol.io import quality, returns
+from jaxvol.io.kinds import COLUMNS_EXAMINED, detect_kind
+from jaxvol.io.wide_parquet import Outline, WideFile, outline
+from jaxvol.scaling.fingerprints import fingerprint
+from jaxvol.warnings import DataWarning, warn
+from jaxvol_kernels.panel import Floats, Indices
+
+
+@dataclass(frozen=True)
+class _Block:
+    """Series that share their rows, in one file or in several that follow one another.
+
+    `order` sorts the rows, and `places` says where each return lies among the dates of all blocks.
+    """
+
+    files: tuple[WideFile, ...]
+    order: Indices | slice
+    kind: str = "returns"
+    places: Any = None
+
+    def numbers(self, columns: Indices) -> Floats:
+        parts = [file.read(columns) for file in self.files]
+        return (parts[0] if len(parts) == 1 else np.hstack(parts))[:, self.order]
+
+
+@dataclass(frozen=True, eq=False)
+class _InParquet(Stored):
+    """Series `i` is column `series[i]` of block `homes[i]`."""
+
+    shared = True
+
+    homes: Indices
+    blocks: dict[int, _Block]
+    scale: float
+    label: str
+
+    @property
+    def paths(self) -> list[Path]:
+        return [file.path for block in self.blocks.values() for file in block.files]
+
+    def part(self, series: Indices | slice) -> Self:
+        homes = self.homes[series]
+        blocks = {home: self.blocks[home] for home in np.unique(homes).tolist()}
+        return replace(self, series=self.series[series], homes=homes, blocks=blocks)
+
+    def warn(self, names: pd.Index, doubts: Indices) -> None:
+        quality.warn_of_doubts(self.label, names, doubts)
+
+    def digest(self) -> str:
+        contents = []
+        for path in self.paths:
+            with path.open("rb") as file:
+                contents.append(hashlib.file_digest(file, "sha256").hexdigest())
+        kinds = [block.kind for block in self.blocks.values()]
+        return fingerprint(contents, kinds, self.scale, self.skipped)
+
+    def _read(self) -> tuple[Floats, Indices]:
+        values, doubts = np.full(self.shape, np.nan), quality.no_doubts(len(self))
+        for home, block in self.blocks.items():
+            rows = np.flatnonzero(self.homes == home)
+            numbers = block.numbers(self.series[rows])
+            if block.kind == "prices":
+                found, doubts[rows] = returns.log_returns(numbers, self.scale)
+            else:
+                found, doubts[rows] = quality.without_missing_codes(numbers)
+            values[rows if found.shape[1] == self.length else np.ix_(rows, block.places)] = found
+        return values, doubts
+
+
+class Scanned(NamedTuple):
+    """One block of a scan: its first file, what it holds, its series and its returns' dates."""
+
+    path: Path
+    kind: str
+    names: list[str]
+    dates: pd.Index
+
+
+def scan_returns(
+    path: returns.Paths, *, kind: str = "auto", percent: bool = False, stack: bool = False
+) -> Scan | pd.DataFrame:
+    """Open Parquet as `read_returns` would, but leave the numbers on disk until they are fitted.
+
+    This needs wide files: a column of numbers for each series, and at most one of dates. Any
+    other layout or format is read into memory, and comes back as a DataFrame.
+
+    Args:
+        path, kind, percent: As in `read_returns`.
+        stack: Take the files as periods of the same series, and not as different series.
+    """
+    files = returns.files_in(path)
+    found = scan_files(files, kind, percent=percent, stack=stack)
+    return found[0] if found else returns.read_returns(files, kind=kind, percent=percent)
+
+
+def names_parquet(path: Path) -> bool:
+    return path.suffix.lower() == ".parquet" or (path.is_dir() and any(path.glob("*.parquet")))
+
+
+def scan_files(
+    paths: Sequence[Path], kind: str, *, percent: bool, stack: bool
+) -> tuple[Scan, list[Scanned]] | None:
+    """Return the scan and its blocks, or None unless all the files are wide Parquet."""
+    returns.require_kind(kind, percent)
+    outlines, blocks = [], []
+    for path in paths:
+        if (found := outline(path)) is None:
+            if stack:
+                raise file_error(path, "stack needs wide Parquet files, and this is not one.")
+            return None
+        outlines.append(found)
+        if not stack:  # While the file is still open.
+            blocks.append(_block(path, [found], kind))
+    if stack:
+        blocks.append(_block(paths[0], _stackable(outlines), kind))
+    elif _look_like_periods(outlines):
+        warn(
+            f"{paths[0]} and the other files hold the same names on different dates, and are read "
+            "as different series. If they are periods of the same ones, use "
+            "jv.scan_returns(path, stack=True), or jaxvol fit --stack.",
+            DataWarning,
+        )
+    scanned = [each for _, each in blocks]
+    returns.require_joinable([(each.path, each.dates) for each in scanned])
+    dates = reduce(pd.Index.union, (each.dates for each in scanned))
+    names = returns.distinct_names([(each.path, each.names) for each in scanned])
+    if percent and (unscaled := [each.path for each in scanned if each.kind == "returns"]):
+        returns.warn_of_percent(unscaled[0])
+    counts = [len(each.names) for each in scanned]
+    values = _InParquet(
+        np.concatenate([np.arange(count) for count in counts]),
+        len(dates),
+        np.repeat(np.arange(len(counts)), counts),
+        {
+            home: replace(block, places=dates.get_indexer(each.dates))
+            for home, (block, each) in enumerate(blocks)
+        },
+        100.0 if percent else 1.0,
+        str(paths[0]) if len(paths) == 1 else f"{paths[0]} and the other files",
+    )
+    return Scan(dates, pd.Index(names), values), scanned
+
+
+def _block(path: Path, outlines: list[Outline], kind: str) -> tuple[_Block, Scanned]:
+    names, rows = outlines[0].names, outlines[0].rows.append([each.rows for each in outlines[1:]])
+    if not isinstance(rows, pd.DatetimeIndex):
+        rows = pd.RangeIndex(len(rows))
+    order = slice(None) if rows.is_monotonic_increasing else rows.argsort()
+    block = _Block(tuple(each.file for each in outlines), order)
+    if kind == "auto":
+        columns = np.arange(0, len(names), max(len(names) // COLUMNS_EXAMINED, 1))
+        sample = pd.DataFrame(block.numbers(columns).T, columns=[names[i] for i in columns])
+        kind = detect_kind(path, sample)
+    if kind == "prices":
+        returns.require_two_prices(path, len(rows))
+    dates = rows[order][int(kind == "prices") :]
+    return replace(block, kind=kind), Scanned(path, kind, names, dates)
+
+
+def _stackable(outlines: list[Outline]) -> list[Outline]:
+    returns.require_joinable([(each.file.path, each.rows) for each in outlines])
+    seen = outlines[0].rows[:0]
+    for each in outlines:
+        if each.names != outlines[0].names:
+            problem = f"to be stacked, it needs the columns of {outlines[0].file.path}, in order."
+            raise file_error(each.file.path, problem)
+        if not isinstance(each.rows, pd.DatetimeIndex):
+            raise file_error(each.file.path, "to be stacked, it needs a column of dates.")
+        if len(repeated := seen.intersection(each.rows)):
+            problem = f"the date {repeated[0]} is also in an earlier file. Keep one of the rows."
+            raise file_error(each.file.path, problem)
+        seen = seen.append(each.rows)
+    return outlines
+
+
+def _look_like_periods(outlines: list[Outline]) -> bool:
+    return len(outlines) > 1 < len(outlines[0].names) and all(
+        a.names == b.names and a.rows.intersection(b.rows).empty for a, b in pairwise(outlines)
+    )

@@ -1,0 +1,129 @@
+"""A folder that keeps each finished chunk, so that interrupted work can resume.
+
+It holds `manifest.json`, which says what the work is, and a NumPy archive for each chunk, named
+PART-START-STOP.npz. There is no pickle, so opening one runs no code.
+"""
+
+import json
+import os
+import re
+import zipfile
+from collections import defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxvol.files import ExplainedError, file_error, replacing
+
+FORMAT = "jaxvol checkpoint"
+FORMAT_VERSION = 1
+
+_MANIFEST = "manifest.json"
+_CHUNK = re.compile(r"(\d+)-(\d+)-(\d+)\.npz")
+_START_AFRESH = "Name another folder, or delete this one to start afresh."
+
+
+class Checkpoint:
+    """Results are arrays, in any nesting of lists and of dicts with text keys."""
+
+    def __init__(self, folder: str | os.PathLike[str], identity: Mapping[str, str]) -> None:
+        """Open or create the folder. `identity` names all that the results depend on."""
+        self._folder = Path(folder).expanduser()
+        if self._folder.exists() and not self._folder.is_dir():
+            raise file_error(self._folder, "a checkpoint is a folder, and this is a file.")
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            names = [name for name in os.listdir(self._folder) if not name.startswith(".")]
+        except OSError as error:
+            problem = f"cannot use the folder ({error.strerror}). Choose another."
+            raise ExplainedError(f"{self._folder}: {problem}") from None
+        if _MANIFEST in names:
+            self._require_same(identity)
+        elif names:
+            problem = "the folder holds other files. Give a checkpoint a new or empty folder."
+            raise file_error(self._folder, problem)
+        else:
+            manifest = {"format": FORMAT, "version": FORMAT_VERSION, "work": identity}
+            with replacing(self._folder / _MANIFEST) as draft:
+                draft.write_text(json.dumps(manifest, indent=1), encoding="utf-8")
+        self._found: dict[int, list[slice]] = defaultdict(list)
+        for match in filter(None, map(_CHUNK.fullmatch, names)):
+            self._found[int(match[1])].append(slice(int(match[2]), int(match[3])))
+
+    def finished(self, part: int, count: int) -> list[slice]:
+        """Return chunks that were there on opening, in order, without overlaps."""
+        chosen, reached = [], 0
+        for chunk in sorted(self._found[part], key=lambda chunk: (chunk.start, -chunk.stop)):
+            if reached <= chunk.start < chunk.stop <= count:
+                chosen.append(chunk)
+                reached = chunk.stop
+        return chosen
+
+    def save(self, part: int, chunk: slice, result: Any) -> None:
+        arrays: dict[str, Any] = {}
+        path = self._path(part, chunk)
+        layout = json.dumps({"chunk": path.stem, "result": _taken_apart(result, arrays)})
+        with replacing(path) as draft:
+            np.savez(draft, layout=np.frombuffer(layout.encode(), np.uint8), **arrays)
+
+    def load(self, part: int, chunk: slice) -> Any:
+        """Return a chunk's result, or None if its file is cut short or damaged."""
+        path = self._path(part, chunk)
+        try:
+            with path.open("rb") as file:
+                if zipfile.ZipFile(file).testzip() is not None:
+                    return None
+                file.seek(0)
+                with np.load(file, allow_pickle=False) as arrays:
+                    layout = json.loads(arrays["layout"].tobytes())
+                    whole = _put_together(layout["result"], arrays)
+            return whole if layout["chunk"] == path.stem else None
+        except Exception:  # Damaged bytes raise errors of many types, and all have one remedy.
+            return None
+
+    def _path(self, part: int, chunk: slice) -> Path:
+        return self._folder / f"{part}-{chunk.start}-{chunk.stop}.npz"
+
+    def _require_same(self, identity: Mapping[str, str]) -> None:
+        try:
+            manifest = json.loads((self._folder / _MANIFEST).read_bytes())
+            ours, version, work = (
+                manifest["format"] == FORMAT,
+                manifest["version"],
+                manifest["work"],
+            )
+        except (ValueError, KeyError, TypeError):
+            ours = False
+        if not ours:
+            raise file_error(self._folder, f"{_MANIFEST} is not a checkpoint's. {_START_AFRESH}")
+        if version not in range(1, FORMAT_VERSION + 1):
+            problem = f"this checkpoint has format version {version}, from a newer jaxvol."
+            raise file_error(self._folder, f"{problem} Upgrade jaxvol.")
+        if changed := [
+            name for name in {**identity, **work} if identity.get(name) != work.get(name)
+        ]:
+            names = ", ".join(["call"] if "call" in changed else changed)
+            problem = f"this checkpoint is from other work, which differs in: {names}."
+            raise file_error(self._folder, f"{problem} {_START_AFRESH}")
+
+
+def _taken_apart(result: Any, arrays: dict[str, Any]) -> Any:
+    if isinstance(result, dict):
+        return {"dict": {key: _taken_apart(value, arrays) for key, value in result.items()}}
+    if isinstance(result, list):
+        return {"list": [_taken_apart(value, arrays) for value in result]}
+    if result.dtype == object:
+        return {"objects": result.tolist()}
+    arrays[name := str(len(arrays))] = result
+    return {"array": name}
+
+
+def _put_together(layout: Any, arrays: Any) -> Any:
+    ((kind, content),) = layout.items()
+    if kind == "dict":
+        return {key: _put_together(value, arrays) for key, value in content.items()}
+    if kind == "list":
+        return [_put_together(value, arrays) for value in content]
+    return np.array(content, dtype=object) if kind == "objects" else arrays[content]

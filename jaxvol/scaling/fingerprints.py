@@ -1,0 +1,117 @@
+"""Digests of data, settings and functions that are the same in every process."""
+
+import dataclasses
+import hashlib
+import inspect
+import sys
+from collections.abc import Iterator, Mapping
+from functools import partial
+from numbers import Real
+from pathlib import PurePath
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_NOT_THE_USERS = sys.stdlib_module_names | {"jaxvol", "jaxvol_kernels"}
+
+
+def fingerprint(*things: Any) -> str:
+    """Return a digest. A function counts with its source and the values that it refers to."""
+    digest = hashlib.sha256()
+    for piece in _pieces(things, ()):
+        digest.update(f"{piece}\0".encode(errors="replace") if isinstance(piece, str) else piece)
+    return digest.hexdigest()
+
+
+def _pieces(thing: Any, within: tuple[int, ...]) -> Iterator[Any]:
+    if thing is None or isinstance(thing, str | bytes | bool | PurePath):
+        yield str(thing)
+    elif isinstance(thing, Real):
+        yield repr(int(thing) if float(thing).is_integer() else float(thing))  # type: ignore[call-overload]
+    elif isinstance(thing, np.ndarray) and thing.dtype != object:
+        yield f"{thing.dtype.str}{thing.shape}"
+        yield np.ascontiguousarray(thing).reshape(-1).view(np.uint8)
+    elif id(thing) not in within:
+        for member in (members := _members(thing)):
+            yield from _pieces(member, (*within, id(thing)))
+        yield f"/{len(members)}"
+
+
+def _members(thing: Any) -> list[Any]:
+    if isinstance(thing, pd.DatetimeIndex):
+        return [thing.to_numpy(dtype="M8[us]")]
+    if isinstance(thing, pd.Index | np.ndarray):
+        return ["\0".join(map(str, thing))]
+    if isinstance(thing, pd.Series | pd.DataFrame):
+        return [*thing.axes, thing.to_numpy()]
+    if isinstance(thing, Mapping):
+        return [list(pair) for pair in thing.items()]
+    if isinstance(thing, list | tuple):
+        return list(thing)
+    if isinstance(thing, set | frozenset):
+        return sorted(map(fingerprint, thing))
+    if isinstance(thing, partial):
+        return [thing.func, thing.args, sorted(thing.keywords.items())]
+    if isinstance(thing, MethodType):
+        return [thing.__func__, thing.__self__]
+    if isinstance(thing, FunctionType | type | ModuleType):
+        return _of_code(thing)
+    if isinstance(thing, CodeType):
+        return [thing.co_code, thing.co_consts, thing.co_names]
+    if dataclasses.is_dataclass(thing):
+        # Fields at their defaults are left out, so that a release may add more.
+        pairs = ((field, getattr(thing, field.name)) for field in dataclasses.fields(thing))
+        stated = {f.name: x for f, x in pairs if not (x is f.default or _same_number(x, f.default))}
+        return [type(thing), stated]
+    if hasattr(thing, "__array__"):
+        return [np.asarray(thing)]
+    # The state of a library's object, such as a logger or a generator, changes from run to run.
+    state = getattr(thing, "__dict__", None) if _is_the_users(type(thing)) else None
+    frozen = [getattr(thing, name, None) for name in ("__name__", "__wrapped__", "args", "kwds")]
+    return [type(thing), state, *frozen, str(thing) if hasattr(thing, "isoformat") else None]
+
+
+def _same_number(a: Any, b: Any) -> bool:
+    return isinstance(a, Real | str) and isinstance(b, Real | str) and a == b
+
+
+def _of_code(thing: Any) -> list[Any]:
+    """A library's function is known by its name and closure, so that an upgrade changes nothing."""
+    if isinstance(thing, ModuleType):
+        return [thing.__name__]
+    closure = [_content(cell) for cell in getattr(thing, "__closure__", None) or ()]
+    if not _is_the_users(thing):
+        return [thing.__name__, closure]
+    if isinstance(thing, type):
+        methods = {name: x for name, x in vars(thing).items() if isinstance(x, FunctionType)}
+        written = {name: x for name, x in methods.items() if not name.startswith("__")}
+        return [thing.__name__, thing.__bases__, written, methods.get("__call__")]
+    try:
+        # The source of a lambda is its whole line, which it may share with others.
+        code = thing.__code__ if thing.__name__ == "<lambda>" else inspect.getsource(thing)
+    except (OSError, SyntaxError):
+        code = thing.__code__
+    names = sorted(_names_in(thing.__code__) & thing.__globals__.keys())
+    used = {name: thing.__globals__[name] for name in names}
+    return [code, thing.__defaults__, thing.__kwdefaults__, closure, used]
+
+
+def _content(cell: Any) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # The variable has no value yet.
+        return None
+
+
+def _names_in(code: CodeType) -> set[str]:
+    inner = (_names_in(each) for each in code.co_consts if isinstance(each, CodeType))
+    return set(code.co_names).union(*inner)
+
+
+def _is_the_users(thing: Any) -> bool:
+    package = (thing.__module__ or "").partition(".")[0]
+    path = getattr(sys.modules.get(thing.__module__), "__file__", None) or ""
+    installed = "site-packages" in path or "dist-packages" in path
+    return package == "__main__" or not (installed or package in _NOT_THE_USERS)

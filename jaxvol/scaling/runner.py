@@ -1,0 +1,156 @@
+"""Running work chunk by chunk, and handing the results back in order."""
+
+import math
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jaxvol.arguments import require_count
+from jaxvol.progress import progress_bar
+from jaxvol.scaling.checkpoints import Checkpoint
+from jaxvol.scaling.chunks import CELLS_A_CHUNK, FEWEST_SERIES, chunk_size_for, split
+from jaxvol.scaling.workers import Task, Workers, require_executor, result_of
+
+# Dask warns of a task that carries more than 10 MB.
+_CELLS_SENT = 1_000_000
+# For each worker one chunk runs and one waits. More may be finished but wait for their turn.
+_IN_FLIGHT = 2
+_HELD = 8
+_POLL_SECONDS = 0.2
+
+
+class Work(NamedTuple):
+    """Independent items, such as series or replicates, of about `length` observations each.
+
+    Attributes:
+        task: Makes the call that computes a chunk, here or elsewhere. Its result must be what a
+            `Checkpoint` can hold.
+        keep: Takes each chunk and its result, in order.
+        sends_data: Whether a task carries its observations, and does not read or draw them.
+        capacity: As in `Engine`.
+    """
+
+    items: int
+    length: int
+    task: Callable[[slice], Task]
+    keep: Callable[[slice, Any], None]
+    sends_data: bool = True
+    capacity: int | None = None
+
+
+class _Chunk(NamedTuple):
+    part: int
+    items: slice
+    saved: Any = None
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Where and how work runs. The fields are the arguments of `fit`, and none affects results."""
+
+    progress: bool | str = False
+    executor: Any = None
+    checkpoint: str | os.PathLike[str] | None = None
+    chunk_size: int | None = None
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("chunk_size", "threads"):
+            if getattr(self, name) is not None:
+                require_count(name, getattr(self, name))
+        if self.executor is not None:
+            require_executor(self.executor)
+        if not isinstance(self.checkpoint, str | os.PathLike | None):
+            raise TypeError(f"checkpoint must name a folder, not {self.checkpoint!r}.")
+
+    def run(
+        self, label: str, parts: Sequence[Work], identity: Callable[[], Mapping[str, str]] = dict
+    ) -> None:
+        """Do all the work. `identity` names what the results depend on, for a checkpoint."""
+        store = None if self.checkpoint is None else Checkpoint(self.checkpoint, identity())
+        workers = None if self.executor is None else Workers(self.executor, self.threads or 1)
+        chunks, done = self._chunks(parts, workers, store), 0
+
+        def task(chunk: _Chunk) -> Task:
+            return parts[chunk.part].task(chunk.items)
+
+        def save(chunk: _Chunk, result: Any) -> None:
+            if store is not None:
+                store.save(chunk.part, chunk.items, result)
+
+        with progress_bar(self.progress, label, sum(work.items for work in parts)) as report:
+
+            def keep(chunk: _Chunk, result: Any) -> None:
+                nonlocal done
+                parts[chunk.part].keep(chunk.items, result)
+                report(done := done + chunk.items.stop - chunk.items.start)
+
+            if workers is not None:
+                return _distribute(workers, chunks, task, save, keep)
+            for chunk in chunks:
+                if (result := chunk.saved) is None:
+                    save(chunk, result := task(chunk)())
+                keep(chunk, result)
+        return None
+
+    def _chunks(
+        self, parts: Sequence[Work], workers: Workers | None, store: Checkpoint | None
+    ) -> Iterator[_Chunk]:
+        """Yield the saved chunks as they are, whatever their size, and split the gaps anew."""
+        for part, work in enumerate(parts):
+            most, reached = self.chunk_size or _usual_size(work, workers), 0
+            for items in store.finished(part, work.items) if store else ():
+                if store and (saved := store.load(part, items)) is not None:
+                    yield from (_Chunk(part, gap) for gap in split(reached, items.start, most))
+                    yield _Chunk(part, items, saved)
+                    reached = items.stop
+            yield from (_Chunk(part, gap) for gap in split(reached, work.items, most))
+
+
+def _usual_size(work: Work, workers: Workers | None) -> int:
+    if workers is None:
+        return chunk_size_for(work.length, work.capacity or CELLS_A_CHUNK)
+    sent = work.sends_data and not workers.in_process
+    most = chunk_size_for(work.length, _CELLS_SENT if sent else work.capacity or CELLS_A_CHUNK)
+    # Every worker gets as many chunks as every other.
+    rounds = max(math.ceil(work.items / (most * workers.slots)), 1)
+    return max(math.ceil(work.items / (rounds * workers.slots)), FEWEST_SERIES)
+
+
+def _distribute(
+    workers: Workers,
+    chunks: Iterator[_Chunk],
+    task: Callable[[_Chunk], Task],
+    save: Callable[[_Chunk, Any], None],
+    keep: Callable[[_Chunk, Any], None],
+) -> None:
+    """Save results as they come, and keep them in order."""
+    queue: deque[tuple[_Chunk, Future[Any] | None]] = deque()
+    running: dict[Future[Any], _Chunk] = {}
+    try:
+        while True:
+            slots = workers.slots
+            while len(running) < _IN_FLIGHT * slots and len(queue) < _HELD * slots:
+                if (chunk := next(chunks, None)) is None:
+                    break
+                future = workers.submit(task(chunk)) if chunk.saved is None else None
+                queue.append((chunk, future))
+                if future is not None:
+                    running[future] = chunk
+            if not queue:
+                return
+            if queue[0][1] in running:
+                finished, _ = wait(running, _POLL_SECONDS, FIRST_COMPLETED)
+                # Failures come last, so that nothing that succeeded is lost.
+                for each in sorted(finished, key=lambda f: f.cancelled() or bool(f.exception())):
+                    save(running.pop(each), result_of(each))
+            while queue and queue[0][1] not in running:
+                chunk, future = queue.popleft()
+                keep(chunk, chunk.saved if future is None else future.result())
+    finally:
+        workers.stop()
+        for future in running:
+            future.cancel()

@@ -1,0 +1,106 @@
+"""One face for a Dask client and for any `concurrent.futures` executor."""
+
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from typing import Any
+
+from jaxvol.files import ExplainedError
+from jaxvol.warnings import muted
+from jaxvol_kernels.threads import as_worker, available_cores
+
+Task = Callable[[], Any]
+
+_SECONDS_BETWEEN_COUNTS = 1.0
+
+
+class Workers:
+    """Runs tasks on the user's executor, which it never shuts down, with `threads` for each."""
+
+    def __init__(self, executor: Any, threads: int) -> None:
+        self._client = executor if hasattr(executor, "get_executor") else None
+        # Dask would take two tasks with equal arguments for one, and hash each to find out.
+        self._executor = executor.get_executor(pure=False) if self._client else executor
+        self._threads, self._stop = threads, threading.Event()
+        self._slots, self._counted = 0, -_SECONDS_BETWEEN_COUNTS
+
+    @property
+    def in_process(self) -> bool:
+        return isinstance(self._executor, ThreadPoolExecutor)
+
+    @property
+    def slots(self) -> int:
+        """How many tasks can run at once. A cluster may grow or shrink."""
+        if self._client is None:
+            return getattr(self._executor, "_max_workers", None) or available_cores()
+        if time.monotonic() >= self._counted + _SECONDS_BETWEEN_COUNTS:
+            self._slots, self._counted = sum(self._client.nthreads().values()), time.monotonic()
+        return max(self._slots, 1)
+
+    def submit(self, task: Task) -> "Future[Any]":
+        try:
+            if self.in_process:
+                return self._executor.submit(_run, task, self._threads, self._stop)
+            return self._executor.submit(jaxvol_chunk, _pickled(task), self._threads)
+        except BrokenExecutor as error:
+            raise _lost(error) from error
+
+    def stop(self) -> None:
+        """End the tasks that are running in this process."""
+        self._stop.set()
+
+
+def require_executor(executor: Any) -> None:
+    if not callable(getattr(executor, "submit", None)) or isinstance(executor, type):
+        raise TypeError(
+            "executor must be a dask.distributed.Client or a concurrent.futures executor, "
+            f"not {executor!r}. For a scheduler's address or a cluster, pass Client(...)."
+        )
+    context: Any = getattr(executor, "_mp_context", None)
+    if isinstance(executor, ProcessPoolExecutor) and context.get_start_method() == "fork":
+        raise ValueError(
+            "executor forks its workers, which can hang once JAX has started threads. Use "
+            "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
+        )
+
+
+def result_of(future: "Future[Any]") -> Any:
+    try:
+        return future.result()
+    except Exception as error:
+        if isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":
+            raise _lost(error) from error
+        raise
+
+
+def jaxvol_chunk(pickled: bytes, threads: int) -> Any:
+    """Run a task in another process. Dask's dashboard shows this name."""
+    import cloudpickle
+
+    return _run(cloudpickle.loads(pickled), threads)
+
+
+def _run(task: Task, threads: int, stop: threading.Event | None = None) -> Any:
+    # The caller sums up what went wrong, once for all chunks.
+    with muted(), as_worker(threads, stop):
+        return task()
+
+
+def _pickled(task: Task) -> bytes:
+    import cloudpickle  # Unlike pickle, it takes lambdas, and classes written in a notebook.
+
+    try:
+        return cloudpickle.dumps(task)
+    except Exception as error:
+        raise TypeError(
+            f"The work cannot be sent to executor ({error}). Keep open files, locks and clients "
+            "out of your models and functions, or use a ThreadPoolExecutor."
+        ) from error
+
+
+def _lost(error: Exception) -> ExplainedError:
+    return ExplainedError(
+        f"A worker died ({type(error).__name__}), perhaps for lack of memory. Run again with "
+        "fewer workers or a smaller chunk size. A checkpoint keeps the chunks that finished."
+    )
