@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.tree_util import Partial
 
 from jaxvol.estimation.linalg import diagonal_scale
 from jaxvol.estimation.newton import newton
@@ -67,8 +68,10 @@ def optax_search(optimiser: Any, problem: Problem, starts: Floats) -> Solution:
 def _descend(optimiser: Any, problem: Problem, starts: Floats, units: Floats) -> Any:
     space, panel = problem.space, problem.panel
     total = problem.engine.traceable(space.likelihood, panel)
+    # As an argument, it brings its data along on the device, and not as constants of the program.
+    total = total if isinstance(total, Partial) else Partial(total)
 
-    def run(series: Any, start: Any, unit: Any, constants: Any, nobs: Any) -> Any:
+    def run(total: Any, series: Any, start: Any, unit: Any, constants: Any, nobs: Any) -> Any:
         def point_at(position: jax.Array) -> jax.Array:
             return _fold(start + unit * position, *space.bounds, 0.02 * unit)
 
@@ -103,7 +106,8 @@ def _descend(optimiser: Any, problem: Problem, starts: Floats, units: Floats) ->
         return point_at(last.best_position), last.steps
 
     series = np.arange(len(panel))
-    return jax.jit(jax.vmap(run))(series, starts, units, panel.constants, panel.lengths)
+    each = jax.jit(jax.vmap(run, in_axes=(None, 0, 0, 0, 0, 0)))
+    return each(total, series, starts, units, panel.constants, panel.lengths)
 
 
 def _fold(x: jax.Array, lower: Floats, upper: Floats, width: jax.Array) -> jax.Array:

@@ -81,7 +81,6 @@ def prepare(
 ) -> Sample:
     """Prepare a chunk for estimating `n_free` parameters. With none, any length will do."""
     mean, values, whole = model.mean.linear, data.values, pack(data)
-    returns = whole.rows[:, 0]
     nobs = np.maximum(whole.lengths - mean.held_back, 0)
     lowest, highest = _extremes(values)
     fewest = max(fewest_returns(n_free), model.variance.fewest_returns) if n_free else 1
@@ -95,9 +94,10 @@ def prepare(
 
     levels = np.zeros(len(values), dtype=bool)
     for series in usable[lowest[usable] > 0]:
-        levels[series] = _is_smooth(returns[whole.offsets[series] :][: whole.lengths[series]])
+        first = whole.offsets[series]
+        levels[series] = _is_smooth(whole.rows[first : first + whole.lengths[series], 0])
 
-    head = returns[whole.offsets[usable, None] + np.arange(mean.held_back)]
+    head = whole.rows[whole.offsets[usable, None] + np.arange(mean.held_back), 0]
     raw = Panel(whole.rows, whole.offsets[usable] + mean.held_back, nobs[usable], head)
     estimates, scale = _least_squares(mean, raw, engine)
     exact = scale <= _NO_VARIATION * np.maximum(-lowest, highest)[usable]
@@ -105,12 +105,16 @@ def prepare(
     status[usable[~np.isfinite(scale)]] = Status.FAILED
     scale[exact | ~np.isfinite(scale) | (not (standardise and model.scalable))] = 1.0
 
-    divisors = np.ones(len(values))
+    divisors, rows = np.ones(len(values)), whole.rows
     divisors[usable] = scale
-    returns /= np.repeat(divisors, whole.lengths)
+    if (divisors != 1).any():
+        rows = whole.writable_rows()
+        rows[:, 0] /= np.repeat(divisors, whole.lengths)
     estimates /= scale[:, None] ** np.array([parameter.units for parameter in mean.parameters])
     averages = _averages(raw, len(model.variance_regressors))
-    panel = replace(raw, constants=np.hstack([head / scale[:, None], estimates, averages]))
+    panel = replace(
+        raw, rows=rows, constants=np.hstack([head / scale[:, None], estimates, averages])
+    )
     kept = np.flatnonzero(status[usable] == Status.CONVERGED)
     return Sample(status, nobs, levels, usable[kept], panel.take(kept), scale[kept])
 

@@ -16,7 +16,8 @@ class Panel:
     """Series `i` is `rows[offsets[i] : offsets[i] + lengths[i]]`, with `constants[i]`.
 
     Series may overlap or repeat, so a subset, or one series at several starting points, copies
-    no observations.
+    no observations. An engine that keeps a copy of `rows` on a device makes `rows` read-only:
+    change the observations only in what `writable_rows` returns, never through an older view.
     """
 
     rows: Floats
@@ -49,6 +50,10 @@ class Panel:
         room = len(self.rows) - self.offsets
         if ((self.offsets < 0) | (self.lengths < 0) | (self.lengths > room)).any():
             raise ValueError(f"offsets and lengths must stay within the {len(self.rows)} rows.")
+
+    def writable_rows(self) -> Floats:
+        """Return the buffer, or a new one like it if an engine relies on its staying as it is."""
+        return self.rows if self.rows.flags.writeable else self.rows.copy()
 
     def take(self, series: Indices | slice) -> Self:
         """Return the chosen series, sharing this buffer."""

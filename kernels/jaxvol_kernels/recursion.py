@@ -20,7 +20,7 @@ class Stage(NamedTuple):
         step: `(context, state, row) -> (state, outputs)`, with a tuple of scalar outputs.
         limit: The pass reads no more rows than this.
         whole: `(context, state, rows) -> outputs`, each over all time: the steps' outputs by a
-            quicker way, such as a convolution. Only `scan` uses it, and only for the last pass.
+            quicker way, such as a convolution. Only the last pass may have it; `simd` ignores it.
     """
 
     start: Callable[[Scalars, Scalars, Any], tuple[Any, Any]]
@@ -47,10 +47,17 @@ def scan(
 
 
 def scan_with_state(
-    recursion: Recursion, params: jax.Array, constants: jax.Array, rows: jax.Array, length: Any
+    recursion: Recursion,
+    params: jax.Array,
+    constants: jax.Array,
+    rows: jax.Array,
+    length: Any,
+    unroll: int = 1,
 ) -> tuple[jax.Array, jax.Array]:
     """Return what `scan` does, and the last state, flattened."""
-    outputs, state = _run(recursion, params, constants, rows, length, need_state=True)
+    outputs, state = _run(
+        recursion, params, constants, rows, length, need_state=True, unroll=unroll
+    )
     return outputs, ravel_pytree(state)[0]
 
 
@@ -62,21 +69,31 @@ def _run(
     length: Any,
     *,
     need_state: bool,
+    unroll: int = 1,
 ) -> tuple[jax.Array, Any]:
     live = jnp.arange(len(rows)) < length
     state = None
     for stage in recursion.stages():
-        context, state = stage.start(tuple(params), tuple(constants), state)
-        state = jax.tree.map(lambda leaf: jnp.asarray(leaf, rows.dtype), state)
+        context, state = begin(stage, params, constants, state, rows.dtype)
         if stage.whole and not need_state:
             outputs = jnp.stack(stage.whole(context, state, rows), axis=1)
             return jnp.where(live[:, None], outputs, 0.0), None
         inputs = (rows[: stage.limit], live[: stage.limit])
-        state, outputs = jax.lax.scan(partial(_masked_step, stage, context), state, inputs)
+        step = partial(masked_step, stage, context)
+        state, outputs = jax.lax.scan(step, state, inputs, unroll=unroll)
     return outputs, state
 
 
-def _masked_step(stage: Stage, context: Any, state: Any, inputs: Scalars) -> tuple[Any, jax.Array]:
+def begin(
+    stage: Stage, params: jax.Array, constants: jax.Array, previous: Any, dtype: Any
+) -> tuple[Any, Any]:
+    """Return a stage's context, and its first state as arrays."""
+    context, state = stage.start(tuple(params), tuple(constants), previous)
+    return context, jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), state)
+
+
+def masked_step(stage: Stage, context: Any, state: Any, inputs: Scalars) -> tuple[Any, jax.Array]:
+    """Take a step on `(row, live)`. One that is not live keeps the state and puts out zeros."""
     row, live = inputs
     stepped, outputs = stage.step(context, state, tuple(row))
     state = jax.tree.map(lambda new, old: jnp.where(live, new, old), stepped, state)

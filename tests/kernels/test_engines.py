@@ -79,6 +79,7 @@ def test_the_last_state_is_that_after_each_series_own_last_row(engine):
 def test_a_poisoned_series_spoils_only_itself(engine):
     params, panel = smoother_batch([9, 30, 3, 12])
     clean = engine.totals(SMOOTHER, params, panel, Order.SCORES)
+    panel = replace(panel, rows=panel.writable_rows())
     panel.rows[9:39] = np.nan
     for found, expected in zip(
         engine.totals(SMOOTHER, params, panel, Order.SCORES), clean, strict=True

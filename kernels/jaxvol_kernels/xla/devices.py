@@ -1,0 +1,89 @@
+"""The devices in use, and the copies of buffers that live on them."""
+
+import threading
+import weakref
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxvol_kernels.panel import Floats
+
+Devices = tuple[Any, ...]
+
+LANES = "lanes"
+# A row's share of a device: its padded copies, the outputs of a path, and room for a tile's work.
+_BYTES_A_ROW = 256
+# The host keeps several arrays of a chunk's size.
+_MOST_ROWS = 1 << 26
+# For a device that does not say how much memory it has.
+_ASSUMED_BYTES = 1 << 32
+# A buffer's size is part of a compiled shape, so all that are smaller than this have this size.
+_FEWEST_CELLS = 1 << 22
+# XLA on a CPU reads an array with this alignment in place, and so never touches the padding.
+_ALIGNMENT = 64
+
+_copies: dict[int, dict[tuple[Devices, type], jax.Array]] = {}
+_placing = threading.Lock()
+
+
+def current_devices() -> Devices:
+    """Return the user's default device, or else all the local ones of the default platform."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or isinstance(chosen, str):
+        return tuple(jax.local_devices(backend=chosen))
+    return (chosen,)
+
+
+def accelerated(devices: Devices) -> bool:
+    return devices[0].platform != "cpu"
+
+
+def capacity_of(devices: Devices) -> int | None:
+    """Return how many rows a chunk should have: a power of two, as its buffer is padded to one."""
+    if not accelerated(devices):
+        return None
+    memory = min((d.memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES) for d in devices)
+    rows = min(max(memory * len(devices) // _BYTES_A_ROW, 1), _MOST_ROWS)
+    return 1 << (rows.bit_length() - 1)
+
+
+@cache
+def shardings(devices: Devices) -> tuple[NamedSharding, NamedSharding]:
+    """Return the layouts of an array that every device holds, and of one split by lanes."""
+    mesh = Mesh(np.array(devices), (LANES,))
+    return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec(LANES))
+
+
+def placed(rows: Floats, devices: Devices, dtype: type) -> jax.Array:
+    """Return the padded copy of `rows` on every device, which lasts as long as `rows` does.
+
+    `rows` becomes read-only, so that a write raises and does not leave the copy behind.
+    """
+    with _placing:
+        if id(rows) not in _copies:
+            weakref.finalize(rows, _copies.pop, id(rows), None)
+        copies = _copies.setdefault(id(rows), {})
+        if rows.flags.writeable:
+            copies.clear()
+            rows.flags.writeable = False
+        if (devices, dtype) not in copies:
+            with jax.enable_x64(True):
+                copy = jax.device_put(_padded(rows, dtype), shardings(devices)[0])
+            # A transfer that fails must do so now, and not in every later pass.
+            copies[devices, dtype] = copy.block_until_ready()
+        return copies[devices, dtype]
+
+
+def _padded(rows: Floats, dtype: type) -> Any:
+    count, inputs = rows.shape
+    count = 1 << (max(count, _FEWEST_CELLS // max(inputs, 1)) - 1).bit_length()
+    size = count * inputs * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    padded: Any = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype)
+    padded = padded.reshape(count, inputs)
+    with np.errstate(over="ignore"):
+        padded[: len(rows)] = rows
+    return padded

@@ -1,0 +1,168 @@
+"""Running a panel tile by tile, on all devices, within their memory."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import compress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxvol_kernels.engine import Order, Paths, Totals
+from jaxvol_kernels.panel import Floats, Indices, Panel, require_array
+from jaxvol_kernels.recursion import Recursion
+from jaxvol_kernels.threads import available_cores, spread
+from jaxvol_kernels.xla.devices import Devices, accelerated, capacity_of, current_devices, placed
+from jaxvol_kernels.xla.lanes import Lane, Loop, lane_total
+from jaxvol_kernels.xla.tiles import Task, compiled, loop_for, precision, widths_for
+
+_REMEDY = "Free some of it, fit fewer or shorter series in a call, or set JAX_PLATFORMS=cpu."
+
+# The most lanes a device that are worth trying, for tasks that have run out of memory.
+_limits: dict[Task, int] = {}
+
+
+class XlaEngine:
+    """Runs on JAX's default device if the user has set one, and else on all local devices.
+
+    A `single` engine computes in float32. Its arguments and results are float64 all the same.
+    """
+
+    name = "xla"
+
+    def __init__(self, threads: int | None = None, single: bool = False) -> None:
+        self._threads = threads
+        self._dtype: type = np.float32 if single else np.float64
+        self.capacity = capacity_of(current_devices())
+
+    def __reduce__(self) -> tuple[type["XlaEngine"], tuple[int | None, bool]]:
+        return XlaEngine, (self._threads, self._dtype is np.float32)
+
+    def in_float32(self) -> "XlaEngine":
+        return XlaEngine(self._threads, single=True)
+
+    def totals(self, recursion: Recursion, params: Floats, panel: Panel, order: Order) -> Totals:
+        tiles = self._run(recursion, params, panel, order)
+        count, size = params.shape
+        ends = np.cumsum(list(compress([1, size, size**2, size**2], order.parts)))
+        packed = np.empty((count, ends[-1]))
+        for series, results in tiles:
+            packed[series] = results[: len(series)]
+        columns = iter(np.split(packed, ends[:-1], axis=1))
+        shapes = zip(order.parts, [(), (size,), (size, size), (size, size)], strict=True)
+        return Totals(
+            *(
+                next(columns).reshape(count, *shape).copy() if has else np.empty((count, 0))
+                for has, shape in shapes
+            )
+        )
+
+    def paths(self, recursion: Recursion, params: Floats, panel: Panel) -> Paths:
+        if not len(panel):
+            return Paths(np.empty((0, 0)), np.empty((0, 0)))
+        outputs, states = [], []
+        for series, (padded, state) in self._run(recursion, params, panel, None):
+            live = np.arange(padded.shape[1]) < panel.lengths[series, None]
+            outputs.append(padded[: len(series)][live])
+            states.append(state[: len(series)])
+        return Paths(np.concatenate(outputs, dtype=float), np.concatenate(states, dtype=float))
+
+    def traceable(
+        self, recursion: Recursion, panel: Panel
+    ) -> Callable[[jax.Array, jax.Array], jax.Array]:
+        """The function is a pytree: as an argument of `jit`, its data stay out of the program."""
+        devices = current_devices()[:1]
+        longest = int(panel.lengths.max())
+        total = partial(_total, recursion, loop_for(longest, devices)._replace(length=longest))
+        buffer = _place(panel, devices, np.float64)
+        return Partial(total, buffer, (panel.constants, panel.offsets, panel.lengths))
+
+    def _run(
+        self, recursion: Recursion, params: Floats, panel: Panel, order: Order | None
+    ) -> list[tuple[Indices, Any]]:
+        """Return each tile's series and its results, which may have spare lanes after theirs."""
+        require_array("params", params, np.float64, (len(panel), None))
+        panel.check_extents()
+        if not len(panel):
+            return []
+        devices = current_devices()
+        buffer, loop = _place(panel, devices, self._dtype), loop_for(panel.lengths.max(), devices)
+        sizes = params.shape[1], panel.constants.shape[1]
+        task = Task(recursion, order, loop, *sizes, buffer.shape, self._dtype, devices)
+        with np.errstate(over="ignore"):
+            numbers = np.hstack([params, panel.constants]).astype(self._dtype, copy=False)
+        extents = np.column_stack([panel.offsets, panel.lengths])
+
+        narrow, wide = widths_for(task, len(panel))
+        while True:
+            wide = min(wide, _limits.get(task, wide))
+            tiles = _cut(len(panel), min(narrow, wide) * len(devices), wide * len(devices))
+            try:
+                results = self._evaluate(task, tiles, buffer, numbers, extents)
+                return list(zip((series for series, _ in tiles), results, strict=True))
+            except (RuntimeError, ValueError) as error:
+                if not _out_of_memory(error):
+                    raise
+                if (lanes := tiles[0][1] // len(devices)) == 1:
+                    raise MemoryError(
+                        f"{devices[0]} lacks the memory for even one series of "
+                        f"{panel.lengths.max():,} rows. {_REMEDY}"
+                    ) from error
+                _limits[task] = lanes // 2
+
+    def _evaluate(
+        self,
+        task: Task,
+        tiles: list[tuple[Indices, int]],
+        buffer: jax.Array,
+        numbers: Floats,
+        extents: Indices,
+    ) -> list[Any]:
+        programs = {width: compiled(task, width) for width in {width for _, width in tiles}}
+
+        def launch(tile: tuple[Indices, int]) -> Any:
+            seated = np.resize(*tile)
+            with precision(task.dtype):
+                return programs[len(seated)](buffer, numbers[seated], extents[seated])
+
+        if accelerated(task.devices) or len(task.devices) > 1:
+            return jax.device_get(spread(launch, tiles, 1))
+        # A loop keeps to one core, so here each thread waits for a tile of its own.
+        threads = self._threads or available_cores()
+        return spread(lambda tile: jax.device_get(launch(tile)), tiles, threads)
+
+
+def _cut(count: int, narrow: int, wide: int) -> list[tuple[Indices, int]]:
+    """Return each tile's series and width, the widest first."""
+    groups = np.split(np.arange(count), range(wide, count, wide))
+    return [(series, narrow if len(series) <= narrow else wide) for series in groups]
+
+
+def _place(panel: Panel, devices: Devices, dtype: type) -> jax.Array:
+    try:
+        return placed(panel.rows, devices, dtype)
+    except (RuntimeError, ValueError) as error:
+        if not _out_of_memory(error):
+            raise
+        raise MemoryError(
+            f"{devices[0]} lacks the memory for {len(panel.rows):,} rows of data. {_REMEDY}"
+        ) from error
+
+
+def _out_of_memory(error: Exception) -> bool:
+    # JAX has no class for this, and raises it as either kind of error.
+    return "RESOURCE_EXHAUSTED" in str(error)
+
+
+def _total(
+    recursion: Recursion,
+    loop: Loop,
+    buffer: jax.Array,
+    columns: tuple[Any, ...],
+    params: jax.Array,
+    series: jax.Array,
+) -> jax.Array:
+    lane = Lane(params, *(jnp.asarray(column)[series] for column in columns))
+    return lane_total(recursion, loop, buffer, lane)

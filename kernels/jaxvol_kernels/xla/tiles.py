@@ -1,0 +1,121 @@
+"""The few shapes that tiles come in, since XLA compiles once a shape, and their programs."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxvol_kernels.engine import Order
+from jaxvol_kernels.recursion import Recursion
+from jaxvol_kernels.threads import interruptibly
+from jaxvol_kernels.xla.devices import Devices, accelerated, shardings
+from jaxvol_kernels.xla.lanes import Lane, Loop, tile_paths, tile_totals
+
+_SHORTEST = 1024
+# A few steps, as in a forecast, have a length of their own, and come by the thousand.
+_BRIEF = 32
+# The most lanes times steps on one accelerator, where a tile holds arrays over time.
+_PATH_CELLS = 1 << 24
+_WHOLE_CELLS = 1 << 21
+
+
+class Tuning(NamedTuple):
+    """A device's lanes in a tile of few series, of many and of brief ones; and its `Loop`."""
+
+    narrow: int
+    wide: int
+    brief: int
+    block: int
+    unroll: int
+
+
+ON_CPU = Tuning(narrow=4, wide=32, brief=1024, block=4096, unroll=1)
+# Each turn of a loop launches kernels, at a cost that the lanes and the unrolled steps share.
+ON_ACCELERATOR = Tuning(narrow=256, wide=8192, brief=65536, block=256, unroll=4)
+
+
+class Task(NamedTuple):
+    """All that a tile's program depends on, but for its width. An `order` of None means paths."""
+
+    recursion: Recursion
+    order: Order | None
+    loop: Loop
+    n_params: int
+    n_constants: int
+    buffer_shape: tuple[int, ...]
+    dtype: type
+    devices: Devices
+
+
+def bucket(length: int, shortest: int) -> int:
+    """Round a length up to a power of two, or to one and a half times one."""
+    power = max(shortest, 1 << int(length - 1).bit_length())
+    return power * 3 // 4 if power > shortest and length <= power * 3 // 4 else power
+
+
+def loop_for(longest: int, devices: Devices) -> Loop:
+    length = _BRIEF if longest <= _BRIEF else bucket(longest, _SHORTEST)
+    tuning = ON_ACCELERATOR if accelerated(devices) else ON_CPU
+    return Loop(length, tuning.block, tuning.unroll)
+
+
+def widths_for(task: Task, count: int) -> tuple[int, int]:
+    """Return each device's lanes in a narrow tile and in a wide one, for `count` series."""
+    narrow, wide, brief, *_ = ON_ACCELERATOR if accelerated(task.devices) else ON_CPU
+    if task.loop.length == _BRIEF and count >= brief * len(task.devices):
+        wide = brief
+    if accelerated(task.devices) and (task.order is None or task.recursion.stages()[-1].whole):
+        cells = _PATH_CELLS if task.order is None else _WHOLE_CELLS
+        wide = min(wide, max(cells // task.loop.length, 1))
+        narrow = min(narrow, max(wide // 16, 1))
+    return narrow, wide
+
+
+@contextmanager
+def precision(dtype: type) -> Iterator[None]:
+    """Have this thread's JAX compute in `dtype`, whatever the user's settings."""
+    # By default a GPU multiplies float32 matrices with only ten bits.
+    with jax.enable_x64(dtype is np.float64), jax.default_matmul_precision("highest"):
+        yield
+
+
+def program(task: Task, width: int) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
+    """Return the jitted function of a tile, and its arguments' shapes. Trace it in `precision`.
+
+    It takes the buffer, each lane's parameters and constants, and each lane's offset and length.
+    """
+
+    def run(buffer: jax.Array, numbers: jax.Array, extents: jax.Array) -> Any:
+        lanes = Lane(numbers[:, : task.n_params], numbers[:, task.n_params :], *extents.T)
+        if task.order is None:
+            return tile_paths(task.recursion, task.loop, buffer, lanes)
+        return tile_totals(task.recursion, task.order, task.loop, buffer, lanes)
+
+    shared, split = shardings(task.devices)
+    function: Any = run
+    if len(task.devices) > 1:
+        # Mapped by hand, so that no device ever waits for another.
+        specs = shared.spec, split.spec, split.spec
+        function = jax.shard_map(
+            run, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
+        )
+    shapes = (
+        jax.ShapeDtypeStruct(task.buffer_shape, task.dtype),
+        jax.ShapeDtypeStruct((width, task.n_params + task.n_constants), task.dtype),
+        jax.ShapeDtypeStruct((width, 2), np.int64 if task.dtype is np.float64 else np.int32),
+    )
+    return jax.jit(function, in_shardings=(shared, split, split), out_shardings=split), shapes
+
+
+@lru_cache(maxsize=1024)
+def compiled(task: Task, width: int) -> Any:
+    def build() -> Any:
+        # A model's constants may lie beyond float32's range.
+        with precision(task.dtype), np.errstate(over="ignore"):
+            function, shapes = program(task, width)
+            return function.lower(*shapes).compile()
+
+    return interruptibly(build)
