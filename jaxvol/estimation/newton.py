@@ -1,6 +1,7 @@
 """A safeguarded Newton method on exact Hessians, for a batch. Finished series leave it."""
 
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,17 +15,34 @@ from jaxvol_kernels.panel import Flags, Floats, Indices
 MAX_PASSES = 200
 
 # Gains are in units of log-likelihood, so these hold for any data and any model.
-_NEGLIGIBLE_GAIN = 1e-9
-_LAST_STEP_GAIN = 1e-7
-_LAST_STEP_SIZE = 1e-3
 _NEARLY_THERE = 2.0
 _ON_TARGET = 0.3
 _KINK_GAIN = 2.0
-_KINK_TOLERANCE = 1e-6
 _PASSES_A_REVIEW = 15
 _STALLED_GAIN = 1e-3
 _SUFFICIENT_DECREASE = 1e-4
 _ROUNDING = 1e-14
+
+
+class Tolerances(NamedTuple):
+    """When a search is over.
+
+    Attributes:
+        gain: The expected gain that is negligible.
+        gain_at_kink: The same, once a kink has been met.
+        rounding: The same, as a share of the cost.
+        last_gain: A smooth step that expects less is taken unchecked, and ends the search,
+        last_size: provided that it moves no coordinate this far.
+    """
+
+    gain: float
+    gain_at_kink: float
+    rounding: float
+    last_gain: float
+    last_size: float
+
+
+_IN_FULL = Tolerances(1e-9, 1e-6, _ROUNDING, last_gain=1e-7, last_size=1e-3)
 
 
 @dataclass
@@ -48,7 +66,9 @@ class _Searches:
         return _Searches(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
-def newton(problem: Problem, starts: Floats, max_passes: int = MAX_PASSES) -> Solution:
+def newton(
+    problem: Problem, starts: Floats, max_passes: int = MAX_PASSES, within: Tolerances = _IN_FULL
+) -> Solution:
     """Minimise from feasible starts. Each pass evaluates one trial point of every live search."""
     count = len(problem)
     cost, gradient, hessian, _ = problem.cost(starts, Order.HESSIAN)
@@ -70,11 +90,11 @@ def newton(problem: Problem, starts: Floats, max_passes: int = MAX_PASSES) -> So
 
             kinked = live.kinks.any(axis=(1, 2))
             # So near a smooth minimum the step is sure to help, and needs no pass to check it.
-            last_step = step.convex & ~kinked & (step.gain < _LAST_STEP_GAIN) & (live.share == 1)
-            last_step &= (np.abs(step.move) < _LAST_STEP_SIZE).all(axis=1)
+            last_step = step.convex & ~kinked & (step.gain < within.last_gain) & (live.share == 1)
+            last_step &= (np.abs(step.move) < within.last_size).all(axis=1)
             last_step &= np.isfinite(trial).all(axis=1)
-            tolerance = np.where(kinked, _KINK_TOLERANCE, _NEGLIGIBLE_GAIN)
-            tolerance = np.maximum(tolerance, _ROUNDING * np.abs(live.cost))
+            tolerance = np.where(kinked, within.gain_at_kink, within.gain)
+            tolerance = np.maximum(tolerance, within.rounding * np.abs(live.cost))
             converged = last_step | (step.gain < tolerance)
             stuck = ~(live.share * step.gain > 1e-3 * tolerance)
             if problem.model.kinked:
