@@ -14,7 +14,7 @@ import pandas as pd
 import jaxvol as jv
 from bench.cases import CASES, TOLERANCE, Case
 from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
-from bench.libraries import PEERS, Outcome, evaluate_jaxvol, fit_jaxvol, run_peer
+from bench.libraries import PEERS, Outcome, evaluate_jaxvol, fit_jaxvol, run_peer, use_device
 from bench.machine import count, describe_machine, pin, run_module
 
 _DEFAULT_MODELS = ("garch", "garch-t", "gjr-t", "egarch-t", "aparch-t", "ar-gjr-skewt")
@@ -49,26 +49,31 @@ def main() -> None:
     parser.add_argument("--cores", type=count, default=1, help="for every library (default: 1)")
     parser.add_argument("--sample", type=count, help="compare on this many series (default: all)")
     parser.add_argument("--repeats", type=count, default=5, help="of jaxvol's fit (default: 5)")
+    parser.add_argument("--device", choices=("cpu", "gpu"), default="cpu", help="of jaxvol's fit")
+    parser.add_argument("--precision", choices=("double", "mixed"), default="double")
     options = parser.parse_args()
 
     pin(options.cores)
+    print(f"jaxvol runs on {use_device(options.device)}, in {options.precision} precision")
     print(describe_machine(options.cores, ["jaxvol", "jax", *PEERS]))
     universe = percent_returns(choose_file(options.file)).dropna(axis=1)
     sample = sample_of(universe, options.sample)
     print(f"{universe.shape[1]:,} series with full histories of {len(universe):,} percent returns")
     for name in options.models:
-        rows = _compare(name, sample, options.cores, options.repeats)
+        rows = _compare(name, sample, options.cores, options.repeats, options.precision)
         if sample.shape != universe.shape:
             _, rows["jaxvol, all"] = _time_jaxvol(
-                CASES[name], universe, options.cores, options.repeats
+                CASES[name], universe, options.cores, options.repeats, options.precision
             )
         print(f"\n{CASES[name].text}\n{_as_text(rows)}", flush=True)
     print(_LEGEND)
 
 
-def _compare(name: str, returns: pd.DataFrame, cores: int, repeats: int) -> dict[str, Any]:
+def _compare(
+    name: str, returns: pd.DataFrame, cores: int, repeats: int, precision: str
+) -> dict[str, Any]:
     case = CASES[name]
-    fit, ours = _time_jaxvol(case, returns, cores, repeats)
+    fit, ours = _time_jaxvol(case, returns, cores, repeats, precision)
     rows = {"jaxvol": ours}
     own, common = {"jaxvol": fit.loglik.to_numpy()}, {"jaxvol": fit.loglik.to_numpy()}
     series = list(np.ascontiguousarray(returns.to_numpy().T))
@@ -96,20 +101,20 @@ def _compare(name: str, returns: pd.DataFrame, cores: int, repeats: int) -> dict
     with TemporaryDirectory() as folder:
         np.save(path := Path(folder, "returns.npy"), series[0])
         for library, row in rows.items():
-            row["cold s"] = run_module("bench.libraries", library, name, path).seconds
+            row["cold s"] = run_module("bench.libraries", library, name, path, precision).seconds
             row["own loglik"] = np.median(own[library][finite])
             row["common loglik"] = np.median(common[library][finite])
     return rows
 
 
 def _time_jaxvol(
-    case: Case, returns: pd.DataFrame, cores: int, repeats: int
+    case: Case, returns: pd.DataFrame, cores: int, repeats: int, precision: str
 ) -> tuple[jv.Fit, dict[str, float]]:
-    fit = fit_jaxvol(case, returns, cores)
+    fit = fit_jaxvol(case, returns, cores, precision=precision)
     times = []
     for _ in range(repeats):
         started = time.perf_counter()
-        fit_jaxvol(case, returns, cores)
+        fit_jaxvol(case, returns, cores, precision=precision)
         times.append(time.perf_counter() - started)
     milliseconds = 1e3 * statistics.median(times) / len(fit)
     return fit, {"series": len(fit), "ms/series": milliseconds, "converged": fit.converged.mean()}
