@@ -14,6 +14,7 @@ from jaxvol.estimation.problem import Problem, Solution
 from jaxvol.estimation.status import Status
 from jaxvol_kernels import Order
 from jaxvol_kernels.panel import Floats
+from jaxvol_kernels.threads import interruptibly
 
 MAX_STEPS = 3_000
 _PATIENCE = 40
@@ -107,7 +108,8 @@ def _descend(optimiser: Any, problem: Problem, starts: Floats, units: Floats) ->
 
     series = np.arange(len(panel))
     each = jax.jit(jax.vmap(run, in_axes=(None, 0, 0, 0, 0, 0)))
-    return each(total, series, starts, units, panel.constants, panel.lengths)
+    arguments = total, series, starts, units, panel.constants, panel.lengths
+    return interruptibly(each.lower(*arguments).compile)(*arguments)
 
 
 def _fold(x: jax.Array, lower: Floats, upper: Floats, width: jax.Array) -> jax.Array:

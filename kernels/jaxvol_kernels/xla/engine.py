@@ -92,7 +92,7 @@ class XlaEngine:
         sizes = params.shape[1], panel.constants.shape[1]
         task = Task(recursion, order, loop, *sizes, buffer.shape, self._dtype, devices)
         with np.errstate(over="ignore"):
-            numbers = np.hstack([params, panel.constants]).astype(self._dtype, copy=False)
+            numbers: Any = np.hstack([params, panel.constants]).astype(self._dtype, copy=False)
         extents = np.column_stack([panel.offsets, panel.lengths])
 
         narrow, wide = widths_for(task, len(panel))

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxvol_kernels.engine import Order
 from jaxvol_kernels.recursion import Recursion, Stage, begin, masked_step, scan_with_state
@@ -149,15 +148,15 @@ def _fold(
         return (state, None if sums is None else sums.plus(outputs[0])), None
 
     # Rows are fetched by the block, because a fetch in each step would cost more than the step.
-    def block(carry: Any, first: Any) -> tuple[Any, None]:
-        times = first + jnp.arange(size)
+    def block(index: Any, carry: Any) -> Any:
+        times = index * size + jnp.arange(size)
         inputs = lane.read(buffer, times), times < end
-        return jax.lax.scan(step, carry, inputs, unroll=loop.unroll)[0], None
+        return jax.lax.scan(step, carry, inputs, unroll=loop.unroll)[0]
 
     if blocks == 1:
-        return block((state, sums), 0)[0]
+        return block(0, (state, sums))
     # A fixed count of steps: a GPU would wait for the host at each test of a variable one.
-    return jax.lax.scan(block, (state, sums), np.arange(0, steps, size))[0]
+    return jax.lax.fori_loop(0, blocks, block, (state, sums))
 
 
 def _along_axes(function: Callable[[jax.Array], Any], at: jax.Array, name: Any = None) -> Any:
