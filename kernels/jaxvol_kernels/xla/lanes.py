@@ -12,6 +12,8 @@ from jaxvol_kernels.engine import Order
 from jaxvol_kernels.recursion import Recursion, Stage, begin, masked_step, scan_with_state
 
 _DIRECTIONS = "directions"
+# Fewer lanes than this fill no vector, and do not repay the longer compilation.
+_FEWEST_SIDE_BY_SIDE = 8
 
 
 class Loop(NamedTuple):
@@ -77,40 +79,50 @@ def tile_totals(
 
     The sums ride in the scan's carry, so forward mode puts their derivatives there too.
     """
-    width, size = lanes.params.shape
-    origin = jnp.zeros(size, buffer.dtype)
-    *_, has_hessian, has_scores = order.parts
+    (width, size), stages = lanes.params.shape, recursion.stages()
+    sums = partial(_sums, stages, loop, buffer, size * order.parts[3])
 
-    # The lanes are mapped first, which makes them the last, contiguous axis of every derivative.
-    def sums(shift: jax.Array) -> _Sums:
-        moved = lanes._replace(params=lanes.params + shift)
-        return jax.vmap(partial(_sums, recursion, loop, buffer, size * has_scores))(moved)
+    def of_lane(lane: Lane) -> jax.Array:
+        return _expand(order, lambda params: sums(lane._replace(params=params)), lane.params)
 
-    def slopes(shift: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array | None]:
-        found, along = _along_axes(sums, shift, _DIRECTIONS)
-        scores = jnp.moveaxis(along.crossed, 1, -1) if has_scores else None
-        return found.total, along.total, scores
+    def of_tile(shift: jax.Array) -> _Sums:
+        return jax.vmap(sums)(lanes._replace(params=lanes.params + shift))
 
-    if order == Order.VALUE or not size:
-        return sums(origin).total[:, None]
-    if has_hessian:
-        (value, gradient, scores), (_, hessian, _) = _along_axes(slopes, origin)
-        hessian = (hessian + hessian.swapaxes(0, 1)) / 2
-    else:
-        (value, gradient, scores), hessian = slopes(origin), None
-    parts = [part for part in (value, gradient, hessian, scores) if part is not None]
-    return jnp.concatenate([part.reshape(-1, width) for part in parts]).T
+    if width < _FEWEST_SIDE_BY_SIDE or stages[-1].whole:
+        return jax.vmap(of_lane)(lanes)
+    # Lanes that are mapped first become the last, contiguous axis of every derivative.
+    return _expand(order, of_tile, jnp.zeros(size, buffer.dtype)).T
 
 
 def lane_total(recursion: Recursion, loop: Loop, buffer: jax.Array, lane: Lane) -> jax.Array:
-    return _sums(recursion, loop, buffer, 0, lane).total
+    return _sums(recursion.stages(), loop, buffer, 0, lane).total
+
+
+def _expand(order: Order, sums: Callable[[jax.Array], _Sums], at: jax.Array) -> jax.Array:
+    """Return the parts of `Totals` along the first axis. Any axis of lanes stays last."""
+    *_, has_hessian, has_scores = order.parts
+
+    def slopes(point: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array | None]:
+        found, along = _along_axes(sums, point, _DIRECTIONS)
+        scores = jnp.moveaxis(along.crossed, -1, 1) if has_scores else None
+        return found.total, along.total, scores
+
+    if order == Order.VALUE or not len(at):
+        return sums(at).total[None]
+    if has_hessian:
+        (value, gradient, scores), (_, hessian, _) = _along_axes(slopes, at)
+        hessian = (hessian + hessian.swapaxes(0, 1)) / 2
+    else:
+        (value, gradient, scores), hessian = slopes(at), None
+    parts = [part for part in (value, gradient, hessian, scores) if part is not None]
+    return jnp.concatenate([part.reshape(-1, *value.shape) for part in parts])
 
 
 def _sums(
-    recursion: Recursion, loop: Loop, buffer: jax.Array, directions: int, lane: Lane
+    stages: tuple[Stage, ...], loop: Loop, buffer: jax.Array, directions: int, lane: Lane
 ) -> _Sums:
     """Return a series' sums, which have `crossed` if there are any `directions`."""
-    *surveys, last = recursion.stages()
+    *surveys, last = stages
     state, dtype = None, buffer.dtype
     for stage in surveys:
         context, state = begin(stage, lane.params, lane.constants, state, dtype)
