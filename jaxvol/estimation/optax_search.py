@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.tree_util import Partial
 
 from jaxvol.estimation.linalg import diagonal_scale
 from jaxvol.estimation.newton import newton
@@ -13,6 +14,7 @@ from jaxvol.estimation.problem import Problem, Solution
 from jaxvol.estimation.status import Status
 from jaxvol_kernels import Order
 from jaxvol_kernels.panel import Floats
+from jaxvol_kernels.threads import interruptibly
 
 MAX_STEPS = 3_000
 _PATIENCE = 40
@@ -67,8 +69,10 @@ def optax_search(optimiser: Any, problem: Problem, starts: Floats) -> Solution:
 def _descend(optimiser: Any, problem: Problem, starts: Floats, units: Floats) -> Any:
     space, panel = problem.space, problem.panel
     total = problem.engine.traceable(space.likelihood, panel)
+    # As an argument, it brings its data along on the device, and not as constants of the program.
+    total = total if isinstance(total, Partial) else Partial(total)
 
-    def run(series: Any, start: Any, unit: Any, constants: Any, nobs: Any) -> Any:
+    def run(total: Any, series: Any, start: Any, unit: Any, constants: Any, nobs: Any) -> Any:
         def point_at(position: jax.Array) -> jax.Array:
             return _fold(start + unit * position, *space.bounds, 0.02 * unit)
 
@@ -103,7 +107,9 @@ def _descend(optimiser: Any, problem: Problem, starts: Floats, units: Floats) ->
         return point_at(last.best_position), last.steps
 
     series = np.arange(len(panel))
-    return jax.jit(jax.vmap(run))(series, starts, units, panel.constants, panel.lengths)
+    each = jax.jit(jax.vmap(run, in_axes=(None, 0, 0, 0, 0, 0)))
+    arguments = total, series, starts, units, panel.constants, panel.lengths
+    return interruptibly(each.lower(*arguments).compile)(*arguments)
 
 
 def _fold(x: jax.Array, lower: Floats, upper: Floats, width: jax.Array) -> jax.Array:
