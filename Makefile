@@ -2,14 +2,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow lint bench
 .NOTPARALLEL:
 
 demo: .venv/installed-core
 	$(BIN)/jaxvol demo
 
 test: .venv/installed-test
-	$(BIN)/python -m pytest -n auto $(ARGS)
+	$(BIN)/python -m pytest -n auto -m "not slow" $(ARGS)
+
+test-slow: .venv/installed-test
+	$(BIN)/python -m pytest -n auto -m slow $(ARGS)
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

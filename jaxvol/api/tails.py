@@ -3,21 +3,20 @@
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxvol.analysis.backtests.alignment import read, warn_of
 from jaxvol.analysis.pareto import Tails, fit_tails, shape_paths, tail_errors
 from jaxvol.analysis.threshold import LEAST_EXCESSES, Search
-from jaxvol.arguments import require_choice, require_count
+from jaxvol.arguments import require_count
 from jaxvol.estimation.dataset import Dataset
-from jaxvol.estimation.engines import ENGINES
+from jaxvol.estimation.engines import engine_called
 from jaxvol.estimation.status import Status, labelled, warning_for
 from jaxvol.report.figures import curves
 from jaxvol.report.figures.canvas import one_series, titled
 from jaxvol.warnings import some_of, warn
-from jaxvol_kernels import Engine, SimdEngine, XlaEngine
+from jaxvol_kernels import Engine
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -159,7 +158,7 @@ def fit_tail(
         k = require_count("k", k, LEAST_EXCESSES)
     if threshold is not None and not (isinstance(threshold, Real) and np.isfinite(threshold)):
         raise ValueError(f"threshold must be one finite loss, not {threshold!r}.")
-    runner, dataset = _engine(engine, threads), read("losses", losses)
+    runner, dataset = engine_called(engine, threads), read("losses", losses)
     tails = fit_tails(dataset.values, runner, k=k, threshold=threshold, search=search)
     for status, remedy in _UNFITTED.items():
         if len(affected := dataset.names[tails.status == status]):
@@ -181,11 +180,3 @@ def _search(k_min: int | None, k_max: int | None, exponent: float | None) -> Sea
     if not isinstance(exponent, Real) or not 0 <= float(exponent) <= 0.5:
         raise ValueError(f"exponent must be between 0 and 0.5, not {exponent!r}.")
     return Search(k_min, k_max, float(exponent))
-
-
-def _engine(name: str, threads: int | None) -> Engine:
-    require_choice("engine", name, ENGINES)
-    if threads is not None:
-        threads = require_count("threads", threads)
-    on_xla = name == "xla" or (name == "auto" and jax.default_backend() != "cpu")
-    return XlaEngine(threads) if on_xla else SimdEngine(threads)

@@ -1,7 +1,5 @@
 """Choosing an engine."""
 
-import jax
-
 from jaxvol.arguments import require_choice, require_count
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.warnings import EngineWarning, warn
@@ -12,18 +10,26 @@ from jaxvol_kernels import (
     XlaEngine,
     require_support,
 )
+from jaxvol_kernels.xla.devices import accelerated, current_devices
 
 ENGINES = ("auto", "simd", "xla")
 
 
-def choose_engine(name: str, threads: int | None, likelihood: Likelihood) -> Engine:
-    """Return the engine called `name`, or for "auto" the fastest that can run the model."""
+def engine_called(name: str, threads: int | None) -> Engine:
+    """Return the engine called `name`, or for "auto" the one that suits the devices."""
     require_choice("engine", name, ENGINES)
     if threads is not None:
         threads = require_count("threads", threads)
-    suits_xla = jax.default_backend() != "cpu" or likelihood.model.variance.convolves
-    if name == "xla" or (name == "auto" and suits_xla):
-        return XlaEngine(threads)
+    on_xla = name == "xla" or (name == "auto" and accelerated(current_devices()))
+    return XlaEngine(threads) if on_xla else SimdEngine(threads)
+
+
+def choose_engine(name: str, threads: int | None, likelihood: Likelihood) -> Engine:
+    """Return the engine called `name`, or for "auto" the fastest that can run the model."""
+    convolves = name == "auto" and likelihood.model.variance.convolves
+    engine = engine_called("xla" if convolves else name, threads)
+    if isinstance(engine, XlaEngine):
+        return engine
     try:
         require_support(likelihood, likelihood.signature)
     except UnsupportedOperationError as error:
@@ -31,4 +37,4 @@ def choose_engine(name: str, threads: int | None, likelihood: Likelihood) -> Eng
             raise ValueError(f"engine='simd' cannot run this model: {error}. Use 'xla'.") from None
         warn(f"Using the slower xla engine, because {error}.", EngineWarning)
         return XlaEngine(threads)
-    return SimdEngine(threads)
+    return engine
