@@ -1,5 +1,6 @@
 """A batch of constrained minimisations, as the solvers see it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -16,7 +17,7 @@ from jaxvol_kernels.panel import Flags, Floats, Indices
 
 # A condition with less slack than this holds with equality.
 TOUCHING = 1e-10
-_VIOLATED = -1e-12
+VIOLATED = -1e-12
 _PROJECTIONS = 60
 _RIGID = 1e30
 
@@ -112,7 +113,9 @@ class Problem:
     def take(self, series: Indices) -> "Problem":
         known = None if self.known is None else self.known[series]
         held = None if self.held is None else self.held[series]
-        return replace(self, panel=self.panel.take(series), known=known, held=held)
+        return Problem(
+            self.space, self.panel.take(series), self.engine, known, held, self.approximate
+        )
 
     def stabilised(self) -> Self:
         return replace(self, space=space_of(self.space.likelihood, self.space.constraints, True))
@@ -129,8 +132,8 @@ class Problem:
             gradient = np.where(self.held, 0.0, gradient)
             either = self.held[:, :, None] | self.held[:, None, :]
             hessian = np.where(either, -_RIGID * np.eye(points.shape[1]), hessian)
-        sound = np.isfinite(value) & np.isfinite(gradient).all(axis=1)
-        sound &= np.isfinite(hessian).all(axis=tuple(range(1, hessian.ndim)))
+        parts = value[:, None], gradient, hessian.reshape(len(value), math.prod(hessian.shape[1:]))
+        sound = np.isfinite(np.concatenate(parts, axis=1)).all(axis=1)
         return Totals(np.where(sound, -value, np.inf), -gradient, -hessian, scores)
 
     def walls(self, points: Floats) -> Walls:
@@ -151,7 +154,7 @@ class Problem:
 
     def feasible(self, points: Floats) -> Flags:
         slack = self.space.slack(points, self.panel.constants).value
-        return np.all(np.hstack([slack >= _VIOLATED, np.isfinite(points)]), axis=1)
+        return np.all(np.hstack([slack >= VIOLATED, np.isfinite(points)]), axis=1)
 
     def project(self, points: Floats) -> Floats:
         """Return feasible points near these, or NaN where none was found."""
@@ -160,7 +163,7 @@ class Problem:
         rows = np.arange(len(points))
         for _ in range(_PROJECTIONS):
             slack = self.space.slack(points[rows], self.panel.constants[rows]).value
-            rows = rows[(slack < _VIOLATED).any(axis=1)]
+            rows = rows[(slack < VIOLATED).any(axis=1)]
             if not len(rows):
                 return points
             at = points[rows]

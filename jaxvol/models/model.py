@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -99,12 +100,12 @@ class Model:
     def _parts(self) -> tuple[Part, ...]:
         return self.mean, self.variance, self.dist
 
-    @property
+    @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         slopes = map(Parameter, self._slope_names)
         return *self.mean.parameters, *self.variance.parameters, *slopes, *self.dist.parameters
 
-    @property
+    @cached_property
     def param_names(self) -> tuple[str, ...]:
         return tuple(parameter.name for parameter in self.parameters)
 

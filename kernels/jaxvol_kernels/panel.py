@@ -1,6 +1,6 @@
 """Series of unequal length in one buffer."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -48,7 +48,7 @@ class Panel:
     def check_extents(self) -> None:
         """Raise unless every series lies inside the buffer."""
         room = len(self.rows) - self.offsets
-        if ((self.offsets < 0) | (self.lengths < 0) | (self.lengths > room)).any():
+        if (self.offsets | self.lengths | room | (room - self.lengths)).min(initial=0) < 0:
             raise ValueError(f"offsets and lengths must stay within the {len(self.rows)} rows.")
 
     def writable_rows(self) -> Floats:
@@ -57,12 +57,11 @@ class Panel:
 
     def take(self, series: Indices | slice) -> Self:
         """Return the chosen series, sharing this buffer."""
-        return replace(
-            self,
-            offsets=self.offsets[series],
-            lengths=self.lengths[series],
-            constants=self.constants[series],
-        )
+        # A subset of a sound panel is sound, and solvers take one at every pass.
+        subset = object.__new__(type(self))
+        chosen = {name: getattr(self, name)[series] for name in ("offsets", "lengths", "constants")}
+        vars(subset).update(rows=self.rows, **chosen)
+        return subset
 
 
 def packed_offsets(lengths: Indices) -> Indices:

@@ -55,44 +55,44 @@ class _AsExpressions:
         params, constants = tuple(self._variables[:n_params]), tuple(self._variables[n_params:])
         outputs = flatten(trace(graph, function, params, constants))
         calculus = Calculus(graph, params, order)
-        self._entries = [
-            (row, key, node)
-            for row, output in enumerate(outputs)
-            for key, node in {(): output, **calculus.sensitivity(output)}.items()
+        # Each distinct expression is computed once, and the arrays are gathered from them.
+        columns = {graph.constant(0.0): 0}
+        self._places = [
+            np.zeros((len(outputs), *[n_params if rank <= order else 0] * rank), dtype=np.int64)
+            for rank in range(3)
         ]
-        self._outputs = [node for *_, node in self._entries]
-        self._steps = ancestors(self._outputs, stop=set(self._variables))
-        self._shapes = [
-            (len(outputs), *[n_params if rank <= order else 0] * rank) for rank in range(3)
-        ]
+        for row, output in enumerate(outputs):
+            for key, node in {(): output, **calculus.sensitivity(output)}.items():
+                for place in (key, key[::-1]):
+                    self._places[len(key)][row, *place] = columns.setdefault(node, len(columns))
+        self._outputs = list(columns)
+        steps = ancestors(self._outputs, stop=set(self._variables))
+        self._numbers = {node: np.float64(node.value) for node in steps if node.value is not None}
+        self._steps = [node for node in steps if node.value is None]
         self._kernel = None
-        if len(self._steps) > _MOST_INTERPRETED or any(node.tabular for node in self._steps):
+        if len(steps) > _MOST_INTERPRETED or any(node.tabular for node in steps):
             target = Target.host()
             program = Program(self._variables, [], self._outputs)
             self._kernel = Kernel(program, target.register_lanes, target)
 
     def __call__(self, params: Floats, constants: Floats) -> Expansion:
-        arguments = np.hstack([params, constants], dtype=np.float64)
+        arguments = np.concatenate([params, constants], axis=1, dtype=np.float64)
         if self._kernel:
             no_rows = Panel.packed(np.empty((0, 0)), np.zeros(len(params), dtype=np.int64))
-            columns = list(self._kernel(arguments, no_rows, threads=1)[0].T)
+            results = self._kernel(arguments, no_rows, threads=1)[0]
         else:
-            columns = self._interpret(arguments)
-        arrays: list[Any] = [np.zeros((len(params), *shape)) for shape in self._shapes]
-        for (row, key, _), column in zip(self._entries, columns, strict=True):
-            for place in {key, key[::-1]}:
-                arrays[len(key)][:, row, *place] = column
-        return Expansion(*arrays)
+            results = self._interpret(arguments)
+        return Expansion(*[results.take(places, axis=1) for places in self._places])
 
-    def _interpret(self, arguments: Floats) -> list[Any]:
-        values = dict(zip(self._variables, arguments.T, strict=True))
+    def _interpret(self, arguments: Floats) -> Floats:
+        values = self._numbers | dict(zip(self._variables, arguments.T, strict=True))
         with np.errstate(all="ignore"):
             for node in self._steps:
-                if node.value is None:
-                    values[node] = OPERATIONS[node.op].evaluate(*(values[a] for a in node.args))
-                else:
-                    values[node] = np.float64(node.value)
-        return [values[node] for node in self._outputs]
+                values[node] = OPERATIONS[node.op].evaluate(*[values[arg] for arg in node.args])
+        results = np.empty((len(arguments), len(self._outputs)))
+        for column, node in enumerate(self._outputs):
+            results[:, column] = values[node]
+        return results
 
 
 class _InXla:

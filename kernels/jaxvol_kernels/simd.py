@@ -13,7 +13,7 @@ from jaxvol_kernels.native.target import Target
 from jaxvol_kernels.panel import Floats, Indices, Panel, require_array
 from jaxvol_kernels.recursion import Recursion
 from jaxvol_kernels.symbolic.program import Signature, build_program
-from jaxvol_kernels.threads import available_cores
+from jaxvol_kernels.threads import available_cores, once_each
 
 
 class SimdEngine:
@@ -63,7 +63,9 @@ class SimdEngine:
         signature = Signature(params.shape[1], panel.constants.shape[1], panel.rows.shape[1])
         kernel = _compile(recursion, signature, order, self._target)
         return kernel(
-            np.hstack([params, panel.constants]), panel, self._threads or available_cores()
+            np.concatenate([params, panel.constants], axis=1),
+            panel,
+            self._threads or available_cores(),
         )
 
 
@@ -80,7 +82,7 @@ def lanes_for(target: Target, order: Order | None) -> int:
     return min(max(registers * target.register_lanes, 4), 8)
 
 
-@lru_cache(maxsize=512)
+@once_each
 def _compile(
     recursion: Recursion, signature: Signature, order: Order | None, target: Target
 ) -> Kernel:

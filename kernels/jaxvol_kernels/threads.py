@@ -2,15 +2,17 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, lru_cache
 from typing import TypeVar
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
+
+_MOST_REMEMBERED = 512
 
 _share: ContextVar[int | None] = ContextVar("share", default=None)
 _stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
@@ -65,6 +67,23 @@ def interruptibly(call: Callable[[], Result]) -> Result:
     # Not a daemon: native code that runs while the interpreter shuts down can crash it.
     threading.Thread(target=run, name="jaxvol-native").start()
     return outcome.result()
+
+
+def once_each(build: Callable[..., Result]) -> Callable[..., Result]:
+    """Remember a slow function's results, and let no two threads work out the same one."""
+
+    @lru_cache(maxsize=_MOST_REMEMBERED)
+    def slot(*arguments: Hashable) -> tuple[threading.Lock, list[Result]]:
+        return threading.Lock(), []
+
+    def built(*arguments: Hashable) -> Result:
+        lock, results = slot(*arguments)
+        with lock:
+            if not results:
+                results.append(build(*arguments))
+        return results[0]
+
+    return built
 
 
 @cache

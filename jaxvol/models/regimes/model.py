@@ -114,7 +114,7 @@ class RegimeModel(Model):
         """Whether a day's regime alone sets its variance, and the coefficients of its mean."""
         return isinstance(self.variance.single, ConstantVariance) and self.reach <= 1
 
-    @property
+    @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         k = self.variance.k
         means = (

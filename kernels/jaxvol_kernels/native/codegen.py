@@ -44,7 +44,8 @@ def generate(program: Program, lanes: int) -> str:
     code.do("ret void")
 
     pointers = ", ".join(f"ptr noalias %{name}" for name in POINTERS)
-    # Without the width, LLVM splits 512-bit vectors on processors that it tunes for 256.
+    # Without the width, LLVM splits 512-bit vectors on processors that it tunes for 256. Without
+    # the alignment, spilled vectors straddle cache lines.
     attributes = f'nounwind alignstack(64) "stackrealign" "min-legal-vector-width"="{64 * lanes}"'
     header = f"define void @kernel({pointers}, i64 %first_tile, i64 %end_tile) {attributes} {{"
     return "\n".join([*sorted(code.declarations), header, *code.lines, "}"])

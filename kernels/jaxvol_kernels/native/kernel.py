@@ -1,15 +1,17 @@
 """A compiled program, and the buffers that it runs on."""
 
+import ctypes
 from itertools import pairwise
 
 import numpy as np
 
-from jaxvol_kernels.native.codegen import generate
+from jaxvol_kernels.native.codegen import POINTERS, generate
 from jaxvol_kernels.native.target import Target
 from jaxvol_kernels.panel import Floats, Indices, Panel, packed_offsets, require_array
 from jaxvol_kernels.symbolic.program import Program
 from jaxvol_kernels.threads import interruptibly, spread
 
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(POINTERS), *[ctypes.c_int64] * 2)
 # Less work than this does not repay waking a thread.
 _ROWS_A_JOB = 50_000
 _JOBS_A_THREAD = 4
@@ -22,8 +24,8 @@ class Kernel:
 
     def __init__(self, program: Program, lanes: int, target: Target) -> None:
         source = generate(program, lanes)
-        self._function = interruptibly(lambda: target.load(source))
-        self._most_rows = _INSTRUCTIONS_A_JOB * lanes // source.count("\n")
+        self._function = interruptibly(lambda: target.load(source, _SIGNATURE))
+        self._most_rows = max(_INSTRUCTIONS_A_JOB * lanes // source.count("\n"), 1)
         self._lanes = lanes
         self._n_arguments, self._n_results = len(program.arguments), len(program.results)
         self._n_inputs = len(program.loops[-1].row) if program.loops else None
@@ -35,25 +37,24 @@ class Kernel:
         require_array("arguments", arguments, np.float64, (count, self._n_arguments))
         require_array("rows", panel.rows, np.float64, (None, self._n_inputs))
         panel.check_extents()
-        results = np.empty((count, self._n_results))
-        paths = np.empty((panel.lengths.sum(), self._n_recorded))
+        total, tiles = int(panel.lengths.sum()), -(-count // lanes)
+        results, paths = np.empty((count, self._n_results)), np.empty((total, self._n_recorded))
         if count == 0:
             return results, paths
 
         # Like lengths share a tile, and the longest series fills the last tile's spare lanes.
-        tiles = -(-count // lanes)
-        by_length = np.argsort(panel.lengths, kind="stable")
-        seated = by_length[np.minimum(np.arange(tiles * lanes), count - 1)]
-        lengths = panel.lengths[seated]
+        by_length = panel.lengths.argsort(kind="stable")
+        seated = by_length.take(np.arange(tiles * lanes), mode="clip")
+        lengths, offsets = panel.lengths[seated], panel.offsets[seated]
         tiled_results = np.empty((tiles, self._n_results, lanes))
         buffers = (
             panel.rows,
-            panel.offsets[seated],
+            offsets,
             lengths,
-            np.ascontiguousarray(arguments[seated.reshape(tiles, lanes)].transpose(0, 2, 1)),
+            arguments.take(seated.reshape(tiles, lanes), axis=0).transpose(0, 2, 1).copy(),
             tiled_results,
             paths,
-            packed_offsets(panel.lengths)[seated],
+            packed_offsets(panel.lengths)[seated] if self._n_recorded else offsets,
         )
         pointers = [buffer.ctypes.data for buffer in buffers]
 
@@ -61,17 +62,16 @@ class Kernel:
             # Holding the buffers keeps them alive if the caller is interrupted meanwhile.
             self._function(*pointers, *job)
 
-        spread(run, _jobs(lengths[lanes - 1 :: lanes] * lanes, threads, self._most_rows), threads)
+        shared = min(total // _ROWS_A_JOB, threads * _JOBS_A_THREAD) if threads > 1 else 1
+        n_jobs = min(max(shared, total // self._most_rows), tiles)
+        jobs = _jobs(lengths[lanes - 1 :: lanes], n_jobs) if n_jobs > 1 else [(0, tiles)]
+        spread(run, jobs, threads)
         results[by_length] = tiled_results.transpose(0, 2, 1).reshape(tiles * lanes, -1)[:count]
         return results, paths
 
 
-def _jobs(rows_of_tiles: Indices, threads: int, most_rows: int) -> list[tuple[int, int]]:
+def _jobs(lengths_of_tiles: Indices, count: int) -> list[tuple[int, int]]:
     """Split the tiles into ranges of about equal work."""
-    work = np.cumsum(rows_of_tiles)
-    count = min(work[-1] // _ROWS_A_JOB, threads * _JOBS_A_THREAD) if threads > 1 else 1
-    count = max(count, min(work[-1] // most_rows, len(work)))
-    if count <= 1:
-        return [(0, len(work))]
+    work = np.cumsum(lengths_of_tiles)
     cuts = np.searchsorted(work, work[-1] * np.arange(1, count) / count)
     return list(pairwise(sorted({0, *cuts.tolist(), len(work)})))

@@ -1,15 +1,15 @@
 """Processors, and compiling for them."""
 
-import ctypes
+import functools
 import os
 import threading
 from dataclasses import dataclass
-from functools import cache
-from typing import Any, Self
+from typing import Any
 
+import llvmlite
 import llvmlite.binding as llvm
 
-from jaxvol_kernels.native.codegen import POINTERS
+from jaxvol_kernels.native import cache
 
 DISABLED_FEATURES_VARIABLE = "JAXVOL_DISABLE_CPU_FEATURES"
 
@@ -26,15 +26,9 @@ class Target:
     features: str
 
     @classmethod
-    def host(cls) -> Self:
+    def host(cls) -> "Target":
         """Return this processor, less the features whose prefixes the environment lists."""
-        disabled = tuple(os.environ.get(DISABLED_FEATURES_VARIABLE, "").replace(",", " ").split())
-        features = (
-            ("+" if present and not name.startswith(disabled) else "-") + name
-            for name, present in _host_features().items()
-        )
-        # Removals must come last, or a feature that implies a removed one would restore it.
-        return cls(llvm.get_process_triple(), llvm.get_host_cpu_name(), ",".join(sorted(features)))
+        return _host(os.environ.get(DISABLED_FEATURES_VARIABLE, ""))
 
     @property
     def register_lanes(self) -> int:
@@ -48,16 +42,24 @@ class Target:
             machine = self._machine()
             return machine.emit_assembly(self._module(source, machine))
 
-    def load(self, source: str) -> Any:
-        """Compile LLVM IR and return its kernel, as a function that releases the GIL."""
+    def load(self, source: str, signature: Any, *, variables: bool = False) -> Any:
+        """Return the IR's function `kernel`, with a ctypes signature, so that it releases the GIL.
+
+        `variables` says that the IR keeps numbers on the stack, which should be in registers.
+        """
+        key = f"{llvmlite.__version__} {self} {variables}\n{source}"
         with _LLVM_LOCK:
             machine = self._machine()
-            compiler = llvm.create_mcjit_compiler(self._module(source, machine), machine)
-            compiler.finalize_object()
-            address = compiler.get_function_address("kernel")
-        kinds = [ctypes.c_void_p] * len(POINTERS) + [ctypes.c_int64] * 2
-        function: Any = ctypes.CFUNCTYPE(None, *kinds)(address)
-        function.owner = compiler  # The machine code lives only as long as its compiler.
+            if (code := cache.fetch(key)) is None:
+                module = self._module(source, machine)
+                if variables:
+                    _promote_variables(module, machine)
+                cache.store(key, code := machine.emit_object(module))
+            linker = llvm.create_mcjit_compiler(self._module("", machine), machine)
+            linker.add_object_file(llvm.ObjectFileRef.from_data(code))
+            linker.finalize_object()
+            function = signature(linker.get_function_address("kernel"))
+        function.owner = linker  # The machine code lives only as long as its linker.
         return function
 
     def _machine(self) -> Any:
@@ -74,15 +76,29 @@ class Target:
         return module
 
 
-@cache
+def _promote_variables(module: Any, machine: Any) -> None:
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_simplify_cfg_pass()
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+
+
+@functools.cache
 def _initialise_llvm() -> None:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
 
 
-@cache
-def _host_features() -> dict[str, bool]:
+@functools.cache
+def _host(disabled_prefixes: str) -> Target:
+    disabled = tuple(disabled_prefixes.replace(",", " ").split())
     try:
-        return dict(llvm.get_host_cpu_features())
+        present = dict(llvm.get_host_cpu_features())
     except RuntimeError:  # Some systems do not tell; the processor's name then implies them.
-        return {}
+        present = {}
+    features = (
+        ("+" if there and not name.startswith(disabled) else "-") + name
+        for name, there in present.items()
+    )
+    # Removals must come last, or a feature that implies a removed one would restore it.
+    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), ",".join(sorted(features)))

@@ -1,0 +1,120 @@
+"""Linear algebra on one small matrix, as loops that `jaxvol_kernels.compiled` can compile."""
+
+import math
+
+import numpy as np
+
+from jaxvol.estimation.linalg import SINGULAR
+from jaxvol_kernels.panel import Floats
+
+_MOST_SWEEPS = 30
+_NEGLIGIBLE = 1e-15
+
+
+def inner(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+def largest(vector: Floats) -> float:
+    """Return the largest absolute value."""
+    size = 0.0
+    for i in range(len(vector)):
+        size = max(size, abs(vector[i]))
+    return size
+
+
+def apply(matrix: Floats, vector: Floats, product: Floats) -> None:
+    for i in range(len(matrix)):
+        product[i] = inner(matrix[i], vector)
+
+
+def add_multiple(vector: Floats, factor: float, other: Floats) -> None:
+    for i in range(len(vector)):
+        vector[i] += factor * other[i]
+
+
+def add_outer(matrix: Floats, factor: float, vector: Floats) -> None:
+    for i in range(len(matrix)):
+        add_multiple(matrix[i], factor * vector[i], vector)
+
+
+def sandwich(outside: Floats, matrix: Floats) -> None:
+    """Multiply a symmetric matrix on both sides by another."""
+    half = np.zeros((len(matrix), len(matrix)))
+    for i in range(len(matrix)):
+        apply(matrix, outside[i], half[i])
+    for i in range(len(matrix)):
+        apply(half, outside[i], matrix[i])
+
+
+def restrict(inverse: Floats, normal: Floats) -> None:
+    """Make an inverse metric allow no move along `normal`."""
+    along = np.zeros(len(normal))
+    apply(inverse, normal, along)
+    size = inner(normal, along)
+    if size > SINGULAR:
+        add_outer(inverse, -1 / size, along)
+
+
+def invert(matrix: Floats, inverse: Floats) -> bool:
+    """Invert a well-scaled symmetric matrix, unless it is not positive definite."""
+    size = len(matrix)
+    for i in range(size):
+        inverse[i] = matrix[i]
+    row = np.zeros(size)
+    for k in range(size):
+        pivot = inverse[k, k]
+        if not pivot > SINGULAR:
+            return False
+        inverse[k, k] = 1.0
+        for j in range(size):
+            row[j] = inverse[k, j] / pivot
+        for i in range(size):
+            factor = inverse[i, k]
+            inverse[i, k] = 0.0
+            add_multiple(inverse[i], -factor, row)
+        inverse[k] = row
+    return True
+
+
+def diagonalise(matrix: Floats, vectors: Floats) -> None:
+    """Rotate a symmetric matrix until it is diagonal. Zero `vectors` get its eigenvectors as rows.
+
+    This is Jacobi's method. What is not finite counts as zero.
+    """
+    size, scale = len(matrix), 0.0
+    for i in range(size):
+        vectors[i, i] = 1.0
+        for j in range(size):
+            if not math.isfinite(matrix[i, j]):
+                matrix[i, j] = 0.0
+        scale = max(scale, largest(matrix[i]))
+    for _ in range(_MOST_SWEEPS):
+        rotated = False
+        for p in range(size):
+            for q in range(p):
+                if abs(matrix[p, q]) > _NEGLIGIBLE * scale:
+                    _rotate(matrix, vectors, p, q)
+                    rotated = True
+        if not rotated:
+            break
+
+
+def _rotate(matrix: Floats, vectors: Floats, p: int, q: int) -> None:
+    """Turn the plane of two axes so that the element between them vanishes."""
+    ratio = (matrix[q, q] - matrix[p, p]) / (2 * matrix[p, q])
+    tangent = (1.0 if ratio >= 0 else -1.0) / (abs(ratio) + np.sqrt(ratio * ratio + 1))
+    cos = 1 / np.sqrt(tangent * tangent + 1)
+    sin = tangent * cos
+    for k in range(len(matrix)):
+        a, b = matrix[k, p], matrix[k, q]
+        matrix[k, p], matrix[k, q] = cos * a - sin * b, sin * a + cos * b
+    for k in range(len(matrix)):
+        a, b = matrix[p, k], matrix[q, k]
+        matrix[p, k], matrix[q, k] = cos * a - sin * b, sin * a + cos * b
+        a, b = vectors[p, k], vectors[q, k]
+        vectors[p, k], vectors[q, k] = cos * a - sin * b, sin * a + cos * b
+    matrix[p, q], matrix[q, p] = 0.0, 0.0

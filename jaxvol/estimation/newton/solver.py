@@ -1,0 +1,81 @@
+"""A safeguarded Newton method on exact Hessians, for a batch. Finished series leave it."""
+
+import numpy as np
+
+from jaxvol.estimation.newton.rules import ROUNDING, Points, Searches, Tolerances, advance
+from jaxvol.estimation.problem import VIOLATED, Problem, Solution
+from jaxvol.estimation.status import Status
+from jaxvol_kernels import Expansion, Order, compiled
+from jaxvol_kernels.panel import Floats
+
+MAX_PASSES = 200
+
+_IN_FULL = Tolerances(1e-9, 1e-6, ROUNDING, last_gain=1e-7, last_size=1e-3)
+
+
+def newton(
+    problem: Problem, starts: Floats, max_passes: int = MAX_PASSES, within: Tolerances = _IN_FULL
+) -> Solution:
+    """Minimise from feasible starts. Each pass evaluates one trial point of every live search."""
+    conditions = problem.space.slack_expansion(starts, problem.panel.constants)
+    searches = _begin(problem, starts, conditions, max_passes, within)
+    take_in, trial = compiled(advance, searches), searches.trial
+    count, passes, live = len(problem), 0, problem
+    while count:
+        points = trial.point[:count]
+        if passes:
+            conditions = _make_feasible(live, points)
+        found = (*live.cost(points, Order.HESSIAN)[:3], *conditions)
+        for buffer, values in zip(trial[1:], found, strict=True):
+            buffer[:count] = values
+        count = take_in(count, passes := passes + 1)
+        if 0 < count < len(live):
+            live = problem.take(searches.live[:count])
+
+    point = searches.best.point
+    if len(ended := np.flatnonzero(~np.isnan(searches.last[:, 0]))):
+        last = problem.take(ended).project(searches.last[ended])
+        point[ended] = np.where(np.isfinite(last).all(axis=1, keepdims=True), last, point[ended])
+    return Solution(point, searches.best.cost, searches.status.astype(np.int8), searches.passes)
+
+
+def _begin(
+    problem: Problem, starts: Floats, conditions: Expansion, max_passes: int, within: Tolerances
+) -> Searches:
+    count, size = starts.shape
+    shapes = (count,), (count, size), (count, size, size), *(part.shape for part in conditions)
+    trial, best = (Points(np.array(starts, order="C"), *map(np.empty, shapes)) for _ in range(2))
+    known, held = np.full((count, size), np.nan), np.zeros((count, size), dtype=np.int64)
+    for buffer, given in ((known, problem.known), (held, problem.held)):
+        if given is not None:
+            buffer[:] = given
+    return Searches(
+        live=np.arange(count),
+        trial=trial,
+        best=best,
+        kinks=np.zeros((count, size, size)),
+        share=np.ones(count),
+        earlier_cost=np.empty(count),
+        last=np.full((count, size), np.nan),
+        status=np.full(count, int(Status.FAILED)),
+        passes=np.ones(count, dtype=np.int64),
+        known=known,
+        held=held,
+        lower=problem.space.bounds[0],
+        upper=problem.space.bounds[1],
+        kinked=problem.model.kinked,
+        max_passes=max_passes,
+        within=within,
+    )
+
+
+def _make_feasible(problem: Problem, points: Floats) -> Expansion:
+    """Move the points that break a condition, and return the conditions at all of them."""
+    expand, constants = problem.space.slack_expansion, problem.panel.constants
+    conditions = expand(points, constants)
+    if (broken := conditions.value < VIOLATED).any():
+        rows = np.flatnonzero(broken.any(axis=1))
+        points[rows] = problem.take(rows).project(points[rows])
+        for part, values in zip(conditions, expand(points[rows], constants[rows]), strict=True):
+            part[rows] = values
+    return conditions

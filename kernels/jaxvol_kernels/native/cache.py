@@ -1,0 +1,65 @@
+"""Machine code kept on disk, so that a new process need not compile it again.
+
+Whoever can write to the folder can run code, so it is used only if it is the user's alone.
+"""
+
+import hashlib
+import os
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+FOLDER_VARIABLE = "JAXVOL_CACHE_DIR"
+
+_MOST_BYTES = 2**28
+_DIGEST_BYTES = 32
+_SUFFIX = ".kernel"
+
+
+def fetch(key: str) -> bytes | None:
+    """Return what was stored under a key, or None if nothing was or it is damaged."""
+    with suppress(OSError):
+        if folder := _folder():
+            content = (path := _path(folder, key)).read_bytes()
+            if content[:_DIGEST_BYTES] == _digest(path, code := content[_DIGEST_BYTES:]):
+                return code
+    return None
+
+
+def store(key: str, code: bytes) -> None:
+    """Keep code if that is possible: a cache that cannot be written only costs time."""
+    with suppress(OSError):
+        if folder := _folder():
+            path = _path(folder, key)
+            with tempfile.NamedTemporaryFile(dir=folder, suffix=_SUFFIX, delete=False) as draft:
+                draft.write(_digest(path, code) + code)
+            os.replace(draft.name, path)
+            _trim(folder)
+
+
+def _folder() -> Path | None:
+    chosen = os.environ.get(FOLDER_VARIABLE)
+    if chosen == "" or not hasattr(os, "getuid"):
+        return None
+    caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = Path(chosen or Path(caches, "jaxvol"))
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    status = folder.stat()
+    return folder if status.st_uid == os.getuid() and not status.st_mode & 0o022 else None
+
+
+def _path(folder: Path, key: str) -> Path:
+    return folder / (hashlib.sha256(key.encode()).hexdigest() + _SUFFIX)
+
+
+def _digest(path: Path, code: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + code).digest()
+
+
+def _trim(folder: Path) -> None:
+    """Remove the oldest files beyond the limit."""
+    files = [(path.stat(), path) for path in folder.glob(f"*{_SUFFIX}")]
+    total = 0
+    for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
+        if (total := total + status.st_size) > _MOST_BYTES:
+            path.unlink()

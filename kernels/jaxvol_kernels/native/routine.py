@@ -1,0 +1,79 @@
+"""Compiled Python loops, for work on small arrays that would spend its time entering NumPy."""
+
+import ctypes
+from collections.abc import Callable
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from jaxvol_kernels.native.builder import float_bits
+from jaxvol_kernels.native.scalar_code import (
+    FLOAT,
+    INTEGER,
+    Array,
+    Module,
+    Number,
+    Value,
+    renamed,
+    words_of,
+)
+from jaxvol_kernels.native.target import Target
+from jaxvol_kernels.threads import once_each
+
+_KINDS = {np.dtype(np.float64): FLOAT, np.dtype(np.int64): INTEGER}
+
+
+def compiled(function: Callable[..., int], first: tuple[Any, ...]) -> Callable[[int, int], int]:
+    """Return `function(first, a, b)` as a function of the whole numbers, which releases the GIL.
+
+    `first` is a named tuple of numbers, of arrays, and of more such tuples. Its types are checked,
+    but the function must keep its indices in range. `scalar_code` says what it may hold.
+    """
+    words: list[int] = []
+    native = _compile(function, _layout(first, words))
+    block = (ctypes.c_int64 * len(words))(*words)
+
+    def call(a: int, b: int, alive: object = first) -> int:
+        return native(block, a, b)
+
+    return call
+
+
+def _layout(value: Any, words: list[int]) -> Any:
+    """Return the value's types, and add what must be passed for it to `words`."""
+    if isinstance(value, np.ndarray):
+        flags = value.flags
+        if value.dtype not in _KINDS or not (flags.c_contiguous and flags.aligned and value.ndim):
+            raise TypeError("A routine takes C-contiguous arrays of float64 or int64.")
+        words += [value.ctypes.data, *value.shape]
+        return Array(_KINDS[value.dtype], "", ("",) * value.ndim)
+    if isinstance(value, tuple):
+        fields = value._fields  # type: ignore[attr-defined]
+        return tuple(zip(fields, [_layout(member, words) for member in value], strict=True))
+    words.append(float_bits(value) if isinstance(value, float) else int(value))
+    return Number(FLOAT if isinstance(value, float) else INTEGER, "")
+
+
+def _as_value(layout: Any) -> Value:
+    if isinstance(layout, Array | Number):
+        return layout
+    return {field: _as_value(member) for field, member in layout}
+
+
+@once_each
+def _compile(function: Callable[..., int], layout: Any) -> Any:
+    module = Module()
+    first = renamed(_as_value(layout), (f"%word{number}" for number in count()))
+    arguments = [first, Number(INTEGER, "%a"), Number(INTEGER, "%b")]
+    kind, name = module.function(function, arguments)
+    if kind != INTEGER:
+        raise TypeError(f"{function.__name__} must return a whole number.")
+    lines = [*module.lines, "define i64 @kernel(ptr %block, i64 %a, i64 %b) nounwind {"]
+    for number, word in enumerate(words_of(first)):
+        lines.append(f"%at{number} = getelementptr i64, ptr %block, i64 {number}")
+        lines.append(f"{word.name} = load {word.kind}, ptr %at{number}")
+    passed = ", ".join(str(word) for argument in arguments for word in words_of(argument))
+    lines += [f"%result = call i64 {name}({passed})", "ret i64 %result", "}"]
+    signature = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
+    return Target.host().load("\n".join(lines), signature, variables=True)
