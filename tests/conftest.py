@@ -1,12 +1,20 @@
 """Fixtures and settings that the whole suite shares."""
 
+import atexit
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.compiling import THOROUGH, skip_xla_optimisation
+
+# The run's processes share one cache of machine code, which starts empty and is not the user's.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    os.environ["JAXVOL_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxvol-tests-")
+    atexit.register(shutil.rmtree, os.environ["JAXVOL_CACHE_DIR"], ignore_errors=True)
 
 if not THOROUGH:
     skip_xla_optimisation()

@@ -59,7 +59,7 @@ class Course:
                 len(job.data.dates) * (1 + job.data.own_inputs.shape[2]),
                 lambda series: partial(self._race, job.part(series)),
                 lambda _, result: found.append(result),
-                capacity=job.estimator.engine.capacity,
+                engine=job.estimator.engine,
             )
 
         settings = {name: getattr(self, name) for name in ("test_size", "window", "refit_every")}

@@ -45,7 +45,7 @@ class Dataset:
         frame = table.to_frame() if isinstance(table, pd.Series) else table
         if frame.shape[1] == 0:
             raise ValueError("data has no columns. Give one column for each series of returns.")
-        if frame.columns.has_duplicates:
+        if frame.shape[1] > 1 and frame.columns.has_duplicates:
             repeated = some_of(list(frame.columns[frame.columns.duplicated()].unique()))
             raise ValueError(f"data repeats the column names {repeated}. Make each name unique.")
         if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and (

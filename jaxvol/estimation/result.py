@@ -1,6 +1,7 @@
 """The results of a fit, labelled."""
 
 from collections.abc import Hashable, Iterator
+from functools import lru_cache
 from statistics import NormalDist
 from typing import Any, Self
 
@@ -227,7 +228,7 @@ class FitResult:
             return np.sqrt(np.diagonal(self._covariances(kind), axis1=1, axis2=2))
 
     def _by_parameter(self, values: Floats) -> Any:
-        return self._data.by_column(values, list(self._record.model.param_names))
+        return self._data.by_column(values, _labels(self._record.model.param_names).copy())
 
     def _long_index(self) -> pd.Index:
         names = pd.Index(self._record.model.param_names)
@@ -235,3 +236,8 @@ class FitResult:
             return names
         levels = [self._data.names.to_flat_index(), names]
         return pd.MultiIndex.from_product(levels, names=["series", "parameter"])
+
+
+@lru_cache(maxsize=256)
+def _labels(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(names)

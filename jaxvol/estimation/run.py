@@ -46,10 +46,10 @@ class Fitting:
 
     @property
     def work(self) -> Work:
-        data, capacity = self._job.data, self._job.estimator.engine.capacity
+        data, engine = self._job.data, self._job.estimator.engine
         length = len(data.dates) * (1 + data.own_inputs.shape[2])
         sends_data = data.stored is None or not data.stored.shared
-        return Work(len(data.names), length, self._task, self._keep, sends_data, capacity)
+        return Work(len(data.names), length, self._task, self._keep, sends_data, engine)
 
     def warn_of_data(self) -> None:
         data = self._job.data
@@ -131,7 +131,8 @@ def _run(job: Job, fitting: Fitting, runner: Runner) -> Record:
 
 
 def warn_of_levels(names: pd.Index, flagged: Flags) -> None:
-    if len(levels := names[flagged]):
+    if flagged.any():
+        levels = names[flagged]
         warn(
             f"{len(levels):,} of {len(names):,} series look like price levels, not returns "
             f"({some_of(list(levels))}). Use np.log(prices).diff(), or jv.read_returns on a file.",

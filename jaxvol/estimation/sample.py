@@ -44,7 +44,7 @@ class Sample:
 def pack(data: Dataset) -> Panel:
     """Return each series' rows of a return and its inputs, without the missing returns."""
     present, inputs = ~np.isnan(data.values), data.inputs
-    rows = data.values[present][:, None]
+    rows = (data.values.flatten() if present.all() else data.values[present])[:, None]
     if inputs.shape[2]:
         rows = np.hstack([rows, inputs[present]])
     return Panel.packed(rows, np.count_nonzero(present, axis=1))
@@ -109,7 +109,10 @@ def prepare(
     divisors[usable] = scale
     if (divisors != 1).any():
         rows = whole.writable_rows()
-        rows[:, 0] /= np.repeat(divisors, whole.lengths)
+        if len(rows) == values.size:  # No gaps, so no array of the rows' size is needed.
+            rows.reshape(*values.shape, -1)[:, :, 0] /= divisors[:, None]
+        else:
+            rows[:, 0] /= np.repeat(divisors, whole.lengths)
     estimates /= scale[:, None] ** np.array([parameter.units for parameter in mean.parameters])
     averages = _averages(raw, len(model.variance_regressors))
     panel = replace(

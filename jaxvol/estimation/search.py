@@ -112,6 +112,8 @@ def _solve_warily(solver: Solver, problem: Problem, starts: Floats) -> Solution:
 
 
 def _is_chaotic(problem: Problem, solution: Solution) -> Flags:
+    if not problem.model.variance.may_be_chaotic:
+        return np.zeros(len(problem), dtype=bool)
     return ~problem.stabilised().feasible(solution.point) & np.isfinite(solution.cost)
 
 

@@ -13,7 +13,6 @@ import numpy as np
 from jaxvol.estimation.likelihood import Constants, Likelihood
 from jaxvol.models.means.arma import DATA_UNIT
 from jaxvol.models.parameters import Parameter, Params, Scalar
-from jaxvol.models.variances.base import Variance
 from jaxvol_kernels import Pointwise, Scalars, Signature
 from jaxvol_kernels.panel import Floats
 
@@ -124,10 +123,9 @@ class Space:
         named = dict(zip(model.param_names, params.T, strict=True))
         with np.errstate(all="ignore"):
             weights = model.variance.search_weights(named) if self.likelihood.search else {}
-        weighted = params * np.transpose(
-            [weights.get(name, np.ones(len(params))) for name in named]
-        )
-        return self._stretched(weighted[:, self._free_columns])
+        if weights:
+            params = np.transpose([values * weights.get(name, 1) for name, values in named.items()])
+        return self._stretched(params[:, self._free_columns])
 
     def to_natural(self, points: Floats, constants: Floats) -> Floats:
         """Turn coordinates into free parameters, which stay exactly on their bounds."""
@@ -136,7 +134,7 @@ class Space:
             natural = np.where(points == self._stretched(bound), bound, natural)
         return natural
 
-    @property
+    @cached_property
     def _free_columns(self) -> list[int]:
         return [self.likelihood.model.param_names.index(p.name) for p in self.likelihood.free]
 
@@ -205,9 +203,9 @@ class Space:
 
 def space_of(likelihood: FreeLikelihood, constraints: str, stable: bool) -> Space:
     """Return the one `Space` for these arguments, so that its functions are traced once."""
-    model = likelihood.model
-    may_be_chaotic = type(model.variance).stability is not Variance.stability
-    return _shared_space(likelihood, constraints, stable and may_be_chaotic)
+    return _shared_space(
+        likelihood, constraints, stable and likelihood.model.variance.may_be_chaotic
+    )
 
 
 _shared_space = lru_cache(maxsize=256)(Space)

@@ -1,5 +1,7 @@
 """Starting points: the model's own, screened by their likelihood, and the user's."""
 
+from functools import lru_cache
+from itertools import accumulate, count, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +9,7 @@ import numpy as np
 from jaxvol.estimation.formulas import rescaled
 from jaxvol.estimation.given import Given
 from jaxvol.estimation.problem import Problem
-from jaxvol.models.parameters import Start
+from jaxvol.models.model import Model
 from jaxvol_kernels import Order
 from jaxvol_kernels.panel import Floats
 
@@ -24,9 +26,7 @@ class Screened(NamedTuple):
 
 def default_point(problem: Problem) -> Floats:
     """Return the model's first starting values, whether or not they are feasible."""
-    model = problem.model
-    first = model.dist.starts()[0] | model.variance.starts()[0][0]
-    return _points(problem, [first], np.ones(len(problem)))[:, 0]
+    return _points(problem, _candidates(problem.model)[0][:1], np.ones(len(problem)))[:, 0]
 
 
 def typical_size(problem: Problem) -> Floats:
@@ -37,35 +37,41 @@ def typical_size(problem: Problem) -> Floats:
 def screen_regions(problem: Problem) -> list[Screened]:
     """Return the best starting point in each of the variance's groups, the usual group first."""
     model = problem.model
-    usual, *others = model.variance.starts()
-    laws = model.dist.starts()
+    table, (usual, laws, *others) = _candidates(model)
     size = np.ones(len(problem))
     if model.dist.parameters and model.scalable:
         # A law with a shape discounts outliers, so its variance follows the typical residual.
         size = typical_size(problem)
+    points = _points(problem, table, size)
 
-    first = _best(problem, _points(problem, [laws[0] | start for start in usual], size))
     free = [parameter.name for parameter in problem.space.likelihood.free]
-    shape = [free.index(name) for name in laws[0] if name in free]
-    if shape and len(laws) > 1:
-        candidates = np.repeat(first.point[:, None], len(laws) - 1, axis=1)
-        reshaped = _points(problem, [law | usual[0] for law in laws[1:]], size)
-        candidates[:, :, shape] = reshaped[:, :, shape]
-        rival = _best(problem, candidates)
+    shape = [free.index(p.name) for p in model.dist.parameters if p.name in free]
+    (first,) = _best(problem, points, [usual])
+    if shape and laws:
+        shapes = points[:, laws][:, :, shape]
+        points[:, laws] = first.point[:, None]
+        points[:, np.array(laws)[:, None], shape] = shapes
+        (rival,) = _best(problem, points, [laws])
         wins = rival.cost < first.cost
         first.point[wins], first.cost[wins] = rival.point[wins], rival.cost[wins]
+    points[:, :, shape] = first.point[:, None, shape]
+    return [first, *_best(problem, points, others)]
 
-    regions = [first]
-    for group in others:
-        candidates = _points(problem, [laws[0] | start for start in group], size)
-        candidates[:, :, shape] = first.point[:, None, shape]
-        regions.append(_best(problem, candidates))
-    return regions
+
+@lru_cache(maxsize=256)
+def _candidates(model: Model) -> tuple[Floats, list[list[int]]]:
+    """Return start x parameter, and the rows of the usual group, the other laws and each other."""
+    (usual, *others), (law, *laws) = model.variance.starts(), model.dist.starts()
+    groups = [[law | start for start in group] for group in (usual, *others)]
+    groups.insert(1, [other | usual[0] for other in laws])
+    table = [[start.get(name, 0.0) for name in model.param_names] for g in groups for start in g]
+    rows = count()
+    return np.array(table), [[next(rows) for _ in group] for group in groups]
 
 
 def starting_at(problem: Problem, params: Floats) -> Screened:
     """Return standardised parameters (series x all of the model's) as a starting point."""
-    return _best(problem, problem.space.coordinates(params)[:, None])
+    return _best(problem, problem.space.coordinates(params)[:, None], [[0]])[0]
 
 
 def with_given(problem: Problem, points: Floats, given: Given) -> Screened:
@@ -79,11 +85,10 @@ def with_given(problem: Problem, points: Floats, given: Given) -> Screened:
     return starting_at(problem, rescaled(model, params, 1 / problem.scale))
 
 
-def _points(problem: Problem, starts: list[Start], size: Floats) -> Floats:
+def _points(problem: Problem, starts: Floats, size: Floats) -> Floats:
     """Return series x start x coordinate, for residuals of this size about the fitted mean."""
     model = problem.model
-    table = [[start.get(name, 0.0) for name in model.param_names] for start in starts]
-    params = rescaled(model, np.tile(table, (len(problem), 1)), np.repeat(size, len(starts)))
+    params = rescaled(model, np.tile(starts, (len(problem), 1)), np.repeat(size, len(starts)))
     for parameter, values in zip(
         model.mean.linear.parameters, problem.least_squares.T, strict=True
     ):
@@ -93,11 +98,16 @@ def _points(problem: Problem, starts: list[Start], size: Floats) -> Floats:
     return points.reshape(len(problem), len(starts), points.shape[1])
 
 
-def _best(problem: Problem, candidates: Floats) -> Screened:
-    """Choose among series x candidate x coordinate."""
-    count, choices, size = candidates.shape
-    repeated = problem.take(np.repeat(np.arange(count), choices))
-    points = repeated.project(candidates.reshape(count * choices, size))
+def _best(problem: Problem, candidates: Floats, groups: list[list[int]]) -> list[Screened]:
+    """Choose within each group of the columns of series x candidate x coordinate, in one pass."""
+    if not groups:
+        return []
+    chosen = candidates[:, [column for group in groups for column in group]]
+    series, choices = np.arange(len(problem)), chosen.shape[1]
+    repeated = problem.take(series.repeat(choices))
+    points = repeated.project(chosen.reshape(len(repeated), chosen.shape[2]))
     cost = repeated.cost(points, Order.VALUE).value
-    best = np.arange(count) * choices + cost.reshape(count, choices).argmin(axis=1)
-    return Screened(points[best], cost[best])
+    table = cost.reshape(len(problem), choices)
+    edges = pairwise(accumulate(map(len, groups), initial=0))
+    best = (series * choices + a + table[:, a:b].argmin(axis=1) for a, b in edges)
+    return [Screened(points[rows], cost[rows]) for rows in best]

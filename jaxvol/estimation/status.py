@@ -60,11 +60,10 @@ def warn_of_statuses(
 ) -> None:
     """Give one warning for each way in which series went unfitted."""
     texts = {**EXPLANATIONS, **(explanations or {})}
-    for status in Status:
+    for status in map(Status, np.unique(statuses[statuses > Status.BOUNDARY])):
         affected = names[statuses == status]
-        if status > Status.BOUNDARY and len(affected):
-            warn(
-                f"{len(affected):,} of {len(names):,} series ended as {status.label!r} "
-                f"({some_of(list(affected))}). {texts[status]}",
-                warning_for(status),
-            )
+        warn(
+            f"{len(affected):,} of {len(names):,} series ended as {status.label!r} "
+            f"({some_of(list(affected))}). {texts[status]}",
+            warning_for(status),
+        )

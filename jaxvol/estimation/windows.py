@@ -101,7 +101,7 @@ class Windows:
 
         count = len(edges) - 1
         length = max(np.max(end - start, initial=0), self.job.data.values.size // max(count, 1))
-        return Work(count, length, task, keep, capacity=self._bare.engine.capacity), found
+        return Work(count, length, task, keep, engine=self._bare.engine), found
 
     @property
     def _bare(self) -> Estimator:

@@ -4,7 +4,8 @@ import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ from jaxvol.progress import progress_bar
 from jaxvol.scaling.checkpoints import Checkpoint
 from jaxvol.scaling.chunks import CELLS_A_CHUNK, FEWEST_SERIES, chunk_size_for, split
 from jaxvol.scaling.workers import Task, Workers, require_executor, result_of
+from jaxvol_kernels import Engine, SimdEngine
+from jaxvol_kernels.threads import usable_threads
 
 # Dask warns of a task that carries more than 10 MB.
 _CELLS_SENT = 1_000_000
@@ -20,6 +23,10 @@ _CELLS_SENT = 1_000_000
 _IN_FLIGHT = 2
 _HELD = 8
 _POLL_SECONDS = 0.2
+# More chunks than this in one process would wait for the GIL, and smaller ones are mostly Python.
+_MOST_AT_ONCE = 4
+_FEWEST_CELLS = 250_000
+_FEWEST_ITEMS = 64
 
 
 class Work(NamedTuple):
@@ -30,7 +37,7 @@ class Work(NamedTuple):
             `Checkpoint` can hold.
         keep: Takes each chunk and its result, in order.
         sends_data: Whether a task carries its observations, and does not read or draw them.
-        capacity: As in `Engine`.
+        engine: What does the work, unless it may call the user's functions.
     """
 
     items: int
@@ -38,7 +45,11 @@ class Work(NamedTuple):
     task: Callable[[slice], Task]
     keep: Callable[[slice, Any], None]
     sends_data: bool = True
-    capacity: int | None = None
+    engine: Engine | None = None
+
+    @property
+    def cells_a_chunk(self) -> int:
+        return (self.engine and self.engine.capacity) or CELLS_A_CHUNK
 
 
 class _Chunk(NamedTuple):
@@ -71,8 +82,7 @@ class Runner:
     ) -> None:
         """Do all the work. `identity` names what the results depend on, for a checkpoint."""
         store = None if self.checkpoint is None else Checkpoint(self.checkpoint, identity())
-        workers = None if self.executor is None else Workers(self.executor, self.threads or 1)
-        chunks, done = self._chunks(parts, workers, store), 0
+        done = 0
 
         def task(chunk: _Chunk) -> Task:
             return parts[chunk.part].task(chunk.items)
@@ -81,7 +91,9 @@ class Runner:
             if store is not None:
                 store.save(chunk.part, chunk.items, result)
 
-        with progress_bar(self.progress, label, sum(work.items for work in parts)) as report:
+        total = sum(work.items for work in parts)
+        with progress_bar(self.progress, label, total) as report, self._workers(parts) as workers:
+            chunks = self._chunks(parts, workers, store)
 
             def keep(chunk: _Chunk, result: Any) -> None:
                 nonlocal done
@@ -95,6 +107,25 @@ class Runner:
                     save(chunk, result := task(chunk)())
                 keep(chunk, result)
         return None
+
+    @contextmanager
+    def _workers(self, parts: Sequence[Work]) -> Iterator[Workers | None]:
+        """Without an executor, a few chunks run at once: one's Python overlaps another's kernel."""
+        threads = usable_threads(self.threads)
+        enough = min(
+            min(w.items * w.length // _FEWEST_CELLS, w.items // _FEWEST_ITEMS) for w in parts
+        )
+        at_once = [n for n in range(2, min(enough, _MOST_AT_ONCE) + 1) if threads % n == 0]
+        if self.executor is not None:
+            yield Workers(self.executor, self.threads or 1)
+        elif at_once and all(isinstance(work.engine, SimdEngine) for work in parts):
+            pool = ThreadPoolExecutor(at_once[-1], thread_name_prefix="jaxvol-chunk")
+            try:
+                yield Workers(pool, threads // at_once[-1])
+            finally:
+                pool.shutdown(wait=False)
+        else:
+            yield None
 
     def _chunks(
         self, parts: Sequence[Work], workers: Workers | None, store: Checkpoint | None
@@ -112,9 +143,9 @@ class Runner:
 
 def _usual_size(work: Work, workers: Workers | None) -> int:
     if workers is None:
-        return chunk_size_for(work.length, work.capacity or CELLS_A_CHUNK)
+        return chunk_size_for(work.length, work.cells_a_chunk)
     sent = work.sends_data and not workers.in_process
-    most = chunk_size_for(work.length, _CELLS_SENT if sent else work.capacity or CELLS_A_CHUNK)
+    most = chunk_size_for(work.length, _CELLS_SENT if sent else work.cells_a_chunk)
     # Every worker gets as many chunks as every other.
     rounds = max(math.ceil(work.items / (most * workers.slots)), 1)
     return max(math.ceil(work.items / (rounds * workers.slots)), FEWEST_SERIES)

@@ -1,7 +1,8 @@
 """Series of unequal length in one buffer."""
 
+import ctypes
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -69,12 +70,20 @@ def packed_offsets(lengths: Indices) -> Indices:
     return np.cumsum(lengths) - lengths
 
 
+def address_of(array: NDArray[Any]) -> int:
+    # The buffer protocol is several times quicker, but takes only what can be written.
+    if array.size and array.flags.writeable:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return array.ctypes.data
+
+
 def require_array(name: str, array: object, dtype: type, shape: tuple[int | None, ...]) -> None:
     """Raise unless `array` has this dtype and shape, where None stands for any size."""
     if not isinstance(array, np.ndarray) or array.dtype != dtype:
         found = getattr(array, "dtype", type(array).__name__)
         raise TypeError(f"{name} must be a NumPy array of {np.dtype(dtype)}, not {found}.")
-    if array.ndim != len(shape) or any(
-        wanted not in (None, size) for wanted, size in zip(shape, array.shape, strict=True)
-    ):
+    fits = array.ndim == len(shape)
+    for wanted, size in zip(shape, array.shape, strict=False):
+        fits = fits and wanted in (None, size)
+    if not fits:
         raise ValueError(f"{name} must have shape {shape}, not {array.shape}.")

@@ -13,7 +13,7 @@ from jaxvol_kernels.native.target import Target
 from jaxvol_kernels.panel import Floats, Indices, Panel, require_array
 from jaxvol_kernels.recursion import Recursion
 from jaxvol_kernels.symbolic.program import Signature, build_program
-from jaxvol_kernels.threads import available_cores, once_each
+from jaxvol_kernels.threads import once_each, usable_threads
 
 
 class SimdEngine:
@@ -65,7 +65,7 @@ class SimdEngine:
         return kernel(
             np.concatenate([params, panel.constants], axis=1),
             panel,
-            self._threads or available_cores(),
+            usable_threads(self._threads),
         )
 
 

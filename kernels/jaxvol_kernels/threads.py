@@ -27,9 +27,14 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
+def usable_threads(wanted: int | None) -> int:
+    """Return the threads asked for, or by default one a core, within any worker's share."""
+    return min(wanted, _share.get() or wanted) if wanted else available_cores()
+
+
 @contextmanager
 def as_worker(cores: int, stop: threading.Event | None = None) -> Iterator[None]:
-    """Keep this thread's work to `cores` by default, and cancel it as soon as `stop` is set."""
+    """Keep this thread's work to `cores`, and cancel it as soon as `stop` is set."""
     tokens = _share.set(cores), _stop.set(stop)
     try:
         yield

@@ -15,6 +15,8 @@ from distributed import Client, LocalCluster
 
 import jaxvol as jv
 from jaxvol.cli.main import app
+from jaxvol.estimation.estimator import Estimator
+from jaxvol.scaling import runner
 from jaxvol.scaling.runner import Runner, Work
 from jaxvol_kernels import available_cores
 from tests.scaling.examples import CALLS, DESIGN, assert_identical, with_warnings
@@ -142,3 +144,20 @@ def test_bad_executors_are_refused(returns):
     holding_a_lock = {"odd": partial(print, threading.Lock())}
     with spawned(1) as pool, pytest.raises(TypeError, match="cannot be sent"):
         jv.monte_carlo(DESIGN, holding_a_lock, n_obs=50, seed=0, executor=pool)
+
+
+def test_chunks_that_overlap_in_one_process_change_nothing(returns, monkeypatch):
+    monkeypatch.setattr(runner, "_FEWEST_CELLS", 1)
+    monkeypatch.setattr(runner, "_FEWEST_ITEMS", 1)
+    threads, fit = set(), Estimator.fit
+
+    def watched(*arguments):
+        threads.add(threading.current_thread().name.partition("_")[0])
+        return fit(*arguments)
+
+    for call in (CALLS["fit"], CALLS["rolling"], CALLS["compare"]):
+        expected = call(returns, threads=1)
+        with monkeypatch.context() as patched:
+            patched.setattr(Estimator, "fit", watched)
+            assert_identical(call(returns, threads=6), expected)
+    assert threads == {"jaxvol-chunk"}

@@ -146,6 +146,10 @@ class Variance(Part, ABC):
         persistence = self.persistence(params, law)
         return {} if isinstance(persistence, float) else {"persistence = 1": 1 - persistence}
 
+    @property
+    def may_be_chaotic(self) -> bool:
+        return type(self).stability is not Variance.stability
+
     def stability(self, params: Params) -> dict[str, Scalar]:
         """Name the quantities that, if negative, may let an error in the variance grow daily.
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxvol_kernels.native.codegen import POINTERS, generate
 from jaxvol_kernels.native.target import Target
-from jaxvol_kernels.panel import Floats, Indices, Panel, packed_offsets, require_array
+from jaxvol_kernels.panel import Floats, Indices, Panel, address_of, packed_offsets, require_array
 from jaxvol_kernels.symbolic.program import Program
 from jaxvol_kernels.threads import interruptibly, spread
 
@@ -56,7 +56,7 @@ class Kernel:
             paths,
             packed_offsets(panel.lengths)[seated] if self._n_recorded else offsets,
         )
-        pointers = [buffer.ctypes.data for buffer in buffers]
+        pointers = [address_of(buffer) for buffer in buffers]
 
         def run(job: tuple[int, int], buffers: object = buffers) -> None:
             # Holding the buffers keeps them alive if the caller is interrupted meanwhile.

@@ -19,6 +19,7 @@ from jaxvol_kernels.native.scalar_code import (
     words_of,
 )
 from jaxvol_kernels.native.target import Target
+from jaxvol_kernels.panel import address_of
 from jaxvol_kernels.threads import once_each
 
 _KINDS = {np.dtype(np.float64): FLOAT, np.dtype(np.int64): INTEGER}
@@ -46,7 +47,7 @@ def _layout(value: Any, words: list[int]) -> Any:
         flags = value.flags
         if value.dtype not in _KINDS or not (flags.c_contiguous and flags.aligned and value.ndim):
             raise TypeError("A routine takes C-contiguous arrays of float64 or int64.")
-        words += [value.ctypes.data, *value.shape]
+        words += [address_of(value), *value.shape]
         return Array(_KINDS[value.dtype], "", ("",) * value.ndim)
     if isinstance(value, tuple):
         fields = value._fields  # type: ignore[attr-defined]

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jaxvol_kernels.engine import Order, Paths, Totals
 from jaxvol_kernels.panel import Floats, Indices, Panel, require_array
 from jaxvol_kernels.recursion import Recursion
-from jaxvol_kernels.threads import available_cores, spread
+from jaxvol_kernels.threads import spread, usable_threads
 from jaxvol_kernels.xla.devices import Devices, accelerated, capacity_of, current_devices, placed
 from jaxvol_kernels.xla.lanes import Lane, Loop, lane_total
 from jaxvol_kernels.xla.tiles import Task, compiled, loop_for, precision, widths_for
@@ -130,7 +130,7 @@ class XlaEngine:
         if accelerated(task.devices) or len(task.devices) > 1:
             return jax.device_get(spread(launch, tiles, 1))
         # A loop keeps to one core, so here each thread waits for a tile of its own.
-        threads = self._threads or available_cores()
+        threads = usable_threads(self._threads)
         return spread(lambda tile: jax.device_get(launch(tile)), tiles, threads)
 
 

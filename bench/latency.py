@@ -1,0 +1,96 @@
+"""One series alone against arch, two cores against one, and the first fit in a new process."""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pandas as pd
+
+from bench.cases import CASES
+from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
+from bench.libraries import fit_arch, fit_jaxvol
+from bench.machine import describe_machine, pin
+
+_WARM = ("garch", "garch-t", "gjr-t", "egarch-t")
+_FIRST = ("garch", "gjr+t", "egarch+t", "aparch+t", "ar(1)+gjr+skewt", "garch+gbt", "hentschel+t")
+_FIRST_FIT = """
+import sys, time
+started = time.perf_counter()
+import jax, numpy, pandas
+imported = time.perf_counter()
+import jaxvol
+jaxvol.fit(numpy.load(sys.argv[1]), sys.argv[2]).std_errors()
+print(imported - started, time.perf_counter() - imported)
+"""
+
+
+def main() -> None:
+    parts = {"cores": _cores, "first": _first_fits, "alone": _alone}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--file", type=Path, help=FILE_HELP)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    options = parser.parse_args()
+    pin(2)
+    print(describe_machine(2, ["jaxvol", "jax", "arch"]))
+    returns = percent_returns(choose_file(options.file)).dropna(axis=1)
+    for name in options.parts:
+        parts[name](returns)
+
+
+def _medians(calls: list[Callable[[], object]], repeats: int) -> list[float]:
+    """Time the calls in turns, so that a slow spell of the machine falls on all alike."""
+    times: list[list[float]] = [[] for _ in calls]
+    for _ in range(1 + repeats):
+        for call, taken in zip(calls, times, strict=True):
+            started = time.perf_counter()
+            call()
+            taken.append(time.perf_counter() - started)
+    return [statistics.median(taken[1:]) for taken in times]
+
+
+def _cores(returns: pd.DataFrame) -> None:
+    print(f"\n{returns.shape[1]:,} series, warm")
+    for case in map(CASES.__getitem__, _WARM):
+        one, two = _medians([partial(fit_jaxvol, case, returns, n) for n in (1, 2)], 5)
+        print(f"{case.text:>22}: one thread {one:.2f} s, two {two:.2f} s, {one / two:.2f} x")
+
+
+def _alone(returns: pd.DataFrame) -> None:
+    print("\nEach of 30 series alone, warm")
+    series = list(np.ascontiguousarray(sample_of(returns, 30).to_numpy().T))
+
+    def loop(fit: Callable[..., object]) -> list[object]:
+        return [fit(one) for one in series]
+
+    for case in map(CASES.__getitem__, _WARM):
+        fits = partial(fit_jaxvol, case), partial(fit_arch, case)
+        ours, theirs = (
+            1e3 * t / len(series) for t in _medians([partial(loop, f) for f in fits], 3)
+        )
+        print(f"{case.text:>22}: {ours:.1f} ms, arch {theirs:.1f} ms, {theirs / ours:.1f} x")
+
+
+def _first_fits(returns: pd.DataFrame) -> None:
+    print("\nImporting jaxvol and its first fit, over the time of importing JAX and pandas")
+    for model in _FIRST:
+        with TemporaryDirectory() as folder:
+            np.save(path := Path(folder, "returns.npy"), returns.iloc[:, 0].to_numpy())
+            command = [sys.executable, "-c", _FIRST_FIT, str(path), model]
+            settings = os.environ | {"JAXVOL_CACHE_DIR": folder}
+            runs = (subprocess.check_output(command, env=settings).split() for _ in range(2))
+            cold, cached = (
+                f"{float(fit):.2f} s, {float(fit) / float(base):.2f} x" for base, fit in runs
+            )
+        print(f"{model:>22}: empty cache {cold}; later {cached}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

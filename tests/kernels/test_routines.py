@@ -1,0 +1,103 @@
+"""Compiled Python loops do what Python does, and machine code is kept safely."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxvol as jv
+from jaxvol.estimation.newton import algebra, solver
+from jaxvol_kernels import compiled
+from jaxvol_kernels.native import cache
+from tests.checks import assert_identical, garch_series
+
+
+class Matrices(NamedTuple):
+    given: np.ndarray
+    inverses: np.ndarray
+    vectors: np.ndarray
+
+
+def decompose(work, start, stop):
+    definite = 0
+    for i in range(start, stop):
+        definite += algebra.invert(work.given[i], work.inverses[i])
+        algebra.diagonalise(work.given[i], work.vectors[i])
+    return definite
+
+
+@pytest.mark.parametrize("size", [1, 2, 7])
+def test_compiled_algebra_equals_lapack(size):
+    roots = np.random.default_rng(size).normal(size=(20, size, size))
+    matrices = roots @ roots.transpose(0, 2, 1) + 0.1 * np.eye(size)
+    matrices[10:, 0, 0] *= -1
+    work = Matrices(matrices.copy(), np.zeros_like(roots), np.zeros_like(roots))
+    assert compiled(decompose, work)(0, 20) == 10
+    assert_allclose(work.inverses[:10], np.linalg.inv(matrices[:10]), atol=1e-11)
+    values = np.diagonal(work.given, axis1=1, axis2=2)
+    assert_allclose(np.sort(values), np.linalg.eigvalsh(matrices), atol=1e-12)
+    assert_allclose(work.vectors @ matrices, values[:, :, None] * work.vectors, atol=1e-12)
+
+
+@pytest.mark.parametrize("model", ["gjr+t", "egarch"])
+def test_the_compiled_solver_equals_its_python_to_the_bit(model, monkeypatch):
+    """Python also checks every index, which the machine code does not."""
+    noise = np.random.default_rng(0).standard_t(3, 300)
+    data = np.column_stack([garch_series(1, 300), noise, np.where(noise > 0, noise, 0.0)])
+    expected = jv.fit(data, model)
+
+    def interpreted(function, first):
+        return np.errstate(all="ignore")(lambda a, b: function(first, a, b))
+
+    monkeypatch.setattr(solver, "compiled", interpreted)
+    assert_identical(jv.fit(data, model), expected)
+    assert "boundary" in set(expected.status)
+
+
+def endless(work, a, b):
+    while a < b:
+        a += 1
+    return a
+
+
+def test_what_cannot_be_compiled_is_refused():
+    cube = np.zeros((2, 2, 2))
+    with pytest.raises(NotImplementedError, match="cannot hold: while"):
+        compiled(endless, Matrices(cube, cube, cube))
+    for wrong in (cube.astype(np.float32), cube[:, ::-1]):
+        with pytest.raises(TypeError, match="C-contiguous arrays of float64"):
+            compiled(decompose, Matrices(wrong, cube, cube))
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv(cache.FOLDER_VARIABLE, str(tmp_path / "code"))
+    return tmp_path / "code"
+
+
+def test_damaged_code_is_not_fetched(folder):
+    cache.store("key", b"code")
+    assert_array_equal([cache.fetch("key"), cache.fetch("other")], [b"code", None])
+    (path,) = folder.iterdir()
+    path.write_bytes(path.read_bytes()[:-1])
+    assert cache.fetch("key") is None
+
+
+def test_a_folder_that_others_may_write_is_not_used(folder):
+    cache.store("key", b"code")
+    folder.chmod(0o775)
+    cache.store("other", b"code")
+    assert cache.fetch("key") is None
+    assert len(list(folder.iterdir())) == 1
+
+
+def test_the_cache_is_bounded_and_can_be_off_or_unwritable(folder, monkeypatch):
+    monkeypatch.setattr(cache, "_MOST_BYTES", 500)
+    for key in range(10):
+        cache.store(str(key), bytes(100))
+    assert len(list(folder.iterdir())) == 3
+    for setting in ("", str(next(folder.iterdir()) / "below a file")):
+        monkeypatch.setenv(cache.FOLDER_VARIABLE, setting)
+        cache.store("key", b"code")
+        assert cache.fetch("key") is None
