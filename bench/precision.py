@@ -15,7 +15,9 @@ from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
 from bench.libraries import use_device
 from bench.machine import count, describe_machine
 from jaxvol.api.fitting import plan
+from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.run import run_fit
+from jaxvol.scaling.runner import Runner
 from jaxvol_kernels import Order, Panel, Recursion, Totals, XlaEngine, available_cores
 from jaxvol_kernels.panel import Floats
 
@@ -83,10 +85,10 @@ def _compare(model: str, returns: pd.DataFrame) -> dict[str, str]:
 
 def _fit(model: str, returns: pd.DataFrame, precision: str) -> tuple[jv.Fit, Counter[str]]:
     passes: Counter[str] = Counter()
-    job = plan(returns, model, engine="xla", precision=precision)
+    job = plan(Dataset.of(returns), model, engine="xla", precision=precision)
     job = job._replace(estimator=replace(job.estimator, engine=_Counting(passes)))
     with warnings.catch_warnings(action="ignore", category=jv.JaxvolWarning):
-        return jv.Fit(run_fit(job, progress=False)), passes
+        return jv.Fit(run_fit(job, Runner())), passes
 
 
 if __name__ == "__main__":

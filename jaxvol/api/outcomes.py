@@ -70,10 +70,10 @@ def apply(estimator: Estimator, batch: pd.DataFrame, kind: str) -> Outcomes:
 
 def _read(result: Any, replicates: pd.Index, kind: str) -> Outcomes:
     if isinstance(result, Fit):
-        found = [result.params, result.std_errors(kind), result.status]
-        if len(result) == len(replicates) and not found[0].index.isin(replicates).all():
-            found = [table.set_axis(replicates) for table in found]  # It was fitted to an array.
-        return Outcomes(*found)
+        parts = [result.params, result.std_errors(kind), result.status]
+        if len(result) == len(replicates) and not parts[0].index.isin(replicates).all():
+            parts = [table.set_axis(replicates) for table in parts]  # It was fitted to an array.
+        return Outcomes(*parts)
     if isinstance(result, QuantileFit):
         tables = result.params, result.std_errors()
         values, errors = (_by_quantile(table).reindex(replicates) for table in tables)

@@ -23,23 +23,27 @@ def own_generator(series: Floats, seed: int, *numbers: int) -> np.random.Generat
     return np.random.default_rng([seed, zlib.crc32(rises.tobytes()), *numbers])
 
 
+def leading(lengths: Indices, width: int) -> Flags:
+    return np.arange(width) < lengths[:, None]
+
+
 def left_packed(values: Floats, known: Flags) -> Floats:
     """Move each series' known values to its start, and fill the rest with zeros."""
     packed = np.zeros(known.shape)
-    packed[np.arange(known.shape[1]) < known.sum(axis=1, keepdims=True)] = values[known]
+    packed[leading(known.sum(axis=1), known.shape[1])] = values[known]
     return packed
 
 
 def left_aligned(values: Floats) -> tuple[Floats, Indices]:
-    """Return series x longest, with the gaps closed and zeros after each end, and the lengths."""
+    """Return the series with the gaps closed and zeros after each end, and their lengths."""
+    # Not cut to the longest: the rounding of a sum over a row would then depend on its neighbours.
     present = ~np.isnan(values)
-    lengths = np.count_nonzero(present, axis=1)
-    return left_packed(values, present)[:, : lengths.max(initial=0)], lengths
+    return left_packed(values, present), np.count_nonzero(present, axis=1)
 
 
 def autocorrelations(aligned: Floats, lengths: Indices, lags: int) -> Floats:
     """Return series x lag, from 1. They are NaN for a series that is constant or too short."""
-    live = np.arange(aligned.shape[1]) < lengths[:, None]
+    live = leading(lengths, aligned.shape[1])
     with np.errstate(all="ignore"):
         centred = np.where(live, aligned - (aligned.sum(axis=1) / lengths)[:, None], 0.0)
         sums = [

@@ -70,7 +70,7 @@ def packed_offsets(lengths: Indices) -> Indices:
     return np.cumsum(lengths) - lengths
 
 
-def address_of(array: NDArray[Any]) -> int:
+def address_of(array: Any) -> int:
     # The buffer protocol is several times quicker, but takes only what can be written.
     if array.size and array.flags.writeable:
         return ctypes.addressof(ctypes.c_char.from_buffer(array))

@@ -40,6 +40,7 @@ def test_compiled_algebra_equals_lapack(size):
     assert_allclose(work.vectors @ matrices, values[:, :, None] * work.vectors, atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore::jaxvol.ConvergenceWarning")
 @pytest.mark.parametrize("model", ["gjr+t", "egarch"])
 def test_the_compiled_solver_equals_its_python_to_the_bit(model, monkeypatch):
     """Python also checks every index, which the machine code does not."""

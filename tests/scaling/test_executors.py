@@ -37,7 +37,10 @@ def test_chunks_and_threads_change_nothing(call, returns):
 
 
 def test_chunks_of_one_series_change_nothing(returns):
-    for call in (CALLS["fit"], CALLS["compare"], CALLS["monte_carlo"]):
+    def calibrated(data, **where):
+        return [jv.fit(data, "taylor", **where).to_frame()]
+
+    for call in (CALLS["fit"], CALLS["compare"], CALLS["monte_carlo"], calibrated):
         assert_identical(call(returns.iloc[:, :3], chunk_size=1), call(returns.iloc[:, :3]))
 
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol.analysis.breaks.garch import Garch, resampled
-from jaxvol.analysis.breaks.statistics import cusum_paths, leading, peaks, standardised
+from jaxvol.analysis.breaks.statistics import cusum_paths, peaks, standardised
 from jaxvol.analysis.replicates import rank_pvalues
-from jaxvol.estimation.ragged import row_chunks
+from jaxvol.estimation.ragged import leading, row_chunks
 from jaxvol.estimation.status import Status, Statuses
 from jaxvol.scaling.chunks import slices
 from jaxvol_kernels.panel import Floats, Indices

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.breaks.statistics import leading
 from jaxvol.analysis.replicates import FromSample
 from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.engines import choose_engine
@@ -14,7 +13,7 @@ from jaxvol.estimation.given import Given
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.newton import newton
 from jaxvol.estimation.paths import Paths, Watch, filter_from_start, mean_and_volatility
-from jaxvol.estimation.ragged import own_generator
+from jaxvol.estimation.ragged import leading, own_generator
 from jaxvol.estimation.status import Status
 from jaxvol.models.model import as_model
 from jaxvol_kernels import Panel

@@ -2,18 +2,14 @@
 
 import numpy as np
 
-from jaxvol.estimation.ragged import left_aligned
+from jaxvol.estimation.ragged import leading, left_aligned
 from jaxvol.estimation.status import Status, Statuses
-from jaxvol_kernels.panel import Flags, Floats, Indices
+from jaxvol_kernels.panel import Floats, Indices
 
 METHODS = ("it", "kappa1", "kl", "dpd")
 FEWEST_RETURNS = 20
 # Variation below this share of a series' size is rounding error.
 _NO_VARIATION = 1e-12
-
-
-def leading(lengths: Indices, width: int) -> Flags:
-    return np.arange(width) < lengths[:, None]
 
 
 def standardised(values: Floats, demean: bool) -> tuple[Floats, Indices, Statuses]:

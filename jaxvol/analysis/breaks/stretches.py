@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.analysis.breaks.statistics import leading
-from jaxvol.estimation.ragged import left_aligned
+from jaxvol.estimation.ragged import leading, left_aligned
 from jaxvol.scaling.chunks import slices
 from jaxvol_kernels.panel import Floats, Indices
 
