@@ -23,15 +23,10 @@ _RIGID = 1e30
 
 
 class Walls(NamedTuple):
-    """The constraints near a point: `slack + normals @ step >= 0`, batch x wall (x coordinate).
+    """The constraints at a point, batch x wall (x coordinate): finite bounds, then conditions."""
 
-    The finite bounds come first and the model's conditions last, which alone have `curvature`.
-    """
-
-    slack: Floats
     normals: Floats
     touching: Flags
-    curvature: Floats
 
 
 Solver = Callable[["Problem", Floats], "Solution"]
@@ -142,14 +137,12 @@ class Problem:
         axes = np.eye(points.shape[1])
         box_normals = np.tile(np.vstack([axes[below], -axes[above]]), (len(points), 1, 1))
         box_slack = np.hstack([(points - lower)[:, below], (upper - points)[:, above]])
-        slack, normals, curvature = self.space.slack_expansion(points, self.panel.constants)
+        slack, normals, _ = self.space.slack_expansion(points, self.panel.constants)
         movable = normals.any(axis=2) & np.isfinite(slack + normals.sum(axis=2))
-        normals[~movable], curvature[~movable] = 0.0, 0.0
+        normals[~movable] = 0.0
         return Walls(
-            np.hstack([box_slack, np.where(movable, slack, np.inf)]),
             np.concatenate([box_normals, normals], axis=1),
             np.hstack([box_slack <= 0, movable & (np.abs(slack) <= TOUCHING)]),
-            curvature,
         )
 
     def feasible(self, points: Floats) -> Flags:

@@ -41,8 +41,8 @@ def test_compiled_algebra_equals_lapack(size):
 
 
 @pytest.mark.filterwarnings("ignore::jaxvol.ConvergenceWarning")
-@pytest.mark.parametrize("model", ["gjr+t", "egarch"])
-def test_the_compiled_solver_equals_its_python_to_the_bit(model, monkeypatch):
+@pytest.mark.parametrize(("model", "status"), [("gjr+t", "boundary"), ("egarch", "max_iter")])
+def test_the_compiled_solver_equals_its_python_to_the_bit(model, status, monkeypatch):
     """Python also checks every index, which the machine code does not."""
     noise = np.random.default_rng(0).standard_t(3, 300)
     data = np.column_stack([garch_series(1, 300), noise, np.where(noise > 0, noise, 0.0)])
@@ -53,7 +53,7 @@ def test_the_compiled_solver_equals_its_python_to_the_bit(model, monkeypatch):
 
     monkeypatch.setattr(solver, "compiled", interpreted)
     assert_identical(jv.fit(data, model), expected)
-    assert "boundary" in set(expected.status)
+    assert status in set(expected.status)
 
 
 def endless(work, a, b):

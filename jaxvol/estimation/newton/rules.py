@@ -213,7 +213,7 @@ def _step(searches: Searches, i: int, move: Floats, gain: Floats) -> bool:
 
 
 def _walls(searches: Searches, i: int, normals: Floats, slack: Floats, touching: Indices) -> None:
-    """List the lower bounds, the upper bounds and the conditions, as `Problem.walls` does."""
+    """List the lower bounds, the upper bounds, and the conditions that a move can change."""
     best, size = searches.best, len(searches.lower)
     for j in range(size):
         normals[j, j], slack[j] = 1.0, best.point[i, j] - searches.lower[j]
