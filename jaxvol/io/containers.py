@@ -22,7 +22,8 @@ _ZIP = b"PK\x03\x04"
 _COMPRESSIONS: dict[bytes, Callable[[BytesIO], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ": lzma.open,
-    b"BZh91AY": bz2.open,
+    # The digit is the block size.
+    **{b"BZh%d1AY" % size: bz2.open for size in range(1, 10)},
 }
 _UNREAD_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook in the old .xls format, or one with a password",
