@@ -7,6 +7,10 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 
+# Sizes this far apart suggest other units: per cent against decimals is a factor of 100, and a
+# poor model is rarely out by more than 3.
+SUSPECT_FACTOR = 20.0
+
 _NAMES_SHOWN = 5
 _muted = ContextVar("muted", default=False)
 

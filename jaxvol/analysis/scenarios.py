@@ -54,15 +54,20 @@ class Scenarios:
         return (usable[first : first + size] for first in range(0, len(usable), size))
 
     def _futures(self, series: Indices) -> Futures:
-        record, horizon = self.record, len(self.regressors)
         settings = self.regressors, self.n_paths, self.seed
-        rows = np.vstack([draw_rows(self.shocks, index, *settings) for index in series])
-        each = np.repeat(series, self.n_paths)
-        panel = Panel.packed(rows, np.full(len(each), horizon), record.end.state[each])
-        engine = record.estimator.engine
-        outputs = engine.paths(self.shocks.recursion, record.estimates.params[each], panel).outputs
-        shape = len(series), self.n_paths, horizon
-        return Futures(*(values.reshape(shape) for values in outputs.T[:3]))
+        rows = [draw_rows(self.shocks, index, *settings) for index in series]
+        return follow(self.shocks, self.record, series, rows, self.n_paths)
+
+
+def follow(
+    shocks: Shocks, record: Record, series: Indices, rows: list[Floats], n_paths: int
+) -> Futures:
+    """Run some series of `record` on from their ends, each over its own `draw_rows`."""
+    each, horizon = np.repeat(series, n_paths), len(rows[0]) // n_paths
+    panel = Panel.packed(np.vstack(rows), np.full(len(each), horizon), record.end.state[each])
+    engine = record.estimator.engine
+    outputs = engine.paths(shocks.recursion, record.estimates.params[each], panel).outputs
+    return Futures(*(values.reshape(len(series), n_paths, horizon) for values in outputs.T[:3]))
 
 
 def draw_rows(

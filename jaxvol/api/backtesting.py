@@ -11,11 +11,9 @@ from jaxvol.analysis.contests import shared_days
 from jaxvol.arguments import require_count, require_probability
 from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.ragged import left_packed, row_chunks
-from jaxvol.warnings import DataWarning, warn
+from jaxvol.warnings import SUSPECT_FACTOR, DataWarning, warn
 from jaxvol_kernels.panel import Floats
 
-# Per cent against decimals is a factor of 100, and a poor model is rarely out by more than 3.
-_SUSPECT_FACTOR = 20.0
 # Nearer the median than this, a VaR's size says nothing of its units.
 _GREATEST_TAIL = 0.25
 
@@ -142,7 +140,7 @@ def _warn_of_conventions(dataset: Dataset, var: Floats, mean_var: Floats, level:
         ratios[rows] = risk / np.where(moves > 0, usual * moves, np.nan)
     warn_of(
         dataset,
-        (ratios > _SUSPECT_FACTOR) | (ratios < 1 / _SUSPECT_FACTOR),
-        f"var is over {_SUSPECT_FACTOR:g} times too large or too small for the returns. Give both "
+        (ratios > SUSPECT_FACTOR) | (ratios < 1 / SUSPECT_FACTOR),
+        f"var is over {SUSPECT_FACTOR:g} times too large or too small for the returns. Give both "
         "in the same units: per cent or decimals.",
     )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxvol.analysis.forecast import Interval
 from jaxvol.analysis.replicates import replicates
-from jaxvol.analysis.scenarios import draw_rows
+from jaxvol.analysis.scenarios import draw_rows, follow
 from jaxvol.analysis.shocks import Resampled, Shocks
 from jaxvol.arguments import require_choice, require_count, require_probability
 from jaxvol.estimation.record import Record
@@ -16,7 +16,6 @@ from jaxvol.estimation.regressors import regressors_for
 from jaxvol.estimation.status import Status
 from jaxvol.progress import progress_bar
 from jaxvol.warnings import ConvergenceWarning, some_of, warn
-from jaxvol_kernels import Panel
 from jaxvol_kernels.panel import Floats
 
 METHODS = {"parametric": Shocks, "residual": Resampled}
@@ -46,6 +45,7 @@ class Bootstrap:
         return self._data.by_series(np.isnan(self._params[:, :, 0]).sum(axis=1), "failed")
 
     def std_errors(self) -> Any:
+        """Return the standard deviation of the replicates' estimates, series x parameter."""
         spreads = [pd.DataFrame(each).std().to_numpy() for each in self._params]
         return self._data.by_column(np.array(spreads), self._names)
 
@@ -103,15 +103,12 @@ class Bootstrap:
         # Resampled residuals are the fit's own, and a fitted law is each replicate's.
         resampled = isinstance(self._shocks, Resampled)
         shocks = Resampled(own) if resampled else Shocks(record)
-        draws = (
+        draws = [
             draw_rows(shocks, 0 if resampled else i, regressors, each, (self._seed, i))
             for i in range(len(params))
-        )
-        owners = np.arange(len(params)).repeat(each)
-        lengths = np.full(len(owners), len(regressors))
-        panel = Panel.packed(np.vstack(list(draws)), lengths, record.end.state[owners])
-        outputs = record.estimator.engine.paths(shocks.recursion, params[owners], panel).outputs
-        return outputs.T[:2].reshape(2, len(owners), -1)
+        ]
+        futures = follow(shocks, record, np.arange(len(params)), draws, each)
+        return np.reshape([futures.returns, futures.volatility], (2, -1, len(regressors)))
 
     def _usable(self) -> Iterator[tuple[int, Floats]]:
         for series, params in enumerate(self._params):

@@ -12,15 +12,12 @@ from jaxvol.cli.options import Level, Output, Quiet, Seed, Threads
 from jaxvol.cli.ranges import ranges_for
 from jaxvol.cli.results import Destination, require_any
 from jaxvol.cli.risk import Method
-from jaxvol.warnings import DataWarning, warn
+from jaxvol.warnings import SUSPECT_FACTOR, DataWarning, warn
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from jaxvol.api.fit import Fit
-
-# Returns in other units than the fit's differ in size by a factor of 100.
-_SUSPECT_FACTOR = 20.0
 
 
 def forecast(
@@ -129,8 +126,8 @@ def _warn_of_units(rows: "pd.DataFrame", volatility: "pd.Series[float]") -> None
     sizes: Any = (rows.abs() / volatility).stack()
     sizes = sizes[sizes > 0]
     # One or two returns can be tiny by chance.
-    small = len(sizes) > 2 and sizes.median() < 1 / _SUSPECT_FACTOR
-    if small or (len(sizes) and sizes.median() > _SUSPECT_FACTOR):
+    small = len(sizes) > 2 and sizes.median() < 1 / SUSPECT_FACTOR
+    if small or (len(sizes) and sizes.median() > SUSPECT_FACTOR):
         warn(
             f"The new returns are typically {sizes.median():.2g} times the fit's volatility. "
             "If the fit was made with --percent, give that now too; if not, leave it out.",

@@ -7,7 +7,7 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from jaxvol.io.options import how_to_say
+from jaxvol.io.options import DATE_ORDERS, how_to_say
 from jaxvol.io.vocabulary import MONTHS, plain
 
 _CLOCK = re.compile(
@@ -25,7 +25,6 @@ _FILLERS = re.compile(
 )
 # The digits in a count of each unit since 1970, for dates from 1973 on.
 _EPOCH_UNITS = {"s": (9, 10), "ms": (12, 13), "us": (15, 16), "ns": (18, 19)}
-_ORDERS = ("dmy", "mdy", "ymd")
 # With more dates than a year has months, a wrong order leaves them out of step.
 _ENOUGH_TO_JUDGE = 13
 _UNEVEN = 5
@@ -37,7 +36,7 @@ def looks_like_date(text: str) -> bool:
     """Say whether text has the shape of a date, and so cannot be a number."""
     if len(text) > 60 or re.fullmatch(r"[-+]?\d*[.,]?\d*|\d{1,3}([. ]\d{3})+", text):
         return False
-    return any(_day(_CLOCK.sub("", text), order) for order in _ORDERS)
+    return any(_day(_CLOCK.sub("", text), order) for order in DATE_ORDERS)
 
 
 def are_compact_dates(text: pd.Series) -> bool:
@@ -61,7 +60,7 @@ def read_dates(text: pd.Series, order: str | None, refuse: Refuse) -> pd.Series:
         if len(ambiguous := distinct[other != dates]):
             raise refuse(
                 f"{ambiguous.iloc[0]!r} may have the day or the month first, or the year. "
-                f"Say which with {how_to_say('date_order', *_ORDERS)}.",
+                f"Say which with {how_to_say('date_order', *DATE_ORDERS)}.",
                 ambiguous.index[0],
             )
     return pd.Series(dates.to_numpy()[pd.Index(distinct).get_indexer(pd.Index(text))], text.index)
@@ -75,7 +74,7 @@ def _readings(text: pd.Series, order: str | None) -> list[pd.Series]:
         return [counted]
     # No country writes the month first with points.
     dotted = text.str.match(r"\d\d?\.\d\d?\.\d{4}").all()
-    orders = [order] if order else _ORDERS
+    orders = [order] if order else DATE_ORDERS
     readings = [_iso_dates(pd.Series([_iso(c, each) for c in text], text.index)) for each in orders]
     return readings[:1] if dotted and readings[0].notna().all() else readings
 

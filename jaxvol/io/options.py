@@ -24,11 +24,12 @@ class ReadOptions(TypedDict, total=False):
     sheet: str
 
 
+DATE_ORDERS = ("dmy", "mdy", "ymd")
 COUNTS = ("skip_rows", "header_rows")
 LISTS = ("columns", "missing")
 _CHOICES = {
     "layout": ("wide", "long", "ohlc"),
-    "date_order": ("dmy", "mdy", "ymd"),
+    "date_order": DATE_ORDERS,
     "decimal": (".", ","),
     "separator": (",", ";", "\t", "|", " "),
 }
