@@ -49,6 +49,7 @@ class Forecast:
 
     @property
     def mean(self) -> Any:
+        """The mean of each step's return."""
         return self._labelled(self._mean)
 
     @property
@@ -58,6 +59,7 @@ class Forecast:
 
     @property
     def volatility(self) -> Any:
+        """The standard deviation of each step's return."""
         return self._labelled(np.sqrt(self._variance))
 
     @property

@@ -97,6 +97,7 @@ class MonteCarlo:
         )
 
     def deciles(self) -> pd.DataFrame:
+        """Return the deciles of the results over the replicates."""
         shares = range(10, 100, 10)
         return self._table(
             lambda q: with_errors({f"{p}%": quantile(q.values, p / 100) for p in shares})

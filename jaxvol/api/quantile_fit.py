@@ -52,6 +52,7 @@ class QuantileFit:
 
     @property
     def params(self) -> pd.DataFrame:
+        """The coefficients, with rows (series, tau)."""
         return self._table(self._solved.coefficients, self._fitted.names)
 
     @property
@@ -61,6 +62,7 @@ class QuantileFit:
 
     @property
     def converged(self) -> "pd.Series[bool]":
+        """Whether each regression was solved."""
         return pd.Series(
             self._solved.status.ravel() == Status.CONVERGED, self._index, name="converged"
         )

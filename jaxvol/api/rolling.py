@@ -48,22 +48,27 @@ class Rolling(RiskMeasures):
 
     @property
     def model(self) -> Model:
+        """The model, without its regressors."""
         return self._windows.job.model.with_regressors((), ())
 
     @property
     def mean(self) -> Any:
+        """The forecast mean of each return, dates x series."""
         return self._returns.over_time(self._paths.mean)
 
     @property
     def volatility(self) -> Any:
+        """The forecast standard deviation of each return, dates x series."""
         return self._returns.over_time(self._paths.volatility)
 
     @property
     def residuals(self) -> Any:
+        """The returns less their forecast means."""
         return self._returns.over_time(self._returns.values - self._paths.mean)
 
     @property
     def std_residuals(self) -> Any:
+        """The residuals divided by the volatility."""
         return self.residuals / self.volatility
 
     @property
@@ -80,6 +85,7 @@ class Rolling(RiskMeasures):
 
     @property
     def converged(self) -> "pd.Series[bool]":
+        """Whether each refit's status is "converged" or "boundary"."""
         return pd.Series(self._estimates.status <= Status.BOUNDARY, self._index, name="converged")
 
     def to_frame(self) -> pd.DataFrame:

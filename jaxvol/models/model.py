@@ -101,15 +101,18 @@ class Model:
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
+        """The parameters of the mean, the variance and the law."""
         slopes = map(Parameter, self._slope_names)
         return *self.mean.parameters, *self.variance.parameters, *slopes, *self.dist.parameters
 
     @property
     def param_names(self) -> tuple[str, ...]:
+        """The parameters' names, in the order of `fit.params`."""
         return tuple(parameter.name for parameter in self.parameters)
 
     @property
     def n_regressors(self) -> int:
+        """The number of regressors in the mean and the variance together."""
         return len(self.mean.regressors) + len(self.variance_regressors)
 
     @property
@@ -124,6 +127,7 @@ class Model:
 
     @property
     def kinked(self) -> bool:
+        """Whether the likelihood has corners."""
         return self.variance.kinked or self.dist.kinked
 
     @property
@@ -220,6 +224,7 @@ class Model:
         return following, self.day(params, y, mean, variance)
 
     def day(self, params: Params, y: Scalar, mean: Scalar, variance: Scalar) -> Day:
+        """Return a return's log density, with the mean and the variance that it was given."""
         log_density = self.dist.log_density(params, (y - mean) * rsqrt(variance))
         return Day(log_density - 0.5 * jnp.log(variance), mean, variance)
 

@@ -51,6 +51,7 @@ class Part:
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
+        """The part's parameters, in the order in which they are reported."""
         return ()
 
     @property
@@ -60,6 +61,7 @@ class Part:
 
     @property
     def default_start(self) -> Start:
+        """Each parameter's starting value, by name."""
         return {parameter.name: parameter.start for parameter in self.parameters}
 
     def special_cases(self) -> "list[SpecialCase]":

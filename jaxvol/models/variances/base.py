@@ -62,6 +62,7 @@ class Variance(Part, ABC):
         return presample.variance
 
     def variance(self, params: Params, state: Any) -> Scalar:
+        """Return the coming day's variance, from the state."""
         return state
 
     def shifted(self, params: Params, state: Any, amount: Scalar) -> Any:
@@ -104,9 +105,11 @@ class Variance(Part, ABC):
         return [[self.default_start]]
 
     def persistence(self, params: Params, law: Law) -> Scalar:
+        """Return the rate at which a shock to the variance decays."""
         return math.nan
 
     def long_run_variance(self, params: Params, law: Law) -> Scalar:
+        """Return the variance that the recursion reverts to."""
         return math.nan
 
     def resting_variance(self, params: Params, law: Law) -> Scalar:
