@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow lint docs bench
 .NOTPARALLEL:
 
 demo: .venv/installed-core
@@ -18,7 +18,11 @@ lint: .venv/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy docs/write_api.py
 	$(BIN)/lint-imports
+
+docs: .venv/installed-core
+	$(BIN)/python docs/write_api.py
 
 bench: .venv/installed-bench
 	$(BIN)/python -m bench.speed $(ARGS)

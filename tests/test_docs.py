@@ -1,13 +1,60 @@
 """The examples in the README and the manual run."""
 
 import re
+import runpy
+import shlex
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+from typer.testing import CliRunner
+
+import jaxvol as jv
+from jaxvol.cli.main import app
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+# Later options win, so these shorten the studies whatever the example says.
+BRIEFLY = {
+    "cusum": ["--replicates", "20"],
+    "tails": ["--replicates", "3"],
+    "var-race": ["--refit-every", "399"],
+}
+
+
+def commands_in(page):
+    """Return the arguments of each `jaxvol` line, up to any pipe."""
+    blocks = [text for language, text in BLOCK.findall(page.read_text()) if language in ("", "sh")]
+    lines = re.findall(r"^jaxvol ([^|\n]*)", "".join(blocks), re.MULTILINE)
+    return [shlex.split(line, comments=True) for line in lines]
+
+
+def write_files():
+    """Write simulated prices under each name that the examples use."""
+    params = {"mu": 0, "omega": 1e-5, "alpha[1]": 0.1, "beta[1]": 0.85, "nu": 5}
+
+    def prices(first, last, names):
+        dates = pd.bdate_range(first, last, name="date")
+        returns = jv.simulate("garch+t", params, len(dates), len(names), seed=1).returns
+        return 50 * np.exp(returns.cumsum()).set_axis(dates).set_axis(names, axis=1)
+
+    wide = prices("2014-01-01", "2017-06-30", ["AAPL", "IBM", "SPY"])
+    for name in ("prices.csv", "prices.csv.gz"):
+        wide.to_csv(name)
+    wide[["AAPL", "IBM"]].to_csv("stocks.csv")
+    wide[["SPY"]].to_csv("funds.csv")
+    Path("downloads").mkdir()
+    for name in wide:
+        wide[name].rename("close").to_csv(f"downloads/{name}.csv")
+    bars = prices("1994-07-04", "1999-12-31", ["close"])
+    spread = np.random.default_rng(1).uniform(1.005, 1.02, len(bars))
+    bars = bars.assign(high=bars["close"] * spread, low=bars["close"] / spread)
+    for name in ("petrobras", "ohlc_petrobras_pn_1994_2000", "ohlc_itau_pn_1994_2000"):
+        bars.to_csv(f"{name}.csv")
+    prices("2010-01-01", "2013-06-28", ["brl", "usd"]).to_csv("coffee_cepea_arabica.csv")
 
 
 @pytest.mark.parametrize(
@@ -26,3 +73,29 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", list(filter(commands_in, PAGES)), ids=lambda page: page.name)
+def test_commands_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_files()
+    for arguments in commands_in(page):
+        if arguments[0] == "study":
+            arguments += BRIEFLY[arguments[1]]
+        result = CliRunner().invoke(app, arguments, catch_exceptions=False)
+        assert result.exit_code == 0, (arguments, result.stderr)
+        if "-o" in arguments:
+            assert Path(arguments[arguments.index("-o") + 1]).stat().st_size, arguments
+        else:
+            assert result.stdout, arguments
+
+
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"^\| \[.*?\]\((.*?)\)", PAGES[0].read_text(), re.MULTILINE)
+    assert sorted(ROOT / name for name in listed) == sorted(PAGES[1:])
+
+
+def test_the_api_reference_is_current():
+    script = runpy.run_path(str(ROOT / "docs" / "write_api.py"))
+    assert script["PAGE"].read_text(encoding="utf-8") == script["reference"](), "run: make docs"
