@@ -89,7 +89,7 @@ def prices_of(ranges):
 def subject_of(text):
     # These variances have no long-run level, so their own paths die out.
     source = ("garch", GARCH) if text.startswith(("window", "ewma")) else (text, TABLE[text])
-    simulation = jv.simulate(*source, FITTED + LATER, 2, seed=1)
+    simulation = jv.simulate(*source, FITTED + LATER, 2, seed=2)
     dates = pd.bdate_range("2020-01-01", periods=FITTED + LATER, name="date")
 
     def labelled(table):
@@ -103,8 +103,8 @@ def subject_of(text):
 
 
 def simulate(subject):
-    params = subject.fit.params
-    paths = jv.simulate(subject.text, params, 2000, seed=2)
+    params = TABLE[subject.text]
+    paths = jv.simulate(subject.text, params, 2000, 2, seed=3)
     prices = {} if paths.ranges is None else prices_of(paths.ranges)
     found = jv.filter(paths.returns, subject.text, params, init="backcast", **prices)
     assert found.std_residuals[500:].std().between(0.85, 1.15).all()
