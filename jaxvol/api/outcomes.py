@@ -86,8 +86,9 @@ def _read(result: Any, replicates: pd.Index, kind: str) -> Outcomes:
     paired = [name for name in values if f"{name}_se" in values]
     errors = values[[f"{name}_se" for name in paired]].set_axis(paired, axis=1)
     values = values.drop(columns=[f"{name}_se" for name in paired])
-    found = pd.Series(np.where(values.isna().all(axis=1), "no value", "ok"), replicates)
-    status = table["status"].fillna(found).astype(str) if "status" in table else found
+    status = pd.Series(np.where(values.isna().all(axis=1), "no value", "ok"), replicates)
+    if "status" in table:
+        status = table["status"].fillna(status).astype(str)
     return Outcomes(values, errors, status)
 
 
