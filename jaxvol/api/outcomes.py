@@ -86,9 +86,8 @@ def _read(result: Any, replicates: pd.Index, kind: str) -> Outcomes:
     paired = [name for name in values if f"{name}_se" in values]
     errors = values[[f"{name}_se" for name in paired]].set_axis(paired, axis=1)
     values = values.drop(columns=[f"{name}_se" for name in paired])
-    status = pd.Series(np.where(values.isna().all(axis=1), "no value", "ok"), replicates)
-    if "status" in table:
-        status = table["status"].fillna(status).astype(str)
+    default = pd.Series(np.where(values.isna().all(axis=1), "no value", "ok"), replicates)
+    status = table["status"].fillna(default).astype(str) if "status" in table else default
     return Outcomes(values, errors, status)
 
 
