@@ -57,7 +57,7 @@ def spreading(
 
 def _client(address: str) -> Any:
     if find_spec("distributed") is None:
-        raise ValueError("--scheduler needs an extra: pip install 'jaxvol[dask]'.")
+        raise ValueError("--scheduler needs Dask: pip install distributed.")
     from distributed import Client
 
     try:

@@ -89,6 +89,7 @@ class FitResult:
 
     @property
     def loglik(self) -> Any:
+        """The log-likelihood at the estimates."""
         return self._data.by_series(self._estimates.loglik.copy(), "loglik")
 
     @property
@@ -98,14 +99,17 @@ class FitResult:
 
     @property
     def aic(self) -> Any:
+        """Akaike's criterion, `-2 loglik + 2 k`."""
         return self._criterion("aic", 2.0)
 
     @property
     def bic(self) -> Any:
+        """Schwarz's criterion, `-2 loglik + k ln n`."""
         return self._criterion("bic", np.log(self._positive_nobs))
 
     @property
     def hqic(self) -> Any:
+        """Hannan and Quinn's criterion, `-2 loglik + 2 k ln ln n`."""
         return self._criterion("hqic", 2 * np.log(np.log(self._positive_nobs)))
 
     @property
@@ -117,6 +121,7 @@ class FitResult:
 
     @property
     def persistence(self) -> Any:
+        """The share of a shock to the variance that is left a period later."""
         return self._data.by_series(self._persistence(), "persistence")
 
     @property
@@ -138,6 +143,7 @@ class FitResult:
 
     @property
     def unconditional_variance(self) -> Any:
+        """The square of `unconditional_volatility`."""
         return self.unconditional_volatility**2
 
     @property
@@ -147,10 +153,12 @@ class FitResult:
 
     @property
     def residuals(self) -> Any:
+        """The returns less their conditional mean, dates x series."""
         return self._record.data.over_time(self._record.residuals)
 
     @property
     def std_residuals(self) -> Any:
+        """The residuals over the volatility, dates x series."""
         return self._record.data.over_time(self._record.std_residuals)
 
     def cov(self, kind: str = "robust") -> pd.DataFrame:

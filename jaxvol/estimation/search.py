@@ -36,6 +36,11 @@ _REACH = 2.0
 _SHAPED_REACH = 1.2
 # A chaotic climb this far above the edge of the stable region says that no stable fit will do.
 _STABILITY_REJECTED = 24.0
+_STAYS_WITHIN = 0.01
+
+# In passes, over all of a series' starts.
+_LONG_SEARCH = 100
+_CONFIRMATIONS = 4
 
 
 class _Found(NamedTuple):
@@ -91,6 +96,7 @@ def _search(
         _resume(problem, solver, found.highest)
         try_cusp_at_zero(problem, solver, found.highest)
         try_other_intercepts(problem, solver, found.highest)
+        _confirm(problem, solver, found.highest)
     return found
 
 
@@ -99,6 +105,20 @@ def _resume(problem: Problem, solver: Solver, best: Solution) -> None:
     series = np.flatnonzero((best.status == Status.MAX_ITER) & ~_is_chaotic(problem, best))
     if len(series):
         keep_better(best, series, solver(problem.take(series), best.point[series]))
+
+
+def _confirm(problem: Problem, solver: Solver, best: Solution) -> None:
+    """A long search may stall among kinks short of a maximum, so start it afresh until it stays."""
+    series = np.flatnonzero((best.status == Status.CONVERGED) & (best.passes > _LONG_SEARCH))
+    for _ in range(_CONFIRMATIONS):
+        if not len(series):
+            return
+        again = solver(problem.take(series), best.point[series])
+        rose = np.flatnonzero(again.cost < best.cost[series] - _STAYS_WITHIN)
+        # A climb into the chaotic region says nothing against a maximum at its edge.
+        rose = rose[~_is_chaotic(problem.take(series[rose]), again.take(rose))]
+        keep_better(best, series := series[rose], again.take(rose))
+    best.status[series] = Status.MAX_ITER
 
 
 def _solve_warily(solver: Solver, problem: Problem, starts: Floats) -> Solution:

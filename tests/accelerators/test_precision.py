@@ -28,7 +28,7 @@ STARTS = np.tile([0.1, 0.1, 0.8], (4, 1))
 
 
 def problem_of(returns):
-    estimator = plan(returns, MODEL, engine="xla").estimator
+    estimator = plan(Dataset.of(returns), MODEL, engine="xla").estimator
     sample = prepare(Dataset.of(returns), estimator.likelihood.model, estimator.engine)
     panel = replace(sample.panel, constants=np.c_[sample.panel.constants, sample.scale])
     return Problem(estimator.space(search=True), panel, estimator.engine)

@@ -55,6 +55,7 @@ def test_three_components_are_recovered_in_order():
     assert found.iloc[:3].to_numpy() @ found.iloc[3:].to_numpy() == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_generalised_beta_t_recovers_its_tail_indices():
     text, oracle = "zero+gjr(1,1)+gbt", Oracle(Autoregression(), Gjr(), GeneralisedBetaT())
     truth = {"omega": 0.2, "alpha[1]": 0.1, "gamma[1]": 0.15, "beta[1]": 0.7}

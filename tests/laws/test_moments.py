@@ -103,6 +103,7 @@ def test_generalised_beta_variance_up_to_its_limits(c):
 
 
 @pytest.mark.parametrize("example", USUAL[2:], ids=str)
+@pytest.mark.slow
 def test_vector_engine_derivatives_equal_those_of_jax(example):
     law, point = example.law, np.array(list(example.params.values()))
 

@@ -46,6 +46,7 @@ def test_the_estimate_is_a_maximum_of_the_oracle(case, init):
 
 
 @fitted_pairs
+@pytest.mark.slow
 def test_simulated_parameters_are_recovered(case, init):
     count = 24
     fit = jv.fit(case.simulate(10_000, count, seed=2), case.text, init=init, fixed=case.held)

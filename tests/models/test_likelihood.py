@@ -116,6 +116,7 @@ def test_xla_equals_simd(case, init):
 
 
 @start_ups_in_turn(first=1, only=lambda position, _: position < 3 or not position % 2)
+@pytest.mark.slow
 def test_jax_hessian_of_loglik_equals_simd(case, init):
     def loglik(point, y):
         return jv.loglik(case.text, dict(zip(case.free, point, strict=True)), y, init=init)

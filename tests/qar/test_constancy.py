@@ -18,10 +18,12 @@ def rejected(series, **options):
 
 
 @pytest.mark.parametrize("design", [1, 4, 5, 10])
+@pytest.mark.slow
 def test_true_nulls_are_rejected_at_about_the_nominal_rate(design):
     assert 0.03 <= rejected(simulate(design, 300, 1000)) <= 0.08
 
 
+@pytest.mark.slow
 def test_so_they_are_with_skewed_errors():
     series = jv.qar.simulate({"mu": stats.expon.ppf, "ar[1]": 0.5}, 300, 1000, seed=0)
     assert 0.03 <= rejected(series) <= 0.08
@@ -34,6 +36,7 @@ def test_slopes_that_change_are_found(design, n_obs, least):
     assert rejected(simulate(design, n_obs, 100)) >= least
 
 
+@pytest.mark.slow
 def test_a_moving_scale_breaks_only_the_location_null():
     slope, intercept = (lambda u: 0.2 + 0.4 * u), (lambda u: 1 + 2 * u)
     series = jv.qar.simulate({"mu": intercept, "ar[1]": slope}, 1000, 150, seed=0)

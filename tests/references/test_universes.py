@@ -87,6 +87,7 @@ def test_currencies_are_not_below_arch(currencies):
         ("aparch", "tgarch"),
     ],
 )
+@pytest.mark.slow
 def test_a_model_does_not_end_below_one_that_it_nests(fit_to_a_few, larger, smaller):
     large, small = fit_to_a_few(larger), fit_to_a_few(smaller)
     assert large.converged.all(), large.status

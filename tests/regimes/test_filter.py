@@ -24,6 +24,7 @@ def chances(fit, kind):
 
 
 @over(EXACT)
+@pytest.mark.slow
 def test_equals_the_sum_over_every_path(case):
     y = Y if case.model.variance.k == 2 else Y[:7]
     # The likelihood of a path is only known once its earlier regimes are, which at most 3 are.
@@ -66,6 +67,7 @@ def test_equal_regimes_are_the_single_model(case, init):
 
 @over(PLAIN)
 @pytest.mark.filterwarnings("ignore::jaxvol.RegimeWarning")
+@pytest.mark.slow
 def test_standard_errors_come_from_the_hessian_of_jax(case):
     y = case.simulate(4000, seed=1).returns[0].to_numpy()
     fit = jv.fit(y, case.text)

@@ -10,6 +10,7 @@ from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
 import jaxvol as jv
 from jaxvol.api.fitting import plan
+from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.regimes.em import em_steps
 from jaxvol.estimation.sample import prepare
 from tests.checks import assert_identical, garch_series
@@ -62,7 +63,7 @@ def test_the_regression_equals_statsmodels(switch, options):
 @over([PLAIN[0], PLAIN[1]])
 def test_a_step_of_em_is_least_squares_on_the_smoothed_chances(case):
     y = case.simulate(400).returns[0]
-    job = plan(y, case.text)
+    job = plan(Dataset.of(y), case.text)
     sample = prepare(job.data, job.model, job.estimator.engine, standardise=False)
     problem = job.estimator._problem(sample, job.fixed, search=True)
     start = problem.space.coordinates(np.array([list(case.params.values())]))
@@ -86,6 +87,7 @@ def test_em_is_refused_elsewhere():
         jv.fit(garch_series(), "gray", solver="em")
 
 
+@pytest.mark.slow
 def test_the_engines_agree():
     y = PLAIN[4].simulate(600, 2).returns
     found, expected = (jv.fit(y, PLAIN[4].text, engine=engine) for engine in ("xla", "simd"))
@@ -139,6 +141,7 @@ def test_ardia_and_others(data_dir, file, text, loglik, published):
 
 
 @ignore_flags
+@pytest.mark.slow
 def test_hamilton(data_dir):
     table = pd.read_csv(data_dir / "hamilton_gnp.csv")
     fit = jv.fit(table["growth"], "ar(4)+swarch_cai(0)+switch(mu)")
@@ -149,6 +152,7 @@ def test_hamilton(data_dir):
         assert_allclose(fit.regime_probabilities(kind)[2], table[f"ref_{kind}_p_high"], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_dueker(data_dir):
     fit = jv.fit(100 * pd.read_csv(data_dir / "dueker_sp500.csv")["ret"], "swarch(2,2)+t")
     published = pd.Series({"g_2": 3.782, "p11": 0.9977, "p22": 0.9849, "nu": 1 / 0.1833})

@@ -13,6 +13,7 @@ def compared(tables):
     }
 
 
+@pytest.mark.slow
 def test_intervals():
     tables = compared(intervals.run(100))
     assert (tables["laws"]["point"].round(3) == tables["laws"]["published"]).all()
@@ -26,6 +27,7 @@ def test_cusum():
     assert all(table["z"].abs().max() < 3 for table in tables.values())
 
 
+@pytest.mark.slow
 def test_qar(monkeypatch):
     monkeypatch.setattr(qar, "_LENGTHS", (1000,))
     tables = qar.run(15)
