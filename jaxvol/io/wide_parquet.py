@@ -88,7 +88,7 @@ def outline(path: Path) -> Outline | None:
             return None
         labels = file.read([names[dated[0]]]).column(0).to_pandas() if dated else None
     # Whole numbers at either end may count the rows, or be dates.
-    if not dated and (types.is_integer(kinds[0]) or types.is_integer(kinds[-1])):
+    if any(types.is_integer(kinds[end]) for end in {0, len(kinds) - 1} - {*dated}):
         return None
     if dated:
         del names[dated[0]]

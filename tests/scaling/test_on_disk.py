@@ -79,7 +79,8 @@ def test_periods_can_be_stacked(prices, tmp_path):
 def test_other_layouts_are_read_into_memory(prices, tmp_path):
     long = prices.rename_axis(columns="ticker").stack().rename("close").reset_index().dropna()
     bars = pd.DataFrame({"open": prices["S1"], "high": prices["S1"] + 1, "close": prices["S2"]})
-    for table, count in ((long, 40), (bars, 1)):
+    filtered = prices.reset_index().drop([5, 9])  # Its row numbers are stored, and are no series.
+    for table, count in ((long, 40), (bars, 1), (filtered, 40)):
         table.to_parquet(path := tmp_path / "other.parquet")
         assert_identical([jv.scan_returns(path)], [jv.read_returns(path)])
         assert len(jv.fit(path)) == count

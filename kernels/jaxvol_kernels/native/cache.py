@@ -42,6 +42,8 @@ def _folder() -> Path | None:
     if chosen == "" or not hasattr(os, "getuid"):
         return None
     caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    if not (chosen or os.path.isabs(caches)):  # The user has no home.
+        return None
     folder = Path(chosen or Path(caches, "jaxvol"))
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     status = folder.stat()
