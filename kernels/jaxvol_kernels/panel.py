@@ -11,6 +11,8 @@ Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
+_NO_BYTES = ctypes.c_char * 0
+
 
 @dataclass(frozen=True)
 class Panel:
@@ -48,8 +50,8 @@ class Panel:
 
     def check_extents(self) -> None:
         """Raise unless every series lies inside the buffer."""
-        room = len(self.rows) - self.offsets
-        if (self.offsets | self.lengths | room | (room - self.lengths)).min(initial=0) < 0:
+        ends = self.offsets + self.lengths
+        if np.bitwise_or.reduce(self.offsets | self.lengths | ends | (len(self.rows) - ends)) < 0:
             raise ValueError(f"offsets and lengths must stay within the {len(self.rows)} rows.")
 
     def writable_rows(self) -> Floats:
@@ -60,8 +62,12 @@ class Panel:
         """Return the chosen series, sharing this buffer."""
         # A subset of a sound panel is sound, and solvers take one at every pass.
         subset = object.__new__(type(self))
-        chosen = {name: getattr(self, name)[series] for name in ("offsets", "lengths", "constants")}
-        vars(subset).update(rows=self.rows, **chosen)
+        vars(subset).update(
+            rows=self.rows,
+            offsets=self.offsets[series],
+            lengths=self.lengths[series],
+            constants=self.constants[series],
+        )
         return subset
 
 
@@ -72,8 +78,8 @@ def packed_offsets(lengths: Indices) -> Indices:
 
 def address_of(array: Any) -> int:
     # The buffer protocol is several times quicker, but takes only what can be written.
-    if array.size and array.flags.writeable:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    if array.flags.writeable:
+        return ctypes.addressof(_NO_BYTES.from_buffer(array))
     return array.ctypes.data
 
 
@@ -82,6 +88,8 @@ def require_array(name: str, array: object, dtype: type, shape: tuple[int | None
     if not isinstance(array, np.ndarray) or array.dtype != dtype:
         found = getattr(array, "dtype", type(array).__name__)
         raise TypeError(f"{name} must be a NumPy array of {np.dtype(dtype)}, not {found}.")
+    if array.shape == shape:
+        return
     fits = array.ndim == len(shape)
     for wanted, size in zip(shape, array.shape, strict=False):
         fits = fits and wanted in (None, size)

@@ -1,6 +1,7 @@
 """Small JAX functions, with no loop over time, and their derivatives on batches of any size."""
 
 from collections.abc import Callable, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +10,10 @@ import numpy as np
 
 from jaxvol_kernels.native.kernel import Kernel
 from jaxvol_kernels.native.target import Target
-from jaxvol_kernels.panel import Floats, Panel
+from jaxvol_kernels.panel import Floats
 from jaxvol_kernels.recursion import Scalars
 from jaxvol_kernels.symbolic.calculus import Calculus
-from jaxvol_kernels.symbolic.graph import Graph, ancestors
+from jaxvol_kernels.symbolic.graph import Graph, Node, ancestors
 from jaxvol_kernels.symbolic.operations import OPERATIONS
 from jaxvol_kernels.symbolic.program import Program
 from jaxvol_kernels.symbolic.tracing import UnsupportedOperationError, flatten, trace
@@ -51,47 +52,58 @@ class Pointwise:
 class _AsExpressions:
     def __init__(self, function: Function, n_params: int, n_constants: int, order: int) -> None:
         graph = Graph()
-        self._variables = [graph.variable() for _ in range(n_params + n_constants)]
-        params, constants = tuple(self._variables[:n_params]), tuple(self._variables[n_params:])
+        params, constants = graph.variables(n_params), graph.variables(n_constants)
         outputs = flatten(trace(graph, function, params, constants))
-        calculus = Calculus(graph, params, order)
-        # Each distinct expression is computed once, and the arrays are gathered from them.
-        columns = {graph.constant(0.0): 0}
-        self._places = [
-            np.zeros((len(outputs), *[n_params if rank <= order else 0] * rank), dtype=np.int64)
-            for rank in range(3)
-        ]
-        for row, output in enumerate(outputs):
-            for key, node in {(): output, **calculus.sensitivity(output)}.items():
-                for place in (key, key[::-1]):
-                    self._places[len(key)][row, *place] = columns.setdefault(node, len(columns))
-        self._outputs = list(columns)
-        steps = ancestors(self._outputs, stop=set(self._variables))
-        self._numbers = {node: np.float64(node.value) for node in steps if node.value is not None}
-        self._steps = [node for node in steps if node.value is None]
-        self._kernel = None
+        calculus, zero = Calculus(graph, params, order), graph.constant(0.0)
+        found = [{(): output, **calculus.sensitivity(output)} for output in outputs]
+        results: list[Node] = []
+        self._parts = []
+        for rank in range(3):
+            size, first = n_params if rank <= order else 0, len(results)
+            keys = [tuple(sorted(key)) for key in product(range(size), repeat=rank)]
+            results += [derivatives.get(key, zero) for derivatives in found for key in keys]
+            self._parts.append((slice(first, len(results)), (len(outputs), *[size] * rank)))
+
+        program, steps = Program(params, constants, [], results), ancestors(results)
+        self._evaluate: Callable[[Floats, Floats], Floats]
         if len(steps) > _MOST_INTERPRETED or any(node.tabular for node in steps):
             target = Target.host()
-            program = Program(self._variables, [], self._outputs)
-            self._kernel = Kernel(program, target.register_lanes, target)
+            self._evaluate = Kernel(program, target.register_lanes, target).at
+        else:
+            self._evaluate = _Interpreter(program)
 
     def __call__(self, params: Floats, constants: Floats) -> Expansion:
-        arguments = np.concatenate([params, constants], axis=1, dtype=np.float64)
-        if self._kernel:
-            no_rows = Panel.packed(np.empty((0, 0)), np.zeros(len(params), dtype=np.int64))
-            results = self._kernel(arguments, no_rows, threads=1)[0]
-        else:
-            results = self._interpret(arguments)
-        return Expansion(*[results.take(places, axis=1) for places in self._places])
+        results = self._evaluate(np.asarray(params, np.float64), np.asarray(constants, np.float64))
+        count = len(results)
+        return Expansion(*[results[:, part].reshape(count, *shape) for part, shape in self._parts])
 
-    def _interpret(self, arguments: Floats) -> Floats:
-        values = self._numbers | dict(zip(self._variables, arguments.T, strict=True))
-        with np.errstate(all="ignore"):
-            for node in self._steps:
-                values[node] = OPERATIONS[node.op].evaluate(*[values[arg] for arg in node.args])
-        results = np.empty((len(arguments), len(self._outputs)))
-        for column, node in enumerate(self._outputs):
-            results[:, column] = values[node]
+
+class _Interpreter:
+    """Runs a program that has no loop, with one NumPy call for each operation."""
+
+    def __init__(self, program: Program) -> None:
+        nodes = ancestors(program.results)
+        numbers = [node for node in nodes if node.value is not None]
+        steps = [node for node in nodes if node.args]
+        in_order = [*program.params, *program.constants, *numbers, *steps]
+        places = {node: place for place, node in enumerate(in_order)}
+        self._numbers = [np.float64(node.value) for node in numbers]
+        self._steps = [(OPERATIONS[n.op].evaluate, [places[arg] for arg in n.args]) for n in steps]
+        self._known = np.array([[node.value or 0.0 for node in program.results]])
+        self._computed = [
+            (column, places[node])
+            for column, node in enumerate(program.results)
+            if node.value is None
+        ]
+
+    @np.errstate(all="ignore")
+    def __call__(self, params: Floats, constants: Floats) -> Floats:
+        values = [*params.T, *constants.T, *self._numbers]
+        for evaluate, arguments in self._steps:
+            values.append(evaluate(*map(values.__getitem__, arguments)))
+        results = self._known.repeat(len(params), axis=0)
+        for column, place in self._computed:
+            results[:, column] = values[place]
         return results
 
 

@@ -1,7 +1,7 @@
 """The CPU engine: a recursion and its derivatives as one fused vector loop."""
 
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jaxvol_kernels.native.target import Target
 from jaxvol_kernels.panel import Floats, Indices, Panel, require_array
 from jaxvol_kernels.recursion import Recursion
 from jaxvol_kernels.symbolic.program import Signature, build_program
-from jaxvol_kernels.threads import once_each, usable_threads
+from jaxvol_kernels.threads import once_each
 
 
 class SimdEngine:
@@ -32,16 +32,14 @@ class SimdEngine:
     def totals(self, recursion: Recursion, params: Floats, panel: Panel, order: Order) -> Totals:
         results, _ = self._run(recursion, params, panel, order)
         count, size = params.shape
-        triangle = _triangle_places(size)
-        hessian = 1 + size + triangle
         *_, has_hessian, has_scores = order.parts
-        scores = hessian + has_hessian * size * (size + 1) // 2
-        empty = np.empty((count, 0))
+        hessian, scores = 1 + size, 1 + size + has_hessian * size * size
+        empty = results[:, :0]
         return Totals(
             results[:, 0],
-            results[:, 1 : 1 + size],
-            results.take(hessian, axis=1) if has_hessian else empty,
-            results.take(scores, axis=1) if has_scores else empty,
+            results[:, 1:hessian],
+            results[:, hessian:scores].reshape(count, size, size) if has_hessian else empty,
+            results[:, scores:].reshape(count, size, size) if has_scores else empty,
         )
 
     def paths(self, recursion: Recursion, params: Floats, panel: Panel) -> Paths:
@@ -62,11 +60,7 @@ class SimdEngine:
         require_array("params", params, np.float64, (len(panel), None))
         signature = Signature(params.shape[1], panel.constants.shape[1], panel.rows.shape[1])
         kernel = _compile(recursion, signature, order, self._target)
-        return kernel(
-            np.concatenate([params, panel.constants], axis=1),
-            panel,
-            usable_threads(self._threads),
-        )
+        return kernel.over(params, panel, self._threads)
 
 
 @lru_cache(maxsize=512)
@@ -87,12 +81,3 @@ def _compile(
     recursion: Recursion, signature: Signature, order: Order | None, target: Target
 ) -> Kernel:
     return Kernel(build_program(recursion, signature, order), lanes_for(target, order), target)
-
-
-@cache
-def _triangle_places(size: int) -> Indices:
-    """Return where each element of a symmetric matrix lies in its packed upper triangle."""
-    places = np.zeros((size, size), dtype=np.int64)
-    rows, columns = np.triu_indices(size)
-    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
-    return places

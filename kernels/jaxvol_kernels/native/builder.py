@@ -1,6 +1,8 @@
 """Writing LLVM IR on vectors of doubles."""
 
 import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import count
 
 
@@ -36,6 +38,30 @@ class Builder:
         """Merge values, given by the block that each comes from."""
         pairs = ", ".join(f"[{value}, %{block}]" for block, value in sources.items())
         return self.emit(f"phi {kind} {pairs}", name)
+
+    @contextmanager
+    def counting(self, end: int) -> Iterator[str]:
+        """Repeat what is written inside for each number from 0 to `end - 1`, at least once."""
+        before, body, last, after = self.block, *(self.name("block") for _ in range(3))
+        following = self.name()
+        self.do(f"br label %{body}")
+        self.begin(body)
+        number = self.phi("i64", {before: "0", last: following})
+        yield number
+        self.do(f"br label %{last}")
+        self.begin(last)
+        self.emit(f"add i64 {number}, 1", following)
+        more = self.emit(f"icmp slt i64 {following}, {end}")
+        self.do(f"br i1 {more}, label %{body}, label %{after}")
+        self.begin(after)
+
+    def element(self, row: str, width: int, column: str | int) -> str:
+        """Return the index of an element of a table that is stored row after row."""
+        return self.emit(f"add i64 {self.emit(f'mul i64 {row}, {width}')}, {column}")
+
+    def smaller(self, a: str, b: str | int) -> str:
+        less = self.emit(f"icmp slt i64 {a}, {b}")
+        return self.emit(f"select i1 {less}, i64 {a}, i64 {b}")
 
     def literal(self, value: float | str) -> str:
         if isinstance(value, str):

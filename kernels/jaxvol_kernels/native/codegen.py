@@ -9,31 +9,35 @@ from jaxvol_kernels.native.builder import Builder
 from jaxvol_kernels.native.expressions import Expressions
 from jaxvol_kernels.symbolic.program import Loop, Program
 
-# All but `rows` and `paths` have one element a series; `arguments` and `results` are tiled, as
-# tile x quantity x lane.
-POINTERS = ("rows", "offsets", "lengths", "arguments", "results", "paths", "path_offsets")
+# `seats` lists the series by length. The others, but for `rows` and `paths`, have a row a series.
+POINTERS = (
+    *("seats", "params", "constants", "results"),
+    *("rows", "offsets", "lengths", "paths", "path_offsets"),
+)
+NUMBERS = ("last_seat", "first_tile", "end_tile")
 # Tells the register allocator that the steps are where the time goes.
 _LIKELY = '!"branch_weights", i32 1000, i32 1'
 
 
 def generate(program: Program, lanes: int) -> str:
-    """Return the IR of `kernel(*POINTERS, first_tile, end_tile)`, which runs at least one tile."""
+    """Return the IR of `kernel(*POINTERS, *NUMBERS)`, which runs at least one tile."""
     code = Builder(lanes)
     expressions = Expressions(code)
+    distinct = list(dict.fromkeys(program.results))
+    room = max(len(program.params), len(program.constants), len(distinct), 1)
+    code.emit(f"alloca {code.floats}, i64 {room}, align 64", "%staged")
     code.do("br label %tile")
     code.begin("tile")
     code.phi("i64", {"entry": "%first_tile", "tile_done": "%next_tile"}, "%tile_index")
     code.emit(f"mul i64 %tile_index, {lanes}", "%first_lane")
 
-    arguments = _tile_address(code, "%arguments", len(program.arguments))
-    for index, node in enumerate(program.arguments):
-        expressions.values[node] = code.load(code.floats, arguments, index * lanes)
+    for table, nodes in (("%params", program.params), ("%constants", program.constants)):
+        expressions.values.update(zip(nodes, _gather(code, table, len(nodes)), strict=True))
     for loop in program.loops:
         if loop.carries or loop.recorded:
             _LoopWriter(code, expressions, loop).write()
-    results = _tile_address(code, "%results", len(program.results))
-    for index, value in enumerate(expressions.compute(program.results)):
-        code.store(code.floats, value, results, index * lanes)
+    places = {node: place for place, node in enumerate(distinct)}
+    _scatter(code, expressions.compute(distinct), [places[node] for node in program.results])
 
     code.do("br label %tile_done")
     code.begin("tile_done")
@@ -43,16 +47,42 @@ def generate(program: Program, lanes: int) -> str:
     code.begin("done")
     code.do("ret void")
 
-    pointers = ", ".join(f"ptr noalias %{name}" for name in POINTERS)
+    arguments = [f"ptr noalias %{name}" for name in POINTERS] + [f"i64 %{n}" for n in NUMBERS]
     # Without the width, LLVM splits 512-bit vectors on processors that it tunes for 256. Without
     # the alignment, spilled vectors straddle cache lines.
     attributes = f'nounwind alignstack(64) "stackrealign" "min-legal-vector-width"="{64 * lanes}"'
-    header = f"define void @kernel({pointers}, i64 %first_tile, i64 %end_tile) {attributes} {{"
+    header = f"define void @kernel({', '.join(arguments)}) {attributes} {{"
     return "\n".join([*sorted(code.declarations), header, *code.lines, "}"])
 
 
-def _tile_address(code: Builder, base: str, quantities: int) -> str:
-    return code.address(base, code.emit(f"mul i64 %first_lane, {quantities}"))
+def _series_in(code: Builder, lane: str) -> str:
+    """Return the series that a lane runs. The longest fills the last tile's spare lanes."""
+    seat = code.smaller(code.emit(f"add i64 %first_lane, {lane}"), "%last_seat")
+    return code.load("i64", "%seats", seat)
+
+
+def _gather(code: Builder, table: str, width: int) -> list[str]:
+    """Return a vector for each column of a table that has a row a series."""
+    if width:
+        with code.counting(code.lanes) as lane, code.counting(width) as column:
+            value = code.load("double", table, code.element(_series_in(code, lane), width, column))
+            code.store("double", value, "%staged", code.element(column, code.lanes, lane))
+    return [code.load(code.floats, "%staged", column * code.lanes) for column in range(width)]
+
+
+def _scatter(code: Builder, vectors: list[str], places: list[int]) -> None:
+    """Fill each series' row of the results, every column from the vector at its place."""
+    if not places:
+        return
+    for place, vector in enumerate(vectors):
+        code.store(code.floats, vector, "%staged", place * code.lanes)
+    with code.counting(code.lanes) as lane:
+        series = _series_in(code, lane)
+        with code.counting(len(places)) as column:
+            entry = code.load("double", code.table(tuple(places)), column)
+            place = code.emit(f"fptosi double {entry} to i64")
+            value = code.load("double", "%staged", code.element(place, code.lanes, lane))
+            code.store("double", value, "%results", code.element(series, len(places), column))
 
 
 class _LoopWriter:
@@ -106,20 +136,16 @@ class _LoopWriter:
     def _step(self, time: str, sources: list[str], targets: list[str], updated: list[str]) -> None:
         code, loop, expressions = self._code, self._loop, self._expressions
         for column, node in enumerate(loop.row):
-            index = self._element(time, len(loop.row), column)
+            index = code.element(time, len(loop.row), column)
             expressions.values[node] = code.pack([code.load("double", s, index) for s in sources])
         values = expressions.compute([carry.updated for carry in loop.carries])
         for name, value in zip(updated, values, strict=True):
             code.bind(name, value)
         for column, value in enumerate(expressions.compute(loop.recorded)):
-            index = self._element(time, len(loop.recorded), column)
+            index = code.element(time, len(loop.recorded), column)
             # The longest series is stored last, over whatever idle lanes wrote in its place.
             for scalar, target in zip(code.unpack(value), targets, strict=True):
                 code.store("double", scalar, target, index)
-
-    def _element(self, time: str, width: int, column: int) -> str:
-        code = self._code
-        return code.emit(f"add i64 {code.emit(f'mul i64 {time}, {width}')}, {column}")
 
     def _merge(self, sources: dict[str, list[str]]) -> list[str]:
         return [
@@ -128,14 +154,11 @@ class _LoopWriter:
         ]
 
     def _of_lane(self, array: str, lane: str) -> str:
-        return self._code.load("i64", array, self._code.emit(f"add i64 %first_lane, {lane}"))
+        return self._code.load("i64", array, _series_in(self._code, lane))
 
     def _length(self, lane: str) -> str:
         length, limit = self._of_lane("%lengths", lane), self._loop.limit
-        if limit is None:
-            return length
-        within = self._code.emit(f"icmp slt i64 {length}, {limit}")
-        return self._code.emit(f"select i1 {within}, i64 {length}, i64 {limit}")
+        return length if limit is None else self._code.smaller(length, limit)
 
     def _lane_addresses(self, base: str, offsets: str, width: int, first_live: str) -> list[str]:
         code, addresses = self._code, []

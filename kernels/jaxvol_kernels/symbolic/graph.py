@@ -54,6 +54,9 @@ class Graph:
         self._nodes[index] = Node(self, index, "variable", varying=varying)
         return self._nodes[index]
 
+    def variables(self, count: int) -> tuple[Node, ...]:
+        return tuple(self.variable() for _ in range(count))
+
     def constant(self, value: float) -> Node:
         key = float(value).hex()
         if key not in self._nodes:

@@ -1,7 +1,7 @@
 """A recursion and its derivatives as plain loops over scalar expressions."""
 
 from dataclasses import dataclass
-from itertools import combinations_with_replacement, compress
+from itertools import compress, product
 from typing import Any, NamedTuple
 
 import jax
@@ -33,9 +33,10 @@ class Loop:
 
 
 class Program(NamedTuple):
-    """From `arguments` (parameters, then constants), through the loops, to `results`."""
+    """From a series' parameters and constants, through the loops, to `results`."""
 
-    arguments: list[Node]
+    params: tuple[Node, ...]
+    constants: tuple[Node, ...]
     loops: list[Loop]
     results: list[Node]
 
@@ -43,12 +44,11 @@ class Program(NamedTuple):
 def build_program(recursion: Recursion, signature: Signature, order: Order | None) -> Program:
     """Return the program of the totals up to `order`, or with None, that of the paths.
 
-    The results are the value, the gradient, and the upper triangles of the Hessian and of the
-    scores' outer product, as far as the order goes. With the paths, they are the last state.
+    The results are the value, the gradient, and row by row the Hessian and the scores' outer
+    product, as far as the order goes. With the paths, they are the last state.
     """
     graph = Graph()
-    arguments = [graph.variable() for _ in range(signature.params + signature.constants)]
-    params, constants = tuple(arguments[: signature.params]), tuple(arguments[signature.params :])
+    params, constants = graph.variables(signature.params), graph.variables(signature.constants)
     calculus = Calculus(graph, params, 0 if order is None else sum(order.parts[1:3]))
     loops, previous = [], None
     for stage in recursion.stages():
@@ -64,7 +64,7 @@ def build_program(recursion: Recursion, signature: Signature, order: Order | Non
         sums, results = summed(terms, [carry.updated for carry in last.carries])
         last.carries += sums
     _drop_unused_carries(loops, results)
-    return Program(arguments, loops, results)
+    return Program(params, constants, loops, results)
 
 
 def _trace_stage(
@@ -114,7 +114,7 @@ def _terms(output: Node, calculus: Calculus, n_params: int, order: Order) -> lis
     found = calculus.sensitivity(output)
     zero = output.graph.constant(0.0)
     gradient = [found.get((i,), zero) for i in range(n_params)]
-    pairs = list(combinations_with_replacement(range(n_params), 2))
+    pairs = [(min(pair), max(pair)) for pair in product(range(n_params), repeat=2)]
     by_order = [
         [output],
         gradient,

@@ -39,12 +39,12 @@ def summed(terms: list[Node], needed_anyway: list[Node]) -> tuple[list[Carry], l
         logarithm: _log_of_product(logarithm, carries)
         for logarithm in sorted(logarithms, key=lambda node: node.index)
     }
-    totals = []
-    for term in terms:
+    totals = {}
+    for term in dict.fromkeys(terms):
         rest, weights = _split(term, logarithms)
         logs = (weight * products[logarithm] for logarithm, weight in weights.items())
-        totals.append(sum(logs, _running_sum(rest, carries)))
-    return carries, totals
+        totals[term] = sum(logs, _running_sum(rest, carries))
+    return carries, [totals[term] for term in terms]
 
 
 def _split(term: Node, logarithms: Container[Node]) -> _Split:
