@@ -57,7 +57,7 @@ class Dataset:
                 DataWarning,
             )
         # A copy, so that outputs computed later do not depend on what the caller does meanwhile.
-        values = np.array(numbers_in("data", frame).T, order="C")
+        values = np.array(numbers_in("data", table).T, order="C")
         single = isinstance(table, pd.Series)
         return cls._without_inputs(values, frame.columns, frame.index, single=single)
 
@@ -90,6 +90,10 @@ class Dataset:
     def lengths(self) -> Indices:
         """How many returns each series has."""
         return np.count_nonzero(~np.isnan(self.values), axis=1)
+
+    @property
+    def cells_a_series(self) -> int:
+        return len(self.dates) * (1 + self.own_inputs.shape[2])
 
     @property
     def inputs(self) -> Floats:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -41,7 +42,7 @@ class Estimator:
     engine: Engine
     with_errors: bool = True
 
-    @property
+    @cached_property
     def n_free(self) -> int:
         return len(self.space().likelihood.free)
 
@@ -54,7 +55,7 @@ class Estimator:
         """How many numbers are taken from the data, which includes a variance target."""
         return self.n_free + self.targeted + len(self.first_step)
 
-    @property
+    @cached_property
     def first_step(self) -> tuple[str, ...]:
         """What a calibrated model finds before the likelihood has its say: the mean's too."""
         model = self.likelihood.model
@@ -63,7 +64,7 @@ class Estimator:
         names = *self._mean_alone().likelihood.model.param_names[:-1], *model.variance.calibrated
         return tuple(name for name in names if name not in self.fixed)
 
-    @property
+    @cached_property
     def bound_names(self) -> tuple[str, ...]:
         return *self.space().wall_names, *self._first_step_bounds()
 

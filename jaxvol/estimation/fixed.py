@@ -12,6 +12,8 @@ from jaxvol_kernels.panel import Floats
 
 def require_feasible(estimator: Estimator, fixed: Floats) -> None:
     """Raise if some series' fixed values break the constraints, whatever the free ones are."""
+    if not estimator.fixed:
+        return
     parameters = {p.name: p for p in estimator.likelihood.model.parameters}
     for name in estimator.fixed:
         if name != TARGET and parameters[name].derived:

@@ -41,6 +41,8 @@ def read_given(
 
     NaN may stand in a series' own row, as it does in `fit.params` where a fit failed.
     """
+    if given is None and not complete:
+        return Given((), np.empty((len(series), 0)))
     if given is None:
         given = {}
     if not isinstance(given, Mapping | pd.Series | pd.DataFrame):
@@ -108,7 +110,7 @@ def _for_each_series(label: str, value: Any, series: pd.Index) -> Floats:
             raise ValueError(f"{label} repeats a series. Give one row for each.")
         if len(missing := series[~series.isin(value.index)]):
             raise ValueError(f"{label} lacks the series {some_of(list(missing))}. Add their rows.")
-        return numbers_in(label, value.reindex(series).to_frame())[:, 0]
+        return numbers_in(label, value.reindex(series))[:, 0]
     try:
         numbers = np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError):

@@ -12,7 +12,6 @@ from jaxvol.estimation.linalg import diagonal_scale
 from jaxvol.estimation.newton import newton
 from jaxvol.estimation.problem import Problem, Solution
 from jaxvol.estimation.status import Status
-from jaxvol_kernels import Order
 from jaxvol_kernels.panel import Floats
 from jaxvol_kernels.threads import interruptibly
 
@@ -44,10 +43,12 @@ def optax_search(optimiser: Any, problem: Problem, starts: Floats) -> Solution:
     Optax knows no constraints, and its iterates never land exactly on a bound. So a point is
     polished if it is all but a maximum already; if not, it is left, with the status `max_iter`.
     """
-    cost, _, hessian, _ = problem.cost(starts, Order.HESSIAN)
+    value, gradient, hessian = problem.loglik_expansion(starts)
+    finite = np.isfinite(value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2)))
+    cost = np.where(finite, -value, np.inf)
     status = np.full(len(problem), Status.FAILED, dtype=np.int8)
     solution = Solution(starts.copy(), cost, status, np.ones(len(problem), dtype=np.int64))
-    sound = np.flatnonzero(np.isfinite(cost))
+    sound = np.flatnonzero(finite)
     if not len(sound):
         return solution
     problem = problem.take(sound)
@@ -56,7 +57,7 @@ def optax_search(optimiser: Any, problem: Problem, starts: Floats) -> Solution:
     with jax.enable_x64(True):
         points, steps = map(np.array, _descend(optimiser, problem, starts[sound], units))
     points = problem.project(points)
-    cost = problem.cost(points, Order.VALUE).value
+    cost = problem.cost(points)
     polished = newton(problem, points)
     reached = (polished.status == Status.CONVERGED) & (cost < polished.cost + _NEAR_ENOUGH)
     solution.point[sound] = np.where(reached[:, None], polished.point, points)

@@ -1,6 +1,5 @@
 """A batch of constrained minimisations, as the solvers see it."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -12,7 +11,7 @@ from jaxvol.estimation.linalg import dot
 from jaxvol.estimation.space import Space, space_of
 from jaxvol.estimation.status import Statuses
 from jaxvol.models.model import Model
-from jaxvol_kernels import Engine, Order, Panel, Totals
+from jaxvol_kernels import Engine, Order, Panel
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
 # A condition with less slack than this holds with equality.
@@ -41,7 +40,7 @@ class Solution(NamedTuple):
     passes: Indices
 
     def copy(self) -> "Solution":
-        return self.take(np.arange(len(self.cost)))
+        return Solution(self.point.copy(), self.cost.copy(), self.status.copy(), self.passes.copy())
 
     def followed_by(self, other: "Solution") -> "Solution":
         pairs: list[Any] = list(zip(self, other, strict=True))
@@ -115,34 +114,33 @@ class Problem:
     def stabilised(self) -> Self:
         return replace(self, space=space_of(self.space.likelihood, self.space.constraints, True))
 
-    def cost(self, points: Floats, order: Order) -> Totals:
-        """Return the cost and its derivatives. Where any is not finite, the cost is infinite."""
-        cheaply = self.approximate and order == Order.HESSIAN
+    def cost(self, points: Floats) -> Floats:
+        """Return minus the log-likelihood, or infinity where that is not finite."""
+        value = self.engine.totals(self.space.likelihood, points, self.panel, Order.VALUE).value
+        return np.where(np.isfinite(value), -value, np.inf)
+
+    def loglik_expansion(self, points: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the log-likelihood, with the gradient and the Hessian that a search follows."""
+        order = Order.OUTER if self.approximate else Order.HESSIAN
         value, gradient, hessian, scores = self.engine.totals(
-            self.space.likelihood, points, self.panel, Order.OUTER if cheaply else order
+            self.space.likelihood, points, self.panel, order
         )
-        if cheaply:
+        if self.approximate:
             hessian = -scores
-        if self.held is not None and order >= Order.HESSIAN:
+        if self.held is not None:
             gradient = np.where(self.held, 0.0, gradient)
             either = self.held[:, :, None] | self.held[:, None, :]
             hessian = np.where(either, -_RIGID * np.eye(points.shape[1]), hessian)
-        parts = value[:, None], gradient, hessian.reshape(len(value), math.prod(hessian.shape[1:]))
-        sound = np.isfinite(np.concatenate(parts, axis=1)).all(axis=1)
-        return Totals(np.where(sound, -value, np.inf), -gradient, -hessian, scores)
+        return value, gradient, hessian
 
     def walls(self, points: Floats) -> Walls:
-        lower, upper = self.space.bounds
-        below, above = np.isfinite(lower), np.isfinite(upper)
-        axes = np.eye(points.shape[1])
-        box_normals = np.tile(np.vstack([axes[below], -axes[above]]), (len(points), 1, 1))
-        box_slack = np.hstack([(points - lower)[:, below], (upper - points)[:, above]])
+        box = self.space.box
         slack, normals, _ = self.space.slack_expansion(points, self.panel.constants)
         movable = normals.any(axis=2) & np.isfinite(slack + normals.sum(axis=2))
         normals[~movable] = 0.0
         return Walls(
-            np.concatenate([box_normals, normals], axis=1),
-            np.hstack([box_slack <= 0, movable & (np.abs(slack) <= TOUCHING)]),
+            np.concatenate([box.normals[None].repeat(len(points), axis=0), normals], axis=1),
+            np.concatenate([box.touches(points), movable & (np.abs(slack) <= TOUCHING)], axis=1),
         )
 
     def feasible(self, points: Floats) -> Flags:
@@ -152,20 +150,19 @@ class Problem:
     def project(self, points: Floats) -> Floats:
         """Return feasible points near these, or NaN where none was found."""
         lower, upper = self.space.bounds
-        points = np.clip(points, lower, upper)
-        rows = np.arange(len(points))
+        at = points = points.clip(lower, upper)
+        rows, constants = np.arange(len(points)), self.panel.constants
         for _ in range(_PROJECTIONS):
-            slack = self.space.slack(points[rows], self.panel.constants[rows]).value
-            rows = rows[(slack < VIOLATED).any(axis=1)]
-            if not len(rows):
+            if not (broken := self.space.slack(at, constants).value < VIOLATED).any():
                 return points
-            at = points[rows]
-            slack, normals, _ = self.space.slack_expansion(at, self.panel.constants[rows])
+            rows = rows[broken.any(axis=1)]
+            at, constants = points[rows], self.panel.constants[rows]
+            slack, normals, _ = self.space.slack_expansion(at, constants)
             worst = np.arange(len(rows)), np.nan_to_num(slack).argmin(axis=1)
             slack, normal = slack[worst], normals[worst]
             normal[((at <= lower) & (normal < 0)) | ((at >= upper) & (normal > 0))] = 0
             with np.errstate(all="ignore"):
                 moved = at - normal * (slack / dot(normal, normal))[:, None]
-            points[rows] = np.clip(moved, lower, upper)
+            at = points[rows] = moved.clip(lower, upper)
         points[rows] = np.nan
         return points

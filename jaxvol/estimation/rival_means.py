@@ -7,7 +7,6 @@ import numpy as np
 from jaxvol.estimation.contest import keep_better, only_maxima
 from jaxvol.estimation.problem import Problem, Solution, Solver
 from jaxvol.estimation.status import Status
-from jaxvol_kernels import Order
 
 # Steps in the intercept, in standard errors of a sample mean.
 _INTERCEPT_LADDER = np.array([-3.0, -1.0, -0.3, 0.3, 1.0, 3.0])
@@ -70,7 +69,7 @@ def try_other_intercepts(problem: Problem, solver: Solver, best: Solution) -> No
     series = np.repeat(np.arange(len(problem)), shifts.shape[1])
     points = best.point[series]
     points[:, mu] += shifts.ravel()
-    cost = problem.take(series).cost(points, Order.VALUE).value.reshape(shifts.shape)
+    cost = problem.take(series).cost(points).reshape(shifts.shape)
     with np.errstate(all="ignore"):
         curvature = (cost - best.cost[:, None]) / shifts**2
         shallow = curvature < _SHALLOW * np.median(curvature, axis=1, keepdims=True)

@@ -47,9 +47,10 @@ class Fitting:
     @property
     def work(self) -> Work:
         data, engine = self._job.data, self._job.estimator.engine
-        length = len(data.dates) * (1 + data.own_inputs.shape[2])
         sends_data = data.stored is None or not data.stored.shared
-        return Work(len(data.names), length, self._task, self._keep, sends_data, engine)
+        return Work(
+            len(data.names), data.cells_a_series, self._task, self._keep, sends_data, engine
+        )
 
     def warn_of_data(self) -> None:
         data = self._job.data

@@ -25,7 +25,6 @@ from jaxvol.estimation.starts import (
 )
 from jaxvol.estimation.status import Status
 from jaxvol.models.model import Model
-from jaxvol_kernels import Order
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
 # These are all differences in log-likelihood.
@@ -124,10 +123,12 @@ def _confirm(problem: Problem, solver: Solver, best: Solution) -> None:
 def _solve_warily(solver: Solver, problem: Problem, starts: Floats) -> Solution:
     """In a chaotic region rounding can hide the way up, so there only a sharp peak counts."""
     solution = solver(problem, starts)
+    if not problem.model.variance.may_be_chaotic:
+        return solution
     chaotic = np.flatnonzero(_is_chaotic(problem, solution) & (solution.status == Status.CONVERGED))
     if len(chaotic):
-        hessian = problem.take(chaotic).cost(solution.point[chaotic], Order.HESSIAN).hessian
-        solution.status[chaotic[~is_definite(hessian)]] = Status.MAX_ITER
+        *_, hessian = problem.take(chaotic).loglik_expansion(solution.point[chaotic])
+        solution.status[chaotic[~is_definite(-hessian)]] = Status.MAX_ITER
     return solution
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxvol.estimation.likelihood import Constants, Likelihood
 from jaxvol.models.means.arma import DATA_UNIT
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol_kernels import Pointwise, Scalars, Signature
-from jaxvol_kernels.panel import Floats
+from jaxvol_kernels.panel import Flags, Floats, Indices
 
 CONSTRAINT_SETTINGS = ("stationary", "positive", "none")
 # The name, among fixed values, of the long-run variance under variance targeting.
@@ -77,6 +77,18 @@ class FreeLikelihood(Likelihood):
         return {**self.model.rescale(self.named(params, constants), scale), **fixed}
 
 
+class Box(NamedTuple):
+    """The finite bounds, lower then upper: the coordinate of each, its level and its sign."""
+
+    axes: Indices
+    levels: Floats
+    signs: Floats
+    normals: Floats
+
+    def touches(self, points: Floats) -> Flags:
+        return (points.take(self.axes, axis=1) - self.levels) * self.signs <= 0
+
+
 @dataclass(frozen=True)
 class Space:
     """Where a likelihood's free parameters may lie. Get one from `space_of`.
@@ -101,8 +113,17 @@ class Space:
     @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
         """The lower and upper bound of each coordinate."""
-        a, b = map(self._stretched, self.natural_bounds)
-        return np.minimum(a, b), np.maximum(a, b)
+        return np.minimum(*self._stretched_bounds), np.maximum(*self._stretched_bounds)
+
+    @cached_property
+    def box(self) -> Box:
+        sides, axes = np.nonzero(np.isfinite(bounds := np.array(self.bounds)))
+        signs = 1.0 - 2 * sides
+        return Box(axes, bounds[sides, axes], signs, signs[:, None] * np.eye(bounds.shape[1])[axes])
+
+    @cached_property
+    def _stretched_bounds(self) -> tuple[Floats, ...]:
+        return tuple(map(self._stretched, self.natural_bounds))
 
     def _stretched(self, values: Floats) -> Floats:
         """Put each free parameter, along the last axis, on the scale that it is searched on."""
@@ -130,8 +151,8 @@ class Space:
     def to_natural(self, points: Floats, constants: Floats) -> Floats:
         """Turn coordinates into free parameters, which stay exactly on their bounds."""
         natural = self.standardised(points, constants).value[:, self._free_columns]
-        for bound in self.natural_bounds:
-            natural = np.where(points == self._stretched(bound), bound, natural)
+        for bound, stretched in zip(self.natural_bounds, self._stretched_bounds, strict=True):
+            np.copyto(natural, bound, where=points == stretched)
         return natural
 
     @cached_property
@@ -142,10 +163,8 @@ class Space:
     def wall_names(self) -> tuple[str, ...]:
         """What it means to touch each finite bound, lower then upper, and each condition."""
         names = [
-            f"{parameter.name} at its {side} bound"
-            for side, bounds in zip(("lower", "upper"), self.bounds, strict=True)
-            for parameter, bound in zip(self.likelihood.free, bounds, strict=True)
-            if math.isfinite(bound)
+            f"{self.likelihood.free[axis].name} at its {'lower' if sign > 0 else 'upper'} bound"
+            for axis, sign in zip(self.box.axes, self.box.signs, strict=True)
         ]
         params = dict.fromkeys(self.likelihood.model.param_names, 1.0)
         with jax.enable_x64(True):

@@ -10,7 +10,6 @@ from jaxvol.estimation.formulas import rescaled
 from jaxvol.estimation.given import Given
 from jaxvol.estimation.problem import Problem
 from jaxvol.models.model import Model
-from jaxvol_kernels import Order
 from jaxvol_kernels.panel import Floats
 
 # The mean of |z| for daily returns, whose tails are about those of t with 5 degrees of freedom.
@@ -106,7 +105,7 @@ def _best(problem: Problem, candidates: Floats, groups: list[list[int]]) -> list
     series, choices = np.arange(len(problem)), chosen.shape[1]
     repeated = problem.take(series.repeat(choices))
     points = repeated.project(chosen.reshape(len(repeated), chosen.shape[2]))
-    cost = repeated.cost(points, Order.VALUE).value
+    cost = repeated.cost(points)
     table = cost.reshape(len(problem), choices)
     edges = pairwise(accumulate(map(len, groups), initial=0))
     best = (series * choices + a + table[:, a:b].argmin(axis=1) for a, b in edges)

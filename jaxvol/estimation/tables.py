@@ -51,10 +51,13 @@ def grouped_index(levels: Mapping[Any, Any], ordered: str | None = None) -> pd.M
     return pd.MultiIndex(list(labels), list(codes), names=list(levels))
 
 
-def numbers_in(name: str, frame: pd.DataFrame) -> Floats:
-    """Return a table as floats, with NaN for whatever is missing."""
-    if all(dtype.kind in "fiu" for dtype in set(frame.dtypes)):
-        return frame.to_numpy(dtype=np.float64, na_value=np.nan)
+def numbers_in(name: str, table: pd.DataFrame | pd.Series) -> Floats:
+    """Return row x column as floats, with NaN for whatever is missing."""
+    single = isinstance(table, pd.Series)
+    if all(dtype.kind in "fiu" for dtype in ({table.dtype} if single else set(table.dtypes))):
+        numbers = table.to_numpy(dtype=np.float64, na_value=np.nan)
+        return numbers[:, None] if single else numbers
+    frame = pd.DataFrame(table)
     return np.column_stack([_column_numbers(name, column) for _, column in frame.items()])
 
 

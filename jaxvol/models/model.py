@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -164,6 +164,8 @@ class Model:
 
     def with_regressors(self, mean: tuple[str, ...], variance: tuple[str, ...]) -> Self:
         """Return this model with coefficients for these regressors, and for no others."""
+        if (mean, variance) == (self.mean.regressors, self.variance_regressors):
+            return self
         return replace(self, mean=self.mean.changed(regressors=mean), variance_regressors=variance)
 
     def named(self, values: Iterable[Scalar]) -> Params:
@@ -253,9 +255,13 @@ class Model:
         ]
 
 
+# One object for each text, so that what it has worked out serves the next fit.
+_parsed = lru_cache(maxsize=256)(Model.parse)
+
+
 def as_model(model: Model | str) -> Model:
     if isinstance(model, str):
-        return Model.parse(model)
+        return _parsed(model)
     if not isinstance(model, Model):
         raise TypeError(
             f"model must be text such as 'garch(1,1)+t', or a jv.Model, not {model!r}. "

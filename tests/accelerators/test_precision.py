@@ -70,9 +70,7 @@ def test_float64_only_finishes():
 def test_a_search_that_overflows_in_float32_keeps_its_start():
     problem = problem_of(RETURNS)
     problem.panel.rows[1500] = 1e21
-    assert np.isinf(
-        replace(problem, engine=XlaEngine(single=True)).cost(STARTS, Order.HESSIAN).value[1]
-    )
+    assert np.isinf(replace(problem, engine=XlaEngine(single=True)).cost(STARTS)[1])
     found = pickle.loads(pickle.dumps(single_first(newton)))(problem, STARTS)
     assert np.isfinite(found.cost).all()
     assert_array_equal(found.point[1], newton(problem, STARTS).point[1])

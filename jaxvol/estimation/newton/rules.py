@@ -59,6 +59,7 @@ class Searches(NamedTuple):
     """A batch of searches. `live` lists those still running, and `trial` has a row for each.
 
     Attributes:
+        trial: As `advance` gets it, this holds the log-likelihood in place of the cost.
         best: The best point that each search has found.
         kinks: Curvature added where the gradient jumps.
         share: How much of the Newton step the next trial takes.
@@ -92,6 +93,7 @@ def advance(searches: Searches, count: int, passes: int) -> int:
     for row in range(count):
         i = searches.live[row]
         searches.passes[i] = passes
+        _to_cost(searches.trial, row)
         if passes == 1:
             searches.earlier_cost[i] = searches.trial.cost[row]
         if passes == 1 or _learn(searches, i, row):
@@ -100,6 +102,18 @@ def advance(searches: Searches, count: int, passes: int) -> int:
             searches.live[going_on] = i
             going_on += 1
     return going_on
+
+
+def _to_cost(trial: Points, row: int) -> None:
+    """Negate a log-likelihood and its derivatives. If any is not finite, the cost is infinite."""
+    total = trial.cost[row]
+    for j in range(len(trial.gradient[row])):
+        total += trial.gradient[row, j]
+        trial.gradient[row, j] *= -1
+        for k in range(len(trial.gradient[row])):
+            total += trial.hessian[row, j, k]
+            trial.hessian[row, j, k] *= -1
+    trial.cost[row] = -trial.cost[row] if math.isfinite(total) else math.inf
 
 
 def _copy(source: Points, row: int, target: Points, i: int) -> None:

@@ -5,7 +5,7 @@ import numpy as np
 from jaxvol.estimation.newton.rules import ROUNDING, Points, Searches, Tolerances, advance
 from jaxvol.estimation.problem import VIOLATED, Problem, Solution
 from jaxvol.estimation.status import Status
-from jaxvol_kernels import Expansion, Order, compiled
+from jaxvol_kernels import Expansion, compiled
 from jaxvol_kernels.panel import Floats
 
 MAX_PASSES = 200
@@ -25,7 +25,7 @@ def newton(
         points = trial.point[:count]
         if passes:
             conditions = _make_feasible(live, points)
-        found = (*live.cost(points, Order.HESSIAN)[:3], *conditions)
+        found = (*live.loglik_expansion(points), *conditions)
         for buffer, values in zip(trial[1:], found, strict=True):
             buffer[:count] = values
         count = take_in(count, passes := passes + 1)

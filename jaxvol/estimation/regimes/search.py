@@ -17,7 +17,6 @@ from jaxvol.estimation.starts import with_given
 from jaxvol.estimation.status import Status
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.model import RegimeModel
-from jaxvol_kernels import Order
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
 _OUTER_PASSES = 30
@@ -37,7 +36,7 @@ def search_regimes(
     equal = split_point(problem, model, single, EQUAL)
     starts = [split_point(problem, model, single, split) for split in splits_for(model)]
     best, rivals = _nothing(equal), np.full_like(equal, np.nan)
-    floor = problem.cost(equal, Order.VALUE).value
+    floor = problem.cost(equal)
     if given.warm:
         for values in (given.values, given.rivals):
             rows = np.flatnonzero([] if values is None else ~np.isnan(values).any(axis=1))
@@ -115,7 +114,7 @@ def _heats(problem: Problem, model: RegimeModel, starts: Floats) -> Solution:
     if has_em(model):
         points = em_steps(problem, starts, _EM_STEPS, _SAME)
         ahead = _nothing(points)
-        ahead.cost[:] = problem.cost(points, Order.VALUE).value
+        ahead.cost[:] = problem.cost(points)
     else:
         ahead = newton(replace(problem, approximate=True), starts, _OUTER_PASSES)
     return _checked(problem, model, ahead)

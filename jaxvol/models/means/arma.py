@@ -71,7 +71,7 @@ class ARMA(Part):
     @property
     def linear(self) -> Self:
         """The terms that least squares can estimate in one step."""
-        return self.changed(q=(), in_mean=None)
+        return self.changed(q=(), in_mean=None) if self.q or self.in_mean else self
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

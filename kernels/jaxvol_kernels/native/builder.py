@@ -18,6 +18,7 @@ class Builder:
         self.lines = ["entry:"]
         self.declarations: set[str] = set()
         self._serials = count()
+        self._ways_in = "", ""
 
     def name(self, prefix: str = "%v") -> str:
         return f"{prefix}{next(self._serials)}"
@@ -40,28 +41,43 @@ class Builder:
         return self.emit(f"phi {kind} {pairs}", name)
 
     @contextmanager
-    def counting(self, end: int) -> Iterator[str]:
-        """Repeat what is written inside for each number from 0 to `end - 1`, at least once."""
+    def counting(self, end: str | int, first: str = "0", *, likely: bool = False) -> Iterator[str]:
+        """Repeat what is written inside for each number from `first` up to `end`, at least once.
+
+        `likely` tells the register allocator that this loop is where the time goes.
+        """
         before, body, last, after = self.block, *(self.name("block") for _ in range(3))
         following = self.name()
         self.do(f"br label %{body}")
         self.begin(body)
-        number = self.phi("i64", {before: "0", last: following})
+        number = self.phi("i64", {before: first, last: following})
+        self._ways_in = before, last
         yield number
         self.do(f"br label %{last}")
         self.begin(last)
         self.emit(f"add i64 {number}, 1", following)
         more = self.emit(f"icmp slt i64 {following}, {end}")
-        self.do(f"br i1 {more}, label %{body}, label %{after}")
+        weights = ', !prof !{!"branch_weights", i32 1000, i32 1}' if likely else ""
+        self.do(f"br i1 {more}, label %{body}, label %{after}{weights}")
         self.begin(after)
+
+    def carried(self, first: str, following: str) -> str:
+        """At the top of `counting`, return a vector that is `first`, and then `following`."""
+        return self.phi(self.floats, dict(zip(self._ways_in, (first, following), strict=True)))
+
+    def reserve(self, vectors: int) -> str:
+        """Return the address of room on the stack, which is set aside once for the whole call."""
+        name = self.name()
+        self.lines.insert(1, f"  {name} = alloca {self.floats}, i64 {vectors}, align 64")
+        return name
 
     def element(self, row: str, width: int, column: str | int) -> str:
         """Return the index of an element of a table that is stored row after row."""
         return self.emit(f"add i64 {self.emit(f'mul i64 {row}, {width}')}, {column}")
 
-    def smaller(self, a: str, b: str | int) -> str:
+    def smaller(self, a: str, b: str | int, name: str | None = None) -> str:
         less = self.emit(f"icmp slt i64 {a}, {b}")
-        return self.emit(f"select i1 {less}, i64 {a}, i64 {b}")
+        return self.emit(f"select i1 {less}, i64 {a}, i64 {b}", name)
 
     def literal(self, value: float | str) -> str:
         if isinstance(value, str):

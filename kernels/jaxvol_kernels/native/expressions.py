@@ -32,16 +32,21 @@ _INSTRUCTIONS: dict[str, Callable[..., str]] = {
 
 
 class Expressions:
-    """Emits each node once. `values` must be given the variables before they are needed."""
+    """Emits each node once. The variables must be assigned before they are needed."""
 
     def __init__(self, code: Builder) -> None:
         self._code = code
         self._flags: dict[Node, str] = {}
         self.values: dict[Node, str] = {}
 
+    def assign(self, nodes: Iterable[Node], values: Iterable[str]) -> None:
+        """Give nodes their values from here on, in place of any from an earlier phase."""
+        for node, value in zip(nodes, values, strict=True):
+            self.values[node] = value
+            self._flags.pop(node, None)
+
     def compute(self, roots: list[Node]) -> list[str]:
-        while totals := _innermost_totals(ancestors(roots, stop=self.values)):
-            self._add_up(totals)
+        self.add_up(roots)
         for node in ancestors(roots, stop=self.values):
             self.values[node] = self._emit(node)
         return [self.values[root] for root in roots]
@@ -56,29 +61,27 @@ class Expressions:
             ]
         )
 
+    def add_up(self, roots: list[Node]) -> None:
+        """Compute now the totals over tables that `roots` need, in as few loops as can be."""
+        while totals := _innermost_totals(ancestors(roots, stop=self.values)):
+            self._add_up(totals)
+
     def _add_up(self, totals: list[Node]) -> None:
         """Emit one loop over the entries of tables for all these totals."""
         code, terms = self._code, [total.args[0] for total in totals]
         self.hoist(terms)
         inside = ancestors(terms, stop=self.values)
-        before, body, after = code.block, code.name("block"), code.name("block")
-        following, sums = code.name(), [code.name() for _ in totals]
-        code.do(f"br label %{body}")
-        code.begin(body)
-        entry = code.phi("i64", {before: "0", body: following})
-        partial = [code.phi(code.floats, {before: "zeroinitializer", body: name}) for name in sums]
-        for node in inside:
-            if node.entries:
-                scalar = code.load("double", code.table(node.entries), entry)
-                self.values[node] = code.pack([scalar] * code.lanes)
-            else:
-                self.values[node] = self._emit(node)
-        for name, so_far, term in zip(sums, partial, terms, strict=True):
-            code.bind(name, code.add(so_far, self.values[term]))
-        code.emit(f"add i64 {entry}, 1", following)
-        more = code.emit(f"icmp slt i64 {following}, {int(totals[0].args[1].value or 0)}")
-        code.do(f"br i1 {more}, label %{body}, label %{after}")
-        code.begin(after)
+        sums = [code.name() for _ in totals]
+        with code.counting(int(totals[0].args[1].value or 0)) as entry:
+            partial = [code.carried("zeroinitializer", name) for name in sums]
+            for node in inside:
+                if node.entries:
+                    scalar = code.load("double", code.table(node.entries), entry)
+                    self.values[node] = code.pack([scalar] * code.lanes)
+                else:
+                    self.values[node] = self._emit(node)
+            for name, so_far, term in zip(sums, partial, terms, strict=True):
+                code.bind(name, code.add(so_far, self.values[term]))
         for node in inside:
             del self.values[node]
         self.values.update(zip(totals, sums, strict=True))

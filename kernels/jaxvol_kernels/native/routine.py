@@ -41,25 +41,30 @@ def compiled(function: Callable[..., int], first: tuple[Any, ...]) -> Callable[[
     return call
 
 
-def _layout(value: Any, words: list[int]) -> Any:
-    """Return the value's types, and add what must be passed for it to `words`."""
-    if isinstance(value, np.ndarray):
-        flags = value.flags
-        if value.dtype not in _KINDS or not (flags.c_contiguous and flags.aligned and value.ndim):
-            raise TypeError("A routine takes C-contiguous arrays of float64 or int64.")
-        words += [address_of(value), *value.shape]
-        return Array(_KINDS[value.dtype], "", ("",) * value.ndim)
-    if isinstance(value, tuple):
-        fields = value._fields  # type: ignore[attr-defined]
-        return tuple(zip(fields, [_layout(member, words) for member in value], strict=True))
-    words.append(float_bits(value) if isinstance(value, float) else int(value))
-    return Number(FLOAT if isinstance(value, float) else INTEGER, "")
+def _layout(group: Any, words: list[int]) -> tuple[Any, ...]:
+    """Return a named tuple's class and its members' types, and add what they pass to `words`."""
+    layout = [type(group)]
+    for value in group:
+        if isinstance(value, np.ndarray):
+            flags, kind = value.flags, _KINDS.get(value.dtype)
+            if not (kind and flags.c_contiguous and flags.aligned and value.ndim):
+                raise TypeError("A routine takes C-contiguous arrays of float64 or int64.")
+            words += address_of(value), *value.shape
+            member: Any = kind, value.ndim
+        elif isinstance(value, tuple):
+            member = _layout(value, words)
+        else:
+            member = FLOAT if isinstance(value, float) else INTEGER, 0
+            words.append(float_bits(value) if isinstance(value, float) else int(value))
+        layout.append(member)
+    return tuple(layout)
 
 
-def _as_value(layout: Any) -> Value:
-    if isinstance(layout, Array | Number):
-        return layout
-    return {field: _as_value(member) for field, member in layout}
+def _as_value(layout: tuple[Any, ...]) -> Value:
+    kind, *members = layout
+    if isinstance(kind, type):
+        return dict(zip(kind._fields, map(_as_value, members), strict=True))  # type: ignore[attr-defined]
+    return Array(kind, "", ("",) * members[0]) if members[0] else Number(kind, "")
 
 
 @once_each

@@ -1,6 +1,7 @@
 """Sums over a loop, with one logarithm for the whole series where a step would take its own."""
 
 import math
+from collections import Counter
 from collections.abc import Container
 from typing import NamedTuple
 
@@ -39,11 +40,13 @@ def summed(terms: list[Node], needed_anyway: list[Node]) -> tuple[list[Carry], l
         logarithm: _log_of_product(logarithm, carries)
         for logarithm in sorted(logarithms, key=lambda node: node.index)
     }
+    splits = {term: _split(term, logarithms) for term in terms}
+    rests = [split.rest for split in splits.values()]
+    uses = Counter([*rests, *(x for node in ancestors(rests + needed_anyway) for x in node.args)])
     totals = {}
-    for term in dict.fromkeys(terms):
-        rest, weights = _split(term, logarithms)
+    for term, (rest, weights) in splits.items():
         logs = (weight * products[logarithm] for logarithm, weight in weights.items())
-        totals[term] = sum(logs, _running_sum(rest, carries))
+        totals[term] = sum(logs, _running_sum(_addends(rest, uses), carries))
     return carries, [totals[term] for term in terms]
 
 
@@ -65,12 +68,20 @@ def _split(term: Node, logarithms: Container[Node]) -> _Split:
     return _Split(term, {})
 
 
-def _running_sum(term: Node, carries: list[Carry]) -> Node:
-    if term.value == 0:
-        return term
-    graph = term.graph
+def _addends(term: Node, uses: Counter[Node]) -> list[Node]:
+    """Open the sums that nothing else needs. Products then join a total by fused multiply-adds."""
+    if not term.varying or uses[term] > 1 or term.op not in ("add", "neg"):
+        return [term]
+    parts = [part for arg in term.args for part in _addends(arg, uses)]
+    return [-part for part in parts] if term.op == "neg" else parts
+
+
+def _running_sum(addends: list[Node], carries: list[Carry]) -> Node:
+    graph = addends[0].graph
+    if all(addend.value == 0 for addend in addends):
+        return graph.constant(0.0)
     total, final = graph.variable(varying=True), graph.variable()
-    carries.append(Carry(total, graph.constant(0.0), total + term, final))
+    carries.append(Carry(total, graph.constant(0.0), sum(addends, total), final))
     return final
 
 
@@ -81,5 +92,5 @@ def _log_of_product(logarithm: Node, carries: list[Carry]) -> Node:
     product = significand * (logarithm.args[0] + (1.0 if logarithm.op == "log1p" else 0.0))
     updated = graph.apply("significand", product)
     carries.append(Carry(significand, graph.constant(1.0), updated, final))
-    exponent = _running_sum(graph.apply("exponent", product), carries)
+    exponent = _running_sum([graph.apply("exponent", product)], carries)
     return graph.apply("log", final) + math.log(2) * exponent
