@@ -1,7 +1,8 @@
 """Value at risk and expected shortfall for each day, from what was known the day before."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -46,19 +47,31 @@ class Risk(NamedTuple):
     outside: Flags
 
 
-def daily_risk(record: Record, measure: Measure, *, later_only: bool = False) -> Risk:
-    """Measure each day's risk, or with `later_only` that of the rows after those fitted."""
-    shocks = measure.source.shocks(record)
-    if measure.horizon > 1:
-        values = _over_several_days(shocks, measure, later_only)
-        if measure.shortfall:
-            values[shocks.meanless()[:, None] & ~np.isnan(values)] = -np.inf
-    else:
-        days = partial(Record.watch, later_only=later_only)
-        tail = shocks.tail(measure.level, measure.shortfall, days)
-        paths = record.later_paths if later_only else record.paths
-        values = paths.mean + paths.volatility * tail
-    return Risk(values, shocks.outside(measure.level))
+def daily_risks(
+    record: Record, measures: Sequence[Measure], *, later_only: bool = False
+) -> tuple[list[Floats], Flags]:
+    """Return each measure's series x time, and which series had a level outside their tail.
+
+    The measures share the paths, and those of one source its fitted tail. With `later_only`, the
+    days are the rows after those fitted.
+    """
+    shocks_from = cache(lambda source: source.shocks(record))
+    # Put off until after a tail, whose residuals bring the paths with them.
+    paths = cache(lambda: record.later_paths if later_only else record.paths)
+    found, outside = [], np.zeros(len(record.estimates.params), dtype=bool)
+    for measure in measures:
+        shocks: Shocks = shocks_from(measure.source)
+        if measure.horizon > 1:
+            values = _over_several_days(shocks, measure, later_only)
+            if measure.shortfall:
+                values[shocks.meanless()[:, None] & ~np.isnan(values)] = -np.inf
+        else:
+            days = partial(Record.watch, later_only=later_only)
+            tail = shocks.tail(measure.level, measure.shortfall, days)
+            values = paths().mean + paths().volatility * tail
+        found.append(values)
+        outside |= shocks.outside(measure.level)
+    return found, outside
 
 
 def warn_of_outside(outside: Flags, names: pd.Index, level: float) -> None:

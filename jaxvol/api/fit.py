@@ -10,7 +10,7 @@ from jaxvol.analysis.diagnostics.curves import QQ, acf, pacf, qq
 from jaxvol.analysis.diagnostics.table import diagnose
 from jaxvol.analysis.forecast import Forecast, forecast
 from jaxvol.analysis.properties import news_impact, unconditional_kurtosis
-from jaxvol.analysis.risk import Measure, Risk, daily_risk
+from jaxvol.analysis.risk import Measure, daily_risks
 from jaxvol.api.bootstrap import Bootstrap, bootstrap
 from jaxvol.api.regime_results import RegimeResults
 from jaxvol.api.risk_measures import RiskMeasures
@@ -25,6 +25,7 @@ from jaxvol.report.figures.kinds import plot_fit
 from jaxvol.report.notebook import fit_html
 from jaxvol.report.summary import Summary, summarise
 from jaxvol.scaling.runner import Runner
+from jaxvol_kernels.panel import Flags, Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -183,8 +184,8 @@ class Fit(RegimeResults, RiskMeasures):
     def _returns(self) -> Dataset:
         return self._record.data
 
-    def _risk(self, measure: Measure) -> Risk:
-        return daily_risk(self._record, measure)
+    def _risks(self, *measures: Measure) -> tuple[list[Floats], Flags]:
+        return daily_risks(self._record, measures)
 
 
 def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit:

@@ -9,6 +9,7 @@ from jaxvol.analysis.shocks import Source
 from jaxvol.api.backtesting import backtest
 from jaxvol.arguments import require_choice, require_probability
 from jaxvol.estimation.dataset import Dataset
+from jaxvol_kernels.panel import Flags, Floats
 
 
 class RiskMeasures(ABC):
@@ -19,7 +20,8 @@ class RiskMeasures(ABC):
     def _returns(self) -> Dataset: ...
 
     @abstractmethod
-    def _risk(self, measure: Measure) -> Risk: ...
+    def _risks(self, *measures: Measure) -> tuple[list[Floats], Flags]:
+        """As `daily_risks`. Measures that are asked for together share their work."""
 
     def value_at_risk(
         self,
@@ -66,7 +68,8 @@ class RiskMeasures(ABC):
         """Return the `lower` and `upper` ends of each day's central interval of that coverage."""
         require_choice("method", method, ("model", "empirical"))
         tail = (1 - require_probability("level", level)) / 2
-        return Interval(self.value_at_risk(tail, method), self.value_at_risk(1 - tail, method))
+        ends, _ = self._risks(*(Measure(p, False, Source(method)) for p in (tail, 1 - tail)))
+        return Interval(*map(self._returns.over_time, ends))
 
     def backtest(
         self,
@@ -79,9 +82,14 @@ class RiskMeasures(ABC):
     ) -> Any:
         """Return `jv.backtest`, with its `options`, of the one-day VaR and expected shortfall."""
         data, source = self._returns, Source(method, k, threshold)
-        shortfall = data.over_time(self._risk(Measure(level, True, source)).values)
-        var = self._measured(Measure(level, False, source))
-        return backtest(data.over_time(data.values), var, level, shortfall, **options)
+        risks, outside = self._risks(Measure(level, False, source), Measure(level, True, source))
+        warn_of_outside(outside, data.names, level)
+        returns, var, es = map(data.over_time, (data.values, *risks))
+        return backtest(returns, var, level, es, **options)
+
+    def _risk(self, measure: Measure) -> Risk:
+        (values,), outside = self._risks(measure)
+        return Risk(values, outside)
 
     def _measured(self, measure: Measure) -> Any:
         risk = self._risk(measure)

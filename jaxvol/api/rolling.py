@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.risk import Measure, Risk, daily_risk
+from jaxvol.analysis.risk import Measure, daily_risks
 from jaxvol.api.fitting import as_dataset, plan
 from jaxvol.api.risk_measures import RiskMeasures
 from jaxvol.arguments import require_count
@@ -143,13 +143,13 @@ class Rolling(RiskMeasures):
 
         return Paths(*self._windows.ahead(self._estimates, 2, forecasts)[0])
 
-    def _risk(self, measure: Measure) -> Risk:
+    def _risks(self, *measures: Measure) -> tuple[list[Floats], Flags]:
         def risks(record: Record) -> tuple[Floats, Flags]:
-            values, outside = daily_risk(record, measure, later_only=True)
-            return values[None], outside
+            values, outside = daily_risks(record, measures, later_only=True)
+            return np.stack(values), outside
 
-        values, outside = self._windows.ahead(self._estimates, 1, risks)
-        return Risk(values[0], outside)
+        values, outside = self._windows.ahead(self._estimates, len(measures), risks)
+        return list(values), outside
 
 
 def rolling(

@@ -1,6 +1,7 @@
 """Rolling refits, against a plain loop over `jv.fit`."""
 
 import tracemalloc
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvol as jv
+from jaxvol.analysis import shocks
+from jaxvol.estimation import record
 
 METHODS = ("model", "empirical", "evt")
 
@@ -125,3 +128,14 @@ def test_warm_starts_follow_the_higher_of_two_maxima(data_dir):
 def test_malformed_calls_are_explained(returns, arguments, error, message):
     with pytest.raises(error, match=message):
         jv.rolling(returns, "garch", **arguments)
+
+
+@pytest.mark.parametrize("method", ["model", "evt"])
+def test_a_backtest_filters_once_and_fits_each_tail_once(returns, monkeypatch, method):
+    rolled = jv.rolling(returns, "garch", window=500, refit_every=200)
+    var, es = rolled.value_at_risk(0.01, method), rolled.expected_shortfall(0.01, method)
+    filters, tails = Mock(wraps=record.filter_from_start), Mock(wraps=shocks.fit_tails)
+    monkeypatch.setattr(record, "filter_from_start", filters)
+    monkeypatch.setattr(shocks, "fit_tails", tails)
+    assert rolled.backtest(0.01, method).equals(jv.backtest(returns, var, 0.01, es))
+    assert (filters.call_count, tails.call_count) == (1, method == "evt")
