@@ -1,6 +1,7 @@
 """What to do with variance breaks: describe the segments, fit them, or make regressors of them."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -83,6 +84,9 @@ def fit_segments(
     if settings.get("fixed") is not None:
         held = read_given("fixed", settings["fixed"], as_model(model), dataset.names)
         settings["fixed"] = pd.DataFrame(held.values[stretches.series], columns=held.names)
+    if settings.get("checkpoint") is not None:
+        # A folder keeps the work of one fit.
+        settings["checkpoint"] = Path(settings["checkpoint"], "segments")
     with muted():
         parts = fit(stretches.cut(dataset.values).T, model, **settings)
     # A series that went unfitted as a whole has been warned of.

@@ -115,3 +115,11 @@ def test_segments_inherit_their_series_fixed_values():
     assert len(caught) == 1
     np.testing.assert_allclose(fits.segments["mu"], [0.1, 0.1, np.nan, 0.2])
     assert list(fits.segments["nobs"]) == [400, 800, 0, 1200]
+
+
+def test_segments_resume_from_a_checkpoint(tmp_path):
+    panel = pd.DataFrame({"a": stepped(0)})
+    found = pd.DataFrame({"series": ["a"], "location": [panel.index[399]]})
+    expected = jv.breaks.fit_segments(panel, found).segments
+    for _ in range(2):
+        assert jv.breaks.fit_segments(panel, found, checkpoint=tmp_path).segments.equals(expected)
