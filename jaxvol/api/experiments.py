@@ -1,6 +1,7 @@
 """Simulation studies: a grid of designs and sample sizes, against estimators and tests."""
 
 import os
+import re
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LEVELS = ("design", "n_obs", "estimator")
+_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)(e-\d+)?")
 
 
 class _Quantity(NamedTuple):
@@ -151,7 +153,7 @@ class MonteCarlo:
         for name in map(str, values.columns):
             kept = status.isin(SUCCESSES).to_numpy() & np.isfinite(values[name].to_numpy())
             design, (parameter, _, tau) = self._designs[key[0]], name.partition("@")
-            known = name in design.truth or not tau.replace(".", "").isdigit()
+            known = name in design.truth or not _NUMBER.fullmatch(tau)
             truth = design.true_value(name) if known else design.true_value(parameter, float(tau))
             usable = (table[name].to_numpy(dtype=np.float64)[kept] for table in (values, errors))
             yield _Quantity(name, next(usable), next(usable), truth, int((~kept).sum()))

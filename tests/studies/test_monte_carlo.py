@@ -187,3 +187,21 @@ def test_intervals_from_the_exact_hessian_cover_alpha_and_beta():
 def test_malformed_calls_are_explained(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_a_derived_parameter_that_moves_at_a_break_has_no_truth():
+    params = {"omega": 0.1, "alpha[1]": 0.1}
+    moved, kept = (
+        jv.Design("zero+igarch", params, break_at=0.5, after={name: 0.3})
+        for name in ("alpha[1]", "omega")
+    )
+    assert np.isnan(moved.true_value("beta[1]"))
+    assert kept.true_value("beta[1]") == pytest.approx(0.9)
+
+
+def test_a_quantile_written_with_an_exponent_has_its_truth():
+    def estimator(batch):
+        return jv.qar.fit(batch, 1, 5e-5, progress=False)
+
+    study = jv.monte_carlo(DESIGNS["qar"], estimator, n_obs=100, replicates=2, seed=0)
+    assert_allclose(study.summary()["truth"], [stats.norm.ppf(5e-5), 0.2 + 0.5 * 5e-5])
