@@ -192,11 +192,10 @@ class QuantileFit:
         """
         if len(self._taus) < 2:
             raise ValueError("A density needs two or more taus, and is smoother with many.")
-        if date is None:
-            quantiles = self.forecast(x=x)[1].to_numpy().reshape(-1, len(self._taus))
-        else:
-            quantiles = self.quantiles().loc[date].to_numpy().reshape(-1, len(self._taus))
-        upper = np.sort(quantiles, axis=1)
+        day = self.forecast(x=x)[1] if date is None else self.quantiles().loc[date]
+        if day.size != len(self._index):
+            raise ValueError(f"date={date!r} picks {len(day):,} rows. Give the label of one.")
+        upper = np.sort(day.to_numpy().reshape(-1, len(self._taus)), axis=1)
         lower = np.pad(upper[:, :-1], ((0, 0), (1, 0)), constant_values=np.nan)
         with np.errstate(divide="ignore"):
             density = np.diff(self._taus, prepend=0) / (upper - lower)

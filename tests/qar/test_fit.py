@@ -180,3 +180,11 @@ def test_a_simulated_series_depends_only_on_the_seed_and_its_position():
 def test_malformed_calls_are_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call(simulate(1, 100, 1))
+
+
+def test_a_density_is_for_one_day():
+    y = pd.Series(np.random.default_rng(14).normal(size=100), pd.bdate_range("2020", periods=100))
+    fit = jv.qar.fit(y)
+    assert len(fit.density("2020-03-02")) == 2
+    with pytest.raises(ValueError, match="picks 22 rows"):
+        fit.density("2020-03")
