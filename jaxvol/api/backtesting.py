@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxvol.analysis.alignment import align, tabulate, warn_of
 from jaxvol.analysis.backtests import acceptance_range, backtest_table, coverage_table
-from jaxvol.analysis.backtests.alignment import align, tabulate, warn_of
 from jaxvol.analysis.contests import shared_days
 from jaxvol.arguments import require_count, require_probability
 from jaxvol.estimation.dataset import Dataset

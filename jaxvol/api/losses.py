@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.analysis import contests
-from jaxvol.analysis.backtests.alignment import align, read, warn_of
+from jaxvol.analysis.alignment import align, read, warn_of
 from jaxvol.arguments import require_count
 from jaxvol.estimation.dataset import Dataset
 from jaxvol_kernels.panel import Floats

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.backtests.alignment import read, warn_of
+from jaxvol.analysis.alignment import read, warn_of
 from jaxvol.analysis.pareto import Tails, fit_tails, shape_paths, tail_errors
 from jaxvol.analysis.threshold import LEAST_EXCESSES, Search
 from jaxvol.arguments import require_count

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.backtests.alignment import warn_of
+from jaxvol.analysis.alignment import warn_of
 from jaxvol.analysis.breaks.cusum import PVALUES, Cusum
 from jaxvol.analysis.breaks.garch import Garch
 from jaxvol.analysis.breaks.icss import find_breaks
