@@ -36,6 +36,9 @@ class Tails(NamedTuple):
     nobs: Indices
     status: Statuses
 
+    def take(self, series: Indices) -> "Tails":
+        return Tails._make(field[series] for field in self)
+
     def quantile(self, p: float | Floats) -> Floats:
         """Return the loss that is exceeded with probability p."""
         shape, scale, threshold, share = self._against(p)

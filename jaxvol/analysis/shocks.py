@@ -103,7 +103,7 @@ class ExtremeValue(Empirical):
         return self._tails.shape >= 1
 
     def _at(self, series: int, probabilities: Floats) -> Floats:
-        tail = Tails._make(field[series, None] for field in self._tails)
+        tail = self._tails.take(np.array([series]))
         within, losses = tail.covers(probabilities[None]), tail.quantile(probabilities[None])
         return np.where(within, -losses, super()._at(series, probabilities))[0]
 

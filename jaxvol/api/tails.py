@@ -92,12 +92,11 @@ class Tail:
         name = self._dataset.names[position]
         if (status := Status(self._tails.status[position])) > Status.BOUNDARY:
             raise ValueError(f"{name!r} ended as {status.label!r}, so there is nothing to draw.")
-        params, stability = self.params, self.stability()
-        if not self._dataset.single:
-            params = params.iloc[position]
-            stability = stability[stability.index.isin([name], level="series")].droplevel("series")
-        losses = self._dataset.values[position]
-        return curves.tail(losses, params, stability, titled(name, "the tail of the losses"))
+        rows = np.array([position])
+        dataset = self._dataset.take(rows, single=True)
+        one = Tail(dataset, self._tails.take(rows), self._search, self._engine)
+        title = titled(name, "the tail of the losses")
+        return curves.tail(dataset.values[0], one.params, one.stability(), title)
 
     def _checked(self, p: Any) -> Any:
         given = np.asarray(p)
