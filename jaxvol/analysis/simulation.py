@@ -98,7 +98,7 @@ def simulate(
     generator: Recursion = FromRest(model)
     if isinstance(model, RegimeModel):
         generator = WithRegimes(model, generator)
-    runner = choose_engine(engine, threads, Likelihood(model, "sample"))
+    chosen = choose_engine(engine, threads, Likelihood(model, "sample"))
 
     length = burn + n_obs
     paths = np.empty((2 + model.n_noises, len(names), n_obs))
@@ -109,7 +109,7 @@ def simulate(
         shocks, *noises = np.hstack(draws)
         rows = np.column_stack([shocks, np.tile(regressors, (len(chunk), 1)), *noises])
         panel = Panel.packed(rows, np.full(len(chunk), length))
-        outputs = runner.paths(generator, chunk, panel).outputs.T.reshape(-1, len(chunk), length)
+        outputs = chosen.paths(generator, chunk, panel).outputs.T.reshape(-1, len(chunk), length)
         paths[:, first : first + size] = np.delete(outputs[:, :, burn:], 2, axis=0)
     if len(broken := names[~np.isfinite(paths[0]).all(axis=1)]):
         warn(

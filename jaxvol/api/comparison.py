@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.analysis.likelihood_ratio import likelihood_ratio
+from jaxvol.analysis.standings import best_of
 from jaxvol.api.fit import Fit
 from jaxvol.api.fitting import as_dataset, plan
 from jaxvol.arguments import require_choice, require_count
@@ -78,7 +79,7 @@ def select(
         [np.where(each.converged, getattr(each, criterion), np.nan) for each in fits.values()]
     )
     unfitted = np.isnan(scores).all(axis=1)
-    best = np.array(list(models), dtype=object)[np.nan_to_num(scores, nan=np.inf).argmin(axis=1)]
+    best = np.array(list(models), dtype=object)[best_of(scores.T)]
     best[unfitted] = None
     fittings[0].warn_of_data()
     if unfitted.any():

@@ -157,8 +157,8 @@ def fit_tail(
         k = require_count("k", k, LEAST_EXCESSES)
     if threshold is not None and not (isinstance(threshold, Real) and np.isfinite(threshold)):
         raise ValueError(f"threshold must be one finite loss, not {threshold!r}.")
-    runner, dataset = engine_called(engine, threads), read("losses", losses)
-    tails = fit_tails(dataset.values, runner, k=k, threshold=threshold, search=search)
+    chosen, dataset = engine_called(engine, threads), read("losses", losses)
+    tails = fit_tails(dataset.values, chosen, k=k, threshold=threshold, search=search)
     for status, remedy in _UNFITTED.items():
         if len(affected := dataset.names[tails.status == status]):
             warn(
@@ -166,7 +166,7 @@ def fit_tail(
                 f"({some_of(list(affected))}). {remedy}",
                 warning_for(status),
             )
-    return Tail(dataset, tails, search, runner)
+    return Tail(dataset, tails, search, chosen)
 
 
 def _search(k_min: int | None, k_max: int | None, exponent: float | None) -> Search:

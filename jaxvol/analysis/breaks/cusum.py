@@ -34,6 +34,10 @@ class Outcomes(NamedTuple):
     nobs: Indices
     status: Statuses
 
+    @classmethod
+    def join(cls, parts: list["Outcomes"]) -> "Outcomes":
+        return cls._make(np.concatenate(field) for field in zip(*parts, strict=True))
+
 
 @dataclass(frozen=True)
 class Cusum:
@@ -49,8 +53,7 @@ class Cusum:
 
     def test(self, values: Floats, margin: int = 1) -> Outcomes:
         """Test series x time for a break with at least `margin` returns on each side."""
-        parts = [self._test(values[chunk], margin) for chunk in self._chunks(values)]
-        return Outcomes._make(np.concatenate(field) for field in zip(*parts, strict=True))
+        return Outcomes.join([self._test(values[chunk], margin) for chunk in self._chunks(values)])
 
     def paths(self, values: Floats) -> tuple[Floats, Statuses]:
         """Return the signed paths, laid out like `values`, and the statuses."""

@@ -31,8 +31,8 @@ class Garch:
     @classmethod
     def of(cls, demean: bool, engine: str = "auto", threads: int | None = None) -> "Garch":
         likelihood = Likelihood(as_model("const" if demean else "zero"), "sample")
-        runner = choose_engine(engine, threads, likelihood)
-        return cls(Estimator(likelihood, (), "stationary", runner, with_errors=False))
+        chosen = choose_engine(engine, threads, likelihood)
+        return cls(Estimator(likelihood, (), "stationary", chosen, with_errors=False))
 
     def fit(self, rows: Floats, start: Floats | None = None) -> tuple[Floats, Floats]:
         """Return the estimates and the standardised residuals, NaN where there is no fit."""

@@ -47,19 +47,18 @@ class Breaks(NamedTuple):
 
 
 def find_breaks(
-    values: Floats, cusum: Cusum, level: float, most: int, distance: int
+    values: Floats, cusum: Cusum, level: float, most: int, margin: int
 ) -> tuple[Breaks, Statuses]:
     """Return the breaks in order, and the status of the test on each whole series."""
 
     def significant(stretches: Stretches, outcomes: Outcomes | None = None) -> Breaks:
         if outcomes is None:
-            parts = [cusum.test(cut, distance) for cut in stretches.batches(values)]
-            outcomes = Outcomes._make(np.concatenate(field) for field in zip(*parts, strict=True))
+            outcomes = Outcomes.join([cusum.test(cut, margin) for cut in stretches.batches(values)])
         series, start, end = stretches
         found = Breaks(series, start + outcomes.before, start, end, *outcomes[:2])
         return found.take(np.flatnonzero(found.pvalue <= level))
 
-    whole = cusum.test(values, distance)
+    whole = cusum.test(values, margin)
     lengths = whole.nobs
     everything = Stretches(np.arange(len(values)), np.zeros_like(lengths), lengths)
     breaks = new = significant(everything, whole)
@@ -70,7 +69,7 @@ def find_breaks(
             np.concatenate([new.start, new.before]),
             np.concatenate([new.before, new.end]),
         )
-        is_open = (sides.end - sides.start >= 2 * distance) & (room[sides.series] > 0)
+        is_open = (sides.end - sides.start >= 2 * margin) & (room[sides.series] > 0)
         if not is_open.any():
             break
         new = significant(sides.take(np.flatnonzero(is_open)))
