@@ -81,8 +81,9 @@ class Design:
                 return float(value)
             return float(np.ravel(value(np.array([tau])))[0]) if tau else np.nan
         # A derived parameter may move at the break without being named in `after`.
-        lasting = np.where(np.isclose(*self._eras, rtol=1e-12, atol=0), self._eras[0], np.nan)
-        known = dict(zip(self._model.param_names, lasting[0], strict=True))
+        (first,), (later,) = self._eras
+        lasting = np.where(np.isclose(first, later, rtol=1e-12, atol=0), first, np.nan)
+        known = dict(zip(self._model.param_names, lasting, strict=True))
         # A model's intercept is that of its mean, and not of each quantile.
         return np.nan if tau and name == "mu" else known.get(name, np.nan)
 
