@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.backtests.alignment import read, warn_of
+from jaxvol.analysis.alignment import read, warn_of
 from jaxvol.analysis.pareto import Tails, fit_tails, shape_paths, tail_errors
 from jaxvol.analysis.threshold import LEAST_EXCESSES, Search
 from jaxvol.arguments import require_count
@@ -92,12 +92,11 @@ class Tail:
         name = self._dataset.names[position]
         if (status := Status(self._tails.status[position])) > Status.BOUNDARY:
             raise ValueError(f"{name!r} ended as {status.label!r}, so there is nothing to draw.")
-        params, stability = self.params, self.stability()
-        if not self._dataset.single:
-            params = params.iloc[position]
-            stability = stability[stability.index.isin([name], level="series")].droplevel("series")
-        losses = self._dataset.values[position]
-        return curves.tail(losses, params, stability, titled(name, "the tail of the losses"))
+        rows = np.array([position])
+        dataset = self._dataset.take(rows, single=True)
+        one = Tail(dataset, self._tails.take(rows), self._search, self._engine)
+        title = titled(name, "the tail of the losses")
+        return curves.tail(dataset.values[0], one.params, one.stability(), title)
 
     def _checked(self, p: Any) -> Any:
         given = np.asarray(p)
@@ -158,8 +157,8 @@ def fit_tail(
         k = require_count("k", k, LEAST_EXCESSES)
     if threshold is not None and not (isinstance(threshold, Real) and np.isfinite(threshold)):
         raise ValueError(f"threshold must be one finite loss, not {threshold!r}.")
-    runner, dataset = engine_called(engine, threads), read("losses", losses)
-    tails = fit_tails(dataset.values, runner, k=k, threshold=threshold, search=search)
+    chosen, dataset = engine_called(engine, threads), read("losses", losses)
+    tails = fit_tails(dataset.values, chosen, k=k, threshold=threshold, search=search)
     for status, remedy in _UNFITTED.items():
         if len(affected := dataset.names[tails.status == status]):
             warn(
@@ -167,7 +166,7 @@ def fit_tail(
                 f"({some_of(list(affected))}). {remedy}",
                 warning_for(status),
             )
-    return Tail(dataset, tails, search, runner)
+    return Tail(dataset, tails, search, chosen)
 
 
 def _search(k_min: int | None, k_max: int | None, exponent: float | None) -> Search:
