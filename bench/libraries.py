@@ -68,7 +68,7 @@ def use_device(kind: str) -> str:
     if jax.default_backend() != kind:
         sys.exit(
             f"--device is {kind}, but JAX sees only {jax.default_backend()}. "
-            'Run pip install "jaxvol[cuda]", and check the driver and JAX_PLATFORMS.'
+            'Run pip install ".[cuda]", and check the driver and JAX_PLATFORMS.'
         )
     return f"{jax.local_device_count()} x {jax.local_devices()[0].device_kind}"
 

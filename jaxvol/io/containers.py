@@ -110,7 +110,7 @@ def _sheet_text(content: bytes, sheet: str | None) -> bytes:
     try:
         import openpyxl
     except ImportError:
-        raise _RefusalError('reading Excel needs: pip install "jaxvol[excel]".') from None
+        raise _RefusalError("Excel files need openpyxl: pip install openpyxl.") from None
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # They concern styles, not values.

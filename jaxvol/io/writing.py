@@ -32,7 +32,7 @@ def require_writable(path: Path, inputs: Sequence[Path] = (), *, table: bool = T
     if table and suffix not in _WRITERS:
         raise file_error(path, f"the name must end in one of {', '.join(_WRITERS)}.")
     if table and suffix == ".xlsx" and find_spec("openpyxl") is None:
-        raise file_error(path, "Excel files need an extra: pip install 'jaxvol[excel]'.")
+        raise file_error(path, "Excel files need openpyxl: pip install openpyxl.")
     if not target.parent.is_dir():
         raise file_error(path, f"there is no folder {target.parent}. Create it first.")
     if target.exists() and not os.access(target, os.W_OK):

@@ -135,7 +135,7 @@ def test_mistakes_name_the_remedy(fit, monkeypatch):
         fit.plot(ax=pyplot.subplots()[1])
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "matplotlib", None)
-        with pytest.raises(ImportError, match=r'pip install "jaxvol\[plots\]"'):
+        with pytest.raises(ImportError, match="pip install matplotlib"):
             fit.plot()
 
 

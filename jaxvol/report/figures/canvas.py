@@ -23,7 +23,7 @@ def panels(
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError('Figures need Matplotlib: pip install "jaxvol[plots]"') from error
+        raise ImportError("Figures need Matplotlib: pip install matplotlib") from error
     size = max(9.0, 3.2 * columns), 1.4 + 2.4 * rows
     figure, grid = pyplot.subplots(
         rows, columns, figsize=size, sharex=sharex, squeeze=False, layout="constrained"
