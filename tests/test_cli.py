@@ -145,6 +145,7 @@ def test_nothing_fitted_exits_with_one_and_still_gives_statuses(prices):
         ("prices.csv -o absent/fits.csv", "there is no folder"),
         ("prices.csv -o .", "this is a folder"),
         ("prices.csv -o ./prices.csv", "this is an input file"),
+        (". -o prices.csv", "this is an input file"),
         ("prices.csv --fix omega", "a name and a number"),
         ("prices.csv --fix omga=1", "Did you mean 'omega'"),
         ("prices.csv --fix mu=0 --fix mu=1", "twice"),

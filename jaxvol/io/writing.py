@@ -14,6 +14,7 @@ from typing import Any
 import pandas as pd
 
 from jaxvol.files import file_error, replacing, scratch_beside
+from jaxvol.io.returns import files_in
 
 Write = Callable[[pd.DataFrame], object]
 
@@ -23,9 +24,10 @@ _FORMULA = re.compile(r"[=@\t\r]|[+-](?![0-9.]+$)")
 
 
 def require_writable(path: Path, inputs: Sequence[Path] = (), *, table: bool = True) -> None:
-    """Raise now if writing would fail later, or would replace one of the inputs."""
+    """Raise now if writing would fail later, or replace an input. Inputs may be folders."""
     suffix, target = path.suffix.lower(), Path(os.path.realpath(path))
-    if target.exists() and any(source.exists() and target.samefile(source) for source in inputs):
+    sources = chain.from_iterable(map(files_in, inputs))
+    if target.exists() and any(source.exists() and target.samefile(source) for source in sources):
         raise file_error(path, "this is an input file. Write the results under another name.")
     if target.exists() and not target.is_file():
         raise file_error(path, "this is a folder or a device. Name a file, such as fits.csv.")
