@@ -124,6 +124,10 @@ def test_a_range_model_takes_its_highs_and_lows_from_the_file(returns):
     assert table_of("fit ohlc.csv -m parkinson(1)")["loglik"][0] == pytest.approx(expected.loglik)
     assert run("report ohlc.csv -m parkinson(1)").exit_code == 0
     assert run("fit prices.csv -m parkinson").exit_code == 2
+    for heading in ("close", "settle"):
+        pd.DataFrame({"high": high, "low": close, heading: close}).to_csv("bars.csv")
+        found = table_of(f"fit bars.csv -m parkinson(1) --read value_column={heading}")
+        assert found["loglik"][0] == pytest.approx(expected.loglik)
 
 
 @pytest.mark.parametrize("command", ["fit", "forecast", "backtest", "compare", "breaks", "qar"])
