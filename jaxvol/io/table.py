@@ -18,7 +18,7 @@ from jaxvol.io.numbers import as_floats, undecorated, written_with
 from jaxvol.io.options import ReadOptions, how_to_say
 from jaxvol.io.sections import Sections, find_sections, split
 from jaxvol.io.source import Source
-from jaxvol.io.vocabulary import ASSET_HEADINGS, MISSING_CODES, MISSING_MARKS
+from jaxvol.io.vocabulary import ASSET_HEADINGS, MISSING_CODES, MISSING_MARKS, plain
 
 _QUOTED_COMMA = re.compile(rb'"[^",\n]*\d,\d[^"\n]*"')
 _EVIDENT_POINT = re.compile(rb"(?<![\d.:])\d+\.(?:\d\d?|\d{4,})(?![\d.])")
@@ -130,7 +130,7 @@ def read_table(source: Source, options: ReadOptions) -> Table:
     tickers = [
         column
         for column, heading in enumerate(headings)
-        if heading.lower() in ASSET_HEADINGS or heading == options.get("ticker_column")
+        if _heads_tickers(heading) or heading == options.get("ticker_column")
     ]
     cells = _parse(source.path, body, sections.separator, len(headings), as_text=as_text)
     if tickers and len(headings) < 100:
@@ -140,6 +140,11 @@ def read_table(source: Source, options: ReadOptions) -> Table:
         raise file_error(source.path, "the quotes do not pair up. Keep each row on one line.")
     cells.index = pd.Index([source.numbers[row] for row in sections.rows])
     return Table(source.path, headings, heading_line, cells, sections.separator, missing, options)
+
+
+def _heads_tickers(heading: str) -> bool:
+    # "series1" and "Stock (USD)" name series, though `plain` leaves only the word.
+    return plain(heading) in ASSET_HEADINGS and not re.search(r"[\d(\[]", heading)
 
 
 def _parse(

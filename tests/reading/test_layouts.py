@@ -66,6 +66,13 @@ def test_a_long_table_keeps_its_tickers_and_gives_any_field(saved, names):
         read_prices(path, field="low")
 
 
+@pytest.mark.parametrize("heading", ["ts_code", "Código", "종목코드", "銘柄コード"])
+def test_tickers_in_digits_are_found_under_any_known_heading(saved, heading):
+    names = ["005930", "000660"]
+    rows = [f"2024-01-1{day},{name},{day}\n" for name in names for day in (5, 6)]
+    assert list(read_prices(saved(f"date,{heading},close\n" + "".join(rows)))) == names
+
+
 def test_only_the_first_of_several_tables_is_read(saved):
     path = saved(
         "Missing data are -99.99.\n,A,B\n202001,1.5,-99.99\n202002,-2.5,0.5\n\n"
