@@ -1,6 +1,8 @@
 """Pandas labels as JSON, and back."""
 
 import datetime
+import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ def encode_index(index: pd.Index) -> dict[str, Any]:
     if isinstance(index, pd.PeriodIndex):
         return head | {"periods": index.astype("int64").tolist(), "freq": index.freqstr}
     if isinstance(index, pd.DatetimeIndex):
-        zone = None if index.tz is None else str(index.tz)
+        zone = None if index.tz is None else _zone_name(index)
         instants = (index.tz_convert(None) if zone else index).to_numpy().view(np.int64)
         times = {"times": instants.tolist(), "unit": index.unit}
         return head | times | {"zone": zone, "freq": index.freqstr}
@@ -40,6 +42,18 @@ def decode_index(stored: dict[str, Any]) -> pd.Index:
         except ValueError:  # A calendar with its own holidays cannot be rebuilt from its name.
             return times
     return pd.Index([_decode(label) for label in stored["labels"]], name=name, tupleize_cols=False)
+
+
+def _zone_name(index: pd.DatetimeIndex) -> str:
+    """Return a name that pandas can read back and that keeps the local times, or else UTC."""
+    # Only some zones print as such a name. Those of dateutil print as the path of their file.
+    text = str(index.tz)
+    offsets = [str(datetime.timezone(time.utcoffset())) for time in index.dropna()[:1]]
+    for name in (text, *re.findall(r"zoneinfo/(.+)'", text), *offsets):
+        with suppress(KeyError, OSError, ValueError):
+            if index.tz_convert(name).tz_localize(None).equals(index.tz_localize(None)):
+                return name
+    return "UTC"
 
 
 def _encode(label: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+from datetime import timedelta, timezone
 from pathlib import Path
 
 import numpy as np
@@ -65,6 +66,16 @@ def test_labels_survive(path, dates, names):
     volatility = jv.load(path).volatility
     assert_index_equal(volatility.index, dates)
     assert_index_equal(volatility.columns, names)
+
+
+@pytest.mark.parametrize(
+    "zone", ["dateutil/Europe/Paris", "dateutil/UTC", timezone(timedelta(hours=-3), "BRT")]
+)
+def test_a_zone_that_does_not_print_as_its_name_keeps_its_times(path, zone):
+    dates = pd.date_range("2020-01-01", periods=300, tz=zone)
+    jv.fit(RETURNS.set_axis(dates)).save(path)
+    loaded = jv.load(path).volatility.index
+    assert [time.isoformat() for time in loaded] == [time.isoformat() for time in dates]
 
 
 def test_one_series_stays_one_series(path):
