@@ -67,6 +67,13 @@ def test_new_rows_in_other_units_are_noticed():
     assert "If the fit was made with --percent" in run("forecast prices.csv --fit night.fit").stderr
 
 
+def test_a_fit_with_a_time_zone_is_not_carried_over_dates_without_one(returns):
+    jv.fit(returns[:589].tz_localize("America/New_York")).save("night.fit")
+    result = run("forecast prices.csv --fit night.fit")
+    assert result.exit_code == 2
+    assert "have a time zone" in result.stderr
+
+
 def test_backtest(returns):
     found = table_of("backtest prices.csv --level 0.05")
     expected = jv.rolling(returns, "garch+t", window=300, refit_every=20).backtest(0.05)

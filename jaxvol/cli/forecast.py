@@ -102,18 +102,22 @@ def _carried_forward(
     import pandas as pd
 
     volatility = fit.volatility
-    if isinstance(returns.index, pd.DatetimeIndex) != isinstance(
-        volatility.index, pd.DatetimeIndex
-    ):
+    dated = isinstance(returns.index, pd.DatetimeIndex)
+    if dated != isinstance(volatility.index, pd.DatetimeIndex):
         raise ValueError(
             "Of the saved fit and the files, only one has dates. Give both or neither."
+        )
+    if getattr(volatility.index, "tz", None) is not None:
+        raise ValueError(
+            "The saved fit's dates have a time zone, and those read from files have none. "
+            "Fit it again from the files, or use fit.update in Python."
         )
     if not returns.columns.isin(volatility.columns).any():
         raise ValueError("The files hold none of the saved fit's series. Check their headings.")
     if len(unknown := returns.columns.difference(volatility.columns)):
         destination.tell(f"Left out {len(unknown):,} series that the saved fit lacks.")
     rows = returns.drop(columns=unknown)
-    if isinstance(rows.index, pd.DatetimeIndex):
+    if dated:
         rows = rows[rows.index > volatility.index[-1]]
     destination.tell(f"Carried the fit over {len(rows):,} later rows.")
     if rows.empty:
