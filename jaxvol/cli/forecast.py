@@ -8,10 +8,9 @@ import typer
 import jaxvol as jv
 from jaxvol.cli.console import plain_messages, status_counts
 from jaxvol.cli.inputs import Kind, Percent, Read, read_files
-from jaxvol.cli.options import Level, Output, Quiet, Seed, Threads
+from jaxvol.cli.options import Level, Method, Output, Quiet, Seed, Threads
 from jaxvol.cli.ranges import ranges_for
 from jaxvol.cli.results import Destination, require_any
-from jaxvol.cli.risk import Method
 from jaxvol.warnings import SUSPECT_FACTOR, DataWarning, warn
 
 if TYPE_CHECKING:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -22,6 +22,10 @@ Output = Annotated[
     ),
 ]
 Level = Annotated[float, typer.Option(help="The probability of a return below the VaR.")]
+Method = Annotated[
+    Literal["model", "empirical", "evt"],
+    typer.Option(help="The quantile of the fitted law, of the residuals, or of their Pareto tail."),
+]
 Seed = Annotated[int, typer.Option(min=0, help="The seed of all random draws.")]
 Threads = Annotated[
     int | None, typer.Option(min=1, help="The most threads to use. By default, one a core.")

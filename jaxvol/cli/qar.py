@@ -44,10 +44,8 @@ def qar(
             levels = [float(text) for text in taus.split(",")]
         except ValueError:
             raise ValueError(f"--taus takes numbers, as in 0.1,0.5,0.9, not {taus!r}.") from None
-        values, progress = (
-            read_files(files, kind, percent=percent, quiet=quiet, read=read),
-            destination.progress,
-        )
+        values = read_files(files, kind, percent=percent, quiet=quiet, read=read)
+        progress = destination.progress
         if test:
             found = jv.qar.constancy_test(
                 values, lags, n_boot=n_boot, seed=seed, threads=threads, progress=progress

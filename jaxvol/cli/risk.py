@@ -7,15 +7,10 @@ import typer
 import jaxvol as jv
 from jaxvol.cli.console import plain_messages
 from jaxvol.cli.inputs import Files, Kind, Percent, Read, read_files
-from jaxvol.cli.options import Level, ModelText, Output, Quiet, Seed, Threads
+from jaxvol.cli.options import Level, Method, ModelText, Output, Quiet, Seed, Threads
 from jaxvol.cli.ranges import ranges_for
 from jaxvol.cli.results import Destination, by_series, readable, require_any
 from jaxvol.cli.spreading import CheckpointFolder, ChunkSize, Scheduler, Workers, spreading
-
-Method = Annotated[
-    Literal["model", "empirical", "evt"],
-    typer.Option(help="The quantile of the fitted law, of the residuals, or of their Pareto tail."),
-]
 
 _USUAL_MODELS = ("ewma(0.94)", "garch", "garch+t", "gjr+t", "egarch+t")
 _BACKTEST_SUMMARY = (

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from jaxvol.io.options import how_to_say
 from jaxvol.io.vocabulary import MISSING_CODES
 from jaxvol.warnings import DataWarning, some_of, warn
+from jaxvol_kernels.panel import Floats
 
-Floats = NDArray[np.float64]
 # Series x `Doubt`, with zero for none.
 Doubts = NDArray[np.int64]
 

@@ -15,10 +15,11 @@ from jaxvol.files import file_error
 from jaxvol.io import quality
 from jaxvol.io.kinds import detect_kind
 from jaxvol.io.options import ReadOptions, checked_options
-from jaxvol.io.quality import Doubt, Doubts, Floats
+from jaxvol.io.quality import Doubt, Doubts
 from jaxvol.io.values import read_values
 from jaxvol.io.vocabulary import FIELDS
 from jaxvol.warnings import DataWarning, warn
+from jaxvol_kernels.panel import Floats
 
 KINDS = ("auto", "prices", "returns")
 

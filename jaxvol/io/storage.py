@@ -86,7 +86,7 @@ def save_record(record: Record, path: str | os.PathLike[str]) -> None:
 def load_record(path: str | os.PathLike[str], model: Model | None) -> Record:
     with Path(path).open("rb") as file:
         if file.read(4) != b"PK\x03\x04":
-            raise ValueError(f"{path} is not a saved jaxvol fit. Give a file from Fit.save.")
+            raise _foreign(path)
         try:
             archive = zipfile.ZipFile(file)
             header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else {}
@@ -100,13 +100,17 @@ def load_record(path: str | os.PathLike[str], model: Model | None) -> Record:
             raise _damaged(path, error) from None
 
 
+def _foreign(path: object) -> ValueError:
+    return ValueError(f"{path} is not a saved jaxvol fit. Give a file from Fit.save.")
+
+
 def _damaged(path: object, error: Exception) -> ValueError:
     return ValueError(f"{path} is cut short or damaged ({error}). Restore a copy, or fit again.")
 
 
 def _require_readable(path: object, header: Any) -> None:
     if not isinstance(header, dict) or header.get("format") != FORMAT:
-        raise ValueError(f"{path} is not a saved jaxvol fit. Give a file from Fit.save.")
+        raise _foreign(path)
     if header.get("version") not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"{path} has format version {header.get('version')}, from a newer jaxvol "

@@ -12,6 +12,8 @@ from jaxvol.models.laws.base import SymmetricLaw
 from jaxvol.models.laws.tabulation import Arrays, Floats
 from jaxvol.models.parameters import Params, Scalar
 
+NORMAL_ABSOLUTE_MEAN = math.sqrt(2 / math.pi)
+
 
 @dataclass(frozen=True)
 class Normal(SymmetricLaw):

@@ -10,8 +10,6 @@ from jaxvol.models.variances.base import Variance
 from jaxvol.models.variances.garch import GARCH, GJR
 
 _STARTS = {"omega": 0.1, "alpha[1]": 0.05, "beta[1]": 0.85}
-# The weight that a start-up value keeps in the mean of a variance that never forgets it.
-_START_UP_WEIGHT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -60,9 +58,3 @@ class SeparateRecursions(FirstOrder):
     def spread(self, singles: list[Params]) -> Params:
         names = [parameter.name for parameter in self.recursion_parameters]
         return {in_regime(name, i): each[name] for i, each in enumerate(singles) for name in names}
-
-    def own_level(self, params: Params, law: Law, regime: int) -> Scalar:
-        """Return the mean variance of a recursion that feeds on itself."""
-        beta = self.own(params, "beta[1]", regime)
-        drive = self.own(params, "omega", regime) + self.response(params, law, regime) - beta
-        return (drive + _START_UP_WEIGHT) / (1 - beta + _START_UP_WEIGHT)

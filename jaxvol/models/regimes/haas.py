@@ -15,6 +15,9 @@ from jaxvol.models.variances.base import Presample, settled
 
 Variances = tuple[Scalar, ...]
 
+# The weight that a start-up value keeps in the mean of a variance that never forgets it.
+_START_UP_WEIGHT = 1e-3
+
 
 @dataclass(frozen=True)
 class MSGARCH(SeparateRecursions):
@@ -43,7 +46,10 @@ class MSGARCH(SeparateRecursions):
         )
 
     def level(self, params: Params, law: Law, regime: int) -> Scalar:
-        return self.own_level(params, law, regime)
+        # The mean variance of a recursion that feeds on itself.
+        beta = self.own(params, "beta[1]", regime)
+        drive = self.own(params, "omega", regime) + self.response(params, law, regime) - beta
+        return (drive + _START_UP_WEIGHT) / (1 - beta + _START_UP_WEIGHT)
 
     def stationarity(self, params: Params, law: Law) -> dict[str, Scalar]:
         responses = (self.response(params, law, i) for i in range(self.k))

@@ -1,19 +1,15 @@
 """Nelson's exponential GARCH."""
 
-import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxvol.models.laws.base import Law
-from jaxvol.models.laws.normal import Normal
+from jaxvol.models.laws.normal import NORMAL_ABSOLUTE_MEAN, Normal
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.base import Presample
 from jaxvol.models.variances.lagged import LaggedVariance, positive_coefficients, spread_over
-
-# The mean of |z| for a normal z. It centres the size effect under every law, as in `arch`.
-CENTRE = math.sqrt(2 / math.pi)
 
 # Sums of the alphas, gammas and betas, and the long-run log variance.
 _STARTS = (
@@ -47,13 +43,15 @@ class EGARCH(LaggedVariance):
 
     def news(self, params: Params, lag: int, residual: Scalar, level: Scalar) -> Scalar:
         z = residual * jnp.exp(-0.5 * level)
-        return params[f"alpha[{lag}]"] * (jnp.abs(z) - CENTRE) + params[f"gamma[{lag}]"] * z
+        # The normal's mean centres the size effect under every law, as in `arch`.
+        size = jnp.abs(z) - NORMAL_ABSOLUTE_MEAN
+        return params[f"alpha[{lag}]"] * size + params[f"gamma[{lag}]"] * z
 
     def presample_news(self, params: Params, law: Law, lag: int, presample: Presample) -> Scalar:
         return 0.0
 
     def expected_news(self, params: Params, law: Law, lag: int, level: Scalar) -> Scalar:
-        return params[f"alpha[{lag}]"] * (law.absolute_mean(params) - CENTRE)
+        return params[f"alpha[{lag}]"] * (law.absolute_mean(params) - NORMAL_ABSOLUTE_MEAN)
 
     def response(self, params: Params, law: Law, lag: int) -> Scalar:
         return 0.0
@@ -74,7 +72,7 @@ class EGARCH(LaggedVariance):
 
         size, sign = (power * self._echo(params, name, horizon) for name in ("alpha", "gamma"))
         halves = [slope**2 / 2 + log_ndtr(slope) for slope in (size + sign, size - sign)]
-        return np.exp(np.cumsum(np.logaddexp(*halves) - size * CENTRE, axis=0))
+        return np.exp(np.cumsum(np.logaddexp(*halves) - size * NORMAL_ABSOLUTE_MEAN, axis=0))
 
     def _echo(self, params: Params, name: str, horizon: int) -> Scalar:
         """Return the weight in ln h of a shock 0, 1, 2... days before, through one coefficient."""

@@ -9,8 +9,9 @@ from functools import partial
 import jax.numpy as jnp
 
 from jaxvol.models.laws.base import Law
+from jaxvol.models.laws.normal import NORMAL_ABSOLUTE_MEAN
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
-from jaxvol.models.variances.egarch import CENTRE, EGARCH
+from jaxvol.models.variances.egarch import EGARCH
 from jaxvol.models.variances.lagged import LaggedVariance, positive_coefficients
 from jaxvol.models.variances.power import (
     APARCH,
@@ -122,7 +123,7 @@ def _from_egarch(params: Params) -> Params:
     # The family holds only those EGARCH models whose size effect outweighs their sign effect.
     size = jnp.maximum(params["alpha[1]"], jnp.abs(params["gamma[1]"]) + 1e-12)
     return {
-        "omega": (params["omega"] - size * CENTRE) / 2,
+        "omega": (params["omega"] - size * NORMAL_ABSOLUTE_MEAN) / 2,
         "alpha[1]": size / 2,
         "gamma[1]": -params["gamma[1]"] / size,
         "shift[1]": 0.0,

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 
 from jaxvol.arguments import require_count
 from jaxvol.models.laws.base import Law
+from jaxvol.models.laws.normal import NORMAL_ABSOLUTE_MEAN
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.base import Presample, Variance
-
-NORMAL_ABSOLUTE_MEAN = math.sqrt(2 / math.pi)
 
 _LONGEST_WINDOW = 2_000
 _LONGEST_IN_REGISTERS = 512

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 
 from jaxvol.arguments import require_count
 from jaxvol.models.laws.base import Law
+from jaxvol.models.laws.normal import NORMAL_ABSOLUTE_MEAN
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.variances.base import Presample, Variance
-from jaxvol.models.variances.smoothing import NORMAL_ABSOLUTE_MEAN
 
 _USUAL_LAGS = 15
 
