@@ -48,7 +48,7 @@ def _zone_name(index: pd.DatetimeIndex) -> str:
     """Return a name that pandas can read back and that keeps the local times, or else UTC."""
     # Only some zones print as such a name. Those of dateutil print as the path of their file.
     text = str(index.tz)
-    offsets = [str(datetime.timezone(time.utcoffset())) for time in index.dropna()[:1]]
+    offsets = [f"UTC{time.isoformat()[-6:]}" for time in index.dropna()[:1]]
     for name in (text, *re.findall(r"zoneinfo/(.+)'", text), *offsets):
         with suppress(KeyError, OSError, ValueError):
             if index.tz_convert(name).tz_localize(None).equals(index.tz_localize(None)):
