@@ -67,6 +67,13 @@ def test_new_rows_in_other_units_are_noticed():
     assert "If the fit was made with --percent" in run("forecast prices.csv --fit night.fit").stderr
 
 
+def test_a_fit_with_a_time_zone_is_not_carried_over_dates_without_one(returns):
+    jv.fit(returns[:589].tz_localize("America/New_York")).save("night.fit")
+    result = run("forecast prices.csv --fit night.fit")
+    assert result.exit_code == 2
+    assert "have a time zone" in result.stderr
+
+
 def test_backtest(returns):
     found = table_of("backtest prices.csv --level 0.05")
     expected = jv.rolling(returns, "garch+t", window=300, refit_every=20).backtest(0.05)
@@ -124,6 +131,10 @@ def test_a_range_model_takes_its_highs_and_lows_from_the_file(returns):
     assert table_of("fit ohlc.csv -m parkinson(1)")["loglik"][0] == pytest.approx(expected.loglik)
     assert run("report ohlc.csv -m parkinson(1)").exit_code == 0
     assert run("fit prices.csv -m parkinson").exit_code == 2
+    for heading in ("close", "settle"):
+        pd.DataFrame({"high": high, "low": close, heading: close}).to_csv("bars.csv")
+        found = table_of(f"fit bars.csv -m parkinson(1) --read value_column={heading}")
+        assert found["loglik"][0] == pytest.approx(expected.loglik)
 
 
 @pytest.mark.parametrize("command", ["fit", "forecast", "backtest", "compare", "breaks", "qar"])
