@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -119,7 +118,7 @@ class Course:
         columns |= {name: tests[name].to_numpy() for name in tests.columns.drop("nobs")}
         backtests = []
         for measure in self.measures:
-            var, es = (fit._risk(replace(measure, shortfall=kind)).values for kind in (False, True))
+            (var, es), _ = fit._risks(measure, replace(measure, shortfall=True))
             backtests.append(backtest_table(record.fitted.values, var, measure.level, es))
         return {"in_sample": columns, "backtests": backtests}
 
@@ -127,11 +126,11 @@ class Course:
         mean, volatility = rolling._paths
         daily = [self.on_test_days(data, path) for path in (data.values - mean, volatility)]
         outside = []
-        for measure, shortfall in product(self.measures, (False, True)):
-            risk = rolling._risk(replace(measure, shortfall=shortfall))
-            daily.append(self.on_test_days(data, risk.values))
-            outside.append(risk.outside)
-        return {"daily": np.stack(daily, axis=1), "outside": np.stack(outside[::2], axis=1)}
+        for measure in self.measures:
+            both, beyond = rolling._risks(measure, replace(measure, shortfall=True))
+            daily += [self.on_test_days(data, values) for values in both]
+            outside.append(beyond)
+        return {"daily": np.stack(daily, axis=1), "outside": np.stack(outside, axis=1)}
 
 
 def _left(data: Dataset) -> Indices:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxvol.estimation.algebra import SINGULAR
 from jaxvol.estimation.linalg import (
-    SINGULAR,
     diagonal_scale,
     invert_definite,
     null_projector,
@@ -44,32 +44,26 @@ def covariances(
     with np.errstate(all="ignore"):
         scale = diagonal_scale(scores)
         scales = outer(scale, scale)
-        normals = normals / scale[:, None, :]
-        free = null_projector(normals / np.linalg.norm(normals, axis=2, keepdims=True), touching)
-        information, scores, pinned = (
-            information / scales,
-            scores / scales,
-            np.full(len(free), _PINNED),
-        )
+        free = null_projector(normals / scale[:, None, :], touching)
+        both, pinned = np.array([information, scores]) / scales, np.full(len(free), _PINNED)
         if kinked.any():
-            rows, across = _cusps(free, information, scores, kinked)
+            rows, across = _cusps(_on(free, both), kinked)
             free[rows] -= across
             pinned[rows] = _PINNED_BY_A_CUSP
-        by_hessian, by_scores = (_inverse_on(free, m) for m in (information, scores))
-        kinds = np.stack([by_hessian @ scores @ by_hessian, by_hessian, by_scores], axis=1)
+        inverses, _ = invert_definite(np.concatenate(_on(free, both)))
+        by_hessian, by_scores = free @ inverses.reshape(both.shape) @ free
+        kinds = np.array([by_hessian @ both[1] @ by_hessian, by_hessian, by_scores])
 
         jacobian = jacobian / scale[:, None, :]
-        mapped = jacobian[:, None] @ kinds @ jacobian.transpose(0, 2, 1)[:, None]
-        freedom = np.sum((jacobian @ free) ** 2, axis=2) / np.sum(jacobian**2, axis=2)
+        mapped = (jacobian @ kinds @ jacobian.mT).swapaxes(0, 1)
+        freedom = ((jacobian @ free) ** 2).sum(axis=2) / (jacobian**2).sum(axis=2)
     varies = np.where(freedom > pinned[:, None], 1.0, np.nan)
     return (mapped + mapped.swapaxes(2, 3)) / 2 * outer(varies, varies)[:, None]
 
 
-def _cusps(
-    free: Floats, information: Floats, scores: Floats, kinked: Flags
-) -> tuple[Indices, Floats]:
+def _cusps(both: Floats, kinked: Flags) -> tuple[Indices, Floats]:
     """Return the series that sit on cusps, and the projectors onto the directions across them."""
-    information, scores = (_on(free, matrices) for matrices in (information, scores))
+    information, scores = both
     rows = np.flatnonzero(
         kinked & invert_definite(scores)[1] & np.isfinite(information).all(axis=(1, 2))
     )
@@ -79,15 +73,10 @@ def _cusps(
     ratios, turns = np.linalg.eigh(whitening.transpose(0, 2, 1) @ information[rows] @ whitening)
     sharp = (ratios < _CUSP_RATIOS[0]) | (ratios > _CUSP_RATIOS[1])
     normals = ((axes * root) @ turns).transpose(0, 2, 1)
-    along = null_projector(normals / np.linalg.norm(normals, axis=2, keepdims=True), sharp)
+    along = null_projector(normals, sharp)
     found = sharp.any(axis=1)
-    return rows[found], np.eye(free.shape[1]) - along[found]
+    return rows[found], np.eye(scores.shape[1]) - along[found]
 
 
 def _on(free: Floats, matrices: Floats) -> Floats:
     return free @ matrices @ free + np.eye(free.shape[1]) - free
-
-
-def _inverse_on(free: Floats, matrices: Floats) -> Floats:
-    inverse, definite = invert_definite(_on(free, matrices))
-    return np.where(definite[:, None, None], free @ inverse @ free, np.nan)

@@ -66,7 +66,7 @@ class Estimator:
 
     @cached_property
     def bound_names(self) -> tuple[str, ...]:
-        return *self.space().wall_names, *self._first_step_bounds()
+        return *self.space().wall_names, *self._first_step_bounds
 
     def space(self, *, search: bool = False) -> Space:
         held = (*self.fixed, *self.first_step)
@@ -117,9 +117,9 @@ class Estimator:
         points = problem.space.to_natural(solution.point, problem.panel.constants)
         estimates = self._describe(sample, fixed, points)
         estimates.passes[sample.usable], estimates.gain[sample.usable] = solution.passes, gain
-        met = np.flatnonzero(~np.isnan(rivals[:, 0]))
-        found = problem.space.to_user_units(rivals[met], problem.panel.constants[met])
-        estimates.rivals[sample.usable[met]] = found.value
+        if len(met := np.flatnonzero(~np.isnan(rivals[:, 0]))):
+            found = problem.space.to_user_units(rivals[met], problem.panel.constants[met])
+            estimates.rivals[sample.usable[met]] = found.value
         return estimates
 
     def filter(self, data: Dataset, params: Floats) -> Estimates:
@@ -162,6 +162,7 @@ class Estimator:
         estimates.status[fitted] = np.maximum(estimates.status, mean.status)[fitted]
         return estimates
 
+    @cached_property
     def _first_step_bounds(self) -> dict[str, tuple[int, float]]:
         """Name each bound of a calibrated parameter, with that parameter's column and the value."""
         return {
@@ -172,8 +173,10 @@ class Estimator:
         }
 
     def _problem(self, sample: Sample, fixed: Floats, *, search: bool) -> Problem:
-        constants = np.column_stack([sample.panel.constants, sample.scale, fixed[sample.usable]])
-        panel = replace(sample.panel, constants=constants)
+        constants = np.concatenate(
+            [sample.panel.constants, sample.scale[:, None], fixed[sample.usable]], axis=1
+        )
+        panel = sample.panel.with_constants(constants)
         return Problem(self.space(search=search), panel, self.engine)
 
     def _describe(
@@ -206,7 +209,7 @@ class Estimator:
             matrices = covariances(-hessian, scores, walls.normals, touching, jacobian, kinked)
             estimates.covariances[rows[sound]] = matrices[sound]
         for wall, (column, bound) in enumerate(
-            self._first_step_bounds().values(), len(space.wall_names)
+            self._first_step_bounds.values(), len(space.wall_names)
         ):
             estimates.at_bound[:, wall] = bounded & (estimates.params[:, column] == bound)
         on_bound = (estimates.status == Status.CONVERGED) & estimates.at_bound.any(axis=1)

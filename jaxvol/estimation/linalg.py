@@ -1,11 +1,12 @@
 """Linear algebra on stacks of small matrices, in which one bad matrix never raises."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from jaxvol_kernels.panel import Flags, Floats
-
-# Relative to a unit diagonal, a pivot or eigenvalue below this is rounding error.
-SINGULAR = 1e-13
+from jaxvol.estimation.algebra import SINGULAR, invert, restrict
+from jaxvol_kernels import compiled
+from jaxvol_kernels.panel import Flags, Floats, Indices
 
 
 def times(matrices: Floats, vectors: Floats) -> Floats:
@@ -22,24 +23,31 @@ def outer(a: Floats, b: Floats) -> Floats:
 
 def diagonal_scale(matrices: Floats) -> Floats:
     """Return s such that `matrices / outer(s, s)` has a diagonal of size one, where it can."""
-    scale = np.sqrt(np.abs(np.diagonal(matrices, axis1=1, axis2=2)))
+    scale = np.sqrt(np.abs(matrices.diagonal(axis1=1, axis2=2)))
     return np.where(scale > 0, scale, 1.0)
 
 
+class _Inversions(NamedTuple):
+    matrices: Floats
+    inverses: Floats
+    definite: Indices
+
+
 def invert_definite(matrices: Floats) -> tuple[Floats, Flags]:
-    """Invert well-scaled symmetric matrices. Only those flagged positive definite are valid."""
-    # NumPy's Cholesky raises if any matrix fails, so sweep the pivots with the batch innermost.
-    swept = np.array(matrices.transpose(1, 2, 0), order="C")
-    definite = np.ones(len(matrices), dtype=bool)
-    with np.errstate(all="ignore"):
-        for i in range(len(swept)):
-            row = swept[i].copy()
-            definite &= row[i] > SINGULAR
-            ratios = row / row[i]
-            swept -= row[:, None] * ratios
-            swept[i] = swept[:, i] = ratios
-            swept[i, i] = -1 / row[i]
-    return np.ascontiguousarray(-swept.transpose(2, 0, 1)), definite
+    """Invert well-scaled symmetric matrices. Those not flagged positive definite give NaN."""
+    count, inverses = len(matrices), np.empty(matrices.shape)
+    work = _Inversions(np.ascontiguousarray(matrices), inverses, np.empty(count, dtype=np.int64))
+    if compiled(_invert_each, work)(0, count) < count:
+        inverses[work.definite == 0] = np.nan
+    return inverses, work.definite == 1
+
+
+def _invert_each(work: _Inversions, first: int, end: int) -> int:
+    inverted = 0
+    for i in range(first, end):
+        work.definite[i] = invert(work.matrices[i], work.inverses[i])
+        inverted += work.definite[i]
+    return inverted
 
 
 def is_definite(matrices: Floats) -> Flags:
@@ -54,24 +62,32 @@ def solve_semidefinite(matrices: Floats, vectors: Floats) -> Floats:
         scale = diagonal_scale(matrices)
         scaled = matrices / outer(scale, scale)
         inverse, definite = invert_definite(scaled)
-        singular = ~definite & np.isfinite(scaled).all(axis=(1, 2))
-        if singular.any():
+        if not definite.all():
+            singular = ~definite & np.isfinite(scaled).all(axis=(1, 2))
             inverse[singular] = np.linalg.pinv(scaled[singular], 10 * SINGULAR, hermitian=True)
         return times(inverse, vectors / scale) / scale
 
 
+class _Projections(NamedTuple):
+    normals: Floats
+    chosen: Indices
+    projectors: Floats
+
+
 def null_projector(normals: Floats, chosen: Flags) -> Floats:
-    """Return the projector onto the directions orthogonal to the chosen unit `normals`."""
+    """Return the projector onto the directions orthogonal to the chosen `normals`."""
     count, _, size = normals.shape
-    projector = np.tile(np.eye(size), (count, 1, 1))
-    for column in np.flatnonzero(chosen.any(axis=0)):
-        rows = np.flatnonzero(chosen[:, column])
-        projector[rows] = restrict(projector[rows], normals[rows, column])
-    return projector
+    projectors = np.eye(size)[None].repeat(count, axis=0)
+    if chosen.any():
+        units = np.ascontiguousarray(normals / np.linalg.norm(normals, axis=2, keepdims=True))
+        work = _Projections(units, np.ascontiguousarray(chosen, dtype=np.int64), projectors)
+        compiled(_restrict_each, work)(0, count)
+    return projectors
 
 
-def restrict(inverse: Floats, normal: Floats) -> Floats:
-    """Return an inverse metric that allows no move along `normal`."""
-    along = times(inverse, normal)
-    size = dot(normal, along)
-    return inverse - outer(along, along / np.where(size > SINGULAR, size, np.inf)[:, None])
+def _restrict_each(work: _Projections, first: int, end: int) -> int:
+    for i in range(first, end):
+        for wall in range(len(work.chosen[i])):
+            if work.chosen[i, wall] != 0:
+                restrict(work.projectors[i], work.normals[i, wall])
+    return 0

@@ -86,7 +86,7 @@ class Problem:
         columns = [*range(shared), *(shared + fixed.index(name) for name in kept)]
         constants = np.pad(self.panel.constants[:, columns], ((0, 0), (0, len(zeros))))
         space = space_of(likelihood, self.space.constraints, False)
-        return Problem(space, replace(self.panel, constants=constants), self.engine)
+        return Problem(space, self.panel.with_constants(constants), self.engine)
 
     @property
     def least_squares(self) -> Floats:

@@ -43,11 +43,14 @@ class Sample:
 
 def pack(data: Dataset) -> Panel:
     """Return each series' rows of a return and its inputs, without the missing returns."""
-    present, inputs = ~np.isnan(data.values), data.inputs
-    rows = (data.values.flatten() if present.all() else data.values[present])[:, None]
-    if inputs.shape[2]:
-        rows = np.hstack([rows, inputs[present]])
-    return Panel.packed(rows, np.count_nonzero(present, axis=1))
+    present, (count, length) = ~np.isnan(data.values), data.values.shape
+    if present.all():
+        rows, lengths = data.values.flatten()[:, None], np.full(count, length)
+    else:
+        rows, lengths = data.values[present][:, None], np.count_nonzero(present, axis=1)
+    if data.regressors.shape[1] or data.own_inputs.shape[2]:
+        rows = np.hstack([rows, data.inputs[present]])
+    return Panel.packed(rows, lengths)
 
 
 def fewest_returns(n_free: int) -> int:

@@ -139,7 +139,7 @@ def _is_chaotic(problem: Problem, solution: Solution) -> Flags:
 
 
 def _search_regions(problem: Problem, solver: Solver, regions: list[Screened]) -> _Found:
-    starts, costs = map(np.stack, zip(*regions, strict=True))
+    starts, costs = map(np.array, zip(*regions, strict=True))
     first = solver(problem, starts[0])
     found = _Found(first.copy(), only_maxima(first), np.full_like(first.point, np.nan))
 

@@ -118,7 +118,7 @@ class Space:
     @cached_property
     def box(self) -> Box:
         sides, axes = np.nonzero(np.isfinite(bounds := np.array(self.bounds)))
-        signs = 1.0 - 2 * sides
+        signs = np.where(sides == 0, 1.0, -1.0)
         return Box(axes, bounds[sides, axes], signs, signs[:, None] * np.eye(bounds.shape[1])[axes])
 
     @cached_property

@@ -59,11 +59,11 @@ def warn_of_statuses(
     statuses: Statuses, names: pd.Index, explanations: Mapping[Status, str] | None = None
 ) -> None:
     """Give one warning for each way in which series went unfitted."""
-    texts = {**EXPLANATIONS, **(explanations or {})}
-    for status in map(Status, np.unique(statuses[statuses > Status.BOUNDARY])):
+    for status in map(Status, sorted(set(statuses[statuses > Status.BOUNDARY].tolist()))):
+        explanation = {**EXPLANATIONS, **(explanations or {})}[status]
         affected = names[statuses == status]
         warn(
             f"{len(affected):,} of {len(names):,} series ended as {status.label!r} "
-            f"({some_of(list(affected))}). {texts[status]}",
+            f"({some_of(list(affected))}). {explanation}",
             warning_for(status),
         )

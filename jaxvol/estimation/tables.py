@@ -53,10 +53,10 @@ def grouped_index(levels: Mapping[Any, Any], ordered: str | None = None) -> pd.M
 
 def numbers_in(name: str, table: pd.DataFrame | pd.Series) -> Floats:
     """Return row x column as floats, with NaN for whatever is missing."""
-    single = isinstance(table, pd.Series)
-    if all(dtype.kind in "fiu" for dtype in ({table.dtype} if single else set(table.dtypes))):
+    dtypes = {table.dtype} if isinstance(table, pd.Series) else set(table.dtypes)
+    if all(dtype.kind in "fiu" for dtype in dtypes):
         numbers = table.to_numpy(dtype=np.float64, na_value=np.nan)
-        return numbers[:, None] if single else numbers
+        return numbers[:, None] if numbers.ndim == 1 else numbers
     frame = pd.DataFrame(table)
     return np.column_stack([_column_numbers(name, column) for _, column in frame.items()])
 

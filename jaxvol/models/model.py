@@ -140,7 +140,7 @@ class Model:
         jax.eval_shape(lambda p: found.append(self.variance.persistence(p, self.dist)), params)
         return not isinstance(found[0], float) or found[0] == 0
 
-    @property
+    @cached_property
     def scalable(self) -> bool:
         """Whether `rescale` knows how the variance's parameters follow the data's units."""
         own_rule = type(self.variance).rescale is not Part.rescale

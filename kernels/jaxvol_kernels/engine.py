@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from enum import IntEnum
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import jax
@@ -19,7 +20,7 @@ class Order(IntEnum):
     SCORES = 3
     OUTER = 4
 
-    @property
+    @cached_property
     def parts(self) -> tuple[bool, bool, bool, bool]:
         """Whether it has each field of `Totals`."""
         curved = self in (Order.HESSIAN, Order.SCORES)

@@ -60,15 +60,17 @@ class Panel:
 
     def take(self, series: Indices | slice) -> Self:
         """Return the chosen series, sharing this buffer."""
-        # A subset of a sound panel is sound, and solvers take one at every pass.
-        subset = object.__new__(type(self))
-        vars(subset).update(
-            rows=self.rows,
-            offsets=self.offsets[series],
-            lengths=self.lengths[series],
-            constants=self.constants[series],
-        )
-        return subset
+        return self._of_sound(self.offsets[series], self.lengths[series], self.constants[series])
+
+    def with_constants(self, constants: Floats) -> Self:
+        require_array("constants", constants, np.float64, (len(self), None))
+        return self._of_sound(self.offsets, self.lengths, constants)
+
+    def _of_sound(self, offsets: Indices, lengths: Indices, constants: Floats) -> Self:
+        # Solvers make a panel at every pass, and the checks would take longer than that.
+        panel = object.__new__(type(self))
+        vars(panel).update(rows=self.rows, offsets=offsets, lengths=lengths, constants=constants)
+        return panel
 
 
 def packed_offsets(lengths: Indices) -> Indices:
@@ -78,9 +80,10 @@ def packed_offsets(lengths: Indices) -> Indices:
 
 def address_of(array: Any) -> int:
     # The buffer protocol is several times quicker, but takes only what can be written.
-    if array.flags.writeable:
+    try:
         return ctypes.addressof(_NO_BYTES.from_buffer(array))
-    return array.ctypes.data
+    except TypeError:
+        return array.ctypes.data
 
 
 def require_array(name: str, array: object, dtype: type, shape: tuple[int | None, ...]) -> None:

@@ -10,7 +10,7 @@ from jaxvol_kernels.callback import differentiable_callback
 from jaxvol_kernels.engine import Order, Paths, Totals
 from jaxvol_kernels.native.kernel import Kernel
 from jaxvol_kernels.native.target import Target
-from jaxvol_kernels.panel import Floats, Indices, Panel, require_array
+from jaxvol_kernels.panel import Floats, Indices, Panel
 from jaxvol_kernels.recursion import Recursion
 from jaxvol_kernels.symbolic.program import Signature, build_program
 from jaxvol_kernels.threads import once_each
@@ -57,8 +57,7 @@ class SimdEngine:
     def _run(
         self, recursion: Recursion, params: Floats, panel: Panel, order: Order | None
     ) -> tuple[Floats, Floats]:
-        require_array("params", params, np.float64, (len(panel), None))
-        signature = Signature(params.shape[1], panel.constants.shape[1], panel.rows.shape[1])
+        signature = np.shape(params)[-1], panel.constants.shape[1], panel.rows.shape[1]
         kernel = _compile(recursion, signature, order, self._target)
         return kernel.over(params, panel, self._threads)
 
@@ -78,6 +77,7 @@ def lanes_for(target: Target, order: Order | None) -> int:
 
 @once_each
 def _compile(
-    recursion: Recursion, signature: Signature, order: Order | None, target: Target
+    recursion: Recursion, signature: tuple[int, int, int], order: Order | None, target: Target
 ) -> Kernel:
-    return Kernel(build_program(recursion, signature, order), lanes_for(target, order), target)
+    program = build_program(recursion, Signature(*signature), order)
+    return Kernel(program, lanes_for(target, order), target)

@@ -83,9 +83,10 @@ def once_each(build: Callable[..., Result]) -> Callable[..., Result]:
 
     def built(*arguments: Hashable) -> Result:
         lock, results = slot(*arguments)
-        with lock:
-            if not results:
-                results.append(build(*arguments))
+        if not results:
+            with lock:
+                if not results:
+                    results.append(build(*arguments))
         return results[0]
 
     return built

@@ -183,11 +183,16 @@ def test_malformed_params_are_refused(engine, params, error):
         engine.totals(SMOOTHER, params, smoother_batch([2, 3])[1], Order.VALUE)
 
 
-def test_extents_are_checked_again_before_native_code_runs():
+@pytest.mark.parametrize(
+    ("field", "value"), [("lengths", 4), ("lengths", -1), ("offsets", -1), ("offsets", 2**63 - 1)]
+)
+def test_extents_are_checked_again_before_the_rows_are_read(field, value):
     params, panel = smoother_batch([2, 3])
-    panel.lengths[1] = 4
+    getattr(panel, field)[1] = value
     with pytest.raises(ValueError, match="within the 5 rows"):
         SimdEngine().totals(SMOOTHER, params, panel, Order.VALUE)
+    with pytest.raises(ValueError, match="within the 5 rows"):
+        SimdEngine().paths(SMOOTHER, params, panel)
 
 
 def test_strided_params_and_indices_are_read_rightly():

@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxvol as jv
-from jaxvol.estimation.newton import algebra, solver
+from jaxvol.estimation import algebra
+from jaxvol.estimation.newton import solver
 from jaxvol_kernels import compiled
 from jaxvol_kernels.native import cache
 from tests.checks import assert_identical, garch_series

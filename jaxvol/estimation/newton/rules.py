@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.estimation.newton.algebra import add_multiple, add_outer, apply, inner, largest
+from jaxvol.estimation.algebra import add_multiple, add_outer, apply, inner, largest
 from jaxvol.estimation.newton.step import metric, normalise, press, slide, standardise
 from jaxvol.estimation.problem import TOUCHING
 from jaxvol.estimation.status import Status

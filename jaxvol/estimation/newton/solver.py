@@ -29,7 +29,7 @@ def newton(
         for buffer, values in zip(trial[1:], found, strict=True):
             buffer[:count] = values
         count = take_in(count, passes := passes + 1)
-        if 0 < count < len(live):
+        if 0 < count < len(points):
             live = problem.take(searches.live[:count])
 
     point = searches.best.point
@@ -73,7 +73,7 @@ def _make_feasible(problem: Problem, points: Floats) -> Expansion:
     """Move the points that break a condition, and return the conditions at all of them."""
     expand, constants = problem.space.slack_expansion, problem.panel.constants
     conditions = expand(points, constants)
-    if (broken := conditions.value < VIOLATED).any():
+    if np.count_nonzero(broken := conditions.value < VIOLATED):
         rows = np.flatnonzero(broken.any(axis=1))
         points[rows] = problem.take(rows).project(points[rows])
         for part, values in zip(conditions, expand(points[rows], constants[rows]), strict=True):

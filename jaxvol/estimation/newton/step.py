@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from jaxvol.estimation.newton.algebra import (
+from jaxvol.estimation.algebra import (
     add_multiple,
     add_outer,
     apply,

@@ -2,6 +2,7 @@
 
 from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple, Self
 
@@ -66,6 +67,7 @@ class ARMA(Part):
     def changed(self, **fields: Any) -> Self:
         other = copy(self)
         vars(other).update(fields)
+        vars(other).pop("parameters", None)
         return other
 
     @property
@@ -73,7 +75,7 @@ class ARMA(Part):
         """The terms that least squares can estimate in one step."""
         return self.changed(q=(), in_mean=None) if self.q or self.in_mean else self
 
-    @property
+    @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         return (
             *[Parameter("mu", units=1)] * self.intercept,
@@ -87,7 +89,7 @@ class ARMA(Part):
     @property
     def held_back(self) -> int:
         """How many first observations the likelihood conditions on."""
-        return max(self.p, default=0)
+        return self.p[-1] if self.p else 0
 
     def initial(self, head: tuple[Scalar, ...]) -> History:
         """Return the state after the observations held back, which are given in time order."""

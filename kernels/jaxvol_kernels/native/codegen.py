@@ -3,7 +3,7 @@
 from jaxvol_kernels.native.builder import Builder
 from jaxvol_kernels.native.expressions import Expressions
 from jaxvol_kernels.native.loops import LoopWriter
-from jaxvol_kernels.native.tiles import gather, scatter
+from jaxvol_kernels.native.tiles import gather, require_extents, scatter
 from jaxvol_kernels.symbolic.program import Program
 
 # `seats` lists the series by length. The others, but for `rows` and `paths`, have a row a series.
@@ -11,26 +11,31 @@ POINTERS = (
     *("seats", "params", "constants", "results"),
     *("rows", "offsets", "lengths", "paths", "path_offsets"),
 )
-NUMBERS = ("last_seat", "first_tile", "end_tile")
+NUMBERS = ("n_rows", "last_seat", "first_tile", "end_tile")
 
 
 def generate(program: Program, lanes: int) -> str:
-    """Return the IR of `kernel(*POINTERS, *NUMBERS)`, which runs at least one tile."""
+    """Return the IR of `kernel(*POINTERS, *NUMBERS)`, which runs at least one tile.
+
+    It returns 1, and goes no further, at a series that does not lie within the rows.
+    """
     code = Builder(lanes)
     expressions = Expressions(code)
     with code.counting("%end_tile", "%first_tile") as tile:
         code.emit(f"mul i64 {tile}, {lanes}", "%first_lane")
+        if program.loops:
+            require_extents(code)
         for table, nodes in (("%params", program.params), ("%constants", program.constants)):
             expressions.assign(nodes, gather(code, table, len(nodes)))
         for loop in program.loops:
             if loop.carries or loop.recorded:
                 LoopWriter(code, expressions, loop).write()
         scatter(code, "%results", expressions.compute(program.results))
-    code.do("ret void")
+    code.do("ret i64 0")
 
     arguments = [f"ptr noalias %{name}" for name in POINTERS] + [f"i64 %{n}" for n in NUMBERS]
     # Without the width, LLVM splits 512-bit vectors on processors that it tunes for 256. Without
     # the alignment, spilled vectors straddle cache lines.
     attributes = f'nounwind alignstack(64) "stackrealign" "min-legal-vector-width"="{64 * lanes}"'
-    header = f"define void @kernel({', '.join(arguments)}) {attributes} {{"
+    header = f"define i64 @kernel({', '.join(arguments)}) {attributes} {{"
     return "\n".join([*sorted(code.declarations), header, *code.lines, "}"])

@@ -13,13 +13,16 @@ from jaxvol_kernels.symbolic.program import Program
 from jaxvol_kernels.threads import interruptibly, spread, usable_threads
 
 _SIGNATURE = ctypes.CFUNCTYPE(
-    None, *[ctypes.c_void_p] * len(POINTERS), *[ctypes.c_int64] * len(NUMBERS)
+    ctypes.c_int64, *[ctypes.c_void_p] * len(POINTERS), *[ctypes.c_int64] * len(NUMBERS)
 )
 # Less work than this does not repay waking a thread.
 _ROWS_A_JOB = 50_000
 _JOBS_A_THREAD = 4
 # Ctrl-C waits for a native call, so each is kept to about a tenth of a second.
 _INSTRUCTIONS_A_JOB = 200_000_000
+
+# The first tile of a job, and the one after its last.
+_Tiles = tuple[int, int]
 
 
 class Kernel:
@@ -39,28 +42,31 @@ class Kernel:
         """Return the results (point x result) of a program that has no loop."""
         assert self._n_inputs is None
         *_, results = tables = self._tables(np.arange(len(params)), params, constants)
-        self._run(tables, self._all_tiles(len(params)), 1)
+        self._run(tables, 0, self._all_tiles(len(params)), 1)
         return results
 
     def over(self, params: Floats, panel: Panel, threads: int | None) -> tuple[Floats, Floats]:
         """Return the results (series x result) and what was recorded (row x output)."""
-        require_array("rows", panel.rows, np.float64, (None, self._n_inputs))
-        panel.check_extents()
-        lengths, offsets = np.ascontiguousarray(panel.lengths), np.ascontiguousarray(panel.offsets)
-        seats, total = lengths.argsort(kind="stable"), int(np.add.reduce(lengths))
-        *_, results = tables = self._tables(seats, params, panel.constants)
-        paths = np.empty((total, self._n_recorded))
-        recording = (paths, packed_offsets(lengths)) if self._n_recorded else ()
+        n_rows, lengths = len(panel.rows), np.ascontiguousarray(panel.lengths)
+        require_array("rows", panel.rows, np.float64, (n_rows, self._n_inputs))
+        seats, total = lengths.argsort(kind="stable"), sum(lengths.tolist())
+        tables = self._tables(seats, params, panel.constants)
+        buffers: tuple[Any, ...] = *tables, panel.rows, np.ascontiguousarray(panel.offsets), lengths
+        paths = np.empty((max(total, 0), self._n_recorded))
+        if self._n_recorded:
+            panel.check_extents()  # Where one series is recorded depends on the others.
+            buffers += paths, packed_offsets(lengths)
 
         threads = usable_threads(threads) if total >= 2 * _ROWS_A_JOB else 1
         shared = min(total // _ROWS_A_JOB, threads * _JOBS_A_THREAD) if threads > 1 else 1
-        jobs = self._all_tiles(len(seats))
         if (n_jobs := max(shared, total // self._most_rows)) > 1:
-            jobs = _jobs(
-                np.maximum.reduceat(lengths[seats], range(0, len(seats), self._lanes)), n_jobs
-            )
-        self._run((*tables, panel.rows, offsets, lengths, *recording), jobs, threads)
-        return results, paths
+            firsts = np.arange(0, len(seats), self._lanes)
+            jobs = _jobs(np.maximum.reduceat(lengths[seats], firsts), n_jobs)
+        else:
+            jobs = self._all_tiles(len(seats))
+        if any(self._run(buffers, n_rows, jobs, threads)):
+            panel.check_extents()
+        return tables[-1], paths
 
     def _tables(
         self, seats: Indices, params: Floats, constants: Floats
@@ -70,21 +76,23 @@ class Kernel:
         results = np.empty((len(seats), self._n_results))
         return seats, np.ascontiguousarray(params), np.ascontiguousarray(constants), results
 
-    def _all_tiles(self, count: int) -> list[tuple[int, int]]:
+    def _all_tiles(self, count: int) -> list[_Tiles]:
         return [(0, -(-count // self._lanes))] if count else []
 
-    def _run(self, buffers: tuple[Any, ...], jobs: list[tuple[int, int]], threads: int) -> None:
+    def _run(
+        self, buffers: tuple[Any, ...], n_rows: int, jobs: list[_Tiles], threads: int
+    ) -> list[int]:
         """`buffers` are the first of `POINTERS`: those that the program uses."""
         pointers = [*map(address_of, buffers), *[0] * (len(POINTERS) - len(buffers))]
 
-        def run(tiles: tuple[int, int]) -> None:
+        def run(tiles: _Tiles) -> int:
             # Naming the buffers here keeps them alive if the caller is interrupted meanwhile.
-            self._function(*pointers, len(buffers[0]) - 1, *tiles)
+            return self._function(*pointers, n_rows, len(buffers[0]) - 1, *tiles)
 
-        spread(run, jobs, threads)
+        return spread(run, jobs, threads)
 
 
-def _jobs(lengths_of_tiles: Indices, count: int) -> list[tuple[int, int]]:
+def _jobs(lengths_of_tiles: Indices, count: int) -> list[_Tiles]:
     """Split the tiles into at most `count` ranges of about equal work."""
     work = np.cumsum(lengths_of_tiles)
     cuts = np.searchsorted(work, work[-1] * np.arange(1, count) / count)

@@ -9,6 +9,22 @@ def series_in(code: Builder, lane: str) -> str:
     return code.load("i64", "%seats", seat)
 
 
+def require_extents(code: Builder) -> None:
+    """Return 1 from the function unless each of the tile's series lies within the rows."""
+    with code.counting(code.lanes) as lane:
+        series, outside, within = series_in(code, lane), code.name("block"), code.name("block")
+        offset, length = (code.load("i64", table, series) for table in ("%offsets", "%lengths"))
+        end = code.emit(f"add i64 {offset}, {length}")
+        signs = code.emit(f"sub i64 %n_rows, {end}")
+        for number in (offset, length, end):
+            signs = code.emit(f"or i64 {signs}, {number}")
+        negative = code.emit(f"icmp slt i64 {signs}, 0")
+        code.do(f"br i1 {negative}, label %{outside}, label %{within}")
+        code.begin(outside)
+        code.do("ret i64 1")
+        code.begin(within)
+
+
 def gather(code: Builder, table: str, width: int) -> list[str]:
     """Return a vector for each column of the table."""
     if not width:

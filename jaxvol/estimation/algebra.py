@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
-from jaxvol.estimation.linalg import SINGULAR
 from jaxvol_kernels.panel import Floats
+
+# Relative to a unit diagonal, a pivot or eigenvalue below this is rounding error.
+SINGULAR = 1e-13
 
 _MOST_SWEEPS = 30
 _NEGLIGIBLE = 1e-15
