@@ -14,10 +14,15 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 
-from bench.cases import CASES
+from bench.cases import CASES, Case
 from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
 from bench.libraries import fit_arch, fit_jaxvol
 from bench.machine import describe_machine, pin
+from jaxvol import Model
+from jaxvol.estimation.dataset import Dataset
+from jaxvol.estimation.likelihood import Likelihood
+from jaxvol.estimation.sample import prepare
+from jaxvol_kernels import Order, SimdEngine
 
 _WARM = ("garch", "garch-t", "gjr-t", "egarch-t")
 _FIRST = ("garch", "gjr+t", "egarch+t", "aparch+t", "ar(1)+gjr+skewt", "garch+gbt", "hentschel+t")
@@ -59,8 +64,22 @@ def _medians(calls: list[Callable[[], object]], repeats: int) -> list[float]:
 def _cores(returns: pd.DataFrame) -> None:
     print(f"\n{returns.shape[1]:,} series, warm")
     for case in map(CASES.__getitem__, _WARM):
-        one, two = _medians([partial(fit_jaxvol, case, returns, n) for n in (1, 2)], 5)
-        print(f"{case.text:>22}: one thread {one:.2f} s, two {two:.2f} s, {one / two:.2f} x")
+        calls = [partial(fit_jaxvol, case, returns, n) for n in (1, 2)]
+        calls += [_bare_passes(case, returns, n) for n in (1, 2)]
+        one, two, bare_one, bare_two = _medians(calls, 15)
+        print(
+            f"{case.text:>22}: one thread {one:.2f} s, two {two:.2f} s, {one / two:.2f} x; "
+            f"the kernel alone {bare_one / bare_two:.2f} x"
+        )
+
+
+def _bare_passes(case: Case, returns: pd.DataFrame, threads: int) -> Callable[[], object]:
+    """Return work with no Python in it, which shows what the machine's second core can give."""
+    model, engine = Model.parse(case.text), SimdEngine(threads)
+    panel = prepare(Dataset.of(returns), model, engine, standardise=False).panel
+    params = fit_jaxvol(case, returns).params.to_numpy()
+    arguments = Likelihood(model, "backcast"), params, panel, Order.HESSIAN
+    return lambda: [engine.totals(*arguments) for _ in range(10)]
 
 
 def _alone(returns: pd.DataFrame) -> None:

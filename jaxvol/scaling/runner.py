@@ -121,7 +121,7 @@ class Runner:
         elif at_once and all(isinstance(work.engine, SimdEngine) for work in parts):
             pool = ThreadPoolExecutor(at_once[-1], thread_name_prefix="jaxvol-chunk")
             try:
-                yield Workers(pool, threads // at_once[-1])
+                yield Workers(pool, threads, shared=True)
             finally:
                 pool.shutdown(wait=False)
         else:

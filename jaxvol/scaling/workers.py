@@ -16,13 +16,18 @@ _SECONDS_BETWEEN_COUNTS = 1.0
 
 
 class Workers:
-    """Runs tasks on the user's executor, which it never shuts down, with `threads` for each."""
+    """Runs tasks on the user's executor, which it never shuts down, with `threads` for each.
 
-    def __init__(self, executor: Any, threads: int) -> None:
+    If they are `shared`, the tasks divide them, so that the last takes over the others' cores.
+    """
+
+    def __init__(self, executor: Any, threads: int, *, shared: bool = False) -> None:
         self._client = executor if hasattr(executor, "get_executor") else None
         # Dask would take two tasks with equal arguments for one, and hash each to find out.
         self._executor = executor.get_executor(pure=False) if self._client else executor
         self._threads, self._stop = threads, threading.Event()
+        self._shared = shared
+        self._unfinished: set[Future[Any]] = set()
         self._slots, self._counted = 0, -_SECONDS_BETWEEN_COUNTS
 
     @property
@@ -41,7 +46,10 @@ class Workers:
     def submit(self, task: Task) -> "Future[Any]":
         try:
             if self.in_process:
-                return self._executor.submit(_run, task, self._threads, self._stop)
+                future = self._executor.submit(_run, task, self._threads_a_task, self._stop)
+                self._unfinished.add(future)
+                future.add_done_callback(self._unfinished.discard)
+                return future
             return self._executor.submit(jaxvol_chunk, _pickled(task), self._threads)
         except BrokenExecutor as error:
             raise _lost(error) from error
@@ -49,6 +57,10 @@ class Workers:
     def stop(self) -> None:
         """End the tasks that are running in this process."""
         self._stop.set()
+
+    def _threads_a_task(self) -> int:
+        running = min(len(self._unfinished), self.slots) if self._shared else 1
+        return self._threads // max(running, 1)
 
 
 def require_executor(executor: Any) -> None:
@@ -78,10 +90,10 @@ def jaxvol_chunk(pickled: bytes, threads: int) -> Any:
     """Run a task in another process. Dask's dashboard shows this name."""
     import cloudpickle
 
-    return _run(cloudpickle.loads(pickled), threads)
+    return _run(cloudpickle.loads(pickled), lambda: threads)
 
 
-def _run(task: Task, threads: int, stop: threading.Event | None = None) -> Any:
+def _run(task: Task, threads: Callable[[], int], stop: threading.Event | None = None) -> Any:
     # The caller sums up what went wrong, once for all chunks.
     with muted(), as_worker(threads, stop):
         return task()

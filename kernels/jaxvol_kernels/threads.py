@@ -14,14 +14,14 @@ Result = TypeVar("Result")
 
 _MOST_REMEMBERED = 512
 
-_share: ContextVar[int | None] = ContextVar("share", default=None)
+_share: ContextVar[Callable[[], int] | None] = ContextVar("share", default=None)
 _stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
 
 
 def available_cores() -> int:
     """Return the number of cores that this process may use, or this worker's share of them."""
     if share := _share.get():
-        return share
+        return share()
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -29,12 +29,14 @@ def available_cores() -> int:
 
 def usable_threads(wanted: int | None) -> int:
     """Return the threads asked for, or by default one a core, within any worker's share."""
-    return min(wanted, _share.get() or wanted) if wanted else available_cores()
+    if not wanted:
+        return available_cores()
+    return min(wanted, share()) if (share := _share.get()) else wanted
 
 
 @contextmanager
-def as_worker(cores: int, stop: threading.Event | None = None) -> Iterator[None]:
-    """Keep this thread's work to `cores`, and cancel it as soon as `stop` is set."""
+def as_worker(cores: Callable[[], int], stop: threading.Event | None = None) -> Iterator[None]:
+    """Keep this thread's work to `cores()`, and cancel it as soon as `stop` is set."""
     tokens = _share.set(cores), _stop.set(stop)
     try:
         yield

@@ -143,7 +143,7 @@ def test_capacity_follows_the_machine_where_an_engine_is_unpickled(
 def test_the_cores_are_counted_at_the_call(monkeypatch):
     counts, spread, xla = [], engine.spread, XlaEngine()
     monkeypatch.setattr(engine, "spread", lambda *call: counts.append(call[2]) or spread(*call))
-    with as_worker(7):
+    with as_worker(lambda: 7):
         values(*smoother_batch([3]), xla)
         values(*smoother_batch([3]), pickle.loads(pickle.dumps(XlaEngine(5))))
     assert counts == [7, 5]

@@ -18,6 +18,7 @@ from jaxvol.cli.main import app
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.scaling import runner
 from jaxvol.scaling.runner import Runner, Work
+from jaxvol.scaling.workers import Workers
 from jaxvol_kernels import available_cores
 from tests.scaling.examples import CALLS, DESIGN, assert_identical, with_warnings
 
@@ -164,3 +165,24 @@ def test_chunks_that_overlap_in_one_process_change_nothing(returns, monkeypatch)
             patched.setattr(Estimator, "fit", watched)
             assert_identical(call(returns, threads=6), expected)
     assert threads == {"jaxvol-chunk"}
+
+
+def test_the_last_chunk_takes_over_the_threads_of_the_others():
+    go_on = [threading.Event() for _ in range(2)]
+    both_sent, counted = threading.Event(), threading.Barrier(3)
+
+    def cores_before_and_after(event):
+        both_sent.wait(60)
+        before = available_cores()
+        counted.wait(60)
+        event.wait(60)
+        return before, available_cores()
+
+    with ThreadPoolExecutor(2) as pool:
+        workers = Workers(pool, 6, shared=True)
+        first, last = (workers.submit(partial(cores_before_and_after, event)) for event in go_on)
+        first.add_done_callback(lambda _: go_on[1].set())
+        both_sent.set()
+        counted.wait(60)
+        go_on[0].set()
+    assert (first.result(), last.result()) == ((3, 3), (3, 6))
