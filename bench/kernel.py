@@ -46,10 +46,11 @@ def _measure(case: Case, returns: pd.DataFrame) -> tuple[float, pd.DataFrame]:
     passes: dict[tuple[str, str], list[float]] = defaultdict(lambda: [0.0, 0.0])
     totals, spread, native = SimdEngine.totals, vars(kernel)["spread"], [0.0]
 
-    def timed_spread(*arguments: Any) -> None:
+    def timed_spread(*arguments: Any) -> Any:
         started = time.perf_counter()
-        spread(*arguments)
+        outcomes = spread(*arguments)
         native[0] = time.perf_counter() - started
+        return outcomes
 
     def counted(engine: SimdEngine, recursion: Any, params: Any, panel: Any, order: Any) -> Any:
         native[0] = 0.0

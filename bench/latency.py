@@ -25,7 +25,10 @@ from jaxvol.estimation.sample import prepare
 from jaxvol_kernels import Order, SimdEngine
 
 _WARM = ("garch", "garch-t", "gjr-t", "egarch-t")
-_FIRST = ("garch", "gjr+t", "egarch+t", "aparch+t", "ar(1)+gjr+skewt", "garch+gbt", "hentschel+t")
+_FIRST = (
+    *("garch", "gjr+t", "egarch+t", "aparch+t", "ar(1)+gjr+skewt", "cgarch+t", "garch+gbt"),
+    *("aparch+skewt", "hentschel+t", "figarch+t"),
+)
 _FIRST_FIT = """
 import sys, time
 started = time.perf_counter()

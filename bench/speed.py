@@ -4,6 +4,7 @@ import argparse
 import math
 import statistics
 import time
+from collections import defaultdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -11,17 +12,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import jaxvol as jv
 from bench.cases import CASES, TOLERANCE, Case
 from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
 from bench.libraries import PEERS, Outcome, evaluate_jaxvol, fit_jaxvol, run_peer, use_device
 from bench.machine import count, describe_machine, pin, run_module
 
 _DEFAULT_MODELS = ("garch", "garch-t", "gjr-t", "egarch-t", "aparch-t", "ar-gjr-skewt")
+_ALL = "jaxvol, all"
 _FORMATS = {
     "series": "{:,.0f}",
     "ms/series": "{:.3f}",
     "ratio": "{:.1f}",
+    "to all": "{:.1f}",
     "cold s": "{:.2f}",
     "converged": "{:.1%}",
     "own loglik": "{:.3f}",
@@ -30,8 +32,9 @@ _FORMATS = {
     "better": "{:.1%}",
 }
 _LEGEND = f"""
-ms/series      warm wall time; jaxvol's is the median of its repeats
+ms/series      warm wall time; jaxvol's is the mean of its repeats
 ratio          that time over jaxvol's on the very same series
+to all         that time over jaxvol's on all the series
 cold s         a fresh process that imports the library and fits one series
 own loglik     the median log-likelihood that the library reports
 common loglik  the median at its estimates, by jv.filter with the backcast start-up
@@ -59,26 +62,35 @@ def main() -> None:
     universe = percent_returns(choose_file(options.file)).dropna(axis=1)
     sample = sample_of(universe, options.sample)
     print(f"{universe.shape[1]:,} series with full histories of {len(universe):,} percent returns")
+    tables = {"jaxvol": sample} | ({} if sample.shape == universe.shape else {_ALL: universe})
     for name in options.models:
-        rows = _compare(name, sample, options.cores, options.repeats, options.precision)
-        if sample.shape != universe.shape:
-            _, rows["jaxvol, all"] = _time_jaxvol(
-                CASES[name], universe, options.cores, options.repeats, options.precision
-            )
+        rows = _compare(name, tables, options)
         print(f"\n{CASES[name].text}\n{_as_text(rows)}", flush=True)
     print(_LEGEND)
 
 
 def _compare(
-    name: str, returns: pd.DataFrame, cores: int, repeats: int, precision: str
+    name: str, tables: dict[str, pd.DataFrame], options: argparse.Namespace
 ) -> dict[str, Any]:
-    case = CASES[name]
-    fit, ours = _time_jaxvol(case, returns, cores, repeats, precision)
-    rows = {"jaxvol": ours}
+    case, returns, cores, precision = (
+        CASES[name],
+        tables["jaxvol"],
+        options.cores,
+        options.precision,
+    )
+    fits = {label: fit_jaxvol(case, tables[label], cores, precision=precision) for label in tables}
+    seconds, by_peer = _in_turns(case, tables, options)
+    fit = fits["jaxvol"]
+    rows: dict[str, Any] = {
+        label: {
+            "series": len(x),
+            "ms/series": 1e3 * seconds[label],
+            "converged": x.converged.mean(),
+        }
+        for label, x in fits.items()
+    }
     own, common = {"jaxvol": fit.loglik.to_numpy()}, {"jaxvol": fit.loglik.to_numpy()}
-    series = list(np.ascontiguousarray(returns.to_numpy().T))
-    for library in PEERS if case.scivol else ["arch"]:
-        outcomes, seconds = run_peer(PEERS[library], case, series, cores)
+    for library, outcomes in by_peer.items():
         params = _params_table(outcomes, fit.params)
         reference = fit
         if library == "scivol":
@@ -87,11 +99,11 @@ def _compare(
         own[library] = np.array([outcome.loglik for outcome in outcomes])
         common[library] = evaluate_jaxvol(fit.model, returns, params).loglik.to_numpy()
         gain = common[library] - reference.loglik.to_numpy()
-        milliseconds = 1e3 * seconds / len(series)
         rows[library] = {
-            "series": len(series),
-            "ms/series": milliseconds,
-            "ratio": milliseconds / ours["ms/series"],
+            "series": len(outcomes),
+            "ms/series": 1e3 * seconds[library],
+            "ratio": seconds[library] / seconds["jaxvol"],
+            "to all": seconds[library] / seconds.get(_ALL, seconds["jaxvol"]),
             "converged": statistics.fmean(outcome.converged for outcome in outcomes),
             "worse": float(np.mean(~np.isfinite(common[library]) | (gain < -TOLERANCE))),
             "better": float(np.mean(gain > TOLERANCE)),
@@ -99,25 +111,36 @@ def _compare(
 
     finite = np.isfinite([*own.values(), *common.values()]).all(axis=0)
     with TemporaryDirectory() as folder:
-        np.save(path := Path(folder, "returns.npy"), series[0])
-        for library, row in rows.items():
+        np.save(path := Path(folder, "returns.npy"), returns.iloc[:, 0].to_numpy())
+        for library in own:
+            row = rows[library]
             row["cold s"] = run_module("bench.libraries", library, name, path, precision).seconds
             row["own loglik"] = np.median(own[library][finite])
             row["common loglik"] = np.median(common[library][finite])
     return rows
 
 
-def _time_jaxvol(
-    case: Case, returns: pd.DataFrame, cores: int, repeats: int, precision: str
-) -> tuple[jv.Fit, dict[str, float]]:
-    fit = fit_jaxvol(case, returns, cores, precision=precision)
-    times = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        fit_jaxvol(case, returns, cores, precision=precision)
-        times.append(time.perf_counter() - started)
-    milliseconds = 1e3 * statistics.median(times) / len(fit)
-    return fit, {"series": len(fit), "ms/series": milliseconds, "converged": fit.converged.mean()}
+def _in_turns(
+    case: Case, tables: dict[str, pd.DataFrame], options: argparse.Namespace
+) -> tuple[dict[str, float], dict[str, list[Outcome]]]:
+    """Return each library's seconds a series, and the peers' outcomes on the first table.
+
+    The peers fit a part of it in each turn, so that a slow spell of the machine falls on all alike.
+    """
+    series = np.ascontiguousarray(tables["jaxvol"].to_numpy().T)
+    parts = np.array_split(series, min(options.repeats, len(series)))
+    seconds: dict[str, float] = defaultdict(float)
+    outcomes: dict[str, list[Outcome]] = defaultdict(list)
+    for part in parts:
+        for library in PEERS if case.scivol else ["arch"]:
+            found, taken = run_peer(PEERS[library], case, list(part), options.cores)
+            outcomes[library] += found
+            seconds[library] += taken / len(series)
+        for label, table in tables.items():
+            started = time.perf_counter()
+            fit_jaxvol(case, table, options.cores, precision=options.precision)
+            seconds[label] += (time.perf_counter() - started) / (len(parts) * table.shape[1])
+    return seconds, outcomes
 
 
 def _params_table(outcomes: list[Outcome], like: pd.DataFrame) -> pd.DataFrame:

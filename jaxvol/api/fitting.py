@@ -106,7 +106,8 @@ def fit(
     )
     if output is None:
         return Fit(run_fit(job, runner))
-    require_writable(Path(output), dataset.stored.paths if dataset.stored is not None else ())
+    named = [Path(data)] if isinstance(data, str | os.PathLike) else []
+    require_writable(Path(output), named if dataset.stored is None else dataset.stored.paths)
     with table_writer(Path(output)) as write:
         return Fit(run_fit(job, runner, lambda chunk: write(Fit(chunk).to_frame())))
 

@@ -101,6 +101,11 @@ def _carried_forward(
     import pandas as pd
 
     volatility = fit.volatility
+    if isinstance(volatility.index, pd.PeriodIndex):
+        raise ValueError(
+            "The saved fit's rows are periods, and those read from files are dates. "
+            "Fit it again from the files, or use fit.update in Python."
+        )
     dated = isinstance(returns.index, pd.DatetimeIndex)
     if dated != isinstance(volatility.index, pd.DatetimeIndex):
         raise ValueError(

@@ -122,6 +122,8 @@ def _iso(cell: str, order: str) -> str | None:
 
 def _day(cell: str, order: str) -> str | None:
     """Return a date as year-month-day, if it has a shape that this order allows."""
+    if found := re.fullmatch(r"([^\W\d]+)\.?, (\d{4})", cell):  # A month, not a weekday.
+        cell = " ".join(found.groups())
     cell = _FILLERS.sub("", cell).strip()
     cell = re.sub(r"\s*[年月년월]\s*", "-", cell).rstrip("日일-") if not cell.isascii() else cell
     if found := _DIGITS.fullmatch(cell):
