@@ -67,11 +67,15 @@ def test_new_rows_in_other_units_are_noticed():
     assert "If the fit was made with --percent" in run("forecast prices.csv --fit night.fit").stderr
 
 
-def test_a_fit_with_a_time_zone_is_not_carried_over_dates_without_one(returns):
-    jv.fit(returns[:589].tz_localize("America/New_York")).save("night.fit")
+@pytest.mark.parametrize(
+    ("method", "argument", "message"),
+    [("tz_localize", "America/New_York", "have a time zone"), ("to_period", "D", "are periods")],
+)
+def test_a_fit_is_not_carried_over_dates_of_another_kind(returns, method, argument, message):
+    jv.fit(getattr(returns[:589], method)(argument)).save("night.fit")
     result = run("forecast prices.csv --fit night.fit")
     assert result.exit_code == 2
-    assert "have a time zone" in result.stderr
+    assert message in result.stderr
 
 
 def test_backtest(returns):

@@ -45,7 +45,8 @@ def pack(data: Dataset) -> Panel:
     """Return each series' rows of a return and its inputs, without the missing returns."""
     present, (count, length) = ~np.isnan(data.values), data.values.shape
     if present.all():
-        rows, lengths = data.values.flatten()[:, None], np.full(count, length)
+        rows, lengths = np.ascontiguousarray(data.values).reshape(-1, 1), np.full(count, length)
+        rows.flags.writeable = False  # They may be the data set's own.
     else:
         rows, lengths = data.values[present][:, None], np.count_nonzero(present, axis=1)
     if data.regressors.shape[1] or data.own_inputs.shape[2]:
@@ -111,10 +112,10 @@ def prepare(
     divisors, rows = np.ones(len(values)), whole.rows
     divisors[usable] = scale
     if (divisors != 1).any():
-        rows = whole.writable_rows()
-        if len(rows) == values.size:  # No gaps, so no array of the rows' size is needed.
-            rows.reshape(*values.shape, -1)[:, :, 0] /= divisors[:, None]
+        if rows.shape == (values.size, 1):
+            rows = np.divide(values, divisors[:, None], order="C").reshape(-1, 1)
         else:
+            rows = whole.writable_rows()
             rows[:, 0] /= np.repeat(divisors, whole.lengths)
     estimates /= scale[:, None] ** np.array([parameter.units for parameter in mean.parameters])
     averages = _averages(raw, len(model.variance_regressors))

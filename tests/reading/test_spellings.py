@@ -142,3 +142,9 @@ def test_any_mix_of_habits_reads_back(
     prices = read_prices(path)["A"]
     assert list(prices.index) == list(days)
     assert_allclose(100 * prices, cents, rtol=1e-12)
+
+
+def test_a_month_before_a_comma_is_no_weekday(tmp_path):
+    path = tmp_path / "monthly.csv"
+    path.write_text(column(["March, 2020", "Apr., 2020", "May, 2020"], [1, 2, 3]))
+    assert read_prices(path).index.strftime("%Y-%m").tolist() == ["2020-03", "2020-04", "2020-05"]

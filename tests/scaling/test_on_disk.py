@@ -187,3 +187,12 @@ def test_results_written_by_chunks_are_the_whole_table(suffix, returns, tmp_path
     }
     expected = fit.to_frame().reset_index(drop=True)
     pd.testing.assert_frame_equal(readers[suffix](path), expected, rtol=1e-12)
+
+
+def test_a_file_that_is_read_whole_is_not_overwritten_either(prices, tmp_path):
+    long = prices.iloc[:, :2].rename_axis(index="date", columns="ticker").stack().rename("close")
+    long.reset_index().to_parquet(path := tmp_path / "long.parquet")
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match="this is an input file"):
+        jv.fit(path, output=path)
+    assert path.read_bytes() == before

@@ -38,6 +38,8 @@ def standardise(gradient: Floats, hessian: Floats, scale: Floats) -> None:
 def normalise(normals: Floats, slack: Floats, scale: Floats, lengths: Floats) -> None:
     """Change to those units, and then divide each wall by its normal's length."""
     for wall in range(len(normals)):
+        if slack[wall] == math.inf:
+            continue
         for i in range(len(scale)):
             normals[wall, i] /= scale[i]
         length = np.sqrt(inner(normals[wall], normals[wall]))
