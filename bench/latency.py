@@ -67,7 +67,7 @@ def _medians(calls: list[Callable[[], object]], repeats: int) -> list[float]:
 def _cores(returns: pd.DataFrame) -> None:
     print(f"\n{returns.shape[1]:,} series, warm")
     for case in map(CASES.__getitem__, _WARM):
-        calls = [partial(fit_jaxvol, case, returns, n) for n in (1, 2)]
+        calls: list[Callable[[], object]] = [partial(fit_jaxvol, case, returns, n) for n in (1, 2)]
         calls += [_bare_passes(case, returns, n) for n in (1, 2)]
         one, two, bare_one, bare_two = _medians(calls, 15)
         print(
