@@ -90,5 +90,9 @@ def test_currencies_are_not_below_arch(currencies):
 @pytest.mark.slow
 def test_a_model_does_not_end_below_one_that_it_nests(fit_to_a_few, larger, smaller):
     large, small = fit_to_a_few(larger), fit_to_a_few(smaller)
-    assert large.converged.all(), large.status
+    # Where the variance collapses onto runs of zeros there is no maximum, and rounding alone
+    # decides whether the search ends on a bound or fails.
+    collapsed = large.volatility.min() < 1e-12 * large.residuals.std()
+    assert collapsed.sum() <= 1
+    assert (large.converged | collapsed).all(), large.status
     assert (large.loglik >= small.loglik - 0.01).all(), large.loglik - small.loglik
