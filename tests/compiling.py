@@ -5,6 +5,7 @@ from importlib.metadata import version
 
 import jax
 import numpy as np
+import pytest
 
 # Set this to compile as a user's process does, and to try every start-up rule on XLA.
 THOROUGH = bool(os.environ.get("JAXVOL_THOROUGH"))
@@ -17,6 +18,11 @@ def skip_xla_optimisation():
     if version("jaxlib").startswith("0.10."):
         flags.append("--xla_cpu_use_fusion_emitters=false")
     os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+
+
+def slow(value):
+    """A test's parameter that compiles for long, and is therefore left to `make test-slow`."""
+    return pytest.param(value, marks=pytest.mark.slow)
 
 
 def in_double_precision(function, *args):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxvol as jv
 from jaxvol.models.registry import TERMS
-from tests.compiling import in_double_precision
+from tests.compiling import in_double_precision, slow
 from tests.oracles.differences import assert_matrices_close
 from tests.regimes.table import CASES, COLLAPSING, EXACT, PLAIN, over
 
@@ -49,7 +49,7 @@ def test_equals_a_plain_loop(case):
 
 
 @over(CASES)
-@pytest.mark.parametrize("init", ["sample", "backcast", "unconditional"])
+@pytest.mark.parametrize("init", ["sample", *map(slow, ["backcast", "unconditional"])])
 def test_equal_regimes_are_the_single_model(case, init):
     model, y = case.model, case.simulate(200).returns[0]
     equal = {

@@ -20,6 +20,7 @@ from tests.regimes.table import PLAIN, over
 ignore_flags = pytest.mark.filterwarnings("ignore::jaxvol.RegimeWarning")
 
 
+@pytest.mark.slow
 @over(PLAIN)
 def test_recovers_the_parameters_and_the_regimes(case):
     truth = case.simulate(4000, 8, seed=1)

@@ -18,6 +18,7 @@ def filtered(case, n_obs=60):
     return jv.filter(case.simulate(n_obs).returns[0], case.text, case.params)
 
 
+@pytest.mark.slow
 @over(CASES)
 def test_forecasts_equal_the_moments_of_simulated_paths(case):
     fit = filtered(case)

@@ -6,11 +6,13 @@ from numpy.testing import assert_allclose
 
 import jaxvol as jv
 from jaxvol.models.registry import TERMS
+from tests.compiling import slow
 
 DAY = 404
 SLOTS = ("variance", "regimes", "law", "in-mean term")
+NAMES = [name for name, term in TERMS.items() if term.slot in SLOTS]
 MODELS = [
-    *(name for name, term in TERMS.items() if term.slot in SLOTS),
+    *(slow(name) if name == "figarch" else name for name in NAMES),
     "zero+arma(1,1)",
     "ar(2)+ewma_abs(ls)",
     "ewma(0.94)",

@@ -58,6 +58,7 @@ def die_once(marker, batch):
     return jv.fit(batch)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_changes_nothing_even_if_a_worker_is_killed(returns, tmp_path):
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     quiet = {"silence_logs": 100, "local_directory": str(tmp_path)}
