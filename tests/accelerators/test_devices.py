@@ -22,6 +22,7 @@ from jaxvol_kernels import Order, SimdEngine, XlaEngine
 from jaxvol_kernels.threads import as_worker
 from jaxvol_kernels.xla import engine
 from tests.checks import garch_series
+from tests.compiling import slow
 from tests.kernels.recursions import OfRows, Smoother, smoother_batch
 
 SMOOTHER = Smoother()
@@ -31,7 +32,7 @@ def values(params, panel, xla=None):
     return (xla or XlaEngine()).totals(SMOOTHER, params, panel, Order.VALUE).value
 
 
-@pytest.mark.parametrize("check", ["passes", pytest.param("fits", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("check", ["passes", slow("fits")])
 def test_three_devices_equal_one_and_simd(check):
     flags = os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=3"
     finished = subprocess.run(

@@ -13,6 +13,7 @@ from jaxvol_kernels import Order
 from jaxvol_kernels.xla.devices import current_devices
 from jaxvol_kernels.xla.lanes import Loop
 from jaxvol_kernels.xla.tiles import ON_ACCELERATOR, Task, precision, program
+from tests.compiling import slow
 from tests.kernels.recursions import OfRows
 from tests.models.table import CASES
 from tests.regimes import table as regimes
@@ -48,7 +49,7 @@ def foreign_calls(recursion, signature, order, dtype):
 
 @pytest.mark.parametrize(
     "text",
-    [text if text in QUICK else pytest.param(text, marks=pytest.mark.slow) for text in MODELS],
+    [text if text in QUICK else slow(text) for text in MODELS],
 )
 def test_a_model_exports_with_no_call_to_the_host(text):
     likelihood = FreeLikelihood(jv.Model.parse(text), "sample", (), True)

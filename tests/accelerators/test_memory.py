@@ -10,6 +10,7 @@ from jaxvol.estimation.likelihood import Likelihood
 from jaxvol_kernels import Order, Panel, SimdEngine, XlaEngine
 from jaxvol_kernels.xla import engine, tiles
 from jaxvol_kernels.xla.devices import current_devices
+from tests.compiling import slow
 from tests.kernels.recursions import OfRows, Smoother, smoother_batch
 
 EXHAUSTED = "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 1234 bytes."
@@ -86,7 +87,7 @@ def test_other_errors_are_not_retried(small_card):
     assert tried == [32]
 
 
-@pytest.mark.parametrize("accelerator", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("accelerator", [False, slow(True)])
 def test_many_shapes_make_few_programs(accelerator, request):
     if accelerator:
         request.getfixturevalue("as_accelerator")
