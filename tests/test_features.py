@@ -21,6 +21,7 @@ from typer.testing import CliRunner
 import jaxvol as jv
 from jaxvol.cli.main import app
 from jaxvol.models.registry import TERMS
+from tests.compiling import slow
 from tests.models.table import CASES
 from tests.regimes.table import PLAIN
 from tests.scaling.examples import Counting
@@ -235,9 +236,7 @@ def test_the_table_has_every_term():
 
 # So few returns cannot always tell two regimes from one.
 @pytest.mark.filterwarnings("ignore:.*flagged 'weak':jaxvol.RegimeWarning")
-@pytest.mark.parametrize(
-    "text", [pytest.param(text, marks=() if text in QUICK else pytest.mark.slow) for text in TABLE]
-)
+@pytest.mark.parametrize("text", [text if text in QUICK else slow(text) for text in TABLE])
 def test_every_feature_works(text, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     pyplot.switch_backend("agg")
