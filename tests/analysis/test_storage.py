@@ -3,20 +3,16 @@
 import json
 import zipfile
 from datetime import timedelta, timezone
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_index_equal, assert_series_equal
 
 import jaxvol as jv
-from jaxvol.io.storage import FORMAT_VERSION
 from tests.analysis.examples import ragged_returns
 
 RETURNS = ragged_returns(300)
-FIXTURES = Path(__file__).parent / "saved"
 
 
 @pytest.fixture
@@ -81,17 +77,6 @@ def test_a_zone_that_does_not_print_as_its_name_keeps_its_times(path, zone):
 def test_one_series_stays_one_series(path):
     jv.fit(RETURNS["late"]).save(path)
     assert jv.load(path).params.name == "late"
-
-
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_a_file_of_each_format_version_opens(version):
-    fit = jv.load(FIXTURES / f"version-{version}.jaxvol")
-    expected = json.loads((FIXTURES / f"version-{version}.json").read_text())
-    assert list(fit.status) == expected["status"]
-    assert list(fit.at_bound) == expected["at_bound"]
-    assert_allclose(fit.std_errors(), np.array(expected["std_errors"], float), rtol=1e-12)
-    forecast = fit.forecast(2, x=[1, 0])
-    assert_allclose(forecast.quantile(0.05), np.array(expected["quantile"], float), rtol=1e-10)
 
 
 def test_every_truncation_and_a_flipped_bit_are_noticed(path):

@@ -3,11 +3,9 @@
 import json
 import shutil
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import optax
-import pandas as pd
 import pytest
 
 import jaxvol as jv
@@ -114,27 +112,3 @@ def test_folders_that_are_not_checkpoints_are_left_alone(returns, tmp_path):
     manifest.write_text(json.dumps({"format": "jaxvol checkpoint", "version": 99, "work": {}}))
     with pytest.raises(ValueError, match="newer jaxvol"):
         jv.fit(returns, checkpoint=tmp_path)
-
-
-def exact_returns():
-    """Whole numbers, and so the same bits on every machine."""
-    steps = np.arange(1, 121)[:, None] * np.arange(3, 7)
-    return pd.DataFrame((steps**3 % 101 - 50) * (1 + steps // 40 % 3), columns=list("ABCD"))
-
-
-VERSION_1 = {
-    "fit": lambda **where: jv.fit(exact_returns(), **where).params,
-    "rolling": lambda **where: jv.rolling(exact_returns(), window=118, **where).params,
-    "monte_carlo": lambda **where: jv.monte_carlo(
-        DESIGN, "garch", n_obs=200, replicates=4, seed=0, **where
-    ).summary(),
-}
-
-
-@pytest.mark.parametrize("name", VERSION_1)
-def test_checkpoints_of_format_version_1_resume(name, tmp_path):
-    folder = shutil.copytree(Path(__file__).parent / "version-1" / name, tmp_path / name)
-    redone = Counting()
-    found = VERSION_1[name](checkpoint=folder, executor=redone, chunk_size=2)
-    assert len(redone.sizes) == 1
-    pd.testing.assert_frame_equal(found, VERSION_1[name](), rtol=1e-4, atol=1e-6)

@@ -1,0 +1,36 @@
+"""Record whatever sample is missing, with the installed jaxvol. Run it on a release.
+
+python -m tests.compatibility.record
+"""
+
+import json
+import warnings
+from importlib.metadata import version
+
+from tests.compatibility.interface import PARTS
+from tests.compatibility.stored import CHECKPOINTS, SAMPLES, contents, fits_to_save
+
+
+def main():
+    warnings.simplefilter("ignore")
+    for folder in ("interface", "checkpoints-1", "fits-1"):
+        (SAMPLES / folder).mkdir(parents=True, exist_ok=True)
+    for name, part in PARTS.items():
+        if not (path := SAMPLES / "interface" / f"{name}.json").exists():
+            lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in part().items())
+            path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    for name, call in CHECKPOINTS.items():
+        if not (folder := SAMPLES / "checkpoints-1" / name).exists():
+            call(checkpoint=folder, chunk_size=2)
+            for chunk in folder.glob("*-2-4.npz"):
+                chunk.unlink()
+            if name == "lbfgs":
+                (folder / ".optax").write_text(version("optax"))
+    for name, fit in fits_to_save().items():
+        if not (path := SAMPLES / "fits-1" / f"{name}.jaxvol").exists():
+            fit.save(path)
+            contents(fit).to_csv(path.with_suffix(".csv"), index=False)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,58 @@
+"""What a release stored still opens, and resumes without being computed again."""
+
+import io
+import json
+import shutil
+from importlib.metadata import version
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+import jaxvol as jv
+from jaxvol.io import storage
+from jaxvol.scaling import checkpoints
+from tests.compatibility.stored import CHECKPOINTS, OWN_MODEL, SAMPLES, contents
+from tests.compiling import slow
+from tests.scaling.examples import Counting
+
+COMPILED_BY_XLA = ("lbfgs", "mixed")
+
+
+@pytest.mark.filterwarnings("ignore::jaxvol.RegimeWarning")
+@pytest.mark.parametrize("name", [slow(n) if n in COMPILED_BY_XLA else n for n in CHECKPOINTS])
+def test_checkpoints_of_format_version_1_resume(name, tmp_path):
+    folder = shutil.copytree(SAMPLES / "checkpoints-1" / name, tmp_path / name)
+    if name == "lbfgs" and (folder / ".optax").read_text() != version("optax"):
+        pytest.skip("the sample's digest of the optimiser is that of another version of optax")
+    missing, computed = len(list(folder.glob("*.npz"))), Counting()
+    found = CHECKPOINTS[name](checkpoint=folder, executor=computed, chunk_size=2)
+    assert len(computed.sizes) == missing > 0
+    assert_frame_equal(found, CHECKPOINTS[name](), rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["integrated", "regimes", "ranges", "own_model"])
+def test_fits_of_format_version_1_open_whole(name):
+    path = SAMPLES / "fits-1" / f"{name}.jaxvol"
+    fit = jv.load(path, model=OWN_MODEL if name == "own_model" else None)
+    found = pd.read_csv(io.StringIO(contents(fit).to_csv(index=False)))
+    expected = pd.read_csv(path.with_suffix(".csv"))
+    assert_frame_equal(found[expected.columns], expected, rtol=1e-10, atol=0)
+
+
+def test_a_fit_of_format_version_1_with_regressors_opens():
+    fit = jv.load(SAMPLES / "fits-1" / "regressors.jaxvol")
+    expected = json.loads((SAMPLES / "fits-1" / "regressors.json").read_text())
+    assert list(fit.status) == expected["status"]
+    assert list(fit.at_bound) == expected["at_bound"]
+    assert_allclose(fit.std_errors(), np.array(expected["std_errors"], float), rtol=1e-12)
+    forecast = fit.forecast(2, x=[1, 0])
+    assert_allclose(forecast.quantile(0.05), np.array(expected["quantile"], float), rtol=1e-10)
+
+
+def test_every_format_version_has_samples():
+    for kind, module in (("fits", storage), ("checkpoints", checkpoints)):
+        for number in range(1, module.FORMAT_VERSION + 1):
+            assert any((SAMPLES / f"{kind}-{number}").iterdir())
