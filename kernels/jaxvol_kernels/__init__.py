@@ -1,7 +1,7 @@
 """Batched value, gradient and Hessian of any scalar recursion written in JAX."""
 
 from jaxvol_kernels.engine import Engine, Order, Paths, Totals
-from jaxvol_kernels.native.routine import compiled
+from jaxvol_kernels.native.jit.routine import compiled
 from jaxvol_kernels.panel import Panel
 from jaxvol_kernels.pointwise import Expansion, Pointwise
 from jaxvol_kernels.recursion import Recursion, Scalars, Stage, scan

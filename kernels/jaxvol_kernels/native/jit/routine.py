@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxvol_kernels.native.builder import float_bits
-from jaxvol_kernels.native.scalar_code import (
+from jaxvol_kernels.native.jit.scalar_code import (
     FLOAT,
     INTEGER,
     Array,
