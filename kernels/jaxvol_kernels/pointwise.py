@@ -20,7 +20,7 @@ from jaxvol_kernels.symbolic.tracing import UnsupportedOperationError, flatten, 
 
 Function = Callable[[Scalars, Scalars], Sequence[Any]]
 
-_MOST_INTERPRETED = 100
+_MAX_INTERPRETED_NODES = 100
 
 
 class Expansion(NamedTuple):
@@ -66,7 +66,7 @@ class _AsExpressions:
 
         program, steps = Program(params, constants, [], results), ancestors(results)
         self._evaluate: Callable[[Floats, Floats], Floats]
-        if len(steps) > _MOST_INTERPRETED or any(node.tabular for node in steps):
+        if len(steps) > _MAX_INTERPRETED_NODES or any(node.tabular for node in steps):
             target = Target.host()
             self._evaluate = Kernel(program, target.register_lanes, target).at
         else:

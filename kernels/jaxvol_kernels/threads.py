@@ -12,7 +12,7 @@ from typing import TypeVar
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
-_MOST_REMEMBERED = 512
+_MAX_CACHE_ENTRIES = 512
 
 _share: ContextVar[Callable[[], int] | None] = ContextVar("share", default=None)
 _stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
@@ -79,7 +79,7 @@ def interruptibly(call: Callable[[], Result]) -> Result:
 def once_each(build: Callable[..., Result]) -> Callable[..., Result]:
     """Remember a slow function's results, and let no two threads work out the same one."""
 
-    @lru_cache(maxsize=_MOST_REMEMBERED)
+    @lru_cache(maxsize=_MAX_CACHE_ENTRIES)
     def slot(*arguments: Hashable) -> tuple[threading.Lock, list[Result]]:
         return threading.Lock(), []
 

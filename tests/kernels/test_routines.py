@@ -95,7 +95,7 @@ def test_a_folder_that_others_may_write_is_not_used(folder):
 
 
 def test_the_cache_is_bounded_and_can_be_off_or_unwritable(folder, monkeypatch):
-    monkeypatch.setattr(cache, "_MOST_BYTES", 500)
+    monkeypatch.setattr(cache, "_MAX_BYTES", 500)
     for key in range(10):
         cache.store(str(key), bytes(100))
     assert len(list(folder.iterdir())) == 3

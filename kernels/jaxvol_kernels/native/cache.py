@@ -11,7 +11,7 @@ from pathlib import Path
 
 FOLDER_VARIABLE = "JAXVOL_CACHE_DIR"
 
-_MOST_BYTES = 2**28
+_MAX_BYTES = 2**28
 _DIGEST_BYTES = 32
 _SUFFIX = ".kernel"
 
@@ -63,5 +63,5 @@ def _trim(folder: Path) -> None:
     files = [(path.stat(), path) for path in folder.glob(f"*{_SUFFIX}")]
     total = 0
     for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
-        if (total := total + status.st_size) > _MOST_BYTES:
+        if (total := total + status.st_size) > _MAX_BYTES:
             path.unlink()

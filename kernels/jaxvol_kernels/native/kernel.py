@@ -16,10 +16,10 @@ _SIGNATURE = ctypes.CFUNCTYPE(
     ctypes.c_int64, *[ctypes.c_void_p] * len(POINTERS), *[ctypes.c_int64] * len(NUMBERS)
 )
 # Less work than this does not repay waking a thread.
-_ROWS_A_JOB = 50_000
-_JOBS_A_THREAD = 4
+_MIN_ROWS_PER_JOB = 50_000
+_JOBS_PER_THREAD = 4
 # Ctrl-C waits for a native call, so each is kept to about a tenth of a second.
-_INSTRUCTIONS_A_JOB = 200_000_000
+_MAX_INSTRUCTIONS_PER_JOB = 200_000_000
 
 # The first tile of a job, and the one after its last.
 _Tiles = tuple[int, int]
@@ -31,7 +31,7 @@ class Kernel:
     def __init__(self, program: Program, lanes: int, target: Target) -> None:
         source = generate(program, lanes)
         self._function = interruptibly(lambda: target.load(source, _SIGNATURE))
-        self._most_rows = max(_INSTRUCTIONS_A_JOB * lanes // source.count("\n"), 1)
+        self._max_rows = max(_MAX_INSTRUCTIONS_PER_JOB * lanes // source.count("\n"), 1)
         self._lanes = lanes
         self._n_params, self._n_constants = len(program.params), len(program.constants)
         self._n_results = len(program.results)
@@ -57,9 +57,9 @@ class Kernel:
             panel.check_extents()  # Where one series is recorded depends on the others.
             buffers += paths, packed_offsets(lengths)
 
-        threads = usable_threads(threads) if total >= 2 * _ROWS_A_JOB else 1
-        shared = min(total // _ROWS_A_JOB, threads * _JOBS_A_THREAD) if threads > 1 else 1
-        if (n_jobs := max(shared, total // self._most_rows)) > 1:
+        threads = usable_threads(threads) if total >= 2 * _MIN_ROWS_PER_JOB else 1
+        shared = min(total // _MIN_ROWS_PER_JOB, threads * _JOBS_PER_THREAD) if threads > 1 else 1
+        if (n_jobs := max(shared, total // self._max_rows)) > 1:
             firsts = np.arange(0, len(seats), self._lanes)
             jobs = _jobs(np.maximum.reduceat(lengths[seats], firsts), n_jobs)
         else:

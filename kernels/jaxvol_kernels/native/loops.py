@@ -13,7 +13,7 @@ from jaxvol_kernels.symbolic.phases import Phase, phases_of
 from jaxvol_kernels.symbolic.program import Loop
 
 # What phases hand on for this many rows stays in the nearest cache.
-_ROWS_A_BLOCK = 32
+_ROWS_PER_BLOCK = 32
 
 
 class LoopWriter:
@@ -22,7 +22,7 @@ class LoopWriter:
         self._phases = phases_of(loop)
         given = [node for phase in self._phases for node in phase.given]
         self._slots = {node: slot * code.lanes for slot, node in enumerate(given)}
-        self._handed = code.reserve(len(given) * _ROWS_A_BLOCK)
+        self._handed = code.reserve(len(given) * _ROWS_PER_BLOCK)
         self._sources: list[str] = []
         self._targets: list[str] = []
 
@@ -54,7 +54,7 @@ class LoopWriter:
         code.do(f"br i1 {running}, label %{block}, label %{aside}")
 
         code.begin(block)
-        furthest = code.emit(f"add i64 {time}, {_ROWS_A_BLOCK}") if self._slots else end
+        furthest = code.emit(f"add i64 {time}, {_ROWS_PER_BLOCK}") if self._slots else end
         code.smaller(furthest, end, next_time)
         carried = dict(zip((carry.current for carry in loop.carries), current, strict=True))
         for phase in self._phases:

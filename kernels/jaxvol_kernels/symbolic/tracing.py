@@ -20,7 +20,7 @@ from jaxvol_kernels.symbolic.primitives import (
 
 Nodes = NDArray[np.object_]
 
-_SHORTEST_TABLE = 12
+_MIN_TABLE_SIZE = 12
 
 # Primitives that only move elements, with the operands that hold them. The rest are indices.
 _REARRANGEMENTS = {
@@ -95,7 +95,7 @@ class _Interpreter:
 
     def _constants(self, array: Any) -> Nodes:
         values = np.asarray(array, dtype=np.float64)
-        if self._tables and values.ndim == 1 and len(values) >= _SHORTEST_TABLE:
+        if self._tables and values.ndim == 1 and len(values) >= _MIN_TABLE_SIZE:
             return np.full(len(values), self._graph.table(tuple(values.tolist())), dtype=object)
         with np.errstate(invalid="ignore"):
             return elementwise(self._graph.constant, values)

@@ -15,13 +15,13 @@ Devices = tuple[Any, ...]
 
 LANES = "lanes"
 # A row's share of a device: its padded copies, the outputs of a path, and room for a tile's work.
-_BYTES_A_ROW = 256
+_BYTES_PER_ROW = 256
 # The host keeps several arrays of a chunk's size.
-_MOST_ROWS = 1 << 26
+_MAX_ROWS = 1 << 26
 # For a device that does not say how much memory it has.
 _ASSUMED_BYTES = 1 << 32
 # A buffer's size is part of a compiled shape, so all that are smaller than this have this size.
-_FEWEST_CELLS = 1 << 22
+_MIN_CELLS = 1 << 22
 # XLA on a CPU reads an array with this alignment in place, and so never touches the padding.
 _ALIGNMENT = 64
 
@@ -46,7 +46,7 @@ def capacity_of(devices: Devices) -> int | None:
     if not accelerated(devices):
         return None
     memory = min((d.memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES) for d in devices)
-    rows = min(max(memory * len(devices) // _BYTES_A_ROW, 1), _MOST_ROWS)
+    rows = min(max(memory * len(devices) // _BYTES_PER_ROW, 1), _MAX_ROWS)
     return 1 << (rows.bit_length() - 1)
 
 
@@ -79,7 +79,7 @@ def placed(rows: Floats, devices: Devices, dtype: type) -> jax.Array:
 
 def _padded(rows: Floats, dtype: type) -> Any:
     count, inputs = rows.shape
-    count = 1 << (max(count, _FEWEST_CELLS // max(inputs, 1)) - 1).bit_length()
+    count = 1 << (max(count, _MIN_CELLS // max(inputs, 1)) - 1).bit_length()
     size = count * inputs * np.dtype(dtype).itemsize
     memory = np.zeros(size + _ALIGNMENT, np.uint8)
     padded: Any = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype)

@@ -13,7 +13,7 @@ from jaxvol_kernels.recursion import Recursion, Stage, begin, masked_step, scan_
 
 _DIRECTIONS = "directions"
 # Fewer lanes than this fill no vector, and do not repay the longer compilation.
-_FEWEST_SIDE_BY_SIDE = 8
+_MIN_VECTOR_LANES = 8
 
 
 class Loop(NamedTuple):
@@ -88,7 +88,7 @@ def tile_totals(
     def of_tile(shift: jax.Array) -> _Sums:
         return jax.vmap(sums)(lanes._replace(params=lanes.params + shift))
 
-    if width < _FEWEST_SIDE_BY_SIDE or stages[-1].whole:
+    if width < _MIN_VECTOR_LANES or stages[-1].whole:
         return jax.vmap(of_lane)(lanes)
     # Lanes that are mapped first become the last, contiguous axis of every derivative.
     return _expand(order, of_tile, jnp.zeros(size, buffer.dtype)).T

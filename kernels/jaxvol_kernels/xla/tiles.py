@@ -14,12 +14,12 @@ from jaxvol_kernels.threads import interruptibly
 from jaxvol_kernels.xla.devices import Devices, accelerated, shardings
 from jaxvol_kernels.xla.lanes import Lane, Loop, tile_paths, tile_totals
 
-_SHORTEST = 1024
+_MIN_BUCKET = 1024
 # A few steps, as in a forecast, have a length of their own, and come by the thousand.
-_BRIEF = 32
+_SHORT_LENGTH = 32
 # The most lanes times steps on one accelerator, where a tile holds arrays over time.
-_PATH_CELLS = 1 << 24
-_WHOLE_CELLS = 1 << 21
+_MAX_PATH_CELLS = 1 << 24
+_MAX_WHOLE_CELLS = 1 << 21
 
 
 class Tuning(NamedTuple):
@@ -27,14 +27,14 @@ class Tuning(NamedTuple):
 
     narrow: int
     wide: int
-    brief: int
+    short: int
     block: int
     unroll: int
 
 
-ON_CPU = Tuning(narrow=4, wide=32, brief=1024, block=4096, unroll=1)
+ON_CPU = Tuning(narrow=4, wide=32, short=1024, block=4096, unroll=1)
 # Each turn of a loop launches kernels, at a cost that the lanes and the unrolled steps share.
-ON_ACCELERATOR = Tuning(narrow=256, wide=8192, brief=65536, block=256, unroll=4)
+ON_ACCELERATOR = Tuning(narrow=256, wide=8192, short=65536, block=256, unroll=4)
 
 
 class Task(NamedTuple):
@@ -50,25 +50,25 @@ class Task(NamedTuple):
     devices: Devices
 
 
-def bucket(length: int, shortest: int) -> int:
+def bucket(length: int, min_length: int) -> int:
     """Round a length up to a power of two, or to one and a half times one."""
-    power = max(shortest, 1 << int(length - 1).bit_length())
-    return power * 3 // 4 if power > shortest and length <= power * 3 // 4 else power
+    power = max(min_length, 1 << int(length - 1).bit_length())
+    return power * 3 // 4 if power > min_length and length <= power * 3 // 4 else power
 
 
 def loop_for(longest: int, devices: Devices) -> Loop:
-    length = _BRIEF if longest <= _BRIEF else bucket(longest, _SHORTEST)
+    length = _SHORT_LENGTH if longest <= _SHORT_LENGTH else bucket(longest, _MIN_BUCKET)
     tuning = ON_ACCELERATOR if accelerated(devices) else ON_CPU
     return Loop(length, tuning.block, tuning.unroll)
 
 
 def widths_for(task: Task, count: int) -> tuple[int, int]:
     """Return each device's lanes in a narrow tile and in a wide one, for `count` series."""
-    narrow, wide, brief, *_ = ON_ACCELERATOR if accelerated(task.devices) else ON_CPU
-    if task.loop.length == _BRIEF and count >= brief * len(task.devices):
-        wide = brief
+    narrow, wide, short, *_ = ON_ACCELERATOR if accelerated(task.devices) else ON_CPU
+    if task.loop.length == _SHORT_LENGTH and count >= short * len(task.devices):
+        wide = short
     if accelerated(task.devices) and (task.order is None or task.recursion.stages()[-1].whole):
-        cells = _PATH_CELLS if task.order is None else _WHOLE_CELLS
+        cells = _MAX_PATH_CELLS if task.order is None else _MAX_WHOLE_CELLS
         wide = min(wide, max(cells // task.loop.length, 1))
         narrow = min(narrow, max(wide // 16, 1))
     return narrow, wide
