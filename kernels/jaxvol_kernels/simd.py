@@ -13,7 +13,7 @@ from jaxvol_kernels.native.target import Target
 from jaxvol_kernels.panel import Floats, Indices, Panel
 from jaxvol_kernels.recursion import Recursion
 from jaxvol_kernels.symbolic.program import Signature, build_program
-from jaxvol_kernels.threads import once_each
+from jaxvol_kernels.threads import locked_cache
 
 
 class SimdEngine:
@@ -75,7 +75,7 @@ def lanes_for(target: Target, order: Order | None) -> int:
     return min(max(registers * target.register_lanes, 4), 8)
 
 
-@once_each
+@locked_cache
 def _compile(
     recursion: Recursion, signature: tuple[int, int, int], order: Order | None, target: Target
 ) -> Kernel:

@@ -1,4 +1,4 @@
-"""Spreading native calls, which release the GIL, over cores, and keeping them interruptible."""
+"""A thread pool for native calls, which release the GIL, with core quotas and cancellation."""
 
 import os
 import threading
@@ -9,89 +9,89 @@ from contextvars import ContextVar
 from functools import cache, lru_cache
 from typing import TypeVar
 
-Job = TypeVar("Job")
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MAX_CACHE_ENTRIES = 512
 
-_share: ContextVar[Callable[[], int] | None] = ContextVar("share", default=None)
+_core_quota: ContextVar[Callable[[], int] | None] = ContextVar("core_quota", default=None)
 _stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
 
 
 def available_cores() -> int:
-    """Return the number of cores that this process may use, or this worker's share of them."""
-    if share := _share.get():
-        return share()
+    """Return the number of cores that this process may use, or this worker's quota of them."""
+    if quota := _core_quota.get():
+        return quota()
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
 
-def usable_threads(wanted: int | None) -> int:
-    """Return the threads asked for, or by default one a core, within any worker's share."""
-    if not wanted:
+def usable_threads(requested: int | None) -> int:
+    """Return the threads requested (by default one per core), capped by any worker's quota."""
+    if not requested:
         return available_cores()
-    return min(wanted, share()) if (share := _share.get()) else wanted
+    return min(requested, quota()) if (quota := _core_quota.get()) else requested
 
 
 @contextmanager
 def as_worker(cores: Callable[[], int], stop: threading.Event | None = None) -> Iterator[None]:
-    """Keep this thread's work to `cores()`, and cancel it as soon as `stop` is set."""
-    tokens = _share.set(cores), _stop.set(stop)
+    """Limit this thread's work to `cores()` cores, and cancel it as soon as `stop` is set."""
+    tokens = _core_quota.set(cores), _stop.set(stop)
     try:
         yield
     finally:
-        _share.reset(tokens[0])
+        _core_quota.reset(tokens[0])
         _stop.reset(tokens[1])
 
 
-def spread(work: Callable[[Job], Result], jobs: Sequence[Job], threads: int) -> list[Result]:
-    """Return `work(job)` for each job, in order, using at most `threads` threads."""
+def spread(function: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:
+    """Parallel map: return `function(item)` for each item, in order, on up to `threads` threads."""
     stop = _stop.get()
 
-    def unless_stopped(job: Job) -> Result:
+    def unless_stopped(item: Item) -> Result:
         if stop is not None and stop.is_set():
             raise CancelledError
-        return work(job)
+        return function(item)
 
-    if threads == 1 or len(jobs) <= 1:
-        return [unless_stopped(job) for job in jobs]
-    return list(_pool(threads, os.getpid()).map(unless_stopped, jobs))
+    if threads == 1 or len(items) <= 1:
+        return [unless_stopped(item) for item in items]
+    return list(_pool(threads, os.getpid()).map(unless_stopped, items))
 
 
 def interruptibly(call: Callable[[], Result]) -> Result:
     """Make a long native call, such as a compilation, without making Ctrl-C wait for its end."""
     if threading.current_thread() is not threading.main_thread():
         return call()
-    outcome: Future[Result] = Future()
+    future: Future[Result] = Future()
 
     def run() -> None:
         try:
-            outcome.set_result(call())
+            future.set_result(call())
         except BaseException as error:
-            outcome.set_exception(error)
+            future.set_exception(error)
 
     # Not a daemon: native code that runs while the interpreter shuts down can crash it.
     threading.Thread(target=run, name="jaxvol-native").start()
-    return outcome.result()
+    return future.result()
 
 
-def once_each(build: Callable[..., Result]) -> Callable[..., Result]:
-    """Remember a slow function's results, and let no two threads work out the same one."""
+def locked_cache(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Memoise a slow function, with a lock per key so that no two threads compute one result."""
 
     @lru_cache(maxsize=_MAX_CACHE_ENTRIES)
-    def slot(*arguments: Hashable) -> tuple[threading.Lock, list[Result]]:
+    def entry(*arguments: Hashable) -> tuple[threading.Lock, list[Result]]:
         return threading.Lock(), []
 
-    def built(*arguments: Hashable) -> Result:
-        lock, results = slot(*arguments)
+    def cached(*arguments: Hashable) -> Result:
+        lock, results = entry(*arguments)
         if not results:
             with lock:
                 if not results:
-                    results.append(build(*arguments))
+                    results.append(function(*arguments))
         return results[0]
 
-    return built
+    return cached
 
 
 @cache

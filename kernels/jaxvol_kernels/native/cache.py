@@ -1,6 +1,6 @@
-"""Machine code kept on disk, so that a new process need not compile it again.
+"""An on-disk cache of object code, so that a new process need not compile it again.
 
-Whoever can write to the folder can run code, so it is used only if it is the user's alone.
+Whoever can write to the folder can run code, so it is used only if no other user can.
 """
 
 import hashlib
@@ -17,7 +17,7 @@ _SUFFIX = ".kernel"
 
 
 def fetch(key: str) -> bytes | None:
-    """Return what was stored under a key, or None if nothing was or it is damaged."""
+    """Return the code stored under a key, or None on a miss or a bad checksum."""
     with suppress(OSError):
         if folder := _folder():
             content = (path := _path(folder, key)).read_bytes()
@@ -27,14 +27,14 @@ def fetch(key: str) -> bytes | None:
 
 
 def store(key: str, code: bytes) -> None:
-    """Keep code if that is possible: a cache that cannot be written only costs time."""
+    """Write code atomically, ignoring errors: a cache that cannot be written only costs time."""
     with suppress(OSError):
         if folder := _folder():
             path = _path(folder, key)
-            with tempfile.NamedTemporaryFile(dir=folder, suffix=_SUFFIX, delete=False) as draft:
-                draft.write(_digest(path, code) + code)
-            os.replace(draft.name, path)
-            _trim(folder)
+            with tempfile.NamedTemporaryFile(dir=folder, suffix=_SUFFIX, delete=False) as temporary:
+                temporary.write(_digest(path, code) + code)
+            os.replace(temporary.name, path)
+            _evict(folder)
 
 
 def _folder() -> Path | None:
@@ -58,8 +58,8 @@ def _digest(path: Path, code: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + code).digest()
 
 
-def _trim(folder: Path) -> None:
-    """Remove the oldest files beyond the limit."""
+def _evict(folder: Path) -> None:
+    """Remove the oldest files beyond the size limit."""
     files = [(path.stat(), path) for path in folder.glob(f"*{_SUFFIX}")]
     total = 0
     for status, path in sorted(files, key=lambda file: -file[0].st_mtime):

@@ -20,7 +20,7 @@ from jaxvol_kernels.native.jit.scalar_code import (
 )
 from jaxvol_kernels.native.target import Target
 from jaxvol_kernels.panel import address_of
-from jaxvol_kernels.threads import once_each
+from jaxvol_kernels.threads import locked_cache
 
 _KINDS = {np.dtype(np.float64): FLOAT, np.dtype(np.int64): INTEGER}
 
@@ -67,7 +67,7 @@ def _as_value(layout: tuple[Any, ...]) -> Value:
     return Array(kind, "", ("",) * members[0]) if members[0] else Number(kind, "")
 
 
-@once_each
+@locked_cache
 def _compile(function: Callable[..., int], layout: Any) -> Any:
     module = Module()
     first = renamed(_as_value(layout), (f"%word{number}" for number in count()))
