@@ -6,12 +6,12 @@ from jaxvol_kernels.native.loops import LoopWriter
 from jaxvol_kernels.native.tiles import gather, require_extents, scatter
 from jaxvol_kernels.symbolic.program import Program
 
-# `seats` lists the series by length. The others, but for `rows` and `paths`, have a row a series.
+# `sort_order` sorts the series by length. The rest, but `rows` and `paths`, are indexed by series.
 POINTERS = (
-    *("seats", "params", "constants", "results"),
+    *("sort_order", "params", "constants", "results"),
     *("rows", "offsets", "lengths", "paths", "path_offsets"),
 )
-NUMBERS = ("n_rows", "last_seat", "first_tile", "end_tile")
+NUMBERS = ("n_rows", "last_position", "first_tile", "end_tile")
 
 
 def generate(program: Program, lanes: int) -> str:

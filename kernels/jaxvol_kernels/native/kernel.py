@@ -49,8 +49,8 @@ class Kernel:
         """Return the results (series x result) and what was recorded (row x output)."""
         n_rows, lengths = len(panel.rows), np.ascontiguousarray(panel.lengths)
         require_array("rows", panel.rows, np.float64, (n_rows, self._n_inputs))
-        seats, total = lengths.argsort(kind="stable"), sum(lengths.tolist())
-        tables = self._tables(seats, params, panel.constants)
+        sort_order, total = lengths.argsort(kind="stable"), sum(lengths.tolist())
+        tables = self._tables(sort_order, params, panel.constants)
         buffers: tuple[Any, ...] = *tables, panel.rows, np.ascontiguousarray(panel.offsets), lengths
         paths = np.empty((max(total, 0), self._n_recorded))
         if self._n_recorded:
@@ -60,21 +60,21 @@ class Kernel:
         threads = usable_threads(threads) if total >= 2 * _MIN_ROWS_PER_JOB else 1
         shared = min(total // _MIN_ROWS_PER_JOB, threads * _JOBS_PER_THREAD) if threads > 1 else 1
         if (n_jobs := max(shared, total // self._max_rows)) > 1:
-            firsts = np.arange(0, len(seats), self._lanes)
-            jobs = _jobs(np.maximum.reduceat(lengths[seats], firsts), n_jobs)
+            firsts = np.arange(0, len(sort_order), self._lanes)
+            jobs = _jobs(np.maximum.reduceat(lengths[sort_order], firsts), n_jobs)
         else:
-            jobs = self._all_tiles(len(seats))
+            jobs = self._all_tiles(len(sort_order))
         if any(self._run(buffers, n_rows, jobs, threads)):
             panel.check_extents()
         return tables[-1], paths
 
     def _tables(
-        self, seats: Indices, params: Floats, constants: Floats
+        self, sort_order: Indices, params: Floats, constants: Floats
     ) -> tuple[Indices, Floats, Floats, Floats]:
-        require_array("params", params, np.float64, (len(seats), self._n_params))
-        require_array("constants", constants, np.float64, (len(seats), self._n_constants))
-        results = np.empty((len(seats), self._n_results))
-        return seats, np.ascontiguousarray(params), np.ascontiguousarray(constants), results
+        require_array("params", params, np.float64, (len(sort_order), self._n_params))
+        require_array("constants", constants, np.float64, (len(sort_order), self._n_constants))
+        results = np.empty((len(sort_order), self._n_results))
+        return sort_order, np.ascontiguousarray(params), np.ascontiguousarray(constants), results
 
     def _all_tiles(self, count: int) -> list[_Tiles]:
         return [(0, -(-count // self._lanes))] if count else []

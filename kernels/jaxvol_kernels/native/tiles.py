@@ -5,8 +5,8 @@ from jaxvol_kernels.native.builder import Builder
 
 def series_in(code: Builder, lane: str) -> str:
     """Return the series that a lane runs. The longest fills the last tile's spare lanes."""
-    seat = code.smaller(code.emit(f"add i64 %first_lane, {lane}"), "%last_seat")
-    return code.load("i64", "%seats", seat)
+    position = code.smaller(code.emit(f"add i64 %first_lane, {lane}"), "%last_position")
+    return code.load("i64", "%sort_order", position)
 
 
 def require_extents(code: Builder) -> None:
