@@ -66,7 +66,7 @@ class _AsExpressions:
 
         program, steps = Program(params, constants, [], results), ancestors(results)
         self._evaluate: Callable[[Floats, Floats], Floats]
-        if len(steps) > _MAX_INTERPRETED_NODES or any(node.tabular for node in steps):
+        if len(steps) > _MAX_INTERPRETED_NODES or any(node.per_entry for node in steps):
             target = Target.host()
             self._evaluate = Kernel(program, target.register_lanes, target).at
         else:
@@ -88,7 +88,7 @@ class _Interpreter:
         in_order = [*program.params, *program.constants, *numbers, *steps]
         places = {node: place for place, node in enumerate(in_order)}
         self._numbers = [np.float64(node.value) for node in numbers]
-        self._steps = [(OPERATIONS[n.op].evaluate, [places[arg] for arg in n.args]) for n in steps]
+        self._steps = [(OPERATIONS[n.op].in_numpy, [places[arg] for arg in n.args]) for n in steps]
         self._known = np.array([[node.value or 0.0 for node in program.results]])
         self._computed = [
             (column, places[node])

@@ -54,7 +54,7 @@ UNROLLED = {
 def loops_over_a_table(function):
     graph = Graph()
     outputs = flatten(trace(graph, function, graph.variable(), graph.variable()))
-    return any(node.op == "total" for node in ancestors(outputs))
+    return any(node.op == "table_sum" for node in ancestors(outputs))
 
 
 @pytest.mark.parametrize("name", LOOPED | UNROLLED)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from jaxvol_kernels.native import vector_math
 from jaxvol_kernels.native.builder import Builder
 from jaxvol_kernels.symbolic.graph import Node, ancestors
-from jaxvol_kernels.symbolic.operations import C_LIBRARY, COMPARISONS
+from jaxvol_kernels.symbolic.operations import COMPARISONS, LIBM
 
 _PREDICATES = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 
@@ -26,8 +26,8 @@ _INSTRUCTIONS: dict[str, Callable[..., str]] = {
     "log1p": vector_math.log1p,
     "significand": vector_math.significand,
     "exponent": vector_math.exponent,
-    "shared": lambda code, value: value,
-    "surrogate": lambda code, value, stand_in: value,
+    "preaccumulate": lambda code, value: value,
+    "surrogate": lambda code, value, surrogate: value,
 }
 
 
@@ -57,7 +57,7 @@ class Expressions:
             [
                 node
                 for node in ancestors(roots, stop=self.values)
-                if not (node.varying or node.tabular)
+                if not (node.varying or node.per_entry)
             ]
         )
 
@@ -100,7 +100,7 @@ class Expressions:
         if node.op == "masked":
             mask = int(node.args[1].value or 0)
             return code.from_bits(code.bitwise("and", code.to_bits(args[0]), mask))
-        if node.op in C_LIBRARY:
+        if node.op in LIBM:
             code.declarations.add(f"declare double @{node.op}(double)")
             calls = [f"call double @{node.op}(double {x})" for x in code.unpack(args[0])]
             return code.pack([code.emit(call) for call in calls])
@@ -113,8 +113,8 @@ def _innermost_totals(nodes: list[Node]) -> list[Node]:
     ready = []
     for node in nodes:
         blocked = not waiting.isdisjoint(node.args)
-        if node.op == "total" and not blocked:
+        if node.op == "table_sum" and not blocked:
             ready.append(node)
-        if node.op == "total" or blocked:
+        if node.op == "table_sum" or blocked:
             waiting.add(node)
     return [total for total in ready if total.args[1] is ready[0].args[1]]

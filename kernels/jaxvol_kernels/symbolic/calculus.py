@@ -47,22 +47,22 @@ class Calculus:
             return self._known[output]
         if output.op == "select":
             return self._choose(output)
-        if output.op == "total":
+        if output.op == "table_sum":
             return self._sum(output)
-        if output.op == "shared":
+        if output.op == "preaccumulate":
             self._known[output] = self.sensitivity(output.args[0])
             return self._known[output]
         # What a loop cannot change is differentiated apart, so that it can be hoisted.
         nodes = [
             node
             for node in ancestors([output], self._known)
-            if (node.varying, node.tabular) == (output.varying, output.tabular)
-            and node.op not in ("select", "total", "shared")
+            if (node.varying, node.per_entry) == (output.varying, output.per_entry)
+            and node.op not in ("select", "table_sum", "preaccumulate")
         ]
         inner = set(nodes)
         active: set[Node] = set()
         for node in nodes:
-            if node.args and OPERATIONS[node.op].definition:
+            if node.args and OPERATIONS[node.op].in_jax:
                 for arg in node.args:
                     if arg in active or (arg not in inner and self.sensitivity(arg)):
                         active.update((arg, node))
@@ -91,7 +91,7 @@ class Calculus:
     def _sum(self, total: Node) -> Sensitivity:
         term, size = total.args
         self._known[total] = {
-            key: total.graph.total(derivative, int(size.value or 0))
+            key: total.graph.table_sum(derivative, int(size.value or 0))
             for key, derivative in self.sensitivity(term).items()
         }
         return self._known[total]
@@ -176,7 +176,7 @@ class _Rule(NamedTuple):
 @cache
 def _rule(op: str, arity: int) -> _Rule:
     """Ask JAX for the partial derivatives of one elementary operation."""
-    definition = OPERATIONS[op].definition
+    definition = OPERATIONS[op].in_jax
     assert definition is not None
     functions: dict[tuple[int, ...], Callable[..., Any]]
     functions = {(i,): _partial(definition, i) for i in range(arity)}

@@ -1,4 +1,8 @@
-"""Scalar expressions, simplified as they are built, with equal subexpressions shared."""
+"""A directed acyclic graph of scalar expressions: the intermediate representation.
+
+Constant folding, algebraic simplification and common subexpression elimination (by hash-consing)
+are applied to each node as it is created.
+"""
 
 from __future__ import annotations
 
@@ -14,8 +18,8 @@ from jaxvol_kernels.symbolic.operations import COMPARISONS, OPERATIONS
 class Node:
     """An operation on earlier nodes, a "variable", or a "constant" with a `value`.
 
-    A node is `varying` if it can change from one step of a loop to the next. It is `tabular` if it
-    has a value for each entry of a "table" of constants, until a "total" adds those up.
+    A node is `varying` unless it is loop-invariant. It is `per_entry` if it has a value for each
+    entry of a "table" (a constant vector), until a "table_sum" reduces those.
     """
 
     graph: Graph = field(repr=False)
@@ -24,7 +28,7 @@ class Node:
     args: tuple[Node, ...] = field(default=(), repr=False)
     value: float | None = None
     varying: bool = False
-    tabular: bool = False
+    per_entry: bool = False
     entries: tuple[float, ...] = field(default=(), repr=False)
 
     def __add__(self, other: Node | float) -> Node:
@@ -44,7 +48,7 @@ class Node:
 
 
 class Graph:
-    """Creates nodes. A node's index is above those of its arguments."""
+    """Creates nodes, whose indices are a topological order."""
 
     def __init__(self) -> None:
         self._nodes: dict[object, Node] = {}
@@ -66,18 +70,20 @@ class Graph:
     def table(self, entries: tuple[float, ...]) -> Node:
         key = ("table", entries)
         if key not in self._nodes:
-            self._nodes[key] = Node(self, len(self._nodes), "table", tabular=True, entries=entries)
+            self._nodes[key] = Node(
+                self, len(self._nodes), "table", per_entry=True, entries=entries
+            )
         return self._nodes[key]
 
-    def total(self, term: Node, size: int) -> Node:
+    def table_sum(self, term: Node, size: int) -> Node:
         """Return the sum of `term` over the `size` entries of its tables."""
-        return self.apply("total", term, size) if term.tabular else size * term
+        return self.apply("table_sum", term, size) if term.per_entry else size * term
 
     def apply(self, op: str, *operands: Node | float) -> Node:
         args = tuple(x if isinstance(x, Node) else self.constant(x) for x in operands)
         if all(arg.value is not None for arg in args):
             with np.errstate(all="ignore"):
-                return self.constant(OPERATIONS[op].evaluate(*(np.float64(a.value) for a in args)))
+                return self.constant(OPERATIONS[op].in_numpy(*(np.float64(a.value) for a in args)))
         if op in ("add", "mul"):
             args = tuple(sorted(args, key=lambda arg: (arg.value is None, arg.index)))
         key = (op, args)
@@ -86,23 +92,25 @@ class Graph:
         if (simpler := self._simplify(op, *args)) is not None:
             return simpler
         varying = any(arg.varying for arg in args)
-        tabular = op != "total" and any(arg.tabular for arg in args)
-        self._nodes[key] = Node(self, len(self._nodes), op, args, varying=varying, tabular=tabular)
+        per_entry = op != "table_sum" and any(arg.per_entry for arg in args)
+        self._nodes[key] = Node(
+            self, len(self._nodes), op, args, varying=varying, per_entry=per_entry
+        )
         return self._nodes[key]
 
     def _simplify(self, op: str, a: Node, *rest: Node) -> Node | None:
         if op == "add":
-            return _simplify_sum(a, *rest)
+            return _simplify_add(a, *rest)
         if op == "mul":
-            return _simplify_product(a, *rest)
+            return _simplify_mul(a, *rest)
         if op == "select":
-            return _simplify_choice(a, *rest)
+            return _simplify_select(a, *rest)
         if op == "ne" and a.op in COMPARISONS and rest[0].value == 0:
             return a
         return None if rest else _simplify_unary(op, a)
 
 
-def _simplify_sum(a: Node, b: Node) -> Node | None:
+def _simplify_add(a: Node, b: Node) -> Node | None:
     if a.value == 0:
         return b
     if a is b:
@@ -112,7 +120,7 @@ def _simplify_sum(a: Node, b: Node) -> Node | None:
     return None
 
 
-def _simplify_product(a: Node, b: Node) -> Node | None:
+def _simplify_mul(a: Node, b: Node) -> Node | None:
     if a.value == 0:
         return a
     if a.value == 1:
@@ -120,13 +128,13 @@ def _simplify_product(a: Node, b: Node) -> Node | None:
     if a is b:
         return a.graph.apply("square", a)
     for factor, other in ((a, b), (b, a)):
-        # Signs move outward, where a fused multiply-add absorbs them.
+        # Negations move outward, where a fused multiply-add absorbs them.
         if factor.op == "neg" or (factor.value is not None and factor.value < 0):
             return -(-factor * other)
     for factor, other in ((a, b), (b, a)):
         if other.op != "mul":
             continue
-        # Factors that a loop cannot change are multiplied together, ahead of it.
+        # Reassociate, so that the product of loop-invariant factors can be hoisted.
         for inner, remainder in (other.args, other.args[::-1]):
             both_constant = factor.value is not None and inner.value is not None
             if both_constant or (remainder.varying and not (factor.varying or inner.varying)):
@@ -134,14 +142,14 @@ def _simplify_product(a: Node, b: Node) -> Node | None:
     return None
 
 
-def _simplify_choice(condition: Node, a: Node, b: Node) -> Node | None:
+def _simplify_select(condition: Node, a: Node, b: Node) -> Node | None:
     if condition.value is not None:
         return a if condition.value else b
     return a if a is b else None
 
 
 def _simplify_unary(op: str, a: Node) -> Node | None:
-    """Remove the roots, divisions and logarithms that cancel, for they are the slow operations."""
+    """Peephole rules, chiefly to cancel roots, divisions and logarithms, which are slow."""
     apply = a.graph.apply
     match op, a.op:
         case ("neg", "neg") | ("log", "exp") | ("square", "sqrt") | ("reciprocal", "reciprocal"):
@@ -162,15 +170,15 @@ def _simplify_unary(op: str, a: Node) -> Node | None:
 
 
 def ancestors(roots: Iterable[Node], stop: Container[Node] = ()) -> list[Node]:
-    """Return the roots and all that they need, arguments first, without the nodes in `stop`."""
-    found: set[Node] = set()
-    pending = list(roots)
-    while pending:
-        node = pending.pop()
-        if node not in found and node not in stop:
-            found.add(node)
-            pending.extend(node.args)
-    return sorted(found, key=lambda node: node.index)
+    """Return the roots and their dependencies in topological order, pruned at `stop`."""
+    visited: set[Node] = set()
+    stack = list(roots)
+    while stack:
+        node = stack.pop()
+        if node not in visited and node not in stop:
+            visited.add(node)
+            stack.extend(node.args)
+    return sorted(visited, key=lambda node: node.index)
 
 
 def substitute(roots: list[Node], replacements: dict[Node, Node], graph: Graph) -> list[Node]:

@@ -11,12 +11,12 @@ from jax import lax
 class Operation(NamedTuple):
     """An operation in NumPy, and in JAX for its partial derivatives (None if it has none)."""
 
-    evaluate: Callable[..., Any]
-    definition: Callable[..., Any] | None = None
+    in_numpy: Callable[..., Any]
+    in_jax: Callable[..., Any] | None = None
 
 
-# These have no vector form: the C library computes them one lane at a time.
-C_LIBRARY = {
+# These have no vector form: the C math library computes them one lane at a time.
+LIBM = {
     "sin": Operation(np.sin, lax.sin),
     "cos": Operation(np.cos, lax.cos),
     "atan": Operation(np.arctan, lax.atan),
@@ -29,7 +29,7 @@ C_LIBRARY = {
     "erfc": Operation(np.vectorize(math.erfc, otypes=[float]), lax.erfc),
 }
 
-# A condition is an ordinary number, 0 or 1, so that expressions have a single type.
+# A predicate is a double, 0 or 1, so that expressions have a single type.
 COMPARISONS = {
     "lt": Operation(lambda a, b: 1.0 * (a < b)),
     "le": Operation(lambda a, b: 1.0 * (a <= b)),
@@ -59,11 +59,11 @@ OPERATIONS = {
     "bits": Operation(lambda x: x),
     "masked": Operation(lambda x, mask: (x.view(np.int64) & np.int64(mask)).view(np.float64)),
     # The sum over a table's entries, here of a term that is the same for each.
-    "total": Operation(lambda term, size: term * size),
-    # The argument itself. Its derivatives are worked out once, for all that depends on it.
-    "shared": Operation(lambda x: x),
+    "table_sum": Operation(lambda term, size: term * size),
+    # The identity. Its derivatives are preaccumulated: computed once, for all its users.
+    "preaccumulate": Operation(lambda x: x),
     # The first argument's value, with the derivatives of the second.
-    "surrogate": Operation(lambda value, _: value, lambda _, stand_in: stand_in),
+    "surrogate": Operation(lambda value, _: value, lambda _, surrogate: surrogate),
     **COMPARISONS,
-    **C_LIBRARY,
+    **LIBM,
 }

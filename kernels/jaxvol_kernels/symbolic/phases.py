@@ -33,7 +33,7 @@ def phases_of(loop: Loop) -> list[Phase]:
     """Return the phases in the order in which they run."""
     roots = [node for carry in loop.carries for node in (carry.current, carry.updated)]
     nodes = [node for node in ancestors(roots + loop.recorded) if node.varying]
-    cut = len(nodes) in _WORTH_CUTTING and not any(node.tabular for node in nodes)
+    cut = len(nodes) in _WORTH_CUTTING and not any(node.per_entry for node in nodes)
     lead = _leads(nodes, loop.carries) if cut else dict.fromkeys(nodes, 0)
 
     needs = [(arg, lead[node]) for node in nodes for arg in node.args]

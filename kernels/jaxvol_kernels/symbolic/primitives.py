@@ -1,4 +1,4 @@
-"""JAX's elementwise primitives in terms of the elementary operations."""
+"""Lowering JAX's elementwise primitives to the elementary operations."""
 
 import math
 from collections.abc import Callable
@@ -6,12 +6,12 @@ from fractions import Fraction
 from functools import reduce
 
 from jaxvol_kernels.symbolic.graph import Node
-from jaxvol_kernels.symbolic.operations import C_LIBRARY, COMPARISONS
+from jaxvol_kernels.symbolic.operations import COMPARISONS, LIBM
 
 _BERNOULLI = ("1/6", "-1/30", "1/42", "-1/30", "5/66", "-691/2730", "7/6")
 _STIRLING = [float(Fraction(b) / (2 * n * (2 * n - 1))) for n, b in enumerate(_BERNOULLI, 1)]
-# From here up, the terms of Stirling's series that are left out fall below rounding error.
-_STIRLING_FROM = 10
+# From this argument up, the truncation error of Stirling's series is below rounding error.
+_STIRLING_SHIFT = 10
 
 
 def _operation(op: str) -> Callable[..., Node]:
@@ -51,14 +51,15 @@ def _logistic(x: Node) -> Node:
 
 
 def _log_gamma(x: Node) -> Node:
+    """Stirling's series at a shifted argument, with the reflection formula for x < 0."""
     reflected = _less(x, 0.0)
     positive = _select(reflected, -x + 1.0, x)
-    shifted = positive + _STIRLING_FROM
+    shifted = positive + _STIRLING_SHIFT
     series = x.graph.constant(0.0)
     for coefficient in reversed(_STIRLING):
         series = series * integer_power(shifted, -2) + coefficient
     stirling = (shifted - 0.5) * _log(shifted) - shifted + series * _reciprocal(shifted)
-    rising = math.prod((positive + k for k in range(1, _STIRLING_FROM)), start=positive)
+    rising = math.prod((positive + k for k in range(1, _STIRLING_SHIFT)), start=positive)
     direct = stirling + 0.5 * math.log(2 * math.pi) - _log(rising)
     sine = x.graph.apply("sin", math.pi * _select(reflected, x - _floor(x), 0.5))
     return _select(reflected, -direct - _log(sine) + math.log(math.pi), direct)
@@ -76,7 +77,7 @@ def _select_n(which: Node, *cases: Node) -> Node:
 _SAME_NAME = ("add", "mul", "neg", "square", "sqrt", "rsqrt", "abs", "max", "exp", "log", "log1p")
 
 ELEMENTWISE: dict[str, Callable[..., Node]] = {
-    **{op: _operation(op) for op in (*_SAME_NAME, "floor", *COMPARISONS, *C_LIBRARY)},
+    **{op: _operation(op) for op in (*_SAME_NAME, "floor", *COMPARISONS, *LIBM)},
     "add_any": lambda a, b: a + b,
     "sub": lambda a, b: a - b,
     "div": lambda a, b: a * _reciprocal(b),
@@ -97,7 +98,7 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "lgamma": _log_gamma,
     "select_n": _select_n,
     "stop_gradient": lambda x: x.graph.apply("surrogate", x, 0.0),
-    "name": _operation("shared"),
+    "name": _operation("preaccumulate"),
     "copy": lambda x: x,
 }
 

@@ -72,7 +72,9 @@ def _trace_stage(
 ) -> tuple[list[Carry], list[Node], Any]:
     def variables(varying: bool) -> Any:
         return jax.tree.map(
-            lambda leaf: elementwise(lambda _: graph.variable(varying=varying), leaf, shared=False),
+            lambda leaf: elementwise(
+                lambda _: graph.variable(varying=varying), leaf, memoise=False
+            ),
             initial,
         )
 

@@ -1,4 +1,4 @@
-"""Running a JAX function on expressions: an array becomes a NumPy array of nodes."""
+"""Tracing a JAX function and scalarising its jaxpr: an array becomes a NumPy array of nodes."""
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial, reduce
@@ -22,8 +22,8 @@ Nodes = NDArray[np.object_]
 
 _MIN_TABLE_SIZE = 12
 
-# Primitives that only move elements, with the operands that hold them. The rest are indices.
-_REARRANGEMENTS = {
+# Primitives that only move elements, each with its data operands. The rest are indices.
+_DATA_MOVEMENT = {
     **dict.fromkeys(("concatenate", "stack", "pad"), slice(None)),
     **dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev"), slice(1)),
     **dict.fromkeys(("slice", "dynamic_slice", "gather", "split", "unstack", "tile"), slice(1)),
@@ -39,8 +39,8 @@ class UnsupportedOperationError(NotImplementedError):
         super().__init__(f"the simd engine lacks the operation '{operation}'")
 
 
-class _NotATableError(Exception):
-    """A long constant vector is used other than in a sum of like terms."""
+class _MustUnrollError(Exception):
+    """A table is used other than in a sum of elementwise terms, so it must be unrolled."""
 
 
 def trace(graph: Graph, function: Callable[..., Any], *args: Any) -> Any:
@@ -50,10 +50,10 @@ def trace(graph: Graph, function: Callable[..., Any], *args: Any) -> Any:
     with jax.enable_x64(True):
         jaxpr, result = jax.make_jaxpr(function, return_shape=True)(*shapes)
         try:
-            outputs = _Interpreter(graph, order=2, tables=True).run(jaxpr, leaves)
-            _require_plain(outputs)
-        except _NotATableError:
-            outputs = _Interpreter(graph, order=2, tables=False).run(jaxpr, leaves)
+            outputs = _JaxprInterpreter(graph, order=2, tables=True).run(jaxpr, leaves)
+            _require_no_tables(outputs)
+        except _MustUnrollError:
+            outputs = _JaxprInterpreter(graph, order=2, tables=False).run(jaxpr, leaves)
     return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
 
@@ -62,14 +62,14 @@ def flatten(tree: Any) -> list[Node]:
     return [node for leaf in jax.tree.leaves(tree) for node in np.ravel(leaf)]
 
 
-def elementwise(function: Callable[..., Node], *operands: Any, shared: bool = True) -> Nodes:
-    """Apply `function` to each element. If `shared`, equal elements give one result."""
-    once_each = np.frompyfunc(cache(function) if shared else function, len(operands), 1)
-    return np.asarray(once_each(*operands), dtype=object)
+def elementwise(function: Callable[..., Node], *operands: Any, memoise: bool = True) -> Nodes:
+    """Apply `function` to each element. With `memoise`, equal elements share one result."""
+    ufunc = np.frompyfunc(cache(function) if memoise else function, len(operands), 1)
+    return np.asarray(ufunc(*operands), dtype=object)
 
 
-class _Interpreter:
-    """Evaluates jaxprs so that their derivatives are right up to `order`.
+class _JaxprInterpreter:
+    """Evaluates jaxprs on nodes, with derivatives that are exact up to `order`.
 
     With `tables`, a long constant vector is one node repeated, so that a sum over it, such as a
     quadrature, is not unrolled.
@@ -103,74 +103,76 @@ class _Interpreter:
     def _apply(self, equation: Any, args: list[Nodes]) -> list[Nodes]:
         name, params = equation.primitive.name, equation.params
         if name == "bitcast_convert_type" or any(node.op == "bits" for node in flatten(args)):
-            return [elementwise(partial(_on_bits, equation), *args)]
+            return [elementwise(partial(_bitwise_rule, equation), *args)]
         if name == "jit":
             return self.run(params["jaxpr"], args)
         if name == "custom_jvp_call":
-            return self._with_custom_derivative(equation, args)
+            return self._custom_jvp(equation, args)
         if (rule := _scalar_rule(equation)) is not None:
-            return [_checked(elementwise(rule, *args))]
-        if name == "reduce_sum" and args[0].ndim == 1 and args[0].size and args[0][0].tabular:
-            return [np.asarray(self._graph.total(args[0][0], len(args[0])), dtype=object)]
-        _require_plain(args)
-        if name in _REARRANGEMENTS:
-            return self._rearrange(equation, args)
+            return [_check_table_use(elementwise(rule, *args))]
+        if name == "reduce_sum" and args[0].ndim == 1 and args[0].size and args[0][0].per_entry:
+            return [np.asarray(self._graph.table_sum(args[0][0], len(args[0])), dtype=object)]
+        _require_no_tables(args)
+        if name in _DATA_MOVEMENT:
+            return self._move_data(equation, args)
         if name in REDUCTIONS and args[0].size:
             return [_reduce(REDUCTIONS[name], args[0], params["axes"])]
         if name == "dot_general" and not params["dimension_numbers"][1][0]:
             return [np.tensordot(args[0], args[1], params["dimension_numbers"][0])]
         return [self._constants(result) for result in _bind(equation, args, {})]
 
-    def _rearrange(self, equation: Any, args: list[Nodes]) -> list[Nodes]:
-        """Let JAX move the elements' serial numbers, and follow them."""
-        holders = _REARRANGEMENTS[equation.primitive.name]
-        moved = args[holders]
+    def _move_data(self, equation: Any, args: list[Nodes]) -> list[Nodes]:
+        """Apply the primitive to the elements' indices, and gather the nodes by the result."""
+        data_operands = _DATA_MOVEMENT[equation.primitive.name]
+        moved = args[data_operands]
         pool = np.array([*flatten(moved), self._graph.constant(np.nan)], dtype=object)
         ends = np.cumsum([arg.size for arg in moved])
-        serials = [
+        indices = [
             np.arange(end - arg.size, end, dtype=np.float64).reshape(arg.shape)
             for end, arg in zip(ends, moved, strict=True)
         ]
-        results = _bind(equation, args, dict(zip(range(len(args))[holders], serials, strict=True)))
+        results = _bind(
+            equation, args, dict(zip(range(len(args))[data_operands], indices, strict=True))
+        )
         # An index out of range gives NaN, which is the pool's last element.
-        places = [np.nan_to_num(result, nan=-1).astype(int) for result in results]
-        return [np.asarray(pool[place], dtype=object) for place in places]
+        positions = [np.nan_to_num(result, nan=-1).astype(int) for result in results]
+        return [np.asarray(pool[position], dtype=object) for position in positions]
 
-    def _with_custom_derivative(self, equation: Any, args: list[Nodes]) -> list[Nodes]:
-        """Honour `jax.custom_jvp`, through a stand-in that has the rule's derivatives."""
+    def _custom_jvp(self, equation: Any, args: list[Nodes]) -> list[Nodes]:
+        """Honour `jax.custom_jvp`, through a surrogate that has the rule's derivatives."""
         values = self.run(equation.params["call_jaxpr"], args)
         if self._order == 0:
             return values
         avals = [atom.aval for atom in equation.invars]
         if any(aval.dtype != np.float64 for aval in avals):
             raise UnsupportedOperationError("custom_jvp with arguments that are not float64")
-        lower = _Interpreter(self._graph, self._order - 1, tables=self._tables)
-        frozen = [elementwise(ELEMENTWISE["stop_gradient"], arg) for arg in args]
-        # The slope at the midpoint times the displacement is exact to second order.
-        moves = [elementwise(_displacement, *pair) for pair in zip(args, frozen, strict=True)]
-        middles = [
-            elementwise(lambda x, move: x + 0.5 * move, *pair)
-            for pair in zip(frozen, moves, strict=True)
+        lower = _JaxprInterpreter(self._graph, self._order - 1, tables=self._tables)
+        detached = [elementwise(ELEMENTWISE["stop_gradient"], arg) for arg in args]
+        # Midpoint rule: the JVP there, along the displacement, is exact to second order.
+        deltas = [elementwise(_displacement, *pair) for pair in zip(args, detached, strict=True)]
+        midpoints = [
+            elementwise(lambda x, delta: x + 0.5 * delta, *pair)
+            for pair in zip(detached, deltas, strict=True)
         ]
-        call = jaxpr_as_fun(_alone(equation))
-        slope = jax.make_jaxpr(lambda x, dx: jax.jvp(call, x, dx)[1])(avals, avals)
+        call = jaxpr_as_fun(_as_jaxpr(equation))
+        jvp = jax.make_jaxpr(lambda x, dx: jax.jvp(call, x, dx)[1])(avals, avals)
         return [
-            elementwise(lambda *pair: self._graph.apply("surrogate", *pair), value, change)
-            for value, change in zip(values, lower.run(slope, middles + moves), strict=True)
+            elementwise(lambda *pair: self._graph.apply("surrogate", *pair), value, tangent)
+            for value, tangent in zip(values, lower.run(jvp, midpoints + deltas), strict=True)
         ]
 
 
-def _checked(array: Nodes) -> Nodes:
-    """Pass on an array, unless it uses a table in a way that one repeated node cannot stand for."""
+def _check_table_use(array: Nodes) -> Nodes:
+    """Return the array, unless it uses a table in a way that one repeated node cannot represent."""
     nodes = set(flatten(array))
     if array.ndim != 1 or len(nodes) > 1 or any(node.varying for node in nodes):
-        _require_plain([array])
+        _require_no_tables([array])
     return array
 
 
-def _require_plain(arrays: Sequence[Nodes]) -> None:
-    if any(node.tabular for node in flatten(arrays)):
-        raise _NotATableError
+def _require_no_tables(arrays: Sequence[Nodes]) -> None:
+    if any(node.per_entry for node in flatten(arrays)):
+        raise _MustUnrollError
 
 
 def _scalar_rule(equation: Any) -> Callable[..., Node] | None:
@@ -187,8 +189,8 @@ def _scalar_rule(equation: Any) -> Callable[..., Node] | None:
     return None if name == "div" and kind != "f" else ELEMENTWISE.get(name)
 
 
-def _on_bits(equation: Any, x: Node, *rest: Node) -> Node:
-    """Follow a double into its bits, through a constant mask, and back; and nowhere else."""
+def _bitwise_rule(equation: Any, x: Node, *rest: Node) -> Node:
+    """Support one pattern only: a bitcast to int64, a constant mask, and a bitcast back."""
     name, result = equation.primitive.name, equation.outvars[0].aval.dtype
     if name == "bitcast_convert_type" and x.op == "bits" and result == np.float64:
         return x.args[0]
@@ -204,8 +206,8 @@ def _on_bits(equation: Any, x: Node, *rest: Node) -> Node:
     raise UnsupportedOperationError("bitcast_convert_type")
 
 
-def _displacement(node: Node, frozen: Node) -> Node:
-    return node - frozen if node.value is None else node.graph.constant(0.0)
+def _displacement(node: Node, detached: Node) -> Node:
+    return node - detached if node.value is None else node.graph.constant(0.0)
 
 
 def _same(node: Node) -> Node:
@@ -218,9 +220,9 @@ def _reduce(combine: Callable[..., Node], array: Nodes, axes: Sequence[int]) -> 
     return np.asarray(array, dtype=object)
 
 
-def _bind(equation: Any, args: list[Nodes], stand_ins: dict[int, Any]) -> list[NDArray[Any]]:
-    """Let JAX evaluate an equation. Operands without a stand-in must be plain numbers."""
-    operands = dict(stand_ins)
+def _bind(equation: Any, args: list[Nodes], overrides: dict[int, Any]) -> list[NDArray[Any]]:
+    """Evaluate an equation in JAX. Operands that are not overridden must be constants."""
+    operands = dict(overrides)
     for position, (arg, atom) in enumerate(zip(args, equation.invars, strict=True)):
         if position not in operands:
             values = [node.value for node in flatten(arg)]
@@ -231,7 +233,7 @@ def _bind(equation: Any, args: list[Nodes], stand_ins: dict[int, Any]) -> list[N
     return [np.asarray(x) for x in (results if equation.primitive.multiple_results else [results])]
 
 
-def _alone(equation: Any) -> Any:
+def _as_jaxpr(equation: Any) -> Any:
     """Return a closed jaxpr of this one equation, with an input for each operand."""
     shell = jax.make_jaxpr(lambda *operands: ())(*(atom.aval for atom in equation.invars))
     only = equation.replace(invars=shell.jaxpr.invars)
