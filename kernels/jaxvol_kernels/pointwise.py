@@ -12,7 +12,7 @@ from jaxvol_kernels.native.kernel import Kernel
 from jaxvol_kernels.native.target import Target
 from jaxvol_kernels.panel import Floats
 from jaxvol_kernels.recursion import Scalars
-from jaxvol_kernels.symbolic.calculus import Calculus
+from jaxvol_kernels.symbolic.autodiff import Calculus
 from jaxvol_kernels.symbolic.graph import Graph, Node, ancestors
 from jaxvol_kernels.symbolic.operations import OPERATIONS
 from jaxvol_kernels.symbolic.program import Program

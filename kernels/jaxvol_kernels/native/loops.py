@@ -8,8 +8,8 @@ next series, whose results are then put aside. A finished lane idles on the long
 from jaxvol_kernels.native.builder import Builder
 from jaxvol_kernels.native.expressions import Expressions
 from jaxvol_kernels.native.tiles import series_in
+from jaxvol_kernels.symbolic.fission import Phase, phases_of
 from jaxvol_kernels.symbolic.graph import Node
-from jaxvol_kernels.symbolic.phases import Phase, phases_of
 from jaxvol_kernels.symbolic.program import Loop
 
 # What phases hand on for this many rows stays in the nearest cache.

@@ -8,7 +8,7 @@ import jax
 
 from jaxvol_kernels.engine import Order
 from jaxvol_kernels.recursion import Recursion, Stage
-from jaxvol_kernels.symbolic.calculus import Calculus, Sensitivity
+from jaxvol_kernels.symbolic.autodiff import Calculus, Sensitivity
 from jaxvol_kernels.symbolic.graph import Graph, Node, ancestors
 from jaxvol_kernels.symbolic.summation import Carry, summed
 from jaxvol_kernels.symbolic.tracing import elementwise, flatten, trace

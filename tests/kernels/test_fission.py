@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxvol_kernels import Order
 from jaxvol_kernels.native.kernel import Kernel
 from jaxvol_kernels.native.target import Target
-from jaxvol_kernels.symbolic import phases
+from jaxvol_kernels.symbolic import fission
 from jaxvol_kernels.symbolic.program import build_program
 from tests.kernels.recursions import Smoother, smoother_batch
 
@@ -29,10 +29,10 @@ class Lopsided(Smoother):
 
 
 def kernel_with(monkeypatch, order, wait):
-    monkeypatch.setattr(phases, "_WORTH_CUTTING", range(10**6))
-    monkeypatch.setattr(phases, "_WAIT_A_PHASE", wait)
+    monkeypatch.setattr(fission, "_WORTH_CUTTING", range(10**6))
+    monkeypatch.setattr(fission, "_WAIT_A_PHASE", wait)
     program = build_program(Lopsided(), Lopsided.signature, order)
-    return Kernel(program, 4, Target.host()), len(phases.phases_of(program.loops[-1]))
+    return Kernel(program, 4, Target.host()), len(fission.phases_of(program.loops[-1]))
 
 
 @pytest.mark.parametrize("order", [Order.VALUE, Order.SCORES, None], ids=str)
