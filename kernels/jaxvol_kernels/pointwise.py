@@ -12,7 +12,7 @@ from jaxvol_kernels.native.kernel import Kernel
 from jaxvol_kernels.native.target import Target
 from jaxvol_kernels.panel import Floats
 from jaxvol_kernels.recursion import Scalars
-from jaxvol_kernels.symbolic.autodiff import Calculus
+from jaxvol_kernels.symbolic.autodiff import Autodiff
 from jaxvol_kernels.symbolic.graph import Graph, Node, ancestors
 from jaxvol_kernels.symbolic.operations import OPERATIONS
 from jaxvol_kernels.symbolic.program import Program
@@ -54,8 +54,8 @@ class _AsExpressions:
         graph = Graph()
         params, constants = graph.variables(n_params), graph.variables(n_constants)
         outputs = flatten(trace(graph, function, params, constants))
-        calculus, zero = Calculus(graph, params, order), graph.constant(0.0)
-        found = [{(): output, **calculus.sensitivity(output)} for output in outputs]
+        autodiff, zero = Autodiff(graph, params, order), graph.constant(0.0)
+        found = [{(): output, **autodiff.sensitivity(output)} for output in outputs]
         results: list[Node] = []
         self._parts = []
         for rank in range(3):

@@ -28,7 +28,7 @@ def generate(program: Program, lanes: int) -> str:
         for table, nodes in (("%params", program.params), ("%constants", program.constants)):
             expressions.assign(nodes, gather(code, table, len(nodes)))
         for loop in program.loops:
-            if loop.carries or loop.recorded:
+            if loop.carries or loop.outputs:
                 LoopWriter(code, expressions, loop).write()
         scatter(code, "%results", expressions.compute(program.results))
     code.do("ret i64 0")

@@ -36,7 +36,7 @@ class Kernel:
         self._n_params, self._n_constants = len(program.params), len(program.constants)
         self._n_results = len(program.results)
         self._n_inputs = len(program.loops[-1].row) if program.loops else None
-        self._n_recorded = len(program.loops[-1].recorded) if program.loops else 0
+        self._n_outputs = len(program.loops[-1].outputs) if program.loops else 0
 
     def at(self, params: Floats, constants: Floats) -> Floats:
         """Return the results (point x result) of a program that has no loop."""
@@ -52,8 +52,8 @@ class Kernel:
         sort_order, total = lengths.argsort(kind="stable"), sum(lengths.tolist())
         tables = self._tables(sort_order, params, panel.constants)
         buffers: tuple[Any, ...] = *tables, panel.rows, np.ascontiguousarray(panel.offsets), lengths
-        paths = np.empty((max(total, 0), self._n_recorded))
-        if self._n_recorded:
+        paths = np.empty((max(total, 0), self._n_outputs))
+        if self._n_outputs:
             panel.check_extents()  # Where one series is recorded depends on the others.
             buffers += paths, packed_offsets(lengths)
 

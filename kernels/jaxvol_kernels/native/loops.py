@@ -10,14 +10,14 @@ from jaxvol_kernels.native.expressions import Expressions
 from jaxvol_kernels.native.tiles import series_in
 from jaxvol_kernels.symbolic.fission import Phase, phases_of
 from jaxvol_kernels.symbolic.graph import Node
-from jaxvol_kernels.symbolic.program import Loop
+from jaxvol_kernels.symbolic.program import StageLoop
 
 # What phases hand on for this many rows stays in the nearest cache.
 _ROWS_PER_BLOCK = 32
 
 
 class LoopWriter:
-    def __init__(self, code: Builder, expressions: Expressions, loop: Loop) -> None:
+    def __init__(self, code: Builder, expressions: Expressions, loop: StageLoop) -> None:
         self._code, self._expressions, self._loop = code, expressions, loop
         self._phases = phases_of(loop)
         given = [node for phase in self._phases for node in phase.given]
@@ -30,7 +30,7 @@ class LoopWriter:
         code, loop, expressions = self._code, self._loop, self._expressions
         segment, test, block, stepped, aside, after = (code.name("block") for _ in range(6))
         initial = expressions.compute([carry.initial for carry in loop.carries])
-        expressions.hoist([carry.updated for carry in loop.carries] + loop.recorded)
+        expressions.hoist([carry.updated for carry in loop.carries] + loop.outputs)
         before = code.block
         code.do(f"br label %{segment}")
 
@@ -43,7 +43,7 @@ class LoopWriter:
         kept = self._merge({before: initial, aside: final})
         end = self._length(lane)
         self._sources = self._lane_addresses("%rows", "%offsets", len(loop.row), lane)
-        self._targets = self._lane_addresses("%paths", "%path_offsets", len(loop.recorded), lane)
+        self._targets = self._lane_addresses("%paths", "%path_offsets", len(loop.outputs), lane)
         code.do(f"br label %{test}")
 
         code.begin(test)
@@ -92,7 +92,7 @@ class LoopWriter:
 
             for node, value in zip(phase.given, expressions.compute(phase.given), strict=True):
                 code.store(code.floats, value, slots, self._slots[node])
-            self._record(expressions.compute(phase.recorded), time)
+            self._record(expressions.compute(phase.outputs), time)
             # A carry is mostly read by those listed after it. Once they are done, it can be
             # updated where it lies.
             for carry in reversed(phase.carries):

@@ -1,7 +1,7 @@
-"""Sparse gradients and Hessians of expressions.
+"""Sparse gradients and Hessians of expressions, by reverse-mode automatic differentiation.
 
-JAX supplies the partial derivatives of each elementary operation. This module only chains them,
-backwards from the output, carrying second-order weights between pairs of nodes as it goes.
+The Hessian comes from edge pushing (Gower and Mello, 2012): the reverse sweep carries, with the
+adjoints, a weighted edge for each nonlinear interaction. JAX supplies the elementary partials.
 """
 
 from collections import defaultdict
@@ -18,12 +18,12 @@ from jaxvol_kernels.symbolic.tracing import flatten, trace
 
 Key = TypeVar("Key", bound=Hashable)
 
-# The derivatives that are not zero: (i,) in parameter i, and (i, j), i <= j, in a pair.
+# The structurally nonzero derivatives: key (i,) is in parameter i, and (i, j), i <= j, in a pair.
 Sensitivity = dict[tuple[int, ...], Node]
-Weights = dict[Node, dict[Node, Node]]
+EdgeWeights = dict[Node, dict[Node, Node]]
 
 
-class Calculus:
+class Autodiff:
     """Differentiates expressions in `params`, up to `order` (0, 1 or 2)."""
 
     def __init__(self, graph: Graph, params: Iterable[Node], order: int) -> None:
@@ -33,8 +33,8 @@ class Calculus:
             param: {(i,): self._one} for i, param in enumerate(params) if order
         }
 
-    def declare(self, variable: Node, sensitivity: Sensitivity) -> None:
-        """State how a variable depends on the parameters. Others are taken not to."""
+    def seed(self, variable: Node, sensitivity: Sensitivity) -> None:
+        """Set a variable's derivatives in the parameters. They are zero by default."""
         self._known[variable] = sensitivity
         for stale in [node for node in self._known if node.args and node.varying]:
             del self._known[stale]
@@ -46,13 +46,13 @@ class Calculus:
         if output in self._known:
             return self._known[output]
         if output.op == "select":
-            return self._choose(output)
+            return self._of_select(output)
         if output.op == "table_sum":
-            return self._sum(output)
+            return self._of_table_sum(output)
         if output.op == "preaccumulate":
             self._known[output] = self.sensitivity(output.args[0])
             return self._known[output]
-        # What a loop cannot change is differentiated apart, so that it can be hoisted.
+        # Loop-invariant subexpressions are preaccumulated, so that their derivatives hoist.
         nodes = [
             node
             for node in ancestors([output], self._known)
@@ -69,26 +69,26 @@ class Calculus:
         if output not in active:
             return {}
         adjoints = {output: self._one}
-        weights: Weights = defaultdict(dict)
+        weights: EdgeWeights = defaultdict(dict)
         for node in reversed(nodes):
             if node in active:
-                self._eliminate(node, active, adjoints, weights)
-        found = self._chain(adjoints, weights)
+                self._push_edges(node, active, adjoints, weights)
+        result = self._chain_rule(adjoints, weights)
         if not output.varying:
-            self._known[output] = found
-        return found
+            self._known[output] = result
+        return result
 
-    def _choose(self, choice: Node) -> Sensitivity:
-        """Choose between derivatives, so that a NaN in the branch not taken does no harm."""
-        condition, *branches = choice.args
+    def _of_select(self, select: Node) -> Sensitivity:
+        """Select between derivatives, so that a NaN in the branch not taken cannot propagate."""
+        condition, *branches = select.args
         a, b = map(self.sensitivity, branches)
-        self._known[choice] = {
-            key: choice.graph.apply("select", condition, a.get(key, 0.0), b.get(key, 0.0))
+        self._known[select] = {
+            key: select.graph.apply("select", condition, a.get(key, 0.0), b.get(key, 0.0))
             for key in sorted(a.keys() | b.keys())
         }
-        return self._known[choice]
+        return self._known[select]
 
-    def _sum(self, total: Node) -> Sensitivity:
+    def _of_table_sum(self, total: Node) -> Sensitivity:
         term, size = total.args
         self._known[total] = {
             key: total.graph.table_sum(derivative, int(size.value or 0))
@@ -96,34 +96,34 @@ class Calculus:
         }
         return self._known[total]
 
-    def _eliminate(
-        self, node: Node, active: set[Node], adjoints: dict[Node, Node], weights: Weights
+    def _push_edges(
+        self, node: Node, active: set[Node], adjoints: dict[Node, Node], weights: EdgeWeights
     ) -> None:
-        """Pass a node's adjoint and weights on to its arguments."""
-        slopes, curvatures = _partials(node, active)
+        """Push a node's edges and adjoint to its arguments, and create its own nonlinear edges."""
+        first, second = _partials(node, active)
         row = weights.pop(node, {})
-        own = row.pop(node, None)
+        diagonal = row.pop(node, None)
         for other, weight in row.items():
             del weights[other][node]
-            for arg, slope in slopes.items():
-                _add_weight(weights, arg, other, slope * weight * (2.0 if arg is other else 1.0))
-        if own is not None:
-            for a, b in combinations_with_replacement(slopes, 2):
-                _add_weight(weights, a, b, own * slopes[a] * slopes[b])
+            for arg, partial in first.items():
+                _add_edge(weights, arg, other, partial * weight * (2.0 if arg is other else 1.0))
+        if diagonal is not None:
+            for a, b in combinations_with_replacement(first, 2):
+                _add_edge(weights, a, b, diagonal * first[a] * first[b])
         if (adjoint := adjoints.pop(node, None)) is None:
             return
-        for arg, slope in slopes.items():
-            _add(adjoints, arg, adjoint * slope)
+        for arg, partial in first.items():
+            _accumulate(adjoints, arg, adjoint * partial)
         if self._order == 2:
-            for (a, b), curvature in curvatures.items():
-                _add_weight(weights, a, b, adjoint * curvature)
+            for (a, b), partial in second.items():
+                _add_edge(weights, a, b, adjoint * partial)
 
-    def _chain(self, adjoints: dict[Node, Node], weights: Weights) -> Sensitivity:
-        """Turn derivatives in the nodes of known sensitivity into derivatives in parameters."""
+    def _chain_rule(self, adjoints: dict[Node, Node], weights: EdgeWeights) -> Sensitivity:
+        """Compose derivatives in the nodes of known sensitivity with theirs in the parameters."""
         total: Sensitivity = {}
         for node, adjoint in adjoints.items():
             for key, derivative in self._known[node].items():
-                _add(total, key, adjoint * derivative)
+                _accumulate(total, key, adjoint * derivative)
         columns: dict[int, dict[Node, Node]] = defaultdict(dict)
         for node in weights:
             for key, derivative in self._known[node].items():
@@ -135,18 +135,18 @@ class Calculus:
             for a, left in columns[i].items():
                 terms = [weights[a][b] * x for b, x in columns[j].items() if b in weights[a]]
                 if terms:
-                    _add(total, (min(i, j), max(i, j)), left * sum(terms[1:], terms[0]))
+                    _accumulate(total, (min(i, j), max(i, j)), left * sum(terms[1:], terms[0]))
         return total
 
 
-def _add(sums: dict[Key, Node], key: Key, term: Node) -> None:
+def _accumulate(sums: dict[Key, Node], key: Key, term: Node) -> None:
     if term.value != 0:
         sums[key] = sums[key] + term if key in sums else term
 
 
-def _add_weight(weights: Weights, a: Node, b: Node, term: Node) -> None:
+def _add_edge(weights: EdgeWeights, a: Node, b: Node, term: Node) -> None:
     if term.value != 0:
-        _add(weights[a], b, term)
+        _accumulate(weights[a], b, term)
         weights[b][a] = weights[a][b]
 
 
@@ -155,17 +155,17 @@ def _partials(
 ) -> tuple[dict[Node, Node], dict[tuple[Node, Node], Node]]:
     """Return a node's first and second partial derivatives in its active arguments."""
     rule = _rule(node.op, len(node.args))
-    wanted = [key for key in rule.partials if all(node.args[i] in active for i in key)]
+    keys = [key for key in rule.partials if all(node.args[i] in active for i in key)]
     arguments = dict(zip(rule.variables, node.args, strict=True))
-    partials = substitute([rule.partials[key] for key in wanted], arguments, node.graph)
-    slopes: dict[Node, Node] = {}
-    curvatures: dict[tuple[Node, Node], Node] = {}
-    for key, partial in zip(wanted, partials, strict=True):
+    partials = substitute([rule.partials[key] for key in keys], arguments, node.graph)
+    first: dict[Node, Node] = {}
+    second: dict[tuple[Node, Node], Node] = {}
+    for key, partial in zip(keys, partials, strict=True):
         if len(key) == 1:
-            _add(slopes, node.args[key[0]], partial)
+            _accumulate(first, node.args[key[0]], partial)
         else:
-            _add(curvatures, (node.args[key[0]], node.args[key[1]]), partial)
-    return slopes, curvatures
+            _accumulate(second, (node.args[key[0]], node.args[key[1]]), partial)
+    return first, second
 
 
 class _Rule(NamedTuple):
@@ -191,9 +191,9 @@ def _rule(op: str, arity: int) -> _Rule:
 
 def _partial(function: Callable[..., Any], position: int) -> Callable[..., Any]:
     def derivative(*args: Any) -> Any:
-        def along(x: Any) -> Any:
+        def restricted(x: Any) -> Any:
             return function(*args[:position], x, *args[position + 1 :])
 
-        return jax.jvp(along, (args[position],), (1.0,))[1]
+        return jax.jvp(restricted, (args[position],), (1.0,))[1]
 
     return derivative

@@ -8,7 +8,7 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from jaxvol_kernels.symbolic.graph import Node, ancestors
-from jaxvol_kernels.symbolic.program import Loop
+from jaxvol_kernels.symbolic.program import StageLoop
 from jaxvol_kernels.symbolic.summation import Carry
 
 # Roughly, in processor cycles.
@@ -24,27 +24,27 @@ class Phase(NamedTuple):
 
     row: list[Node]
     carries: list[Carry]
-    recorded: list[Node]
+    outputs: list[Node]
     taken: list[Node]
     given: list[Node]
 
 
-def phases_of(loop: Loop) -> list[Phase]:
+def phases_of(loop: StageLoop) -> list[Phase]:
     """Return the phases in the order in which they run."""
     roots = [node for carry in loop.carries for node in (carry.current, carry.updated)]
-    nodes = [node for node in ancestors(roots + loop.recorded) if node.varying]
+    nodes = [node for node in ancestors(roots + loop.outputs) if node.varying]
     cut = len(nodes) in _WORTH_CUTTING and not any(node.per_entry for node in nodes)
     lead = _leads(nodes, loop.carries) if cut else dict.fromkeys(nodes, 0)
 
     needs = [(arg, lead[node]) for node in nodes for arg in node.args]
     needs += [(carry.updated, lead[carry.current]) for carry in loop.carries]
-    needs += [(node, 0) for node in loop.recorded]
+    needs += [(node, 0) for node in loop.outputs]
     handed = dict.fromkeys((node, at) for node, at in needs if lead.get(node, at) != at)
     return [
         Phase(
             row=[node for node in loop.row if lead.get(node) == phase],
             carries=[carry for carry in loop.carries if lead[carry.current] == phase],
-            recorded=[] if phase else loop.recorded,
+            outputs=[] if phase else loop.outputs,
             taken=[node for node, at in handed if at == phase],
             given=list(dict.fromkeys(node for node, _ in handed if lead[node] == phase)),
         )

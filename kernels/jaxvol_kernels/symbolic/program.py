@@ -1,4 +1,7 @@
-"""A recursion and its derivatives as plain loops over scalar expressions."""
+"""Lowering a recursion and its derivatives to loops over scalar expressions.
+
+Derivatives cross time steps in forward mode, as loop-carried sensitivities of the state.
+"""
 
 from dataclasses import dataclass
 from itertools import compress, product
@@ -8,14 +11,14 @@ import jax
 
 from jaxvol_kernels.engine import Order
 from jaxvol_kernels.recursion import Recursion, Stage
-from jaxvol_kernels.symbolic.autodiff import Calculus, Sensitivity
+from jaxvol_kernels.symbolic.autodiff import Autodiff, Sensitivity
 from jaxvol_kernels.symbolic.graph import Graph, Node, ancestors
-from jaxvol_kernels.symbolic.summation import Carry, summed
+from jaxvol_kernels.symbolic.summation import Carry, sum_reductions
 from jaxvol_kernels.symbolic.tracing import elementwise, flatten, trace
 
 
 class Signature(NamedTuple):
-    """How many parameters and constants a series has, and how many inputs a row."""
+    """The numbers of parameters and constants per series, and of inputs per row."""
 
     params: int
     constants: int
@@ -23,12 +26,12 @@ class Signature(NamedTuple):
 
 
 @dataclass
-class Loop:
-    """One pass over a series, which stores `recorded` at every step."""
+class StageLoop:
+    """A stage lowered to a loop over a series, which stores `outputs` at every step."""
 
     row: list[Node]
     carries: list[Carry]
-    recorded: list[Node]
+    outputs: list[Node]
     limit: int | None
 
 
@@ -37,33 +40,33 @@ class Program(NamedTuple):
 
     params: tuple[Node, ...]
     constants: tuple[Node, ...]
-    loops: list[Loop]
+    loops: list[StageLoop]
     results: list[Node]
 
 
 def build_program(recursion: Recursion, signature: Signature, order: Order | None) -> Program:
     """Return the program of the totals up to `order`, or with None, that of the paths.
 
-    The results are the value, the gradient, and row by row the Hessian and the scores' outer
-    product, as far as the order goes. With the paths, they are the last state.
+    The results are the value, the gradient, the Hessian and the OPG matrix (both row-major), as far
+    as the order goes. With the paths, they are the final state.
     """
     graph = Graph()
     params, constants = graph.variables(signature.params), graph.variables(signature.constants)
-    calculus = Calculus(graph, params, 0 if order is None else sum(order.parts[1:3]))
+    autodiff = Autodiff(graph, params, 0 if order is None else sum(order.parts[1:3]))
     loops, previous = [], None
     for stage in recursion.stages():
         context, initial = trace(graph, stage.start, params, constants, previous)
         row = [graph.variable(varying=True) for _ in range(signature.inputs)]
         carries, outputs, previous = _trace_stage(graph, stage, context, initial, row)
-        loops.append(Loop(row, _with_sensitivities(carries, calculus), [], stage.limit))
+        loops.append(StageLoop(row, _with_sensitivities(carries, autodiff), [], stage.limit))
     last = loops[-1]
     if order is None:
-        last.recorded, results = outputs, flatten(previous)
+        last.outputs, results = outputs, flatten(previous)
     else:
-        terms = _terms(outputs[0], calculus, len(params), order)
-        sums, results = summed(terms, [carry.updated for carry in last.carries])
+        terms = _terms(outputs[0], autodiff, len(params), order)
+        sums, results = sum_reductions(terms, [carry.updated for carry in last.carries])
         last.carries += sums
-    _drop_unused_carries(loops, results)
+    _eliminate_dead_carries(loops, results)
     return Program(params, constants, loops, results)
 
 
@@ -86,54 +89,54 @@ def _trace_stage(
     return [Carry(*nodes) for nodes in zip(*columns, strict=True)], flatten(outputs), final
 
 
-def _with_sensitivities(carries: list[Carry], calculus: Calculus) -> list[Carry]:
-    """Add a carry for each derivative of the state that does not stay zero for ever."""
-    initial = [calculus.sensitivity(carry.initial) for carry in carries]
+def _with_sensitivities(carries: list[Carry], autodiff: Autodiff) -> list[Carry]:
+    """Add a carry for each structurally nonzero derivative of the state, found as a fixed point."""
+    initial = [autodiff.sensitivity(carry.initial) for carry in carries]
     current: list[Sensitivity] = [{} for _ in carries]
-    updated, growing = initial, True
-    while growing:
+    updated, changed = initial, True
+    while changed:
         for carry, carried, reached in zip(carries, current, updated, strict=True):
             for key in sorted(reached.keys() - carried.keys()):
                 carried[key] = carry.current.graph.variable(varying=True)
-            calculus.declare(carry.current, carried)
-        updated = [calculus.sensitivity(carry.updated) for carry in carries]
-        growing = any(new.keys() - old.keys() for new, old in zip(updated, current, strict=True))
+            autodiff.seed(carry.current, carried)
+        updated = [autodiff.sensitivity(carry.updated) for carry in carries]
+        changed = any(new.keys() - old.keys() for new, old in zip(updated, current, strict=True))
 
     extended = list(carries)
-    for carry, first, carried, following in zip(carries, initial, current, updated, strict=True):
+    for carry, first, carried, updates in zip(carries, initial, current, updated, strict=True):
         graph = carry.current.graph
         zero = graph.constant(0.0)
         final = {key: graph.variable() for key in carried}
-        calculus.declare(carry.final, final)
+        autodiff.seed(carry.final, final)
         extended += [
-            Carry(carried[key], first.get(key, zero), following.get(key, zero), final[key])
+            Carry(carried[key], first.get(key, zero), updates.get(key, zero), final[key])
             for key in carried
         ]
     return extended
 
 
-def _terms(output: Node, calculus: Calculus, n_params: int, order: Order) -> list[Node]:
-    found = calculus.sensitivity(output)
+def _terms(output: Node, autodiff: Autodiff, n_params: int, order: Order) -> list[Node]:
+    derivatives = autodiff.sensitivity(output)
     zero = output.graph.constant(0.0)
-    gradient = [found.get((i,), zero) for i in range(n_params)]
+    gradient = [derivatives.get((i,), zero) for i in range(n_params)]
     pairs = [(min(pair), max(pair)) for pair in product(range(n_params), repeat=2)]
     by_order = [
         [output],
         gradient,
-        [found.get(pair, zero) for pair in pairs],
+        [derivatives.get(pair, zero) for pair in pairs],
         [gradient[i] * gradient[j] for i, j in pairs],
     ]
     return [term for terms in compress(by_order, order.parts) for term in terms]
 
 
-def _drop_unused_carries(loops: list[Loop], results: list[Node]) -> None:
+def _eliminate_dead_carries(loops: list[StageLoop], results: list[Node]) -> None:
     owners = {node: c for loop in loops for c in loop.carries for node in (c.current, c.final)}
-    used: set[Node] = set()
-    pending = results + loops[-1].recorded
+    live: set[Node] = set()
+    pending = results + loops[-1].outputs
     while pending:
-        reached = ancestors(pending, stop=used)
-        used.update(reached)
+        reached = ancestors(pending, stop=live)
+        live.update(reached)
         carries = [owners[node] for node in reached if node in owners]
         pending = [node for c in carries for node in (c.current, c.initial, c.updated)]
     for loop in loops:
-        loop.carries = [carry for carry in loop.carries if carry.current in used]
+        loop.carries = [carry for carry in loop.carries if carry.current in live]

@@ -1,4 +1,4 @@
-"""Sums over a loop, with one logarithm for the whole series where a step would take its own."""
+"""Sum reductions over a loop, with a sum of logarithms strength-reduced to one of a product."""
 
 import math
 from collections import Counter
@@ -9,7 +9,7 @@ from jaxvol_kernels.symbolic.graph import Node, ancestors
 
 
 class Carry(NamedTuple):
-    """A loop variable: `current` runs from `initial` through `updated`, and ends as `final`."""
+    """A loop-carried variable: `current` is `initial`, then `updated`, and exits as `final`."""
 
     current: Node
     initial: Node
@@ -17,66 +17,68 @@ class Carry(NamedTuple):
     final: Node
 
 
-class _Split(NamedTuple):
-    """`rest + sum(weight * logarithm)`, with weights that the loop cannot change."""
+class _LogTerms(NamedTuple):
+    """`rest + sum(weight * logarithm)`, with loop-invariant weights."""
 
     rest: Node
     weights: dict[Node, Node]
 
 
-def summed(terms: list[Node], needed_anyway: list[Node]) -> tuple[list[Carry], list[Node]]:
-    """Return the carries that add up each term over a loop, and the totals after it.
+def sum_reductions(terms: list[Node], live: list[Node]) -> tuple[list[Carry], list[Node]]:
+    """Return the accumulators of the terms, and their totals. The loop also computes `live`.
 
     A logarithm that only enters sums becomes a running product. Its total is then NaN if the
     argument was ever zero, subnormal or infinite, as well as if it was negative.
     """
     logarithms = {n for n in ancestors(terms) if n.varying and n.op in ("log", "log1p")}
-    rests = [_split(term, logarithms).rest for term in terms]
+    rests = [_split_logs(term, logarithms).rest for term in terms]
     inside = [arg for logarithm in logarithms for arg in logarithm.args]
-    logarithms -= set(ancestors(rests + inside + needed_anyway))
+    logarithms -= set(ancestors(rests + inside + live))
 
     carries: list[Carry] = []
     products = {
         logarithm: _log_of_product(logarithm, carries)
         for logarithm in sorted(logarithms, key=lambda node: node.index)
     }
-    splits = {term: _split(term, logarithms) for term in terms}
+    splits = {term: _split_logs(term, logarithms) for term in terms}
     rests = [split.rest for split in splits.values()]
-    uses = Counter([*rests, *(x for node in ancestors(rests + needed_anyway) for x in node.args)])
+    uses = Counter([*rests, *(x for node in ancestors(rests + live) for x in node.args)])
     totals = {}
     for term, (rest, weights) in splits.items():
         logs = (weight * products[logarithm] for logarithm, weight in weights.items())
-        totals[term] = sum(logs, _running_sum(_addends(rest, uses), carries))
+        totals[term] = sum(logs, _accumulator(_addends(rest, uses), carries))
     return carries, [totals[term] for term in terms]
 
 
-def _split(term: Node, logarithms: Container[Node]) -> _Split:
+def _split_logs(term: Node, logarithms: Container[Node]) -> _LogTerms:
     graph = term.graph
     if term in logarithms:
-        return _Split(graph.constant(0.0), {term: graph.constant(1.0)})
+        return _LogTerms(graph.constant(0.0), {term: graph.constant(1.0)})
     if term.op == "add" and term.varying:
-        left, right = (_split(arg, logarithms) for arg in term.args)
+        left, right = (_split_logs(arg, logarithms) for arg in term.args)
         for logarithm, weight in right.weights.items():
             left.weights[logarithm] = weight + left.weights.get(logarithm, 0.0)
-        return _Split(left.rest + right.rest, left.weights)
+        return _LogTerms(left.rest + right.rest, left.weights)
     varying = [arg for arg in term.args if arg.varying]
     if term.op in ("neg", "mul") and len(varying) == 1:
         factor = next((arg for arg in term.args if not arg.varying), graph.constant(-1.0))
-        rest, weights = _split(varying[0], logarithms)
+        rest, weights = _split_logs(varying[0], logarithms)
         if weights:
-            return _Split(factor * rest, {log: factor * weight for log, weight in weights.items()})
-    return _Split(term, {})
+            return _LogTerms(
+                factor * rest, {log: factor * weight for log, weight in weights.items()}
+            )
+    return _LogTerms(term, {})
 
 
 def _addends(term: Node, uses: Counter[Node]) -> list[Node]:
-    """Open the sums that nothing else needs. Products then join a total by fused multiply-adds."""
+    """Flatten single-use sums, so that products join an accumulator by fused multiply-adds."""
     if not term.varying or uses[term] > 1 or term.op not in ("add", "neg"):
         return [term]
     parts = [part for arg in term.args for part in _addends(arg, uses)]
     return [-part for part in parts] if term.op == "neg" else parts
 
 
-def _running_sum(addends: list[Node], carries: list[Carry]) -> Node:
+def _accumulator(addends: list[Node], carries: list[Carry]) -> Node:
     graph = addends[0].graph
     if all(addend.value == 0 for addend in addends):
         return graph.constant(0.0)
@@ -92,5 +94,5 @@ def _log_of_product(logarithm: Node, carries: list[Carry]) -> Node:
     product = significand * (logarithm.args[0] + (1.0 if logarithm.op == "log1p" else 0.0))
     updated = graph.apply("significand", product)
     carries.append(Carry(significand, graph.constant(1.0), updated, final))
-    exponent = _running_sum([graph.apply("exponent", product)], carries)
+    exponent = _accumulator([graph.apply("exponent", product)], carries)
     return graph.apply("log", final) + math.log(2) * exponent
