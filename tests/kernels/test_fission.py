@@ -1,4 +1,4 @@
-"""A step gives the same results however it is cut into phases."""
+"""A step gives the same results however loop fission splits it."""
 
 from dataclasses import dataclass
 
@@ -19,8 +19,8 @@ LENGTHS = [0, 1, 31, 32, 33, 64, 65, 100, 7]
 
 
 @dataclass(frozen=True)
-class Lopsided(Smoother):
-    """One condition is needed both at the start of the step and at its end."""
+class LongLiveRange(Smoother):
+    """One predicate is needed both at the start of the step and at its end."""
 
     def _step(self, params, state, row):
         falling = row[0] < params[0]
@@ -28,22 +28,22 @@ class Lopsided(Smoother):
         return state, (jnp.where(falling, jnp.sqrt(level) * output, output), level)
 
 
-def kernel_with(monkeypatch, order, wait):
-    monkeypatch.setattr(fission, "_WORTH_CUTTING", range(10**6))
-    monkeypatch.setattr(fission, "_WAIT_A_PHASE", wait)
-    program = build_program(Lopsided(), Lopsided.signature, order)
-    return Kernel(program, 4, Target.host()), len(fission.phases_of(program.loops[-1]))
+def kernel_with(monkeypatch, order, latency):
+    monkeypatch.setattr(fission, "_FISSION_SIZES", range(10**6))
+    monkeypatch.setattr(fission, "_LATENCY_PER_PHASE", latency)
+    program = build_program(LongLiveRange(), LongLiveRange.signature, order)
+    return Kernel(program, 4, Target.host()), len(fission.split_loop(program.loops[-1]))
 
 
 @pytest.mark.parametrize("order", [Order.VALUE, Order.SCORES, None], ids=str)
-@pytest.mark.parametrize("wait", [3, 40])
-def test_phases_change_only_the_rounding(order, wait, monkeypatch):
+@pytest.mark.parametrize("latency", [3, 40])
+def test_phases_change_only_the_rounding(order, latency, monkeypatch):
     params, panel = smoother_batch(LENGTHS)
-    (whole, one), (cut, several) = (kernel_with(monkeypatch, order, w) for w in (10**6, wait))
+    (whole, one), (split, several) = (kernel_with(monkeypatch, order, w) for w in (10**6, latency))
     assert one == 1 < several
-    found = cut.over(params, panel, 1)
+    found = split.over(params, panel, 1)
     for ours, expected in zip(found, whole.over(params, panel, 1), strict=True):
         assert_allclose(ours, expected, rtol=1e-11, atol=1e-11, equal_nan=False)
     # Alone, a series' blocks begin at other rows.
     last = np.array([7])
-    assert_array_equal(cut.over(params[last], panel.take(last), 1)[0], found[0][last])
+    assert_array_equal(split.over(params[last], panel.take(last), 1)[0], found[0][last])

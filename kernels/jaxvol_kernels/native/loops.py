@@ -8,7 +8,7 @@ next series, whose results are then put aside. A finished lane idles on the long
 from jaxvol_kernels.native.builder import Builder
 from jaxvol_kernels.native.expressions import Expressions
 from jaxvol_kernels.native.tiles import series_in
-from jaxvol_kernels.symbolic.fission import Phase, phases_of
+from jaxvol_kernels.symbolic.fission import Phase, split_loop
 from jaxvol_kernels.symbolic.graph import Node
 from jaxvol_kernels.symbolic.program import StageLoop
 
@@ -19,10 +19,10 @@ _ROWS_PER_BLOCK = 32
 class LoopWriter:
     def __init__(self, code: Builder, expressions: Expressions, loop: StageLoop) -> None:
         self._code, self._expressions, self._loop = code, expressions, loop
-        self._phases = phases_of(loop)
-        given = [node for phase in self._phases for node in phase.given]
-        self._slots = {node: slot * code.lanes for slot, node in enumerate(given)}
-        self._handed = code.reserve(len(given) * _ROWS_PER_BLOCK)
+        self._phases = split_loop(loop)
+        live_out = [node for phase in self._phases for node in phase.live_out]
+        self._slots = {node: slot * code.lanes for slot, node in enumerate(live_out)}
+        self._handed = code.reserve(len(live_out) * _ROWS_PER_BLOCK)
         self._sources: list[str] = []
         self._targets: list[str] = []
 
@@ -85,12 +85,14 @@ class LoopWriter:
             in_block = code.emit(f"sub i64 {time}, {first}")
             row = code.element(in_block, len(self._slots) * code.lanes, 0)
             slots = code.address(self._handed, row)
-            taken = [code.load(code.floats, slots, self._slots[node]) for node in phase.taken]
-            expressions.assign(phase.taken, taken)
+            live_in = [code.load(code.floats, slots, self._slots[node]) for node in phase.live_in]
+            expressions.assign(phase.live_in, live_in)
             expressions.assign(phase.row, [self._read(node, time) for node in phase.row])
             expressions.add_up([carry.updated for carry in phase.carries])
 
-            for node, value in zip(phase.given, expressions.compute(phase.given), strict=True):
+            for node, value in zip(
+                phase.live_out, expressions.compute(phase.live_out), strict=True
+            ):
                 code.store(code.floats, value, slots, self._slots[node])
             self._record(expressions.compute(phase.outputs), time)
             # A carry is mostly read by those listed after it. Once they are done, it can be
