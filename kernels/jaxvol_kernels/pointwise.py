@@ -68,7 +68,7 @@ class _AsExpressions:
         self._evaluate: Callable[[Floats, Floats], Floats]
         if len(steps) > _MAX_INTERPRETED_NODES or any(node.per_entry for node in steps):
             target = Target.host()
-            self._evaluate = Kernel(program, target.register_lanes, target).at
+            self._evaluate = Kernel(program, target.register_lanes, target).evaluate
         else:
             self._evaluate = _Interpreter(program)
 

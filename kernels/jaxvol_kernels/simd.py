@@ -59,7 +59,7 @@ class SimdEngine:
     ) -> tuple[Floats, Floats]:
         signature = np.shape(params)[-1], panel.constants.shape[1], panel.rows.shape[1]
         kernel = _compile(recursion, signature, order, self._target)
-        return kernel.over(params, panel, self._threads)
+        return kernel.run(params, panel, self._threads)
 
 
 @lru_cache(maxsize=512)

@@ -41,9 +41,9 @@ def test_phases_change_only_the_rounding(order, latency, monkeypatch):
     params, panel = smoother_batch(LENGTHS)
     (whole, one), (split, several) = (kernel_with(monkeypatch, order, w) for w in (10**6, latency))
     assert one == 1 < several
-    found = split.over(params, panel, 1)
-    for ours, expected in zip(found, whole.over(params, panel, 1), strict=True):
+    found = split.run(params, panel, 1)
+    for ours, expected in zip(found, whole.run(params, panel, 1), strict=True):
         assert_allclose(ours, expected, rtol=1e-11, atol=1e-11, equal_nan=False)
     # Alone, a series' blocks begin at other rows.
     last = np.array([7])
-    assert_array_equal(split.over(params[last], panel.take(last), 1)[0], found[0][last])
+    assert_array_equal(split.run(params[last], panel.take(last), 1)[0], found[0][last])

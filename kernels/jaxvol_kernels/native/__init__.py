@@ -1,1 +1,1 @@
-"""From scalar expressions to vector machine code."""
+"""The LLVM back end: from scalar expressions to vector machine code."""

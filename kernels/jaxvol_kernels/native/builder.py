@@ -1,4 +1,4 @@
-"""Writing LLVM IR on vectors of doubles."""
+"""An LLVM IR builder for vectors of doubles."""
 
 import struct
 from collections.abc import Iterator
@@ -7,75 +7,75 @@ from itertools import count
 
 
 class Builder:
-    """Collects the instructions of one function. Values are their names or literals in the IR."""
+    """Collects the instructions of one function. A value is an SSA name or a literal."""
 
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
         self.floats = f"<{lanes} x double>"
         self.integers = f"<{lanes} x i64>"
-        self.flags = f"<{lanes} x i1>"
+        self.booleans = f"<{lanes} x i1>"
         self.block = "entry"
         self.lines = ["entry:"]
         self.declarations: set[str] = set()
-        self._serials = count()
-        self._ways_in = "", ""
+        self._ids = count()
+        self._predecessors = "", ""
 
     def name(self, prefix: str = "%v") -> str:
-        return f"{prefix}{next(self._serials)}"
+        return f"{prefix}{next(self._ids)}"
 
     def emit(self, instruction: str, name: str | None = None) -> str:
         name = name or self.name()
-        self.do(f"{name} = {instruction}")
+        self.append(f"{name} = {instruction}")
         return name
 
-    def do(self, instruction: str) -> None:
+    def append(self, instruction: str) -> None:
         self.lines.append(f"  {instruction}")
 
-    def begin(self, block: str) -> None:
+    def begin_block(self, block: str) -> None:
         self.block = block
         self.lines.append(f"{block}:")
 
-    def phi(self, kind: str, sources: dict[str, str], name: str | None = None) -> str:
-        """Merge values, given by the block that each comes from."""
-        pairs = ", ".join(f"[{value}, %{block}]" for block, value in sources.items())
-        return self.emit(f"phi {kind} {pairs}", name)
+    def phi(self, dtype: str, incoming: dict[str, str], name: str | None = None) -> str:
+        """Emit a phi node, given the value from each predecessor block."""
+        pairs = ", ".join(f"[{value}, %{block}]" for block, value in incoming.items())
+        return self.emit(f"phi {dtype} {pairs}", name)
 
     @contextmanager
-    def counting(self, end: str | int, first: str = "0", *, likely: bool = False) -> Iterator[str]:
-        """Repeat what is written inside for each number from `first` up to `end`, at least once.
+    def for_range(self, end: str | int, first: str = "0", *, hot: bool = False) -> Iterator[str]:
+        """Emit a counted loop from `first` up to `end`, whose body runs at least once.
 
-        `likely` tells the register allocator that this loop is where the time goes.
+        `hot` adds branch weights, so that the register allocator favours this loop.
         """
-        before, body, last, after = self.block, *(self.name("block") for _ in range(3))
-        following = self.name()
-        self.do(f"br label %{body}")
-        self.begin(body)
-        number = self.phi("i64", {before: first, last: following})
-        self._ways_in = before, last
-        yield number
-        self.do(f"br label %{last}")
-        self.begin(last)
-        self.emit(f"add i64 {number}, 1", following)
-        more = self.emit(f"icmp slt i64 {following}, {end}")
-        weights = ', !prof !{!"branch_weights", i32 1000, i32 1}' if likely else ""
-        self.do(f"br i1 {more}, label %{body}, label %{after}{weights}")
-        self.begin(after)
+        preheader, body, latch, done = self.block, *(self.name("block") for _ in range(3))
+        incremented = self.name()
+        self.append(f"br label %{body}")
+        self.begin_block(body)
+        index = self.phi("i64", {preheader: first, latch: incremented})
+        self._predecessors = preheader, latch
+        yield index
+        self.append(f"br label %{latch}")
+        self.begin_block(latch)
+        self.emit(f"add i64 {index}, 1", incremented)
+        more = self.emit(f"icmp slt i64 {incremented}, {end}")
+        weights = ', !prof !{!"branch_weights", i32 1000, i32 1}' if hot else ""
+        self.append(f"br i1 {more}, label %{body}, label %{done}{weights}")
+        self.begin_block(done)
 
-    def carried(self, first: str, following: str) -> str:
-        """At the top of `counting`, return a vector that is `first`, and then `following`."""
-        return self.phi(self.floats, dict(zip(self._ways_in, (first, following), strict=True)))
+    def loop_phi(self, initial: str, updated: str) -> str:
+        """At the top of `for_range`, return a loop-carried vector: `initial`, then `updated`."""
+        return self.phi(self.floats, dict(zip(self._predecessors, (initial, updated), strict=True)))
 
-    def reserve(self, vectors: int) -> str:
-        """Return the address of room on the stack, which is set aside once for the whole call."""
+    def alloca(self, vectors: int) -> str:
+        """Return the address of stack space, allocated once in the entry block."""
         name = self.name()
         self.lines.insert(1, f"  {name} = alloca {self.floats}, i64 {vectors}, align 64")
         return name
 
-    def element(self, row: str, width: int, column: str | int) -> str:
-        """Return the index of an element of a table that is stored row after row."""
+    def flat_index(self, row: str, width: int, column: str | int) -> str:
+        """Return the index of an element of a row-major matrix."""
         return self.emit(f"add i64 {self.emit(f'mul i64 {row}, {width}')}, {column}")
 
-    def smaller(self, a: str, b: str | int, name: str | None = None) -> str:
+    def smin(self, a: str, b: str | int, name: str | None = None) -> str:
         less = self.emit(f"icmp slt i64 {a}, {b}")
         return self.emit(f"select i1 {less}, i64 {a}, i64 {b}", name)
 
@@ -103,9 +103,9 @@ class Builder:
     def compare(self, predicate: str, a: str | float, b: str | float) -> str:
         return self.emit(f"fcmp {predicate} {self.floats} {self.literal(a)}, {self.literal(b)}")
 
-    def select(self, flags: str, a: str | float, b: str | float) -> str:
+    def select(self, mask: str, a: str | float, b: str | float) -> str:
         choices = f"{self.floats} {self.literal(a)}, {self.floats} {self.literal(b)}"
-        return self.emit(f"select {self.flags} {flags}, {choices}")
+        return self.emit(f"select {self.booleans} {mask}, {choices}")
 
     def intrinsic(self, name: str, *args: str) -> str:
         function = f"{self.floats} @llvm.{name}.v{self.lanes}f64"
@@ -134,7 +134,7 @@ class Builder:
             for lane in range(self.lanes)
         ]
 
-    def table(self, entries: tuple[float, ...]) -> str:
+    def constant_array(self, entries: tuple[float, ...]) -> str:
         """Return the address of an array of constants."""
         name = self.name("@table")
         values = ", ".join(f"double 0x{float_bits(entry):016X}" for entry in entries)
@@ -149,11 +149,11 @@ class Builder:
         """Give a vector the name by which an earlier phi refers to it."""
         self.emit(f"bitcast {self.floats} {value} to {self.floats}", name)
 
-    def load(self, kind: str, base: str, index: str | int) -> str:
-        return self.emit(f"load {kind}, ptr {self.address(base, index)}, align 8")
+    def load(self, dtype: str, base: str, index: str | int) -> str:
+        return self.emit(f"load {dtype}, ptr {self.address(base, index)}, align 8")
 
-    def store(self, kind: str, value: str, base: str, index: str | int) -> None:
-        self.do(f"store {kind} {value}, ptr {self.address(base, index)}, align 8")
+    def store(self, dtype: str, value: str, base: str, index: str | int) -> None:
+        self.append(f"store {dtype} {value}, ptr {self.address(base, index)}, align 8")
 
 
 def float_bits(value: float) -> int:

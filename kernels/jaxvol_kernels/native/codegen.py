@@ -1,9 +1,9 @@
-"""A program as one LLVM function that runs tiles of series, one series a vector lane."""
+"""A program as one LLVM function that runs tiles of series, one series per vector lane."""
 
 from jaxvol_kernels.native.builder import Builder
-from jaxvol_kernels.native.expressions import Expressions
-from jaxvol_kernels.native.loops import LoopWriter
-from jaxvol_kernels.native.tiles import gather, require_extents, scatter
+from jaxvol_kernels.native.expressions import ExpressionEmitter
+from jaxvol_kernels.native.loops import LoopEmitter
+from jaxvol_kernels.native.tiles import check_bounds, gather, scatter
 from jaxvol_kernels.symbolic.program import Program
 
 # `sort_order` sorts the series by length. The rest, but `rows` and `paths`, are indexed by series.
@@ -11,29 +11,29 @@ POINTERS = (
     *("sort_order", "params", "constants", "results"),
     *("rows", "offsets", "lengths", "paths", "path_offsets"),
 )
-NUMBERS = ("n_rows", "last_position", "first_tile", "end_tile")
+INTEGERS = ("n_rows", "last_position", "first_tile", "end_tile")
 
 
 def generate(program: Program, lanes: int) -> str:
-    """Return the IR of `kernel(*POINTERS, *NUMBERS)`, which runs at least one tile.
+    """Return the IR of `kernel(*POINTERS, *INTEGERS)`, which runs at least one tile.
 
-    It returns 1, and goes no further, at a series that does not lie within the rows.
+    It returns 1 at the first series that is out of bounds, and otherwise 0.
     """
     code = Builder(lanes)
-    expressions = Expressions(code)
-    with code.counting("%end_tile", "%first_tile") as tile:
+    expressions = ExpressionEmitter(code)
+    with code.for_range("%end_tile", "%first_tile") as tile:
         code.emit(f"mul i64 {tile}, {lanes}", "%first_lane")
         if program.loops:
-            require_extents(code)
-        for table, nodes in (("%params", program.params), ("%constants", program.constants)):
-            expressions.assign(nodes, gather(code, table, len(nodes)))
+            check_bounds(code)
+        for array, nodes in (("%params", program.params), ("%constants", program.constants)):
+            expressions.assign(nodes, gather(code, array, len(nodes)))
         for loop in program.loops:
             if loop.carries or loop.outputs:
-                LoopWriter(code, expressions, loop).write()
+                LoopEmitter(code, expressions, loop).emit()
         scatter(code, "%results", expressions.compute(program.results))
-    code.do("ret i64 0")
+    code.append("ret i64 0")
 
-    arguments = [f"ptr noalias %{name}" for name in POINTERS] + [f"i64 %{n}" for n in NUMBERS]
+    arguments = [f"ptr noalias %{name}" for name in POINTERS] + [f"i64 %{n}" for n in INTEGERS]
     # Without the width, LLVM splits 512-bit vectors on processors that it tunes for 256. Without
     # the alignment, spilled vectors straddle cache lines.
     attributes = f'nounwind alignstack(64) "stackrealign" "min-legal-vector-width"="{64 * lanes}"'

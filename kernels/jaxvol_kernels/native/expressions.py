@@ -1,4 +1,4 @@
-"""The instructions that compute an expression."""
+"""Lowering expression nodes to vector instructions."""
 
 from collections.abc import Callable, Iterable
 
@@ -31,28 +31,28 @@ _INSTRUCTIONS: dict[str, Callable[..., str]] = {
 }
 
 
-class Expressions:
+class ExpressionEmitter:
     """Emits each node once. The variables must be assigned before they are needed."""
 
     def __init__(self, code: Builder) -> None:
         self._code = code
-        self._flags: dict[Node, str] = {}
+        self._masks: dict[Node, str] = {}
         self.values: dict[Node, str] = {}
 
     def assign(self, nodes: Iterable[Node], values: Iterable[str]) -> None:
         """Give nodes their values from here on, in place of any from an earlier phase."""
         for node, value in zip(nodes, values, strict=True):
             self.values[node] = value
-            self._flags.pop(node, None)
+            self._masks.pop(node, None)
 
     def compute(self, roots: list[Node]) -> list[str]:
-        self.add_up(roots)
+        self.emit_table_sums(roots)
         for node in ancestors(roots, stop=self.values):
             self.values[node] = self._emit(node)
         return [self.values[root] for root in roots]
 
     def hoist(self, roots: Iterable[Node]) -> None:
-        """Compute now the parts of `roots` that a loop cannot change."""
+        """Loop-invariant code motion: emit now the invariant subexpressions of `roots`."""
         self.compute(
             [
                 node
@@ -61,28 +61,28 @@ class Expressions:
             ]
         )
 
-    def add_up(self, roots: list[Node]) -> None:
-        """Compute now the totals over tables that `roots` need, in as few loops as can be."""
-        while totals := _innermost_totals(ancestors(roots, stop=self.values)):
-            self._add_up(totals)
+    def emit_table_sums(self, roots: list[Node]) -> None:
+        """Emit now the table sums that `roots` need, fused into as few loops as possible."""
+        while totals := _innermost_sums(ancestors(roots, stop=self.values)):
+            self._emit_sum_loop(totals)
 
-    def _add_up(self, totals: list[Node]) -> None:
-        """Emit one loop over the entries of tables for all these totals."""
+    def _emit_sum_loop(self, totals: list[Node]) -> None:
+        """Emit one loop over table entries that accumulates all these sums."""
         code, terms = self._code, [total.args[0] for total in totals]
         self.hoist(terms)
-        inside = ancestors(terms, stop=self.values)
+        body = ancestors(terms, stop=self.values)
         sums = [code.name() for _ in totals]
-        with code.counting(int(totals[0].args[1].value or 0)) as entry:
-            partial = [code.carried("zeroinitializer", name) for name in sums]
-            for node in inside:
+        with code.for_range(int(totals[0].args[1].value or 0)) as entry:
+            accumulators = [code.loop_phi("zeroinitializer", name) for name in sums]
+            for node in body:
                 if node.entries:
-                    scalar = code.load("double", code.table(node.entries), entry)
+                    scalar = code.load("double", code.constant_array(node.entries), entry)
                     self.values[node] = code.pack([scalar] * code.lanes)
                 else:
                     self.values[node] = self._emit(node)
-            for name, so_far, term in zip(sums, partial, terms, strict=True):
-                code.bind(name, code.add(so_far, self.values[term]))
-        for node in inside:
+            for name, accumulator, term in zip(sums, accumulators, terms, strict=True):
+                code.bind(name, code.add(accumulator, self.values[term]))
+        for node in body:
             del self.values[node]
         self.values.update(zip(totals, sums, strict=True))
 
@@ -92,14 +92,14 @@ class Expressions:
             return code.literal(node.value)
         args = [self.values[arg] for arg in node.args]
         if node.op in COMPARISONS:
-            self._flags[node] = code.compare(_PREDICATES[node.op], *args)
-            return code.select(self._flags[node], 1.0, 0.0)
+            self._masks[node] = code.compare(_PREDICATES[node.op], *args)
+            return code.select(self._masks[node], 1.0, 0.0)
         if node.op == "select":
-            flags = self._flags.get(node.args[0]) or code.compare("une", args[0], 0.0)
-            return code.select(flags, *args[1:])
+            mask = self._masks.get(node.args[0]) or code.compare("une", args[0], 0.0)
+            return code.select(mask, *args[1:])
         if node.op == "masked":
-            mask = int(node.args[1].value or 0)
-            return code.from_bits(code.bitwise("and", code.to_bits(args[0]), mask))
+            bit_mask = int(node.args[1].value or 0)
+            return code.from_bits(code.bitwise("and", code.to_bits(args[0]), bit_mask))
         if node.op in LIBM:
             code.declarations.add(f"declare double @{node.op}(double)")
             calls = [f"call double @{node.op}(double {x})" for x in code.unpack(args[0])]
@@ -107,8 +107,8 @@ class Expressions:
         return _INSTRUCTIONS[node.op](code, *args)
 
 
-def _innermost_totals(nodes: list[Node]) -> list[Node]:
-    """Return totals over tables of one size that need no other total among `nodes`."""
+def _innermost_sums(nodes: list[Node]) -> list[Node]:
+    """Return table sums of one size that depend on no other among `nodes`."""
     waiting: set[Node] = set()
     ready = []
     for node in nodes:

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol_kernels.native.codegen import NUMBERS, POINTERS, generate
+from jaxvol_kernels.native.codegen import INTEGERS, POINTERS, generate
 from jaxvol_kernels.native.target import Target
 from jaxvol_kernels.panel import Floats, Indices, Panel, address_of, packed_offsets, require_array
 from jaxvol_kernels.symbolic.program import Program
 from jaxvol_kernels.threads import interruptibly, spread, usable_threads
 
 _SIGNATURE = ctypes.CFUNCTYPE(
-    ctypes.c_int64, *[ctypes.c_void_p] * len(POINTERS), *[ctypes.c_int64] * len(NUMBERS)
+    ctypes.c_int64, *[ctypes.c_void_p] * len(POINTERS), *[ctypes.c_int64] * len(INTEGERS)
 )
 # Less work than this does not repay waking a thread.
 _MIN_ROWS_PER_JOB = 50_000
@@ -22,7 +22,7 @@ _JOBS_PER_THREAD = 4
 _MAX_INSTRUCTIONS_PER_JOB = 200_000_000
 
 # The first tile of a job, and the one after its last.
-_Tiles = tuple[int, int]
+_TileRange = tuple[int, int]
 
 
 class Kernel:
@@ -38,37 +38,39 @@ class Kernel:
         self._n_inputs = len(program.loops[-1].row) if program.loops else None
         self._n_outputs = len(program.loops[-1].outputs) if program.loops else 0
 
-    def at(self, params: Floats, constants: Floats) -> Floats:
+    def evaluate(self, params: Floats, constants: Floats) -> Floats:
         """Return the results (point x result) of a program that has no loop."""
         assert self._n_inputs is None
-        *_, results = tables = self._tables(np.arange(len(params)), params, constants)
-        self._run(tables, 0, self._all_tiles(len(params)), 1)
+        *_, results = arrays = self._series_arrays(np.arange(len(params)), params, constants)
+        self._launch(arrays, 0, self._all_tiles(len(params)), 1)
         return results
 
-    def over(self, params: Floats, panel: Panel, threads: int | None) -> tuple[Floats, Floats]:
-        """Return the results (series x result) and what was recorded (row x output)."""
+    def run(self, params: Floats, panel: Panel, threads: int | None) -> tuple[Floats, Floats]:
+        """Return the results (series x result) and the steps' outputs (row x output)."""
         n_rows, lengths = len(panel.rows), np.ascontiguousarray(panel.lengths)
         require_array("rows", panel.rows, np.float64, (n_rows, self._n_inputs))
         sort_order, total = lengths.argsort(kind="stable"), sum(lengths.tolist())
-        tables = self._tables(sort_order, params, panel.constants)
-        buffers: tuple[Any, ...] = *tables, panel.rows, np.ascontiguousarray(panel.offsets), lengths
+        arrays = self._series_arrays(sort_order, params, panel.constants)
+        buffers: tuple[Any, ...] = *arrays, panel.rows, np.ascontiguousarray(panel.offsets), lengths
         paths = np.empty((max(total, 0), self._n_outputs))
         if self._n_outputs:
-            panel.check_extents()  # Where one series is recorded depends on the others.
+            panel.check_extents()  # A series' output offset depends on the other lengths.
             buffers += paths, packed_offsets(lengths)
 
         threads = usable_threads(threads) if total >= 2 * _MIN_ROWS_PER_JOB else 1
-        shared = min(total // _MIN_ROWS_PER_JOB, threads * _JOBS_PER_THREAD) if threads > 1 else 1
-        if (n_jobs := max(shared, total // self._max_rows)) > 1:
-            firsts = np.arange(0, len(sort_order), self._lanes)
-            jobs = _jobs(np.maximum.reduceat(lengths[sort_order], firsts), n_jobs)
+        n_parallel = (
+            min(total // _MIN_ROWS_PER_JOB, threads * _JOBS_PER_THREAD) if threads > 1 else 1
+        )
+        if (n_jobs := max(n_parallel, total // self._max_rows)) > 1:
+            starts = np.arange(0, len(sort_order), self._lanes)
+            jobs = _partition(np.maximum.reduceat(lengths[sort_order], starts), n_jobs)
         else:
             jobs = self._all_tiles(len(sort_order))
-        if any(self._run(buffers, n_rows, jobs, threads)):
+        if any(self._launch(buffers, n_rows, jobs, threads)):
             panel.check_extents()
-        return tables[-1], paths
+        return arrays[-1], paths
 
-    def _tables(
+    def _series_arrays(
         self, sort_order: Indices, params: Floats, constants: Floats
     ) -> tuple[Indices, Floats, Floats, Floats]:
         require_array("params", params, np.float64, (len(sort_order), self._n_params))
@@ -76,24 +78,24 @@ class Kernel:
         results = np.empty((len(sort_order), self._n_results))
         return sort_order, np.ascontiguousarray(params), np.ascontiguousarray(constants), results
 
-    def _all_tiles(self, count: int) -> list[_Tiles]:
+    def _all_tiles(self, count: int) -> list[_TileRange]:
         return [(0, -(-count // self._lanes))] if count else []
 
-    def _run(
-        self, buffers: tuple[Any, ...], n_rows: int, jobs: list[_Tiles], threads: int
+    def _launch(
+        self, buffers: tuple[Any, ...], n_rows: int, jobs: list[_TileRange], threads: int
     ) -> list[int]:
         """`buffers` are the first of `POINTERS`: those that the program uses."""
         pointers = [*map(address_of, buffers), *[0] * (len(POINTERS) - len(buffers))]
 
-        def run(tiles: _Tiles) -> int:
+        def run(tiles: _TileRange) -> int:
             # Naming the buffers here keeps them alive if the caller is interrupted meanwhile.
             return self._function(*pointers, n_rows, len(buffers[0]) - 1, *tiles)
 
         return spread(run, jobs, threads)
 
 
-def _jobs(lengths_of_tiles: Indices, count: int) -> list[_Tiles]:
+def _partition(tile_lengths: Indices, count: int) -> list[_TileRange]:
     """Split the tiles into at most `count` ranges of about equal work."""
-    work = np.cumsum(lengths_of_tiles)
+    work = np.cumsum(tile_lengths)
     cuts = np.searchsorted(work, work[-1] * np.arange(1, count) / count)
     return list(pairwise(sorted({0, *cuts.tolist(), len(work)})))

@@ -1,4 +1,4 @@
-"""Processors, and compiling for them."""
+"""Target processors, and compiling and linking LLVM IR for them."""
 
 import functools
 import os
@@ -42,18 +42,18 @@ class Target:
             machine = self._machine()
             return machine.emit_assembly(self._module(source, machine))
 
-    def load(self, source: str, signature: Any, *, variables: bool = False) -> Any:
+    def load(self, source: str, signature: Any, *, promote_allocas: bool = False) -> Any:
         """Return the IR's function `kernel`, with a ctypes signature, so that it releases the GIL.
 
-        `variables` says that the IR keeps numbers on the stack, which should be in registers.
+        `promote_allocas` moves stack variables to registers, for IR that is not in SSA form.
         """
-        key = f"{llvmlite.__version__} {self} {variables}\n{source}"
+        key = f"{llvmlite.__version__} {self} {promote_allocas}\n{source}"
         with _LLVM_LOCK:
             machine = self._machine()
             if (code := cache.fetch(key)) is None:
                 module = self._module(source, machine)
-                if variables:
-                    _promote_variables(module, machine)
+                if promote_allocas:
+                    _promote_allocas(module, machine)
                 cache.store(key, code := machine.emit_object(module))
             linker = llvm.create_mcjit_compiler(self._module("", machine), machine)
             linker.add_object_file(llvm.ObjectFileRef.from_data(code))
@@ -76,7 +76,7 @@ class Target:
         return module
 
 
-def _promote_variables(module: Any, machine: Any) -> None:
+def _promote_allocas(module: Any, machine: Any) -> None:
     passes = llvm.create_new_module_pass_manager()
     passes.add_sroa_pass()
     passes.add_simplify_cfg_pass()
@@ -97,8 +97,8 @@ def _host(disabled_prefixes: str) -> Target:
     except RuntimeError:  # Some systems do not tell; the processor's name then implies them.
         present = {}
     features = (
-        ("+" if there and not name.startswith(disabled) else "-") + name
-        for name, there in present.items()
+        ("+" if enabled and not name.startswith(disabled) else "-") + name
+        for name, enabled in present.items()
     )
     # Removals must come last, or a feature that implies a removed one would restore it.
     return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), ",".join(sorted(features)))

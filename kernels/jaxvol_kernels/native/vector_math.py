@@ -42,7 +42,7 @@ def significand(code: Builder, x: str) -> str:
     for outside in (code.compare("ult", x, sys.float_info.min), code.compare("oeq", x, math.inf)):
         # A word of ones is a NaN.
         bits = code.bitwise(
-            "or", bits, code.emit(f"sext {code.flags} {outside} to {code.integers}")
+            "or", bits, code.emit(f"sext {code.booleans} {outside} to {code.integers}")
         )
     return code.from_bits(bits)
 

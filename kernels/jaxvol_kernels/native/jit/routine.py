@@ -82,4 +82,4 @@ def _compile(function: Callable[..., int], layout: Any) -> Any:
     passed = ", ".join(str(word) for argument in arguments for word in words_of(argument))
     lines += [f"%result = call i64 {name}({passed})", "ret i64 %result", "}"]
     signature = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
-    return Target.host().load("\n".join(lines), signature, variables=True)
+    return Target.host().load("\n".join(lines), signature, promote_allocas=True)
