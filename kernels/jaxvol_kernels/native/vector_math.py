@@ -1,4 +1,7 @@
-"""`log` and `exp` on whole vectors, since the C library's take one lane at a time."""
+"""Vector `log` and `exp`, since the C library's take one lane at a time.
+
+Each is a range reduction (for `exp`, that of Cody and Waite, 1980), then a near-minimax polynomial.
+"""
 
 import math
 import sys
@@ -8,17 +11,17 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from jaxvol_kernels.native.builder import Builder, float_bits
 
-_MANTISSA_BITS = 52
+_FRACTION_BITS = 52
 _EXPONENT_BIAS = 1023
 # Adding this rounds to an integer, and leaves that integer in the sum's low bits.
-_ROUNDER = 1.5 * 2.0**_MANTISSA_BITS
+_SHIFTER = 1.5 * 2.0**_FRACTION_BITS
 # ln 2 in two parts, the first short enough for its product with any exponent to be exact.
 _LN2_HIGH = 0.693145751953125
 _LN2_LOW = 1.4286068203094173e-06
 
 
 def _economised(taylor: Sequence[float], low: float, high: float, terms: int) -> list[float]:
-    """Shorten a Taylor series to one that is nearly the best of its length on an interval."""
+    """Chebyshev economisation: shorten a Taylor series to a near-minimax one on an interval."""
     series = Polynomial(taylor).convert(kind=Chebyshev, domain=[low, high])
     return [float(c) for c in series.truncate(terms).convert(kind=Polynomial).coef]
 
@@ -29,15 +32,15 @@ _EXP_SERIES = _economised([1 / math.factorial(n + 2) for n in range(16)], -0.347
 
 
 def exponent(code: Builder, x: str) -> str:
-    """Return the power of two in a positive, normal x."""
-    biased = code.bitwise("lshr", code.to_bits(x), _MANTISSA_BITS)
-    shifted = code.from_bits(code.bitwise("or", biased, float_bits(_ROUNDER)))
-    return code.subtract(shifted, _ROUNDER + _EXPONENT_BIAS)
+    """Return the unbiased exponent of a positive, normal x."""
+    biased = code.bitwise("lshr", code.to_bits(x), _FRACTION_BITS)
+    shifted = code.from_bits(code.bitwise("or", biased, float_bits(_SHIFTER)))
+    return code.subtract(shifted, _SHIFTER + _EXPONENT_BIAS)
 
 
 def significand(code: Builder, x: str) -> str:
-    """Return a positive, normal x without its power of two, and NaN for any other x."""
-    fraction = code.bitwise("and", code.to_bits(x), 2**_MANTISSA_BITS - 1)
+    """Return the significand, in [1, 2), of a positive, normal x, and NaN for any other x."""
+    fraction = code.bitwise("and", code.to_bits(x), 2**_FRACTION_BITS - 1)
     bits = code.bitwise("or", fraction, float_bits(1.0))
     for outside in (code.compare("ult", x, sys.float_info.min), code.compare("oeq", x, math.inf)):
         # A word of ones is a NaN.
@@ -48,20 +51,20 @@ def significand(code: Builder, x: str) -> str:
 
 
 def log(code: Builder, x: str) -> str:
-    """Write x as m 2^k, with m between sqrt(1/2) and sqrt(2), and sum the series for log m."""
+    """Reduce x to m 2^k, with m between sqrt(1/2) and sqrt(2), and approximate log m."""
     subnormal = code.compare("olt", x, sys.float_info.min)
-    normal = code.select(subnormal, code.multiply(x, 2.0**_MANTISSA_BITS), x)
+    normal = code.select(subnormal, code.multiply(x, 2.0**_FRACTION_BITS), x)
     lowest = float_bits(math.sqrt(0.5))
     bits = code.bitwise("add", code.to_bits(normal), float_bits(1.0) - lowest)
-    fraction = code.bitwise("and", bits, 2**_MANTISSA_BITS - 1)
-    mantissa = code.from_bits(code.bitwise("add", fraction, lowest))
+    fraction = code.bitwise("and", bits, 2**_FRACTION_BITS - 1)
+    m = code.from_bits(code.bitwise("add", fraction, lowest))
     k = code.subtract(
-        exponent(code, code.from_bits(bits)), code.select(subnormal, _MANTISSA_BITS, 0.0)
+        exponent(code, code.from_bits(bits)), code.select(subnormal, _FRACTION_BITS, 0.0)
     )
 
-    s = code.divide(code.subtract(mantissa, 1.0), code.add(mantissa, 1.0))
+    s = code.divide(code.subtract(m, 1.0), code.add(m, 1.0))
     square = code.multiply(s, s)
-    series = code.add(code.multiply(square, _polynomial(code, _LOG_SERIES, square)), 2.0)
+    series = code.add(code.multiply(square, _estrin(code, _LOG_SERIES, square)), 2.0)
     result = code.add(code.multiply(s, series), code.multiply(k, math.log(2)))
 
     not_positive = code.select(code.compare("oeq", x, 0.0), -math.inf, math.nan)
@@ -70,7 +73,7 @@ def log(code: Builder, x: str) -> str:
 
 
 def log1p(code: Builder, x: str) -> str:
-    """Take log(1 + x), and put back what rounding the sum lost."""
+    """Return log(1 + x), with a first-order correction for the rounding error of the sum."""
     total = code.add(1.0, x)
     correction = code.multiply(code.subtract(x, code.subtract(total, 1.0)), code.divide(1.0, total))
     defined = code.compare("ord", correction, correction)
@@ -78,31 +81,31 @@ def log1p(code: Builder, x: str) -> str:
 
 
 def exp(code: Builder, x: str) -> str:
-    """Write x as k ln 2 + r, sum the series for exp r, and scale it by 2^k."""
+    """Reduce x to k ln 2 + r, approximate exp r, and scale it by 2^k."""
     # Past these limits the result is 0 or infinite anyway. NaN passes through both.
     x = code.select(code.compare("olt", x, -746.0), -746.0, x)
     x = code.select(code.compare("ogt", x, 710.0), 710.0, x)
-    rounded = code.add(code.multiply(x, 1 / math.log(2)), _ROUNDER)
-    k = code.subtract(rounded, _ROUNDER)
+    rounded = code.add(code.multiply(x, 1 / math.log(2)), _SHIFTER)
+    k = code.subtract(rounded, _SHIFTER)
     r = code.subtract(code.subtract(x, code.multiply(k, _LN2_HIGH)), code.multiply(k, _LN2_LOW))
-    tail = code.multiply(code.multiply(r, r), _polynomial(code, _EXP_SERIES, r))
+    tail = code.multiply(code.multiply(r, r), _estrin(code, _EXP_SERIES, r))
     result = code.add(code.add(tail, r), 1.0)
 
     # 2^k itself may be out of range when the result is not, so it is applied in two halves.
-    both = code.bitwise("add", code.to_bits(rounded), 2 * _EXPONENT_BIAS - float_bits(_ROUNDER))
+    both = code.bitwise("add", code.to_bits(rounded), 2 * _EXPONENT_BIAS - float_bits(_SHIFTER))
     half = code.bitwise("lshr", both, 1)
     for part in (half, code.bitwise("sub", both, half)):
-        power = code.from_bits(code.bitwise("shl", part, _MANTISSA_BITS))
+        power = code.from_bits(code.bitwise("shl", part, _FRACTION_BITS))
         result = code.multiply(result, power)
     return result
 
 
-def _polynomial(code: Builder, coefficients: Sequence[float | str], x: str) -> str:
-    """Evaluate by Estrin's scheme, whose chain of dependent operations is short."""
+def _estrin(code: Builder, coefficients: Sequence[float | str], x: str) -> str:
+    """Evaluate a polynomial by the scheme of Estrin (1960), whose critical path is short."""
     terms = [code.literal(coefficient) for coefficient in coefficients]
     while len(terms) > 1:
         pairs = zip(terms[::2], terms[1::2], strict=False)
-        odd_one = terms[-1:] if len(terms) % 2 else []
-        terms = [code.add(low, code.multiply(high, x)) for low, high in pairs] + odd_one
+        unpaired = terms[-1:] if len(terms) % 2 else []
+        terms = [code.add(low, code.multiply(high, x)) for low, high in pairs] + unpaired
         x = code.multiply(x, x)
     return terms[0]
