@@ -1,4 +1,4 @@
-"""Compiled Python loops do what Python does, and machine code is kept safely."""
+"""Compiled Python loops do what Python does, and machine code is cached safely."""
 
 from typing import NamedTuple
 
@@ -65,7 +65,7 @@ def endless(work, a, b):
 
 def test_what_cannot_be_compiled_is_refused():
     cube = np.zeros((2, 2, 2))
-    with pytest.raises(NotImplementedError, match="cannot hold: while"):
+    with pytest.raises(NotImplementedError, match="compiled function: while"):
         compiled(endless, Matrices(cube, cube, cube))
     for wrong in (cube.astype(np.float32), cube[:, ::-1]):
         with pytest.raises(TypeError, match="C-contiguous arrays of float64"):

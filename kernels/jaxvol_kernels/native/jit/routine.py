@@ -1,4 +1,4 @@
-"""Compiled Python loops, for work on small arrays that would spend its time entering NumPy."""
+"""Calling compiled Python loops, for small arrays on which NumPy's call overhead would dominate."""
 
 import ctypes
 from collections.abc import Callable
@@ -13,44 +13,46 @@ from jaxvol_kernels.native.jit.scalar_code import (
     INTEGER,
     Array,
     Module,
-    Number,
+    Scalar,
     Value,
+    flatten,
     renamed,
-    words_of,
 )
 from jaxvol_kernels.native.target import Target
 from jaxvol_kernels.panel import address_of
 from jaxvol_kernels.threads import locked_cache
 
-_KINDS = {np.dtype(np.float64): FLOAT, np.dtype(np.int64): INTEGER}
+_IR_TYPES = {np.dtype(np.float64): FLOAT, np.dtype(np.int64): INTEGER}
 
 
 def compiled(function: Callable[..., int], first: tuple[Any, ...]) -> Callable[[int, int], int]:
-    """Return `function(first, a, b)` as a function of the whole numbers, which releases the GIL.
+    """Return `function(first, a, b)` as a function of the two integers, which releases the GIL.
 
     `first` is a named tuple of numbers, of arrays, and of more such tuples. Its types are checked,
-    but the function must keep its indices in range. `scalar_code` says what it may hold.
+    but the function must keep its indices in range. `scalar_code` defines the subset.
     """
     words: list[int] = []
     native = _compile(function, _layout(first, words))
     block = (ctypes.c_int64 * len(words))(*words)
 
-    def call(a: int, b: int, alive: object = first) -> int:
+    def call(a: int, b: int, keep_alive: object = first) -> int:
         return native(block, a, b)
 
     return call
 
 
-def _layout(group: Any, words: list[int]) -> tuple[Any, ...]:
+def _layout(struct: Any, words: list[int]) -> tuple[Any, ...]:
     """Return a named tuple's class and its members' types, and add what they pass to `words`."""
-    layout = [type(group)]
-    for value in group:
+    layout = [type(struct)]
+    for value in struct:
         if isinstance(value, np.ndarray):
-            flags, kind = value.flags, _KINDS.get(value.dtype)
-            if not (kind and flags.c_contiguous and flags.aligned and value.ndim):
-                raise TypeError("A routine takes C-contiguous arrays of float64 or int64.")
+            flags, dtype = value.flags, _IR_TYPES.get(value.dtype)
+            if not (dtype and flags.c_contiguous and flags.aligned and value.ndim):
+                raise TypeError(
+                    "A compiled function takes C-contiguous arrays of float64 or int64."
+                )
             words += address_of(value), *value.shape
-            member: Any = kind, value.ndim
+            member: Any = dtype, value.ndim
         elif isinstance(value, tuple):
             member = _layout(value, words)
         else:
@@ -61,25 +63,25 @@ def _layout(group: Any, words: list[int]) -> tuple[Any, ...]:
 
 
 def _as_value(layout: tuple[Any, ...]) -> Value:
-    kind, *members = layout
-    if isinstance(kind, type):
-        return dict(zip(kind._fields, map(_as_value, members), strict=True))  # type: ignore[attr-defined]
-    return Array(kind, "", ("",) * members[0]) if members[0] else Number(kind, "")
+    dtype, *members = layout
+    if isinstance(dtype, type):
+        return dict(zip(dtype._fields, map(_as_value, members), strict=True))  # type: ignore[attr-defined]
+    return Array(dtype, "", ("",) * members[0]) if members[0] else Scalar(dtype, "")
 
 
 @locked_cache
 def _compile(function: Callable[..., int], layout: Any) -> Any:
     module = Module()
     first = renamed(_as_value(layout), (f"%word{number}" for number in count()))
-    arguments = [first, Number(INTEGER, "%a"), Number(INTEGER, "%b")]
-    kind, name = module.function(function, arguments)
-    if kind != INTEGER:
-        raise TypeError(f"{function.__name__} must return a whole number.")
+    arguments = [first, Scalar(INTEGER, "%a"), Scalar(INTEGER, "%b")]
+    dtype, name = module.specialise(function, arguments)
+    if dtype != INTEGER:
+        raise TypeError(f"{function.__name__} must return an integer.")
     lines = [*module.lines, "define i64 @kernel(ptr %block, i64 %a, i64 %b) nounwind {"]
-    for number, word in enumerate(words_of(first)):
+    for number, word in enumerate(flatten(first)):
         lines.append(f"%at{number} = getelementptr i64, ptr %block, i64 {number}")
-        lines.append(f"{word.name} = load {word.kind}, ptr %at{number}")
-    passed = ", ".join(str(word) for argument in arguments for word in words_of(argument))
+        lines.append(f"{word.name} = load {word.dtype}, ptr %at{number}")
+    passed = ", ".join(str(word) for argument in arguments for word in flatten(argument))
     lines += [f"%result = call i64 {name}({passed})", "ret i64 %result", "}"]
     signature = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
     return Target.host().load("\n".join(lines), signature, promote_allocas=True)

@@ -1,8 +1,8 @@
-"""Plain Python loops over arrays, as LLVM IR.
+"""Lowering the syntax tree of plain Python loops over arrays to LLVM IR.
 
-It takes `for` over a range, `if`, arithmetic and comparisons of numbers, indexing,
-`np.zeros`, named tuples of arrays, and calls of other such functions. A number's variable keeps
-the type of its first value, and an array's variable is set once.
+The subset is `for` over a range, `if`, scalar arithmetic and comparisons, indexing, `np.zeros`,
+named tuples of arrays, and calls of other such functions. A scalar variable keeps the type of its
+first value, and an array variable is assigned once.
 """
 
 import ast
@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxvol_kernels.native.builder import float_bits
 
-FLOAT, INTEGER, FLAG = "double", "i64", "i1"
+FLOAT, INTEGER, BOOLEAN = "double", "i64", "i1"
 
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Mod: "srem"}
 _PREDICATES = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq"}
@@ -29,34 +29,34 @@ _PRELUDE = [
 ]
 
 
-class Number(NamedTuple):
-    kind: str
+class Scalar(NamedTuple):
+    dtype: str
     name: str
 
     def __str__(self) -> str:
-        return f"{self.kind} {self.name}"
+        return f"{self.dtype} {self.name}"
 
 
 class Array(NamedTuple):
     """A C-contiguous array of eight-byte elements. With no dimensions, it is a variable."""
 
-    kind: str
+    dtype: str
     address: str
     shape: tuple[str, ...] = ()
 
 
 # A named tuple of arrays is a dict of them.
-Value = Number | Array | dict[str, Any]
+Value = Scalar | Array | dict[str, Any]
 
 
-def words_of(value: Value) -> Iterator[Number]:
-    """Yield what must be passed for a value: itself, or an address and a shape."""
+def flatten(value: Value) -> Iterator[Scalar]:
+    """Yield the machine words that pass a value: itself, or an address and a shape."""
     if isinstance(value, dict):
         for member in value.values():
-            yield from words_of(member)
+            yield from flatten(member)
     elif isinstance(value, Array):
-        yield Number("ptr", value.address)
-        yield from (Number(INTEGER, size) for size in value.shape)
+        yield Scalar("ptr", value.address)
+        yield from (Scalar(INTEGER, size) for size in value.shape)
     else:
         yield value
 
@@ -65,41 +65,41 @@ def renamed(value: Value, names: Iterator[str]) -> Value:
     if isinstance(value, dict):
         return {field: renamed(member, names) for field, member in value.items()}
     if isinstance(value, Array):
-        return Array(value.kind, next(names), tuple(next(names) for _ in value.shape))
-    return Number(value.kind, next(names))
+        return Array(value.dtype, next(names), tuple(next(names) for _ in value.shape))
+    return Scalar(value.dtype, next(names))
 
 
 class Module:
-    """Holds each function once for each combination of its arguments' types."""
+    """Holds one specialisation of each function for each combination of argument types."""
 
     def __init__(self) -> None:
         self.lines = list(_PRELUDE)
-        self._defined: dict[object, tuple[str, str]] = {}
+        self._specialisations: dict[object, tuple[str, str]] = {}
 
-    def function(self, function: Callable[..., Any], arguments: list[Value]) -> tuple[str, str]:
-        """Return the type of the function's result, and its name."""
+    def specialise(self, function: Callable[..., Any], arguments: list[Value]) -> tuple[str, str]:
+        """Return the result type and the symbol of the function for these argument types."""
         names = (f"%argument{number}" for number in count())
-        own = [renamed(argument, names) for argument in arguments]
-        if (key := (function, repr(own))) not in self._defined:
-            writer = _Writer(self, function)
-            body = writer.body(own)
-            name = f"@{function.__name__}.{len(self._defined)}"
-            words = ", ".join(str(word) for argument in own for word in words_of(argument))
+        formals = [renamed(argument, names) for argument in arguments]
+        if (key := (function, repr(formals))) not in self._specialisations:
+            emitter = _FunctionEmitter(self, function)
+            body = emitter.body(formals)
+            name = f"@{function.__name__}.{len(self._specialisations)}"
+            words = ", ".join(str(word) for argument in formals for word in flatten(argument))
             self.lines += [
-                f"define internal {writer.result} {name}({words}) nounwind {{",
+                f"define internal {emitter.result} {name}({words}) nounwind {{",
                 *body,
                 "}",
             ]
-            self._defined[key] = writer.result, name
-        return self._defined[key]
+            self._specialisations[key] = emitter.result, name
+        return self._specialisations[key]
 
 
-class _Writer:
+class _FunctionEmitter:
     def __init__(self, module: Module, function: Callable[..., Any]) -> None:
-        self._module, self._function, self._serials = module, function, count()
-        self._variables: list[str] = []
+        self._module, self._function, self._ids = module, function, count()
+        self._allocas: list[str] = []
         self._lines: list[str] = []
-        self._names: dict[str, Value] = {}
+        self._symbols: dict[str, Value] = {}
         self._loops: list[tuple[str, str]] = []
         self.result = "void"
 
@@ -109,20 +109,20 @@ class _Writer:
             self._assign(ast.Name(parameter.arg), value)
         self._statements(tree.body[bool(ast.get_docstring(tree)) :])
         last = "ret void" if self.result == "void" else "unreachable"
-        return [*self._variables, *self._lines, last]
+        return [*self._allocas, *self._lines, last]
 
-    def _emit(self, kind: str, instruction: str) -> Number:
-        self._lines.append(f"{(name := f'%v{next(self._serials)}')} = {instruction}")
-        return Number(kind, name)
+    def _emit(self, dtype: str, instruction: str) -> Scalar:
+        self._lines.append(f"{(name := f'%v{next(self._ids)}')} = {instruction}")
+        return Scalar(dtype, name)
 
     def _blocks(self, number: int) -> list[str]:
-        return [f"block{next(self._serials)}" for _ in range(number)]
+        return [f"block{next(self._ids)}" for _ in range(number)]
 
     def _jump(self, target: str, following: str | None = None) -> None:
         self._lines += [f"br label %{target}", f"{following or target}:"]
 
-    def _branch(self, flag: Number, taken: str, other: str) -> None:
-        self._lines += [f"br {flag}, label %{taken}, label %{other}", f"{taken}:"]
+    def _branch(self, condition: Scalar, taken: str, other: str) -> None:
+        self._lines += [f"br {condition}, label %{taken}, label %{other}", f"{taken}:"]
 
     def _statements(self, nodes: list[ast.stmt]) -> None:
         for node in nodes:
@@ -131,15 +131,15 @@ class _Writer:
     def _statement(self, node: ast.stmt) -> None:
         match node:
             case ast.Assign([ast.Tuple(targets)], ast.Tuple(values)):
-                for target, value in zip(targets, list(map(self._value, values)), strict=True):
+                for target, value in zip(targets, list(map(self._rvalue, values)), strict=True):
                     self._assign(target, value)
             case ast.Assign([target], source):
-                self._assign(target, self._value(source))
+                self._assign(target, self._rvalue(source))
             case ast.AugAssign(target, operator, source):
-                self._assign(target, self._value(ast.BinOp(target, operator, source)))
+                self._assign(target, self._rvalue(ast.BinOp(target, operator, source)))
             case ast.If(test, body, otherwise):
                 taken, other, after = self._blocks(3)
-                self._branch(self._number(test), taken, other)
+                self._branch(self._scalar(test), taken, other)
                 self._statements(body)
                 self._jump(after, other)
                 self._statements(otherwise)
@@ -151,175 +151,179 @@ class _Writer:
             case ast.Continue() | ast.Break():
                 self._jump(self._loops[-1][isinstance(node, ast.Break)], *self._blocks(1))
             case ast.Return(returned):
-                number = self._number(returned) if returned else None
-                self.result = number.kind if number else "void"
+                number = self._scalar(returned) if returned else None
+                self.result = number.dtype if number else "void"
                 self._lines += [f"ret {number or 'void'}", f"{self._blocks(1)[0]}:"]
             case ast.Expr(ast.Call() as call):
-                self._value(call)
+                self._rvalue(call)
             case _:
-                raise NotImplementedError(f"A routine cannot hold: {ast.unparse(node)}")
+                raise NotImplementedError(
+                    f"Unsupported syntax in a compiled function: {ast.unparse(node)}"
+                )
 
     def _loop(
         self, counter: ast.Name, start: ast.expr, end: ast.expr, body: list[ast.stmt]
     ) -> None:
-        test, inside, following, after = self._blocks(4)
-        last = self._number(end)
-        self._assign(counter, self._value(start))
-        self._jump(test)
-        self._branch(self._compare("lt", self._number(counter), last), inside, after)
-        self._loops.append((following, after))
+        header, first, latch, after = self._blocks(4)
+        last = self._scalar(end)
+        self._assign(counter, self._rvalue(start))
+        self._jump(header)
+        self._branch(self._compare("lt", self._scalar(counter), last), first, after)
+        self._loops.append((latch, after))
         self._statements(body)
         self._loops.pop()
-        self._jump(following)
+        self._jump(latch)
         self._statement(ast.AugAssign(counter, ast.Add(), ast.Constant(1)))
-        self._jump(test, after)
+        self._jump(header, after)
 
     def _assign(self, target: ast.expr, value: Value) -> None:
-        if isinstance(target, ast.Name) and target.id not in self._names:
-            self._names[target.id] = self._variable(value) if isinstance(value, Number) else value
-        elif isinstance(value, Number):
-            self._store(self._place(target), value)
+        if isinstance(target, ast.Name) and target.id not in self._symbols:
+            self._symbols[target.id] = self._alloca(value) if isinstance(value, Scalar) else value
+        elif isinstance(value, Scalar):
+            self._store(self._lvalue(target), value)
         elif isinstance(value, Array) and isinstance(target, ast.Subscript):
-            place = self._place(target)
-            self._fill(f"memmove.p0.p0.i64(ptr {place.address}, ptr {value.address}", place)
-        else:
-            raise TypeError(
-                f"{ast.unparse(target)} is an array's name, so it can be set only once."
+            place = self._lvalue(target)
+            self._mem_intrinsic(
+                f"memmove.p0.p0.i64(ptr {place.address}, ptr {value.address}", place
             )
+        else:
+            raise TypeError(f"{ast.unparse(target)} names an array, so it cannot be reassigned.")
 
-    def _variable(self, first: Number) -> Array:
-        self._variables.append(f"{(address := f'%v{next(self._serials)}')} = alloca {first.kind}")
-        self._store(variable := Array(first.kind, address), first)
+    def _alloca(self, first: Scalar) -> Array:
+        self._allocas.append(f"{(address := f'%v{next(self._ids)}')} = alloca {first.dtype}")
+        self._store(variable := Array(first.dtype, address), first)
         return variable
 
-    def _store(self, place: Array, value: Number) -> None:
+    def _store(self, place: Array, value: Scalar) -> None:
         if place.shape:
-            raise TypeError("A number cannot fill an array. Write a loop.")
-        self._lines.append(f"store {self._as(place.kind, value)}, ptr {place.address}")
+            raise TypeError("A scalar cannot be broadcast to an array. Write a loop.")
+        self._lines.append(f"store {self._cast(place.dtype, value)}, ptr {place.address}")
 
-    def _as(self, kind: str, value: Number) -> Number:
-        if kind == value.kind:
+    def _cast(self, dtype: str, value: Scalar) -> Scalar:
+        if dtype == value.dtype:
             return value
-        conversion = {(FLOAT, INTEGER): "sitofp", (INTEGER, FLAG): "zext"}[kind, value.kind]
-        return self._emit(kind, f"{conversion} {value} to {kind}")
+        conversion = {(FLOAT, INTEGER): "sitofp", (INTEGER, BOOLEAN): "zext"}[dtype, value.dtype]
+        return self._emit(dtype, f"{conversion} {value} to {dtype}")
 
     def _product(self, first: str, factors: tuple[str, ...]) -> str:
         for factor in factors:
             first = self._emit(INTEGER, f"mul i64 {first}, {factor}").name
         return first
 
-    def _fill(self, call: str, array: Array) -> None:
+    def _mem_intrinsic(self, call: str, array: Array) -> None:
         self._lines.append(f"call void @llvm.{call}, i64 {self._product('8', array.shape)}, i1 0)")
 
-    def _place(self, node: ast.expr) -> Any:
+    def _lvalue(self, node: ast.expr) -> Any:
         """Return what an expression names, without loading it."""
         match node:
-            case ast.Name(name) if name in self._names:
-                return self._names[name]
+            case ast.Name(name) if name in self._symbols:
+                return self._symbols[name]
             case ast.Name(name):
-                return self._function.__globals__.get(name, _BUILT_IN.get(name))
+                return self._function.__globals__.get(name, _BUILTINS.get(name))
             case ast.Attribute(owner, name):
-                whole = self._place(owner)
+                whole = self._lvalue(owner)
                 return whole[name] if isinstance(whole, dict) else getattr(whole, name)
             case ast.Subscript(owner, index):
-                kind, address, shape = self._place(owner)
+                dtype, address, shape = self._lvalue(owner)
                 for each in index.elts if isinstance(index, ast.Tuple) else [index]:
-                    offset = self._product(self._number(each).name, shape := shape[1:])
-                    step = f"getelementptr {kind}, ptr {address}, i64 {offset}"
+                    offset = self._product(self._scalar(each).name, shape := shape[1:])
+                    step = f"getelementptr {dtype}, ptr {address}, i64 {offset}"
                     address = self._emit("ptr", step).name
-                return Array(kind, address, shape)
-        return self._value(node)
+                return Array(dtype, address, shape)
+        return self._rvalue(node)
 
-    def _number(self, node: ast.expr) -> Number:
-        if not isinstance(value := self._value(node), Number):
-            raise TypeError(f"{ast.unparse(node)} must be a number.")
+    def _scalar(self, node: ast.expr) -> Scalar:
+        if not isinstance(value := self._rvalue(node), Scalar):
+            raise TypeError(f"{ast.unparse(node)} must be a scalar.")
         return value
 
-    def _value(self, node: ast.expr) -> Value:
+    def _rvalue(self, node: ast.expr) -> Value:
         match node:
             case ast.Constant(constant):
                 return _literal(constant)
             case ast.Name() | ast.Attribute() | ast.Subscript():
-                found = self._place(node)
+                found = self._lvalue(node)
                 if isinstance(found, Array) and not found.shape:
-                    return self._emit(found.kind, f"load {found.kind}, ptr {found.address}")
-                return found if isinstance(found, Number | Array | dict) else _literal(found)
+                    return self._emit(found.dtype, f"load {found.dtype}, ptr {found.address}")
+                return found if isinstance(found, Scalar | Array | dict) else _literal(found)
             case ast.BinOp(left, operator, right):
-                a, b = self._alike(self._number(left), self._number(right), operator)
-                name = "f" * (a.kind == FLOAT) + _ARITHMETIC[type(operator)]
-                return self._emit(a.kind, f"{name} {a}, {b.name}")
+                a, b = self._promote(self._scalar(left), self._scalar(right), operator)
+                name = "f" * (a.dtype == FLOAT) + _ARITHMETIC[type(operator)]
+                return self._emit(a.dtype, f"{name} {a}, {b.name}")
             case ast.UnaryOp(ast.USub(), operand):
-                return self._value(ast.BinOp(ast.Constant(-1), ast.Mult(), operand))
+                return self._rvalue(ast.BinOp(ast.Constant(-1), ast.Mult(), operand))
             case ast.UnaryOp(ast.Not(), operand):
-                return self._emit(FLAG, f"xor {self._number(operand)}, true")
+                return self._emit(BOOLEAN, f"xor {self._scalar(operand)}, true")
             case ast.Compare(left, [ast.NotEq()], rights):
-                return self._value(ast.UnaryOp(ast.Not(), ast.Compare(left, [ast.Eq()], rights)))
+                return self._rvalue(ast.UnaryOp(ast.Not(), ast.Compare(left, [ast.Eq()], rights)))
             case ast.Compare(left, [comparison], [right]):
                 predicate = _PREDICATES[type(comparison)]
-                return self._compare(predicate, self._number(left), self._number(right))
+                return self._compare(predicate, self._scalar(left), self._scalar(right))
             case ast.BoolOp(operator, [first, *rest]):
                 others = ast.BoolOp(operator, rest) if rest[1:] else rest[0]
                 decided = ast.Constant(isinstance(operator, ast.Or))
                 choices = (decided, others) if decided.value else (others, decided)
-                return self._value(ast.IfExp(first, *choices))
+                return self._rvalue(ast.IfExp(first, *choices))
             case ast.IfExp(test, chosen, otherwise):
                 taken, other, after = self._blocks(3)
-                self._branch(self._number(test), taken, other)
-                result = self._variable(self._number(chosen))
+                self._branch(self._scalar(test), taken, other)
+                result = self._alloca(self._scalar(chosen))
                 self._jump(after, other)
-                self._store(result, self._number(otherwise))
+                self._store(result, self._scalar(otherwise))
                 self._jump(after)
-                return self._emit(result.kind, f"load {result.kind}, ptr {result.address}")
+                return self._emit(result.dtype, f"load {result.dtype}, ptr {result.address}")
             case ast.Call(function, arguments, []):
-                return self._call(self._place(function), arguments)
-        raise NotImplementedError(f"A routine cannot hold: {ast.unparse(node)}")
+                return self._call(self._lvalue(function), arguments)
+        raise NotImplementedError(f"Unsupported syntax in a compiled function: {ast.unparse(node)}")
 
-    def _alike(self, a: Number, b: Number, operator: object = None) -> tuple[Number, Number]:
-        kind = FLOAT if FLOAT in (a.kind, b.kind) or isinstance(operator, ast.Div) else INTEGER
-        return self._as(kind, a), self._as(kind, b)
+    def _promote(self, a: Scalar, b: Scalar, operator: object = None) -> tuple[Scalar, Scalar]:
+        dtype = FLOAT if FLOAT in (a.dtype, b.dtype) or isinstance(operator, ast.Div) else INTEGER
+        return self._cast(dtype, a), self._cast(dtype, b)
 
-    def _compare(self, predicate: str, a: Number, b: Number) -> Number:
-        a, b = self._alike(a, b)
-        test = "fcmp o" if a.kind == FLOAT else "icmp " + "s" * (predicate != "eq")
-        return self._emit(FLAG, f"{test}{predicate} {a}, {b.name}")
+    def _compare(self, predicate: str, a: Scalar, b: Scalar) -> Scalar:
+        a, b = self._promote(a, b)
+        test = "fcmp o" if a.dtype == FLOAT else "icmp " + "s" * (predicate != "eq")
+        return self._emit(BOOLEAN, f"{test}{predicate} {a}, {b.name}")
 
     def _call(self, function: Any, nodes: list[ast.expr]) -> Value:
         if function is np.zeros:
             sizes = nodes[0].elts if isinstance(nodes[0], ast.Tuple) else nodes[:1]
-            kind = INTEGER if nodes[1:] else FLOAT
-            shape = tuple(self._number(size).name for size in sizes)
+            dtype = INTEGER if nodes[1:] else FLOAT
+            shape = tuple(self._scalar(size).name for size in sizes)
             # On the stack, until the function returns.
-            space = self._emit("ptr", f"alloca {kind}, i64 {self._product('1', shape)}")
-            self._fill(f"memset.p0.i64({space}, i8 0", array := Array(kind, space.name, shape))
+            space = self._emit("ptr", f"alloca {dtype}, i64 {self._product('1', shape)}")
+            self._mem_intrinsic(
+                f"memset.p0.i64({space}, i8 0", array := Array(dtype, space.name, shape)
+            )
             return array
-        values: list[Any] = [self._value(node) for node in nodes]
+        values: list[Any] = [self._rvalue(node) for node in nodes]
         if function is len:
-            return Number(INTEGER, values[0].shape[0])
+            return Scalar(INTEGER, values[0].shape[0])
         if function in (min, max):
-            a, b = self._alike(*values)
+            a, b = self._promote(*values)
             second = self._compare("lt" if function is min else "gt", b, a)
-            return self._emit(a.kind, f"select {second}, {b}, {a}")
+            return self._emit(a.dtype, f"select {second}, {b}, {a}")
         if function in (abs, np.sqrt, math.isfinite):
             name = "sqrt" if function is np.sqrt else "fabs"
             found = self._emit(FLOAT, f"call double @llvm.{name}.f64({values[0]})")
             finite = function is math.isfinite
             return self._compare("lt", found, _literal(math.inf)) if finite else found
-        kind, name = self._module.function(function, values)
-        call = f"call {kind} {name}({', '.join(str(w) for x in values for w in words_of(x))})"
-        if kind != "void":
-            return self._emit(kind, call)
+        dtype, name = self._module.specialise(function, values)
+        call = f"call {dtype} {name}({', '.join(str(w) for x in values for w in flatten(x))})"
+        if dtype != "void":
+            return self._emit(dtype, call)
         self._lines.append(call)
         return {}
 
 
-_BUILT_IN = {function.__name__: function for function in (abs, len, max, min)}
+_BUILTINS = {function.__name__: function for function in (abs, len, max, min)}
 
 
-def _literal(value: object) -> Number:
+def _literal(value: object) -> Scalar:
     if isinstance(value, bool):
-        return Number(FLAG, str(value).lower())
+        return Scalar(BOOLEAN, str(value).lower())
     if isinstance(value, Integral):
-        return Number(INTEGER, str(int(value)))
+        return Scalar(INTEGER, str(int(value)))
     if isinstance(value, Real):
-        return Number(FLOAT, f"0x{float_bits(float(value)):016X}")
-    raise TypeError(f"A routine has no use for {value!r}.")
+        return Scalar(FLOAT, f"0x{float_bits(float(value)):016X}")
+    raise TypeError(f"Unsupported constant in a compiled function: {value!r}.")
