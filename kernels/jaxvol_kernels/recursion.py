@@ -71,20 +71,20 @@ def _run(
     need_state: bool,
     unroll: int = 1,
 ) -> tuple[jax.Array, Any]:
-    live = jnp.arange(len(rows)) < length
+    valid = jnp.arange(len(rows)) < length
     state = None
     for stage in recursion.stages():
-        context, state = begin(stage, params, constants, state, rows.dtype)
+        context, state = start_stage(stage, params, constants, state, rows.dtype)
         if stage.whole and not need_state:
             outputs = jnp.stack(stage.whole(context, state, rows), axis=1)
-            return jnp.where(live[:, None], outputs, 0.0), None
-        inputs = (rows[: stage.limit], live[: stage.limit])
+            return jnp.where(valid[:, None], outputs, 0.0), None
+        inputs = (rows[: stage.limit], valid[: stage.limit])
         step = partial(masked_step, stage, context)
         state, outputs = jax.lax.scan(step, state, inputs, unroll=unroll)
     return outputs, state
 
 
-def begin(
+def start_stage(
     stage: Stage, params: jax.Array, constants: jax.Array, previous: Any, dtype: Any
 ) -> tuple[Any, Any]:
     """Return a stage's context, and its first state as arrays."""
@@ -93,8 +93,8 @@ def begin(
 
 
 def masked_step(stage: Stage, context: Any, state: Any, inputs: Scalars) -> tuple[Any, jax.Array]:
-    """Take a step on `(row, live)`. One that is not live keeps the state and puts out zeros."""
-    row, live = inputs
+    """Take a step on `(row, valid)`. One that is not live keeps the state and puts out zeros."""
+    row, valid = inputs
     stepped, outputs = stage.step(context, state, tuple(row))
-    state = jax.tree.map(lambda new, old: jnp.where(live, new, old), stepped, state)
-    return state, jnp.where(live, jnp.asarray(outputs, row.dtype), 0.0)
+    state = jax.tree.map(lambda new, old: jnp.where(valid, new, old), stepped, state)
+    return state, jnp.where(valid, jnp.asarray(outputs, row.dtype), 0.0)

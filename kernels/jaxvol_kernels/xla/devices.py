@@ -14,19 +14,19 @@ from jaxvol_kernels.panel import Floats
 Devices = tuple[Any, ...]
 
 LANES = "lanes"
-# A row's share of a device: its padded copies, the outputs of a path, and room for a tile's work.
+# Device memory per row: its padded copies, the outputs of a path, and a tile's working memory.
 _BYTES_PER_ROW = 256
 # The host keeps several arrays of a chunk's size.
 _MAX_ROWS = 1 << 26
 # For a device that does not say how much memory it has.
 _ASSUMED_BYTES = 1 << 32
-# A buffer's size is part of a compiled shape, so all that are smaller than this have this size.
+# A buffer's size is part of a compiled shape, so smaller buffers are padded to this size.
 _MIN_CELLS = 1 << 22
 # XLA on a CPU reads an array with this alignment in place, and so never touches the padding.
 _ALIGNMENT = 64
 
 _copies: dict[int, dict[tuple[Devices, type], jax.Array]] = {}
-_placing = threading.Lock()
+_copies_lock = threading.Lock()
 
 
 def current_devices() -> Devices:
@@ -52,17 +52,17 @@ def capacity_of(devices: Devices) -> int | None:
 
 @cache
 def shardings(devices: Devices) -> tuple[NamedSharding, NamedSharding]:
-    """Return the layouts of an array that every device holds, and of one split by lanes."""
+    """Return the shardings of a replicated array, and of one partitioned by lanes."""
     mesh = Mesh(np.array(devices), (LANES,))
     return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec(LANES))
 
 
-def placed(rows: Floats, devices: Devices, dtype: type) -> jax.Array:
+def device_buffer(rows: Floats, devices: Devices, dtype: type) -> jax.Array:
     """Return the padded copy of `rows` on every device, which lasts as long as `rows` does.
 
-    `rows` becomes read-only, so that a write raises and does not leave the copy behind.
+    `rows` becomes read-only, so that a write raises instead of making the copy stale.
     """
-    with _placing:
+    with _copies_lock:
         if id(rows) not in _copies:
             weakref.finalize(rows, _copies.pop, id(rows), None)
         copies = _copies.setdefault(id(rows), {})

@@ -14,13 +14,19 @@ from jaxvol_kernels.engine import Order, Paths, Totals
 from jaxvol_kernels.panel import Floats, Indices, Panel, require_array
 from jaxvol_kernels.recursion import Recursion
 from jaxvol_kernels.threads import spread, usable_threads
-from jaxvol_kernels.xla.devices import Devices, accelerated, capacity_of, current_devices, placed
+from jaxvol_kernels.xla.devices import (
+    Devices,
+    accelerated,
+    capacity_of,
+    current_devices,
+    device_buffer,
+)
 from jaxvol_kernels.xla.lanes import Lane, Loop, lane_total
 from jaxvol_kernels.xla.tiles import Task, compiled, loop_for, precision, widths_for
 
 _REMEDY = "Free some of it, fit fewer or shorter series in a call, or set JAX_PLATFORMS=cpu."
 
-# The most lanes a device that are worth trying, for tasks that have run out of memory.
+# The maximum lanes per device, for programs that have run out of memory.
 _limits: dict[Task, int] = {}
 
 
@@ -64,8 +70,8 @@ class XlaEngine:
             return Paths(np.empty((0, 0)), np.empty((0, 0)))
         outputs, states = [], []
         for series, (padded, state) in self._run(recursion, params, panel, None):
-            live = np.arange(padded.shape[1]) < panel.lengths[series, None]
-            outputs.append(padded[: len(series)][live])
+            valid = np.arange(padded.shape[1]) < panel.lengths[series, None]
+            outputs.append(padded[: len(series)][valid])
             states.append(state[: len(series)])
         return Paths(np.concatenate(outputs, dtype=float), np.concatenate(states, dtype=float))
 
@@ -82,7 +88,7 @@ class XlaEngine:
     def _run(
         self, recursion: Recursion, params: Floats, panel: Panel, order: Order | None
     ) -> list[tuple[Indices, Any]]:
-        """Return each tile's series and its results, which may have spare lanes after theirs."""
+        """Return each tile's series and its results, which may end with padding lanes."""
         require_array("params", params, np.float64, (len(panel), None))
         panel.check_extents()
         if not len(panel):
@@ -92,15 +98,15 @@ class XlaEngine:
         sizes = params.shape[1], panel.constants.shape[1]
         task = Task(recursion, order, loop, *sizes, buffer.shape, self._dtype, devices)
         with np.errstate(over="ignore"):
-            numbers: Any = np.hstack([params, panel.constants]).astype(self._dtype, copy=False)
+            scalars: Any = np.hstack([params, panel.constants]).astype(self._dtype, copy=False)
         extents = np.column_stack([panel.offsets, panel.lengths])
 
         narrow, wide = widths_for(task, len(panel))
         while True:
             wide = min(wide, _limits.get(task, wide))
-            tiles = _cut(len(panel), min(narrow, wide) * len(devices), wide * len(devices))
+            tiles = _partition(len(panel), min(narrow, wide) * len(devices), wide * len(devices))
             try:
-                results = self._evaluate(task, tiles, buffer, numbers, extents)
+                results = self._evaluate(task, tiles, buffer, scalars, extents)
                 return list(zip((series for series, _ in tiles), results, strict=True))
             except (RuntimeError, ValueError) as error:
                 if not _out_of_memory(error):
@@ -117,24 +123,26 @@ class XlaEngine:
         task: Task,
         tiles: list[tuple[Indices, int]],
         buffer: jax.Array,
-        numbers: Floats,
+        scalars: Floats,
         extents: Indices,
     ) -> list[Any]:
         programs = {width: compiled(task, width) for width in {width for _, width in tiles}}
 
         def launch(tile: tuple[Indices, int]) -> Any:
-            seated = np.resize(*tile)
+            padded_series = np.resize(*tile)
             with precision(task.dtype):
-                return programs[len(seated)](buffer, numbers[seated], extents[seated])
+                return programs[len(padded_series)](
+                    buffer, scalars[padded_series], extents[padded_series]
+                )
 
         if accelerated(task.devices) or len(task.devices) > 1:
             return jax.device_get(spread(launch, tiles, 1))
-        # A loop keeps to one core, so here each thread waits for a tile of its own.
+        # An XLA loop runs on one core, so each thread launches and awaits its own tile.
         threads = usable_threads(self._threads)
         return spread(lambda tile: jax.device_get(launch(tile)), tiles, threads)
 
 
-def _cut(count: int, narrow: int, wide: int) -> list[tuple[Indices, int]]:
+def _partition(count: int, narrow: int, wide: int) -> list[tuple[Indices, int]]:
     """Return each tile's series and width, the widest first."""
     groups = np.split(np.arange(count), range(wide, count, wide))
     return [(series, narrow if len(series) <= narrow else wide) for series in groups]
@@ -142,7 +150,7 @@ def _cut(count: int, narrow: int, wide: int) -> list[tuple[Indices, int]]:
 
 def _place(panel: Panel, devices: Devices, dtype: type) -> jax.Array:
     try:
-        return placed(panel.rows, devices, dtype)
+        return device_buffer(panel.rows, devices, dtype)
     except (RuntimeError, ValueError) as error:
         if not _out_of_memory(error):
             raise

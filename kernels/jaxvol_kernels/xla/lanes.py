@@ -1,4 +1,4 @@
-"""What a device computes for a tile of series, each a lane that reads the buffer by offset."""
+"""What a device computes for a tile of series, one per lane, with forward-mode derivatives."""
 
 import math
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxvol_kernels.engine import Order
-from jaxvol_kernels.recursion import Recursion, Stage, begin, masked_step, scan_with_state
+from jaxvol_kernels.recursion import Recursion, Stage, masked_step, scan_with_state, start_stage
 
 _DIRECTIONS = "directions"
 # Fewer lanes than this fill no vector, and do not repay the longer compilation.
@@ -17,7 +17,7 @@ _MIN_VECTOR_LANES = 8
 
 
 class Loop(NamedTuple):
-    """How many steps every lane takes, and the most in a block of rows and in a turn of a loop."""
+    """The static shape of a loop: its trip count, maximum rows per block, and unroll factor."""
 
     length: int
     block: int
@@ -33,29 +33,30 @@ class Lane(NamedTuple):
     length: Any
 
     def read(self, buffer: jax.Array, times: jax.Array) -> jax.Array:
-        """Return rows. Past the end the last repeats, which keeps idle steps finite."""
+        """Gather rows. Indices are clamped to the last row, which keeps masked steps finite."""
         return buffer.at[self.offset + jnp.minimum(times, self.length - 1)].get(mode="clip")
 
 
-class _Sums(NamedTuple):
-    """The sum of the terms so far, what rounding has added to it, and the sum of their `_crossed`.
+class _Accumulator(NamedTuple):
+    """A running sum of terms, and of their `_outer_product`, whose tangent is the OPG matrix.
 
-    A plain float32 sum would hide a search's gains, so there it is Kahan's, with an `excess`.
+    Rounding in a plain float32 sum would hide an optimiser's progress, so in float32 it uses
+    compensated summation (Kahan, 1965).
     """
 
     total: jax.Array
-    excess: Any
-    crossed: Any
+    compensation: Any
+    opg: Any
 
-    def plus(self, term: jax.Array) -> "_Sums":
-        total, excess, crossed = self
-        if crossed is not None:
-            crossed += _crossed(len(crossed), term)
-        if excess is None:
-            return _Sums(total + term, None, crossed)
-        term -= excess
-        following = total + term
-        return _Sums(following, (following - total) - term, crossed)
+    def plus(self, term: jax.Array) -> "_Accumulator":
+        total, compensation, opg = self
+        if opg is not None:
+            opg += _outer_product(len(opg), term)
+        if compensation is None:
+            return _Accumulator(total + term, None, opg)
+        term -= compensation
+        updated = total + term
+        return _Accumulator(updated, (updated - total) - term, opg)
 
 
 def tile_paths(
@@ -75,68 +76,70 @@ def tile_paths(
 def tile_totals(
     recursion: Recursion, order: Order, loop: Loop, buffer: jax.Array, lanes: Lane
 ) -> jax.Array:
-    """Return one row a lane: the parts of `Totals` that `order` has, each raveled.
+    """Return one row per lane: the parts of `Totals` that `order` has, each raveled.
 
-    The sums ride in the scan's carry, so forward mode puts their derivatives there too.
+    The sums are in the scan's carry, so forward mode accumulates their derivatives there too.
     """
     (width, size), stages = lanes.params.shape, recursion.stages()
     sums = partial(_sums, stages, loop, buffer, size * order.parts[3])
 
     def of_lane(lane: Lane) -> jax.Array:
-        return _expand(order, lambda params: sums(lane._replace(params=params)), lane.params)
+        return _derivatives(order, lambda params: sums(lane._replace(params=params)), lane.params)
 
-    def of_tile(shift: jax.Array) -> _Sums:
+    def of_tile(shift: jax.Array) -> _Accumulator:
         return jax.vmap(sums)(lanes._replace(params=lanes.params + shift))
 
     if width < _MIN_VECTOR_LANES or stages[-1].whole:
         return jax.vmap(of_lane)(lanes)
     # Lanes that are mapped first become the last, contiguous axis of every derivative.
-    return _expand(order, of_tile, jnp.zeros(size, buffer.dtype)).T
+    return _derivatives(order, of_tile, jnp.zeros(size, buffer.dtype)).T
 
 
 def lane_total(recursion: Recursion, loop: Loop, buffer: jax.Array, lane: Lane) -> jax.Array:
     return _sums(recursion.stages(), loop, buffer, 0, lane).total
 
 
-def _expand(order: Order, sums: Callable[[jax.Array], _Sums], at: jax.Array) -> jax.Array:
+def _derivatives(
+    order: Order, sums: Callable[[jax.Array], _Accumulator], at: jax.Array
+) -> jax.Array:
     """Return the parts of `Totals` along the first axis. Any axis of lanes stays last."""
-    *_, has_hessian, has_scores = order.parts
+    *_, has_hessian, has_opg = order.parts
 
-    def slopes(point: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array | None]:
-        found, along = _along_axes(sums, point, _DIRECTIONS)
-        scores = jnp.moveaxis(along.crossed, -1, 1) if has_scores else None
-        return found.total, along.total, scores
+    def first_order(point: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array | None]:
+        primal, tangent = _value_and_jacfwd(sums, point, _DIRECTIONS)
+        opg = jnp.moveaxis(tangent.opg, -1, 1) if has_opg else None
+        return primal.total, tangent.total, opg
 
     if order == Order.VALUE or not len(at):
         return sums(at).total[None]
     if has_hessian:
-        (value, gradient, scores), (_, hessian, _) = _along_axes(slopes, at)
+        (value, gradient, opg), (_, hessian, _) = _value_and_jacfwd(first_order, at)
         hessian = (hessian + hessian.swapaxes(0, 1)) / 2
     else:
-        (value, gradient, scores), hessian = slopes(at), None
-    parts = [part for part in (value, gradient, hessian, scores) if part is not None]
+        (value, gradient, opg), hessian = first_order(at), None
+    parts = [part for part in (value, gradient, hessian, opg) if part is not None]
     return jnp.concatenate([part.reshape(-1, *value.shape) for part in parts])
 
 
 def _sums(
     stages: tuple[Stage, ...], loop: Loop, buffer: jax.Array, directions: int, lane: Lane
-) -> _Sums:
-    """Return a series' sums, which have `crossed` if there are any `directions`."""
-    *surveys, last = stages
+) -> _Accumulator:
+    """Return a series' sums, which have `opg` if there are any `directions`."""
+    *earlier, last = stages
     state, dtype = None, buffer.dtype
-    for stage in surveys:
-        context, state = begin(stage, lane.params, lane.constants, state, dtype)
+    for stage in earlier:
+        context, state = start_stage(stage, lane.params, lane.constants, state, dtype)
         state, _ = _fold(stage, context, state, None, loop, buffer, lane)
-    context, state = begin(last, lane.params, lane.constants, state, dtype)
+    context, state = start_stage(last, lane.params, lane.constants, state, dtype)
     if last.whole:
         times = jnp.arange(loop.length)
         terms = last.whole(context, state, lane.read(buffer, times))[0]
         terms = jnp.where(times < lane.length, terms, 0.0)
-        crossed = _crossed(directions, terms).sum(axis=1) if directions else None
-        return _Sums(terms.sum(), None, crossed)
+        opg = _outer_product(directions, terms).sum(axis=1) if directions else None
+        return _Accumulator(terms.sum(), None, opg)
     zero = jnp.zeros((), dtype)
-    crossed = jnp.zeros(directions, dtype) if directions else None
-    sums = _Sums(zero, zero if dtype == jnp.float32 else None, crossed)
+    opg = jnp.zeros(directions, dtype) if directions else None
+    sums = _Accumulator(zero, zero if dtype == jnp.float32 else None, opg)
     return _fold(last, context, state, sums, loop, buffer, lane)[1]
 
 
@@ -144,7 +147,7 @@ def _fold(
     stage: Stage,
     context: Any,
     state: Any,
-    sums: _Sums | None,
+    sums: _Accumulator | None,
     loop: Loop,
     buffer: jax.Array,
     lane: Lane,
@@ -159,7 +162,7 @@ def _fold(
         state, outputs = masked_step(stage, context, state, inputs)
         return (state, None if sums is None else sums.plus(outputs[0])), None
 
-    # Rows are fetched by the block, because a fetch in each step would cost more than the step.
+    # Rows are gathered by the block, because a gather in each step would cost more than the step.
     def block(index: Any, carry: Any) -> Any:
         times = index * size + jnp.arange(size)
         inputs = lane.read(buffer, times), times < end
@@ -167,29 +170,29 @@ def _fold(
 
     if blocks == 1:
         return block(0, (state, sums))
-    # A fixed count of steps: a GPU would wait for the host at each test of a variable one.
+    # A static trip count: a GPU would synchronise with the host at each test of a dynamic one.
     return jax.lax.fori_loop(0, blocks, block, (state, sums))
 
 
-def _along_axes(function: Callable[[jax.Array], Any], at: jax.Array, name: Any = None) -> Any:
+def _value_and_jacfwd(function: Callable[[jax.Array], Any], at: jax.Array, name: Any = None) -> Any:
     """Return the function's value, and its derivatives along a new first axis called `name`."""
-    along = jax.vmap(
-        lambda axis: jax.jvp(function, (at,), (axis,)), out_axes=(None, 0), axis_name=name
+    pushforward = jax.vmap(
+        lambda direction: jax.jvp(function, (at,), (direction,)), out_axes=(None, 0), axis_name=name
     )
-    return along(jnp.eye(len(at), dtype=at.dtype))
+    return pushforward(jnp.eye(len(at), dtype=at.dtype))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _crossed(directions: int, term: jax.Array) -> jax.Array:
-    """Copies of a term, whose tangents are its tangent times that in each of the directions.
+def _outer_product(directions: int, term: jax.Array) -> jax.Array:
+    """Broadcast a term, with a JVP that is its tangent times its tangent in each direction.
 
     That brings a step's gradient, which exists only as tangents, to a sum inside the scan.
     """
     return jnp.broadcast_to(term, (directions, *term.shape))
 
 
-@_crossed.defjvp
-def _crossed_jvp(directions: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    # The Hessian's pass has no use for the products' own derivatives.
+@_outer_product.defjvp
+def _outer_product_jvp(directions: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    # The outer JVP, for the Hessian, does not need the derivatives of the products.
     term, tangent = jax.lax.stop_gradient((*primals, *tangents))
-    return _crossed(directions, term), tangent * jax.lax.all_gather(tangent, _DIRECTIONS)
+    return _outer_product(directions, term), tangent * jax.lax.all_gather(tangent, _DIRECTIONS)

@@ -1,4 +1,4 @@
-"""The few shapes that tiles come in, since XLA compiles once a shape, and their programs."""
+"""Shape bucketing of tiles, since XLA compiles once per shape, and their executables."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,15 +15,15 @@ from jaxvol_kernels.xla.devices import Devices, accelerated, shardings
 from jaxvol_kernels.xla.lanes import Lane, Loop, tile_paths, tile_totals
 
 _MIN_BUCKET = 1024
-# A few steps, as in a forecast, have a length of their own, and come by the thousand.
+# Short series, as in a forecast, have their own bucket, and come by the thousand.
 _SHORT_LENGTH = 32
-# The most lanes times steps on one accelerator, where a tile holds arrays over time.
+# Limits on lanes times steps per accelerator, where a tile holds arrays over time.
 _MAX_PATH_CELLS = 1 << 24
 _MAX_WHOLE_CELLS = 1 << 21
 
 
 class Tuning(NamedTuple):
-    """A device's lanes in a tile of few series, of many and of brief ones; and its `Loop`."""
+    """Lanes per device in a tile of few series, of many and of short ones; and `Loop` settings."""
 
     narrow: int
     wide: int
@@ -33,12 +33,12 @@ class Tuning(NamedTuple):
 
 
 ON_CPU = Tuning(narrow=4, wide=32, short=1024, block=4096, unroll=1)
-# Each turn of a loop launches kernels, at a cost that the lanes and the unrolled steps share.
+# Each loop iteration launches kernels, a cost amortised over the lanes and the unrolled steps.
 ON_ACCELERATOR = Tuning(narrow=256, wide=8192, short=65536, block=256, unroll=4)
 
 
 class Task(NamedTuple):
-    """All that a tile's program depends on, but for its width. An `order` of None means paths."""
+    """With a tile's width, the compilation key of its program. An `order` of None means paths."""
 
     recursion: Recursion
     order: Order | None
@@ -88,26 +88,28 @@ def program(task: Task, width: int) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ..
     It takes the buffer, each lane's parameters and constants, and each lane's offset and length.
     """
 
-    def run(buffer: jax.Array, numbers: jax.Array, extents: jax.Array) -> Any:
-        lanes = Lane(numbers[:, : task.n_params], numbers[:, task.n_params :], *extents.T)
+    def run(buffer: jax.Array, scalars: jax.Array, extents: jax.Array) -> Any:
+        lanes = Lane(scalars[:, : task.n_params], scalars[:, task.n_params :], *extents.T)
         if task.order is None:
             return tile_paths(task.recursion, task.loop, buffer, lanes)
         return tile_totals(task.recursion, task.order, task.loop, buffer, lanes)
 
-    shared, split = shardings(task.devices)
+    replicated, sharded = shardings(task.devices)
     function: Any = run
     if len(task.devices) > 1:
-        # Mapped by hand, so that no device ever waits for another.
-        specs = shared.spec, split.spec, split.spec
+        # Sharded manually, so that no device ever waits for another.
+        specs = replicated.spec, sharded.spec, sharded.spec
         function = jax.shard_map(
-            run, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
+            run, mesh=sharded.mesh, in_specs=specs, out_specs=sharded.spec, check_vma=False
         )
     shapes = (
         jax.ShapeDtypeStruct(task.buffer_shape, task.dtype),
         jax.ShapeDtypeStruct((width, task.n_params + task.n_constants), task.dtype),
         jax.ShapeDtypeStruct((width, 2), np.int64 if task.dtype is np.float64 else np.int32),
     )
-    return jax.jit(function, in_shardings=(shared, split, split), out_shardings=split), shapes
+    return jax.jit(
+        function, in_shardings=(replicated, sharded, sharded), out_shardings=sharded
+    ), shapes
 
 
 @lru_cache(maxsize=1024)
