@@ -1,4 +1,4 @@
-"""Calling a batched NumPy function, which knows its own gradient, from inside JAX."""
+"""A host callback with a custom JVP, for a batched NumPy function that returns its gradient."""
 
 from collections.abc import Callable
 from typing import Any

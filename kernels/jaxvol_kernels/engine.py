@@ -1,4 +1,4 @@
-"""What every engine offers."""
+"""The interface that every engine implements."""
 
 from collections.abc import Callable
 from enum import IntEnum
@@ -12,7 +12,11 @@ from jaxvol_kernels.recursion import Recursion
 
 
 class Order(IntEnum):
-    """How much a pass computes. Each includes those before it, but `OUTER` has no Hessian."""
+    """Which derivatives to compute. Each includes those before it, but `OUTER` has no Hessian.
+
+    `SCORES` adds the outer product of gradients (OPG). `OUTER` has it in place of the Hessian, as
+    the BHHH method does (Berndt, Hall, Hall and Hausman, 1974).
+    """
 
     VALUE = 0
     GRADIENT = 1
@@ -23,14 +27,14 @@ class Order(IntEnum):
     @cached_property
     def parts(self) -> tuple[bool, bool, bool, bool]:
         """Whether it has each field of `Totals`."""
-        curved = self in (Order.HESSIAN, Order.SCORES)
-        return True, self >= Order.GRADIENT, curved, self >= Order.SCORES
+        has_hessian = self in (Order.HESSIAN, Order.SCORES)
+        return True, self >= Order.GRADIENT, has_hessian, self >= Order.SCORES
 
 
 class Totals(NamedTuple):
-    """Sums over time, one row a series. Those beyond the order asked for are empty.
+    """Sums over time, one row per series. Those beyond the order requested are empty.
 
-    `scores` is the sum of the outer products of each step's gradient.
+    `scores` is the OPG (BHHH) matrix: the sum of the outer products of each step's gradient.
     """
 
     value: Floats
@@ -40,7 +44,7 @@ class Totals(NamedTuple):
 
 
 class Paths(NamedTuple):
-    """Every step's outputs (row x output, series after series), and each series' last state.
+    """Every step's outputs (row x output, series after series), and each series' final state.
 
     A state is flattened: its leaves in order, each raveled.
     """
@@ -50,9 +54,9 @@ class Paths(NamedTuple):
 
 
 class Engine(Protocol):
-    """Runs a recursion on every series of a panel, with one row of `params` a series.
+    """Runs a recursion on every series of a panel, with one row of `params` per series.
 
-    `capacity` is how many rows a panel should have to keep it busy, or None if a few million do.
+    `capacity` is how many rows a panel should have to saturate it, or None if a few million do.
     An engine that is pickled adapts to the machine where it is unpickled.
     """
 
@@ -63,7 +67,7 @@ class Engine(Protocol):
         """Return the recursion's total and its derivatives."""
 
     def paths(self, recursion: Recursion, params: Floats, panel: Panel) -> Paths:
-        """Return the last pass's outputs and state."""
+        """Return the last stage's outputs and state."""
 
     def traceable(
         self, recursion: Recursion, panel: Panel

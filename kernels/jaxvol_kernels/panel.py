@@ -1,4 +1,4 @@
-"""Series of unequal length in one buffer."""
+"""A ragged batch: series of unequal length in one buffer."""
 
 import ctypes
 from dataclasses import dataclass
@@ -55,19 +55,19 @@ class Panel:
             raise ValueError(f"offsets and lengths must stay within the {len(self.rows)} rows.")
 
     def writable_rows(self) -> Floats:
-        """Return the buffer, or a new one like it if an engine relies on its staying as it is."""
+        """Return the buffer, or a copy if an engine has made it read-only."""
         return self.rows if self.rows.flags.writeable else self.rows.copy()
 
     def take(self, series: Indices | slice) -> Self:
         """Return the chosen series, sharing this buffer."""
-        return self._of_sound(self.offsets[series], self.lengths[series], self.constants[series])
+        return self._unchecked(self.offsets[series], self.lengths[series], self.constants[series])
 
     def with_constants(self, constants: Floats) -> Self:
         require_array("constants", constants, np.float64, (len(self), None))
-        return self._of_sound(self.offsets, self.lengths, constants)
+        return self._unchecked(self.offsets, self.lengths, constants)
 
-    def _of_sound(self, offsets: Indices, lengths: Indices, constants: Floats) -> Self:
-        # Solvers make a panel at every pass, and the checks would take longer than that.
+    def _unchecked(self, offsets: Indices, lengths: Indices, constants: Floats) -> Self:
+        # Solvers make a panel at every iteration, where validation would dominate the cost.
         panel = object.__new__(type(self))
         vars(panel).update(rows=self.rows, offsets=offsets, lengths=lengths, constants=constants)
         return panel
@@ -79,7 +79,7 @@ def packed_offsets(lengths: Indices) -> Indices:
 
 
 def address_of(array: Any) -> int:
-    # The buffer protocol is several times quicker, but takes only what can be written.
+    # The buffer protocol is several times faster, but takes only writable arrays.
     try:
         return ctypes.addressof(_NO_BYTES.from_buffer(array))
     except TypeError:
@@ -94,7 +94,7 @@ def require_array(name: str, array: object, dtype: type, shape: tuple[int | None
     if array.shape == shape:
         return
     fits = array.ndim == len(shape)
-    for wanted, size in zip(shape, array.shape, strict=False):
-        fits = fits and wanted in (None, size)
+    for expected, size in zip(shape, array.shape, strict=False):
+        fits = fits and expected in (None, size)
     if not fits:
         raise ValueError(f"{name} must have shape {shape}, not {array.shape}.")

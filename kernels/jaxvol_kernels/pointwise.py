@@ -24,7 +24,7 @@ _MAX_INTERPRETED_NODES = 100
 
 
 class Expansion(NamedTuple):
-    """Batch x output, then x parameter once and twice. Those beyond the order are empty."""
+    """Value (batch x output), Jacobian and Hessian. Those beyond the order are empty."""
 
     value: Floats
     jacobian: Floats
@@ -41,27 +41,27 @@ class Pointwise:
     def __init__(self, function: Function, n_params: int, n_constants: int, order: int = 0) -> None:
         self._evaluate: Callable[[Floats, Floats], Expansion]
         try:
-            self._evaluate = _AsExpressions(function, n_params, n_constants, order)
+            self._evaluate = _SymbolicEvaluator(function, n_params, n_constants, order)
         except UnsupportedOperationError:
-            self._evaluate = _InXla(function, order)
+            self._evaluate = _XlaEvaluator(function, order)
 
     def __call__(self, params: Floats, constants: Floats) -> Expansion:
         return self._evaluate(params, constants)
 
 
-class _AsExpressions:
+class _SymbolicEvaluator:
     def __init__(self, function: Function, n_params: int, n_constants: int, order: int) -> None:
         graph = Graph()
         params, constants = graph.variables(n_params), graph.variables(n_constants)
         outputs = flatten(trace(graph, function, params, constants))
         autodiff, zero = Autodiff(graph, params, order), graph.constant(0.0)
-        found = [{(): output, **autodiff.sensitivity(output)} for output in outputs]
+        sensitivities = [{(): output, **autodiff.sensitivity(output)} for output in outputs]
         results: list[Node] = []
         self._parts = []
         for rank in range(3):
             size, first = n_params if rank <= order else 0, len(results)
             keys = [tuple(sorted(key)) for key in product(range(size), repeat=rank)]
-            results += [derivatives.get(key, zero) for derivatives in found for key in keys]
+            results += [derivatives.get(key, zero) for derivatives in sensitivities for key in keys]
             self._parts.append((slice(first, len(results)), (len(outputs), *[size] * rank)))
 
         program, steps = Program(params, constants, [], results), ancestors(results)
@@ -70,7 +70,7 @@ class _AsExpressions:
             target = Target.host()
             self._evaluate = Kernel(program, target.register_lanes, target).evaluate
         else:
-            self._evaluate = _Interpreter(program)
+            self._evaluate = _NumpyInterpreter(program)
 
     def __call__(self, params: Floats, constants: Floats) -> Expansion:
         results = self._evaluate(np.asarray(params, np.float64), np.asarray(constants, np.float64))
@@ -78,36 +78,36 @@ class _AsExpressions:
         return Expansion(*[results[:, part].reshape(count, *shape) for part, shape in self._parts])
 
 
-class _Interpreter:
+class _NumpyInterpreter:
     """Runs a program that has no loop, with one NumPy call for each operation."""
 
     def __init__(self, program: Program) -> None:
         nodes = ancestors(program.results)
-        numbers = [node for node in nodes if node.value is not None]
+        literals = [node for node in nodes if node.value is not None]
         steps = [node for node in nodes if node.args]
-        in_order = [*program.params, *program.constants, *numbers, *steps]
-        places = {node: place for place, node in enumerate(in_order)}
-        self._numbers = [np.float64(node.value) for node in numbers]
-        self._steps = [(OPERATIONS[n.op].in_numpy, [places[arg] for arg in n.args]) for n in steps]
-        self._known = np.array([[node.value or 0.0 for node in program.results]])
+        in_order = [*program.params, *program.constants, *literals, *steps]
+        slots = {node: slot for slot, node in enumerate(in_order)}
+        self._literals = [np.float64(node.value) for node in literals]
+        self._steps = [(OPERATIONS[n.op].in_numpy, [slots[arg] for arg in n.args]) for n in steps]
+        self._constant_results = np.array([[node.value or 0.0 for node in program.results]])
         self._computed = [
-            (column, places[node])
+            (column, slots[node])
             for column, node in enumerate(program.results)
             if node.value is None
         ]
 
     @np.errstate(all="ignore")
     def __call__(self, params: Floats, constants: Floats) -> Floats:
-        values = [*params.T, *constants.T, *self._numbers]
+        values = [*params.T, *constants.T, *self._literals]
         for evaluate, arguments in self._steps:
             values.append(evaluate(*map(values.__getitem__, arguments)))
-        results = self._known.repeat(len(params), axis=0)
-        for column, place in self._computed:
-            results[:, column] = values[place]
+        results = self._constant_results.repeat(len(params), axis=0)
+        for column, slot in self._computed:
+            results[:, column] = values[slot]
         return results
 
 
-class _InXla:
+class _XlaEvaluator:
     def __init__(self, function: Function, order: int) -> None:
         def stacked(params: jax.Array, constants: jax.Array) -> jax.Array:
             return jnp.asarray(function(tuple(params), tuple(constants)))

@@ -1,4 +1,4 @@
-"""What a recursion is, and its reference meaning as a `lax.scan`."""
+"""The definition of a recursion, and its reference semantics as a `lax.scan`."""
 
 from collections.abc import Callable, Hashable
 from functools import partial
@@ -16,11 +16,11 @@ class Stage(NamedTuple):
 
     Attributes:
         start: `(params, constants, previous) -> (context, state)`. `previous` is the last state
-            of the stage before, or None. The context holds whatever the steps leave unchanged.
+            of the stage before, or None. The context holds the loop-invariant values.
         step: `(context, state, row) -> (state, outputs)`, with a tuple of scalar outputs.
         limit: The pass reads no more rows than this.
-        whole: `(context, state, rows) -> outputs`, each over all time: the steps' outputs by a
-            quicker way, such as a convolution. Only the last pass may have it; `simd` ignores it.
+        whole: `(context, state, rows) -> outputs`, each over all time: a vectorised equivalent of
+            `step`, such as a convolution. Only the last stage may have it; `simd` ignores it.
     """
 
     start: Callable[[Scalars, Scalars, Any], tuple[Any, Any]]
@@ -30,7 +30,7 @@ class Stage(NamedTuple):
 
 
 class Recursion(Hashable, Protocol):
-    """Passes over a series. Its total is the sum over time of the last pass's first output.
+    """Passes over a series. Its total is the sum over time of the last stage's first output.
 
     Derivatives are taken in `params`, never in `constants`. A recursion must be hashable: equal
     recursions share compiled code.
@@ -93,7 +93,7 @@ def start_stage(
 
 
 def masked_step(stage: Stage, context: Any, state: Any, inputs: Scalars) -> tuple[Any, jax.Array]:
-    """Take a step on `(row, valid)`. One that is not live keeps the state and puts out zeros."""
+    """Take a step on `(row, valid)`. On padding it keeps the state and outputs zeros."""
     row, valid = inputs
     stepped, outputs = stage.step(context, state, tuple(row))
     state = jax.tree.map(lambda new, old: jnp.where(valid, new, old), stepped, state)

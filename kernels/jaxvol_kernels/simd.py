@@ -32,14 +32,14 @@ class SimdEngine:
     def totals(self, recursion: Recursion, params: Floats, panel: Panel, order: Order) -> Totals:
         results, _ = self._run(recursion, params, panel, order)
         count, size = params.shape
-        *_, has_hessian, has_scores = order.parts
-        hessian, scores = 1 + size, 1 + size + has_hessian * size * size
+        *_, has_hessian, has_opg = order.parts
+        hessian, opg = 1 + size, 1 + size + has_hessian * size * size
         empty = results[:, :0]
         return Totals(
             results[:, 0],
             results[:, 1:hessian],
-            results[:, hessian:scores].reshape(count, size, size) if has_hessian else empty,
-            results[:, scores:].reshape(count, size, size) if has_scores else empty,
+            results[:, hessian:opg].reshape(count, size, size) if has_hessian else empty,
+            results[:, opg:].reshape(count, size, size) if has_opg else empty,
         )
 
     def paths(self, recursion: Recursion, params: Floats, panel: Panel) -> Paths:
@@ -70,7 +70,7 @@ def require_support(recursion: Recursion, signature: Signature) -> None:
 
 def lanes_for(target: Target, order: Order | None) -> int:
     """Return the number of series in a tile."""
-    # A step without derivatives mostly waits on the one before; a second register fills the wait.
+    # A step without derivatives is latency-bound; interleaving a second register hides the latency.
     registers = 2 if order == Order.VALUE else 1
     return min(max(registers * target.register_lanes, 4), 8)
 

@@ -40,9 +40,9 @@ def by_pointwise(function, points):
     return [array[:, 0] for array in pointwise(points, np.empty((len(points), 0)))]
 
 
-def assert_as_jax(function, points, *ways):
+def assert_matches_jax(function, points, *methods):
     expected = by_jax(function, points)
-    for way in ways:
-        for order, found in enumerate(way(function, points)):
-            message = f"{way.__name__}, derivative {order}"
+    for method in methods:
+        for order, found in enumerate(method(function, points)):
+            message = f"{method.__name__}, derivative {order}"
             assert_allclose(found, expected[order], 1e-11, 1e-13, equal_nan=False, err_msg=message)

@@ -38,12 +38,14 @@ class Smoother:
     limit = 5
 
     def stages(self):
-        return Stage(self._begin, self._survey, self.limit), Stage(self._start, self._step)
+        return Stage(self._presample_start, self._presample_step, self.limit), Stage(
+            self._start, self._step
+        )
 
-    def _begin(self, params, constants, _):
+    def _presample_start(self, params, constants, _):
         return params[0], constants[0]
 
-    def _survey(self, centre, total, row):
+    def _presample_step(self, centre, total, row):
         return total + (row[0] - centre) ** 2, ()
 
     def _start(self, params, _, total):

@@ -52,7 +52,7 @@ def test_ragged_batches_agree_with_a_plain_loop_and_across_engines(batch):
 
 @settings(max_examples=40)
 @given(batches, st.lists(st.integers(0, 39), min_size=1), st.sampled_from(Order))
-def test_simd_gives_a_series_the_same_bits_in_any_company(batch, picks, order):
+def test_simd_results_are_bitwise_independent_of_the_batch(batch, picks, order):
     params, panel = batch
     picks = np.array(picks) % len(panel)
     whole = SimdEngine().totals(SMOOTHER, params, panel, order)
@@ -76,7 +76,7 @@ def test_the_last_state_is_that_after_each_series_own_last_row(engine):
 
 
 @both_engines
-def test_a_poisoned_series_spoils_only_itself(engine):
+def test_nan_in_one_series_does_not_reach_the_others(engine):
     params, panel = smoother_batch([9, 30, 3, 12])
     clean = engine.totals(SMOOTHER, params, panel, Order.SCORES)
     panel = replace(panel, rows=panel.writable_rows())
@@ -195,7 +195,7 @@ def test_extents_are_checked_again_before_the_rows_are_read(field, value):
         SimdEngine().paths(SMOOTHER, params, panel)
 
 
-def test_strided_params_and_indices_are_read_rightly():
+def test_strided_params_and_indices_are_read_correctly():
     params, panel = smoother_batch([4, 9, 2, 7, 5, 3])
     expected = SimdEngine().totals(SMOOTHER, params, panel, Order.VALUE).value[::-2]
     strided = Panel(panel.rows, panel.offsets[::-2], panel.lengths[::-2], panel.constants[::-2])

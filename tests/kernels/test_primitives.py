@@ -14,7 +14,14 @@ from jaxvol_kernels import (
     UnsupportedOperationError,
     require_support,
 )
-from tests.kernels.against_jax import POINTS, assert_as_jax, by_jax, by_pointwise, by_simd, steeper
+from tests.kernels.against_jax import (
+    POINTS,
+    assert_matches_jax,
+    by_jax,
+    by_pointwise,
+    by_simd,
+    steeper,
+)
 from tests.kernels.recursions import OfParams
 
 
@@ -22,7 +29,7 @@ def vector(a, b):
     return jnp.array([a, b, a * b, a - b**2])
 
 
-def weigh(array):
+def weighted_sum(array):
     """Reduce an array to a number in which each position counts differently."""
     return jnp.sum(array.ravel() ** 2 * np.arange(1.0, array.size + 1))
 
@@ -38,14 +45,14 @@ ANY_SIGN = [
     *(jax.nn.sigmoid, jax.nn.softplus, jax.nn.relu, steeper),
 ]
 POSITIVE = [jnp.sqrt, lax.rsqrt, jnp.log, jnp.log1p, jnp.log2]
-STEPPED = [jnp.floor, jnp.ceil, jnp.sign, jnp.trunc]
+PIECEWISE_CONSTANT = [jnp.floor, jnp.ceil, jnp.sign, jnp.trunc]
 
 FUNCTIONS = {
     **{f.__name__: of_product(f) for f in ANY_SIGN},
     **{f.__name__: lambda a, b, f=f: f(a * a + b) for f in POSITIVE},
-    **{f.__name__: lambda a, b, f=f: f(a * b) * a * b for f in STEPPED},
+    **{f.__name__: lambda a, b, f=f: f(a * b) * a * b for f in PIECEWISE_CONSTANT},
     "arithmetic": lambda a, b: (a - b) / (a + 5 * b) - 2 / b,
-    "whole powers": lambda a, b: a**5 * b**-3 + a**0 + a**2.0,
+    "integer powers": lambda a, b: a**5 * b**-3 + a**0 + a**2.0,
     "real powers": lambda a, b: b**a + b**0.5 + b**-0.5 + b**1.3 + 2.0**a,
     "extremes": lambda a, b: jnp.maximum(a, b) ** 2 * jnp.minimum(a, b),
     "clamp": lambda a, b: lax.clamp(-1.0, a, b) ** 3 + jnp.clip(a * b, -1, 1),
@@ -58,18 +65,20 @@ FUNCTIONS = {
     "stop_gradient": lambda a, b: lax.stop_gradient(a * b) * a**2 + b,
     "logaddexp": lambda a, b: jnp.logaddexp(a * b, b),
     "logsumexp": lambda a, b: special.logsumexp(vector(a, b)),
-    "softmax": lambda a, b: weigh(jax.nn.softmax(vector(a, b))),
+    "softmax": lambda a, b: weighted_sum(jax.nn.softmax(vector(a, b))),
     "nested jit": lambda a, b: jax.jit(lambda x: x * b)(a) ** 2,
     "cancelling": lambda a, b: jnp.log(jnp.exp(a)) * jnp.sqrt(b) ** 2 / jnp.sqrt(jnp.exp(a * b)),
     "reductions": lambda a, b: vector(a, b).prod() + vector(a, b).max() * vector(a, b).min(),
-    "slices": lambda a, b: weigh(jnp.concatenate([vector(a, b)[::-1], vector(b, a)[1:3]])),
-    "roll and pad": lambda a, b: weigh(jnp.pad(jnp.roll(vector(a, b), 1), 1, constant_values=2)),
-    "gather": lambda a, b: weigh(jnp.tile(vector(a, b), 2)[np.array([7, 0, 0, 2])]),
-    "update": lambda a, b: weigh(vector(a, b).at[1].set(a**2)),
-    "matrices": lambda a, b: weigh(
+    "slices": lambda a, b: weighted_sum(jnp.concatenate([vector(a, b)[::-1], vector(b, a)[1:3]])),
+    "roll and pad": lambda a, b: weighted_sum(
+        jnp.pad(jnp.roll(vector(a, b), 1), 1, constant_values=2)
+    ),
+    "gather": lambda a, b: weighted_sum(jnp.tile(vector(a, b), 2)[np.array([7, 0, 0, 2])]),
+    "update": lambda a, b: weighted_sum(vector(a, b).at[1].set(a**2)),
+    "matrices": lambda a, b: weighted_sum(
         vector(a, b).reshape(2, 2).T @ jnp.outer(*[vector(b, a)[:2]] * 2)
     ),
-    "axis sum": lambda a, b: weigh(vector(a, b).reshape(2, 2).sum(axis=0)),
+    "axis sum": lambda a, b: weighted_sum(vector(a, b).reshape(2, 2).sum(axis=0)),
 }
 
 # Points at which a rewritten formula is apt to differ from the original.
@@ -93,13 +102,13 @@ UNSUPPORTED = {
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_value_gradient_and_hessian(name):
-    assert_as_jax(FUNCTIONS[name], POINTS, by_simd, by_pointwise)
+    assert_matches_jax(FUNCTIONS[name], POINTS, by_simd, by_pointwise)
 
 
 @pytest.mark.parametrize("name", EDGES)
-def test_at_awkward_points(name):
+def test_edge_cases(name):
     function, points = EDGES[name]
-    assert_as_jax(function, np.array(points)[:, None], by_simd, by_pointwise)
+    assert_matches_jax(function, np.array(points)[:, None], by_simd, by_pointwise)
 
 
 @pytest.mark.parametrize("name", UNSUPPORTED)

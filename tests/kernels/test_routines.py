@@ -57,7 +57,7 @@ def test_the_compiled_solver_equals_its_python_to_the_bit(model, status, monkeyp
     assert status in set(expected.status)
 
 
-def endless(work, a, b):
+def with_while_loop(work, a, b):
     while a < b:
         a += 1
     return a
@@ -66,7 +66,7 @@ def endless(work, a, b):
 def test_what_cannot_be_compiled_is_refused():
     cube = np.zeros((2, 2, 2))
     with pytest.raises(NotImplementedError, match="compiled function: while"):
-        compiled(endless, Matrices(cube, cube, cube))
+        compiled(with_while_loop, Matrices(cube, cube, cube))
     for wrong in (cube.astype(np.float32), cube[:, ::-1]):
         with pytest.raises(TypeError, match="C-contiguous arrays of float64"):
             compiled(decompose, Matrices(wrong, cube, cube))

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from jaxvol_kernels import Order, SimdEngine, Stage, XlaEngine
 from jaxvol_kernels.symbolic.graph import Graph, ancestors
 from jaxvol_kernels.symbolic.tracing import flatten, trace
-from tests.kernels.against_jax import POINTS, assert_as_jax, by_pointwise, by_simd, steeper
+from tests.kernels.against_jax import POINTS, assert_matches_jax, by_pointwise, by_simd, steeper
 from tests.kernels.recursions import smoother_batch
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(16)
@@ -34,9 +34,9 @@ LOOPED = {
     "nested sizes": lambda a, b: jnp.sum(jnp.sin(integral(a, b) * OTHERS)),
     "linear in a parameter": lambda a, b: jnp.sum(a * b + jnp.asarray(NODES)) ** 2,
     "no parameter": lambda a, b: a * b * jnp.sum(jnp.exp(NODES)),
-    "a choice": lambda a, b: jnp.sum(jnp.where(a < NODES, jnp.sqrt(NODES - a) * b, b * b)),
+    "a select": lambda a, b: jnp.sum(jnp.where(a < NODES, jnp.sqrt(NODES - a) * b, b * b)),
     "a custom derivative": lambda a, b: jnp.sum(steeper(a * NODES + b)),
-    "chosen after summing": lambda a, b: jnp.where(a > 0, integral(a, b), b * b),
+    "selected after summing": lambda a, b: jnp.where(a > 0, integral(a, b), b * b),
 }
 UNROLLED = {
     "indexing": lambda a, b: jnp.exp(a * NODES)[3] * integral(a, b),
@@ -61,7 +61,7 @@ def loops_over_a_table(function):
 def test_value_gradient_and_hessian(name):
     function = (LOOPED | UNROLLED)[name]
     assert loops_over_a_table(function) == (name in LOOPED)
-    assert_as_jax(function, POINTS, by_simd, by_pointwise)
+    assert_matches_jax(function, POINTS, by_simd, by_pointwise)
 
 
 # Each is `start(params) -> (context, state)` and a step.
@@ -70,7 +70,7 @@ RECURSIONS = {
         lambda p: (integral(*p[:2]), standardised(*p[1:])),
         lambda total, level, row: (0.5 * level + total * row[0] ** 2, (jnp.log(level) * total,)),
     ),
-    "unchanging in the step": (
+    "loop-invariant": (
         lambda p: (p, 1.0),
         lambda p, level, row: (0.5 * level + row[0] ** 2, (jnp.log(level + integral(*p[:2])),)),
     ),

@@ -23,7 +23,7 @@ EDGES += [709.78, 709.79, 708.4, 745.13, 745.14, 746.0, 1e10]
 every_function = pytest.mark.parametrize("name", ["log", "log1p", "exp"])
 
 
-def assert_as_numpy(name, values):
+def assert_matches_numpy(name, values):
     x = np.array(values, dtype=np.float64)
     panel = Panel.packed(x[:, None].copy(), np.ones(len(x), dtype=np.int64))
     found = (
@@ -40,7 +40,7 @@ def assert_as_numpy(name, values):
 @every_function
 @given(st.lists(st.floats() | st.floats(-750, 750) | st.floats(-1, 2), min_size=1, max_size=20))
 def test_any_double(name, values):
-    assert_as_numpy(name, values)
+    assert_matches_numpy(name, values)
 
 
 @every_function
@@ -51,7 +51,7 @@ def test_edges_and_a_dense_sweep(name, disabled, monkeypatch):
     any_bits = rng.integers(2**63, size=20_000).view(np.float64)
     near_one = 1 + np.geomspace(1e-16, 1, 2000) * [[-1], [1]]
     sweep = np.r_[EDGES, any_bits, near_one.ravel(), rng.uniform(0, 2, 20_000), 0:750:0.037]
-    assert_as_numpy(name, np.r_[sweep, -sweep])
+    assert_matches_numpy(name, np.r_[sweep, -sweep])
 
 
 def total_of_logs(values):
