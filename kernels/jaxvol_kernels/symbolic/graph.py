@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -54,26 +55,16 @@ class Graph:
         self._nodes: dict[object, Node] = {}
 
     def variable(self, *, varying: bool = False) -> Node:
-        index = len(self._nodes)
-        self._nodes[index] = Node(self, index, "variable", varying=varying)
-        return self._nodes[index]
+        return self._intern(len(self._nodes), "variable", varying=varying)
 
     def variables(self, count: int) -> tuple[Node, ...]:
         return tuple(self.variable() for _ in range(count))
 
     def constant(self, value: float) -> Node:
-        key = float(value).hex()
-        if key not in self._nodes:
-            self._nodes[key] = Node(self, len(self._nodes), "constant", value=float(value))
-        return self._nodes[key]
+        return self._intern(float(value).hex(), "constant", value=float(value))
 
     def table(self, entries: tuple[float, ...]) -> Node:
-        key = ("table", entries)
-        if key not in self._nodes:
-            self._nodes[key] = Node(
-                self, len(self._nodes), "table", per_entry=True, entries=entries
-            )
-        return self._nodes[key]
+        return self._intern(("table", entries), "table", per_entry=True, entries=entries)
 
     def table_sum(self, term: Node, size: int) -> Node:
         """Return the sum of `term` over the `size` entries of its tables."""
@@ -93,9 +84,11 @@ class Graph:
             return simpler
         varying = any(arg.varying for arg in args)
         per_entry = op != "table_sum" and any(arg.per_entry for arg in args)
-        self._nodes[key] = Node(
-            self, len(self._nodes), op, args, varying=varying, per_entry=per_entry
-        )
+        return self._intern(key, op, args=args, varying=varying, per_entry=per_entry)
+
+    def _intern(self, key: object, op: str, **fields: Any) -> Node:
+        if key not in self._nodes:
+            self._nodes[key] = Node(self, len(self._nodes), op, **fields)
         return self._nodes[key]
 
     def _simplify(self, op: str, a: Node, *rest: Node) -> Node | None:
