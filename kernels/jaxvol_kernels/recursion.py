@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 
 Scalars = tuple[jax.Array, ...]
 
@@ -15,7 +14,7 @@ class Stage(NamedTuple):
     """One pass over a series. Contexts and states are pytrees of arrays.
 
     Attributes:
-        start: `(params, constants, previous) -> (context, state)`. `previous` is the last state
+        start: `(params, constants, previous) -> (context, state)`. `previous` is the final state
             of the stage before, or None. The context holds the loop-invariant values.
         step: `(context, state, row) -> (state, outputs)`, with a tuple of scalar outputs.
         limit: The pass reads no more rows than this.
@@ -43,25 +42,10 @@ def scan(
     recursion: Recursion, params: jax.Array, constants: jax.Array, rows: jax.Array, length: Any
 ) -> jax.Array:
     """Return the outputs (time x output) on one series, with zeros from row `length` on."""
-    return _run(recursion, params, constants, rows, length, need_state=False)[0]
+    return scan_stages(recursion, params, constants, rows, length, need_state=False)[0]
 
 
-def scan_with_state(
-    recursion: Recursion,
-    params: jax.Array,
-    constants: jax.Array,
-    rows: jax.Array,
-    length: Any,
-    unroll: int = 1,
-) -> tuple[jax.Array, jax.Array]:
-    """Return what `scan` does, and the last state, flattened."""
-    outputs, state = _run(
-        recursion, params, constants, rows, length, need_state=True, unroll=unroll
-    )
-    return outputs, ravel_pytree(state)[0]
-
-
-def _run(
+def scan_stages(
     recursion: Recursion,
     params: jax.Array,
     constants: jax.Array,
@@ -71,6 +55,7 @@ def _run(
     need_state: bool,
     unroll: int = 1,
 ) -> tuple[jax.Array, Any]:
+    """Return what `scan` does, and the final state, which may be None unless `need_state`."""
     valid = jnp.arange(len(rows)) < length
     state = None
     for stage in recursion.stages():

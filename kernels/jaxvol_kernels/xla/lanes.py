@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
 from jaxvol_kernels.engine import Order
-from jaxvol_kernels.recursion import Recursion, Stage, masked_step, scan_with_state, start_stage
+from jaxvol_kernels.recursion import Recursion, Stage, masked_step, scan_stages, start_stage
 
 _DIRECTIONS = "directions"
 # Fewer lanes than this fill no vector, and do not repay the longer compilation.
@@ -62,13 +63,13 @@ class _Accumulator(NamedTuple):
 def tile_paths(
     recursion: Recursion, loop: Loop, buffer: jax.Array, lanes: Lane
 ) -> tuple[jax.Array, jax.Array]:
-    """Return the outputs (lane x time x output) and the last states."""
+    """Return the outputs (lane x time x output) and the final states, flattened."""
 
     def paths(lane: Lane) -> tuple[jax.Array, jax.Array]:
         rows = lane.read(buffer, jnp.arange(loop.length))
-        return scan_with_state(
-            recursion, lane.params, lane.constants, rows, lane.length, loop.unroll
-        )
+        inputs = lane.params, lane.constants, rows, lane.length
+        outputs, state = scan_stages(recursion, *inputs, need_state=True, unroll=loop.unroll)
+        return outputs, ravel_pytree(state)[0]
 
     return jax.vmap(paths)(lanes)
 
@@ -152,7 +153,7 @@ def _fold(
     buffer: jax.Array,
     lane: Lane,
 ) -> tuple[Any, Any]:
-    """Return the stage's last state and, if there are `sums`, those with its terms added."""
+    """Return the stage's final state and, if there are `sums`, those with its terms added."""
     steps = loop.length if stage.limit is None else min(loop.length, stage.limit)
     blocks, end = max(math.ceil(steps / loop.block), 1), jnp.minimum(lane.length, steps)
     size = math.ceil(steps / blocks)
