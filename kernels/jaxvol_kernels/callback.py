@@ -1,25 +1,27 @@
 """A host callback with a custom JVP, for a batched NumPy function that returns its gradient."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import NDArray
 
+from jaxvol_kernels.engine import TraceableTotal
 from jaxvol_kernels.panel import Floats, Indices
+from jaxvol_kernels.recursion import PyTree
 
 
 def differentiable_callback(
     evaluate: Callable[[Floats, Indices], tuple[Floats, Floats]],
-) -> Callable[[jax.Array, jax.Array], jax.Array]:
+) -> TraceableTotal:
     """Wrap `evaluate(params, series) -> (values, gradients)` as a function of one series.
 
     Doubles cross as pairs of 32-bit words: the callback may run on a thread where JAX's 64-bit
     mode is off, and would there round them to single precision.
     """
 
-    def on_host(words: Any, series: Any) -> Any:
+    def on_host(words: NDArray[np.uint32], series: NDArray[np.int32]) -> NDArray[np.uint32]:
         params = np.ascontiguousarray(words).view(np.float64).reshape(-1, words.shape[-2])
         both = np.column_stack(evaluate(params, np.asarray(series, dtype=np.int64).ravel()))
         return np.ascontiguousarray(both).view(np.uint32).reshape(*series.shape, -1, 2)
@@ -39,7 +41,7 @@ def differentiable_callback(
         return value_and_gradient(params, series)[0]
 
     @total.defjvp
-    def total_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    def total_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
         both = value_and_gradient(*primals)
         return both[0], both[1:] @ tangents[0]
 

@@ -10,6 +10,9 @@ import jax
 from jaxvol_kernels.panel import Floats, Panel
 from jaxvol_kernels.recursion import Recursion
 
+# `total(params, series)`, as a JAX function.
+TraceableTotal = Callable[[jax.Array, jax.Array], jax.Array]
+
 
 class Order(IntEnum):
     """Which derivatives to compute. Each includes those before it, but `OUTER` has no Hessian.
@@ -69,7 +72,5 @@ class Engine(Protocol):
     def paths(self, recursion: Recursion, params: Floats, panel: Panel) -> Paths:
         """Return the last stage's outputs and state."""
 
-    def traceable(
-        self, recursion: Recursion, panel: Panel
-    ) -> Callable[[jax.Array, jax.Array], jax.Array]:
+    def traceable(self, recursion: Recursion, panel: Panel) -> TraceableTotal:
         """Return `total(params, series)` for use under `jit`, `vmap` and `grad`."""

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike, DTypeLike
 
 Scalars = tuple[jax.Array, ...]
+PyTree = Any
 
 
 class Stage(NamedTuple):
@@ -22,10 +24,10 @@ class Stage(NamedTuple):
             `step`, such as a convolution. Only the last stage may have it; `simd` ignores it.
     """
 
-    start: Callable[[Scalars, Scalars, Any], tuple[Any, Any]]
-    step: Callable[[Any, Any, Scalars], tuple[Any, Scalars]]
+    start: Callable[[Scalars, Scalars, PyTree], tuple[PyTree, PyTree]]
+    step: Callable[[PyTree, PyTree, Scalars], tuple[PyTree, Scalars]]
     limit: int | None = None
-    whole: Callable[[Any, Any, jax.Array], Scalars] | None = None
+    whole: Callable[[PyTree, PyTree, jax.Array], Scalars] | None = None
 
 
 class Recursion(Hashable, Protocol):
@@ -50,11 +52,11 @@ def scan_stages(
     params: jax.Array,
     constants: jax.Array,
     rows: jax.Array,
-    length: Any,
+    length: ArrayLike,
     *,
     need_state: bool,
     unroll: int = 1,
-) -> tuple[jax.Array, Any]:
+) -> tuple[jax.Array, PyTree]:
     """Return what `scan` does, and the final state, which may be None unless `need_state`."""
     valid = jnp.arange(len(rows)) < length
     state = None
@@ -70,14 +72,16 @@ def scan_stages(
 
 
 def start_stage(
-    stage: Stage, params: jax.Array, constants: jax.Array, previous: Any, dtype: Any
-) -> tuple[Any, Any]:
+    stage: Stage, params: jax.Array, constants: jax.Array, previous: PyTree, dtype: DTypeLike
+) -> tuple[PyTree, PyTree]:
     """Return a stage's context, and its first state as arrays."""
     context, state = stage.start(tuple(params), tuple(constants), previous)
     return context, jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), state)
 
 
-def masked_step(stage: Stage, context: Any, state: Any, inputs: Scalars) -> tuple[Any, jax.Array]:
+def masked_step(
+    stage: Stage, context: PyTree, state: PyTree, inputs: Scalars
+) -> tuple[PyTree, jax.Array]:
     """Take a step on `(row, valid)`. On padding it keeps the state and outputs zeros."""
     row, valid = inputs
     stepped, outputs = stage.step(context, state, tuple(row))

@@ -1,13 +1,11 @@
 """The CPU engine: a recursion and its derivatives as one fused vector loop."""
 
-from collections.abc import Callable
 from functools import lru_cache
 
-import jax
 import numpy as np
 
 from jaxvol_kernels.callback import differentiable_callback
-from jaxvol_kernels.engine import Order, Paths, Totals
+from jaxvol_kernels.engine import Order, Paths, Totals, TraceableTotal
 from jaxvol_kernels.native.kernel import Kernel
 from jaxvol_kernels.native.target import Target
 from jaxvol_kernels.panel import Floats, Indices, Panel
@@ -46,9 +44,7 @@ class SimdEngine:
         state, outputs = self._run(recursion, params, panel, None)
         return Paths(outputs, state)
 
-    def traceable(
-        self, recursion: Recursion, panel: Panel
-    ) -> Callable[[jax.Array, jax.Array], jax.Array]:
+    def traceable(self, recursion: Recursion, panel: Panel) -> TraceableTotal:
         def evaluate(params: Floats, series: Indices) -> tuple[Floats, Floats]:
             return self.totals(recursion, params, panel.take(series), Order.GRADIENT)[:2]
 

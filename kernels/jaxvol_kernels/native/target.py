@@ -3,6 +3,7 @@
 import functools
 import os
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,7 +43,9 @@ class Target:
             machine = self._machine()
             return machine.emit_assembly(self._module(source, machine))
 
-    def load(self, source: str, signature: Any, *, promote_allocas: bool = False) -> Any:
+    def load(
+        self, source: str, signature: Any, *, promote_allocas: bool = False
+    ) -> Callable[..., int]:
         """Return the IR's function `kernel`, with a ctypes signature, so that it releases the GIL.
 
         `promote_allocas` moves stack variables to registers, for IR that is not in SSA form.
@@ -62,12 +65,12 @@ class Target:
         function.owner = linker  # The machine code lives only as long as its linker.
         return function
 
-    def _machine(self) -> Any:
+    def _machine(self) -> llvm.TargetMachine:
         _initialise_llvm()
         target = llvm.Target.from_triple(self.triple)
         return target.create_target_machine(cpu=self.cpu, features=self.features, opt=2, jit=True)
 
-    def _module(self, source: str, machine: Any) -> Any:
+    def _module(self, source: str, machine: llvm.TargetMachine) -> llvm.ModuleRef:
         # No optimisation passes run: the expressions come simplified, and a loop that LLVM
         # unrolled could round differently in each copy, so that results depend on the batch.
         module = llvm.parse_assembly(source)
@@ -76,7 +79,7 @@ class Target:
         return module
 
 
-def _promote_allocas(module: Any, machine: Any) -> None:
+def _promote_allocas(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:
     passes = llvm.create_new_module_pass_manager()
     passes.add_sroa_pass()
     passes.add_simplify_cfg_pass()

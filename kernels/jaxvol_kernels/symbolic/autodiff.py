@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from functools import cache
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 
@@ -178,7 +178,7 @@ def _rule(op: str, arity: int) -> _Rule:
     """Ask JAX for the partial derivatives of one elementary operation."""
     definition = OPERATIONS[op].in_jax
     assert definition is not None
-    functions: dict[tuple[int, ...], Callable[..., Any]]
+    functions: dict[tuple[int, ...], Callable[..., jax.Array]]
     functions = {(i,): _partial(definition, i) for i in range(arity)}
     for i, j in combinations_with_replacement(range(arity), 2):
         functions[i, j] = _partial(functions[i,], j)
@@ -189,9 +189,9 @@ def _rule(op: str, arity: int) -> _Rule:
     return _Rule(variables, {key: node for key, node in partials if node.value != 0})
 
 
-def _partial(function: Callable[..., Any], position: int) -> Callable[..., Any]:
-    def derivative(*args: Any) -> Any:
-        def restricted(x: Any) -> Any:
+def _partial(function: Callable[..., jax.Array], position: int) -> Callable[..., jax.Array]:
+    def derivative(*args: jax.Array) -> jax.Array:
+        def restricted(x: jax.Array) -> jax.Array:
             return function(*args[:position], x, *args[position + 1 :])
 
         return jax.jvp(restricted, (args[position],), (1.0,))[1]

@@ -5,16 +5,16 @@ Derivatives cross time steps in forward mode, as loop-carried sensitivities of t
 
 from dataclasses import dataclass
 from itertools import compress, product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
 from jaxvol_kernels.engine import Order
-from jaxvol_kernels.recursion import Recursion, Stage
+from jaxvol_kernels.recursion import PyTree, Recursion, Stage
 from jaxvol_kernels.symbolic.autodiff import Autodiff, Sensitivity
 from jaxvol_kernels.symbolic.graph import Graph, Node, ancestors
 from jaxvol_kernels.symbolic.summation import Carry, sum_reductions
-from jaxvol_kernels.symbolic.tracing import elementwise, flatten, trace
+from jaxvol_kernels.symbolic.tracing import Nodes, elementwise, flatten, trace
 
 
 class Signature(NamedTuple):
@@ -71,17 +71,13 @@ def build_program(recursion: Recursion, signature: Signature, order: Order | Non
 
 
 def _trace_stage(
-    graph: Graph, stage: Stage, context: Any, initial: Any, row: list[Node]
-) -> tuple[list[Carry], list[Node], Any]:
-    def variables(varying: bool) -> Any:
-        return jax.tree.map(
-            lambda leaf: elementwise(
-                lambda _: graph.variable(varying=varying), leaf, memoise=False
-            ),
-            initial,
-        )
+    graph: Graph, stage: Stage, context: PyTree, initial: PyTree, row: list[Node]
+) -> tuple[list[Carry], list[Node], PyTree]:
+    def variables(leaf: Nodes, varying: bool) -> Nodes:
+        return elementwise(lambda _: graph.variable(varying=varying), leaf, memoise=False)
 
-    current, final = variables(True), variables(False)
+    current = jax.tree.map(lambda leaf: variables(leaf, True), initial)
+    final = jax.tree.map(lambda leaf: variables(leaf, False), initial)
     updated, outputs = trace(graph, stage.step, context, current, tuple(row))
     if len({jax.tree.structure(updated), jax.tree.structure(initial)}) > 1:
         raise TypeError("A step must return a state of the same structure as it was given.")

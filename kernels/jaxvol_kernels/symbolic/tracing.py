@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from jaxvol_kernels.recursion import PyTree
 from jaxvol_kernels.symbolic.graph import Graph, Node
 from jaxvol_kernels.symbolic.primitives import (
     ELEMENTWISE,
@@ -19,6 +20,8 @@ from jaxvol_kernels.symbolic.primitives import (
 )
 
 Nodes = NDArray[np.object_]
+# A `JaxprEqn`, whose annotations omit the shape and dtype of its operands.
+_Equation = Any
 
 _MIN_TABLE_SIZE = 12
 
@@ -43,7 +46,7 @@ class _MustUnrollError(Exception):
     """A table is used other than in a sum of elementwise terms, so it must be unrolled."""
 
 
-def trace(graph: Graph, function: Callable[..., Any], *args: Any) -> Any:
+def trace(graph: Graph, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """Call `function` on pytrees of nodes. In the result every leaf is an array of nodes."""
     leaves = [np.asarray(leaf, dtype=object) for leaf in jax.tree.leaves(args)]
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.float64), args)
@@ -57,7 +60,7 @@ def trace(graph: Graph, function: Callable[..., Any], *args: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
 
-def flatten(tree: Any) -> list[Node]:
+def flatten(tree: PyTree) -> list[Node]:
     """Return every node in a pytree of arrays of nodes."""
     return [node for leaf in jax.tree.leaves(tree) for node in np.ravel(leaf)]
 
@@ -80,7 +83,7 @@ class _JaxprInterpreter:
         self._graph = graph
         self._order = order
 
-    def run(self, closed: Any, args: Sequence[Nodes]) -> list[Nodes]:
+    def run(self, closed: ClosedJaxpr, args: Sequence[Nodes]) -> list[Nodes]:
         jaxpr = closed.jaxpr
         values = dict(zip(jaxpr.constvars, map(self._constants, closed.consts), strict=True))
         values.update(zip(jaxpr.invars, args, strict=True))
@@ -93,14 +96,14 @@ class _JaxprInterpreter:
             values.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
-    def _constants(self, array: Any) -> Nodes:
+    def _constants(self, array: ArrayLike) -> Nodes:
         values = np.asarray(array, dtype=np.float64)
         if self._tables and values.ndim == 1 and len(values) >= _MIN_TABLE_SIZE:
             return np.full(len(values), self._graph.table(tuple(values.tolist())), dtype=object)
         with np.errstate(invalid="ignore"):
             return elementwise(self._graph.constant, values)
 
-    def _apply(self, equation: Any, args: list[Nodes]) -> list[Nodes]:
+    def _apply(self, equation: _Equation, args: list[Nodes]) -> list[Nodes]:
         name, params = equation.primitive.name, equation.params
         if name == "bitcast_convert_type" or any(node.op == "bits" for node in flatten(args)):
             return [elementwise(partial(_bitwise_rule, equation), *args)]
@@ -121,7 +124,7 @@ class _JaxprInterpreter:
             return [np.tensordot(args[0], args[1], params["dimension_numbers"][0])]
         return [self._constants(result) for result in _bind(equation, args, {})]
 
-    def _move_data(self, equation: Any, args: list[Nodes]) -> list[Nodes]:
+    def _move_data(self, equation: _Equation, args: list[Nodes]) -> list[Nodes]:
         """Apply the primitive to the elements' indices, and gather the nodes by the result."""
         data_operands = _DATA_MOVEMENT[equation.primitive.name]
         moved = args[data_operands]
@@ -138,7 +141,7 @@ class _JaxprInterpreter:
         positions = [np.nan_to_num(result, nan=-1).astype(int) for result in results]
         return [np.asarray(pool[position], dtype=object) for position in positions]
 
-    def _custom_jvp(self, equation: Any, args: list[Nodes]) -> list[Nodes]:
+    def _custom_jvp(self, equation: _Equation, args: list[Nodes]) -> list[Nodes]:
         """Honour `jax.custom_jvp`, through a surrogate that has the rule's derivatives."""
         values = self.run(equation.params["call_jaxpr"], args)
         if self._order == 0:
@@ -175,7 +178,7 @@ def _require_no_tables(arrays: Sequence[Nodes]) -> None:
         raise _MustUnrollError
 
 
-def _scalar_rule(equation: Any) -> Callable[..., Node] | None:
+def _scalar_rule(equation: _Equation) -> Callable[..., Node] | None:
     name = equation.primitive.name
     kind = equation.outvars[0].aval.dtype.kind if equation.outvars else None
     if name == "integer_pow":
@@ -189,7 +192,7 @@ def _scalar_rule(equation: Any) -> Callable[..., Node] | None:
     return None if name == "div" and kind != "f" else ELEMENTWISE.get(name)
 
 
-def _bitwise_rule(equation: Any, x: Node, *rest: Node) -> Node:
+def _bitwise_rule(equation: _Equation, x: Node, *rest: Node) -> Node:
     """Support one pattern only: a bitcast to int64, a constant mask, and a bitcast back."""
     name, result = equation.primitive.name, equation.outvars[0].aval.dtype
     if name == "bitcast_convert_type" and x.op == "bits" and result == np.float64:
@@ -220,7 +223,7 @@ def _reduce(combine: Callable[..., Node], array: Nodes, axes: Sequence[int]) -> 
     return np.asarray(array, dtype=object)
 
 
-def _bind(equation: Any, args: list[Nodes], overrides: dict[int, Any]) -> list[NDArray[Any]]:
+def _bind(equation: _Equation, args: list[Nodes], overrides: dict[int, Any]) -> list[NDArray[Any]]:
     """Evaluate an equation in JAX. Operands that are not overridden must be constants."""
     operands = dict(overrides)
     for position, (arg, atom) in enumerate(zip(args, equation.invars, strict=True)):
@@ -233,7 +236,7 @@ def _bind(equation: Any, args: list[Nodes], overrides: dict[int, Any]) -> list[N
     return [np.asarray(x) for x in (results if equation.primitive.multiple_results else [results])]
 
 
-def _as_jaxpr(equation: Any) -> Any:
+def _as_jaxpr(equation: _Equation) -> ClosedJaxpr:
     """Return a closed jaxpr of this one equation, with an input for each operand."""
     shell = jax.make_jaxpr(lambda *operands: ())(*(atom.aval for atom in equation.invars))
     only = equation.replace(invars=shell.jaxpr.invars)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from numpy.typing import NDArray
 
 from jaxvol_kernels.panel import Floats
 
@@ -77,7 +78,7 @@ def device_buffer(rows: Floats, devices: Devices, dtype: type) -> jax.Array:
         return copies[devices, dtype]
 
 
-def _padded(rows: Floats, dtype: type) -> Any:
+def _padded(rows: Floats, dtype: type) -> NDArray[np.floating]:
     count, inputs = rows.shape
     count = 1 << (max(count, _MIN_CELLS // max(inputs, 1)) - 1).bit_length()
     size = count * inputs * np.dtype(dtype).itemsize

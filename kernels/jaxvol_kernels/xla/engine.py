@@ -1,6 +1,5 @@
 """Running a panel tile by tile, on all devices, within their memory."""
 
-from collections.abc import Callable
 from functools import partial
 from itertools import compress
 from typing import Any
@@ -10,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxvol_kernels.engine import Order, Paths, Totals
+from jaxvol_kernels.engine import Order, Paths, Totals, TraceableTotal
 from jaxvol_kernels.panel import Floats, Indices, Panel, require_array
-from jaxvol_kernels.recursion import Recursion
+from jaxvol_kernels.recursion import PyTree, Recursion
 from jaxvol_kernels.threads import spread, usable_threads
 from jaxvol_kernels.xla.devices import (
     Devices,
@@ -28,6 +27,9 @@ _REMEDY = "Free some of it, fit fewer or shorter series in a call, or set JAX_PL
 
 # The maximum lanes per device, for programs that have run out of memory.
 _limits: dict[Task, int] = {}
+
+# A tile's series, and its width in lanes.
+_Tile = tuple[Indices, int]
 
 
 class XlaEngine:
@@ -75,9 +77,7 @@ class XlaEngine:
             states.append(state[: len(series)])
         return Paths(np.concatenate(outputs, dtype=float), np.concatenate(states, dtype=float))
 
-    def traceable(
-        self, recursion: Recursion, panel: Panel
-    ) -> Callable[[jax.Array, jax.Array], jax.Array]:
+    def traceable(self, recursion: Recursion, panel: Panel) -> TraceableTotal:
         """The function is a pytree: as an argument of `jit`, its data stay out of the program."""
         devices = current_devices()[:1]
         longest = int(panel.lengths.max())
@@ -87,7 +87,7 @@ class XlaEngine:
 
     def _run(
         self, recursion: Recursion, params: Floats, panel: Panel, order: Order | None
-    ) -> list[tuple[Indices, Any]]:
+    ) -> list[tuple[Indices, PyTree]]:
         """Return each tile's series and its results, which may end with padding lanes."""
         require_array("params", params, np.float64, (len(panel), None))
         panel.check_extents()
@@ -119,16 +119,11 @@ class XlaEngine:
                 _limits[task] = lanes // 2
 
     def _evaluate(
-        self,
-        task: Task,
-        tiles: list[tuple[Indices, int]],
-        buffer: jax.Array,
-        scalars: Floats,
-        extents: Indices,
-    ) -> list[Any]:
+        self, task: Task, tiles: list[_Tile], buffer: jax.Array, scalars: Floats, extents: Indices
+    ) -> list[PyTree]:
         programs = {width: compiled(task, width) for width in {width for _, width in tiles}}
 
-        def launch(tile: tuple[Indices, int]) -> Any:
+        def launch(tile: _Tile) -> PyTree:
             padded_series = np.resize(*tile)
             with precision(task.dtype):
                 return programs[len(padded_series)](
@@ -142,8 +137,8 @@ class XlaEngine:
         return spread(lambda tile: jax.device_get(launch(tile)), tiles, threads)
 
 
-def _partition(count: int, narrow: int, wide: int) -> list[tuple[Indices, int]]:
-    """Return each tile's series and width, the widest first."""
+def _partition(count: int, narrow: int, wide: int) -> list[_Tile]:
+    """Split the series into tiles, the widest first."""
     groups = np.split(np.arange(count), range(wide, count, wide))
     return [(series, narrow if len(series) <= narrow else wide) for series in groups]
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxvol_kernels.engine import Order
-from jaxvol_kernels.recursion import Recursion, Stage, masked_step, scan_stages, start_stage
+from jaxvol_kernels.recursion import PyTree, Recursion, Stage, masked_step, scan_stages, start_stage
 
 _DIRECTIONS = "directions"
 # Fewer lanes than this fill no vector, and do not repay the longer compilation.
@@ -114,7 +114,7 @@ def _derivatives(
     if order == Order.VALUE or not len(at):
         return sums(at).total[None]
     if has_hessian:
-        (value, gradient, opg), (_, hessian, _) = _value_and_jacfwd(first_order, at)
+        (value, gradient, opg), (_, hessian, _) = _value_and_jacfwd(first_order, at, None)
         hessian = (hessian + hessian.swapaxes(0, 1)) / 2
     else:
         (value, gradient, opg), hessian = first_order(at), None
@@ -130,7 +130,7 @@ def _sums(
     state, dtype = None, buffer.dtype
     for stage in earlier:
         context, state = start_stage(stage, lane.params, lane.constants, state, dtype)
-        state, _ = _fold(stage, context, state, None, loop, buffer, lane)
+        state, _ = _fold(stage, context, (state, None), loop, buffer, lane)
     context, state = start_stage(last, lane.params, lane.constants, state, dtype)
     if last.whole:
         times = jnp.arange(loop.length)
@@ -141,41 +141,35 @@ def _sums(
     zero = jnp.zeros((), dtype)
     opg = jnp.zeros(directions, dtype) if directions else None
     sums = _Accumulator(zero, zero if dtype == jnp.float32 else None, opg)
-    return _fold(last, context, state, sums, loop, buffer, lane)[1]
+    return _fold(last, context, (state, sums), loop, buffer, lane)[1]
 
 
 def _fold(
-    stage: Stage,
-    context: Any,
-    state: Any,
-    sums: _Accumulator | None,
-    loop: Loop,
-    buffer: jax.Array,
-    lane: Lane,
-) -> tuple[Any, Any]:
-    """Return the stage's final state and, if there are `sums`, those with its terms added."""
+    stage: Stage, context: PyTree, carry: PyTree, loop: Loop, buffer: jax.Array, lane: Lane
+) -> PyTree:
+    """Run a stage on the carry `(state, sums)`, adding its terms to `sums` unless that is None."""
     steps = loop.length if stage.limit is None else min(loop.length, stage.limit)
     blocks, end = max(math.ceil(steps / loop.block), 1), jnp.minimum(lane.length, steps)
     size = math.ceil(steps / blocks)
 
-    def step(carry: Any, inputs: Any) -> tuple[Any, None]:
+    def step(carry: PyTree, inputs: PyTree) -> tuple[PyTree, None]:
         state, sums = carry
         state, outputs = masked_step(stage, context, state, inputs)
         return (state, None if sums is None else sums.plus(outputs[0])), None
 
     # Rows are gathered by the block, because a gather in each step would cost more than the step.
-    def block(index: Any, carry: Any) -> Any:
+    def block(index: int | jax.Array, carry: PyTree) -> PyTree:
         times = index * size + jnp.arange(size)
         inputs = lane.read(buffer, times), times < end
         return jax.lax.scan(step, carry, inputs, unroll=loop.unroll)[0]
 
     if blocks == 1:
-        return block(0, (state, sums))
+        return block(0, carry)
     # A static trip count: a GPU would synchronise with the host at each test of a dynamic one.
-    return jax.lax.fori_loop(0, blocks, block, (state, sums))
+    return jax.lax.fori_loop(0, blocks, block, carry)
 
 
-def _value_and_jacfwd(function: Callable[[jax.Array], Any], at: jax.Array, name: Any = None) -> Any:
+def _value_and_jacfwd(function: Callable[..., PyTree], at: jax.Array, name: str | None) -> PyTree:
     """Return the function's value, and its derivatives along a new first axis called `name`."""
     pushforward = jax.vmap(
         lambda direction: jax.jvp(function, (at,), (direction,)), out_axes=(None, 0), axis_name=name

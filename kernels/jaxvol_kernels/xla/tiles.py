@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxvol_kernels.engine import Order
-from jaxvol_kernels.recursion import Recursion
+from jaxvol_kernels.recursion import PyTree, Recursion
 from jaxvol_kernels.threads import interruptibly
 from jaxvol_kernels.xla.devices import Devices, accelerated, shardings
 from jaxvol_kernels.xla.lanes import Lane, Loop, tile_paths, tile_totals
@@ -82,13 +82,13 @@ def precision(dtype: type) -> Iterator[None]:
         yield
 
 
-def program(task: Task, width: int) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
+def program(task: Task, width: int) -> tuple[jax.stages.Wrapped, tuple[jax.ShapeDtypeStruct, ...]]:
     """Return the jitted function of a tile, and its arguments' shapes. Trace it in `precision`.
 
     It takes the buffer, each lane's parameters and constants, and each lane's offset and length.
     """
 
-    def run(buffer: jax.Array, scalars: jax.Array, extents: jax.Array) -> Any:
+    def run(buffer: jax.Array, scalars: jax.Array, extents: jax.Array) -> PyTree:
         lanes = Lane(scalars[:, : task.n_params], scalars[:, task.n_params :], *extents.T)
         if task.order is None:
             return tile_paths(task.recursion, task.loop, buffer, lanes)
@@ -113,8 +113,8 @@ def program(task: Task, width: int) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ..
 
 
 @lru_cache(maxsize=1024)
-def compiled(task: Task, width: int) -> Any:
-    def build() -> Any:
+def compiled(task: Task, width: int) -> jax.stages.Compiled:
+    def build() -> jax.stages.Compiled:
         # A model's constants may lie beyond float32's range.
         with precision(task.dtype), np.errstate(over="ignore"):
             function, shapes = program(task, width)

@@ -70,7 +70,7 @@ def _as_value(layout: tuple[Any, ...]) -> Value:
 
 
 @locked_cache
-def _compile(function: Callable[..., int], layout: Any) -> Any:
+def _compile(function: Callable[..., int], layout: tuple[Any, ...]) -> Callable[..., int]:
     module = Module()
     first = renamed(_as_value(layout), (f"%word{number}" for number in count()))
     arguments = [first, Scalar(INTEGER, "%a"), Scalar(INTEGER, "%b")]

@@ -47,6 +47,8 @@ class Array(NamedTuple):
 
 # A named tuple of arrays is a dict of them.
 Value = Scalar | Array | dict[str, Any]
+# What a name can refer to: a `Value`, or a global such as a module, a function or a constant.
+_Referent = Any
 
 
 def flatten(value: Value) -> Iterator[Scalar]:
@@ -213,7 +215,7 @@ class _FunctionEmitter:
     def _mem_intrinsic(self, call: str, array: Array) -> None:
         self._lines.append(f"call void @llvm.{call}, i64 {self._product('8', array.shape)}, i1 0)")
 
-    def _lvalue(self, node: ast.expr) -> Any:
+    def _lvalue(self, node: ast.expr) -> _Referent:
         """Return what an expression names, without loading it."""
         match node:
             case ast.Name(name) if name in self._symbols:
@@ -285,7 +287,7 @@ class _FunctionEmitter:
         test = "fcmp o" if a.dtype == FLOAT else "icmp " + "s" * (predicate != "eq")
         return self._emit(BOOLEAN, f"{test}{predicate} {a}, {b.name}")
 
-    def _call(self, function: Any, nodes: list[ast.expr]) -> Value:
+    def _call(self, function: _Referent, nodes: list[ast.expr]) -> Value:
         if function is np.zeros:
             sizes = nodes[0].elts if isinstance(nodes[0], ast.Tuple) else nodes[:1]
             dtype = INTEGER if nodes[1:] else FLOAT
