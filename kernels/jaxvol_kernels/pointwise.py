@@ -90,11 +90,8 @@ class _NumpyInterpreter:
         self._literals = [np.float64(node.value) for node in literals]
         self._steps = [(OPERATIONS[n.op].in_numpy, [slots[arg] for arg in n.args]) for n in steps]
         self._constant_results = np.array([[node.value or 0.0 for node in program.results]])
-        self._computed = [
-            (column, slots[node])
-            for column, node in enumerate(program.results)
-            if node.value is None
-        ]
+        columns = enumerate(program.results)
+        self._computed = [(column, slots[node]) for column, node in columns if node.value is None]
 
     @np.errstate(all="ignore")
     def __call__(self, params: Floats, constants: Floats) -> Floats:

@@ -65,7 +65,7 @@ def with_while_loop(work, a, b):
 
 def test_what_cannot_be_compiled_is_refused():
     cube = np.zeros((2, 2, 2))
-    with pytest.raises(NotImplementedError, match="compiled function: while"):
+    with pytest.raises(NotImplementedError, match="Cannot compile this syntax: while"):
         compiled(with_while_loop, Matrices(cube, cube, cube))
     for wrong in (cube.astype(np.float32), cube[:, ::-1]):
         with pytest.raises(TypeError, match="C-contiguous arrays of float64"):

@@ -53,26 +53,21 @@ class ExpressionEmitter:
 
     def hoist(self, roots: Iterable[Node]) -> None:
         """Loop-invariant code motion: emit now the invariant subexpressions of `roots`."""
-        self.compute(
-            [
-                node
-                for node in ancestors(roots, stop=self.values)
-                if not (node.varying or node.per_entry)
-            ]
-        )
+        pending = ancestors(roots, stop=self.values)
+        self.compute([node for node in pending if not (node.varying or node.per_entry)])
 
     def emit_table_sums(self, roots: list[Node]) -> None:
         """Emit now the table sums that `roots` need, fused into as few loops as possible."""
-        while totals := _innermost_sums(ancestors(roots, stop=self.values)):
-            self._emit_sum_loop(totals)
+        while table_sums := _innermost_sums(ancestors(roots, stop=self.values)):
+            self._emit_sum_loop(table_sums)
 
-    def _emit_sum_loop(self, totals: list[Node]) -> None:
+    def _emit_sum_loop(self, table_sums: list[Node]) -> None:
         """Emit one loop over table entries that accumulates all these sums."""
-        code, terms = self._code, [total.args[0] for total in totals]
+        code, terms = self._code, [node.args[0] for node in table_sums]
         self.hoist(terms)
         body = ancestors(terms, stop=self.values)
-        sums = [code.name() for _ in totals]
-        with code.for_range(int(totals[0].args[1].value or 0)) as entry:
+        sums = [code.name() for _ in table_sums]
+        with code.for_range(int(table_sums[0].args[1].value or 0)) as entry:
             accumulators = [code.loop_phi("zeroinitializer", name) for name in sums]
             for node in body:
                 if node.entries:
@@ -84,7 +79,7 @@ class ExpressionEmitter:
                 code.bind(name, code.add(accumulator, self.values[term]))
         for node in body:
             del self.values[node]
-        self.values.update(zip(totals, sums, strict=True))
+        self.values.update(zip(table_sums, sums, strict=True))
 
     def _emit(self, node: Node) -> str:
         code = self._code
@@ -117,4 +112,4 @@ def _innermost_sums(nodes: list[Node]) -> list[Node]:
             ready.append(node)
         if node.op == "table_sum" or blocked:
             waiting.add(node)
-    return [total for total in ready if total.args[1] is ready[0].args[1]]
+    return [node for node in ready if node.args[1] is ready[0].args[1]]

@@ -58,10 +58,8 @@ class Kernel:
             buffers += paths, packed_offsets(lengths)
 
         threads = usable_threads(threads) if total >= 2 * _MIN_ROWS_PER_JOB else 1
-        n_parallel = (
-            min(total // _MIN_ROWS_PER_JOB, threads * _JOBS_PER_THREAD) if threads > 1 else 1
-        )
-        if (n_jobs := max(n_parallel, total // self._max_rows)) > 1:
+        wanted = min(total // _MIN_ROWS_PER_JOB, threads * _JOBS_PER_THREAD) if threads > 1 else 1
+        if (n_jobs := max(wanted, total // self._max_rows)) > 1:
             starts = np.arange(0, len(sort_order), self._lanes)
             jobs = _partition(np.maximum.reduceat(lengths[sort_order], starts), n_jobs)
         else:

@@ -24,7 +24,7 @@ class LoopEmitter:
         self._slots = {node: slot * code.lanes for slot, node in enumerate(live_out)}
         self._scratch = code.alloca(len(live_out) * _ROWS_PER_BLOCK)
         self._sources: list[str] = []
-        self._destinations: list[str] = []
+        self._sinks: list[str] = []
 
     def emit(self) -> None:
         code, loop, expressions = self._code, self._loop, self._expressions
@@ -43,9 +43,7 @@ class LoopEmitter:
         saved = self._phis({preheader: initial, retire: final})
         end = self._length(lane)
         self._sources = self._lane_addresses("%rows", "%offsets", len(loop.row), lane)
-        self._destinations = self._lane_addresses(
-            "%paths", "%path_offsets", len(loop.outputs), lane
-        )
+        self._sinks = self._lane_addresses("%paths", "%path_offsets", len(loop.outputs), lane)
         code.append(f"br label %{header}")
 
         code.begin_block(header)
@@ -94,13 +92,11 @@ class LoopEmitter:
             expressions.assign(phase.row, [self._read(node, time) for node in phase.row])
             expressions.emit_table_sums([carry.updated for carry in phase.carries])
 
-            for node, value in zip(
-                phase.live_out, expressions.compute(phase.live_out), strict=True
-            ):
+            live_out = expressions.compute(phase.live_out)
+            for node, value in zip(phase.live_out, live_out, strict=True):
                 code.store(code.floats, value, slots, self._slots[node])
             self._store_outputs(expressions.compute(phase.outputs), time)
-            # A carry is mostly read by those listed after it. Updating it after them lets it keep
-            # its register, which lowers register pressure.
+            # A carry is mostly read by later ones. Updated after them, it can reuse its register.
             for carry in reversed(phase.carries):
                 code.bind(updated[carry.current], *expressions.compute([carry.updated]))
         return updated
@@ -115,8 +111,8 @@ class LoopEmitter:
         for column, value in enumerate(values):
             index = code.flat_index(time, len(values), column)
             # The longest series is stored last, over whatever idle lanes wrote in its place.
-            for scalar, destination in zip(code.unpack(value), self._destinations, strict=True):
-                code.store("double", scalar, destination, index)
+            for scalar, sink in zip(code.unpack(value), self._sinks, strict=True):
+                code.store("double", scalar, sink, index)
 
     def _phis(self, sources: dict[str, list[str]]) -> list[str]:
         return [

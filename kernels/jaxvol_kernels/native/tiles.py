@@ -41,10 +41,8 @@ def scatter(code: Builder, array: str, vectors: list[str]) -> None:
     if not vectors:
         return
     slots = {vector: slot for slot, vector in enumerate(dict.fromkeys(vectors))}
-    staged, sources = (
-        code.alloca(len(slots)),
-        code.constant_array(tuple(map(slots.__getitem__, vectors))),
-    )
+    staged = code.alloca(len(slots))
+    sources = code.constant_array(tuple(slots[vector] for vector in vectors))
     for vector, slot in slots.items():
         code.store(code.floats, vector, staged, slot * code.lanes)
     with code.for_range(code.lanes) as lane:

@@ -44,9 +44,8 @@ def significand(code: Builder, x: str) -> str:
     bits = code.bitwise("or", fraction, float_bits(1.0))
     for outside in (code.compare("ult", x, sys.float_info.min), code.compare("oeq", x, math.inf)):
         # A word of ones is a NaN.
-        bits = code.bitwise(
-            "or", bits, code.emit(f"sext {code.booleans} {outside} to {code.integers}")
-        )
+        ones = code.emit(f"sext {code.booleans} {outside} to {code.integers}")
+        bits = code.bitwise("or", bits, ones)
     return code.from_bits(bits)
 
 
@@ -58,9 +57,8 @@ def log(code: Builder, x: str) -> str:
     bits = code.bitwise("add", code.to_bits(normal), float_bits(1.0) - lowest)
     fraction = code.bitwise("and", bits, 2**_FRACTION_BITS - 1)
     m = code.from_bits(code.bitwise("add", fraction, lowest))
-    k = code.subtract(
-        exponent(code, code.from_bits(bits)), code.select(subnormal, _FRACTION_BITS, 0.0)
-    )
+    scaled_k = exponent(code, code.from_bits(bits))
+    k = code.subtract(scaled_k, code.select(subnormal, _FRACTION_BITS, 0.0))
 
     s = code.divide(code.subtract(m, 1.0), code.add(m, 1.0))
     square = code.multiply(s, s)

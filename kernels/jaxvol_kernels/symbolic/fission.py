@@ -56,10 +56,9 @@ def _alap_levels(nodes: list[Node], carries: list[Carry]) -> dict[Node, int]:
     """Schedule as late as possible: return how many phases before the last each node runs."""
     heights: dict[Node, int] = defaultdict(int)
     for node in reversed(nodes):
+        height = heights[node] + _LATENCY.get(node.op, _DEFAULT_LATENCY)
         for arg in node.args:
-            heights[arg] = max(
-                heights[arg], heights[node] + _LATENCY.get(node.op, _DEFAULT_LATENCY)
-            )
+            heights[arg] = max(heights[arg], height)
     level = {node: heights[node] // _LATENCY_PER_PHASE if node.args else 0 for node in nodes}
 
     # A loop-carried dependence must not point to a later phase.

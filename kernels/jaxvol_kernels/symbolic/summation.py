@@ -61,12 +61,10 @@ def _split_logs(term: Node, logarithms: Container[Node]) -> _LogTerms:
         return _LogTerms(left.rest + right.rest, left.weights)
     varying = [arg for arg in term.args if arg.varying]
     if term.op in ("neg", "mul") and len(varying) == 1:
-        factor = next((arg for arg in term.args if not arg.varying), graph.constant(-1.0))
+        scale = next((arg for arg in term.args if not arg.varying), graph.constant(-1.0))
         rest, weights = _split_logs(varying[0], logarithms)
         if weights:
-            return _LogTerms(
-                factor * rest, {log: factor * weight for log, weight in weights.items()}
-            )
+            return _LogTerms(scale * rest, {log: scale * weight for log, weight in weights.items()})
     return _LogTerms(term, {})
 
 

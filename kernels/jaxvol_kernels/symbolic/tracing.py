@@ -10,14 +10,8 @@ from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from numpy.typing import ArrayLike, NDArray
 
 from jaxvol_kernels.recursion import PyTree
+from jaxvol_kernels.symbolic import primitives
 from jaxvol_kernels.symbolic.graph import Graph, Node
-from jaxvol_kernels.symbolic.primitives import (
-    ELEMENTWISE,
-    LOGICAL,
-    REDUCTIONS,
-    integer_power,
-    truncate,
-)
 
 Nodes = NDArray[np.object_]
 # A `JaxprEqn`, whose annotations omit the shape and dtype of its operands.
@@ -118,8 +112,8 @@ class _JaxprInterpreter:
         _require_no_tables(args)
         if name in _DATA_MOVEMENT:
             return self._move_data(equation, args)
-        if name in REDUCTIONS and args[0].size:
-            return [_reduce(REDUCTIONS[name], args[0], params["axes"])]
+        if name in primitives.REDUCTIONS and args[0].size:
+            return [_reduce(primitives.REDUCTIONS[name], args[0], params["axes"])]
         if name == "dot_general" and not params["dimension_numbers"][1][0]:
             return [np.tensordot(args[0], args[1], params["dimension_numbers"][0])]
         return [self._constants(result) for result in _bind(equation, args, {})]
@@ -134,9 +128,8 @@ class _JaxprInterpreter:
             np.arange(end - arg.size, end, dtype=np.float64).reshape(arg.shape)
             for end, arg in zip(ends, moved, strict=True)
         ]
-        results = _bind(
-            equation, args, dict(zip(range(len(args))[data_operands], indices, strict=True))
-        )
+        overrides = dict(zip(range(len(args))[data_operands], indices, strict=True))
+        results = _bind(equation, args, overrides)
         # An index out of range gives NaN, which is the pool's last element.
         positions = [np.nan_to_num(result, nan=-1).astype(int) for result in results]
         return [np.asarray(pool[position], dtype=object) for position in positions]
@@ -150,7 +143,7 @@ class _JaxprInterpreter:
         if any(aval.dtype != np.float64 for aval in avals):
             raise UnsupportedOperationError("custom_jvp with arguments that are not float64")
         lower = _JaxprInterpreter(self._graph, self._order - 1, tables=self._tables)
-        detached = [elementwise(ELEMENTWISE["stop_gradient"], arg) for arg in args]
+        detached = [elementwise(primitives.ELEMENTWISE["stop_gradient"], arg) for arg in args]
         # Midpoint rule: the JVP there, along the displacement, is exact to second order.
         deltas = [elementwise(_displacement, *pair) for pair in zip(args, detached, strict=True)]
         midpoints = [
@@ -182,14 +175,15 @@ def _scalar_rule(equation: _Equation) -> Callable[..., Node] | None:
     name = equation.primitive.name
     kind = equation.outvars[0].aval.dtype.kind if equation.outvars else None
     if name == "integer_pow":
-        return lambda x: integer_power(x, equation.params["y"])
+        return lambda x: primitives.integer_power(x, equation.params["y"])
     if name == "convert_element_type":
         if kind == "b":
             return lambda x: x.graph.apply("ne", x, 0.0)
-        return truncate if kind != "f" and equation.invars[0].aval.dtype.kind == "f" else _same
-    if kind == "b" and name in LOGICAL:
-        return LOGICAL[name]
-    return None if name == "div" and kind != "f" else ELEMENTWISE.get(name)
+        truncates = kind != "f" and equation.invars[0].aval.dtype.kind == "f"
+        return primitives.truncate if truncates else primitives.ELEMENTWISE["copy"]
+    if kind == "b" and name in primitives.LOGICAL:
+        return primitives.LOGICAL[name]
+    return None if name == "div" and kind != "f" else primitives.ELEMENTWISE.get(name)
 
 
 def _bitwise_rule(equation: _Equation, x: Node, *rest: Node) -> Node:
@@ -199,22 +193,14 @@ def _bitwise_rule(equation: _Equation, x: Node, *rest: Node) -> Node:
         return x.args[0]
     if name == "bitcast_convert_type" and x.value is None and result == np.int64:
         return x.graph.apply("bits", x)
-    if (
-        name == "and"
-        and x.op == "bits"
-        and rest[0].value is not None
-        and abs(rest[0].value) < 2**53
-    ):
+    mask = rest[0].value if name == "and" and x.op == "bits" else None
+    if mask is not None and abs(mask) < 2**53:
         return x.graph.apply("bits", x.graph.apply("masked", x.args[0], rest[0]))
     raise UnsupportedOperationError("bitcast_convert_type")
 
 
 def _displacement(node: Node, detached: Node) -> Node:
     return node - detached if node.value is None else node.graph.constant(0.0)
-
-
-def _same(node: Node) -> Node:
-    return node
 
 
 def _reduce(combine: Callable[..., Node], array: Nodes, axes: Sequence[int]) -> Nodes:

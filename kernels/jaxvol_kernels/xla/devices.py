@@ -58,7 +58,7 @@ def shardings(devices: Devices) -> tuple[NamedSharding, NamedSharding]:
     return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec(LANES))
 
 
-def device_buffer(rows: Floats, devices: Devices, dtype: type) -> jax.Array:
+def upload(rows: Floats, devices: Devices, dtype: type) -> jax.Array:
     """Return the padded copy of `rows` on every device, which lasts as long as `rows` does.
 
     `rows` becomes read-only, so that a write raises instead of making the copy stale.

@@ -13,13 +13,7 @@ from jaxvol_kernels.engine import Order, Paths, Totals, TraceableTotal
 from jaxvol_kernels.panel import Floats, Indices, Panel, require_array
 from jaxvol_kernels.recursion import PyTree, Recursion
 from jaxvol_kernels.threads import spread, usable_threads
-from jaxvol_kernels.xla.devices import (
-    Devices,
-    accelerated,
-    capacity_of,
-    current_devices,
-    device_buffer,
-)
+from jaxvol_kernels.xla.devices import Devices, accelerated, capacity_of, current_devices, upload
 from jaxvol_kernels.xla.lanes import Lane, Loop, lane_total
 from jaxvol_kernels.xla.tiles import Task, compiled, loop_for, precision, widths_for
 
@@ -60,12 +54,11 @@ class XlaEngine:
             packed[series] = results[: len(series)]
         columns = iter(np.split(packed, ends[:-1], axis=1))
         shapes = zip(order.parts, [(), (size,), (size, size), (size, size)], strict=True)
-        return Totals(
-            *(
-                next(columns).reshape(count, *shape).copy() if has else np.empty((count, 0))
-                for has, shape in shapes
-            )
+        parts = (
+            next(columns).reshape(count, *shape).copy() if has else np.empty((count, 0))
+            for has, shape in shapes
         )
+        return Totals(*parts)
 
     def paths(self, recursion: Recursion, params: Floats, panel: Panel) -> Paths:
         if not len(panel):
@@ -124,11 +117,9 @@ class XlaEngine:
         programs = {width: compiled(task, width) for width in {width for _, width in tiles}}
 
         def launch(tile: _Tile) -> PyTree:
-            padded_series = np.resize(*tile)
+            padded = np.resize(*tile)
             with precision(task.dtype):
-                return programs[len(padded_series)](
-                    buffer, scalars[padded_series], extents[padded_series]
-                )
+                return programs[len(padded)](buffer, scalars[padded], extents[padded])
 
         if accelerated(task.devices) or len(task.devices) > 1:
             return jax.device_get(spread(launch, tiles, 1))
@@ -145,7 +136,7 @@ def _partition(count: int, narrow: int, wide: int) -> list[_Tile]:
 
 def _place(panel: Panel, devices: Devices, dtype: type) -> jax.Array:
     try:
-        return device_buffer(panel.rows, devices, dtype)
+        return upload(panel.rows, devices, dtype)
     except (RuntimeError, ValueError) as error:
         if not _out_of_memory(error):
             raise

@@ -107,9 +107,8 @@ def program(task: Task, width: int) -> tuple[jax.stages.Wrapped, tuple[jax.Shape
         jax.ShapeDtypeStruct((width, task.n_params + task.n_constants), task.dtype),
         jax.ShapeDtypeStruct((width, 2), np.int64 if task.dtype is np.float64 else np.int32),
     )
-    return jax.jit(
-        function, in_shardings=(replicated, sharded, sharded), out_shardings=sharded
-    ), shapes
+    jitted = jax.jit(function, in_shardings=(replicated, sharded, sharded), out_shardings=sharded)
+    return jitted, shapes
 
 
 @lru_cache(maxsize=1024)

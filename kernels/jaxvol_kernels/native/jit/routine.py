@@ -8,21 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxvol_kernels.native.builder import float_bits
-from jaxvol_kernels.native.jit.scalar_code import (
-    FLOAT,
-    INTEGER,
-    Array,
-    Module,
-    Scalar,
-    Value,
-    flatten,
-    renamed,
-)
+from jaxvol_kernels.native.jit import scalar_code as ir
 from jaxvol_kernels.native.target import Target
 from jaxvol_kernels.panel import address_of
 from jaxvol_kernels.threads import locked_cache
 
-_IR_TYPES = {np.dtype(np.float64): FLOAT, np.dtype(np.int64): INTEGER}
+_IR_TYPES = {np.dtype(np.float64): ir.FLOAT, np.dtype(np.int64): ir.INTEGER}
 
 
 def compiled(function: Callable[..., int], first: tuple[Any, ...]) -> Callable[[int, int], int]:
@@ -48,40 +39,38 @@ def _layout(struct: Any, words: list[int]) -> tuple[Any, ...]:
         if isinstance(value, np.ndarray):
             flags, dtype = value.flags, _IR_TYPES.get(value.dtype)
             if not (dtype and flags.c_contiguous and flags.aligned and value.ndim):
-                raise TypeError(
-                    "A compiled function takes C-contiguous arrays of float64 or int64."
-                )
+                raise TypeError("Compiled code takes C-contiguous arrays of float64 or int64.")
             words += address_of(value), *value.shape
             member: Any = dtype, value.ndim
         elif isinstance(value, tuple):
             member = _layout(value, words)
         else:
-            member = FLOAT if isinstance(value, float) else INTEGER, 0
+            member = ir.FLOAT if isinstance(value, float) else ir.INTEGER, 0
             words.append(float_bits(value) if isinstance(value, float) else int(value))
         layout.append(member)
     return tuple(layout)
 
 
-def _as_value(layout: tuple[Any, ...]) -> Value:
+def _as_value(layout: tuple[Any, ...]) -> ir.Value:
     dtype, *members = layout
     if isinstance(dtype, type):
         return dict(zip(dtype._fields, map(_as_value, members), strict=True))  # type: ignore[attr-defined]
-    return Array(dtype, "", ("",) * members[0]) if members[0] else Scalar(dtype, "")
+    return ir.Array(dtype, "", ("",) * members[0]) if members[0] else ir.Scalar(dtype, "")
 
 
 @locked_cache
 def _compile(function: Callable[..., int], layout: tuple[Any, ...]) -> Callable[..., int]:
-    module = Module()
-    first = renamed(_as_value(layout), (f"%word{number}" for number in count()))
-    arguments = [first, Scalar(INTEGER, "%a"), Scalar(INTEGER, "%b")]
+    module = ir.Module()
+    first = ir.renamed(_as_value(layout), (f"%word{number}" for number in count()))
+    arguments = [first, ir.Scalar(ir.INTEGER, "%a"), ir.Scalar(ir.INTEGER, "%b")]
     dtype, name = module.specialise(function, arguments)
-    if dtype != INTEGER:
+    if dtype != ir.INTEGER:
         raise TypeError(f"{function.__name__} must return an integer.")
     lines = [*module.lines, "define i64 @kernel(ptr %block, i64 %a, i64 %b) nounwind {"]
-    for number, word in enumerate(flatten(first)):
+    for number, word in enumerate(ir.abi_words(first)):
         lines.append(f"%at{number} = getelementptr i64, ptr %block, i64 {number}")
         lines.append(f"{word.name} = load {word.dtype}, ptr %at{number}")
-    passed = ", ".join(str(word) for argument in arguments for word in flatten(argument))
+    passed = ", ".join(str(word) for argument in arguments for word in ir.abi_words(argument))
     lines += [f"%result = call i64 {name}({passed})", "ret i64 %result", "}"]
     signature = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
     return Target.host().load("\n".join(lines), signature, promote_allocas=True)

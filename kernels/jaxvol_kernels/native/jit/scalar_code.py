@@ -51,11 +51,11 @@ Value = Scalar | Array | dict[str, Any]
 _Referent = Any
 
 
-def flatten(value: Value) -> Iterator[Scalar]:
+def abi_words(value: Value) -> Iterator[Scalar]:
     """Yield the machine words that pass a value: itself, or an address and a shape."""
     if isinstance(value, dict):
         for member in value.values():
-            yield from flatten(member)
+            yield from abi_words(member)
     elif isinstance(value, Array):
         yield Scalar("ptr", value.address)
         yield from (Scalar(INTEGER, size) for size in value.shape)
@@ -86,12 +86,9 @@ class Module:
             emitter = _FunctionEmitter(self, function)
             body = emitter.body(formals)
             name = f"@{function.__name__}.{len(self._specialisations)}"
-            words = ", ".join(str(word) for argument in formals for word in flatten(argument))
-            self.lines += [
-                f"define internal {emitter.result} {name}({words}) nounwind {{",
-                *body,
-                "}",
-            ]
+            words = ", ".join(str(word) for argument in formals for word in abi_words(argument))
+            header = f"define internal {emitter.result} {name}({words}) nounwind {{"
+            self.lines += [header, *body, "}"]
             self._specialisations[key] = emitter.result, name
         return self._specialisations[key]
 
@@ -159,9 +156,7 @@ class _FunctionEmitter:
             case ast.Expr(ast.Call() as call):
                 self._rvalue(call)
             case _:
-                raise NotImplementedError(
-                    f"Unsupported syntax in a compiled function: {ast.unparse(node)}"
-                )
+                raise NotImplementedError(f"Cannot compile this syntax: {ast.unparse(node)}")
 
     def _loop(
         self, counter: ast.Name, start: ast.expr, end: ast.expr, body: list[ast.stmt]
@@ -185,9 +180,7 @@ class _FunctionEmitter:
             self._store(self._lvalue(target), value)
         elif isinstance(value, Array) and isinstance(target, ast.Subscript):
             place = self._lvalue(target)
-            self._mem_intrinsic(
-                f"memmove.p0.p0.i64(ptr {place.address}, ptr {value.address}", place
-            )
+            self._mem_call(f"memmove.p0.p0.i64(ptr {place.address}, ptr {value.address}", place)
         else:
             raise TypeError(f"{ast.unparse(target)} names an array, so it cannot be reassigned.")
 
@@ -212,7 +205,7 @@ class _FunctionEmitter:
             first = self._emit(INTEGER, f"mul i64 {first}, {factor}").name
         return first
 
-    def _mem_intrinsic(self, call: str, array: Array) -> None:
+    def _mem_call(self, call: str, array: Array) -> None:
         self._lines.append(f"call void @llvm.{call}, i64 {self._product('8', array.shape)}, i1 0)")
 
     def _lvalue(self, node: ast.expr) -> _Referent:
@@ -276,7 +269,7 @@ class _FunctionEmitter:
                 return self._emit(result.dtype, f"load {result.dtype}, ptr {result.address}")
             case ast.Call(function, arguments, []):
                 return self._call(self._lvalue(function), arguments)
-        raise NotImplementedError(f"Unsupported syntax in a compiled function: {ast.unparse(node)}")
+        raise NotImplementedError(f"Cannot compile this syntax: {ast.unparse(node)}")
 
     def _promote(self, a: Scalar, b: Scalar, operator: object = None) -> tuple[Scalar, Scalar]:
         dtype = FLOAT if FLOAT in (a.dtype, b.dtype) or isinstance(operator, ast.Div) else INTEGER
@@ -294,9 +287,8 @@ class _FunctionEmitter:
             shape = tuple(self._scalar(size).name for size in sizes)
             # On the stack, until the function returns.
             space = self._emit("ptr", f"alloca {dtype}, i64 {self._product('1', shape)}")
-            self._mem_intrinsic(
-                f"memset.p0.i64({space}, i8 0", array := Array(dtype, space.name, shape)
-            )
+            array = Array(dtype, space.name, shape)
+            self._mem_call(f"memset.p0.i64({space}, i8 0", array)
             return array
         values: list[Any] = [self._rvalue(node) for node in nodes]
         if function is len:
@@ -311,7 +303,7 @@ class _FunctionEmitter:
             finite = function is math.isfinite
             return self._compare("lt", found, _literal(math.inf)) if finite else found
         dtype, name = self._module.specialise(function, values)
-        call = f"call {dtype} {name}({', '.join(str(w) for x in values for w in flatten(x))})"
+        call = f"call {dtype} {name}({', '.join(str(w) for x in values for w in abi_words(x))})"
         if dtype != "void":
             return self._emit(dtype, call)
         self._lines.append(call)
@@ -328,4 +320,4 @@ def _literal(value: object) -> Scalar:
         return Scalar(INTEGER, str(int(value)))
     if isinstance(value, Real):
         return Scalar(FLOAT, f"0x{float_bits(float(value)):016X}")
-    raise TypeError(f"Unsupported constant in a compiled function: {value!r}.")
+    raise TypeError(f"Cannot compile this constant: {value!r}.")
