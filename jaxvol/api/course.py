@@ -19,6 +19,7 @@ from jaxvol.estimation.record import Record
 from jaxvol.estimation.run import run_fit
 from jaxvol.estimation.windows import Schedule, Windows
 from jaxvol.scaling.runner import Runner, Work
+from jaxvol.stored_names import HOLDOUT_CHUNK, from_stored, to_stored
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
 
@@ -61,9 +62,13 @@ class Course:
                 engine=job.estimator.engine,
             )
 
-        settings = {name: getattr(self, name) for name in ("test_size", "window", "refit_every")}
-        measures = [(measure.level, measure.source.method) for measure in self.measures]
-        settings |= {"level or method": measures, "bds": bool(self.bds)}
+        settings = {
+            "test_size": self.test_size,
+            "window": self.window,
+            "refit_every": self.refit_every,
+            "risk_specs": [(measure.level, measure.source.method) for measure in self.measures],
+            "bds": bool(self.bds),
+        }
         parts = list(map(work, jobs, results))
         runner.run("models", parts, lambda: identity("compare", jobs, **settings))
         return list(map(self._entry, jobs, map(_joined, results)))
@@ -92,21 +97,23 @@ class Course:
         first, windows = self._split(job)
         record = run_fit(first, Runner())
         estimates = windows.estimate(windows.cold(True), record.estimates)
-        return {
-            "fit": record.estimates._asdict(),
-            "refits": estimates._asdict(),
+        return to_stored(
+            HOLDOUT_CHUNK,
+            fit=record.estimates.to_stored(),
+            refits=estimates.to_stored(),
             **self._in_sample(Fit(record)),
             **self._out_of_sample(job.data, Rolling(windows, estimates)),
-        }
+        )
 
-    def _entry(self, job: Job, found: dict[str, Any]) -> Entry:
+    def _entry(self, job: Job, stored: dict[str, Any]) -> Entry:
+        found = from_stored(HOLDOUT_CHUNK, stored)
         first, windows = self._split(job)
         return Entry(
-            Fit(Record(first.data, first.estimator, Estimates(**found["fit"]))),
-            Rolling(windows, Estimates(**found["refits"])),
+            Fit(Record(first.data, first.estimator, Estimates.from_stored(found["fit"]))),
+            Rolling(windows, Estimates.from_stored(found["refits"])),
             found["in_sample"],
             found["backtests"],
-            found["daily"].swapaxes(0, 1),
+            found["forecasts"].swapaxes(0, 1),
             found["outside"].T,
         )
 
@@ -130,7 +137,7 @@ class Course:
             both, beyond = rolling._risks(measure, replace(measure, shortfall=True))
             daily += [self.on_test_days(data, values) for values in both]
             outside.append(beyond)
-        return {"daily": np.stack(daily, axis=1), "outside": np.stack(outside, axis=1)}
+        return {"forecasts": np.stack(daily, axis=1), "outside": np.stack(outside, axis=1)}
 
 
 def _left(data: Dataset) -> Indices:

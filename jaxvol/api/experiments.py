@@ -21,7 +21,7 @@ from jaxvol.estimation.covariance import COVARIANCE_KINDS
 from jaxvol.estimation.tables import grouped_index
 from jaxvol.models.model import Model, as_model
 from jaxvol.report.figures.spreads import distributions
-from jaxvol.scaling.fingerprints import fingerprint
+from jaxvol.scaling.fingerprints import manifest
 from jaxvol.scaling.runner import Runner, Work
 from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn
 from jaxvol_kernels.panel import Floats
@@ -179,7 +179,7 @@ class _Cell(NamedTuple):
         calls = (
             each if callable(each) else partial(fitter, model=each) for each in self.estimators
         )
-        return [apply(call, batch, self.kind).as_arrays() for call in calls]
+        return [apply(call, batch, self.kind).to_stored() for call in calls]
 
 
 def monte_carlo(
@@ -231,7 +231,7 @@ def monte_carlo(
 
         def keep(_: slice, results: list[dict[str, Any]]) -> None:
             for label, result in zip(methods, results, strict=True):
-                parts[name, length, label].append(Outcomes.from_arrays(result))
+                parts[name, length, label].append(Outcomes.from_stored(result))
 
         size = cell.design.burn + length
         return Work(replicates, size, lambda chunk: partial(cell.run, chunk), keep, False)
@@ -240,7 +240,7 @@ def monte_carlo(
         drawn = {"designs": processes, "n_obs": list(lengths), "replicates": replicates}
         settings = {"seed": seed, "common_draws": bool(common_draws), "kind": kind}
         named = {**drawn, **settings, "estimators": methods}
-        return {"call": "monte_carlo", **{name: fingerprint(x) for name, x in named.items()}}
+        return manifest("monte_carlo", **{name: [x] for name, x in named.items()})
 
     with muted():
         runner.run("replicates", [work(*cell) for cell in product(processes, lengths)], identity)

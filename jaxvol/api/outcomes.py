@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxvol.api.fit import Fit
 from jaxvol.api.quantile_fit import QuantileFit
+from jaxvol.stored_names import MONTE_CARLO_CHUNK, from_stored, to_stored
 
 SUCCESSES = ("ok", "converged", "boundary")
 # So many failures in a row are a fault in the function, and not in the data.
@@ -32,18 +33,20 @@ class Outcomes(NamedTuple):
         errors = pd.concat([part.errors for part in parts]).reindex(columns=values.columns)
         return cls(values, errors, pd.concat([part.status for part in parts]))
 
-    def as_arrays(self) -> dict[str, Any]:
+    def to_stored(self) -> dict[str, Any]:
         errors = self.errors.reindex(columns=self.values.columns)
-        return {
-            "replicates": self.values.index.to_numpy(),
-            "quantities": self.values.columns.to_numpy(dtype=object),
-            "values": self.values.to_numpy(dtype=np.float64),
-            "errors": errors.to_numpy(dtype=np.float64),
-            "status": self.status.to_numpy(dtype=object),
-        }
+        return to_stored(
+            MONTE_CARLO_CHUNK,
+            replicates=self.values.index.to_numpy(),
+            quantities=self.values.columns.to_numpy(dtype=object),
+            values=self.values.to_numpy(dtype=np.float64),
+            errors=errors.to_numpy(dtype=np.float64),
+            status=self.status.to_numpy(dtype=object),
+        )
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, Any]) -> "Outcomes":
+    def from_stored(cls, stored: dict[str, Any]) -> "Outcomes":
+        arrays = from_stored(MONTE_CARLO_CHUNK, stored)
         labels = arrays["replicates"], arrays["quantities"]
         values, errors = (pd.DataFrame(arrays[name], *labels) for name in ("values", "errors"))
         return cls(values, errors, pd.Series(arrays["status"], values.index))

@@ -1,8 +1,10 @@
 """The numbers that a fit produces."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from jaxvol.estimation.status import Statuses
+from jaxvol.stored_names import ESTIMATES, from_stored, to_stored
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
 
@@ -11,7 +13,7 @@ class Estimates(NamedTuple):
 
     Attributes:
         covariances: Series x kind x parameter x parameter.
-        at_bound: Series x wall, in the order of `Estimator.bound_names`.
+        at_bound: Series x wall, in the order of `Record.bound_names`.
         fixed: The values that were held, even where no fit was possible.
         passes: How many times the solver evaluated derivatives.
         levels: Whether the series looks like prices.
@@ -30,6 +32,13 @@ class Estimates(NamedTuple):
     levels: Flags
     rivals: Floats
     gain: Floats
+
+    def to_stored(self) -> dict[str, Any]:
+        return to_stored(ESTIMATES, **self._asdict())
+
+    @classmethod
+    def from_stored(cls, arrays: Mapping[str, Any]) -> "Estimates":
+        return cls(**from_stored(ESTIMATES, arrays))
 
     def put(self, series: Indices | slice, others: "Estimates") -> None:
         fields: list[Any] = list(self)

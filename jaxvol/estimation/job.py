@@ -8,7 +8,7 @@ from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.given import Given
 from jaxvol.estimation.problem import Solver
 from jaxvol.models.model import Model
-from jaxvol.scaling.fingerprints import fingerprint
+from jaxvol.scaling.fingerprints import manifest
 from jaxvol_kernels.panel import Floats
 
 
@@ -36,21 +36,21 @@ def identity(call: str, jobs: Sequence[Job], **settings: object) -> dict[str, st
     each = [
         {
             "model": (str(job.model), _own_parts(job.model)),
-            "x or variance_x": job.data.regressors if job.data.regressors.size else None,
-            "high or low": job.data.own_inputs if job.data.own_inputs.size else None,
-            "fixed or variance_targeting": (job.estimator.fixed, job.fixed.T.tolist()),
+            "regressors": job.data.regressors if job.data.regressors.size else None,
+            "ranges": job.data.own_inputs if job.data.own_inputs.size else None,
+            "fixed": (job.estimator.fixed, job.fixed.T.tolist()),
             "start": (job.start.names, job.start.values.T.tolist(), job.start.warm),
             "init": job.estimator.likelihood.init,
             "constraints": job.estimator.constraints,
             "engine": job.estimator.engine.name,
-            "solver or precision": job.solver,
+            "solver": job.solver,
         }
         for job in jobs
     ]
     values = data.stored.digest() if data.stored is not None else data.values
     named: dict[str, list[object]] = {name: [one[name] for one in each] for name in each[0]}
     named |= {"data": [values, data.names, data.dates], **{k: [x] for k, x in settings.items()}}
-    return {"call": call, **{name: fingerprint(*value) for name, value in named.items()}}
+    return manifest(call, **named)
 
 
 def _own_parts(model: Model) -> list[object]:

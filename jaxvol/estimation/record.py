@@ -42,6 +42,12 @@ class Record:
     estimates: Estimates
     later: tuple[Dataset, ...] = ()
     _carried: Filtered | None = field(default=None, repr=False)
+    saved_bounds: tuple[str, ...] | None = None
+
+    @property
+    def bound_names(self) -> tuple[str, ...]:
+        """The columns of `estimates.at_bound`. A loaded fit keeps those of its file."""
+        return self.estimator.bound_names if self.saved_bounds is None else self.saved_bounds
 
     @property
     def model(self) -> Model:
@@ -98,12 +104,11 @@ class Record:
 
     def take(self, series: Indices | slice, *, single: bool = False) -> Self:
         fitted = self.fitted.take(series, single=True) if single else self.fitted.part(series)
-        later = [block.take(series, single=single) for block in self.later]
+        later = tuple(block.take(series, single=single) for block in self.later)
         end = vars(self).get("end", self._carried)
         carried = end and Filtered(*(values[series] for values in end))
-        return type(self)(
-            fitted, self.estimator, self.estimates.take(series), tuple(later), carried
-        )
+        estimates = self.estimates.take(series)
+        return replace(self, fitted=fitted, estimates=estimates, later=later, _carried=carried)
 
     def extended(self, block: Dataset) -> Self:
         """Return the record after further rows, with the same parameters."""

@@ -78,7 +78,7 @@ class FitResult:
     @property
     def at_bound(self) -> Any:
         """The bounds on which each series' estimates lie, as text; empty if there are none."""
-        walls = np.array(self._estimator.bound_names, dtype=object)
+        walls = np.array(self._record.bound_names, dtype=object)
         texts = [", ".join(walls[touched]) for touched in self._estimates.at_bound]
         return self._data.by_series(np.array(texts, dtype=object), "at_bound")
 

@@ -24,6 +24,7 @@ from jaxvol.models.model import Model
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.scaling.runner import Runner, Work
 from jaxvol.scaling.workers import Task
+from jaxvol.stored_names import FIT_CHUNK, from_stored, to_stored
 from jaxvol.warnings import DataWarning, some_of, warn
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
@@ -73,8 +74,9 @@ class Fitting:
         return partial(_estimate, job, None if self._params is None else self._params[series])
 
     def _keep(self, series: slice, result: dict[str, Any]) -> None:
-        self.record.estimates.put(series, Estimates(**result["estimates"]))
-        self._doubts.append(result["doubts"])
+        chunk = from_stored(FIT_CHUNK, result)
+        self.record.estimates.put(series, Estimates.from_stored(chunk["estimates"]))
+        self._doubts.append(chunk["quality_flags"])
         if self._each is not None:
             self._each(self.record.take(series))
 
@@ -85,7 +87,7 @@ def _estimate(job: Job, params: Floats | None) -> dict[str, Any]:
         estimates = job.estimator.fit(data, job.fixed, job.start, job.solver)
     else:
         estimates = job.estimator.filter(data, params)
-    return {"estimates": estimates._asdict(), "doubts": doubts}
+    return to_stored(FIT_CHUNK, estimates=estimates.to_stored(), quality_flags=doubts)
 
 
 def run_fit(job: Job, runner: Runner, each: Callable[[Record], object] | None = None) -> Record:

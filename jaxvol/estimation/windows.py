@@ -97,7 +97,7 @@ class Windows:
             return partial(_refit, self.job.part(slice(first, last + 1)), schedule, cold[rows])
 
         def keep(items: slice, result: dict[str, Any]) -> None:
-            found.put(rows_of(items), Estimates(**result))
+            found.put(rows_of(items), Estimates.from_stored(result))
 
         count = len(edges) - 1
         length = max(np.max(end - start, initial=0), self.job.data.values.size // max(count, 1))
@@ -185,4 +185,4 @@ class Windows:
 
 
 def _refit(job: Job, schedule: Schedule, cold: Flags) -> dict[str, Any]:
-    return Windows(job, schedule).estimate(cold)._asdict()
+    return Windows(job, schedule).estimate(cold).to_stored()

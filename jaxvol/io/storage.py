@@ -14,10 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.estimation.covariance import COVARIANCE_KINDS
 from jaxvol.estimation.dataset import Dataset
 from jaxvol.estimation.engines import choose_engine
-from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.record import Record
@@ -25,7 +23,7 @@ from jaxvol.estimation.space import TARGET
 from jaxvol.files import replacing
 from jaxvol.io.labels import decode_index, encode_index
 from jaxvol.models.model import Model, as_model
-from jaxvol.models.regimes.model import RegimeModel
+from jaxvol.stored_names import ESTIMATES
 from jaxvol_kernels.panel import require_array
 
 FORMAT = "jaxvol fit"
@@ -58,16 +56,17 @@ def save_record(record: Record, path: str | os.PathLike[str]) -> None:
         "fixed": [name for name in estimator.fixed if name != TARGET],
         "variance_targeting": estimator.targeted,
         "engine": estimator.engine.name,
-        "bounds": estimator.bound_names,
+        "bounds": record.bound_names,
         "series": encode_index(data.names),
         "dates": encode_index(data.dates),
         "single": data.single,
         "rows_fitted": len(record.fitted.dates),
     }
-    arrays = {"regressors": data.regressors, **record.estimates._asdict()}
-    del arrays["rivals"]
-    if not isinstance(model, RegimeModel):
-        del arrays["gain"]
+    estimates = record.estimates.to_stored()
+    arrays = {
+        "regressors": data.regressors,
+        **{name: estimates[name] for name in _saved_estimates(model)},
+    }
     if model.variance.reads_range:
         arrays["ranges"] = data.own_inputs
     with replacing(Path(path)) as draft, zipfile.ZipFile(draft, "w") as archive:
@@ -98,6 +97,11 @@ def load_record(path: str | os.PathLike[str], model: Model | None) -> Record:
             return _record(header, chosen, archive)
         except (*_DAMAGE, OSError) as error:
             raise _damaged(path, error) from None
+
+
+def _saved_estimates(model: Model) -> list[str]:
+    left_out = ["rivals"] if model.variance.n_components > 1 else ["rivals", "gain"]
+    return [stored for name, stored in ESTIMATES.items() if name not in left_out]
 
 
 def _foreign(path: object) -> ValueError:
@@ -142,7 +146,7 @@ def _record(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) -> R
     engine = choose_engine(header["engine"], None, likelihood)
     estimator = Estimator(likelihood, fixed, header["constraints"], engine)
     names, dates = decode_index(header["series"]), decode_index(header["dates"])
-    count, size = len(names), len(model.parameters)
+    count = len(names)
 
     def read(name: str, dtype: type, *shape: int) -> Any:
         with archive.open(f"{name}.npy") as member:
@@ -151,24 +155,11 @@ def _record(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) -> R
         require_array(name, array, dtype, shape)
         return array
 
-    touched = dict(
-        zip(header["bounds"], read("at_bound", bool, count, len(header["bounds"])).T, strict=True)
-    )
-    walls = [touched.get(name, np.zeros(count, bool)) for name in estimator.bound_names]
-    with_regimes = isinstance(model, RegimeModel)
-    estimates = Estimates(
-        params=read("params", np.float64, count, size),
-        covariances=read("covariances", np.float64, count, len(COVARIANCE_KINDS), size, size),
-        loglik=read("loglik", np.float64, count),
-        nobs=read("nobs", np.int64, count),
-        status=read("status", np.int8, count),
-        at_bound=np.array(walls, dtype=bool).reshape(len(walls), count).T,
-        fixed=read("fixed", np.float64, count, len(header["fixed"])),
-        passes=read("passes", np.int64, count),
-        levels=read("levels", bool, count),
-        rivals=np.full((count, size), np.nan),
-        gain=read("gain", np.float64, count) if with_regimes else np.full(count, np.nan),
-    )
+    bounds, estimates = tuple(header["bounds"]), estimator.nothing(count)
+    estimates = estimates._replace(at_bound=np.zeros((count, len(bounds)), dtype=bool))
+    arrays = estimates.to_stored()
+    for name in _saved_estimates(model):
+        arrays[name][:] = read(name, arrays[name].dtype.type, *arrays[name].shape)
     returns = read("returns", np.float64, count, len(dates))
     regressors = read("regressors", np.float64, len(dates), model.n_regressors)
     ranges = np.empty((*returns.shape, 0))
@@ -177,4 +168,4 @@ def _record(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) -> R
     data = Dataset(returns, names, dates, header["single"], regressors, ranges)
     split = header["rows_fitted"]
     later = (data.during(slice(split, None)),) if split < len(dates) else ()
-    return Record(data.during(slice(split)), estimator, estimates, later)
+    return Record(data.during(slice(split)), estimator, estimates, later, saved_bounds=bounds)

@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol.stored_names import CODE, MANIFEST
+
 _NOT_THE_USERS = sys.stdlib_module_names | {"jaxvol", "jaxvol_kernels"}
 
 
@@ -23,6 +25,11 @@ def fingerprint(*things: Any) -> str:
     for piece in _pieces(things, ()):
         digest.update(f"{piece}\0".encode(errors="replace") if isinstance(piece, str) else piece)
     return digest.hexdigest()
+
+
+def manifest(call: str, **inputs: list[Any]) -> dict[str, str]:
+    """Return what identifies a checkpoint: the call's name, and a digest of each of its inputs."""
+    return {"call": call, **{MANIFEST[name]: fingerprint(*x) for name, x in inputs.items()}}
 
 
 def _pieces(thing: Any, within: tuple[int, ...]) -> Iterator[Any]:
@@ -83,7 +90,8 @@ def _of_code(thing: Any) -> list[Any]:
         return [thing.__name__]
     closure = [_content(cell) for cell in getattr(thing, "__closure__", None) or ()]
     if not _is_the_users(thing):
-        return [thing.__name__, closure]
+        ours = str(thing.__module__).startswith("jaxvol.")
+        return [CODE.get(thing.__name__, thing.__name__) if ours else thing.__name__, closure]
     if isinstance(thing, type):
         methods = {name: x for name, x in vars(thing).items() if isinstance(x, FunctionType)}
         written = {name: x for name, x in methods.items() if not name.startswith("__")}

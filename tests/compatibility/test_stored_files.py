@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import jaxvol as jv
+from jaxvol.estimation.estimator import Estimator
 from jaxvol.io import storage
 from jaxvol.scaling import checkpoints
 from tests.compatibility.stored import CHECKPOINTS, OWN_MODEL, SAMPLES, contents
@@ -50,6 +51,14 @@ def test_a_fit_of_format_version_1_with_regressors_opens():
     assert_allclose(fit.std_errors(), np.array(expected["std_errors"], float), rtol=1e-12)
     forecast = fit.forecast(2, x=[1, 0])
     assert_allclose(forecast.quantile(0.05), np.array(expected["quantile"], float), rtol=1e-10)
+
+
+def test_a_saved_bound_survives_a_change_of_its_wording(monkeypatch, tmp_path):
+    renamed = property(lambda estimator: ("a new wording",))
+    monkeypatch.setattr(Estimator, "bound_names", renamed)
+    fit = jv.load(SAMPLES / "fits-1" / "integrated.jaxvol")
+    fit[["A", "C"]].update(np.ones((1, 2))).save(tmp_path / "again.jaxvol")
+    assert list(jv.load(tmp_path / "again.jaxvol").at_bound) == ["persistence = 1"] * 2
 
 
 def test_every_format_version_has_samples():

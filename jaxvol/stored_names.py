@@ -1,0 +1,52 @@
+"""The names that saved fits and checkpoints hold.
+
+Each table maps a name in the code, which may change, to the stored one, which never may.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+Table = Mapping[str, str]
+
+
+def _unchanged(names: str) -> dict[str, str]:
+    return {name: name for name in names.split()}
+
+
+# A digest holds the names of jaxvol's functions and classes. Public ones stand for themselves.
+CODE = {
+    **_unchanged("newton em optax_search RegimeModel"),
+    "_solve": "_solve",
+    "Law": "Law",
+    "SymmetricLaw": "SymmetricLaw",
+}
+# What a checkpoint's manifest has a digest of.
+MANIFEST = {
+    **_unchanged("data model start init constraints engine"),
+    "regressors": "x or variance_x",
+    "ranges": "high or low",
+    "fixed": "fixed or variance_targeting",
+    "solver": "solver or precision",
+    **_unchanged("window refit_every expanding test_size warm_start bds"),
+    "risk_specs": "level or method",
+    **_unchanged("designs estimators n_obs replicates seed common_draws kind"),
+}
+# The arrays of a saved fit, and of the estimates in a checkpoint's chunk.
+ESTIMATES = {
+    **_unchanged("params covariances loglik nobs status at_bound fixed"),
+    "passes": "passes",
+    "levels": "levels",
+    "rivals": "rivals",
+    "gain": "gain",
+}
+FIT_CHUNK = {"estimates": "estimates", "quality_flags": "doubts"}
+HOLDOUT_CHUNK = {**_unchanged("fit refits in_sample backtests outside"), "forecasts": "daily"}
+MONTE_CARLO_CHUNK = _unchanged("replicates quantities values errors status")
+
+
+def to_stored(table: Table, **values: Any) -> dict[str, Any]:
+    return {table[name]: value for name, value in values.items()}
+
+
+def from_stored(table: Table, values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: values[stored] for name, stored in table.items()}
