@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxvol as jv
 from bench.machine import count
-from jaxvol.analysis.backtests import backtest_table
+from jaxvol.risk.backtests.table import backtest_table
 
 _PARAMS = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.08, "beta[1]": 0.9}
 _TESTS = ("kupiec", "independence", "christoffersen", "dq")

@@ -4,22 +4,15 @@ import argparse
 import time
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 import jaxvol as jv
 from bench.data import FILE_HELP, choose_file
 from bench.machine import count
 from jaxvol.warnings import muted
+from tests.oracles.designs import garch_returns
 
 _ALPHAS = (0.1, 0.3, 0.5, 0.7, 0.9)
-_LENGTH, _BURN = 500, 50
-
-
-def garch_returns(alpha: float, beta: float, series: int) -> np.ndarray:
-    params = {"omega": 0.1, "alpha[1]": alpha, "beta[1]": beta}
-    paths = jv.simulate("zero+garch", params, _LENGTH, series, seed=round(100 * alpha), burn=_BURN)
-    return paths.returns.to_numpy()
 
 
 def main() -> None:

@@ -19,9 +19,9 @@ from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
 from bench.libraries import fit_arch, fit_jaxvol
 from bench.machine import describe_machine, pin
 from jaxvol import Model
-from jaxvol.estimation.dataset import Dataset
+from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.likelihood import Likelihood
-from jaxvol.estimation.sample import prepare
+from jaxvol.estimation.prepare import prepare
 from jaxvol_kernels import Order, SimdEngine
 
 _WARM = ("garch", "garch-t", "gjr-t", "egarch-t")

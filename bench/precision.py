@@ -14,10 +14,10 @@ from bench.cases import CASES, TOLERANCE
 from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
 from bench.libraries import use_device
 from bench.machine import count, describe_machine
-from jaxvol.api.fitting import plan
-from jaxvol.estimation.dataset import Dataset
+from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.run import run_fit
-from jaxvol.scaling.runner import Runner
+from jaxvol.parallel.runner import Runner
+from jaxvol.univariate.fitting import plan
 from jaxvol_kernels import Order, Panel, Recursion, Totals, XlaEngine, available_cores
 from jaxvol_kernels.panel import Floats
 

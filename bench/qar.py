@@ -11,6 +11,7 @@ import pandas as pd
 import jaxvol as jv
 from bench.machine import count, describe_machine, pin
 from jaxvol.studies.qar import DESIGNS, TAUS
+from tests.oracles.designs import simulate
 
 
 def main() -> None:
@@ -26,14 +27,6 @@ def main() -> None:
         _speed(options.sample)
     if options.part != "speed":
         _size(options.replicates)
-
-
-def simulate(design: int, n_obs: int, n_series: int) -> pd.DataFrame:
-    model, params = DESIGNS[design].model, DESIGNS[design].params
-    assert isinstance(model, str)
-    if model == "qar":
-        return jv.qar.simulate(params, n_obs, n_series, seed=design)
-    return jv.simulate(model, params, n_obs, n_series, seed=design).returns
 
 
 def _speed(sample: int) -> None:

@@ -3,10 +3,12 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
 from numpy.testing import assert_array_equal
 
+import jaxvol as jv
 from tests.oracles import Oracle
-from tests.oracles.laws import Normal
+from tests.oracles.distributions import Normal
 from tests.oracles.means import Autoregression
 from tests.oracles.variances import Garch
 
@@ -22,6 +24,12 @@ def garch_series(seed=0, n_obs=2000):
 @cache
 def _garch_series(seed, n_obs):
     return GARCH.returns(GARCH_PARAMS, np.random.default_rng(seed).standard_normal(n_obs))
+
+
+def dated_t_returns():
+    params = {"mu": 0.05, "omega": 0.1, "alpha[1]": 0.15, "beta[1]": 0.78, "nu": 6}
+    simulated = jv.simulate("garch+t", params, 900, 3, seed=8).returns
+    return simulated.set_axis(["c", "a", "b"], axis=1).set_axis(pd.bdate_range("2020", periods=900))
 
 
 def assert_identical(found, expected):

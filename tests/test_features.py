@@ -22,9 +22,9 @@ import jaxvol as jv
 from jaxvol.cli.main import app
 from jaxvol.models.registry import TERMS
 from tests.compiling import slow
+from tests.models.regimes.table import PLAIN
 from tests.models.table import CASES
-from tests.regimes.table import PLAIN
-from tests.scaling.examples import Counting
+from tests.parallel.examples import Counting
 
 FITTED, LATER = 800, 5
 GARCH = {"mu": 0.05, "omega": 0.2, "alpha[1]": 0.15, "beta[1]": 0.75}

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.estimation.algebra import SINGULAR, invert, restrict
+from jaxvol._util.small_linalg import SINGULAR, invert, restrict
 from jaxvol_kernels import compiled
 from jaxvol_kernels.panel import Flags, Floats, Indices
 

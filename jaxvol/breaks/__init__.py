@@ -1,8 +1,8 @@
 """Breaks in the unconditional variance: `jv.breaks`."""
 
-from jaxvol.api.break_figure import plot
-from jaxvol.api.segments import SegmentFits, dummies, fit_segments, segments
-from jaxvol.api.variance_breaks import cusum, cusum_path, icss
+from jaxvol.breaks._plot import plot
+from jaxvol.breaks._segment_fits import SegmentFits, dummies, fit_segments, segments
+from jaxvol.breaks._tests import cusum, cusum_path, icss
 
 __all__ = [
     "SegmentFits",

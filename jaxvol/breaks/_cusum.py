@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.analysis.breaks.garch import Garch, resampled
-from jaxvol.analysis.breaks.statistics import cusum_paths, peaks, standardised
-from jaxvol.analysis.replicates import rank_pvalues
-from jaxvol.estimation.ragged import leading, row_chunks
-from jaxvol.estimation.status import Status, Statuses
-from jaxvol.scaling.chunks import slices
+from jaxvol._util.ragged import leading, row_chunks
+from jaxvol._util.status import Status, Statuses
+from jaxvol.breaks._garch_null import Garch, resampled
+from jaxvol.breaks._statistics import cusum_paths, peaks, standardised
+from jaxvol.inference.resampling import rank_pvalues
+from jaxvol.parallel.chunks import slices
 from jaxvol_kernels.panel import Floats, Indices
 
 # The kinds of p-value that each method has, its default first.

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.replicates import FromSample
-from jaxvol.estimation.dataset import Dataset
+from jaxvol._util.ragged import leading, own_generator
+from jaxvol._util.status import Status
+from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.estimator import Estimator
-from jaxvol.estimation.given import Given
+from jaxvol.estimation.filtering import Paths, Watch, filter_from_start, mean_and_volatility
 from jaxvol.estimation.likelihood import Likelihood
-from jaxvol.estimation.newton import newton
-from jaxvol.estimation.paths import Paths, Watch, filter_from_start, mean_and_volatility
-from jaxvol.estimation.ragged import leading, own_generator
-from jaxvol.estimation.status import Status
+from jaxvol.estimation.solvers.newton import newton
+from jaxvol.estimation.user_params import Given
+from jaxvol.inference.resampling import FromSample
 from jaxvol.models.model import as_model
 from jaxvol_kernels import Panel
 from jaxvol_kernels.panel import Floats, Indices

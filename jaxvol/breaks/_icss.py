@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.analysis.breaks.cusum import Cusum, Outcomes
-from jaxvol.analysis.breaks.stretches import Stretches
-from jaxvol.estimation.status import Statuses
+from jaxvol._util.status import Statuses
+from jaxvol.breaks._cusum import Cusum, Outcomes
+from jaxvol.breaks._segments import Stretches
 from jaxvol_kernels.panel import Floats, Indices
 
 # Breaks can move one another in a cycle, so checking must stop somewhere.

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.api.variance_breaks import cusum_path, icss
-from jaxvol.estimation.dataset import Dataset
-from jaxvol.report.figures import paths
-from jaxvol.report.figures.canvas import one_series, titled
+from jaxvol.breaks._tests import cusum_path, icss
+from jaxvol.data.dataset import Dataset
+from jaxvol.plotting import time_series
+from jaxvol.plotting.canvas import one_series, titled
 from jaxvol.warnings import muted
 
 if TYPE_CHECKING:
@@ -38,4 +38,4 @@ def plot(data: Any, method: str = "kl", *, series: Any = None, **options: Any) -
     if method == "kl" and options.get("pvalue") != "simulated" and not options.get("n_boot"):
         subject += " (a screen: it over-rejects on persistent volatility)"
     segment = np.searchsorted(np.sort(rows), np.arange(len(values)))
-    return paths.cusum(returns, path.to_numpy(), segment, titled(name, subject))
+    return time_series.cusum(returns, path.to_numpy(), segment, titled(name, subject))

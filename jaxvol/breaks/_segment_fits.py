@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.breaks.stretches import Stretches, rows_of
-from jaxvol.api.fit import Fit
-from jaxvol.api.fitting import fit
-from jaxvol.estimation.dataset import Dataset
-from jaxvol.estimation.given import read_given
-from jaxvol.estimation.status import warn_of_statuses
+from jaxvol._util.status import warn_of_statuses
+from jaxvol.breaks._segments import Stretches, rows_of
+from jaxvol.data.dataset import Dataset
+from jaxvol.estimation.user_params import read_given
 from jaxvol.models.model import Model, as_model
+from jaxvol.univariate.fitting import fit
+from jaxvol.univariate.result import Fit
 from jaxvol.warnings import muted, some_of
 from jaxvol_kernels.panel import Indices
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.estimation.ragged import leading, left_aligned
-from jaxvol.scaling.chunks import slices
+from jaxvol._util.ragged import leading, left_aligned
+from jaxvol.parallel.chunks import slices
 from jaxvol_kernels.panel import Floats, Indices
 
 

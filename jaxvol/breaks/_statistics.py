@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxvol.estimation.ragged import leading, left_aligned
-from jaxvol.estimation.status import Status, Statuses
+from jaxvol._util.ragged import leading, left_aligned
+from jaxvol._util.status import Status, Statuses
 from jaxvol_kernels.panel import Floats, Indices
 
 METHODS = ("it", "kappa1", "kl", "dpd")

@@ -5,19 +5,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.alignment import warn_of
-from jaxvol.analysis.breaks.cusum import PVALUES, Cusum
-from jaxvol.analysis.breaks.garch import Garch
-from jaxvol.analysis.breaks.icss import find_breaks
-from jaxvol.analysis.breaks.statistics import FEWEST_RETURNS, METHODS, standardised
-from jaxvol.analysis.breaks.stretches import Stretches, rows_of
-from jaxvol.analysis.diagnostics.dependence import ljung_box
-from jaxvol.api.segments import labels_at
-from jaxvol.arguments import require_choice, require_count, require_probability
-from jaxvol.estimation.dataset import Dataset
+from jaxvol._util.ragged import row_chunks
+from jaxvol._util.status import Status, Statuses, labelled
+from jaxvol._util.validation import require_choice, require_count, require_probability
+from jaxvol.breaks._cusum import PVALUES, Cusum
+from jaxvol.breaks._garch_null import Garch
+from jaxvol.breaks._icss import find_breaks
+from jaxvol.breaks._segment_fits import labels_at
+from jaxvol.breaks._segments import Stretches, rows_of
+from jaxvol.breaks._statistics import FEWEST_RETURNS, METHODS, standardised
+from jaxvol.data.align import warn_of
+from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.engines import ENGINES
-from jaxvol.estimation.ragged import row_chunks
-from jaxvol.estimation.status import Status, Statuses, labelled
+from jaxvol.inference.diagnostics.serial_dependence import ljung_box
 from jaxvol_kernels.panel import Floats
 
 _N_BOOT = 199

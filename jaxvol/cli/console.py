@@ -12,7 +12,7 @@ import typer
 from jaxvol.warnings import JaxvolWarning
 
 if TYPE_CHECKING:
-    from jaxvol.api.fit import Fit
+    from jaxvol.univariate.result import Fit
 
 NOTHING_FITTED = 1
 BAD_CALL = 2

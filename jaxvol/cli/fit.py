@@ -10,12 +10,12 @@ import jaxvol as jv
 from jaxvol.cli.console import plain_messages, status_counts
 from jaxvol.cli.inputs import Files, Kind, Percent, Read, open_files
 from jaxvol.cli.options import ModelText, Output, Quiet, Threads, named_values
+from jaxvol.cli.parallel import CheckpointFolder, ChunkSize, Scheduler, Workers, spreading
 from jaxvol.cli.ranges import ranges_for
 from jaxvol.cli.results import Destination, require_any
-from jaxvol.cli.spreading import CheckpointFolder, ChunkSize, Scheduler, Workers, spreading
 
 if TYPE_CHECKING:
-    from jaxvol.api.fit import Fit
+    from jaxvol.univariate.result import Fit
 
 _SERIES_SHOWN = 8
 

@@ -16,7 +16,7 @@ from jaxvol.warnings import SUSPECT_FACTOR, DataWarning, warn
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxvol.api.fit import Fit
+    from jaxvol.univariate.result import Fit
 
 
 def forecast(
@@ -56,7 +56,7 @@ def forecast(
     jaxvol forecast prices.csv -m "gjr+t" --horizon 10 --cumulative
     jaxvol forecast prices.csv --fit nightly.jaxvol --save nightly.jaxvol -o tomorrow.csv
     """
-    from jaxvol.arguments import require_probability
+    from jaxvol._util.validation import require_probability
 
     with plain_messages():
         files = files or []

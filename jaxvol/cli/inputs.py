@@ -83,7 +83,7 @@ def open_files(
 
 
 def reading_options(settings: Sequence[str]) -> dict[str, Any]:
-    from jaxvol.arguments import require_choice
+    from jaxvol._util.validation import require_choice
     from jaxvol.io.options import COUNTS, LISTS, ReadOptions
 
     options: dict[str, Any] = {}

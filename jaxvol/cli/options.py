@@ -35,7 +35,7 @@ Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Report only warnings
 
 def named_values(option: str, settings: Sequence[str], names: Sequence[str]) -> dict[str, float]:
     """Read NAME=VALUE pairs, each for one of a model's parameters."""
-    from jaxvol.estimation.given import require_names
+    from jaxvol.estimation.user_params import require_names
 
     pairs = []
     for setting in settings:

@@ -22,7 +22,7 @@ def ranges_for(
 ) -> dict[str, Any]:
     """Return the arguments `high` and `low`, if any of the models needs them."""
     from jaxvol.io.layout import MissingFieldError
-    from jaxvol.io.source import STANDARD_INPUT
+    from jaxvol.io.text.encoding import STANDARD_INPUT
 
     if not any(model.variance.reads_range for model in models):
         return {}

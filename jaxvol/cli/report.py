@@ -36,9 +36,9 @@ def report(
     \b
     jaxvol report prices.csv -m gjr+t -o report.html
     """
-    from jaxvol.files import replacing
+    from jaxvol._util.files import replacing
     from jaxvol.io.writing import require_writable
-    from jaxvol.report.page.document import render
+    from jaxvol.report.document import render
 
     with plain_messages():
         if output.suffix.lower() not in (".html", ".htm"):

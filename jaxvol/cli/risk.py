@@ -8,9 +8,9 @@ import jaxvol as jv
 from jaxvol.cli.console import plain_messages
 from jaxvol.cli.inputs import Files, Kind, Percent, Read, read_files
 from jaxvol.cli.options import Level, Method, ModelText, Output, Quiet, Seed, Threads
+from jaxvol.cli.parallel import CheckpointFolder, ChunkSize, Scheduler, Workers, spreading
 from jaxvol.cli.ranges import ranges_for
 from jaxvol.cli.results import Destination, by_series, readable, require_any
-from jaxvol.cli.spreading import CheckpointFolder, ChunkSize, Scheduler, Workers, spreading
 
 _USUAL_MODELS = ("ewma(0.94)", "garch", "garch+t", "gjr+t", "egarch+t")
 _BACKTEST_SUMMARY = (
@@ -57,7 +57,7 @@ def backtest(
     \b
     jaxvol backtest prices.csv -m "gjr+t" --level 0.025 --method evt -o backtests.csv
     """
-    from jaxvol.arguments import require_probability
+    from jaxvol._util.validation import require_probability
 
     with plain_messages(), spreading(workers, scheduler, checkpoint, chunk_size, threads) as spread:
         destination, parsed = Destination.checked(output, files, quiet), jv.Model.parse(model)

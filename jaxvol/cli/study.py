@@ -12,8 +12,8 @@ import typer
 
 from jaxvol.cli.console import plain_messages, show, tell
 from jaxvol.cli.options import Quiet, Seed
+from jaxvol.cli.parallel import CheckpointFolder, ChunkSize, Scheduler, Workers, spreading
 from jaxvol.cli.results import STANDARD_OUTPUT
-from jaxvol.cli.spreading import CheckpointFolder, ChunkSize, Scheduler, Workers, spreading
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -148,7 +148,7 @@ def _require_arguments(name: str, given: Sequence[str]) -> None:
 
 
 def _require_folder(folder: Path, name: str, file: Path | None) -> None:
-    from jaxvol.files import file_error
+    from jaxvol._util.files import file_error
     from jaxvol.io.writing import require_writable
 
     if folder.is_dir():

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.estimation.dataset import Dataset
-from jaxvol.estimation.tables import as_table, numbers_in
+from jaxvol.data.coerce import as_table, numbers_in
+from jaxvol.data.dataset import Dataset
 from jaxvol.warnings import DataWarning, muted, some_of, warn
 from jaxvol_kernels.panel import Flags, Floats, Indices
 

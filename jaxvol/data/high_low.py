@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.estimation.dataset import Dataset
-from jaxvol.estimation.tables import as_table, numbers_in
+from jaxvol.data.coerce import as_table, numbers_in
+from jaxvol.data.dataset import Dataset
 from jaxvol.models.model import Model
 from jaxvol.warnings import DataWarning, some_of, warn
 from jaxvol_kernels.panel import Floats

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.estimation.dataset import Dataset
-from jaxvol.estimation.ranges import with_ranges
-from jaxvol.estimation.regressors import regressors_for
-from jaxvol.estimation.tables import as_table
+from jaxvol.data.coerce import as_table
+from jaxvol.data.dataset import Dataset
+from jaxvol.data.high_low import with_ranges
+from jaxvol.data.regressors import regressors_for
 from jaxvol.models.model import Model
 from jaxvol.warnings import some_of
 

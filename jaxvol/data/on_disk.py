@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from jaxvol.scaling.chunks import slices
-from jaxvol.scaling.fingerprints import fingerprint
+from jaxvol.parallel.chunks import slices
+from jaxvol.parallel.fingerprints import fingerprint
 from jaxvol_kernels.panel import Floats, Indices
 
 # A smaller mapped array is copied like any other, so that its file may change after the fit.

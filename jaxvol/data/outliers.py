@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.arguments import require_count
-from jaxvol.estimation.tables import as_table, numbers_in
+from jaxvol._util.validation import require_count
+from jaxvol.data.coerce import as_table, numbers_in
 from jaxvol_kernels.panel import Floats
 
 

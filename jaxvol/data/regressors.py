@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxvol.estimation.tables import numbers_in
+from jaxvol.data.coerce import numbers_in
 from jaxvol.models.model import Model
 from jaxvol_kernels.panel import Flags, Floats
 

@@ -1,6 +1,6 @@
 """Choosing an engine."""
 
-from jaxvol.arguments import require_choice, require_count
+from jaxvol._util.validation import require_choice, require_count
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.warnings import EngineWarning, warn
 from jaxvol_kernels import (

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from jaxvol.estimation.status import Statuses
-from jaxvol.stored_names import ESTIMATES, from_stored, to_stored
+from jaxvol._util.status import Statuses
+from jaxvol._util.stored_names import ESTIMATES, from_stored, to_stored
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
 

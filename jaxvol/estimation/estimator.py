@@ -6,21 +6,21 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxvol.estimation.calibration import calibrate
-from jaxvol.estimation.covariance import COVARIANCE_KINDS, covariances
-from jaxvol.estimation.dataset import Dataset
+from jaxvol._util.status import Status
+from jaxvol.data.dataset import Dataset
+from jaxvol.estimation.batched_formulas import rescaled
 from jaxvol.estimation.estimates import Estimates
-from jaxvol.estimation.formulas import rescaled
-from jaxvol.estimation.given import Given
+from jaxvol.estimation.filtering import Paths, Watch, filter_from_start, mean_and_volatility
 from jaxvol.estimation.likelihood import Likelihood
-from jaxvol.estimation.newton import newton
-from jaxvol.estimation.paths import Paths, Watch, filter_from_start, mean_and_volatility
-from jaxvol.estimation.problem import Problem, Solver
-from jaxvol.estimation.regimes.search import search_regimes
-from jaxvol.estimation.sample import Sample, prepare
-from jaxvol.estimation.search import search
-from jaxvol.estimation.space import TARGET, FreeLikelihood, Space, space_of
-from jaxvol.estimation.status import Status
+from jaxvol.estimation.parameter_space import TARGET, FreeLikelihood, Space, space_of
+from jaxvol.estimation.prepare import Sample, prepare
+from jaxvol.estimation.regimes.multistart import search_regimes
+from jaxvol.estimation.solvers.multistart import search
+from jaxvol.estimation.solvers.newton import newton
+from jaxvol.estimation.solvers.problem import Problem, Solver
+from jaxvol.estimation.standard_errors import COVARIANCE_KINDS, covariances
+from jaxvol.estimation.two_step import calibrate
+from jaxvol.estimation.user_params import Given
 from jaxvol.models.model import Model
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.models.variances.constant import ConstantVariance

@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxvol.estimation.estimator import Estimator
-from jaxvol.estimation.problem import Problem
-from jaxvol.estimation.space import TARGET
-from jaxvol.estimation.starts import default_point
+from jaxvol.estimation.parameter_space import TARGET
+from jaxvol.estimation.solvers.problem import Problem
+from jaxvol.estimation.solvers.starts import default_point
 from jaxvol_kernels import Panel
 from jaxvol_kernels.panel import Floats
 

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol.estimation.dataset import Dataset
+from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.likelihood import Constants, Likelihood
-from jaxvol.estimation.sample import pack, prepare
+from jaxvol.estimation.prepare import pack, prepare
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
 from jaxvol.models.variances.base import Presample

@@ -8,11 +8,12 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from jaxvol.estimation.dataset import Dataset
+from jaxvol._util.status import Status
+from jaxvol.data.dataset import Dataset
+from jaxvol.estimation.batched_formulas import on_average
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.estimator import Estimator
-from jaxvol.estimation.formulas import on_average
-from jaxvol.estimation.paths import (
+from jaxvol.estimation.filtering import (
     Filtered,
     Paths,
     Probe,
@@ -21,7 +22,6 @@ from jaxvol.estimation.paths import (
     filter_onward,
     mean_and_volatility,
 )
-from jaxvol.estimation.status import Status
 from jaxvol.models.model import Model
 from jaxvol_kernels.panel import Floats, Indices
 

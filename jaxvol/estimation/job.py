@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxvol.estimation.dataset import Dataset
+from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.estimator import Estimator
-from jaxvol.estimation.given import Given
-from jaxvol.estimation.problem import Solver
+from jaxvol.estimation.solvers.problem import Solver
+from jaxvol.estimation.user_params import Given
 from jaxvol.models.model import Model
-from jaxvol.scaling.fingerprints import manifest
+from jaxvol.parallel.fingerprints import manifest
 from jaxvol_kernels.panel import Floats
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxvol.arguments import require_choice
+from jaxvol._util.validation import require_choice
 from jaxvol.models.means.arma import ARMA, History
 from jaxvol.models.model import Day, Model, State
 from jaxvol.models.parameters import Params, Scalar

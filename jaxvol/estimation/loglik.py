@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxvol.estimation.given import require_names
 from jaxvol.estimation.likelihood import Likelihood, ResidualSum, checked_likelihood
+from jaxvol.estimation.user_params import require_names
 from jaxvol.models.model import Model, as_model
 from jaxvol_kernels import scan
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxvol.estimation.dataset import Dataset
+from jaxvol._util.linalg import solve_semidefinite
+from jaxvol._util.status import Status, Statuses
+from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.likelihood import ResidualSum
-from jaxvol.estimation.linalg import solve_semidefinite
-from jaxvol.estimation.status import Status, Statuses
 from jaxvol.models.means.arma import ARMA
 from jaxvol.models.model import Model
 from jaxvol_kernels import Engine, Order, Panel

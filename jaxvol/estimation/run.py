@@ -7,24 +7,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.arguments import require_choice
-from jaxvol.estimation.dataset import Dataset
+from jaxvol._util.status import warn_of_statuses
+from jaxvol._util.stored_names import FIT_CHUNK, from_stored, to_stored
+from jaxvol._util.validation import require_choice
+from jaxvol.data.dataset import Dataset
+from jaxvol.estimation.batched_formulas import columns
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.estimator import Estimator
-from jaxvol.estimation.formulas import columns
-from jaxvol.estimation.given import Given
+from jaxvol.estimation.fitted_state import Record
 from jaxvol.estimation.job import Job, identity
-from jaxvol.estimation.newton import newton
-from jaxvol.estimation.problem import Solver
-from jaxvol.estimation.record import Record
 from jaxvol.estimation.regimes.em import em, has_em
 from jaxvol.estimation.regimes.transitions import warn_of_flags
-from jaxvol.estimation.status import warn_of_statuses
+from jaxvol.estimation.solvers.newton import newton
+from jaxvol.estimation.solvers.problem import Solver
+from jaxvol.estimation.user_params import Given
 from jaxvol.models.model import Model
 from jaxvol.models.regimes.model import RegimeModel
-from jaxvol.scaling.runner import Runner, Work
-from jaxvol.scaling.workers import Task
-from jaxvol.stored_names import FIT_CHUNK, from_stored, to_stored
+from jaxvol.parallel.executors import Task
+from jaxvol.parallel.runner import Runner, Work
 from jaxvol.warnings import DataWarning, some_of, warn
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
@@ -122,7 +122,7 @@ def solver_for(solver: Any, model: Model) -> Solver:
             "solver must be 'newton', 'lbfgs', 'em' or an optax optimiser like optax.adam(0.01), "
             f"not {solver!r}."
         )
-    from jaxvol.estimation.optax_search import as_optimiser, optax_search  # Optax loads slowly.
+    from jaxvol.estimation.solvers.optax import as_optimiser, optax_search  # Optax loads slowly.
 
     return partial(optax_search, as_optimiser(solver))
 

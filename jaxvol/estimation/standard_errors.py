@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jaxvol.estimation.algebra import SINGULAR
-from jaxvol.estimation.linalg import (
+from jaxvol._util.linalg import (
     diagonal_scale,
     invert_definite,
     null_projector,
     outer,
 )
+from jaxvol._util.small_linalg import SINGULAR
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
 COVARIANCE_KINDS = ("robust", "hessian", "opg")

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.estimation.linalg import dot, solve_semidefinite
-from jaxvol.estimation.ragged import autocorrelations, left_aligned
+from jaxvol._util.linalg import dot, solve_semidefinite
+from jaxvol._util.ragged import autocorrelations, left_aligned
 from jaxvol.models import EWMA, AbsoluteEWMA, Normal, Parkinson, Taylor, Variance
 from jaxvol.models.variances.base import Presample
 from jaxvol.models.variances.parkinson import RANGE_PER_VOLATILITY

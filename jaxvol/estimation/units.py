@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.estimation.formulas import evaluate
+from jaxvol.estimation.batched_formulas import evaluate
 from jaxvol.models.model import Model
 from jaxvol.models.parameters import Params
 from jaxvol.models.variances.base import Presample

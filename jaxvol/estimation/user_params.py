@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxvol.arguments import nearest
-from jaxvol.estimation.formulas import completed
-from jaxvol.estimation.tables import numbers_in
+from jaxvol._util.validation import nearest
+from jaxvol.data.coerce import numbers_in
+from jaxvol.estimation.batched_formulas import completed
 from jaxvol.models.model import Model
 from jaxvol.warnings import some_of
 from jaxvol_kernels.panel import Floats, Indices

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.backtests.table import backtest_table
-from jaxvol.analysis.risk import Measure, warn_of_outside
-from jaxvol.analysis.shocks import Source
-from jaxvol.analysis.standings import LOSSES, common_days, standings
-from jaxvol.api.comparison import listed_models
-from jaxvol.api.course import Course
-from jaxvol.api.fitting import as_dataset, plan
-from jaxvol.api.league import Comparison, tabulate
-from jaxvol.arguments import require_choice, require_count, require_probability
-from jaxvol.estimation.dataset import Dataset
+from jaxvol._util.validation import require_choice, require_count, require_probability
+from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.run import warn_of_levels
+from jaxvol.evaluation.holdout import Course
+from jaxvol.evaluation.ranking import Comparison, tabulate
+from jaxvol.evaluation.scores import LOSSES, common_days, standings
+from jaxvol.evaluation.selection import listed_models
+from jaxvol.forecasting.innovations import Source
+from jaxvol.forecasting.var_es import Measure, warn_of_outside
 from jaxvol.models.model import Model, as_model
-from jaxvol.scaling.runner import Runner
+from jaxvol.parallel.runner import Runner
+from jaxvol.risk.backtests.table import backtest_table
+from jaxvol.univariate.fitting import as_dataset, plan
 from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn
 from jaxvol_kernels.panel import Flags
 

@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvol.analysis.backtests.table import backtest_table
-from jaxvol.analysis.contests import loss_summary
-from jaxvol.analysis.risk import Measure
-from jaxvol.api.fit import Fit
-from jaxvol.api.rolling import Rolling
-from jaxvol.estimation.dataset import Dataset
+from jaxvol._util.stored_names import HOLDOUT_CHUNK, from_stored, to_stored
+from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.estimates import Estimates
+from jaxvol.estimation.fitted_state import Record
 from jaxvol.estimation.job import Job, identity
-from jaxvol.estimation.record import Record
 from jaxvol.estimation.run import run_fit
-from jaxvol.estimation.windows import Schedule, Windows
-from jaxvol.scaling.runner import Runner, Work
-from jaxvol.stored_names import HOLDOUT_CHUNK, from_stored, to_stored
+from jaxvol.evaluation.rolling import Rolling
+from jaxvol.evaluation.windows import Schedule, Windows
+from jaxvol.forecasting.var_es import Measure
+from jaxvol.parallel.runner import Runner, Work
+from jaxvol.risk.backtests.table import backtest_table
+from jaxvol.risk.forecast_comparison import loss_summary
+from jaxvol.univariate.result import Fit
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.standings import best_of
-from jaxvol.api.fit import Fit
-from jaxvol.api.rolling import Rolling
-from jaxvol.estimation.dataset import Dataset
-from jaxvol.estimation.status import Status
-from jaxvol.estimation.tables import grouped_index
+from jaxvol._util.status import Status
+from jaxvol.data.coerce import grouped_index
+from jaxvol.data.dataset import Dataset
+from jaxvol.evaluation.rolling import Rolling
+from jaxvol.evaluation.scores import best_of
+from jaxvol.univariate.result import Fit
 from jaxvol_kernels.panel import Indices
 
 _TEST_SIZE = 0.05

@@ -7,22 +7,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.risk import Measure, daily_risks
-from jaxvol.api.fitting import as_dataset, plan
-from jaxvol.api.risk_measures import RiskMeasures
-from jaxvol.arguments import require_count
-from jaxvol.estimation.dataset import Dataset
+from jaxvol._util.status import EXPLANATIONS, Status, labelled, warning_for
+from jaxvol._util.validation import require_count
+from jaxvol.data.coerce import grouped_index
+from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.estimates import Estimates
+from jaxvol.estimation.filtering import Paths
+from jaxvol.estimation.fitted_state import Record
 from jaxvol.estimation.job import identity
-from jaxvol.estimation.paths import Paths
-from jaxvol.estimation.record import Record
 from jaxvol.estimation.run import warn_of_levels
-from jaxvol.estimation.status import EXPLANATIONS, Status, labelled, warning_for
-from jaxvol.estimation.tables import grouped_index
-from jaxvol.estimation.windows import Schedule, Windows
+from jaxvol.evaluation.windows import Schedule, Windows
+from jaxvol.forecasting.var_es import Measure, daily_risks
+from jaxvol.forecasting.var_es_methods import RiskMeasures
 from jaxvol.models.model import Model
-from jaxvol.report.figures.kinds import plot_rolling
-from jaxvol.scaling.runner import Runner
+from jaxvol.parallel.runner import Runner
+from jaxvol.univariate.fitting import as_dataset, plan
+from jaxvol.univariate.plots import plot_rolling
 from jaxvol.warnings import DataWarning, some_of, warn
 from jaxvol_kernels.panel import Flags, Floats
 

@@ -4,7 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.analysis.contests import confidence_set, diebold_mariano, forecast_losses, loss_summary
+from jaxvol.risk.forecast_comparison import (
+    confidence_set,
+    diebold_mariano,
+    forecast_losses,
+    loss_summary,
+)
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
 LOSSES = ("qlike", "squared", "absolute")

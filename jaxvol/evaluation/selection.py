@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.likelihood_ratio import likelihood_ratio
-from jaxvol.analysis.standings import best_of
-from jaxvol.api.fit import Fit
-from jaxvol.api.fitting import as_dataset, plan
-from jaxvol.arguments import require_choice, require_count
+from jaxvol._util.validation import require_choice, require_count
 from jaxvol.estimation.job import identity
 from jaxvol.estimation.run import Fitting
+from jaxvol.evaluation.scores import best_of
+from jaxvol.inference.likelihood_ratio import likelihood_ratio
 from jaxvol.models.model import Model, as_model
-from jaxvol.scaling.runner import Runner
+from jaxvol.parallel.runner import Runner
+from jaxvol.univariate.fitting import as_dataset, plan
+from jaxvol.univariate.result import Fit
 from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn
 
 CRITERIA = ("aic", "bic", "hqic", "shibata")

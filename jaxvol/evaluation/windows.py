@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxvol.estimation.dataset import Dataset
+from jaxvol._util.status import Status
+from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.estimator import Estimator
-from jaxvol.estimation.given import Given
+from jaxvol.estimation.fitted_state import Record
 from jaxvol.estimation.job import Job
-from jaxvol.estimation.record import Record
-from jaxvol.estimation.sample import pack
-from jaxvol.estimation.status import Status
-from jaxvol.scaling.chunks import CELLS_A_CHUNK, chunk_size_for, slices, split
-from jaxvol.scaling.runner import Work
-from jaxvol.scaling.workers import Task
+from jaxvol.estimation.prepare import pack
+from jaxvol.estimation.user_params import Given
+from jaxvol.parallel.chunks import CELLS_A_CHUNK, chunk_size_for, slices, split
+from jaxvol.parallel.executors import Task
+from jaxvol.parallel.runner import Work
 from jaxvol_kernels import Panel
 from jaxvol_kernels.panel import Flags, Floats, Indices, packed_offsets
 

@@ -9,23 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.qar.process import Process, drive
-from jaxvol.analysis.simulation import Driven, FromRest
-from jaxvol.arguments import require_count, require_probability
+from jaxvol._util.validation import require_count, require_probability
+from jaxvol.estimation.batched_formulas import rescaled, variance_property
 from jaxvol.estimation.engines import choose_engine
-from jaxvol.estimation.formulas import rescaled, variance_property
-from jaxvol.estimation.given import read_params
 from jaxvol.estimation.likelihood import Likelihood
-from jaxvol.estimation.regimes.order import ranking
+from jaxvol.estimation.regimes.relabel import ranking
+from jaxvol.estimation.user_params import read_params
+from jaxvol.forecasting.simulation import Driven, FromRest, uniform_draws
 from jaxvol.models.model import Model, as_model
 from jaxvol.models.regimes.model import RegimeModel
+from jaxvol.qar.process import Process, drive
 from jaxvol.warnings import DataWarning, warn
 from jaxvol_kernels import Panel, Recursion
 from jaxvol_kernels.panel import Floats
 
 Generators = list[np.random.Generator]
-
-_SMALLEST_UNIFORM = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +95,7 @@ class Design:
             return self._broken(np.array(series), before)
         length, split = self.burn + n_obs, self.burn + before
         if self.model == "qar":
-            return self._quantile_process(_uniforms(generators, length), split)[:, self.burn :]
+            return self._quantile_process(uniform_draws(generators, length), split)[:, self.burn :]
         return self._recursion(generators, length, split, by_inversion, threads)[:, self.burn :]
 
     @cached_property
@@ -152,7 +150,7 @@ class Design:
     ) -> Floats:
         model, count = self._model, len(generators)
         engine = choose_engine("auto", threads, Likelihood(model, "sample"))
-        uniforms = _uniforms(generators, length) if by_inversion else None
+        uniforms = uniform_draws(generators, length) if by_inversion else None
         eras = list(zip(self._eras, (slice(0, split), slice(split, length)), strict=True))
         shocks = np.empty((count, length))
         for params, days in eras:
@@ -187,7 +185,3 @@ def _warn_of_order(model: RegimeModel, params: Floats) -> None:
             f"{(order + 1).tolist()}. Renumber its params, or bias and coverage will be wrong.",
             DataWarning,
         )
-
-
-def _uniforms(generators: Generators, length: int) -> Floats:
-    return np.array([rng.uniform(_SMALLEST_UNIFORM, 1, length) for rng in generators])

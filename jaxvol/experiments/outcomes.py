@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxvol.api.fit import Fit
-from jaxvol.api.quantile_fit import QuantileFit
-from jaxvol.stored_names import MONTE_CARLO_CHUNK, from_stored, to_stored
+from jaxvol._util.stored_names import MONTE_CARLO_CHUNK, from_stored, to_stored
+from jaxvol.qar.result import QuantileFit
+from jaxvol.univariate.result import Fit
 
 SUCCESSES = ("ok", "converged", "boundary")
 # So many failures in a row are a fault in the function, and not in the data.

@@ -11,18 +11,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.designs import Design
-from jaxvol.analysis.simulation import generator_at
-from jaxvol.analysis.summaries import quantile, rate, summarise, with_errors
-from jaxvol.api.fitting import fit
-from jaxvol.api.outcomes import SUCCESSES, Estimator, Outcomes, apply
-from jaxvol.arguments import require_choice, require_count, require_probability
-from jaxvol.estimation.covariance import COVARIANCE_KINDS
-from jaxvol.estimation.tables import grouped_index
+from jaxvol._util.validation import require_choice, require_count, require_probability
+from jaxvol.data.coerce import grouped_index
+from jaxvol.estimation.standard_errors import COVARIANCE_KINDS
+from jaxvol.experiments.designs import Design
+from jaxvol.experiments.outcomes import SUCCESSES, Estimator, Outcomes, apply
+from jaxvol.experiments.summaries import quantile, rate, summarise, with_errors
+from jaxvol.forecasting.simulation import generator_at
 from jaxvol.models.model import Model, as_model
-from jaxvol.report.figures.spreads import distributions
-from jaxvol.scaling.fingerprints import manifest
-from jaxvol.scaling.runner import Runner, Work
+from jaxvol.parallel.fingerprints import manifest
+from jaxvol.parallel.runner import Runner, Work
+from jaxvol.plotting.cross_section import distributions
+from jaxvol.univariate.fitting import fit
 from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn
 from jaxvol_kernels.panel import Floats
 

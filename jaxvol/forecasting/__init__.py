@@ -1,1 +1,1 @@
-"""What is done with a model once its parameters are known."""
+"""Simulation, forecasts, VaR and ES, and long-run properties of a model at known parameters."""

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.analysis.regimes.mixtures import MixtureLaw
-from jaxvol.estimation.formulas import columns
-from jaxvol.estimation.record import Days, Record
-from jaxvol.models.laws.base import Law
+from jaxvol.estimation.batched_formulas import columns
+from jaxvol.estimation.fitted_state import Days, Record
+from jaxvol.forecasting.regimes.mixtures import MixtureLaw
+from jaxvol.models.distributions.base import Law
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol_kernels.panel import Floats, Indices
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.expectations import Moments, exact_moments, has_closed_form, simulated_moments
-from jaxvol.analysis.risk import Measure, warn_of_infinite, warn_of_outside
-from jaxvol.analysis.scenarios import Futures, Scenarios, tail_of_sample
-from jaxvol.analysis.shocks import Resampled, Shocks, Source
-from jaxvol.arguments import require_choice, require_count, require_probability
-from jaxvol.estimation.record import Record
-from jaxvol.estimation.regressors import regressors_for
+from jaxvol._util.validation import require_choice, require_count, require_probability
+from jaxvol.data.regressors import regressors_for
+from jaxvol.estimation.fitted_state import Record
+from jaxvol.forecasting.innovations import Resampled, Shocks, Source
+from jaxvol.forecasting.moments import Moments, exact_moments, has_closed_form, simulated_moments
+from jaxvol.forecasting.simulated_paths import Futures, Scenarios, tail_of_sample
+from jaxvol.forecasting.var_es import Measure, warn_of_infinite, warn_of_outside
 from jaxvol_kernels.panel import Floats
 
 METHODS = ("auto", "exact", "simulation", "bootstrap")

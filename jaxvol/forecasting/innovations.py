@@ -6,13 +6,13 @@ from numbers import Real
 
 import numpy as np
 
-from jaxvol.analysis.conditional import standard_law
-from jaxvol.analysis.pareto import Tails, fit_tails
-from jaxvol.analysis.simulation import Driven
-from jaxvol.analysis.threshold import LEAST_EXCESSES
-from jaxvol.arguments import require_choice, require_count
-from jaxvol.estimation.ragged import hazen_quantiles
-from jaxvol.estimation.record import Days, Record
+from jaxvol._util.ragged import hazen_quantiles
+from jaxvol._util.validation import require_choice, require_count
+from jaxvol.estimation.fitted_state import Days, Record
+from jaxvol.forecasting.fitted_distribution import standard_law
+from jaxvol.forecasting.simulation import Driven
+from jaxvol.risk.evt.gpd import Tails, fit_tails
+from jaxvol.risk.evt.threshold import LEAST_EXCESSES
 from jaxvol_kernels.panel import Flags, Floats
 
 METHODS = ("model", "empirical", "evt")

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from jax.flatten_util import ravel_pytree
 
-from jaxvol.estimation.formulas import evaluate, variance_property
-from jaxvol.estimation.record import Record
+from jaxvol.estimation.batched_formulas import evaluate, variance_property
+from jaxvol.estimation.fitted_state import Record
 from jaxvol.models import EGARCH, Model, Parkinson
 from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.variances.base import Presample

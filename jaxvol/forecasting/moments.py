@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.analysis.regimes.expectations import ExpectedPaths, regression_moments
-from jaxvol.analysis.scenarios import Futures, Scenarios
-from jaxvol.analysis.simulation import Driven
-from jaxvol.estimation.formulas import columns
-from jaxvol.estimation.paths import Resumed
-from jaxvol.estimation.record import Record
+from jaxvol.estimation.batched_formulas import columns
+from jaxvol.estimation.filtering import Resumed
+from jaxvol.estimation.fitted_state import Record
+from jaxvol.forecasting.regimes.moments import ExpectedPaths, regression_moments
+from jaxvol.forecasting.simulated_paths import Futures, Scenarios
+from jaxvol.forecasting.simulation import Driven
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.model import RegimeModel

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.analysis.shocks import Shocks
-from jaxvol.estimation.record import Record
-from jaxvol.scaling.chunks import CELLS_A_CHUNK
+from jaxvol.estimation.fitted_state import Record
+from jaxvol.forecasting.innovations import Shocks
+from jaxvol.parallel.chunks import CELLS_A_CHUNK
 from jaxvol_kernels import Panel
 from jaxvol_kernels.panel import Floats, Indices
 

@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.regimes.simulation import WithRegimes
-from jaxvol.arguments import require_count
+from jaxvol._util.validation import require_count
+from jaxvol.data.regressors import read_regressors
 from jaxvol.estimation.engines import choose_engine
-from jaxvol.estimation.given import read_params
+from jaxvol.estimation.filtering import Resumed
 from jaxvol.estimation.likelihood import Likelihood
-from jaxvol.estimation.paths import Resumed
-from jaxvol.estimation.regressors import read_regressors
+from jaxvol.estimation.user_params import read_params
+from jaxvol.forecasting.regimes.simulation import WithRegimes
 from jaxvol.models.model import Model, State, as_model
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.models.variances.base import Presample
-from jaxvol.scaling.chunks import CELLS_A_CHUNK
+from jaxvol.parallel.chunks import CELLS_A_CHUNK
 from jaxvol.warnings import DataWarning, some_of, warn
 from jaxvol_kernels import Panel, Recursion, Scalars
 from jaxvol_kernels.panel import Floats
@@ -128,6 +128,11 @@ def simulate(
 def generator_at(seed: int, *position: int) -> np.random.Generator:
     """Return the draws of one series, which owe nothing to those of any other."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=position))
+
+
+def uniform_draws(generators: list[np.random.Generator], length: int) -> Floats:
+    """Return series x time. No draw is zero, whose quantile is infinite."""
+    return np.array([rng.uniform(1e-300, 1, length) for rng in generators])
 
 
 def _series_names(params: Any, n_series: int) -> pd.Index:

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from jax.flatten_util import ravel_pytree
 
-from jaxvol.analysis.scenarios import draw_rows, tail_of_sample
-from jaxvol.analysis.shocks import Shocks, Source
-from jaxvol.arguments import require_count, require_probability
-from jaxvol.estimation.record import Record
+from jaxvol._util.validation import require_count, require_probability
+from jaxvol.estimation.fitted_state import Record
+from jaxvol.forecasting.innovations import Shocks, Source
+from jaxvol.forecasting.simulated_paths import draw_rows, tail_of_sample
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
-from jaxvol.scaling.chunks import CELLS_A_CHUNK
+from jaxvol.parallel.chunks import CELLS_A_CHUNK
 from jaxvol.warnings import DataWarning, some_of, warn
 from jaxvol_kernels import Order, Panel, Scalars
 from jaxvol_kernels.panel import Flags, Floats

@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-from jaxvol.analysis.forecast import Interval
-from jaxvol.analysis.risk import Measure, Risk, warn_of_infinite, warn_of_outside
-from jaxvol.analysis.shocks import Source
-from jaxvol.api.backtesting import backtest
-from jaxvol.arguments import require_choice, require_probability
-from jaxvol.estimation.dataset import Dataset
+from jaxvol._util.validation import require_choice, require_probability
+from jaxvol.data.dataset import Dataset
+from jaxvol.forecasting.forecast import Interval
+from jaxvol.forecasting.innovations import Source
+from jaxvol.forecasting.var_es import Measure, Risk, warn_of_infinite, warn_of_outside
+from jaxvol.risk.backtests.api import backtest
 from jaxvol_kernels.panel import Flags, Floats
 
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.forecast import Interval
-from jaxvol.analysis.replicates import replicates
-from jaxvol.analysis.scenarios import draw_rows, follow
-from jaxvol.analysis.shocks import Resampled, Shocks
-from jaxvol.arguments import require_choice, require_count, require_probability
-from jaxvol.estimation.record import Record
-from jaxvol.estimation.regressors import regressors_for
-from jaxvol.estimation.status import Status
-from jaxvol.progress import progress_bar
+from jaxvol._util.progress import progress_bar
+from jaxvol._util.status import Status
+from jaxvol._util.validation import require_choice, require_count, require_probability
+from jaxvol.data.regressors import regressors_for
+from jaxvol.estimation.fitted_state import Record
+from jaxvol.forecasting.forecast import Interval
+from jaxvol.forecasting.innovations import Resampled, Shocks
+from jaxvol.forecasting.simulated_paths import draw_rows, follow
+from jaxvol.inference.resampling import replicates
 from jaxvol.warnings import ConvergenceWarning, some_of, warn
 from jaxvol_kernels.panel import Floats
 

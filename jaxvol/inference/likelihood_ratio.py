@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.replicates import rank_pvalues, replicates
-from jaxvol.analysis.shocks import Shocks
-from jaxvol.estimation.record import Record
-from jaxvol.estimation.status import Status
+from jaxvol._util.progress import progress_bar
+from jaxvol._util.status import Status
+from jaxvol.estimation.fitted_state import Record
+from jaxvol.forecasting.innovations import Shocks
+from jaxvol.inference.resampling import rank_pvalues, replicates
 from jaxvol.models import IGARCH, BetaT, Model, Normal, NormalMixture, SkewT, StudentT
-from jaxvol.progress import progress_bar
 from jaxvol.warnings import ConvergenceWarning, JaxvolWarning, some_of, warn
 from jaxvol_kernels.panel import Floats, Indices
 

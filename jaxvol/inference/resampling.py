@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.shocks import Shocks
-from jaxvol.analysis.simulation import Driven
-from jaxvol.estimation.dataset import Dataset
-from jaxvol.estimation.given import Given
-from jaxvol.estimation.newton import newton
-from jaxvol.estimation.ragged import own_generator
-from jaxvol.estimation.record import Record
+from jaxvol._util.ragged import own_generator
+from jaxvol.data.dataset import Dataset
+from jaxvol.estimation.fitted_state import Record
+from jaxvol.estimation.solvers.newton import newton
+from jaxvol.estimation.user_params import Given
+from jaxvol.forecasting.innovations import Shocks
+from jaxvol.forecasting.simulation import Driven
 from jaxvol.models.model import State
 from jaxvol.models.parameters import Params
 from jaxvol.models.variances.base import Presample
-from jaxvol.scaling.chunks import slices
+from jaxvol.parallel.chunks import slices
 from jaxvol_kernels import Panel, Scalars
 from jaxvol_kernels.panel import Floats, Indices
 

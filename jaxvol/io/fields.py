@@ -2,7 +2,7 @@
 
 import re
 
-from jaxvol.io.table import Table
+from jaxvol.io.text.cells import Table
 from jaxvol.io.vocabulary import FIELD_HEADINGS, field_of, plain
 
 _CLOSES = ("adj_close", "close")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxvol.files import file_error
+from jaxvol._util.files import file_error
 from jaxvol.warnings import some_of
 
 COLUMNS_EXAMINED = 100

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxvol.io.dates import are_compact_dates, looks_like_date
 from jaxvol.io.fields import field_column, fields_by_asset, is_one_assets_bars
-from jaxvol.io.numbers import looks_like_number
 from jaxvol.io.options import how_to_say
-from jaxvol.io.source import STANDARD_INPUT
-from jaxvol.io.table import Table
+from jaxvol.io.text.cells import Table
+from jaxvol.io.text.dates import are_compact_dates, looks_like_date
+from jaxvol.io.text.encoding import STANDARD_INPUT
+from jaxvol.io.text.numbers import looks_like_number
 from jaxvol.io.vocabulary import (
     ASSET_HEADINGS,
     DATE_HEADINGS,

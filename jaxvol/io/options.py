@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, TypedDict, cast
 
-from jaxvol.arguments import nearest, require_choice, require_count
+from jaxvol._util.validation import nearest, require_choice, require_count
 
 
 class ReadOptions(TypedDict, total=False):

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.files import file_error
-from jaxvol.io.dates import read_dates
+from jaxvol._util.files import file_error
 from jaxvol.io.fields import fields_by_asset, is_one_assets_bars
+from jaxvol.io.text.dates import read_dates
 from jaxvol.io.vocabulary import DATE_HEADINGS, plain
 from jaxvol_kernels.panel import Floats, Indices
 

@@ -10,8 +10,8 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from jaxvol.arguments import require_choice
-from jaxvol.files import file_error
+from jaxvol._util.files import file_error
+from jaxvol._util.validation import require_choice
 from jaxvol.io import quality
 from jaxvol.io.kinds import detect_kind
 from jaxvol.io.options import ReadOptions, checked_options

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from jaxvol.estimation.stored import Scan, Stored
-from jaxvol.files import file_error
+from jaxvol._util.files import file_error
+from jaxvol.data.on_disk import Scan, Stored
 from jaxvol.io import quality, returns
 from jaxvol.io.kinds import COLUMNS_EXAMINED, detect_kind
-from jaxvol.io.wide_parquet import Outline, WideFile, outline
-from jaxvol.scaling.fingerprints import fingerprint
+from jaxvol.io.parquet import Outline, WideFile, outline
+from jaxvol.parallel.fingerprints import fingerprint
 from jaxvol.warnings import DataWarning, warn
 from jaxvol_kernels.panel import Floats, Indices
 

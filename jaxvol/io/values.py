@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxvol.arguments import nearest
-from jaxvol.io.containers import require_shape
-from jaxvol.io.dates import read_dates
+from jaxvol._util.validation import nearest
 from jaxvol.io.layout import Layout, find_layout
 from jaxvol.io.options import ReadOptions, how_to_say
-from jaxvol.io.source import read_source
-from jaxvol.io.table import Table, read_table
+from jaxvol.io.text.archives import require_shape
+from jaxvol.io.text.cells import Table, read_table
+from jaxvol.io.text.dates import read_dates
+from jaxvol.io.text.encoding import read_source
 from jaxvol.warnings import some_of
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxvol.files import file_error, replacing, scratch_beside
+from jaxvol._util.files import file_error, replacing, scratch_beside
 from jaxvol.io.returns import files_in
 
 Write = Callable[[pd.DataFrame], object]

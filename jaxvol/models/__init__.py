@@ -1,12 +1,12 @@
 """Models as pure JAX steps."""
 
-from jaxvol.models.laws.base import Law
-from jaxvol.models.laws.beta import BetaT, GeneralisedBetaT
-from jaxvol.models.laws.ged import GED
-from jaxvol.models.laws.mixture import NormalMixture
-from jaxvol.models.laws.normal import Normal
-from jaxvol.models.laws.skewt import SkewT
-from jaxvol.models.laws.student import StudentT
+from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.beta import BetaT, GeneralisedBetaT
+from jaxvol.models.distributions.ged import GED
+from jaxvol.models.distributions.mixture import NormalMixture
+from jaxvol.models.distributions.normal import Normal
+from jaxvol.models.distributions.skewt import SkewT
+from jaxvol.models.distributions.student import StudentT
 from jaxvol.models.means.arma import ARMA
 from jaxvol.models.model import Model
 from jaxvol.models.parameters import Parameter

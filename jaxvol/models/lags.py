@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from jaxvol.arguments import require_count
+from jaxvol._util.validation import require_count
 
 Lags = tuple[int, ...]
 Order = int | Iterable[int]

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import rsqrt
 
-from jaxvol.models.laws.base import Law
-from jaxvol.models.laws.normal import Normal
+from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.normal import Normal
 from jaxvol.models.means.arma import ARMA, History
 from jaxvol.models.parameters import Parameter, Params, Part, Scalar
 from jaxvol.models.text import parse_parts

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from jaxvol.models.laws.beta import BetaT, GeneralisedBetaT
-from jaxvol.models.laws.ged import GED
-from jaxvol.models.laws.mixture import NormalMixture
-from jaxvol.models.laws.normal import Normal
-from jaxvol.models.laws.skewt import SkewT
-from jaxvol.models.laws.student import StudentT
+from jaxvol.models.distributions.beta import BetaT, GeneralisedBetaT
+from jaxvol.models.distributions.ged import GED
+from jaxvol.models.distributions.mixture import NormalMixture
+from jaxvol.models.distributions.normal import Normal
+from jaxvol.models.distributions.skewt import SkewT
+from jaxvol.models.distributions.student import StudentT
 from jaxvol.models.regimes.dueker import SWGARCH, CaiSWGARCH
 from jaxvol.models.regimes.gray import Gray, SimpleGray
 from jaxvol.models.regimes.haas import MSGARCH

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from jaxvol.arguments import nearest
+from jaxvol._util.validation import nearest
 from jaxvol.models.means.arma import ARMA
 from jaxvol.models.regimes.first_order import FirstOrder
 from jaxvol.models.registry import OTHER_NAMES, TERMS

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.files import ExplainedError, file_error, replacing
+from jaxvol._util.files import ExplainedError, file_error, replacing
 
 FORMAT = "jaxvol checkpoint"
 FORMAT_VERSION = 1

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Any
 
-from jaxvol.files import ExplainedError
+from jaxvol._util.files import ExplainedError
 from jaxvol.warnings import muted
 from jaxvol_kernels.threads import as_worker, available_cores
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.stored_names import CODE, MANIFEST
+from jaxvol._util.stored_names import CODE, MANIFEST
 
 _NOT_THE_USERS = sys.stdlib_module_names | {"jaxvol", "jaxvol_kernels"}
 

@@ -9,11 +9,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from jaxvol.arguments import require_count
-from jaxvol.progress import progress_bar
-from jaxvol.scaling.checkpoints import Checkpoint
-from jaxvol.scaling.chunks import CELLS_A_CHUNK, FEWEST_SERIES, chunk_size_for, split
-from jaxvol.scaling.workers import Task, Workers, require_executor, result_of
+from jaxvol._util.progress import progress_bar
+from jaxvol._util.validation import require_count
+from jaxvol.parallel.checkpoints import Checkpoint
+from jaxvol.parallel.chunks import CELLS_A_CHUNK, FEWEST_SERIES, chunk_size_for, split
+from jaxvol.parallel.executors import Task, Workers, require_executor, result_of
 from jaxvol_kernels import Engine, SimdEngine
 from jaxvol_kernels.threads import usable_threads
 

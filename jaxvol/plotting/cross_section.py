@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.report.figures.canvas import (
+from jaxvol.plotting.canvas import (
     BLUE,
     GREY,
     describe,

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.report.figures.canvas import BLUE, GREY, RED, describe, grid_of, legend, panels, plain
+from jaxvol.plotting.canvas import BLUE, GREY, RED, describe, grid_of, legend, panels, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

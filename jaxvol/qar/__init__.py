@@ -1,6 +1,6 @@
 """Quantile autoregression: `jv.qar`."""
 
-from jaxvol.api.quantile_fit import QuantileFit
-from jaxvol.api.quantile_regression import constancy_test, fit, simulate
+from jaxvol.qar.api import constancy_test, fit, simulate
+from jaxvol.qar.result import QuantileFit
 
 __all__ = ["QuantileFit", "constancy_test", "fit", "simulate"]

@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis import designs
-from jaxvol.analysis.qar.constancy import CRITICAL_VALUES, LEVELS, METHODS, constancy
-from jaxvol.analysis.qar.design import Design
-from jaxvol.analysis.qar.null import NULLS
-from jaxvol.analysis.qar.regressions import Solved
-from jaxvol.analysis.simulation import generator_at
-from jaxvol.api.quantile_fit import QuantileFit
-from jaxvol.arguments import require_choice, require_count, require_probability
-from jaxvol.estimation.dataset import Dataset
-from jaxvol.estimation.regressors import read_regressors
-from jaxvol.estimation.status import Status, labelled, warn_of_statuses
+from jaxvol._util.progress import progress_bar
+from jaxvol._util.status import Status, labelled, warn_of_statuses
+from jaxvol._util.validation import require_choice, require_count, require_probability
+from jaxvol.data.dataset import Dataset
+from jaxvol.data.regressors import read_regressors
+from jaxvol.forecasting.simulation import generator_at, uniform_draws
 from jaxvol.models.lags import Order, as_lags
 from jaxvol.models.means.arma import ARMA
-from jaxvol.progress import progress_bar
-from jaxvol.scaling.chunks import slices
+from jaxvol.parallel.chunks import slices
+from jaxvol.qar.constancy import CRITICAL_VALUES, LEVELS, METHODS, constancy
+from jaxvol.qar.design_matrix import Design
+from jaxvol.qar.null_models import NULLS
+from jaxvol.qar.process import Process, drive
+from jaxvol.qar.regressions import Solved
+from jaxvol.qar.result import QuantileFit
 
 _MOST_COEFFICIENTS = 80
 _USUAL_REPLICATES = 199
@@ -133,11 +133,14 @@ def simulate(
             function of an array of probabilities, such as `scipy.stats.norm.ppf`.
         n_obs, n_series, seed, burn: As in `jv.simulate`.
     """
-    design, seed = designs.Design("qar", coefficients, burn=burn), require_count("seed", seed, 0)
+    process, burn = Process.of(coefficients), require_count("burn", burn, least=0)
+    seed = require_count("seed", seed, least=0)
     found = np.empty((require_count("n_obs", n_obs), require_count("n_series", n_series)))
     for chunk in slices(n_series, burn + n_obs):
         generators = [generator_at(seed, i) for i in range(n_series)[chunk]]
-        found[:, chunk] = design.draw(generators, n_obs, True, None).T
+        intercepts, *slopes = process.at(uniform_draws(generators, burn + n_obs).T)
+        past = np.zeros(max(process.lags, default=0))
+        found[:, chunk] = drive(intercepts, slopes, process.lags, past)[burn:]
     return pd.DataFrame(found, copy=False)
 
 

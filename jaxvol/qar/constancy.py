@@ -5,13 +5,13 @@ from statistics import NormalDist
 
 import numpy as np
 
-from jaxvol.analysis.qar.design import Design
-from jaxvol.analysis.qar.errors import sandwich
-from jaxvol.analysis.qar.null import Null, fit_null, replicates
-from jaxvol.analysis.qar.regressions import Regression, regress
-from jaxvol.estimation.linalg import solve_semidefinite
-from jaxvol.estimation.ragged import own_generator, row_chunks
-from jaxvol.estimation.status import Status
+from jaxvol._util.linalg import solve_semidefinite
+from jaxvol._util.ragged import own_generator, row_chunks
+from jaxvol._util.status import Status
+from jaxvol.qar.design_matrix import Design
+from jaxvol.qar.null_models import Null, fit_null, replicates
+from jaxvol.qar.regressions import Regression, regress
+from jaxvol.qar.standard_errors import sandwich
 from jaxvol_kernels.panel import Floats, Indices
 
 METHODS = ("score", "khmaladze")

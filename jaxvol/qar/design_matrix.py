@@ -7,11 +7,11 @@ from typing import Self
 
 import numpy as np
 
-from jaxvol.analysis.qar.regressions import Regression, Solved, regress
-from jaxvol.estimation.dataset import Dataset
-from jaxvol.estimation.sample import fewest_returns, screen
-from jaxvol.estimation.status import Status, Statuses
+from jaxvol._util.status import Status, Statuses
+from jaxvol.data.dataset import Dataset
+from jaxvol.estimation.prepare import fewest_returns, screen
 from jaxvol.models.means.arma import ARMA
+from jaxvol.qar.regressions import Regression, Solved, regress
 from jaxvol_kernels.panel import Floats, Indices
 
 

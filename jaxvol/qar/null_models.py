@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.analysis.qar.design import Design
-from jaxvol.analysis.qar.regressions import Regression
-from jaxvol.estimation.linalg import solve_semidefinite, times
+from jaxvol._util.linalg import solve_semidefinite, times
+from jaxvol.qar.design_matrix import Design
+from jaxvol.qar.regressions import Regression
 from jaxvol_kernels.panel import Floats
 
 NULLS = ("location", "location-scale")

@@ -8,8 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxvol.analysis.qar.design import Design
 from jaxvol.models.lags import Lags, as_lags
+from jaxvol.qar.design_matrix import Design
 from jaxvol_kernels.panel import Floats
 
 # Forecasts draw from the regressions at these quantiles, and interpolate between them.

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxvol.analysis.qar.interior import solve
-from jaxvol.estimation.status import Status, Statuses
+from jaxvol._util.status import Status, Statuses
+from jaxvol.qar.frisch_newton import solve
 from jaxvol_kernels.panel import Floats, Indices
 from jaxvol_kernels.threads import available_cores, spread
 from jaxvol_kernels.xla import bucket

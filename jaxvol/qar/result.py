@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.qar.design import Design, check_loss
-from jaxvol.analysis.qar.errors import KINDS, covariances
-from jaxvol.analysis.qar.process import next_regressors, simulated_quantiles
-from jaxvol.analysis.qar.regressions import Solved
-from jaxvol.api.backtesting import backtest
-from jaxvol.arguments import require_choice, require_count, require_probability
-from jaxvol.estimation.new_rows import read_new_rows
-from jaxvol.estimation.regressors import regressors_for
-from jaxvol.estimation.status import Status, labelled
+from jaxvol._util.status import Status, labelled
+from jaxvol._util.validation import require_choice, require_count, require_probability
+from jaxvol.data.new_rows import read_new_rows
+from jaxvol.data.regressors import regressors_for
 from jaxvol.models.model import Model
-from jaxvol.report.figures import curves
-from jaxvol.report.figures.canvas import one_series, titled
+from jaxvol.plotting import diagnostics
+from jaxvol.plotting.canvas import one_series, titled
+from jaxvol.qar.design_matrix import Design, check_loss
+from jaxvol.qar.process import next_regressors, simulated_quantiles
+from jaxvol.qar.regressions import Solved
+from jaxvol.qar.standard_errors import KINDS, covariances
+from jaxvol.risk.backtests.api import backtest
 from jaxvol_kernels.panel import Floats
 
 if TYPE_CHECKING:
@@ -223,7 +223,7 @@ class QuantileFit:
             raise ValueError(f"{name!r} could not be fitted, so there is nothing to draw.")
         intervals = one.conf_int(level, kind)
         title = titled(name, f"coefficients by quantile, with {100 * level:g}% intervals")
-        return curves.coefficients(one.params, intervals, title, ax)
+        return diagnostics.coefficients(one.params, intervals, title, ax)
 
     @property
     def _tested(self) -> slice:

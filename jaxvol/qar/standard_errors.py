@@ -4,10 +4,10 @@ from statistics import NormalDist
 
 import numpy as np
 
-from jaxvol.analysis.qar.design import Design
-from jaxvol.analysis.qar.regressions import Regression, regress
-from jaxvol.estimation.linalg import diagonal_scale, invert_definite, outer
-from jaxvol.estimation.ragged import own_generator
+from jaxvol._util.linalg import diagonal_scale, invert_definite, outer
+from jaxvol._util.ragged import own_generator
+from jaxvol.qar.design_matrix import Design
+from jaxvol.qar.regressions import Regression, regress
 from jaxvol_kernels.panel import Floats, Indices
 
 KINDS = ("nid", "iid", "ker", "boot")

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.report.page.findings import SIGNIFICANCE, figures, reasons, verdict
-from jaxvol.report.page.packing import pack
+from jaxvol.report.findings import SIGNIFICANCE, figures, reasons, verdict
+from jaxvol.report.packing import pack
 
 
 def render(
@@ -80,4 +80,4 @@ def _number(value: float) -> float | None:
 
 
 def _asset(name: str) -> str:
-    return files("jaxvol.report.page").joinpath(name).read_text(encoding="utf-8")
+    return files("jaxvol.report").joinpath(name).read_text(encoding="utf-8")

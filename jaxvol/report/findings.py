@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.estimation.status import EXPLANATIONS, Status
+from jaxvol._util.status import EXPLANATIONS, Status
 
 # Stricter than the usual 5%, which would flag 100 sound series in 2,000.
 SIGNIFICANCE = 0.01

@@ -1,8 +1,8 @@
 """Tools for anyone's losses, intervals and forecasts: `jv.risk`."""
 
-from jaxvol.api.backtesting import coverage, kupiec_range
-from jaxvol.api.losses import diebold_mariano, model_confidence_set
-from jaxvol.api.tails import Tail, fit_tail
+from jaxvol.risk.backtests.api import coverage, kupiec_range
+from jaxvol.risk.evt.tail import Tail, fit_tail
+from jaxvol.risk.loss_tests import diebold_mariano, model_confidence_set
 
 __all__ = [
     "Tail",

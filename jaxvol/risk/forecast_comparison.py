@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxvol.estimation.ragged import left_packed, row_chunks
+from jaxvol._util.ragged import left_packed, row_chunks
 from jaxvol_kernels.panel import Flags, Floats
 
 # Losses that agree to this share of their size differ only by rounding.

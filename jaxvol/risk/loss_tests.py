@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis import contests
-from jaxvol.analysis.alignment import align, read, warn_of
-from jaxvol.arguments import require_count
-from jaxvol.estimation.dataset import Dataset
+from jaxvol._util.validation import require_count
+from jaxvol.data.align import align, read, warn_of
+from jaxvol.data.dataset import Dataset
+from jaxvol.risk import forecast_comparison
 from jaxvol_kernels.panel import Floats
 
 
@@ -26,7 +26,7 @@ def diebold_mariano(loss_a: Any, loss_b: Any, horizon: int = 1) -> Any:
     """
     horizon = require_count("horizon", horizon)
     dataset, (first, second) = align({"loss_a": loss_a, "loss_b": loss_b})
-    statistic, pvalue = contests.diebold_mariano(first, second, horizon)
+    statistic, pvalue = forecast_comparison.diebold_mariano(first, second, horizon)
     warn_of(
         dataset,
         np.isnan(statistic),
@@ -58,7 +58,9 @@ def model_confidence_set(
     pvalues = np.empty((len(dataset.names), len(models)))
     for rows in dataset.chunks():
         stacked = np.stack([array[rows] for array in arrays])
-        pvalues[rows] = contests.confidence_set(stacked, n_boot=n_boot, block=block, seed=seed).T
+        pvalues[rows] = forecast_comparison.confidence_set(
+            stacked, n_boot=n_boot, block=block, seed=seed
+        ).T
     warn_of(
         dataset,
         np.isnan(pvalues.sum(axis=1)),

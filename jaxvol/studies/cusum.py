@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 import jaxvol as jv
-from jaxvol.studies.spreading import for_step
+from jaxvol.studies.parallel import for_step
 from jaxvol.studies.tables import Table, beside
 
 _ALPHAS = (0.1, 0.3, 0.5, 0.7, 0.9)

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 import jaxvol as jv
-from jaxvol.studies.spreading import for_step
+from jaxvol.studies.parallel import for_step
 from jaxvol.studies.tables import Table, beside
 
 _MODEL = "zero+ar(1)+garch"

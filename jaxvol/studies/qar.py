@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 import jaxvol as jv
-from jaxvol.studies.spreading import for_step
+from jaxvol.studies.parallel import for_step
 from jaxvol.studies.tables import Table, beside
 
 TAUS = (0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95)

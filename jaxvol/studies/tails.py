@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 import jaxvol as jv
-from jaxvol.arguments import require_choice
-from jaxvol.files import file_error
+from jaxvol._util.files import file_error
+from jaxvol._util.validation import require_choice
 from jaxvol.studies.series_file import read_series, span
 from jaxvol.studies.tables import Table
 

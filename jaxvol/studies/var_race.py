@@ -11,8 +11,8 @@ from typing import Any
 import pandas as pd
 
 import jaxvol as jv
+from jaxvol.studies.parallel import for_step
 from jaxvol.studies.series_file import read_high_and_low, read_series, span
-from jaxvol.studies.spreading import for_step
 from jaxvol.studies.tables import Table
 from jaxvol.warnings import warn
 

@@ -1,1 +1,1 @@
-"""The entry points that join estimation to the layers above it."""
+"""`fit`, `filter` and `load`, and the `Fit` that they return."""

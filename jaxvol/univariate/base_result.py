@@ -8,13 +8,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxvol.arguments import require_choice, require_probability
-from jaxvol.estimation.covariance import COVARIANCE_KINDS
-from jaxvol.estimation.formulas import variance_property
-from jaxvol.estimation.problem import TOUCHING
-from jaxvol.estimation.record import Record
+from jaxvol._util.status import Status, labelled
+from jaxvol._util.validation import require_choice, require_probability
+from jaxvol.estimation.batched_formulas import variance_property
+from jaxvol.estimation.fitted_state import Record
 from jaxvol.estimation.regimes.transitions import raised_flags
-from jaxvol.estimation.status import Status, labelled
+from jaxvol.estimation.solvers.problem import TOUCHING
+from jaxvol.estimation.standard_errors import COVARIANCE_KINDS
 from jaxvol.models.model import Model
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol_kernels.panel import Floats

@@ -6,25 +6,25 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-from jaxvol.api.fit import Fit
-from jaxvol.arguments import nearest, require_choice
-from jaxvol.estimation.dataset import Dataset
+from jaxvol._util.validation import nearest, require_choice
+from jaxvol.data.dataset import Dataset
+from jaxvol.data.high_low import with_ranges
+from jaxvol.data.regressors import read_regressors
 from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.estimator import Estimator
-from jaxvol.estimation.fixed import require_feasible
-from jaxvol.estimation.given import read_given, read_params
+from jaxvol.estimation.feasibility import require_feasible
 from jaxvol.estimation.job import Job
 from jaxvol.estimation.likelihood import checked_likelihood
-from jaxvol.estimation.ranges import with_ranges
-from jaxvol.estimation.regressors import read_regressors
+from jaxvol.estimation.parameter_space import CONSTRAINT_SETTINGS, TARGET
 from jaxvol.estimation.run import run_filter, run_fit, solver_for
-from jaxvol.estimation.space import CONSTRAINT_SETTINGS, TARGET
 from jaxvol.estimation.units import require_right_units
+from jaxvol.estimation.user_params import read_given, read_params
 from jaxvol.io.scanning import names_parquet, scan_returns
 from jaxvol.io.writing import require_writable, table_writer
 from jaxvol.models.model import Model, as_model
 from jaxvol.models.regimes.model import RegimeModel
-from jaxvol.scaling.runner import Runner
+from jaxvol.parallel.runner import Runner
+from jaxvol.univariate.result import Fit
 
 # The Hessian's code grows with the square of this, and takes minutes to compile beyond it.
 _MOST_PARAMETERS = 80
@@ -138,7 +138,7 @@ def plan(data: Dataset, model: Model | str, **settings: Any) -> Job:
     if given.precision == "mixed":
         if engine == "simd":
             raise ValueError("precision='mixed' runs on the xla engine. Leave out engine='simd'.")
-        from jaxvol.estimation.precision import single_first
+        from jaxvol.estimation.solvers.mixed_precision import single_first
 
         engine, solver = "xla" if engine == "auto" else engine, single_first(solver)
     estimator = _estimator(model, names, given.init, given.constraints, engine, given.threads)

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxvol.estimation.result import FitResult
+from jaxvol.univariate.base_result import FitResult
 
 _SERIES_SHOWN = 10
 

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jaxvol.arguments import require_choice
-from jaxvol.report.figures import curves, paths, spreads
-from jaxvol.report.figures.canvas import one_series, titled
+from jaxvol._util.validation import require_choice
+from jaxvol.plotting import cross_section, diagnostics, time_series
+from jaxvol.plotting.canvas import one_series, titled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +31,7 @@ def plot_fit(
         kind = "volatility" if len(fit) == 1 else "universe"
     require_choice("kind", kind, _FIT_KINDS)
     if kind == "universe":
-        return spreads.universe(fit, ax)
+        return cross_section.universe(fit, ax)
     name = next(iter(fit))
     if len(fit) > 1:
         raise ValueError(
@@ -46,23 +46,23 @@ def plot_fit(
         return titled(name, f"{subject} {fit.model}")
 
     if kind == "forecast":
-        return paths.fan(returns, fit.forecast(horizon), title("forecast intervals of"), ax)
+        return time_series.fan(returns, fit.forecast(horizon), title("forecast intervals of"), ax)
     if kind == "qq":
         theoretical, sample = fit.qq()
-        return curves.qq(theoretical, sample, title("residuals against the law of"), ax)
+        return diagnostics.qq(theoretical, sample, title("residuals against the law of"), ax)
     if kind == "acf":
         found = {"Residuals": fit.acf(lags), "Their squares": fit.acf(lags, "squares")}
-        return curves.correlograms(found, fit.nobs, title("standardised residuals of"), ax)
+        return diagnostics.correlograms(found, fit.nobs, title("standardised residuals of"), ax)
     if kind == "news_impact":
-        return curves.news_impact(fit.news_impact(), title("news impact of"), ax)
+        return diagnostics.news_impact(fit.news_impact(), title("news impact of"), ax)
     if kind == "regimes":
-        return paths.regimes(returns, fit.regime_probabilities(), title("regimes of"), ax)
+        return time_series.regimes(returns, fit.regime_probabilities(), title("regimes of"), ax)
     level = _DEFAULT_LEVELS[kind] if level is None else level
     if kind == "var":
         var = fit.value_at_risk(level, method)
-        return paths.violations(returns, var, level, title("value at risk of"), ax)
+        return time_series.violations(returns, var, level, title("value at risk of"), ax)
     interval = fit.interval(level, method)
-    return paths.bands(returns, fit.volatility, interval, level, title("volatility of"), ax)
+    return time_series.bands(returns, fit.volatility, interval, level, title("volatility of"), ax)
 
 
 def plot_rolling(
@@ -81,7 +81,7 @@ def plot_rolling(
     subject = f"out-of-sample forecasts of {rolling.model}"
     if kind == "universe":
         title = titled(f"{len(names):,} series", subject)
-        return spreads.cross_section(pd.DataFrame(rolling.volatility), title, ax)
+        return cross_section.cross_section(pd.DataFrame(rolling.volatility), title, ax)
     position = one_series(names, series)
 
     def column(table: Any) -> Any:
@@ -93,6 +93,6 @@ def plot_rolling(
     level = _DEFAULT_LEVELS[kind] if level is None else level
     if kind == "var":
         var = column(rolling.value_at_risk(level, method))
-        return paths.violations(column(returns), var, level, title, ax)
+        return time_series.violations(column(returns), var, level, title, ax)
     interval = [column(end) for end in rolling.interval(level, method)]
-    return paths.bands(column(returns), volatility, interval, level, title, ax)
+    return time_series.bands(column(returns), volatility, interval, level, title, ax)

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.regimes.probabilities import KINDS, probabilities, regime_model
-from jaxvol.arguments import require_choice
+from jaxvol._util.validation import require_choice
 from jaxvol.estimation.regimes.transitions import transition_matrices
-from jaxvol.estimation.result import FitResult
+from jaxvol.forecasting.regimes.probabilities import KINDS, probabilities, regime_model
+from jaxvol.univariate.base_result import FitResult
 from jaxvol_kernels.panel import Floats
 
 

@@ -6,25 +6,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.diagnostics.curves import QQ, acf, pacf, qq
-from jaxvol.analysis.diagnostics.table import diagnose
-from jaxvol.analysis.forecast import Forecast, forecast
-from jaxvol.analysis.properties import news_impact, unconditional_kurtosis
-from jaxvol.analysis.risk import Measure, daily_risks
-from jaxvol.api.bootstrap import Bootstrap, bootstrap
-from jaxvol.api.regime_results import RegimeResults
-from jaxvol.api.risk_measures import RiskMeasures
-from jaxvol.api.tails import Tail, fit_tail
-from jaxvol.estimation.dataset import Dataset
-from jaxvol.estimation.new_rows import read_new_rows
+from jaxvol._util.status import Status, warn_of_statuses
+from jaxvol.data.dataset import Dataset
+from jaxvol.data.new_rows import read_new_rows
 from jaxvol.estimation.run import run_refit
-from jaxvol.estimation.status import Status, warn_of_statuses
-from jaxvol.io.storage import load_record, save_record
+from jaxvol.forecasting.forecast import Forecast, forecast
+from jaxvol.forecasting.long_run import news_impact, unconditional_kurtosis
+from jaxvol.forecasting.var_es import Measure, daily_risks
+from jaxvol.forecasting.var_es_methods import RiskMeasures
+from jaxvol.inference.bootstrap import Bootstrap, bootstrap
+from jaxvol.inference.diagnostics.acf_qq import QQ, acf, pacf, qq
+from jaxvol.inference.diagnostics.table import diagnose
 from jaxvol.models.model import Model
-from jaxvol.report.figures.kinds import plot_fit
-from jaxvol.report.notebook import fit_html
-from jaxvol.report.summary import Summary, summarise
-from jaxvol.scaling.runner import Runner
+from jaxvol.parallel.runner import Runner
+from jaxvol.risk.evt.tail import Tail, fit_tail
+from jaxvol.univariate.notebook import fit_html
+from jaxvol.univariate.plots import plot_fit
+from jaxvol.univariate.regime_results import RegimeResults
+from jaxvol.univariate.storage import load_record, save_record
+from jaxvol.univariate.summary import Summary, summarise
 from jaxvol_kernels.panel import Flags, Floats
 
 if TYPE_CHECKING:

@@ -14,16 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.estimation.dataset import Dataset
+from jaxvol._util.files import replacing
+from jaxvol._util.stored_names import ESTIMATES
+from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.estimator import Estimator
+from jaxvol.estimation.fitted_state import Record
 from jaxvol.estimation.likelihood import Likelihood
-from jaxvol.estimation.record import Record
-from jaxvol.estimation.space import TARGET
-from jaxvol.files import replacing
-from jaxvol.io.labels import decode_index, encode_index
+from jaxvol.estimation.parameter_space import TARGET
 from jaxvol.models.model import Model, as_model
-from jaxvol.stored_names import ESTIMATES
+from jaxvol.univariate.index_json import decode_index, encode_index
 from jaxvol_kernels.panel import require_array
 
 FORMAT = "jaxvol fit"

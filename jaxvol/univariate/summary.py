@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.status import EXPLANATIONS, Status
 from jaxvol.estimation.regimes.transitions import FLAGS, transition_matrices
-from jaxvol.estimation.result import FitResult
-from jaxvol.estimation.status import EXPLANATIONS, Status
 from jaxvol.models.regimes.model import RegimeModel
+from jaxvol.univariate.base_result import FitResult
 from jaxvol.warnings import some_of
 
 _WIDTH = 88

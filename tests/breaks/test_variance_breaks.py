@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import jaxvol as jv
-from bench.breaks import garch_returns
 from jaxvol.warnings import muted
+from tests.oracles.designs import garch_returns
 
 METHODS = ("it", "kappa1", "kl", "dpd")
 

@@ -183,7 +183,7 @@ MODELS = (
 
 def models():
     """Return each model's text, parameters and bounds, whose names and order files depend on."""
-    from jaxvol.api.fitting import as_dataset, plan
+    from jaxvol.univariate.fitting import as_dataset, plan
 
     ones, found = np.ones(30), {}
     for text in MODELS:

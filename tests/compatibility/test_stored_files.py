@@ -13,11 +13,11 @@ from pandas.testing import assert_frame_equal
 
 import jaxvol as jv
 from jaxvol.estimation.estimator import Estimator
-from jaxvol.io import storage
-from jaxvol.scaling import checkpoints
+from jaxvol.parallel import checkpoints
+from jaxvol.univariate import storage
 from tests.compatibility.stored import CHECKPOINTS, OWN_MODEL, SAMPLES, contents
 from tests.compiling import slow
-from tests.scaling.examples import Counting
+from tests.parallel.examples import Counting
 
 COMPILED_BY_XLA = ("lbfgs", "mixed")
 

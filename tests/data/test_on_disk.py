@@ -7,9 +7,14 @@ import pandas as pd
 import pytest
 
 import jaxvol as jv
-from jaxvol.estimation import stored
-from jaxvol.io.wide_parquet import WideFile
-from tests.scaling.examples import Counting, assert_identical, with_warnings
+from jaxvol.data import on_disk
+from jaxvol.io.parquet import WideFile
+from tests.parallel.examples import Counting, assert_identical, universe, with_warnings
+
+
+@pytest.fixture(scope="module")
+def returns():
+    return universe(40, 400)
 
 
 @pytest.fixture
@@ -163,8 +168,8 @@ def test_a_changed_or_damaged_file_is_refused(returns, tmp_path):
 
 @pytest.mark.parametrize(("order", "mode"), [("C", "r"), ("F", "r+"), ("C", "c")])
 def test_a_mapped_array_is_not_copied(order, mode, returns, tmp_path, monkeypatch):
-    monkeypatch.setattr(stored, "SMALLEST_MAPPED", 0)
-    monkeypatch.setattr(stored, "_BYTES_A_READ", 10_000)
+    monkeypatch.setattr(on_disk, "SMALLEST_MAPPED", 0)
+    monkeypatch.setattr(on_disk, "_BYTES_A_READ", 10_000)
     values = np.array(returns, np.float32, order=order)
     np.save(tmp_path / "returns.npy", values)
     mapped = np.load(tmp_path / "returns.npy", mmap_mode=mode)

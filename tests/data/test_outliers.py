@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxvol.api.outliers import clip_outliers
+from jaxvol.data.outliers import clip_outliers
 
 
 @pytest.fixture

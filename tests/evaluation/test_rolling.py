@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvol as jv
-from jaxvol.analysis import shocks
-from jaxvol.estimation import record
+from jaxvol.estimation import fitted_state
+from jaxvol.forecasting import innovations
 
 METHODS = ("model", "empirical", "evt")
 
@@ -97,7 +97,7 @@ def test_bad_series_are_reported_and_spoil_nothing(returns):
 def test_windows_are_held_a_chunk_at_a_time(returns, monkeypatch):
     whole = jv.rolling(returns, "garch", window=500)
     expected = whole.value_at_risk(0.01, "empirical")
-    monkeypatch.setattr("jaxvol.scaling.chunks.SERIES_A_CHUNK", 50)
+    monkeypatch.setattr("jaxvol.parallel.chunks.SERIES_A_CHUNK", 50)
     tracemalloc.start()
     found = jv.rolling(returns, "garch", window=500).value_at_risk(0.01, "empirical")
     peak = tracemalloc.get_traced_memory()[1]
@@ -134,8 +134,8 @@ def test_malformed_calls_are_explained(returns, arguments, error, message):
 def test_a_backtest_filters_once_and_fits_each_tail_once(returns, monkeypatch, method):
     rolled = jv.rolling(returns, "garch", window=500, refit_every=200)
     var, es = rolled.value_at_risk(0.01, method), rolled.expected_shortfall(0.01, method)
-    filters, tails = Mock(wraps=record.filter_from_start), Mock(wraps=shocks.fit_tails)
-    monkeypatch.setattr(record, "filter_from_start", filters)
-    monkeypatch.setattr(shocks, "fit_tails", tails)
+    filters, tails = Mock(wraps=fitted_state.filter_from_start), Mock(wraps=innovations.fit_tails)
+    monkeypatch.setattr(fitted_state, "filter_from_start", filters)
+    monkeypatch.setattr(innovations, "fit_tails", tails)
     assert rolled.backtest(0.01, method).equals(jv.backtest(returns, var, 0.01, es))
     assert (filters.call_count, tails.call_count) == (1, method == "evt")

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxvol as jv
-from tests.analysis.examples import GARCH, GJR, ragged_returns
+from tests.univariate.examples import GARCH, GJR, ragged_returns
 
 RETURNS = ragged_returns()
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxvol as jv
-from tests.analysis.examples import COMPONENT, EGARCH, FIGARCH, GARCH, GJR, ragged_returns
+from tests.univariate.examples import COMPONENT, EGARCH, FIGARCH, GARCH, GJR, ragged_returns
 
 RETURNS = ragged_returns()
 Y = RETURNS["whole"]

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxvol as jv
-from jaxvol.analysis import simulation
+from jaxvol.forecasting import simulation
 from tests.checks import GARCH_PARAMS
 
 

@@ -6,8 +6,14 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxvol as jv
+from tests.checks import dated_t_returns
 
 METHODS = ("model", "empirical", "evt")
+
+
+@pytest.fixture(scope="module")
+def returns():
+    return dated_t_returns()
 
 
 @pytest.fixture(scope="module")

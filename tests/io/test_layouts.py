@@ -15,7 +15,7 @@ from pandas.testing import assert_frame_equal
 
 import jaxvol as jv
 from jaxvol.cli.inputs import read_files
-from jaxvol.estimation.tables import as_table
+from jaxvol.data.coerce import as_table
 from jaxvol.io.returns import read_prices
 
 WIDE = "date,A,B\n2024-01-12,10.5,20\n2024-01-15,11,25\n"
@@ -119,7 +119,7 @@ def test_the_command_line_passes_options_and_says_what_it_understood(saved, caps
 
 @pytest.mark.parametrize(("limit", "value"), [("BYTES", 200), ("COLUMNS", 2), ("CELLS", 5)])
 def test_limits(saved, monkeypatch, limit, value):
-    monkeypatch.setattr(f"jaxvol.io.containers.MAX_{limit}", value)
+    monkeypatch.setattr(f"jaxvol.io.text.archives.MAX_{limit}", value)
     with pytest.raises(ValueError, match="over the limit"):
         read_prices(saved(gzip.compress(20 * WIDE.encode())))
 

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxvol as jv
-from jaxvol.estimation import algebra
-from jaxvol.estimation.newton import solver
+from jaxvol._util import small_linalg
+from jaxvol.estimation.solvers import newton
 from jaxvol_kernels import compiled
 from jaxvol_kernels.native import cache
 from tests.checks import assert_identical, garch_series
@@ -23,8 +23,8 @@ class Matrices(NamedTuple):
 def decompose(work, start, stop):
     definite = 0
     for i in range(start, stop):
-        definite += algebra.invert(work.given[i], work.inverses[i])
-        algebra.diagonalise(work.given[i], work.vectors[i])
+        definite += small_linalg.invert(work.given[i], work.inverses[i])
+        small_linalg.diagonalise(work.given[i], work.vectors[i])
     return definite
 
 
@@ -52,7 +52,7 @@ def test_the_compiled_solver_equals_its_python_to_the_bit(model, status, monkeyp
     def interpreted(function, first):
         return np.errstate(all="ignore")(lambda a, b: function(first, a, b))
 
-    monkeypatch.setattr(solver, "compiled", interpreted)
+    monkeypatch.setattr(newton, "compiled", interpreted)
     assert_identical(jv.fit(data, model), expected)
     assert status in set(expected.status)
 

@@ -4,7 +4,7 @@ The generalised beta t has none: the suite needs well-identified parameters, and
 its `c` with a standard error about as large as itself. It is fitted in tests/laws instead.
 """
 
-from tests.oracles.laws import BetaT, Ged, SkewT, TwoNormals
+from tests.oracles.distributions import BetaT, Ged, SkewT, TwoNormals
 from tests.oracles.means import Autoregression
 from tests.oracles.variances import Egarch, Garch, Gjr
 

@@ -8,9 +8,9 @@ import pytest
 
 import jaxvol as jv
 from tests.compiling import THOROUGH
-from tests.models.law_table import ROWS
+from tests.models.distribution_table import ROWS
 from tests.oracles import Oracle
-from tests.oracles.laws import GeneralisedBetaT, Normal, StudentT
+from tests.oracles.distributions import GeneralisedBetaT, Normal, StudentT
 from tests.oracles.means import Autoregression, LogVarianceInMean, VarianceInMean, VolatilityInMean
 from tests.oracles.powers import Aparch, Avgarch, Hentschel, Nagarch
 from tests.oracles.variances import Component, Egarch, Garch, Gjr, Igarch

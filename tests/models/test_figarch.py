@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxvol as jv
 from tests.checks import garch_series
 from tests.oracles import Oracle
-from tests.oracles.laws import Normal
+from tests.oracles.distributions import Normal
 from tests.oracles.means import Autoregression, VolatilityInMean
 from tests.oracles.variances import Figarch
 

@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvol as jv
-from jaxvol.estimation.dataset import Dataset
-from jaxvol.estimation.sample import prepare
-from jaxvol.estimation.space import FreeLikelihood
+from jaxvol.data.dataset import Dataset
+from jaxvol.estimation.parameter_space import FreeLikelihood
+from jaxvol.estimation.prepare import prepare
 from jaxvol.models.registry import TERMS
 from jaxvol_kernels import Order, Panel, SimdEngine, XlaEngine
 from tests.compiling import in_double_precision

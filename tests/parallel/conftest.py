@@ -1,6 +1,6 @@
 import pytest
 
-from tests.scaling.examples import universe
+from tests.parallel.examples import universe
 
 
 @pytest.fixture(scope="session")

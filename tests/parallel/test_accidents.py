@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from jaxvol.cli.main import app
-from tests.scaling.examples import universe
+from tests.parallel.examples import universe
 
 _PATIENCE_SECONDS = 120
 

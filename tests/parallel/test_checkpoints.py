@@ -9,8 +9,8 @@ import optax
 import pytest
 
 import jaxvol as jv
-from jaxvol.scaling.fingerprints import fingerprint
-from tests.scaling.examples import CALLS, DESIGN, TRUTH, Counting, assert_identical
+from jaxvol.parallel.fingerprints import fingerprint
+from tests.parallel.examples import CALLS, DESIGN, TRUTH, Counting, assert_identical
 
 
 def chunks_in(folder):

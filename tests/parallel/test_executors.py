@@ -16,11 +16,11 @@ from distributed import Client, LocalCluster
 import jaxvol as jv
 from jaxvol.cli.main import app
 from jaxvol.estimation.estimator import Estimator
-from jaxvol.scaling import runner
-from jaxvol.scaling.runner import Runner, Work
-from jaxvol.scaling.workers import Workers
+from jaxvol.parallel import runner
+from jaxvol.parallel.executors import Workers
+from jaxvol.parallel.runner import Runner, Work
 from jaxvol_kernels import available_cores
-from tests.scaling.examples import CALLS, DESIGN, assert_identical, with_warnings
+from tests.parallel.examples import CALLS, DESIGN, assert_identical, with_warnings
 
 every_call = pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 

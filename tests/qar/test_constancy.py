@@ -6,11 +6,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxvol as jv
-from bench.qar import simulate
-from jaxvol.analysis.qar.constancy import CRITICAL_VALUES, transformed
-from jaxvol.analysis.qar.null import fit_null, replicates
-from jaxvol.analysis.qar.regressions import Regression
-from jaxvol.api.quantile_regression import _design
+from jaxvol.qar.api import _design
+from jaxvol.qar.constancy import CRITICAL_VALUES, transformed
+from jaxvol.qar.null_models import fit_null, replicates
+from jaxvol.qar.regressions import Regression
+from tests.oracles.designs import simulate
 
 
 def rejected(series, **options):

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxvol as jv
-from bench.qar import simulate
-from jaxvol.analysis.qar.errors import bandwidths
+from jaxvol.qar.standard_errors import bandwidths
 from jaxvol.studies.qar import TAUS
+from tests.oracles.designs import simulate
 
 SHAPES = {
     "smooth": lambda rng, n: rng.standard_t(4, n),

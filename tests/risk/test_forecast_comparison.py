@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxvol as jv
-from jaxvol.analysis.contests import confidence_set, forecast_losses, loss_summary
 from jaxvol.risk import diebold_mariano, model_confidence_set
+from jaxvol.risk.forecast_comparison import confidence_set, forecast_losses, loss_summary
 
 NOISE = np.random.default_rng(0).normal(size=(401, 5))
 LOSSES = pd.DataFrame(5 + NOISE[1:] + 0.4 * NOISE[:-1] + [0, 0.05, 0.1, 0.2, 0.6])

@@ -10,7 +10,7 @@ import pytest
 from pandas.testing import assert_frame_equal, assert_index_equal, assert_series_equal
 
 import jaxvol as jv
-from tests.analysis.examples import ragged_returns
+from tests.univariate.examples import ragged_returns
 
 RETURNS = ragged_returns(300)
 

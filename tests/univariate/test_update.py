@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import jaxvol as jv
 from jaxvol_kernels import SimdEngine
-from tests.analysis.examples import GARCH, ragged_returns
+from tests.univariate.examples import GARCH, ragged_returns
 
 RETURNS = ragged_returns()
 OLD, NEW = RETURNS[:500], RETURNS[500:]

@@ -9,8 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol.estimation.problem import Problem
-from jaxvol.estimation.space import FreeLikelihood
+from jaxvol.estimation.parameter_space import FreeLikelihood
+from jaxvol.estimation.solvers.problem import Problem
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol_kernels import Order, Panel, Scalars, Stage
 from jaxvol_kernels.panel import Flags, Floats

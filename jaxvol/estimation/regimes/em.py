@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from jaxvol.estimation.linalg import solve_semidefinite, times
-from jaxvol.estimation.newton import newton
-from jaxvol.estimation.problem import Problem, Solution
+from jaxvol._util.linalg import solve_semidefinite, times
+from jaxvol.estimation.solvers.newton import newton
+from jaxvol.estimation.solvers.problem import Problem, Solution
 from jaxvol.models import MarkovSwitching, Model, Normal, StudentT
 from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.regimes.base import on

@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxvol.estimation.contest import keep_better, overwrite, runner_up
-from jaxvol.estimation.given import Given
-from jaxvol.estimation.newton import newton
-from jaxvol.estimation.problem import Problem, Solution, Solver
-from jaxvol.estimation.regimes.collapse import collapsed
+from jaxvol._util.status import Status
+from jaxvol.estimation.regimes.degeneracy import collapsed
 from jaxvol.estimation.regimes.em import em_steps, has_em
-from jaxvol.estimation.regimes.order import in_order
+from jaxvol.estimation.regimes.relabel import in_order
 from jaxvol.estimation.regimes.starts import EQUAL, last_resorts, split_point, splits_for
-from jaxvol.estimation.search import search
-from jaxvol.estimation.starts import with_given
-from jaxvol.estimation.status import Status
+from jaxvol.estimation.solvers.local_maxima import keep_better, overwrite, runner_up
+from jaxvol.estimation.solvers.multistart import search
+from jaxvol.estimation.solvers.newton import newton
+from jaxvol.estimation.solvers.problem import Problem, Solution, Solver
+from jaxvol.estimation.solvers.starts import with_given
+from jaxvol.estimation.user_params import Given
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol_kernels.panel import Flags, Floats, Indices

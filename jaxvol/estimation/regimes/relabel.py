@@ -4,8 +4,8 @@ from itertools import permutations
 
 import numpy as np
 
-from jaxvol.estimation.formulas import evaluate
-from jaxvol.estimation.problem import Problem
+from jaxvol.estimation.batched_formulas import evaluate
+from jaxvol.estimation.solvers.problem import Problem
 from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.regimes.base import in_regime
 from jaxvol.models.regimes.model import RegimeModel

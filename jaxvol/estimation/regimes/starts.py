@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.estimation.problem import Problem
-from jaxvol.estimation.starts import typical_size
+from jaxvol.estimation.solvers.problem import Problem
+from jaxvol.estimation.solvers.starts import typical_size
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.first_order import FirstOrder, SeparateRecursions
 from jaxvol.models.regimes.model import RegimeModel

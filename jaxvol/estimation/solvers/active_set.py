@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from jaxvol.estimation.algebra import (
+from jaxvol._util.small_linalg import (
     add_multiple,
     add_outer,
     apply,

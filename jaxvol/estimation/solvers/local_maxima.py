@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxvol.estimation.problem import Solution
-from jaxvol.estimation.status import Status
+from jaxvol._util.status import Status
+from jaxvol.estimation.solvers.problem import Solution
 from jaxvol_kernels.panel import Floats, Indices
 
 # Two searches that end this close found the same maximum, even if only one of them could tell.

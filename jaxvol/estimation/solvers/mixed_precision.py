@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from jaxvol.estimation.contest import overwrite
-from jaxvol.estimation.newton import Tolerances, newton
-from jaxvol.estimation.problem import Problem, Solution, Solver
-from jaxvol.estimation.status import Status
+from jaxvol._util.status import Status
+from jaxvol.estimation.solvers.local_maxima import overwrite
+from jaxvol.estimation.solvers.newton import newton
+from jaxvol.estimation.solvers.newton_iteration import Tolerances
+from jaxvol.estimation.solvers.problem import Problem, Solution, Solver
 from jaxvol_kernels import XlaEngine
 from jaxvol_kernels.panel import Floats
 

@@ -6,24 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.estimation.contest import keep_better, only_maxima, overwrite, runner_up
-from jaxvol.estimation.formulas import embedded
-from jaxvol.estimation.given import Given
-from jaxvol.estimation.linalg import is_definite
-from jaxvol.estimation.problem import TOUCHING, Problem, Solution, Solver
-from jaxvol.estimation.rival_means import (
+from jaxvol._util.linalg import is_definite
+from jaxvol._util.status import Status
+from jaxvol.estimation.batched_formulas import embedded
+from jaxvol.estimation.solvers.local_maxima import keep_better, only_maxima, overwrite, runner_up
+from jaxvol.estimation.solvers.problem import TOUCHING, Problem, Solution, Solver
+from jaxvol.estimation.solvers.restarts import (
     try_cancelling_roots,
     try_cusp_at_zero,
     try_other_intercepts,
 )
-from jaxvol.estimation.starts import (
+from jaxvol.estimation.solvers.starts import (
     Screened,
     default_point,
     screen_regions,
     starting_at,
     with_given,
 )
-from jaxvol.estimation.status import Status
+from jaxvol.estimation.user_params import Given
 from jaxvol.models.model import Model
 from jaxvol_kernels.panel import Flags, Floats, Indices
 

@@ -2,9 +2,15 @@
 
 import numpy as np
 
-from jaxvol.estimation.newton.rules import ROUNDING, Points, Searches, Tolerances, advance
-from jaxvol.estimation.problem import VIOLATED, Problem, Solution
-from jaxvol.estimation.status import Status
+from jaxvol._util.status import Status
+from jaxvol.estimation.solvers.newton_iteration import (
+    ROUNDING,
+    Points,
+    Searches,
+    Tolerances,
+    advance,
+)
+from jaxvol.estimation.solvers.problem import VIOLATED, Problem, Solution
 from jaxvol_kernels import Expansion, compiled
 from jaxvol_kernels.panel import Floats
 

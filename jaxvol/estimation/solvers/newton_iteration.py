@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.estimation.algebra import add_multiple, add_outer, apply, inner, largest
-from jaxvol.estimation.newton.step import metric, normalise, press, slide, standardise
-from jaxvol.estimation.problem import TOUCHING
-from jaxvol.estimation.status import Status
+from jaxvol._util.small_linalg import add_multiple, add_outer, apply, inner, largest
+from jaxvol._util.status import Status
+from jaxvol.estimation.solvers.active_set import metric, normalise, press, slide, standardise
+from jaxvol.estimation.solvers.problem import TOUCHING
 from jaxvol_kernels.panel import Floats, Indices
 
 ROUNDING = 1e-14

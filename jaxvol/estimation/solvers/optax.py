@@ -8,10 +8,10 @@ import numpy as np
 import optax
 from jax.tree_util import Partial
 
-from jaxvol.estimation.linalg import diagonal_scale
-from jaxvol.estimation.newton import newton
-from jaxvol.estimation.problem import Problem, Solution
-from jaxvol.estimation.status import Status
+from jaxvol._util.linalg import diagonal_scale
+from jaxvol._util.status import Status
+from jaxvol.estimation.solvers.newton import newton
+from jaxvol.estimation.solvers.problem import Problem, Solution
 from jaxvol_kernels.panel import Floats
 from jaxvol_kernels.threads import interruptibly
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jaxvol._util.linalg import dot
+from jaxvol._util.status import Statuses
 from jaxvol.estimation.likelihood import Constants, ResidualSum
-from jaxvol.estimation.linalg import dot
-from jaxvol.estimation.space import Space, space_of
-from jaxvol.estimation.status import Statuses
+from jaxvol.estimation.parameter_space import Space, space_of
 from jaxvol.models.model import Model
 from jaxvol_kernels import Engine, Order, Panel
 from jaxvol_kernels.panel import Flags, Floats, Indices

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxvol.estimation.contest import keep_better, only_maxima
-from jaxvol.estimation.problem import Problem, Solution, Solver
-from jaxvol.estimation.status import Status
+from jaxvol._util.status import Status
+from jaxvol.estimation.solvers.local_maxima import keep_better, only_maxima
+from jaxvol.estimation.solvers.problem import Problem, Solution, Solver
 
 # Steps in the intercept, in standard errors of a sample mean.
 _INTERCEPT_LADDER = np.array([-3.0, -1.0, -0.3, 0.3, 1.0, 3.0])

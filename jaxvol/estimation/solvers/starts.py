@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.estimation.formulas import rescaled
-from jaxvol.estimation.given import Given
-from jaxvol.estimation.problem import Problem
+from jaxvol.estimation.batched_formulas import rescaled
+from jaxvol.estimation.solvers.problem import Problem
+from jaxvol.estimation.user_params import Given
 from jaxvol.models.model import Model
 from jaxvol_kernels.panel import Floats
 

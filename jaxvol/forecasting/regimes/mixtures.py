@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol.analysis.regimes.probabilities import regime_model
-from jaxvol.estimation.record import Days, Record
-from jaxvol.models.laws.base import Law
+from jaxvol.estimation.fitted_state import Days, Record
+from jaxvol.forecasting.regimes.probabilities import regime_model
+from jaxvol.models.distributions.base import Law
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.base import on
-from jaxvol.scaling.chunks import slices
+from jaxvol.parallel.chunks import slices
 from jaxvol_kernels import Scalars
 from jaxvol_kernels.panel import Floats, Indices
 

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvol.analysis.regimes.probabilities import regime_model
-from jaxvol.estimation.paths import Resumed, unflatten
-from jaxvol.estimation.record import Record
+from jaxvol.estimation.filtering import Resumed, unflatten
+from jaxvol.estimation.fitted_state import Record
 from jaxvol.estimation.regimes.transitions import transition_matrices
+from jaxvol.forecasting.regimes.probabilities import regime_model
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.base import Seen, Shock

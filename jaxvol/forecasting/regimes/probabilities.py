@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol.estimation.record import Record
+from jaxvol.estimation.fitted_state import Record
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.filter import ByPath, marginal
 from jaxvol.models.regimes.model import RegimeModel
-from jaxvol.scaling.chunks import slices
+from jaxvol.parallel.chunks import slices
 from jaxvol_kernels import Panel, Scalars, Stage
 from jaxvol_kernels.panel import Floats
 

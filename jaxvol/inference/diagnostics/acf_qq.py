@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.conditional import standard_law
-from jaxvol.analysis.diagnostics.batch import usable
-from jaxvol.analysis.diagnostics.dependence import correlogram
-from jaxvol.arguments import require_choice, require_count
-from jaxvol.estimation.ragged import hazen_quantiles, row_chunks
-from jaxvol.estimation.record import Record
+from jaxvol._util.ragged import hazen_quantiles, row_chunks
+from jaxvol._util.validation import require_choice, require_count
+from jaxvol.estimation.fitted_state import Record
+from jaxvol.forecasting.fitted_distribution import standard_law
+from jaxvol.inference.diagnostics.residuals import usable
+from jaxvol.inference.diagnostics.serial_dependence import correlogram
 from jaxvol_kernels.panel import Floats
 
 _TRANSFORMS: dict[str, Callable[[Floats], Floats]] = {

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxvol.analysis.diagnostics.batch import Outcome, without_gaps
-from jaxvol.analysis.diagnostics.neighbours import close_histories, neighbours_within
+from jaxvol.inference.diagnostics.correlation_integral import close_histories, neighbours_within
+from jaxvol.inference.diagnostics.residuals import Outcome, without_gaps
 from jaxvol_kernels.panel import Floats
 
 DISTANCES = (1, 2)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxvol.analysis.diagnostics.batch import Outcome, chi_square_outcome, without_gaps
+from jaxvol.inference.diagnostics.residuals import Outcome, chi_square_outcome, without_gaps
 from jaxvol_kernels.panel import Floats, Indices
 
 CUTS = (-3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0)

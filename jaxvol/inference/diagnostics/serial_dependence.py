@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxvol.analysis.diagnostics.batch import Outcome, chi_square_outcome, usable, without_gaps
-from jaxvol.estimation.linalg import diagonal_scale, invert_definite, outer
-from jaxvol.estimation.ragged import autocorrelations, left_aligned
+from jaxvol._util.linalg import diagonal_scale, invert_definite, outer
+from jaxvol._util.ragged import autocorrelations, left_aligned
+from jaxvol.inference.diagnostics.residuals import Outcome, chi_square_outcome, usable, without_gaps
 from jaxvol_kernels.panel import Floats, Indices
 
 _BIASES = ("sign_bias", "negative_size_bias", "positive_size_bias")

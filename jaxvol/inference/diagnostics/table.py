@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.analysis.conditional import standard_law
-from jaxvol.analysis.diagnostics import dependence, shape
-from jaxvol.analysis.diagnostics.batch import usable
-from jaxvol.analysis.diagnostics.bds import bds_tests
-from jaxvol.analysis.replicates import rank_pvalues, replicates
-from jaxvol.analysis.shocks import Shocks
-from jaxvol.arguments import require_count
-from jaxvol.estimation.ragged import row_chunks
-from jaxvol.estimation.record import Record
+from jaxvol._util.ragged import row_chunks
+from jaxvol._util.validation import require_count
+from jaxvol.estimation.fitted_state import Record
+from jaxvol.forecasting.fitted_distribution import standard_law
+from jaxvol.forecasting.innovations import Shocks
+from jaxvol.inference.diagnostics import goodness_of_fit, serial_dependence
+from jaxvol.inference.diagnostics.bds import bds_tests
+from jaxvol.inference.diagnostics.residuals import usable
+from jaxvol.inference.resampling import rank_pvalues, replicates
 from jaxvol_kernels.panel import Floats
 
 
@@ -68,22 +68,23 @@ def residual_tests(
     counts = np.count_nonzero(scored, axis=1)
     transforms = np.where(scored, cdf(z), np.nan)[rows]
     expected_below = [
-        np.sum(np.broadcast_to(cdf(cut), z.shape), axis=1, where=scored)[rows] for cut in shape.CUTS
+        np.sum(np.broadcast_to(cdf(cut), z.shape), axis=1, where=scored)[rows]
+        for cut in goodness_of_fit.CUTS
     ]
     z, lengths = z[rows], counts[rows]
     # Whatever is undefined or overflows comes out as NaN, in its own series alone.
     with np.errstate(all="ignore"):
-        skewness, kurtosis = shape.skewness_and_kurtosis(z, lengths)
+        skewness, kurtosis = goodness_of_fit.skewness_and_kurtosis(z, lengths)
         squares = z**2
         outcomes = {
-            "jarque_bera": shape.jarque_bera(skewness, kurtosis, lengths),
-            "shapiro_wilk": shape.shapiro_wilk(z),
-            "ljung_box": dependence.ljung_box(z, lengths, lags),
-            "ljung_box_squared": dependence.ljung_box(squares, lengths, lags),
-            "arch_lm": dependence.arch_lm(squares, lengths, lags),
-            **dependence.sign_and_size_biases(z, lengths),
-            "ks": shape.kolmogorov_smirnov(transforms, lengths),
-            "chi_square": shape.binned_chi_square(z, lengths, expected_below),
+            "jarque_bera": goodness_of_fit.jarque_bera(skewness, kurtosis, lengths),
+            "shapiro_wilk": goodness_of_fit.shapiro_wilk(z),
+            "ljung_box": serial_dependence.ljung_box(z, lengths, lags),
+            "ljung_box_squared": serial_dependence.ljung_box(squares, lengths, lags),
+            "arch_lm": serial_dependence.arch_lm(squares, lengths, lags),
+            **serial_dependence.sign_and_size_biases(z, lengths),
+            "ks": goodness_of_fit.kolmogorov_smirnov(transforms, lengths),
+            "chi_square": goodness_of_fit.binned_chi_square(z, lengths, expected_below),
             **(bds_tests(z) if bds else {}),
         }
     found = {"skewness": skewness, "kurtosis": kurtosis}

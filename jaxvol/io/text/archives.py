@@ -12,7 +12,7 @@ from io import BytesIO, StringIO
 from pathlib import Path
 from typing import Any
 
-from jaxvol.files import file_error
+from jaxvol._util.files import file_error
 
 MAX_BYTES = 2**31
 MAX_COLUMNS = 100_000

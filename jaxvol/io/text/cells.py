@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxvol.arguments import nearest
-from jaxvol.files import file_error
-from jaxvol.io.containers import require_shape
-from jaxvol.io.headings import find_headings
-from jaxvol.io.numbers import as_floats, undecorated, written_with
+from jaxvol._util.files import file_error
+from jaxvol._util.validation import nearest
 from jaxvol.io.options import ReadOptions, how_to_say
-from jaxvol.io.sections import Sections, find_sections, split
-from jaxvol.io.source import Source
+from jaxvol.io.text.archives import require_shape
+from jaxvol.io.text.encoding import Source
+from jaxvol.io.text.headers import find_headings
+from jaxvol.io.text.numbers import as_floats, undecorated, written_with
+from jaxvol.io.text.sections import Sections, find_sections, split
 from jaxvol.io.vocabulary import ASSET_HEADINGS, MISSING_CODES, MISSING_MARKS, plain
 
 _QUOTED_COMMA = re.compile(rb'"[^",\n]*\d,\d[^"\n]*"')

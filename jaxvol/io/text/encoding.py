@@ -6,9 +6,9 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from jaxvol.files import file_error
-from jaxvol.io.containers import MAX_BYTES, require_size, unpacked
+from jaxvol._util.files import file_error
 from jaxvol.io.options import ReadOptions, how_to_say
+from jaxvol.io.text.archives import MAX_BYTES, require_size, unpacked
 from jaxvol.io.vocabulary import DATE_HEADINGS, field_of, plain
 from jaxvol.warnings import DataWarning, warn
 

@@ -2,11 +2,11 @@
 
 import re
 
-from jaxvol.files import file_error
-from jaxvol.io.dates import looks_like_date
+from jaxvol._util.files import file_error
 from jaxvol.io.options import how_to_say
-from jaxvol.io.sections import Sections, split
-from jaxvol.io.source import Source
+from jaxvol.io.text.dates import looks_like_date
+from jaxvol.io.text.encoding import Source
+from jaxvol.io.text.sections import Sections, split
 from jaxvol.io.vocabulary import ASSET_HEADINGS, DATE_HEADINGS, field_of, plain
 
 _MOST_HEADING_ROWS = 8

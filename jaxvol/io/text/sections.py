@@ -5,12 +5,12 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from jaxvol.files import file_error
-from jaxvol.io.containers import require_shape
-from jaxvol.io.dates import looks_like_date
-from jaxvol.io.numbers import looks_like_number
+from jaxvol._util.files import file_error
 from jaxvol.io.options import how_to_say
-from jaxvol.io.source import Source
+from jaxvol.io.text.archives import require_shape
+from jaxvol.io.text.dates import looks_like_date
+from jaxvol.io.text.encoding import Source
+from jaxvol.io.text.numbers import looks_like_number
 from jaxvol.io.vocabulary import MISSING_MARKS
 from jaxvol.warnings import DataWarning, warn
 

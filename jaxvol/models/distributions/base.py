@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxvol.models.laws.quadrature import over_half_line
-from jaxvol.models.laws.tabulation import Arrays, Floats, Tabulation
+from jaxvol.models.distributions.quadrature import over_half_line
+from jaxvol.models.distributions.tabulation import Arrays, Floats, Tabulation
 from jaxvol.models.parameters import Params, Part, Scalar, Start
 
 # Below this a density is zero to double precision.

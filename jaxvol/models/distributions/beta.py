@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import lgamma
 
-from jaxvol.models.laws import special
-from jaxvol.models.laws.power_tails import PowerTailedLaw
-from jaxvol.models.laws.quadrature import over_line
-from jaxvol.models.laws.student import GREATEST_INDEX, LEAST_INDEX, StudentT
-from jaxvol.models.laws.tabulation import Arrays, Floats
+from jaxvol.models.distributions import special
+from jaxvol.models.distributions.power_tails import PowerTailedLaw
+from jaxvol.models.distributions.quadrature import over_line
+from jaxvol.models.distributions.student import GREATEST_INDEX, LEAST_INDEX, StudentT
+from jaxvol.models.distributions.tabulation import Arrays, Floats
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
 
 _LEAST_SHAPE, _GREATEST_SHAPE = LEAST_INDEX / 2, GREATEST_INDEX / 2

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import lgamma
 
-from jaxvol.models.laws import special
-from jaxvol.models.laws.base import SymmetricLaw
-from jaxvol.models.laws.normal import Normal
-from jaxvol.models.laws.tabulation import Arrays, Floats
+from jaxvol.models.distributions import special
+from jaxvol.models.distributions.base import SymmetricLaw
+from jaxvol.models.distributions.normal import Normal
+from jaxvol.models.distributions.tabulation import Arrays, Floats
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
 
 # The density is 0 long before its exponent is exp of this, and products of derivatives stay finite.

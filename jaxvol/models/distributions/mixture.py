@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import rsqrt, stop_gradient
 
-from jaxvol.arguments import require_count
-from jaxvol.models.laws import special
-from jaxvol.models.laws.base import SymmetricLaw
-from jaxvol.models.laws.normal import Normal, normal_density
-from jaxvol.models.laws.tabulation import Arrays, Floats, rising_root
+from jaxvol._util.validation import require_count
+from jaxvol.models.distributions import special
+from jaxvol.models.distributions.base import SymmetricLaw
+from jaxvol.models.distributions.normal import Normal, normal_density
+from jaxvol.models.distributions.tabulation import Arrays, Floats, rising_root
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
 
 # The likelihood has no limit as a component narrows onto returns that are exactly zero.

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from jaxvol.models.laws.base import Law
-from jaxvol.models.laws.quadrature import (
+from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.quadrature import (
     FARTHEST,
     beyond_half_line,
     over_half_line,

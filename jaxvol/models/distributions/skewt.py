@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol.models.laws.power_tails import PowerTailedLaw
-from jaxvol.models.laws.quadrature import over_unit_interval
-from jaxvol.models.laws.student import StudentT, degrees_of_freedom, log_peak
-from jaxvol.models.laws.tabulation import Arrays, Floats
+from jaxvol.models.distributions.power_tails import PowerTailedLaw
+from jaxvol.models.distributions.quadrature import over_unit_interval
+from jaxvol.models.distributions.student import StudentT, degrees_of_freedom, log_peak
+from jaxvol.models.distributions.tabulation import Arrays, Floats
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
 
 _T = StudentT()

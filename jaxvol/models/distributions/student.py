@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import lgamma
 
-from jaxvol.models.laws import special
-from jaxvol.models.laws.base import SymmetricLaw
-from jaxvol.models.laws.tabulation import Arrays, Floats
+from jaxvol.models.distributions import special
+from jaxvol.models.distributions.base import SymmetricLaw
+from jaxvol.models.distributions.tabulation import Arrays, Floats
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 
 # The range of a tail index, which every law that contains this one must cover.

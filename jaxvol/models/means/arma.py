@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol.arguments import require_choice
+from jaxvol._util.validation import require_choice
 from jaxvol.models.lags import Lags, Order, as_lags, lags_text
 from jaxvol.models.parameters import Parameter, Params, Part, Scalar, Start
 

@@ -9,8 +9,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 
-from jaxvol.arguments import require_choice, require_count
-from jaxvol.models.laws.base import Law
+from jaxvol._util.validation import require_choice, require_count
+from jaxvol.models.distributions.base import Law
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.regimes.chain import MarkovChain
 from jaxvol.models.regimes.filter import ByPath, Path

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from jaxvol.models.laws.base import Law
+from jaxvol.models.distributions.base import Law
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.regimes.base import Seen, Shock, on
 from jaxvol.models.regimes.filter import FLOOR, Path, marginal, shared

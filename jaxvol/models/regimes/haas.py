@@ -6,7 +6,7 @@ from itertools import product
 
 import jax.numpy as jnp
 
-from jaxvol.models.laws.base import Law
+from jaxvol.models.distributions.base import Law
 from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.regimes.base import Seen, Shock, on
 from jaxvol.models.regimes.filter import Path

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from jaxvol.models.laws.base import Law
+from jaxvol.models.distributions.base import Law
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.regimes.base import SWITCHES, Regimes, for_each_regime, in_regime
 from jaxvol.models.regimes.chain import Independent, MarkovChain

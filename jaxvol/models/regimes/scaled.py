@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from jaxvol.models.laws.base import Law
+from jaxvol.models.distributions.base import Law
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.regimes.base import Regimes, Shock, for_each_regime, in_regime
 from jaxvol.models.variances.base import settled

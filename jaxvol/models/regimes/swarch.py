@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from itertools import product
 from typing import ClassVar
 
-from jaxvol.arguments import require_count
+from jaxvol._util.validation import require_count
+from jaxvol.models.distributions.base import Law
 from jaxvol.models.lags import LONGEST_LAG
-from jaxvol.models.laws.base import Law
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.regimes.base import Seen, Shock, on
 from jaxvol.models.regimes.filter import Path

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxvol.models.laws.base import Law
+from jaxvol.models.distributions.base import Law
 from jaxvol.models.parameters import Params, Part, Scalar, Start
 
 

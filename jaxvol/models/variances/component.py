@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from jaxvol.models.laws.base import Law
+from jaxvol.models.distributions.base import Law
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.base import Presample, Variance, settled
 from jaxvol.models.variances.lagged import OMEGA

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from jaxvol.models.laws.base import Law
+from jaxvol.models.distributions.base import Law
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.variances.base import Presample, Variance
 from jaxvol.models.variances.lagged import OMEGA

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol.models.laws.base import Law
-from jaxvol.models.laws.normal import NORMAL_ABSOLUTE_MEAN, Normal
+from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.normal import NORMAL_ABSOLUTE_MEAN, Normal
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.base import Presample
 from jaxvol.models.variances.lagged import LaggedVariance, positive_coefficients, spread_over

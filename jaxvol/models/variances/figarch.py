@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxvol.models.laws.base import Law
+from jaxvol.models.distributions.base import Law
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.base import Presample, Variance, settled
 from jaxvol.models.variances.lagged import OMEGA

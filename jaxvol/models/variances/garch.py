@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 
+from jaxvol.models.distributions.base import Law
 from jaxvol.models.lags import Order, as_lags, lags_text
-from jaxvol.models.laws.base import Law
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.lagged import (
     OMEGA,

@@ -8,8 +8,8 @@ from functools import partial
 
 import jax.numpy as jnp
 
-from jaxvol.models.laws.base import Law
-from jaxvol.models.laws.normal import NORMAL_ABSOLUTE_MEAN
+from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.normal import NORMAL_ABSOLUTE_MEAN
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
 from jaxvol.models.variances.egarch import EGARCH
 from jaxvol.models.variances.lagged import LaggedVariance, positive_coefficients

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
+from jaxvol.models.distributions.base import Law
 from jaxvol.models.lags import Lags, Order, as_lags, lags_text
-from jaxvol.models.laws.base import Law
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.base import Presample, Variance, settled
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol.arguments import require_count
-from jaxvol.models.laws.base import Law
+from jaxvol._util.validation import require_count
+from jaxvol.models.distributions.base import Law
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.variances.base import Presample, Variance
 

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxvol.models.laws.base import Law
+from jaxvol.models.distributions.base import Law
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase
 from jaxvol.models.variances.garch import GARCH, GJR
 from jaxvol.models.variances.lagged import OMEGA, LaggedVariance, positive_coefficients

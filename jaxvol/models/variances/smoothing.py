@@ -7,9 +7,9 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxvol.arguments import require_count
-from jaxvol.models.laws.base import Law
-from jaxvol.models.laws.normal import NORMAL_ABSOLUTE_MEAN
+from jaxvol._util.validation import require_count
+from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.normal import NORMAL_ABSOLUTE_MEAN
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.base import Presample, Variance
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from jaxvol.arguments import require_count
-from jaxvol.models.laws.base import Law
-from jaxvol.models.laws.normal import NORMAL_ABSOLUTE_MEAN
+from jaxvol._util.validation import require_count
+from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.normal import NORMAL_ABSOLUTE_MEAN
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.variances.base import Presample, Variance
 

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.analysis.alignment import align, tabulate, warn_of
-from jaxvol.analysis.backtests import acceptance_range, backtest_table, coverage_table
-from jaxvol.analysis.contests import shared_days
-from jaxvol.arguments import require_count, require_probability
-from jaxvol.estimation.dataset import Dataset
-from jaxvol.estimation.ragged import left_packed, row_chunks
+from jaxvol._util.ragged import left_packed, row_chunks
+from jaxvol._util.validation import require_count, require_probability
+from jaxvol.data.align import align, tabulate, warn_of
+from jaxvol.data.dataset import Dataset
+from jaxvol.risk.backtests.coverage import acceptance_range, coverage_table
+from jaxvol.risk.backtests.table import backtest_table
+from jaxvol.risk.forecast_comparison import shared_days
 from jaxvol.warnings import SUSPECT_FACTOR, DataWarning, warn
 from jaxvol_kernels.panel import Floats
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxvol.analysis.backtests.hits import Hits
-from jaxvol.estimation.ragged import row_chunks
+from jaxvol._util.ragged import row_chunks
+from jaxvol.risk.backtests.hits import Hits
 from jaxvol_kernels.panel import Floats, Indices
 
 # The 95% point of the chi-square law with one degree of freedom.

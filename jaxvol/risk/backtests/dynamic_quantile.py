@@ -4,7 +4,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from jaxvol.analysis.backtests.hits import Hits
+from jaxvol.risk.backtests.hits import Hits
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
 LAGS = 4

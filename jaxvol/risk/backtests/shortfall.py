@@ -8,7 +8,7 @@ terms, with the tail weight that the forecasts' own ratio of VaR to ES implies.
 
 import numpy as np
 
-from jaxvol.estimation.ragged import row_chunks
+from jaxvol._util.ragged import row_chunks
 from jaxvol_kernels.panel import Floats, Indices
 
 _FEWEST_CELLS = 128

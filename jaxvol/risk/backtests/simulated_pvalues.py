@@ -6,10 +6,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from jaxvol.analysis.backtests.counts import independence, kupiec
-from jaxvol.analysis.backtests.dynamic import SHORTEST, dynamic_quantile, var_regressor
-from jaxvol.analysis.backtests.hits import Hits
-from jaxvol.estimation.ragged import own_generator
+from jaxvol._util.ragged import own_generator
+from jaxvol.risk.backtests.coverage import independence, kupiec
+from jaxvol.risk.backtests.dynamic_quantile import SHORTEST, dynamic_quantile, var_regressor
+from jaxvol.risk.backtests.hits import Hits
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
 TESTS = ("kupiec", "independence", "christoffersen", "dq")

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.analysis.backtests.counts import acceptance_range, traffic_light
-from jaxvol.analysis.backtests.dynamic import var_regressor
-from jaxvol.analysis.backtests.hits import Hits
-from jaxvol.analysis.backtests.nulls import dq_pvalues, monte_carlo_pvalues, statistics
-from jaxvol.analysis.backtests.shortfall import shortfall_test
-from jaxvol.analysis.contests import shared_days
-from jaxvol.estimation.ragged import left_packed, row_chunks
+from jaxvol._util.ragged import left_packed, row_chunks
+from jaxvol.risk.backtests.coverage import acceptance_range, traffic_light
+from jaxvol.risk.backtests.dynamic_quantile import var_regressor
+from jaxvol.risk.backtests.hits import Hits
+from jaxvol.risk.backtests.shortfall import shortfall_test
+from jaxvol.risk.backtests.simulated_pvalues import dq_pvalues, monte_carlo_pvalues, statistics
+from jaxvol.risk.forecast_comparison import shared_days
 
 
 def backtest_table(

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol.analysis.threshold import LEAST_EXCESSES, Excesses, Search, rank, steadiest
-from jaxvol.estimation.ragged import row_chunks
-from jaxvol.estimation.status import Status, Statuses
+from jaxvol._util.ragged import row_chunks
+from jaxvol._util.status import Status, Statuses
+from jaxvol.risk.evt.threshold import LEAST_EXCESSES, Excesses, Search, rank, steadiest
 from jaxvol_kernels import Engine, Order, Scalars, Stage
 from jaxvol_kernels.panel import Flags, Floats, Indices
 

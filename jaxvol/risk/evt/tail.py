@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.analysis.alignment import read, warn_of
-from jaxvol.analysis.pareto import Tails, fit_tails, shape_paths, tail_errors
-from jaxvol.analysis.threshold import LEAST_EXCESSES, Search
-from jaxvol.arguments import require_count
-from jaxvol.estimation.dataset import Dataset
+from jaxvol._util.status import Status, labelled, warning_for
+from jaxvol._util.validation import require_count
+from jaxvol.data.align import read, warn_of
+from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.engines import engine_called
-from jaxvol.estimation.status import Status, labelled, warning_for
-from jaxvol.report.figures import curves
-from jaxvol.report.figures.canvas import one_series, titled
+from jaxvol.plotting import diagnostics
+from jaxvol.plotting.canvas import one_series, titled
+from jaxvol.risk.evt.gpd import Tails, fit_tails, shape_paths, tail_errors
+from jaxvol.risk.evt.threshold import LEAST_EXCESSES, Search
 from jaxvol.warnings import some_of, warn
 from jaxvol_kernels import Engine
 
@@ -96,7 +96,7 @@ class Tail:
         dataset = self._dataset.take(rows, single=True)
         one = Tail(dataset, self._tails.take(rows), self._search, self._engine)
         title = titled(name, "the tail of the losses")
-        return curves.tail(dataset.values[0], one.params, one.stability(), title)
+        return diagnostics.tail(dataset.values[0], one.params, one.stability(), title)
 
     def _checked(self, p: Any) -> Any:
         given = np.asarray(p)

@@ -9,13 +9,13 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
 import jaxvol as jv
-from jaxvol.api.fitting import plan
-from jaxvol.estimation.dataset import Dataset
+from jaxvol.data.dataset import Dataset
+from jaxvol.estimation.prepare import prepare
 from jaxvol.estimation.regimes.em import em_steps
-from jaxvol.estimation.sample import prepare
+from jaxvol.univariate.fitting import plan
 from tests.checks import assert_identical, garch_series
+from tests.models.regimes.table import PLAIN, over
 from tests.oracles.regimes import Regimes
-from tests.regimes.table import PLAIN, over
 
 ignore_flags = pytest.mark.filterwarnings("ignore::jaxvol.RegimeWarning")
 

@@ -9,18 +9,18 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxvol as jv
-from jaxvol.api.fitting import plan
-from jaxvol.estimation.dataset import Dataset
-from jaxvol.estimation.newton import newton
-from jaxvol.estimation.precision import single_first
-from jaxvol.estimation.problem import Problem
-from jaxvol.estimation.sample import prepare
-from jaxvol.estimation.status import Status
+from jaxvol._util.status import Status
+from jaxvol.data.dataset import Dataset
+from jaxvol.estimation.prepare import prepare
+from jaxvol.estimation.solvers.mixed_precision import single_first
+from jaxvol.estimation.solvers.newton import newton
+from jaxvol.estimation.solvers.problem import Problem
+from jaxvol.univariate.fitting import plan
 from jaxvol_kernels import Order, Panel, XlaEngine
 from tests.checks import garch_series
 from tests.kernels.recursions import OfRows
+from tests.models.regimes.table import PLAIN
 from tests.models.table import CASES
-from tests.regimes.table import PLAIN
 
 MODEL = "zero+garch"
 RETURNS = np.column_stack([garch_series(seed, 1000) for seed in range(4)])

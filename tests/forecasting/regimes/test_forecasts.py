@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import jaxvol as jv
-from tests.regimes.table import CASES, PLAIN, over
+from tests.models.regimes.table import CASES, PLAIN, over
 
 FAR_APART = {"mu_1": 0.1, "mu_2": -1, "omega_1": 0.01, "omega_2": 100, "p11": 0.99, "p22": 0.9}
 

@@ -7,26 +7,28 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.tsa.stattools import bds
 
-from jaxvol.analysis.diagnostics import neighbours
-from jaxvol.analysis.diagnostics.bds import bds_tests
+from jaxvol.inference.diagnostics import correlation_integral
+from jaxvol.inference.diagnostics.bds import bds_tests
 from tests.checks import garch_series
 
 
 def assert_counts_match_the_whole_matrix(x, radius):
     ranks = np.argsort(np.argsort(x))
-    around = neighbours.neighbours_within(np.sort(x), ranks, radius)
+    around = correlation_integral.neighbours_within(np.sort(x), ranks, radius)
     close = np.abs(x[:, None] - x) < radius
     assert_array_equal((around.low[:, None] <= ranks) & (ranks < around.high[:, None]), close)
     twice = close[:-1, :-1] & close[1:, 1:]
     thrice = twice[:-1, :-1] & close[2:, 2:]
-    assert neighbours.close_histories(ranks, [around]).tolist() == [[twice.sum(), thrice.sum()]]
+    assert correlation_integral.close_histories(ranks, [around]).tolist() == [
+        [twice.sum(), thrice.sum()]
+    ]
 
 
 @pytest.mark.parametrize("n", [3, 10, 63, 64, 65, 66, 128, 129, 130, 257, 385, 386, 387, 700])
 @pytest.mark.parametrize("block", [64, 128, 1_344])
 def test_counts_are_exact_across_the_edges_of_words_blocks_and_tiles(n, block, monkeypatch):
-    monkeypatch.setattr(neighbours, "_COLUMNS_A_BLOCK", block)
-    monkeypatch.setattr(neighbours, "_ROWS_A_TILE", 64)
+    monkeypatch.setattr(correlation_integral, "_COLUMNS_A_BLOCK", block)
+    monkeypatch.setattr(correlation_integral, "_ROWS_A_TILE", 64)
     assert_counts_match_the_whole_matrix(np.random.default_rng(n).standard_normal(n), 1.5)
 
 

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.tsa.stattools import acf, pacf
 
 import jaxvol as jv
-from bench.diagnostics import peer_tests, unit_t
-from jaxvol.estimation import ragged
-from tests.analysis.examples import ragged_returns
+from jaxvol._util import ragged
+from tests.oracles.diagnostics import peer_tests, unit_t
+from tests.univariate.examples import ragged_returns
 
 GOOD, BAD = ["whole", "late", "gappy"], ["empty", "flat"]
 

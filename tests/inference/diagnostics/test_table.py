@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.stats.diagnostic import het_arch
 
-from bench.diagnostics import peer_tests, unit_t
-from jaxvol.analysis.diagnostics.shape import kolmogorov_smirnov
-from jaxvol.analysis.diagnostics.table import residual_tests
+from jaxvol.inference.diagnostics.goodness_of_fit import kolmogorov_smirnov
+from jaxvol.inference.diagnostics.table import residual_tests
 from tests.checks import garch_series
+from tests.oracles.diagnostics import peer_tests, unit_t
 
 
 def table(z, cdf=stats.norm.cdf, **options):

@@ -36,9 +36,9 @@ def values(params, panel, xla=None):
 def test_three_devices_equal_one_and_simd(check):
     flags = os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=3"
     finished = subprocess.run(
-        [sys.executable, "-m", "tests.accelerators.on_three_devices", check],
+        [sys.executable, "-m", "tests.kernels.xla.on_three_devices", check],
         env=os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"},
-        cwd=Path(__file__).parents[2],
+        cwd=Path(__file__).parents[3],
         capture_output=True,
         text=True,
         timeout=900,

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxvol as jv
-from jaxvol.estimation.space import FreeLikelihood
+from jaxvol.estimation.parameter_space import FreeLikelihood
 from jaxvol.models.registry import TERMS
 from jaxvol_kernels import Order
 from jaxvol_kernels.xla.devices import current_devices
@@ -15,8 +15,8 @@ from jaxvol_kernels.xla.lanes import Loop
 from jaxvol_kernels.xla.tiles import ON_ACCELERATOR, Task, precision, program
 from tests.compiling import slow
 from tests.kernels.recursions import OfRows
+from tests.models.regimes import table as regimes
 from tests.models.table import CASES
-from tests.regimes import table as regimes
 
 UNTABLED = ["figarch", "window(7)", "window(250)", "ewma", "ewma_abs", "taylor", "parkinson"]
 MODELS = [*(case.text for case in (*CASES, *regimes.CASES)), *UNTABLED, "markov+stay"]

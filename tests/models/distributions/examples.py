@@ -5,7 +5,7 @@ from typing import NamedTuple
 import pytest
 
 from jaxvol.models import GED, BetaT, GeneralisedBetaT, Law, Normal, NormalMixture, SkewT, StudentT
-from tests.oracles import laws as oracles
+from tests.oracles import distributions as oracles
 
 
 class Example(NamedTuple):

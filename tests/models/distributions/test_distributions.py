@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from jaxvol.models import GED, Normal, NormalMixture, SkewT, StudentT
-from tests.laws.examples import every_example, every_law
-from tests.oracles.laws import expectation
+from tests.models.distributions.examples import every_example, every_law
+from tests.oracles.distributions import expectation
 
 LEVELS = np.array([1e-6, 0.01, 0.3, 0.5, 0.8, 0.999])
 METHODS = ("density", "cdf", "quantile", "tail_mean")

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import jaxvol as jv
 from jaxvol.models import NormalMixture
 from tests.oracles import Oracle
-from tests.oracles.laws import GeneralisedBetaT
+from tests.oracles.distributions import GeneralisedBetaT
 from tests.oracles.means import Autoregression
 from tests.oracles.variances import Gjr
 

@@ -11,9 +11,9 @@ from scipy import special
 
 from jaxvol.models import BetaT, GeneralisedBetaT, SkewT, StudentT
 from jaxvol_kernels import Pointwise
-from tests.laws.examples import USUAL, every_example
-from tests.oracles import laws as oracles
-from tests.oracles.laws import expectation
+from tests.models.distributions.examples import USUAL, every_example
+from tests.oracles import distributions as oracles
+from tests.oracles.distributions import expectation
 
 POWER, EDGE = 1.3, 0.4
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 import jaxvol as jv
 from jaxvol.models.registry import TERMS
 from tests.compiling import in_double_precision, slow
+from tests.models.regimes.table import CASES, COLLAPSING, EXACT, PLAIN, over
 from tests.oracles.differences import assert_matrices_close
-from tests.regimes.table import CASES, COLLAPSING, EXACT, PLAIN, over
 
 Y = np.array([0.3, -0.2, 2.9, -3.1, 0.8, -0.1, 0.4, -1.7, 0.2, 4.0])
 

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxvol as jv
-from jaxvol.analysis.backtests import backtest_table
 from jaxvol.risk import coverage, kupiec_range
+from jaxvol.risk.backtests.table import backtest_table
 
 LAW = stats.t(5, scale=np.sqrt(3 / 5))
 

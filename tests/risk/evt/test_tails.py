@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import jaxvol as jv
-from jaxvol.analysis.pareto import Tails
 from jaxvol.risk import fit_tail
+from jaxvol.risk.evt.gpd import Tails
 
 LOSSES = pd.DataFrame(np.random.default_rng(0).standard_t(4, (600, 3)), columns=list("ABC"))
 

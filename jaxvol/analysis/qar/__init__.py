@@ -1,1 +1,0 @@
-"""Quantile autoregression."""

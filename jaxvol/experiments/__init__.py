@@ -1,0 +1,1 @@
+"""Monte Carlo experiments: `monte_carlo`, `MonteCarlo` and `Design`."""

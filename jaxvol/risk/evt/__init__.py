@@ -1,0 +1,1 @@
+"""Extreme-value theory: generalised Pareto tails, by peaks over a threshold."""

@@ -1,0 +1,61 @@
+"""The residual tests, one series at a time, by statsmodels and SciPy."""
+
+import warnings
+
+import numpy as np
+from scipy import stats
+from statsmodels.regression.linear_model import OLS
+from statsmodels.stats.diagnostic import acorr_ljungbox, het_arch
+from statsmodels.stats.stattools import jarque_bera
+from statsmodels.tsa.stattools import bds
+
+
+def peer_tests(z, law, lags, with_bds):
+    """Return one row of the table by statsmodels and SciPy, given a frozen SciPy law."""
+    normality, normality_pvalue, skewness, kurtosis = jarque_bera(z)
+    with warnings.catch_warnings():
+        # Of a coming change in what het_arch returns, and of Shapiro-Wilk on long series.
+        warnings.simplefilter("ignore")
+        arch_lm, shapiro_wilk = het_arch(z, lags)[:2], stats.shapiro(z)
+    tests = {
+        "jarque_bera": (normality, normality_pvalue),
+        "shapiro_wilk": shapiro_wilk,
+        "ljung_box": acorr_ljungbox(z, [lags]).iloc[0],
+        "ljung_box_squared": acorr_ljungbox(z**2, [lags]).iloc[0],
+        "arch_lm": arch_lm,
+        **_engle_ng(z),
+        "ks": stats.kstest(z, law.cdf),
+        "chi_square": _chi_square(z, law.cdf),
+    }
+    if with_bds:
+        found = {distance: np.array(bds(z, 3, distance=distance)) for distance in (1, 2)}
+        tests |= {f"bds_{m}_{d}": found[d][:, m - 2] for m in (2, 3) for d in found}
+    row = {"nobs": len(z), "skewness": skewness, "kurtosis": kurtosis}
+    for name, (statistic, pvalue) in tests.items():
+        row[name], row[f"{name}_pvalue"] = statistic, pvalue
+    return row
+
+
+def unit_t(nu):
+    return stats.t(nu, scale=np.sqrt((nu - 2) / nu))
+
+
+def _engle_ng(z):
+    last, squares = z[:-1], z[1:] ** 2
+    design = np.column_stack([np.ones(len(last)), last < 0, last * (last < 0), last * (last >= 0)])
+    tests = {}
+    for column, name in enumerate(["sign_bias", "negative_size_bias", "positive_size_bias"], 1):
+        regression = OLS(squares, design[:, [0, column]]).fit()
+        tests[name] = regression.tvalues[1], regression.pvalues[1]
+    joint = len(squares) * OLS(squares, design).fit().rsquared
+    return {**tests, "joint_bias": (joint, stats.chi2.sf(joint, 3))}
+
+
+def _chi_square(z, cdf):
+    edges = [-np.inf]
+    for cut in range(-3, 4):
+        if len(z) * min(cdf(cut) - cdf(edges[-1]), 1 - cdf(cut)) >= 1:
+            edges.append(cut)
+    edges.append(np.inf)
+    seen = np.diff(np.searchsorted(np.sort(z), edges, side="right"))
+    return stats.chisquare(seen, len(z) * np.diff(cdf(edges)))
