@@ -22,7 +22,7 @@ def main() -> None:
     parser.add_argument("--n-boot", type=count, default=199)
     parser.add_argument("--nu", type=float, default=5.0, help="degrees of freedom of the t errors")
     options = parser.parse_args()
-    law = stats.t(options.nu, scale=math.sqrt(1 - 2 / options.nu))
+    dist = stats.t(options.nu, scale=math.sqrt(1 - 2 / options.nu))
 
     print("| Days | Level | Kupiec | Independence | Christoffersen | DQ | ES |")
     print("|---" * 7 + "|")
@@ -30,8 +30,8 @@ def main() -> None:
         params = {**_PARAMS, "nu": options.nu}
         paths = jv.simulate("garch+t", params, days, options.series, seed=seed)
         returns, volatility = paths.returns.to_numpy().T, paths.volatility.to_numpy().T
-        quantile = law.ppf(level)
-        var, es = quantile * volatility, law.expect(ub=quantile, conditional=True) * volatility
+        quantile = dist.ppf(level)
+        var, es = quantile * volatility, dist.expect(ub=quantile, conditional=True) * volatility
         default = backtest_table(returns, var, level, es)
         simulated = backtest_table(returns, var, level, n_boot=options.n_boot)
         cells = [

@@ -37,8 +37,8 @@ def main() -> None:
     universe = sample_of(percent_returns(choose_file(options.file)).dropna(axis=1), options.series)
     print(f"{universe.shape[1]:,} series with full histories of {len(universe):,} percent returns")
     differences = []
-    for law in options.laws:
-        everything = jv.fit(universe, f"garch+{law}", threads=1, progress=False)
+    for dist in options.dists:
+        everything = jv.fit(universe, f"garch+{dist}", threads=1, progress=False)
         fitted = universe.loc[:, everything.converged]
         sample = jv.fit(sample_of(fitted, options.sample), everything.model, progress=False)
         for with_bds in (True, False):
@@ -70,10 +70,10 @@ def _time_jaxvol(fit: jv.Fit, with_bds: bool, repeats: int) -> float:
 
 def _time_loop(fit: jv.Fit, with_bds: bool) -> tuple[pd.DataFrame, float]:
     residuals = [column.dropna().to_numpy() for _, column in fit.std_residuals.items()]
-    laws = [unit_t(row["nu"]) if "nu" in row else stats.norm for _, row in fit.params.iterrows()]
-    peer_tests(residuals[0], laws[0], _LAGS, with_bds)
+    dists = [unit_t(row["nu"]) if "nu" in row else stats.norm for _, row in fit.params.iterrows()]
+    peer_tests(residuals[0], dists[0], _LAGS, with_bds)
     started = time.perf_counter()
-    rows = [peer_tests(z, law, _LAGS, with_bds) for z, law in zip(residuals, laws, strict=True)]
+    rows = [peer_tests(z, dist, _LAGS, with_bds) for z, dist in zip(residuals, dists, strict=True)]
     seconds = time.perf_counter() - started
     return pd.DataFrame(rows, fit.params.index), 1e3 * seconds / len(fit)
 

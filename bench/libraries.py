@@ -98,8 +98,8 @@ def fit_scivol(case: Case, returns: Floats) -> Outcome:
     import scivol
 
     assert case.scivol is not None
-    variance, law = case.scivol
-    model = getattr(scivol, variance)(1, 1) + getattr(scivol, law)()
+    variance, dist = case.scivol
+    model = getattr(scivol, variance)(1, 1) + getattr(scivol, dist)()
     # Its normal GARCH gives standard errors only under "qmle", which finds the same estimates.
     method = "qmle" if case.scivol == ("GARCH", "Normal") else "mle"
     mean = returns.mean()

@@ -15,7 +15,7 @@ from bench.machine import count, describe_machine, pin
 _FEWEST_RETURNS = 250
 _MEMBERS = ("garch", "gjr", "tgarch", "avgarch", "nagarch", "narch", "aparch", "egarch")
 _VARIANCES = (*(("hentschel", member) for member in _MEMBERS), ("avgarch", "tgarch"))
-_LAWS = (("gbt", "betat"), ("gbt", "t"), ("betat", "t"), ("nmix(2)", "normal"))
+_DISTRIBUTIONS = (("gbt", "betat"), ("gbt", "t"), ("betat", "t"), ("nmix(2)", "normal"))
 _HEADINGS = ("series", "converged", "nested conv.", "below", "least lead")
 
 
@@ -28,7 +28,7 @@ def main() -> None:
     parser.add_argument("--cores", type=count, default=1, help="(default: 1)")
     options = parser.parse_args()
     try:
-        jv.Model.parse(f"const+garch+{options.law}")
+        jv.Model.parse(f"const+garch+{options.dist}")
     except ValueError as error:
         parser.error(f"--law: {error}")
 
@@ -46,7 +46,7 @@ def main() -> None:
             return jv.fit(returns, text, threads=options.cores, progress=False)
 
     for pair in _VARIANCES if options.only != "laws" else ():
-        larger, smaller = (f"{variance}+{options.law}" for variance in pair)
+        larger, smaller = (f"{variance}+{options.dist}" for variance in pair)
         _report(larger, smaller, fitted(larger), fitted(smaller))
         if pair[1] == "egarch":
             # The family holds only those whose size effect outweighs their sign effect.
@@ -55,7 +55,7 @@ def main() -> None:
             if nested.any():
                 label = f"{smaller}, |gamma|<=alpha"
                 _report(larger, label, fitted(larger)[nested], fitted(smaller)[nested])
-    for larger, smaller in _LAWS if options.only != "variances" else ():
+    for larger, smaller in _DISTRIBUTIONS if options.only != "variances" else ():
         _report(larger, smaller, fitted(larger), fitted(smaller))
 
 

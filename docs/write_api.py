@@ -65,7 +65,7 @@ def _anchor(title: str) -> str:
 
 def _entry(name: str, thing: Any) -> Iterator[str]:
     yield f"### `{name}`"
-    base = thing in (jv.Variance, jv.Law)
+    base = thing in (jv.Variance, jv.Distribution)
     # Results come from functions, so their constructors are not public.
     if inspect.isfunction(thing) or thing is jv.Design or (_is_model(thing) and not base):
         yield _call(name, thing)

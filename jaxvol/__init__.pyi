@@ -45,6 +45,7 @@ from .models import CaiSWARCH as CaiSWARCH
 from .models import CaiSWGARCH as CaiSWGARCH
 from .models import ComponentGARCH as ComponentGARCH
 from .models import ConstantVariance as ConstantVariance
+from .models import Distribution as Distribution
 from .models import GeneralisedBetaT as GeneralisedBetaT
 from .models import Gray as Gray
 from .models import Hentschel as Hentschel

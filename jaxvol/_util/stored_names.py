@@ -17,8 +17,9 @@ def _unchanged(names: str) -> dict[str, str]:
 CODE = {
     **_unchanged("newton em optax_search RegimeModel"),
     "_solve": "_solve",
-    "Law": "Law",
-    "SymmetricLaw": "SymmetricLaw",
+    "Distribution": "Law",
+    "PowerTailedDistribution": "PowerTailedLaw",
+    "SymmetricDistribution": "SymmetricLaw",
 }
 # What a checkpoint's manifest has a digest of.
 MANIFEST = {

@@ -15,7 +15,7 @@ _HEADINGS = {
     "Mean": ("intercept", "mean", "in-mean term"),
     "Variance": ("variance",),
     "Regimes": ("regimes", "switching", "stay"),
-    "Law": ("law",),
+    "Law": ("distribution",),
 }
 _MOST_CELLS = 100_000_000
 
@@ -40,7 +40,7 @@ def models(
             return
         for heading, slots in _HEADINGS.items():
             usages = "  ".join(term.usage for term in TERMS.values() if term.slot in slots)
-            show(textwrap.fill(f"{heading:<10}{usages}", 88, subsequent_indent=" " * 10) + "\n")
+            show(textwrap.fill(f"{heading:<14}{usages}", 88, subsequent_indent=" " * 14) + "\n")
         show("\nJoin terms with '+'. Those left out are const, garch(1,1) and normal.\n")
 
 

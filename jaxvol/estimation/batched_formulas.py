@@ -63,7 +63,7 @@ def embedded(large: Model, case: int, params: Floats) -> Floats:
 
 
 def variance_property(model: Model, name: str, params: Floats) -> Floats:
-    """Evaluate the variance's method `name(params, law)`. NaN parameters give NaN."""
+    """Evaluate the variance's method `name(params, dist)`. NaN parameters give NaN."""
     method = getattr(model.variance, name)
     values = evaluate(model, name, lambda named: [method(named, model.dist)], params)[:, 0]
     return np.where(np.isnan(params).any(axis=1), np.nan, values)

@@ -60,7 +60,7 @@ def select(
     Args:
         data: As in `fit`.
         candidates: A list of models or their texts; or a grid, which maps any labels to lists of
-            terms, as in `{"variance": ["garch", "gjr"], "law": ["normal", "t"]}`.
+            terms, as in `{"variance": ["garch", "gjr"], "distribution": ["normal", "t"]}`.
         criterion: "bic", "aic", "hqic" or "shibata".
         executor, checkpoint, chunk_size, progress, settings: As in `fit`.
     """

@@ -9,7 +9,7 @@ import numpy as np
 from jaxvol._util.ragged import hazen_quantiles
 from jaxvol._util.validation import require_choice, require_count
 from jaxvol.estimation.fitted_state import Days, Record
-from jaxvol.forecasting.fitted_distribution import standard_law
+from jaxvol.forecasting.fitted_distribution import fitted_distribution
 from jaxvol.forecasting.simulation import Driven
 from jaxvol.risk.evt.gpd import Tails, fit_tails
 from jaxvol.risk.evt.threshold import LEAST_EXCESSES
@@ -27,11 +27,11 @@ class Shocks:
     @property
     def recursion(self) -> Driven:
         """What turns these shocks into returns."""
-        return Driven(self.record.model, of_law=type(self) is Shocks)
+        return Driven(self.record.model, from_dist=type(self) is Shocks)
 
     def tail(self, level: float, shortfall: bool, days: Days) -> Floats:
         """Return the quantile at `level`, or the mean below it, as series x (`days` or 1)."""
-        return standard_law(self.record, days=days).tail(level, shortfall)
+        return fitted_distribution(self.record, days=days).tail(level, shortfall)
 
     def draw(self, series: int, rng: np.random.Generator, size: int) -> Floats:
         model = self.record.model

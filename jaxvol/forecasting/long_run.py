@@ -66,13 +66,13 @@ def unconditional_kurtosis(record: Record) -> Floats:
 
 def _affine_kurtosis(model: Model, params: Params) -> list[Scalar]:
     """Solve for the variance of h, when each day's surprise in the state is h times a shock's."""
-    variance, law = model.variance, model.dist
-    state = variance.initial(params, law, Presample(1.0, "backcast"))
+    variance, dist = model.variance, model.dist
+    state = variance.initial(params, dist, Presample(1.0, "backcast"))
     flat, rebuild = ravel_pytree(state)
     h, size = variance.variance(params, state), len(flat)
 
     def expected(flat: jax.Array) -> jax.Array:
-        return ravel_pytree(variance.expected_update(params, law, rebuild(flat)))[0]
+        return ravel_pytree(variance.expected_update(params, dist, rebuild(flat)))[0]
 
     def surprise(z: Scalar) -> jax.Array:
         return (
@@ -84,14 +84,16 @@ def _affine_kurtosis(model: Model, params: Params) -> list[Scalar]:
             moves = jax.vmap(surprise)(side * distances)
             return moves[:, i] * moves[:, j]
 
-        return sum(law.expect_beyond(params, partial(product, side), 0.0, side) for side in (-1, 1))
+        return sum(
+            dist.expect_beyond(params, partial(product, side), 0.0, side) for side in (-1, 1)
+        )
 
     noise = jax.vmap(covariance)(*np.divmod(np.arange(size**2), size))
     decay = jax.jacfwd(expected)(flat)
     spread = jnp.linalg.solve(jnp.eye(size**2) - jnp.kron(decay, decay), noise).reshape(size, size)
     loading = jax.grad(lambda flat: variance.variance(params, rebuild(flat)))(flat)
     share = loading @ spread @ loading
-    return [jnp.where(share < 1, law.kurtosis(params) / (1 - share), math.inf)]
+    return [jnp.where(share < 1, dist.kurtosis(params) / (1 - share), math.inf)]
 
 
 def _exponential_kurtosis(model: Model, params: Floats, persistence: Floats) -> Floats:

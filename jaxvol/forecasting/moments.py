@@ -55,7 +55,7 @@ def _has_random_mean(model: Model) -> bool:
 def exact_moments(record: Record, regressors: Floats) -> Moments:
     model, horizon = record.model, len(regressors)
     if horizon == 1:
-        mean, volatility = _without_shocks(Driven(model, of_law=False), record, regressors)
+        mean, volatility = _without_shocks(Driven(model, from_dist=False), record, regressors)
         return _propagated(record, mean, volatility**2)
     if _has_random_mean(model):
         return Moments(*regression_moments(record, regressors))
@@ -73,7 +73,7 @@ def simulated_moments(scenarios: Scenarios) -> Moments:
     if _has_random_mean(record.model):
         return Moments(*scenarios.reduce(_path_moments, count=4))
     (variance,) = scenarios.reduce(lambda futures: np.mean(futures.volatility**2, axis=1))
-    mean, _ = _without_shocks(Driven(record.model, of_law=False), record, scenarios.regressors)
+    mean, _ = _without_shocks(Driven(record.model, from_dist=False), record, scenarios.regressors)
     return _propagated(record, mean, variance)
 
 

@@ -42,10 +42,10 @@ class Simulation:
 class Driven(Resumed):
     """From rows of a standardised shock, regressors and noises, to what `generate` gives."""
 
-    of_law: bool = True
+    from_dist: bool = True
 
     def step(self, params: Params, state: State, row: Scalars) -> tuple[State, Scalars]:
-        return self.model.generate(params, state, *row, of_law=self.of_law)
+        return self.model.generate(params, state, *row, of_law=self.from_dist)
 
 
 @dataclass(frozen=True)

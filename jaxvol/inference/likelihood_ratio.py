@@ -15,7 +15,7 @@ from jaxvol.warnings import ConvergenceWarning, JaxvolWarning, some_of, warn
 from jaxvol_kernels.panel import Floats, Indices
 
 # Normal errors lie at infinitely many degrees of freedom, just beyond the t law's range.
-_TAIL_LAWS = (StudentT(), SkewT(), BetaT())
+_FAT_TAILED = (StudentT(), SkewT(), BetaT())
 _CLEARLY_LOWER = 0.01
 _TIED = 1e-7
 
@@ -38,7 +38,7 @@ def likelihood_ratio(
     converged = np.maximum(null.estimates.status, alternative.estimates.status) <= Status.BOUNDARY
     gain = np.where(converged, alternative.estimates.loglik - null.estimates.loglik, np.nan)
     statistic = 2 * np.maximum(gain, 0)
-    on_edge = null.model.dist == Normal() and alternative.model.dist in _TAIL_LAWS
+    on_edge = null.model.dist == Normal() and alternative.model.dist in _FAT_TAILED
     on_edge |= _is_integrated_case(null, alternative)
     if not on_edge and len(lower := null.fitted.names[gain < -_CLEARLY_LOWER]):
         warn(
@@ -77,7 +77,7 @@ def _bootstrapped(
     null: Record, alternative: Record, series: Indices, n_boot: int, seed: int, progress: bool | str
 ) -> dict[str, Any]:
     """Rank the ratio, and a mixture's distance from normality, among those of the null's paths."""
-    law = alternative.model.dist
+    dist = alternative.model.dist
 
     def statistics(null: Record, alternative: Record) -> Floats:
         # Under the null an alternative has flat ridges, so a search that ran out of steps counts.
@@ -85,10 +85,10 @@ def _bootstrapped(
             np.maximum(null.estimates.status, alternative.estimates.status) <= Status.MAX_ITER
         )
         found = [np.maximum(alternative.estimates.loglik - null.estimates.loglik, 0)]
-        if isinstance(law, NormalMixture) and null.model.dist == Normal():
+        if isinstance(dist, NormalMixture) and null.model.dist == Normal():
             params = alternative.estimates.params.T
             found.append(
-                law.u_statistic(dict(zip(alternative.model.param_names, params, strict=True)))
+                dist.u_statistic(dict(zip(alternative.model.param_names, params, strict=True)))
             )
         return np.where(searched, found, np.nan)
 

@@ -57,7 +57,7 @@ def replicates(shocks: Shocks, series: Indices, n_boot: int, seed: int) -> Itera
     """Yield chunks. A replicate's draws depend on the seed, its number and its own series alone."""
     record = shocks.record
     model, data = record.model, record.fitted
-    recursion = FromSample(model, shocks.recursion.of_law)
+    recursion = FromSample(model, shocks.recursion.from_dist)
     for chunk in slices(len(series) * n_boot, len(data.dates)):
         places, numbers = np.divmod(np.arange(chunk.start, chunk.stop), n_boot)
         owners, rows, constants = series[places], [], []

@@ -1,6 +1,6 @@
 """Models as pure JAX steps."""
 
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution, Law
 from jaxvol.models.distributions.beta import BetaT, GeneralisedBetaT
 from jaxvol.models.distributions.ged import GED
 from jaxvol.models.distributions.mixture import NormalMixture

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import rsqrt
 
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.distributions.normal import Normal
 from jaxvol.models.means.arma import ARMA, History
 from jaxvol.models.parameters import Parameter, Params, Part, Scalar
@@ -59,7 +59,7 @@ class Model:
 
     variance: Variance = field(default_factory=GARCH)
     mean: ARMA = field(default_factory=ARMA)
-    dist: Law = field(default_factory=Normal)
+    dist: Distribution = field(default_factory=Normal)
     variance_regressors: tuple[str, ...] = field(default=(), kw_only=True, repr=False)
 
     def __new__(cls, variance: Any = None, *others: Any, **fields: Any) -> Self:
@@ -72,7 +72,7 @@ class Model:
         for name, kind, example in (
             ("variance", Variance, "jv.GARCH(1, 1)"),
             ("mean", ARMA, "jv.ARMA(1, 0)"),
-            ("dist", Law, "jv.StudentT()"),
+            ("dist", Distribution, "jv.StudentT()"),
         ):
             if not isinstance(part := getattr(self, name), kind):
                 raise TypeError(

@@ -89,13 +89,13 @@ TERMS = {
         Term("regimes", "msgarch(k)", MSGARCH),
         Term("switching", "switch(part)", lambda *parts: parts or None, True, (2, 3, 4)),
         Term("stay", "stay(floor)", lambda floor=0.9: floor, worded=True),
-        Term("law", "normal", Normal),
-        Term("law", "t", StudentT),
-        Term("law", "skewt", SkewT),
-        Term("law", "ged", GED),
-        Term("law", "nmix(k)", NormalMixture),
-        Term("law", "betat", BetaT),
-        Term("law", "gbt", GeneralisedBetaT),
+        Term("distribution", "normal", Normal),
+        Term("distribution", "t", StudentT),
+        Term("distribution", "skewt", SkewT),
+        Term("distribution", "ged", GED),
+        Term("distribution", "nmix(k)", NormalMixture),
+        Term("distribution", "betat", BetaT),
+        Term("distribution", "gbt", GeneralisedBetaT),
     )
 }
 

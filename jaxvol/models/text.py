@@ -31,7 +31,7 @@ def parse_parts(text: str) -> dict[str, Any]:
         variance = _variance(slots)
     except (TypeError, ValueError) as error:
         raise ValueError(f"model {text!r}: {error}") from None
-    parts = {"mean": mean, "variance": variance, "dist": slots.get("law")}
+    parts = {"mean": mean, "variance": variance, "dist": slots.get("distribution")}
     return {name: part for name, part in parts.items() if part is not None}
 
 

@@ -52,9 +52,9 @@ def tail(losses: Any, params: Any, stability: pd.DataFrame, title: str) -> "Figu
     k, nobs = int(params["k"]), params["nobs"]
     largest = np.sort(losses[~np.isnan(losses)])[::-1][:k]
     chances = (np.arange(k) + 0.5) / nobs
-    law = genpareto(params["shape"], params["threshold"], params["scale"])
+    dist = genpareto(params["shape"], params["threshold"], params["scale"])
     left.semilogy(largest, chances, "o", color=GREY, markersize=3, label=f"{k:,} largest losses")
-    left.semilogy(law.isf(chances * nobs / k), chances, color=BLUE, label="generalised Pareto")
+    left.semilogy(dist.isf(chances * nobs / k), chances, color=BLUE, label="generalised Pareto")
     left.legend(loc="upper right", frameon=False, fontsize=9)
     describe(left, "Fit", "loss", "chance of a greater loss")
     shape, margin = stability["shape"], _Z_95 * stability["std_error"]

@@ -58,7 +58,7 @@ def run(
         )
         return study.rejections(0.05).droplevel(["n_obs", "quantity"])
 
-    nulls = {f"{law}, alpha {a}": _arch(a, law) for law, a in product(_PUBLISHED_SIZES, _ALPHAS)}
+    nulls = {f"{dist}, alpha {a}": _arch(a, dist) for dist, a in product(_PUBLISHED_SIZES, _ALPHAS)}
     breaks = {
         f"alpha {old} to {new} at {place}": _arch(old, break_at=place, after={"alpha[1]": new})
         for (old, new), place in product([(0.1, 0.5), (0.5, 0.9)], _PLACES)
@@ -84,8 +84,8 @@ def run(
     ]
 
 
-def _arch(alpha: float, law: str = "normal", **change: Any) -> jv.Design:
-    if law == "normal":
+def _arch(alpha: float, dist: str = "normal", **change: Any) -> jv.Design:
+    if dist == "normal":
         return jv.Design("zero+arch(1)", {"omega": 0.1, "alpha[1]": alpha}, burn=50, **change)
     params = {"omega": 0.1 * _T_VARIANCE, "alpha[1]": alpha * _T_VARIANCE, "nu": 5}
     return jv.Design("zero+arch(1)+t", params, burn=50)

@@ -14,7 +14,7 @@ from jaxvol.studies.tables import Table, beside
 
 _MODEL = "zero+ar(1)+garch"
 _DYNAMICS = {"ar[1]": -0.07, "omega": 1e-4, "alpha[1]": 0.1, "beta[1]": 0.8}
-_LAWS = {
+_DISTRIBUTIONS = {
     "normal": ("normal", {}),
     "t(5)": ("t", {"nu": 5.0}),
     "mixture I": ("nmix(2)", {"weight[1]": 0.876869, "variance[1]": 0.470053}),
@@ -53,12 +53,12 @@ def run(
     replicates: int = 1000, seed: int = 0, progress: bool | str = "auto", **spread: Any
 ) -> list[Table]:
     designs = {
-        name: jv.Design(f"{_MODEL}+{law}", _DYNAMICS | shape, burn=100)
-        for name, (law, shape) in _LAWS.items()
+        name: jv.Design(f"{_MODEL}+{dist}", _DYNAMICS | shape, burn=100)
+        for name, (dist, shape) in _DISTRIBUTIONS.items()
     }
     study = jv.monte_carlo(
         designs,
-        {law: partial(_fit_and_predict, law) for law in _FITTED},
+        {dist: partial(_fit_and_predict, dist) for dist in _FITTED},
         n_obs=1001,
         replicates=replicates,
         seed=seed,
@@ -75,7 +75,7 @@ def run(
     }
     misses = {
         (true, fitted, "miss 98%"): count / _PUBLISHED_REPLICATES
-        for true, counts in zip(_LAWS, _PUBLISHED_MISSES, strict=True)
+        for true, counts in zip(_DISTRIBUTIONS, _PUBLISHED_MISSES, strict=True)
         for fitted, count in zip(_FITTED, counts, strict=True)
     }
     missed, quantiles = quantities.str.startswith("miss"), quantities.str.startswith("point")
@@ -100,13 +100,13 @@ def run(
     ]
 
 
-def _fit_and_predict(law: str, batch: pd.DataFrame) -> pd.DataFrame:
-    fit, following = jv.fit(batch[:-1], f"{_MODEL}+{law}", progress=False), batch.iloc[-1]
-    found, forecast, fitted_law = fit.params, fit.forecast(), fit.model.dist
-    if isinstance(fitted_law, jv.NormalMixture):
-        found["u"] = fitted_law.u_statistic(fit.params)
+def _fit_and_predict(dist: str, batch: pd.DataFrame) -> pd.DataFrame:
+    fit, following = jv.fit(batch[:-1], f"{_MODEL}+{dist}", progress=False), batch.iloc[-1]
+    found, forecast, fitted_dist = fit.params, fit.forecast(), fit.model.dist
+    if isinstance(fitted_dist, jv.NormalMixture):
+        found["u"] = fitted_dist.u_statistic(fit.params)
     for p in _POINTS:
-        found[f"point {p:.1%}"] = fitted_law.quantile(fit.params, p)
+        found[f"point {p:.1%}"] = fitted_dist.quantile(fit.params, p)
         lower, upper = forecast.interval(2 * p - 1)
         found[f"miss {2 * p - 1:.0%}"] = (following < lower[1]) | (following > upper[1])
     return found.assign(status=fit.status)
@@ -114,8 +114,10 @@ def _fit_and_predict(law: str, batch: pd.DataFrame) -> pd.DataFrame:
 
 def _true_points() -> pd.DataFrame:
     rows = {
-        (name, p): {"point": jv.Model.parse(law).dist.quantile(shape, p), "published": figure}
-        for (name, (law, shape)), figures in zip(_LAWS.items(), _PUBLISHED_POINTS, strict=True)
+        (name, p): {"point": jv.Model.parse(dist).dist.quantile(shape, p), "published": figure}
+        for (name, (dist, shape)), figures in zip(
+            _DISTRIBUTIONS.items(), _PUBLISHED_POINTS, strict=True
+        )
         for p, figure in zip(_POINTS, figures, strict=True)
     }
     return pd.DataFrame(rows).T.rename_axis(["design", "probability"])

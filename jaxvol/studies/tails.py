@@ -14,7 +14,7 @@ from jaxvol._util.validation import require_choice
 from jaxvol.studies.series_file import read_series, span
 from jaxvol.studies.tables import Table
 
-LAWS = ("normal", "t", "nmix(2)", "betat", "gbt")
+DISTRIBUTIONS = ("normal", "t", "nmix(2)", "betat", "gbt")
 MEANS = ("const", "ar(1)", "arma(1,1)", "arma(2,2)")
 VARIANCES = ("garch(1,1)", "garch(2,1)", "garch(1,2)")
 LEVELS = (0.9, 0.95, 0.98)
@@ -102,7 +102,7 @@ def run(
         source = PUBLICATIONS[published]
         column, start, end, model = column or source.column, source.start, source.end, source.model
     if model is not None:
-        _require_no_law(model)
+        _require_no_distribution(model)
     returns = read_series(path, column, start, end, least=_FEWEST_RETURNS)
     sample, init, fits = span(returns), "sample", {}
     if source is not None:
@@ -120,7 +120,10 @@ def run(
         mean = jv.fit(np.r_[0.0, 0.0, returns], source.first_step)
         returns = pd.Series(np.asarray(mean.residuals)[2:], returns.index)
         fits["first step"] = mean
-    laws = {law: jv.fit(returns, f"{model}+{law}", init=init, progress=progress) for law in LAWS}
+    dists = {
+        dist: jv.fit(returns, f"{model}+{dist}", init=init, progress=progress)
+        for dist in DISTRIBUTIONS
+    }
     subject = f"{model} on the residuals of {mean.model}" if fits else model
 
     tables = [
@@ -130,15 +133,15 @@ def run(
             orders,
             "All have t errors and score the same days. The least BIC comes first.",
         ),
-        Table("estimates", f"Estimates of {subject}", _estimates(laws)),
-        _goodness_of_fit(laws),
-        _likelihood_ratios(laws, replicates, seed, progress),
-        _coverage(returns, laws),
+        Table("estimates", f"Estimates of {subject}", _estimates(dists)),
+        _goodness_of_fit(dists),
+        _likelihood_ratios(dists, replicates, seed, progress),
+        _coverage(returns, dists),
     ]
-    return tables if source is None else [*tables, _beside(source, fits | laws)]
+    return tables if source is None else [*tables, _beside(source, fits | dists)]
 
 
-def _require_no_law(model: str) -> None:
+def _require_no_distribution(model: str) -> None:
     jv.Model.parse(model)
     try:
         jv.Model.parse(f"{model}+t")
@@ -166,17 +169,17 @@ def _orders(returns: pd.Series, candidates: list[str], progress: bool | str) -> 
     return pd.DataFrame.from_dict(rows, "index").rename_axis("model").sort_values("bic")
 
 
-def _estimates(laws: Mapping[str, jv.Fit]) -> pd.DataFrame:
-    columns = {law: fit.params for law, fit in laws.items()}
+def _estimates(dists: Mapping[str, jv.Fit]) -> pd.DataFrame:
+    columns = {dist: fit.params for dist, fit in dists.items()}
     return pd.concat(columns, axis=1, sort=False).rename_axis("parameter")
 
 
-def _goodness_of_fit(laws: Mapping[str, jv.Fit]) -> Table:
+def _goodness_of_fit(dists: Mapping[str, jv.Fit]) -> Table:
     rows = {}
-    for law, fit in laws.items():
+    for dist, fit in dists.items():
         tests = fit.diagnostics(bds=False)
-        rows[law] = {name: getattr(fit, name) for name in ("status", "loglik", "aic", "bic")}
-        rows[law] |= {name: tests[f"{name}_pvalue"] for name in _FIT_TESTS}
+        rows[dist] = {name: getattr(fit, name) for name in ("status", "loglik", "aic", "bic")}
+        rows[dist] |= {name: tests[f"{name}_pvalue"] for name in _FIT_TESTS}
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("law")
     note = "The tests are p-values, which ignore that parameters were estimated."
     if table["bic"].notna().any():
@@ -185,12 +188,12 @@ def _goodness_of_fit(laws: Mapping[str, jv.Fit]) -> Table:
 
 
 def _likelihood_ratios(
-    laws: Mapping[str, jv.Fit], replicates: int, seed: int, progress: bool | str
+    dists: Mapping[str, jv.Fit], replicates: int, seed: int, progress: bool | str
 ) -> Table:
     rows = {}
     for null, alternative in (*_BOOTSTRAPPED, *_ASYMPTOTIC):
         n_boot = replicates if (null, alternative) in _BOOTSTRAPPED else 0
-        test = jv.lr_test(laws[null], laws[alternative], n_boot, seed=seed, progress=progress)
+        test = jv.lr_test(dists[null], dists[alternative], n_boot, seed=seed, progress=progress)
         rows[null, alternative] = test.reindex(
             ["statistic", "df", "pvalue", "n_boot", "u", "u_pvalue"]
         )
@@ -204,12 +207,12 @@ def _likelihood_ratios(
     )
 
 
-def _coverage(returns: pd.Series, laws: Mapping[str, jv.Fit]) -> Table:
+def _coverage(returns: pd.Series, dists: Mapping[str, jv.Fit]) -> Table:
     rows = {}
     for level in LEVELS:
-        for law, fit in laws.items():
+        for dist, fit in dists.items():
             lower, upper = fit.interval(level)
-            rows[level, law] = dict(jv.risk.coverage(returns, lower, upper, level))
+            rows[level, dist] = dict(jv.risk.coverage(returns, lower, upper, level))
     return Table(
         "coverage",
         "Misses of one-day intervals, in sample",

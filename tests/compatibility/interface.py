@@ -71,7 +71,10 @@ def _is_error_or_enum(thing):
 
 def _members(owner):
     # Of a built-in part, only the constructor and the members of its base are public.
-    if issubclass(owner, jv.ARMA | jv.Variance | jv.Law) and owner not in (jv.Variance, jv.Law):
+    if issubclass(owner, jv.ARMA | jv.Variance | jv.Distribution) and owner not in (
+        jv.Variance,
+        jv.Distribution,
+    ):
         return []
     ours = [base for base in owner.__mro__ if base.__module__.startswith("jaxvol")]
     names = {name for base in ours for name in (*vars(base), *inspect.get_annotations(base))}

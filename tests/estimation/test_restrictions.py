@@ -19,10 +19,10 @@ def test_targeting_maximises_the_oracle_at_the_residuals_variance(kind):
     case = case_with(kind)
     y = 0.01 * case.simulate(1500, 1, seed=1)[0].to_numpy()
     fit = jv.fit(y, case.text, variance_targeting=True)
-    mean, variance, law = case.oracle
+    mean, variance, dist = case.oracle
     target = np.mean(mean.least_squares_residuals(case.params, y, {}) ** 2)
     assert fit.status == "converged"
-    assert variance.long_run(fit.params.to_dict(), law) == pytest.approx(target, rel=1e-8)
+    assert variance.long_run(fit.params.to_dict(), dist) == pytest.approx(target, rel=1e-8)
     assert fit.loglik == pytest.approx(case.oracle.loglik(fit.params.to_dict(), y), abs=1e-8)
     assert fit.aic == pytest.approx(2 * len(case.params) - 2 * fit.loglik)
     # A move of the others must take omega with it, by a rule that the covariance holds.
@@ -31,7 +31,7 @@ def test_targeting_maximises_the_oracle_at_the_residuals_variance(kind):
     for name in others:
         move = covariance[name] / np.sqrt(covariance.loc[name, name]) / 100
         for params in (fit.params + move, fit.params - move):
-            assert variance.long_run(params.to_dict(), law) == pytest.approx(target, rel=1e-3)
+            assert variance.long_run(params.to_dict(), dist) == pytest.approx(target, rel=1e-3)
             assert case.oracle.loglik(params.to_dict(), y) < fit.loglik
 
 
@@ -136,7 +136,7 @@ def test_only_stationary_holds_persistence_to_one(kind):
     stationary, positive, free = under_each_setting(y, case.text)
     assert stationary.status == "boundary"
     assert "persistence = 1" in stationary.at_bound
-    persistence = case.oracle.variance.persistence(stationary.params.to_dict(), case.oracle.law)
+    persistence = case.oracle.variance.persistence(stationary.params.to_dict(), case.oracle.dist)
     assert persistence == pytest.approx(1, abs=1e-6)
     assert positive.persistence > 1
     assert stationary.loglik < positive.loglik <= free.loglik + 1e-6

@@ -9,7 +9,7 @@ from jaxvol.models.registry import TERMS
 from tests.compiling import slow
 
 DAY = 404
-SLOTS = ("variance", "regimes", "law", "in-mean term")
+SLOTS = ("variance", "regimes", "distribution", "in-mean term")
 NAMES = [name for name, term in TERMS.items() if term.slot in SLOTS]
 MODELS = [
     *(slow(name) if name == "figarch" else name for name in NAMES),

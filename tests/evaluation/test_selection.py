@@ -20,7 +20,7 @@ def test_each_series_gets_its_own_model_from_a_grid():
             for text, p in truths.items()
         }
     )
-    selection = jv.select(returns, {"variance": ["garch", "gjr"], "law": ["normal", "t"]})
+    selection = jv.select(returns, {"variance": ["garch", "gjr"], "distribution": ["normal", "t"]})
     assert list(selection.best) == list(truths)
     assert_allclose(selection.table["garch+t"], jv.fit(returns, "garch+t").bic)
 

@@ -97,8 +97,8 @@ def test_quantiles_come_from_the_fitted_law():
     assert_allclose((forecast.quantile(0.95) - 0.05) / forecast.volatility, 1.358715, rtol=1e-6)
     lower, upper = forecast.interval(0.9)
     assert_allclose([lower, upper], [forecast.quantile(0.05), forecast.quantile(0.95)])
-    law = stats.t(3, scale=3**-0.5)
-    tail = law.expect(ub=law.ppf(0.01), conditional=True)
+    dist = stats.t(3, scale=3**-0.5)
+    tail = dist.expect(ub=dist.ppf(0.01), conditional=True)
     assert_allclose(forecast.expected_shortfall(0.01), 0.05 + tail * forecast.volatility, rtol=1e-7)
 
 

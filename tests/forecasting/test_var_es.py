@@ -30,10 +30,10 @@ def standardised(fit, risk, returns):
 
 def test_the_fitted_law(fit, returns):
     nu = fit.params.loc["a", "nu"]
-    law = stats.t(nu, scale=np.sqrt((nu - 2) / nu))
+    dist = stats.t(nu, scale=np.sqrt((nu - 2) / nu))
     measures = fit["a"].value_at_risk(0.01), fit["a"].expected_shortfall(0.01)
     found = [standardised(fit["a"], each, returns["a"]) for each in measures]
-    assert_allclose(found, [law.ppf(0.01), law.expect(ub=law.ppf(0.01), conditional=True)])
+    assert_allclose(found, [dist.ppf(0.01), dist.expect(ub=dist.ppf(0.01), conditional=True)])
 
 
 def test_the_t_law_has_unit_variance():
@@ -103,9 +103,9 @@ def test_a_day_equals_the_forecast_from_the_day_before(returns, method, measure)
 def test_several_days_of_normal_returns_follow_the_root_of_time(method):
     y = np.random.default_rng(0).normal(0.1, 2, 40_000)
     ahead = jv.fit(y, "constvar").forecast(9, n_paths=100_000).cumulative
-    law = stats.norm(9 * y.mean(), 3 * y.std())
-    assert ahead.value_at_risk(0.01, method)[9] == pytest.approx(law.ppf(0.01), rel=0.015)
-    expected = law.expect(ub=law.ppf(0.01), conditional=True)
+    dist = stats.norm(9 * y.mean(), 3 * y.std())
+    assert ahead.value_at_risk(0.01, method)[9] == pytest.approx(dist.ppf(0.01), rel=0.015)
+    expected = dist.expect(ub=dist.ppf(0.01), conditional=True)
     assert ahead.expected_shortfall(0.01, method)[9] == pytest.approx(expected, rel=0.015)
 
 

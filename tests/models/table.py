@@ -48,7 +48,7 @@ class Case:
     @cached_property
     def series(self):
         """A short series from the oracle. No shock is near a kink, which differences would meet."""
-        shocks = self.oracle.law.at(self.params).rvs(500, np.random.default_rng(11))
+        shocks = self.oracle.dist.at(self.params).rvs(500, np.random.default_rng(11))
         from_kink = np.minimum(np.abs(shocks), np.abs(shocks - self.params.get("shift[1]", 0.0)))
         return self.oracle.returns(self.params, shocks[from_kink > 0.01])
 
@@ -56,9 +56,9 @@ class Case:
         return jv.simulate(self.text, self.params, n_obs, n_series, seed=seed).returns
 
 
-def row(text, mean, variance, law, params):
+def row(text, mean, variance, dist, params):
     pairs = (pair.split("=") for pair in params.split())
-    return Case(text, Oracle(mean(), variance(), law()), {name: float(x) for name, x in pairs})
+    return Case(text, Oracle(mean(), variance(), dist()), {name: float(x) for name, x in pairs})
 
 
 # fmt: off

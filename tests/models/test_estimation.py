@@ -62,7 +62,7 @@ def test_simulation_follows_the_oracle(case):
     e, h = case.oracle.paths(case.params, simulation.returns[0].to_numpy())
     # The oracle starts elsewhere, but has forgotten that long before these days.
     assert_allclose(simulation.volatility[0][-4000:], np.sqrt(h[-4000:]), rtol=1e-11)
-    assert stats.kstest(e / np.sqrt(h), case.oracle.law.at(case.params).cdf).pvalue > 0.01
+    assert stats.kstest(e / np.sqrt(h), case.oracle.dist.at(case.params).cdf).pvalue > 0.01
 
 
 @batched_pairs

@@ -46,8 +46,8 @@ def test_a_ragged_batch_and_the_long_run_equal_the_oracle():
     fit = jv.filter(table, "figarch", PARAMS, init="backcast")
     for name, y in table.items():
         assert_follows(fit[name], ORACLE, PARAMS, y.dropna().to_numpy(), "backcast")
-    assert_allclose(fit.persistence, ORACLE.variance.persistence(PARAMS, ORACLE.law), rtol=1e-10)
-    assert_allclose(fit.unconditional_variance, ORACLE.variance.long_run(PARAMS, ORACLE.law), 1e-9)
+    assert_allclose(fit.persistence, ORACLE.variance.persistence(PARAMS, ORACLE.dist), rtol=1e-10)
+    assert_allclose(fit.unconditional_variance, ORACLE.variance.long_run(PARAMS, ORACLE.dist), 1e-9)
 
 
 def test_the_convolution_equals_the_steps_with_arma_terms_and_regressors():

@@ -68,14 +68,14 @@ def test_filter_equals_the_oracle(case, init):
 @every_case
 def test_long_run_properties_equal_the_oracle(case):
     fit = jv.filter(case.series, case.text, case.params)
-    _, variance, law = case.oracle
-    persistence = variance.persistence(case.params, law)
+    _, variance, dist = case.oracle
+    persistence = variance.persistence(case.params, dist)
     assert fit.persistence == pytest.approx(persistence, rel=1e-10)
     if 0 < persistence < 1:
         assert persistence**fit.half_life == pytest.approx(0.5, rel=1e-9)
     else:
         assert fit.half_life == (np.inf if persistence else 0.0)
-    long_run = variance.long_run(case.params, law)
+    long_run = variance.long_run(case.params, dist)
     assert fit.unconditional_volatility**2 == pytest.approx(long_run, rel=1e-10)
 
 

@@ -47,14 +47,14 @@ class Looping(Quadratic):
 
 
 @dataclass(frozen=True)
-class Logistic(jv.Law):
+class Logistic(jv.Distribution):
     def log_density(self, params, z):
         x = z * math.pi / math.sqrt(3)
         return -jnp.abs(x) - 2 * jnp.log1p(jnp.exp(-jnp.abs(x))) + math.log(math.pi / math.sqrt(3))
 
 
 MODEL = jv.Model(Quadratic(), dist=Logistic())
-LAW = stats.logistic(scale=math.sqrt(3) / math.pi)
+DISTRIBUTION = stats.logistic(scale=math.sqrt(3) / math.pi)
 
 
 @pytest.fixture(scope="module")
@@ -73,13 +73,15 @@ def test_an_own_model_is_fitted_on_the_vector_engine(returns):
     p, e = one.params, one.residuals.to_numpy()
     h = np.mean(e**2)
     for residual in e:
-        total += LAW.logpdf(residual / math.sqrt(h)) - math.log(h) / 2
+        total += DISTRIBUTION.logpdf(residual / math.sqrt(h)) - math.log(h) / 2
         h = p["omega"] + p["alpha"] * residual**2 + p["psi"] * residual + p["beta"] * h
     assert one.loglik == pytest.approx(total, abs=1e-7)
 
     forecast = one.forecast(2, n_paths=100_000)
     assert_allclose(forecast.variance, [h, p["omega"] + (p["alpha"] + p["beta"]) * h], rtol=3e-3)
-    assert forecast.quantile(0.01)[1] == pytest.approx(p["mu"] + math.sqrt(h) * LAW.ppf(0.01))
+    assert forecast.quantile(0.01)[1] == pytest.approx(
+        p["mu"] + math.sqrt(h) * DISTRIBUTION.ppf(0.01)
+    )
 
 
 def test_without_units_the_data_are_taken_as_they_are(returns):

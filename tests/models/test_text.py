@@ -31,7 +31,7 @@ variances = st.one_of(
 )
 forms = st.sampled_from([None, "var", "vol", "log"])
 means = st.builds(jv.ARMA, orders(0), orders(0), intercept=st.booleans(), in_mean=forms)
-laws = st.sampled_from([term.build() for term in TERMS.values() if term.slot == "law"])
+dists = st.sampled_from([term.build() for term in TERMS.values() if term.slot == "distribution"])
 options = {"k": st.integers(2, 3), "switching": st.sampled_from([None, ("mean", "variance")])}
 chains = options | {"stay": st.sampled_from([0, 0.5, 0.975])}
 ON_GARCH = (jv.Gray, jv.SimpleGray, jv.MSGARCH, jv.SWGARCH, jv.CaiSWGARCH)
@@ -42,8 +42,8 @@ regimes = st.one_of(
     *(st.builds(kind, leverage=st.booleans(), **chains) for kind in ON_GARCH),
 )
 short_means = st.builds(jv.ARMA, st.integers(0, 1), intercept=st.booleans())
-models = st.builds(jv.Model, variances, means, laws) | st.builds(
-    jv.Model, regimes, short_means, laws
+models = st.builds(jv.Model, variances, means, dists) | st.builds(
+    jv.Model, regimes, short_means, dists
 )
 
 # Random characters seldom get past the first check, so text is also built from the grammar's own.

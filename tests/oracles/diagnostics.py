@@ -10,7 +10,7 @@ from statsmodels.stats.stattools import jarque_bera
 from statsmodels.tsa.stattools import bds
 
 
-def peer_tests(z, law, lags, with_bds):
+def peer_tests(z, dist, lags, with_bds):
     """Return one row of the table by statsmodels and SciPy, given a frozen SciPy law."""
     normality, normality_pvalue, skewness, kurtosis = jarque_bera(z)
     with warnings.catch_warnings():
@@ -24,8 +24,8 @@ def peer_tests(z, law, lags, with_bds):
         "ljung_box_squared": acorr_ljungbox(z**2, [lags]).iloc[0],
         "arch_lm": arch_lm,
         **_engle_ng(z),
-        "ks": stats.kstest(z, law.cdf),
-        "chi_square": _chi_square(z, law.cdf),
+        "ks": stats.kstest(z, dist.cdf),
+        "chi_square": _chi_square(z, dist.cdf),
     }
     if with_bds:
         found = {distance: np.array(bds(z, 3, distance=distance)) for distance in (1, 2)}

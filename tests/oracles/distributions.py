@@ -7,7 +7,7 @@ import numpy as np
 from scipy import integrate, special, stats
 
 
-class Law:
+class Distribution:
     """A law names its shape parameters, and builds a frozen SciPy distribution from them."""
 
     shapes = ()
@@ -25,19 +25,19 @@ class Law:
         return _half_moment(self.at(params), -1, 2)
 
 
-class Normal(Law):
+class Normal(Distribution):
     def build(self):
         return stats.norm()
 
 
-class StudentT(Law):
+class StudentT(Distribution):
     shapes = ("nu",)
 
     def build(self, nu):
         return stats.t(nu, scale=math.sqrt((nu - 2) / nu))
 
 
-class SkewT(Law):
+class SkewT(Distribution):
     shapes = ("eta", "lambda")
 
     def build(self, eta, skew):
@@ -56,14 +56,14 @@ class SkewT(Law):
         return Written(logpdf, draw, corner=-a / b)
 
 
-class Ged(Law):
+class Ged(Distribution):
     shapes = ("nu",)
 
     def build(self, nu):
         return stats.gennorm(nu, scale=1 / stats.gennorm.std(nu))
 
 
-class TwoNormals(Law):
+class TwoNormals(Distribution):
     shapes = ("weight[1]", "variance[1]")
 
     def build(self, *shapes):
@@ -83,7 +83,7 @@ class ThreeNormals(TwoNormals):
     shapes = ("weight[1]", "weight[2]", "variance[1]", "variance[2]")
 
 
-class BetaT(Law):
+class BetaT(Distribution):
     shapes = ("a", "b")
 
     def build(self, a, b):
@@ -91,7 +91,7 @@ class BetaT(Law):
         return stats.jf_skew_t(a, b, loc=-mean / math.sqrt(variance), scale=variance**-0.5)
 
 
-class GeneralisedBetaT(Law):
+class GeneralisedBetaT(Distribution):
     shapes = ("a", "b", "c")
 
     def build(self, a, b, c):
@@ -146,8 +146,8 @@ def expectation(distribution, function, low=-np.inf, high=np.inf):
 
 
 @cache
-def _built(law, *shapes):
-    return law().build(*shapes)
+def _built(dist, *shapes):
+    return dist().build(*shapes)
 
 
 @cache

@@ -13,7 +13,7 @@ class Oracle(NamedTuple):
 
     mean: Any
     variance: Any
-    law: Any
+    dist: Any
 
     def paths(self, params, y, init="sample", x=None, variance_x=None):
         """Return the residuals and the variances of the days in the likelihood."""
@@ -22,7 +22,7 @@ class Oracle(NamedTuple):
         for name, values in _columns(variance_x).items():
             omegas += params[f"omega[{name}]"] * values
         typical = params | {"omega": float(omegas[first:].mean())} if variance_x else params
-        predict = self.variance.recursion(params, self.law, self._before(typical, y, init, x))
+        predict = self.variance.recursion(params, self.dist, self._before(typical, y, init, x))
         past, e, h = y[:first].tolist(), [], []
         for t, today in enumerate(y[first:].tolist(), first):
             variance = predict(float(omegas[t]), e, h)
@@ -35,16 +35,16 @@ class Oracle(NamedTuple):
     def terms(self, params, y, init="sample", **regressors):
         """Return each day's log-likelihood."""
         e, h = self.paths(params, y, init, **regressors)
-        return self.law.at(params).logpdf(e / np.sqrt(h)) - np.log(h) / 2
+        return self.dist.at(params).logpdf(e / np.sqrt(h)) - np.log(h) / 2
 
     def loglik(self, params, y, init="sample", **regressors):
         return math.fsum(self.terms(params, y, init, **regressors))
 
     def returns(self, params, shocks):
         """Return the series that these standardised shocks drive."""
-        b = self.variance.long_run(params, self.law)
+        b = self.variance.long_run(params, self.dist)
         before = Before("backcast", b if math.isfinite(b) else 1.0)
-        predict = self.variance.recursion(params, self.law, before)
+        predict = self.variance.recursion(params, self.dist, before)
         y, e, h = [0.0] * self.mean.held_back(params), [], []
         for z in shocks.tolist():
             variance = predict(params["omega"], e, h)
@@ -65,7 +65,7 @@ class Oracle(NamedTuple):
 
     def _before(self, params, y, init, x):
         if init == "unconditional":
-            return Before(init, self.variance.long_run(params, self.law))
+            return Before(init, self.variance.long_run(params, self.dist))
         if init == "backcast":
             e = self.mean.least_squares_residuals(params, y, x)[:75]
             return Before(init, float(np.average(e**2, weights=0.94 ** np.arange(len(e)))))

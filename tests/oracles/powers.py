@@ -15,11 +15,11 @@ class Aparch:
     def powers(self, params):
         return params["delta"], params["delta"]
 
-    def recursion(self, params, law, before):
+    def recursion(self, params, dist, before):
         level_power, _ = self.powers(params)
         first = before.variance ** (level_power / 2)
         shocks = [
-            (lag, alpha, self._curve(params, lag), self._size_before(params, law, lag, before))
+            (lag, alpha, self._curve(params, lag), self._size_before(params, dist, lag, before))
             for lag, alpha in lagged(params, "alpha")
         ]
         betas = lagged(params, "beta")
@@ -38,14 +38,14 @@ class Aparch:
 
         return predict
 
-    def persistence(self, params, law):
+    def persistence(self, params, dist):
         return total(params, "beta") + sum(
-            alpha * _mean_size(law.at(params), *self._curve(params, lag))
+            alpha * _mean_size(dist.at(params), *self._curve(params, lag))
             for lag, alpha in lagged(params, "alpha")
         )
 
-    def long_run(self, params, law):
-        level = params["omega"] / (1 - self.persistence(params, law))
+    def long_run(self, params, dist):
+        level = params["omega"] / (1 - self.persistence(params, dist))
         return level ** (2 / self.powers(params)[0])
 
     def rescale(self, params, scale):
@@ -55,10 +55,10 @@ class Aparch:
         shift, rotation = (params.get(f"{name}[{lag}]", 0.0) for name in ("shift", "gamma"))
         return shift, rotation, self.powers(params)[1]
 
-    def _size_before(self, params, law, lag, before):
+    def _size_before(self, params, dist, lag, before):
         curve = self._curve(params, lag)
         if before.rule == "unconditional":
-            return _mean_size(law.at(params), *curve)
+            return _mean_size(dist.at(params), *curve)
         if before.rule == "sample":
             return float(np.mean(_size(np.array(before.residuals) / before.variance**0.5, *curve)))
         return 1.0
@@ -86,15 +86,15 @@ class Hentschel:
 
     plain = _SeparatePowers()
 
-    def recursion(self, params, law, before):
-        predict = self.plain.recursion(self._in_plain_form(params), law, before)
+    def recursion(self, params, dist, before):
+        predict = self.plain.recursion(self._in_plain_form(params), dist, before)
         return lambda omega, e, h: predict(self._intercept(params, omega), e, h)
 
-    def persistence(self, params, law):
-        return self.plain.persistence(self._in_plain_form(params), law)
+    def persistence(self, params, dist):
+        return self.plain.persistence(self._in_plain_form(params), dist)
 
-    def long_run(self, params, law):
-        return self.plain.long_run(self._in_plain_form(params), law)
+    def long_run(self, params, dist):
+        return self.plain.long_run(self._in_plain_form(params), dist)
 
     def rescale(self, params, scale):
         intercept = self.plain.rescale(self._in_plain_form(params), scale)["omega"]

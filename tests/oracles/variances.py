@@ -26,7 +26,7 @@ class Before(NamedTuple):
 class Garch:
     """ARCH and the constant variance too, which lack some of the parameters."""
 
-    def recursion(self, params, law, before):
+    def recursion(self, params, dist, before):
         alphas, betas, b = lagged(params, "alpha"), lagged(params, "beta"), before.variance
 
         def predict(omega, e, h):
@@ -39,11 +39,11 @@ class Garch:
 
         return predict
 
-    def persistence(self, params, law):
+    def persistence(self, params, dist):
         return total(params, "alpha") + total(params, "beta")
 
-    def long_run(self, params, law):
-        persistence = self.persistence(params, law)
+    def long_run(self, params, dist):
+        persistence = self.persistence(params, dist)
         return params["omega"] / (1 - persistence) if persistence < 1 else math.inf
 
     def rescale(self, params, scale):
@@ -53,19 +53,19 @@ class Garch:
 class Igarch(Garch):
     """The value given for the last beta is ignored."""
 
-    def recursion(self, params, law, before):
+    def recursion(self, params, dist, before):
         lag, beta = lagged(params, "beta")[-1]
-        others = super().persistence(params, law) - beta
-        return super().recursion(params | {f"beta[{lag}]": 1 - others}, law, before)
+        others = super().persistence(params, dist) - beta
+        return super().recursion(params | {f"beta[{lag}]": 1 - others}, dist, before)
 
-    def persistence(self, params, law):
+    def persistence(self, params, dist):
         return 1.0
 
 
 class Gjr(Garch):
-    def recursion(self, params, law, before):
-        symmetric, gammas = super().recursion(params, law, before), lagged(params, "gamma")
-        share = law.downside_variance(params) if before.rule == "unconditional" else 0.5
+    def recursion(self, params, dist, before):
+        symmetric, gammas = super().recursion(params, dist, before), lagged(params, "gamma")
+        share = dist.downside_variance(params) if before.rule == "unconditional" else 0.5
 
         def predict(omega, e, h):
             variance = symmetric(omega, e, h)
@@ -76,13 +76,13 @@ class Gjr(Garch):
 
         return predict
 
-    def persistence(self, params, law):
-        downside = law.downside_variance(params)
-        return super().persistence(params, law) + downside * total(params, "gamma")
+    def persistence(self, params, dist):
+        downside = dist.downside_variance(params)
+        return super().persistence(params, dist) + downside * total(params, "gamma")
 
 
 class Component(Garch):
-    def recursion(self, params, law, before):
+    def recursion(self, params, dist, before):
         alpha, beta, rho, phi = (params[name] for name in ("alpha[1]", "beta[1]", "rho", "phi"))
         q = [before.variance]
 
@@ -93,7 +93,7 @@ class Component(Garch):
 
         return predict
 
-    def persistence(self, params, law):
+    def persistence(self, params, dist):
         return params["rho"]
 
 
@@ -104,7 +104,7 @@ class Figarch(Garch):
         fractional = special.binom(params["d"], lags) * (-1.0) ** lags
         return -signal.lfilter([1, -params["phi"]], [1, -params["beta"]], fractional)[1:]
 
-    def recursion(self, params, law, before):
+    def recursion(self, params, dist, before):
         weights = self.weights(params)
 
         def predict(omega, e, h):
@@ -114,15 +114,15 @@ class Figarch(Garch):
 
         return predict
 
-    def persistence(self, params, law):
+    def persistence(self, params, dist):
         return self.weights(params).sum()
 
-    def long_run(self, params, law):
-        return super().long_run(params, law) / (1 - params["beta"])
+    def long_run(self, params, dist):
+        return super().long_run(params, dist) / (1 - params["beta"])
 
 
 class Egarch:
-    def recursion(self, params, law, before):
+    def recursion(self, params, dist, before):
         alphas, betas = lagged(params, "alpha"), lagged(params, "beta")
 
         def predict(omega, e, h):
@@ -138,12 +138,12 @@ class Egarch:
 
         return predict
 
-    def persistence(self, params, law):
+    def persistence(self, params, dist):
         return total(params, "beta")
 
-    def long_run(self, params, law):
+    def long_run(self, params, dist):
         """Return exp(E ln h)."""
-        drift = total(params, "alpha") * (law.absolute_mean(params) - NORMAL_ABSOLUTE_MEAN)
+        drift = total(params, "alpha") * (dist.absolute_mean(params) - NORMAL_ABSOLUTE_MEAN)
         return math.exp((params["omega"] + drift) / (1 - total(params, "beta")))
 
     def rescale(self, params, scale):

@@ -80,10 +80,10 @@ def test_standard_errors_equal_the_asymptotic_ones(kind):
         if kind == "ker":
             # Powell's kernel finds the density of the errors plus a normal of its own width.
             width = bandwidths(np.array([tau]), np.array([999]))[0, 0]
-            law = stats.norm(
+            dist = stats.norm(
                 scale=np.hypot(1, np.diff(stats.norm.ppf([tau - width, tau + width]))[0])
             )
-            size = np.sqrt(tau * (1 - tau) / 999) / law.pdf(stats.norm.ppf(tau))
+            size = np.sqrt(tau * (1 - tau) / 999) / dist.pdf(stats.norm.ppf(tau))
         assert_allclose(errors.mean(), [size, size * np.sqrt(0.75)], rtol=0.1)
     interval = fit[0].conf_int(0.9, kind, n_boot=5)
     expected = 2 * 1.6448536 * fit[0].std_errors(kind, n_boot=5).stack()

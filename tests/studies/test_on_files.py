@@ -132,7 +132,7 @@ def test_tails_finds_the_order_and_the_fat_tails_of_a_simulation(prices):
 
 @pytest.fixture
 def published(data_dir, monkeypatch):
-    monkeypatch.setattr(tails, "LAWS", ("normal", "t", "nmix(2)"))
+    monkeypatch.setattr(tails, "DISTRIBUTIONS", ("normal", "t", "nmix(2)"))
     monkeypatch.setattr(tails, "_ASYMPTOTIC", ())
     return lambda name, file: frames(tails.run(data_dir / file, published=name, replicates=1))
 

@@ -112,10 +112,10 @@ class _Tilted:
 
     def _weight(self, params: Params, square: Scalar) -> Scalar:
         """Return how much a day counts in least squares: less, far out in a fat tail."""
-        law = self.model.dist
-        if not law.parameters:
+        dist = self.model.dist
+        if not dist.parameters:
             return 1.0
-        slope = jax.grad(lambda x: law.log_density(params, jnp.sqrt(x)))(square + 1e-30)
+        slope = jax.grad(lambda x: dist.log_density(params, jnp.sqrt(x)))(square + 1e-30)
         return stop_gradient(-2 * slope)
 
 

@@ -36,7 +36,7 @@ def typical_size(problem: Problem) -> Floats:
 def screen_regions(problem: Problem) -> list[Screened]:
     """Return the best starting point in each of the variance's groups, the usual group first."""
     model = problem.model
-    table, (usual, laws, *others) = _candidates(model)
+    table, (usual, dists, *others) = _candidates(model)
     size = np.ones(len(problem))
     if model.dist.parameters and model.scalable:
         # A law with a shape discounts outliers, so its variance follows the typical residual.
@@ -46,11 +46,11 @@ def screen_regions(problem: Problem) -> list[Screened]:
     free = [parameter.name for parameter in problem.space.likelihood.free]
     shape = [free.index(p.name) for p in model.dist.parameters if p.name in free]
     (first,) = _best(problem, points, [usual])
-    if shape and laws:
-        shapes = points[:, laws][:, :, shape]
-        points[:, laws] = first.point[:, None]
-        points[:, np.array(laws)[:, None], shape] = shapes
-        (rival,) = _best(problem, points, [laws])
+    if shape and dists:
+        shapes = points[:, dists][:, :, shape]
+        points[:, dists] = first.point[:, None]
+        points[:, np.array(dists)[:, None], shape] = shapes
+        (rival,) = _best(problem, points, [dists])
         wins = rival.cost < first.cost
         first.point[wins], first.cost[wins] = rival.point[wins], rival.cost[wins]
     points[:, :, shape] = first.point[:, None, shape]
@@ -60,9 +60,9 @@ def screen_regions(problem: Problem) -> list[Screened]:
 @lru_cache(maxsize=256)
 def _candidates(model: Model) -> tuple[Floats, list[list[int]]]:
     """Return start x parameter, and the rows of the usual group, the other laws and each other."""
-    (usual, *others), (law, *laws) = model.variance.starts(), model.dist.starts()
-    groups = [[law | start for start in group] for group in (usual, *others)]
-    groups.insert(1, [other | usual[0] for other in laws])
+    (usual, *others), (dist, *dists) = model.variance.starts(), model.dist.starts()
+    groups = [[dist | start for start in group] for group in (usual, *others)]
+    groups.insert(1, [other | usual[0] for other in dists])
     table = [[start.get(name, 0.0) for name in model.param_names] for g in groups for start in g]
     rows = count()
     return np.array(table), [[next(rows) for _ in group] for group in groups]

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxvol.estimation.fitted_state import Days, Record
 from jaxvol.forecasting.regimes.probabilities import regime_model
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.base import on
@@ -25,21 +25,21 @@ _WORKING_COPIES = 16
 class _Mixtures(NamedTuple):
     """Mixtures of one law's shifts and scalings. The last axis is the component's."""
 
-    law: Law
+    dist: Distribution
     params: dict[str, Floats]
     chances: Floats
     centres: Floats
     spreads: Floats
 
     def cdf(self, z: Floats) -> Floats:
-        below = self.law.cdf(self.params, (z[..., None] - self.centres) / self.spreads)
+        below = self.dist.cdf(self.params, (z[..., None] - self.centres) / self.spreads)
         return np.sum(self.chances * below, axis=-1)
 
     def quantile(self, p: Floats) -> Floats:
         """Return where each CDF is p, which lies between its components' quantiles."""
         from scipy.optimize.elementwise import find_root
 
-        each = self.centres + self.spreads * self.law.quantile(self.params, p[..., None])
+        each = self.centres + self.spreads * self.dist.quantile(self.params, p[..., None])
         found = np.full(each.shape[:-1], np.nan)
         places = np.nonzero(np.isfinite(each).all(axis=-1))
         targets = np.broadcast_to(p, found.shape)[places]
@@ -51,7 +51,7 @@ class _Mixtures(NamedTuple):
                 return np.broadcast_to(values, (*found.shape, values.shape[-1]))[at]
 
             params = {name: chosen(values) for name, values in self.params.items()}
-            some = _Mixtures(self.law, params, *map(chosen, self[2:]))
+            some = _Mixtures(self.dist, params, *map(chosen, self[2:]))
             return some.cdf(z) / targets[rows] - 1
 
         if len(targets):
@@ -62,7 +62,7 @@ class _Mixtures(NamedTuple):
 
     def partial_mean(self, z: Floats) -> Floats:
         own = (z[..., None] - self.centres) / self.spreads
-        below, means = self.law.cdf(self.params, own), self.law.partial_mean(self.params, own)
+        below, means = self.dist.cdf(self.params, own), self.dist.partial_mean(self.params, own)
         return np.sum(self.chances * (self.centres * below + self.spreads * means), axis=-1)
 
 
@@ -74,8 +74,8 @@ def _standardised(model: Model, params: Params, state: State, row: Scalars) -> S
 
 
 @dataclass(frozen=True)
-class MixtureLaw:
-    """Each series' law on each of some days. It stands in for `StandardLaw`."""
+class PredictiveMixture:
+    """Each series' law on each of some days. It stands in for `FittedDistribution`."""
 
     record: Record
     days: Days
@@ -96,7 +96,7 @@ class MixtureLaw:
                 days = ranked[((np.arange(kept) + 0.5) * len(ranked) / kept).astype(int)]
                 chances, centres, spreads = (each[series, days].ravel() for each in daily[2:])
                 params = {name: values[series, 0] for name, values in daily.params.items()}
-                pooled = _Mixtures(daily.law, params, chances / len(days), centres, spreads)
+                pooled = _Mixtures(daily.dist, params, chances / len(days), centres, spreads)
                 found[series] = pooled.quantile(p[series % len(p)])
         return found
 
@@ -110,8 +110,8 @@ class MixtureLaw:
         return np.vstack(found)
 
     def _of(self, record: Record) -> _Mixtures:
-        law, named = record.model.dist, record.model.param_names
+        dist, named = record.model.dist, record.model.param_names
         values = record.estimates.params[:, None, None]
-        params = {name: values[..., named.index(name), None][:, 0] for name in law.default_start}
+        params = {name: values[..., named.index(name), None][:, 0] for name in dist.default_start}
         parts = np.split(np.moveaxis(self.days(record, _standardised), 0, -1), 3, axis=-1)
-        return _Mixtures(law, params, *parts)
+        return _Mixtures(dist, params, *parts)

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxvol._util.ragged import hazen_quantiles, row_chunks
 from jaxvol._util.validation import require_choice, require_count
 from jaxvol.estimation.fitted_state import Record
-from jaxvol.forecasting.fitted_distribution import standard_law
+from jaxvol.forecasting.fitted_distribution import fitted_distribution
 from jaxvol.inference.diagnostics.residuals import usable
 from jaxvol.inference.diagnostics.serial_dependence import correlogram
 from jaxvol_kernels.panel import Floats
@@ -56,7 +56,7 @@ def qq(record: Record, points: int | None) -> QQ:
     for chunk in row_chunks(*z.shape):
         rows = chunk.start + np.flatnonzero(usable(z[chunk]))
         if len(rows):
-            theoretical[rows] = standard_law(record, rows).quantile(levels[None])
+            theoretical[rows] = fitted_distribution(record, rows).quantile(levels[None])
             sample[rows] = hazen_quantiles(np.sort(z[rows], axis=1), levels)
     labels = pd.Index(levels, name="probability")
     return QQ(*(record.data.by_column(values, labels) for values in (theoretical, sample)))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxvol._util.ragged import row_chunks
 from jaxvol._util.validation import require_count
 from jaxvol.estimation.fitted_state import Record
-from jaxvol.forecasting.fitted_distribution import standard_law
+from jaxvol.forecasting.fitted_distribution import fitted_distribution
 from jaxvol.forecasting.innovations import Shocks
 from jaxvol.inference.diagnostics import goodness_of_fit, serial_dependence
 from jaxvol.inference.diagnostics.bds import bds_tests
@@ -26,7 +26,7 @@ def diagnose(record: Record, lags: int, bds: bool, n_boot: int, seed: int) -> An
         raise ValueError("n_boot is for the BDS tests, which bds=False leaves out. Drop one.")
     z = record.std_residuals
     parts = [
-        residual_tests(z[rows], standard_law(record, rows).cdf, lags, bds)
+        residual_tests(z[rows], fitted_distribution(record, rows).cdf, lags, bds)
         for rows in row_chunks(*z.shape)
     ]
     values = np.vstack([np.column_stack(list(part.values())) for part in parts])

@@ -17,7 +17,7 @@ from jaxvol.models.parameters import Params, Part, Scalar, Start
 _NEGLIGIBLE_LOG_DENSITY = -700.0
 
 
-class Law(Part, ABC):
+class Distribution(Part, ABC):
     """The law of the standardised residual z, with mean 0 and variance 1.
 
     Only `log_density` must be written. The moments that follow it are JAX functions too, since
@@ -162,7 +162,11 @@ class Law(Part, ABC):
         return result[()]
 
 
-class SymmetricLaw(Law):
+# The released name.
+Law = Distribution
+
+
+class SymmetricDistribution(Distribution):
     """A law that is symmetric about 0, and whose absolute moments have a closed form."""
 
     @abstractmethod
@@ -185,10 +189,10 @@ def _known(params: Arrays, x: Floats) -> NDArray[np.bool_]:
 
 
 @lru_cache(maxsize=64)
-def _compiled_density(law: Law) -> Callable[..., Scalar]:
+def _compiled_density(dist: Distribution) -> Callable[..., Scalar]:
     """Return the density as a function of z and each parameter, all of which broadcast."""
 
     def density(z: Scalar, *values: Scalar) -> Scalar:
-        return jnp.exp(law.log_density(dict(zip(law.default_start, values, strict=True)), z))
+        return jnp.exp(dist.log_density(dict(zip(dist.default_start, values, strict=True)), z))
 
     return jax.jit(jnp.vectorize(density))

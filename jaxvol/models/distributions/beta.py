@@ -15,7 +15,7 @@ import numpy as np
 from jax.lax import lgamma
 
 from jaxvol.models.distributions import special
-from jaxvol.models.distributions.power_tails import PowerTailedLaw
+from jaxvol.models.distributions.power_tails import PowerTailedDistribution
 from jaxvol.models.distributions.quadrature import over_line
 from jaxvol.models.distributions.student import GREATEST_INDEX, LEAST_INDEX, StudentT
 from jaxvol.models.distributions.tabulation import Arrays, Floats
@@ -26,7 +26,7 @@ _LEAST_SHAPE, _GREATEST_SHAPE = LEAST_INDEX / 2, GREATEST_INDEX / 2
 _LEAST_POWER, _GREATEST_POWER = 0.1, 10.0
 
 
-class _BetaFamily(PowerTailedLaw):
+class _BetaFamily(PowerTailedDistribution):
     """What follows from the three shapes and the raw moments."""
 
     @abstractmethod
@@ -198,5 +198,5 @@ def _log_logistic(x: Scalar) -> tuple[Scalar, Scalar]:
 
 
 @cache
-def _compiled_moments(law: _BetaFamily) -> Callable[..., Scalar]:
-    return jax.jit(jnp.vectorize(lambda a, b, c: law.raw_moments({"a": a, "b": b, "c": c})))
+def _compiled_moments(dist: _BetaFamily) -> Callable[..., Scalar]:
+    return jax.jit(jnp.vectorize(lambda a, b, c: dist.raw_moments({"a": a, "b": b, "c": c})))

@@ -8,7 +8,7 @@ import numpy as np
 from jax.lax import lgamma
 
 from jaxvol.models.distributions import special
-from jaxvol.models.distributions.base import SymmetricLaw
+from jaxvol.models.distributions.base import SymmetricDistribution
 from jaxvol.models.distributions.normal import Normal
 from jaxvol.models.distributions.tabulation import Arrays, Floats
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
@@ -20,7 +20,7 @@ _FLAT = 1e-17
 
 
 @dataclass(frozen=True)
-class GED(SymmetricLaw):
+class GED(SymmetricDistribution):
     """A density like exp(-|z / width|^nu): Laplace's at `nu` = 1, normal at 2, uniform at last."""
 
     kinked = True

@@ -11,7 +11,7 @@ from jax.lax import rsqrt, stop_gradient
 
 from jaxvol._util.validation import require_count
 from jaxvol.models.distributions import special
-from jaxvol.models.distributions.base import SymmetricLaw
+from jaxvol.models.distributions.base import SymmetricDistribution
 from jaxvol.models.distributions.normal import Normal, normal_density
 from jaxvol.models.distributions.tabulation import Arrays, Floats, rising_root
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
@@ -27,7 +27,7 @@ Component = tuple[Scalar, Scalar]
 
 
 @dataclass(frozen=True)
-class NormalMixture(SymmetricLaw):
+class NormalMixture(SymmetricDistribution):
     """A mixture of `k` normals of mean 0, in order of rising variance.
 
     The last weight and variance are derived: the weights sum to 1, and the variance is 1.

@@ -8,7 +8,7 @@ import numpy as np
 from jax.lax import lgamma
 
 from jaxvol.models.distributions import special
-from jaxvol.models.distributions.base import SymmetricLaw
+from jaxvol.models.distributions.base import SymmetricDistribution
 from jaxvol.models.distributions.tabulation import Arrays, Floats
 from jaxvol.models.parameters import Params, Scalar
 
@@ -16,7 +16,7 @@ NORMAL_ABSOLUTE_MEAN = math.sqrt(2 / math.pi)
 
 
 @dataclass(frozen=True)
-class Normal(SymmetricLaw):
+class Normal(SymmetricDistribution):
     """The standard normal law."""
 
     def __str__(self) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.distributions.quadrature import (
     FARTHEST,
     beyond_half_line,
@@ -19,7 +19,7 @@ from jaxvol.models.parameters import Params, Scalar
 _HARMLESS_GAP = 1e-3
 
 
-class PowerTailedLaw(Law):
+class PowerTailedDistribution(Distribution):
     """A law whose tails fall like powers, often too slowly for plain quadrature of a moment."""
 
     @abstractmethod

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol.models.distributions.power_tails import PowerTailedLaw
+from jaxvol.models.distributions.power_tails import PowerTailedDistribution
 from jaxvol.models.distributions.quadrature import over_unit_interval
 from jaxvol.models.distributions.student import StudentT, degrees_of_freedom, log_peak
 from jaxvol.models.distributions.tabulation import Arrays, Floats
@@ -46,7 +46,7 @@ class _Raw(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SkewT(PowerTailedLaw):
+class SkewT(PowerTailedDistribution):
     """Hansen's skew t: `eta` degrees of freedom, and halves stretched by 1 -+ `lambda`."""
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 from jax.lax import lgamma
 
 from jaxvol.models.distributions import special
-from jaxvol.models.distributions.base import SymmetricLaw
+from jaxvol.models.distributions.base import SymmetricDistribution
 from jaxvol.models.distributions.tabulation import Arrays, Floats
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 
@@ -17,7 +17,7 @@ LEAST_INDEX, GREATEST_INDEX = 2.05, 500.0
 
 
 @dataclass(frozen=True)
-class StudentT(SymmetricLaw):
+class StudentT(SymmetricDistribution):
     """Student's t with `nu` degrees of freedom, scaled to unit variance."""
 
     def __str__(self) -> str:

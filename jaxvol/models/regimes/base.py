@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 
 from jaxvol._util.validation import require_choice, require_count
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.regimes.chain import MarkovChain
 from jaxvol.models.regimes.filter import ByPath, Path
@@ -32,9 +32,11 @@ class Shock(NamedTuple):
         return cls(residual**2, jnp.where(residual < 0, residual**2, 0.0))
 
     @classmethod
-    def before(cls, params: Params, law: Law, presample: Presample, variance: Scalar) -> Self:
+    def before(
+        cls, params: Params, dist: Distribution, presample: Presample, variance: Scalar
+    ) -> Self:
         """Return the shock of a day before the sample, as the start-up rule has it."""
-        share = law.downside_variance(params) if presample.rule == "unconditional" else 0.5
+        share = dist.downside_variance(params) if presample.rule == "unconditional" else 0.5
         return cls(variance, share * variance)
 
 
@@ -141,11 +143,11 @@ class Regimes(Variance):
         """Return the coming day's variance, if the regimes take this path."""
 
     @abstractmethod
-    def memory(self, params: Params, law: Law, presample: Presample, reach: int) -> Any:
+    def memory(self, params: Params, dist: Distribution, presample: Presample, reach: int) -> Any:
         """Return the first day's memory."""
 
     @abstractmethod
-    def level(self, params: Params, law: Law, regime: int) -> Scalar:
+    def level(self, params: Params, dist: Distribution, regime: int) -> Scalar:
         """Return what puts the regimes in order of variance, for data of unit variance."""
 
     @abstractmethod
@@ -174,16 +176,16 @@ class Regimes(Variance):
         """Weigh one value a regime by the regimes' long-run shares."""
         return sum(map(math.prod, zip(self.chain.stationary(params), values, strict=True)))
 
-    def response(self, params: Params, law: Law, regime: int) -> Scalar:
+    def response(self, params: Params, dist: Distribution, regime: int) -> Scalar:
         """Return the persistence that the variance has while a regime lasts."""
         return 0.0
 
-    def persistence(self, params: Params, law: Law) -> Scalar:
+    def persistence(self, params: Params, law: Distribution) -> Scalar:
         within = self.averaged(params, (self.response(params, law, i) for i in range(self.k)))
         switches = "variance" in self.switching
         return jnp.maximum(self.chain.memory(params), within) if switches else within
 
-    def forecasts_exactly(self, law: Law) -> bool:
+    def forecasts_exactly(self, law: Distribution) -> bool:
         return self.affine
 
     def _least_variance(self, params: Params) -> Scalar:

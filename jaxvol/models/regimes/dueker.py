@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.regimes.base import Seen, Shock, on
 from jaxvol.models.regimes.filter import FLOOR, Path, marginal, shared
@@ -26,8 +26,10 @@ class _Dueker(FirstOrder, SharedRecursion):
     def depth(self, reach: int) -> int:
         return 1
 
-    def memory(self, params: Params, law: Law, presample: Presample, reach: int) -> Inherited:
-        shock = Shock.before(params, law, presample, presample.variance)
+    def memory(
+        self, params: Params, dist: Distribution, presample: Presample, reach: int
+    ) -> Inherited:
+        shock = Shock.before(params, dist, presample, presample.variance)
         collapsed = presample.variance / self.mean_factor(params)
         return tuple(self._inherit(params, j, shock, collapsed) for j in range(self.k))
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.regimes.base import Regimes, Shock, for_each_regime, in_regime
 from jaxvol.models.variances.base import Variance
@@ -37,8 +37,8 @@ class FirstOrder(Regimes):
             news += self.own(params, "gamma[1]", regime) * shock.downside
         return news + self.own(params, "beta[1]", regime) * variance
 
-    def response(self, params: Params, law: Law, regime: int) -> Scalar:
-        share = law.downside_variance(params) if self.leverage else 0.0
+    def response(self, params: Params, dist: Distribution, regime: int) -> Scalar:
+        share = dist.downside_variance(params) if self.leverage else 0.0
         return self.following(params, regime, Shock(1.0, share), 1.0)
 
     def positivity(self, params: Params) -> dict[str, Scalar]:

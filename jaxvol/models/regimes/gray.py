@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.regimes.base import Seen, Shock, in_regime
 from jaxvol.models.regimes.filter import Path
@@ -23,9 +23,11 @@ class _Collapsed(FirstOrder):
     affine = False
     follows_level = ("omega", "alpha[1]", "gamma[1]", "beta[1]")
 
-    def memory(self, params: Params, law: Law, presample: Presample, reach: int) -> Yesterday:
+    def memory(
+        self, params: Params, dist: Distribution, presample: Presample, reach: int
+    ) -> Yesterday:
         before = presample.variance
-        return Yesterday(Shock.before(params, law, presample, before), before)
+        return Yesterday(Shock.before(params, dist, presample, before), before)
 
     def variance_on(self, params: Params, memory: Yesterday, path: Path) -> Scalar:
         return self._after(params, path[0], memory)
@@ -36,17 +38,17 @@ class _Collapsed(FirstOrder):
     def update(self, params: Params, state: Yesterday, residual: Seen) -> Yesterday:
         return Yesterday(residual.shock, residual.variance)
 
-    def long_run_variance(self, params: Params, law: Law) -> Scalar:
+    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
         """Return where it would settle if the regimes' chances stayed at their long-run shares."""
         calm = Yesterday(Shock(0.0, 0.0), 0.0)
         level = self.averaged(params, (self._after(params, i, calm) for i in range(self.k)))
         return settled(level, self._mean_response(params, law))
 
-    def stationarity(self, params: Params, law: Law) -> dict[str, Scalar]:
+    def stationarity(self, params: Params, law: Distribution) -> dict[str, Scalar]:
         return {"persistence = 1": 1 - self._mean_response(params, law)}
 
-    def _mean_response(self, params: Params, law: Law) -> Scalar:
-        return self.averaged(params, (self.response(params, law, i) for i in range(self.k)))
+    def _mean_response(self, params: Params, dist: Distribution) -> Scalar:
+        return self.averaged(params, (self.response(params, dist, i) for i in range(self.k)))
 
 
 @dataclass(frozen=True)
@@ -61,8 +63,8 @@ class Gray(_Collapsed, SeparateRecursions):
         names = [parameter.name for parameter in self.recursion_parameters]
         return {in_regime(name, i): share for i, share in shares for name in names}
 
-    def level(self, params: Params, law: Law, regime: int) -> Scalar:
-        return self.own(params, "omega", regime) + self.response(params, law, regime)
+    def level(self, params: Params, dist: Distribution, regime: int) -> Scalar:
+        return self.own(params, "omega", regime) + self.response(params, dist, regime)
 
 
 @dataclass(frozen=True)
@@ -82,5 +84,5 @@ class SimpleGray(_Collapsed, SharedRecursion):
     def _after(self, params: Params, regime: int, day: Yesterday) -> Scalar:
         return self.factor(params, regime) * super()._after(params, regime, day)
 
-    def response(self, params: Params, law: Law, regime: int) -> Scalar:
-        return self.factor(params, regime) * super().response(params, law, regime)
+    def response(self, params: Params, dist: Distribution, regime: int) -> Scalar:
+        return self.factor(params, regime) * super().response(params, dist, regime)

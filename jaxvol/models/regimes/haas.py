@@ -6,7 +6,7 @@ from itertools import product
 
 import jax.numpy as jnp
 
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.regimes.base import Seen, Shock, on
 from jaxvol.models.regimes.filter import Path
@@ -26,12 +26,14 @@ class MSGARCH(SeparateRecursions):
     term = "msgarch"
     follows_level = ("omega", "alpha[1]", "gamma[1]")
 
-    def memory(self, params: Params, law: Law, presample: Presample, reach: int) -> Variances:
+    def memory(
+        self, params: Params, dist: Distribution, presample: Presample, reach: int
+    ) -> Variances:
         def first(i: int) -> Scalar:
             omega, before = self.own(params, "omega", i), presample.variance
             if presample.rule == "unconditional":
-                return settled(omega, self.response(params, law, i))
-            shock = Shock.before(params, law, presample, before)
+                return settled(omega, self.response(params, dist, i))
+            shock = Shock.before(params, dist, presample, before)
             return omega + self.following(params, i, shock, before)
 
         return tuple(map(first, range(self.k)))
@@ -45,17 +47,17 @@ class MSGARCH(SeparateRecursions):
             for i, h in enumerate(state)
         )
 
-    def level(self, params: Params, law: Law, regime: int) -> Scalar:
+    def level(self, params: Params, dist: Distribution, regime: int) -> Scalar:
         # The mean variance of a recursion that feeds on itself.
         beta = self.own(params, "beta[1]", regime)
-        drive = self.own(params, "omega", regime) + self.response(params, law, regime) - beta
+        drive = self.own(params, "omega", regime) + self.response(params, dist, regime) - beta
         return (drive + _START_UP_WEIGHT) / (1 - beta + _START_UP_WEIGHT)
 
-    def stationarity(self, params: Params, law: Law) -> dict[str, Scalar]:
+    def stationarity(self, params: Params, law: Distribution) -> dict[str, Scalar]:
         responses = (self.response(params, law, i) for i in range(self.k))
         return {f"persistence = 1 in regime {i}": 1 - x for i, x in enumerate(responses, 1)}
 
-    def long_run_variance(self, params: Params, law: Law) -> Scalar:
+    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
         """Solve for the mean of each `h_i 1[S = j]`."""
         moves, shares = self.chain.matrix(params), self.chain.stationary(params)
         pairs = list(product(range(self.k), repeat=2))

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.regimes.base import SWITCHES, Regimes, for_each_regime, in_regime
 from jaxvol.models.regimes.chain import Independent, MarkovChain
@@ -31,7 +31,7 @@ class MarkovSwitching(Regimes):
     def single(self) -> Variance:
         return ConstantVariance()
 
-    def memory(self, params: Params, law: Law, presample: Presample, reach: int) -> Any:
+    def memory(self, params: Params, dist: Distribution, presample: Presample, reach: int) -> Any:
         return ()
 
     def variance_on(self, params: Params, memory: Any, path: Path) -> Scalar:
@@ -40,17 +40,17 @@ class MarkovSwitching(Regimes):
     def update(self, params: Params, state: Any, residual: Scalar) -> Any:
         return ()
 
-    def level(self, params: Params, law: Law, regime: int) -> Scalar:
+    def level(self, params: Params, dist: Distribution, regime: int) -> Scalar:
         return self.own(params, "omega", regime)
 
     def spread(self, singles: list[Params]) -> Params:
         omegas = {in_regime("omega", i): single["omega"] for i, single in enumerate(singles)}
         return {**singles[0], **omegas}
 
-    def long_run_variance(self, params: Params, law: Law) -> Scalar:
+    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
         return self.averaged(params, (self.level(params, law, i) for i in range(self.k)))
 
-    def stationarity(self, params: Params, law: Law) -> dict[str, Scalar]:
+    def stationarity(self, params: Params, law: Distribution) -> dict[str, Scalar]:
         return {}
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.regimes.base import Regimes, Shock, for_each_regime, in_regime
 from jaxvol.models.variances.base import settled
@@ -34,7 +34,7 @@ class SharedRecursion(Regimes):
             return 1.0
         return self.averaged(params, (self.factor(params, i) for i in range(self.k)))
 
-    def level(self, params: Params, law: Law, regime: int) -> Scalar:
+    def level(self, params: Params, dist: Distribution, regime: int) -> Scalar:
         return self.factor(params, regime) * self.own(params, "omega", regime)
 
     def spread(self, singles: list[Params]) -> Params:
@@ -44,11 +44,11 @@ class SharedRecursion(Regimes):
             found[in_regime("g", i)] = single["omega"] / singles[0]["omega"]
         return found
 
-    def long_run_variance(self, params: Params, law: Law) -> Scalar:
+    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
         level = self.averaged(params, (self.level(params, law, i) for i in range(self.k)))
         return settled(level, self.response(params, law, 0))
 
-    def stationarity(self, params: Params, law: Law) -> dict[str, Scalar]:
+    def stationarity(self, params: Params, law: Distribution) -> dict[str, Scalar]:
         response = self.response(params, law, 0)
         return {} if isinstance(response, float) else {"persistence = 1": 1 - response}
 

@@ -6,7 +6,7 @@ from itertools import product
 from typing import ClassVar
 
 from jaxvol._util.validation import require_count
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.lags import LONGEST_LAG
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.regimes.base import Seen, Shock, on
@@ -40,8 +40,10 @@ class _SwitchingARCH(SharedRecursion):
         alphas = [Parameter(f"alpha[{i}]", 0.0, relaxable=True, start=0.2 / self.q) for i in lags]
         return *self.levels(), *alphas
 
-    def memory(self, params: Params, law: Law, presample: Presample, reach: int) -> Shocks:
-        shock = Shock.before(params, law, presample, presample.variance)
+    def memory(
+        self, params: Params, dist: Distribution, presample: Presample, reach: int
+    ) -> Shocks:
+        shock = Shock.before(params, dist, presample, presample.variance)
         return (dict.fromkeys(product(range(self.k), repeat=reach), shock),) * self.q
 
     def update(self, params: Params, state: Shocks, residual: Seen) -> Shocks:
@@ -57,11 +59,11 @@ class _SwitchingARCH(SharedRecursion):
             variance += params.get(f"gamma[{lag}]", 0.0) * shock.downside
         return self.factor(params, path[0]) * variance
 
-    def response(self, params: Params, law: Law, regime: int) -> Scalar:
+    def response(self, params: Params, dist: Distribution, regime: int) -> Scalar:
         alphas = sum((params[f"alpha[{lag}]"] for lag in range(1, self.q + 1)), 0.0)
         if "gamma[1]" not in params:
             return alphas
-        return alphas + params["gamma[1]"] * law.downside_variance(params)
+        return alphas + params["gamma[1]"] * dist.downside_variance(params)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Params, Part, Scalar, Start
 
 
@@ -57,7 +57,7 @@ class Variance(Part, ABC):
     def update(self, params: Params, state: Any, residual: Scalar) -> Any:
         """Return the next day's state."""
 
-    def initial(self, params: Params, law: Law, presample: Presample) -> Any:
+    def initial(self, params: Params, law: Distribution, presample: Presample) -> Any:
         """Return the first day's state."""
         return presample.variance
 
@@ -104,15 +104,15 @@ class Variance(Part, ABC):
         """
         return [[self.default_start]]
 
-    def persistence(self, params: Params, law: Law) -> Scalar:
+    def persistence(self, params: Params, law: Distribution) -> Scalar:
         """Return the rate at which a shock to the variance decays."""
         return math.nan
 
-    def long_run_variance(self, params: Params, law: Law) -> Scalar:
+    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
         """Return the variance that the recursion reverts to."""
         return math.nan
 
-    def resting_variance(self, params: Params, law: Law) -> Scalar:
+    def resting_variance(self, params: Params, law: Distribution) -> Scalar:
         """Return where a simulation starts: the long-run variance, if there is one."""
         long_run = self.long_run_variance(params, law)
         return jnp.where(jnp.isfinite(long_run), long_run, self._least_variance(params))
@@ -120,15 +120,15 @@ class Variance(Part, ABC):
     def _least_variance(self, params: Params) -> Scalar:
         return params.get("omega", 1.0)
 
-    def omega_for(self, params: Params, law: Law, long_run_variance: Scalar) -> Scalar:
+    def omega_for(self, params: Params, law: Distribution, long_run_variance: Scalar) -> Scalar:
         """Return the `omega` that gives this long-run variance."""
         return long_run_variance * (1 - self.persistence(params, law))
 
-    def forecasts_exactly(self, law: Law) -> bool:
+    def forecasts_exactly(self, law: Distribution) -> bool:
         """Return whether `expected_update` and `forecast_factors` give the mean of the variance."""
         return type(self).expected_update is not Variance.expected_update
 
-    def expected_update(self, params: Params, law: Law, state: Any) -> Any:
+    def expected_update(self, params: Params, law: Distribution, state: Any) -> Any:
         """Return the mean of the next day's state, over the coming day's residual."""
         raise NotImplementedError
 
@@ -144,7 +144,7 @@ class Variance(Part, ABC):
         """Name the quantities, beyond single parameters, that must not be negative."""
         return {}
 
-    def stationarity(self, params: Params, law: Law) -> dict[str, Scalar]:
+    def stationarity(self, params: Params, law: Distribution) -> dict[str, Scalar]:
         """Name what stationarity needs not to be negative, by what it means that it is zero."""
         persistence = self.persistence(params, law)
         return {} if isinstance(persistence, float) else {"persistence = 1": 1 - persistence}

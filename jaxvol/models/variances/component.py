@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.base import Presample, Variance, settled
 from jaxvol.models.variances.lagged import OMEGA
@@ -39,7 +39,7 @@ class ComponentGARCH(Variance):
     def parameters(self) -> tuple[Parameter, ...]:
         return OMEGA, *(Parameter(name, 0.0, relaxable=True) for name in _NAMES)
 
-    def initial(self, params: Params, law: Law, presample: Presample) -> Components:
+    def initial(self, params: Params, law: Distribution, presample: Presample) -> Components:
         return self.expected_update(params, law, Components(presample.variance, 0.0))
 
     def variance(self, params: Params, state: Components) -> Scalar:
@@ -51,7 +51,7 @@ class ComponentGARCH(Variance):
     def update(self, params: Params, state: Components, residual: Scalar) -> Components:
         return self._advance(params, state, residual**2 - self.variance(params, state))
 
-    def expected_update(self, params: Params, law: Law, state: Components) -> Components:
+    def expected_update(self, params: Params, law: Distribution, state: Components) -> Components:
         return self._advance(params, state, 0.0)
 
     def _advance(self, params: Params, state: Components, surprise: Scalar) -> Components:
@@ -60,10 +60,10 @@ class ComponentGARCH(Variance):
             _transitory_decay(params) * state.transitory + params["alpha[1]"] * surprise,
         )
 
-    def persistence(self, params: Params, law: Law) -> Scalar:
+    def persistence(self, params: Params, law: Distribution) -> Scalar:
         return params["rho"]
 
-    def long_run_variance(self, params: Params, law: Law) -> Scalar:
+    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
         return settled(params["omega"], params["rho"])
 
     def positivity(self, params: Params) -> dict[str, Scalar]:

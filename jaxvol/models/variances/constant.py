@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.variances.base import Presample, Variance
 from jaxvol.models.variances.lagged import OMEGA
@@ -19,17 +19,17 @@ class ConstantVariance(Variance):
     def parameters(self) -> tuple[Parameter, ...]:
         return (replace(OMEGA, start=1.0),)
 
-    def initial(self, params: Params, law: Law, presample: Presample) -> Scalar:
+    def initial(self, params: Params, law: Distribution, presample: Presample) -> Scalar:
         return params["omega"]
 
     def update(self, params: Params, state: Scalar, residual: Scalar) -> Scalar:
         return params["omega"]
 
-    def expected_update(self, params: Params, law: Law, state: Scalar) -> Scalar:
+    def expected_update(self, params: Params, law: Distribution, state: Scalar) -> Scalar:
         return params["omega"]
 
-    def persistence(self, params: Params, law: Law) -> Scalar:
+    def persistence(self, params: Params, law: Distribution) -> Scalar:
         return 0.0
 
-    def long_run_variance(self, params: Params, law: Law) -> Scalar:
+    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
         return params["omega"]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.distributions.normal import NORMAL_ABSOLUTE_MEAN, Normal
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.base import Presample
@@ -47,13 +47,15 @@ class EGARCH(LaggedVariance):
         size = jnp.abs(z) - NORMAL_ABSOLUTE_MEAN
         return params[f"alpha[{lag}]"] * size + params[f"gamma[{lag}]"] * z
 
-    def presample_news(self, params: Params, law: Law, lag: int, presample: Presample) -> Scalar:
+    def presample_news(
+        self, params: Params, dist: Distribution, lag: int, presample: Presample
+    ) -> Scalar:
         return 0.0
 
-    def expected_news(self, params: Params, law: Law, lag: int, level: Scalar) -> Scalar:
-        return params[f"alpha[{lag}]"] * (law.absolute_mean(params) - NORMAL_ABSOLUTE_MEAN)
+    def expected_news(self, params: Params, dist: Distribution, lag: int, level: Scalar) -> Scalar:
+        return params[f"alpha[{lag}]"] * (dist.absolute_mean(params) - NORMAL_ABSOLUTE_MEAN)
 
-    def response(self, params: Params, law: Law, lag: int) -> Scalar:
+    def response(self, params: Params, dist: Distribution, lag: int) -> Scalar:
         return 0.0
 
     def stability(self, params: Params) -> dict[str, Scalar]:
@@ -63,7 +65,7 @@ class EGARCH(LaggedVariance):
     def rescale(self, params: Params, scale: Scalar) -> Params:
         return {"omega": params["omega"] + 2 * jnp.log(scale) * (1 - self.beta_sum(params))}
 
-    def forecasts_exactly(self, law: Law) -> bool:
+    def forecasts_exactly(self, law: Distribution) -> bool:
         return isinstance(law, Normal)
 
     def forecast_factors(self, params: Params, horizon: int, power: int = 1) -> Scalar:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.base import Presample, Variance, settled
 from jaxvol.models.variances.lagged import OMEGA
@@ -65,7 +65,7 @@ class FIGARCH(Variance):
         one = jnp.ones_like(params["d"])
         return {_WEIGHTS: jax.lax.scan(following, (one, one), jnp.arange(1.0, TRUNCATION + 1))[1]}
 
-    def initial(self, params: Params, law: Law, presample: Presample) -> Memory:
+    def initial(self, params: Params, law: Distribution, presample: Presample) -> Memory:
         return Memory(jnp.full(TRUNCATION, presample.variance), 0.0)
 
     def variance(self, params: Params, state: Memory) -> Scalar:
@@ -77,7 +77,7 @@ class FIGARCH(Variance):
     def update(self, params: Params, state: Memory, residual: Scalar) -> Memory:
         return _remember(state, residual**2)
 
-    def expected_update(self, params: Params, law: Law, state: Memory) -> Memory:
+    def expected_update(self, params: Params, law: Distribution, state: Memory) -> Memory:
         return _remember(state, self.variance(params, state))
 
     def convolve(self, params: Params, state: Memory, residuals: Scalar, amounts: Scalar) -> Scalar:
@@ -87,14 +87,14 @@ class FIGARCH(Variance):
         sums = jnp.fft.irfft(spectrum, size)[TRUNCATION - 1 : len(squares)]
         return _intercept(params, amounts) + sums
 
-    def persistence(self, params: Params, law: Law) -> Scalar:
+    def persistence(self, params: Params, law: Distribution) -> Scalar:
         """Return the sum of the weights, which only their truncation keeps below one."""
         return self.prepare(params)[_WEIGHTS].sum()
 
-    def long_run_variance(self, params: Params, law: Law) -> Scalar:
+    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
         return settled(_intercept(params, 0.0), self.persistence(params, law))
 
-    def omega_for(self, params: Params, law: Law, long_run_variance: Scalar) -> Scalar:
+    def omega_for(self, params: Params, law: Distribution, long_run_variance: Scalar) -> Scalar:
         return super().omega_for(params, law, long_run_variance) * (1 - params["beta"])
 
     def positivity(self, params: Params) -> dict[str, Scalar]:
@@ -103,7 +103,7 @@ class FIGARCH(Variance):
             "d + phi - beta": params["d"] + params["phi"] - params["beta"],
         }
 
-    def stationarity(self, params: Params, law: Law) -> dict[str, Scalar]:
+    def stationarity(self, params: Params, law: Distribution) -> dict[str, Scalar]:
         return {}
 
     def starts(self) -> list[list[Start]]:

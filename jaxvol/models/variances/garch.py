@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.lags import Order, as_lags, lags_text
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.lagged import (
@@ -32,7 +32,7 @@ class GARCH(LaggedVariance):
     def news(self, params: Params, lag: int, residual: Scalar, level: Scalar) -> Scalar:
         return params[f"alpha[{lag}]"] * residual**2
 
-    def response(self, params: Params, law: Law, lag: int) -> Scalar:
+    def response(self, params: Params, dist: Distribution, lag: int) -> Scalar:
         return params[f"alpha[{lag}]"]
 
 
@@ -68,7 +68,7 @@ class IGARCH(GARCH):
     def positivity(self, params: Params) -> dict[str, Scalar]:
         return dict(self.derive(params))
 
-    def persistence(self, params: Params, law: Law) -> Scalar:
+    def persistence(self, params: Params, law: Distribution) -> Scalar:
         return 1.0
 
 
@@ -90,8 +90,8 @@ class GJR(GARCH):
     def plain_news(self, params: Params, lag: int, level: Scalar) -> Scalar:
         return self._blend(params, lag, 0.5) * level
 
-    def response(self, params: Params, law: Law, lag: int) -> Scalar:
-        return self._blend(params, lag, law.downside_variance(params))
+    def response(self, params: Params, dist: Distribution, lag: int) -> Scalar:
+        return self._blend(params, lag, dist.downside_variance(params))
 
     def positivity(self, params: Params) -> dict[str, Scalar]:
         return {f"alpha[{i}] + gamma[{i}]": self._blend(params, i, 1.0) for i in self.p}

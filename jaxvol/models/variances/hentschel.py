@@ -8,7 +8,7 @@ from functools import partial
 
 import jax.numpy as jnp
 
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.distributions.normal import NORMAL_ABSOLUTE_MEAN
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
 from jaxvol.models.variances.egarch import EGARCH
@@ -75,12 +75,12 @@ class Hentschel(LaggedVariance):
     def plain_news(self, params: Params, lag: int, level: Scalar) -> Scalar:
         return params["alpha[1]"] * (1 + params["delta"] * level)
 
-    def expected_news(self, params: Params, law: Law, lag: int, level: Scalar) -> Scalar:
-        size = mean_bent(params, law, params["shift[1]"], params["gamma[1]"], params["power"])
+    def expected_news(self, params: Params, dist: Distribution, lag: int, level: Scalar) -> Scalar:
+        size = mean_bent(params, dist, params["shift[1]"], params["gamma[1]"], params["power"])
         return self.plain_news(params, lag, level) * size
 
-    def response(self, params: Params, law: Law, lag: int) -> Scalar:
-        return params["delta"] * self.expected_news(params, law, lag, 0.0)
+    def response(self, params: Params, dist: Distribution, lag: int) -> Scalar:
+        return params["delta"] * self.expected_news(params, dist, lag, 0.0)
 
     def positivity(self, params: Params) -> dict[str, Scalar]:
         intercept = 1 + params["delta"] * params["omega"] - params["beta[1]"]
@@ -95,7 +95,7 @@ class Hentschel(LaggedVariance):
         # B(s) holds s^delta only as a difference from one.
         return sys.float_info.epsilon / variance ** (params["delta"] / 2)
 
-    def forecasts_exactly(self, law: Law) -> bool:
+    def forecasts_exactly(self, law: Distribution) -> bool:
         return False
 
     def starts(self) -> list[list[Start]]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.lags import Lags, Order, as_lags, lags_text
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.base import Presample, Variance, settled
@@ -47,24 +47,26 @@ class LaggedVariance(Variance):
         """Return what a day's residual adds to the level `lag` days later."""
 
     @abstractmethod
-    def response(self, params: Params, law: Law, lag: int) -> Scalar:
+    def response(self, params: Params, dist: Distribution, lag: int) -> Scalar:
         """Return the rate at which the mean of the news grows with the day's level."""
 
-    def presample_news(self, params: Params, law: Law, lag: int, presample: Presample) -> Scalar:
+    def presample_news(
+        self, params: Params, dist: Distribution, lag: int, presample: Presample
+    ) -> Scalar:
         """Return the news of a day before the sample, whose residual is unknown."""
         if presample.surveyed:
             return presample.surveyed[self.p.index(lag)]
         level = self.to_level(params, presample.variance)
         if presample.rule == "unconditional":
-            return self.expected_news(params, law, lag, level)
+            return self.expected_news(params, dist, lag, level)
         return self.plain_news(params, lag, level)
 
     def plain_news(self, params: Params, lag: int, level: Scalar) -> Scalar:
         """Return the news of a residual of one standard deviation and no particular sign."""
         return params[f"alpha[{lag}]"] * level
 
-    def expected_news(self, params: Params, law: Law, lag: int, level: Scalar) -> Scalar:
-        return self.response(params, law, lag) * level
+    def expected_news(self, params: Params, dist: Distribution, lag: int, level: Scalar) -> Scalar:
+        return self.response(params, dist, lag) * level
 
     def to_level(self, params: Params, variance: Scalar) -> Scalar:
         return variance
@@ -82,7 +84,7 @@ class LaggedVariance(Variance):
         level = self.to_level(params, presample)
         return tuple(self.news(params, lag, residual, level) for lag in self.p)
 
-    def initial(self, params: Params, law: Law, presample: Presample) -> Pending:
+    def initial(self, params: Params, law: Distribution, presample: Presample) -> Pending:
         level = self.to_level(params, presample.variance)
         added = self._added(params, level, lambda i: self.presample_news(params, law, i, presample))
         return tuple(sum(added[days:]) for days in range(len(added)))
@@ -90,7 +92,7 @@ class LaggedVariance(Variance):
     def update(self, params: Params, state: Pending, residual: Scalar) -> Pending:
         return self._advance(params, state, lambda i: self.news(params, i, residual, state[0]))
 
-    def expected_update(self, params: Params, law: Law, state: Pending) -> Pending:
+    def expected_update(self, params: Params, law: Distribution, state: Pending) -> Pending:
         return self._advance(params, state, lambda i: self.expected_news(params, law, i, state[0]))
 
     def _advance(self, params: Params, state: Pending, news: Callable[[int], Scalar]) -> Pending:
@@ -109,20 +111,20 @@ class LaggedVariance(Variance):
     def beta_sum(self, params: Params) -> Scalar:
         return sum((params[f"beta[{lag}]"] for lag in self.q), 0.0)
 
-    def persistence(self, params: Params, law: Law) -> Scalar:
+    def persistence(self, params: Params, law: Distribution) -> Scalar:
         return sum(self.response(params, law, lag) for lag in self.p) + self.beta_sum(params)
 
-    def long_run_variance(self, params: Params, law: Law) -> Scalar:
+    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
         """Return the variance at the level's long-run mean."""
         drift = params["omega"] + self._news_at_zero(params, law)
         return self.to_variance(params, settled(drift, self.persistence(params, law)))
 
-    def omega_for(self, params: Params, law: Law, long_run_variance: Scalar) -> Scalar:
+    def omega_for(self, params: Params, law: Distribution, long_run_variance: Scalar) -> Scalar:
         level = self.to_level(params, long_run_variance)
         return level * (1 - self.persistence(params, law)) - self._news_at_zero(params, law)
 
-    def _news_at_zero(self, params: Params, law: Law) -> Scalar:
-        return sum(self.expected_news(params, law, lag, 0.0) for lag in self.p)
+    def _news_at_zero(self, params: Params, dist: Distribution) -> Scalar:
+        return sum(self.expected_news(params, dist, lag, 0.0) for lag in self.p)
 
     def _least_variance(self, params: Params) -> Scalar:
         return self.to_variance(params, params["omega"])

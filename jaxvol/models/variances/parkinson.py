@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvol._util.validation import require_count
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.variances.base import Presample, Variance
 
@@ -68,7 +68,7 @@ class Parkinson(Variance):
     def fewest_returns(self) -> int:
         return 20 + 5 * len(self.slopes)
 
-    def initial(self, params: Params, law: Law, presample: Presample) -> Deviations:
+    def initial(self, params: Params, law: Distribution, presample: Presample) -> Deviations:
         return (0.0,) * len(self.slopes)
 
     def variance(self, params: Params, state: Deviations) -> Scalar:
@@ -87,7 +87,7 @@ class Parkinson(Variance):
         deviation = self._expected(params, state) + params["range_sd"] * noise
         return RANGE_PER_VOLATILITY * jnp.exp(params["range_mean"] + deviation)
 
-    def expected_update(self, params: Params, law: Law, state: Deviations) -> Deviations:
+    def expected_update(self, params: Params, law: Distribution, state: Deviations) -> Deviations:
         return self._expected(params, state), *state[:-1]
 
     def forecast_factors(self, params: Params, horizon: int, power: int = 1) -> Scalar:
@@ -98,10 +98,10 @@ class Parkinson(Variance):
             spreads.append(spreads[-1] + state[0] ** 2)
         return np.exp(2 * (power * params["range_sd"]) ** 2 * np.array(spreads))
 
-    def persistence(self, params: Params, law: Law) -> Scalar:
+    def persistence(self, params: Params, law: Distribution) -> Scalar:
         return sum(params[name] for name in self.slopes)
 
-    def long_run_variance(self, params: Params, law: Law) -> Scalar:
+    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
         return params["scale"] ** 2
 
     def _expected(self, params: Params, state: Deviations) -> Scalar:

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase
 from jaxvol.models.variances.garch import GARCH, GJR
 from jaxvol.models.variances.lagged import OMEGA, LaggedVariance, positive_coefficients
@@ -36,14 +36,14 @@ def bent(x: Scalar, rotation: Scalar, power: Scalar) -> Scalar:
 
 
 def mean_bent(
-    params: Params, law: Law, shift: Scalar | None, rotation: Scalar, power: Scalar
+    params: Params, dist: Distribution, shift: Scalar | None, rotation: Scalar, power: Scalar
 ) -> Scalar:
     """Return the mean of `bent(z - shift, rotation, power)`."""
     if shift is None:
-        below, above = law.half_moments(params, power)
+        below, above = dist.half_moments(params, power)
     else:
         below, above = (
-            law.expect_beyond(params, lambda x: bent(x, 0.0, power), shift, side)
+            dist.expect_beyond(params, lambda x: bent(x, 0.0, power), shift, side)
             for side in (-1, 1)
         )
     return below * bent(-1.0, rotation, power) + above * bent(1.0, rotation, power)
@@ -102,9 +102,9 @@ class PowerVariance(LaggedVariance):
         size = bent(residual, self.rotation(params, lag), self.power(params))
         return params[f"alpha[{lag}]"] * size
 
-    def response(self, params: Params, law: Law, lag: int) -> Scalar:
+    def response(self, params: Params, dist: Distribution, lag: int) -> Scalar:
         curve = self.shift(params, lag), self.rotation(params, lag), self.power(params)
-        return params[f"alpha[{lag}]"] * mean_bent(params, law, *curve)
+        return params[f"alpha[{lag}]"] * mean_bent(params, dist, *curve)
 
     def rescale(self, params: Params, scale: Scalar) -> Params:
         return {"omega": params["omega"] * self.to_level(params, scale**2)}
@@ -115,7 +115,7 @@ class PowerVariance(LaggedVariance):
             return {}
         return {"the least variance": params["omega"] - self.to_level(params, _LEAST_VARIANCE)}
 
-    def forecasts_exactly(self, law: Law) -> bool:
+    def forecasts_exactly(self, law: Distribution) -> bool:
         return self.set_power == 2
 
     def _unshifted(self, _: Params) -> Params:
@@ -186,7 +186,7 @@ class NAGARCH(PowerVariance):
     def _shift_parameter(self, lag: int) -> Parameter:
         return replace(shift_parameter(lag), start=0.3)
 
-    def response(self, params: Params, law: Law, lag: int) -> Scalar:
+    def response(self, params: Params, dist: Distribution, lag: int) -> Scalar:
         return params[f"alpha[{lag}]"] * (1 + params[f"shift[{lag}]"] ** 2)
 
     def special_cases(self) -> list[SpecialCase]:

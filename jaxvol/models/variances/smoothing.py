@@ -8,7 +8,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from jaxvol._util.validation import require_count
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.distributions.normal import NORMAL_ABSOLUTE_MEAN
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.base import Presample, Variance
@@ -23,10 +23,10 @@ class _Average(Variance):
     def rescale(self, params: Params, scale: Scalar) -> Params:
         return {}
 
-    def persistence(self, params: Params, law: Law) -> Scalar:
+    def persistence(self, params: Params, law: Distribution) -> Scalar:
         return 1.0
 
-    def long_run_variance(self, params: Params, law: Law) -> Scalar:
+    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
         return math.inf
 
 
@@ -61,7 +61,7 @@ class Window(_Average):
     def derive(self, params: Params) -> Params:
         return {"length": float(self.n)}
 
-    def initial(self, params: Params, law: Law, presample: Presample) -> Scalar:
+    def initial(self, params: Params, law: Distribution, presample: Presample) -> Scalar:
         return presample.variance * jnp.arange(self.n, 0, -1) / self.n
 
     def variance(self, params: Params, state: Scalar) -> Scalar:
@@ -70,7 +70,7 @@ class Window(_Average):
     def update(self, params: Params, state: Scalar, residual: Scalar) -> Scalar:
         return self._remember(state, residual**2)
 
-    def expected_update(self, params: Params, law: Law, state: Scalar) -> Scalar:
+    def expected_update(self, params: Params, law: Distribution, state: Scalar) -> Scalar:
         return self._remember(state, state[0])
 
     def _remember(self, state: Scalar, square: Scalar) -> Scalar:
@@ -144,7 +144,7 @@ class EWMA(_Exponential):
     term = "ewma"
     power = 2
 
-    def expected_update(self, params: Params, law: Law, state: Scalar) -> Scalar:
+    def expected_update(self, params: Params, law: Distribution, state: Scalar) -> Scalar:
         return state
 
 
@@ -156,7 +156,7 @@ class AbsoluteEWMA(_Exponential):
     power = 1
     kinked = True
 
-    def initial(self, params: Params, law: Law, presample: Presample) -> Scalar:
+    def initial(self, params: Params, law: Distribution, presample: Presample) -> Scalar:
         return NORMAL_ABSOLUTE_MEAN * jnp.sqrt(presample.variance)
 
     def variance(self, params: Params, state: Scalar) -> Scalar:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 
 from jaxvol._util.validation import require_count
-from jaxvol.models.distributions.base import Law
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.distributions.normal import NORMAL_ABSOLUTE_MEAN
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.variances.base import Presample, Variance
@@ -53,7 +53,7 @@ class Taylor(Variance):
         d = (1 + phi**2 * (1 - 2 * k)) / (2 * phi * (1 - k))
         return {"theta": 1 / (d + jnp.sqrt(d**2 - 1))}
 
-    def initial(self, params: Params, law: Law, presample: Presample) -> Scalar:
+    def initial(self, params: Params, law: Distribution, presample: Presample) -> Scalar:
         return params["level"]
 
     def variance(self, params: Params, state: Scalar) -> Scalar:
@@ -63,8 +63,8 @@ class Taylor(Variance):
         level, phi, theta = params["level"], params["phi"], params["theta"]
         return level + (phi - theta) * (abs(residual) - level) + theta * (state - level)
 
-    def persistence(self, params: Params, law: Law) -> Scalar:
+    def persistence(self, params: Params, law: Distribution) -> Scalar:
         return params["phi"]
 
-    def long_run_variance(self, params: Params, law: Law) -> Scalar:
+    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
         return self.variance(params, params["level"])

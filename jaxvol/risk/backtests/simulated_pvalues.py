@@ -52,7 +52,7 @@ def dq_pvalues(observed: Floats, nobs: Indices, varies: Flags, level: float) -> 
     pvalues, usable = np.full(len(nobs), np.nan), nobs >= SHORTEST
     for length, varying in set(zip(lengths[usable].tolist(), varies[usable].tolist(), strict=True)):
         alike = usable & (lengths == length) & (varies == varying)
-        reference = _reference_law(length, level, varying)
+        reference = _null_distribution(length, level, varying)
         below = np.searchsorted(reference, observed[alike] * (1 - _TIE))
         pvalues[alike] = 1 - below / (len(reference) + 1)
     return pvalues
@@ -66,7 +66,7 @@ def _round_lengths(nobs: Floats) -> Indices:
 
 
 @lru_cache(maxsize=128)
-def _reference_law(nobs: int, level: float, varies: bool) -> Floats:
+def _null_distribution(nobs: int, level: float, varies: bool) -> Floats:
     from scipy.special import ndtri
 
     rng = np.random.default_rng(nobs)

@@ -94,7 +94,7 @@ def test_none_allows_a_negative_coefficient(negative_second_lag):
 
 def test_gjr_keeps_the_response_to_a_fall_from_turning_negative():
     params = {"omega": 0.5, "alpha[1]": 0.3, "gamma[1]": -0.33, "beta[1]": 0.5}
-    fit = jv.fit(driven(Oracle(GARCH.mean, Gjr(), GARCH.law), params, 2000), "gjr")
+    fit = jv.fit(driven(Oracle(GARCH.mean, Gjr(), GARCH.dist), params, 2000), "gjr")
     assert (fit.status, fit.at_bound) == ("boundary", "alpha[1] + gamma[1] = 0")
     assert fit.params["alpha[1]"] == pytest.approx(-fit.params["gamma[1]"], abs=1e-10)
 

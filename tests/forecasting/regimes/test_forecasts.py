@@ -70,18 +70,18 @@ def test_var_and_es_are_those_of_the_predictive_mixture(level, nu):
     text, params = ("markov(2)+t", FAR_APART | {"nu": nu}) if nu else ("markov(2)", FAR_APART)
     y = jv.simulate(text, params, 300, seed=1).returns[0]
     fit, sd = jv.filter(y, text, params), np.array([0.1, 10])
-    laws = stats.t(nu, [0.1, -1], sd * np.sqrt(1 - 2 / nu)) if nu else stats.norm([0.1, -1], sd)
+    dists = stats.t(nu, [0.1, -1], sd * np.sqrt(1 - 2 / nu)) if nu else stats.norm([0.1, -1], sd)
     chances, var = fit.regime_probabilities("predicted").to_numpy(), fit.value_at_risk(level)
-    assert_allclose(np.sum(chances * laws.cdf(var.to_numpy()[:, None]), axis=1), level, rtol=1e-9)
+    assert_allclose(np.sum(chances * dists.cdf(var.to_numpy()[:, None]), axis=1), level, rtol=1e-9)
     pieces = sorted([-np.inf, min(var[299], -1), var[299]])
     partial = sum(
-        integrate.quad(lambda x: x * chances[299] @ laws.pdf(x), a, b)[0]
+        integrate.quad(lambda x: x * chances[299] @ dists.pdf(x), a, b)[0]
         for a, b in pairwise(pieces)
     )
     assert fit.expected_shortfall(level)[299] == pytest.approx(partial / level, rel=1e-7)
     ahead = jv.filter(y[:299], text, params).forecast(2)
     assert ahead.value_at_risk(level)[1] == pytest.approx(var[299], rel=1e-9)
-    transforms = np.sum(chances * laws.cdf(y.to_numpy()[:, None]), axis=1)
+    transforms = np.sum(chances * dists.cdf(y.to_numpy()[:, None]), axis=1)
     assert fit.diagnostics()["ks"] == pytest.approx(stats.kstest(transforms, "uniform").statistic)
 
 

@@ -26,13 +26,13 @@ def chunk_size(request, monkeypatch):
     monkeypatch.setattr(ragged, "_CELLS_IN_CACHE", request.param)
 
 
-def residuals_and_law(fit, name):
+def residuals_and_dist(fit, name):
     return fit.std_residuals[name].dropna().to_numpy(), unit_t(fit.params.loc[name, "nu"])
 
 
 def test_each_series_is_tested_against_its_own_law(fit):
     found = fit.diagnostics(lags=5)
-    expected = pd.DataFrame([peer_tests(*residuals_and_law(fit, n), 5, True) for n in GOOD], GOOD)
+    expected = pd.DataFrame([peer_tests(*residuals_and_dist(fit, n), 5, True) for n in GOOD], GOOD)
     pd.testing.assert_frame_equal(found.loc[GOOD], expected, rtol=1e-9, atol=0)
     assert found.loc[BAD].drop(columns="nobs").isna().all(axis=None)
 
@@ -56,7 +56,7 @@ def test_correlations_equal_statsmodels(fit, of, transform):
     plain, partial = fit.acf(15, of=of), fit.pacf(15, of=of)
     assert plain.columns.tolist() == partial.columns.tolist() == list(range(1, 16))
     for name in GOOD:
-        x = transform(residuals_and_law(fit, name)[0])
+        x = transform(residuals_and_dist(fit, name)[0])
         assert_allclose(plain.loc[name], acf(x, nlags=15)[1:], rtol=0, atol=1e-13)
         assert_allclose(partial.loc[name], pacf(x, 15, method="ywm")[1:], rtol=0, atol=1e-13)
     assert plain.loc[BAD].isna().all(axis=None)
@@ -70,10 +70,10 @@ def test_lags_beyond_a_series_are_nan(fit):
 
 
 def test_qq_of_one_series_has_every_residual(fit):
-    z, law = residuals_and_law(fit, "gappy")
+    z, dist = residuals_and_dist(fit, "gappy")
     theoretical, sample = fit["gappy"].qq()
     assert_array_equal(sample, np.sort(z))
-    assert_allclose(theoretical, law.ppf((np.arange(len(z)) + 0.5) / len(z)), atol=1e-10)
+    assert_allclose(theoretical, dist.ppf((np.arange(len(z)) + 0.5) / len(z)), atol=1e-10)
     assert fit["empty"].qq().sample.empty
 
 
@@ -82,9 +82,9 @@ def test_qq_of_a_batch_shares_its_probabilities(fit, points, size):
     theoretical, sample = fit.qq(points)
     assert theoretical.shape == sample.shape == (5, size)
     for name in GOOD:
-        z, law = residuals_and_law(fit, name)
+        z, dist = residuals_and_dist(fit, name)
         assert_allclose(sample.loc[name], np.quantile(z, sample.columns, method="hazen"))
-        assert_allclose(theoretical.loc[name], law.ppf(sample.columns), atol=1e-10)
+        assert_allclose(theoretical.loc[name], dist.ppf(sample.columns), atol=1e-10)
     assert sample.loc[BAD].isna().all(axis=None)
 
 

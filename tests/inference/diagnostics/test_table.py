@@ -28,11 +28,11 @@ def ragged_panel():
     return z
 
 
-@pytest.mark.parametrize(("law", "lags"), [(stats.norm, 10), (unit_t(5), 3)], ids=["normal", "t"])
-def test_every_column_equals_the_peers(law, lags):
+@pytest.mark.parametrize(("dist", "lags"), [(stats.norm, 10), (unit_t(5), 3)], ids=["normal", "t"])
+def test_every_column_equals_the_peers(dist, lags):
     z = ragged_panel()
-    expected = pd.DataFrame([peer_tests(row[~np.isnan(row)], law, lags, True) for row in z])
-    found = table(z, law.cdf, lags=lags)
+    expected = pd.DataFrame([peer_tests(row[~np.isnan(row)], dist, lags, True) for row in z])
+    found = table(z, dist.cdf, lags=lags)
     pd.testing.assert_frame_equal(found, expected.astype(float), rtol=1e-9, atol=0)
 
 

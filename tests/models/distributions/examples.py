@@ -4,17 +4,26 @@ from typing import NamedTuple
 
 import pytest
 
-from jaxvol.models import GED, BetaT, GeneralisedBetaT, Law, Normal, NormalMixture, SkewT, StudentT
+from jaxvol.models import (
+    GED,
+    BetaT,
+    Distribution,
+    GeneralisedBetaT,
+    Normal,
+    NormalMixture,
+    SkewT,
+    StudentT,
+)
 from tests.oracles import distributions as oracles
 
 
 class Example(NamedTuple):
-    law: Law
+    dist: Distribution
     params: dict[str, float]
     oracle: object
 
     def __str__(self):
-        return "-".join(map(str, [self.law, *self.params.values()]))
+        return "-".join(map(str, [self.dist, *self.params.values()]))
 
     @property
     def truth(self):
@@ -22,11 +31,11 @@ class Example(NamedTuple):
 
     @property
     def completed(self):
-        return {**self.params, **self.law.derive(self.params)}
+        return {**self.params, **self.dist.derive(self.params)}
 
 
-def example(law, oracle, *values):
-    return Example(law, dict(zip(oracle.shapes, map(float, values), strict=True)), oracle())
+def example(dist, oracle, *values):
+    return Example(dist, dict(zip(oracle.shapes, map(float, values), strict=True)), oracle())
 
 
 USUAL = [
@@ -54,5 +63,5 @@ AWKWARD = [
     example(GeneralisedBetaT(), oracles.GeneralisedBetaT, 200, 2.2, 0.1),
 ]
 
-every_law = pytest.mark.parametrize("example", USUAL, ids=str)
+every_distribution = pytest.mark.parametrize("example", USUAL, ids=str)
 every_example = pytest.mark.parametrize("example", USUAL + AWKWARD, ids=str)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from jaxvol.models import GED, Normal, NormalMixture, SkewT, StudentT
-from tests.models.distributions.examples import every_example, every_law
+from tests.models.distributions.examples import every_distribution, every_example
 from tests.oracles.distributions import expectation
 
 LEVELS = np.array([1e-6, 0.01, 0.3, 0.5, 0.8, 0.999])
@@ -16,33 +16,33 @@ METHODS = ("density", "cdf", "quantile", "tail_mean")
 @every_example
 def test_density_is_standardised(example):
     z = np.array([-30, -4, -0.7, 0, 0.2, 1.5, 9])
-    assert_allclose(example.law.density(example.params, z), example.truth.pdf(z), rtol=1e-8)
+    assert_allclose(example.dist.density(example.params, z), example.truth.pdf(z), rtol=1e-8)
     moments = [expectation(example.truth, lambda z, k=k: z**k) for k in range(3)]
     assert_allclose(moments, [1, 0, 1], atol=1e-9)
 
 
 @every_example
 def test_quantile_cdf_and_tail_mean(example):
-    law, params, truth = example.law, example.params, example.truth
-    quantiles = law.quantile(params, LEVELS)
+    dist, params, truth = example.dist, example.params, example.truth
+    quantiles = dist.quantile(params, LEVELS)
     below = [expectation(truth, np.ones_like, high=q) for q in quantiles]
     partial_means = np.array([expectation(truth, lambda z: z, high=q) for q in quantiles])
     assert_allclose(below, LEVELS, rtol=1e-8)
-    assert_allclose(law.cdf(params, quantiles), LEVELS, rtol=1e-8)
-    assert_allclose(law.tail_mean(params, LEVELS), partial_means / LEVELS, rtol=1e-8, atol=1e-10)
+    assert_allclose(dist.cdf(params, quantiles), LEVELS, rtol=1e-8)
+    assert_allclose(dist.tail_mean(params, LEVELS), partial_means / LEVELS, rtol=1e-8, atol=1e-10)
 
 
 @every_example
 def test_samples_follow_the_cdf(example):
-    draws = example.law.sample(example.params, np.random.default_rng(3), 20_000)
+    draws = example.dist.sample(example.params, np.random.default_rng(3), 20_000)
     assert draws.shape == (20_000,)
-    assert stats.kstest(draws, lambda z: example.law.cdf(example.params, z)).pvalue > 1e-3
+    assert stats.kstest(draws, lambda z: example.dist.cdf(example.params, z)).pvalue > 1e-3
 
 
-@every_law
+@every_distribution
 @pytest.mark.parametrize("method", METHODS)
 def test_parameters_broadcast_and_nan_passes_through(example, method):
-    function, factors = getattr(example.law, method), np.array([1.0, np.nan, 1.05])
+    function, factors = getattr(example.dist, method), np.array([1.0, np.nan, 1.05])
     table = {name: value * factors[:, None] for name, value in example.params.items()}
     found = function(table | {"omega": np.ones(7)}, np.tile(LEVELS, (1 if table else 3, 1)))
     assert found.shape == (3, len(LEVELS))
@@ -53,14 +53,14 @@ def test_parameters_broadcast_and_nan_passes_through(example, method):
     assert isinstance(function(example.params, 0.3), float)
 
 
-@every_law
+@every_distribution
 def test_ends_of_the_domain(example):
-    law, params, inf, nan = example.law, example.params, np.inf, np.nan
-    assert_array_equal(law.density(params, [-inf, inf, nan]), [0, 0, nan])
-    assert_array_equal(law.cdf(params, [-inf, inf, nan]), [0, 1, nan])
-    assert_array_equal(law.quantile(params, [0, 1, -0.1, 1.1]), [-inf, inf, nan, nan])
-    assert_array_equal(law.tail_mean(params, [0, 1, nan]), [-inf, 0, nan])
-    assert law.quantile(params, []).shape == (0,)
+    dist, params, inf, nan = example.dist, example.params, np.inf, np.nan
+    assert_array_equal(dist.density(params, [-inf, inf, nan]), [0, 0, nan])
+    assert_array_equal(dist.cdf(params, [-inf, inf, nan]), [0, 1, nan])
+    assert_array_equal(dist.quantile(params, [0, 1, -0.1, 1.1]), [-inf, inf, nan, nan])
+    assert_array_equal(dist.tail_mean(params, [0, 1, nan]), [-inf, 0, nan])
+    assert dist.quantile(params, []).shape == (0,)
 
 
 def test_ged_at_its_upper_bound_is_nearly_uniform():

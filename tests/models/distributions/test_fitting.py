@@ -30,9 +30,9 @@ def returns():
     return np.column_stack(columns)
 
 
-@pytest.mark.parametrize(("law", "smaller"), NESTED.items())
-def test_a_law_never_ends_below_one_that_it_nests(returns, law, smaller):
-    large, small = (jv.fit(returns, f"zero+arch(1)+{x}", engine="simd") for x in (law, smaller))
+@pytest.mark.parametrize(("dist", "smaller"), NESTED.items())
+def test_a_law_never_ends_below_one_that_it_nests(returns, dist, smaller):
+    large, small = (jv.fit(returns, f"zero+arch(1)+{x}", engine="simd") for x in (dist, smaller))
     assert large.converged.all()
     assert (large.loglik > small.loglik - 1e-6).all()
 
@@ -60,12 +60,12 @@ def test_generalised_beta_t_recovers_its_tail_indices():
     text, oracle = "zero+gjr(1,1)+gbt", Oracle(Autoregression(), Gjr(), GeneralisedBetaT())
     truth = {"omega": 0.2, "alpha[1]": 0.1, "gamma[1]": 0.15, "beta[1]": 0.7}
     truth |= {"a": 1.0, "b": 4.0, "c": 2.5}
-    y = oracle.returns(truth, oracle.law.at(truth).rvs(20_000, np.random.default_rng(6)))
+    y = oracle.returns(truth, oracle.dist.at(truth).rvs(20_000, np.random.default_rng(6)))
     fit = jv.fit(y, text, engine="simd")
     found = fit.params.to_dict()
     assert fit.converged
     assert fit.loglik == pytest.approx(oracle.loglik(found, y), abs=1e-7)
     assert fit.loglik > oracle.loglik(truth, y)
-    assert fit.persistence == pytest.approx(oracle.variance.persistence(found, oracle.law))
+    assert fit.persistence == pytest.approx(oracle.variance.persistence(found, oracle.dist))
     assert_allclose([found["a"] * found["c"], found["b"]], [2.5, 4.0], rtol=0.25)
     assert jv.filter(y, text, found, engine="xla").loglik == pytest.approx(fit.loglik, abs=1e-7)

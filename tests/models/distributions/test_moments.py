@@ -19,28 +19,28 @@ POWER, EDGE = 1.3, 0.4
 
 
 @cache
-def compiled_moments(law):
+def compiled_moments(dist):
     def moments(params):
         return {
-            "halves": law.half_moments(params, POWER),
-            "squares": law.half_moments(params, 2.0),
-            "absolute_mean": law.absolute_mean(params),
-            "downside_variance": law.downside_variance(params),
-            "kurtosis": law.kurtosis(params),
-            "beyond": law.expect_beyond(params, jnp.sqrt, EDGE, -1),
+            "halves": dist.half_moments(params, POWER),
+            "squares": dist.half_moments(params, 2.0),
+            "absolute_mean": dist.absolute_mean(params),
+            "downside_variance": dist.downside_variance(params),
+            "kurtosis": dist.kurtosis(params),
+            "beyond": dist.expect_beyond(params, jnp.sqrt, EDGE, -1),
         }
 
     return jax.jit(moments)
 
 
-def moments_of(law, params):
+def moments_of(dist, params):
     with jax.enable_x64(True):
-        return jax.tree.map(float, compiled_moments(law)(params))
+        return jax.tree.map(float, compiled_moments(dist)(params))
 
 
 @every_example
 def test_moments_equal_quadrature(example):
-    found, truth = moments_of(example.law, example.completed), example.truth
+    found, truth = moments_of(example.dist, example.completed), example.truth
     halves = [
         expectation(truth, lambda z: np.abs(z) ** POWER, *ends)
         for ends in ((-np.inf, 0), (0, np.inf))
@@ -52,15 +52,15 @@ def test_moments_equal_quadrature(example):
 
 @pytest.mark.parametrize("example", USUAL, ids=str)
 def test_kurtosis_and_shifted_expectation(example):
-    found, truth = moments_of(example.law, example.completed), example.truth
+    found, truth = moments_of(example.dist, example.completed), example.truth
     assert_allclose(found["kurtosis"], expectation(truth, lambda z: z**4), rtol=1e-7)
     beyond = expectation(truth, lambda z: np.sqrt(EDGE - z), high=EDGE)
     # The rule does not know of the GED's corner.
-    assert_allclose(found["beyond"], beyond, rtol=1e-3 if example.law.kinked else 1e-7)
+    assert_allclose(found["beyond"], beyond, rtol=1e-3 if example.dist.kinked else 1e-7)
 
 
 @pytest.mark.parametrize(
-    ("law", "params", "error"),
+    ("dist", "params", "error"),
     [
         (SkewT(), {"eta": 2.05, "lambda": 0.6}, 1e-7),
         (BetaT(), {"a": 1.025, "b": 1.025}, 1e-7),
@@ -72,8 +72,8 @@ def test_kurtosis_and_shifted_expectation(example):
     ],
     ids=str,
 )
-def test_variance_is_whole_at_the_heaviest_tails(law, params, error):
-    found = moments_of(law, params)
+def test_variance_is_whole_at_the_heaviest_tails(dist, params, error):
+    found = moments_of(dist, params)
     assert sum(found["squares"]) == pytest.approx(1, abs=error)
     assert found["downside_variance"] == pytest.approx(found["squares"][0], abs=error)
     assert found["kurtosis"] == np.inf
@@ -105,13 +105,13 @@ def test_generalised_beta_variance_up_to_its_limits(c):
 @pytest.mark.parametrize("example", USUAL[2:], ids=str)
 @pytest.mark.slow
 def test_vector_engine_derivatives_equal_those_of_jax(example):
-    law, point = example.law, np.array(list(example.params.values()))
+    dist, point = example.dist, np.array(list(example.params.values()))
 
     def outputs(values, constants=()):
         params = dict(zip(example.params, values, strict=True))
-        params |= law.derive(params)
-        densities = law.log_density(params, jnp.array([0.0, -1.7, 2.5]))
-        return [*densities, law.downside_variance(params)]
+        params |= dist.derive(params)
+        densities = dist.log_density(params, jnp.array([0.0, -1.7, 2.5]))
+        return [*densities, dist.downside_variance(params)]
 
     def slope(values):
         gradient, value = jax.jacfwd(lambda x: (jnp.stack(outputs(x)),) * 2, has_aux=True)(values)

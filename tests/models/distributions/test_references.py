@@ -24,15 +24,15 @@ def test_95_percent_point_of_t_with_three_degrees_of_freedom():
     ],
 )
 def test_generalised_beta_t_table(shapes, expected):
-    law, params = GeneralisedBetaT(), dict(zip("abc", shapes, strict=True))
+    dist, params = GeneralisedBetaT(), dict(zip("abc", shapes, strict=True))
     with jax.enable_x64(True):
-        mean, sd = map(float, law.raw_moments(params))
-    found = mean, sd, law.density(params, 0.0), law.quantile(params, 0.01)
+        mean, sd = map(float, dist.raw_moments(params))
+    found = mean, sd, dist.density(params, 0.0), dist.quantile(params, 0.01)
     assert_allclose(found, expected, rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize(
-    ("law", "name", "params"),
+    ("dist", "name", "params"),
     [
         (SkewT(), "SkewStudent", {"eta": 4.5, "lambda": -0.35}),
         (SkewT(), "SkewStudent", {"eta": 30.0, "lambda": 0.7}),
@@ -41,13 +41,13 @@ def test_generalised_beta_t_table(shapes, expected):
     ],
     ids=str,
 )
-def test_equal_to_arch(law, name, params):
+def test_equal_to_arch(dist, name, params):
     peer = getattr(pytest.importorskip("arch.univariate"), name)()
     z, p, values = np.linspace(-4, 4, 17), np.linspace(0.01, 0.99, 15), list(params.values())
     log_densities = peer.loglikelihood(values, z, np.ones(len(z)), individual=True)
-    assert_allclose(np.log(law.density(params, z)), log_densities, rtol=1e-11)
-    assert_allclose(law.cdf(params, z), peer.cdf(z, values), rtol=1e-9, atol=1e-15)
-    assert_allclose(law.quantile(params, p), peer.ppf(p, values), rtol=1e-9, atol=1e-12)
+    assert_allclose(np.log(dist.density(params, z)), log_densities, rtol=1e-11)
+    assert_allclose(dist.cdf(params, z), peer.cdf(z, values), rtol=1e-9, atol=1e-15)
+    assert_allclose(dist.quantile(params, p), peer.ppf(p, values), rtol=1e-9, atol=1e-12)
 
 
 def log_returns(path, column, first, last):
@@ -70,6 +70,6 @@ def test_contaminated_normal_on_itau(data_dir):
 def test_nested_laws_on_coffee(data_dir):
     returns = log_returns(data_dir / "coffee_cepea_arabica.csv", "brl", None, "2013-01-15")
     residuals = jv.fit(returns, "arma(2,2)+constvar").residuals.dropna()
-    fits = [jv.fit(residuals, f"zero+garch(1,1)+{law}") for law in ("t", "betat", "gbt")]
+    fits = [jv.fit(residuals, f"zero+garch(1,1)+{dist}") for dist in ("t", "betat", "gbt")]
     assert all(fit.converged for fit in fits)
     assert fits[0].loglik <= fits[1].loglik <= fits[2].loglik

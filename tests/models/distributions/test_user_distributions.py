@@ -10,13 +10,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jaxvol.models import Law, Parameter, StudentT
+from jaxvol.models import Distribution, Parameter, StudentT
 
 LEVELS = np.array([1e-7, 0.01, 0.2, 0.5, 0.9, 0.9999])
 
 
 @dataclass(frozen=True)
-class SkewLaplace(Law):
+class SkewLaplace(Distribution):
     """Its corner is away from 0, and moves with the parameter."""
 
     parameters = (Parameter("kappa", 0.1, 10.0, start=1.0),)
@@ -29,13 +29,13 @@ class SkewLaplace(Law):
 
 
 @dataclass(frozen=True)
-class Uniform(Law):
+class Uniform(Distribution):
     def log_density(self, params, z):
         return jnp.where(z**2 < 3, -math.log(12) / 2, -jnp.inf)
 
 
 @dataclass(frozen=True)
-class PlainT(Law):
+class PlainT(Distribution):
     parameters = StudentT().parameters
 
     def log_density(self, params, z):
@@ -46,11 +46,11 @@ def test_a_moving_corner():
     kappa = np.array([[0.4], [1.0], [1.01], [2.5]])
     mean, variance = stats.laplace_asymmetric.stats(kappa)
     truth = stats.laplace_asymmetric(kappa, -mean / variance**0.5, variance**-0.5)
-    law, params, quantiles = SkewLaplace(), {"kappa": kappa}, truth.ppf(LEVELS)
-    assert_allclose(law.quantile(params, LEVELS), quantiles, rtol=1e-8, atol=1e-10)
-    assert_allclose(law.cdf(params, quantiles), truth.cdf(quantiles), rtol=1e-8)
+    dist, params, quantiles = SkewLaplace(), {"kappa": kappa}, truth.ppf(LEVELS)
+    assert_allclose(dist.quantile(params, LEVELS), quantiles, rtol=1e-8, atol=1e-10)
+    assert_allclose(dist.cdf(params, quantiles), truth.cdf(quantiles), rtol=1e-8)
     exponential_tail = quantiles[:, :2] - kappa / variance**0.5
-    assert_allclose(law.tail_mean(params, LEVELS[:2]), exponential_tail, rtol=1e-8)
+    assert_allclose(dist.tail_mean(params, LEVELS[:2]), exponential_tail, rtol=1e-8)
 
 
 def test_bounded_support():
@@ -63,7 +63,7 @@ def test_bounded_support():
 @pytest.mark.parametrize("method", ["cdf", "quantile", "tail_mean"])
 def test_heavy_tails_in_a_batch(method):
     params = {"nu": np.append(np.geomspace(2.05, 500, 40), np.nan)[:, None]}
-    found, wanted = (getattr(law, method)(params, LEVELS) for law in (PlainT(), StudentT()))
+    found, wanted = (getattr(dist, method)(params, LEVELS) for dist in (PlainT(), StudentT()))
     assert_allclose(found, wanted, rtol=1e-8, atol=1e-10)
 
 

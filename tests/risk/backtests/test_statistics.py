@@ -13,17 +13,17 @@ import jaxvol as jv
 from jaxvol.risk import coverage, kupiec_range
 from jaxvol.risk.backtests.table import backtest_table
 
-LAW = stats.t(5, scale=np.sqrt(3 / 5))
+DISTRIBUTION = stats.t(5, scale=np.sqrt(3 / 5))
 
 
 def true_forecasts(days, count, level, seed=0):
     """Return the returns, VaR and ES of a GARCH(1,1) with t errors, as series x time."""
-    shocks = LAW.rvs((count, days), random_state=seed)
+    shocks = DISTRIBUTION.rvs((count, days), random_state=seed)
     variance = np.ones_like(shocks)
     for t in range(1, days):
         variance[:, t] = 0.02 + (0.08 * shocks[:, t - 1] ** 2 + 0.9) * variance[:, t - 1]
-    quantile, volatility = LAW.ppf(level), np.sqrt(variance)
-    shortfall = LAW.expect(ub=quantile, conditional=True)
+    quantile, volatility = DISTRIBUTION.ppf(level), np.sqrt(variance)
+    shortfall = DISTRIBUTION.expect(ub=quantile, conditional=True)
     return shocks * volatility, quantile * volatility, shortfall * volatility
 
 
@@ -55,7 +55,7 @@ def plain_statistics(returns, var, level):
 def test_statistics_match_a_plain_loop(days, level, constant_var):
     returns, var, _ = true_forecasts(days, 30, level)
     if constant_var:
-        var = np.full_like(var, LAW.ppf(level))
+        var = np.full_like(var, DISTRIBUTION.ppf(level))
     rng = np.random.default_rng(1)
     for values in (returns, var):
         values[rng.random(values.shape) < 0.05] = np.nan
@@ -113,8 +113,8 @@ def test_wrong_forecasts_are_rejected():
 
 
 def test_the_shortfall_pvalue_is_near_a_simulation_of_the_true_law():
-    shocks, var = LAW.rvs((20_000, 250), random_state=3), LAW.ppf(0.025)
-    es = LAW.expect(ub=var, conditional=True)
+    shocks, var = DISTRIBUTION.rvs((20_000, 250), random_state=3), DISTRIBUTION.ppf(0.025)
+    es = DISTRIBUTION.expect(ub=var, conditional=True)
     simulated = np.maximum(var - shocks, 0).mean(axis=1) / (0.025 * (var - es)) - 1
     table = jv.backtest(shocks[:200].T, var, 0.025, es)
     assert_allclose(table["es_statistic"], simulated[:200])
@@ -125,9 +125,9 @@ def test_simulated_pvalues_approach_the_exact_binomial_one():
     returns = np.where(np.arange(250) < 6, -3.0, 1.0)
     results = [jv.backtest(returns, -2.0, 0.01, n_boot=20_000, seed=seed) for seed in (0, 0, 1)]
     # No violations at all is more extreme than six, and six itself is a tie.
-    law = stats.binom(250, 0.01)
-    assert law.pmf(0) + law.sf(6) - 0.007 < results[0]["kupiec_pvalue"]
-    assert results[0]["kupiec_pvalue"] < law.pmf(0) + law.sf(5) + 0.007
+    dist = stats.binom(250, 0.01)
+    assert dist.pmf(0) + dist.sf(6) - 0.007 < results[0]["kupiec_pvalue"]
+    assert results[0]["kupiec_pvalue"] < dist.pmf(0) + dist.sf(5) + 0.007
     assert results[0].equals(results[1])
     assert not results[0].equals(results[2])
 

@@ -72,9 +72,9 @@ def test_standard_errors_match_differences_of_scipys_likelihood():
 @pytest.mark.parametrize("shape", [-0.4, 0.0, 1e-13, 0.4])
 def test_quantiles_and_tail_means_match_scipy(shape):
     tails = Tails(*np.array([[shape], [2.0], [1.0], [100], [1000], [0]]))
-    law = stats.genpareto(shape, 1.0, 2.0)
-    assert_allclose(tails.quantile(np.array([[0.01, 0.1]])), [law.isf([0.1, 1.0])])
-    assert_allclose(tails.tail_mean(0.01), law.expect(lb=law.isf(0.1), conditional=True))
+    dist = stats.genpareto(shape, 1.0, 2.0)
+    assert_allclose(tails.quantile(np.array([[0.01, 0.1]])), [dist.isf([0.1, 1.0])])
+    assert_allclose(tails.tail_mean(0.01), dist.expect(lb=dist.isf(0.1), conditional=True))
     assert tails.covers(np.array([[0.1, 0.11]])).tolist() == [[True, False]]
     assert tails._replace(shape=np.ones(1)).tail_mean(0.01) == np.inf
 
