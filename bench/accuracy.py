@@ -15,7 +15,7 @@ from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
 from bench.libraries import evaluate_jaxvol, fit_arch, fit_jaxvol, run_peer
 from bench.machine import count, describe_machine, pin
 
-_FEWEST_RETURNS = 250
+_MIN_RETURNS = 250
 _HEADINGS = ("converged", "below arch", "legitimately", "above arch", "arch converged")
 
 
@@ -32,7 +32,7 @@ def main() -> None:
     pin(options.cores)
     print(describe_machine(options.cores, ["jaxvol", "jax", "arch"]))
     returns = percent_returns(choose_file(options.file))
-    returns = sample_of(returns.loc[:, returns.count() >= _FEWEST_RETURNS], options.sample)
+    returns = sample_of(returns.loc[:, returns.count() >= _MIN_RETURNS], options.sample)
     print(f"{returns.shape[1]:,} series of percent returns, with the backcast start-up.")
     print(f"Below and above: by more than {TOLERANCE}. A fit with no likelihood is the lower.")
     print("Legitimately: arch kept persistence at most 1, and did not clamp the variance.\n")

@@ -9,7 +9,7 @@ from arch import arch_model
 
 from bench.cases import CASES
 
-_FEWEST_RETURNS = 30
+_MIN_RETURNS = 30
 
 
 def main() -> None:
@@ -20,7 +20,7 @@ def main() -> None:
         returns = 100 * np.diff(np.log(prices[prices > 0].to_numpy()))
         row: dict[str, object] = {"series": name, "status": "failed", "nobs": len(returns)}
         rows.append(row)
-        if len(returns) < _FEWEST_RETURNS:
+        if len(returns) < _MIN_RETURNS:
             continue
         try:
             specification = arch_model(returns, rescale=False, **CASES[model].arch)

@@ -12,7 +12,7 @@ from bench.cases import TOLERANCE
 from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
 from bench.machine import count, describe_machine, pin
 
-_FEWEST_RETURNS = 250
+_MIN_RETURNS = 250
 _MEMBERS = ("garch", "gjr", "tgarch", "avgarch", "nagarch", "narch", "aparch", "egarch")
 _VARIANCES = (*(("hentschel", member) for member in _MEMBERS), ("avgarch", "tgarch"))
 _DISTRIBUTIONS = (("gbt", "betat"), ("gbt", "t"), ("betat", "t"), ("nmix(2)", "normal"))
@@ -35,7 +35,7 @@ def main() -> None:
     pin(options.cores)
     print(describe_machine(options.cores, ["jaxvol", "jax"]))
     returns = percent_returns(choose_file(options.file))
-    returns = sample_of(returns.loc[:, returns.count() >= _FEWEST_RETURNS], options.sample)
+    returns = sample_of(returns.loc[:, returns.count() >= _MIN_RETURNS], options.sample)
     print(f"{returns.shape[1]:,} series of percent returns. Laws are compared under GARCH(1,1).")
     print(f"Below: by more than {TOLERANCE}. A fit with no likelihood is the lower.\n")
     print(f"{'model':<20}{'nests':<32}" + "".join(f"{heading:>15}" for heading in _HEADINGS))

@@ -17,7 +17,7 @@ from bench.cases import TOLERANCE
 from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
 from bench.machine import count, describe_machine, pin
 
-_FEWEST_RETURNS = 250
+_MIN_RETURNS = 250
 _ON_GARCH = ("msgarch(2)", "gray", "gray_simple")
 
 
@@ -35,9 +35,9 @@ def main() -> None:
     whole = sample_of(returns.dropna(axis=1), options.series)
     _time(whole, sample_of(whole, options.sample))
 
-    ragged = sample_of(returns.loc[:, returns.count() >= _FEWEST_RETURNS], options.series)
+    ragged = sample_of(returns.loc[:, returns.count() >= _MIN_RETURNS], options.series)
     garch = jv.fit(ragged, "garch", progress=False).loglik
-    print(f"\n{ragged.shape[1]} series with {_FEWEST_RETURNS} or more returns")
+    print(f"\n{ragged.shape[1]} series with {_MIN_RETURNS} or more returns")
     for text in _ON_GARCH:
         fit = jv.fit(ragged, text, progress=False)
         print(

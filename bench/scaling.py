@@ -15,7 +15,7 @@ from typing import Any
 from bench.machine import count, describe_machine, pin, run_module
 
 _LENGTH = 2_500
-_SERIES_A_FILE = 3_000
+_SERIES_PER_FILE = 3_000
 _TRUTH = {"mu": 0.03, "omega": 0.05, "alpha[1]": 0.08, "beta[1]": 0.9}
 _MODEL = "garch(1,1)"
 
@@ -47,7 +47,7 @@ def _write(paths: list[Path]) -> None:
     import jaxvol as jv
 
     for seed, path in enumerate(paths):
-        returns = jv.simulate(_MODEL, _TRUTH, _LENGTH, _SERIES_A_FILE, seed=seed).returns
+        returns = jv.simulate(_MODEL, _TRUTH, _LENGTH, _SERIES_PER_FILE, seed=seed).returns
         returns.add_prefix(f"S{seed}-").to_parquet(path, use_dictionary=False)
 
 
@@ -73,7 +73,7 @@ def _warm_seconds(paths: list[Path]) -> float:
 def _series(paths: list[Path]) -> None:
     print(f"\n{'series':>9}{'warm s':>9}{'ms each':>9}{'command s':>11}{'peak MB':>9}")
     for files in sorted({1, min(10, len(paths)), len(paths)}):
-        chosen, series = paths[:files], files * _SERIES_A_FILE
+        chosen, series = paths[:files], files * _SERIES_PER_FILE
         warm = _apart(_warm_seconds, chosen)
         cold = run_module("jaxvol", "fit", *chosen, "-o", paths[0].with_name("fits.parquet"))
         figures = f"{warm:>9.2f}{1e3 * warm / series:>9.3f}{cold.seconds:>11.1f}"
@@ -105,7 +105,7 @@ def _on_workers(paths: list[Path], kind: str, workers: int) -> float:
 
 
 def _workers(paths: list[Path]) -> None:
-    print(f"\n{len(paths[:10]) * _SERIES_A_FILE:,} series on one-thread workers, warm")
+    print(f"\n{len(paths[:10]) * _SERIES_PER_FILE:,} series on one-thread workers, warm")
     for kind in ("processes", "dask"):
         one, two = (_apart(_on_workers, paths[:10], kind, workers) for workers in (1, 2))
         print(f"{kind:>10}: one {one:.2f} s, two {two:.2f} s, {one / two:.2f} x", flush=True)

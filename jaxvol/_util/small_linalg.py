@@ -9,7 +9,7 @@ from jaxvol_kernels.panel import Floats
 # Relative to a unit diagonal, a pivot or eigenvalue below this is rounding error.
 SINGULAR = 1e-13
 
-_MOST_SWEEPS = 30
+_MAX_SWEEPS = 30
 _NEGLIGIBLE = 1e-15
 
 
@@ -94,7 +94,7 @@ def diagonalise(matrix: Floats, vectors: Floats) -> None:
             if not math.isfinite(matrix[i, j]):
                 matrix[i, j] = 0.0
         scale = max(scale, largest(matrix[i]))
-    for _ in range(_MOST_SWEEPS):
+    for _ in range(_MAX_SWEEPS):
         rotated = False
         for p in range(size):
             for q in range(p):

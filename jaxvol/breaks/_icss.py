@@ -10,7 +10,7 @@ from jaxvol.breaks._segments import Stretches
 from jaxvol_kernels.panel import Floats, Indices
 
 # Breaks can move one another in a cycle, so checking must stop somewhere.
-_MOST_CHECKS = 40
+_MAX_CHECKS = 40
 
 
 class Breaks(NamedTuple):
@@ -77,7 +77,7 @@ def find_breaks(
         new = new.take(np.flatnonzero(_ranks(new.series) < room[new.series]))
         breaks = breaks.joined(new)
 
-    for check in range(_MOST_CHECKS):
+    for check in range(_MAX_CHECKS):
         if not len(due := breaks.unsettled(lengths)):
             break
         # Every other break at a time: its neighbours stand still, so the least distance holds.

@@ -7,7 +7,7 @@ from jaxvol._util.status import Status, Statuses
 from jaxvol_kernels.panel import Floats, Indices
 
 METHODS = ("it", "kappa1", "kl", "dpd")
-FEWEST_RETURNS = 20
+MIN_RETURNS = 20
 # Variation below this share of a series' size is rounding error.
 _NO_VARIATION = 1e-12
 
@@ -25,7 +25,7 @@ def standardised(values: Floats, demean: bool) -> tuple[Floats, Indices, Statuse
         rows = centred if demean else rows
         rows /= np.sqrt(np.einsum("nt,nt->n", rows, rows) / lengths)[:, None]
     status = np.select(
-        [np.isinf(size), lengths < FEWEST_RETURNS, ~varies],
+        [np.isinf(size), lengths < MIN_RETURNS, ~varies],
         [Status.NON_FINITE, Status.TOO_SHORT, Status.CONSTANT],
         Status.CONVERGED,
     ).astype(np.int8)

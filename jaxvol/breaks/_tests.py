@@ -13,7 +13,7 @@ from jaxvol.breaks._garch_null import Garch
 from jaxvol.breaks._icss import find_breaks
 from jaxvol.breaks._segment_fits import labels_at
 from jaxvol.breaks._segments import Stretches, rows_of
-from jaxvol.breaks._statistics import FEWEST_RETURNS, METHODS, standardised
+from jaxvol.breaks._statistics import METHODS, MIN_RETURNS, standardised
 from jaxvol.data.align import warn_of
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.engines import ENGINES
@@ -24,7 +24,7 @@ _N_BOOT = 199
 _ARCH_LAGS, _ARCH_LEVEL = 5, 0.01
 _UNTESTED = {
     Status.FAILED: "no GARCH(1,1) could be fitted. Look for outliers and long runs of zeros.",
-    Status.TOO_SHORT: f"there are fewer than the {FEWEST_RETURNS} returns that a test needs.",
+    Status.TOO_SHORT: f"there are fewer than the {MIN_RETURNS} returns that a test needs.",
     Status.CONSTANT: "the size of the returns does not vary, so there is nothing to test.",
     Status.NON_FINITE: "a return is infinite. Set it to NaN to have it skipped.",
 }
@@ -104,7 +104,7 @@ def icss(
     *,
     level: float = 0.05,
     max_breaks: int = 20,
-    min_distance: int = FEWEST_RETURNS,
+    min_distance: int = MIN_RETURNS,
     demean: bool = True,
     lags: int | None = None,
     pvalue: str | None = None,
@@ -170,9 +170,9 @@ def _settings(
     require_choice(f"pvalue, for method={method!r},", pvalue, PVALUES[method])
     if n_boot is not None and pvalue != "simulated":
         raise ValueError(f"n_boot is for pvalue='simulated'. Leave it out with {pvalue!r}.")
-    lags = None if lags is None else require_count("lags", lags, least=0)
+    lags = None if lags is None else require_count("lags", lags, minimum=0)
     n_boot = require_count("n_boot", _N_BOOT if n_boot is None else n_boot)
-    seed = require_count("seed", seed, least=0)
+    seed = require_count("seed", seed, minimum=0)
     garch = Garch.of(demean, engine, threads) if method == "dpd" or pvalue == "simulated" else None
     return Cusum(method, pvalue, demean, lags, garch, n_boot, seed)
 

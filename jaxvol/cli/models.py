@@ -17,7 +17,7 @@ _HEADINGS = {
     "Regimes": ("regimes", "switching", "stay"),
     "Law": ("distribution",),
 }
-_MOST_CELLS = 100_000_000
+_MAX_CELLS = 100_000_000
 
 
 def models(
@@ -80,7 +80,7 @@ def simulate(
         else:
             fit = jv.load(saved)
             parsed, values, names = fit.model, fit[list(fit)].params, list(map(str, fit))
-        if (cells := len(names) * (n_obs + burn)) > _MOST_CELLS:
-            raise ValueError(f"That is {cells:,} returns, and the limit is {_MOST_CELLS:,}.")
+        if (cells := len(names) * (n_obs + burn)) > _MAX_CELLS:
+            raise ValueError(f"That is {cells:,} returns, and the limit is {_MAX_CELLS:,}.")
         returns = jv.simulate(parsed, values, n_obs, len(names), seed=seed, burn=burn).returns
         destination.deliver(returns.set_axis(names, axis=1))

@@ -13,7 +13,7 @@ from jaxvol.cli.ranges import ranges_for
 from jaxvol.cli.results import require_any
 from jaxvol.warnings import muted
 
-_FILES_IN_A_TITLE = 3
+_FILES_PER_TITLE = 3
 
 
 def report(
@@ -54,9 +54,9 @@ def report(
             tell(f"Fitted {parsed}: {status_counts(fit)}.")
         require_any(fit.converged | (fit.status == "max_iter"))
 
-        title = ", ".join(path.name or str(path) for path in files[:_FILES_IN_A_TITLE])
-        if len(files) > _FILES_IN_A_TITLE:
-            title += f" and {len(files) - _FILES_IN_A_TITLE:,} more"
+        title = ", ".join(path.name or str(path) for path in files[:_FILES_PER_TITLE])
+        if len(files) > _FILES_PER_TITLE:
+            title += f" and {len(files) - _FILES_PER_TITLE:,} more"
         with muted():  # Each step would warn again of the series that the fit has named.
             breaks = jv.breaks.icss(returns.to_numpy())
             page = render(fit, returns, breaks, title=title, horizon=horizon, level=level)

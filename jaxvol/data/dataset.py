@@ -92,7 +92,7 @@ class Dataset:
         return np.count_nonzero(~np.isnan(self.values), axis=1)
 
     @property
-    def cells_a_series(self) -> int:
+    def cells_per_series(self) -> int:
         return len(self.dates) * (1 + self.own_inputs.shape[2])
 
     @property

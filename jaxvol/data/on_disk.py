@@ -17,7 +17,7 @@ from jaxvol_kernels.panel import Floats, Indices
 
 # A smaller mapped array is copied like any other, so that its file may change after the fit.
 SMALLEST_MAPPED = 2**28
-_BYTES_A_READ = 2**26
+_BYTES_PER_READ = 2**26
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +109,7 @@ class Mapped(Stored):
     def _read(self) -> tuple[Floats, Indices]:
         values = np.empty(self.shape)
         # The system maps pages around each one touched, so a band of rows may count in full.
-        band = max(_BYTES_A_READ // max(abs(self.array.strides[0]), 1), 1)
+        band = max(_BYTES_PER_READ // max(abs(self.array.strides[0]), 1), 1)
         for first in range(0, self.length, band):
             values[:, first : first + band] = self.array[first : first + band, self.series].T
             self._release_pages()

@@ -32,7 +32,7 @@ def clip_outliers(data: Any, sd: float = 3.0, *, train_size: int | None = None) 
     if not float(sd) > 0:
         raise ValueError(f"sd must be above 0 (3 clips at three standard deviations), not {sd}.")
     table = as_table(data)
-    if train_size is not None and require_count("train_size", train_size, least=2) > len(table):
+    if train_size is not None and require_count("train_size", train_size, minimum=2) > len(table):
         raise ValueError(
             f"train_size is {train_size:,}, but data has {len(table):,} rows. "
             "Leave it out to use them all."

@@ -12,7 +12,7 @@ from jaxvol_kernels.panel import Floats
 
 Formula = Callable[..., list[Any]]
 
-_MOST_KEPT = 2048
+_MAX_KEPT = 2048
 _traced: dict[object, Pointwise] = {}
 
 
@@ -24,7 +24,7 @@ def evaluate(model: Model, key: object, formula: Formula, params: Floats, *extra
         def function(values: Scalars, constants: Scalars) -> list[Any]:
             return formula(model.named(values), *constants)
 
-        if len(_traced) >= _MOST_KEPT:
+        if len(_traced) >= _MAX_KEPT:
             _traced.clear()
         traced = _traced[model, key] = Pointwise(function, len(model.parameters), len(extra))
     return traced(params, np.column_stack([np.empty((len(params), 0)), *extra])).value

@@ -13,8 +13,8 @@ from jaxvol.models.model import Model
 from jaxvol_kernels import Engine, Order, Panel
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
-_FEWEST_RETURNS = 20
-_RETURNS_A_PARAMETER = 5
+_MIN_RETURNS = 20
+_RETURNS_PER_PARAMETER = 5
 # Residuals this small, next to the returns, are rounding error.
 _NO_VARIATION = 1e-13
 _LEVELS_AUTOCORRELATION = 0.8
@@ -54,8 +54,8 @@ def pack(data: Dataset) -> Panel:
     return Panel.packed(rows, lengths)
 
 
-def fewest_returns(n_free: int) -> int:
-    return max(_FEWEST_RETURNS, _RETURNS_A_PARAMETER * n_free)
+def min_returns(n_free: int) -> int:
+    return max(_MIN_RETURNS, _RETURNS_PER_PARAMETER * n_free)
 
 
 def screen(
@@ -87,7 +87,7 @@ def prepare(
     mean, values, whole = model.mean.linear, data.values, pack(data)
     nobs = np.maximum(whole.lengths - mean.held_back, 0)
     lowest, highest = _extremes(values)
-    fewest = max(fewest_returns(n_free), model.variance.fewest_returns) if n_free else 1
+    fewest = max(min_returns(n_free), model.variance.fewest_returns) if n_free else 1
     status = screen(values, nobs, fewest, varying=n_free > 0, extremes=(lowest, highest))
     if n_free and model.variance.reads_range:
         ranges = np.count_nonzero((data.own_inputs[:, :, -1] > 0) & ~np.isnan(values), axis=1)

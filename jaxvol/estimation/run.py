@@ -50,7 +50,7 @@ class Fitting:
         data, engine = self._job.data, self._job.estimator.engine
         sends_data = data.stored is None or not data.stored.shared
         return Work(
-            len(data.names), data.cells_a_series, self._task, self._keep, sends_data, engine
+            len(data.names), data.cells_per_series, self._task, self._keep, sends_data, engine
         )
 
     def warn_of_data(self) -> None:

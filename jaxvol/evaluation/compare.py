@@ -111,7 +111,7 @@ def _course(
         )
     longest = max(model.mean.held_back for model in models.values())
     if window is not None:
-        require_count("window", window, least=longest + 1)
+        require_count("window", window, minimum=longest + 1)
     if refit_every is not None:
         require_count("refit_every", refit_every)
     methods, levels = (dict.fromkeys(np.atleast_1d(each).tolist()) for each in (method, level))

@@ -56,7 +56,7 @@ class Course:
         def work(job: Job, found: list[dict[str, Any]]) -> Work:
             return Work(
                 len(job.data.names),
-                job.data.cells_a_series,
+                job.data.cells_per_series,
                 lambda series: partial(self._race, job.part(series)),
                 lambda _, result: found.append(result),
                 engine=job.estimator.engine,

@@ -115,7 +115,7 @@ def lr_test(
     for name, value in (("null_fit", null_fit), ("alternative_fit", alternative_fit)):
         if not isinstance(value, Fit):
             raise TypeError(f"{name} must be the result of jv.fit, not {value!r}.")
-    draws = require_count("n_boot", n_boot, least=0), require_count("seed", seed, least=0)
+    draws = require_count("n_boot", n_boot, minimum=0), require_count("seed", seed, minimum=0)
     return likelihood_ratio(null_fit._record, alternative_fit._record, *draws, progress)
 
 

@@ -17,7 +17,7 @@ from jaxvol.estimation.fitted_state import Record
 from jaxvol.estimation.job import Job
 from jaxvol.estimation.prepare import pack
 from jaxvol.estimation.user_params import Given
-from jaxvol.parallel.chunks import CELLS_A_CHUNK, chunk_size_for, slices, split
+from jaxvol.parallel.chunks import CELLS_PER_CHUNK, chunk_size_for, slices, split
 from jaxvol.parallel.executors import Task
 from jaxvol.parallel.runner import Work
 from jaxvol_kernels import Panel
@@ -119,7 +119,7 @@ class Windows:
             bare = first._replace(covariances=first.covariances[:, :0])
             found.put(numbers[known], bare.take(series[known]))
 
-        cells = estimator.engine.capacity or CELLS_A_CHUNK
+        cells = estimator.engine.capacity or CELLS_PER_CHUNK
         most = chunk_size_for(np.max(end - start, initial=0), cells)
         for chosen in (numbers[cold & ~known], numbers[~cold]):
             for chunk in split(0, len(chosen), most):

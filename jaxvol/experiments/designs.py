@@ -55,7 +55,7 @@ class Design:
     truth: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        require_count("burn", self.burn, least=0)
+        require_count("burn", self.burn, minimum=0)
         if not (isinstance(self.shift, Real) and isinstance(self.scale, Real)):
             raise TypeError("shift and scale must be numbers.")
         if self.break_at is not None:

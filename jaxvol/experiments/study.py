@@ -216,7 +216,10 @@ def monte_carlo(
     """
     processes, methods = _designs(designs), _estimators(estimators)
     lengths = dict.fromkeys(require_count("n_obs", n) for n in np.ravel(n_obs).tolist())
-    replicates, seed = require_count("replicates", replicates), require_count("seed", seed, least=0)
+    replicates, seed = (
+        require_count("replicates", replicates),
+        require_count("seed", seed, minimum=0),
+    )
     require_choice("kind", kind, COVARIANCE_KINDS)
     if not lengths:
         raise ValueError("n_obs is empty. List at least one length.")

@@ -170,7 +170,7 @@ def forecast(
         )
     if method == "auto":
         method = "exact" if closed else "simulation"
-    draws = require_count("n_paths", n_paths, least=2), require_count("seed", seed, least=0)
+    draws = require_count("n_paths", n_paths, minimum=2), require_count("seed", seed, minimum=0)
     shocks = Resampled(record) if method == "bootstrap" else Shocks(record)
     scenarios = Scenarios(shocks, regressors, *draws)
     if method == "exact" or horizon == 1:

@@ -12,7 +12,7 @@ from jaxvol.estimation.fitted_state import Days, Record
 from jaxvol.forecasting.fitted_distribution import fitted_distribution
 from jaxvol.forecasting.simulation import Driven
 from jaxvol.risk.evt.gpd import Tails, fit_tails
-from jaxvol.risk.evt.threshold import LEAST_EXCESSES
+from jaxvol.risk.evt.threshold import MIN_EXCESSES
 from jaxvol_kernels.panel import Flags, Floats
 
 METHODS = ("model", "empirical", "evt")
@@ -124,7 +124,7 @@ class Source:
         if len(given) > 1:
             raise ValueError("k and threshold both set where the tail begins. Keep one.")
         if self.k is not None:
-            require_count("k", self.k, least=LEAST_EXCESSES)
+            require_count("k", self.k, minimum=MIN_EXCESSES)
         if self.threshold is not None and not (
             isinstance(self.threshold, Real) and float(self.threshold) >= 0
         ):

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxvol.estimation.fitted_state import Record
 from jaxvol.forecasting.innovations import Shocks
-from jaxvol.parallel.chunks import CELLS_A_CHUNK
+from jaxvol.parallel.chunks import CELLS_PER_CHUNK
 from jaxvol_kernels import Panel
 from jaxvol_kernels.panel import Floats, Indices
 
@@ -50,7 +50,7 @@ class Scenarios:
         state, params = self.record.end.state, self.record.estimates.params
         usable = np.flatnonzero(np.isfinite(state).all(axis=1) & np.isfinite(params).all(axis=1))
         cells = self.n_paths * (4 * len(self.regressors) + state.shape[1] + params.shape[1])
-        size = max(CELLS_A_CHUNK // cells, 1)
+        size = max(CELLS_PER_CHUNK // cells, 1)
         return (usable[first : first + size] for first in range(0, len(usable), size))
 
     def _futures(self, series: Indices) -> Futures:

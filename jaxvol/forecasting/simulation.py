@@ -18,7 +18,7 @@ from jaxvol.models.model import Model, State, as_model
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.models.variances.base import Presample
-from jaxvol.parallel.chunks import CELLS_A_CHUNK
+from jaxvol.parallel.chunks import CELLS_PER_CHUNK
 from jaxvol.warnings import DataWarning, some_of, warn
 from jaxvol_kernels import Panel, Recursion, Scalars
 from jaxvol_kernels.panel import Floats
@@ -88,8 +88,8 @@ def simulate(
         engine, threads: As in `fit`.
     """
     model = as_model(model)
-    n_obs, burn = require_count("n_obs", n_obs), require_count("burn", burn, least=0)
-    seed = require_count("seed", seed, least=0)
+    n_obs, burn = require_count("n_obs", n_obs), require_count("burn", burn, minimum=0)
+    seed = require_count("seed", seed, minimum=0)
     names = _series_names(params, require_count("n_series", n_series))
     given = read_regressors(x, variance_x, n_obs)
     model = model.with_regressors(given.mean, given.variance)
@@ -102,7 +102,7 @@ def simulate(
 
     length = burn + n_obs
     paths = np.empty((2 + model.n_noises, len(names), n_obs))
-    size = max(CELLS_A_CHUNK // length, 8)
+    size = max(CELLS_PER_CHUNK // length, 8)
     for first in range(0, len(names), size):
         chunk = values[first : first + size]
         draws = [_draws(model, row, seed, i, length) for i, row in enumerate(chunk, first)]

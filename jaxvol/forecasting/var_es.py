@@ -16,7 +16,7 @@ from jaxvol.forecasting.innovations import Shocks, Source
 from jaxvol.forecasting.simulated_paths import draw_rows, tail_of_sample
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
-from jaxvol.parallel.chunks import CELLS_A_CHUNK
+from jaxvol.parallel.chunks import CELLS_PER_CHUNK
 from jaxvol.warnings import DataWarning, some_of, warn
 from jaxvol_kernels import Order, Panel, Scalars
 from jaxvol_kernels.panel import Flags, Floats
@@ -36,8 +36,8 @@ class Measure:
     def __post_init__(self) -> None:
         require_probability("level", self.level, example="0.01 for the worst 1%")
         require_count("horizon", self.horizon)
-        require_count("n_paths", self.n_paths, least=2)
-        require_count("seed", self.seed, least=0)
+        require_count("n_paths", self.n_paths, minimum=2)
+        require_count("seed", self.seed, minimum=0)
 
 
 class Risk(NamedTuple):
@@ -116,7 +116,7 @@ def _over_several_days(shocks: Shocks, measure: Measure, later_only: bool) -> Fl
         state, scored = np.reshape(states, (-1, days)).T, np.flatnonzero(marks == 0)
         rows = draw_rows(shocks, series, np.empty((horizon, 0)), n_paths, measure.seed)
         width = state.shape[1] + len(model.parameters) + 4
-        size = max(CELLS_A_CHUNK // (4 * n_paths * width), 1)
+        size = max(CELLS_PER_CHUNK // (4 * n_paths * width), 1)
         for first in range(0, len(scored), size):
             chunk = scored[first : first + size]
             offsets = np.tile(np.arange(n_paths) * horizon, len(chunk))

@@ -127,7 +127,10 @@ def bootstrap(
     record: Record, n_boot: int, method: str, seed: int, progress: bool | str
 ) -> Bootstrap:
     require_choice("method", method, METHODS)
-    n_boot, seed = require_count("n_boot", n_boot, least=2), require_count("seed", seed, least=0)
+    n_boot, seed = (
+        require_count("n_boot", n_boot, minimum=2),
+        require_count("seed", seed, minimum=0),
+    )
     shocks, (count, size) = METHODS[method](record), record.estimates.params.shape
     fitted = np.flatnonzero(record.estimates.status <= Status.BOUNDARY)
     params, done = np.full((count, n_boot, size), np.nan), 0

@@ -10,17 +10,17 @@ Order = int | Iterable[int]
 LONGEST_LAG = 400
 
 
-def as_lags(name: str, order: Order, least: int = 0) -> Lags:
+def as_lags(name: str, order: Order, minimum: int = 0) -> Lags:
     """Return lags 1 to `order`, or the listed ones in rising order."""
     lags: range | list[int]
     if isinstance(order, Iterable) and not isinstance(order, str):
         lags = sorted(require_count(f"each lag in {name}", lag) for lag in order)
         if len(set(lags)) < len(lags):
             raise ValueError(f"{name} repeats a lag in {lags}: list each once.")
-        if len(lags) < least:
-            raise ValueError(f"{name} must list at least {least} lag.")
+        if len(lags) < minimum:
+            raise ValueError(f"{name} must list at least {minimum} lag.")
     else:
-        lags = range(1, require_count(name, order, least) + 1)
+        lags = range(1, require_count(name, order, minimum) + 1)
     if lags and lags[-1] > LONGEST_LAG:
         raise ValueError(f"{name} reaches lag {lags[-1]}: keep to {LONGEST_LAG} or less.")
     return tuple(lags)

@@ -3,16 +3,16 @@
 import math
 from collections.abc import Iterator
 
-CELLS_A_CHUNK = 4_000_000
-SERIES_A_CHUNK = 2_048
+CELLS_PER_CHUNK = 4_000_000
+SERIES_PER_CHUNK = 2_048
 # One vector register's worth, below which a chunk is no quicker.
-FEWEST_SERIES = 8
+MIN_SERIES = 8
 
 
-def chunk_size_for(length: int, cells: int = CELLS_A_CHUNK) -> int:
+def chunk_size_for(length: int, cells: int = CELLS_PER_CHUNK) -> int:
     """Return how many series of this length make a chunk of about so many observations."""
-    widest = SERIES_A_CHUNK * max(cells // CELLS_A_CHUNK, 1)
-    return min(max(cells // max(length, 1), FEWEST_SERIES), widest)
+    widest = SERIES_PER_CHUNK * max(cells // CELLS_PER_CHUNK, 1)
+    return min(max(cells // max(length, 1), MIN_SERIES), widest)
 
 
 def split(start: int, stop: int, most: int) -> Iterator[slice]:

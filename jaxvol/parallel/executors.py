@@ -46,7 +46,7 @@ class Workers:
     def submit(self, task: Task) -> "Future[Any]":
         try:
             if self.in_process:
-                future = self._executor.submit(_run, task, self._threads_a_task, self._stop)
+                future = self._executor.submit(_run, task, self._threads_per_task, self._stop)
                 self._unfinished.add(future)
                 future.add_done_callback(self._unfinished.discard)
                 return future
@@ -58,7 +58,7 @@ class Workers:
         """End the tasks that are running in this process."""
         self._stop.set()
 
-    def _threads_a_task(self) -> int:
+    def _threads_per_task(self) -> int:
         running = min(len(self._unfinished), self.slots) if self._shared else 1
         return self._threads // max(running, 1)
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from jaxvol._util.progress import progress_bar
 from jaxvol._util.validation import require_count
 from jaxvol.parallel.checkpoints import Checkpoint
-from jaxvol.parallel.chunks import CELLS_A_CHUNK, FEWEST_SERIES, chunk_size_for, split
+from jaxvol.parallel.chunks import CELLS_PER_CHUNK, MIN_SERIES, chunk_size_for, split
 from jaxvol.parallel.executors import Task, Workers, require_executor, result_of
 from jaxvol_kernels import Engine, SimdEngine
 from jaxvol_kernels.threads import usable_threads
@@ -24,9 +24,9 @@ _IN_FLIGHT = 2
 _HELD = 8
 _POLL_SECONDS = 0.2
 # More chunks than this in one process would wait for the GIL, and smaller ones are mostly Python.
-_MOST_AT_ONCE = 4
-_FEWEST_CELLS = 250_000
-_FEWEST_ITEMS = 64
+_MAX_AT_ONCE = 4
+_MIN_CELLS = 250_000
+_MIN_ITEMS = 64
 
 
 class Work(NamedTuple):
@@ -48,8 +48,8 @@ class Work(NamedTuple):
     engine: Engine | None = None
 
     @property
-    def cells_a_chunk(self) -> int:
-        return (self.engine and self.engine.capacity) or CELLS_A_CHUNK
+    def cells_per_chunk(self) -> int:
+        return (self.engine and self.engine.capacity) or CELLS_PER_CHUNK
 
 
 class _Chunk(NamedTuple):
@@ -112,10 +112,8 @@ class Runner:
     def _workers(self, parts: Sequence[Work]) -> Iterator[Workers | None]:
         """Without an executor, a few chunks run at once: one's Python overlaps another's kernel."""
         threads = usable_threads(self.threads)
-        enough = min(
-            min(w.items * w.length // _FEWEST_CELLS, w.items // _FEWEST_ITEMS) for w in parts
-        )
-        at_once = [n for n in range(2, min(enough, _MOST_AT_ONCE) + 1) if threads % n == 0]
+        enough = min(min(w.items * w.length // _MIN_CELLS, w.items // _MIN_ITEMS) for w in parts)
+        at_once = [n for n in range(2, min(enough, _MAX_AT_ONCE) + 1) if threads % n == 0]
         if self.executor is not None:
             yield Workers(self.executor, self.threads or 1)
         elif at_once and all(isinstance(work.engine, SimdEngine) for work in parts):
@@ -143,12 +141,12 @@ class Runner:
 
 def _usual_size(work: Work, workers: Workers | None) -> int:
     if workers is None:
-        return chunk_size_for(work.length, work.cells_a_chunk)
+        return chunk_size_for(work.length, work.cells_per_chunk)
     sent = work.sends_data and not workers.in_process
-    most = chunk_size_for(work.length, _CELLS_SENT if sent else work.cells_a_chunk)
+    most = chunk_size_for(work.length, _CELLS_SENT if sent else work.cells_per_chunk)
     # Every worker gets as many chunks as every other.
     rounds = max(math.ceil(work.items / (most * workers.slots)), 1)
-    return max(math.ceil(work.items / (rounds * workers.slots)), FEWEST_SERIES)
+    return max(math.ceil(work.items / (rounds * workers.slots)), MIN_SERIES)
 
 
 def _distribute(

@@ -22,7 +22,7 @@ from jaxvol.qar.process import Process, drive
 from jaxvol.qar.regressions import Solved
 from jaxvol.qar.result import QuantileFit
 
-_MOST_COEFFICIENTS = 80
+_MAX_COEFFICIENTS = 80
 _USUAL_REPLICATES = 199
 _EXPLANATIONS = {
     Status.MAX_ITER: "At some quantile the check loss may not be the least. Look for outliers.",
@@ -95,8 +95,8 @@ def constancy_test(
     design, by_score = _design(data, lags, x, threads), method == "score"
     n_boot = _USUAL_REPLICATES * by_score if n_boot is None else n_boot
     draws = (
-        require_count("n_boot", n_boot, least=by_score * 1),
-        require_count("seed", seed, least=0),
+        require_count("n_boot", n_boot, minimum=by_score * 1),
+        require_count("seed", seed, minimum=0),
     )
     slopes, names = len(design.names) - 1, design.data.names
     if not slopes:
@@ -133,8 +133,8 @@ def simulate(
             function of an array of probabilities, such as `scipy.stats.norm.ppf`.
         n_obs, n_series, seed, burn: As in `jv.simulate`.
     """
-    process, burn = Process.of(coefficients), require_count("burn", burn, least=0)
-    seed = require_count("seed", seed, least=0)
+    process, burn = Process.of(coefficients), require_count("burn", burn, minimum=0)
+    seed = require_count("seed", seed, minimum=0)
     found = np.empty((require_count("n_obs", n_obs), require_count("n_series", n_series)))
     for chunk in slices(n_series, burn + n_obs):
         generators = [generator_at(seed, i) for i in range(n_series)[chunk]]
@@ -152,9 +152,9 @@ def _design(data: Any, lags: Order, x: Any, threads: int | None) -> Design:
     design = Design(replace(dataset, regressors=given.values), mean, threads)
     if len(set(design.names)) < len(design.names):
         raise ValueError(f"Two coefficients share a name among {design.names}. Rename one in x.")
-    if len(design.names) > _MOST_COEFFICIENTS:
+    if len(design.names) > _MAX_COEFFICIENTS:
         raise ValueError(
-            f"There are {len(design.names)} coefficients, and the limit is {_MOST_COEFFICIENTS}. "
+            f"There are {len(design.names)} coefficients, and the limit is {_MAX_COEFFICIENTS}. "
             "Pick lags with a list, as in lags=[1, 5, 22]."
         )
     return design

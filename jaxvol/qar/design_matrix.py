@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxvol._util.status import Status, Statuses
 from jaxvol.data.dataset import Dataset
-from jaxvol.estimation.prepare import fewest_returns, screen
+from jaxvol.estimation.prepare import min_returns, screen
 from jaxvol.models.means.arma import ARMA
 from jaxvol.qar.regressions import Regression, Solved, regress
 from jaxvol_kernels.panel import Floats, Indices
@@ -34,7 +34,7 @@ class Design:
     @cached_property
     def status(self) -> Statuses:
         """Why each series cannot be used, or else `CONVERGED`."""
-        return screen(self.data.values, self.nobs, fewest_returns(len(self.names)), varying=True)
+        return screen(self.data.values, self.nobs, min_returns(len(self.names)), varying=True)
 
     def take(self, series: Indices | slice, *, single: bool = False) -> Self:
         return replace(self, data=self.data.take(series, single=single))

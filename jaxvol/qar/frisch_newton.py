@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-_MOST_STEPS = 100
+_MAX_STEPS = 100
 # Of the check loss. The vertex reached from this near is the optimum, or as good.
 _GAP = 1e-10
 # A perfect fit has no loss to measure against.
-_LEAST_LOSS = 1e-3
+_MIN_LOSS = 1e-3
 _TO_THE_BOUNDARY = 0.9995
 _INDEPENDENT = 1e-9
 
@@ -48,7 +48,7 @@ def solve(x: Array, y: Array, tau: Array, start: Array) -> Vertex:
     def unfinished(state: tuple[_Point, Array, int]) -> Array:
         point, left, steps = state
         loss = jnp.sum(jnp.where(live, tau * point.above + (1 - tau) * point.below, 0))
-        return (left > _GAP * (loss + _LEAST_LOSS)) & (steps < _MOST_STEPS)
+        return (left > _GAP * (loss + _MIN_LOSS)) & (steps < _MAX_STEPS)
 
     def advance(state: tuple[_Point, Array, int]) -> tuple[_Point, Array, int]:
         point = _step(x, live, *state[:2])
@@ -59,7 +59,7 @@ def solve(x: Array, y: Array, tau: Array, start: Array) -> Vertex:
     residuals = y - _fitted(x, coefficients)
     loss = jnp.sum(residuals * (tau - (residuals < 0)))
     bound = jnp.sum(residuals * (point.a - (1 - tau)))
-    return Vertex(coefficients, (loss - bound) / (loss + _LEAST_LOSS))
+    return Vertex(coefficients, (loss - bound) / (loss + _MIN_LOSS))
 
 
 def _fitted(x: Array, coefficients: Array) -> Array:

@@ -12,7 +12,7 @@ from jaxvol_kernels.panel import Floats
 NULLS = ("location", "location-scale")
 
 # A linear scale can fall below zero, so it is kept above this share of its mean.
-_LEAST_SCALE = 0.1
+_MIN_SCALE = 0.1
 
 
 class Null(NamedTuple):
@@ -45,7 +45,7 @@ def fit_null(batch: Regression, null: str) -> Null:
         return Null(location, np.eye(x.shape[2])[[0] * len(x)], np.ones_like(y), residuals)
     sizes = np.abs(residuals)
     scale = least_squares(sizes / sizes.mean(axis=1, keepdims=True))
-    scales = np.maximum(times(x, scale), _LEAST_SCALE)
+    scales = np.maximum(times(x, scale), _MIN_SCALE)
     return Null(location, scale, scales, residuals / scales)
 
 
@@ -74,11 +74,11 @@ def replicates(
     if responses.any():
         for t, shocks in enumerate(drawn.T):
             past = y[:, t : t + first][:, ::-1]
-            size = np.maximum(spread[t] + past @ responses, _LEAST_SCALE)
+            size = np.maximum(spread[t] + past @ responses, _MIN_SCALE)
             y[:, first + t] = level[t] + past @ slopes + size * shocks
     else:
         # The same recursion, which with a fixed scale is a linear filter.
-        shocks = level + np.maximum(spread, _LEAST_SCALE) * drawn
+        shocks = level + np.maximum(spread, _MIN_SCALE) * drawn
         shocks[:, :first] += np.convolve(slopes, head)[first - 1 :] if first else 0.0
         y[:, first:] = lfilter([1.0], np.append(1.0, -slopes), shocks)
     return design.regression_of(y, regressors)

@@ -16,7 +16,7 @@ from jaxvol_kernels.xla import bucket
 _CPU_WIDTH, _ACCELERATOR_WIDTH = 16, 1024
 _SHORTEST = 256
 _ROUNDING = 1e-12
-_CELLS_A_CHUNK = 2_000_000
+_CELLS_PER_CHUNK = 2_000_000
 _COLLINEAR = 1e-10
 _CERTAIN = 1e-8
 
@@ -70,7 +70,7 @@ def _chunks(regressions: Iterator[Regression | None]) -> Iterator[list[Regressio
     chunk: list[Regression | None] = []
     cells = 0
     for regression in regressions:
-        if cells > _CELLS_A_CHUNK:
+        if cells > _CELLS_PER_CHUNK:
             yield chunk
             chunk, cells = [], 0
         chunk.append(regression)

@@ -87,7 +87,7 @@ class QuantileFit:
             n_boot, seed: For "boot".
         """
         require_choice("kind", kind, KINDS)
-        draws = require_count("n_boot", n_boot, least=2), require_count("seed", seed, least=0)
+        draws = require_count("n_boot", n_boot, minimum=2), require_count("seed", seed, minimum=0)
         matrices = covariances(self._fitted, self._taus, self._solved.coefficients, kind, *draws)
         return self._table(np.sqrt(np.diagonal(matrices, axis1=2, axis2=3)), self._fitted.names)
 
@@ -171,7 +171,7 @@ class QuantileFit:
             n_paths, seed: For the simulation.
         """
         horizon = require_count("horizon", horizon)
-        draws = require_count("n_paths", n_paths, least=2), require_count("seed", seed, least=0)
+        draws = require_count("n_paths", n_paths, minimum=2), require_count("seed", seed, minimum=0)
         regressors = regressors_for(Model(mean=self._fitted.mean), x, None, horizon)
         first = self._next_quantiles(regressors[0])
         values = np.empty((*first.shape, horizon))

@@ -51,7 +51,10 @@ def model_confidence_set(
         Series x models, or a Series of models for one series. A model with no losses for a series
         gets NaN, and the others are compared on the days that they all have.
     """
-    n_boot, seed = require_count("n_boot", n_boot, least=2), require_count("seed", seed, least=0)
+    n_boot, seed = (
+        require_count("n_boot", n_boot, minimum=2),
+        require_count("seed", seed, minimum=0),
+    )
     block = None if block is None else require_count("block", block)
     models, dataset, arrays = _read_losses(losses)
     # Stacking every series at once would copy all the losses.

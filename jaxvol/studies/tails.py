@@ -23,7 +23,7 @@ LEVELS = (0.9, 0.95, 0.98)
 _BOOTSTRAPPED = (("normal", "t"), ("normal", "nmix(2)"))
 _ASYMPTOTIC = (("t", "betat"), ("betat", "gbt"), ("t", "gbt"))
 _FIT_TESTS = ["ks", "chi_square", "ljung_box", "ljung_box_squared"]
-_FEWEST_RETURNS = 100
+_MIN_RETURNS = 100
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ def run(
         column, start, end, model = column or source.column, source.start, source.end, source.model
     if model is not None:
         _require_no_distribution(model)
-    returns = read_series(path, column, start, end, least=_FEWEST_RETURNS)
+    returns = read_series(path, column, start, end, least=_MIN_RETURNS)
     sample, init, fits = span(returns), "sample", {}
     if source is not None:
         _require_period(path, returns, source)

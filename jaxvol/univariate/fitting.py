@@ -27,7 +27,7 @@ from jaxvol.parallel.runner import Runner
 from jaxvol.univariate.result import Fit
 
 # The Hessian's code grows with the square of this, and takes minutes to compile beyond it.
-_MOST_PARAMETERS = 80
+_MAX_PARAMETERS = 80
 
 
 def fit(
@@ -199,9 +199,9 @@ def _estimator(
 ) -> Estimator:
     require_choice("constraints", constraints, CONSTRAINT_SETTINGS)
     likelihood = checked_likelihood(model, init)
-    if len(model.parameters) > _MOST_PARAMETERS:
+    if len(model.parameters) > _MAX_PARAMETERS:
         raise ValueError(
-            f"model has {len(model.parameters)} parameters, and the limit is {_MOST_PARAMETERS}. "
+            f"model has {len(model.parameters)} parameters, and the limit is {_MAX_PARAMETERS}. "
             "Pick lags with a list, as in ar([1,5,22]), or use fewer regressors."
         )
     if (

@@ -169,7 +169,7 @@ def test_a_changed_or_damaged_file_is_refused(returns, tmp_path):
 @pytest.mark.parametrize(("order", "mode"), [("C", "r"), ("F", "r+"), ("C", "c")])
 def test_a_mapped_array_is_not_copied(order, mode, returns, tmp_path, monkeypatch):
     monkeypatch.setattr(on_disk, "SMALLEST_MAPPED", 0)
-    monkeypatch.setattr(on_disk, "_BYTES_A_READ", 10_000)
+    monkeypatch.setattr(on_disk, "_BYTES_PER_READ", 10_000)
     values = np.array(returns, np.float32, order=order)
     np.save(tmp_path / "returns.npy", values)
     mapped = np.load(tmp_path / "returns.npy", mmap_mode=mode)

@@ -97,7 +97,7 @@ def test_bad_series_are_reported_and_spoil_nothing(returns):
 def test_windows_are_held_a_chunk_at_a_time(returns, monkeypatch):
     whole = jv.rolling(returns, "garch", window=500)
     expected = whole.value_at_risk(0.01, "empirical")
-    monkeypatch.setattr("jaxvol.parallel.chunks.SERIES_A_CHUNK", 50)
+    monkeypatch.setattr("jaxvol.parallel.chunks.SERIES_PER_CHUNK", 50)
     tracemalloc.start()
     found = jv.rolling(returns, "garch", window=500).value_at_risk(0.01, "empirical")
     peak = tracemalloc.get_traced_memory()[1]

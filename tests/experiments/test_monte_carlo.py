@@ -71,7 +71,7 @@ def test_quantile_fits_are_judged_against_the_coefficient_functions():
 @pytest.mark.parametrize("common", [False, True])
 def test_draws_depend_on_neither_chunks_nor_threads_nor_the_grid(common, monkeypatch):
     expected = series_of(DESIGNS, 30, 20, seed=1, common_draws=common)
-    monkeypatch.setattr("jaxvol.parallel.chunks.SERIES_A_CHUNK", 3)
+    monkeypatch.setattr("jaxvol.parallel.chunks.SERIES_PER_CHUNK", 3)
     others = dict(list(DESIGNS.items())[::-1][:3])
     found = series_of(others, 30, 11, seed=1, common_draws=common, threads=1)
     assert found.equals(expected.loc[found.index, :10])

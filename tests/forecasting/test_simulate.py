@@ -17,7 +17,7 @@ def simulate(n_obs=100, n_series=3, *, seed=7, **options):
 def test_paths_do_not_depend_on_threads_or_chunks(monkeypatch):
     expected = simulate(4000, 45, threads=1)
     assert_array_equal(simulate(4000, 45, threads=3).returns, expected.returns)
-    monkeypatch.setattr(simulation, "CELLS_A_CHUNK", 50_000)
+    monkeypatch.setattr(simulation, "CELLS_PER_CHUNK", 50_000)
     chunked = simulate(4000, 45)
     assert_array_equal(chunked.returns, expected.returns)
     assert_array_equal(chunked.volatility, expected.volatility)

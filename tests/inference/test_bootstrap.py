@@ -52,7 +52,7 @@ def test_gaps_neighbours_and_chunks_change_nothing(monkeypatch):
     with pytest.warns(jv.DataWarning):
         fits = jv.select(returns, ["garch", "ar(2)+garch"]).fits, jv.fit(returns.assign(flat=0.0))
     test, boot = jv.lr_test(*fits[0].values(), 30), fits[1].bootstrap(30)
-    monkeypatch.setattr("jaxvol.parallel.chunks.SERIES_A_CHUNK", 11)
+    monkeypatch.setattr("jaxvol.parallel.chunks.SERIES_PER_CHUNK", 11)
     alone = jv.select(returns[1].dropna(), ["garch", "ar(2)+garch"]).fits
     assert jv.lr_test(*alone.values(), 30).tolist() == test.loc[1].tolist()
     assert jv.fit(returns[1].dropna()).bootstrap(30).params.equals(boot.params.loc[1])

@@ -81,7 +81,7 @@ def test_order_threads_and_chunks_change_no_bit(case, init, monkeypatch):
     expected = jv.fit(returns, case.text, init=init, engine="simd", threads=1)
     mirrored = jv.fit(returns.iloc[:, ::-1], case.text, init=init, engine="simd", threads=3)
     assert_identical(mirrored[list(returns)], expected)
-    monkeypatch.setattr("jaxvol.parallel.chunks.SERIES_A_CHUNK", 10)
+    monkeypatch.setattr("jaxvol.parallel.chunks.SERIES_PER_CHUNK", 10)
     chunked = jv.fit(returns, case.text, init=init, engine="simd")
     assert_identical(chunked, expected)
     assert_array_equal(chunked.volatility, expected.volatility)

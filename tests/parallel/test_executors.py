@@ -152,8 +152,8 @@ def test_bad_executors_are_refused(returns):
 
 
 def test_chunks_that_overlap_in_one_process_change_nothing(returns, monkeypatch):
-    monkeypatch.setattr(runner, "_FEWEST_CELLS", 1)
-    monkeypatch.setattr(runner, "_FEWEST_ITEMS", 1)
+    monkeypatch.setattr(runner, "_MIN_CELLS", 1)
+    monkeypatch.setattr(runner, "_MIN_ITEMS", 1)
     threads, fit = set(), Estimator.fit
 
     def watched(*arguments):

@@ -12,7 +12,7 @@ from tests.references.peer import fit_with_arch
 # A few hopeless series are expected, and the tests count them.
 pytestmark = pytest.mark.filterwarnings("ignore::jaxvol.JaxvolWarning")
 
-LEAST_SHARE_CONVERGED = {
+MIN_SHARE_CONVERGED = {
     "const+garch(1,1)+normal": 0.995,
     "ar(1)+gjr(1,1)+t": 0.995,
     "const+egarch(1,1)+t": 0.97,
@@ -49,22 +49,22 @@ def far_below_arch(returns, text):
     return shortfall[~(shortfall <= 0.01)].to_dict()
 
 
-@pytest.mark.parametrize("text", LEAST_SHARE_CONVERGED)
+@pytest.mark.parametrize("text", MIN_SHARE_CONVERGED)
 def test_stocks_converge(stocks, text):
     fit = jv.fit(stocks, text)
     assert len(fit) > 350
-    assert fit.converged.mean() >= LEAST_SHARE_CONVERGED[text], fit.status[~fit.converged]
+    assert fit.converged.mean() >= MIN_SHARE_CONVERGED[text], fit.status[~fit.converged]
     assert np.isfinite(fit.params[fit.converged]).all(axis=None)
 
 
-@pytest.mark.parametrize("text", LEAST_SHARE_CONVERGED)
+@pytest.mark.parametrize("text", MIN_SHARE_CONVERGED)
 def test_stocks_are_not_below_arch(stocks, text):
     below = far_below_arch(stocks.iloc[:, ::11], text)
     # EGARCH may miss 3% of the time, which is one series here.
     assert len(below) <= ("egarch" in text), below
 
 
-@pytest.mark.parametrize("text", LEAST_SHARE_CONVERGED)
+@pytest.mark.parametrize("text", MIN_SHARE_CONVERGED)
 def test_floating_currencies_converge_and_pegs_get_a_status(currencies, text):
     fit = jv.fit(currencies, text)
     floating = (currencies == 0).sum() < 0.2 * currencies.count()

@@ -17,7 +17,7 @@ TABLE = pd.DataFrame({"a": Y, "b": garch_series(1)})
 
 
 def test_one_warning_a_cause_across_chunks_at_the_callers_line(monkeypatch):
-    monkeypatch.setattr("jaxvol.parallel.chunks.SERIES_A_CHUNK", 4)
+    monkeypatch.setattr("jaxvol.parallel.chunks.SERIES_PER_CHUNK", 4)
     table = pd.DataFrame({f"flat{i}": np.zeros(50) for i in range(12)})
     with pytest.warns(jv.DataWarning) as caught:
         jv.fit(table.assign(gone=np.nan, lost=np.nan))

@@ -25,7 +25,7 @@ from jaxvol.models.regimes.model import RegimeModel
 from jaxvol_kernels import Order, Panel, Scalars, Stage
 from jaxvol_kernels.panel import Floats
 
-_MOST_STEPS = 500
+_MAX_STEPS = 500
 _NEGLIGIBLE_GAIN = 1e-4
 
 
@@ -35,7 +35,7 @@ def has_em(model: Model) -> bool:
 
 def em(problem: Problem, starts: Floats) -> Solution:
     """Solve by EM. Newton steps finish, since EM holds the first day's chances and nu as given."""
-    return newton(problem, em_steps(problem, starts, _MOST_STEPS, _NEGLIGIBLE_GAIN))
+    return newton(problem, em_steps(problem, starts, _MAX_STEPS, _NEGLIGIBLE_GAIN))
 
 
 def em_steps(problem: Problem, starts: Floats, count: int, tolerance: float) -> Floats:

@@ -15,7 +15,7 @@ from jaxvol_kernels.panel import Floats
 
 # Float32 cannot confirm smaller gains, though its derivatives still point the last step well.
 _ROUGHLY = Tolerances(gain=1e-3, gain_at_kink=1e-2, rounding=3e-7, last_gain=2e-2, last_size=0.05)
-_MOST_PASSES = 40
+_MAX_PASSES = 40
 
 
 def single_first(solver: Solver) -> Solver:
@@ -28,7 +28,7 @@ def _solve(solver: Solver, problem: Problem, starts: Floats) -> Solution:
         raise TypeError(f"Only the xla engine has float32, and this is {problem.engine.name}.")
     single = replace(problem, engine=problem.engine.in_float32())
     # A search that cannot begin in float32 stays at its start.
-    rough = newton(single, starts, _MOST_PASSES, _ROUGHLY)
+    rough = newton(single, starts, _MAX_PASSES, _ROUGHLY)
     solution = solver(problem, rough.point)
 
     # Float32 may have led a search astray. One without a cost there never moved, or was given up

@@ -20,7 +20,7 @@ ROUNDING = 1e-14
 _NEARLY_THERE = 2.0
 _ON_TARGET = 0.3
 _KINK_GAIN = 2.0
-_PASSES_A_REVIEW = 15
+_PASSES_PER_REVIEW = 15
 _STALLED_GAIN = 1e-3
 _SUFFICIENT_DECREASE = 1e-4
 
@@ -178,7 +178,7 @@ def _propose(searches: Searches, i: int, row: int) -> bool:
     if searches.kinked != 0:
         # Among cusps no quadratic model holds, so there a search is over when it stops gaining.
         stalled = False
-        if passes % _PASSES_A_REVIEW == 0:
+        if passes % _PASSES_PER_REVIEW == 0:
             stalled = searches.earlier_cost[i] - best.cost[i] < _STALLED_GAIN
             searches.earlier_cost[i] = best.cost[i]
         converged = converged or (kinked and (stuck or stalled))

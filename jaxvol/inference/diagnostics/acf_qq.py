@@ -19,7 +19,7 @@ _TRANSFORMS: dict[str, Callable[[Floats], Floats]] = {
     "squares": np.square,
     "absolute": np.abs,
 }
-_POINTS_IN_A_BATCH = 100
+_POINTS_PER_BATCH = 100
 
 
 class QQ(NamedTuple):
@@ -50,7 +50,7 @@ def qq(record: Record, points: int | None) -> QQ:
     elif record.data.single:
         points = int(np.count_nonzero(~np.isnan(z)))
     else:
-        points = _POINTS_IN_A_BATCH
+        points = _POINTS_PER_BATCH
     levels = (np.arange(points) + 0.5) / points
     theoretical, sample = np.full((2, len(z), points), np.nan)
     for chunk in row_chunks(*z.shape):

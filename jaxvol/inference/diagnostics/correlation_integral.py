@@ -18,8 +18,8 @@ Words = NDArray[np.uint64]
 
 _BITS = 64
 # A tile of I takes about 300 kB, so that it stays in the processor's cache.
-_COLUMNS_A_BLOCK = 1_344
-_ROWS_A_TILE = 1_536
+_COLUMNS_PER_BLOCK = 1_344
+_ROWS_PER_TILE = 1_536
 # A history of three values reaches this far beyond the row and the column where it starts.
 _OVERLAP = 2
 
@@ -45,14 +45,14 @@ def close_histories(ranks: Indices, neighbourhoods: Sequence[Neighbours]) -> Ind
         Neighbourhood x (two values, three values).
     """
     length = len(ranks)
-    words = math.ceil(length / math.ceil(length / _COLUMNS_A_BLOCK) / _BITS)
+    words = math.ceil(length / math.ceil(length / _COLUMNS_PER_BLOCK) / _BITS)
     counts = np.zeros((len(neighbourhoods), 2), dtype=np.int64)
     for first in range(0, length, words * _BITS):
         last = min(first + words * _BITS, length)
         table, entry_of_rank = _sets_below(ranks[first : last + _OVERLAP], length, words)
         # I is symmetric, so the rows after the block stand for those before it too.
         tiles = [(first, last, 1)]
-        tiles += [(top, top + _ROWS_A_TILE, 2) for top in range(last, length, _ROWS_A_TILE)]
+        tiles += [(top, top + _ROWS_PER_TILE, 2) for top in range(last, length, _ROWS_PER_TILE)]
         for top, bottom, weight in tiles:
             rows = slice(top, bottom + _OVERLAP)
             for total, (low, high) in zip(counts, neighbourhoods, strict=True):

@@ -11,7 +11,7 @@ from jaxvol_kernels.panel import Floats, Indices
 
 CUTS = (-3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0)
 # Cochran's floor. The stricter 5 would pool the normal's outer cells below 3,700 residuals.
-_LEAST_EXPECTED = 1.0
+_MIN_EXPECTED = 1.0
 # From these values of n and n D^2 on, SciPy takes a two-sided p-value as twice the one-sided one.
 _LARGE_SAMPLE, _FAR_TAIL = 141, 2.2
 
@@ -67,7 +67,7 @@ def binned_chi_square(z: Floats, lengths: Indices, expected_below: Sequence[Floa
     for cut, below in zip(CUTS, expected_below, strict=True):
         seen = np.count_nonzero(z <= cut, axis=1) - seen_so_far
         expected = below - expected_so_far
-        kept = np.minimum(expected, lengths - below) >= _LEAST_EXPECTED
+        kept = np.minimum(expected, lengths - below) >= _MIN_EXPECTED
         statistic[kept] += (seen - expected)[kept] ** 2 / expected[kept]
         seen_so_far[kept] += seen[kept]
         expected_so_far[kept] = below[kept]

@@ -7,7 +7,7 @@ import numpy as np
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
 # No test here says anything about fewer residuals than this.
-FEWEST_RESIDUALS = 10
+MIN_RESIDUALS = 10
 
 
 class Outcome(NamedTuple):
@@ -25,7 +25,7 @@ def varies(values: Floats) -> Flags:
 
 def usable(z: Floats) -> Flags:
     """Return whether each row is long enough, finite and not constant."""
-    long_enough = np.count_nonzero(~np.isnan(z), axis=1) >= FEWEST_RESIDUALS
+    long_enough = np.count_nonzero(~np.isnan(z), axis=1) >= MIN_RESIDUALS
     return long_enough & ~np.isinf(z).any(axis=1) & varies(z)
 
 

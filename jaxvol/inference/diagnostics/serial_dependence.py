@@ -9,7 +9,7 @@ from jaxvol.inference.diagnostics.residuals import Outcome, chi_square_outcome, 
 from jaxvol_kernels.panel import Floats, Indices
 
 _BIASES = ("sign_bias", "negative_size_bias", "positive_size_bias")
-_CELLS_A_BLOCK = 100_000
+_CELLS_PER_BLOCK = 100_000
 
 
 def correlogram(values: Floats, lags: int) -> Floats:
@@ -79,7 +79,7 @@ def _centred_products(variables: Floats) -> Floats:
     constant = variables.min(axis=1) == variables.max(axis=1)
     means = np.where(constant, variables[:, 0], variables.mean(axis=1))
     products = np.zeros((count, count))
-    size = max(_CELLS_A_BLOCK // count, count)
+    size = max(_CELLS_PER_BLOCK // count, count)
     for first in range(0, length, size):
         block = variables[:, first : first + size] - means[:, None]
         products += block @ block.T

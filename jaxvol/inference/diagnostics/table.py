@@ -22,7 +22,7 @@ def diagnose(record: Record, lags: int, bds: bool, n_boot: int, seed: int) -> An
     lags = require_count("lags", lags)
     if not isinstance(bds, bool | np.bool_):
         raise TypeError(f"bds must be True or False, not {bds!r}.")
-    if require_count("n_boot", n_boot, least=0) and not bds:
+    if require_count("n_boot", n_boot, minimum=0) and not bds:
         raise ValueError("n_boot is for the BDS tests, which bds=False leaves out. Drop one.")
     z = record.std_residuals
     parts = [
@@ -43,7 +43,7 @@ def _bootstrapped(record: Record, observed: Floats, n_boot: int, seed: int) -> F
         raise ValueError("An updated fit has rows that it was not fitted to. Call refit() first.")
     simulated = np.full((*observed.shape, n_boot), np.nan)
     tested = np.flatnonzero(~np.isnan(observed).all(axis=1))
-    for chunk in replicates(Shocks(record), tested, n_boot, require_count("seed", seed, least=0)):
+    for chunk in replicates(Shocks(record), tested, n_boot, require_count("seed", seed, minimum=0)):
         z = chunk.refit(record).std_residuals
         rows = usable(z)
         found = [outcome.statistic for outcome in bds_tests(z[rows]).values()]

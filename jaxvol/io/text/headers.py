@@ -9,14 +9,14 @@ from jaxvol.io.text.encoding import Source
 from jaxvol.io.text.sections import Sections, split
 from jaxvol.io.vocabulary import ASSET_HEADINGS, DATE_HEADINGS, field_of, plain
 
-_MOST_HEADING_ROWS = 8
+_MAX_HEADING_ROWS = 8
 
 
 def find_headings(source: Source, sections: Sections) -> tuple[list[str], int]:
     """Return the headings, or none if there are none, and the number of their line."""
     start, width = sections.rows[0], sections.width
     block: dict[int, list[str]] = {}
-    for row in reversed(range(max(start - _MOST_HEADING_ROWS, 0), start)):
+    for row in reversed(range(max(start - _MAX_HEADING_ROWS, 0), start)):
         cells = split(source, row, sections.separator)
         if not block and len(cells) == width - 1 > 0 and _has_row_names(source, sections, cells):
             cells = ["", *cells]

@@ -17,13 +17,13 @@ from jax.lax import lgamma
 from jaxvol.models.distributions import special
 from jaxvol.models.distributions.power_tails import PowerTailedDistribution
 from jaxvol.models.distributions.quadrature import over_line
-from jaxvol.models.distributions.student import GREATEST_INDEX, LEAST_INDEX, StudentT
+from jaxvol.models.distributions.student import GREATEST_INDEX, MIN_INDEX, StudentT
 from jaxvol.models.distributions.tabulation import Arrays, Floats
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
 
-_LEAST_SHAPE, _GREATEST_SHAPE = LEAST_INDEX / 2, GREATEST_INDEX / 2
+_MIN_SHAPE, _GREATEST_SHAPE = MIN_INDEX / 2, GREATEST_INDEX / 2
 # The data fix a c far better than c, and the law changes little beyond these.
-_LEAST_POWER, _GREATEST_POWER = 0.1, 10.0
+_MIN_POWER, _GREATEST_POWER = 0.1, 10.0
 
 
 class _BetaFamily(PowerTailedDistribution):
@@ -124,11 +124,11 @@ class GeneralisedBetaT(_BetaFamily):
         return (
             Parameter("a", least, greatest, domain=positive, reciprocal=True),
             _half_index("b"),
-            Parameter("c", _LEAST_POWER, _GREATEST_POWER, domain=positive),
+            Parameter("c", _MIN_POWER, _GREATEST_POWER, domain=positive),
         )
 
     def conditions(self, params: Params) -> dict[str, Scalar]:
-        return {"a c at its lower bound": params["c"] - _LEAST_SHAPE / params["a"]}
+        return {"a c at its lower bound": params["c"] - _MIN_SHAPE / params["a"]}
 
     def starts(self) -> list[Start]:
         return [start | {"c": 1.0} for start in BetaT().starts()]
@@ -173,7 +173,7 @@ class GeneralisedBetaT(_BetaFamily):
 
 
 def _half_index(name: str) -> Parameter:
-    return Parameter(name, _LEAST_SHAPE, _GREATEST_SHAPE, domain=(1.0, math.inf), reciprocal=True)
+    return Parameter(name, _MIN_SHAPE, _GREATEST_SHAPE, domain=(1.0, math.inf), reciprocal=True)
 
 
 def _equal_tails(params: Params) -> dict[str, Scalar]:

@@ -17,10 +17,10 @@ from jaxvol.models.distributions.tabulation import Arrays, Floats, rising_root
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
 
 # The likelihood has no limit as a component narrows onto returns that are exactly zero.
-_LEAST_VARIANCE = 0.01
-_LEAST_WEIGHT = 1e-4
+_MIN_VARIANCE = 0.01
+_MIN_WEIGHT = 1e-4
 # Each further component costs several more searches.
-_MOST_COMPONENTS = 50
+_MAX_COMPONENTS = 50
 
 # A weight and a variance.
 Component = tuple[Scalar, Scalar]
@@ -36,8 +36,8 @@ class NormalMixture(SymmetricDistribution):
     k: int = 2
 
     def __post_init__(self) -> None:
-        if require_count("k", self.k, least=2) > _MOST_COMPONENTS:
-            raise ValueError(f"k must be at most {_MOST_COMPONENTS}, not {self.k}.")
+        if require_count("k", self.k, minimum=2) > _MAX_COMPONENTS:
+            raise ValueError(f"k must be at most {_MAX_COMPONENTS}, not {self.k}.")
 
     def __str__(self) -> str:
         return f"nmix({self.k})"
@@ -49,13 +49,13 @@ class NormalMixture(SymmetricDistribution):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         # With two components the bounds say all that `conditions` must say with more.
-        heaviest, widest = (1 - _LEAST_WEIGHT, 1.0) if self.k == 2 else (1.0, math.inf)
+        heaviest, widest = (1 - _MIN_WEIGHT, 1.0) if self.k == 2 else (1.0, math.inf)
         weight = partial(Parameter, domain=(0.0, 1.0))
         variance = partial(Parameter, domain=(0.0, math.inf))
         return (
-            *(weight(f"weight[{j}]", _LEAST_WEIGHT, heaviest) for j in range(1, self.k)),
+            *(weight(f"weight[{j}]", _MIN_WEIGHT, heaviest) for j in range(1, self.k)),
             weight(f"weight[{self.k}]", derived=True),
-            *(variance(f"variance[{j}]", _LEAST_VARIANCE, widest) for j in range(1, self.k)),
+            *(variance(f"variance[{j}]", _MIN_VARIANCE, widest) for j in range(1, self.k)),
             variance(f"variance[{self.k}]", derived=True),
         )
 
@@ -73,7 +73,7 @@ class NormalMixture(SymmetricDistribution):
         # The last gap is multiplied by its weight, so that it has no pole where that is 0.
         gaps.append(1 - sum(w * v for w, v in others) - weight * others[-1][1])
         order = {f"variance[{j}] = variance[{j + 1}]": gap for j, gap in enumerate(gaps, 1)}
-        return {f"weight[{self.k}] at its lower bound": weight - _LEAST_WEIGHT, **order}
+        return {f"weight[{self.k}] at its lower bound": weight - _MIN_WEIGHT, **order}
 
     def starts(self) -> list[Start]:
         # The widest component's weight and variance, as multiples of the narrowest's.

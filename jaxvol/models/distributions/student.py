@@ -13,7 +13,7 @@ from jaxvol.models.distributions.tabulation import Arrays, Floats
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 
 # The range of a tail index, which every law that contains this one must cover.
-LEAST_INDEX, GREATEST_INDEX = 2.05, 500.0
+MIN_INDEX, GREATEST_INDEX = 2.05, 500.0
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class StudentT(SymmetricDistribution):
 
 
 def degrees_of_freedom(name: str) -> Parameter:
-    return Parameter(name, LEAST_INDEX, GREATEST_INDEX, domain=(2.0, math.inf), reciprocal=True)
+    return Parameter(name, MIN_INDEX, GREATEST_INDEX, domain=(2.0, math.inf), reciprocal=True)
 
 
 def log_peak(nu: Scalar) -> Scalar:

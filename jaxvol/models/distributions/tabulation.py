@@ -19,12 +19,12 @@ _NODES = chebyshev.chebpts2(17)
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1)).T
 _RELATIVE_ERROR = 1e-10
 _ABSOLUTE_ERROR = 1e-17
-_MOST_SPLITS = 44
+_MAX_SPLITS = 44
 # A density that is noisy everywhere would otherwise double its panels at every split.
-_MOST_OPEN_PANELS = 256
+_MAX_OPEN_PANELS = 256
 # The density is always asked for this many panels, so that it is compiled once.
 _BLOCK = 512
-_MOST_STEPS = 100
+_MAX_STEPS = 100
 
 
 class Tabulation:
@@ -90,7 +90,7 @@ def rising_root(
     """Find where a rising function, given with its slope, is 0: by Newton's rule, or bisection."""
     x = (low + high) / 2
     moving = np.ones(x.shape, dtype=bool)
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         value, slope = function(x)
         low, high = np.where(value <= 0, x, low), np.where(value >= 0, x, high)
         newton = x - value / slope
@@ -117,14 +117,14 @@ def _panels(density: Density, params: Arrays, count: int) -> tuple[Indices, Floa
     middles = np.tile((_EDGES[1:] + _EDGES[:-1]) / 2, count)
     radii = np.tile(np.diff(_EDGES) / 2, count)
     finished = []
-    for splits in range(_MOST_SPLITS + 1):
+    for splits in range(_MAX_SPLITS + 1):
         x = _nodes(middles, radii)
         values = _in_blocks(density, params, owners, np.sinh(x)) * np.cosh(x) * radii[:, None]
         values[~np.isfinite(values)] = 0.0
         sizes = np.abs(values @ _TO_COEFFICIENTS)
         allowed = _RELATIVE_ERROR * sizes[:, 0] + _ABSOLUTE_ERROR / np.cosh(middles)
-        rough = (sizes[:, -3:].max(axis=1) > allowed) & (splits < _MOST_SPLITS)
-        rough &= np.bincount(owners)[owners] < _MOST_OPEN_PANELS
+        rough = (sizes[:, -3:].max(axis=1) > allowed) & (splits < _MAX_SPLITS)
+        rough &= np.bincount(owners)[owners] < _MAX_OPEN_PANELS
         finished.append((owners[~rough], middles[~rough], radii[~rough], values[~rough]))
         if not rough.any():
             break

@@ -18,7 +18,7 @@ from jaxvol.models.variances.base import Presample, Variance
 
 MEAN_PARTS = ("mu", "ar", "x")
 SWITCHES = (*MEAN_PARTS, "variance")
-MOST_REGIMES = 4
+MAX_REGIMES = 4
 
 
 class Shock(NamedTuple):
@@ -99,8 +99,8 @@ class Regimes(Variance):
     affine: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        if require_count("k", self.k, least=2) > MOST_REGIMES:
-            raise ValueError(f"k is {self.k}, and the limit is {MOST_REGIMES} regimes.")
+        if require_count("k", self.k, minimum=2) > MAX_REGIMES:
+            raise ValueError(f"k is {self.k}, and the limit is {MAX_REGIMES} regimes.")
         if not (isinstance(self.stay, Real) and 0 <= float(self.stay) <= 0.9999):
             raise ValueError(f"stay must be a probability such as 0.9, not {self.stay!r}.")
         given = self.usual_switching if self.switching is None else self.switching
@@ -188,5 +188,5 @@ class Regimes(Variance):
     def forecasts_exactly(self, law: Distribution) -> bool:
         return self.affine
 
-    def _least_variance(self, params: Params) -> Scalar:
+    def _min_variance(self, params: Params) -> Scalar:
         return self.own(params, "omega", 0)

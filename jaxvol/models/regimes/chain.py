@@ -10,8 +10,8 @@ from jaxvol.models.parameters import Parameter, Params, Part, Scalar
 Matrix = list[list[Scalar]]
 
 # The least chance of leaving a regime, which keeps its expected duration finite.
-_LEAST_MOVE = 1e-6
-_LEAST_CHANCE = 1e-9
+_MIN_MOVE = 1e-6
+_MIN_CHANCE = 1e-9
 _CHANCES = (-1e-12, 1.0)
 
 
@@ -26,13 +26,13 @@ class MarkovChain(Part):
     def parameters(self) -> tuple[Parameter, ...]:
         def entry(i: int, j: int) -> Parameter:
             if i == j:
-                least = max(self.stay, _LEAST_MOVE)
+                least = max(self.stay, _MIN_MOVE)
                 return Parameter(
-                    _name(i, j), least, 1 - _LEAST_MOVE, _CHANCES, start=0.95, near_one=True
+                    _name(i, j), least, 1 - _MIN_MOVE, _CHANCES, start=0.95, near_one=True
                 )
             start, derived = 0.05 / (self.k - 1), j == self._last_other(i)
             return Parameter(
-                _name(i, j), _LEAST_CHANCE, domain=_CHANCES, start=start, derived=derived
+                _name(i, j), _MIN_CHANCE, domain=_CHANCES, start=start, derived=derived
             )
 
         pairs = product(range(self.k), repeat=2)
@@ -43,7 +43,7 @@ class MarkovChain(Part):
         return rests if self.k > 2 else {}
 
     def conditions(self, params: Params) -> dict[str, Scalar]:
-        return {f"{name} = 0": x - _LEAST_CHANCE for name, x in self.derive(params).items()}
+        return {f"{name} = 0": x - _MIN_CHANCE for name, x in self.derive(params).items()}
 
     def matrix(self, params: Params) -> Matrix:
         """Return the chances of moving, as from x to."""
@@ -85,7 +85,7 @@ class Independent(MarkovChain):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        limits = _LEAST_MOVE, 1 - _LEAST_MOVE, (0.0, 1.0)
+        limits = _MIN_MOVE, 1 - _MIN_MOVE, (0.0, 1.0)
         return tuple(
             Parameter(f"weight_{i}", *limits, start=1 / self.k, derived=i == self.k)
             for i in range(1, self.k + 1)

@@ -19,7 +19,7 @@ from jaxvol.models.variances.base import Presample
 from jaxvol.models.variances.constant import ConstantVariance
 
 # The time to compile a Hessian grows with this, to minutes.
-MOST_PATHS = 64
+MAX_PATHS = 64
 
 
 class Hidden(NamedTuple):
@@ -67,10 +67,10 @@ class RegimeModel(Model):
         if not (self.switching or {"x", "variance"} & set(self.variance.switching)):
             raise ValueError(f"In {self} nothing switches. Let the variance, or a term it has.")
         depth, k = self.filter.depth, self.variance.k
-        if depth > MOST_PATHS or k ** (depth + 1) > MOST_PATHS:
+        if depth > MAX_PATHS or k ** (depth + 1) > MAX_PATHS:
             raise ValueError(
                 f"{self} must follow {k}^{depth + 1} paths of regimes, and the limit is "
-                f"{MOST_PATHS}. Use fewer lags or regimes, or let less of the mean switch."
+                f"{MAX_PATHS}. Use fewer lags or regimes, or let less of the mean switch."
             )
 
     @cached_property

@@ -24,11 +24,11 @@ Shocks = tuple[dict[Path, Shock], ...]
 class _SwitchingARCH(SharedRecursion):
     q: int = 1
 
-    fewest_lags: ClassVar[int] = 0
+    min_lags: ClassVar[int] = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if require_count("q", self.q, least=self.fewest_lags) > LONGEST_LAG:
+        if require_count("q", self.q, minimum=self.min_lags) > LONGEST_LAG:
             raise ValueError(f"q is {self.q}: keep to {LONGEST_LAG} or less.")
 
     def _text(self) -> str:
@@ -71,7 +71,7 @@ class SWARCH(_SwitchingARCH):
     """Hamilton and Susmel's: `e = sqrt(g[S]) u`, where u is ARCH(q) with leverage at lag 1."""
 
     term = "swarch"
-    fewest_lags = 1
+    min_lags = 1
 
     @property
     def variance_parameters(self) -> Iterable[Parameter]:

@@ -115,9 +115,9 @@ class Variance(Part, ABC):
     def resting_variance(self, params: Params, law: Distribution) -> Scalar:
         """Return where a simulation starts: the long-run variance, if there is one."""
         long_run = self.long_run_variance(params, law)
-        return jnp.where(jnp.isfinite(long_run), long_run, self._least_variance(params))
+        return jnp.where(jnp.isfinite(long_run), long_run, self._min_variance(params))
 
-    def _least_variance(self, params: Params) -> Scalar:
+    def _min_variance(self, params: Params) -> Scalar:
         return params.get("omega", 1.0)
 
     def omega_for(self, params: Params, law: Distribution, long_run_variance: Scalar) -> Scalar:

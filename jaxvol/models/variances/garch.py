@@ -54,7 +54,7 @@ class IGARCH(GARCH):
     term = "igarch"
 
     def __init__(self, p: Order = 1, q: Order = 1) -> None:
-        super().__init__(p, as_lags("q", q, least=1))
+        super().__init__(p, as_lags("q", q, minimum=1))
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

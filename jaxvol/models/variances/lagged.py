@@ -37,7 +37,7 @@ class LaggedVariance(Variance):
     q: Lags
 
     def __init__(self, p: Order = 1, q: Order = 1) -> None:
-        vars(self).update(p=as_lags("p", p, least=1), q=as_lags("q", q))
+        vars(self).update(p=as_lags("p", p, minimum=1), q=as_lags("q", q))
 
     def __str__(self) -> str:
         return f"{self.term}({lags_text(self.p)},{lags_text(self.q)})"
@@ -126,7 +126,7 @@ class LaggedVariance(Variance):
     def _news_at_zero(self, params: Params, dist: Distribution) -> Scalar:
         return sum(self.expected_news(params, dist, lag, 0.0) for lag in self.p)
 
-    def _least_variance(self, params: Params) -> Scalar:
+    def _min_variance(self, params: Params) -> Scalar:
         return self.to_variance(params, params["omega"])
 
     def starts(self) -> list[list[Start]]:

@@ -14,8 +14,8 @@ from jaxvol.models.variances.base import Presample, Variance
 # The root mean square of a Brownian motion's range, over its standard deviation.
 RANGE_PER_VOLATILITY = math.sqrt(4 * math.log(2))
 
-_MOST_LAGS_TRIED = 5
-_MOST_LAGS = 60
+_MAX_LAGS_TRIED = 5
+_MAX_LAGS = 60
 
 Deviations = tuple[Scalar, ...]
 
@@ -36,15 +36,15 @@ class Parkinson(Variance):
         if isinstance(self.p, str):
             if self.p not in ("aic", "bic"):
                 raise ValueError(f"p must be a number of lags, 'aic' or 'bic', not {self.p!r}.")
-        elif require_count("p", self.p) > _MOST_LAGS:
-            raise ValueError(f"p is {self.p}: keep to {_MOST_LAGS} lags or less.")
+        elif require_count("p", self.p) > _MAX_LAGS:
+            raise ValueError(f"p is {self.p}: keep to {_MAX_LAGS} lags or less.")
 
     def __str__(self) -> str:
         return f"parkinson({self.p})"
 
     @property
     def slopes(self) -> tuple[str, ...]:
-        count = _MOST_LAGS_TRIED if isinstance(self.p, str) else self.p
+        count = _MAX_LAGS_TRIED if isinstance(self.p, str) else self.p
         return tuple(f"phi[{lag}]" for lag in range(1, count + 1))
 
     @property

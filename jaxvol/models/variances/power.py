@@ -13,7 +13,7 @@ from jaxvol.models.variances.lagged import OMEGA, LaggedVariance, positive_coeff
 # At a rotation of one, half of the news vanishes and its derivatives do not exist.
 LARGEST_ROTATION = 0.9999
 POWER_RANGE = (0.05, 4.0)
-_LEAST_VARIANCE = 1e-40
+_MIN_VARIANCE = 1e-40
 
 
 def rotation_parameter(lag: int) -> Parameter:
@@ -113,7 +113,7 @@ class PowerVariance(LaggedVariance):
         # At a small power, omega's own bound would let runs of zeros drive h to underflow.
         if self.set_power:
             return {}
-        return {"the least variance": params["omega"] - self.to_level(params, _LEAST_VARIANCE)}
+        return {"the least variance": params["omega"] - self.to_level(params, _MIN_VARIANCE)}
 
     def forecasts_exactly(self, law: Distribution) -> bool:
         return self.set_power == 2

@@ -25,7 +25,7 @@ class Taylor(Variance):
     lags: int = _USUAL_LAGS
 
     def __post_init__(self) -> None:
-        require_count("lags", self.lags, least=2)
+        require_count("lags", self.lags, minimum=2)
 
     def __str__(self) -> str:
         return "taylor" if self.lags == _USUAL_LAGS else f"taylor({self.lags})"

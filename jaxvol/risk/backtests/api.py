@@ -44,7 +44,10 @@ def backtest(
         (1, 2, 'green')
     """
     level = _tail_probability(level)
-    n_boot, seed = require_count("n_boot", n_boot, least=0), require_count("seed", seed, least=0)
+    n_boot, seed = (
+        require_count("n_boot", n_boot, minimum=0),
+        require_count("seed", seed, minimum=0),
+    )
     given = {"returns": returns, "var": var} | ({} if es is None else {"es": es})
     dataset, (values, limits, *shortfalls) = align(given, optional=["es"])
     table = backtest_table(values, limits, level, *shortfalls, n_boot=n_boot, seed=seed)

@@ -70,5 +70,5 @@ def _cross_products(hits: Hits, regressor: Floats) -> Floats:
     return products
 
 
-def _regressed(hits: Hits, least_lag: int, greatest_lag: int) -> Flags:
-    return (hits.day >= LAGS - least_lag) & (hits.day < (hits.nobs - greatest_lag)[hits.owner])
+def _regressed(hits: Hits, min_lag: int, max_lag: int) -> Flags:
+    return (hits.day >= LAGS - min_lag) & (hits.day < (hits.nobs - max_lag)[hits.owner])

@@ -11,8 +11,8 @@ import numpy as np
 from jaxvol._util.ragged import row_chunks
 from jaxvol_kernels.panel import Floats, Indices
 
-_FEWEST_CELLS = 128
-_CELLS_A_VIOLATION = 8
+_MIN_CELLS = 128
+_CELLS_PER_VIOLATION = 8
 # The transform is longer than the grid, and damped, so that large sums do not wrap round.
 _PADDING = 4
 _DAMPING = 24.0
@@ -33,7 +33,7 @@ def shortfall_test(returns: Floats, var: Floats, es: Floats, level: float) -> tu
     shape = _implied_shape(np.nan_to_num(ratio), level)
 
     pvalue = np.where(nobs > 0, 1.0, np.nan)
-    wanted = np.maximum(_CELLS_A_VIOLATION * level * nobs, _FEWEST_CELLS)
+    wanted = np.maximum(_CELLS_PER_VIOLATION * level * nobs, _MIN_CELLS)
     cells = np.where((nobs > 0) & (total > 0), 2 ** np.ceil(np.log2(wanted)), 0).astype(np.int64)
     for size in np.unique(cells[cells > 0]):
         alike = np.flatnonzero(cells == size)

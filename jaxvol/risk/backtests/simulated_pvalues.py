@@ -13,14 +13,14 @@ from jaxvol.risk.backtests.hits import Hits
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
 TESTS = ("kupiec", "independence", "christoffersen", "dq")
-_HITS_A_BATCH = 50_000
-_SEQUENCES_A_BATCH = 5_000
+_HITS_PER_BATCH = 50_000
+_SEQUENCES_PER_BATCH = 5_000
 # Statistics this close, in relative terms, differ only by rounding.
 _TIE = 1e-9
 
 _REFERENCE_DRAWS = 19_999
 # With this many violations expected, the reference law is close to its limit.
-_MOST_EXPECTED = 500
+_MAX_EXPECTED = 500
 # Volatility is skewed, about as a lognormal variable with this spread is.
 _VAR_SPREAD = 0.5
 
@@ -48,7 +48,7 @@ def monte_carlo_pvalues(
 
 def dq_pvalues(observed: Floats, nobs: Indices, varies: Flags, level: float) -> Floats:
     """Rank statistics in a law simulated once for each length, under a typical or constant VaR."""
-    lengths = _round_lengths(np.minimum(nobs, _MOST_EXPECTED / level))
+    lengths = _round_lengths(np.minimum(nobs, _MAX_EXPECTED / level))
     pvalues, usable = np.full(len(nobs), np.nan), nobs >= SHORTEST
     for length, varying in set(zip(lengths[usable].tolist(), varies[usable].tolist(), strict=True)):
         alike = usable & (lengths == length) & (varies == varying)
@@ -77,6 +77,6 @@ def _null_distribution(nobs: int, level: float, varies: bool) -> Floats:
 
 
 def _batches(nobs: int, level: float, count: int, rng: np.random.Generator) -> Iterator[Hits]:
-    size = math.ceil(min(_HITS_A_BATCH / (nobs * level), _SEQUENCES_A_BATCH))
+    size = math.ceil(min(_HITS_PER_BATCH / (nobs * level), _SEQUENCES_PER_BATCH))
     for done in range(0, count, size):
         yield Hits.simulated(nobs, level, min(size, count - done), rng)

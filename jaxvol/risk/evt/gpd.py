@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxvol._util.ragged import row_chunks
 from jaxvol._util.status import Status, Statuses
-from jaxvol.risk.evt.threshold import LEAST_EXCESSES, Excesses, Search, rank, steadiest
+from jaxvol.risk.evt.threshold import MIN_EXCESSES, Excesses, Search, rank, steadiest
 from jaxvol_kernels import Engine, Order, Scalars, Stage
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
 # The search runs on log1p(theta), with theta = shape / scale in units of the greatest excess.
 _LOWEST, _HIGHEST = -20.0, 200.0
-_MOST_STEPS = 100
+_MAX_STEPS = 100
 # The last Newton step is taken too, which leaves an error near its square.
 _LAST_STEP = 1e-4
 # Nearer to 0 than this, the derivatives of log1p(z) / z cancel, and its series takes over.
@@ -123,7 +123,7 @@ def _ranked_chunks(losses: Floats) -> Iterator[tuple[slice, Floats, Indices, Sta
         ranked = rank(losses[series], losses.shape[1] + 1)
         nobs = (~np.isnan(ranked)).sum(axis=1)
         level = ranked[:, 0] == ranked[np.arange(len(nobs)), nobs - 1]
-        faults = [np.isinf(ranked).any(axis=1), nobs < LEAST_EXCESSES, level]
+        faults = [np.isinf(ranked).any(axis=1), nobs < MIN_EXCESSES, level]
         status = np.select(faults, [Status.NON_FINITE, Status.TOO_SHORT, Status.CONSTANT])
         ranked[status != Status.CONVERGED] = np.nan
         yield series, ranked, nobs, status.astype(np.int8)
@@ -131,7 +131,7 @@ def _ranked_chunks(losses: Floats) -> Iterator[tuple[slice, Floats, Indices, Sta
 
 def _path(ranked: Floats, most: Indices, engine: Engine, *, in_full: bool = False) -> Floats:
     sizes = np.arange(most.max(initial=0) + 1)
-    wanted = (sizes >= LEAST_EXCESSES) & (sizes <= most[:, None]) & ~np.isnan(ranked[:, :1])
+    wanted = (sizes >= MIN_EXCESSES) & (sizes <= most[:, None]) & ~np.isnan(ranked[:, :1])
     excesses = Excesses.largest(ranked[:, : len(sizes)], *np.nonzero(wanted))
     shape, scale, _ = _fit(excesses, engine)
     path = np.full((3 if in_full else 1, *wanted.shape), np.nan)
@@ -146,7 +146,7 @@ def _fit(excesses: Excesses, engine: Engine) -> tuple[Floats, Floats, Statuses]:
     """Return the shape, scale and status of each set."""
     shapes, scales = np.full((2, len(excesses.k)), np.nan)
     statuses = np.full(len(excesses.k), Status.TOO_SHORT, np.int8)
-    enough = np.flatnonzero(excesses.k >= LEAST_EXCESSES)
+    enough = np.flatnonzero(excesses.k >= MIN_EXCESSES)
     if not len(enough):
         return shapes, scales, statuses
     excesses = excesses.take(enough)
@@ -171,7 +171,7 @@ def _summit(excesses: Excesses, engine: Engine) -> Floats:
     found, searching = np.full(len(point), np.nan), np.arange(len(point))
     low, high = np.full(len(point), -np.inf), np.full(len(point), np.inf)
     panel = excesses.panel()
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         totals = engine.totals(_Profile(), point[:, None], panel, Order.HESSIAN)
         slope, curvature = totals.gradient[:, 0], totals.hessian[:, 0, 0]
         low, high = np.where(slope > 0, point, low), np.where(slope < 0, point, high)

@@ -14,7 +14,7 @@ from jaxvol.estimation.engines import engine_called
 from jaxvol.plotting import diagnostics
 from jaxvol.plotting.canvas import one_series, titled
 from jaxvol.risk.evt.gpd import Tails, fit_tails, shape_paths, tail_errors
-from jaxvol.risk.evt.threshold import LEAST_EXCESSES, Search
+from jaxvol.risk.evt.threshold import MIN_EXCESSES, Search
 from jaxvol.warnings import some_of, warn
 from jaxvol_kernels import Engine
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 _UNFITTED = {
     Status.FAILED: "No maximum of the likelihood was found. Look for absurd outliers.",
     Status.TOO_SHORT: (
-        f"A tail needs {LEAST_EXCESSES} losses above its threshold, and a series more than k "
+        f"A tail needs {MIN_EXCESSES} losses above its threshold, and a series more than k "
         "losses (40 for the automatic k). Give a longer history, or another k or threshold."
     ),
     Status.CONSTANT: "The losses do not vary, so they have no tail.",
@@ -77,7 +77,7 @@ class Tail:
         if k_max is None:
             most = np.maximum(self._search.limits(nobs)[1], self._tails.k)
         else:
-            most = np.full_like(nobs, require_count("k_max", k_max, LEAST_EXCESSES))
+            most = np.full_like(nobs, require_count("k_max", k_max, MIN_EXCESSES))
         paths = shape_paths(self._dataset.values, np.clip(nobs - 1, 0, most), self._engine)
         series, k = np.nonzero(~np.isnan(paths[0]))
         index = pd.Index(k, name="k")
@@ -154,7 +154,7 @@ def fit_tail(
             "exponent)."
         )
     if k is not None:
-        k = require_count("k", k, LEAST_EXCESSES)
+        k = require_count("k", k, MIN_EXCESSES)
     if threshold is not None and not (isinstance(threshold, Real) and np.isfinite(threshold)):
         raise ValueError(f"threshold must be one finite loss, not {threshold!r}.")
     chosen, dataset = engine_called(engine, threads), read("losses", losses)
@@ -171,9 +171,9 @@ def fit_tail(
 
 def _search(k_min: int | None, k_max: int | None, exponent: float | None) -> Search:
     if k_min is not None:
-        k_min = require_count("k_min", k_min, LEAST_EXCESSES)
+        k_min = require_count("k_min", k_min, MIN_EXCESSES)
     if k_max is not None:
-        k_max = require_count("k_max", k_max, k_min or LEAST_EXCESSES)
+        k_max = require_count("k_max", k_max, k_min or MIN_EXCESSES)
     if exponent is None:
         return Search(k_min, k_max)
     if not isinstance(exponent, Real) or not 0 <= float(exponent) <= 0.5:

@@ -7,10 +7,10 @@ import numpy as np
 from jaxvol_kernels.panel import Floats, Indices, Panel
 
 # Fewer excesses say next to nothing about two parameters.
-LEAST_EXCESSES = 10
+MIN_EXCESSES = 10
 # Unless told otherwise, the tail reaches the 5% quantile of series up to 20,000 long.
-_LEAST_SHARE = 0.05
-_LEAST_RANGE = (20, 1_000)
+_MIN_SHARE = 0.05
+_MIN_RANGE = (20, 1_000)
 _ROOTS_SEARCHED = 3
 
 
@@ -74,7 +74,7 @@ class Search(NamedTuple):
 
     def limits(self, nobs: Indices) -> tuple[Indices, Indices]:
         """Return the least and the greatest k. They cross for a series that is too short."""
-        least = np.clip(np.ceil(_LEAST_SHARE * nobs), *_LEAST_RANGE).astype(np.int64)
+        least = np.clip(np.ceil(_MIN_SHARE * nobs), *_MIN_RANGE).astype(np.int64)
         if self.k_min is not None:
             least = np.full_like(nobs, self.k_min)
         if self.k_max is None:
@@ -96,9 +96,9 @@ def steadiest(shapes: Floats, least: Indices, exponent: float) -> Indices:
     eligible = fitted & (np.arange(shapes.shape[1]) >= least[:, None])
     spreads = np.full(shapes.shape, np.inf)
     for k in np.flatnonzero(eligible.any(axis=0)):
-        path, count = slice(LEAST_EXCESSES, k + 1), np.maximum(counts[:, k], 1)
+        path, count = slice(MIN_EXCESSES, k + 1), np.maximum(counts[:, k], 1)
         ordered[:, path].sort(axis=1)
-        lower, upper = LEAST_EXCESSES + (count - 1) // 2, LEAST_EXCESSES + count // 2
+        lower, upper = MIN_EXCESSES + (count - 1) // 2, MIN_EXCESSES + count // 2
         median = np.where(fitted[:, k], ordered[rows, lower] + ordered[rows, upper], 0.0) / 2
         strays = np.abs(filled[:, path] - median[:, None])
         strays *= weights[:, path]

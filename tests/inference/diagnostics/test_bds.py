@@ -27,8 +27,8 @@ def assert_counts_match_the_whole_matrix(x, radius):
 @pytest.mark.parametrize("n", [3, 10, 63, 64, 65, 66, 128, 129, 130, 257, 385, 386, 387, 700])
 @pytest.mark.parametrize("block", [64, 128, 1_344])
 def test_counts_are_exact_across_the_edges_of_words_blocks_and_tiles(n, block, monkeypatch):
-    monkeypatch.setattr(correlation_integral, "_COLUMNS_A_BLOCK", block)
-    monkeypatch.setattr(correlation_integral, "_ROWS_A_TILE", 64)
+    monkeypatch.setattr(correlation_integral, "_COLUMNS_PER_BLOCK", block)
+    monkeypatch.setattr(correlation_integral, "_ROWS_PER_TILE", 64)
     assert_counts_match_the_whole_matrix(np.random.default_rng(n).standard_normal(n), 1.5)
 
 
