@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxvol._util.validation import require_choice
 from jaxvol.estimation.regimes.transitions import transition_matrices
-from jaxvol.forecasting.regimes.probabilities import KINDS, probabilities, regime_model
+from jaxvol.forecasting.regimes.probabilities import KINDS, regime_model, regime_probabilities
 from jaxvol.univariate.base_result import FitResult
 from jaxvol_kernels.panel import Floats
 
@@ -21,7 +21,7 @@ class RegimeResults(FitResult):
                 "predicted" those before it.
         """
         require_choice("kind", kind, KINDS)
-        values, dates = probabilities(self._record, kind), self._record.data.dates
+        values, dates = regime_probabilities(self._record, kind), self._record.data.dates
         return pd.DataFrame(values.reshape(-1, len(dates)).T, dates, self._series_and_regimes)
 
     @property

@@ -57,5 +57,5 @@ def _chi_square(z, cdf):
         if len(z) * min(cdf(cut) - cdf(edges[-1]), 1 - cdf(cut)) >= 1:
             edges.append(cut)
     edges.append(np.inf)
-    seen = np.diff(np.searchsorted(np.sort(z), edges, side="right"))
-    return stats.chisquare(seen, len(z) * np.diff(cdf(edges)))
+    observed = np.diff(np.searchsorted(np.sort(z), edges, side="right"))
+    return stats.chisquare(observed, len(z) * np.diff(cdf(edges)))

@@ -64,7 +64,7 @@ class Regimes:
         own = omega + self.news(None) + self.each("beta[1]") * self.b
         e, predicted, filtered = {}, [], []
 
-        def chances(t):
+        def probabilities(t):
             return np.bincount(state[t], weights, self.k) / weights.sum()
 
         for t in self.days:
@@ -83,26 +83,26 @@ class Regimes:
                 )
                 h = h + (news / g[state[t - lag]] if alpha and self.form == "swarch" else news)
             own = omega + self.news(self.residuals(t)) + self.each("beta[1]") * own
-            predicted.append(chances(t))
+            predicted.append(probabilities(t))
             weights = weights * self.density(e[t], g[s] * h)
-            filtered.append(chances(t))
-        smoothed = [chances(t) for t in self.days]
+            filtered.append(probabilities(t))
+        smoothed = [probabilities(t) for t in self.days]
         return np.log(weights.sum()), np.array(predicted), np.array(filtered), np.array(smoothed)
 
     def gray(self):
         """Return the log-likelihood, the predictive variances and the filtered chances."""
-        chances, e, mixed = self.shares, None, self.b
+        probabilities, e, mixed = self.shares, None, self.b
         total, variances, filtered = 0.0, [], []
         for t in self.days:
             h = self.each("g") * (self.each("omega") + self.news(e) + self.each("beta[1]") * mixed)
             residuals = self.residuals(t)
             means = self.y[t] - residuals
-            mixed = chances @ (h + means**2) - (chances @ means) ** 2
-            e, joint = chances @ residuals, chances * self.density(residuals, h)
+            mixed = probabilities @ (h + means**2) - (probabilities @ means) ** 2
+            e, joint = probabilities @ residuals, probabilities * self.density(residuals, h)
             total += np.log(joint.sum())
             variances.append(mixed)
             filtered.append(joint / joint.sum())
-            chances = filtered[-1] @ self.moves
+            probabilities = filtered[-1] @ self.moves
         return total, np.array(variances), np.array(filtered)
 
     def dueker(self):

@@ -109,8 +109,10 @@ class Figarch(Garch):
 
         def predict(omega, e, h):
             squares = np.square(e[:-1001:-1])
-            seen, unseen = weights[: len(squares)], weights[len(squares) :]
-            return omega / (1 - params["beta"]) + seen @ squares + unseen.sum() * before.variance
+            observed, unseen = weights[: len(squares)], weights[len(squares) :]
+            return (
+                omega / (1 - params["beta"]) + observed @ squares + unseen.sum() * before.variance
+            )
 
         return predict
 

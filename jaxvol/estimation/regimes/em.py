@@ -19,7 +19,7 @@ from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Problem, Solution
 from jaxvol.models import MarkovSwitching, Model, Normal, StudentT
 from jaxvol.models.parameters import Params, Scalar
-from jaxvol.models.regimes.base import on
+from jaxvol.models.regimes.base import lookup_by_prefix
 from jaxvol.models.regimes.filter import ByPath
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol_kernels import Order, Panel, Scalars, Stage
@@ -94,18 +94,18 @@ class _Tilted:
         model, k = self.model, self.model.variance.k
         (params, tilts), (history, shares), y = context, state, row[0]
         moves = model.variance.chain.matrix(params)
-        chances: ByPath = {
+        probabilities: ByPath = {
             (j,): sum(shares[i] * (moves[i][j] * (1 + tilts[(i - k) * k + j])) for i in range(k))
             for j in range(k)
         }
-        parts = model.components_given(params, history, chances, (), row[1:])
+        parts = model.components_given(params, history, probabilities, (), row[1:])
         lagged = (history.returns[lag - 1] for lag in model.mean.p)
         terms = *[1.0] * model.mean.intercept, *lagged, *row[1:], y
         products = [a * b for a, b in combinations_with_replacement(terms, 2)]
         added: ByPath = {}
         for (j,), variance in parts.variances.items():
             first, *others = tilts[j * (1 + len(products)) :][: 1 + len(products)]
-            weight = self._weight(params, (y - on(parts.means, (j,))) ** 2 / variance)
+            weight = self._weight(params, (y - lookup_by_prefix(parts.means, (j,))) ** 2 / variance)
             added[j,] = first + weight * sum(t * x for t, x in zip(others, products, strict=True))
         loglik, posterior = model.weigh(params, parts, y, added)
         return (model.mean.update(history, y, 0.0), tuple(posterior.values())), (loglik,)

@@ -11,7 +11,7 @@ from jaxvol.forecasting.regimes.probabilities import regime_model
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
-from jaxvol.models.regimes.base import on
+from jaxvol.models.regimes.base import lookup_by_prefix
 from jaxvol.parallel.chunks import slices
 from jaxvol_kernels import Scalars
 from jaxvol_kernels.panel import Floats, Indices
@@ -27,13 +27,13 @@ class _Mixtures(NamedTuple):
 
     dist: Distribution
     params: dict[str, Floats]
-    chances: Floats
+    probabilities: Floats
     centres: Floats
     spreads: Floats
 
     def cdf(self, z: Floats) -> Floats:
         below = self.dist.cdf(self.params, (z[..., None] - self.centres) / self.spreads)
-        return np.sum(self.chances * below, axis=-1)
+        return np.sum(self.probabilities * below, axis=-1)
 
     def quantile(self, p: Floats) -> Floats:
         """Return where each CDF is p, which lies between its components' quantiles."""
@@ -63,14 +63,18 @@ class _Mixtures(NamedTuple):
     def partial_mean(self, z: Floats) -> Floats:
         own = (z[..., None] - self.centres) / self.spreads
         below, means = self.dist.cdf(self.params, own), self.dist.partial_mean(self.params, own)
-        return np.sum(self.chances * (self.centres * below + self.spreads * means), axis=-1)
+        return np.sum(self.probabilities * (self.centres * below + self.spreads * means), axis=-1)
 
 
 def _standardised(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
-    chances, means, variances = components = regime_model(model).components(params, state, row[1:])
+    probabilities, means, variances = components = regime_model(model).components(
+        params, state, row[1:]
+    )
     mean, variance = components.moments()
-    centres = ((on(means, path) - mean) / jnp.sqrt(variance) for path in chances)
-    return *chances.values(), *centres, *(jnp.sqrt(h / variance) for h in variances.values())
+    centres = (
+        (lookup_by_prefix(means, path) - mean) / jnp.sqrt(variance) for path in probabilities
+    )
+    return *probabilities.values(), *centres, *(jnp.sqrt(h / variance) for h in variances.values())
 
 
 @dataclass(frozen=True)
@@ -86,17 +90,19 @@ class PredictiveMixture:
     def quantile(self, p: Any) -> Floats:
         """Return quantiles of the law that z has on a day picked at random."""
         daily, p = self._of(self.record), np.atleast_2d(p)
-        count, _, size = daily.chances.shape
+        count, _, size = daily.probabilities.shape
         found = np.full((count, p.shape[1]), np.nan)
-        for series, scored in enumerate(map(np.flatnonzero, ~np.isnan(daily.chances[:, :, 0]))):
+        for series, scored in enumerate(
+            map(np.flatnonzero, ~np.isnan(daily.probabilities[:, :, 0]))
+        ):
             if len(scored):
                 # Evenly spaced in rank, a few days stand for all.
                 ranked = scored[np.argsort(daily.spreads[series, scored, 0], kind="stable")]
                 kept = min(max(_COMPONENTS_POOLED // size, 1), len(ranked))
                 days = ranked[((np.arange(kept) + 0.5) * len(ranked) / kept).astype(int)]
-                chances, centres, spreads = (each[series, days].ravel() for each in daily[2:])
+                probabilities, centres, spreads = (each[series, days].ravel() for each in daily[2:])
                 params = {name: values[series, 0] for name, values in daily.params.items()}
-                pooled = _Mixtures(daily.dist, params, chances / len(days), centres, spreads)
+                pooled = _Mixtures(daily.dist, params, probabilities / len(days), centres, spreads)
                 found[series] = pooled.quantile(p[series % len(p)])
         return found
 

@@ -12,7 +12,7 @@ from jaxvol.estimation.regimes.transitions import transition_matrices
 from jaxvol.forecasting.regimes.probabilities import regime_model
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
-from jaxvol.models.regimes.base import Seen, Shock
+from jaxvol.models.regimes.base import FilteredStep, SquaredResidual
 from jaxvol.models.regimes.filter import FLOOR, marginal
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol_kernels import Scalars
@@ -30,21 +30,23 @@ class ExpectedPaths(Resumed):
 
     def start(self, values: Scalars, constants: Scalars, _: None) -> Any:
         params, (history, (belief, memory)) = super().start(values, constants, None)
-        chances = self.model.filter.predicted(params, belief)
-        return params, (history, chances, dict.fromkeys(chances, memory))
+        probabilities = self.model.filter.predicted(params, belief)
+        return params, (history, probabilities, dict.fromkeys(probabilities, memory))
 
     def step(self, params: Params, state: Any, row: Scalars) -> tuple[Any, Any]:
         model, regimes = self.model, self.model.variance
-        history, chances, memories = state
+        history, probabilities, memories = state
         mean = model.mean.predict(params, history, row[1:])
-        variances = {path: regimes.variance_on(params, memories[path], path) for path in chances}
+        variances = {
+            path: regimes.variance_on(params, memories[path], path) for path in probabilities
+        }
         updated = {}
         for path, variance in variances.items():
-            shock = Shock(variance, model.dist.downside_variance(params) * variance)
-            seen = Seen({(): shock}, {}, {}, shock, variance)
-            updated[path] = regimes.update(params, memories[path], seen)
+            shock = SquaredResidual(variance, model.dist.downside_variance(params) * variance)
+            observed = FilteredStep({(): shock}, {}, {}, shock, variance)
+            updated[path] = regimes.update(params, memories[path], observed)
 
-        longer = model.filter.extended(params, chances)
+        longer = model.filter.extended(params, probabilities)
         following = marginal(longer, slice(-1))
 
         def blended(path: tuple[int, ...]) -> Any:
@@ -56,12 +58,12 @@ class ExpectedPaths(Resumed):
             )
 
         state = model.mean.update(history, mean, 0.0), following, {p: blended(p) for p in following}
-        return state, (mean, sum(chances[path] * variances[path] for path in chances))
+        return state, (mean, sum(probabilities[path] * variances[path] for path in probabilities))
 
 
-def _regime_chances(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
-    chances = regime_model(model).components(params, state, row[1:]).chances
-    return tuple(marginal(chances, slice(1)).values())
+def _regime_probabilities(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
+    probabilities = regime_model(model).components(params, state, row[1:]).probabilities
+    return tuple(marginal(probabilities, slice(1)).values())
 
 
 def regression_moments(record: Record, regressors: Floats) -> Floats:
@@ -80,8 +82,8 @@ def regression_moments(record: Record, regressors: Floats) -> Floats:
 
     history = unflatten(model, record.end.state.T).mean.returns
     z = np.column_stack([*history, np.zeros(count), np.ones(count)])
-    chances = record.watch_next(_regime_chances, regressors[0])[:, :, 0].T
-    products = np.einsum("nk,ni,nj->nkij", chances, z, z)
+    probabilities = record.watch_next(_regime_probabilities, regressors[0])[:, :, 0].T
+    products = np.einsum("nk,ni,nj->nkij", probabilities, z, z)
     moves = transition_matrices(model, record.estimates.params)
     # Where the day's return goes in the next z, and where the rest of z goes.
     entry, rest = np.zeros(lags + 2), np.eye(lags + 2)
@@ -94,10 +96,10 @@ def regression_moments(record: Record, regressors: Floats) -> Floats:
             slopes[:, :, lag - 1] = by_regime(f"ar[{lag}]")
         effects = zip(map(by_regime, model.mean.regressors), x, strict=True)
         slopes[:, :, -1] = by_regime("mu") + sum(b * value for b, value in effects)
-        chances = products[:, :, -1, -1]
-        noise = chances * by_regime("omega")
+        probabilities = products[:, :, -1, -1]
+        noise = probabilities * by_regime("omega")
         mean = np.einsum("nki,nki->n", slopes, products[:, :, -1])
-        surprise = slopes - np.einsum("nk,nki->ni", chances, slopes)[:, None]
+        surprise = slopes - np.einsum("nk,nki->ni", probabilities, slopes)[:, None]
         about_mean = slopes - mean[:, None, None] * np.eye(lags + 2)[-1]
         spreads = [np.einsum("nki,nkij,nkj->n", a, products, a) for a in (surprise, about_mean)]
         linear = rest + entry[:, None] * slopes[:, :, None]

@@ -24,23 +24,25 @@ def regime_model(model: Model) -> RegimeModel:
     return model
 
 
-def probabilities(record: Record, kind: str) -> Floats:
+def regime_probabilities(record: Record, kind: str) -> Floats:
     """Return series x regime x time."""
     model, (count, length) = regime_model(record.model), record.data.values.shape
     k, paths = model.variance.k, len(model.filter.paths)
     found = np.full((count, k, length), np.nan)
     for chunk in slices(count, paths * length):
         part = record.take(chunk)
-        chances = part.watch(_predicted if kind == "predicted" else _filtered)
+        probabilities = part.watch(_predicted if kind == "predicted" else _filtered)
         if kind == "smoothed":
-            found[chunk] = _smoothed(part, chances)
+            found[chunk] = _smoothed(part, probabilities)
         else:
-            found[chunk] = chances.reshape(k, -1, *chances.shape[1:]).sum(axis=1).swapaxes(0, 1)
+            found[chunk] = (
+                probabilities.reshape(k, -1, *probabilities.shape[1:]).sum(axis=1).swapaxes(0, 1)
+            )
     return np.clip(found, 0, 1)
 
 
 def _predicted(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
-    return tuple(regime_model(model).components(params, state, row[1:]).chances.values())
+    return tuple(regime_model(model).components(params, state, row[1:]).probabilities.values())
 
 
 def _filtered(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
@@ -66,12 +68,14 @@ class _Backwards:
             self.model.filter.smoothed(params, filtered, later),
             sum(later.values()) == 0,
         )
-        chances = {path: jnp.where(is_last, p, smoothed[path]) for path, p in filtered.items()}
-        return chances, tuple(marginal(chances, slice(1)).values())
+        probabilities = {
+            path: jnp.where(is_last, p, smoothed[path]) for path, p in filtered.items()
+        }
+        return probabilities, tuple(marginal(probabilities, slice(1)).values())
 
 
-def _smoothed(record: Record, chances: Floats) -> Floats:
-    model, backwards = regime_model(record.model), chances.transpose(1, 2, 0)[:, ::-1]
+def _smoothed(record: Record, probabilities: Floats) -> Floats:
+    model, backwards = regime_model(record.model), probabilities.transpose(1, 2, 0)[:, ::-1]
     scored = ~np.isnan(backwards).any(axis=2)
     found = np.full((*scored.shape, model.variance.k), np.nan)
     if scored.any():

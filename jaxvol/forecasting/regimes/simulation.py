@@ -31,7 +31,7 @@ class WithRegimes:
         model, (state, truth), (shock, *regressors, uniform) = self.model, both, row
         taken = pick(model.filter.predicted(params, truth), uniform)
         components = model.components(params, state, tuple(regressors))
-        mean, variance = components._replace(chances=taken).moments()
+        mean, variance = components._replace(probabilities=taken).moments()
         y = mean + jnp.sqrt(variance) * shock
         regime = sum((path[0] + 1) * flag for path, flag in taken.items())
         following = (

@@ -21,7 +21,7 @@ SWITCHES = (*MEAN_PARTS, "variance")
 MAX_REGIMES = 4
 
 
-class Shock(NamedTuple):
+class SquaredResidual(NamedTuple):
     """A squared residual, and the same if the residual was negative or else zero."""
 
     square: Scalar
@@ -40,23 +40,23 @@ class Shock(NamedTuple):
         return cls(variance, share * variance)
 
 
-class Seen(NamedTuple):
+class FilteredStep(NamedTuple):
     """A day, once its return is known.
 
     Attributes:
-        shocks: By as much of the path as the mean depends on: see `on`.
+        shocks: By as much of the path as the mean depends on: see `lookup_by_prefix`.
         variances, posterior: Each path's variance and filtered chance.
         shock, variance: Those of the predictive mixture.
     """
 
-    shocks: dict[Path, Shock]
+    shocks: dict[Path, SquaredResidual]
     variances: ByPath
     posterior: ByPath
-    shock: Shock
+    shock: SquaredResidual
     variance: Scalar
 
 
-def on(values: dict[Path, Any], path: Path) -> Any:
+def lookup_by_prefix(values: dict[Path, Any], path: Path) -> Any:
     """Look a path up among keys that may be shorter."""
     return values[path[: len(next(iter(values)))]]
 
@@ -73,7 +73,7 @@ def for_each_regime(parameters: Iterable[Parameter], k: int) -> list[Parameter]:
 class Regimes(Variance):
     """A variance that depends on a hidden chain of `k` regimes.
 
-    Its state, or memory, is what the past says of each path's variance. `update` takes a `Seen`.
+    Its state, or memory, is what the past says of each path's variance. `update` takes a `FilteredStep`.
     A residual's `reach` is the number of latest regimes that its mean depends on.
 
     Attributes:

@@ -11,8 +11,8 @@ Matrix = list[list[Scalar]]
 
 # The least chance of leaving a regime, which keeps its expected duration finite.
 _MIN_MOVE = 1e-6
-_MIN_CHANCE = 1e-9
-_CHANCES = (-1e-12, 1.0)
+_MIN_PROBABILITY = 1e-9
+_PROBABILITIES = (-1e-12, 1.0)
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,11 @@ class MarkovChain(Part):
             if i == j:
                 least = max(self.stay, _MIN_MOVE)
                 return Parameter(
-                    _name(i, j), least, 1 - _MIN_MOVE, _CHANCES, start=0.95, near_one=True
+                    _name(i, j), least, 1 - _MIN_MOVE, _PROBABILITIES, start=0.95, near_one=True
                 )
             start, derived = 0.05 / (self.k - 1), j == self._last_other(i)
             return Parameter(
-                _name(i, j), _MIN_CHANCE, domain=_CHANCES, start=start, derived=derived
+                _name(i, j), _MIN_PROBABILITY, domain=_PROBABILITIES, start=start, derived=derived
             )
 
         pairs = product(range(self.k), repeat=2)
@@ -43,7 +43,7 @@ class MarkovChain(Part):
         return rests if self.k > 2 else {}
 
     def conditions(self, params: Params) -> dict[str, Scalar]:
-        return {f"{name} = 0": x - _MIN_CHANCE for name, x in self.derive(params).items()}
+        return {f"{name} = 0": x - _MIN_PROBABILITY for name, x in self.derive(params).items()}
 
     def matrix(self, params: Params) -> Matrix:
         """Return the chances of moving, as from x to."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar
-from jaxvol.models.regimes.base import Seen, Shock, on
+from jaxvol.models.regimes.base import FilteredStep, SquaredResidual, lookup_by_prefix
 from jaxvol.models.regimes.filter import FLOOR, Path, marginal, shared
 from jaxvol.models.regimes.first_order import FirstOrder
 from jaxvol.models.regimes.scaled import SharedRecursion, unscaled
@@ -29,7 +29,7 @@ class _Dueker(FirstOrder, SharedRecursion):
     def memory(
         self, params: Params, dist: Distribution, presample: Presample, reach: int
     ) -> Inherited:
-        shock = Shock.before(params, dist, presample, presample.variance)
+        shock = SquaredResidual.before(params, dist, presample, presample.variance)
         collapsed = presample.variance / self.mean_factor(params)
         return tuple(self._inherit(params, j, shock, collapsed) for j in range(self.k))
 
@@ -37,7 +37,9 @@ class _Dueker(FirstOrder, SharedRecursion):
         today, yesterday = path
         return self.factor(params, today) * (self.own(params, "omega", today) + memory[yesterday])
 
-    def _inherit(self, params: Params, regime: int, shock: Shock, collapsed: Scalar) -> Scalar:
+    def _inherit(
+        self, params: Params, regime: int, shock: SquaredResidual, collapsed: Scalar
+    ) -> Scalar:
         shock = unscaled(shock, self.factor(params, regime))
         return self.following(params, regime, shock, collapsed)
 
@@ -51,11 +53,12 @@ class SWGARCH(_Dueker):
 
     term = "swgarch"
 
-    def update(self, params: Params, state: Inherited, residual: Seen) -> Inherited:
-        chances = marginal(residual.posterior, slice(1, 2))
-        collapsed = shared(params["omega"] + sum(p * state[j] for (j,), p in chances.items()))
+    def update(self, params: Params, state: Inherited, residual: FilteredStep) -> Inherited:
+        probabilities = marginal(residual.posterior, slice(1, 2))
+        collapsed = shared(params["omega"] + sum(p * state[j] for (j,), p in probabilities.items()))
         return tuple(
-            self._inherit(params, i, on(residual.shocks, (i,)), collapsed) for i in range(self.k)
+            self._inherit(params, i, lookup_by_prefix(residual.shocks, (i,)), collapsed)
+            for i in range(self.k)
         )
 
 
@@ -66,13 +69,16 @@ class CaiSWGARCH(_Dueker):
     term = "swgarch_cai"
     by_factor = False
 
-    def update(self, params: Params, state: Inherited, residual: Seen) -> Inherited:
+    def update(self, params: Params, state: Inherited, residual: FilteredStep) -> Inherited:
         def collapsed(i: int) -> Scalar:
             # The day's density in a regime may underflow to zero on every path into it.
-            chances = [residual.posterior[i, j] + FLOOR for j in range(self.k)]
-            inherited = sum(p * h for p, h in zip(chances, state, strict=True)) / sum(chances)
+            probabilities = [residual.posterior[i, j] + FLOOR for j in range(self.k)]
+            inherited = sum(p * h for p, h in zip(probabilities, state, strict=True)) / sum(
+                probabilities
+            )
             return self.own(params, "omega", i) + inherited
 
         return tuple(
-            self._inherit(params, i, on(residual.shocks, (i,)), collapsed(i)) for i in range(self.k)
+            self._inherit(params, i, lookup_by_prefix(residual.shocks, (i,)), collapsed(i))
+            for i in range(self.k)
         )

@@ -50,10 +50,12 @@ class Filter:
         return list(product(range(self.chain.k), repeat=self.depth + 1))
 
     def initial(self, params: Params) -> Belief:
-        chances: ByPath = {(i,): share for i, share in enumerate(self.chain.stationary(params))}
+        probabilities: ByPath = {
+            (i,): share for i, share in enumerate(self.chain.stationary(params))
+        }
         for _ in range(self.depth):
-            chances = self.extended(params, chances)
-        return self.advanced(params, chances)
+            probabilities = self.extended(params, probabilities)
+        return self.advanced(params, probabilities)
 
     def predicted(self, params: Params, belief: Belief) -> ByPath:
         """Return the chance of each path that ends on the coming day."""
@@ -77,13 +79,13 @@ class Filter:
             for j in range(len(rows))
         )
 
-    def extended(self, params: Params, chances: ByPath) -> ByPath:
+    def extended(self, params: Params, probabilities: ByPath) -> ByPath:
         """Return the chances of these paths with one more day."""
         matrix = self.chain.matrix(params)
         return {
-            (i, *path): chance * matrix[path[0]][i]
+            (i, *path): probability * matrix[path[0]][i]
             for i in range(self.chain.k)
-            for path, chance in chances.items()
+            for path, probability in probabilities.items()
         }
 
     def smoothed(self, params: Params, filtered: ByPath, next_smoothed: ByPath) -> ByPath:
@@ -95,12 +97,12 @@ class Filter:
         return marginal(joint, slice(1, None))
 
 
-def weigh(chances: ByPath, log_densities: ByPath, factors: ByPath) -> tuple[Scalar, ByPath]:
+def weigh(probabilities: ByPath, log_densities: ByPath, factors: ByPath) -> tuple[Scalar, ByPath]:
     """Return a day's log-likelihood and filtered chances. Densities are `factor e^log_density`."""
     peak = stop_gradient(reduce(jnp.maximum, log_densities.values()))
     joint = {
-        path: shared((chance + FLOOR) * factors[path] * jnp.exp(log_densities[path] - peak))
-        for path, chance in chances.items()
+        path: shared((probability + FLOOR) * factors[path] * jnp.exp(log_densities[path] - peak))
+        for path, probability in probabilities.items()
     }
     total = sum(joint.values())
     per_total = shared(1 / total)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar
-from jaxvol.models.regimes.base import Regimes, Shock, for_each_regime, in_regime
+from jaxvol.models.regimes.base import Regimes, SquaredResidual, for_each_regime, in_regime
 from jaxvol.models.variances.base import Variance
 from jaxvol.models.variances.garch import GARCH, GJR
 
@@ -30,7 +30,9 @@ class FirstOrder(Regimes):
     def recursion_parameters(self) -> list[Parameter]:
         return [replace(p, start=_STARTS.get(p.name, 0.0)) for p in self.single.parameters]
 
-    def following(self, params: Params, regime: int, shock: Shock, variance: Scalar) -> Scalar:
+    def following(
+        self, params: Params, regime: int, shock: SquaredResidual, variance: Scalar
+    ) -> Scalar:
         """Return the variance after a shock, less `omega`."""
         news = self.own(params, "alpha[1]", regime) * shock.square
         if self.leverage:
@@ -39,7 +41,7 @@ class FirstOrder(Regimes):
 
     def response(self, params: Params, dist: Distribution, regime: int) -> Scalar:
         share = dist.downside_variance(params) if self.leverage else 0.0
-        return self.following(params, regime, Shock(1.0, share), 1.0)
+        return self.following(params, regime, SquaredResidual(1.0, share), 1.0)
 
     def positivity(self, params: Params) -> dict[str, Scalar]:
         gammas = [p.name for p in self.variance_parameters if p.name.startswith("gamma")]

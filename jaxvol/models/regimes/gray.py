@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar
-from jaxvol.models.regimes.base import Seen, Shock, in_regime
+from jaxvol.models.regimes.base import FilteredStep, SquaredResidual, in_regime
 from jaxvol.models.regimes.filter import Path
 from jaxvol.models.regimes.first_order import FirstOrder, SeparateRecursions
 from jaxvol.models.regimes.scaled import SharedRecursion
@@ -14,7 +14,7 @@ from jaxvol.models.variances.base import Presample, settled
 
 
 class Yesterday(NamedTuple):
-    shock: Shock
+    shock: SquaredResidual
     variance: Scalar
 
 
@@ -27,7 +27,7 @@ class _Collapsed(FirstOrder):
         self, params: Params, dist: Distribution, presample: Presample, reach: int
     ) -> Yesterday:
         before = presample.variance
-        return Yesterday(Shock.before(params, dist, presample, before), before)
+        return Yesterday(SquaredResidual.before(params, dist, presample, before), before)
 
     def variance_on(self, params: Params, memory: Yesterday, path: Path) -> Scalar:
         return self._after(params, path[0], memory)
@@ -35,12 +35,12 @@ class _Collapsed(FirstOrder):
     def _after(self, params: Params, regime: int, day: Yesterday) -> Scalar:
         return self.own(params, "omega", regime) + self.following(params, regime, *day)
 
-    def update(self, params: Params, state: Yesterday, residual: Seen) -> Yesterday:
+    def update(self, params: Params, state: Yesterday, residual: FilteredStep) -> Yesterday:
         return Yesterday(residual.shock, residual.variance)
 
     def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
         """Return where it would settle if the regimes' chances stayed at their long-run shares."""
-        calm = Yesterday(Shock(0.0, 0.0), 0.0)
+        calm = Yesterday(SquaredResidual(0.0, 0.0), 0.0)
         level = self.averaged(params, (self._after(params, i, calm) for i in range(self.k)))
         return settled(level, self._mean_response(params, law))
 

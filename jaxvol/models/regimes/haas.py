@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Params, Scalar
-from jaxvol.models.regimes.base import Seen, Shock, on
+from jaxvol.models.regimes.base import FilteredStep, SquaredResidual, lookup_by_prefix
 from jaxvol.models.regimes.filter import Path
 from jaxvol.models.regimes.first_order import SeparateRecursions
 from jaxvol.models.variances.base import Presample, settled
@@ -33,7 +33,7 @@ class MSGARCH(SeparateRecursions):
             omega, before = self.own(params, "omega", i), presample.variance
             if presample.rule == "unconditional":
                 return settled(omega, self.response(params, dist, i))
-            shock = Shock.before(params, dist, presample, before)
+            shock = SquaredResidual.before(params, dist, presample, before)
             return omega + self.following(params, i, shock, before)
 
         return tuple(map(first, range(self.k)))
@@ -41,9 +41,10 @@ class MSGARCH(SeparateRecursions):
     def variance_on(self, params: Params, memory: Variances, path: Path) -> Scalar:
         return memory[path[0]]
 
-    def update(self, params: Params, state: Variances, residual: Seen) -> Variances:
+    def update(self, params: Params, state: Variances, residual: FilteredStep) -> Variances:
         return tuple(
-            self.own(params, "omega", i) + self.following(params, i, on(residual.shocks, (i,)), h)
+            self.own(params, "omega", i)
+            + self.following(params, i, lookup_by_prefix(residual.shocks, (i,)), h)
             for i, h in enumerate(state)
         )
 

@@ -13,7 +13,14 @@ from jax.lax import rsqrt
 from jaxvol.models.means.arma import ARMA, History
 from jaxvol.models.model import Day, Model, Prediction, Regressors, State
 from jaxvol.models.parameters import Parameter, Params, Scalar
-from jaxvol.models.regimes.base import Regimes, Seen, Shock, for_each_regime, in_regime, on
+from jaxvol.models.regimes.base import (
+    FilteredStep,
+    Regimes,
+    SquaredResidual,
+    for_each_regime,
+    in_regime,
+    lookup_by_prefix,
+)
 from jaxvol.models.regimes.filter import Belief, ByPath, Filter, weigh
 from jaxvol.models.variances.base import Presample
 from jaxvol.models.variances.constant import ConstantVariance
@@ -32,18 +39,25 @@ class Hidden(NamedTuple):
 class Components(NamedTuple):
     """The predictive mixture of a day. The means go by as much of the path as they depend on."""
 
-    chances: ByPath
+    probabilities: ByPath
     means: ByPath
     variances: ByPath
 
     def moments(self) -> tuple[Scalar, Scalar]:
         """Return the mixture's mean and variance."""
-        variance = sum(chance * self.variances[path] for path, chance in self.chances.items())
+        variance = sum(
+            probability * self.variances[path] for path, probability in self.probabilities.items()
+        )
         if len(self.means) == 1:
             return self.means[()], variance
-        pairs = [(chance, on(self.means, path)) for path, chance in self.chances.items()]
-        mean = sum(chance * value for chance, value in pairs)
-        return mean, variance + sum(chance * (value - mean) ** 2 for chance, value in pairs)
+        pairs = [
+            (probability, lookup_by_prefix(self.means, path))
+            for path, probability in self.probabilities.items()
+        ]
+        mean = sum(probability * value for probability, value in pairs)
+        return mean, variance + sum(
+            probability * (value - mean) ** 2 for probability, value in pairs
+        )
 
 
 @dataclass(frozen=True)
@@ -160,18 +174,23 @@ class RegimeModel(Model):
 
     def components(self, params: Params, state: State, regressors: Regressors) -> Components:
         belief, memory = state.variance
-        chances = self.filter.predicted(params, belief)
-        return self.components_given(params, state.mean, chances, memory, regressors)
+        probabilities = self.filter.predicted(params, belief)
+        return self.components_given(params, state.mean, probabilities, memory, regressors)
 
     def components_given(
-        self, params: Params, past: History, chances: ByPath, memory: Any, regressors: Regressors
+        self,
+        params: Params,
+        past: History,
+        probabilities: ByPath,
+        memory: Any,
+        regressors: Regressors,
     ) -> Components:
         means = {
             path: self._mean_on(params, past, regressors, path)
             for path in product(range(self.variance.k), repeat=self.reach)
         }
         variances = {p: self.variance.variance_on(params, memory, p) for p in self.filter.paths}
-        return Components(chances, means, variances)
+        return Components(probabilities, means, variances)
 
     def predict(self, params: Params, state: State, regressors: Regressors) -> Prediction:
         return Prediction(*self.components(params, state, regressors).moments(), state.variance)
@@ -180,14 +199,14 @@ class RegimeModel(Model):
         self, params: Params, components: Components, y: Scalar, tilts: ByPath | None = None
     ) -> tuple[Scalar, ByPath]:
         """Return a day's log-likelihood and filtered chances. `tilts` add to the log densities."""
-        chances, means, variances = components
+        probabilities, means, variances = components
         factors = {path: rsqrt(variance) for path, variance in variances.items()}
         log_densities = {
-            path: self.dist.log_density(params, (y - on(means, path)) * factor)
+            path: self.dist.log_density(params, (y - lookup_by_prefix(means, path)) * factor)
             + (tilts[path] if tilts else 0.0)
             for path, factor in factors.items()
         }
-        return weigh(chances, log_densities, factors)
+        return weigh(probabilities, log_densities, factors)
 
     def step(
         self, params: Params, state: State, y: Scalar, *regressors: Scalar
@@ -195,11 +214,13 @@ class RegimeModel(Model):
         components = self.components(params, state, regressors)
         loglik, posterior = self.weigh(params, components, y)
         mean, variance = components.moments()
-        shocks = {path: Shock.of(y - value) for path, value in components.means.items()}
-        seen = Seen(shocks, components.variances, posterior, Shock.of(y - mean), variance)
+        shocks = {path: SquaredResidual.of(y - value) for path, value in components.means.items()}
+        observed = FilteredStep(
+            shocks, components.variances, posterior, SquaredResidual.of(y - mean), variance
+        )
         hidden = Hidden(
             self.filter.advanced(params, posterior),
-            self.variance.update(params, state.variance.memory, seen),
+            self.variance.update(params, state.variance.memory, observed),
         )
         return State(self.mean.update(state.mean, y, 0.0), hidden), Day(loglik, mean, variance)
 
@@ -209,7 +230,7 @@ class RegimeModel(Model):
         *regressors, uniform = inputs
         components = self.components(params, state, tuple(regressors))
         mean, variance = components.moments()
-        drawn = components._replace(chances=pick(components.chances, uniform))
+        drawn = components._replace(probabilities=pick(components.probabilities, uniform))
         centre, spread = drawn.moments() if of_law else (mean, variance)
         y = centre + jnp.sqrt(spread) * shock
         return self.step(params, state, y, *regressors)[0], (y, jnp.sqrt(variance), mean)
@@ -222,8 +243,8 @@ class RegimeModel(Model):
         return self.mean.predict({**params, **own}, past, x)
 
 
-def pick(chances: ByPath, uniform: Scalar) -> ByPath:
+def pick(probabilities: ByPath, uniform: Scalar) -> ByPath:
     """Return 1 for the path that a uniform draw falls on, and 0 for the others."""
-    *ends, _ = accumulate(chances.values())
+    *ends, _ = accumulate(probabilities.values())
     passed: list[Scalar] = [1.0, *(jnp.where(uniform >= end, 1.0, 0.0) for end in ends), 0.0]
-    return {path: passed[i] - passed[i + 1] for i, path in enumerate(chances)}
+    return {path: passed[i] - passed[i + 1] for i, path in enumerate(probabilities)}

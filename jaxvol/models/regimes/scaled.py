@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar
-from jaxvol.models.regimes.base import Regimes, Shock, for_each_regime, in_regime
+from jaxvol.models.regimes.base import Regimes, SquaredResidual, for_each_regime, in_regime
 from jaxvol.models.variances.base import settled
 from jaxvol.models.variances.lagged import OMEGA
 
@@ -53,5 +53,5 @@ class SharedRecursion(Regimes):
         return {} if isinstance(response, float) else {"persistence = 1": 1 - response}
 
 
-def unscaled(shock: Shock, factor: Scalar) -> Shock:
-    return Shock(shock.square / factor, shock.downside / factor)
+def unscaled(shock: SquaredResidual, factor: Scalar) -> SquaredResidual:
+    return SquaredResidual(shock.square / factor, shock.downside / factor)

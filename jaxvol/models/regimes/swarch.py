@@ -9,7 +9,7 @@ from jaxvol._util.validation import require_count
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.lags import LONGEST_LAG
 from jaxvol.models.parameters import Parameter, Params, Scalar
-from jaxvol.models.regimes.base import Seen, Shock, on
+from jaxvol.models.regimes.base import FilteredStep, SquaredResidual, lookup_by_prefix
 from jaxvol.models.regimes.filter import Path
 from jaxvol.models.regimes.scaled import SharedRecursion, unscaled
 from jaxvol.models.variances.base import Presample, Variance
@@ -17,7 +17,7 @@ from jaxvol.models.variances.constant import ConstantVariance
 from jaxvol.models.variances.garch import ARCH, GJR
 
 # The last q days' shocks, the latest first.
-Shocks = tuple[dict[Path, Shock], ...]
+ScaledShocks = tuple[dict[Path, SquaredResidual], ...]
 
 
 @dataclass(frozen=True)
@@ -42,17 +42,17 @@ class _SwitchingARCH(SharedRecursion):
 
     def memory(
         self, params: Params, dist: Distribution, presample: Presample, reach: int
-    ) -> Shocks:
-        shock = Shock.before(params, dist, presample, presample.variance)
+    ) -> ScaledShocks:
+        shock = SquaredResidual.before(params, dist, presample, presample.variance)
         return (dict.fromkeys(product(range(self.k), repeat=reach), shock),) * self.q
 
-    def update(self, params: Params, state: Shocks, residual: Seen) -> Shocks:
+    def update(self, params: Params, state: ScaledShocks, residual: FilteredStep) -> ScaledShocks:
         return (residual.shocks, *state)[:-1]
 
-    def variance_on(self, params: Params, memory: Shocks, path: Path) -> Scalar:
+    def variance_on(self, params: Params, memory: ScaledShocks, path: Path) -> Scalar:
         variance = self.own(params, "omega", path[0])
         for lag, shocks in enumerate(memory, 1):
-            shock = on(shocks, path[lag:])
+            shock = lookup_by_prefix(shocks, path[lag:])
             if self.by_factor:
                 shock = unscaled(shock, self.factor(params, path[lag]))
             variance += params[f"alpha[{lag}]"] * shock.square

@@ -17,7 +17,7 @@ _STARTS = (
 )
 
 
-class Components(NamedTuple):
+class ComponentState(NamedTuple):
     """The variance is the sum of these."""
 
     trend: Scalar
@@ -39,23 +39,25 @@ class ComponentGARCH(Variance):
     def parameters(self) -> tuple[Parameter, ...]:
         return OMEGA, *(Parameter(name, 0.0, relaxable=True) for name in _NAMES)
 
-    def initial(self, params: Params, law: Distribution, presample: Presample) -> Components:
-        return self.expected_update(params, law, Components(presample.variance, 0.0))
+    def initial(self, params: Params, law: Distribution, presample: Presample) -> ComponentState:
+        return self.expected_update(params, law, ComponentState(presample.variance, 0.0))
 
-    def variance(self, params: Params, state: Components) -> Scalar:
+    def variance(self, params: Params, state: ComponentState) -> Scalar:
         return state.trend + state.transitory
 
-    def shifted(self, params: Params, state: Components, amount: Scalar) -> Components:
+    def shifted(self, params: Params, state: ComponentState, amount: Scalar) -> ComponentState:
         return state._replace(trend=state.trend + amount)
 
-    def update(self, params: Params, state: Components, residual: Scalar) -> Components:
+    def update(self, params: Params, state: ComponentState, residual: Scalar) -> ComponentState:
         return self._advance(params, state, residual**2 - self.variance(params, state))
 
-    def expected_update(self, params: Params, law: Distribution, state: Components) -> Components:
+    def expected_update(
+        self, params: Params, law: Distribution, state: ComponentState
+    ) -> ComponentState:
         return self._advance(params, state, 0.0)
 
-    def _advance(self, params: Params, state: Components, surprise: Scalar) -> Components:
-        return Components(
+    def _advance(self, params: Params, state: ComponentState, surprise: Scalar) -> ComponentState:
+        return ComponentState(
             params["omega"] + params["rho"] * state.trend + params["phi"] * surprise,
             _transitory_decay(params) * state.transitory + params["alpha[1]"] * surprise,
         )

@@ -101,11 +101,11 @@ def haas_without_first_day(params, y):
     oracle = Regimes("msgarch", 2, dict(params), y)
     omega, beta = oracle.each("omega"), oracle.each("beta[1]")
     h = omega / (1 - oracle.each("alpha[1]") - oracle.each("gamma[1]") / 2 - beta)
-    chances, total = oracle.shares, 0.0
+    probabilities, total = oracle.shares, 0.0
     for last, today in pairwise(y):
         h = omega + oracle.news(last) + beta * h
-        joint = chances * oracle.density(today, h)
-        total, chances = total + np.log(joint.sum()), joint / joint.sum() @ oracle.moves
+        joint = probabilities * oracle.density(today, h)
+        total, probabilities = total + np.log(joint.sum()), joint / joint.sum() @ oracle.moves
     return total
 
 

@@ -51,10 +51,13 @@ def test_swarch_forecasts_follow_hamilton_and_susmel():
 def test_a_switching_mean_is_forecast_from_the_transition_matrix():
     fit = jv.filter(np.array([0.1, 5.0, -3.0]), "markov(2)", FAR_APART)
     last, means = fit.regime_probabilities("filtered").iloc[-1].to_numpy(), np.array([0.1, -1])
-    chances = np.array([last @ np.linalg.matrix_power(fit.transition_matrix, n) for n in (1, 2, 3)])
-    assert_allclose(fit.forecast(3).mean, chances @ means)
+    probabilities = np.array(
+        [last @ np.linalg.matrix_power(fit.transition_matrix, n) for n in (1, 2, 3)]
+    )
+    assert_allclose(fit.forecast(3).mean, probabilities @ means)
     assert_allclose(
-        fit.forecast(3).variance, chances @ ([0.01, 100] + means**2) - (chances @ means) ** 2
+        fit.forecast(3).variance,
+        probabilities @ ([0.01, 100] + means**2) - (probabilities @ means) ** 2,
     )
 
 
@@ -71,17 +74,19 @@ def test_var_and_es_are_those_of_the_predictive_mixture(level, nu):
     y = jv.simulate(text, params, 300, seed=1).returns[0]
     fit, sd = jv.filter(y, text, params), np.array([0.1, 10])
     dists = stats.t(nu, [0.1, -1], sd * np.sqrt(1 - 2 / nu)) if nu else stats.norm([0.1, -1], sd)
-    chances, var = fit.regime_probabilities("predicted").to_numpy(), fit.value_at_risk(level)
-    assert_allclose(np.sum(chances * dists.cdf(var.to_numpy()[:, None]), axis=1), level, rtol=1e-9)
+    probabilities, var = fit.regime_probabilities("predicted").to_numpy(), fit.value_at_risk(level)
+    assert_allclose(
+        np.sum(probabilities * dists.cdf(var.to_numpy()[:, None]), axis=1), level, rtol=1e-9
+    )
     pieces = sorted([-np.inf, min(var[299], -1), var[299]])
     partial = sum(
-        integrate.quad(lambda x: x * chances[299] @ dists.pdf(x), a, b)[0]
+        integrate.quad(lambda x: x * probabilities[299] @ dists.pdf(x), a, b)[0]
         for a, b in pairwise(pieces)
     )
     assert fit.expected_shortfall(level)[299] == pytest.approx(partial / level, rel=1e-7)
     ahead = jv.filter(y[:299], text, params).forecast(2)
     assert ahead.value_at_risk(level)[1] == pytest.approx(var[299], rel=1e-9)
-    transforms = np.sum(chances * dists.cdf(y.to_numpy()[:, None]), axis=1)
+    transforms = np.sum(probabilities * dists.cdf(y.to_numpy()[:, None]), axis=1)
     assert fit.diagnostics()["ks"] == pytest.approx(stats.kstest(transforms, "uniform").statistic)
 
 

@@ -19,7 +19,7 @@ def test_the_table_covers_every_regime_model():
     assert {case.model.variance.term for case in PLAIN} == terms
 
 
-def chances(fit, kind):
+def probabilities(fit, kind):
     return fit.regime_probabilities(kind).dropna()
 
 
@@ -33,7 +33,7 @@ def test_equals_the_sum_over_every_path(case):
     fit = jv.filter(y, case.text, case.params, engine="xla" if case in PLAIN[1:3] else "simd")
     assert fit.loglik == pytest.approx(loglik, abs=1e-11)
     for kind, values in zip(("predicted", "filtered", "smoothed"), expected, strict=True):
-        assert_allclose(chances(fit, kind), values, atol=1e-12)
+        assert_allclose(probabilities(fit, kind), values, atol=1e-12)
 
 
 @over(COLLAPSING)
@@ -45,7 +45,7 @@ def test_equals_a_plain_loop(case):
     fit = jv.filter(y, case.text, case.params)
     assert fit.loglik == pytest.approx(loglik, abs=1e-9)
     assert_allclose(fit.volatility.dropna() ** 2, variances, rtol=1e-10)
-    assert_allclose(chances(fit, "filtered"), filtered, atol=1e-11)
+    assert_allclose(probabilities(fit, "filtered"), filtered, atol=1e-11)
 
 
 @over(CASES)
@@ -87,8 +87,8 @@ def test_a_60_sigma_return_has_a_finite_likelihood(case):
     y[[100, 200, 201]] = np.array([-60, 60, 6000]) * y.std()
     fit = jv.filter(y, case.text, case.params)
     assert np.isfinite(fit.loglik)
-    assert_allclose(chances(fit, "smoothed").sum(axis=1), 1)
-    assert chances(fit, "smoothed").loc[100].idxmax() == case.model.variance.k
+    assert_allclose(probabilities(fit, "smoothed").sum(axis=1), 1)
+    assert probabilities(fit, "smoothed").loc[100].idxmax() == case.model.variance.k
 
 
 def test_chances_that_sum_to_over_one_are_refused():
