@@ -110,14 +110,14 @@ class Cusum:
         found = np.empty(len(params) * self.n_boot)
         for chunk in slices(len(found), lengths.max(initial=0)):
             series, replicate = np.divmod(np.arange(chunk.start, chunk.stop), self.n_boot)
-            shocks = [
+            innovations = [
                 drawn
                 for i in np.unique(series)
                 for drawn in resampled(
                     residuals[i, : lengths[i]], self.seed, replicate[series == i]
                 )
             ]
-            rows = self.garch.simulate(params[series], shocks)
+            rows = self.garch.simulate(params[series], innovations)
             if self.method == "dpd":
                 rows = self.garch.fit(rows, params[series])[1]
             else:

@@ -47,11 +47,13 @@ class Garch:
         paths = Paths(*watch.found)
         return params, (rows - paths.mean) / paths.volatility
 
-    def simulate(self, params: Floats, shocks: list[Floats]) -> Floats:
+    def simulate(self, params: Floats, innovations: list[Floats]) -> Floats:
         """Return one row for each of `params`, padded with NaN, from what `resampled` gave."""
-        lengths = np.array([len(each) for each in shocks])
+        lengths = np.array([len(each) for each in innovations])
         # From the sample's variance, as an integrated process has no long-run one.
-        panel = Panel.packed(np.concatenate(shocks)[:, None], lengths, np.ones((len(params), 1)))
+        panel = Panel.packed(
+            np.concatenate(innovations)[:, None], lengths, np.ones((len(params), 1))
+        )
         recursion = FromSample(self.estimator.likelihood.model)
         returns = np.full((len(params), lengths.max()), np.nan)
         outputs = self.estimator.engine.paths(recursion, params, panel).outputs

@@ -15,8 +15,8 @@ from jaxvol.evaluation.holdout import Course
 from jaxvol.evaluation.ranking import Comparison, tabulate
 from jaxvol.evaluation.scores import LOSSES, common_days, standings
 from jaxvol.evaluation.selection import listed_models
-from jaxvol.forecasting.innovations import Source
-from jaxvol.forecasting.var_es import Measure, warn_of_outside
+from jaxvol.forecasting.innovations import InnovationSource
+from jaxvol.forecasting.var_es import RiskSpec, warn_of_outside
 from jaxvol.models.model import Model, as_model
 from jaxvol.parallel.runner import Runner
 from jaxvol.risk.backtests.table import backtest_table
@@ -77,15 +77,15 @@ def compare(
     daily[:, :, ~common_days(daily[1])] = np.nan
     scores = standings(daily[0], daily[1], loss, rival, confidence, **draws)
     returns, backtests = course.on_test_days(dataset, dataset.values), {}
-    for i, measure in enumerate(course.measures):
+    for i, spec in enumerate(course.specs):
         key, pairs = (
-            (measure.source.method, measure.level),
+            (spec.source.method, spec.level),
             zip(*daily[2 + 2 * i : 4 + 2 * i], strict=True),
         )
         backtests["in", *key] = [entry.in_sample_backtests[i] for entry in entries]
         backtests["out", *key] = [backtest_table(returns, var, key[1], es) for var, es in pairs]
         outside = np.any([entry.outside[i] for entry in entries], axis=0)
-        warn_of_outside(outside, dataset.names, measure.level)
+        warn_of_outside(outside, dataset.names, spec.level)
     warn_of_levels(dataset.names, entries[0].fit._estimates.levels)
     _warn_of_absences(dataset.names, list(entrants), scores["nobs"] == 0)
     fits = {text: entry.fit for text, entry in zip(entrants, entries, strict=True)}
@@ -115,10 +115,10 @@ def _course(
     if refit_every is not None:
         require_count("refit_every", refit_every)
     methods, levels = (dict.fromkeys(np.atleast_1d(each).tolist()) for each in (method, level))
-    measures = [Measure(p, False, Source(name)) for name, p in product(methods, levels)]
-    if not measures:
+    specs = [RiskSpec(p, False, InnovationSource(name)) for name, p in product(methods, levels)]
+    if not specs:
         raise ValueError("level and method must each list at least one value.")
-    return Course(test_size, window, refit_every, longest, measures, bds)
+    return Course(test_size, window, refit_every, longest, specs, bds)
 
 
 def _position(benchmark: Model | str | None, models: dict[str, Model]) -> int | None:

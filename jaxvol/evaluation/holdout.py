@@ -15,7 +15,7 @@ from jaxvol.estimation.job import Job, identity
 from jaxvol.estimation.run import run_fit
 from jaxvol.evaluation.rolling import Rolling
 from jaxvol.evaluation.windows import Schedule, Windows
-from jaxvol.forecasting.var_es import Measure
+from jaxvol.forecasting.var_es import RiskSpec
 from jaxvol.parallel.runner import Runner, Work
 from jaxvol.risk.backtests.table import backtest_table
 from jaxvol.risk.forecast_comparison import loss_summary
@@ -47,7 +47,7 @@ class Course:
     window: int | None
     refit_every: int | None
     longest_lag: int
-    measures: list[Measure]
+    specs: list[RiskSpec]
     bds: bool
 
     def run(self, jobs: Sequence[Job], runner: Runner) -> list[Entry]:
@@ -66,7 +66,7 @@ class Course:
             "test_size": self.test_size,
             "window": self.window,
             "refit_every": self.refit_every,
-            "risk_specs": [(measure.level, measure.source.method) for measure in self.measures],
+            "risk_specs": [(spec.level, spec.source.method) for spec in self.specs],
             "bds": bool(self.bds),
         }
         parts = list(map(work, jobs, results))
@@ -124,17 +124,17 @@ class Course:
         columns |= loss_summary(record.residuals, record.paths.volatility)
         columns |= {name: tests[name].to_numpy() for name in tests.columns.drop("nobs")}
         backtests = []
-        for measure in self.measures:
-            (var, es), _ = fit._risks(measure, replace(measure, shortfall=True))
-            backtests.append(backtest_table(record.fitted.values, var, measure.level, es))
+        for spec in self.specs:
+            (var, es), _ = fit._risks(spec, replace(spec, shortfall=True))
+            backtests.append(backtest_table(record.fitted.values, var, spec.level, es))
         return {"in_sample": columns, "backtests": backtests}
 
     def _out_of_sample(self, data: Dataset, rolling: Rolling) -> dict[str, Any]:
         mean, volatility = rolling._paths
         daily = [self.on_test_days(data, path) for path in (data.values - mean, volatility)]
         outside = []
-        for measure in self.measures:
-            both, beyond = rolling._risks(measure, replace(measure, shortfall=True))
+        for spec in self.specs:
+            both, beyond = rolling._risks(spec, replace(spec, shortfall=True))
             daily += [self.on_test_days(data, values) for values in both]
             outside.append(beyond)
         return {"forecasts": np.stack(daily, axis=1), "outside": np.stack(outside, axis=1)}

@@ -17,7 +17,7 @@ from jaxvol.estimation.fitted_state import Record
 from jaxvol.estimation.job import identity
 from jaxvol.estimation.run import warn_of_levels
 from jaxvol.evaluation.windows import Schedule, Windows
-from jaxvol.forecasting.var_es import Measure, daily_risks
+from jaxvol.forecasting.var_es import RiskSpec, daily_risks
 from jaxvol.forecasting.var_es_methods import RiskMeasures
 from jaxvol.models.model import Model
 from jaxvol.parallel.runner import Runner
@@ -143,12 +143,12 @@ class Rolling(RiskMeasures):
 
         return Paths(*self._windows.ahead(self._estimates, 2, forecasts)[0])
 
-    def _risks(self, *measures: Measure) -> tuple[list[Floats], Flags]:
+    def _risks(self, *specs: RiskSpec) -> tuple[list[Floats], Flags]:
         def risks(record: Record) -> tuple[Floats, Flags]:
-            values, outside = daily_risks(record, measures, later_only=True)
+            values, outside = daily_risks(record, specs, later_only=True)
             return np.stack(values), outside
 
-        values, outside = self._windows.ahead(self._estimates, len(measures), risks)
+        values, outside = self._windows.ahead(self._estimates, len(specs), risks)
         return list(values), outside
 
 

@@ -15,7 +15,7 @@ from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.regimes.relabel import ranking
 from jaxvol.estimation.user_params import read_params
-from jaxvol.forecasting.simulation import Driven, FromRest, uniform_draws
+from jaxvol.forecasting.simulation import FromInnovations, FromLongRun, uniform_draws
 from jaxvol.models.model import Model, as_model
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.qar.process import Process, drive
@@ -152,19 +152,19 @@ class Design:
         engine = choose_engine("auto", threads, Likelihood(model, "sample"))
         uniforms = uniform_draws(generators, length) if by_inversion else None
         eras = list(zip(self._eras, (slice(0, split), slice(split, length)), strict=True))
-        shocks = np.empty((count, length))
+        innovations = np.empty((count, length))
         for params, days in eras:
             named = dict(zip(model.param_names, params[0], strict=True))
             size = days.stop - days.start
             if uniforms is not None:
-                shocks[:, days] = model.dist.quantile(named, uniforms[:, days])
+                innovations[:, days] = model.dist.quantile(named, uniforms[:, days])
             elif size:
-                shocks[:, days] = [model.dist.sample(named, rng, size) for rng in generators]
-        noises = np.array([model.draw_noises(rng, length) for rng in generators])
-        rows = np.dstack([self._broken(shocks, split), noises]).reshape(count * length, -1)
+                innovations[:, days] = [model.dist.sample(named, rng, size) for rng in generators]
+        auxiliary = np.array([model.draw_noises(rng, length) for rng in generators])
+        rows = np.dstack([self._broken(innovations, split), auxiliary]).reshape(count * length, -1)
 
         returns, state = np.empty((count, length)), np.empty((count, 0))
-        recursions: list[Recursion] = [FromRest(model), Driven(model)]
+        recursions: list[Recursion] = [FromLongRun(model), FromInnovations(model)]
         for recursion, (params, days) in zip(recursions, eras, strict=True):
             if (size := days.stop - days.start) or days.start == 0:
                 panel = Panel(

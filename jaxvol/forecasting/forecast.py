@@ -10,10 +10,10 @@ import pandas as pd
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.regressors import regressors_for
 from jaxvol.estimation.fitted_state import Record
-from jaxvol.forecasting.innovations import Resampled, Shocks, Source
+from jaxvol.forecasting.innovations import Innovations, InnovationSource, ResampledInnovations
 from jaxvol.forecasting.moments import Moments, exact_moments, has_closed_form, simulated_moments
-from jaxvol.forecasting.simulated_paths import Futures, Scenarios, tail_of_sample
-from jaxvol.forecasting.var_es import Measure, warn_of_infinite, warn_of_outside
+from jaxvol.forecasting.simulated_paths import PathSimulator, SimulatedPaths, tail_of_sample
+from jaxvol.forecasting.var_es import RiskSpec, warn_of_infinite, warn_of_outside
 from jaxvol_kernels.panel import Floats
 
 METHODS = ("auto", "exact", "simulation", "bootstrap")
@@ -34,7 +34,7 @@ class Forecast:
 
     method: str
     _moments: Moments
-    _scenarios: Scenarios
+    _simulator: PathSimulator
     _summed: bool = False
 
     def __repr__(self) -> str:
@@ -95,7 +95,7 @@ class Forecast:
         With "model" this is `quantile(level)`. With "empirical" or "evt", as in
         `Fit.value_at_risk`, later steps come from paths driven by shocks of that kind.
         """
-        return self._risk(Measure(level, False, Source(method, k, threshold)))
+        return self._risk(RiskSpec(level, False, InnovationSource(method, k, threshold)))
 
     def expected_shortfall(
         self,
@@ -106,7 +106,7 @@ class Forecast:
         threshold: float | None = None,
     ) -> Any:
         """Return the mean of the returns below the value at risk."""
-        return self._risk(Measure(level, True, Source(method, k, threshold)))
+        return self._risk(RiskSpec(level, True, InnovationSource(method, k, threshold)))
 
     @property
     def _mean(self) -> Floats:
@@ -116,44 +116,50 @@ class Forecast:
     def _variance(self) -> Floats:
         return self._moments.total_variance if self._summed else self._moments.variance
 
-    def _risk(self, measure: Measure) -> Any:
-        shocks = self._scenarios.shocks
-        if measure.source.method != "model":
-            shocks = measure.source.shocks(shocks.record)
-        warn_of_outside(shocks.outside(measure.level), shocks.record.fitted.names, measure.level)
-        (values,) = self._tails(shocks, measure.shortfall, measure.level)
-        if measure.shortfall:
-            values[shocks.meanless()] = -np.inf
-            warn_of_infinite(values, shocks.record.fitted.names)
+    def _risk(self, spec: RiskSpec) -> Any:
+        innovations = self._simulator.innovations
+        if spec.source.method != "model":
+            innovations = spec.source.innovations(innovations.record)
+        warn_of_outside(
+            innovations.outside(spec.level), innovations.record.fitted.names, spec.level
+        )
+        (values,) = self._tails(innovations, spec.shortfall, spec.level)
+        if spec.shortfall:
+            values[innovations.meanless()] = -np.inf
+            warn_of_infinite(values, innovations.record.fitted.names)
         return self._labelled(values)
 
     def _quantiles(self, *levels: float) -> Floats:
-        return self._tails(self._scenarios.shocks, False, *levels)
+        return self._tails(self._simulator.innovations, False, *levels)
 
-    def _tails(self, shocks: Shocks, shortfall: bool, *levels: float) -> Floats:
+    def _tails(self, innovations: Innovations, shortfall: bool, *levels: float) -> Floats:
         """Return level x series x step of the quantile, or of the mean below it."""
-        spread, resampled = np.sqrt(self._variance), isinstance(shocks, Resampled)
-        tomorrow = partial(Record.watch_next, regressors=self._scenarios.regressors[0])
-        tails = [shocks.tail(level, shortfall, tomorrow) for level in levels]
+        spread, resampled = np.sqrt(self._variance), isinstance(innovations, ResampledInnovations)
+        tomorrow = partial(Record.watch_next, regressors=self._simulator.regressors[0])
+        tails = [innovations.tail(level, shortfall, tomorrow) for level in levels]
         scaled = self._mean + spread * np.array(tails)
-        scales = self.method == "exact" and not self._summed and shocks is self._scenarios.shocks
+        scales = (
+            self.method == "exact"
+            and not self._summed
+            and innovations is self._simulator.innovations
+        )
         # A mixture over regimes changes its shape from step to step.
-        scales &= shocks.record.model.variance.n_components == 1
+        scales &= innovations.record.model.variance.n_components == 1
         if (scaled.shape[2] == 1 or scales) and not resampled:
             return scaled
 
-        def statistic(futures: Futures) -> Floats:
-            returns = futures.returns.cumsum(axis=2) if self._summed else futures.returns
+        def statistic(paths: SimulatedPaths) -> Floats:
+            returns = paths.returns.cumsum(axis=2) if self._summed else paths.returns
             return np.stack([tail_of_sample(returns, level, shortfall) for level in levels])
 
-        sampled = replace(self._scenarios, shocks=shocks).reduce(statistic, len(levels))
+        sampled = replace(self._simulator, innovations=innovations).reduce(statistic, len(levels))
         if not resampled:
             sampled[:, :, 0] = scaled[:, :, 0]
         return sampled
 
     def _labelled(self, values: Floats) -> Any:
         steps = pd.RangeIndex(1, values.shape[1] + 1, name="step")
-        return self._scenarios.record.fitted.by_column(values, steps)
+        return self._simulator.record.fitted.by_column(values, steps)
 
 
 def forecast(
@@ -171,8 +177,8 @@ def forecast(
     if method == "auto":
         method = "exact" if closed else "simulation"
     draws = require_count("n_paths", n_paths, minimum=2), require_count("seed", seed, minimum=0)
-    shocks = Resampled(record) if method == "bootstrap" else Shocks(record)
-    scenarios = Scenarios(shocks, regressors, *draws)
+    innovations = ResampledInnovations(record) if method == "bootstrap" else Innovations(record)
+    simulator = PathSimulator(innovations, regressors, *draws)
     if method == "exact" or horizon == 1:
-        return Forecast(method, exact_moments(record, regressors), scenarios)
-    return Forecast(method, simulated_moments(scenarios), scenarios)
+        return Forecast(method, exact_moments(record, regressors), simulator)
+    return Forecast(method, simulated_moments(simulator), simulator)

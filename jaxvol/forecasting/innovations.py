@@ -10,7 +10,7 @@ from jaxvol._util.ragged import hazen_quantiles
 from jaxvol._util.validation import require_choice, require_count
 from jaxvol.estimation.fitted_state import Days, Record
 from jaxvol.forecasting.fitted_distribution import fitted_distribution
-from jaxvol.forecasting.simulation import Driven
+from jaxvol.forecasting.simulation import FromInnovations
 from jaxvol.risk.evt.gpd import Tails, fit_tails
 from jaxvol.risk.evt.threshold import MIN_EXCESSES
 from jaxvol_kernels.panel import Flags, Floats
@@ -19,15 +19,15 @@ METHODS = ("model", "empirical", "evt")
 
 
 @dataclass(frozen=True)
-class Shocks:
+class Innovations:
     """Shocks from the fitted law."""
 
     record: Record
 
     @property
-    def recursion(self) -> Driven:
+    def recursion(self) -> FromInnovations:
         """What turns these shocks into returns."""
-        return Driven(self.record.model, from_dist=type(self) is Shocks)
+        return FromInnovations(self.record.model, from_dist=type(self) is Innovations)
 
     def tail(self, level: float, shortfall: bool, days: Days) -> Floats:
         """Return the quantile at `level`, or the mean below it, as series x (`days` or 1)."""
@@ -47,7 +47,7 @@ class Shocks:
         return np.zeros(len(self.record.estimates.params), dtype=bool)
 
 
-class Resampled(Shocks):
+class ResampledInnovations(Innovations):
     """Draws from all the standardised residuals so far, brought to mean 0 and variance 1."""
 
     def draw(self, series: int, rng: np.random.Generator, size: int) -> Floats:
@@ -56,7 +56,7 @@ class Resampled(Shocks):
         return rng.choice((pool - pool.mean()) / pool.std(), size)
 
 
-class Empirical(Shocks):
+class EmpiricalInnovations(Innovations):
     """The standardised residuals of the rows that were fitted, as they are."""
 
     @cached_property
@@ -79,7 +79,7 @@ class Empirical(Shocks):
 
 
 @dataclass(frozen=True)
-class ExtremeValue(Empirical):
+class EvtInnovations(EmpiricalInnovations):
     """The same, with a generalised Pareto law in place of the lowest."""
 
     k: int | None
@@ -109,7 +109,7 @@ class ExtremeValue(Empirical):
 
 
 @dataclass(frozen=True)
-class Source:
+class InnovationSource:
     """A method of finding the shocks' quantiles, checked. `k` and `threshold` are for "evt"."""
 
     method: str = "model"
@@ -133,7 +133,7 @@ class Source:
                 f"as 1.5, not {self.threshold!r}."
             )
 
-    def shocks(self, record: Record) -> Shocks:
+    def innovations(self, record: Record) -> Innovations:
         if self.method == "evt":
-            return ExtremeValue(record, self.k, self.threshold)
-        return Empirical(record) if self.method == "empirical" else Shocks(record)
+            return EvtInnovations(record, self.k, self.threshold)
+        return EmpiricalInnovations(record) if self.method == "empirical" else Innovations(record)

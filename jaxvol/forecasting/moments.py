@@ -9,8 +9,8 @@ from jaxvol.estimation.batched_formulas import columns
 from jaxvol.estimation.filtering import Resumed
 from jaxvol.estimation.fitted_state import Record
 from jaxvol.forecasting.regimes.moments import ExpectedPaths, regression_moments
-from jaxvol.forecasting.simulated_paths import Futures, Scenarios
-from jaxvol.forecasting.simulation import Driven
+from jaxvol.forecasting.simulated_paths import PathSimulator, SimulatedPaths
+from jaxvol.forecasting.simulation import FromInnovations
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.model import RegimeModel
@@ -55,39 +55,43 @@ def _has_random_mean(model: Model) -> bool:
 def exact_moments(record: Record, regressors: Floats) -> Moments:
     model, horizon = record.model, len(regressors)
     if horizon == 1:
-        mean, volatility = _without_shocks(Driven(model, from_dist=False), record, regressors)
+        mean, volatility = _without_innovations(
+            FromInnovations(model, from_dist=False), record, regressors
+        )
         return _propagated(record, mean, volatility**2)
     if _has_random_mean(model):
         return Moments(*regression_moments(record, regressors))
     expected = ExpectedPaths(model) if isinstance(model, RegimeModel) else _Expected(model)
-    mean, variance = _without_shocks(expected, record, regressors)
+    mean, variance = _without_innovations(expected, record, regressors)
     params = dict(zip(model.param_names, record.estimates.params.T, strict=True))
     with np.errstate(all="ignore"):
         factors = np.transpose(model.variance.forecast_factors(params, horizon))
         return _propagated(record, mean, variance * factors)
 
 
-def simulated_moments(scenarios: Scenarios) -> Moments:
+def simulated_moments(simulator: PathSimulator) -> Moments:
     """Average over the paths only what has no closed form."""
-    record = scenarios.record
+    record = simulator.record
     if _has_random_mean(record.model):
-        return Moments(*scenarios.reduce(_path_moments, count=4))
-    (variance,) = scenarios.reduce(lambda futures: np.mean(futures.volatility**2, axis=1))
-    mean, _ = _without_shocks(Driven(record.model, from_dist=False), record, scenarios.regressors)
+        return Moments(*simulator.reduce(_path_moments, count=4))
+    (variance,) = simulator.reduce(lambda paths: np.mean(paths.volatility**2, axis=1))
+    mean, _ = _without_innovations(
+        FromInnovations(record.model, from_dist=False), record, simulator.regressors
+    )
     return _propagated(record, mean, variance)
 
 
-def _path_moments(futures: Futures) -> Floats:
+def _path_moments(paths: SimulatedPaths) -> Floats:
     """Each day's own residual is uncorrelated with the past, so its share need not be sampled."""
-    means, noise = futures.means, np.mean(futures.volatility**2, axis=1)
-    residuals = futures.returns - means
-    totals = futures.returns.cumsum(axis=2) - residuals
+    means, noise = paths.means, np.mean(paths.volatility**2, axis=1)
+    residuals = paths.returns - means
+    totals = paths.returns.cumsum(axis=2) - residuals
     return np.stack(
         [means.mean(axis=1), noise, means.var(axis=1) + noise, totals.var(axis=1) + noise]
     )
 
 
-def _without_shocks(recursion: Recursion, record: Record, regressors: Floats) -> Floats:
+def _without_innovations(recursion: Recursion, record: Record, regressors: Floats) -> Floats:
     """Return output x series x step."""
     model, count, horizon = record.model, len(record.estimates.params), len(regressors)
     if not count:

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol.estimation.fitted_state import Record
-from jaxvol.forecasting.innovations import Shocks
+from jaxvol.forecasting.innovations import Innovations
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK
 from jaxvol_kernels import Panel
 from jaxvol_kernels.panel import Floats, Indices
 
 
-class Futures(NamedTuple):
+class SimulatedPaths(NamedTuple):
     """Series x path x step."""
 
     returns: Floats
@@ -22,28 +22,28 @@ class Futures(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Scenarios:
+class PathSimulator:
     """Paths from the end of each series, drawn again on each use so that none need be kept.
 
     Every series uses the same seed, so that its forecast does not depend on its neighbours.
     """
 
-    shocks: Shocks
+    innovations: Innovations
     regressors: Floats
     n_paths: int
     seed: int
 
     @property
     def record(self) -> Record:
-        return self.shocks.record
+        return self.innovations.record
 
-    def reduce(self, statistic: Callable[[Futures], Floats], count: int = 1) -> Floats:
+    def reduce(self, statistic: Callable[[SimulatedPaths], Floats], count: int = 1) -> Floats:
         """Return count x series x step, from a statistic that gives the same for some series."""
         shape = count, len(self.record.estimates.params), len(self.regressors)
         results = np.full(shape, np.nan)
         with np.errstate(all="ignore"):
             for series in self._chunks():
-                results[:, series] = statistic(self._futures(series))
+                results[:, series] = statistic(self._paths(series))
         return results
 
     def _chunks(self) -> Iterator[Indices]:
@@ -53,35 +53,41 @@ class Scenarios:
         size = max(CELLS_PER_CHUNK // cells, 1)
         return (usable[first : first + size] for first in range(0, len(usable), size))
 
-    def _futures(self, series: Indices) -> Futures:
+    def _paths(self, series: Indices) -> SimulatedPaths:
         settings = self.regressors, self.n_paths, self.seed
-        rows = [draw_rows(self.shocks, index, *settings) for index in series]
-        return follow(self.shocks, self.record, series, rows, self.n_paths)
+        rows = [draw_rows(self.innovations, index, *settings) for index in series]
+        return follow(self.innovations, self.record, series, rows, self.n_paths)
 
 
 def follow(
-    shocks: Shocks, record: Record, series: Indices, rows: list[Floats], n_paths: int
-) -> Futures:
+    innovations: Innovations, record: Record, series: Indices, rows: list[Floats], n_paths: int
+) -> SimulatedPaths:
     """Run some series of `record` on from their ends, each over its own `draw_rows`."""
     each, horizon = np.repeat(series, n_paths), len(rows[0]) // n_paths
     panel = Panel.packed(np.vstack(rows), np.full(len(each), horizon), record.end.state[each])
     engine = record.estimator.engine
-    outputs = engine.paths(shocks.recursion, record.estimates.params[each], panel).outputs
-    return Futures(*(values.reshape(len(series), n_paths, horizon) for values in outputs.T[:3]))
+    outputs = engine.paths(innovations.recursion, record.estimates.params[each], panel).outputs
+    return SimulatedPaths(
+        *(values.reshape(len(series), n_paths, horizon) for values in outputs.T[:3])
+    )
 
 
 def draw_rows(
-    shocks: Shocks, series: int, regressors: Floats, n_paths: int, seed: int | tuple[int, int]
+    innovations: Innovations,
+    series: int,
+    regressors: Floats,
+    n_paths: int,
+    seed: int | tuple[int, int],
 ) -> Floats:
     """Return the rows that drive a series' paths, path after path.
 
     Steps are drawn in turn, so a longer horizon extends a shorter.
     """
     rng, horizon = np.random.default_rng(seed), len(regressors)
-    drawn = shocks.draw(series, rng, horizon * n_paths).reshape(horizon, n_paths, 1)
-    noises = shocks.record.model.draw_noises(rng.spawn(1)[0], horizon, n_paths)
+    drawn = innovations.draw(series, rng, horizon * n_paths).reshape(horizon, n_paths, 1)
+    auxiliary = innovations.record.model.draw_noises(rng.spawn(1)[0], horizon, n_paths)
     known = np.broadcast_to(regressors[:, None], (horizon, n_paths, regressors.shape[1]))
-    rows = np.dstack([drawn, known, noises]).transpose(1, 0, 2)
+    rows = np.dstack([drawn, known, auxiliary]).transpose(1, 0, 2)
     return np.ascontiguousarray(rows).reshape(n_paths * horizon, -1)
 
 

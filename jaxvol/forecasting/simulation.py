@@ -39,7 +39,7 @@ class Simulation:
 
 
 @dataclass(frozen=True)
-class Driven(Resumed):
+class FromInnovations(Resumed):
     """From rows of a standardised shock, regressors and noises, to what `generate` gives."""
 
     from_dist: bool = True
@@ -49,7 +49,7 @@ class Driven(Resumed):
 
 
 @dataclass(frozen=True)
-class FromRest(Driven):
+class FromLongRun(FromInnovations):
     """The same, from the process's long-run state."""
 
     def start(self, values: Scalars, constants: Scalars, _: None) -> tuple[Params, State]:
@@ -95,7 +95,7 @@ def simulate(
     model = model.with_regressors(given.mean, given.variance)
     regressors = np.vstack([np.tile(given.values.mean(axis=0), (burn, 1)), given.values])
     values = read_params(params, model, names)
-    generator: Recursion = FromRest(model)
+    generator: Recursion = FromLongRun(model)
     if isinstance(model, RegimeModel):
         generator = WithRegimes(model, generator)
     chosen = choose_engine(engine, threads, Likelihood(model, "sample"))
@@ -106,8 +106,8 @@ def simulate(
     for first in range(0, len(names), size):
         chunk = values[first : first + size]
         draws = [_draws(model, row, seed, i, length) for i, row in enumerate(chunk, first)]
-        shocks, *noises = np.hstack(draws)
-        rows = np.column_stack([shocks, np.tile(regressors, (len(chunk), 1)), *noises])
+        innovations, *auxiliary = np.hstack(draws)
+        rows = np.column_stack([innovations, np.tile(regressors, (len(chunk), 1)), *auxiliary])
         panel = Panel.packed(rows, np.full(len(chunk), length))
         outputs = chosen.paths(generator, chunk, panel).outputs.T.reshape(-1, len(chunk), length)
         paths[:, first : first + size] = np.delete(outputs[:, :, burn:], 2, axis=0)
@@ -151,5 +151,5 @@ def _draws(model: Model, values: Floats, seed: int, position: int, length: int) 
     if np.isnan(values).any():
         return np.full((1 + model.n_noises, length), np.nan)
     rng = generator_at(seed, position)
-    shocks = model.dist.sample(dict(zip(model.param_names, values, strict=True)), rng, length)
-    return np.vstack([shocks, model.draw_noises(rng, length).T])
+    innovations = model.dist.sample(dict(zip(model.param_names, values, strict=True)), rng, length)
+    return np.vstack([innovations, model.draw_noises(rng, length).T])

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxvol._util.validation import require_count, require_probability
 from jaxvol.estimation.fitted_state import Record
-from jaxvol.forecasting.innovations import Shocks, Source
+from jaxvol.forecasting.innovations import Innovations, InnovationSource
 from jaxvol.forecasting.simulated_paths import draw_rows, tail_of_sample
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
@@ -23,12 +23,12 @@ from jaxvol_kernels.panel import Flags, Floats
 
 
 @dataclass(frozen=True)
-class Measure:
+class RiskSpec:
     """The quantile at `level` of the sum of `horizon` returns, or the mean below it."""
 
     level: float
     shortfall: bool
-    source: Source
+    source: InnovationSource
     horizon: int = 1
     n_paths: int = 5_000
     seed: int = 0
@@ -48,29 +48,29 @@ class Risk(NamedTuple):
 
 
 def daily_risks(
-    record: Record, measures: Sequence[Measure], *, later_only: bool = False
+    record: Record, specs: Sequence[RiskSpec], *, later_only: bool = False
 ) -> tuple[list[Floats], Flags]:
     """Return each measure's series x time, and which series had a level outside their tail.
 
     The measures share the paths, and those of one source its fitted tail. With `later_only`, the
     days are the rows after those fitted.
     """
-    shocks_from = cache(lambda source: source.shocks(record))
+    innovations_from = cache(lambda source: source.innovations(record))
     # Put off until after a tail, whose residuals bring the paths with them.
     paths = cache(lambda: record.later_paths if later_only else record.paths)
     found, outside = [], np.zeros(len(record.estimates.params), dtype=bool)
-    for measure in measures:
-        shocks: Shocks = shocks_from(measure.source)
-        if measure.horizon > 1:
-            values = _over_several_days(shocks, measure, later_only)
-            if measure.shortfall:
-                values[shocks.meanless()[:, None] & ~np.isnan(values)] = -np.inf
+    for spec in specs:
+        innovations: Innovations = innovations_from(spec.source)
+        if spec.horizon > 1:
+            values = _over_several_days(innovations, spec, later_only)
+            if spec.shortfall:
+                values[innovations.meanless()[:, None] & ~np.isnan(values)] = -np.inf
         else:
             days = partial(Record.watch, later_only=later_only)
-            tail = shocks.tail(measure.level, measure.shortfall, days)
+            tail = innovations.tail(spec.level, spec.shortfall, days)
             values = paths().mean + paths().volatility * tail
         found.append(values)
-        outside |= shocks.outside(measure.level)
+        outside |= innovations.outside(spec.level)
     return found, outside
 
 
@@ -99,9 +99,9 @@ def _flat_state(model: Model, params: Params, state: State, row: Scalars) -> Sca
     return jnp.zeros(()), *ravel_pytree(state)[0]
 
 
-def _over_several_days(shocks: Shocks, measure: Measure, later_only: bool) -> Floats:
+def _over_several_days(innovations: Innovations, spec: RiskSpec, later_only: bool) -> Floats:
     """Simulate from each day's state. The days of a series share their draws."""
-    record, horizon, n_paths = shocks.record, measure.horizon, measure.n_paths
+    record, horizon, n_paths = innovations.record, spec.horizon, spec.n_paths
     model, engine = record.model, record.estimator.engine
     if model.n_regressors:
         raise ValueError(
@@ -114,7 +114,7 @@ def _over_several_days(shocks: Shocks, measure: Measure, later_only: bool) -> Fl
         alone = record.take(np.array([series]))
         marks, *states = alone.watch(_flat_state, later_only=later_only)[:, 0]
         state, scored = np.reshape(states, (-1, days)).T, np.flatnonzero(marks == 0)
-        rows = draw_rows(shocks, series, np.empty((horizon, 0)), n_paths, measure.seed)
+        rows = draw_rows(innovations, series, np.empty((horizon, 0)), n_paths, spec.seed)
         width = state.shape[1] + len(model.parameters) + 4
         size = max(CELLS_PER_CHUNK // (4 * n_paths * width), 1)
         for first in range(0, len(scored), size):
@@ -123,7 +123,7 @@ def _over_several_days(shocks: Shocks, measure: Measure, later_only: bool) -> Fl
             starts = np.repeat(state[chunk], n_paths, axis=0)
             panel = Panel(rows, offsets, np.full(len(offsets), horizon), starts)
             params = np.repeat(alone.estimates.params, len(offsets), axis=0)
-            sums = engine.totals(shocks.recursion, params, panel, Order.VALUE).value
+            sums = engine.totals(innovations.recursion, params, panel, Order.VALUE).value
             sample = sums.reshape(len(chunk), n_paths)
-            values[series, chunk] = tail_of_sample(sample, measure.level, measure.shortfall)
+            values[series, chunk] = tail_of_sample(sample, spec.level, spec.shortfall)
     return values

@@ -6,8 +6,8 @@ from typing import Any
 from jaxvol._util.validation import require_choice, require_probability
 from jaxvol.data.dataset import Dataset
 from jaxvol.forecasting.forecast import Interval
-from jaxvol.forecasting.innovations import Source
-from jaxvol.forecasting.var_es import Measure, Risk, warn_of_infinite, warn_of_outside
+from jaxvol.forecasting.innovations import InnovationSource
+from jaxvol.forecasting.var_es import Risk, RiskSpec, warn_of_infinite, warn_of_outside
 from jaxvol.risk.backtests.api import backtest
 from jaxvol_kernels.panel import Flags, Floats
 
@@ -20,7 +20,7 @@ class RiskMeasures(ABC):
     def _returns(self) -> Dataset: ...
 
     @abstractmethod
-    def _risks(self, *measures: Measure) -> tuple[list[Floats], Flags]:
+    def _risks(self, *specs: RiskSpec) -> tuple[list[Floats], Flags]:
         """As `daily_risks`. Measures that are asked for together share their work."""
 
     def value_at_risk(
@@ -46,8 +46,8 @@ class RiskMeasures(ABC):
                 deviations at which it begins. By default, each series gets a k of its own.
             n_paths, seed: For a horizon beyond 1.
         """
-        source = Source(method, k, threshold)
-        return self._measured(Measure(level, False, source, horizon, n_paths, seed))
+        source = InnovationSource(method, k, threshold)
+        return self._labelled_risk(RiskSpec(level, False, source, horizon, n_paths, seed))
 
     def expected_shortfall(
         self,
@@ -61,14 +61,16 @@ class RiskMeasures(ABC):
         seed: int = 0,
     ) -> Any:
         """Return the mean of the returns below the value at risk. See `value_at_risk`."""
-        source = Source(method, k, threshold)
-        return self._measured(Measure(level, True, source, horizon, n_paths, seed))
+        source = InnovationSource(method, k, threshold)
+        return self._labelled_risk(RiskSpec(level, True, source, horizon, n_paths, seed))
 
     def interval(self, level: float = 0.95, method: str = "model") -> Interval:
         """Return the `lower` and `upper` ends of each day's central interval of that coverage."""
         require_choice("method", method, ("model", "empirical"))
         tail = (1 - require_probability("level", level)) / 2
-        ends, _ = self._risks(*(Measure(p, False, Source(method)) for p in (tail, 1 - tail)))
+        ends, _ = self._risks(
+            *(RiskSpec(p, False, InnovationSource(method)) for p in (tail, 1 - tail))
+        )
         return Interval(*map(self._returns.over_time, ends))
 
     def backtest(
@@ -81,19 +83,19 @@ class RiskMeasures(ABC):
         **options: Any,
     ) -> Any:
         """Return `jv.backtest`, with its `options`, of the one-day VaR and expected shortfall."""
-        data, source = self._returns, Source(method, k, threshold)
-        risks, outside = self._risks(Measure(level, False, source), Measure(level, True, source))
+        data, source = self._returns, InnovationSource(method, k, threshold)
+        risks, outside = self._risks(RiskSpec(level, False, source), RiskSpec(level, True, source))
         warn_of_outside(outside, data.names, level)
         returns, var, es = map(data.over_time, (data.values, *risks))
         return backtest(returns, var, level, es, **options)
 
-    def _risk(self, measure: Measure) -> Risk:
-        (values,), outside = self._risks(measure)
+    def _risk(self, spec: RiskSpec) -> Risk:
+        (values,), outside = self._risks(spec)
         return Risk(values, outside)
 
-    def _measured(self, measure: Measure) -> Any:
-        risk = self._risk(measure)
-        warn_of_outside(risk.outside, self._returns.names, measure.level)
-        if measure.shortfall:
+    def _labelled_risk(self, spec: RiskSpec) -> Any:
+        risk = self._risk(spec)
+        warn_of_outside(risk.outside, self._returns.names, spec.level)
+        if spec.shortfall:
             warn_of_infinite(risk.values, self._returns.names)
         return self._returns.over_time(risk.values)

@@ -12,22 +12,22 @@ from jaxvol._util.validation import require_choice, require_count, require_proba
 from jaxvol.data.regressors import regressors_for
 from jaxvol.estimation.fitted_state import Record
 from jaxvol.forecasting.forecast import Interval
-from jaxvol.forecasting.innovations import Resampled, Shocks
+from jaxvol.forecasting.innovations import Innovations, ResampledInnovations
 from jaxvol.forecasting.simulated_paths import draw_rows, follow
 from jaxvol.inference.resampling import replicates
 from jaxvol.warnings import ConvergenceWarning, some_of, warn
 from jaxvol_kernels.panel import Floats
 
-METHODS = {"parametric": Shocks, "residual": Resampled}
+METHODS = {"parametric": Innovations, "residual": ResampledInnovations}
 _TOLERABLE_FAILURES = 0.05
 
 
 class Bootstrap:
     """The estimates from each replicate of each series. Those that did not converge are NaN."""
 
-    def __init__(self, shocks: Shocks, params: Floats, seed: int) -> None:
-        self._shocks, self._params, self._seed = shocks, params, seed
-        self._record, self._data = shocks.record, shocks.record.fitted
+    def __init__(self, innovations: Innovations, params: Floats, seed: int) -> None:
+        self._innovations, self._params, self._seed = innovations, params, seed
+        self._record, self._data = innovations.record, innovations.record.fitted
 
     def __repr__(self) -> str:
         count, n_boot, _ = self._params.shape
@@ -101,14 +101,14 @@ class Bootstrap:
         estimates = copies.estimates._replace(params=params)
         record = Record(copies.fitted, copies.estimator, estimates, copies.later)
         # Resampled residuals are the fit's own, and a fitted law is each replicate's.
-        resampled = isinstance(self._shocks, Resampled)
-        shocks = Resampled(own) if resampled else Shocks(record)
+        resampled = isinstance(self._innovations, ResampledInnovations)
+        innovations = ResampledInnovations(own) if resampled else Innovations(record)
         draws = [
-            draw_rows(shocks, 0 if resampled else i, regressors, each, (self._seed, i))
+            draw_rows(innovations, 0 if resampled else i, regressors, each, (self._seed, i))
             for i in range(len(params))
         ]
-        futures = follow(shocks, record, np.arange(len(params)), draws, each)
-        return np.reshape([futures.returns, futures.volatility], (2, -1, len(regressors)))
+        paths = follow(innovations, record, np.arange(len(params)), draws, each)
+        return np.reshape([paths.returns, paths.volatility], (2, -1, len(regressors)))
 
     def _usable(self) -> Iterator[tuple[int, Floats]]:
         for series, params in enumerate(self._params):
@@ -131,11 +131,11 @@ def bootstrap(
         require_count("n_boot", n_boot, minimum=2),
         require_count("seed", seed, minimum=0),
     )
-    shocks, (count, size) = METHODS[method](record), record.estimates.params.shape
+    innovations, (count, size) = METHODS[method](record), record.estimates.params.shape
     fitted = np.flatnonzero(record.estimates.status <= Status.BOUNDARY)
     params, done = np.full((count, n_boot, size), np.nan), 0
     with progress_bar(progress, "bootstrap", len(fitted) * n_boot) as report:
-        for chunk in replicates(shocks, fitted, n_boot, seed):
+        for chunk in replicates(innovations, fitted, n_boot, seed):
             found = chunk.refit(record).estimates
             found.params[found.status > Status.BOUNDARY] = np.nan
             params[chunk.series, chunk.numbers] = found.params
@@ -148,7 +148,7 @@ def bootstrap(
             "too narrow. See .failed, and try a simpler model.",
             ConvergenceWarning,
         )
-    return Bootstrap(shocks, params, seed)
+    return Bootstrap(innovations, params, seed)
 
 
 def _tails(level: float) -> list[float]:

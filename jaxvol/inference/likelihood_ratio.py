@@ -8,7 +8,7 @@ import pandas as pd
 from jaxvol._util.progress import progress_bar
 from jaxvol._util.status import Status
 from jaxvol.estimation.fitted_state import Record
-from jaxvol.forecasting.innovations import Shocks
+from jaxvol.forecasting.innovations import Innovations
 from jaxvol.inference.resampling import rank_pvalues, replicates
 from jaxvol.models import IGARCH, BetaT, Model, Normal, NormalMixture, SkewT, StudentT
 from jaxvol.warnings import ConvergenceWarning, JaxvolWarning, some_of, warn
@@ -95,7 +95,7 @@ def _bootstrapped(
     observed, done = statistics(null, alternative), 0
     simulated = np.full((*observed.shape, n_boot), np.nan)
     with progress_bar(progress, "bootstrap", len(series) * n_boot) as report:
-        for chunk in replicates(Shocks(null), series, n_boot, seed):
+        for chunk in replicates(Innovations(null), series, n_boot, seed):
             refits = chunk.refit(null), chunk.refit(alternative)
             simulated[:, chunk.series, chunk.numbers] = statistics(*refits)
             report(done := done + len(chunk.series))

@@ -11,8 +11,8 @@ from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.fitted_state import Record
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.user_params import Given
-from jaxvol.forecasting.innovations import Shocks
-from jaxvol.forecasting.simulation import Driven
+from jaxvol.forecasting.innovations import Innovations
+from jaxvol.forecasting.simulation import FromInnovations
 from jaxvol.models.model import State
 from jaxvol.models.parameters import Params
 from jaxvol.models.variances.base import Presample
@@ -22,7 +22,7 @@ from jaxvol_kernels.panel import Floats, Indices
 
 
 @dataclass(frozen=True)
-class FromSample(Driven):
+class FromSample(FromInnovations):
     """Starts as a fit does. The constants are the returns held back, and then the variance."""
 
     def start(self, values: Scalars, constants: Scalars, _: None) -> tuple[Params, State]:
@@ -53,11 +53,13 @@ class Replicates:
         return Record(data, estimator, estimator.fit(data, fixed, Given((), fixed[:, :0]), newton))
 
 
-def replicates(shocks: Shocks, series: Indices, n_boot: int, seed: int) -> Iterator[Replicates]:
+def replicates(
+    innovations: Innovations, series: Indices, n_boot: int, seed: int
+) -> Iterator[Replicates]:
     """Yield chunks. A replicate's draws depend on the seed, its number and its own series alone."""
-    record = shocks.record
+    record = innovations.record
     model, data = record.model, record.fitted
-    recursion = FromSample(model, shocks.recursion.from_dist)
+    recursion = FromSample(model, innovations.recursion.from_dist)
     for chunk in slices(len(series) * n_boot, len(data.dates)):
         places, numbers = np.divmod(np.arange(chunk.start, chunk.stop), n_boot)
         owners, rows, constants = series[places], [], []
@@ -65,7 +67,7 @@ def replicates(shocks: Shocks, series: Indices, n_boot: int, seed: int) -> Itera
             y, known, start = _origin(data.take(slice(owner, owner + 1)), record, owner)
             for number in numbers[owners == owner].tolist():
                 rng = own_generator(y, seed, number)
-                drawn = shocks.draw(owner, rng, len(known))
+                drawn = innovations.draw(owner, rng, len(known))
                 rows.append(np.column_stack([drawn, known, model.draw_noises(rng, len(known))]))
                 constants.append(start)
         lengths, params = np.array([len(each) for each in rows]), record.estimates.params[owners]

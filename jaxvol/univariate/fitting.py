@@ -79,7 +79,7 @@ def fit(
         precision: "mixed" searches in float32 and finishes in float64, on the "xla" engine.
         threads: The most threads to use. By default, one for each core that the process may use,
             or with an executor one for each task.
-        executor: A `dask.distributed.Client` or a `concurrent.futures` executor to fit the chunks.
+        executor: A `dask.distributed.Client` or a `concurrent.paths` executor to fit the chunks.
         checkpoint: A folder that keeps finished chunks, from which the same call resumes.
         chunk_size: The most series in a chunk. It affects memory and time, and never the results.
         output: A .csv, .parquet, .json or .xlsx file that gets `to_frame()` as chunks finish.

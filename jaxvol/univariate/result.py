@@ -12,7 +12,7 @@ from jaxvol.data.new_rows import read_new_rows
 from jaxvol.estimation.run import run_refit
 from jaxvol.forecasting.forecast import Forecast, forecast
 from jaxvol.forecasting.long_run import news_impact, unconditional_kurtosis
-from jaxvol.forecasting.var_es import Measure, daily_risks
+from jaxvol.forecasting.var_es import RiskSpec, daily_risks
 from jaxvol.forecasting.var_es_methods import RiskMeasures
 from jaxvol.inference.bootstrap import Bootstrap, bootstrap
 from jaxvol.inference.diagnostics.acf_qq import QQ, acf, pacf, qq
@@ -184,8 +184,8 @@ class Fit(RegimeResults, RiskMeasures):
     def _returns(self) -> Dataset:
         return self._record.data
 
-    def _risks(self, *measures: Measure) -> tuple[list[Floats], Flags]:
-        return daily_risks(self._record, measures)
+    def _risks(self, *specs: RiskSpec) -> tuple[list[Floats], Flags]:
+        return daily_risks(self._record, specs)
 
 
 def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit:

@@ -42,8 +42,8 @@ class ExpectedPaths(Resumed):
         }
         updated = {}
         for path, variance in variances.items():
-            shock = SquaredResidual(variance, model.dist.downside_variance(params) * variance)
-            observed = FilteredStep({(): shock}, {}, {}, shock, variance)
+            innovation = SquaredResidual(variance, model.dist.downside_variance(params) * variance)
+            observed = FilteredStep({(): innovation}, {}, {}, innovation, variance)
             updated[path] = regimes.update(params, memories[path], observed)
 
         longer = model.filter.extended(params, probabilities)

@@ -28,11 +28,11 @@ class WithRegimes:
         return params, (state, state.variance.belief)
 
     def _step(self, params: Any, both: Any, row: Scalars) -> tuple[Any, Any]:
-        model, (state, truth), (shock, *regressors, uniform) = self.model, both, row
+        model, (state, truth), (innovation, *regressors, uniform) = self.model, both, row
         taken = pick(model.filter.predicted(params, truth), uniform)
         components = model.components(params, state, tuple(regressors))
         mean, variance = components._replace(probabilities=taken).moments()
-        y = mean + jnp.sqrt(variance) * shock
+        y = mean + jnp.sqrt(variance) * innovation
         regime = sum((path[0] + 1) * flag for path, flag in taken.items())
         following = (
             model.step(params, state, y, *regressors)[0],

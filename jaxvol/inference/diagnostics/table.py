@@ -9,7 +9,7 @@ from jaxvol._util.ragged import row_chunks
 from jaxvol._util.validation import require_count
 from jaxvol.estimation.fitted_state import Record
 from jaxvol.forecasting.fitted_distribution import fitted_distribution
-from jaxvol.forecasting.innovations import Shocks
+from jaxvol.forecasting.innovations import Innovations
 from jaxvol.inference.diagnostics import goodness_of_fit, serial_dependence
 from jaxvol.inference.diagnostics.bds import bds_tests
 from jaxvol.inference.diagnostics.residuals import usable
@@ -43,7 +43,9 @@ def _bootstrapped(record: Record, observed: Floats, n_boot: int, seed: int) -> F
         raise ValueError("An updated fit has rows that it was not fitted to. Call refit() first.")
     simulated = np.full((*observed.shape, n_boot), np.nan)
     tested = np.flatnonzero(~np.isnan(observed).all(axis=1))
-    for chunk in replicates(Shocks(record), tested, n_boot, require_count("seed", seed, minimum=0)):
+    for chunk in replicates(
+        Innovations(record), tested, n_boot, require_count("seed", seed, minimum=0)
+    ):
         z = chunk.refit(record).std_residuals
         rows = usable(z)
         found = [outcome.statistic for outcome in bds_tests(z[rows]).values()]
