@@ -10,10 +10,15 @@ from jaxvol._util.status import Status
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.estimator import Estimator
-from jaxvol.estimation.filtering import Paths, Watch, filter_from_start, mean_and_volatility
+from jaxvol.estimation.filtering import (
+    FilteredPaths,
+    OutputBuffer,
+    filter_from_start,
+    mean_and_volatility,
+)
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.solvers.newton import newton
-from jaxvol.estimation.user_params import Given
+from jaxvol.estimation.user_params import ParamValues
 from jaxvol.inference.resampling import FromSample
 from jaxvol.models.model import as_model
 from jaxvol_kernels import Panel
@@ -32,19 +37,19 @@ class Garch:
     def of(cls, demean: bool, engine: str = "auto", threads: int | None = None) -> "Garch":
         likelihood = Likelihood(as_model("const" if demean else "zero"), "sample")
         chosen = choose_engine(engine, threads, likelihood)
-        return cls(Estimator(likelihood, (), "stationary", chosen, with_errors=False))
+        return cls(Estimator(likelihood, (), "stationary", chosen, with_covariance=False))
 
     def fit(self, rows: Floats, start: Floats | None = None) -> tuple[Floats, Floats]:
         """Return the estimates and the standardised residuals, NaN where there is no fit."""
         likelihood, none = self.estimator.likelihood, np.empty((len(rows), 0))
         data = replace(Dataset.of(pd.DataFrame(rows.T, copy=False)), values=rows)
         names = likelihood.model.param_names
-        given = Given((), none) if start is None else Given(names, start, warm=True)
+        given = ParamValues((), none) if start is None else ParamValues(names, start, warm=True)
         estimates = self.estimator.fit(data, none, given, newton)
         params = np.where((estimates.status <= Status.MAX_ITER)[:, None], estimates.params, np.nan)
-        watch = Watch.empty(mean_and_volatility, likelihood.model, data)
-        filter_from_start(likelihood, data, params, self.estimator.engine, watch)
-        paths = Paths(*watch.found)
+        buffer = OutputBuffer.empty(mean_and_volatility, likelihood.model, data)
+        filter_from_start(likelihood, data, params, self.estimator.engine, buffer)
+        paths = FilteredPaths(*buffer.found)
         return params, (rows - paths.mean) / paths.volatility
 
     def simulate(self, params: Floats, innovations: list[Floats]) -> Floats:

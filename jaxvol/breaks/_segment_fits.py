@@ -10,7 +10,7 @@ import pandas as pd
 from jaxvol._util.status import warn_of_statuses
 from jaxvol.breaks._segments import Stretches, rows_of
 from jaxvol.data.dataset import Dataset
-from jaxvol.estimation.user_params import read_given
+from jaxvol.estimation.user_params import read_values
 from jaxvol.models.model import Model, as_model
 from jaxvol.univariate.fitting import fit
 from jaxvol.univariate.result import Fit
@@ -82,7 +82,7 @@ def fit_segments(
     table = _table(dataset, stretches, demean=True)
     whole = fit(data, model, **settings)
     if settings.get("fixed") is not None:
-        held = read_given("fixed", settings["fixed"], as_model(model), dataset.names)
+        held = read_values("fixed", settings["fixed"], as_model(model), dataset.names)
         settings["fixed"] = pd.DataFrame(held.values[stretches.series], columns=held.names)
     if settings.get("checkpoint") is not None:
         # A folder keeps the work of one fit.

@@ -19,7 +19,7 @@ from jaxvol_kernels.panel import Flags, Floats, Indices
 class Dataset:
     """Returns as series x time, with their labels and the regressors (time x column) they share.
 
-    `single` results lose the series axis. `own_inputs` (series x time x column) are what a step
+    `single` results lose the series axis. `series_inputs` (series x time x column) are what a step
     reads after the regressors, and differs from series to series. `values` may be `Stored`.
     """
 
@@ -28,7 +28,7 @@ class Dataset:
     dates: pd.Index
     single: bool
     regressors: Floats
-    own_inputs: Floats
+    series_inputs: Floats
 
     @classmethod
     def of(cls, data: Any, *, lazy: bool = False) -> Self:
@@ -93,13 +93,13 @@ class Dataset:
 
     @property
     def cells_per_series(self) -> int:
-        return len(self.dates) * (1 + self.own_inputs.shape[2])
+        return len(self.dates) * (1 + self.series_inputs.shape[2])
 
     @property
     def inputs(self) -> Floats:
         """Series x time x all that a step reads besides the return."""
         shared = np.broadcast_to(self.regressors, (len(self.values), *self.regressors.shape))
-        return np.dstack([shared, self.own_inputs]) if self.own_inputs.shape[2] else shared
+        return np.dstack([shared, self.series_inputs]) if self.series_inputs.shape[2] else shared
 
     def after_first(self, count: int) -> Flags:
         """Return series x time: where there is a return, beyond each series' first `count`."""
@@ -124,7 +124,7 @@ class Dataset:
             values=np.hstack([block.values for block in blocks]),
             dates=self.dates.append([block.dates for block in later]).set_names(self.dates.names),
             regressors=np.vstack([block.regressors for block in blocks]),
-            own_inputs=np.hstack([block.own_inputs for block in blocks]),
+            series_inputs=np.hstack([block.series_inputs for block in blocks]),
         )
 
     def during(self, rows: slice) -> Self:
@@ -133,7 +133,7 @@ class Dataset:
             values=self.values[:, rows],
             dates=self.dates[rows],
             regressors=self.regressors[rows],
-            own_inputs=self.own_inputs[:, rows],
+            series_inputs=self.series_inputs[:, rows],
         )
 
     def chunks(self) -> Iterator[slice]:
@@ -150,8 +150,8 @@ class Dataset:
         return self._of_series(series, self.stored.part(series), False)
 
     def _of_series(self, series: Indices | slice, values: Any, single: bool) -> Self:
-        names, own = self.names[series], self.own_inputs[series]
-        return replace(self, values=values, names=names, single=single, own_inputs=own)
+        names, own = self.names[series], self.series_inputs[series]
+        return replace(self, values=values, names=names, single=single, series_inputs=own)
 
     def locate(self, key: Any) -> tuple[Indices, bool]:
         """Return the series that a name, a list or a mask picks, and whether it was one name."""

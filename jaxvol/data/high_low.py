@@ -32,7 +32,7 @@ def with_ranges(data: Dataset, model: Model, high: Any, low: Any) -> Dataset:
             DataWarning,
         )
     ratios = np.divide(highs, lows, out=np.ones_like(highs), where=sound)
-    return replace(data, own_inputs=np.log(ratios)[:, :, None])
+    return replace(data, series_inputs=np.log(ratios)[:, :, None])
 
 
 def _lined_up(argument: str, given: Any, data: Dataset) -> Floats:

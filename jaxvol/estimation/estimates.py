@@ -13,7 +13,7 @@ class Estimates(NamedTuple):
 
     Attributes:
         covariances: Series x kind x parameter x parameter.
-        at_bound: Series x wall, in the order of `Record.bound_names`.
+        at_bound: Series x wall, in the order of `FittedState.bound_names`.
         fixed: The values that were held, even where no fit was possible.
         passes: How many times the solver evaluated derivatives.
         levels: Whether the series looks like prices.

@@ -10,7 +10,12 @@ from jaxvol._util.status import Status
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.batched_formulas import rescaled
 from jaxvol.estimation.estimates import Estimates
-from jaxvol.estimation.filtering import Paths, Watch, filter_from_start, mean_and_volatility
+from jaxvol.estimation.filtering import (
+    FilteredPaths,
+    OutputBuffer,
+    filter_from_start,
+    mean_and_volatility,
+)
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.parameter_space import TARGET, FreeLikelihood, Space, space_of
 from jaxvol.estimation.prepare import Sample, prepare
@@ -20,7 +25,7 @@ from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Problem, Solver
 from jaxvol.estimation.standard_errors import COVARIANCE_KINDS, covariances
 from jaxvol.estimation.two_step import calibrate
-from jaxvol.estimation.user_params import Given
+from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.model import Model
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.models.variances.constant import ConstantVariance
@@ -33,14 +38,14 @@ class Estimator:
     """All the settings of a fit. `fixed` names the parameters that are not estimated.
 
     Under variance targeting its last name is `TARGET`, whose values the estimator finds itself.
-    Unless it is `with_errors`, the covariances are left empty.
+    Unless it is `with_covariance`, the covariances are left empty.
     """
 
     likelihood: Likelihood
     fixed: tuple[str, ...]
     constraints: str
     engine: Engine
-    with_errors: bool = True
+    with_covariance: bool = True
 
     @cached_property
     def n_free(self) -> int:
@@ -74,12 +79,12 @@ class Estimator:
         # A search keeps to the stable space only as a last resort, but any may end on its walls.
         return space_of(likelihood, self.constraints, not search)
 
-    def nothing(self, count: int) -> Estimates:
+    def empty_estimates(self, count: int) -> Estimates:
         """Return the estimates of series that have not been fitted, to be filled in."""
         size, kinds = len(self.likelihood.model.parameters), len(COVARIANCE_KINDS)
         return Estimates(
             params=np.full((count, size), np.nan),
-            covariances=np.full((count, kinds * self.with_errors, size, size), np.nan),
+            covariances=np.full((count, kinds * self.with_covariance, size, size), np.nan),
             loglik=np.full(count, np.nan),
             nobs=np.zeros(count, dtype=np.int64),
             status=np.full(count, Status.FAILED, dtype=np.int8),
@@ -91,7 +96,7 @@ class Estimator:
             gain=np.full(count, np.nan),
         )
 
-    def fit(self, data: Dataset, fixed: Floats, start: Given, solver: Solver) -> Estimates:
+    def fit(self, data: Dataset, fixed: Floats, start: ParamValues, solver: Solver) -> Estimates:
         """Estimate from a chunk, with one row of fixed and starting values a series."""
         # A model may have nothing to estimate, and still need a sample worth the name.
         n_free = max(self.n_estimated, not self.fixed)
@@ -103,10 +108,12 @@ class Estimator:
             return self._fit_in_two_steps(data, sample, fixed, start, solver)
         return self._maximise(sample, fixed, start, solver)
 
-    def _maximise(self, sample: Sample, fixed: Floats, start: Given, solver: Solver) -> Estimates:
+    def _maximise(
+        self, sample: Sample, fixed: Floats, start: ParamValues, solver: Solver
+    ) -> Estimates:
         problem = self._problem(sample, fixed, search=True)
         if not (self.n_free and len(problem)):
-            return self._describe(sample, fixed, np.empty((len(problem), self.n_free)))
+            return self._finalise(sample, fixed, np.empty((len(problem), self.n_free)))
 
         model, start, gain = problem.model, start.take(sample.usable), np.full(1, np.nan)
         if isinstance(model, RegimeModel):
@@ -115,7 +122,7 @@ class Estimator:
             solution, rivals = search(problem, solver, start)
         sample.status[sample.usable] = solution.status
         points = problem.space.to_natural(solution.point, problem.panel.constants)
-        estimates = self._describe(sample, fixed, points)
+        estimates = self._finalise(sample, fixed, points)
         estimates.passes[sample.usable], estimates.gain[sample.usable] = solution.passes, gain
         if len(met := np.flatnonzero(~np.isnan(rivals[:, 0]))):
             found = problem.space.to_user_units(rivals[met], problem.panel.constants[met])
@@ -128,7 +135,7 @@ class Estimator:
         sample = prepare(data, model, self.engine)
         points = self.space().coordinates(rescaled(model, params[sample.usable], 1 / sample.scale))
         held = params[:, [model.param_names.index(name) for name in self.first_step]]
-        estimates = self._describe(sample, held, points, bounded=False)
+        estimates = self._finalise(sample, held, points, bounded=False)
         estimates.params[:] = params
         return estimates
 
@@ -139,18 +146,18 @@ class Estimator:
 
     def _fit_mean(self, data: Dataset, values: Floats, fixed: tuple[str, ...]) -> Estimates:
         """Fit the mean by least squares. The last parameter is the residuals' variance."""
-        return self._mean_alone(fixed).fit(data, values, Given((), values[:, :0]), newton)
+        return self._mean_alone(fixed).fit(data, values, ParamValues((), values[:, :0]), newton)
 
     def _fit_in_two_steps(
-        self, data: Dataset, sample: Sample, fixed: Floats, start: Given, solver: Solver
+        self, data: Dataset, sample: Sample, fixed: Floats, start: ParamValues, solver: Solver
     ) -> Estimates:
         model, alone = self.likelihood.model, self._mean_alone().likelihood
         names = alone.model.param_names[:-1]
         held = tuple(name for name in self.fixed if name in names)
         mean = self._fit_mean(data, fixed[:, np.isin(self.fixed, held)], held)
-        watch = Watch.empty(mean_and_volatility, alone.model, data)
-        filter_from_start(alone, data, mean.params, self.engine, watch)
-        residuals = data.values - Paths(*watch.found).mean
+        buffer = OutputBuffer.empty(mean_and_volatility, alone.model, data)
+        filter_from_start(alone, data, mean.params, self.engine, buffer)
+        residuals = data.values - FilteredPaths(*buffer.found).mean
         found = dict(zip(names, mean.params.T, strict=False))
         with np.errstate(all="ignore"):
             found |= calibrate(model.variance, residuals, data.inputs, self.engine)
@@ -179,19 +186,19 @@ class Estimator:
         panel = sample.panel.with_constants(constants)
         return Problem(self.space(search=search), panel, self.engine)
 
-    def _describe(
+    def _finalise(
         self, sample: Sample, fixed: Floats, points: Floats, *, bounded: bool = True
     ) -> Estimates:
         """Take the last pass, at standardised free parameters, and return to the user's units."""
         problem = self._problem(sample, fixed, search=False)
         space, rows = problem.space, sample.usable
-        estimates = self.nothing(len(sample.status))._replace(
+        estimates = self.empty_estimates(len(sample.status))._replace(
             nobs=sample.nobs,
             status=sample.status,
             fixed=fixed[:, : len(self.fixed) - self.targeted],
             levels=sample.levels,
         )
-        order = Order.SCORES if self.n_free and self.with_errors else Order.VALUE
+        order = Order.SCORES if self.n_free and self.with_covariance else Order.VALUE
         value, _, hessian, scores = self.engine.totals(
             space.likelihood, points, problem.panel, order
         )

@@ -19,7 +19,7 @@ from jaxvol_kernels import Engine, Panel, Scalars, Stage
 from jaxvol_kernels.panel import Flags, Floats, Indices, packed_offsets
 
 # What to record of each day, from the model, its parameters, the state before the day, and its row.
-Probe = Callable[[Model, Params, State, Scalars], Scalars]
+OutputFn = Callable[[Model, Params, State, Scalars], Scalars]
 
 
 class Filtered(NamedTuple):
@@ -36,7 +36,7 @@ class Filtered(NamedTuple):
     averages: Floats
 
 
-class Paths(NamedTuple):
+class FilteredPaths(NamedTuple):
     """Series x time, with NaN wherever the likelihood has no term."""
 
     mean: Floats
@@ -48,17 +48,17 @@ def mean_and_volatility(model: Model, params: Params, state: State, row: Scalars
     return mean, jnp.sqrt(variance)
 
 
-class Watch(NamedTuple):
+class OutputBuffer(NamedTuple):
     """A probe, and what it finds: output x series x time, with NaN where there is no term."""
 
-    probe: Probe
+    output_fn: OutputFn
     found: Floats
 
     @classmethod
-    def empty(cls, probe: Probe, model: Model, data: Dataset) -> "Watch":
-        return cls(probe, np.full((_n_outputs(probe, model), *data.values.shape), np.nan))
+    def empty(cls, output_fn: OutputFn, model: Model, data: Dataset) -> "OutputBuffer":
+        return cls(output_fn, np.full((_n_outputs(output_fn, model), *data.values.shape), np.nan))
 
-    def during(self, rows: slice) -> "Watch":
+    def during(self, rows: slice) -> "OutputBuffer":
         return self._replace(found=self.found[:, :, rows])
 
     def fill(self, series: Indices, scored: Flags, outputs: Floats) -> None:
@@ -85,28 +85,30 @@ class Resumed:
 
 
 @dataclass(frozen=True)
-class _Probed:
+class _WithOutputs:
     """A filter whose outputs are the log-likelihood, and then what a probe finds."""
 
     recursion: Likelihood | Resumed
-    probe: Probe | None
+    output_fn: OutputFn | None
 
     def stages(self) -> tuple[Stage, ...]:
         *surveys, main = self.recursion.stages()
 
         def step(params: Params, state: State, row: Scalars) -> tuple[State, Scalars]:
             following, day = main.step(params, state, row)
-            found = self.probe(self.recursion.model, params, state, row) if self.probe else ()
+            found = (
+                self.output_fn(self.recursion.model, params, state, row) if self.output_fn else ()
+            )
             return following, (day[0], *found)
 
         return *surveys, Stage(main.start, step)
 
 
 @lru_cache(maxsize=256)
-def _n_outputs(probe: Probe, model: Model) -> int:
+def _n_outputs(output_fn: OutputFn, model: Model) -> int:
     def outputs(x: jax.Array, state: State) -> Scalars:
         params = model.prepared(dict.fromkeys(model.param_names, x))
-        return probe(model, params, state, (x,) * (1 + model.n_inputs))
+        return output_fn(model, params, state, (x,) * (1 + model.n_inputs))
 
     with jax.enable_x64(True):
         return len(jax.eval_shape(outputs, np.float64(1), _state_shape(model)))
@@ -128,7 +130,7 @@ def unflatten(model: Model, flat: Any) -> State:
 def _state_shape(model: Model) -> State:
     def initial(x: jax.Array) -> State:
         params = model.prepared(dict.fromkeys(model.param_names, x))
-        return model.initial(params, (x,) * model.mean.held_back, Presample(x, "backcast"))
+        return model.initial(params, (x,) * model.mean.hold_back, Presample(x, "backcast"))
 
     with jax.enable_x64(True):
         return jax.eval_shape(initial, np.float64(1))
@@ -139,14 +141,14 @@ def filter_from_start(
     data: Dataset,
     params: Floats,
     engine: Engine,
-    watch: Watch | None = None,
+    buffer: OutputBuffer | None = None,
 ) -> Filtered:
-    """Filter the rows that were fitted, filling in `watch` if there is one."""
+    """Filter the rows that were fitted, filling in `buffer` if there is one."""
     model, count = likelihood.model, len(params)
     size = sum(leaf.size for leaf in jax.tree.leaves(_state_shape(model)))
     shapes = (count, size), (count,), (count, len(model.variance_regressors))
     filtered = Filtered(*(np.full(shape, np.nan) for shape in shapes))
-    recursion = _Probed(likelihood, watch and watch.probe)
+    recursion = _WithOutputs(likelihood, buffer and buffer.output_fn)
     for chunk in data.chunks():
         sample = prepare(data.take(chunk), model, engine, standardise=False)
         known = np.flatnonzero(~np.isnan(params[chunk][sample.usable]).any(axis=1))
@@ -156,8 +158,8 @@ def filter_from_start(
         outputs, filtered.state[series] = engine.paths(recursion, params[series], panel)
         filtered.averages[series] = Constants.split(model, panel.constants.T).averages.T
         filtered.loglik[series] = _sums(outputs[:, 0], panel)
-        if watch:
-            watch.fill(series, data.take(series).after_first(model.mean.held_back), outputs[:, 1:])
+        if buffer:
+            buffer.fill(series, data.take(series).after_first(model.mean.hold_back), outputs[:, 1:])
     return filtered
 
 
@@ -167,11 +169,11 @@ def filter_onward(
     params: Floats,
     engine: Engine,
     before: Filtered,
-    watch: Watch | None = None,
+    buffer: OutputBuffer | None = None,
 ) -> Filtered:
-    """Filter further rows from where `before` ended, filling in `watch` if there is one."""
+    """Filter further rows from where `before` ended, filling in `buffer` if there is one."""
     after = Filtered(before.state.copy(), before.loglik.copy(), before.averages)
-    recursion = _Probed(Resumed(model), watch and watch.probe)
+    recursion = _WithOutputs(Resumed(model), buffer and buffer.output_fn)
     for chunk in data.chunks():
         series = chunk.start + np.flatnonzero(~np.isnan(params[chunk]).any(axis=1))
         if not len(series):
@@ -180,8 +182,8 @@ def filter_onward(
         panel = replace(pack(rows), constants=before.state[series])
         outputs, after.state[series] = engine.paths(recursion, params[series], panel)
         after.loglik[series] += _sums(outputs[:, 0], panel)
-        if watch:
-            watch.fill(series, rows.after_first(0), outputs[:, 1:])
+        if buffer:
+            buffer.fill(series, rows.after_first(0), outputs[:, 1:])
     return after
 
 

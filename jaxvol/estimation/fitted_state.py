@@ -15,9 +15,9 @@ from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.filtering import (
     Filtered,
-    Paths,
-    Probe,
-    Watch,
+    FilteredPaths,
+    OutputBuffer,
+    OutputFn,
     filter_from_start,
     filter_onward,
     mean_and_volatility,
@@ -25,19 +25,19 @@ from jaxvol.estimation.filtering import (
 from jaxvol.models.model import Model
 from jaxvol_kernels.panel import Floats, Indices
 
-# Which days to look at: a function like `Record.watch`.
-Days = Callable[["Record", Probe], Floats]
+# Which days to look at: a function like `FittedState.outputs`.
+OutputReader = Callable[["FittedState", OutputFn], Floats]
 
 
 @dataclass(frozen=True)
-class Record:
-    """Estimates from the `fitted` rows, carried over any `later` blocks of rows.
+class FittedState:
+    """Estimates from the `in_sample` rows, carried over any `later` blocks of rows.
 
     The blocks are joined only when something over all time is asked for, so that an update costs
     no more than its own rows.
     """
 
-    fitted: Dataset
+    in_sample: Dataset
     estimator: Estimator
     estimates: Estimates
     later: tuple[Dataset, ...] = ()
@@ -55,7 +55,7 @@ class Record:
 
     @cached_property
     def data(self) -> Dataset:
-        return self.fitted.followed_by(self.later)
+        return self.in_sample.followed_by(self.later)
 
     @cached_property
     def end(self) -> Filtered:
@@ -63,15 +63,15 @@ class Record:
         return self._carried or self._filter()
 
     @cached_property
-    def paths(self) -> Paths:
-        return Paths(*self.watch(mean_and_volatility))
+    def paths(self) -> FilteredPaths:
+        return FilteredPaths(*self.outputs(mean_and_volatility))
 
     @property
-    def later_paths(self) -> Paths:
+    def later_paths(self) -> FilteredPaths:
         """The paths over the later rows alone."""
         if "paths" in vars(self):
-            return Paths(*(path[:, len(self.fitted.dates) :] for path in self.paths))
-        return Paths(*self.watch(mean_and_volatility, later_only=True))
+            return FilteredPaths(*(path[:, len(self.in_sample.dates) :] for path in self.paths))
+        return FilteredPaths(*self.outputs(mean_and_volatility, later_only=True))
 
     @property
     def residuals(self) -> Floats:
@@ -85,7 +85,7 @@ class Record:
     @property
     def fitted_std_residuals(self) -> Floats:
         """Those of the rows that were fitted, which are all that a later row may rely on."""
-        return self.std_residuals[:, : len(self.fitted.dates)]
+        return self.std_residuals[:, : len(self.in_sample.dates)]
 
     @property
     def n_estimated(self) -> Indices:
@@ -103,12 +103,16 @@ class Record:
         return on_average(model, params, self.end.averages)
 
     def take(self, series: Indices | slice, *, single: bool = False) -> Self:
-        fitted = self.fitted.take(series, single=True) if single else self.fitted.part(series)
+        in_sample = (
+            self.in_sample.take(series, single=True) if single else self.in_sample.part(series)
+        )
         later = tuple(block.take(series, single=single) for block in self.later)
         end = vars(self).get("end", self._carried)
         carried = end and Filtered(*(values[series] for values in end))
         estimates = self.estimates.take(series)
-        return replace(self, fitted=fitted, estimates=estimates, later=later, _carried=carried)
+        return replace(
+            self, in_sample=in_sample, estimates=estimates, later=later, _carried=carried
+        )
 
     def extended(self, block: Dataset) -> Self:
         """Return the record after further rows, with the same parameters."""
@@ -125,32 +129,38 @@ class Record:
         )
         return replace(self, estimates=estimates, later=(*self.later, block), _carried=end)
 
-    def watch(self, probe: Probe, *, later_only: bool = False) -> Floats:
+    def outputs(self, output_fn: OutputFn, *, later_only: bool = False) -> Floats:
         """Return what a probe finds (output x series x time), on all rows or on the later ones."""
-        watch = Watch.empty(probe, self.model, self._later_rows if later_only else self.data)
-        split = 0 if later_only else len(self.fitted.dates)
-        early = None if later_only else watch.during(slice(split))
-        vars(self).setdefault("end", self._filter(early, watch.during(slice(split, None))))
-        return watch.found
-
-    def watch_next(self, probe: Probe, regressors: Floats) -> Floats:
-        """Return what a probe finds (output x series x 1) before the day after the last."""
-        count, labels = len(self.fitted.names), pd.RangeIndex(1)
-        own = np.zeros((count, 1, self.fitted.own_inputs.shape[2]))
-        day = Dataset(np.zeros((count, 1)), self.fitted.names, labels, False, regressors[None], own)
-        watch = Watch.empty(probe, self.model, day)
-        filter_onward(
-            self.model, day, self.estimates.params, self.estimator.engine, self.end, watch
+        buffer = OutputBuffer.empty(
+            output_fn, self.model, self._later_rows if later_only else self.data
         )
-        return watch.found
+        split = 0 if later_only else len(self.in_sample.dates)
+        early = None if later_only else buffer.during(slice(split))
+        vars(self).setdefault("end", self._filter(early, buffer.during(slice(split, None))))
+        return buffer.found
+
+    def next_outputs(self, output_fn: OutputFn, regressors: Floats) -> Floats:
+        """Return what a probe finds (output x series x 1) before the day after the last."""
+        count, labels = len(self.in_sample.names), pd.RangeIndex(1)
+        own = np.zeros((count, 1, self.in_sample.series_inputs.shape[2]))
+        day = Dataset(
+            np.zeros((count, 1)), self.in_sample.names, labels, False, regressors[None], own
+        )
+        buffer = OutputBuffer.empty(output_fn, self.model, day)
+        filter_onward(
+            self.model, day, self.estimates.params, self.estimator.engine, self.end, buffer
+        )
+        return buffer.found
 
     @property
     def _later_rows(self) -> Dataset:
         return self.later[0].followed_by(self.later[1:])
 
-    def _filter(self, early: Watch | None = None, late: Watch | None = None) -> Filtered:
+    def _filter(
+        self, early: OutputBuffer | None = None, late: OutputBuffer | None = None
+    ) -> Filtered:
         params, engine = self.estimates.params, self.estimator.engine
-        end = filter_from_start(self.estimator.likelihood, self.fitted, params, engine, early)
+        end = filter_from_start(self.estimator.likelihood, self.in_sample, params, engine, early)
         if not self.later:
             return end
         return filter_onward(self.model, self._later_rows, params, engine, end, late)

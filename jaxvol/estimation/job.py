@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.solvers.problem import Solver
-from jaxvol.estimation.user_params import Given
+from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.model import Model
 from jaxvol.parallel.fingerprints import manifest
 from jaxvol_kernels.panel import Floats
@@ -18,7 +18,7 @@ class Job(NamedTuple):
     data: Dataset
     estimator: Estimator
     fixed: Floats
-    start: Given
+    start: ParamValues
     solver: Solver
 
     @property
@@ -37,7 +37,7 @@ def identity(call: str, jobs: Sequence[Job], **settings: object) -> dict[str, st
         {
             "model": (str(job.model), _own_parts(job.model)),
             "regressors": job.data.regressors if job.data.regressors.size else None,
-            "ranges": job.data.own_inputs if job.data.own_inputs.size else None,
+            "ranges": job.data.series_inputs if job.data.series_inputs.size else None,
             "fixed": (job.estimator.fixed, job.fixed.T.tolist()),
             "start": (job.start.names, job.start.values.T.tolist(), job.start.warm),
             "init": job.estimator.likelihood.init,

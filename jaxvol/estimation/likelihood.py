@@ -7,12 +7,12 @@ import jax
 
 from jaxvol._util.validation import require_choice
 from jaxvol.models.means.arma import ARMA, History
-from jaxvol.models.model import Day, Model, State
+from jaxvol.models.model import Model, State, StepOutput
 from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.variances.base import Presample
 from jaxvol_kernels import Scalars, Signature, Stage
 
-START_UP_RULES = ("sample", "backcast", "unconditional")
+INITIALISATIONS = ("sample", "backcast", "unconditional")
 
 # The backcast of `arch`.
 _BACKCAST_DAYS = 75
@@ -36,7 +36,7 @@ class Constants(NamedTuple):
 
     @classmethod
     def split(cls, model: Model, constants: Any) -> "Constants":
-        head = model.mean.held_back
+        head = model.mean.hold_back
         linear = head + len(model.mean.linear.parameters)
         end = linear + len(model.variance_regressors)
         return cls(constants[:head], constants[head:linear], constants[linear:end], constants[end:])
@@ -57,7 +57,7 @@ class _Survey(NamedTuple):
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The log-likelihood of `model` under a start-up rule. Its outputs are those of a `Day`."""
+    """The log-likelihood of `model` under a start-up rule. Its outputs are those of a `StepOutput`."""
 
     model: Model
     init: str
@@ -65,7 +65,7 @@ class Likelihood:
     @property
     def signature(self) -> Signature:
         model = self.model
-        constants = model.mean.held_back + len(model.mean.linear.parameters)
+        constants = model.mean.hold_back + len(model.mean.linear.parameters)
         constants += len(model.variance_regressors)
         return Signature(len(model.parameters), constants, 1 + model.n_inputs)
 
@@ -128,10 +128,10 @@ class Likelihood:
             means = survey.means()
         return named, model.initial(named, known.head, Presample(means[0], self.init, means[1:]))
 
-    def _step(self, params: Params, state: State, row: Scalars) -> tuple[State, Day]:
+    def _step(self, params: Params, state: State, row: Scalars) -> tuple[State, StepOutput]:
         return self.model.step(params, state, *row)
 
-    def _convolve(self, params: Params, state: State, rows: jax.Array) -> Day:
+    def _convolve(self, params: Params, state: State, rows: jax.Array) -> StepOutput:
         model, returns = self.model, rows[:, 0]
         _, residuals = jax.lax.scan(
             lambda history, row: _residual(model.mean, params, history, tuple(row)),
@@ -145,7 +145,7 @@ class Likelihood:
 
 
 def checked_likelihood(model: Model, init: str) -> Likelihood:
-    require_choice("init", init, START_UP_RULES)
+    require_choice("init", init, INITIALISATIONS)
     if init == "unconditional" and not model.has_long_run_variance:
         raise ValueError(
             f"init='unconditional' needs a long-run variance, which {model.variance} lacks. "
@@ -165,7 +165,7 @@ class ResidualSum:
         return (Stage(self._start, self._step),)
 
     def _start(self, params: Scalars, constants: Scalars, _: None) -> tuple[Params, History]:
-        return _named(self.mean, params), self.mean.initial(constants[: self.mean.held_back])
+        return _named(self.mean, params), self.mean.initial(constants[: self.mean.hold_back])
 
     def _step(self, params: Params, history: History, row: Scalars) -> tuple[History, Any]:
         history, residual = _residual(self.mean, params, history, row)

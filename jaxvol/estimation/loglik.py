@@ -50,14 +50,14 @@ def _total(likelihood: Likelihood, params: jax.Array, y: jax.Array) -> jax.Array
     mean, names = likelihood.model.mean.linear, likelihood.model.param_names
     if params.shape != (len(names),):
         raise ValueError(f"params must hold one number for each of {names}, not {params.shape}.")
-    if y.ndim != 1 or len(y) <= mean.held_back:
+    if y.ndim != 1 or len(y) <= mean.hold_back:
         raise ValueError(
-            f"y must be one series of more than {mean.held_back} returns, not of shape {y.shape}. "
+            f"y must be one series of more than {mean.hold_back} returns, not of shape {y.shape}. "
             "For several series, use jax.vmap or jv.filter."
         )
     missing = jnp.isnan(y)
     y = jnp.where(missing, 0.0, y)[jnp.argsort(missing, stable=True)]
-    head, rows = y[: mean.held_back], y[mean.held_back :, None]
+    head, rows = y[: mean.hold_back], y[mean.hold_back :, None]
     length = len(rows) - missing.sum()
 
     least_squares = jnp.zeros(len(mean.parameters), y.dtype)

@@ -49,7 +49,7 @@ def pack(data: Dataset) -> Panel:
         rows.flags.writeable = False  # They may be the data set's own.
     else:
         rows, lengths = data.values[present][:, None], np.count_nonzero(present, axis=1)
-    if data.regressors.shape[1] or data.own_inputs.shape[2]:
+    if data.regressors.shape[1] or data.series_inputs.shape[2]:
         rows = np.hstack([rows, data.inputs[present]])
     return Panel.packed(rows, lengths)
 
@@ -85,12 +85,12 @@ def prepare(
 ) -> Sample:
     """Prepare a chunk for estimating `n_free` parameters. With none, any length will do."""
     mean, values, whole = model.mean.linear, data.values, pack(data)
-    nobs = np.maximum(whole.lengths - mean.held_back, 0)
+    nobs = np.maximum(whole.lengths - mean.hold_back, 0)
     lowest, highest = _extremes(values)
     fewest = max(min_returns(n_free), model.variance.fewest_returns) if n_free else 1
     status = screen(values, nobs, fewest, varying=n_free > 0, extremes=(lowest, highest))
     if n_free and model.variance.reads_range:
-        ranges = np.count_nonzero((data.own_inputs[:, :, -1] > 0) & ~np.isnan(values), axis=1)
+        ranges = np.count_nonzero((data.series_inputs[:, :, -1] > 0) & ~np.isnan(values), axis=1)
         status[(ranges < model.variance.fewest_returns) & (status != Status.NON_FINITE)] = (
             Status.TOO_SHORT
         )
@@ -101,8 +101,8 @@ def prepare(
         first = whole.offsets[series]
         levels[series] = _is_smooth(whole.rows[first : first + whole.lengths[series], 0])
 
-    head = whole.rows[whole.offsets[usable, None] + np.arange(mean.held_back), 0]
-    raw = Panel(whole.rows, whole.offsets[usable] + mean.held_back, nobs[usable], head)
+    head = whole.rows[whole.offsets[usable, None] + np.arange(mean.hold_back), 0]
+    raw = Panel(whole.rows, whole.offsets[usable] + mean.hold_back, nobs[usable], head)
     estimates, scale = _least_squares(mean, raw, engine)
     exact = scale <= _NO_VARIATION * np.maximum(-lowest, highest)[usable]
     status[usable[exact & (n_free > 0)]] = Status.CONSTANT

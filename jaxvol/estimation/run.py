@@ -14,13 +14,13 @@ from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.batched_formulas import columns
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.estimator import Estimator
-from jaxvol.estimation.fitted_state import Record
+from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.job import Job, identity
 from jaxvol.estimation.regimes.em import em, has_em
 from jaxvol.estimation.regimes.transitions import warn_of_flags
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Solver
-from jaxvol.estimation.user_params import Given
+from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.model import Model
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.parallel.executors import Task
@@ -39,11 +39,16 @@ class Fitting:
     """
 
     def __init__(
-        self, job: Job, params: Floats | None = None, each: Callable[[Record], object] | None = None
+        self,
+        job: Job,
+        params: Floats | None = None,
+        each: Callable[[FittedState], object] | None = None,
     ) -> None:
         self._job, self._params, self._each = job, params, each
         self._doubts: list[Indices] = []
-        self.record = Record(job.data, job.estimator, job.estimator.nothing(len(job.data.names)))
+        self.fitted = FittedState(
+            job.data, job.estimator, job.estimator.empty_estimates(len(job.data.names))
+        )
 
     @property
     def work(self) -> Work:
@@ -57,15 +62,15 @@ class Fitting:
         data = self._job.data
         if data.stored is not None:
             data.stored.warn(data.names, np.concatenate(self._doubts))
-        warn_of_levels(data.names, self.record.estimates.levels)
+        warn_of_levels(data.names, self.fitted.estimates.levels)
 
     def warn(self) -> None:
-        record, names = self.record, self._job.data.names
+        fitted, names = self.fitted, self._job.data.names
         self.warn_of_data()
-        _warn_of_rounding(record)
-        warn_of_statuses(record.estimates.status, names)
-        if isinstance(record.model, RegimeModel) and self._params is None:
-            warn_of_flags(record.model, record.estimates, names)
+        _warn_of_rounding(fitted)
+        warn_of_statuses(fitted.estimates.status, names)
+        if isinstance(fitted.model, RegimeModel) and self._params is None:
+            warn_of_flags(fitted.model, fitted.estimates, names)
 
     def _task(self, series: slice) -> Task:
         job = self._job.part(series)
@@ -75,10 +80,10 @@ class Fitting:
 
     def _keep(self, series: slice, result: dict[str, Any]) -> None:
         chunk = from_stored(FIT_CHUNK, result)
-        self.record.estimates.put(series, Estimates.from_stored(chunk["estimates"]))
+        self.fitted.estimates.put(series, Estimates.from_stored(chunk["estimates"]))
         self._doubts.append(chunk["quality_flags"])
         if self._each is not None:
-            self._each(self.record.take(series))
+            self._each(self.fitted.take(series))
 
 
 def _estimate(job: Job, params: Floats | None) -> dict[str, Any]:
@@ -90,18 +95,20 @@ def _estimate(job: Job, params: Floats | None) -> dict[str, Any]:
     return to_stored(FIT_CHUNK, estimates=estimates.to_stored(), quality_flags=doubts)
 
 
-def run_fit(job: Job, runner: Runner, each: Callable[[Record], object] | None = None) -> Record:
+def run_fit(
+    job: Job, runner: Runner, each: Callable[[FittedState], object] | None = None
+) -> FittedState:
     return _run(job, Fitting(job, each=each), runner)
 
 
-def run_refit(record: Record, runner: Runner) -> Record:
-    start = Given(record.model.param_names, record.estimates.params, warm=True)
-    job = Job(record.data, record.estimator, record.estimates.fixed, start, newton)
+def run_refit(fitted: FittedState, runner: Runner) -> FittedState:
+    start = ParamValues(fitted.model.param_names, fitted.estimates.params, warm=True)
+    job = Job(fitted.data, fitted.estimator, fitted.estimates.fixed, start, newton)
     return run_fit(job, runner)
 
 
-def run_filter(data: Dataset, estimator: Estimator, params: Floats, runner: Runner) -> Record:
-    job = Job(data, estimator, params[:, :0], Given((), params[:, :0]), newton)
+def run_filter(data: Dataset, estimator: Estimator, params: Floats, runner: Runner) -> FittedState:
+    job = Job(data, estimator, params[:, :0], ParamValues((), params[:, :0]), newton)
     return _run(job, Fitting(job, params), runner)
 
 
@@ -127,10 +134,10 @@ def solver_for(solver: Any, model: Model) -> Solver:
     return partial(optax_search, as_optimiser(solver))
 
 
-def _run(job: Job, fitting: Fitting, runner: Runner) -> Record:
+def _run(job: Job, fitting: Fitting, runner: Runner) -> FittedState:
     runner.run(str(job.model), [fitting.work], lambda: identity("fit", [job]))
     fitting.warn()
-    return fitting.record
+    return fitting.fitted
 
 
 def warn_of_levels(names: pd.Index, flagged: Flags) -> None:
@@ -143,14 +150,14 @@ def warn_of_levels(names: pd.Index, flagged: Flags) -> None:
         )
 
 
-def _warn_of_rounding(record: Record) -> None:
-    variance, data = record.model.variance, record.fitted
-    params = columns(record.model, record.estimates.params)
+def _warn_of_rounding(fitted: FittedState) -> None:
+    variance, data = fitted.model.variance, fitted.in_sample
+    params = columns(fitted.model, fitted.estimates.params)
     with np.errstate(all="ignore"):
         if not np.ndim(variance.rounding_error(params, 1.0)):
             return
         squares = [np.nansum(data.values[chunk] ** 2, axis=1) for chunk in data.chunks()]
-        size = np.concatenate(squares) / record.estimates.nobs
+        size = np.concatenate(squares) / fitted.estimates.nobs
         error = variance.rounding_error(params, size[:, None])
     if len(coarse := data.names[error[:, 0] > _TOLERABLE_ROUNDING]):
         warn(

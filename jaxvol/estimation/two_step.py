@@ -97,10 +97,10 @@ def _parkinson(variance: Parkinson, residuals: Floats, inputs: Floats, engine: E
     return dict(zip(variance.calibrated, found.T, strict=True))
 
 
-def _autoregression(aligned: Floats, lengths: Indices, p: int, held_back: int) -> Floats:
+def _autoregression(aligned: Floats, lengths: Indices, p: int, hold_back: int) -> Floats:
     """Return series x (the process's mean, p slopes, the errors' size), by least squares."""
     centre = aligned.sum(axis=1) / lengths
-    days = np.arange(held_back, aligned.shape[1])
+    days = np.arange(hold_back, aligned.shape[1])
     live = days < lengths[:, None]
     target, *lagged = ((aligned[:, days - lag] - centre[:, None]) * live for lag in range(p + 1))
     design = np.stack([live, *lagged], axis=1, dtype=np.float64)

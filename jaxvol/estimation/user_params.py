@@ -17,7 +17,7 @@ from jaxvol_kernels.panel import Floats, Indices
 _DERIVED_TOLERANCE = 1e-3
 
 
-class Given(NamedTuple):
+class ParamValues(NamedTuple):
     """Values (series x name) for some of a model's parameters, in the model's order.
 
     `warm` starting values are earlier estimates, so that no other maximum need be looked for
@@ -29,20 +29,20 @@ class Given(NamedTuple):
     warm: bool = False
     rivals: Floats | None = None
 
-    def take(self, series: Indices | slice) -> "Given":
+    def take(self, series: Indices | slice) -> "ParamValues":
         rivals = None if self.rivals is None else self.rivals[series]
         return self._replace(values=self.values[series], rivals=rivals)
 
 
-def read_given(
+def read_values(
     argument: str, given: Any, model: Model, series: pd.Index, *, complete: bool = False
-) -> Given:
+) -> ParamValues:
     """Read a mapping of numbers or of one value a series, or a table like `fit.params`.
 
     NaN may stand in a series' own row, as it does in `fit.params` where a fit failed.
     """
     if given is None and not complete:
-        return Given((), np.empty((len(series), 0)))
+        return ParamValues((), np.empty((len(series), 0)))
     if given is None:
         given = {}
     if not isinstance(given, Mapping | pd.Series | pd.DataFrame):
@@ -62,12 +62,12 @@ def read_given(
         outside = column[(column <= low) | (column >= high)]
         if len(outside):
             raise ValueError(f"{label} is {outside[0]:g}. It must lie between {low} and {high}.")
-    return Given(tuple(parameter.name for parameter in chosen), values)
+    return ParamValues(tuple(parameter.name for parameter in chosen), values)
 
 
 def read_params(params: Any, model: Model, series: pd.Index) -> Floats:
     """Read every parameter, as series x name. A derived one may be left out."""
-    given = read_given("params", params, model, series, complete=True)
+    given = read_values("params", params, model, series, complete=True)
     columns = [model.param_names.index(name) for name in given.names]
     values = np.zeros((len(series), len(model.parameters)))
     values[:, columns] = given.values

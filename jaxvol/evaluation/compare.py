@@ -109,7 +109,7 @@ def _course(
             f"test_size is {test_size:,}, which leaves none of the {len(data.dates):,} rows to "
             "fit on. Give a shorter test or more data."
         )
-    longest = max(model.mean.held_back for model in models.values())
+    longest = max(model.mean.hold_back for model in models.values())
     if window is not None:
         require_count("window", window, minimum=longest + 1)
     if refit_every is not None:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxvol._util.stored_names import HOLDOUT_CHUNK, from_stored, to_stored
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.estimates import Estimates
-from jaxvol.estimation.fitted_state import Record
+from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.job import Job, identity
 from jaxvol.estimation.run import run_fit
 from jaxvol.evaluation.rolling import Rolling
@@ -83,7 +83,7 @@ class Course:
 
     def _split(self, job: Job) -> tuple[Job, Windows]:
         """Return the first fit, and the windows of the test."""
-        spare = self.longest_lag - job.model.mean.held_back
+        spare = self.longest_lag - job.model.mean.hold_back
         data, window = job.data.without_first(spare), self.window and self.window - spare
         left = _left(job.data) - self.test_size
         training = np.where((left > 0) & (left <= (window or np.inf)), data.values, np.nan)
@@ -95,13 +95,13 @@ class Course:
     def _race(self, job: Job) -> dict[str, Any]:
         """Return arrays whose first axis runs over the series, or over their windows."""
         first, windows = self._split(job)
-        record = run_fit(first, Runner())
-        estimates = windows.estimate(windows.cold(True), record.estimates)
+        fitted = run_fit(first, Runner())
+        estimates = windows.estimate(windows.cold(True), fitted.estimates)
         return to_stored(
             HOLDOUT_CHUNK,
-            fit=record.estimates.to_stored(),
+            fit=fitted.estimates.to_stored(),
             refits=estimates.to_stored(),
-            **self._in_sample(Fit(record)),
+            **self._in_sample(Fit(fitted)),
             **self._out_of_sample(job.data, Rolling(windows, estimates)),
         )
 
@@ -109,7 +109,7 @@ class Course:
         found = from_stored(HOLDOUT_CHUNK, stored)
         first, windows = self._split(job)
         return Entry(
-            Fit(Record(first.data, first.estimator, Estimates.from_stored(found["fit"]))),
+            Fit(FittedState(first.data, first.estimator, Estimates.from_stored(found["fit"]))),
             Rolling(windows, Estimates.from_stored(found["refits"])),
             found["in_sample"],
             found["backtests"],
@@ -118,15 +118,15 @@ class Course:
         )
 
     def _in_sample(self, fit: Fit) -> dict[str, Any]:
-        record, names = fit._record, ("status", "nobs", "loglik", "aic", "bic")
+        fitted, names = fit._fitted, ("status", "nobs", "loglik", "aic", "bic")
         tests = fit.diagnostics(bds=self.bds)
         columns = {name: getattr(fit, name).to_numpy() for name in names}
-        columns |= loss_summary(record.residuals, record.paths.volatility)
+        columns |= loss_summary(fitted.residuals, fitted.paths.volatility)
         columns |= {name: tests[name].to_numpy() for name in tests.columns.drop("nobs")}
         backtests = []
         for spec in self.specs:
             (var, es), _ = fit._risks(spec, replace(spec, shortfall=True))
-            backtests.append(backtest_table(record.fitted.values, var, spec.level, es))
+            backtests.append(backtest_table(fitted.in_sample.values, var, spec.level, es))
         return {"in_sample": columns, "backtests": backtests}
 
     def _out_of_sample(self, data: Dataset, rolling: Rolling) -> dict[str, Any]:

@@ -12,8 +12,8 @@ from jaxvol._util.validation import require_count
 from jaxvol.data.coerce import grouped_index
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.estimates import Estimates
-from jaxvol.estimation.filtering import Paths
-from jaxvol.estimation.fitted_state import Record
+from jaxvol.estimation.filtering import FilteredPaths
+from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.job import identity
 from jaxvol.estimation.run import warn_of_levels
 from jaxvol.evaluation.windows import Schedule, Windows
@@ -137,15 +137,15 @@ class Rolling(RiskMeasures):
         return grouped_index({"series": series, "date": dates}, ordered="date")
 
     @cached_property
-    def _paths(self) -> Paths:
-        def forecasts(record: Record) -> tuple[Floats, Flags]:
-            return np.stack(record.later_paths), np.zeros(len(record.fitted.names), dtype=bool)
+    def _paths(self) -> FilteredPaths:
+        def forecasts(fitted: FittedState) -> tuple[Floats, Flags]:
+            return np.stack(fitted.later_paths), np.zeros(len(fitted.in_sample.names), dtype=bool)
 
-        return Paths(*self._windows.ahead(self._estimates, 2, forecasts)[0])
+        return FilteredPaths(*self._windows.ahead(self._estimates, 2, forecasts)[0])
 
     def _risks(self, *specs: RiskSpec) -> tuple[list[Floats], Flags]:
-        def risks(record: Record) -> tuple[Floats, Flags]:
-            values, outside = daily_risks(record, specs, later_only=True)
+        def risks(fitted: FittedState) -> tuple[Floats, Flags]:
+            values, outside = daily_risks(fitted, specs, later_only=True)
             return np.stack(values), outside
 
         values, outside = self._windows.ahead(self._estimates, len(specs), risks)

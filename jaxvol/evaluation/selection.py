@@ -67,13 +67,13 @@ def select(
     require_choice("criterion", criterion, CRITERIA)
     runner = Runner(progress, executor, checkpoint, chunk_size, settings.get("threads"))
     models, dataset = listed_models("candidates", candidates), as_dataset(data, lazy=True)
-    lags = {model.mean.held_back for model in models.values()}
+    lags = {model.mean.hold_back for model in models.values()}
     common = {lag: dataset.without_first(max(lags) - lag) for lag in lags}
     with muted():
-        jobs = [plan(common[model.mean.held_back], model, **settings) for model in models.values()]
+        jobs = [plan(common[model.mean.hold_back], model, **settings) for model in models.values()]
     fittings = [Fitting(job) for job in jobs]
     runner.run("candidates", [each.work for each in fittings], lambda: identity("select", jobs))
-    fits = {text: Fit(each.record) for text, each in zip(models, fittings, strict=True)}
+    fits = {text: Fit(each.fitted) for text, each in zip(models, fittings, strict=True)}
 
     scores = np.column_stack(
         [np.where(each.converged, getattr(each, criterion), np.nan) for each in fits.values()]
@@ -116,7 +116,7 @@ def lr_test(
         if not isinstance(value, Fit):
             raise TypeError(f"{name} must be the result of jv.fit, not {value!r}.")
     draws = require_count("n_boot", n_boot, minimum=0), require_count("seed", seed, minimum=0)
-    return likelihood_ratio(null_fit._record, alternative_fit._record, *draws, progress)
+    return likelihood_ratio(null_fit._fitted, alternative_fit._fitted, *draws, progress)
 
 
 def listed_models(argument: str, candidates: Any) -> dict[str, Model]:

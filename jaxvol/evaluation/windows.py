@@ -13,10 +13,10 @@ from jaxvol._util.status import Status
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.estimator import Estimator
-from jaxvol.estimation.fitted_state import Record
+from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.job import Job
 from jaxvol.estimation.prepare import pack
-from jaxvol.estimation.user_params import Given
+from jaxvol.estimation.user_params import ParamValues
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK, chunk_size_for, slices, split
 from jaxvol.parallel.executors import Task
 from jaxvol.parallel.runner import Work
@@ -85,7 +85,10 @@ class Windows:
         An item is a cold window and the warm ones that start from it.
         """
         cold, (series, start, end) = self.cold(warm_start), self.schedule
-        edges, found = np.append(np.flatnonzero(cold), len(cold)), self._bare.nothing(len(cold))
+        edges, found = (
+            np.append(np.flatnonzero(cold), len(cold)),
+            self._bare.empty_estimates(len(cold)),
+        )
 
         def rows_of(items: slice) -> slice:
             return slice(edges[items.start], edges[items.stop])
@@ -105,7 +108,7 @@ class Windows:
 
     @property
     def _bare(self) -> Estimator:
-        return replace(self.job.estimator, with_errors=False)
+        return replace(self.job.estimator, with_covariance=False)
 
     def estimate(self, cold: Flags, first: Estimates | None = None) -> Estimates:
         """Fit every window. `first` holds each series' first estimates, if they are known."""
@@ -113,7 +116,7 @@ class Windows:
         estimator, names = self._bare, job.model.param_names
         numbers, firsts = np.arange(len(series)), self.schedule.first_of_series
         anchors = np.maximum.accumulate(np.where(cold, numbers, 0))
-        found = estimator.nothing(len(series))
+        found = estimator.empty_estimates(len(series))
         known = (numbers == firsts) & (first is not None)
         if first is not None:
             bare = first._replace(covariances=first.covariances[:, :0])
@@ -128,7 +131,7 @@ class Windows:
                 if not cold[rows[0]]:
                     anchor = found.take(anchors[rows])
                     anchor.params[anchor.status > Status.BOUNDARY] = np.nan
-                    given = Given(names, anchor.params, True, anchor.rivals)
+                    given = ParamValues(names, anchor.params, True, anchor.rivals)
                 data = self._cut(series[rows], start[rows], end[rows])
                 found.put(rows, estimator.fit(data, job.fixed[series[rows]], given, job.solver))
         return found
@@ -140,7 +143,10 @@ class Windows:
         return np.where(last >= self.schedule.first_of_series, last, -1)
 
     def ahead(
-        self, estimates: Estimates, count: int, measure: Callable[[Record], tuple[Floats, Flags]]
+        self,
+        estimates: Estimates,
+        count: int,
+        measure: Callable[[FittedState], tuple[Floats, Flags]],
     ) -> tuple[Floats, Flags]:
         """Return count x series x time, and which series had a window that `measure` flagged.
 
@@ -149,27 +155,31 @@ class Windows:
         """
         found = np.full((count, *self.job.data.values.shape), np.nan)
         flagged = np.zeros(found.shape[1], dtype=bool)
-        for series, end, record in self._records(estimates):
-            values, flags = measure(record)
-            window, step = np.nonzero(~np.isnan(record.later[0].values))
+        for series, end, fitted in self._fitted_windows(estimates):
+            values, flags = measure(fitted)
+            window, step = np.nonzero(~np.isnan(fitted.later[0].values))
             days = self._days[self._packed.offsets[series[window]] + end[window] + step]
             found[:, series[window], days] = values[:, window, step]
             flagged[series[flags]] = True
         return found, flagged
 
-    def _records(self, estimates: Estimates) -> Iterator[tuple[Indices, Indices, Record]]:
+    def _fitted_windows(
+        self, estimates: Estimates
+    ) -> Iterator[tuple[Indices, Indices, FittedState]]:
         good = np.flatnonzero(estimates.status <= Status.BOUNDARY)
         series, start, end = (values[good] for values in self.schedule)
         followed = np.diff(series, append=-1) == 0
         until = np.where(followed, np.roll(end, -1), self._packed.lengths[series])
         longest = np.max(end - start, initial=0) + np.max(until - end, initial=0)
         for rows in slices(len(good), longest):
-            fitted = self._cut(series[rows], start[rows], end[rows])
+            in_sample = self._cut(series[rows], start[rows], end[rows])
             later = self._cut(series[rows], end[rows], until[rows])
             # The windows that hold an infinity fail, and the filter steps over it meanwhile.
             later.values[np.isinf(later.values)] = np.nan
-            record = Record(fitted, self.job.estimator, estimates.take(good[rows]), (later,))
-            yield series[rows], end[rows], record
+            fitted = FittedState(
+                in_sample, self.job.estimator, estimates.take(good[rows]), (later,)
+            )
+            yield series[rows], end[rows], fitted
 
     def _cut(self, series: Indices, start: Indices, end: Indices) -> Dataset:
         """Return these stretches as the series of a data set, padded with NaN."""

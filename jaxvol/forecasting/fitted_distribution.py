@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxvol.estimation.batched_formulas import columns
-from jaxvol.estimation.fitted_state import Days, Record
+from jaxvol.estimation.fitted_state import FittedState, OutputReader
 from jaxvol.forecasting.regimes.mixtures import PredictiveMixture
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.regimes.model import RegimeModel
@@ -34,11 +34,13 @@ class FittedDistribution:
 
 
 def fitted_distribution(
-    record: Record, series: Indices | slice = slice(None), days: Days = Record.watch
+    fitted: FittedState,
+    series: Indices | slice = slice(None),
+    read_outputs: OutputReader = FittedState.outputs,
 ) -> FittedDistribution | PredictiveMixture:
     """Return the law of some series. That of a regime model changes from one day to the next."""
-    if isinstance(record.model, RegimeModel):
-        return PredictiveMixture(record.take(series), days)
+    if isinstance(fitted.model, RegimeModel):
+        return PredictiveMixture(fitted.take(series), read_outputs)
     return FittedDistribution(
-        record.model.dist, columns(record.model, record.estimates.params[series])
+        fitted.model.dist, columns(fitted.model, fitted.estimates.params[series])
     )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.regressors import regressors_for
-from jaxvol.estimation.fitted_state import Record
+from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations, InnovationSource, ResampledInnovations
 from jaxvol.forecasting.moments import Moments, exact_moments, has_closed_form, simulated_moments
 from jaxvol.forecasting.simulated_paths import PathSimulator, SimulatedPaths, tail_of_sample
@@ -119,14 +119,14 @@ class Forecast:
     def _risk(self, spec: RiskSpec) -> Any:
         innovations = self._simulator.innovations
         if spec.source.method != "model":
-            innovations = spec.source.innovations(innovations.record)
+            innovations = spec.source.innovations(innovations.fitted)
         warn_of_outside(
-            innovations.outside(spec.level), innovations.record.fitted.names, spec.level
+            innovations.outside(spec.level), innovations.fitted.in_sample.names, spec.level
         )
         (values,) = self._tails(innovations, spec.shortfall, spec.level)
         if spec.shortfall:
             values[innovations.meanless()] = -np.inf
-            warn_of_infinite(values, innovations.record.fitted.names)
+            warn_of_infinite(values, innovations.fitted.in_sample.names)
         return self._labelled(values)
 
     def _quantiles(self, *levels: float) -> Floats:
@@ -135,7 +135,7 @@ class Forecast:
     def _tails(self, innovations: Innovations, shortfall: bool, *levels: float) -> Floats:
         """Return level x series x step of the quantile, or of the mean below it."""
         spread, resampled = np.sqrt(self._variance), isinstance(innovations, ResampledInnovations)
-        tomorrow = partial(Record.watch_next, regressors=self._simulator.regressors[0])
+        tomorrow = partial(FittedState.next_outputs, regressors=self._simulator.regressors[0])
         tails = [innovations.tail(level, shortfall, tomorrow) for level in levels]
         scaled = self._mean + spread * np.array(tails)
         scales = (
@@ -144,7 +144,7 @@ class Forecast:
             and innovations is self._simulator.innovations
         )
         # A mixture over regimes changes its shape from step to step.
-        scales &= innovations.record.model.variance.n_components == 1
+        scales &= innovations.fitted.model.variance.n_components == 1
         if (scaled.shape[2] == 1 or scales) and not resampled:
             return scaled
 
@@ -159,26 +159,26 @@ class Forecast:
 
     def _labelled(self, values: Floats) -> Any:
         steps = pd.RangeIndex(1, values.shape[1] + 1, name="step")
-        return self._simulator.record.fitted.by_column(values, steps)
+        return self._simulator.fitted.in_sample.by_column(values, steps)
 
 
 def forecast(
-    record: Record, horizon: int, method: str, x: Any, variance_x: Any, n_paths: int, seed: int
+    fitted: FittedState, horizon: int, method: str, x: Any, variance_x: Any, n_paths: int, seed: int
 ) -> Forecast:
     horizon = require_count("horizon", horizon)
     require_choice("method", method, METHODS)
-    regressors = regressors_for(record.model, x, variance_x, horizon)
-    closed = has_closed_form(record.model, horizon)
+    regressors = regressors_for(fitted.model, x, variance_x, horizon)
+    closed = has_closed_form(fitted.model, horizon)
     if method == "exact" and not closed:
         raise ValueError(
-            f"{record.model} has no closed form beyond one step, so method cannot be 'exact'. "
+            f"{fitted.model} has no closed form beyond one step, so method cannot be 'exact'. "
             "Use 'simulation' or 'bootstrap'."
         )
     if method == "auto":
         method = "exact" if closed else "simulation"
     draws = require_count("n_paths", n_paths, minimum=2), require_count("seed", seed, minimum=0)
-    innovations = ResampledInnovations(record) if method == "bootstrap" else Innovations(record)
+    innovations = ResampledInnovations(fitted) if method == "bootstrap" else Innovations(fitted)
     simulator = PathSimulator(innovations, regressors, *draws)
     if method == "exact" or horizon == 1:
-        return Forecast(method, exact_moments(record, regressors), simulator)
+        return Forecast(method, exact_moments(fitted, regressors), simulator)
     return Forecast(method, simulated_moments(simulator), simulator)

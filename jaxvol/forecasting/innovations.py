@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxvol._util.ragged import hazen_quantiles
 from jaxvol._util.validation import require_choice, require_count
-from jaxvol.estimation.fitted_state import Days, Record
+from jaxvol.estimation.fitted_state import FittedState, OutputReader
 from jaxvol.forecasting.fitted_distribution import fitted_distribution
 from jaxvol.forecasting.simulation import FromInnovations
 from jaxvol.risk.evt.gpd import Tails, fit_tails
@@ -22,36 +22,36 @@ METHODS = ("model", "empirical", "evt")
 class Innovations:
     """Shocks from the fitted law."""
 
-    record: Record
+    fitted: FittedState
 
     @property
     def recursion(self) -> FromInnovations:
         """What turns these shocks into returns."""
-        return FromInnovations(self.record.model, from_dist=type(self) is Innovations)
+        return FromInnovations(self.fitted.model, from_dist=type(self) is Innovations)
 
-    def tail(self, level: float, shortfall: bool, days: Days) -> Floats:
-        """Return the quantile at `level`, or the mean below it, as series x (`days` or 1)."""
-        return fitted_distribution(self.record, days=days).tail(level, shortfall)
+    def tail(self, level: float, shortfall: bool, read_outputs: OutputReader) -> Floats:
+        """Return the quantile at `level`, or the mean below it, as series x (`read_outputs` or 1)."""
+        return fitted_distribution(self.fitted, read_outputs=read_outputs).tail(level, shortfall)
 
     def draw(self, series: int, rng: np.random.Generator, size: int) -> Floats:
-        model = self.record.model
-        params = zip(model.param_names, self.record.estimates.params[series], strict=True)
+        model = self.fitted.model
+        params = zip(model.param_names, self.fitted.estimates.params[series], strict=True)
         return model.dist.sample(dict(params), rng, size)
 
     def outside(self, level: float) -> Flags:
         """Return for each series whether the method had to give way to another at this level."""
-        return np.zeros(len(self.record.estimates.params), dtype=bool)
+        return np.zeros(len(self.fitted.estimates.params), dtype=bool)
 
     def meanless(self) -> Flags:
         """Return for each series whether the lower tail is too heavy to have a mean."""
-        return np.zeros(len(self.record.estimates.params), dtype=bool)
+        return np.zeros(len(self.fitted.estimates.params), dtype=bool)
 
 
 class ResampledInnovations(Innovations):
     """Draws from all the standardised residuals so far, brought to mean 0 and variance 1."""
 
     def draw(self, series: int, rng: np.random.Generator, size: int) -> Floats:
-        pool = self.record.std_residuals[series]
+        pool = self.fitted.std_residuals[series]
         pool = pool[np.isfinite(pool)]
         return rng.choice((pool - pool.mean()) / pool.std(), size)
 
@@ -61,9 +61,9 @@ class EmpiricalInnovations(Innovations):
 
     @cached_property
     def _ordered(self) -> Floats:
-        return np.sort(self.record.fitted_std_residuals, axis=1)
+        return np.sort(self.fitted.fitted_std_residuals, axis=1)
 
-    def tail(self, level: float, shortfall: bool, days: Days) -> Floats:
+    def tail(self, level: float, shortfall: bool, read_outputs: OutputReader) -> Floats:
         quantile = hazen_quantiles(self._ordered, np.array([level]))
         if not shortfall:
             return quantile
@@ -87,14 +87,14 @@ class EvtInnovations(EmpiricalInnovations):
 
     @cached_property
     def _tails(self) -> Tails:
-        losses, engine = -self.record.fitted_std_residuals, self.record.estimator.engine
+        losses, engine = -self.fitted.fitted_std_residuals, self.fitted.estimator.engine
         return fit_tails(losses, engine, k=self.k, threshold=self.threshold)
 
-    def tail(self, level: float, shortfall: bool, days: Days) -> Floats:
+    def tail(self, level: float, shortfall: bool, read_outputs: OutputReader) -> Floats:
         tails = self._tails
         losses = tails.tail_mean(level) if shortfall else tails.quantile(level)
         within = tails.covers(level)[:, None]
-        return np.where(within, -losses[:, None], super().tail(level, shortfall, days))
+        return np.where(within, -losses[:, None], super().tail(level, shortfall, read_outputs))
 
     def outside(self, level: float) -> Flags:
         return ~self._tails.covers(level) & (self._tails.nobs > 0)
@@ -133,7 +133,7 @@ class InnovationSource:
                 f"as 1.5, not {self.threshold!r}."
             )
 
-    def innovations(self, record: Record) -> Innovations:
+    def innovations(self, fitted: FittedState) -> Innovations:
         if self.method == "evt":
-            return EvtInnovations(record, self.k, self.threshold)
-        return EmpiricalInnovations(record) if self.method == "empirical" else Innovations(record)
+            return EvtInnovations(fitted, self.k, self.threshold)
+        return EmpiricalInnovations(fitted) if self.method == "empirical" else Innovations(fitted)

@@ -11,7 +11,7 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 
 from jaxvol.estimation.batched_formulas import evaluate, variance_property
-from jaxvol.estimation.fitted_state import Record
+from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.models import EGARCH, Model, Parkinson
 from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.variances.base import Presample
@@ -24,31 +24,31 @@ _LONGEST_MEMORY = 200_000
 _SERIES_AT_ONCE = 16
 
 
-def news_impact(record: Record, shocks: Any) -> Any:
+def news_impact(fitted: FittedState, shocks: Any) -> Any:
     """Return shock x series: the variance after a day at the long-run level with that shock."""
-    model, params = record.model, record.typical_params
+    model, params = fitted.model, fitted.typical_params
     grid = _DEFAULT_SHOCKS if shocks is None else np.atleast_1d(np.asarray(shocks, dtype=float))
     if grid.ndim != 1 or not grid.size:
         raise ValueError("shocks must be a list of numbers, in standard deviations.")
     level = variance_property(model, "long_run_variance", params)
     if not (settles := np.isfinite(level) | np.isnan(params).any(axis=1)).all():
-        level[~settles] = np.nanmean(record.residuals[~settles] ** 2, axis=1)
+        level[~settles] = np.nanmean(fitted.residuals[~settles] ** 2, axis=1)
 
     def formula(named: Params, level: Scalar, shock: Scalar) -> list[Scalar]:
         named, inputs = model.prepared(named), (0.0,) * model.n_inputs
-        head = (0.0,) * model.mean.held_back
+        head = (0.0,) * model.mean.hold_back
         state = model.initial(named, head, Presample(level, "unconditional"))
         y = model.predict(named, state, inputs).mean + shock * jnp.sqrt(level)
         return [model.predict(named, model.step(named, state, y, *inputs)[0], inputs).variance]
 
     curve = [evaluate(model, "news", formula, params, level, np.full_like(level, z)) for z in grid]
-    table = record.fitted.by_column(np.hstack(curve), pd.Index(grid, name="shock"))
+    table = fitted.in_sample.by_column(np.hstack(curve), pd.Index(grid, name="shock"))
     return table.T
 
 
-def unconditional_kurtosis(record: Record) -> Floats:
+def unconditional_kurtosis(fitted: FittedState) -> Floats:
     """Return the residuals' kurtosis: infinite if it does not exist, NaN with no closed form."""
-    model, params = record.model, record.estimates.params
+    model, params = fitted.model, fitted.estimates.params
     persistence = variance_property(model, "persistence", params)
     if model.variance.convolves or np.all(persistence[~np.isnan(persistence)] >= 1):
         # Without its truncation, FIGARCH has not even a variance.

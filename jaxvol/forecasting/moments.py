@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxvol.estimation.batched_formulas import columns
 from jaxvol.estimation.filtering import Resumed
-from jaxvol.estimation.fitted_state import Record
+from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.regimes.moments import ExpectedPaths, regression_moments
 from jaxvol.forecasting.simulated_paths import PathSimulator, SimulatedPaths
 from jaxvol.forecasting.simulation import FromInnovations
@@ -52,33 +52,33 @@ def _has_random_mean(model: Model) -> bool:
     return bool(model.mean.in_mean or (isinstance(model, RegimeModel) and model.switching))
 
 
-def exact_moments(record: Record, regressors: Floats) -> Moments:
-    model, horizon = record.model, len(regressors)
+def exact_moments(fitted: FittedState, regressors: Floats) -> Moments:
+    model, horizon = fitted.model, len(regressors)
     if horizon == 1:
         mean, volatility = _without_innovations(
-            FromInnovations(model, from_dist=False), record, regressors
+            FromInnovations(model, from_dist=False), fitted, regressors
         )
-        return _propagated(record, mean, volatility**2)
+        return _propagated(fitted, mean, volatility**2)
     if _has_random_mean(model):
-        return Moments(*regression_moments(record, regressors))
+        return Moments(*regression_moments(fitted, regressors))
     expected = ExpectedPaths(model) if isinstance(model, RegimeModel) else _Expected(model)
-    mean, variance = _without_innovations(expected, record, regressors)
-    params = dict(zip(model.param_names, record.estimates.params.T, strict=True))
+    mean, variance = _without_innovations(expected, fitted, regressors)
+    params = dict(zip(model.param_names, fitted.estimates.params.T, strict=True))
     with np.errstate(all="ignore"):
         factors = np.transpose(model.variance.forecast_factors(params, horizon))
-        return _propagated(record, mean, variance * factors)
+        return _propagated(fitted, mean, variance * factors)
 
 
 def simulated_moments(simulator: PathSimulator) -> Moments:
     """Average over the paths only what has no closed form."""
-    record = simulator.record
-    if _has_random_mean(record.model):
+    fitted = simulator.fitted
+    if _has_random_mean(fitted.model):
         return Moments(*simulator.reduce(_path_moments, count=4))
     (variance,) = simulator.reduce(lambda paths: np.mean(paths.volatility**2, axis=1))
     mean, _ = _without_innovations(
-        FromInnovations(record.model, from_dist=False), record, simulator.regressors
+        FromInnovations(fitted.model, from_dist=False), fitted, simulator.regressors
     )
-    return _propagated(record, mean, variance)
+    return _propagated(fitted, mean, variance)
 
 
 def _path_moments(paths: SimulatedPaths) -> Floats:
@@ -91,9 +91,9 @@ def _path_moments(paths: SimulatedPaths) -> Floats:
     )
 
 
-def _without_innovations(recursion: Recursion, record: Record, regressors: Floats) -> Floats:
+def _without_innovations(recursion: Recursion, fitted: FittedState, regressors: Floats) -> Floats:
     """Return output x series x step."""
-    model, count, horizon = record.model, len(record.estimates.params), len(regressors)
+    model, count, horizon = fitted.model, len(fitted.estimates.params), len(regressors)
     if not count:
         return np.empty((2, 0, horizon))
     rows = np.column_stack([np.zeros(horizon), regressors, np.zeros((horizon, model.n_noises))])
@@ -101,17 +101,17 @@ def _without_innovations(recursion: Recursion, record: Record, regressors: Float
         np.ascontiguousarray(rows),
         np.zeros(count, dtype=np.int64),
         np.full(count, horizon),
-        record.end.state,
+        fitted.end.state,
     )
-    outputs = record.estimator.engine.paths(recursion, record.estimates.params, panel).outputs
+    outputs = fitted.estimator.engine.paths(recursion, fitted.estimates.params, panel).outputs
     paths = outputs.T[:2].reshape(2, count, horizon)
-    return np.where(np.isfinite(record.estimates.loglik)[:, None], paths, np.nan)
+    return np.where(np.isfinite(fitted.estimates.loglik)[:, None], paths, np.nan)
 
 
-def _propagated(record: Record, mean: Floats, residual_variance: Floats) -> Moments:
+def _propagated(fitted: FittedState, mean: Floats, residual_variance: Floats) -> Moments:
     """Pass each day's residual variance on to later returns, through the ARMA terms."""
-    model, horizon = record.model, mean.shape[1]
-    responses = model.mean.impulse_response(columns(model, record.estimates.params), horizon)
+    model, horizon = fitted.model, mean.shape[1]
+    responses = model.mean.impulse_response(columns(model, fitted.estimates.params), horizon)
     variance, total, accumulated = np.zeros_like(mean), np.zeros_like(mean), 0.0
     with np.errstate(all="ignore"):
         for lag, response in enumerate(responses):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.estimation.fitted_state import Record
+from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK
 from jaxvol_kernels import Panel
@@ -34,12 +34,12 @@ class PathSimulator:
     seed: int
 
     @property
-    def record(self) -> Record:
-        return self.innovations.record
+    def fitted(self) -> FittedState:
+        return self.innovations.fitted
 
     def reduce(self, statistic: Callable[[SimulatedPaths], Floats], count: int = 1) -> Floats:
         """Return count x series x step, from a statistic that gives the same for some series."""
-        shape = count, len(self.record.estimates.params), len(self.regressors)
+        shape = count, len(self.fitted.estimates.params), len(self.regressors)
         results = np.full(shape, np.nan)
         with np.errstate(all="ignore"):
             for series in self._chunks():
@@ -47,7 +47,7 @@ class PathSimulator:
         return results
 
     def _chunks(self) -> Iterator[Indices]:
-        state, params = self.record.end.state, self.record.estimates.params
+        state, params = self.fitted.end.state, self.fitted.estimates.params
         usable = np.flatnonzero(np.isfinite(state).all(axis=1) & np.isfinite(params).all(axis=1))
         cells = self.n_paths * (4 * len(self.regressors) + state.shape[1] + params.shape[1])
         size = max(CELLS_PER_CHUNK // cells, 1)
@@ -56,17 +56,17 @@ class PathSimulator:
     def _paths(self, series: Indices) -> SimulatedPaths:
         settings = self.regressors, self.n_paths, self.seed
         rows = [draw_rows(self.innovations, index, *settings) for index in series]
-        return follow(self.innovations, self.record, series, rows, self.n_paths)
+        return follow(self.innovations, self.fitted, series, rows, self.n_paths)
 
 
 def follow(
-    innovations: Innovations, record: Record, series: Indices, rows: list[Floats], n_paths: int
+    innovations: Innovations, fitted: FittedState, series: Indices, rows: list[Floats], n_paths: int
 ) -> SimulatedPaths:
-    """Run some series of `record` on from their ends, each over its own `draw_rows`."""
+    """Run some series of `fitted` on from their ends, each over its own `draw_rows`."""
     each, horizon = np.repeat(series, n_paths), len(rows[0]) // n_paths
-    panel = Panel.packed(np.vstack(rows), np.full(len(each), horizon), record.end.state[each])
-    engine = record.estimator.engine
-    outputs = engine.paths(innovations.recursion, record.estimates.params[each], panel).outputs
+    panel = Panel.packed(np.vstack(rows), np.full(len(each), horizon), fitted.end.state[each])
+    engine = fitted.estimator.engine
+    outputs = engine.paths(innovations.recursion, fitted.estimates.params[each], panel).outputs
     return SimulatedPaths(
         *(values.reshape(len(series), n_paths, horizon) for values in outputs.T[:3])
     )
@@ -85,7 +85,7 @@ def draw_rows(
     """
     rng, horizon = np.random.default_rng(seed), len(regressors)
     drawn = innovations.draw(series, rng, horizon * n_paths).reshape(horizon, n_paths, 1)
-    auxiliary = innovations.record.model.draw_noises(rng.spawn(1)[0], horizon, n_paths)
+    auxiliary = innovations.fitted.model.draw_noises(rng.spawn(1)[0], horizon, n_paths)
     known = np.broadcast_to(regressors[:, None], (horizon, n_paths, regressors.shape[1]))
     rows = np.dstack([drawn, known, auxiliary]).transpose(1, 0, 2)
     return np.ascontiguousarray(rows).reshape(n_paths * horizon, -1)

@@ -11,7 +11,7 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 
 from jaxvol._util.validation import require_count, require_probability
-from jaxvol.estimation.fitted_state import Record
+from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations, InnovationSource
 from jaxvol.forecasting.simulated_paths import draw_rows, tail_of_sample
 from jaxvol.models.model import Model, State
@@ -48,17 +48,17 @@ class Risk(NamedTuple):
 
 
 def daily_risks(
-    record: Record, specs: Sequence[RiskSpec], *, later_only: bool = False
+    fitted: FittedState, specs: Sequence[RiskSpec], *, later_only: bool = False
 ) -> tuple[list[Floats], Flags]:
     """Return each measure's series x time, and which series had a level outside their tail.
 
     The measures share the paths, and those of one source its fitted tail. With `later_only`, the
     days are the rows after those fitted.
     """
-    innovations_from = cache(lambda source: source.innovations(record))
+    innovations_from = cache(lambda source: source.innovations(fitted))
     # Put off until after a tail, whose residuals bring the paths with them.
-    paths = cache(lambda: record.later_paths if later_only else record.paths)
-    found, outside = [], np.zeros(len(record.estimates.params), dtype=bool)
+    paths = cache(lambda: fitted.later_paths if later_only else fitted.paths)
+    found, outside = [], np.zeros(len(fitted.estimates.params), dtype=bool)
     for spec in specs:
         innovations: Innovations = innovations_from(spec.source)
         if spec.horizon > 1:
@@ -66,7 +66,7 @@ def daily_risks(
             if spec.shortfall:
                 values[innovations.meanless()[:, None] & ~np.isnan(values)] = -np.inf
         else:
-            days = partial(Record.watch, later_only=later_only)
+            days = partial(FittedState.outputs, later_only=later_only)
             tail = innovations.tail(spec.level, spec.shortfall, days)
             values = paths().mean + paths().volatility * tail
         found.append(values)
@@ -101,18 +101,18 @@ def _flat_state(model: Model, params: Params, state: State, row: Scalars) -> Sca
 
 def _over_several_days(innovations: Innovations, spec: RiskSpec, later_only: bool) -> Floats:
     """Simulate from each day's state. The days of a series share their draws."""
-    record, horizon, n_paths = innovations.record, spec.horizon, spec.n_paths
-    model, engine = record.model, record.estimator.engine
+    fitted, horizon, n_paths = innovations.fitted, spec.horizon, spec.n_paths
+    model, engine = fitted.model, fitted.estimator.engine
     if model.n_regressors:
         raise ValueError(
             "A horizon beyond 1 would need the regressors' future values on every day. "
             "Use fit.forecast(horizon, x=...).cumulative for the last."
         )
-    days = len(record.data.dates) - later_only * len(record.fitted.dates)
-    values = np.full((len(record.estimates.params), days), np.nan)
-    for series in np.flatnonzero(np.isfinite(record.estimates.params).all(axis=1)).tolist():
-        alone = record.take(np.array([series]))
-        marks, *states = alone.watch(_flat_state, later_only=later_only)[:, 0]
+    days = len(fitted.data.dates) - later_only * len(fitted.in_sample.dates)
+    values = np.full((len(fitted.estimates.params), days), np.nan)
+    for series in np.flatnonzero(np.isfinite(fitted.estimates.params).all(axis=1)).tolist():
+        alone = fitted.take(np.array([series]))
+        marks, *states = alone.outputs(_flat_state, later_only=later_only)[:, 0]
         state, scored = np.reshape(states, (-1, days)).T, np.flatnonzero(marks == 0)
         rows = draw_rows(innovations, series, np.empty((horizon, 0)), n_paths, spec.seed)
         width = state.shape[1] + len(model.parameters) + 4

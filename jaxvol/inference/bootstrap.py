@@ -10,7 +10,7 @@ from jaxvol._util.progress import progress_bar
 from jaxvol._util.status import Status
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.regressors import regressors_for
-from jaxvol.estimation.fitted_state import Record
+from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.forecast import Interval
 from jaxvol.forecasting.innovations import Innovations, ResampledInnovations
 from jaxvol.forecasting.simulated_paths import draw_rows, follow
@@ -27,11 +27,11 @@ class Bootstrap:
 
     def __init__(self, innovations: Innovations, params: Floats, seed: int) -> None:
         self._innovations, self._params, self._seed = innovations, params, seed
-        self._record, self._data = innovations.record, innovations.record.fitted
+        self._fitted, self._data = innovations.fitted, innovations.fitted.in_sample
 
     def __repr__(self) -> str:
         count, n_boot, _ = self._params.shape
-        return f"<Bootstrap of {self._record.model}: {n_boot:,} replicates of {count:,} series>"
+        return f"<Bootstrap of {self._fitted.model}: {n_boot:,} replicates of {count:,} series>"
 
     @property
     def params(self) -> pd.DataFrame:
@@ -81,7 +81,7 @@ class Bootstrap:
         """
         require_choice("of", of, ("returns", "cumulative", "volatility"))
         horizon, tails = require_count("horizon", horizon), _tails(level)
-        regressors = regressors_for(self._record.model, x, variance_x, horizon)
+        regressors = regressors_for(self._fitted.model, x, variance_x, horizon)
         ends = np.full((2, len(self._params), horizon), np.nan)
         for series, params in self._usable():
             each = -(-require_count("n_paths", n_paths) // len(params))
@@ -96,18 +96,18 @@ class Bootstrap:
 
     def _paths(self, series: int, params: Floats, regressors: Floats, each: int) -> Floats:
         """Return the returns and the volatility, as path x step."""
-        own = self._record.take(np.array([series]))
+        own = self._fitted.take(np.array([series]))
         copies = own.take(np.zeros(len(params), dtype=np.int64))
         estimates = copies.estimates._replace(params=params)
-        record = Record(copies.fitted, copies.estimator, estimates, copies.later)
+        fitted = FittedState(copies.in_sample, copies.estimator, estimates, copies.later)
         # Resampled residuals are the fit's own, and a fitted law is each replicate's.
         resampled = isinstance(self._innovations, ResampledInnovations)
-        innovations = ResampledInnovations(own) if resampled else Innovations(record)
+        innovations = ResampledInnovations(own) if resampled else Innovations(fitted)
         draws = [
             draw_rows(innovations, 0 if resampled else i, regressors, each, (self._seed, i))
             for i in range(len(params))
         ]
-        paths = follow(innovations, record, np.arange(len(params)), draws, each)
+        paths = follow(innovations, fitted, np.arange(len(params)), draws, each)
         return np.reshape([paths.returns, paths.volatility], (2, -1, len(regressors)))
 
     def _usable(self) -> Iterator[tuple[int, Floats]]:
@@ -117,33 +117,33 @@ class Bootstrap:
 
     @property
     def _names(self) -> list[str]:
-        return list(self._record.model.param_names)
+        return list(self._fitted.model.param_names)
 
     def _long(self, name: str, labels: Any) -> pd.Index:
         return self._data.rows_for(pd.Index(labels, name=name))
 
 
 def bootstrap(
-    record: Record, n_boot: int, method: str, seed: int, progress: bool | str
+    fitted: FittedState, n_boot: int, method: str, seed: int, progress: bool | str
 ) -> Bootstrap:
     require_choice("method", method, METHODS)
     n_boot, seed = (
         require_count("n_boot", n_boot, minimum=2),
         require_count("seed", seed, minimum=0),
     )
-    innovations, (count, size) = METHODS[method](record), record.estimates.params.shape
-    fitted = np.flatnonzero(record.estimates.status <= Status.BOUNDARY)
+    innovations, (count, size) = METHODS[method](fitted), fitted.estimates.params.shape
+    converged = np.flatnonzero(fitted.estimates.status <= Status.BOUNDARY)
     params, done = np.full((count, n_boot, size), np.nan), 0
-    with progress_bar(progress, "bootstrap", len(fitted) * n_boot) as report:
-        for chunk in replicates(innovations, fitted, n_boot, seed):
-            found = chunk.refit(record).estimates
+    with progress_bar(progress, "bootstrap", len(converged) * n_boot) as report:
+        for chunk in replicates(innovations, converged, n_boot, seed):
+            found = chunk.refit(fitted).estimates
             found.params[found.status > Status.BOUNDARY] = np.nan
             params[chunk.series, chunk.numbers] = found.params
             report(done := done + len(chunk.series))
-    lossy = fitted[np.isnan(params[fitted, :, 0]).mean(axis=1) > _TOLERABLE_FAILURES]
+    lossy = converged[np.isnan(params[converged, :, 0]).mean(axis=1) > _TOLERABLE_FAILURES]
     if len(lossy):
         warn(
-            f"For {len(lossy):,} series ({some_of(list(record.fitted.names[lossy]))}), over "
+            f"For {len(lossy):,} series ({some_of(list(fitted.in_sample.names[lossy]))}), over "
             f"{_TOLERABLE_FAILURES:.0%} of the replicates did not converge, so intervals may be "
             "too narrow. See .failed, and try a simpler model.",
             ConvergenceWarning,

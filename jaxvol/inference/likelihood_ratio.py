@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxvol._util.progress import progress_bar
 from jaxvol._util.status import Status
-from jaxvol.estimation.fitted_state import Record
+from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations
 from jaxvol.inference.resampling import rank_pvalues, replicates
 from jaxvol.models import IGARCH, BetaT, Model, Normal, NormalMixture, SkewT, StudentT
@@ -21,7 +21,7 @@ _TIED = 1e-7
 
 
 def likelihood_ratio(
-    null: Record, alternative: Record, n_boot: int, seed: int, progress: bool | str
+    null: FittedState, alternative: FittedState, n_boot: int, seed: int, progress: bool | str
 ) -> Any:
     _require_same_sample(null, alternative)
     if alternative.estimator.first_step:
@@ -40,7 +40,7 @@ def likelihood_ratio(
     statistic = 2 * np.maximum(gain, 0)
     on_edge = null.model.dist == Normal() and alternative.model.dist in _FAT_TAILED
     on_edge |= _is_integrated_case(null, alternative)
-    if not on_edge and len(lower := null.fitted.names[gain < -_CLEARLY_LOWER]):
+    if not on_edge and len(lower := null.in_sample.names[gain < -_CLEARLY_LOWER]):
         warn(
             f"The alternative's likelihood is below the null's for {len(lower):,} series "
             f"({some_of(list(lower))}). Check that it nests the null; their statistic is 0.",
@@ -60,8 +60,8 @@ def likelihood_ratio(
         )
     else:
         columns["pvalue"] = _asymptotic(statistic, df, on_edge)
-    table = pd.DataFrame(columns, null.fitted.names)
-    return table.iloc[0] if null.fitted.single else table
+    table = pd.DataFrame(columns, null.in_sample.names)
+    return table.iloc[0] if null.in_sample.single else table
 
 
 def _asymptotic(statistic: Floats, df: int, on_edge: bool) -> Floats:
@@ -74,12 +74,17 @@ def _asymptotic(statistic: Floats, df: int, on_edge: bool) -> Floats:
 
 
 def _bootstrapped(
-    null: Record, alternative: Record, series: Indices, n_boot: int, seed: int, progress: bool | str
+    null: FittedState,
+    alternative: FittedState,
+    series: Indices,
+    n_boot: int,
+    seed: int,
+    progress: bool | str,
 ) -> dict[str, Any]:
     """Rank the ratio, and a mixture's distance from normality, among those of the null's paths."""
     dist = alternative.model.dist
 
-    def statistics(null: Record, alternative: Record) -> Floats:
+    def statistics(null: FittedState, alternative: FittedState) -> Floats:
         # Under the null an alternative has flat ridges, so a search that ran out of steps counts.
         searched = (
             np.maximum(null.estimates.status, alternative.estimates.status) <= Status.MAX_ITER
@@ -105,9 +110,9 @@ def _bootstrapped(
     return columns | ({"u": observed[1], "u_pvalue": pvalues[1]} if len(observed) > 1 else {})
 
 
-def _is_integrated_case(null: Record, alternative: Record) -> bool:
+def _is_integrated_case(null: FittedState, alternative: FittedState) -> bool:
     """Return whether the null lies on the alternative's bound of a persistence of one."""
-    integrated = [isinstance(record.model.variance, IGARCH) for record in (null, alternative)]
+    integrated = [isinstance(fitted.model.variance, IGARCH) for fitted in (null, alternative)]
     return integrated == [True, False] and alternative.estimator.constraints == "stationary"
 
 
@@ -116,10 +121,10 @@ def _adds_components(null: Model, alternative: Model) -> bool:
     return any(larger.n_components > smaller.n_components for smaller, larger in parts)
 
 
-def _require_same_sample(null: Record, alternative: Record) -> None:
+def _require_same_sample(null: FittedState, alternative: FittedState) -> None:
     if null.later or alternative.later:
         raise ValueError("An updated fit is no longer at its maximum. Call refit() on it first.")
-    if not null.fitted.names.equals(alternative.fitted.names):
+    if not null.in_sample.names.equals(alternative.in_sample.names):
         raise ValueError("null_fit and alternative_fit must hold the same series, in one order.")
     if not np.array_equal(_scored(null), _scored(alternative)):
         raise ValueError(
@@ -128,6 +133,6 @@ def _require_same_sample(null: Record, alternative: Record) -> None:
         )
 
 
-def _scored(record: Record) -> Any:
+def _scored(fitted: FittedState) -> Any:
     """Return every return that has a term in the likelihood."""
-    return record.fitted.values[record.fitted.after_first(record.model.mean.held_back)]
+    return fitted.in_sample.values[fitted.in_sample.after_first(fitted.model.mean.hold_back)]

@@ -8,9 +8,9 @@ import pandas as pd
 
 from jaxvol._util.ragged import own_generator
 from jaxvol.data.dataset import Dataset
-from jaxvol.estimation.fitted_state import Record
+from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.solvers.newton import newton
-from jaxvol.estimation.user_params import Given
+from jaxvol.estimation.user_params import ParamValues
 from jaxvol.forecasting.innovations import Innovations
 from jaxvol.forecasting.simulation import FromInnovations
 from jaxvol.models.model import State
@@ -40,50 +40,52 @@ class Replicates:
     returns: Floats
     ranges: Floats | None
 
-    def refit(self, record: Record) -> Record:
-        """Fit them from scratch as `record` was fitted. It must score the same days."""
-        data = record.fitted.take(self.series)
-        scored = data.after_first(record.model.mean.held_back)
+    def refit(self, fitted: FittedState) -> FittedState:
+        """Fit them from scratch as `fitted` was fitted. It must score the same days."""
+        data = fitted.in_sample.take(self.series)
+        scored = data.after_first(fitted.model.mean.hold_back)
         data.values[scored] = self.returns
-        if self.ranges is not None and record.model.variance.reads_range:
-            data.own_inputs[scored, -1] = self.ranges
+        if self.ranges is not None and fitted.model.variance.reads_range:
+            data.series_inputs[scored, -1] = self.ranges
         data = replace(data, names=pd.RangeIndex(len(self.series)), single=False)
-        estimator = replace(record.estimator, with_errors=False)
-        fixed = record.estimates.fixed[self.series]
-        return Record(data, estimator, estimator.fit(data, fixed, Given((), fixed[:, :0]), newton))
+        estimator = replace(fitted.estimator, with_covariance=False)
+        fixed = fitted.estimates.fixed[self.series]
+        return FittedState(
+            data, estimator, estimator.fit(data, fixed, ParamValues((), fixed[:, :0]), newton)
+        )
 
 
 def replicates(
     innovations: Innovations, series: Indices, n_boot: int, seed: int
 ) -> Iterator[Replicates]:
     """Yield chunks. A replicate's draws depend on the seed, its number and its own series alone."""
-    record = innovations.record
-    model, data = record.model, record.fitted
+    fitted = innovations.fitted
+    model, data = fitted.model, fitted.in_sample
     recursion = FromSample(model, innovations.recursion.from_dist)
     for chunk in slices(len(series) * n_boot, len(data.dates)):
         places, numbers = np.divmod(np.arange(chunk.start, chunk.stop), n_boot)
         owners, rows, constants = series[places], [], []
         for owner in np.unique(owners).tolist():
-            y, known, start = _origin(data.take(slice(owner, owner + 1)), record, owner)
+            y, known, start = _origin(data.take(slice(owner, owner + 1)), fitted, owner)
             for number in numbers[owners == owner].tolist():
                 rng = own_generator(y, seed, number)
                 drawn = innovations.draw(owner, rng, len(known))
                 rows.append(np.column_stack([drawn, known, model.draw_noises(rng, len(known))]))
                 constants.append(start)
-        lengths, params = np.array([len(each) for each in rows]), record.estimates.params[owners]
+        lengths, params = np.array([len(each) for each in rows]), fitted.estimates.params[owners]
         panel = Panel.packed(np.vstack(rows), lengths, np.array(constants))
-        outputs = record.estimator.engine.paths(recursion, params, panel).outputs
+        outputs = fitted.estimator.engine.paths(recursion, params, panel).outputs
         # A path that overflows must fail its fit, and not pass for one with gaps.
         returns = np.where(np.isnan(outputs[:, 0]), np.inf, outputs[:, 0])
         ranges = outputs[:, -1] if model.variance.reads_range else None
         yield Replicates(owners, numbers, returns, ranges)
 
 
-def _origin(data: Dataset, record: Record, series: int) -> tuple[Floats, Floats, Floats]:
+def _origin(data: Dataset, fitted: FittedState, series: int) -> tuple[Floats, Floats, Floats]:
     """Return a series' returns, the regressors of its scored days, and its starting constants."""
-    first, present = record.model.mean.held_back, ~np.isnan(data.values[0])
+    first, present = fitted.model.mean.hold_back, ~np.isnan(data.values[0])
     y = data.values[0, present]
-    residuals = (data.values[0] - record.paths.mean[series, : len(present)])[present][first:]
+    residuals = (data.values[0] - fitted.paths.mean[series, : len(present)])[present][first:]
     return y, data.regressors[present][first:], np.append(y[:first], np.mean(residuals**2))
 
 

@@ -37,7 +37,7 @@ class Prediction(NamedTuple):
     carried: Any
 
 
-class Day(NamedTuple):
+class StepOutput(NamedTuple):
     """What one step finds."""
 
     loglik: Scalar
@@ -216,7 +216,7 @@ class Model:
 
     def step(
         self, params: Params, state: State, y: Scalar, *regressors: Scalar
-    ) -> tuple[State, Day]:
+    ) -> tuple[State, StepOutput]:
         """Take in one return."""
         mean, variance, carried = self.predict(params, state, regressors)
         residual = y - mean
@@ -226,10 +226,10 @@ class Model:
         following = State(self.mean.update(state.mean, y, residual), carried)
         return following, self.day(params, y, mean, variance)
 
-    def day(self, params: Params, y: Scalar, mean: Scalar, variance: Scalar) -> Day:
+    def day(self, params: Params, y: Scalar, mean: Scalar, variance: Scalar) -> StepOutput:
         """Return a return's log density, with the mean and the variance that it was given."""
         log_density = self.dist.log_density(params, (y - mean) * rsqrt(variance))
-        return Day(log_density - 0.5 * jnp.log(variance), mean, variance)
+        return StepOutput(log_density - 0.5 * jnp.log(variance), mean, variance)
 
     def generate(
         self, params: Params, state: State, shock: Scalar, *inputs: Scalar, of_law: bool = True

@@ -29,7 +29,7 @@ class Design:
 
     @cached_property
     def nobs(self) -> Indices:
-        return np.maximum(self.data.lengths - self.mean.held_back, 0)
+        return np.maximum(self.data.lengths - self.mean.hold_back, 0)
 
     @cached_property
     def status(self) -> Statuses:
@@ -45,14 +45,14 @@ class Design:
 
     def days(self, series: int) -> Indices:
         """Return the rows of the data that a series' regression explains."""
-        return np.flatnonzero(~np.isnan(self.data.values[series]))[self.mean.held_back :]
+        return np.flatnonzero(~np.isnan(self.data.values[series]))[self.mean.hold_back :]
 
     def regression(self, series: int) -> Regression:
         return self.regression_of(self.returns(series), self.data.regressors[self.days(series)])
 
     def regression_of(self, returns: Floats, regressors: Floats) -> Regression:
         """Lay out returns (... x time) and the regressors of those beyond the first lags."""
-        first, count = self.mean.held_back, len(regressors)
+        first, count = self.mean.hold_back, len(regressors)
         x = np.ones((*returns.shape[:-1], count, len(self.names)))
         for column, lag in enumerate(self.mean.p, 1):
             x[..., column] = returns[..., first - lag :][..., :count]

@@ -64,7 +64,7 @@ def replicates(
     mirrored[order] = errors[order[::-1]]
     drawn = np.where(rng.random((count, len(errors))) < 0.5, errors, mirrored)
 
-    lags, first = design.mean.p, design.mean.held_back
+    lags, first = design.mean.p, design.mean.hold_back
     head, regressors = design.returns(series)[:first], design.data.regressors[design.days(series)]
     level, spread = (c[0] + regressors @ c[1 + len(lags) :] for c in (location, scale))
     slopes, responses = np.zeros((2, first))

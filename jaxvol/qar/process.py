@@ -60,7 +60,7 @@ class Process:
 
 def next_regressors(design: Design, regressors: Floats) -> Floats:
     """Return series x regressor, for the day after each series' last."""
-    found, first = np.full((len(design.nobs), len(design.names)), np.nan), design.mean.held_back
+    found, first = np.full((len(design.nobs), len(design.names)), np.nan), design.mean.hold_back
     for series in np.flatnonzero(design.nobs).tolist():
         returns = np.append(design.returns(series), 0.0)[-first - 1 :]
         found[series] = design.regression_of(returns, regressors[None]).x[0]
@@ -82,7 +82,7 @@ def simulated_quantiles(
             intercepts, *slopes = (np.interp(uniforms, _GRID, column) for column in grid.T)
             for slope, x in zip(slopes[len(lags) :], regressors.T, strict=True):
                 intercepts += slope * x[:, None]
-            past = whole.returns(series)[::-1][: fitted.mean.held_back][::-1]
+            past = whole.returns(series)[::-1][: fitted.mean.hold_back][::-1]
             with np.errstate(invalid="ignore"):
                 paths = drive(intercepts, slopes[: len(lags)], lags, past)
                 found[series] = np.quantile(paths, taus, axis=1)

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxvol._util.status import Status, labelled
 from jaxvol._util.validation import require_choice, require_probability
 from jaxvol.estimation.batched_formulas import variance_property
-from jaxvol.estimation.fitted_state import Record
+from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.regimes.transitions import raised_flags
 from jaxvol.estimation.solvers.problem import TOUCHING
 from jaxvol.estimation.standard_errors import COVARIANCE_KINDS
@@ -26,12 +26,12 @@ class FitResult:
     For one series given alone, or taken out with `fit[name]`, results lose the series axis.
     """
 
-    def __init__(self, record: Record) -> None:
-        self._record = record
+    def __init__(self, fitted: FittedState) -> None:
+        self._fitted = fitted
         self._data, self._estimator, self._estimates = (
-            record.fitted,
-            record.estimator,
-            record.estimates,
+            fitted.in_sample,
+            fitted.estimator,
+            fitted.estimates,
         )
 
     def __len__(self) -> int:
@@ -43,12 +43,12 @@ class FitResult:
     def __getitem__(self, key: Any) -> Self:
         """Return the fit of one series by its name, or of several by a list or a mask."""
         rows, single = self._data.locate(key)
-        return type(self)(self._record.take(rows, single=single))
+        return type(self)(self._fitted.take(rows, single=single))
 
     @property
     def model(self) -> Model:
         """The model, without its regressors, which belong to the data."""
-        return self._record.model.with_regressors((), ())
+        return self._fitted.model.with_regressors((), ())
 
     @property
     def init(self) -> str:
@@ -78,7 +78,7 @@ class FitResult:
     @property
     def at_bound(self) -> Any:
         """The bounds on which each series' estimates lie, as text; empty if there are none."""
-        walls = np.array(self._record.bound_names, dtype=object)
+        walls = np.array(self._fitted.bound_names, dtype=object)
         texts = [", ".join(walls[touched]) for touched in self._estimates.at_bound]
         return self._data.by_series(np.array(texts, dtype=object), "at_bound")
 
@@ -115,7 +115,7 @@ class FitResult:
     @property
     def shibata(self) -> Any:
         """Shibata's criterion, which unlike the others is per observation."""
-        nobs, n_free = self._positive_nobs, self._record.n_estimated
+        nobs, n_free = self._positive_nobs, self._fitted.n_estimated
         values = -2 * self._estimates.loglik / nobs + np.log1p(2 * n_free / nobs)
         return self._data.by_series(values, "shibata")
 
@@ -135,8 +135,8 @@ class FitResult:
     @property
     def unconditional_volatility(self) -> Any:
         """The residuals' long-run volatility for one period; infinite if persistence reaches 1."""
-        record = self._record
-        variance = variance_property(record.model, "long_run_variance", record.typical_params)
+        fitted = self._fitted
+        variance = variance_property(fitted.model, "long_run_variance", fitted.typical_params)
         with np.errstate(invalid="ignore"):
             volatility = np.where(self._persistence() >= 1, np.inf, np.sqrt(variance))
         return self._data.by_series(volatility, "unconditional_volatility")
@@ -149,17 +149,17 @@ class FitResult:
     @property
     def volatility(self) -> Any:
         """The conditional standard deviation, dates x series. Row t uses data up to t - 1."""
-        return self._record.data.over_time(self._record.paths.volatility)
+        return self._fitted.data.over_time(self._fitted.paths.volatility)
 
     @property
     def residuals(self) -> Any:
         """The returns less their conditional mean, dates x series."""
-        return self._record.data.over_time(self._record.residuals)
+        return self._fitted.data.over_time(self._fitted.residuals)
 
     @property
     def std_residuals(self) -> Any:
         """The residuals over the volatility, dates x series."""
-        return self._record.data.over_time(self._record.std_residuals)
+        return self._fitted.data.over_time(self._fitted.std_residuals)
 
     def cov(self, kind: str = "robust") -> pd.DataFrame:
         """Return the estimates' covariance, with rows (series, parameter).
@@ -167,7 +167,7 @@ class FitResult:
         Args:
             kind: "robust" (the sandwich), "hessian", or "opg" (the outer product of scores).
         """
-        names = pd.Index(self._record.model.param_names)
+        names = pd.Index(self._fitted.model.param_names)
         matrices = self._covariances(kind)
         return pd.DataFrame(matrices.reshape(-1, len(names)), self._long_index(), names, copy=True)
 
@@ -203,14 +203,14 @@ class FitResult:
             "loglik": estimates.loglik,
         }
         errors = self._std_errors(kind)
-        for column, name in enumerate(self._record.model.param_names):
+        for column, name in enumerate(self._fitted.model.param_names):
             columns |= {name: estimates.params[:, column], f"{name}_se": errors[:, column]}
-        if isinstance(self._record.model, RegimeModel):
+        if isinstance(self._fitted.model, RegimeModel):
             columns["flags"] = self._flags()
         return pd.DataFrame(columns, names)
 
     def _flags(self) -> Any:
-        model = self._record.model
+        model = self._fitted.model
         raised = raised_flags(model, self._estimates) if isinstance(model, RegimeModel) else {}
         texts = [", ".join(flag for flag in raised if raised[flag][i]) for i in range(len(self))]
         return np.array(texts, dtype=object)
@@ -220,11 +220,11 @@ class FitResult:
         return np.where(self._estimates.nobs > 1, self._estimates.nobs, np.nan)
 
     def _criterion(self, name: str, penalty: Floats | float) -> Any:
-        values = -2 * self._estimates.loglik + penalty * self._record.n_estimated
+        values = -2 * self._estimates.loglik + penalty * self._fitted.n_estimated
         return self._data.by_series(values, name)
 
     def _persistence(self) -> Floats:
-        persistence = variance_property(self._record.model, "persistence", self._estimates.params)
+        persistence = variance_property(self._fitted.model, "persistence", self._estimates.params)
         return np.where(np.abs(persistence - 1) <= TOUCHING, 1.0, persistence)
 
     def _covariances(self, kind: str) -> Floats:
@@ -236,10 +236,10 @@ class FitResult:
             return np.sqrt(np.diagonal(self._covariances(kind), axis1=1, axis2=2))
 
     def _by_parameter(self, values: Floats) -> Any:
-        return self._data.by_column(values, _labels(self._record.model.param_names).copy())
+        return self._data.by_column(values, _labels(self._fitted.model.param_names).copy())
 
     def _long_index(self) -> pd.Index:
-        names = pd.Index(self._record.model.param_names)
+        names = pd.Index(self._fitted.model.param_names)
         if self._data.single:
             return names
         levels = [self._data.names.to_flat_index(), names]

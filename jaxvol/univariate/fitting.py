@@ -18,7 +18,7 @@ from jaxvol.estimation.likelihood import checked_likelihood
 from jaxvol.estimation.parameter_space import CONSTRAINT_SETTINGS, TARGET
 from jaxvol.estimation.run import run_filter, run_fit, solver_for
 from jaxvol.estimation.units import require_right_units
-from jaxvol.estimation.user_params import read_given, read_params
+from jaxvol.estimation.user_params import read_params, read_values
 from jaxvol.io.scanning import names_parquet, scan_returns
 from jaxvol.io.writing import require_writable, table_writer
 from jaxvol.models.model import Model, as_model
@@ -126,12 +126,12 @@ def plan(data: Dataset, model: Model | str, **settings: Any) -> Job:
         raise TypeError(f"There is no argument {name!r}.{nearest(name, defaults)}")
     given = SimpleNamespace(**defaults | settings)
     dataset, model = _with_inputs(data, model, given.x, given.variance_x, given.high, given.low)
-    held = read_given("fixed", given.fixed, model, dataset.names)
+    held = read_values("fixed", given.fixed, model, dataset.names)
     if isinstance(given.start, Fit):
-        first = read_given("start", _earlier(given.start, dataset), model, dataset.names)
+        first = read_values("start", _earlier(given.start, dataset), model, dataset.names)
         first = first._replace(warm=first.names == model.param_names)
     else:
-        first = read_given("start", given.start, model, dataset.names)
+        first = read_values("start", given.start, model, dataset.names)
     names = (*held.names, TARGET) if given.variance_targeting else held.names
     engine, solver = given.engine, solver_for(given.solver, model)
     require_choice("precision", given.precision, ("double", "mixed"))

@@ -21,7 +21,7 @@ class RegimeResults(FitResult):
                 "predicted" those before it.
         """
         require_choice("kind", kind, KINDS)
-        values, dates = regime_probabilities(self._record, kind), self._record.data.dates
+        values, dates = regime_probabilities(self._fitted, kind), self._fitted.data.dates
         return pd.DataFrame(values.reshape(-1, len(dates)).T, dates, self._series_and_regimes)
 
     @property
@@ -38,11 +38,11 @@ class RegimeResults(FitResult):
 
     @property
     def _transitions(self) -> Floats:
-        return transition_matrices(regime_model(self._record.model), self._estimates.params)
+        return transition_matrices(regime_model(self._fitted.model), self._estimates.params)
 
     @property
     def _regimes(self) -> pd.Index:
-        return pd.RangeIndex(1, regime_model(self._record.model).variance.k + 1, name="regime")
+        return pd.RangeIndex(1, regime_model(self._fitted.model).variance.k + 1, name="regime")
 
     @property
     def _series_and_regimes(self) -> pd.Index:

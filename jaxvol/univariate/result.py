@@ -23,7 +23,7 @@ from jaxvol.risk.evt.tail import Tail, fit_tail
 from jaxvol.univariate.notebook import fit_html
 from jaxvol.univariate.plots import plot_fit
 from jaxvol.univariate.regime_results import RegimeResults
-from jaxvol.univariate.storage import load_record, save_record
+from jaxvol.univariate.storage import load_fit, save_fit
 from jaxvol.univariate.summary import Summary, summarise
 from jaxvol_kernels.panel import Flags, Floats
 
@@ -74,7 +74,7 @@ class Fit(RegimeResults, RiskMeasures):
     @property
     def unconditional_kurtosis(self) -> Any:
         """The residuals' kurtosis: infinite if it does not exist, NaN if it has no closed form."""
-        return self._data.by_series(unconditional_kurtosis(self._record), "unconditional_kurtosis")
+        return self._data.by_series(unconditional_kurtosis(self._fitted), "unconditional_kurtosis")
 
     def news_impact(self, shocks: Any = None) -> Any:
         """Return the next day's variance after each shock, from the long-run level: shock x series.
@@ -82,7 +82,7 @@ class Fit(RegimeResults, RiskMeasures):
         Args:
             shocks: In long-run standard deviations. By default, from -5 to 5.
         """
-        return news_impact(self._record, shocks)
+        return news_impact(self._fitted, shocks)
 
     def diagnostics(
         self, lags: int = 10, bds: bool = True, *, n_boot: int = 0, seed: int = 0
@@ -94,7 +94,7 @@ class Fit(RegimeResults, RiskMeasures):
             bds: Whether to run the BDS tests, whose time grows with the square of the length.
             n_boot, seed: Take their p-values from this many refitted simulations of each series.
         """
-        return diagnose(self._record, lags, bds, n_boot, seed)
+        return diagnose(self._fitted, lags, bds, n_boot, seed)
 
     def bootstrap(
         self,
@@ -112,23 +112,23 @@ class Fit(RegimeResults, RiskMeasures):
             seed: With a series' own returns, this sets its draws.
             progress: As in `fit`.
         """
-        return bootstrap(self._record, n_boot, method, seed, progress)
+        return bootstrap(self._fitted, n_boot, method, seed, progress)
 
     def acf(self, lags: int = 20, of: str = "residuals") -> Any:
         """Return series x lag, `of` the standardised "residuals", "squares" or "absolute"."""
-        return acf(self._record, lags, of)
+        return acf(self._fitted, lags, of)
 
     def pacf(self, lags: int = 20, of: str = "residuals") -> Any:
         """Return the partial autocorrelations. See `acf`."""
-        return pacf(self._record, lags, of)
+        return pacf(self._fitted, lags, of)
 
     def qq(self, points: int | None = None) -> QQ:
         """Return the quantiles of the fitted law and those of the standardised residuals."""
-        return qq(self._record, points)
+        return qq(self._fitted, points)
 
     def tail(self, **options: Any) -> Tail:
         """Return `jv.risk.fit_tail`, with its `options`, of minus the standardised residuals."""
-        return fit_tail(self._data.over_time(-self._record.fitted_std_residuals), **options)
+        return fit_tail(self._data.over_time(-self._fitted.fitted_std_residuals), **options)
 
     def forecast(
         self,
@@ -149,7 +149,7 @@ class Fit(RegimeResults, RiskMeasures):
             x, variance_x: The regressors' future values, one row a step.
             n_paths, seed: For whatever is simulated.
         """
-        return forecast(self._record, horizon, method, x, variance_x, n_paths, seed)
+        return forecast(self._fitted, horizon, method, x, variance_x, n_paths, seed)
 
     def update(
         self,
@@ -164,28 +164,28 @@ class Fit(RegimeResults, RiskMeasures):
 
         The cost depends on the new rows alone. A series that they leave out stays where it was.
         """
-        blocks = [self._data, *self._record.later]
-        rows = read_new_rows(self._record.model, blocks, new_rows, x, variance_x, high, low)
-        record = self._record.extended(rows)
-        spoiled = record.estimates.status != self._estimates.status
-        statuses = np.where(spoiled, record.estimates.status, Status.CONVERGED)
+        blocks = [self._data, *self._fitted.later]
+        rows = read_new_rows(self._fitted.model, blocks, new_rows, x, variance_x, high, low)
+        fitted = self._fitted.extended(rows)
+        spoiled = fitted.estimates.status != self._estimates.status
+        statuses = np.where(spoiled, fitted.estimates.status, Status.CONVERGED)
         warn_of_statuses(statuses, self._data.names)
-        return Fit(record)
+        return Fit(fitted)
 
     def refit(self, *, progress: bool | str = "auto") -> "Fit":
         """Estimate again on all rows so far, from the current estimates, with the same settings."""
-        return Fit(run_refit(self._record, Runner(progress)))
+        return Fit(run_refit(self._fitted, Runner(progress)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data, to one file for `jv.load`."""
-        save_record(self._record, path)
+        save_fit(self._fitted, path)
 
     @property
     def _returns(self) -> Dataset:
-        return self._record.data
+        return self._fitted.data
 
     def _risks(self, *specs: RiskSpec) -> tuple[list[Floats], Flags]:
-        return daily_risks(self._record, specs)
+        return daily_risks(self._fitted, specs)
 
 
 def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit:
@@ -195,4 +195,4 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit:
         path: A file from `Fit.save`.
         model: The model, if it has a part that you wrote yourself: files hold no code.
     """
-    return Fit(load_record(path, model))
+    return Fit(load_fit(path, model))

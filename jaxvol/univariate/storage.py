@@ -19,7 +19,7 @@ from jaxvol._util.stored_names import ESTIMATES
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.estimator import Estimator
-from jaxvol.estimation.fitted_state import Record
+from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.parameter_space import TARGET
 from jaxvol.models.model import Model, as_model
@@ -41,8 +41,8 @@ _DAMAGE = (
 )
 
 
-def save_record(record: Record, path: str | os.PathLike[str]) -> None:
-    data, estimator, model = record.data, record.estimator, record.model
+def save_fit(fitted: FittedState, path: str | os.PathLike[str]) -> None:
+    data, estimator, model = fitted.data, fitted.estimator, fitted.model
     header = {
         "format": FORMAT,
         "version": FORMAT_VERSION,
@@ -56,19 +56,19 @@ def save_record(record: Record, path: str | os.PathLike[str]) -> None:
         "fixed": [name for name in estimator.fixed if name != TARGET],
         "variance_targeting": estimator.targeted,
         "engine": estimator.engine.name,
-        "bounds": record.bound_names,
+        "bounds": fitted.bound_names,
         "series": encode_index(data.names),
         "dates": encode_index(data.dates),
         "single": data.single,
-        "rows_fitted": len(record.fitted.dates),
+        "rows_fitted": len(fitted.in_sample.dates),
     }
-    estimates = record.estimates.to_stored()
+    estimates = fitted.estimates.to_stored()
     arrays = {
         "regressors": data.regressors,
         **{name: estimates[name] for name in _saved_estimates(model)},
     }
     if model.variance.reads_range:
-        arrays["ranges"] = data.own_inputs
+        arrays["ranges"] = data.series_inputs
     with replacing(Path(path)) as draft, zipfile.ZipFile(draft, "w") as archive:
         archive.writestr(_HEADER, json.dumps(header))
         with archive.open("returns.npy", "w", force_zip64=True) as member:
@@ -82,7 +82,7 @@ def save_record(record: Record, path: str | os.PathLike[str]) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def load_record(path: str | os.PathLike[str], model: Model | None) -> Record:
+def load_fit(path: str | os.PathLike[str], model: Model | None) -> FittedState:
     with Path(path).open("rb") as file:
         if file.read(4) != b"PK\x03\x04":
             raise _foreign(path)
@@ -94,7 +94,7 @@ def load_record(path: str | os.PathLike[str], model: Model | None) -> Record:
         _require_readable(path, header)
         chosen = _model(path, header, model)
         try:
-            return _record(header, chosen, archive)
+            return _read_fit(header, chosen, archive)
         except (*_DAMAGE, OSError) as error:
             raise _damaged(path, error) from None
 
@@ -137,7 +137,7 @@ def _model(path: object, header: dict[str, Any], given: Model | None) -> Model:
         ) from None
 
 
-def _record(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) -> Record:
+def _read_fit(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) -> FittedState:
     model = model.with_regressors(tuple(header["x"]), tuple(header["variance_x"]))
     if list(model.param_names) != header["parameters"]:
         raise ValueError(f"its parameters are {header['parameters']}, not {model.param_names}")
@@ -155,7 +155,7 @@ def _record(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) -> R
         require_array(name, array, dtype, shape)
         return array
 
-    bounds, estimates = tuple(header["bounds"]), estimator.nothing(count)
+    bounds, estimates = tuple(header["bounds"]), estimator.empty_estimates(count)
     estimates = estimates._replace(at_bound=np.zeros((count, len(bounds)), dtype=bool))
     arrays = estimates.to_stored()
     for name in _saved_estimates(model):
@@ -168,4 +168,4 @@ def _record(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) -> R
     data = Dataset(returns, names, dates, header["single"], regressors, ranges)
     split = header["rows_fitted"]
     later = (data.during(slice(split, None)),) if split < len(dates) else ()
-    return Record(data.during(slice(split)), estimator, estimates, later, saved_bounds=bounds)
+    return FittedState(data.during(slice(split)), estimator, estimates, later, saved_bounds=bounds)

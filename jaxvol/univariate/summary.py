@@ -56,7 +56,7 @@ def _one_series(fit: FitResult, kind: str) -> list[str]:
 
 
 def _regimes(fit: FitResult) -> list[str]:
-    model = fit._record.model
+    model = fit._fitted.model
     if not isinstance(model, RegimeModel):
         return []
     stays = transition_matrices(model, fit._estimates.params)[0].diagonal()

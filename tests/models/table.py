@@ -15,7 +15,7 @@ from tests.oracles.means import Autoregression, LogVarianceInMean, VarianceInMea
 from tests.oracles.powers import Aparch, Avgarch, Hentschel, Nagarch
 from tests.oracles.variances import Component, Egarch, Garch, Gjr, Igarch
 
-START_UP_RULES = ("sample", "backcast", "unconditional")
+INITIALISATIONS = ("sample", "backcast", "unconditional")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Case:
     @property
     def start_ups(self):
         """An integrated variance has no long-run level to start from."""
-        return START_UP_RULES[:2] if isinstance(self.oracle.variance, Igarch) else START_UP_RULES
+        return INITIALISATIONS[:2] if isinstance(self.oracle.variance, Igarch) else INITIALISATIONS
 
     @cached_property
     def series(self):

@@ -57,12 +57,12 @@ def test_parameter_names(case):
 def test_filter_equals_the_oracle(case, init):
     fit = jv.filter(case.series, case.text, case.params, init=init, engine="simd")
     e, h = case.oracle.paths(case.params, case.series, init)
-    held_back = np.full(len(case.series) - len(e), np.nan)
+    hold_back = np.full(len(case.series) - len(e), np.nan)
     assert (fit.engine, fit.nobs) == ("simd", len(e))
     assert fit.loglik == pytest.approx(case.oracle.loglik(case.params, case.series, init), abs=1e-9)
-    assert_allclose(fit.volatility, np.r_[held_back, np.sqrt(h)], rtol=1e-12)
-    assert_allclose(fit.residuals, np.r_[held_back, e], rtol=1e-12)
-    assert_allclose(fit.std_residuals, np.r_[held_back, e / np.sqrt(h)], rtol=1e-12)
+    assert_allclose(fit.volatility, np.r_[hold_back, np.sqrt(h)], rtol=1e-12)
+    assert_allclose(fit.residuals, np.r_[hold_back, e], rtol=1e-12)
+    assert_allclose(fit.std_residuals, np.r_[hold_back, e / np.sqrt(h)], rtol=1e-12)
 
 
 @every_case

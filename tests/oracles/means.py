@@ -15,7 +15,7 @@ class Autoregression:
 
     scalable = True
 
-    def held_back(self, params):
+    def hold_back(self, params):
         return max((lag for lag, _ in lagged(params, "ar")), default=0)
 
     def predict(self, params, y, e, x):
@@ -27,7 +27,7 @@ class Autoregression:
         return 0.0
 
     def least_squares_residuals(self, params, y, x):
-        first = self.held_back(params)
+        first = self.hold_back(params)
         columns = [y[first - lag : -lag] for lag, _ in lagged(params, "ar")]
         columns += [np.asarray(values)[first:] for values in x.values()]
         if "mu" in params:

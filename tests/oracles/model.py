@@ -17,7 +17,7 @@ class Oracle(NamedTuple):
 
     def paths(self, params, y, init="sample", x=None, variance_x=None):
         """Return the residuals and the variances of the days in the likelihood."""
-        x, first = _columns(x), self.mean.held_back(params)
+        x, first = _columns(x), self.mean.hold_back(params)
         omegas = np.full(len(y), params["omega"])
         for name, values in _columns(variance_x).items():
             omegas += params[f"omega[{name}]"] * values
@@ -45,7 +45,7 @@ class Oracle(NamedTuple):
         b = self.variance.long_run(params, self.dist)
         before = Before("backcast", b if math.isfinite(b) else 1.0)
         predict = self.variance.recursion(params, self.dist, before)
-        y, e, h = [0.0] * self.mean.held_back(params), [], []
+        y, e, h = [0.0] * self.mean.hold_back(params), [], []
         for z in shocks.tolist():
             variance = predict(params["omega"], e, h)
             mean = self.mean.predict(params, y, e, {}) + self.mean.premium(params, variance)
@@ -69,7 +69,7 @@ class Oracle(NamedTuple):
         if init == "backcast":
             e = self.mean.least_squares_residuals(params, y, x)[:75]
             return Before(init, float(np.average(e**2, weights=0.94 ** np.arange(len(e)))))
-        first = self.mean.held_back(params)
+        first = self.mean.hold_back(params)
         past, e = y[:first].tolist(), []
         for t, today in enumerate(y[first:].tolist(), first):
             e.append(today - self.mean.predict(params, past, e, _row(x, t)))

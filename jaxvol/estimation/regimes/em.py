@@ -49,7 +49,7 @@ def em_steps(problem: Problem, starts: Floats, count: int, tolerance: float) -> 
             remaining = problem.take(live)
             known = remaining.panel.constants
             params = problem.space.standardised(trials, known).value
-            constants = np.hstack([params, known[:, : model.mean.held_back]])
+            constants = np.hstack([params, known[:, : model.mean.hold_back]])
             panel = Panel(
                 problem.panel.rows, remaining.panel.offsets, remaining.panel.lengths, constants
             )

@@ -13,8 +13,8 @@ from jaxvol.estimation.solvers.local_maxima import keep_better, overwrite, runne
 from jaxvol.estimation.solvers.multistart import search
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Problem, Solution, Solver
-from jaxvol.estimation.solvers.starts import with_given
-from jaxvol.estimation.user_params import Given
+from jaxvol.estimation.solvers.starts import with_values
+from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol_kernels.panel import Flags, Floats, Indices
@@ -29,7 +29,7 @@ _SAME = 1e-4
 
 
 def search_regimes(
-    problem: Problem, model: RegimeModel, solver: Solver, given: Given
+    problem: Problem, model: RegimeModel, solver: Solver, given: ParamValues
 ) -> tuple[Solution, Floats, Floats]:
     """Return the solution, the point of its best rival, and its gain over equal regimes."""
     single = _fit_single(problem, model)
@@ -41,11 +41,11 @@ def search_regimes(
         for values in (given.values, given.rivals):
             rows = np.flatnonzero([] if values is None else ~np.isnan(values).any(axis=1))
             if values is not None and len(rows):
-                earlier = Given(given.names, values[rows])
-                points = with_given(problem.take(rows), starts[0][rows], earlier).point
+                earlier = ParamValues(given.names, values[rows])
+                points = with_values(problem.take(rows), starts[0][rows], earlier).point
                 keep_better(best, rows, _solve(problem.take(rows), model, solver, points))
     elif given.names:
-        starts.insert(0, with_given(problem, starts[0], given).point)
+        starts.insert(0, with_values(problem, starts[0], given).point)
 
     cold = np.flatnonzero(_lacks_maximum(best, floor))
     if len(cold):
@@ -79,7 +79,7 @@ def _lacks_maximum(solution: Solution, floor: Floats) -> Flags:
 def _fit_single(problem: Problem, model: RegimeModel) -> Params:
     """Return the standardised estimates of the model with one regime."""
     inner = problem.of_model(model.single, zeros=model.lacking)
-    point = search(inner, newton, Given((), np.empty((len(problem), 0))))[0].point
+    point = search(inner, newton, ParamValues((), np.empty((len(problem), 0))))[0].point
     params = inner.space.standardised(point, inner.panel.constants).value
     return dict(zip(inner.model.param_names, params.T, strict=True))
 

@@ -21,9 +21,9 @@ from jaxvol.estimation.solvers.starts import (
     default_point,
     screen_regions,
     starting_at,
-    with_given,
+    with_values,
 )
-from jaxvol.estimation.user_params import Given
+from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.model import Model
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
@@ -50,7 +50,7 @@ class _Found(NamedTuple):
     runner_up: Floats
 
 
-def search(problem: Problem, solver: Solver, given: Given) -> tuple[Solution, Floats]:
+def search(problem: Problem, solver: Solver, given: ParamValues) -> tuple[Solution, Floats]:
     """Solve from the likeliest start, or the user's, and then wherever a rival maximum may lie.
 
     Returns the best solution, and the point of the best rival that a search from scratch met.
@@ -60,19 +60,19 @@ def search(problem: Problem, solver: Solver, given: Given) -> tuple[Solution, Fl
         found = _search(problem, solver, {}, given)
         return found.highest, found.runner_up
     default = default_point(problem)
-    best = solver(problem, with_given(problem, default, given).point)
+    best = solver(problem, with_values(problem, default, given).point)
     cold = np.flatnonzero((best.status != Status.CONVERGED) | np.isnan(given.values).any(axis=1))
     if len(cold):
         overwrite(best, cold, _search(problem.take(cold), solver, {}).highest)
     if given.rivals is not None and len(rows := np.flatnonzero(~np.isnan(given.rivals[:, 0]))):
-        contested, rivals = problem.take(rows), Given(given.names, given.rivals[rows])
-        starts = with_given(contested, default[rows], rivals).point
+        contested, rivals = problem.take(rows), ParamValues(given.names, given.rivals[rows])
+        starts = with_values(contested, default[rows], rivals).point
         keep_better(best, rows, only_maxima(solver(contested, starts)))
     return best, np.full_like(best.point, np.nan)
 
 
 def _search(
-    problem: Problem, solver: Solver, fitted: dict[Model, Floats], given: Given | None = None
+    problem: Problem, solver: Solver, fitted: dict[Model, Floats], given: ParamValues | None = None
 ) -> _Found:
     """`fitted` keeps the standardised estimates of special cases, which several models share."""
     nested = []
@@ -87,7 +87,7 @@ def _search(
     explored = any(case.part.parameters for case in problem.model.dist.special_cases())
     regions = nested if explored else [*nested, *screen_regions(problem)]
     if given and given.names:
-        regions.insert(0, with_given(problem, regions[0].point, given))
+        regions.insert(0, with_values(problem, regions[0].point, given))
     found = _search_regions(problem, solver, regions)
     _replace_chaotic(problem, solver, found)
     try_cancelling_roots(problem, solver, found.highest)

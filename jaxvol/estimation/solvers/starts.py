@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxvol.estimation.batched_formulas import rescaled
 from jaxvol.estimation.solvers.problem import Problem
-from jaxvol.estimation.user_params import Given
+from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.model import Model
 from jaxvol_kernels.panel import Floats
 
@@ -73,7 +73,7 @@ def starting_at(problem: Problem, params: Floats) -> Screened:
     return _best(problem, problem.space.coordinates(params)[:, None], [[0]])[0]
 
 
-def with_given(problem: Problem, points: Floats, given: Given) -> Screened:
+def with_values(problem: Problem, points: Floats, given: ParamValues) -> Screened:
     """Overwrite points with the user's values, made feasible."""
     space = problem.space
     model = space.likelihood.model

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol.estimation.fitted_state import Days, Record
+from jaxvol.estimation.fitted_state import FittedState, OutputReader
 from jaxvol.forecasting.regimes.probabilities import regime_model
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.model import Model, State
@@ -81,15 +81,15 @@ def _standardised(model: Model, params: Params, state: State, row: Scalars) -> S
 class PredictiveMixture:
     """Each series' law on each of some days. It stands in for `FittedDistribution`."""
 
-    record: Record
-    days: Days
+    fitted: FittedState
+    days: OutputReader
 
     def cdf(self, z: Any) -> Floats:
-        return self._of(self.record).cdf(np.asarray(z, dtype=np.float64))
+        return self._of(self.fitted).cdf(np.asarray(z, dtype=np.float64))
 
     def quantile(self, p: Any) -> Floats:
         """Return quantiles of the law that z has on a day picked at random."""
-        daily, p = self._of(self.record), np.atleast_2d(p)
+        daily, p = self._of(self.fitted), np.atleast_2d(p)
         count, _, size = daily.probabilities.shape
         found = np.full((count, p.shape[1]), np.nan)
         for series, scored in enumerate(
@@ -107,17 +107,17 @@ class PredictiveMixture:
         return found
 
     def tail(self, level: float, shortfall: bool) -> Floats:
-        count, length = self.record.data.values.shape
-        size, found = len(regime_model(self.record.model).filter.paths), []
+        count, length = self.fitted.data.values.shape
+        size, found = len(regime_model(self.fitted.model).filter.paths), []
         for chunk in slices(count, _WORKING_COPIES * size * length):
-            mixtures = self._of(self.record.take(chunk))
+            mixtures = self._of(self.fitted.take(chunk))
             quantile = mixtures.quantile(np.array(level))
             found.append(mixtures.partial_mean(quantile) / level if shortfall else quantile)
         return np.vstack(found)
 
-    def _of(self, record: Record) -> _Mixtures:
-        dist, named = record.model.dist, record.model.param_names
-        values = record.estimates.params[:, None, None]
+    def _of(self, fitted: FittedState) -> _Mixtures:
+        dist, named = fitted.model.dist, fitted.model.param_names
+        values = fitted.estimates.params[:, None, None]
         params = {name: values[..., named.index(name), None][:, 0] for name in dist.default_start}
-        parts = np.split(np.moveaxis(self.days(record, _standardised), 0, -1), 3, axis=-1)
+        parts = np.split(np.moveaxis(self.days(fitted, _standardised), 0, -1), 3, axis=-1)
         return _Mixtures(dist, params, *parts)

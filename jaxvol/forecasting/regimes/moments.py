@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxvol.estimation.filtering import Resumed, unflatten
-from jaxvol.estimation.fitted_state import Record
+from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.regimes.transitions import transition_matrices
 from jaxvol.forecasting.regimes.probabilities import regime_model
 from jaxvol.models.model import Model, State
@@ -66,25 +66,25 @@ def _regime_probabilities(model: Model, params: Params, state: State, row: Scala
     return tuple(marginal(probabilities, slice(1)).values())
 
 
-def regression_moments(record: Record, regressors: Floats) -> Floats:
+def regression_moments(fitted: FittedState, regressors: Floats) -> Floats:
     """Return the fields of `Moments`, for a mean that switches and variances that are constant.
 
     With z the vector of the lagged returns, their sum so far and 1, each regime moves z linearly.
     So the means of `z z' 1[S = i]` follow from one another.
     """
-    model = regime_model(record.model)
-    k, lags, count = model.variance.k, model.mean.held_back, len(record.estimates.params)
-    named = dict(zip(model.param_names, record.estimates.params.T, strict=True))
+    model = regime_model(fitted.model)
+    k, lags, count = model.variance.k, model.mean.hold_back, len(fitted.estimates.params)
+    named = dict(zip(model.param_names, fitted.estimates.params.T, strict=True))
 
     def by_regime(name: str) -> Floats:
         values = [model.variance.own(named, name, i) + np.zeros(count) for i in range(k)]
         return np.column_stack(values)
 
-    history = unflatten(model, record.end.state.T).mean.returns
+    history = unflatten(model, fitted.end.state.T).mean.returns
     z = np.column_stack([*history, np.zeros(count), np.ones(count)])
-    probabilities = record.watch_next(_regime_probabilities, regressors[0])[:, :, 0].T
+    probabilities = fitted.next_outputs(_regime_probabilities, regressors[0])[:, :, 0].T
     products = np.einsum("nk,ni,nj->nkij", probabilities, z, z)
-    moves = transition_matrices(model, record.estimates.params)
+    moves = transition_matrices(model, fitted.estimates.params)
     # Where the day's return goes in the next z, and where the rest of z goes.
     entry, rest = np.zeros(lags + 2), np.eye(lags + 2)
     entry[[0, lags]], rest[:lags] = 1.0, np.eye(lags, lags + 2, -1)

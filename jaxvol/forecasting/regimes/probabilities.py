@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol.estimation.fitted_state import Record
+from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.filter import ByPath, marginal
@@ -24,14 +24,14 @@ def regime_model(model: Model) -> RegimeModel:
     return model
 
 
-def regime_probabilities(record: Record, kind: str) -> Floats:
+def regime_probabilities(fitted: FittedState, kind: str) -> Floats:
     """Return series x regime x time."""
-    model, (count, length) = regime_model(record.model), record.data.values.shape
+    model, (count, length) = regime_model(fitted.model), fitted.data.values.shape
     k, paths = model.variance.k, len(model.filter.paths)
     found = np.full((count, k, length), np.nan)
     for chunk in slices(count, paths * length):
-        part = record.take(chunk)
-        probabilities = part.watch(_predicted if kind == "predicted" else _filtered)
+        part = fitted.take(chunk)
+        probabilities = part.outputs(_predicted if kind == "predicted" else _filtered)
         if kind == "smoothed":
             found[chunk] = _smoothed(part, probabilities)
         else:
@@ -74,12 +74,12 @@ class _Backwards:
         return probabilities, tuple(marginal(probabilities, slice(1)).values())
 
 
-def _smoothed(record: Record, probabilities: Floats) -> Floats:
-    model, backwards = regime_model(record.model), probabilities.transpose(1, 2, 0)[:, ::-1]
+def _smoothed(fitted: FittedState, probabilities: Floats) -> Floats:
+    model, backwards = regime_model(fitted.model), probabilities.transpose(1, 2, 0)[:, ::-1]
     scored = ~np.isnan(backwards).any(axis=2)
     found = np.full((*scored.shape, model.variance.k), np.nan)
     if scored.any():
         panel = Panel.packed(np.ascontiguousarray(backwards[scored]), scored.sum(axis=1))
-        engine = record.estimator.engine
-        found[scored] = engine.paths(_Backwards(model), record.estimates.params, panel).outputs
+        engine = fitted.estimator.engine
+        found[scored] = engine.paths(_Backwards(model), fitted.estimates.params, panel).outputs
     return found[:, ::-1].swapaxes(1, 2)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxvol._util.ragged import hazen_quantiles, row_chunks
 from jaxvol._util.validation import require_choice, require_count
-from jaxvol.estimation.fitted_state import Record
+from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.fitted_distribution import fitted_distribution
 from jaxvol.inference.diagnostics.residuals import usable
 from jaxvol.inference.diagnostics.serial_dependence import correlogram
@@ -29,25 +29,25 @@ class QQ(NamedTuple):
     sample: Any
 
 
-def acf(record: Record, lags: int, of: str) -> Any:
+def acf(fitted: FittedState, lags: int, of: str) -> Any:
     """Return autocorrelations, as series x lag from 1."""
-    return _by_lag(record, _correlations(record, lags, of))
+    return _by_lag(fitted, _correlations(fitted, lags, of))
 
 
-def pacf(record: Record, lags: int, of: str) -> Any:
+def pacf(fitted: FittedState, lags: int, of: str) -> Any:
     """Return partial autocorrelations by the Yule-Walker equations, as series x lag from 1."""
-    return _by_lag(record, _partial(_correlations(record, lags, of)))
+    return _by_lag(fitted, _partial(_correlations(fitted, lags, of)))
 
 
-def qq(record: Record, points: int | None) -> QQ:
+def qq(fitted: FittedState, points: int | None) -> QQ:
     """Return quantiles at the probabilities (i - 1/2) / points, for i from 1 to `points`.
 
     By default one series gets a point for each residual, and a batch gets 100.
     """
-    z = record.std_residuals
+    z = fitted.std_residuals
     if points is not None:
         points = require_count("points", points)
-    elif record.data.single:
+    elif fitted.data.single:
         points = int(np.count_nonzero(~np.isnan(z)))
     else:
         points = _POINTS_PER_BATCH
@@ -56,16 +56,16 @@ def qq(record: Record, points: int | None) -> QQ:
     for chunk in row_chunks(*z.shape):
         rows = chunk.start + np.flatnonzero(usable(z[chunk]))
         if len(rows):
-            theoretical[rows] = fitted_distribution(record, rows).quantile(levels[None])
+            theoretical[rows] = fitted_distribution(fitted, rows).quantile(levels[None])
             sample[rows] = hazen_quantiles(np.sort(z[rows], axis=1), levels)
     labels = pd.Index(levels, name="probability")
-    return QQ(*(record.data.by_column(values, labels) for values in (theoretical, sample)))
+    return QQ(*(fitted.data.by_column(values, labels) for values in (theoretical, sample)))
 
 
-def _correlations(record: Record, lags: int, of: str) -> Floats:
+def _correlations(fitted: FittedState, lags: int, of: str) -> Floats:
     lags = require_count("lags", lags)
     require_choice("of", of, _TRANSFORMS)
-    z = record.std_residuals
+    z = fitted.std_residuals
     with np.errstate(all="ignore"):
         return np.vstack(
             [correlogram(_TRANSFORMS[of](z[rows]), lags) for rows in row_chunks(*z.shape)]
@@ -86,5 +86,5 @@ def _partial(correlations: Floats) -> Floats:
     return partial
 
 
-def _by_lag(record: Record, values: Floats) -> Any:
-    return record.data.by_column(values, pd.RangeIndex(1, values.shape[1] + 1, name="lag"))
+def _by_lag(fitted: FittedState, values: Floats) -> Any:
+    return fitted.data.by_column(values, pd.RangeIndex(1, values.shape[1] + 1, name="lag"))

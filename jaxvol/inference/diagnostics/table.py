@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxvol._util.ragged import row_chunks
 from jaxvol._util.validation import require_count
-from jaxvol.estimation.fitted_state import Record
+from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.fitted_distribution import fitted_distribution
 from jaxvol.forecasting.innovations import Innovations
 from jaxvol.inference.diagnostics import goodness_of_fit, serial_dependence
@@ -17,36 +17,36 @@ from jaxvol.inference.resampling import rank_pvalues, replicates
 from jaxvol_kernels.panel import Floats
 
 
-def diagnose(record: Record, lags: int, bds: bool, n_boot: int, seed: int) -> Any:
+def diagnose(fitted: FittedState, lags: int, bds: bool, n_boot: int, seed: int) -> Any:
     """Return the tests of a fit's standardised residuals, one row a series."""
     lags = require_count("lags", lags)
     if not isinstance(bds, bool | np.bool_):
         raise TypeError(f"bds must be True or False, not {bds!r}.")
     if require_count("n_boot", n_boot, minimum=0) and not bds:
         raise ValueError("n_boot is for the BDS tests, which bds=False leaves out. Drop one.")
-    z = record.std_residuals
+    z = fitted.std_residuals
     parts = [
-        residual_tests(z[rows], fitted_distribution(record, rows).cdf, lags, bds)
+        residual_tests(z[rows], fitted_distribution(fitted, rows).cdf, lags, bds)
         for rows in row_chunks(*z.shape)
     ]
     values = np.vstack([np.column_stack(list(part.values())) for part in parts])
     if n_boot:
         columns = np.array([i for i, name in enumerate(parts[0]) if name.startswith("bds")])
-        values[:, columns[1::2]] = _bootstrapped(record, values[:, columns[::2]], n_boot, seed)
-    table = record.data.by_column(values, list(parts[0]))
-    return table if record.data.single else table.astype({"nobs": np.int64})
+        values[:, columns[1::2]] = _bootstrapped(fitted, values[:, columns[::2]], n_boot, seed)
+    table = fitted.data.by_column(values, list(parts[0]))
+    return table if fitted.data.single else table.astype({"nobs": np.int64})
 
 
-def _bootstrapped(record: Record, observed: Floats, n_boot: int, seed: int) -> Floats:
+def _bootstrapped(fitted: FittedState, observed: Floats, n_boot: int, seed: int) -> Floats:
     """Return two-sided p-values of BDS statistics (series x test), whose law is not centred."""
-    if record.later:
+    if fitted.later:
         raise ValueError("An updated fit has rows that it was not fitted to. Call refit() first.")
     simulated = np.full((*observed.shape, n_boot), np.nan)
     tested = np.flatnonzero(~np.isnan(observed).all(axis=1))
     for chunk in replicates(
-        Innovations(record), tested, n_boot, require_count("seed", seed, minimum=0)
+        Innovations(fitted), tested, n_boot, require_count("seed", seed, minimum=0)
     ):
-        z = chunk.refit(record).std_residuals
+        z = chunk.refit(fitted).std_residuals
         rows = usable(z)
         found = [outcome.statistic for outcome in bds_tests(z[rows]).values()]
         simulated[chunk.series[rows], :, chunk.numbers[rows]] = np.transpose(found)

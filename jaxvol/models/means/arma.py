@@ -87,7 +87,7 @@ class ARMA(Part):
         )
 
     @property
-    def held_back(self) -> int:
+    def hold_back(self) -> int:
         """How many first observations the likelihood conditions on."""
         return self.p[-1] if self.p else 0
 
@@ -121,7 +121,7 @@ class ARMA(Part):
     def impulse_response(self, params: Params, length: int) -> list[Scalar]:
         """Return what a residual of one adds to that day's return and to each later one."""
         dynamics = self.changed(intercept=False, regressors=())
-        state, responses = self.initial((0.0,) * self.held_back), []
+        state, responses = self.initial((0.0,) * self.hold_back), []
         for residual in [1.0] + [0.0] * (length - 1):
             responses.append(dynamics.predict(params, state, ()) + residual)
             state = self.update(state, responses[-1], residual)

@@ -11,7 +11,7 @@ import numpy as np
 from jax.lax import rsqrt
 
 from jaxvol.models.means.arma import ARMA, History
-from jaxvol.models.model import Day, Model, Prediction, Regressors, State
+from jaxvol.models.model import Model, Prediction, Regressors, State, StepOutput
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.regimes.base import (
     FilteredStep,
@@ -106,7 +106,7 @@ class RegimeModel(Model):
     @property
     def reach(self) -> int:
         """How many latest regimes the mean depends on."""
-        return bool(self.switching) + self.centred * self.mean.held_back
+        return bool(self.switching) + self.centred * self.mean.hold_back
 
     @cached_property
     def filter(self) -> Filter:
@@ -210,7 +210,7 @@ class RegimeModel(Model):
 
     def step(
         self, params: Params, state: State, y: Scalar, *regressors: Scalar
-    ) -> tuple[State, Day]:
+    ) -> tuple[State, StepOutput]:
         components = self.components(params, state, regressors)
         loglik, posterior = self.weigh(params, components, y)
         mean, variance = components.moments()
@@ -222,7 +222,9 @@ class RegimeModel(Model):
             self.filter.advanced(params, posterior),
             self.variance.update(params, state.variance.memory, observed),
         )
-        return State(self.mean.update(state.mean, y, 0.0), hidden), Day(loglik, mean, variance)
+        return State(self.mean.update(state.mean, y, 0.0), hidden), StepOutput(
+            loglik, mean, variance
+        )
 
     def generate(
         self, params: Params, state: State, shock: Scalar, *inputs: Scalar, of_law: bool = True
