@@ -30,20 +30,20 @@ def main() -> None:
     returns = percent_returns(choose_file(options.file)).dropna(axis=1)
     for name in options.models:
         runs = [_measure(CASES[name], returns) for _ in range(4)]
-        seconds, passes = min(runs, key=lambda run: run[0])
-        share, each = passes["seconds"].sum() / seconds, 1e3 * seconds / returns.shape[1]
+        seconds, iterations = min(runs, key=lambda run: run[0])
+        share, each = iterations["seconds"].sum() / seconds, 1e3 * seconds / returns.shape[1]
         print(f"\n{CASES[name].text}: {each:.3f} ms a series, {share:.0%} inside the kernels")
         table = {
-            "passes a series": passes["rows"] / returns.size,
-            "ns an observation": 1e9 * passes["seconds"] / passes["rows"],
-            "share of the fit": passes["seconds"] / seconds,
+            "passes a series": iterations["rows"] / returns.size,
+            "ns an observation": 1e9 * iterations["seconds"] / iterations["rows"],
+            "share of the fit": iterations["seconds"] / seconds,
         }
         print(pd.DataFrame(table).to_string(float_format="{:.2f}".format), flush=True)
 
 
 def _measure(case: Case, returns: pd.DataFrame) -> tuple[float, pd.DataFrame]:
     """Return the fit's seconds, and the rows and native seconds of each kind of pass."""
-    passes: dict[tuple[str, str], list[float]] = defaultdict(lambda: [0.0, 0.0])
+    iterations: dict[tuple[str, str], list[float]] = defaultdict(lambda: [0.0, 0.0])
     totals, spread, native = SimdEngine.totals, vars(kernel)["spread"], [0.0]
 
     def timed_spread(*arguments: Any) -> Any:
@@ -56,15 +56,15 @@ def _measure(case: Case, returns: pd.DataFrame) -> tuple[float, pd.DataFrame]:
         native[0] = 0.0
         found = totals(engine, recursion, params, panel, order)
         name = str(recursion.model) if isinstance(recursion, Likelihood) else "moments"
-        passes[name, order.name.lower()][0] += panel.lengths.sum()
-        passes[name, order.name.lower()][1] += native[0]
+        iterations[name, order.name.lower()][0] += panel.lengths.sum()
+        iterations[name, order.name.lower()][1] += native[0]
         return found
 
     with patch.object(SimdEngine, "totals", counted), patch.object(kernel, "spread", timed_spread):
         started = time.perf_counter()
         fit_jaxvol(case, returns, threads=1)
         seconds = time.perf_counter() - started
-    return seconds, pd.DataFrame(passes, ["rows", "seconds"]).T.sort_index()
+    return seconds, pd.DataFrame(iterations, ["rows", "seconds"]).T.sort_index()
 
 
 if __name__ == "__main__":

@@ -87,7 +87,7 @@ def null_projector(normals: Floats, chosen: Flags) -> Floats:
 
 def _restrict_each(work: _Projections, first: int, end: int) -> int:
     for i in range(first, end):
-        for wall in range(len(work.chosen[i])):
-            if work.chosen[i, wall] != 0:
-                restrict(work.projectors[i], work.normals[i, wall])
+        for constraint in range(len(work.chosen[i])):
+            if work.chosen[i, constraint] != 0:
+                restrict(work.projectors[i], work.normals[i, constraint])
     return 0

@@ -16,7 +16,7 @@ def _unchanged(names: str) -> dict[str, str]:
 # A digest holds the names of jaxvol's functions and classes. Public ones stand for themselves.
 CODE = {
     **_unchanged("newton em optax_search RegimeModel"),
-    "_solve": "_solve",
+    "solve_in_mixed_precision": "_solve",
     "Distribution": "Law",
     "PowerTailedDistribution": "PowerTailedLaw",
     "SymmetricDistribution": "SymmetricLaw",
@@ -35,10 +35,10 @@ MANIFEST = {
 # The arrays of a saved fit, and of the estimates in a checkpoint's chunk.
 ESTIMATES = {
     **_unchanged("params covariances loglik nobs status at_bound fixed"),
-    "passes": "passes",
-    "levels": "levels",
-    "rivals": "rivals",
-    "gain": "gain",
+    "iterations": "passes",
+    "looks_like_prices": "levels",
+    "second_maximum": "rivals",
+    "loglik_over_single_regime": "gain",
 }
 FIT_CHUNK = {"estimates": "estimates", "quality_flags": "doubts"}
 HOLDOUT_CHUNK = {**_unchanged("fit refits in_sample backtests outside"), "forecasts": "daily"}

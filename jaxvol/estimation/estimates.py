@@ -28,10 +28,10 @@ class Estimates(NamedTuple):
     status: Statuses
     at_bound: Flags
     fixed: Floats
-    passes: Indices
-    levels: Flags
-    rivals: Floats
-    gain: Floats
+    iterations: Indices
+    looks_like_prices: Flags
+    second_maximum: Floats
+    loglik_over_single_regime: Floats
 
     def to_stored(self) -> dict[str, Any]:
         return to_stored(ESTIMATES, **self._asdict())

@@ -71,7 +71,7 @@ class Estimator:
 
     @cached_property
     def bound_names(self) -> tuple[str, ...]:
-        return *self.space().wall_names, *self._first_step_bounds
+        return *self.space().constraint_names, *self._first_step_bounds
 
     def space(self, *, search: bool = False) -> Space:
         held = (*self.fixed, *self.first_step)
@@ -90,10 +90,10 @@ class Estimator:
             status=np.full(count, Status.FAILED, dtype=np.int8),
             at_bound=np.zeros((count, len(self.bound_names)), dtype=bool),
             fixed=np.full((count, len(self.fixed) - self.targeted), np.nan),
-            passes=np.zeros(count, dtype=np.int64),
-            levels=np.zeros(count, dtype=bool),
-            rivals=np.full((count, size), np.nan),
-            gain=np.full(count, np.nan),
+            iterations=np.zeros(count, dtype=np.int64),
+            looks_like_prices=np.zeros(count, dtype=bool),
+            second_maximum=np.full((count, size), np.nan),
+            loglik_over_single_regime=np.full(count, np.nan),
         )
 
     def fit(self, data: Dataset, fixed: Floats, start: ParamValues, solver: Solver) -> Estimates:
@@ -117,16 +117,19 @@ class Estimator:
 
         model, start, gain = problem.model, start.take(sample.usable), np.full(1, np.nan)
         if isinstance(model, RegimeModel):
-            solution, rivals, gain = search_regimes(problem, model, solver, start)
+            solution, second_maximum, gain = search_regimes(problem, model, solver, start)
         else:
-            solution, rivals = search(problem, solver, start)
+            solution, second_maximum = search(problem, solver, start)
         sample.status[sample.usable] = solution.status
         points = problem.space.to_natural(solution.point, problem.panel.constants)
         estimates = self._finalise(sample, fixed, points)
-        estimates.passes[sample.usable], estimates.gain[sample.usable] = solution.passes, gain
-        if len(met := np.flatnonzero(~np.isnan(rivals[:, 0]))):
-            found = problem.space.to_user_units(rivals[met], problem.panel.constants[met])
-            estimates.rivals[sample.usable[met]] = found.value
+        estimates.iterations[sample.usable], estimates.loglik_over_single_regime[sample.usable] = (
+            solution.iterations,
+            gain,
+        )
+        if len(met := np.flatnonzero(~np.isnan(second_maximum[:, 0]))):
+            found = problem.space.to_user_units(second_maximum[met], problem.panel.constants[met])
+            estimates.second_maximum[sample.usable[met]] = found.value
         return estimates
 
     def filter(self, data: Dataset, params: Floats) -> Estimates:
@@ -196,7 +199,7 @@ class Estimator:
             nobs=sample.nobs,
             status=sample.status,
             fixed=fixed[:, : len(self.fixed) - self.targeted],
-            levels=sample.levels,
+            looks_like_prices=sample.looks_like_prices,
         )
         order = Order.SCORES if self.n_free and self.with_covariance else Order.VALUE
         value, _, hessian, scores = self.engine.totals(
@@ -208,17 +211,17 @@ class Estimator:
         estimates.params[rows[sound]] = params[sound]
         estimates.loglik[rows[sound]] = (value - sample.nobs[rows] * np.log(sample.scale))[sound]
         if self.n_free:
-            walls = problem.walls(points)
-            touching = walls.touching & bounded
-            estimates.at_bound[rows[sound], : touching.shape[1]] = touching[sound]
+            constraints = problem.constraints(points)
+            active = constraints.active & bounded
+            estimates.at_bound[rows[sound], : active.shape[1]] = active[sound]
         if order == Order.SCORES:
             kinked = (estimates.status[rows] == Status.CONVERGED) & bounded & problem.model.kinked
-            matrices = covariances(-hessian, scores, walls.normals, touching, jacobian, kinked)
+            matrices = covariances(-hessian, scores, constraints.normals, active, jacobian, kinked)
             estimates.covariances[rows[sound]] = matrices[sound]
-        for wall, (column, bound) in enumerate(
-            self._first_step_bounds.values(), len(space.wall_names)
+        for constraint, (column, bound) in enumerate(
+            self._first_step_bounds.values(), len(space.constraint_names)
         ):
-            estimates.at_bound[:, wall] = bounded & (estimates.params[:, column] == bound)
+            estimates.at_bound[:, constraint] = bounded & (estimates.params[:, column] == bound)
         on_bound = (estimates.status == Status.CONVERGED) & estimates.at_bound.any(axis=1)
         estimates.status[on_bound] = Status.BOUNDARY
         return estimates

@@ -160,7 +160,7 @@ class Space:
         return [self.likelihood.model.param_names.index(p.name) for p in self.likelihood.free]
 
     @cached_property
-    def wall_names(self) -> tuple[str, ...]:
+    def constraint_names(self) -> tuple[str, ...]:
         """What it means to touch each finite bound, lower then upper, and each condition."""
         names = [
             f"{self.likelihood.free[axis].name} at its {'lower' if sign > 0 else 'upper'} bound"

@@ -35,7 +35,7 @@ class Sample:
 
     status: Statuses
     nobs: Indices
-    levels: Flags
+    looks_like_prices: Flags
     usable: Indices
     panel: Panel
     scale: Floats
@@ -96,10 +96,10 @@ def prepare(
         )
     usable = np.flatnonzero(status == Status.CONVERGED)
 
-    levels = np.zeros(len(values), dtype=bool)
+    looks_like_prices = np.zeros(len(values), dtype=bool)
     for series in usable[lowest[usable] > 0]:
         first = whole.offsets[series]
-        levels[series] = _is_smooth(whole.rows[first : first + whole.lengths[series], 0])
+        looks_like_prices[series] = _is_smooth(whole.rows[first : first + whole.lengths[series], 0])
 
     head = whole.rows[whole.offsets[usable, None] + np.arange(mean.hold_back), 0]
     raw = Panel(whole.rows, whole.offsets[usable] + mean.hold_back, nobs[usable], head)
@@ -123,7 +123,7 @@ def prepare(
         raw, rows=rows, constants=np.hstack([head / scale[:, None], estimates, averages])
     )
     kept = np.flatnonzero(status[usable] == Status.CONVERGED)
-    return Sample(status, nobs, levels, usable[kept], panel.take(kept), scale[kept])
+    return Sample(status, nobs, looks_like_prices, usable[kept], panel.take(kept), scale[kept])
 
 
 def _least_squares(mean: ARMA, panel: Panel, engine: Engine) -> tuple[Floats, Floats]:

@@ -62,7 +62,7 @@ class Fitting:
         data = self._job.data
         if data.stored is not None:
             data.stored.warn(data.names, np.concatenate(self._doubts))
-        warn_of_levels(data.names, self.fitted.estimates.levels)
+        warn_of_levels(data.names, self.fitted.estimates.looks_like_prices)
 
     def warn(self) -> None:
         fitted, names = self.fitted, self._job.data.names
@@ -142,10 +142,10 @@ def _run(job: Job, fitting: Fitting, runner: Runner) -> FittedState:
 
 def warn_of_levels(names: pd.Index, flagged: Flags) -> None:
     if flagged.any():
-        levels = names[flagged]
+        looks_like_prices = names[flagged]
         warn(
-            f"{len(levels):,} of {len(names):,} series look like price levels, not returns "
-            f"({some_of(list(levels))}). Use np.log(prices).diff(), or jv.read_returns on a file.",
+            f"{len(looks_like_prices):,} of {len(names):,} series look like price levels, not returns "
+            f"({some_of(list(looks_like_prices))}). Use np.log(prices).diff(), or jv.read_returns on a file.",
             DataWarning,
         )
 

@@ -25,7 +25,7 @@ def covariances(
     information: Floats,
     scores: Floats,
     normals: Floats,
-    touching: Flags,
+    active: Flags,
     jacobian: Floats,
     kinked: Flags,
 ) -> Floats:
@@ -44,7 +44,7 @@ def covariances(
     with np.errstate(all="ignore"):
         scale = diagonal_scale(scores)
         scales = outer(scale, scale)
-        free = null_projector(normals / scale[:, None, :], touching)
+        free = null_projector(normals / scale[:, None, :], active)
         both, pinned = np.array([information, scores]) / scales, np.full(len(free), _PINNED)
         if kinked.any():
             rows, across = _cusps(_on(free, both), kinked)

@@ -21,17 +21,17 @@ class ParamValues(NamedTuple):
     """Values (series x name) for some of a model's parameters, in the model's order.
 
     `warm` starting values are earlier estimates, so that no other maximum need be looked for
-    than at their `rivals`.
+    than at their `second_maximum`.
     """
 
     names: tuple[str, ...]
     values: Floats
     warm: bool = False
-    rivals: Floats | None = None
+    second_maximum: Floats | None = None
 
     def take(self, series: Indices | slice) -> "ParamValues":
-        rivals = None if self.rivals is None else self.rivals[series]
-        return self._replace(values=self.values[series], rivals=rivals)
+        second_maximum = None if self.second_maximum is None else self.second_maximum[series]
+        return self._replace(values=self.values[series], second_maximum=second_maximum)
 
 
 def read_values(

@@ -86,7 +86,7 @@ def compare(
         backtests["out", *key] = [backtest_table(returns, var, key[1], es) for var, es in pairs]
         outside = np.any([entry.outside[i] for entry in entries], axis=0)
         warn_of_outside(outside, dataset.names, spec.level)
-    warn_of_levels(dataset.names, entries[0].fit._estimates.levels)
+    warn_of_levels(dataset.names, entries[0].fit._estimates.looks_like_prices)
     _warn_of_absences(dataset.names, list(entrants), scores["nobs"] == 0)
     fits = {text: entry.fit for text, entry in zip(entrants, entries, strict=True)}
     forecasts = {text: entry.rolling for text, entry in zip(entrants, entries, strict=True)}

@@ -204,7 +204,7 @@ def rolling(
 
 def _warn_of_windows(windows: Windows, estimates: Estimates, window: int) -> None:
     names, series = windows.job.data.names, windows.schedule.series
-    warn_of_levels(names, np.isin(np.arange(len(names)), series[estimates.levels]))
+    warn_of_levels(names, np.isin(np.arange(len(names)), series[estimates.looks_like_prices]))
     if len(short := names.delete(np.unique(series))):
         warn(
             f"{len(short):,} of {len(names):,} series ({some_of(list(short))}) have no more than "

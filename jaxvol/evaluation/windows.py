@@ -131,7 +131,7 @@ class Windows:
                 if not cold[rows[0]]:
                     anchor = found.take(anchors[rows])
                     anchor.params[anchor.status > Status.BOUNDARY] = np.nan
-                    given = ParamValues(names, anchor.params, True, anchor.rivals)
+                    given = ParamValues(names, anchor.params, True, anchor.second_maximum)
                 data = self._cut(series[rows], start[rows], end[rows])
                 found.put(rows, estimator.fit(data, job.fixed[series[rows]], given, job.solver))
         return found

@@ -13,7 +13,7 @@ from jaxvol._util.validation import require_choice, require_probability
 from jaxvol.estimation.batched_formulas import variance_property
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.regimes.transitions import raised_flags
-from jaxvol.estimation.solvers.problem import TOUCHING
+from jaxvol.estimation.solvers.problem import ACTIVE_TOLERANCE
 from jaxvol.estimation.standard_errors import COVARIANCE_KINDS
 from jaxvol.models.model import Model
 from jaxvol.models.regimes.model import RegimeModel
@@ -78,8 +78,8 @@ class FitResult:
     @property
     def at_bound(self) -> Any:
         """The bounds on which each series' estimates lie, as text; empty if there are none."""
-        walls = np.array(self._fitted.bound_names, dtype=object)
-        texts = [", ".join(walls[touched]) for touched in self._estimates.at_bound]
+        constraints = np.array(self._fitted.bound_names, dtype=object)
+        texts = [", ".join(constraints[touched]) for touched in self._estimates.at_bound]
         return self._data.by_series(np.array(texts, dtype=object), "at_bound")
 
     @property
@@ -225,7 +225,7 @@ class FitResult:
 
     def _persistence(self) -> Floats:
         persistence = variance_property(self._fitted.model, "persistence", self._estimates.params)
-        return np.where(np.abs(persistence - 1) <= TOUCHING, 1.0, persistence)
+        return np.where(np.abs(persistence - 1) <= ACTIVE_TOLERANCE, 1.0, persistence)
 
     def _covariances(self, kind: str) -> Floats:
         require_choice("kind", kind, COVARIANCE_KINDS)

@@ -138,9 +138,9 @@ def plan(data: Dataset, model: Model | str, **settings: Any) -> Job:
     if given.precision == "mixed":
         if engine == "simd":
             raise ValueError("precision='mixed' runs on the xla engine. Leave out engine='simd'.")
-        from jaxvol.estimation.solvers.mixed_precision import single_first
+        from jaxvol.estimation.solvers.mixed_precision import mixed_precision
 
-        engine, solver = "xla" if engine == "auto" else engine, single_first(solver)
+        engine, solver = "xla" if engine == "auto" else engine, mixed_precision(solver)
     estimator = _estimator(model, names, given.init, given.constraints, engine, given.threads)
     require_feasible(estimator, held.values)
     return Job(dataset, estimator, held.values, first, solver)

@@ -100,7 +100,9 @@ def load_fit(path: str | os.PathLike[str], model: Model | None) -> FittedState:
 
 
 def _saved_estimates(model: Model) -> list[str]:
-    left_out = ["rivals"] if model.variance.n_components > 1 else ["rivals", "gain"]
+    left_out = ["second_maximum"]
+    if model.variance.n_components == 1:
+        left_out.append("loglik_over_single_regime")
     return [stored for name, stored in ESTIMATES.items() if name not in left_out]
 
 

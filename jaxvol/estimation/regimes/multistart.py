@@ -19,7 +19,7 @@ from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
-_OUTER_PASSES = 30
+_BHHH_ITERATIONS = 30
 _EM_STEPS = 8
 # These are differences in log-likelihood.
 # A start that is still climbing goes on if it has come this near the highest maximum.
@@ -38,7 +38,7 @@ def search_regimes(
     best, rivals = _nothing(equal), np.full_like(equal, np.nan)
     floor = problem.cost(equal)
     if given.warm:
-        for values in (given.values, given.rivals):
+        for values in (given.values, given.second_maximum):
             rows = np.flatnonzero([] if values is None else ~np.isnan(values).any(axis=1))
             if values is not None and len(rows):
                 earlier = ParamValues(given.names, values[rows])
@@ -52,7 +52,7 @@ def search_regimes(
         points = np.stack(starts)[:, cold]
         found, rivals[cold] = _race(problem.take(cold), model, solver, points, floor[cold])
         overwrite(best, cold, found)
-        best.passes[cold] += found.passes
+        best.iterations[cold] += found.iterations
     if len(lost := np.flatnonzero(_lacks_maximum(best, floor))):
         # The solver's own steps are shorter than those of the heats, and overshoot less often.
         few, theirs = problem.take(lost), {name: values[lost] for name, values in single.items()}
@@ -94,7 +94,7 @@ def _race(
     leaders = heats.cost.reshape(-1, count).argmin(axis=0) * count + np.arange(count)
     leading = _solve(problem, model, solver, heats.point[leaders])
     best = leading.copy()
-    best.passes[:] += heats.passes.reshape(-1, count).sum(axis=0)
+    best.iterations[:] += heats.iterations.reshape(-1, count).sum(axis=0)
 
     gain = np.nan_to_num(_gain(best, floor), nan=0.0, posinf=0.0, neginf=0.0)[series]
     reach = np.where(heats.status == Status.CONVERGED, -_SAME, _REACH + _SHARE_OF_GAIN * gain)
@@ -116,7 +116,7 @@ def _heats(problem: Problem, model: RegimeModel, starts: Floats) -> Solution:
         ahead = _nothing(points)
         ahead.cost[:] = problem.cost(points)
     else:
-        ahead = newton(replace(problem, approximate=True), starts, _OUTER_PASSES)
+        ahead = newton(replace(problem, bhhh=True), starts, _BHHH_ITERATIONS)
     return _checked(problem, model, ahead)
 
 

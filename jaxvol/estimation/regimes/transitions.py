@@ -36,8 +36,8 @@ def raised_flags(model: RegimeModel, estimates: Estimates) -> dict[str, Flags]:
     extra += len(model.lacking)
     return {
         "flipping": (stays.min(axis=1) < 0.5) & (not isinstance(model.variance.chain, Independent)),
-        "weak": np.isfinite(estimates.gain)
-        & (2 * estimates.gain < extra * np.log(np.maximum(estimates.nobs, 1))),
+        "weak": np.isfinite(estimates.loglik_over_single_regime)
+        & (2 * estimates.loglik_over_single_regime < extra * np.log(np.maximum(estimates.nobs, 1))),
     }
 
 

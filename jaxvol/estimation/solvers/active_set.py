@@ -37,37 +37,41 @@ def standardise(gradient: Floats, hessian: Floats, scale: Floats) -> None:
 
 def normalise(normals: Floats, slack: Floats, scale: Floats, lengths: Floats) -> None:
     """Change to those units, and then divide each wall by its normal's length."""
-    for wall in range(len(normals)):
-        if slack[wall] == math.inf:
+    for constraint in range(len(normals)):
+        if slack[constraint] == math.inf:
             continue
         for i in range(len(scale)):
-            normals[wall, i] /= scale[i]
-        length = np.sqrt(inner(normals[wall], normals[wall]))
-        lengths[wall] = length if length > 0 else 1.0
-        slack[wall] = max(slack[wall], 0.0) / lengths[wall]
+            normals[constraint, i] /= scale[i]
+        length = np.sqrt(inner(normals[constraint], normals[constraint]))
+        lengths[constraint] = length if length > 0 else 1.0
+        slack[constraint] = max(slack[constraint], 0.0) / lengths[constraint]
         for i in range(len(scale)):
-            normals[wall, i] /= lengths[wall]
+            normals[constraint, i] /= lengths[constraint]
 
 
-def press(gradient: Floats, normals: Floats, touching: Indices, pressure: Floats) -> None:
+def estimate_multipliers(
+    gradient: Floats, normals: Floats, active: Indices, multipliers: Floats
+) -> None:
     """Find how hard the gradient presses against each wall that it touches, by least squares."""
-    walls, count = np.zeros(len(normals), np.int64), 0
-    for wall in range(len(normals)):
-        if touching[wall] != 0:
-            walls[count] = wall
+    constraints, count = np.zeros(len(normals), np.int64), 0
+    for constraint in range(len(normals)):
+        if active[constraint] != 0:
+            constraints[count] = constraint
             count += 1
     gram, inverse, along = np.zeros((count, count)), np.zeros((count, count)), np.zeros(count)
     for i in range(count):
-        along[i] = inner(normals[walls[i]], gradient)
+        along[i] = inner(normals[constraints[i]], gradient)
         for j in range(count):
-            gram[i, j] = inner(normals[walls[i]], normals[walls[j]])
+            gram[i, j] = inner(normals[constraints[i]], normals[constraints[j]])
         gram[i, i] += _RIDGE
     if invert(gram, inverse):
         for i in range(count):
-            pressure[walls[i]] = inner(inverse[i], along)
+            multipliers[constraints[i]] = inner(inverse[i], along)
 
 
-def metric(hessian: Floats, normals: Floats, pressure: Floats, inverse: Floats) -> bool:
+def reduced_hessian_inverse(
+    hessian: Floats, normals: Floats, multipliers: Floats, inverse: Floats
+) -> bool:
     """Invert the Hessian along the walls under pressure, and return whether it is convex there.
 
     Negative curvature is reversed and doubled, so that the step leaves a saddle, but not far.
@@ -76,9 +80,9 @@ def metric(hessian: Floats, normals: Floats, pressure: Floats, inverse: Floats) 
     free = np.zeros((size, size))
     for i in range(size):
         free[i, i] = 1.0
-    for wall in range(len(normals)):
-        if pressure[wall] > 0:
-            restrict(free, normals[wall])
+    for constraint in range(len(normals)):
+        if multipliers[constraint] > 0:
+            restrict(free, normals[constraint])
             held = True
     if held:
         sandwich(free, hessian)
@@ -99,7 +103,7 @@ def metric(hessian: Floats, normals: Floats, pressure: Floats, inverse: Floats) 
     return convex
 
 
-def slide(
+def active_set_step(
     gradient: Floats, inverse: Floats, normals: Floats, slack: Floats, held: Floats, move: Floats
 ) -> float:
     """Head for the model's minimum; at each wall on the way, for the minimum along that wall.
@@ -111,17 +115,17 @@ def slide(
         apply(inverse, gradient, ascent)
         apply(normals, ascent, approach)
         share, met, least = 1.0, -1, _PARALLEL * largest(ascent)
-        for wall in range(len(normals)):
-            heading_in = not held[wall] > 0 and approach[wall] > least
-            if heading_in and slack[wall] / approach[wall] < share:
-                share, met = slack[wall] / approach[wall], wall
+        for constraint in range(len(normals)):
+            heading_in = not held[constraint] > 0 and approach[constraint] > least
+            if heading_in and slack[constraint] / approach[constraint] < share:
+                share, met = slack[constraint] / approach[constraint], constraint
         add_multiple(move, -share, ascent)
         gain += share * (1 - share / 2) * inner(gradient, ascent)
         if met < 0:
             break
         restrict(inverse, normals[met])
         held[met] = math.inf
-        for wall in range(len(normals)):
-            slack[wall] = max(slack[wall] - share * approach[wall], 0.0)
+        for constraint in range(len(normals)):
+            slack[constraint] = max(slack[constraint] - share * approach[constraint], 0.0)
         add_multiple(gradient, -share, gradient)
     return gain

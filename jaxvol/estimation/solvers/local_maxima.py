@@ -13,13 +13,13 @@ _APART = 0.01
 
 
 def only_maxima(solution: Solution) -> Solution:
-    point, cost, status, passes = solution.copy()
-    return Solution(point, np.where(status == Status.CONVERGED, cost, np.inf), status, passes)
+    point, cost, status, iterations = solution.copy()
+    return Solution(point, np.where(status == Status.CONVERGED, cost, np.inf), status, iterations)
 
 
 def keep_better(best: Solution, series: Indices, rivals: Solution) -> None:
     """Replace each series' solution by its best rival, if that is better. A series may repeat."""
-    np.add.at(best.passes, series, rivals.passes)
+    np.add.at(best.iterations, series, rivals.iterations)
     order = np.lexsort((_rank(rivals), series))
     rows = order[np.unique(series[order], return_index=True)[1]]
     rows = rows[_rank(rivals)[rows] < _rank(best)[series[rows]] - _CLEARLY_BETTER]

@@ -10,7 +10,7 @@ from jaxvol._util.linalg import is_definite
 from jaxvol._util.status import Status
 from jaxvol.estimation.batched_formulas import embedded
 from jaxvol.estimation.solvers.local_maxima import keep_better, only_maxima, overwrite, runner_up
-from jaxvol.estimation.solvers.problem import TOUCHING, Problem, Solution, Solver
+from jaxvol.estimation.solvers.problem import ACTIVE_TOLERANCE, Problem, Solution, Solver
 from jaxvol.estimation.solvers.restarts import (
     try_cancelling_roots,
     try_cusp_at_zero,
@@ -64,8 +64,10 @@ def search(problem: Problem, solver: Solver, given: ParamValues) -> tuple[Soluti
     cold = np.flatnonzero((best.status != Status.CONVERGED) | np.isnan(given.values).any(axis=1))
     if len(cold):
         overwrite(best, cold, _search(problem.take(cold), solver, {}).highest)
-    if given.rivals is not None and len(rows := np.flatnonzero(~np.isnan(given.rivals[:, 0]))):
-        contested, rivals = problem.take(rows), ParamValues(given.names, given.rivals[rows])
+    if given.second_maximum is not None and len(
+        rows := np.flatnonzero(~np.isnan(given.second_maximum[:, 0]))
+    ):
+        contested, rivals = problem.take(rows), ParamValues(given.names, given.second_maximum[rows])
         starts = with_values(contested, default[rows], rivals).point
         keep_better(best, rows, only_maxima(solver(contested, starts)))
     return best, np.full_like(best.point, np.nan)
@@ -108,7 +110,7 @@ def _resume(problem: Problem, solver: Solver, best: Solution) -> None:
 
 def _confirm(problem: Problem, solver: Solver, best: Solution) -> None:
     """A long search may stall among kinks short of a maximum, so start it afresh until it stays."""
-    series = np.flatnonzero((best.status == Status.CONVERGED) & (best.passes > _LONG_SEARCH))
+    series = np.flatnonzero((best.status == Status.CONVERGED) & (best.iterations > _LONG_SEARCH))
     for _ in range(_CONFIRMATIONS):
         if not len(series):
             return
@@ -143,7 +145,9 @@ def _search_regions(problem: Problem, solver: Solver, regions: list[Screened]) -
     first = solver(problem, starts[0])
     found = _Found(first.copy(), only_maxima(first), np.full_like(first.point, np.nan))
 
-    doubtful = (first.status != Status.CONVERGED) | problem.walls(first.point).touching.any(axis=1)
+    doubtful = (first.status != Status.CONVERGED) | problem.constraints(first.point).active.any(
+        axis=1
+    )
     factor = _SHAPED_REACH if problem.model.dist.parameters else _REACH
     kurtosis = problem.residual_moment(4) / problem.residual_moment(2) ** 2
     reach = np.where(doubtful, np.inf, factor * kurtosis)
@@ -176,4 +180,4 @@ def _replace_chaotic(problem: Problem, solver: Solver, found: _Found) -> None:
 def _tight(problem: Problem, points: Floats) -> Indices:
     """Count the conditions that hold with equality."""
     slack = problem.space.slack(points, problem.panel.constants).value
-    return np.count_nonzero(np.abs(slack) <= TOUCHING, axis=1)
+    return np.count_nonzero(np.abs(slack) <= ACTIVE_TOLERANCE, axis=1)

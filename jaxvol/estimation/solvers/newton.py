@@ -14,27 +14,30 @@ from jaxvol.estimation.solvers.problem import VIOLATED, Problem, Solution
 from jaxvol_kernels import Expansion, compiled
 from jaxvol_kernels.panel import Floats
 
-MAX_PASSES = 200
+MAX_ITERATIONS = 200
 
 _IN_FULL = Tolerances(1e-9, 1e-6, ROUNDING, last_gain=1e-7, last_size=1e-3)
 
 
 def newton(
-    problem: Problem, starts: Floats, max_passes: int = MAX_PASSES, within: Tolerances = _IN_FULL
+    problem: Problem,
+    starts: Floats,
+    max_iterations: int = MAX_ITERATIONS,
+    within: Tolerances = _IN_FULL,
 ) -> Solution:
     """Minimise from feasible starts. Each pass evaluates one trial point of every live search."""
     conditions = problem.space.slack_expansion(starts, problem.panel.constants)
-    searches = _begin(problem, starts, conditions, max_passes, within)
+    searches = _begin(problem, starts, conditions, max_iterations, within)
     take_in, trial = compiled(advance, searches), searches.trial
-    count, passes, live = len(problem), 0, problem
+    count, iterations, live = len(problem), 0, problem
     while count:
         points = trial.point[:count]
-        if passes:
+        if iterations:
             conditions = _make_feasible(live, points)
         found = (*live.loglik_expansion(points), *conditions)
         for buffer, values in zip(trial[1:], found, strict=True):
             buffer[:count] = values
-        count = take_in(count, passes := passes + 1)
+        count = take_in(count, iterations := iterations + 1)
         if 0 < count < len(points):
             live = problem.take(searches.live[:count])
 
@@ -42,11 +45,11 @@ def newton(
     if len(ended := np.flatnonzero(~np.isnan(searches.last[:, 0]))):
         last = problem.take(ended).project(searches.last[ended])
         point[ended] = np.where(np.isfinite(last).all(axis=1, keepdims=True), last, point[ended])
-    return Solution(point, searches.best.cost, searches.status.astype(np.int8), searches.passes)
+    return Solution(point, searches.best.cost, searches.status.astype(np.int8), searches.iterations)
 
 
 def _begin(
-    problem: Problem, starts: Floats, conditions: Expansion, max_passes: int, within: Tolerances
+    problem: Problem, starts: Floats, conditions: Expansion, max_iterations: int, within: Tolerances
 ) -> Searches:
     count, size = starts.shape
     shapes = (count,), (count, size), (count, size, size), *(part.shape for part in conditions)
@@ -64,13 +67,13 @@ def _begin(
         earlier_cost=np.empty(count),
         last=np.full((count, size), np.nan),
         status=np.full(count, int(Status.FAILED)),
-        passes=np.ones(count, dtype=np.int64),
+        iterations=np.ones(count, dtype=np.int64),
         known=known,
         held=held,
         lower=problem.space.bounds[0],
         upper=problem.space.bounds[1],
         kinked=problem.model.kinked,
-        max_passes=max_passes,
+        max_iterations=max_iterations,
         within=within,
     )
 

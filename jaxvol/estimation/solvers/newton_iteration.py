@@ -10,8 +10,14 @@ import numpy as np
 
 from jaxvol._util.small_linalg import add_multiple, add_outer, apply, inner, largest
 from jaxvol._util.status import Status
-from jaxvol.estimation.solvers.active_set import metric, normalise, press, slide, standardise
-from jaxvol.estimation.solvers.problem import TOUCHING
+from jaxvol.estimation.solvers.active_set import (
+    active_set_step,
+    estimate_multipliers,
+    normalise,
+    reduced_hessian_inverse,
+    standardise,
+)
+from jaxvol.estimation.solvers.problem import ACTIVE_TOLERANCE
 from jaxvol_kernels.panel import Floats, Indices
 
 ROUNDING = 1e-14
@@ -20,7 +26,7 @@ ROUNDING = 1e-14
 _NEARLY_THERE = 2.0
 _ON_TARGET = 0.3
 _KINK_GAIN = 2.0
-_PASSES_PER_REVIEW = 15
+_ITERATIONS_PER_REVIEW = 15
 _STALLED_GAIN = 1e-3
 _SUFFICIENT_DECREASE = 1e-4
 
@@ -77,26 +83,26 @@ class Searches(NamedTuple):
     earlier_cost: Floats
     last: Floats
     status: Indices
-    passes: Indices
+    iterations: Indices
     known: Floats
     held: Indices
     lower: Floats
     upper: Floats
     kinked: int
-    max_passes: int
+    max_iterations: int
     within: Tolerances
 
 
-def advance(searches: Searches, count: int, passes: int) -> int:
+def advance(searches: Searches, count: int, iterations: int) -> int:
     """Take in the trials of `count` live searches, and return how many go on with new ones."""
     going_on = 0
     for row in range(count):
         i = searches.live[row]
-        searches.passes[i] = passes
+        searches.iterations[i] = iterations
         _to_cost(searches.trial, row)
-        if passes == 1:
+        if iterations == 1:
             searches.earlier_cost[i] = searches.trial.cost[row]
-        if passes == 1 or _learn(searches, i, row):
+        if iterations == 1 or _learn(searches, i, row):
             _copy(searches.trial, row, searches.best, i)
         if math.isfinite(searches.best.cost[i]) and _propose(searches, i, going_on):
             searches.live[going_on] = i
@@ -160,7 +166,7 @@ def _propose(searches: Searches, i: int, row: int) -> bool:
     best, within, size = searches.best, searches.within, len(searches.lower)
     move, outcome = np.zeros(size), np.zeros(1)
     convex = _step(searches, i, move, outcome)
-    gain, share, passes = outcome[0], searches.share[i], searches.passes[i]
+    gain, share, iterations = outcome[0], searches.share[i], searches.iterations[i]
     _move(searches, i, move, searches.trial.point[row])
 
     kinked = False
@@ -178,7 +184,7 @@ def _propose(searches: Searches, i: int, row: int) -> bool:
     if searches.kinked != 0:
         # Among cusps no quadratic model holds, so there a search is over when it stops gaining.
         stalled = False
-        if passes % _PASSES_PER_REVIEW == 0:
+        if iterations % _ITERATIONS_PER_REVIEW == 0:
             stalled = searches.earlier_cost[i] - best.cost[i] < _STALLED_GAIN
             searches.earlier_cost[i] = best.cost[i]
         converged = converged or (kinked and (stuck or stalled))
@@ -188,7 +194,7 @@ def _propose(searches: Searches, i: int, row: int) -> bool:
     elif convex and _heads_for(searches.known[i], best.point[i], best.hessian[i], move, gain):
         best.cost[i] = math.inf
     elif not stuck:
-        if passes < searches.max_passes:
+        if iterations < searches.max_iterations:
             return True
         searches.status[i] = Status.MAX_ITER
     return False
@@ -201,44 +207,47 @@ def _step(searches: Searches, i: int, move: Floats, gain: Floats) -> bool:
     """
     best, size = searches.best, len(move)
     count = 2 * size + len(best.slack[i])
-    normals, slack, touching = np.zeros((count, size)), np.zeros(count), np.zeros(count, np.int64)
-    _walls(searches, i, normals, slack, touching)
+    normals, slack, active = np.zeros((count, size)), np.zeros(count), np.zeros(count, np.int64)
+    _walls(searches, i, normals, slack, active)
     gradient, hessian, inverse = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
     add_multiple(gradient, 1.0, best.gradient[i])
     for j in range(size):
         hessian[j] = best.hessian[i, j]
         add_multiple(hessian[j], 1.0, searches.kinks[i, j])
 
-    scale, lengths, pressure = np.zeros(size), np.zeros(count), np.zeros(count)
+    scale, lengths, multipliers = np.zeros(size), np.zeros(count), np.zeros(count)
     standardise(gradient, hessian, scale)
     normalise(normals, slack, scale, lengths)
-    press(gradient, normals, touching, pressure)
-    for wall in range(2 * size, count):
-        if pressure[wall] > 0:  # Along a curved wall, the cost curves with it.
-            bending, weight = best.curvature[i, wall - 2 * size], pressure[wall] / lengths[wall]
+    estimate_multipliers(gradient, normals, active, multipliers)
+    for constraint in range(2 * size, count):
+        if multipliers[constraint] > 0:  # Along a curved wall, the cost curves with it.
+            bending, weight = (
+                best.curvature[i, constraint - 2 * size],
+                multipliers[constraint] / lengths[constraint],
+            )
             for j in range(size):
                 for k in range(size):
                     hessian[j, k] -= weight * bending[j, k] / (scale[j] * scale[k])
-    convex = metric(hessian, normals, pressure, inverse)
-    gain[0] = slide(gradient, inverse, normals, slack, pressure, move)
+    convex = reduced_hessian_inverse(hessian, normals, multipliers, inverse)
+    gain[0] = active_set_step(gradient, inverse, normals, slack, multipliers, move)
     for j in range(size):
         move[j] /= scale[j]
     return convex
 
 
-def _walls(searches: Searches, i: int, normals: Floats, slack: Floats, touching: Indices) -> None:
+def _walls(searches: Searches, i: int, normals: Floats, slack: Floats, active: Indices) -> None:
     """List the lower bounds, the upper bounds, and the conditions that a move can change."""
     best, size = searches.best, len(searches.lower)
     for j in range(size):
         normals[j, j], slack[j] = 1.0, best.point[i, j] - searches.lower[j]
         normals[size + j, j], slack[size + j] = -1.0, searches.upper[j] - best.point[i, j]
-        touching[j], touching[size + j] = slack[j] <= 0, slack[size + j] <= 0
+        active[j], active[size + j] = slack[j] <= 0, slack[size + j] <= 0
     for j in range(len(best.slack[i])):
-        normal, wall = best.normals[i, j], 2 * size + j
-        slack[wall] = math.inf
+        normal, constraint = best.normals[i, j], 2 * size + j
+        slack[constraint] = math.inf
         if largest(normal) > 0 and math.isfinite(best.slack[i, j] + inner(normal, normal)):
-            normals[wall], slack[wall] = normal, best.slack[i, j]
-            touching[wall] = abs(slack[wall]) <= TOUCHING
+            normals[constraint], slack[constraint] = normal, best.slack[i, j]
+            active[constraint] = abs(slack[constraint]) <= ACTIVE_TOLERANCE
 
 
 def _move(searches: Searches, i: int, move: Floats, trial: Floats) -> None:

@@ -63,7 +63,7 @@ def optax_search(optimiser: Any, problem: Problem, starts: Floats) -> Solution:
     solution.point[sound] = np.where(reached[:, None], polished.point, points)
     solution.cost[sound] = np.where(reached, polished.cost, cost)
     solution.status[sound] = np.where(reached, Status.CONVERGED, Status.MAX_ITER)
-    solution.passes[sound] = steps
+    solution.iterations[sound] = steps
     return solution
 
 

@@ -15,17 +15,17 @@ from jaxvol_kernels import Engine, Order, Panel
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
 # A condition with less slack than this holds with equality.
-TOUCHING = 1e-10
+ACTIVE_TOLERANCE = 1e-10
 VIOLATED = -1e-12
 _PROJECTIONS = 60
 _RIGID = 1e30
 
 
-class Walls(NamedTuple):
+class ActiveSet(NamedTuple):
     """The constraints at a point, batch x wall (x coordinate): finite bounds, then conditions."""
 
     normals: Floats
-    touching: Flags
+    active: Flags
 
 
 Solver = Callable[["Problem", Floats], "Solution"]
@@ -37,17 +37,19 @@ class Solution(NamedTuple):
     point: Floats
     cost: Floats
     status: Statuses
-    passes: Indices
+    iterations: Indices
 
     def copy(self) -> "Solution":
-        return Solution(self.point.copy(), self.cost.copy(), self.status.copy(), self.passes.copy())
+        return Solution(
+            self.point.copy(), self.cost.copy(), self.status.copy(), self.iterations.copy()
+        )
 
     def followed_by(self, other: "Solution") -> "Solution":
         pairs: list[Any] = list(zip(self, other, strict=True))
         return Solution(*map(np.concatenate, pairs))
 
     def take(self, rows: Indices) -> "Solution":
-        return Solution(self.point[rows], self.cost[rows], self.status[rows], self.passes[rows])
+        return Solution(self.point[rows], self.cost[rows], self.status[rows], self.iterations[rows])
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class Problem:
 
     `known` holds a minimum found before for each series, or NaN. A solver may give up a search
     that is heading there, with an infinite cost. The coordinates flagged in `held`, one row a
-    series, are given no slope, so that they stay where they start. If it is `approximate`, the
+    series, are given no slope, so that they stay where they start. If it is `bhhh`, the
     scores' outer product stands in for the Hessian.
     """
 
@@ -65,7 +67,7 @@ class Problem:
     engine: Engine
     known: Floats | None = None
     held: Flags | None = None
-    approximate: bool = False
+    bhhh: bool = False
 
     def __len__(self) -> int:
         return len(self.panel)
@@ -107,9 +109,7 @@ class Problem:
     def take(self, series: Indices) -> "Problem":
         known = None if self.known is None else self.known[series]
         held = None if self.held is None else self.held[series]
-        return Problem(
-            self.space, self.panel.take(series), self.engine, known, held, self.approximate
-        )
+        return Problem(self.space, self.panel.take(series), self.engine, known, held, self.bhhh)
 
     def stabilised(self) -> Self:
         return replace(self, space=space_of(self.space.likelihood, self.space.constraints, True))
@@ -121,11 +121,11 @@ class Problem:
 
     def loglik_expansion(self, points: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the log-likelihood, with the gradient and the Hessian that a search follows."""
-        order = Order.OUTER if self.approximate else Order.HESSIAN
+        order = Order.OUTER if self.bhhh else Order.HESSIAN
         value, gradient, hessian, scores = self.engine.totals(
             self.space.likelihood, points, self.panel, order
         )
-        if self.approximate:
+        if self.bhhh:
             hessian = -scores
         if self.held is not None:
             gradient = np.where(self.held, 0.0, gradient)
@@ -133,14 +133,16 @@ class Problem:
             hessian = np.where(either, -_RIGID * np.eye(points.shape[1]), hessian)
         return value, gradient, hessian
 
-    def walls(self, points: Floats) -> Walls:
+    def constraints(self, points: Floats) -> ActiveSet:
         box = self.space.box
         slack, normals, _ = self.space.slack_expansion(points, self.panel.constants)
         movable = normals.any(axis=2) & np.isfinite(slack + normals.sum(axis=2))
         normals[~movable] = 0.0
-        return Walls(
+        return ActiveSet(
             np.concatenate([box.normals[None].repeat(len(points), axis=0), normals], axis=1),
-            np.concatenate([box.touches(points), movable & (np.abs(slack) <= TOUCHING)], axis=1),
+            np.concatenate(
+                [box.touches(points), movable & (np.abs(slack) <= ACTIVE_TOLERANCE)], axis=1
+            ),
         )
 
     def feasible(self, points: Floats) -> Flags:

@@ -12,7 +12,7 @@ import jaxvol as jv
 from jaxvol._util.status import Status
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.prepare import prepare
-from jaxvol.estimation.solvers.mixed_precision import single_first
+from jaxvol.estimation.solvers.mixed_precision import mixed_precision
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Problem
 from jaxvol.univariate.fitting import plan
@@ -56,22 +56,22 @@ def test_other_families_reach_the_same_maximum(case):
 
 
 def test_float64_only_finishes():
-    passes, problem = [], problem_of(RETURNS)
+    iterations, problem = [], problem_of(RETURNS)
 
     def finish(problem, starts):
         solution = newton(problem, starts)
-        passes.append(solution.passes)
+        iterations.append(solution.iterations)
         return solution
 
-    single_first(finish)(problem, STARTS)
-    assert np.max(passes) <= 2 < 4 <= newton(problem, STARTS).passes.min()
+    mixed_precision(finish)(problem, STARTS)
+    assert np.max(iterations) <= 2 < 4 <= newton(problem, STARTS).iterations.min()
 
 
 def test_a_search_that_overflows_in_float32_keeps_its_start():
     problem = problem_of(RETURNS)
     problem.panel.rows[1500] = 1e21
     assert np.isinf(replace(problem, engine=XlaEngine(single=True)).cost(STARTS)[1])
-    found = pickle.loads(pickle.dumps(single_first(newton)))(problem, STARTS)
+    found = pickle.loads(pickle.dumps(mixed_precision(newton)))(problem, STARTS)
     assert np.isfinite(found.cost).all()
     assert_array_equal(found.point[1], newton(problem, STARTS).point[1])
 
@@ -86,7 +86,7 @@ def test_a_search_that_float32_led_astray_begins_again():
         asked.append(starts)
         return solution
 
-    found = single_first(fails_once)(problem, STARTS)
+    found = mixed_precision(fails_once)(problem, STARTS)
     assert_array_equal(asked[1], STARTS[2:3])
     assert (found.status == Status.CONVERGED).all()
     assert_allclose(found.point, newton(problem, STARTS).point, rtol=1e-6)

@@ -127,7 +127,7 @@ def test_any_start_reaches_the_maximum(start):
 def test_a_start_is_used_and_is_in_the_units_of_the_data(monkeypatch):
     y = garch_series() / 100
     best = jv.fit(y)
-    monkeypatch.setattr(run, "newton", partial(run.newton, max_passes=1))
+    monkeypatch.setattr(run, "newton", partial(run.newton, max_iterations=1))
     with pytest.warns(jv.ConvergenceWarning, match="'max_iter'"):
         cut_short = jv.fit(y)
     assert (cut_short.status, cut_short.converged) == ("max_iter", False)
