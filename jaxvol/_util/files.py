@@ -31,13 +31,13 @@ def replacing(path: Path) -> Iterator[Path]:
         raise file_error(path, "this is a folder or a device. Name a file.")
     try:
         with scratch_beside(target) as scratch:
-            draft = Path(scratch, path.name)
-            yield draft
-            with draft.open("rb+") as written:
+            temporary = Path(scratch, path.name)
+            yield temporary
+            with temporary.open("rb+") as written:
                 os.fsync(written.fileno())
             if target.exists():
-                shutil.copymode(target, draft)
-            draft.replace(target)
+                shutil.copymode(target, temporary)
+            temporary.replace(target)
     except ExplainedError:
         raise
     except OSError as error:

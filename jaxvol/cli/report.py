@@ -60,7 +60,7 @@ def report(
         with muted():  # Each step would warn again of the series that the fit has named.
             breaks = jv.breaks.icss(returns.to_numpy())
             page = render(fit, returns, breaks, title=title, horizon=horizon, level=level)
-        with replacing(output) as draft:
-            draft.write_text(page, encoding="utf-8", errors="replace")
+        with replacing(output) as temporary:
+            temporary.write_text(page, encoding="utf-8", errors="replace")
         if not quiet:
             tell(f"Wrote {output} ({output.stat().st_size / 1e6:.2f} MB).")

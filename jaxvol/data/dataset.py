@@ -38,8 +38,8 @@ class Dataset:
         if (scan := as_scan(data)) is not None:
             values: Any = scan._values
             if not lazy:
-                values, doubts = scan._values.whole
-                scan._values.warn(scan.columns, doubts)
+                values, quality_flags = scan._values.whole
+                scan._values.warn(scan.columns, quality_flags)
             return cls._without_inputs(values, scan.columns, scan.index, single=False)
         table = as_table(data)
         frame = table.to_frame() if isinstance(table, pd.Series) else table
@@ -77,8 +77,8 @@ class Dataset:
         """Return this data set in memory, and the doubts that reading it raised."""
         if self.stored is None:
             return self, np.empty((len(self.names), 0), dtype=np.int64)
-        values, doubts = self.stored.read()
-        return replace(self, values=values), doubts
+        values, quality_flags = self.stored.read()
+        return replace(self, values=values), quality_flags
 
     @property
     def observed(self) -> Flags:

@@ -38,7 +38,7 @@ class Stored(NDArrayOperatorsMixin, ABC):
     @abstractmethod
     def _read(self) -> tuple[Floats, Indices]: ...
 
-    def warn(self, names: pd.Index, doubts: Indices) -> None:
+    def warn(self, names: pd.Index, quality_flags: Indices) -> None:
         """Give one warning for each column of the doubts that `read` found."""
 
     @property
@@ -55,10 +55,10 @@ class Stored(NDArrayOperatorsMixin, ABC):
 
     def read(self) -> tuple[Floats, Indices]:
         """Return the values, and series x what looks wrong with them."""
-        values, doubts = self._read()
+        values, quality_flags = self._read()
         if self.skipped:
             values[(~np.isnan(values)).cumsum(axis=1, dtype=np.int32) <= self.skipped] = np.nan
-        return values, doubts
+        return values, quality_flags
 
     def digest(self) -> str:
         # Series by series, so that it does not depend on the chunks.
@@ -66,11 +66,13 @@ class Stored(NDArrayOperatorsMixin, ABC):
 
     @cached_property
     def whole(self) -> tuple[Floats, Indices]:
-        values, doubts = np.empty(self.shape), []
+        values, quality_flags = np.empty(self.shape), []
         for chunk in slices(*self.shape):
             values[chunk], found = self.part(chunk).read()
-            doubts.append(found)
-        return values, np.concatenate(doubts) if doubts else np.empty((0, 0), dtype=np.int64)
+            quality_flags.append(found)
+        return values, np.concatenate(quality_flags) if quality_flags else np.empty(
+            (0, 0), dtype=np.int64
+        )
 
     def __len__(self) -> int:
         return len(self.series)

@@ -45,7 +45,7 @@ class Fitting:
         each: Callable[[FittedState], object] | None = None,
     ) -> None:
         self._job, self._params, self._each = job, params, each
-        self._doubts: list[Indices] = []
+        self._quality_flags: list[Indices] = []
         self.fitted = FittedState(
             job.data, job.estimator, job.estimator.empty_estimates(len(job.data.names))
         )
@@ -61,7 +61,7 @@ class Fitting:
     def warn_of_data(self) -> None:
         data = self._job.data
         if data.stored is not None:
-            data.stored.warn(data.names, np.concatenate(self._doubts))
+            data.stored.warn(data.names, np.concatenate(self._quality_flags))
         warn_of_levels(data.names, self.fitted.estimates.looks_like_prices)
 
     def warn(self) -> None:
@@ -81,18 +81,18 @@ class Fitting:
     def _keep(self, series: slice, result: dict[str, Any]) -> None:
         chunk = from_stored(FIT_CHUNK, result)
         self.fitted.estimates.put(series, Estimates.from_stored(chunk["estimates"]))
-        self._doubts.append(chunk["quality_flags"])
+        self._quality_flags.append(chunk["quality_flags"])
         if self._each is not None:
             self._each(self.fitted.take(series))
 
 
 def _estimate(job: Job, params: Floats | None) -> dict[str, Any]:
-    data, doubts = job.data.read()
+    data, quality_flags = job.data.read()
     if params is None:
         estimates = job.estimator.fit(data, job.fixed, job.start, job.solver)
     else:
         estimates = job.estimator.filter(data, params)
-    return to_stored(FIT_CHUNK, estimates=estimates.to_stored(), quality_flags=doubts)
+    return to_stored(FIT_CHUNK, estimates=estimates.to_stored(), quality_flags=quality_flags)
 
 
 def run_fit(

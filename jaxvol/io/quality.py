@@ -12,8 +12,8 @@ from jaxvol.io.vocabulary import MISSING_CODES
 from jaxvol.warnings import DataWarning, some_of, warn
 from jaxvol_kernels.panel import Floats
 
-# Series x `Doubt`, with zero for none.
-Doubts = NDArray[np.int64]
+# Series x `QualityFlag`, with zero for none.
+QualityFlags = NDArray[np.int64]
 
 _SPLITS = np.log([2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50, 100])
 _SPLIT_TOLERANCE = 0.03
@@ -22,7 +22,7 @@ _OUTSIZED = 10
 _STALE_RUN = 20
 
 
-class Doubt(IntEnum):
+class QualityFlag(IntEnum):
     """UNPRICED counts prices of zero or less, and CODED numbers one of the missing codes."""
 
     UNPRICED = 0
@@ -47,31 +47,31 @@ def looks_stale(changes: Floats) -> bool:
     return b"\1" * _STALE_RUN in still and b"\0" in still
 
 
-def no_doubts(count: int) -> Doubts:
-    return np.zeros((count, len(Doubt)), dtype=np.int64)
+def no_flags(count: int) -> QualityFlags:
+    return np.zeros((count, len(QualityFlag)), dtype=np.int64)
 
 
-def warn_of_doubts(path: object, names: pd.Index, doubts: Doubts) -> None:
-    def say(doubt: Doubt, problem: str, remedy: str = "") -> None:
-        if len(affected := names[doubts[:, doubt] != 0]):
+def warn_of_quality(path: object, names: pd.Index, quality_flags: QualityFlags) -> None:
+    def say(flag: QualityFlag, problem: str, remedy: str = "") -> None:
+        if len(affected := names[quality_flags[:, flag] != 0]):
             warn(f"{path}: {problem} ({some_of(list(affected))}). {remedy}".strip(), DataWarning)
 
-    count = int(doubts[:, Doubt.UNPRICED].sum())
+    count = int(quality_flags[:, QualityFlag.UNPRICED].sum())
     prices = f"{count:,} {'price is' if count == 1 else 'prices are'}"
-    say(Doubt.UNPRICED, f"{prices} zero or less, and so taken as missing")
+    say(QualityFlag.UNPRICED, f"{prices} zero or less, and so taken as missing")
     say(
-        Doubt.SPLIT,
+        QualityFlag.SPLIT,
         "a price jumps by a whole ratio such as 2 or 1/2, which may be an unadjusted split",
         "Use adjusted prices.",
     )
     say(
-        Doubt.STALE,
+        QualityFlag.STALE,
         f"a price is unchanged {_STALE_RUN} or more times running, so it may be stale",
         "Leave the cells empty where there was no trading.",
     )
-    code = f"{MISSING_CODES[doubts[:, Doubt.CODED].max(initial=0) - 1]:g}"
+    code = f"{MISSING_CODES[quality_flags[:, QualityFlag.CODED].max(initial=0) - 1]:g}"
     say(
-        Doubt.CODED,
+        QualityFlag.CODED,
         f"{code} looks like a code for a missing value, and is read as one",
         f"Give {how_to_say('missing', code)} to confirm it.",
     )
@@ -95,11 +95,11 @@ def warn_of_unnamed_bars(path: Path, prices: pd.DataFrame) -> None:
         )
 
 
-def without_missing_codes(returns: Floats) -> tuple[Floats, Doubts]:
+def without_missing_codes(returns: Floats) -> tuple[Floats, QualityFlags]:
     """Blank the usual codes for a missing return, in series x time: one would swamp any fit."""
-    doubts = no_doubts(len(returns))
+    quality_flags = no_flags(len(returns))
     if np.fmin.reduce(returns, axis=None, initial=0.0) <= max(MISSING_CODES):
         for number, code in enumerate(MISSING_CODES, 1):
-            doubts[(returns == code).any(axis=1), Doubt.CODED] = number
+            quality_flags[(returns == code).any(axis=1), QualityFlag.CODED] = number
         returns = np.where(np.isin(returns, MISSING_CODES), np.nan, returns)
-    return returns, doubts
+    return returns, quality_flags

@@ -15,7 +15,7 @@ from jaxvol._util.validation import require_choice
 from jaxvol.io import quality
 from jaxvol.io.kinds import detect_kind
 from jaxvol.io.options import ReadOptions, checked_options
-from jaxvol.io.quality import Doubt, Doubts
+from jaxvol.io.quality import QualityFlag, QualityFlags
 from jaxvol.io.values import read_values
 from jaxvol.io.vocabulary import FIELDS
 from jaxvol.warnings import DataWarning, warn
@@ -25,7 +25,7 @@ KINDS = ("auto", "prices", "returns")
 
 _SUFFIXES = {".csv", ".tsv", ".txt", ".gz", ".bz2", ".xz", ".zip", ".xlsx", ".xls", ".parquet"}
 
-Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+FileNames = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Reading:
 
 
 def read_returns(
-    path: Paths, *, kind: str = "auto", percent: bool = False, **options: Unpack[ReadOptions]
+    path: FileNames, *, kind: str = "auto", percent: bool = False, **options: Unpack[ReadOptions]
 ) -> pd.DataFrame:
     """Read prices or returns from delimited text, Excel or Parquet, as a table of returns.
 
@@ -69,7 +69,7 @@ def read_returns(
 
 
 def read_prices(
-    path: Paths, *, field: str | None = None, **options: Unpack[ReadOptions]
+    path: FileNames, *, field: str | None = None, **options: Unpack[ReadOptions]
 ) -> pd.DataFrame:
     """Read the values in files as dates x series, without turning them into returns.
 
@@ -85,7 +85,7 @@ def read_prices(
     return _joined([(file, read_values(file, field, checked)[0]) for file in files_in(path)])
 
 
-def files_in(paths: Paths) -> list[Path]:
+def files_in(paths: FileNames) -> list[Path]:
     """List the files named, with each folder replaced by the tables directly in it."""
     given = paths if isinstance(paths, list | tuple) else [paths]
     if not given or not all(isinstance(path, str | os.PathLike) for path in given):
@@ -116,13 +116,13 @@ def read_file(path: Path, *, kind: str, percent: bool, **options: Unpack[ReadOpt
         kind = detect_kind(path, values)
     if kind == "prices":
         require_two_prices(path, len(values))
-        returns, doubts = log_returns(values.to_numpy().T, 100.0 if percent else 1.0)
+        returns, quality_flags = log_returns(values.to_numpy().T, 100.0 if percent else 1.0)
     else:
-        returns, doubts = quality.without_missing_codes(values.to_numpy().T)
-    quality.warn_of_doubts(path, values.columns, doubts)
+        returns, quality_flags = quality.without_missing_codes(values.to_numpy().T)
+    quality.warn_of_quality(path, values.columns, quality_flags)
     if percent and kind == "returns":
         warn_of_percent(path)
-    if kind == "prices" or doubts.any():
+    if kind == "prices" or quality_flags.any():
         dates = values.index[len(values) - returns.shape[1] :]
         values = pd.DataFrame(returns.T, dates, values.columns, copy=False)
     return Reading(path, kind, values, account)
@@ -179,17 +179,17 @@ def require_two_prices(path: Path, rows: int) -> None:
         raise file_error(path, "there is one row of prices. A return needs two.")
 
 
-def log_returns(prices: Floats, scale: float) -> tuple[Floats, Doubts]:
+def log_returns(prices: Floats, scale: float) -> tuple[Floats, QualityFlags]:
     """Return series x one row fewer, and what looks wrong with each series."""
     returns = np.full((len(prices), prices.shape[1] - 1), np.nan)
-    doubts = quality.no_doubts(len(prices))
-    doubts[:, Doubt.UNPRICED] = np.count_nonzero(prices <= 0, axis=1)
+    quality_flags = quality.no_flags(len(prices))
+    quality_flags[:, QualityFlag.UNPRICED] = np.count_nonzero(prices <= 0, axis=1)
     # A series at a time stays in cache, which beats whole-table operations on a universe.
     with np.errstate(invalid="ignore"):  # Infinite prices are left for the fit to report.
-        for levels, row, found in zip(prices, returns, doubts, strict=True):
+        for levels, row, found in zip(prices, returns, quality_flags, strict=True):
             priced = np.flatnonzero(levels > 0)
             changes = np.diff(np.log(levels[priced]))
             row[priced[1:] - 1] = scale * changes
-            found[Doubt.SPLIT] = quality.looks_split(changes)
-            found[Doubt.STALE] = quality.looks_stale(changes)
-    return returns, doubts
+            found[QualityFlag.SPLIT] = quality.looks_split(changes)
+            found[QualityFlag.STALE] = quality.looks_stale(changes)
+    return returns, quality_flags

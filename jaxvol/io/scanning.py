@@ -58,8 +58,8 @@ class _InParquet(Stored):
         blocks = {home: self.blocks[home] for home in np.unique(homes).tolist()}
         return replace(self, series=self.series[series], homes=homes, blocks=blocks)
 
-    def warn(self, names: pd.Index, doubts: Indices) -> None:
-        quality.warn_of_doubts(self.label, names, doubts)
+    def warn(self, names: pd.Index, quality_flags: Indices) -> None:
+        quality.warn_of_quality(self.label, names, quality_flags)
 
     def digest(self) -> str:
         contents = []
@@ -70,16 +70,16 @@ class _InParquet(Stored):
         return fingerprint(contents, kinds, self.scale, self.skipped)
 
     def _read(self) -> tuple[Floats, Indices]:
-        values, doubts = np.full(self.shape, np.nan), quality.no_doubts(len(self))
+        values, quality_flags = np.full(self.shape, np.nan), quality.no_flags(len(self))
         for home, block in self.blocks.items():
             rows = np.flatnonzero(self.homes == home)
             numbers = block.numbers(self.series[rows])
             if block.kind == "prices":
-                found, doubts[rows] = returns.log_returns(numbers, self.scale)
+                found, quality_flags[rows] = returns.log_returns(numbers, self.scale)
             else:
-                found, doubts[rows] = quality.without_missing_codes(numbers)
+                found, quality_flags[rows] = quality.without_missing_codes(numbers)
             values[rows if found.shape[1] == self.length else np.ix_(rows, block.places)] = found
-        return values, doubts
+        return values, quality_flags
 
 
 class Scanned(NamedTuple):
@@ -92,7 +92,7 @@ class Scanned(NamedTuple):
 
 
 def scan_returns(
-    path: returns.Paths, *, kind: str = "auto", percent: bool = False, stack: bool = False
+    path: returns.FileNames, *, kind: str = "auto", percent: bool = False, stack: bool = False
 ) -> Scan | pd.DataFrame:
     """Open Parquet as `read_returns` would, but leave the numbers on disk until they are fitted.
 

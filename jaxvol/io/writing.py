@@ -55,7 +55,7 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
 @contextmanager
 def table_writer(path: Path) -> Iterator[Write]:
     """Yield a function that adds rows to a draft, which replaces `path` if all goes well."""
-    with replacing(path) as draft, _WRITERS[path.suffix.lower()](draft) as write:
+    with replacing(path) as temporary, _WRITERS[path.suffix.lower()](temporary) as write:
         yield write
 
 

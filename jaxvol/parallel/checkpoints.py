@@ -46,8 +46,8 @@ class Checkpoint:
             raise file_error(self._folder, problem)
         else:
             manifest = {"format": FORMAT, "version": FORMAT_VERSION, "work": identity}
-            with replacing(self._folder / _MANIFEST) as draft:
-                draft.write_text(json.dumps(manifest, indent=1), encoding="utf-8")
+            with replacing(self._folder / _MANIFEST) as temporary:
+                temporary.write_text(json.dumps(manifest, indent=1), encoding="utf-8")
         self._found: dict[int, list[slice]] = defaultdict(list)
         for match in filter(None, map(_CHUNK.fullmatch, names)):
             self._found[int(match[1])].append(slice(int(match[2]), int(match[3])))
@@ -65,8 +65,8 @@ class Checkpoint:
         arrays: dict[str, Any] = {}
         path = self._path(part, chunk)
         layout = json.dumps({"chunk": path.stem, "result": _taken_apart(result, arrays)})
-        with replacing(path) as draft:
-            np.savez(draft, layout=np.frombuffer(layout.encode(), np.uint8), **arrays)
+        with replacing(path) as temporary:
+            np.savez(temporary, layout=np.frombuffer(layout.encode(), np.uint8), **arrays)
 
     def load(self, part: int, chunk: slice) -> Any:
         """Return a chunk's result, or None if its file is cut short or damaged."""

@@ -69,7 +69,7 @@ def save_fit(fitted: FittedState, path: str | os.PathLike[str]) -> None:
     }
     if model.variance.reads_range:
         arrays["ranges"] = data.series_inputs
-    with replacing(Path(path)) as draft, zipfile.ZipFile(draft, "w") as archive:
+    with replacing(Path(path)) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         archive.writestr(_HEADER, json.dumps(header))
         with archive.open("returns.npy", "w", force_zip64=True) as member:
             # By chunks, since they may not fit in memory.

@@ -14,7 +14,7 @@ from jaxvol._util.files import file_error
 from jaxvol._util.validation import nearest
 from jaxvol.io.options import ReadOptions, how_to_say
 from jaxvol.io.text.archives import require_shape
-from jaxvol.io.text.encoding import Source
+from jaxvol.io.text.encoding import DecodedFile
 from jaxvol.io.text.headers import find_headings
 from jaxvol.io.text.numbers import as_floats, undecorated, written_with
 from jaxvol.io.text.sections import Sections, find_sections, split
@@ -117,7 +117,7 @@ class Table:
         return numbers.reindex(self.cells.index)
 
 
-def read_table(source: Source, options: ReadOptions) -> Table:
+def read_table(source: DecodedFile, options: ReadOptions) -> Table:
     sections = find_sections(source, options.get("header_rows"))
     headings, heading_line = find_headings(source, sections)
     headings = headings or [f"column {number + 1}" for number in range(sections.width)]
@@ -182,7 +182,7 @@ def _marks_in_doubt(body: bytes, separator: str) -> bool:
     return b"," in body or not _EVIDENT_POINT.search(body)
 
 
-def _declared_codes(source: Source, sections: Sections) -> list[str]:
+def _declared_codes(source: DecodedFile, sections: Sections) -> list[str]:
     """Return the codes for a missing value that the titles mention."""
     titles = b" ".join(source.lines[: sections.rows[0]])
     mentioned = {
@@ -191,7 +191,9 @@ def _declared_codes(source: Source, sections: Sections) -> list[str]:
     return [f"{code:g}" for code in MISSING_CODES if code in mentioned]
 
 
-def _rectangle(source: Source, sections: Sections, width: int, heading_line: int) -> list[bytes]:
+def _rectangle(
+    source: DecodedFile, sections: Sections, width: int, heading_line: int
+) -> list[bytes]:
     # The parser pads short rows, which would hide a cut-off file or a shifted column.
     mark = sections.separator.encode()
     lines = []
@@ -214,7 +216,7 @@ def _rectangle(source: Source, sections: Sections, width: int, heading_line: int
     return lines
 
 
-def _may_be_short(source: Source, sections: Sections, row: int, count: int) -> bool:
+def _may_be_short(source: DecodedFile, sections: Sections, row: int, count: int) -> bool:
     """Say whether a row is empty, or lacks only cells that have no heading."""
     if not source.lines[row].strip(sections.separator.encode() + b" "):
         return True

@@ -27,7 +27,7 @@ _NAME_THE_ENCODING = f"Save the file as UTF-8, or give {how_to_say('encoding')}.
 
 
 @dataclass(frozen=True)
-class Source:
+class DecodedFile:
     """The lines of a file that are not blank, in UTF-8, with their numbers in the file."""
 
     path: Path
@@ -36,7 +36,7 @@ class Source:
     separator: str | None
 
 
-def read_source(path: Path, options: ReadOptions) -> Source:
+def read_source(path: Path, options: ReadOptions) -> DecodedFile:
     content, converted = unpacked(path, _read_bytes(path), options.get("sheet"))
     lines = _as_utf8(path, content, "utf-8" if converted else options.get("encoding")).splitlines()
     skipped = options.get("skip_rows", 0)
@@ -46,7 +46,7 @@ def read_source(path: Path, options: ReadOptions) -> Source:
         separator, numbers = separator or declared[1].decode(), numbers[1:]
     if not numbers:
         raise file_error(path, "the file is empty. It needs a line of headings, then the data.")
-    return Source(path, [lines[number - 1] for number in numbers], numbers, separator)
+    return DecodedFile(path, [lines[number - 1] for number in numbers], numbers, separator)
 
 
 def _read_bytes(path: Path) -> bytes:

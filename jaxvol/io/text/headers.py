@@ -5,14 +5,14 @@ import re
 from jaxvol._util.files import file_error
 from jaxvol.io.options import how_to_say
 from jaxvol.io.text.dates import looks_like_date
-from jaxvol.io.text.encoding import Source
+from jaxvol.io.text.encoding import DecodedFile
 from jaxvol.io.text.sections import Sections, split
 from jaxvol.io.vocabulary import ASSET_HEADINGS, DATE_HEADINGS, field_of, plain
 
 _MAX_HEADING_ROWS = 8
 
 
-def find_headings(source: Source, sections: Sections) -> tuple[list[str], int]:
+def find_headings(source: DecodedFile, sections: Sections) -> tuple[list[str], int]:
     """Return the headings, or none if there are none, and the number of their line."""
     start, width = sections.rows[0], sections.width
     block: dict[int, list[str]] = {}
@@ -40,7 +40,7 @@ def find_headings(source: Source, sections: Sections) -> tuple[list[str], int]:
     return headings, source.numbers[row]
 
 
-def _has_row_names(source: Source, sections: Sections, headings: list[str]) -> bool:
+def _has_row_names(source: DecodedFile, sections: Sections, headings: list[str]) -> bool:
     """Say whether the first column is the one that R writes without a heading."""
     first = split(source, sections.rows[0], sections.separator)
     named = first[0] == "1" or (
@@ -49,7 +49,7 @@ def _has_row_names(source: Source, sections: Sections, headings: list[str]) -> b
     return named and bool(first[-1])
 
 
-def _require_names(source: Source, row: int, cells: list[str], *, nearest: bool) -> None:
+def _require_names(source: DecodedFile, row: int, cells: list[str], *, nearest: bool) -> None:
     if nearest and sum(map(looks_like_date, cells[1:4])) > 1:
         problem = "the dates run across the page. Transpose the table to one row for each date."
         raise file_error(source.path, problem, line=source.numbers[row])

@@ -9,7 +9,7 @@ from jaxvol._util.files import file_error
 from jaxvol.io.options import how_to_say
 from jaxvol.io.text.archives import require_shape
 from jaxvol.io.text.dates import looks_like_date
-from jaxvol.io.text.encoding import Source
+from jaxvol.io.text.encoding import DecodedFile
 from jaxvol.io.text.numbers import looks_like_number
 from jaxvol.io.vocabulary import MISSING_MARKS
 from jaxvol.warnings import DataWarning, warn
@@ -30,7 +30,7 @@ class Sections:
     rows: list[int]
 
 
-def split(source: Source, row: int, separator: str, *, strict: bool = False) -> list[str]:
+def split(source: DecodedFile, row: int, separator: str, *, strict: bool = False) -> list[str]:
     text = source.lines[row].decode()
     text = text.strip() if separator == " " else text.rstrip(" ")
     try:
@@ -43,7 +43,7 @@ def split(source: Source, row: int, separator: str, *, strict: bool = False) -> 
     return [cell.strip() for cell in cells]
 
 
-def find_sections(source: Source, header_rows: int | None) -> Sections:
+def find_sections(source: DecodedFile, header_rows: int | None) -> Sections:
     count = len(source.lines)
     if count == 1:
         raise file_error(source.path, "there is only one line. Add rows below the headings.")
@@ -116,7 +116,7 @@ def _commonest(shapes: list[str], column: int) -> str:
     return max((_DATE, _NUMBER, _TEXT), key=counts.__getitem__) if counts else _MISSING
 
 
-def _numbered(source: Source, row: int, separator: str) -> bool:
+def _numbered(source: DecodedFile, row: int, separator: str) -> bool:
     """Say whether a first line is pandas' default headings, or whole-number tickers."""
     if row:
         return False
@@ -126,7 +126,7 @@ def _numbered(source: Source, row: int, separator: str) -> bool:
     return cells == [str(position) for position in range(len(cells))]
 
 
-def _require_no_numeric_names(source: Source, separator: str) -> None:
+def _require_no_numeric_names(source: DecodedFile, separator: str) -> None:
     first, second = (split(source, row, separator) for row in (0, 1))
     if all(re.fullmatch(r"\d{4,}", cell) for cell in first) and not any(map(str.isdigit, second)):
         problem = (
@@ -135,7 +135,7 @@ def _require_no_numeric_names(source: Source, separator: str) -> None:
         raise file_error(source.path, problem, line=source.numbers[0])
 
 
-def _separator(source: Source, sample: range) -> str:
+def _separator(source: DecodedFile, sample: range) -> str:
     lines = [_QUOTED.sub("q", source.lines[row].decode()).strip(" ") for row in sample]
     lines = [line for line in lines if re.search(r"[\dq]", line)] or lines
     first = source.lines[0].decode().strip()
