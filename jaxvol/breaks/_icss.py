@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxvol._util.status import Statuses
 from jaxvol.breaks._cusum import Cusum, Outcomes
-from jaxvol.breaks._segments import Stretches
+from jaxvol.breaks._segments import Segments
 from jaxvol_kernels.panel import Floats, Indices
 
 # Breaks can move one another in a cycle, so checking must stop somewhere.
@@ -30,10 +30,10 @@ class Breaks(NamedTuple):
         both = Breaks._make(np.concatenate(pair) for pair in zip(self, other, strict=True))
         return both.take(np.lexsort((both.before, both.series)))
 
-    def surroundings(self, lengths: Indices) -> Stretches:
+    def surroundings(self, lengths: Indices) -> Segments:
         """Return for each break the stretch between its neighbours."""
-        segments, left = Stretches.between(lengths, self.series, self.before), self.left_segments
-        return Stretches(self.series, segments.start[left], segments.end[left + 1])
+        segments, left = Segments.between(lengths, self.series, self.before), self.left_segments
+        return Segments(self.series, segments.start[left], segments.end[left + 1])
 
     def unsettled(self, lengths: Indices) -> Indices:
         """Return the breaks whose neighbours have changed since they were tested."""
@@ -51,20 +51,20 @@ def find_breaks(
 ) -> tuple[Breaks, Statuses]:
     """Return the breaks in order, and the status of the test on each whole series."""
 
-    def significant(stretches: Stretches, outcomes: Outcomes | None = None) -> Breaks:
+    def significant(pieces: Segments, outcomes: Outcomes | None = None) -> Breaks:
         if outcomes is None:
-            outcomes = Outcomes.join([cusum.test(cut, margin) for cut in stretches.batches(values)])
-        series, start, end = stretches
+            outcomes = Outcomes.join([cusum.test(cut, margin) for cut in pieces.batches(values)])
+        series, start, end = pieces
         found = Breaks(series, start + outcomes.before, start, end, *outcomes[:2])
         return found.take(np.flatnonzero(found.pvalue <= level))
 
     whole = cusum.test(values, margin)
     lengths = whole.nobs
-    everything = Stretches(np.arange(len(values)), np.zeros_like(lengths), lengths)
+    everything = Segments(np.arange(len(values)), np.zeros_like(lengths), lengths)
     breaks = new = significant(everything, whole)
     while True:
         room = most - np.bincount(breaks.series, minlength=len(values))
-        sides = Stretches(
+        sides = Segments(
             np.tile(new.series, 2),
             np.concatenate([new.start, new.before]),
             np.concatenate([new.before, new.end]),

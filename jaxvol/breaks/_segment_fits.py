@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.status import warn_of_statuses
-from jaxvol.breaks._segments import Stretches, rows_of
+from jaxvol.breaks._segments import Segments, rows_of
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.user_params import read_values
 from jaxvol.models.model import Model, as_model
@@ -45,7 +45,7 @@ def segments(data: Any, breaks: pd.DataFrame, *, demean: bool = True) -> pd.Data
     is the mean square.
     """
     dataset = Dataset.of(data)
-    return _table(dataset, _stretches(dataset, breaks), demean)
+    return _table(dataset, _segments_between(dataset, breaks), demean)
 
 
 def dummies(data: Any, breaks: pd.DataFrame) -> Any:
@@ -56,7 +56,7 @@ def dummies(data: Any, breaks: pd.DataFrame) -> Any:
     each series with its own table, or use `fit_segments`.
     """
     dataset = Dataset.of(data)
-    parts, days, tables = _stretches(dataset, breaks), np.arange(len(dataset.dates)), {}
+    parts, days, tables = _segments_between(dataset, breaks), np.arange(len(dataset.dates)), {}
     variances = parts.variances(dataset.values, demean=True)
     last_rows = rows_of(dataset.values, parts.series, parts.end - 1)
     for series, name in enumerate(dataset.names):
@@ -78,28 +78,28 @@ def fit_segments(
     for name in settings.keys() & _BY_DATE_OR_SERIES:
         raise TypeError(f"fit_segments takes no {name}. Pass it to jv.fit, with jv.breaks.dummies.")
     dataset = Dataset.of(data)
-    stretches = _stretches(dataset, breaks)
-    table = _table(dataset, stretches, demean=True)
+    pieces = _segments_between(dataset, breaks)
+    table = _table(dataset, pieces, demean=True)
     whole = fit(data, model, **settings)
     if settings.get("fixed") is not None:
         held = read_values("fixed", settings["fixed"], as_model(model), dataset.names)
-        settings["fixed"] = pd.DataFrame(held.values[stretches.series], columns=held.names)
+        settings["fixed"] = pd.DataFrame(held.values[pieces.series], columns=held.names)
     if settings.get("checkpoint") is not None:
         # A folder keeps the work of one fit.
         settings["checkpoint"] = Path(settings["checkpoint"], "segments")
     with muted():
-        parts = fit(stretches.cut(dataset.values).T, model, **settings)
+        parts = fit(pieces.cut(dataset.values).T, model, **settings)
     # A series that went unfitted as a whole has been warned of.
-    fresh = np.atleast_1d(whole.converged)[stretches.series]
+    fresh = np.atleast_1d(whole.converged)[pieces.series]
     names = pd.Index([f"{row.series} from {row.start}" for row in table.itertuples()])
     warn_of_statuses(parts._estimates.status[fresh], names[fresh])
 
     weights = table["nobs"].where(parts.converged, 0)
-    within = (parts.persistence * weights).groupby(stretches.series).sum()
+    within = (parts.persistence * weights).groupby(pieces.series).sum()
     columns = {
-        "n_breaks": np.bincount(stretches.series) - 1,
+        "n_breaks": np.bincount(pieces.series) - 1,
         "ignoring_breaks": np.atleast_1d(whole.persistence),
-        "within_segments": (within / weights.groupby(stretches.series).sum()).to_numpy(),
+        "within_segments": (within / weights.groupby(pieces.series).sum()).to_numpy(),
     }
     summary = pd.DataFrame(columns, dataset.names)
     table = table.assign(status=parts.status, persistence=parts.persistence).join(parts.params)
@@ -114,7 +114,7 @@ def labels_at(dates: pd.Index, rows: Indices) -> Any:
     return labels.reindex(rows).array
 
 
-def _table(dataset: Dataset, parts: Stretches, demean: bool) -> pd.DataFrame:
+def _table(dataset: Dataset, parts: Segments, demean: bool) -> pd.DataFrame:
     values, dates = dataset.values, dataset.dates
     columns = {
         "series": dataset.names.to_flat_index()[parts.series],
@@ -126,7 +126,7 @@ def _table(dataset: Dataset, parts: Stretches, demean: bool) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _stretches(dataset: Dataset, breaks: pd.DataFrame) -> Stretches:
+def _segments_between(dataset: Dataset, breaks: pd.DataFrame) -> Segments:
     if not (isinstance(breaks, pd.DataFrame) and {"series", "location"} <= set(breaks.columns)):
         raise TypeError(
             "breaks must be a table with the columns series and location, as from jv.breaks.icss."
@@ -149,4 +149,4 @@ def _stretches(dataset: Dataset, breaks: pd.DataFrame) -> Stretches:
     pairs = np.unique(np.array([series, counts], dtype=np.int64), axis=1)
     # A break with no return on one side divides nothing.
     owners, before = pairs[:, (pairs[1] > 0) & (pairs[1] < lengths[pairs[0]])]
-    return Stretches.between(lengths, owners, before)
+    return Segments.between(lengths, owners, before)

@@ -10,7 +10,7 @@ from jaxvol.parallel.chunks import slices
 from jaxvol_kernels.panel import Floats, Indices
 
 
-class Stretches(NamedTuple):
+class Segments(NamedTuple):
     """Each holds the returns of its series from `start` up to, but without, `end`."""
 
     series: Indices
@@ -18,7 +18,7 @@ class Stretches(NamedTuple):
     end: Indices
 
     @classmethod
-    def between(cls, lengths: Indices, series: Indices, before: Indices) -> "Stretches":
+    def between(cls, lengths: Indices, series: Indices, before: Indices) -> "Segments":
         """Return the segments, in order, that breaks after `before` returns leave."""
         every = np.arange(len(lengths))
         owners, ends = np.concatenate([series, every]), np.concatenate([before, lengths])
@@ -26,8 +26,8 @@ class Stretches(NamedTuple):
         owners, ends = owners[order], ends[order]
         return cls(owners, np.where(np.diff(owners, prepend=-1) == 0, np.roll(ends, 1), 0), ends)
 
-    def take(self, chosen: Indices | slice) -> "Stretches":
-        return Stretches._make(field[chosen] for field in self)
+    def take(self, chosen: Indices | slice) -> "Segments":
+        return Segments._make(field[chosen] for field in self)
 
     def cut(self, values: Floats) -> Floats:
         """Return stretch x time, padded with NaN, from series x time."""

@@ -12,7 +12,7 @@ from jaxvol.breaks._cusum import PVALUES, Cusum
 from jaxvol.breaks._garch_null import Garch
 from jaxvol.breaks._icss import find_breaks
 from jaxvol.breaks._segment_fits import labels_at
-from jaxvol.breaks._segments import Stretches, rows_of
+from jaxvol.breaks._segments import Segments, rows_of
 from jaxvol.breaks._statistics import METHODS, MIN_RETURNS, standardised
 from jaxvol.data.align import warn_of
 from jaxvol.data.dataset import Dataset
@@ -135,7 +135,7 @@ def icss(
     values, lengths = dataset.values, dataset.lengths
     found, status = find_breaks(values, test, level, *limits)
     _warn(dataset, test, status)
-    variances = Stretches.between(lengths, found.series, found.before).variances(values, demean)
+    variances = Segments.between(lengths, found.series, found.before).variances(values, demean)
     columns = {
         "series": dataset.names.to_flat_index()[found.series],
         "location": labels_at(dataset.dates, rows_of(values, found.series, found.before - 1)),

@@ -10,7 +10,7 @@ import jaxvol as jv
 from jaxvol.cli.console import plain_messages, status_counts
 from jaxvol.cli.inputs import Files, Kind, Percent, Read, open_files
 from jaxvol.cli.options import ModelText, Output, Quiet, Threads, named_values
-from jaxvol.cli.parallel import CheckpointFolder, ChunkSize, Scheduler, Workers, spreading
+from jaxvol.cli.parallel import CheckpointFolder, ChunkSize, Scheduler, Workers, parallel_options
 from jaxvol.cli.ranges import ranges_for
 from jaxvol.cli.results import Destination, require_any
 
@@ -74,7 +74,10 @@ def fit(
     jaxvol fit prices.csv -m "gjr(1,1)+t" -o fits.csv --save nightly.jaxvol
     """
 
-    with plain_messages(), spreading(workers, scheduler, checkpoint, chunk_size, threads) as spread:
+    with (
+        plain_messages(),
+        parallel_options(workers, scheduler, checkpoint, chunk_size, threads) as spread,
+    ):
         destination = Destination.checked(output, files, quiet)
         destination.require_savable(save, files)
         parsed = jv.Model.parse(model)

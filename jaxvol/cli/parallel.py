@@ -33,7 +33,7 @@ _ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 @contextmanager
-def spreading(
+def parallel_options(
     workers: int | None,
     scheduler: str | None,
     checkpoint: Path | None,

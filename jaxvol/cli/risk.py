@@ -8,7 +8,7 @@ import jaxvol as jv
 from jaxvol.cli.console import plain_messages
 from jaxvol.cli.inputs import Files, Kind, Percent, Read, read_files
 from jaxvol.cli.options import Level, Method, ModelText, Output, Quiet, Seed, Threads
-from jaxvol.cli.parallel import CheckpointFolder, ChunkSize, Scheduler, Workers, spreading
+from jaxvol.cli.parallel import CheckpointFolder, ChunkSize, Scheduler, Workers, parallel_options
 from jaxvol.cli.ranges import ranges_for
 from jaxvol.cli.results import Destination, by_series, readable, require_any
 
@@ -59,7 +59,10 @@ def backtest(
     """
     from jaxvol._util.validation import require_probability
 
-    with plain_messages(), spreading(workers, scheduler, checkpoint, chunk_size, threads) as spread:
+    with (
+        plain_messages(),
+        parallel_options(workers, scheduler, checkpoint, chunk_size, threads) as spread,
+    ):
         destination, parsed = Destination.checked(output, files, quiet), jv.Model.parse(model)
         require_probability("--level", level, "0.01 for the worst 1%")
         returns = read_files(files, kind, percent=percent, quiet=quiet, read=read)
@@ -125,12 +128,15 @@ def compare(
     jaxvol compare prices.csv -m "ewma(0.94)" -m garch -m "gjr+t" --test-size 400
     jaxvol compare prices.csv --table best -o best.csv
     """
-    with plain_messages(), spreading(workers, scheduler, checkpoint, chunk_size, threads) as spread:
+    with (
+        plain_messages(),
+        parallel_options(workers, scheduler, checkpoint, chunk_size, threads) as spread,
+    ):
         destination, texts = Destination.checked(output, files, quiet), models or _USUAL_MODELS
         parsed = [jv.Model.parse(text) for text in texts]
         returns = read_files(files, kind, percent=percent, quiet=quiet, read=read)
         test_size = test_size or max(min(500, len(returns) // 3), 1)
-        race = jv.compare(
+        comparison = jv.compare(
             returns,
             texts,
             test_size=test_size,
@@ -144,8 +150,12 @@ def compare(
             **spread,
             **ranges_for(parsed, files, returns, read),
         )
-        destination.tell(f"Compared {len(race.fits)} models on the last {test_size:,} returns.")
-        chosen = getattr(race, (table or "out-of-sample").replace("-", "_"))
+        destination.tell(
+            f"Compared {len(comparison.fits)} models on the last {test_size:,} returns."
+        )
+        chosen = getattr(comparison, (table or "out-of-sample").replace("-", "_"))
         rows = by_series(chosen) if table == "best" else chosen.reset_index()
-        destination.deliver(rows, None if table else lambda: readable(race.ranking.reset_index()))
-        require_any(race.best.notna())
+        destination.deliver(
+            rows, None if table else lambda: readable(comparison.ranking.reset_index())
+        )
+        require_any(comparison.best.notna())

@@ -12,7 +12,7 @@ import typer
 
 from jaxvol.cli.console import plain_messages, show, tell
 from jaxvol.cli.options import Quiet, Seed
-from jaxvol.cli.parallel import CheckpointFolder, ChunkSize, Scheduler, Workers, spreading
+from jaxvol.cli.parallel import CheckpointFolder, ChunkSize, Scheduler, Workers, parallel_options
 from jaxvol.cli.results import STANDARD_OUTPUT
 
 if TYPE_CHECKING:
@@ -112,7 +112,7 @@ def study(
         "published": published,
     }
     given = {option: value for option, value in options.items() if value is not None}
-    with plain_messages(), spreading(workers, scheduler, checkpoint, chunk_size) as spread:
+    with plain_messages(), parallel_options(workers, scheduler, checkpoint, chunk_size) as spread:
         _require_arguments(name, list(given))
         spread = {option: value for option, value in spread.items() if value is not None}
         if spread and name == "tails":

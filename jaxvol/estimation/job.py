@@ -30,7 +30,7 @@ class Job(NamedTuple):
         return self._replace(data=data, fixed=fixed, start=start)
 
 
-def identity(call: str, jobs: Sequence[Job], **settings: object) -> dict[str, str]:
+def checkpoint_key(call: str, jobs: Sequence[Job], **settings: object) -> dict[str, str]:
     """Name all that the results of jobs on the same returns depend on, for a checkpoint."""
     data = jobs[0].data
     each = [

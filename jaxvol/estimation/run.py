@@ -15,7 +15,7 @@ from jaxvol.estimation.batched_formulas import columns
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.estimation.job import Job, identity
+from jaxvol.estimation.job import Job, checkpoint_key
 from jaxvol.estimation.regimes.em import em, has_em
 from jaxvol.estimation.regimes.transitions import warn_of_flags
 from jaxvol.estimation.solvers.newton import newton
@@ -135,7 +135,7 @@ def solver_for(solver: Any, model: Model) -> Solver:
 
 
 def _run(job: Job, fitting: Fitting, runner: Runner) -> FittedState:
-    runner.run(str(job.model), [fitting.work], lambda: identity("fit", [job]))
+    runner.run(str(job.model), [fitting.work], lambda: checkpoint_key("fit", [job]))
     fitting.warn()
     return fitting.fitted
 

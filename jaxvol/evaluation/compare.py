@@ -11,9 +11,9 @@ import pandas as pd
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.run import warn_of_levels
-from jaxvol.evaluation.holdout import Course
+from jaxvol.evaluation.holdout import Holdout
 from jaxvol.evaluation.ranking import Comparison, tabulate
-from jaxvol.evaluation.scores import LOSSES, common_days, standings
+from jaxvol.evaluation.scores import LOSSES, common_days, score_models
 from jaxvol.evaluation.selection import listed_models
 from jaxvol.forecasting.innovations import InnovationSource
 from jaxvol.forecasting.var_es import RiskSpec, warn_of_outside
@@ -63,38 +63,38 @@ def compare(
         executor, checkpoint, chunk_size, progress, settings: As in `fit`.
     """
     runner = Runner(progress, executor, checkpoint, chunk_size, settings.get("threads"))
-    entrants, dataset = listed_models("models", models), as_dataset(data)
+    candidates, dataset = listed_models("models", models), as_dataset(data)
     require_choice("loss", loss, LOSSES)
     require_probability("confidence", confidence)
     draws = {"n_boot": require_count("n_boot", n_boot), "seed": require_count("seed", seed, 0)}
-    rival = _position(benchmark, entrants)
-    course = _course(dataset, entrants, test_size, window, refit_every, level, method, bds)
+    reference = _position(benchmark, candidates)
+    holdout = _holdout(dataset, candidates, test_size, window, refit_every, level, method, bds)
     with muted():
-        jobs = [plan(dataset, model, **settings) for model in entrants.values()]
-        entries = course.run(jobs, runner)
+        jobs = [plan(dataset, model, **settings) for model in candidates.values()]
+        results = holdout.run(jobs, runner)
 
-    daily = np.stack([entry.daily for entry in entries], axis=1)
+    daily = np.stack([result.daily for result in results], axis=1)
     daily[:, :, ~common_days(daily[1])] = np.nan
-    scores = standings(daily[0], daily[1], loss, rival, confidence, **draws)
-    returns, backtests = course.on_test_days(dataset, dataset.values), {}
-    for i, spec in enumerate(course.specs):
+    scores = score_models(daily[0], daily[1], loss, reference, confidence, **draws)
+    returns, backtests = holdout.on_test_days(dataset, dataset.values), {}
+    for i, spec in enumerate(holdout.specs):
         key, pairs = (
             (spec.source.method, spec.level),
             zip(*daily[2 + 2 * i : 4 + 2 * i], strict=True),
         )
-        backtests["in", *key] = [entry.in_sample_backtests[i] for entry in entries]
+        backtests["in", *key] = [result.in_sample_backtests[i] for result in results]
         backtests["out", *key] = [backtest_table(returns, var, key[1], es) for var, es in pairs]
-        outside = np.any([entry.outside[i] for entry in entries], axis=0)
+        outside = np.any([result.outside[i] for result in results], axis=0)
         warn_of_outside(outside, dataset.names, spec.level)
-    warn_of_levels(dataset.names, entries[0].fit._estimates.looks_like_prices)
-    _warn_of_absences(dataset.names, list(entrants), scores["nobs"] == 0)
-    fits = {text: entry.fit for text, entry in zip(entrants, entries, strict=True)}
-    forecasts = {text: entry.rolling for text, entry in zip(entrants, entries, strict=True)}
-    in_sample = [entry.in_sample for entry in entries]
+    warn_of_levels(dataset.names, results[0].fit._estimates.looks_like_prices)
+    _warn_of_absences(dataset.names, list(candidates), scores["nobs"] == 0)
+    fits = {text: result.fit for text, result in zip(candidates, results, strict=True)}
+    forecasts = {text: result.rolling for text, result in zip(candidates, results, strict=True)}
+    in_sample = [result.in_sample for result in results]
     return tabulate(dataset, fits, forecasts, in_sample, scores, backtests)
 
 
-def _course(
+def _holdout(
     data: Dataset,
     models: dict[str, Model],
     test_size: int,
@@ -103,7 +103,7 @@ def _course(
     level: Any,
     method: Any,
     bds: bool,
-) -> Course:
+) -> Holdout:
     if require_count("test_size", test_size) >= len(data.dates):
         raise ValueError(
             f"test_size is {test_size:,}, which leaves none of the {len(data.dates):,} rows to "
@@ -118,7 +118,7 @@ def _course(
     specs = [RiskSpec(p, False, InnovationSource(name)) for name, p in product(methods, levels)]
     if not specs:
         raise ValueError("level and method must each list at least one value.")
-    return Course(test_size, window, refit_every, longest, specs, bds)
+    return Holdout(test_size, window, refit_every, longest, specs, bds)
 
 
 def _position(benchmark: Model | str | None, models: dict[str, Model]) -> int | None:

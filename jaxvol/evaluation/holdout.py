@@ -11,7 +11,7 @@ from jaxvol._util.stored_names import HOLDOUT_CHUNK, from_stored, to_stored
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.estimation.job import Job, identity
+from jaxvol.estimation.job import Job, checkpoint_key
 from jaxvol.estimation.run import run_fit
 from jaxvol.evaluation.rolling import Rolling
 from jaxvol.evaluation.windows import Schedule, Windows
@@ -23,7 +23,7 @@ from jaxvol.univariate.result import Fit
 from jaxvol_kernels.panel import Flags, Floats, Indices
 
 
-class Entry(NamedTuple):
+class ModelResult(NamedTuple):
     """What is kept of one model. Arrays over time hold the test days alone.
 
     Attributes:
@@ -40,7 +40,7 @@ class Entry(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Course:
+class Holdout:
     """The first `longest_lag` returns of a window are given."""
 
     test_size: int
@@ -50,14 +50,14 @@ class Course:
     specs: list[RiskSpec]
     bds: bool
 
-    def run(self, jobs: Sequence[Job], runner: Runner) -> list[Entry]:
+    def run(self, jobs: Sequence[Job], runner: Runner) -> list[ModelResult]:
         results: list[list[dict[str, Any]]] = [[] for _ in jobs]
 
         def work(job: Job, found: list[dict[str, Any]]) -> Work:
             return Work(
                 len(job.data.names),
                 job.data.cells_per_series,
-                lambda series: partial(self._race, job.part(series)),
+                lambda series: partial(self._evaluate, job.part(series)),
                 lambda _, result: found.append(result),
                 engine=job.estimator.engine,
             )
@@ -70,8 +70,8 @@ class Course:
             "bds": bool(self.bds),
         }
         parts = list(map(work, jobs, results))
-        runner.run("models", parts, lambda: identity("compare", jobs, **settings))
-        return list(map(self._entry, jobs, map(_joined, results)))
+        runner.run("models", parts, lambda: checkpoint_key("compare", jobs, **settings))
+        return list(map(self._result, jobs, map(_joined, results)))
 
     def on_test_days(self, data: Dataset, values: Floats) -> Floats:
         """Return series x test day."""
@@ -92,7 +92,7 @@ class Course:
         first = job._replace(data=replace(data, values=training))
         return first, Windows(job._replace(data=data), schedule)
 
-    def _race(self, job: Job) -> dict[str, Any]:
+    def _evaluate(self, job: Job) -> dict[str, Any]:
         """Return arrays whose first axis runs over the series, or over their windows."""
         first, windows = self._split(job)
         fitted = run_fit(first, Runner())
@@ -105,10 +105,10 @@ class Course:
             **self._out_of_sample(job.data, Rolling(windows, estimates)),
         )
 
-    def _entry(self, job: Job, stored: dict[str, Any]) -> Entry:
+    def _result(self, job: Job, stored: dict[str, Any]) -> ModelResult:
         found = from_stored(HOLDOUT_CHUNK, stored)
         first, windows = self._split(job)
-        return Entry(
+        return ModelResult(
             Fit(FittedState(first.data, first.estimator, Estimates.from_stored(found["fit"]))),
             Rolling(windows, Estimates.from_stored(found["refits"])),
             found["in_sample"],

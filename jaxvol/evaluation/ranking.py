@@ -88,18 +88,18 @@ def tabulate(
 
 def _ranking(models: list[str], scores: Columns, best: Any, backtest: Columns) -> pd.DataFrame:
     ranked = ~np.isnan(scores["rank"])
-    contested = ranked.any(axis=0)
+    has_ranks = ranked.any(axis=0)
     # A model that fails on the hard series must not be judged on the easy ones alone.
-    standing = {
+    shares = {
         "mean_rank": np.where(ranked, scores["rank"], len(models)),
         "best": np.array(models, dtype=object)[:, None] == best,
         "in_mcs": scores["in_mcs"],
         "passed": scores["passed"],
     }
-    means = {name: pd.DataFrame(x[:, contested]).mean(axis=1) for name, x in standing.items()}
+    means = {name: pd.DataFrame(x[:, has_ranks]).mean(axis=1) for name, x in shares.items()}
     # One series whose variance explodes must not set these.
     typical = {"violation_rate": backtest["rate"], "mean_var": backtest["mean_var"]}
-    medians = {name: pd.DataFrame(x[:, contested]).median(axis=1) for name, x in typical.items()}
+    medians = {name: pd.DataFrame(x[:, has_ranks]).median(axis=1) for name, x in typical.items()}
     table = pd.DataFrame({"series": ranked.sum(axis=1), **means, **medians})
     return table.set_axis(pd.Index(models, name="model")).sort_values("mean_rank", kind="stable")
 

@@ -14,7 +14,7 @@ from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.filtering import FilteredPaths
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.estimation.job import identity
+from jaxvol.estimation.job import checkpoint_key
 from jaxvol.estimation.run import warn_of_levels
 from jaxvol.evaluation.windows import Schedule, Windows
 from jaxvol.forecasting.var_es import RiskSpec, daily_risks
@@ -197,7 +197,7 @@ def rolling(
     work, estimates = windows.work(warm_start)
     layout = {"window": window, "refit_every": every, "expanding": bool(expanding)}
     options = {**layout, "test_size": test_size, "warm_start": bool(warm_start)}
-    runner.run(str(job.model), [work], lambda: identity("rolling", [job], **options))
+    runner.run(str(job.model), [work], lambda: checkpoint_key("rolling", [job], **options))
     _warn_of_windows(windows, estimates, window)
     return Rolling(windows, estimates)
 

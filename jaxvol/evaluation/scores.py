@@ -22,7 +22,7 @@ def common_days(volatility: Floats) -> Flags:
     return np.asarray((forecast | ~entered).all(axis=0) & entered.any(axis=0))
 
 
-def standings(
+def score_models(
     residuals: Floats,
     volatility: Floats,
     loss: str,
@@ -39,8 +39,8 @@ def standings(
     nobs = np.count_nonzero(~np.isnan(losses), axis=2)
     with np.errstate(invalid="ignore"):
         means = np.nansum(losses, axis=2) / nobs
-    rivals = best_of(means) if benchmark is None else np.full(means.shape[1], benchmark)
-    against = losses[rivals, np.arange(len(rivals))]
+    references = best_of(means) if benchmark is None else np.full(means.shape[1], benchmark)
+    against = losses[references, np.arange(len(references))]
     statistic, pvalue = np.stack([diebold_mariano(each, against) for each in losses], axis=1)
     membership = confidence_set(losses, **bootstrap)
     return {

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.validation import require_choice, require_count
-from jaxvol.estimation.job import identity
+from jaxvol.estimation.job import checkpoint_key
 from jaxvol.estimation.run import Fitting
 from jaxvol.evaluation.scores import best_of
 from jaxvol.inference.likelihood_ratio import likelihood_ratio
@@ -72,7 +72,9 @@ def select(
     with muted():
         jobs = [plan(common[model.mean.hold_back], model, **settings) for model in models.values()]
     fittings = [Fitting(job) for job in jobs]
-    runner.run("candidates", [each.work for each in fittings], lambda: identity("select", jobs))
+    runner.run(
+        "candidates", [each.work for each in fittings], lambda: checkpoint_key("select", jobs)
+    )
     fits = {text: Fit(each.fitted) for text, each in zip(models, fittings, strict=True)}
 
     scores = np.column_stack(

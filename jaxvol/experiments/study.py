@@ -239,14 +239,16 @@ def monte_carlo(
         size = cell.design.burn + length
         return Work(replicates, size, lambda chunk: partial(cell.run, chunk), keep, False)
 
-    def identity() -> dict[str, str]:
+    def checkpoint_key() -> dict[str, str]:
         drawn = {"designs": processes, "n_obs": list(lengths), "replicates": replicates}
         settings = {"seed": seed, "common_draws": bool(common_draws), "kind": kind}
         named = {**drawn, **settings, "estimators": methods}
         return manifest("monte_carlo", **{name: [x] for name, x in named.items()})
 
     with muted():
-        runner.run("replicates", [work(*cell) for cell in product(processes, lengths)], identity)
+        runner.run(
+            "replicates", [work(*cell) for cell in product(processes, lengths)], checkpoint_key
+        )
     cells = {key: Outcomes.join(each) for key, each in parts.items()}
     study = MonteCarlo(processes, cells)
     if len(failures := study.failures):

@@ -28,8 +28,8 @@ _START_AFRESH = "Name another folder, or delete this one to start afresh."
 class Checkpoint:
     """Results are arrays, in any nesting of lists and of dicts with text keys."""
 
-    def __init__(self, folder: str | os.PathLike[str], identity: Mapping[str, str]) -> None:
-        """Open or create the folder. `identity` names all that the results depend on."""
+    def __init__(self, folder: str | os.PathLike[str], checkpoint_key: Mapping[str, str]) -> None:
+        """Open or create the folder. `checkpoint_key` names all that the results depend on."""
         self._folder = Path(folder).expanduser()
         if self._folder.exists() and not self._folder.is_dir():
             raise file_error(self._folder, "a checkpoint is a folder, and this is a file.")
@@ -40,12 +40,12 @@ class Checkpoint:
             problem = f"cannot use the folder ({error.strerror}). Choose another."
             raise ExplainedError(f"{self._folder}: {problem}") from None
         if _MANIFEST in names:
-            self._require_same(identity)
+            self._require_same(checkpoint_key)
         elif names:
             problem = "the folder holds other files. Give a checkpoint a new or empty folder."
             raise file_error(self._folder, problem)
         else:
-            manifest = {"format": FORMAT, "version": FORMAT_VERSION, "work": identity}
+            manifest = {"format": FORMAT, "version": FORMAT_VERSION, "work": checkpoint_key}
             with replacing(self._folder / _MANIFEST) as temporary:
                 temporary.write_text(json.dumps(manifest, indent=1), encoding="utf-8")
         self._found: dict[int, list[slice]] = defaultdict(list)
@@ -86,7 +86,7 @@ class Checkpoint:
     def _path(self, part: int, chunk: slice) -> Path:
         return self._folder / f"{part}-{chunk.start}-{chunk.stop}.npz"
 
-    def _require_same(self, identity: Mapping[str, str]) -> None:
+    def _require_same(self, checkpoint_key: Mapping[str, str]) -> None:
         try:
             manifest = json.loads((self._folder / _MANIFEST).read_bytes())
             ours, version, work = (
@@ -102,7 +102,9 @@ class Checkpoint:
             problem = f"this checkpoint has format version {version}, from a newer jaxvol."
             raise file_error(self._folder, f"{problem} Upgrade jaxvol.")
         if changed := [
-            name for name in {**identity, **work} if identity.get(name) != work.get(name)
+            name
+            for name in {**checkpoint_key, **work}
+            if checkpoint_key.get(name) != work.get(name)
         ]:
             names = ", ".join(["call"] if "call" in changed else changed)
             problem = f"this checkpoint is from other work, which differs in: {names}."

@@ -78,10 +78,13 @@ class Runner:
             raise TypeError(f"checkpoint must name a folder, not {self.checkpoint!r}.")
 
     def run(
-        self, label: str, parts: Sequence[Work], identity: Callable[[], Mapping[str, str]] = dict
+        self,
+        label: str,
+        parts: Sequence[Work],
+        checkpoint_key: Callable[[], Mapping[str, str]] = dict,
     ) -> None:
-        """Do all the work. `identity` names what the results depend on, for a checkpoint."""
-        store = None if self.checkpoint is None else Checkpoint(self.checkpoint, identity())
+        """Do all the work. `checkpoint_key` names what the results depend on, for a checkpoint."""
+        store = None if self.checkpoint is None else Checkpoint(self.checkpoint, checkpoint_key())
         done = 0
 
         def task(chunk: _Chunk) -> Task:

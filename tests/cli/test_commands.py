@@ -86,11 +86,11 @@ def test_backtest(returns):
 
 
 def test_compare(returns):
-    race = jv.compare(returns, ["garch", "window(10)"], test_size=200)
+    comparison = jv.compare(returns, ["garch", "window(10)"], test_size=200)
     line = "compare prices.csv -m garch -m window(10)"
-    assert_allclose(table_of(line)["qlike"], race.out_of_sample["qlike"], rtol=1e-6)
-    assert table_of(f"{line} --table best")["best"].tolist() == race.best.tolist()
-    assert_allclose(table_of(f"{line} --table in-sample")["bic"], race.in_sample["bic"])
+    assert_allclose(table_of(line)["qlike"], comparison.out_of_sample["qlike"], rtol=1e-6)
+    assert table_of(f"{line} --table best")["best"].tolist() == comparison.best.tolist()
+    assert_allclose(table_of(f"{line} --table in-sample")["bic"], comparison.in_sample["bic"])
 
 
 def test_breaks_in_every_format(returns):

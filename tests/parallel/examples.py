@@ -39,8 +39,15 @@ def _rolling(returns, **where):
 
 def _compare(returns, **where):
     models = ["ewma(0.94)", "ar(1)+garch"]
-    race = jv.compare(returns, models, test_size=60, refit_every=30, bds=False, n_boot=50, **where)
-    return [race.in_sample, race.out_of_sample, race.backtests, race.forecasts[models[1]].params]
+    comparison = jv.compare(
+        returns, models, test_size=60, refit_every=30, bds=False, n_boot=50, **where
+    )
+    return [
+        comparison.in_sample,
+        comparison.out_of_sample,
+        comparison.backtests,
+        comparison.forecasts[models[1]].params,
+    ]
 
 
 def _monte_carlo(returns, **where):
