@@ -44,11 +44,11 @@ def main() -> None:
 def _measure(case: Case, returns: pd.DataFrame) -> tuple[float, pd.DataFrame]:
     """Return the fit's seconds, and the rows and native seconds of each kind of pass."""
     iterations: dict[tuple[str, str], list[float]] = defaultdict(lambda: [0.0, 0.0])
-    totals, spread, native = SimdEngine.totals, vars(kernel)["spread"], [0.0]
+    totals, parallel_map, native = SimdEngine.totals, vars(kernel)["parallel_map"], [0.0]
 
     def timed_spread(*arguments: Any) -> Any:
         started = time.perf_counter()
-        outcomes = spread(*arguments)
+        outcomes = parallel_map(*arguments)
         native[0] = time.perf_counter() - started
         return outcomes
 
@@ -60,7 +60,10 @@ def _measure(case: Case, returns: pd.DataFrame) -> tuple[float, pd.DataFrame]:
         iterations[name, order.name.lower()][1] += native[0]
         return found
 
-    with patch.object(SimdEngine, "totals", counted), patch.object(kernel, "spread", timed_spread):
+    with (
+        patch.object(SimdEngine, "totals", counted),
+        patch.object(kernel, "parallel_map", timed_spread),
+    ):
         started = time.perf_counter()
         fit_jaxvol(case, returns, threads=1)
         seconds = time.perf_counter() - started

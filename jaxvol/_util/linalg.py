@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxvol._util.small_linalg import SINGULAR, invert, restrict
 from jaxvol_kernels import compiled
-from jaxvol_kernels.panel import Flags, Floats, Indices
+from jaxvol_kernels.panel import Floats, Indices, Mask
 
 
 def times(matrices: Floats, vectors: Floats) -> Floats:
@@ -33,7 +33,7 @@ class _Inversions(NamedTuple):
     definite: Indices
 
 
-def invert_definite(matrices: Floats) -> tuple[Floats, Flags]:
+def invert_definite(matrices: Floats) -> tuple[Floats, Mask]:
     """Invert well-scaled symmetric matrices. Those not flagged positive definite give NaN."""
     count, inverses = len(matrices), np.empty(matrices.shape)
     work = _Inversions(np.ascontiguousarray(matrices), inverses, np.empty(count, dtype=np.int64))
@@ -50,7 +50,7 @@ def _invert_each(work: _Inversions, first: int, end: int) -> int:
     return inverted
 
 
-def is_definite(matrices: Floats) -> Flags:
+def is_definite(matrices: Floats) -> Mask:
     scale = diagonal_scale(matrices)
     with np.errstate(all="ignore"):
         return invert_definite(matrices / outer(scale, scale))[1]
@@ -74,7 +74,7 @@ class _Projections(NamedTuple):
     projectors: Floats
 
 
-def null_projector(normals: Floats, chosen: Flags) -> Floats:
+def null_projector(normals: Floats, chosen: Mask) -> Floats:
     """Return the projector onto the directions orthogonal to the chosen `normals`."""
     count, _, size = normals.shape
     projectors = np.eye(size)[None].repeat(count, axis=0)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxvol_kernels.panel import Flags, Floats, Indices
+from jaxvol_kernels.panel import Floats, Indices, Mask
 
 # NumPy code holds about ten copies of a chunk, which at this size stay in the processor's cache.
 _CELLS_IN_CACHE = 150_000
@@ -23,11 +23,11 @@ def own_generator(series: Floats, seed: int, *numbers: int) -> np.random.Generat
     return np.random.default_rng([seed, zlib.crc32(rises.tobytes()), *numbers])
 
 
-def leading(lengths: Indices, width: int) -> Flags:
+def leading(lengths: Indices, width: int) -> Mask:
     return np.arange(width) < lengths[:, None]
 
 
-def left_packed(values: Floats, known: Flags) -> Floats:
+def left_packed(values: Floats, known: Mask) -> Floats:
     """Move each series' known values to its start, and fill the rest with zeros."""
     packed = np.zeros(known.shape)
     packed[leading(known.sum(axis=1), known.shape[1])] = values[known]

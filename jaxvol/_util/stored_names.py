@@ -6,7 +6,7 @@ Each table maps a name in the code, which may change, to the stored one, which n
 from collections.abc import Mapping
 from typing import Any
 
-Table = Mapping[str, str]
+NameTable = Mapping[str, str]
 
 
 def _unchanged(names: str) -> dict[str, str]:
@@ -45,9 +45,9 @@ HOLDOUT_CHUNK = {**_unchanged("fit refits in_sample backtests outside"), "foreca
 MONTE_CARLO_CHUNK = _unchanged("replicates quantities values errors status")
 
 
-def to_stored(table: Table, **values: Any) -> dict[str, Any]:
+def to_stored(table: NameTable, **values: Any) -> dict[str, Any]:
     return {table[name]: value for name, value in values.items()}
 
 
-def from_stored(table: Table, values: Mapping[str, Any]) -> dict[str, Any]:
+def from_stored(table: NameTable, values: Mapping[str, Any]) -> dict[str, Any]:
     return {name: values[stored] for name, stored in table.items()}

@@ -24,7 +24,7 @@ PVALUES = {
 _SURFACES = {"it": (1.359167, -0.737020, -0.691556), "kappa1": (1.363934, -0.942936, 0.500405)}
 
 
-class Outcomes(NamedTuple):
+class CusumResults(NamedTuple):
     """One value a series. `before` counts the returns that precede the break."""
 
     statistic: Floats
@@ -35,7 +35,7 @@ class Outcomes(NamedTuple):
     status: Statuses
 
     @classmethod
-    def join(cls, parts: list["Outcomes"]) -> "Outcomes":
+    def join(cls, parts: list["CusumResults"]) -> "CusumResults":
         return cls._make(np.concatenate(field) for field in zip(*parts, strict=True))
 
 
@@ -51,9 +51,11 @@ class Cusum:
     n_boot: int = 199
     seed: int = 0
 
-    def test(self, values: Floats, margin: int = 1) -> Outcomes:
+    def test(self, values: Floats, margin: int = 1) -> CusumResults:
         """Test series x time for a break with at least `margin` returns on each side."""
-        return Outcomes.join([self._test(values[chunk], margin) for chunk in self._chunks(values)])
+        return CusumResults.join(
+            [self._test(values[chunk], margin) for chunk in self._chunks(values)]
+        )
 
     def paths(self, values: Floats) -> tuple[Floats, Statuses]:
         """Return the signed paths, laid out like `values`, and the statuses."""
@@ -77,7 +79,7 @@ class Cusum:
         status[(status == Status.CONVERGED) & np.isnan(residuals[:, 0])] = Status.FAILED
         return params, residuals
 
-    def _test(self, values: Floats, margin: int) -> Outcomes:
+    def _test(self, values: Floats, margin: int) -> CusumResults:
         rows, lengths, status = standardised(values, self.demean)
         params = residuals = rows
         if self.garch:
@@ -93,7 +95,7 @@ class Cusum:
             pvalue[good] = rank_pvalues(statistic[good], nulls)[0]
         else:
             pvalue = self._tail(statistic, lengths)
-        return Outcomes(statistic, pvalue, before, lags, lengths, status)
+        return CusumResults(statistic, pvalue, before, lags, lengths, status)
 
     def _tail(self, statistic: Floats, lengths: Indices) -> Floats:
         from scipy.special import kolmogi, kolmogorov

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol._util.status import Statuses
-from jaxvol.breaks._cusum import Cusum, Outcomes
+from jaxvol.breaks._cusum import Cusum, CusumResults
 from jaxvol.breaks._segments import Segments
 from jaxvol_kernels.panel import Floats, Indices
 
@@ -51,11 +51,11 @@ def find_breaks(
 ) -> tuple[Breaks, Statuses]:
     """Return the breaks in order, and the status of the test on each whole series."""
 
-    def significant(pieces: Segments, outcomes: Outcomes | None = None) -> Breaks:
-        if outcomes is None:
-            outcomes = Outcomes.join([cusum.test(cut, margin) for cut in pieces.batches(values)])
+    def significant(pieces: Segments, results: CusumResults | None = None) -> Breaks:
+        if results is None:
+            results = CusumResults.join([cusum.test(cut, margin) for cut in pieces.batches(values)])
         series, start, end = pieces
-        found = Breaks(series, start + outcomes.before, start, end, *outcomes[:2])
+        found = Breaks(series, start + results.before, start, end, *results[:2])
         return found.take(np.flatnonzero(found.pvalue <= level))
 
     whole = cusum.test(values, margin)

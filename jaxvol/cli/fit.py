@@ -10,7 +10,13 @@ import jaxvol as jv
 from jaxvol.cli.console import plain_messages, status_counts
 from jaxvol.cli.inputs import Files, Kind, Percent, Read, open_files
 from jaxvol.cli.options import ModelText, Output, Quiet, Threads, named_values
-from jaxvol.cli.parallel import CheckpointFolder, ChunkSize, Scheduler, Workers, parallel_options
+from jaxvol.cli.parallel import (
+    CheckpointFolder,
+    ChunkSize,
+    Scheduler,
+    WorkerCount,
+    parallel_options,
+)
 from jaxvol.cli.ranges import ranges_for
 from jaxvol.cli.results import Destination, require_any
 
@@ -59,7 +65,7 @@ def fit(
         Literal["double", "mixed"], typer.Option(help="'mixed' searches in float32, for GPUs.")
     ] = "double",
     threads: Threads = None,
-    workers: Workers = None,
+    workers: WorkerCount = None,
     scheduler: Scheduler = None,
     checkpoint: CheckpointFolder = None,
     chunk_size: ChunkSize = None,

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-Workers = Annotated[
+WorkerCount = Annotated[
     int | None, typer.Option(min=1, help="Spread the work over this many local processes.")
 ]
 Scheduler = Annotated[

@@ -8,7 +8,13 @@ import jaxvol as jv
 from jaxvol.cli.console import plain_messages
 from jaxvol.cli.inputs import Files, Kind, Percent, Read, read_files
 from jaxvol.cli.options import Level, Method, ModelText, Output, Quiet, Seed, Threads
-from jaxvol.cli.parallel import CheckpointFolder, ChunkSize, Scheduler, Workers, parallel_options
+from jaxvol.cli.parallel import (
+    CheckpointFolder,
+    ChunkSize,
+    Scheduler,
+    WorkerCount,
+    parallel_options,
+)
 from jaxvol.cli.ranges import ranges_for
 from jaxvol.cli.results import Destination, by_series, readable, require_any
 
@@ -46,7 +52,7 @@ def backtest(
     percent: Percent = False,
     read: Read = None,
     threads: Threads = None,
-    workers: Workers = None,
+    workers: WorkerCount = None,
     scheduler: Scheduler = None,
     checkpoint: CheckpointFolder = None,
     chunk_size: ChunkSize = None,
@@ -116,7 +122,7 @@ def compare(
     read: Read = None,
     seed: Seed = 0,
     threads: Threads = None,
-    workers: Workers = None,
+    workers: WorkerCount = None,
     scheduler: Scheduler = None,
     checkpoint: CheckpointFolder = None,
     chunk_size: ChunkSize = None,

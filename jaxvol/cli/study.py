@@ -12,13 +12,19 @@ import typer
 
 from jaxvol.cli.console import plain_messages, show, tell
 from jaxvol.cli.options import Quiet, Seed
-from jaxvol.cli.parallel import CheckpointFolder, ChunkSize, Scheduler, Workers, parallel_options
+from jaxvol.cli.parallel import (
+    CheckpointFolder,
+    ChunkSize,
+    Scheduler,
+    WorkerCount,
+    parallel_options,
+)
 from jaxvol.cli.results import STANDARD_OUTPUT
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxvol.studies.tables import Table
+    from jaxvol.studies.tables import StudyTable
 
 _NOTE_WIDTH = 100
 _SIMULATED = ("replicates", "seed")
@@ -85,7 +91,7 @@ def study(
             "standard output.",
         ),
     ] = None,
-    workers: Workers = None,
+    workers: WorkerCount = None,
     scheduler: Scheduler = None,
     checkpoint: CheckpointFolder = None,
     chunk_size: ChunkSize = None,
@@ -161,7 +167,7 @@ def _require_folder(folder: Path, name: str, file: Path | None) -> None:
         require_writable(folder, table=False)
 
 
-def _write(tables: Sequence["Table"], folder: Path, name: str) -> None:
+def _write(tables: Sequence["StudyTable"], folder: Path, name: str) -> None:
     from jaxvol.io.writing import write_table
 
     folder.mkdir(exist_ok=True)
@@ -180,7 +186,7 @@ def _has_row_labels(frame: "pd.DataFrame") -> bool:
     return any(frame.index.names) or list(frame.index) != list(range(len(frame)))
 
 
-def _one_csv(tables: Sequence["Table"]) -> str:
+def _one_csv(tables: Sequence["StudyTable"]) -> str:
     import pandas as pd
 
     from jaxvol.io.writing import csv_text
@@ -191,7 +197,7 @@ def _one_csv(tables: Sequence["Table"]) -> str:
     return csv_text(joined.reset_index())
 
 
-def _readable(table: "Table") -> str:
+def _readable(table: "StudyTable") -> str:
     frame = table.frame.copy()
     # One column at a time, since `apply` may first cast them all to one type.
     for position, (_, column) in enumerate(table.frame.items()):

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxvol.data.coerce import as_table, numbers_in
 from jaxvol.data.dataset import Dataset
 from jaxvol.warnings import DataWarning, muted, some_of, warn
-from jaxvol_kernels.panel import Flags, Floats, Indices
+from jaxvol_kernels.panel import Floats, Indices, Mask
 
 _LABELLED = (pd.DataFrame, pd.Series, Mapping)
 
@@ -84,7 +84,7 @@ def tabulate(dataset: Dataset, columns: Mapping[str, Any]) -> Any:
     return pd.DataFrame(dict(columns), dataset.names)
 
 
-def warn_of(dataset: Dataset, affected: Flags, what: str) -> None:
+def warn_of(dataset: Dataset, affected: Mask, what: str) -> None:
     """Give one warning for all the series of which `what` is true."""
     if affected.any():
         names = some_of(list(dataset.names[affected]))
@@ -101,7 +101,7 @@ def _by_position(lead: Dataset, other: Dataset, first: str, name: str) -> Floats
     return other.values
 
 
-def _by_label(lead: Dataset, other: Dataset, first: str, name: str) -> tuple[Floats, Flags]:
+def _by_label(lead: Dataset, other: Dataset, first: str, name: str) -> tuple[Floats, Mask]:
     """Return `other` on the labels of `lead`, and which series of `lead` it has."""
     _require_unique(first, "row labels", lead.dates)
     _require_unique(name, "row labels", other.dates)

@@ -12,7 +12,7 @@ from jaxvol.data.coerce import as_table, grouped_index, numbers_in
 from jaxvol.data.on_disk import Stored, as_scan
 from jaxvol.parallel.chunks import slices
 from jaxvol.warnings import DataWarning, some_of, warn
-from jaxvol_kernels.panel import Flags, Floats, Indices
+from jaxvol_kernels.panel import Floats, Indices, Mask
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Dataset:
         return replace(self, values=values), quality_flags
 
     @property
-    def observed(self) -> Flags:
+    def observed(self) -> Mask:
         """For each date, whether any series has a return."""
         each = [~np.isnan(self.values[chunk]).all(axis=0) for chunk in self.chunks()]
         return np.any(each, axis=0)
@@ -101,7 +101,7 @@ class Dataset:
         shared = np.broadcast_to(self.regressors, (len(self.values), *self.regressors.shape))
         return np.dstack([shared, self.series_inputs]) if self.series_inputs.shape[2] else shared
 
-    def after_first(self, count: int) -> Flags:
+    def after_first(self, count: int) -> Mask:
         """Return series x time: where there is a return, beyond each series' first `count`."""
         present = ~np.isnan(self.values)
         return present & (present.cumsum(axis=1, dtype=np.int32) > count) if count else present

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxvol.data.coerce import numbers_in
 from jaxvol.models.model import Model
-from jaxvol_kernels.panel import Flags, Floats
+from jaxvol_kernels.panel import Floats, Mask
 
 
 class Regressors(NamedTuple):
@@ -19,7 +19,7 @@ class Regressors(NamedTuple):
 
 
 def read_regressors(
-    x: Any, variance_x: Any, dates: pd.Index | int, needed: Flags | None = None
+    x: Any, variance_x: Any, dates: pd.Index | int, needed: Mask | None = None
 ) -> Regressors:
     """Line up pandas regressors with `dates` by label, and arrays by position.
 
@@ -34,7 +34,7 @@ def read_regressors(
 
 
 def regressors_for(
-    model: Model, x: Any, variance_x: Any, dates: pd.Index | int, needed: Flags | None = None
+    model: Model, x: Any, variance_x: Any, dates: pd.Index | int, needed: Mask | None = None
 ) -> Floats:
     """Read further values of the regressors that a model was fitted with."""
     columns = []
@@ -55,7 +55,7 @@ def regressors_for(
 
 
 def _read(
-    argument: str, given: Any, dates: pd.Index | int, needed: Flags | None
+    argument: str, given: Any, dates: pd.Index | int, needed: Mask | None
 ) -> tuple[tuple[str, ...], Floats]:
     labels = pd.RangeIndex(dates) if isinstance(dates, int) else dates
     if given is None:

@@ -10,7 +10,7 @@ from jaxvol_kernels import (
     XlaEngine,
     require_support,
 )
-from jaxvol_kernels.xla.devices import accelerated, current_devices
+from jaxvol_kernels.xla.devices import current_devices, is_accelerator
 
 ENGINES = ("auto", "simd", "xla")
 
@@ -20,7 +20,7 @@ def engine_called(name: str, threads: int | None) -> Engine:
     require_choice("engine", name, ENGINES)
     if threads is not None:
         threads = require_count("threads", threads)
-    on_xla = name == "xla" or (name == "auto" and accelerated(current_devices()))
+    on_xla = name == "xla" or (name == "auto" and is_accelerator(current_devices()))
     return XlaEngine(threads) if on_xla else SimdEngine(threads)
 
 

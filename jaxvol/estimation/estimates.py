@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jaxvol._util.status import Statuses
 from jaxvol._util.stored_names import ESTIMATES, from_stored, to_stored
-from jaxvol_kernels.panel import Flags, Floats, Indices
+from jaxvol_kernels.panel import Floats, Indices, Mask
 
 
 class Estimates(NamedTuple):
@@ -26,10 +26,10 @@ class Estimates(NamedTuple):
     loglik: Floats
     nobs: Indices
     status: Statuses
-    at_bound: Flags
+    at_bound: Mask
     fixed: Floats
     iterations: Indices
-    looks_like_prices: Flags
+    looks_like_prices: Mask
     second_maximum: Floats
     loglik_over_single_regime: Floats
 

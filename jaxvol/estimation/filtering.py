@@ -16,7 +16,7 @@ from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
 from jaxvol.models.variances.base import Presample
 from jaxvol_kernels import Engine, Panel, Scalars, Stage
-from jaxvol_kernels.panel import Flags, Floats, Indices, packed_offsets
+from jaxvol_kernels.panel import Floats, Indices, Mask, packed_offsets
 
 # What to record of each day, from the model, its parameters, the state before the day, and its row.
 OutputFn = Callable[[Model, Params, State, Scalars], Scalars]
@@ -61,7 +61,7 @@ class OutputBuffer(NamedTuple):
     def during(self, rows: slice) -> "OutputBuffer":
         return self._replace(found=self.found[:, :, rows])
 
-    def fill(self, series: Indices, scored: Flags, outputs: Floats) -> None:
+    def fill(self, series: Indices, scored: Mask, outputs: Floats) -> None:
         for path, values in zip(self.found, outputs.T, strict=True):
             block = np.full(scored.shape, np.nan)
             block[scored] = values

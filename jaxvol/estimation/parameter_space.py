@@ -14,7 +14,7 @@ from jaxvol.estimation.likelihood import Constants, Likelihood
 from jaxvol.models.means.arma import DATA_UNIT
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol_kernels import Pointwise, Scalars, Signature
-from jaxvol_kernels.panel import Flags, Floats, Indices
+from jaxvol_kernels.panel import Floats, Indices, Mask
 
 CONSTRAINT_SETTINGS = ("stationary", "positive", "none")
 # The name, among fixed values, of the long-run variance under variance targeting.
@@ -85,7 +85,7 @@ class Box(NamedTuple):
     signs: Floats
     normals: Floats
 
-    def touches(self, points: Floats) -> Flags:
+    def touches(self, points: Floats) -> Mask:
         return (points.take(self.axes, axis=1) - self.levels) * self.signs <= 0
 
 

@@ -11,7 +11,7 @@ from jaxvol.estimation.likelihood import ResidualSum
 from jaxvol.models.means.arma import ARMA
 from jaxvol.models.model import Model
 from jaxvol_kernels import Engine, Order, Panel
-from jaxvol_kernels.panel import Flags, Floats, Indices
+from jaxvol_kernels.panel import Floats, Indices, Mask
 
 _MIN_RETURNS = 20
 _RETURNS_PER_PARAMETER = 5
@@ -35,7 +35,7 @@ class Sample:
 
     status: Statuses
     nobs: Indices
-    looks_like_prices: Flags
+    looks_like_prices: Mask
     usable: Indices
     panel: Panel
     scale: Floats

@@ -26,7 +26,7 @@ from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.parallel.executors import Task
 from jaxvol.parallel.runner import Runner, Work
 from jaxvol.warnings import DataWarning, some_of, warn
-from jaxvol_kernels.panel import Flags, Floats, Indices
+from jaxvol_kernels.panel import Floats, Indices, Mask
 
 _TOLERABLE_ROUNDING = 1e-6
 
@@ -140,7 +140,7 @@ def _run(job: Job, fitting: Fitting, runner: Runner) -> FittedState:
     return fitting.fitted
 
 
-def warn_of_levels(names: pd.Index, flagged: Flags) -> None:
+def warn_of_levels(names: pd.Index, flagged: Mask) -> None:
     if flagged.any():
         looks_like_prices = names[flagged]
         warn(

@@ -9,7 +9,7 @@ from jaxvol._util.linalg import (
     outer,
 )
 from jaxvol._util.small_linalg import SINGULAR
-from jaxvol_kernels.panel import Flags, Floats, Indices
+from jaxvol_kernels.panel import Floats, Indices, Mask
 
 COVARIANCE_KINDS = ("robust", "hessian", "opg")
 
@@ -25,9 +25,9 @@ def covariances(
     information: Floats,
     scores: Floats,
     normals: Floats,
-    active: Flags,
+    active: Mask,
     jacobian: Floats,
-    kinked: Flags,
+    kinked: Mask,
 ) -> Floats:
     """Return series x kind x parameter x parameter, in the order of `COVARIANCE_KINDS`.
 
@@ -61,7 +61,7 @@ def covariances(
     return (mapped + mapped.swapaxes(2, 3)) / 2 * outer(varies, varies)[:, None]
 
 
-def _cusps(both: Floats, kinked: Flags) -> tuple[Indices, Floats]:
+def _cusps(both: Floats, kinked: Mask) -> tuple[Indices, Floats]:
     """Return the series that sit on cusps, and the projectors onto the directions across them."""
     information, scores = both
     rows = np.flatnonzero(

@@ -22,7 +22,7 @@ from jaxvol.parallel.runner import Runner
 from jaxvol.risk.backtests.table import backtest_table
 from jaxvol.univariate.fitting import as_dataset, plan
 from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn
-from jaxvol_kernels.panel import Flags
+from jaxvol_kernels.panel import Mask
 
 
 def compare(
@@ -129,7 +129,7 @@ def _position(benchmark: Model | str | None, models: dict[str, Model]) -> int | 
     return list(models.values()).index(model)
 
 
-def _warn_of_absences(names: pd.Index, models: list[str], absent: Flags) -> None:
+def _warn_of_absences(names: pd.Index, models: list[str], absent: Mask) -> None:
     if absent.any():
         series, which = names[absent.sum(axis=0) > 0], np.array(models)[absent.any(axis=1)]
         warn(

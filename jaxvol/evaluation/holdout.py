@@ -20,7 +20,7 @@ from jaxvol.parallel.runner import Runner, Work
 from jaxvol.risk.backtests.table import backtest_table
 from jaxvol.risk.forecast_comparison import loss_summary
 from jaxvol.univariate.result import Fit
-from jaxvol_kernels.panel import Flags, Floats, Indices
+from jaxvol_kernels.panel import Floats, Indices, Mask
 
 
 class ModelResult(NamedTuple):
@@ -36,7 +36,7 @@ class ModelResult(NamedTuple):
     in_sample: dict[str, Any]
     in_sample_backtests: list[dict[str, Any]]
     daily: Floats
-    outside: Flags
+    outside: Mask
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from jaxvol.parallel.runner import Runner
 from jaxvol.univariate.fitting import as_dataset, plan
 from jaxvol.univariate.plots import plot_rolling
 from jaxvol.warnings import DataWarning, some_of, warn
-from jaxvol_kernels.panel import Flags, Floats
+from jaxvol_kernels.panel import Floats, Mask
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -138,13 +138,13 @@ class Rolling(RiskMeasures):
 
     @cached_property
     def _paths(self) -> FilteredPaths:
-        def forecasts(fitted: FittedState) -> tuple[Floats, Flags]:
+        def forecasts(fitted: FittedState) -> tuple[Floats, Mask]:
             return np.stack(fitted.later_paths), np.zeros(len(fitted.in_sample.names), dtype=bool)
 
         return FilteredPaths(*self._windows.ahead(self._estimates, 2, forecasts)[0])
 
-    def _risks(self, *specs: RiskSpec) -> tuple[list[Floats], Flags]:
-        def risks(fitted: FittedState) -> tuple[Floats, Flags]:
+    def _risks(self, *specs: RiskSpec) -> tuple[list[Floats], Mask]:
+        def risks(fitted: FittedState) -> tuple[Floats, Mask]:
             values, outside = daily_risks(fitted, specs, later_only=True)
             return np.stack(values), outside
 

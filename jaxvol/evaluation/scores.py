@@ -10,12 +10,12 @@ from jaxvol.risk.forecast_comparison import (
     forecast_losses,
     loss_summary,
 )
-from jaxvol_kernels.panel import Flags, Floats, Indices
+from jaxvol_kernels.panel import Floats, Indices, Mask
 
 LOSSES = ("qlike", "squared", "absolute")
 
 
-def common_days(volatility: Floats) -> Flags:
+def common_days(volatility: Floats) -> Mask:
     """Return series x time: the days forecast by every model (axis 0) that forecast any."""
     forecast = np.isfinite(volatility) & (volatility > 0)
     entered = forecast.any(axis=2, keepdims=True)

@@ -21,7 +21,7 @@ from jaxvol.parallel.chunks import CELLS_PER_CHUNK, chunk_size_for, slices, spli
 from jaxvol.parallel.executors import Task
 from jaxvol.parallel.runner import Work
 from jaxvol_kernels import Panel
-from jaxvol_kernels.panel import Flags, Floats, Indices, packed_offsets
+from jaxvol_kernels.panel import Floats, Indices, Mask, packed_offsets
 
 # A search from scratch comes at least this often, in returns; the windows between start from it.
 _COLD_EVERY = 10
@@ -71,7 +71,7 @@ class Windows:
         """Return the label of one place in each window's series."""
         return self.job.data.dates[self._days[self._packed.offsets[self.schedule.series] + places]]
 
-    def cold(self, warm_start: bool) -> Flags:
+    def cold(self, warm_start: bool) -> Mask:
         """Flag the windows that are searched from scratch. Each other starts from the last such."""
         end, firsts = self.schedule.end, self.schedule.first_of_series
         numbers = np.arange(len(end))
@@ -110,7 +110,7 @@ class Windows:
     def _bare(self) -> Estimator:
         return replace(self.job.estimator, with_covariance=False)
 
-    def estimate(self, cold: Flags, first: Estimates | None = None) -> Estimates:
+    def estimate(self, cold: Mask, first: Estimates | None = None) -> Estimates:
         """Fit every window. `first` holds each series' first estimates, if they are known."""
         job, (series, start, end) = self.job, self.schedule
         estimator, names = self._bare, job.model.param_names
@@ -146,8 +146,8 @@ class Windows:
         self,
         estimates: Estimates,
         count: int,
-        measure: Callable[[FittedState], tuple[Floats, Flags]],
-    ) -> tuple[Floats, Flags]:
+        measure: Callable[[FittedState], tuple[Floats, Mask]],
+    ) -> tuple[Floats, Mask]:
         """Return count x series x time, and which series had a window that `measure` flagged.
 
         `measure` gets good windows as the series of a record, whose later rows run up to the next
@@ -194,5 +194,5 @@ class Windows:
         return Dataset(cut[:, :, 0], *labels, False, np.empty((longest, 0)), cut[:, :, 1:])
 
 
-def _refit(job: Job, schedule: Schedule, cold: Flags) -> dict[str, Any]:
+def _refit(job: Job, schedule: Schedule, cold: Mask) -> dict[str, Any]:
     return Windows(job, schedule).estimate(cold).to_stored()

@@ -14,7 +14,7 @@ SUCCESSES = ("ok", "converged", "boundary")
 # So many failures in a row are a fault in the function, and not in the data.
 _HOPELESS = 16
 
-Estimator = Callable[[pd.DataFrame], Any]
+BatchEstimator = Callable[[pd.DataFrame], Any]
 
 
 class Outcomes(NamedTuple):
@@ -52,7 +52,7 @@ class Outcomes(NamedTuple):
         return cls(values, errors, pd.Series(arrays["status"], values.index))
 
 
-def apply(estimator: Estimator, batch: pd.DataFrame, kind: str) -> Outcomes:
+def apply(estimator: BatchEstimator, batch: pd.DataFrame, kind: str) -> Outcomes:
     """Run an estimator. If it raises, halve the batch until the replicates at fault stand alone."""
     try:
         result = estimator(batch.copy())

@@ -15,7 +15,7 @@ from jaxvol._util.validation import require_choice, require_count, require_proba
 from jaxvol.data.coerce import grouped_index
 from jaxvol.estimation.standard_errors import COVARIANCE_KINDS
 from jaxvol.experiments.designs import Design
-from jaxvol.experiments.outcomes import SUCCESSES, Estimator, Outcomes, apply
+from jaxvol.experiments.outcomes import SUCCESSES, BatchEstimator, Outcomes, apply
 from jaxvol.experiments.summaries import quantile, rate, summarise, with_errors
 from jaxvol.forecasting.simulation import generator_at
 from jaxvol.models.model import Model, as_model
@@ -166,7 +166,7 @@ class _Cell(NamedTuple):
     length: int
     seed: int
     stream: tuple[int, ...]
-    estimators: list[Estimator | Model]
+    estimators: list[BatchEstimator | Model]
     kind: str
     threads: int | None
 
@@ -274,7 +274,7 @@ def _designs(designs: Any) -> dict[Any, Design]:
     return dict(designs)
 
 
-def _estimators(estimators: Any) -> dict[Any, Estimator | Model]:
+def _estimators(estimators: Any) -> dict[Any, BatchEstimator | Model]:
     if not isinstance(estimators, Mapping):
         listed = estimators if isinstance(estimators, list | tuple) else [estimators]
         estimators = {getattr(each, "__name__", str(each)): each for each in listed}

@@ -4,7 +4,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from jaxvol_kernels.panel import Flags, Floats
+from jaxvol_kernels.panel import Floats, Mask
 
 
 def mean(values: Floats) -> tuple[float, float]:
@@ -13,7 +13,7 @@ def mean(values: Floats) -> tuple[float, float]:
     return values.mean(), values.std(ddof=1) / np.sqrt(len(values))
 
 
-def rate(events: Flags) -> tuple[float, float]:
+def rate(events: Mask) -> tuple[float, float]:
     share = events.mean() if len(events) else np.nan
     return share, np.sqrt(share * (1 - share) / max(len(events), 1))
 

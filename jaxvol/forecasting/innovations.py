@@ -13,7 +13,7 @@ from jaxvol.forecasting.fitted_distribution import fitted_distribution
 from jaxvol.forecasting.simulation import FromInnovations
 from jaxvol.risk.evt.gpd import Tails, fit_tails
 from jaxvol.risk.evt.threshold import MIN_EXCESSES
-from jaxvol_kernels.panel import Flags, Floats
+from jaxvol_kernels.panel import Floats, Mask
 
 METHODS = ("model", "empirical", "evt")
 
@@ -38,11 +38,11 @@ class Innovations:
         params = zip(model.param_names, self.fitted.estimates.params[series], strict=True)
         return model.dist.sample(dict(params), rng, size)
 
-    def outside(self, level: float) -> Flags:
+    def outside(self, level: float) -> Mask:
         """Return for each series whether the method had to give way to another at this level."""
         return np.zeros(len(self.fitted.estimates.params), dtype=bool)
 
-    def meanless(self) -> Flags:
+    def meanless(self) -> Mask:
         """Return for each series whether the lower tail is too heavy to have a mean."""
         return np.zeros(len(self.fitted.estimates.params), dtype=bool)
 
@@ -96,10 +96,10 @@ class EvtInnovations(EmpiricalInnovations):
         within = tails.covers(level)[:, None]
         return np.where(within, -losses[:, None], super().tail(level, shortfall, read_outputs))
 
-    def outside(self, level: float) -> Flags:
+    def outside(self, level: float) -> Mask:
         return ~self._tails.covers(level) & (self._tails.nobs > 0)
 
-    def meanless(self) -> Flags:
+    def meanless(self) -> Mask:
         return self._tails.shape >= 1
 
     def _at(self, series: int, probabilities: Floats) -> Floats:

@@ -19,7 +19,7 @@ from jaxvol.models.parameters import Params
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK
 from jaxvol.warnings import DataWarning, some_of, warn
 from jaxvol_kernels import Order, Panel, Scalars
-from jaxvol_kernels.panel import Flags, Floats
+from jaxvol_kernels.panel import Floats, Mask
 
 
 @dataclass(frozen=True)
@@ -44,12 +44,12 @@ class Risk(NamedTuple):
     """Series x time, and which series' level lay outside their fitted tail."""
 
     values: Floats
-    outside: Flags
+    outside: Mask
 
 
 def daily_risks(
     fitted: FittedState, specs: Sequence[RiskSpec], *, later_only: bool = False
-) -> tuple[list[Floats], Flags]:
+) -> tuple[list[Floats], Mask]:
     """Return each measure's series x time, and which series had a level outside their tail.
 
     The measures share the paths, and those of one source its fitted tail. With `later_only`, the
@@ -74,7 +74,7 @@ def daily_risks(
     return found, outside
 
 
-def warn_of_outside(outside: Flags, names: pd.Index, level: float) -> None:
+def warn_of_outside(outside: Mask, names: pd.Index, level: float) -> None:
     if outside.any():
         warn(
             f"The level {level:g} lies outside the fitted tail for {outside.sum():,} of "

@@ -9,7 +9,7 @@ from jaxvol.forecasting.forecast import Interval
 from jaxvol.forecasting.innovations import InnovationSource
 from jaxvol.forecasting.var_es import Risk, RiskSpec, warn_of_infinite, warn_of_outside
 from jaxvol.risk.backtests.api import backtest
-from jaxvol_kernels.panel import Flags, Floats
+from jaxvol_kernels.panel import Floats, Mask
 
 
 class RiskMeasures(ABC):
@@ -20,7 +20,7 @@ class RiskMeasures(ABC):
     def _returns(self) -> Dataset: ...
 
     @abstractmethod
-    def _risks(self, *specs: RiskSpec) -> tuple[list[Floats], Flags]:
+    def _risks(self, *specs: RiskSpec) -> tuple[list[Floats], Mask]:
         """As `daily_risks`. Measures that are asked for together share their work."""
 
     def value_at_risk(

@@ -2,7 +2,7 @@
 
 import re
 
-from jaxvol.io.text.cells import Table
+from jaxvol.io.text.cells import CellTable
 from jaxvol.io.vocabulary import FIELD_HEADINGS, field_of, plain
 
 _CLOSES = ("adj_close", "close")
@@ -18,7 +18,7 @@ def is_one_assets_bars(columns: dict[int, str]) -> bool:
     return enough and 0 < len(closes) == len(set(closes))
 
 
-def field_column(table: Table, columns: dict[int, str], field: str | None) -> int | None:
+def field_column(table: CellTable, columns: dict[int, str], field: str | None) -> int | None:
     """Return the column of a field. No field stands for the adjusted close, else the close."""
     wanted = _CLOSES if field is None else (field,)
     found = [column for column, heading in columns.items() if field_of(heading) in wanted]

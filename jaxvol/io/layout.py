@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxvol.io.fields import field_column, fields_by_asset, is_one_assets_bars
 from jaxvol.io.options import how_to_say
-from jaxvol.io.text.cells import Table
+from jaxvol.io.text.cells import CellTable
 from jaxvol.io.text.dates import are_compact_dates, looks_like_date
 from jaxvol.io.text.encoding import STANDARD_INPUT
 from jaxvol.io.text.numbers import looks_like_number
@@ -41,7 +41,7 @@ class Layout:
     tickers: int | None = None
 
 
-def find_layout(table: Table, field: str | None) -> Layout:
+def find_layout(table: CellTable, field: str | None) -> Layout:
     options, headings = table.options, table.headings
     stated = options.get("layout")
     counter = 0 if _counts_rows(table) else None
@@ -78,13 +78,13 @@ def find_layout(table: Table, field: str | None) -> Layout:
     return Layout("wide", dates, {heading: column for column, heading in columns.items()})
 
 
-def _asset_name(table: Table) -> str:
+def _asset_name(table: CellTable) -> str:
     if table.path == STANDARD_INPUT:
         return "stdin"
     return re.sub(r"\.(gz|bz2|xz)$", "", table.path.name).rsplit(".", 1)[0]
 
 
-def _field(table: Table, columns: dict[int, str], field: str | None) -> int:
+def _field(table: CellTable, columns: dict[int, str], field: str | None) -> int:
     if (column := field_column(table, columns, field)) is None:
         problem = (
             f"no column holds the field {field or 'close'!r}. Give {how_to_say('value_column')}."
@@ -93,7 +93,7 @@ def _field(table: Table, columns: dict[int, str], field: str | None) -> int:
     return column
 
 
-def _value_column(table: Table, columns: dict[int, str], field: str | None) -> int:
+def _value_column(table: CellTable, columns: dict[int, str], field: str | None) -> int:
     if "value_column" in table.options:
         return table.position(table.options["value_column"])
     close = field_column(table, columns, None)
@@ -110,17 +110,17 @@ def _value_column(table: Table, columns: dict[int, str], field: str | None) -> i
     return _field(table, columns, field)
 
 
-def _is_numeric(table: Table, column: int) -> bool:
+def _is_numeric(table: CellTable, column: int) -> bool:
     return any(map(looks_like_number, table.text(column).head(20)))
 
 
-def _whole_numbers(table: Table, column: int) -> list[int]:
+def _whole_numbers(table: CellTable, column: int) -> list[int]:
     """Return a column's cells if all are whole numbers, and nothing otherwise."""
     text = table.text(column)
     return [int(cell) for cell in text] if text.str.fullmatch(r"[0-9]{1,19}").all() else []
 
 
-def _counts_rows(table: Table) -> bool:
+def _counts_rows(table: CellTable) -> bool:
     """Say whether the first column only numbers the rows, as pandas and R do by default."""
     numbers = _whole_numbers(table, 0)
     if len(table.headings) == 1 or not numbers:
@@ -132,7 +132,7 @@ def _counts_rows(table: Table) -> bool:
     return numbers[0] <= 1 and numbers == list(range(numbers[0], numbers[0] + len(numbers)))
 
 
-def _date_columns(table: Table, first: int) -> list[int]:
+def _date_columns(table: CellTable, first: int) -> list[int]:
     words = [heading.lower() for heading in table.headings[first : first + 3]]
     if words[:2] == ["year", "month"] and "date_column" not in table.options:
         return list(range(first, first + 2 + (words[2:] == ["day"])))
@@ -145,7 +145,7 @@ def _date_columns(table: Table, first: int) -> list[int]:
     return [column]
 
 
-def _date_column(table: Table, first: int) -> int | None:
+def _date_column(table: CellTable, first: int) -> int | None:
     if "date_column" in table.options:
         return table.position(table.options["date_column"])
     for column, heading in enumerate(table.headings[first:], first):
@@ -163,7 +163,7 @@ def _date_column(table: Table, first: int) -> int | None:
     return None
 
 
-def _ticker_column(table: Table, columns: dict[int, str], dates: list[int]) -> int | None:
+def _ticker_column(table: CellTable, columns: dict[int, str], dates: list[int]) -> int | None:
     if "ticker_column" in table.options:
         return table.position(table.options["ticker_column"])
     repeats = bool(dates) and table.cells[dates].dropna().duplicated().any()
@@ -185,7 +185,7 @@ def _ticker_column(table: Table, columns: dict[int, str], dates: list[int]) -> i
     return None
 
 
-def _require_distinct_names(table: Table, columns: dict[int, str]) -> None:
+def _require_distinct_names(table: CellTable, columns: dict[int, str]) -> None:
     counts = Counter(columns.values())
     for column, heading in columns.items():
         if not heading:

@@ -9,7 +9,7 @@ from jaxvol._util.validation import nearest
 from jaxvol.io.layout import Layout, find_layout
 from jaxvol.io.options import ReadOptions, how_to_say
 from jaxvol.io.text.archives import require_shape
-from jaxvol.io.text.cells import Table, read_table
+from jaxvol.io.text.cells import CellTable, read_table
 from jaxvol.io.text.dates import read_dates
 from jaxvol.io.text.encoding import read_source
 from jaxvol.warnings import some_of
@@ -37,7 +37,7 @@ def read_values(path: Path, field: str | None, options: ReadOptions) -> tuple[pd
     return values, _account(table, layout, dates)
 
 
-def _dates(table: Table, columns: list[int]) -> pd.Series:
+def _dates(table: CellTable, columns: list[int]) -> pd.Series:
     text = table.text(columns[0])
     if text.empty:
         raise table.error("the column of dates is empty. Fill or remove it.", column=columns[0])
@@ -51,7 +51,9 @@ def _dates(table: Table, columns: list[int]) -> pd.Series:
     )
 
 
-def _by_date(table: Table, layout: Layout, values: pd.DataFrame, dates: pd.Series) -> pd.DataFrame:
+def _by_date(
+    table: CellTable, layout: Layout, values: pd.DataFrame, dates: pd.Series
+) -> pd.DataFrame:
     keys = dates.to_frame("date")
     if layout.tickers is not None:
         keys["series"] = table.cells[layout.tickers].dropna().astype(str).str.strip()
@@ -73,7 +75,7 @@ def _by_date(table: Table, layout: Layout, values: pd.DataFrame, dates: pd.Serie
 
 
 def _without_repeats(
-    table: Table, layout: Layout, keys: pd.DataFrame, values: pd.DataFrame
+    table: CellTable, layout: Layout, keys: pd.DataFrame, values: pd.DataFrame
 ) -> pd.DataFrame:
     """Drop rows that repeat another, as overlapping downloads do, and refuse those that differ."""
     repeated = keys.duplicated()
@@ -96,7 +98,7 @@ def _without_repeats(
     return keys[~repeated]
 
 
-def _account(table: Table, layout: Layout, dates: pd.Series | None) -> str:
+def _account(table: CellTable, layout: Layout, dates: pd.Series | None) -> str:
     parts = [f"{'OHLC' if layout.name == 'ohlc' else layout.name} table"]
     if layout.name != "wide":
         parts.append(f"values from {some_of([table.headings[c] for c in layout.series.values()])}")

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from jaxvol._util.validation import require_count
 
 Lags = tuple[int, ...]
-Order = int | Iterable[int]
+LagOrder = int | Iterable[int]
 
 LONGEST_LAG = 400
 
 
-def as_lags(name: str, order: Order, minimum: int = 0) -> Lags:
+def as_lags(name: str, order: LagOrder, minimum: int = 0) -> Lags:
     """Return lags 1 to `order`, or the listed ones in rising order."""
     lags: range | list[int]
     if isinstance(order, Iterable) and not isinstance(order, str):

@@ -19,7 +19,7 @@ from jaxvol.models.variances.base import Presample, Variance
 from jaxvol.models.variances.garch import GARCH
 
 # One day's inputs: the mean's regressors, then the variance's regressors or the day's range.
-Regressors = tuple[Scalar, ...]
+Inputs = tuple[Scalar, ...]
 
 
 class State(NamedTuple):
@@ -190,12 +190,12 @@ class Model:
         changes = (part.rescale(params, scale) for part in self._parts)
         return {**params, **slopes, **{name: x for part in changes for name, x in part.items()}}
 
-    def omega_shift(self, params: Params, regressors: Regressors) -> Scalar:
+    def omega_shift(self, params: Params, regressors: Inputs) -> Scalar:
         """Return what the variance's regressors, which come last, add to `omega`."""
         pairs = zip(reversed(self._slope_names), reversed(regressors), strict=False)
         return sum((params[name] * value for name, value in pairs), 0.0)
 
-    def on_average(self, params: Params, regressors: Regressors) -> Params:
+    def on_average(self, params: Params, regressors: Inputs) -> Params:
         """Return the parameters with the variance's regressors, at these values, in `omega`."""
         if not self.variance_regressors:
             return params
@@ -205,7 +205,7 @@ class Model:
         """Return the state after the observations held back."""
         return State(self.mean.initial(head), self.variance.initial(params, self.dist, presample))
 
-    def predict(self, params: Params, state: State, regressors: Regressors) -> Prediction:
+    def predict(self, params: Params, state: State, regressors: Inputs) -> Prediction:
         """Return the coming day's mean and variance."""
         carried = state.variance
         if self.variance_regressors:

@@ -12,11 +12,11 @@ from jaxvol._util.validation import require_choice, require_count, require_proba
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.regressors import read_regressors
 from jaxvol.forecasting.simulation import generator_at, uniform_draws
-from jaxvol.models.lags import Order, as_lags
+from jaxvol.models.lags import LagOrder, as_lags
 from jaxvol.models.means.arma import ARMA
 from jaxvol.parallel.chunks import slices
 from jaxvol.qar.constancy import CRITICAL_VALUES, LEVELS, METHODS, constancy
-from jaxvol.qar.design_matrix import Design
+from jaxvol.qar.design_matrix import DesignMatrix
 from jaxvol.qar.null_models import NULLS
 from jaxvol.qar.process import Process, drive
 from jaxvol.qar.regressions import Solved
@@ -34,7 +34,7 @@ _EXPLANATIONS = {
 
 def fit(
     data: Any,
-    lags: Order = 1,
+    lags: LagOrder = 1,
     taus: Any = (0.05, 0.5, 0.95),
     *,
     x: Any = None,
@@ -69,7 +69,7 @@ def fit(
 
 def constancy_test(
     data: Any,
-    lags: Order = 1,
+    lags: LagOrder = 1,
     *,
     null: str = "location",
     method: str = "score",
@@ -144,12 +144,12 @@ def simulate(
     return pd.DataFrame(found, copy=False)
 
 
-def _design(data: Any, lags: Order, x: Any, threads: int | None) -> Design:
+def _design(data: Any, lags: LagOrder, x: Any, threads: int | None) -> DesignMatrix:
     dataset = Dataset.of(data)
     given = read_regressors(x, None, dataset.dates, None if x is None else dataset.observed)
     mean = ARMA(as_lags("lags", lags)).changed(regressors=given.mean)
     threads = None if threads is None else require_count("threads", threads)
-    design = Design(replace(dataset, regressors=given.values), mean, threads)
+    design = DesignMatrix(replace(dataset, regressors=given.values), mean, threads)
     if len(set(design.names)) < len(design.names):
         raise ValueError(f"Two coefficients share a name among {design.names}. Rename one in x.")
     if len(design.names) > _MAX_COEFFICIENTS:

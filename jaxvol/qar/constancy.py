@@ -8,7 +8,7 @@ import numpy as np
 from jaxvol._util.linalg import solve_semidefinite
 from jaxvol._util.ragged import own_generator, row_chunks
 from jaxvol._util.status import Status
-from jaxvol.qar.design_matrix import Design
+from jaxvol.qar.design_matrix import DesignMatrix
 from jaxvol.qar.null_models import Null, fit_null, replicates
 from jaxvol.qar.regressions import Regression, regress
 from jaxvol.qar.standard_errors import sandwich
@@ -36,7 +36,12 @@ _TRIMMED = slice(4, 95)
 
 
 def constancy(
-    design: Design, null: str, method: str, n_boot: int, seed: int, report: Callable[[int], None]
+    design: DesignMatrix,
+    null: str,
+    method: str,
+    n_boot: int,
+    seed: int,
+    report: Callable[[int], None],
 ) -> Floats:
     """Return each series' statistic and p-value. With no `n_boot`, that comes from the table."""
 

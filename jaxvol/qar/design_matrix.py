@@ -16,7 +16,7 @@ from jaxvol_kernels.panel import Floats, Indices
 
 
 @dataclass(frozen=True)
-class Design:
+class DesignMatrix:
     """The regressors are a constant, the lags of `mean`, and those of the data."""
 
     data: Dataset

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol._util.linalg import solve_semidefinite, times
-from jaxvol.qar.design_matrix import Design
+from jaxvol.qar.design_matrix import DesignMatrix
 from jaxvol.qar.regressions import Regression
 from jaxvol_kernels.panel import Floats
 
@@ -50,7 +50,7 @@ def fit_null(batch: Regression, null: str) -> Null:
 
 
 def replicates(
-    design: Design, series: int, null: Null, count: int, rng: np.random.Generator
+    design: DesignMatrix, series: int, null: Null, count: int, rng: np.random.Generator
 ) -> Regression:
     """Rebuild a series `count` times, from errors whose ranks are mirrored at random.
 

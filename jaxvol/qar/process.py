@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxvol.models.lags import Lags, as_lags
-from jaxvol.qar.design_matrix import Design
+from jaxvol.qar.design_matrix import DesignMatrix
 from jaxvol_kernels.panel import Floats
 
 # Forecasts draw from the regressions at these quantiles, and interpolate between them.
@@ -58,7 +58,7 @@ class Process:
         return np.array([np.broadcast_to(each, uniforms.shape) for each in values], np.float64)
 
 
-def next_regressors(design: Design, regressors: Floats) -> Floats:
+def next_regressors(design: DesignMatrix, regressors: Floats) -> Floats:
     """Return series x regressor, for the day after each series' last."""
     found, first = np.full((len(design.nobs), len(design.names)), np.nan), design.mean.hold_back
     for series in np.flatnonzero(design.nobs).tolist():
@@ -68,7 +68,12 @@ def next_regressors(design: Design, regressors: Floats) -> Floats:
 
 
 def simulated_quantiles(
-    fitted: Design, whole: Design, taus: Floats, regressors: Floats, n_paths: int, seed: int
+    fitted: DesignMatrix,
+    whole: DesignMatrix,
+    taus: Floats,
+    regressors: Floats,
+    n_paths: int,
+    seed: int,
 ) -> Floats:
     """Return series x tau x step from the end of `whole`, with coefficients from `fitted`."""
     count, lags = len(fitted.nobs), fitted.mean.p

@@ -10,7 +10,7 @@ import numpy as np
 from jaxvol._util.status import Status, Statuses
 from jaxvol.qar.frisch_newton import solve
 from jaxvol_kernels.panel import Floats, Indices
-from jaxvol_kernels.threads import available_cores, spread
+from jaxvol_kernels.threads import available_cores, parallel_map
 from jaxvol_kernels.xla import bucket
 
 _CPU_WIDTH, _ACCELERATOR_WIDTH = 16, 1024
@@ -123,7 +123,7 @@ def _solve_alike(
         # Like quantiles take like numbers of steps, and a tile waits for its slowest.
         left = np.argwhere(~(gaps.T < _CERTAIN))[:, ::-1]
         tiles = [left[first : first + width] for first in range(0, len(left), width)]
-        spread(partial(run, kept), tiles, threads if on_cpu else 1)
+        parallel_map(partial(run, kept), tiles, threads if on_cpu else 1)
     return coefficients, gaps
 
 

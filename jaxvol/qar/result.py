@@ -14,7 +14,7 @@ from jaxvol.data.regressors import regressors_for
 from jaxvol.models.model import Model
 from jaxvol.plotting import diagnostics
 from jaxvol.plotting.canvas import one_series, titled
-from jaxvol.qar.design_matrix import Design, check_loss
+from jaxvol.qar.design_matrix import DesignMatrix, check_loss
 from jaxvol.qar.process import next_regressors, simulated_quantiles
 from jaxvol.qar.regressions import Solved
 from jaxvol.qar.standard_errors import KINDS, covariances
@@ -33,7 +33,7 @@ class QuantileFit:
     """
 
     def __init__(
-        self, fitted: Design, taus: Floats, solved: Solved, whole: Design | None = None
+        self, fitted: DesignMatrix, taus: Floats, solved: Solved, whole: DesignMatrix | None = None
     ) -> None:
         self._fitted, self._whole = fitted, whole or fitted
         self._taus, self._solved = taus, solved
@@ -234,7 +234,7 @@ class QuantileFit:
         rows = next_regressors(self._whole, regressors)
         return np.einsum("nki,ni->nk", self._solved.coefficients, rows)
 
-    def _scores(self, design: Design, rows: slice) -> Floats:
+    def _scores(self, design: DesignMatrix, rows: slice) -> Floats:
         """Return the count, RMSE, MAPE and mean check loss, each series x tau."""
         found = np.empty((4, len(design.nobs), len(self._taus)))
         for chunk in design.data.chunks():

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxvol._util.linalg import diagonal_scale, invert_definite, outer
 from jaxvol._util.ragged import own_generator
-from jaxvol.qar.design_matrix import Design
+from jaxvol.qar.design_matrix import DesignMatrix
 from jaxvol.qar.regressions import Regression, regress
 from jaxvol_kernels.panel import Floats, Indices
 
@@ -29,7 +29,7 @@ def bandwidths(taus: Floats, nobs: Indices) -> Floats:
 
 
 def covariances(
-    design: Design, taus: Floats, coefficients: Floats, kind: str, n_boot: int, seed: int
+    design: DesignMatrix, taus: Floats, coefficients: Floats, kind: str, n_boot: int, seed: int
 ) -> Floats:
     """Return series x tau x coefficient x coefficient."""
     found = np.full((*coefficients.shape, coefficients.shape[2]), np.nan)

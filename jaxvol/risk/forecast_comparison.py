@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from jaxvol._util.ragged import left_packed, row_chunks
-from jaxvol_kernels.panel import Flags, Floats
+from jaxvol_kernels.panel import Floats, Mask
 
 # Losses that agree to this share of their size differ only by rounding.
 _ROUNDING = 1e-12
 
 
-def shared_days(first: Floats, second: Floats) -> Flags:
+def shared_days(first: Floats, second: Floats) -> Mask:
     """Mark the days on which both are known. A series with an infinity on one of them has none."""
     known = ~(np.isnan(first) | np.isnan(second))
     return known & ~(known & (np.isinf(first) | np.isinf(second))).any(axis=1, keepdims=True)
@@ -101,7 +101,7 @@ def confidence_set(
     return pvalues
 
 
-def _contest(losses: Floats) -> tuple[Flags, Flags]:
+def _contest(losses: Floats) -> tuple[Mask, Mask]:
     """Return the models that take part for one series, and the days that count."""
     finite = np.isfinite(losses)
     models = finite.any(axis=1) & ~np.isinf(losses).any(axis=1)

@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxvol as jv
 from jaxvol.studies.parallel import for_step
-from jaxvol.studies.tables import Table, beside
+from jaxvol.studies.tables import StudyTable, beside
 
 _ALPHAS = (0.1, 0.3, 0.5, 0.7, 0.9)
 _PLACES = (0.33, 0.5, 0.77)
@@ -39,7 +39,7 @@ _REFERENCE_POWERS = ((0.76, 0.90, 0.26), (0.86, 0.91, 0.50), (0.70, 0.74, 0.41))
 
 def run(
     replicates: int = 1000, seed: int = 0, progress: bool | str = "auto", **spread: Any
-) -> list[Table]:
+) -> list[StudyTable]:
     # The source takes 1.36 as the 5% point of `it` and `kl`.
     tests = {
         "kappa1": partial(jv.breaks.cusum, method="kappa1"),
@@ -69,13 +69,13 @@ def run(
     sizes = _labelled(list(nulls), [row for rows in _PUBLISHED_SIZES.values() for row in rows])
     powers = _labelled(list(breaks), _REFERENCE_POWERS)
     return [
-        Table(
+        StudyTable(
             "size",
             "Shares rejected at 5% with no break",
             beside(rejections("size", nulls), "5%", sizes, 1000, rate=True),
             "The published sizes of dpd, 0.050 to 0.101, come from another kernel than Bartlett's.",
         ),
-        Table(
+        StudyTable(
             "power",
             "Shares rejected at 5% with a break",
             beside(rejections("power", breaks), "5%", powers, 8000, rate=True),

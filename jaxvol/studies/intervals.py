@@ -10,7 +10,7 @@ import pandas as pd
 
 import jaxvol as jv
 from jaxvol.studies.parallel import for_step
-from jaxvol.studies.tables import Table, beside
+from jaxvol.studies.tables import StudyTable, beside
 
 _MODEL = "zero+ar(1)+garch"
 _DYNAMICS = {"ar[1]": -0.07, "omega": 1e-4, "alpha[1]": 0.1, "beta[1]": 0.8}
@@ -51,7 +51,7 @@ _PUBLISHED_MEDIANS = {
 
 def run(
     replicates: int = 1000, seed: int = 0, progress: bool | str = "auto", **spread: Any
-) -> list[Table]:
+) -> list[StudyTable]:
     designs = {
         name: jv.Design(f"{_MODEL}+{dist}", _DYNAMICS | shape, burn=100)
         for name, (dist, shape) in _DISTRIBUTIONS.items()
@@ -81,18 +81,18 @@ def run(
     missed, quantiles = quantities.str.startswith("miss"), quantities.str.startswith("point")
     compared = partial(beside, published_replicates=_PUBLISHED_REPLICATES)
     return [
-        Table("laws", "Upper points of the true laws", _true_points()),
-        Table(
+        StudyTable("laws", "Upper points of the true laws", _true_points()),
+        StudyTable(
             "estimates",
             "Medians of the estimates",
             compared(summary[~missed & ~quantiles], "median", medians),
         ),
-        Table(
+        StudyTable(
             "quantiles",
             "Upper points of the fitted laws",
             summary.loc[quantiles, ["median", "median_se"]],
         ),
-        Table(
+        StudyTable(
             "misses",
             "Shares of next returns outside their intervals",
             compared(summary[missed], "mean", misses, rate=True),

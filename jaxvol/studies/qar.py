@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 import jaxvol as jv
 from jaxvol.studies.parallel import for_step
-from jaxvol.studies.tables import Table, beside
+from jaxvol.studies.tables import StudyTable, beside
 
 TAUS = (0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
 _LENGTHS = (100, 300, 500, 1000)
@@ -53,7 +53,7 @@ DESIGNS = dict(
 
 def run(
     replicates: int = 500, seed: int = 0, progress: bool | str = "auto", **spread: Any
-) -> list[Table]:
+) -> list[StudyTable]:
     experiment = partial(jv.monte_carlo, DESIGNS, n_obs=_LENGTHS, seed=seed, progress=progress)
     test = partial(jv.qar.constancy_test, progress=False)
     # With 19 replicates, a test at 5% rejects just when it tops them all.
@@ -79,12 +79,12 @@ def run(
     rates = rates.droplevel("quantity").sort_index()
     rates["published 5%"] = [_PUBLISHED_POWERS.get(key[:2], np.nan) for key in rates.index]
     return [
-        Table(
+        StudyTable(
             "estimates",
             "Means and variances of the slope at each quantile",
             means.assign(truth=estimates["truth"], variance=estimates["sd"] ** 2),
         ),
-        Table(
+        StudyTable(
             "tests",
             "Shares rejected: the bootstrap test of constant slopes, and Koenker and Xiao's "
             "tabulated test of location and scale",

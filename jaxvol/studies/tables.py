@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 
-class Table(NamedTuple):
+class StudyTable(NamedTuple):
     """`name` is short enough for a file's name. `note` says what to make of the figures."""
 
     name: str

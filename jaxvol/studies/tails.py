@@ -12,7 +12,7 @@ import jaxvol as jv
 from jaxvol._util.files import file_error
 from jaxvol._util.validation import require_choice
 from jaxvol.studies.series_file import read_series, span
-from jaxvol.studies.tables import Table
+from jaxvol.studies.tables import StudyTable
 
 DISTRIBUTIONS = ("normal", "t", "nmix(2)", "betat", "gbt")
 MEANS = ("const", "ar(1)", "arma(1,1)", "arma(2,2)")
@@ -89,7 +89,7 @@ def run(
     replicates: int = 199,
     seed: int = 0,
     progress: bool | str = "auto",
-) -> list[Table]:
+) -> list[StudyTable]:
     """Compare the laws under `model`, a mean and a variance, which BIC chooses by default.
 
     `published` names a publication, whose period and model are then used.
@@ -127,13 +127,13 @@ def run(
     subject = f"{model} on the residuals of {mean.model}" if fits else model
 
     tables = [
-        Table(
+        StudyTable(
             "orders",
             f"Orders for {sample}",
             orders,
             "All have t errors and score the same days. The least BIC comes first.",
         ),
-        Table("estimates", f"Estimates of {subject}", _estimates(dists)),
+        StudyTable("estimates", f"Estimates of {subject}", _estimates(dists)),
         _goodness_of_fit(dists),
         _likelihood_ratios(dists, replicates, seed, progress),
         _coverage(returns, dists),
@@ -174,7 +174,7 @@ def _estimates(dists: Mapping[str, jv.Fit]) -> pd.DataFrame:
     return pd.concat(columns, axis=1, sort=False).rename_axis("parameter")
 
 
-def _goodness_of_fit(dists: Mapping[str, jv.Fit]) -> Table:
+def _goodness_of_fit(dists: Mapping[str, jv.Fit]) -> StudyTable:
     rows = {}
     for dist, fit in dists.items():
         tests = fit.diagnostics(bds=False)
@@ -184,12 +184,12 @@ def _goodness_of_fit(dists: Mapping[str, jv.Fit]) -> Table:
     note = "The tests are p-values, which ignore that parameters were estimated."
     if table["bic"].notna().any():
         note += f" AIC chooses {table['aic'].idxmin()}, and BIC {table['bic'].idxmin()}."
-    return Table("fit", "Goodness of fit", table, note)
+    return StudyTable("fit", "Goodness of fit", table, note)
 
 
 def _likelihood_ratios(
     dists: Mapping[str, jv.Fit], replicates: int, seed: int, progress: bool | str
-) -> Table:
+) -> StudyTable:
     rows = {}
     for null, alternative in (*_BOOTSTRAPPED, *_ASYMPTOTIC):
         n_boot = replicates if (null, alternative) in _BOOTSTRAPPED else 0
@@ -197,7 +197,7 @@ def _likelihood_ratios(
         rows[null, alternative] = test.reindex(
             ["statistic", "df", "pvalue", "n_boot", "u", "u_pvalue"]
         )
-    return Table(
+    return StudyTable(
         "ratios",
         "Likelihood-ratio tests",
         pd.DataFrame(rows).T.rename_axis(["null", "alternative"]),
@@ -207,13 +207,13 @@ def _likelihood_ratios(
     )
 
 
-def _coverage(returns: pd.Series, dists: Mapping[str, jv.Fit]) -> Table:
+def _coverage(returns: pd.Series, dists: Mapping[str, jv.Fit]) -> StudyTable:
     rows = {}
     for level in LEVELS:
         for dist, fit in dists.items():
             lower, upper = fit.interval(level)
             rows[level, dist] = dict(jv.risk.coverage(returns, lower, upper, level))
-    return Table(
+    return StudyTable(
         "coverage",
         "Misses of one-day intervals, in sample",
         pd.DataFrame.from_dict(rows, "index").rename_axis(["level", "law"]),
@@ -221,11 +221,11 @@ def _coverage(returns: pd.Series, dists: Mapping[str, jv.Fit]) -> Table:
     )
 
 
-def _beside(source: Publication, fits: Mapping[str, jv.Fit]) -> Table:
+def _beside(source: Publication, fits: Mapping[str, jv.Fit]) -> StudyTable:
     rows: dict[tuple[str, str], tuple[float, float]] = {}
     for name, figures in source.figures.items():
         ours = {**fits[name].params, "loglik": fits[name].loglik}
         rows |= {(name, key): (figure, ours[key]) for key, figure in figures.items()}
     table = pd.DataFrame(rows, ["published", "ours"]).T.rename_axis(["fit", "figure"])
     note = f"Another vintage of the prices moves every figure a little.{source.note}"
-    return Table("published", f"Beside {source.source}", table, note)
+    return StudyTable("published", f"Beside {source.source}", table, note)

@@ -13,7 +13,7 @@ import pandas as pd
 import jaxvol as jv
 from jaxvol.studies.parallel import for_step
 from jaxvol.studies.series_file import read_high_and_low, read_series, span
-from jaxvol.studies.tables import Table
+from jaxvol.studies.tables import StudyTable
 from jaxvol.warnings import warn
 
 WINDOW = "window(20)"
@@ -38,7 +38,7 @@ def run(
     seed: int = 0,
     progress: bool | str = "auto",
     **spread: Any,
-) -> list[Table]:
+) -> list[StudyTable]:
     """Race the models over the last 1,200 returns up to `end`, without refits and with them."""
     if not 0 < refit_every < DAYS_OUT:
         raise ValueError(f"--refit-every must be from 1 to {DAYS_OUT - 1}, not {refit_every}.")
@@ -73,14 +73,14 @@ def run(
     losses = pd.concat({key: _losses(race) for key, race in races.items()}, names=["scheme"])
     counts = pd.concat({key: _violations(race) for key, race in races.items()}, names=["scheme"])
     return [
-        Table(
+        StudyTable(
             "fits",
             f"Fits on the first {DAYS_IN} of {span(raw)}",
             fits.rename(columns=lambda name: name.removesuffix("_pvalue")),
             "The residual tests are p-values. 'clipped' is held within 3 in-sample standard "
             f"deviations, on the test days too.{absence}",
         ),
-        Table(
+        StudyTable(
             "losses",
             f"Forecast losses on the last {DAYS_OUT} days",
             losses,
@@ -88,14 +88,14 @@ def run(
             f"last {DAYS_IN}. mean_rank is over the three losses. in_mcs marks the 90% model "
             "confidence set under qlike.",
         ),
-        Table(
+        StudyTable(
             "violations",
             f"VaR violations on the last {DAYS_OUT} days",
             counts,
             f"{_accepted_counts()} The gap is the distance of the empirical counts from those "
             "expected, summed over both levels.",
         ),
-        Table(
+        StudyTable(
             "findings",
             "The thesis's findings beside ours",
             findings(fits, losses, counts),
@@ -104,7 +104,7 @@ def run(
             "window and both EWMAs. Forecasts are ranked by mean_rank, and counts by the gap. EVT "
             f"adds little if it passes at most {_LITTLE:.0%} more of all the tests.",
         ),
-        Table(
+        StudyTable(
             "refitting",
             "Does refitting rescue the elaborate models?",
             refitting(losses, counts),

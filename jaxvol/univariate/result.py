@@ -25,7 +25,7 @@ from jaxvol.univariate.plots import plot_fit
 from jaxvol.univariate.regime_results import RegimeResults
 from jaxvol.univariate.storage import load_fit, save_fit
 from jaxvol.univariate.summary import Summary, summarise
-from jaxvol_kernels.panel import Flags, Floats
+from jaxvol_kernels.panel import Floats, Mask
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -184,7 +184,7 @@ class Fit(RegimeResults, RiskMeasures):
     def _returns(self) -> Dataset:
         return self._fitted.data
 
-    def _risks(self, *specs: RiskSpec) -> tuple[list[Floats], Flags]:
+    def _risks(self, *specs: RiskSpec) -> tuple[list[Floats], Mask]:
         return daily_risks(self._fitted, specs)
 
 

@@ -45,7 +45,9 @@ def as_worker(cores: Callable[[], int], stop: threading.Event | None = None) -> 
         _stop.reset(tokens[1])
 
 
-def spread(function: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:
+def parallel_map(
+    function: Callable[[Item], Result], items: Sequence[Item], threads: int
+) -> list[Result]:
     """Parallel map: return `function(item)` for each item, in order, on up to `threads` threads."""
     stop = _stop.get()
 

@@ -17,7 +17,7 @@ from typer.testing import CliRunner
 
 from jaxvol.cli.main import app
 from jaxvol.cli.study import _ARGUMENTS
-from jaxvol.studies.tables import Table
+from jaxvol.studies.tables import StudyTable
 
 SIZES = pd.DataFrame(
     [[0.051, 1 / 3], [np.nan, 2e-5]],
@@ -38,7 +38,10 @@ def calls(tmp_path, monkeypatch):
     def load(module):
         def study(**arguments):
             calls.append((module, arguments))
-            return [Table("size", "Size", SIZES, "A note."), Table("counts", "Counts", COUNTS)]
+            return [
+                StudyTable("size", "Size", SIZES, "A note."),
+                StudyTable("counts", "Counts", COUNTS),
+            ]
 
         return SimpleNamespace(run=study)
 

@@ -13,7 +13,7 @@ from jaxvol.estimation.parameter_space import FreeLikelihood
 from jaxvol.estimation.solvers.problem import Problem
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol_kernels import Order, Panel, Scalars, Stage
-from jaxvol_kernels.panel import Flags, Floats
+from jaxvol_kernels.panel import Floats, Mask
 
 # Against the square of a typical return. A real regime may be as quiet, but not on zeros alone.
 _QUIET = 1e-3
@@ -67,7 +67,7 @@ class _Spikes:
         return self.model.step(params, state, *row)[0], (count,)
 
 
-def collapsed(problem: Problem, model: RegimeModel, points: Floats) -> Flags:
+def collapsed(problem: Problem, model: RegimeModel, points: Floats) -> Mask:
     panel, engine = problem.panel, problem.engine
     logs = engine.totals(_LogSizes(), points[:, :0], panel, Order.VALUE).value
     constants = np.column_stack([panel.constants, _QUIET * np.exp(logs / panel.lengths)])

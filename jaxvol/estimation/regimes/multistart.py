@@ -17,7 +17,7 @@ from jaxvol.estimation.solvers.starts import with_values
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.model import RegimeModel
-from jaxvol_kernels.panel import Flags, Floats, Indices
+from jaxvol_kernels.panel import Floats, Indices, Mask
 
 _BHHH_ITERATIONS = 30
 _EM_STEPS = 8
@@ -72,7 +72,7 @@ def _gain(solution: Solution, floor: Floats) -> Floats:
         return floor - solution.cost
 
 
-def _lacks_maximum(solution: Solution, floor: Floats) -> Flags:
+def _lacks_maximum(solution: Solution, floor: Floats) -> Mask:
     return (solution.status != Status.CONVERGED) | (solution.cost > floor + _SAME)
 
 

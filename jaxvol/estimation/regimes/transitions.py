@@ -8,7 +8,7 @@ from jaxvol.models.parameters import Parameter
 from jaxvol.models.regimes.chain import Independent
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.warnings import RegimeWarning, some_of, warn
-from jaxvol_kernels.panel import Flags, Floats
+from jaxvol_kernels.panel import Floats, Mask
 
 FLAGS = {
     "flipping": (
@@ -28,7 +28,7 @@ def transition_matrices(model: RegimeModel, params: Floats) -> Floats:
     return np.array(model.variance.chain.matrix(named)).transpose(2, 0, 1)
 
 
-def raised_flags(model: RegimeModel, estimates: Estimates) -> dict[str, Flags]:
+def raised_flags(model: RegimeModel, estimates: Estimates) -> dict[str, Mask]:
     """Return for each of `FLAGS` which fits it applies to."""
     stays = np.diagonal(transition_matrices(model, estimates.params), axis1=1, axis2=2)
     extra = _n_free(model.parameters) - _n_free(model.single.parameters)

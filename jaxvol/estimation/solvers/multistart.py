@@ -25,7 +25,7 @@ from jaxvol.estimation.solvers.starts import (
 )
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.model import Model
-from jaxvol_kernels.panel import Flags, Floats, Indices
+from jaxvol_kernels.panel import Floats, Indices, Mask
 
 # These are all differences in log-likelihood.
 # A region is searched if its start is within this many times the residuals' kurtosis of the first
@@ -134,7 +134,7 @@ def _solve_warily(solver: Solver, problem: Problem, starts: Floats) -> Solution:
     return solution
 
 
-def _is_chaotic(problem: Problem, solution: Solution) -> Flags:
+def _is_chaotic(problem: Problem, solution: Solution) -> Mask:
     if not problem.model.variance.may_be_chaotic:
         return np.zeros(len(problem), dtype=bool)
     return ~problem.stabilised().feasible(solution.point) & np.isfinite(solution.cost)

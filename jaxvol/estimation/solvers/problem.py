@@ -12,7 +12,7 @@ from jaxvol.estimation.likelihood import Constants, ResidualSum
 from jaxvol.estimation.parameter_space import Space, space_of
 from jaxvol.models.model import Model
 from jaxvol_kernels import Engine, Order, Panel
-from jaxvol_kernels.panel import Flags, Floats, Indices
+from jaxvol_kernels.panel import Floats, Indices, Mask
 
 # A condition with less slack than this holds with equality.
 ACTIVE_TOLERANCE = 1e-10
@@ -25,7 +25,7 @@ class ActiveSet(NamedTuple):
     """The constraints at a point, batch x wall (x coordinate): finite bounds, then conditions."""
 
     normals: Floats
-    active: Flags
+    active: Mask
 
 
 Solver = Callable[["Problem", Floats], "Solution"]
@@ -66,7 +66,7 @@ class Problem:
     panel: Panel
     engine: Engine
     known: Floats | None = None
-    held: Flags | None = None
+    held: Mask | None = None
     bhhh: bool = False
 
     def __len__(self) -> int:
@@ -145,7 +145,7 @@ class Problem:
             ),
         )
 
-    def feasible(self, points: Floats) -> Flags:
+    def feasible(self, points: Floats) -> Mask:
         slack = self.space.slack(points, self.panel.constants).value
         return np.all(np.hstack([slack >= VIOLATED, np.isfinite(points)]), axis=1)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol_kernels.panel import Flags, Floats, Indices
+from jaxvol_kernels.panel import Floats, Indices, Mask
 
 # No test here says anything about fewer residuals than this.
 MIN_RESIDUALS = 10
@@ -17,13 +17,13 @@ class Outcome(NamedTuple):
     pvalue: Floats
 
 
-def varies(values: Floats) -> Flags:
+def varies(values: Floats) -> Mask:
     """Return whether each row holds two different numbers, NaN aside."""
     highest = np.fmax.reduce(values, axis=1, initial=-np.inf)
     return highest > np.fmin.reduce(values, axis=1, initial=np.inf)
 
 
-def usable(z: Floats) -> Flags:
+def usable(z: Floats) -> Mask:
     """Return whether each row is long enough, finite and not constant."""
     long_enough = np.count_nonzero(~np.isnan(z), axis=1) >= MIN_RESIDUALS
     return long_enough & ~np.isinf(z).any(axis=1) & varies(z)

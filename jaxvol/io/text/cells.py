@@ -25,7 +25,7 @@ _EVIDENT_POINT = re.compile(rb"(?<![\d.:])\d+\.(?:\d\d?|\d{4,})(?![\d.])")
 
 
 @dataclass(frozen=True)
-class Table:
+class CellTable:
     """A file's cells. Their rows are labelled by line number and their columns by position."""
 
     path: Path
@@ -117,7 +117,7 @@ class Table:
         return numbers.reindex(self.cells.index)
 
 
-def read_table(source: DecodedFile, options: ReadOptions) -> Table:
+def read_table(source: DecodedFile, options: ReadOptions) -> CellTable:
     sections = find_sections(source, options.get("header_rows"))
     headings, heading_line = find_headings(source, sections)
     headings = headings or [f"column {number + 1}" for number in range(sections.width)]
@@ -139,7 +139,9 @@ def read_table(source: DecodedFile, options: ReadOptions) -> Table:
     if len(cells) != len(sections.rows):
         raise file_error(source.path, "the quotes do not pair up. Keep each row on one line.")
     cells.index = pd.Index([source.numbers[row] for row in sections.rows])
-    return Table(source.path, headings, heading_line, cells, sections.separator, missing, options)
+    return CellTable(
+        source.path, headings, heading_line, cells, sections.separator, missing, options
+    )
 
 
 def _heads_tickers(heading: str) -> bool:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvol._util.validation import require_choice
-from jaxvol.models.lags import Lags, Order, as_lags, lags_text
+from jaxvol.models.lags import LagOrder, Lags, as_lags, lags_text
 from jaxvol.models.parameters import Parameter, Params, Part, Scalar, Start
 
 IN_MEAN_FORMS = ("var", "vol", "log")
@@ -48,7 +48,12 @@ class ARMA(Part):
     regressors: tuple[str, ...]
 
     def __init__(
-        self, p: Order = 0, q: Order = 0, *, intercept: bool = True, in_mean: str | None = None
+        self,
+        p: LagOrder = 0,
+        q: LagOrder = 0,
+        *,
+        intercept: bool = True,
+        in_mean: str | None = None,
     ) -> None:
         if in_mean is not None:
             require_choice("in_mean", in_mean, IN_MEAN_FORMS)

@@ -11,7 +11,7 @@ import numpy as np
 from jax.lax import rsqrt
 
 from jaxvol.models.means.arma import ARMA, History
-from jaxvol.models.model import Model, Prediction, Regressors, State, StepOutput
+from jaxvol.models.model import Inputs, Model, Prediction, State, StepOutput
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.regimes.base import (
     FilteredStep,
@@ -172,7 +172,7 @@ class RegimeModel(Model):
         memory = self.variance.memory(params, self.dist, presample, self.reach)
         return State(self.mean.initial(head), Hidden(self.filter.initial(params), memory))
 
-    def components(self, params: Params, state: State, regressors: Regressors) -> Components:
+    def components(self, params: Params, state: State, regressors: Inputs) -> Components:
         belief, memory = state.variance
         probabilities = self.filter.predicted(params, belief)
         return self.components_given(params, state.mean, probabilities, memory, regressors)
@@ -183,7 +183,7 @@ class RegimeModel(Model):
         past: History,
         probabilities: ByPath,
         memory: Any,
-        regressors: Regressors,
+        regressors: Inputs,
     ) -> Components:
         means = {
             path: self._mean_on(params, past, regressors, path)
@@ -192,7 +192,7 @@ class RegimeModel(Model):
         variances = {p: self.variance.variance_on(params, memory, p) for p in self.filter.paths}
         return Components(probabilities, means, variances)
 
-    def predict(self, params: Params, state: State, regressors: Regressors) -> Prediction:
+    def predict(self, params: Params, state: State, regressors: Inputs) -> Prediction:
         return Prediction(*self.components(params, state, regressors).moments(), state.variance)
 
     def weigh(
@@ -237,7 +237,7 @@ class RegimeModel(Model):
         y = centre + jnp.sqrt(spread) * shock
         return self.step(params, state, y, *regressors)[0], (y, jnp.sqrt(variance), mean)
 
-    def _mean_on(self, params: Params, past: History, x: Regressors, path: Any) -> Scalar:
+    def _mean_on(self, params: Params, past: History, x: Inputs, path: Any) -> Scalar:
         own = {name: params[in_regime(name, path[0])] for name in self.switching}
         if self.centred:
             levels = (params[in_regime("mu", regime)] for regime in path[1:])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import jax.numpy as jnp
 
 from jaxvol.models.distributions.base import Distribution
-from jaxvol.models.lags import Order, as_lags, lags_text
+from jaxvol.models.lags import LagOrder, as_lags, lags_text
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.lagged import (
     OMEGA,
@@ -40,7 +40,7 @@ class GARCH(LaggedVariance):
 class ARCH(GARCH):
     """`h = omega + sum alpha[i] e[t-i]^2`."""
 
-    def __init__(self, p: Order = 1) -> None:
+    def __init__(self, p: LagOrder = 1) -> None:
         super().__init__(p, 0)
 
     def __str__(self) -> str:
@@ -53,7 +53,7 @@ class IGARCH(GARCH):
 
     term = "igarch"
 
-    def __init__(self, p: Order = 1, q: Order = 1) -> None:
+    def __init__(self, p: LagOrder = 1, q: LagOrder = 1) -> None:
         super().__init__(p, as_lags("q", q, minimum=1))
 
     @property

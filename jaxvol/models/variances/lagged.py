@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from jaxvol.models.distributions.base import Distribution
-from jaxvol.models.lags import Lags, Order, as_lags, lags_text
+from jaxvol.models.lags import LagOrder, Lags, as_lags, lags_text
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.base import Presample, Variance, settled
 
@@ -36,7 +36,7 @@ class LaggedVariance(Variance):
     p: Lags
     q: Lags
 
-    def __init__(self, p: Order = 1, q: Order = 1) -> None:
+    def __init__(self, p: LagOrder = 1, q: LagOrder = 1) -> None:
         vars(self).update(p=as_lags("p", p, minimum=1), q=as_lags("q", q))
 
     def __str__(self) -> str:

@@ -5,7 +5,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from jaxvol.risk.backtests.hits import Hits
-from jaxvol_kernels.panel import Flags, Floats, Indices
+from jaxvol_kernels.panel import Floats, Indices, Mask
 
 LAGS = 4
 # The regression needs more rows than its constant, VaR and lags.
@@ -70,5 +70,5 @@ def _cross_products(hits: Hits, regressor: Floats) -> Floats:
     return products
 
 
-def _regressed(hits: Hits, min_lag: int, max_lag: int) -> Flags:
+def _regressed(hits: Hits, min_lag: int, max_lag: int) -> Mask:
     return (hits.day >= LAGS - min_lag) & (hits.day < (hits.nobs - max_lag)[hits.owner])

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxvol_kernels.panel import Flags, Floats, Indices
+from jaxvol_kernels.panel import Floats, Indices, Mask
 
 
 class Hits(NamedTuple):
@@ -33,7 +33,7 @@ class Hits(NamedTuple):
         owner = places // nobs
         return cls(owner, places - owner * nobs, np.full(count, nobs))
 
-    def where(self, chosen: Flags | Indices) -> "Hits":
+    def where(self, chosen: Mask | Indices) -> "Hits":
         return Hits(self.owner[chosen], self.day[chosen], self.nobs)
 
     def total(self, weights: Floats | None = None) -> Floats:

@@ -10,7 +10,7 @@ from jaxvol._util.ragged import own_generator
 from jaxvol.risk.backtests.coverage import independence, kupiec
 from jaxvol.risk.backtests.dynamic_quantile import SHORTEST, dynamic_quantile, var_regressor
 from jaxvol.risk.backtests.hits import Hits
-from jaxvol_kernels.panel import Flags, Floats, Indices
+from jaxvol_kernels.panel import Floats, Indices, Mask
 
 TESTS = ("kupiec", "independence", "christoffersen", "dq")
 _HITS_PER_BATCH = 50_000
@@ -46,7 +46,7 @@ def monte_carlo_pvalues(
     return np.where(np.isnan(observed), np.nan, ranks / (n_boot + 1))
 
 
-def dq_pvalues(observed: Floats, nobs: Indices, varies: Flags, level: float) -> Floats:
+def dq_pvalues(observed: Floats, nobs: Indices, varies: Mask, level: float) -> Floats:
     """Rank statistics in a law simulated once for each length, under a typical or constant VaR."""
     lengths = _round_lengths(np.minimum(nobs, _MAX_EXPECTED / level))
     pvalues, usable = np.full(len(nobs), np.nan), nobs >= SHORTEST

@@ -11,7 +11,7 @@ from jaxvol._util.ragged import row_chunks
 from jaxvol._util.status import Status, Statuses
 from jaxvol.risk.evt.threshold import MIN_EXCESSES, Excesses, Search, rank, steadiest
 from jaxvol_kernels import Engine, Order, Scalars, Stage
-from jaxvol_kernels.panel import Flags, Floats, Indices
+from jaxvol_kernels.panel import Floats, Indices, Mask
 
 # The search runs on log1p(theta), with theta = shape / scale in units of the greatest excess.
 _LOWEST, _HIGHEST = -20.0, 200.0
@@ -53,7 +53,7 @@ class Tails(NamedTuple):
             mean = threshold + (self.quantile(p) - threshold + scale) / (1 - shape)
         return np.where(shape >= 1, np.inf, mean)
 
-    def covers(self, p: float | Floats) -> Flags:
+    def covers(self, p: float | Floats) -> Mask:
         """Return whether `quantile(p)` lies in the fitted tail, which it never does without one."""
         return p <= self._against(p)[3]
 
@@ -195,7 +195,7 @@ def _errors(excesses: Excesses, shape: Floats, scale: Floats, engine: Engine) ->
     if len(inside):
         excesses, scale = excesses.take(inside), scale[inside]
         params = np.column_stack([shape[inside], np.log(scale / excesses.span)])
-        hessian = engine.totals(_Likelihood(), params, excesses.panel(), Order.HESSIAN).hessian
+        hessian = engine.totals(_GpdLikelihood(), params, excesses.panel(), Order.HESSIAN).hessian
         first, cross, second = hessian[:, 0, 0], hessian[:, 0, 1], hessian[:, 1, 1]
         with np.errstate(all="ignore"):
             roots = np.sqrt(np.array([second, first]) / (cross**2 - first * second))
@@ -235,7 +235,7 @@ class _Profile:
 
 
 @dataclass(frozen=True)
-class _Likelihood:
+class _GpdLikelihood:
     """The log-likelihood in the shape and the log of the scale."""
 
     def stages(self) -> tuple[Stage, ...]:

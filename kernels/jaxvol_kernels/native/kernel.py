@@ -10,7 +10,7 @@ from jaxvol_kernels.native.codegen import INTEGERS, POINTERS, generate
 from jaxvol_kernels.native.target import Target
 from jaxvol_kernels.panel import Floats, Indices, Panel, address_of, packed_offsets, require_array
 from jaxvol_kernels.symbolic.program import Program
-from jaxvol_kernels.threads import interruptibly, spread, usable_threads
+from jaxvol_kernels.threads import interruptibly, parallel_map, usable_threads
 
 _SIGNATURE = ctypes.CFUNCTYPE(
     ctypes.c_int64, *[ctypes.c_void_p] * len(POINTERS), *[ctypes.c_int64] * len(INTEGERS)
@@ -89,7 +89,7 @@ class Kernel:
             # Naming the buffers here keeps them alive if the caller is interrupted meanwhile.
             return self._function(*pointers, n_rows, len(buffers[0]) - 1, *tiles)
 
-        return spread(run, jobs, threads)
+        return parallel_map(run, jobs, threads)
 
 
 def _partition(tile_lengths: Indices, count: int) -> list[_TileRange]:

@@ -38,13 +38,13 @@ def current_devices() -> Devices:
     return (chosen,)
 
 
-def accelerated(devices: Devices) -> bool:
+def is_accelerator(devices: Devices) -> bool:
     return devices[0].platform != "cpu"
 
 
 def capacity_of(devices: Devices) -> int | None:
     """Return how many rows a chunk should have: a power of two, as its buffer is padded to one."""
-    if not accelerated(devices):
+    if not is_accelerator(devices):
         return None
     memory = min((d.memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES) for d in devices)
     rows = min(max(memory * len(devices) // _BYTES_PER_ROW, 1), _MAX_ROWS)

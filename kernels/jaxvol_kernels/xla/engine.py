@@ -12,15 +12,15 @@ from jax.tree_util import Partial
 from jaxvol_kernels.engine import Order, Paths, Totals, TraceableTotal
 from jaxvol_kernels.panel import Floats, Indices, Panel, require_array
 from jaxvol_kernels.recursion import PyTree, Recursion
-from jaxvol_kernels.threads import spread, usable_threads
-from jaxvol_kernels.xla.devices import Devices, accelerated, capacity_of, current_devices, upload
-from jaxvol_kernels.xla.lanes import Lane, Loop, lane_total
-from jaxvol_kernels.xla.tiles import Task, compiled, loop_for, precision, widths_for
+from jaxvol_kernels.threads import parallel_map, usable_threads
+from jaxvol_kernels.xla.devices import Devices, capacity_of, current_devices, is_accelerator, upload
+from jaxvol_kernels.xla.lanes import Lane, LoopShape, lane_total
+from jaxvol_kernels.xla.tiles import TileSpec, executable, loop_shape_for, precision, widths_for
 
 _REMEDY = "Free some of it, fit fewer or shorter series in a call, or set JAX_PLATFORMS=cpu."
 
 # The maximum lanes per device, for programs that have run out of memory.
-_limits: dict[Task, int] = {}
+_max_lanes: dict[TileSpec, int] = {}
 
 # A tile's series, and its width in lanes.
 _Tile = tuple[Indices, int]
@@ -74,7 +74,9 @@ class XlaEngine:
         """The function is a pytree: as an argument of `jit`, its data stay out of the program."""
         devices = current_devices()[:1]
         longest = int(panel.lengths.max())
-        total = partial(_total, recursion, loop_for(longest, devices)._replace(length=longest))
+        total = partial(
+            _total, recursion, loop_shape_for(longest, devices)._replace(length=longest)
+        )
         buffer = _place(panel, devices, np.float64)
         return Partial(total, buffer, (panel.constants, panel.offsets, panel.lengths))
 
@@ -87,19 +89,22 @@ class XlaEngine:
         if not len(panel):
             return []
         devices = current_devices()
-        buffer, loop = _place(panel, devices, self._dtype), loop_for(panel.lengths.max(), devices)
+        buffer, loop = (
+            _place(panel, devices, self._dtype),
+            loop_shape_for(panel.lengths.max(), devices),
+        )
         sizes = params.shape[1], panel.constants.shape[1]
-        task = Task(recursion, order, loop, *sizes, buffer.shape, self._dtype, devices)
+        spec = TileSpec(recursion, order, loop, *sizes, buffer.shape, self._dtype, devices)
         with np.errstate(over="ignore"):
             scalars: Any = np.hstack([params, panel.constants]).astype(self._dtype, copy=False)
         extents = np.column_stack([panel.offsets, panel.lengths])
 
-        narrow, wide = widths_for(task, len(panel))
+        narrow, wide = widths_for(spec, len(panel))
         while True:
-            wide = min(wide, _limits.get(task, wide))
+            wide = min(wide, _max_lanes.get(spec, wide))
             tiles = _partition(len(panel), min(narrow, wide) * len(devices), wide * len(devices))
             try:
-                results = self._evaluate(task, tiles, buffer, scalars, extents)
+                results = self._evaluate(spec, tiles, buffer, scalars, extents)
                 return list(zip((series for series, _ in tiles), results, strict=True))
             except (RuntimeError, ValueError) as error:
                 if not _out_of_memory(error):
@@ -109,23 +114,28 @@ class XlaEngine:
                         f"{devices[0]} lacks the memory for even one series of "
                         f"{panel.lengths.max():,} rows. {_REMEDY}"
                     ) from error
-                _limits[task] = lanes // 2
+                _max_lanes[spec] = lanes // 2
 
     def _evaluate(
-        self, task: Task, tiles: list[_Tile], buffer: jax.Array, scalars: Floats, extents: Indices
+        self,
+        spec: TileSpec,
+        tiles: list[_Tile],
+        buffer: jax.Array,
+        scalars: Floats,
+        extents: Indices,
     ) -> list[PyTree]:
-        programs = {width: compiled(task, width) for width in {width for _, width in tiles}}
+        programs = {width: executable(spec, width) for width in {width for _, width in tiles}}
 
         def launch(tile: _Tile) -> PyTree:
             padded = np.resize(*tile)
-            with precision(task.dtype):
+            with precision(spec.dtype):
                 return programs[len(padded)](buffer, scalars[padded], extents[padded])
 
-        if accelerated(task.devices) or len(task.devices) > 1:
-            return jax.device_get(spread(launch, tiles, 1))
+        if is_accelerator(spec.devices) or len(spec.devices) > 1:
+            return jax.device_get(parallel_map(launch, tiles, 1))
         # An XLA loop runs on one core, so each thread launches and awaits its own tile.
         threads = usable_threads(self._threads)
-        return spread(lambda tile: jax.device_get(launch(tile)), tiles, threads)
+        return parallel_map(lambda tile: jax.device_get(launch(tile)), tiles, threads)
 
 
 def _partition(count: int, narrow: int, wide: int) -> list[_Tile]:
@@ -152,7 +162,7 @@ def _out_of_memory(error: Exception) -> bool:
 
 def _total(
     recursion: Recursion,
-    loop: Loop,
+    loop: LoopShape,
     buffer: jax.Array,
     columns: tuple[Any, ...],
     params: jax.Array,

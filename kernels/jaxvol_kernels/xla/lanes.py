@@ -17,7 +17,7 @@ _DIRECTIONS = "directions"
 _MIN_VECTOR_LANES = 8
 
 
-class Loop(NamedTuple):
+class LoopShape(NamedTuple):
     """The static shape of a loop: its trip count, maximum rows per block, and unroll factor."""
 
     length: int
@@ -61,7 +61,7 @@ class _Accumulator(NamedTuple):
 
 
 def tile_paths(
-    recursion: Recursion, loop: Loop, buffer: jax.Array, lanes: Lane
+    recursion: Recursion, loop: LoopShape, buffer: jax.Array, lanes: Lane
 ) -> tuple[jax.Array, jax.Array]:
     """Return the outputs (lane x time x output) and the final states, flattened."""
 
@@ -75,7 +75,7 @@ def tile_paths(
 
 
 def tile_totals(
-    recursion: Recursion, order: Order, loop: Loop, buffer: jax.Array, lanes: Lane
+    recursion: Recursion, order: Order, loop: LoopShape, buffer: jax.Array, lanes: Lane
 ) -> jax.Array:
     """Return one row per lane: the parts of `Totals` that `order` has, each raveled.
 
@@ -96,7 +96,7 @@ def tile_totals(
     return _derivatives(order, of_tile, jnp.zeros(size, buffer.dtype)).T
 
 
-def lane_total(recursion: Recursion, loop: Loop, buffer: jax.Array, lane: Lane) -> jax.Array:
+def lane_total(recursion: Recursion, loop: LoopShape, buffer: jax.Array, lane: Lane) -> jax.Array:
     return _sums(recursion.stages(), loop, buffer, 0, lane).total
 
 
@@ -123,7 +123,7 @@ def _derivatives(
 
 
 def _sums(
-    stages: tuple[Stage, ...], loop: Loop, buffer: jax.Array, directions: int, lane: Lane
+    stages: tuple[Stage, ...], loop: LoopShape, buffer: jax.Array, directions: int, lane: Lane
 ) -> _Accumulator:
     """Return a series' sums, which have `opg` if there are any `directions`."""
     *earlier, last = stages
@@ -145,7 +145,7 @@ def _sums(
 
 
 def _fold(
-    stage: Stage, context: PyTree, carry: PyTree, loop: Loop, buffer: jax.Array, lane: Lane
+    stage: Stage, context: PyTree, carry: PyTree, loop: LoopShape, buffer: jax.Array, lane: Lane
 ) -> PyTree:
     """Run a stage on the carry `(state, sums)`, adding its terms to `sums` unless that is None."""
     steps = loop.length if stage.limit is None else min(loop.length, stage.limit)

@@ -9,7 +9,7 @@ from jaxvol_kernels.xla import engine, tiles
 def as_accelerator(monkeypatch):
     """Give the CPU an accelerator's tiles, loops and order of dispatch."""
     for module in (engine, tiles):
-        monkeypatch.setattr(module, "accelerated", lambda devices: True)
+        monkeypatch.setattr(module, "is_accelerator", lambda devices: True)
 
 
 @pytest.fixture
@@ -17,12 +17,12 @@ def launches(monkeypatch):
     """Record the task, the width and the buffer of every tile that is launched."""
     seen = []
 
-    def compiled(task, width):
+    def executable(spec, width):
         def launch(buffer, *arguments):
-            seen.append((task, width, buffer))
-            return tiles.compiled(task, width)(buffer, *arguments)
+            seen.append((spec, width, buffer))
+            return tiles.executable(spec, width)(buffer, *arguments)
 
         return launch
 
-    monkeypatch.setattr(engine, "compiled", compiled)
+    monkeypatch.setattr(engine, "executable", executable)
     return seen

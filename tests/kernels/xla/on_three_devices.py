@@ -16,8 +16,8 @@ DEVICES = jax.local_devices()
 used = set()
 
 
-def compiled(task, width):
-    program = tiles.compiled(task, width)
+def executable(spec, width):
+    program = tiles.executable(spec, width)
     for collective in ("all-gather(", "all-reduce(", "all-to-all(", "collective-permute("):
         assert collective not in program.as_text()
 
@@ -25,7 +25,7 @@ def compiled(task, width):
         results = program(*arguments)
         for shard in jax.tree.leaves(results)[0].addressable_shards:
             used.add(shard.device)
-            assert len(shard.data) * len(task.devices) == width
+            assert len(shard.data) * len(spec.devices) == width
         return results
 
     return launch
@@ -77,5 +77,5 @@ def check_fits():
 
 if __name__ == "__main__":
     assert len(DEVICES) == 3
-    engine.compiled = compiled
+    engine.executable = executable
     {"passes": check_passes, "fits": check_fits}[sys.argv[1]]()

@@ -52,7 +52,7 @@ def test_an_accelerators_blocks_and_unrolled_loops_equal_simd(as_accelerator, la
         (*each.totals(SMOOTHER, *batch, Order.SCORES), *each.paths(SMOOTHER, *batch))
         for each in (XlaEngine(), SimdEngine())
     )
-    assert all(task.loop.unroll > 1 and task.loop.block < 700 for task, *_ in launches)
+    assert all(spec.loop.unroll > 1 and spec.loop.block < 700 for spec, *_ in launches)
     for ours, theirs in zip(found, expected, strict=True):
         assert_allclose(ours, theirs, rtol=1e-10, atol=1e-10, equal_nan=False)
 
@@ -142,8 +142,10 @@ def test_capacity_follows_the_machine_where_an_engine_is_unpickled(
 
 
 def test_the_cores_are_counted_at_the_call(monkeypatch):
-    counts, spread, xla = [], engine.spread, XlaEngine()
-    monkeypatch.setattr(engine, "spread", lambda *call: counts.append(call[2]) or spread(*call))
+    counts, parallel_map, xla = [], engine.parallel_map, XlaEngine()
+    monkeypatch.setattr(
+        engine, "parallel_map", lambda *call: counts.append(call[2]) or parallel_map(*call)
+    )
     with as_worker(lambda: 7):
         values(*smoother_batch([3]), xla)
         values(*smoother_batch([3]), pickle.loads(pickle.dumps(XlaEngine(5))))

@@ -11,8 +11,8 @@ from jaxvol.estimation.parameter_space import FreeLikelihood
 from jaxvol.models.registry import TERMS
 from jaxvol_kernels import Order
 from jaxvol_kernels.xla.devices import current_devices
-from jaxvol_kernels.xla.lanes import Loop
-from jaxvol_kernels.xla.tiles import ON_ACCELERATOR, Task, precision, program
+from jaxvol_kernels.xla.lanes import LoopShape
+from jaxvol_kernels.xla.tiles import ON_ACCELERATOR, TileSpec, precision, program
 from tests.compiling import slow
 from tests.kernels.recursions import OfRows
 from tests.models.regimes import table as regimes
@@ -33,12 +33,12 @@ PASSES = [
 def foreign_calls(recursion, signature, order, dtype):
     """Export a tile's program for CUDA, and return what it calls outside XLA."""
     params, constants, inputs = signature
-    loop = Loop(3072, ON_ACCELERATOR.block, ON_ACCELERATOR.unroll)
-    task = Task(
+    loop = LoopShape(3072, ON_ACCELERATOR.block, ON_ACCELERATOR.unroll)
+    spec = TileSpec(
         recursion, order, loop, params, constants, (2**22, inputs), dtype, current_devices()
     )
     with precision(dtype), np.errstate(over="ignore"):
-        function, shapes = program(task, ON_ACCELERATOR.narrow)
+        function, shapes = program(spec, ON_ACCELERATOR.narrow)
         exported = jax.export.export(function, platforms=["cuda"])(*shapes)
     text = exported.mlir_module()
     assert exported.platforms == ("cuda",)

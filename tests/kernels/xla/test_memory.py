@@ -18,9 +18,9 @@ EXHAUSTED = "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 1234 byt
 
 def working_bytes(order, length):
     likelihood, devices = Likelihood(jv.Model.parse("zero+arch(1)"), "sample"), current_devices()
-    loop = tiles.loop_for(length, devices)
-    task = tiles.Task(likelihood, order, loop, 2, 0, (2**22, 1), np.float64, devices)
-    return tiles.compiled(task, 256).memory_analysis().temp_size_in_bytes
+    loop = tiles.loop_shape_for(length, devices)
+    spec = tiles.TileSpec(likelihood, order, loop, 2, 0, (2**22, 1), np.float64, devices)
+    return tiles.executable(spec, 256).memory_analysis().temp_size_in_bytes
 
 
 def test_the_memory_of_totals_does_not_grow_with_length(as_accelerator):
@@ -33,21 +33,21 @@ def test_the_memory_of_totals_does_not_grow_with_length(as_accelerator):
 @pytest.fixture
 def small_card(monkeypatch):
     """Return a function that makes tiles beyond a width fail, and lists the widths tried."""
-    monkeypatch.setattr(engine, "_limits", {})
+    monkeypatch.setattr(engine, "_max_lanes", {})
 
     def limit(most, error):
         tried = []
 
-        def compiled(task, width):
+        def executable(spec, width):
             def launch(*arguments):
                 tried.append(width)
                 if width > most:
                     raise error
-                return tiles.compiled(task, width)(*arguments)
+                return tiles.executable(spec, width)(*arguments)
 
             return launch
 
-        monkeypatch.setattr(engine, "compiled", compiled)
+        monkeypatch.setattr(engine, "executable", executable)
         return tried
 
     return limit

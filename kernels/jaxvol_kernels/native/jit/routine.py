@@ -55,14 +55,14 @@ def _as_value(layout: tuple[Any, ...]) -> ir.Value:
     dtype, *members = layout
     if isinstance(dtype, type):
         return dict(zip(dtype._fields, map(_as_value, members), strict=True))  # type: ignore[attr-defined]
-    return ir.Array(dtype, "", ("",) * members[0]) if members[0] else ir.Scalar(dtype, "")
+    return ir.Array(dtype, "", ("",) * members[0]) if members[0] else ir.ScalarValue(dtype, "")
 
 
 @locked_cache
 def _compile(function: Callable[..., int], layout: tuple[Any, ...]) -> Callable[..., int]:
     module = ir.Module()
     first = ir.renamed(_as_value(layout), (f"%word{number}" for number in count()))
-    arguments = [first, ir.Scalar(ir.INTEGER, "%a"), ir.Scalar(ir.INTEGER, "%b")]
+    arguments = [first, ir.ScalarValue(ir.INTEGER, "%a"), ir.ScalarValue(ir.INTEGER, "%b")]
     dtype, name = module.specialise(function, arguments)
     if dtype != ir.INTEGER:
         raise TypeError(f"{function.__name__} must return an integer.")

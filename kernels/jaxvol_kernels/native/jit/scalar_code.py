@@ -29,7 +29,7 @@ _PRELUDE = [
 ]
 
 
-class Scalar(NamedTuple):
+class ScalarValue(NamedTuple):
     dtype: str
     name: str
 
@@ -46,19 +46,19 @@ class Array(NamedTuple):
 
 
 # A named tuple of arrays is a dict of them.
-Value = Scalar | Array | dict[str, Any]
+Value = ScalarValue | Array | dict[str, Any]
 # What a name can refer to: a `Value`, or a global such as a module, a function or a constant.
 _Referent = Any
 
 
-def abi_words(value: Value) -> Iterator[Scalar]:
+def abi_words(value: Value) -> Iterator[ScalarValue]:
     """Yield the machine words that pass a value: itself, or an address and a shape."""
     if isinstance(value, dict):
         for member in value.values():
             yield from abi_words(member)
     elif isinstance(value, Array):
-        yield Scalar("ptr", value.address)
-        yield from (Scalar(INTEGER, size) for size in value.shape)
+        yield ScalarValue("ptr", value.address)
+        yield from (ScalarValue(INTEGER, size) for size in value.shape)
     else:
         yield value
 
@@ -68,7 +68,7 @@ def renamed(value: Value, names: Iterator[str]) -> Value:
         return {field: renamed(member, names) for field, member in value.items()}
     if isinstance(value, Array):
         return Array(value.dtype, next(names), tuple(next(names) for _ in value.shape))
-    return Scalar(value.dtype, next(names))
+    return ScalarValue(value.dtype, next(names))
 
 
 class Module:
@@ -110,9 +110,9 @@ class _FunctionEmitter:
         last = "ret void" if self.result == "void" else "unreachable"
         return [*self._allocas, *self._lines, last]
 
-    def _emit(self, dtype: str, instruction: str) -> Scalar:
+    def _emit(self, dtype: str, instruction: str) -> ScalarValue:
         self._lines.append(f"{(name := f'%v{next(self._ids)}')} = {instruction}")
-        return Scalar(dtype, name)
+        return ScalarValue(dtype, name)
 
     def _blocks(self, number: int) -> list[str]:
         return [f"block{next(self._ids)}" for _ in range(number)]
@@ -120,7 +120,7 @@ class _FunctionEmitter:
     def _jump(self, target: str, following: str | None = None) -> None:
         self._lines += [f"br label %{target}", f"{following or target}:"]
 
-    def _branch(self, condition: Scalar, taken: str, other: str) -> None:
+    def _branch(self, condition: ScalarValue, taken: str, other: str) -> None:
         self._lines += [f"br {condition}, label %{taken}, label %{other}", f"{taken}:"]
 
     def _statements(self, nodes: list[ast.stmt]) -> None:
@@ -175,8 +175,10 @@ class _FunctionEmitter:
 
     def _assign(self, target: ast.expr, value: Value) -> None:
         if isinstance(target, ast.Name) and target.id not in self._symbols:
-            self._symbols[target.id] = self._alloca(value) if isinstance(value, Scalar) else value
-        elif isinstance(value, Scalar):
+            self._symbols[target.id] = (
+                self._alloca(value) if isinstance(value, ScalarValue) else value
+            )
+        elif isinstance(value, ScalarValue):
             self._store(self._lvalue(target), value)
         elif isinstance(value, Array) and isinstance(target, ast.Subscript):
             place = self._lvalue(target)
@@ -184,17 +186,17 @@ class _FunctionEmitter:
         else:
             raise TypeError(f"{ast.unparse(target)} names an array, so it cannot be reassigned.")
 
-    def _alloca(self, first: Scalar) -> Array:
+    def _alloca(self, first: ScalarValue) -> Array:
         self._allocas.append(f"{(address := f'%v{next(self._ids)}')} = alloca {first.dtype}")
         self._store(variable := Array(first.dtype, address), first)
         return variable
 
-    def _store(self, place: Array, value: Scalar) -> None:
+    def _store(self, place: Array, value: ScalarValue) -> None:
         if place.shape:
             raise TypeError("A scalar cannot be broadcast to an array. Write a loop.")
         self._lines.append(f"store {self._cast(place.dtype, value)}, ptr {place.address}")
 
-    def _cast(self, dtype: str, value: Scalar) -> Scalar:
+    def _cast(self, dtype: str, value: ScalarValue) -> ScalarValue:
         if dtype == value.dtype:
             return value
         conversion = {(FLOAT, INTEGER): "sitofp", (INTEGER, BOOLEAN): "zext"}[dtype, value.dtype]
@@ -227,8 +229,8 @@ class _FunctionEmitter:
                 return Array(dtype, address, shape)
         return self._rvalue(node)
 
-    def _scalar(self, node: ast.expr) -> Scalar:
-        if not isinstance(value := self._rvalue(node), Scalar):
+    def _scalar(self, node: ast.expr) -> ScalarValue:
+        if not isinstance(value := self._rvalue(node), ScalarValue):
             raise TypeError(f"{ast.unparse(node)} must be a scalar.")
         return value
 
@@ -240,7 +242,7 @@ class _FunctionEmitter:
                 found = self._lvalue(node)
                 if isinstance(found, Array) and not found.shape:
                     return self._emit(found.dtype, f"load {found.dtype}, ptr {found.address}")
-                return found if isinstance(found, Scalar | Array | dict) else _literal(found)
+                return found if isinstance(found, ScalarValue | Array | dict) else _literal(found)
             case ast.BinOp(left, operator, right):
                 a, b = self._promote(self._scalar(left), self._scalar(right), operator)
                 name = "f" * (a.dtype == FLOAT) + _ARITHMETIC[type(operator)]
@@ -271,11 +273,13 @@ class _FunctionEmitter:
                 return self._call(self._lvalue(function), arguments)
         raise NotImplementedError(f"Cannot compile this syntax: {ast.unparse(node)}")
 
-    def _promote(self, a: Scalar, b: Scalar, operator: object = None) -> tuple[Scalar, Scalar]:
+    def _promote(
+        self, a: ScalarValue, b: ScalarValue, operator: object = None
+    ) -> tuple[ScalarValue, ScalarValue]:
         dtype = FLOAT if FLOAT in (a.dtype, b.dtype) or isinstance(operator, ast.Div) else INTEGER
         return self._cast(dtype, a), self._cast(dtype, b)
 
-    def _compare(self, predicate: str, a: Scalar, b: Scalar) -> Scalar:
+    def _compare(self, predicate: str, a: ScalarValue, b: ScalarValue) -> ScalarValue:
         a, b = self._promote(a, b)
         test = "fcmp o" if a.dtype == FLOAT else "icmp " + "s" * (predicate != "eq")
         return self._emit(BOOLEAN, f"{test}{predicate} {a}, {b.name}")
@@ -292,7 +296,7 @@ class _FunctionEmitter:
             return array
         values: list[Any] = [self._rvalue(node) for node in nodes]
         if function is len:
-            return Scalar(INTEGER, values[0].shape[0])
+            return ScalarValue(INTEGER, values[0].shape[0])
         if function in (min, max):
             a, b = self._promote(*values)
             second = self._compare("lt" if function is min else "gt", b, a)
@@ -313,11 +317,11 @@ class _FunctionEmitter:
 _BUILTINS = {function.__name__: function for function in (abs, len, max, min)}
 
 
-def _literal(value: object) -> Scalar:
+def _literal(value: object) -> ScalarValue:
     if isinstance(value, bool):
-        return Scalar(BOOLEAN, str(value).lower())
+        return ScalarValue(BOOLEAN, str(value).lower())
     if isinstance(value, Integral):
-        return Scalar(INTEGER, str(int(value)))
+        return ScalarValue(INTEGER, str(int(value)))
     if isinstance(value, Real):
-        return Scalar(FLOAT, f"0x{float_bits(float(value)):016X}")
+        return ScalarValue(FLOAT, f"0x{float_bits(float(value)):016X}")
     raise TypeError(f"Cannot compile this constant: {value!r}.")
