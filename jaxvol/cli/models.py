@@ -15,7 +15,7 @@ _HEADINGS = {
     "Mean": ("intercept", "mean", "in-mean term"),
     "Variance": ("variance",),
     "Regimes": ("regimes", "switching", "stay"),
-    "Law": ("distribution",),
+    "Distribution": ("distribution",),
 }
 _MAX_CELLS = 100_000_000
 

@@ -51,6 +51,7 @@ __all__ = [
     "CaiSWGARCH",
     "ComponentGARCH",
     "ConstantVariance",
+    "Distribution",
     "GeneralisedBetaT",
     "Gray",
     "Hentschel",

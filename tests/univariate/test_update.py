@@ -101,7 +101,7 @@ def test_a_warm_refit_reaches_the_same_estimates_in_fewer_passes():
         jv.fit(RETURNS, "gjr+t", start=earlier, **settings),
     ):
         assert_allclose(warm.params, cold.params, atol=1e-5)
-        assert (warm._estimates.passes < cold._estimates.passes / 2).all()
+        assert (warm._estimates.iterations < cold._estimates.iterations / 2).all()
 
 
 def test_a_series_new_since_the_earlier_fit_gets_a_full_search():
