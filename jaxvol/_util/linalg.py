@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol._util.small_linalg import SINGULAR, invert, restrict
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol_kernels import compiled
-from jaxvol_kernels.panel import Floats, Indices, Mask
 
 
 def times(matrices: Floats, vectors: Floats) -> Floats:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxvol_kernels.panel import Floats, Indices, Mask
+from jaxvol._util.typing import Floats, Indices, Mask
 
 # NumPy code holds about ten copies of a chunk, which at this size stay in the processor's cache.
 _CELLS_IN_CACHE = 150_000

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxvol_kernels.panel import Floats
+from jaxvol._util.typing import Floats
 
 # Relative to a unit diagonal, a pivot or eigenvalue below this is rounding error.
 SINGULAR = 1e-13

@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxvol._util.ragged import leading, row_chunks
 from jaxvol._util.status import Status, Statuses
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.breaks._garch_null import Garch, resampled
 from jaxvol.breaks._statistics import cusum_paths, peaks, standardised
 from jaxvol.inference.resampling import rank_pvalues
 from jaxvol.parallel.chunks import slices
-from jaxvol_kernels.panel import Floats, Indices
 
 # The kinds of p-value that each method has, its default first.
 PVALUES = {

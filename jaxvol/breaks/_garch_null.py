@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxvol._util.ragged import leading, own_generator
 from jaxvol._util.status import Status
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.estimator import Estimator
@@ -22,7 +23,6 @@ from jaxvol.estimation.user_params import ParamValues
 from jaxvol.inference.resampling import FromSample
 from jaxvol.models.model import as_model
 from jaxvol_kernels import Panel
-from jaxvol_kernels.panel import Floats, Indices
 
 _BURN = 100
 

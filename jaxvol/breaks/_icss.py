@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol._util.status import Statuses
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.breaks._cusum import Cusum, CusumResults
 from jaxvol.breaks._segments import Segments
-from jaxvol_kernels.panel import Floats, Indices
 
 # Breaks can move one another in a cycle, so checking must stop somewhere.
 _MAX_CHECKS = 40

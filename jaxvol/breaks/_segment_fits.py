@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.status import warn_of_statuses
+from jaxvol._util.typing import Indices
 from jaxvol.breaks._segments import Segments, rows_of
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.user_params import read_values
@@ -15,7 +16,6 @@ from jaxvol.models.model import Model, as_model
 from jaxvol.univariate.fitting import fit
 from jaxvol.univariate.result import Fit
 from jaxvol.warnings import muted, some_of
-from jaxvol_kernels.panel import Indices
 
 _BY_DATE_OR_SERIES = ("x", "variance_x", "high", "low", "start")
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol._util.ragged import leading, left_aligned
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.parallel.chunks import slices
-from jaxvol_kernels.panel import Floats, Indices
 
 
 class Segments(NamedTuple):

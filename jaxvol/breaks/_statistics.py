@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxvol._util.ragged import leading, left_aligned
 from jaxvol._util.status import Status, Statuses
-from jaxvol_kernels.panel import Floats, Indices
+from jaxvol._util.typing import Floats, Indices
 
 METHODS = ("it", "kappa1", "kl", "dpd")
 MIN_RETURNS = 20

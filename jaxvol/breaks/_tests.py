@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxvol._util.ragged import row_chunks
 from jaxvol._util.status import Status, Statuses, labelled
+from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.breaks._cusum import PVALUES, Cusum
 from jaxvol.breaks._garch_null import Garch
@@ -18,7 +19,6 @@ from jaxvol.data.align import warn_of
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.engines import ENGINES
 from jaxvol.inference.diagnostics.serial_dependence import ljung_box
-from jaxvol_kernels.panel import Floats
 
 _N_BOOT = 199
 _ARCH_LAGS, _ARCH_LEVEL = 5, 0.01

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.coerce import as_table, numbers_in
 from jaxvol.data.dataset import Dataset
 from jaxvol.warnings import DataWarning, muted, some_of, warn
-from jaxvol_kernels.panel import Floats, Indices, Mask
 
 _LABELLED = (pd.DataFrame, pd.Series, Mapping)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol_kernels.panel import Floats
+from jaxvol._util.typing import Floats
 
 
 def as_table(data: Any) -> pd.DataFrame | pd.Series:

@@ -7,12 +7,12 @@ from typing import Any, Self, cast
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol._util.validation import nearest
 from jaxvol.data.coerce import as_table, grouped_index, numbers_in
 from jaxvol.data.on_disk import Stored, as_scan
 from jaxvol.parallel.chunks import slices
 from jaxvol.warnings import DataWarning, some_of, warn
-from jaxvol_kernels.panel import Floats, Indices, Mask
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.typing import Floats
 from jaxvol.data.coerce import as_table, numbers_in
 from jaxvol.data.dataset import Dataset
 from jaxvol.models.model import Model
 from jaxvol.warnings import DataWarning, some_of, warn
-from jaxvol_kernels.panel import Floats
 
 
 def with_ranges(data: Dataset, model: Model, high: Any, low: Any) -> Dataset:

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.parallel.chunks import slices
 from jaxvol.parallel.fingerprints import fingerprint
-from jaxvol_kernels.panel import Floats, Indices
 
 # A smaller mapped array is copied like any other, so that its file may change after the fit.
 SMALLEST_MAPPED = 2**28

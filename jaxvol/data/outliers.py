@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_count
 from jaxvol.data.coerce import as_table, numbers_in
-from jaxvol_kernels.panel import Floats
 
 
 def clip_outliers(data: Any, sd: float = 3.0, *, train_size: int | None = None) -> Any:

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.typing import Floats, Mask
 from jaxvol.data.coerce import numbers_in
 from jaxvol.models.model import Model
-from jaxvol_kernels.panel import Floats, Mask
 
 
 class Regressors(NamedTuple):

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxvol._util.typing import Floats, Scalars
 from jaxvol.models.model import Model
 from jaxvol.models.parameters import Params
-from jaxvol_kernels import Pointwise, Scalars
-from jaxvol_kernels.panel import Floats
+from jaxvol_kernels import Pointwise
 
 Formula = Callable[..., list[Any]]
 

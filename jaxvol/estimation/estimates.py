@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jaxvol._util.status import Statuses
 from jaxvol._util.stored_names import ESTIMATES, from_stored, to_stored
-from jaxvol_kernels.panel import Floats, Indices, Mask
+from jaxvol._util.typing import Floats, Indices, Mask
 
 
 class Estimates(NamedTuple):

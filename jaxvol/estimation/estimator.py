@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxvol._util.status import Status
+from jaxvol._util.typing import Floats
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.batched_formulas import rescaled
 from jaxvol.estimation.estimates import Estimates
@@ -30,7 +31,6 @@ from jaxvol.models.model import Model
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.models.variances.constant import ConstantVariance
 from jaxvol_kernels import Engine, Order
-from jaxvol_kernels.panel import Floats
 
 
 @dataclass(frozen=True)

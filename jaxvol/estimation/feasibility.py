@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from jaxvol._util.typing import Floats
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.parameter_space import TARGET
 from jaxvol.estimation.solvers.problem import Problem
 from jaxvol.estimation.solvers.starts import default_point
 from jaxvol_kernels import Panel
-from jaxvol_kernels.panel import Floats
 
 
 def require_feasible(estimator: Estimator, fixed: Floats) -> None:

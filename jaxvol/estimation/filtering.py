@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvol._util.typing import Floats, Indices, Mask, Scalars
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.likelihood import Constants, Likelihood
 from jaxvol.estimation.prepare import pack, prepare
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
 from jaxvol.models.variances.base import Presample
-from jaxvol_kernels import Engine, Panel, Scalars, Stage
-from jaxvol_kernels.panel import Floats, Indices, Mask, packed_offsets
+from jaxvol_kernels import Engine, Panel, Stage
+from jaxvol_kernels.panel import packed_offsets
 
 # What to record of each day, from the model, its parameters, the state before the day, and its row.
 OutputFn = Callable[[Model, Params, State, Scalars], Scalars]

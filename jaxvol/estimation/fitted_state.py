@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.status import Status
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.batched_formulas import on_average
 from jaxvol.estimation.estimates import Estimates
@@ -23,7 +24,6 @@ from jaxvol.estimation.filtering import (
     mean_and_volatility,
 )
 from jaxvol.models.model import Model
-from jaxvol_kernels.panel import Floats, Indices
 
 # Which days to look at: a function like `FittedState.outputs`.
 OutputReader = Callable[["FittedState", OutputFn], Floats]

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from jaxvol._util.typing import Floats
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.solvers.problem import Solver
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.model import Model
 from jaxvol.parallel.fingerprints import manifest
-from jaxvol_kernels.panel import Floats
 
 
 class Job(NamedTuple):

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxvol._util.typing import Scalars
 from jaxvol._util.validation import require_choice
 from jaxvol.models.means.arma import ARMA, History
 from jaxvol.models.model import Model, State, StepOutput
 from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.variances.base import Presample
-from jaxvol_kernels import Scalars, Signature, Stage
+from jaxvol_kernels import Signature, Stage
 
 INITIALISATIONS = ("sample", "backcast", "unconditional")
 

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvol._util.typing import Floats, Indices, Mask, Scalars
 from jaxvol.estimation.likelihood import Constants, Likelihood
 from jaxvol.models.means.arma import DATA_UNIT
 from jaxvol.models.parameters import Parameter, Params, Scalar
-from jaxvol_kernels import Pointwise, Scalars, Signature
-from jaxvol_kernels.panel import Floats, Indices, Mask
+from jaxvol_kernels import Pointwise, Signature
 
 CONSTRAINT_SETTINGS = ("stationary", "positive", "none")
 # The name, among fixed values, of the long-run variance under variance targeting.

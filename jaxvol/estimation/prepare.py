@@ -6,12 +6,12 @@ import numpy as np
 
 from jaxvol._util.linalg import solve_semidefinite
 from jaxvol._util.status import Status, Statuses
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.likelihood import ResidualSum
 from jaxvol.models.means.arma import ARMA
 from jaxvol.models.model import Model
 from jaxvol_kernels import Engine, Order, Panel
-from jaxvol_kernels.panel import Floats, Indices, Mask
 
 _MIN_RETURNS = 20
 _RETURNS_PER_PARAMETER = 5

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxvol._util.status import warn_of_statuses
 from jaxvol._util.stored_names import FIT_CHUNK, from_stored, to_stored
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol._util.validation import require_choice
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.batched_formulas import columns
@@ -26,7 +27,6 @@ from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.parallel.executors import Task
 from jaxvol.parallel.runner import Runner, Work
 from jaxvol.warnings import DataWarning, some_of, warn
-from jaxvol_kernels.panel import Floats, Indices, Mask
 
 _TOLERABLE_ROUNDING = 1e-6
 

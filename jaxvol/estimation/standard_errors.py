@@ -9,7 +9,7 @@ from jaxvol._util.linalg import (
     outer,
 )
 from jaxvol._util.small_linalg import SINGULAR
-from jaxvol_kernels.panel import Floats, Indices, Mask
+from jaxvol._util.typing import Floats, Indices, Mask
 
 COVARIANCE_KINDS = ("robust", "hessian", "opg")
 

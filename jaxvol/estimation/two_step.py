@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxvol._util.linalg import dot, solve_semidefinite
 from jaxvol._util.ragged import autocorrelations, left_aligned
+from jaxvol._util.typing import Floats, Indices, Scalars
 from jaxvol.models import EWMA, AbsoluteEWMA, Normal, Parkinson, Taylor, Variance
 from jaxvol.models.variances.base import Presample
 from jaxvol.models.variances.parkinson import RANGE_PER_VOLATILITY
-from jaxvol_kernels import Engine, Order, Panel, Scalars, Stage
-from jaxvol_kernels.panel import Floats, Indices
+from jaxvol_kernels import Engine, Order, Panel, Stage
 
 _GRID_POINTS = 24
 _GOLDEN_STEPS = 36

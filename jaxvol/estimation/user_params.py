@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import nearest
 from jaxvol.data.coerce import numbers_in
 from jaxvol.estimation.batched_formulas import completed
 from jaxvol.models.model import Model
 from jaxvol.warnings import some_of
-from jaxvol_kernels.panel import Floats, Indices
 
 # Allows for values copied from a rounded table.
 _DERIVED_TOLERANCE = 1e-3

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.typing import Mask
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.run import warn_of_levels
@@ -22,7 +23,6 @@ from jaxvol.parallel.runner import Runner
 from jaxvol.risk.backtests.table import backtest_table
 from jaxvol.univariate.fitting import as_dataset, plan
 from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn
-from jaxvol_kernels.panel import Mask
 
 
 def compare(

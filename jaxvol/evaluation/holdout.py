@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxvol._util.stored_names import HOLDOUT_CHUNK, from_stored, to_stored
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.fitted_state import FittedState
@@ -20,7 +21,6 @@ from jaxvol.parallel.runner import Runner, Work
 from jaxvol.risk.backtests.table import backtest_table
 from jaxvol.risk.forecast_comparison import loss_summary
 from jaxvol.univariate.result import Fit
-from jaxvol_kernels.panel import Floats, Indices, Mask
 
 
 class ModelResult(NamedTuple):

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.status import Status
+from jaxvol._util.typing import Indices
 from jaxvol.data.coerce import grouped_index
 from jaxvol.data.dataset import Dataset
 from jaxvol.evaluation.rolling import Rolling
 from jaxvol.evaluation.scores import best_of
 from jaxvol.univariate.result import Fit
-from jaxvol_kernels.panel import Indices
 
 _TEST_SIZE = 0.05
 

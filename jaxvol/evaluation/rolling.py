@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.status import EXPLANATIONS, Status, labelled, warning_for
+from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import require_count
 from jaxvol.data.coerce import grouped_index
 from jaxvol.data.dataset import Dataset
@@ -24,7 +25,6 @@ from jaxvol.parallel.runner import Runner
 from jaxvol.univariate.fitting import as_dataset, plan
 from jaxvol.univariate.plots import plot_rolling
 from jaxvol.warnings import DataWarning, some_of, warn
-from jaxvol_kernels.panel import Floats, Mask
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.risk.forecast_comparison import (
     confidence_set,
     diebold_mariano,
     forecast_losses,
     loss_summary,
 )
-from jaxvol_kernels.panel import Floats, Indices, Mask
 
 LOSSES = ("qlike", "squared", "absolute")
 

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxvol._util.status import Status
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.estimator import Estimator
@@ -21,7 +22,7 @@ from jaxvol.parallel.chunks import CELLS_PER_CHUNK, chunk_size_for, slices, spli
 from jaxvol.parallel.executors import Task
 from jaxvol.parallel.runner import Work
 from jaxvol_kernels import Panel
-from jaxvol_kernels.panel import Floats, Indices, Mask, packed_offsets
+from jaxvol_kernels.panel import packed_offsets
 
 # A search from scratch comes at least this often, in returns; the windows between start from it.
 _COLD_EVERY = 10

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_count, require_probability
 from jaxvol.estimation.batched_formulas import rescaled, variance_property
 from jaxvol.estimation.engines import choose_engine
@@ -21,7 +22,6 @@ from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.qar.process import Process, drive
 from jaxvol.warnings import DataWarning, warn
 from jaxvol_kernels import Panel, Recursion
-from jaxvol_kernels.panel import Floats
 
 Generators = list[np.random.Generator]
 

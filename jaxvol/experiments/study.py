@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.coerce import grouped_index
 from jaxvol.estimation.standard_errors import COVARIANCE_KINDS
@@ -24,7 +25,6 @@ from jaxvol.parallel.runner import Runner, Work
 from jaxvol.plotting.cross_section import distributions
 from jaxvol.univariate.fitting import fit
 from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn
-from jaxvol_kernels.panel import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

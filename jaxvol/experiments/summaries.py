@@ -4,7 +4,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from jaxvol_kernels.panel import Floats, Mask
+from jaxvol._util.typing import Floats, Mask
 
 
 def mean(values: Floats) -> tuple[float, float]:

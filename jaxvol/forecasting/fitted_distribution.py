@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.estimation.batched_formulas import columns
 from jaxvol.estimation.fitted_state import FittedState, OutputReader
 from jaxvol.forecasting.regimes.mixtures import PredictiveMixture
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.regimes.model import RegimeModel
-from jaxvol_kernels.panel import Floats, Indices
 
 
 @dataclass(frozen=True)

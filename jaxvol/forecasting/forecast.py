@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.regressors import regressors_for
 from jaxvol.estimation.fitted_state import FittedState
@@ -14,7 +15,6 @@ from jaxvol.forecasting.innovations import Innovations, InnovationSource, Resamp
 from jaxvol.forecasting.moments import Moments, exact_moments, has_closed_form, simulated_moments
 from jaxvol.forecasting.simulated_paths import PathSimulator, SimulatedPaths, tail_of_sample
 from jaxvol.forecasting.var_es import RiskSpec, warn_of_infinite, warn_of_outside
-from jaxvol_kernels.panel import Floats
 
 METHODS = ("auto", "exact", "simulation", "bootstrap")
 

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from jax.flatten_util import ravel_pytree
 
+from jaxvol._util.typing import Floats
 from jaxvol.estimation.batched_formulas import evaluate, variance_property
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.models import EGARCH, Model, Parkinson
 from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.variances.base import Presample
-from jaxvol_kernels.panel import Floats
 
 _DEFAULT_SHOCKS = np.linspace(-5, 5, 101)
 # EGARCH's infinite product is cut where a shock's effect on the log variance has fallen this low.

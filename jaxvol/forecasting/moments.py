@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxvol._util.typing import Floats, Scalars
 from jaxvol.estimation.batched_formulas import columns
 from jaxvol.estimation.filtering import Resumed
 from jaxvol.estimation.fitted_state import FittedState
@@ -14,8 +15,7 @@ from jaxvol.forecasting.simulation import FromInnovations
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.model import RegimeModel
-from jaxvol_kernels import Panel, Recursion, Scalars
-from jaxvol_kernels.panel import Floats
+from jaxvol_kernels import Panel, Recursion
 
 
 class Moments(NamedTuple):

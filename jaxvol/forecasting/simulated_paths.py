@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK
 from jaxvol_kernels import Panel
-from jaxvol_kernels.panel import Floats, Indices
 
 
 class SimulatedPaths(NamedTuple):

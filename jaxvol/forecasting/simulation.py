@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.typing import Floats, Scalars
 from jaxvol._util.validation import require_count
 from jaxvol.data.regressors import read_regressors
 from jaxvol.estimation.engines import choose_engine
@@ -20,8 +21,7 @@ from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.models.variances.base import Presample
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK
 from jaxvol.warnings import DataWarning, some_of, warn
-from jaxvol_kernels import Panel, Recursion, Scalars
-from jaxvol_kernels.panel import Floats
+from jaxvol_kernels import Panel, Recursion
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jax.flatten_util import ravel_pytree
 
+from jaxvol._util.typing import Floats, Mask, Scalars
 from jaxvol._util.validation import require_count, require_probability
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations, InnovationSource
@@ -18,8 +19,7 @@ from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK
 from jaxvol.warnings import DataWarning, some_of, warn
-from jaxvol_kernels import Order, Panel, Scalars
-from jaxvol_kernels.panel import Floats, Mask
+from jaxvol_kernels import Order, Panel
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
+from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import require_choice, require_probability
 from jaxvol.data.dataset import Dataset
 from jaxvol.forecasting.forecast import Interval
 from jaxvol.forecasting.innovations import InnovationSource
 from jaxvol.forecasting.var_es import Risk, RiskSpec, warn_of_infinite, warn_of_outside
 from jaxvol.risk.backtests.api import backtest
-from jaxvol_kernels.panel import Floats, Mask
 
 
 class RiskMeasures(ABC):

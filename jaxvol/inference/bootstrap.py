@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxvol._util.progress import progress_bar
 from jaxvol._util.status import Status
+from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.regressors import regressors_for
 from jaxvol.estimation.fitted_state import FittedState
@@ -16,7 +17,6 @@ from jaxvol.forecasting.innovations import Innovations, ResampledInnovations
 from jaxvol.forecasting.simulated_paths import draw_rows, follow
 from jaxvol.inference.resampling import replicates
 from jaxvol.warnings import ConvergenceWarning, some_of, warn
-from jaxvol_kernels.panel import Floats
 
 METHODS = {"parametric": Innovations, "residual": ResampledInnovations}
 _TOLERABLE_FAILURES = 0.05

@@ -7,12 +7,12 @@ import pandas as pd
 
 from jaxvol._util.progress import progress_bar
 from jaxvol._util.status import Status
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations
 from jaxvol.inference.resampling import rank_pvalues, replicates
 from jaxvol.models import IGARCH, BetaT, Model, Normal, NormalMixture, SkewT, StudentT
 from jaxvol.warnings import ConvergenceWarning, JaxvolWarning, some_of, warn
-from jaxvol_kernels.panel import Floats, Indices
 
 # Normal errors lie at infinitely many degrees of freedom, just beyond the t law's range.
 _FAT_TAILED = (StudentT(), SkewT(), BetaT())

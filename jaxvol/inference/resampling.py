@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.ragged import own_generator
+from jaxvol._util.typing import Floats, Indices, Scalars
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.solvers.newton import newton
@@ -17,8 +18,7 @@ from jaxvol.models.model import State
 from jaxvol.models.parameters import Params
 from jaxvol.models.variances.base import Presample
 from jaxvol.parallel.chunks import slices
-from jaxvol_kernels import Panel, Scalars
-from jaxvol_kernels.panel import Floats, Indices
+from jaxvol_kernels import Panel
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.files import file_error
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.io.fields import fields_by_asset, is_one_assets_bars
 from jaxvol.io.text.dates import read_dates
 from jaxvol.io.vocabulary import DATE_HEADINGS, plain
-from jaxvol_kernels.panel import Floats, Indices
 
 _HEADINGS_EXAMINED = 50
 # Arrow's defaults refuse the footer of a file with some hundred thousand columns.

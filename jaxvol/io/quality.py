@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxvol._util.typing import Floats
 from jaxvol.io.options import how_to_say
 from jaxvol.io.vocabulary import MISSING_CODES
 from jaxvol.warnings import DataWarning, some_of, warn
-from jaxvol_kernels.panel import Floats
 
 # Series x `QualityFlag`, with zero for none.
 QualityFlags = NDArray[np.int64]

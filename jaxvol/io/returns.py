@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.files import file_error
+from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice
 from jaxvol.io import quality
 from jaxvol.io.kinds import detect_kind
@@ -19,7 +20,6 @@ from jaxvol.io.quality import QualityFlag, QualityFlags
 from jaxvol.io.values import read_values
 from jaxvol.io.vocabulary import FIELDS
 from jaxvol.warnings import DataWarning, warn
-from jaxvol_kernels.panel import Floats
 
 KINDS = ("auto", "prices", "returns")
 

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.files import file_error
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.on_disk import Scan, Stored
 from jaxvol.io import quality, returns
 from jaxvol.io.kinds import COLUMNS_EXAMINED, detect_kind
 from jaxvol.io.parquet import Outline, WideFile, outline
 from jaxvol.parallel.fingerprints import fingerprint
 from jaxvol.warnings import DataWarning, warn
-from jaxvol_kernels.panel import Floats, Indices
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ import numpy as np
 from jaxvol._util.linalg import solve_semidefinite
 from jaxvol._util.ragged import own_generator, row_chunks
 from jaxvol._util.status import Status
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.qar.design_matrix import DesignMatrix
 from jaxvol.qar.null_models import Null, fit_null, replicates
 from jaxvol.qar.regressions import Regression, regress
 from jaxvol.qar.standard_errors import sandwich
-from jaxvol_kernels.panel import Floats, Indices
 
 METHODS = ("score", "khmaladze")
 LEVELS = (0.01, 0.05, 0.1)

@@ -8,11 +8,11 @@ from typing import Self
 import numpy as np
 
 from jaxvol._util.status import Status, Statuses
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.prepare import min_returns, screen
 from jaxvol.models.means.arma import ARMA
 from jaxvol.qar.regressions import Regression, Solved, regress
-from jaxvol_kernels.panel import Floats, Indices
 
 
 @dataclass(frozen=True)

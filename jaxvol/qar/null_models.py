@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol._util.linalg import solve_semidefinite, times
+from jaxvol._util.typing import Floats
 from jaxvol.qar.design_matrix import DesignMatrix
 from jaxvol.qar.regressions import Regression
-from jaxvol_kernels.panel import Floats
 
 NULLS = ("location", "location-scale")
 

@@ -8,9 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from jaxvol._util.typing import Floats
 from jaxvol.models.lags import Lags, as_lags
 from jaxvol.qar.design_matrix import DesignMatrix
-from jaxvol_kernels.panel import Floats
 
 # Forecasts draw from the regressions at these quantiles, and interpolate between them.
 _GRID = (np.arange(100) + 0.5) / 100

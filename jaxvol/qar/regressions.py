@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jaxvol._util.status import Status, Statuses
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.qar.frisch_newton import solve
-from jaxvol_kernels.panel import Floats, Indices
 from jaxvol_kernels.threads import available_cores, parallel_map
 from jaxvol_kernels.xla import bucket
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.status import Status, labelled
+from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.new_rows import read_new_rows
 from jaxvol.data.regressors import regressors_for
@@ -19,7 +20,6 @@ from jaxvol.qar.process import next_regressors, simulated_quantiles
 from jaxvol.qar.regressions import Solved
 from jaxvol.qar.standard_errors import KINDS, covariances
 from jaxvol.risk.backtests.api import backtest
-from jaxvol_kernels.panel import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxvol._util.linalg import diagonal_scale, invert_definite, outer
 from jaxvol._util.ragged import own_generator
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.qar.design_matrix import DesignMatrix
 from jaxvol.qar.regressions import Regression, regress
-from jaxvol_kernels.panel import Floats, Indices
 
 KINDS = ("nid", "iid", "ker", "boot")
 

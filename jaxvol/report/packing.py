@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol_kernels.panel import Floats
+from jaxvol._util.typing import Floats
 
 _MISSING = 255
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jaxvol._util.ragged import left_packed, row_chunks
-from jaxvol_kernels.panel import Floats, Mask
+from jaxvol._util.typing import Floats, Mask
 
 # Losses that agree to this share of their size differ only by rounding.
 _ROUNDING = 1e-12

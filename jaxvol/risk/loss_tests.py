@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_count
 from jaxvol.data.align import align, read, warn_of
 from jaxvol.data.dataset import Dataset
 from jaxvol.risk import forecast_comparison
-from jaxvol_kernels.panel import Floats
 
 
 def diebold_mariano(loss_a: Any, loss_b: Any, horizon: int = 1) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.status import Status, labelled
+from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_probability
 from jaxvol.estimation.batched_formulas import variance_property
 from jaxvol.estimation.fitted_state import FittedState
@@ -17,7 +18,6 @@ from jaxvol.estimation.solvers.problem import ACTIVE_TOLERANCE
 from jaxvol.estimation.standard_errors import COVARIANCE_KINDS
 from jaxvol.models.model import Model
 from jaxvol.models.regimes.model import RegimeModel
-from jaxvol_kernels.panel import Floats
 
 
 class FitResult:

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice
 from jaxvol.estimation.regimes.transitions import transition_matrices
 from jaxvol.forecasting.regimes.probabilities import KINDS, regime_model, regime_probabilities
 from jaxvol.univariate.base_result import FitResult
-from jaxvol_kernels.panel import Floats
 
 
 class RegimeResults(FitResult):

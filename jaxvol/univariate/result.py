@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.status import Status, warn_of_statuses
+from jaxvol._util.typing import Floats, Mask
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.new_rows import read_new_rows
 from jaxvol.estimation.run import run_refit
@@ -25,7 +26,6 @@ from jaxvol.univariate.plots import plot_fit
 from jaxvol.univariate.regime_results import RegimeResults
 from jaxvol.univariate.storage import load_fit, save_fit
 from jaxvol.univariate.summary import Summary, summarise
-from jaxvol_kernels.panel import Floats, Mask
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

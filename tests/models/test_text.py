@@ -143,7 +143,7 @@ def test_a_stray_letter_gets_the_name_meant(name, place):
         ("garch++t", "a term is empty"),
         ("garch+gjr", "both set the variance"),
         ("zero+const", "both set"),
-        ("t+normal", "both set the law"),
+        ("t+normal", "both set the distribution"),
         ("garch(1,1,1)", r"Write garch\(p,q\)"),
         ("inmean(var)+inmean(log)", "both set the in-mean term"),
         ("inmean(sd)", "'var'.*'vol'.*'log'"),

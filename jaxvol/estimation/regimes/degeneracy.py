@@ -9,11 +9,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvol._util.typing import Floats, Mask, Scalars
 from jaxvol.estimation.parameter_space import FreeLikelihood
 from jaxvol.estimation.solvers.problem import Problem
 from jaxvol.models.regimes.model import RegimeModel
-from jaxvol_kernels import Order, Panel, Scalars, Stage
-from jaxvol_kernels.panel import Floats, Mask
+from jaxvol_kernels import Order, Panel, Stage
 
 # Against the square of a typical return. A real regime may be as quiet, but not on zeros alone.
 _QUIET = 1e-3

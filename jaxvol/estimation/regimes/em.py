@@ -15,6 +15,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from jaxvol._util.linalg import solve_semidefinite, times
+from jaxvol._util.typing import Floats, Scalars
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Problem, Solution
 from jaxvol.models import MarkovSwitching, Model, Normal, StudentT
@@ -22,8 +23,7 @@ from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.regimes.base import lookup_by_prefix
 from jaxvol.models.regimes.filter import ByPath
 from jaxvol.models.regimes.model import RegimeModel
-from jaxvol_kernels import Order, Panel, Scalars, Stage
-from jaxvol_kernels.panel import Floats
+from jaxvol_kernels import Order, Panel, Stage
 
 _MAX_STEPS = 500
 _NEGLIGIBLE_GAIN = 1e-4

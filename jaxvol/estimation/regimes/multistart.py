@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxvol._util.status import Status
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.estimation.regimes.degeneracy import collapsed
 from jaxvol.estimation.regimes.em import em_steps, has_em
 from jaxvol.estimation.regimes.relabel import in_order
@@ -17,7 +18,6 @@ from jaxvol.estimation.solvers.starts import with_values
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.model import RegimeModel
-from jaxvol_kernels.panel import Floats, Indices, Mask
 
 _BHHH_ITERATIONS = 30
 _EM_STEPS = 8

@@ -4,12 +4,12 @@ from itertools import permutations
 
 import numpy as np
 
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.estimation.batched_formulas import evaluate
 from jaxvol.estimation.solvers.problem import Problem
 from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.regimes.base import in_regime
 from jaxvol.models.regimes.model import RegimeModel
-from jaxvol_kernels.panel import Floats, Indices
 
 
 def in_order(problem: Problem, model: RegimeModel, points: Floats) -> Floats:

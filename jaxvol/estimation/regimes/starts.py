@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxvol._util.typing import Floats
 from jaxvol.estimation.solvers.problem import Problem
 from jaxvol.estimation.solvers.starts import typical_size
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.first_order import FirstOrder, SeparateRecursions
 from jaxvol.models.regimes.model import RegimeModel
-from jaxvol_kernels.panel import Floats
 
 # A GARCH recursion's response to news, and its persistence.
 Dynamics = tuple[float, float]

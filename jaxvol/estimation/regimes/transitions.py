@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.typing import Floats, Mask
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.models.parameters import Parameter
 from jaxvol.models.regimes.chain import Independent
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.warnings import RegimeWarning, some_of, warn
-from jaxvol_kernels.panel import Floats, Mask
 
 FLAGS = {
     "flipping": (

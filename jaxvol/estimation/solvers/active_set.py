@@ -18,7 +18,7 @@ from jaxvol._util.small_linalg import (
     restrict,
     sandwich,
 )
-from jaxvol_kernels.panel import Floats, Indices
+from jaxvol._util.typing import Floats, Indices
 
 _FLATTEST = 1e-8
 _PARALLEL = 1e-12

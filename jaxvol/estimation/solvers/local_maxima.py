@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxvol._util.status import Status
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.estimation.solvers.problem import Solution
-from jaxvol_kernels.panel import Floats, Indices
 
 # Two searches that end this close found the same maximum, even if only one of them could tell.
 _SAME_MAXIMUM = 1e-3

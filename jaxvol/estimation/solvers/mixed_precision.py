@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from jaxvol._util.status import Status
+from jaxvol._util.typing import Floats
 from jaxvol.estimation.solvers.local_maxima import overwrite
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.newton_iteration import Tolerances
 from jaxvol.estimation.solvers.problem import Problem, Solution, Solver
 from jaxvol_kernels import XlaEngine
-from jaxvol_kernels.panel import Floats
 
 # Float32 cannot confirm smaller gains, though its derivatives still point the last step well.
 _ROUGHLY = Tolerances(gain=1e-3, gain_at_kink=1e-2, rounding=3e-7, last_gain=2e-2, last_size=0.05)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxvol._util.linalg import is_definite
 from jaxvol._util.status import Status
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.estimation.batched_formulas import embedded
 from jaxvol.estimation.solvers.local_maxima import keep_better, only_maxima, overwrite, runner_up
 from jaxvol.estimation.solvers.problem import ACTIVE_TOLERANCE, Problem, Solution, Solver
@@ -25,7 +26,6 @@ from jaxvol.estimation.solvers.starts import (
 )
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.model import Model
-from jaxvol_kernels.panel import Floats, Indices, Mask
 
 # These are all differences in log-likelihood.
 # A region is searched if its start is within this many times the residuals' kurtosis of the first

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxvol._util.status import Status
+from jaxvol._util.typing import Floats
 from jaxvol.estimation.solvers.newton_iteration import (
     ROUNDING,
     Points,
@@ -12,7 +13,6 @@ from jaxvol.estimation.solvers.newton_iteration import (
 )
 from jaxvol.estimation.solvers.problem import VIOLATED, Problem, Solution
 from jaxvol_kernels import Expansion, compiled
-from jaxvol_kernels.panel import Floats
 
 MAX_ITERATIONS = 200
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxvol._util.small_linalg import add_multiple, add_outer, apply, inner, largest
 from jaxvol._util.status import Status
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.estimation.solvers.active_set import (
     active_set_step,
     estimate_multipliers,
@@ -18,7 +19,6 @@ from jaxvol.estimation.solvers.active_set import (
     standardise,
 )
 from jaxvol.estimation.solvers.problem import ACTIVE_TOLERANCE
-from jaxvol_kernels.panel import Floats, Indices
 
 ROUNDING = 1e-14
 

@@ -10,9 +10,9 @@ from jax.tree_util import Partial
 
 from jaxvol._util.linalg import diagonal_scale
 from jaxvol._util.status import Status
+from jaxvol._util.typing import Floats
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Problem, Solution
-from jaxvol_kernels.panel import Floats
 from jaxvol_kernels.threads import interruptibly
 
 MAX_STEPS = 3_000

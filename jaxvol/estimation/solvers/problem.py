@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxvol._util.linalg import dot
 from jaxvol._util.status import Statuses
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.estimation.likelihood import Constants, ResidualSum
 from jaxvol.estimation.parameter_space import Space, space_of
 from jaxvol.models.model import Model
 from jaxvol_kernels import Engine, Order, Panel
-from jaxvol_kernels.panel import Floats, Indices, Mask
 
 # A condition with less slack than this holds with equality.
 ACTIVE_TOLERANCE = 1e-10

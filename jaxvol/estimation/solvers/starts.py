@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxvol._util.typing import Floats
 from jaxvol.estimation.batched_formulas import rescaled
 from jaxvol.estimation.solvers.problem import Problem
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.model import Model
-from jaxvol_kernels.panel import Floats
 
 # The mean of |z| for daily returns, whose tails are about those of t with 5 degrees of freedom.
 _USUAL_ABSOLUTE_MEAN = 0.74

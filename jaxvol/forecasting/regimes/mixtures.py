@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvol._util.typing import Floats, Indices, Scalars
 from jaxvol.estimation.fitted_state import FittedState, OutputReader
 from jaxvol.forecasting.regimes.probabilities import regime_model
 from jaxvol.models.distributions.base import Distribution
@@ -13,8 +14,6 @@ from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.base import lookup_by_prefix
 from jaxvol.parallel.chunks import slices
-from jaxvol_kernels import Scalars
-from jaxvol_kernels.panel import Floats, Indices
 
 # The law of z over all days is taken from this many of its components.
 _COMPONENTS_POOLED = 256

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxvol._util.typing import Floats, Scalars
 from jaxvol.estimation.filtering import Resumed, unflatten
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.regimes.transitions import transition_matrices
@@ -15,8 +16,6 @@ from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.base import FilteredStep, SquaredResidual
 from jaxvol.models.regimes.filter import FLOOR, marginal
 from jaxvol.models.regimes.model import RegimeModel
-from jaxvol_kernels import Scalars
-from jaxvol_kernels.panel import Floats
 
 
 @dataclass(frozen=True)

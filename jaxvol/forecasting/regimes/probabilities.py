@@ -6,14 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvol._util.typing import Floats, Scalars
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.filter import ByPath, marginal
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.parallel.chunks import slices
-from jaxvol_kernels import Panel, Scalars, Stage
-from jaxvol_kernels.panel import Floats
+from jaxvol_kernels import Panel, Stage
 
 KINDS = ("smoothed", "filtered", "predicted")
 

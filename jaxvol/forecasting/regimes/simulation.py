@@ -5,8 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxvol._util.typing import Scalars
 from jaxvol.models.regimes.model import RegimeModel, pick
-from jaxvol_kernels import Recursion, Scalars, Stage
+from jaxvol_kernels import Recursion, Stage
 
 
 @dataclass(frozen=True)

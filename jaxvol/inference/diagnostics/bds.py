@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from jaxvol._util.typing import Floats
 from jaxvol.inference.diagnostics.correlation_integral import close_histories, neighbours_within
 from jaxvol.inference.diagnostics.residuals import Outcome, without_gaps
-from jaxvol_kernels.panel import Floats
 
 DISTANCES = (1, 2)
 DIMENSIONS = (2, 3)

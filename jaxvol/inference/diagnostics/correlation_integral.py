@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxvol_kernels.panel import Floats, Indices
+from jaxvol._util.typing import Floats, Indices
 
 Words = NDArray[np.uint64]
 

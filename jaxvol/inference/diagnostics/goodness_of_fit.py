@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.inference.diagnostics.residuals import Outcome, chi_square_outcome, without_gaps
-from jaxvol_kernels.panel import Floats, Indices
 
 CUTS = (-3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0)
 # Cochran's floor. The stricter 5 would pool the normal's outer cells below 3,700 residuals.

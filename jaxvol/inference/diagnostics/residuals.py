@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol_kernels.panel import Floats, Indices, Mask
+from jaxvol._util.typing import Floats, Indices, Mask
 
 # No test here says anything about fewer residuals than this.
 MIN_RESIDUALS = 10

@@ -5,8 +5,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxvol._util.linalg import diagonal_scale, invert_definite, outer
 from jaxvol._util.ragged import autocorrelations, left_aligned
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.inference.diagnostics.residuals import Outcome, chi_square_outcome, usable, without_gaps
-from jaxvol_kernels.panel import Floats, Indices
 
 _BIASES = ("sign_bias", "negative_size_bias", "positive_size_bias")
 _CELLS_PER_BLOCK = 100_000

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxvol._util.ragged import row_chunks
+from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_count
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.fitted_distribution import fitted_distribution
@@ -14,7 +15,6 @@ from jaxvol.inference.diagnostics import goodness_of_fit, serial_dependence
 from jaxvol.inference.diagnostics.bds import bds_tests
 from jaxvol.inference.diagnostics.residuals import usable
 from jaxvol.inference.resampling import rank_pvalues, replicates
-from jaxvol_kernels.panel import Floats
 
 
 def diagnose(fitted: FittedState, lags: int, bds: bool, n_boot: int, seed: int) -> Any:

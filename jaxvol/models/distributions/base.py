@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from jaxvol._util.typing import Floats
 from jaxvol.models.distributions.quadrature import over_half_line
-from jaxvol.models.distributions.tabulation import Arrays, Floats, Tabulation
+from jaxvol.models.distributions.tabulation import Arrays, Tabulation
 from jaxvol.models.parameters import Params, Part, Scalar, Start
 
 # Below this a density is zero to double precision.

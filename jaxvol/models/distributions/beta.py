@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import lgamma
 
+from jaxvol._util.typing import Floats
 from jaxvol.models.distributions import special
 from jaxvol.models.distributions.power_tails import PowerTailedDistribution
 from jaxvol.models.distributions.quadrature import over_line
 from jaxvol.models.distributions.student import GREATEST_INDEX, MIN_INDEX, StudentT
-from jaxvol.models.distributions.tabulation import Arrays, Floats
+from jaxvol.models.distributions.tabulation import Arrays
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
 
 _MIN_SHAPE, _GREATEST_SHAPE = MIN_INDEX / 2, GREATEST_INDEX / 2

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import lgamma
 
+from jaxvol._util.typing import Floats
 from jaxvol.models.distributions import special
 from jaxvol.models.distributions.base import SymmetricDistribution
 from jaxvol.models.distributions.normal import Normal
-from jaxvol.models.distributions.tabulation import Arrays, Floats
+from jaxvol.models.distributions.tabulation import Arrays
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
 
 # The density is 0 long before its exponent is exp of this, and products of derivatives stay finite.

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import rsqrt, stop_gradient
 
+from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_count
 from jaxvol.models.distributions import special
 from jaxvol.models.distributions.base import SymmetricDistribution
 from jaxvol.models.distributions.normal import Normal, normal_density
-from jaxvol.models.distributions.tabulation import Arrays, Floats, rising_root
+from jaxvol.models.distributions.tabulation import Arrays, rising_root
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
 
 # The likelihood has no limit as a component narrows onto returns that are exactly zero.

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import lgamma
 
+from jaxvol._util.typing import Floats
 from jaxvol.models.distributions import special
 from jaxvol.models.distributions.base import SymmetricDistribution
-from jaxvol.models.distributions.tabulation import Arrays, Floats
+from jaxvol.models.distributions.tabulation import Arrays
 from jaxvol.models.parameters import Params, Scalar
 
 NORMAL_ABSOLUTE_MEAN = math.sqrt(2 / math.pi)

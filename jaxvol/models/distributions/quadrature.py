@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol.models.distributions.tabulation import Floats
+from jaxvol._util.typing import Floats
 from jaxvol.models.parameters import Scalar
 
 Integrand = Callable[[Scalar], Scalar]

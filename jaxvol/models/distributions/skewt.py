@@ -6,10 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvol._util.typing import Floats
 from jaxvol.models.distributions.power_tails import PowerTailedDistribution
 from jaxvol.models.distributions.quadrature import over_unit_interval
 from jaxvol.models.distributions.student import StudentT, degrees_of_freedom, log_peak
-from jaxvol.models.distributions.tabulation import Arrays, Floats
+from jaxvol.models.distributions.tabulation import Arrays
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
 
 _T = StudentT()

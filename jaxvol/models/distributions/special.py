@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from importlib import import_module
 
-from jaxvol.models.distributions.tabulation import Floats
+from jaxvol._util.typing import Floats
 
 
 def __getattr__(name: str) -> Callable[..., Floats]:

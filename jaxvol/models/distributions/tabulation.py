@@ -4,10 +4,9 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Indices = NDArray[np.intp]
+from jaxvol._util.typing import Floats, Indices
+
 Arrays = Mapping[str, Floats]
 Density = Callable[[Arrays, Floats], Floats]
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxvol._util.ragged import left_packed, row_chunks
+from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_count, require_probability
 from jaxvol.data.align import align, tabulate, warn_of
 from jaxvol.data.dataset import Dataset
@@ -13,7 +14,6 @@ from jaxvol.risk.backtests.coverage import acceptance_range, coverage_table
 from jaxvol.risk.backtests.table import backtest_table
 from jaxvol.risk.forecast_comparison import shared_days
 from jaxvol.warnings import SUSPECT_FACTOR, DataWarning, warn
-from jaxvol_kernels.panel import Floats
 
 # Nearer the median than this, a VaR's size says nothing of its units.
 _GREATEST_TAIL = 0.25

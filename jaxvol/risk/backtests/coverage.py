@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxvol._util.ragged import row_chunks
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.risk.backtests.hits import Hits
-from jaxvol_kernels.panel import Floats, Indices
 
 # The 95% point of the chi-square law with one degree of freedom.
 _CRITICAL = 3.841458820694124

@@ -4,8 +4,8 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.risk.backtests.hits import Hits
-from jaxvol_kernels.panel import Floats, Indices, Mask
 
 LAGS = 4
 # The regression needs more rows than its constant, VaR and lags.

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxvol_kernels.panel import Floats, Indices, Mask
+from jaxvol._util.typing import Floats, Indices, Mask
 
 
 class Hits(NamedTuple):

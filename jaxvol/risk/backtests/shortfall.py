@@ -9,7 +9,7 @@ terms, with the tail weight that the forecasts' own ratio of VaR to ES implies.
 import numpy as np
 
 from jaxvol._util.ragged import row_chunks
-from jaxvol_kernels.panel import Floats, Indices
+from jaxvol._util.typing import Floats, Indices
 
 _MIN_CELLS = 128
 _CELLS_PER_VIOLATION = 8

@@ -7,10 +7,10 @@ from functools import lru_cache
 import numpy as np
 
 from jaxvol._util.ragged import own_generator
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.risk.backtests.coverage import independence, kupiec
 from jaxvol.risk.backtests.dynamic_quantile import SHORTEST, dynamic_quantile, var_regressor
 from jaxvol.risk.backtests.hits import Hits
-from jaxvol_kernels.panel import Floats, Indices, Mask
 
 TESTS = ("kupiec", "independence", "christoffersen", "dq")
 _HITS_PER_BATCH = 50_000

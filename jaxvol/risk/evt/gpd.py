@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxvol._util.ragged import row_chunks
 from jaxvol._util.status import Status, Statuses
+from jaxvol._util.typing import Floats, Indices, Mask, Scalars
 from jaxvol.risk.evt.threshold import MIN_EXCESSES, Excesses, Search, rank, steadiest
-from jaxvol_kernels import Engine, Order, Scalars, Stage
-from jaxvol_kernels.panel import Floats, Indices, Mask
+from jaxvol_kernels import Engine, Order, Stage
 
 # The search runs on log1p(theta), with theta = shape / scale in units of the greatest excess.
 _LOWEST, _HIGHEST = -20.0, 200.0

@@ -4,7 +4,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxvol_kernels.panel import Floats, Indices, Panel
+from jaxvol._util.typing import Floats, Indices
+from jaxvol_kernels import Panel
 
 # Fewer excesses say next to nothing about two parameters.
 MIN_EXCESSES = 10
