@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxvol._util.typing import Mask
 from jaxvol.warnings import ConvergenceWarning, DataWarning, JaxvolWarning, some_of, warn
 
 Statuses = NDArray[np.int8]
@@ -47,6 +48,16 @@ EXPLANATIONS = {
 }
 
 
+def succeeded(status: Statuses | Status) -> Mask:
+    """Return whether each fit ended at a maximum, whether or not on a bound."""
+    return np.less_equal(status, Status.BOUNDARY)
+
+
+def has_estimates(status: Statuses) -> Mask:
+    """Return whether each search succeeded, or only ran out of iterations."""
+    return status <= Status.MAX_ITER
+
+
 def labelled(statuses: Statuses) -> NDArray[np.object_]:
     return np.array([status.label for status in Status], dtype=object)[statuses]
 
@@ -59,7 +70,7 @@ def warn_of_statuses(
     statuses: Statuses, names: pd.Index, explanations: Mapping[Status, str] | None = None
 ) -> None:
     """Give one warning for each way in which series went unfitted."""
-    for status in map(Status, sorted(set(statuses[statuses > Status.BOUNDARY].tolist()))):
+    for status in map(Status, sorted(set(statuses[~succeeded(statuses)].tolist()))):
         explanation = {**EXPLANATIONS, **(explanations or {})}[status]
         affected = names[statuses == status]
         warn(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.ragged import leading, own_generator
-from jaxvol._util.status import Status
+from jaxvol._util.status import has_estimates
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.engines import choose_engine
@@ -46,7 +46,7 @@ class Garch:
         names = likelihood.model.param_names
         given = ParamValues((), none) if start is None else ParamValues(names, start, warm=True)
         estimates = self.estimator.fit(data, none, given, newton)
-        params = np.where((estimates.status <= Status.MAX_ITER)[:, None], estimates.params, np.nan)
+        params = np.where(has_estimates(estimates.status)[:, None], estimates.params, np.nan)
         buffer = OutputBuffer.empty(mean_and_volatility, likelihood.model, data)
         filter_from_start(likelihood, data, params, self.estimator.engine, buffer)
         paths = FilteredPaths(*buffer.found)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxvol._util.status import Status
+from jaxvol._util.status import Status, succeeded
 from jaxvol._util.typing import Floats
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.batched_formulas import rescaled
@@ -167,7 +167,7 @@ class Estimator:
         fixed = np.column_stack([fixed, *(found[name] for name in self.first_step)])
 
         estimates = self._maximise(sample, fixed, start, solver)
-        fitted, shared = estimates.status <= Status.BOUNDARY, slice(len(names))
+        fitted, shared = succeeded(estimates.status), slice(len(names))
         estimates.covariances[fitted, :, shared, shared] = mean.covariances[fitted, :, :-1, :-1]
         estimates.status[fitted] = np.maximum(estimates.status, mean.status)[fitted]
         return estimates

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.status import Status
+from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Indices
 from jaxvol.data.coerce import grouped_index
 from jaxvol.data.dataset import Dataset
@@ -113,7 +113,7 @@ def _by_model(tables: list[Columns]) -> Columns:
 
 
 def _failed_refits(rolling: Rolling, count: int) -> Indices:
-    failed = rolling._estimates.status > Status.BOUNDARY
+    failed = ~succeeded(rolling._estimates.status)
     return np.bincount(rolling._windows.schedule.series[failed], minlength=count)
 
 

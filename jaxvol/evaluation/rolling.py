@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.status import EXPLANATIONS, Status, labelled, warning_for
+from jaxvol._util.status import EXPLANATIONS, Status, labelled, succeeded, warning_for
 from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import require_count
 from jaxvol.data.coerce import grouped_index
@@ -86,7 +86,7 @@ class Rolling(RiskMeasures):
     @property
     def converged(self) -> "pd.Series[bool]":
         """Whether each refit's status is "converged" or "boundary"."""
-        return pd.Series(self._estimates.status <= Status.BOUNDARY, self._index, name="converged")
+        return pd.Series(succeeded(self._estimates.status), self._index, name="converged")
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row a refit, with its window's first and last date.
@@ -98,7 +98,7 @@ class Rolling(RiskMeasures):
             "first": windows.dates(windows.schedule.start),
             "last": windows.dates(windows.schedule.end - 1),
             "status": labelled(estimates.status),
-            "carried": (estimates.status > Status.BOUNDARY) & (windows.in_force(estimates) >= 0),
+            "carried": ~succeeded(estimates.status) & (windows.in_force(estimates) >= 0),
             "nobs": estimates.nobs,
             "loglik": estimates.loglik,
         }
@@ -212,7 +212,7 @@ def _warn_of_windows(windows: Windows, estimates: Estimates, window: int) -> Non
             DataWarning,
         )
     for status in Status:
-        if status > Status.BOUNDARY and len(affected := series[estimates.status == status]):
+        if not succeeded(status) and len(affected := series[estimates.status == status]):
             warn(
                 f"{len(affected):,} of {len(series):,} refits ended as {status.label!r} (of "
                 f"{some_of(list(names[np.unique(affected)]))}), and keep their series' last good "

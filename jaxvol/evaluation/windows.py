@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxvol._util.status import Status
+from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.estimates import Estimates
@@ -131,7 +131,7 @@ class Windows:
                 given = job.start.take(series[rows])
                 if not cold[rows[0]]:
                     anchor = found.take(anchors[rows])
-                    anchor.params[anchor.status > Status.BOUNDARY] = np.nan
+                    anchor.params[~succeeded(anchor.status)] = np.nan
                     given = ParamValues(names, anchor.params, True, anchor.second_maximum)
                 data = self._cut(series[rows], start[rows], end[rows])
                 found.put(rows, estimator.fit(data, job.fixed[series[rows]], given, job.solver))
@@ -139,7 +139,7 @@ class Windows:
 
     def in_force(self, estimates: Estimates) -> Indices:
         """Return for each window the last of its series so far that converged, or -1."""
-        good = estimates.status <= Status.BOUNDARY
+        good = succeeded(estimates.status)
         last = np.maximum.accumulate(np.where(good, np.arange(len(good)), -1))
         return np.where(last >= self.schedule.first_of_series, last, -1)
 
@@ -167,7 +167,7 @@ class Windows:
     def _fitted_windows(
         self, estimates: Estimates
     ) -> Iterator[tuple[Indices, Indices, FittedState]]:
-        good = np.flatnonzero(estimates.status <= Status.BOUNDARY)
+        good = np.flatnonzero(succeeded(estimates.status))
         series, start, end = (values[good] for values in self.schedule)
         followed = np.diff(series, append=-1) == 0
         until = np.where(followed, np.roll(end, -1), self._packed.lengths[series])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.progress import progress_bar
-from jaxvol._util.status import Status
+from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.regressors import regressors_for
@@ -132,12 +132,12 @@ def bootstrap(
         require_count("seed", seed, minimum=0),
     )
     innovations, (count, size) = METHODS[method](fitted), fitted.estimates.params.shape
-    converged = np.flatnonzero(fitted.estimates.status <= Status.BOUNDARY)
+    converged = np.flatnonzero(succeeded(fitted.estimates.status))
     params, done = np.full((count, n_boot, size), np.nan), 0
     with progress_bar(progress, "bootstrap", len(converged) * n_boot) as report:
         for chunk in replicates(innovations, converged, n_boot, seed):
             found = chunk.refit(fitted).estimates
-            found.params[found.status > Status.BOUNDARY] = np.nan
+            found.params[~succeeded(found.status)] = np.nan
             params[chunk.series, chunk.numbers] = found.params
             report(done := done + len(chunk.series))
     lossy = converged[np.isnan(params[converged, :, 0]).mean(axis=1) > _TOLERABLE_FAILURES]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.progress import progress_bar
-from jaxvol._util.status import Status
+from jaxvol._util.status import has_estimates, succeeded
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations
@@ -35,7 +35,7 @@ def likelihood_ratio(
             f"alternative_fit estimates {alternative.estimator.n_estimated} parameters, and "
             f"null_fit {null.estimator.n_estimated}. Put the smaller model first."
         )
-    converged = np.maximum(null.estimates.status, alternative.estimates.status) <= Status.BOUNDARY
+    converged = succeeded(np.maximum(null.estimates.status, alternative.estimates.status))
     gain = np.where(converged, alternative.estimates.loglik - null.estimates.loglik, np.nan)
     statistic = 2 * np.maximum(gain, 0)
     on_edge = null.model.dist == Normal() and alternative.model.dist in _FAT_TAILED
@@ -86,9 +86,7 @@ def _bootstrapped(
 
     def statistics(null: FittedState, alternative: FittedState) -> Floats:
         # Under the null an alternative has flat ridges, so a search that ran out of steps counts.
-        searched = (
-            np.maximum(null.estimates.status, alternative.estimates.status) <= Status.MAX_ITER
-        )
+        searched = has_estimates(np.maximum(null.estimates.status, alternative.estimates.status))
         found = [np.maximum(alternative.estimates.loglik - null.estimates.loglik, 0)]
         if isinstance(dist, NormalMixture) and null.model.dist == Normal():
             params = alternative.estimates.params.T

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.status import EXPLANATIONS, Status
+from jaxvol._util.status import EXPLANATIONS, Status, succeeded
 
 # Stricter than the usual 5%, which would flag 100 sound series in 2,000.
 SIGNIFICANCE = 0.01
@@ -45,7 +45,7 @@ def verdict(row: Any) -> str | None:
 def reasons(row: Any) -> dict[str, str]:
     """Return each reason for attention, as a short label and a sentence."""
     found = {}
-    if (status := Status[row.status.upper()]) > Status.BOUNDARY:
+    if not succeeded(status := Status[row.status.upper()]):
         found["not converged" if status == Status.MAX_ITER else "not fitted"] = EXPLANATIONS[status]
     if (outcome := verdict(row)) == "clustered":
         found["VaR rejected"] = "Violations come on consecutive days too often."

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.status import Status, labelled
+from jaxvol._util.status import labelled, succeeded
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_probability
 from jaxvol.estimation.batched_formulas import variance_property
@@ -73,7 +73,7 @@ class FitResult:
     @property
     def converged(self) -> Any:
         """Whether the status is "converged" or "boundary"."""
-        return self._data.by_series(self._estimates.status <= Status.BOUNDARY, "converged")
+        return self._data.by_series(succeeded(self._estimates.status), "converged")
 
     @property
     def at_bound(self) -> Any:

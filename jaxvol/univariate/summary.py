@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.status import EXPLANATIONS, Status
+from jaxvol._util.status import EXPLANATIONS, Status, succeeded
 from jaxvol.estimation.regimes.transitions import FLAGS, transition_matrices
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.univariate.base_result import FitResult
@@ -71,7 +71,7 @@ def _many_series(fit: FitResult, kind: str) -> list[str]:
     lines = []
     for status in Status:
         if len(names := statuses.index[statuses == status.label]):
-            examples = f"  {some_of(list(names))}" if status > Status.BOUNDARY else ""
+            examples = f"  {some_of(list(names))}" if not succeeded(status) else ""
             lines.append(f"{status.label:<12}{len(names):>8,}{examples}")
     for flag in FLAGS:
         if count := sum(flag in text for text in fit.flags):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvol._util.ragged import row_chunks
-from jaxvol._util.status import Status, Statuses
+from jaxvol._util.status import Status, Statuses, succeeded
 from jaxvol._util.typing import Floats, Indices, Mask, Scalars
 from jaxvol.risk.evt.threshold import MIN_EXCESSES, Excesses, Search, rank, steadiest
 from jaxvol_kernels import Engine, Order, Stage
@@ -93,7 +93,7 @@ def fit_tails(
             sizes = np.where(sizes < nobs, sizes, 0)
             excesses = Excesses.largest(ranked[:, : sizes.max() + 1], np.arange(len(nobs)), sizes)
         tails.shape[series], tails.scale[series], ended = _fit(excesses, engine)
-        tails.threshold[series] = np.where(ended <= Status.BOUNDARY, excesses.threshold, np.nan)
+        tails.threshold[series] = np.where(succeeded(ended), excesses.threshold, np.nan)
         tails.k[series], tails.nobs[series] = excesses.k, nobs
         tails.status[series] = np.where(status == Status.CONVERGED, ended, status)
     return tails

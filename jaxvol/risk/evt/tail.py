@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.status import Status, labelled, warning_for
+from jaxvol._util.status import Status, labelled, succeeded, warning_for
 from jaxvol._util.validation import require_count
 from jaxvol.data.align import read, warn_of
 from jaxvol.data.dataset import Dataset
@@ -39,7 +39,7 @@ class Tail:
         self._dataset, self._tails, self._search, self._engine = dataset, tails, search, engine
 
     def __repr__(self) -> str:
-        fitted = self._tails.status <= Status.BOUNDARY
+        fitted = succeeded(self._tails.status)
         return f"<Tail: {fitted.sum():,} of {len(fitted):,} series fitted>"
 
     @property
@@ -90,7 +90,7 @@ class Tail:
         """Draw the fit and the threshold stability of one series, named if there are several."""
         position = one_series(self._dataset.names, series)
         name = self._dataset.names[position]
-        if (status := Status(self._tails.status[position])) > Status.BOUNDARY:
+        if not succeeded(status := Status(self._tails.status[position])):
             raise ValueError(f"{name!r} ended as {status.label!r}, so there is nothing to draw.")
         rows = np.array([position])
         dataset = self._dataset.take(rows, single=True)
@@ -109,7 +109,7 @@ class Tail:
         greatest = float(given.max())
         warn_of(
             self._dataset,
-            (self._tails.status <= Status.BOUNDARY) & ~self._tails.covers(greatest),
+            succeeded(self._tails.status) & ~self._tails.covers(greatest),
             f"p={greatest:g} lies outside the fitted tail, which holds k / nobs of the losses, so "
             "the result is extrapolated below the threshold. Use a smaller p, or a larger k or "
             "k_min.",
