@@ -2,9 +2,11 @@
 
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import compress
+from string import Template
 from types import FrameType
 
 # Sizes this far apart suggest other units: per cent against decimals is a factor of 100, and a
@@ -44,6 +46,18 @@ def warn(message: str, category: type[JaxvolWarning]) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxvol":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_of_series(
+    names: Collection[object],
+    affected: Iterable[object],
+    message: str,
+    category: type[JaxvolWarning] = DataWarning,
+) -> None:
+    """Give one warning if any are affected. In it, $count is as in "2 of 40", and $names a few."""
+    if chosen := list(compress(names, affected)):
+        count, shown = f"{len(chosen):,} of {len(names):,}", some_of(list(dict.fromkeys(chosen)))
+        warn(Template(message).safe_substitute(count=count, names=shown), category)
 
 
 @contextmanager

@@ -8,7 +8,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxvol._util.typing import Mask
-from jaxvol.warnings import ConvergenceWarning, DataWarning, JaxvolWarning, some_of, warn
+from jaxvol.warnings import (
+    ConvergenceWarning,
+    DataWarning,
+    JaxvolWarning,
+    warn_of_series,
+)
 
 Statuses = NDArray[np.int8]
 
@@ -67,14 +72,13 @@ def warning_for(status: Status) -> type[JaxvolWarning]:
 
 
 def warn_of_statuses(
-    statuses: Statuses, names: pd.Index, explanations: Mapping[Status, str] | None = None
+    statuses: Statuses,
+    names: pd.Index,
+    explanations: Mapping[Status, str] | None = None,
+    noun: str = "series",
 ) -> None:
     """Give one warning for each way in which series went unfitted."""
     for status in map(Status, sorted(set(statuses[~succeeded(statuses)].tolist()))):
         explanation = {**EXPLANATIONS, **(explanations or {})}[status]
-        affected = names[statuses == status]
-        warn(
-            f"{len(affected):,} of {len(names):,} series ended as {status.label!r} "
-            f"({some_of(list(affected))}). {explanation}",
-            warning_for(status),
-        )
+        message = f"$count {noun} ended as {status.label!r} ($names). {explanation}"
+        warn_of_series(names, statuses == status, message, warning_for(status))

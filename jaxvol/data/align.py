@@ -11,7 +11,7 @@ import pandas as pd
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.coerce import as_table, numbers_in
 from jaxvol.data.dataset import Dataset
-from jaxvol.warnings import DataWarning, muted, some_of, warn
+from jaxvol.warnings import DataWarning, muted, some_of, warn, warn_of_series
 
 _LABELLED = (pd.DataFrame, pd.Series, Mapping)
 
@@ -86,9 +86,7 @@ def tabulate(dataset: Dataset, columns: Mapping[str, Any]) -> Any:
 
 def warn_of(dataset: Dataset, affected: Mask, what: str) -> None:
     """Give one warning for all the series of which `what` is true."""
-    if affected.any():
-        names = some_of(list(dataset.names[affected]))
-        warn(f"For {affected.sum():,} of {len(affected):,} series ({names}), {what}", DataWarning)
+    warn_of_series(dataset.names, affected, f"For $count series ($names), {what}")
 
 
 def _by_position(lead: Dataset, other: Dataset, first: str, name: str) -> Floats:

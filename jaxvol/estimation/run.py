@@ -18,7 +18,7 @@ from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.job import Job, checkpoint_key
 from jaxvol.estimation.regimes.em import em, has_em
-from jaxvol.estimation.regimes.transitions import warn_of_flags
+from jaxvol.estimation.regimes.transitions import raised_flags, warn_of_flags
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Solver
 from jaxvol.estimation.user_params import ParamValues
@@ -26,7 +26,7 @@ from jaxvol.models.model import Model
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.parallel.executors import Task
 from jaxvol.parallel.runner import Runner, Work
-from jaxvol.warnings import DataWarning, some_of, warn
+from jaxvol.warnings import warn_of_series
 
 _TOLERABLE_ROUNDING = 1e-6
 
@@ -70,7 +70,7 @@ class Fitting:
         _warn_of_rounding(fitted)
         warn_of_statuses(fitted.estimates.status, names)
         if isinstance(fitted.model, RegimeModel) and self._params is None:
-            warn_of_flags(fitted.model, fitted.estimates, names)
+            warn_of_flags(raised_flags(fitted.model, fitted.estimates), names)
 
     def _task(self, series: slice) -> Task:
         job = self._job.part(series)
@@ -141,13 +141,11 @@ def _run(job: Job, fitting: Fitting, runner: Runner) -> FittedState:
 
 
 def warn_of_levels(names: pd.Index, flagged: Mask) -> None:
-    if flagged.any():
-        looks_like_prices = names[flagged]
-        warn(
-            f"{len(looks_like_prices):,} of {len(names):,} series look like price levels, not returns "
-            f"({some_of(list(looks_like_prices))}). Use np.log(prices).diff(), or jv.read_returns on a file.",
-            DataWarning,
-        )
+    message = (
+        "$count series look like price levels, not returns ($names). Use np.log(prices).diff(), "
+        "or jv.read_returns on a file."
+    )
+    warn_of_series(names, flagged, message)
 
 
 def _warn_of_rounding(fitted: FittedState) -> None:
@@ -159,10 +157,8 @@ def _warn_of_rounding(fitted: FittedState) -> None:
         squares = [np.nansum(data.values[chunk] ** 2, axis=1) for chunk in data.chunks()]
         size = np.concatenate(squares) / fitted.estimates.nobs
         error = variance.rounding_error(params, size[:, None])
-    if len(coarse := data.names[error[:, 0] > _TOLERABLE_ROUNDING]):
-        warn(
-            f"{len(coarse):,} of {len(data.names):,} series ({some_of(list(coarse))}) are too "
-            f"small for {variance} to express in their units, so their volatility and forecasts "
-            "are imprecise. Multiply the returns by 100 or more.",
-            DataWarning,
-        )
+    message = (
+        f"$count series ($names) are too small for {variance} to express in their units, so "
+        "their volatility and forecasts are imprecise. Multiply the returns by 100 or more."
+    )
+    warn_of_series(data.names, error[:, 0] > _TOLERABLE_ROUNDING, message)

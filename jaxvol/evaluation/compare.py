@@ -22,7 +22,7 @@ from jaxvol.models.model import Model, as_model
 from jaxvol.parallel.runner import Runner
 from jaxvol.risk.backtests.table import backtest_table
 from jaxvol.univariate.fitting import as_dataset, plan
-from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn
+from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn_of_series
 
 
 def compare(
@@ -130,11 +130,9 @@ def _position(benchmark: Model | str | None, models: dict[str, Model]) -> int | 
 
 
 def _warn_of_absences(names: pd.Index, models: list[str], absent: Mask) -> None:
-    if absent.any():
-        series, which = names[absent.sum(axis=0) > 0], np.array(models)[absent.any(axis=1)]
-        warn(
-            f"{len(series):,} of {len(names):,} series ({some_of(list(series))}) have no forecasts "
-            f"from some model ({some_of(list(which))}), and are ranked without it. "
-            "For why, see the status of its in-sample fit.",
-            ConvergenceWarning,
-        )
+    which = some_of(list(np.array(models)[absent.any(axis=1)]))
+    message = (
+        f"$count series ($names) have no forecasts from some model ({which}), and are ranked "
+        "without it. For why, see the status of its in-sample fit."
+    )
+    warn_of_series(names, absent.any(axis=0), message, ConvergenceWarning)

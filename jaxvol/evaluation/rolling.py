@@ -24,7 +24,7 @@ from jaxvol.models.model import Model
 from jaxvol.parallel.runner import Runner
 from jaxvol.univariate.fitting import as_dataset, plan
 from jaxvol.univariate.plots import plot_rolling
-from jaxvol.warnings import DataWarning, some_of, warn
+from jaxvol.warnings import warn_of_series
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -204,18 +204,16 @@ def rolling(
 
 def _warn_of_windows(windows: Windows, estimates: Estimates, window: int) -> None:
     names, series = windows.job.data.names, windows.schedule.series
-    warn_of_levels(names, np.isin(np.arange(len(names)), series[estimates.looks_like_prices]))
-    if len(short := names.delete(np.unique(series))):
-        warn(
-            f"{len(short):,} of {len(names):,} series ({some_of(list(short))}) have no more than "
-            f"the window's {window:,} returns, and so no forecasts.",
-            DataWarning,
+    every = np.arange(len(names))
+    warn_of_levels(names, np.isin(every, series[estimates.looks_like_prices]))
+    message = (
+        f"$count series ($names) have no more than the window's {window:,} returns, and so no "
+        "forecasts."
+    )
+    warn_of_series(names, ~np.isin(every, series), message)
+    for status in map(Status, np.unique(estimates.status[~succeeded(estimates.status)])):
+        message = (
+            f"$count refits ended as {status.label!r} (of $names), and keep their series' last "
+            f"good parameters. {EXPLANATIONS[status]}"
         )
-    for status in Status:
-        if not succeeded(status) and len(affected := series[estimates.status == status]):
-            warn(
-                f"{len(affected):,} of {len(series):,} refits ended as {status.label!r} (of "
-                f"{some_of(list(names[np.unique(affected)]))}), and keep their series' last good "
-                f"parameters. {EXPLANATIONS[status]}",
-                warning_for(status),
-            )
+        warn_of_series(names[series], estimates.status == status, message, warning_for(status))

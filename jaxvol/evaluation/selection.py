@@ -18,7 +18,7 @@ from jaxvol.models.model import Model, as_model
 from jaxvol.parallel.runner import Runner
 from jaxvol.univariate.fitting import as_dataset, plan
 from jaxvol.univariate.result import Fit
-from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn
+from jaxvol.warnings import ConvergenceWarning, muted, warn_of_series
 
 CRITERIA = ("aic", "bic", "hqic", "shibata")
 
@@ -84,12 +84,8 @@ def select(
     best = np.array(list(models), dtype=object)[best_of(scores.T)]
     best[unfitted] = None
     fittings[0].warn_of_data()
-    if unfitted.any():
-        warn(
-            f"No candidate converged for {unfitted.sum():,} of {len(best):,} series "
-            f"({some_of(list(dataset.names[unfitted]))}). For why, see the status of .fits.",
-            ConvergenceWarning,
-        )
+    message = "No candidate converged for $count series ($names). For why, see the status of .fits."
+    warn_of_series(dataset.names, unfitted, message, ConvergenceWarning)
     return Selection(dataset.by_series(best, "best"), dataset.by_column(scores, list(models)), fits)
 
 

@@ -20,7 +20,7 @@ from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.models.variances.base import Presample
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK
-from jaxvol.warnings import DataWarning, some_of, warn
+from jaxvol.warnings import warn_of_series
 from jaxvol_kernels import Panel, Recursion
 
 
@@ -111,13 +111,11 @@ def simulate(
         panel = Panel.packed(rows, np.full(len(chunk), length))
         outputs = chosen.paths(generator, chunk, panel).outputs.T.reshape(-1, len(chunk), length)
         paths[:, first : first + size] = np.delete(outputs[:, :, burn:], 2, axis=0)
-    if len(broken := names[~np.isfinite(paths[0]).all(axis=1)]):
-        warn(
-            f"{len(broken):,} of {len(names):,} simulated series are not finite "
-            f"({some_of(list(broken))}). Their params are missing, explosive, or let the "
-            "variance turn negative.",
-            DataWarning,
-        )
+    message = (
+        "$count simulated series are not finite ($names). Their params are missing, explosive, "
+        "or let the variance turn negative."
+    )
+    warn_of_series(names, ~np.isfinite(paths[0]).all(axis=1), message)
     tables = [pd.DataFrame(path.T, columns=names, copy=False) for path in paths]
     if isinstance(model, RegimeModel):
         regimes = tables.pop().where(tables[0].notna(), 0).astype(np.int8)

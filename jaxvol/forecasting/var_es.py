@@ -18,7 +18,7 @@ from jaxvol.forecasting.simulated_paths import draw_rows, tail_of_sample
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK
-from jaxvol.warnings import DataWarning, some_of, warn
+from jaxvol.warnings import warn_of_series
 from jaxvol_kernels import Order, Panel
 
 
@@ -75,23 +75,19 @@ def daily_risks(
 
 
 def warn_of_outside(outside: Mask, names: pd.Index, level: float) -> None:
-    if outside.any():
-        warn(
-            f"The level {level:g} lies outside the fitted tail for {outside.sum():,} of "
-            f"{len(names):,} series ({some_of(list(names[outside]))}), so there the empirical "
-            "quantile stands in. Give a larger k=, or a smaller level.",
-            DataWarning,
-        )
+    message = (
+        f"The level {level:g} lies outside the fitted tail for $count series ($names), so there "
+        "the empirical quantile stands in. Give a larger k=, or a smaller level."
+    )
+    warn_of_series(names, outside, message)
 
 
 def warn_of_infinite(values: Floats, names: pd.Index) -> None:
-    if len(heavy := names[np.flatnonzero(np.isneginf(values).any(axis=1))]):
-        warn(
-            f"For {len(heavy):,} of {len(names):,} series ({some_of(list(heavy))}) the fitted tail "
-            "has no mean, so the expected shortfall is minus infinity. Look for stale prices and "
-            "outliers, or use method='empirical'.",
-            DataWarning,
-        )
+    message = (
+        "For $count series ($names) the fitted tail has no mean, so the expected shortfall is "
+        "minus infinity. Look for stale prices and outliers, or use method='empirical'."
+    )
+    warn_of_series(names, np.isneginf(values).any(axis=1), message)
 
 
 def _flat_state(model: Model, params: Params, state: State, row: Scalars) -> Scalars:

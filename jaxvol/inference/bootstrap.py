@@ -16,7 +16,7 @@ from jaxvol.forecasting.forecast import Interval
 from jaxvol.forecasting.innovations import Innovations, ResampledInnovations
 from jaxvol.forecasting.simulated_paths import draw_rows, follow
 from jaxvol.inference.resampling import replicates
-from jaxvol.warnings import ConvergenceWarning, some_of, warn
+from jaxvol.warnings import ConvergenceWarning, warn_of_series
 
 METHODS = {"parametric": Innovations, "residual": ResampledInnovations}
 _TOLERABLE_FAILURES = 0.05
@@ -140,14 +140,12 @@ def bootstrap(
             found.params[~succeeded(found.status)] = np.nan
             params[chunk.series, chunk.numbers] = found.params
             report(done := done + len(chunk.series))
-    lossy = converged[np.isnan(params[converged, :, 0]).mean(axis=1) > _TOLERABLE_FAILURES]
-    if len(lossy):
-        warn(
-            f"For {len(lossy):,} series ({some_of(list(fitted.in_sample.names[lossy]))}), over "
-            f"{_TOLERABLE_FAILURES:.0%} of the replicates did not converge, so intervals may be "
-            "too narrow. See .failed, and try a simpler model.",
-            ConvergenceWarning,
-        )
+    lossy = np.isnan(params[converged, :, 0]).mean(axis=1) > _TOLERABLE_FAILURES
+    message = (
+        f"For $count series ($names), over {_TOLERABLE_FAILURES:.0%} of the replicates did not "
+        "converge, so intervals may be too narrow. See .failed, and try a simpler model."
+    )
+    warn_of_series(fitted.in_sample.names[converged], lossy, message, ConvergenceWarning)
     return Bootstrap(innovations, params, seed)
 
 

@@ -12,7 +12,7 @@ from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations
 from jaxvol.inference.resampling import rank_pvalues, replicates
 from jaxvol.models import IGARCH, BetaT, Model, Normal, NormalMixture, SkewT, StudentT
-from jaxvol.warnings import ConvergenceWarning, JaxvolWarning, some_of, warn
+from jaxvol.warnings import ConvergenceWarning, JaxvolWarning, warn, warn_of_series
 
 # Normal errors lie at infinitely many degrees of freedom, just beyond the t law's range.
 _FAT_TAILED = (StudentT(), SkewT(), BetaT())
@@ -40,12 +40,12 @@ def likelihood_ratio(
     statistic = 2 * np.maximum(gain, 0)
     on_edge = null.model.dist == Normal() and alternative.model.dist in _FAT_TAILED
     on_edge |= _is_integrated_case(null, alternative)
-    if not on_edge and len(lower := null.in_sample.names[gain < -_CLEARLY_LOWER]):
-        warn(
-            f"The alternative's likelihood is below the null's for {len(lower):,} series "
-            f"({some_of(list(lower))}). Check that it nests the null; their statistic is 0.",
-            ConvergenceWarning,
-        )
+    message = (
+        "The alternative's likelihood is below the null's for $count series ($names). Check that "
+        "it nests the null; their statistic is 0."
+    )
+    if not on_edge:
+        warn_of_series(null.in_sample.names, gain < -_CLEARLY_LOWER, message, ConvergenceWarning)
     columns = {"statistic": statistic, "df": np.full(len(gain), df)}
     if n_boot:
         columns |= _bootstrapped(

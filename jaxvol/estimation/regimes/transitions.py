@@ -8,7 +8,7 @@ from jaxvol.estimation.estimates import Estimates
 from jaxvol.models.parameters import Parameter
 from jaxvol.models.regimes.chain import Independent
 from jaxvol.models.regimes.model import RegimeModel
-from jaxvol.warnings import RegimeWarning, some_of, warn
+from jaxvol.warnings import RegimeWarning, warn_of_series
 
 FLAGS = {
     "flipping": (
@@ -45,11 +45,7 @@ def _n_free(parameters: tuple[Parameter, ...]) -> int:
     return sum(not parameter.derived for parameter in parameters)
 
 
-def warn_of_flags(model: RegimeModel, estimates: Estimates, names: pd.Index) -> None:
-    for flag, raised in raised_flags(model, estimates).items():
-        if raised.any():
-            warn(
-                f"{raised.sum():,} of {len(names):,} series are flagged {flag!r} "
-                f"({some_of(list(names[raised]))}). {FLAGS[flag]}",
-                RegimeWarning,
-            )
+def warn_of_flags(raised: dict[str, Mask], names: pd.Index) -> None:
+    for flag, affected in raised.items():
+        message = f"$count series are flagged {flag!r} ($names). {FLAGS[flag]}"
+        warn_of_series(names, affected, message, RegimeWarning)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.status import Status, labelled, succeeded, warning_for
+from jaxvol._util.status import Status, labelled, succeeded, warn_of_statuses
 from jaxvol._util.validation import require_count
 from jaxvol.data.align import read, warn_of
 from jaxvol.data.dataset import Dataset
@@ -15,7 +15,6 @@ from jaxvol.plotting import diagnostics
 from jaxvol.plotting.canvas import one_series, titled
 from jaxvol.risk.evt.gpd import Tails, fit_tails, shape_paths, tail_errors
 from jaxvol.risk.evt.threshold import MIN_EXCESSES, Search
-from jaxvol.warnings import some_of, warn
 from jaxvol_kernels import Engine
 
 if TYPE_CHECKING:
@@ -159,13 +158,7 @@ def fit_tail(
         raise ValueError(f"threshold must be one finite loss, not {threshold!r}.")
     chosen, dataset = engine_called(engine, threads), read("losses", losses)
     tails = fit_tails(dataset.values, chosen, k=k, threshold=threshold, search=search)
-    for status, remedy in _UNFITTED.items():
-        if len(affected := dataset.names[tails.status == status]):
-            warn(
-                f"{len(affected):,} of {len(dataset.names):,} tails ended as {status.label!r} "
-                f"({some_of(list(affected))}). {remedy}",
-                warning_for(status),
-            )
+    warn_of_statuses(tails.status, dataset.names, _UNFITTED, "tails")
     return Tail(dataset, tails, search, chosen)
 
 
