@@ -17,7 +17,7 @@ from bench.machine import count, describe_machine
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.run import run_fit
 from jaxvol.parallel.runner import Runner
-from jaxvol.univariate.fitting import plan
+from jaxvol.univariate.fitting import FitSettings, plan
 from jaxvol_kernels import Order, Panel, Recursion, Totals, XlaEngine, available_cores
 from jaxvol_kernels.panel import Floats
 
@@ -85,7 +85,7 @@ def _compare(model: str, returns: pd.DataFrame) -> dict[str, str]:
 
 def _fit(model: str, returns: pd.DataFrame, precision: str) -> tuple[jv.Fit, Counter[str]]:
     passes: Counter[str] = Counter()
-    job = plan(Dataset.of(returns), model, engine="xla", precision=precision)
+    job = plan(Dataset.of(returns), model, FitSettings(engine="xla", precision=precision))
     job = job._replace(estimator=replace(job.estimator, engine=_Counting(passes)))
     with warnings.catch_warnings(action="ignore", category=jv.JaxvolWarning):
         return jv.Fit(run_fit(job, Runner())), passes

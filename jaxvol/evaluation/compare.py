@@ -21,7 +21,7 @@ from jaxvol.forecasting.var_es import RiskSpec, warn_of_outside
 from jaxvol.models.model import Model, as_model
 from jaxvol.parallel.runner import Runner
 from jaxvol.risk.backtests.table import backtest_table
-from jaxvol.univariate.fitting import as_dataset, plan
+from jaxvol.univariate.fitting import FitSettings, as_dataset, plan
 from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn_of_series
 
 
@@ -70,7 +70,7 @@ def compare(
     reference = _position(benchmark, candidates)
     holdout = _holdout(dataset, candidates, test_size, window, refit_every, level, method, bds)
     with muted():
-        jobs = [plan(dataset, model, **settings) for model in candidates.values()]
+        jobs = [plan(dataset, model, FitSettings.of(settings)) for model in candidates.values()]
         results = holdout.run(jobs, runner)
 
     daily = np.stack([result.daily for result in results], axis=1)

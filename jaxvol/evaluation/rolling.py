@@ -22,7 +22,7 @@ from jaxvol.forecasting.var_es import RiskSpec, daily_risks
 from jaxvol.forecasting.var_es_methods import RiskMeasures
 from jaxvol.models.model import Model
 from jaxvol.parallel.runner import Runner
-from jaxvol.univariate.fitting import as_dataset, plan
+from jaxvol.univariate.fitting import FitSettings, as_dataset, plan
 from jaxvol.univariate.plots import plot_rolling
 from jaxvol.warnings import warn_of_series
 
@@ -183,7 +183,7 @@ def rolling(
     """
     window, every = require_count("window", window), require_count("refit_every", refit_every)
     runner = Runner(progress, executor, checkpoint, chunk_size, settings.get("threads"))
-    job = plan(as_dataset(data), model, **settings)
+    job = plan(as_dataset(data), model, FitSettings.of(settings))
     if window >= len(job.data.dates):
         raise ValueError(
             f"window is {window:,}, which leaves none of the {len(job.data.dates):,} rows to "

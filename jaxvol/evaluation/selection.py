@@ -16,7 +16,7 @@ from jaxvol.evaluation.scores import best_of
 from jaxvol.inference.likelihood_ratio import likelihood_ratio
 from jaxvol.models.model import Model, as_model
 from jaxvol.parallel.runner import Runner
-from jaxvol.univariate.fitting import as_dataset, plan
+from jaxvol.univariate.fitting import FitSettings, as_dataset, plan
 from jaxvol.univariate.result import Fit
 from jaxvol.warnings import ConvergenceWarning, muted, warn_of_series
 
@@ -70,7 +70,8 @@ def select(
     lags = {model.mean.hold_back for model in models.values()}
     common = {lag: dataset.without_first(max(lags) - lag) for lag in lags}
     with muted():
-        jobs = [plan(common[model.mean.hold_back], model, **settings) for model in models.values()]
+        options = FitSettings.of(settings)
+        jobs = [plan(common[model.mean.hold_back], model, options) for model in models.values()]
     fittings = [Fitting(job) for job in jobs]
     runner.run(
         "candidates", [each.work for each in fittings], lambda: checkpoint_key("select", jobs)

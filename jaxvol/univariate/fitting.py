@@ -1,10 +1,10 @@
 """`fit` and `filter`."""
 
 import os
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, Self
 
 from jaxvol._util.validation import nearest, require_choice
 from jaxvol.data.dataset import Dataset
@@ -17,6 +17,7 @@ from jaxvol.estimation.job import Job
 from jaxvol.estimation.likelihood import checked_likelihood
 from jaxvol.estimation.parameter_space import CONSTRAINT_SETTINGS, TARGET
 from jaxvol.estimation.run import run_filter, run_fit, solver_for
+from jaxvol.estimation.solvers.mixed_precision import mixed_precision
 from jaxvol.estimation.units import require_right_units
 from jaxvol.estimation.user_params import read_params, read_values
 from jaxvol.io.scanning import names_parquet, scan_returns
@@ -28,6 +29,32 @@ from jaxvol.univariate.result import Fit
 
 # The Hessian's code grows with the square of this, and takes minutes to compile beyond it.
 _MAX_PARAMETERS = 80
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitSettings:
+    """The arguments of `fit` that define the estimator, with the same defaults."""
+
+    x: Any = None
+    variance_x: Any = None
+    high: Any = None
+    low: Any = None
+    fixed: Any = None
+    start: Any = None
+    init: str = "sample"
+    constraints: str = "stationary"
+    variance_targeting: bool = False
+    engine: str = "auto"
+    solver: Any = "newton"
+    precision: str = "double"
+    threads: int | None = None
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Self:
+        known = [field.name for field in (*fields(cls), *fields(Runner))]
+        for name in arguments.keys() - known:
+            raise TypeError(f"There is no argument {name!r}.{nearest(name, known)}")
+        return cls(**arguments)
 
 
 def fit(
@@ -87,9 +114,7 @@ def fit(
     """
     runner = Runner(progress, executor, checkpoint, chunk_size, threads)
     dataset = as_dataset(data, lazy=True)
-    job = plan(
-        dataset,
-        model,
+    settings = FitSettings(
         x=x,
         variance_x=variance_x,
         high=high,
@@ -104,6 +129,7 @@ def fit(
         precision=precision,
         threads=threads,
     )
+    job = plan(dataset, model, settings)
     if output is None:
         return Fit(run_fit(job, runner))
     named = [Path(data)] if isinstance(data, str | os.PathLike) else []
@@ -119,31 +145,26 @@ def as_dataset(data: Any, *, lazy: bool = False) -> Dataset:
     return Dataset.of(data, lazy=lazy)
 
 
-def plan(data: Dataset, model: Model | str, **settings: Any) -> Job:
-    """Read and check the arguments of `fit`. Those left out have its defaults."""
-    defaults = {name: x for name, x in (fit.__kwdefaults__ or {}).items() if name != "output"}
-    for name in settings.keys() - defaults.keys():
-        raise TypeError(f"There is no argument {name!r}.{nearest(name, defaults)}")
-    given = SimpleNamespace(**defaults | settings)
-    dataset, model = _with_inputs(data, model, given.x, given.variance_x, given.high, given.low)
-    held = read_values("fixed", given.fixed, model, dataset.names)
-    if isinstance(given.start, Fit):
-        first = read_values("start", _earlier(given.start, dataset), model, dataset.names)
-        first = first._replace(warm=first.names == model.param_names)
+def plan(data: Dataset, model: Model | str, settings: FitSettings) -> Job:
+    """Read and check the arguments of `fit`."""
+    dataset, model = _with_inputs(data, model, settings)
+    fixed = read_values("fixed", settings.fixed, model, dataset.names)
+    if isinstance(settings.start, Fit):
+        start = read_values("start", _earlier(settings.start, dataset), model, dataset.names)
+        start = start._replace(warm=start.names == model.param_names)
     else:
-        first = read_values("start", given.start, model, dataset.names)
-    names = (*held.names, TARGET) if given.variance_targeting else held.names
-    engine, solver = given.engine, solver_for(given.solver, model)
-    require_choice("precision", given.precision, ("double", "mixed"))
-    if given.precision == "mixed":
-        if engine == "simd":
+        start = read_values("start", settings.start, model, dataset.names)
+    solver = solver_for(settings.solver, model)
+    require_choice("precision", settings.precision, ("double", "mixed"))
+    if settings.precision == "mixed":
+        if settings.engine == "simd":
             raise ValueError("precision='mixed' runs on the xla engine. Leave out engine='simd'.")
-        from jaxvol.estimation.solvers.mixed_precision import mixed_precision
-
-        engine, solver = "xla" if engine == "auto" else engine, mixed_precision(solver)
-    estimator = _estimator(model, names, given.init, given.constraints, engine, given.threads)
-    require_feasible(estimator, held.values)
-    return Job(dataset, estimator, held.values, first, solver)
+        solver = mixed_precision(solver)
+        settings = replace(settings, engine="xla") if settings.engine == "auto" else settings
+    names = (*fixed.names, TARGET) if settings.variance_targeting else fixed.names
+    estimator = _estimator(model, names, settings)
+    require_feasible(estimator, fixed.values)
+    return Job(dataset, estimator, fixed.values, start, solver)
 
 
 def filter(
@@ -166,19 +187,21 @@ def filter(
     table like `fit.params`. The other arguments are those of `fit`. A series' status is
     "converged" if its likelihood is finite.
     """
-    dataset, model = _with_inputs(as_dataset(data, lazy=True), model, x, variance_x, high, low)
+    settings = FitSettings(
+        x=x, variance_x=variance_x, high=high, low=low, init=init, engine=engine, threads=threads
+    )
+    dataset, model = _with_inputs(as_dataset(data, lazy=True), model, settings)
     values = read_params(params, model, dataset.names)
-    estimator = _estimator(model, (), init, "stationary", engine, threads)
-    return Fit(run_filter(dataset, estimator, values, Runner(progress)))
+    return Fit(run_filter(dataset, _estimator(model, (), settings), values, Runner(progress)))
 
 
-def _with_inputs(
-    dataset: Dataset, model: Model | str, x: Any, variance_x: Any, high: Any, low: Any
-) -> tuple[Dataset, Model]:
-    needed = None if x is None and variance_x is None else dataset.observed
-    regressors = read_regressors(x, variance_x, dataset.dates, needed)
+def _with_inputs(data: Dataset, model: Model | str, settings: FitSettings) -> tuple[Dataset, Model]:
+    x, variance_x = settings.x, settings.variance_x
+    needed = None if x is None and variance_x is None else data.observed
+    regressors = read_regressors(x, variance_x, data.dates, needed)
     model = as_model(model).with_regressors(regressors.mean, regressors.variance)
-    return with_ranges(replace(dataset, regressors=regressors.values), model, high, low), model
+    data = replace(data, regressors=regressors.values)
+    return with_ranges(data, model, settings.high, settings.low), model
 
 
 def _earlier(fit: Fit, dataset: Dataset) -> Any:
@@ -189,16 +212,9 @@ def _earlier(fit: Fit, dataset: Dataset) -> Any:
     return params.reindex(dataset.names)
 
 
-def _estimator(
-    model: Model,
-    fixed: tuple[str, ...],
-    init: str,
-    constraints: str,
-    engine: str,
-    threads: int | None,
-) -> Estimator:
-    require_choice("constraints", constraints, CONSTRAINT_SETTINGS)
-    likelihood = checked_likelihood(model, init)
+def _estimator(model: Model, fixed: tuple[str, ...], settings: FitSettings) -> Estimator:
+    require_choice("constraints", settings.constraints, CONSTRAINT_SETTINGS)
+    likelihood = checked_likelihood(model, settings.init)
     if len(model.parameters) > _MAX_PARAMETERS:
         raise ValueError(
             f"model has {len(model.parameters)} parameters, and the limit is {_MAX_PARAMETERS}. "
@@ -211,4 +227,5 @@ def _estimator(
     ):
         raise ValueError(f"In {model} only the regressors' coefficients switch. Pass x=.")
     require_right_units(model)
-    return Estimator(likelihood, fixed, constraints, choose_engine(engine, threads, likelihood))
+    engine = choose_engine(settings.engine, settings.threads, likelihood)
+    return Estimator(likelihood, fixed, settings.constraints, engine)

@@ -15,6 +15,7 @@ from typer.testing import CliRunner
 
 import jaxvol as jv
 from jaxvol.cli.main import app
+from jaxvol.univariate.fitting import FitSettings
 
 NAMESPACES = ("jaxvol", "jaxvol.breaks", "jaxvol.qar", "jaxvol.risk", "jaxvol_kernels")
 # Users get these from functions, so their constructors are not public.
@@ -190,7 +191,7 @@ def models():
 
     ones, found = np.ones(30), {}
     for text in MODELS:
-        job = plan(as_dataset(ones), text, high=ones, low=ones, engine="xla")
+        job = plan(as_dataset(ones), text, FitSettings(high=ones, low=ones, engine="xla"))
         found[text] = [str(job.model), [*job.model.param_names], [*job.estimator.bound_names]]
     return found
 

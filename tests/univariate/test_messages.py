@@ -10,6 +10,7 @@ import pytest
 
 import jaxvol as jv
 from jaxvol._util import progress
+from jaxvol.univariate.fitting import FitSettings
 from tests.checks import GARCH_PARAMS, garch_series
 
 Y = garch_series()
@@ -146,3 +147,9 @@ def test_an_optimiser_that_was_not_called():
 def test_a_model_too_large_to_compile_is_refused_at_once():
     with pytest.raises(ValueError, match="304 parameters, and the limit is 80"):
         jv.fit(TABLE, "ar(300)")
+
+
+def test_functions_that_pass_settings_on_have_the_defaults_of_fit():
+    assert vars(FitSettings()).items() <= jv.fit.__kwdefaults__.items()
+    others = {"executor", "checkpoint", "chunk_size", "output", "progress"}
+    assert jv.fit.__kwdefaults__.keys() - vars(FitSettings()).keys() == others

@@ -12,7 +12,7 @@ import jaxvol as jv
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.prepare import prepare
 from jaxvol.estimation.regimes.em import em_steps
-from jaxvol.univariate.fitting import plan
+from jaxvol.univariate.fitting import FitSettings, plan
 from tests.checks import assert_identical, garch_series
 from tests.models.regimes.table import PLAIN, over
 from tests.oracles.regimes import Regimes
@@ -64,7 +64,7 @@ def test_the_regression_equals_statsmodels(switch, options):
 @over([PLAIN[0], PLAIN[1]])
 def test_a_step_of_em_is_least_squares_on_the_smoothed_chances(case):
     y = case.simulate(400).returns[0]
-    job = plan(Dataset.of(y), case.text)
+    job = plan(Dataset.of(y), case.text, FitSettings())
     sample = prepare(job.data, job.model, job.estimator.engine, standardise=False)
     problem = job.estimator._problem(sample, job.fixed, search=True)
     start = problem.space.coordinates(np.array([list(case.params.values())]))

@@ -15,7 +15,7 @@ from jaxvol.estimation.prepare import prepare
 from jaxvol.estimation.solvers.mixed_precision import mixed_precision
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Problem
-from jaxvol.univariate.fitting import plan
+from jaxvol.univariate.fitting import FitSettings, plan
 from jaxvol_kernels import Order, Panel, XlaEngine
 from tests.checks import garch_series
 from tests.kernels.recursions import OfRows
@@ -28,7 +28,7 @@ STARTS = np.tile([0.1, 0.1, 0.8], (4, 1))
 
 
 def problem_of(returns):
-    estimator = plan(Dataset.of(returns), MODEL, engine="xla").estimator
+    estimator = plan(Dataset.of(returns), MODEL, FitSettings(engine="xla")).estimator
     sample = prepare(Dataset.of(returns), estimator.likelihood.model, estimator.engine)
     panel = replace(sample.panel, constants=np.c_[sample.panel.constants, sample.scale])
     return Problem(estimator.space(search=True), panel, estimator.engine)
