@@ -17,7 +17,7 @@ from jaxvol.estimation.filtering import (
     filter_from_start,
     mean_and_volatility,
 )
-from jaxvol.estimation.likelihood import Likelihood
+from jaxvol.estimation.likelihood import Constants, Likelihood
 from jaxvol.estimation.parameter_space import TARGET, FreeLikelihood, Space, space_of
 from jaxvol.estimation.prepare import Sample, prepare
 from jaxvol.estimation.regimes.multistart import search_regimes
@@ -183,10 +183,9 @@ class Estimator:
         }
 
     def _problem(self, sample: Sample, fixed: Floats, *, search: bool) -> Problem:
-        constants = np.concatenate(
-            [sample.panel.constants, sample.scale[:, None], fixed[sample.usable]], axis=1
-        )
-        panel = sample.panel.with_constants(constants)
+        known = Constants.of(self.likelihood.model, sample.panel.constants)
+        known = known._replace(scale=sample.scale[:, None], fixed=fixed[sample.usable])
+        panel = sample.panel.with_constants(known.packed())
         return Problem(self.space(search=search), panel, self.engine)
 
     def _finalise(

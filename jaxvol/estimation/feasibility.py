@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxvol._util.typing import Floats
 from jaxvol.estimation.estimator import Estimator
+from jaxvol.estimation.likelihood import Constants
 from jaxvol.estimation.parameter_space import TARGET
 from jaxvol.estimation.solvers.problem import Problem
 from jaxvol.estimation.solvers.starts import default_point
@@ -39,14 +40,12 @@ def require_feasible(estimator: Estimator, fixed: Floats) -> None:
 
     space, count = estimator.space(search=True), len(fixed)
     # Feasibility depends on neither the data nor their scale, so empty series of scale one do.
-    leading = np.zeros((count, estimator.likelihood.signature.constants))
+    likelihood = estimator.likelihood
+    known = Constants.of(likelihood.model, np.zeros((count, likelihood.signature.constants)))
     usual = np.tile([parameters[name].start for name in estimator.first_step], (count, 1))
-    constants = np.column_stack([leading, np.ones(count), fixed, usual])
-    panel = Panel.packed(
-        np.empty((0, estimator.likelihood.signature.inputs)),
-        np.zeros(count, dtype=np.int64),
-        constants,
-    )
+    known = known._replace(scale=np.ones((count, 1)), fixed=np.column_stack([fixed, usual]))
+    no_rows = np.empty((0, likelihood.signature.inputs)), np.zeros(count, dtype=np.int64)
+    panel = Panel.packed(*no_rows, known.packed())
     problem = Problem(space, panel, estimator.engine)
     if len(impossible := fixed[~problem.feasible(problem.project(default_point(problem)))]):
         values = ", ".join(

@@ -157,7 +157,7 @@ def filter_from_start(
             continue
         series, panel = chunk.start + sample.usable[known], sample.panel.take(known)
         outputs, filtered.state[series] = engine.paths(recursion, params[series], panel)
-        filtered.averages[series] = Constants.split(model, panel.constants.T).averages.T
+        filtered.averages[series] = Constants.of(model, panel.constants).averages
         filtered.loglik[series] = _sums(outputs[:, 0], panel)
         if buffer:
             buffer.fill(series, data.take(series).after_first(model.mean.hold_back), outputs[:, 1:])

@@ -1,11 +1,13 @@
 """A model's log-likelihood as a recursion that the engines can run."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple, Self
 
 import jax
+import numpy as np
 
-from jaxvol._util.typing import Scalars
+from jaxvol._util.typing import Floats, Scalars
 from jaxvol._util.validation import require_choice
 from jaxvol.models.means.arma import ARMA, History
 from jaxvol.models.model import Model, State, StepOutput
@@ -21,26 +23,36 @@ _BACKCAST_DECAY = 0.94
 
 
 class Constants(NamedTuple):
-    """What a likelihood needs to know of a series, besides its rows of a return and regressors.
+    """The blocks of a likelihood's `Panel.constants`, in order.
 
     Attributes:
-        head: The observations held back.
+        presample_returns: The observations that the AR lags hold back.
         least_squares: Estimates of the mean's linear terms.
         averages: The means of the variance's regressors.
-        rest: Whatever follows, which belongs to the caller.
+        scale: What the series was divided by, in one column. Only `FreeLikelihood` has it,
+        fixed: and the values of the fixed parameters.
     """
 
-    head: Any
+    presample_returns: Any
     least_squares: Any
     averages: Any
-    rest: Any
+    scale: Any
+    fixed: Any
 
     @classmethod
-    def split(cls, model: Model, constants: Any) -> "Constants":
-        head = model.mean.hold_back
-        linear = head + len(model.mean.linear.parameters)
-        end = linear + len(model.variance_regressors)
-        return cls(constants[:head], constants[head:linear], constants[linear:end], constants[end:])
+    def split(cls, model: Model, constants: Any) -> Self:
+        """Name the constants of one series, as a recursion gets them."""
+        mean = model.mean
+        sizes = mean.hold_back, len(mean.linear.parameters), len(model.variance_regressors), 1
+        return cls(*(constants[a:b] for a, b in pairwise([0, *accumulate(sizes), None])))
+
+    @classmethod
+    def of(cls, model: Model, constants: Floats) -> Self:
+        """Name the constants of a panel. Each block is series x column."""
+        return cls(*(block.T for block in cls.split(model, constants.T)))
+
+    def packed(self) -> Floats:
+        return np.concatenate(self, axis=1)
 
 
 class _Survey(NamedTuple):
@@ -92,16 +104,17 @@ class Likelihood:
     def _start_survey(
         self, params: Scalars, constants: Scalars, first: _Survey | None
     ) -> tuple[Any, _Survey]:
-        head, least_squares, *_ = Constants.split(self.model, constants)
-        mean = self._surveyed_mean
+        known, mean = Constants.split(self.model, constants), self._surveyed_mean
         at = (
-            _named(mean, least_squares)
+            _named(mean, known.least_squares)
             if self.init == "backcast"
             else self.model.pooled(self.named(params, constants))
         )
         earlier = first.means() if first else ()
         zeros = (0.0,) * len(self._terms(at, earlier, 0.0))
-        return (at, earlier), _Survey(mean.initial(head), 1.0, 0.0, zeros, earlier)
+        return (at, earlier), _Survey(
+            mean.initial(known.presample_returns), 1.0, 0.0, zeros, earlier
+        )
 
     def _terms(self, params: Params, earlier: Scalars, residual: Scalar) -> Scalars:
         if earlier:
@@ -127,7 +140,9 @@ class Likelihood:
             means = (model.variance.long_run_variance(typical, model.dist),)
         else:
             means = survey.means()
-        return named, model.initial(named, known.head, Presample(means[0], self.init, means[1:]))
+        return named, model.initial(
+            named, known.presample_returns, Presample(means[0], self.init, means[1:])
+        )
 
     def _step(self, params: Params, state: State, row: Scalars) -> tuple[State, StepOutput]:
         return self.model.step(params, state, *row)

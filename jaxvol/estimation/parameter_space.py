@@ -53,8 +53,7 @@ class FreeLikelihood(Likelihood):
 
     def named(self, params: Scalars, constants: Scalars) -> Params:
         model, known = self.model, Constants.split(self.model, constants)
-        scale, *values = known.rest
-        fixed = dict(zip(self.fixed, values, strict=True))
+        (scale,), fixed = known.scale, dict(zip(self.fixed, known.fixed, strict=True))
         target = fixed.pop(TARGET, None)
         pairs = zip(self.free, params, strict=True)
         free = {p.name: _value(p, x) if self.search else x for p, x in pairs}
@@ -72,8 +71,8 @@ class FreeLikelihood(Likelihood):
         return {**named, DATA_UNIT: scale}
 
     def in_user_units(self, params: Scalars, constants: Scalars) -> Params:
-        scale, *values = Constants.split(self.model, constants).rest
-        fixed = dict(zip(self.fixed, values, strict=True))
+        known = Constants.split(self.model, constants)
+        (scale,), fixed = known.scale, dict(zip(self.fixed, known.fixed, strict=True))
         return {**self.model.rescale(self.named(params, constants), scale), **fixed}
 
 

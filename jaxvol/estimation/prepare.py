@@ -8,7 +8,7 @@ from jaxvol._util.linalg import solve_semidefinite
 from jaxvol._util.status import Status, Statuses
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset
-from jaxvol.estimation.likelihood import ResidualSum
+from jaxvol.estimation.likelihood import Constants, ResidualSum
 from jaxvol.models.means.arma import ARMA
 from jaxvol.models.model import Model
 from jaxvol_kernels import Engine, Order, Panel
@@ -119,9 +119,9 @@ def prepare(
             rows[:, 0] /= np.repeat(divisors, whole.lengths)
     estimates /= scale[:, None] ** np.array([parameter.units for parameter in mean.parameters])
     averages = _averages(raw, len(model.variance_regressors))
-    panel = replace(
-        raw, rows=rows, constants=np.hstack([head / scale[:, None], estimates, averages])
-    )
+    none = np.empty((len(usable), 0))
+    constants = Constants(head / scale[:, None], estimates, averages, scale=none, fixed=none)
+    panel = replace(raw, rows=rows, constants=constants.packed())
     kept = np.flatnonzero(status[usable] == Status.CONVERGED)
     return Sample(status, nobs, looks_like_prices, usable[kept], panel.take(kept), scale[kept])
 

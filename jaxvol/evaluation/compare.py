@@ -73,17 +73,15 @@ def compare(
         jobs = [plan(dataset, model, FitSettings.of(settings)) for model in candidates.values()]
         results = holdout.run(jobs, runner)
 
-    daily = np.stack([result.daily for result in results], axis=1)
-    daily[:, :, ~common_days(daily[1])] = np.nan
-    scores = score_models(daily[0], daily[1], loss, reference, confidence, **draws)
+    common = common_days(np.stack([result.forecasts.volatility for result in results]))
+    each_model = zip(*(result.forecasts for result in results), strict=True)
+    residuals, volatility, var, es = (np.where(common, field, np.nan) for field in each_model)
+    scores = score_models(residuals, volatility, loss, reference, confidence, **draws)
     returns, backtests = holdout.on_test_days(dataset, dataset.values), {}
     for i, spec in enumerate(holdout.specs):
-        key, pairs = (
-            (spec.source.method, spec.level),
-            zip(*daily[2 + 2 * i : 4 + 2 * i], strict=True),
-        )
+        key, pairs = (spec.source.method, spec.level), zip(var[:, i], es[:, i], strict=True)
         backtests["in", *key] = [result.in_sample_backtests[i] for result in results]
-        backtests["out", *key] = [backtest_table(returns, var, key[1], es) for var, es in pairs]
+        backtests["out", *key] = [backtest_table(returns, v, spec.level, e) for v, e in pairs]
         outside = np.any([result.outside[i] for result in results], axis=0)
         warn_of_outside(outside, dataset.names, spec.level)
     warn_of_levels(dataset.names, results[0].fit._estimates.looks_like_prices)
@@ -115,7 +113,7 @@ def _holdout(
     if refit_every is not None:
         require_count("refit_every", refit_every)
     methods, levels = (dict.fromkeys(np.atleast_1d(each).tolist()) for each in (method, level))
-    specs = [RiskSpec(p, False, InnovationSource(name)) for name, p in product(methods, levels)]
+    specs = [RiskSpec(p, "var", InnovationSource(name)) for name, p in product(methods, levels)]
     if not specs:
         raise ValueError("level and method must each list at least one value.")
     return Holdout(test_size, window, refit_every, longest, specs, bds)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,19 +24,33 @@ from jaxvol.risk.forecast_comparison import loss_summary
 from jaxvol.univariate.result import Fit
 
 
-class ModelResult(NamedTuple):
-    """What is kept of one model. Arrays over time hold the test days alone.
+class Forecasts(NamedTuple):
+    """Series x test day. `var` and `es` have a first axis over the holdout's `specs`."""
 
-    Attributes:
-        daily: The residuals, the volatility, and then each measure's VaR and expected shortfall.
-        outside: Measure x series, as in `Risk`.
-    """
+    residuals: Floats
+    volatility: Floats
+    var: Floats
+    es: Floats
+
+    def to_stored(self) -> Floats:
+        """Return series x quantity x test day: the first two fields, then each VaR and its ES."""
+        risks = chain.from_iterable(zip(self.var, self.es, strict=True))
+        return np.stack([self.residuals, self.volatility, *risks], axis=1)
+
+    @classmethod
+    def from_stored(cls, stored: Floats) -> "Forecasts":
+        residuals, volatility, *risks = stored.swapaxes(0, 1)
+        return cls(residuals, volatility, np.array(risks[::2]), np.array(risks[1::2]))
+
+
+class ModelResult(NamedTuple):
+    """What is kept of one model. `outside` is spec x series, as in `daily_risks`."""
 
     fit: Fit
     rolling: Rolling
     in_sample: dict[str, Any]
     in_sample_backtests: list[dict[str, Any]]
-    daily: Floats
+    forecasts: Forecasts
     outside: Mask
 
 
@@ -113,7 +128,7 @@ class Holdout:
             Rolling(windows, Estimates.from_stored(found["refits"])),
             found["in_sample"],
             found["backtests"],
-            found["forecasts"].swapaxes(0, 1),
+            Forecasts.from_stored(found["forecasts"]),
             found["outside"].T,
         )
 
@@ -125,19 +140,21 @@ class Holdout:
         columns |= {name: tests[name].to_numpy() for name in tests.columns.drop("nobs")}
         backtests = []
         for spec in self.specs:
-            (var, es), _ = fit._risks(spec, replace(spec, shortfall=True))
+            (var, es), _ = fit._risks(spec, replace(spec, kind="es"))
             backtests.append(backtest_table(fitted.in_sample.values, var, spec.level, es))
         return {"in_sample": columns, "backtests": backtests}
 
     def _out_of_sample(self, data: Dataset, rolling: Rolling) -> dict[str, Any]:
         mean, volatility = rolling._paths
-        daily = [self.on_test_days(data, path) for path in (data.values - mean, volatility)]
-        outside = []
+        paths = [self.on_test_days(data, path) for path in (data.values - mean, volatility)]
+        var, es, outside = [], [], []
         for spec in self.specs:
-            both, beyond = rolling._risks(spec, replace(spec, shortfall=True))
-            daily += [self.on_test_days(data, values) for values in both]
+            (quantiles, means), beyond = rolling._risks(spec, replace(spec, kind="es"))
+            var.append(self.on_test_days(data, quantiles))
+            es.append(self.on_test_days(data, means))
             outside.append(beyond)
-        return {"forecasts": np.stack(daily, axis=1), "outside": np.stack(outside, axis=1)}
+        forecasts = Forecasts._make([*paths, np.array(var), np.array(es)])
+        return {"forecasts": forecasts.to_stored(), "outside": np.stack(outside, axis=1)}
 
 
 def _left(data: Dataset) -> Indices:

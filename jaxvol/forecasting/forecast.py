@@ -95,7 +95,7 @@ class Forecast:
         With "model" this is `quantile(level)`. With "empirical" or "evt", as in
         `Fit.value_at_risk`, later steps come from paths driven by shocks of that kind.
         """
-        return self._risk(RiskSpec(level, False, InnovationSource(method, k, threshold)))
+        return self._risk(RiskSpec(level, "var", InnovationSource(method, k, threshold)))
 
     def expected_shortfall(
         self,
@@ -106,7 +106,7 @@ class Forecast:
         threshold: float | None = None,
     ) -> Any:
         """Return the mean of the returns below the value at risk."""
-        return self._risk(RiskSpec(level, True, InnovationSource(method, k, threshold)))
+        return self._risk(RiskSpec(level, "es", InnovationSource(method, k, threshold)))
 
     @property
     def _mean(self) -> Floats:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +27,7 @@ class RiskSpec:
     """The quantile at `level` of the sum of `horizon` returns, or the mean below it."""
 
     level: float
-    shortfall: bool
+    kind: Literal["var", "es"]
     source: InnovationSource
     horizon: int = 1
     n_paths: int = 5_000
@@ -39,12 +39,9 @@ class RiskSpec:
         require_count("n_paths", self.n_paths, minimum=2)
         require_count("seed", self.seed, minimum=0)
 
-
-class Risk(NamedTuple):
-    """Series x time, and which series' level lay outside their fitted tail."""
-
-    values: Floats
-    outside: Mask
+    @property
+    def shortfall(self) -> bool:
+        return self.kind == "es"
 
 
 def daily_risks(

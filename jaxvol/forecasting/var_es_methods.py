@@ -8,7 +8,7 @@ from jaxvol._util.validation import require_choice, require_probability
 from jaxvol.data.dataset import Dataset
 from jaxvol.forecasting.forecast import Interval
 from jaxvol.forecasting.innovations import InnovationSource
-from jaxvol.forecasting.var_es import Risk, RiskSpec, warn_of_infinite, warn_of_outside
+from jaxvol.forecasting.var_es import RiskSpec, warn_of_infinite, warn_of_outside
 from jaxvol.risk.backtests.api import backtest
 
 
@@ -47,7 +47,7 @@ class RiskMeasures(ABC):
             n_paths, seed: For a horizon beyond 1.
         """
         source = InnovationSource(method, k, threshold)
-        return self._labelled_risk(RiskSpec(level, False, source, horizon, n_paths, seed))
+        return self._labelled_risk(RiskSpec(level, "var", source, horizon, n_paths, seed))
 
     def expected_shortfall(
         self,
@@ -62,14 +62,14 @@ class RiskMeasures(ABC):
     ) -> Any:
         """Return the mean of the returns below the value at risk. See `value_at_risk`."""
         source = InnovationSource(method, k, threshold)
-        return self._labelled_risk(RiskSpec(level, True, source, horizon, n_paths, seed))
+        return self._labelled_risk(RiskSpec(level, "es", source, horizon, n_paths, seed))
 
     def interval(self, level: float = 0.95, method: str = "model") -> Interval:
         """Return the `lower` and `upper` ends of each day's central interval of that coverage."""
         require_choice("method", method, ("model", "empirical"))
         tail = (1 - require_probability("level", level)) / 2
         ends, _ = self._risks(
-            *(RiskSpec(p, False, InnovationSource(method)) for p in (tail, 1 - tail))
+            *(RiskSpec(p, "var", InnovationSource(method)) for p in (tail, 1 - tail))
         )
         return Interval(*map(self._returns.over_time, ends))
 
@@ -84,18 +84,14 @@ class RiskMeasures(ABC):
     ) -> Any:
         """Return `jv.backtest`, with its `options`, of the one-day VaR and expected shortfall."""
         data, source = self._returns, InnovationSource(method, k, threshold)
-        risks, outside = self._risks(RiskSpec(level, False, source), RiskSpec(level, True, source))
+        risks, outside = self._risks(RiskSpec(level, "var", source), RiskSpec(level, "es", source))
         warn_of_outside(outside, data.names, level)
         returns, var, es = map(data.over_time, (data.values, *risks))
         return backtest(returns, var, level, es, **options)
 
-    def _risk(self, spec: RiskSpec) -> Risk:
-        (values,), outside = self._risks(spec)
-        return Risk(values, outside)
-
     def _labelled_risk(self, spec: RiskSpec) -> Any:
-        risk = self._risk(spec)
-        warn_of_outside(risk.outside, self._returns.names, spec.level)
+        (values,), outside = self._risks(spec)
+        warn_of_outside(outside, self._returns.names, spec.level)
         if spec.shortfall:
-            warn_of_infinite(risk.values, self._returns.names)
-        return self._returns.over_time(risk.values)
+            warn_of_infinite(values, self._returns.names)
+        return self._returns.over_time(values)

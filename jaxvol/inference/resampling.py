@@ -27,8 +27,9 @@ class FromSample(FromInnovations):
 
     def start(self, values: Scalars, constants: Scalars, _: None) -> tuple[Params, State]:
         params = self.model.prepared(self.model.named(values))
-        presample = Presample(constants[-1], "backcast")
-        return params, self.model.initial(params, constants[:-1], presample)
+        *presample_returns, variance = constants
+        presample = Presample(variance, "backcast")
+        return params, self.model.initial(params, tuple(presample_returns), presample)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from jaxvol._util.typing import Floats, Mask, Scalars
 from jaxvol.estimation.parameter_space import FreeLikelihood
 from jaxvol.estimation.solvers.problem import Problem
 from jaxvol.models.regimes.model import RegimeModel
-from jaxvol_kernels import Order, Panel, Stage
+from jaxvol_kernels import Order, Stage
 
 # Against the square of a typical return. A real regime may be as quiet, but not on zeros alone.
 _QUIET = 1e-3
@@ -50,8 +50,9 @@ class _Spikes:
         *surveys, main = map(without_last_constant, self.likelihood.stages())
 
         def start(values: Scalars, constants: Scalars, survey: Any) -> Any:
+            *_, quiet = constants
             params, state = main.start(values, constants, survey)
-            return (params, constants[-1]), state
+            return (params, quiet), state
 
         return *surveys, Stage(start, self._step)
 
@@ -71,8 +72,5 @@ def collapsed(problem: Problem, model: RegimeModel, points: Floats) -> Mask:
     panel, engine = problem.panel, problem.engine
     logs = engine.totals(_LogSizes(), points[:, :0], panel, Order.VALUE).value
     constants = np.column_stack([panel.constants, _QUIET * np.exp(logs / panel.lengths)])
-    panel = Panel(panel.rows, panel.offsets, panel.lengths, constants)
-    return (
-        engine.totals(_Spikes(problem.space.likelihood, model), points, panel, Order.VALUE).value
-        > 0.5
-    )
+    recursion, panel = _Spikes(problem.space.likelihood, model), panel.with_constants(constants)
+    return engine.totals(recursion, points, panel, Order.VALUE).value > 0.5

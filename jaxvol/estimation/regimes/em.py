@@ -23,7 +23,7 @@ from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.regimes.base import lookup_by_prefix
 from jaxvol.models.regimes.filter import ByPath
 from jaxvol.models.regimes.model import RegimeModel
-from jaxvol_kernels import Order, Panel, Stage
+from jaxvol_kernels import Order, Stage
 
 _MAX_STEPS = 500
 _NEGLIGIBLE_GAIN = 1e-4
@@ -47,12 +47,9 @@ def em_steps(problem: Problem, starts: Floats, count: int, tolerance: float) -> 
     with np.errstate(all="ignore"):
         for _ in range(count + 1):
             remaining = problem.take(live)
-            known = remaining.panel.constants
-            params = problem.space.standardised(trials, known).value
-            constants = np.hstack([params, known[:, : model.mean.hold_back]])
-            panel = Panel(
-                problem.panel.rows, remaining.panel.offsets, remaining.panel.lengths, constants
-            )
+            params = problem.space.standardised(trials, remaining.panel.constants).value
+            constants = np.hstack([params, remaining.constants.presample_returns])
+            panel = remaining.panel.with_constants(constants)
             tilts = np.zeros((len(live), recursion.n_tilts))
             value, sums, *_ = problem.engine.totals(recursion, tilts, panel, Order.GRADIENT)
             gain, best[live] = value - best[live], value
@@ -86,9 +83,9 @@ class _Tilted:
 
     def _start(self, tilts: Scalars, constants: Scalars, _: None) -> Any:
         model, size = self.model, len(self.model.parameters)
-        params = model.named(constants[:size])
+        params, presample_returns = model.named(constants[:size]), constants[size:]
         shares = tuple(model.variance.chain.stationary(params))
-        return (params, tilts), (model.mean.initial(constants[size:]), shares)
+        return (params, tilts), (model.mean.initial(presample_returns), shares)
 
     def _step(self, context: Any, state: Any, row: Scalars) -> tuple[Any, Scalars]:
         model, k = self.model, self.model.variance.k

@@ -84,27 +84,20 @@ class Problem:
         fixed = self.space.likelihood.fixed
         kept = [name for name in fixed if model.variance.calibrated and name in model.param_names]
         likelihood = replace(self.space.likelihood, model=model, fixed=(*kept, *zeros))
-        shared = self.panel.constants.shape[1] - len(fixed)
-        columns = [*range(shared), *(shared + fixed.index(name) for name in kept)]
-        constants = np.pad(self.panel.constants[:, columns], ((0, 0), (0, len(zeros))))
+        values = self.constants.fixed[:, [fixed.index(name) for name in kept]]
+        constants = self.constants._replace(fixed=np.pad(values, ((0, 0), (0, len(zeros)))))
         space = space_of(likelihood, self.space.constraints, False)
-        return Problem(space, self.panel.with_constants(constants), self.engine)
+        return Problem(space, self.panel.with_constants(constants.packed()), self.engine)
 
     @property
-    def least_squares(self) -> Floats:
-        """Estimates of the mean's linear terms."""
-        return Constants.split(self.model, self.panel.constants.T).least_squares.T
-
-    @property
-    def scale(self) -> Floats:
-        """What each series was divided by."""
-        return Constants.split(self.model, self.panel.constants.T).rest[0]
+    def constants(self) -> Constants:
+        return Constants.of(self.model, self.panel.constants)
 
     def residual_moment(self, power: int) -> Floats:
         """Return the mean of `|residual|^power`, for the least-squares residuals."""
         total = ResidualSum(self.model.mean.linear, power)
-        sums = self.engine.totals(total, self.least_squares, self.panel, Order.VALUE).value
-        return sums / self.panel.lengths
+        sums = self.engine.totals(total, self.constants.least_squares, self.panel, Order.VALUE)
+        return sums.value / self.panel.lengths
 
     def take(self, series: Indices) -> "Problem":
         known = None if self.known is None else self.known[series]

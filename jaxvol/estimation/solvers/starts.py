@@ -81,7 +81,7 @@ def with_values(problem: Problem, points: Floats, given: ParamValues) -> Screene
     for name, values in zip(given.names, given.values.T, strict=True):
         if name not in space.likelihood.fixed:
             np.copyto(params[:, model.param_names.index(name)], values, where=~np.isnan(values))
-    return starting_at(problem, rescaled(model, params, 1 / problem.scale))
+    return starting_at(problem, rescaled(model, params, 1 / problem.constants.scale[:, 0]))
 
 
 def _points(problem: Problem, starts: Floats, size: Floats) -> Floats:
@@ -89,7 +89,7 @@ def _points(problem: Problem, starts: Floats, size: Floats) -> Floats:
     model = problem.model
     params = rescaled(model, np.tile(starts, (len(problem), 1)), np.repeat(size, len(starts)))
     for parameter, values in zip(
-        model.mean.linear.parameters, problem.least_squares.T, strict=True
+        model.mean.linear.parameters, problem.constants.least_squares.T, strict=True
     ):
         copies = list(map(model.param_names.index, model.copies(parameter.name)))
         params[:, copies] = np.repeat(values, len(starts))[:, None]

@@ -213,8 +213,8 @@ class _Profile:
         return Stage(self._start, self._add), Stage(self._finish, self._report, limit=1)
 
     def _start(self, params: Scalars, constants: Scalars, _: None) -> tuple[Any, Any]:
-        context = jnp.exp(params[0]) - 1, constants[0], 1 / constants[1]
-        return context, (0.0, (0.0,) * _TERMS)
+        threshold, span, _k = constants
+        return (jnp.exp(params[0]) - 1, threshold, 1 / span), (0.0, (0.0,) * _TERMS)
 
     def _add(self, context: Any, sums: Any, row: Scalars) -> tuple[Any, Scalars]:
         theta, threshold, per_span = context
@@ -223,11 +223,11 @@ class _Profile:
         return (sums[0] + jnp.log1p(theta * excess), powers), ()
 
     def _finish(self, params: Scalars, constants: Scalars, sums: Any) -> tuple[Any, Any]:
-        theta = jnp.exp(params[0]) - 1
+        theta, (*_, k) = jnp.exp(params[0]) - 1, constants
         near = abs(theta) < _NEAR_ZERO
         small, large = jnp.where(near, theta, 0.0), jnp.where(near, 1.0, theta)
         series = sum((-small) ** n * total / (n + 1) for n, total in enumerate(sums[1]))
-        scale = jnp.where(near, series, sums[0] / large) / constants[2]
+        scale = jnp.where(near, series, sums[0] / large) / k
         return scale if self.of_scale else -jnp.log(scale) - theta * scale - 1, ()
 
     def _report(self, value: Any, state: Any, row: Scalars) -> tuple[Any, Scalars]:
@@ -242,7 +242,8 @@ class _GpdLikelihood:
         return (Stage(self._start, self._step),)
 
     def _start(self, params: Scalars, constants: Scalars, _: None) -> tuple[Any, Any]:
-        return (*params, constants[0], jnp.exp(-params[1]) / constants[1]), ()
+        (shape, log_scale), (threshold, span, _k) = params, constants
+        return (shape, log_scale, threshold, jnp.exp(-log_scale) / span), ()
 
     def _step(self, context: Any, state: Any, row: Scalars) -> tuple[Any, Scalars]:
         shape, log_scale, threshold, per_scale = context
