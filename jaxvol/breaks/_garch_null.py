@@ -42,7 +42,7 @@ class Garch:
     def fit(self, rows: Floats, start: Floats | None = None) -> tuple[Floats, Floats]:
         """Return the estimates and the standardised residuals, NaN where there is no fit."""
         likelihood, none = self.estimator.likelihood, np.empty((len(rows), 0))
-        data = replace(Dataset.of(pd.DataFrame(rows.T, copy=False)), values=rows)
+        data = replace(Dataset.of(pd.DataFrame(rows.T, copy=False)), source=rows)
         names = likelihood.model.param_names
         given = ParamValues((), none) if start is None else ParamValues(names, start, warm=True)
         estimates = self.estimator.fit(data, none, given, newton)

@@ -182,7 +182,7 @@ def _warn(dataset: Dataset, test: Cusum, status: Statuses) -> None:
         warn_of(dataset, status == cause, explanation)
     if test.method not in ("it", "kappa1"):
         return
-    chunks = row_chunks(*dataset.values.shape)
+    chunks = row_chunks(*dataset.shape)
     pvalues = np.concatenate([_arch_pvalues(dataset.values[c], test.demean) for c in chunks])
     # Divided among the series, so that a wide panel of independent returns seldom warns.
     warn_of(

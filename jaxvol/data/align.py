@@ -28,7 +28,7 @@ def align(given: Mapping[str, Any], optional: Collection[str] = ()) -> tuple[Dat
     unmatched: list[Any] = []
     for name, value in others:
         if isinstance(value, Real) and not isinstance(value, bool):
-            arrays.append(np.broadcast_to(float(value), lead.values.shape))
+            arrays.append(np.broadcast_to(float(value), lead.shape))
         elif isinstance(data, _LABELLED) and isinstance(value, _LABELLED):
             other = read(name, value)
             values, found = _by_label(lead, other, first, name)
@@ -55,7 +55,7 @@ def align(given: Mapping[str, Any], optional: Collection[str] = ()) -> tuple[Dat
     if isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex) and not dates.is_monotonic_increasing:
         order = dates.argsort(kind="stable")
         arrays, dates = [array[:, order] for array in arrays], dates[order]
-    return replace(lead, values=arrays[0], names=lead.names[kept], dates=dates), arrays
+    return replace(lead, source=arrays[0], names=lead.names[kept], dates=dates), arrays
 
 
 def read(name: str, data: Any) -> Dataset:
@@ -90,7 +90,7 @@ def warn_of(dataset: Dataset, affected: Mask, what: str) -> None:
 
 
 def _by_position(lead: Dataset, other: Dataset, first: str, name: str) -> Floats:
-    if other.values.shape != lead.values.shape:
+    if other.shape != lead.shape:
         raise ValueError(
             f"{name} has {other.values.T.shape} rows and columns, but {first} has "
             f"{lead.values.T.shape}. Give both the same shape, or pass pandas objects, which are "

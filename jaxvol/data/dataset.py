@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import pandas as pd
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol._util.validation import nearest
 from jaxvol.data.coerce import as_table, grouped_index, numbers_in
-from jaxvol.data.on_disk import Stored, as_scan
+from jaxvol.data.on_disk import OnDisk, as_scan
 from jaxvol.parallel.chunks import slices
 from jaxvol.warnings import DataWarning, some_of, warn
 
@@ -20,10 +20,10 @@ class Dataset:
     """Returns as series x time, with their labels and the regressors (time x column) they share.
 
     `single` results lose the series axis. `series_inputs` (series x time x column) are what a step
-    reads after the regressors, and differs from series to series. `values` may be `Stored`.
+    reads after the regressors, and differs from series to series.
     """
 
-    values: Floats
+    source: Floats | OnDisk
     names: pd.Index
     dates: pd.Index
     single: bool
@@ -36,7 +36,7 @@ class Dataset:
         if isinstance(data, cls):
             return data
         if (scan := as_scan(data)) is not None:
-            values: Any = scan._values
+            values: Floats | OnDisk = scan._values
             if not lazy:
                 values, quality_flags = scan._values.whole
                 scan._values.warn(scan.columns, quality_flags)
@@ -63,27 +63,35 @@ class Dataset:
 
     @classmethod
     def _without_inputs(
-        cls, values: Floats, names: pd.Index, dates: pd.Index, *, single: bool
+        cls, values: Floats | OnDisk, names: pd.Index, dates: pd.Index, *, single: bool
     ) -> Self:
         inputs = np.empty((len(dates), 0)), np.empty((*values.shape, 0))
         return cls(values, names, dates, single, *inputs)
 
     @property
-    def stored(self) -> Stored | None:
-        values: Any = self.values
-        return values if isinstance(values, Stored) else None
+    def on_disk(self) -> OnDisk | None:
+        return self.source if isinstance(self.source, OnDisk) else None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.names), len(self.dates)
+
+    @property
+    def values(self) -> Floats:
+        """All the returns. Those on disk are read and kept: to spare memory, `take` chunks."""
+        return self.source.whole[0] if isinstance(self.source, OnDisk) else self.source
 
     def read(self) -> tuple[Self, Indices]:
         """Return this data set in memory, and the doubts that reading it raised."""
-        if self.stored is None:
+        if self.on_disk is None:
             return self, np.empty((len(self.names), 0), dtype=np.int64)
-        values, quality_flags = self.stored.read()
-        return replace(self, values=values), quality_flags
+        values, quality_flags = self.on_disk.read()
+        return replace(self, source=values), quality_flags
 
     @property
     def observed(self) -> Mask:
         """For each date, whether any series has a return."""
-        each = [~np.isnan(self.values[chunk]).all(axis=0) for chunk in self.chunks()]
+        each = [~np.isnan(self.take(chunk).values).all(axis=0) for chunk in self.chunks()]
         return np.any(each, axis=0)
 
     @property
@@ -98,7 +106,7 @@ class Dataset:
     @property
     def inputs(self) -> Floats:
         """Series x time x all that a step reads besides the return."""
-        shared = np.broadcast_to(self.regressors, (len(self.values), *self.regressors.shape))
+        shared = np.broadcast_to(self.regressors, (len(self.names), *self.regressors.shape))
         return np.dstack([shared, self.series_inputs]) if self.series_inputs.shape[2] else shared
 
     def after_first(self, count: int) -> Mask:
@@ -110,9 +118,9 @@ class Dataset:
         """Return the data with each series' first `count` returns missing."""
         if not count:
             return self
-        if self.stored is not None:
-            return replace(self, values=cast(Floats, replace(self.stored, skipped=count)))
-        return replace(self, values=np.where(self.after_first(count), self.values, np.nan))
+        if self.on_disk is not None:
+            return replace(self, source=replace(self.on_disk, skipped=count))
+        return replace(self, source=np.where(self.after_first(count), self.values, np.nan))
 
     def followed_by(self, later: Sequence[Self]) -> Self:
         """Return these series continued by later rows."""
@@ -121,7 +129,7 @@ class Dataset:
         blocks = [self, *later]
         return replace(
             self,
-            values=np.hstack([block.values for block in blocks]),
+            source=np.hstack([block.values for block in blocks]),
             dates=self.dates.append([block.dates for block in later]).set_names(self.dates.names),
             regressors=np.vstack([block.regressors for block in blocks]),
             series_inputs=np.hstack([block.series_inputs for block in blocks]),
@@ -130,28 +138,29 @@ class Dataset:
     def during(self, rows: slice) -> Self:
         return replace(
             self,
-            values=self.values[:, rows],
+            source=self.values[:, rows],
             dates=self.dates[rows],
             regressors=self.regressors[rows],
             series_inputs=self.series_inputs[:, rows],
         )
 
     def chunks(self) -> Iterator[slice]:
-        return slices(*self.values.shape)
+        return slices(*self.shape)
 
     def take(self, series: Indices | slice, *, single: bool = False) -> Self:
         """Return some series, in memory."""
-        return self._of_series(series, self.values[series], single)
+        values = self.values[series] if self.on_disk is None else self.on_disk.take(series)
+        return self._of_series(series, values, single)
 
     def part(self, series: Indices | slice) -> Self:
         """Return some series, which stay on disk if they are there."""
-        if self.stored is None:
+        if self.on_disk is None:
             return self.take(series)
-        return self._of_series(series, self.stored.part(series), False)
+        return self._of_series(series, self.on_disk.part(series), False)
 
-    def _of_series(self, series: Indices | slice, values: Any, single: bool) -> Self:
+    def _of_series(self, series: Indices | slice, values: Floats | OnDisk, single: bool) -> Self:
         names, own = self.names[series], self.series_inputs[series]
-        return replace(self, values=values, names=names, single=single, series_inputs=own)
+        return replace(self, source=values, names=names, single=single, series_inputs=own)
 
     def locate(self, key: Any) -> tuple[Indices, bool]:
         """Return the series that a name, a list or a mask picks, and whether it was one name."""

@@ -49,9 +49,9 @@ def _lined_up(argument: str, given: Any, data: Dataset) -> Floats:
             if frame.index.has_duplicates or not data.dates.isin(frame.index).any():
                 raise ValueError(f"{argument} must have the dates of the returns, each once.")
             frame = frame.reindex(data.dates)
-    if frame.shape != data.values.shape[::-1]:
+    if frame.shape != data.shape[::-1]:
         raise ValueError(
-            f"{argument} has shape {frame.shape}, and the returns {data.values.shape[::-1]}. "
+            f"{argument} has shape {frame.shape}, and the returns {data.shape[::-1]}. "
             "Give one price for each return, or pandas objects with the same labels."
         )
     return numbers_in(argument, frame).T

@@ -9,7 +9,6 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.parallel.chunks import slices
@@ -21,11 +20,10 @@ _BYTES_PER_READ = 2**26
 
 
 @dataclass(frozen=True, eq=False)
-class Stored(NDArrayOperatorsMixin, ABC):
-    """Stands in for an array of series x time. Indexing by series reads those alone.
+class OnDisk(ABC):
+    """Returns as series x time, which are read only when a method asks for them.
 
-    Any other use reads all of it, once. `series` picks among those on disk, and the first
-    `skipped` returns of each are left out.
+    `series` picks among those on disk, and the first `skipped` returns of each are left out.
     """
 
     # Whether a worker in another process can do the reading.
@@ -62,7 +60,7 @@ class Stored(NDArrayOperatorsMixin, ABC):
 
     def digest(self) -> str:
         # Series by series, so that it does not depend on the chunks.
-        return fingerprint([fingerprint(row) for c in slices(*self.shape) for row in self[c]])
+        return fingerprint([fingerprint(row) for c in slices(*self.shape) for row in self.take(c)])
 
     @cached_property
     def whole(self) -> tuple[Floats, Indices]:
@@ -74,30 +72,13 @@ class Stored(NDArrayOperatorsMixin, ABC):
             (0, 0), dtype=np.int64
         )
 
-    def __len__(self) -> int:
-        return len(self.series)
-
-    def __getitem__(self, key: Any) -> Any:
-        by_series = isinstance(key, slice) or (isinstance(key, np.ndarray) and key.ndim == 1)
-        if by_series and "whole" not in vars(self):
-            return self.part(key).read()[0]
-        return self.whole[0][key]
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        return np.array(self.whole[0], dtype, copy=copy)
-
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        arrays = (np.asarray(x) if isinstance(x, Stored) else x for x in inputs)
-        return getattr(ufunc, method)(*arrays, **options)
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or not hasattr(np.ndarray, name):
-            raise AttributeError(name)
-        return getattr(self.whole[0], name)
+    def take(self, series: Indices | slice) -> Floats:
+        """Return some series, and read no others."""
+        return self.whole[0][series] if "whole" in vars(self) else self.part(series).read()[0]
 
 
 @dataclass(frozen=True, eq=False)
-class Mapped(Stored):
+class Mapped(OnDisk):
     """A memory-mapped array of time x series."""
 
     shared = False
@@ -129,7 +110,7 @@ class Scan:
 
     index: pd.Index
     columns: pd.Index
-    _values: Stored
+    _values: OnDisk
 
     @property
     def shape(self) -> tuple[int, int]:

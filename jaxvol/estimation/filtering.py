@@ -57,7 +57,7 @@ class OutputBuffer(NamedTuple):
 
     @classmethod
     def empty(cls, output_fn: OutputFn, model: Model, data: Dataset) -> "OutputBuffer":
-        return cls(output_fn, np.full((_n_outputs(output_fn, model), *data.values.shape), np.nan))
+        return cls(output_fn, np.full((_n_outputs(output_fn, model), *data.shape), np.nan))
 
     def during(self, rows: slice) -> "OutputBuffer":
         return self._replace(found=self.found[:, :, rows])

@@ -47,7 +47,7 @@ def checkpoint_key(call: str, jobs: Sequence[Job], **settings: object) -> dict[s
         }
         for job in jobs
     ]
-    values = data.stored.digest() if data.stored is not None else data.values
+    values = data.on_disk.digest() if data.on_disk is not None else data.values
     named: dict[str, list[object]] = {name: [one[name] for one in each] for name in each[0]}
     named |= {"data": [values, data.names, data.dates], **{k: [x] for k, x in settings.items()}}
     return manifest(call, **named)

@@ -43,7 +43,7 @@ class Sample:
 
 def pack(data: Dataset) -> Panel:
     """Return each series' rows of a return and its inputs, without the missing returns."""
-    present, (count, length) = ~np.isnan(data.values), data.values.shape
+    present, (count, length) = ~np.isnan(data.values), data.shape
     if present.all():
         rows, lengths = np.ascontiguousarray(data.values).reshape(-1, 1), np.full(count, length)
         rows.flags.writeable = False  # They may be the data set's own.

@@ -53,15 +53,15 @@ class Fitting:
     @property
     def work(self) -> Work:
         data, engine = self._job.data, self._job.estimator.engine
-        sends_data = data.stored is None or not data.stored.shared
+        sends_data = data.on_disk is None or not data.on_disk.shared
         return Work(
             len(data.names), data.cells_per_series, self._task, self._keep, sends_data, engine
         )
 
     def warn_of_data(self) -> None:
         data = self._job.data
-        if data.stored is not None:
-            data.stored.warn(data.names, np.concatenate(self._quality_flags))
+        if data.on_disk is not None:
+            data.on_disk.warn(data.names, np.concatenate(self._quality_flags))
         warn_of_levels(data.names, self.fitted.estimates.looks_like_prices)
 
     def warn(self) -> None:
@@ -74,7 +74,7 @@ class Fitting:
 
     def _task(self, series: slice) -> Task:
         job = self._job.part(series)
-        if job.data.stored is not None and not job.data.stored.shared:
+        if job.data.on_disk is not None and not job.data.on_disk.shared:
             job = job._replace(data=job.data.read()[0])
         return partial(_estimate, job, None if self._params is None else self._params[series])
 
@@ -154,7 +154,7 @@ def _warn_of_rounding(fitted: FittedState) -> None:
     with np.errstate(all="ignore"):
         if not np.ndim(variance.rounding_error(params, 1.0)):
             return
-        squares = [np.nansum(data.values[chunk] ** 2, axis=1) for chunk in data.chunks()]
+        squares = [np.nansum(data.take(chunk).values ** 2, axis=1) for chunk in data.chunks()]
         size = np.concatenate(squares) / fitted.estimates.nobs
         error = variance.rounding_error(params, size[:, None])
     message = (

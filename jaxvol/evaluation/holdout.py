@@ -104,7 +104,7 @@ class Holdout:
         training = np.where((left > 0) & (left <= (window or np.inf)), data.values, np.nan)
         lengths, every = data.lengths, self.refit_every or self.test_size
         schedule = Schedule.of(lengths, lengths - self.test_size, window, every)
-        first = job._replace(data=replace(data, values=training))
+        first = job._replace(data=replace(data, source=training))
         return first, Windows(job._replace(data=data), schedule)
 
     def _evaluate(self, job: Job) -> dict[str, Any]:

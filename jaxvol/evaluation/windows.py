@@ -154,7 +154,7 @@ class Windows:
         `measure` gets good windows as the series of a record, whose later rows run up to the next
         good window. It returns count x window x those rows, and a flag for each window.
         """
-        found = np.full((count, *self.job.data.values.shape), np.nan)
+        found = np.full((count, *self.job.data.shape), np.nan)
         flagged = np.zeros(found.shape[1], dtype=bool)
         for series, end, fitted in self._fitted_windows(estimates):
             values, flags = measure(fitted)

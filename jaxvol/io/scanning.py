@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxvol._util.files import file_error
 from jaxvol._util.typing import Floats, Indices
-from jaxvol.data.on_disk import Scan, Stored
+from jaxvol.data.on_disk import OnDisk, Scan
 from jaxvol.io import quality, returns
 from jaxvol.io.kinds import COLUMNS_EXAMINED, detect_kind
 from jaxvol.io.parquet import Outline, WideFile, outline
@@ -39,7 +39,7 @@ class _Block:
 
 
 @dataclass(frozen=True, eq=False)
-class _InParquet(Stored):
+class _InParquet(OnDisk):
     """Series `i` is column `series[i]` of block `homes[i]`."""
 
     shared = True
@@ -70,7 +70,7 @@ class _InParquet(Stored):
         return fingerprint(contents, kinds, self.scale, self.skipped)
 
     def _read(self) -> tuple[Floats, Indices]:
-        values, quality_flags = np.full(self.shape, np.nan), quality.no_flags(len(self))
+        values, quality_flags = np.full(self.shape, np.nan), quality.no_flags(len(self.series))
         for home, block in self.blocks.items():
             rows = np.flatnonzero(self.homes == home)
             numbers = block.numbers(self.series[rows])

@@ -57,7 +57,7 @@ def fit(
     if not len(levels):
         raise ValueError("taus is empty. List at least one, such as 0.5.")
     design, parts = _design(data, lags, x, threads), []
-    count, length = design.data.values.shape
+    count, length = design.data.shape
     with progress_bar(progress, "qar", count) as report:
         for chunk in slices(count, length * len(levels)):
             parts.append(design.take(chunk).solve(levels))

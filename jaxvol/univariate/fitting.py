@@ -133,7 +133,7 @@ def fit(
     if output is None:
         return Fit(run_fit(job, runner))
     named = [Path(data)] if isinstance(data, str | os.PathLike) else []
-    require_writable(Path(output), named if dataset.stored is None else dataset.stored.paths)
+    require_writable(Path(output), named if dataset.on_disk is None else dataset.on_disk.paths)
     with table_writer(Path(output)) as write:
         return Fit(run_fit(job, runner, lambda chunk: write(Fit(chunk).to_frame())))
 

@@ -73,10 +73,10 @@ def save_fit(fitted: FittedState, path: str | os.PathLike[str]) -> None:
         archive.writestr(_HEADER, json.dumps(header))
         with archive.open("returns.npy", "w", force_zip64=True) as member:
             # By chunks, since they may not fit in memory.
-            layout = {"descr": "<f8", "fortran_order": False, "shape": data.values.shape}
+            layout = {"descr": "<f8", "fortran_order": False, "shape": data.shape}
             np.lib.format.write_array_header_1_0(member, layout)
             for chunk in data.chunks():
-                member.write(data.values[chunk].astype("<f8", copy=False).tobytes())
+                member.write(data.take(chunk).values.astype("<f8", copy=False).tobytes())
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)

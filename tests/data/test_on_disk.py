@@ -38,7 +38,7 @@ def reads(monkeypatch):
 def as_in_memory(path, **options):
     fit = jv.fit(jv.scan_returns(path, **options), chunk_size=9)
     expected = jv.fit(jv.read_returns(path, **options))
-    assert fit._data.stored is not None
+    assert fit._data.on_disk is not None
     assert_identical([fit.to_frame(), fit.volatility], [expected.to_frame(), expected.volatility])
 
 
@@ -176,7 +176,7 @@ def test_a_mapped_array_is_not_copied(order, mode, returns, tmp_path, monkeypatc
     if mode != "r":
         mapped[300] = values[300] = 4.0
     fit = jv.fit(mapped, chunk_size=9, executor=Counting(), checkpoint=tmp_path / "kept")
-    assert fit._data.stored is not None
+    assert fit._data.on_disk is not None
     expected = jv.fit(values)
     assert_identical([fit.params, fit.volatility], [expected.params, expected.volatility])
 

@@ -106,7 +106,7 @@ class PredictiveMixture:
         return found
 
     def tail(self, level: float, shortfall: bool) -> Floats:
-        count, length = self.fitted.data.values.shape
+        count, length = self.fitted.data.shape
         size, found = len(regime_model(self.fitted.model).filter.paths), []
         for chunk in slices(count, _WORKING_COPIES * size * length):
             mixtures = self._of(self.fitted.take(chunk))

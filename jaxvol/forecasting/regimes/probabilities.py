@@ -26,7 +26,7 @@ def regime_model(model: Model) -> RegimeModel:
 
 def regime_probabilities(fitted: FittedState, kind: str) -> Floats:
     """Return series x regime x time."""
-    model, (count, length) = regime_model(fitted.model), fitted.data.values.shape
+    model, (count, length) = regime_model(fitted.model), fitted.data.shape
     k, paths = model.variance.k, len(model.filter.paths)
     found = np.full((count, k, length), np.nan)
     for chunk in slices(count, paths * length):
