@@ -10,6 +10,7 @@ from jaxvol.models.distributions.student import StudentT
 from jaxvol.models.means.arma import ARMA
 from jaxvol.models.model import Model
 from jaxvol.models.parameters import Parameter
+from jaxvol.models.regimes import model as _regime_model  # noqa: F401  Registers the model of regime variances.
 from jaxvol.models.regimes.dueker import SWGARCH, CaiSWGARCH
 from jaxvol.models.regimes.gray import Gray, SimpleGray
 from jaxvol.models.regimes.haas import MSGARCH

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, singledispatch
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -45,6 +45,12 @@ class StepOutput(NamedTuple):
     variance: Scalar
 
 
+@singledispatch
+def model_class(variance: object) -> "type[Model] | None":
+    """Return the subclass of `Model` that a kind of variance needs, as regimes do."""
+    return None
+
+
 @dataclass(frozen=True)
 class Model:
     """A model of one series of returns. `str(model)` is text that `Model.parse` reads back.
@@ -63,9 +69,7 @@ class Model:
     variance_regressors: tuple[str, ...] = field(default=(), kw_only=True, repr=False)
 
     def __new__(cls, variance: Any = None, *others: Any, **fields: Any) -> Self:
-        from jaxvol.models.regimes import base, model  # They build on this class.
-
-        kind: Any = model.RegimeModel if isinstance(variance, base.Regimes) else cls
+        kind: Any = model_class(variance) or cls
         return object.__new__(kind)
 
     def __post_init__(self) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.lax import rsqrt
 
 from jaxvol.models.means.arma import ARMA, History
-from jaxvol.models.model import Inputs, Model, Prediction, State, StepOutput
+from jaxvol.models.model import Inputs, Model, Prediction, State, StepOutput, model_class
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.regimes.base import (
     FilteredStep,
@@ -243,6 +243,15 @@ class RegimeModel(Model):
             levels = (params[in_regime("mu", regime)] for regime in path[1:])
             past = History(tuple(y - mu for y, mu in zip(past.returns, levels, strict=True)), ())
         return self.mean.predict({**params, **own}, past, x)
+
+
+model_class.register(Regimes, lambda _: RegimeModel)
+
+
+def as_regime_model(model: Model) -> RegimeModel:
+    if not isinstance(model, RegimeModel):
+        raise ValueError(f"{model} has no regimes. Fit a model such as 'markov(2)' or 'gray'.")
+    return model
 
 
 def pick(probabilities: ByPath, uniform: Scalar) -> ByPath:
