@@ -20,15 +20,13 @@ from jaxvol.estimation.filtering import (
 from jaxvol.estimation.likelihood import Constants, Likelihood
 from jaxvol.estimation.parameter_space import TARGET, FreeLikelihood, Space, space_of
 from jaxvol.estimation.prepare import Sample, prepare
-from jaxvol.estimation.regimes.multistart import search_regimes
-from jaxvol.estimation.solvers.multistart import search
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Problem, Solver
 from jaxvol.estimation.standard_errors import COVARIANCE_KINDS, covariances
+from jaxvol.estimation.strategy import estimation_strategy
 from jaxvol.estimation.two_step import calibrate
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.model import Model
-from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.models.variances.constant import ConstantVariance
 from jaxvol_kernels import Engine, Order
 
@@ -115,11 +113,8 @@ class Estimator:
         if not (self.n_free and len(problem)):
             return self._finalise(sample, fixed, np.empty((len(problem), self.n_free)))
 
-        model, start, gain = problem.model, start.take(sample.usable), np.full(1, np.nan)
-        if isinstance(model, RegimeModel):
-            solution, second_maximum, gain = search_regimes(problem, model, solver, start)
-        else:
-            solution, second_maximum = search(problem, solver, start)
+        search = estimation_strategy(problem.model).search
+        solution, second_maximum, gain = search(problem, solver, start.take(sample.usable))
         sample.status[sample.usable] = solution.status
         points = problem.space.to_natural(solution.point, problem.panel.constants)
         estimates = self._finalise(sample, fixed, points)

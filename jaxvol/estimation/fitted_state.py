@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.status import Status
-from jaxvol._util.typing import Floats, Indices
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.batched_formulas import on_average
 from jaxvol.estimation.estimates import Estimates
@@ -23,6 +23,7 @@ from jaxvol.estimation.filtering import (
     filter_onward,
     mean_and_volatility,
 )
+from jaxvol.estimation.strategy import estimation_strategy
 from jaxvol.models.model import Model
 
 # Which days to look at: a function like `FittedState.outputs`.
@@ -86,6 +87,11 @@ class FittedState:
     def fitted_std_residuals(self) -> Floats:
         """Those of the rows that were fitted, which are all that a later row may rely on."""
         return self.std_residuals[:, : len(self.in_sample.dates)]
+
+    @property
+    def flags(self) -> dict[str, Mask]:
+        """For each flag that the model can raise, which series have it."""
+        return estimation_strategy(self.model).flags(self.estimates)
 
     @property
     def n_estimated(self) -> Indices:

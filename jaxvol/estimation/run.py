@@ -18,12 +18,11 @@ from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.job import Job, checkpoint_key
 from jaxvol.estimation.regimes.em import em, has_em
-from jaxvol.estimation.regimes.transitions import raised_flags, warn_of_flags
+from jaxvol.estimation.regimes.transitions import warn_of_flags
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Solver
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.model import Model
-from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.parallel.executors import Task
 from jaxvol.parallel.runner import Runner, Work
 from jaxvol.warnings import warn_of_series
@@ -69,8 +68,8 @@ class Fitting:
         self.warn_of_data()
         _warn_of_rounding(fitted)
         warn_of_statuses(fitted.estimates.status, names)
-        if isinstance(fitted.model, RegimeModel) and self._params is None:
-            warn_of_flags(raised_flags(fitted.model, fitted.estimates), names)
+        if self._params is None:
+            warn_of_flags(fitted.flags, names)
 
     def _task(self, series: slice) -> Task:
         job = self._job.part(series)

@@ -16,9 +16,10 @@ from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.regimes.relabel import ranking
 from jaxvol.estimation.user_params import read_params
-from jaxvol.forecasting.simulation import FromInnovations, FromLongRun, uniform_draws
+from jaxvol.forecasting.recursions import FromInnovations, FromLongRun
+from jaxvol.forecasting.simulation import uniform_draws
 from jaxvol.models.model import Model, as_model
-from jaxvol.models.regimes.model import RegimeModel
+from jaxvol.models.regimes.model import RegimeModel, as_regime_model
 from jaxvol.qar.process import Process, drive
 from jaxvol.warnings import DataWarning, warn
 from jaxvol_kernels import Panel, Recursion
@@ -64,8 +65,8 @@ class Design:
             raise ValueError("A break needs both break_at and one of after, shift or scale.")
         if callable(self.model) and (self.params is not None or self.after):
             raise ValueError("A function takes no params or after. Give true values as truth=.")
-        if self._eras and self.model != "qar" and isinstance(self._model, RegimeModel):
-            _warn_of_order(self._model, self._eras[0])
+        if self._eras and self.model != "qar" and self._model.variance.n_components > 1:
+            _warn_of_order(as_regime_model(self._model), self._eras[0])
 
     def true_value(self, name: str, tau: float | None = None) -> float:
         """Return a quantity's true value, or NaN if it has none, or none that lasts."""

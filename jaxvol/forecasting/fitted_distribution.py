@@ -1,16 +1,14 @@
 """The law of the standardised residual, as the fitted model has it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.estimation.batched_formulas import columns
 from jaxvol.estimation.fitted_state import FittedState, OutputReader
-from jaxvol.forecasting.regimes.mixtures import PredictiveMixture
 from jaxvol.models.distributions.base import Distribution
-from jaxvol.models.regimes.model import RegimeModel
 
 
 @dataclass(frozen=True)
@@ -19,6 +17,10 @@ class FittedDistribution:
 
     dist: Distribution
     params: dict[str, Floats]
+
+    @classmethod
+    def of(cls, fitted: FittedState, series: Indices | slice, _: OutputReader) -> Self:
+        return cls(fitted.model.dist, columns(fitted.model, fitted.estimates.params[series]))
 
     def cdf(self, z: Any) -> Floats:
         return self.dist.cdf(self.params, z)
@@ -31,16 +33,3 @@ class FittedDistribution:
         values = (self.dist.tail_mean if shortfall else self.dist.quantile)(self.params, level)
         count = len(next(iter(self.params.values())))
         return np.broadcast_to(values, (count, 1))
-
-
-def fitted_distribution(
-    fitted: FittedState,
-    series: Indices | slice = slice(None),
-    read_outputs: OutputReader = FittedState.outputs,
-) -> FittedDistribution | PredictiveMixture:
-    """Return the law of some series. That of a regime model changes from one day to the next."""
-    if isinstance(fitted.model, RegimeModel):
-        return PredictiveMixture(fitted.take(series), read_outputs)
-    return FittedDistribution(
-        fitted.model.dist, columns(fitted.model, fitted.estimates.params[series])
-    )

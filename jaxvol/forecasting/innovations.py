@@ -10,8 +10,8 @@ from jaxvol._util.ragged import hazen_quantiles
 from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import require_choice, require_count
 from jaxvol.estimation.fitted_state import FittedState, OutputReader
-from jaxvol.forecasting.fitted_distribution import fitted_distribution
-from jaxvol.forecasting.simulation import FromInnovations
+from jaxvol.forecasting.recursions import FromInnovations
+from jaxvol.forecasting.strategy import fitted_distribution
 from jaxvol.risk.evt.gpd import Tails, fit_tails
 from jaxvol.risk.evt.threshold import MIN_EXCESSES
 

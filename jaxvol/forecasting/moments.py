@@ -1,20 +1,16 @@
 """The means and variances of future returns."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol._util.typing import Floats, Scalars
+from jaxvol._util.typing import Floats
 from jaxvol.estimation.batched_formulas import columns
-from jaxvol.estimation.filtering import Resumed
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.forecasting.regimes.moments import ExpectedPaths, regression_moments
+from jaxvol.forecasting.recursions import FromInnovations
 from jaxvol.forecasting.simulated_paths import PathSimulator, SimulatedPaths
-from jaxvol.forecasting.simulation import FromInnovations
-from jaxvol.models.model import Model, State
-from jaxvol.models.parameters import Params
-from jaxvol.models.regimes.model import RegimeModel
+from jaxvol.forecasting.strategy import forecast_strategy
+from jaxvol.models.model import Model
 from jaxvol_kernels import Panel, Recursion
 
 
@@ -27,29 +23,11 @@ class Moments(NamedTuple):
     total_variance: Floats
 
 
-@dataclass(frozen=True)
-class _Expected(Resumed):
-    """The mean path of the state, with each day's mean and variance there."""
-
-    def step(self, params: Params, state: State, row: Scalars) -> tuple[State, Scalars]:
-        model = self.model
-        mean, variance, carried = model.predict(params, state, row[1 : 1 + model.n_regressors])
-        following = State(
-            model.mean.update(state.mean, mean, 0.0),
-            model.variance.expected_update(params, model.dist, carried),
-        )
-        return following, (mean, variance)
-
-
 def has_closed_form(model: Model, horizon: int) -> bool:
-    if horizon == 1 or (isinstance(model, RegimeModel) and model.is_regression):
+    strategy = forecast_strategy(model)
+    if horizon == 1 or strategy.moments:
         return True
-    return model.variance.forecasts_exactly(model.dist) and not _has_random_mean(model)
-
-
-def _has_random_mean(model: Model) -> bool:
-    """Return whether more than past residuals, and linearly, moves the mean."""
-    return bool(model.mean.in_mean or (isinstance(model, RegimeModel) and model.switching))
+    return model.variance.forecasts_exactly(model.dist) and not strategy.random_mean
 
 
 def exact_moments(fitted: FittedState, regressors: Floats) -> Moments:
@@ -59,10 +37,10 @@ def exact_moments(fitted: FittedState, regressors: Floats) -> Moments:
             FromInnovations(model, from_dist=False), fitted, regressors
         )
         return _propagated(fitted, mean, volatility**2)
-    if _has_random_mean(model):
-        return Moments(*regression_moments(fitted, regressors))
-    expected = ExpectedPaths(model) if isinstance(model, RegimeModel) else _Expected(model)
-    mean, variance = _without_innovations(expected, fitted, regressors)
+    strategy = forecast_strategy(model)
+    if strategy.random_mean and strategy.moments:
+        return Moments(*strategy.moments(fitted, regressors))
+    mean, variance = _without_innovations(strategy.expected, fitted, regressors)
     params = dict(zip(model.param_names, fitted.estimates.params.T, strict=True))
     with np.errstate(all="ignore"):
         factors = np.transpose(model.variance.forecast_factors(params, horizon))
@@ -72,7 +50,7 @@ def exact_moments(fitted: FittedState, regressors: Floats) -> Moments:
 def simulated_moments(simulator: PathSimulator) -> Moments:
     """Average over the paths only what has no closed form."""
     fitted = simulator.fitted
-    if _has_random_mean(fitted.model):
+    if forecast_strategy(fitted.model).random_mean:
         return Moments(*simulator.reduce(_path_moments, count=4))
     (variance,) = simulator.reduce(lambda paths: np.mean(paths.volatility**2, axis=1))
     mean, _ = _without_innovations(

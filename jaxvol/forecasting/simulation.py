@@ -3,25 +3,20 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.typing import Floats, Scalars
+from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_count
 from jaxvol.data.regressors import read_regressors
 from jaxvol.estimation.engines import choose_engine
-from jaxvol.estimation.filtering import Resumed
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.user_params import read_params
-from jaxvol.forecasting.regimes.simulation import WithRegimes
-from jaxvol.models.model import Model, State, as_model
-from jaxvol.models.parameters import Params
-from jaxvol.models.regimes.model import RegimeModel
-from jaxvol.models.variances.base import Presample
+from jaxvol.forecasting.strategy import forecast_strategy
+from jaxvol.models.model import Model, as_model
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK
 from jaxvol.warnings import warn_of_series
-from jaxvol_kernels import Panel, Recursion
+from jaxvol_kernels import Panel
 
 
 @dataclass(frozen=True)
@@ -36,29 +31,6 @@ class Simulation:
     volatility: pd.DataFrame
     ranges: pd.DataFrame | None = None
     regimes: pd.DataFrame | None = None
-
-
-@dataclass(frozen=True)
-class FromInnovations(Resumed):
-    """From rows of a standardised shock, regressors and noises, to what `generate` gives."""
-
-    from_dist: bool = True
-
-    def step(self, params: Params, state: State, row: Scalars) -> tuple[State, Scalars]:
-        return self.model.generate(params, state, *row, of_law=self.from_dist)
-
-
-@dataclass(frozen=True)
-class FromLongRun(FromInnovations):
-    """The same, from the process's long-run state."""
-
-    def start(self, values: Scalars, constants: Scalars, _: None) -> tuple[Params, State]:
-        model = self.model
-        params = model.prepared(model.named(values))
-        level = model.mean.long_run_mean(model.pooled(params))
-        head = (jnp.where(jnp.isfinite(level), level, 0.0),) * model.mean.hold_back
-        resting = model.variance.resting_variance(params, model.dist)
-        return params, model.initial(params, head, Presample(resting, "backcast"))
 
 
 def simulate(
@@ -95,9 +67,7 @@ def simulate(
     model = model.with_regressors(given.mean, given.variance)
     regressors = np.vstack([np.tile(given.values.mean(axis=0), (burn, 1)), given.values])
     values = read_params(params, model, names)
-    generator: Recursion = FromLongRun(model)
-    if isinstance(model, RegimeModel):
-        generator = WithRegimes(model, generator)
+    generator = forecast_strategy(model).generator
     chosen = choose_engine(engine, threads, Likelihood(model, "sample"))
 
     length = burn + n_obs
@@ -117,7 +87,7 @@ def simulate(
     )
     warn_of_series(names, ~np.isfinite(paths[0]).all(axis=1), message)
     tables = [pd.DataFrame(path.T, columns=names, copy=False) for path in paths]
-    if isinstance(model, RegimeModel):
+    if model.variance.n_components > 1:
         regimes = tables.pop().where(tables[0].notna(), 0).astype(np.int8)
         return Simulation(tables[0], tables[1], regimes=regimes)
     return Simulation(*tables)

@@ -13,7 +13,7 @@ from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.forecasting.innovations import Innovations
-from jaxvol.forecasting.simulation import FromInnovations
+from jaxvol.forecasting.recursions import FromInnovations
 from jaxvol.models.model import State
 from jaxvol.models.parameters import Params
 from jaxvol.models.variances.base import Presample

@@ -13,11 +13,9 @@ from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_probability
 from jaxvol.estimation.batched_formulas import variance_property
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.estimation.regimes.transitions import raised_flags
 from jaxvol.estimation.solvers.problem import ACTIVE_TOLERANCE
 from jaxvol.estimation.standard_errors import COVARIANCE_KINDS
 from jaxvol.models.model import Model
-from jaxvol.models.regimes.model import RegimeModel
 
 
 class FitResult:
@@ -205,13 +203,12 @@ class FitResult:
         errors = self._std_errors(kind)
         for column, name in enumerate(self._fitted.model.param_names):
             columns |= {name: estimates.params[:, column], f"{name}_se": errors[:, column]}
-        if isinstance(self._fitted.model, RegimeModel):
+        if self._fitted.flags:
             columns["flags"] = self._flags()
         return pd.DataFrame(columns, names)
 
     def _flags(self) -> Any:
-        model = self._fitted.model
-        raised = raised_flags(model, self._estimates) if isinstance(model, RegimeModel) else {}
+        raised = self._fitted.flags
         texts = [", ".join(flag for flag in raised if raised[flag][i]) for i in range(len(self))]
         return np.array(texts, dtype=object)
 

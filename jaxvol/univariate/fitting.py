@@ -18,12 +18,12 @@ from jaxvol.estimation.likelihood import checked_likelihood
 from jaxvol.estimation.parameter_space import CONSTRAINT_SETTINGS, TARGET
 from jaxvol.estimation.run import run_filter, run_fit, solver_for
 from jaxvol.estimation.solvers.mixed_precision import mixed_precision
+from jaxvol.estimation.strategy import estimation_strategy
 from jaxvol.estimation.units import require_right_units
 from jaxvol.estimation.user_params import read_params, read_values
 from jaxvol.io.scanning import names_parquet, scan_returns
 from jaxvol.io.writing import require_writable, table_writer
 from jaxvol.models.model import Model, as_model
-from jaxvol.models.regimes.model import RegimeModel
 from jaxvol.parallel.runner import Runner
 from jaxvol.univariate.result import Fit
 
@@ -220,12 +220,7 @@ def _estimator(model: Model, fixed: tuple[str, ...], settings: FitSettings) -> E
             f"model has {len(model.parameters)} parameters, and the limit is {_MAX_PARAMETERS}. "
             "Pick lags with a list, as in ar([1,5,22]), or use fewer regressors."
         )
-    if (
-        isinstance(model, RegimeModel)
-        and not model.reach
-        and "variance" not in model.variance.switching
-    ):
-        raise ValueError(f"In {model} only the regressors' coefficients switch. Pass x=.")
+    estimation_strategy(model).require_identified()
     require_right_units(model)
     engine = choose_engine(settings.engine, settings.threads, likelihood)
     return Estimator(likelihood, fixed, settings.constraints, engine)

@@ -8,7 +8,8 @@ import pandas as pd
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice
 from jaxvol.estimation.regimes.transitions import transition_matrices
-from jaxvol.forecasting.regimes.probabilities import KINDS, regime_model, regime_probabilities
+from jaxvol.forecasting.regimes.probabilities import KINDS, regime_probabilities
+from jaxvol.models.regimes.model import as_regime_model
 from jaxvol.univariate.base_result import FitResult
 
 
@@ -38,11 +39,11 @@ class RegimeResults(FitResult):
 
     @property
     def _transitions(self) -> Floats:
-        return transition_matrices(regime_model(self._fitted.model), self._estimates.params)
+        return transition_matrices(as_regime_model(self._fitted.model), self._estimates.params)
 
     @property
     def _regimes(self) -> pd.Index:
-        return pd.RangeIndex(1, regime_model(self._fitted.model).variance.k + 1, name="regime")
+        return pd.RangeIndex(1, as_regime_model(self._fitted.model).variance.k + 1, name="regime")
 
     @property
     def _series_and_regimes(self) -> pd.Index:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxvol._util.status import EXPLANATIONS, Status, succeeded
 from jaxvol.estimation.regimes.transitions import FLAGS, transition_matrices
-from jaxvol.models.regimes.model import RegimeModel
+from jaxvol.models.regimes.model import as_regime_model
 from jaxvol.univariate.base_result import FitResult
 from jaxvol.warnings import some_of
 
@@ -57,9 +57,9 @@ def _one_series(fit: FitResult, kind: str) -> list[str]:
 
 def _regimes(fit: FitResult) -> list[str]:
     model = fit._fitted.model
-    if not isinstance(model, RegimeModel):
+    if model.variance.n_components == 1:
         return []
-    stays = transition_matrices(model, fit._estimates.params)[0].diagonal()
+    stays = transition_matrices(as_regime_model(model), fit._estimates.params)[0].diagonal()
     durations = (f"{1 / (1 - stay):.4g} in regime {i}" for i, stay in enumerate(stays, 1))
     flags = [f"Flagged {flag!r}. {text}" for flag, text in FLAGS.items() if flag in fit.flags]
     lines = [f"Expected durations: {', '.join(durations)}.", *flags]

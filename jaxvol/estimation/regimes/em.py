@@ -22,7 +22,7 @@ from jaxvol.models import MarkovSwitching, Model, Normal, StudentT
 from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.regimes.base import lookup_by_prefix
 from jaxvol.models.regimes.filter import ByPath
-from jaxvol.models.regimes.model import RegimeModel
+from jaxvol.models.regimes.model import RegimeModel, as_regime_model
 from jaxvol_kernels import Order, Stage
 
 _MAX_STEPS = 500
@@ -40,8 +40,7 @@ def em(problem: Problem, starts: Floats) -> Solution:
 
 def em_steps(problem: Problem, starts: Floats, count: int, tolerance: float) -> Floats:
     """Return the points after `count` steps, or once a step gains less than `tolerance`."""
-    model = problem.model
-    assert isinstance(model, RegimeModel)
+    model = as_regime_model(problem.model)
     recursion, points, trials = _Tilted(model), starts.copy(), starts
     live, best = np.arange(len(problem)), np.full(len(problem), -np.inf)
     with np.errstate(all="ignore"):

@@ -10,7 +10,7 @@ from jaxvol.estimation.regimes.degeneracy import collapsed
 from jaxvol.estimation.regimes.em import em_steps, has_em
 from jaxvol.estimation.regimes.relabel import in_order
 from jaxvol.estimation.regimes.starts import EQUAL, last_resorts, split_point, splits_for
-from jaxvol.estimation.solvers.local_maxima import keep_better, overwrite, runner_up
+from jaxvol.estimation.solvers.local_maxima import Maxima, keep_better, overwrite, runner_up
 from jaxvol.estimation.solvers.multistart import search
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Problem, Solution, Solver
@@ -29,8 +29,8 @@ _SAME = 1e-4
 
 
 def search_regimes(
-    problem: Problem, model: RegimeModel, solver: Solver, given: ParamValues
-) -> tuple[Solution, Floats, Floats]:
+    model: RegimeModel, problem: Problem, solver: Solver, given: ParamValues
+) -> Maxima:
     """Return the solution, the point of its best rival, and its gain over equal regimes."""
     single = _fit_single(problem, model)
     equal = split_point(problem, model, single, EQUAL)
@@ -64,7 +64,7 @@ def search_regimes(
     lower = np.flatnonzero(np.isfinite(best.cost) & (best.cost > floor + _SAME))
     best.point[lower], best.cost[lower] = equal[lower], floor[lower]
     best.point[np.isinf(best.cost)] = np.nan
-    return best, rivals, _gain(best, floor)
+    return Maxima(best, rivals, _gain(best, floor))
 
 
 def _gain(solution: Solution, floor: Floats) -> Floats:
@@ -79,7 +79,7 @@ def _lacks_maximum(solution: Solution, floor: Floats) -> Mask:
 def _fit_single(problem: Problem, model: RegimeModel) -> Params:
     """Return the standardised estimates of the model with one regime."""
     inner = problem.of_model(model.single, zeros=model.lacking)
-    point = search(inner, newton, ParamValues((), np.empty((len(problem), 0))))[0].point
+    point = search(inner, newton, ParamValues((), np.empty((len(problem), 0)))).best.point
     params = inner.space.standardised(point, inner.panel.constants).value
     return dict(zip(inner.model.param_names, params.T, strict=True))
 

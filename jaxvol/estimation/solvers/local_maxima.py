@@ -1,5 +1,7 @@
 """Keeping the best of several searches of each series."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxvol._util.status import Status
@@ -10,6 +12,14 @@ from jaxvol.estimation.solvers.problem import Solution
 _SAME_MAXIMUM = 1e-3
 _CLEARLY_BETTER = 1e-6
 _APART = 0.01
+
+
+class Maxima(NamedTuple):
+    """What a multistart finds. The last two fields are as in `Estimates`."""
+
+    best: Solution
+    second_maximum: Floats
+    loglik_over_single_regime: Floats | float = np.nan
 
 
 def only_maxima(solution: Solution) -> Solution:

@@ -10,7 +10,13 @@ from jaxvol._util.linalg import is_definite
 from jaxvol._util.status import Status
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.estimation.batched_formulas import embedded
-from jaxvol.estimation.solvers.local_maxima import keep_better, only_maxima, overwrite, runner_up
+from jaxvol.estimation.solvers.local_maxima import (
+    Maxima,
+    keep_better,
+    only_maxima,
+    overwrite,
+    runner_up,
+)
 from jaxvol.estimation.solvers.problem import ACTIVE_TOLERANCE, Problem, Solution, Solver
 from jaxvol.estimation.solvers.restarts import (
     try_cancelling_roots,
@@ -50,7 +56,7 @@ class _Found(NamedTuple):
     runner_up: Floats
 
 
-def search(problem: Problem, solver: Solver, given: ParamValues) -> tuple[Solution, Floats]:
+def search(problem: Problem, solver: Solver, given: ParamValues) -> Maxima:
     """Solve from the likeliest start, or the user's, and then wherever a rival maximum may lie.
 
     Returns the best solution, and the point of the best rival that a search from scratch met.
@@ -58,7 +64,7 @@ def search(problem: Problem, solver: Solver, given: ParamValues) -> tuple[Soluti
     solver = partial(_solve_warily, solver)
     if not given.warm:
         found = _search(problem, solver, {}, given)
-        return found.highest, found.runner_up
+        return Maxima(found.highest, found.runner_up)
     default = default_point(problem)
     best = solver(problem, with_values(problem, default, given).point)
     cold = np.flatnonzero((best.status != Status.CONVERGED) | np.isnan(given.values).any(axis=1))
@@ -70,7 +76,7 @@ def search(problem: Problem, solver: Solver, given: ParamValues) -> tuple[Soluti
         contested, rivals = problem.take(rows), ParamValues(given.names, given.second_maximum[rows])
         starts = with_values(contested, default[rows], rivals).point
         keep_better(best, rows, only_maxima(solver(contested, starts)))
-    return best, np.full_like(best.point, np.nan)
+    return Maxima(best, np.full_like(best.point, np.nan))
 
 
 def _search(

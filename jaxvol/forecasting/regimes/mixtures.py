@@ -1,18 +1,18 @@
 """The predictive mixture of a regime model, as a law of the standardised residual."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxvol._util.typing import Floats, Indices, Scalars
 from jaxvol.estimation.fitted_state import FittedState, OutputReader
-from jaxvol.forecasting.regimes.probabilities import regime_model
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.base import lookup_by_prefix
+from jaxvol.models.regimes.model import as_regime_model
 from jaxvol.parallel.chunks import slices
 
 # The law of z over all days is taken from this many of its components.
@@ -66,7 +66,7 @@ class _Mixtures(NamedTuple):
 
 
 def _standardised(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
-    probabilities, means, variances = components = regime_model(model).components(
+    probabilities, means, variances = components = as_regime_model(model).components(
         params, state, row[1:]
     )
     mean, variance = components.moments()
@@ -81,14 +81,18 @@ class PredictiveMixture:
     """Each series' law on each of some days. It stands in for `FittedDistribution`."""
 
     fitted: FittedState
-    days: OutputReader
+    read_outputs: OutputReader
+
+    @classmethod
+    def of(cls, fitted: FittedState, series: Indices | slice, read_outputs: OutputReader) -> Self:
+        return cls(fitted.take(series), read_outputs)
 
     def cdf(self, z: Any) -> Floats:
-        return self._of(self.fitted).cdf(np.asarray(z, dtype=np.float64))
+        return self._mixtures(self.fitted).cdf(np.asarray(z, dtype=np.float64))
 
     def quantile(self, p: Any) -> Floats:
         """Return quantiles of the law that z has on a day picked at random."""
-        daily, p = self._of(self.fitted), np.atleast_2d(p)
+        daily, p = self._mixtures(self.fitted), np.atleast_2d(p)
         count, _, size = daily.probabilities.shape
         found = np.full((count, p.shape[1]), np.nan)
         for series, scored in enumerate(
@@ -107,16 +111,16 @@ class PredictiveMixture:
 
     def tail(self, level: float, shortfall: bool) -> Floats:
         count, length = self.fitted.data.shape
-        size, found = len(regime_model(self.fitted.model).filter.paths), []
+        size, found = len(as_regime_model(self.fitted.model).filter.paths), []
         for chunk in slices(count, _WORKING_COPIES * size * length):
-            mixtures = self._of(self.fitted.take(chunk))
+            mixtures = self._mixtures(self.fitted.take(chunk))
             quantile = mixtures.quantile(np.array(level))
             found.append(mixtures.partial_mean(quantile) / level if shortfall else quantile)
         return np.vstack(found)
 
-    def _of(self, fitted: FittedState) -> _Mixtures:
+    def _mixtures(self, fitted: FittedState) -> _Mixtures:
         dist, named = fitted.model.dist, fitted.model.param_names
         values = fitted.estimates.params[:, None, None]
         params = {name: values[..., named.index(name), None][:, 0] for name in dist.default_start}
-        parts = np.split(np.moveaxis(self.days(fitted, _standardised), 0, -1), 3, axis=-1)
+        parts = np.split(np.moveaxis(self.read_outputs(fitted, _standardised), 0, -1), 3, axis=-1)
         return _Mixtures(dist, params, *parts)

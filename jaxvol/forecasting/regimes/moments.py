@@ -10,12 +10,11 @@ from jaxvol._util.typing import Floats, Scalars
 from jaxvol.estimation.filtering import Resumed, unflatten
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.regimes.transitions import transition_matrices
-from jaxvol.forecasting.regimes.probabilities import regime_model
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.base import FilteredStep, SquaredResidual
 from jaxvol.models.regimes.filter import FLOOR, marginal
-from jaxvol.models.regimes.model import RegimeModel
+from jaxvol.models.regimes.model import RegimeModel, as_regime_model
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,7 @@ class ExpectedPaths(Resumed):
 
 
 def _regime_probabilities(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
-    probabilities = regime_model(model).components(params, state, row[1:]).probabilities
+    probabilities = as_regime_model(model).components(params, state, row[1:]).probabilities
     return tuple(marginal(probabilities, slice(1)).values())
 
 
@@ -71,7 +70,7 @@ def regression_moments(fitted: FittedState, regressors: Floats) -> Floats:
     With z the vector of the lagged returns, their sum so far and 1, each regime moves z linearly.
     So the means of `z z' 1[S = i]` follow from one another.
     """
-    model = regime_model(fitted.model)
+    model = as_regime_model(fitted.model)
     k, lags, count = model.variance.k, model.mean.hold_back, len(fitted.estimates.params)
     named = dict(zip(model.param_names, fitted.estimates.params.T, strict=True))
 

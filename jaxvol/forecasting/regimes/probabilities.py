@@ -11,22 +11,16 @@ from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.filter import ByPath, marginal
-from jaxvol.models.regimes.model import RegimeModel
+from jaxvol.models.regimes.model import RegimeModel, as_regime_model
 from jaxvol.parallel.chunks import slices
 from jaxvol_kernels import Panel, Stage
 
 KINDS = ("smoothed", "filtered", "predicted")
 
 
-def regime_model(model: Model) -> RegimeModel:
-    if not isinstance(model, RegimeModel):
-        raise ValueError(f"{model} has no regimes. Fit a model such as 'markov(2)' or 'gray'.")
-    return model
-
-
 def regime_probabilities(fitted: FittedState, kind: str) -> Floats:
     """Return series x regime x time."""
-    model, (count, length) = regime_model(fitted.model), fitted.data.shape
+    model, (count, length) = as_regime_model(fitted.model), fitted.data.shape
     k, paths = model.variance.k, len(model.filter.paths)
     found = np.full((count, k, length), np.nan)
     for chunk in slices(count, paths * length):
@@ -42,11 +36,11 @@ def regime_probabilities(fitted: FittedState, kind: str) -> Floats:
 
 
 def _predicted(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
-    return tuple(regime_model(model).components(params, state, row[1:]).probabilities.values())
+    return tuple(as_regime_model(model).components(params, state, row[1:]).probabilities.values())
 
 
 def _filtered(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
-    model = regime_model(model)
+    model = as_regime_model(model)
     return tuple(model.weigh(params, model.components(params, state, row[1:]), row[0])[1].values())
 
 
@@ -75,7 +69,7 @@ class _Backwards:
 
 
 def _smoothed(fitted: FittedState, probabilities: Floats) -> Floats:
-    model, backwards = regime_model(fitted.model), probabilities.transpose(1, 2, 0)[:, ::-1]
+    model, backwards = as_regime_model(fitted.model), probabilities.transpose(1, 2, 0)[:, ::-1]
     scored = ~np.isnan(backwards).any(axis=2)
     found = np.full((*scored.shape, model.variance.k), np.nan)
     if scored.any():

@@ -10,7 +10,7 @@ from jaxvol._util.ragged import hazen_quantiles, row_chunks
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.forecasting.fitted_distribution import fitted_distribution
+from jaxvol.forecasting.strategy import fitted_distribution
 from jaxvol.inference.diagnostics.residuals import usable
 from jaxvol.inference.diagnostics.serial_dependence import correlogram
 

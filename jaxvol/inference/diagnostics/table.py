@@ -9,8 +9,8 @@ from jaxvol._util.ragged import row_chunks
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_count
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.forecasting.fitted_distribution import fitted_distribution
 from jaxvol.forecasting.innovations import Innovations
+from jaxvol.forecasting.strategy import fitted_distribution
 from jaxvol.inference.diagnostics import goodness_of_fit, serial_dependence
 from jaxvol.inference.diagnostics.bds import bds_tests
 from jaxvol.inference.diagnostics.residuals import usable

@@ -87,6 +87,11 @@ class RegimeModel(Model):
                 f"{MAX_PATHS}. Use fewer lags or regimes, or let less of the mean switch."
             )
 
+    def require_identified(self) -> None:
+        """Check, once the regressors are known, that something tells the regimes apart."""
+        if not self.reach and "variance" not in self.variance.switching:
+            raise ValueError(f"In {self} only the regressors' coefficients switch. Pass x=.")
+
     @cached_property
     def switching(self) -> tuple[str, ...]:
         """The mean's parameters that differ between regimes."""

@@ -1,0 +1,48 @@
+"""A model's step run forwards: on innovations, or in expectation."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+
+from jaxvol._util.typing import Scalars
+from jaxvol.estimation.filtering import Resumed
+from jaxvol.models.model import State
+from jaxvol.models.parameters import Params
+from jaxvol.models.variances.base import Presample
+
+
+@dataclass(frozen=True)
+class FromInnovations(Resumed):
+    """From rows of a standardised shock, regressors and noises, to what `generate` gives."""
+
+    from_dist: bool = True
+
+    def step(self, params: Params, state: State, row: Scalars) -> tuple[State, Scalars]:
+        return self.model.generate(params, state, *row, of_law=self.from_dist)
+
+
+@dataclass(frozen=True)
+class FromLongRun(FromInnovations):
+    """The same, from the process's long-run state."""
+
+    def start(self, values: Scalars, constants: Scalars, _: None) -> tuple[Params, State]:
+        model = self.model
+        params = model.prepared(model.named(values))
+        level = model.mean.long_run_mean(model.pooled(params))
+        head = (jnp.where(jnp.isfinite(level), level, 0.0),) * model.mean.hold_back
+        resting = model.variance.resting_variance(params, model.dist)
+        return params, model.initial(params, head, Presample(resting, "backcast"))
+
+
+@dataclass(frozen=True)
+class ExpectedState(Resumed):
+    """The mean path of the state, with each day's mean and variance there."""
+
+    def step(self, params: Params, state: State, row: Scalars) -> tuple[State, Scalars]:
+        model = self.model
+        mean, variance, carried = model.predict(params, state, row[1 : 1 + model.n_regressors])
+        following = State(
+            model.mean.update(state.mean, mean, 0.0),
+            model.variance.expected_update(params, model.dist, carried),
+        )
+        return following, (mean, variance)
