@@ -13,8 +13,7 @@ from jaxvol._util.validation import require_choice, require_count, require_proba
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.run import warn_of_levels
 from jaxvol.evaluation.holdout import Holdout
-from jaxvol.evaluation.ranking import Comparison, tabulate
-from jaxvol.evaluation.scores import LOSSES, common_days, score_models
+from jaxvol.evaluation.ranking import LOSSES, Comparison, common_days, score_models, tabulate
 from jaxvol.evaluation.selection import listed_models
 from jaxvol.forecasting.innovations import InnovationSource
 from jaxvol.forecasting.var_es import RiskSpec, warn_of_outside

@@ -7,13 +7,19 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.status import succeeded
-from jaxvol._util.typing import Indices
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.coerce import grouped_index
 from jaxvol.data.dataset import Dataset
 from jaxvol.evaluation.rolling import Rolling
-from jaxvol.evaluation.scores import best_of
+from jaxvol.risk.forecast_comparison import (
+    confidence_set,
+    dm_test,
+    forecast_losses,
+    loss_summary,
+)
 from jaxvol.univariate.result import Fit
 
+LOSSES = ("qlike", "squared", "absolute")
 _TEST_SIZE = 0.05
 
 Columns = dict[str, Any]
@@ -128,3 +134,47 @@ def _long(
     values = {name: values.swapaxes(0, 1).ravel() for name, values in columns.items()}
     table = pd.DataFrame(values, grouped_index({name: rows[name] for name in rows}))
     return table.droplevel("series") if data.single else table
+
+
+def common_days(volatility: Floats) -> Mask:
+    """Return series x time: the days forecast by every model (axis 0) that forecast any."""
+    forecast = np.isfinite(volatility) & (volatility > 0)
+    entered = forecast.any(axis=2, keepdims=True)
+    return np.asarray((forecast | ~entered).all(axis=0) & entered.any(axis=0))
+
+
+def score_models(
+    residuals: Floats,
+    volatility: Floats,
+    loss: str,
+    benchmark: int | None,
+    confidence: float,
+    **bootstrap: Any,
+) -> dict[str, Any]:
+    """Return columns of model x series, from model x series x time with NaN off the common days.
+
+    Diebold-Mariano tests each model against the `benchmark`, or else against the series' best.
+    """
+    losses = forecast_losses(residuals, volatility)[loss]
+    summaries = [loss_summary(*pair) for pair in zip(residuals, volatility, strict=True)]
+    nobs = np.count_nonzero(~np.isnan(losses), axis=2)
+    with np.errstate(invalid="ignore"):
+        means = np.nansum(losses, axis=2) / nobs
+    references = best_of(means) if benchmark is None else np.full(means.shape[1], benchmark)
+    against = losses[references, np.arange(len(references))]
+    statistic, pvalue = np.stack([dm_test(each, against) for each in losses], axis=1)
+    membership = confidence_set(losses, **bootstrap)
+    return {
+        "nobs": nobs,
+        **{name: np.array([summary[name] for summary in summaries]) for name in summaries[0]},
+        "rank": np.where(np.isnan(means), np.nan, 1 + (means[:, None] > means).sum(axis=1)),
+        "dm": statistic,
+        "dm_pvalue": pvalue,
+        "mcs_pvalue": membership,
+        "in_mcs": membership > 1 - confidence,
+    }
+
+
+def best_of(scores: Floats) -> Indices:
+    """Return each series' model with the least score, from model x series."""
+    return np.where(np.isnan(scores), np.inf, scores).argmin(axis=0)

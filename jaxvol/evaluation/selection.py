@@ -12,7 +12,7 @@ import pandas as pd
 from jaxvol._util.validation import require_choice, require_count
 from jaxvol.estimation.job import checkpoint_key
 from jaxvol.estimation.run import Fitting
-from jaxvol.evaluation.scores import best_of
+from jaxvol.evaluation.ranking import best_of
 from jaxvol.inference.likelihood_ratio import likelihood_ratio
 from jaxvol.models.model import Model, as_model
 from jaxvol.parallel.runner import Runner

@@ -2,7 +2,7 @@
 
 from jaxvol.risk.backtests.api import coverage, kupiec_range
 from jaxvol.risk.evt.tail import Tail, fit_tail
-from jaxvol.risk.loss_tests import diebold_mariano, model_confidence_set
+from jaxvol.risk.forecast_comparison import diebold_mariano, model_confidence_set
 
 __all__ = [
     "Tail",

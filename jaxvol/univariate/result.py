@@ -21,11 +21,10 @@ from jaxvol.inference.diagnostics.table import diagnose
 from jaxvol.models.model import Model
 from jaxvol.parallel.runner import Runner
 from jaxvol.risk.evt.tail import Tail, fit_tail
-from jaxvol.univariate.notebook import fit_html
 from jaxvol.univariate.plots import plot_fit
 from jaxvol.univariate.regime_results import RegimeResults
 from jaxvol.univariate.storage import load_fit, save_fit
-from jaxvol.univariate.summary import Summary, summarise
+from jaxvol.univariate.summary import Summary, fit_html, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
