@@ -2,12 +2,13 @@
 
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import compress
 from string import Template
 from types import FrameType
+from typing import Any
 
 # Sizes this far apart suggest other units: per cent against decimals is a factor of 100, and a
 # poor model is rarely out by more than 3.
@@ -50,11 +51,11 @@ def warn(message: str, category: type[JaxvolWarning]) -> None:
 
 def warn_of_series(
     names: Collection[object],
-    affected: Iterable[object],
+    affected: Any,
     message: str,
     category: type[JaxvolWarning] = DataWarning,
 ) -> None:
-    """Give one warning if any are affected. In it, $count is as in "2 of 40", and $names a few."""
+    """Warn once, if the mask holds any. $count in the message is as "2 of 40", and $names a few."""
     if chosen := list(compress(names, affected)):
         count, shown = f"{len(chosen):,} of {len(names):,}", some_of(list(dict.fromkeys(chosen)))
         warn(Template(message).safe_substitute(count=count, names=shown), category)

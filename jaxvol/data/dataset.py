@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,11 @@ from jaxvol.data.coerce import as_table, grouped_index, numbers_in
 from jaxvol.data.on_disk import OnDisk, as_scan
 from jaxvol.parallel.chunks import slices
 from jaxvol.warnings import DataWarning, some_of, warn
+
+# Results lose their series axis for one series given alone. `Any` stands for that case, so that
+# callers need not narrow a union.
+SeriesOrScalar: TypeAlias = pd.Series | Any
+FrameOrSeries: TypeAlias = pd.DataFrame | Any
 
 
 @dataclass(frozen=True)
@@ -180,17 +185,17 @@ class Dataset:
         series = self.names.to_flat_index().repeat(len(labels))
         return grouped_index({"series": series, labels.name: np.tile(labels, len(self.names))})
 
-    def by_series(self, values: Any, name: str) -> Any:
+    def by_series(self, values: Any, name: str) -> SeriesOrScalar:
         """Label one value a series."""
         return values.tolist()[0] if self.single else pd.Series(values, self.names, name=name)
 
-    def by_column(self, values: Floats, columns: Any) -> Any:
+    def by_column(self, values: Floats, columns: Any) -> FrameOrSeries:
         """Label series x columns."""
         if self.single:
             return pd.Series(values[0], columns, name=self.names[0], copy=True)
         return pd.DataFrame(values, self.names, columns, copy=True)
 
-    def over_time(self, values: Floats) -> Any:
+    def over_time(self, values: Floats) -> FrameOrSeries:
         """Label series x time, as dates x series."""
         if self.single:
             return pd.Series(values[0], self.dates, name=self.names[0], copy=True)

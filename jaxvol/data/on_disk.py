@@ -36,7 +36,7 @@ class OnDisk(ABC):
     @abstractmethod
     def _read(self) -> tuple[Floats, Indices]: ...
 
-    def warn(self, names: pd.Index, quality_flags: Indices) -> None:
+    def warn(self, names: pd.Index, quality_flags: Indices) -> None:  # noqa: B027
         """Give one warning for each column of the doubts that `read` found."""
 
     @property

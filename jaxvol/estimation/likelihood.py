@@ -52,7 +52,7 @@ class Constants(NamedTuple):
         return cls(*(block.T for block in cls.split(model, constants.T)))
 
     def packed(self) -> Floats:
-        return np.concatenate(self, axis=1)
+        return np.ascontiguousarray(np.concatenate(self, axis=1))
 
 
 class _Survey(NamedTuple):

@@ -97,7 +97,7 @@ def _parquet(path: Path) -> Iterator[Write]:
 
     def write(table: pd.DataFrame) -> None:
         nonlocal writer
-        rows = pyarrow.CellTable.from_pandas(table, writer and writer.schema, preserve_index=False)
+        rows = pyarrow.Table.from_pandas(table, writer and writer.schema, preserve_index=False)
         writer = writer or stack.enter_context(pyarrow.parquet.ParquetWriter(path, rows.schema))
         writer.write_table(rows)
 
