@@ -36,7 +36,7 @@ EXPLANATIONS = {
     Status.CONVERGED: "The estimates are at a maximum of the likelihood.",
     Status.BOUNDARY: "The maximum lies on a bound. Standard errors take that bound as given.",
     Status.MAX_ITER: (
-        "The search ran out of steps, and the estimates are the best that it found. "
+        "The search reached its iteration limit, and the estimates are the best that it found. "
         "Try a simpler model, or other values with start=."
     ),
     Status.FAILED: (

@@ -1,4 +1,4 @@
-"""Forecasts from anywhere, lined up with the returns that they are about."""
+"""Aligning forecasts from any source with their returns, by label or by position."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -77,7 +77,7 @@ def read(name: str, data: Any) -> Dataset:
 
 
 def tabulate(dataset: Dataset, columns: Mapping[str, Any]) -> Any:
-    """Return one row a series, or a Series for a single series, keeping whole numbers whole."""
+    """Return one row per series, or a Series for a single series, keeping whole numbers whole."""
     if dataset.single:
         row = {name: values.tolist()[0] for name, values in columns.items()}
         return pd.Series(row, name=dataset.names[0], dtype=object)

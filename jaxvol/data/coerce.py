@@ -1,4 +1,4 @@
-"""Whatever the user passes as a table of numbers."""
+"""Converting pandas, Polars, Arrow and NumPy data to a table of numbers."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,4 @@
-"""The user's data, in one form."""
+"""Returns with their labels, regressors and other inputs."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -87,7 +87,7 @@ class Dataset:
         return self.source.whole[0] if isinstance(self.source, OnDisk) else self.source
 
     def read(self) -> tuple[Self, Indices]:
-        """Return this data set in memory, and the doubts that reading it raised."""
+        """Return this data set in memory, and the quality flags that reading it raised."""
         if self.on_disk is None:
             return self, np.empty((len(self.names), 0), dtype=np.int64)
         values, quality_flags = self.on_disk.read()
@@ -186,7 +186,7 @@ class Dataset:
         return grouped_index({"series": series, labels.name: np.tile(labels, len(self.names))})
 
     def by_series(self, values: Any, name: str) -> SeriesOrScalar:
-        """Label one value a series."""
+        """Label one value per series."""
         return values.tolist()[0] if self.single else pd.Series(values, self.names, name=name)
 
     def by_column(self, values: Floats, columns: Any) -> FrameOrSeries:

@@ -1,4 +1,4 @@
-"""Highs and lows, lined up with the returns."""
+"""High and low prices, aligned with the returns."""
 
 from dataclasses import replace
 from typing import Any

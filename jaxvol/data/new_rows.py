@@ -1,4 +1,4 @@
-"""Rows that arrive after a fit, lined up with it."""
+"""Rows that arrive after a fit, aligned with it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -37,7 +37,7 @@ def _as_frame(fitted: Dataset, rows: Any) -> pd.DataFrame:
     if fitted.single and isinstance(rows, pd.Series):
         return rows.to_frame().set_axis(names, axis=1)
     if isinstance(rows, pd.Series):
-        # One day, as `returns.iloc[-1]` gives it.
+        # One row, as `returns.iloc[-1]` gives it.
         rows = rows.to_frame().T
     if not isinstance(rows, pd.DataFrame | dict):
         array = np.asarray(as_table(np.atleast_1d(rows)))

@@ -37,7 +37,7 @@ class OnDisk(ABC):
     def _read(self) -> tuple[Floats, Indices]: ...
 
     def warn(self, names: pd.Index, quality_flags: Indices) -> None:  # noqa: B027
-        """Give one warning for each column of the doubts that `read` found."""
+        """Give one warning for each kind of quality flag that `read` raised."""
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-"""Limiting the size of returns before a fit."""
+"""Winsorising returns at a multiple of their standard deviation."""
 
 from collections.abc import Mapping
 from numbers import Real

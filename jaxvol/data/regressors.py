@@ -1,4 +1,4 @@
-"""Regressors that every series shares, lined up with the returns."""
+"""Exogenous regressors that every series shares, aligned with the returns."""
 
 from typing import Any, NamedTuple
 

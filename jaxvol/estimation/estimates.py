@@ -9,16 +9,16 @@ from jaxvol._util.typing import Floats, Indices, Mask
 
 
 class Estimates(NamedTuple):
-    """One row a series, in the user's units. What could not be computed is NaN.
+    """One row per series, in the user's units. What could not be computed is NaN.
 
     Attributes:
         covariances: Series x kind x parameter x parameter.
-        at_bound: Series x wall, in the order of `FittedState.bound_names`.
-        fixed: The values that were held, even where no fit was possible.
-        passes: How many times the solver evaluated derivatives.
-        levels: Whether the series looks like prices.
-        rivals: The parameters at the next best maximum that was met. They are not saved.
-        gain: The log-likelihood that a model with regimes has over equal regimes.
+        at_bound: Series x constraint: which are active, in the order of `FittedState.bound_names`.
+        fixed: The values of the fixed parameters, even where no fit was possible.
+        iterations: How many times the solver evaluated derivatives.
+        looks_like_prices: Whether the series seems to hold levels, not returns.
+        second_maximum: The parameters at the next best local maximum found. They are not saved.
+        loglik_over_single_regime: What regimes add to the log-likelihood of a single one.
     """
 
     params: Floats

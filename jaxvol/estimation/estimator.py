@@ -74,7 +74,7 @@ class Estimator:
     def space(self, *, search: bool = False) -> Space:
         held = (*self.fixed, *self.first_step)
         likelihood = FreeLikelihood(self.likelihood.model, self.likelihood.init, held, search)
-        # A search keeps to the stable space only as a last resort, but any may end on its walls.
+        # Invertibility constrains a search only as a last resort, but is reported for any.
         return space_of(likelihood, self.constraints, not search)
 
     def empty_estimates(self, count: int) -> Estimates:
@@ -95,7 +95,7 @@ class Estimator:
         )
 
     def fit(self, data: Dataset, fixed: Floats, start: ParamValues, solver: Solver) -> Estimates:
-        """Estimate from a chunk, with one row of fixed and starting values a series."""
+        """Estimate from a chunk, with one row of fixed and starting values per series."""
         # A model may have nothing to estimate, and still need a sample worth the name.
         n_free = max(self.n_estimated, not self.fixed)
         sample = prepare(data, self.likelihood.model, self.engine, n_free=n_free)
@@ -186,7 +186,7 @@ class Estimator:
     def _finalise(
         self, sample: Sample, fixed: Floats, points: Floats, *, bounded: bool = True
     ) -> Estimates:
-        """Take the last pass, at standardised free parameters, and return to the user's units."""
+        """Compute the likelihood and covariances at the estimates, in the user's units."""
         problem = self._problem(sample, fixed, search=False)
         space, rows = problem.space, sample.usable
         estimates = self.empty_estimates(len(sample.status))._replace(

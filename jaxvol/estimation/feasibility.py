@@ -1,4 +1,4 @@
-"""Checking that fixed values leave the solver somewhere to go."""
+"""Checking that fixed parameter values leave the constraints feasible."""
 
 import numpy as np
 

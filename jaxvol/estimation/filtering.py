@@ -19,12 +19,12 @@ from jaxvol.models.variances.base import Presample
 from jaxvol_kernels import Engine, Panel, Stage
 from jaxvol_kernels.panel import packed_offsets
 
-# What to record of each day, from the model, its parameters, the state before the day, and its row.
+# What to output at each observation, from the model, its parameters, the prior state and the row.
 OutputFn = Callable[[Model, Params, State, Scalars], Scalars]
 
 
 class Filtered(NamedTuple):
-    """What filtering some rows finds, one row a series. It is NaN where parameters are.
+    """What filtering some rows finds, one row per series. It is NaN where parameters are.
 
     Attributes:
         state: The flattened state after the last row.
@@ -50,7 +50,7 @@ def mean_and_volatility(model: Model, params: Params, state: State, row: Scalars
 
 
 class OutputBuffer(NamedTuple):
-    """A probe, and what it finds: output x series x time, with NaN where there is no term."""
+    """A function, and its outputs: output x series x time, with NaN where there is no term."""
 
     output_fn: OutputFn
     found: Floats
@@ -87,7 +87,7 @@ class Resumed:
 
 @dataclass(frozen=True)
 class _WithOutputs:
-    """A filter whose outputs are the log-likelihood, and then what a probe finds."""
+    """A filter whose outputs are the log-likelihood, and then those of `output_fn`."""
 
     recursion: Likelihood | Resumed
     output_fn: OutputFn | None

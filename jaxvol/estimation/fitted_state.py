@@ -26,7 +26,7 @@ from jaxvol.estimation.filtering import (
 from jaxvol.estimation.strategy import estimation_strategy
 from jaxvol.models.model import Model
 
-# Which days to look at: a function like `FittedState.outputs`.
+# Chooses the times at which to evaluate an `OutputFn`, as `FittedState.outputs` does.
 OutputReader = Callable[["FittedState", OutputFn], Floats]
 
 
@@ -121,7 +121,7 @@ class FittedState:
         )
 
     def extended(self, block: Dataset) -> Self:
-        """Return the record after further rows, with the same parameters."""
+        """Return the state after further rows, with the same parameters."""
         old, engine = self.estimates, self.estimator.engine
         end = filter_onward(self.model, block, old.params, engine, self.end)
         loglik = old.loglik + (end.loglik - self.end.loglik)
@@ -136,7 +136,7 @@ class FittedState:
         return replace(self, estimates=estimates, later=(*self.later, block), _carried=end)
 
     def outputs(self, output_fn: OutputFn, *, later_only: bool = False) -> Floats:
-        """Return what a probe finds (output x series x time), on all rows or on the later ones."""
+        """Return output x series x time, on all rows or on the later ones."""
         buffer = OutputBuffer.empty(
             output_fn, self.model, self._later_rows if later_only else self.data
         )
@@ -146,7 +146,7 @@ class FittedState:
         return buffer.found
 
     def next_outputs(self, output_fn: OutputFn, regressors: Floats) -> Floats:
-        """Return what a probe finds (output x series x 1) before the day after the last."""
+        """Return output x series x 1, one step beyond the last row."""
         count, labels = len(self.in_sample.names), pd.RangeIndex(1)
         own = np.zeros((count, 1, self.in_sample.series_inputs.shape[2]))
         day = Dataset(

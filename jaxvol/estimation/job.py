@@ -13,7 +13,7 @@ from jaxvol.parallel.fingerprints import manifest
 
 
 class Job(NamedTuple):
-    """`fixed` and `start` have one row a series."""
+    """`fixed` and `start` have one row per series."""
 
     data: Dataset
     estimator: Estimator

@@ -56,7 +56,10 @@ class Constants(NamedTuple):
 
 
 class _Survey(NamedTuple):
-    """Weighted sums over the residuals in the making. A second survey keeps the first's result."""
+    """Presample moments of the residuals, which initialise the variance, as running sums.
+
+    A second presample pass keeps the means of the first, as `earlier`.
+    """
 
     history: History
     weight: Scalar
@@ -70,7 +73,7 @@ class _Survey(NamedTuple):
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The log-likelihood of `model` under a start-up rule. Its outputs are those of a `StepOutput`."""
+    """The log-likelihood of `model` under the initialisation `init`. It outputs a `StepOutput`."""
 
     model: Model
     init: str
@@ -172,7 +175,7 @@ def checked_likelihood(model: Model, init: str) -> Likelihood:
 
 @dataclass(frozen=True)
 class ResidualSum:
-    """The sum of `|residual|^power` of a mean. Its constants begin with those held back."""
+    """The sum of `|residual|^power` of a mean. Its constants begin with the presample returns."""
 
     mean: ARMA
     power: int = 2

@@ -25,7 +25,7 @@ def loglik(model: Model | str, params: Any, y: Any, *, init: str = "sample") -> 
         model: Model text or a `Model`.
         params: A mapping from names to values, or a vector in the order of `model.param_names`.
         y: The returns, in one dimension. NaNs are skipped.
-        init: The start-up rule: "sample", "backcast" or "unconditional".
+        init: The variance initialisation: "sample", "backcast" or "unconditional".
     """
     likelihood = checked_likelihood(as_model(model), init)
     names = likelihood.model.param_names

@@ -1,4 +1,4 @@
-"""The space that the solvers search: its coordinates, bounds and constraints."""
+"""The parameter space: its reparameterisation, bounds and nonlinear inequality constraints."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -92,7 +92,7 @@ class Box(NamedTuple):
 class Space:
     """Where a likelihood's free parameters may lie. Get one from `space_of`.
 
-    A `stable` space also keeps out of the region where the variance's recursion is chaotic.
+    An `invertible` space also excludes the region where the variance filter is non-invertible.
     """
 
     likelihood: FreeLikelihood
@@ -160,7 +160,7 @@ class Space:
 
     @cached_property
     def constraint_names(self) -> tuple[str, ...]:
-        """What it means to touch each finite bound, lower then upper, and each condition."""
+        """What it means that each constraint is active: lower bounds, upper bounds, the rest."""
         names = [
             f"{self.likelihood.free[axis].name} at its {'lower' if sign > 0 else 'upper'} bound"
             for axis, sign in zip(self.box.axes, self.box.signs, strict=True)
@@ -187,12 +187,12 @@ class Space:
 
     @cached_property
     def slack(self) -> Pointwise:
-        """The conditions at a point."""
+        """The slack of the inequality constraints at a point."""
         return self._pointwise(self._conditions_at, order=0)
 
     @cached_property
     def slack_expansion(self) -> Pointwise:
-        """The conditions at a point, with their derivatives."""
+        """The same, with its first and second derivatives."""
         return self._pointwise(self._conditions_at, order=2)
 
     def _conditions_at(self, params: Scalars, constants: Scalars) -> Iterable[Scalar]:

@@ -27,7 +27,7 @@ class Sample:
     Attributes:
         status: For every series of the chunk, why it cannot be used, or else `CONVERGED`.
         nobs: For every series, the number of terms in its likelihood.
-        levels: For every series, whether it looks like prices.
+        looks_like_prices: For every series, whether it seems to hold levels, not returns.
         usable: The positions in the chunk of the series in `panel`.
         panel: Their rows, with the constants that `Likelihood` expects.
         scale: What each was divided by.

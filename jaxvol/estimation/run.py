@@ -31,10 +31,10 @@ _TOLERABLE_ROUNDING = 1e-6
 
 
 class Fitting:
-    """A job as work for a runner, and the record that fills as its chunks finish.
+    """A job as work for a runner, and the fitted state that fills as its chunks finish.
 
     With `params` (series x parameter), the model is evaluated there and nothing is estimated.
-    `each` gets the record of every chunk, in order.
+    `each` gets the fitted state of every chunk, in order.
     """
 
     def __init__(

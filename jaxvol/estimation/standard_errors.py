@@ -1,4 +1,4 @@
-"""Covariances of the estimates, from the exact Hessian and scores."""
+"""Covariances of the estimates: sandwich (Bollerslev and Wooldridge, 1992), Hessian and OPG."""
 
 import numpy as np
 
@@ -31,15 +31,15 @@ def covariances(
 ) -> Floats:
     """Return series x kind x parameter x parameter, in the order of `COVARIANCE_KINDS`.
 
-    Estimates vary only along the walls that they touch, and a parameter that cannot vary gets
+    Estimates vary only along their active constraints, and a parameter that cannot vary gets
     NaN. So does a whole matrix, if what it inverts is not positive definite.
 
     Args:
         information: Minus the Hessian, in the free coordinates.
         scores: The sum of the scores' outer products.
-        normals, touching: The walls.
+        normals, active: The constraints' gradients, and which are active.
         jacobian: The derivatives of the reported parameters in the free coordinates.
-        kinked: Which estimates are maxima that may sit on a cusp, which then counts as a wall.
+        non_smooth: Which estimates are maxima that may sit on a cusp, which then acts as a constraint.
     """
     with np.errstate(all="ignore"):
         scale = diagonal_scale(scores)

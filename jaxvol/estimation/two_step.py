@@ -1,4 +1,4 @@
-"""The variance parameters that come from a rule of their own, and not from the likelihood."""
+"""The first step of two-step estimation: variance parameters found by moments or least squares."""
 
 import math
 from collections.abc import Callable
@@ -47,7 +47,7 @@ def _taylor(variance: Taylor, residuals: Floats, inputs: Floats, engine: Engine)
 
 @dataclass(frozen=True)
 class _SquaredErrors:
-    """The squared errors of an EWMA's state, as a forecast of the day's measure."""
+    """The squared errors of an EWMA's state, as a forecast of the next residual's size."""
 
     variance: EWMA | AbsoluteEWMA
 
@@ -85,7 +85,7 @@ def _parkinson(variance: Parkinson, residuals: Floats, inputs: Floats, engine: E
     most = len(variance.slopes)
     orders = np.full(len(logs), most)
     if isinstance(variance.p, str):
-        # Every order is scored on the same days.
+        # Every order is scored on the same observations.
         days = lengths - most
         penalty = np.log(days) if variance.p == "bic" else 2.0
         spreads = [_autoregression(logs, lengths, p, most)[:, -1] for p in range(most + 1)]

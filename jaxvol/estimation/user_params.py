@@ -37,7 +37,7 @@ class ParamValues(NamedTuple):
 def read_values(
     argument: str, given: Any, model: Model, series: pd.Index, *, complete: bool = False
 ) -> ParamValues:
-    """Read a mapping of numbers or of one value a series, or a table like `fit.params`.
+    """Read a mapping of numbers or of one value per series, or a table like `fit.params`.
 
     NaN may stand in a series' own row, as it does in `fit.params` where a fit failed.
     """

@@ -1,4 +1,4 @@
-"""Several models on the same series, in and out of sample."""
+"""`compare`: several models on the same series, in and out of sample."""
 
 import os
 from collections.abc import Sequence
@@ -45,7 +45,7 @@ def compare(
     progress: bool | str = "auto",
     **settings: Any,
 ) -> Comparison:
-    """Fit several models on each series' earlier returns, and race them over its last.
+    """Fit several models on each series' earlier returns, and evaluate them on its last.
 
     Args:
         data: As in `fit`.

@@ -1,4 +1,4 @@
-"""The split into training and test days that `compare` puts every model through."""
+"""The split into a training and a test sample on which `compare` evaluates every model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -56,7 +56,7 @@ class ModelResult(NamedTuple):
 
 @dataclass(frozen=True)
 class Holdout:
-    """The first `longest_lag` returns of a window are given."""
+    """The first `longest_lag` returns of a window are presample returns, for every model."""
 
     test_size: int
     window: int | None

@@ -1,4 +1,4 @@
-"""The tables that `compare` returns."""
+"""Scoring and ranking the models of `compare`, and the tables that it returns."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -30,7 +30,7 @@ class Comparison:
     """The outcome of `compare`. For one series given alone, the rows have no series level.
 
     Attributes:
-        ranking: One row a model, the best first: its standing over all the series.
+        ranking: One row per model, the best first: its results over all the series.
         best: For each series, the model with the least loss among those that pass their backtests,
             or among all if none does.
         in_sample: Rows (series, model): status, likelihood, criteria, losses and residual tests.

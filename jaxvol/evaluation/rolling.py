@@ -1,4 +1,4 @@
-"""Out-of-sample forecasts from models that are refitted as time goes on."""
+"""`rolling`: out-of-sample forecasts from a rolling or expanding estimation window."""
 
 import os
 from functools import cached_property
@@ -89,7 +89,7 @@ class Rolling(RiskMeasures):
         return pd.Series(succeeded(self._estimates.status), self._index, name="converged")
 
     def to_frame(self) -> pd.DataFrame:
-        """Return one row a refit, with its window's first and last date.
+        """Return one row per refit, with its window's first and last date.
 
         `carried` marks those whose parameters are an earlier window's.
         """

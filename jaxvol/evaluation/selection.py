@@ -1,4 +1,4 @@
-"""Choosing between models: by an information criterion, or by a likelihood-ratio test."""
+"""`select` and `lr_test`: model selection by information criterion or likelihood ratio."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -107,7 +107,7 @@ def lr_test(
         seed, progress: For those simulations.
 
     Returns:
-        One row a series: statistic, df and pvalue. They are NaN unless both fits converged. A
+        One row per series: statistic, df and pvalue. They are NaN unless both fits converged. A
         bootstrap adds n_boot, the replicates that could be fitted; and for "normal" against
         "nmix", the distance from normality, u, with u_pvalue.
     """

@@ -24,12 +24,12 @@ from jaxvol.parallel.runner import Work
 from jaxvol_kernels import Panel
 from jaxvol_kernels.panel import packed_offsets
 
-# A search from scratch comes at least this often, in returns; the windows between start from it.
+# A cold start comes at least this often, in returns; the windows between are warm-started from it.
 _COLD_EVERY = 10
 
 
 class Schedule(NamedTuple):
-    """One value a window, series after series. Places count a series' own returns from 0.
+    """One value per window, series after series. Positions count a series' own returns from 0.
 
     A window holds the returns from `start` up to `end`, which is the first that it forecasts.
     """
@@ -151,7 +151,7 @@ class Windows:
     ) -> tuple[Floats, Mask]:
         """Return count x series x time, and which series had a window that `measure` flagged.
 
-        `measure` gets good windows as the series of a record, whose later rows run up to the next
+        `measure` gets good windows as the series of one fit, whose later rows run up to the next
         good window. It returns count x window x those rows, and a flag for each window.
         """
         found = np.full((count, *self.job.data.shape), np.nan)
@@ -183,7 +183,7 @@ class Windows:
             yield series[rows], end[rows], fitted
 
     def _cut(self, series: Indices, start: Indices, end: Indices) -> Dataset:
-        """Return these stretches as the series of a data set, padded with NaN."""
+        """Return these windows as the series of a data set, padded with NaN."""
         rows, lengths = self._packed.rows, end - start
         longest, first = lengths.max(), self._packed.offsets[series] + start
         if np.all(lengths == longest):

@@ -1,4 +1,4 @@
-"""The law of the standardised residual, as the fitted model has it."""
+"""The fitted distribution of the standardised residual."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -13,7 +13,7 @@ from jaxvol.models.distributions.base import Distribution
 
 @dataclass(frozen=True)
 class FittedDistribution:
-    """Each series' law. Arguments broadcast against series x time."""
+    """Each series' innovation distribution. Arguments broadcast against series x time."""
 
     dist: Distribution
     params: dict[str, Floats]

@@ -1,4 +1,4 @@
-"""Forecasts of every series in a fit."""
+"""`Forecast`: the predictive distribution of future returns. Its quantiles come from `_tails`."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -26,7 +26,7 @@ class Interval(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Forecast:
-    """Each future return's law, as series x step, with steps from 1 to the horizon.
+    """Each future return's distribution, as series x step, with steps from 1 to the horizon.
 
     Attributes:
         method: How it was made: "exact", "simulation" or "bootstrap".
@@ -71,8 +71,8 @@ class Forecast:
     def quantile(self, p: float) -> Any:
         """Return the quantile at probability `p`.
 
-        The first step's comes from the fitted law, unless the method is "bootstrap". An exact
-        forecast scales that law to each later step's mean and variance. Otherwise, and for
+        The first step's comes from the fitted distribution, unless the method is "bootstrap". An
+        exact forecast scales it to each later step's mean and variance. Otherwise, and for
         cumulative returns or regimes, later steps' come from simulated paths.
         """
         return self._labelled(self._quantiles(require_probability("p", p))[0])
@@ -90,10 +90,10 @@ class Forecast:
         k: int | None = None,
         threshold: float | None = None,
     ) -> Any:
-        """Return the return that is undershot with probability `level`.
+        """Return the value at risk: the quantile of the return at `level`.
 
         With "model" this is `quantile(level)`. With "empirical" or "evt", as in
-        `Fit.value_at_risk`, later steps come from paths driven by shocks of that kind.
+        `Fit.value_at_risk`, later steps come from paths driven by innovations of that kind.
         """
         return self._risk(RiskSpec(level, "var", InnovationSource(method, k, threshold)))
 
@@ -133,7 +133,11 @@ class Forecast:
         return self._tails(self._simulator.innovations, False, *levels)
 
     def _tails(self, innovations: Innovations, shortfall: bool, *levels: float) -> Floats:
-        """Return level x series x step of the quantile, or of the mean below it."""
+        """Return level x series x step of the quantile, or of the mean below it.
+
+        It is `mean + sd * innovations.tail(level)` where the distribution keeps its shape, and
+        otherwise the sample quantile of simulated paths.
+        """
         spread, resampled = np.sqrt(self._variance), isinstance(innovations, ResampledInnovations)
         tomorrow = partial(FittedState.next_outputs, regressors=self._simulator.regressors[0])
         tails = [innovations.tail(level, shortfall, tomorrow) for level in levels]

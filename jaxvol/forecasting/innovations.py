@@ -1,4 +1,8 @@
-"""Where standardised shocks come from: the fitted law, the residuals, or their fitted tail."""
+"""Sources of innovations, and of their quantiles: parametric, empirical or extreme-value.
+
+The empirical source gives filtered historical simulation, and the extreme-value one is that of
+McNeil and Frey (2000).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,17 +24,17 @@ METHODS = ("model", "empirical", "evt")
 
 @dataclass(frozen=True)
 class Innovations:
-    """Shocks from the fitted law."""
+    """Innovations from the fitted distribution."""
 
     fitted: FittedState
 
     @property
     def recursion(self) -> FromInnovations:
-        """What turns these shocks into returns."""
+        """What turns these innovations into returns."""
         return FromInnovations(self.fitted.model, from_dist=type(self) is Innovations)
 
     def tail(self, level: float, shortfall: bool, read_outputs: OutputReader) -> Floats:
-        """Return the quantile at `level`, or the mean below it, as series x (`read_outputs` or 1)."""
+        """Return the quantile at `level`, or the mean below it, as series x (time or 1)."""
         return fitted_distribution(self.fitted, read_outputs=read_outputs).tail(level, shortfall)
 
     def draw(self, series: int, rng: np.random.Generator, size: int) -> Floats:
@@ -80,7 +84,7 @@ class EmpiricalInnovations(Innovations):
 
 @dataclass(frozen=True)
 class EvtInnovations(EmpiricalInnovations):
-    """The same, with a generalised Pareto law in place of the lowest."""
+    """The same, with a generalised Pareto distribution in place of the lower tail."""
 
     k: int | None
     threshold: float | None
@@ -110,7 +114,7 @@ class EvtInnovations(EmpiricalInnovations):
 
 @dataclass(frozen=True)
 class InnovationSource:
-    """A method of finding the shocks' quantiles, checked. `k` and `threshold` are for "evt"."""
+    """The `method` of a VaR, checked. `k` and `threshold` are for "evt"."""
 
     method: str = "model"
     k: int | None = None

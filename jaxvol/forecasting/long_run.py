@@ -1,4 +1,4 @@
-"""What a fitted model implies in the long run: its kurtosis and its response to news."""
+"""The unconditional kurtosis, and the news impact curve of Engle and Ng (1993)."""
 
 import math
 from functools import partial
@@ -25,7 +25,7 @@ _SERIES_AT_ONCE = 16
 
 
 def news_impact(fitted: FittedState, shocks: Any) -> Any:
-    """Return shock x series: the variance after a day at the long-run level with that shock."""
+    """Return shock x series: the variance one step after that shock to the long-run state."""
     model, params = fitted.model, fitted.typical_params
     grid = _DEFAULT_SHOCKS if shocks is None else np.atleast_1d(np.asarray(shocks, dtype=float))
     if grid.ndim != 1 or not grid.size:
@@ -65,7 +65,7 @@ def unconditional_kurtosis(fitted: FittedState) -> Floats:
 
 
 def _affine_kurtosis(model: Model, params: Params) -> list[Scalar]:
-    """Solve for the variance of h, when each day's surprise in the state is h times a shock's."""
+    """Solve a Lyapunov equation for Var(h), given that the state's surprise is h times f(z)."""
     variance, dist = model.variance, model.dist
     state = variance.initial(params, dist, Presample(1.0, "backcast"))
     flat, rebuild = ravel_pytree(state)

@@ -1,4 +1,4 @@
-"""The means and variances of future returns."""
+"""The conditional means and variances of future returns, exact or simulated."""
 
 from typing import NamedTuple
 
@@ -60,7 +60,7 @@ def simulated_moments(simulator: PathSimulator) -> Moments:
 
 
 def _path_moments(paths: SimulatedPaths) -> Floats:
-    """Each day's own residual is uncorrelated with the past, so its share need not be sampled."""
+    """A step's own residual is uncorrelated with the past, so its part need not be sampled."""
     means, noise = paths.means, np.mean(paths.volatility**2, axis=1)
     residuals = paths.returns - means
     totals = paths.returns.cumsum(axis=2) - residuals
@@ -87,7 +87,7 @@ def _without_innovations(recursion: Recursion, fitted: FittedState, regressors: 
 
 
 def _propagated(fitted: FittedState, mean: Floats, residual_variance: Floats) -> Moments:
-    """Pass each day's residual variance on to later returns, through the ARMA terms."""
+    """Pass each step's residual variance on to later returns, by the ARMA impulse response."""
     model, horizon = fitted.model, mean.shape[1]
     responses = model.mean.impulse_response(columns(model, fitted.estimates.params), horizon)
     variance, total, accumulated = np.zeros_like(mean), np.zeros_like(mean), 0.0

@@ -13,7 +13,7 @@ from jaxvol.models.variances.base import Presample
 
 @dataclass(frozen=True)
 class FromInnovations(Resumed):
-    """From rows of a standardised shock, regressors and noises, to what `generate` gives."""
+    """From rows of an innovation, regressors and auxiliary innovations, to `generate`'s outputs."""
 
     from_dist: bool = True
 
@@ -36,7 +36,7 @@ class FromLongRun(FromInnovations):
 
 @dataclass(frozen=True)
 class ExpectedState(Resumed):
-    """The mean path of the state, with each day's mean and variance there."""
+    """The expected path of the state, with each step's mean and variance along it."""
 
     def step(self, params: Params, state: State, row: Scalars) -> tuple[State, Scalars]:
         model = self.model

@@ -1,4 +1,4 @@
-"""Simulated futures of fitted series."""
+"""Monte Carlo paths from the end of each fitted series, and their sample quantiles."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

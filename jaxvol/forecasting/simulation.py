@@ -50,7 +50,7 @@ def simulate(
 
     Args:
         model: Model text or a `Model`.
-        params: A mapping from every parameter's name to a number or to one number a series, or a
+        params: A mapping from every parameter's name to a number or one number per series, or a
             table like `fit.params`, which gives one series for each of its rows.
         n_obs: The length of each series.
         n_series: How many series.
@@ -115,7 +115,7 @@ def _series_names(params: Any, n_series: int) -> pd.Index:
 
 
 def _draws(model: Model, values: Floats, seed: int, position: int, length: int) -> Floats:
-    """Return one series' shocks, and then each of its noises."""
+    """Return one series' innovations, and then each of its auxiliary innovations."""
     if np.isnan(values).any():
         return np.full((1 + model.n_noises, length), np.nan)
     rng = generator_at(seed, position)

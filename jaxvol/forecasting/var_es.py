@@ -47,9 +47,9 @@ class RiskSpec:
 def daily_risks(
     fitted: FittedState, specs: Sequence[RiskSpec], *, later_only: bool = False
 ) -> tuple[list[Floats], Mask]:
-    """Return each measure's series x time, and which series had a level outside their tail.
+    """Return each spec's series x time, and which series had a level outside their tail.
 
-    The measures share the paths, and those of one source its fitted tail. With `later_only`, the
+    The specs share the paths, and those of one source its fitted tail. With `later_only`, the
     days are the rows after those fitted.
     """
     innovations_from = cache(lambda source: source.innovations(fitted))

@@ -21,7 +21,7 @@ class RiskMeasures(ABC):
 
     @abstractmethod
     def _risks(self, *specs: RiskSpec) -> tuple[list[Floats], Mask]:
-        """As `daily_risks`. Measures that are asked for together share their work."""
+        """As `daily_risks`. Specs that are asked for together share their work."""
 
     def value_at_risk(
         self,
@@ -34,13 +34,13 @@ class RiskMeasures(ABC):
         n_paths: int = 5_000,
         seed: int = 0,
     ) -> Any:
-        """Return the return that is undershot with probability `level`.
+        """Return the value at risk: the conditional quantile of the return at `level`.
 
         Args:
             level: The tail's probability, such as 0.01.
             method: Where the standardised residual's quantile comes from: "model" (the fitted
-                law), "empirical" (the residuals of the rows that were fitted) or "evt" (a
-                generalised Pareto law fitted to the lowest of those).
+                distribution), "empirical" (the residuals of the rows that were fitted) or "evt"
+                (a generalised Pareto distribution fitted to the lowest of those).
             horizon: Row t is then for the sum of this many returns from t on, by simulation.
             k, threshold: For "evt", the number of residuals in the tail, or the loss in standard
                 deviations at which it begins. By default, each series gets a k of its own.

@@ -1,4 +1,4 @@
-"""One face for a Dask client and for any `concurrent.futures` executor."""
+"""One interface to a Dask client and to any `concurrent.futures` executor."""
 
 import threading
 import time

@@ -50,7 +50,7 @@ class FitResult:
 
     @property
     def init(self) -> str:
-        """The start-up rule."""
+        """The variance initialisation: "sample", "backcast" or "unconditional"."""
         return self._estimator.likelihood.init
 
     @property
@@ -119,7 +119,7 @@ class FitResult:
 
     @property
     def persistence(self) -> Any:
-        """The share of a shock to the variance that is left a period later."""
+        """The fraction of a shock to the variance that is left a period later."""
         return self._data.by_series(self._persistence(), "persistence")
 
     @property

@@ -85,7 +85,7 @@ def fit(
     A series that cannot be fitted gets a status that says why, and never affects another.
 
     Args:
-        data: Returns, with time down the rows and one series a column; or one series alone.
+        data: Returns, with time down the rows and one column per series; or one series alone.
             Missing values are skipped. A Parquet file or folder, a `scan_returns` or a large
             memory-mapped array is read a chunk at a time.
         model: Model text such as "ar(1)+gjr(1,1)+t", or a `Model`.
@@ -94,10 +94,10 @@ def fit(
         variance_x: Regressors that add to the variance's `omega`, in the same form.
         high, low: Each day's highest and lowest prices, laid out like `data`, for "parkinson".
         fixed: Parameters to hold at given values, in the units of the data: a mapping from names
-            to numbers or to one number a series, or a table like `fit.params`.
+            to numbers or to one number per series, or a table like `fit.params`.
         start: Starting values for any of the parameters, in the same forms. An earlier `Fit` of
-            this model gives a warm refit, which looks for no rival maxima.
-        init: How the variance starts: "sample", "backcast" (as in `arch`) or "unconditional".
+            this model gives a warm start, which skips the multistart.
+        init: The variance initialisation: "sample", "backcast" (as `arch`) or "unconditional".
         constraints: "stationary" (positive coefficients, persistence at most 1), "positive", or
             "none" (any coefficients that keep the variance positive in the sample).
         variance_targeting: Set `omega` so that the long-run variance is that of the residuals.
@@ -108,7 +108,7 @@ def fit(
             or with an executor one for each task.
         executor: A `dask.distributed.Client` or a `concurrent.paths` executor to fit the chunks.
         checkpoint: A folder that keeps finished chunks, from which the same call resumes.
-        chunk_size: The most series in a chunk. It affects memory and time, and never the results.
+        chunk_size: The most series per chunk. It affects memory and time, and never the results.
         output: A .csv, .parquet, .json or .xlsx file that gets `to_frame()` as chunks finish.
         progress: Whether to show a progress bar; "auto" does on long work in a terminal.
     """
@@ -183,7 +183,7 @@ def filter(
 ) -> Fit:
     """Evaluate a model at given parameters, estimating nothing.
 
-    `params` is a mapping from every parameter's name to a number or to one number a series, or a
+    `params` maps every parameter's name to a number or to one number per series, or is a
     table like `fit.params`. The other arguments are those of `fit`. A series' status is
     "converged" if its likelihood is finite.
     """

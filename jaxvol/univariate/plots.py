@@ -49,7 +49,9 @@ def plot_fit(
         return time_series.fan(returns, fit.forecast(horizon), title("forecast intervals of"), ax)
     if kind == "qq":
         theoretical, sample = fit.qq()
-        return diagnostics.qq(theoretical, sample, title("residuals against the law of"), ax)
+        return diagnostics.qq(
+            theoretical, sample, title("residuals against the distribution of"), ax
+        )
     if kind == "acf":
         found = {"Residuals": fit.acf(lags), "Their squares": fit.acf(lags, "squares")}
         return diagnostics.correlograms(found, fit.nobs, title("standardised residuals of"), ax)

@@ -1,4 +1,4 @@
-"""What a `Fit` of a regime model adds. Regimes count from 1, the calmest first."""
+"""What a `Fit` of a regime model adds. Regimes count from 1, by rising variance."""
 
 from typing import Any
 
@@ -18,8 +18,8 @@ class RegimeResults(FitResult):
         """Return dates x (series, regime).
 
         Args:
-            kind: "smoothed" uses all the returns, "filtered" those up to the day's own, and
-                "predicted" those before it.
+            kind: "smoothed" conditions on all the returns, "filtered" on those up to time t, and
+                "predicted" on those before t.
         """
         require_choice("kind", kind, KINDS)
         values, dates = regime_probabilities(self._fitted, kind), self._fitted.data.dates
@@ -27,13 +27,13 @@ class RegimeResults(FitResult):
 
     @property
     def transition_matrix(self) -> pd.DataFrame:
-        """The chance of each regime (column) on the day after each (series, regime)."""
+        """The transition probabilities, from each (series, regime) to each regime (column)."""
         values = self._transitions.reshape(-1, len(self._regimes))
         return pd.DataFrame(values, self._series_and_regimes, self._regimes.rename("next"))
 
     @property
     def expected_durations(self) -> Any:
-        """The mean length of a spell, series x regime."""
+        """The expected duration of each regime, `1 / (1 - p_ii)`: series x regime."""
         stays = np.diagonal(self._transitions, axis1=1, axis2=2)
         return self._data.by_column(1 / (1 - stays), self._regimes)
 

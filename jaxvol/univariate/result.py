@@ -76,17 +76,17 @@ class Fit(RegimeResults, RiskMeasures):
         return self._data.by_series(unconditional_kurtosis(self._fitted), "unconditional_kurtosis")
 
     def news_impact(self, shocks: Any = None) -> Any:
-        """Return the next day's variance after each shock, from the long-run level: shock x series.
+        """Return the news impact curve (Engle and Ng, 1993): the next variance, shock x series.
 
         Args:
-            shocks: In long-run standard deviations. By default, from -5 to 5.
+            shocks: In long-run standard deviations, from the long-run state. By default, -5 to 5.
         """
         return news_impact(self._fitted, shocks)
 
     def diagnostics(
         self, lags: int = 10, bds: bool = True, *, n_boot: int = 0, seed: int = 0
     ) -> Any:
-        """Test the standardised residuals: one row a series, with each statistic and its p-value.
+        """Test the standardised residuals: one row per series, with statistics and p-values.
 
         Args:
             lags: For the Ljung-Box and ARCH-LM tests.
@@ -107,7 +107,8 @@ class Fit(RegimeResults, RiskMeasures):
 
         Args:
             n_boot: The replicates of each series.
-            method: Errors come from the fitted law ("parametric") or the residuals ("residual").
+            method: "parametric" draws innovations from the fitted distribution, and "residual"
+                resamples the standardised residuals.
             seed: With a series' own returns, this sets its draws.
             progress: As in `fit`.
         """
@@ -122,7 +123,7 @@ class Fit(RegimeResults, RiskMeasures):
         return pacf(self._fitted, lags, of)
 
     def qq(self, points: int | None = None) -> QQ:
-        """Return the quantiles of the fitted law and those of the standardised residuals."""
+        """Return the quantiles of the fitted distribution and of the standardised residuals."""
         return qq(self._fitted, points)
 
     def tail(self, **options: Any) -> Tail:
@@ -143,9 +144,9 @@ class Fit(RegimeResults, RiskMeasures):
 
         Args:
             horizon: How many steps ahead.
-            method: "exact", "simulation" from the fitted law, "bootstrap" from the standardised
-                residuals, or "auto": exact where there is a closed form, and else simulation.
-            x, variance_x: The regressors' future values, one row a step.
+            method: "exact", "simulation" from the fitted distribution, "bootstrap" from the
+                standardised residuals, or "auto": exact if there is a closed form, else simulation.
+            x, variance_x: The regressors' future values, one row per step.
             n_paths, seed: For whatever is simulated.
         """
         return forecast(self._fitted, horizon, method, x, variance_x, n_paths, seed)

@@ -89,7 +89,7 @@ def _many_series(fit: FitResult, kind: str) -> list[str]:
 
 
 def _settings(fit: FitResult) -> str:
-    return f"{fit.init} start-up, {fit.engine} engine"
+    return f"{fit.init} initialisation, {fit.engine} engine"
 
 
 def _number(value: Any) -> str:

@@ -1,4 +1,4 @@
-"""Finding fits in which a regime's variance shrinks onto a few returns.
+"""Finding degenerate fits, in which a regime's variance collapses onto a few returns.
 
 The likelihood has no bound there, so such a point is no estimate, however high it is.
 """

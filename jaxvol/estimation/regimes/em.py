@@ -1,8 +1,8 @@
-"""The EM algorithm, for regimes that each have a constant variance.
+"""The EM algorithm (Dempster, Laird and Rubin, 1977) for regimes of constant variance.
 
-Its sums over smoothed chances need no pass backwards. If the log density of a regime gains
+The E-step needs no backward pass, by Fisher's identity. If the log density of a regime gains
 `tilt * statistic`, the log-likelihood's slope in that tilt is the statistic's smoothed sum; and
-its slope in the log of a chance of moving is the expected number of such moves.
+its slope in the log of a transition probability is the expected number of such transitions.
 """
 
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ def has_em(model: Model) -> bool:
 
 
 def em(problem: Problem, starts: Floats) -> Solution:
-    """Solve by EM. Newton steps finish, since EM holds the first day's chances and nu as given."""
+    """Solve by EM. Newton steps finish, since EM takes nu and the initial probabilities as given."""
     return newton(problem, em_steps(problem, starts, _MAX_STEPS, _NEGLIGIBLE_GAIN))
 
 
@@ -64,7 +64,7 @@ def em_steps(problem: Problem, starts: Floats, count: int, tolerance: float) -> 
 
 @dataclass(frozen=True)
 class _Tilted:
-    """The log-likelihood in the tilts. The constants are the parameters, then those held back.
+    """The log-likelihood in the tilts. Its constants are the parameters, then presample returns.
 
     A regime's tilts are for 1, and for the products of pairs of its regressors and the return. The
     tilts of the moves follow.
@@ -107,7 +107,7 @@ class _Tilted:
         return (model.mean.update(history, y, 0.0), tuple(posterior.values())), (loglik,)
 
     def _weight(self, params: Params, square: Scalar) -> Scalar:
-        """Return how much a day counts in least squares: less, far out in a fat tail."""
+        """Return an observation's weight in least squares: less, far out in a fat tail."""
         dist = self.model.dist
         if not dist.parameters:
             return 1.0
@@ -116,7 +116,7 @@ class _Tilted:
 
 
 def _maximised(model: RegimeModel, params: Floats, sums: Floats) -> Floats:
-    """Return the parameters after weighted least squares, at the variances so far."""
+    """The M-step: return the parameters after weighted least squares, at the current variances."""
     regimes, k, size = model.variance, model.variance.k, len(model.mean.parameters)
     named: dict[str, Any] = dict(zip(model.param_names, params.T, strict=True))
     by_regime = sums[:, : -k * k].reshape(len(sums), k, -1)

@@ -1,4 +1,4 @@
-"""Numbering the regimes by rising variance."""
+"""Resolving label switching: regimes are numbered by rising variance."""
 
 from itertools import permutations
 

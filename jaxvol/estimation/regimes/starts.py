@@ -20,7 +20,7 @@ class Split(NamedTuple):
 
     Attributes:
         ratio: Of their variances.
-        stays: Their chances of staying.
+        stays: Their self-transition probabilities.
         dynamics: Their recursions, in place of the fitted one.
         shift: Of their means, in standard deviations.
     """

@@ -1,4 +1,4 @@
-"""The fitted chain, and the signs that its regimes mean little."""
+"""The fitted transition matrix, and the flags of regimes that mean little."""
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,8 @@ from jaxvol.warnings import RegimeWarning, warn_of_series
 
 FLAGS = {
     "flipping": (
-        "A regime is more likely to end than to last another day, so it stands for outliers and "
-        "not for a spell. For lasting regimes, add a fat-tailed law or a term such as stay(0.9)."
+        "A regime is more likely to end than to last another period, so it stands for outliers. "
+        "For lasting regimes, add a fat-tailed distribution or a term such as stay(0.9)."
     ),
     "weak": (
         "The regimes are weakly identified: by BIC the model is no better than one regime, and its "

@@ -1,4 +1,4 @@
-"""Searching in float32 and finishing in float64, for cards that are slow in double precision."""
+"""Mixed precision: Newton steps in float32, finished in float64, for GPUs that are slow at it."""
 
 from dataclasses import replace
 from functools import partial

@@ -18,7 +18,7 @@ from jaxvol_kernels.threads import interruptibly
 MAX_STEPS = 3_000
 _PATIENCE = 40
 _PROGRESS = 1e-7
-# The weight of a squared violation, in log-likelihood an observation.
+# The weight of a squared constraint violation, in log-likelihood per observation.
 _PENALTY = 1e4
 # How far below the maximum, in log-likelihood, the optimiser may stop and count as converged.
 _NEAR_ENOUGH = 1e-2

@@ -1,1 +1,1 @@
-"""What fitted regime models say."""
+"""Regime probabilities, forecasts and simulation of regime-switching models."""

@@ -1,4 +1,4 @@
-"""The predictive mixture of a regime model, as a law of the standardised residual."""
+"""The predictive mixture of a regime model, as a distribution of the standardised residual."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -15,14 +15,14 @@ from jaxvol.models.regimes.base import lookup_by_prefix
 from jaxvol.models.regimes.model import as_regime_model
 from jaxvol.parallel.chunks import slices
 
-# The law of z over all days is taken from this many of its components.
+# The distribution of z pooled over time is approximated by this many of its components.
 _COMPONENTS_POOLED = 256
 # Solving for a quantile holds about this many numbers for each component.
 _WORKING_COPIES = 16
 
 
 class _Mixtures(NamedTuple):
-    """Mixtures of one law's shifts and scalings. The last axis is the component's."""
+    """Location-scale mixtures of one distribution. The last axis is the component's."""
 
     dist: Distribution
     params: dict[str, Floats]
@@ -78,7 +78,7 @@ def _standardised(model: Model, params: Params, state: State, row: Scalars) -> S
 
 @dataclass(frozen=True)
 class PredictiveMixture:
-    """Each series' law on each of some days. It stands in for `FittedDistribution`."""
+    """Each series' distribution at each of some times. It stands in for `FittedDistribution`."""
 
     fitted: FittedState
     read_outputs: OutputReader
@@ -91,7 +91,7 @@ class PredictiveMixture:
         return self._mixtures(self.fitted).cdf(np.asarray(z, dtype=np.float64))
 
     def quantile(self, p: Any) -> Floats:
-        """Return quantiles of the law that z has on a day picked at random."""
+        """Return quantiles of z pooled over time."""
         daily, p = self._mixtures(self.fitted), np.atleast_2d(p)
         count, _, size = daily.probabilities.shape
         found = np.full((count, p.shape[1]), np.nan)
@@ -99,7 +99,7 @@ class PredictiveMixture:
             map(np.flatnonzero, ~np.isnan(daily.probabilities[:, :, 0]))
         ):
             if len(scored):
-                # Evenly spaced in rank, a few days stand for all.
+                # Evenly spaced in rank, a few observations stand for all.
                 ranked = scored[np.argsort(daily.spreads[series, scored, 0], kind="stable")]
                 kept = min(max(_COMPONENTS_POOLED // size, 1), len(ranked))
                 days = ranked[((np.arange(kept) + 0.5) * len(ranked) / kept).astype(int)]

@@ -19,7 +19,7 @@ from jaxvol.models.regimes.model import RegimeModel, as_regime_model
 
 @dataclass(frozen=True)
 class ExpectedPaths(Resumed):
-    """Each day's mean and variance, from each path's chance and the mean memory along it.
+    """Each step's mean and variance, from each regime path's probability and expected memory.
 
     The mean must not switch, and the memory's update must be affine.
     """
@@ -83,7 +83,7 @@ def regression_moments(fitted: FittedState, regressors: Floats) -> Floats:
     probabilities = fitted.next_outputs(_regime_probabilities, regressors[0])[:, :, 0].T
     products = np.einsum("nk,ni,nj->nkij", probabilities, z, z)
     moves = transition_matrices(model, fitted.estimates.params)
-    # Where the day's return goes in the next z, and where the rest of z goes.
+    # Where the new return goes in the next z, and where the rest of z goes.
     entry, rest = np.zeros(lags + 2), np.eye(lags + 2)
     entry[[0, lags]], rest[:lags] = 1.0, np.eye(lags, lags + 2, -1)
 

@@ -1,4 +1,4 @@
-"""Which regime held on each day, and how the regimes follow one another."""
+"""Predicted and filtered (Hamilton, 1989) and smoothed (Kim, 1994) regime probabilities."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -46,7 +46,7 @@ def _filtered(model: Model, params: Params, state: State, row: Scalars) -> Scala
 
 @dataclass(frozen=True)
 class _Backwards:
-    """Kim's smoother, on rows of filtered chances with the last day first."""
+    """Kim's smoother, on rows of filtered probabilities in reverse time."""
 
     model: RegimeModel
 

@@ -12,7 +12,7 @@ from jaxvol_kernels import Recursion, Stage
 
 @dataclass(frozen=True)
 class WithRegimes:
-    """From rows of a shock, regressors and a uniform draw, to what `Model.generate` gives.
+    """From rows of an innovation, regressors and a uniform draw, to `Model.generate`'s outputs.
 
     Here the mean and the volatility are the true regime's, whose number comes last. The filter
     runs alongside, since some models' variances feed on it. `origin` gives the first state.
