@@ -53,7 +53,7 @@ def sandwich(outside: Floats, matrix: Floats) -> None:
 
 
 def restrict(inverse: Floats, normal: Floats) -> None:
-    """Make an inverse metric allow no move along `normal`."""
+    """Restrict an inverse Hessian to the directions orthogonal to `normal`."""
     along = np.zeros(len(normal))
     apply(inverse, normal, along)
     size = inner(normal, along)
@@ -62,7 +62,7 @@ def restrict(inverse: Floats, normal: Floats) -> None:
 
 
 def invert(matrix: Floats, inverse: Floats) -> bool:
-    """Invert a well-scaled symmetric matrix, unless it is not positive definite."""
+    """Invert a well-scaled symmetric matrix by Gauss-Jordan, unless it is not positive definite."""
     size = len(matrix)
     for i in range(size):
         inverse[i] = matrix[i]
@@ -106,7 +106,7 @@ def diagonalise(matrix: Floats, vectors: Floats) -> None:
 
 
 def _rotate(matrix: Floats, vectors: Floats, p: int, q: int) -> None:
-    """Turn the plane of two axes so that the element between them vanishes."""
+    """Apply the Jacobi rotation that zeroes element (p, q)."""
     ratio = (matrix[q, q] - matrix[p, p]) / (2 * matrix[p, q])
     tangent = (1.0 if ratio >= 0 else -1.0) / (abs(ratio) + np.sqrt(ratio * ratio + 1))
     cos = 1 / np.sqrt(tangent * tangent + 1)

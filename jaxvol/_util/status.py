@@ -8,12 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxvol._util.typing import Mask
-from jaxvol.warnings import (
-    ConvergenceWarning,
-    DataWarning,
-    JaxvolWarning,
-    warn_of_series,
-)
+from jaxvol.warnings import ConvergenceWarning, DataWarning, JaxvolWarning, warn_of_series
 
 Statuses = NDArray[np.int8]
 

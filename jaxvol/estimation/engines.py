@@ -3,13 +3,7 @@
 from jaxvol._util.validation import require_choice, require_count
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.warnings import EngineWarning, warn
-from jaxvol_kernels import (
-    Engine,
-    SimdEngine,
-    UnsupportedOperationError,
-    XlaEngine,
-    require_support,
-)
+from jaxvol_kernels import Engine, SimdEngine, UnsupportedOperationError, XlaEngine, require_support
 from jaxvol_kernels.xla.devices import current_devices, is_accelerator
 
 ENGINES = ("auto", "simd", "xla")

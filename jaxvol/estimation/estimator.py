@@ -205,12 +205,14 @@ class Estimator:
         estimates.params[rows[sound]] = params[sound]
         estimates.loglik[rows[sound]] = (value - sample.nobs[rows] * np.log(sample.scale))[sound]
         if self.n_free:
-            constraints = problem.constraints(points)
-            active = constraints.active & bounded
+            normals, active = problem.active_set(points)
+            active &= bounded
             estimates.at_bound[rows[sound], : active.shape[1]] = active[sound]
         if order == Order.SCORES:
-            kinked = (estimates.status[rows] == Status.CONVERGED) & bounded & problem.model.kinked
-            matrices = covariances(-hessian, scores, constraints.normals, active, jacobian, kinked)
+            non_smooth = (
+                (estimates.status[rows] == Status.CONVERGED) & bounded & problem.model.kinked
+            )
+            matrices = covariances(-hessian, scores, normals, active, jacobian, non_smooth)
             estimates.covariances[rows[sound]] = matrices[sound]
         for constraint, (column, bound) in enumerate(
             self._first_step_bounds.values(), len(space.constraint_names)

@@ -93,7 +93,7 @@ class _WithOutputs:
     output_fn: OutputFn | None
 
     def stages(self) -> tuple[Stage, ...]:
-        *surveys, main = self.recursion.stages()
+        *presample_stages, main = self.recursion.stages()
 
         def step(params: Params, state: State, row: Scalars) -> tuple[State, Scalars]:
             following, day = main.step(params, state, row)
@@ -102,7 +102,7 @@ class _WithOutputs:
             )
             return following, (day[0], *found)
 
-        return *surveys, Stage(main.start, step)
+        return *presample_stages, Stage(main.start, step)
 
 
 @lru_cache(maxsize=256)

@@ -18,7 +18,7 @@ from jaxvol_kernels import Signature, Stage
 INITIALISATIONS = ("sample", "backcast", "unconditional")
 
 # The backcast of `arch`.
-_BACKCAST_DAYS = 75
+_BACKCAST_LENGTH = 75
 _BACKCAST_DECAY = 0.94
 
 
@@ -55,7 +55,7 @@ class Constants(NamedTuple):
         return np.ascontiguousarray(np.concatenate(self, axis=1))
 
 
-class _Survey(NamedTuple):
+class _PresampleSums(NamedTuple):
     """Presample moments of the residuals, which initialise the variance, as running sums.
 
     A second presample pass keeps the means of the first, as `earlier`.
@@ -96,18 +96,20 @@ class Likelihood:
         if self.init == "unconditional":
             return (main,)
         if self.init == "backcast":
-            return Stage(self._start_survey, self._survey, _BACKCAST_DAYS), main
-        surveys = [Stage(self._start_survey, self._survey)] * (1 + model.variance.surveys)
-        return *surveys, main
+            return Stage(self._start_presample, self._accumulate, _BACKCAST_LENGTH), main
+        presample_stages = [Stage(self._start_presample, self._accumulate)] * (
+            1 + model.variance.surveys
+        )
+        return *presample_stages, main
 
     @property
-    def _surveyed_mean(self) -> ARMA:
+    def _presample_mean(self) -> ARMA:
         return self.model.mean.linear if self.init == "backcast" else self.model.mean
 
-    def _start_survey(
-        self, params: Scalars, constants: Scalars, first: _Survey | None
-    ) -> tuple[Any, _Survey]:
-        known, mean = Constants.split(self.model, constants), self._surveyed_mean
+    def _start_presample(
+        self, params: Scalars, constants: Scalars, first: _PresampleSums | None
+    ) -> tuple[Any, _PresampleSums]:
+        known, mean = Constants.split(self.model, constants), self._presample_mean
         at = (
             _named(mean, known.least_squares)
             if self.init == "backcast"
@@ -115,7 +117,7 @@ class Likelihood:
         )
         earlier = first.means() if first else ()
         zeros = (0.0,) * len(self._terms(at, earlier, 0.0))
-        return (at, earlier), _Survey(
+        return (at, earlier), _PresampleSums(
             mean.initial(known.presample_returns), 1.0, 0.0, zeros, earlier
         )
 
@@ -124,25 +126,27 @@ class Likelihood:
             return self.model.variance.surveyed(params, earlier[0], residual)
         return (residual**2,)
 
-    def _survey(self, context: Any, survey: _Survey, row: Scalars) -> tuple[_Survey, Scalars]:
+    def _accumulate(
+        self, context: Any, sums: _PresampleSums, row: Scalars
+    ) -> tuple[_PresampleSums, Scalars]:
         params, earlier = context
-        history, residual = _residual(self._surveyed_mean, params, survey.history, row)
-        weight = survey.weight if self.init == "backcast" else 1.0
-        terms = zip(survey.totals, self._terms(params, earlier, residual), strict=True)
+        history, residual = _residual(self._presample_mean, params, sums.history, row)
+        weight = sums.weight if self.init == "backcast" else 1.0
+        terms = zip(sums.totals, self._terms(params, earlier, residual), strict=True)
         totals = tuple(total + weight * term for total, term in terms)
-        following = history, weight * _BACKCAST_DECAY, survey.total_weight + weight, totals
-        return _Survey(*following, survey.earlier), ()
+        following = history, weight * _BACKCAST_DECAY, sums.total_weight + weight, totals
+        return _PresampleSums(*following, sums.earlier), ()
 
     def _start(
-        self, params: Scalars, constants: Scalars, survey: _Survey | None
+        self, params: Scalars, constants: Scalars, sums: _PresampleSums | None
     ) -> tuple[Params, State]:
         model, known = self.model, Constants.split(self.model, constants)
         named = model.prepared(self.named(params, constants))
-        if survey is None:
+        if sums is None:
             typical = model.on_average(named, known.averages)
             means = (model.variance.long_run_variance(typical, model.dist),)
         else:
-            means = survey.means()
+            means = sums.means()
         return named, model.initial(
             named, known.presample_returns, Presample(means[0], self.init, means[1:])
         )

@@ -57,16 +57,18 @@ def _total(likelihood: Likelihood, params: jax.Array, y: jax.Array) -> jax.Array
         )
     missing = jnp.isnan(y)
     y = jnp.where(missing, 0.0, y)[jnp.argsort(missing, stable=True)]
-    head, rows = y[: mean.hold_back], y[mean.hold_back :, None]
+    presample_returns, rows = y[: mean.hold_back], y[mean.hold_back :, None]
     length = len(rows) - missing.sum()
 
     least_squares = jnp.zeros(len(mean.parameters), y.dtype)
     if likelihood.init == "backcast" and mean.parameters:
 
         def squares(at: jax.Array) -> jax.Array:
-            return scan(ResidualSum(mean), at, head, rows, length).sum()
+            return scan(ResidualSum(mean), at, presample_returns, rows, length).sum()
 
         curvature, slope = jax.hessian(squares)(least_squares), jax.grad(squares)(least_squares)
         least_squares = -jnp.linalg.solve(curvature, slope)
-    terms = scan(likelihood, params, jnp.append(head, least_squares), rows, length)[:, 0]
+    terms = scan(likelihood, params, jnp.append(presample_returns, least_squares), rows, length)[
+        :, 0
+    ]
     return jnp.where(length > 0, terms.sum(), jnp.nan)

@@ -43,8 +43,8 @@ class FreeLikelihood(Likelihood):
 
     @cached_property
     def free(self) -> tuple[Parameter, ...]:
-        held = [*self.fixed, "omega" if TARGET in self.fixed else None]
-        return tuple(p for p in self.model.parameters if not (p.derived or p.name in held))
+        fixed_names = [*self.fixed, "omega" if TARGET in self.fixed else None]
+        return tuple(p for p in self.model.parameters if not (p.derived or p.name in fixed_names))
 
     @property
     def signature(self) -> Signature:
@@ -97,7 +97,7 @@ class Space:
 
     likelihood: FreeLikelihood
     constraints: str
-    stable: bool
+    invertible: bool
 
     @cached_property
     def natural_bounds(self) -> tuple[Floats, Floats]:
@@ -167,15 +167,15 @@ class Space:
         ]
         params = dict.fromkeys(self.likelihood.model.param_names, 1.0)
         with jax.enable_x64(True):
-            return (*names, *sorted(jax.eval_shape(self.conditions, params)))
+            return (*names, *sorted(jax.eval_shape(self.inequalities, params)))
 
-    def conditions(self, params: Params) -> dict[str, Scalar]:
-        """Name the quantities that must not be negative, by what it means that they are zero."""
+    def inequalities(self, params: Params) -> dict[str, Scalar]:
+        """Return the constraints `g(params) >= 0`, each named by what it means that g is zero."""
         model = self.likelihood.model
         found = model.variance.conditions(params) | model.dist.conditions(params)
         if self.constraints != "none":
             signed = model.variance.positivity(params)
-            if self.stable:
+            if self.invertible:
                 signed |= model.variance.stability(params)
             found |= {f"{name} = 0": x for name, x in signed.items()}
         # A targeted variance exists only if the process is stationary.
@@ -188,15 +188,15 @@ class Space:
     @cached_property
     def slack(self) -> Pointwise:
         """The slack of the inequality constraints at a point."""
-        return self._pointwise(self._conditions_at, order=0)
+        return self._pointwise(self._inequalities_at, order=0)
 
     @cached_property
     def slack_expansion(self) -> Pointwise:
         """The same, with its first and second derivatives."""
-        return self._pointwise(self._conditions_at, order=2)
+        return self._pointwise(self._inequalities_at, order=2)
 
-    def _conditions_at(self, params: Scalars, constants: Scalars) -> Iterable[Scalar]:
-        return self.conditions(self.likelihood.named(params, constants)).values()
+    def _inequalities_at(self, params: Scalars, constants: Scalars) -> Iterable[Scalar]:
+        return self.inequalities(self.likelihood.named(params, constants)).values()
 
     @cached_property
     def standardised(self) -> Pointwise:
@@ -219,10 +219,10 @@ class Space:
         return Pointwise(lambda *point: list(function(*point)), size, n_constants, order)
 
 
-def space_of(likelihood: FreeLikelihood, constraints: str, stable: bool) -> Space:
+def space_of(likelihood: FreeLikelihood, constraints: str, invertible: bool) -> Space:
     """Return the one `Space` for these arguments, so that its functions are traced once."""
     return _shared_space(
-        likelihood, constraints, stable and likelihood.model.variance.may_be_chaotic
+        likelihood, constraints, invertible and likelihood.model.variance.may_be_chaotic
     )
 
 

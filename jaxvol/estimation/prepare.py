@@ -61,7 +61,7 @@ def min_returns(n_free: int) -> int:
 def screen(
     values: Floats,
     nobs: Indices,
-    fewest: int,
+    minimum: int,
     *,
     varying: bool,
     extremes: tuple[Floats, Floats] | None = None,
@@ -70,7 +70,7 @@ def screen(
     lowest, highest = extremes or _extremes(values)
     status = np.full(len(values), Status.CONVERGED, dtype=np.int8)
     status[(lowest == highest) & varying] = Status.CONSTANT
-    status[nobs < fewest] = Status.TOO_SHORT
+    status[nobs < minimum] = Status.TOO_SHORT
     status[(lowest == -np.inf) | (highest == np.inf)] = Status.NON_FINITE
     return status
 
@@ -87,8 +87,8 @@ def prepare(
     mean, values, whole = model.mean.linear, data.values, pack(data)
     nobs = np.maximum(whole.lengths - mean.hold_back, 0)
     lowest, highest = _extremes(values)
-    fewest = max(min_returns(n_free), model.variance.fewest_returns) if n_free else 1
-    status = screen(values, nobs, fewest, varying=n_free > 0, extremes=(lowest, highest))
+    minimum = max(min_returns(n_free), model.variance.fewest_returns) if n_free else 1
+    status = screen(values, nobs, minimum, varying=n_free > 0, extremes=(lowest, highest))
     if n_free and model.variance.reads_range:
         ranges = np.count_nonzero((data.series_inputs[:, :, -1] > 0) & ~np.isnan(values), axis=1)
         status[(ranges < model.variance.fewest_returns) & (status != Status.NON_FINITE)] = (
@@ -101,8 +101,8 @@ def prepare(
         first = whole.offsets[series]
         looks_like_prices[series] = _is_smooth(whole.rows[first : first + whole.lengths[series], 0])
 
-    head = whole.rows[whole.offsets[usable, None] + np.arange(mean.hold_back), 0]
-    raw = Panel(whole.rows, whole.offsets[usable] + mean.hold_back, nobs[usable], head)
+    presample_returns = whole.rows[whole.offsets[usable, None] + np.arange(mean.hold_back), 0]
+    raw = Panel(whole.rows, whole.offsets[usable] + mean.hold_back, nobs[usable], presample_returns)
     estimates, scale = _least_squares(mean, raw, engine)
     exact = scale <= _NO_VARIATION * np.maximum(-lowest, highest)[usable]
     status[usable[exact & (n_free > 0)]] = Status.CONSTANT
@@ -120,7 +120,9 @@ def prepare(
     estimates /= scale[:, None] ** np.array([parameter.units for parameter in mean.parameters])
     averages = _averages(raw, len(model.variance_regressors))
     none = np.empty((len(usable), 0))
-    constants = Constants(head / scale[:, None], estimates, averages, scale=none, fixed=none)
+    constants = Constants(
+        presample_returns / scale[:, None], estimates, averages, scale=none, fixed=none
+    )
     panel = replace(raw, rows=rows, constants=constants.packed())
     kept = np.flatnonzero(status[usable] == Status.CONVERGED)
     return Sample(status, nobs, looks_like_prices, usable[kept], panel.take(kept), scale[kept])

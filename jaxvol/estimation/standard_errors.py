@@ -2,18 +2,13 @@
 
 import numpy as np
 
-from jaxvol._util.linalg import (
-    diagonal_scale,
-    invert_definite,
-    null_projector,
-    outer,
-)
+from jaxvol._util.linalg import diagonal_scale, invert_definite, null_projector, outer
 from jaxvol._util.small_linalg import SINGULAR
 from jaxvol._util.typing import Floats, Indices, Mask
 
 COVARIANCE_KINDS = ("robust", "hessian", "opg")
 
-# A parameter with less than this share of its freedom left is pinned by the bounds.
+# A parameter with less than this fraction of its freedom left is pinned by the bounds.
 _PINNED = 1e-12
 _PINNED_BY_A_CUSP = 0.05
 # In a smooth direction the Hessian and the scores' outer product are of like size. At a maximum,
@@ -27,7 +22,7 @@ def covariances(
     normals: Floats,
     active: Mask,
     jacobian: Floats,
-    kinked: Mask,
+    non_smooth: Mask,
 ) -> Floats:
     """Return series x kind x parameter x parameter, in the order of `COVARIANCE_KINDS`.
 
@@ -39,15 +34,15 @@ def covariances(
         scores: The sum of the scores' outer products.
         normals, active: The constraints' gradients, and which are active.
         jacobian: The derivatives of the reported parameters in the free coordinates.
-        non_smooth: Which estimates are maxima that may sit on a cusp, which then acts as a constraint.
+        non_smooth: Which estimates may sit on a cusp, which then acts as an active constraint.
     """
     with np.errstate(all="ignore"):
         scale = diagonal_scale(scores)
         scales = outer(scale, scale)
         free = null_projector(normals / scale[:, None, :], active)
         both, pinned = np.array([information, scores]) / scales, np.full(len(free), _PINNED)
-        if kinked.any():
-            rows, across = _cusps(_on(free, both), kinked)
+        if non_smooth.any():
+            rows, across = _cusps(_on(free, both), non_smooth)
             free[rows] -= across
             pinned[rows] = _PINNED_BY_A_CUSP
         inverses, _ = invert_definite(np.concatenate(_on(free, both)))
@@ -61,11 +56,11 @@ def covariances(
     return (mapped + mapped.swapaxes(2, 3)) / 2 * outer(varies, varies)[:, None]
 
 
-def _cusps(both: Floats, kinked: Mask) -> tuple[Indices, Floats]:
+def _cusps(both: Floats, non_smooth: Mask) -> tuple[Indices, Floats]:
     """Return the series that sit on cusps, and the projectors onto the directions across them."""
     information, scores = both
     rows = np.flatnonzero(
-        kinked & invert_definite(scores)[1] & np.isfinite(information).all(axis=(1, 2))
+        non_smooth & invert_definite(scores)[1] & np.isfinite(information).all(axis=(1, 2))
     )
     sizes, axes = np.linalg.eigh(scores[rows])
     root = np.sqrt(np.maximum(sizes, SINGULAR))[:, None, :]

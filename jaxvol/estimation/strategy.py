@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from jaxvol._util.typing import Mask
 from jaxvol.estimation.estimates import Estimates
-from jaxvol.estimation.regimes.multistart import search_regimes
+from jaxvol.estimation.regimes.multistart import regime_multistart
 from jaxvol.estimation.regimes.transitions import raised_flags
 from jaxvol.estimation.solvers.local_maxima import Maxima
-from jaxvol.estimation.solvers.multistart import search
+from jaxvol.estimation.solvers.multistart import multistart
 from jaxvol.estimation.solvers.problem import Problem, Solver
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.model import Model
@@ -26,10 +26,10 @@ class EstimationStrategy(NamedTuple):
 
 @singledispatch
 def estimation_strategy(model: Model) -> EstimationStrategy:
-    return EstimationStrategy(search)
+    return EstimationStrategy(multistart)
 
 
 @estimation_strategy.register
 def _for_regimes(model: RegimeModel) -> EstimationStrategy:
-    search, flags = partial(search_regimes, model), partial(raised_flags, model)
+    search, flags = partial(regime_multistart, model), partial(raised_flags, model)
     return EstimationStrategy(search, flags, model.require_identified)

@@ -82,15 +82,17 @@ def _ewma(variance: EWMA | AbsoluteEWMA, residuals: Floats, inputs: Floats, engi
 def _parkinson(variance: Parkinson, residuals: Floats, inputs: Floats, engine: Engine) -> Any:
     ranges = np.where(np.isnan(residuals) | (inputs[:, :, -1] == 0), np.nan, inputs[:, :, -1])
     logs, lengths = left_aligned(np.log(ranges / RANGE_PER_VOLATILITY))
-    most = len(variance.slopes)
-    orders = np.full(len(logs), most)
+    max_order = len(variance.slopes)
+    orders = np.full(len(logs), max_order)
     if isinstance(variance.p, str):
         # Every order is scored on the same observations.
-        days = lengths - most
-        penalty = np.log(days) if variance.p == "bic" else 2.0
-        spreads = [_autoregression(logs, lengths, p, most)[:, -1] for p in range(most + 1)]
-        orders = np.argmin([2 * days * np.log(sd) + p * penalty for p, sd in enumerate(spreads)], 0)
-    found = np.zeros((len(logs), most + 2))
+        nobs = lengths - max_order
+        penalty = np.log(nobs) if variance.p == "bic" else 2.0
+        spreads = [
+            _autoregression(logs, lengths, p, max_order)[:, -1] for p in range(max_order + 1)
+        ]
+        orders = np.argmin([2 * nobs * np.log(sd) + p * penalty for p, sd in enumerate(spreads)], 0)
+    found = np.zeros((len(logs), max_order + 2))
     for p in np.unique(orders):
         rows = np.flatnonzero(orders == p)
         found[rows[:, None], [*range(p + 1), -1]] = _autoregression(logs[rows], lengths[rows], p, p)
@@ -100,9 +102,9 @@ def _parkinson(variance: Parkinson, residuals: Floats, inputs: Floats, engine: E
 def _autoregression(aligned: Floats, lengths: Indices, p: int, hold_back: int) -> Floats:
     """Return series x (the process's mean, p slopes, the errors' size), by least squares."""
     centre = aligned.sum(axis=1) / lengths
-    days = np.arange(hold_back, aligned.shape[1])
-    live = days < lengths[:, None]
-    target, *lagged = ((aligned[:, days - lag] - centre[:, None]) * live for lag in range(p + 1))
+    rows = np.arange(hold_back, aligned.shape[1])
+    live = rows < lengths[:, None]
+    target, *lagged = ((aligned[:, rows - lag] - centre[:, None]) * live for lag in range(p + 1))
     design = np.stack([live, *lagged], axis=1, dtype=np.float64)
     moments = np.einsum("nit,nt->ni", design, target)
     fitted = solve_semidefinite(design @ design.transpose(0, 2, 1), moments)
@@ -112,7 +114,7 @@ def _autoregression(aligned: Floats, lengths: Indices, p: int, hold_back: int) -
 
 
 def _best_decay(cost: Callable[[Floats], Floats], lower: float, upper: float, count: int) -> Floats:
-    """Minimise each series' cost on a grid that crowds towards one, and then between its points."""
+    """Minimise each series' cost on a grid that crowds towards one, and then by golden section."""
     grid = 1 - np.geomspace(1 - lower, max(1 - upper, 1e-4), _GRID_POINTS)
     grid[[0, -1]] = lower, upper
     costs = np.array([cost(np.full(count, point)) for point in grid])

@@ -20,8 +20,8 @@ _DERIVED_TOLERANCE = 1e-3
 class ParamValues(NamedTuple):
     """Values (series x name) for some of a model's parameters, in the model's order.
 
-    `warm` starting values are earlier estimates, so that no other maximum need be looked for
-    than at their `second_maximum`.
+    `warm` starting values are earlier estimates, so that the multistart is skipped, but for one
+    search from their `second_maximum`.
     """
 
     names: tuple[str, ...]

@@ -11,12 +11,7 @@ from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.coerce import grouped_index
 from jaxvol.data.dataset import Dataset
 from jaxvol.evaluation.rolling import Rolling
-from jaxvol.risk.forecast_comparison import (
-    confidence_set,
-    dm_test,
-    forecast_losses,
-    loss_summary,
-)
+from jaxvol.risk.forecast_comparison import confidence_set, dm_test, forecast_losses, loss_summary
 from jaxvol.univariate.result import Fit
 
 LOSSES = ("qlike", "squared", "absolute")

@@ -124,9 +124,9 @@ class Windows:
             found.put(numbers[known], bare.take(series[known]))
 
         cells = estimator.engine.capacity or CELLS_PER_CHUNK
-        most = chunk_size_for(np.max(end - start, initial=0), cells)
+        max_size = chunk_size_for(np.max(end - start, initial=0), cells)
         for chosen in (numbers[cold & ~known], numbers[~cold]):
-            for chunk in split(0, len(chosen), most):
+            for chunk in split(0, len(chosen), max_size):
                 rows = chosen[chunk]
                 given = job.start.take(series[rows])
                 if not cold[rows[0]]:

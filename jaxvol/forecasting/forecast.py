@@ -125,7 +125,7 @@ class Forecast:
         )
         (values,) = self._tails(innovations, spec.shortfall, spec.level)
         if spec.shortfall:
-            values[innovations.meanless()] = -np.inf
+            values[innovations.infinite_mean()] = -np.inf
             warn_of_infinite(values, innovations.fitted.in_sample.names)
         return self._labelled(values)
 
@@ -139,8 +139,8 @@ class Forecast:
         otherwise the sample quantile of simulated paths.
         """
         spread, resampled = np.sqrt(self._variance), isinstance(innovations, ResampledInnovations)
-        tomorrow = partial(FittedState.next_outputs, regressors=self._simulator.regressors[0])
-        tails = [innovations.tail(level, shortfall, tomorrow) for level in levels]
+        next_step = partial(FittedState.next_outputs, regressors=self._simulator.regressors[0])
+        tails = [innovations.tail(level, shortfall, next_step) for level in levels]
         scaled = self._mean + spread * np.array(tails)
         scales = (
             self.method == "exact"

@@ -46,7 +46,7 @@ class Innovations:
         """Return for each series whether the method had to give way to another at this level."""
         return np.zeros(len(self.fitted.estimates.params), dtype=bool)
 
-    def meanless(self) -> Mask:
+    def infinite_mean(self) -> Mask:
         """Return for each series whether the lower tail is too heavy to have a mean."""
         return np.zeros(len(self.fitted.estimates.params), dtype=bool)
 
@@ -103,7 +103,7 @@ class EvtInnovations(EmpiricalInnovations):
     def outside(self, level: float) -> Mask:
         return ~self._tails.covers(level) & (self._tails.nobs > 0)
 
-    def meanless(self) -> Mask:
+    def infinite_mean(self) -> Mask:
         return self._tails.shape >= 1
 
     def _at(self, series: int, probabilities: Floats) -> Floats:

@@ -36,8 +36,8 @@ def news_impact(fitted: FittedState, shocks: Any) -> Any:
 
     def formula(named: Params, level: Scalar, shock: Scalar) -> list[Scalar]:
         named, inputs = model.prepared(named), (0.0,) * model.n_inputs
-        head = (0.0,) * model.mean.hold_back
-        state = model.initial(named, head, Presample(level, "unconditional"))
+        presample_returns = (0.0,) * model.mean.hold_back
+        state = model.initial(named, presample_returns, Presample(level, "unconditional"))
         y = model.predict(named, state, inputs).mean + shock * jnp.sqrt(level)
         return [model.predict(named, model.step(named, state, y, *inputs)[0], inputs).variance]
 

@@ -29,9 +29,9 @@ class FromLongRun(FromInnovations):
         model = self.model
         params = model.prepared(model.named(values))
         level = model.mean.long_run_mean(model.pooled(params))
-        head = (jnp.where(jnp.isfinite(level), level, 0.0),) * model.mean.hold_back
+        presample_returns = (jnp.where(jnp.isfinite(level), level, 0.0),) * model.mean.hold_back
         resting = model.variance.resting_variance(params, model.dist)
-        return params, model.initial(params, head, Presample(resting, "backcast"))
+        return params, model.initial(params, presample_returns, Presample(resting, "backcast"))
 
 
 @dataclass(frozen=True)

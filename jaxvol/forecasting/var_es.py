@@ -61,7 +61,7 @@ def daily_risks(
         if spec.horizon > 1:
             values = _over_several_days(innovations, spec, later_only)
             if spec.shortfall:
-                values[innovations.meanless()[:, None] & ~np.isnan(values)] = -np.inf
+                values[innovations.infinite_mean()[:, None] & ~np.isnan(values)] = -np.inf
         else:
             days = partial(FittedState.outputs, later_only=later_only)
             tail = innovations.tail(spec.level, spec.shortfall, days)

@@ -64,7 +64,7 @@ class Checkpoint:
     def save(self, part: int, chunk: slice, result: Any) -> None:
         arrays: dict[str, Any] = {}
         path = self._path(part, chunk)
-        layout = json.dumps({"chunk": path.stem, "result": _taken_apart(result, arrays)})
+        layout = json.dumps({"chunk": path.stem, "result": _flatten(result, arrays)})
         with replacing(path) as temporary:
             np.savez(temporary, layout=np.frombuffer(layout.encode(), np.uint8), **arrays)
 
@@ -78,7 +78,7 @@ class Checkpoint:
                 file.seek(0)
                 with np.load(file, allow_pickle=False) as arrays:
                     layout = json.loads(arrays["layout"].tobytes())
-                    whole = _put_together(layout["result"], arrays)
+                    whole = _unflatten(layout["result"], arrays)
             return whole if layout["chunk"] == path.stem else None
         except Exception:  # Damaged bytes raise errors of many types, and all have one remedy.
             return None
@@ -111,21 +111,21 @@ class Checkpoint:
             raise file_error(self._folder, f"{problem} {_START_AFRESH}")
 
 
-def _taken_apart(result: Any, arrays: dict[str, Any]) -> Any:
+def _flatten(result: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(result, dict):
-        return {"dict": {key: _taken_apart(value, arrays) for key, value in result.items()}}
+        return {"dict": {key: _flatten(value, arrays) for key, value in result.items()}}
     if isinstance(result, list):
-        return {"list": [_taken_apart(value, arrays) for value in result]}
+        return {"list": [_flatten(value, arrays) for value in result]}
     if result.dtype == object:
         return {"objects": result.tolist()}
     arrays[name := str(len(arrays))] = result
     return {"array": name}
 
 
-def _put_together(layout: Any, arrays: Any) -> Any:
+def _unflatten(layout: Any, arrays: Any) -> Any:
     ((kind, content),) = layout.items()
     if kind == "dict":
-        return {key: _put_together(value, arrays) for key, value in content.items()}
+        return {key: _unflatten(value, arrays) for key, value in content.items()}
     if kind == "list":
-        return [_put_together(value, arrays) for value in content]
+        return [_unflatten(value, arrays) for value in content]
     return np.array(content, dtype=object) if kind == "objects" else arrays[content]

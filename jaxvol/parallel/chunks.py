@@ -15,10 +15,10 @@ def chunk_size_for(length: int, cells: int = CELLS_PER_CHUNK) -> int:
     return min(max(cells // max(length, 1), MIN_SERIES), widest)
 
 
-def split(start: int, stop: int, most: int) -> Iterator[slice]:
-    """Split a range into chunks of like size, with at most `most` in each."""
+def split(start: int, stop: int, max_size: int) -> Iterator[slice]:
+    """Split a range into chunks of like size, with at most `max_size` in each."""
     count = stop - start
-    size = math.ceil(count / math.ceil(count / most)) if count else 1
+    size = math.ceil(count / math.ceil(count / max_size)) if count else 1
     return (slice(first, min(first + size, stop)) for first in range(start, stop, size))
 
 

@@ -133,22 +133,22 @@ class Runner:
     ) -> Iterator[_Chunk]:
         """Yield the saved chunks as they are, whatever their size, and split the gaps anew."""
         for part, work in enumerate(parts):
-            most, reached = self.chunk_size or _usual_size(work, workers), 0
+            max_size, reached = self.chunk_size or _usual_size(work, workers), 0
             for items in store.finished(part, work.items) if store else ():
                 if store and (saved := store.load(part, items)) is not None:
-                    yield from (_Chunk(part, gap) for gap in split(reached, items.start, most))
+                    yield from (_Chunk(part, gap) for gap in split(reached, items.start, max_size))
                     yield _Chunk(part, items, saved)
                     reached = items.stop
-            yield from (_Chunk(part, gap) for gap in split(reached, work.items, most))
+            yield from (_Chunk(part, gap) for gap in split(reached, work.items, max_size))
 
 
 def _usual_size(work: Work, workers: Workers | None) -> int:
     if workers is None:
         return chunk_size_for(work.length, work.cells_per_chunk)
     sent = work.sends_data and not workers.in_process
-    most = chunk_size_for(work.length, _CELLS_SENT if sent else work.cells_per_chunk)
+    max_size = chunk_size_for(work.length, _CELLS_SENT if sent else work.cells_per_chunk)
     # Every worker gets as many chunks as every other.
-    rounds = max(math.ceil(work.items / (most * workers.slots)), 1)
+    rounds = max(math.ceil(work.items / (max_size * workers.slots)), 1)
     return max(math.ceil(work.items / (rounds * workers.slots)), MIN_SERIES)
 
 

@@ -47,14 +47,14 @@ class _Spikes:
         def without_last_constant(stage: Stage) -> Stage:
             return stage._replace(start=lambda x, known, last: stage.start(x, known[:-1], last))
 
-        *surveys, main = map(without_last_constant, self.likelihood.stages())
+        *presample_stages, main = map(without_last_constant, self.likelihood.stages())
 
-        def start(values: Scalars, constants: Scalars, survey: Any) -> Any:
+        def start(values: Scalars, constants: Scalars, sums: Any) -> Any:
             *_, quiet = constants
-            params, state = main.start(values, constants, survey)
+            params, state = main.start(values, constants, sums)
             return (params, quiet), state
 
-        return *surveys, Stage(start, self._step)
+        return *presample_stages, Stage(start, self._step)
 
     def _step(self, context: Any, state: Any, row: Scalars) -> tuple[Any, Any]:
         (params, quiet), y = context, row[0]

@@ -34,7 +34,7 @@ def has_em(model: Model) -> bool:
 
 
 def em(problem: Problem, starts: Floats) -> Solution:
-    """Solve by EM. Newton steps finish, since EM takes nu and the initial probabilities as given."""
+    """Solve by EM. Newton steps finish, as EM takes nu and the initial probabilities as given."""
     return newton(problem, em_steps(problem, starts, _MAX_STEPS, _NEGLIGIBLE_GAIN))
 
 

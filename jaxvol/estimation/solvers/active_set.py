@@ -1,6 +1,6 @@
-"""The Newton step of one search within linear constraints. These loops are compiled.
+"""The search direction, by a primal active-set method (Nocedal and Wright, 2006, chapter 16).
 
-The constraints near the point are `slack + normals @ move >= 0`.
+The constraints, linearised at the point, are `slack + normals @ move >= 0`. The loops are compiled.
 """
 
 import math
@@ -26,7 +26,7 @@ _RIDGE = 1e-11
 
 
 def standardise(gradient: Floats, hessian: Floats, scale: Floats) -> None:
-    """Change to the units, put in `scale`, in which the Hessian's diagonal has size one."""
+    """Apply Jacobi scaling, put in `scale`, so that the Hessian's diagonal has size one."""
     for i in range(len(scale)):
         scale[i] = np.sqrt(abs(hessian[i, i])) if abs(hessian[i, i]) > 0 else 1.0
         gradient[i] /= scale[i]
@@ -36,55 +36,56 @@ def standardise(gradient: Floats, hessian: Floats, scale: Floats) -> None:
 
 
 def normalise(normals: Floats, slack: Floats, scale: Floats, lengths: Floats) -> None:
-    """Change to those units, and then divide each wall by its normal's length."""
-    for constraint in range(len(normals)):
-        if slack[constraint] == math.inf:
+    """Scale the constraints likewise, and then divide each by the length of its normal."""
+    for c in range(len(normals)):
+        if slack[c] == math.inf:
             continue
         for i in range(len(scale)):
-            normals[constraint, i] /= scale[i]
-        length = np.sqrt(inner(normals[constraint], normals[constraint]))
-        lengths[constraint] = length if length > 0 else 1.0
-        slack[constraint] = max(slack[constraint], 0.0) / lengths[constraint]
+            normals[c, i] /= scale[i]
+        length = np.sqrt(inner(normals[c], normals[c]))
+        lengths[c] = length if length > 0 else 1.0
+        slack[c] = max(slack[c], 0.0) / lengths[c]
         for i in range(len(scale)):
-            normals[constraint, i] /= lengths[constraint]
+            normals[c, i] /= lengths[c]
 
 
 def estimate_multipliers(
     gradient: Floats, normals: Floats, active: Indices, multipliers: Floats
 ) -> None:
-    """Find how hard the gradient presses against each wall that it touches, by least squares."""
-    constraints, count = np.zeros(len(normals), np.int64), 0
-    for constraint in range(len(normals)):
-        if active[constraint] != 0:
-            constraints[count] = constraint
+    """Estimate the Lagrange multipliers of the active constraints, by least squares."""
+    rows, count = np.zeros(len(normals), np.int64), 0
+    for c in range(len(normals)):
+        if active[c] != 0:
+            rows[count] = c
             count += 1
     gram, inverse, along = np.zeros((count, count)), np.zeros((count, count)), np.zeros(count)
     for i in range(count):
-        along[i] = inner(normals[constraints[i]], gradient)
+        along[i] = inner(normals[rows[i]], gradient)
         for j in range(count):
-            gram[i, j] = inner(normals[constraints[i]], normals[constraints[j]])
+            gram[i, j] = inner(normals[rows[i]], normals[rows[j]])
         gram[i, i] += _RIDGE
     if invert(gram, inverse):
         for i in range(count):
-            multipliers[constraints[i]] = inner(inverse[i], along)
+            multipliers[rows[i]] = inner(inverse[i], along)
 
 
 def reduced_hessian_inverse(
     hessian: Floats, normals: Floats, multipliers: Floats, inverse: Floats
 ) -> bool:
-    """Invert the Hessian along the walls under pressure, and return whether it is convex there.
+    """Invert the Hessian on the working set's null space, and return whether it is convex there.
 
-    Negative curvature is reversed and doubled, so that the step leaves a saddle, but not far.
+    The working set is the constraints with positive multipliers. Negative eigenvalues are reversed
+    and doubled, so that the step leaves a saddle point, but not far.
     """
-    size, held = len(hessian), False
+    size, constrained = len(hessian), False
     free = np.zeros((size, size))
     for i in range(size):
         free[i, i] = 1.0
-    for constraint in range(len(normals)):
-        if multipliers[constraint] > 0:
-            restrict(free, normals[constraint])
-            held = True
-    if held:
+    for c in range(len(normals)):
+        if multipliers[c] > 0:
+            restrict(free, normals[c])
+            constrained = True
+    if constrained:
         sandwich(free, hessian)
         for i in range(size):
             add_multiple(hessian[i], -1.0, free[i])
@@ -98,34 +99,34 @@ def reduced_hessian_inverse(
         for i in range(size):
             value = max(max(hessian[i, i], -2 * hessian[i, i]), _FLATTEST)
             add_outer(inverse, 1 / value, vectors[i])
-    if held:
+    if constrained:
         sandwich(free, inverse)
     return convex
 
 
 def active_set_step(
-    gradient: Floats, inverse: Floats, normals: Floats, slack: Floats, held: Floats, move: Floats
+    gradient: Floats, inverse: Floats, normals: Floats, slack: Floats, working: Floats, move: Floats
 ) -> float:
-    """Head for the model's minimum; at each wall on the way, for the minimum along that wall.
+    """Step towards the quadratic model's minimum, adding blocking constraints to the working set.
 
-    Returns the fall in cost that the model expects. `held` is positive for the walls followed.
+    Returns the predicted decrease. `working` is positive for the constraints in the set.
     """
-    ascent, approach, gain = np.zeros(len(move)), np.zeros(len(normals)), 0.0
+    ascent, approach, decrease = np.zeros(len(move)), np.zeros(len(normals)), 0.0
     for _ in range(len(move) + 1):
         apply(inverse, gradient, ascent)
         apply(normals, ascent, approach)
-        share, met, least = 1.0, -1, _PARALLEL * largest(ascent)
-        for constraint in range(len(normals)):
-            heading_in = not held[constraint] > 0 and approach[constraint] > least
-            if heading_in and slack[constraint] / approach[constraint] < share:
-                share, met = slack[constraint] / approach[constraint], constraint
-        add_multiple(move, -share, ascent)
-        gain += share * (1 - share / 2) * inner(gradient, ascent)
-        if met < 0:
+        length, blocking, smallest = 1.0, -1, _PARALLEL * largest(ascent)
+        for c in range(len(normals)):
+            heading_in = not working[c] > 0 and approach[c] > smallest
+            if heading_in and slack[c] / approach[c] < length:
+                length, blocking = slack[c] / approach[c], c
+        add_multiple(move, -length, ascent)
+        decrease += length * (1 - length / 2) * inner(gradient, ascent)
+        if blocking < 0:
             break
-        restrict(inverse, normals[met])
-        held[met] = math.inf
-        for constraint in range(len(normals)):
-            slack[constraint] = max(slack[constraint] - share * approach[constraint], 0.0)
-        add_multiple(gradient, -share, gradient)
-    return gain
+        restrict(inverse, normals[blocking])
+        working[blocking] = math.inf
+        for c in range(len(normals)):
+            slack[c] = max(slack[c] - length * approach[c], 0.0)
+        add_multiple(gradient, -length, gradient)
+    return decrease

@@ -1,4 +1,4 @@
-"""Keeping the best of several searches of each series."""
+"""Keeping the best and second-best local maximum of several searches of each series."""
 
 from typing import NamedTuple
 
@@ -27,13 +27,13 @@ def only_maxima(solution: Solution) -> Solution:
     return Solution(point, np.where(status == Status.CONVERGED, cost, np.inf), status, iterations)
 
 
-def keep_better(best: Solution, series: Indices, rivals: Solution) -> None:
-    """Replace each series' solution by its best rival, if that is better. A series may repeat."""
-    np.add.at(best.iterations, series, rivals.iterations)
-    order = np.lexsort((_rank(rivals), series))
+def keep_better(best: Solution, series: Indices, others: Solution) -> None:
+    """Replace each series' solution by its best in `others`, if better. A series may repeat."""
+    np.add.at(best.iterations, series, others.iterations)
+    order = np.lexsort((_rank(others), series))
     rows = order[np.unique(series[order], return_index=True)[1]]
-    rows = rows[_rank(rivals)[rows] < _rank(best)[series[rows]] - _CLEARLY_BETTER]
-    overwrite(best, series[rows], rivals.take(rows))
+    rows = rows[_rank(others)[rows] < _rank(best)[series[rows]] - _CLEARLY_BETTER]
+    overwrite(best, series[rows], others.take(rows))
 
 
 def runner_up(best: Solution, series: Indices, others: Solution) -> Floats:

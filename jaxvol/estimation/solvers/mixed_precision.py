@@ -14,7 +14,9 @@ from jaxvol.estimation.solvers.problem import Problem, Solution, Solver
 from jaxvol_kernels import XlaEngine
 
 # Float32 cannot confirm smaller gains, though its derivatives still point the last step well.
-_ROUGHLY = Tolerances(gain=1e-3, gain_at_kink=1e-2, rounding=3e-7, last_gain=2e-2, last_size=0.05)
+_ROUGHLY = Tolerances(
+    decrease=1e-3, decrease_if_non_smooth=1e-2, rounding=3e-7, last_decrease=2e-2, last_size=0.05
+)
 _MAX_ITERATIONS = 40
 
 

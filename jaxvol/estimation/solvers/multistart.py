@@ -1,4 +1,8 @@
-"""Looking for the highest of a likelihood's maxima."""
+"""Multistart: the highest of a likelihood's local maxima, from screened starting points.
+
+The best start is solved first. The best of each other start group is solved too if its likelihood
+is within a restart threshold of that first maximum. The fitted nested models are among the starts.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -26,7 +30,7 @@ from jaxvol.estimation.solvers.restarts import (
 from jaxvol.estimation.solvers.starts import (
     Screened,
     default_point,
-    screen_regions,
+    screen_starts,
     starting_at,
     with_values,
 )
@@ -34,21 +38,20 @@ from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.model import Model
 
 # These are all differences in log-likelihood.
-# A region is searched if its start is within this many times the residuals' kurtosis of the first
-# maximum. Outliers both make rival maxima and widen the gaps between likelihoods.
-_REACH = 2.0
-# A law with a shape discounts those outliers.
-_SHAPED_REACH = 1.2
-# A chaotic climb this far above the edge of the stable region says that no stable fit will do.
-_STABILITY_REJECTED = 24.0
+# A start group is solved if its start is within this many times the residuals' kurtosis of the
+# first maximum. Outliers both create local maxima and widen the gaps between likelihoods.
+_RESTART_THRESHOLD = 2.0
+# A distribution with shape parameters discounts those outliers.
+_FAT_TAILED_RESTART_THRESHOLD = 1.2
+# A non-invertible point this far above the edge of the invertible region rules that edge out.
+_INVERTIBILITY_REJECTED = 24.0
 _STAYS_WITHIN = 0.01
-
-# In passes, over all of a series' starts.
+# In iterations, over all of a series' starts.
 _LONG_SEARCH = 100
 _CONFIRMATIONS = 4
 
 
-class _Found(NamedTuple):
+class _Candidates(NamedTuple):
     """Each series' highest point, its highest at which a search converged, and the next such."""
 
     highest: Solution
@@ -56,48 +59,44 @@ class _Found(NamedTuple):
     runner_up: Floats
 
 
-def search(problem: Problem, solver: Solver, given: ParamValues) -> Maxima:
-    """Solve from the likeliest start, or the user's, and then wherever a rival maximum may lie.
-
-    Returns the best solution, and the point of the best rival that a search from scratch met.
-    """
-    solver = partial(_solve_warily, solver)
+def multistart(problem: Problem, solver: Solver, given: ParamValues) -> Maxima:
+    """Solve from the best start, or the user's, and then wherever another local maximum may lie."""
+    solver = partial(_solve_checking_invertibility, solver)
     if not given.warm:
-        found = _search(problem, solver, {}, given)
+        found = _cold_multistart(problem, solver, {}, given)
         return Maxima(found.highest, found.runner_up)
     default = default_point(problem)
     best = solver(problem, with_values(problem, default, given).point)
     cold = np.flatnonzero((best.status != Status.CONVERGED) | np.isnan(given.values).any(axis=1))
     if len(cold):
-        overwrite(best, cold, _search(problem.take(cold), solver, {}).highest)
-    if given.second_maximum is not None and len(
-        rows := np.flatnonzero(~np.isnan(given.second_maximum[:, 0]))
-    ):
-        contested, rivals = problem.take(rows), ParamValues(given.names, given.second_maximum[rows])
-        starts = with_values(contested, default[rows], rivals).point
-        keep_better(best, rows, only_maxima(solver(contested, starts)))
+        overwrite(best, cold, _cold_multistart(problem.take(cold), solver, {}).highest)
+    second = given.second_maximum
+    if second is not None and len(rows := np.flatnonzero(~np.isnan(second[:, 0]))):
+        repeated, others = problem.take(rows), ParamValues(given.names, second[rows])
+        starts = with_values(repeated, default[rows], others).point
+        keep_better(best, rows, only_maxima(solver(repeated, starts)))
     return Maxima(best, np.full_like(best.point, np.nan))
 
 
-def _search(
+def _cold_multistart(
     problem: Problem, solver: Solver, fitted: dict[Model, Floats], given: ParamValues | None = None
-) -> _Found:
+) -> _Candidates:
     """`fitted` keeps the standardised estimates of special cases, which several models share."""
     nested = []
     for case, (smaller, _) in enumerate(problem.model.special_cases()):
         if smaller not in fitted:
             inner = problem.of_model(smaller)
-            point = _search(inner, solver, fitted).highest.point
+            point = _cold_multistart(inner, solver, fitted).highest.point
             fitted[smaller] = inner.space.standardised(point, inner.panel.constants).value
         nested.append(starting_at(problem, embedded(problem.model, case, fitted[smaller])))
 
-    # A special case with fat tails of its own has been through the regions already.
+    # A special case with fat tails of its own has been through the start groups already.
     explored = any(case.part.parameters for case in problem.model.dist.special_cases())
-    regions = nested if explored else [*nested, *screen_regions(problem)]
+    groups = nested if explored else [*nested, *screen_starts(problem)]
     if given and given.names:
-        regions.insert(0, with_values(problem, regions[0].point, given))
-    found = _search_regions(problem, solver, regions)
-    _replace_chaotic(problem, solver, found)
+        groups.insert(0, with_values(problem, groups[0].point, given))
+    found = _solve_from_groups(problem, solver, groups)
+    _replace_non_invertible(problem, solver, found)
     try_cancelling_roots(problem, solver, found.highest)
     if problem.model.kinked:
         _resume(problem, solver, found.highest)
@@ -108,82 +107,82 @@ def _search(
 
 
 def _resume(problem: Problem, solver: Solver, best: Solution) -> None:
-    """Let unfinished searches go on, free of what they learnt at the kinks behind them."""
-    series = np.flatnonzero((best.status == Status.MAX_ITER) & ~_is_chaotic(problem, best))
+    """Let unfinished searches go on, with their secant curvature reset."""
+    series = np.flatnonzero((best.status == Status.MAX_ITER) & ~_is_non_invertible(problem, best))
     if len(series):
         keep_better(best, series, solver(problem.take(series), best.point[series]))
 
 
 def _confirm(problem: Problem, solver: Solver, best: Solution) -> None:
-    """A long search may stall among kinks short of a maximum, so start it afresh until it stays."""
+    """A long search may stall at non-smooth points, so restart it until it stops improving."""
     series = np.flatnonzero((best.status == Status.CONVERGED) & (best.iterations > _LONG_SEARCH))
     for _ in range(_CONFIRMATIONS):
         if not len(series):
             return
         again = solver(problem.take(series), best.point[series])
         rose = np.flatnonzero(again.cost < best.cost[series] - _STAYS_WITHIN)
-        # A climb into the chaotic region says nothing against a maximum at its edge.
-        rose = rose[~_is_chaotic(problem.take(series[rose]), again.take(rose))]
+        # A move into the non-invertible region says nothing against a maximum at its edge.
+        rose = rose[~_is_non_invertible(problem.take(series[rose]), again.take(rose))]
         keep_better(best, series := series[rose], again.take(rose))
     best.status[series] = Status.MAX_ITER
 
 
-def _solve_warily(solver: Solver, problem: Problem, starts: Floats) -> Solution:
-    """In a chaotic region rounding can hide the way up, so there only a sharp peak counts."""
+def _solve_checking_invertibility(solver: Solver, problem: Problem, starts: Floats) -> Solution:
+    """Rounding can stall a non-invertible filter's search, so it needs a definite Hessian."""
     solution = solver(problem, starts)
     if not problem.model.variance.may_be_chaotic:
         return solution
-    chaotic = np.flatnonzero(_is_chaotic(problem, solution) & (solution.status == Status.CONVERGED))
-    if len(chaotic):
-        *_, hessian = problem.take(chaotic).loglik_expansion(solution.point[chaotic])
-        solution.status[chaotic[~is_definite(-hessian)]] = Status.MAX_ITER
+    suspect = _is_non_invertible(problem, solution) & (solution.status == Status.CONVERGED)
+    if len(rows := np.flatnonzero(suspect)):
+        *_, hessian = problem.take(rows).loglik_expansion(solution.point[rows])
+        solution.status[rows[~is_definite(-hessian)]] = Status.MAX_ITER
     return solution
 
 
-def _is_chaotic(problem: Problem, solution: Solution) -> Mask:
+def _is_non_invertible(problem: Problem, solution: Solution) -> Mask:
     if not problem.model.variance.may_be_chaotic:
         return np.zeros(len(problem), dtype=bool)
-    return ~problem.stabilised().feasible(solution.point) & np.isfinite(solution.cost)
+    return ~problem.invertible_only().feasible(solution.point) & np.isfinite(solution.cost)
 
 
-def _search_regions(problem: Problem, solver: Solver, regions: list[Screened]) -> _Found:
-    starts, costs = map(np.array, zip(*regions, strict=True))
+def _solve_from_groups(problem: Problem, solver: Solver, groups: list[Screened]) -> _Candidates:
+    starts, costs = map(np.array, zip(*groups, strict=True))
     first = solver(problem, starts[0])
-    found = _Found(first.copy(), only_maxima(first), np.full_like(first.point, np.nan))
+    found = _Candidates(first.copy(), only_maxima(first), np.full_like(first.point, np.nan))
 
-    doubtful = (first.status != Status.CONVERGED) | problem.constraints(first.point).active.any(
-        axis=1
-    )
-    factor = _SHAPED_REACH if problem.model.dist.parameters else _REACH
+    on_boundary = problem.active_set(first.point).active.any(axis=1)
+    unsettled = (first.status != Status.CONVERGED) | on_boundary
+    factor = _FAT_TAILED_RESTART_THRESHOLD if problem.model.dist.parameters else _RESTART_THRESHOLD
     kurtosis = problem.residual_moment(4) / problem.residual_moment(2) ** 2
-    reach = np.where(doubtful, np.inf, factor * kurtosis)
-    region, series = np.nonzero(costs[1:] < first.cost + reach)
+    threshold = np.where(unsettled, np.inf, factor * kurtosis)
+    group, series = np.nonzero(costs[1:] < first.cost + threshold)
     if len(series):
         known = np.where((first.status == Status.CONVERGED)[:, None], first.point, np.nan)
-        rivals = solver(replace(problem, known=known).take(series), starts[1:][region, series])
-        keep_better(found.highest, series, rivals)
-        keep_better(found.maximum, series, only_maxima(rivals))
+        others = solver(replace(problem, known=known).take(series), starts[1:][group, series])
+        keep_better(found.highest, series, others)
+        keep_better(found.maximum, series, only_maxima(others))
         everyone = np.concatenate([np.arange(len(problem)), series])
-        found.runner_up[:] = runner_up(found.highest, everyone, first.followed_by(rivals))
+        found.runner_up[:] = runner_up(found.highest, everyone, first.followed_by(others))
     return found
 
 
-def _replace_chaotic(problem: Problem, solver: Solver, found: _Found) -> None:
-    """Where the highest search was still climbing in a chaotic region, take the best stable fit."""
+def _replace_non_invertible(problem: Problem, solver: Solver, found: _Candidates) -> None:
+    """Where the best search was non-invertible and unconverged, take the best invertible fit."""
     best = found.highest
-    series = np.flatnonzero(_is_chaotic(problem, best) & (best.status != Status.CONVERGED))
+    series = np.flatnonzero(_is_non_invertible(problem, best) & (best.status != Status.CONVERGED))
     if not len(series):
         return
-    stable = problem.stabilised().take(series)
-    fallback = _search_regions(stable, solver, screen_regions(stable)).maximum
+    invertible = problem.invertible_only().take(series)
+    fallback = _solve_from_groups(invertible, solver, screen_starts(invertible)).maximum
     keep_better(fallback, np.arange(len(series)), found.maximum.take(series))
-    on_edge = _tight(stable, fallback.point) > _tight(problem.take(series), fallback.point)
-    rejected = on_edge & (fallback.cost > best.cost[series] + _STABILITY_REJECTED)
+    point = fallback.point
+    on_edge = _count_active(invertible, point) > _count_active(problem.take(series), point)
+    rejected = on_edge & (fallback.cost > best.cost[series] + _INVERTIBILITY_REJECTED)
     rows = np.flatnonzero(np.isfinite(fallback.cost) & ~rejected)
     overwrite(best, series[rows], fallback.take(rows))
 
 
-def _tight(problem: Problem, points: Floats) -> Indices:
-    """Count the conditions that hold with equality."""
+def _count_active(problem: Problem, points: Floats) -> Indices:
+    """Count the active inequality constraints."""
     slack = problem.space.slack(points, problem.panel.constants).value
     return np.count_nonzero(np.abs(slack) <= ACTIVE_TOLERANCE, axis=1)

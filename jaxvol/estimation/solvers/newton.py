@@ -1,4 +1,9 @@
-"""A safeguarded Newton method on exact Hessians, for a batch. Finished series leave it."""
+"""The default solver: an active-set Newton method with a backtracking line search, for a batch.
+
+In the terms of Nocedal and Wright (2006), this file is the outer loop, which evaluates derivatives
+and restores feasibility. `active_set` computes the search direction, and `newton_iteration` chooses
+the step length and tests convergence. A series that has finished leaves the batch.
+"""
 
 import numpy as np
 
@@ -16,25 +21,25 @@ from jaxvol_kernels import Expansion, compiled
 
 MAX_ITERATIONS = 200
 
-_IN_FULL = Tolerances(1e-9, 1e-6, ROUNDING, last_gain=1e-7, last_size=1e-3)
+_FULL_ACCURACY = Tolerances(1e-9, 1e-6, ROUNDING, last_decrease=1e-7, last_size=1e-3)
 
 
 def newton(
     problem: Problem,
     starts: Floats,
     max_iterations: int = MAX_ITERATIONS,
-    within: Tolerances = _IN_FULL,
+    tolerances: Tolerances = _FULL_ACCURACY,
 ) -> Solution:
-    """Minimise from feasible starts. Each pass evaluates one trial point of every live search."""
-    conditions = problem.space.slack_expansion(starts, problem.panel.constants)
-    searches = _begin(problem, starts, conditions, max_iterations, within)
+    """Minimise from feasible starts. An iteration evaluates one trial of each live search."""
+    inequalities = problem.space.slack_expansion(starts, problem.panel.constants)
+    searches = _begin(problem, starts, inequalities, max_iterations, tolerances)
     take_in, trial = compiled(advance, searches), searches.trial
     count, iterations, live = len(problem), 0, problem
     while count:
         points = trial.point[:count]
         if iterations:
-            conditions = _make_feasible(live, points)
-        found = (*live.loglik_expansion(points), *conditions)
+            inequalities = _make_feasible(live, points)
+        found = (*live.loglik_expansion(points), *inequalities)
         for buffer, values in zip(trial[1:], found, strict=True):
             buffer[:count] = values
         count = take_in(count, iterations := iterations + 1)
@@ -49,42 +54,46 @@ def newton(
 
 
 def _begin(
-    problem: Problem, starts: Floats, conditions: Expansion, max_iterations: int, within: Tolerances
+    problem: Problem,
+    starts: Floats,
+    inequalities: Expansion,
+    max_iterations: int,
+    tolerances: Tolerances,
 ) -> Searches:
     count, size = starts.shape
-    shapes = (count,), (count, size), (count, size, size), *(part.shape for part in conditions)
+    shapes = (count,), (count, size), (count, size, size), *(part.shape for part in inequalities)
     trial, best = (Points(np.array(starts, order="C"), *map(np.empty, shapes)) for _ in range(2))
-    known, held = np.full((count, size), np.nan), np.zeros((count, size), dtype=np.int64)
-    for buffer, given in ((known, problem.known), (held, problem.held)):
+    known, frozen = np.full((count, size), np.nan), np.zeros((count, size), dtype=np.int64)
+    for buffer, given in ((known, problem.known), (frozen, problem.frozen)):
         if given is not None:
             buffer[:] = given
     return Searches(
         live=np.arange(count),
         trial=trial,
         best=best,
-        kinks=np.zeros((count, size, size)),
-        share=np.ones(count),
+        secant=np.zeros((count, size, size)),
+        step_length=np.ones(count),
         earlier_cost=np.empty(count),
         last=np.full((count, size), np.nan),
         status=np.full(count, int(Status.FAILED)),
         iterations=np.ones(count, dtype=np.int64),
         known=known,
-        held=held,
+        frozen=frozen,
         lower=problem.space.bounds[0],
         upper=problem.space.bounds[1],
-        kinked=problem.model.kinked,
+        non_smooth=problem.model.kinked,
         max_iterations=max_iterations,
-        within=within,
+        tolerances=tolerances,
     )
 
 
 def _make_feasible(problem: Problem, points: Floats) -> Expansion:
-    """Move the points that break a condition, and return the conditions at all of them."""
+    """Project the infeasible points, and return the inequality constraints at all of them."""
     expand, constants = problem.space.slack_expansion, problem.panel.constants
-    conditions = expand(points, constants)
-    if np.count_nonzero(broken := conditions.value < VIOLATED):
+    inequalities = expand(points, constants)
+    if np.count_nonzero(broken := inequalities.value < VIOLATED):
         rows = np.flatnonzero(broken.any(axis=1))
         points[rows] = problem.take(rows).project(points[rows])
-        for part, values in zip(conditions, expand(points[rows], constants[rows]), strict=True):
+        for part, values in zip(inequalities, expand(points[rows], constants[rows]), strict=True):
             part[rows] = values
-    return conditions
+    return inequalities

@@ -1,6 +1,7 @@
-"""What each search does after a pass: learn from its trial, then stop or try another point.
+"""One Newton iteration: accept or reject the trial, choose the step length, test convergence.
 
-These loops are compiled, so they keep to what `jaxvol_kernels.compiled` takes.
+The line search backtracks until the Armijo (1966) condition holds, one trial per iteration. These
+loops are compiled, so they keep to what `jaxvol_kernels.compiled` takes.
 """
 
 import math
@@ -22,35 +23,35 @@ from jaxvol.estimation.solvers.problem import ACTIVE_TOLERANCE
 
 ROUNDING = 1e-14
 
-# Gains are in units of log-likelihood, so these hold for any data and any model.
+# Decreases are in units of log-likelihood, so these hold for any data and any model.
 _NEARLY_THERE = 2.0
 _ON_TARGET = 0.3
-_KINK_GAIN = 2.0
+_NON_SMOOTH_DECREASE = 2.0
 _ITERATIONS_PER_REVIEW = 15
-_STALLED_GAIN = 1e-3
-_SUFFICIENT_DECREASE = 1e-4
+_STALLED_DECREASE = 1e-3
+_ARMIJO = 1e-4
 
 
 class Tolerances(NamedTuple):
-    """When a search is over.
+    """The stopping rule.
 
     Attributes:
-        gain: The expected gain that is negligible.
-        gain_at_kink: The same, once a kink has been met.
-        rounding: The same, as a share of the cost.
-        last_gain: A smooth step that expects less is taken unchecked, and ends the search,
+        decrease: The predicted decrease that is negligible.
+        decrease_if_non_smooth: The same, once a non-smooth point has been met.
+        rounding: The same, as a fraction of the cost.
+        last_decrease: A smooth step that predicts less is taken unchecked, and ends the search,
         last_size: provided that it moves no coordinate this far.
     """
 
-    gain: float
-    gain_at_kink: float
+    decrease: float
+    decrease_if_non_smooth: float
     rounding: float
-    last_gain: float
+    last_decrease: float
     last_size: float
 
 
 class Points(NamedTuple):
-    """Points, with the cost and the model's conditions there, each with two derivatives."""
+    """Points, with the cost and the constraints' slack there, each with two derivatives."""
 
     point: Floats
     cost: Floats
@@ -67,30 +68,30 @@ class Searches(NamedTuple):
     Attributes:
         trial: As `advance` gets it, this holds the log-likelihood in place of the cost.
         best: The best point that each search has found.
-        kinks: Curvature added where the gradient jumps.
-        share: How much of the Newton step the next trial takes.
+        secant: Curvature added to the Hessian where the gradient jumps.
+        step_length: The fraction of the Newton step that the next trial takes.
         earlier_cost: The cost when progress was last reviewed.
         last: Where an unchecked last step leads, or NaN.
-        known, held: As in `Problem`, with NaN and zeros for none.
-        kinked: Whether the model has kinks.
+        known, frozen: As in `Problem`, with NaN and zeros for none.
+        non_smooth: Whether the model's likelihood has non-smooth points.
     """
 
     live: Indices
     trial: Points
     best: Points
-    kinks: Floats
-    share: Floats
+    secant: Floats
+    step_length: Floats
     earlier_cost: Floats
     last: Floats
     status: Indices
     iterations: Indices
     known: Floats
-    held: Indices
+    frozen: Indices
     lower: Floats
     upper: Floats
-    kinked: int
+    non_smooth: int
     max_iterations: int
-    within: Tolerances
+    tolerances: Tolerances
 
 
 def advance(searches: Searches, count: int, iterations: int) -> int:
@@ -102,7 +103,7 @@ def advance(searches: Searches, count: int, iterations: int) -> int:
         _to_cost(searches.trial, row)
         if iterations == 1:
             searches.earlier_cost[i] = searches.trial.cost[row]
-        if iterations == 1 or _learn(searches, i, row):
+        if iterations == 1 or _line_search_update(searches, i, row):
             _copy(searches.trial, row, searches.best, i)
         if math.isfinite(searches.best.cost[i]) and _propose(searches, i, going_on):
             searches.live[going_on] = i
@@ -129,69 +130,71 @@ def _copy(source: Points, row: int, target: Points, i: int) -> None:
     target.curvature[i] = source.curvature[row]
 
 
-def _learn(searches: Searches, i: int, row: int) -> bool:
-    """Adapt a search's model and step length to its trial, and return whether that is better."""
-    best, trial, kinks = searches.best, searches.trial, searches.kinks[i]
-    size = len(kinks)
+def _line_search_update(searches: Searches, i: int, row: int) -> bool:
+    """Update the secant curvature and the step length, and return whether the trial is accepted."""
+    best, trial, secant = searches.best, searches.trial, searches.secant[i]
+    size = len(secant)
     move, jump = np.zeros(size), np.zeros(size)
     for j in range(size):
         move[j] = trial.point[row, j] - best.point[i, j]
     slope, change = inner(best.gradient[i], move), trial.cost[row] - best.cost[i]
 
-    # Where neither end's Hessian explains the change in gradient, the step crossed a kink. Making
-    # the model steep across the kink lets later steps run along it.
+    # Where neither end's Hessian explains the change in gradient, the step crossed a non-smooth
+    # point. A symmetric rank-one update across it lets later steps run along it.
     for j in range(size):
         curved = (inner(best.hessian[i, j], move) + inner(trial.hessian[row, j], move)) / 2
-        jump[j] = trial.gradient[row, j] - best.gradient[i, j] - curved - inner(kinks[j], move)
+        jump[j] = trial.gradient[row, j] - best.gradient[i, j] - curved - inner(secant[j], move)
     excess = inner(jump, move)
-    crossed = -slope < _KINK_GAIN and slope < 0 and excess > -0.5 * slope
+    crossed = -slope < _NON_SMOOTH_DECREASE and slope < 0 and excess > -0.5 * slope
     crossed = crossed and math.isfinite(change) and change > 0.25 * slope
     if crossed:
-        add_outer(kinks, 1 / excess, jump)
+        add_outer(secant, 1 / excess, jump)
     elif change < 0.7 * slope:
         for j in range(size):
-            add_multiple(kinks[j], -0.75, kinks[j])
+            add_multiple(secant[j], -0.75, secant[j])
 
-    better = change <= _SUFFICIENT_DECREASE * min(slope, 0.0)
-    if better:
-        searches.share[i] = min(4 * searches.share[i], 1.0)
-    elif not crossed:
+    accepted = change <= _ARMIJO * min(slope, 0.0)
+    if accepted:
+        searches.step_length[i] = min(4 * searches.step_length[i], 1.0)
+    elif not crossed:  # Backtrack to the minimum of the interpolating quadratic, safeguarded.
         parabola = -slope / (2 * (change - slope))
-        searches.share[i] *= min(parabola, 0.5) if parabola > 0.2 else 0.2
-    return better
+        searches.step_length[i] *= min(parabola, 0.5) if parabola > 0.2 else 0.2
+    return accepted
 
 
 def _propose(searches: Searches, i: int, row: int) -> bool:
     """Put a search's next trial in `row` and return True, or else set its status."""
-    best, within, size = searches.best, searches.within, len(searches.lower)
+    best, tolerances, size = searches.best, searches.tolerances, len(searches.lower)
     move, outcome = np.zeros(size), np.zeros(1)
-    convex = _step(searches, i, move, outcome)
-    gain, share, iterations = outcome[0], searches.share[i], searches.iterations[i]
+    convex = _search_direction(searches, i, move, outcome)
+    decrease, step_length, iterations = outcome[0], searches.step_length[i], searches.iterations[i]
     _move(searches, i, move, searches.trial.point[row])
 
-    kinked = False
+    non_smooth = False
     for j in range(size):
-        kinked = kinked or largest(searches.kinks[i, j]) > 0
-    # So near a smooth minimum the step is sure to help, and needs no pass to check it.
-    converged = convex and not kinked and share == 1 and gain < within.last_gain
-    converged = converged and largest(move) < within.last_size
+        non_smooth = non_smooth or largest(searches.secant[i, j]) > 0
+    # So near a smooth minimum the step is sure to help, and needs no evaluation to check it.
+    converged = (
+        convex and not non_smooth and step_length == 1 and decrease < tolerances.last_decrease
+    )
+    converged = converged and largest(move) < tolerances.last_size
     if converged:
         searches.last[i] = searches.trial.point[row]
-    tolerance = within.gain_at_kink if kinked else within.gain
-    tolerance = max(tolerance, within.rounding * abs(best.cost[i]))
-    stuck = not share * gain > 1e-3 * tolerance
-    converged = converged or gain < tolerance
-    if searches.kinked != 0:
-        # Among cusps no quadratic model holds, so there a search is over when it stops gaining.
+    tolerance = tolerances.decrease_if_non_smooth if non_smooth else tolerances.decrease
+    tolerance = max(tolerance, tolerances.rounding * abs(best.cost[i]))
+    stuck = not step_length * decrease > 1e-3 * tolerance
+    converged = converged or decrease < tolerance
+    if searches.non_smooth != 0:
+        # Among cusps no quadratic model holds, so there a search is over when it stops improving.
         stalled = False
         if iterations % _ITERATIONS_PER_REVIEW == 0:
-            stalled = searches.earlier_cost[i] - best.cost[i] < _STALLED_GAIN
+            stalled = searches.earlier_cost[i] - best.cost[i] < _STALLED_DECREASE
             searches.earlier_cost[i] = best.cost[i]
-        converged = converged or (kinked and (stuck or stalled))
+        converged = converged or (non_smooth and (stuck or stalled))
 
     if converged:
         searches.status[i] = Status.CONVERGED
-    elif convex and _heads_for(searches.known[i], best.point[i], best.hessian[i], move, gain):
+    elif convex and _heads_for(searches.known[i], best.point[i], best.hessian[i], move, decrease):
         best.cost[i] = math.inf
     elif not stuck:
         if iterations < searches.max_iterations:
@@ -200,63 +203,62 @@ def _propose(searches: Searches, i: int, row: int) -> bool:
     return False
 
 
-def _step(searches: Searches, i: int, move: Floats, gain: Floats) -> bool:
-    """Minimise the quadratic model along the walls that the gradient presses against.
+def _search_direction(searches: Searches, i: int, move: Floats, decrease: Floats) -> bool:
+    """Minimise the quadratic model, subject to the constraints with positive multipliers.
 
-    Puts the expected fall in cost in `gain[0]`, and returns whether the model is convex.
+    Puts the predicted decrease in `decrease[0]`, and returns whether the model is convex.
     """
     best, size = searches.best, len(move)
     count = 2 * size + len(best.slack[i])
     normals, slack, active = np.zeros((count, size)), np.zeros(count), np.zeros(count, np.int64)
-    _walls(searches, i, normals, slack, active)
+    _list_constraints(searches, i, normals, slack, active)
     gradient, hessian, inverse = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
     add_multiple(gradient, 1.0, best.gradient[i])
     for j in range(size):
         hessian[j] = best.hessian[i, j]
-        add_multiple(hessian[j], 1.0, searches.kinks[i, j])
+        add_multiple(hessian[j], 1.0, searches.secant[i, j])
 
     scale, lengths, multipliers = np.zeros(size), np.zeros(count), np.zeros(count)
     standardise(gradient, hessian, scale)
     normalise(normals, slack, scale, lengths)
     estimate_multipliers(gradient, normals, active, multipliers)
-    for constraint in range(2 * size, count):
-        if multipliers[constraint] > 0:  # Along a curved wall, the cost curves with it.
-            bending, weight = (
-                best.curvature[i, constraint - 2 * size],
-                multipliers[constraint] / lengths[constraint],
-            )
+    for c in range(2 * size, count):
+        if multipliers[c] > 0:  # The Hessian of the Lagrangian.
+            bending, weight = (best.curvature[i, c - 2 * size], multipliers[c] / lengths[c])
             for j in range(size):
                 for k in range(size):
                     hessian[j, k] -= weight * bending[j, k] / (scale[j] * scale[k])
     convex = reduced_hessian_inverse(hessian, normals, multipliers, inverse)
-    gain[0] = active_set_step(gradient, inverse, normals, slack, multipliers, move)
+    decrease[0] = active_set_step(gradient, inverse, normals, slack, multipliers, move)
     for j in range(size):
         move[j] /= scale[j]
     return convex
 
 
-def _walls(searches: Searches, i: int, normals: Floats, slack: Floats, active: Indices) -> None:
-    """List the lower bounds, the upper bounds, and the conditions that a move can change."""
+def _list_constraints(
+    searches: Searches, i: int, normals: Floats, slack: Floats, active: Indices
+) -> None:
+    """List the lower bounds, the upper bounds, and the inequalities that a move can change."""
     best, size = searches.best, len(searches.lower)
     for j in range(size):
         normals[j, j], slack[j] = 1.0, best.point[i, j] - searches.lower[j]
         normals[size + j, j], slack[size + j] = -1.0, searches.upper[j] - best.point[i, j]
         active[j], active[size + j] = slack[j] <= 0, slack[size + j] <= 0
     for j in range(len(best.slack[i])):
-        normal, constraint = best.normals[i, j], 2 * size + j
-        slack[constraint] = math.inf
+        normal, c = best.normals[i, j], 2 * size + j
+        slack[c] = math.inf
         if largest(normal) > 0 and math.isfinite(best.slack[i, j] + inner(normal, normal)):
-            normals[constraint], slack[constraint] = normal, best.slack[i, j]
-            active[constraint] = abs(slack[constraint]) <= ACTIVE_TOLERANCE
+            normals[c], slack[c] = normal, best.slack[i, j]
+            active[c] = abs(slack[c]) <= ACTIVE_TOLERANCE
 
 
 def _move(searches: Searches, i: int, move: Floats, trial: Floats) -> None:
-    """Take a share of the move, and end exactly on any bound that it reaches to within rounding."""
+    """Take the step, and end exactly on any bound that it reaches to within rounding."""
     point = searches.best.point[i]
     for j in range(len(move)):
-        trial[j] = point[j] + searches.share[i] * move[j]
+        trial[j] = point[j] + searches.step_length[i] * move[j]
         rounding = 100 * ROUNDING * abs(point[j]) + ROUNDING
-        if searches.held[i, j] != 0:
+        if searches.frozen[i, j] != 0:
             trial[j] = point[j]
         elif trial[j] - searches.lower[j] <= rounding:
             trial[j] = searches.lower[j]
@@ -264,10 +266,12 @@ def _move(searches: Searches, i: int, move: Floats, trial: Floats) -> None:
             trial[j] = searches.upper[j]
 
 
-def _heads_for(known: Floats, point: Floats, hessian: Floats, move: Floats, gain: float) -> bool:
+def _heads_for(
+    known: Floats, point: Floats, hessian: Floats, move: Floats, decrease: float
+) -> bool:
     """Return whether the step ends so near a known minimum that no other could lie between."""
     miss, pull = np.zeros(len(move)), np.zeros(len(move))
     for j in range(len(move)):
         miss[j] = point[j] + move[j] - known[j]
     apply(hessian, miss, pull)
-    return gain < _NEARLY_THERE and abs(inner(miss, pull)) < _ON_TARGET * gain
+    return decrease < _NEARLY_THERE and abs(inner(miss, pull)) < _ON_TARGET * decrease

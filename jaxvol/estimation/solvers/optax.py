@@ -79,7 +79,7 @@ def _descend(optimiser: Any, problem: Problem, starts: Floats, units: Floats) ->
 
         def loss(position: jax.Array) -> jax.Array:
             point = point_at(position)
-            slack = space.conditions(space.likelihood.named(tuple(point), tuple(constants)))
+            slack = space.inequalities(space.likelihood.named(tuple(point), tuple(constants)))
             violation = sum(jnp.minimum(x, 0.0) ** 2 for x in slack.values())
             value = _PENALTY * violation - total(point, series) / nobs
             return jnp.where(jnp.isnan(value), jnp.inf, value)

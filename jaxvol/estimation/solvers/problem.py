@@ -1,4 +1,4 @@
-"""A batch of constrained minimisations, as the solvers see it."""
+"""A batch of constrained minimisation problems, as the solvers see it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,7 +14,7 @@ from jaxvol.estimation.parameter_space import Space, space_of
 from jaxvol.models.model import Model
 from jaxvol_kernels import Engine, Order, Panel
 
-# A condition with less slack than this holds with equality.
+# A constraint with less slack than this is active.
 ACTIVE_TOLERANCE = 1e-10
 VIOLATED = -1e-12
 _PROJECTIONS = 60
@@ -22,7 +22,7 @@ _RIGID = 1e30
 
 
 class ActiveSet(NamedTuple):
-    """The constraints at a point, batch x wall (x coordinate): finite bounds, then conditions."""
+    """Series x constraint (x coordinate) at a point: the finite bounds, then the inequalities."""
 
     normals: Floats
     active: Mask
@@ -56,17 +56,17 @@ class Solution(NamedTuple):
 class Problem:
     """Minimise minus the log-likelihood of each series in `panel`.
 
-    `known` holds a minimum found before for each series, or NaN. A solver may give up a search
-    that is heading there, with an infinite cost. The coordinates flagged in `held`, one row a
-    series, are given no slope, so that they stay where they start. If it is `bhhh`, the
-    scores' outer product stands in for the Hessian.
+    `known` holds a local minimum found before for each series, or NaN. A solver may abandon a
+    search that is heading there, with an infinite cost. The coordinates flagged in `frozen`, one
+    row per series, get a zero gradient, so that they stay where they start. With `bhhh`, the outer
+    product of the scores (OPG) replaces the Hessian, as in Berndt, Hall, Hall and Hausman (1974).
     """
 
     space: Space
     panel: Panel
     engine: Engine
     known: Floats | None = None
-    held: Mask | None = None
+    frozen: Mask | None = None
     bhhh: bool = False
 
     def __len__(self) -> int:
@@ -101,10 +101,10 @@ class Problem:
 
     def take(self, series: Indices) -> "Problem":
         known = None if self.known is None else self.known[series]
-        held = None if self.held is None else self.held[series]
-        return Problem(self.space, self.panel.take(series), self.engine, known, held, self.bhhh)
+        frozen = None if self.frozen is None else self.frozen[series]
+        return Problem(self.space, self.panel.take(series), self.engine, known, frozen, self.bhhh)
 
-    def stabilised(self) -> Self:
+    def invertible_only(self) -> Self:
         return replace(self, space=space_of(self.space.likelihood, self.space.constraints, True))
 
     def cost(self, points: Floats) -> Floats:
@@ -120,13 +120,13 @@ class Problem:
         )
         if self.bhhh:
             hessian = -scores
-        if self.held is not None:
-            gradient = np.where(self.held, 0.0, gradient)
-            either = self.held[:, :, None] | self.held[:, None, :]
+        if self.frozen is not None:
+            gradient = np.where(self.frozen, 0.0, gradient)
+            either = self.frozen[:, :, None] | self.frozen[:, None, :]
             hessian = np.where(either, -_RIGID * np.eye(points.shape[1]), hessian)
         return value, gradient, hessian
 
-    def constraints(self, points: Floats) -> ActiveSet:
+    def active_set(self, points: Floats) -> ActiveSet:
         box = self.space.box
         slack, normals, _ = self.space.slack_expansion(points, self.panel.constants)
         movable = normals.any(axis=2) & np.isfinite(slack + normals.sum(axis=2))

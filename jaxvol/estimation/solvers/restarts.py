@@ -1,4 +1,4 @@
-"""Searching again from other values of the mean's parameters."""
+"""Restarts from other values of the mean's parameters, where local maxima are common."""
 
 from dataclasses import replace
 
@@ -30,9 +30,9 @@ def try_cancelling_roots(problem: Problem, solver: Solver, best: Solution) -> No
             before = np.maximum(1 - best.point[:, ar].sum(axis=1), 1e-2)
             point[:, names.index("mu")] *= (1 - point[:, ar].sum(axis=1)) / before
     series = np.tile(np.arange(len(problem)), len(starts))
-    rivals = problem.take(series)
+    others = problem.take(series)
     keep_better(
-        best, series, only_maxima(solver(rivals, rivals.project(points.reshape(len(series), -1))))
+        best, series, only_maxima(solver(others, others.project(points.reshape(len(series), -1))))
     )
 
 
@@ -44,11 +44,11 @@ def try_cusp_at_zero(problem: Problem, solver: Solver, best: Solution) -> None:
     free = problem.space.likelihood.free
     in_mean = [parameter.name for parameter in problem.model.mean.parameters]
     centring = [p.name in in_mean or p.name.startswith("shift[") for p in free]
-    held = (np.abs(best.point) < _ALL_BUT_ZERO) & centring
-    series = np.flatnonzero(held.any(axis=1) & np.isfinite(best.cost))
+    frozen = (np.abs(best.point) < _ALL_BUT_ZERO) & centring
+    series = np.flatnonzero(frozen.any(axis=1) & np.isfinite(best.cost))
     if len(series):
-        centred = replace(problem, held=held).take(series)
-        starts = centred.project(np.where(held, 0.0, best.point)[series])
+        centred = replace(problem, frozen=frozen).take(series)
+        starts = centred.project(np.where(frozen, 0.0, best.point)[series])
         # A peak this sharp can lie many orders of magnitude away, so the search may need two runs.
         keep_better(best, series, solver(centred, solver(centred, starts).point))
 
@@ -56,7 +56,7 @@ def try_cusp_at_zero(problem: Problem, solver: Solver, best: Solution) -> None:
 def try_other_intercepts(problem: Problem, solver: Solver, best: Solution) -> None:
     """Search again wherever the likelihood in the intercept falls off less than a parabola would.
 
-    Kinks can split a peak in two. Returns of exactly zero all put theirs at a mean of zero, so
+    A cusp can split a maximum in two. Returns of exactly zero all put theirs at a mean of zero, so
     the opposite intercept is tried as well as a ladder of steps.
     """
     names = [parameter.name for parameter in problem.space.likelihood.free]
@@ -75,6 +75,6 @@ def try_other_intercepts(problem: Problem, solver: Solver, best: Solution) -> No
         shallow = curvature < _SHALLOW * np.median(curvature, axis=1, keepdims=True)
     rows = np.flatnonzero(shallow & (best.status == Status.CONVERGED)[:, None])
     if len(rows):
-        twins = problem.take(series[rows]).stabilised()
-        rivals = only_maxima(solver(twins, twins.project(points[rows])))
-        keep_better(best, series[rows], rivals)
+        restarts = problem.take(series[rows]).invertible_only()
+        others = only_maxima(solver(restarts, restarts.project(points[rows])))
+        keep_better(best, series[rows], others)

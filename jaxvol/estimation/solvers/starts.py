@@ -33,13 +33,13 @@ def typical_size(problem: Problem) -> Floats:
     return np.clip(problem.residual_moment(1) / _USUAL_ABSOLUTE_MEAN, 1e-4, 1.0)
 
 
-def screen_regions(problem: Problem) -> list[Screened]:
+def screen_starts(problem: Problem) -> list[Screened]:
     """Return the best starting point in each of the variance's groups, the usual group first."""
     model = problem.model
     table, (usual, dists, *others) = _candidates(model)
     size = np.ones(len(problem))
     if model.dist.parameters and model.scalable:
-        # A law with a shape discounts outliers, so its variance follows the typical residual.
+        # A fat-tailed distribution discounts outliers, so its variance follows the typical size.
         size = typical_size(problem)
     points = _points(problem, table, size)
 
@@ -50,16 +50,16 @@ def screen_regions(problem: Problem) -> list[Screened]:
         shapes = points[:, dists][:, :, shape]
         points[:, dists] = first.point[:, None]
         points[:, np.array(dists)[:, None], shape] = shapes
-        (rival,) = _best(problem, points, [dists])
-        wins = rival.cost < first.cost
-        first.point[wins], first.cost[wins] = rival.point[wins], rival.cost[wins]
+        (other,) = _best(problem, points, [dists])
+        wins = other.cost < first.cost
+        first.point[wins], first.cost[wins] = other.point[wins], other.cost[wins]
     points[:, :, shape] = first.point[:, None, shape]
     return [first, *_best(problem, points, others)]
 
 
 @lru_cache(maxsize=256)
 def _candidates(model: Model) -> tuple[Floats, list[list[int]]]:
-    """Return start x parameter, and the rows of the usual group, the other laws and each other."""
+    """Return start x parameter, and the rows of each group: usual, distribution, others."""
     (usual, *others), (dist, *dists) = model.variance.starts(), model.dist.starts()
     groups = [[dist | start for start in group] for group in (usual, *others)]
     groups.insert(1, [other | usual[0] for other in dists])

@@ -23,7 +23,7 @@ _MAX_WHOLE_CELLS = 1 << 21
 
 
 class Tuning(NamedTuple):
-    """Lanes per device in a tile of few series, of many and of short ones; and `LoopShape` settings."""
+    """Lanes per device in a tile of few, many and short series; and `LoopShape` settings."""
 
     narrow: int
     wide: int
