@@ -4,7 +4,10 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 # Work that ends sooner than this never shows a bar, unless one was asked for.
 _PATIENCE_SECONDS = 0.5
@@ -33,7 +36,7 @@ def progress_bar(setting: bool | str, label: str, total: int) -> Iterator[Callab
             bar.stop()
 
 
-def _new_bar(*, transient: bool) -> Any:
+def _new_bar(*, transient: bool) -> "Progress":
     from rich import console, progress
 
     return progress.Progress(

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.coerce import as_table, numbers_in
-from jaxvol.data.dataset import Dataset
+from jaxvol.data.dataset import Dataset, FrameOrSeries
 from jaxvol.warnings import DataWarning, muted, some_of, warn, warn_of_series
 
 _LABELLED = (pd.DataFrame, pd.Series, Mapping)
@@ -76,7 +76,7 @@ def read(name: str, data: Any) -> Dataset:
         return replace(Dataset.of(numbers), single=isinstance(table, pd.Series))
 
 
-def tabulate(dataset: Dataset, columns: Mapping[str, Any]) -> Any:
+def tabulate(dataset: Dataset, columns: Mapping[str, Any]) -> FrameOrSeries:
     """Return one row per series, or a Series for a single series, keeping whole numbers whole."""
     if dataset.single:
         row = {name: values.tolist()[0] for name, values in columns.items()}

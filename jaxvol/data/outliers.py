@@ -10,9 +10,10 @@ import pandas as pd
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_count
 from jaxvol.data.coerce import as_table, numbers_in
+from jaxvol.data.dataset import FrameOrSeries
 
 
-def clip_outliers(data: Any, sd: float = 3.0, *, train_size: int | None = None) -> Any:
+def clip_outliers(data: Any, sd: float = 3.0, *, train_size: int | None = None) -> FrameOrSeries:
     """Return a copy with each series clipped at `sd` standard deviations about its mean.
 
     Labels and shape are kept, and an array stays an array. NaNs and infinities stay as they are,
@@ -54,7 +55,9 @@ def _limits(values: Floats, sd: float) -> tuple[Floats, Floats]:
         return np.where(varies, mean - reach, -np.inf), np.where(varies, mean + reach, np.inf)
 
 
-def _like(data: Any, table: pd.DataFrame | pd.Series, values: Floats) -> Any:
+def _like(
+    data: Any, table: pd.DataFrame | pd.Series, values: Floats
+) -> pd.DataFrame | pd.Series | Floats:
     if isinstance(data, np.ma.MaskedArray):
         return np.ma.MaskedArray(values, np.ma.getmaskarray(data).copy())
     if isinstance(data, pd.Series):

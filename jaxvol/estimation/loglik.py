@@ -12,10 +12,11 @@ import pandas as pd
 from jaxvol.estimation.likelihood import Likelihood, ResidualSum, checked_likelihood
 from jaxvol.estimation.user_params import require_names
 from jaxvol.models.model import Model, as_model
+from jaxvol.models.parameters import Scalar
 from jaxvol_kernels import scan
 
 
-def loglik(model: Model | str, params: Any, y: Any, *, init: str = "sample") -> Any:
+def loglik(model: Model | str, params: Any, y: Any, *, init: str = "sample") -> Scalar:
     """Return the log-likelihood of one series. Works under `jit`, `grad`, `hessian` and `vmap`.
 
     A plain call computes in double precision and returns a NumPy number. Under a transformation

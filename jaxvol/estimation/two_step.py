@@ -12,6 +12,7 @@ from jaxvol._util.linalg import dot, solve_semidefinite
 from jaxvol._util.ragged import autocorrelations, left_aligned
 from jaxvol._util.typing import Floats, Indices, Scalars
 from jaxvol.models import EWMA, AbsoluteEWMA, Normal, Parkinson, Taylor, Variance
+from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.variances.base import Presample
 from jaxvol.models.variances.parkinson import RANGE_PER_VOLATILITY
 from jaxvol_kernels import Engine, Order, Panel, Stage
@@ -19,18 +20,17 @@ from jaxvol_kernels import Engine, Order, Panel, Stage
 _GRID_POINTS = 24
 _GOLDEN_STEPS = 36
 _GOLDEN = (math.sqrt(5) - 1) / 2
+_Values = dict[str, Floats]
 
 
 @singledispatch
-def calibrate(
-    variance: Variance, residuals: Floats, inputs: Floats, engine: Engine
-) -> dict[str, Floats]:
+def calibrate(variance: Variance, residuals: Floats, inputs: Floats, engine: Engine) -> _Values:
     """Return each of `variance.calibrated`, from series x time (x input) with NaN for gaps."""
     raise TypeError(f"{variance} has no rule for {variance.calibrated}. Leave calibrated empty.")
 
 
 @calibrate.register
-def _taylor(variance: Taylor, residuals: Floats, inputs: Floats, engine: Engine) -> Any:
+def _taylor(variance: Taylor, residuals: Floats, inputs: Floats, engine: Engine) -> _Values:
     sizes, lengths = left_aligned(np.abs(residuals))
     observed = np.nan_to_num(autocorrelations(sizes, lengths, variance.lags))
     _, height, decay, _ = variance.parameters
@@ -54,18 +54,20 @@ class _SquaredErrors:
     def stages(self) -> tuple[Stage, ...]:
         return (Stage(self._start, self._step),)
 
-    def _start(self, values: Scalars, constants: Scalars, _: None) -> Any:
+    def _start(self, values: Scalars, constants: Scalars, _: None) -> tuple[Params, Scalar]:
         params = {"decay": values[0]}
         return params, self.variance.initial(params, Normal(), Presample(1.0, "sample"))
 
-    def _step(self, params: Any, state: Any, row: Scalars) -> Any:
+    def _step(self, params: Any, state: Any, row: Scalars) -> tuple[Scalar, Scalars]:
         error = self.variance.measure(row[0]) - state
         return self.variance.update(params, state, row[0]), (error**2,)
 
 
 @calibrate.register(EWMA)
 @calibrate.register(AbsoluteEWMA)
-def _ewma(variance: EWMA | AbsoluteEWMA, residuals: Floats, inputs: Floats, engine: Engine) -> Any:
+def _ewma(
+    variance: EWMA | AbsoluteEWMA, residuals: Floats, inputs: Floats, engine: Engine
+) -> _Values:
     present = ~np.isnan(residuals)
     lengths = np.count_nonzero(present, axis=1)
     sizes = np.sqrt(np.nansum(residuals**2, axis=1) / lengths)
@@ -79,7 +81,7 @@ def _ewma(variance: EWMA | AbsoluteEWMA, residuals: Floats, inputs: Floats, engi
 
 
 @calibrate.register
-def _parkinson(variance: Parkinson, residuals: Floats, inputs: Floats, engine: Engine) -> Any:
+def _parkinson(variance: Parkinson, residuals: Floats, inputs: Floats, engine: Engine) -> _Values:
     ranges = np.where(np.isnan(residuals) | (inputs[:, :, -1] == 0), np.nan, inputs[:, :, -1])
     logs, lengths = left_aligned(np.log(ranges / RANGE_PER_VOLATILITY))
     max_order = len(variance.slopes)

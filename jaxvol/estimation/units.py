@@ -1,12 +1,10 @@
 """Checking what a user's own variance says of its parameters' units."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxvol.estimation.batched_formulas import evaluate
 from jaxvol.models.model import Model
-from jaxvol.models.parameters import Params
+from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.variances.base import Presample
 
 _PROBE_SCALE = 7.0
@@ -22,7 +20,7 @@ def require_right_units(model: Model) -> None:
     if not model.scalable or type(variance).__module__.startswith("jaxvol."):
         return
 
-    def after_probe(params: Params, scale: float) -> Any:
+    def after_probe(params: Params, scale: float) -> Scalar:
         params = model.prepared(model.rescale(params, scale))
         state = variance.initial(params, model.dist, Presample(scale**2, "backcast"))
         for residual in _PROBE_RESIDUALS:

@@ -18,6 +18,7 @@ from jaxvol.estimation.run import run_fit
 from jaxvol.evaluation.rolling import Rolling
 from jaxvol.evaluation.windows import Schedule, Windows
 from jaxvol.forecasting.var_es import RiskSpec
+from jaxvol.parallel.checkpoints import ChunkResult
 from jaxvol.parallel.runner import Runner, Work
 from jaxvol.risk.backtests.table import backtest_table
 from jaxvol.risk.forecast_comparison import loss_summary
@@ -162,7 +163,7 @@ def _left(data: Dataset) -> Indices:
     return data.after_first(0)[:, ::-1].cumsum(axis=1, dtype=np.int32)[:, ::-1]
 
 
-def _joined(chunks: Sequence[Any]) -> Any:
+def _joined(chunks: Sequence[Any]) -> ChunkResult:
     if isinstance(chunks[0], dict):
         return {name: _joined([chunk[name] for chunk in chunks]) for name in chunks[0]}
     if isinstance(chunks[0], list):

@@ -11,7 +11,7 @@ from jaxvol._util.status import EXPLANATIONS, Status, labelled, succeeded, warni
 from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import require_count
 from jaxvol.data.coerce import grouped_index
-from jaxvol.data.dataset import Dataset
+from jaxvol.data.dataset import Dataset, FrameOrSeries
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.filtering import FilteredPaths
 from jaxvol.estimation.fitted_state import FittedState
@@ -52,22 +52,22 @@ class Rolling(RiskMeasures):
         return self._windows.job.model.with_regressors((), ())
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> FrameOrSeries:
         """The forecast mean of each return, dates x series."""
         return self._returns.over_time(self._paths.mean)
 
     @property
-    def volatility(self) -> Any:
+    def volatility(self) -> FrameOrSeries:
         """The forecast standard deviation of each return, dates x series."""
         return self._returns.over_time(self._paths.volatility)
 
     @property
-    def residuals(self) -> Any:
+    def residuals(self) -> FrameOrSeries:
         """The returns less their forecast means."""
         return self._returns.over_time(self._returns.values - self._paths.mean)
 
     @property
-    def std_residuals(self) -> Any:
+    def std_residuals(self) -> FrameOrSeries:
         """The residuals divided by the volatility."""
         return self.residuals / self.volatility
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.validation import require_choice, require_count
+from jaxvol.data.dataset import FrameOrSeries
 from jaxvol.estimation.job import checkpoint_key
 from jaxvol.estimation.run import Fitting
 from jaxvol.evaluation.ranking import best_of
@@ -97,7 +98,7 @@ def lr_test(
     *,
     seed: int = 0,
     progress: bool | str = "auto",
-) -> Any:
+) -> FrameOrSeries:
     """Test a model against a larger one that nests it, by the ratio of their likelihoods.
 
     Args:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
+from jaxvol.data.dataset import FrameOrSeries
 from jaxvol.data.regressors import regressors_for
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations, InnovationSource, ResampledInnovations
@@ -20,8 +21,8 @@ METHODS = ("auto", "exact", "simulation", "bootstrap")
 
 
 class Interval(NamedTuple):
-    lower: Any
-    upper: Any
+    lower: FrameOrSeries
+    upper: FrameOrSeries
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,27 +49,27 @@ class Forecast:
         return replace(self, _summed=True)
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> FrameOrSeries:
         """The mean of each step's return."""
         return self._labelled(self._mean)
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> FrameOrSeries:
         """The variance of the return, which includes what ARMA terms pass on from earlier steps."""
         return self._labelled(self._variance)
 
     @property
-    def volatility(self) -> Any:
+    def volatility(self) -> FrameOrSeries:
         """The standard deviation of each step's return."""
         return self._labelled(np.sqrt(self._variance))
 
     @property
-    def residual_variance(self) -> Any:
+    def residual_variance(self) -> FrameOrSeries:
         """The mean of the conditional variance."""
         values = self._moments.residual_variance
         return self._labelled(values.cumsum(axis=1) if self._summed else values)
 
-    def quantile(self, p: float) -> Any:
+    def quantile(self, p: float) -> FrameOrSeries:
         """Return the quantile at probability `p`.
 
         The first step's comes from the fitted distribution, unless the method is "bootstrap". An
@@ -89,7 +90,7 @@ class Forecast:
         *,
         k: int | None = None,
         threshold: float | None = None,
-    ) -> Any:
+    ) -> FrameOrSeries:
         """Return the value at risk: the quantile of the return at `level`.
 
         With "model" this is `quantile(level)`. With "empirical" or "evt", as in
@@ -104,7 +105,7 @@ class Forecast:
         *,
         k: int | None = None,
         threshold: float | None = None,
-    ) -> Any:
+    ) -> FrameOrSeries:
         """Return the mean of the returns below the value at risk."""
         return self._risk(RiskSpec(level, "es", InnovationSource(method, k, threshold)))
 
@@ -116,7 +117,7 @@ class Forecast:
     def _variance(self) -> Floats:
         return self._moments.total_variance if self._summed else self._moments.variance
 
-    def _risk(self, spec: RiskSpec) -> Any:
+    def _risk(self, spec: RiskSpec) -> FrameOrSeries:
         innovations = self._simulator.innovations
         if spec.source.method != "model":
             innovations = spec.source.innovations(innovations.fitted)
@@ -161,7 +162,7 @@ class Forecast:
             sampled[:, :, 0] = scaled[:, :, 0]
         return sampled
 
-    def _labelled(self, values: Floats) -> Any:
+    def _labelled(self, values: Floats) -> FrameOrSeries:
         steps = pd.RangeIndex(1, values.shape[1] + 1, name="step")
         return self._simulator.fitted.in_sample.by_column(values, steps)
 

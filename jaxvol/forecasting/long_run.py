@@ -11,6 +11,7 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 
 from jaxvol._util.typing import Floats
+from jaxvol.data.dataset import FrameOrSeries
 from jaxvol.estimation.batched_formulas import evaluate, variance_property
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.models import EGARCH, Model, Parkinson
@@ -24,7 +25,7 @@ _LONGEST_MEMORY = 200_000
 _SERIES_AT_ONCE = 16
 
 
-def news_impact(fitted: FittedState, shocks: Any) -> Any:
+def news_impact(fitted: FittedState, shocks: Any) -> FrameOrSeries:
     """Return shock x series: the variance one step after that shock to the long-run state."""
     model, params = fitted.model, fitted.typical_params
     grid = _DEFAULT_SHOCKS if shocks is None else np.atleast_1d(np.asarray(shocks, dtype=float))

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import require_choice, require_probability
-from jaxvol.data.dataset import Dataset
+from jaxvol.data.dataset import Dataset, FrameOrSeries
 from jaxvol.forecasting.forecast import Interval
 from jaxvol.forecasting.innovations import InnovationSource
 from jaxvol.forecasting.var_es import RiskSpec, warn_of_infinite, warn_of_outside
@@ -33,7 +33,7 @@ class RiskMeasures(ABC):
         threshold: float | None = None,
         n_paths: int = 5_000,
         seed: int = 0,
-    ) -> Any:
+    ) -> FrameOrSeries:
         """Return the value at risk: the conditional quantile of the return at `level`.
 
         Args:
@@ -59,7 +59,7 @@ class RiskMeasures(ABC):
         threshold: float | None = None,
         n_paths: int = 5_000,
         seed: int = 0,
-    ) -> Any:
+    ) -> FrameOrSeries:
         """Return the mean of the returns below the value at risk. See `value_at_risk`."""
         source = InnovationSource(method, k, threshold)
         return self._labelled_risk(RiskSpec(level, "es", source, horizon, n_paths, seed))
@@ -81,7 +81,7 @@ class RiskMeasures(ABC):
         k: int | None = None,
         threshold: float | None = None,
         **options: Any,
-    ) -> Any:
+    ) -> FrameOrSeries:
         """Return `jv.backtest`, with its `options`, of the one-day VaR and expected shortfall."""
         data, source = self._returns, InnovationSource(method, k, threshold)
         risks, outside = self._risks(RiskSpec(level, "var", source), RiskSpec(level, "es", source))
@@ -89,7 +89,7 @@ class RiskMeasures(ABC):
         returns, var, es = map(data.over_time, (data.values, *risks))
         return backtest(returns, var, level, es, **options)
 
-    def _labelled_risk(self, spec: RiskSpec) -> Any:
+    def _labelled_risk(self, spec: RiskSpec) -> FrameOrSeries:
         (values,), outside = self._risks(spec)
         warn_of_outside(outside, self._returns.names, spec.level)
         if spec.shortfall:

@@ -24,10 +24,11 @@ _MANIFEST = "manifest.json"
 _CHUNK = re.compile(r"(\d+)-(\d+)-(\d+)\.npz")
 _START_AFRESH = "Name another folder, or delete this one to start afresh."
 
+# Arrays, in any nesting of lists and of dicts with text keys.
+ChunkResult = Any
+
 
 class Checkpoint:
-    """Results are arrays, in any nesting of lists and of dicts with text keys."""
-
     def __init__(self, folder: str | os.PathLike[str], checkpoint_key: Mapping[str, str]) -> None:
         """Open or create the folder. `checkpoint_key` names all that the results depend on."""
         self._folder = Path(folder).expanduser()
@@ -61,14 +62,14 @@ class Checkpoint:
                 reached = chunk.stop
         return chosen
 
-    def save(self, part: int, chunk: slice, result: Any) -> None:
+    def save(self, part: int, chunk: slice, result: ChunkResult) -> None:
         arrays: dict[str, Any] = {}
         path = self._path(part, chunk)
         layout = json.dumps({"chunk": path.stem, "result": _flatten(result, arrays)})
         with replacing(path) as temporary:
             np.savez(temporary, layout=np.frombuffer(layout.encode(), np.uint8), **arrays)
 
-    def load(self, part: int, chunk: slice) -> Any:
+    def load(self, part: int, chunk: slice) -> ChunkResult | None:
         """Return a chunk's result, or None if its file is cut short or damaged."""
         path = self._path(part, chunk)
         try:
@@ -111,7 +112,7 @@ class Checkpoint:
             raise file_error(self._folder, f"{problem} {_START_AFRESH}")
 
 
-def _flatten(result: Any, arrays: dict[str, Any]) -> Any:
+def _flatten(result: ChunkResult, arrays: dict[str, Any]) -> dict[str, object]:
     if isinstance(result, dict):
         return {"dict": {key: _flatten(value, arrays) for key, value in result.items()}}
     if isinstance(result, list):
@@ -122,7 +123,7 @@ def _flatten(result: Any, arrays: dict[str, Any]) -> Any:
     return {"array": name}
 
 
-def _unflatten(layout: Any, arrays: Any) -> Any:
+def _unflatten(layout: Any, arrays: Any) -> ChunkResult:
     ((kind, content),) = layout.items()
     if kind == "dict":
         return {key: _unflatten(value, arrays) for key, value in content.items()}

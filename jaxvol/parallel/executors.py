@@ -7,10 +7,11 @@ from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, Thre
 from typing import Any
 
 from jaxvol._util.files import ExplainedError
+from jaxvol.parallel.checkpoints import ChunkResult
 from jaxvol.warnings import muted
 from jaxvol_kernels.threads import as_worker, available_cores
 
-Task = Callable[[], Any]
+Task = Callable[[], ChunkResult]
 
 _SECONDS_BETWEEN_COUNTS = 1.0
 
@@ -77,7 +78,7 @@ def require_executor(executor: Any) -> None:
         )
 
 
-def result_of(future: "Future[Any]") -> Any:
+def result_of(future: "Future[Any]") -> ChunkResult:
     try:
         return future.result()
     except Exception as error:
@@ -86,14 +87,16 @@ def result_of(future: "Future[Any]") -> Any:
         raise
 
 
-def jaxvol_chunk(pickled: bytes, threads: int) -> Any:
+def jaxvol_chunk(pickled: bytes, threads: int) -> ChunkResult:
     """Run a task in another process. Dask's dashboard shows this name."""
     import cloudpickle
 
     return _run(cloudpickle.loads(pickled), lambda: threads)
 
 
-def _run(task: Task, threads: Callable[[], int], stop: threading.Event | None = None) -> Any:
+def _run(
+    task: Task, threads: Callable[[], int], stop: threading.Event | None = None
+) -> ChunkResult:
     # The caller sums up what went wrong, once for all chunks.
     with muted(), as_worker(threads, stop):
         return task()

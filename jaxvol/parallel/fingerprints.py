@@ -106,7 +106,7 @@ def _of_code(thing: Any) -> list[Any]:
     return [code, thing.__defaults__, thing.__kwdefaults__, closure, used]
 
 
-def _content(cell: Any) -> Any:
+def _content(cell: Any) -> object:
     try:
         return cell.cell_contents
     except ValueError:  # The variable has no value yet.

@@ -7,10 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from jaxvol._util.status import labelled, succeeded
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_probability
+from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
 from jaxvol.estimation.batched_formulas import variance_property
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.solvers.problem import ACTIVE_TOLERANCE
@@ -25,12 +27,8 @@ class FitResult:
     """
 
     def __init__(self, fitted: FittedState) -> None:
-        self._fitted = fitted
-        self._data, self._estimator, self._estimates = (
-            fitted.in_sample,
-            fitted.estimator,
-            fitted.estimates,
-        )
+        self._fitted, self._data = fitted, fitted.in_sample
+        self._estimator, self._estimates = fitted.estimator, fitted.estimates
 
     def __len__(self) -> int:
         return len(self._data.names)
@@ -59,71 +57,71 @@ class FitResult:
         return self._estimator.engine.name
 
     @property
-    def params(self) -> Any:
+    def params(self) -> FrameOrSeries:
         """The estimates, series x parameter."""
         return self._by_parameter(self._estimates.params)
 
     @property
-    def status(self) -> Any:
+    def status(self) -> SeriesOrScalar:
         """How each series' fit ended, as text."""
         return self._data.by_series(labelled(self._estimates.status), "status")
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> SeriesOrScalar:
         """Whether the status is "converged" or "boundary"."""
         return self._data.by_series(succeeded(self._estimates.status), "converged")
 
     @property
-    def at_bound(self) -> Any:
+    def at_bound(self) -> SeriesOrScalar:
         """The bounds on which each series' estimates lie, as text; empty if there are none."""
         constraints = np.array(self._fitted.bound_names, dtype=object)
         texts = [", ".join(constraints[touched]) for touched in self._estimates.at_bound]
         return self._data.by_series(np.array(texts, dtype=object), "at_bound")
 
     @property
-    def flags(self) -> Any:
+    def flags(self) -> SeriesOrScalar:
         """Why each series' regimes mean little, as text: "flipping", "weak", both or neither."""
         return self._data.by_series(self._flags(), "flags")
 
     @property
-    def loglik(self) -> Any:
+    def loglik(self) -> SeriesOrScalar:
         """The log-likelihood at the estimates."""
         return self._data.by_series(self._estimates.loglik.copy(), "loglik")
 
     @property
-    def nobs(self) -> Any:
+    def nobs(self) -> SeriesOrScalar:
         """The number of terms in the likelihood: the returns, less the longest AR lag."""
         return self._data.by_series(self._estimates.nobs.copy(), "nobs")
 
     @property
-    def aic(self) -> Any:
+    def aic(self) -> SeriesOrScalar:
         """Akaike's criterion, `-2 loglik + 2 k`."""
         return self._criterion("aic", 2.0)
 
     @property
-    def bic(self) -> Any:
+    def bic(self) -> SeriesOrScalar:
         """Schwarz's criterion, `-2 loglik + k ln n`."""
         return self._criterion("bic", np.log(self._positive_nobs))
 
     @property
-    def hqic(self) -> Any:
+    def hqic(self) -> SeriesOrScalar:
         """Hannan and Quinn's criterion, `-2 loglik + 2 k ln ln n`."""
         return self._criterion("hqic", 2 * np.log(np.log(self._positive_nobs)))
 
     @property
-    def shibata(self) -> Any:
+    def shibata(self) -> SeriesOrScalar:
         """Shibata's criterion, which unlike the others is per observation."""
         nobs, n_free = self._positive_nobs, self._fitted.n_estimated
         values = -2 * self._estimates.loglik / nobs + np.log1p(2 * n_free / nobs)
         return self._data.by_series(values, "shibata")
 
     @property
-    def persistence(self) -> Any:
+    def persistence(self) -> SeriesOrScalar:
         """The fraction of a shock to the variance that is left a period later."""
         return self._data.by_series(self._persistence(), "persistence")
 
     @property
-    def half_life(self) -> Any:
+    def half_life(self) -> SeriesOrScalar:
         """The periods in which a shock to the variance halves, `ln 0.5 / ln persistence`."""
         persistence = np.abs(self._persistence())
         with np.errstate(divide="ignore"):
@@ -131,7 +129,7 @@ class FitResult:
         return self._data.by_series(periods, "half_life")
 
     @property
-    def unconditional_volatility(self) -> Any:
+    def unconditional_volatility(self) -> SeriesOrScalar:
         """The residuals' long-run volatility for one period; infinite if persistence reaches 1."""
         fitted = self._fitted
         variance = variance_property(fitted.model, "long_run_variance", fitted.typical_params)
@@ -140,22 +138,22 @@ class FitResult:
         return self._data.by_series(volatility, "unconditional_volatility")
 
     @property
-    def unconditional_variance(self) -> Any:
+    def unconditional_variance(self) -> SeriesOrScalar:
         """The square of `unconditional_volatility`."""
         return self.unconditional_volatility**2
 
     @property
-    def volatility(self) -> Any:
+    def volatility(self) -> FrameOrSeries:
         """The conditional standard deviation, dates x series. Row t uses data up to t - 1."""
         return self._fitted.data.over_time(self._fitted.paths.volatility)
 
     @property
-    def residuals(self) -> Any:
+    def residuals(self) -> FrameOrSeries:
         """The returns less their conditional mean, dates x series."""
         return self._fitted.data.over_time(self._fitted.residuals)
 
     @property
-    def std_residuals(self) -> Any:
+    def std_residuals(self) -> FrameOrSeries:
         """The residuals over the volatility, dates x series."""
         return self._fitted.data.over_time(self._fitted.std_residuals)
 
@@ -169,11 +167,11 @@ class FitResult:
         matrices = self._covariances(kind)
         return pd.DataFrame(matrices.reshape(-1, len(names)), self._long_index(), names, copy=True)
 
-    def std_errors(self, kind: str = "robust") -> Any:
+    def std_errors(self, kind: str = "robust") -> FrameOrSeries:
         """Return standard errors, with NaN for a parameter that is fixed or on a bound."""
         return self._by_parameter(self._std_errors(kind))
 
-    def pvalues(self, kind: str = "robust") -> Any:
+    def pvalues(self, kind: str = "robust") -> FrameOrSeries:
         """Return two-sided p-values of the hypotheses that each parameter is zero."""
         from scipy.special import ndtr  # Slow to import, and most runs never need it.
 
@@ -207,7 +205,7 @@ class FitResult:
             columns["flags"] = self._flags()
         return pd.DataFrame(columns, names)
 
-    def _flags(self) -> Any:
+    def _flags(self) -> NDArray[np.object_]:
         raised = self._fitted.flags
         texts = [", ".join(flag for flag in raised if raised[flag][i]) for i in range(len(self))]
         return np.array(texts, dtype=object)
@@ -216,7 +214,7 @@ class FitResult:
     def _positive_nobs(self) -> Floats:
         return np.where(self._estimates.nobs > 1, self._estimates.nobs, np.nan)
 
-    def _criterion(self, name: str, penalty: Floats | float) -> Any:
+    def _criterion(self, name: str, penalty: Floats | float) -> SeriesOrScalar:
         values = -2 * self._estimates.loglik + penalty * self._fitted.n_estimated
         return self._data.by_series(values, name)
 
@@ -232,7 +230,7 @@ class FitResult:
         with np.errstate(invalid="ignore"):
             return np.sqrt(np.diagonal(self._covariances(kind), axis1=1, axis2=2))
 
-    def _by_parameter(self, values: Floats) -> Any:
+    def _by_parameter(self, values: Floats) -> FrameOrSeries:
         return self._data.by_column(values, _labels(self._fitted.model.param_names).copy())
 
     def _long_index(self) -> pd.Index:

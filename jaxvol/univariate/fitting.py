@@ -204,7 +204,7 @@ def _with_inputs(data: Dataset, model: Model | str, settings: FitSettings) -> tu
     return with_ranges(data, model, settings.high, settings.low), model
 
 
-def _earlier(fit: Fit, dataset: Dataset) -> Any:
+def _earlier(fit: Fit, dataset: Dataset) -> pd.DataFrame | pd.Series | None:
     """Return an earlier fit's estimates, with NaN for the series that are new."""
     params = fit.params
     if params.ndim == 1:

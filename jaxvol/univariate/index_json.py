@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Hashable
 from contextlib import suppress
 from typing import Any
 
@@ -56,7 +57,7 @@ def _zone_name(index: pd.DatetimeIndex) -> str:
     return "UTC"
 
 
-def _encode(label: Any) -> Any:
+def _encode(label: Any) -> object:
     if isinstance(label, np.generic):
         label = label.item()
     if label is None or isinstance(label, str | int | float):
@@ -72,7 +73,7 @@ def _encode(label: Any) -> Any:
     )
 
 
-def _decode(stored: Any) -> Any:
+def _decode(stored: Any) -> Hashable:
     if isinstance(stored, list):
         return tuple(map(_decode, stored))
     if isinstance(stored, dict):

@@ -86,7 +86,7 @@ def plot_rolling(
         return cross_section.cross_section(pd.DataFrame(rolling.volatility), title, ax)
     position = one_series(names, series)
 
-    def column(table: Any) -> Any:
+    def column(table: Any) -> pd.Series:
         return pd.DataFrame(table).iloc[:, position]
 
     title, volatility = titled(names[position], subject), column(rolling.volatility)

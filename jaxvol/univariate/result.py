@@ -8,21 +8,25 @@ import pandas as pd
 
 from jaxvol._util.status import Status, warn_of_statuses
 from jaxvol._util.typing import Floats, Mask
-from jaxvol.data.dataset import Dataset
+from jaxvol._util.validation import require_choice
+from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar
 from jaxvol.data.new_rows import read_new_rows
+from jaxvol.estimation.regimes.transitions import transition_matrices
 from jaxvol.estimation.run import run_refit
 from jaxvol.forecasting.forecast import Forecast, forecast
 from jaxvol.forecasting.long_run import news_impact, unconditional_kurtosis
+from jaxvol.forecasting.regimes.probabilities import KINDS, regime_probabilities
 from jaxvol.forecasting.var_es import RiskSpec, daily_risks
 from jaxvol.forecasting.var_es_methods import RiskMeasures
 from jaxvol.inference.bootstrap import Bootstrap, bootstrap
 from jaxvol.inference.diagnostics.acf_qq import QQ, acf, pacf, qq
 from jaxvol.inference.diagnostics.table import diagnose
 from jaxvol.models.model import Model
+from jaxvol.models.regimes.model import as_regime_model
 from jaxvol.parallel.runner import Runner
 from jaxvol.risk.evt.tail import Tail, fit_tail
+from jaxvol.univariate.base_result import FitResult
 from jaxvol.univariate.plots import plot_fit
-from jaxvol.univariate.regime_results import RegimeResults
 from jaxvol.univariate.storage import load_fit, save_fit
 from jaxvol.univariate.summary import Summary, fit_html, summarise
 
@@ -31,7 +35,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit(RegimeResults, RiskMeasures):
+class Fit(FitResult, RiskMeasures):
     """A model fitted to one series or many. `fit[name]` is the fit of one."""
 
     def __repr__(self) -> str:
@@ -71,11 +75,11 @@ class Fit(RegimeResults, RiskMeasures):
         return plot_fit(self, returns, kind, level, method, horizon, lags, ax)
 
     @property
-    def unconditional_kurtosis(self) -> Any:
+    def unconditional_kurtosis(self) -> SeriesOrScalar:
         """The residuals' kurtosis: infinite if it does not exist, NaN if it has no closed form."""
         return self._data.by_series(unconditional_kurtosis(self._fitted), "unconditional_kurtosis")
 
-    def news_impact(self, shocks: Any = None) -> Any:
+    def news_impact(self, shocks: Any = None) -> FrameOrSeries:
         """Return the news impact curve (Engle and Ng, 1993): the next variance, shock x series.
 
         Args:
@@ -83,9 +87,32 @@ class Fit(RegimeResults, RiskMeasures):
         """
         return news_impact(self._fitted, shocks)
 
+    def regime_probabilities(self, kind: str = "smoothed") -> pd.DataFrame:
+        """Return dates x (series, regime). Regimes count from 1, by rising variance.
+
+        Args:
+            kind: "smoothed" conditions on all the returns, "filtered" on those up to time t, and
+                "predicted" on those before t.
+        """
+        require_choice("kind", kind, KINDS)
+        values, dates = regime_probabilities(self._fitted, kind), self._fitted.data.dates
+        return pd.DataFrame(values.reshape(-1, len(dates)).T, dates, self._series_and_regimes)
+
+    @property
+    def transition_matrix(self) -> pd.DataFrame:
+        """The transition probabilities, from each (series, regime) to each regime (column)."""
+        values = self._transitions.reshape(-1, len(self._regimes))
+        return pd.DataFrame(values, self._series_and_regimes, self._regimes.rename("next"))
+
+    @property
+    def expected_durations(self) -> FrameOrSeries:
+        """The expected duration of each regime, `1 / (1 - p_ii)`: series x regime."""
+        stays = np.diagonal(self._transitions, axis1=1, axis2=2)
+        return self._data.by_column(1 / (1 - stays), self._regimes)
+
     def diagnostics(
         self, lags: int = 10, bds: bool = True, *, n_boot: int = 0, seed: int = 0
-    ) -> Any:
+    ) -> FrameOrSeries:
         """Test the standardised residuals: one row per series, with statistics and p-values.
 
         Args:
@@ -114,11 +141,11 @@ class Fit(RegimeResults, RiskMeasures):
         """
         return bootstrap(self._fitted, n_boot, method, seed, progress)
 
-    def acf(self, lags: int = 20, of: str = "residuals") -> Any:
+    def acf(self, lags: int = 20, of: str = "residuals") -> FrameOrSeries:
         """Return series x lag, `of` the standardised "residuals", "squares" or "absolute"."""
         return acf(self._fitted, lags, of)
 
-    def pacf(self, lags: int = 20, of: str = "residuals") -> Any:
+    def pacf(self, lags: int = 20, of: str = "residuals") -> FrameOrSeries:
         """Return the partial autocorrelations. See `acf`."""
         return pacf(self._fitted, lags, of)
 
@@ -179,6 +206,18 @@ class Fit(RegimeResults, RiskMeasures):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data, to one file for `jv.load`."""
         save_fit(self._fitted, path)
+
+    @property
+    def _transitions(self) -> Floats:
+        return transition_matrices(as_regime_model(self._fitted.model), self._estimates.params)
+
+    @property
+    def _regimes(self) -> pd.Index:
+        return pd.RangeIndex(1, as_regime_model(self._fitted.model).variance.k + 1, name="regime")
+
+    @property
+    def _series_and_regimes(self) -> pd.Index:
+        return self._data.rows_for(self._regimes)
 
     @property
     def _returns(self) -> Dataset:

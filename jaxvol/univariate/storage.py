@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxvol._util.files import replacing
 from jaxvol._util.stored_names import ESTIMATES
@@ -150,7 +151,7 @@ def _read_fit(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) ->
     names, dates = decode_index(header["series"]), decode_index(header["dates"])
     count = len(names)
 
-    def read(name: str, dtype: type, *shape: int) -> Any:
+    def read(name: str, dtype: type, *shape: int) -> NDArray[Any]:
         with archive.open(f"{name}.npy") as member:
             array = np.lib.format.read_array(member, allow_pickle=False)
             member.read()  # Reaching the end makes zipfile verify the checksum.

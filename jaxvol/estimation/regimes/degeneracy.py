@@ -12,6 +12,8 @@ import numpy as np
 from jaxvol._util.typing import Floats, Mask, Scalars
 from jaxvol.estimation.parameter_space import FreeLikelihood
 from jaxvol.estimation.solvers.problem import Problem
+from jaxvol.models.model import State
+from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol_kernels import Order, Stage
 
@@ -49,7 +51,9 @@ class _Spikes:
 
         *presample_stages, main = map(without_last_constant, self.likelihood.stages())
 
-        def start(values: Scalars, constants: Scalars, sums: Any) -> Any:
+        def start(
+            values: Scalars, constants: Scalars, sums: Any
+        ) -> tuple[tuple[Params, Scalar], State]:
             *_, quiet = constants
             params, state = main.start(values, constants, sums)
             return (params, quiet), state

@@ -80,7 +80,9 @@ class _Tilted:
     def stages(self) -> tuple[Stage, ...]:
         return (Stage(self._start, self._step),)
 
-    def _start(self, tilts: Scalars, constants: Scalars, _: None) -> Any:
+    def _start(
+        self, tilts: Scalars, constants: Scalars, _: None
+    ) -> tuple[tuple[Params, Scalars], Any]:
         model, size = self.model, len(self.model.parameters)
         params, presample_returns = model.named(constants[:size]), constants[size:]
         shares = tuple(model.variance.chain.stationary(params))

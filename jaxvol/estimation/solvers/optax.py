@@ -22,6 +22,8 @@ _PROGRESS = 1e-7
 _PENALTY = 1e4
 # How far below the maximum, in log-likelihood, the optimiser may stop and count as converged.
 _NEAR_ENOUGH = 1e-2
+# The best point, and the number of steps.
+_Descent = tuple[jax.Array, jax.Array]
 
 
 class _Progress(NamedTuple):
@@ -67,13 +69,13 @@ def optax_search(optimiser: Any, problem: Problem, starts: Floats) -> Solution:
     return solution
 
 
-def _descend(optimiser: Any, problem: Problem, starts: Floats, units: Floats) -> Any:
+def _descend(optimiser: Any, problem: Problem, starts: Floats, units: Floats) -> _Descent:
     space, panel = problem.space, problem.panel
     total = problem.engine.traceable(space.likelihood, panel)
     # As an argument, it brings its data along on the device, and not as constants of the program.
     total = total if isinstance(total, Partial) else Partial(total)
 
-    def run(total: Any, series: Any, start: Any, unit: Any, constants: Any, nobs: Any) -> Any:
+    def run(total: Any, series: Any, start: Any, unit: Any, constants: Any, nobs: Any) -> _Descent:
         def point_at(position: jax.Array) -> jax.Array:
             return _fold(start + unit * position, *space.bounds, 0.02 * unit)
 

@@ -26,7 +26,7 @@ class ExpectedPaths(Resumed):
 
     model: RegimeModel
 
-    def start(self, values: Scalars, constants: Scalars, _: None) -> Any:
+    def start(self, values: Scalars, constants: Scalars, _: None) -> tuple[Params, Any]:
         params, (history, (belief, memory)) = super().start(values, constants, None)
         probabilities = self.model.filter.predicted(params, belief)
         return params, (history, probabilities, dict.fromkeys(probabilities, memory))

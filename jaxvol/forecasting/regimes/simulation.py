@@ -6,6 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxvol._util.typing import Scalars
+from jaxvol.models.model import State
+from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.model import RegimeModel, pick
 from jaxvol_kernels import Recursion, Stage
 
@@ -24,7 +26,9 @@ class WithRegimes:
     def stages(self) -> tuple[Stage, ...]:
         return (Stage(self._start, self._step),)
 
-    def _start(self, values: Scalars, constants: Scalars, _: None) -> Any:
+    def _start(
+        self, values: Scalars, constants: Scalars, _: None
+    ) -> tuple[Params, tuple[State, Any]]:
         params, state = self.origin.stages()[0].start(values, constants, None)
         return params, (state, state.variance.belief)
 
