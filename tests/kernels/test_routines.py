@@ -63,10 +63,29 @@ def with_while_loop(work, a, b):
     return a
 
 
+def with_stepped_range(work, a, b):
+    total = 0
+    for i in range(a, b, 2):
+        total += i
+    return total
+
+
+def remainder(work, a, b):
+    return a % b
+
+
+def test_a_remainder_is_pythons():
+    routine = compiled(remainder, Matrices(*np.zeros((3, 2, 2, 2))))
+    pairs = [(a, b) for a in range(-7, 8) for b in (-3, 1, 3)]
+    assert [routine(a, b) for a, b in pairs] == [a % b for a, b in pairs]
+
+
 def test_what_cannot_be_compiled_is_refused():
     cube = np.zeros((2, 2, 2))
     with pytest.raises(NotImplementedError, match="Cannot compile this syntax: while"):
         compiled(with_while_loop, Matrices(cube, cube, cube))
+    with pytest.raises(NotImplementedError, match="Cannot compile this syntax: for"):
+        compiled(with_stepped_range, Matrices(cube, cube, cube))
     for wrong in (cube.astype(np.float32), cube[:, ::-1]):
         with pytest.raises(TypeError, match="C-contiguous arrays of float64"):
             compiled(decompose, Matrices(wrong, cube, cube))

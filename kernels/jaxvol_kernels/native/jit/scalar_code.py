@@ -1,8 +1,8 @@
 """Lowering the syntax tree of plain Python loops over arrays to LLVM IR.
 
-The subset is `for` over a range, `if`, scalar arithmetic and comparisons, indexing, `np.zeros`,
-named tuples of arrays, and calls of other such functions. A scalar variable keeps the type of its
-first value, and an array variable is assigned once.
+The subset is `for` over a range of step 1, `if`, scalar arithmetic and comparisons, indexing,
+`np.zeros`, named tuples of arrays, and calls of other such functions. A scalar variable keeps the
+type of its first value, and an array variable is assigned once.
 """
 
 import ast
@@ -145,7 +145,7 @@ class _FunctionEmitter:
                 self._jump(after)
             case ast.For(
                 ast.Name() as counter, ast.Call(ast.Name("range"), [*start, end]), body, []
-            ):
+            ) if len(start) < 2:
                 self._loop(counter, start[0] if start else ast.Constant(0), end, body)
             case ast.Continue() | ast.Break():
                 self._jump(self._loops[-1][isinstance(node, ast.Break)], *self._blocks(1))
@@ -246,7 +246,11 @@ class _FunctionEmitter:
             case ast.BinOp(left, operator, right):
                 a, b = self._promote(self._scalar(left), self._scalar(right), operator)
                 name = "f" * (a.dtype == FLOAT) + _ARITHMETIC[type(operator)]
-                return self._emit(a.dtype, f"{name} {a}, {b.name}")
+                result = self._emit(a.dtype, f"{name} {a}, {b.name}")
+                if isinstance(operator, ast.Mod):  # Python's remainder has the divisor's sign.
+                    shifted = self._emit(a.dtype, f"add {result}, {b.name}")
+                    return self._emit(a.dtype, f"srem {shifted}, {b.name}")
+                return result
             case ast.UnaryOp(ast.USub(), operand):
                 return self._rvalue(ast.BinOp(ast.Constant(-1), ast.Mult(), operand))
             case ast.UnaryOp(ast.Not(), operand):
