@@ -47,7 +47,7 @@ def main() -> None:
         figures = "".join(f"{share.mean():>16.2%}" for share in shares)
         print(f"{CASES[name].text:<20}{figures}", flush=True)
         for series, gap in lead[lead < -TOLERANCE].nsmallest(options.worst or 0).items():
-            print(f"    {series:<12}{gap:>12.3f}  {fit.status[series]}")
+            print(f"    {series:<12}{gap:>12.3f}  {fit[series].status}")
 
 
 def _reproducible(fit: jv.Fit, returns: pd.DataFrame, peer: pd.DataFrame) -> pd.Series:

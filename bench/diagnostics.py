@@ -39,7 +39,7 @@ def main() -> None:
     differences = []
     for dist in options.dists:
         everything = jv.fit(universe, f"garch+{dist}", threads=1, progress=False)
-        fitted = universe.loc[:, everything.converged]
+        fitted = universe[everything.params.index[everything.converged]]
         sample = jv.fit(sample_of(fitted, options.sample), everything.model, progress=False)
         for with_bds in (True, False):
             ours = _time_jaxvol(sample, with_bds, options.repeats)

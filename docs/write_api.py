@@ -21,6 +21,23 @@ _SECTION = re.compile(
     r"^(Args|Attributes|Returns|Raises|Examples):\n((?: {4}.*\n?)+)", re.MULTILINE
 )
 _WIDTH = 100
+# The members of these classes come in three groups: to override, to call, and all others.
+_OVERRIDDEN: dict[type, str] = {
+    jv.Model: "",
+    jv.Variance: """parameters update initial variance persistence long_run_variance expected_update
+        rescale positivity starts""",
+    jv.Distribution: "parameters log_density starts sample",
+}
+_CALLED: dict[type, str] = {
+    jv.Model: "parse param_names parameters",
+    jv.Distribution: """density cdf quantile tail_mean partial_mean kurtosis bowley_skewness
+        moors_kurtosis""",
+}
+_GROUPS = (
+    "**To override** in [your own part](writing-a-model.md).",
+    "**To call.**",
+    "**Other members**, which jaxvol and its built-in parts use. They stay, but you need none.",
+)
 
 
 def reference() -> str:
@@ -65,6 +82,9 @@ def _anchor(title: str) -> str:
 
 def _entry(name: str, thing: Any) -> Iterator[str]:
     yield f"### `{name}`"
+    if name == "jv.Law":
+        yield "Another name of `jv.Distribution`."
+        return
     base = thing in (jv.Variance, jv.Distribution)
     # Results come from functions, so their constructors are not public.
     if inspect.isfunction(thing) or thing is jv.Design or (_is_model(thing) and not base):
@@ -80,12 +100,22 @@ def _members(owner: type) -> Iterator[str]:
     fields = {name for base in ours for name in inspect.get_annotations(base) if name[0] != "_"}
     if fields and not _is_model(owner):
         yield "Fields: " + ", ".join(f"`{name}`" for name in sorted(fields)) + "."
-    for name in sorted({name for base in ours for name in vars(base) if name[0] != "_"} - fields):
-        member, title = getattr(owner, name), f"{owner.__name__}.{name}"
-        if inspect.isfunction(member) or inspect.ismethod(member):
-            yield from (f"#### `{title}`", _call(name, member), _prose(member))
-        elif isinstance(member, property | cached_property):
-            yield from (f"#### `{title}`", _prose(member))
+    names = sorted({name for base in ours for name in vars(base) if name[0] != "_"} - fields)
+    overridden, called = _OVERRIDDEN.get(owner, "").split(), _CALLED.get(owner, "").split()
+    others = [name for name in names if name not in (*overridden, *called)]
+    for heading, group in zip(_GROUPS, (overridden, called, others), strict=True):
+        if group and owner in _OVERRIDDEN:
+            yield heading
+        for name in group:
+            yield from _member(owner, name)
+
+
+def _member(owner: type, name: str) -> Iterator[str]:
+    member, title = getattr(owner, name), f"{owner.__name__}.{name}"
+    if inspect.isfunction(member) or inspect.ismethod(member):
+        yield from (f"#### `{title}`", _call(name, member), _prose(member))
+    elif isinstance(member, property | cached_property):
+        yield from (f"#### `{title}`", _prose(member))
 
 
 def _call(name: str, thing: Any) -> str:

@@ -3,6 +3,7 @@
 import re
 import runpy
 import shlex
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -94,6 +95,19 @@ def test_commands_run(page, tmp_path, monkeypatch):
 def test_the_readme_lists_every_page():
     listed = re.findall(r"^\| \[.*?\]\((.*?)\)", PAGES[0].read_text(), re.MULTILINE)
     assert sorted(ROOT / name for name in listed) == sorted(PAGES[1:])
+
+
+def test_the_architecture_page_names_every_folder_and_only_real_files():
+    named = set(
+        re.findall(r"`([\w/]+(?:/|\.py))`", (ROOT / "docs" / "architecture.md").read_text())
+    )
+    roots = ROOT, ROOT / "jaxvol", ROOT / "kernels" / "jaxvol_kernels"
+    assert [name for name in named if not any((root / name).exists() for root in roots)] == []
+    assert {f"{path.parent.name}/" for path in ROOT.glob("jaxvol/*/__init__.py")} <= named
+
+
+def test_every_model_part_is_at_the_top_level():
+    assert set(import_module("jaxvol.models").__all__) <= set(jv.__all__)
 
 
 def test_the_api_reference_is_current():

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from jaxvol._util.validation import nearest, require_choice
-from jaxvol.data.dataset import Dataset
+from jaxvol.data.dataset import Dataset, FrameOrSeries
 from jaxvol.data.high_low import with_ranges
 from jaxvol.data.regressors import read_regressors
 from jaxvol.estimation.engines import choose_engine
@@ -204,7 +204,7 @@ def _with_inputs(data: Dataset, model: Model | str, settings: FitSettings) -> tu
     return with_ranges(data, model, settings.high, settings.low), model
 
 
-def _earlier(fit: Fit, dataset: Dataset) -> pd.DataFrame | pd.Series | None:
+def _earlier(fit: Fit, dataset: Dataset) -> FrameOrSeries | None:
     """Return an earlier fit's estimates, with NaN for the series that are new."""
     params = fit.params
     if params.ndim == 1:

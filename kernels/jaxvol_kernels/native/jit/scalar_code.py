@@ -246,11 +246,11 @@ class _FunctionEmitter:
             case ast.BinOp(left, operator, right):
                 a, b = self._promote(self._scalar(left), self._scalar(right), operator)
                 name = "f" * (a.dtype == FLOAT) + _ARITHMETIC[type(operator)]
-                result = self._emit(a.dtype, f"{name} {a}, {b.name}")
+                value = self._emit(a.dtype, f"{name} {a}, {b.name}")
                 if isinstance(operator, ast.Mod):  # Python's remainder has the divisor's sign.
-                    shifted = self._emit(a.dtype, f"add {result}, {b.name}")
+                    shifted = self._emit(a.dtype, f"add {value}, {b.name}")
                     return self._emit(a.dtype, f"srem {shifted}, {b.name}")
-                return result
+                return value
             case ast.UnaryOp(ast.USub(), operand):
                 return self._rvalue(ast.BinOp(ast.Constant(-1), ast.Mult(), operand))
             case ast.UnaryOp(ast.Not(), operand):
