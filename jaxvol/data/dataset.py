@@ -141,13 +141,9 @@ class Dataset:
         )
 
     def during(self, rows: slice) -> Self:
-        return replace(
-            self,
-            source=self.values[:, rows],
-            dates=self.dates[rows],
-            regressors=self.regressors[rows],
-            series_inputs=self.series_inputs[:, rows],
-        )
+        values, inputs = self.values[:, rows], self.series_inputs[:, rows]
+        shared = replace(self, dates=self.dates[rows], regressors=self.regressors[rows])
+        return replace(shared, source=values, series_inputs=inputs)
 
     def chunks(self) -> Iterator[slice]:
         return slices(*self.shape)

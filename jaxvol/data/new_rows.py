@@ -27,9 +27,8 @@ def read_new_rows(
     dates = _following(earlier, block.dates)
     prices = (None if given is None else _as_frame(fitted, given) for given in (high, low))
     block = with_ranges(block, model, *prices)
-    return replace(
-        block, names=fitted.names, dates=dates, single=fitted.single, regressors=regressors
-    )
+    labels = replace(block, names=fitted.names, dates=dates, single=fitted.single)
+    return replace(labels, regressors=regressors)
 
 
 def _as_frame(fitted: Dataset, rows: Any) -> pd.DataFrame:
@@ -41,9 +40,8 @@ def _as_frame(fitted: Dataset, rows: Any) -> pd.DataFrame:
         rows = rows.to_frame().T
     if not isinstance(rows, pd.DataFrame | dict):
         array = np.asarray(as_table(np.atleast_1d(rows)))
-        array = (
-            array.reshape(-1, 1) if array.ndim == 1 and len(names) == 1 else np.atleast_2d(array)
-        )
+        is_column = array.ndim == 1 and len(names) == 1
+        array = array.reshape(-1, 1) if is_column else np.atleast_2d(array)
         if array.shape[1] != len(names):
             raise ValueError(
                 f"new_rows has {array.shape[1]:,} columns, but the fit has {len(names):,} series. "

@@ -68,9 +68,7 @@ class OnDisk(ABC):
         for chunk in slices(*self.shape):
             values[chunk], found = self.part(chunk).read()
             quality_flags.append(found)
-        return values, np.concatenate(quality_flags) if quality_flags else np.empty(
-            (0, 0), dtype=np.int64
-        )
+        return values, np.concatenate(quality_flags or [np.empty((0, 0), dtype=np.int64)])
 
     def take(self, series: Indices | slice) -> Floats:
         """Return some series, and read no others."""

@@ -118,10 +118,8 @@ class Estimator:
         sample.status[sample.usable] = solution.status
         points = problem.space.to_natural(solution.point, problem.panel.constants)
         estimates = self._finalise(sample, fixed, points)
-        estimates.iterations[sample.usable], estimates.loglik_over_single_regime[sample.usable] = (
-            solution.iterations,
-            gain,
-        )
+        estimates.iterations[sample.usable] = solution.iterations
+        estimates.loglik_over_single_regime[sample.usable] = gain
         if len(met := np.flatnonzero(~np.isnan(second_maximum[:, 0]))):
             found = problem.space.to_user_units(second_maximum[met], problem.panel.constants[met])
             estimates.second_maximum[sample.usable[met]] = found.value
@@ -196,9 +194,8 @@ class Estimator:
             looks_like_prices=sample.looks_like_prices,
         )
         order = Order.SCORES if self.n_free and self.with_covariance else Order.VALUE
-        value, _, hessian, scores = self.engine.totals(
-            space.likelihood, points, problem.panel, order
-        )
+        totals = self.engine.totals(space.likelihood, points, problem.panel, order)
+        value, _, hessian, scores = totals
         params, jacobian, _ = space.to_user_units(points, problem.panel.constants)
         sound = np.isfinite(value) & np.isfinite(params).all(axis=1)
         estimates.status[rows[~sound]] = Status.FAILED
@@ -209,9 +206,8 @@ class Estimator:
             active &= bounded
             estimates.at_bound[rows[sound], : active.shape[1]] = active[sound]
         if order == Order.SCORES:
-            non_smooth = (
-                (estimates.status[rows] == Status.CONVERGED) & bounded & problem.model.kinked
-            )
+            converged = estimates.status[rows] == Status.CONVERGED
+            non_smooth = converged & bounded & problem.model.kinked
             matrices = covariances(-hessian, scores, normals, active, jacobian, non_smooth)
             estimates.covariances[rows[sound]] = matrices[sound]
         for constraint, (column, bound) in enumerate(

@@ -97,9 +97,8 @@ class _WithOutputs:
 
         def step(params: Params, state: State, row: Scalars) -> tuple[State, Scalars]:
             following, day = main.step(params, state, row)
-            found = (
-                self.output_fn(self.recursion.model, params, state, row) if self.output_fn else ()
-            )
+            output_fn, model = self.output_fn, self.recursion.model
+            found = output_fn(model, params, state, row) if output_fn else ()
             return following, (day[0], *found)
 
         return *presample_stages, Stage(main.start, step)

@@ -109,16 +109,12 @@ class FittedState:
         return on_average(model, params, self.end.averages)
 
     def take(self, series: Indices | slice, *, single: bool = False) -> Self:
-        in_sample = (
-            self.in_sample.take(series, single=True) if single else self.in_sample.part(series)
-        )
+        data = self.in_sample.take(series, single=True) if single else self.in_sample.part(series)
         later = tuple(block.take(series, single=single) for block in self.later)
         end = vars(self).get("end", self._carried)
         carried = end and Filtered(*(values[series] for values in end))
         estimates = self.estimates.take(series)
-        return replace(
-            self, in_sample=in_sample, estimates=estimates, later=later, _carried=carried
-        )
+        return replace(self, in_sample=data, estimates=estimates, later=later, _carried=carried)
 
     def extended(self, block: Dataset) -> Self:
         """Return the state after further rows, with the same parameters."""
@@ -137,9 +133,8 @@ class FittedState:
 
     def outputs(self, output_fn: OutputFn, *, later_only: bool = False) -> Floats:
         """Return output x series x time, on all rows or on the later ones."""
-        buffer = OutputBuffer.empty(
-            output_fn, self.model, self._later_rows if later_only else self.data
-        )
+        data = self._later_rows if later_only else self.data
+        buffer = OutputBuffer.empty(output_fn, self.model, data)
         split = 0 if later_only else len(self.in_sample.dates)
         early = None if later_only else buffer.during(slice(split))
         vars(self).setdefault("end", self._filter(early, buffer.during(slice(split, None))))
@@ -147,15 +142,12 @@ class FittedState:
 
     def next_outputs(self, output_fn: OutputFn, regressors: Floats) -> Floats:
         """Return output x series x 1, one step beyond the last row."""
-        count, labels = len(self.in_sample.names), pd.RangeIndex(1)
+        count = len(names := self.in_sample.names)
         own = np.zeros((count, 1, self.in_sample.series_inputs.shape[2]))
-        day = Dataset(
-            np.zeros((count, 1)), self.in_sample.names, labels, False, regressors[None], own
-        )
-        buffer = OutputBuffer.empty(output_fn, self.model, day)
-        filter_onward(
-            self.model, day, self.estimates.params, self.estimator.engine, self.end, buffer
-        )
+        row = Dataset(np.zeros((count, 1)), names, pd.RangeIndex(1), False, regressors[None], own)
+        buffer = OutputBuffer.empty(output_fn, self.model, row)
+        params, engine = self.estimates.params, self.estimator.engine
+        filter_onward(self.model, row, params, engine, self.end, buffer)
         return buffer.found
 
     @property

@@ -95,12 +95,10 @@ class Likelihood:
         main = Stage(self._start, self._step, whole=self._convolve if at_once else None)
         if self.init == "unconditional":
             return (main,)
+        presample = Stage(self._start_presample, self._accumulate)
         if self.init == "backcast":
-            return Stage(self._start_presample, self._accumulate, _BACKCAST_LENGTH), main
-        presample_stages = [Stage(self._start_presample, self._accumulate)] * (
-            1 + model.variance.surveys
-        )
-        return *presample_stages, main
+            return presample._replace(limit=_BACKCAST_LENGTH), main
+        return *[presample] * (1 + model.variance.surveys), main
 
     @property
     def _presample_mean(self) -> ARMA:
@@ -110,16 +108,14 @@ class Likelihood:
         self, params: Scalars, constants: Scalars, first: _PresampleSums | None
     ) -> tuple[Any, _PresampleSums]:
         known, mean = Constants.split(self.model, constants), self._presample_mean
-        at = (
-            _named(mean, known.least_squares)
-            if self.init == "backcast"
-            else self.model.pooled(self.named(params, constants))
-        )
+        if self.init == "backcast":
+            at = _named(mean, known.least_squares)
+        else:
+            at = self.model.pooled(self.named(params, constants))
         earlier = first.means() if first else ()
         zeros = (0.0,) * len(self._terms(at, earlier, 0.0))
-        return (at, earlier), _PresampleSums(
-            mean.initial(known.presample_returns), 1.0, 0.0, zeros, earlier
-        )
+        history = mean.initial(known.presample_returns)
+        return (at, earlier), _PresampleSums(history, 1.0, 0.0, zeros, earlier)
 
     def _terms(self, params: Params, earlier: Scalars, residual: Scalar) -> Scalars:
         if earlier:
@@ -147,9 +143,8 @@ class Likelihood:
             means = (model.variance.long_run_variance(typical, model.dist),)
         else:
             means = sums.means()
-        return named, model.initial(
-            named, known.presample_returns, Presample(means[0], self.init, means[1:])
-        )
+        presample = Presample(means[0], self.init, means[1:])
+        return named, model.initial(named, known.presample_returns, presample)
 
     def _step(self, params: Params, state: State, row: Scalars) -> tuple[State, StepOutput]:
         return self.model.step(params, state, *row)

@@ -69,7 +69,6 @@ def _total(likelihood: Likelihood, params: jax.Array, y: jax.Array) -> jax.Array
 
         curvature, slope = jax.hessian(squares)(least_squares), jax.grad(squares)(least_squares)
         least_squares = -jnp.linalg.solve(curvature, slope)
-    terms = scan(likelihood, params, jnp.append(presample_returns, least_squares), rows, length)[
-        :, 0
-    ]
+    constants = jnp.append(presample_returns, least_squares)
+    terms = scan(likelihood, params, constants, rows, length)[:, 0]
     return jnp.where(length > 0, terms.sum(), jnp.nan)

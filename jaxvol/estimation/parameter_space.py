@@ -202,17 +202,14 @@ class Space:
     def standardised(self) -> Pointwise:
         """All the model's parameters at a point, for standardised data."""
         names = self.likelihood.model.param_names
-        return self._pointwise(
-            lambda *point: map(self.likelihood.named(*point).get, names), order=0
-        )
+        return self._pointwise(lambda *at: map(self.likelihood.named(*at).get, names), order=0)
 
     @cached_property
     def to_user_units(self) -> Pointwise:
         """All the model's parameters at a point, with their derivatives."""
         names = self.likelihood.model.param_names
-        return self._pointwise(
-            lambda *point: map(self.likelihood.in_user_units(*point).get, names), order=1
-        )
+        convert = self.likelihood.in_user_units
+        return self._pointwise(lambda *at: map(convert(*at).get, names), order=1)
 
     def _pointwise(self, function: Callable[..., Iterable[Any]], order: int) -> Pointwise:
         size, n_constants, _ = self.likelihood.signature
@@ -221,9 +218,8 @@ class Space:
 
 def space_of(likelihood: FreeLikelihood, constraints: str, invertible: bool) -> Space:
     """Return the one `Space` for these arguments, so that its functions are traced once."""
-    return _shared_space(
-        likelihood, constraints, invertible and likelihood.model.variance.may_be_chaotic
-    )
+    invertible = invertible and likelihood.model.variance.may_be_chaotic
+    return _shared_space(likelihood, constraints, invertible)
 
 
 _shared_space = lru_cache(maxsize=256)(Space)

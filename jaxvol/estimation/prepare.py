@@ -91,9 +91,8 @@ def prepare(
     status = screen(values, nobs, minimum, varying=n_free > 0, extremes=(lowest, highest))
     if n_free and model.variance.reads_range:
         ranges = np.count_nonzero((data.series_inputs[:, :, -1] > 0) & ~np.isnan(values), axis=1)
-        status[(ranges < model.variance.fewest_returns) & (status != Status.NON_FINITE)] = (
-            Status.TOO_SHORT
-        )
+        too_few = ranges < model.variance.fewest_returns
+        status[too_few & (status != Status.NON_FINITE)] = Status.TOO_SHORT
     usable = np.flatnonzero(status == Status.CONVERGED)
 
     looks_like_prices = np.zeros(len(values), dtype=bool)
@@ -120,9 +119,7 @@ def prepare(
     estimates /= scale[:, None] ** np.array([parameter.units for parameter in mean.parameters])
     averages = _averages(raw, len(model.variance_regressors))
     none = np.empty((len(usable), 0))
-    constants = Constants(
-        presample_returns / scale[:, None], estimates, averages, scale=none, fixed=none
-    )
+    constants = Constants(presample_returns / scale[:, None], estimates, averages, none, none)
     panel = replace(raw, rows=rows, constants=constants.packed())
     kept = np.flatnonzero(status[usable] == Status.CONVERGED)
     return Sample(status, nobs, looks_like_prices, usable[kept], panel.take(kept), scale[kept])

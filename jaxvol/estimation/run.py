@@ -45,17 +45,15 @@ class Fitting:
     ) -> None:
         self._job, self._params, self._each = job, params, each
         self._quality_flags: list[Indices] = []
-        self.fitted = FittedState(
-            job.data, job.estimator, job.estimator.empty_estimates(len(job.data.names))
-        )
+        estimates = job.estimator.empty_estimates(len(job.data.names))
+        self.fitted = FittedState(job.data, job.estimator, estimates)
 
     @property
     def work(self) -> Work:
         data, engine = self._job.data, self._job.estimator.engine
         sends_data = data.on_disk is None or not data.on_disk.shared
-        return Work(
-            len(data.names), data.cells_per_series, self._task, self._keep, sends_data, engine
-        )
+        count, length = len(data.names), data.cells_per_series
+        return Work(count, length, self._task, self._keep, sends_data, engine)
 
     def warn_of_data(self) -> None:
         data = self._job.data

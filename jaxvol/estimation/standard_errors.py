@@ -59,9 +59,8 @@ def covariances(
 def _cusps(both: Floats, non_smooth: Mask) -> tuple[Indices, Floats]:
     """Return the series that sit on cusps, and the projectors onto the directions across them."""
     information, scores = both
-    rows = np.flatnonzero(
-        non_smooth & invert_definite(scores)[1] & np.isfinite(information).all(axis=(1, 2))
-    )
+    finite = np.isfinite(information).all(axis=(1, 2))
+    rows = np.flatnonzero(non_smooth & invert_definite(scores)[1] & finite)
     sizes, axes = np.linalg.eigh(scores[rows])
     root = np.sqrt(np.maximum(sizes, SINGULAR))[:, None, :]
     whitening = axes / root

@@ -90,9 +90,8 @@ def _parkinson(variance: Parkinson, residuals: Floats, inputs: Floats, engine: E
         # Every order is scored on the same observations.
         nobs = lengths - max_order
         penalty = np.log(nobs) if variance.p == "bic" else 2.0
-        spreads = [
-            _autoregression(logs, lengths, p, max_order)[:, -1] for p in range(max_order + 1)
-        ]
+        fits = (_autoregression(logs, lengths, p, max_order) for p in range(max_order + 1))
+        spreads = [each[:, -1] for each in fits]
         orders = np.argmin([2 * nobs * np.log(sd) + p * penalty for p, sd in enumerate(spreads)], 0)
     found = np.zeros((len(logs), max_order + 2))
     for p in np.unique(orders):

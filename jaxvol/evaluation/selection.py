@@ -79,9 +79,8 @@ def select(
     )
     fits = {text: Fit(each.fitted) for text, each in zip(models, fittings, strict=True)}
 
-    scores = np.column_stack(
-        [np.where(each.converged, getattr(each, criterion), np.nan) for each in fits.values()]
-    )
+    each_model = [np.where(fit.converged, getattr(fit, criterion), np.nan) for fit in fits.values()]
+    scores = np.column_stack(each_model)
     unfitted = np.isnan(scores).all(axis=1)
     best = np.array(list(models), dtype=object)[best_of(scores.T)]
     best[unfitted] = None

@@ -86,10 +86,8 @@ class Windows:
         An item is a cold window and the warm ones that start from it.
         """
         cold, (series, start, end) = self.cold(warm_start), self.schedule
-        edges, found = (
-            np.append(np.flatnonzero(cold), len(cold)),
-            self._bare.empty_estimates(len(cold)),
-        )
+        edges = np.append(np.flatnonzero(cold), len(cold))
+        found = self._bare.empty_estimates(len(cold))
 
         def rows_of(items: slice) -> slice:
             return slice(edges[items.start], edges[items.stop])
@@ -177,9 +175,8 @@ class Windows:
             later = self._cut(series[rows], end[rows], until[rows])
             # The windows that hold an infinity fail, and the filter steps over it meanwhile.
             later.values[np.isinf(later.values)] = np.nan
-            fitted = FittedState(
-                in_sample, self.job.estimator, estimates.take(good[rows]), (later,)
-            )
+            own = estimates.take(good[rows])
+            fitted = FittedState(in_sample, self.job.estimator, own, (later,))
             yield series[rows], end[rows], fitted
 
     def _cut(self, series: Indices, start: Indices, end: Indices) -> Dataset:

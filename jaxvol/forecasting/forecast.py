@@ -121,13 +121,12 @@ class Forecast:
         innovations = self._simulator.innovations
         if spec.source.method != "model":
             innovations = spec.source.innovations(innovations.fitted)
-        warn_of_outside(
-            innovations.outside(spec.level), innovations.fitted.in_sample.names, spec.level
-        )
+        names = innovations.fitted.in_sample.names
+        warn_of_outside(innovations.outside(spec.level), names, spec.level)
         (values,) = self._tails(innovations, spec.shortfall, spec.level)
         if spec.shortfall:
             values[innovations.infinite_mean()] = -np.inf
-            warn_of_infinite(values, innovations.fitted.in_sample.names)
+            warn_of_infinite(values, names)
         return self._labelled(values)
 
     def _quantiles(self, *levels: float) -> Floats:
@@ -143,11 +142,8 @@ class Forecast:
         next_step = partial(FittedState.next_outputs, regressors=self._simulator.regressors[0])
         tails = [innovations.tail(level, shortfall, next_step) for level in levels]
         scaled = self._mean + spread * np.array(tails)
-        scales = (
-            self.method == "exact"
-            and not self._summed
-            and innovations is self._simulator.innovations
-        )
+        own = innovations is self._simulator.innovations
+        scales = self.method == "exact" and not self._summed and own
         # A mixture over regimes changes its shape from step to step.
         scales &= innovations.fitted.model.variance.n_components == 1
         if (scaled.shape[2] == 1 or scales) and not resampled:

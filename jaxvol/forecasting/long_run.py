@@ -60,9 +60,8 @@ def unconditional_kurtosis(fitted: FittedState) -> Floats:
         kurtosis = _exponential_kurtosis(model, params, persistence)
     else:
         kurtosis = evaluate(model, "kurtosis", partial(_affine_kurtosis, model), params)[:, 0]
-    return np.where(
-        np.isnan(persistence), np.nan, np.where(persistence < 1 - 1e-10, kurtosis, np.inf)
-    )
+    kurtosis = np.where(persistence < 1 - 1e-10, kurtosis, np.inf)
+    return np.where(np.isnan(persistence), np.nan, kurtosis)
 
 
 def _affine_kurtosis(model: Model, params: Params) -> list[Scalar]:
@@ -76,18 +75,16 @@ def _affine_kurtosis(model: Model, params: Params) -> list[Scalar]:
         return ravel_pytree(variance.expected_update(params, dist, rebuild(flat)))[0]
 
     def surprise(z: Scalar) -> jax.Array:
-        return (
-            ravel_pytree(variance.update(params, state, z * jnp.sqrt(h)))[0] - expected(flat)
-        ) / h
+        following = variance.update(params, state, z * jnp.sqrt(h))
+        return (ravel_pytree(following)[0] - expected(flat)) / h
 
     def covariance(i: Scalar, j: Scalar) -> Scalar:
         def product(side: int, distances: jax.Array) -> jax.Array:
             moves = jax.vmap(surprise)(side * distances)
             return moves[:, i] * moves[:, j]
 
-        return sum(
-            dist.expect_beyond(params, partial(product, side), 0.0, side) for side in (-1, 1)
-        )
+        sides = (dist.expect_beyond(params, partial(product, side), 0.0, side) for side in (-1, 1))
+        return sum(sides)
 
     noise = jax.vmap(covariance)(*np.divmod(np.arange(size**2), size))
     decay = jax.jacfwd(expected)(flat)

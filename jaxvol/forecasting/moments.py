@@ -33,14 +33,12 @@ def has_closed_form(model: Model, horizon: int) -> bool:
 def exact_moments(fitted: FittedState, regressors: Floats) -> Moments:
     model, horizon = fitted.model, len(regressors)
     if horizon == 1:
-        mean, volatility = _without_innovations(
-            FromInnovations(model, from_dist=False), fitted, regressors
-        )
+        mean, volatility = _without_innovations(fitted, regressors)
         return _propagated(fitted, mean, volatility**2)
     strategy = forecast_strategy(model)
     if strategy.random_mean and strategy.moments:
         return Moments(*strategy.moments(fitted, regressors))
-    mean, variance = _without_innovations(strategy.expected, fitted, regressors)
+    mean, variance = _without_innovations(fitted, regressors, strategy.expected)
     params = dict(zip(model.param_names, fitted.estimates.params.T, strict=True))
     with np.errstate(all="ignore"):
         factors = np.transpose(model.variance.forecast_factors(params, horizon))
@@ -53,9 +51,7 @@ def simulated_moments(simulator: PathSimulator) -> Moments:
     if forecast_strategy(fitted.model).random_mean:
         return Moments(*simulator.reduce(_path_moments, count=4))
     (variance,) = simulator.reduce(lambda paths: np.mean(paths.volatility**2, axis=1))
-    mean, _ = _without_innovations(
-        FromInnovations(fitted.model, from_dist=False), fitted, simulator.regressors
-    )
+    mean, _ = _without_innovations(fitted, simulator.regressors)
     return _propagated(fitted, mean, variance)
 
 
@@ -64,23 +60,21 @@ def _path_moments(paths: SimulatedPaths) -> Floats:
     means, noise = paths.means, np.mean(paths.volatility**2, axis=1)
     residuals = paths.returns - means
     totals = paths.returns.cumsum(axis=2) - residuals
-    return np.stack(
-        [means.mean(axis=1), noise, means.var(axis=1) + noise, totals.var(axis=1) + noise]
-    )
+    variances = means.var(axis=1) + noise, totals.var(axis=1) + noise
+    return np.stack([means.mean(axis=1), noise, *variances])
 
 
-def _without_innovations(recursion: Recursion, fitted: FittedState, regressors: Floats) -> Floats:
-    """Return output x series x step."""
+def _without_innovations(
+    fitted: FittedState, regressors: Floats, step: Recursion | None = None
+) -> Floats:
+    """Return output x series x step, from the model's own step unless another is given."""
     model, count, horizon = fitted.model, len(fitted.estimates.params), len(regressors)
     if not count:
         return np.empty((2, 0, horizon))
     rows = np.column_stack([np.zeros(horizon), regressors, np.zeros((horizon, model.n_noises))])
-    panel = Panel(
-        np.ascontiguousarray(rows),
-        np.zeros(count, dtype=np.int64),
-        np.full(count, horizon),
-        fitted.end.state,
-    )
+    offsets, lengths = np.zeros(count, dtype=np.int64), np.full(count, horizon)
+    panel = Panel(np.ascontiguousarray(rows), offsets, lengths, fitted.end.state)
+    recursion = step or FromInnovations(model, from_dist=False)
     outputs = fitted.estimator.engine.paths(recursion, fitted.estimates.params, panel).outputs
     paths = outputs.T[:2].reshape(2, count, horizon)
     return np.where(np.isfinite(fitted.estimates.loglik)[:, None], paths, np.nan)

@@ -41,8 +41,6 @@ class ExpectedState(Resumed):
     def step(self, params: Params, state: State, row: Scalars) -> tuple[State, Scalars]:
         model = self.model
         mean, variance, carried = model.predict(params, state, row[1 : 1 + model.n_regressors])
-        following = State(
-            model.mean.update(state.mean, mean, 0.0),
-            model.variance.expected_update(params, model.dist, carried),
-        )
+        expected = model.variance.expected_update(params, model.dist, carried)
+        following = State(model.mean.update(state.mean, mean, 0.0), expected)
         return following, (mean, variance)

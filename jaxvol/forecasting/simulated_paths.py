@@ -67,9 +67,7 @@ def follow(
     panel = Panel.packed(np.vstack(rows), np.full(len(each), horizon), fitted.end.state[each])
     engine = fitted.estimator.engine
     outputs = engine.paths(innovations.recursion, fitted.estimates.params[each], panel).outputs
-    return SimulatedPaths(
-        *(values.reshape(len(series), n_paths, horizon) for values in outputs.T[:3])
-    )
+    return SimulatedPaths(*(x.reshape(len(series), n_paths, horizon) for x in outputs.T[:3]))
 
 
 def draw_rows(

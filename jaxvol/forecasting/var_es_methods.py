@@ -68,9 +68,8 @@ class RiskMeasures(ABC):
         """Return the `lower` and `upper` ends of each day's central interval of that coverage."""
         require_choice("method", method, ("model", "empirical"))
         tail = (1 - require_probability("level", level)) / 2
-        ends, _ = self._risks(
-            *(RiskSpec(p, "var", InnovationSource(method)) for p in (tail, 1 - tail))
-        )
+        source = InnovationSource(method)
+        ends, _ = self._risks(RiskSpec(tail, "var", source), RiskSpec(1 - tail, "var", source))
         return Interval(*map(self._returns.over_time, ends))
 
     def backtest(

@@ -49,9 +49,7 @@ def plot_fit(
         return time_series.fan(returns, fit.forecast(horizon), title("forecast intervals of"), ax)
     if kind == "qq":
         theoretical, sample = fit.qq()
-        return diagnostics.qq(
-            theoretical, sample, title("residuals against the distribution of"), ax
-        )
+        return diagnostics.qq(theoretical, sample, title("QQ plot of the residuals of"), ax)
     if kind == "acf":
         found = {"Residuals": fit.acf(lags), "Their squares": fit.acf(lags, "squares")}
         return diagnostics.correlograms(found, fit.nobs, title("standardised residuals of"), ax)

@@ -31,15 +31,8 @@ FORMAT = "jaxvol fit"
 FORMAT_VERSION = 1
 
 _HEADER = "header.json"
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    KeyError,
-    TypeError,
-    ValueError,
-    NotImplementedError,
-)
+_ARCHIVE_ERRORS = zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError
+_DAMAGE = *_ARCHIVE_ERRORS, KeyError, TypeError, ValueError
 
 
 def save_fit(fitted: FittedState, path: str | os.PathLike[str]) -> None:
@@ -64,10 +57,8 @@ def save_fit(fitted: FittedState, path: str | os.PathLike[str]) -> None:
         "rows_fitted": len(fitted.in_sample.dates),
     }
     estimates = fitted.estimates.to_stored()
-    arrays = {
-        "regressors": data.regressors,
-        **{name: estimates[name] for name in _saved_estimates(model)},
-    }
+    arrays = {name: estimates[name] for name in _saved_estimates(model)}
+    arrays["regressors"] = data.regressors
     if model.variance.reads_range:
         arrays["ranges"] = data.series_inputs
     with replacing(Path(path)) as temporary, zipfile.ZipFile(temporary, "w") as archive:
@@ -90,13 +81,13 @@ def load_fit(path: str | os.PathLike[str], model: Model | None) -> FittedState:
         try:
             archive = zipfile.ZipFile(file)
             header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else {}
-        except (*_DAMAGE, OSError) as error:
+        except _DAMAGE as error:
             raise _damaged(path, error) from None
         _require_readable(path, header)
         chosen = _model(path, header, model)
         try:
             return _read_fit(header, chosen, archive)
-        except (*_DAMAGE, OSError) as error:
+        except _DAMAGE as error:
             raise _damaged(path, error) from None
 
 

@@ -53,9 +53,8 @@ def regime_multistart(
     cold = np.flatnonzero(_lacks_maximum(best, baseline))
     if len(cold):
         points = np.stack(starts)[:, cold]
-        found, others[cold] = _screen_and_solve(
-            problem.take(cold), model, solver, points, baseline[cold]
-        )
+        part = problem.take(cold)
+        found, others[cold] = _screen_and_solve(part, model, solver, points, baseline[cold])
         overwrite(best, cold, found)
         best.iterations[cold] += found.iterations
     if len(lost := np.flatnonzero(_lacks_maximum(best, baseline))):
@@ -102,9 +101,8 @@ def _screen_and_solve(
     best.iterations[:] += screened.iterations.reshape(-1, count).sum(axis=0)
 
     gain = np.nan_to_num(_gain(best, baseline), nan=0.0, posinf=0.0, neginf=0.0)[series]
-    threshold = np.where(
-        screened.status == Status.CONVERGED, -_SAME, _RESTART_THRESHOLD + _THRESHOLD_PER_GAIN * gain
-    )
+    allowance = _RESTART_THRESHOLD + _THRESHOLD_PER_GAIN * gain
+    threshold = np.where(screened.status == Status.CONVERGED, -_SAME, allowance)
     proper = ~_lacks_maximum(best, baseline)
     promising = screened.cost < np.where(proper, best.cost, np.inf)[series] + threshold
     promising[leading_rows] = False

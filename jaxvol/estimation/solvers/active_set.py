@@ -7,17 +7,8 @@ import math
 
 import numpy as np
 
-from jaxvol._util.small_linalg import (
-    add_multiple,
-    add_outer,
-    apply,
-    diagonalise,
-    inner,
-    invert,
-    largest,
-    restrict,
-    sandwich,
-)
+from jaxvol._util import small_linalg
+from jaxvol._util.small_linalg import add_multiple, add_outer, apply, inner, invert, largest
 from jaxvol._util.typing import Floats, Indices
 
 _FLATTEST = 1e-8
@@ -83,28 +74,28 @@ def reduced_hessian_inverse(
         free[i, i] = 1.0
     for c in range(len(normals)):
         if multipliers[c] > 0:
-            restrict(free, normals[c])
+            small_linalg.restrict(free, normals[c])
             constrained = True
     if constrained:
-        sandwich(free, hessian)
+        small_linalg.sandwich(free, hessian)
         for i in range(size):
             add_multiple(hessian[i], -1.0, free[i])
             hessian[i, i] += 1
     convex = invert(hessian, inverse)
     if not convex:
         vectors, zeros = np.zeros((size, size)), np.zeros(size)
-        diagonalise(hessian, vectors)
+        small_linalg.diagonalise(hessian, vectors)
         for i in range(size):
             inverse[i] = zeros
         for i in range(size):
             value = max(max(hessian[i, i], -2 * hessian[i, i]), _FLATTEST)
             add_outer(inverse, 1 / value, vectors[i])
     if constrained:
-        sandwich(free, inverse)
+        small_linalg.sandwich(free, inverse)
     return convex
 
 
-def active_set_step(
+def step(
     gradient: Floats, inverse: Floats, normals: Floats, slack: Floats, working: Floats, move: Floats
 ) -> float:
     """Step towards the quadratic model's minimum, adding blocking constraints to the working set.
@@ -124,7 +115,7 @@ def active_set_step(
         decrease += length * (1 - length / 2) * inner(gradient, ascent)
         if blocking < 0:
             break
-        restrict(inverse, normals[blocking])
+        small_linalg.restrict(inverse, normals[blocking])
         working[blocking] = math.inf
         for c in range(len(normals)):
             slack[c] = max(slack[c] - length * approach[c], 0.0)

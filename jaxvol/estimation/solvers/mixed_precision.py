@@ -38,7 +38,5 @@ def solve_in_mixed_precision(solver: Solver, problem: Problem, starts: Floats) -
     moved = np.isfinite(rough.cost) & (rough.point != starts).any(axis=1)
     if len(lost := np.flatnonzero(moved & (solution.status != Status.CONVERGED))):
         again = solver(problem.take(lost), starts[lost])
-        overwrite(
-            solution, lost, again._replace(iterations=again.iterations + solution.iterations[lost])
-        )
+        overwrite(solution, lost, again)
     return solution._replace(iterations=solution.iterations + rough.iterations)

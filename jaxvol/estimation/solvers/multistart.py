@@ -14,6 +14,7 @@ from jaxvol._util.linalg import is_definite
 from jaxvol._util.status import Status
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.estimation.batched_formulas import embedded
+from jaxvol.estimation.solvers import restarts
 from jaxvol.estimation.solvers.local_maxima import (
     Maxima,
     keep_better,
@@ -22,11 +23,6 @@ from jaxvol.estimation.solvers.local_maxima import (
     runner_up,
 )
 from jaxvol.estimation.solvers.problem import ACTIVE_TOLERANCE, Problem, Solution, Solver
-from jaxvol.estimation.solvers.restarts import (
-    try_cancelling_roots,
-    try_cusp_at_zero,
-    try_other_intercepts,
-)
 from jaxvol.estimation.solvers.starts import (
     Screened,
     default_point,
@@ -97,11 +93,11 @@ def _cold_multistart(
         groups.insert(0, with_values(problem, groups[0].point, given))
     found = _solve_from_groups(problem, solver, groups)
     _replace_non_invertible(problem, solver, found)
-    try_cancelling_roots(problem, solver, found.highest)
+    restarts.try_cancelling_roots(problem, solver, found.highest)
     if problem.model.kinked:
         _resume(problem, solver, found.highest)
-        try_cusp_at_zero(problem, solver, found.highest)
-        try_other_intercepts(problem, solver, found.highest)
+        restarts.try_cusp_at_zero(problem, solver, found.highest)
+        restarts.try_other_intercepts(problem, solver, found.highest)
         _confirm(problem, solver, found.highest)
     return found
 

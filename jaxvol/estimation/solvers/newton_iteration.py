@@ -12,13 +12,7 @@ import numpy as np
 from jaxvol._util.small_linalg import add_multiple, add_outer, apply, inner, largest
 from jaxvol._util.status import Status
 from jaxvol._util.typing import Floats, Indices
-from jaxvol.estimation.solvers.active_set import (
-    active_set_step,
-    estimate_multipliers,
-    normalise,
-    reduced_hessian_inverse,
-    standardise,
-)
+from jaxvol.estimation.solvers import active_set
 from jaxvol.estimation.solvers.problem import ACTIVE_TOLERANCE
 
 ROUNDING = 1e-14
@@ -174,9 +168,8 @@ def _propose(searches: Searches, i: int, row: int) -> bool:
     for j in range(size):
         non_smooth = non_smooth or largest(searches.secant[i, j]) > 0
     # So near a smooth minimum the step is sure to help, and needs no evaluation to check it.
-    converged = (
-        convex and not non_smooth and step_length == 1 and decrease < tolerances.last_decrease
-    )
+    full_step = convex and not non_smooth and step_length == 1
+    converged = full_step and decrease < tolerances.last_decrease
     converged = converged and largest(move) < tolerances.last_size
     if converged:
         searches.last[i] = searches.trial.point[row]
@@ -219,17 +212,17 @@ def _search_direction(searches: Searches, i: int, move: Floats, decrease: Floats
         add_multiple(hessian[j], 1.0, searches.secant[i, j])
 
     scale, lengths, multipliers = np.zeros(size), np.zeros(count), np.zeros(count)
-    standardise(gradient, hessian, scale)
-    normalise(normals, slack, scale, lengths)
-    estimate_multipliers(gradient, normals, active, multipliers)
+    active_set.standardise(gradient, hessian, scale)
+    active_set.normalise(normals, slack, scale, lengths)
+    active_set.estimate_multipliers(gradient, normals, active, multipliers)
     for c in range(2 * size, count):
         if multipliers[c] > 0:  # The Hessian of the Lagrangian.
             bending, weight = (best.curvature[i, c - 2 * size], multipliers[c] / lengths[c])
             for j in range(size):
                 for k in range(size):
                     hessian[j, k] -= weight * bending[j, k] / (scale[j] * scale[k])
-    convex = reduced_hessian_inverse(hessian, normals, multipliers, inverse)
-    decrease[0] = active_set_step(gradient, inverse, normals, slack, multipliers, move)
+    convex = active_set.reduced_hessian_inverse(hessian, normals, multipliers, inverse)
+    decrease[0] = active_set.step(gradient, inverse, normals, slack, multipliers, move)
     for j in range(size):
         move[j] /= scale[j]
     return convex

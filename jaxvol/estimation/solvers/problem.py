@@ -40,9 +40,7 @@ class Solution(NamedTuple):
     iterations: Indices
 
     def copy(self) -> "Solution":
-        return Solution(
-            self.point.copy(), self.cost.copy(), self.status.copy(), self.iterations.copy()
-        )
+        return Solution._make(np.array(field, order="C") for field in self)
 
     def followed_by(self, other: "Solution") -> "Solution":
         pairs: list[Any] = list(zip(self, other, strict=True))
@@ -115,9 +113,8 @@ class Problem:
     def loglik_expansion(self, points: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the log-likelihood, with the gradient and the Hessian that a search follows."""
         order = Order.OUTER if self.bhhh else Order.HESSIAN
-        value, gradient, hessian, scores = self.engine.totals(
-            self.space.likelihood, points, self.panel, order
-        )
+        totals = self.engine.totals(self.space.likelihood, points, self.panel, order)
+        value, gradient, hessian, scores = totals
         if self.bhhh:
             hessian = -scores
         if self.frozen is not None:

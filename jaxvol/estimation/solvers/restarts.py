@@ -31,9 +31,8 @@ def try_cancelling_roots(problem: Problem, solver: Solver, best: Solution) -> No
             point[:, names.index("mu")] *= (1 - point[:, ar].sum(axis=1)) / before
     series = np.tile(np.arange(len(problem)), len(starts))
     others = problem.take(series)
-    keep_better(
-        best, series, only_maxima(solver(others, others.project(points.reshape(len(series), -1))))
-    )
+    found = solver(others, others.project(points.reshape(len(series), -1)))
+    keep_better(best, series, only_maxima(found))
 
 
 def try_cusp_at_zero(problem: Problem, solver: Solver, best: Solution) -> None:
@@ -63,9 +62,8 @@ def try_other_intercepts(problem: Problem, solver: Solver, best: Solution) -> No
     if "mu" not in names:
         return
     mu = names.index("mu")
-    shifts = np.column_stack(
-        [_INTERCEPT_LADDER / np.sqrt(problem.panel.lengths)[:, None], -2 * best.point[:, mu]]
-    )
+    ladder = _INTERCEPT_LADDER / np.sqrt(problem.panel.lengths)[:, None]
+    shifts = np.column_stack([ladder, -2 * best.point[:, mu]])
     series = np.repeat(np.arange(len(problem)), shifts.shape[1])
     points = best.point[series]
     points[:, mu] += shifts.ravel()

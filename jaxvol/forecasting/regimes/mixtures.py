@@ -66,13 +66,10 @@ class _Mixtures(NamedTuple):
 
 
 def _standardised(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
-    probabilities, means, variances = components = as_regime_model(model).components(
-        params, state, row[1:]
-    )
+    components = as_regime_model(model).components(params, state, row[1:])
+    probabilities, means, variances = components
     mean, variance = components.moments()
-    centres = (
-        (lookup_by_prefix(means, path) - mean) / jnp.sqrt(variance) for path in probabilities
-    )
+    centres = ((lookup_by_prefix(means, p) - mean) / jnp.sqrt(variance) for p in probabilities)
     return *probabilities.values(), *centres, *(jnp.sqrt(h / variance) for h in variances.values())
 
 

@@ -35,9 +35,7 @@ class ExpectedPaths(Resumed):
         model, regimes = self.model, self.model.variance
         history, probabilities, memories = state
         mean = model.mean.predict(params, history, row[1:])
-        variances = {
-            path: regimes.variance_on(params, memories[path], path) for path in probabilities
-        }
+        variances = {p: regimes.variance_on(params, memories[p], p) for p in probabilities}
         updated = {}
         for path, variance in variances.items():
             innovation = SquaredResidual(variance, model.dist.downside_variance(params) * variance)

@@ -29,9 +29,8 @@ def regime_probabilities(fitted: FittedState, kind: str) -> Floats:
         if kind == "smoothed":
             found[chunk] = _smoothed(part, probabilities)
         else:
-            found[chunk] = (
-                probabilities.reshape(k, -1, *probabilities.shape[1:]).sum(axis=1).swapaxes(0, 1)
-            )
+            by_regime = probabilities.reshape(k, -1, *probabilities.shape[1:])
+            found[chunk] = by_regime.sum(axis=1).swapaxes(0, 1)
     return np.clip(found, 0, 1)
 
 
@@ -58,13 +57,9 @@ class _Backwards:
 
     def _step(self, params: Params, later: ByPath, row: Scalars) -> tuple[ByPath, Any]:
         filtered = dict(zip(self.model.filter.paths, row, strict=True))
-        smoothed, is_last = (
-            self.model.filter.smoothed(params, filtered, later),
-            sum(later.values()) == 0,
-        )
-        probabilities = {
-            path: jnp.where(is_last, p, smoothed[path]) for path, p in filtered.items()
-        }
+        smoothed = self.model.filter.smoothed(params, filtered, later)
+        is_last = sum(later.values()) == 0
+        probabilities = {p: jnp.where(is_last, filtered[p], smoothed[p]) for p in filtered}
         return probabilities, tuple(marginal(probabilities, slice(1)).values())
 
 

@@ -39,8 +39,6 @@ class WithRegimes:
         mean, variance = components._replace(probabilities=taken).moments()
         y = mean + jnp.sqrt(variance) * innovation
         regime = sum((path[0] + 1) * flag for path, flag in taken.items())
-        following = (
-            model.step(params, state, y, *regressors)[0],
-            model.filter.advanced(params, taken),
-        )
+        state, _ = model.step(params, state, y, *regressors)
+        following = state, model.filter.advanced(params, taken)
         return following, (y, jnp.sqrt(variance), mean, regime)
