@@ -7,7 +7,7 @@ from jaxvol._util.validation import require_count
 Lags = tuple[int, ...]
 LagOrder = int | Iterable[int]
 
-LONGEST_LAG = 400
+MAX_LAG = 400
 
 
 def as_lags(name: str, order: LagOrder, minimum: int = 0) -> Lags:
@@ -21,8 +21,8 @@ def as_lags(name: str, order: LagOrder, minimum: int = 0) -> Lags:
             raise ValueError(f"{name} must list at least {minimum} lag.")
     else:
         lags = range(1, require_count(name, order, minimum) + 1)
-    if lags and lags[-1] > LONGEST_LAG:
-        raise ValueError(f"{name} reaches lag {lags[-1]}: keep to {LONGEST_LAG} or less.")
+    if lags and lags[-1] > MAX_LAG:
+        raise ValueError(f"{name} reaches lag {lags[-1]}: keep to {MAX_LAG} or less.")
     return tuple(lags)
 
 

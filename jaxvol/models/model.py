@@ -1,4 +1,4 @@
-"""A mean, a variance and a law, joined into one step."""
+"""A conditional mean, a conditional variance and an innovation distribution, as one recursion."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
@@ -10,35 +10,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import rsqrt
 
+from jaxvol._util.typing import Floats
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.distributions.normal import Normal
 from jaxvol.models.means.arma import ARMA, History
 from jaxvol.models.parameters import Parameter, Params, Part, Scalar
 from jaxvol.models.text import parse_parts
-from jaxvol.models.variances.base import Presample, Variance
+from jaxvol.models.variances.base import Presample, Variance, VarianceState
 from jaxvol.models.variances.garch import GARCH
 
-# One day's inputs: the mean's regressors, then the variance's regressors or the day's range.
+# One period's inputs: the mean's regressors, then the variance's regressors or the high-low range.
 Inputs = tuple[Scalar, ...]
 
 
 class State(NamedTuple):
-    """All that the past says of the coming day."""
+    """The state of the recursion, which determines the one-step-ahead distribution."""
 
     mean: History
-    variance: Any
+    variance: VarianceState
 
 
 class Prediction(NamedTuple):
-    """A day's mean and variance, and the variance's state with that day's regressors in it."""
+    """The conditional moments, and the variance's state with the period's regressors applied."""
 
     mean: Scalar
     variance: Scalar
-    carried: Any
+    variance_state: VarianceState
 
 
 class StepOutput(NamedTuple):
-    """What one step finds."""
+    """One observation's log-likelihood contribution and conditional moments."""
 
     loglik: Scalar
     mean: Scalar
@@ -106,8 +107,8 @@ class Model:
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
-        """The parameters of the mean, the variance and the law."""
-        slopes = map(Parameter, self._slope_names)
+        """The parameters of the mean, the variance and the distribution."""
+        slopes = map(Parameter, self._omega_names)
         return *self.mean.parameters, *self.variance.parameters, *slopes, *self.dist.parameters
 
     @cached_property
@@ -127,17 +128,17 @@ class Model:
 
     @property
     def n_noises(self) -> int:
-        """How many draws `generate` takes, after the regressors."""
+        """How many auxiliary innovations `generate` takes, after the regressors."""
         return int(self.variance.reads_range)
 
     @property
     def kinked(self) -> bool:
-        """Whether the likelihood has corners."""
+        """Whether the likelihood is non-smooth: its gradient jumps at some points."""
         return self.variance.kinked or self.dist.kinked
 
     @property
     def has_long_run_variance(self) -> bool:
-        """Whether some parameters give the variance a known level at which it settles."""
+        """Whether the unconditional variance is known and finite for some parameters."""
         # A persistence that is a plain number, whatever the parameters, is one, unknown or zero.
         params = dict.fromkeys(self.param_names, 0.5)
         found = []
@@ -151,19 +152,19 @@ class Model:
         return own_rule or any(parameter.units for parameter in self.variance.parameters)
 
     @property
-    def _slope_names(self) -> list[str]:
+    def _omega_names(self) -> list[str]:
         return [f"omega[{name}]" for name in self.variance_regressors]
 
-    def draw_noises(self, rng: np.random.Generator, *shape: int) -> Any:
-        """Return an array of this shape x noise."""
+    def draw_noises(self, rng: np.random.Generator, *shape: int) -> Floats:
+        """Draw the auxiliary innovations, for ranges or regimes: `shape` x `n_noises`."""
         return rng.standard_normal((*shape, self.n_noises))
 
     def copies(self, name: str) -> list[str]:
-        """Return the names that a parameter of the mean has in this model."""
+        """Return the names of a parameter of the mean: one per regime, if it switches."""
         return [name]
 
     def pooled(self, params: Params) -> Params:
-        """Return the parameters with one value for each of the mean's, however many copies."""
+        """Return the parameters with each switching coefficient of the mean at its ergodic mean."""
         return params
 
     def with_regressors(self, mean: tuple[str, ...], variance: tuple[str, ...]) -> Self:
@@ -181,7 +182,7 @@ class Model:
         return {**params, **self.variance.derive(params), **self.dist.derive(params)}
 
     def prepared(self, params: Params) -> Params:
-        """Return the parameters as the steps take them."""
+        """Add the values that `Variance.prepare` precomputes for the recursion."""
         return {**params, **self.variance.prepare(params)}
 
     def rescale(self, params: Params, scale: Scalar) -> Params:
@@ -190,13 +191,13 @@ class Model:
         def omega(value: Scalar) -> Scalar:
             return self.variance.rescale({**params, "omega": value}, scale).get("omega", value)
 
-        slopes = {name: omega(params[name]) - omega(0.0) for name in self._slope_names}
+        slopes = {name: omega(params[name]) - omega(0.0) for name in self._omega_names}
         changes = (part.rescale(params, scale) for part in self._parts)
         return {**params, **slopes, **{name: x for part in changes for name, x in part.items()}}
 
     def omega_shift(self, params: Params, regressors: Inputs) -> Scalar:
         """Return what the variance's regressors, which come last, add to `omega`."""
-        pairs = zip(reversed(self._slope_names), reversed(regressors), strict=False)
+        pairs = zip(reversed(self._omega_names), reversed(regressors), strict=False)
         return sum((params[name] * value for name, value in pairs), 0.0)
 
     def on_average(self, params: Params, regressors: Inputs) -> Params:
@@ -206,52 +207,53 @@ class Model:
         return {**params, "omega": params["omega"] + self.omega_shift(params, regressors)}
 
     def initial(self, params: Params, head: tuple[Scalar, ...], presample: Presample) -> State:
-        """Return the state after the observations held back."""
+        """Return the initial state. `head` holds the presample returns, oldest first."""
         return State(self.mean.initial(head), self.variance.initial(params, self.dist, presample))
 
     def predict(self, params: Params, state: State, regressors: Inputs) -> Prediction:
-        """Return the coming day's mean and variance."""
-        carried = state.variance
+        """Return the one-step-ahead conditional mean and variance."""
+        variance_state = state.variance
         if self.variance_regressors:
-            carried = self.variance.shifted(params, carried, self.omega_shift(params, regressors))
-        variance = self.variance.variance(params, carried)
+            shift = self.omega_shift(params, regressors)
+            variance_state = self.variance.shifted(params, variance_state, shift)
+        variance = self.variance.variance(params, variance_state)
         mean = self.mean.predict(params, state.mean, regressors)
-        return Prediction(mean + self.mean.premium(params, variance), variance, carried)
+        return Prediction(mean + self.mean.premium(params, variance), variance, variance_state)
 
     def step(
         self, params: Params, state: State, y: Scalar, *regressors: Scalar
     ) -> tuple[State, StepOutput]:
-        """Take in one return."""
-        mean, variance, carried = self.predict(params, state, regressors)
+        """Filter one observation, and return the next state and the observation's output."""
+        mean, variance, variance_state = self.predict(params, state, regressors)
         residual = y - mean
-        carried = self.variance.update(params, carried, residual)
+        variance_state = self.variance.update(params, variance_state, residual)
         if self.variance.reads_range:
-            carried = self.variance.with_range(params, carried, regressors[-1])
-        following = State(self.mean.update(state.mean, y, residual), carried)
-        return following, self.day(params, y, mean, variance)
+            variance_state = self.variance.with_range(params, variance_state, regressors[-1])
+        next_state = State(self.mean.update(state.mean, y, residual), variance_state)
+        return next_state, self.day(params, y, mean, variance)
 
     def day(self, params: Params, y: Scalar, mean: Scalar, variance: Scalar) -> StepOutput:
-        """Return a return's log density, with the mean and the variance that it was given."""
+        """Return one observation's log-likelihood contribution, with its conditional moments."""
         log_density = self.dist.log_density(params, (y - mean) * rsqrt(variance))
         return StepOutput(log_density - 0.5 * jnp.log(variance), mean, variance)
 
     def generate(
         self, params: Params, state: State, shock: Scalar, *inputs: Scalar, of_law: bool = True
     ) -> tuple[State, tuple[Scalar, ...]]:
-        """Make a day from a shock. Return its return, volatility and mean, and any range.
+        """Simulate one observation. Return the state, and its return, volatility, mean and range.
 
-        The shock is a draw from the law, or else a standardised residual. Only regimes tell the
-        two apart.
+        `shock` is the innovation: a draw from the distribution if `of_law`, or else a standardised
+        residual. Only regime models tell the two apart. Only range models return a range.
         """
-        regressors, noises = inputs[: self.n_regressors], inputs[self.n_regressors :]
-        mean, variance, carried = self.predict(params, state, regressors)
+        regressors, auxiliary = inputs[: self.n_regressors], inputs[self.n_regressors :]
+        mean, variance, variance_state = self.predict(params, state, regressors)
         volatility = jnp.sqrt(variance)
         y = mean + volatility * shock
-        drawn = [self.variance.draw_range(params, carried, noise) for noise in noises]
+        drawn = [self.variance.draw_range(params, variance_state, z) for z in auxiliary]
         return self.step(params, state, y, *regressors, *drawn)[0], (y, volatility, mean, *drawn)
 
     def special_cases(self) -> list[tuple["Model", Callable[[Params], Params]]]:
-        """Return each model with one part smaller, and how its parameters embed in this one."""
+        """Return the nested models that restrict one part, and how their parameters embed."""
         return [
             (replace(self, **{slot: case.part}), case.embed)
             for slot in ("dist", "variance")
@@ -259,7 +261,7 @@ class Model:
         ]
 
 
-# One object for each text, so that what it has worked out serves the next fit.
+# One object for each text, so that its cached properties serve the next fit.
 _parsed = lru_cache(maxsize=256)(Model.parse)
 
 

@@ -16,15 +16,15 @@ class Parameter:
     """One parameter of a model.
 
     Attributes:
-        lower, upper: The range searched, for data scaled to residuals of unit variance.
+        lower, upper: The optimiser's bounds, for data scaled to residuals of unit variance.
         domain: The open interval outside which the model is undefined.
-        relaxable: The range only keeps a sign or stationarity: `constraints="none"` lifts it.
-        reciprocal: The likelihood is nearer a quadratic in 1 / value, so search over that.
-        start: Where a search begins, unless the part lists starting values of its own.
+        relaxable: The bounds only impose a sign or stationarity: `constraints="none"` lifts them.
+        reciprocal: The likelihood is nearer a quadratic in 1 / value, so optimise over that.
+        start: The starting value, unless the part lists starting values of its own.
         units: The power of the data's units that it carries: 2 for a variance, 1 for a mean.
         derived: It follows from the others, so it is reported but not estimated.
-        near_one: It is a chance that may come very near 1, so search over -ln(1 - value).
-        logarithmic: It may be of any order of magnitude, so search over its logarithm.
+        near_one: It is a probability that may come very near 1, so optimise over -ln(1 - value).
+        logarithmic: It may be of any order of magnitude, so optimise over its logarithm.
     """
 
     name: str
@@ -41,9 +41,9 @@ class Parameter:
 
 
 class Part:
-    """A mean, a variance or a law. Parts are frozen dataclasses, and `str` gives their text."""
+    """A mean, a variance or a distribution: a frozen dataclass, whose `str` is its model text."""
 
-    # Whether it has a corner, as |z| does, at which the likelihood's gradient jumps.
+    # Whether it is non-smooth, as |z| is at 0, so that the likelihood's gradient jumps.
     kinked: ClassVar[bool] = False
 
     def __str__(self) -> str:
@@ -56,7 +56,7 @@ class Part:
 
     @property
     def n_components(self) -> int:
-        """How many laws it mixes."""
+        """The number of mixture components or regimes."""
         return 1
 
     @property
@@ -65,7 +65,7 @@ class Part:
         return {parameter.name: parameter.start for parameter in self.parameters}
 
     def special_cases(self) -> "list[SpecialCase]":
-        """Return the smaller parts to fit first and start from, so as never to end below them."""
+        """Return the nested parts to fit first and start from, so as never to end below them."""
         return []
 
     def rescale(self, params: Params, scale: Scalar) -> Params:
@@ -77,12 +77,12 @@ class Part:
         return {}
 
     def conditions(self, params: Params) -> dict[str, Scalar]:
-        """Name the quantities that must never be negative, by what it means that they are zero."""
+        """Return the inequality constraints `c(params) >= 0`, named for when they are active."""
         return {}
 
 
 class SpecialCase(NamedTuple):
-    """A smaller part, and a JAX function from its parameters to those of the larger that differ.
+    """A nested part, and a JAX function from its parameters to the larger part's that differ.
 
     The two should then have the same likelihood. A rough match still serves as a start.
     """

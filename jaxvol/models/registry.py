@@ -15,6 +15,7 @@ from jaxvol.models.regimes.gray import Gray, SimpleGray
 from jaxvol.models.regimes.haas import MSGARCH
 from jaxvol.models.regimes.regression import MarkovSwitching, Mixture
 from jaxvol.models.regimes.swarch import SWARCH, CaiSWARCH
+from jaxvol.models.variances.base import Variance
 from jaxvol.models.variances.component import ComponentGARCH
 from jaxvol.models.variances.constant import ConstantVariance
 from jaxvol.models.variances.egarch import EGARCH
@@ -30,25 +31,21 @@ from jaxvol.models.variances.taylor import Taylor
 class Term(NamedTuple):
     """A term fills one slot of a model with `build(*arguments)`. A model has each slot once.
 
-    Its arguments are orders, unless it is `worded`: then they may be words and decimals too.
+    Its arguments are orders, unless it `takes_words`: then they may be words and decimals too.
     It takes none, as many as its usage shows, or as many as one of its `other_counts`.
     """
 
     slot: str
     usage: str
     build: Callable[..., Any]
-    worded: bool = False
+    takes_words: bool = False
     other_counts: tuple[int, ...] = ()
 
 
-def _first_order(build: Callable[[], Any], p: object = 1, q: object = 1) -> Any:
+def _first_order(build: Callable[[], Variance], p: object = 1, q: object = 1) -> Variance:
     if (p, q) != (1, 1):
         raise ValueError(f"{build()} has only the order (1,1).")
     return build()
-
-
-def _cai_swarch(*orders: int) -> CaiSWARCH:
-    return CaiSWARCH(*((2, *orders)[-2:]))
 
 
 TERMS = {
@@ -58,7 +55,7 @@ TERMS = {
         Term("intercept", "const", lambda: True),
         Term("mean", "ar(p)", lambda p=1: (p, 0)),
         Term("mean", "arma(p,q)", lambda p=1, q=1: (p, q)),
-        Term("in-mean term", "inmean(form)", lambda form="vol": form, worded=True),
+        Term("in-mean term", "inmean(form)", lambda form="vol": form, takes_words=True),
         Term("variance", "constvar", ConstantVariance),
         Term("variance", "arch(p)", ARCH),
         Term("variance", "garch(p,q)", GARCH),
@@ -74,21 +71,21 @@ TERMS = {
         Term("variance", "cgarch(1,1)", partial(_first_order, ComponentGARCH)),
         Term("variance", "figarch(1,1)", partial(_first_order, FIGARCH)),
         Term("variance", "window(n)", Window),
-        Term("variance", "ewma(decay)", EWMA, worded=True),
-        Term("variance", "ewma_abs(decay)", AbsoluteEWMA, worded=True),
+        Term("variance", "ewma(decay)", EWMA, takes_words=True),
+        Term("variance", "ewma_abs(decay)", AbsoluteEWMA, takes_words=True),
         Term("variance", "taylor(lags)", Taylor),
-        Term("variance", "parkinson(p)", Parkinson, worded=True),
+        Term("variance", "parkinson(p)", Parkinson, takes_words=True),
         Term("regimes", "mixture(k)", Mixture),
         Term("regimes", "markov(k)", MarkovSwitching),
         Term("regimes", "swarch(k,q)", SWARCH),
-        Term("regimes", "swarch_cai(q)", _cai_swarch, other_counts=(2,)),
+        Term("regimes", "swarch_cai(q)", lambda *kq: CaiSWARCH(*(2, *kq)[-2:]), other_counts=(2,)),
         Term("regimes", "swgarch(k)", SWGARCH),
         Term("regimes", "swgarch_cai(k)", CaiSWGARCH),
         Term("regimes", "gray(k)", Gray),
         Term("regimes", "gray_simple(k)", SimpleGray),
         Term("regimes", "msgarch(k)", MSGARCH),
         Term("switching", "switch(part)", lambda *parts: parts or None, True, (2, 3, 4)),
-        Term("stay", "stay(floor)", lambda floor=0.9: floor, worded=True),
+        Term("stay", "stay(floor)", lambda floor=0.9: floor, takes_words=True),
         Term("distribution", "normal", Normal),
         Term("distribution", "t", StudentT),
         Term("distribution", "skewt", SkewT),
@@ -100,25 +97,20 @@ TERMS = {
 }
 
 # What other libraries call the same thing; these are suggested, never accepted.
-OTHER_NAMES = {
-    "constant": "const",
-    "gaussian": "normal",
-    "norm": "normal",
-    "student": "t",
-    "studentt": "t",
-    "studentst": "t",
-    "std": "t",
-    "sstd": "skewt",
-    "skewstudent": "skewt",
-    "generalizederror": "ged",
-    "gjrgarch": "gjr",
-    "sgarch": "garch",
-    "csgarch": "cgarch",
-    "fgarch": "hentschel",
-    "zarch": "tgarch",
-    "tarch": "tgarch",
-    "haas": "msgarch",
-    "archm": "inmean",
-    "riskmetrics": "ewma",
-    "ewmaabs": "ewma_abs",
+_SYNONYMS = {
+    "const": "constant",
+    "normal": "gaussian norm",
+    "t": "student studentt studentst std",
+    "skewt": "sstd skewstudent",
+    "ged": "generalizederror",
+    "gjr": "gjrgarch",
+    "garch": "sgarch",
+    "cgarch": "csgarch",
+    "hentschel": "fgarch",
+    "tgarch": "zarch tarch",
+    "msgarch": "haas",
+    "inmean": "archm",
+    "ewma": "riskmetrics",
+    "ewma_abs": "ewmaabs",
 }
+OTHER_NAMES = {name: term for term, names in _SYNONYMS.items() for name in names.split()}

@@ -8,6 +8,7 @@ from jaxvol._util.validation import nearest
 from jaxvol.models.means.arma import ARMA
 from jaxvol.models.regimes.first_order import FirstOrder
 from jaxvol.models.registry import OTHER_NAMES, TERMS
+from jaxvol.models.variances.base import Variance
 from jaxvol.models.variances.garch import GARCH, GJR
 
 _TERM = re.compile(r"([a-z][a-z_-]*)\s*(?:\((.*)\))?", re.DOTALL)
@@ -15,15 +16,15 @@ _COMMA_OUTSIDE_LIST = re.compile(r",(?![^\[\]]*\])")
 _WHOLE_NUMBER = re.compile(r"-?[0-9]{1,9}")
 _DECIMAL = re.compile(r"-?[0-9]*\.?[0-9]+(e-[0-9]{1,3})?")
 _EXAMPLE = "Join terms with '+', as in 'ar(1)+gjr(1,1)+t'."
-_LONGEST_TEXT = 4000
+_MAX_LENGTH = 4000
 
 
 def parse_parts(text: str) -> dict[str, Any]:
     """Return the arguments of `Model` that the text describes."""
     if not isinstance(text, str):
         raise TypeError(f"model text must be a string, not {text!r}. {_EXAMPLE}")
-    if len(text) > _LONGEST_TEXT:
-        raise ValueError(f"model text is over {_LONGEST_TEXT} characters long. {_EXAMPLE}")
+    if len(text) > _MAX_LENGTH:
+        raise ValueError(f"model text is over {_MAX_LENGTH} characters long. {_EXAMPLE}")
     try:
         slots = _fill_slots([term.strip() for term in text.lower().split("+")])
         extras = {"intercept": slots.get("intercept", True), "in_mean": slots.get("in-mean term")}
@@ -35,7 +36,7 @@ def parse_parts(text: str) -> dict[str, Any]:
     return {name: part for name, part in parts.items() if part is not None}
 
 
-def _variance(slots: dict[str, Any]) -> Any:
+def _variance(slots: dict[str, Any]) -> Variance | None:
     """Return the variance, or the regimes with the other terms that describe them."""
     variance, regimes = slots.get("variance"), slots.get("regimes")
     options: dict[str, Any] = {name: slots[name] for name in ("switching", "stay") if name in slots}
@@ -60,15 +61,16 @@ def _fill_slots(terms: list[str]) -> dict[str, Any]:
         if not (match := _TERM.fullmatch(text)):
             problem = f"cannot read the term {text!r}" if text else "a term is empty"
             raise ValueError(f"{problem}. {_EXAMPLE}")
-        term = TERMS.get(match[1])
-        if term is None:
-            raise ValueError(_unknown(match[1]))
+        if (term := TERMS.get(name := match[1])) is None:
+            hint = nearest(OTHER_NAMES.get(re.sub("[_-]", "", name), name), TERMS)
+            usages = ", ".join(known.usage for known in TERMS.values())
+            raise ValueError(f"there is no term {name!r}.{hint} The terms are {usages}.")
         if term.slot in slots:
             raise ValueError(
                 f"{filled_by[term.slot]!r} and {text!r} both set the {term.slot}. Keep one."
             )
         inside = (match[2] or "").strip()
-        read = _word_or_number if term.worded else _argument
+        read = _word_or_number if term.takes_words else _argument
         arguments = [read(x.strip()) for x in _COMMA_OUTSIDE_LIST.split(inside) if inside]
         expected = term.usage.count(",") + term.usage.count("(")
         if len(arguments) not in (0, expected, *term.other_counts):
@@ -94,9 +96,3 @@ def _whole_number(text: str) -> int:
     if not _WHOLE_NUMBER.fullmatch(text):
         raise ValueError(f"{text!r} is not an order. Give a whole number, or lags as in [1,5].")
     return int(text)
-
-
-def _unknown(name: str) -> str:
-    meant = OTHER_NAMES.get(re.sub("[_-]", "", name), name)
-    usages = ", ".join(term.usage for term in TERMS.values())
-    return f"there is no term {name!r}.{nearest(meant, TERMS)} The terms are {usages}."

@@ -1,1 +1,1 @@
-"""Laws of the standardised residual."""
+"""Innovation distributions."""

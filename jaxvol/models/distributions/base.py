@@ -1,4 +1,4 @@
-"""What a law provides."""
+"""The interface of an innovation distribution."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -7,10 +7,10 @@ from functools import lru_cache
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from jaxvol._util.typing import Floats
-from jaxvol.models.distributions.quadrature import over_half_line
+from jaxvol._util.typing import Floats, Mask
+from jaxvol.models.distributions.quadrature import HALF_LINE
 from jaxvol.models.distributions.tabulation import Arrays, Tabulation
 from jaxvol.models.parameters import Params, Part, Scalar, Start
 
@@ -19,14 +19,14 @@ _NEGLIGIBLE_LOG_DENSITY = -700.0
 
 
 class Distribution(Part, ABC):
-    """The law of the standardised residual z, with mean 0 and variance 1.
+    """The distribution of the innovation z, the standardised residual, with mean 0 and variance 1.
 
     Only `log_density` must be written. The moments that follow it are JAX functions too, since
     constraints are differentiated through them.
 
     `density`, `cdf`, `quantile` and the tail's means work in NumPy. Their parameters are numbers,
-    or arrays that broadcast against the second argument. A law with closed forms puts them in
-    `_cdf`, `_quantile` and `_partial_mean`, which get finite vectors of one length.
+    or arrays that broadcast against the second argument. Closed forms go in `_cdf`, `_quantile`
+    and `_partial_mean`, which get finite vectors of one length.
     """
 
     @abstractmethod
@@ -40,17 +40,17 @@ class Distribution(Part, ABC):
     def expect_beyond(
         self, params: Params, function: Callable[[Scalar], Scalar], edge: Scalar, side: int
     ) -> Scalar:
-        """Return the mean of `function(|z - edge|)` where z is on one side (-1 or 1) of `edge`."""
+        """Return the partial expectation of `function(|z - edge|)` on one side (-1 or 1)."""
 
         def integrand(distance: Scalar) -> Scalar:
             log_density = self.log_density(params, edge + side * distance)
             term = jnp.exp(log_density) * function(distance)
             return jnp.where(log_density > _NEGLIGIBLE_LOG_DENSITY, term, 0.0)
 
-        return over_half_line(integrand)
+        return HALF_LINE.integrate(integrand)
 
     def half_moments(self, params: Params, power: Scalar) -> tuple[Scalar, Scalar]:
-        """Return the means of `|z|^power 1[z < 0]` and of `|z|^power 1[z > 0]`."""
+        """Return the partial moments `E[|z|^power 1[z < 0]]` and `E[|z|^power 1[z > 0]]`."""
 
         def raised(distance: Scalar) -> Scalar:
             return jnp.exp(power * jnp.log(distance))
@@ -63,7 +63,7 @@ class Distribution(Part, ABC):
         return sum(self.half_moments(params, 1.0))
 
     def downside_variance(self, params: Params) -> Scalar:
-        """Return the mean of z^2 1[z < 0]."""
+        """Return the lower semivariance, the mean of z^2 1[z < 0]."""
         return self.half_moments(params, 2.0)[0]
 
     def kurtosis(self, params: Params) -> Scalar:
@@ -72,9 +72,9 @@ class Distribution(Part, ABC):
 
     def density(self, params: Params, z: ArrayLike) -> Floats:
         """Return the density at z."""
-        values, z = self._numbers(params), np.asarray(z, dtype=np.float64)
+        values, z = self._param_arrays(params), np.asarray(z, dtype=np.float64)
         density = np.where(np.isinf(z), 0.0, self._density(values, z))
-        return np.where(_known(values, z), density, np.nan)[()]
+        return np.where(_is_valid(values, z), density, np.nan)[()]
 
     def cdf(self, params: Params, z: ArrayLike) -> Floats:
         """Return the probability of a value at or below z."""
@@ -85,25 +85,25 @@ class Distribution(Part, ABC):
         return self._evaluate(self._quantile, params, p, {0.0: -np.inf, 1.0: np.inf})
 
     def tail_mean(self, params: Params, p: ArrayLike) -> Floats:
-        """Return the mean of z, given that it is at or below its p quantile."""
+        """Return the expected shortfall: the mean of z at or below its p quantile."""
         return self._evaluate(self._tail_mean, params, p, {0.0: -np.inf, 1.0: 0.0})
 
     def partial_mean(self, params: Params, z: ArrayLike) -> Floats:
-        """Return the mean of the variable where it is at or below z, and of 0 elsewhere."""
+        """Return the lower partial expectation `E[Z 1[Z <= z]]`."""
         return self._evaluate(self._partial_mean, params, z, {-np.inf: 0.0, np.inf: 0.0})
 
     def sample(self, params: Params, rng: np.random.Generator, size: int) -> Floats:
-        """Draw from the law at one set of parameters."""
+        """Draw from the distribution at one set of parameters."""
         return self.quantile(params, rng.uniform(np.finfo(float).tiny, 1.0, size))
 
     def bowley_skewness(self, params: Params) -> Floats:
         """Return (Q3 - 2 Q2 + Q1) / (Q3 - Q1) of the quartiles, which lies between -1 and 1."""
-        q1, q2, q3 = self._quantiles(params, [2, 4, 6])
+        q1, q2, q3 = self._octiles(params, [2, 4, 6])
         return np.divide(q3 - 2 * q2 + q1, q3 - q1)
 
     def moors_kurtosis(self, params: Params) -> Floats:
         """Return (E7 - E5 + E3 - E1) / (E6 - E2) of the octiles, which is 1.233 if normal."""
-        e1, e2, e3, e5, e6, e7 = self._quantiles(params, [1, 2, 3, 5, 6, 7])
+        e1, e2, e3, e5, e6, e7 = self._octiles(params, [1, 2, 3, 5, 6, 7])
         return np.divide(e7 - e5 + e3 - e1, e6 - e2)
 
     def _cdf(self, params: Arrays, z: Floats) -> Floats:
@@ -122,15 +122,15 @@ class Distribution(Part, ABC):
         with jax.enable_x64(True):
             return np.asarray(_compiled_density(self)(z, *map(params.get, self.default_start)))
 
-    def _quantiles(self, params: Params, eighths: list[int]) -> list[Floats]:
-        depth = max((x.ndim for x in self._numbers(params).values()), default=0)
+    def _octiles(self, params: Params, eighths: list[int]) -> list[Floats]:
+        depth = max((x.ndim for x in self._param_arrays(params).values()), default=0)
         return list(self.quantile(params, np.reshape(eighths, (-1,) + (1,) * depth) / 8))
 
-    def _numbers(self, params: Params) -> Arrays:
-        """Return the law's own parameters as arrays, with the derived ones filled in."""
+    def _param_arrays(self, params: Params) -> Arrays:
+        """Return the distribution's own parameters as arrays, with the derived ones filled in."""
         free = [parameter.name for parameter in self.parameters if not parameter.derived]
         if missing := [name for name in free if name not in params]:
-            raise ValueError(f"params lacks {missing[0]!r}. The law {self} needs {free}.")
+            raise ValueError(f"params lacks {missing[0]!r}. The distribution {self} needs {free}.")
         values = {name: np.asarray(params[name], dtype=np.float64) for name in free}
         with jax.enable_x64(True), np.errstate(all="ignore"):
             derived = self.derive(values)
@@ -144,22 +144,19 @@ class Distribution(Part, ABC):
         ends: dict[float, float],
     ) -> Floats:
         """Apply `function` between the ends of its domain, whose values are given."""
-        values, x = self._numbers(params), np.asarray(argument, dtype=np.float64)
-        known = _known(values, x)
+        values, x = self._param_arrays(params), np.asarray(argument, dtype=np.float64)
+        valid = _is_valid(values, x)
         for parameter in self.parameters:
             low, high = parameter.domain
-            known &= (low < values[parameter.name]) & (values[parameter.name] < high)
-        result = np.full(known.shape, np.nan)
+            valid &= (low < values[parameter.name]) & (values[parameter.name] < high)
+        result = np.full(valid.shape, np.nan)
         for end, value in ends.items():
-            result[known & (x == end)] = value
-        inside = known & (min(ends) < x) & (x < max(ends))
-
-        def chosen(array: Floats) -> Floats:
-            return np.broadcast_to(array, inside.shape)[inside]
-
+            result[valid & (x == end)] = value
+        inside = valid & (min(ends) < x) & (x < max(ends))
         if inside.any():
+            chosen = {k: np.broadcast_to(v, inside.shape)[inside] for k, v in values.items()}
             with np.errstate(all="ignore"):
-                result[inside] = function({k: chosen(v) for k, v in values.items()}, chosen(x))
+                result[inside] = function(chosen, np.broadcast_to(x, inside.shape)[inside])
         return result[()]
 
 
@@ -168,7 +165,7 @@ Law = Distribution
 
 
 class SymmetricDistribution(Distribution):
-    """A law that is symmetric about 0, and whose absolute moments have a closed form."""
+    """A distribution that is symmetric about 0, and whose absolute moments have a closed form."""
 
     @abstractmethod
     def absolute_moment(self, params: Params, power: Scalar) -> Scalar:
@@ -182,11 +179,11 @@ class SymmetricDistribution(Distribution):
         return 0.5
 
 
-def _known(params: Arrays, x: Floats) -> NDArray[np.bool_]:
-    known = ~np.isnan(x)
+def _is_valid(params: Arrays, x: Floats) -> Mask:
+    valid = ~np.isnan(x)
     for value in params.values():
-        known = known & np.isfinite(value)
-    return np.asarray(known)
+        valid = valid & np.isfinite(value)
+    return np.asarray(valid)
 
 
 @lru_cache(maxsize=64)

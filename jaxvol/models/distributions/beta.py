@@ -1,6 +1,6 @@
-"""The beta t law of Jones and Faddy, and its generalisation.
+"""The beta t distribution of Jones and Faddy (2003), generalised as in Alexander et al. (2012).
 
-Both are laws of x = sinh(logit(W) / 2), standardised, where W^c has a beta law.
+Both are distributions of x = sinh(logit(W) / 2), standardised, where W^c has a beta distribution.
 """
 
 import math
@@ -17,14 +17,14 @@ from jax.lax import lgamma
 from jaxvol._util.typing import Floats
 from jaxvol.models.distributions import special
 from jaxvol.models.distributions.power_tails import PowerTailedDistribution
-from jaxvol.models.distributions.quadrature import over_line
-from jaxvol.models.distributions.student import GREATEST_INDEX, MIN_INDEX, StudentT
+from jaxvol.models.distributions.quadrature import REAL_LINE
+from jaxvol.models.distributions.student import MAX_INDEX, MIN_INDEX, StudentT
 from jaxvol.models.distributions.tabulation import Arrays
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
 
-_MIN_SHAPE, _GREATEST_SHAPE = MIN_INDEX / 2, GREATEST_INDEX / 2
-# The data fix a c far better than c, and the law changes little beyond these.
-_MIN_POWER, _GREATEST_POWER = 0.1, 10.0
+_MIN_SHAPE, _MAX_SHAPE = MIN_INDEX / 2, MAX_INDEX / 2
+# The data identify a c far better than c, and the distribution changes little beyond these.
+_MIN_POWER, _MAX_POWER = 0.1, 10.0
 
 
 class _BetaFamily(PowerTailedDistribution):
@@ -34,9 +34,8 @@ class _BetaFamily(PowerTailedDistribution):
     def raw_moments(self, params: Params) -> tuple[Scalar, Scalar]:
         """Return the mean and standard deviation of x, before it is standardised."""
 
-    @abstractmethod
     def _shapes(self, params: Params) -> tuple[Scalar, Scalar, Scalar]:
-        """Return a, b and c."""
+        return params["a"], params["b"], params["c"] if "c" in self.default_start else 1.0
 
     def tail_indices(self, params: Params) -> tuple[Scalar, Scalar]:
         a, b, c = self._shapes(params)
@@ -49,7 +48,7 @@ class _BetaFamily(PowerTailedDistribution):
         return ((w - 0.5) / jnp.sqrt(w * (1 - w)) - mean) / sd
 
     def sample(self, params: Params, rng: np.random.Generator, size: int) -> Floats:
-        values = self._numbers(params)
+        values = self._param_arrays(params)
         a, b, _ = self._shapes(values)
         odds_against = rng.standard_gamma(b, size) / rng.standard_gamma(a, size)
         return self._from_log_beta(values, -np.log1p(odds_against))
@@ -62,9 +61,8 @@ class _BetaFamily(PowerTailedDistribution):
     def _quantile(self, params: Arrays, p: Floats) -> Floats:
         a, b, _ = self._shapes(params)
         beta, complement = special.betaincinv(a, b, p), special.betainccinv(b, a, p)
-        return self._from_log_beta(
-            params, np.where(beta < 0.5, np.log(beta), np.log1p(-complement))
-        )
+        log_beta = np.where(beta < 0.5, np.log(beta), np.log1p(-complement))
+        return self._from_log_beta(params, log_beta)
 
     def _from_log_beta(self, params: Arrays, log_beta: Floats) -> Floats:
         mean, sd = self._numeric_moments(params)
@@ -96,8 +94,8 @@ class BetaT(_BetaFamily):
         a, b = params["a"], params["b"]
         mean, sd = self.raw_moments(params)
         x = mean + sd * z
-        side, growth = _outward(x)
-        constant = jnp.log(sd) - (a + b - 1) * math.log(2) - _log_beta(a, b)
+        side, growth = _sign_and_growth(x)
+        constant = jnp.log(sd) - (a + b - 1) * math.log(2) - _betaln(a, b)
         return constant + (a - b) * (side * jnp.log(growth)) - (a + b + 1) / 2 * jnp.log1p(x**2)
 
     def raw_moments(self, params: Params) -> tuple[Scalar, Scalar]:
@@ -105,9 +103,6 @@ class BetaT(_BetaFamily):
         mean = (a - b) / 2 * jnp.exp(lgamma(a - 0.5) - lgamma(a) + lgamma(b - 0.5) - lgamma(b))
         square = ((a - b) ** 2 + a + b - 2) / (4 * (a - 1) * (b - 1))
         return mean, jnp.sqrt(square - mean**2)
-
-    def _shapes(self, params: Params) -> tuple[Scalar, Scalar, Scalar]:
-        return params["a"], params["b"], 1.0
 
 
 @dataclass(frozen=True)
@@ -121,11 +116,10 @@ class GeneralisedBetaT(_BetaFamily):
     def parameters(self) -> tuple[Parameter, ...]:
         # In 1 / a and c, the ridge along which a c is constant is a straight line.
         positive = (0.0, math.inf)
-        least, greatest = 1 / _GREATEST_POWER, _GREATEST_SHAPE
         return (
-            Parameter("a", least, greatest, domain=positive, reciprocal=True),
+            Parameter("a", 1 / _MAX_POWER, _MAX_SHAPE, domain=positive, reciprocal=True),
             _half_index("b"),
-            Parameter("c", _MIN_POWER, _GREATEST_POWER, domain=positive),
+            Parameter("c", _MIN_POWER, _MAX_POWER, domain=positive),
         )
 
     def conditions(self, params: Params) -> dict[str, Scalar]:
@@ -141,21 +135,21 @@ class GeneralisedBetaT(_BetaFamily):
         a, b, c = self._shapes(params)
         mean, sd = self.raw_moments(params)
         x = mean + sd * z
-        side, growth = _outward(x)
+        side, growth = _sign_and_growth(x)
         log_w = -jnp.log1p(jnp.where(side < 0, growth, 1 / growth) ** 2)
-        constant = jnp.log(sd * c / 2) - _log_beta(a, b)
+        constant = jnp.log(sd * c / 2) - _betaln(a, b)
         tails = (a * c - 1) * log_w + (b - 1) * jnp.log(-jnp.expm1(c * log_w))
         return constant + tails - 1.5 * jnp.log1p(x**2)
 
     def raw_moments(self, params: Params) -> tuple[Scalar, Scalar]:
         a, b, c = self._shapes(params)
-        # The rule runs over the logit of W^c, whose law has one peak and exponential tails.
+        # The quadrature is over the logit of W^c, which is unimodal with exponential tails.
         centre = jnp.log(a / b)
         width = jnp.sqrt(1 / (a + 0.5) + 1 / (b + 0.5))
         log_peak = a * jnp.log(a / (a + b)) + b * jnp.log(b / (a + b))
 
         def weighted_power(power: int, t: Scalar) -> Scalar:
-            log_beta, log_complement = _log_logistic(centre + width * t)
+            log_beta, log_complement = _log_sigmoids(centre + width * t)
             # (1 - W) / (1 - W^c) has reached its limit long before its two parts underflow.
             near_one = jnp.minimum(log_beta, -1e-17)
             ratio = jnp.expm1(near_one / c) / jnp.expm1(near_one)
@@ -165,33 +159,30 @@ class GeneralisedBetaT(_BetaFamily):
             return rising + (-1) ** power * falling
 
         # These are multiples of the means of 2, of 2 x, and of 4 x^2 + 2.
-        mass, first, second = (over_line(partial(weighted_power, power)) for power in range(3))
+        mass, first, second = (REAL_LINE.integrate(partial(weighted_power, n)) for n in range(3))
         mean = first / mass
         return mean, jnp.sqrt((second / mass - 1) / 2 - mean**2)
 
-    def _shapes(self, params: Params) -> tuple[Scalar, Scalar, Scalar]:
-        return params["a"], params["b"], params["c"]
-
 
 def _half_index(name: str) -> Parameter:
-    return Parameter(name, _MIN_SHAPE, _GREATEST_SHAPE, domain=(1.0, math.inf), reciprocal=True)
+    return Parameter(name, _MIN_SHAPE, _MAX_SHAPE, domain=(1.0, math.inf), reciprocal=True)
 
 
 def _equal_tails(params: Params) -> dict[str, Scalar]:
     return {"a": params["nu"] / 2, "b": params["nu"] / 2}
 
 
-def _log_beta(a: Scalar, b: Scalar) -> Scalar:
+def _betaln(a: Scalar, b: Scalar) -> Scalar:
     return lgamma(a) + lgamma(b) - lgamma(a + b)
 
 
-def _outward(x: Scalar) -> tuple[Scalar, Scalar]:
+def _sign_and_growth(x: Scalar) -> tuple[Scalar, Scalar]:
     """Return the sign of x and exp |arcsinh x|. Unlike `abs`, the two agree on which side 0 is."""
     side = jnp.where(x < 0, -1.0, 1.0)
     return side, jnp.sqrt(1 + x**2) + side * x
 
 
-def _log_logistic(x: Scalar) -> tuple[Scalar, Scalar]:
+def _log_sigmoids(x: Scalar) -> tuple[Scalar, Scalar]:
     """Return the logs of the logistic function and of 1 minus it."""
     negative = jnp.where(x < 0, 1.0, 0.0)
     shared = jnp.log1p(jnp.exp((2 * negative - 1) * x))

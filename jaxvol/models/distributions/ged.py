@@ -1,4 +1,4 @@
-"""The generalised error law."""
+"""The generalised error distribution (GED), as in Nelson (1991)."""
 
 import math
 from dataclasses import dataclass
@@ -15,14 +15,14 @@ from jaxvol.models.distributions.tabulation import Arrays
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
 
 # The density is 0 long before its exponent is exp of this, and products of derivatives stay finite.
-_LARGEST_LOG = 200.0
-# Where |z / width|^nu is below this, and may underflow, the density is flat to double precision.
+_MAX_LOG = 200.0
+# Where |z / scale|^nu is below this, and may underflow, the density is flat to double precision.
 _FLAT = 1e-17
 
 
 @dataclass(frozen=True)
 class GED(SymmetricDistribution):
-    """A density like exp(-|z / width|^nu): Laplace's at `nu` = 1, normal at 2, uniform at last."""
+    """A density like exp(-|z / scale|^nu): Laplace at `nu` = 1, normal at 2, uniform at inf."""
 
     kinked = True
 
@@ -38,50 +38,49 @@ class GED(SymmetricDistribution):
 
     def log_density(self, params: Params, z: Scalar) -> Scalar:
         nu = params["nu"]
-        log_width = _log_width(nu)
+        log_scale = _log_scale(nu)
         # Returns are often exactly zero, where a power has no derivatives.
         vanishes = jnp.where(z**2 > 0, 0.0, 1.0)
-        log_power = jnp.minimum(nu * (jnp.log(z**2 + vanishes) / 2 - log_width), _LARGEST_LOG)
-        log_peak = jnp.log(nu / 2) - log_width - lgamma(1 / nu)
+        log_power = jnp.minimum(nu * (jnp.log(z**2 + vanishes) / 2 - log_scale), _MAX_LOG)
+        log_peak = jnp.log(nu / 2) - log_scale - lgamma(1 / nu)
         return log_peak - (1 - vanishes) * jnp.exp(log_power)
 
     def absolute_moment(self, params: Params, power: Scalar) -> Scalar:
         nu = params["nu"]
-        return jnp.exp(power * _log_width(nu) + lgamma((power + 1) / nu) - lgamma(1 / nu))
+        return jnp.exp(power * _log_scale(nu) + lgamma((power + 1) / nu) - lgamma(1 / nu))
 
     def sample(self, params: Params, rng: np.random.Generator, size: int) -> Floats:
-        nu = self._numbers(params)["nu"]
+        nu = self._param_arrays(params)["nu"]
         # A gamma variate of the small shape 1 / nu would underflow.
-        return (
-            _width(nu) * rng.standard_gamma(1 + 1 / nu, size) ** (1 / nu) * rng.uniform(-1, 1, size)
-        )
+        magnitude = _scale(nu) * rng.standard_gamma(1 + 1 / nu, size) ** (1 / nu)
+        return magnitude * rng.uniform(-1, 1, size)
 
     def _cdf(self, params: Arrays, z: Floats) -> Floats:
-        outside = _share_beyond(params["nu"], z, 0) / 2
+        outside = _tail_fraction(params["nu"], z, 0) / 2
         return np.where(z < 0, outside, 1 - outside)
 
     def _quantile(self, params: Arrays, p: Floats) -> Floats:
         nu = params["nu"]
         power = special.gammainccinv(1 / nu, 2 * np.minimum(p, 1 - p))
         flat = np.abs(2 * p - 1) * special.gamma(1 + 1 / nu)
-        return np.sign(p - 0.5) * _width(nu) * np.where(power < _FLAT, flat, power ** (1 / nu))
+        return np.sign(p - 0.5) * _scale(nu) * np.where(power < _FLAT, flat, power ** (1 / nu))
 
     def _partial_mean(self, params: Arrays, z: Floats) -> Floats:
         nu = params["nu"]
-        absolute_mean = _width(nu) * special.poch(1 / nu, 1 / nu)
-        return -absolute_mean / 2 * _share_beyond(nu, z, 1)
+        absolute_mean = _scale(nu) * special.poch(1 / nu, 1 / nu)
+        return -absolute_mean / 2 * _tail_fraction(nu, z, 1)
 
 
-def _log_width(nu: Scalar) -> Scalar:
+def _log_scale(nu: Scalar) -> Scalar:
     return (lgamma(1 / nu) - lgamma(3 / nu)) / 2
 
 
-def _width(nu: Floats) -> Floats:
+def _scale(nu: Floats) -> Floats:
     return 1 / np.sqrt(special.poch(1 / nu, 2 / nu))
 
 
-def _share_beyond(nu: Floats, z: Floats, order: int) -> Floats:
-    """Return the share of an absolute moment that comes from further out than z."""
-    distance, shape = np.abs(z) / _width(nu), (order + 1) / nu
+def _tail_fraction(nu: Floats, z: Floats, order: int) -> Floats:
+    """Return the fraction of an absolute moment that comes from further out than z."""
+    distance, shape = np.abs(z) / _scale(nu), (order + 1) / nu
     flat = 1 - distance ** (order + 1) / special.gamma(1 + shape)
     return np.where(distance**nu < _FLAT, flat, special.gammaincc(shape, distance**nu))

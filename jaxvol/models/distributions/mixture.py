@@ -1,4 +1,4 @@
-"""The contaminated normal law."""
+"""The scale mixture of normals, or contaminated normal distribution."""
 
 import math
 from dataclasses import dataclass
@@ -14,13 +14,13 @@ from jaxvol._util.validation import require_count
 from jaxvol.models.distributions import special
 from jaxvol.models.distributions.base import SymmetricDistribution
 from jaxvol.models.distributions.normal import Normal, normal_density
-from jaxvol.models.distributions.tabulation import Arrays, rising_root
+from jaxvol.models.distributions.tabulation import Arrays, safeguarded_newton
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
 
-# The likelihood has no limit as a component narrows onto returns that are exactly zero.
+# The likelihood is unbounded as a component collapses onto returns that are exactly zero.
 _MIN_VARIANCE = 0.01
 _MIN_WEIGHT = 1e-4
-# Each further component costs several more searches.
+# Each further component costs several more optimiser runs.
 _MAX_COMPONENTS = 50
 
 # A weight and a variance.
@@ -91,7 +91,7 @@ class NormalMixture(SymmetricDistribution):
 
     def log_density(self, params: Params, z: Scalar) -> Scalar:
         components = _components(params, self.k)
-        # Taking out the slowest exponential keeps the sum from underflowing.
+        # As in log-sum-exp, factoring out the slowest exponential keeps the sum from underflowing.
         slowest = stop_gradient(reduce(jnp.minimum, [0.5 / v for _, v in components]))
         total = sum(w * rsqrt(v) * jnp.exp((slowest - 0.5 / v) * z**2) for w, v in components)
         return jnp.log(total) - slowest * z**2 - 0.5 * math.log(2 * math.pi)
@@ -101,12 +101,12 @@ class NormalMixture(SymmetricDistribution):
         return scales * Normal().absolute_moment({}, power)
 
     def u_statistic(self, params: Params) -> Floats:
-        """Return prod(1 - weight) sum (variance - 1)^2, which is 0 only if the law is normal."""
-        weights, variances = self._stacked(self._numbers(params))
+        """Return prod(1 - weight) sum (variance - 1)^2, which is 0 only for the normal."""
+        weights, variances = self._stacked(self._param_arrays(params))
         return np.multiply(np.prod(1 - weights, axis=0), np.sum((variances - 1) ** 2, axis=0))
 
     def sample(self, params: Params, rng: np.random.Generator, size: int) -> Floats:
-        weights, variances = self._stacked(self._numbers(params))
+        weights, variances = self._stacked(self._param_arrays(params))
         chosen = np.searchsorted(np.cumsum(weights[:-1]), rng.random(size))
         return np.sqrt(variances[chosen]) * rng.standard_normal(size)
 
@@ -124,7 +124,7 @@ class NormalMixture(SymmetricDistribution):
             return np.log(below / tail), density / below
 
         ends = sds * special.ndtri(tail)
-        return np.sign(0.5 - p) * rising_root(log_excess, ends.min(axis=0), ends.max(axis=0))
+        return np.sign(0.5 - p) * safeguarded_newton(log_excess, ends.min(axis=0), ends.max(axis=0))
 
     def _partial_mean(self, params: Arrays, z: Floats) -> Floats:
         weights, variances = self._stacked(params)
@@ -143,14 +143,14 @@ class NormalMixture(SymmetricDistribution):
         variances /= weights @ variances
         return _named(list(zip(weights.tolist(), variances.tolist(), strict=True)))
 
-    def _split(self, index: int, share: float, narrowing: float, params: Params) -> Params:
-        """Narrow a share of one component, and widen the rest of it to keep the variance."""
+    def _split(self, index: int, fraction: float, narrowing: float, params: Params) -> Params:
+        """Narrow a fraction of one component, and widen the rest of it to keep the variance."""
         components = _components(params, self.k)
         weight, variance = components[index]
-        widening = (1 - share * narrowing) / (1 - share)
+        widening = (1 - fraction * narrowing) / (1 - fraction)
         components[index : index + 1] = [
-            (share * weight, narrowing * variance),
-            ((1 - share) * weight, widening * variance),
+            (fraction * weight, narrowing * variance),
+            ((1 - fraction) * weight, widening * variance),
         ]
         return _named(components)
 

@@ -1,4 +1,4 @@
-"""The normal law."""
+"""The normal distribution."""
 
 import math
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ NORMAL_ABSOLUTE_MEAN = math.sqrt(2 / math.pi)
 
 @dataclass(frozen=True)
 class Normal(SymmetricDistribution):
-    """The standard normal law."""
+    """The standard normal distribution."""
 
     def __str__(self) -> str:
         return "normal"

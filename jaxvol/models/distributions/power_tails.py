@@ -1,4 +1,4 @@
-"""Moments of laws that are skewed and whose tails fall like powers."""
+"""Moments of skewed distributions with power-law tails."""
 
 import math
 from abc import abstractmethod
@@ -7,12 +7,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 
 from jaxvol.models.distributions.base import Distribution
-from jaxvol.models.distributions.quadrature import (
-    FARTHEST,
-    beyond_half_line,
-    over_half_line,
-    over_unit_interval_from_corner,
-)
+from jaxvol.models.distributions.quadrature import FAR_TAIL, GRADED_UNIT, HALF_LINE, LAST_NODE
 from jaxvol.models.parameters import Params, Scalar
 
 # A mode this near the edge of an integral does its accuracy no harm.
@@ -20,7 +15,7 @@ _HARMLESS_GAP = 1e-3
 
 
 class PowerTailedDistribution(Distribution):
-    """A law whose tails fall like powers, often too slowly for plain quadrature of a moment."""
+    """Its power-law tails often decay too slowly for plain quadrature of a moment."""
 
     @abstractmethod
     def tail_indices(self, params: Params) -> tuple[Scalar, Scalar]:
@@ -38,16 +33,18 @@ class PowerTailedDistribution(Distribution):
 
         # The peak may be narrow, or have a jump in curvature, so two rules meet there.
         gap = side * (self.mode(params) - edge)
-        joint = jnp.where(gap > _HARMLESS_GAP, gap, 0.25)
-        near = joint * over_unit_interval_from_corner(lambda t: integrand(joint * t))
-        return near + over_half_line(lambda t: integrand(joint + t))
+        split = jnp.where(gap > _HARMLESS_GAP, gap, 0.25)
+        near = split * GRADED_UNIT.integrate(lambda t: integrand(split * t))
+        return near + HALF_LINE.integrate(lambda t: integrand(split + t))
 
     def half_moments(self, params: Params, power: Scalar) -> tuple[Scalar, Scalar]:
-        def whole(near: Scalar, index: Scalar, side: int) -> Scalar:
-            log_last = self.log_density(params, side * FARTHEST) + (power + 1) * math.log(FARTHEST)
-            far = jnp.exp(log_last) * beyond_half_line(jnp.where(power < index, index - power, 1.0))
+        def with_far_tail(near: Scalar, index: Scalar, side: int) -> Scalar:
+            log_density = self.log_density(params, side * LAST_NODE)
+            last = jnp.exp(log_density + (power + 1) * math.log(LAST_NODE))
+            decay = jnp.where(power < index, index - power, 1.0)
+            far = last * FAR_TAIL.integrate(lambda log_ratio: jnp.exp(-decay * log_ratio))
             return jnp.where(power < index, near + far, math.inf)
 
         near = super().half_moments(params, power)
-        below, above = map(whole, near, self.tail_indices(params), (-1, 1))
+        below, above = map(with_far_tail, near, self.tail_indices(params), (-1, 1))
         return below, above

@@ -1,6 +1,7 @@
 """Fixed quadrature rules, which JAX can differentiate through."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,61 +9,38 @@ import numpy as np
 from jaxvol._util.typing import Floats
 from jaxvol.models.parameters import Scalar
 
-Integrand = Callable[[Scalar], Scalar]
 
-# With t = exp(sinh u), even steps in u suit a corner at 0 and any tail from normal to t.
+class Rule(NamedTuple):
+    nodes: Floats
+    weights: Floats
+
+    def integrate(self, function: Callable[[Scalar], Scalar]) -> Scalar:
+        """Return the weighted sum of an elementwise function at the nodes."""
+        # JAX remembers the precision in which it first saw an array, so each trace gets its own.
+        return jnp.sum(function(jnp.asarray(self.nodes.copy())) * self.weights.copy())
+
+
+def _gauss_legendre(count: int) -> Rule:
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return Rule((nodes + 1) / 2, weights / 2)
+
+
+# The exp-sinh rule, from 0 to 1e20. It suits a non-smooth point at 0, and tails from normal to t.
 _STEP = 1 / 16
 _U = _STEP * np.arange(-66, 73)
-_HALF_LINE = np.exp(np.sinh(_U))
-_HALF_LINE_WEIGHTS = _STEP * np.cosh(_U) * _HALF_LINE
-FARTHEST = float(_HALF_LINE[-1])
+HALF_LINE = Rule(np.exp(np.sinh(_U)), _STEP * np.cosh(_U) * np.exp(np.sinh(_U)))
+LAST_NODE = float(HALF_LINE.nodes[-1])
 
-# The same steps continued, to where t itself would overflow.
-_FURTHER_U = _STEP * np.arange(73, 153)
-_LOG_RATIOS = np.sinh(_FURTHER_U) - np.sinh(_U[-1])
-_FURTHER_WEIGHTS = _STEP * np.cosh(_FURTHER_U)
+# The same steps continued, for slow tails. The nodes are ln(t / LAST_NODE), as t would overflow.
+_FAR_U = _STEP * np.arange(73, 153)
+FAR_TAIL = Rule(np.sinh(_FAR_U) - np.sinh(_U[-1]), _STEP * np.cosh(_FAR_U))
 
+# The sinh rule, for a peak near 0 of width about 1, with tails out to -11,000 and 1,500.
 _LINE_STEP = 1 / 12
 _LINE_U = _LINE_STEP * np.arange(-120, 97)
-_LINE = np.sinh(_LINE_U)
-_LINE_WEIGHTS = _LINE_STEP * np.cosh(_LINE_U)
+REAL_LINE = Rule(np.sinh(_LINE_U), _LINE_STEP * np.cosh(_LINE_U))
 
-
-def _gauss_legendre(count: int) -> tuple[Floats, Floats]:
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return (nodes + 1) / 2, weights / 2
-
-
-_UNIT, _UNIT_WEIGHTS = _gauss_legendre(16)
+# From 0 to 1: for a smooth function, and with graded nodes for one like a fractional power at 0.
+UNIT_INTERVAL = _gauss_legendre(16)
 _ROOTS, _ROOT_WEIGHTS = _gauss_legendre(32)
-_CUBES, _CUBE_WEIGHTS = _ROOTS**3, 3 * _ROOTS**2 * _ROOT_WEIGHTS
-
-
-def over_half_line(function: Integrand) -> Scalar:
-    """Integrate an elementwise function from 0 to infinity. It is called at up to 1e20."""
-    return _weighted_sum(function, _HALF_LINE, _HALF_LINE_WEIGHTS)
-
-
-def beyond_half_line(decay: Scalar) -> Scalar:
-    """Return what `over_half_line` misses of `(t / FARTHEST)^-decay / t`, a slow tail."""
-    return _weighted_sum(lambda ratio: jnp.exp(-decay * ratio), _LOG_RATIOS, _FURTHER_WEIGHTS)
-
-
-def over_line(function: Integrand) -> Scalar:
-    """Integrate a bump near 0 of width about 1, with tails out to -11,000 and 1,500."""
-    return _weighted_sum(function, _LINE, _LINE_WEIGHTS)
-
-
-def over_unit_interval(function: Integrand) -> Scalar:
-    """Integrate a smooth function from 0 to 1."""
-    return _weighted_sum(function, _UNIT, _UNIT_WEIGHTS)
-
-
-def over_unit_interval_from_corner(function: Integrand) -> Scalar:
-    """Integrate from 0 to 1 a function that is like a fractional power at 0."""
-    return _weighted_sum(function, _CUBES, _CUBE_WEIGHTS)
-
-
-def _weighted_sum(function: Integrand, nodes: Floats, weights: Floats) -> Scalar:
-    # JAX remembers the precision in which it first saw an array, so each trace gets its own.
-    return jnp.sum(function(jnp.asarray(nodes.copy())) * weights.copy())
+GRADED_UNIT = Rule(_ROOTS**3, 3 * _ROOTS**2 * _ROOT_WEIGHTS)

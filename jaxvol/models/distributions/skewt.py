@@ -1,4 +1,4 @@
-"""Hansen's skew t law."""
+"""The skew t distribution of Hansen (1994)."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxvol._util.typing import Floats
 from jaxvol.models.distributions.power_tails import PowerTailedDistribution
-from jaxvol.models.distributions.quadrature import over_unit_interval
+from jaxvol.models.distributions.quadrature import UNIT_INTERVAL
 from jaxvol.models.distributions.student import StudentT, degrees_of_freedom, log_peak
 from jaxvol.models.distributions.tabulation import Arrays
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
@@ -17,7 +17,7 @@ _T = StudentT()
 
 
 class _Raw(NamedTuple):
-    """The law before it is standardised: y = mean + sd z, with its mode at 0."""
+    """The distribution before it is standardised: y = mean + sd z, with its mode at 0."""
 
     eta: Scalar
     skew: Scalar
@@ -43,7 +43,7 @@ class _Raw(NamedTuple):
         def integrand(t: Scalar) -> Scalar:
             return (1 - t) ** power * jnp.exp(self.log_density(self.mean * t))
 
-        return self.mean ** (power + 1) * over_unit_interval(integrand)
+        return self.mean ** (power + 1) * UNIT_INTERVAL.integrate(integrand)
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class SkewT(PowerTailedDistribution):
         return (below_mode + raw.between_mode_and_mean(2)) / raw.sd**2
 
     def sample(self, params: Params, rng: np.random.Generator, size: int) -> Floats:
-        raw = _numeric(self._numbers(params))
+        raw = _numeric(self._param_arrays(params))
         distance = np.abs(_T.sample({"nu": raw.eta}, rng, size))
         side = np.where(rng.random(size) < (1 - raw.skew) / 2, -1, 1)
         return np.asarray(((side + raw.skew) * distance - raw.mean) / raw.sd)

@@ -1,4 +1,4 @@
-"""Student's t law."""
+"""Student's t distribution, as in Bollerslev (1987)."""
 
 import math
 from dataclasses import dataclass
@@ -13,8 +13,8 @@ from jaxvol.models.distributions.base import SymmetricDistribution
 from jaxvol.models.distributions.tabulation import Arrays
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 
-# The range of a tail index, which every law that contains this one must cover.
-MIN_INDEX, GREATEST_INDEX = 2.05, 500.0
+# The range of a tail index, which every distribution that nests this one must cover.
+MIN_INDEX, MAX_INDEX = 2.05, 500.0
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class StudentT(SymmetricDistribution):
 
 
 def degrees_of_freedom(name: str) -> Parameter:
-    return Parameter(name, MIN_INDEX, GREATEST_INDEX, domain=(2.0, math.inf), reciprocal=True)
+    return Parameter(name, MIN_INDEX, MAX_INDEX, domain=(2.0, math.inf), reciprocal=True)
 
 
 def log_peak(nu: Scalar) -> Scalar:

@@ -13,7 +13,7 @@ Density = Callable[[Arrays, Floats], Floats]
 # Panels lie along x = arcsinh z, in which a power tail falls exponentially. They reach z = 1e20.
 _HALF_EDGES = np.array([0.5, 1, 1.5, 2, 2.5, 3, 4, 6, 8, 12, 16, 24, 32, 47])
 _EDGES = np.concatenate([-_HALF_EDGES[::-1], [0], _HALF_EDGES])
-# The nodes include a panel's ends, so that no corner can hide beyond the outermost.
+# The nodes include a panel's ends, so that no non-smooth point can hide beyond the outermost.
 _NODES = chebyshev.chebpts2(17)
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1)).T
 _RELATIVE_ERROR = 1e-10
@@ -35,11 +35,11 @@ class Tabulation:
     def __init__(self, density: Density, params: Arrays, size: int) -> None:
         rows = np.stack([np.zeros(size), *params.values()], axis=1)
         if (rows == rows[0]).all():
-            distinct, self._sets = rows[:1], np.zeros(size, dtype=np.intp)
+            distinct, self._point_sets = rows[:1], np.zeros(size, dtype=np.intp)
         else:
-            distinct, self._sets = np.unique(rows, axis=0, return_inverse=True)
+            distinct, self._point_sets = np.unique(rows, axis=0, return_inverse=True)
         distinct_params = dict(zip(params, distinct.T[1:], strict=True))
-        self._owners, self._middles, self._radii, self._values = _panels(
+        self._sets, self._centres, self._radii, self._values = _panels(
             density, distinct_params, len(distinct)
         )
 
@@ -47,46 +47,46 @@ class Tabulation:
         return np.clip(self._integral_to(z, self._values), 0, 1)
 
     def partial_mean(self, z: Floats) -> Floats:
-        """Return the mean of the variable where it is below z, and of 0 elsewhere."""
-        return self._integral_to(z, self._values * np.sinh(_nodes(self._middles, self._radii)))
+        """Return the lower partial expectation at z."""
+        return self._integral_to(z, self._values * np.sinh(_nodes(self._centres, self._radii)))
 
     def quantile(self, p: Floats) -> Floats:
         slopes, integrals, before = self._series(self._values)
         panel = self._locate(before, p)
         slopes, integrals, rest = slopes[:, panel], integrals[:, panel], p - before[panel]
-        place = rising_root(
-            lambda t: (_series_at(t, integrals) - rest, _series_at(t, slopes)),
+        t = safeguarded_newton(
+            lambda t: (_chebval(t, integrals) - rest, _chebval(t, slopes)),
             np.full(len(p), -1.0),
             np.ones(len(p)),
         )
-        return np.sinh(self._middles[panel] + self._radii[panel] * place)
+        return np.sinh(self._centres[panel] + self._radii[panel] * t)
 
     def _integral_to(self, z: Floats, values: Floats) -> Floats:
         _, integrals, before = self._series(values)
         x = np.arcsinh(z)
-        panel = self._locate(self._middles - self._radii, x)
-        place = np.clip((x - self._middles[panel]) / self._radii[panel], -1, 1)
-        return before[panel] + _series_at(place, integrals[:, panel])
+        panel = self._locate(self._centres - self._radii, x)
+        t = np.clip((x - self._centres[panel]) / self._radii[panel], -1, 1)
+        return before[panel] + _chebval(t, integrals[:, panel])
 
     def _series(self, values: Floats) -> tuple[Floats, Floats, Floats]:
         """Return each panel's series, that of its integral, and the integral up to the panel."""
         slopes = (values @ _TO_COEFFICIENTS).T
         integrals = np.asarray(chebyshev.chebint(slopes, lbnd=-1), dtype=np.float64)
-        by_owner = np.split(integrals.sum(axis=0), np.flatnonzero(np.diff(self._owners)) + 1)
-        before = np.concatenate([np.cumsum(np.append(0, masses[:-1])) for masses in by_owner])
+        by_set = np.split(integrals.sum(axis=0), np.flatnonzero(np.diff(self._sets)) + 1)
+        before = np.concatenate([np.cumsum(np.append(0, masses[:-1])) for masses in by_set])
         return slopes, integrals, before
 
     def _locate(self, starts: Floats, points: Floats) -> Indices:
         """Return the last panel of each point's own set that starts at or before it."""
         # Complex numbers sort by their real part, and then by their imaginary part.
-        wanted = self._sets + 1j * np.clip(points, _EDGES[0], _EDGES[-1])
-        return np.searchsorted(self._owners + 1j * starts, wanted, side="right") - 1
+        wanted = self._point_sets + 1j * np.clip(points, _EDGES[0], _EDGES[-1])
+        return np.searchsorted(self._sets + 1j * starts, wanted, side="right") - 1
 
 
-def rising_root(
+def safeguarded_newton(
     function: Callable[[Floats], tuple[Floats, Floats]], low: Floats, high: Floats
 ) -> Floats:
-    """Find where a rising function, given with its slope, is 0: by Newton's rule, or bisection."""
+    """Find the root of an increasing function, given with its slope, by Newton or bisection."""
     x = (low + high) / 2
     moving = np.ones(x.shape, dtype=bool)
     for _ in range(_MAX_STEPS):
@@ -102,41 +102,41 @@ def rising_root(
     return x
 
 
-def _series_at(places: Floats, series: Floats) -> Floats:
-    return np.asarray(chebyshev.chebval(places, series, tensor=False), dtype=np.float64)
+def _chebval(t: Floats, series: Floats) -> Floats:
+    return np.asarray(chebyshev.chebval(t, series, tensor=False), dtype=np.float64)
 
 
-def _nodes(middles: Floats, radii: Floats) -> Floats:
-    return middles[:, None] + radii[:, None] * _NODES
+def _nodes(centres: Floats, radii: Floats) -> Floats:
+    return centres[:, None] + radii[:, None] * _NODES
 
 
 def _panels(density: Density, params: Arrays, count: int) -> tuple[Indices, Floats, Floats, Floats]:
     """Return, in order, each panel's set, middle and radius, and the integrand at its nodes."""
-    owners = np.repeat(np.arange(count), len(_EDGES) - 1)
-    middles = np.tile((_EDGES[1:] + _EDGES[:-1]) / 2, count)
+    sets = np.repeat(np.arange(count), len(_EDGES) - 1)
+    centres = np.tile((_EDGES[1:] + _EDGES[:-1]) / 2, count)
     radii = np.tile(np.diff(_EDGES) / 2, count)
     finished = []
     for splits in range(_MAX_SPLITS + 1):
-        x = _nodes(middles, radii)
-        values = _in_blocks(density, params, owners, np.sinh(x)) * np.cosh(x) * radii[:, None]
+        x = _nodes(centres, radii)
+        values = _in_blocks(density, params, sets, np.sinh(x)) * np.cosh(x) * radii[:, None]
         values[~np.isfinite(values)] = 0.0
         sizes = np.abs(values @ _TO_COEFFICIENTS)
-        allowed = _RELATIVE_ERROR * sizes[:, 0] + _ABSOLUTE_ERROR / np.cosh(middles)
-        rough = (sizes[:, -3:].max(axis=1) > allowed) & (splits < _MAX_SPLITS)
-        rough &= np.bincount(owners)[owners] < _MAX_OPEN_PANELS
-        finished.append((owners[~rough], middles[~rough], radii[~rough], values[~rough]))
-        if not rough.any():
+        allowed = _RELATIVE_ERROR * sizes[:, 0] + _ABSOLUTE_ERROR / np.cosh(centres)
+        split = (sizes[:, -3:].max(axis=1) > allowed) & (splits < _MAX_SPLITS)
+        split &= np.bincount(sets)[sets] < _MAX_OPEN_PANELS
+        finished.append((sets[~split], centres[~split], radii[~split], values[~split]))
+        if not split.any():
             break
-        owners, radii = np.tile(owners[rough], 2), np.tile(radii[rough] / 2, 2)
-        middles = np.tile(middles[rough], 2) + radii * np.repeat([-1, 1], rough.sum())
-    owners, middles, radii, values = map(np.concatenate, zip(*finished, strict=True))
-    order = np.lexsort((middles, owners))
-    return owners[order], middles[order], radii[order], values[order]
+        sets, radii = np.tile(sets[split], 2), np.tile(radii[split] / 2, 2)
+        centres = np.tile(centres[split], 2) + radii * np.repeat([-1, 1], split.sum())
+    sets, centres, radii, values = map(np.concatenate, zip(*finished, strict=True))
+    order = np.lexsort((centres, sets))
+    return sets[order], centres[order], radii[order], values[order]
 
 
-def _in_blocks(density: Density, params: Arrays, owners: Indices, z: Floats) -> Floats:
+def _in_blocks(density: Density, params: Arrays, sets: Indices, z: Floats) -> Floats:
     blocks = []
     for first in range(0, len(z), _BLOCK):
         rows = np.minimum(np.arange(first, first + _BLOCK), len(z) - 1)
-        blocks.append(density({name: x[owners[rows], None] for name, x in params.items()}, z[rows]))
+        blocks.append(density({name: x[sets[rows], None] for name, x in params.items()}, z[rows]))
     return np.concatenate(blocks)[: len(z)]

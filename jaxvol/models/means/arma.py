@@ -1,4 +1,4 @@
-"""The conditional mean: an intercept, ARMA terms, regressors and the variance."""
+"""The conditional mean: ARMAX, with the ARCH-in-mean term of Engle, Lilien and Robins (1987)."""
 
 from copy import copy
 from dataclasses import dataclass
@@ -19,10 +19,10 @@ IN_MEAN_FORMS = ("var", "vol", "log")
 # needs it, because with no intercept nothing else could absorb the shift.
 DATA_UNIT = "<unit>"
 
-# Factors of the lag polynomial that AR and MA terms may nearly share: real roots, complex pairs.
-_SHARED_FACTORS = [
+# Near-common factors of the AR and MA polynomials: real roots, and complex pairs.
+_COMMON_FACTORS = [
     *((root,) for root in (-0.95, -0.6, 0.6, 0.95)),
-    *((2 * r * np.cos(turn * np.pi / 7), -(r**2)) for r, turn in product([0.9], range(1, 7))),
+    *((2 * r * np.cos(k * np.pi / 7), -(r**2)) for r, k in product([0.9], range(1, 7))),
 ]
 
 
@@ -82,26 +82,26 @@ class ARMA(Part):
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
+        units = {"var": -1, "log": 1}.get(self.in_mean or "", 0)
         return (
             *[Parameter("mu", units=1)] * self.intercept,
             *(Parameter(f"ar[{lag}]") for lag in self.p),
             *(Parameter(f"ma[{lag}]") for lag in self.q),
             *(Parameter(name, units=1) for name in self.regressors),
-            *[Parameter("kappa", units={"var": -1, "log": 1}.get(self.in_mean or "", 0))]
-            * bool(self.in_mean),
+            *[Parameter("kappa", units=units)] * bool(self.in_mean),
         )
 
     @property
     def hold_back(self) -> int:
-        """How many first observations the likelihood conditions on."""
+        """The number of presample returns, on which the likelihood conditions."""
         return self.p[-1] if self.p else 0
 
-    def initial(self, head: tuple[Scalar, ...]) -> History:
-        """Return the state after the observations held back, which are given in time order."""
-        return History(head[::-1], (0.0,) * max(self.q, default=0))
+    def initial(self, presample_returns: tuple[Scalar, ...]) -> History:
+        """Return the state after the presample returns, which are given oldest first."""
+        return History(presample_returns[::-1], (0.0,) * max(self.q, default=0))
 
     def predict(self, params: Params, state: History, x: tuple[Scalar, ...]) -> Scalar:
-        """Return the mean without its in-mean term. `x` begins with the day's regressors."""
+        """Return the mean without its in-mean term. `x` begins with the period's regressors."""
         terms = (
             *(params[f"ar[{lag}]"] * state.returns[lag - 1] for lag in self.p),
             *(params[f"ma[{lag}]"] * state.residuals[lag - 1] for lag in self.q),
@@ -110,7 +110,7 @@ class ARMA(Part):
         return sum(terms, params["mu"] if self.intercept else 0.0)
 
     def premium(self, params: Params, variance: Scalar) -> Scalar:
-        """Return the in-mean term."""
+        """Return the in-mean term, or risk premium."""
         if self.in_mean == "log":
             return params["kappa"] * (jnp.log(variance) + 2 * jnp.log(params.get(DATA_UNIT, 1.0)))
         if self.in_mean == "vol":
@@ -124,7 +124,7 @@ class ARMA(Part):
         return params.get("mu", 0.0) / (1 - sum(params[f"ar[{lag}]"] for lag in self.p))
 
     def impulse_response(self, params: Params, length: int) -> list[Scalar]:
-        """Return what a residual of one adds to that day's return and to each later one."""
+        """Return the MA(infinity) weights: the response of the return to a unit residual."""
         dynamics = self.changed(intercept=False, regressors=())
         state, responses = self.initial((0.0,) * self.hold_back), []
         for residual in [1.0] + [0.0] * (length - 1):
@@ -133,7 +133,7 @@ class ARMA(Part):
         return responses
 
     def invertibility(self, params: Params) -> dict[str, Scalar]:
-        """Name what must not be negative for the MA terms to be invertible; enough for q <= 2."""
+        """Return the constraints for an invertible MA polynomial, which suffice for q <= 2."""
         if not self.q:
             return {}
         ma = {lag: params[f"ma[{lag}]"] for lag in self.q}
@@ -144,13 +144,13 @@ class ARMA(Part):
         return found | ({f"ma[{self.q[-1]}] = 1": 1 - ma[self.q[-1]]} if len(ma) > 1 else {})
 
     def rival_starts(self) -> list[Start]:
-        """Return AR and MA terms that cancel. Near each, the likelihood may have a maximum."""
+        """Return starts with cancelling AR and MA roots, near which local maxima may lie."""
         shared = sorted(set(self.p) & set(self.q))
         zeros = {f"ar[{lag}]": 0.0 for lag in self.p} | {f"ma[{lag}]": 0.0 for lag in self.q}
         return [
             zeros
             | {f"ar[{lag}]": value for lag, value in zip(shared, factor, strict=False)}
             | {f"ma[{lag}]": -value for lag, value in zip(shared, factor, strict=False)}
-            for factor in _SHARED_FACTORS
+            for factor in _COMMON_FACTORS
             if len(factor) <= len(shared)
         ]

@@ -1,1 +1,1 @@
-"""Models whose parameters switch between hidden regimes."""
+"""Markov-switching models, whose parameters depend on an unobserved regime."""

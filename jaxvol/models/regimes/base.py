@@ -1,11 +1,11 @@
-"""What a regime model provides."""
+"""The interface of a regime-switching variance."""
 
 import math
 from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
 
@@ -14,11 +14,12 @@ from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.regimes.chain import MarkovChain
 from jaxvol.models.regimes.filter import ByPath, Path
-from jaxvol.models.variances.base import Presample, Variance
+from jaxvol.models.variances.base import Presample, Variance, VarianceState
 
 MEAN_PARTS = ("mu", "ar", "x")
 SWITCHES = (*MEAN_PARTS, "variance")
 MAX_REGIMES = 4
+_Value = TypeVar("_Value")
 
 
 class SquaredResidual(NamedTuple):
@@ -28,35 +29,33 @@ class SquaredResidual(NamedTuple):
     downside: Scalar
 
     @classmethod
-    def of(cls, residual: Scalar) -> Self:
-        return cls(residual**2, jnp.where(residual < 0, residual**2, 0.0))
+    def presample(cls, params: Params, dist: Distribution, presample: Presample) -> Self:
+        """Return that of a presample period, as the variance initialisation sets it."""
+        fraction = dist.downside_variance(params) if presample.rule == "unconditional" else 0.5
+        return cls(presample.variance, fraction * presample.variance)
 
-    @classmethod
-    def before(
-        cls, params: Params, dist: Distribution, presample: Presample, variance: Scalar
-    ) -> Self:
-        """Return the shock of a day before the sample, as the start-up rule has it."""
-        share = dist.downside_variance(params) if presample.rule == "unconditional" else 0.5
-        return cls(variance, share * variance)
+
+def squared(residual: Scalar) -> SquaredResidual:
+    return SquaredResidual(residual**2, jnp.where(residual < 0, residual**2, 0.0))
 
 
 class FilteredStep(NamedTuple):
-    """A day, once its return is known.
+    """One period, once its return is observed.
 
     Attributes:
-        shocks: By as much of the path as the mean depends on: see `lookup_by_prefix`.
-        variances, posterior: Each path's variance and filtered chance.
-        shock, variance: Those of the predictive mixture.
+        squares: Keyed by as much of the path as the mean depends on: see `lookup_by_prefix`.
+        variances, filtered: Each path's conditional variance and filtered probability.
+        square, variance: Those of the predictive mixture, collapsed over the paths.
     """
 
-    shocks: dict[Path, SquaredResidual]
+    squares: dict[Path, SquaredResidual]
     variances: ByPath
-    posterior: ByPath
-    shock: SquaredResidual
+    filtered: ByPath
+    square: SquaredResidual
     variance: Scalar
 
 
-def lookup_by_prefix(values: dict[Path, Any], path: Path) -> Any:
+def lookup_by_prefix(values: dict[Path, _Value], path: Path) -> _Value:
     """Look a path up among keys that may be shorter."""
     return values[path[: len(next(iter(values)))]]
 
@@ -71,15 +70,15 @@ def for_each_regime(parameters: Iterable[Parameter], k: int) -> list[Parameter]:
 
 @dataclass(frozen=True)
 class Regimes(Variance):
-    """A variance that depends on a hidden chain of `k` regimes.
+    """A variance that depends on a hidden Markov chain of `k` regimes.
 
-    Its state, or memory, is what the past says of each path's variance. `update` takes a `FilteredStep`.
-    A residual's `reach` is the number of latest regimes that its mean depends on.
+    Its state determines each regime path's conditional variance. `update` takes a `FilteredStep`.
+    `mean_span` is the number of latest regimes that the conditional mean depends on.
 
     Attributes:
         switching: What differs between regimes: any of "mu", "ar", "x" (the regressors'
             coefficients) and "variance". "mean" stands for the first three.
-        stay: The least chance of staying in a regime.
+        stay: The lower bound on the self-transition probabilities.
     """
 
     k: int = 2
@@ -88,14 +87,14 @@ class Regimes(Variance):
     stay: float = 0.0
 
     term: ClassVar[str]
-    usual_switching: ClassVar[tuple[str, ...]] = ("variance",)
+    default_switching: ClassVar[tuple[str, ...]] = ("variance",)
     # Whether the model still means something when only its mean switches.
     needs_switching_variance: ClassVar[bool] = True
     # Whether AR terms act on the returns less their regimes' `mu`.
     centred: ClassVar[bool] = False
-    # The single model's parameters that grow with a regime's level, in a starting point.
+    # The single-regime parameters that starting values scale with a regime's variance level.
     follows_level: ClassVar[tuple[str, ...]] = ("omega",)
-    # Whether `update` is affine in the memory and the shocks, and reads nothing else.
+    # Whether `update` is affine in the state and the squared residuals, and reads nothing else.
     affine: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -103,7 +102,7 @@ class Regimes(Variance):
             raise ValueError(f"k is {self.k}, and the limit is {MAX_REGIMES} regimes.")
         if not (isinstance(self.stay, Real) and 0 <= float(self.stay) <= 0.9999):
             raise ValueError(f"stay must be a probability such as 0.9, not {self.stay!r}.")
-        given = self.usual_switching if self.switching is None else self.switching
+        given = self.default_switching if self.switching is None else self.switching
         words = [given] if isinstance(given, str) else list(given)
         for word in words:
             require_choice("what switches", word, ("mean", *SWITCHES))
@@ -113,7 +112,7 @@ class Regimes(Variance):
         vars(self).update(switching=tuple(w for w in SWITCHES if w in words), stay=float(self.stay))
 
     def __str__(self) -> str:
-        unusual = self.switching != self.usual_switching
+        unusual = self.switching != self.default_switching
         options = [f"switch({','.join(self.switching)})"] * unusual
         return "+".join([self._text(), *options, *[f"stay({self.stay})"] * bool(self.stay)])
 
@@ -130,37 +129,37 @@ class Regimes(Variance):
 
     @property
     @abstractmethod
-    def variance_parameters(self) -> Iterable[Parameter]:
-        """Those besides the chain's."""
+    def regime_parameters(self) -> Iterable[Parameter]:
+        """The parameters other than the transition probabilities."""
 
     @property
     @abstractmethod
     def single(self) -> Variance:
-        """The variance that this one is when its regimes are equal."""
+        """The nested single-regime variance."""
 
     @abstractmethod
-    def variance_on(self, params: Params, memory: Any, path: Path) -> Scalar:
-        """Return the coming day's variance, if the regimes take this path."""
-
-    @abstractmethod
-    def memory(self, params: Params, dist: Distribution, presample: Presample, reach: int) -> Any:
-        """Return the first day's memory."""
+    def variance_on(self, params: Params, state: VarianceState, path: Path) -> Scalar:
+        """Return the next period's variance, conditional on this path of regimes."""
 
     @abstractmethod
     def level(self, params: Params, dist: Distribution, regime: int) -> Scalar:
-        """Return what puts the regimes in order of variance, for data of unit variance."""
+        """Return the variance level that orders the regimes, for data of unit variance."""
 
     @abstractmethod
     def spread(self, singles: list[Params]) -> Params:
         """Return parameters under which each regime is like its own `single` model."""
 
-    def depth(self, reach: int) -> int:
-        """Return how many regimes before the day's its variance depends on."""
+    def expanded(self, state: VarianceState, mean_span: int) -> VarianceState:
+        """Give the initial state one entry per path of the mean, if `update` keeps as many."""
+        return state
+
+    def depth(self, mean_span: int) -> int:
+        """Return the number of lagged regimes that the variance depends on."""
         return 0
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return *self.variance_parameters, *self.chain.parameters
+        return *self.regime_parameters, *self.chain.parameters
 
     def derive(self, params: Params) -> Params:
         return self.chain.derive(params)
@@ -172,18 +171,21 @@ class Regimes(Variance):
         """Return a regime's value of a parameter, whether it switches or not; 0 if it is absent."""
         return params.get(in_regime(name, regime), params.get(name, 0.0))
 
-    def averaged(self, params: Params, values: Iterable[Scalar]) -> Scalar:
-        """Weigh one value a regime by the regimes' long-run shares."""
+    def ergodic_mean(self, params: Params, values: Iterable[Scalar]) -> Scalar:
+        """Average one value per regime, weighted by the ergodic probabilities."""
         return sum(map(math.prod, zip(self.chain.stationary(params), values, strict=True)))
 
-    def response(self, params: Params, dist: Distribution, regime: int) -> Scalar:
-        """Return the persistence that the variance has while a regime lasts."""
+    def regime_persistence(self, params: Params, dist: Distribution, regime: int) -> Scalar:
+        """Return the persistence of the variance within a regime."""
         return 0.0
 
+    def mean_persistence(self, params: Params, dist: Distribution) -> Scalar:
+        within = (self.regime_persistence(params, dist, i) for i in range(self.k))
+        return self.ergodic_mean(params, within)
+
     def persistence(self, params: Params, law: Distribution) -> Scalar:
-        within = self.averaged(params, (self.response(params, law, i) for i in range(self.k)))
-        switches = "variance" in self.switching
-        return jnp.maximum(self.chain.memory(params), within) if switches else within
+        within, switches = self.mean_persistence(params, law), "variance" in self.switching
+        return jnp.maximum(self.chain.persistence(params), within) if switches else within
 
     def forecasts_exactly(self, law: Distribution) -> bool:
         return self.affine

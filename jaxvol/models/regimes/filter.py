@@ -1,4 +1,4 @@
-"""Hamilton's filter and Kim's smoother, over paths of the latest regimes."""
+"""The filter of Hamilton (1989) and the smoother of Kim (1994), over paths of recent regimes."""
 
 from dataclasses import dataclass
 from functools import reduce
@@ -14,9 +14,9 @@ from jaxvol.models.regimes.chain import Independent, MarkovChain
 # Regimes, the latest first.
 Path = tuple[int, ...]
 ByPath = dict[Path, Scalar]
-Belief = tuple[Scalar, ...]
+FilterState = tuple[Scalar, ...]
 
-# No chance is ever quite zero, so that a return far out in every tail has a finite likelihood.
+# A floor on probabilities, so that a return far out in every tail has a finite likelihood.
 # The cube of its reciprocal, which second derivatives hold, is finite too.
 FLOOR = 1e-80
 
@@ -27,7 +27,7 @@ def shared(value: Scalar) -> Scalar:
 
 
 def marginal(values: ByPath, part: slice) -> ByPath:
-    """Add up the values of the paths that agree in this part."""
+    """Marginalise: sum the values of the paths that agree in this part."""
     sums: ByPath = {}
     for path, value in values.items():
         sums[path[part]] = sums[path[part]] + value if path[part] in sums else value
@@ -36,10 +36,10 @@ def marginal(values: ByPath, part: slice) -> ByPath:
 
 @dataclass(frozen=True)
 class Filter:
-    """Follows the day's regime and the `depth` before it.
+    """The Hamilton filter over the current regime and `depth` lagged ones.
 
-    A belief holds the chances of the last `depth` regimes. At depth 0 it holds those of the coming
-    day's regimes, but for the last.
+    Its state is the filtered joint probabilities of the last `depth` regimes. At depth 0 it is the
+    predicted probabilities of all regimes but the last.
     """
 
     chain: MarkovChain
@@ -49,38 +49,37 @@ class Filter:
     def paths(self) -> list[Path]:
         return list(product(range(self.chain.k), repeat=self.depth + 1))
 
-    def initial(self, params: Params) -> Belief:
-        probabilities: ByPath = {
-            (i,): share for i, share in enumerate(self.chain.stationary(params))
-        }
+    def initial(self, params: Params) -> FilterState:
+        """Start from the ergodic probabilities."""
+        probabilities: ByPath = {(i,): p for i, p in enumerate(self.chain.stationary(params))}
         for _ in range(self.depth):
             probabilities = self.extended(params, probabilities)
         return self.advanced(params, probabilities)
 
-    def predicted(self, params: Params, belief: Belief) -> ByPath:
-        """Return the chance of each path that ends on the coming day."""
+    def predicted(self, params: Params, state: FilterState) -> ByPath:
+        """Return the predicted probability of each path that ends in the next period."""
         if isinstance(self.chain, Independent):
             return dict(zip(self.paths, self.chain.stationary(params), strict=True))
         if not self.depth:
-            return dict(zip(self.paths, (*belief, 1 - sum(belief)), strict=True))
+            return dict(zip(self.paths, (*state, 1 - sum(state)), strict=True))
         earlier = product(range(self.chain.k), repeat=self.depth)
-        return self.extended(params, dict(zip(earlier, belief, strict=True)))
+        return self.extended(params, dict(zip(earlier, state, strict=True)))
 
-    def advanced(self, params: Params, posterior: ByPath) -> Belief:
-        """Return the belief after a day."""
+    def advanced(self, params: Params, filtered: ByPath) -> FilterState:
+        """Return the next state, from a period's filtered probabilities."""
         if isinstance(self.chain, Independent):
             return ()
         if self.depth:
-            return tuple(marginal(posterior, slice(self.depth)).values())
-        # The chances sum to one, so the last regime's need not be worked out.
+            return tuple(marginal(filtered, slice(self.depth)).values())
+        # The probabilities sum to one, so the last regime's need not be worked out.
         *rows, last = self.chain.matrix(params)
         return tuple(
-            last[j] + sum(posterior[i,] * (row[j] - last[j]) for i, row in enumerate(rows))
+            last[j] + sum(filtered[i,] * (row[j] - last[j]) for i, row in enumerate(rows))
             for j in range(len(rows))
         )
 
     def extended(self, params: Params, probabilities: ByPath) -> ByPath:
-        """Return the chances of these paths with one more day."""
+        """Extend the paths by one transition, and return their joint probabilities."""
         matrix = self.chain.matrix(params)
         return {
             (i, *path): probability * matrix[path[0]][i]
@@ -89,21 +88,20 @@ class Filter:
         }
 
     def smoothed(self, params: Params, filtered: ByPath, next_smoothed: ByPath) -> ByPath:
-        """Return a day's chances given all the returns, from those of the day after."""
-        longer = self.extended(params, {path: p + FLOOR for path, p in filtered.items()})
-        predicted = marginal(longer, slice(-1))
-        shares = {path: p / predicted[path[:-1]] for path, p in longer.items()}
-        joint = {path: share * next_smoothed[path[:-1]] for path, share in shares.items()}
+        """Return a period's smoothed probabilities from the next one's: Kim's backward step."""
+        extended = self.extended(params, {path: p + FLOOR for path, p in filtered.items()})
+        predicted = marginal(extended, slice(-1))
+        joint = {s: p / predicted[s[:-1]] * next_smoothed[s[:-1]] for s, p in extended.items()}
         return marginal(joint, slice(1, None))
 
 
 def weigh(probabilities: ByPath, log_densities: ByPath, factors: ByPath) -> tuple[Scalar, ByPath]:
-    """Return a day's log-likelihood and filtered chances. Densities are `factor e^log_density`."""
+    """Return the log-likelihood and filtered probabilities, given `factor e^log_density`."""
     peak = stop_gradient(reduce(jnp.maximum, log_densities.values()))
     joint = {
         path: shared((probability + FLOOR) * factors[path] * jnp.exp(log_densities[path] - peak))
         for path, probability in probabilities.items()
     }
-    total = sum(joint.values())
-    per_total = shared(1 / total)
-    return peak + jnp.log(total), {path: value * per_total for path, value in joint.items()}
+    density = sum(joint.values())
+    inverse_density = shared(1 / density)
+    return peak + jnp.log(density), {path: value * inverse_density for path, value in joint.items()}

@@ -30,21 +30,19 @@ class FirstOrder(Regimes):
     def recursion_parameters(self) -> list[Parameter]:
         return [replace(p, start=_STARTS.get(p.name, 0.0)) for p in self.single.parameters]
 
-    def following(
-        self, params: Params, regime: int, shock: SquaredResidual, variance: Scalar
-    ) -> Scalar:
-        """Return the variance after a shock, less `omega`."""
-        news = self.own(params, "alpha[1]", regime) * shock.square
+    def garch_terms(self, params: Params, regime: int, e2: SquaredResidual, h: Scalar) -> Scalar:
+        """Return `alpha e^2 + gamma e^2 1[e < 0] + beta h`: the next variance, less `omega`."""
+        news = self.own(params, "alpha[1]", regime) * e2.square
         if self.leverage:
-            news += self.own(params, "gamma[1]", regime) * shock.downside
-        return news + self.own(params, "beta[1]", regime) * variance
+            news += self.own(params, "gamma[1]", regime) * e2.downside
+        return news + self.own(params, "beta[1]", regime) * h
 
-    def response(self, params: Params, dist: Distribution, regime: int) -> Scalar:
-        share = dist.downside_variance(params) if self.leverage else 0.0
-        return self.following(params, regime, SquaredResidual(1.0, share), 1.0)
+    def regime_persistence(self, params: Params, dist: Distribution, regime: int) -> Scalar:
+        downside = dist.downside_variance(params) if self.leverage else 0.0
+        return self.garch_terms(params, regime, SquaredResidual(1.0, downside), 1.0)
 
     def positivity(self, params: Params) -> dict[str, Scalar]:
-        gammas = [p.name for p in self.variance_parameters if p.name.startswith("gamma")]
+        gammas = [p.name for p in self.regime_parameters if p.name.startswith("gamma")]
         pairs = ((name.replace("gamma", "alpha"), name) for name in gammas)
         return {f"{alpha} + {gamma}": params[alpha] + params[gamma] for alpha, gamma in pairs}
 
@@ -54,9 +52,9 @@ class SeparateRecursions(FirstOrder):
     """Every parameter of the recursion switches."""
 
     @property
-    def variance_parameters(self) -> Iterable[Parameter]:
+    def regime_parameters(self) -> Iterable[Parameter]:
         return for_each_regime(self.recursion_parameters, self.k)
 
     def spread(self, singles: list[Params]) -> Params:
-        names = [parameter.name for parameter in self.recursion_parameters]
+        names = self.single.default_start
         return {in_regime(name, i): each[name] for i, each in enumerate(singles) for name in names}

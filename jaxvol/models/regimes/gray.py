@@ -1,8 +1,7 @@
-"""Gray's models, in which every regime's variance feeds on that of the predictive mixture."""
+"""Gray (1996) and its simplification in Costa (2001), which collapse by predicted probabilities."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar
@@ -10,79 +9,67 @@ from jaxvol.models.regimes.base import FilteredStep, SquaredResidual, in_regime
 from jaxvol.models.regimes.filter import Path
 from jaxvol.models.regimes.first_order import FirstOrder, SeparateRecursions
 from jaxvol.models.regimes.scaled import SharedRecursion
-from jaxvol.models.variances.base import Presample, settled
+from jaxvol.models.variances.base import Presample, steady_state
 
-
-class Yesterday(NamedTuple):
-    shock: SquaredResidual
-    variance: Scalar
+# The last squared residual and conditional variance, both collapsed over the regimes.
+Collapsed = tuple[SquaredResidual, Scalar]
 
 
 @dataclass(frozen=True)
-class _Collapsed(FirstOrder):
+class _Gray(FirstOrder):
     affine = False
     follows_level = ("omega", "alpha[1]", "gamma[1]", "beta[1]")
 
-    def memory(
-        self, params: Params, dist: Distribution, presample: Presample, reach: int
-    ) -> Yesterday:
-        before = presample.variance
-        return Yesterday(SquaredResidual.before(params, dist, presample, before), before)
+    def initial(self, params: Params, law: Distribution, presample: Presample) -> Collapsed:
+        return SquaredResidual.presample(params, law, presample), presample.variance
 
-    def variance_on(self, params: Params, memory: Yesterday, path: Path) -> Scalar:
-        return self._after(params, path[0], memory)
+    def variance_on(self, params: Params, state: Collapsed, path: Path) -> Scalar:
+        return self.own(params, "omega", path[0]) + self.garch_terms(params, path[0], *state)
 
-    def _after(self, params: Params, regime: int, day: Yesterday) -> Scalar:
-        return self.own(params, "omega", regime) + self.following(params, regime, *day)
-
-    def update(self, params: Params, state: Yesterday, residual: FilteredStep) -> Yesterday:
-        return Yesterday(residual.shock, residual.variance)
+    def update(self, params: Params, state: Collapsed, residual: FilteredStep) -> Collapsed:
+        return residual.square, residual.variance
 
     def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
-        """Return where it would settle if the regimes' chances stayed at their long-run shares."""
-        calm = Yesterday(SquaredResidual(0.0, 0.0), 0.0)
-        level = self.averaged(params, (self._after(params, i, calm) for i in range(self.k)))
-        return settled(level, self._mean_response(params, law))
+        """Return the steady state if the predicted probabilities stayed at the ergodic ones."""
+        zero = SquaredResidual(0.0, 0.0), 0.0
+        intercepts = (self.variance_on(params, zero, (i,)) for i in range(self.k))
+        level = self.ergodic_mean(params, intercepts)
+        return steady_state(level, self.mean_persistence(params, law))
 
     def stationarity(self, params: Params, law: Distribution) -> dict[str, Scalar]:
-        return {"persistence = 1": 1 - self._mean_response(params, law)}
-
-    def _mean_response(self, params: Params, dist: Distribution) -> Scalar:
-        return self.averaged(params, (self.response(params, dist, i) for i in range(self.k)))
+        return {"persistence = 1": 1 - self.mean_persistence(params, law)}
 
 
 @dataclass(frozen=True)
-class Gray(_Collapsed, SeparateRecursions):
+class Gray(_Gray, SeparateRecursions):
     """`h_i = omega_i + alpha_i e^2 + beta_i H`, with e and H those of the predictive mixture."""
 
     term = "gray"
 
     def search_weights(self, params: Params) -> Params:
-        # The data pin the shares' blend of the coefficients, so in these the ridge is straight.
-        shares = enumerate(self.chain.stationary(params))
-        names = [parameter.name for parameter in self.recursion_parameters]
-        return {in_regime(name, i): share for i, share in shares for name in names}
+        # The data identify the coefficients' ergodic means, so in these the ridge is straight.
+        ergodic = enumerate(self.chain.stationary(params))
+        return {in_regime(name, i): p for i, p in ergodic for name in self.single.default_start}
 
     def level(self, params: Params, dist: Distribution, regime: int) -> Scalar:
-        return self.own(params, "omega", regime) + self.response(params, dist, regime)
+        return self.own(params, "omega", regime) + self.regime_persistence(params, dist, regime)
 
 
 @dataclass(frozen=True)
-class SimpleGray(_Collapsed, SharedRecursion):
+class SimpleGray(_Gray, SharedRecursion):
     """`h_i = g_i (omega + alpha e^2 + beta H)`, with `g_1` = 1."""
 
     term = "gray_simple"
 
     @property
-    def variance_parameters(self) -> Iterable[Parameter]:
-        return *self.levels(), *self.recursion_parameters[1:]
+    def regime_parameters(self) -> Iterable[Parameter]:
+        return *self.level_parameters(), *self.recursion_parameters[1:]
 
     def search_weights(self, params: Params) -> Params:
-        names = [parameter.name for parameter in self.recursion_parameters]
-        return dict.fromkeys(names, self.mean_factor(params))
+        return dict.fromkeys(self.single.default_start, self.mean_factor(params))
 
-    def _after(self, params: Params, regime: int, day: Yesterday) -> Scalar:
-        return self.factor(params, regime) * super()._after(params, regime, day)
+    def variance_on(self, params: Params, state: Collapsed, path: Path) -> Scalar:
+        return self.factor(params, path[0]) * super().variance_on(params, state, path)
 
-    def response(self, params: Params, dist: Distribution, regime: int) -> Scalar:
-        return self.factor(params, regime) * super().response(params, dist, regime)
+    def regime_persistence(self, params: Params, dist: Distribution, regime: int) -> Scalar:
+        return self.factor(params, regime) * super().regime_persistence(params, dist, regime)

@@ -1,68 +1,55 @@
-"""A mean, a regime variance and a law, joined into one step of Hamilton's filter."""
+"""A regime-switching model, whose step is one iteration of the filter of Hamilton (1989)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import rsqrt
 
+from jaxvol._util.typing import Floats
 from jaxvol.models.means.arma import ARMA, History
 from jaxvol.models.model import Inputs, Model, Prediction, State, StepOutput, model_class
 from jaxvol.models.parameters import Parameter, Params, Scalar
-from jaxvol.models.regimes.base import (
-    FilteredStep,
-    Regimes,
-    SquaredResidual,
-    for_each_regime,
-    in_regime,
-    lookup_by_prefix,
-)
-from jaxvol.models.regimes.filter import Belief, ByPath, Filter, weigh
-from jaxvol.models.variances.base import Presample
+from jaxvol.models.regimes.base import FilteredStep, Regimes, in_regime, lookup_by_prefix, squared
+from jaxvol.models.regimes.filter import ByPath, Filter, FilterState, Path, weigh
+from jaxvol.models.variances.base import Presample, VarianceState
 from jaxvol.models.variances.constant import ConstantVariance
 
 # The time to compile a Hessian grows with this, to minutes.
 MAX_PATHS = 64
 
 
-class Hidden(NamedTuple):
-    """The variance's part of the state."""
+class RegimeState(NamedTuple):
+    """The states of the Hamilton filter (`belief`) and of the variance recursion."""
 
-    belief: Belief
-    memory: Any
+    belief: FilterState
+    recursion: VarianceState
 
 
 class Components(NamedTuple):
-    """The predictive mixture of a day. The means go by as much of the path as they depend on."""
+    """The one-step predictive mixture. `means` is keyed by the part of the path that matters."""
 
     probabilities: ByPath
     means: ByPath
     variances: ByPath
 
     def moments(self) -> tuple[Scalar, Scalar]:
-        """Return the mixture's mean and variance."""
-        variance = sum(
-            probability * self.variances[path] for path, probability in self.probabilities.items()
-        )
+        """Collapse the mixture to its mean and variance, by the law of total variance."""
+        variance = sum(p * self.variances[path] for path, p in self.probabilities.items())
         if len(self.means) == 1:
             return self.means[()], variance
-        pairs = [
-            (probability, lookup_by_prefix(self.means, path))
-            for path, probability in self.probabilities.items()
-        ]
-        mean = sum(probability * value for probability, value in pairs)
-        return mean, variance + sum(
-            probability * (value - mean) ** 2 for probability, value in pairs
-        )
+        pairs = [(p, lookup_by_prefix(self.means, path)) for path, p in self.probabilities.items()]
+        mean = sum(p * mu for p, mu in pairs)
+        return mean, variance + sum(p * (mu - mean) ** 2 for p, mu in pairs)
 
 
 @dataclass(frozen=True)
 class RegimeModel(Model):
-    """What `Model` makes of a variance with regimes."""
+    """The class that `Model` instantiates for a regime-switching variance."""
 
     variance: Regimes
 
@@ -89,18 +76,14 @@ class RegimeModel(Model):
 
     def require_identified(self) -> None:
         """Check, once the regressors are known, that something tells the regimes apart."""
-        if not self.reach and "variance" not in self.variance.switching:
+        if not self.mean_span and "variance" not in self.variance.switching:
             raise ValueError(f"In {self} only the regressors' coefficients switch. Pass x=.")
 
     @cached_property
     def switching(self) -> tuple[str, ...]:
         """The mean's parameters that differ between regimes."""
-        mean = self.mean
-        parts = {
-            "mu": ["mu"] * mean.intercept,
-            "ar": [f"ar[{lag}]" for lag in mean.p],
-            "x": mean.regressors,
-        }
+        ar = [f"ar[{lag}]" for lag in self.mean.p]
+        parts = {"mu": ["mu"] * self.mean.intercept, "ar": ar, "x": self.mean.regressors}
         return tuple(name for part in self.variance.switching for name in parts.get(part, ()))
 
     @property
@@ -109,48 +92,43 @@ class RegimeModel(Model):
         return self.variance.centred and "mu" in self.switching
 
     @property
-    def reach(self) -> int:
+    def mean_span(self) -> int:
         """How many latest regimes the mean depends on."""
         return bool(self.switching) + self.centred * self.mean.hold_back
 
     @cached_property
     def filter(self) -> Filter:
-        return Filter(self.variance.chain, max(self.variance.depth(self.reach), self.reach - 1))
+        depth = max(self.variance.depth(self.mean_span), self.mean_span - 1)
+        return Filter(self.variance.chain, depth)
 
     @property
     def single(self) -> Model:
-        """The model that this one is when its regimes are equal."""
+        """The nested single-regime model."""
         return Model(self.variance.single, self.mean, self.dist)
 
     @property
     def lacking(self) -> tuple[str, ...]:
-        """The parameters of `single` that this model holds at zero."""
+        """The parameters of `single` that this model fixes at zero."""
         names = self.param_names
         return tuple(n for n in self.single.param_names if {n, in_regime(n, 0)}.isdisjoint(names))
 
     @property
     def is_regression(self) -> bool:
-        """Whether a day's regime alone sets its variance, and the coefficients of its mean."""
-        return isinstance(self.variance.single, ConstantVariance) and self.reach <= 1
+        """Whether it is a switching regression: only the current regime matters."""
+        return isinstance(self.variance.single, ConstantVariance) and self.mean_span <= 1
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
-        k = self.variance.k
-        means = (
-            for_each_regime([p], k) if p.name in self.switching else [p]
-            for p in self.mean.parameters
-        )
-        return (
-            *(p for each in means for p in each),
-            *self.variance.parameters,
-            *self.dist.parameters,
-        )
+        means: list[Parameter] = []
+        for p in self.mean.parameters:
+            means += [replace(p, name=name) for name in self.copies(p.name)]
+        return *means, *self.variance.parameters, *self.dist.parameters
 
     @property
     def n_noises(self) -> int:
         return 1
 
-    def draw_noises(self, rng: np.random.Generator, *shape: int) -> Any:
+    def draw_noises(self, rng: np.random.Generator, *shape: int) -> Floats:
         return rng.random((*shape, 1))
 
     def copies(self, name: str) -> list[str]:
@@ -159,7 +137,7 @@ class RegimeModel(Model):
 
     def pooled(self, params: Params) -> Params:
         means = {
-            name: self.variance.averaged(params, map(params.get, self.copies(name)))
+            name: self.variance.ergodic_mean(params, map(params.get, self.copies(name)))
             for name in self.switching
         }
         if self.centred:
@@ -174,28 +152,21 @@ class RegimeModel(Model):
         return []
 
     def initial(self, params: Params, head: tuple[Scalar, ...], presample: Presample) -> State:
-        memory = self.variance.memory(params, self.dist, presample, self.reach)
-        return State(self.mean.initial(head), Hidden(self.filter.initial(params), memory))
+        recursion = self.variance.initial(params, self.dist, presample)
+        recursion = self.variance.expanded(recursion, self.mean_span)
+        return State(self.mean.initial(head), RegimeState(self.filter.initial(params), recursion))
 
-    def components(self, params: Params, state: State, regressors: Inputs) -> Components:
-        belief, memory = state.variance
-        probabilities = self.filter.predicted(params, belief)
-        return self.components_given(params, state.mean, probabilities, memory, regressors)
+    def components(self, params: Params, state: State, x: Inputs) -> Components:
+        predicted = self.filter.predicted(params, state.variance.belief)
+        return self.components_given(params, state.mean, predicted, state.variance.recursion, x)
 
     def components_given(
-        self,
-        params: Params,
-        past: History,
-        probabilities: ByPath,
-        memory: Any,
-        regressors: Inputs,
+        self, params: Params, past: History, predicted: ByPath, recursion: VarianceState, x: Inputs
     ) -> Components:
-        means = {
-            path: self._mean_on(params, past, regressors, path)
-            for path in product(range(self.variance.k), repeat=self.reach)
-        }
-        variances = {p: self.variance.variance_on(params, memory, p) for p in self.filter.paths}
-        return Components(probabilities, means, variances)
+        prefixes = product(range(self.variance.k), repeat=self.mean_span)
+        means = {path: self._mean_on(params, past, x, path) for path in prefixes}
+        variances = {p: self.variance.variance_on(params, recursion, p) for p in self.filter.paths}
+        return Components(predicted, means, variances)
 
     def predict(self, params: Params, state: State, regressors: Inputs) -> Prediction:
         return Prediction(*self.components(params, state, regressors).moments(), state.variance)
@@ -203,7 +174,7 @@ class RegimeModel(Model):
     def weigh(
         self, params: Params, components: Components, y: Scalar, tilts: ByPath | None = None
     ) -> tuple[Scalar, ByPath]:
-        """Return a day's log-likelihood and filtered chances. `tilts` add to the log densities."""
+        """Return the log-likelihood and filtered probabilities. `tilts` add to log densities."""
         probabilities, means, variances = components
         factors = {path: rsqrt(variance) for path, variance in variances.items()}
         log_densities = {
@@ -217,19 +188,15 @@ class RegimeModel(Model):
         self, params: Params, state: State, y: Scalar, *regressors: Scalar
     ) -> tuple[State, StepOutput]:
         components = self.components(params, state, regressors)
-        loglik, posterior = self.weigh(params, components, y)
+        loglik, filtered = self.weigh(params, components, y)
         mean, variance = components.moments()
-        shocks = {path: SquaredResidual.of(y - value) for path, value in components.means.items()}
-        observed = FilteredStep(
-            shocks, components.variances, posterior, SquaredResidual.of(y - mean), variance
-        )
-        hidden = Hidden(
-            self.filter.advanced(params, posterior),
-            self.variance.update(params, state.variance.memory, observed),
-        )
-        return State(self.mean.update(state.mean, y, 0.0), hidden), StepOutput(
-            loglik, mean, variance
-        )
+        squares = {path: squared(y - value) for path, value in components.means.items()}
+        collapsed = squared(y - mean)
+        observed = FilteredStep(squares, components.variances, filtered, collapsed, variance)
+        belief = self.filter.advanced(params, filtered)
+        recursion = self.variance.update(params, state.variance.recursion, observed)
+        next_state = State(self.mean.update(state.mean, y, 0.0), RegimeState(belief, recursion))
+        return next_state, StepOutput(loglik, mean, variance)
 
     def generate(
         self, params: Params, state: State, shock: Scalar, *inputs: Scalar, of_law: bool = True
@@ -238,11 +205,11 @@ class RegimeModel(Model):
         components = self.components(params, state, tuple(regressors))
         mean, variance = components.moments()
         drawn = components._replace(probabilities=pick(components.probabilities, uniform))
-        centre, spread = drawn.moments() if of_law else (mean, variance)
-        y = centre + jnp.sqrt(spread) * shock
+        location, h = drawn.moments() if of_law else (mean, variance)
+        y = location + jnp.sqrt(h) * shock
         return self.step(params, state, y, *regressors)[0], (y, jnp.sqrt(variance), mean)
 
-    def _mean_on(self, params: Params, past: History, x: Inputs, path: Any) -> Scalar:
+    def _mean_on(self, params: Params, past: History, x: Inputs, path: Path) -> Scalar:
         own = {name: params[in_regime(name, path[0])] for name in self.switching}
         if self.centred:
             levels = (params[in_regime("mu", regime)] for regime in path[1:])
@@ -260,7 +227,7 @@ def as_regime_model(model: Model) -> RegimeModel:
 
 
 def pick(probabilities: ByPath, uniform: Scalar) -> ByPath:
-    """Return 1 for the path that a uniform draw falls on, and 0 for the others."""
+    """Draw a path by inverting the CDF at `uniform`, and return it as 0/1 indicators."""
     *ends, _ = accumulate(probabilities.values())
     passed: list[Scalar] = [1.0, *(jnp.where(uniform >= end, 1.0, 0.0) for end in ends), 0.0]
     return {path: passed[i] - passed[i + 1] for i, path in enumerate(probabilities)}

@@ -8,7 +8,7 @@ from typing import ClassVar
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.regimes.base import Regimes, SquaredResidual, for_each_regime, in_regime
-from jaxvol.models.variances.base import settled
+from jaxvol.models.variances.base import steady_state
 from jaxvol.models.variances.lagged import OMEGA
 
 _FACTOR = Parameter("g", 1.0, domain=(0.0, math.inf), start=3.0, logarithmic=True)
@@ -16,12 +16,12 @@ _FACTOR = Parameter("g", 1.0, domain=(0.0, math.inf), start=3.0, logarithmic=Tru
 
 @dataclass(frozen=True)
 class SharedRecursion(Regimes):
-    """With `by_factor`, regime i has `g_i` times the variance, and `g_1` is 1. Else `omega_i`."""
+    """With `by_factor`, regime i scales the variance by `g_i`, with `g_1` = 1. Else `omega_i`."""
 
     by_factor: ClassVar[bool] = True
 
-    def levels(self) -> Iterable[Parameter]:
-        omega = replace(OMEGA, start=0.1)
+    def level_parameters(self, start: float = 0.1) -> Iterable[Parameter]:
+        omega = replace(OMEGA, start=start)
         if self.by_factor:
             return omega, *for_each_regime([_FACTOR], self.k)[1:]
         return for_each_regime([omega], self.k) if "variance" in self.switching else [omega]
@@ -32,7 +32,7 @@ class SharedRecursion(Regimes):
     def mean_factor(self, params: Params) -> Scalar:
         if not self.by_factor:
             return 1.0
-        return self.averaged(params, (self.factor(params, i) for i in range(self.k)))
+        return self.ergodic_mean(params, (self.factor(params, i) for i in range(self.k)))
 
     def level(self, params: Params, dist: Distribution, regime: int) -> Scalar:
         return self.factor(params, regime) * self.own(params, "omega", regime)
@@ -41,17 +41,18 @@ class SharedRecursion(Regimes):
         found = dict(singles[0])
         for i, single in enumerate(singles):
             found[in_regime("omega", i)] = single["omega"]
-            found[in_regime("g", i)] = single["omega"] / singles[0]["omega"]
+            if self.by_factor:
+                found[in_regime("g", i)] = single["omega"] / singles[0]["omega"]
         return found
 
     def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
-        level = self.averaged(params, (self.level(params, law, i) for i in range(self.k)))
-        return settled(level, self.response(params, law, 0))
+        level = self.ergodic_mean(params, (self.level(params, law, i) for i in range(self.k)))
+        return steady_state(level, self.regime_persistence(params, law, 0))
 
     def stationarity(self, params: Params, law: Distribution) -> dict[str, Scalar]:
-        response = self.response(params, law, 0)
-        return {} if isinstance(response, float) else {"persistence = 1": 1 - response}
+        within = self.regime_persistence(params, law, 0)
+        return {} if isinstance(within, float) else {"persistence = 1": 1 - within}
 
-
-def unscaled(shock: SquaredResidual, factor: Scalar) -> SquaredResidual:
-    return SquaredResidual(shock.square / factor, shock.downside / factor)
+    def unscaled(self, params: Params, regime: int, e2: SquaredResidual) -> SquaredResidual:
+        factor = self.factor(params, regime)
+        return SquaredResidual(e2.square / factor, e2.downside / factor)

@@ -1,4 +1,4 @@
-"""Switching ARCH, in Hamilton and Susmel's form and in Cai's."""
+"""Switching ARCH (SWARCH), after Hamilton and Susmel (1994) and after Cai (1994)."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,17 +7,17 @@ from typing import ClassVar
 
 from jaxvol._util.validation import require_count
 from jaxvol.models.distributions.base import Distribution
-from jaxvol.models.lags import LONGEST_LAG
+from jaxvol.models.lags import MAX_LAG
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.regimes.base import FilteredStep, SquaredResidual, lookup_by_prefix
 from jaxvol.models.regimes.filter import Path
-from jaxvol.models.regimes.scaled import SharedRecursion, unscaled
+from jaxvol.models.regimes.scaled import SharedRecursion
 from jaxvol.models.variances.base import Presample, Variance
 from jaxvol.models.variances.constant import ConstantVariance
 from jaxvol.models.variances.garch import ARCH, GJR
 
-# The last q days' shocks, the latest first.
-ScaledShocks = tuple[dict[Path, SquaredResidual], ...]
+# The last q squared residuals, the latest first.
+Lagged = tuple[dict[Path, SquaredResidual], ...]
 
 
 @dataclass(frozen=True)
@@ -28,38 +28,38 @@ class _SwitchingARCH(SharedRecursion):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if require_count("q", self.q, minimum=self.min_lags) > LONGEST_LAG:
-            raise ValueError(f"q is {self.q}: keep to {LONGEST_LAG} or less.")
+        if require_count("q", self.q, minimum=self.min_lags) > MAX_LAG:
+            raise ValueError(f"q is {self.q}: keep to {MAX_LAG} or less.")
 
     def _text(self) -> str:
         return f"{self.term}({self.k},{self.q})"
 
     @property
-    def variance_parameters(self) -> Iterable[Parameter]:
+    def regime_parameters(self) -> Iterable[Parameter]:
         lags = range(1, self.q + 1)
         alphas = [Parameter(f"alpha[{i}]", 0.0, relaxable=True, start=0.2 / self.q) for i in lags]
-        return *self.levels(), *alphas
+        return *self.level_parameters(), *alphas
 
-    def memory(
-        self, params: Params, dist: Distribution, presample: Presample, reach: int
-    ) -> ScaledShocks:
-        shock = SquaredResidual.before(params, dist, presample, presample.variance)
-        return (dict.fromkeys(product(range(self.k), repeat=reach), shock),) * self.q
+    def initial(self, params: Params, law: Distribution, presample: Presample) -> Lagged:
+        return ({(): SquaredResidual.presample(params, law, presample)},) * self.q
 
-    def update(self, params: Params, state: ScaledShocks, residual: FilteredStep) -> ScaledShocks:
-        return (residual.shocks, *state)[:-1]
+    def expanded(self, state: Lagged, mean_span: int) -> Lagged:
+        return tuple(dict.fromkeys(product(range(self.k), repeat=mean_span), x[()]) for x in state)
 
-    def variance_on(self, params: Params, memory: ScaledShocks, path: Path) -> Scalar:
+    def update(self, params: Params, state: Lagged, residual: FilteredStep) -> Lagged:
+        return (residual.squares, *state)[:-1]
+
+    def variance_on(self, params: Params, state: Lagged, path: Path) -> Scalar:
         variance = self.own(params, "omega", path[0])
-        for lag, shocks in enumerate(memory, 1):
-            shock = lookup_by_prefix(shocks, path[lag:])
+        for lag, squares in enumerate(state, 1):
+            e2 = lookup_by_prefix(squares, path[lag:])
             if self.by_factor:
-                shock = unscaled(shock, self.factor(params, path[lag]))
-            variance += params[f"alpha[{lag}]"] * shock.square
-            variance += params.get(f"gamma[{lag}]", 0.0) * shock.downside
+                e2 = self.unscaled(params, path[lag], e2)
+            variance += params[f"alpha[{lag}]"] * e2.square
+            variance += params.get(f"gamma[{lag}]", 0.0) * e2.downside
         return self.factor(params, path[0]) * variance
 
-    def response(self, params: Params, dist: Distribution, regime: int) -> Scalar:
+    def regime_persistence(self, params: Params, dist: Distribution, regime: int) -> Scalar:
         alphas = sum((params[f"alpha[{lag}]"] for lag in range(1, self.q + 1)), 0.0)
         if "gamma[1]" not in params:
             return alphas
@@ -74,15 +74,15 @@ class SWARCH(_SwitchingARCH):
     min_lags = 1
 
     @property
-    def variance_parameters(self) -> Iterable[Parameter]:
-        return *super().variance_parameters, Parameter("gamma[1]")
+    def regime_parameters(self) -> Iterable[Parameter]:
+        return *super().regime_parameters, Parameter("gamma[1]")
 
     @property
     def single(self) -> Variance:
         return GJR(self.q, 0)
 
-    def depth(self, reach: int) -> int:
-        return self.q + max(reach - 1, 0)
+    def depth(self, mean_span: int) -> int:
+        return self.q + max(mean_span - 1, 0)
 
     def positivity(self, params: Params) -> dict[str, Scalar]:
         return {"alpha[1] + gamma[1]": params["alpha[1]"] + params["gamma[1]"]}
@@ -93,7 +93,7 @@ class CaiSWARCH(_SwitchingARCH):
     """Cai's: `y = mu[S] + v`, with v an autoregression, and `h = omega[S] + sum alpha e^2`."""
 
     term = "swarch_cai"
-    usual_switching = ("mu", "variance")
+    default_switching = ("mu", "variance")
     needs_switching_variance = False
     centred = True
     by_factor = False
@@ -105,5 +105,5 @@ class CaiSWARCH(_SwitchingARCH):
     def single(self) -> Variance:
         return ARCH(self.q) if self.q else ConstantVariance()
 
-    def depth(self, reach: int) -> int:
-        return self.q + reach - 1 if reach else 0
+    def depth(self, mean_span: int) -> int:
+        return self.q + mean_span - 1 if mean_span else 0

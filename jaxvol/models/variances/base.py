@@ -1,4 +1,4 @@
-"""What a variance recursion provides."""
+"""The interface of a conditional variance recursion."""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,11 +9,14 @@ import jax.numpy as jnp
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Params, Part, Scalar, Start
 
+# Any pytree of scalars: each variance, a user's own included, chooses its state.
+VarianceState = Any
+
 
 class Presample(NamedTuple):
-    """What a start-up rule says of the days before the sample.
+    """The variance initialisation: the presample variance, and the `init` rule that gave it.
 
-    `surveyed` holds the sample means of `Variance.surveyed`, under the rule "sample" only.
+    `surveyed` holds the presample moments of `Variance.surveyed`, under the rule "sample" only.
     """
 
     variance: Scalar
@@ -24,11 +27,11 @@ class Presample(NamedTuple):
 class Variance(Part, ABC):
     """A recursion for the conditional variance.
 
-    Only `parameters` and `update` must be written. The state is then the coming day's variance;
+    Only `parameters` and `update` must be written. The state is then the next period's variance;
     for any other pytree of scalars, write `initial` and `variance` too.
     """
 
-    # Whether `surveyed` is used.
+    # Whether the initialisation needs the presample moments of `surveyed`.
     surveys: ClassVar[bool] = False
     # Whether `with_range` and `draw_range` are used.
     reads_range: ClassVar[bool] = False
@@ -40,57 +43,59 @@ class Variance(Part, ABC):
 
     @property
     def calibrated(self) -> tuple[str, ...]:
-        """The parameters that a rule of their own finds from the residuals of the mean alone."""
+        """The parameters estimated in a first step, from the residuals of the mean alone."""
         return ()
 
     @property
     def optional(self) -> tuple[str, ...]:
-        """Those of them that the rule may leave out of a series' model, as exactly zero."""
+        """The calibrated parameters that order selection may set to exactly zero."""
         return ()
 
     @property
     def fewest_returns(self) -> int:
-        """How many returns a fit needs, whatever the number of parameters."""
+        """The minimum sample size of a fit, whatever the number of parameters."""
         return 0
 
     @abstractmethod
-    def update(self, params: Params, state: Any, residual: Scalar) -> Any:
-        """Return the next day's state."""
+    def update(self, params: Params, state: VarianceState, residual: Scalar) -> VarianceState:
+        """Return the next period's state."""
 
-    def initial(self, params: Params, law: Distribution, presample: Presample) -> Any:
-        """Return the first day's state."""
+    def initial(self, params: Params, law: Distribution, presample: Presample) -> VarianceState:
+        """Return the first period's state. `law` is the innovation distribution."""
         return presample.variance
 
-    def variance(self, params: Params, state: Any) -> Scalar:
-        """Return the coming day's variance, from the state."""
+    def variance(self, params: Params, state: VarianceState) -> Scalar:
+        """Return the one-step-ahead conditional variance, from the state."""
         return state
 
-    def shifted(self, params: Params, state: Any, amount: Scalar) -> Any:
-        """Return the state as it would be if the coming day's `omega` were larger by `amount`."""
+    def shifted(self, params: Params, state: VarianceState, amount: Scalar) -> VarianceState:
+        """Return the state with `amount` added to the variance intercept `omega` for one period."""
         return state + amount
 
-    def with_range(self, params: Params, state: Any, log_range: Scalar) -> Any:
-        """Return the state after a day with this `ln(high / low)`, which is zero if unknown."""
+    def with_range(self, params: Params, state: VarianceState, log_range: Scalar) -> VarianceState:
+        """Return the state after a period with this `ln(high / low)`, which is zero if unknown."""
         return state
 
-    def draw_range(self, params: Params, state: Any, noise: Scalar) -> Scalar:
-        """Return the coming day's `ln(high / low)`, from a standard normal draw."""
+    def draw_range(self, params: Params, state: VarianceState, noise: Scalar) -> Scalar:
+        """Simulate `ln(high / low)` from `noise`, a standard normal auxiliary innovation."""
         raise NotImplementedError
 
     def prepare(self, params: Params) -> Params:
-        """Return what to compute once, ahead of the steps, and keep among the parameters."""
+        """Return values to precompute, ahead of the recursion, and keep among the parameters."""
         return {}
 
     def surveyed(self, params: Params, presample: Scalar, residual: Scalar) -> tuple[Scalar, ...]:
-        """Return the terms whose sample means the start-up needs, beyond the squared residual."""
+        """Return the terms, besides e^2, whose sample means are the presample moments."""
         return ()
 
-    def convolve(self, params: Params, state: Any, residuals: Scalar, amounts: Scalar) -> Scalar:
-        """Return every day's variance at once. `amounts` are each day's additions to `omega`."""
+    def convolve(
+        self, params: Params, state: VarianceState, residuals: Scalar, amounts: Scalar
+    ) -> Scalar:
+        """Return the whole variance path at once. `amounts` add to each period's `omega`."""
         raise NotImplementedError
 
     def search_weights(self, params: Params) -> Params:
-        """Return positive factors for some parameters, whose products are better to search over.
+        """Return positive factors for some parameters, to precondition the optimiser.
 
         No factor may depend on a parameter that has one.
         """
@@ -99,8 +104,7 @@ class Variance(Part, ABC):
     def starts(self) -> list[list[Start]]:
         """Return starting values for residuals of unit variance.
 
-        Each group lies in a region where the likelihood may have a maximum of its own. The first
-        group is the most usual one.
+        Each start group may lead to a local maximum of its own. The most usual group is first.
         """
         return [[self.default_start]]
 
@@ -109,11 +113,11 @@ class Variance(Part, ABC):
         return math.nan
 
     def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
-        """Return the variance that the recursion reverts to."""
+        """Return the unconditional variance, to which the recursion reverts."""
         return math.nan
 
     def resting_variance(self, params: Params, law: Distribution) -> Scalar:
-        """Return where a simulation starts: the long-run variance, if there is one."""
+        """Return a simulation's initial variance: the long-run variance, if there is one."""
         long_run = self.long_run_variance(params, law)
         return jnp.where(jnp.isfinite(long_run), long_run, self._min_variance(params))
 
@@ -121,19 +125,21 @@ class Variance(Part, ABC):
         return params.get("omega", 1.0)
 
     def omega_for(self, params: Params, law: Distribution, long_run_variance: Scalar) -> Scalar:
-        """Return the `omega` that gives this long-run variance."""
+        """Return the `omega` that gives this long-run variance, for variance targeting."""
         return long_run_variance * (1 - self.persistence(params, law))
 
     def forecasts_exactly(self, law: Distribution) -> bool:
         """Return whether `expected_update` and `forecast_factors` give the mean of the variance."""
         return type(self).expected_update is not Variance.expected_update
 
-    def expected_update(self, params: Params, law: Distribution, state: Any) -> Any:
-        """Return the mean of the next day's state, over the coming day's residual."""
+    def expected_update(
+        self, params: Params, law: Distribution, state: VarianceState
+    ) -> VarianceState:
+        """Return the conditional expectation of the next state: the forecast recursion."""
         raise NotImplementedError
 
     def forecast_factors(self, params: Params, horizon: int, power: int = 1) -> Scalar:
-        """Return, for each day ahead, the mean of `h^power` over its value at the mean state."""
+        """Return, per horizon, the Jensen correction `E[h^power] / h(E[state])^power`."""
         return 1.0
 
     def rounding_error(self, params: Params, variance: Scalar) -> Scalar:
@@ -141,27 +147,28 @@ class Variance(Part, ABC):
         return 0.0
 
     def positivity(self, params: Params) -> dict[str, Scalar]:
-        """Name the quantities, beyond single parameters, that must not be negative."""
+        """Return the positivity constraints `c(params) >= 0`, beyond the parameters' bounds."""
         return {}
 
     def stationarity(self, params: Params, law: Distribution) -> dict[str, Scalar]:
-        """Name what stationarity needs not to be negative, by what it means that it is zero."""
+        """Return the stationarity constraints `c(params) >= 0`, named for when they are active."""
         persistence = self.persistence(params, law)
         return {} if isinstance(persistence, float) else {"persistence = 1": 1 - persistence}
 
     @property
     def may_be_chaotic(self) -> bool:
+        """Whether some parameters make the filter non-invertible: see `stability`."""
         return type(self).stability is not Variance.stability
 
     def stability(self, params: Params) -> dict[str, Scalar]:
-        """Name the quantities that, if negative, may let an error in the variance grow daily.
+        """Return the quantities that, if negative, may make the filter non-invertible.
 
-        The likelihood is then chaotic: a search can climb for ever and not reach a maximum.
+        An error in the variance then grows (Wintenberger, 2013), and optimisers may not converge.
         """
         return {}
 
 
-def settled(intercept: Scalar, persistence: Scalar) -> Scalar:
-    """Return where `x = intercept + persistence x` settles, which may be at infinity."""
+def steady_state(intercept: Scalar, persistence: Scalar) -> Scalar:
+    """Return the limit of `x = intercept + persistence x`, which is infinite if it diverges."""
     decays = persistence < 1
     return jnp.where(decays, intercept / jnp.where(decays, 1 - persistence, 1.0), math.inf)

@@ -1,11 +1,11 @@
-"""Engle and Lee's component GARCH."""
+"""The component GARCH of Engle and Lee (1999)."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
-from jaxvol.models.variances.base import Presample, Variance, settled
+from jaxvol.models.variances.base import Presample, Variance, steady_state
 from jaxvol.models.variances.lagged import OMEGA
 
 _NAMES = ("alpha[1]", "beta[1]", "rho", "phi")
@@ -17,8 +17,8 @@ _STARTS = (
 )
 
 
-class ComponentState(NamedTuple):
-    """The variance is the sum of these."""
+class _Parts(NamedTuple):
+    """The permanent and the transitory component, whose sum is the variance."""
 
     trend: Scalar
     transitory: Scalar
@@ -28,8 +28,8 @@ class ComponentState(NamedTuple):
 class ComponentGARCH(Variance):
     """A variance h that reverts quickly to a trend q, which itself reverts slowly.
 
-    `q = omega + rho q + phi (e^2 - h)` and `h - q = alpha (e^2 - q) + beta (h - q)`, with a day's
-    lag on the right.
+    `q = omega + rho q + phi (e^2 - h)` and `h - q = alpha (e^2 - q) + beta (h - q)`, with the
+    right-hand sides lagged one period.
     """
 
     def __str__(self) -> str:
@@ -39,38 +39,37 @@ class ComponentGARCH(Variance):
     def parameters(self) -> tuple[Parameter, ...]:
         return OMEGA, *(Parameter(name, 0.0, relaxable=True) for name in _NAMES)
 
-    def initial(self, params: Params, law: Distribution, presample: Presample) -> ComponentState:
-        return self.expected_update(params, law, ComponentState(presample.variance, 0.0))
+    def initial(self, params: Params, law: Distribution, presample: Presample) -> _Parts:
+        return self.expected_update(params, law, _Parts(presample.variance, 0.0))
 
-    def variance(self, params: Params, state: ComponentState) -> Scalar:
+    def variance(self, params: Params, state: _Parts) -> Scalar:
         return state.trend + state.transitory
 
-    def shifted(self, params: Params, state: ComponentState, amount: Scalar) -> ComponentState:
+    def shifted(self, params: Params, state: _Parts, amount: Scalar) -> _Parts:
         return state._replace(trend=state.trend + amount)
 
-    def update(self, params: Params, state: ComponentState, residual: Scalar) -> ComponentState:
+    def update(self, params: Params, state: _Parts, residual: Scalar) -> _Parts:
         return self._advance(params, state, residual**2 - self.variance(params, state))
 
-    def expected_update(
-        self, params: Params, law: Distribution, state: ComponentState
-    ) -> ComponentState:
+    def expected_update(self, params: Params, law: Distribution, state: _Parts) -> _Parts:
         return self._advance(params, state, 0.0)
 
-    def _advance(self, params: Params, state: ComponentState, surprise: Scalar) -> ComponentState:
-        return ComponentState(
-            params["omega"] + params["rho"] * state.trend + params["phi"] * surprise,
-            _transitory_decay(params) * state.transitory + params["alpha[1]"] * surprise,
+    def _advance(self, params: Params, state: _Parts, shock: Scalar) -> _Parts:
+        return _Parts(
+            params["omega"] + params["rho"] * state.trend + params["phi"] * shock,
+            (params["alpha[1]"] + params["beta[1]"]) * state.transitory
+            + params["alpha[1]"] * shock,
         )
 
     def persistence(self, params: Params, law: Distribution) -> Scalar:
         return params["rho"]
 
     def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
-        return settled(params["omega"], params["rho"])
+        return steady_state(params["omega"], params["rho"])
 
     def positivity(self, params: Params) -> dict[str, Scalar]:
         return {
-            "rho - alpha[1] - beta[1]": params["rho"] - _transitory_decay(params),
+            "rho - alpha[1] - beta[1]": params["rho"] - (params["alpha[1]"] + params["beta[1]"]),
             "beta[1] - phi": params["beta[1]"] - params["phi"],
         }
 
@@ -79,7 +78,3 @@ class ComponentGARCH(Variance):
             [{"omega": 1 - point[2], **dict(zip(_NAMES, point, strict=True))} for point in group]
             for group in _STARTS
         ]
-
-
-def _transitory_decay(params: Params) -> Scalar:
-    return params["alpha[1]"] + params["beta[1]"]

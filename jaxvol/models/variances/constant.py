@@ -1,4 +1,4 @@
-"""A variance that does not move."""
+"""The homoskedastic model."""
 
 from dataclasses import dataclass, replace
 

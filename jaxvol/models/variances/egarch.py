@@ -1,4 +1,4 @@
-"""Nelson's exponential GARCH."""
+"""The exponential GARCH of Nelson (1991)."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.distributions.normal import NORMAL_ABSOLUTE_MEAN, Normal
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.base import Presample
-from jaxvol.models.variances.lagged import LaggedVariance, positive_coefficients, spread_over
+from jaxvol.models.variances.lagged import LaggedVariance, nonnegative, split_evenly
 
 # Sums of the alphas, gammas and betas, and the long-run log variance.
 _STARTS = (
@@ -26,13 +26,14 @@ class EGARCH(LaggedVariance):
 
     term = "egarch"
     kinked = True
+    _start_groups = _STARTS
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return (
             Parameter("omega"),
             *(Parameter(f"{name}[{lag}]") for name in ("alpha", "gamma") for lag in self.p),
-            *positive_coefficients("beta", self.q),
+            *nonnegative("beta", self.q),
         )
 
     def to_level(self, params: Params, variance: Scalar) -> Scalar:
@@ -43,7 +44,7 @@ class EGARCH(LaggedVariance):
 
     def news(self, params: Params, lag: int, residual: Scalar, level: Scalar) -> Scalar:
         z = residual * jnp.exp(-0.5 * level)
-        # The normal's mean centres the size effect under every law, as in `arch`.
+        # The normal's mean centres the size effect under every distribution, as in `arch`.
         size = jnp.abs(z) - NORMAL_ABSOLUTE_MEAN
         return params[f"alpha[{lag}]"] * size + params[f"gamma[{lag}]"] * z
 
@@ -55,7 +56,7 @@ class EGARCH(LaggedVariance):
     def expected_news(self, params: Params, dist: Distribution, lag: int, level: Scalar) -> Scalar:
         return params[f"alpha[{lag}]"] * (dist.absolute_mean(params) - NORMAL_ABSOLUTE_MEAN)
 
-    def response(self, params: Params, dist: Distribution, lag: int) -> Scalar:
+    def news_slope(self, params: Params, dist: Distribution, lag: int) -> Scalar:
         return 0.0
 
     def stability(self, params: Params) -> dict[str, Scalar]:
@@ -69,28 +70,26 @@ class EGARCH(LaggedVariance):
         return isinstance(law, Normal)
 
     def forecast_factors(self, params: Params, horizon: int, power: int = 1) -> Scalar:
-        """Multiply each unseen day's moment-generating function, for a normal z and NumPy input."""
+        """Multiply the future innovations' moment-generating functions: normal z, NumPy input."""
         from scipy.special import log_ndtr  # Slow to import, and fitting never needs it.
 
-        size, sign = (power * self._echo(params, name, horizon) for name in ("alpha", "gamma"))
+        size, sign = (power * self._impulse(params, name, horizon) for name in ("alpha", "gamma"))
         halves = [slope**2 / 2 + log_ndtr(slope) for slope in (size + sign, size - sign)]
         return np.exp(np.cumsum(np.logaddexp(*halves) - size * NORMAL_ABSOLUTE_MEAN, axis=0))
 
-    def _echo(self, params: Params, name: str, horizon: int) -> Scalar:
-        """Return the weight in ln h of a shock 0, 1, 2... days before, through one coefficient."""
-        echo = np.zeros((horizon, *np.shape(params["omega"])))
-        for days in range(1, horizon):
-            earlier = (params[f"beta[{j}]"] * echo[days - j] for j in self.q if j < days)
-            echo[days] = sum(earlier, params[f"{name}[{days}]"] if days in self.p else 0.0)
-        return echo
+    def _impulse(self, params: Params, name: str, horizon: int) -> Scalar:
+        """Return the impulse response of ln h at lags 0, 1, 2..., through one coefficient."""
+        weights = np.zeros((horizon, *np.shape(params["omega"])))
+        for lag in range(1, horizon):
+            earlier = (params[f"beta[{j}]"] * weights[lag - j] for j in self.q if j < lag)
+            weights[lag] = sum(earlier, params[f"{name}[{lag}]"] if lag in self.p else 0.0)
+        return weights
 
-    def starts(self) -> list[list[Start]]:
-        return [[self._log_start(*point) for point in group] for group in _STARTS]
-
-    def _log_start(self, alpha: float, gamma: float, beta: float, level: float) -> Start:
+    def _start(self, *point: float) -> Start:
+        alpha, gamma, beta, level = point
         return {
             "omega": level * (1 - beta if self.q else 1),
-            **spread_over("alpha", self.p, alpha),
-            **spread_over("gamma", self.p, gamma),
-            **spread_over("beta", self.q, beta),
+            **split_evenly("alpha", self.p, alpha),
+            **split_evenly("gamma", self.p, gamma),
+            **split_evenly("beta", self.q, beta),
         }

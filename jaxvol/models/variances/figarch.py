@@ -1,4 +1,4 @@
-"""Fractionally integrated GARCH, in its truncated ARCH(infinity) form."""
+"""FIGARCH (Baillie, Bollerslev and Mikkelsen, 1996), in its truncated ARCH(infinity) form."""
 
 import math
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
-from jaxvol.models.variances.base import Presample, Variance, settled
+from jaxvol.models.variances.base import Presample, Variance, steady_state
 from jaxvol.models.variances.lagged import OMEGA
 
 TRUNCATION = 1000
@@ -23,8 +23,8 @@ _STARTS = (
 _WEIGHTS = "<weights>"
 
 
-class Memory(NamedTuple):
-    """Past squared residuals, the latest first, and what regressors add to the day's `omega`."""
+class _Lags(NamedTuple):
+    """Past squared residuals, the latest first, and what regressors add to the next `omega`."""
 
     squares: Scalar
     amount: Scalar
@@ -54,33 +54,31 @@ class FIGARCH(Variance):
         return True
 
     def prepare(self, params: Params) -> Params:
-        def following(last: Scalar, lag: Scalar) -> Scalar:
-            difference, coefficient = last
+        def next_weight(last: Scalar, lag: Scalar) -> Scalar:
+            difference, term = last
             next_difference = difference * (lag - 1 - params["d"]) / lag
-            coefficient = (
-                params["beta"] * coefficient + next_difference - params["phi"] * difference
-            )
-            return (next_difference, coefficient), -coefficient
+            term = params["beta"] * term + next_difference - params["phi"] * difference
+            return (next_difference, term), -term
 
         one = jnp.ones_like(params["d"])
-        return {_WEIGHTS: jax.lax.scan(following, (one, one), jnp.arange(1.0, TRUNCATION + 1))[1]}
+        return {_WEIGHTS: jax.lax.scan(next_weight, (one, one), jnp.arange(1.0, TRUNCATION + 1))[1]}
 
-    def initial(self, params: Params, law: Distribution, presample: Presample) -> Memory:
-        return Memory(jnp.full(TRUNCATION, presample.variance), 0.0)
+    def initial(self, params: Params, law: Distribution, presample: Presample) -> _Lags:
+        return _Lags(jnp.full(TRUNCATION, presample.variance), 0.0)
 
-    def variance(self, params: Params, state: Memory) -> Scalar:
+    def variance(self, params: Params, state: _Lags) -> Scalar:
         return _intercept(params, state.amount) + params[_WEIGHTS] @ state.squares
 
-    def shifted(self, params: Params, state: Memory, amount: Scalar) -> Memory:
+    def shifted(self, params: Params, state: _Lags, amount: Scalar) -> _Lags:
         return state._replace(amount=amount)
 
-    def update(self, params: Params, state: Memory, residual: Scalar) -> Memory:
-        return _remember(state, residual**2)
+    def update(self, params: Params, state: _Lags, residual: Scalar) -> _Lags:
+        return _push(state, residual**2)
 
-    def expected_update(self, params: Params, law: Distribution, state: Memory) -> Memory:
-        return _remember(state, self.variance(params, state))
+    def expected_update(self, params: Params, law: Distribution, state: _Lags) -> _Lags:
+        return _push(state, self.variance(params, state))
 
-    def convolve(self, params: Params, state: Memory, residuals: Scalar, amounts: Scalar) -> Scalar:
+    def convolve(self, params: Params, state: _Lags, residuals: Scalar, amounts: Scalar) -> Scalar:
         squares = jnp.concatenate([state.squares[::-1], residuals[:-1] ** 2])
         size = 1 << math.ceil(math.log2(len(squares)))
         spectrum = jnp.fft.rfft(squares, size) * jnp.fft.rfft(params[_WEIGHTS], size)
@@ -92,7 +90,7 @@ class FIGARCH(Variance):
         return self.prepare(params)[_WEIGHTS].sum()
 
     def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
-        return settled(_intercept(params, 0.0), self.persistence(params, law))
+        return steady_state(_intercept(params, 0.0), self.persistence(params, law))
 
     def omega_for(self, params: Params, law: Distribution, long_run_variance: Scalar) -> Scalar:
         return super().omega_for(params, law, long_run_variance) * (1 - params["beta"])
@@ -114,5 +112,5 @@ def _intercept(params: Params, amount: Scalar) -> Scalar:
     return (params["omega"] + amount) / (1 - params["beta"])
 
 
-def _remember(state: Memory, square: Scalar) -> Memory:
-    return Memory(jnp.append(square, state.squares[:-1]), jnp.zeros_like(state.amount))
+def _push(state: _Lags, square: Scalar) -> _Lags:
+    return _Lags(jnp.append(square, state.squares[:-1]), jnp.zeros_like(state.amount))

@@ -1,4 +1,8 @@
-"""ARCH, GARCH, IGARCH and GJR: the variance is linear in past squared residuals."""
+"""Variances that are linear in past squared residuals.
+
+ARCH is from Engle (1982), GARCH from Bollerslev (1986), IGARCH from Engle and Bollerslev (1986),
+and GJR from Glosten, Jagannathan and Runkle (1993).
+"""
 
 from dataclasses import dataclass, replace
 
@@ -7,12 +11,7 @@ import jax.numpy as jnp
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.lags import LagOrder, as_lags, lags_text
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
-from jaxvol.models.variances.lagged import (
-    OMEGA,
-    LaggedVariance,
-    positive_coefficients,
-    spread_over,
-)
+from jaxvol.models.variances.lagged import OMEGA, LaggedVariance, nonnegative, split_evenly
 
 
 @dataclass(frozen=True, init=False)
@@ -23,16 +22,12 @@ class GARCH(LaggedVariance):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return (
-            OMEGA,
-            *positive_coefficients("alpha", self.p),
-            *positive_coefficients("beta", self.q),
-        )
+        return OMEGA, *nonnegative("alpha", self.p), *nonnegative("beta", self.q)
 
     def news(self, params: Params, lag: int, residual: Scalar, level: Scalar) -> Scalar:
         return params[f"alpha[{lag}]"] * residual**2
 
-    def response(self, params: Params, dist: Distribution, lag: int) -> Scalar:
+    def news_slope(self, params: Params, dist: Distribution, lag: int) -> Scalar:
         return params[f"alpha[{lag}]"]
 
 
@@ -87,17 +82,17 @@ class GJR(GARCH):
         gamma = params[f"gamma[{lag}]"]
         return (params[f"alpha[{lag}]"] + jnp.where(residual < 0, gamma, 0.0)) * residual**2
 
-    def plain_news(self, params: Params, lag: int, level: Scalar) -> Scalar:
-        return self._blend(params, lag, 0.5) * level
+    def symmetric_news(self, params: Params, lag: int, level: Scalar) -> Scalar:
+        return self._arch_coefficient(params, lag, 0.5) * level
 
-    def response(self, params: Params, dist: Distribution, lag: int) -> Scalar:
-        return self._blend(params, lag, dist.downside_variance(params))
+    def news_slope(self, params: Params, dist: Distribution, lag: int) -> Scalar:
+        return self._arch_coefficient(params, lag, dist.downside_variance(params))
 
     def positivity(self, params: Params) -> dict[str, Scalar]:
-        return {f"alpha[{i}] + gamma[{i}]": self._blend(params, i, 1.0) for i in self.p}
+        return {f"alpha[{i}] + gamma[{i}]": self._arch_coefficient(params, i, 1.0) for i in self.p}
 
-    def _blend(self, params: Params, lag: int, downside: Scalar) -> Scalar:
+    def _arch_coefficient(self, params: Params, lag: int, downside: Scalar) -> Scalar:
         return params[f"alpha[{lag}]"] + downside * params[f"gamma[{lag}]"]
 
-    def _news_start(self, response: float) -> Start:
-        return spread_over("alpha", self.p, response / 2) | spread_over("gamma", self.p, response)
+    def _news_start(self, total: float) -> Start:
+        return split_evenly("alpha", self.p, total / 2) | split_evenly("gamma", self.p, total)

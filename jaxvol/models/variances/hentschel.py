@@ -1,4 +1,4 @@
-"""Hentschel's family in full, with both of its powers free."""
+"""The Box-Cox family GARCH of Hentschel (1995), with both of its powers free."""
 
 import math
 import sys
@@ -11,20 +11,9 @@ import jax.numpy as jnp
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.distributions.normal import NORMAL_ABSOLUTE_MEAN
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
+from jaxvol.models.variances import power
 from jaxvol.models.variances.egarch import EGARCH
-from jaxvol.models.variances.lagged import LaggedVariance, positive_coefficients
-from jaxvol.models.variances.power import (
-    APARCH,
-    AVGARCH,
-    NAGARCH,
-    NARCH,
-    POWER_RANGE,
-    PowerVariance,
-    bent,
-    mean_bent,
-    rotation_parameter,
-    shift_parameter,
-)
+from jaxvol.models.variances.lagged import LaggedVariance, nonnegative
 
 # Nearer zero than this, a ratio's second derivative is lost to rounding, so a series takes over.
 _NEAR_ZERO = 0.02
@@ -34,7 +23,7 @@ _EXPM1_SERIES = [1 / math.factorial(n + 1) for n in range(9)]
 
 @dataclass(frozen=True, init=False)
 class Hentschel(LaggedVariance):
-    """`B(s) = omega + alpha s^delta f(z)^power + beta B(s)`, with a day's lag on the right.
+    """`B(s) = omega + alpha s^delta f(z)^power + beta B(s)`, with the right-hand side lagged.
 
     `B(s) = (s^delta - 1) / delta`, which is `ln s` at 0, and `f(z) = |u| - gamma u` with
     `u = z - shift`.
@@ -53,33 +42,34 @@ class Hentschel(LaggedVariance):
     def parameters(self) -> tuple[Parameter, ...]:
         return (
             Parameter("omega"),
-            *positive_coefficients("alpha", self.p),
-            rotation_parameter(1),
-            shift_parameter(1),
-            *positive_coefficients("beta", self.q),
-            Parameter("delta", 0.0, POWER_RANGE[1], domain=(-1e-300, math.inf), start=1.0),
-            Parameter("power", *POWER_RANGE, domain=(0.0, math.inf), start=1.0),
+            *nonnegative("alpha", self.p),
+            power.rotation_parameter(1),
+            power.shift_parameter(1),
+            *nonnegative("beta", self.q),
+            Parameter("delta", 0.0, power.POWER_RANGE[1], domain=(-1e-300, math.inf), start=1.0),
+            Parameter("power", *power.POWER_RANGE, domain=(0.0, math.inf), start=1.0),
         )
 
     def to_level(self, params: Params, variance: Scalar) -> Scalar:
         return _box_cox(params["delta"], 0.5 * jnp.log(variance))
 
     def to_variance(self, params: Params, level: Scalar) -> Scalar:
-        return jnp.exp(2 * _log_volatility(params["delta"], level))
+        return jnp.exp(2 * _inverse_box_cox(params["delta"], level))
 
     def news(self, params: Params, lag: int, residual: Scalar, level: Scalar) -> Scalar:
-        z = residual * jnp.exp(-_log_volatility(params["delta"], level))
-        size = bent(z - params["shift[1]"], params["gamma[1]"], params["power"])
-        return self.plain_news(params, lag, level) * size
+        z = residual * jnp.exp(-_inverse_box_cox(params["delta"], level))
+        size = power.rotated_power(z - params["shift[1]"], params["gamma[1]"], params["power"])
+        return self.symmetric_news(params, lag, level) * size
 
-    def plain_news(self, params: Params, lag: int, level: Scalar) -> Scalar:
+    def symmetric_news(self, params: Params, lag: int, level: Scalar) -> Scalar:
         return params["alpha[1]"] * (1 + params["delta"] * level)
 
     def expected_news(self, params: Params, dist: Distribution, lag: int, level: Scalar) -> Scalar:
-        size = mean_bent(params, dist, params["shift[1]"], params["gamma[1]"], params["power"])
-        return self.plain_news(params, lag, level) * size
+        curve = params["shift[1]"], params["gamma[1]"], params["power"]
+        size = power.rotated_moment(params, dist, *curve)
+        return self.symmetric_news(params, lag, level) * size
 
-    def response(self, params: Params, dist: Distribution, lag: int) -> Scalar:
+    def news_slope(self, params: Params, dist: Distribution, lag: int) -> Scalar:
         return params["delta"] * self.expected_news(params, dist, lag, 0.0)
 
     def positivity(self, params: Params) -> dict[str, Scalar]:
@@ -102,20 +92,20 @@ class Hentschel(LaggedVariance):
         return [[self.default_start | {"omega": -0.075, "alpha[1]": 0.08, "beta[1]": 0.92}]]
 
     def special_cases(self) -> list[SpecialCase]:
-        members = APARCH(), NARCH(), AVGARCH(), NAGARCH()
+        members = power.APARCH(), power.NARCH(), power.AVGARCH(), power.NAGARCH()
         cases = [SpecialCase(member, partial(_from_power, member)) for member in members]
         return [*cases, SpecialCase(EGARCH(), _from_egarch)]
 
 
-def _from_power(member: PowerVariance, params: Params) -> Params:
-    power, shift = member.power(params), member.shift(params, 1)
+def _from_power(member: power.PowerVariance, params: Params) -> Params:
+    delta, shift = member.power(params), member.shift(params, 1)
     return {
-        "omega": (params["omega"] - 1 + params["beta[1]"]) / power,
-        "alpha[1]": params["alpha[1]"] / power,
+        "omega": (params["omega"] - 1 + params["beta[1]"]) / delta,
+        "alpha[1]": params["alpha[1]"] / delta,
         "gamma[1]": member.rotation(params, 1),
         "shift[1]": 0.0 if shift is None else shift,
-        "delta": power,
-        "power": power,
+        "delta": delta,
+        "power": delta,
     }
 
 
@@ -132,12 +122,12 @@ def _from_egarch(params: Params) -> Params:
     }
 
 
-def _box_cox(power: Scalar, log_volatility: Scalar) -> Scalar:
-    return log_volatility * _over_argument(jnp.expm1, _EXPM1_SERIES, power * log_volatility)
+def _box_cox(delta: Scalar, log_volatility: Scalar) -> Scalar:
+    return log_volatility * _over_argument(jnp.expm1, _EXPM1_SERIES, delta * log_volatility)
 
 
-def _log_volatility(power: Scalar, level: Scalar) -> Scalar:
-    return level * _over_argument(jnp.log1p, _LOG1P_SERIES, power * level)
+def _inverse_box_cox(delta: Scalar, level: Scalar) -> Scalar:
+    return level * _over_argument(jnp.log1p, _LOG1P_SERIES, delta * level)
 
 
 def _over_argument(function: Callable[[Scalar], Scalar], series: list[float], x: Scalar) -> Scalar:

@@ -8,14 +8,14 @@ from typing import ClassVar
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.lags import LagOrder, Lags, as_lags, lags_text
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
-from jaxvol.models.variances.base import Presample, Variance, settled
+from jaxvol.models.variances.base import Presample, Variance, steady_state
 
-Pending = tuple[Scalar, ...]
+LagState = tuple[Scalar, ...]
 
 # Low enough for a series whose sample variance is nearly all one outlier.
 OMEGA = Parameter("omega", 1e-12, relaxable=True, units=2)
 
-# The news' share of the persistence, the persistence, and the long-run level.
+# The ARCH terms' part of the persistence, the persistence, and the long-run level.
 _STARTS = (
     ((0.03, 0.995, 1.0), (0.06, 0.985, 1.0), (0.12, 0.96, 1.0), (0.12, 0.96, 0.3)),
     ((0.01, 0.998, 0.5), (0.003, 0.999, 0.1), (0.02, 0.999, 0.1)),
@@ -28,11 +28,13 @@ _STARTS = (
 class LaggedVariance(Variance):
     """`level[t] = omega + sum news(i, t-i) + sum beta[j] level[t-j]`, with i in p and j in q.
 
-    The level is the variance or a function of it. The state holds the coming day's level, and
-    then what the days so far contribute to each later day's.
+    The level is the variance or a transform of it. The state holds the next period's level, and
+    then what the observations so far contribute to each later period's.
     """
 
     term: ClassVar[str]
+    # Each start group, as arguments of `_start`.
+    _start_groups: ClassVar[tuple[tuple[tuple[float, ...], ...], ...]] = _STARTS
     p: Lags
     q: Lags
 
@@ -44,29 +46,29 @@ class LaggedVariance(Variance):
 
     @abstractmethod
     def news(self, params: Params, lag: int, residual: Scalar, level: Scalar) -> Scalar:
-        """Return what a day's residual adds to the level `lag` days later."""
+        """Return the news impact: what a residual adds to the level `lag` periods later."""
 
     @abstractmethod
-    def response(self, params: Params, dist: Distribution, lag: int) -> Scalar:
-        """Return the rate at which the mean of the news grows with the day's level."""
+    def news_slope(self, params: Params, dist: Distribution, lag: int) -> Scalar:
+        """Return the slope of the expected news in the level: this lag's part of persistence."""
 
     def presample_news(
         self, params: Params, dist: Distribution, lag: int, presample: Presample
     ) -> Scalar:
-        """Return the news of a day before the sample, whose residual is unknown."""
+        """Return the news of a presample period, whose residual is unknown."""
         if presample.surveyed:
             return presample.surveyed[self.p.index(lag)]
         level = self.to_level(params, presample.variance)
         if presample.rule == "unconditional":
             return self.expected_news(params, dist, lag, level)
-        return self.plain_news(params, lag, level)
+        return self.symmetric_news(params, lag, level)
 
-    def plain_news(self, params: Params, lag: int, level: Scalar) -> Scalar:
+    def symmetric_news(self, params: Params, lag: int, level: Scalar) -> Scalar:
         """Return the news of a residual of one standard deviation and no particular sign."""
         return params[f"alpha[{lag}]"] * level
 
     def expected_news(self, params: Params, dist: Distribution, lag: int, level: Scalar) -> Scalar:
-        return self.response(params, dist, lag) * level
+        return self.news_slope(params, dist, lag) * level
 
     def to_level(self, params: Params, variance: Scalar) -> Scalar:
         return variance
@@ -74,50 +76,50 @@ class LaggedVariance(Variance):
     def to_variance(self, params: Params, level: Scalar) -> Scalar:
         return level
 
-    def variance(self, params: Params, state: Pending) -> Scalar:
+    def variance(self, params: Params, state: LagState) -> Scalar:
         return self.to_variance(params, state[0])
 
-    def shifted(self, params: Params, state: Pending, amount: Scalar) -> Pending:
+    def shifted(self, params: Params, state: LagState, amount: Scalar) -> LagState:
         return (state[0] + amount, *state[1:])
 
     def surveyed(self, params: Params, presample: Scalar, residual: Scalar) -> tuple[Scalar, ...]:
         level = self.to_level(params, presample)
         return tuple(self.news(params, lag, residual, level) for lag in self.p)
 
-    def initial(self, params: Params, law: Distribution, presample: Presample) -> Pending:
+    def initial(self, params: Params, law: Distribution, presample: Presample) -> LagState:
         level = self.to_level(params, presample.variance)
-        added = self._added(params, level, lambda i: self.presample_news(params, law, i, presample))
-        return tuple(sum(added[days:]) for days in range(len(added)))
+        terms = self._terms(params, level, lambda i: self.presample_news(params, law, i, presample))
+        return tuple(sum(terms[ahead:]) for ahead in range(len(terms)))
 
-    def update(self, params: Params, state: Pending, residual: Scalar) -> Pending:
+    def update(self, params: Params, state: LagState, residual: Scalar) -> LagState:
         return self._advance(params, state, lambda i: self.news(params, i, residual, state[0]))
 
-    def expected_update(self, params: Params, law: Distribution, state: Pending) -> Pending:
+    def expected_update(self, params: Params, law: Distribution, state: LagState) -> LagState:
         return self._advance(params, state, lambda i: self.expected_news(params, law, i, state[0]))
 
-    def _advance(self, params: Params, state: Pending, news: Callable[[int], Scalar]) -> Pending:
-        added = self._added(params, state[0], news)
-        return tuple(old + new for old, new in zip([*state[1:], 0.0], added, strict=True))
+    def _advance(self, params: Params, state: LagState, news: Callable[[int], Scalar]) -> LagState:
+        terms = self._terms(params, state[0], news)
+        return tuple(old + new for old, new in zip([*state[1:], 0.0], terms, strict=True))
 
-    def _added(self, params: Params, level: Scalar, news: Callable[[int], Scalar]) -> list[Scalar]:
-        """Return what one day adds to the level of each day after it."""
-        added = [params["omega"]] + [0.0] * (max(self.p + self.q) - 1)
+    def _terms(self, params: Params, level: Scalar, news: Callable[[int], Scalar]) -> list[Scalar]:
+        """Return what one period adds to the level of each later one."""
+        terms = [params["omega"]] + [0.0] * (max(self.p + self.q) - 1)
         for lag in self.p:
-            added[lag - 1] = added[lag - 1] + news(lag)
+            terms[lag - 1] = terms[lag - 1] + news(lag)
         for lag in self.q:
-            added[lag - 1] = added[lag - 1] + params[f"beta[{lag}]"] * level
-        return added
+            terms[lag - 1] = terms[lag - 1] + params[f"beta[{lag}]"] * level
+        return terms
 
     def beta_sum(self, params: Params) -> Scalar:
         return sum((params[f"beta[{lag}]"] for lag in self.q), 0.0)
 
     def persistence(self, params: Params, law: Distribution) -> Scalar:
-        return sum(self.response(params, law, lag) for lag in self.p) + self.beta_sum(params)
+        return sum(self.news_slope(params, law, lag) for lag in self.p) + self.beta_sum(params)
 
     def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
         """Return the variance at the level's long-run mean."""
         drift = params["omega"] + self._news_at_zero(params, law)
-        return self.to_variance(params, settled(drift, self.persistence(params, law)))
+        return self.to_variance(params, steady_state(drift, self.persistence(params, law)))
 
     def omega_for(self, params: Params, law: Distribution, long_run_variance: Scalar) -> Scalar:
         level = self.to_level(params, long_run_variance)
@@ -130,26 +132,23 @@ class LaggedVariance(Variance):
         return self.to_variance(params, params["omega"])
 
     def starts(self) -> list[list[Start]]:
-        return [[self._start(*point) for point in group] for group in _STARTS]
+        return [[self._start(*point) for point in group] for group in self._start_groups]
 
-    def _start(self, response: float, persistence: float, level: float) -> Start:
+    def _start(self, *point: float) -> Start:
+        news, persistence, level = point
         if not self.q:
-            response = persistence = min(4 * response, persistence)
-        return {
-            **self.default_start,
-            "omega": (1 - persistence) * level,
-            **self._news_start(response),
-            **spread_over("beta", self.q, persistence - response),
-        }
+            news = persistence = min(4 * news, persistence)
+        betas = split_evenly("beta", self.q, persistence - news)
+        omega = (1 - persistence) * level
+        return {**self.default_start, "omega": omega, **self._news_start(news), **betas}
 
-    def _news_start(self, response: float) -> Start:
-        return spread_over("alpha", self.p, response)
+    def _news_start(self, total: float) -> Start:
+        return split_evenly("alpha", self.p, total)
 
 
-def positive_coefficients(name: str, lags: Lags) -> list[Parameter]:
+def nonnegative(name: str, lags: Lags) -> list[Parameter]:
     return [Parameter(f"{name}[{lag}]", 0.0, relaxable=True) for lag in lags]
 
 
-def spread_over(name: str, lags: Lags, total: float) -> Start:
-    """Share `total` evenly among a coefficient's lags."""
+def split_evenly(name: str, lags: Lags, total: float) -> Start:
     return {f"{name}[{lag}]": total / len(lags) for lag in lags}

@@ -1,4 +1,4 @@
-"""Volatility forecast from the daily range."""
+"""An autoregression in the log of the high-low range estimator of Parkinson (1980)."""
 
 import math
 from dataclasses import dataclass
@@ -80,8 +80,8 @@ class Parkinson(Variance):
     def with_range(self, params: Params, state: Deviations, log_range: Scalar) -> Deviations:
         traded = log_range > 0
         volatility = jnp.where(traded, log_range, 1.0) / RANGE_PER_VOLATILITY
-        following = (jnp.log(volatility) - params["range_mean"], *state)
-        return tuple(jnp.where(traded, *pair) for pair in zip(following, state, strict=False))
+        shifted = (jnp.log(volatility) - params["range_mean"], *state)
+        return tuple(jnp.where(traded, *pair) for pair in zip(shifted, state, strict=False))
 
     def draw_range(self, params: Params, state: Deviations, noise: Scalar) -> Scalar:
         deviation = self._expected(params, state) + params["range_sd"] * noise
@@ -92,11 +92,11 @@ class Parkinson(Variance):
 
     def forecast_factors(self, params: Params, horizon: int, power: int = 1) -> Scalar:
         one = np.ones_like(params["range_sd"])
-        state, spreads = (one, *(0 * one,) * (len(self.slopes) - 1)), [0 * one]
+        state, variances = (one, *(0 * one,) * (len(self.slopes) - 1)), [0 * one]
         for _ in range(horizon - 1):
             state = (self._expected(params, state), *state[:-1])
-            spreads.append(spreads[-1] + state[0] ** 2)
-        return np.exp(2 * (power * params["range_sd"]) ** 2 * np.array(spreads))
+            variances.append(variances[-1] + state[0] ** 2)
+        return np.exp(2 * (power * params["range_sd"]) ** 2 * np.array(variances))
 
     def persistence(self, params: Params, law: Distribution) -> Scalar:
         return sum(params[name] for name in self.slopes)

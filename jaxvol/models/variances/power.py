@@ -1,6 +1,6 @@
-"""Recursions in a power of the volatility: APARCH and the named members of Hentschel's family."""
+"""APARCH (Ding, Granger and Engle, 1993) and other members of the family of Hentschel (1995)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -8,25 +8,25 @@ import jax.numpy as jnp
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase
 from jaxvol.models.variances.garch import GARCH, GJR
-from jaxvol.models.variances.lagged import OMEGA, LaggedVariance, positive_coefficients
+from jaxvol.models.variances.lagged import OMEGA, LaggedVariance, nonnegative
 
 # At a rotation of one, half of the news vanishes and its derivatives do not exist.
-LARGEST_ROTATION = 0.9999
+_MAX_ROTATION = 0.9999
 POWER_RANGE = (0.05, 4.0)
 _MIN_VARIANCE = 1e-40
 
 
 def rotation_parameter(lag: int) -> Parameter:
-    limit = LARGEST_ROTATION
-    return Parameter(f"gamma[{lag}]", -limit, limit, domain=(-1 - 1e-12, 1 + 1e-12), start=0.3)
+    domain = -1 - 1e-12, 1 + 1e-12
+    return Parameter(f"gamma[{lag}]", -_MAX_ROTATION, _MAX_ROTATION, domain, start=0.3)
 
 
-def shift_parameter(lag: int) -> Parameter:
-    return Parameter(f"shift[{lag}]", -10.0, 10.0)
+def shift_parameter(lag: int, start: float = 0.0) -> Parameter:
+    return Parameter(f"shift[{lag}]", -10.0, 10.0, start=start)
 
 
-def bent(x: Scalar, rotation: Scalar, power: Scalar) -> Scalar:
-    """Return `(|x| - rotation x)^power`."""
+def rotated_power(x: Scalar, rotation: Scalar, power: Scalar) -> Scalar:
+    """Return `(|x| - rotation x)^power`, the shape of Hentschel's news impact curve."""
     base = jnp.abs(x) - rotation * x
     if isinstance(power, int):
         return base**power
@@ -35,18 +35,19 @@ def bent(x: Scalar, rotation: Scalar, power: Scalar) -> Scalar:
     return (1 - vanishes) * jnp.exp(power * jnp.log(base + vanishes))
 
 
-def mean_bent(
+def rotated_moment(
     params: Params, dist: Distribution, shift: Scalar | None, rotation: Scalar, power: Scalar
 ) -> Scalar:
-    """Return the mean of `bent(z - shift, rotation, power)`."""
+    """Return the mean of `rotated_power(z - shift, rotation, power)`."""
     if shift is None:
         below, above = dist.half_moments(params, power)
     else:
         below, above = (
-            dist.expect_beyond(params, lambda x: bent(x, 0.0, power), shift, side)
+            dist.expect_beyond(params, lambda x: rotated_power(x, 0.0, power), shift, side)
             for side in (-1, 1)
         )
-    return below * bent(-1.0, rotation, power) + above * bent(1.0, rotation, power)
+    lower = below * rotated_power(-1.0, rotation, power)
+    return lower + above * rotated_power(1.0, rotation, power)
 
 
 @dataclass(frozen=True, init=False)
@@ -58,27 +59,25 @@ class PowerVariance(LaggedVariance):
 
     kinked = True
     surveys = True
-    set_power: ClassVar[int | None] = None
+    fixed_power: ClassVar[int | None] = None
     rotates: ClassVar[bool] = False
     shifts: ClassVar[bool] = False
+    shift_start: ClassVar[float] = 0.0
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         delta = Parameter("delta", *POWER_RANGE, domain=(0.0, float("inf")), start=1.3)
         return (
             OMEGA,
-            *positive_coefficients("alpha", self.p),
+            *nonnegative("alpha", self.p),
             *(rotation_parameter(lag) for lag in self.p if self.rotates),
-            *(self._shift_parameter(lag) for lag in self.p if self.shifts),
-            *positive_coefficients("beta", self.q),
-            *([] if self.set_power else [delta]),
+            *(shift_parameter(lag, self.shift_start) for lag in self.p if self.shifts),
+            *nonnegative("beta", self.q),
+            *([] if self.fixed_power else [delta]),
         )
 
-    def _shift_parameter(self, lag: int) -> Parameter:
-        return shift_parameter(lag)
-
     def power(self, params: Params) -> Scalar:
-        return self.set_power or params["delta"]
+        return self.fixed_power or params["delta"]
 
     def rotation(self, params: Params, lag: int) -> Scalar:
         return params[f"gamma[{lag}]"] if self.rotates else 0.0
@@ -87,36 +86,36 @@ class PowerVariance(LaggedVariance):
         return params[f"shift[{lag}]"] if self.shifts else None
 
     def to_level(self, params: Params, variance: Scalar) -> Scalar:
-        if self.set_power == 2:
+        if self.fixed_power == 2:
             return variance
         return jnp.exp(self.power(params) / 2 * jnp.log(variance))
 
     def to_variance(self, params: Params, level: Scalar) -> Scalar:
-        if self.set_power == 2:
+        if self.fixed_power == 2:
             return level
         return jnp.exp(2 / self.power(params) * jnp.log(level))
 
     def news(self, params: Params, lag: int, residual: Scalar, level: Scalar) -> Scalar:
         if (shift := self.shift(params, lag)) is not None:
-            residual = residual - shift * (level if self.set_power == 1 else jnp.sqrt(level))
-        size = bent(residual, self.rotation(params, lag), self.power(params))
+            residual = residual - shift * (level if self.fixed_power == 1 else jnp.sqrt(level))
+        size = rotated_power(residual, self.rotation(params, lag), self.power(params))
         return params[f"alpha[{lag}]"] * size
 
-    def response(self, params: Params, dist: Distribution, lag: int) -> Scalar:
+    def news_slope(self, params: Params, dist: Distribution, lag: int) -> Scalar:
         curve = self.shift(params, lag), self.rotation(params, lag), self.power(params)
-        return params[f"alpha[{lag}]"] * mean_bent(params, dist, *curve)
+        return params[f"alpha[{lag}]"] * rotated_moment(params, dist, *curve)
 
     def rescale(self, params: Params, scale: Scalar) -> Params:
         return {"omega": params["omega"] * self.to_level(params, scale**2)}
 
     def conditions(self, params: Params) -> dict[str, Scalar]:
         # At a small power, omega's own bound would let runs of zeros drive h to underflow.
-        if self.set_power:
+        if self.fixed_power:
             return {}
         return {"the least variance": params["omega"] - self.to_level(params, _MIN_VARIANCE)}
 
     def forecasts_exactly(self, law: Distribution) -> bool:
-        return self.set_power == 2
+        return self.fixed_power == 2
 
     def _unshifted(self, _: Params) -> Params:
         return {f"shift[{lag}]": 0.0 for lag in self.p}
@@ -144,7 +143,7 @@ class APARCH(PowerVariance):
 
 @dataclass(frozen=True, init=False)
 class NARCH(PowerVariance):
-    """Higgins and Bera: `s^delta = omega + sum alpha[i] |e|^delta + sum beta[j] s^delta`."""
+    """Higgins and Bera (1992): `s^delta = omega + sum alpha[i] |e|^delta + sum beta[j] s^delta`."""
 
     term = "narch"
 
@@ -154,10 +153,10 @@ class NARCH(PowerVariance):
 
 @dataclass(frozen=True, init=False)
 class TGARCH(PowerVariance):
-    """Zakoian's model: `s = omega + sum alpha[i] (|e| - gamma[i] e) + sum beta[j] s`."""
+    """Zakoian (1994): `s = omega + sum alpha[i] (|e| - gamma[i] e) + sum beta[j] s`."""
 
     term = "tgarch"
-    set_power = 1
+    fixed_power = 1
     rotates = True
 
 
@@ -166,7 +165,7 @@ class AVGARCH(PowerVariance):
     """TGARCH, with `e - shift[i] s` in place of the residual."""
 
     term = "avgarch"
-    set_power = 1
+    fixed_power = 1
     rotates = True
     shifts = True
 
@@ -176,17 +175,15 @@ class AVGARCH(PowerVariance):
 
 @dataclass(frozen=True, init=False)
 class NAGARCH(PowerVariance):
-    """Engle and Ng's model: `h = omega + sum alpha[i] (e - shift[i] s)^2 + sum beta[j] h`."""
+    """Engle and Ng (1993): `h = omega + sum alpha[i] (e - shift[i] s)^2 + sum beta[j] h`."""
 
     term = "nagarch"
     kinked = False
-    set_power = 2
+    fixed_power = 2
     shifts = True
+    shift_start = 0.3
 
-    def _shift_parameter(self, lag: int) -> Parameter:
-        return replace(shift_parameter(lag), start=0.3)
-
-    def response(self, params: Params, dist: Distribution, lag: int) -> Scalar:
+    def news_slope(self, params: Params, dist: Distribution, lag: int) -> Scalar:
         return params[f"alpha[{lag}]"] * (1 + params[f"shift[{lag}]"] ** 2)
 
     def special_cases(self) -> list[SpecialCase]:

@@ -1,4 +1,4 @@
-"""Moving averages of past residuals: a window, and exponential weights."""
+"""Moving averages of past residuals: a rolling window, and the EWMA of J. P. Morgan (1995)."""
 
 import math
 from dataclasses import dataclass
@@ -13,8 +13,8 @@ from jaxvol.models.distributions.normal import NORMAL_ABSOLUTE_MEAN
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.base import Presample, Variance
 
-_LONGEST_WINDOW = 2_000
-_LONGEST_IN_REGISTERS = 512
+_MAX_WINDOW = 2_000
+_MAX_IN_REGISTERS = 512
 
 
 class _Average(Variance):
@@ -34,14 +34,14 @@ class _Average(Variance):
 class Window(_Average):
     """The mean of the last `n` squared residuals.
 
-    The state holds what the days so far contribute to each of the next n variances.
+    The state holds what the observations so far contribute to each of the next n variances.
     """
 
     n: int = 20
 
     def __post_init__(self) -> None:
-        if require_count("n", self.n) > _LONGEST_WINDOW:
-            raise ValueError(f"n is {self.n}: keep the window to {_LONGEST_WINDOW} or less.")
+        if require_count("n", self.n) > _MAX_WINDOW:
+            raise ValueError(f"n is {self.n}: keep the window to {_MAX_WINDOW} or less.")
 
     def __str__(self) -> str:
         return f"window({self.n})"
@@ -52,7 +52,7 @@ class Window(_Average):
 
     @property
     def convolves(self) -> bool:
-        return self.n > _LONGEST_IN_REGISTERS
+        return self.n > _MAX_IN_REGISTERS
 
     @property
     def fewest_returns(self) -> int:
@@ -68,25 +68,25 @@ class Window(_Average):
         return state[0]
 
     def update(self, params: Params, state: Scalar, residual: Scalar) -> Scalar:
-        return self._remember(state, residual**2)
+        return self._push(state, residual**2)
 
     def expected_update(self, params: Params, law: Distribution, state: Scalar) -> Scalar:
-        return self._remember(state, state[0])
+        return self._push(state, state[0])
 
-    def _remember(self, state: Scalar, square: Scalar) -> Scalar:
+    def _push(self, state: Scalar, square: Scalar) -> Scalar:
         return jnp.append(state[1:], 0.0) + square / self.n
 
     def convolve(self, params: Params, state: Scalar, residuals: Scalar, amounts: Scalar) -> Scalar:
-        def delayed(values: Scalar, days: int) -> Scalar:
-            return jnp.pad(values, (days, 0))[: len(residuals)]
+        def lagged(values: Scalar, lag: int) -> Scalar:
+            return jnp.pad(values, (lag, 0))[: len(residuals)]
 
-        # Sums of 1, 2, 4... days: differences of a running total would never forget an outlier.
+        # Sums of 1, 2, 4... terms: differences of a running total would never forget an outlier.
         total = jnp.pad(state, (0, len(residuals)))[: len(residuals)]
-        sums, reach = residuals**2 / self.n, 1
+        sums, offset = residuals**2 / self.n, 1
         for bit in range(self.n.bit_length()):
             if self.n >> bit & 1:
-                total, reach = total + delayed(sums, reach), reach + (1 << bit)
-            sums = sums + delayed(sums, 1 << bit)
+                total, offset = total + lagged(sums, offset), offset + (1 << bit)
+            sums = sums + lagged(sums, 1 << bit)
         return total
 
 
@@ -130,7 +130,7 @@ class _Exponential(_Average):
         return params["decay"] * state + (1 - params["decay"]) * self.measure(residual)
 
     def measure(self, residual: Scalar) -> Scalar:
-        """Return the day's own measure of what the state predicts."""
+        """Return the volatility proxy that the state predicts."""
         return residual**2 if self.power == 2 else abs(residual)
 
 

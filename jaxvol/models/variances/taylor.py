@@ -1,4 +1,4 @@
-"""Taylor's forecasts for a volatility whose logarithm is an autoregression."""
+"""The forecasts of Taylor (1986) for stochastic volatility, whose logarithm is an AR(1)."""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from jaxvol.models.distributions.normal import NORMAL_ABSOLUTE_MEAN
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.variances.base import Presample, Variance
 
-_USUAL_LAGS = 15
+_DEFAULT_LAGS = 15
 
 
 @dataclass(frozen=True)
@@ -22,13 +22,13 @@ class Taylor(Variance):
     `level` is the mean of |e|.
     """
 
-    lags: int = _USUAL_LAGS
+    lags: int = _DEFAULT_LAGS
 
     def __post_init__(self) -> None:
         require_count("lags", self.lags, minimum=2)
 
     def __str__(self) -> str:
-        return "taylor" if self.lags == _USUAL_LAGS else f"taylor({self.lags})"
+        return "taylor" if self.lags == _DEFAULT_LAGS else f"taylor({self.lags})"
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
