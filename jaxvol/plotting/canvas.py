@@ -4,12 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 BLUE, RED, GREY = "#1f63a8", "#c8372d", "#7d8590"
+# The style of a shaded interval.
+BAND: dict[str, Any] = {"color": BLUE, "alpha": 0.2, "linewidth": 0}
 
 
 def panels(
@@ -25,17 +28,17 @@ def panels(
     except ImportError as error:
         raise ImportError("Figures need Matplotlib: pip install matplotlib") from error
     size = max(9.0, 3.2 * columns), 1.4 + 2.4 * rows
-    figure, grid = pyplot.subplots(
+    figure, axes = pyplot.subplots(
         rows, columns, figsize=size, sharex=sharex, squeeze=False, layout="constrained"
     )
-    for panel in grid.flat:
+    for panel in axes.flat:
         panel.spines[["top", "right"]].set_visible(False)
         panel.grid(alpha=0.25, linewidth=0.5)
         panel.set_axisbelow(True)
-    return figure, list(grid.flat)
+    return figure, list(axes.flat)
 
 
-def grid_of(ax: "Axes | None", count: int) -> "tuple[Figure, list[Axes]]":
+def grid(ax: "Axes | None", count: int) -> "tuple[Figure, list[Axes]]":
     """Return `count` panels in rows of at most four."""
     rows = -(-count // 4)
     figure, axes = panels(ax, rows, -(-count // rows))
@@ -44,13 +47,13 @@ def grid_of(ax: "Axes | None", count: int) -> "tuple[Figure, list[Axes]]":
     return figure, axes[:count]
 
 
-def plain(label: object) -> str:
+def escape(label: object) -> str:
     """Return a label that Matplotlib will not read as mathematics."""
     return str(label).replace("$", r"\$")
 
 
-def describe(ax: "Axes", title: str, x: str = "", y: str = "") -> None:
-    ax.set_title(plain(title), loc="left", fontsize=11)
+def annotate(ax: "Axes", title: str, x: str = "", y: str = "") -> None:
+    ax.set_title(escape(title), loc="left", fontsize=11)
     ax.set(xlabel=x, ylabel=y)
 
 
@@ -61,7 +64,7 @@ def legend(ax: "Axes") -> None:
     ax.legend(loc="upper left", ncols=4, frameon=False, fontsize=9, borderaxespad=0.1)
 
 
-def times(index: pd.Index) -> Any:
+def times(index: pd.Index) -> NDArray[Any]:
     """Return where each row lies on the time axis: at its date or number, else its position."""
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()

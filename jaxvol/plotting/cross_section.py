@@ -5,16 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.plotting.canvas import (
-    BLUE,
-    GREY,
-    describe,
-    grid_of,
-    legend,
-    panels,
-    plain,
-    times,
-)
+from jaxvol._util.typing import Floats
+from jaxvol.plotting.canvas import BAND, BLUE, GREY, annotate, escape, grid, legend, panels, times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,8 +22,8 @@ def cross_section(volatility: pd.DataFrame, title: str, ax: "Axes | None") -> "F
     values = volatility.to_numpy()[kept]
     low, median, high = np.nanquantile(values, [0.1, 0.5, 0.9], axis=1).reshape(3, -1)
     ax.plot(x, median, color=BLUE, linewidth=1.1, label="median")
-    ax.fill_between(x, low, high, color=BLUE, alpha=0.2, linewidth=0, label="middle 80%")
-    describe(ax, title, y="volatility")
+    ax.fill_between(x, low, high, **BAND, label="middle 80%")
+    annotate(ax, title, y="volatility")
     legend(ax)
     return figure
 
@@ -42,32 +34,31 @@ def universe(fit: Any, ax: "Axes | None") -> "Figure":
     cross_section(volatility, "Volatility across series", paths)
     paths.tick_params(axis="x", labelrotation=30)
     counts = fit.to_frame()["status"].value_counts()[::-1]
-    statuses.bar_label(
-        statuses.barh(counts.index, counts, 0.6, color=BLUE), fmt="{:,.0f}", padding=3
-    )
+    bars = statuses.barh(counts.index, counts, 0.6, color=BLUE)
+    statuses.bar_label(bars, fmt="{:,.0f}", padding=3)
     statuses.margins(x=0.15)
-    describe(statuses, "Status", "series")
+    annotate(statuses, "Status", "series")
     _histogram(persistence, np.atleast_1d(fit.persistence), "Persistence")
     _histogram(latest, volatility.ffill().iloc[-1].to_numpy(), "Latest volatility")
-    figure.suptitle(plain(f"{fit.model} on {len(fit):,} series"))
+    figure.suptitle(escape(f"{fit.model} on {len(fit):,} series"))
     return figure
 
 
-def _histogram(ax: "Axes", values: Any, title: str) -> None:
+def _histogram(ax: "Axes", values: Floats, title: str) -> None:
     values = values[np.isfinite(values)]
     note = ""
     if len(values):
-        # A few wild series would otherwise squeeze the rest into one bar.
+        # A few outlying series would otherwise squeeze the rest into one bar.
         low = np.quantile(values, 0.01, method="lower")
         high = np.quantile(values, 0.99, method="higher")
-        ax.hist(values.clip(low, high), _edges(values.clip(low, high)), color=BLUE)
+        ax.hist(values.clip(low, high), _edges(values.clip(low, high)).tolist(), color=BLUE)
         if low > values.min() or high < values.max():
             note = "the end bars include the outer 1%"
     ax.locator_params(axis="y", integer=True)
-    describe(ax, title, note, "series")
+    annotate(ax, title, note, "series")
 
 
-def _edges(values: Any) -> Any:
+def _edges(values: Floats) -> Floats:
     """Return bin edges, which need a width even where the values differ only by rounding."""
     low, high = values.min(), values.max()
     pad = 0.0 if high - low > 1e-9 * abs(high) else 0.05 * (abs(high) or 1.0)
@@ -76,7 +67,7 @@ def _edges(values: Any) -> Any:
 
 def distributions(samples: dict[str, dict[str, tuple[Any, float]]], ax: "Axes | None") -> "Figure":
     """Draw a panel for each quantity, from its values and its truth in each cell of a study."""
-    figure, axes = grid_of(ax, len(samples))
+    figure, axes = grid(ax, len(samples))
     cells = list(dict.fromkeys(cell for by_cell in samples.values() for cell in by_cell))
     handles: dict[str, Any] = {}
     for panel, (quantity, by_cell) in zip(axes, samples.items(), strict=True):
@@ -84,13 +75,13 @@ def distributions(samples: dict[str, dict[str, tuple[Any, float]]], ax: "Axes | 
         one_truth = len({truth for _, truth in by_cell.values()}) == 1
         for cell, (values, truth) in by_cell.items():
             colour = f"C{cells.index(cell)}"
-            shares = np.histogram(values, edges)[0] / len(values)
-            handles[plain(cell)] = panel.stairs(shares, edges, color=colour, linewidth=1.3)
+            frequencies = np.histogram(values, edges)[0] / len(values)
+            handles[escape(cell)] = panel.stairs(frequencies, edges, color=colour, linewidth=1.3)
             if np.isfinite(truth):
                 line = panel.axvline(truth, color=GREY if one_truth else colour, linestyle="--")
                 handles.setdefault("truth", line)
-        describe(panel, quantity)
-    axes[0].set_ylabel("share of replicates")
+        annotate(panel, quantity)
+    axes[0].set_ylabel("fraction of replicates")
     labels = sorted(handles, key=lambda label: label == "truth")
     shown = [handles[label] for label in labels]
     if ax is None:

@@ -1,11 +1,11 @@
-"""Figures of a model's shape, of its residuals and of a tail, for one series."""
+"""Diagnostic plots of one series: Q-Q, correlogram, news impact, tail fit and QAR coefficients."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxvol.plotting.canvas import BLUE, GREY, RED, describe, grid_of, legend, panels, plain
+from jaxvol.plotting.canvas import BAND, BLUE, GREY, RED, annotate, escape, grid, legend, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +18,7 @@ def qq(theoretical: Any, sample: Any, title: str, ax: "Axes | None") -> "Figure"
     figure, (ax,) = panels(ax)
     ax.plot(theoretical, sample, "o", color=BLUE, markersize=3)
     ax.axline((0, 0), slope=1, color=GREY, linewidth=1)
-    describe(ax, title, "quantile of the fitted law", "standardised residual")
+    annotate(ax, title, "quantile of the fitted distribution", "standardised residual")
     return figure
 
 
@@ -30,9 +30,9 @@ def correlograms(curves: dict[str, Any], nobs: int, title: str, ax: "Axes | None
         panel.bar(curve.index, curve, width=0.5, color=np.where(curve.abs() > bound, RED, BLUE))
         panel.locator_params(axis="x", integer=True)
         panel.use_sticky_edges = False
-        describe(panel, name, "lag")
+        annotate(panel, name, "lag")
     axes[0].set_ylabel("autocorrelation, with 95% bounds")
-    figure.suptitle(plain(title))
+    figure.suptitle(escape(title))
     return figure
 
 
@@ -40,31 +40,31 @@ def news_impact(curve: Any, title: str, ax: "Axes | None") -> "Figure":
     figure, (ax,) = panels(ax)
     ax.plot(curve.index, curve, color=BLUE)
     ax.axvline(0, color=GREY, linewidth=0.8)
-    describe(ax, title, "shock, in long-run standard deviations", "next variance")
+    annotate(ax, title, "shock, in long-run standard deviations", "next variance")
     return figure
 
 
 def tail(losses: Any, params: Any, stability: pd.DataFrame, title: str) -> "Figure":
-    """Draw the fitted chance of exceeding each loss, and how the shape depends on k."""
+    """Draw the fitted survival function of the losses, and the threshold stability plot."""
     from scipy.stats import genpareto
 
     figure, (left, right) = panels(None, 1, 2)
     k, nobs = int(params["k"]), params["nobs"]
     largest = np.sort(losses[~np.isnan(losses)])[::-1][:k]
-    chances = (np.arange(k) + 0.5) / nobs
+    survival = (np.arange(k) + 0.5) / nobs
     dist = genpareto(params["shape"], params["threshold"], params["scale"])
-    left.semilogy(largest, chances, "o", color=GREY, markersize=3, label=f"{k:,} largest losses")
-    left.semilogy(dist.isf(chances * nobs / k), chances, color=BLUE, label="generalised Pareto")
+    left.semilogy(largest, survival, "o", color=GREY, markersize=3, label=f"{k:,} largest losses")
+    left.semilogy(dist.isf(survival * nobs / k), survival, color=BLUE, label="generalised Pareto")
     left.legend(loc="upper right", frameon=False, fontsize=9)
-    describe(left, "Fit", "loss", "chance of a greater loss")
+    annotate(left, "Fit", "loss", "exceedance probability")
     shape, margin = stability["shape"], _Z_95 * stability["std_error"]
     right.plot(shape.index, shape, color=BLUE)
     ends = shape - margin, shape + margin
-    right.fill_between(shape.index, *ends, color=BLUE, alpha=0.2, linewidth=0, label="95% interval")
+    right.fill_between(shape.index, *ends, **BAND, label="95% interval")
     right.plot(k, params["shape"], "o", color=RED, label="fitted")
-    describe(right, "Threshold stability", "k, the losses above the threshold", "shape")
+    annotate(right, "Threshold stability", "k, the losses above the threshold", "shape")
     legend(right)
-    figure.suptitle(plain(title))
+    figure.suptitle(escape(title))
     return figure
 
 
@@ -72,14 +72,12 @@ def coefficients(
     params: pd.DataFrame, intervals: pd.DataFrame, title: str, ax: "Axes | None"
 ) -> "Figure":
     """Draw each coefficient of a quantile regression against tau."""
-    figure, axes = grid_of(ax, params.shape[1])
+    figure, axes = grid(ax, params.shape[1])
     for panel, name in zip(axes, params.columns, strict=True):
         ends = intervals.xs(name, level="parameter").reindex(params.index)
         panel.plot(params.index, params[name], "o-", color=BLUE, markersize=3)
-        panel.fill_between(
-            params.index, ends["lower"], ends["upper"], color=BLUE, alpha=0.2, linewidth=0
-        )
-        describe(panel, name if ax is None else f"{title}: {name}", "quantile")
+        panel.fill_between(params.index, ends["lower"], ends["upper"], **BAND)
+        annotate(panel, name if ax is None else f"{title}: {name}", "quantile")
     if ax is None:
-        figure.suptitle(plain(title))
+        figure.suptitle(escape(title))
     return figure

@@ -17,11 +17,7 @@ from jaxvol.report.packing import pack
 def render(
     fit: Any, returns: pd.DataFrame, breaks: pd.DataFrame, *, title: str, horizon: int, level: float
 ) -> str:
-    """Return the report of a fit to a table of returns.
-
-    Args:
-        breaks: One row a break, with the position of its `series` and of its `location`.
-    """
+    """Return a fit's report. `breaks` has the positions of each break's `series` and `location`."""
     data = {
         "model": str(fit.model),
         "horizon": horizon,
@@ -60,7 +56,7 @@ def _series(
                 "params": [_number(value) for value in params[i]],
                 "errors": [_number(value) for value in errors[i]],
                 "verdict": verdict(row),
-                "breaks": [int(day) for day in locations.get(i, [])],
+                "breaks": [int(t) for t in locations.get(i, [])],
                 "reasons": reasons(row),
                 "paths": pack(*(path[:, i] for path in paths)),
             }

@@ -9,12 +9,12 @@ from jaxvol._util.status import EXPLANATIONS, Status, succeeded
 
 # Stricter than the usual 5%, which would flag 100 sound series in 2,000.
 SIGNIFICANCE = 0.01
-_SURGE = 2.0
-_STALE_SHARE = 0.25
+_HIGH_VOLATILITY_RATIO = 2.0
+_STALE_FRACTION = 0.25
 
 
 def figures(fit: Any, returns: pd.DataFrame, horizon: int, level: float) -> pd.DataFrame:
-    """Return one row a series, with what the table shows and what the reasons rest on."""
+    """Return one row per series, with what the table shows and what the reasons rest on."""
     forecast, backtest = fit.forecast(horizon), fit.backtest(level)
     columns = {
         "status": fit.status,
@@ -23,7 +23,7 @@ def figures(fit: Any, returns: pd.DataFrame, horizon: int, level: float) -> pd.D
         "flags": fit.flags,
         "now": forecast.volatility[1],
         "ahead": forecast.volatility[horizon],
-        "usual": fit.volatility.median(),
+        "median": fit.volatility.median(),
         "var": forecast.value_at_risk(level)[1],
         "violations": backtest["violations"].where(backtest["nobs"] > 0),
         "expected": backtest["expected"],
@@ -51,11 +51,11 @@ def reasons(row: Any) -> dict[str, str]:
         found["VaR rejected"] = "Violations come on consecutive days too often."
     elif outcome not in (None, "pass"):
         found["VaR rejected"] = f"{row.violations:,.0f} violations, {row.expected:,.1f} expected."
-    if row.now > _SURGE * row.usual > 0:
-        found["high volatility"] = f"Volatility is {row.now / row.usual:.1f} times its median."
+    if row.now > _HIGH_VOLATILITY_RATIO * row.median > 0:
+        found["high volatility"] = f"Volatility is {row.now / row.median:.1f} times its median."
     if row.persistence >= 1 and status == Status.BOUNDARY:
         found["integrated"] = "Persistence is 1, so forecasts have no long-run level."
-    if row.zeros > _STALE_SHARE:
+    if row.zeros > _STALE_FRACTION:
         found["stale prices"] = f"{row.zeros:.0%} of the returns are exactly zero."
     if row.flags:
         found["doubtful regimes"] = f"The regimes are {row.flags}."

@@ -1,4 +1,4 @@
-"""A series' paths in about two bytes a day. `charts.js` unpacks them."""
+"""A series' paths in about two bytes per observation. `charts.js` unpacks them."""
 
 import base64
 import zlib
@@ -12,17 +12,17 @@ _MISSING = 255
 
 
 def pack(returns: Floats, volatility: Floats, var: Floats) -> dict[str, Any] | None:
-    """Quantise the three paths to a byte a day each, from the first return to the last."""
-    (days,) = np.nonzero(np.isfinite(returns))
-    if not len(days):
+    """Quantise the three paths to one byte per value, from the first return to the last."""
+    (rows,) = np.nonzero(np.isfinite(returns))
+    if not len(rows):
         return None
-    tracks = np.stack([returns, volatility, var])[:, days[0] : days[-1] + 1]
-    sizes = np.abs(returns[days])
+    tracks = np.stack([returns, volatility, var])[:, rows[0] : rows[-1] + 1]
+    sizes = np.abs(returns[rows])
     unit = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
-    # Steps widen with size, so one crash does not flatten the ordinary days.
-    squeezed = np.arcsinh(tracks / unit)
+    # Steps widen with size, so one crash does not flatten the ordinary returns.
+    transformed = np.arcsinh(tracks / unit)
     codes, scales = np.full(tracks.shape, _MISSING, dtype=np.uint8), []
-    for code, track in zip(codes, squeezed, strict=True):
+    for code, track in zip(codes, transformed, strict=True):
         known = np.isfinite(track)
         low, high = (track[known].min(), track[known].max()) if known.any() else (0.0, 0.0)
         step = (high - low) / (_MISSING - 1) or 1.0
@@ -30,14 +30,14 @@ def pack(returns: Floats, volatility: Floats, var: Floats) -> dict[str, Any] | N
         scales.append([float(low), float(step)])
     # Volatility and VaR move slowly, so their changes (modulo 256) compress far better.
     codes[1:, 1:] = np.diff(codes[1:], axis=1)
-    squeezer = zlib.compressobj(strategy=zlib.Z_HUFFMAN_ONLY)
+    compressor = zlib.compressobj(strategy=zlib.Z_HUFFMAN_ONLY)
     # A block for each track gives each its own Huffman code.
-    blocks = [squeezer.compress(row.tobytes()) + squeezer.flush(zlib.Z_BLOCK) for row in codes]
+    blocks = [compressor.compress(row.tobytes()) + compressor.flush(zlib.Z_BLOCK) for row in codes]
     return {
-        "first": int(days[0]),
+        "first": int(rows[0]),
         "unit": unit,
         "scales": scales,
-        "codes": base64.b64encode(b"".join(blocks) + squeezer.flush()).decode(),
+        "codes": base64.b64encode(b"".join(blocks) + compressor.flush()).decode(),
         # Found before rounding, so that the chart agrees with the backtest.
         "violations": np.flatnonzero(tracks[0] < tracks[2]).tolist(),
     }

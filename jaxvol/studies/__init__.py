@@ -1,1 +1,1 @@
-"""Published studies, each redone in a page through the public interface."""
+"""Replications of published studies, through the public interface."""

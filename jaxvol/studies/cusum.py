@@ -8,10 +8,10 @@ import pandas as pd
 
 import jaxvol as jv
 from jaxvol.studies.parallel import for_step
-from jaxvol.studies.tables import StudyTable, beside
+from jaxvol.studies.tables import StudyTable, with_published
 
 _ALPHAS = (0.1, 0.3, 0.5, 0.7, 0.9)
-_PLACES = (0.33, 0.5, 0.77)
+_BREAK_FRACTIONS = (0.33, 0.5, 0.77)
 _RISES = (0.25, 0.5, 0.75, 1.0)
 # The source's t(5) errors have this variance. That is a unit t with omega and alpha as much larger.
 _T_VARIANCE = 5 / 3
@@ -38,7 +38,7 @@ _REFERENCE_POWERS = ((0.76, 0.90, 0.26), (0.86, 0.91, 0.50), (0.70, 0.74, 0.41))
 
 
 def run(
-    replicates: int = 1000, seed: int = 0, progress: bool | str = "auto", **spread: Any
+    replicates: int = 1000, seed: int = 0, progress: bool | str = "auto", **parallel: Any
 ) -> list[StudyTable]:
     # The source takes 1.36 as the 5% point of `it` and `kl`.
     tests = {
@@ -46,22 +46,16 @@ def run(
         **{m: partial(jv.breaks.cusum, method=m, pvalue="asymptotic") for m in ("it", "kl", "dpd")},
     }
 
+    simulate = partial(jv.monte_carlo, replicates=replicates, seed=seed, progress=progress)
+
     def rejections(step: str, designs: dict[str, jv.Design]) -> pd.DataFrame:
-        study = jv.monte_carlo(
-            designs,
-            tests,
-            n_obs=500,
-            replicates=replicates,
-            seed=seed,
-            progress=progress,
-            **for_step(spread, step),
-        )
+        study = simulate(designs, tests, n_obs=500, **for_step(parallel, step))
         return study.rejections(0.05).droplevel(["n_obs", "quantity"])
 
     nulls = {f"{dist}, alpha {a}": _arch(a, dist) for dist, a in product(_PUBLISHED_SIZES, _ALPHAS)}
     breaks = {
-        f"alpha {old} to {new} at {place}": _arch(old, break_at=place, after={"alpha[1]": new})
-        for (old, new), place in product([(0.1, 0.5), (0.5, 0.9)], _PLACES)
+        f"alpha {old} to {new} at {at}": _arch(old, break_at=at, after={"alpha[1]": new})
+        for (old, new), at in product([(0.1, 0.5), (0.5, 0.9)], _BREAK_FRACTIONS)
     }
     breaks |= {f"sd up {x}": _arch(0.1, break_at=0.5, scale=1 + x) for x in _RISES}
     breaks |= {f"mean up {x}": _arch(0.1, break_at=0.5, shift=x) for x in _RISES}
@@ -71,14 +65,14 @@ def run(
     return [
         StudyTable(
             "size",
-            "Shares rejected at 5% with no break",
-            beside(rejections("size", nulls), "5%", sizes, 1000, rate=True),
+            "Rejection rates at 5% with no break",
+            with_published(rejections("size", nulls), "5%", sizes, 1000, rate=True),
             "The published sizes of dpd, 0.050 to 0.101, come from another kernel than Bartlett's.",
         ),
         StudyTable(
             "power",
-            "Shares rejected at 5% with a break",
-            beside(rejections("power", breaks), "5%", powers, 8000, rate=True),
+            "Rejection rates at 5% with a break",
+            with_published(rejections("power", breaks), "5%", powers, 8000, rate=True),
             "The source's powers do not reproduce: those shown are from a separate simulation.",
         ),
     ]

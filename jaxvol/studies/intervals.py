@@ -1,4 +1,4 @@
-"""Prediction intervals under fat tails: four true laws, each fitted with three.
+"""Prediction intervals under fat tails: four true distributions, each fitted with three.
 
 An AR(1)-GARCH(1,1) is fitted to 1,000 returns, and the next one is tested against its intervals.
 """
@@ -10,7 +10,7 @@ import pandas as pd
 
 import jaxvol as jv
 from jaxvol.studies.parallel import for_step
-from jaxvol.studies.tables import StudyTable, beside
+from jaxvol.studies.tables import StudyTable, with_published
 
 _MODEL = "zero+ar(1)+garch"
 _DYNAMICS = {"ar[1]": -0.07, "omega": 1e-4, "alpha[1]": 0.1, "beta[1]": 0.8}
@@ -21,36 +21,27 @@ _DISTRIBUTIONS = {
     "mixture II": ("nmix(2)", {"weight[1]": 0.688773, "variance[1]": 0.47168}),
 }
 _FITTED = ("normal", "t", "nmix(2)")
-_POINTS = (0.95, 0.975, 0.99)
+_PROBABILITIES = (0.95, 0.975, 0.99)
 
 _PUBLISHED_REPLICATES = 1000
-_PUBLISHED_POINTS = (
-    (1.645, 1.960, 2.326),
-    (1.561, 1.991, 2.606),
-    (1.402, 1.944, 3.053),
-    (1.600, 2.092, 2.727),
-)
+_PUBLISHED_QUANTILES = {
+    "normal": (1.645, 1.960, 2.326),
+    "t(5)": (1.561, 1.991, 2.606),
+    "mixture I": (1.402, 1.944, 3.053),
+    "mixture II": (1.600, 2.092, 2.727),
+}
 _PUBLISHED_MISSES = ((25, 22, 22), (34, 21, 21), (39, 29, 21), (40, 26, 22))
+_MIXTURE_NAMES = ("weight[1]", "variance[1]", "variance[2]", "u")
 _PUBLISHED_MEDIANS = {
     ("t(5)", "t"): {"alpha[1]": 0.098, "beta[1]": 0.793, "nu": 5.14},
     ("mixture I", "t"): {"nu": 3.45},
-    ("mixture I", "nmix(2)"): {
-        "weight[1]": 0.878,
-        "variance[1]": 0.471,
-        "variance[2]": 4.74,
-        "u": 1.53,
-    },
-    ("mixture II", "nmix(2)"): {
-        "weight[1]": 0.687,
-        "variance[1]": 0.470,
-        "variance[2]": 2.15,
-        "u": 0.347,
-    },
+    ("mixture I", "nmix(2)"): dict(zip(_MIXTURE_NAMES, (0.878, 0.471, 4.74, 1.53), strict=True)),
+    ("mixture II", "nmix(2)"): dict(zip(_MIXTURE_NAMES, (0.687, 0.470, 2.15, 0.347), strict=True)),
 }
 
 
 def run(
-    replicates: int = 1000, seed: int = 0, progress: bool | str = "auto", **spread: Any
+    replicates: int = 1000, seed: int = 0, progress: bool | str = "auto", **parallel: Any
 ) -> list[StudyTable]:
     designs = {
         name: jv.Design(f"{_MODEL}+{dist}", _DYNAMICS | shape, burn=100)
@@ -64,7 +55,7 @@ def run(
         seed=seed,
         common_draws=True,
         progress=progress,
-        **for_step(spread, "intervals"),
+        **for_step(parallel, "intervals"),
     )
     summary = study.summary().droplevel("n_obs")
     quantities = summary.index.get_level_values("quantity")
@@ -78,46 +69,35 @@ def run(
         for true, counts in zip(_DISTRIBUTIONS, _PUBLISHED_MISSES, strict=True)
         for fitted, count in zip(_FITTED, counts, strict=True)
     }
-    missed, quantiles = quantities.str.startswith("miss"), quantities.str.startswith("point")
-    compared = partial(beside, published_replicates=_PUBLISHED_REPLICATES)
+    is_miss, is_quantile = quantities.str.startswith("miss"), quantities.str.startswith("point")
+    compared = partial(with_published, published_replicates=_PUBLISHED_REPLICATES)
+    estimates = compared(summary[~is_miss & ~is_quantile], "median", medians)
+    quantiles = summary.loc[is_quantile, ["median", "median_se"]]
+    rates = compared(summary[is_miss], "mean", misses, rate=True)
     return [
-        StudyTable("laws", "Upper points of the true laws", _true_points()),
-        StudyTable(
-            "estimates",
-            "Medians of the estimates",
-            compared(summary[~missed & ~quantiles], "median", medians),
-        ),
-        StudyTable(
-            "quantiles",
-            "Upper points of the fitted laws",
-            summary.loc[quantiles, ["median", "median_se"]],
-        ),
-        StudyTable(
-            "misses",
-            "Shares of next returns outside their intervals",
-            compared(summary[missed], "mean", misses, rate=True),
-        ),
+        StudyTable("laws", "Upper quantiles of the true distributions", _true_quantiles()),
+        StudyTable("estimates", "Medians of the estimates", estimates),
+        StudyTable("quantiles", "Upper quantiles of the fitted distributions", quantiles),
+        StudyTable("misses", "Rates at which the next return misses its interval", rates),
     ]
 
 
 def _fit_and_predict(dist: str, batch: pd.DataFrame) -> pd.DataFrame:
-    fit, following = jv.fit(batch[:-1], f"{_MODEL}+{dist}", progress=False), batch.iloc[-1]
+    fit, next_return = jv.fit(batch[:-1], f"{_MODEL}+{dist}", progress=False), batch.iloc[-1]
     found, forecast, fitted_dist = fit.params, fit.forecast(), fit.model.dist
     if isinstance(fitted_dist, jv.NormalMixture):
         found["u"] = fitted_dist.u_statistic(fit.params)
-    for p in _POINTS:
+    for p in _PROBABILITIES:
         found[f"point {p:.1%}"] = fitted_dist.quantile(fit.params, p)
         lower, upper = forecast.interval(2 * p - 1)
-        found[f"miss {2 * p - 1:.0%}"] = (following < lower[1]) | (following > upper[1])
+        found[f"miss {2 * p - 1:.0%}"] = (next_return < lower[1]) | (next_return > upper[1])
     return found.assign(status=fit.status)
 
 
-def _true_points() -> pd.DataFrame:
-    rows = {
-        (name, p): {"point": jv.Model.parse(dist).dist.quantile(shape, p), "published": figure}
-        for (name, (dist, shape)), figures in zip(
-            _DISTRIBUTIONS.items(), _PUBLISHED_POINTS, strict=True
-        )
-        for p, figure in zip(_POINTS, figures, strict=True)
-    }
+def _true_quantiles() -> pd.DataFrame:
+    rows = {}
+    for name, (dist, shape) in _DISTRIBUTIONS.items():
+        for p, figure in zip(_PROBABILITIES, _PUBLISHED_QUANTILES[name], strict=True):
+            point = jv.Model.parse(dist).dist.quantile(shape, p)
+            rows[name, p] = {"point": point, "published": figure}
     return pd.DataFrame(rows).T.rename_axis(["design", "probability"])

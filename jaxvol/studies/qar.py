@@ -9,13 +9,13 @@ from scipy.special import ndtri
 
 import jaxvol as jv
 from jaxvol.studies.parallel import for_step
-from jaxvol.studies.tables import StudyTable, beside
+from jaxvol.studies.tables import StudyTable, with_published
 
 TAUS = (0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
 _LENGTHS = (100, 300, 500, 1000)
 _GARCH = ((5e-5, 0.25, 0.70), (1e-5, 0.05, 0.90), (1e-5, 0.09, 0.90))
-# Each of these takes 99 regressions, so they get a share of the replicates.
-_KHMALADZE_SHARE = 0.2
+# Each of these takes 99 regressions, so they get a fraction of the replicates.
+_KHMALADZE_FRACTION = 0.2
 
 _PUBLISHED_REPLICATES = 500
 _PUBLISHED_SLOPES = {
@@ -36,37 +36,29 @@ def _garch(slope: float, omega: float, alpha: float, beta: float) -> jv.Design:
     return jv.Design("zero+ar(1)+garch", params)
 
 
-# Ten with constant slopes, and three without.
-DESIGNS = dict(
-    enumerate(
-        [
-            *map(_qar, (0.0, 0.1, 0.5, 0.9)),
-            *(_garch(slope, *variance) for slope in (0.0, 0.5) for variance in _GARCH),
-            _qar(lambda tau: 0.65 + 0.25 * tau),
-            _qar(lambda tau: np.where(tau < 0.5, 0.5, 0.95)),
-            _qar(lambda tau: 0.85 + 0.25 * tau),
-        ],
-        1,
-    )
-)
+_CONSTANT_SLOPES = [
+    *map(_qar, (0.0, 0.1, 0.5, 0.9)),
+    *(_garch(slope, *variance) for slope in (0.0, 0.5) for variance in _GARCH),
+]
+_VARYING_SLOPES = [
+    _qar(lambda tau: 0.65 + 0.25 * tau),
+    _qar(lambda tau: np.where(tau < 0.5, 0.5, 0.95)),
+    _qar(lambda tau: 0.85 + 0.25 * tau),
+]
+DESIGNS = dict(enumerate(_CONSTANT_SLOPES + _VARYING_SLOPES, 1))
 
 
 def run(
-    replicates: int = 500, seed: int = 0, progress: bool | str = "auto", **spread: Any
+    replicates: int = 500, seed: int = 0, progress: bool | str = "auto", **parallel: Any
 ) -> list[StudyTable]:
     experiment = partial(jv.monte_carlo, DESIGNS, n_obs=_LENGTHS, seed=seed, progress=progress)
     test = partial(jv.qar.constancy_test, progress=False)
-    # With 19 replicates, a test at 5% rejects just when it tops them all.
-    study = experiment(
-        {"qar": _slopes, "score": partial(test, n_boot=19)},
-        replicates=replicates,
-        **for_step(spread, "score"),
-    )
-    tabulated = experiment(
-        {"khmaladze": partial(test, method="khmaladze", null="location-scale")},
-        replicates=max(round(_KHMALADZE_SHARE * replicates), 2),
-        **for_step(spread, "khmaladze"),
-    )
+    # With 19 replicates, a test at 5% rejects just when its statistic exceeds them all.
+    estimators = {"qar": _slopes, "score": partial(test, n_boot=19)}
+    study = experiment(estimators, replicates=replicates, **for_step(parallel, "score"))
+    khmaladze = {"khmaladze": partial(test, method="khmaladze", null="location-scale")}
+    fewer = max(round(_KHMALADZE_FRACTION * replicates), 2)
+    tabulated = experiment(khmaladze, replicates=fewer, **for_step(parallel, "khmaladze"))
 
     estimates = study.summary().xs("qar", level="estimator")
     slopes = {
@@ -74,19 +66,16 @@ def run(
         for design, figures in _PUBLISHED_SLOPES.items()
         for tau, figure in zip(TAUS, figures, strict=True)
     }
-    means = beside(estimates, "mean", slopes, _PUBLISHED_REPLICATES)
+    means = with_published(estimates, "mean", slopes, _PUBLISHED_REPLICATES)
+    means = means.assign(truth=estimates["truth"], variance=estimates["sd"] ** 2)
     rates = pd.concat([each.rejections([0.05, 0.1]) for each in (study, tabulated)])
     rates = rates.droplevel("quantity").sort_index()
     rates["published 5%"] = [_PUBLISHED_POWERS.get(key[:2], np.nan) for key in rates.index]
     return [
-        StudyTable(
-            "estimates",
-            "Means and variances of the slope at each quantile",
-            means.assign(truth=estimates["truth"], variance=estimates["sd"] ** 2),
-        ),
+        StudyTable("estimates", "Means and variances of the slope at each quantile", means),
         StudyTable(
             "tests",
-            "Shares rejected: the bootstrap test of constant slopes, and Koenker and Xiao's "
+            "Rejection rates: the bootstrap test of constant slopes, and Koenker and Xiao's "
             "tabulated test of location and scale",
             rates,
             "Designs 1 to 10 are nulls. The published powers are of the tabulated test, from a "

@@ -12,17 +12,13 @@ from jaxvol.io.layout import MissingFieldError
 from jaxvol.io.returns import read_prices
 from jaxvol.warnings import some_of
 
+Day = date | None
+
 
 def read_series(
-    path: Path,
-    column: str | None,
-    start: date | None,
-    end: date | None,
-    *,
-    least: int,
-    percent: bool = False,
+    path: Path, column: str | None, start: Day, end: Day, *, min_returns: int, percent: bool = False
 ) -> pd.Series:
-    """Return one column's returns from `start` to `end` inclusive: at least `least`, no gaps."""
+    """Return one column's returns from `start` to `end` inclusive, without missing values."""
     table = jv.read_returns(path, percent=percent)
     names = list(table.columns)
     if column is None and len(names) > 1:
@@ -38,8 +34,8 @@ def read_series(
         # As text, a date stands for its whole day.
         period = slice(start and f"{start:%Y-%m-%d}", end and f"{end:%Y-%m-%d}")
         returns = returns.loc[period]
-    if len(returns) < least:
-        problem = f"the study needs {least:,} returns, but the period has {len(returns):,}."
+    if len(returns) < min_returns:
+        problem = f"the study needs {min_returns:,} returns, but the period has {len(returns):,}."
         raise file_error(path, f"{problem} Give a longer one.")
     if returns.abs().max() == float("inf"):
         raise file_error(path, "a return in the period is infinite. Leave its cell empty.")
@@ -59,7 +55,7 @@ def read_high_and_low(path: Path, days: pd.Index) -> dict[str, pd.Series]:
     return {field: table.iloc[:, 0].reindex(days) for field, table in prices.items()}
 
 
-def span(returns: pd.Series) -> str:
+def describe_sample(returns: pd.Series) -> str:
     text = f"{len(returns):,} returns of {returns.name}"
     if isinstance(days := returns.index, pd.DatetimeIndex):
         text += f", {days[0]:%Y-%m-%d} to {days[-1]:%Y-%m-%d}"

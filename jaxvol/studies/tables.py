@@ -16,7 +16,7 @@ class StudyTable(NamedTuple):
     note: str = ""
 
 
-def beside(
+def with_published(
     table: Any,
     column: str,
     published: Mapping[Any, float],
@@ -26,15 +26,15 @@ def beside(
 ) -> pd.DataFrame:
     """Set a column of a `MonteCarlo` table beside the published figures, which are given by row.
 
-    `z` is the difference in the standard errors of both studies together. For a `rate` those come
-    from the pooled rate, and otherwise from the spread of our replicates.
+    `z` is the two-sample z statistic of the difference. For a `rate` its standard error comes
+    from the pooled rate, and otherwise from the dispersion of our replicates.
     """
     ours, count = table[column], table["replicates"]
     theirs = pd.Series([published.get(key, np.nan) for key in table.index], table.index)
     pooled = (ours * count + theirs * published_replicates) / (count + published_replicates)
     variance = pooled * (1 - pooled) if rate else table[f"{column}_se"] ** 2 * count
     weight, gap = 1 / count + 1 / published_replicates, ours - theirs
-    # Yates's correction, without which one stray replicate looks decisive at a rate near 0 or 1.
+    # Without Yates's continuity correction, one replicate looks decisive at a rate near 0 or 1.
     z = np.sign(gap) * (gap.abs() - rate * weight / 2).clip(lower=0) / np.sqrt(variance * weight)
     shown = table[[column, f"{column}_se", "failed"]]
     return shown.assign(published=theirs, z=z.mask(ours == theirs, 0.0))

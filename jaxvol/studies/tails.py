@@ -1,8 +1,9 @@
-"""Five laws for the errors of one series: which fits, and whose intervals hold?"""
+"""Five innovation distributions for one series: goodness of fit, and interval coverage."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 import jaxvol as jv
 from jaxvol._util.files import file_error
 from jaxvol._util.validation import require_choice
-from jaxvol.studies.series_file import read_series, span
+from jaxvol.studies.series_file import describe_sample, read_series
 from jaxvol.studies.tables import StudyTable
 
 DISTRIBUTIONS = ("normal", "t", "nmix(2)", "betat", "gbt")
@@ -23,6 +24,7 @@ LEVELS = (0.9, 0.95, 0.98)
 _BOOTSTRAPPED = (("normal", "t"), ("normal", "nmix(2)"))
 _ASYMPTOTIC = (("t", "betat"), ("betat", "gbt"), ("t", "gbt"))
 _FIT_TESTS = ["ks", "chi_square", "ljung_box", "ljung_box_squared"]
+_LR_COLUMNS = ["statistic", "df", "pvalue", "n_boot", "u", "u_pvalue"]
 _MIN_RETURNS = 100
 
 
@@ -41,9 +43,9 @@ class Publication:
     init: str = "sample"
 
 
-def _itau(*figures: float, **shape: float) -> dict[str, float]:
+def _itau(*figures: float) -> dict[str, float]:
     names = ("loglik", "ar[1]", "omega", "alpha[1]", "alpha[2]", "beta[2]")
-    return dict(zip(names, figures, strict=True)) | shape
+    return dict(zip(names, figures, strict=True))
 
 
 PUBLICATIONS = {
@@ -55,7 +57,7 @@ PUBLICATIONS = {
         model="zero+ar(1)+garch(2,[2])",
         figures={
             "normal": _itau(2849.82, 0.196, 9.6e-5, 0.27, 0.071, 0.537),
-            "t": _itau(2894.29, 0.145, 8.7e-5, 0.290, 0.087, 0.576, nu=4.24),
+            "t": _itau(2894.29, 0.145, 8.7e-5, 0.290, 0.087, 0.576) | {"nu": 4.24},
             "nmix(2)": _itau(2900.11, 0.136, 9.8e-5, 0.287, 0.079, 0.540)
             | {"weight[1]": 0.363, "variance[1]": 0.164},
         },
@@ -90,7 +92,7 @@ def run(
     seed: int = 0,
     progress: bool | str = "auto",
 ) -> list[StudyTable]:
-    """Compare the laws under `model`, a mean and a variance, which BIC chooses by default.
+    """Compare the distributions under `model`, a mean and a variance, which BIC chooses by default.
 
     `published` names a publication, whose period and model are then used.
     """
@@ -103,8 +105,8 @@ def run(
         column, start, end, model = column or source.column, source.start, source.end, source.model
     if model is not None:
         _require_no_distribution(model)
-    returns = read_series(path, column, start, end, least=_MIN_RETURNS)
-    sample, init, fits = span(returns), "sample", {}
+    returns = read_series(path, column, start, end, min_returns=_MIN_RETURNS)
+    sample, init, fits = describe_sample(returns), "sample", {}
     if source is not None:
         _require_period(path, returns, source)
         init = source.init
@@ -120,25 +122,20 @@ def run(
         mean = jv.fit(np.r_[0.0, 0.0, returns], source.first_step)
         returns = pd.Series(np.asarray(mean.residuals)[2:], returns.index)
         fits["first step"] = mean
-    dists = {
-        dist: jv.fit(returns, f"{model}+{dist}", init=init, progress=progress)
-        for dist in DISTRIBUTIONS
-    }
+    fit = partial(jv.fit, returns, init=init, progress=progress)
+    dists = {dist: fit(f"{model}+{dist}") for dist in DISTRIBUTIONS}
     subject = f"{model} on the residuals of {mean.model}" if fits else model
+    estimates = pd.concat({dist: each.params for dist, each in dists.items()}, axis=1, sort=False)
 
+    note = "All have t errors and score the same days. The lowest BIC comes first."
     tables = [
-        StudyTable(
-            "orders",
-            f"Orders for {sample}",
-            orders,
-            "All have t errors and score the same days. The least BIC comes first.",
-        ),
-        StudyTable("estimates", f"Estimates of {subject}", _estimates(dists)),
+        StudyTable("orders", f"Orders for {sample}", orders, note),
+        StudyTable("estimates", f"Estimates of {subject}", estimates.rename_axis("parameter")),
         _goodness_of_fit(dists),
         _likelihood_ratios(dists, replicates, seed, progress),
         _coverage(returns, dists),
     ]
-    return tables if source is None else [*tables, _beside(source, fits | dists)]
+    return tables if source is None else [*tables, _versus_published(source, fits | dists)]
 
 
 def _require_no_distribution(model: str) -> None:
@@ -148,7 +145,7 @@ def _require_no_distribution(model: str) -> None:
     except ValueError:
         raise ValueError(
             f"--model takes a mean and a variance, as in 'ar(1)+gjr', not {model!r}. "
-            "The study adds each law."
+            "The study adds each distribution."
         ) from None
 
 
@@ -160,18 +157,13 @@ def _require_period(path: Path, returns: pd.Series, source: Publication) -> None
 
 
 def _orders(returns: pd.Series, candidates: list[str], progress: bool | str) -> pd.DataFrame:
-    # Under a normal law, a few outliers would choose the orders.
+    # Under normal innovations, a few outliers would choose the orders.
     choice = jv.select(returns, [f"{text}+t" for text in candidates], "bic", progress=progress)
     rows = {
         text.removesuffix("+t"): {"status": fit.status, "aic": fit.aic, "bic": choice.table[text]}
         for text, fit in choice.fits.items()
     }
     return pd.DataFrame.from_dict(rows, "index").rename_axis("model").sort_values("bic")
-
-
-def _estimates(dists: Mapping[str, jv.Fit]) -> pd.DataFrame:
-    columns = {dist: fit.params for dist, fit in dists.items()}
-    return pd.concat(columns, axis=1, sort=False).rename_axis("parameter")
 
 
 def _goodness_of_fit(dists: Mapping[str, jv.Fit]) -> StudyTable:
@@ -194,9 +186,7 @@ def _likelihood_ratios(
     for null, alternative in (*_BOOTSTRAPPED, *_ASYMPTOTIC):
         n_boot = replicates if (null, alternative) in _BOOTSTRAPPED else 0
         test = jv.lr_test(dists[null], dists[alternative], n_boot, seed=seed, progress=progress)
-        rows[null, alternative] = test.reindex(
-            ["statistic", "df", "pvalue", "n_boot", "u", "u_pvalue"]
-        )
+        rows[null, alternative] = test.reindex(_LR_COLUMNS)
     return StudyTable(
         "ratios",
         "Likelihood-ratio tests",
@@ -213,15 +203,12 @@ def _coverage(returns: pd.Series, dists: Mapping[str, jv.Fit]) -> StudyTable:
         for dist, fit in dists.items():
             lower, upper = fit.interval(level)
             rows[level, dist] = dict(jv.risk.coverage(returns, lower, upper, level))
-    return StudyTable(
-        "coverage",
-        "Misses of one-day intervals, in sample",
-        pd.DataFrame.from_dict(rows, "index").rename_axis(["level", "law"]),
-        "The p-value is the exact binomial test's, of a rate of 1 - level.",
-    )
+    table = pd.DataFrame.from_dict(rows, "index").rename_axis(["level", "law"])
+    note = "The p-value is the exact binomial test's, of a rate of 1 - level."
+    return StudyTable("coverage", "Misses of one-day intervals, in sample", table, note)
 
 
-def _beside(source: Publication, fits: Mapping[str, jv.Fit]) -> StudyTable:
+def _versus_published(source: Publication, fits: Mapping[str, jv.Fit]) -> StudyTable:
     rows: dict[tuple[str, str], tuple[float, float]] = {}
     for name, figures in source.figures.items():
         ours = {**fits[name].params, "loglik": fits[name].loglik}

@@ -1,4 +1,4 @@
-"""Ten volatility models race on one stock, as in a Brazilian thesis on value at risk.
+"""A comparison of ten models' volatility and VaR forecasts for one stock, after Costa (2001).
 
 The thesis standardised its returns by a rule that is not at hand, so only findings are compared.
 """
@@ -12,7 +12,7 @@ import pandas as pd
 
 import jaxvol as jv
 from jaxvol.studies.parallel import for_step
-from jaxvol.studies.series_file import read_high_and_low, read_series, span
+from jaxvol.studies.series_file import describe_sample, read_high_and_low, read_series
 from jaxvol.studies.tables import StudyTable
 from jaxvol.warnings import warn
 
@@ -24,9 +24,9 @@ LEVELS = (0.05, 0.01)
 
 _LOSSES = ["qlike", "relative_rmse", "relative_mse_abs"]
 _RESIDUAL_TESTS = ["jarque_bera", "ljung_box", "ljung_box_squared", "joint_bias", "bds_2_1"]
-_TEST_SIZE = 0.05
-# Extreme-value quantiles "add little" if they gain no more than this share of the backtests.
-_LITTLE = 0.1
+_SIGNIFICANCE = 0.05
+# Extreme-value quantiles "add little" if they gain no more than this fraction of the backtests.
+_EVT_MARGIN = 0.1
 
 
 def run(
@@ -37,13 +37,13 @@ def run(
     refit_every: int = 5,
     seed: int = 0,
     progress: bool | str = "auto",
-    **spread: Any,
+    **parallel: Any,
 ) -> list[StudyTable]:
-    """Race the models over the last 1,200 returns up to `end`, without refits and with them."""
+    """Compare the models over the last 1,200 returns up to `end`, without refits and with them."""
     if not 0 < refit_every < DAYS_OUT:
         raise ValueError(f"--refit-every must be from 1 to {DAYS_OUT - 1}, not {refit_every}.")
     days = DAYS_IN + DAYS_OUT
-    raw = read_series(path, column, None, end, least=days, percent=True).iloc[-days:]
+    raw = read_series(path, column, None, end, min_returns=days, percent=True).iloc[-days:]
     returns = pd.DataFrame({"raw": raw, "clipped": jv.clip_outliers(raw, train_size=DAYS_IN)})
     prices = read_high_and_low(path, raw.index)
     ranges = {name: pd.DataFrame(dict.fromkeys(returns, side)) for name, side in prices.items()}
@@ -52,7 +52,7 @@ def run(
     if absence:
         warn(absence.strip(), jv.DataWarning)
 
-    races = {
+    comparisons = {
         scheme: jv.compare(
             returns,
             models,
@@ -63,21 +63,24 @@ def run(
             method=["empirical", "evt"],
             seed=seed,
             progress=progress,
-            **for_step(spread, scheme),
+            **for_step(parallel, scheme),
             **ranges,  # type: ignore[arg-type]
         )
         for scheme, every in {"fixed": None, "rolling": refit_every}.items()
     }
     tests = [f"{name}_pvalue" for name in _RESIDUAL_TESTS]
-    fits = races["fixed"].in_sample[["status", "loglik", "bic", "kurtosis", *tests]]
-    losses = pd.concat({key: _losses(race) for key, race in races.items()}, names=["scheme"])
-    counts = pd.concat({key: _violations(race) for key, race in races.items()}, names=["scheme"])
+    fits = comparisons["fixed"].in_sample[["status", "loglik", "bic", "kurtosis", *tests]]
+    losses = pd.concat({key: _losses(c) for key, c in comparisons.items()}, names=["scheme"])
+    counts = pd.concat({key: _violations(c) for key, c in comparisons.items()}, names=["scheme"])
+    accepted = " and ".join(
+        "{} to {} at {:.0%}".format(*jv.risk.kupiec_range(DAYS_OUT, p), 1 - p) for p in LEVELS
+    )
     return [
         StudyTable(
             "fits",
-            f"Fits on the first {DAYS_IN} of {span(raw)}",
+            f"Fits on the first {DAYS_IN} of {describe_sample(raw)}",
             fits.rename(columns=lambda name: name.removesuffix("_pvalue")),
-            "The residual tests are p-values. 'clipped' is held within 3 in-sample standard "
+            "The residual tests are p-values. 'clipped' is limited to 3 in-sample standard "
             f"deviations, on the test days too.{absence}",
         ),
         StudyTable(
@@ -92,8 +95,8 @@ def run(
             "violations",
             f"VaR violations on the last {DAYS_OUT} days",
             counts,
-            f"{_accepted_counts()} The gap is the distance of the empirical counts from those "
-            "expected, summed over both levels.",
+            f"Kupiec's test accepts {accepted}; 'passed' counts the levels accepted. The gap is "
+            "the distance of the empirical counts from those expected, summed over both levels.",
         ),
         StudyTable(
             "findings",
@@ -102,7 +105,7 @@ def run(
             "The thesis had six stocks and no refits. Of its 12 series, Gray's model failed on 2, "
             "and Hentschel's power had to be pinned on 3. The simple models are taken to be the "
             "window and both EWMAs. Forecasts are ranked by mean_rank, and counts by the gap. EVT "
-            f"adds little if it passes at most {_LITTLE:.0%} more of all the tests.",
+            f"adds little if it passes at most {_EVT_MARGIN:.0%} more of all the tests.",
         ),
         StudyTable(
             "refitting",
@@ -115,39 +118,31 @@ def run(
     ]
 
 
-def _losses(race: jv.Comparison) -> pd.DataFrame:
-    table = race.out_of_sample
+def _losses(result: jv.Comparison) -> pd.DataFrame:
+    table = result.out_of_sample
     ranks = table[_LOSSES].groupby("series").rank()
     return table[[*_LOSSES, "in_mcs", "failed_refits"]].assign(mean_rank=ranks.mean(axis=1))
 
 
-def _violations(race: jv.Comparison) -> pd.DataFrame:
-    table = pd.DataFrame({"gap": 0.0}, race.out_of_sample.index)
+def _violations(result: jv.Comparison) -> pd.DataFrame:
+    table = pd.DataFrame({"gap": 0.0}, result.out_of_sample.index)
     for method in ("empirical", "evt"):
         table[f"{method}_passed"] = 0
         for level in LEVELS:
-            tests = race.backtests.xs(("out", method, level), level=["sample", "method", "level"])
+            tests = result.backtests.xs(("out", method, level), level=["sample", "method", "level"])
             violations = tests["violations"].where(tests["nobs"] > 0)
             table[f"{method}_{1 - level:.0%}"] = violations.astype("Int64")
-            table[f"{method}_passed"] += tests["kupiec_pvalue"] >= _TEST_SIZE
+            table[f"{method}_passed"] += tests["kupiec_pvalue"] >= _SIGNIFICANCE
             if method == "empirical":
                 table["gap"] += (violations - tests["expected"]).abs()
     return table[[*table.filter(like="%"), *table.filter(like="passed"), "gap"]]
 
 
-def _accepted_counts() -> str:
-    ranges = (
-        "{} to {} at {:.0%}".format(*jv.risk.kupiec_range(DAYS_OUT, level), 1 - level)
-        for level in LEVELS
-    )
-    return f"Kupiec's test accepts {' and '.join(ranges)}; 'passed' counts the levels accepted."
-
-
 def findings(fits: pd.DataFrame, losses: pd.DataFrame, counts: pd.DataFrame) -> pd.DataFrame:
-    """Judge each of the thesis's findings in each race."""
+    """Judge each of the thesis's findings in each comparison."""
     rows = []
-    for (scheme, series), race in losses.join(counts).groupby(["scheme", "series"], sort=False):
-        verdicts = list(_verdicts(race.droplevel(["scheme", "series"])))
+    for (scheme, series), scores in losses.join(counts).groupby(["scheme", "series"], sort=False):
+        verdicts = list(_verdicts(scores.droplevel(["scheme", "series"])))
         if scheme == "fixed":
             verdicts += _convergence(fits["status"].xs(series))
         rows += [(thesis, scheme, series, holds, ours) for thesis, holds, ours in verdicts]
@@ -156,9 +151,9 @@ def findings(fits: pd.DataFrame, losses: pd.DataFrame, counts: pd.DataFrame) -> 
     return table.set_index(["thesis", "scheme", "series"])
 
 
-def _verdicts(race: pd.DataFrame) -> Iterator[tuple[str, bool, str]]:
-    race = race.dropna(subset="mean_rank")  # A model that made no forecasts is not judged.
-    ranks = race["mean_rank"]
+def _verdicts(scores: pd.DataFrame) -> Iterator[tuple[str, bool, str]]:
+    scores = scores.dropna(subset="mean_rank")  # A model that made no forecasts is not judged.
+    ranks = scores["mean_rank"]
     worst = ranks.nlargest(1, keep="all").index
     yield "the window is worst", WINDOW in worst, f"worst: {', '.join(worst)}"
 
@@ -166,14 +161,14 @@ def _verdicts(race: pd.DataFrame) -> Iterator[tuple[str, bool, str]]:
     leading = {"egarch", "taylor"} <= set(best)
     yield "EGARCH and Taylor forecast best", leading, f"best: {', '.join(best)}"
 
-    closest = race["gap"].nsmallest(len(SIMPLE), keep="all").index
+    closest = scores["gap"].nsmallest(len(SIMPLE), keep="all").index
     simple_lead = set(SIMPLE) <= set(closest)
     yield "simple models count best", simple_lead, f"best: {', '.join(closest)}"
 
-    empirical, evt = race["empirical_passed"].sum(), race["evt_passed"].sum()
-    backtests = len(race) * len(LEVELS)
+    empirical, evt = scores["empirical_passed"].sum(), scores["evt_passed"].sum()
+    backtests = len(scores) * len(LEVELS)
     passes = f"of {backtests} tests, {evt} pass with it and {empirical} without"
-    yield "EVT adds little", bool(evt - empirical <= _LITTLE * backtests), passes
+    yield "EVT adds little", bool(evt - empirical <= _EVT_MARGIN * backtests), passes
 
 
 def _convergence(status: pd.Series) -> Iterator[tuple[str, bool, str]]:
