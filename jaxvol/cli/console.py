@@ -5,17 +5,15 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, TextIO
+from typing import Any, TextIO
 
 import typer
 
+import jaxvol as jv
 from jaxvol.warnings import JaxvolWarning
 
-if TYPE_CHECKING:
-    from jaxvol.univariate.result import Fit
-
 NOTHING_FITTED = 1
-BAD_CALL = 2
+USAGE_ERROR = 2
 INTERRUPTED = 130
 
 
@@ -59,12 +57,12 @@ def plain_messages() -> Iterator[None]:
             yield
         except (OSError, ValueError) as error:
             tell(f"error: {error}")
-            raise typer.Exit(BAD_CALL) from None
+            raise typer.Exit(USAGE_ERROR) from None
         except KeyboardInterrupt:
             tell("Interrupted.")
             raise typer.Exit(INTERRUPTED) from None
 
 
-def status_counts(fit: "Fit") -> str:
+def status_counts(fit: "jv.Fit") -> str:
     counts = fit.status.value_counts()
     return ", ".join(f"{count:,} {status}" for status, count in counts.items())

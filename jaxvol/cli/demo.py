@@ -4,7 +4,8 @@ import time
 from typing import TYPE_CHECKING
 
 import jaxvol as jv
-from jaxvol.cli.console import plain_messages, show, status_counts
+from jaxvol.cli.console import show, status_counts
+from jaxvol.cli.options import command
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -15,24 +16,24 @@ _DAYS = 2_500
 _ASSETS_SHOWN = 3
 
 
+@command
 def demo() -> None:
     """Simulate 1,000 assets, fit them, and compare the estimates with the truth."""
-    with plain_messages():
-        show(f"Simulated data: {_ASSETS:,} assets, {_DAYS:,} daily returns each, from {MODEL}.\n")
-        truth, returns = simulate_universe(_ASSETS, _DAYS)
-        started = time.perf_counter()
-        result = jv.fit(returns, MODEL)
-        seconds = time.perf_counter() - started
-        show(
-            f"\n{_comparison(truth, result.params)}\n\n"
-            f"Fitted {_ASSETS:,} assets with standard errors in {seconds:.2f} s, compilation "
-            f"included ({result.engine} engine): {status_counts(result)}.\n"
-            f'To fit your own prices: jaxvol fit prices.csv -m "{MODEL}" -o fits.csv\n'
-        )
+    show(f"Simulated data: {_ASSETS:,} assets, {_DAYS:,} daily returns each, from {MODEL}.\n")
+    truth, returns = simulate_universe(_ASSETS, _DAYS)
+    started = time.perf_counter()
+    result = jv.fit(returns, MODEL)
+    seconds = time.perf_counter() - started
+    show(
+        f"\n{_comparison(truth, result.params)}\n\n"
+        f"Fitted {_ASSETS:,} assets with standard errors in {seconds:.2f} s, compilation "
+        f"included ({result.engine} engine): {status_counts(result)}.\n"
+        f'To fit your own prices: jaxvol fit prices.csv -m "{MODEL}" -o fits.csv\n'
+    )
 
 
 def simulate_universe(assets: int, days: int) -> tuple["pd.DataFrame", "pd.DataFrame"]:
-    """Return parameters like those of stocks, one row an asset, and percent returns from them."""
+    """Return parameters like those of stocks, one row per asset, and percent returns from them."""
     import numpy as np
     import pandas as pd
 

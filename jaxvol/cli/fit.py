@@ -2,74 +2,55 @@
 
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
-import typer
+from typer import Option
 
 import jaxvol as jv
-from jaxvol.cli.console import plain_messages, status_counts
-from jaxvol.cli.inputs import Files, Kind, Percent, Read, open_files
-from jaxvol.cli.options import ModelText, Output, Quiet, Threads, named_values
-from jaxvol.cli.parallel import (
-    CheckpointFolder,
-    ChunkSize,
-    Scheduler,
-    WorkerCount,
-    parallel_options,
-)
-from jaxvol.cli.ranges import ranges_for
+from jaxvol.cli.console import status_counts
+from jaxvol.cli.inputs import Files, Reader
+from jaxvol.cli.options import ModelText, Threads, command, named_values
+from jaxvol.cli.parallel import Parallel
 from jaxvol.cli.results import Destination, require_any
-
-if TYPE_CHECKING:
-    from jaxvol.univariate.result import Fit
 
 _SERIES_SHOWN = 8
 
 
+@command
 def fit(
     files: Files,
+    reader: Reader,
+    destination: Destination,
+    parallel: Parallel,
     model: ModelText = "garch(1,1)",
-    output: Output = None,
     save: Annotated[
-        Path | None,
-        typer.Option(metavar="FIT", readable=False, help="Also save the fit, for jv.load."),
+        Path | None, Option(metavar="FIT", readable=False, help="Also save the fit, for jv.load.")
     ] = None,
-    kind: Kind = "auto",
-    percent: Percent = False,
-    read: Read = None,
     stack: Annotated[
-        bool, typer.Option("--stack", help="Take Parquet files as periods of the same series.")
+        bool, Option("--stack", help="Take Parquet files as periods of the same series.")
     ] = False,
     fix: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME=VALUE", help="Hold a parameter at a value. May be repeated."),
+        Option(metavar="NAME=VALUE", help="Fix a parameter at a value. May be repeated."),
     ] = None,
     init: Annotated[
         Literal["sample", "backcast", "unconditional"],
-        typer.Option(help="How the variance starts. 'backcast' is the rule of the arch package."),
+        Option(help="The variance initialisation. 'backcast' is that of the arch package."),
     ] = "sample",
     constraints: Annotated[
-        Literal["stationary", "positive", "none"], typer.Option(help="Where estimates may lie.")
+        Literal["stationary", "positive", "none"], Option(help="The constraints on the estimates.")
     ] = "stationary",
     variance_targeting: Annotated[
-        bool,
-        typer.Option("--variance-targeting", help="Set omega from the residuals' variance."),
+        bool, Option("--variance-targeting", help="Set omega from the residuals' variance.")
     ] = False,
     engine: Annotated[
-        Literal["auto", "simd", "xla"], typer.Option(help="What computes the likelihood.")
+        Literal["auto", "simd", "xla"], Option(help="What computes the likelihood.")
     ] = "auto",
-    solver: Annotated[
-        Literal["newton", "lbfgs", "em"], typer.Option(help="What searches for its maximum.")
-    ] = "newton",
+    solver: Annotated[Literal["newton", "lbfgs", "em"], Option(help="The optimiser.")] = "newton",
     precision: Annotated[
-        Literal["double", "mixed"], typer.Option(help="'mixed' searches in float32, for GPUs.")
+        Literal["double", "mixed"], Option(help="'mixed' iterates in float32, for GPUs.")
     ] = "double",
     threads: Threads = None,
-    workers: WorkerCount = None,
-    scheduler: Scheduler = None,
-    checkpoint: CheckpointFolder = None,
-    chunk_size: ChunkSize = None,
-    quiet: Quiet = False,
 ) -> None:
     """Fit a model to every series in the files.
 
@@ -79,16 +60,11 @@ def fit(
     \b
     jaxvol fit prices.csv -m "gjr(1,1)+t" -o fits.csv --save nightly.jaxvol
     """
-
-    with (
-        plain_messages(),
-        parallel_options(workers, scheduler, checkpoint, chunk_size, threads) as spread,
-    ):
-        destination = Destination.checked(output, files, quiet)
-        destination.require_savable(save, files)
+    with parallel.start(threads) as execution:
+        destination.check(files, save)
         parsed = jv.Model.parse(model)
         fixed = named_values("--fix", fix or [], parsed.param_names)
-        returns = open_files(files, kind, percent=percent, quiet=quiet, read=read, stack=stack)
+        returns = reader.scan(files, stack)
 
         started = time.perf_counter()
         result = jv.fit(
@@ -103,8 +79,8 @@ def fit(
             precision=precision,
             output=destination.file,
             progress=destination.progress,
-            **spread,
-            **ranges_for([parsed], files, returns, read),
+            **execution,
+            **reader.high_low(files, returns.columns, parsed),
         )
         seconds = time.perf_counter() - started
         destination.tell(f"Fitted {parsed} in {seconds:.1f} s: {status_counts(result)}.")
@@ -115,11 +91,11 @@ def fit(
             result.save(save)
             destination.tell(f"Saved the fit as {save}.")
         if destination.file is None:
-            destination.deliver(result.to_frame(), lambda: _report(result))
+            destination.deliver(result.to_frame(), lambda: _summary(result))
         require_any(result.converged | (result.status == "max_iter"))
 
 
-def _report(result: "Fit") -> str:
+def _summary(result: "jv.Fit") -> str:
     if len(result) == 1:
         return f"{result[next(iter(result))].summary()}\n"
     columns = ["series", "status", *result.model.param_names]

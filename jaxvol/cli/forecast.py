@@ -3,52 +3,42 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
+from typer import Argument, Option
 
 import jaxvol as jv
-from jaxvol.cli.console import plain_messages, status_counts
-from jaxvol.cli.inputs import Kind, Percent, Read, read_files
-from jaxvol.cli.options import Level, Method, Output, Quiet, Seed, Threads
-from jaxvol.cli.ranges import ranges_for
+from jaxvol.cli.console import status_counts
+from jaxvol.cli.inputs import Reader
+from jaxvol.cli.options import Level, Method, ModelToUse, Seed, Threads, command
 from jaxvol.cli.results import Destination, require_any
 from jaxvol.warnings import SUSPECT_FACTOR, DataWarning, warn
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxvol.univariate.result import Fit
 
-
+@command
 def forecast(
+    reader: Reader,
+    destination: Destination,
     files: Annotated[
         list[Path] | None,
-        typer.Argument(help="Files of prices or returns. With --fit, only later rows are used."),
+        Argument(help="Files of prices or returns. With --fit, only later rows are used."),
     ] = None,
-    model: Annotated[
-        str | None,
-        typer.Option("--model", "-m", help="The model to fit. By default, garch(1,1)."),
-    ] = None,
+    model: ModelToUse = None,
     saved: Annotated[
-        Path | None,
-        typer.Option("--fit", metavar="FIT", help="A saved fit, to use in place of fitting."),
+        Path | None, Option("--fit", metavar="FIT", help="A saved fit, to use in place of fitting.")
     ] = None,
-    horizon: Annotated[int, typer.Option(min=1, max=10_000, help="How many steps ahead.")] = 1,
+    horizon: Annotated[int, Option(min=1, max=10_000, help="How many steps ahead.")] = 1,
     level: Level = 0.01,
     method: Method = "model",
     cumulative: Annotated[
-        bool, typer.Option("--cumulative", help="Forecast the sum of the returns up to each step.")
+        bool, Option("--cumulative", help="Forecast the sum of the returns up to each step.")
     ] = False,
-    output: Output = None,
     save: Annotated[
-        Path | None,
-        typer.Option(metavar="FIT", readable=False, help="Save the fit, with any new rows."),
+        Path | None, Option(metavar="FIT", readable=False, help="Save the fit, with any new rows.")
     ] = None,
-    kind: Kind = "auto",
-    percent: Percent = False,
-    read: Read = None,
     seed: Seed = 0,
     threads: Threads = None,
-    quiet: Quiet = False,
 ) -> None:
     """Forecast each series' mean, volatility, VaR and expected shortfall.
 
@@ -58,76 +48,64 @@ def forecast(
     """
     from jaxvol._util.validation import require_probability
 
-    with plain_messages():
-        files = files or []
-        if saved is None and not files:
-            raise ValueError("Give a file of prices or returns, or a saved fit with --fit.")
-        if saved is not None and model is not None:
-            raise ValueError("A saved fit has its model already. Leave out --model or --fit.")
-        require_probability("--level", level, "0.01 for the worst 1%")
-        destination = Destination.checked(output, [*files, saved] if saved else files, quiet)
-        destination.require_savable(save, files)
+    files = files or []
+    if saved is None and not files:
+        raise ValueError("Give a file of prices or returns, or a saved fit with --fit.")
+    if saved is not None and model is not None:
+        raise ValueError("A saved fit has its model already. Leave out --model or --fit.")
+    require_probability("--level", level, "0.01 for the worst 1%")
+    destination.check([*files, saved] if saved else files)
+    destination.check(files, save)  # --save may replace the saved fit.
 
-        if saved is None:
-            parsed = jv.Model.parse(model or "garch(1,1)")
-            returns = read_files(files, kind, percent=percent, quiet=quiet, read=read)
-            ranges = ranges_for([parsed], files, returns, read)
-            fit = jv.fit(returns, parsed, threads=threads, progress=destination.progress, **ranges)
-            destination.tell(f"Fitted {parsed}: {status_counts(fit)}.")
-        else:
-            fit = jv.load(saved)
-            fit = fit[list(fit)]
-            if files:
-                returns = read_files(files, kind, percent=percent, quiet=quiet, read=read)
-                fit = _carried_forward(fit, returns, files, read, destination)
+    if saved is None:
+        parsed = jv.Model.parse(model or "garch(1,1)")
+        returns = reader.returns(files)
+        ranges = reader.high_low(files, returns.columns, parsed)
+        fit = jv.fit(returns, parsed, threads=threads, progress=destination.progress, **ranges)
+        destination.tell(f"Fitted {parsed}: {status_counts(fit)}.")
+    else:
+        fit = jv.load(saved)
+        fit = fit[list(fit)]
+        if files:
+            fit = _updated(fit, files, reader)
 
-        ahead = fit.forecast(horizon, seed=seed)
-        table = _table(fit, ahead.cumulative if cumulative else ahead, level, method)
-        if save is not None:
-            fit.save(save)
-            destination.tell(f"Saved the fit as {save}.")
-        destination.deliver(table)
-        require_any(table["volatility"].notna())
+    ahead = fit.forecast(horizon, seed=seed)
+    table = _table(fit, ahead.cumulative if cumulative else ahead, level, method)
+    if save is not None:
+        fit.save(save)
+        destination.tell(f"Saved the fit as {save}.")
+    destination.deliver(table)
+    require_any(table["volatility"].notna())
 
 
-def _carried_forward(
-    fit: "Fit",
-    returns: "pd.DataFrame",
-    files: list[Path],
-    read: list[str] | None,
-    destination: Destination,
-) -> "Fit":
+def _updated(fit: "jv.Fit", files: list[Path], reader: Reader) -> "jv.Fit":
     """Update a fit with the rows after its last. Without dates, all rows are new."""
     import pandas as pd
 
-    volatility = fit.volatility
+    returns, volatility = reader.returns(files), fit.volatility
+    remedy = "Fit it again from the files, or use fit.update in Python."
     if isinstance(volatility.index, pd.PeriodIndex):
-        raise ValueError(
-            "The saved fit's rows are periods, and those read from files are dates. "
-            "Fit it again from the files, or use fit.update in Python."
-        )
+        problem = "The saved fit's rows are periods, and those read from files are dates."
+        raise ValueError(f"{problem} {remedy}")
     dated = isinstance(returns.index, pd.DatetimeIndex)
     if dated != isinstance(volatility.index, pd.DatetimeIndex):
-        raise ValueError(
-            "Of the saved fit and the files, only one has dates. Give both or neither."
-        )
+        problem = "Of the saved fit and the files, only one has dates."
+        raise ValueError(f"{problem} Give both or neither.")
     if getattr(volatility.index, "tz", None) is not None:
-        raise ValueError(
-            "The saved fit's dates have a time zone, and those read from files have none. "
-            "Fit it again from the files, or use fit.update in Python."
-        )
+        problem = "The saved fit's dates have a time zone, and those read from files have none."
+        raise ValueError(f"{problem} {remedy}")
     if not returns.columns.isin(volatility.columns).any():
         raise ValueError("The files hold none of the saved fit's series. Check their headings.")
     if len(unknown := returns.columns.difference(volatility.columns)):
-        destination.tell(f"Left out {len(unknown):,} series that the saved fit lacks.")
+        reader.tell(f"Left out {len(unknown):,} series that the saved fit lacks.")
     rows = returns.drop(columns=unknown)
     if dated:
         rows = rows[rows.index > volatility.index[-1]]
-    destination.tell(f"Carried the fit over {len(rows):,} later rows.")
+    reader.tell(f"Carried the fit over {len(rows):,} later rows.")
     if rows.empty:
         return fit
     _warn_of_units(rows, volatility.ffill().iloc[-1])
-    return fit.update(rows, **ranges_for([fit.model], files, returns, read))
+    return fit.update(rows, **reader.high_low(files, returns.columns, fit.model))
 
 
 def _warn_of_units(rows: "pd.DataFrame", volatility: "pd.Series[float]") -> None:
@@ -143,19 +121,19 @@ def _warn_of_units(rows: "pd.DataFrame", volatility: "pd.Series[float]") -> None
         )
 
 
-def _table(fit: "Fit", ahead: Any, level: float, method: str) -> "pd.DataFrame":
+def _table(fit: "jv.Fit", ahead: "jv.Forecast", level: float, method: str) -> "pd.DataFrame":
     import pandas as pd
 
-    figures = {
+    columns = {
         "mean": ahead.mean,
         "volatility": ahead.volatility,
         "value_at_risk": ahead.value_at_risk(level, method),
         "expected_shortfall": ahead.expected_shortfall(level, method),
     }
-    steps = figures["mean"].columns
+    steps = columns["mean"].columns
     labels = {
         "series": fit.status.index.to_flat_index().repeat(len(steps)),
         "status": fit.status.to_numpy().repeat(len(steps)),
         "step": list(steps) * len(fit),
     }
-    return pd.DataFrame(labels | {name: x.to_numpy().ravel() for name, x in figures.items()})
+    return pd.DataFrame(labels | {name: x.to_numpy().ravel() for name, x in columns.items()})

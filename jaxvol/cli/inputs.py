@@ -1,113 +1,122 @@
 """The files that a command reads, and the options that say how."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-import typer
+from typer import Argument, Option
 
-from jaxvol.cli.console import tell
+import jaxvol as jv
+from jaxvol.cli.options import Verbosity
+from jaxvol.warnings import muted
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxvol.data.on_disk import Scan
+
 Files = Annotated[
     list[Path],
-    typer.Argument(
+    Argument(
         help="Files of prices or returns (CSV, TSV, gzip, Excel, Parquet), folders of them, or - "
-        "for standard input. Several are joined on their dates.",
-    ),
-]
-Kind = Annotated[
-    Literal["auto", "prices", "returns"],
-    typer.Option(help="What the files hold. 'auto' tells from the data, file by file."),
-]
-Percent = Annotated[
-    bool, typer.Option("--percent", help="Multiply returns computed from prices by 100.")
-]
-Read = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--read",
-        metavar="NAME=VALUE",
-        help="Overrides a guess about the files, as in date_order=dmy. The names are layout, "
-        "columns, date_column, ticker_column, value_column, date_order, decimal, separator, "
-        "encoding, skip_rows, header_rows, missing and sheet. May be repeated.",
+        "for standard input. Several are joined on their dates."
     ),
 ]
 
 
-def read_files(
-    paths: Sequence[Path],
-    kind: str,
-    *,
-    percent: bool,
-    quiet: bool,
-    read: Sequence[str] | None = None,
-) -> "pd.DataFrame":
-    from jaxvol.io.returns import files_in, join_readings, read_file
+@dataclass(frozen=True)
+class Reader(Verbosity):
+    kind: Annotated[
+        Literal["auto", "prices", "returns"],
+        Option(help="What the files hold. 'auto' tells from the data, file by file."),
+    ] = "auto"
+    percent: Annotated[
+        bool, Option("--percent", help="Multiply returns computed from prices by 100.")
+    ] = False
+    read: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=VALUE",
+            help="Overrides a guess about the files, as in date_order=dmy. The names are layout, "
+            "columns, date_column, ticker_column, value_column, date_order, decimal, separator, "
+            "encoding, skip_rows, header_rows, missing and sheet. May be repeated.",
+        ),
+    ] = None
 
-    options = reading_options(read or ())
-    readings = []
-    for path in files_in(list(paths)):
-        readings.append(read_file(path, kind=kind, percent=percent, **options))
-        if not quiet:
-            last = readings[-1]
-            extent = last.returns.shape[1], last.returns.index
-            tell(_describe(path, last.kind, *extent, last.account, percent))
-    return join_readings(readings)
+    def returns(self, files: list[Path]) -> "pd.DataFrame":
+        from jaxvol.io.returns import files_in, join_tables, read_file
 
+        options, tables = self._read_options(), {}
+        for path in files_in(files):
+            table, kind, layout = read_file(path, self.kind, self.percent, options)
+            self._describe(path, kind, table.shape[1], table.index, layout)
+            tables[path] = table
+        return join_tables(tables)
 
-def open_files(
-    paths: Sequence[Path],
-    kind: str,
-    *,
-    percent: bool,
-    quiet: bool,
-    read: Sequence[str] | None,
-    stack: bool,
-) -> Any:
-    """Leave wide Parquet files on disk, and read any others."""
-    from jaxvol.io.returns import files_in
-    from jaxvol.io.scanning import scan_files
+    def scan(self, files: list[Path], stack: bool) -> "Scan | pd.DataFrame":
+        """Leave wide Parquet files on disk, and read any others."""
+        from jaxvol.io.returns import files_in
+        from jaxvol.io.scanning import scan_files
 
-    if read and stack:
-        raise ValueError("--stack takes Parquet files as they are. Leave out --read.")
-    found = None if read else scan_files(files_in(list(paths)), kind, percent=percent, stack=stack)
-    if found is None:
-        return read_files(paths, kind, percent=percent, quiet=quiet, read=read)
-    account = "wide table, stacked with the other files" if stack else "wide table"
-    for block in () if quiet else found[1]:
-        tell(_describe(block.path, block.kind, len(block.names), block.dates, account, percent))
-    return found[0]
+        if self.read and stack:
+            raise ValueError("--stack takes Parquet files as they are. Leave out --read.")
+        if self.read or not (found := scan_files(files_in(files), self.kind, self.percent, stack)):
+            return self.returns(files)
+        layout = "wide table, stacked with the other files" if stack else "wide table"
+        for block in found[1]:
+            self._describe(block.path, block.kind, len(block.names), block.dates, layout)
+        return found[0]
 
+    def high_low(
+        self, files: list[Path], series: "pd.Index", *models: "jv.Model"
+    ) -> dict[str, Any]:
+        """Return the arguments `high` and `low`, if any of the models needs them."""
+        from jaxvol.io.layout import MissingFieldError
+        from jaxvol.io.text.encoding import STANDARD_INPUT
 
-def reading_options(settings: Sequence[str]) -> dict[str, Any]:
-    from jaxvol._util.validation import require_choice
-    from jaxvol.io.options import COUNTS, LISTS, ReadOptions
+        if not any(model.variance.reads_range for model in models):
+            return {}
+        if STANDARD_INPUT in files:
+            raise ValueError("Highs and lows cannot come from standard input. Name the file.")
+        options = self._read_options()
+        # It names the closes, and would be read as the highs and the lows too.
+        closes = options.pop("value_column", None)
 
-    options: dict[str, Any] = {}
-    for setting in settings:
-        name, _, value = setting.partition("=")
-        name = name.replace("-", "_")
-        require_choice("The name in --read", name, ReadOptions.__annotations__)
-        if not value or (name in COUNTS and not value.isdecimal()):
-            needed = "a whole number" if name in COUNTS else "a value"
-            raise ValueError(f"--read {name} needs {needed} after an equals sign.")
-        if name in LISTS:
-            options.setdefault(name, []).extend(value.split(","))
-        else:
-            options[name] = int(value) if name in COUNTS else value.replace("\\t", "\t")
-    return options
+        def prices(side: str) -> "pd.DataFrame":
+            try:
+                return jv.read_prices(files, field=side, **options)
+            except MissingFieldError:
+                if closes is None:
+                    raise
+                # OHLC bars whose close has an unknown heading pass for a wide table.
+                return jv.read_prices(files, field=side, **{"layout": "ohlc", **options})
 
+        with muted():  # Reading the returns has given the same warnings.
+            return {side: prices(side).reindex(columns=series) for side in ("high", "low")}
 
-def _describe(
-    path: Path, kind: str, series: int, dates: "pd.Index", account: str, percent: bool
-) -> str:
-    dated = dates.dtype.kind == "M"
-    span = f"{dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}" if dated else "no dates"
-    content = "returns, taken as they are"
-    if kind == "prices":
-        content = f"prices, as {'percent' if percent else 'decimal'} log returns"
-    extent = f"{len(dates):,} rows, {span}; {account}"
-    return f"Read {path}: {series:,} series of {content} ({extent})."
+    def _read_options(self) -> dict[str, Any]:
+        from jaxvol._util.validation import require_choice
+        from jaxvol.io.options import COUNTS, LISTS, ReadOptions
+
+        options: dict[str, Any] = {}
+        for setting in self.read or ():
+            name, _, value = setting.partition("=")
+            name = name.replace("-", "_")
+            require_choice("The name in --read", name, ReadOptions.__annotations__)
+            if not value or (name in COUNTS and not value.isdecimal()):
+                needed = "a whole number" if name in COUNTS else "a value"
+                raise ValueError(f"--read {name} needs {needed} after an equals sign.")
+            if name in LISTS:
+                options.setdefault(name, []).extend(value.split(","))
+            else:
+                options[name] = int(value) if name in COUNTS else value.replace("\\t", "\t")
+        return options
+
+    def _describe(self, path: Path, kind: str, count: int, dates: "pd.Index", layout: str) -> None:
+        dated = dates.dtype.kind == "M"
+        span = f"{dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}" if dated else "no dates"
+        content = "returns, taken as they are"
+        if kind == "prices":
+            content = f"prices, as {'percent' if self.percent else 'decimal'} log returns"
+        extent = f"{len(dates):,} rows, {span}; {layout}"
+        self.tell(f"Read {path}: {count:,} series of {content} ({extent}).")

@@ -6,15 +6,17 @@ from typing import Annotated
 import typer
 
 from jaxvol import __version__
+from jaxvol.cli.backtest import backtest
 from jaxvol.cli.breaks import breaks
+from jaxvol.cli.compare import compare
 from jaxvol.cli.console import INTERRUPTED, show
 from jaxvol.cli.demo import demo
 from jaxvol.cli.fit import fit
 from jaxvol.cli.forecast import forecast
-from jaxvol.cli.models import models, simulate
+from jaxvol.cli.models import models
 from jaxvol.cli.qar import qar
 from jaxvol.cli.report import report
-from jaxvol.cli.risk import backtest, compare
+from jaxvol.cli.simulate import simulate
 from jaxvol.cli.study import study
 
 app = typer.Typer(
@@ -24,19 +26,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (
-    demo,
-    fit,
-    forecast,
-    backtest,
-    compare,
-    breaks,
-    qar,
-    simulate,
-    study,
-    report,
-    models,
-):
+_COMMANDS = demo, fit, forecast, backtest, compare, breaks, qar, simulate, study, report, models
+for command in _COMMANDS:
     app.command()(command)
 
 

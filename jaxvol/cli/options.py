@@ -1,36 +1,72 @@
-"""The options that several commands share."""
+"""The options that several commands share, and the decorator that expands groups of them."""
 
+import inspect
 import math
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Annotated, Literal
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, is_dataclass
+from functools import wraps
+from typing import Annotated, Any, Literal
 
-import typer
+from typer import Option
+from typer.models import OptionInfo
+
+from jaxvol.cli.console import plain_messages, tell
+
+
+def count(description: str) -> OptionInfo:
+    return Option(min=1, help=description)
+
 
 ModelText = Annotated[
-    str,
-    typer.Option("--model", "-m", help="Terms joined by '+': see 'jaxvol models'."),
+    str, Option("--model", "-m", help="Terms joined by '+': see 'jaxvol models'.")
 ]
-Output = Annotated[
-    Path | None,
-    typer.Option(
-        "--output",
-        "-o",
-        readable=False,
-        help="A .csv, .parquet, .json or .xlsx file for the results, or - for CSV on standard "
-        "output. Without it, a terminal gets a summary and a pipe gets CSV.",
-    ),
-]
-Level = Annotated[float, typer.Option(help="The probability of a return below the VaR.")]
+ModelToUse = Annotated[str | None, Option("--model", "-m", help="By default, garch(1,1).")]
+Level = Annotated[float, Option(help="The probability of a return below the VaR.")]
 Method = Annotated[
     Literal["model", "empirical", "evt"],
-    typer.Option(help="The quantile of the fitted law, of the residuals, or of their Pareto tail."),
+    Option(help="The quantile of the fitted distribution, the residuals, or their Pareto tail."),
 ]
-Seed = Annotated[int, typer.Option(min=0, help="The seed of all random draws.")]
-Threads = Annotated[
-    int | None, typer.Option(min=1, help="The most threads to use. By default, one a core.")
-]
-Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Report only warnings and errors.")]
+Seed = Annotated[int, Option(min=0, help="The seed of all random draws.")]
+Threads = Annotated[int | None, count("The maximum number of threads. By default, one per core.")]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verbosity:
+    quiet: Annotated[bool, Option("--quiet", "-q", help="Report only warnings and errors.")] = False
+
+    @property
+    def progress(self) -> bool | str:
+        return False if self.quiet else "auto"
+
+    def tell(self, message: str) -> None:
+        if not self.quiet:
+            tell(message)
+
+
+def command(function: Callable[..., None]) -> Callable[..., None]:
+    """Prepare a function for Typer, and run it under `plain_messages`.
+
+    A parameter whose type is a dataclass is an option group: each field becomes an option.
+    """
+    options = dict(inspect.signature(function).parameters)
+    groups: dict[str, Any] = {
+        n: p.annotation for n, p in options.items() if is_dataclass(p.annotation)
+    }
+    for name, group in groups.items():
+        del options[name]
+        options |= inspect.signature(group).parameters
+
+    @wraps(function)
+    def run(**values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = group(**{field.name: values[field.name] for field in fields(group)})
+        with plain_messages():
+            function(**{name: values[name] for name in inspect.signature(function).parameters})
+
+    parameters = [option.replace(kind=option.KEYWORD_ONLY) for option in options.values()]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {option.name: option.annotation for option in parameters}
+    return run
 
 
 def named_values(option: str, settings: Sequence[str], names: Sequence[str]) -> dict[str, float]:

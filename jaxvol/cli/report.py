@@ -3,33 +3,30 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Option
 
 import jaxvol as jv
-from jaxvol.cli.console import plain_messages, status_counts, tell
-from jaxvol.cli.inputs import Files, Kind, Percent, Read, read_files
-from jaxvol.cli.options import ModelText, Quiet
-from jaxvol.cli.ranges import ranges_for
+from jaxvol.cli.console import status_counts
+from jaxvol.cli.inputs import Files, Reader
+from jaxvol.cli.options import ModelText, command
 from jaxvol.cli.results import require_any
 from jaxvol.warnings import muted
 
 _FILES_PER_TITLE = 3
 
 
+@command
 def report(
     files: Files,
+    reader: Reader,
     output: Annotated[
-        Path, typer.Option("--output", "-o", readable=False, help="The .html file to write.")
+        Path, Option("--output", "-o", readable=False, help="The .html file to write.")
     ] = Path("report.html"),
     model: ModelText = "garch(1,1)",
     horizon: Annotated[
-        int, typer.Option(min=1, max=1_000, help="How many steps ahead to forecast volatility.")
+        int, Option(min=1, max=1_000, help="How many steps ahead to forecast volatility.")
     ] = 10,
-    level: Annotated[float, typer.Option(help="The tail probability of the VaR.")] = 0.01,
-    kind: Kind = "auto",
-    percent: Percent = False,
-    read: Read = None,
-    quiet: Quiet = False,
+    level: Annotated[float, Option(help="The tail probability of the VaR.")] = 0.01,
 ) -> None:
     """Write one HTML page, which works offline, on every series in the files.
 
@@ -40,27 +37,24 @@ def report(
     from jaxvol.io.writing import require_writable
     from jaxvol.report.document import render
 
-    with plain_messages():
-        if output.suffix.lower() not in (".html", ".htm"):
-            raise ValueError(f"{output}: the name must end in .html.")
-        if not 0 < level < 0.5:
-            raise ValueError(f"--level is a tail probability, such as 0.01, not {level:g}.")
-        require_writable(output, files, table=False)
-        parsed = jv.Model.parse(model)
-        returns = read_files(files, kind, percent=percent, quiet=quiet, read=read)
-        ranges = ranges_for([parsed], files, returns, read)
-        fit = jv.fit(returns, parsed, progress=False if quiet else "auto", **ranges)
-        if not quiet:
-            tell(f"Fitted {parsed}: {status_counts(fit)}.")
-        require_any(fit.converged | (fit.status == "max_iter"))
+    if output.suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"{output}: the name must end in .html.")
+    if not 0 < level < 0.5:
+        raise ValueError(f"--level is a tail probability, such as 0.01, not {level:g}.")
+    require_writable(output, files, table=False)
+    parsed = jv.Model.parse(model)
+    returns = reader.returns(files)
+    ranges = reader.high_low(files, returns.columns, parsed)
+    fit = jv.fit(returns, parsed, progress=reader.progress, **ranges)
+    reader.tell(f"Fitted {parsed}: {status_counts(fit)}.")
+    require_any(fit.converged | (fit.status == "max_iter"))
 
-        title = ", ".join(path.name or str(path) for path in files[:_FILES_PER_TITLE])
-        if len(files) > _FILES_PER_TITLE:
-            title += f" and {len(files) - _FILES_PER_TITLE:,} more"
-        with muted():  # Each step would warn again of the series that the fit has named.
-            breaks = jv.breaks.icss(returns.to_numpy())
-            page = render(fit, returns, breaks, title=title, horizon=horizon, level=level)
-        with replacing(output) as temporary:
-            temporary.write_text(page, encoding="utf-8", errors="replace")
-        if not quiet:
-            tell(f"Wrote {output} ({output.stat().st_size / 1e6:.2f} MB).")
+    title = ", ".join(path.name or str(path) for path in files[:_FILES_PER_TITLE])
+    if len(files) > _FILES_PER_TITLE:
+        title += f" and {len(files) - _FILES_PER_TITLE:,} more"
+    with muted():  # Each step would warn again of the series that the fit has named.
+        breaks = jv.breaks.icss(returns.to_numpy())
+        page = render(fit, returns, breaks, title=title, horizon=horizon, level=level)
+    with replacing(output) as temporary:
+        temporary.write_text(page, encoding="utf-8", errors="replace")
+    reader.tell(f"Wrote {output} ({output.stat().st_size / 1e6:.2f} MB).")

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated
 
-import typer
+from typer import Exit, Option
 
 from jaxvol.cli.console import NOTHING_FITTED, in_terminal, show, tell
+from jaxvol.cli.options import Verbosity
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,43 +18,32 @@ _ROWS_SHOWN = 30
 
 
 @dataclass(frozen=True)
-class Destination:
-    """A file, standard output, or with None whichever suits. Get one from `checked`."""
-
-    output: Path | None
-    quiet: bool
-
-    @classmethod
-    def checked(cls, output: Path | None, inputs: Sequence[Path], quiet: bool) -> "Destination":
-        """Refuse an unwritable file before any work is done."""
-        from jaxvol.io.writing import require_writable
-
-        destination = cls(output, quiet)
-        if destination.file is not None:
-            require_writable(destination.file, inputs)
-        return destination
+class Destination(Verbosity):
+    output: Annotated[
+        Path | None,
+        Option(
+            "--output",
+            "-o",
+            readable=False,
+            help="A .csv, .parquet, .json or .xlsx file for the results, or - for CSV on standard "
+            "output. Without it, a terminal gets a summary and a pipe gets CSV.",
+        ),
+    ] = None
 
     @property
     def file(self) -> Path | None:
         return None if self.output == STANDARD_OUTPUT else self.output
 
-    @property
-    def progress(self) -> bool | str:
-        return False if self.quiet else "auto"
-
-    def require_savable(self, save: Path | None, inputs: Sequence[Path]) -> None:
-        """Refuse a --save that cannot be written, or that names the table's file."""
+    def check(self, inputs: Sequence[Path], save: Path | None = None) -> None:
+        """Refuse an unwritable --output or --save before any work is done."""
         from jaxvol.io.writing import require_writable
 
-        if save is None:
-            return
-        require_writable(save, inputs, table=False)
-        if self.file is not None and save.resolve() == self.file.resolve():
-            raise ValueError(f"--save and --output both name {save}. Give each its own file.")
-
-    def tell(self, message: str) -> None:
-        if not self.quiet:
-            tell(message)
+        if self.file is not None:
+            require_writable(self.file, inputs)
+        if save is not None:
+            require_writable(save, inputs, table=False)
+            if self.file is not None and save.resolve() == self.file.resolve():
+                raise ValueError(f"--save and --output both name {save}. Give each its own file.")
 
     def deliver(self, table: "pd.DataFrame", summary: Callable[[], str] | None = None) -> None:
         """Write the table, without its index. A terminal gets the summary, or its first rows."""
@@ -77,12 +67,12 @@ def readable(table: "pd.DataFrame") -> str:
     return f"{text}{rest * (len(first) < len(table))}\n"
 
 
-def by_series(table: Any) -> "pd.DataFrame":
-    """Return a table with one row a series, with the names as its first column."""
+def by_series(table: "pd.DataFrame | pd.Series") -> "pd.DataFrame":
+    """Return a table with one row per series, with the names as its first column."""
     return table.rename_axis("series").reset_index()
 
 
-def require_any(succeeded: Any) -> None:
+def require_any(succeeded: "pd.Series") -> None:
     if not succeeded.any():
         tell("error: no series could be fitted.")
-        raise typer.Exit(NOTHING_FITTED)
+        raise Exit(NOTHING_FITTED)

@@ -3,22 +3,18 @@
 import textwrap
 import time
 from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from datetime import datetime
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
-import typer
+from typer import Argument, Option
+from typer.models import OptionInfo
 
-from jaxvol.cli.console import plain_messages, show, tell
-from jaxvol.cli.options import Quiet, Seed
-from jaxvol.cli.parallel import (
-    CheckpointFolder,
-    ChunkSize,
-    Scheduler,
-    WorkerCount,
-    parallel_options,
-)
+from jaxvol.cli.console import show
+from jaxvol.cli.options import Seed, Verbosity, command, count
+from jaxvol.cli.parallel import Parallel
 from jaxvol.cli.results import STANDARD_OUTPUT
 
 if TYPE_CHECKING:
@@ -38,90 +34,84 @@ _ARGUMENTS = {
 }
 
 
-def _day(meaning: str) -> Any:
-    return typer.Option(formats=["%Y-%m-%d"], metavar="YYYY-MM-DD", help=meaning)
+def _date_option(meaning: str) -> OptionInfo:
+    return Option(formats=["%Y-%m-%d"], metavar="YYYY-MM-DD", help=meaning)
 
 
-def study(
-    name: Annotated[
-        Literal["intervals", "cusum", "qar", "var-race", "tails"],
-        typer.Argument(metavar="NAME", help="The study to run."),
-    ],
-    file: Annotated[
-        Path | None,
-        typer.Argument(
-            metavar="FILE", readable=False, help="For var-race and tails: a CSV file of prices."
-        ),
-    ] = None,
+@dataclass(frozen=True)
+class _Settings:
     replicates: Annotated[
         int | None,
-        typer.Option(
+        Option(
             min=1,
             help="By default, as many as were published; for the bootstrap of tails, 199. "
             "Not for var-race.",
         ),
-    ] = None,
-    seed: Seed = 0,
-    column: Annotated[
-        str | None, typer.Option(help="The series to use, if the file has several.")
-    ] = None,
-    start: Annotated[datetime | None, _day("For tails: the first return's date.")] = None,
-    end: Annotated[datetime | None, _day("For var-race and tails: the last return's date.")] = None,
+    ] = None
+    seed: Seed = 0
+    column: Annotated[str | None, Option(help="The series to use, if the file has several.")] = None
+    start: Annotated[datetime | None, _date_option("For tails: the first return's date.")] = None
+    end: Annotated[
+        datetime | None, _date_option("For var-race and tails: the last return's date.")
+    ] = None
     refit_every: Annotated[
-        int | None,
-        typer.Option(min=1, help="For var-race: the days between refits. By default, 5."),
-    ] = None,
+        int | None, count("For var-race: the days between refits. By default, 5.")
+    ] = None
     model: Annotated[
         str | None,
-        typer.Option(
+        Option(
             "--model", "-m", help="For tails: the mean and variance. By default, BIC chooses them."
         ),
-    ] = None,
+    ] = None
     published: Annotated[
         Literal["itau", "coffee"] | None,
-        typer.Option(help="For tails: use a publication's period and model, and show its figures."),
+        Option(help="For tails: use a publication's period and model, and show its figures."),
+    ] = None
+
+
+@command
+def study(
+    name: Annotated[
+        Literal["intervals", "cusum", "qar", "var-race", "tails"],
+        Argument(metavar="NAME", help="The study to run."),
+    ],
+    settings: _Settings,
+    parallel: Parallel,
+    verbosity: Verbosity,
+    file: Annotated[
+        Path | None,
+        Argument(
+            metavar="FILE", readable=False, help="For var-race and tails: a CSV file of prices."
+        ),
     ] = None,
     output: Annotated[
         Path | None,
-        typer.Option(
+        Option(
             "--output",
             "-o",
             readable=False,
-            help="A folder that also gets one CSV file a table, or - for one CSV of them all on "
+            help="A folder that also gets one CSV file per table, or - for one CSV of them all on "
             "standard output.",
         ),
     ] = None,
-    workers: WorkerCount = None,
-    scheduler: Scheduler = None,
-    checkpoint: CheckpointFolder = None,
-    chunk_size: ChunkSize = None,
-    quiet: Quiet = False,
 ) -> None:
-    """Redo a published study, and show its figures beside ours.
+    """Replicate a published study, and show its figures beside ours.
 
     \b
     intervals      Prediction intervals under fat tails, by simulation.
     cusum          Size and power of four tests for a variance break, by simulation.
     qar            Quantile autoregression and its constancy tests, by simulation.
     var-race FILE  Ten models forecast one asset's volatility and value at risk.
-    tails FILE     Five laws for the errors of one series.
+    tails FILE     Five innovation distributions for one series.
     """
-    options = {
-        "path": file,
-        "replicates": replicates,
-        "seed": seed,
-        "column": column,
-        "start": start,
-        "end": end,
-        "refit_every": refit_every,
-        "model": model,
-        "published": published,
-    }
+    from jaxvol.io.writing import write_table
+
+    options = {"path": file, **asdict(settings)}
     given = {option: value for option, value in options.items() if value is not None}
-    with plain_messages(), parallel_options(workers, scheduler, checkpoint, chunk_size) as spread:
+    with parallel.start() as execution:
         _require_arguments(name, list(given))
-        spread = {option: value for option, value in spread.items() if value is not None}
-        if spread and name == "tails":
+        execution = {option: value for option, value in execution.items() if value is not None}
+        if execution and name == "tails":
             raise ValueError("tails has no chunks, so it takes no workers or checkpoint.")
         folder = None if output == STANDARD_OUTPUT else output
         if folder is not None:
@@ -129,18 +119,15 @@ def study(
 
         started = time.perf_counter()
         module = import_module(f"jaxvol.studies.{name.replace('-', '_')}")
-        tables = module.run(**given, **spread, progress=False if quiet else "auto")
-        if not quiet:
-            tell(f"Ran {name} in {time.perf_counter() - started:.1f} s.")
+        tables = module.run(**given, **execution, progress=verbosity.progress)
+        verbosity.tell(f"Ran {name} in {time.perf_counter() - started:.1f} s.")
 
-        if output == STANDARD_OUTPUT:
-            show(_one_csv(tables))
-        else:
-            show("\n".join(map(_readable, tables)))
+        show(_one_csv(tables) if output == STANDARD_OUTPUT else "\n".join(map(_readable, tables)))
         if folder is not None:
-            _write(tables, folder, name)
-            if not quiet:
-                tell(f"Wrote {len(tables)} tables in {folder}.")
+            folder.mkdir(exist_ok=True)
+            for table in tables:
+                write_table(_flat(table.frame), folder / f"{name}-{table.name}.csv")
+            verbosity.tell(f"Wrote {len(tables)} tables in {folder}.")
 
 
 def _require_arguments(name: str, given: Sequence[str]) -> None:
@@ -165,14 +152,6 @@ def _require_folder(folder: Path, name: str, file: Path | None) -> None:
         raise file_error(folder, "a study writes several files. Name a folder, such as results.")
     else:
         require_writable(folder, table=False)
-
-
-def _write(tables: Sequence["StudyTable"], folder: Path, name: str) -> None:
-    from jaxvol.io.writing import write_table
-
-    folder.mkdir(exist_ok=True)
-    for table in tables:
-        write_table(_flat(table.frame), folder / f"{name}-{table.name}.csv")
 
 
 def _flat(frame: "pd.DataFrame") -> "pd.DataFrame":
@@ -201,23 +180,23 @@ def _readable(table: "StudyTable") -> str:
     frame = table.frame.copy()
     # One column at a time, since `apply` may first cast them all to one type.
     for position, (_, column) in enumerate(table.frame.items()):
-        frame.isetitem(position, _texts(column).to_numpy())
-    body = frame.to_string(index=_has_row_labels(frame), float_format=_figure)
+        frame.isetitem(position, _format_column(column).to_numpy())
+    body = frame.to_string(index=_has_row_labels(frame), float_format=_format_number)
     lines = [table.title, "", *map(str.rstrip, body.splitlines())]
     if table.note:
         lines += ["", textwrap.fill(table.note, _NOTE_WIDTH, break_on_hyphens=False)]
     return "\n".join(lines) + "\n\n"
 
 
-def _texts(column: "pd.Series") -> "pd.Series":
+def _format_column(column: "pd.Series") -> "pd.Series":
     if column.dtype.kind != "f":
         return column.astype(object).where(column.notna(), "-")
     whole = (column.dropna() % 1 == 0).all()
-    texts = column.map("{:.0f}".format if whole else _figure)
+    texts = column.map("{:.0f}".format if whole else _format_number)
     return texts.where(column.notna(), "-")
 
 
-def _figure(value: float) -> str:
+def _format_number(value: float) -> str:
     if 0 < abs(value) < 0.001:
         return f"{value:.2e}"
     return f"{value:.2f}" if abs(value) >= 100 else f"{value:.4f}"

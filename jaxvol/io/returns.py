@@ -2,10 +2,9 @@
 
 import os
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -26,16 +25,6 @@ KINDS = ("auto", "prices", "returns")
 _SUFFIXES = {".csv", ".tsv", ".txt", ".gz", ".bz2", ".xz", ".zip", ".xlsx", ".xls", ".parquet"}
 
 FileNames = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
-
-
-@dataclass(frozen=True)
-class Reading:
-    """The returns from one file, whether it held "prices" or "returns", and how it was laid out."""
-
-    path: Path
-    kind: str
-    returns: pd.DataFrame
-    account: str
 
 
 def read_returns(
@@ -64,8 +53,9 @@ def read_returns(
         OSError: If a file cannot be opened.
         ValueError: If its content is malformed or ambiguous.
     """
-    readings = [read_file(file, kind=kind, percent=percent, **options) for file in files_in(path)]
-    return join_readings(readings)
+    return join_tables(
+        {file: read_file(file, kind, percent, options)[0] for file in files_in(path)}
+    )
 
 
 def read_prices(
@@ -82,7 +72,7 @@ def read_prices(
     if field is not None:
         require_choice("field", field, FIELDS)
     checked = checked_options(options)
-    return _joined([(file, read_values(file, field, checked)[0]) for file in files_in(path)])
+    return join_tables({file: read_values(file, field, checked)[0] for file in files_in(path)})
 
 
 def files_in(paths: FileNames) -> list[Path]:
@@ -107,9 +97,12 @@ def _is_table(path: Path) -> bool:
     return path.suffix.lower() in _SUFFIXES and not hidden and path.is_file()
 
 
-def read_file(path: Path, *, kind: str, percent: bool, **options: Unpack[ReadOptions]) -> Reading:
+def read_file(
+    path: Path, kind: str, percent: bool, options: Mapping[str, Any]
+) -> tuple[pd.DataFrame, str, str]:
+    """Return the returns, whether the file held "prices" or "returns", and its description."""
     require_kind(kind, percent)
-    values, account = read_values(path, None, checked_options(options))
+    values, description = read_values(path, None, checked_options(options))
     if "layout" not in options:
         quality.warn_of_unnamed_bars(path, values)
     if kind == "auto":
@@ -125,7 +118,7 @@ def read_file(path: Path, *, kind: str, percent: bool, **options: Unpack[ReadOpt
     if kind == "prices" or quality_flags.any():
         dates = values.index[len(values) - returns.shape[1] :]
         values = pd.DataFrame(returns.T, dates, values.columns, copy=False)
-    return Reading(path, kind, values, account)
+    return values, kind, description
 
 
 def require_kind(kind: str, percent: bool) -> None:
@@ -142,17 +135,12 @@ def warn_of_percent(path: Path) -> None:
     )
 
 
-def join_readings(readings: Sequence[Reading]) -> pd.DataFrame:
-    return _joined([(reading.path, reading.returns) for reading in readings])
-
-
-def _joined(tables: Sequence[tuple[Path, pd.DataFrame]]) -> pd.DataFrame:
+def join_tables(tables: Mapping[Path, pd.DataFrame]) -> pd.DataFrame:
     if len(tables) == 1:
-        return tables[0][1]
-    require_joinable([(path, table.index) for path, table in tables])
-    names = distinct_names([(path, list(table.columns)) for path, table in tables])
-    joined = pd.concat([table for _, table in tables], axis=1, sort=True)
-    return joined.set_axis(names, axis=1)
+        return next(iter(tables.values()))
+    require_joinable([(path, table.index) for path, table in tables.items()])
+    names = distinct_names([(path, list(table.columns)) for path, table in tables.items()])
+    return pd.concat(list(tables.values()), axis=1, sort=True).set_axis(names, axis=1)
 
 
 def require_joinable(files: Sequence[tuple[Path, pd.Index]]) -> None:

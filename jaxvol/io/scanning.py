@@ -104,7 +104,7 @@ def scan_returns(
         stack: Take the files as periods of the same series, and not as different series.
     """
     files = returns.files_in(path)
-    found = scan_files(files, kind, percent=percent, stack=stack)
+    found = scan_files(files, kind, percent, stack)
     return found[0] if found else returns.read_returns(files, kind=kind, percent=percent)
 
 
@@ -113,7 +113,7 @@ def names_parquet(path: Path) -> bool:
 
 
 def scan_files(
-    paths: Sequence[Path], kind: str, *, percent: bool, stack: bool
+    paths: Sequence[Path], kind: str, percent: bool, stack: bool
 ) -> tuple[Scan, list[Scanned]] | None:
     """Return the scan and its blocks, or None unless all the files are wide Parquet."""
     returns.require_kind(kind, percent)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import jaxvol as jv
-from jaxvol.cli.inputs import read_files
+from jaxvol.cli.inputs import Reader
 from jaxvol.data.coerce import as_table
 from jaxvol.io.returns import read_prices
 
@@ -113,7 +113,7 @@ def test_a_folder_is_joined_on_dates(tmp_path, saved):
 
 def test_the_command_line_passes_options_and_says_what_it_understood(saved, capsys):
     path = saved("date,open,close\n01/02/2024,1,10\n01/03/2024,2,11\n")
-    read_files([path], "auto", percent=False, quiet=False, read=["date_order=dmy"])
+    Reader(read=["date_order=dmy"]).returns([path])
     assert "OHLC table, values from close, 01/03/2024 read as 2024-03-01" in capsys.readouterr().err
 
 

@@ -1,0 +1,63 @@
+"""`jaxvol backtest`."""
+
+from typing import Annotated
+
+from typer import Option
+
+import jaxvol as jv
+from jaxvol.cli.inputs import Files, Reader
+from jaxvol.cli.options import Level, Method, ModelText, Threads, command, count
+from jaxvol.cli.parallel import Parallel
+from jaxvol.cli.results import Destination, by_series, readable, require_any
+
+_PVALUES = ["kupiec_pvalue", "christoffersen_pvalue", "es_pvalue"]
+_SUMMARY = ["series", "nobs", "violations", "expected", *_PVALUES, "traffic_light"]
+
+
+@command
+def backtest(
+    files: Files,
+    reader: Reader,
+    destination: Destination,
+    parallel: Parallel,
+    model: ModelText = "garch(1,1)+t",
+    window: Annotated[
+        int | None, count("The returns in each fit. By default 1,000, or half the rows.")
+    ] = None,
+    refit_every: Annotated[int, count("The returns between refits.")] = 20,
+    expanding: Annotated[
+        bool, Option("--expanding", help="Keep each window's start at the first return.")
+    ] = False,
+    test_size: Annotated[int | None, count("Test only this many last returns.")] = None,
+    level: Level = 0.01,
+    method: Method = "model",
+    threads: Threads = None,
+) -> None:
+    """Test a model's one-day VaR and expected shortfall out of sample, with rolling refits.
+
+    \b
+    jaxvol backtest prices.csv -m "gjr+t" --level 0.025 --method evt -o backtests.csv
+    """
+    from jaxvol._util.validation import require_probability
+
+    with parallel.start(threads) as execution:
+        destination.check(files)
+        parsed = jv.Model.parse(model)
+        require_probability("--level", level, "0.01 for the worst 1%")
+        returns = reader.returns(files)
+        window = window or max(min(1_000, len(returns) // 2), 1)
+        rolled = jv.rolling(
+            returns,
+            parsed,
+            window=window,
+            refit_every=refit_every,
+            expanding=expanding,
+            test_size=test_size,
+            progress=destination.progress,
+            **execution,
+            **reader.high_low(files, returns.columns, parsed),
+        )
+        destination.tell(f"Fitted {parsed} {len(rolled.status):,} times, to windows of {window:,}.")
+        table = by_series(rolled.backtest(level, method))
+        destination.deliver(table, lambda: readable(table[_SUMMARY]))
+        require_any(table["nobs"] > 0)

@@ -1,0 +1,51 @@
+"""`jaxvol simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import jaxvol as jv
+from jaxvol.cli.options import ModelToUse, Seed, command, count, named_values
+from jaxvol.cli.results import Destination
+
+_MAX_CELLS = 100_000_000
+
+
+@command
+def simulate(
+    destination: Destination,
+    model: ModelToUse = None,
+    params: Annotated[
+        list[str] | None,
+        Option("--param", "-p", metavar="NAME=VALUE", help="One for each parameter."),
+    ] = None,
+    saved: Annotated[
+        Path | None,
+        Option("--fit", metavar="FIT", help="Simulate each series of a saved fit instead."),
+    ] = None,
+    n_obs: Annotated[int, count("The length of each series.")] = 1_000,
+    n_series: Annotated[int, count("How many series.")] = 1,
+    burn: Annotated[int, Option(min=0, help="The burn-in observations to drop.")] = 500,
+    seed: Seed = 0,
+) -> None:
+    """Simulate returns, one column per series.
+
+    \b
+    jaxvol simulate -p mu=0 -p omega=0.05 -p "alpha[1]=0.1" -p "beta[1]=0.85" --n-series 10
+    jaxvol simulate --fit nightly.jaxvol --n-obs 250 -o paths.csv
+    """
+    destination.check([saved] if saved else [])
+    if saved is None:
+        parsed = jv.Model.parse(model or "garch(1,1)")
+        values = named_values("--param", params or [], parsed.param_names)
+        names = [f"series{number}" for number in range(1, n_series + 1)]
+    elif model or params or n_series > 1:
+        raise ValueError("--fit sets the model, its parameters and the series. Give it alone.")
+    else:
+        fit = jv.load(saved)
+        parsed, values, names = fit.model, fit[list(fit)].params, list(map(str, fit))
+    if (cells := len(names) * (n_obs + burn)) > _MAX_CELLS:
+        raise ValueError(f"That is {cells:,} returns, and the limit is {_MAX_CELLS:,}.")
+    returns = jv.simulate(parsed, values, n_obs, len(names), seed=seed, burn=burn).returns
+    destination.deliver(returns.set_axis(names, axis=1))
