@@ -1,5 +1,6 @@
-"""One CUSUM test on each series, with its p-value."""
+"""The CUSUM-of-squares test for one break in each series: statistic, p-value and break date."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,62 +9,84 @@ import numpy as np
 from jaxvol._util.ragged import leading, row_chunks
 from jaxvol._util.status import Status, Statuses
 from jaxvol._util.typing import Floats, Indices
-from jaxvol.breaks._garch_null import Garch, resampled
-from jaxvol.breaks._statistics import cusum_paths, peaks, standardised
+from jaxvol._util.validation import require_choice, require_count
+from jaxvol.breaks._garch_null import GarchNull, resampled
+from jaxvol.breaks._statistics import IID_METHODS, cusum_paths, date_breaks, standardised
+from jaxvol.estimation.engines import ENGINES
 from jaxvol.inference.resampling import rank_pvalues
 from jaxvol.parallel.chunks import slices
 
+_N_BOOT = 199
 # The kinds of p-value that each method has, its default first.
-PVALUES = {
+_PVALUES = {
     "it": ("finite", "asymptotic"),
     "kappa1": ("finite", "asymptotic"),
     "kl": ("asymptotic", "simulated"),
     "dpd": ("simulated", "asymptotic"),
 }
-# Published 5% points, as polynomials in 1 / sqrt(T) from the constant up.
-_SURFACES = {"it": (1.359167, -0.737020, -0.691556), "kappa1": (1.363934, -0.942936, 0.500405)}
+# Sansó et al. (2004): the 5% critical values, as polynomials in 1 / sqrt(T) from the constant up.
+_RESPONSE_SURFACES = {
+    "it": (1.359167, -0.737020, -0.691556),
+    "kappa1": (1.363934, -0.942936, 0.500405),
+}
 
 
 class CusumResults(NamedTuple):
-    """One value a series. `before` counts the returns that precede the break."""
+    """One value per series. `break_index` is the break date, as the returns that precede it."""
 
     statistic: Floats
     pvalue: Floats
-    before: Indices
+    break_index: Indices
     lags: Indices
     nobs: Indices
     status: Statuses
 
-    @classmethod
-    def join(cls, parts: list["CusumResults"]) -> "CusumResults":
-        return cls._make(np.concatenate(field) for field in zip(*parts, strict=True))
 
-
-@dataclass(frozen=True)
-class Cusum:
-    """The settings of a test. `garch` is there if the method or the p-value needs it."""
+@dataclass
+class CusumTest:
+    """The checked arguments of `cusum`, with the GARCH null if the method or p-value needs it."""
 
     method: str
-    pvalue: str
-    demean: bool = True
-    lags: int | None = None
-    garch: Garch | None = None
-    n_boot: int = 199
-    seed: int = 0
+    demean: bool
+    lags: int | None
+    pvalue: str | None
+    n_boot: int | None
+    seed: int
+    engine: str
+    threads: int | None
 
-    def test(self, values: Floats, margin: int = 1) -> CusumResults:
-        """Test series x time for a break with at least `margin` returns on each side."""
-        return CusumResults.join(
-            [self._test(values[chunk], margin) for chunk in self._chunks(values)]
-        )
+    def __post_init__(self) -> None:
+        method, pvalue, n_boot = self.method, self.pvalue, self.n_boot
+        require_choice("method", method, _PVALUES)
+        require_choice("engine", self.engine, ENGINES)
+        if not isinstance(self.demean, bool | np.bool_):
+            raise TypeError(f"demean must be True or False, not {self.demean!r}.")
+        for name, given in (("lags", self.lags), ("n_boot", n_boot)):
+            if given is not None and method in IID_METHODS:
+                raise ValueError(f"{name} is for 'kl' and 'dpd'. Leave it out with {method!r}.")
+        if pvalue is None:
+            self.pvalue = pvalue = _PVALUES[method][0] if n_boot is None else "simulated"
+        require_choice(f"pvalue, for method={method!r},", pvalue, _PVALUES[method])
+        if n_boot is not None and pvalue != "simulated":
+            raise ValueError(f"n_boot is for pvalue='simulated'. Leave it out with {pvalue!r}.")
+        self.lags = None if self.lags is None else require_count("lags", self.lags, minimum=0)
+        self.replicates = require_count("n_boot", _N_BOOT if n_boot is None else n_boot)
+        self.seed = require_count("seed", self.seed, minimum=0)
+        needs_garch = method == "dpd" or pvalue == "simulated"
+        self.garch = GarchNull.of(self.demean, self.engine, self.threads) if needs_garch else None
+
+    def test(self, batches: Iterable[Floats], min_distance: int = 1) -> CusumResults:
+        """Test batches of series x time for a break with `min_distance` returns on each side."""
+        chunks = (values[chunk] for values in batches for chunk in self._chunks(values))
+        parts = [self._test(chunk, min_distance) for chunk in chunks]
+        return CusumResults._make(map(np.concatenate, zip(*parts, strict=True)))
 
     def paths(self, values: Floats) -> tuple[Floats, Statuses]:
         """Return the signed paths, laid out like `values`, and the statuses."""
         found, statuses = np.full(values.shape, np.nan), []
         for chunk in self._chunks(values):
             rows, lengths, status = standardised(values[chunk], self.demean)
-            if self.garch:
-                rows = self._filtered(self.garch, rows, status)[1]
+            rows = self._filtered(rows, status)[1]
             paths = cusum_paths(rows, lengths, self.method, self.lags)[0]
             found[chunk][~np.isnan(values[chunk])] = paths[leading(lengths, paths.shape[1])]
             status[(status == Status.CONVERGED) & np.isnan(paths[:, 0])] = Status.CONSTANT
@@ -73,57 +96,59 @@ class Cusum:
     def _chunks(self, values: Floats) -> list[slice]:
         return list((slices if self.garch else row_chunks)(*values.shape))
 
-    @staticmethod
-    def _filtered(garch: Garch, rows: Floats, status: Statuses) -> tuple[Floats, Floats]:
-        params, residuals = garch.fit(rows)
+    def _filtered(self, rows: Floats, status: Statuses) -> tuple[Floats, Floats]:
+        if self.garch is None:
+            return rows[:, :0], rows
+        params, residuals = self.garch.fit(rows)
         status[(status == Status.CONVERGED) & np.isnan(residuals[:, 0])] = Status.FAILED
         return params, residuals
 
-    def _test(self, values: Floats, margin: int) -> CusumResults:
+    def _test(self, values: Floats, min_distance: int) -> CusumResults:
         rows, lengths, status = standardised(values, self.demean)
-        params = residuals = rows
-        if self.garch:
-            params, residuals = self._filtered(self.garch, rows, status)
+        params, residuals = self._filtered(rows, status)
         tested = residuals if self.method == "dpd" else rows
         paths, lags = cusum_paths(tested, lengths, self.method, self.lags)
         status[(status == Status.CONVERGED) & np.isnan(paths[:, 0])] = Status.CONSTANT
-        statistic, before = peaks(paths, lengths, margin)
+        statistic, break_index = date_breaks(paths, lengths, min_distance)
         statistic[status != Status.CONVERGED] = np.nan
         if self.pvalue == "simulated":
-            pvalue, good = np.full(len(rows), np.nan), np.flatnonzero(~np.isnan(statistic))
-            nulls = self._nulls(params[good], residuals[good], lengths[good], margin)
-            pvalue[good] = rank_pvalues(statistic[good], nulls)[0]
+            pvalue, valid = np.full(len(rows), np.nan), np.flatnonzero(~np.isnan(statistic))
+            simulated = self._bootstrap(
+                params[valid], residuals[valid], lengths[valid], min_distance
+            )
+            pvalue[valid] = rank_pvalues(statistic[valid], simulated)[0]
         else:
-            pvalue = self._tail(statistic, lengths)
-        return CusumResults(statistic, pvalue, before, lags, lengths, status)
+            pvalue = self._kolmogorov_pvalue(statistic, lengths)
+        return CusumResults(statistic, pvalue, break_index, lags, lengths, status)
 
-    def _tail(self, statistic: Floats, lengths: Indices) -> Floats:
+    def _kolmogorov_pvalue(self, statistic: Floats, lengths: Indices) -> Floats:
         from scipy.special import kolmogi, kolmogorov
 
         if self.pvalue == "finite":
-            # Seeing a bridge at T points mainly shifts its supremum, so one point fixes the law.
-            point = np.polyval(_SURFACES[self.method][::-1], np.maximum(lengths, 1) ** -0.5)
-            statistic = statistic + kolmogi(0.05) - point
+            # Discrete sampling mainly shifts a Brownian bridge's supremum, so one quantile will do.
+            critical = np.polyval(
+                _RESPONSE_SURFACES[self.method][::-1], np.maximum(lengths, 1) ** -0.5
+            )
+            statistic = statistic + kolmogi(0.05) - critical
         return np.asarray(kolmogorov(statistic))
 
-    def _nulls(self, params: Floats, residuals: Floats, lengths: Indices, margin: int) -> Floats:
-        """Return series x replicate: the statistic on returns from the fitted GARCH."""
+    def _bootstrap(
+        self, params: Floats, residuals: Floats, lengths: Indices, min_distance: int
+    ) -> Floats:
+        """Return series x replicate: the statistic under a residual bootstrap of the GARCH."""
         assert self.garch
-        found = np.empty(len(params) * self.n_boot)
+        found = np.empty(len(params) * self.replicates)
         for chunk in slices(len(found), lengths.max(initial=0)):
-            series, replicate = np.divmod(np.arange(chunk.start, chunk.stop), self.n_boot)
-            innovations = [
-                drawn
-                for i in np.unique(series)
-                for drawn in resampled(
-                    residuals[i, : lengths[i]], self.seed, replicate[series == i]
-                )
-            ]
+            series, replicate = np.divmod(np.arange(chunk.start, chunk.stop), self.replicates)
+            innovations = []
+            for i in np.unique(series):
+                pool = residuals[i, : lengths[i]]
+                innovations += resampled(pool, self.seed, replicate[series == i])
             rows = self.garch.simulate(params[series], innovations)
             if self.method == "dpd":
                 rows = self.garch.fit(rows, params[series])[1]
             else:
                 rows = standardised(rows, self.demean)[0]
             paths = cusum_paths(rows, lengths[series], self.method, self.lags)[0]
-            found[chunk] = peaks(paths, lengths[series], margin)[0]
-        return found.reshape(-1, self.n_boot)
+            found[chunk] = date_breaks(paths, lengths[series], min_distance)[0]
+        return found.reshape(-1, self.replicates)

@@ -1,4 +1,4 @@
-"""The GARCH(1,1) that filters a series for "dpd", and that simulated p-values draw from."""
+"""The GARCH(1,1) null model: it filters a series for "dpd", and drives the bootstrap p-values."""
 
 from dataclasses import dataclass, replace
 
@@ -28,13 +28,13 @@ _BURN = 100
 
 
 @dataclass(frozen=True)
-class Garch:
-    """Gaussian quasi-likelihood fits, to rows as `standardised` gives them."""
+class GarchNull:
+    """Gaussian QML fits, to rows as `standardised` gives them."""
 
     estimator: Estimator
 
     @classmethod
-    def of(cls, demean: bool, engine: str = "auto", threads: int | None = None) -> "Garch":
+    def of(cls, demean: bool, engine: str, threads: int | None) -> "GarchNull":
         likelihood = Likelihood(as_model("const" if demean else "zero"), "sample")
         chosen = choose_engine(engine, threads, likelihood)
         return cls(Estimator(likelihood, (), "stationary", chosen, with_covariance=False))
@@ -67,7 +67,7 @@ class Garch:
 
 
 def resampled(residuals: Floats, seed: int, replicates: Indices) -> list[Floats]:
-    """Return some replicates of a series' shocks, drawn from its residuals to keep their tails."""
+    """Return replicates of a series' innovations, drawn from its residuals to keep the tails."""
     pool = (residuals - residuals.mean()) / residuals.std()
     generators = (own_generator(residuals, seed, number) for number in replicates.tolist())
     return [pool[rng.integers(len(pool), size=_BURN + len(pool))] for rng in generators]

@@ -1,16 +1,20 @@
-"""What to do with variance breaks: describe the segments, fit them, or make regressors of them."""
+"""The segments between breaks: their variances, dummies, and fits.
+
+Ignored breaks inflate GARCH persistence (Lamoureux and Lastrapes 1990).
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from jaxvol._util.status import warn_of_statuses
 from jaxvol._util.typing import Indices
-from jaxvol.breaks._segments import Segments, rows_of
-from jaxvol.data.dataset import Dataset
+from jaxvol.breaks._segments import Segments, data_rows
+from jaxvol.data.dataset import Dataset, FrameOrSeries
 from jaxvol.estimation.user_params import read_values
 from jaxvol.models.model import Model, as_model
 from jaxvol.univariate.fitting import fit
@@ -18,6 +22,8 @@ from jaxvol.univariate.result import Fit
 from jaxvol.warnings import muted, some_of
 
 _BY_DATE_OR_SERIES = ("x", "variance_x", "high", "low", "start")
+# `Any` stands for the dict of a panel, so that callers need not narrow a union.
+FrameOrDict: TypeAlias = pd.DataFrame | Any
 
 
 @dataclass(frozen=True)
@@ -28,18 +34,18 @@ class SegmentFits:
         whole: The fit that ignores the breaks.
         parts: The fit whose series are the rows of `segments`, with time counted from each start.
         segments: The table of `segments`, with each one's status, persistence and parameters.
-        persistence: One row a series: n_breaks, and the persistence ignoring_breaks and
+        persistence: One row per series: n_breaks, and the persistence ignoring_breaks and
             within_segments (the mean over the segments that converged, weighted by length).
     """
 
     whole: Fit
     parts: Fit
     segments: pd.DataFrame
-    persistence: Any
+    persistence: FrameOrSeries
 
 
 def segments(data: Any, breaks: pd.DataFrame, *, demean: bool = True) -> pd.DataFrame:
-    """Return one row a segment: series, start, end (both inclusive), nobs and variance.
+    """Return one row per segment: series, start, end (both inclusive), nobs and variance.
 
     `breaks` has the columns series and location, as from `icss`. Without `demean`, the variance
     is the mean square.
@@ -48,20 +54,20 @@ def segments(data: Any, breaks: pd.DataFrame, *, demean: bool = True) -> pd.Data
     return _table(dataset, _segments_between(dataset, breaks), demean)
 
 
-def dummies(data: Any, breaks: pd.DataFrame) -> Any:
-    """Return dates x dummy for `variance_x=`, or for a panel a dict with one such table a series.
+def dummies(data: Any, breaks: pd.DataFrame) -> FrameOrDict:
+    """Return dates x dummy for `variance_x=`, or for a panel a dict of such tables by series.
 
     Each dummy steps to 1 for one segment. The calmest has none: `omega` is then its intercept,
     and the coefficients need not be negative. All series of a `fit` share its regressors, so fit
     each series with its own table, or use `fit_segments`.
     """
     dataset = Dataset.of(data)
-    parts, days, tables = _segments_between(dataset, breaks), np.arange(len(dataset.dates)), {}
+    parts, periods, tables = _segments_between(dataset, breaks), np.arange(len(dataset.dates)), {}
     variances = parts.variances(dataset.values, demean=True)
-    last_rows = rows_of(dataset.values, parts.series, parts.end - 1)
+    last_rows = data_rows(dataset.values, parts.series, parts.end - 1)
     for series, name in enumerate(dataset.names):
         own = np.flatnonzero(parts.series == series)
-        segment = np.searchsorted(last_rows[own[:-1]], days)
+        segment = np.searchsorted(last_rows[own[:-1]], periods)
         kept = np.delete(np.arange(len(own)), variances[own].argmin())
         columns = [f"segment{number + 1}" for number in kept]
         tables[name] = pd.DataFrame(segment[:, None] == kept, dataset.dates, columns, dtype=float)
@@ -78,35 +84,35 @@ def fit_segments(
     for name in settings.keys() & _BY_DATE_OR_SERIES:
         raise TypeError(f"fit_segments takes no {name}. Pass it to jv.fit, with jv.breaks.dummies.")
     dataset = Dataset.of(data)
-    pieces = _segments_between(dataset, breaks)
-    table = _table(dataset, pieces, demean=True)
+    bounds = _segments_between(dataset, breaks)
+    table = _table(dataset, bounds, demean=True)
     whole = fit(data, model, **settings)
     if settings.get("fixed") is not None:
-        held = read_values("fixed", settings["fixed"], as_model(model), dataset.names)
-        settings["fixed"] = pd.DataFrame(held.values[pieces.series], columns=held.names)
+        fixed = read_values("fixed", settings["fixed"], as_model(model), dataset.names)
+        settings["fixed"] = pd.DataFrame(fixed.values[bounds.series], columns=fixed.names)
     if settings.get("checkpoint") is not None:
         # A folder keeps the work of one fit.
         settings["checkpoint"] = Path(settings["checkpoint"], "segments")
     with muted():
-        parts = fit(pieces.cut(dataset.values).T, model, **settings)
+        parts = fit(bounds.cut(dataset.values).T, model, **settings)
     # A series that went unfitted as a whole has been warned of.
-    fresh = np.atleast_1d(whole.converged)[pieces.series]
+    unreported = np.atleast_1d(whole.converged)[bounds.series]
     names = pd.Index([f"{row.series} from {row.start}" for row in table.itertuples()])
-    warn_of_statuses(parts._estimates.status[fresh], names[fresh])
+    warn_of_statuses(parts._estimates.status[unreported], names[unreported])
 
     weights = table["nobs"].where(parts.converged, 0)
-    within = (parts.persistence * weights).groupby(pieces.series).sum()
+    within = (parts.persistence * weights).groupby(bounds.series).sum()
     columns = {
-        "n_breaks": np.bincount(pieces.series) - 1,
+        "n_breaks": np.bincount(bounds.series) - 1,
         "ignoring_breaks": np.atleast_1d(whole.persistence),
-        "within_segments": (within / weights.groupby(pieces.series).sum()).to_numpy(),
+        "within_segments": (within / weights.groupby(bounds.series).sum()).to_numpy(),
     }
     summary = pd.DataFrame(columns, dataset.names)
     table = table.assign(status=parts.status, persistence=parts.persistence).join(parts.params)
     return SegmentFits(whole, parts, table, summary.iloc[0] if dataset.single else summary)
 
 
-def labels_at(dates: pd.Index, rows: Indices) -> Any:
+def labels_at(dates: pd.Index, rows: Indices) -> ExtensionArray:
     """Return the labels of these rows, and a missing value for -1."""
     labels = pd.Series(dates.to_flat_index())
     if labels.dtype.kind in "iu" and (rows < 0).any():
@@ -118,8 +124,8 @@ def _table(dataset: Dataset, parts: Segments, demean: bool) -> pd.DataFrame:
     values, dates = dataset.values, dataset.dates
     columns = {
         "series": dataset.names.to_flat_index()[parts.series],
-        "start": labels_at(dates, rows_of(values, parts.series, parts.start)),
-        "end": labels_at(dates, rows_of(values, parts.series, parts.end - 1)),
+        "start": labels_at(dates, data_rows(values, parts.series, parts.start)),
+        "end": labels_at(dates, data_rows(values, parts.series, parts.end - 1)),
         "nobs": parts.end - parts.start,
         "variance": parts.variances(values, demean),
     }
@@ -148,5 +154,5 @@ def _segments_between(dataset: Dataset, breaks: pd.DataFrame) -> Segments:
     ]
     pairs = np.unique(np.array([series, counts], dtype=np.int64), axis=1)
     # A break with no return on one side divides nothing.
-    owners, before = pairs[:, (pairs[1] > 0) & (pairs[1] < lengths[pairs[0]])]
-    return Segments.between(lengths, owners, before)
+    series, break_index = pairs[:, (pairs[1] > 0) & (pairs[1] < lengths[pairs[0]])]
+    return Segments.between(lengths, series, break_index)

@@ -1,4 +1,8 @@
-"""CUSUM-of-squares statistics, on rows whose values come first and whose NaNs come last."""
+"""CUSUM-of-squares statistics and the break date, on left-aligned rows padded with NaN.
+
+The methods are "it" (Inclán and Tiao 1994), "kappa1" (Sansó, Aragó and Carrion-i-Silvestre 2004),
+"kl" (Kokoszka and Leipus 2000) and "dpd" (De Pooter and van Dijk 2004).
+"""
 
 import numpy as np
 
@@ -6,9 +10,9 @@ from jaxvol._util.ragged import leading, left_aligned
 from jaxvol._util.status import Status, Statuses
 from jaxvol._util.typing import Floats, Indices
 
-METHODS = ("it", "kappa1", "kl", "dpd")
+IID_METHODS = ("it", "kappa1")
 MIN_RETURNS = 20
-# Variation below this share of a series' size is rounding error.
+# Variation below this fraction of a series' size is rounding error.
 _NO_VARIATION = 1e-12
 
 
@@ -17,10 +21,10 @@ def standardised(values: Floats, demean: bool) -> tuple[Floats, Indices, Statuse
     rows, lengths = left_aligned(values)
     if not rows.shape[1]:
         rows = np.zeros((len(rows), 1))
-    live, size = leading(lengths, rows.shape[1]), np.abs(rows).max(axis=1)
+    observed, size = leading(lengths, rows.shape[1]), np.abs(rows).max(axis=1)
     with np.errstate(all="ignore"):
         rows /= size[:, None]  # First, so that squares neither overflow nor vanish.
-        centred = (rows - (rows.sum(axis=1) / lengths)[:, None]) * live
+        centred = (rows - (rows.sum(axis=1) / lengths)[:, None]) * observed
         varies = np.abs(centred).max(axis=1) > _NO_VARIATION
         rows = centred if demean else rows
         rows /= np.sqrt(np.einsum("nt,nt->n", rows, rows) / lengths)[:, None]
@@ -29,7 +33,7 @@ def standardised(values: Floats, demean: bool) -> tuple[Floats, Indices, Statuse
         [Status.NON_FINITE, Status.TOO_SHORT, Status.CONSTANT],
         Status.CONVERGED,
     ).astype(np.int8)
-    rows[~live | (status != Status.CONVERGED)[:, None]] = np.nan
+    rows[~observed | (status != Status.CONVERGED)[:, None]] = np.nan
     return rows, lengths, status
 
 
@@ -44,22 +48,22 @@ def cusum_paths(
         squares = np.where(leading(lengths, rows.shape[1]), rows**2, 0.0)
         excess = squares / (squares.sum(axis=1) / lengths)[:, None] - 1
         excess *= leading(lengths, rows.shape[1])
-        spread = _lagged_products(excess, 0)
-        used = _bandwidths(excess, spread, lengths, method, lags)
-        total = 2.0 * lengths if method == "it" else spread + _bartlett_terms(excess, used)
-        total[~(spread > lengths * _NO_VARIATION**2)] = np.nan
-        return excess.cumsum(axis=1) / np.sqrt(total)[:, None], used
+        sum_sq = _lagged_products(excess, 0)
+        bandwidths = _bandwidths(excess, sum_sq, lengths, method, lags)
+        total = 2.0 * lengths if method == "it" else sum_sq + _bartlett_terms(excess, bandwidths)
+        total[~(sum_sq > lengths * _NO_VARIATION**2)] = np.nan
+        return excess.cumsum(axis=1) / np.sqrt(total)[:, None], bandwidths
 
 
-def peaks(paths: Floats, lengths: Indices, margin: int) -> tuple[Floats, Indices]:
-    """Return each path's greatest size, and how many values precede the break that it marks.
+def date_breaks(paths: Floats, lengths: Indices, min_distance: int) -> tuple[Floats, Indices]:
+    """Return the statistic max |path| and the break date: its argmax k, the returns before it.
 
-    At least `margin` values lie on each side.
+    At least `min_distance` returns lie on each side of the break.
     """
-    sizes = np.where(leading(lengths - margin, paths.shape[1]), np.abs(paths), -1.0)
-    sizes[:, : margin - 1] = -1.0
-    greatest = sizes.max(axis=1)
-    return np.where(greatest >= 0, greatest, np.nan), sizes.argmax(axis=1) + 1
+    sizes = np.where(leading(lengths - min_distance, paths.shape[1]), np.abs(paths), -1.0)
+    sizes[:, : min_distance - 1] = -1.0
+    maximum = sizes.max(axis=1)
+    return np.where(maximum >= 0, maximum, np.nan), sizes.argmax(axis=1) + 1
 
 
 def _lagged_products(rows: Floats, lag: int) -> Floats:
@@ -67,21 +71,22 @@ def _lagged_products(rows: Floats, lag: int) -> Floats:
 
 
 def _bandwidths(
-    excess: Floats, spread: Floats, lengths: Indices, method: str, lags: int | None
+    excess: Floats, sum_sq: Floats, lengths: Indices, method: str, lags: int | None
 ) -> Indices:
-    if method in ("it", "kappa1"):
+    if method in IID_METHODS:
         return np.zeros_like(lengths)
     if lags is not None:
-        wanted = np.full(len(lengths), float(lags))
+        bandwidth = np.full(len(lengths), float(lags))
     elif method == "kl":
-        wanted = 4 * (lengths / 100) ** (2 / 9)
-    else:
-        first = _lagged_products(excess, 1) / spread
-        wanted = 1.1447 * np.cbrt(lengths * (2 * first / (1 - first**2)) ** 2)
-    return np.clip(np.nan_to_num(wanted), 0, np.maximum(lengths - 1, 0)).astype(np.int64)
+        bandwidth = 4 * (lengths / 100) ** (2 / 9)  # Newey and West (1994).
+    else:  # The AR(1) plug-in of Andrews (1991).
+        rho = _lagged_products(excess, 1) / sum_sq
+        bandwidth = 1.1447 * np.cbrt(lengths * (2 * rho / (1 - rho**2)) ** 2)
+    return np.clip(np.nan_to_num(bandwidth), 0, np.maximum(lengths - 1, 0)).astype(np.int64)
 
 
 def _bartlett_terms(excess: Floats, lags: Indices) -> Floats:
+    """Return the autocovariance terms of the Newey-West (1987) long-run variance, times T."""
     total = np.zeros(len(excess))
     for lag in range(1, lags.max(initial=0) + 1):
         total += 2 * np.maximum(1 - lag / (lags + 1), 0) * _lagged_products(excess, lag)

@@ -10,8 +10,8 @@ METHODS = ("it", "kappa1", "kl", "dpd")
 
 
 def stepped(seed=0):
-    noise = np.random.default_rng(seed).standard_normal(1200)
-    return pd.Series(noise * np.repeat([1, 3, 1.2], 400), pd.date_range("2020", periods=1200))
+    innovations = np.random.default_rng(seed).standard_normal(1200)
+    return pd.Series(innovations * np.repeat([1, 3, 1.2], 400), pd.date_range("2020", periods=1200))
 
 
 def test_ibm(data_dir):
