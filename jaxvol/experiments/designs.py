@@ -1,4 +1,4 @@
-"""What a simulation study draws its series from."""
+"""The data-generating process (DGP) of a Monte Carlo experiment."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
@@ -20,7 +20,7 @@ from jaxvol.forecasting.recursions import FromInnovations, FromLongRun
 from jaxvol.forecasting.simulation import uniform_draws
 from jaxvol.models.model import Model, as_model
 from jaxvol.models.regimes.model import RegimeModel, as_regime_model
-from jaxvol.qar.process import Process, drive
+from jaxvol.qar.process import QarProcess, recurse
 from jaxvol.warnings import DataWarning, warn
 from jaxvol_kernels import Panel, Recursion
 
@@ -29,7 +29,7 @@ Generators = list[np.random.Generator]
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A process for `monte_carlo`, which may break at some fraction of the sample.
+    """A data-generating process for `monte_carlo`, which may have a structural break.
 
     >>> calm = {"omega": 0.1, "alpha[1]": 0.1}
     >>> design = Design("zero+arch(1)", calm, break_at=0.5, after={"alpha[1]": 0.5})
@@ -37,10 +37,10 @@ class Design:
     Attributes:
         model: Model text or a `Model`; "qar"; or a function `f(rng, n_obs)` for one series.
         params: As in `jv.simulate`, with one number each; or for "qar" as in `jv.qar.simulate`.
-        burn: How many first observations to drop. A function does its own.
-        break_at: The share of the sample that lies before the break.
+        burn: The burn-in observations to drop. A function does its own.
+        break_at: The fraction of the sample that lies before the break.
         after: The parameters that change there.
-        shift, scale: From the break on, each error z becomes `shift + scale * z`, which also
+        shift, scale: From the break on, each innovation z becomes `shift + scale * z`, which also
             feeds the variance. For "qar" z is the intercept, and for a function the series.
         truth: True values of quantities that are not among the parameters.
     """
@@ -65,8 +65,8 @@ class Design:
             raise ValueError("A break needs both break_at and one of after, shift or scale.")
         if callable(self.model) and (self.params is not None or self.after):
             raise ValueError("A function takes no params or after. Give true values as truth=.")
-        if self._eras and self.model != "qar" and self._model.variance.n_components > 1:
-            _warn_of_order(as_regime_model(self._model), self._eras[0])
+        if self._segment_params and self.model != "qar" and self._model.variance.n_components > 1:
+            _warn_of_order(as_regime_model(self._model), self._segment_params[0])
 
     def true_value(self, name: str, tau: float | None = None) -> float:
         """Return a quantity's true value, or NaN if it has none, or none that lasts."""
@@ -80,20 +80,23 @@ class Design:
                 return float(value)
             return float(np.ravel(value(np.array([tau])))[0]) if tau else np.nan
         # A derived parameter may move at the break without being named in `after`.
-        (first,), (later,) = self._eras
-        lasting = np.where(np.isclose(first, later, rtol=1e-12, atol=0), first, np.nan)
-        known = dict(zip(self._model.param_names, lasting, strict=True))
+        (first,), (later,) = self._segment_params
+        constant = np.where(np.isclose(first, later, rtol=1e-12, atol=0), first, np.nan)
+        known = dict(zip(self._model.param_names, constant, strict=True))
         # A model's intercept is that of its mean, and not of each quantile.
         return np.nan if tau and name == "mu" else known.get(name, np.nan)
 
     def draw(
         self, generators: Generators, n_obs: int, by_inversion: bool, threads: int | None
     ) -> Floats:
-        """Return replicate x time. `by_inversion`, errors are quantiles at uniform draws."""
+        """Return replicate x time. `by_inversion`, innovations are quantiles at uniform draws."""
         before = n_obs if self.break_at is None else round(self.break_at * n_obs)
         if callable(self.model):
-            series = [self._call(self.model, rng, n_obs) for rng in generators]
-            return self._broken(np.array(series), before)
+            series = [np.asarray(self.model(rng, n_obs), dtype=np.float64) for rng in generators]
+            if wrong := [each.shape for each in series if each.shape != (n_obs,)]:
+                problem = f"A design's function must return {n_obs} numbers"
+                raise ValueError(f"{problem}, not the shape {wrong[0]}.")
+            return self._apply_break(np.array(series), before)
         length, split = self.burn + n_obs, self.burn + before
         if self.model == "qar":
             return self._quantile_process(uniform_draws(generators, length), split)[:, self.burn :]
@@ -105,74 +108,62 @@ class Design:
         return as_model(self.model)
 
     @cached_property
-    def _eras(self) -> list[Any]:
+    def _segment_params(self) -> list[Any]:
         """The parameters before and after the break."""
         if callable(self.model):
             return []
         if self.model == "qar":
-            Process.of(self.params)  # For its check, before they are used as a mapping.
+            QarProcess.of(self.params)  # For its check, before they are used as a mapping.
             later = {**self.params, **self.after}
-            return [Process.of({**dict.fromkeys(later, 0.0), **self.params}), Process.of(later)]
+            return [
+                QarProcess.of({**dict.fromkeys(later, 0.0), **self.params}),
+                QarProcess.of(later),
+            ]
         first = read_params(self.params, self._model, pd.RangeIndex(1))
-        free = {
-            p.name: x
-            for p, x in zip(self._model.parameters, first[0], strict=True)
-            if not p.derived
-        }
+        pairs = zip(self._model.parameters, first[0], strict=True)
+        free = {parameter.name: value for parameter, value in pairs if not parameter.derived}
         return [first, read_params(free | dict(self.after), self._model, pd.RangeIndex(1))]
 
-    @staticmethod
-    def _call(function: Callable[..., Any], rng: np.random.Generator, n_obs: int) -> Floats:
-        series = np.asarray(function(rng, n_obs), dtype=np.float64)
-        if series.shape != (n_obs,):
-            raise ValueError(
-                f"A design's function must return {n_obs} numbers, not the shape {series.shape}."
-            )
-        return series
-
-    def _broken(self, errors: Floats, split: int) -> Floats:
-        errors[:, split:] = self.shift + self.scale * errors[:, split:]
-        return errors
+    def _apply_break(self, innovations: Floats, split: int) -> Floats:
+        innovations[:, split:] = self.shift + self.scale * innovations[:, split:]
+        return innovations
 
     def _quantile_process(self, uniforms: Floats, split: int) -> Floats:
-        parts = zip(self._eras, np.split(uniforms.T, [split]), strict=True)
-        intercepts, *slopes = np.hstack([era.at(draws) for era, draws in parts])
-        lags = self._eras[1].lags
-        past = np.zeros(max(lags, default=0))
-        return drive(self._broken(intercepts.T, split).T, slopes, lags, past).T
+        parts = zip(self._segment_params, np.split(uniforms.T, [split]), strict=True)
+        intercepts, *slopes = np.hstack([process.at(draws) for process, draws in parts])
+        intercepts = self._apply_break(intercepts.T, split).T
+        return recurse(intercepts, slopes, self._segment_params[1].lags).T
 
     def _recursion(
-        self,
-        generators: Generators,
-        length: int,
-        split: int,
-        by_inversion: bool,
-        threads: int | None,
+        self, rngs: Generators, length: int, split: int, by_inversion: bool, threads: int | None
     ) -> Floats:
-        model, count = self._model, len(generators)
+        model, count = self._model, len(rngs)
         engine = choose_engine("auto", threads, Likelihood(model, "sample"))
-        uniforms = uniform_draws(generators, length) if by_inversion else None
-        eras = list(zip(self._eras, (slice(0, split), slice(split, length)), strict=True))
+        uniforms = uniform_draws(rngs, length) if by_inversion else None
+        segments = list(
+            zip(self._segment_params, (slice(0, split), slice(split, length)), strict=True)
+        )
         innovations = np.empty((count, length))
-        for params, days in eras:
+        for params, span in segments:
             named = dict(zip(model.param_names, params[0], strict=True))
-            size = days.stop - days.start
+            size = span.stop - span.start
             if uniforms is not None:
-                innovations[:, days] = model.dist.quantile(named, uniforms[:, days])
+                innovations[:, span] = model.dist.quantile(named, uniforms[:, span])
             elif size:
-                innovations[:, days] = [model.dist.sample(named, rng, size) for rng in generators]
-        auxiliary = np.array([model.draw_noises(rng, length) for rng in generators])
-        rows = np.dstack([self._broken(innovations, split), auxiliary]).reshape(count * length, -1)
+                innovations[:, span] = [model.dist.sample(named, rng, size) for rng in rngs]
+        auxiliary = np.array([model.draw_noises(rng, length) for rng in rngs])
+        rows = np.dstack([self._apply_break(innovations, split), auxiliary]).reshape(
+            count * length, -1
+        )
 
         returns, state = np.empty((count, length)), np.empty((count, 0))
         recursions: list[Recursion] = [FromLongRun(model), FromInnovations(model)]
-        for recursion, (params, days) in zip(recursions, eras, strict=True):
-            if (size := days.stop - days.start) or days.start == 0:
-                panel = Panel(
-                    rows, np.arange(count) * length + days.start, np.full(count, size), state
-                )
+        for recursion, (params, span) in zip(recursions, segments, strict=True):
+            if (size := span.stop - span.start) or span.start == 0:
+                starts = np.arange(count) * length + span.start
+                panel = Panel(rows, starts, np.full(count, size), state)
                 outputs, state = engine.paths(recursion, params.repeat(count, axis=0), panel)
-                returns[:, days] = outputs[:, 0].reshape(count, size)
+                returns[:, span] = outputs[:, 0].reshape(count, size)
         # A path that overflows must fail its fit, and not pass for a short one.
         return np.where(np.isnan(returns), np.inf, returns)
 

@@ -1,4 +1,4 @@
-"""Simulation studies: a grid of designs and sample sizes, against estimators and tests."""
+"""Monte Carlo experiments: a grid of designs and sample sizes, against estimators and tests."""
 
 import os
 import re
@@ -16,8 +16,8 @@ from jaxvol._util.validation import require_choice, require_count, require_proba
 from jaxvol.data.coerce import grouped_index
 from jaxvol.estimation.standard_errors import COVARIANCE_KINDS
 from jaxvol.experiments.designs import Design
-from jaxvol.experiments.outcomes import SUCCESSES, BatchEstimator, Outcomes, apply
-from jaxvol.experiments.summaries import quantile, rate, summarise, with_errors
+from jaxvol.experiments.results import SUCCESSES, BatchEstimator, Results, run_estimator
+from jaxvol.experiments.summaries import Statistics, flatten, quantile, rate, summarise
 from jaxvol.forecasting.simulation import generator_at
 from jaxvol.models.model import Model, as_model
 from jaxvol.parallel.fingerprints import manifest
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LEVELS = ("design", "n_obs", "estimator")
+_Key = tuple[Any, ...]
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)(e-\d+)?")
 
 
@@ -47,11 +48,11 @@ class _Quantity(NamedTuple):
 class MonteCarlo:
     """The outcome of `monte_carlo`. Tables have the rows (design, n_obs, estimator, quantity).
 
-    Each figure is followed by its Monte Carlo standard error, as NAME_se. A replicate that failed,
-    or gave no finite value, counts in `failed` and in no figure.
+    Each statistic is followed by its Monte Carlo standard error, as NAME_se. A replicate that
+    failed, or gave no finite value, counts in `failed` and in no statistic.
     """
 
-    def __init__(self, designs: dict[Any, Design], cells: dict[tuple[Any, ...], Outcomes]) -> None:
+    def __init__(self, designs: dict[Any, Design], cells: dict[_Key, Results]) -> None:
         self._designs, self._cells = designs, cells
 
     def __repr__(self) -> str:
@@ -81,8 +82,8 @@ class MonteCarlo:
         """How many replicates failed, by (design, n_obs, estimator, status)."""
         counts = {
             (*key, status): count
-            for key, outcomes in self._cells.items()
-            for status, count in outcomes.status.value_counts().items()
+            for key, results in self._cells.items()
+            for status, count in results.status.value_counts().items()
             if status not in SUCCESSES
         }
         index = pd.MultiIndex.from_tuples(counts, names=[*_LEVELS, "status"])
@@ -94,25 +95,18 @@ class MonteCarlo:
         `intervals` counts the replicates that have one: an estimate on a bound has none.
         """
         level = require_probability("level", level)
-        return self._table(
-            lambda q: {"truth": q.truth, **summarise(q.values, q.errors, q.truth, level)}
-        )
+        return self._table(lambda q: summarise(q.values, q.errors, q.truth, level))
 
     def deciles(self) -> pd.DataFrame:
         """Return the deciles of the results over the replicates."""
-        shares = range(10, 100, 10)
-        return self._table(
-            lambda q: with_errors({f"{p}%": quantile(q.values, p / 100) for p in shares})
-        )
+        percents = range(10, 100, 10)
+        return self._table(lambda q: {f"{p}%": quantile(q.values, p / 100) for p in percents})
 
     def rejections(self, levels: float | Sequence[float] = (0.01, 0.05, 0.1)) -> pd.DataFrame:
-        """Return how often each quantity whose name ends in "pvalue" is at most each level."""
+        """Return the rejection rate, at each level, of each quantity whose name ends in "pvalue"."""
         sizes = [require_probability("levels", p, "0.05 for 5%") for p in np.ravel(levels).tolist()]
-
-        def rates(q: _Quantity) -> dict[str, float]:
-            return with_errors({f"{100 * p:g}%": rate(q.values <= p) for p in sizes})
-
-        return self._table(rates, "pvalue")
+        named = {f"{100 * p:g}%": p for p in sizes}
+        return self._table(lambda q: {n: rate(q.values <= p) for n, p in named.items()}, "pvalue")
 
     def plot(self, quantity: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw the distribution of each quantity, or of one, in each cell of the grid."""
@@ -131,24 +125,21 @@ class MonteCarlo:
             samples = {quantity: samples[quantity]}
         return distributions(samples, ax)
 
-    def _table(
-        self, row: Callable[[_Quantity], dict[str, float]], ending: str = ""
-    ) -> pd.DataFrame:
+    def _table(self, row: Callable[[_Quantity], Statistics], ending: str = "") -> pd.DataFrame:
         rows = {
-            (*key, q.name): {"replicates": len(q.values), "failed": q.failed, **row(q)}
+            (*key, q.name): {"replicates": len(q.values), "failed": q.failed, **flatten(row(q))}
             for key in self._cells
             for q in self._quantities(key)
             if q.name.endswith(ending)
         }
         if not rows:
-            raise ValueError(
-                f"No estimator returned a quantity named like '*{ending}'. See .failures."
-            )
+            problem = f"No estimator returned a quantity named like '*{ending}'."
+            raise ValueError(f"{problem} See .failures.")
         labels = (pd.Index(level, tupleize_cols=False) for level in zip(*rows, strict=True))
         index = grouped_index(dict(zip((*_LEVELS, "quantity"), labels, strict=True)))
         return pd.DataFrame(list(rows.values()), index)
 
-    def _quantities(self, key: tuple[Any, ...]) -> Iterator[_Quantity]:
+    def _quantities(self, key: _Key) -> Iterator[_Quantity]:
         values, errors, status = self._cells[key]
         for name in map(str, values.columns):
             kept = status.isin(SUCCESSES).to_numpy() & np.isfinite(values[name].to_numpy())
@@ -176,10 +167,8 @@ class _Cell(NamedTuple):
         values = self.design.draw(generators, self.length, not self.stream, self.threads)
         batch = pd.DataFrame(values.T, columns=numbers, copy=False)
         fitter = partial(fit, threads=self.threads, progress=False)
-        calls = (
-            each if callable(each) else partial(fitter, model=each) for each in self.estimators
-        )
-        return [apply(call, batch, self.kind).to_stored() for call in calls]
+        calls = (f if callable(f) else partial(fitter, model=f) for f in self.estimators)
+        return [run_estimator(call, batch, self.kind).to_stored() for call in calls]
 
 
 def monte_carlo(
@@ -208,25 +197,21 @@ def monte_carlo(
         n_obs: A length, or a list of them.
         replicates: How many, in each cell of the grid.
         seed: A replicate's draws depend on this, its number, its design's name and its length.
-        common_draws: Make them depend on the seed and the number alone, so that designs differ by
-            no accident of sampling. Errors are then their law's quantiles at the same uniforms.
+        common_draws: Make them depend on the seed and the number alone, as common random numbers.
+            The innovations of all designs are then their quantiles at the same uniforms.
         kind: Which standard errors a `Fit` gives, as in `Fit.std_errors`.
         threads, executor, checkpoint, chunk_size, progress: As in `fit`. Workers draw their own
             replicates.
     """
     processes, methods = _designs(designs), _estimators(estimators)
     lengths = dict.fromkeys(require_count("n_obs", n) for n in np.ravel(n_obs).tolist())
-    replicates, seed = (
-        require_count("replicates", replicates),
-        require_count("seed", seed, minimum=0),
-    )
+    replicates = require_count("replicates", replicates)
+    seed = require_count("seed", seed, minimum=0)
     require_choice("kind", kind, COVARIANCE_KINDS)
     if not lengths:
         raise ValueError("n_obs is empty. List at least one length.")
     runner = Runner(progress, executor, checkpoint, chunk_size, threads)
-    parts: dict[tuple[Any, ...], list[Outcomes]] = {
-        key: [] for key in product(processes, lengths, methods)
-    }
+    parts: dict[_Key, list[Results]] = {key: [] for key in product(processes, lengths, methods)}
 
     def work(name: Any, length: int) -> Work:
         stream = () if common_draws else (zlib.crc32(str(name).encode()), length)
@@ -234,7 +219,7 @@ def monte_carlo(
 
         def keep(_: slice, results: list[dict[str, Any]]) -> None:
             for label, result in zip(methods, results, strict=True):
-                parts[name, length, label].append(Outcomes.from_stored(result))
+                parts[name, length, label].append(Results.from_stored(result))
 
         size = cell.design.burn + length
         return Work(replicates, size, lambda chunk: partial(cell.run, chunk), keep, False)
@@ -246,17 +231,16 @@ def monte_carlo(
         return manifest("monte_carlo", **{name: [x] for name, x in named.items()})
 
     with muted():
-        runner.run(
-            "replicates", [work(*cell) for cell in product(processes, lengths)], checkpoint_key
-        )
-    cells = {key: Outcomes.join(each) for key, each in parts.items()}
+        works = [work(*cell) for cell in product(processes, lengths)]
+        runner.run("replicates", works, checkpoint_key)
+    cells = {key: Results.join(each) for key, each in parts.items()}
     study = MonteCarlo(processes, cells)
     if len(failures := study.failures):
         reasons = failures.groupby("status").sum()
         warn(
             f"{failures.sum():,} of {replicates * len(cells):,} runs of an estimator failed "
             f"({some_of([f'{n:,} {status}' for status, n in reasons.items()])}). "
-            "They are in .failures, and in no figure.",
+            "They are in .failures, and in no statistic.",
             ConvergenceWarning,
         )
     return study

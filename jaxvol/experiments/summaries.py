@@ -1,10 +1,12 @@
-"""Figures over replicates, each followed by its Monte Carlo standard error as NAME_se."""
+"""Statistics over replicates, each paired with its Monte Carlo standard error."""
 
 from statistics import NormalDist
 
 import numpy as np
 
 from jaxvol._util.typing import Floats, Mask
+
+Statistics = dict[str, float | tuple[float, float]]
 
 
 def mean(values: Floats) -> tuple[float, float]:
@@ -14,43 +16,44 @@ def mean(values: Floats) -> tuple[float, float]:
 
 
 def rate(events: Mask) -> tuple[float, float]:
-    share = events.mean() if len(events) else np.nan
-    return share, np.sqrt(share * (1 - share) / max(len(events), 1))
+    proportion = events.mean() if len(events) else np.nan
+    return proportion, np.sqrt(proportion * (1 - proportion) / max(len(events), 1))
 
 
 def quantile(values: Floats, p: float) -> tuple[float, float]:
-    """The error is from the spread of the quantiles that a binomial count cannot tell from it."""
+    """The standard error comes from the binomial (order-statistic) confidence interval."""
     if not len(values):
         return np.nan, np.nan
-    reach = 2 * np.sqrt(p * (1 - p) / len(values))
-    low, high = max(p - reach, 0), min(p + reach, 1)
+    margin = 2 * np.sqrt(p * (1 - p) / len(values))
+    low, high = max(p - margin, 0), min(p + margin, 1)
     below, middle, above = np.quantile(values, [low, p, high])
-    return middle, (above - below) / (high - low) * reach / 2 if len(values) > 1 else np.nan
+    return middle, (above - below) / (high - low) * margin / 2 if len(values) > 1 else np.nan
 
 
-def summarise(values: Floats, errors: Floats, truth: float, level: float) -> dict[str, float]:
+def summarise(values: Floats, errors: Floats, truth: float, level: float) -> Statistics:
     """Describe the finite estimates of one quantity. `errors` are their own standard errors."""
     centre, centre_error = mean(values)
     correction = len(values) / (len(values) - 1) if len(values) > 1 else np.nan
     variance, variance_error = mean((values - centre) ** 2 * correction)
-    square, square_error = mean((values - truth) ** 2)
-    judged = np.isfinite(errors) & np.isfinite(truth)
-    margins = NormalDist().inv_cdf((1 + level) / 2) * errors[judged]
+    mse, mse_error = mean((values - truth) ** 2)
+    has_interval = np.isfinite(errors) & np.isfinite(truth)
+    margins = NormalDist().inv_cdf((1 + level) / 2) * errors[has_interval]
     with np.errstate(all="ignore"):
-        pairs = {
+        return {
+            "truth": truth,
             "mean": (centre, centre_error),
             "median": quantile(values, 0.5),
             "sd": (np.sqrt(variance), np.divide(variance_error, 2 * np.sqrt(variance))),
             "bias": (centre - truth, centre_error + 0 * truth),
-            "rmse": (np.sqrt(square), np.divide(square_error, 2 * np.sqrt(square))),
-            "coverage": rate(np.abs(values[judged] - truth) <= margins),
+            "rmse": (np.sqrt(mse), np.divide(mse_error, 2 * np.sqrt(mse))),
+            "coverage": rate(np.abs(values[has_interval] - truth) <= margins),
+            "intervals": int(has_interval.sum()),
         }
-    return {**with_errors(pairs), "intervals": int(judged.sum())}
 
 
-def with_errors(pairs: dict[str, tuple[float, float]]) -> dict[str, float]:
-    return {
-        name + suffix: value
-        for name, pair in pairs.items()
-        for suffix, value in zip(("", "_se"), pair, strict=True)
-    }
+def flatten(statistics: Statistics) -> dict[str, float]:
+    """Turn each pair into the columns NAME and NAME_se."""
+    row: dict[str, float] = {}
+    for name, x in statistics.items():
+        row |= {name: x[0], f"{name}_se": x[1]} if isinstance(x, tuple) else {name: x}
+    return row

@@ -1,4 +1,4 @@
-"""Intervals from refitting a model to its own simulations."""
+"""The parametric and the residual bootstrap: standard errors and percentile intervals."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -10,6 +10,7 @@ from jaxvol._util.progress import progress_bar
 from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
+from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
 from jaxvol.data.regressors import regressors_for
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.forecast import Interval
@@ -19,7 +20,7 @@ from jaxvol.inference.resampling import replicates
 from jaxvol.warnings import ConvergenceWarning, warn_of_series
 
 METHODS = {"parametric": Innovations, "residual": ResampledInnovations}
-_TOLERABLE_FAILURES = 0.05
+_MAX_FAILURE_RATE = 0.05
 
 
 class Bootstrap:
@@ -28,6 +29,7 @@ class Bootstrap:
     def __init__(self, innovations: Innovations, params: Floats, seed: int) -> None:
         self._innovations, self._params, self._seed = innovations, params, seed
         self._fitted, self._data = innovations.fitted, innovations.fitted.in_sample
+        self._names = list(self._fitted.model.param_names)
 
     def __repr__(self) -> str:
         count, n_boot, _ = self._params.shape
@@ -36,28 +38,27 @@ class Bootstrap:
     @property
     def params(self) -> pd.DataFrame:
         """Rows (series, replicate)."""
-        index = self._long("replicate", range(self._params.shape[1]))
+        index = self._data.rows_for(pd.Index(range(self._params.shape[1]), name="replicate"))
         return pd.DataFrame(self._params.reshape(len(index), -1), index, self._names, copy=True)
 
     @property
-    def failed(self) -> Any:
+    def failed(self) -> SeriesOrScalar:
         """How many of each series' replicates did not converge, and so count in nothing below."""
         return self._data.by_series(np.isnan(self._params[:, :, 0]).sum(axis=1), "failed")
 
-    def std_errors(self) -> Any:
+    def std_errors(self) -> FrameOrSeries:
         """Return the standard deviation of the replicates' estimates, series x parameter."""
-        spreads = [pd.DataFrame(each).std().to_numpy() for each in self._params]
-        return self._data.by_column(np.array(spreads), self._names)
+        deviations = [pd.DataFrame(each).std().to_numpy() for each in self._params]
+        return self._data.by_column(np.array(deviations), self._names)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return percentile intervals: rows (series, parameter), "lower" and "upper"."""
-        tails = _tails(level)
+        tails = _tail_levels(level)
         ends = np.full((len(self._params), len(self._names), 2), np.nan)
         for series, params in self._usable():
             ends[series] = np.quantile(params, tails, axis=0, method="weibull").T
-        return pd.DataFrame(
-            ends.reshape(-1, 2), self._long("parameter", self._names), ["lower", "upper"]
-        )
+        index = self._data.rows_for(pd.Index(self._names, name="parameter"))
+        return pd.DataFrame(ends.reshape(-1, 2), index, ["lower", "upper"])
 
     def forecast_interval(
         self,
@@ -69,7 +70,7 @@ class Bootstrap:
         variance_x: Any = None,
         n_paths: int = 10_000,
     ) -> Interval:
-        """Return `lower` and `upper` ends (series x step) that allow for error in the estimates.
+        """Return `lower` and `upper` ends (series x step) that allow for parameter uncertainty.
 
         Each replicate's parameters filter the real returns, and drive their share of the paths.
 
@@ -80,17 +81,15 @@ class Bootstrap:
             n_paths: For each series.
         """
         require_choice("of", of, ("returns", "cumulative", "volatility"))
-        horizon, tails = require_count("horizon", horizon), _tails(level)
+        horizon, tails = require_count("horizon", horizon), _tail_levels(level)
         regressors = regressors_for(self._fitted.model, x, variance_x, horizon)
         ends = np.full((2, len(self._params), horizon), np.nan)
         for series, params in self._usable():
             each = -(-require_count("n_paths", n_paths) // len(params))
             returns, volatility = self._paths(series, params, regressors, each)
             with np.errstate(invalid="ignore"):
-                values = {"returns": returns, "cumulative": returns.cumsum(axis=1)}.get(
-                    of, volatility
-                )
-                ends[:, series] = np.quantile(values, tails, axis=0)
+                paths = {"returns": returns, "cumulative": returns.cumsum(axis=1)}
+                ends[:, series] = np.quantile(paths.get(of, volatility), tails, axis=0)
         steps = pd.RangeIndex(1, horizon + 1, name="step")
         return Interval(*(self._data.by_column(end, steps) for end in ends))
 
@@ -100,7 +99,7 @@ class Bootstrap:
         copies = own.take(np.zeros(len(params), dtype=np.int64))
         estimates = copies.estimates._replace(params=params)
         fitted = FittedState(copies.in_sample, copies.estimator, estimates, copies.later)
-        # Resampled residuals are the fit's own, and a fitted law is each replicate's.
+        # Resampled residuals are the fit's own, and a fitted distribution is each replicate's.
         resampled = isinstance(self._innovations, ResampledInnovations)
         innovations = ResampledInnovations(own) if resampled else Innovations(fitted)
         draws = [
@@ -115,22 +114,13 @@ class Bootstrap:
             if len(kept := params[~np.isnan(params[:, 0])]) > 1:
                 yield series, kept
 
-    @property
-    def _names(self) -> list[str]:
-        return list(self._fitted.model.param_names)
-
-    def _long(self, name: str, labels: Any) -> pd.Index:
-        return self._data.rows_for(pd.Index(labels, name=name))
-
 
 def bootstrap(
     fitted: FittedState, n_boot: int, method: str, seed: int, progress: bool | str
 ) -> Bootstrap:
     require_choice("method", method, METHODS)
-    n_boot, seed = (
-        require_count("n_boot", n_boot, minimum=2),
-        require_count("seed", seed, minimum=0),
-    )
+    n_boot = require_count("n_boot", n_boot, minimum=2)
+    seed = require_count("seed", seed, minimum=0)
     innovations, (count, size) = METHODS[method](fitted), fitted.estimates.params.shape
     converged = np.flatnonzero(succeeded(fitted.estimates.status))
     params, done = np.full((count, n_boot, size), np.nan), 0
@@ -140,14 +130,14 @@ def bootstrap(
             found.params[~succeeded(found.status)] = np.nan
             params[chunk.series, chunk.numbers] = found.params
             report(done := done + len(chunk.series))
-    lossy = np.isnan(params[converged, :, 0]).mean(axis=1) > _TOLERABLE_FAILURES
+    unreliable = np.isnan(params[converged, :, 0]).mean(axis=1) > _MAX_FAILURE_RATE
     message = (
-        f"For $count series ($names), over {_TOLERABLE_FAILURES:.0%} of the replicates did not "
+        f"For $count series ($names), over {_MAX_FAILURE_RATE:.0%} of the replicates did not "
         "converge, so intervals may be too narrow. See .failed, and try a simpler model."
     )
-    warn_of_series(fitted.in_sample.names[converged], lossy, message, ConvergenceWarning)
+    warn_of_series(fitted.in_sample.names[converged], unreliable, message, ConvergenceWarning)
     return Bootstrap(innovations, params, seed)
 
 
-def _tails(level: float) -> list[float]:
+def _tail_levels(level: float) -> list[float]:
     return [(1 - require_probability("level", level)) / 2, (1 + level) / 2]

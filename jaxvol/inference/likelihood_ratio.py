@@ -1,4 +1,7 @@
-"""The likelihood-ratio test."""
+"""The likelihood-ratio test, with chi-square or parametric bootstrap p-values.
+
+A null on the boundary takes the chi-square mixture of Self and Liang (1987).
+"""
 
 from typing import Any
 
@@ -7,27 +10,30 @@ import pandas as pd
 
 from jaxvol._util.progress import progress_bar
 from jaxvol._util.status import has_estimates, succeeded
-from jaxvol._util.typing import Floats, Indices
+from jaxvol._util.typing import Floats
+from jaxvol.data.dataset import FrameOrSeries
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations
 from jaxvol.inference.resampling import rank_pvalues, replicates
 from jaxvol.models import IGARCH, BetaT, Model, Normal, NormalMixture, SkewT, StudentT
 from jaxvol.warnings import ConvergenceWarning, JaxvolWarning, warn, warn_of_series
 
-# Normal errors lie at infinitely many degrees of freedom, just beyond the t law's range.
+# The normal lies at infinitely many degrees of freedom, just beyond the range of these.
 _FAT_TAILED = (StudentT(), SkewT(), BetaT())
-_CLEARLY_LOWER = 0.01
-_TIED = 1e-7
+_NESTING_TOLERANCE = 0.01
+_TIE_TOLERANCE = 1e-7
 
 
 def likelihood_ratio(
     null: FittedState, alternative: FittedState, n_boot: int, seed: int, progress: bool | str
-) -> Any:
+) -> FrameOrSeries:
+    from scipy.special import chdtrc  # Slow to import, and fitting never needs it.
+
     _require_same_sample(null, alternative)
     if alternative.estimator.first_step:
         raise ValueError(
             f"{alternative.model.variance} is not fitted by maximum likelihood, so the ratio has "
-            "no known law. Compare the models with jv.compare instead."
+            "no known distribution. Compare the models with jv.compare instead."
         )
     df = alternative.estimator.n_estimated - null.estimator.n_estimated
     if df < 1:
@@ -36,65 +42,53 @@ def likelihood_ratio(
             f"null_fit {null.estimator.n_estimated}. Put the smaller model first."
         )
     converged = succeeded(np.maximum(null.estimates.status, alternative.estimates.status))
-    gain = np.where(converged, alternative.estimates.loglik - null.estimates.loglik, np.nan)
-    statistic = 2 * np.maximum(gain, 0)
-    on_edge = null.model.dist == Normal() and alternative.model.dist in _FAT_TAILED
-    on_edge |= _is_integrated_case(null, alternative)
+    log_ratio = np.where(converged, alternative.estimates.loglik - null.estimates.loglik, np.nan)
+    statistic = 2 * np.maximum(log_ratio, 0)
+    on_boundary = null.model.dist == Normal() and alternative.model.dist in _FAT_TAILED
+    on_boundary |= _is_integrated_case(null, alternative)
     message = (
         "The alternative's likelihood is below the null's for $count series ($names). Check that "
         "it nests the null; their statistic is 0."
     )
-    if not on_edge:
-        warn_of_series(null.in_sample.names, gain < -_CLEARLY_LOWER, message, ConvergenceWarning)
-    columns = {"statistic": statistic, "df": np.full(len(gain), df)}
+    if not on_boundary:
+        lower = log_ratio < -_NESTING_TOLERANCE
+        warn_of_series(null.in_sample.names, lower, message, ConvergenceWarning)
+    columns = {"statistic": statistic, "df": np.full(len(log_ratio), df)}
     if n_boot:
-        columns |= _bootstrapped(
-            null, alternative, np.flatnonzero(converged), n_boot, seed, progress
-        )
+        columns |= _bootstrapped(null, alternative, n_boot, seed, progress)
     elif _adds_components(null.model, alternative.model):
         columns["pvalue"] = np.full_like(statistic, np.nan)
         warn(
             "An extra component or regime is not identified under the null, so the ratio has no "
-            "chi-square law and pvalue is NaN. Pass n_boot=199 for a bootstrap.",
+            "chi-square distribution and pvalue is NaN. Pass n_boot=199 for a bootstrap.",
             JaxvolWarning,
         )
     else:
-        columns["pvalue"] = _asymptotic(statistic, df, on_edge)
+        columns["pvalue"] = pvalue = chdtrc(df, statistic)
+        if on_boundary:
+            fewer = chdtrc(df - 1, statistic) if df > 1 else statistic <= 0
+            columns["pvalue"] = (pvalue + fewer) / 2
     table = pd.DataFrame(columns, null.in_sample.names)
     return table.iloc[0] if null.in_sample.single else table
 
 
-def _asymptotic(statistic: Floats, df: int, on_edge: bool) -> Floats:
-    from scipy.special import chdtrc  # Slow to import, and fitting never needs it.
-
-    pvalue = chdtrc(df, statistic)
-    if not on_edge:
-        return pvalue
-    return (pvalue + (chdtrc(df - 1, statistic) if df > 1 else statistic <= 0)) / 2
-
-
 def _bootstrapped(
-    null: FittedState,
-    alternative: FittedState,
-    series: Indices,
-    n_boot: int,
-    seed: int,
-    progress: bool | str,
+    null: FittedState, alternative: FittedState, n_boot: int, seed: int, progress: bool | str
 ) -> dict[str, Any]:
     """Rank the ratio, and a mixture's distance from normality, among those of the null's paths."""
     dist = alternative.model.dist
 
     def statistics(null: FittedState, alternative: FittedState) -> Floats:
-        # Under the null an alternative has flat ridges, so a search that ran out of steps counts.
-        searched = has_estimates(np.maximum(null.estimates.status, alternative.estimates.status))
+        # Under the null an alternative has flat ridges, so a fit at max_iter counts.
+        estimated = has_estimates(np.maximum(null.estimates.status, alternative.estimates.status))
         found = [np.maximum(alternative.estimates.loglik - null.estimates.loglik, 0)]
         if isinstance(dist, NormalMixture) and null.model.dist == Normal():
-            params = alternative.estimates.params.T
-            found.append(
-                dist.u_statistic(dict(zip(alternative.model.param_names, params, strict=True)))
-            )
-        return np.where(searched, found, np.nan)
+            params = zip(alternative.model.param_names, alternative.estimates.params.T, strict=True)
+            found.append(dist.u_statistic(dict(params)))
+        return np.where(estimated, found, np.nan)
 
+    status = np.maximum(null.estimates.status, alternative.estimates.status)
+    series = np.flatnonzero(succeeded(status))
     observed, done = statistics(null, alternative), 0
     simulated = np.full((*observed.shape, n_boot), np.nan)
     with progress_bar(progress, "bootstrap", len(series) * n_boot) as report:
@@ -102,8 +96,8 @@ def _bootstrapped(
             refits = chunk.refit(null), chunk.refit(alternative)
             simulated[:, chunk.series, chunk.numbers] = statistics(*refits)
             report(done := done + len(chunk.series))
-    # Gains that differ only by the solver's tolerance are ties.
-    pvalues, usable = rank_pvalues(observed - _TIED, simulated)
+    # Ratios that differ only by the solver's tolerance are ties.
+    pvalues, usable = rank_pvalues(observed - _TIE_TOLERANCE, simulated)
     columns = {"pvalue": pvalues[0], "n_boot": usable[0]}
     return columns | ({"u": observed[1], "u_pvalue": pvalues[1]} if len(observed) > 1 else {})
 
@@ -124,13 +118,9 @@ def _require_same_sample(null: FittedState, alternative: FittedState) -> None:
         raise ValueError("An updated fit is no longer at its maximum. Call refit() on it first.")
     if not null.in_sample.names.equals(alternative.in_sample.names):
         raise ValueError("null_fit and alternative_fit must hold the same series, in one order.")
-    if not np.array_equal(_scored(null), _scored(alternative)):
+    samples = [(fitted.in_sample, fitted.model.mean.hold_back) for fitted in (null, alternative)]
+    if not np.array_equal(*(data.values[data.after_first(lags)] for data, lags in samples)):
         raise ValueError(
             "null_fit and alternative_fit do not score the same returns. If their AR lags differ, "
             "take both from jv.select(data, [null, alternative]).fits, which share a sample."
         )
-
-
-def _scored(fitted: FittedState) -> Any:
-    """Return every return that has a term in the likelihood."""
-    return fitted.in_sample.values[fitted.in_sample.after_first(fitted.model.mean.hold_back)]

@@ -23,7 +23,7 @@ from jaxvol_kernels import Panel
 
 @dataclass(frozen=True)
 class FromSample(FromInnovations):
-    """Starts as a fit does. The constants are the returns held back, and then the variance."""
+    """Starts as a fit does. The constants are the presample returns, and then the variance."""
 
     def start(self, values: Scalars, constants: Scalars, _: None) -> tuple[Params, State]:
         params = self.model.prepared(self.model.named(values))
@@ -34,7 +34,7 @@ class FromSample(FromInnovations):
 
 @dataclass(frozen=True)
 class Replicates:
-    """Some replicates: whose they are, which of its, and their scored returns one after another."""
+    """A chunk of replicates: each one's series and number, and their returns end to end."""
 
     series: Indices
     numbers: Indices
@@ -42,7 +42,7 @@ class Replicates:
     ranges: Floats | None
 
     def refit(self, fitted: FittedState) -> FittedState:
-        """Fit them from scratch as `fitted` was fitted. It must score the same days."""
+        """Fit them from scratch as `fitted` was fitted. It must have the same sample."""
         data = fitted.in_sample.take(self.series)
         scored = data.after_first(fitted.model.mean.hold_back)
         data.values[scored] = self.returns
@@ -51,9 +51,8 @@ class Replicates:
         data = replace(data, names=pd.RangeIndex(len(self.series)), single=False)
         estimator = replace(fitted.estimator, with_covariance=False)
         fixed = fitted.estimates.fixed[self.series]
-        return FittedState(
-            data, estimator, estimator.fit(data, fixed, ParamValues((), fixed[:, :0]), newton)
-        )
+        estimates = estimator.fit(data, fixed, ParamValues((), fixed[:, :0]), newton)
+        return FittedState(data, estimator, estimates)
 
 
 def replicates(
@@ -64,26 +63,28 @@ def replicates(
     model, data = fitted.model, fitted.in_sample
     recursion = FromSample(model, innovations.recursion.from_dist)
     for chunk in slices(len(series) * n_boot, len(data.dates)):
-        places, numbers = np.divmod(np.arange(chunk.start, chunk.stop), n_boot)
-        owners, rows, constants = series[places], [], []
-        for owner in np.unique(owners).tolist():
-            y, known, start = _origin(data.take(slice(owner, owner + 1)), fitted, owner)
-            for number in numbers[owners == owner].tolist():
+        positions, numbers = np.divmod(np.arange(chunk.start, chunk.stop), n_boot)
+        ids, rows, constants = series[positions], [], []
+        for i in np.unique(ids).tolist():
+            y, x, start = _initial_conditions(data.take(slice(i, i + 1)), fitted, i)
+            for number in numbers[ids == i].tolist():
                 rng = own_generator(y, seed, number)
-                drawn = innovations.draw(owner, rng, len(known))
-                rows.append(np.column_stack([drawn, known, model.draw_noises(rng, len(known))]))
+                drawn = innovations.draw(i, rng, len(x))
+                rows.append(np.column_stack([drawn, x, model.draw_noises(rng, len(x))]))
                 constants.append(start)
-        lengths, params = np.array([len(each) for each in rows]), fitted.estimates.params[owners]
+        lengths, params = np.array([len(each) for each in rows]), fitted.estimates.params[ids]
         panel = Panel.packed(np.vstack(rows), lengths, np.array(constants))
         outputs = fitted.estimator.engine.paths(recursion, params, panel).outputs
         # A path that overflows must fail its fit, and not pass for one with gaps.
         returns = np.where(np.isnan(outputs[:, 0]), np.inf, outputs[:, 0])
         ranges = outputs[:, -1] if model.variance.reads_range else None
-        yield Replicates(owners, numbers, returns, ranges)
+        yield Replicates(ids, numbers, returns, ranges)
 
 
-def _origin(data: Dataset, fitted: FittedState, series: int) -> tuple[Floats, Floats, Floats]:
-    """Return a series' returns, the regressors of its scored days, and its starting constants."""
+def _initial_conditions(
+    data: Dataset, fitted: FittedState, series: int
+) -> tuple[Floats, Floats, Floats]:
+    """Return a series' returns, the regressors after its presample, and its starting constants."""
     first, present = fitted.model.mean.hold_back, ~np.isnan(data.values[0])
     y = data.values[0, present]
     residuals = (data.values[0] - fitted.paths.mean[series, : len(present)])[present][first:]
@@ -91,7 +92,7 @@ def _origin(data: Dataset, fitted: FittedState, series: int) -> tuple[Floats, Fl
 
 
 def rank_pvalues(observed: Floats, simulated: Floats) -> tuple[Floats, Indices]:
-    """Return the upper tail's p-values, and how many replicates (the last axis) were not NaN."""
+    """Return upper-tail p-values, and how many replicates (the last axis) were not NaN."""
     usable = np.count_nonzero(~np.isnan(simulated), axis=-1)
-    beyond = np.count_nonzero(simulated >= observed[..., None], axis=-1)
-    return np.where(np.isnan(observed) | (usable == 0), np.nan, (1 + beyond) / (1 + usable)), usable
+    above = np.count_nonzero(simulated >= observed[..., None], axis=-1)
+    return np.where(np.isnan(observed) | (usable == 0), np.nan, (1 + above) / (1 + usable)), usable

@@ -31,7 +31,7 @@ def series_of(designs, n_obs, replicates, **options):
     return results.pivot(index=["design", "quantity"], columns="replicate", values="value")
 
 
-def test_figures_and_their_errors_equal_those_of_normal_theory():
+def test_statistics_and_their_errors_equal_those_of_normal_theory():
     study = jv.monte_carlo(NORMAL, sample_mean, n_obs=100, replicates=8000, seed=0)
     found, root = study.summary().iloc[0], np.sqrt(8000)
     expected = {
@@ -78,7 +78,7 @@ def test_draws_depend_on_neither_chunks_nor_threads_nor_the_grid(common, monkeyp
     assert not (series_of(DESIGNS, 30, 20, seed=2, common_draws=common) == expected).any(axis=None)
 
 
-def test_common_draws_give_every_law_the_same_uniforms():
+def test_common_draws_give_every_distribution_the_same_uniforms():
     designs = {
         "normal": jv.Design("zero+constvar", {"omega": 1}),
         "t": jv.Design("zero+constvar+t", {"omega": 1, "nu": 5}),

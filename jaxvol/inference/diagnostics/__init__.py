@@ -1,1 +1,1 @@
-"""Tests and curves that show what a model has left in its standardised residuals."""
+"""Residual diagnostics: what a model has left in its standardised residuals."""

@@ -1,7 +1,7 @@
-"""Autocorrelations of the standardised residuals, and their quantiles against the fitted law's."""
+"""The ACF, PACF and QQ plot data of the standardised residuals."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from jaxvol._util.ragged import hazen_quantiles, row_chunks
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count
+from jaxvol.data.dataset import FrameOrSeries
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.strategy import fitted_distribution
 from jaxvol.inference.diagnostics.residuals import usable
@@ -19,24 +20,24 @@ _TRANSFORMS: dict[str, Callable[[Floats], Floats]] = {
     "squares": np.square,
     "absolute": np.abs,
 }
-_POINTS_PER_BATCH = 100
+_BATCH_POINTS = 100
 
 
 class QQ(NamedTuple):
-    """The fitted law's quantiles and the residuals', each as series x probability."""
+    """The fitted distribution's quantiles and the residuals', each as series x probability."""
 
-    theoretical: Any
-    sample: Any
+    theoretical: FrameOrSeries
+    sample: FrameOrSeries
 
 
-def acf(fitted: FittedState, lags: int, of: str) -> Any:
+def acf(fitted: FittedState, lags: int, of: str) -> FrameOrSeries:
     """Return autocorrelations, as series x lag from 1."""
     return _by_lag(fitted, _correlations(fitted, lags, of))
 
 
-def pacf(fitted: FittedState, lags: int, of: str) -> Any:
+def pacf(fitted: FittedState, lags: int, of: str) -> FrameOrSeries:
     """Return partial autocorrelations by the Yule-Walker equations, as series x lag from 1."""
-    return _by_lag(fitted, _partial(_correlations(fitted, lags, of)))
+    return _by_lag(fitted, _durbin_levinson(_correlations(fitted, lags, of)))
 
 
 def qq(fitted: FittedState, points: int | None) -> QQ:
@@ -45,12 +46,8 @@ def qq(fitted: FittedState, points: int | None) -> QQ:
     By default one series gets a point for each residual, and a batch gets 100.
     """
     z = fitted.std_residuals
-    if points is not None:
-        points = require_count("points", points)
-    elif fitted.data.single:
-        points = int(np.count_nonzero(~np.isnan(z)))
-    else:
-        points = _POINTS_PER_BATCH
+    default = int(np.count_nonzero(~np.isnan(z))) if fitted.data.single else _BATCH_POINTS
+    points = default if points is None else require_count("points", points)
     levels = (np.arange(points) + 0.5) / points
     theoretical, sample = np.full((2, len(z), points), np.nan)
     for chunk in row_chunks(*z.shape):
@@ -67,24 +64,23 @@ def _correlations(fitted: FittedState, lags: int, of: str) -> Floats:
     require_choice("of", of, _TRANSFORMS)
     z = fitted.std_residuals
     with np.errstate(all="ignore"):
-        return np.vstack(
-            [correlogram(_TRANSFORMS[of](z[rows]), lags) for rows in row_chunks(*z.shape)]
-        )
+        chunks = (_TRANSFORMS[of](z[rows]) for rows in row_chunks(*z.shape))
+        return np.vstack([correlogram(chunk, lags) for chunk in chunks])
 
 
-def _partial(correlations: Floats) -> Floats:
-    """Run the Durbin-Levinson recursion on series x lag."""
+def _durbin_levinson(correlations: Floats) -> Floats:
+    """Run the Durbin-Levinson recursion (Durbin 1960) on series x lag."""
     partial, weights = np.empty_like(correlations), np.empty_like(correlations)
-    unexplained = np.ones(len(correlations))
+    variance = np.ones(len(correlations))
     for order in range(correlations.shape[1]):
         earlier = weights[:, :order]
         predicted = np.vecdot(earlier[:, ::-1], correlations[:, :order])
-        newest = (correlations[:, order] - predicted) / unexplained
-        earlier -= newest[:, None] * earlier[:, ::-1]
-        partial[:, order] = weights[:, order] = newest
-        unexplained *= 1 - newest**2
+        reflection = (correlations[:, order] - predicted) / variance
+        earlier -= reflection[:, None] * earlier[:, ::-1]
+        partial[:, order] = weights[:, order] = reflection
+        variance *= 1 - reflection**2
     return partial
 
 
-def _by_lag(fitted: FittedState, values: Floats) -> Any:
+def _by_lag(fitted: FittedState, values: Floats) -> FrameOrSeries:
     return fitted.data.by_column(values, pd.RangeIndex(1, values.shape[1] + 1, name="lag"))

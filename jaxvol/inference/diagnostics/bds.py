@@ -1,25 +1,24 @@
-"""The test of independence of Brock, Dechert and Scheinkman."""
+"""The BDS test of independence (Brock, Dechert, Scheinkman and LeBaron 1996)."""
 
 import numpy as np
 
 from jaxvol._util.typing import Floats
-from jaxvol.inference.diagnostics.correlation_integral import close_histories, neighbours_within
-from jaxvol.inference.diagnostics.residuals import Outcome, without_gaps
+from jaxvol.inference.diagnostics.correlation_integral import count_close_pairs, neighbours_within
+from jaxvol.inference.diagnostics.residuals import TestResult, without_gaps
 
 DISTANCES = (1, 2)
 DIMENSIONS = (2, 3)
 
 
-def bds_tests(z: Floats) -> dict[str, Outcome]:
-    """Test usable series x time, in each dimension and at each distance in standard deviations."""
+def bds_tests(z: Floats) -> dict[str, TestResult]:
+    """Test usable series x time at each embedding dimension and distance (in SDs)."""
     from scipy.special import ndtr
 
-    statistics = np.empty((len(z), len(DIMENSIONS), len(DISTANCES)))
-    for row, series in enumerate(without_gaps(z)):
-        statistics[row] = _statistics(series)
+    shape = len(z), len(DIMENSIONS), len(DISTANCES)
+    statistics = np.reshape([_statistics(series) for series in without_gaps(z)], shape)
     pvalues = 2 * ndtr(-np.abs(statistics))
     return {
-        f"bds_{dimension}_{distance}": Outcome(statistics[:, i, j], pvalues[:, i, j])
+        f"bds_{dimension}_{distance}": TestResult(statistics[:, i, j], pvalues[:, i, j])
         for i, dimension in enumerate(DIMENSIONS)
         for j, distance in enumerate(DISTANCES)
     }
@@ -34,14 +33,14 @@ def _statistics(series: Floats) -> Floats:
     order = np.argsort(series)
     ranks = np.empty_like(order)
     ranks[order] = np.arange(n)
-    around = [neighbours_within(series[order], ranks, distance * sd) for distance in DISTANCES]
-    histories = close_histories(ranks, around)
-    for j, (low, high) in enumerate(around):
+    neighbours = [neighbours_within(series[order], ranks, distance * sd) for distance in DISTANCES]
+    histories = count_close_pairs(ranks, neighbours)
+    for j, (low, high) in enumerate(neighbours):
         others = (high - low - 1).astype(np.float64)
         pairs = others.sum()
-        # The chances that a value is close to one other, and to each of two others.
-        one = pairs / (n * (n - 1))
-        two = float(others @ (others - 1)) / (n * (n - 1) * (n - 2))
+        # The probabilities that a value is close to one other, and to each of two others.
+        c = pairs / (n * (n - 1))
+        k = float(others @ (others - 1)) / (n * (n - 1) * (n - 2))
         for i, dimension in enumerate(DIMENSIONS):
             # Single values are compared only at the times when a whole history ends.
             dropped, kept = dimension - 2, n - dimension + 1
@@ -49,12 +48,7 @@ def _statistics(series: Floats) -> Floats:
             pairs -= 2 * np.count_nonzero((low[dropped] <= later) & (later < high[dropped]))
             possible = kept * (kept - 1)
             excess = (histories[j, i] - kept) / possible - (pairs / possible) ** dimension
-            if spread := _asymptotic_sd(one, two, dimension):
-                statistics[i, j] = np.sqrt(kept) * excess / spread
+            # The usual variance has (k - c^2)^2 as a factor. Taken out, it cannot cancel.
+            if sigma := 2 * abs(k - c**2) * np.sqrt(1.0 if dimension == 2 else k + 4 * c**2):
+                statistics[i, j] = np.sqrt(kept) * excess / sigma
     return statistics
-
-
-def _asymptotic_sd(one: float, two: float, dimension: int) -> float:
-    # The usual polynomial has (two - one^2)^2 as a factor. Taken out, it leaves nothing to cancel.
-    rest = 1.0 if dimension == 2 else two + 4 * one**2
-    return 2 * abs(two - one**2) * np.sqrt(rest)

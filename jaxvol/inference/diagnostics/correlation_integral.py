@@ -1,4 +1,4 @@
-"""Counting the pairs of times at which a series, and its recent history, take close values.
+"""The correlation integral of the BDS test: counts of the close pairs of m-histories.
 
 The matrix I[s, t] = |x[s] - x[t]| < radius is never held whole. Once x is sorted, a value's
 neighbours are a range of ranks, so a row of I is the difference of two sets of the form "every
@@ -7,7 +7,6 @@ time whose rank is below r". Those sets are tabulated as bits, for one block of 
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +14,8 @@ from numpy.typing import NDArray
 from jaxvol._util.typing import Floats, Indices
 
 Words = NDArray[np.uint64]
+# For each time, the ranks of the values close to its own: the range [low, high).
+Neighbours = tuple[Indices, Indices]
 
 _BITS = 64
 # A tile of I takes about 300 kB, so that it stays in the processor's cache.
@@ -24,25 +25,17 @@ _ROWS_PER_TILE = 1_536
 _OVERLAP = 2
 
 
-class Neighbours(NamedTuple):
-    """For each time, the ranks of the values close to its own: from `low`, and below `high`."""
-
-    low: Indices
-    high: Indices
-
-
 def neighbours_within(ordered: Floats, ranks: Indices, radius: float) -> Neighbours:
     high = _first_beyond(ordered, radius)
     # Closeness is mutual: the values too far below one are those whose ranges end before it.
     low = np.bincount(high, minlength=len(high))[: len(high)].cumsum()
-    return Neighbours(low[ranks], high[ranks])
+    return low[ranks], high[ranks]
 
 
-def close_histories(ranks: Indices, neighbourhoods: Sequence[Neighbours]) -> Indices:
+def count_close_pairs(ranks: Indices, neighbourhoods: Sequence[Neighbours]) -> Indices:
     """Count the ordered pairs (s, t), s = t included, whose next two, and three, values are close.
 
-    Returns:
-        Neighbourhood x (two values, three values).
+    The result is neighbourhood x embedding dimension (2, 3).
     """
     length = len(ranks)
     words = math.ceil(length / math.ceil(length / _COLUMNS_PER_BLOCK) / _BITS)

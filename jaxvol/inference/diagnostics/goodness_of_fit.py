@@ -1,4 +1,6 @@
-"""Tests of the residuals' law: against the normal, and against the fitted one."""
+"""Tests of normality (Jarque and Bera 1987; Shapiro and Wilk 1965), and of the fitted distribution
+(Kolmogorov-Smirnov; Pearson's chi-square).
+"""
 
 import threading
 import warnings
@@ -7,10 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxvol._util.typing import Floats, Indices
-from jaxvol.inference.diagnostics.residuals import Outcome, chi_square_outcome, without_gaps
+from jaxvol.inference.diagnostics.residuals import TestResult, chi_square_test, without_gaps
 
 CUTS = (-3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0)
-# Cochran's floor. The stricter 5 would pool the normal's outer cells below 3,700 residuals.
+# Cochran (1954). The stricter 5 would pool the normal's outer cells below 3,700 residuals.
 _MIN_EXPECTED = 1.0
 # From these values of n and n D^2 on, SciPy takes a two-sided p-value as twice the one-sided one.
 _LARGE_SAMPLE, _FAR_TAIL = 141, 2.2
@@ -27,62 +29,62 @@ def skewness_and_kurtosis(z: Floats, lengths: Indices) -> tuple[Floats, Floats]:
     return third / variance**1.5, fourth / variance**2
 
 
-def jarque_bera(skewness: Floats, kurtosis: Floats, lengths: Indices) -> Outcome:
-    return chi_square_outcome(lengths / 6 * (skewness**2 + (kurtosis - 3) ** 2 / 4), 2)
+def jarque_bera(skewness: Floats, kurtosis: Floats, lengths: Indices) -> TestResult:
+    return chi_square_test(lengths / 6 * (skewness**2 + (kurtosis - 3) ** 2 / 4), 2)
 
 
-def shapiro_wilk(z: Floats) -> Outcome:
+def shapiro_wilk(z: Floats) -> TestResult:
     from scipy.stats import shapiro
 
     with _FILTERS_LOCK, warnings.catch_warnings():
-        # Said once in the manual, and not once a series.
+        # Said once in the manual, and not once per series.
         warnings.filterwarnings("ignore", ".*N > 5000", UserWarning)
         # SciPy takes any range below 1e-19 for zero.
         results = [shapiro(series / np.ptp(series)) for series in without_gaps(z)]
-    return Outcome(*np.reshape(results, (-1, 2)).T)
+    return TestResult(*np.reshape(results, (-1, 2)).T)
 
 
-def kolmogorov_smirnov(transforms: Floats, lengths: Indices) -> Outcome:
-    """Test that probability transforms, NaN where there is no residual, are uniform."""
+def kolmogorov_smirnov(pit: Floats, lengths: Indices) -> TestResult:
+    """Test that the probability integral transforms (PIT), NaN where missing, are uniform."""
     from scipy.stats import kstwo
 
     step = 1 / lengths[:, None]
-    shortfall = np.arange(1, transforms.shape[1] + 1) * step - np.sort(transforms, axis=1)
-    distance = np.fmax.reduce(np.maximum(shortfall, step - shortfall), axis=1, initial=np.nan)
-    distance[np.count_nonzero(~np.isnan(transforms), axis=1) < lengths] = np.nan
+    d_plus = np.arange(1, pit.shape[1] + 1) * step - np.sort(pit, axis=1)
+    distance = np.fmax.reduce(np.maximum(d_plus, step - d_plus), axis=1, initial=np.nan)
+    distance[np.count_nonzero(~np.isnan(pit), axis=1) < lengths] = np.nan
     far = (lengths >= _LARGE_SAMPLE) & (lengths * distance**2 >= _FAR_TAIL)
     pvalue = np.empty(len(lengths))
     pvalue[~far] = kstwo.sf(distance[~far], lengths[~far])
     pvalue[far] = [2 * _one_sided_tail(distance[row], lengths[row]) for row in np.flatnonzero(far)]
-    return Outcome(distance, pvalue)
+    return TestResult(distance, pvalue)
 
 
-def binned_chi_square(z: Floats, lengths: Indices, expected_below: Sequence[Floats]) -> Outcome:
-    """Compare the counts between `CUTS` with the law's, given the count it expects below each cut.
+def binned_chi_square(z: Floats, lengths: Indices, expected_below: Sequence[Floats]) -> TestResult:
+    """Compare the counts between `CUTS` with those expected, given the latter below each cut.
 
     From the left, a cut is skipped if it would close a cell, or leave a rest, that expects too few.
     """
     statistic, degrees = np.zeros(len(z)), np.zeros(len(z), dtype=np.int64)
-    seen_so_far, expected_so_far = np.zeros((2, len(z)))
+    observed_so_far, expected_so_far = np.zeros((2, len(z)))
     for cut, below in zip(CUTS, expected_below, strict=True):
-        seen = np.count_nonzero(z <= cut, axis=1) - seen_so_far
+        observed = np.count_nonzero(z <= cut, axis=1) - observed_so_far
         expected = below - expected_so_far
         kept = np.minimum(expected, lengths - below) >= _MIN_EXPECTED
-        statistic[kept] += (seen - expected)[kept] ** 2 / expected[kept]
-        seen_so_far[kept] += seen[kept]
+        statistic[kept] += (observed - expected)[kept] ** 2 / expected[kept]
+        observed_so_far[kept] += observed[kept]
         expected_so_far[kept] = below[kept]
         degrees += kept
-    statistic += (seen_so_far - expected_so_far) ** 2 / (lengths - expected_so_far)
-    return chi_square_outcome(np.where(degrees > 0, statistic, np.nan), degrees)
+    statistic += (observed_so_far - expected_so_far) ** 2 / (lengths - expected_so_far)
+    return chi_square_test(np.where(degrees > 0, statistic, np.nan), degrees)
 
 
 def _one_sided_tail(distance: float, n: int) -> float:
-    """Return Birnbaum and Tingey's sum. SciPy's takes as long as all the other tests together."""
+    """Return the sum of Birnbaum and Tingey (1951). SciPy's is as slow as all the other tests."""
     from scipy.special import gammaln
 
     j = np.arange(n + 1)
     j = j[distance + j / n < 1]
-    reach = distance + j / n
+    p = distance + j / n
     log_choices = gammaln(n + 1) - gammaln(j + 1) - gammaln(n - j + 1)
-    log_terms = log_choices + (j - 1) * np.log(reach) + (n - j) * np.log1p(-reach)
+    log_terms = log_choices + (j - 1) * np.log(p) + (n - j) * np.log1p(-p)
     return distance * np.exp(log_terms).sum()

@@ -1,4 +1,4 @@
-"""The residuals that can be tested."""
+"""Which residuals can be tested, and the result of a test."""
 
 from typing import NamedTuple
 
@@ -10,23 +10,16 @@ from jaxvol._util.typing import Floats, Indices, Mask
 MIN_RESIDUALS = 10
 
 
-class Outcome(NamedTuple):
-    """A test's result for each series."""
-
+class TestResult(NamedTuple):
     statistic: Floats
     pvalue: Floats
-
-
-def varies(values: Floats) -> Mask:
-    """Return whether each row holds two different numbers, NaN aside."""
-    highest = np.fmax.reduce(values, axis=1, initial=-np.inf)
-    return highest > np.fmin.reduce(values, axis=1, initial=np.inf)
 
 
 def usable(z: Floats) -> Mask:
     """Return whether each row is long enough, finite and not constant."""
     long_enough = np.count_nonzero(~np.isnan(z), axis=1) >= MIN_RESIDUALS
-    return long_enough & ~np.isinf(z).any(axis=1) & varies(z)
+    varies = np.fmax.reduce(z, axis=1, initial=-np.inf) > np.fmin.reduce(z, axis=1, initial=np.inf)
+    return long_enough & ~np.isinf(z).any(axis=1) & varies
 
 
 def without_gaps(z: Floats) -> list[Floats]:
@@ -34,7 +27,7 @@ def without_gaps(z: Floats) -> list[Floats]:
     return [row[~np.isnan(row)] for row in z]
 
 
-def chi_square_outcome(statistic: Floats, degrees: int | Indices) -> Outcome:
+def chi_square_test(statistic: Floats, degrees: int | Indices) -> TestResult:
     from scipy.special import chdtrc
 
-    return Outcome(statistic, chdtrc(degrees, statistic))
+    return TestResult(statistic, chdtrc(degrees, statistic))

@@ -1,4 +1,4 @@
-"""Tests of whether past residuals predict a residual or its size."""
+"""The tests of Ljung and Box (1978), ARCH-LM (Engle 1982) and sign bias (Engle and Ng 1993)."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -6,7 +6,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from jaxvol._util.linalg import diagonal_scale, invert_definite, outer
 from jaxvol._util.ragged import autocorrelations, left_aligned
 from jaxvol._util.typing import Floats, Indices
-from jaxvol.inference.diagnostics.residuals import Outcome, chi_square_outcome, usable, without_gaps
+from jaxvol.inference.diagnostics.residuals import TestResult, chi_square_test, usable, without_gaps
 
 _BIASES = ("sign_bias", "negative_size_bias", "positive_size_bias")
 _CELLS_PER_BLOCK = 100_000
@@ -20,22 +20,21 @@ def correlogram(values: Floats, lags: int) -> Floats:
     return correlations
 
 
-def ljung_box(values: Floats, lengths: Indices, lags: int) -> Outcome:
+def ljung_box(values: Floats, lengths: Indices, lags: int) -> TestResult:
     terms = correlogram(values, lags) ** 2 / (lengths[:, None] - np.arange(1, lags + 1))
-    return chi_square_outcome(lengths * (lengths + 2) * terms.sum(axis=1), lags)
+    return chi_square_test(lengths * (lengths + 2) * terms.sum(axis=1), lags)
 
 
-def arch_lm(squares: Floats, lengths: Indices, lags: int) -> Outcome:
-    """Return Engle's test: the rows times the R^2 of the squares' regression on their own lags."""
-    shares = np.array([_share_explained(series, lags) for series in without_gaps(squares)])
-    return chi_square_outcome((lengths - lags) * shares, lags)
+def arch_lm(squares: Floats, lengths: Indices, lags: int) -> TestResult:
+    """Return T R^2 from the squares' regression on their own lags."""
+    r_squared = np.array([_r_squared(series, lags) for series in without_gaps(squares)])
+    return chi_square_test((lengths - lags) * r_squared, lags)
 
 
-def sign_and_size_biases(z: Floats, lengths: Indices) -> dict[str, Outcome]:
+def sign_and_size_biases(z: Floats, lengths: Indices) -> dict[str, TestResult]:
     """Return Engle and Ng's tests, which regress z^2 on the last residual's sign and size.
 
-    Each bias is the t ratio in a regression of its own. The joint test is the rows times the R^2
-    of the regression on all three.
+    Each bias is the t ratio in a regression of its own. The joint test is T R^2 from all three.
     """
     from scipy.special import stdtr
 
@@ -48,13 +47,13 @@ def sign_and_size_biases(z: Floats, lengths: Indices) -> dict[str, Outcome]:
     ratios = with_square * np.sqrt(degrees / np.maximum(1 - with_square**2, 0))
     pvalues = 2 * stdtr(degrees, -np.abs(ratios))
     inverse, definite = invert_definite(correlations[:, 1:, 1:])
-    share = np.einsum("ni,nij,nj->n", with_square, inverse, with_square)
-    joint = chi_square_outcome(np.where(definite, (lengths - 1) * share, np.nan), len(_BIASES))
-    each = {name: Outcome(ratios[:, i], pvalues[:, i]) for i, name in enumerate(_BIASES)}
+    r_squared = np.einsum("ni,nij,nj->n", with_square, inverse, with_square)
+    joint = chi_square_test(np.where(definite, (lengths - 1) * r_squared, np.nan), len(_BIASES))
+    each = {name: TestResult(ratios[:, i], pvalues[:, i]) for i, name in enumerate(_BIASES)}
     return {**each, "joint_bias": joint}
 
 
-def _share_explained(series: Floats, lags: int) -> float:
+def _r_squared(series: Floats, lags: int) -> float:
     if len(series) - lags <= lags + 1:
         return np.nan
     products = _centred_products(sliding_window_view(series, len(series) - lags))

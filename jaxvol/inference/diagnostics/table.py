@@ -8,6 +8,7 @@ import numpy as np
 from jaxvol._util.ragged import row_chunks
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_count
+from jaxvol.data.dataset import FrameOrSeries
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations
 from jaxvol.forecasting.strategy import fitted_distribution
@@ -17,8 +18,8 @@ from jaxvol.inference.diagnostics.residuals import usable
 from jaxvol.inference.resampling import rank_pvalues, replicates
 
 
-def diagnose(fitted: FittedState, lags: int, bds: bool, n_boot: int, seed: int) -> Any:
-    """Return the tests of a fit's standardised residuals, one row a series."""
+def diagnose(fitted: FittedState, lags: int, bds: bool, n_boot: int, seed: int) -> FrameOrSeries:
+    """Return the tests of a fit's standardised residuals, one row per series."""
     lags = require_count("lags", lags)
     if not isinstance(bds, bool | np.bool_):
         raise TypeError(f"bds must be True or False, not {bds!r}.")
@@ -38,17 +39,16 @@ def diagnose(fitted: FittedState, lags: int, bds: bool, n_boot: int, seed: int) 
 
 
 def _bootstrapped(fitted: FittedState, observed: Floats, n_boot: int, seed: int) -> Floats:
-    """Return two-sided p-values of BDS statistics (series x test), whose law is not centred."""
+    """Return equal-tailed p-values of BDS statistics (series x test), as they are not centred."""
     if fitted.later:
         raise ValueError("An updated fit has rows that it was not fitted to. Call refit() first.")
     simulated = np.full((*observed.shape, n_boot), np.nan)
     tested = np.flatnonzero(~np.isnan(observed).all(axis=1))
-    for chunk in replicates(
-        Innovations(fitted), tested, n_boot, require_count("seed", seed, minimum=0)
-    ):
+    seed = require_count("seed", seed, minimum=0)
+    for chunk in replicates(Innovations(fitted), tested, n_boot, seed):
         z = chunk.refit(fitted).std_residuals
         rows = usable(z)
-        found = [outcome.statistic for outcome in bds_tests(z[rows]).values()]
+        found = [result.statistic for result in bds_tests(z[rows]).values()]
         simulated[chunk.series[rows], :, chunk.numbers[rows]] = np.transpose(found)
     upper, lower = (rank_pvalues(side * observed, side * simulated)[0] for side in (1, -1))
     return np.minimum(2 * np.minimum(upper, lower), 1)
@@ -61,14 +61,14 @@ def residual_tests(
 
     Args:
         z: Standardised residuals, as series x time, with NaN where there is none.
-        cdf: Their supposed law's. It is given an array like `z`, or one number, and its result
-            must broadcast against `z`.
+        cdf: That of the null distribution. It is given an array like `z`, or one number, and its
+            result must broadcast against `z`.
         lags: For the Ljung-Box and ARCH-LM tests.
         bds: Whether to run the BDS tests, whose time grows with the square of the length.
     """
     scored, rows = ~np.isnan(z), usable(z)
     counts = np.count_nonzero(scored, axis=1)
-    transforms = np.where(scored, cdf(z), np.nan)[rows]
+    pit = np.where(scored, cdf(z), np.nan)[rows]
     expected_below = [
         np.sum(np.broadcast_to(cdf(cut), z.shape), axis=1, where=scored)[rows]
         for cut in goodness_of_fit.CUTS
@@ -78,20 +78,20 @@ def residual_tests(
     with np.errstate(all="ignore"):
         skewness, kurtosis = goodness_of_fit.skewness_and_kurtosis(z, lengths)
         squares = z**2
-        outcomes = {
+        results = {
             "jarque_bera": goodness_of_fit.jarque_bera(skewness, kurtosis, lengths),
             "shapiro_wilk": goodness_of_fit.shapiro_wilk(z),
             "ljung_box": serial_dependence.ljung_box(z, lengths, lags),
             "ljung_box_squared": serial_dependence.ljung_box(squares, lengths, lags),
             "arch_lm": serial_dependence.arch_lm(squares, lengths, lags),
             **serial_dependence.sign_and_size_biases(z, lengths),
-            "ks": goodness_of_fit.kolmogorov_smirnov(transforms, lengths),
+            "ks": goodness_of_fit.kolmogorov_smirnov(pit, lengths),
             "chi_square": goodness_of_fit.binned_chi_square(z, lengths, expected_below),
             **(bds_tests(z) if bds else {}),
         }
     found = {"skewness": skewness, "kurtosis": kurtosis}
-    for name, outcome in outcomes.items():
-        found[name], found[f"{name}_pvalue"] = outcome
+    for name, result in results.items():
+        found[name], found[f"{name}_pvalue"] = result
     columns = np.full((len(found), len(rows)), np.nan)
     columns[:, rows] = list(found.values())
     return {"nobs": counts.astype(np.float64), **dict(zip(found, columns, strict=True))}

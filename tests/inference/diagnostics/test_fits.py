@@ -30,7 +30,7 @@ def residuals_and_dist(fit, name):
     return fit.std_residuals[name].dropna().to_numpy(), unit_t(fit.params.loc[name, "nu"])
 
 
-def test_each_series_is_tested_against_its_own_law(fit):
+def test_each_series_is_tested_against_its_own_distribution(fit):
     found = fit.diagnostics(lags=5)
     expected = pd.DataFrame([peer_tests(*residuals_and_dist(fit, n), 5, True) for n in GOOD], GOOD)
     pd.testing.assert_frame_equal(found.loc[GOOD], expected, rtol=1e-9, atol=0)

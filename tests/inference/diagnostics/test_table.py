@@ -60,7 +60,7 @@ def test_chi_square_pools_the_cells_that_expect_less_than_one(n, cells):
     )
 
 
-def test_a_law_that_varies_over_time_counts_only_the_scored_days():
+def test_a_distribution_that_varies_over_time_counts_only_the_observed_periods():
     rng = np.random.default_rng(2)
     scales = np.repeat([0.5, 1.6], 500)
     z = scales * rng.standard_normal(1000)

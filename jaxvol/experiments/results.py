@@ -12,12 +12,12 @@ from jaxvol.univariate.result import Fit
 
 SUCCESSES = ("ok", "converged", "boundary")
 # So many failures in a row are a fault in the function, and not in the data.
-_HOPELESS = 16
+_MAX_FAILURES = 16
 
 BatchEstimator = Callable[[pd.DataFrame], Any]
 
 
-class Outcomes(NamedTuple):
+class Results(NamedTuple):
     """Replicate x quantity, and a status for each replicate.
 
     A `QuantileFit`'s quantities are named with their quantile, as in "ar[1]@0.05".
@@ -28,7 +28,7 @@ class Outcomes(NamedTuple):
     status: "pd.Series[Any]"
 
     @classmethod
-    def join(cls, parts: list["Outcomes"]) -> "Outcomes":
+    def join(cls, parts: list["Results"]) -> "Results":
         values = pd.concat([part.values for part in parts])
         errors = pd.concat([part.errors for part in parts]).reindex(columns=values.columns)
         return cls(values, errors, pd.concat([part.status for part in parts]))
@@ -45,43 +45,43 @@ class Outcomes(NamedTuple):
         )
 
     @classmethod
-    def from_stored(cls, stored: dict[str, Any]) -> "Outcomes":
+    def from_stored(cls, stored: dict[str, Any]) -> "Results":
         arrays = from_stored(MONTE_CARLO_CHUNK, stored)
         labels = arrays["replicates"], arrays["quantities"]
         values, errors = (pd.DataFrame(arrays[name], *labels) for name in ("values", "errors"))
         return cls(values, errors, pd.Series(arrays["status"], values.index))
 
 
-def apply(estimator: BatchEstimator, batch: pd.DataFrame, kind: str) -> Outcomes:
-    """Run an estimator. If it raises, halve the batch until the replicates at fault stand alone."""
+def run_estimator(estimator: BatchEstimator, batch: pd.DataFrame, kind: str) -> Results:
+    """Run an estimator. If it raises, bisect the batch to isolate the replicates at fault."""
     try:
         result = estimator(batch.copy())
     except Exception as error:
         if batch.shape[1] == 1:
             nothing = pd.DataFrame(index=batch.columns)
             status = pd.Series(f"{type(error).__name__}: {error}", batch.columns)
-            return Outcomes(nothing, nothing, status)
+            return Results(nothing, nothing, status)
         half = batch.shape[1] // 2
-        parts = [
-            apply(estimator, part, kind) for part in (batch.iloc[:, :half], batch.iloc[:, half:])
-        ]
-        if all(part.values.columns.empty for part in parts) and batch.shape[1] >= _HOPELESS:
+        halves = batch.iloc[:, :half], batch.iloc[:, half:]
+        parts = [run_estimator(estimator, part, kind) for part in halves]
+        if all(part.values.columns.empty for part in parts) and batch.shape[1] >= _MAX_FAILURES:
             raise
-        return Outcomes.join(parts)
+        return Results.join(parts)
     return _read(result, batch.columns, kind)
 
 
-def _read(result: Any, replicates: pd.Index, kind: str) -> Outcomes:
+def _read(result: Any, replicates: pd.Index, kind: str) -> Results:
     if isinstance(result, Fit):
         parts = [result.params, result.std_errors(kind), result.status]
         if len(result) == len(replicates) and not parts[0].index.isin(replicates).all():
             parts = [table.set_axis(replicates) for table in parts]  # It was fitted to an array.
-        return Outcomes(*parts)
+        return Results(*parts)
     if isinstance(result, QuantileFit):
-        tables = result.params, result.std_errors()
-        values, errors = (_by_quantile(table).reindex(replicates) for table in tables)
+        tables: list[Any] = [table.unstack("tau") for table in (result.params, result.std_errors())]
+        names = [f"{name}@{tau:g}" for name, tau in tables[0].columns]
+        values, errors = (table.set_axis(names, axis=1).reindex(replicates) for table in tables)
         worst = result.status.where(~result.converged).groupby("series").first()
-        return Outcomes(values, errors, worst.reindex(replicates).fillna("converged"))
+        return Results(values, errors, worst.reindex(replicates).fillna("converged"))
 
     table = _as_table(result, replicates)
     values = table.select_dtypes(["number", "bool"]).astype(np.float64)
@@ -91,16 +91,11 @@ def _read(result: Any, replicates: pd.Index, kind: str) -> Outcomes:
     values = values.drop(columns=[f"{name}_se" for name in paired])
     default = pd.Series(np.where(values.isna().all(axis=1), "no value", "ok"), replicates)
     status = table["status"].fillna(default).astype(str) if "status" in table else default
-    return Outcomes(values, errors, status)
-
-
-def _by_quantile(table: pd.DataFrame) -> pd.DataFrame:
-    wide: Any = table.unstack("tau")
-    return wide.set_axis([f"{name}@{tau:g}" for name, tau in wide.columns], axis=1)
+    return Results(values, errors, status)
 
 
 def _as_table(result: Any, replicates: pd.Index) -> pd.DataFrame:
-    """Return one row a replicate. Labels line up, and anything else goes by position."""
+    """Return one row per replicate. Labels line up, and anything else goes by position."""
     if isinstance(result, pd.Series):
         result = result.to_frame(result.name if isinstance(result.name, str) else "value")
     elif not isinstance(result, pd.DataFrame | Mapping) and np.ndim(result) == 1:
@@ -111,18 +106,17 @@ def _as_table(result: Any, replicates: pd.Index) -> pd.DataFrame:
         table = pd.DataFrame(result)
     except ValueError:
         table = pd.DataFrame()
+    one_each = len(table) == len(replicates)
     if "series" in table:
         table = table.set_index("series")
-        one_each = table.index.is_unique and len(table) == len(replicates)
-    else:
-        one_each = len(table) == len(replicates)
+        one_each &= table.index.is_unique
     # A default index only counts rows, so it cannot say which replicates are left out.
     labelled = not table.index.equals(pd.RangeIndex(len(table))) and table.index.is_unique
     if labelled and table.index.isin(replicates).all():
         return table.reindex(replicates)
     if not one_each:
         raise ValueError(
-            f"An estimator got {len(replicates)} replicates, one a column, and must return a Fit "
+            f"An estimator got {len(replicates)} replicates, one per column, and must return a Fit "
             f"or one value or row for each. It returned a {type(result).__name__} of "
             f"{len(table)} rows."
         )
