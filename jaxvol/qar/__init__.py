@@ -1,4 +1,4 @@
-"""Quantile autoregression: `jv.qar`."""
+"""Quantile autoregression (QAR) of Koenker and Xiao (2006): `jv.qar`."""
 
 from jaxvol.qar.api import constancy_test, fit, simulate
 from jaxvol.qar.result import QuantileFit

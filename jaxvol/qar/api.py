@@ -9,7 +9,7 @@ import pandas as pd
 from jaxvol._util.progress import progress_bar
 from jaxvol._util.status import Status, labelled, warn_of_statuses
 from jaxvol._util.validation import require_choice, require_count, require_probability
-from jaxvol.data.dataset import Dataset
+from jaxvol.data.dataset import Dataset, FrameOrSeries
 from jaxvol.data.regressors import read_regressors
 from jaxvol.forecasting.simulation import generator_at, uniform_draws
 from jaxvol.models.lags import LagOrder, as_lags
@@ -18,14 +18,14 @@ from jaxvol.parallel.chunks import slices
 from jaxvol.qar.constancy import CRITICAL_VALUES, LEVELS, METHODS, constancy
 from jaxvol.qar.design_matrix import DesignMatrix
 from jaxvol.qar.null_models import NULLS
-from jaxvol.qar.process import Process, drive
-from jaxvol.qar.regressions import Solved
+from jaxvol.qar.process import QarProcess, recurse
+from jaxvol.qar.regressions import Solution
 from jaxvol.qar.result import QuantileFit
 
 _MAX_COEFFICIENTS = 80
-_USUAL_REPLICATES = 199
+_N_BOOT = 199
 _EXPLANATIONS = {
-    Status.MAX_ITER: "At some quantile the check loss may not be the least. Look for outliers.",
+    Status.MAX_ITER: "At some quantile the check loss may not be minimal. Look for outliers.",
     Status.FAILED: "The lags and regressors are collinear, or explain all. Use fewer of them.",
     Status.TOO_SHORT: "There are too few values. Give a longer history, or use fewer lags.",
     Status.CONSTANT: "The values do not vary.",
@@ -48,23 +48,19 @@ def fit(
         lags: The order, which may be 0, or a list of lags.
         taus: A probability or a list of them. Results are in rising order.
     """
-    levels = np.unique(
-        [
-            require_probability("each of taus", t, "0.5 for the median")
-            for t in np.ravel(taus).tolist()
-        ]
-    )
-    if not len(levels):
+    given = np.ravel(taus).tolist()
+    taus = np.unique([require_probability("each of taus", t, "0.5 for the median") for t in given])
+    if not len(taus):
         raise ValueError("taus is empty. List at least one, such as 0.5.")
     design, parts = _design(data, lags, x, threads), []
     count, length = design.data.shape
     with progress_bar(progress, "qar", count) as report:
-        for chunk in slices(count, length * len(levels)):
-            parts.append(design.take(chunk).solve(levels))
+        for chunk in slices(count, length * len(taus)):
+            parts.append(design.take(chunk).solve(taus))
             report(chunk.stop)
-    solved = Solved.join(parts)
-    warn_of_statuses(solved.status.max(axis=1), design.data.names, _EXPLANATIONS)
-    return QuantileFit(design, levels, solved)
+    solution = Solution.join(parts)
+    warn_of_statuses(solution.status.max(axis=1), design.data.names, _EXPLANATIONS)
+    return QuantileFit(design, taus, solution)
 
 
 def constancy_test(
@@ -78,45 +74,36 @@ def constancy_test(
     seed: int = 0,
     threads: int | None = None,
     progress: bool | str = "auto",
-) -> Any:
-    """Test whether the slopes change with the quantile. The result has one row a series.
+) -> FrameOrSeries:
+    """Test whether the slopes change with the quantile. The result has one row per series.
 
     Args:
         data, lags, x, threads, progress: As in `fit`.
         null: "location", for slopes that are constant; or "location-scale", which lets the lags
             and regressors move the errors' scale too.
         method: "score", or "khmaladze" for Koenker and Xiao's statistic and its critical values.
-        n_boot: The replicates behind the p-value, which stays valid under GARCH errors. By default
+        n_boot: The replicates of the bootstrap p-value, which is valid under GARCH. By default
             199 for "score"; and none for "khmaladze", whose p-value then comes from its table.
         seed: For those replicates.
     """
     require_choice("null", null, NULLS)
     require_choice("method", method, METHODS)
     design, by_score = _design(data, lags, x, threads), method == "score"
-    n_boot = _USUAL_REPLICATES * by_score if n_boot is None else n_boot
-    draws = (
-        require_count("n_boot", n_boot, minimum=by_score * 1),
-        require_count("seed", seed, minimum=0),
-    )
+    n_boot = _N_BOOT * by_score if n_boot is None else n_boot
+    n_boot = require_count("n_boot", n_boot, minimum=int(by_score))
+    seed = require_count("seed", seed, minimum=0)
     slopes, names = len(design.names) - 1, design.data.names
     if not slopes:
         raise ValueError("There are no slopes to test. Give lags or x.")
     if slopes > len(CRITICAL_VALUES) and not by_score:
-        raise ValueError(
-            f"The table ends at 10 slopes, and there are {slopes}. Use method='score'."
-        )
-    with progress_bar(progress, "constancy", len(names)) as report:
-        statistic, pvalue = constancy(design, null, method, *draws, report).T
+        problem = f"The table ends at 10 slopes, and there are {slopes}."
+        raise ValueError(f"{problem} Use method='score'.")
+    statistic, pvalue = constancy(design, null, method, n_boot, seed, progress).T
 
     status = np.maximum(design.status, np.isnan(statistic) * Status.FAILED).astype(np.int8)
     warn_of_statuses(status, names, _EXPLANATIONS)
-    columns = {
-        "statistic": statistic,
-        "pvalue": pvalue,
-        "nobs": design.nobs,
-        "status": labelled(status),
-    }
-    table = pd.DataFrame(columns, names)
+    table = pd.DataFrame({"statistic": statistic, "pvalue": pvalue}, names)
+    table = table.assign(nobs=design.nobs, status=labelled(status))
     if not by_score:
         for level, value in zip(LEVELS, CRITICAL_VALUES[slopes - 1], strict=True):
             table[f"critical_{100 * level:g}"] = value
@@ -133,14 +120,13 @@ def simulate(
             function of an array of probabilities, such as `scipy.stats.norm.ppf`.
         n_obs, n_series, seed, burn: As in `jv.simulate`.
     """
-    process, burn = Process.of(coefficients), require_count("burn", burn, minimum=0)
+    process, burn = QarProcess.of(coefficients), require_count("burn", burn, minimum=0)
     seed = require_count("seed", seed, minimum=0)
     found = np.empty((require_count("n_obs", n_obs), require_count("n_series", n_series)))
     for chunk in slices(n_series, burn + n_obs):
         generators = [generator_at(seed, i) for i in range(n_series)[chunk]]
         intercepts, *slopes = process.at(uniform_draws(generators, burn + n_obs).T)
-        past = np.zeros(max(process.lags, default=0))
-        found[:, chunk] = drive(intercepts, slopes, process.lags, past)[burn:]
+        found[:, chunk] = recurse(intercepts, slopes, process.lags)[burn:]
     return pd.DataFrame(found, copy=False)
 
 

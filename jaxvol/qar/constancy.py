@@ -1,16 +1,20 @@
-"""Tests that the slopes of a quantile autoregression are the same at every quantile."""
+"""Tests that the slopes of a quantile autoregression are the same at every quantile.
 
-from collections.abc import Callable
+"score" is a sup rank-score test with a bootstrap p-value. "khmaladze" is the test of Koenker and
+Xiao (2002), by the martingale transform of Khmaladze (1981).
+"""
+
 from statistics import NormalDist
 
 import numpy as np
 
 from jaxvol._util.linalg import solve_semidefinite
+from jaxvol._util.progress import progress_bar
 from jaxvol._util.ragged import own_generator, row_chunks
 from jaxvol._util.status import Status
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.qar.design_matrix import DesignMatrix
-from jaxvol.qar.null_models import Null, fit_null, replicates
+from jaxvol.qar.null_models import NullFit, fit_null, replicates
 from jaxvol.qar.regressions import Regression, regress
 from jaxvol.qar.standard_errors import sandwich
 
@@ -36,40 +40,39 @@ _TRIMMED = slice(4, 95)
 
 
 def constancy(
-    design: DesignMatrix,
-    null: str,
-    method: str,
-    n_boot: int,
-    seed: int,
-    report: Callable[[int], None],
+    design: DesignMatrix, null: str, method: str, n_boot: int, seed: int, progress: bool | str
 ) -> Floats:
     """Return each series' statistic and p-value. With no `n_boot`, that comes from the table."""
 
-    def statistics(batch: Regression) -> tuple[Null, Floats]:
+    def statistics(batch: Regression) -> tuple[NullFit, Floats]:
         fitted = fit_null(batch, null)
         if method == "score":
             return fitted, score(batch.x, fitted, null)
         return fitted, khmaladze(batch, fitted, null, design.threads)
 
     found = np.full((len(design.nobs), 2), np.nan)
-    with np.errstate(all="ignore"):
+    with progress_bar(progress, "constancy", len(found)) as report, np.errstate(all="ignore"):
         for series in np.flatnonzero(design.status == Status.CONVERGED).tolist():
             x, y = design.regression(series)
             fitted, (observed,) = statistics(Regression(x[None], y[None]))
             if not np.isfinite(observed):
                 continue
-            rng, beyond = own_generator(y, seed), 1
+            rng, exceedances = own_generator(y, seed), 1
             for rows in row_chunks(n_boot, x.size) if n_boot else ():
                 batch = replicates(design, series, fitted, rows.stop - rows.start, rng)
-                beyond += int(np.sum(~(statistics(batch)[1] < observed)))
-            pvalue = beyond / (n_boot + 1) if n_boot else _tabulated(observed, x.shape[1] - 1)
+                exceedances += int(np.sum(~(statistics(batch)[1] < observed)))
+            pvalue = (
+                exceedances / (n_boot + 1)
+                if n_boot
+                else _tabulated_pvalue(observed, x.shape[1] - 1)
+            )
             found[series] = observed, pvalue
             report(series + 1)
     return found
 
 
-def score(x: Floats, fitted: Null, null: str) -> Floats:
-    """Return the greatest, over quantiles, of the score statistic for the slopes.
+def score(x: Floats, fitted: NullFit, null: str) -> Floats:
+    """Return the supremum over quantiles of the score statistic for the slopes.
 
     The score is the check loss's gradient at the null's fit, so it needs only the errors' ranks.
     """
@@ -81,35 +84,31 @@ def score(x: Floats, fitted: Null, null: str) -> Floats:
     cuts = np.round(np.append(0, _SCORE_GRID) * length).astype(int)
     sums = np.add.reduceat(slopes, cuts, axis=1)
     if null != "location":
-        sums = _less_drifts(sums, fitted.errors, np.diff(cuts, append=length))
+        sums = _project_out_drifts(sums, fitted.errors, np.diff(cuts, append=length))
     sums = sums.cumsum(axis=1)[:, :-1]
     blocks = np.split(slopes, cuts[1:], axis=1)
-    squares = np.stack([block.transpose(0, 2, 1) @ block for block in blocks], axis=1).cumsum(
-        axis=1
-    )
+    squares = np.stack([block.mT @ block for block in blocks], axis=1).cumsum(axis=1)
     taus, below = (cuts[1:] / length)[:, None, None], squares[:, :-1]
     variances = (1 - taus) ** 2 * below + taus**2 * (squares[:, -1:] - below)
     sums, variances = sums.reshape(-1, size - 1), variances.reshape(-1, size - 1, size - 1)
     return np.vecdot(sums, solve_semidefinite(variances, sums)).reshape(count, -1).max(axis=1)
 
 
-def _less_drifts(sums: Floats, errors: Floats, rows: Indices) -> Floats:
-    """Take from each band's sums what errors in the null's location and scale would put there."""
+def _project_out_drifts(sums: Floats, errors: Floats, rows: Indices) -> Floats:
+    """Remove from each band's sums the effect of estimating the null's location and scale."""
     quantiles = np.quantile(errors, np.arange(1, 20) / 20, axis=1).T
     quantiles /= quantiles[:, -1:] - quantiles[:, :1]
     density = 1 / np.maximum(quantiles[:, 2:] - quantiles[:, :-2], 1e-3)
     drifts = np.nan_to_num(np.dstack([density, density * quantiles[:, 1:-1]]), posinf=0, neginf=0)
-    moves = np.diff(drifts, axis=1, prepend=0, append=0)
-    weighted = moves.transpose(0, 2, 1) / rows
-    return sums - moves @ np.linalg.pinv(weighted @ moves) @ weighted @ sums
+    drift_steps = np.diff(drifts, axis=1, prepend=0, append=0)
+    weighted = drift_steps.mT / rows
+    return sums - drift_steps @ np.linalg.pinv(weighted @ drift_steps) @ weighted @ sums
 
 
-def khmaladze(batch: Regression, fitted: Null, null: str, threads: int | None) -> Floats:
-    """Return Koenker and Xiao's statistic: the greatest L1 norm of the transformed process."""
-    regressions = [
-        Regression(*pair) if np.isfinite(pair[1]).all() else None
-        for pair in zip(*batch, strict=True)
-    ]
+def khmaladze(batch: Regression, fitted: NullFit, null: str, threads: int | None) -> Floats:
+    """Return Koenker and Xiao's statistic: the supremum of the transformed process' L1 norm."""
+    pairs = zip(*batch, strict=True)
+    regressions = [Regression(x, y) if np.isfinite(y).all() else None for x, y in pairs]
     coefficients = regress(regressions, _PROCESS_GRID, batch.x.shape[2], threads).coefficients
     found = np.full(len(regressions), np.nan)
     for i in np.flatnonzero(np.isfinite(coefficients).all(axis=(1, 2))):
@@ -122,30 +121,37 @@ def khmaladze(batch: Regression, fitted: Null, null: str, threads: int | None) -
         omega = sandwich(batch.x[i], 1 / scales[None])[0, 1:, 1:] * np.outer(units, units)
         if not np.isfinite([*omega.ravel(), *density]).all():
             continue
-        sizes, axes = np.linalg.eigh(omega)
-        process = density[:, None] * (departures * units) @ (axes / np.sqrt(sizes)) @ axes.T
+        eigenvalues, vectors = np.linalg.eigh(omega)
+        process = (
+            density[:, None] * (departures * units) @ (vectors / np.sqrt(eigenvalues)) @ vectors.T
+        )
         drifts = [density, density * quantiles / np.abs(errors).mean()][: 1 + (null != "location")]
         drifts = [drift / density.max() for drift in drifts]
-        found[i] = np.abs(transformed(process, np.column_stack(drifts))[_TRIMMED]).sum(axis=1).max()
+        found[i] = (
+            np.abs(martingale_transform(process, np.column_stack(drifts))[_TRIMMED])
+            .sum(axis=1)
+            .max()
+        )
     return found
 
 
-def transformed(process: Floats, drifts: Floats) -> Floats:
+def martingale_transform(process: Floats, drifts: Floats) -> Floats:
     """Apply Khmaladze's transform to grid x slope, which ignores the drifts (grid x any) exactly.
 
     Each increment loses its regression, over it and all later ones, on the drifts' increments.
     """
-    steps, moves = (np.diff(each, axis=0, prepend=0, append=0) for each in (process, drifts))
-    g = np.column_stack([np.full(len(steps), 1 / len(steps)), moves])
-    gram, cross = (
-        np.einsum("si,sj->sij", g, each)[::-1].cumsum(axis=0)[::-1] for each in (g, steps)
+    increments, drift_steps = (
+        np.diff(each, axis=0, prepend=0, append=0) for each in (process, drifts)
     )
+    g = np.column_stack([np.full(len(increments), 1 / len(increments)), drift_steps])
+    products = (np.einsum("si,sj->sij", g, each) for each in (g, increments))
+    gram, cross = (each[::-1].cumsum(axis=0)[::-1] for each in products)
     explained = np.einsum("si,sij->sj", g, np.linalg.pinv(gram, hermitian=True) @ cross)
-    return (steps - explained).cumsum(axis=0)[:-1]
+    return (increments - explained).cumsum(axis=0)[:-1]
 
 
 def _density(errors: Floats, at: Floats) -> Floats:
-    """Return a normal-kernel density, whose bandwidth widens where points are sparse."""
+    """Return the adaptive Gaussian kernel density estimate of Silverman (1986)."""
     low, high = np.quantile(errors, [0.25, 0.75])
     width = 0.9 * min(errors.std(), (high - low) / 1.34) * len(errors) ** -0.2
 
@@ -157,7 +163,7 @@ def _density(errors: Floats, at: Floats) -> Floats:
     return smoothed(width * np.sqrt(np.exp(np.log(pilot).mean()) / pilot))
 
 
-def _tabulated(statistic: float, slopes: int) -> float:
+def _tabulated_pvalue(statistic: float, slopes: int) -> float:
     """Interpolate the table, and extend it, linearly in the levels' normal scores."""
     normal = NormalDist()
     (high, middle, low), scores = CRITICAL_VALUES[slopes - 1], list(map(normal.inv_cdf, LEVELS))

@@ -1,6 +1,5 @@
-"""Each series as a regression on its own past."""
+"""The design matrix of each series: a constant, its own lags and any regressors."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -12,13 +11,11 @@ from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.prepare import min_returns, screen
 from jaxvol.models.means.arma import ARMA
-from jaxvol.qar.regressions import Regression, Solved, regress
+from jaxvol.qar.regressions import Regression, Solution, regress
 
 
 @dataclass(frozen=True)
 class DesignMatrix:
-    """The regressors are a constant, the lags of `mean`, and those of the data."""
-
     data: Dataset
     mean: ARMA
     threads: int | None = None
@@ -43,12 +40,12 @@ class DesignMatrix:
         values = self.data.values[series]
         return values[~np.isnan(values)]
 
-    def days(self, series: int) -> Indices:
+    def rows(self, series: int) -> Indices:
         """Return the rows of the data that a series' regression explains."""
         return np.flatnonzero(~np.isnan(self.data.values[series]))[self.mean.hold_back :]
 
     def regression(self, series: int) -> Regression:
-        return self.regression_of(self.returns(series), self.data.regressors[self.days(series)])
+        return self.regression_of(self.returns(series), self.data.regressors[self.rows(series)])
 
     def regression_of(self, returns: Floats, regressors: Floats) -> Regression:
         """Lay out returns (... x time) and the regressors of those beyond the first lags."""
@@ -59,25 +56,31 @@ class DesignMatrix:
         x[..., 1 + len(self.mean.p) :] = regressors
         return Regression(x, returns[..., first:])
 
-    def regressions(self) -> Iterator[Regression | None]:
-        usable = self.status == Status.CONVERGED
-        return (self.regression(i) if flag else None for i, flag in enumerate(usable))
+    def next_row(self, regressors: Floats) -> Floats:
+        """Return series x regressor, for the period after each series' last."""
+        found = np.full((len(self.nobs), len(self.names)), np.nan)
+        for series in np.flatnonzero(self.nobs).tolist():
+            returns = np.append(self.returns(series), 0.0)[-self.mean.hold_back - 1 :]
+            found[series] = self.regression_of(returns, regressors[None]).x[0]
+        return found
 
-    def solve(self, taus: Floats) -> Solved:
-        """Return series x tau (x coefficient). `taus` may have one row a series."""
-        coefficients, status = regress(self.regressions(), taus, len(self.names), self.threads)
-        return Solved(coefficients, np.maximum(status, self.status[:, None]))
+    def solve(self, taus: Floats) -> Solution:
+        """Return series x tau (x coefficient). `taus` may have one row per series."""
+        usable = self.status == Status.CONVERGED
+        regressions = (self.regression(i) if flag else None for i, flag in enumerate(usable))
+        coefficients, status = regress(regressions, taus, len(self.names), self.threads)
+        return Solution(coefficients, np.maximum(status, self.status[:, None]))
 
     def quantiles(self, coefficients: Floats) -> Floats:
         """Return series x tau x time."""
         found = np.full((*coefficients.shape[:2], len(self.data.dates)), np.nan)
         with np.errstate(invalid="ignore"):
             for series in np.flatnonzero(~np.isnan(coefficients).all(axis=(1, 2))).tolist():
-                x, days = self.regression(series).x, self.days(series)
-                found[series][:, days] = np.einsum("ki,ti->kt", coefficients[series], x)
+                x, rows = self.regression(series).x, self.rows(series)
+                found[series][:, rows] = np.einsum("ki,ti->kt", coefficients[series], x)
         return found
 
 
 def check_loss(residuals: Floats, taus: Floats) -> Floats:
-    """Return the loss of each of ... x tau x time."""
+    """Return the check (pinball) loss of Koenker and Bassett (1978), for ... x tau x time."""
     return residuals * (taus[:, None] - (residuals < 0))

@@ -1,4 +1,4 @@
-"""The process `y = mu(U) + sum ar[j](U) y[t-j]`, with U uniform: simulations and forecasts."""
+"""The QAR process `y = mu(U) + sum ar[j](U) y[t-j]`, with U uniform: simulation and forecasts."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -14,11 +14,14 @@ from jaxvol.qar.design_matrix import DesignMatrix
 
 # Forecasts draw from the regressions at these quantiles, and interpolate between them.
 _GRID = (np.arange(100) + 0.5) / 100
-_SERIES_AT_ONCE = 256
+_SERIES_PER_CHUNK = 256
 
 
-def drive(intercepts: Floats, slopes: list[Floats], lags: Lags, past: Floats) -> Floats:
-    """Return time x path, from coefficients of that shape and the values before, oldest first."""
+def recurse(
+    intercepts: Floats, slopes: list[Floats], lags: Lags, past: Floats | None = None
+) -> Floats:
+    """Return time x path, from coefficients of that shape and the presample (by default zeros)."""
+    past = np.zeros(max(lags, default=0)) if past is None else past
     y = np.vstack([np.broadcast_to(past[:, None], (len(past), intercepts.shape[1])), intercepts])
     with np.errstate(all="ignore"):
         for t in range(len(intercepts)):
@@ -28,7 +31,7 @@ def drive(intercepts: Floats, slopes: list[Floats], lags: Lags, past: Floats) ->
 
 
 @dataclass(frozen=True)
-class Process:
+class QarProcess:
     """The intercept's function of the quantile, and those of the slopes at `lags`."""
 
     functions: tuple[Callable[[Floats], Any] | float, ...]
@@ -42,9 +45,8 @@ class Process:
         slopes = {}
         for name, function in coefficients.items():
             if not (callable(function) or isinstance(function, Real)):
-                raise TypeError(
-                    f"coefficients[{name!r}] must be a function or a number, {example}."
-                )
+                problem = f"coefficients[{name!r}] must be a function or a number"
+                raise TypeError(f"{problem}, {example}.")
             if match := re.fullmatch(r"ar\[([0-9]{1,9})\]", str(name)):
                 slopes[int(match[1])] = function
             elif name != "mu":
@@ -58,29 +60,14 @@ class Process:
         return np.array([np.broadcast_to(each, uniforms.shape) for each in values], np.float64)
 
 
-def next_regressors(design: DesignMatrix, regressors: Floats) -> Floats:
-    """Return series x regressor, for the day after each series' last."""
-    found, first = np.full((len(design.nobs), len(design.names)), np.nan), design.mean.hold_back
-    for series in np.flatnonzero(design.nobs).tolist():
-        returns = np.append(design.returns(series), 0.0)[-first - 1 :]
-        found[series] = design.regression_of(returns, regressors[None]).x[0]
-    return found
-
-
 def simulated_quantiles(
-    fitted: DesignMatrix,
-    whole: DesignMatrix,
-    taus: Floats,
-    regressors: Floats,
-    n_paths: int,
-    seed: int,
+    fitted: DesignMatrix, whole: DesignMatrix, taus: Floats, regressors: Floats, uniforms: Floats
 ) -> Floats:
-    """Return series x tau x step from the end of `whole`, with coefficients from `fitted`."""
+    """Return series x tau x step after `whole`, from `fitted` and step x path of `uniforms`."""
     count, lags = len(fitted.nobs), fitted.mean.p
     found = np.full((count, len(taus), len(regressors)), np.nan)
-    uniforms = np.random.default_rng(seed).random((len(regressors), n_paths))
-    for first in range(0, count, _SERIES_AT_ONCE):
-        grids = fitted.take(slice(first, first + _SERIES_AT_ONCE)).solve(_GRID).coefficients
+    for first in range(0, count, _SERIES_PER_CHUNK):
+        grids = fitted.take(slice(first, first + _SERIES_PER_CHUNK)).solve(_GRID).coefficients
         for series, grid in enumerate(grids, first):
             if np.isnan(grid).any():
                 continue
@@ -89,6 +76,6 @@ def simulated_quantiles(
                 intercepts += slope * x[:, None]
             past = whole.returns(series)[::-1][: fitted.mean.hold_back][::-1]
             with np.errstate(invalid="ignore"):
-                paths = drive(intercepts, slopes[: len(lags)], lags, past)
+                paths = recurse(intercepts, slopes[: len(lags)], lags, past)
                 found[series] = np.quantile(paths, taus, axis=1)
     return found

@@ -1,4 +1,4 @@
-"""Many quantile regressions at once."""
+"""Batches of quantile regressions, with the preprocessing of Portnoy and Koenker (1997)."""
 
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -14,11 +14,11 @@ from jaxvol_kernels.threads import available_cores, parallel_map
 from jaxvol_kernels.xla import bucket
 
 _CPU_WIDTH, _ACCELERATOR_WIDTH = 16, 1024
-_SHORTEST = 256
+_MIN_BUCKET = 256
 _ROUNDING = 1e-12
 _CELLS_PER_CHUNK = 2_000_000
 _COLLINEAR = 1e-10
-_CERTAIN = 1e-8
+_GAP_TOLERANCE = 1e-8
 
 _solve = jax.jit(jax.vmap(solve))
 
@@ -30,15 +30,15 @@ class Regression(NamedTuple):
     y: Floats
 
 
-class Solved(NamedTuple):
+class Solution(NamedTuple):
     """Regression x tau (x regressor)."""
 
     coefficients: Floats
     status: Statuses
 
     @classmethod
-    def join(cls, parts: list["Solved"]) -> "Solved":
-        return cls(np.vstack([p.coefficients for p in parts]), np.vstack([p.status for p in parts]))
+    def join(cls, parts: list["Solution"]) -> "Solution":
+        return cls._make(map(np.vstack, zip(*parts, strict=True)))
 
 
 class _Whitened(NamedTuple):
@@ -47,26 +47,26 @@ class _Whitened(NamedTuple):
     x: Floats
     y: Floats
     starts: Floats
-    back: Floats
+    unwhiten: Floats
     least_squares: Floats
 
 
 def regress(
     regressions: Iterable[Regression | None], taus: Floats, size: int, threads: int | None = None
-) -> Solved:
+) -> Solution:
     """Solve each regression, of `size` regressors, at each tau, which may be one row for each.
 
-    None, and collinear regressors, fail. Only a chunk of the regressions is held at a time.
+    None, and collinear regressors, fail. Only a chunk of the regressions is in memory at a time.
     """
     parts, done = [], 0
-    for chunk in _chunks(iter(regressions)):
+    for chunk in _chunks(regressions):
         levels = taus[done : done + len(chunk)] if taus.ndim > 1 else np.tile(taus, (len(chunk), 1))
         parts.append(_regress(chunk, levels, size, threads or available_cores()))
         done += len(chunk)
-    return Solved.join(parts)
+    return Solution.join(parts)
 
 
-def _chunks(regressions: Iterator[Regression | None]) -> Iterator[list[Regression | None]]:
+def _chunks(regressions: Iterable[Regression | None]) -> Iterator[list[Regression | None]]:
     chunk: list[Regression | None] = []
     cells = 0
     for regression in regressions:
@@ -78,37 +78,38 @@ def _chunks(regressions: Iterator[Regression | None]) -> Iterator[list[Regressio
     yield chunk
 
 
-def _regress(regressions: list[Regression | None], taus: Floats, size: int, threads: int) -> Solved:
-    found = Solved(
-        np.full((*taus.shape, size), np.nan), np.full(taus.shape, Status.FAILED, np.int8)
-    )
+def _regress(
+    regressions: list[Regression | None], taus: Floats, size: int, threads: int
+) -> Solution:
+    failed = np.full(taus.shape, Status.FAILED, np.int8)
+    found = Solution(np.full((*taus.shape, size), np.nan), failed)
     ready = {
         i: whitened
         for i, regression in enumerate(regressions)
         if regression is not None and (whitened := _whiten(regression, taus[i]))
     }
     for length in {len(each.y) for each in ready.values()}:
-        alike = [i for i, each in ready.items() if len(each.y) == length]
-        fields = zip(*(ready[i] for i in alike), strict=True)
-        x, y, starts, back, least_squares = (np.array(field) for field in fields)
-        coefficients, gaps = _solve_alike(x, y, taus[alike], starts, threads)
-        sound = np.isfinite(gaps)
-        values = least_squares[:, None] + np.einsum("nij,ntj->nti", back, coefficients)
-        found.coefficients[alike] = np.where(sound[:, :, None], values, np.nan)
-        ended = np.where(gaps < _CERTAIN, Status.CONVERGED, Status.MAX_ITER)
-        found.status[alike] = np.where(sound, ended, Status.FAILED)
+        bucketed = [i for i, each in ready.items() if len(each.y) == length]
+        fields = zip(*(ready[i] for i in bucketed), strict=True)
+        x, y, starts, unwhiten, least_squares = (np.array(field) for field in fields)
+        coefficients, gaps = _solve_bucket(x, y, taus[bucketed], starts, threads)
+        finite = np.isfinite(gaps)
+        values = least_squares[:, None] + np.einsum("nij,ntj->nti", unwhiten, coefficients)
+        found.coefficients[bucketed] = np.where(finite[:, :, None], values, np.nan)
+        ended = np.where(gaps < _GAP_TOLERANCE, Status.CONVERGED, Status.MAX_ITER)
+        found.status[bucketed] = np.where(finite, ended, Status.FAILED)
     return found
 
 
-def _solve_alike(
+def _solve_bucket(
     x: Floats, y: Floats, taus: Floats, starts: Floats, threads: int
 ) -> tuple[Floats, Floats]:
     """Return the coefficients and gaps of regressions of one padded length.
 
-    As Portnoy and Koenker do, try first with only the rows near the plane.
+    The preprocessing tries first with only the rows near the fitted hyperplane.
     """
     size, length = x.shape[1:]
-    near = bucket(round(((size + 1) * length) ** (2 / 3)), _SHORTEST)
+    near = bucket(round(((size + 1) * length) ** (2 / 3)), _MIN_BUCKET)
     on_cpu = jax.default_backend() == "cpu"
     width = _CPU_WIDTH if on_cpu else _ACCELERATOR_WIDTH
     coefficients, gaps = starts.copy(), np.full(taus.shape, np.inf)
@@ -116,19 +117,21 @@ def _solve_alike(
     def run(kept: int, tile: Indices) -> None:
         i, j = np.resize(tile, (width, 2)).T
         start = coefficients[i, j] if kept < length else starts[i, j]
-        values, gap = _attempt(x[i], y[i], taus[i, j], start, kept)
+        values, gap = _solve_reduced(x[i], y[i], taus[i, j], start, kept)
         coefficients[i, j], gaps[i, j] = np.where(np.isfinite(values), values, start), gap
 
     for kept in [near, near] * (2 * near <= length) + [length]:
-        # Like quantiles take like numbers of steps, and a tile waits for its slowest.
-        left = np.argwhere(~(gaps.T < _CERTAIN))[:, ::-1]
+        # Nearby quantiles take similar numbers of iterations, and a tile waits for its slowest.
+        left = np.argwhere(~(gaps.T < _GAP_TOLERANCE))[:, ::-1]
         tiles = [left[first : first + width] for first in range(0, len(left), width)]
         parallel_map(partial(run, kept), tiles, threads if on_cpu else 1)
     return coefficients, gaps
 
 
-def _attempt(x: Floats, y: Floats, tau: Floats, start: Floats, kept: int) -> tuple[Floats, Floats]:
-    """Solve with the far rows on each side added into one. If any changes side, the gap is NaN."""
+def _solve_reduced(
+    x: Floats, y: Floats, tau: Floats, start: Floats, kept: int
+) -> tuple[Floats, Floats]:
+    """Solve with the far rows on each side merged into a glob. If one crosses, the gap is NaN."""
 
     def solved(x: Floats, y: Floats) -> tuple[Floats, Floats]:
         with jax.enable_x64(True):
@@ -161,13 +164,12 @@ def _whiten(regression: Regression, taus: Floats) -> _Whitened | None:
     q, r = np.linalg.qr(x / sizes)
     if np.abs(np.diagonal(r)).min() < _COLLINEAR * abs(r[0, 0]):
         return None
-    back, projection = np.linalg.inv(r) / sizes[:, None], q.T @ y
+    unwhiten, projection = np.linalg.inv(r) / sizes[:, None], q.T @ y
     residuals = y - q @ projection
     unit = np.abs(residuals).mean() or 1.0
-    rows = np.zeros((len(r) + 1, bucket(len(y), _SHORTEST)))
+    rows = np.zeros((len(r) + 1, bucket(len(y), _MIN_BUCKET)))
     rows[:-1, : len(y)], rows[-1, : len(y)] = q.T, residuals / unit
     # Least squares, moved up or down to each quantile.
     shifts = np.sort(residuals)[(taus * len(y)).astype(int)] / unit
-    return _Whitened(
-        rows[:-1], rows[-1], np.outer(shifts, q.sum(axis=0)), back * unit, back @ projection
-    )
+    starts = np.outer(shifts, q.sum(axis=0))
+    return _Whitened(rows[:-1], rows[-1], starts, unwhiten * unit, unwhiten @ projection)

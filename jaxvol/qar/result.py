@@ -10,14 +10,15 @@ import pandas as pd
 from jaxvol._util.status import Status, labelled
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
+from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
 from jaxvol.data.new_rows import read_new_rows
 from jaxvol.data.regressors import regressors_for
 from jaxvol.models.model import Model
 from jaxvol.plotting import diagnostics
 from jaxvol.plotting.canvas import one_series, titled
 from jaxvol.qar.design_matrix import DesignMatrix, check_loss
-from jaxvol.qar.process import next_regressors, simulated_quantiles
-from jaxvol.qar.regressions import Solved
+from jaxvol.qar.process import simulated_quantiles
+from jaxvol.qar.regressions import Solution
 from jaxvol.qar.standard_errors import KINDS, covariances
 from jaxvol.risk.backtests.api import backtest
 
@@ -33,10 +34,14 @@ class QuantileFit:
     """
 
     def __init__(
-        self, fitted: DesignMatrix, taus: Floats, solved: Solved, whole: DesignMatrix | None = None
+        self,
+        fitted: DesignMatrix,
+        taus: Floats,
+        solution: Solution,
+        whole: DesignMatrix | None = None,
     ) -> None:
         self._fitted, self._whole = fitted, whole or fitted
-        self._taus, self._solved = taus, solved
+        self._taus, self._solution = taus, solution
 
     def __repr__(self) -> str:
         statuses = ", ".join(f"{n:,} {status}" for status, n in self.status.value_counts().items())
@@ -47,35 +52,33 @@ class QuantileFit:
         """Return the fit of one series by its name, or of several by a list or a mask."""
         rows, single = self._fitted.data.locate(key)
         fitted, whole = (each.take(rows, single=single) for each in (self._fitted, self._whole))
-        solved = Solved(self._solved.coefficients[rows], self._solved.status[rows])
-        return QuantileFit(fitted, self._taus, solved, whole)
+        solution = Solution._make(field[rows] for field in self._solution)
+        return QuantileFit(fitted, self._taus, solution, whole)
 
     @property
     def params(self) -> pd.DataFrame:
         """The coefficients, with rows (series, tau)."""
-        return self._table(self._solved.coefficients, self._fitted.names)
+        return self._table(self._solution.coefficients, self._fitted.names)
 
     @property
     def status(self) -> "pd.Series[Any]":
-        """How each regression ended. "converged" means that its check loss is the least."""
-        return pd.Series(labelled(self._solved.status.ravel()), self._index, name="status")
+        """How each regression ended. "converged" means that its check loss is at its minimum."""
+        return pd.Series(labelled(self._solution.status.ravel()), self._index, name="status")
 
     @property
     def converged(self) -> "pd.Series[bool]":
         """Whether each regression was solved."""
-        return pd.Series(
-            self._solved.status.ravel() == Status.CONVERGED, self._index, name="converged"
-        )
+        return (self.status == Status.CONVERGED.label).rename("converged")
 
     @property
-    def nobs(self) -> Any:
+    def nobs(self) -> SeriesOrScalar:
         """The number of rows in each series' regressions."""
         return self._fitted.data.by_series(self._fitted.nobs.copy(), "nobs")
 
     @property
     def check_loss(self) -> "pd.Series[float]":
         """The sum that each regression minimises."""
-        nobs, _, _, mean = self._scores(self._fitted, slice(None))
+        nobs, _, _, mean = self._losses(self._fitted, slice(None))
         return pd.Series((nobs * mean).ravel(), self._index, name="check_loss")
 
     def std_errors(self, kind: str = "nid", *, n_boot: int = 200, seed: int = 0) -> pd.DataFrame:
@@ -83,12 +86,12 @@ class QuantileFit:
 
         Args:
             kind: "nid" (each row's density from the fits at nearby quantiles), "iid" (one density
-                for all rows), "ker" (Powell's kernel) or "boot" (resampling the rows).
+                for all rows), "ker" (Powell's kernel) or "boot" (the pairs bootstrap).
             n_boot, seed: For "boot".
         """
         require_choice("kind", kind, KINDS)
         draws = require_count("n_boot", n_boot, minimum=2), require_count("seed", seed, minimum=0)
-        matrices = covariances(self._fitted, self._taus, self._solved.coefficients, kind, *draws)
+        matrices = covariances(self._fitted, self._taus, self._solution.coefficients, kind, *draws)
         return self._table(np.sqrt(np.diagonal(matrices, axis1=2, axis2=3)), self._fitted.names)
 
     def conf_int(self, level: float = 0.95, kind: str = "nid", **options: Any) -> pd.DataFrame:
@@ -96,45 +99,39 @@ class QuantileFit:
         width = NormalDist().inv_cdf((1 + require_probability("level", level)) / 2)
         margin, params = width * self.std_errors(kind, **options), self.params
         ends = {"lower": params - margin, "upper": params + margin}
-        return pd.DataFrame(
-            {k: end.rename_axis(columns="parameter").stack() for k, end in ends.items()}
-        )
+        stacked = {side: end.rename_axis(columns="parameter").stack() for side, end in ends.items()}
+        return pd.DataFrame(stacked)
 
     def to_frame(self, kind: str = "nid", **options: Any) -> pd.DataFrame:
-        """Return one row a regression: status, nobs, check_loss, and each NAME and NAME_se."""
+        """Return one row per regression: status, nobs, check_loss, and each NAME and NAME_se."""
         params, errors = self.params, self.std_errors(kind, **options)
-        nobs = self._fitted.nobs.repeat(len(self._taus))
-        columns: dict[str, Any] = {
-            "status": self.status,
-            "nobs": nobs,
-            "check_loss": self.check_loss,
-        }
+        nobs, loss = self._fitted.nobs.repeat(len(self._taus)), self.check_loss
+        columns: dict[str, Any] = {"status": self.status, "nobs": nobs, "check_loss": loss}
         for name in self._fitted.names:
             columns |= {name: params[name], f"{name}_se": errors[name]}
         return pd.DataFrame(columns)
 
     def quantiles(self, *, rearrange: bool = False) -> pd.DataFrame:
-        """Return each day's conditional quantiles, as dates x (series, tau).
+        """Return the conditional quantiles, as dates x (series, tau).
 
-        With `rearrange` they are sorted on each day, so that they never cross.
+        With `rearrange` they are sorted on each date, so that they never cross (Chernozhukov,
+        Fernández-Val and Galichon 2010).
         """
-        values = self._whole.quantiles(self._solved.coefficients)
+        values = self._whole.quantiles(self._solution.coefficients)
         values = np.sort(values, axis=1) if rearrange else values
         return self._table(values, self._whole.data.dates).T
 
-    def value_at_risk(self, level: float = 0.05) -> Any:
+    def value_at_risk(self, level: float = 0.05) -> FrameOrSeries:
         """Return dates x series of the quantile at `level`, which need not be among the taus."""
         known = np.flatnonzero(self._taus == require_probability("level", level))
-        solved = self._solved if len(known) else self._fitted.solve(np.array([level]))
-        coefficients = solved.coefficients[:, known if len(known) else [0]]
+        solution = self._solution if len(known) else self._fitted.solve(np.array([level]))
+        coefficients = solution.coefficients[:, known if len(known) else [0]]
         return self._whole.data.over_time(self._whole.quantiles(coefficients)[:, 0])
 
-    def backtest(self, level: float = 0.05, **options: Any) -> Any:
+    def backtest(self, level: float = 0.05, **options: Any) -> FrameOrSeries:
         """Return `jv.backtest` on the rows that `update` added, or on the fitted rows if none."""
-        returns, var = (
-            self._whole.data.over_time(self._whole.data.values),
-            self.value_at_risk(level),
-        )
+        data = self._whole.data
+        returns, var = data.over_time(data.values), self.value_at_risk(level)
         return backtest(returns.iloc[self._tested], var.iloc[self._tested], level, **options)
 
     def evaluate(self) -> pd.DataFrame:
@@ -142,8 +139,8 @@ class QuantileFit:
 
         The MAPE is in per cent, and leaves out values of zero.
         """
-        scores = np.moveaxis(self._scores(self._whole, self._tested), 0, 2)
-        table = self._table(scores, ["nobs", "rmse", "mape", "check_loss"])
+        losses = np.moveaxis(self._losses(self._whole, self._tested), 0, 2)
+        table = self._table(losses, ["nobs", "rmse", "mape", "check_loss"])
         return table.astype({"nobs": np.int64})
 
     def update(self, new_rows: Any, *, x: Any = None) -> "QuantileFit":
@@ -151,7 +148,7 @@ class QuantileFit:
         data = self._whole.data
         later = read_new_rows(Model(mean=self._fitted.mean), [data], new_rows, x, None, None, None)
         whole = replace(self._whole, data=data.followed_by([later]))
-        return QuantileFit(self._fitted, self._taus, self._solved, whole)
+        return QuantileFit(self._fitted, self._taus, self._solution, whole)
 
     def forecast(
         self,
@@ -166,17 +163,20 @@ class QuantileFit:
 
         Args:
             horizon: Steps beyond the first are simulated, from regressions at 100 quantiles.
-            x: The regressors' future values, one row a step.
+            x: The regressors' future values, one row per step.
             rearrange: Sort the first step's quantiles. Simulated ones never cross.
             n_paths, seed: For the simulation.
         """
         horizon = require_count("horizon", horizon)
-        draws = require_count("n_paths", n_paths, minimum=2), require_count("seed", seed, minimum=0)
+        n_paths = require_count("n_paths", n_paths, minimum=2)
+        rng = np.random.default_rng(require_count("seed", seed, minimum=0))
         regressors = regressors_for(Model(mean=self._fitted.mean), x, None, horizon)
-        first = self._next_quantiles(regressors[0])
+        rows = self._whole.next_row(regressors[0])
+        first = np.einsum("nki,ni->nk", self._solution.coefficients, rows)
         values = np.empty((*first.shape, horizon))
         if horizon > 1:
-            values = simulated_quantiles(self._fitted, self._whole, self._taus, regressors, *draws)
+            draws = rng.random((horizon, n_paths))
+            values = simulated_quantiles(self._fitted, self._whole, self._taus, regressors, draws)
         values[:, :, 0] = np.sort(first, axis=1) if rearrange else first
         return self._table(values, pd.RangeIndex(1, horizon + 1, name="step"))
 
@@ -192,10 +192,10 @@ class QuantileFit:
         """
         if len(self._taus) < 2:
             raise ValueError("A density needs two or more taus, and is smoother with many.")
-        day = self.forecast(x=x)[1] if date is None else self.quantiles().loc[date]
-        if day.size != len(self._index):
-            raise ValueError(f"date={date!r} picks {len(day):,} rows. Give the label of one.")
-        upper = np.sort(day.to_numpy().reshape(-1, len(self._taus)), axis=1)
+        quantiles = self.forecast(x=x)[1] if date is None else self.quantiles().loc[date]
+        if quantiles.size != len(self._index):
+            raise ValueError(f"date={date!r} picks {len(quantiles):,} rows. Give the label of one.")
+        upper = np.sort(quantiles.to_numpy().reshape(-1, len(self._taus)), axis=1)
         lower = np.pad(upper[:, :-1], ((0, 0), (1, 0)), constant_values=np.nan)
         with np.errstate(divide="ignore"):
             density = np.diff(self._taus, prepend=0) / (upper - lower)
@@ -230,25 +230,19 @@ class QuantileFit:
         split = len(self._fitted.data.dates)
         return slice(split if split < len(self._whole.data.dates) else 0, None)
 
-    def _next_quantiles(self, regressors: Floats) -> Floats:
-        rows = next_regressors(self._whole, regressors)
-        return np.einsum("nki,ni->nk", self._solved.coefficients, rows)
-
-    def _scores(self, design: DesignMatrix, rows: slice) -> Floats:
+    def _losses(self, design: DesignMatrix, rows: slice) -> Floats:
         """Return the count, RMSE, MAPE and mean check loss, each series x tau."""
         found = np.empty((4, len(design.nobs), len(self._taus)))
         for chunk in design.data.chunks():
             part = design.take(chunk)
             y = part.data.values[:, None, rows]
             with np.errstate(all="ignore"):
-                errors = y - part.quantiles(self._solved.coefficients[chunk])[:, :, rows]
-                shares = np.where(y == 0, np.nan, 100 * np.abs(errors / y))
-                losses = errors**2, shares, check_loss(errors, self._taus)
+                errors = y - part.quantiles(self._solution.coefficients[chunk])[:, :, rows]
+                percentages = np.where(y == 0, np.nan, 100 * np.abs(errors / y))
+                losses = errors**2, percentages, check_loss(errors, self._taus)
                 counts = [np.count_nonzero(~np.isnan(loss), axis=2) for loss in losses]
-                square, share, check = (
-                    np.array([np.nansum(loss, axis=2) for loss in losses]) / counts
-                )
-            found[:, chunk] = counts[0], np.sqrt(square), share, check
+                mse, mape, check = np.array([np.nansum(loss, axis=2) for loss in losses]) / counts
+            found[:, chunk] = counts[0], np.sqrt(mse), mape, check
         return found
 
     @property

@@ -1,4 +1,8 @@
-"""Covariances of quantile regressions' coefficients."""
+"""Covariance matrices of the coefficients of quantile regressions.
+
+"nid" is the sandwich of Hendricks and Koenker (1992), and "ker" that of Powell (1991). They and
+"iid" use the bandwidth of Hall and Sheather (1988). "boot" is the pairs bootstrap.
+"""
 
 from statistics import NormalDist
 
@@ -14,12 +18,12 @@ KINDS = ("nid", "iid", "ker", "boot")
 
 _NORMAL = NormalDist()
 _normal_quantile = np.vectorize(_NORMAL.inv_cdf, otypes=[float])
-# Fitted quantiles nearer than this share of the returns' size coincide.
+# Fitted quantiles nearer than this fraction of the returns' size coincide.
 _COINCIDENT = 1e-8
 
 
 def bandwidths(taus: Floats, nobs: Indices) -> Floats:
-    """Return Hall and Sheather's, as series x tau, halved until they stay between 0 and 1."""
+    """Return series x tau of Hall-Sheather bandwidths, halved until tau +/- h lies in (0, 1)."""
     z = _normal_quantile(taus)
     shape = 1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1)
     widths = np.cbrt(_NORMAL.inv_cdf(0.975) ** 2 * shape / np.maximum(nobs, 1)[:, None])
@@ -35,9 +39,8 @@ def covariances(
     found = np.full((*coefficients.shape, coefficients.shape[2]), np.nan)
     widths = bandwidths(taus, design.nobs)
     if kind == "nid":
-        spreads = (
-            design.solve(taus + widths).coefficients - design.solve(taus - widths).coefficients
-        )
+        upper, lower = design.solve(taus + widths), design.solve(taus - widths)
+        spreads = upper.coefficients - lower.coefficients
     for series in np.flatnonzero(~np.isnan(coefficients).all(axis=(1, 2))).tolist():
         x, y = regression = design.regression(series)
         if kind == "boot":
@@ -46,10 +49,13 @@ def covariances(
         residuals, width = y - coefficients[series] @ x.T, widths[series]
         with np.errstate(all="ignore"):
             if kind == "nid":
-                rises = spreads[series] @ x.T
-                densities = np.where(rises > _COINCIDENT * y.std(), 2 * width[:, None] / rises, 0.0)
+                spacings = spreads[series] @ x.T
+                distinct = spacings > _COINCIDENT * y.std()
+                densities = np.where(distinct, 2 * width[:, None] / spacings, 0.0)
             else:
-                densities = (_pooled if kind == "iid" else _kernel)(residuals, taus, width)
+                densities = (_iid_density if kind == "iid" else _powell_density)(
+                    residuals, taus, width
+                )
             found[series] = (taus * (1 - taus))[:, None, None] * sandwich(x, densities)
     return found
 
@@ -64,34 +70,33 @@ def sandwich(x: Floats, weights: Floats) -> Floats:
     scales = outer(*[diagonal_scale(bread)] * 2)
     inverse, definite = invert_definite(bread / scales)
     inverse = shift @ np.where(definite[:, None, None], inverse / scales, np.nan)
-    return inverse @ (centred.T @ centred) @ inverse.transpose(0, 2, 1)
+    return inverse @ (centred.T @ centred) @ inverse.mT
 
 
-def _pooled(residuals: Floats, taus: Floats, widths: Floats) -> Floats:
-    """Return one density for all rows, from the slope of the residuals' quantiles."""
+def _iid_density(residuals: Floats, taus: Floats, widths: Floats) -> Floats:
+    """Return one density for all rows, from the sparsity: the slope of the residuals' quantiles."""
     ends = zip(residuals, taus - widths, taus + widths, strict=True)
-    rises = np.array([np.diff(np.quantile(each, [low, high])) for each, low, high in ends])
-    return 2 * widths[:, None] / _beyond_rounding(rises, residuals)
+    spacings = np.array([np.diff(np.quantile(each, [low, high])) for each, low, high in ends])
+    return 2 * widths[:, None] / _nan_if_tied(spacings, residuals)
 
 
-def _beyond_rounding(spreads: Floats, residuals: Floats) -> Floats:
+def _nan_if_tied(spreads: Floats, residuals: Floats) -> Floats:
     """Among tied residuals there is no density."""
     return np.where(spreads > _COINCIDENT * residuals.std(axis=1, keepdims=True), spreads, np.nan)
 
 
-def _kernel(residuals: Floats, taus: Floats, widths: Floats) -> Floats:
+def _powell_density(residuals: Floats, taus: Floats, widths: Floats) -> Floats:
     """Return Powell's normal kernel at each residual."""
     low, high = np.quantile(residuals, [0.25, 0.75], axis=1)
     size = np.minimum(residuals.std(axis=1, ddof=1), (high - low) / 1.34)
-    reach = (size * (_normal_quantile(taus + widths) - _normal_quantile(taus - widths)))[:, None]
-    reach = _beyond_rounding(reach, residuals)
-    return np.exp(-((residuals / reach) ** 2) / 2) / (reach * np.sqrt(2 * np.pi))
+    h = (size * (_normal_quantile(taus + widths) - _normal_quantile(taus - widths)))[:, None]
+    h = _nan_if_tied(h, residuals)
+    return np.exp(-((residuals / h) ** 2) / 2) / (h * np.sqrt(2 * np.pi))
 
 
 def _bootstrap(
     regression: Regression, taus: Floats, n_boot: int, seed: int, threads: int | None
 ) -> Floats:
-    """Resample the rows, each a return with its lags."""
     x, y = regression
     rng = own_generator(y, seed)
     draws = (rng.integers(len(y), size=len(y)) for _ in range(n_boot))

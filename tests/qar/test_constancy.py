@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxvol as jv
 from jaxvol.qar.api import _design
-from jaxvol.qar.constancy import CRITICAL_VALUES, transformed
+from jaxvol.qar.constancy import CRITICAL_VALUES, martingale_transform
 from jaxvol.qar.null_models import fit_null, replicates
 from jaxvol.qar.regressions import Regression
 from tests.oracles.designs import simulate
@@ -30,10 +30,10 @@ def test_so_they_are_with_skewed_errors():
 
 
 @pytest.mark.parametrize(
-    ("design", "n_obs", "least"), [(11, 1000, 0.8), (12, 300, 0.97), (13, 1000, 0.9)]
+    ("design", "n_obs", "min_power"), [(11, 1000, 0.8), (12, 300, 0.97), (13, 1000, 0.9)]
 )
-def test_slopes_that_change_are_found(design, n_obs, least):
-    assert rejected(simulate(design, n_obs, 100)) >= least
+def test_slopes_that_change_are_found(design, n_obs, min_power):
+    assert rejected(simulate(design, n_obs, 100)) >= min_power
 
 
 @pytest.mark.slow
@@ -87,8 +87,8 @@ def test_the_transform_turns_a_drifting_bridge_into_the_motion_of_the_table():
     drifts = np.c_[stats.norm.pdf(z), z * stats.norm.pdf(z)]
     motion = rng.normal(size=(500, 4000)).cumsum(axis=0) / np.sqrt(500)
     bridge = motion[:-1] - grid[:, None] * motion[-1]
-    found = transformed(bridge + drifts @ rng.normal(0, 5, (2, 4000)), drifts)
-    assert_allclose(found, transformed(bridge, drifts), atol=1e-6)
+    found = martingale_transform(bridge + drifts @ rng.normal(0, 5, (2, 4000)), drifts)
+    assert_allclose(found, martingale_transform(bridge, drifts), atol=1e-6)
     paths = np.abs(found[24:475])
     for slopes in (1, 2):
         norms = paths.reshape(len(paths), -1, slopes).sum(axis=2).max(axis=0)

@@ -33,10 +33,10 @@ def test_the_check_loss_is_that_of_linprog_at_a_vertex(shape, n_obs):
     for (name, tau), params in fit.params.iterrows():
         y = series[:, int(name)]
         x, y = np.c_[np.ones(n_obs - 3), y[2:-1], y[:-3]], y[3:]
-        least = -optimize.linprog(-y, A_eq=x.T, b_eq=np.zeros(3), bounds=(tau - 1, tau)).fun
+        minimum = -optimize.linprog(-y, A_eq=x.T, b_eq=np.zeros(3), bounds=(tau - 1, tau)).fun
         residuals = y - x @ params
-        assert residuals @ (tau - (residuals < 0)) == pytest.approx(least, rel=1e-8, abs=1e-10)
-        assert fit.check_loss[name, tau] == pytest.approx(least, rel=1e-8, abs=1e-10)
+        assert residuals @ (tau - (residuals < 0)) == pytest.approx(minimum, rel=1e-8, abs=1e-10)
+        assert fit.check_loss[name, tau] == pytest.approx(minimum, rel=1e-8, abs=1e-10)
         assert np.linalg.matrix_rank(x[np.abs(residuals) < 1e-11 * np.abs(y).max()]) == 3
 
 
@@ -182,7 +182,7 @@ def test_malformed_calls_are_explained(call, message):
         call(simulate(1, 100, 1))
 
 
-def test_a_density_is_for_one_day():
+def test_a_density_is_for_one_date():
     y = pd.Series(np.random.default_rng(14).normal(size=100), pd.bdate_range("2020", periods=100))
     fit = jv.qar.fit(y)
     assert len(fit.density("2020-03-02")) == 2
