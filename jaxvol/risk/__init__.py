@@ -1,4 +1,4 @@
-"""Tools for anyone's losses, intervals and forecasts: `jv.risk`."""
+"""Backtests, extreme value theory and forecast comparison, for any data: `jv.risk`."""
 
 from jaxvol.risk.backtests.api import coverage, kupiec_range
 from jaxvol.risk.evt.tail import Tail, fit_tail

@@ -1,4 +1,6 @@
-"""Which volatility forecast is better: losses, Diebold-Mariano and the model confidence set."""
+"""Comparing volatility forecasts: losses such as QLIKE (Patton 2011), the test of Diebold and
+Mariano (1995), and the model confidence set (MCS) of Hansen, Lunde and Nason (2011).
+"""
 
 import math
 from collections.abc import Mapping
@@ -11,20 +13,20 @@ from jaxvol._util.ragged import left_packed, row_chunks
 from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import require_count
 from jaxvol.data.align import align, read, warn_of
-from jaxvol.data.dataset import Dataset
+from jaxvol.data.dataset import Dataset, FrameOrSeries
 
-# Losses that agree to this share of their size differ only by rounding.
+# Losses that agree to this fraction of their size differ only by rounding.
 _ROUNDING = 1e-12
 
 
-def shared_days(first: Floats, second: Floats) -> Mask:
-    """Mark the days on which both are known. A series with an infinity on one of them has none."""
+def jointly_observed(first: Floats, second: Floats) -> Mask:
+    """Mark the periods in which both are known. A series with an infinity in one has none."""
     known = ~(np.isnan(first) | np.isnan(second))
     return known & ~(known & (np.isinf(first) | np.isinf(second))).any(axis=1, keepdims=True)
 
 
 def forecast_losses(residuals: Floats, volatility: Floats) -> dict[str, Floats]:
-    """Return each day's "squared", "absolute" and "qlike" loss. A volatility of 0 has no QLIKE."""
+    """Return the "squared", "absolute" and "qlike" losses. A volatility of 0 has no QLIKE."""
     with np.errstate(all="ignore"):
         return {
             "squared": (residuals**2 - volatility**2) ** 2,
@@ -34,19 +36,16 @@ def forecast_losses(residuals: Floats, volatility: Floats) -> dict[str, Floats]:
 
 
 def loss_summary(residuals: Floats, volatility: Floats) -> dict[str, Floats]:
-    """Return each series' mean losses. The relative ones are shares of a zero forecast's loss."""
+    """Return each series' mean losses. The relative ones are over a zero forecast's loss."""
     names = ("rmse", "relative_rmse", "mse_abs", "relative_mse_abs", "qlike")
     summary = np.empty((len(names), len(residuals)))
     for rows in row_chunks(*residuals.shape):
-        known = shared_days(residuals[rows], volatility[rows])
+        known = jointly_observed(residuals[rows], volatility[rows])
         with np.errstate(all="ignore"):
             squares = residuals[rows] ** 2
-            daily = [
-                *forecast_losses(residuals[rows], volatility[rows]).values(),
-                squares**2,
-                squares,
-            ]
-            sums = np.array([left_packed(each, known).sum(axis=1) for each in daily])
+            losses = forecast_losses(residuals[rows], volatility[rows])
+            terms = *losses.values(), squares**2, squares
+            sums = np.array([left_packed(each, known).sum(axis=1) for each in terms])
             squared, absolute, qlike, fourth, second = sums / known.sum(axis=1)
             rmse = np.sqrt(squared)
             summary[:, rows] = rmse, rmse / np.sqrt(fourth), absolute, absolute / second, qlike
@@ -56,13 +55,13 @@ def loss_summary(residuals: Floats, volatility: Floats) -> dict[str, Floats]:
 def dm_test(loss_a: Floats, loss_b: Floats, horizon: int = 1) -> tuple[Floats, Floats]:
     """Return each series' statistic, negative if `a` is better, and its two-sided p-value.
 
-    The statistic has the correction of Harvey, Leybourne and Newbold, and a t law.
+    It has the correction of Harvey, Leybourne and Newbold (1997), and is t-distributed.
     """
     from scipy.special import stdtr
 
     statistic, pvalue = np.empty((2, len(loss_a)))
     for rows in row_chunks(*loss_a.shape):
-        known = shared_days(loss_a[rows], loss_b[rows])
+        known = jointly_observed(loss_a[rows], loss_b[rows])
         a, b = left_packed(loss_a[rows], known), left_packed(loss_b[rows], known)
         nobs = known.sum(axis=1)
         with np.errstate(all="ignore"):
@@ -74,96 +73,96 @@ def dm_test(loss_a: Floats, loss_b: Floats, horizon: int = 1) -> tuple[Floats, F
     return statistic, pvalue
 
 
-def _studentised_mean(gaps: Floats, nobs: Floats, horizon: int) -> Floats:
-    gaps = gaps / np.abs(gaps).max(axis=1, keepdims=True, initial=0.0)
-    mean = gaps.sum(axis=1) / nobs
-    centred = np.where(np.arange(gaps.shape[1]) < nobs[:, None], gaps - mean[:, None], 0.0)
-    flat = tapered = (centred**2).sum(axis=1)
-    for lag in range(1, min(horizon, gaps.shape[1])):
+def _studentised_mean(diffs: Floats, nobs: Floats, horizon: int) -> Floats:
+    diffs = diffs / np.abs(diffs).max(axis=1, keepdims=True, initial=0.0)
+    mean = diffs.sum(axis=1) / nobs
+    centred = np.where(np.arange(diffs.shape[1]) < nobs[:, None], diffs - mean[:, None], 0.0)
+    rectangular = bartlett = (centred**2).sum(axis=1)
+    for lag in range(1, min(horizon, diffs.shape[1])):
         products = 2 * (centred[:, lag:] * centred[:, :-lag]).sum(axis=1)
-        flat, tapered = flat + products, tapered + (1 - lag / horizon) * products
+        rectangular, bartlett = rectangular + products, bartlett + (1 - lag / horizon) * products
     # Equal weights can give a negative variance, and Bartlett's cannot.
-    return mean * nobs / np.sqrt(np.where(flat > 0, flat, tapered))
+    return mean * nobs / np.sqrt(np.where(rectangular > 0, rectangular, bartlett))
 
 
 def confidence_set(
     losses: Floats, *, n_boot: int = 1000, block: int | None = None, seed: int = 0
 ) -> Floats:
-    """Return Hansen, Lunde and Nason's p-values (model x series) of losses (model x series x time).
+    """Return the MCS p-values (model x series) of losses (model x series x time).
 
     The set of confidence 1 - a holds the models with a p-value above a. A model with no losses or
-    an infinite one is left out, with NaN; the others are compared on the days that they all have.
-    The test is that of the range, under a circular bootstrap whose blocks are `block` days long:
-    by default the cube root of the number of days, and at most half of them.
+    an infinite one is alive out, with NaN; the others are compared on their common sample.
+    It uses the range statistic and the circular block bootstrap (Politis and Romano 1992). `block`
+    is by default the cube root of the sample size, and at most half of it.
     """
     pvalues = np.full(losses.shape[:2], np.nan)
-    lengths = np.array([_contest(losses[:, i])[1].sum() for i in range(losses.shape[1])], int)
+    lengths = np.array([_common_sample(losses[:, i])[1].sum() for i in range(losses.shape[1])], int)
     for nobs in np.unique(lengths[lengths > 1]).tolist():
         length = min(block or round(math.cbrt(nobs)), nobs // 2)
         weights = _resampling_weights(nobs, n_boot, length, seed)
         for series in np.flatnonzero(lengths == nobs):
-            models, days = _contest(losses[:, series])
-            pvalues[models, series] = _eliminate(losses[:, series][models][:, days], weights)
+            models, periods = _common_sample(losses[:, series])
+            pvalues[models, series] = _eliminate(losses[:, series][models][:, periods], weights)
     return pvalues
 
 
-def _contest(losses: Floats) -> tuple[Mask, Mask]:
-    """Return the models that take part for one series, and the days that count."""
+def _common_sample(losses: Floats) -> tuple[Mask, Mask]:
+    """Return the models that take part for one series, and the periods that count."""
     finite = np.isfinite(losses)
     models = finite.any(axis=1) & ~np.isinf(losses).any(axis=1)
     return np.asarray(models), np.asarray(finite[models].all(axis=0) & models.any())
 
 
 def _resampling_weights(nobs: int, n_boot: int, block: int, seed: int) -> Floats:
-    """Return replicate x day: what each day weighs in a resampled mean less the sample's."""
+    """Return replicate x time: each period's weight in a resampled mean less the sample mean."""
     rng, weights = np.random.default_rng(seed), np.empty((n_boot, nobs))
     for rows in row_chunks(n_boot, nobs):
         count = len(weights[rows])
         starts = rng.integers(nobs, size=(count, math.ceil(nobs / block), 1))
-        days = (starts + np.arange(block)).reshape(count, -1)[:, :nobs] % nobs
-        places = days + nobs * np.arange(count)[:, None]
-        drawn = np.bincount(places.ravel(), minlength=count * nobs).reshape(count, nobs)
+        periods = (starts + np.arange(block)).reshape(count, -1)[:, :nobs] % nobs
+        positions = periods + nobs * np.arange(count)[:, None]
+        drawn = np.bincount(positions.ravel(), minlength=count * nobs).reshape(count, nobs)
         weights[rows] = (drawn - 1) / nobs
     return weights
 
 
 def _eliminate(losses: Floats, weights: Floats) -> Floats:
-    """Return one series' p-values."""
+    """Return one series' MCS p-values, by eliminating the worst model in turn."""
     losses = losses / (np.abs(losses).max() or 1.0)
     means, sizes = losses.mean(axis=1), np.abs(losses).mean(axis=1)
     resampled = losses @ weights.T
-    gaps, noise = means[:, None] - means, resampled[:, None] - resampled
-    errors = np.sqrt(np.einsum("ijk,ijk->ij", noise, noise) / len(weights))
+    diffs, deviations = means[:, None] - means, resampled[:, None] - resampled
+    errors = np.sqrt(np.einsum("ijk,ijk->ij", deviations, deviations) / len(weights))
     rounding = _ROUNDING * np.maximum(sizes[:, None], sizes)
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = np.where(np.abs(gaps) > rounding, gaps / errors, 0.0)
-    per_error = 1 / np.where(errors > rounding, errors, np.inf)
+        t_stats = np.where(np.abs(diffs) > rounding, diffs / errors, 0.0)
+    precision = 1 / np.where(errors > rounding, errors, np.inf)
 
     # The order of elimination needs no bootstrap, so each pair's replicates are read only once.
-    left, order, observed, ranges = np.arange(len(losses)), [], [], []
-    while len(left):
-        worst_ratios = ratios[left][:, left].max(axis=1)
-        worst = left[worst_ratios.argmax()]
+    alive, order, observed, ranges = np.arange(len(losses)), [], [], []
+    while len(alive):
+        max_t = t_stats[alive][:, alive].max(axis=1)
+        worst = alive[max_t.argmax()]
         order.append(worst)
-        observed.append(worst_ratios.max())
-        ranges.append(np.abs(noise[worst, left] * per_error[worst, left, None]).max(axis=0))
-        left = left[left != worst]
+        observed.append(max_t.max())
+        ranges.append(np.abs(deviations[worst, alive] * precision[worst, alive, None]).max(axis=0))
+        alive = alive[alive != worst]
     simulated = np.maximum.accumulate(ranges[::-1])[::-1]
     pvalues = np.empty(len(losses))
     pvalues[order] = np.maximum.accumulate((simulated >= np.c_[observed]).mean(axis=1))
     return pvalues
 
 
-def diebold_mariano(loss_a: Any, loss_b: Any, horizon: int = 1) -> Any:
+def diebold_mariano(loss_a: Any, loss_b: Any, horizon: int = 1) -> FrameOrSeries:
     """Test whether two forecasts have the same mean loss, with the small-sample correction.
 
     Args:
-        loss_a, loss_b: Daily losses, dates x series or one series. Pandas objects are matched by
+        loss_a, loss_b: Losses, dates x series or one series. Pandas objects are matched by
             label, and arrays by position.
         horizon: How many steps ahead the forecasts look, so how far their errors overlap.
 
     Returns:
-        One row a series: the statistic, negative where `a` is better, and its two-sided pvalue.
+        One row per series: the statistic, negative where `a` is better, and its two-sided pvalue.
     """
     horizon = require_count("horizon", horizon)
     dataset, (first, second) = align({"loss_a": loss_a, "loss_b": loss_b})
@@ -171,31 +170,29 @@ def diebold_mariano(loss_a: Any, loss_b: Any, horizon: int = 1) -> Any:
     warn_of(
         dataset,
         np.isnan(statistic),
-        f"nothing was tested: fewer than {horizon + 1} days have both losses, or one is infinite.",
+        f"nothing was tested: fewer than {horizon + 1} rows have both losses, or one is infinite.",
     )
     return dataset.by_column(np.column_stack([statistic, pvalue]), ["statistic", "pvalue"])
 
 
 def model_confidence_set(
     losses: Any, *, n_boot: int = 1000, block: int | None = None, seed: int = 0
-) -> Any:
+) -> FrameOrSeries:
     """Return each model's p-value. Those above 0.1 make up the 90% model confidence set.
 
     Args:
-        losses: A mapping from each model's name to its daily losses (dates x series, or one
+        losses: A mapping from each model's name to its losses (dates x series, or one
             series), or for one series a table of dates x models.
         n_boot: The number of bootstrap replicates.
-        block: The length of resampled blocks; by default the cube root of the number of days.
+        block: The length of resampled blocks; by default the cube root of the sample size.
         seed: For the bootstrap.
 
     Returns:
         Series x models, or a Series of models for one series. A model with no losses for a series
-        gets NaN, and the others are compared on the days that they all have.
+        gets NaN, and the others are compared on their common sample.
     """
-    n_boot, seed = (
-        require_count("n_boot", n_boot, minimum=2),
-        require_count("seed", seed, minimum=0),
-    )
+    n_boot = require_count("n_boot", n_boot, minimum=2)
+    seed = require_count("seed", seed, minimum=0)
     block = None if block is None else require_count("block", block)
     models, dataset, arrays = _read_losses(losses)
     # Stacking every series at once would copy all the losses.
@@ -207,7 +204,7 @@ def model_confidence_set(
         dataset,
         np.isnan(pvalues.sum(axis=1)),
         "some p-values are NaN: a model has no losses or an infinite one, or the models share "
-        "fewer than 2 days.",
+        "fewer than 2 rows.",
     )
     return dataset.by_column(pvalues, models)
 

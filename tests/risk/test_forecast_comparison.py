@@ -75,7 +75,7 @@ def test_the_confidence_set_matches_arch():
     peer = MCS(LOSSES, 0.1, reps=5000, block_size=10, method="R", bootstrap="circular", seed=0)
     peer.compute()
     ours = model_confidence_set(LOSSES, n_boot=5000, block=10)
-    # Three standard errors of the difference of two shares of 5,000.
+    # Three standard errors of the difference of two proportions of 5,000.
     assert_allclose(ours, peer.pvalues["Pvalue"][ours.index], atol=0.03)
     assert ((ours > 0.02) & (ours < 0.98)).any()
 
@@ -88,7 +88,7 @@ def test_duplicates_share_a_pvalue_and_change_no_other():
     assert model_confidence_set(np.zeros((50, 3))).tolist() == [1, 1, 1]
 
 
-def test_each_series_is_judged_on_its_own_models_and_days():
+def test_each_series_is_judged_on_its_own_models_and_periods():
     tables = {
         model: pd.DataFrame({"full": losses, "gappy": losses, "fewer": losses, "empty": np.nan})
         for model, losses in LOSSES.items()
@@ -106,8 +106,8 @@ def test_each_series_is_judged_on_its_own_models_and_days():
 def test_independent_normal_losses_give_tukeys_range_test():
     losses = np.random.default_rng(1).normal(size=(4, 20, 2000))
     ranges = np.ptp(losses.mean(axis=2), axis=0) * np.sqrt(2000) / losses.std(axis=(0, 2))
-    least = confidence_set(losses, n_boot=4000, block=1).min(axis=0)
-    assert_allclose(least, stats.studentized_range.sf(ranges, 4, np.inf), atol=0.04)
+    smallest = confidence_set(losses, n_boot=4000, block=1).min(axis=0)
+    assert_allclose(smallest, stats.studentized_range.sf(ranges, 4, np.inf), atol=0.04)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Did a value at risk, an expected shortfall or an interval hold up?"""
+"""Backtests of value at risk (VaR), expected shortfall (ES) and prediction intervals."""
 
 from statistics import NormalDist
 from typing import Any
@@ -9,19 +9,19 @@ from jaxvol._util.ragged import left_packed, row_chunks
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_count, require_probability
 from jaxvol.data.align import align, tabulate, warn_of
-from jaxvol.data.dataset import Dataset
+from jaxvol.data.dataset import Dataset, FrameOrSeries
 from jaxvol.risk.backtests.coverage import acceptance_range, coverage_table
 from jaxvol.risk.backtests.table import backtest_table
-from jaxvol.risk.forecast_comparison import shared_days
+from jaxvol.risk.forecast_comparison import jointly_observed
 from jaxvol.warnings import SUSPECT_FACTOR, DataWarning, warn
 
 # Nearer the median than this, a VaR's size says nothing of its units.
-_GREATEST_TAIL = 0.25
+_MAX_TAIL_LEVEL = 0.25
 
 
 def backtest(
     returns: Any, var: Any, level: float, es: Any = None, *, n_boot: int = 0, seed: int = 0
-) -> Any:
+) -> FrameOrSeries:
     """Test forecasts of value at risk, and of expected shortfall, against the returns.
 
     A violation is a return below its VaR. Pandas objects are matched by label, and arrays by
@@ -36,7 +36,7 @@ def backtest(
         seed: For those simulations.
 
     Returns:
-        One row a series, or a Series for a single series.
+        One row per series, or a Series for a single series.
 
     Examples:
         >>> result = backtest([0.5, -3.0, 1.0, -0.5] + [1.0] * 96, -2.0, 0.05)
@@ -44,10 +44,8 @@ def backtest(
         (1, 2, 'green')
     """
     level = _tail_probability(level)
-    n_boot, seed = (
-        require_count("n_boot", n_boot, minimum=0),
-        require_count("seed", seed, minimum=0),
-    )
+    n_boot = require_count("n_boot", n_boot, minimum=0)
+    seed = require_count("seed", seed, minimum=0)
     given = {"returns": returns, "var": var} | ({} if es is None else {"es": es})
     dataset, (values, limits, *shortfalls) = align(given, optional=["es"])
     table = backtest_table(values, limits, level, *shortfalls, n_boot=n_boot, seed=seed)
@@ -70,16 +68,16 @@ def backtest(
     return tabulate(dataset, table)
 
 
-def coverage(returns: Any, lower: Any, upper: Any, level: float) -> Any:
+def coverage(returns: Any, lower: Any, upper: Any, level: float) -> FrameOrSeries:
     """Count the returns that fall outside intervals, and test that count.
 
     Args:
         returns: Dates x series, or one series.
         lower, upper: The ends of each day's interval, matched to `returns` as in `backtest`.
-        level: The share of returns that the intervals should hold, such as 0.95.
+        level: The nominal coverage of the intervals, such as 0.95.
 
     Returns:
-        One row a series: nobs, misses, below, above, the rate of misses, and the p-value of the
+        One row per series: nobs, misses, below, above, the rate of misses, and the p-value of the
         exact two-sided binomial test.
     """
     level = require_probability("level", level)
@@ -101,7 +99,7 @@ def coverage(returns: Any, lower: Any, upper: Any, level: float) -> Any:
 
 
 def kupiec_range(nobs: int, level: float) -> tuple[int, int]:
-    """Return the fewest and the most violations in `nobs` days that Kupiec's test accepts at 5%.
+    """Return the range of violations in `nobs` days that Kupiec's test accepts at 5%.
 
     Examples:
         >>> kupiec_range(400, 0.05)
@@ -112,12 +110,7 @@ def kupiec_range(nobs: int, level: float) -> tuple[int, int]:
 
 
 def _tail_probability(level: Any) -> float:
-    try:
-        level = require_probability("level", level)
-    except ValueError:
-        raise ValueError(
-            f"level must be a tail probability between 0 and 1 (0.01 for a 99% VaR), not {level!r}."
-        ) from None
+    level = require_probability("level", level, "a tail probability: 0.01 for a 99% VaR")
     if level > 0.5:
         warn(
             f"level={level:g} looks like a confidence, but it is the probability of a return "
@@ -128,7 +121,7 @@ def _tail_probability(level: Any) -> float:
 
 
 def _warn_of_conventions(dataset: Dataset, var: Floats, mean_var: Floats, level: float) -> None:
-    if level > _GREATEST_TAIL:
+    if level > _MAX_TAIL_LEVEL:
         return
     warn_of(
         dataset,
@@ -136,12 +129,12 @@ def _warn_of_conventions(dataset: Dataset, var: Floats, mean_var: Floats, level:
         "var is positive on average, so it looks like a loss. Give it as a return: pass -var.",
     )
     # For normal returns, this is the ratio of the VaR to the mean absolute return.
-    usual = -NormalDist().inv_cdf(level) * np.sqrt(np.pi / 2)
+    normal_ratio = -NormalDist().inv_cdf(level) * np.sqrt(np.pi / 2)
     ratios = np.empty(len(var))
     for rows in row_chunks(*var.shape):
-        known = shared_days(dataset.values[rows], var[rows])
+        known = jointly_observed(dataset.values[rows], var[rows])
         risk, moves = (np.abs(left_packed(a[rows], known)).sum(1) for a in (var, dataset.values))
-        ratios[rows] = risk / np.where(moves > 0, usual * moves, np.nan)
+        ratios[rows] = risk / np.where(moves > 0, normal_ratio * moves, np.nan)
     warn_of(
         dataset,
         (ratios > SUSPECT_FACTOR) | (ratios < 1 / SUSPECT_FACTOR),

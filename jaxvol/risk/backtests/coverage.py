@@ -1,4 +1,6 @@
-"""Tests that need only counts of violations."""
+"""Unconditional coverage (Kupiec 1995), independence (Christoffersen 1998), the traffic light
+(Basel Committee 1996) and the exact binomial test.
+"""
 
 from typing import Any
 
@@ -9,39 +11,38 @@ from jaxvol._util.ragged import row_chunks
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.risk.backtests.hits import Hits
 
-# The 95% point of the chi-square law with one degree of freedom.
+# The 95% point of the chi-square distribution with one degree of freedom.
 _CRITICAL = 3.841458820694124
 # The Basel zones begin where the binomial distribution function reaches these.
 _YELLOW, _RED = 0.95, 0.9999
 # Counts whose probabilities differ by no more than rounding are equally likely.
-_EQUALLY_LIKELY = 1 + 1e-7
+_TIE_FACTOR = 1 + 1e-7
 
 
 def kupiec(violations: Any, nobs: Any, level: float) -> Floats:
-    """Return the likelihood ratio of the observed rate against `level`."""
-    calm = nobs - violations
-    claimed = violations * np.log(level) + calm * np.log1p(-level)
-    return np.maximum(2 * (_best_loglik(violations, calm) - claimed), 0.0)
+    """Return the likelihood ratio of unconditional coverage: the observed rate against `level`."""
+    null = violations * np.log(level) + (nobs - violations) * np.log1p(-level)
+    return np.maximum(2 * (_bernoulli_loglik(violations, nobs - violations) - null), 0.0)
 
 
 def independence(hits: Hits) -> Floats:
     """Return Christoffersen's likelihood ratio of a Markov chain against independence."""
-    violations, again = hits.total(), hits.repeats(1)[1].total()
-    onsets = violations - hits.where(hits.day == 0).total() - again
-    endings = violations - hits.where(hits.day == hits.nobs[hits.owner] - 1).total() - again
-    calm = np.maximum(hits.nobs - 1, 0) - onsets - endings - again
-    chain = _best_loglik(onsets, calm) + _best_loglik(again, endings)
-    return np.maximum(2 * (chain - _best_loglik(onsets + again, calm + endings)), 0.0)
+    violations, n11 = hits.total(), hits.repeats(1)[1].total()
+    n01 = violations - hits.where(hits.day == 0).total() - n11
+    n10 = violations - hits.where(hits.day == hits.nobs[hits.sequence] - 1).total() - n11
+    n00 = np.maximum(hits.nobs - 1, 0) - n01 - n10 - n11
+    chain = _bernoulli_loglik(n01, n00) + _bernoulli_loglik(n11, n10)
+    return np.maximum(2 * (chain - _bernoulli_loglik(n01 + n11, n00 + n10)), 0.0)
 
 
 def acceptance_range(nobs: Indices, level: float) -> tuple[Indices, Indices]:
-    """Return the fewest and the most violations that Kupiec's test accepts at 5%."""
-    lengths, places = np.unique(nobs, return_inverse=True)
+    """Return the minimum and maximum number of violations that Kupiec's test accepts at 5%."""
+    lengths, inverse = np.unique(nobs, return_inverse=True)
     ends = np.empty((2, len(lengths)), np.int64)
-    for place, length in enumerate(lengths):
+    for i, length in enumerate(lengths):
         accepted = np.flatnonzero(kupiec(np.arange(length + 1), length, level) <= _CRITICAL)
-        ends[:, place] = accepted[0], accepted[-1]
-    return ends[0, places], ends[1, places]
+        ends[:, i] = accepted[0], accepted[-1]
+    return ends[0, inverse], ends[1, inverse]
 
 
 def traffic_light(violations: Indices, nobs: Indices, level: float) -> NDArray[np.object_]:
@@ -65,32 +66,27 @@ def coverage_table(returns: Floats, lower: Floats, upper: Floats, level: float) 
         below[rows] = (known & (values < low)).sum(axis=1)
         above[rows] = (known & (values > high)).sum(axis=1)
     misses = below + above
-    return {
-        "nobs": nobs,
-        "misses": misses,
-        "below": below,
-        "above": above,
-        "rate": misses / np.where(nobs > 0, nobs, np.nan),
-        "pvalue": _binomial_pvalues(misses, nobs, 1 - level),
-    }
+    counts = {"nobs": nobs, "misses": misses, "below": below, "above": above}
+    rate = misses / np.where(nobs > 0, nobs, np.nan)
+    return {**counts, "rate": rate, "pvalue": _binomial_pvalues(misses, nobs, 1 - level)}
 
 
 def _binomial_pvalues(counts: Indices, nobs: Indices, rate: float) -> Floats:
-    """Add up the probabilities of every count that is no likelier than the one seen."""
+    """Return two-sided p-values: the total probability of counts no likelier than the observed."""
     from scipy.special import gammaln
 
     pvalues = np.full(len(nobs), np.nan)
     for length in np.unique(nobs[nobs > 0]):
-        possible, alike = np.arange(length + 1), nobs == length
-        ways = gammaln(length + 1) - gammaln(possible + 1) - gammaln(length - possible + 1)
-        masses = np.exp(ways + possible * np.log(rate) + (length - possible) * np.log1p(-rate))
+        k, rows = np.arange(length + 1), nobs == length
+        log_choose = gammaln(length + 1) - gammaln(k + 1) - gammaln(length - k + 1)
+        masses = np.exp(log_choose + k * np.log(rate) + (length - k) * np.log1p(-rate))
         ascending = np.sort(masses)
-        ranks = np.searchsorted(ascending, masses[counts[alike]] * _EQUALLY_LIKELY, side="right")
-        pvalues[alike] = np.minimum(ascending.cumsum()[ranks - 1], 1.0)
+        ranks = np.searchsorted(ascending, masses[counts[rows]] * _TIE_FACTOR, side="right")
+        pvalues[rows] = np.minimum(ascending.cumsum()[ranks - 1], 1.0)
     return pvalues
 
 
-def _best_loglik(ones: Any, zeros: Any) -> Floats:
+def _bernoulli_loglik(ones: Any, zeros: Any) -> Floats:
     """Return the Bernoulli log-likelihood at the observed rate, with 0 ln 0 = 0."""
     total = np.maximum(ones + zeros, 1)
     return ones * np.log(np.maximum(ones, 1) / total) + zeros * np.log(np.maximum(zeros, 1) / total)

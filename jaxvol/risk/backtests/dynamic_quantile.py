@@ -1,4 +1,4 @@
-"""Engle and Manganelli's dynamic quantile test: can violations be predicted?"""
+"""The dynamic quantile (DQ) test of Engle and Manganelli (2004): can violations be predicted?"""
 
 from itertools import combinations_with_replacement
 
@@ -9,8 +9,8 @@ from jaxvol.risk.backtests.hits import Hits
 
 LAGS = 4
 # The regression needs more rows than its constant, VaR and lags.
-SHORTEST = 2 * LAGS + 3
-# A regressor with no more than this share of its size left is taken as a mix of the others.
+MIN_NOBS = 2 * LAGS + 3
+# A regressor with no more than this fraction of its sum of squares left is taken as collinear.
 _COLLINEAR = 1e-9
 
 
@@ -34,20 +34,20 @@ def var_regressor(var: Floats, nobs: Indices) -> Floats:
 def dynamic_quantile(hits: Hits, regressor: Floats, level: float) -> Floats:
     """Regress hit - level on a constant, the VaR and lagged hits, and return the Wald statistic.
 
-    `regressor` comes from `var_regressor`: one row a sequence, or one row for all.
+    `regressor` comes from `var_regressor`: one row per sequence, or one row for all.
     """
     products = _cross_products(hits, regressor)
     # The hit itself is the last variable, and the constant the first.
     products[:, -1] -= level * products[:, 0]
-    sizes = np.diagonal(products).T.copy()
+    diagonal = np.diagonal(products).T.copy()
     explained = np.zeros(len(hits.nobs))
     for i in range(len(products) - 1):
         pivot = products[i, i]
-        inverse = 1 / np.where(pivot > _COLLINEAR * sizes[i], pivot, np.inf)
+        inverse = 1 / np.where(pivot > _COLLINEAR * diagonal[i], pivot, np.inf)
         explained += products[i, -1] ** 2 * inverse
         row = products[i, i + 1 :]
         products[i + 1 :, i + 1 :] -= (row * inverse)[:, None] * row
-    return np.where(hits.nobs >= SHORTEST, explained / (level * (1 - level)), np.nan)
+    return np.where(hits.nobs >= MIN_NOBS, explained / (level * (1 - level)), np.nan)
 
 
 def _cross_products(hits: Hits, regressor: Floats) -> Floats:
@@ -62,13 +62,13 @@ def _cross_products(hits: Hits, regressor: Floats) -> Floats:
         edge = edges[far - near]
         both = totals[far - near] - edge.where(~_regressed(edge, near, near)).total()
         products[-1 - near, -1 - far] = products[-1 - far, -1 - near] = both
-    places = hits.day + (hits.owner * regressor.shape[1] if len(regressor) > 1 else 0)
+    positions = hits.day + (hits.sequence * regressor.shape[1] if len(regressor) > 1 else 0)
     for lag in range(LAGS + 1):
         products[0, -1 - lag] = products[-1 - lag, 0] = products[-1 - lag, -1 - lag]
-        with_var = hits.total(regressor.ravel()[lag:][places])
+        with_var = hits.total(regressor.ravel()[lag:][positions])
         products[1, -1 - lag] = products[-1 - lag, 1] = with_var
     return products
 
 
 def _regressed(hits: Hits, min_lag: int, max_lag: int) -> Mask:
-    return (hits.day >= LAGS - min_lag) & (hits.day < (hits.nobs - max_lag)[hits.owner])
+    return (hits.day >= LAGS - min_lag) & (hits.day < (hits.nobs - max_lag)[hits.sequence])

@@ -1,16 +1,16 @@
-"""Every backtest of a VaR, one value a series."""
+"""Every backtest of a VaR, with one value per series."""
 
 from typing import Any
 
 import numpy as np
 
 from jaxvol._util.ragged import left_packed, row_chunks
+from jaxvol.risk.backtests import simulated_pvalues as simulated
 from jaxvol.risk.backtests.coverage import acceptance_range, traffic_light
 from jaxvol.risk.backtests.dynamic_quantile import var_regressor
 from jaxvol.risk.backtests.hits import Hits
 from jaxvol.risk.backtests.shortfall import shortfall_test
-from jaxvol.risk.backtests.simulated_pvalues import dq_pvalues, monte_carlo_pvalues, statistics
-from jaxvol.risk.forecast_comparison import shared_days
+from jaxvol.risk.forecast_comparison import jointly_observed
 
 
 def backtest_table(
@@ -33,44 +33,34 @@ def _backtest(
 ) -> dict[str, Any]:
     from scipy.special import chdtrc
 
-    known = shared_days(returns, var)
+    known = jointly_observed(returns, var)
     nobs = known.sum(axis=1)
     days = np.where(nobs > 0, nobs, np.nan)
     # Zeros follow each series' last day, and there 0 < 0 is no violation.
     returns, var = left_packed(returns, known), left_packed(var, known)
     violated = returns < var
     violations, regressor = violated.sum(axis=1), var_regressor(var, nobs)
-    owner, day = np.nonzero(violated)
-    tests = statistics(Hits(owner, day, nobs), regressor, level)
+    sequence, day = np.nonzero(violated)
+    tests = simulated.statistics(Hits(sequence, day, nobs), regressor, level)
     tests[0, nobs < 1] = tests[1:, nobs < 2] = np.nan
 
     pvalues = np.full_like(tests, np.nan)
     if n_boot:
         for i in np.flatnonzero(nobs):
             series = tests[:, i], returns[i, : nobs[i]], regressor[i]
-            pvalues[:, i] = monte_carlo_pvalues(*series, level, n_boot, seed)
+            pvalues[:, i] = simulated.monte_carlo_pvalues(*series, level, n_boot, seed)
     else:
         pvalues[:3] = chdtrc([[1], [1], [2]], tests[:3])
-        pvalues[3] = dq_pvalues(tests[3], nobs, np.count_nonzero(regressor, axis=1) > 0, level)
+        varies = np.count_nonzero(regressor, axis=1) > 0
+        pvalues[3] = simulated.dq_pvalues(tests[3], nobs, varies, level)
 
-    low, high = acceptance_range(nobs, level)
-    table = {
-        "nobs": nobs,
-        "violations": violations,
-        "expected": level * nobs,
-        "rate": violations / days,
-        "kupiec": tests[0],
-        "kupiec_pvalue": pvalues[0],
-        "kupiec_low": low,
-        "kupiec_high": high,
-        "independence": tests[1],
-        "independence_pvalue": pvalues[1],
-        "christoffersen": tests[2],
-        "christoffersen_pvalue": pvalues[2],
-        "dq": tests[3],
-        "dq_pvalue": pvalues[3],
-        "traffic_light": traffic_light(violations, nobs, level),
-    }
+    table: dict[str, Any] = {"nobs": nobs, "violations": violations}
+    table |= {"expected": level * nobs, "rate": violations / days}
+    for name, statistic, pvalue in zip(simulated.TESTS, tests, pvalues, strict=True):
+        table |= {name: statistic, f"{name}_pvalue": pvalue}
+        if name == "kupiec":
+            table["kupiec_low"], table["kupiec_high"] = acceptance_range(nobs, level)
+    table["traffic_light"] = traffic_light(violations, nobs, level)
     if es is not None:
         shortfall = shortfall_test(returns, var, left_packed(es, known), level)
         table["es_statistic"], table["es_pvalue"] = shortfall

@@ -1,1 +1,1 @@
-"""Extreme-value theory: generalised Pareto tails, by peaks over a threshold."""
+"""Extreme value theory (EVT): generalised Pareto tails, by peaks over threshold."""

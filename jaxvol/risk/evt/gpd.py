@@ -1,4 +1,7 @@
-"""Generalised Pareto tails, fitted by maximum likelihood to many series at once."""
+"""The generalised Pareto distribution (GPD) of peaks over threshold (Davison and Smith 1990).
+
+Many series are fitted at once, by the one-dimensional profile likelihood of Grimshaw (1993).
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,23 +13,23 @@ import numpy as np
 from jaxvol._util.ragged import row_chunks
 from jaxvol._util.status import Status, Statuses, succeeded
 from jaxvol._util.typing import Floats, Indices, Mask, Scalars
-from jaxvol.risk.evt.threshold import MIN_EXCESSES, Excesses, Search, rank, steadiest
+from jaxvol.risk.evt.threshold import MIN_EXCESSES, Excesses, ThresholdSearch, reiss_thomas_k
 from jaxvol_kernels import Engine, Order, Stage
 
-# The search runs on log1p(theta), with theta = shape / scale in units of the greatest excess.
-_LOWEST, _HIGHEST = -20.0, 200.0
-_MAX_STEPS = 100
+# Newton's method runs on log1p(theta), with theta = shape / scale in units of the greatest excess.
+_LOWER_BOUND, _UPPER_BOUND = -20.0, 200.0
+_MAX_ITERATIONS = 100
 # The last Newton step is taken too, which leaves an error near its square.
-_LAST_STEP = 1e-4
-# Nearer to 0 than this, the derivatives of log1p(z) / z cancel, and its series takes over.
+_STEP_TOLERANCE = 1e-4
+# Nearer to 0 than this, the derivatives of log1p(z) / z cancel, and its Taylor series takes over.
 _NEAR_ZERO = 1e-3
 _TERMS = 5
 
 
 class Tails(NamedTuple):
-    """One fitted tail a series: `k` of its `nobs` losses lie above `threshold`.
+    """One fitted tail per series: `k` of its `nobs` losses lie above `threshold`.
 
-    A probability `p` is a scalar, which gives one value a series, or is series x m (or 1 x m).
+    A probability `p` is a scalar, which gives one value per series, or is series x m (or 1 x m).
     """
 
     shape: Floats
@@ -41,25 +44,26 @@ class Tails(NamedTuple):
 
     def quantile(self, p: float | Floats) -> Floats:
         """Return the loss that is exceeded with probability p."""
-        shape, scale, threshold, share = self._against(p)
+        shape, scale, threshold, fraction = self._broadcast(p)
         with np.errstate(all="ignore"):
-            depth = np.log(share / p)
-            return threshold + scale * np.where(shape == 0, depth, np.expm1(shape * depth) / shape)
+            log_ratio = np.log(fraction / p)
+            excess = np.where(shape == 0, log_ratio, np.expm1(shape * log_ratio) / shape)
+            return threshold + scale * excess
 
     def tail_mean(self, p: float | Floats) -> Floats:
         """Return the mean of the losses beyond `quantile(p)`."""
-        shape, scale, threshold, _ = self._against(p)
+        shape, scale, threshold, _ = self._broadcast(p)
         with np.errstate(all="ignore"):
             mean = threshold + (self.quantile(p) - threshold + scale) / (1 - shape)
         return np.where(shape >= 1, np.inf, mean)
 
     def covers(self, p: float | Floats) -> Mask:
         """Return whether `quantile(p)` lies in the fitted tail, which it never does without one."""
-        return p <= self._against(p)[3]
+        return p <= self._broadcast(p)[3]
 
-    def _against(self, p: float | Floats) -> list[Floats]:
-        share = np.where(np.isnan(self.shape), np.nan, self.k / np.maximum(self.nobs, 1))
-        values = [self.shape, self.scale, self.threshold, share]
+    def _broadcast(self, p: float | Floats) -> list[Floats]:
+        fraction = np.where(np.isnan(self.shape), np.nan, self.k / np.maximum(self.nobs, 1))
+        values = [self.shape, self.scale, self.threshold, fraction]
         return [each[:, None] for each in values] if np.ndim(p) else values
 
 
@@ -69,13 +73,13 @@ def fit_tails(
     *,
     k: int | Indices | None = None,
     threshold: float | Floats | None = None,
-    search: Search | None = None,
+    search: ThresholdSearch | None = None,
 ) -> Tails:
     """Fit the largest losses (series x time): `k` of them, those over `threshold`, or by `search`.
 
     Losses that tie with the threshold do not count, so fewer than `k` may be fitted.
     """
-    count, search = len(losses), search or Search()
+    count, search = len(losses), search or ThresholdSearch()
     kinds = (np.float64, np.float64, np.float64, np.int64, np.int64, np.int8)
     tails = Tails._make(np.empty(count, kind) for kind in kinds)
     for series, ranked, nobs, status in _ranked_chunks(losses):
@@ -83,11 +87,12 @@ def fit_tails(
             excesses = Excesses.over(ranked, np.broadcast_to(threshold, count)[series])
         else:
             if k is None:
-                least, most = search.limits(nobs)
-                most = np.where(least <= most, most, 0)
-                sizes = steadiest(_path(ranked, most, engine)[0], least, search.exponent)
+                k_min, k_max = search.limits(nobs)
+                k_max = np.where(k_min <= k_max, k_max, 0)
+                shapes = _shape_path(ranked, k_max, engine)[0]
+                sizes = reiss_thomas_k(shapes, k_min, search.exponent)
                 # Where no k gave a fit, trying the greatest again yields the reason.
-                sizes = np.where(sizes > 0, sizes, most)
+                sizes = np.where(sizes > 0, sizes, k_max)
             else:
                 sizes = np.broadcast_to(k, count)[series]
             sizes = np.where(sizes < nobs, sizes, 0)
@@ -99,20 +104,20 @@ def fit_tails(
     return tails
 
 
-def tail_errors(losses: Floats, tails: Tails, engine: Engine) -> Floats:
+def tail_std_errors(losses: Floats, tails: Tails, engine: Engine) -> Floats:
     """Return the standard errors of shape and scale (series x 2), from the Hessian."""
     errors = np.full((len(losses), 2), np.nan)
     for series, ranked, _, _ in _ranked_chunks(losses):
         excesses = Excesses.over(ranked, tails.threshold[series])
-        errors[series] = _errors(excesses, tails.shape[series], tails.scale[series], engine)
+        errors[series] = _std_errors(excesses, tails.shape[series], tails.scale[series], engine)
     return errors
 
 
-def shape_paths(losses: Floats, most: Indices, engine: Engine) -> Floats:
-    """Return the shape, its standard error and the threshold, each series x k from 0 to `most`."""
-    paths = np.full((3, len(losses), most.max(initial=0) + 1), np.nan)
+def shape_paths(losses: Floats, k_max: Indices, engine: Engine) -> Floats:
+    """Return the shape, its standard error and the threshold, each series x k from 0 to `k_max`."""
+    paths = np.full((3, len(losses), k_max.max(initial=0) + 1), np.nan)
     for series, ranked, _, _ in _ranked_chunks(losses):
-        path = _path(ranked, most[series], engine, in_full=True)
+        path = _shape_path(ranked, k_max[series], engine, in_full=True)
         paths[:, series, : path.shape[2]] = path
     return paths
 
@@ -120,24 +125,24 @@ def shape_paths(losses: Floats, most: Indices, engine: Engine) -> Floats:
 def _ranked_chunks(losses: Floats) -> Iterator[tuple[slice, Floats, Indices, Statuses]]:
     """Yield a few series' losses in descending order, or NaN with a status that says why."""
     for series in row_chunks(*losses.shape) if len(losses) else ():
-        ranked = rank(losses[series], losses.shape[1] + 1)
+        ranked = np.pad(-np.sort(-losses[series], axis=1), ((0, 0), (0, 1)), constant_values=np.nan)
         nobs = (~np.isnan(ranked)).sum(axis=1)
-        level = ranked[:, 0] == ranked[np.arange(len(nobs)), nobs - 1]
-        faults = [np.isinf(ranked).any(axis=1), nobs < MIN_EXCESSES, level]
+        constant = ranked[:, 0] == ranked[np.arange(len(nobs)), nobs - 1]
+        faults = [np.isinf(ranked).any(axis=1), nobs < MIN_EXCESSES, constant]
         status = np.select(faults, [Status.NON_FINITE, Status.TOO_SHORT, Status.CONSTANT])
         ranked[status != Status.CONVERGED] = np.nan
         yield series, ranked, nobs, status.astype(np.int8)
 
 
-def _path(ranked: Floats, most: Indices, engine: Engine, *, in_full: bool = False) -> Floats:
-    sizes = np.arange(most.max(initial=0) + 1)
-    wanted = (sizes >= MIN_EXCESSES) & (sizes <= most[:, None]) & ~np.isnan(ranked[:, :1])
+def _shape_path(ranked: Floats, k_max: Indices, engine: Engine, *, in_full: bool = False) -> Floats:
+    sizes = np.arange(k_max.max(initial=0) + 1)
+    wanted = (sizes >= MIN_EXCESSES) & (sizes <= k_max[:, None]) & ~np.isnan(ranked[:, :1])
     excesses = Excesses.largest(ranked[:, : len(sizes)], *np.nonzero(wanted))
     shape, scale, _ = _fit(excesses, engine)
     path = np.full((3 if in_full else 1, *wanted.shape), np.nan)
     path[0, wanted] = shape
     if in_full:
-        path[1, wanted] = _errors(excesses, shape, scale, engine)[:, 0]
+        path[1, wanted] = _std_errors(excesses, shape, scale, engine)[:, 0]
         path[2, wanted] = excesses.threshold
     return path
 
@@ -151,11 +156,11 @@ def _fit(excesses: Excesses, engine: Engine) -> tuple[Floats, Floats, Statuses]:
         return shapes, scales, statuses
     excesses = excesses.take(enough)
     with np.errstate(all="ignore"):
-        point = _summit(excesses, engine)
-        best_scale, panel = _Profile(of_scale=True), excesses.panel()
+        point = _maximise_profile(excesses, engine)
+        best_scale, panel = _ProfileLikelihood(of_scale=True), excesses.panel()
         scale = engine.totals(best_scale, point[:, None], panel, Order.VALUE).value
         shape = scale * np.expm1(point)
-        # With a shape of -1 the best law is uniform up to the greatest excess, of likelihood 1.
+        # With a shape of -1 the best fit is uniform up to the greatest excess, of likelihood 1.
         uniform = (shape <= -1) | (np.log(scale) + shape + 1 >= 0)
         shapes[enough] = np.where(uniform, -1.0, shape)
         scales[enough] = np.where(uniform, 1.0, scale) * excesses.span
@@ -163,34 +168,34 @@ def _fit(excesses: Excesses, engine: Engine) -> tuple[Floats, Floats, Statuses]:
     return shapes, scales, statuses
 
 
-def _summit(excesses: Excesses, engine: Engine) -> Floats:
-    """Maximise the profile by Newton's method inside a shrinking bracket. NaN is a failure."""
+def _maximise_profile(excesses: Excesses, engine: Engine) -> Floats:
+    """Maximise the profile likelihood by a safeguarded Newton's method. NaN is a failure."""
     mean, weighted = excesses.weighted_moments()
-    theta = (mean - 4 * weighted) / (2 * mean * weighted)
+    theta = (mean - 4 * weighted) / (2 * mean * weighted)  # Hosking and Wallis (1987).
     point = np.log1p(np.fmin(np.fmax(theta, 1 / excesses.k - 1), 1e6))
-    found, searching = np.full(len(point), np.nan), np.arange(len(point))
+    found, active = np.full(len(point), np.nan), np.arange(len(point))
     low, high = np.full(len(point), -np.inf), np.full(len(point), np.inf)
     panel = excesses.panel()
-    for _ in range(_MAX_STEPS):
-        totals = engine.totals(_Profile(), point[:, None], panel, Order.HESSIAN)
+    for _ in range(_MAX_ITERATIONS):
+        totals = engine.totals(_ProfileLikelihood(), point[:, None], panel, Order.HESSIAN)
         slope, curvature = totals.gradient[:, 0], totals.hessian[:, 0, 0]
         low, high = np.where(slope > 0, point, low), np.where(slope < 0, point, high)
-        reach = 1 + np.abs(point) / 4
-        step = np.clip(np.where(curvature < 0, -slope / curvature, slope * np.inf), -reach, reach)
+        max_step = 1 + np.abs(point) / 4
+        step = np.where(curvature < 0, -slope / curvature, slope * np.inf).clip(-max_step, max_step)
         point = point + step
-        settled = np.abs(step) < _LAST_STEP
-        point = np.where(~settled & ((point <= low) | (point >= high)), (low + high) / 2, point)
-        settled |= point <= _LOWEST
-        found[searching[settled]] = point[settled]
-        left = np.flatnonzero(~settled & (point < _HIGHEST))
+        converged = np.abs(step) < _STEP_TOLERANCE
+        point = np.where(~converged & ((point <= low) | (point >= high)), (low + high) / 2, point)
+        converged |= point <= _LOWER_BOUND
+        found[active[converged]] = point[converged]
+        left = np.flatnonzero(~converged & (point < _UPPER_BOUND))
         if not len(left):
             break
-        searching, panel = searching[left], panel.take(left)
+        active, panel = active[left], panel.take(left)
         point, low, high = point[left], low[left], high[left]
     return found
 
 
-def _errors(excesses: Excesses, shape: Floats, scale: Floats, engine: Engine) -> Floats:
+def _std_errors(excesses: Excesses, shape: Floats, scale: Floats, engine: Engine) -> Floats:
     errors, inside = np.full((len(shape), 2), np.nan), np.flatnonzero(shape > -1)
     if len(inside):
         excesses, scale = excesses.take(inside), scale[inside]
@@ -204,8 +209,8 @@ def _errors(excesses: Excesses, shape: Floats, scale: Floats, engine: Engine) ->
 
 
 @dataclass(frozen=True)
-class _Profile:
-    """The mean log-likelihood at the best scale for log1p(theta), or else that scale."""
+class _ProfileLikelihood:
+    """The mean profile log-likelihood in log1p(theta), or with `of_scale` the ML scale."""
 
     of_scale: bool = False
 

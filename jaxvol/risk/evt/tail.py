@@ -1,4 +1,4 @@
-"""The far tail of losses, by extreme-value theory."""
+"""`fit_tail`: the far tail of losses by peaks over threshold (Davison and Smith 1990)."""
 
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.status import Status, labelled, succeeded, warn_of_statuses
+from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_count
 from jaxvol.data.align import read, warn_of
-from jaxvol.data.dataset import Dataset
+from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar
 from jaxvol.estimation.engines import engine_called
 from jaxvol.plotting import diagnostics
 from jaxvol.plotting.canvas import one_series, titled
-from jaxvol.risk.evt.gpd import Tails, fit_tails, shape_paths, tail_errors
-from jaxvol.risk.evt.threshold import MIN_EXCESSES, Search
+from jaxvol.risk.evt.gpd import Tails, fit_tails, shape_paths, tail_std_errors
+from jaxvol.risk.evt.threshold import MIN_EXCESSES, ThresholdSearch
 from jaxvol_kernels import Engine
 
 if TYPE_CHECKING:
@@ -32,9 +33,11 @@ _UNFITTED = {
 
 
 class Tail:
-    """Generalised Pareto laws fitted to the largest losses of each series. See `fit_tail`."""
+    """Generalised Pareto distributions of the largest losses of each series. See `fit_tail`."""
 
-    def __init__(self, dataset: Dataset, tails: Tails, search: Search, engine: Engine) -> None:
+    def __init__(
+        self, dataset: Dataset, tails: Tails, search: ThresholdSearch, engine: Engine
+    ) -> None:
         self._dataset, self._tails, self._search, self._engine = dataset, tails, search, engine
 
     def __repr__(self) -> str:
@@ -42,28 +45,27 @@ class Tail:
         return f"<Tail: {fitted.sum():,} of {len(fitted):,} series fitted>"
 
     @property
-    def params(self) -> Any:
-        """One row a series: shape, scale, threshold, and the k of nobs losses that lie above it."""
+    def params(self) -> FrameOrSeries:
+        """One row per series: shape, scale, threshold, and the k of nobs losses above it."""
         names = ("shape", "scale", "threshold", "k", "nobs")
-        table = pd.DataFrame({name: getattr(self._tails, name) for name in names})
-        table.index = self._dataset.names
+        table = pd.DataFrame({n: getattr(self._tails, n) for n in names}, self._dataset.names)
         return table.iloc[0] if self._dataset.single else table
 
     @property
-    def status(self) -> Any:
+    def status(self) -> SeriesOrScalar:
         """As on a `Fit`. "boundary" is a shape of -1: the losses end abruptly."""
         return self._dataset.by_series(labelled(self._tails.status), "status")
 
-    def std_errors(self) -> Any:
+    def std_errors(self) -> FrameOrSeries:
         """Return those of shape and scale, from the exact Hessian, for the threshold as given."""
-        errors = tail_errors(self._dataset.values, self._tails, self._engine)
+        errors = tail_std_errors(self._dataset.values, self._tails, self._engine)
         return self._dataset.by_column(errors, ["shape", "scale"])
 
-    def quantile(self, p: Any) -> Any:
+    def quantile(self, p: Any) -> FrameOrSeries:
         """Return the loss exceeded with probability `p`. A list of them gives one column each."""
         return self._label(self._tails.quantile(self._checked(p)), p, "quantile")
 
-    def tail_mean(self, p: Any) -> Any:
+    def tail_mean(self, p: Any) -> FrameOrSeries:
         """Return the mean loss beyond `quantile(p)`, which is infinite for a shape of 1 or more."""
         return self._label(self._tails.tail_mean(self._checked(p)), p, "tail_mean")
 
@@ -74,10 +76,10 @@ class Tail:
         """
         nobs = self._tails.nobs
         if k_max is None:
-            most = np.maximum(self._search.limits(nobs)[1], self._tails.k)
+            limit = np.maximum(self._search.limits(nobs)[1], self._tails.k)
         else:
-            most = np.full_like(nobs, require_count("k_max", k_max, MIN_EXCESSES))
-        paths = shape_paths(self._dataset.values, np.clip(nobs - 1, 0, most), self._engine)
+            limit = np.full_like(nobs, require_count("k_max", k_max, MIN_EXCESSES))
+        paths = shape_paths(self._dataset.values, np.clip(nobs - 1, 0, limit), self._engine)
         series, k = np.nonzero(~np.isnan(paths[0]))
         index = pd.Index(k, name="k")
         if not self._dataset.single:
@@ -97,7 +99,7 @@ class Tail:
         title = titled(name, "the tail of the losses")
         return diagnostics.tail(dataset.values[0], one.params, one.stability(), title)
 
-    def _checked(self, p: Any) -> Any:
+    def _checked(self, p: Any) -> Floats:
         given = np.asarray(p)
         numeric = given.dtype.kind in "fiu" and given.ndim <= 1 and given.size
         if not (numeric and ((given > 0) & (given < 1)).all()):
@@ -115,7 +117,7 @@ class Tail:
         )
         return np.atleast_2d(given).astype(np.float64)
 
-    def _label(self, values: Any, p: Any, name: str) -> Any:
+    def _label(self, values: Floats, p: Any, name: str) -> FrameOrSeries:
         if np.ndim(p):
             return self._dataset.by_column(values, pd.Index(np.asarray(p), name="p"))
         return self._dataset.by_series(values[:, 0], name)
@@ -132,10 +134,10 @@ def fit_tail(
     engine: str = "auto",
     threads: int | None = None,
 ) -> Tail:
-    """Fit a generalised Pareto law to the largest losses of each series, by maximum likelihood.
+    """Fit a generalised Pareto distribution to each series' largest losses.
 
-    With neither `k` nor `threshold`, k is chosen where the estimated shape is steadiest, by the
-    rule of Reiss and Thomas.
+    The fit is by maximum likelihood. With neither `k` nor `threshold`, k is chosen where the
+    estimated shape is most stable, by the rule of Reiss and Thomas (1997).
 
     Args:
         losses: Dates x series, or one series. Large is bad: for returns, pass `-returns`.
@@ -146,7 +148,15 @@ def fit_tail(
         exponent: From 0 to 0.5, and by default 0.25. A greater one leads to a smaller k.
         engine, threads: As in `fit`.
     """
-    search = _search(k_min, k_max, exponent)
+    if k_min is not None:
+        k_min = require_count("k_min", k_min, MIN_EXCESSES)
+    if k_max is not None:
+        k_max = require_count("k_max", k_max, k_min or MIN_EXCESSES)
+    search = ThresholdSearch(k_min, k_max)
+    if exponent is not None:
+        if not isinstance(exponent, Real) or not 0 <= float(exponent) <= 0.5:
+            raise ValueError(f"exponent must be between 0 and 0.5, not {exponent!r}.")
+        search = search._replace(exponent=float(exponent))
     if (k is not None) + (threshold is not None) + ((k_min, k_max, exponent) != (None,) * 3) > 1:
         raise ValueError(
             "Give only one of k, threshold, and the settings of the automatic k (k_min, k_max and "
@@ -160,15 +170,3 @@ def fit_tail(
     tails = fit_tails(dataset.values, chosen, k=k, threshold=threshold, search=search)
     warn_of_statuses(tails.status, dataset.names, _UNFITTED, "tails")
     return Tail(dataset, tails, search, chosen)
-
-
-def _search(k_min: int | None, k_max: int | None, exponent: float | None) -> Search:
-    if k_min is not None:
-        k_min = require_count("k_min", k_min, MIN_EXCESSES)
-    if k_max is not None:
-        k_max = require_count("k_max", k_max, k_min or MIN_EXCESSES)
-    if exponent is None:
-        return Search(k_min, k_max)
-    if not isinstance(exponent, Real) or not 0 <= float(exponent) <= 0.5:
-        raise ValueError(f"exponent must be between 0 and 0.5, not {exponent!r}.")
-    return Search(k_min, k_max, float(exponent))

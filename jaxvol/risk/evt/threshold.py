@@ -1,4 +1,4 @@
-"""Where a tail begins: the excesses over thresholds, and Reiss and Thomas's choice among them."""
+"""The excesses over a threshold, and its automatic choice by Reiss and Thomas (1997)."""
 
 from typing import NamedTuple, Self
 
@@ -10,27 +10,22 @@ from jaxvol_kernels import Panel
 # Fewer excesses say next to nothing about two parameters.
 MIN_EXCESSES = 10
 # Unless told otherwise, the tail reaches the 5% quantile of series up to 20,000 long.
-_MIN_SHARE = 0.05
-_MIN_RANGE = (20, 1_000)
-_ROOTS_SEARCHED = 3
+_MIN_FRACTION = 0.05
+_K_MIN_RANGE = (20, 1_000)
+_WIDTH_IN_ROOTS = 3
 
 
 class Excesses(NamedTuple):
-    """Sets of excesses. Each is the first `k` of row `series` of `ranked`, less `threshold`.
+    """Sets of excesses. Each is the first `k` of row `series` of `ranked`, less `threshold`."""
 
-    Attributes:
-        ranked: The largest losses of each series, in descending order.
-        series, threshold, k: One value a set.
-    """
-
-    ranked: Floats
+    ranked: Floats  # The largest losses of each series, in descending order.
     series: Indices
     threshold: Floats
     k: Indices
 
     @classmethod
     def over(cls, ranked: Floats, threshold: Floats) -> Self:
-        """Return one set a series."""
+        """Return one set per series."""
         k = (ranked > threshold[:, None]).sum(axis=1)
         return cls(ranked, np.arange(len(ranked)), threshold, k)
 
@@ -38,9 +33,9 @@ class Excesses(NamedTuple):
     def largest(cls, ranked: Floats, series: Indices, k: Indices) -> Self:
         """Return the excesses over the (k+1)-th largest losses."""
         # A loss that ties with the threshold is left out: an excess of 0 unbounds the likelihood.
-        places = np.arange(ranked.shape[1])
+        positions = np.arange(ranked.shape[1])
         falls = np.hstack([np.ones((len(ranked), 1), bool), ranked[:, 1:] != ranked[:, :-1]])
-        above = np.maximum.accumulate(np.where(falls, places, 0), axis=1)
+        above = np.maximum.accumulate(np.where(falls, positions, 0), axis=1)
         return cls(ranked, series, ranked[series, k], above[series, k])
 
     @property
@@ -58,7 +53,7 @@ class Excesses(NamedTuple):
         return Panel(rows, self.series * self.ranked.shape[1], self.k, constants)
 
     def weighted_moments(self) -> tuple[Floats, Floats]:
-        """Return the means of x and of x (1 - F(x)), for the excesses x in units of the span."""
+        """Return the probability-weighted moments E x and E x (1 - F(x)), in units of the span."""
         drops, last = self.ranked - self.ranked[:, :1], (self.series, self.k - 1)
         survivors = np.arange(drops.shape[1]) + 0.5
         plain, weighted = drops.cumsum(axis=1)[last], (drops * survivors).cumsum(axis=1)[last]
@@ -66,7 +61,7 @@ class Excesses(NamedTuple):
         return 1 + plain / unit, 0.5 + weighted / self.k / unit
 
 
-class Search(NamedTuple):
+class ThresholdSearch(NamedTuple):
     """The settings of the automatic choice of k. Limits left as None follow a series' length."""
 
     k_min: int | None = None
@@ -74,18 +69,18 @@ class Search(NamedTuple):
     exponent: float = 0.25
 
     def limits(self, nobs: Indices) -> tuple[Indices, Indices]:
-        """Return the least and the greatest k. They cross for a series that is too short."""
-        least = np.clip(np.ceil(_MIN_SHARE * nobs), *_MIN_RANGE).astype(np.int64)
+        """Return the minimum and the maximum k. They cross for a series that is too short."""
+        k_min = np.clip(np.ceil(_MIN_FRACTION * nobs), *_K_MIN_RANGE).astype(np.int64)
         if self.k_min is not None:
-            least = np.full_like(nobs, self.k_min)
+            k_min = np.full_like(nobs, self.k_min)
         if self.k_max is None:
-            searched = (_ROOTS_SEARCHED * np.sqrt(nobs)).astype(np.int64)
-            return least, np.minimum(least + searched, nobs // 2)
-        return np.minimum(least, self.k_max), np.minimum(self.k_max, nobs - 1)
+            searched = (_WIDTH_IN_ROOTS * np.sqrt(nobs)).astype(np.int64)
+            return k_min, np.minimum(k_min + searched, nobs // 2)
+        return np.minimum(k_min, self.k_max), np.minimum(self.k_max, nobs - 1)
 
 
-def steadiest(shapes: Floats, least: Indices, exponent: float) -> Indices:
-    """Return the k, from `least` up, at which the shapes so far stray least from their median.
+def reiss_thomas_k(shapes: Floats, k_min: Indices, exponent: float) -> Indices:
+    """Return the k, from `k_min` up, at which the shapes so far deviate least from their median.
 
     `shapes` is series x k, with k from 0, and NaN where there is no fit. A series with no fit in
     range gets 0.
@@ -94,21 +89,14 @@ def steadiest(shapes: Floats, least: Indices, exponent: float) -> Indices:
     counts, rows = fitted.cumsum(axis=1), np.arange(len(shapes))
     weights = np.where(fitted, np.arange(shapes.shape[1]) ** exponent, 0.0)
     filled, ordered = np.where(fitted, shapes, 0.0), np.where(fitted, shapes, np.inf)
-    eligible = fitted & (np.arange(shapes.shape[1]) >= least[:, None])
-    spreads = np.full(shapes.shape, np.inf)
+    eligible = fitted & (np.arange(shapes.shape[1]) >= k_min[:, None])
+    criterion = np.full(shapes.shape, np.inf)
     for k in np.flatnonzero(eligible.any(axis=0)):
         path, count = slice(MIN_EXCESSES, k + 1), np.maximum(counts[:, k], 1)
         ordered[:, path].sort(axis=1)
         lower, upper = MIN_EXCESSES + (count - 1) // 2, MIN_EXCESSES + count // 2
         median = np.where(fitted[:, k], ordered[rows, lower] + ordered[rows, upper], 0.0) / 2
-        strays = np.abs(filled[:, path] - median[:, None])
-        strays *= weights[:, path]
-        spreads[:, k] = np.where(eligible[:, k], strays.sum(axis=1) / count, np.inf)
-    return spreads.argmin(axis=1)
-
-
-def rank(losses: Floats, depth: int) -> Floats:
-    """Return the `depth` largest losses of each series in descending order, padded with NaN."""
-    ranked = np.full((len(losses), depth), np.nan)
-    ranked[:, : losses.shape[1]] = -np.sort(-losses, axis=1)[:, :depth]
-    return ranked
+        deviations = np.abs(filled[:, path] - median[:, None])
+        deviations *= weights[:, path]
+        criterion[:, k] = np.where(eligible[:, k], deviations.sum(axis=1) / count, np.inf)
+    return criterion.argmin(axis=1)

@@ -51,7 +51,7 @@ def test_missing_shortfalls_change_only_their_own_test():
 def test_short_series_lose_only_the_tests_that_need_more(days, n_boot):
     row = jv.backtest(RETURNS["A"][:days], -1.0, 0.05, -1.5, n_boot=n_boot)
     pvalues = row[["kupiec_pvalue", "es_pvalue", "christoffersen_pvalue", "dq_pvalue"]]
-    assert pvalues.notna().tolist() == [days >= least for least in (1, 1, 2, 11)]
+    assert pvalues.notna().tolist() == [days >= minimum for minimum in (1, 1, 2, 11)]
 
 
 @pytest.mark.parametrize(

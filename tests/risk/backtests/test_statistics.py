@@ -18,13 +18,13 @@ DISTRIBUTION = stats.t(5, scale=np.sqrt(3 / 5))
 
 def true_forecasts(days, count, level, seed=0):
     """Return the returns, VaR and ES of a GARCH(1,1) with t errors, as series x time."""
-    shocks = DISTRIBUTION.rvs((count, days), random_state=seed)
-    variance = np.ones_like(shocks)
+    innovations = DISTRIBUTION.rvs((count, days), random_state=seed)
+    variance = np.ones_like(innovations)
     for t in range(1, days):
-        variance[:, t] = 0.02 + (0.08 * shocks[:, t - 1] ** 2 + 0.9) * variance[:, t - 1]
+        variance[:, t] = 0.02 + (0.08 * innovations[:, t - 1] ** 2 + 0.9) * variance[:, t - 1]
     quantile, volatility = DISTRIBUTION.ppf(level), np.sqrt(variance)
     shortfall = DISTRIBUTION.expect(ub=quantile, conditional=True)
-    return shocks * volatility, quantile * volatility, shortfall * volatility
+    return innovations * volatility, quantile * volatility, shortfall * volatility
 
 
 def plain_statistics(returns, var, level):
@@ -112,11 +112,11 @@ def test_wrong_forecasts_are_rejected():
     assert np.mean(backtest_table(returns, right_on_average, 0.05)["dq_pvalue"] < 0.05) > 0.9
 
 
-def test_the_shortfall_pvalue_is_near_a_simulation_of_the_true_law():
-    shocks, var = DISTRIBUTION.rvs((20_000, 250), random_state=3), DISTRIBUTION.ppf(0.025)
+def test_the_shortfall_pvalue_is_near_a_simulation_of_the_true_distribution():
+    innovations, var = DISTRIBUTION.rvs((20_000, 250), random_state=3), DISTRIBUTION.ppf(0.025)
     es = DISTRIBUTION.expect(ub=var, conditional=True)
-    simulated = np.maximum(var - shocks, 0).mean(axis=1) / (0.025 * (var - es)) - 1
-    table = jv.backtest(shocks[:200].T, var, 0.025, es)
+    simulated = np.maximum(var - innovations, 0).mean(axis=1) / (0.025 * (var - es)) - 1
+    table = jv.backtest(innovations[:200].T, var, 0.025, es)
     assert_allclose(table["es_statistic"], simulated[:200])
     assert_allclose(table["es_pvalue"], (simulated >= simulated[:200, None]).mean(1), atol=0.02)
 
