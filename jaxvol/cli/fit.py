@@ -1,7 +1,6 @@
 """`jaxvol fit`."""
 
 import time
-from pathlib import Path
 from typing import Annotated, Literal
 
 from typer import Option
@@ -9,7 +8,7 @@ from typer import Option
 import jaxvol as jv
 from jaxvol.cli.console import status_counts
 from jaxvol.cli.inputs import Files, Reader
-from jaxvol.cli.options import ModelText, Threads, command, named_values
+from jaxvol.cli.options import ModelText, Save, Threads, command, named_values
 from jaxvol.cli.parallel import Parallel
 from jaxvol.cli.results import Destination, require_any
 
@@ -23,9 +22,7 @@ def fit(
     destination: Destination,
     parallel: Parallel,
     model: ModelText = "garch(1,1)",
-    save: Annotated[
-        Path | None, Option(metavar="FIT", readable=False, help="Also save the fit, for jv.load.")
-    ] = None,
+    save: Save = None,
     stack: Annotated[
         bool, Option("--stack", help="Take Parquet files as periods of the same series.")
     ] = False,

@@ -8,7 +8,7 @@ from typer import Argument, Option
 import jaxvol as jv
 from jaxvol.cli.console import status_counts
 from jaxvol.cli.inputs import Reader
-from jaxvol.cli.options import Level, Method, ModelToUse, Seed, Threads, command
+from jaxvol.cli.options import Level, Method, ModelToUse, Save, SavedFit, Seed, Threads, command
 from jaxvol.cli.results import Destination, require_any
 from jaxvol.warnings import SUSPECT_FACTOR, DataWarning, warn
 
@@ -25,18 +25,14 @@ def forecast(
         Argument(help="Files of prices or returns. With --fit, only later rows are used."),
     ] = None,
     model: ModelToUse = None,
-    saved: Annotated[
-        Path | None, Option("--fit", metavar="FIT", help="A saved fit, to use in place of fitting.")
-    ] = None,
+    saved: SavedFit = None,
     horizon: Annotated[int, Option(min=1, max=10_000, help="How many steps ahead.")] = 1,
     level: Level = 0.01,
     method: Method = "model",
     cumulative: Annotated[
         bool, Option("--cumulative", help="Forecast the sum of the returns up to each step.")
     ] = False,
-    save: Annotated[
-        Path | None, Option(metavar="FIT", readable=False, help="Save the fit, with any new rows.")
-    ] = None,
+    save: Save = None,
     seed: Seed = 0,
     threads: Threads = None,
 ) -> None:

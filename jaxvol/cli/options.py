@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from functools import wraps
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from typer import Option
@@ -21,6 +22,12 @@ ModelText = Annotated[
     str, Option("--model", "-m", help="Terms joined by '+': see 'jaxvol models'.")
 ]
 ModelToUse = Annotated[str | None, Option("--model", "-m", help="By default, garch(1,1).")]
+SavedFit = Annotated[
+    Path | None, Option("--fit", metavar="FIT", help="A saved fit, to use in place of --model.")
+]
+Save = Annotated[
+    Path | None, Option(metavar="FIT", readable=False, help="Also save the fit, for jv.load.")
+]
 Level = Annotated[float, Option(help="The probability of a return below the VaR.")]
 Method = Annotated[
     Literal["model", "empirical", "evt"],

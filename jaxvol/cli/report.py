@@ -8,7 +8,7 @@ from typer import Option
 import jaxvol as jv
 from jaxvol.cli.console import status_counts
 from jaxvol.cli.inputs import Files, Reader
-from jaxvol.cli.options import ModelText, command
+from jaxvol.cli.options import Level, ModelText, command
 from jaxvol.cli.results import require_any
 from jaxvol.warnings import muted
 
@@ -26,7 +26,7 @@ def report(
     horizon: Annotated[
         int, Option(min=1, max=1_000, help="How many steps ahead to forecast volatility.")
     ] = 10,
-    level: Annotated[float, Option(help="The tail probability of the VaR.")] = 0.01,
+    level: Level = 0.01,
 ) -> None:
     """Write one HTML page, which works offline, on every series in the files.
 

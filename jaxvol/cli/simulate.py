@@ -1,12 +1,11 @@
 """`jaxvol simulate`."""
 
-from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 import jaxvol as jv
-from jaxvol.cli.options import ModelToUse, Seed, command, count, named_values
+from jaxvol.cli.options import ModelToUse, SavedFit, Seed, command, count, named_values
 from jaxvol.cli.results import Destination
 
 _MAX_CELLS = 100_000_000
@@ -20,16 +19,13 @@ def simulate(
         list[str] | None,
         Option("--param", "-p", metavar="NAME=VALUE", help="One for each parameter."),
     ] = None,
-    saved: Annotated[
-        Path | None,
-        Option("--fit", metavar="FIT", help="Simulate each series of a saved fit instead."),
-    ] = None,
+    saved: SavedFit = None,
     n_obs: Annotated[int, count("The length of each series.")] = 1_000,
     n_series: Annotated[int, count("How many series.")] = 1,
     burn: Annotated[int, Option(min=0, help="The burn-in observations to drop.")] = 500,
     seed: Seed = 0,
 ) -> None:
-    """Simulate returns, one column per series.
+    """Simulate returns, one column per series, from a model or from each series of a saved fit.
 
     \b
     jaxvol simulate -p mu=0 -p omega=0.05 -p "alpha[1]=0.1" -p "beta[1]=0.85" --n-series 10

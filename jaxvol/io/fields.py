@@ -1,18 +1,18 @@
-"""Finding open, high, low, close and volume among the headings."""
+"""Finding the OHLC fields (open, high, low, close) and volume among the headings."""
 
 import re
 
 from jaxvol.io.text.cells import CellTable
-from jaxvol.io.vocabulary import FIELD_HEADINGS, field_of, plain
+from jaxvol.io.vocabulary import FIELD_HEADINGS, field_of, normalised
 
 _CLOSES = ("adj_close", "close")
 _PREFERENCE = {word: rank for rank, word in enumerate(FIELD_HEADINGS)}
 _PUNCTUATION = " ._:-/|,()'"
 
 
-def is_one_assets_bars(columns: dict[int, str]) -> bool:
+def is_single_asset_ohlc(columns: dict[int, str]) -> bool:
     fields = {column: field for column, heading in columns.items() if (field := field_of(heading))}
-    closes = [plain(columns[column]) for column, field in fields.items() if field in _CLOSES]
+    closes = [normalised(columns[column]) for column, field in fields.items() if field in _CLOSES]
     # A universe may hold the tickers LOW, OPEN and LAST, but among many more.
     enough = len(fields) >= max(2, len(columns) / 4)
     return enough and 0 < len(closes) == len(set(closes))
@@ -22,7 +22,7 @@ def field_column(table: CellTable, columns: dict[int, str], field: str | None) -
     """Return the column of a field. No field stands for the adjusted close, else the close."""
     wanted = _CLOSES if field is None else (field,)
     found = [column for column, heading in columns.items() if field_of(heading) in wanted]
-    found.sort(key=lambda column: _PREFERENCE.get(plain(columns[column]), len(_PREFERENCE)))
+    found.sort(key=lambda column: _PREFERENCE.get(normalised(columns[column]), len(_PREFERENCE)))
     filled = (column for column in found if len(found) == 1 or len(table.text(column)))
     return next(filled, found[0] if found else None)
 
@@ -40,13 +40,10 @@ def fields_by_asset(columns: dict[int, str]) -> dict[str, dict[int, str]]:
             for asset, fields in assets.items()
             if any(field_of(heading) in _CLOSES for heading in fields.values())
         }
-        if _size(priced) > max(len(priced), _size(best)) and _size(priced) >= len(columns) / 2:
+        size, best_size = (sum(map(len, each.values())) for each in (priced, best))
+        if size > max(len(priced), best_size) and size >= len(columns) / 2:
             best = priced
     return best
-
-
-def _size(assets: dict[str, dict[int, str]]) -> int:
-    return sum(map(len, assets.values()))
 
 
 def _asset_and_field(heading: str, field_first: bool) -> tuple[str, str] | None:
@@ -55,6 +52,6 @@ def _asset_and_field(heading: str, field_first: bool) -> tuple[str, str] | None:
     for cut in reversed(cuts) if field_first else cuts:
         left, right = heading[:cut].strip(_PUNCTUATION), heading[cut:].strip(_PUNCTUATION)
         asset, field = (right, left) if field_first else (left, right)
-        if asset and plain(field) in FIELD_HEADINGS and not re.search(r"\d", field):
+        if asset and normalised(field) in FIELD_HEADINGS and not re.search(r"\d", field):
             return asset, field
     return None

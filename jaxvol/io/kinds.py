@@ -4,24 +4,24 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from jaxvol._util.files import file_error
+from jaxvol._util.typing import Floats
 from jaxvol.warnings import some_of
 
 COLUMNS_EXAMINED = 100
 _MAJORITY = 0.8
 # The typical move between positive values over their typical size: about 0.01 for daily prices,
 # and about 0.8 for returns.
-_SMOOTH = 0.25
+_MAX_RELATIVE_MOVE = 0.25
 # With fewer positive values than this, smoothness says little and only signs and sizes are left.
-_FEW = 20
+_MIN_POSITIVE = 20
 _LARGE_PERCENT_RETURN = 5.0
 _REMEDY = "Say which with kind='prices' or kind='returns' (--kind on the command line)."
 
 
 def detect_kind(path: Path, values: pd.DataFrame) -> str:
-    """Return "prices" or "returns" for the whole file, or raise if the data leave it in doubt."""
+    """Return "prices" or "returns" for the whole file, or raise if the data are ambiguous."""
     array = values.to_numpy()
     filled = np.flatnonzero(np.isfinite(array).any(axis=0))
     votes: dict[str | None, list[str]] = {"prices": [], "returns": [], "unclear": [], None: []}
@@ -41,7 +41,7 @@ def detect_kind(path: Path, values: pd.DataFrame) -> str:
     return "returns" if len(returns) > len(prices) else "prices"
 
 
-def _vote(column: NDArray[np.float64]) -> str | None:
+def _vote(column: Floats) -> str | None:
     """Return what one column looks like, or None if it is a constant or a dummy."""
     values = column[np.isfinite(column) & (column != 0)]
     if len(values) == 0 or (values.min() == values.max() and values[0] > 0):
@@ -51,8 +51,8 @@ def _vote(column: NDArray[np.float64]) -> str | None:
     if len(positive) == 0:
         return "returns"
     size = np.median(positive)
-    smooth = len(positive) > 1 and np.median(np.abs(np.diff(positive))) < _SMOOTH * size
-    if len(positive) < _FEW:
+    smooth = len(positive) > 1 and np.median(np.abs(np.diff(positive))) < _MAX_RELATIVE_MOVE * size
+    if len(positive) < _MIN_POSITIVE:
         if negative_share >= 0.2 and size < _LARGE_PERCENT_RETURN:
             return "returns"
         return "prices" if smooth or negative_share == 0 else "unclear"
@@ -61,9 +61,8 @@ def _vote(column: NDArray[np.float64]) -> str | None:
     return "prices" if negative_share < 0.25 and not _like_gross_returns(positive) else "unclear"
 
 
-def _like_gross_returns(values: NDArray[np.float64]) -> bool:
-    """Say whether values scatter about 1 with no memory, as 1 + r does and a price does not."""
+def _like_gross_returns(values: Floats) -> bool:
+    """Say whether values are uncorrelated about 1, as 1 + r is and a price is not."""
     centred = values - values.mean()
-    return bool(
-        abs(values.mean() - 1) < 0.02 and centred[1:] @ centred[:-1] < centred @ centred / 4
-    )
+    uncorrelated = centred[1:] @ centred[:-1] < centred @ centred / 4
+    return bool(abs(values.mean() - 1) < 0.02 and uncorrelated)

@@ -6,22 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxvol.io.fields import field_column, fields_by_asset, is_one_assets_bars
-from jaxvol.io.options import how_to_say
+from jaxvol.io import vocabulary
+from jaxvol.io.fields import field_column, fields_by_asset, is_single_asset_ohlc
+from jaxvol.io.options import option_hint
 from jaxvol.io.text.cells import CellTable
 from jaxvol.io.text.dates import are_compact_dates, looks_like_date
 from jaxvol.io.text.encoding import STANDARD_INPUT
 from jaxvol.io.text.numbers import looks_like_number
-from jaxvol.io.vocabulary import (
-    ASSET_HEADINGS,
-    DATE_HEADINGS,
-    PERIOD_HEADINGS,
-    VALUE_HEADINGS,
-    plain,
-)
+from jaxvol.io.vocabulary import is_date_heading, normalised
 
 # No price in whole numbers moves the same way for this many rows on end.
-_LONGEST_RUN = 30
+_MAX_MONOTONE_RUN = 30
 
 
 class MissingFieldError(ValueError):
@@ -44,7 +39,7 @@ class Layout:
 def find_layout(table: CellTable, field: str | None) -> Layout:
     options, headings = table.options, table.headings
     stated = options.get("layout")
-    counter = 0 if _counts_rows(table) else None
+    counter = 0 if _has_row_numbers(table) else None
     dates = _date_columns(table, first=0 if counter is None else 1)
     columns = {
         column: heading
@@ -56,14 +51,14 @@ def find_layout(table: CellTable, field: str | None) -> Layout:
     tickers = None if stated in ("wide", "ohlc") else _ticker_column(table, columns, dates)
     if tickers is not None:
         if not dates:
-            problem = f"this long table has no dates. Give {how_to_say('date_column')}."
+            problem = f"this long table has no dates. Give {option_hint('date_column')}."
             raise table.error(problem, table.heading_line, tickers)
         columns.pop(tickers, None)
         return Layout("long", dates, {"": _value_column(table, columns, field)}, tickers)
     if stated == "long":
-        raise table.error(f"cannot find the tickers. Give {how_to_say('ticker_column')}.")
-    bars = stated == "ohlc" or "value_column" in options or is_one_assets_bars(columns)
-    if stated != "wide" and bars and "columns" not in options:
+        raise table.error(f"cannot find the tickers. Give {option_hint('ticker_column')}.")
+    ohlc = stated == "ohlc" or "value_column" in options or is_single_asset_ohlc(columns)
+    if stated != "wide" and ohlc and "columns" not in options:
         return Layout("ohlc", dates, {_asset_name(table): _value_column(table, columns, field)})
     if stated != "wide" and (assets := fields_by_asset(columns)):
         series = {name: _field(table, fields, field) for name, fields in assets.items()}
@@ -86,9 +81,8 @@ def _asset_name(table: CellTable) -> str:
 
 def _field(table: CellTable, columns: dict[int, str], field: str | None) -> int:
     if (column := field_column(table, columns, field)) is None:
-        problem = (
-            f"no column holds the field {field or 'close'!r}. Give {how_to_say('value_column')}."
-        )
+        hint = option_hint("value_column")
+        problem = f"no column holds the field {field or 'close'!r}. Give {hint}."
         raise MissingFieldError(*table.error(problem, table.heading_line).args)
     return column
 
@@ -97,14 +91,16 @@ def _value_column(table: CellTable, columns: dict[int, str], field: str | None) 
     if "value_column" in table.options:
         return table.position(table.options["value_column"])
     close = field_column(table, columns, None)
-    returns = [heading for heading in columns.values() if plain(heading) in ("ret", "return")]
-    if field is None and close is not None and returns and plain(columns[close]) == "prc":
+    returns = [heading for heading in columns.values() if normalised(heading) in ("ret", "return")]
+    if field is None and close is not None and returns and normalised(columns[close]) == "prc":
         # CRSP's prices are not adjusted for splits, and its returns are not logarithms.
-        problem = f"there are both prices and returns. Choose with {how_to_say('value_column')}."
+        problem = f"there are both prices and returns. Choose with {option_hint('value_column')}."
         raise table.error(problem, table.heading_line, close)
     if field is None and close is None:
         numeric = [column for column in columns if _is_numeric(table, column)]
-        named = [column for column in numeric if plain(columns[column]) in VALUE_HEADINGS]
+        named = [
+            column for column in numeric if normalised(columns[column]) in vocabulary.VALUE_HEADINGS
+        ]
         if len(candidates := named or numeric) == 1:
             return candidates[0]
     return _field(table, columns, field)
@@ -120,14 +116,16 @@ def _whole_numbers(table: CellTable, column: int) -> list[int]:
     return [int(cell) for cell in text] if text.str.fullmatch(r"[0-9]{1,19}").all() else []
 
 
-def _counts_rows(table: CellTable) -> bool:
+def _has_row_numbers(table: CellTable) -> bool:
     """Say whether the first column only numbers the rows, as pandas and R do by default."""
     numbers = _whole_numbers(table, 0)
     if len(table.headings) == 1 or not numbers:
         return False
     # Filtering or sorting a frame leaves gaps in its row numbers, but dates stand beside them.
     unnamed = table.headings[0] in ("", "Unnamed: 0")
-    if unnamed and any(plain(heading) in DATE_HEADINGS for heading in table.headings[1:3]):
+    if unnamed and any(
+        normalised(heading) in vocabulary.DATE_HEADINGS for heading in table.headings[1:3]
+    ):
         return True
     return numbers[0] <= 1 and numbers == list(range(numbers[0], numbers[0] + len(numbers)))
 
@@ -149,16 +147,16 @@ def _date_column(table: CellTable, first: int) -> int | None:
     if "date_column" in table.options:
         return table.position(table.options["date_column"])
     for column, heading in enumerate(table.headings[first:], first):
-        if len(heading) > 1 and plain(heading) in DATE_HEADINGS:
+        if is_date_heading(heading):
             return column
     for column in table.text_columns:
         if any(map(looks_like_date, table.text(column).head())):
             return column
     if len(table.headings) > first + 1 and (numbers := _whole_numbers(table, first)):
         steps = np.sign(np.diff(np.array(numbers, np.float64)))
-        one_way = len(numbers) > _LONGEST_RUN and set(steps) in ({1}, {-1})
-        named = table.headings[first].lower() in PERIOD_HEADINGS
-        if named or one_way or are_compact_dates(table.text(first)):
+        monotone = len(numbers) > _MAX_MONOTONE_RUN and set(steps) in ({1}, {-1})
+        named = table.headings[first].lower() in vocabulary.PERIOD_HEADINGS
+        if named or monotone or are_compact_dates(table.text(first)):
             return first
     return None
 
@@ -169,13 +167,12 @@ def _ticker_column(table: CellTable, columns: dict[int, str], dates: list[int]) 
     repeats = bool(dates) and table.cells[dates].dropna().duplicated().any()
     text = [column for column in table.text_columns if column in columns]
     for column in text:
-        if plain(columns[column]) in ASSET_HEADINGS and len(columns) > 1:
+        if normalised(columns[column]) in vocabulary.ASSET_HEADINGS and len(columns) > 1:
             names = table.cells[column].dropna().astype(str)
             several = 1 < names.nunique() <= len(names) / 2 or (repeats and names.nunique() > 1)
             whole = names.str.fullmatch(r"\d+").all() and (repeats or len(columns) == 2)
-            alone = names.nunique() == 1 < len(table.text(column)) and not is_one_assets_bars(
-                columns
-            )
+            constant = names.nunique() == 1 < len(table.text(column))
+            alone = constant and not is_single_asset_ohlc(columns)
             if (several and whole) or ((several or alone) and not _is_numeric(table, column)):
                 return column
     if repeats and len(columns) > 1:
@@ -189,13 +186,8 @@ def _require_distinct_names(table: CellTable, columns: dict[int, str]) -> None:
     counts = Counter(columns.values())
     for column, heading in columns.items():
         if not heading:
-            problem = (
-                f"column {column + 1} has no heading. Name it, or give {how_to_say('columns')}."
-            )
-            raise table.error(problem, table.heading_line)
+            remedy = f"Name it, or give {option_hint('columns')}."
+            raise table.error(f"column {column + 1} has no heading. {remedy}", table.heading_line)
         if counts[heading] > 1:
-            raise table.error(
-                f"the heading {heading!r} appears {counts[heading]} times. "
-                "Give each series a different name.",
-                table.heading_line,
-            )
+            problem = f"the heading {heading!r} appears {counts[heading]} times."
+            raise table.error(f"{problem} Give each series a different name.", table.heading_line)

@@ -60,7 +60,7 @@ def checked_options(given: Mapping[str, Any]) -> ReadOptions:
     return cast(ReadOptions, options)
 
 
-def how_to_say(name: str, *values: str) -> str:
+def option_hint(name: str, *values: str) -> str:
     """Spell an option for a message, as Python and the command line take it."""
     if not values:
         return f"{name}= (--read {name}=... on the command line)"

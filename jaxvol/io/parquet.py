@@ -14,9 +14,10 @@ import pandas as pd
 
 from jaxvol._util.files import file_error
 from jaxvol._util.typing import Floats, Indices
-from jaxvol.io.fields import fields_by_asset, is_one_assets_bars
+from jaxvol.io.fields import fields_by_asset, is_single_asset_ohlc
+from jaxvol.io.text.archives import PARQUET_MAGIC
 from jaxvol.io.text.dates import read_dates
-from jaxvol.io.vocabulary import DATE_HEADINGS, plain
+from jaxvol.io.vocabulary import is_date_heading
 
 _HEADINGS_EXAMINED = 50
 # Arrow's defaults refuse the footer of a file with some hundred thousand columns.
@@ -25,7 +26,7 @@ _FOOTER_LIMITS = {"thrift_string_size_limit": 2**31 - 1, "thrift_container_size_
 
 @dataclass(frozen=True)
 class WideFile:
-    """`stamp` is its size and time of change, and all but `date_column` are series."""
+    """`stamp` is its size and modification time. All columns but `date_column` are series."""
 
     path: Path
     stamp: tuple[int, int]
@@ -33,7 +34,7 @@ class WideFile:
 
     def read(self, series: Indices) -> Floats:
         """Return series x row, with the rows in the file's order."""
-        wanted, places = np.unique(series, return_inverse=True)
+        wanted, inverse = np.unique(series, return_inverse=True)
         if self.date_column is not None:
             wanted += wanted >= self.date_column
         with self._opened() as file:
@@ -41,7 +42,7 @@ class WideFile:
         values = np.empty((len(wanted), table.num_rows))
         for row, column in zip(values, table.columns, strict=True):
             row[:] = column.to_numpy()
-        return values if np.array_equal(places, np.arange(len(wanted))) else values[places]
+        return values if np.array_equal(inverse, np.arange(len(wanted))) else values[inverse]
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
@@ -62,7 +63,7 @@ class WideFile:
 
 
 @dataclass(frozen=True)
-class Outline:
+class Schema:
     """A file's series and rows. Without dates, rows are numbered."""
 
     file: WideFile
@@ -70,17 +71,21 @@ class Outline:
     rows: pd.Index
 
 
-def outline(path: Path) -> Outline | None:
+def read_schema(path: Path) -> Schema | None:
     """Describe a file, or return None if it takes the general reader to understand it."""
     from pyarrow import types
 
-    if not _is_parquet(path):
+    # A pipe can be read only once, and the general reader explains a file that cannot be read.
+    if not (path.is_file() and os.access(path, os.R_OK)):
         return None
+    with path.open("rb") as stream:
+        if stream.read(len(PARQUET_MAGIC)) != PARQUET_MAGIC:
+            return None
     bare = WideFile(path.resolve(), _stamp(path), None)
     with bare._opened() as file:
         schema, count = file.schema_arrow, file.metadata.num_rows
         names, kinds = schema.names, schema.types
-        headed = [i for i, name in enumerate(names[:_HEADINGS_EXAMINED]) if _heads_dates(name)]
+        headed = [i for i, name in enumerate(names[:_HEADINGS_EXAMINED]) if is_date_heading(name)]
         numeric = (types.is_floating, types.is_integer, types.is_null)
         others = [i for i, kind in enumerate(kinds) if not any(test(kind) for test in numeric)]
         dated = sorted({*headed, *others})
@@ -95,19 +100,7 @@ def outline(path: Path) -> Outline | None:
     rows = pd.RangeIndex(count) if labels is None else _dates(path, labels)
     if rows is None or not _are_series(names):
         return None
-    return Outline(WideFile(bare.path, bare.stamp, dated[0] if dated else None), names, rows)
-
-
-def _is_parquet(path: Path) -> bool:
-    # A pipe can be read only once, and the general reader explains a file that cannot be read.
-    if not (path.is_file() and os.access(path, os.R_OK)):
-        return False
-    with path.open("rb") as file:
-        return file.read(5) == b"PAR1\x15"
-
-
-def _heads_dates(name: str) -> bool:
-    return len(name) > 1 and plain(name) in DATE_HEADINGS
+    return Schema(WideFile(bare.path, bare.stamp, dated[0] if dated else None), names, rows)
 
 
 def _are_series(names: list[str]) -> bool:
@@ -115,8 +108,8 @@ def _are_series(names: list[str]) -> bool:
     # pandas writes the headings of several levels as tuples.
     if not names or not all(names) or names[0].startswith("(") or len(set(names)) < len(names):
         return False
-    bars = len(names) <= _HEADINGS_EXAMINED and is_one_assets_bars(first)
-    return not (bars or fields_by_asset(first))
+    ohlc = len(names) <= _HEADINGS_EXAMINED and is_single_asset_ohlc(first)
+    return not (ohlc or fields_by_asset(first))
 
 
 def _dates(path: Path, labels: pd.Series) -> pd.Index | None:

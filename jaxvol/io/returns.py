@@ -39,10 +39,10 @@ def read_returns(
     Args:
         path: A file, a folder, a list of them, or "-" for standard input. Several files are turned
             into returns one by one, then joined on their dates.
-        kind: "prices", "returns" (taken as they are), or "auto" to tell from the data.
+        kind: "prices", "returns" (taken as they are), or "auto" to infer it from the data.
         percent: Whether to multiply returns computed from prices by 100. Returns in the file may
             be in percent already, so they are never scaled, and a warning says so.
-        **options: Overrides of what is otherwise told from the file: `layout`, `columns`,
+        **options: Overrides of what is otherwise inferred from the file: `layout`, `columns`,
             `date_column`, `ticker_column`, `value_column`, `date_order`, `decimal`, `separator`,
             `encoding`, `skip_rows`, `header_rows`, `missing` and `sheet`.
 
@@ -104,14 +104,12 @@ def read_file(
     require_kind(kind, percent)
     values, description = read_values(path, None, checked_options(options))
     if "layout" not in options:
-        quality.warn_of_unnamed_bars(path, values)
+        quality.warn_of_unlabelled_ohlc(path, values)
     if kind == "auto":
         kind = detect_kind(path, values)
     if kind == "prices":
         require_two_prices(path, len(values))
-        returns, quality_flags = log_returns(values.to_numpy().T, 100.0 if percent else 1.0)
-    else:
-        returns, quality_flags = quality.without_missing_codes(values.to_numpy().T)
+    returns, quality_flags = as_returns(values.to_numpy().T, kind, 100.0 if percent else 1.0)
     quality.warn_of_quality(path, values.columns, quality_flags)
     if percent and kind == "returns":
         warn_of_percent(path)
@@ -128,11 +126,8 @@ def require_kind(kind: str, percent: bool) -> None:
 
 
 def warn_of_percent(path: Path) -> None:
-    warn(
-        f"{path} holds returns, which keep their own units: percent applies only to returns "
-        "computed from prices.",
-        DataWarning,
-    )
+    reason = "percent applies only to returns computed from prices"
+    warn(f"{path} holds returns, which keep their own units: {reason}.", DataWarning)
 
 
 def join_tables(tables: Mapping[Path, pd.DataFrame]) -> pd.DataFrame:
@@ -167,17 +162,19 @@ def require_two_prices(path: Path, rows: int) -> None:
         raise file_error(path, "there is one row of prices. A return needs two.")
 
 
-def log_returns(prices: Floats, scale: float) -> tuple[Floats, QualityFlags]:
-    """Return series x one row fewer, and what looks wrong with each series."""
-    returns = np.full((len(prices), prices.shape[1] - 1), np.nan)
-    quality_flags = quality.no_flags(len(prices))
-    quality_flags[:, QualityFlag.UNPRICED] = np.count_nonzero(prices <= 0, axis=1)
+def as_returns(values: Floats, kind: str, scale: float) -> tuple[Floats, QualityFlags]:
+    """Return series x time, and quality flags. Prices become log returns, one row fewer."""
+    if kind == "returns":
+        return quality.without_missing_codes(values)
+    returns = np.full((len(values), values.shape[1] - 1), np.nan)
+    quality_flags = quality.no_flags(len(values))
+    quality_flags[:, QualityFlag.NON_POSITIVE] = np.count_nonzero(values <= 0, axis=1)
     # A series at a time stays in cache, which beats whole-table operations on a universe.
     with np.errstate(invalid="ignore"):  # Infinite prices are left for the fit to report.
-        for levels, row, found in zip(prices, returns, quality_flags, strict=True):
-            priced = np.flatnonzero(levels > 0)
-            changes = np.diff(np.log(levels[priced]))
+        for prices, row, flags in zip(values, returns, quality_flags, strict=True):
+            priced = np.flatnonzero(prices > 0)
+            changes = np.diff(np.log(prices[priced]))
             row[priced[1:] - 1] = scale * changes
-            found[QualityFlag.SPLIT] = quality.looks_split(changes)
-            found[QualityFlag.STALE] = quality.looks_stale(changes)
+            flags[QualityFlag.SPLIT] = quality.looks_split(changes)
+            flags[QualityFlag.STALE] = quality.looks_stale(changes)
     return returns, quality_flags

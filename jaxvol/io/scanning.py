@@ -16,7 +16,7 @@ from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.on_disk import OnDisk, Scan
 from jaxvol.io import quality, returns
 from jaxvol.io.kinds import COLUMNS_EXAMINED, detect_kind
-from jaxvol.io.parquet import Outline, WideFile, outline
+from jaxvol.io.parquet import Schema, WideFile, read_schema
 from jaxvol.parallel.fingerprints import fingerprint
 from jaxvol.warnings import DataWarning, warn
 
@@ -25,13 +25,13 @@ from jaxvol.warnings import DataWarning, warn
 class _Block:
     """Series that share their rows, in one file or in several that follow one another.
 
-    `order` sorts the rows, and `places` says where each return lies among the dates of all blocks.
+    `order` sorts the rows, and `positions` locates each return among the dates of all blocks.
     """
 
     files: tuple[WideFile, ...]
     order: Indices | slice
     kind: str = "returns"
-    places: Any = None
+    positions: Any = None
 
     def numbers(self, columns: Indices) -> Floats:
         parts = [file.read(columns) for file in self.files]
@@ -39,12 +39,12 @@ class _Block:
 
 
 @dataclass(frozen=True, eq=False)
-class _InParquet(OnDisk):
-    """Series `i` is column `series[i]` of block `homes[i]`."""
+class _ParquetReturns(OnDisk):
+    """Series `i` is column `series[i]` of block `block_ids[i]`."""
 
     shared = True
 
-    homes: Indices
+    block_ids: Indices
     blocks: dict[int, _Block]
     scale: float
     label: str
@@ -54,9 +54,9 @@ class _InParquet(OnDisk):
         return [file.path for block in self.blocks.values() for file in block.files]
 
     def part(self, series: Indices | slice) -> Self:
-        homes = self.homes[series]
-        blocks = {home: self.blocks[home] for home in np.unique(homes).tolist()}
-        return replace(self, series=self.series[series], homes=homes, blocks=blocks)
+        block_ids = self.block_ids[series]
+        blocks = {block_id: self.blocks[block_id] for block_id in np.unique(block_ids).tolist()}
+        return replace(self, series=self.series[series], block_ids=block_ids, blocks=blocks)
 
     def warn(self, names: pd.Index, quality_flags: Indices) -> None:
         quality.warn_of_quality(self.label, names, quality_flags)
@@ -71,18 +71,15 @@ class _InParquet(OnDisk):
 
     def _read(self) -> tuple[Floats, Indices]:
         values, quality_flags = np.full(self.shape, np.nan), quality.no_flags(len(self.series))
-        for home, block in self.blocks.items():
-            rows = np.flatnonzero(self.homes == home)
+        for block_id, block in self.blocks.items():
+            rows = np.flatnonzero(self.block_ids == block_id)
             numbers = block.numbers(self.series[rows])
-            if block.kind == "prices":
-                found, quality_flags[rows] = returns.log_returns(numbers, self.scale)
-            else:
-                found, quality_flags[rows] = quality.without_missing_codes(numbers)
-            values[rows if found.shape[1] == self.length else np.ix_(rows, block.places)] = found
+            part, quality_flags[rows] = returns.as_returns(numbers, block.kind, self.scale)
+            values[rows if part.shape[1] == self.length else np.ix_(rows, block.positions)] = part
         return values, quality_flags
 
 
-class Scanned(NamedTuple):
+class BlockInfo(NamedTuple):
     """One block of a scan: its first file, what it holds, its series and its returns' dates."""
 
     path: Path
@@ -114,54 +111,49 @@ def names_parquet(path: Path) -> bool:
 
 def scan_files(
     paths: Sequence[Path], kind: str, percent: bool, stack: bool
-) -> tuple[Scan, list[Scanned]] | None:
+) -> tuple[Scan, list[BlockInfo]] | None:
     """Return the scan and its blocks, or None unless all the files are wide Parquet."""
     returns.require_kind(kind, percent)
-    outlines, blocks = [], []
+    schemas, blocks = [], []
     for path in paths:
-        if (found := outline(path)) is None:
+        if (found := read_schema(path)) is None:
             if stack:
                 raise file_error(path, "stack needs wide Parquet files, and this is not one.")
             return None
-        outlines.append(found)
+        schemas.append(found)
         if not stack:  # While the file is still open.
             blocks.append(_block(path, [found], kind))
     if stack:
-        blocks.append(_block(paths[0], _stackable(outlines), kind))
-    elif _look_like_periods(outlines):
+        blocks.append(_block(paths[0], _stackable(schemas), kind))
+    elif _look_like_periods(schemas):
         warn(
             f"{paths[0]} and the other files hold the same names on different dates, and are read "
             "as different series. If they are periods of the same ones, use "
             "jv.scan_returns(path, stack=True), or jaxvol fit --stack.",
             DataWarning,
         )
-    scanned = [each for _, each in blocks]
-    returns.require_joinable([(each.path, each.dates) for each in scanned])
-    dates = reduce(pd.Index.union, (each.dates for each in scanned))
-    names = returns.distinct_names([(each.path, each.names) for each in scanned])
-    if percent and (unscaled := [each.path for each in scanned if each.kind == "returns"]):
+    infos = [each for _, each in blocks]
+    returns.require_joinable([(each.path, each.dates) for each in infos])
+    dates = reduce(pd.Index.union, (each.dates for each in infos))
+    names = returns.distinct_names([(each.path, each.names) for each in infos])
+    if percent and (unscaled := [each.path for each in infos if each.kind == "returns"]):
         returns.warn_of_percent(unscaled[0])
-    counts = [len(each.names) for each in scanned]
-    values = _InParquet(
-        np.concatenate([np.arange(count) for count in counts]),
-        len(dates),
-        np.repeat(np.arange(len(counts)), counts),
-        {
-            home: replace(block, places=dates.get_indexer(each.dates))
-            for home, (block, each) in enumerate(blocks)
-        },
-        100.0 if percent else 1.0,
-        str(paths[0]) if len(paths) == 1 else f"{paths[0]} and the other files",
-    )
-    return Scan(dates, pd.Index(names), values), scanned
+    counts = [len(each.names) for each in infos]
+    columns = np.concatenate([np.arange(count) for count in counts])
+    block_ids = np.repeat(np.arange(len(counts)), counts)
+    placed = [replace(block, positions=dates.get_indexer(each.dates)) for block, each in blocks]
+    label = str(paths[0]) if len(paths) == 1 else f"{paths[0]} and the other files"
+    scale = 100.0 if percent else 1.0
+    values = _ParquetReturns(columns, len(dates), block_ids, dict(enumerate(placed)), scale, label)
+    return Scan(dates, pd.Index(names), values), infos
 
 
-def _block(path: Path, outlines: list[Outline], kind: str) -> tuple[_Block, Scanned]:
-    names, rows = outlines[0].names, outlines[0].rows.append([each.rows for each in outlines[1:]])
+def _block(path: Path, schemas: list[Schema], kind: str) -> tuple[_Block, BlockInfo]:
+    names, rows = schemas[0].names, schemas[0].rows.append([each.rows for each in schemas[1:]])
     if not isinstance(rows, pd.DatetimeIndex):
         rows = pd.RangeIndex(len(rows))
     order = slice(None) if rows.is_monotonic_increasing else rows.argsort()
-    block = _Block(tuple(each.file for each in outlines), order)
+    block = _Block(tuple(each.file for each in schemas), order)
     if kind == "auto":
         columns = np.arange(0, len(names), max(len(names) // COLUMNS_EXAMINED, 1))
         sample = pd.DataFrame(block.numbers(columns).T, columns=[names[i] for i in columns])
@@ -169,15 +161,15 @@ def _block(path: Path, outlines: list[Outline], kind: str) -> tuple[_Block, Scan
     if kind == "prices":
         returns.require_two_prices(path, len(rows))
     dates = rows[order][int(kind == "prices") :]
-    return replace(block, kind=kind), Scanned(path, kind, names, dates)
+    return replace(block, kind=kind), BlockInfo(path, kind, names, dates)
 
 
-def _stackable(outlines: list[Outline]) -> list[Outline]:
-    returns.require_joinable([(each.file.path, each.rows) for each in outlines])
-    seen = outlines[0].rows[:0]
-    for each in outlines:
-        if each.names != outlines[0].names:
-            problem = f"to be stacked, it needs the columns of {outlines[0].file.path}, in order."
+def _stackable(schemas: list[Schema]) -> list[Schema]:
+    returns.require_joinable([(each.file.path, each.rows) for each in schemas])
+    seen = schemas[0].rows[:0]
+    for each in schemas:
+        if each.names != schemas[0].names:
+            problem = f"to be stacked, it needs the columns of {schemas[0].file.path}, in order."
             raise file_error(each.file.path, problem)
         if not isinstance(each.rows, pd.DatetimeIndex):
             raise file_error(each.file.path, "to be stacked, it needs a column of dates.")
@@ -185,10 +177,10 @@ def _stackable(outlines: list[Outline]) -> list[Outline]:
             problem = f"the date {repeated[0]} is also in an earlier file. Keep one of the rows."
             raise file_error(each.file.path, problem)
         seen = seen.append(each.rows)
-    return outlines
+    return schemas
 
 
-def _look_like_periods(outlines: list[Outline]) -> bool:
-    return len(outlines) > 1 < len(outlines[0].names) and all(
-        a.names == b.names and a.rows.intersection(b.rows).empty for a, b in pairwise(outlines)
+def _look_like_periods(schemas: list[Schema]) -> bool:
+    return len(schemas) > 1 < len(schemas[0].names) and all(
+        a.names == b.names and a.rows.intersection(b.rows).empty for a, b in pairwise(schemas)
     )

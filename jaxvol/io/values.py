@@ -1,5 +1,6 @@
 """From a file to its numbers as dates x series, oldest first."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -7,17 +8,17 @@ import pandas as pd
 
 from jaxvol._util.validation import nearest
 from jaxvol.io.layout import Layout, find_layout
-from jaxvol.io.options import ReadOptions, how_to_say
+from jaxvol.io.options import ReadOptions, option_hint
 from jaxvol.io.text.archives import require_shape
 from jaxvol.io.text.cells import CellTable, read_table
 from jaxvol.io.text.dates import read_dates
-from jaxvol.io.text.encoding import read_source
+from jaxvol.io.text.encoding import decode_file
 from jaxvol.warnings import some_of
 
 
 def read_values(path: Path, field: str | None, options: ReadOptions) -> tuple[pd.DataFrame, str]:
-    """Return the numbers, and a few words on how the file was understood."""
-    table = read_table(read_source(path, options), options)
+    """Return the numbers, and a description of how the file was understood."""
+    table = read_table(decode_file(path, options), options)
     layout = find_layout(table, field)
     dates = _dates(table, layout.dates) if layout.dates else None
     numbers = table.numbers(list(layout.series.values()))
@@ -34,7 +35,7 @@ def read_values(path: Path, field: str | None, options: ReadOptions) -> tuple[pd
             if name not in names:
                 raise table.error(f"there is no series {name!r}.{nearest(name, names)}")
         values = values[list(options["columns"])]
-    return values, _account(table, layout, dates)
+    return values, _describe(table, layout, dates)
 
 
 def _dates(table: CellTable, columns: list[int]) -> pd.Series:
@@ -44,11 +45,8 @@ def _dates(table: CellTable, columns: list[int]) -> pd.Series:
     for column in columns[1:]:
         part = table.text(column).reindex(text.index).fillna("")
         text = (text + part.str.contains(":").map({True: " ", False: "-"}) + part).str.rstrip("-")
-    return read_dates(
-        text,
-        table.options.get("date_order"),
-        lambda problem, line: table.error(problem, line, columns[0]),
-    )
+    error = partial(table.error, column=columns[0])
+    return read_dates(text, table.options.get("date_order"), error)
 
 
 def _by_date(
@@ -62,7 +60,7 @@ def _by_date(
         absent = "ticker" if stray.index[0] in dates.index else "date"
         problem = f"the row has values but no {absent}. Add its {absent}, or remove the row."
         raise table.error(problem, stray.index[0])
-    keys = _without_repeats(table, layout, keys, values)
+    keys = _without_duplicates(table, layout, keys, values)
     if layout.tickers is None:
         dates = keys["date"].sort_values()
         if not dates.index.equals(values.index):
@@ -74,7 +72,7 @@ def _by_date(
     return wide[list(names)].rename_axis(columns=None)
 
 
-def _without_repeats(
+def _without_duplicates(
     table: CellTable, layout: Layout, keys: pd.DataFrame, values: pd.DataFrame
 ) -> pd.DataFrame:
     """Drop rows that repeat another, as overlapping downloads do, and refuse those that differ."""
@@ -91,14 +89,14 @@ def _without_repeats(
         raise table.error(
             f"the date {str(keys['date'][line]).removesuffix(' 00:00:00')} is also on line "
             f"{firsts.iloc[row]}, with another value. Keep one of the rows. If this is a long "
-            f"table, name the column of assets with {how_to_say('ticker_column')}.",
+            f"table, name the column of assets with {option_hint('ticker_column')}.",
             line,
             list(layout.series.values())[column],
         )
     return keys[~repeated]
 
 
-def _account(table: CellTable, layout: Layout, dates: pd.Series | None) -> str:
+def _describe(table: CellTable, layout: Layout, dates: pd.Series | None) -> str:
     parts = [f"{'OHLC' if layout.name == 'ohlc' else layout.name} table"]
     if layout.name != "wide":
         parts.append(f"values from {some_of([table.headings[c] for c in layout.series.values()])}")

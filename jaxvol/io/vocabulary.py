@@ -4,14 +4,14 @@ import re
 import unicodedata
 
 
-def plain(text: str) -> str:
+def normalised(text: str) -> str:
     """Reduce a heading to its letters, without case, accents or a unit in brackets."""
     bare = re.sub(r"(?<=\S)\s*[(\[][^()\[\]]*[)\]]$", "", text)
     return re.sub(r"[\W\d_]", "", unicodedata.normalize("NFKD", bare.casefold()))
 
 
 def _words(text: str) -> list[str]:
-    return [plain(word) for word in text.split()]
+    return [normalised(word) for word in text.split()]
 
 
 _MARKS = (
@@ -22,7 +22,7 @@ _MARKS = (
 MISSING_MARKS = frozenset(
     spelling for mark in _MARKS for spelling in (mark, mark.lower(), mark.upper(), mark.title())
 )
-MISSING_CODES = (-99.99, -999.0, -9999.0)
+MISSING_CODES = (-99.99, -999.0, -9999.0)  # Checkpoints store positions in this, so only append.
 
 DATE_HEADINGS = frozenset(
     _words(
@@ -62,8 +62,12 @@ FIELDS = tuple(_FIELDS)
 FIELD_HEADINGS = {word: field for field, words in _FIELDS.items() for word in _words(words)}
 
 
+def is_date_heading(heading: str) -> bool:
+    return len(heading) > 1 and normalised(heading) in DATE_HEADINGS
+
+
 def field_of(heading: str) -> str | None:
-    word = plain(heading)
+    word = normalised(heading)
     return FIELD_HEADINGS.get(word, "volume" if word.startswith("volume") else None)
 
 

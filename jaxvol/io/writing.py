@@ -1,4 +1,4 @@
-"""Writing files of results, whole or not at all."""
+"""Atomic writes of tables of results, as CSV, Parquet, JSON or Excel."""
 
 import json
 import math
@@ -54,7 +54,7 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
 
 @contextmanager
 def table_writer(path: Path) -> Iterator[Write]:
-    """Yield a function that adds rows to a draft, which replaces `path` if all goes well."""
+    """Yield a function that adds rows to a temporary file, which replaces `path` on success."""
     with replacing(path) as temporary, _WRITERS[path.suffix.lower()](temporary) as write:
         yield write
 
@@ -62,25 +62,24 @@ def table_writer(path: Path) -> Iterator[Write]:
 def csv_text(table: pd.DataFrame, *, header: bool = True) -> str:
     """Return a table as CSV, without its index. An apostrophe keeps a formula-like name text."""
 
-    def literal(cell: Any) -> Any:
+    def escaped(cell: Any) -> object:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
-    safe = table.set_axis([literal(heading) for heading in table.columns], axis=1)
+    safe = table.set_axis([escaped(heading) for heading in table.columns], axis=1)
     for position, (_, column) in enumerate(table.items()):
         if column.dtype.kind == "O":
-            safe.isetitem(position, pd.array([literal(cell) for cell in column], dtype=object))
+            safe.isetitem(position, pd.array([escaped(cell) for cell in column], dtype=object))
     return safe.to_csv(index=False, header=header, lineterminator="\n")
 
 
 def _rows(table: pd.DataFrame) -> list[list[Any]]:
     """Return the cells, with None for NaN and infinity, which JSON and Excel lack."""
 
-    def plain(cell: Any) -> Any:
+    def or_none(cell: Any) -> object:
         return None if pd.isna(cell) or (isinstance(cell, float) and math.isinf(cell)) else cell
 
-    return [
-        list(map(plain, row)) for row in table.astype(object).itertuples(index=False, name=None)
-    ]
+    rows = table.astype(object).itertuples(index=False, name=None)
+    return [list(map(or_none, row)) for row in rows]
 
 
 @contextmanager
@@ -113,7 +112,7 @@ def _json(path: Path) -> Iterator[Write]:
         # pandas' own writer rounds to a fixed number of decimals, which ruins a small omega.
         for row in _rows(table):
             record = dict(zip(table.columns, row, strict=True))
-            file.write(next(separators) + json.dumps(record, default=lambda day: day.isoformat()))
+            file.write(next(separators) + json.dumps(record, default=lambda date: date.isoformat()))
 
     with path.open("w", encoding="utf-8") as file:
         file.write("[\n")
@@ -136,7 +135,7 @@ def _excel(path: Path) -> Iterator[Write]:
     book = Workbook(write_only=True)
     sheet = book.create_sheet("results")
 
-    def literal(value: Any) -> Any:
+    def as_cell(value: object) -> object:
         if not isinstance(value, str):
             return value
         cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
@@ -144,7 +143,7 @@ def _excel(path: Path) -> Iterator[Write]:
         return cell
 
     for row in [list(table.columns), *_rows(table)]:
-        sheet.append([literal(value) for value in row])
+        sheet.append([as_cell(value) for value in row])
     book.save(path)
 
 

@@ -32,12 +32,12 @@ def table_in(result):
 
 @pytest.fixture(scope="module")
 def returns():
-    shocks = np.random.default_rng(3).standard_normal((600, len(NAMES)))
+    values = np.random.default_rng(3).standard_normal((600, len(NAMES)))
     variance = np.full(len(NAMES), 1e-4)
-    for day in shocks:
+    for day in values:
         day *= np.sqrt(variance)
         variance = 1e-5 + 0.15 * day**2 + 0.75 * variance
-    return pd.DataFrame(shocks, pd.bdate_range("2020-01-01", periods=600, name="date"), NAMES)
+    return pd.DataFrame(values, pd.bdate_range("2020-01-01", periods=600, name="date"), NAMES)
 
 
 @pytest.fixture

@@ -120,7 +120,7 @@ def test_returns_are_recognised_at_any_scale_beside_a_dummy(read, scale):
     ],
     ids=["gross", "absolute", "mixed"],
 )
-def test_doubtful_data_asks_for_the_kind(read, table):
+def test_ambiguous_data_asks_for_the_kind(read, table):
     with pytest.raises(ValueError, match="kind='prices' or kind='returns'"):
         read(table)
 
@@ -139,7 +139,7 @@ def test_tickers_stay_text(read, names):
 
 
 @pytest.mark.parametrize(("extra", "ratio"), [("Adj Close", 5 / 4), ("Dividends", 11 / 10)])
-def test_one_assets_bars_are_one_series(read, extra, ratio):
+def test_one_assets_ohlc_columns_are_one_series(read, extra, ratio):
     text = f"Date,Open,High,Low,Close,{extra},Volume\n2024-01-02,9,12,8,10,4,700\n"
     returns = read(text + "2024-01-03,10,13,9,11,5,0\n", name="BRK.B.csv")
     assert returns.to_dict("list") == {"BRK.B": [pytest.approx(math.log(ratio))]}

@@ -13,26 +13,28 @@ from pathlib import Path
 from typing import Any
 
 from jaxvol._util.files import file_error
+from jaxvol.io.options import option_hint
 
 MAX_BYTES = 2**31
 MAX_COLUMNS = 100_000
 MAX_CELLS = 250_000_000
 
-_ZIP = b"PK\x03\x04"
+PARQUET_MAGIC = b"PAR1\x15"
+_ZIP_MAGIC = b"PK\x03\x04"
 _COMPRESSIONS: dict[bytes, Callable[[BytesIO], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ": lzma.open,
     # The digit is the block size.
     **{b"BZh%d1AY" % size: bz2.open for size in range(1, 10)},
 }
-_UNREAD_FORMATS = {
+_UNSUPPORTED_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook in the old .xls format, or one with a password",
     b"\x28\xb5\x2f\xfd": "a Zstandard archive",
     b"%PDF-": "a PDF document",
 }
 
 
-class _RefusalError(Exception):
+class _UnsupportedError(Exception):
     """A reason to refuse a file that is not damaged."""
 
 
@@ -57,9 +59,9 @@ def unpacked(path: Path, content: bytes, sheet: str | None) -> tuple[bytes, bool
             with _decoding(path, "compressed file"), opener(BytesIO(content)) as stream:
                 content = stream.read(MAX_BYTES + 1)
     require_size(path, len(content))
-    if content.startswith(b"PAR1\x15"):
+    if content.startswith(PARQUET_MAGIC):
         return _parquet_text(path, content), True
-    if content.startswith(_ZIP):
+    if content.startswith(_ZIP_MAGIC):
         with _decoding(path, "Excel workbook or zip archive"):
             archive = zipfile.ZipFile(BytesIO(content))
         require_size(path, sum(member.file_size for member in archive.infolist()))
@@ -67,7 +69,7 @@ def unpacked(path: Path, content: bytes, sheet: str | None) -> tuple[bytes, bool
             if "xl/workbook.xml" in archive.namelist():
                 return _sheet_text(content, sheet), True
             content = _only_member(archive)
-    for signature, name in _UNREAD_FORMATS.items():
+    for signature, name in _UNSUPPORTED_FORMATS.items():
         if content.startswith(signature):
             raise file_error(path, f"this is {name}. Save it as CSV or .xlsx.")
     return content, False
@@ -77,17 +79,16 @@ def unpacked(path: Path, content: bytes, sheet: str | None) -> tuple[bytes, bool
 def _decoding(path: Path, form: str) -> Iterator[None]:
     try:
         yield
-    except _RefusalError as error:
+    except _UnsupportedError as error:
         raise file_error(path, str(error)) from None
     except Exception as error:  # The decoders raise errors of many types at damaged bytes.
         raise file_error(path, f"the {form} is cut short or damaged. Save it again.") from error
 
 
 def _only_member(archive: zipfile.ZipFile) -> bytes:
-    names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
-    names = [name for name in names if not name.endswith("/")]
+    names = [n for n in archive.namelist() if not (n.startswith("__MACOSX") or n.endswith("/"))]
     if len(names) != 1:
-        raise _RefusalError(
+        raise _UnsupportedError(
             f"the archive holds {len(names)} files. Unpack it and give the folder, or save a "
             "spreadsheet as CSV or .xlsx."
         )
@@ -110,7 +111,7 @@ def _sheet_text(content: bytes, sheet: str | None) -> bytes:
     try:
         import openpyxl
     except ImportError:
-        raise _RefusalError("Excel files need openpyxl: pip install openpyxl.") from None
+        raise _UnsupportedError("Excel files need openpyxl: pip install openpyxl.") from None
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # They concern styles, not values.
@@ -123,14 +124,12 @@ def _sheet_text(content: bytes, sheet: str | None) -> bytes:
     if len(sheets) > 1:
         sheets = {name: rows for name, rows in sheets.items() if _holds_numbers(rows)}
     if len(sheets) != 1:
-        raise _RefusalError(
-            f"choose one of the sheets {book.sheetnames} with sheet= "
-            "(--read sheet=... on the command line)."
-        )
+        hint = option_hint("sheet")
+        raise _UnsupportedError(f"choose one of the sheets {book.sheetnames} with {hint}.")
     (rows,) = sheets.values()
     width = max(map(len, rows), default=0)
     if len(rows) * width > MAX_CELLS:
-        raise _RefusalError(f"the sheet is over the limit of {MAX_CELLS:,} cells. Split it.")
+        raise _UnsupportedError(f"the sheet is over the limit of {MAX_CELLS:,} cells. Split it.")
     text = StringIO()
     writer = csv.writer(text)
     for row in rows:
@@ -139,5 +138,5 @@ def _sheet_text(content: bytes, sheet: str | None) -> bytes:
     return text.getvalue().encode()
 
 
-def _holds_numbers(rows: list[tuple[Any, ...]]) -> bool:
+def _holds_numbers(rows: list[tuple[object, ...]]) -> bool:
     return sum(any(isinstance(cell, int | float) for cell in row) for row in rows) > 1

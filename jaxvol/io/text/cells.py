@@ -1,24 +1,24 @@
-"""From lines to a rectangle of cells with one heading a column."""
+"""From lines to a rectangle of cells with one heading per column."""
 
 import re
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from io import BytesIO
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from jaxvol._util.files import file_error
+from jaxvol._util.typing import Floats
 from jaxvol._util.validation import nearest
-from jaxvol.io.options import ReadOptions, how_to_say
+from jaxvol.io.options import ReadOptions, option_hint
 from jaxvol.io.text.archives import require_shape
 from jaxvol.io.text.encoding import DecodedFile
 from jaxvol.io.text.headers import find_headings
 from jaxvol.io.text.numbers import as_floats, undecorated, written_with
 from jaxvol.io.text.sections import Sections, find_sections, split
-from jaxvol.io.vocabulary import ASSET_HEADINGS, MISSING_CODES, MISSING_MARKS, plain
+from jaxvol.io.vocabulary import ASSET_HEADINGS, MISSING_CODES, MISSING_MARKS, normalised
 
 _QUOTED_COMMA = re.compile(rb'"[^",\n]*\d,\d[^"\n]*"')
 _EVIDENT_POINT = re.compile(rb"(?<![\d.:])\d+\.(?:\d\d?|\d{4,})(?![\d.])")
@@ -59,7 +59,7 @@ class CellTable:
     def text_columns(self) -> list[int]:
         return [i for i, dtype in enumerate(self.cells.dtypes) if dtype.kind not in "fiu"]
 
-    def numbers(self, columns: list[int]) -> NDArray[np.float64]:
+    def numbers(self, columns: list[int]) -> Floats:
         """Return rows x columns, with NaN where a cell is missing. Raise at any other text."""
         cells = self.cells[columns]
         for column in sorted(set(columns) & set(self.text_columns)):
@@ -79,33 +79,33 @@ class CellTable:
         """Return the decimal mark that most cells of the file demand."""
         if "decimal" in self.options:
             return self.options["decimal"]
-        lead_of_point = 0
-        doubtful = []
+        net_votes_for_point = 0
+        ambiguous = []
         for column, text in self._undecorated.items():
             point, comma = written_with(".", text), written_with(",", text)
-            lead_of_point += point.sum() - comma.sum()
+            net_votes_for_point += point.sum() - comma.sum()
             either = text[point & comma]
-            # 1.002 is in doubt only where a point may well separate thousands.
+            # 1.002 is ambiguous only where a point may well separate thousands.
             suspect = self.separator == ";" or either.str.fullmatch("[0-9]{3}").any()
             marked = either[either.str.contains("[.,]" if suspect else ",")]
-            doubtful += [(line, column, cell) for line, cell in marked.head(1).items()]
-        if doubtful and not lead_of_point:
-            line, column, cell = doubtful[0]
+            ambiguous += [(line, column, cell) for line, cell in marked.head(1).items()]
+        if ambiguous and not net_votes_for_point:
+            line, column, cell = ambiguous[0]
             raise self.error(
                 f"{cell!r} may have a decimal mark or a thousands mark. "
-                f"Say which mark is decimal with {how_to_say('decimal', '.', ',')}.",
+                f"Say which mark is decimal with {option_hint('decimal', '.', ',')}.",
                 int(str(line)),
                 column,
             )
-        return "," if lead_of_point < 0 else "."
+        return "," if net_votes_for_point < 0 else "."
 
     def _parse_numbers(self, column: int) -> pd.Series:
         text = self._undecorated[column]
         if len(unreadable := text.index[~written_with(self._decimal, text)]):
             raise self.error(
                 f"{self.text(column)[unreadable[0]]!r} is not a number with {self._decimal!r} as "
-                f"the decimal mark. If it marks a missing value, give {how_to_say('missing')}. To "
-                f"leave the column out, name the others with {how_to_say('columns')}.",
+                f"the decimal mark. If it marks a missing value, give {option_hint('missing')}. To "
+                f"leave the column out, name the others with {option_hint('columns')}.",
                 unreadable[0],
                 column,
             )
@@ -125,48 +125,39 @@ def read_table(source: DecodedFile, options: ReadOptions) -> CellTable:
     body = b"\n".join(_rectangle(source, sections, len(headings), heading_line)) + b"\n"
     stated = map(str, options.get("missing", ()))
     missing = MISSING_MARKS | {*stated, *_declared_codes(source, sections)}
-    as_text = options.get("decimal") == "," or _marks_in_doubt(body, sections.separator)
-    # A ticker such as NA or 0700 must stay as it is written.
+    as_text = options.get("decimal") == "," or _decimal_is_ambiguous(body, sections.separator)
+    # A ticker such as NA or 0700 must stay as it is written. "series1" and "Stock (USD)" name
+    # series, though `normalised` leaves only the word.
     tickers = [
         column
         for column, heading in enumerate(headings)
-        if _heads_tickers(heading) or heading == options.get("ticker_column")
+        if heading == options.get("ticker_column")
+        or (normalised(heading) in ASSET_HEADINGS and not re.search(r"[\d(\[]", heading))
     ]
-    cells = _parse(source.path, body, sections.separator, len(headings), as_text=as_text)
+    parse = partial(_parse, source.path, body, sections.separator, len(headings))
+    cells = parse(as_text, verbatim=None)
     if tickers and len(headings) < 100:
-        names = _parse(source.path, body, sections.separator, len(headings), verbatim=tickers)
-        cells[tickers] = names[tickers]
+        cells[tickers] = parse(as_text=True, verbatim=tickers)[tickers]
     if len(cells) != len(sections.rows):
-        raise file_error(source.path, "the quotes do not pair up. Keep each row on one line.")
-    cells.index = pd.Index([source.numbers[row] for row in sections.rows])
+        raise source.error("the quotes do not pair up. Keep each row on one line.")
+    cells.index = pd.Index([source.line_numbers[row] for row in sections.rows])
     return CellTable(
         source.path, headings, heading_line, cells, sections.separator, missing, options
     )
 
 
-def _heads_tickers(heading: str) -> bool:
-    # "series1" and "Stock (USD)" name series, though `plain` leaves only the word.
-    return plain(heading) in ASSET_HEADINGS and not re.search(r"[\d(\[]", heading)
-
-
 def _parse(
-    path: Path,
-    body: bytes,
-    separator: str,
-    width: int,
-    *,
-    as_text: bool = False,
-    verbatim: list[int] | None = None,
+    path: Path, body: bytes, sep: str, width: int, as_text: bool, verbatim: list[int] | None
 ) -> pd.DataFrame:
     # Headings stay out of the parser, which would rename repeats and read "NA" as missing.
     try:
         return pd.read_csv(
             BytesIO(body),
-            sep=r"\s+" if separator == " " else separator,
+            sep=r"\s+" if sep == " " else sep,
             header=None,
             names=range(width),
             usecols=verbatim,
-            dtype=str if as_text or verbatim else None,
+            dtype=str if as_text else None,
             keep_default_na=False,
             na_values=[""] if verbatim else list(MISSING_MARKS),
             skipinitialspace=True,
@@ -177,7 +168,7 @@ def _parse(
         raise file_error(path, f"the rows cannot be split into cells ({error}).") from None
 
 
-def _marks_in_doubt(body: bytes, separator: str) -> bool:
+def _decimal_is_ambiguous(body: bytes, separator: str) -> bool:
     """Say whether a point may not be decimal, so that the parser must not convert numbers."""
     if separator == ",":
         return b'"' in body and _QUOTED_COMMA.search(body) is not None
@@ -187,9 +178,7 @@ def _marks_in_doubt(body: bytes, separator: str) -> bool:
 def _declared_codes(source: DecodedFile, sections: Sections) -> list[str]:
     """Return the codes for a missing value that the titles mention."""
     titles = b" ".join(source.lines[: sections.rows[0]])
-    mentioned = {
-        float(number) for number in re.findall(rb"-99[9.]*9", titles) if number.count(b".") < 2
-    }
+    mentioned = {float(code) for code in re.findall(rb"-99[9.]*9", titles) if code.count(b".") < 2}
     return [f"{code:g}" for code in MISSING_CODES if code in mentioned]
 
 
@@ -207,12 +196,11 @@ def _rectangle(
         if count > width and line.endswith(mark * (count - width)):
             line = line[: width - count]
         elif count != width and not (count < width and _may_be_short(source, sections, row, count)):
-            raise file_error(
-                source.path,
+            raise source.error(
                 f"the number of cells is {count}, but on line {heading_line} it is {width}. "
                 "Give every row one cell for each heading, and quote numbers with commas, or give "
-                f"{how_to_say('separator')}.",
-                line=source.numbers[row],
+                f"{option_hint('separator')}.",
+                row,
             )
         lines.append(line)
     return lines

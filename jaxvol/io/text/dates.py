@@ -7,10 +7,10 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from jaxvol.io.options import DATE_ORDERS, how_to_say
-from jaxvol.io.vocabulary import MONTHS, plain
+from jaxvol.io.options import DATE_ORDERS, option_hint
+from jaxvol.io.vocabulary import MONTHS, normalised
 
-_CLOCK = re.compile(
+_TIME = re.compile(
     r"(?:[ T_]|, )\s*(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([AaPp])\.?[Mm]\.?)?"
     r"\s*(?:[A-Z]{1,4})?\s*([+-]\d\d(?::?\d\d)?)?$"
 )
@@ -23,20 +23,18 @@ _FILLERS = re.compile(
     r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |^[^\W\d]+\.?, |(?<=\d)(?:st|nd|rd|th)\b"
     r"|\bde\b|^'"
 )
-# The digits in a count of each unit since 1970, for dates from 1973 on.
-_EPOCH_UNITS = {"s": (9, 10), "ms": (12, 13), "us": (15, 16), "ns": (18, 19)}
+# The digits of a Unix time in s, ms, us and ns, for dates from 1973 on.
+_UNIX_TIME_DIGITS = ((9, 10), (12, 13), (15, 16), (18, 19))
 # With more dates than a year has months, a wrong order leaves them out of step.
-_ENOUGH_TO_JUDGE = 13
-_UNEVEN = 5
-
-Refuse = Callable[[str, int], ValueError]
+_MIN_DATES = 13
+_MAX_GAP_RATIO = 5
 
 
 def looks_like_date(text: str) -> bool:
     """Say whether text has the shape of a date, and so cannot be a number."""
     if len(text) > 60 or re.fullmatch(r"[-+]?\d*[.,]?\d*|\d{1,3}([. ]\d{3})+", text):
         return False
-    return any(_day(_CLOCK.sub("", text), order) for order in DATE_ORDERS)
+    return any(_day(_TIME.sub("", text), order) for order in DATE_ORDERS)
 
 
 def are_compact_dates(text: pd.Series) -> bool:
@@ -44,58 +42,66 @@ def are_compact_dates(text: pd.Series) -> bool:
     return bool(text.str.fullmatch(_COMPACT_DATE).all())
 
 
-def read_dates(text: pd.Series, order: str | None, refuse: Refuse) -> pd.Series:
+def read_dates(
+    text: pd.Series, order: str | None, error: Callable[[str, int], ValueError]
+) -> pd.Series:
     """Return the dates in cells that are labelled by line number."""
     distinct = text.drop_duplicates()
-    readings = _readings(distinct, order)
-    fewest = min(readings, key=lambda reading: reading.isna().sum())
-    if len(unreadable := distinct[fewest.isna()]):
-        raise refuse(
+    candidates = _candidates(distinct, order)
+    best = min(candidates, key=lambda candidate: candidate.isna().sum())
+    if len(unreadable := distinct[best.isna()]):
+        raise error(
             f"cannot read {unreadable.iloc[0]!r} as a date like the others. Write it as in "
-            f"2024-01-31, or give {how_to_say('date_column')}.",
+            f"2024-01-31, or give {option_hint('date_column')}.",
             unreadable.index[0],
         )
-    dates, *others = _plausible([reading for reading in readings if reading.notna().all()])
+    dates, *others = _plausible([candidate for candidate in candidates if candidate.notna().all()])
     for other in others:
         if len(ambiguous := distinct[other != dates]):
-            raise refuse(
+            raise error(
                 f"{ambiguous.iloc[0]!r} may have the day or the month first, or the year. "
-                f"Say which with {how_to_say('date_order', *DATE_ORDERS)}.",
+                f"Say which with {option_hint('date_order', *DATE_ORDERS)}.",
                 ambiguous.index[0],
             )
     return pd.Series(dates.to_numpy()[pd.Index(distinct).get_indexer(pd.Index(text))], text.index)
 
 
-def _readings(text: pd.Series, order: str | None) -> list[pd.Series]:
+def _candidates(text: pd.Series, order: str | None) -> list[pd.Series]:
     """Return the dates under each order that they may be in, with NaT where it fails."""
     if text.str.fullmatch(_ISO).all():
         return [_iso_dates(text)]
-    if (counted := _counted_dates(text)) is not None:
-        return [counted]
+    if (serial := _serial_dates(text)) is not None:
+        return [serial]
     # No country writes the month first with points.
     dotted = text.str.match(r"\d\d?\.\d\d?\.\d{4}").all()
     orders = [order] if order else DATE_ORDERS
-    readings = [_iso_dates(pd.Series([_iso(c, each) for c in text], text.index)) for each in orders]
-    return readings[:1] if dotted and readings[0].notna().all() else readings
+    candidates = [
+        _iso_dates(pd.Series([_iso(c, each) for c in text], text.index)) for each in orders
+    ]
+    return candidates[:1] if dotted and candidates[0].notna().all() else candidates
 
 
-def _plausible(readings: list[pd.Series]) -> list[pd.Series]:
-    """Drop the readings whose steps are far more uneven than another's, or out of order."""
-    if len(readings) == 1 or len(readings[0]) < _ENOUGH_TO_JUDGE:
-        return readings
-    unevenness = []
-    for dates in readings:
+def _plausible(candidates: list[pd.Series]) -> list[pd.Series]:
+    """Drop the candidates whose steps are far more uneven than another's, or out of order."""
+    if len(candidates) == 1 or len(candidates[0]) < _MIN_DATES:
+        return candidates
+    max_gaps = []
+    for dates in candidates:
         steps = np.diff(np.unique(dates.to_numpy().astype("datetime64[D]"))).astype(float)
-        if len(steps) + 1 < _ENOUGH_TO_JUDGE:
-            return readings
-        unevenness.append(steps.max())
-    least = min(unevenness)
-    even = [dates for dates, gap in zip(readings, unevenness, strict=True) if gap < _UNEVEN * least]
+        if len(steps) + 1 < _MIN_DATES:
+            return candidates
+        max_gaps.append(steps.max())
+    min_gap = min(max_gaps)
+    even = [
+        dates
+        for dates, gap in zip(candidates, max_gaps, strict=True)
+        if gap < _MAX_GAP_RATIO * min_gap
+    ]
     return [d for d in even if d.is_monotonic_increasing or d.is_monotonic_decreasing] or even
 
 
-def _counted_dates(text: pd.Series) -> pd.Series | None:
-    """Read spreadsheets' days since 1900 and Unix times."""
+def _serial_dates(text: pd.Series) -> pd.Series | None:
+    """Read Excel serial dates and Unix times."""
     if not text.str.fullmatch(r"[0-9]{5,19}(?:[.,][0-9]+)?").all():
         return None
     if text.str.fullmatch(rf"{_COMPACT_DATE}(?:\d{{4}}|\d{{6}})").all():
@@ -104,16 +110,16 @@ def _counted_dates(text: pd.Series) -> pd.Series | None:
     if counts.between(10_000, 80_000).all():
         seconds = ((counts - 25_569) * 86_400).round()  # 25,569 is the first day of 1970.
         return pd.to_datetime(seconds.astype(np.int64), unit="s")
-    for power, (fewest, most) in enumerate(_EPOCH_UNITS.values()):
-        if counts.between(10.0 ** (fewest - 1), 0.41 * 10.0**most).all():
+    for power, (min_digits, max_digits) in enumerate(_UNIX_TIME_DIGITS):
+        if counts.between(10.0 ** (min_digits - 1), 0.41 * 10.0**max_digits).all():
             micros = (counts * 1000.0 ** (2 - power)).round().astype(np.int64)
             return pd.to_datetime(micros, unit="us")
     return None
 
 
 def _iso(cell: str, order: str) -> str | None:
-    day = _day(_CLOCK.sub("", cell), order)
-    if day is None or not (clock := _CLOCK.search(cell)):
+    day = _day(_TIME.sub("", cell), order)
+    if day is None or not (clock := _TIME.search(cell)):
         return day
     hour, minute, second, half, offset = clock.groups("")
     hours = int(hour) % 12 + 12 * (half in "Pp") if half else int(hour)
@@ -129,28 +135,27 @@ def _day(cell: str, order: str) -> str | None:
     if found := _DIGITS.fullmatch(cell):
         first, _, second, third = found.groups()
         parts = dict(zip("ymd" if len(first) == 4 else order, (first, second, third), strict=True))
-        return _spelt(parts["y"], parts["m"], parts["d"])
+        return _format_iso(parts["y"], parts["m"], parts["d"])
     if found := re.fullmatch(_COMPACT_DATE, cell):
-        return _spelt(*found.groups())
+        return _format_iso(*found.groups())
     if found := re.fullmatch(rf"{_YEAR}(?:[-/M](\d\d?)|{_MONTH})?", cell):
-        return _spelt(found[1], found[2] or found[3] or "1", "1")
+        return _format_iso(found[1], found[2] or found[3] or "1", "1")
     if found := re.fullmatch(rf"(\d\d?)[-/]{_YEAR}", cell):
-        return _spelt(found[2], found[1], "1")
+        return _format_iso(found[2], found[1], "1")
     if found := re.fullmatch(rf"{_YEAR}[- :]?[Qq]([1-4])|[Qq]([1-4])[- ]{_YEAR}", cell):
-        return _spelt(found[1] or found[4], str(3 * int(found[2] or found[3]) - 2), "1")
+        return _format_iso(found[1] or found[4], str(3 * int(found[2] or found[3]) - 2), "1")
     words, numbers = re.findall(r"[^\W\d_]+", cell), re.findall(r"[0-9]+", cell)
-    if len(words) != 1 or (month := MONTHS.get(plain(words[0]))) is None:
+    if len(words) != 1 or (month := MONTHS.get(normalised(words[0]))) is None:
         return None
     if len(numbers) == 1 and len(numbers[0]) == 4:
-        return _spelt(numbers[0], str(month), "1")
+        return _format_iso(numbers[0], str(month), "1")
     if len(numbers) != 2:
         return None
     year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
-    return _spelt(year, str(month), day)
+    return _format_iso(year, str(month), day)
 
 
-def _spelt(*parts: str) -> str | None:
-    year, month, day = parts
+def _format_iso(year: str, month: str, day: str) -> str | None:
     if len(year) not in (2, 4) or len(day) > 2:
         return None
     if len(year) == 2:  # Prices lie in the past.
