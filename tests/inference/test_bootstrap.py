@@ -24,12 +24,25 @@ def test_normal_against_a_mixture_has_its_size():
         assert (test[name] <= 0.2).mean() == pytest.approx(0.2, abs=3 * np.sqrt(0.16 / 600))
 
 
+def test_the_u_statistic_estimates_its_true_value():
+    mixture = GARCH | {"weight[1]": 0.88, "variance[1]": 0.47}
+    returns = jv.simulate("garch+nmix(2)", mixture, 4000, 60, seed=0).returns
+    u = bootstrap_test(returns, "garch", "garch+nmix(2)", 1)["u"]
+    high = (1 - 0.88 * 0.47) / 0.12
+    truth = 0.88 * 0.12 * ((0.47 - 1) ** 2 + (high - 1) ** 2)
+    assert u.sem() < 0.025 * truth
+    assert u.mean() == pytest.approx(truth, abs=3 * u.sem())
+
+
 def test_a_mixture_and_a_second_regime_are_found():
     mixture = GARCH | {"weight[1]": 0.88, "variance[1]": 0.47}
     y = jv.simulate("garch+nmix(2)", mixture, 1000, seed=0).returns[0]
     test = bootstrap_test(y, "garch", "garch+nmix(2)", 19)
     assert (test["pvalue"], test["n_boot"]) == (0.05, 19)
-    assert test["u"] == pytest.approx(1.57, rel=0.5)
+    weight, low = jv.fit(y, "garch+nmix(2)").params[["weight[1]", "variance[1]"]]
+    high = (1 - weight * low) / (1 - weight)
+    u = weight * (1 - weight) * ((low - 1) ** 2 + (high - 1) ** 2)
+    assert test["u"] == pytest.approx(u, rel=1e-9)
     regimes = {"mu_1": 0, "mu_2": 0, "omega_1": 1, "omega_2": 5, "p11": 0.98, "p22": 0.95}
     table = jv.simulate("markov(2)", regimes, 500, seed=0).returns
     table["noise"] = np.random.default_rng(0).normal(size=500)

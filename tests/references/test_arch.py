@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 import jaxvol as jv
 from tests.references.peer import fit_with_arch
 
-# Each variance has several orders, means and laws. Only the first four run on xla too, which is
-# slow to compile.
+# Each variance has several orders, means and distributions. Only the first four run on xla too,
+# which is slow to compile.
 ON_XLA_TOO = [
     "const+garch(1,1)+normal",
     "ar(1)+gjr(1,1)+t",

@@ -21,10 +21,17 @@ def test_intervals():
     assert all(tables[name]["z"].abs().max() < 3 for name in ("estimates", "misses"))
 
 
-def test_cusum():
-    tables = compared(cusum.run(100))
+def test_cusum_sizes_and_powers_match_their_references():
+    results = cusum.run(100)
+    tables = compared(results)
     assert (len(tables["size"]), len(tables["power"])) == (30, 9)
     assert all(table["z"].abs().max() < 3 for table in tables.values())
+    # A rate of 0 is within 3 standard errors of 5% in one design, but not over all ten.
+    pooled = tables["size"].groupby("estimator")["z"].sum() / 10**0.5
+    assert pooled.abs().max() < 3
+    size, power = (result.frame["5%"].xs("dpd", level="estimator") for result in results)
+    assert 0.005 < size.mean() < 0.05
+    assert power["sd up 1.0"] > 0.95
 
 
 @pytest.mark.slow

@@ -62,7 +62,7 @@ def test_the_regression_equals_statsmodels(switch, options):
 
 
 @over([PLAIN[0], PLAIN[1]])
-def test_a_step_of_em_is_least_squares_on_the_smoothed_chances(case):
+def test_a_step_of_em_is_least_squares_on_the_smoothed_probabilities(case):
     y = case.simulate(400).returns[0]
     job = plan(Dataset.of(y), case.text, FitSettings())
     sample = prepare(job.data, job.model, job.estimator.engine, standardise=False)
@@ -180,15 +180,18 @@ def test_flipping_is_flagged_and_a_floor_prevents_it():
 
 @pytest.mark.filterwarnings("ignore::jaxvol.JaxvolWarning")
 @pytest.mark.parametrize("text", ["mixture(2)", "markov(2)", "zero+msgarch(2)", "gray", "swgarch"])
-def test_a_variance_that_collapses_onto_zeros_does_not_converge(text):
+def test_a_variance_that_collapses_onto_zeros_fails_and_spares_a_clean_series(text):
     rng, y = np.random.default_rng(0), garch_series()
     stale = np.where(np.abs(np.arange(2000) - 1000) < 150, 0.0, y)
     table = pd.DataFrame({"scattered": np.where(rng.random(2000) < 0.35, 0.0, y), "stale": stale})
+    table["clean"] = y
     fit = jv.fit(table, text)
+    assert fit.status["stale"] == "failed"
+    assert fit.converged["clean"]
     # A spike would give each zero a log density of over 10.
     gain = fit.loglik - jv.fit(table, fit.model.single).loglik
-    assert (~fit.converged | (gain < 2 * (table == 0).sum())).all()
-    assert not fit.converged.all()
+    assert gain["clean"] > 0
+    assert fit.status["scattered"] == "failed" or 0 <= gain["scattered"] < 10
 
 
 def test_a_quiet_regime_is_no_collapse():
