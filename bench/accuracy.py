@@ -33,7 +33,7 @@ def main() -> None:
     print(describe_machine(options.cores, ["jaxvol", "jax", "arch"]))
     returns = percent_returns(choose_file(options.file))
     returns = sample_of(returns.loc[:, returns.count() >= _MIN_RETURNS], options.sample)
-    print(f"{returns.shape[1]:,} series of percent returns, with the backcast start-up.")
+    print(f"{returns.shape[1]:,} series of percent returns, with the backcast initialisation.")
     print(f"Below and above: by more than {TOLERANCE}. A fit with no likelihood is the lower.")
     print("Legitimately: arch kept persistence at most 1, and did not clamp the variance.\n")
     print(" " * 20 + "".join(f"{heading:>16}" for heading in _HEADINGS))

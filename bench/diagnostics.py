@@ -26,7 +26,7 @@ difference  the largest relative one, over every statistic and p-value"""
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--file", type=Path, help=FILE_HELP)
-    parser.add_argument("--laws", nargs="+", choices=["normal", "t"], default=["normal", "t"])
+    parser.add_argument("--dists", nargs="+", choices=["normal", "t"], default=["normal", "t"])
     parser.add_argument("--series", type=count, help="for jaxvol alone (default: all)")
     parser.add_argument("--sample", type=count, default=40, help="to compare on (default: 40)")
     parser.add_argument("--repeats", type=count, default=3, help="of jaxvol's run (default: 3)")

@@ -23,20 +23,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--file", type=Path, help=FILE_HELP)
     parser.add_argument("--sample", type=count, default=300, help="series (default: 300)")
-    parser.add_argument("--law", default="normal", help="for the variances (default: normal)")
-    parser.add_argument("--only", choices=("variances", "laws"), help="(default: both)")
+    parser.add_argument("--dist", default="normal", help="for the variances (default: normal)")
+    parser.add_argument("--only", choices=("variances", "dists"), help="(default: both)")
     parser.add_argument("--cores", type=count, default=1, help="(default: 1)")
     options = parser.parse_args()
     try:
         jv.Model.parse(f"const+garch+{options.dist}")
     except ValueError as error:
-        parser.error(f"--law: {error}")
+        parser.error(f"--dist: {error}")
 
     pin(options.cores)
     print(describe_machine(options.cores, ["jaxvol", "jax"]))
     returns = percent_returns(choose_file(options.file))
     returns = sample_of(returns.loc[:, returns.count() >= _MIN_RETURNS], options.sample)
-    print(f"{returns.shape[1]:,} series of percent returns. Laws are compared under GARCH(1,1).")
+    print(f"{returns.shape[1]:,} series of percent returns. Distributions under GARCH(1,1).")
     print(f"Below: by more than {TOLERANCE}. A fit with no likelihood is the lower.\n")
     print(f"{'model':<20}{'nests':<32}" + "".join(f"{heading:>15}" for heading in _HEADINGS))
 
@@ -45,7 +45,7 @@ def main() -> None:
         with warnings.catch_warnings(action="ignore", category=jv.JaxvolWarning):
             return jv.fit(returns, text, threads=options.cores, progress=False)
 
-    for pair in _VARIANCES if options.only != "laws" else ():
+    for pair in _VARIANCES if options.only != "dists" else ():
         larger, smaller = (f"{variance}+{options.dist}" for variance in pair)
         _report(larger, smaller, fitted(larger), fitted(smaller))
         if pair[1] == "egarch":

@@ -37,12 +37,12 @@ ratio          that time over jaxvol's on the very same series
 to all         that time over jaxvol's on all the series
 cold s         a fresh process that imports the library and fits one series
 own loglik     the median log-likelihood that the library reports
-common loglik  the median at its estimates, by jv.filter with the backcast start-up
+common loglik  the median at its estimates, by jv.filter with the backcast initialisation
 worse, better  the share of series whose common loglik is over {TOLERANCE} below or above jaxvol's
 
 Medians are over the series for which every library's figures are finite. scivol gets demeaned
 returns, so its worse and better are against a jaxvol fit with mu fixed at the sample mean. It also
-maximises under a start-up rule of its own, which costs it a little in the common likelihood."""
+maximises under its own initialisation, which costs it a little in the common likelihood."""
 
 
 def main() -> None:
@@ -150,7 +150,7 @@ def _params_table(outcomes: list[Outcome], like: pd.DataFrame) -> pd.DataFrame:
 
 
 def _from_scivol(case: Case, params: pd.DataFrame) -> pd.DataFrame:
-    """Move EGARCH's centre from the t law's mean of |z| to the normal's, as in jaxvol."""
+    """Move EGARCH's centre from the t distribution's mean of |z| to the normal's, as in jaxvol."""
     if case.scivol != ("EGARCH", "StudentT"):
         return params
     from scipy.special import poch

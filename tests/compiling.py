@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-# Set this to compile as a user's process does, and to try every start-up rule on XLA.
+# Set this to compile as a user's process does, and to try every variance initialisation on XLA.
 THOROUGH = bool(os.environ.get("JAXVOL_THOROUGH"))
 
 

@@ -1,6 +1,6 @@
 """`jaxvol simulate`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -34,7 +34,7 @@ def simulate(
     destination.check([saved] if saved else [])
     if saved is None:
         parsed = jv.Model.parse(model or "garch(1,1)")
-        values = named_values("--param", params or [], parsed.param_names)
+        values: Any = named_values("--param", params or [], parsed.param_names)
         names = [f"series{number}" for number in range(1, n_series + 1)]
     elif model or params or n_series > 1:
         raise ValueError("--fit sets the model, its parameters and the series. Give it alone.")

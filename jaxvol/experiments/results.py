@@ -72,7 +72,7 @@ def run_estimator(estimator: BatchEstimator, batch: pd.DataFrame, kind: str) -> 
 
 def _read(result: Any, replicates: pd.Index, kind: str) -> Results:
     if isinstance(result, Fit):
-        parts = [result.params, result.std_errors(kind), result.status]
+        parts: list[Any] = [result.params, result.std_errors(kind), result.status]
         if len(result) == len(replicates) and not parts[0].index.isin(replicates).all():
             parts = [table.set_axis(replicates) for table in parts]  # It was fitted to an array.
         return Results(*parts)

@@ -103,7 +103,7 @@ class MonteCarlo:
         return self._table(lambda q: {f"{p}%": quantile(q.values, p / 100) for p in percents})
 
     def rejections(self, levels: float | Sequence[float] = (0.01, 0.05, 0.1)) -> pd.DataFrame:
-        """Return the rejection rate, at each level, of each quantity whose name ends in "pvalue"."""
+        """Return the rejection rates at `levels` of each quantity whose name ends in "pvalue"."""
         sizes = [require_probability("levels", p, "0.05 for 5%") for p in np.ravel(levels).tolist()]
         named = {f"{100 * p:g}%": p for p in sizes}
         return self._table(lambda q: {n: rate(q.values <= p) for n, p in named.items()}, "pvalue")

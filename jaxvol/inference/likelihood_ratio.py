@@ -119,7 +119,8 @@ def _require_same_sample(null: FittedState, alternative: FittedState) -> None:
     if not null.in_sample.names.equals(alternative.in_sample.names):
         raise ValueError("null_fit and alternative_fit must hold the same series, in one order.")
     samples = [(fitted.in_sample, fitted.model.mean.hold_back) for fitted in (null, alternative)]
-    if not np.array_equal(*(data.values[data.after_first(lags)] for data, lags in samples)):
+    first, second = (data.values[data.after_first(lags)] for data, lags in samples)
+    if not np.array_equal(first, second):
         raise ValueError(
             "null_fit and alternative_fit do not score the same returns. If their AR lags differ, "
             "take both from jv.select(data, [null, alternative]).fits, which share a sample."

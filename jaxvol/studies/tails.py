@@ -63,7 +63,7 @@ PUBLICATIONS = {
         },
     ),
     "coffee": Publication(
-        "Martins Junior (2014)",
+        "Martins Júnior (2014)",
         column="brl",
         start=None,
         end=date(2013, 1, 15),

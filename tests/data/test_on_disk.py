@@ -142,7 +142,7 @@ def test_a_fit_on_disk_is_updated_and_saved_with_its_data(returns, tmp_path):
     )
 
 
-def test_doubts_about_prices_are_summed_up_over_chunks(prices, tmp_path):
+def test_quality_flags_of_prices_are_summed_up_over_chunks(prices, tmp_path):
     prices.loc["2016":, ["S1", "S31"]] /= 2
     prices.iloc[200, [2, 32]] = -1.0
     prices.to_parquet(path := tmp_path / "prices.parquet")

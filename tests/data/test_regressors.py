@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxvol as jv
 from tests.checks import GARCH, GARCH_PARAMS, assert_identical
-from tests.models.table import start_ups_in_turn
+from tests.models.table import inits_in_turn
 from tests.oracles.differences import assert_matrices_close, differentiate
 
 DATES = pd.bdate_range("2020-01-01", periods=1000)
@@ -37,7 +37,7 @@ def full_fit():
     return jv.fit(Y, x=X, variance_x=V)
 
 
-@start_ups_in_turn(first=2, only=lambda _, case: any(kind in case.text for kind in KINDS))
+@inits_in_turn(first=2, only=lambda _, case: any(kind in case.text for kind in KINDS))
 def test_filter_equals_the_oracle(case, init):
     y, regressors = Y.to_numpy(), {"x": dict(X), "variance_x": dict(V)}
     params = case.params | SLOPES

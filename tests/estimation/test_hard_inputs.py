@@ -112,7 +112,7 @@ def test_a_spike_moves_only_later_volatility(init):
     assert after[1501] > 3 * before[1501]
 
 
-def test_a_spike_leaves_its_own_day_unchanged_under_the_default_start_up():
+def test_a_spike_leaves_its_own_day_unchanged_under_the_default_initialisation():
     calm, spiked = garch_series(), garch_series()
     spiked[1500] = 30.0
     before, after = (jv.filter(y, "garch", GARCH_PARAMS).volatility for y in (calm, spiked))

@@ -92,7 +92,7 @@ def test_moments_and_tails_equal_a_plain_simulation(in_mean, summed):
     assert_allclose((forecast.expected_shortfall(0.025) - shortfall) / spread, 0, atol=0.03)
 
 
-def test_quantiles_come_from_the_fitted_law():
+def test_quantiles_come_from_the_fitted_distribution():
     forecast = jv.filter(Y, "garch+t", MU | GARCH | {"nu": 3}).forecast(3)
     assert_allclose((forecast.quantile(0.95) - 0.05) / forecast.volatility, 1.358715, rtol=1e-6)
     lower, upper = forecast.interval(0.9)
@@ -102,7 +102,7 @@ def test_quantiles_come_from_the_fitted_law():
     assert_allclose(forecast.expected_shortfall(0.01), 0.05 + tail * forecast.volatility, rtol=1e-7)
 
 
-def test_the_bootstrap_follows_the_residuals_and_not_the_law():
+def test_the_bootstrap_follows_the_residuals_and_not_the_distribution():
     shocks = np.random.default_rng(0).choice([-3.0, 1 / 3], 4000, p=[0.1, 0.9])
     fit = jv.filter(shocks, "zero+constvar", {"omega": 1.0})
     low = (-3 - shocks.mean()) / shocks.std()

@@ -28,7 +28,7 @@ def standardised(fit, risk, returns):
     return z.iloc[0]
 
 
-def test_the_fitted_law(fit, returns):
+def test_the_fitted_distribution(fit, returns):
     nu = fit.params.loc["a", "nu"]
     dist = stats.t(nu, scale=np.sqrt((nu - 2) / nu))
     measures = fit["a"].value_at_risk(0.01), fit["a"].expected_shortfall(0.01)
@@ -36,7 +36,7 @@ def test_the_fitted_law(fit, returns):
     assert_allclose(found, [dist.ppf(0.01), dist.expect(ub=dist.ppf(0.01), conditional=True)])
 
 
-def test_the_t_law_has_unit_variance():
+def test_the_t_distribution_has_unit_variance():
     fit = jv.filter(np.array([1.0, -1.0]), "zero+constvar+t", {"omega": 1, "nu": 3})
     assert fit.value_at_risk(0.05)[0] == pytest.approx(-1.358715, abs=1e-6)
 

@@ -1,7 +1,7 @@
-"""The shared suite's rows for the laws beyond the normal and Student's t.
+"""The shared suite's rows for the distributions beyond the normal and Student's t.
 
 The generalised beta t has none: the suite needs well-identified parameters, and 40,000 days leave
-its `c` with a standard error about as large as itself. It is fitted in tests/laws instead.
+its `c` with a standard error about as large as itself. It is fitted in distributions/ instead.
 """
 
 from tests.oracles.distributions import BetaT, Ged, SkewT, TwoNormals

@@ -41,7 +41,7 @@ class Case:
         return {name: self.params[name] for name in ["c"] if name in self.params}
 
     @property
-    def start_ups(self):
+    def inits(self):
         """An integrated variance has no long-run level to start from."""
         return INITIALISATIONS[:2] if isinstance(self.oracle.variance, Igarch) else INITIALISATIONS
 
@@ -103,13 +103,13 @@ CASES = [
 # fmt: on
 
 every_case = pytest.mark.parametrize("case", CASES, ids=str)
-every_case_and_start_up = pytest.mark.parametrize(
-    ("case", "init"), [(case, init) for case in CASES for init in case.start_ups], ids=str
+every_case_and_init = pytest.mark.parametrize(
+    ("case", "init"), [(case, init) for case in CASES for init in case.inits], ids=str
 )
 
 
-def start_ups_in_turn(first, in_full=0, only=lambda position, case: True):
-    """Give each model one start-up rule, for tests in which every pair costs long compiles.
+def inits_in_turn(first, in_full=0, only=lambda position, case: True):
+    """Give each model one initialisation, for tests in which every pair costs long compiles.
 
     The leading `in_full` models get every rule, and those that fail `only` none. A thorough run
     takes every pair.
@@ -117,9 +117,9 @@ def start_ups_in_turn(first, in_full=0, only=lambda position, case: True):
     pairs = [
         (case, init)
         for position, case in enumerate(CASES)
-        for turn, init in enumerate(case.start_ups)
+        for turn, init in enumerate(case.inits)
         if THOROUGH
         or position < in_full
-        or (only(position, case) and turn == (first + position) % len(case.start_ups))
+        or (only(position, case) and turn == (first + position) % len(case.inits))
     ]
     return pytest.mark.parametrize(("case", "init"), pairs, ids=str)

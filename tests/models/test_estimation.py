@@ -10,13 +10,13 @@ from scipy import stats
 
 import jaxvol as jv
 from tests.checks import assert_identical
-from tests.models.table import every_case, start_ups_in_turn
+from tests.models.table import every_case, inits_in_turn
 
-# A fit compiles its special cases too, so these tests share their pairs of model and start-up.
-fitted_pairs = start_ups_in_turn(first=2, in_full=3)
+# A fit compiles its special cases too, so these tests share their models and initialisations.
+fitted_pairs = inits_in_turn(first=2, in_full=3)
 # Large batches are slow, and a few models take every route through the search.
 ROUTES = ("garch(2,[2])", "inmean(log)", "avgarch", "constvar", "nmix")
-batched_pairs = start_ups_in_turn(2, 3, lambda _, case: any(r in case.text for r in ROUTES))
+batched_pairs = inits_in_turn(2, 3, lambda _, case: any(r in case.text for r in ROUTES))
 
 
 @cache

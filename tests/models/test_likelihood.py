@@ -12,7 +12,7 @@ from jaxvol.estimation.prepare import prepare
 from jaxvol.models.registry import TERMS
 from jaxvol_kernels import Order, Panel, SimdEngine, XlaEngine
 from tests.compiling import in_double_precision
-from tests.models.table import CASES, every_case, every_case_and_start_up, start_ups_in_turn
+from tests.models.table import CASES, every_case, every_case_and_init, inits_in_turn
 from tests.oracles.differences import Derivatives, assert_matrices_close, differentiate
 
 KINDS = ("robust", "hessian", "opg")
@@ -53,7 +53,7 @@ def test_parameter_names(case):
     assert jv.Model.parse(case.text).param_names == tuple(case.params)
 
 
-@every_case_and_start_up
+@every_case_and_init
 def test_filter_equals_the_oracle(case, init):
     fit = jv.filter(case.series, case.text, case.params, init=init, engine="simd")
     e, h = case.oracle.paths(case.params, case.series, init)
@@ -79,7 +79,7 @@ def test_long_run_properties_equal_the_oracle(case):
     assert fit.unconditional_volatility**2 == pytest.approx(long_run, rel=1e-10)
 
 
-@every_case_and_start_up
+@every_case_and_init
 def test_derivatives_equal_finite_differences(case, init):
     found = on_engine(SimdEngine(), case, init)
     expected = differentiate(
@@ -90,7 +90,7 @@ def test_derivatives_equal_finite_differences(case, init):
     assert_matrices_close(found.hessian, expected.hessian, 1e-5)
 
 
-@every_case_and_start_up
+@every_case_and_init
 def test_covariances_follow_from_the_derivatives(case, init):
     fit = jv.filter(case.series, case.text, case.params, init=init, engine="simd")
     # Away from a maximum, a Hessian depends on the coordinates unless they are related affinely.
@@ -106,7 +106,7 @@ def test_covariances_follow_from_the_derivatives(case, init):
 
 
 # The models alternate between this test and the next, both of which compile on XLA.
-@start_ups_in_turn(first=0, only=lambda position, _: position < 3 or position % 2)
+@inits_in_turn(first=0, only=lambda position, _: position < 3 or position % 2)
 def test_xla_equals_simd(case, init):
     found, expected = on_engine(XlaEngine(), case, init), on_engine(SimdEngine(), case, init)
     assert found.value == pytest.approx(expected.value, abs=1e-9)
@@ -115,7 +115,7 @@ def test_xla_equals_simd(case, init):
     assert_matrices_close(found.scores, expected.scores, 1e-10)
 
 
-@start_ups_in_turn(first=1, only=lambda position, _: position < 3 or not position % 2)
+@inits_in_turn(first=1, only=lambda position, _: position < 3 or not position % 2)
 @pytest.mark.slow
 def test_jax_hessian_of_loglik_equals_simd(case, init):
     def loglik(point, y):

@@ -1,4 +1,4 @@
-"""Variances and laws written by the user."""
+"""Variances and distributions written by the user."""
 
 import math
 from dataclasses import dataclass, replace

@@ -11,7 +11,7 @@ from statsmodels.tsa.stattools import bds
 
 
 def peer_tests(z, dist, lags, with_bds):
-    """Return one row of the table by statsmodels and SciPy, given a frozen SciPy law."""
+    """Return one row of the table by statsmodels and SciPy, given a frozen SciPy distribution."""
     normality, normality_pvalue, skewness, kurtosis = jarque_bera(z)
     with warnings.catch_warnings():
         # Of a coming change in what het_arch returns, and of Shapiro-Wilk on long series.

@@ -1,4 +1,4 @@
-"""Laws of mean 0 and variance 1, from SciPy. Moments come from quadrature, not from formulas."""
+"""Standardised distributions from SciPy. Moments come from quadrature, not from formulas."""
 
 import math
 from functools import cache
@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 
 class Distribution:
-    """A law names its shape parameters, and builds a frozen SciPy distribution from them."""
+    """Names the shape parameters, and builds a frozen SciPy distribution from them."""
 
     shapes = ()
 
@@ -113,7 +113,7 @@ class GeneralisedBetaT(Distribution):
 
 
 class Written:
-    """A law that SciPy lacks, with as much of a frozen distribution's interface as tests use."""
+    """A distribution that SciPy lacks, with as much of SciPy's interface as the tests use."""
 
     def __init__(self, logpdf, rvs, corner=0.0):
         self.logpdf, self.rvs, self.corner = logpdf, rvs, corner

@@ -1,4 +1,4 @@
-"""A mean, a variance and a law, joined in one loop."""
+"""A mean, a variance and a distribution, joined in one loop."""
 
 import math
 from typing import Any, NamedTuple

@@ -7,7 +7,7 @@ from scipy import stats
 
 
 class Regimes:
-    """Reads a model's parameters. `form` is the model's term, and `b` the start-up variance."""
+    """Reads a model's parameters. `form` is the model's term, and `b` the presample variance."""
 
     def __init__(self, form, k, params, y):
         self.form, self.k, self.params = form, k, params
@@ -51,7 +51,7 @@ class Regimes:
         return (alpha + gamma / 2) * self.b if e is None else (alpha + gamma * (e < 0)) * e**2
 
     def enumerate(self, before):
-        """Return the log-likelihood, and the predicted, filtered and smoothed chances.
+        """Return the log-likelihood, and the predicted, filtered and smoothed probabilities.
 
         Every path also covers the `before` days ahead of the likelihood's first.
         """
@@ -90,7 +90,7 @@ class Regimes:
         return np.log(weights.sum()), np.array(predicted), np.array(filtered), np.array(smoothed)
 
     def gray(self):
-        """Return the log-likelihood, the predictive variances and the filtered chances."""
+        """Return the log-likelihood, the predictive variances and the filtered probabilities."""
         probabilities, e, mixed = self.shares, None, self.b
         total, variances, filtered = 0.0, [], []
         for t in self.days:

@@ -16,7 +16,7 @@ NORMAL_ABSOLUTE_MEAN = math.sqrt(2 / math.pi)
 
 
 class Before(NamedTuple):
-    """A start-up rule, its pre-sample variance, and under "sample" the residuals behind that."""
+    """An initialisation, its presample variance, and under "sample" the residuals behind that."""
 
     rule: str
     variance: float

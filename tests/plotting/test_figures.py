@@ -85,8 +85,8 @@ def test_the_universe_survives_a_series_that_was_not_fitted(returns):
 def test_tail(returns):
     tail = jv.risk.fit_tail(-returns, k=50)
     figure = tail.plot(NAME)
-    losses, chances = figure.axes[0].lines[1].get_data()
-    assert_allclose(losses[:40], tail.quantile(chances[:40]).loc[NAME])
+    losses, probabilities = figure.axes[0].lines[1].get_data()
+    assert_allclose(losses[:40], tail.quantile(probabilities[:40]).loc[NAME])
     assert_allclose(heights(figure, 1)[0], tail.stability().loc[NAME, "shape"])
 
 

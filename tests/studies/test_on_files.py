@@ -48,7 +48,7 @@ def test_high_and_low_belong_to_the_day_of_the_return(prices, name):
     assert_allclose(pd.DataFrame(found), prices[["High", "Low"]][1:])
 
 
-def test_the_race_is_out_of_sample_and_ends_where_asked(prices):
+def test_the_comparison_is_out_of_sample_and_ends_where_asked(prices):
     tables = frames(var_race.run(Path("ohlc.csv"), end=prices.index[-11], refit_every=200))
     raw = 100 * np.log(prices["Close"]).diff()[-1_210:-10]
     centre, reach = raw[:800].mean(), 3 * raw[:800].std()

@@ -18,7 +18,7 @@ OLD, NEW = RETURNS[:500], RETURNS[500:]
     "text", ["ar(2)+gjr+t", "zero+arma(0,1)+inmean(vol)+egarch", "zero+cgarch"]
 )
 def test_updating_equals_filtering_the_joined_data(text):
-    # This rule's start-up value does not depend on the data, so both begin alike.
+    # This rule's presample variance does not depend on the data, so both begin alike.
     params = jv.fit(OLD, text, init="unconditional").params
     fit = jv.filter(OLD, text, params, init="unconditional")
     updated = fit.update(NEW[:60]).update(NEW.iloc[60]).update(NEW[61:])
@@ -31,7 +31,7 @@ def test_updating_equals_filtering_the_joined_data(text):
     assert len(fit.volatility) == len(OLD)
 
 
-def test_an_update_keeps_the_start_up_value():
+def test_an_update_keeps_the_presample_variance():
     fit = jv.fit(OLD)
     assert_allclose(fit.update(10 * NEW).volatility[:500], fit.volatility, rtol=0)
 

@@ -17,7 +17,7 @@ _ALL_BUT_ZERO = 1e-5
 def try_cancelling_roots(problem: Problem, solver: Solver, best: Solution) -> None:
     """Search from each way in which the AR and MA terms could nearly cancel."""
     names = [parameter.name for parameter in problem.space.likelihood.free]
-    starts = problem.model.mean.rival_starts()
+    starts = problem.model.mean.cancelling_starts()
     if not starts:
         return
     points = np.tile(best.point, (len(starts), 1, 1))

@@ -15,6 +15,7 @@ from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.base import FilteredStep, SquaredResidual
 from jaxvol.models.regimes.filter import FLOOR, marginal
 from jaxvol.models.regimes.model import RegimeModel, as_regime_model
+from jaxvol_kernels.recursion import PyTree
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class ExpectedPaths(Resumed):
         longer = model.filter.extended(params, probabilities)
         following = marginal(longer, slice(-1))
 
-        def blended(path: tuple[int, ...]) -> Any:
+        def blended(path: tuple[int, ...]) -> PyTree:
             oldest = range(regimes.k)
             shares = [longer[*path, i] / (following[path] + FLOOR) for i in oldest]
             return jax.tree.map(

@@ -90,4 +90,4 @@ def _assets_and_fields(lines: list[list[str]]) -> list[str]:
 
 def _forward_filled(cells: list[str]) -> list[str]:
     """Repeat each merged cell over the empty ones to its right."""
-    return list(accumulate(cells, lambda last, cell: cell or last))
+    return list(accumulate(cells, lambda last, cell: cell or last, initial=""))[1:]

@@ -143,7 +143,7 @@ class ARMA(Part):
         }
         return found | ({f"ma[{self.q[-1]}] = 1": 1 - ma[self.q[-1]]} if len(ma) > 1 else {})
 
-    def rival_starts(self) -> list[Start]:
+    def cancelling_starts(self) -> list[Start]:
         """Return starts with cancelling AR and MA roots, near which local maxima may lie."""
         shared = sorted(set(self.p) & set(self.q))
         zeros = {f"ar[{lag}]": 0.0 for lag in self.p} | {f"ma[{lag}]": 0.0 for lag in self.q}

@@ -41,7 +41,8 @@ class _SwitchingARCH(SharedRecursion):
         return *self.level_parameters(), *alphas
 
     def initial(self, params: Params, law: Distribution, presample: Presample) -> Lagged:
-        return ({(): SquaredResidual.presample(params, law, presample)},) * self.q
+        state: Lagged = ({(): SquaredResidual.presample(params, law, presample)},)
+        return state * self.q
 
     def expanded(self, state: Lagged, mean_span: int) -> Lagged:
         return tuple(dict.fromkeys(product(range(self.k), repeat=mean_span), x[()]) for x in state)

@@ -67,7 +67,7 @@ def test_positive_lets_persistence_pass_one(explosive):
     assert fit.half_life == fit.unconditional_volatility == np.inf
 
 
-def test_the_unconditional_start_up_stays_where_it_is_defined(explosive):
+def test_the_unconditional_initialisation_stays_where_it_is_defined(explosive):
     fit = jv.fit(explosive, init="unconditional")
     assert fit.converged
     assert fit.persistence < 1

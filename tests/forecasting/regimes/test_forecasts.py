@@ -131,8 +131,8 @@ def test_rolling_and_compare():
     rolled = jv.rolling(y, "gray", window=800, refit_every=5)
     expected = jv.fit(y[95:895], "gray").update(y[895:]).expected_shortfall(0.01)[-5:]
     assert_allclose(rolled.expected_shortfall(0.01)[-5:], expected, rtol=1e-4)
-    race = jv.compare(y, ["gray", "constvar"], test_size=300)
-    assert race.ranking.index[0] == "gray"
+    comparison = jv.compare(y, ["gray", "constvar"], test_size=300)
+    assert comparison.ranking.index[0] == "gray"
 
 
 def test_regimes_have_no_chi_square_test_and_other_models_no_regimes():

@@ -1,4 +1,4 @@
-"""Each law at usual and at awkward parameters, with its oracle."""
+"""Each distribution at usual and at awkward parameters, with its oracle."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""The NumPy side of every law, against quadrature of an independent density."""
+"""The NumPy side of every distribution, against quadrature of an independent density."""
 
 import numpy as np
 import pytest

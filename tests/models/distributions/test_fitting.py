@@ -1,4 +1,4 @@
-"""Fitting under each law: nesting, and the edges of the ranges."""
+"""Fitting under each distribution: nesting, and the edges of the ranges."""
 
 import numpy as np
 import pytest
@@ -31,7 +31,7 @@ def returns():
 
 
 @pytest.mark.parametrize(("dist", "smaller"), NESTED.items())
-def test_a_law_never_ends_below_one_that_it_nests(returns, dist, smaller):
+def test_a_distribution_never_ends_below_one_that_it_nests(returns, dist, smaller):
     large, small = (jv.fit(returns, f"zero+arch(1)+{x}", engine="simd") for x in (dist, smaller))
     assert large.converged.all()
     assert (large.loglik > small.loglik - 1e-6).all()

@@ -1,4 +1,4 @@
-"""The JAX side of every law: its moments, and their derivatives in the vector engine."""
+"""The JAX side of every distribution: its moments, and their derivatives in the vector engine."""
 
 from functools import cache
 

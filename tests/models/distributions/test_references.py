@@ -1,4 +1,4 @@
-"""The laws against other libraries, and against published fits."""
+"""The distributions against other libraries, and against published fits."""
 
 import jax
 import numpy as np
@@ -67,7 +67,7 @@ def test_contaminated_normal_on_itau(data_dir):
     assert fit.loglik == pytest.approx(2896.44, abs=0.005)
 
 
-def test_nested_laws_on_coffee(data_dir):
+def test_nested_distributions_on_coffee(data_dir):
     returns = log_returns(data_dir / "coffee_cepea_arabica.csv", "brl", None, "2013-01-15")
     residuals = jv.fit(returns, "arma(2,2)+constvar").residuals.dropna()
     fits = [jv.fit(residuals, f"zero+garch(1,1)+{dist}") for dist in ("t", "betat", "gbt")]

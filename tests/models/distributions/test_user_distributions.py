@@ -1,4 +1,4 @@
-"""What a law gets from `parameters` and `log_density` alone, against closed forms."""
+"""What a distribution gets from `parameters` and `log_density` alone, against closed forms."""
 
 import math
 from dataclasses import dataclass

@@ -91,7 +91,7 @@ def test_a_60_sigma_return_has_a_finite_likelihood(case):
     assert probabilities(fit, "smoothed").loc[100].idxmax() == case.model.variance.k
 
 
-def test_chances_that_sum_to_over_one_are_refused():
+def test_probabilities_that_sum_to_over_one_are_refused():
     params = PLAIN[-1].params | {"p12": 0.2}
     del params["p13"]
     with pytest.raises(ValueError, match="params make p13"):
