@@ -2,8 +2,8 @@
 
 import re
 
+from jaxvol.data.vocabulary import FIELD_HEADINGS, field_of, normalised
 from jaxvol.io.text.cells import CellTable
-from jaxvol.io.vocabulary import FIELD_HEADINGS, field_of, normalised
 
 _CLOSES = ("adj_close", "close")
 _PREFERENCE = {word: rank for rank, word in enumerate(FIELD_HEADINGS)}

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxvol.io import vocabulary
+from jaxvol.data import vocabulary
+from jaxvol.data.text_dates import are_compact_dates, looks_like_date
+from jaxvol.data.vocabulary import is_date_heading, normalised
 from jaxvol.io.fields import field_column, fields_by_asset, is_single_asset_ohlc
 from jaxvol.io.options import option_hint
 from jaxvol.io.text.cells import CellTable
-from jaxvol.io.text.dates import are_compact_dates, looks_like_date
 from jaxvol.io.text.encoding import STANDARD_INPUT
 from jaxvol.io.text.numbers import looks_like_number
-from jaxvol.io.vocabulary import is_date_heading, normalised
 
 # No price in whole numbers moves the same way for this many rows on end.
 _MAX_MONOTONE_RUN = 30

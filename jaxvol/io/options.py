@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any, TypedDict, cast
 
 from jaxvol._util.validation import nearest, require_choice, require_count
+from jaxvol.data.text_dates import DATE_ORDERS
 
 
 class ReadOptions(TypedDict, total=False):
@@ -24,7 +25,6 @@ class ReadOptions(TypedDict, total=False):
     sheet: str
 
 
-DATE_ORDERS = ("dmy", "mdy", "ymd")
 COUNTS = ("skip_rows", "header_rows")
 LISTS = ("columns", "missing")
 _CHOICES = {

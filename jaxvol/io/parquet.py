@@ -14,10 +14,10 @@ import pandas as pd
 
 from jaxvol._util.files import file_error
 from jaxvol._util.typing import Floats, Indices
+from jaxvol.data.vocabulary import is_date_heading
 from jaxvol.io.fields import fields_by_asset, is_single_asset_ohlc
 from jaxvol.io.text.archives import PARQUET_MAGIC
 from jaxvol.io.text.dates import read_dates
-from jaxvol.io.vocabulary import is_date_heading
 
 _HEADINGS_EXAMINED = 50
 # Arrow's defaults refuse the footer of a file with some hundred thousand columns.

@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxvol._util.typing import Floats
+from jaxvol.data.vocabulary import MISSING_CODES
 from jaxvol.io.options import option_hint
-from jaxvol.io.vocabulary import MISSING_CODES
 from jaxvol.warnings import DataWarning, some_of, warn
 
 # Series x `QualityFlag`, with zero for none.

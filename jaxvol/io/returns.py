@@ -12,12 +12,12 @@ import pandas as pd
 from jaxvol._util.files import file_error
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice
+from jaxvol.data.vocabulary import FIELDS
 from jaxvol.io import quality
 from jaxvol.io.kinds import detect_kind
 from jaxvol.io.options import ReadOptions, checked_options
 from jaxvol.io.quality import QualityFlag, QualityFlags
 from jaxvol.io.values import read_values
-from jaxvol.io.vocabulary import FIELDS
 from jaxvol.warnings import DataWarning, warn
 
 KINDS = ("auto", "prices", "returns")

@@ -12,13 +12,13 @@ import pandas as pd
 from jaxvol._util.files import file_error
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import nearest
+from jaxvol.data.vocabulary import ASSET_HEADINGS, MISSING_CODES, MISSING_MARKS, normalised
 from jaxvol.io.options import ReadOptions, option_hint
 from jaxvol.io.text.archives import require_shape
 from jaxvol.io.text.encoding import DecodedFile
 from jaxvol.io.text.headers import find_headings
 from jaxvol.io.text.numbers import as_floats, undecorated, written_with
 from jaxvol.io.text.sections import Sections, find_sections, split
-from jaxvol.io.vocabulary import ASSET_HEADINGS, MISSING_CODES, MISSING_MARKS, normalised
 
 _QUOTED_COMMA = re.compile(rb'"[^",\n]*\d,\d[^"\n]*"')
 _EVIDENT_POINT = re.compile(rb"(?<![\d.:])\d+\.(?:\d\d?|\d{4,})(?![\d.])")

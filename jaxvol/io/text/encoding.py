@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from jaxvol._util.files import file_error
+from jaxvol.data.vocabulary import DATE_HEADINGS, field_of, normalised
 from jaxvol.io.options import ReadOptions, option_hint
 from jaxvol.io.text.archives import MAX_BYTES, require_size, unpacked
-from jaxvol.io.vocabulary import DATE_HEADINGS, field_of, normalised
 from jaxvol.warnings import DataWarning, warn
 
 STANDARD_INPUT = Path("-")

@@ -3,11 +3,11 @@
 import re
 from itertools import accumulate
 
+from jaxvol.data.text_dates import looks_like_date
+from jaxvol.data.vocabulary import ASSET_HEADINGS, DATE_HEADINGS, field_of, normalised
 from jaxvol.io.options import option_hint
-from jaxvol.io.text.dates import looks_like_date
 from jaxvol.io.text.encoding import DecodedFile
 from jaxvol.io.text.sections import Sections, split
-from jaxvol.io.vocabulary import ASSET_HEADINGS, DATE_HEADINGS, field_of, normalised
 
 _MAX_HEADING_ROWS = 8
 

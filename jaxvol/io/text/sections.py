@@ -5,12 +5,12 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
+from jaxvol.data.text_dates import looks_like_date
+from jaxvol.data.vocabulary import MISSING_MARKS
 from jaxvol.io.options import option_hint
 from jaxvol.io.text.archives import require_shape
-from jaxvol.io.text.dates import looks_like_date
 from jaxvol.io.text.encoding import DecodedFile
 from jaxvol.io.text.numbers import looks_like_number
-from jaxvol.io.vocabulary import MISSING_MARKS
 from jaxvol.warnings import DataWarning, warn
 
 _ROWS_SAMPLED = 40
