@@ -107,7 +107,9 @@ def test_the_architecture_page_names_every_folder_and_only_real_files():
 
 
 def test_every_model_part_is_at_the_top_level():
-    assert set(import_module("jaxvol.models").__all__) <= set(jv.__all__)
+    parts = {name for name in vars(import_module("jaxvol.models")) if name[0].isupper()}
+    assert "GARCH" in parts
+    assert parts <= set(jv.__all__)
 
 
 def test_the_api_reference_is_current():

@@ -167,7 +167,7 @@ def test_coffee_on_this_vintage_of_the_prices(published):
         ("tails wide.csv --column PEG", "do not vary"),
         ("tails undated.csv --end 2016-01-01", "no dates"),
         ("tails ohlc.csv --start 2017-01-01 --end 2016-01-01", "the period has 0"),
-        ("tails ohlc.csv -m garch+t", "The study adds each law"),
+        ("tails ohlc.csv -m garch+t", "The study adds each distribution"),
         ("tails ohlc.csv -m garhc", "Did you mean 'garch'"),
         ("tails ohlc.csv --published itau --end 2016-01-01", "--published sets"),
         ("tails old.csv --published itau", "not the published data"),

@@ -7,6 +7,7 @@ time whose rank is below r". Those sets are tabulated as bits, for one block of 
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +15,6 @@ from numpy.typing import NDArray
 from jaxvol._util.typing import Floats, Indices
 
 Words = NDArray[np.uint64]
-# For each time, the ranks of the values close to its own: the range [low, high).
-Neighbours = tuple[Indices, Indices]
 
 _BITS = 64
 # A tile of I takes about 300 kB, so that it stays in the processor's cache.
@@ -25,11 +24,18 @@ _ROWS_PER_TILE = 1_536
 _OVERLAP = 2
 
 
+class Neighbours(NamedTuple):
+    """For each time, the ranks of the values close to its own: the range [low, high)."""
+
+    low: Indices
+    high: Indices
+
+
 def neighbours_within(ordered: Floats, ranks: Indices, radius: float) -> Neighbours:
     high = _first_beyond(ordered, radius)
     # Closeness is mutual: the values too far below one are those whose ranges end before it.
     low = np.bincount(high, minlength=len(high))[: len(high)].cumsum()
-    return low[ranks], high[ranks]
+    return Neighbours(low[ranks], high[ranks])
 
 
 def count_close_pairs(ranks: Indices, neighbourhoods: Sequence[Neighbours]) -> Indices:

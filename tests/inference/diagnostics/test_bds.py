@@ -19,7 +19,7 @@ def assert_counts_match_the_whole_matrix(x, radius):
     assert_array_equal((around.low[:, None] <= ranks) & (ranks < around.high[:, None]), close)
     twice = close[:-1, :-1] & close[1:, 1:]
     thrice = twice[:-1, :-1] & close[2:, 2:]
-    assert correlation_integral.close_histories(ranks, [around]).tolist() == [
+    assert correlation_integral.count_close_pairs(ranks, [around]).tolist() == [
         [twice.sum(), thrice.sum()]
     ]
 

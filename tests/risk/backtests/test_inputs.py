@@ -84,7 +84,7 @@ def test_suspect_conventions_give_one_warning(call, message):
         (np.zeros((2, 2, 2)), 0.05, "var must be time x series"),
         (VAR.assign(A="high"), 0.05, "var has 'high'"),
         (None, 0.05, "var must be a DataFrame"),
-        (VAR, 5, "level must be a tail probability"),
+        (VAR, 5, "level must be between 0 and 1 .a tail probability"),
     ],
 )
 def test_malformed_calls(var, level, message):
