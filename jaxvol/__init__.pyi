@@ -71,6 +71,7 @@ from .univariate.result import load as load
 from .warnings import ConvergenceWarning as ConvergenceWarning
 from .warnings import DataWarning as DataWarning
 from .warnings import EngineWarning as EngineWarning
+from .warnings import FlagWarning as FlagWarning
 from .warnings import JaxvolWarning as JaxvolWarning
 from .warnings import RegimeWarning as RegimeWarning
 

@@ -1,5 +1,6 @@
 """The warnings that jaxvol gives."""
 
+import re
 import sys
 import warnings
 from collections.abc import Collection, Iterator, Sequence
@@ -15,6 +16,7 @@ from typing import Any
 SUSPECT_FACTOR = 20.0
 
 _NAMES_SHOWN = 5
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _muted = ContextVar("muted", default=False)
 
 
@@ -24,6 +26,10 @@ class JaxvolWarning(UserWarning):
 
 class DataWarning(JaxvolWarning):
     """Some of the data cannot be used, or looks wrong."""
+
+
+class FlagWarning(DataWarning):
+    """Some series, or their fits, have a flag."""
 
 
 class ConvergenceWarning(JaxvolWarning):
@@ -46,7 +52,7 @@ def warn(message: str, category: type[JaxvolWarning]) -> None:
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxvol":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(printable(message), category, stacklevel=level)
 
 
 def warn_of_series(
@@ -71,8 +77,13 @@ def muted() -> Iterator[None]:
         _muted.reset(token)
 
 
+def printable(text: object) -> str:
+    """Spell out control characters, by which a name could command a terminal or break a line."""
+    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], str(text))
+
+
 def some_of(names: Sequence[object]) -> str:
     """List the first few names, and count the rest."""
-    shown = ", ".join(map(str, names[:_NAMES_SHOWN]))
+    shown = ", ".join(map(printable, names[:_NAMES_SHOWN]))
     rest = len(names) - _NAMES_SHOWN
     return f"{shown} and {rest:,} more" if rest > 0 else shown

@@ -58,6 +58,11 @@ def has_estimates(status: Statuses) -> Mask:
     return status <= Status.MAX_ITER
 
 
+def was_usable(status: Statuses) -> Mask:
+    """Return whether each series was long enough, varied and finite, however its fit ended."""
+    return status < Status.TOO_SHORT
+
+
 def labelled(statuses: Statuses) -> NDArray[np.object_]:
     return np.array([status.label for status in Status], dtype=object)[statuses]
 

@@ -36,10 +36,10 @@ MANIFEST = {
 ESTIMATES = {
     **_unchanged("params covariances loglik nobs status at_bound fixed"),
     "iterations": "passes",
-    "looks_like_prices": "levels",
     "second_maximum": "rivals",
     "loglik_over_single_regime": "gain",
 }
+# A chunk may also have "screening", which is otherwise computed from the data.
 FIT_CHUNK = {"estimates": "estimates", "quality_flags": "doubts"}
 HOLDOUT_CHUNK = {**_unchanged("fit refits in_sample backtests outside"), "forecasts": "daily"}
 MONTE_CARLO_CHUNK = _unchanged("replicates quantities values errors status")

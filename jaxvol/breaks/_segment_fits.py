@@ -3,7 +3,7 @@
 Ignored breaks inflate GARCH persistence (Lamoureux and Lastrapes 1990).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -86,7 +86,7 @@ def fit_segments(
     dataset = Dataset.of(data)
     bounds = _segments_between(dataset, breaks)
     table = _table(dataset, bounds, demean=True)
-    whole = fit(data, model, **settings)
+    whole = fit(dataset, model, **settings)
     if settings.get("fixed") is not None:
         fixed = read_values("fixed", settings["fixed"], as_model(model), dataset.names)
         settings["fixed"] = pd.DataFrame(fixed.values[bounds.series], columns=fixed.names)
@@ -94,7 +94,8 @@ def fit_segments(
         # A folder keeps the work of one fit.
         settings["checkpoint"] = Path(settings["checkpoint"], "segments")
     with muted():
-        parts = fit(bounds.cut(dataset.values).T, model, **settings)
+        padded = replace(Dataset.of(bounds.cut(dataset.values).T), synchronous=False)
+        parts = fit(padded, model, **settings)
     # A series that went unfitted as a whole has been warned of.
     unreported = np.atleast_1d(whole.converged)[bounds.series]
     names = pd.Index([f"{row.series} from {row.start}" for row in table.itertuples()])

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.flags import taken, warn_of_flags, with_flags
 from jaxvol._util.ragged import row_chunks
-from jaxvol._util.status import Status, Statuses, labelled
+from jaxvol._util.status import Status, Statuses, labelled, was_usable
 from jaxvol._util.validation import require_count, require_probability
 from jaxvol.breaks._cusum import CusumTest
 from jaxvol.breaks._icss import icss_break_dates
@@ -14,6 +15,7 @@ from jaxvol.breaks._segment_fits import labels_at
 from jaxvol.breaks._segments import Segments, data_rows
 from jaxvol.breaks._statistics import IID_METHODS, MIN_RETURNS, standardised
 from jaxvol.data.align import warn_of
+from jaxvol.data.data_flags import data_flags, without_ended
 from jaxvol.data.dataset import Dataset, FrameOrSeries
 from jaxvol.inference.diagnostics.serial_dependence import ljung_box
 
@@ -41,7 +43,7 @@ def cusum(
     """Test each series for one break in variance, by the cumulative sum of its squares.
 
     Returns one row per series: statistic, pvalue, location (the break date: the label of the last
-    return before the change), lags, nobs and status.
+    return before the change), lags, nobs, status, flags and flag_details.
 
     Args:
         data: Returns, as in `fit`.
@@ -71,7 +73,7 @@ def cusum(
         "nobs": found.nobs,
         "status": np.where(tested, "ok", labelled(found.status)),
     }
-    table = pd.DataFrame(columns).set_axis(dataset.names)
+    table = with_flags(pd.DataFrame(columns), data_flags(dataset)).set_axis(dataset.names)
     return table.iloc[0] if dataset.single else table
 
 
@@ -113,8 +115,9 @@ def icss(
     """Date several breaks in each series' variance, by the ICSS of Inclán and Tiao (1994).
 
     Returns one row per break: series, location (the break date), the statistic and pvalue of the
-    test between its neighbours, variance_before, variance_after, and settled (false if its
-    neighbours were still moving at the last iteration). Other arguments are those of `cusum`.
+    test between its neighbours, variance_before, variance_after, settled (false if its neighbours
+    were still moving at the last iteration), and the series' flags and flag_details. Other
+    arguments are those of `cusum`.
 
     Args:
         level: The significance level of each test.
@@ -143,12 +146,13 @@ def icss(
         "variance_after": variances[found.left_segment + 1],
         "settled": ~np.isin(np.arange(len(found.series)), found.unsettled(lengths)),
     }
-    return pd.DataFrame(columns)
+    return with_flags(pd.DataFrame(columns), taken(data_flags(dataset), found.series))
 
 
 def _warn(dataset: Dataset, test: CusumTest, status: Statuses) -> None:
     for cause, explanation in _UNTESTED.items():
         warn_of(dataset, status == cause, explanation)
+    warn_of_flags(without_ended(data_flags(dataset)), dataset.names, was_usable(status))
     if test.method not in IID_METHODS:
         return
     pvalues = np.empty(len(status))

@@ -11,7 +11,7 @@ from jaxvol.cli.parallel import Parallel
 from jaxvol.cli.results import Destination, by_series, readable, require_any
 
 _PVALUES = ["kupiec_pvalue", "christoffersen_pvalue", "es_pvalue"]
-_SUMMARY = ["series", "nobs", "violations", "expected", *_PVALUES, "traffic_light"]
+_SUMMARY = ["series", "nobs", "violations", "expected", *_PVALUES, "traffic_light", "flags"]
 
 
 @command
@@ -58,6 +58,7 @@ def backtest(
             **reader.high_low(files, returns.columns, parsed),
         )
         destination.tell(f"Fitted {parsed} {len(rolled.status):,} times, to windows of {window:,}.")
-        table = by_series(rolled.backtest(level, method))
+        tests = rolled.backtest(level, method)
+        table = by_series(tests.assign(flags=rolled.flags, flag_details=rolled.flag_details))
         destination.deliver(table, lambda: readable(table[_SUMMARY]))
         require_any(table["nobs"] > 0)

@@ -1,6 +1,6 @@
 """`jaxvol compare`."""
 
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Option
 
@@ -9,6 +9,9 @@ from jaxvol.cli.inputs import Files, Reader
 from jaxvol.cli.options import Level, Method, Seed, Threads, command, count
 from jaxvol.cli.parallel import Parallel
 from jaxvol.cli.results import Destination, by_series, readable, require_any
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _DEFAULT_MODELS = ("ewma(0.94)", "garch", "garch+t", "gjr+t", "egarch+t")
 
@@ -70,9 +73,20 @@ def compare(
         destination.tell(
             f"Compared {len(comparison.fits)} models on the last {test_size:,} returns."
         )
-        chosen = getattr(comparison, (table or "out-of-sample").replace("-", "_"))
-        rows = by_series(chosen) if table == "best" else chosen.reset_index()
-        destination.deliver(
-            rows, None if table else lambda: readable(comparison.ranking.reset_index())
-        )
+        rows = _table(comparison, table or "out-of-sample")
+        ranking = None if table else lambda: readable(_table(comparison, "ranking"))
+        destination.deliver(rows, ranking)
         require_any(comparison.best.notna())
+
+
+def _table(comparison: "jv.Comparison", name: str) -> "pd.DataFrame":
+    chosen, flags = getattr(comparison, name.replace("-", "_")), comparison.flags
+    if name == "ranking":
+        flagged = (flags["flags"] != "").groupby("model").sum()
+        return chosen.assign(flagged=flagged).reset_index()
+    if name != "best":
+        return chosen.reset_index().join(flags, on=["series", "model"])
+    # A series that has no best model still has the flags of its data.
+    rows = by_series(chosen)
+    rows["model"] = rows["best"].fillna(next(iter(comparison.fits)))
+    return rows.join(flags, on=["series", "model"]).drop(columns="model")

@@ -10,7 +10,7 @@ from typing import Any, TextIO
 import typer
 
 import jaxvol as jv
-from jaxvol.warnings import JaxvolWarning
+from jaxvol.warnings import JaxvolWarning, printable
 
 NOTHING_FITTED = 1
 USAGE_ERROR = 2
@@ -23,11 +23,18 @@ def in_terminal() -> bool:
 
 def show(text: str) -> None:
     """Write results. A pipe gets UTF-8 whatever the locale, as a file would."""
-    _write(sys.stdout, text, None if in_terminal() else "utf-8")
+    if in_terminal():
+        _write(sys.stdout, _printable_lines(text), None)
+    else:
+        _write(sys.stdout, text, "utf-8")
 
 
 def tell(message: str) -> None:
-    _write(sys.stderr, f"{message}\n", None)
+    _write(sys.stderr, _printable_lines(f"{message}\n"), None)
+
+
+def _printable_lines(text: str) -> str:
+    return "\n".join(map(printable, text.split("\n")))
 
 
 def _write(stream: TextIO | None, text: str, encoding: str | None) -> None:
@@ -45,10 +52,13 @@ def _write(stream: TextIO | None, text: str, encoding: str | None) -> None:
 
 @contextmanager
 def plain_messages() -> Iterator[None]:
-    """Show each warning as one line, and a bad call or file as one line and an exit status."""
+    """Show each warning once as one line, and a bad call or file as one line and an exit status."""
+    shown: set[str] = set()
 
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-        tell(f"warning: {' '.join(str(message).split())}")
+        if (text := " ".join(str(message).split())) not in shown:
+            shown.add(text)
+            tell(f"warning: {text}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", JaxvolWarning)

@@ -95,7 +95,7 @@ def fit(
 def _summary(result: "jv.Fit") -> str:
     if len(result) == 1:
         return f"{result[next(iter(result))].summary()}\n"
-    columns = ["series", "status", *result.model.param_names]
+    columns = ["series", "status", *result.model.param_names, "flags"]
     first = result.to_frame()[columns].head(_SERIES_SHOWN)
     table = first.to_string(index=False, na_rep="-", float_format="{:.4g}".format)
     footer = f"{len(first)} of {len(result):,} series. For all, with standard errors: -o fits.csv"

@@ -1,7 +1,8 @@
 """`jaxvol forecast`."""
 
+import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -10,7 +11,7 @@ from jaxvol.cli.console import status_counts
 from jaxvol.cli.inputs import Reader
 from jaxvol.cli.options import Level, Method, ModelToUse, Save, SavedFit, Seed, Threads, command
 from jaxvol.cli.results import Destination, require_any
-from jaxvol.warnings import SUSPECT_FACTOR, DataWarning, warn
+from jaxvol.warnings import FlagWarning
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,7 +43,9 @@ def forecast(
     jaxvol forecast prices.csv -m "gjr+t" --horizon 10 --cumulative
     jaxvol forecast prices.csv --fit nightly.jaxvol --save nightly.jaxvol -o tomorrow.csv
     """
+    from jaxvol._util.flags import warn_of_flags
     from jaxvol._util.validation import require_probability
+    from jaxvol.estimation.flags import unexpected
 
     files = files or []
     if saved is None and not files:
@@ -64,6 +67,7 @@ def forecast(
         fit = fit[list(fit)]
         if files:
             fit = _updated(fit, files, reader)
+        warn_of_flags(unexpected(fit._fitted.flags, fit.model), list(fit))
 
     ahead = fit.forecast(horizon, seed=seed)
     table = _table(fit, ahead.cumulative if cumulative else ahead, level, method)
@@ -100,21 +104,9 @@ def _updated(fit: "jv.Fit", files: list[Path], reader: Reader) -> "jv.Fit":
     reader.tell(f"Carried the fit over {len(rows):,} later rows.")
     if rows.empty:
         return fit
-    _warn_of_units(rows, volatility.ffill().iloc[-1])
-    return fit.update(rows, **reader.high_low(files, returns.columns, fit.model))
-
-
-def _warn_of_units(rows: "pd.DataFrame", volatility: "pd.Series[float]") -> None:
-    sizes: Any = (rows.abs() / volatility).stack()
-    sizes = sizes[sizes > 0]
-    # One or two returns can be tiny by chance.
-    small = len(sizes) > 2 and sizes.median() < 1 / SUSPECT_FACTOR
-    if small or (len(sizes) and sizes.median() > SUSPECT_FACTOR):
-        warn(
-            f"The new returns are typically {sizes.median():.2g} times the fit's volatility. "
-            "If the fit was made with --percent, give that now too; if not, leave it out.",
-            DataWarning,
-        )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FlagWarning)  # The caller warns of all flags, old and new.
+        return fit.update(rows, **reader.high_low(files, returns.columns, fit.model))
 
 
 def _table(fit: "jv.Fit", ahead: "jv.Forecast", level: float, method: str) -> "pd.DataFrame":
@@ -132,4 +124,6 @@ def _table(fit: "jv.Fit", ahead: "jv.Forecast", level: float, method: str) -> "p
         "status": fit.status.to_numpy().repeat(len(steps)),
         "step": list(steps) * len(fit),
     }
-    return pd.DataFrame(labels | {name: x.to_numpy().ravel() for name, x in columns.items()})
+    table = pd.DataFrame(labels | {name: x.to_numpy().ravel() for name, x in columns.items()})
+    texts = fit.flags, fit.flag_details, fit.at_bound
+    return table.assign(**{str(each.name): each.to_numpy().repeat(len(steps)) for each in texts})

@@ -1,7 +1,8 @@
 """Returns with their labels, regressors and other inputs."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -9,15 +10,18 @@ import pandas as pd
 
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol._util.validation import nearest
-from jaxvol.data.coerce import as_table, grouped_index, numbers_in
 from jaxvol.data.on_disk import OnDisk, as_scan
+from jaxvol.data.row_dates import dates_in
+from jaxvol.data.screening import Screening, screen_returns
+from jaxvol.data.table import Rows, Table, read_table
 from jaxvol.parallel.chunks import slices
-from jaxvol.warnings import DataWarning, some_of, warn
 
 # Results lose their series axis for one series given alone. `Any` stands for that case, so that
 # callers need not narrow a union.
 SeriesOrScalar: TypeAlias = pd.Series | Any
 FrameOrSeries: TypeAlias = pd.DataFrame | Any
+# New rows are checked against this many earlier ones.
+RECENT_ROWS = 250
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,8 @@ class Dataset:
     """Returns as series x time, with their labels and the regressors (time x column) they share.
 
     `single` results lose the series axis. `series_inputs` (series x time x column) are what a step
-    reads after the regressors, and differs from series to series.
+    reads after the regressors, and differs from series to series. `given` is how the user laid out
+    the rows. Series that are not `synchronous` share no calendar, and are padded at the end.
     """
 
     source: Floats | OnDisk
@@ -34,6 +39,8 @@ class Dataset:
     single: bool
     regressors: Floats
     series_inputs: Floats
+    given: Rows | None = None
+    synchronous: bool = True
 
     @classmethod
     def of(cls, data: Any, *, lazy: bool = False) -> Self:
@@ -46,25 +53,16 @@ class Dataset:
                 values, quality_flags = scan._values.whole
                 scan._values.warn(scan.columns, quality_flags)
             return cls._without_inputs(values, scan.columns, scan.index, single=False)
-        table = as_table(data)
-        frame = table.to_frame() if isinstance(table, pd.Series) else table
-        if frame.shape[1] == 0:
-            raise ValueError("data has no columns. Give one column for each series of returns.")
-        if frame.shape[1] > 1 and frame.columns.has_duplicates:
-            repeated = some_of(list(frame.columns[frame.columns.duplicated()].unique()))
-            raise ValueError(f"data repeats the column names {repeated}. Make each name unique.")
-        if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and (
-            not frame.index.is_monotonic_increasing
-        ):
-            warn(
-                "The dates of data do not ascend, and its rows are taken in the order given. "
-                "To put the oldest first, use data.sort_index().",
-                DataWarning,
-            )
+        table = read_table("data", data)
+        table.warn_of_order()
+        return cls.from_table(table)
+
+    @classmethod
+    def from_table(cls, table: Table) -> Self:
         # A copy, so that outputs computed later do not depend on what the caller does meanwhile.
-        values = np.array(numbers_in("data", table).T, order="C")
-        single = isinstance(table, pd.Series)
-        return cls._without_inputs(values, frame.columns, frame.index, single=single)
+        values = np.array(table.values.T, order="C")
+        data = cls._without_inputs(values, table.columns, table.rows.labels, single=table.single)
+        return replace(data, given=table.rows)
 
     @classmethod
     def _without_inputs(
@@ -86,6 +84,27 @@ class Dataset:
         """All the returns. Those on disk are read and kept: to spare memory, `take` chunks."""
         return self.source.whole[0] if isinstance(self.source, OnDisk) else self.source
 
+    @cached_property
+    def rows(self) -> Rows:
+        if self.given is not None and self.given.labels is self.dates:
+            return self.given
+        return Rows(self.dates, dates_in(self.dates).found)
+
+    @cached_property
+    def screening(self) -> Screening:
+        if self.on_disk is None:
+            return screen_returns(self.values)
+        return Screening(*np.hstack([self.take(chunk).screening for chunk in self.chunks()]))
+
+    @cached_property
+    def recent(self) -> Self:
+        """The last rows, in memory."""
+        rows = slice(-RECENT_ROWS, None)
+        if self.on_disk is None:
+            return self.during(rows)
+        parts = [self.take(chunk).values[:, rows].copy() for chunk in self.chunks()]
+        return replace(self, source=np.vstack(parts)).during(rows)
+
     def read(self) -> tuple[Self, Indices]:
         """Return this data set in memory, and the quality flags that reading it raised."""
         if self.on_disk is None:
@@ -98,6 +117,11 @@ class Dataset:
         """For each date, whether any series has a return."""
         each = [~np.isnan(self.take(chunk).values).all(axis=0) for chunk in self.chunks()]
         return np.any(each, axis=0)
+
+    def samples(self) -> Iterator[Mask]:
+        """Yield for each series the rows on which it has a return."""
+        for chunk in self.chunks():
+            yield from ~np.isnan(self.take(chunk).values)
 
     @property
     def lengths(self) -> Indices:
@@ -196,3 +220,10 @@ class Dataset:
         if self.single:
             return pd.Series(values[0], self.dates, name=self.names[0], copy=True)
         return pd.DataFrame(np.asarray(values).T, self.dates, self.names, copy=True)
+
+
+def grouped_index(levels: Mapping[Any, Any], ordered: str | None = None) -> pd.MultiIndex:
+    """Index rows that are grouped but not sorted, so that pandas can slice them without warning."""
+    factors = (pd.factorize(values, sort=name == ordered) for name, values in levels.items())
+    codes, labels = zip(*factors, strict=True)
+    return pd.MultiIndex(list(labels), list(codes), names=list(levels))

@@ -4,11 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxvol._util.typing import Floats
-from jaxvol.data.coerce import as_table, numbers_in
 from jaxvol.data.dataset import Dataset
+from jaxvol.data.join import column_places, on_rows
+from jaxvol.data.table import Table, read_table
 from jaxvol.models.model import Model
 from jaxvol.warnings import DataWarning, some_of, warn
 
@@ -36,22 +36,16 @@ def with_ranges(data: Dataset, model: Model, high: Any, low: Any) -> Dataset:
 
 
 def _lined_up(argument: str, given: Any, data: Dataset) -> Floats:
-    """Return series x time. Pandas objects go by label, and arrays by position."""
-    table = as_table(given)
-    frame = table.to_frame() if isinstance(table, pd.Series) else table
-    if isinstance(given, pd.Series | pd.DataFrame):
-        if len(data.names) > 1 or frame.shape[1] > 1:
-            if len(missing := data.names[~data.names.isin(frame.columns)]):
-                raise ValueError(f"{argument} lacks {some_of(list(missing))}. Add those columns.")
-            frame = frame[data.names]
-        undated = isinstance(data.dates, pd.RangeIndex) and frame.index.dtype.kind != "i"
-        if not (undated or frame.index.equals(data.dates)):
-            if frame.index.has_duplicates or not data.dates.isin(frame.index).any():
-                raise ValueError(f"{argument} must have the dates of the returns, each once.")
-            frame = frame.reindex(data.dates)
-    if frame.shape != data.shape[::-1]:
+    """Return series x time."""
+    table = given
+    if not isinstance(given, Table):
+        table = read_table(argument, given, series=data.names, context=data.dates)
+    places = column_places(table, data.names, by_position=len(data.names) == 1)
+    if table.unnamed and len(table.columns) != len(data.names):
         raise ValueError(
-            f"{argument} has shape {frame.shape}, and the returns {data.shape[::-1]}. "
+            f"{argument} has shape {table.values.shape}, and the returns {data.shape[::-1]}. "
             "Give one price for each return, or pandas objects with the same labels."
         )
-    return numbers_in(argument, frame).T
+    if len(missing := data.names[places < 0]):
+        raise ValueError(f"{argument} lacks {some_of(list(missing))}. Add those columns.")
+    return on_rows(table, data.rows).T[places]

@@ -6,11 +6,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
-from jaxvol.data.coerce import as_table
-from jaxvol.data.dataset import Dataset
+from jaxvol._util.flags import Flag, warn_of_flags
+from jaxvol.data.containers import to_pandas
+from jaxvol.data.data_flags import data_flags
+from jaxvol.data.dataset import RECENT_ROWS, Dataset
 from jaxvol.data.high_low import with_ranges
+from jaxvol.data.join import column_places, describe_rows, in_terms_of
 from jaxvol.data.regressors import regressors_for
+from jaxvol.data.row_dates import dates_in, show_label
+from jaxvol.data.table import Rows, Table, read_table
+from jaxvol.data.units import warn_of_return_units
 from jaxvol.models.model import Model
 from jaxvol.warnings import some_of
 
@@ -20,65 +27,120 @@ def read_new_rows(
 ) -> Dataset:
     """Return the rows as a block to follow these. A series left out has no new returns."""
     fitted = blocks[0]
-    block = Dataset.of(_as_frame(fitted, rows))
-    needed = None if x is None and variance_x is None else block.observed
-    regressors = regressors_for(model, x, variance_x, block.dates, needed)
-    earlier = next(part.dates for part in blocks[::-1] if len(part.dates) or part is fitted)
-    dates = _following(earlier, block.dates)
-    prices = (None if given is None else _as_frame(fitted, given) for given in (high, low))
-    block = with_ranges(block, model, *prices)
-    labels = replace(block, names=fitted.names, dates=dates, single=fitted.single)
-    return replace(labels, regressors=regressors)
+    table = _of_fitted_series("new_rows", rows, fitted)
+    table.warn_of_order()
+    block = Dataset.from_table(table)
+    regressors = regressors_for(model, x, variance_x, block, fitted.regressors)
+    earlier = next(part for part in blocks[::-1] if len(part.dates) or part is fitted)
+    dates = _following(earlier.rows, table)
+    if model.variance.reads_range and high is not None and low is not None:
+        high, low = _of_fitted_series("high", high, fitted), _of_fitted_series("low", low, fitted)
+    block = replace(with_ranges(block, model, high, low), dates=dates, regressors=regressors)
+    _warn_of_values(blocks, block)
+    return block
 
 
-def _as_frame(fitted: Dataset, rows: Any) -> pd.DataFrame:
+def _of_fitted_series(name: str, given: Any, fitted: Dataset) -> Table:
+    """Read rows, and return them with the columns of the fit."""
     names = fitted.names
-    if fitted.single and isinstance(rows, pd.Series):
-        return rows.to_frame().set_axis(names, axis=1)
-    if isinstance(rows, pd.Series):
-        # One row, as `returns.iloc[-1]` gives it.
-        rows = rows.to_frame().T
-    if not isinstance(rows, pd.DataFrame | dict):
-        array = np.asarray(as_table(np.atleast_1d(rows)))
-        is_column = array.ndim == 1 and len(names) == 1
-        array = array.reshape(-1, 1) if is_column else np.atleast_2d(array)
-        if array.shape[1] != len(names):
-            raise ValueError(
-                f"new_rows has {array.shape[1]:,} columns, but the fit has {len(names):,} series. "
-                "Give one column for each, or a DataFrame."
-            )
-        return pd.DataFrame(array, columns=names)
-    frame = pd.DataFrame(as_table(rows))
-    unknown = frame.columns[~frame.columns.isin(names)]
-    if len(unknown) and not (fitted.single and names[0] in frame):
+    data = to_pandas(name, np.atleast_1d(given) if np.isscalar(given) else given)
+    is_pandas = isinstance(given, pd.DataFrame | pd.Series | dict)
+    if isinstance(data, pd.Series) and _is_one_row(data, fitted, is_pandas):
+        data = data.to_frame().T.infer_objects()
+    table = replace(read_table(name, data, series=names, context=fitted.dates), is_pandas=is_pandas)
+    if table.unnamed and len(table.columns) != len(names):
         raise ValueError(
-            f"new_rows has series that the fit lacks: {some_of(list(unknown))}. "
+            f"{name} has {len(table.columns):,} columns, but the fit has {len(names):,} series. "
+            "Give one column for each, or a DataFrame."
+        )
+    alone = table.single and (fitted.single or table.columns[0] == 0)
+    places = column_places(table, names, by_position=alone)
+    unknown = table.columns.delete(places[places >= 0])
+    if len(unknown) and not (fitted.single and places[0] >= 0):
+        raise ValueError(
+            f"{name} has series that the fit lacks: {some_of(list(unknown))}. "
             "Drop those columns, or fit them with jv.fit(data, model, start=fit)."
         )
-    return frame if frame.columns.has_duplicates else frame.reindex(columns=names)
+    values = np.where(places >= 0, table.values[:, places], np.nan)
+    return replace(table, values=values, columns=names, single=fitted.single)
 
 
-def _following(earlier: pd.Index, dates: pd.Index) -> pd.Index:
-    """Return the new rows' labels, which must come after the earlier ones."""
-    if not len(earlier) or not len(dates):
-        return dates if len(dates) else earlier[:0]
-    numbered = isinstance(dates, pd.RangeIndex) and dates.start == 0
-    if earlier.dtype.kind == "i" and (numbered or (len(dates) == 1 and dates[0] == 0)):
-        return pd.RangeIndex(earlier[-1] + 1, earlier[-1] + 1 + len(dates), name=earlier.name)
-    if earlier.dtype.kind == "O" and not isinstance(earlier, pd.PeriodIndex):
-        # Text has no order that can be trusted, so only a repeat shows.
-        overlaps = bool(dates.isin(earlier).any())
+def _is_one_row(data: pd.Series, fitted: Dataset, is_pandas: bool) -> bool:
+    """Tell a cross-section, as `returns.iloc[-1]` gives it, from one series over time."""
+    if fitted.single or (not is_pandas and len(fitted.names) == 1):
+        return False
+    named = data.index.nlevels == fitted.names.nlevels and data.index.isin(fitted.names).any()
+    return bool(named) or dates_in(data.index).found is None
+
+
+def _following(earlier: Rows, table: Table) -> pd.Index:
+    """Return the new rows' labels, of the same kind as the earlier ones, which they must follow."""
+    rows, old = table.rows, earlier.labels
+    labels = rows.labels
+    if not len(old) or not len(labels):
+        return labels if len(labels) else old[:0]
+    counted = old.dtype.kind == "i" and earlier.dates is None
+    from_zero = (rows.numbered or len(labels) == 1) and labels.dtype.kind == "i" and labels[0] == 0
+    if counted and (from_zero or (rows.dates is not None and not table.is_pandas)):
+        return pd.RangeIndex(old[-1] + 1, old[-1] + 1 + len(labels), name=old.name)
+    dates = in_terms_of(rows, earlier)
+    if dates is not None and earlier.dates is not None and old.nlevels == labels.nlevels == 1:
+        overlaps, labels = dates.min() <= earlier.dates.max(), _like(old, labels, dates)
+    elif old.dtype.kind == "O" and not isinstance(old, pd.PeriodIndex):
+        # Labels that are not dates have no order, so only a repeat shows.
+        overlaps = bool(labels.isin(old).any())
     else:
         try:
-            overlaps = bool(dates.min() <= earlier[-1])
+            overlaps = bool(labels.min() <= old[-1])
         except TypeError:
             raise TypeError(
-                f"new_rows is labelled like {dates[0]!r}, and the fit like {earlier[-1]!r}. "
-                "Give the new rows an index of the same kind."
+                f"new_rows is labelled {describe_rows(rows)}, and the fit "
+                f"{describe_rows(earlier)}. Give the new rows an index of the same kind."
             ) from None
     if overlaps:
         raise ValueError(
-            f"new_rows begins at {dates[0]}, but the fit already runs to {earlier[-1]}. "
-            "Pass only later rows."
+            f"new_rows begins at {show_label(labels[0])}, but the fit already runs to "
+            f"{show_label(old[-1])}. Pass only later rows."
         )
-    return dates
+    return labels
+
+
+def _like(old: pd.Index, labels: pd.Index, dates: pd.DatetimeIndex) -> pd.Index:
+    """Return labels for these dates that can extend the index `old`."""
+    if isinstance(old, pd.DatetimeIndex):
+        return dates
+    if isinstance(old, pd.PeriodIndex):
+        return dates.to_period(old.freqstr)
+    kind = infer_dtype(old)
+    if kind == infer_dtype(labels):
+        return labels
+    if kind == "string":
+        return dates.astype(str)
+    if kind == "integer" and len(str(old[-1])) == len("yyyymmdd"):
+        return dates.strftime("%Y%m%d").astype(np.int64)
+    if old.dtype.kind in "fiu":
+        raise TypeError(
+            f"new_rows is labelled like {labels[0]!r}, and the fit like {old[-1]}. "
+            "Give the new rows an index of the same kind."
+        )
+    return pd.Index(dates.date if kind == "date" else dates, dtype=old.dtype)
+
+
+def _warn_of_values(blocks: Sequence[Dataset], block: Dataset) -> None:
+    """Check the new rows against the latest ones only, so that an update stays cheap."""
+    latest, count = [], 0
+    for each in reversed(blocks):
+        latest.append(each.recent)
+        if (count := count + len(each.dates)) >= RECENT_ROWS:
+            break
+    before = latest[-1].followed_by(latest[-2::-1])
+    after = before.followed_by([block])
+    if warn_of_return_units(block.names, block.values, before.screening.typical_size):
+        return
+    was, now = data_flags(before), data_flags(after)
+    new = {
+        "ended": now["ended"].raised & ~was["ended"].raised,
+        "zero_returns": after.screening.stale & ~before.screening.stale,
+        "jump": after.screening.last_jump_row >= len(before.dates),
+    }
+    warn_of_flags({key: Flag(new[key], now[key].detail) for key in new}, block.names)

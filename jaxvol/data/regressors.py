@@ -1,12 +1,17 @@
 """Exogenous regressors that every series shares, aligned with the returns."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.typing import Floats, Mask
-from jaxvol.data.coerce import numbers_in
+from jaxvol._util.typing import Floats
+from jaxvol.data.dataset import Dataset
+from jaxvol.data.join import on_rows
+from jaxvol.data.row_dates import show_label
+from jaxvol.data.table import Rows, Table, read_table
+from jaxvol.data.units import warn_of_regressor_units
 from jaxvol.models.model import Model
 
 
@@ -18,78 +23,82 @@ class Regressors(NamedTuple):
     values: Floats
 
 
-def read_regressors(
-    x: Any, variance_x: Any, dates: pd.Index | int, needed: Mask | None = None
-) -> Regressors:
-    """Line up pandas regressors with `dates` by label, and arrays by position.
+def read_regressors(x: Any, variance_x: Any, data: Dataset | int) -> Regressors:
+    """Line up regressors with the data, or take them for so many steps.
 
-    With a number of rows in place of dates, all go by position. Only the `needed` rows must be
-    finite.
+    They must be finite in every row on which some series has a return.
     """
-    (mean, left), (variance, right) = (
-        _read(argument, given, dates, needed)
-        for argument, given in (("x", x), ("variance_x", variance_x))
-    )
-    return Regressors(mean, variance, np.hstack([left, right]))
+    tables = [_table(name, given, data) for name, given in (("x", x), ("variance_x", variance_x))]
+    mean, variance = map(_names, tables)
+    return Regressors(mean, variance, np.hstack([_values(table, data) for table in tables]))
 
 
 def regressors_for(
-    model: Model, x: Any, variance_x: Any, dates: pd.Index | int, needed: Mask | None = None
+    model: Model, x: Any, variance_x: Any, data: Dataset | int, fitted: Floats
 ) -> Floats:
-    """Read further values of the regressors that a model was fitted with."""
+    """Read further values of the regressors of a model, which was fitted with those in `fitted`."""
     columns = []
     for argument, given, names in (
         ("x", x, model.mean.regressors),
         ("variance_x", variance_x, model.variance_regressors),
     ):
-        if isinstance(given, dict):
-            given = pd.DataFrame(given) if isinstance(dates, int) else pd.DataFrame(given, dates)
-        found, values = _read(argument, given, dates, needed)
-        if isinstance(given, pd.DataFrame) and set(found) == set(names):
+        table = _table(argument, given, data)
+        found, values = _names(table), _values(table, data)
+        if set(found) == set(names) and not _goes_by_position(table, ()):
             values = values[:, [found.index(name) for name in names]]
-        elif isinstance(given, pd.DataFrame) or len(found) != len(names):
+        elif len(found) != len(names) or not _goes_by_position(table, names):
             wanted = f"one column for each of {', '.join(names)}" if names else "nothing"
             raise ValueError(f"{argument} must hold {wanted}, as in the fit.")
         columns.append(values)
-    return np.hstack(columns)
+    joined = np.hstack(columns)
+    warn_of_regressor_units((*model.mean.regressors, *model.variance_regressors), joined, fitted)
+    return joined
 
 
-def _read(
-    argument: str, given: Any, dates: pd.Index | int, needed: Mask | None
-) -> tuple[tuple[str, ...], Floats]:
-    labels = pd.RangeIndex(dates) if isinstance(dates, int) else dates
+def _goes_by_position(table: Table | None, names: tuple[str, ...]) -> bool:
+    """Say whether a table's columns have no names to set against these."""
+    if table is None or table.single:
+        return True
+    if table.is_pandas:
+        return False
+    numbered = bool(names) and names == tuple(f"x{i}" for i in range(len(names)))
+    return numbered or table.columns.dtype.kind == "i"
+
+
+def _table(argument: str, given: Any, data: Dataset | int) -> Table | None:
     if given is None:
-        return (), np.empty((len(labels), 0))
-    labelled = isinstance(given, pd.Series | pd.DataFrame)
-    if not (labelled or isinstance(given, dict)) and np.ndim(given) not in (1, 2):
+        return None
+    if np.isscalar(given) or len(getattr(given, "shape", ())) > 2:
         raise ValueError(f"{argument} must be time x regressor, not of shape {np.shape(given)}.")
-    frame = pd.DataFrame(given)
-    frame = frame.set_axis([c if isinstance(c, str) else f"x{c}" for c in frame.columns], axis=1)
+    if isinstance(data, int):
+        return read_table(argument, given, "regressors")
+    if isinstance(given, dict) and all(map(np.isscalar, given.values())):
+        given = pd.DataFrame(given, data.dates)
+    return read_table(argument, given, "regressors", context=data.dates)
 
-    # A default index on either side carries no dates, so rows can only go by position.
-    by_label = labelled and not isinstance(dates, int) and not frame.index.equals(labels)
-    if by_label and isinstance(frame.index, pd.RangeIndex) == isinstance(labels, pd.RangeIndex):
-        if frame.index.has_duplicates:
-            raise ValueError(
-                f"{argument} repeats the row {frame.index[frame.index.duplicated()][0]}."
-            )
-        frame = frame.reindex(labels)
-    elif by_label and labels.dtype.kind == frame.index.dtype.kind == "i":
-        frame = frame.reindex(labels)
-    if len(frame) != len(labels):
-        first = min(len(frame), len(labels))
-        raise ValueError(
-            f"{argument} has {len(frame):,} rows where {len(labels):,} are needed: from row "
-            f"{first}, column {frame.columns[0]!r} does not line up. Give one row for each period."
-        )
-    values = numbers_in(argument, frame.astype(dict.fromkeys(frame.select_dtypes(bool), float)))
+
+def _names(table: Table | None) -> tuple[str, ...]:
+    columns = () if table is None else table.columns
+    return tuple(name if isinstance(name, str) else f"x{name}" for name in columns)
+
+
+def _values(table: Table | None, data: Dataset | int) -> Floats:
+    labels = pd.RangeIndex(data) if isinstance(data, int) else data.dates
+    if table is None:
+        return np.empty((len(labels), 0))
+    if isinstance(data, int):
+        table.warn_of_order()
+        steps = replace(table, rows=Rows(labels))
+        values = on_rows(steps, Rows(labels), "the steps", by_position=True)
+    else:
+        values = on_rows(table, data.rows)
     bad = ~np.isfinite(values)
-    if needed is not None:
-        bad &= needed[:, None]
+    if bad.any() and not isinstance(data, int):
+        bad &= data.observed[:, None]
     if bad.any():
         row, column = np.argwhere(bad)[0]
         raise ValueError(
-            f"{argument} is {values[row, column]} in row {labels[row]}, column "
-            f"{frame.columns[column]!r}. Fill it in, or drop that row from the data too."
+            f"{table.name} is {values[row, column]} in row {show_label(labels[row])}, column "
+            f"{_names(table)[column]!r}. Fill it in, or drop that row from the data too."
         )
-    return tuple(frame.columns), values
+    return values

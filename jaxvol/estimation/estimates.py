@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxvol._util.status import Statuses
 from jaxvol._util.stored_names import ESTIMATES, from_stored, to_stored
 from jaxvol._util.typing import Floats, Indices, Mask
@@ -16,7 +18,6 @@ class Estimates(NamedTuple):
         at_bound: Series x constraint: which are active, in the order of `FittedState.bound_names`.
         fixed: The values of the fixed parameters, even where no fit was possible.
         iterations: How many times the solver evaluated derivatives.
-        looks_like_prices: Whether the series seems to hold levels, not returns.
         second_maximum: The parameters at the next best local maximum found. They are not saved.
         loglik_over_single_regime: What regimes add to the log-likelihood of a single one.
     """
@@ -29,12 +30,13 @@ class Estimates(NamedTuple):
     at_bound: Mask
     fixed: Floats
     iterations: Indices
-    looks_like_prices: Mask
     second_maximum: Floats
     loglik_over_single_regime: Floats
 
     def to_stored(self) -> dict[str, Any]:
-        return to_stored(ESTIMATES, **self._asdict())
+        # Version 1 of both formats has this array, though the flag now comes from the data.
+        unread = {"levels": np.zeros(len(self.status), dtype=bool)}
+        return to_stored(ESTIMATES, **self._asdict()) | unread
 
     @classmethod
     def from_stored(cls, arrays: Mapping[str, Any]) -> "Estimates":

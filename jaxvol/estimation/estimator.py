@@ -89,7 +89,6 @@ class Estimator:
             at_bound=np.zeros((count, len(self.bound_names)), dtype=bool),
             fixed=np.full((count, len(self.fixed) - self.targeted), np.nan),
             iterations=np.zeros(count, dtype=np.int64),
-            looks_like_prices=np.zeros(count, dtype=bool),
             second_maximum=np.full((count, size), np.nan),
             loglik_over_single_regime=np.full(count, np.nan),
         )
@@ -191,7 +190,6 @@ class Estimator:
             nobs=sample.nobs,
             status=sample.status,
             fixed=fixed[:, : len(self.fixed) - self.targeted],
-            looks_like_prices=sample.looks_like_prices,
         )
         order = Order.SCORES if self.n_free and self.with_covariance else Order.VALUE
         totals = self.engine.totals(space.likelihood, points, problem.panel, order)

@@ -3,14 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.flags import Flag
 from jaxvol._util.status import Status
-from jaxvol._util.typing import Floats, Indices, Mask
+from jaxvol._util.typing import Floats, Indices
+from jaxvol.data.data_flags import data_flags
 from jaxvol.data.dataset import Dataset
+from jaxvol.data.regressors import regressors_for
+from jaxvol.data.screening import Screening
 from jaxvol.estimation.batched_formulas import on_average
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.estimator import Estimator
@@ -23,7 +27,7 @@ from jaxvol.estimation.filtering import (
     filter_onward,
     mean_and_volatility,
 )
-from jaxvol.estimation.strategy import estimation_strategy
+from jaxvol.estimation.flags import estimate_flags
 from jaxvol.models.model import Model
 
 # Chooses the times at which to evaluate an `OutputFn`, as `FittedState.outputs` does.
@@ -35,7 +39,7 @@ class FittedState:
     """Estimates from the `in_sample` rows, carried over any `later` blocks of rows.
 
     The blocks are joined only when something over all time is asked for, so that an update costs
-    no more than its own rows.
+    no more than its own rows. `screening` is kept from the fit, so that flags need not read data.
     """
 
     in_sample: Dataset
@@ -44,6 +48,11 @@ class FittedState:
     later: tuple[Dataset, ...] = ()
     _carried: Filtered | None = field(default=None, repr=False)
     saved_bounds: tuple[str, ...] | None = None
+    screening: Screening | None = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The details of flags are closures, which cannot be pickled.
+        return {name: value for name, value in vars(self).items() if name != "flags"}
 
     @property
     def bound_names(self) -> tuple[str, ...]:
@@ -88,10 +97,15 @@ class FittedState:
         """Those of the rows that were fitted, which are all that a later row may rely on."""
         return self.std_residuals[:, : len(self.in_sample.dates)]
 
+    @cached_property
+    def flags(self) -> dict[str, Flag]:
+        data = self.in_sample
+        own = estimate_flags(self.estimator, self.estimates, data.regressors, data.samples())
+        return self.data_flags | own
+
     @property
-    def flags(self) -> dict[str, Mask]:
-        """For each flag that the model can raise, which series have it."""
-        return estimation_strategy(self.model).flags(self.estimates)
+    def data_flags(self) -> dict[str, Flag]:
+        return data_flags(self.data, self.screening, autoregressive=bool(self.model.mean.p))
 
     @property
     def n_estimated(self) -> Indices:
@@ -113,8 +127,9 @@ class FittedState:
         later = tuple(block.take(series, single=single) for block in self.later)
         end = vars(self).get("end", self._carried)
         carried = end and Filtered(*(values[series] for values in end))
-        estimates = self.estimates.take(series)
-        return replace(self, in_sample=data, estimates=estimates, later=later, _carried=carried)
+        seen = self.screening and self.screening.take(series)
+        part = replace(self, in_sample=data, later=later, _carried=carried)
+        return replace(part, estimates=self.estimates.take(series), screening=seen)
 
     def extended(self, block: Dataset) -> Self:
         """Return the state after further rows, with the same parameters."""
@@ -129,7 +144,8 @@ class FittedState:
             nobs=old.nobs + np.count_nonzero(~np.isnan(block.values), axis=1),
             status=status,
         )
-        return replace(self, estimates=estimates, later=(*self.later, block), _carried=end)
+        later = (*self.later, block)
+        return replace(self, estimates=estimates, later=later, _carried=end, screening=None)
 
     def outputs(self, output_fn: OutputFn, *, later_only: bool = False) -> Floats:
         """Return output x series x time, on all rows or on the later ones."""
@@ -139,6 +155,9 @@ class FittedState:
         early = None if later_only else buffer.during(slice(split))
         vars(self).setdefault("end", self._filter(early, buffer.during(slice(split, None))))
         return buffer.found
+
+    def future_regressors(self, x: Any, variance_x: Any, horizon: int) -> Floats:
+        return regressors_for(self.model, x, variance_x, horizon, self.in_sample.regressors)
 
     def next_outputs(self, output_fn: OutputFn, regressors: Floats) -> Floats:
         """Return output x series x 1, one step beyond the last row."""

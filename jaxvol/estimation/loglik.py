@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.typing import Floats
+from jaxvol.data.table import read_table
 from jaxvol.estimation.likelihood import Likelihood, ResidualSum, checked_likelihood
 from jaxvol.estimation.user_params import require_names
 from jaxvol.models.model import Model, as_model
@@ -36,14 +38,20 @@ def loglik(model: Model | str, params: Any, y: Any, *, init: str = "sample") -> 
         derived = [p.name for p in likelihood.model.parameters if p.derived]
         require_names("params", list(params.keys()), names, derived)
         params = [0.0 if name in derived else params[name] for name in names]
-    if isinstance(y, pd.Series):
-        y = y.to_numpy(dtype=float, na_value=np.nan)
+    if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(y)):
+        y = _one_series(y)
     # Inside `jit`, even an operation on constants gives a tracer.
     leaves = [jnp.negative(0.0), *jax.tree.leaves((params, y))]
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         return _total(likelihood, jnp.asarray(params, float), jnp.asarray(y, float))
     with jax.enable_x64(True):
         return np.float64(_total(likelihood, np.asarray(params, float), np.asarray(y, float)))
+
+
+def _one_series(y: Any) -> Floats:
+    table = read_table("y", y)
+    table.warn_of_order()
+    return table.values[:, 0] if len(table.columns) == 1 else table.values
 
 
 @partial(jax.jit, static_argnums=0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxvol._util.linalg import solve_semidefinite
 from jaxvol._util.status import Status, Statuses
-from jaxvol._util.typing import Floats, Indices, Mask
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.likelihood import Constants, ResidualSum
 from jaxvol.models.means.arma import ARMA
@@ -17,7 +17,6 @@ _MIN_RETURNS = 20
 _RETURNS_PER_PARAMETER = 5
 # Residuals this small, next to the returns, are rounding error.
 _NO_VARIATION = 1e-13
-_LEVELS_AUTOCORRELATION = 0.8
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,6 @@ class Sample:
     Attributes:
         status: For every series of the chunk, why it cannot be used, or else `CONVERGED`.
         nobs: For every series, the number of terms in its likelihood.
-        looks_like_prices: For every series, whether it seems to hold levels, not returns.
         usable: The positions in the chunk of the series in `panel`.
         panel: Their rows, with the constants that `Likelihood` expects.
         scale: What each was divided by.
@@ -35,7 +33,6 @@ class Sample:
 
     status: Statuses
     nobs: Indices
-    looks_like_prices: Mask
     usable: Indices
     panel: Panel
     scale: Floats
@@ -95,11 +92,6 @@ def prepare(
         status[too_few & (status != Status.NON_FINITE)] = Status.TOO_SHORT
     usable = np.flatnonzero(status == Status.CONVERGED)
 
-    looks_like_prices = np.zeros(len(values), dtype=bool)
-    for series in usable[lowest[usable] > 0]:
-        first = whole.offsets[series]
-        looks_like_prices[series] = _is_smooth(whole.rows[first : first + whole.lengths[series], 0])
-
     presample_returns = whole.rows[whole.offsets[usable, None] + np.arange(mean.hold_back), 0]
     raw = Panel(whole.rows, whole.offsets[usable] + mean.hold_back, nobs[usable], presample_returns)
     estimates, scale = _least_squares(mean, raw, engine)
@@ -122,7 +114,7 @@ def prepare(
     constants = Constants(presample_returns / scale[:, None], estimates, averages, none, none)
     panel = replace(raw, rows=rows, constants=constants.packed())
     kept = np.flatnonzero(status[usable] == Status.CONVERGED)
-    return Sample(status, nobs, looks_like_prices, usable[kept], panel.take(kept), scale[kept])
+    return Sample(status, nobs, usable[kept], panel.take(kept), scale[kept])
 
 
 def _least_squares(mean: ARMA, panel: Panel, engine: Engine) -> tuple[Floats, Floats]:
@@ -143,8 +135,3 @@ def _averages(panel: Panel, columns: int) -> Floats:
         rows = panel.rows[panel.offsets[series] :][: panel.lengths[series]]
         averages[series] = rows[:, -columns:].mean(axis=0)
     return averages
-
-
-def _is_smooth(series: Floats) -> bool:
-    centred = series / series.max() - np.mean(series / series.max())
-    return bool(centred[1:] @ centred[:-1] > _LEVELS_AUTOCORRELATION * (centred @ centred))

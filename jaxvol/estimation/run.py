@@ -5,29 +5,31 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from jaxvol._util.status import warn_of_statuses
+from jaxvol._util.flags import warn_of_flags
+from jaxvol._util.status import warn_of_statuses, was_usable
 from jaxvol._util.stored_names import FIT_CHUNK, from_stored, to_stored
-from jaxvol._util.typing import Floats, Indices, Mask
+from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_choice
 from jaxvol.data.dataset import Dataset
-from jaxvol.estimation.batched_formulas import columns
+from jaxvol.data.screening import Screening, screen_returns
+from jaxvol.estimation.batched_formulas import columns, variance_property
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.fitted_state import FittedState
+from jaxvol.estimation.flags import persistence, unexpected
 from jaxvol.estimation.job import Job, checkpoint_key
 from jaxvol.estimation.regimes.em import em, has_em
-from jaxvol.estimation.regimes.transitions import warn_of_flags
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Solver
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.model import Model
 from jaxvol.parallel.executors import Task
 from jaxvol.parallel.runner import Runner, Work
-from jaxvol.warnings import warn_of_series
+from jaxvol.warnings import SUSPECT_FACTOR, warn_of_series
 
 _TOLERABLE_ROUNDING = 1e-6
+_MAX_INFORMATIVE_PERSISTENCE = 0.999
 
 
 class Fitting:
@@ -46,7 +48,9 @@ class Fitting:
         self._job, self._params, self._each = job, params, each
         self._quality_flags: list[Indices] = []
         estimates = job.estimator.empty_estimates(len(job.data.names))
-        self.fitted = FittedState(job.data, job.estimator, estimates)
+        self._screening = np.zeros((len(Screening._fields), len(job.data.names)))
+        screening = Screening(*self._screening)
+        self.fitted = FittedState(job.data, job.estimator, estimates, screening=screening)
 
     @property
     def work(self) -> Work:
@@ -55,19 +59,22 @@ class Fitting:
         count, length = len(data.names), data.cells_per_series
         return Work(count, length, self._task, self._keep, sends_data, engine)
 
-    def warn_of_data(self) -> None:
+    def warn_of_reading(self) -> None:
         data = self._job.data
         if data.on_disk is not None:
             data.on_disk.warn(data.names, np.concatenate(self._quality_flags))
-        warn_of_levels(data.names, self.fitted.estimates.looks_like_prices)
 
     def warn(self) -> None:
         fitted, names = self.fitted, self._job.data.names
-        self.warn_of_data()
+        self.warn_of_reading()
         _warn_of_rounding(fitted)
         warn_of_statuses(fitted.estimates.status, names)
         if self._params is None:
-            warn_of_flags(fitted.flags, names)
+            flags = unexpected(fitted.flags, fitted.model)
+        else:
+            flags = fitted.data_flags
+            _warn_of_units(fitted)
+        warn_of_flags(flags, names, was_usable(fitted.estimates.status))
 
     def _task(self, series: slice) -> Task:
         job = self._job.part(series)
@@ -79,6 +86,8 @@ class Fitting:
         chunk = from_stored(FIT_CHUNK, result)
         self.fitted.estimates.put(series, Estimates.from_stored(chunk["estimates"]))
         self._quality_flags.append(chunk["quality_flags"])
+        seen = result.get("screening")
+        self._screening[:, series] = self._job.data.take(series).screening if seen is None else seen
         if self._each is not None:
             self._each(self.fitted.take(series))
 
@@ -89,7 +98,8 @@ def _estimate(job: Job, params: Floats | None) -> dict[str, Any]:
         estimates = job.estimator.fit(data, job.fixed, job.start, job.solver)
     else:
         estimates = job.estimator.filter(data, params)
-    return to_stored(FIT_CHUNK, estimates=estimates.to_stored(), quality_flags=quality_flags)
+    chunk = to_stored(FIT_CHUNK, estimates=estimates.to_stored(), quality_flags=quality_flags)
+    return chunk | {"screening": np.array(screen_returns(data.values))}
 
 
 def run_fit(
@@ -137,12 +147,22 @@ def _run(job: Job, fitting: Fitting, runner: Runner) -> FittedState:
     return fitting.fitted
 
 
-def warn_of_levels(names: pd.Index, flagged: Mask) -> None:
+def _warn_of_units(fitted: FittedState) -> None:
+    """Set the returns against the long-run volatility of parameters that came from elsewhere."""
+    model, params = fitted.model, fitted.estimates.params
+    if fitted.screening is None or model.variance_regressors:
+        return
+    with np.errstate(all="ignore"):
+        volatility = np.sqrt(variance_property(model, "long_run_variance", params))
+        ratios = fitted.screening.typical_size / volatility
+        # Near a unit root the long-run level says little of any one sample.
+        known = (ratios > 0) & (persistence(model, params) < _MAX_INFORMATIVE_PERSISTENCE)
     message = (
-        "$count series look like price levels, not returns ($names). Use np.log(prices).diff(), "
-        "or jv.read_returns on a file."
+        f"For $count series ($names) the returns are over {SUSPECT_FACTOR:g} times larger or "
+        "smaller than the parameters imply. Give both in the same units: per cent or decimals."
     )
-    warn_of_series(names, flagged, message)
+    suspect = known & ((ratios > SUSPECT_FACTOR) | (ratios < 1 / SUSPECT_FACTOR))
+    warn_of_series(fitted.in_sample.names, suspect, message)
 
 
 def _warn_of_rounding(fitted: FittedState) -> None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import nearest
-from jaxvol.data.coerce import numbers_in
+from jaxvol.data.containers import numbers_in
 from jaxvol.estimation.batched_formulas import completed
 from jaxvol.models.model import Model
 from jaxvol.warnings import some_of

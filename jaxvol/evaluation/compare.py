@@ -8,17 +8,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.flags import warn_of_flags
 from jaxvol._util.typing import Mask
 from jaxvol._util.validation import require_choice, require_count, require_probability
+from jaxvol.data.data_flags import without_ended
 from jaxvol.data.dataset import Dataset
-from jaxvol.estimation.run import warn_of_levels
+from jaxvol.estimation.flags import unexpected
 from jaxvol.evaluation.holdout import Holdout
-from jaxvol.evaluation.ranking import LOSSES, Comparison, common_days, score_models, tabulate
+from jaxvol.evaluation.ranking import (
+    LOSSES,
+    Comparison,
+    common_days,
+    score_models,
+    tabulate,
+    winners_flags,
+)
 from jaxvol.evaluation.selection import listed_models
 from jaxvol.forecasting.innovations import InnovationSource
 from jaxvol.forecasting.var_es import RiskSpec, warn_of_outside
 from jaxvol.models.model import Model, as_model
 from jaxvol.parallel.runner import Runner
+from jaxvol.risk.backtests.api import warn_of_confidence
 from jaxvol.risk.backtests.table import backtest_table
 from jaxvol.univariate.fitting import FitSettings, as_dataset, plan
 from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn_of_series
@@ -82,13 +92,17 @@ def compare(
         backtests["in", *key] = [result.in_sample_backtests[i] for result in results]
         backtests["out", *key] = [backtest_table(returns, v, spec.level, e) for v, e in pairs]
         outside = np.any([result.outside[i] for result in results], axis=0)
-        warn_of_outside(outside, dataset.names, spec.level)
-    warn_of_levels(dataset.names, results[0].fit._estimates.looks_like_prices)
+        warn_of_outside(outside, dataset.names, spec.level, spec.source.method)
+    for tail in dict.fromkeys(spec.level for spec in holdout.specs):
+        warn_of_confidence(tail)
     _warn_of_absences(dataset.names, list(candidates), scores["nobs"] == 0)
     fits = {text: result.fit for text, result in zip(candidates, results, strict=True)}
     forecasts = {text: result.rolling for text, result in zip(candidates, results, strict=True)}
     in_sample = [result.in_sample for result in results]
-    return tabulate(dataset, fits, forecasts, in_sample, scores, backtests)
+    comparison = tabulate(dataset, fits, forecasts, in_sample, scores, backtests)
+    flags = {text: unexpected(one._flags, one.model) for text, one in forecasts.items()}
+    warn_of_flags(without_ended(winners_flags(flags, comparison.best)), dataset.names)
+    return comparison
 
 
 def _holdout(

@@ -1,15 +1,16 @@
 """Scoring and ranking the models of `compare`, and the tables that it returns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.flags import Flag, Flags, flag_columns
 from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats, Indices, Mask
-from jaxvol.data.coerce import grouped_index
-from jaxvol.data.dataset import Dataset
+from jaxvol.data.dataset import Dataset, grouped_index
 from jaxvol.evaluation.rolling import Rolling
 from jaxvol.risk.forecast_comparison import confidence_set, dm_test, forecast_losses, loss_summary
 from jaxvol.univariate.result import Fit
@@ -43,6 +44,13 @@ class Comparison:
     backtests: pd.DataFrame
     fits: dict[str, Fit]
     forecasts: dict[str, Rolling]
+
+    @property
+    def flags(self) -> pd.DataFrame:
+        """Rows (series, model): the flags and flag_details of each `Rolling`."""
+        data = next(iter(self.forecasts.values()))._returns
+        each = [flag_columns(one._flags, len(data.names)) for one in self.forecasts.values()]
+        return _long(data, list(self.forecasts), _by_model(each))
 
     def __repr__(self) -> str:
         return self.ranking.to_string(float_format="{:.4g}".format)
@@ -168,6 +176,20 @@ def score_models(
         "mcs_pvalue": membership,
         "in_mcs": membership > 1 - confidence,
     }
+
+
+def winners_flags(each: Mapping[str, Flags], best: Any) -> dict[str, Flag]:
+    """Return each series' flags under its best model, or the first, from those of every model."""
+    flags = list(each.values())
+    winners = np.maximum(pd.Index(list(each)).get_indexer(pd.Index(np.ravel(best))), 0)
+
+    def chosen(name: str) -> Flag:
+        none = Flag(np.zeros(len(winners), dtype=bool))
+        raised, details = zip(*(one.get(name, none) for one in flags), strict=True)
+        detail = (lambda series: details[winners[series]](series)) if any(details) else None
+        return Flag(np.array(raised)[winners, np.arange(len(winners))], detail)
+
+    return {name: chosen(name) for name in {name for one in flags for name in one}}
 
 
 def best_of(scores: Floats) -> Indices:

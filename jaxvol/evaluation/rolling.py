@@ -7,16 +7,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.flags import Flag, flag_details, flag_names, taken, warn_of_flags, with_flags
 from jaxvol._util.status import EXPLANATIONS, Status, labelled, succeeded, warning_for
 from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import require_count
-from jaxvol.data.coerce import grouped_index
-from jaxvol.data.dataset import Dataset, FrameOrSeries
+from jaxvol.data.data_flags import data_flags, without_ended
+from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar, grouped_index
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.filtering import FilteredPaths
 from jaxvol.estimation.fitted_state import FittedState
+from jaxvol.estimation.flags import bound_texts, estimate_flags, unexpected
 from jaxvol.estimation.job import checkpoint_key
-from jaxvol.estimation.run import warn_of_levels
 from jaxvol.evaluation.windows import Schedule, Windows
 from jaxvol.forecasting.var_es import RiskSpec, daily_risks
 from jaxvol.forecasting.var_es_methods import RiskMeasures
@@ -88,10 +89,22 @@ class Rolling(RiskMeasures):
         """Whether each refit's status is "converged" or "boundary"."""
         return pd.Series(succeeded(self._estimates.status), self._index, name="converged")
 
+    @property
+    def flags(self) -> SeriesOrScalar:
+        """As in `Fit.flags`: those of each series' data and of its last refit."""
+        return self._returns.by_series(flag_names(self._flags, len(self._returns.names)), "flags")
+
+    @property
+    def flag_details(self) -> SeriesOrScalar:
+        """As in `Fit.flag_details`."""
+        texts = flag_details(self._flags, len(self._returns.names))
+        return self._returns.by_series(texts, "flag_details")
+
     def to_frame(self) -> pd.DataFrame:
         """Return one row per refit, with its window's first and last date.
 
-        `carried` marks those whose parameters are an earlier window's.
+        `carried` marks those whose parameters are an earlier window's. The flags are those of the
+        series' data and of the refit.
         """
         windows, estimates = self._windows, self._estimates
         columns = {
@@ -102,7 +115,10 @@ class Rolling(RiskMeasures):
             "nobs": estimates.nobs,
             "loglik": estimates.loglik,
         }
-        return pd.concat([pd.DataFrame(columns, self._index), self.params], axis=1)
+        table = pd.concat([pd.DataFrame(columns, self._index), self.params], axis=1)
+        flags = taken(self._data_flags, windows.schedule.series) | self._refit_flags
+        bounds = bound_texts(windows.job.estimator.bound_names, estimates.at_bound)
+        return with_flags(table, flags, at_bound=bounds)
 
     def plot(
         self,
@@ -126,6 +142,28 @@ class Rolling(RiskMeasures):
     @property
     def _returns(self) -> Dataset:
         return self._windows.job.data
+
+    @property
+    def _data_flags(self) -> dict[str, Flag]:
+        return data_flags(self._returns, autoregressive=bool(self.model.mean.p))
+
+    @cached_property
+    def _refit_flags(self) -> dict[str, Flag]:
+        job, samples = self._windows.job, self._windows.samples()
+        return estimate_flags(job.estimator, self._estimates, job.data.regressors, samples)
+
+    @property
+    def _flags(self) -> dict[str, Flag]:
+        series, refits = self._windows.schedule.series, self._refit_flags
+        last = np.full(len(self._returns.names), -1)
+        last[series] = self._windows.in_force(self._estimates)
+        flags = self._data_flags | taken(refits, last)
+        if "collinear" in refits:
+            # A dummy that is zero in an early window leaves those forecasts arbitrary.
+            affected, last = np.flatnonzero(refits["collinear"].raised), np.full_like(last, -1)
+            last[series[affected]] = affected
+            flags |= taken({"collinear": refits["collinear"]}, last)
+        return flags
 
     @cached_property
     def _index(self) -> pd.Index:
@@ -199,13 +237,15 @@ def rolling(
     options = {**layout, "test_size": test_size, "warm_start": bool(warm_start)}
     runner.run(str(job.model), [work], lambda: checkpoint_key("rolling", [job], **options))
     _warn_of_windows(windows, estimates, window)
-    return Rolling(windows, estimates)
+    result = Rolling(windows, estimates)
+    forecast = np.isin(np.arange(len(lengths)), windows.schedule.series)
+    warn_of_flags(without_ended(unexpected(result._flags, job.model)), job.data.names, forecast)
+    return result
 
 
 def _warn_of_windows(windows: Windows, estimates: Estimates, window: int) -> None:
     names, series = windows.job.data.names, windows.schedule.series
     every = np.arange(len(names))
-    warn_of_levels(names, np.isin(every, series[estimates.looks_like_prices]))
     message = (
         f"$count series ($names) have no more than the window's {window:,} returns, and so no "
         "forecasts."

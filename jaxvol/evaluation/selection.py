@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.flags import flag_names, warn_of_flags
+from jaxvol._util.status import was_usable
 from jaxvol._util.validation import require_choice, require_count
-from jaxvol.data.dataset import FrameOrSeries
+from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
+from jaxvol.estimation.flags import unexpected
 from jaxvol.estimation.job import checkpoint_key
 from jaxvol.estimation.run import Fitting
-from jaxvol.evaluation.ranking import best_of
+from jaxvol.evaluation.ranking import best_of, winners_flags
 from jaxvol.inference.likelihood_ratio import likelihood_ratio
 from jaxvol.models.model import Model, as_model
 from jaxvol.parallel.runner import Runner
@@ -37,6 +40,13 @@ class Selection:
     best: Any
     table: Any
     fits: dict[str, Fit]
+
+    @property
+    def flags(self) -> SeriesOrScalar:
+        """Those of each series' best fit, as in `Fit.flags`."""
+        data = next(iter(self.fits.values()))._data
+        each = {text: fit._fitted.flags for text, fit in self.fits.items()}
+        return data.by_series(flag_names(winners_flags(each, self.best), len(data.names)), "flags")
 
     def __repr__(self) -> str:
         wins = pd.Series(self.best).value_counts()
@@ -84,7 +94,10 @@ def select(
     unfitted = np.isnan(scores).all(axis=1)
     best = np.array(list(models), dtype=object)[best_of(scores.T)]
     best[unfitted] = None
-    fittings[0].warn_of_data()
+    fittings[0].warn_of_reading()
+    flags = {text: unexpected(fit._fitted.flags, fit.model) for text, fit in fits.items()}
+    usable = was_usable(fittings[0].fitted.estimates.status)
+    warn_of_flags(winners_flags(flags, best), dataset.names, usable)
     message = "No candidate converged for $count series ($names). For why, see the status of .fits."
     warn_of_series(dataset.names, unfitted, message, ConvergenceWarning)
     return Selection(dataset.by_series(best, "best"), dataset.by_column(scores, list(models)), fits)

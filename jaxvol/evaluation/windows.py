@@ -72,6 +72,13 @@ class Windows:
         """Return the label of one place in each window's series."""
         return self.job.data.dates[self._days[self._packed.offsets[self.schedule.series] + places]]
 
+    def samples(self) -> Iterator[Mask]:
+        """Yield for each window the rows of the data that it holds."""
+        for series, start, end in zip(*self.schedule, strict=True):
+            sample = np.zeros(len(self.job.data.dates), dtype=bool)
+            sample[self._days[self._packed.offsets[series] :][start:end]] = True
+            yield sample
+
     def cold(self, warm_start: bool) -> Mask:
         """Flag the windows that are searched from scratch. Each other starts from the last such."""
         end, firsts = self.schedule.end, self.schedule.first_of_series

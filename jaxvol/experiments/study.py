@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
-from jaxvol.data.coerce import grouped_index
+from jaxvol.data.dataset import grouped_index
 from jaxvol.estimation.standard_errors import COVARIANCE_KINDS
 from jaxvol.experiments.designs import Design
 from jaxvol.experiments.results import SUCCESSES, BatchEstimator, Results, run_estimator

@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.flags import flag_details, flag_names
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
-from jaxvol.data.dataset import FrameOrSeries
-from jaxvol.data.regressors import regressors_for
+from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations, InnovationSource, ResampledInnovations
 from jaxvol.forecasting.moments import Moments, exact_moments, has_closed_form, simulated_moments
 from jaxvol.forecasting.simulated_paths import PathSimulator, SimulatedPaths, tail_of_sample
-from jaxvol.forecasting.var_es import RiskSpec, warn_of_infinite, warn_of_outside
+from jaxvol.forecasting.var_es import RiskSpec, warn_of_few_paths, warn_of_infinite, warn_of_outside
+from jaxvol.risk.backtests.api import warn_of_confidence
 
 METHODS = ("auto", "exact", "simulation", "bootstrap")
 
@@ -47,6 +48,19 @@ class Forecast:
     def cumulative(self) -> "Forecast":
         """The forecast of the sum of the returns up to each step."""
         return replace(self, _summed=True)
+
+    @property
+    def flags(self) -> SeriesOrScalar:
+        """Those of the fit, as in `Fit.flags`."""
+        fitted = self._simulator.fitted
+        return fitted.in_sample.by_series(flag_names(fitted.flags, len(self._mean)), "flags")
+
+    @property
+    def flag_details(self) -> SeriesOrScalar:
+        """As in `Fit.flag_details`."""
+        fitted = self._simulator.fitted
+        texts = flag_details(fitted.flags, len(self._mean))
+        return fitted.in_sample.by_series(texts, "flag_details")
 
     @property
     def mean(self) -> FrameOrSeries:
@@ -122,7 +136,8 @@ class Forecast:
         if spec.source.method != "model":
             innovations = spec.source.innovations(innovations.fitted)
         names = innovations.fitted.in_sample.names
-        warn_of_outside(innovations.outside(spec.level), names, spec.level)
+        warn_of_outside(innovations.outside(spec.level), names, spec.level, spec.source.method)
+        warn_of_confidence(spec.level)
         (values,) = self._tails(innovations, spec.shortfall, spec.level)
         if spec.shortfall:
             values[innovations.infinite_mean()] = -np.inf
@@ -130,7 +145,9 @@ class Forecast:
         return self._labelled(values)
 
     def _quantiles(self, *levels: float) -> Floats:
-        return self._tails(self._simulator.innovations, False, *levels)
+        innovations, names = self._simulator.innovations, self._simulator.fitted.in_sample.names
+        warn_of_outside(innovations.outside(levels[0]), names, levels[0], "empirical")
+        return self._tails(innovations, False, *levels)
 
     def _tails(self, innovations: Innovations, shortfall: bool, *levels: float) -> Floats:
         """Return level x series x step of the quantile, or of the mean below it.
@@ -148,6 +165,7 @@ class Forecast:
         scales &= innovations.fitted.model.variance.n_components == 1
         if (scaled.shape[2] == 1 or scales) and not resampled:
             return scaled
+        warn_of_few_paths(levels[0], self._simulator.n_paths)
 
         def statistic(paths: SimulatedPaths) -> Floats:
             returns = paths.returns.cumsum(axis=2) if self._summed else paths.returns
@@ -168,7 +186,7 @@ def forecast(
 ) -> Forecast:
     horizon = require_count("horizon", horizon)
     require_choice("method", method, METHODS)
-    regressors = regressors_for(fitted.model, x, variance_x, horizon)
+    regressors = fitted.future_regressors(x, variance_x, horizon)
     closed = has_closed_form(fitted.model, horizon)
     if method == "exact" and not closed:
         raise ValueError(

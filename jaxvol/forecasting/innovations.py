@@ -11,7 +11,7 @@ from numbers import Real
 import numpy as np
 
 from jaxvol._util.ragged import hazen_quantiles
-from jaxvol._util.typing import Floats, Mask
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol._util.validation import require_choice, require_count
 from jaxvol.estimation.fitted_state import FittedState, OutputReader
 from jaxvol.forecasting.recursions import FromInnovations
@@ -20,6 +20,11 @@ from jaxvol.risk.evt.gpd import Tails, fit_tails
 from jaxvol.risk.evt.threshold import MIN_EXCESSES
 
 METHODS = ("model", "empirical", "evt")
+
+
+def beyond_sample(level: float, count: Indices | int) -> Mask:
+    """Say whether a sample of this size expects less than one value in the tail of `level`."""
+    return np.greater(count, 0) & (np.multiply(count, min(level, 1 - level)) < 1 - 1e-9)
 
 
 @dataclass(frozen=True)
@@ -43,7 +48,7 @@ class Innovations:
         return model.dist.sample(dict(params), rng, size)
 
     def outside(self, level: float) -> Mask:
-        """Return for each series whether the method had to give way to another at this level."""
+        """Return for each series whether this level lies beyond what the method can estimate."""
         return np.zeros(len(self.fitted.estimates.params), dtype=bool)
 
     def infinite_mean(self) -> Mask:
@@ -58,6 +63,9 @@ class ResampledInnovations(Innovations):
         pool = self.fitted.std_residuals[series]
         pool = pool[np.isfinite(pool)]
         return rng.choice((pool - pool.mean()) / pool.std(), size)
+
+    def outside(self, level: float) -> Mask:
+        return beyond_sample(level, np.isfinite(self.fitted.std_residuals).sum(axis=1))
 
 
 class EmpiricalInnovations(Innovations):
@@ -77,6 +85,9 @@ class EmpiricalInnovations(Innovations):
 
     def draw(self, series: int, rng: np.random.Generator, size: int) -> Floats:
         return self._at(series, 1 - rng.random(size))
+
+    def outside(self, level: float) -> Mask:
+        return beyond_sample(level, np.isfinite(self._ordered).sum(axis=1))
 
     def _at(self, series: int, probabilities: Floats) -> Floats:
         return hazen_quantiles(self._ordered[series, None], probabilities)[0]

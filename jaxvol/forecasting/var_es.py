@@ -13,12 +13,12 @@ from jax.flatten_util import ravel_pytree
 from jaxvol._util.typing import Floats, Mask, Scalars
 from jaxvol._util.validation import require_count, require_probability
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.forecasting.innovations import Innovations, InnovationSource
+from jaxvol.forecasting.innovations import Innovations, InnovationSource, beyond_sample
 from jaxvol.forecasting.simulated_paths import draw_rows, tail_of_sample
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK
-from jaxvol.warnings import warn_of_series
+from jaxvol.warnings import DataWarning, warn, warn_of_series
 from jaxvol_kernels import Order, Panel
 
 
@@ -71,12 +71,27 @@ def daily_risks(
     return found, outside
 
 
-def warn_of_outside(outside: Mask, names: pd.Index, level: float) -> None:
+def warn_of_outside(outside: Mask, names: pd.Index, level: float, method: str) -> None:
     message = (
-        f"The level {level:g} lies outside the fitted tail for $count series ($names), so there "
-        "the empirical quantile stands in. Give a larger k=, or a smaller level."
+        f"The level {level:g} lies beyond the most extreme residual for $count series ($names), "
+        "so the result understates the risk. Use method='evt' or 'model'."
     )
+    if method == "evt":
+        message = (
+            f"The level {level:g} lies outside the fitted tail for $count series ($names), so "
+            "there the empirical quantile stands in. Give a larger k=, or a smaller level."
+        )
     warn_of_series(names, outside, message)
+
+
+def warn_of_few_paths(level: float, n_paths: int) -> None:
+    if beyond_sample(level, n_paths):
+        needed = 1 / min(level, 1 - level)
+        warn(
+            f"The level {level:g} lies beyond the most extreme of {n_paths:,} simulated paths, so "
+            f"the result understates the risk. Give n_paths well above {needed:,.0f}.",
+            DataWarning,
+        )
 
 
 def warn_of_infinite(values: Floats, names: pd.Index) -> None:

@@ -8,8 +8,8 @@ from jaxvol._util.validation import require_choice, require_probability
 from jaxvol.data.dataset import Dataset, FrameOrSeries
 from jaxvol.forecasting.forecast import Interval
 from jaxvol.forecasting.innovations import InnovationSource
-from jaxvol.forecasting.var_es import RiskSpec, warn_of_infinite, warn_of_outside
-from jaxvol.risk.backtests.api import backtest
+from jaxvol.forecasting.var_es import RiskSpec, warn_of_few_paths, warn_of_infinite, warn_of_outside
+from jaxvol.risk.backtests.api import backtest, warn_of_confidence
 
 
 class RiskMeasures(ABC):
@@ -69,7 +69,9 @@ class RiskMeasures(ABC):
         require_choice("method", method, ("model", "empirical"))
         tail = (1 - require_probability("level", level)) / 2
         source = InnovationSource(method)
-        ends, _ = self._risks(RiskSpec(tail, "var", source), RiskSpec(1 - tail, "var", source))
+        specs = RiskSpec(tail, "var", source), RiskSpec(1 - tail, "var", source)
+        ends, outside = self._risks(*specs)
+        warn_of_outside(outside, self._returns.names, tail, method)
         return Interval(*map(self._returns.over_time, ends))
 
     def backtest(
@@ -84,13 +86,16 @@ class RiskMeasures(ABC):
         """Return `jv.backtest`, with its `options`, of the one-day VaR and expected shortfall."""
         data, source = self._returns, InnovationSource(method, k, threshold)
         risks, outside = self._risks(RiskSpec(level, "var", source), RiskSpec(level, "es", source))
-        warn_of_outside(outside, data.names, level)
+        warn_of_outside(outside, data.names, level, method)
         returns, var, es = map(data.over_time, (data.values, *risks))
         return backtest(returns, var, level, es, **options)
 
     def _labelled_risk(self, spec: RiskSpec) -> FrameOrSeries:
         (values,), outside = self._risks(spec)
-        warn_of_outside(outside, self._returns.names, spec.level)
+        warn_of_outside(outside, self._returns.names, spec.level, spec.source.method)
+        warn_of_confidence(spec.level)
+        if spec.horizon > 1:
+            warn_of_few_paths(spec.level, spec.n_paths)
         if spec.shortfall:
             warn_of_infinite(values, self._returns.names)
         return self._returns.over_time(values)

@@ -11,7 +11,6 @@ from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
-from jaxvol.data.regressors import regressors_for
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.forecast import Interval
 from jaxvol.forecasting.innovations import Innovations, ResampledInnovations
@@ -82,7 +81,7 @@ class Bootstrap:
         """
         require_choice("of", of, ("returns", "cumulative", "volatility"))
         horizon, tails = require_count("horizon", horizon), _tail_levels(level)
-        regressors = regressors_for(self._fitted.model, x, variance_x, horizon)
+        regressors = self._fitted.future_regressors(x, variance_x, horizon)
         ends = np.full((2, len(self._params), horizon), np.nan)
         for series, params in self._usable():
             each = -(-require_count("n_paths", n_paths) // len(params))

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.flags import warn_of_flags, with_flags
 from jaxvol._util.progress import progress_bar
-from jaxvol._util.status import Status, labelled, warn_of_statuses
+from jaxvol._util.status import Status, labelled, warn_of_statuses, was_usable
 from jaxvol._util.validation import require_choice, require_count, require_probability
+from jaxvol.data.data_flags import without_ended
 from jaxvol.data.dataset import Dataset, FrameOrSeries
 from jaxvol.data.regressors import read_regressors
 from jaxvol.forecasting.simulation import generator_at, uniform_draws
@@ -60,6 +62,7 @@ def fit(
             report(chunk.stop)
     solution = Solution.join(parts)
     warn_of_statuses(solution.status.max(axis=1), design.data.names, _EXPLANATIONS)
+    warn_of_flags(design.flags, design.data.names, was_usable(design.status))
     return QuantileFit(design, taus, solution)
 
 
@@ -102,11 +105,13 @@ def constancy_test(
 
     status = np.maximum(design.status, np.isnan(statistic) * Status.FAILED).astype(np.int8)
     warn_of_statuses(status, names, _EXPLANATIONS)
+    warn_of_flags(without_ended(flags := design.flags), names, was_usable(status))
     table = pd.DataFrame({"statistic": statistic, "pvalue": pvalue}, names)
     table = table.assign(nobs=design.nobs, status=labelled(status))
     if not by_score:
         for level, value in zip(LEVELS, CRITICAL_VALUES[slopes - 1], strict=True):
             table[f"critical_{100 * level:g}"] = value
+    table = with_flags(table, flags)
     return table.iloc[0] if design.data.single else table
 
 
@@ -132,7 +137,7 @@ def simulate(
 
 def _design(data: Any, lags: LagOrder, x: Any, threads: int | None) -> DesignMatrix:
     dataset = Dataset.of(data)
-    given = read_regressors(x, None, dataset.dates, None if x is None else dataset.observed)
+    given = read_regressors(x, None, dataset)
     mean = ARMA(as_lags("lags", lags)).changed(regressors=given.mean)
     threads = None if threads is None else require_count("threads", threads)
     design = DesignMatrix(replace(dataset, regressors=given.values), mean, threads)

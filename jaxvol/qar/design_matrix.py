@@ -6,8 +6,11 @@ from typing import Self
 
 import numpy as np
 
+from jaxvol._util.flags import Flag
 from jaxvol._util.status import Status, Statuses
 from jaxvol._util.typing import Floats, Indices
+from jaxvol.data.collinearity import collinear_flag
+from jaxvol.data.data_flags import data_flags, near_unit_root
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.prepare import min_returns, screen
 from jaxvol.models.means.arma import ARMA
@@ -32,6 +35,15 @@ class DesignMatrix:
     def status(self) -> Statuses:
         """Why each series cannot be used, or else `CONVERGED`."""
         return screen(self.data.values, self.nobs, min_returns(len(self.names)), varying=True)
+
+    @property
+    def flags(self) -> dict[str, Flag]:
+        data = self.data
+        flags = data_flags(data) | {"levels": near_unit_root(data.screening)}
+        if self.mean.regressors:
+            equation = {"mu": None} | {name: i for i, name in enumerate(self.mean.regressors)}
+            flags["collinear"] = collinear_flag(data.regressors, [equation], data.samples())
+        return flags
 
     def take(self, series: Indices | slice, *, single: bool = False) -> Self:
         return replace(self, data=self.data.take(series, single=single))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.flags import Flag, flag_names, taken, with_flags
 from jaxvol._util.status import Status, labelled
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
@@ -20,7 +21,7 @@ from jaxvol.qar.design_matrix import DesignMatrix, check_loss
 from jaxvol.qar.process import simulated_quantiles
 from jaxvol.qar.regressions import Solution
 from jaxvol.qar.standard_errors import KINDS, covariances
-from jaxvol.risk.backtests.api import backtest
+from jaxvol.risk.backtests.api import backtest, warn_of_confidence
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -76,6 +77,11 @@ class QuantileFit:
         return self._fitted.data.by_series(self._fitted.nobs.copy(), "nobs")
 
     @property
+    def flags(self) -> SeriesOrScalar:
+        """As in `Fit.flags`."""
+        return self._fitted.data.by_series(flag_names(self._flags, len(self._fitted.nobs)), "flags")
+
+    @property
     def check_loss(self) -> "pd.Series[float]":
         """The sum that each regression minimises."""
         nobs, _, _, mean = self._losses(self._fitted, slice(None))
@@ -103,13 +109,14 @@ class QuantileFit:
         return pd.DataFrame(stacked)
 
     def to_frame(self, kind: str = "nid", **options: Any) -> pd.DataFrame:
-        """Return one row per regression: status, nobs, check_loss, and each NAME and NAME_se."""
+        """Return one row per regression: status, nobs, check_loss, NAME and NAME_se, flags."""
         params, errors = self.params, self.std_errors(kind, **options)
         nobs, loss = self._fitted.nobs.repeat(len(self._taus)), self.check_loss
         columns: dict[str, Any] = {"status": self.status, "nobs": nobs, "check_loss": loss}
         for name in self._fitted.names:
             columns |= {name: params[name], f"{name}_se": errors[name]}
-        return pd.DataFrame(columns)
+        series = np.arange(len(self._fitted.nobs)).repeat(len(self._taus))
+        return with_flags(pd.DataFrame(columns), taken(self._flags, series))
 
     def quantiles(self, *, rearrange: bool = False) -> pd.DataFrame:
         """Return the conditional quantiles, as dates x (series, tau).
@@ -123,6 +130,10 @@ class QuantileFit:
 
     def value_at_risk(self, level: float = 0.05) -> FrameOrSeries:
         """Return dates x series of the quantile at `level`, which need not be among the taus."""
+        warn_of_confidence(require_probability("level", level))
+        return self._quantile(level)
+
+    def _quantile(self, level: float) -> FrameOrSeries:
         known = np.flatnonzero(self._taus == require_probability("level", level))
         solution = self._solution if len(known) else self._fitted.solve(np.array([level]))
         coefficients = solution.coefficients[:, known if len(known) else [0]]
@@ -131,7 +142,7 @@ class QuantileFit:
     def backtest(self, level: float = 0.05, **options: Any) -> FrameOrSeries:
         """Return `jv.backtest` on the rows that `update` added, or on the fitted rows if none."""
         data = self._whole.data
-        returns, var = data.over_time(data.values), self.value_at_risk(level)
+        returns, var = data.over_time(data.values), self._quantile(level)
         return backtest(returns.iloc[self._tested], var.iloc[self._tested], level, **options)
 
     def evaluate(self) -> pd.DataFrame:
@@ -170,7 +181,8 @@ class QuantileFit:
         horizon = require_count("horizon", horizon)
         n_paths = require_count("n_paths", n_paths, minimum=2)
         rng = np.random.default_rng(require_count("seed", seed, minimum=0))
-        regressors = regressors_for(Model(mean=self._fitted.mean), x, None, horizon)
+        model = Model(mean=self._fitted.mean)
+        regressors = regressors_for(model, x, None, horizon, self._fitted.data.regressors)
         rows = self._whole.next_row(regressors[0])
         first = np.einsum("nki,ni->nk", self._solution.coefficients, rows)
         values = np.empty((*first.shape, horizon))
@@ -224,6 +236,11 @@ class QuantileFit:
         intervals = one.conf_int(level, kind)
         title = titled(name, f"coefficients by quantile, with {100 * level:g}% intervals")
         return diagnostics.coefficients(one.params, intervals, title, ax)
+
+    @property
+    def _flags(self) -> dict[str, Flag]:
+        fitted = {name: flag for name, flag in self._fitted.flags.items() if name == "collinear"}
+        return self._whole.flags | fitted
 
     @property
     def _tested(self) -> slice:

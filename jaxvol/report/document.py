@@ -45,7 +45,7 @@ def _series(
     locations = {i: group.tolist() for i, group in breaks.groupby("series")["location"]}
     row: Any
     rows = []
-    for i, row in enumerate(figures(fit, returns, horizon, level).itertuples()):
+    for i, row in enumerate(figures(fit, horizon, level).itertuples()):
         numbers = ("persistence", "now", "ahead", "var", "violations", "expected")
         rows.append(
             {

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.flags import MEANINGS
 from jaxvol._util.status import EXPLANATIONS, Status, succeeded
 
 # Stricter than the usual 5%, which would flag 100 sound series in 2,000.
 SIGNIFICANCE = 0.01
 _HIGH_VOLATILITY_RATIO = 2.0
-_STALE_FRACTION = 0.25
 
 
-def figures(fit: Any, returns: pd.DataFrame, horizon: int, level: float) -> pd.DataFrame:
+def figures(fit: Any, horizon: int, level: float) -> pd.DataFrame:
     """Return one row per series, with what the table shows and what the reasons rest on."""
     forecast, backtest = fit.forecast(horizon), fit.backtest(level)
     columns = {
@@ -21,6 +21,7 @@ def figures(fit: Any, returns: pd.DataFrame, horizon: int, level: float) -> pd.D
         "nobs": fit.nobs,
         "persistence": fit.persistence,
         "flags": fit.flags,
+        "flag_details": fit.flag_details,
         "now": forecast.volatility[1],
         "ahead": forecast.volatility[horizon],
         "median": fit.volatility.median(),
@@ -29,7 +30,6 @@ def figures(fit: Any, returns: pd.DataFrame, horizon: int, level: float) -> pd.D
         "expected": backtest["expected"],
         "kupiec_pvalue": backtest["kupiec_pvalue"],
         "independence_pvalue": backtest["independence_pvalue"],
-        "zeros": (returns == 0).sum() / returns.count(),
     }
     return pd.DataFrame(columns)
 
@@ -53,10 +53,7 @@ def reasons(row: Any) -> dict[str, str]:
         found["VaR rejected"] = f"{row.violations:,.0f} violations, {row.expected:,.1f} expected."
     if row.now > _HIGH_VOLATILITY_RATIO * row.median > 0:
         found["high volatility"] = f"Volatility is {row.now / row.median:.1f} times its median."
-    if row.persistence >= 1 and status == Status.BOUNDARY:
-        found["integrated"] = "Persistence is 1, so forecasts have no long-run level."
-    if row.zeros > _STALE_FRACTION:
-        found["stale prices"] = f"{row.zeros:.0%} of the returns are exactly zero."
-    if row.flags:
-        found["doubtful regimes"] = f"The regimes are {row.flags}."
+    details = dict(each.split(": ", 1) for each in row.flag_details.split("; ") if ": " in each)
+    for flag in filter(None, row.flags.split(", ")):
+        found[flag] = MEANINGS[flag] + (f" ({details[flag]})" if flag in details else "")
     return found

@@ -12,8 +12,9 @@ import pandas as pd
 from jaxvol._util.ragged import left_packed, row_chunks
 from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import require_count
-from jaxvol.data.align import align, read, warn_of
+from jaxvol.data.align import align, warn_of
 from jaxvol.data.dataset import Dataset, FrameOrSeries
+from jaxvol.data.table import read_table
 
 # Losses that agree to this fraction of their size differ only by rounding.
 _ROUNDING = 1e-12
@@ -210,12 +211,12 @@ def model_confidence_set(
 
 
 def _read_losses(losses: Any) -> tuple[pd.Index, Dataset, list[Floats]]:
-    if isinstance(losses, Mapping):
+    if isinstance(losses, Mapping) and not hasattr(losses, "dims"):  # Not xarray.
         models, tables = pd.Index(list(losses)), list(losses.values())
     else:
-        columns = read("losses", losses)
-        frame = pd.DataFrame(columns.values.T, columns.dates)
-        models, tables = columns.names, [frame[0], *columns.values[1:]]
+        columns = read_table("losses", losses)
+        columns.warn_of_order()
+        models, tables = columns.columns, list(columns.values.T)
     if len(models) < 2:
         raise ValueError(
             "losses must hold at least two models: a mapping from their names to their losses, or "

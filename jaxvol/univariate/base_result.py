@@ -7,15 +7,15 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from jaxvol._util.flags import flag_details, flag_names, with_flags
 from jaxvol._util.status import labelled, succeeded
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_probability
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
 from jaxvol.estimation.batched_formulas import variance_property
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.estimation.solvers.problem import ACTIVE_TOLERANCE
+from jaxvol.estimation.flags import bound_texts, persistence
 from jaxvol.estimation.standard_errors import COVARIANCE_KINDS
 from jaxvol.models.model import Model
 
@@ -74,14 +74,18 @@ class FitResult:
     @property
     def at_bound(self) -> SeriesOrScalar:
         """The bounds on which each series' estimates lie, as text; empty if there are none."""
-        constraints = np.array(self._fitted.bound_names, dtype=object)
-        texts = [", ".join(constraints[touched]) for touched in self._estimates.at_bound]
-        return self._data.by_series(np.array(texts, dtype=object), "at_bound")
+        texts = bound_texts(self._fitted.bound_names, self._estimates.at_bound)
+        return self._data.by_series(texts, "at_bound")
 
     @property
     def flags(self) -> SeriesOrScalar:
-        """Why each series' regimes mean little, as text: "flipping", "weak", both or neither."""
-        return self._data.by_series(self._flags(), "flags")
+        """What is known against each series or its fit, as text such as "ended, jump"."""
+        return self._data.by_series(flag_names(self._fitted.flags, len(self)), "flags")
+
+    @property
+    def flag_details(self) -> SeriesOrScalar:
+        """The flags' dates, sizes and columns, as text such as "jump: -1.42 on 2020-08-31"."""
+        return self._data.by_series(flag_details(self._fitted.flags, len(self)), "flag_details")
 
     @property
     def loglik(self) -> SeriesOrScalar:
@@ -123,9 +127,9 @@ class FitResult:
     @property
     def half_life(self) -> SeriesOrScalar:
         """The periods in which a shock to the variance halves, `ln 0.5 / ln persistence`."""
-        persistence = np.abs(self._persistence())
+        rate = np.abs(self._persistence())
         with np.errstate(divide="ignore"):
-            periods = np.where(persistence >= 1, np.inf, np.log(0.5) / np.log(persistence))
+            periods = np.where(rate >= 1, np.inf, np.log(0.5) / np.log(rate))
         return self._data.by_series(periods, "half_life")
 
     @property
@@ -187,9 +191,10 @@ class FitResult:
         return pd.DataFrame(ends, self._long_index())
 
     def to_frame(self, kind: str = "robust") -> pd.DataFrame:
-        """Return one row a series: series, status, nobs, loglik, and each NAME and NAME_se.
+        """Return one row a series: its status, likelihood, estimates, errors and flags.
 
-        A regime model adds `flags`.
+        The columns are series, status, nobs, loglik, each NAME and NAME_se, flags, flag_details
+        and at_bound.
         """
         estimates, names = self._estimates, self._data.names.to_flat_index().rename(None)
         columns: dict[str, Any] = {
@@ -201,14 +206,9 @@ class FitResult:
         errors = self._std_errors(kind)
         for column, name in enumerate(self._fitted.model.param_names):
             columns |= {name: estimates.params[:, column], f"{name}_se": errors[:, column]}
-        if self._fitted.flags:
-            columns["flags"] = self._flags()
-        return pd.DataFrame(columns, names)
-
-    def _flags(self) -> NDArray[np.object_]:
-        raised = self._fitted.flags
-        texts = [", ".join(flag for flag in raised if raised[flag][i]) for i in range(len(self))]
-        return np.array(texts, dtype=object)
+        bounds = bound_texts(self._fitted.bound_names, estimates.at_bound)
+        table = pd.DataFrame(columns, names)
+        return with_flags(table, self._fitted.flags, at_bound=bounds)
 
     @property
     def _positive_nobs(self) -> Floats:
@@ -219,8 +219,7 @@ class FitResult:
         return self._data.by_series(values, name)
 
     def _persistence(self) -> Floats:
-        persistence = variance_property(self._fitted.model, "persistence", self._estimates.params)
-        return np.where(np.abs(persistence - 1) <= ACTIVE_TOLERANCE, 1.0, persistence)
+        return persistence(self._fitted.model, self._estimates.params)
 
     def _covariances(self, kind: str) -> Floats:
         require_choice("kind", kind, COVARIANCE_KINDS)

@@ -85,12 +85,13 @@ def fit(
     A series that cannot be fitted gets a status that says why, and never affects another.
 
     Args:
-        data: Returns, with time down the rows and one column per series; or one series alone.
-            Missing values are skipped. A Parquet file or folder, a `scan_returns` or a large
-            memory-mapped array is read a chunk at a time.
+        data: Returns, with time down the rows and one column per series; or one series alone,
+            or a long (date, ticker) panel. Pandas, Polars, Arrow, xarray and NumPy all serve. Rows
+            are put in date order, and missing values are skipped. A Parquet file or folder, a
+            `scan_returns` or a large memory-mapped array is read a chunk at a time.
         model: Model text such as "ar(1)+gjr(1,1)+t", or a `Model`.
         x: Regressors in the mean, time x regressor, which all series share. Row t explains the
-            return of row t. Pandas objects line up by label, and arrays by position.
+            return of row t. Tables with dates line up by date, and others by position.
         variance_x: Regressors that add to the variance's `omega`, in the same form.
         high, low: Each day's highest and lowest prices, laid out like `data`, for "parkinson".
         fixed: Parameters to hold at given values, in the units of the data: a mapping from names
@@ -106,7 +107,7 @@ def fit(
         precision: "mixed" searches in float32 and finishes in float64, on the "xla" engine.
         threads: The most threads to use. By default, one for each core that the process may use,
             or with an executor one for each task.
-        executor: A `dask.distributed.Client` or a `concurrent.paths` executor to fit the chunks.
+        executor: A `dask.distributed.Client` or a `concurrent.futures` executor to fit the chunks.
         checkpoint: A folder that keeps finished chunks, from which the same call resumes.
         chunk_size: The most series per chunk. It affects memory and time, and never the results.
         output: A .csv, .parquet, .json or .xlsx file that gets `to_frame()` as chunks finish.
@@ -196,9 +197,7 @@ def filter(
 
 
 def _with_inputs(data: Dataset, model: Model | str, settings: FitSettings) -> tuple[Dataset, Model]:
-    x, variance_x = settings.x, settings.variance_x
-    needed = None if x is None and variance_x is None else data.observed
-    regressors = read_regressors(x, variance_x, data.dates, needed)
+    regressors = read_regressors(settings.x, settings.variance_x, data)
     model = as_model(model).with_regressors(regressors.mean, regressors.variance)
     data = replace(data, regressors=regressors.values)
     return with_ranges(data, model, settings.high, settings.low), model

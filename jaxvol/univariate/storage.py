@@ -25,6 +25,7 @@ from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.parameter_space import TARGET
 from jaxvol.models.model import Model, as_model
 from jaxvol.univariate.index_json import decode_index, encode_index
+from jaxvol.warnings import DataWarning, warn
 from jaxvol_kernels.panel import require_array
 
 FORMAT = "jaxvol fit"
@@ -95,7 +96,7 @@ def _saved_estimates(model: Model) -> list[str]:
     left_out = ["second_maximum"]
     if model.variance.n_components == 1:
         left_out.append("loglik_over_single_regime")
-    return [stored for name, stored in ESTIMATES.items() if name not in left_out]
+    return [*(stored for name, stored in ESTIMATES.items() if name not in left_out), "levels"]
 
 
 def _foreign(path: object) -> ValueError:
@@ -161,5 +162,9 @@ def _read_fit(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) ->
         ranges = read("ranges", np.float64, *returns.shape, 1)
     data = Dataset(returns, names, dates, header["single"], regressors, ranges)
     split = header["rows_fitted"]
+    times = data.rows.dates
+    if times is not None and not times.dropna().is_monotonic_increasing:
+        problem = "The dates of this fit do not ascend, so it was not fitted in order of time."
+        warn(f"{problem} Fit it again.", DataWarning)
     later = (data.during(slice(split, None)),) if split < len(dates) else ()
     return FittedState(data.during(slice(split)), estimator, estimates, later, saved_bounds=bounds)

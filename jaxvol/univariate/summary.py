@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.flags import MEANINGS
 from jaxvol._util.status import EXPLANATIONS, Status, succeeded
-from jaxvol.estimation.regimes.transitions import FLAGS, transition_matrices
+from jaxvol.estimation.regimes.transitions import transition_matrices
 from jaxvol.models.regimes.model import as_regime_model
 from jaxvol.univariate.base_result import FitResult
-from jaxvol.warnings import some_of
+from jaxvol.warnings import printable, some_of
 
 _WIDTH = 88
 _SERIES_SHOWN = 10
@@ -26,12 +27,14 @@ class Summary(str):
 
 def summarise(fit: FitResult, kind: str) -> Summary:
     sections = _one_series(fit, kind) if isinstance(fit.status, str) else _many_series(fit, kind)
-    return Summary("\n\n".join(section for section in sections if section))
+    return Summary("\n\n".join(section for section in (*sections, *_flags(fit)) if section))
 
 
 def _one_series(fit: FitResult, kind: str) -> list[str]:
     errors = fit.std_errors(kind)
-    title = f"{fit.params.name}: {fit.model}, {fit.nobs:,} observations, {_settings(fit)}"
+    title = (
+        f"{printable(fit.params.name)}: {fit.model}, {fit.nobs:,} observations, {_settings(fit)}"
+    )
     explanation = EXPLANATIONS[Status[fit.status.upper()]] if fit.status != "converged" else ""
     bounds = f" ({fit.at_bound})" if fit.at_bound else ""
     heading = f"{title}\n" + textwrap.fill(f"Status: {fit.status}{bounds}. {explanation}", _WIDTH)
@@ -54,7 +57,7 @@ def _one_series(fit: FitResult, kind: str) -> list[str]:
     )
     note = "No standard errors: the parameters are all fixed, or the data do not identify them."
     notes = [note if errors.isna().all() else "", *_regimes(fit)]
-    return [heading, table.to_string(col_space=12), figures, *notes]
+    return [heading, table.rename(printable).to_string(col_space=12), figures, *notes]
 
 
 def _regimes(fit: FitResult) -> list[str]:
@@ -63,9 +66,21 @@ def _regimes(fit: FitResult) -> list[str]:
         return []
     stays = transition_matrices(as_regime_model(model), fit._estimates.params)[0].diagonal()
     durations = (f"{1 / (1 - stay):.4g} in regime {i}" for i, stay in enumerate(stays, 1))
-    flags = [f"Flagged {flag!r}. {text}" for flag, text in FLAGS.items() if flag in fit.flags]
-    lines = [f"Expected durations: {', '.join(durations)}.", *flags]
-    return [textwrap.fill(line, _WIDTH) for line in lines]
+    return [textwrap.fill(f"Expected durations: {', '.join(durations)}.", _WIDTH)]
+
+
+def _flags(fit: FitResult) -> list[str]:
+    """Explain each flag that is raised, with its particulars for one series or else its count."""
+    paragraphs, flags = [], fit._fitted.flags
+    for name in filter(flags.__contains__, MEANINGS):
+        raised, detail = flags[name]
+        if not raised.any():
+            continue
+        which = f": {raised.sum():,} series ({some_of(list(fit._data.names[raised]))})"
+        if isinstance(fit.status, str):
+            which = f" ({printable(detail(0))})" if detail else ""
+        paragraphs.append(textwrap.fill(f"Flagged {name!r}{which}. {MEANINGS[name]}", _WIDTH))
+    return paragraphs
 
 
 def _many_series(fit: FitResult, kind: str) -> list[str]:
@@ -75,9 +90,6 @@ def _many_series(fit: FitResult, kind: str) -> list[str]:
         if len(names := statuses.index[statuses == status.label]):
             examples = f"  {some_of(list(names))}" if not succeeded(status) else ""
             lines.append(f"{status.label:<12}{len(names):>8,}{examples}")
-    for flag in FLAGS:
-        if count := sum(flag in text for text in fit.flags):
-            lines.append(f"{flag:<12}{count:>8,}  (a flag: see a single series' summary)")
     sections = [f"{fit.model}, {len(fit):,} series, {_settings(fit)}", "\n".join(lines)]
     if not converged.any():
         return sections
@@ -85,7 +97,7 @@ def _many_series(fit: FitResult, kind: str) -> list[str]:
     table = estimates.quantile([0.05, 0.5, 0.95]).T.set_axis(["5%", "median", "95%"], axis=1)
     table[f"median {kind} s.e."] = errors[converged].quantile(0.5)
     heading = f"Estimates across the {converged.sum():,} series that converged:"
-    return [*sections, f"{heading}\n{table.map(_number).to_string(col_space=12)}"]
+    return [*sections, f"{heading}\n{table.map(_number).rename(printable).to_string(col_space=12)}"]
 
 
 def _settings(fit: FitResult) -> str:
@@ -101,6 +113,7 @@ def fit_html(fit: FitResult) -> str:
     if isinstance(fit.status, str):
         note = f"{frame['series'].iloc[0]}: {fit.status}, {fit.nobs:,} returns"
         note += f", log-likelihood {fit.loglik:,.2f}"
+        note += f", flagged {fit.flags}" * bool(fit.flags)
         columns: dict[str, Any] = {
             "estimate": fit.params,
             "robust std. error": fit.std_errors(),
@@ -110,7 +123,7 @@ def fit_html(fit: FitResult) -> str:
     else:
         counts = frame["status"].value_counts()
         note = f"{len(fit):,} series: " + ", ".join(f"{n:,} {s}" for s, n in counts.items())
-        table = frame[["status", "nobs", *fit.params.columns]]
+        table = frame[["status", "nobs", *fit.params.columns]].assign(flags=fit.flags.to_numpy())
     cells = table.to_html(
         max_rows=None if isinstance(fit.status, str) else _SERIES_SHOWN,
         float_format="{:.4g}".format,

@@ -61,6 +61,7 @@ def test_a_file_fits_as_it_reads(layout, returns, prices, tmp_path):
     as_in_memory(tmp_path / "prices.parquet", percent=True)
 
 
+@pytest.mark.filterwarnings("ignore:.* flagged 'ended'")
 def test_a_folder_is_joined_on_its_dates(returns, prices, tmp_path):
     returns.iloc[:300, :15].to_parquet(tmp_path / "a.parquet")
     prices.iloc[::2, 14:].to_parquet(tmp_path / "b.parquet")

@@ -94,7 +94,7 @@ def test_zeros_and_outliers_give_finite_output_and_an_honest_status(model, days,
 def test_prices_draw_a_warning():
     table = pd.DataFrame({"returns": garch_series()})
     table["prices"] = 50 * np.exp(table["returns"].cumsum() / 100)
-    with pytest.warns(jv.DataWarning, match=r"1 of 2 series look like price levels.*\(prices\)"):
+    with pytest.warns(jv.DataWarning, match=r"1 of 2 series are flagged 'levels' \(prices\)"):
         jv.fit(table)
 
 

@@ -30,6 +30,7 @@ def figures(rolled):
 
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.filterwarnings("ignore::jaxvol.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::jaxvol.RegimeWarning")
 def test_the_future_changes_nothing(returns, model):
     y = returns["a"][:408].to_numpy()
     high = np.exp(0.01 * (np.abs(y) + 0.5))

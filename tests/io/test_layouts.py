@@ -15,7 +15,7 @@ from pandas.testing import assert_frame_equal
 
 import jaxvol as jv
 from jaxvol.cli.inputs import Reader
-from jaxvol.data.coerce import as_table
+from jaxvol.data.dataset import Dataset
 from jaxvol.io.returns import read_prices
 
 WIDE = "date,A,B\n2024-01-12,10.5,20\n2024-01-15,11,25\n"
@@ -138,7 +138,8 @@ def test_splits_and_stale_prices_are_pointed_out(saved):
 
 def test_the_dates_of_an_arrow_table_become_the_index():
     table = pa.table({"A": [10.5, 11], "date": PRICES.index.date, "B": [20.0, 25]})
-    assert_prices(as_table(table))
+    data = Dataset.of(table)
+    assert_prices(data.over_time(data.values))
 
 
 @pytest.mark.parametrize(

@@ -25,6 +25,7 @@ SHAPES = {
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("n_obs", [60, 1000])
+@pytest.mark.filterwarnings("ignore::jaxvol.FlagWarning")
 def test_the_check_loss_is_that_of_linprog_at_a_vertex(shape, n_obs):
     rng, taus = np.random.default_rng(0), [0.01, 0.25, 0.5, 0.9]
     series = np.column_stack([SHAPES[shape](rng, n_obs) for _ in range(3)])
@@ -91,6 +92,7 @@ def test_standard_errors_equal_the_asymptotic_ones(kind):
 
 
 @pytest.mark.parametrize("kind", ["iid", "nid", "ker"])
+@pytest.mark.filterwarnings("ignore::jaxvol.FlagWarning")
 def test_a_quantile_among_ties_has_no_standard_error(kind):
     fit = jv.qar.fit(SHAPES["zeros"](np.random.default_rng(0), 500), 2, 0.5)
     assert fit.std_errors(kind).isna().all(axis=None)

@@ -75,7 +75,7 @@ def test_breaks_and_reasons_for_attention(rows, returns):
     assert list(located) == list(jv.breaks.icss(returns["surging"])["location"]) != []
     assert (rows["calm"]["verdict"], rows["calm"]["reasons"]) == ("pass", {})
     assert "high volatility" in rows["surging"]["reasons"]
-    assert list(rows["flat"]["reasons"]) == ["not fitted", "stale prices"]
+    assert list(rows["flat"]["reasons"]) == ["not fitted", "zero_returns"]
 
 
 @pytest.mark.parametrize(

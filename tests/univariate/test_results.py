@@ -173,7 +173,8 @@ def test_filter_fails_where_the_variance_turns_negative(table):
 def test_to_frame(fit):
     frame = fit.to_frame()
     with_errors = [column for name in NAMES for column in (name, f"{name}_se")]
-    assert list(frame) == ["series", "status", "nobs", "loglik", *with_errors]
+    texts = ["flags", "flag_details", "at_bound"]
+    assert list(frame) == ["series", "status", "nobs", "loglik", *with_errors, *texts]
     assert list(frame["series"]) == list(fit)
     assert_array_equal(frame[NAMES], fit.params)
     assert_array_equal(frame[with_errors[1::2]], fit.std_errors())

@@ -67,6 +67,7 @@ def test_arrays_and_single_values_continue_the_numbering():
     assert_allclose(updated.residuals + updated.params["mu"], y, atol=1e-14)
 
 
+@pytest.mark.filterwarnings("ignore:.* flagged 'ended'")
 def test_a_bad_or_absent_series_leaves_the_others_alone():
     fit = jv.fit(OLD)
     with pytest.warns(jv.DataWarning, match="1 of 3 series ended as 'non_finite'"):

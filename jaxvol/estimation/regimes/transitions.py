@@ -1,25 +1,12 @@
 """The fitted transition matrix, and the flags of regimes that mean little."""
 
 import numpy as np
-import pandas as pd
 
 from jaxvol._util.typing import Floats, Mask
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.models.parameters import Parameter
 from jaxvol.models.regimes.chain import Independent
 from jaxvol.models.regimes.model import RegimeModel
-from jaxvol.warnings import RegimeWarning, warn_of_series
-
-FLAGS = {
-    "flipping": (
-        "A regime is more likely to end than to last another period, so it stands for outliers. "
-        "For lasting regimes, add a fat-tailed distribution or a term such as stay(0.9)."
-    ),
-    "weak": (
-        "The regimes are weakly identified: by BIC the model is no better than one regime, and its "
-        "standard errors are unreliable. Prefer the model without regimes."
-    ),
-}
 
 
 def transition_matrices(model: RegimeModel, params: Floats) -> Floats:
@@ -29,7 +16,7 @@ def transition_matrices(model: RegimeModel, params: Floats) -> Floats:
 
 
 def raised_flags(model: RegimeModel, estimates: Estimates) -> dict[str, Mask]:
-    """Return for each of `FLAGS` which fits it applies to."""
+    """Return which fits are "flipping", and which "weak"."""
     stays = np.diagonal(transition_matrices(model, estimates.params), axis1=1, axis2=2)
     extra = _n_free(model.parameters) - _n_free(model.single.parameters)
     # SWARCH has leverage at its first lag alone, and so has the fit with equal regimes.
@@ -43,9 +30,3 @@ def raised_flags(model: RegimeModel, estimates: Estimates) -> dict[str, Mask]:
 
 def _n_free(parameters: tuple[Parameter, ...]) -> int:
     return sum(not parameter.derived for parameter in parameters)
-
-
-def warn_of_flags(raised: dict[str, Mask], names: pd.Index) -> None:
-    for flag, affected in raised.items():
-        message = f"$count series are flagged {flag!r} ($names). {FLAGS[flag]}"
-        warn_of_series(names, affected, message, RegimeWarning)

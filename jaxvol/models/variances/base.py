@@ -35,6 +35,8 @@ class Variance(Part, ABC):
     surveys: ClassVar[bool] = False
     # Whether `with_range` and `draw_range` are used.
     reads_range: ClassVar[bool] = False
+    # Whether persistence is 1 whatever the parameters, so that it deserves no warning.
+    always_integrated: ClassVar[bool] = False
 
     @property
     def convolves(self) -> bool:

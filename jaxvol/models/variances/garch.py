@@ -47,6 +47,7 @@ class IGARCH(GARCH):
     """GARCH whose last beta makes the alphas and betas sum to one."""
 
     term = "igarch"
+    always_integrated = True
 
     def __init__(self, p: LagOrder = 1, q: LagOrder = 1) -> None:
         super().__init__(p, as_lags("q", q, minimum=1))

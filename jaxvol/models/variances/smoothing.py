@@ -20,6 +20,8 @@ _MAX_IN_REGISTERS = 512
 class _Average(Variance):
     """Its weights sum to one and it has no intercept, so it is the same in any units."""
 
+    always_integrated: ClassVar[bool] = True
+
     def rescale(self, params: Params, scale: Scalar) -> Params:
         return {}
 

@@ -24,8 +24,8 @@ def backtest(
 ) -> FrameOrSeries:
     """Test forecasts of value at risk, and of expected shortfall, against the returns.
 
-    A violation is a return below its VaR. Pandas objects are matched by label, and arrays by
-    position. Days that lack a return or a VaR are skipped.
+    A violation is a return below its VaR. Tables with dates are matched by label, and
+    arrays by position. Days that lack a return or a VaR are skipped.
 
     Args:
         returns: Dates x series, or one series.
@@ -89,6 +89,8 @@ def coverage(returns: Any, lower: Any, upper: Any, level: float) -> FrameOrSerie
             DataWarning,
         )
     table = coverage_table(values, low, high, level)
+    if level >= 1 - 2 * _MAX_TAIL_LEVEL:
+        _warn_of_units(dataset, (high - low) / 2, (1 - level) / 2, "the interval")
     warn_of(
         dataset,
         table["nobs"] == 0,
@@ -109,14 +111,19 @@ def kupiec_range(nobs: int, level: float) -> tuple[int, int]:
     return int(low[0]), int(high[0])
 
 
-def _tail_probability(level: Any) -> float:
-    level = require_probability("level", level, "a tail probability: 0.01 for a 99% VaR")
+def warn_of_confidence(level: float) -> None:
+    """A level above one half is the upper tail, which only a short position wants."""
     if level > 0.5:
         warn(
-            f"level={level:g} looks like a confidence, but it is the probability of a return "
-            f"below the VaR. For a {100 * level:g}% VaR, pass level={1 - level:.4g}.",
+            f"level={level:g} looks like a confidence, but level is a tail probability: that of a "
+            f"return below the VaR. For a {100 * level:g}% VaR, pass level={1 - level:.4g}.",
             DataWarning,
         )
+
+
+def _tail_probability(level: Any) -> float:
+    level = require_probability("level", level, "a tail probability: 0.01 for a 99% VaR")
+    warn_of_confidence(level)
     return level
 
 
@@ -128,6 +135,10 @@ def _warn_of_conventions(dataset: Dataset, var: Floats, mean_var: Floats, level:
         mean_var > 0,
         "var is positive on average, so it looks like a loss. Give it as a return: pass -var.",
     )
+    _warn_of_units(dataset, var, level, "var")
+
+
+def _warn_of_units(dataset: Dataset, var: Floats, level: float, name: str) -> None:
     # For normal returns, this is the ratio of the VaR to the mean absolute return.
     normal_ratio = -NormalDist().inv_cdf(level) * np.sqrt(np.pi / 2)
     ratios = np.empty(len(var))
@@ -138,6 +149,6 @@ def _warn_of_conventions(dataset: Dataset, var: Floats, mean_var: Floats, level:
     warn_of(
         dataset,
         (ratios > SUSPECT_FACTOR) | (ratios < 1 / SUSPECT_FACTOR),
-        f"var is over {SUSPECT_FACTOR:g} times too large or too small for the returns. Give both "
-        "in the same units: per cent or decimals.",
+        f"{name} is over {SUSPECT_FACTOR:g} times too large or too small for the returns. Give "
+        "both in the same units: per cent or decimals.",
     )

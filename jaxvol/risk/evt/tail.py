@@ -9,8 +9,9 @@ import pandas as pd
 from jaxvol._util.status import Status, labelled, succeeded, warn_of_statuses
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_count
-from jaxvol.data.align import read, warn_of
+from jaxvol.data.align import warn_of
 from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar
+from jaxvol.data.table import read_table
 from jaxvol.estimation.engines import engine_called
 from jaxvol.plotting import diagnostics
 from jaxvol.plotting.canvas import one_series, titled
@@ -166,7 +167,8 @@ def fit_tail(
         k = require_count("k", k, MIN_EXCESSES)
     if threshold is not None and not (isinstance(threshold, Real) and np.isfinite(threshold)):
         raise ValueError(f"threshold must be one finite loss, not {threshold!r}.")
-    chosen, dataset = engine_called(engine, threads), read("losses", losses)
+    chosen = engine_called(engine, threads)
+    dataset = Dataset.from_table(read_table("losses", losses, "sample"))
     tails = fit_tails(dataset.values, chosen, k=k, threshold=threshold, search=search)
     warn_of_statuses(tails.status, dataset.names, _UNFITTED, "tails")
     return Tail(dataset, tails, search, chosen)

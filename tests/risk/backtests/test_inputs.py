@@ -17,7 +17,8 @@ VAR = pd.DataFrame(RNG.uniform(-2, -1.3, size=(300, 3)), DATES, list("ABC"))
 def test_labels_match_in_any_order_and_over_fewer_dates():
     expected = jv.backtest(RETURNS[100:], VAR[100:].to_numpy(), 0.05, 1.3 * VAR[100:].to_numpy())
     shuffled = VAR[100:].sample(frac=1, random_state=0)[["C", "A", "B"]]
-    assert_frame_equal(jv.backtest(RETURNS[::-1], shuffled, 0.05, 1.3 * VAR), expected)
+    with pytest.warns(jv.DataWarning, match="put in date order"):
+        assert_frame_equal(jv.backtest(RETURNS[::-1], shuffled, 0.05, 1.3 * VAR), expected)
     assert_frame_equal(jv.backtest(RETURNS[100:], VAR, 0.05, 1.3 * shuffled), expected)
 
 
@@ -76,11 +77,11 @@ def test_suspect_conventions_give_one_warning(call, message):
     ("var", "level", "message"),
     [
         (VAR.reset_index(drop=True), 0.05, "share no row labels"),
-        (VAR.tz_localize("UTC"), 0.05, "share no row labels"),
+        (VAR.shift(freq="16h").tz_localize("UTC"), 0.05, "share no row labels"),
         (VAR.add_prefix("var "), 0.05, "share no series names"),
-        (pd.concat([VAR, VAR[:1]]), 0.05, "var repeats the row labels"),
+        (pd.concat([VAR, 2 * VAR[:1]]), 0.05, "var repeats the date 2020-01-01"),
         (VAR[["A", "A"]], 0.05, "var repeats the column names"),
-        (VAR.to_numpy()[1:], 0.05, "same shape"),
+        (VAR.to_numpy()[1:], 0.05, "299 rows where 300 are needed"),
         (np.zeros((2, 2, 2)), 0.05, "var must be time x series"),
         (VAR.assign(A="high"), 0.05, "var has 'high'"),
         (None, 0.05, "var must be a DataFrame"),

@@ -1,0 +1,118 @@
+"""Flags: what is known against a series or its fit, with the meaning and remedy of each."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxvol._util.typing import Indices, Mask
+from jaxvol.warnings import FlagWarning, RegimeWarning, some_of, warn
+
+# In the order in which a series lists them.
+MEANINGS = {
+    "flipping": (
+        "A regime is more likely to end than to last another period, so it stands for outliers. "
+        "For lasting regimes, add a fat-tailed distribution or a term such as stay(0.9)."
+    ),
+    "weak": (
+        "The regimes are weakly identified: by BIC the model is no better than one regime, and its "
+        "standard errors are unreliable. Prefer the model without regimes."
+    ),
+    "ended": (
+        "The returns stop well before the last date, so a forecast is not for tomorrow: add the "
+        "missing rows, or drop the series."
+    ),
+    "zero_returns": (
+        "Exact zeros shape the fit and pull the volatility down: leave the days without trading "
+        "missing."
+    ),
+    "levels": (
+        "The values look like price levels, yields or spreads, not returns: use "
+        "np.log(prices).diff(), yields.diff(), or jv.read_returns on a file."
+    ),
+    "jump": (
+        "A return looks like an unadjusted split or a bad tick: check it, and use adjusted prices "
+        "or set it to NaN."
+    ),
+    "collinear": (
+        "Regressors are collinear, so their coefficients and the standard errors mean nothing: "
+        "drop one of them."
+    ),
+    "integrated": (
+        "Persistence is 1 or more, so long forecasts grow without bound: keep to short horizons, "
+        "and look for a break in variance."
+    ),
+}
+_OF_REGIMES = ("flipping", "weak")
+_DETAILS_SHOWN = 3
+
+
+class Flag(NamedTuple):
+    """Which series have a flag, and the particulars for one of them, by its position."""
+
+    raised: Mask
+    detail: Callable[[int], str] | None = None
+
+
+Flags = Mapping[str, Flag]
+
+
+def flag_names(flags: Flags, count: int) -> NDArray[np.object_]:
+    """Return each series' flags as text, such as "ended, jump"."""
+    return _joined(flags, count, ", ", lambda name, _: name)
+
+
+def flag_details(flags: Flags, count: int) -> NDArray[np.object_]:
+    """Return the particulars of each series' flags, such as "jump: -1.42 on 2020-08-31"."""
+    details = {name: flag.detail for name, flag in flags.items() if flag.detail}
+    having = {name: flags[name] for name in details}
+    return _joined(having, count, "; ", lambda name, series: f"{name}: {details[name](series)}")
+
+
+def flag_columns(flags: Flags, count: int) -> dict[str, NDArray[np.object_]]:
+    return {"flags": flag_names(flags, count), "flag_details": flag_details(flags, count)}
+
+
+def with_flags(table: pd.DataFrame, flags: Flags, **others: Any) -> pd.DataFrame:
+    """Append the flags and other columns. A name that a regressor has taken gets an underscore."""
+    columns = flag_columns(flags, len(table)) | others
+    return table.assign(**{name + "_" * (name in table): texts for name, texts in columns.items()})
+
+
+def taken(flags: Flags, rows: Indices) -> dict[str, Flag]:
+    """Return the flags of these rows, where -1 has none."""
+
+    def of_rows(flag: Flag) -> Flag:
+        raised, detail = flag
+        return Flag(np.append(raised, False)[rows], detail and (lambda i: detail(int(rows[i]))))
+
+    return {name: of_rows(flag) for name, flag in flags.items()}
+
+
+def _joined(
+    flags: Flags, count: int, separator: str, text: Callable[[str, int], str]
+) -> NDArray[np.object_]:
+    texts = np.full(count, "", dtype=object)
+    for name in filter(flags.__contains__, MEANINGS):
+        for series in np.flatnonzero(flags[name].raised).tolist():
+            texts[series] += separator * bool(texts[series]) + text(name, series)
+    return texts
+
+
+def warn_of_flags(flags: Flags, names: Collection[Any], among: Mask | bool = True) -> None:
+    """Give one warning for each flag that any series has, or any `among` some of them."""
+    for name in filter(flags.__contains__, MEANINGS):
+        raised, detail = flags[name]
+        if not len(chosen := np.flatnonzero(raised & among)):
+            continue
+        labels = list(names)
+        shown = some_of([labels[series] for series in chosen])
+        if detail is not None:
+            first = [f"{labels[i]}: {detail(i)}" for i in chosen[:_DETAILS_SHOWN].tolist()]
+            rest = len(chosen) - len(first)
+            shown = "; ".join([*first, *[f"and {rest:,} more"] * (rest > 0)])
+        count = f"{len(chosen):,} of {len(labels):,}"
+        category = RegimeWarning if name in _OF_REGIMES else FlagWarning
+        warn(f"{count} series are flagged {name!r} ({shown}). {MEANINGS[name]}", category)

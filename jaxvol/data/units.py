@@ -1,0 +1,59 @@
+"""Warnings of data in other units than the fit that they join: per cent against decimals."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxvol._util.typing import Floats
+from jaxvol.warnings import SUSPECT_FACTOR, DataWarning, warn, warn_of_series
+
+# Fewer values than these can all be tiny by chance: in a whole table, and in one of many series.
+_MIN_POOLED, _MIN_EACH = 3, 10
+_REMEDY = (
+    "Give returns in the units of the fit, per cent or decimals. If the fit was made with "
+    "--percent or percent=True, give that now too; if not, leave it out."
+)
+
+
+def warn_of_return_units(names: pd.Index, values: Floats, typical: Floats) -> bool:
+    """Set new returns (series x time) against each series' `typical` size. Say if all differ."""
+    with np.errstate(all="ignore"):
+        sizes = np.abs(values) / typical[:, None]
+    known = np.isfinite(sizes) & (sizes > 0)
+    if not known.any():
+        return False
+    pooled = np.median(sizes[known])
+    if pooled > SUSPECT_FACTOR or (pooled < 1 / SUSPECT_FACTOR and known.sum() >= _MIN_POOLED):
+        problem = f"The new returns are typically {pooled:.2g} times the size of the fit's last."
+        warn(f"{problem} {_REMEDY}", DataWarning)
+        return True
+    counts = known.sum(axis=1)
+    large = (sizes > SUSPECT_FACTOR).sum(axis=1, where=known) > counts / 2
+    small = (sizes < 1 / SUSPECT_FACTOR).sum(axis=1, where=known) > counts / 2
+    suspect = (large & (counts >= _MIN_POOLED)) | (small & (counts >= _MIN_EACH))
+    problem = (
+        f"For $count series ($names) the new returns are over {SUSPECT_FACTOR:g} times larger or "
+        "smaller than the fit's last."
+    )
+    warn_of_series(names, suspect, f"{problem} {_REMEDY}")
+    return False
+
+
+def warn_of_regressor_units(names: Sequence[str], values: Floats, fitted: Floats) -> None:
+    """Set further values of regressors against those that were fitted, both time x regressor."""
+    suspect = []
+    for columns in zip(values.T, fitted.T, strict=True):
+        new, old = (np.abs(each[np.isfinite(each) & (each != 0)]) for each in columns)
+        if not (len(new) and len(old)):
+            suspect.append(False)
+            continue
+        size, usual = np.median(new), np.median(old)
+        large = size > max(SUSPECT_FACTOR * usual, 2 * old.max())
+        unseen = len(new) >= _MIN_EACH or (size < old.min() / 2 and old.min() > usual / 10)
+        suspect.append(large or (size < usual / SUSPECT_FACTOR and unseen))
+    message = (
+        f"The new values of $names are over {SUSPECT_FACTOR:g} times larger or smaller than those "
+        "fitted. Give the regressors in the units of the fit."
+    )
+    warn_of_series(names, suspect, message)

@@ -1,0 +1,64 @@
+"""The flags that a fit raises, beyond those of its data."""
+
+from collections.abc import Iterable
+from itertools import compress
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxvol._util.flags import Flag, Flags
+from jaxvol._util.typing import Floats, Mask
+from jaxvol.data.collinearity import Equation, collinear_flag
+from jaxvol.estimation.batched_formulas import variance_property
+from jaxvol.estimation.estimates import Estimates
+from jaxvol.estimation.estimator import Estimator
+from jaxvol.estimation.solvers.problem import ACTIVE_TOLERANCE
+from jaxvol.estimation.strategy import estimation_strategy
+from jaxvol.models.model import Model
+
+
+def persistence(model: Model, params: Floats) -> Floats:
+    """Return each series' persistence, which is exactly 1 on that bound."""
+    values = variance_property(model, "persistence", params)
+    return np.where(np.abs(values - 1) <= ACTIVE_TOLERANCE, 1.0, values)
+
+
+def bound_texts(names: tuple[str, ...], at_bound: Mask) -> NDArray[np.object_]:
+    """List the active bounds of each row of series x bound."""
+    texts = np.full(len(at_bound), "", dtype=object)
+    for row in np.flatnonzero(at_bound.any(axis=1)):
+        texts[row] = ", ".join(compress(names, at_bound[row]))
+    return texts
+
+
+def estimate_flags(
+    estimator: Estimator, estimates: Estimates, regressors: Floats, samples: Iterable[Mask]
+) -> dict[str, Flag]:
+    """Flag each row of estimates. `samples` marks the regressors' rows that each was fitted to."""
+    model = estimator.likelihood.model
+    flags = {name: Flag(mask) for name, mask in estimation_strategy(model).flags(estimates).items()}
+    # A moving average has no intercept to accumulate, so its forecasts stay flat.
+    if not model.variance.always_integrated or "omega" in model.param_names:
+        flags["integrated"] = Flag(persistence(model, estimates.params) >= 1)
+    if model.n_regressors:
+        flags["collinear"] = collinear_flag(regressors, _equations(estimator), samples)
+    return flags
+
+
+def unexpected(flags: Flags, model: Model) -> dict[str, Flag]:
+    """Return the flags that deserve a warning: not one that follows from the choice of model."""
+    chosen = model.variance.always_integrated
+    return {name: flag for name, flag in flags.items() if not (chosen and name == "integrated")}
+
+
+def _equations(estimator: Estimator) -> list[Equation]:
+    model = estimator.likelihood.model
+    names, count = model.mean.regressors, len(model.mean.regressors)
+    mean: Equation = {"mu": None} if model.mean.intercept else {}
+    mean |= {name: column for column, name in enumerate(names)}
+    variance: Equation = {"omega": None}
+    variance |= {f"omega[{name}]": i for i, name in enumerate(model.variance_regressors, count)}
+    return [
+        {name: column for name, column in each.items() if name not in estimator.fixed}
+        for each in (mean, variance)
+    ]
