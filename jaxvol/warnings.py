@@ -18,6 +18,7 @@ SUSPECT_FACTOR = 20.0
 _NAMES_SHOWN = 5
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _muted = ContextVar("muted", default=False)
+_given: ContextVar[set[str] | None] = ContextVar("given", default=None)
 
 
 class JaxvolWarning(UserWarning):
@@ -48,6 +49,10 @@ def warn(message: str, category: type[JaxvolWarning]) -> None:
     """Warn at the line of the user's code that called into jaxvol."""
     if _muted.get() and category is not EngineWarning:
         return
+    if (given := _given.get()) is not None:
+        if message in given:
+            return
+        given.add(message)
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxvol":
@@ -75,6 +80,16 @@ def muted() -> Iterator[None]:
         yield
     finally:
         _muted.reset(token)
+
+
+@contextmanager
+def without_repeats() -> Iterator[None]:
+    """Give each warning once, for a caller that reads the same input for several models."""
+    token = _given.set(set())
+    try:
+        yield
+    finally:
+        _given.reset(token)
 
 
 def printable(text: object) -> str:

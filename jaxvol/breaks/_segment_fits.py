@@ -14,7 +14,9 @@ from pandas.api.extensions import ExtensionArray
 from jaxvol._util.status import warn_of_statuses
 from jaxvol._util.typing import Indices
 from jaxvol.breaks._segments import Segments, data_rows
+from jaxvol.data.containers import to_pandas
 from jaxvol.data.dataset import Dataset, FrameOrSeries
+from jaxvol.data.join import label_places
 from jaxvol.estimation.user_params import read_values
 from jaxvol.models.model import Model, as_model
 from jaxvol.univariate.fitting import fit
@@ -133,7 +135,9 @@ def _table(dataset: Dataset, parts: Segments, demean: bool) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _segments_between(dataset: Dataset, breaks: pd.DataFrame) -> Segments:
+def _segments_between(dataset: Dataset, breaks: Any) -> Segments:
+    if hasattr(breaks, "to_pandas"):
+        breaks = to_pandas("breaks", breaks)
     if not (isinstance(breaks, pd.DataFrame) and {"series", "location"} <= set(breaks.columns)):
         raise TypeError(
             "breaks must be a table with the columns series and location, as from jv.breaks.icss."
@@ -141,7 +145,7 @@ def _segments_between(dataset: Dataset, breaks: pd.DataFrame) -> Segments:
     if dataset.dates.has_duplicates:
         raise ValueError("data repeats a date, so a location is ambiguous. Make its index unique.")
     series = dataset.names.to_flat_index().get_indexer(pd.Index(breaks["series"]))
-    rows = dataset.dates.to_flat_index().get_indexer(pd.Index(breaks["location"]))
+    rows = label_places(pd.Index(breaks["location"]), dataset.rows)
     for column, found in (("series", series), ("location", rows)):
         if len(unknown := breaks[column][found < 0]):
             raise ValueError(

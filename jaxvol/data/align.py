@@ -19,19 +19,26 @@ def align(given: Mapping[str, Any], optional: Collection[str] = ()) -> tuple[Dat
     """Return the first argument as a dataset, and every argument as series x time on its labels.
 
     A number holds throughout. A series that any argument lacks is left out, unless that argument
-    is `optional`.
+    is `optional`, which the first may be too.
     """
-    (first, data), *others = given.items()
+    (first, data), *rest = given.items()
     lead = read_table(first, data)
     lead.warn_of_order()
+    others = {
+        name: float(value)
+        if isinstance(value, Real) and not isinstance(value, bool)
+        else read_table(name, value, series=lead.columns, context=lead.rows.labels)
+        for name, value in rest
+    }
+    if first in optional:
+        lead = _with_all_series(lead, [each for each in others.values() if isinstance(each, Table)])
     dataset = Dataset.from_table(lead)
     arrays, kept = [dataset.values], np.ones(len(lead.columns), bool)
     unmatched: list[Any] = []
-    for name, value in others:
-        if isinstance(value, Real) and not isinstance(value, bool):
-            arrays.append(np.broadcast_to(float(value), dataset.shape))
+    for name, other in others.items():
+        if not isinstance(other, Table):
+            arrays.append(np.broadcast_to(other, dataset.shape))
             continue
-        other = read_table(name, value, series=lead.columns, context=lead.rows.labels)
         places = _series_places(lead, other)
         one_dated = (lead.rows.dates is None) != (other.rows.dates is None)
         if one_dated and lead.is_pandas and other.is_pandas:
@@ -70,6 +77,18 @@ def tabulate(dataset: Dataset, columns: Mapping[str, Any]) -> FrameOrSeries:
 def warn_of(dataset: Dataset, affected: Mask, what: str) -> None:
     """Give one warning for all the series of which `what` is true."""
     warn_of_series(dataset.names, affected, f"For $count series ($names), {what}")
+
+
+def _with_all_series(lead: Table, others: list[Table]) -> Table:
+    """Add, as missing, the series that only the others have, if all go by name."""
+    if any(table.single or table.unnamed for table in (lead, *others)):
+        return lead
+    names = lead.columns
+    for other in others:
+        if (other.is_pandas and lead.is_pandas) or other.columns.isin(lead.columns).any():
+            names = names.append(other.columns.difference(names, sort=False))
+    padding = (0, 0), (0, len(names) - len(lead.columns))
+    return replace(lead, values=np.pad(lead.values, padding, constant_values=np.nan), columns=names)
 
 
 def _series_places(lead: Table, other: Table) -> Indices:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.typing import Floats, Indices
-from jaxvol.data.row_dates import show_label
+from jaxvol.data.row_dates import dates_in, show_label
 from jaxvol.data.table import Rows, Table
 from jaxvol.warnings import DataWarning, warn
 
@@ -35,6 +35,16 @@ def column_places(table: Table, names: pd.Index, *, by_position: bool = False) -
     unmatched = not table.is_pandas and (places < 0).all()
     if len(columns) == len(names) and (by_position or table.unnamed or unmatched):
         return np.arange(len(names))
+    return places
+
+
+def label_places(labels: pd.Index, rows: Rows) -> Indices:
+    """Return the row of each label, or -1. A date matches itself in any type."""
+    places = rows.labels.to_flat_index().get_indexer(labels)
+    if (places < 0).any() and rows.dates is not None and rows.dates.is_unique:
+        own = Rows(labels, dates_in(labels, rows.labels).found)
+        if (dates := in_terms_of(own, rows)) is not None:
+            return rows.dates.get_indexer(dates)
     return places
 
 

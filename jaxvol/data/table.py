@@ -162,9 +162,10 @@ def _from_long(table: Table, found: Oriented, content: Content) -> Table:
     if content == "regressors":
         values, conflicts = _merged(table.values, row_of, len(distinct))
         if conflicts.any():
+            repeated = _shown(labels[np.nonzero(conflicts)[0]])
             raise ValueError(
-                f"{name} repeats the date {_shown(labels[np.nonzero(conflicts)[0]])}, with different "
-                "values. All series share the regressors: give one row for each date."
+                f"{name} repeats the date {repeated}, with different values. All series share the "
+                "regressors: give one row for each date."
             )
         return replace(table, values=values, rows=rows)
     cells = row_of * len(names) + series_of

@@ -17,7 +17,7 @@ _REMEDY = (
 
 
 def warn_of_return_units(names: pd.Index, values: Floats, typical: Floats) -> bool:
-    """Set new returns (series x time) against each series' `typical` size. Say if all differ."""
+    """Set new returns (series x time) against each series' `typical` size. Say if units differ."""
     with np.errstate(all="ignore"):
         sizes = np.abs(values) / typical[:, None]
     known = np.isfinite(sizes) & (sizes > 0)
@@ -27,7 +27,7 @@ def warn_of_return_units(names: pd.Index, values: Floats, typical: Floats) -> bo
     if pooled > SUSPECT_FACTOR or (pooled < 1 / SUSPECT_FACTOR and known.sum() >= _MIN_POOLED):
         problem = f"The new returns are typically {pooled:.2g} times the size of the fit's last."
         warn(f"{problem} {_REMEDY}", DataWarning)
-        return True
+        return bool(known.sum() >= _MIN_POOLED)  # One or two may as well be a split.
     counts = known.sum(axis=1)
     large = (sizes > SUSPECT_FACTOR).sum(axis=1, where=known) > counts / 2
     small = (sizes < 1 / SUSPECT_FACTOR).sum(axis=1, where=known) > counts / 2

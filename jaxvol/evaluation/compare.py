@@ -31,7 +31,7 @@ from jaxvol.parallel.runner import Runner
 from jaxvol.risk.backtests.api import warn_of_confidence
 from jaxvol.risk.backtests.table import backtest_table
 from jaxvol.univariate.fitting import FitSettings, as_dataset, plan
-from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn_of_series
+from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn_of_series, without_repeats
 
 
 def compare(
@@ -78,8 +78,9 @@ def compare(
     draws = {"n_boot": require_count("n_boot", n_boot), "seed": require_count("seed", seed, 0)}
     reference = _position(benchmark, candidates)
     holdout = _holdout(dataset, candidates, test_size, window, refit_every, level, method, bds)
-    with muted():
+    with without_repeats():
         jobs = [plan(dataset, model, FitSettings.of(settings)) for model in candidates.values()]
+    with muted():
         results = holdout.run(jobs, runner)
 
     common = common_days(np.stack([result.forecasts.volatility for result in results]))

@@ -22,7 +22,7 @@ from jaxvol.models.model import Model, as_model
 from jaxvol.parallel.runner import Runner
 from jaxvol.univariate.fitting import FitSettings, as_dataset, plan
 from jaxvol.univariate.result import Fit
-from jaxvol.warnings import ConvergenceWarning, muted, warn_of_series
+from jaxvol.warnings import ConvergenceWarning, warn_of_series, without_repeats
 
 CRITERIA = ("aic", "bic", "hqic", "shibata")
 
@@ -80,7 +80,7 @@ def select(
     models, dataset = listed_models("candidates", candidates), as_dataset(data, lazy=True)
     lags = {model.mean.hold_back for model in models.values()}
     common = {lag: dataset.without_first(max(lags) - lag) for lag in lags}
-    with muted():
+    with without_repeats():
         options = FitSettings.of(settings)
         jobs = [plan(common[model.mean.hold_back], model, options) for model in models.values()]
     fittings = [Fitting(job) for job in jobs]

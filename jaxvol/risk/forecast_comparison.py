@@ -223,11 +223,4 @@ def _read_losses(losses: Any) -> tuple[pd.Index, Dataset, list[Floats]]:
             "a table of dates x models."
         )
     given = {f"losses[{model!r}]": table for model, table in zip(models, tables, strict=True)}
-    if all(isinstance(table, pd.DataFrame) for table in tables):
-        # The first model sets the labels, and it too may lack a series that the others have.
-        first, names = next(iter(given)), tables[0].columns
-        for table in tables[1:]:
-            names = names.append(table.columns.difference(names, sort=False))
-        if names.is_unique:
-            given[first] = tables[0].reindex(columns=names)
     return models, *align(given, optional=given)
