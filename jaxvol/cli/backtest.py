@@ -45,6 +45,7 @@ def backtest(
         parsed = jv.Model.parse(model)
         require_probability("--level", level, "0.01 for the worst 1%")
         returns = reader.returns(files)
+        destination.require_room(returns.shape[1], names=returns.columns)
         window = window or max(min(1_000, len(returns) // 2), 1)
         rolled = jv.rolling(
             returns,

@@ -38,6 +38,8 @@ def breaks(
     """
     destination.check(files)
     returns = reader.returns(files)
+    # How many breaks ICSS finds is known only afterwards.
+    destination.require_room(0 if icss else returns.shape[1], names=returns.columns)
     if method == "kl" and n_boot is None:
         destination.tell(
             "These p-values are too small where volatility is persistent. "

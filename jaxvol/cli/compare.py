@@ -55,6 +55,10 @@ def compare(
         texts = models or _DEFAULT_MODELS
         parsed = [jv.Model.parse(text) for text in texts]
         returns = reader.returns(files)
+        if table != "ranking":
+            n_samples = 2 if table == "backtests" else 1  # In sample and out of it.
+            rows_per_series = 1 if table == "best" else n_samples * len(texts)
+            destination.require_room(returns.shape[1] * rows_per_series, names=returns.columns)
         test_size = test_size or max(min(500, len(returns) // 3), 1)
         comparison = jv.compare(
             returns,

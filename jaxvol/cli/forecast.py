@@ -59,12 +59,14 @@ def forecast(
     if saved is None:
         parsed = jv.Model.parse(model or "garch(1,1)")
         returns = reader.returns(files)
+        destination.require_room(returns.shape[1] * horizon, names=returns.columns)
         ranges = reader.high_low(files, returns.columns, parsed)
         fit = jv.fit(returns, parsed, threads=threads, progress=destination.progress, **ranges)
         destination.tell(f"Fitted {parsed}: {status_counts(fit)}.")
     else:
         fit = jv.load(saved)
         fit = fit[list(fit)]
+        destination.require_room(len(fit) * horizon, names=list(fit))
         if files:
             fit = _updated(fit, files, reader)
         warn_of_flags(unexpected(fit._fitted.flags, fit.model), list(fit))

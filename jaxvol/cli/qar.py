@@ -41,6 +41,7 @@ def qar(
     except ValueError:
         raise ValueError(f"--taus takes numbers, as in 0.1,0.5,0.9, not {taus!r}.") from None
     values = reader.returns(files)
+    destination.require_room(values.shape[1] * (1 if test else len(levels)), names=values.columns)
     options: dict[str, Any] = {"threads": threads, "progress": destination.progress}
     if test:
         table = by_series(jv.qar.constancy_test(values, lags, n_boot=n_boot, seed=seed, **options))

@@ -1,6 +1,6 @@
 """Where a command's table goes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -44,6 +44,15 @@ class Destination(Verbosity):
             require_writable(save, inputs, table=False)
             if self.file is not None and save.resolve() == self.file.resolve():
                 raise ValueError(f"--save and --output both name {save}. Give each its own file.")
+
+    def require_room(
+        self, n_rows: int, *, headings: Collection[object] = (), names: Collection[object] = ()
+    ) -> None:
+        """Refuse a table that the file's format cannot hold, before it is computed."""
+        from jaxvol.io.writing import require_room
+
+        if self.file is not None:
+            require_room(self.file, n_rows, headings, names)
 
     def deliver(self, table: "pd.DataFrame", summary: Callable[[], str] | None = None) -> None:
         """Write the table, without its index. A terminal gets the summary, or its first rows."""

@@ -43,5 +43,6 @@ def simulate(
         parsed, values, names = fit.model, fit[list(fit)].params, list(map(str, fit))
     if (cells := len(names) * (n_obs + burn)) > _MAX_CELLS:
         raise ValueError(f"That is {cells:,} returns, and the limit is {_MAX_CELLS:,}.")
+    destination.require_room(n_obs, headings=names)
     returns = jv.simulate(parsed, values, n_obs, len(names), seed=seed, burn=burn).returns
     destination.deliver(returns.set_axis(names, axis=1))

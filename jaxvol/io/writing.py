@@ -1,11 +1,10 @@
 """Atomic writes of tables of results, as CSV, Parquet, JSON or Excel."""
 
 import json
-import math
 import os
-import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from importlib.util import find_spec
 from itertools import chain, repeat
 from pathlib import Path
@@ -14,13 +13,25 @@ from typing import Any
 import pandas as pd
 
 from jaxvol._util.files import file_error, replacing, scratch_beside
+from jaxvol.io.output_values import (
+    as_text,
+    csv_label,
+    csv_value,
+    excel_value,
+    json_value,
+    parquet_column,
+)
 from jaxvol.io.returns import files_in
+from jaxvol.warnings import DataWarning, some_of, warn
 
 Write = Callable[[pd.DataFrame], object]
 
-_EXCEL_ROWS = 2**20
-# Text that a spreadsheet would take for a formula. A signed number is none.
-_FORMULA = re.compile(r"[=@\t\r]|[+-](?![0-9.]+$)")
+_EXCEL_ROWS = 2**20 - 1  # The headings take one.
+_EXCEL_COLUMNS = 2**14
+_EXCEL_CHARACTERS = 2**15 - 1
+# The csv module quotes a field that holds any character of the line's ending. These would start a
+# new row or cell in some spreadsheet, and that cell could be a formula.
+_QUOTED_ENDING = ";\t\r\n"
 
 
 def require_writable(path: Path, inputs: Sequence[Path] = (), *, table: bool = True) -> None:
@@ -46,6 +57,25 @@ def require_writable(path: Path, inputs: Sequence[Path] = (), *, table: bool = T
         raise file_error(path, problem) from None
 
 
+def require_room(
+    path: Path, n_rows: int, headings: Collection[object] = (), names: Collection[object] = ()
+) -> None:
+    """Raise now if the format cannot hold a table with these headings and names of series."""
+    suffix = path.suffix.lower()
+    if suffix == ".xlsx":
+        _require_excel_size(path, n_rows, len(headings))
+        _require_excel_lengths(path, map(excel_value, chain(headings, names)))
+    if suffix in (".json", ".parquet") and (repeated := _repeated(headings)):
+        problem = f"several columns would be named {repeated}. Rename them, or write .csv."
+        raise file_error(path, problem)
+    if repeated := _repeated(dict.fromkeys(names)):
+        warn(
+            f"Different series have names that are the same as text ({repeated}). "
+            f"Rename them, or tell them apart in {path} by their order.",
+            DataWarning,
+        )
+
+
 def write_table(table: pd.DataFrame, path: Path) -> None:
     """Write a table without its index, in the format that the file's extension names."""
     with table_writer(path) as write:
@@ -55,31 +85,62 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
 @contextmanager
 def table_writer(path: Path) -> Iterator[Write]:
     """Yield a function that adds rows to a temporary file, which replaces `path` on success."""
-    with replacing(path) as temporary, _WRITERS[path.suffix.lower()](temporary) as write:
+    suffix, n_rows = path.suffix.lower(), 0
+
+    def write(table: pd.DataFrame) -> None:
+        nonlocal n_rows
+        n_rows += len(table)
+        require_room(path, n_rows, table.columns)
+        if suffix == ".xlsx":
+            texts = (column for _, column in table.items() if not _is_plain(column))
+            _require_excel_lengths(path, map(excel_value, chain.from_iterable(texts)))
+        add(table)
+
+    with replacing(path) as temporary, _WRITERS[suffix](temporary) as add:
         yield write
 
 
 def csv_text(table: pd.DataFrame, *, header: bool = True) -> str:
     """Return a table as CSV, without its index. An apostrophe keeps a formula-like name text."""
-
-    def escaped(cell: Any) -> object:
-        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
-
-    safe = table.set_axis([escaped(heading) for heading in table.columns], axis=1)
+    safe = table.set_axis([csv_label(heading) for heading in table.columns], axis=1)
     for position, (_, column) in enumerate(table.items()):
-        if column.dtype.kind == "O":
-            safe.isetitem(position, pd.array([escaped(cell) for cell in column], dtype=object))
-    return safe.to_csv(index=False, header=header, lineterminator="\n")
+        if not _is_plain(column):
+            safe.isetitem(position, pd.array([csv_value(cell) for cell in column], dtype=object))
+    pieces = safe.to_csv(index=False, header=header, lineterminator=_QUOTED_ENDING).split('"')
+    pieces[::2] = [unquoted.replace(_QUOTED_ENDING, "\n") for unquoted in pieces[::2]]
+    return '"'.join(pieces)
 
 
-def _rows(table: pd.DataFrame) -> list[list[Any]]:
-    """Return the cells, with None for NaN and infinity, which JSON and Excel lack."""
+def _is_plain(column: pd.Series) -> bool:
+    """Whether the column's type admits only numbers or times, and so no text."""
+    return column.dtype.kind in "fiubmM"
 
-    def or_none(cell: Any) -> object:
-        return None if pd.isna(cell) or (isinstance(cell, float) and math.isinf(cell)) else cell
 
-    rows = table.astype(object).itertuples(index=False, name=None)
-    return [list(map(or_none, row)) for row in rows]
+def _repeated(labels: Iterable[object]) -> str:
+    counts = Counter(map(as_text, labels))
+    return some_of([repr(text) for text, count in counts.items() if count > 1])
+
+
+def _require_excel_size(path: Path, n_rows: int, n_columns: int) -> None:
+    for count, limit, noun in (n_rows, _EXCEL_ROWS, "rows"), (n_columns, _EXCEL_COLUMNS, "columns"):
+        if count > limit:
+            problem = f"{count:,} {noun} do not fit in an Excel sheet, which holds {limit:,}."
+            raise file_error(path, f"{problem} Write .csv or .parquet.")
+
+
+def _require_excel_lengths(path: Path, values: Iterable[object]) -> None:
+    for value in values:
+        # Excel counts the code units of UTF-16.
+        if isinstance(value, str) and len(value.encode("utf-16-le")) > 2 * _EXCEL_CHARACTERS:
+            raise file_error(
+                path,
+                f"the text that starts {value[:20]!r} does not fit in an Excel cell, which holds "
+                f"{_EXCEL_CHARACTERS:,} characters. Shorten it, or write .csv or .parquet.",
+            )
+
+
+def _rows(table: pd.DataFrame) -> Iterable[Sequence[Any]]:
+    return table.astype(object).to_numpy()
 
 
 @contextmanager
@@ -92,16 +153,16 @@ def _csv(path: Path) -> Iterator[Write]:
 def _parquet(path: Path) -> Iterator[Write]:
     import pyarrow.parquet
 
-    writer = None
-
-    def write(table: pd.DataFrame) -> None:
-        nonlocal writer
-        rows = pyarrow.Table.from_pandas(table, writer and writer.schema, preserve_index=False)
-        writer = writer or stack.enter_context(pyarrow.parquet.ParquetWriter(path, rows.schema))
-        writer.write_table(rows)
-
-    with ExitStack() as stack:
-        yield write
+    # A column has one type in the whole file, which its first rows do not settle.
+    tables: list[pd.DataFrame] = []
+    yield tables.append
+    columns = {}
+    for position, heading in enumerate(tables[0].columns):
+        chunks = [table.iloc[:, position].rename(None) for table in tables]
+        columns[as_text(heading)] = parquet_column(chunks)
+    rows = pyarrow.Table.from_pandas(pd.DataFrame(columns, copy=False), preserve_index=False)
+    with path.open("wb") as file:  # Arrow cannot open a path that is not UTF-8.
+        pyarrow.parquet.write_table(rows, file)
 
 
 @contextmanager
@@ -110,9 +171,10 @@ def _json(path: Path) -> Iterator[Write]:
 
     def write(table: pd.DataFrame) -> None:
         # pandas' own writer rounds to a fixed number of decimals, which ruins a small omega.
+        keys = [as_text(heading) for heading in table.columns]
         for row in _rows(table):
-            record = dict(zip(table.columns, row, strict=True))
-            file.write(next(separators) + json.dumps(record, default=lambda date: date.isoformat()))
+            record = dict(zip(keys, map(json_value, row), strict=True))
+            file.write(next(separators) + json.dumps(record))
 
     with path.open("w", encoding="utf-8") as file:
         file.write("[\n")
@@ -123,27 +185,22 @@ def _json(path: Path) -> Iterator[Write]:
 @contextmanager
 def _excel(path: Path) -> Iterator[Write]:
     from openpyxl import Workbook
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+    from openpyxl.cell.cell import WriteOnlyCell
 
     tables: list[pd.DataFrame] = []
     yield tables.append
-    table = pd.concat(tables)
-    if len(table) >= _EXCEL_ROWS:
-        raise ValueError(
-            f"{len(table):,} rows do not fit in an Excel sheet. Write .csv or .parquet."
-        )
     book = Workbook(write_only=True)
     sheet = book.create_sheet("results")
 
     def as_cell(value: object) -> object:
         if not isinstance(value, str):
             return value
-        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
+        cell = WriteOnlyCell(sheet, value)
         cell.data_type = "s"  # Otherwise a name that starts with "=" is stored as a formula.
         return cell
 
-    for row in [list(table.columns), *_rows(table)]:
-        sheet.append([as_cell(value) for value in row])
+    for row in chain([list(tables[0].columns)], *map(_rows, tables)):
+        sheet.append([as_cell(excel_value(value)) for value in row])
     book.save(path)
 
 

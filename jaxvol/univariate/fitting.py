@@ -22,7 +22,7 @@ from jaxvol.estimation.strategy import estimation_strategy
 from jaxvol.estimation.units import require_right_units
 from jaxvol.estimation.user_params import read_params, read_values
 from jaxvol.io.scanning import names_parquet, scan_returns
-from jaxvol.io.writing import require_writable, table_writer
+from jaxvol.io.writing import require_room, require_writable, table_writer
 from jaxvol.models.model import Model, as_model
 from jaxvol.parallel.runner import Runner
 from jaxvol.univariate.result import Fit
@@ -110,7 +110,7 @@ def fit(
         executor: A `dask.distributed.Client` or a `concurrent.futures` executor to fit the chunks.
         checkpoint: A folder that keeps finished chunks, from which the same call resumes.
         chunk_size: The most series per chunk. It affects memory and time, and never the results.
-        output: A .csv, .parquet, .json or .xlsx file that gets `to_frame()` as chunks finish.
+        output: A .csv, .parquet, .json or .xlsx file that gets `to_frame()`.
         progress: Whether to show a progress bar; "auto" does on long work in a terminal.
     """
     runner = Runner(progress, executor, checkpoint, chunk_size, threads)
@@ -135,6 +135,7 @@ def fit(
         return Fit(run_fit(job, runner))
     named = [Path(data)] if isinstance(data, str | os.PathLike) else []
     require_writable(Path(output), named if dataset.on_disk is None else dataset.on_disk.paths)
+    require_room(Path(output), len(dataset.names), job.model.param_names, dataset.names)
     with table_writer(Path(output)) as write:
         return Fit(run_fit(job, runner, lambda chunk: write(Fit(chunk).to_frame())))
 

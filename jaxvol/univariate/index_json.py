@@ -4,6 +4,7 @@ import datetime
 import re
 from collections.abc import Hashable
 from contextlib import suppress
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,12 @@ def decode_index(stored: dict[str, Any]) -> pd.Index:
             return pd.DatetimeIndex(times, freq=stored["freq"])
         except ValueError:  # A calendar with its own holidays cannot be rebuilt from its name.
             return times
-    return pd.Index([_decode(label) for label in stored["labels"]], name=name, tupleize_cols=False)
+    labels = [_decode(label) for label in stored["labels"]]
+    # A common type would change a mixture: beside 2.5, the name 1 would be 1.0.
+    if len({type(label) for label in labels if label is pd.NA or label == label}) == 1:
+        with suppress(UnicodeEncodeError):  # Arrow's strings cannot hold a lone surrogate.
+            return pd.Index(labels, name=name, tupleize_cols=False)
+    return pd.Index(labels, dtype=object, name=name, tupleize_cols=False)
 
 
 def _zone_name(index: pd.DatetimeIndex) -> str:
@@ -58,7 +64,9 @@ def _zone_name(index: pd.DatetimeIndex) -> str:
 
 
 def _encode(label: Any) -> object:
-    if isinstance(label, np.generic):
+    if isinstance(label, np.datetime64 | np.timedelta64) and isinstance(label.item(), int):
+        label = pd.Index([label])[0]  # `item` gives a bare count of nanoseconds.
+    elif isinstance(label, np.generic):
         label = label.item()
     if label is None or isinstance(label, str | int | float):
         return label
@@ -68,6 +76,18 @@ def _encode(label: Any) -> object:
         return {"time" if isinstance(label, datetime.datetime) else "day": label.isoformat()}
     if isinstance(label, datetime.timedelta):
         return {"span": pd.Timedelta(label).isoformat()}
+    if isinstance(label, pd.Period):
+        return {"period": [label.ordinal, label.freqstr]}
+    if isinstance(label, pd.Interval):
+        return {"interval": [_encode(label.left), _encode(label.right), label.closed]}
+    if isinstance(label, datetime.time):
+        return {"time_of_day": label.isoformat()}
+    if isinstance(label, Decimal):
+        return {"decimal": str(label)}
+    if isinstance(label, bytes):
+        return {"bytes": label.hex()}
+    if label is pd.NA:
+        return {"missing": None}
     raise TypeError(
         f"The label {label!r} cannot be saved. Label series and rows by text, numbers or dates."
     )
@@ -77,11 +97,17 @@ def _decode(stored: Any) -> Hashable:
     if isinstance(stored, list):
         return tuple(map(_decode, stored))
     if isinstance(stored, dict):
-        ((kind, text),) = stored.items()
+        ((kind, value),) = stored.items()
         readers: Any = {
             "time": pd.Timestamp,
             "day": datetime.date.fromisoformat,
             "span": pd.Timedelta,
+            "period": lambda parts: pd.Period(ordinal=parts[0], freq=parts[1]),
+            "interval": lambda parts: pd.Interval(*map(_decode, parts)),
+            "time_of_day": datetime.time.fromisoformat,
+            "decimal": Decimal,
+            "bytes": bytes.fromhex,
+            "missing": lambda _: pd.NA,
         }
-        return readers[kind](text)
+        return readers[kind](value)
     return stored
