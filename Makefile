@@ -1,8 +1,11 @@
 # Each target installs what it needs into .venv on first use.
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv-lowest
+LOWEST_TESTS := tests/io tests/data tests/cli tests/plotting \
+	tests/univariate/test_results.py tests/univariate/test_storage.py
 
-.PHONY: demo test test-slow lint docs bench
+.PHONY: demo test test-slow test-lowest lint docs bench
 .NOTPARALLEL:
 
 demo: .venv/installed-core
@@ -13,6 +16,9 @@ test: .venv/installed-test
 
 test-slow: .venv/installed-test
 	$(BIN)/python -m pytest -n auto -m slow $(ARGS)
+
+test-lowest: $(LOWEST)/installed
+	$(LOWEST)/bin/python -m pytest -n auto -m "not slow" $(LOWEST_TESTS) $(ARGS)
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
@@ -41,4 +47,12 @@ $(BIN)/python:
 	$(BIN)/python -m pip --version >/dev/null 2>&1 || $(BIN)/python -m ensurepip
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check \
 		--editable '.$(if $(filter core,$*),,[$*])'
+	touch $@
+
+# Made afresh, since pip would keep indirect dependencies that other bounds had chosen.
+$(LOWEST)/installed: pyproject.toml .ci/lowest_versions.py
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python .ci/lowest_versions.py >$(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check \
+		--only-binary :all: --requirement $(LOWEST)/pins.txt --editable '.[test]'
 	touch $@
