@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 Files = Annotated[
     list[Path],
     Argument(
-        help="Files of prices or returns (CSV, TSV, gzip, Excel, Parquet), folders of them, or - "
-        "for standard input. Several are joined on their dates."
+        help="Files of prices or returns (CSV, TSV, gzip, Excel, Parquet, Stata), folders of them, "
+        "or - for standard input. Several are joined on their dates."
     ),
 ]
 
@@ -44,18 +44,14 @@ class Reader(Verbosity):
     ] = None
 
     def returns(self, files: list[Path]) -> "pd.DataFrame":
-        from jaxvol.io.returns import files_in, join_tables, read_file
+        from jaxvol.io.returns import returns_of
 
-        options, tables = self._read_options(), {}
-        for path in files_in(files):
-            table, kind, layout = read_file(path, self.kind, self.percent, options)
-            self._describe(path, kind, table.shape[1], table.index, layout)
-            tables[path] = table
-        return join_tables(tables)
+        return returns_of(files, self.kind, self.percent, self._read_options(), self.tell)
 
     def scan(self, files: list[Path], stack: bool) -> "Scan | pd.DataFrame":
         """Leave wide Parquet files on disk, and read any others."""
-        from jaxvol.io.returns import files_in
+        from jaxvol.io.folders import files_in
+        from jaxvol.io.returns import describe_content, description
         from jaxvol.io.scanning import scan_files
 
         if self.read and stack:
@@ -64,15 +60,16 @@ class Reader(Verbosity):
             return self.returns(files)
         layout = "wide table, stacked with the other files" if stack else "wide table"
         for block in found[1]:
-            self._describe(block.path, block.kind, len(block.names), block.dates, layout)
+            content = describe_content(len(block.names), block.kind, self.percent)
+            self.tell(description(block.path, content, block.dates, layout))
         return found[0]
 
     def high_low(
         self, files: list[Path], series: "pd.Index", *models: "jv.Model"
     ) -> dict[str, Any]:
         """Return the arguments `high` and `low`, if any of the models needs them."""
+        from jaxvol.io.content import STANDARD_INPUT
         from jaxvol.io.layout import MissingFieldError
-        from jaxvol.io.text.encoding import STANDARD_INPUT
 
         if not any(model.variance.reads_range for model in models):
             return {}
@@ -111,12 +108,3 @@ class Reader(Verbosity):
             else:
                 options[name] = int(value) if name in COUNTS else value.replace("\\t", "\t")
         return options
-
-    def _describe(self, path: Path, kind: str, count: int, dates: "pd.Index", layout: str) -> None:
-        dated = dates.dtype.kind == "M"
-        span = f"{dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}" if dated else "no dates"
-        content = "returns, taken as they are"
-        if kind == "prices":
-            content = f"prices, as {'percent' if self.percent else 'decimal'} log returns"
-        extent = f"{len(dates):,} rows, {span}; {layout}"
-        self.tell(f"Read {path}: {count:,} series of {content} ({extent}).")

@@ -6,6 +6,7 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
+from jaxvol.data.serial_dates import serial_dates
 from jaxvol.data.vocabulary import MONTHS, normalised
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
@@ -23,8 +24,9 @@ _FILLERS = re.compile(
     r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |^[^\W\d]+\.?, |(?<=\d)(?:st|nd|rd|th)\b"
     r"|\bde\b|^'"
 )
-# The digits of a Unix time in s, ms, us and ns, for dates from 1973 on.
-_UNIX_TIME_DIGITS = ((9, 10), (12, 13), (15, 16), (18, 19))
+_MONTH_AND_YEAR = re.compile(r"([^\W\d_]+)\.?[-/ ']{0,2}(\d\d)|(\d\d?)-([^\W\d_]+)\.?")
+_NUMBER = re.compile(r"[-+]?(?:\d*[.,]?\d*|\d{1,3}(?:[., ]\d{3})+(?:[.,]\d+)?)")
+_MIN_MIDNIGHT_SHARE = 0.25
 # With more dates than a year has months, a wrong order leaves them out of step.
 _MIN_DATES = 13
 _MAX_GAP_RATIO = 5
@@ -44,14 +46,14 @@ class AmbiguousDateError(DateError):
 
 def looks_like_date(text: str) -> bool:
     """Say whether text has the shape of a date, and so cannot be a number."""
-    if len(text) > 60 or re.fullmatch(r"[-+]?\d*[.,]?\d*|\d{1,3}([. ]\d{3})+", text):
+    if len(text) > 60 or _NUMBER.fullmatch(text):
         return False
     return any(_day(_TIME.sub("", text), order) for order in DATE_ORDERS)
 
 
-def are_compact_dates(text: pd.Series) -> bool:
-    """Say whether every cell is a date such as 20240131."""
-    return bool(text.str.fullmatch(_COMPACT_DATE).all())
+def is_compact_date(text: str) -> bool:
+    """Say whether text is a date such as 20240131."""
+    return re.fullmatch(_COMPACT_DATE, text) is not None
 
 
 def parse_dates(text: pd.Series, order: str | None = None) -> pd.Series:
@@ -67,6 +69,7 @@ def parse_dates(text: pd.Series, order: str | None = None) -> pd.Series:
         if len(ambiguous := distinct[other != dates]):
             problem = f"{ambiguous.iloc[0]!r} may have the day or the month first, or the year"
             raise AmbiguousDateError(problem, ambiguous.index[0])
+    _require_years(distinct, dates)
     return pd.Series(dates.to_numpy()[pd.Index(distinct).get_indexer(pd.Index(text))], text.index)
 
 
@@ -74,15 +77,62 @@ def _candidates(text: pd.Series, order: str | None) -> list[pd.Series]:
     """Return the dates under each order that they may be in, with NaT where it fails."""
     if text.str.fullmatch(_ISO).all():
         return [_iso_dates(text)]
-    if (serial := _serial_dates(text)) is not None:
+    if text.str.fullmatch(rf"{_COMPACT_DATE}(?:[01]\d|2[0-3])(?:[0-5]\d){{0,2}}").all():
+        return [pd.to_datetime(text.str.ljust(14, "0"), format="%Y%m%d%H%M%S", errors="coerce")]
+    if text.str.fullmatch(rf"{_COMPACT_DATE}|{_YEAR}{_MONTH}?").all():
+        return [_in_order(text, "ymd")] if order is None else _from_digits(text, order)
+    if text.str.fullmatch(r"[0-9]{5,6}|[0-9]{7,8}").all() and text.str.len().max() > 5:
+        candidates = _from_digits(text, order)
+        if any(each.notna().all() for each in candidates) or serial_dates(text) is None:
+            return candidates
+    if (serial := serial_dates(text)) is not None:
         return [serial]
     # No country writes the month first with points.
     dotted = text.str.match(r"\d\d?\.\d\d?\.\d{4}").all()
-    orders = [order] if order else DATE_ORDERS
-    candidates = [
-        _iso_dates(pd.Series([_iso(c, each) for c in text], text.index)) for each in orders
-    ]
+    candidates = [_in_order(text, each) for each in ([order] if order else DATE_ORDERS)]
     return candidates[:1] if dotted and candidates[0].notna().all() else candidates
+
+
+def _in_order(text: pd.Series, order: str) -> pd.Series:
+    dates = _iso_dates(pd.Series([_iso(cell, order) for cell in text], text.index, object))
+    return dates if re.search(r"\d{4}", text.iloc[0]) else _across_centuries(dates)
+
+
+def _from_digits(text: pd.Series, order: str | None) -> list[pd.Series]:
+    """Read dates such as 240131 and 31012024, whose leading zero may be lost."""
+    width = 8 if text.str.len().max() > 6 else 6
+    candidates = []
+    for each in [order] if order else DATE_ORDERS:
+        cut = 4 if width == 8 and each == "ymd" else 2
+        padded = (cell.zfill(width) for cell in text)
+        cells = [f"{cell[:cut]}-{cell[cut : cut + 2]}-{cell[cut + 2 :]}" for cell in padded]
+        dates = _in_order(pd.Series(cells, text.index), each)
+        candidates.append(dates.where(dates.dt.year.between(1600, 2099)))
+    # Cells such as 20240131, or 202401, need no order and may fit none.
+    plain = _in_order(text, "ymd")
+    fewer_misses = plain.isna().sum() < min(dates.isna().sum() for dates in candidates)
+    return [plain] if fewer_misses else candidates
+
+
+def _across_centuries(dates: pd.Series) -> pd.Series:
+    """Mend two-digit years where a history is so long that its start is read a century late."""
+    if dates.hasnans or len(dates) < _MIN_DATES:
+        return dates
+    years = dates.dt.year.to_numpy()
+    if np.count_nonzero(np.abs(np.diff(years)) == 99) != 1:
+        return dates
+    continuous = np.unwrap(years, period=100)
+    continuous -= 100 * (continuous.max() > years.max())
+    return dates.where(continuous == years, dates - pd.DateOffset(years=100))
+
+
+def _require_years(text: pd.Series, dates: pd.Series) -> None:
+    """Refuse days such as Jan-24, Jan-25 and Jan-26, which would pass for one month a year."""
+    if len(text) > 1 and _MONTH_AND_YEAR.fullmatch(text.iloc[0]):
+        same_month = np.diff(dates.dt.month) == 0
+        ordered = dates.is_monotonic_increasing or dates.is_monotonic_decreasing
+        if same_month.mean() > 0.5 and not (same_month.all() and ordered):
+            raise DateError(f"{text.iloc[0]!r} seems to be a day without its year", text.index[0])
 
 
 def _plausible(candidates: list[pd.Series]) -> list[pd.Series]:
@@ -102,23 +152,6 @@ def _plausible(candidates: list[pd.Series]) -> list[pd.Series]:
         if gap < _MAX_GAP_RATIO * min_gap
     ]
     return [d for d in even if d.is_monotonic_increasing or d.is_monotonic_decreasing] or even
-
-
-def _serial_dates(text: pd.Series) -> pd.Series | None:
-    """Read Excel serial dates and Unix times."""
-    if not text.str.fullmatch(r"[0-9]{5,19}(?:[.,][0-9]+)?").all():
-        return None
-    if text.str.fullmatch(rf"{_COMPACT_DATE}(?:\d{{4}}|\d{{6}})").all():
-        return pd.to_datetime(text.str.ljust(14, "0"), format="%Y%m%d%H%M%S", errors="coerce")
-    counts = text.str.replace(",", ".").astype(np.float64)
-    if counts.between(10_000, 80_000).all():
-        seconds = ((counts - 25_569) * 86_400).round()  # 25,569 is the first day of 1970.
-        return pd.to_datetime(seconds.astype(np.int64), unit="s")
-    for power, (min_digits, max_digits) in enumerate(_UNIX_TIME_DIGITS):
-        if counts.between(10.0 ** (min_digits - 1), 0.41 * 10.0**max_digits).all():
-            micros = (counts * 1000.0 ** (2 - power)).round().astype(np.int64)
-            return pd.to_datetime(micros, unit="us")
-    return None
 
 
 def _iso(cell: str, order: str) -> str | None:
@@ -148,11 +181,15 @@ def _day(cell: str, order: str) -> str | None:
         return _format_iso(found[2], found[1], "1")
     if found := re.fullmatch(rf"{_YEAR}[- :]?[Qq]([1-4])|[Qq]([1-4])[- ]{_YEAR}", cell):
         return _format_iso(found[1] or found[4], str(3 * int(found[2] or found[3]) - 2), "1")
+    if found := re.fullmatch(rf"{_COMPACT_DATE}T(\d\d)(\d\d)(\d\d)Z?", cell):
+        return "{}-{}-{} {}:{}:{}".format(*found.groups())
     words, numbers = re.findall(r"[^\W\d_]+", cell), re.findall(r"[0-9]+", cell)
     if len(words) != 1 or (month := MONTHS.get(normalised(words[0]))) is None:
         return None
     if len(numbers) == 1 and len(numbers[0]) == 4:
         return _format_iso(numbers[0], str(month), "1")
+    if _MONTH_AND_YEAR.fullmatch(cell):
+        return _format_iso(numbers[0].zfill(2), str(month), "1")
     if len(numbers) != 2:
         return None
     year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
@@ -168,11 +205,27 @@ def _format_iso(year: str, month: str, day: str) -> str | None:
 
 
 def _iso_dates(text: pd.Series) -> pd.Series:
-    def parse(cells: pd.Series) -> pd.Series:
+    def parse(cells: pd.Series) -> pd.DatetimeIndex:
         instants = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
-        return instants.dt.tz_localize(None)
+        return pd.DatetimeIndex(instants).tz_localize(None)
 
-    # Daily data stamped at local midnight keeps its day; in UTC it could fall on the day before.
-    offset = r"(:\d\d(?:\.\d+)?)(?:Z|[+-]\d\d(?::?\d\d)?)$"
-    local = parse(text.astype("string").str.replace(offset, r"\1", regex=True))
-    return local if local.equals(local.dt.normalize()) else parse(text)
+    dates, cells = parse(text), text.astype("string")
+    if cells.str.len().gt(len("2024-01-31")).any():
+        offset = r"(:\d\d(?:\.\d+)?)(?:Z|[+-]\d\d(?::?\d\d)?)$"
+        dates = without_zone(parse(cells.str.replace(offset, r"\1", regex=True)), dates)
+    return pd.Series(dates, text.index)
+
+
+def without_zone(local: pd.DatetimeIndex, utc: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Return times in UTC, except that daily data keep their local days."""
+    midnight = local == local.normalize()
+    if local.equals(utc) or local.hasnans or midnight.all():
+        return local
+    if utc.is_normalized:
+        return utc
+    # A change to or from summer time can leave a day's stamp an hour off midnight.
+    days = (local + pd.Timedelta(hours=1)).normalize()
+    if midnight.mean() >= _MIN_MIDNIGHT_SHARE and days.nunique() == local.nunique():
+        return days
+    daily = local.normalize().nunique() == local.nunique()
+    return local if daily and not local.normalize().equals(utc.normalize()) else utc

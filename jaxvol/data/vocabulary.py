@@ -2,8 +2,10 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 
+@lru_cache(maxsize=2**14)
 def normalised(text: str) -> str:
     """Reduce a heading to its letters, without case, accents or a unit in brackets."""
     bare = re.sub(r"(?<=\S)\s*[(\[][^()\[\]]*[)\]]$", "", text)
@@ -22,7 +24,10 @@ _MARKS = (
 MISSING_MARKS = frozenset(
     spelling for mark in _MARKS for spelling in (mark, mark.lower(), mark.upper(), mark.title())
 )
-MISSING_CODES = (-99.99, -999.0, -9999.0)  # Checkpoints store positions in this, so only append.
+# Checkpoints store positions in this, so only append. Those from -44 on are CRSP's.
+MISSING_CODES = (-99.99, -999.0, -9999.0, -44.0, -55.0, -66.0, -77.0, -88.0, -99.0)
+# SAS and Stata give the reason for a missing value as a letter, and so do CRSP's exports.
+LETTER_CODE = r"\.?[A-Z]|\.[a-z]"
 
 DATE_HEADINGS = frozenset(
     _words(
@@ -35,26 +40,66 @@ PERIOD_HEADINGS = frozenset(["", *_words("time day month year period data dt uni
 ASSET_HEADINGS = frozenset(
     _words(
         "ticker tickers symbol symbols tic permno isin ric secid tscode code asset stock series id "
+        "stkcd gvkey cusip sedol "
         "name variable símbolo symbole código ativo тикер 代码 股票代码 銘柄コード コード 종목코드"
     )
 )
-VALUE_HEADINGS = frozenset(_words("value obsvalue ret return returns valor valeur wert"))
+# Identifiers that stay with a security when its ticker changes.
+PERMANENT_ID_HEADINGS = frozenset(_words("permno gvkey"))
+CLOCK_HEADINGS = frozenset(_words("time hour minute hora heure zeit uhrzeit время 时间 時間 時刻"))
+_DATE_PARTS = {
+    "year": "year yr yyyy jahr année año ano 年",
+    "quarter": "quarter qtr",
+    "month": "month mon mm monat mois mes 月",
+    "day": "day dd date tag jour día 日",
+}
+DATE_PART_HEADINGS = {word: part for part, words in _DATE_PARTS.items() for word in _words(words)}
+CALENDAR_HEADINGS = frozenset(_words("year quarter month week day weekday dayofweek"))
+
+# CRSP and CSMAR adjust their returns for splits, but not their prices.
+ADJUSTED_RETURNS = tuple(_words("ret dlyret mthret dretwd return retx dlyretx mthretx dretnd"))
+UNADJUSTED_PRICES = frozenset(_words("prc dlyprc mthprc clsprc"))
+# CRSP gives a quote midpoint, on a day without trades, a minus sign.
+SIGNED_PRICES = frozenset(_words("prc dlyprc mthprc altprc bidlo askhi"))
+VALUE_HEADINGS = frozenset(
+    _words("value obsvalue ret dlyret mthret dretwd return returns valor valeur wert")
+)
+# These say what a column holds, but not of which asset.
+GENERIC_HEADINGS = VALUE_HEADINGS | frozenset(
+    _words("values prices px nav rate level index mid bid ask settle logreturn")
+)
+# Beside a close, these are computed from it.
+CHANGE_HEADINGS = frozenset(
+    _words(
+        "change chg pctchange pctchg changepct changepercent percentchange netchange ret return "
+        "returns logret logreturn dailyreturn var variação variación variation 涨跌幅 涨跌额 前日比"
+    )
+)
+# None of these is short enough to be a ticker.
+_SIZE = re.compile(
+    "volume|marketcap|mktcap|marketval|capitali[sz]|turnover|openinterest|sharesout|^shrout$|"
+    "^shares$|^amount$|^trades$|^dividends?$|^(stock)?splits$|成交|市值|出来高|時価総額"
+)
+# A row with one of these in place of a price records a corporate action.
+EVENT_WORDS = ("divid", "split", "distribution", "capital gain", "分割", "配当")
 
 # Each field's headings are in order of preference.
 _FIELDS = {
     "adj_close": "adjclose adjustedclose closeadj adjusted adjcloseprice fechamentoajustado "
+    "adjprcwd adjprice adjustedprice "
     "cierreajustado clôtureajustée 調整後終値 수정종가",
     "close": "close closelast closeprice closingprice pxlast fechamento cierre schluss schlusskurs "
     "clôture chiusura slot slotkoers zamknięcie kapan\u0131ş закрытие "
     "終値 收盘 收盘价 收盤 收盤價 종가 "
     "last lastprice último dernier zuletzt letzter laatste ostatnio şimdi price prc preço precio "
-    "prix prezzo kurs cours цена",
+    "dlyprc mthprc prccd prccm clsprc prix prezzo kurs cours цена",
     "open": "open openprice pxopen abertura apertura eröffnung eröffn erster ouverture ouv opening "
+    "openprc opnprc prcod "
     "otwarcie aç\u0131l\u0131ş откр открытие 始値 开盘 开盘价 開盤 開盤價 시가",
     "high": "high highprice pxhigh máxima máximo hoch höchst tageshoch haut plushaut massimo hoog "
-    "najwyższy yüksek макс максимум 高値 最高 最高价 最高價 高 고가",
+    "askhi hiprc prchd najwyższy yüksek макс максимум 高値 最高 最高价 最高價 高 고가",
     "low": "low lowprice pxlow mínima mínimo tief tiefst tagestief bas plusbas laag najniższy "
-    "düşük мин минимум 安値 最低 最低价 最低價 低 저가",
+    "bidlo loprc prcld düşük мин минимум 安値 最低 最低价 最低價 低 저가",
     "volume": "volume vol pxvolume volumen volumi umsatz wolumen hacim объём 出来高 成交量 交易量 "
     "거래량",
 }
@@ -69,6 +114,11 @@ def is_date_heading(heading: str) -> bool:
 def field_of(heading: str) -> str | None:
     word = normalised(heading)
     return FIELD_HEADINGS.get(word, "volume" if word.startswith("volume") else None)
+
+
+def is_size_heading(heading: str) -> bool:
+    """Say whether a heading names a volume, a capitalisation or a payout, and so no price."""
+    return _SIZE.search(normalised(heading)) is not None
 
 
 _MONTHS = (

@@ -3,7 +3,7 @@
 import re
 
 from jaxvol.data.vocabulary import FIELD_HEADINGS, field_of, normalised
-from jaxvol.io.text.cells import CellTable
+from jaxvol.io.table import CellTable
 
 _CLOSES = ("adj_close", "close")
 _PREFERENCE = {word: rank for rank, word in enumerate(FIELD_HEADINGS)}
@@ -23,7 +23,7 @@ def field_column(table: CellTable, columns: dict[int, str], field: str | None) -
     wanted = _CLOSES if field is None else (field,)
     found = [column for column, heading in columns.items() if field_of(heading) in wanted]
     found.sort(key=lambda column: _PREFERENCE.get(normalised(columns[column]), len(_PREFERENCE)))
-    filled = (column for column in found if len(found) == 1 or len(table.text(column)))
+    filled = (column for column in found if len(found) == 1 or not table.is_empty(column))
     return next(filled, found[0] if found else None)
 
 

@@ -1,22 +1,31 @@
 """Which columns of a table hold dates, tickers and series."""
 
 import re
-from collections import Counter
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from jaxvol.data import vocabulary
-from jaxvol.data.text_dates import are_compact_dates, looks_like_date
-from jaxvol.data.vocabulary import is_date_heading, normalised
+from jaxvol.data.vocabulary import FIELDS, field_of, is_size_heading, normalised
+from jaxvol.io.bars import find_bars
+from jaxvol.io.content import file_stem
+from jaxvol.io.date_columns import counts_rows, find_dates, is_whole
+from jaxvol.io.dates import RowDates
 from jaxvol.io.fields import field_column, fields_by_asset, is_single_asset_ohlc
+from jaxvol.io.numbers import NumberReader
 from jaxvol.io.options import option_hint
-from jaxvol.io.text.cells import CellTable
-from jaxvol.io.text.encoding import STANDARD_INPUT
-from jaxvol.io.text.numbers import looks_like_number
+from jaxvol.io.table import CellTable
+from jaxvol.io.tickers import RowTickers, find_tickers, with_latest_symbols
+from jaxvol.io.wide import wide_series
+from jaxvol.warnings import some_of
 
-# No price in whole numbers moves the same way for this many rows on end.
-_MAX_MONOTONE_RUN = 30
+# As a field, this stands for the default one, unless a vendor's returns are better.
+PRICES_OR_RETURNS = "prices or returns"
+
+_MAX_BAR_COLUMNS = 40
+_MAX_BAR_ROWS = 2_000
+_INDEX_HEADINGS = ("", "Unnamed: 0", "index", "level_0")
 
 
 class MissingFieldError(ValueError):
@@ -25,169 +34,199 @@ class MissingFieldError(ValueError):
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns that make up the dates, and that of each series by its name.
+    """The date of each row, and the column of each series by its name.
 
-    A long table has a column of tickers, and one series that holds all their values.
+    A long table has a ticker in each row, and one series that holds all their values.
     """
 
-    name: str
-    dates: list[int]
+    name: Literal["wide", "long", "ohlc"]
+    dates: RowDates | None
     series: dict[str, int]
-    tickers: int | None = None
+    tickers: RowTickers | None = None
 
 
-def find_layout(table: CellTable, field: str | None) -> Layout:
-    options, headings = table.options, table.headings
-    stated = options.get("layout")
-    counter = 0 if _has_row_numbers(table) else None
-    dates = _date_columns(table, first=0 if counter is None else 1)
-    columns = {
-        column: heading
-        for column, heading in enumerate(headings)
-        if column not in (*dates, counter) and (heading or len(table.text(column)))
-    }
-    if not columns:
-        raise table.error("there are no series. Add a column of prices or returns for each.")
-    tickers = None if stated in ("wide", "ohlc") else _ticker_column(table, columns, dates)
+def find_layout(reader: NumberReader, field: str | None) -> Layout:
+    table, options = reader.table, reader.table.options
+    stated, dates = options.get("layout"), find_dates(table)
+    columns = _other_columns(table, dates)
+    tickers = None if stated in ("wide", "ohlc") else find_tickers(table, columns, dates)
     if tickers is not None:
-        if not dates:
-            problem = f"this long table has no dates. Give {option_hint('date_column')}."
-            raise table.error(problem, table.heading_line, tickers)
-        columns.pop(tickers, None)
-        return Layout("long", dates, {"": _value_column(table, columns, field)}, tickers)
+        return _long(reader, columns, dates, tickers, field)
     if stated == "long":
         raise table.error(f"cannot find the tickers. Give {option_hint('ticker_column')}.")
-    ohlc = stated == "ohlc" or "value_column" in options or is_single_asset_ohlc(columns)
-    if stated != "wide" and ohlc and "columns" not in options:
-        return Layout("ohlc", dates, {_asset_name(table): _value_column(table, columns, field)})
-    if stated != "wide" and (assets := fields_by_asset(columns)):
-        series = {name: _field(table, fields, field) for name, fields in assets.items()}
-        return Layout("ohlc", dates, series)
-    if field is not None:
+    if stated != "wide" and (assets := _assets(reader, columns, dates, field)):
+        if dates is None:
+            _warn_of_unread_dates(
+                table, {c: columns[c] for c in columns if c not in assets.values()}
+            )
+        return Layout("ohlc", dates, assets)
+    if field not in (None, PRICES_OR_RETURNS):
         raise MissingFieldError(*table.error(f"no column holds the field {field!r}.").args)
-    if "columns" in options:
-        columns = {table.position(name): name for name in options["columns"]}
-    _require_distinct_names(table, columns)
-    if len(columns) == 1 and list(columns.values()) == [f"column {min(columns) + 1}"]:
-        return Layout("wide", dates, {_asset_name(table): min(columns)})
+    columns = wide_series(reader, columns, dated=dates is not None)
+    if len(columns) == 1 and table.is_unnamed(min(columns)):
+        return Layout("wide", dates, {file_stem(table.path): min(columns)})
     return Layout("wide", dates, {heading: column for column, heading in columns.items()})
 
 
-def _asset_name(table: CellTable) -> str:
-    if table.path == STANDARD_INPUT:
-        return "stdin"
-    return re.sub(r"\.(gz|bz2|xz)$", "", table.path.name).rsplit(".", 1)[0]
+def _other_columns(table: CellTable, dates: RowDates | None) -> dict[int, str]:
+    """Return the columns that are neither the dates, nor row numbers, nor a blank margin."""
+    left_out = set(dates.columns if dates else ())
+    named = {*table.options.get("columns", ()), table.options.get("value_column")}
+    for column in set(table.examined) - left_out:
+        heading = table.headings[column]
+        # Filtering or sorting a frame leaves gaps in its row numbers, but dates stand beside them.
+        indexed = column == 0 and heading in _INDEX_HEADINGS and is_whole(table, column)
+        indexed = indexed and dates is not None and not dates.repeats
+        if heading not in named and (indexed or counts_rows(table, column)):
+            left_out.add(column)
+    columns = {
+        column: heading
+        for column, heading in enumerate(table.headings)
+        if column not in left_out and not (table.is_unnamed(column) and table.is_empty(column))
+    }
+    if not columns:
+        raise table.error("there are no series. Add a column of prices or returns for each.")
+    return columns
+
+
+def _long(
+    reader: NumberReader,
+    columns: dict[int, str],
+    dates: RowDates | None,
+    tickers: RowTickers,
+    field: str | None,
+) -> Layout:
+    table = reader.table
+    if dates is None:
+        problem = f"this long table has no dates. Give {option_hint('date_column')}."
+        raise table.heading_error(problem, tickers.column)
+    columns = {column: heading for column, heading in columns.items() if column != tickers.column}
+    headed = field_column(table, columns, None) is not None
+    if not headed and len(bars := _bars(reader, columns, dates, tickers)) == 1:
+        columns |= bars[0]
+    if _vendor_returns(columns) is not None and "ticker_column" not in table.options:
+        named = with_latest_symbols(table, tickers, dates)
+        wanted = set(table.options.get("columns", ()))
+        # A script that names its column has always had the identifiers as names.
+        if wanted <= set(named.names) if wanted else "value_column" not in table.options:
+            tickers = named
+    return Layout("long", dates, {"": _value_column(table, columns, field)}, tickers)
+
+
+def _assets(
+    reader: NumberReader, columns: dict[int, str], dates: RowDates | None, field: str | None
+) -> dict[str, int]:
+    """Return the column of each asset's field, or nothing unless columns are fields of assets."""
+    table, options = reader.table, reader.table.options
+    single = options.get("layout") == "ohlc" or "value_column" in options
+    single = single or is_single_asset_ohlc(columns) or _is_one_price(table, columns)
+    if not (single and "columns" not in options) and (assets := fields_by_asset(columns)):
+        return {name: _field(table, fields, field) for name, fields in assets.items()}
+    if "columns" in options:
+        return {}
+    headed = single and field_column(table, columns, field if field in FIELDS else None) is not None
+    bars = [] if headed else _bars(reader, columns, dates, None)
+    if len(bars) > 1 and not single:
+        return {columns[_field(table, each, None)]: _field(table, each, field) for each in bars}
+    if len(bars) == 1:
+        # Headings outrank values.
+        columns = {c: x if field_of(x) else bars[0].get(c, x) for c, x in columns.items()}
+    return {file_stem(table.path): _value_column(table, columns, field)} if single or bars else {}
+
+
+def _is_one_price(table: CellTable, columns: dict[int, str]) -> bool:
+    """Say whether the numbers are one close with only its volume, size or changes beside it."""
+    if len(columns) > _MAX_BAR_COLUMNS or (close := field_column(table, columns, None)) is None:
+        return False
+    others = [x for c, x in columns.items() if c != close and table.contents[c] == "numbers"]
+    derived = (normalised(x) in vocabulary.CHANGE_HEADINGS or is_size_heading(x) for x in others)
+    return bool(others) and (all(derived) or _vendor_returns(columns) is not None)
+
+
+def _bars(
+    reader: NumberReader,
+    columns: dict[int, str],
+    dates: RowDates | None,
+    tickers: RowTickers | None,
+) -> list[dict[int, str]]:
+    table = reader.table
+    numeric = [column for column in columns if table.contents[column] == "numbers"]
+    if len(numeric) > _MAX_BAR_COLUMNS:
+        # Four prices of a universe may well be in order, but then they have no such headings.
+        fields = {field_of(columns[column]) for column in numeric[:_MAX_BAR_COLUMNS]}
+        numeric = numeric[:_MAX_BAR_COLUMNS] if {"high", "low", "close"} <= fields else []
+    if len(numeric) < 4:
+        return []
+    rows = np.arange(min(table.length, 50 * _MAX_BAR_ROWS))
+    assets = np.zeros_like(rows) if tickers is None else tickers.codes[rows]
+    rows = np.lexsort((rows if dates is None else dates.codes[rows], assets))[:_MAX_BAR_ROWS]
+    numbers = {column: reader.attempt(column)[rows] for column in numeric}
+    unnamed = all(map(table.is_unnamed, numeric)) or any(field_of(columns[c]) for c in numeric)
+    bars = find_bars(numbers, np.diff(assets[rows]) == 0, unnamed=unnamed)
+    if dates is None:
+        return [_in_usual_order(table, each) for each in bars]
+    return bars
+
+
+def _in_usual_order(table: CellTable, bar: dict[int, str]) -> dict[int, str]:
+    """Without dates, a close before the open looks just like rows that run newest first."""
+    positions = {field: column for column, field in bar.items()}
+    if positions["open"] < positions["close"] or field_of(table.headings[positions["close"]]):
+        return bar
+    raise table.error(
+        "these are one asset's open, high, low and close, but either the newest row or the close "
+        f"comes first. Add a column of dates, or name the close with {option_hint('value_column')}."
+    )
 
 
 def _field(table: CellTable, columns: dict[int, str], field: str | None) -> int:
+    field = None if field == PRICES_OR_RETURNS else field
     if (column := field_column(table, columns, field)) is None:
-        hint = option_hint("value_column")
-        problem = f"no column holds the field {field or 'close'!r}. Give {hint}."
-        raise MissingFieldError(*table.error(problem, table.heading_line).args)
+        problem = f"no column holds the field {field or 'close'!r}."
+        error = table.heading_error(f"{problem} Give {option_hint('value_column')}.")
+        raise MissingFieldError(*error.args)
     return column
 
 
 def _value_column(table: CellTable, columns: dict[int, str], field: str | None) -> int:
     if "value_column" in table.options:
         return table.position(table.options["value_column"])
-    close = field_column(table, columns, None)
-    returns = [heading for heading in columns.values() if normalised(heading) in ("ret", "return")]
-    if field is None and close is not None and returns and normalised(columns[close]) == "prc":
-        # CRSP's prices are not adjusted for splits, and its returns are not logarithms.
-        problem = f"there are both prices and returns. Choose with {option_hint('value_column')}."
-        raise table.error(problem, table.heading_line, close)
-    if field is None and close is None:
-        numeric = [column for column in columns if _is_numeric(table, column)]
-        named = [
-            column for column in numeric if normalised(columns[column]) in vocabulary.VALUE_HEADINGS
-        ]
-        if len(candidates := named or numeric) == 1:
+    if field == PRICES_OR_RETURNS and (returns := _vendor_returns(columns)) is not None:
+        return returns
+    if field in (None, PRICES_OR_RETURNS) and field_column(table, columns, None) is None:
+        numeric = [column for column in columns if table.contents[column] == "numbers"]
+        numeric = [column for column in numeric if not is_size_heading(columns[column])] or numeric
+        named = [c for c in numeric if normalised(columns[c]) in vocabulary.VALUE_HEADINGS]
+        # Whole numbers beside the values are row numbers, codes or volumes.
+        fractional = (column for column in numeric if not is_whole(table, column))
+        if len(candidates := named or numeric) == 1 or len(candidates := list(fractional)) == 1:
             return candidates[0]
     return _field(table, columns, field)
 
 
-def _is_numeric(table: CellTable, column: int) -> bool:
-    return any(map(looks_like_number, table.text(column).head(20)))
+def _vendor_returns(columns: dict[int, str]) -> int | None:
+    """Return the column of returns that stands beside prices with no adjustment for splits."""
+    words = {normalised(heading): column for column, heading in columns.items()}
+    adjusted = any(field_of(heading) == "adj_close" for heading in columns.values())
+    if adjusted or vocabulary.UNADJUSTED_PRICES.isdisjoint(words):
+        return None
+    return next((words[word] for word in vocabulary.ADJUSTED_RETURNS if word in words), None)
 
 
-def _whole_numbers(table: CellTable, column: int) -> list[int]:
-    """Return a column's cells if all are whole numbers, and nothing otherwise."""
-    text = table.text(column)
-    return [int(cell) for cell in text] if text.str.fullmatch(r"[0-9]{1,19}").all() else []
-
-
-def _has_row_numbers(table: CellTable) -> bool:
-    """Say whether the first column only numbers the rows, as pandas and R do by default."""
-    numbers = _whole_numbers(table, 0)
-    if len(table.headings) == 1 or not numbers:
-        return False
-    # Filtering or sorting a frame leaves gaps in its row numbers, but dates stand beside them.
-    unnamed = table.headings[0] in ("", "Unnamed: 0")
-    if unnamed and any(
-        normalised(heading) in vocabulary.DATE_HEADINGS for heading in table.headings[1:3]
-    ):
-        return True
-    return numbers[0] <= 1 and numbers == list(range(numbers[0], numbers[0] + len(numbers)))
-
-
-def _date_columns(table: CellTable, first: int) -> list[int]:
-    words = [heading.lower() for heading in table.headings[first : first + 3]]
-    if words[:2] == ["year", "month"] and "date_column" not in table.options:
-        return list(range(first, first + 2 + (words[2:] == ["day"])))
-    if (column := _date_column(table, first)) is None:
-        return []
-    if column + 1 in table.text_columns:
-        beside = table.text(column + 1)
-        if len(beside) and beside.str.fullmatch(r"\d\d?:\d\d(?::[\d.]+)?(?: ?[AP]M)?").all():
-            return [column, column + 1]
-    return [column]
-
-
-def _date_column(table: CellTable, first: int) -> int | None:
-    if "date_column" in table.options:
-        return table.position(table.options["date_column"])
-    for column, heading in enumerate(table.headings[first:], first):
-        if is_date_heading(heading):
-            return column
-    for column in table.text_columns:
-        if any(map(looks_like_date, table.text(column).head())):
-            return column
-    if len(table.headings) > first + 1 and (numbers := _whole_numbers(table, first)):
-        steps = np.sign(np.diff(np.array(numbers, np.float64)))
-        monotone = len(numbers) > _MAX_MONOTONE_RUN and set(steps) in ({1}, {-1})
-        named = table.headings[first].lower() in vocabulary.PERIOD_HEADINGS
-        if named or monotone or are_compact_dates(table.text(first)):
-            return first
-    return None
-
-
-def _ticker_column(table: CellTable, columns: dict[int, str], dates: list[int]) -> int | None:
-    if "ticker_column" in table.options:
-        return table.position(table.options["ticker_column"])
-    repeats = bool(dates) and table.cells[dates].dropna().duplicated().any()
-    text = [column for column in table.text_columns if column in columns]
-    for column in text:
-        if normalised(columns[column]) in vocabulary.ASSET_HEADINGS and len(columns) > 1:
-            names = table.cells[column].dropna().astype(str)
-            several = 1 < names.nunique() <= len(names) / 2 or (repeats and names.nunique() > 1)
-            whole = names.str.fullmatch(r"\d+").all() and (repeats or len(columns) == 2)
-            constant = names.nunique() == 1 < len(table.text(column))
-            alone = constant and not is_single_asset_ohlc(columns)
-            if (several and whole) or ((several or alone) and not _is_numeric(table, column)):
-                return column
-    if repeats and len(columns) > 1:
-        for column in text:
-            if not _is_numeric(table, column) and table.text(column).nunique() > 1:
-                return column
-    return None
-
-
-def _require_distinct_names(table: CellTable, columns: dict[int, str]) -> None:
-    counts = Counter(columns.values())
-    for column, heading in columns.items():
-        if not heading:
-            remedy = f"Name it, or give {option_hint('columns')}."
-            raise table.error(f"column {column + 1} has no heading. {remedy}", table.heading_line)
-        if counts[heading] > 1:
-            problem = f"the heading {heading!r} appears {counts[heading]} times."
-            raise table.error(f"{problem} Give each series a different name.", table.heading_line)
+def _warn_of_unread_dates(table: CellTable, columns: dict[int, str]) -> None:
+    """Point out a column that is left out, though it may say which way time runs."""
+    suspects = []
+    for column in set(table.examined) & set(columns):
+        if (numbers := table.floats(column)) is not None:
+            signs = np.sign(np.diff(numbers[np.isfinite(numbers)]))
+            suspect = len(signs) >= 8 and abs(signs.mean()) >= 0.8 and not field_of(columns[column])
+        else:
+            cells = table.sample(column) if table.contents[column] != "numbers" else []
+            suspect = len(cells) > 1 and all(re.search(r"\d", cell) for cell in cells)
+        if suspect:
+            suspects.append(columns[column] or f"column {column + 1}")
+    if suspects:
+        table.warnings.append(
+            f"no dates were found, so the first row is taken as the oldest. If {some_of(suspects)} "
+            "holds dates, write them as in 2024-01-31."
+        )

@@ -1,27 +1,24 @@
 """Parquet files with one column of numbers for each series, read some columns at a time."""
 
-import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pyarrow import types
 
 from jaxvol._util.files import file_error
 from jaxvol._util.typing import Floats, Indices
-from jaxvol.data.vocabulary import is_date_heading
-from jaxvol.io.fields import fields_by_asset, is_single_asset_ohlc
-from jaxvol.io.text.archives import PARQUET_MAGIC
-from jaxvol.io.text.dates import read_dates
-
-_HEADINGS_EXAMINED = 50
-# Arrow's defaults refuse the footer of a file with some hundred thousand columns.
-_FOOTER_LIMITS = {"thrift_string_size_limit": 2**31 - 1, "thrift_container_size_limit": 2**31 - 1}
+from jaxvol.io.content import is_parquet
+from jaxvol.io.layout import find_layout
+from jaxvol.io.numbers import NumberReader
+from jaxvol.io.reshaping import upright_tables
+from jaxvol.io.typed import FOOTER_LIMITS, arrow_table
 
 
 @dataclass(frozen=True)
@@ -72,54 +69,48 @@ class Schema:
 
 
 def read_schema(path: Path) -> Schema | None:
-    """Describe a file, or return None if it takes the general reader to understand it."""
-    from pyarrow import types
-
-    # A pipe can be read only once, and the general reader explains a file that cannot be read.
-    if not (path.is_file() and os.access(path, os.R_OK)):
+    """Describe a file, or return None unless it is only dates and series, each date in one row."""
+    if not is_parquet(path):
         return None
-    with path.open("rb") as stream:
-        if stream.read(len(PARQUET_MAGIC)) != PARQUET_MAGIC:
-            return None
     bare = WideFile(path.resolve(), _stamp(path), None)
     with bare._opened() as file:
         schema, count = file.schema_arrow, file.metadata.num_rows
-        names, kinds = schema.names, schema.types
-        headed = [i for i, name in enumerate(names[:_HEADINGS_EXAMINED]) if is_date_heading(name)]
-        numeric = (types.is_floating, types.is_integer, types.is_null)
-        others = [i for i, kind in enumerate(kinds) if not any(test(kind) for test in numeric)]
-        dated = sorted({*headed, *others})
-        if len(dated) > 1 or len(names) != file.metadata.num_columns or count == 0:
+        if len(schema) != file.metadata.num_columns or count == 0:
             return None
-        labels = file.read([names[dated[0]]]).column(0).to_pandas() if dated else None
-    # Whole numbers at either end may count the rows, or be dates.
-    if any(types.is_integer(kinds[end]) for end in {0, len(kinds) - 1} - {*dated}):
-        return None
-    if dated:
-        del names[dated[0]]
-    rows = pd.RangeIndex(count) if labels is None else _dates(path, labels)
-    if rows is None or not _are_series(names):
-        return None
-    return Schema(WideFile(bare.path, bare.stamp, dated[0] if dated else None), names, rows)
+        if (
+            sum(
+                not (types.is_floating(x) or types.is_integer(x) or types.is_null(x))
+                for x in schema.types
+            )
+            > 1
+        ):
+            return None
 
+        @cache
+        def fetch(column: int) -> Any:
+            return file.reader.read_all(column_indices=[column], use_threads=False).column(0)
 
-def _are_series(names: list[str]) -> bool:
-    first = dict(enumerate(names[:_HEADINGS_EXAMINED]))
-    # pandas writes the headings of several levels as tuples.
-    if not names or not all(names) or names[0].startswith("(") or len(set(names)) < len(names):
-        return False
-    ohlc = len(names) <= _HEADINGS_EXAMINED and is_single_asset_ohlc(first)
-    return not (ohlc or fields_by_asset(first))
-
-
-def _dates(path: Path, labels: pd.Series) -> pd.Index | None:
-    if labels.isna().any():
+        table, positions = arrow_table(path, schema, fetch, count, {})
+        try:
+            if upright_tables(table)[0] is not table:
+                return None
+            layout = find_layout(NumberReader(table), None)
+        except ValueError:
+            return None
+        finally:
+            fetch.cache_clear()
+    dates, series = layout.dates, list(layout.series.values())
+    if layout.name != "wide" or table.warnings or len(series) + bool(dates) != len(schema):
         return None
-    try:
-        dates = read_dates(labels.astype(str), None, lambda problem, _: file_error(path, problem))
-    except ValueError:
+    stored = [positions[column] for column in series]
+    if stored != sorted(stored) or "text" in table.contents:
         return None
-    return pd.DatetimeIndex(dates, name="date") if dates.is_unique else None
+    if dates is None:
+        return Schema(bare, list(layout.series), pd.RangeIndex(count))
+    if len(dates.index) < count:
+        return None
+    file = replace(bare, date_column=positions[dates.columns[0]])
+    return Schema(file, list(layout.series), dates.index[dates.codes])
 
 
 def _stamp(path: Path) -> tuple[int, int]:
@@ -132,4 +123,4 @@ def _open(path: Path, stamp: tuple[int, int]) -> tuple[Any, threading.Lock]:
     """Keep the last files open: the footer of a very wide one takes seconds to read."""
     import pyarrow.parquet
 
-    return pyarrow.parquet.ParquetFile(path, pre_buffer=False, **_FOOTER_LIMITS), threading.Lock()
+    return pyarrow.parquet.ParquetFile(path, pre_buffer=False, **FOOTER_LIMITS), threading.Lock()

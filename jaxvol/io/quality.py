@@ -1,5 +1,6 @@
 """Quality flags: values that are well formed but look wrong."""
 
+import calendar
 from enum import IntEnum
 from pathlib import Path
 
@@ -20,12 +21,15 @@ _SPLIT_TOLERANCE = 0.03
 # A split stands out from the series' mean absolute return by at least this factor.
 _SPLIT_MIN_RATIO = 10
 _STALE_RUN = 20
+_MIN_PADDED_DAYS = 3
+# Codes above this could be returns in percent.
+_LEAST_PERCENT_RETURN = -99.5
 
 
 class QualityFlag(IntEnum):
     """The columns of `QualityFlags`. Checkpoints store this numbering, so it must never change."""
 
-    NON_POSITIVE = 0  # A count of prices.
+    NON_POSITIVE = 0  # A count of prices, with the infinite ones.
     SPLIT = 1
     STALE = 2
     MISSING_CODE = 3  # Stored too: the position in `MISSING_CODES`, from 1.
@@ -56,7 +60,8 @@ def warn_of_quality(path: object, names: pd.Index, quality_flags: QualityFlags) 
     prices = f"{count:,} {'price is' if count == 1 else 'prices are'}"
     code = f"{MISSING_CODES[quality_flags[:, QualityFlag.MISSING_CODE].max(initial=0) - 1]:g}"
     messages = {
-        QualityFlag.NON_POSITIVE: f"{prices} zero or less, and so taken as missing ({{}}).",
+        QualityFlag.NON_POSITIVE: f"{prices} zero or less, or infinite, and so taken as missing "
+        "({}).",
         QualityFlag.SPLIT: "a price jumps by a whole ratio such as 2 or 1/2, which may be an "
         "unadjusted split ({}). Use adjusted prices.",
         QualityFlag.STALE: f"a price is unchanged {_STALE_RUN} or more times running, so it may be "
@@ -69,29 +74,41 @@ def warn_of_quality(path: object, names: pd.Index, quality_flags: QualityFlags) 
             warn(f"{path}: {message.format(some_of(list(affected)))}", DataWarning)
 
 
-def warn_of_unlabelled_ohlc(path: Path, prices: pd.DataFrame) -> None:
-    """Point out open, high, low and close that were read as four assets."""
-    if not 4 <= prices.shape[1] <= 7:
+def warn_of_padding(path: Path, dates: pd.Index, returns: Floats) -> None:
+    """Point out days of the week on which prices are only carried forward, in series x time."""
+    if not isinstance(dates, pd.DatetimeIndex) or not (still := returns == 0).any():
         return
-    ohlc = prices.iloc[:, :4].dropna().to_numpy()
-    if len(ohlc) < 20:
-        return
-    highs = (ohlc == ohlc.max(axis=1, keepdims=True)).all(axis=0)
-    lows = (ohlc == ohlc.min(axis=1, keepdims=True)).all(axis=0)
-    inner = ohlc[:, ~highs & ~lows]
-    if inner.shape[1] == 2 and 0.25 < np.mean(inner[:, 0] > inner[:, 1]) < 0.75:
+    weekdays = dates.day_of_week.to_numpy()
+    zeros, known = (np.bincount(weekdays, x.sum(axis=0), 7) for x in (still, returns == returns))
+    padded = (zeros >= 0.9 * known) & (zeros >= _MIN_PADDED_DAYS)
+    if padded.any() and zeros[~padded].sum() < known[~padded].sum() / 2:
+        names = " and ".join(f"{calendar.day_name[day]}s" for day in range(7) if padded[day])
         warn(
-            f"{path}: the columns look like one asset's open, high, low and close, but are read as "
-            f"separate series. Name the close with {option_hint('value_column')}.",
+            f"{path}: {np.count_nonzero(padded[weekdays]):,} rows on {names} have returns of zero, "
+            "so they look like padding for the weekend, which distorts a fit. Remove those rows.",
             DataWarning,
         )
+
+
+def without_infinities(path: Path, prices: pd.DataFrame) -> pd.DataFrame:
+    if not (infinite := np.isinf(prices.to_numpy())).any():
+        return prices
+    names = some_of(list(prices.columns[infinite.any(axis=0)]))
+    warn(f"{path}: infinite values are taken as missing ({names}).", DataWarning)
+    return prices.mask(infinite)
 
 
 def without_missing_codes(returns: Floats) -> tuple[Floats, QualityFlags]:
     """Blank the usual codes for a missing return, in series x time: one would swamp any fit."""
     quality_flags = no_flags(len(returns))
-    if np.fmin.reduce(returns, axis=None, initial=0.0) <= max(MISSING_CODES):
+    lowest = np.fmin.reduce(returns, axis=1, initial=0.0)
+    if len(suspects := np.flatnonzero(lowest <= max(MISSING_CODES))):
+        returns = returns.copy()
+    for series in suspects:
+        row = returns[series]
+        # A simple return in decimals is never below -1.
+        decimal = not (row[~np.isin(row, MISSING_CODES)] < -1).any()
         for number, code in enumerate(MISSING_CODES, 1):
-            quality_flags[(returns == code).any(axis=1), QualityFlag.MISSING_CODE] = number
-        returns = np.where(np.isin(returns, MISSING_CODES), np.nan, returns)
+            if (decimal or code < _LEAST_PERCENT_RETURN) and (coded := row == code).any():
+                row[coded], quality_flags[series, QualityFlag.MISSING_CODE] = np.nan, number
     return returns, quality_flags

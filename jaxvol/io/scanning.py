@@ -14,7 +14,7 @@ import pandas as pd
 from jaxvol._util.files import file_error
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.on_disk import OnDisk, Scan
-from jaxvol.io import quality, returns
+from jaxvol.io import folders, quality, returns
 from jaxvol.io.kinds import COLUMNS_EXAMINED, detect_kind
 from jaxvol.io.parquet import Schema, WideFile, read_schema
 from jaxvol.parallel.fingerprints import fingerprint
@@ -89,7 +89,7 @@ class BlockInfo(NamedTuple):
 
 
 def scan_returns(
-    path: returns.FileNames, *, kind: str = "auto", percent: bool = False, stack: bool = False
+    path: folders.FileNames, *, kind: str = "auto", percent: bool = False, stack: bool = False
 ) -> Scan | pd.DataFrame:
     """Open Parquet as `read_returns` would, but leave the numbers on disk until they are fitted.
 
@@ -100,7 +100,7 @@ def scan_returns(
         path, kind, percent: As in `read_returns`.
         stack: Take the files as periods of the same series, and not as different series.
     """
-    files = returns.files_in(path)
+    files = folders.files_in(path)
     found = scan_files(files, kind, percent, stack)
     return found[0] if found else returns.read_returns(files, kind=kind, percent=percent)
 
@@ -133,9 +133,9 @@ def scan_files(
             DataWarning,
         )
     infos = [each for _, each in blocks]
-    returns.require_joinable([(each.path, each.dates) for each in infos])
+    folders.require_joinable([(each.path, each.dates) for each in infos])
     dates = reduce(pd.Index.union, (each.dates for each in infos))
-    names = returns.distinct_names([(each.path, each.names) for each in infos])
+    names = folders.distinct_names([(each.path, each.names) for each in infos])
     if percent and (unscaled := [each.path for each in infos if each.kind == "returns"]):
         returns.warn_of_percent(unscaled[0])
     counts = [len(each.names) for each in infos]
@@ -154,18 +154,20 @@ def _block(path: Path, schemas: list[Schema], kind: str) -> tuple[_Block, BlockI
         rows = pd.RangeIndex(len(rows))
     order = slice(None) if rows.is_monotonic_increasing else rows.argsort()
     block = _Block(tuple(each.file for each in schemas), order)
-    if kind == "auto":
-        columns = np.arange(0, len(names), max(len(names) // COLUMNS_EXAMINED, 1))
-        sample = pd.DataFrame(block.numbers(columns).T, columns=[names[i] for i in columns])
-        kind = detect_kind(path, sample)
+    columns = np.arange(0, len(names), max(len(names) // COLUMNS_EXAMINED, 1))
+    sample = block.numbers(columns) if kind == "auto" else None
+    if sample is not None:
+        kind = detect_kind(path, pd.DataFrame(sample.T, columns=[names[i] for i in columns]))
     if kind == "prices":
         returns.require_two_prices(path, len(rows))
     dates = rows[order][int(kind == "prices") :]
+    if sample is not None:
+        quality.warn_of_padding(path, dates, returns.as_returns(sample, kind, 1.0)[0])
     return replace(block, kind=kind), BlockInfo(path, kind, names, dates)
 
 
 def _stackable(schemas: list[Schema]) -> list[Schema]:
-    returns.require_joinable([(each.file.path, each.rows) for each in schemas])
+    folders.require_joinable([(each.file.path, each.rows) for each in schemas])
     seen = schemas[0].rows[:0]
     for each in schemas:
         if each.names != schemas[0].names:

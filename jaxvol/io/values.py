@@ -1,107 +1,177 @@
 """From a file to its numbers as dates x series, oldest first."""
 
-from functools import partial
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import nearest
+from jaxvol.data import vocabulary
+from jaxvol.data.row_dates import show_label
+from jaxvol.data.vocabulary import normalised
+from jaxvol.io import content, typed
+from jaxvol.io.dates import RowDates
 from jaxvol.io.layout import Layout, find_layout
+from jaxvol.io.limits import require_shape
+from jaxvol.io.numbers import NumberReader
 from jaxvol.io.options import ReadOptions, option_hint
-from jaxvol.io.text.archives import require_shape
-from jaxvol.io.text.cells import CellTable, read_table
-from jaxvol.io.text.dates import read_dates
-from jaxvol.io.text.encoding import decode_file
-from jaxvol.warnings import some_of
+from jaxvol.io.reshaping import upright_tables
+from jaxvol.io.table import CellTable, as_text
+from jaxvol.io.text.delimited import read_delimited
+from jaxvol.io.text.encoding import ENCODING_REMEDY
+from jaxvol.io.workbooks import read_workbook
+from jaxvol.warnings import DataWarning, some_of, warn
+
+_READERS = {
+    "text": read_delimited,
+    "workbook": read_workbook,
+    "parquet": typed.read_parquet,
+    "stata": typed.read_stata,
+}
 
 
-def read_values(path: Path, field: str | None, options: ReadOptions) -> tuple[pd.DataFrame, str]:
-    """Return the numbers, and a description of how the file was understood."""
-    table = read_table(decode_file(path, options), options)
-    layout = find_layout(table, field)
-    dates = _dates(table, layout.dates) if layout.dates else None
-    numbers = table.numbers(list(layout.series.values()))
-    values = pd.DataFrame(numbers, table.cells.index, list(layout.series), copy=False)
-    if np.isnan(numbers).all():
-        raise table.error("there are no numbers below the headings. Add prices or returns.")
-    if dates is None:
-        values = values.reset_index(drop=True)
+@dataclass(frozen=True)
+class FileValues:
+    """A file's numbers, how it was understood, and whether a vendor's heading says "returns"."""
+
+    frame: pd.DataFrame
+    description: str
+    are_returns: bool
+
+
+def read_values(path: Path, field: str | None, options: ReadOptions) -> FileValues:
+    if content.is_parquet(path):  # Arrow reads it faster than Python copies it.
+        table = typed.read_parquet(path, path, options)
     else:
-        values = _by_date(table, layout, values, dates)
-    if layout.name != "wide" and "columns" in options:
-        names = list(values.columns)
-        for name in options["columns"]:
+        form, data = content.load(path, options.get("encoding"))
+        table = _READERS[form](path, data, options)
+        del data
+    parts = [_read_part(part, field) for part in upright_tables(table)]
+    frame = parts[0].frame
+    if len(parts) > 1:
+        frame = pd.concat([part.frame for part in parts], axis=1, sort=True)
+        if len(repeated := frame.columns[frame.columns.duplicated()]):
+            problem = (
+                f"several blocks are named {repeated[0]!r}. Give each series a different name."
+            )
+            raise table.heading_error(problem)
+    if table.guessed_encoding and not all(map(str.isascii, frame.columns)):
+        table.warnings.append(
+            f"the text is not UTF-8, and is read as {table.guessed_encoding}, so names may be "
+            f"misspelt. {ENCODING_REMEDY}"
+        )
+    for message in dict.fromkeys(table.warnings):
+        warn(f"{path}: {message}", DataWarning)
+    description = ", ".join(dict.fromkeys([parts[0].description, *table.notes]))
+    return FileValues(frame, description, parts[0].are_returns)
+
+
+def _read_part(table: CellTable, field: str | None) -> FileValues:
+    reader = NumberReader(table)
+    layout = find_layout(reader, field)
+    columns = list(layout.series.values())
+    numbers = _numbers(reader, columns)
+    if all(np.isnan(row).all() for row in numbers):
+        raise table.error("there are no numbers below the headings. Add prices or returns.")
+    names = list(layout.series) if layout.tickers is None else layout.tickers.names
+    if layout.dates is not None:
+        numbers = _by_date(table, layout, layout.dates, numbers)
+    index = None if layout.dates is None else layout.dates.index
+    frame = pd.DataFrame(numbers.T, index, names, copy=False)
+    if layout.name != "wide" and "columns" in table.options:
+        for name in table.options["columns"]:
             if name not in names:
                 raise table.error(f"there is no series {name!r}.{nearest(name, names)}")
-        values = values[list(options["columns"])]
-    return values, _describe(table, layout, dates)
+        frame = frame[list(table.options["columns"])]
+    returns = normalised(table.headings[columns[0]]) in vocabulary.ADJUSTED_RETURNS
+    vendor = not vocabulary.UNADJUSTED_PRICES.isdisjoint(map(normalised, table.headings[:100]))
+    return FileValues(frame, _describe(table, layout), layout.name != "wide" and returns and vendor)
 
 
-def _dates(table: CellTable, columns: list[int]) -> pd.Series:
-    text = table.text(columns[0])
-    if text.empty:
-        raise table.error("the column of dates is empty. Fill or remove it.", column=columns[0])
-    for column in columns[1:]:
-        part = table.text(column).reindex(text.index).fillna("")
-        text = (text + part.str.contains(":").map({True: " ", False: "-"}) + part).str.rstrip("-")
-    error = partial(table.error, column=columns[0])
-    return read_dates(text, table.options.get("date_order"), error)
+def _numbers(reader: NumberReader, columns: list[int]) -> Floats:
+    """Return series x row."""
+    table = reader.table
+    numbers = np.empty((len(columns), table.length))
+    for row, column in zip(numbers, columns, strict=True):
+        row[:] = reader.column(column)
+    if len(columns) == 1 and normalised(table.headings[columns[0]]) in vocabulary.SIGNED_PRICES:
+        if count := np.count_nonzero(numbers < 0):
+            table.notes.append(f"{count:,} negative prices taken as quote midpoints")
+        np.abs(numbers, out=numbers)
+    for column in sorted(set(columns) & set(reader.letter_codes))[:1]:
+        note = f"letters such as {reader.letter_codes[column]!r} taken as missing"
+        if normalised(table.headings[column]) in vocabulary.ADJUSTED_RETURNS:
+            table.notes.append(note)
+        else:
+            remedy = f"Give {option_hint('missing', reader.letter_codes[column])} to confirm it."
+            table.warnings.append(f"{table.headings[column]!r} has {note}. {remedy}")
+    return numbers
 
 
-def _by_date(
-    table: CellTable, layout: Layout, values: pd.DataFrame, dates: pd.Series
-) -> pd.DataFrame:
-    keys = dates.to_frame("date")
-    if layout.tickers is not None:
-        keys["series"] = table.cells[layout.tickers].dropna().astype(str).str.strip()
-        keys = keys.dropna()
-    if len(stray := values.drop(keys.index).dropna(how="all")):
-        absent = "ticker" if stray.index[0] in dates.index else "date"
-        problem = f"the row has values but no {absent}. Add its {absent}, or remove the row."
-        raise table.error(problem, stray.index[0])
-    keys = _without_duplicates(table, layout, keys, values)
-    if layout.tickers is None:
-        dates = keys["date"].sort_values()
-        if not dates.index.equals(values.index):
-            values = values.loc[dates.index]
-        return values.set_axis(pd.DatetimeIndex(dates, name="date"))
-    names = keys["series"].unique()
-    require_shape(table.path, keys["date"].nunique(), len(names))
-    wide = keys.assign(value=values[""]).pivot(index="date", columns="series", values="value")
-    return wide[list(names)].rename_axis(columns=None)
+def _by_date(table: CellTable, layout: Layout, dates: RowDates, numbers: Floats) -> Floats:
+    """Return series x date."""
+    count, tickers = len(dates.index), layout.tickers
+    slots, width, placed = dates.codes, count, dates.codes >= 0
+    if tickers is not None:
+        require_shape(table.path, count, len(tickers.names))
+        slots = tickers.codes.astype(np.int64) * count + dates.codes
+        width, placed = count * len(tickers.names), placed & (tickers.codes >= 0)
+    elif count == table.length and (np.diff(slots) == 1).all():
+        return numbers
+    rows = None
+    if not placed.all():
+        if len(stray := np.flatnonzero(~placed & ~np.isnan(numbers).all(axis=0))):
+            absent = "date" if dates.codes[stray[0]] < 0 else "ticker"
+            problem = f"the row has values but no {absent}. Add its {absent}, or remove the row."
+            raise table.error(problem, int(stray[0]))
+        rows = np.flatnonzero(placed)
+        slots, numbers = slots[rows], numbers[:, rows]
+    result = np.full((len(numbers), width), np.nan)
+    taken = np.zeros(width, bool)
+    taken[slots] = True
+    repeated = np.count_nonzero(taken) < len(slots)
+    for column, values, row in zip(layout.series.values(), numbers, result, strict=True):
+        if not repeated:
+            row[slots] = values
+            continue
+        # Overlapping downloads repeat rows, and the row of a dividend may have no price.
+        known = np.flatnonzero(~np.isnan(values))
+        row[slots[known]] = values[known]
+        if (row[slots[known]] != values[known]).any():
+            positions = known if rows is None else rows[known]
+            raise _conflict(table, dates, column, positions, slots[known], values[known])
+    return result.reshape(-1, count)
 
 
-def _without_duplicates(
-    table: CellTable, layout: Layout, keys: pd.DataFrame, values: pd.DataFrame
-) -> pd.DataFrame:
-    """Drop rows that repeat another, as overlapping downloads do, and refuse those that differ."""
-    repeated = keys.duplicated()
-    if not repeated.any():
-        return keys
-    lines = keys.index.to_series()
-    firsts = lines.groupby([keys[name] for name in keys]).transform("first")[repeated]
-    later, earlier = values.loc[firsts.index].to_numpy(), values.loc[firsts].to_numpy()
-    conflicts = np.argwhere((later != earlier) & ~(np.isnan(later) & np.isnan(earlier)))
-    if len(conflicts):
-        row, column = conflicts[0]
-        line = firsts.index[row]
-        raise table.error(
-            f"the date {str(keys['date'][line]).removesuffix(' 00:00:00')} is also on line "
-            f"{firsts.iloc[row]}, with another value. Keep one of the rows. If this is a long "
-            f"table, name the column of assets with {option_hint('ticker_column')}.",
-            line,
-            list(layout.series.values())[column],
-        )
-    return keys[~repeated]
+def _conflict(
+    table: CellTable, dates: RowDates, column: int, rows: Indices, slots: Indices, values: Floats
+) -> ValueError:
+    _, firsts, inverse = np.unique(slots, return_index=True, return_inverse=True)
+    later = int(np.argmax(values != values[firsts[inverse]]))
+    return table.error(
+        f"the date {show_label(dates.index[dates.codes[rows[later]]])} is also on "
+        f"{table.place(rows[firsts[inverse[later]]])}, with another value. Keep one of the rows. "
+        f"If this is a long table, name the column of assets with {option_hint('ticker_column')}.",
+        int(rows[later]),
+        column,
+    )
 
 
-def _describe(table: CellTable, layout: Layout, dates: pd.Series | None) -> str:
+def _describe(table: CellTable, layout: Layout) -> str:
+    def named(column: int) -> str:
+        return table.headings[column] or f"column {column + 1}"
+
     parts = [f"{'OHLC' if layout.name == 'ohlc' else layout.name} table"]
     if layout.name != "wide":
-        parts.append(f"values from {some_of([table.headings[c] for c in layout.series.values()])}")
-    if dates is not None:
-        written, read = table.text(layout.dates[0]).iloc[-1], f"{dates.iloc[-1]:%Y-%m-%d}"
+        parts.append(f"values from {some_of([named(c) for c in layout.series.values()])}")
+    if layout.tickers is not None:
+        parts.append(f"assets from {named(layout.tickers.column)}")
+    if (dates := layout.dates) is not None:
+        row = table.length - 1 - int(np.argmax(dates.codes[::-1] >= 0))
+        written = as_text(table.columns[dates.columns[0]][row : row + 1])[0].as_py()
+        read = f"{dates.index[dates.codes[row]]:%Y-%m-%d}"
         if not written.startswith(read):
             parts.append(f"{written} read as {read}")
     return ", ".join(parts)

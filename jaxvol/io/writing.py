@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from jaxvol._util.files import file_error, replacing, scratch_beside
+from jaxvol.io.folders import files_in
 from jaxvol.io.output_values import (
     as_text,
     csv_label,
@@ -21,7 +22,6 @@ from jaxvol.io.output_values import (
     json_value,
     parquet_column,
 )
-from jaxvol.io.returns import files_in
 from jaxvol.warnings import DataWarning, some_of, warn
 
 Write = Callable[[pd.DataFrame], object]

@@ -167,7 +167,6 @@ def test_one_assets_ohlc_columns_are_one_series(read, extra, ratio):
         (PRICES.replace("110", "1,100"), "line 3: the number of cells is 4"),
         (PRICES.replace("110", '"110'), "line 3: the quotes"),
         (PRICES[:-5], "line 4: the number of cells is 2"),
-        ("ticker,2024-01-02,2024-01-03\nA,1,2\n", "Transpose"),
         (with_dates("01/02/2024", "01/03/2024", "01/04/2024"), "line 2.*day or the month first"),
         (with_dates("12/01/24", "15/01/24", "16/01/24"), "line 2.*date_order="),
         ("ticker,open,close\nA,1,1\nA,1,2\nB,7,7\nB,7,8\n", "long table has no dates"),

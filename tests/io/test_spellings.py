@@ -75,14 +75,8 @@ def test_the_order_of_monthly_dates_shows_in_their_steps(saved, form):
             {"missing": ["shut"]},
             2.5,
         ),
-        ("date,A,note\n2024-01-12,2.5,up\n", "column 'note'.*columns=", {"columns": ["A"]}, 2.5),
+        ("date,A,B\n2024-01-12,2.5,3 pts\n", "column 'B'.*columns=", {"columns": ["A"]}, 2.5),
         ("7203,6758\n1.5,2.5\n", "line 1.*header_rows=", {"header_rows": 1}, 1.5),
-        (
-            "date,permno,prc,ret\n20240112,10001,5.5,0.5\n20240112,10002,6.5,0.25\n",
-            "column 'prc'.*value_column=",
-            {"value_column": "ret"},
-            0.5,
-        ),
         ("A,B\n1.5,2\n3.5,4\nx,5\n", "line 4, column 'A'.*missing=", {"missing": ["x"]}, 1.5),
         ("1,5\n2,5\n", "line 1.*separator=", {"separator": ";"}, 1.5),
         (

@@ -1,1 +1,1 @@
-"""From the bytes of a text file to cells, headers, numbers and dates."""
+"""From text to rows, headings and numbers. A workbook's sheet is searched in the same way."""

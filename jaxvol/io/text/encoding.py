@@ -1,18 +1,14 @@
-"""From a file to its lines: encoding and line ends."""
+"""From the bytes of a text file to UTF-8."""
 
 import codecs
 import re
-import sys
-from dataclasses import dataclass
 from pathlib import Path
 
 from jaxvol._util.files import file_error
 from jaxvol.data.vocabulary import DATE_HEADINGS, field_of, normalised
-from jaxvol.io.options import ReadOptions, option_hint
-from jaxvol.io.text.archives import MAX_BYTES, require_size, unpacked
-from jaxvol.warnings import DataWarning, warn
+from jaxvol.io.options import option_hint
 
-STANDARD_INPUT = Path("-")
+ENCODING_REMEDY = f"Save the file as UTF-8, or give {option_hint('encoding')}."
 
 # UTF-32 comes first, because its little-endian byte order mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -23,65 +19,44 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1254", "cp932", "gb18030", "cp950", "cp949")
-_REMEDY = f"Save the file as UTF-8, or give {option_hint('encoding')}."
+_RARER_CODE_PAGES = ("cp1253", "cp1255", "cp1256", "cp1257", "cp874", "koi8_r", "cp866", "euc_jp")
+_BYTES_EXAMINED = 2**14
 
 
-@dataclass(frozen=True)
-class DecodedFile:
-    """The lines of a file that are not blank, in UTF-8, with their line numbers."""
-
-    path: Path
-    lines: list[bytes]
-    line_numbers: list[int]
-    separator: str | None
-
-    def error(self, problem: str, row: int | None = None) -> ValueError:
-        return file_error(self.path, problem, line=None if row is None else self.line_numbers[row])
+def require_text(path: Path, start: bytes, encoding: str | None, *, whole: bool) -> None:
+    """Refuse a file whose first bytes are not text. `whole` says that it has no more."""
+    text = start.decode(encoding or _detect_unicode(start) or "latin-1", errors="replace")
+    controls = len(re.findall(r"[\x00-\x08\x0e-\x19]", text))
+    if controls > max(len(text) / 50, 2) or not (whole or re.search(r"[\n\r,;\t| ]", text)):
+        problem = "this is binary data, not a table. Give a CSV, Excel, Parquet or Stata file."
+        raise file_error(path, problem)
+    _require_no_zero(path, text.encode(errors="replace"))
 
 
-def decode_file(path: Path, options: ReadOptions) -> DecodedFile:
-    content, converted = unpacked(path, _read_bytes(path), options.get("sheet"))
-    lines = _as_utf8(path, content, "utf-8" if converted else options.get("encoding")).splitlines()
-    skipped = options.get("skip_rows", 0)
-    numbers = [n for n, line in enumerate(lines[skipped:], skipped + 1) if line.strip()]
-    separator = "," if converted else options.get("separator")
-    if numbers and (declared := re.fullmatch(rb'"?sep=([,;|\t])"?', lines[numbers[0] - 1])):
-        separator, numbers = separator or declared[1].decode(), numbers[1:]
-    if not numbers:
-        raise file_error(path, "the file is empty. It needs a line of headings, then the data.")
-    return DecodedFile(path, [lines[number - 1] for number in numbers], numbers, separator)
-
-
-def _read_bytes(path: Path) -> bytes:
-    if path == STANDARD_INPUT:
-        return sys.stdin.buffer.read(MAX_BYTES + 1)
-    try:
-        require_size(path, path.stat().st_size)
-        with path.open("rb") as file:
-            return file.read() if path.is_file() else file.read(MAX_BYTES + 1)
-    except FileNotFoundError:
-        raise FileNotFoundError(f"{path}: there is no such file. Check the path.") from None
-    except OSError as error:
-        raise type(error)(f"{path}: cannot read the file ({error.strerror}).") from None
-
-
-def _as_utf8(path: Path, content: bytes, encoding: str | None) -> bytes:
-    encoding = encoding or _detect_unicode(content)
+def as_utf8(path: Path, content: bytes, encoding: str | None) -> tuple[bytes, str | None]:
+    """Return the content in UTF-8, and the encoding if that had to be guessed."""
+    encoding, guess = encoding or _detect_unicode(content), None
     if encoding or not content.isascii():
         try:
             text = content.decode(encoding or "utf-8")
         except UnicodeDecodeError as error:
-            line = content.count(b"\n", 0, error.start) + 1
-            if encoding or b"\0" in content:
-                problem = f"this is not {(encoding or 'utf-8').upper()} text. {_REMEDY}"
+            if encoding:
+                problem = f"this is not {encoding.upper()} text. {ENCODING_REMEDY}"
+                line = content.count(b"\n", 0, error.start) + 1
                 raise file_error(path, problem, line=line) from None
-            text = content.decode(_code_page(path, content, line), errors="replace")
+            _require_no_zero(path, content)
+            if (encoding := _code_page_of_headings(content)) is None:
+                encoding = guess = _likely_code_page(content)
+            text = content.decode(encoding, errors="replace")
         content = text.replace("\ufeff", "").replace("\u200b", "").encode()
-    # The CSV parser would silently end a cell at a zero byte.
+    _require_no_zero(path, content)
+    return content.removesuffix(b"\x1a"), guess
+
+
+def _require_no_zero(path: Path, content: bytes) -> None:
     if (position := content.find(b"\0")) >= 0:
-        problem = f"there is a zero byte, so this is not plain text. {_REMEDY}"
+        problem = f"there is a zero byte, so this is not plain text. {ENCODING_REMEDY}"
         raise file_error(path, problem, line=content.count(b"\n", 0, position) + 1)
-    return content.removesuffix(b"\x1a")
 
 
 def _detect_unicode(content: bytes) -> str | None:
@@ -95,8 +70,8 @@ def _detect_unicode(content: bytes) -> str | None:
     return None
 
 
-def _code_page(path: Path, content: bytes, line: int) -> str:
-    """Return the code page under which the most headings are known words."""
+def _code_page_of_headings(content: bytes) -> str | None:
+    """Return the code page under which the most headings are known words, if any are."""
 
     def known_words(encoding: str) -> int:
         cells = re.split(r'[,;|\t\r\n"]', content[:4000].decode(encoding, errors="replace"))
@@ -105,10 +80,18 @@ def _code_page(path: Path, content: bytes, line: int) -> str:
         return sum(normalised(word) in DATE_HEADINGS or bool(field_of(word)) for word in words)
 
     best = max(_CODE_PAGES, key=known_words)
-    if not known_words(best):
-        warn(
-            f"{path}, line {line}: the text is not UTF-8, and is read as Windows-1252, so names "
-            f"may be misspelt. {_REMEDY}",
-            DataWarning,
-        )
-    return best
+    return best if known_words(best) else None
+
+
+def _likely_code_page(content: bytes) -> str:
+    from charset_normalizer import from_bytes
+
+    # Numbers say nothing of the encoding, and would drown the few words that do.
+    lines = dict.fromkeys(line for line in content.splitlines() if not line.isascii())
+    cells = re.split(rb'[,;\t"]', b",".join(lines)[: 16 * _BYTES_EXAMINED])
+    words = b" ".join(dict.fromkeys(cell for cell in cells if not cell.isascii()))
+    # Accents stand alone among plain letters. A few such words mislead a statistical detector.
+    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", words):
+        return "cp1252"
+    found = from_bytes(words, cp_isolation=[*_CODE_PAGES, *_RARER_CODE_PAGES]).best()
+    return "cp1252" if found is None else found.encoding

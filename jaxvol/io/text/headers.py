@@ -6,18 +6,18 @@ from itertools import accumulate
 from jaxvol.data.text_dates import looks_like_date
 from jaxvol.data.vocabulary import ASSET_HEADINGS, DATE_HEADINGS, field_of, normalised
 from jaxvol.io.options import option_hint
-from jaxvol.io.text.encoding import DecodedFile
-from jaxvol.io.text.sections import Sections, split
+from jaxvol.io.text.rows import Rows
+from jaxvol.io.text.sections import Sections, are_periods
 
-_MAX_HEADING_ROWS = 8
+_MAX_HEADING_ROWS = 40
 
 
-def find_headings(source: DecodedFile, sections: Sections) -> tuple[list[str], int]:
-    """Return the headings, or none if there are none, and the number of their line."""
-    start, width = sections.rows[0], sections.width
+def find_headings(source: Rows, sections: Sections) -> tuple[list[str], int]:
+    """Return the headings, which are "column 1" and so on if there are none, and their line."""
+    start, width = sections.start, sections.width
     block: dict[int, list[str]] = {}
     for row in reversed(range(max(start - _MAX_HEADING_ROWS, 0), start)):
-        cells = split(source, row, sections.separator)
+        cells = source.cells(row)
         if not block and len(cells) == width - 1 > 0 and _has_row_names(source, sections, cells):
             cells = ["", *cells]
         if not block and len(cells) > 1 and len(cells) != width:
@@ -27,11 +27,13 @@ def find_headings(source: DecodedFile, sections: Sections) -> tuple[list[str], i
         block[row] = cells
     named = {row: cells for row, cells in block.items() if any(cells[1:] or cells)}
     if not named:
-        return [], source.line_numbers[start]
-    _require_names(source, max(named), named[max(named)])
+        return [f"column {number + 1}" for number in range(width)], source.line_numbers[start]
     row = max(named, key=lambda row: _heading_score(named[row]))
+    _require_names(source, max(named), named[max(named)], below_headings=row < max(named))
     headings = list(named[row])
-    if combined := _assets_and_fields(list(named.values())):
+    if blocks := _block_headings(block):
+        return blocks, source.line_numbers[row]
+    if combined := assets_and_fields(list(named.values())):
         headings[1:] = combined
     labels = [cells[0] for cells in block.values() if normalised(cells[0]) in DATE_HEADINGS]
     if labels or combined:
@@ -39,22 +41,22 @@ def find_headings(source: DecodedFile, sections: Sections) -> tuple[list[str], i
     return headings, source.line_numbers[row]
 
 
-def _has_row_names(source: DecodedFile, sections: Sections, headings: list[str]) -> bool:
+def _has_row_names(source: Rows, sections: Sections, headings: list[str]) -> bool:
     """Say whether the first column is the one that R writes without a heading."""
-    first = split(source, sections.rows[0], sections.separator)
+    first = source.cells(sections.rows[0])
     named = first[0] == "1" or (
         looks_like_date(first[0]) and normalised(headings[0]) not in DATE_HEADINGS
     )
     return named and bool(first[-1])
 
 
-def _require_names(source: DecodedFile, row: int, cells: list[str]) -> None:
-    if sum(map(looks_like_date, cells[1:4])) > 1:
-        problem = "the dates run across the page. Transpose the table to one row for each date."
-        raise source.error(problem, row)
-    # A damaged first row must not pass for headings.
+def _require_names(source: Rows, row: int, cells: list[str], *, below_headings: bool) -> None:
+    """Keep a damaged first row from passing for headings."""
     numbers = [cell for cell in cells if re.fullmatch(r"-?\d+[.,]\d+" + r"|\d+" * bool(row), cell)]
-    if numbers and normalised(cells[0]) not in DATE_HEADINGS | ASSET_HEADINGS:
+    # A line such as "Decimals, 4" describes the series above it.
+    described = below_headings and re.fullmatch(r"\D+", cells[0]) and all(map(str.isdigit, numbers))
+    labelled = normalised(cells[0]) in DATE_HEADINGS | ASSET_HEADINGS
+    if numbers and not (labelled or described or are_periods(numbers)):
         raise source.error(
             "this line is neither headings nor a row like those below it. Mend it, or give "
             f"{option_hint('skip_rows')} to start at the headings.",
@@ -68,7 +70,26 @@ def _heading_score(cells: list[str]) -> tuple[int, bool]:
     return len(set(cells[1:]) - {""}), labelled
 
 
-def _assets_and_fields(lines: list[list[str]]) -> list[str]:
+def _block_headings(lines: dict[int, list[str]]) -> list[str]:
+    """Return headings for assets side by side, each with its name over its own dates."""
+    for row, cells in lines.items():
+        starts = [i for i, cell in enumerate(cells) if normalised(cell) in DATE_HEADINGS]
+        if len(starts) < 2:
+            continue
+        for above in (each for other, each in lines.items() if other < row):
+            ends = [*starts[1:], len(cells)]
+            names = [next(filter(None, above[a:b]), "") for a, b in zip(starts, ends, strict=True)]
+            if all(names) and len(set(names)) == len(names):
+                headings = list(cells)
+                for name, start, end in zip(names, starts, ends, strict=True):
+                    fields = [i for i in range(start + 1, end) if cells[i]]
+                    for i in fields:
+                        headings[i] = f"{name} {cells[i]}" if len(fields) > 1 else name
+                return headings
+    return []
+
+
+def assets_and_fields(lines: list[list[str]]) -> list[str]:
     """Return headings such as "AAPL Close" if one line has fields and another has assets."""
     if len(lines) < 2:
         return []
@@ -86,6 +107,11 @@ def _assets_and_fields(lines: list[list[str]]) -> list[str]:
                 return assets
             return [f"{asset} {field}" for asset, field in zip(assets, fields, strict=True)]
     return []
+
+
+def merged_headings(lines: list[list[str]]) -> list[str]:
+    """Return one heading a column from several lines, each of which starts with its label."""
+    return assets_and_fields(lines) or max(reversed(lines), key=_heading_score)[1:]
 
 
 def _forward_filled(cells: list[str]) -> list[str]:

@@ -1,9 +1,16 @@
-"""Numbers as people write them, with one decimal mark for the whole file."""
+"""Numbers as people write them. Arrow converts them, and rounds correctly."""
 
 import re
+from typing import Any
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxvol._util.typing import Floats, Mask
+
+# An Arrow array. Arrow has no type annotations.
+Cells = Any
 
 _CURRENCY = (
     "(?:US|R|HK|NZ|A|C|S)?[$€£¥₹₩₽₺円元]|USD|EUR|GBP|JPY|CHF|BRL|CAD|AUD|CNY|HKD|INR|SEK|NOK|DKK|"
@@ -11,9 +18,10 @@ _CURRENCY = (
 )
 _DECORATION = f"{_CURRENCY}|^=|^'|\""
 _GROUPING = "[ \u00a0\u202f\u2009'\u2019]"
-_SCALES = {"%": 0.01, "K": 1e3, "M": 1e6, "B": 1e9}
+_EXPONENTS = {"%": -2, "K": 3, "M": 6, "B": 9}
 _SHAPE = re.compile(
-    rf"[-+\u2212\u2013(]?[.,]?\d(?:[\d.,]|{_GROUPING})*(?:[eE][-+]?\d+)?\s?[%KMB]?[-)]?|[-+]?[Ii]nf"
+    rf"[-+\u2212\u2013(]?\s?[.,]?\d(?:[\d.,]|{_GROUPING})*(?:[eE][-+]?\d+)?\s?[%KMB]?\s?[-)]?"
+    r"|[-+]?(?i:inf(?:inity)?)"
 )
 
 
@@ -21,8 +29,25 @@ def looks_like_number(cell: str) -> bool:
     return _SHAPE.fullmatch(re.sub(_DECORATION, "", cell).strip()) is not None
 
 
-def undecorated(text: pd.Series) -> pd.Series:
+def matching(text: Cells, pattern: str) -> Mask:
+    """Say which cells match a pattern from end to end. Empty ones do not."""
+    found = pc.match_substring_regex(text, f"^(?:{pattern})$")
+    return found.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def plain_floats(text: Cells) -> Floats | None:
+    """Convert cells such as -1.5e3, or return None if any is written in another way."""
+    try:
+        text[:20].cast(pa.float64())  # Arrow would go through all the cells before it failed.
+        return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+
+
+def undecorated(text: Cells) -> Cells:
     """Remove currencies and spaces between thousands, and put any minus sign first."""
+    if np.count_nonzero(matching(text, "-?[0-9.,]+")) == len(text) - text.null_count:
+        return text
     for pattern, replacement in (
         (_DECORATION, ""),
         ("[\u2212\u2013]", "-"),
@@ -33,11 +58,11 @@ def undecorated(text: pd.Series) -> pd.Series:
         (r"^([0-9.,]+)-$", r"-\1"),
         (r"^- +", "-"),
     ):
-        text = text.str.replace(pattern, replacement, regex=True)
+        text = pc.replace_substring_regex(text, pattern, replacement)
     return text
 
 
-def written_with(decimal: str, text: pd.Series) -> pd.Series:
+def written_with(decimal: str, text: Cells) -> Mask:
     """Say which undecorated cells are numbers under this decimal mark."""
     point, group = (r"\.", ",") if decimal == "." else (",", r"\.")
     # Groups of two are India's lakhs and crores.
@@ -45,11 +70,21 @@ def written_with(decimal: str, text: pd.Series) -> pd.Series:
     if decimal == ".":
         whole += r"|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"
     digits = rf"(?:{whole})(?:{point}[0-9]*)?|{point}[0-9]+"
-    return text.str.fullmatch(rf"[-+]?(?:(?:{digits})(?:[eE][-+]?[0-9]+)?[%KMB]?|[Ii]nf(?:inity)?)")
+    return matching(text, rf"[-+]?(?:(?:{digits})(?:[eE][-+]?[0-9]+)?[%KMB]?|(?i:inf(?:inity)?))")
 
 
-def as_floats(decimal: str, text: pd.Series) -> pd.Series:
+def as_floats(decimal: str, text: Cells) -> Floats:
     """Convert cells that are `written_with` this mark. 5% is 0.05."""
-    scale = text.str[-1:].map(_SCALES).astype(np.float64).fillna(1.0)
-    digits = text.str.rstrip("".join(_SCALES)).str.replace("," if decimal == "." else ".", "")
-    return digits.str.replace(",", ".").astype(np.float64) * scale
+    digits = pc.replace_substring(text, "," if decimal == "." else ".", "")
+    digits = pc.utf8_ltrim(pc.replace_substring(digits, ",", "."), "+")
+    if (numbers := plain_floats(digits)) is not None:
+        return numbers
+    return np.array([np.nan if cell is None else _scaled(cell) for cell in digits.to_pylist()])
+
+
+def _scaled(cell: str) -> float:
+    """Put a suffix into the exponent, since multiplying would round a second time."""
+    if cell[-1] not in _EXPONENTS:
+        return float(cell)
+    digits, _, exponent = cell[:-1].lower().partition("e")
+    return float(f"{digits}e{int(exponent or 0) + _EXPONENTS[cell[-1]]}")

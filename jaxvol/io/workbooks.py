@@ -1,0 +1,181 @@
+"""Excel and OpenDocument workbooks, read through python-calamine as typed cells."""
+
+import re
+import zipfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date, datetime, time
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from jaxvol._util.files import file_error
+from jaxvol._util.typing import Floats
+from jaxvol.data.text_dates import is_compact_date, looks_like_date
+from jaxvol.io import limits
+from jaxvol.io.content import decoding
+from jaxvol.io.options import ReadOptions, option_hint
+from jaxvol.io.table import CellTable, number_text
+from jaxvol.io.text.headers import find_headings
+from jaxvol.io.text.numbers import Cells, looks_like_number
+from jaxvol.io.text.rows import Rows
+from jaxvol.io.text.sections import find_sections, missing_marks
+
+Sheet = list[list[Any]]
+
+_NUMBERS = {int, float}
+_DATES = {date, datetime}
+_EXCEL_COLUMNS = 2**14
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>')
+_DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.]\d{2,4}\b")
+
+
+@dataclass(frozen=True)
+class _SheetRows(Rows):
+    lines: Sheet
+
+    def cells(self, row: int) -> list[str]:
+        return [_text(cell) for cell in self.lines[row]]
+
+    def starting_with(self, mark: str) -> list[int]:
+        return [row for row, cells in enumerate(self.lines) if _text(cells[0]).startswith(mark)]
+
+    def mentioning(self, words: Sequence[str]) -> list[int]:
+        texts = (" ".join(c for c in cells if type(c) is str).lower() for cells in self.lines)
+        return [row for row, text in enumerate(texts) if any(word in text for word in words)]
+
+
+def read_workbook(path: Path, content: bytes, options: ReadOptions) -> CellTable:
+    sheet, notes = _chosen_sheet(path, content, options.get("sheet"))
+    skipped = options.get("skip_rows", 0)
+    numbers = [n for n, row in enumerate(sheet, 1) if n > skipped and row.count("") < len(row)]
+    if not numbers:
+        raise file_error(path, "the sheet is empty. It needs a row of headings, then the data.")
+    # A margin of empty columns would hide which column is the first.
+    margin = min(next(i for i, cell in enumerate(sheet[n - 1]) if cell != "") for n in numbers)
+    source = _SheetRows(path, [sheet[number - 1][margin:] for number in numbers], numbers)
+    sections = find_sections(source, options.get("header_rows"))
+    headings, heading_line = find_headings(source, sections)
+    missing = missing_marks(source, sections, list(map(str, options.get("missing", ()))))
+    columns, typed_numbers = [], {}
+    for column, cells in enumerate(zip(*(source.lines[row] for row in sections.rows), strict=True)):
+        array, mixed = _column(cells, missing)
+        if (row := _misread_date(cells)) is not None:
+            raise source.error(
+                f"{cells[row]!r} is text among dates whose days are all 12 or less, so the "
+                "spreadsheet has probably swapped their days and months. Import the dates again.",
+                sections.rows[row],
+            )
+        columns.append(pa.chunked_array([array]))
+        if mixed is not None:
+            typed_numbers[column] = mixed
+    return CellTable(
+        path,
+        headings,
+        columns,
+        [column.type for column in columns],
+        len(sections.rows),
+        options,
+        missing=missing,
+        lines=[numbers[row] for row in sections.rows],
+        heading_line=heading_line,
+        typed_numbers=typed_numbers,
+        notes=notes + sections.notes(),
+    )
+
+
+def _chosen_sheet(path: Path, content: bytes, wanted: str | None) -> tuple[Sheet, list[str]]:
+    """Return the sheet named, or else the only one with a table, and a note of that choice."""
+    from python_calamine import CalamineWorkbook, SheetTypeEnum
+
+    with decoding(path, "workbook", or_else=", or has a password"):
+        _require_bounded_sheets(path, content)
+        book = CalamineWorkbook.from_filelike(BytesIO(content))
+        names = [each.name for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
+        sheets: dict[str, Sheet] = {}
+        for name in names:
+            if wanted in (None, name):
+                sheets[name] = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+    if len(sheets) > 1:
+        sizes = {name: sum(any(map(_is_number, row)) for row in sheets[name]) for name in names}
+        sheets = {name: sheet for name, sheet in sheets.items() if sizes[name] > 1}
+    if len(sheets) > 1:
+        dated = [name for name, sheet in sheets.items() if _dated_rows(sheet) >= sizes[name] / 2]
+        if len(dated) == 1 and sizes[dated[0]] >= max(sizes.values()) / 2:
+            sheets = {dated[0]: sheets[dated[0]]}
+    if len(sheets) != 1:
+        raise file_error(path, f"choose one of the sheets {names} with {option_hint('sheet')}.")
+    ((name, sheet),) = sheets.items()
+    return sheet, [f"sheet {name!r} of {len(names)}"] if len(names) > 1 else []
+
+
+def _require_bounded_sheets(path: Path, content: bytes) -> None:
+    """Refuse a stray cell far from the others: calamine would allocate all that lies between."""
+    if not zipfile.is_zipfile(BytesIO(content)):
+        return
+    limit = limits.MAX_CELLS // 4  # Its cells take four times the memory of a float.
+    archive = zipfile.ZipFile(BytesIO(content))
+    for name in filter(re.compile(r"xl/worksheets/[^/]+\.xml").fullmatch, archive.namelist()):
+        xml = archive.read(name)
+        last_row = re.match(rb'row r="(\d+)', xml[max(xml.rfind(b'row r="'), 0) :][:20])
+        if last_row is None or int(last_row[1]) * _EXCEL_COLUMNS <= limit:
+            continue
+        letters, rows = b"A", b"1"
+        for cell in _FILLED_CELL.finditer(xml):
+            letters, rows = max(letters, cell[1], key=lambda x: (len(x), x)), cell[2]
+        width = sum((letter - 64) * 26**place for place, letter in enumerate(letters[::-1]))
+        if int(rows) * width > limit:
+            raise file_error(
+                path,
+                f"a sheet reaches to cell {(letters + rows).decode()}, which is over the limit of "
+                f"{limit:,} cells. Delete any stray cells, or split the table.",
+            )
+
+
+def _is_number(cell: Any) -> bool:
+    return type(cell) in _NUMBERS or (type(cell) is str and looks_like_number(cell))
+
+
+def _dated_rows(sheet: Sheet) -> int:
+    def is_date(text: str) -> bool:
+        return is_compact_date(text) or looks_like_date(text)
+
+    return sum(any(is_date(_text(cell)) for cell in row[:6]) for row in sheet)
+
+
+def _text(cell: Any) -> str:
+    if type(cell) in _NUMBERS:
+        return number_text(cell)
+    if type(cell) is datetime and cell.time() == time():
+        cell = cell.date()
+    return " ".join(str(cell).splitlines()).strip()
+
+
+def _column(cells: Sequence[Any], missing: frozenset[str]) -> tuple[Cells, Floats | None]:
+    """Return a typed column, or else its text along with whichever cells are numbers."""
+    kinds = set(map(type, cells))
+    if str in kinds and all(cell.strip() in missing for cell in cells if type(cell) is str):
+        kinds.remove(str)
+    if kinds and kinds <= _DATES:
+        days = (datetime.combine(cell, time()) if type(cell) is date else cell for cell in cells)
+        return pa.array(
+            [None if type(day) is str else day for day in days], pa.timestamp("us")
+        ), None
+    numbers = None
+    if kinds & _NUMBERS:
+        numbers = np.array([cell if type(cell) in _NUMBERS else np.nan for cell in cells], float)
+        if kinds <= _NUMBERS and not np.isnan(numbers).all():
+            return pa.array(numbers, from_pandas=True), None
+    return pa.array([_text(cell) or None for cell in cells], pa.string()), numbers
+
+
+def _misread_date(cells: Sequence[Any]) -> int | None:
+    """Find a date that stayed text when a spreadsheet read a column in the wrong order."""
+    days = [cell.day for cell in cells if type(cell) in _DATES]
+    if not days or max(days) > 12:
+        return None
+    texts = ((row, _DAY_AND_MONTH.match(c)) for row, c in enumerate(cells) if type(c) is str)
+    return next((row for row, found in texts if found and max(map(int, found.groups())) > 12), None)
