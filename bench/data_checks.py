@@ -2,15 +2,13 @@
 
 import argparse
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from statistics import median
-from time import perf_counter
 
 from bench.data import FILE_HELP, choose_file, percent_returns
 from bench.machine import count, describe_machine, pin
+from bench.timing import medians_in_turns
 
 _CLEAN = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.08, "beta[1]": 0.9}
 _FLAGS = "ended", "zero_returns", "levels", "jump", "integrated"
@@ -41,8 +39,7 @@ def main() -> None:
             warn_of_flags(replace(fitted).flags, returns.columns)  # A copy has nothing cached.
 
         calls = partial(jv.fit, returns, model), checks
-        turns = [[_seconds(call) for call in calls] for _ in range(options.repeats)]
-        whole, part = (1e3 * median(times) for times in zip(*turns, strict=True))
+        whole, part = (1e3 * seconds for seconds in medians_in_turns(calls, options.repeats))
         print(f"{model:<10}{whole:>9.0f}{part:>11.1f}{part / (whole - part):>8.1%}")
 
     print(f"\n{'flagged under gjr+t':<22}", *(f"{flag:>13}" for flag in _FLAGS))
@@ -53,12 +50,6 @@ def main() -> None:
     for name, table in tables.items():
         flags = jv.fit(table, "gjr+t").flags
         print(f"{name:<22}", *(f"{flags.str.contains(flag).mean():>13.2%}" for flag in _FLAGS))
-
-
-def _seconds(call: Callable[[], object]) -> float:
-    started = perf_counter()
-    call()
-    return perf_counter() - started
 
 
 if __name__ == "__main__":

@@ -2,10 +2,8 @@
 
 import argparse
 import os
-import statistics
 import subprocess
 import sys
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -18,6 +16,7 @@ from bench.cases import CASES, Case
 from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
 from bench.libraries import fit_arch, fit_jaxvol
 from bench.machine import describe_machine, pin
+from bench.timing import medians_in_turns
 from jaxvol import Model
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.likelihood import Likelihood
@@ -53,23 +52,12 @@ def main() -> None:
         parts[name](returns)
 
 
-def _medians(calls: list[Callable[[], object]], repeats: int) -> list[float]:
-    """Time the calls in turns, so that a slow spell of the machine falls on all alike."""
-    times: list[list[float]] = [[] for _ in calls]
-    for _ in range(1 + repeats):
-        for call, taken in zip(calls, times, strict=True):
-            started = time.perf_counter()
-            call()
-            taken.append(time.perf_counter() - started)
-    return [statistics.median(taken[1:]) for taken in times]
-
-
 def _cores(returns: pd.DataFrame) -> None:
     print(f"\n{returns.shape[1]:,} series, warm")
     for case in map(CASES.__getitem__, _WARM):
         calls: list[Callable[[], object]] = [partial(fit_jaxvol, case, returns, n) for n in (1, 2)]
         calls += [_bare_passes(case, returns, n) for n in (1, 2)]
-        one, two, bare_one, bare_two = _medians(calls, 15)
+        one, two, bare_one, bare_two = medians_in_turns(calls, 15)
         print(
             f"{case.text:>22}: one thread {one:.2f} s, two {two:.2f} s, {one / two:.2f} x; "
             f"the kernel alone {bare_one / bare_two:.2f} x"
@@ -95,7 +83,7 @@ def _alone(returns: pd.DataFrame) -> None:
     for case in map(CASES.__getitem__, _WARM):
         fits = partial(fit_jaxvol, case), partial(fit_arch, case)
         ours, theirs = (
-            1e3 * t / len(series) for t in _medians([partial(loop, f) for f in fits], 3)
+            1e3 * t / len(series) for t in medians_in_turns([partial(loop, f) for f in fits], 3)
         )
         print(f"{case.text:>22}: {ours:.1f} ms, arch {theirs:.1f} ms, {theirs / ours:.1f} x")
 

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_array_equal
 
 import jaxvol as jv
@@ -14,6 +15,9 @@ from tests.oracles.variances import Garch
 
 GARCH = Oracle(Autoregression(), Garch(), Normal())
 GARCH_PARAMS = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.08, "beta[1]": 0.90}
+
+# For tests whose returns have outliers, zeros or an early end on purpose.
+dirty_returns = pytest.mark.filterwarnings("ignore::jaxvol.FlagWarning")
 
 
 def garch_series(seed=0, n_obs=2000):
@@ -30,6 +34,13 @@ def dated_t_returns():
     params = {"mu": 0.05, "omega": 0.1, "alpha[1]": 0.15, "beta[1]": 0.78, "nu": 6}
     simulated = jv.simulate("garch+t", params, 900, 3, seed=8).returns
     return simulated.set_axis(["c", "a", "b"], axis=1).set_axis(pd.bdate_range("2020", periods=900))
+
+
+def with_empty_text(table):
+    """Undo the reading of a column of empty text as NaN."""
+    for name in table.columns.intersection(["flags", "flag_details", "at_bound"]):
+        table[name] = ["" if pd.isna(text) else text for text in table[name]]
+    return table
 
 
 def assert_identical(found, expected):

@@ -46,7 +46,8 @@ class Reader(Verbosity):
     def returns(self, files: list[Path]) -> "pd.DataFrame":
         from jaxvol.io.returns import returns_of
 
-        return returns_of(files, self.kind, self.percent, self._read_options(), self.tell)
+        options = self._read_options()
+        return returns_of(files, self.kind, self.percent, options, self.tell, screen=False)
 
     def scan(self, files: list[Path], stack: bool) -> "Scan | pd.DataFrame":
         """Leave wide Parquet files on disk, and read any others."""

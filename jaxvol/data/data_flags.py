@@ -11,7 +11,7 @@ from jaxvol.data.screening import Screening
 _MAX_PERIODS_MISSED = 5
 _ZERO_SHARE = 0.2
 _MIN_OBSERVATIONS = 20
-_LEVELS_AUTOCORRELATION, _NEAR_UNIT_ROOT = 0.8, 0.95
+_SOME_AUTOCORRELATION, _LEVELS_AUTOCORRELATION, _NEAR_UNIT_ROOT = 0.2, 0.8, 0.95
 
 
 def data_flags(
@@ -20,7 +20,8 @@ def data_flags(
     """Flag the returns. An `autoregressive` model may be meant for stationary levels."""
     seen, dates = data.screening if found is None else found, data.dates
     persistent, one_signed = seen.autocorrelation > _LEVELS_AUTOCORRELATION, seen.one_signed > 0
-    levels = persistent | one_signed
+    # Gross returns have one sign too, but no autocorrelation.
+    levels = persistent | (one_signed & (seen.autocorrelation > _SOME_AUTOCORRELATION))
     if autoregressive:
         levels = (persistent & one_signed) | (seen.autocorrelation > _NEAR_UNIT_ROOT)
     enough = seen.nobs >= _MIN_OBSERVATIONS
@@ -33,12 +34,12 @@ def data_flags(
 
     def jumps(i: int) -> str:
         sizes = {seen.jump_row[i]: seen.jump_size[i], seen.last_jump_row[i]: seen.last_jump_size[i]}
-        shown = [f"{size:+.3g} {_when(dates, row)}" for row, size in sizes.items()]
+        shown = [f"{size:+.3g} {when(dates, row)}" for row, size in sizes.items()]
         rest = int(seen.jumps[i]) - len(shown)
         return ", ".join([*shown, *[f"and {rest:,} more"] * (rest > 0)])
 
     return {
-        "ended": Flag(ended, lambda i: f"last return {_when(dates, seen.last_row[i])}"),
+        "ended": Flag(ended, lambda i: f"last return {when(dates, seen.last_row[i])}"),
         "zero_returns": Flag(enough & (seen.stale | (seen.zeros > _ZERO_SHARE * seen.nobs)), zeros),
         "levels": Flag(enough & levels),
         "jump": Flag(seen.jumps > 0, jumps),
@@ -56,5 +57,5 @@ def without_ended(flags: Flags) -> dict[str, Flag]:
     return {name: flag for name, flag in flags.items() if name != "ended"}
 
 
-def _when(dates: pd.Index, row: float) -> str:
+def when(dates: pd.Index, row: float) -> str:
     return f"{'in row' if isinstance(dates, pd.RangeIndex) else 'on'} {show_label(dates[int(row)])}"

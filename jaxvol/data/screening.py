@@ -92,24 +92,24 @@ def _screen(work: _Work, first: int, stop: int) -> int:
 def _describe(work: _Work, series: int) -> int:
     """Find the zeros and the autocorrelation. Pack the other returns, and count them."""
     values, found = work.values[series], work.found
-    nobs, count, run, longest = 0, 0, 0, 0
+    moves, rows, sums = work.moves, work.rows, work.sums
+    nobs, count, positive, run, longest = 0, 0, 0, 0, 0
     origin, previous, total, sizes, squares, products = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-    low, high = 0.0, 0.0
     for row in range(len(values)):
         value = values[row]
         if value != value:
             continue
         if nobs == 0:
-            origin, low, high = value, value, value  # Sums about the first value lose no digits.
+            origin = value  # Sums about the first value lose no digits.
         nobs += 1
-        low, high = min(low, value), max(high, value)
+        positive += 1 if value > 0 else 0
         centred = value - origin
         total += centred
         squares += centred * centred
         products += centred * previous
         previous = centred
         sizes += abs(value)
-        work.moves[count], work.rows[count], work.sums[count + 1] = value, row, sizes
+        moves[count], rows[count], sums[count + 1] = value, row, sizes
         count += 0 if value == 0 else 1
         run = run + 1 if value == 0 else 0
         longest = max(longest, run)
@@ -118,7 +118,7 @@ def _describe(work: _Work, series: int) -> int:
     if variation > 0:
         covariation = products - mean * (2 * total - previous) + (nobs - 1) * mean * mean
         found.autocorrelation[series] = covariation / variation
-        found.one_signed[series] = 1 if low > 0 or high < 0 else 0
+        found.one_signed[series] = 1 if positive == nobs or (positive == 0 and count == nobs) else 0
     found.nobs[series], found.zeros[series] = nobs, nobs - count
     found.longest_zero_run[series], found.final_zero_run[series] = longest, run
     return count
@@ -137,13 +137,13 @@ def _find_end(values: Floats, found: Screening, series: int) -> None:
 
 
 def _find_jumps(work: _Work, series: int, count: int) -> None:
-    found, moves, latest = work.found, work.moves, -2
+    found, moves, sums, latest = work.found, work.moves, work.sums, -2
     found.jump_row[series], found.last_jump_row[series] = -1, -1
     for i in range(count):
         # A quick test against one side, which nearly every return fails.
         start = i - _WINDOW if i >= _WINDOW else min(i + 2, count)
         stop = min(start + _WINDOW, count)
-        if abs(moves[i]) * (stop - start) <= _TRIM * (work.sums[stop] - work.sums[start]):
+        if abs(moves[i]) * (stop - start) <= _TRIM * (sums[stop] - sums[start]):
             continue
         if not _is_jump(work, i, count):
             continue

@@ -75,6 +75,7 @@ def parse_dates(text: pd.Series, order: str | None = None) -> pd.Series:
 
 def _candidates(text: pd.Series, order: str | None) -> list[pd.Series]:
     """Return the dates under each order that they may be in, with NaT where it fails."""
+    text = text.str.replace(r"^(\d+)\.0$", r"\1", regex=True)  # A gap has made them floats.
     if text.str.fullmatch(_ISO).all():
         return [_iso_dates(text)]
     if text.str.fullmatch(rf"{_COMPACT_DATE}(?:[01]\d|2[0-3])(?:[0-5]\d){{0,2}}").all():
@@ -175,7 +176,7 @@ def _day(cell: str, order: str) -> str | None:
         return _format_iso(parts["y"], parts["m"], parts["d"])
     if found := re.fullmatch(_COMPACT_DATE, cell):
         return _format_iso(*found.groups())
-    if found := re.fullmatch(rf"{_YEAR}(?:[-/M](\d\d?)|{_MONTH})?", cell):
+    if found := re.fullmatch(rf"{_YEAR}(?:[-/Mm](\d\d?)|{_MONTH})?", cell):
         return _format_iso(found[1], found[2] or found[3] or "1", "1")
     if found := re.fullmatch(rf"(\d\d?)[-/]{_YEAR}", cell):
         return _format_iso(found[2], found[1], "1")

@@ -10,6 +10,7 @@ from jaxvol._util.typing import Floats
 from jaxvol.warnings import some_of
 
 COLUMNS_EXAMINED = 100
+_ROWS_EXAMINED = 4_000
 _MAJORITY = 0.8
 # The typical move between positive values over their typical size: about 0.01 for daily prices,
 # and about 0.8 for returns.
@@ -43,7 +44,9 @@ def detect_kind(path: Path, values: pd.DataFrame) -> str:
 
 def _vote(column: Floats) -> str | None:
     """Return what one column looks like, or None if it is a constant or a dummy."""
-    values = column[np.isfinite(column) & (column != 0)]
+    for rows in (column[:_ROWS_EXAMINED], column):
+        if len(values := rows[np.isfinite(rows) & (rows != 0)]) >= _ROWS_EXAMINED / 2:
+            break
     if len(values) == 0 or (values.min() == values.max() and values[0] > 0):
         return None
     positive = values[values > 0]

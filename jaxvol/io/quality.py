@@ -9,6 +9,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxvol._util.typing import Floats
+from jaxvol.data.data_flags import when
+from jaxvol.data.screening import screen_returns
 from jaxvol.data.vocabulary import MISSING_CODES
 from jaxvol.io.options import option_hint
 from jaxvol.warnings import DataWarning, some_of, warn
@@ -16,11 +18,6 @@ from jaxvol.warnings import DataWarning, some_of, warn
 # Series x `QualityFlag`, with zero for none.
 QualityFlags = NDArray[np.int64]
 
-_SPLITS = np.log([2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50, 100])
-_SPLIT_TOLERANCE = 0.03
-# A split stands out from the series' mean absolute return by at least this factor.
-_SPLIT_MIN_RATIO = 10
-_STALE_RUN = 20
 _MIN_PADDED_DAYS = 3
 # Codes above this could be returns in percent.
 _LEAST_PERCENT_RETURN = -99.5
@@ -30,25 +27,9 @@ class QualityFlag(IntEnum):
     """The columns of `QualityFlags`. Checkpoints store this numbering, so it must never change."""
 
     NON_POSITIVE = 0  # A count of prices, with the infinite ones.
-    SPLIT = 1
+    SPLIT = 1  # This and the next are unused: a fit flags `jump` and `zero_returns` itself.
     STALE = 2
     MISSING_CODE = 3  # Stored too: the position in `MISSING_CODES`, from 1.
-
-
-def looks_split(returns: Floats) -> bool:
-    """Say whether a log return is far beyond the others and close to a whole ratio."""
-    sizes = np.abs(returns)
-    large = sizes[sizes > _SPLITS[0] - _SPLIT_TOLERANCE]
-    if not len(large):
-        return False
-    large = large[np.isfinite(large) & (large > _SPLIT_MIN_RATIO * sizes.mean())]
-    return bool((np.abs(large[:, None] - _SPLITS) < _SPLIT_TOLERANCE).any())
-
-
-def looks_stale(returns: Floats) -> bool:
-    """Say whether a price that moves at other times stands still for a long run."""
-    still = (returns == 0).tobytes()
-    return b"\1" * _STALE_RUN in still and b"\0" in still
 
 
 def no_flags(count: int) -> QualityFlags:
@@ -62,16 +43,32 @@ def warn_of_quality(path: object, names: pd.Index, quality_flags: QualityFlags) 
     messages = {
         QualityFlag.NON_POSITIVE: f"{prices} zero or less, or infinite, and so taken as missing "
         "({}).",
-        QualityFlag.SPLIT: "a price jumps by a whole ratio such as 2 or 1/2, which may be an "
-        "unadjusted split ({}). Use adjusted prices.",
-        QualityFlag.STALE: f"a price is unchanged {_STALE_RUN} or more times running, so it may be "
-        "stale ({}). Leave the cells empty where there was no trading.",
         QualityFlag.MISSING_CODE: f"{code} looks like a code for a missing value, and is read as "
         f"one ({{}}). Give {option_hint('missing', code)} to confirm it.",
     }
     for flag, message in messages.items():
         if len(affected := names[quality_flags[:, flag] != 0]):
             warn(f"{path}: {message.format(some_of(list(affected)))}", DataWarning)
+
+
+def warn_of_jumps_and_stale_prices(path: Path, returns: pd.DataFrame) -> None:
+    """Say at once what a fit of these returns would flag."""
+    seen, names = screen_returns(returns.to_numpy().T), returns.columns
+    if len(jumping := names[seen.jumps > 0]):
+        worst = int(np.argmax(np.abs(seen.jump_size)))
+        warn(
+            f"{path}: a return looks like a bad tick or an unadjusted split "
+            f"({some_of(list(jumping))}). The largest jump, in {some_of([names[worst]])}, is "
+            f"{seen.jump_size[worst]:+.3g} {when(returns.index, seen.jump_row[worst])}. "
+            "Use adjusted prices.",
+            DataWarning,
+        )
+    if len(stale := names[seen.stale & (seen.zeros < seen.nobs)]):
+        warn(
+            f"{path}: a price is unchanged for a long run, so it may be stale "
+            f"({some_of(list(stale))}). Leave the cells empty where there was no trading.",
+            DataWarning,
+        )
 
 
 def warn_of_padding(path: Path, dates: pd.Index, returns: Floats) -> None:

@@ -22,6 +22,7 @@ from jaxvol.io.values import read_values
 from jaxvol.warnings import DataWarning, printable, warn
 
 KINDS = ("auto", "prices", "returns")
+_CELLS_IN_CACHE = 2**15
 
 
 def read_returns(
@@ -57,7 +58,7 @@ def read_returns(
         ValueError: If its content is malformed or ambiguous.
     """
     _require_switch("verbose", verbose)
-    return returns_of(path, kind, percent, options, _tell if verbose else None)
+    return returns_of(path, kind, percent, options, _tell if verbose else None, screen=True)
 
 
 def read_prices(
@@ -96,8 +97,13 @@ def returns_of(
     percent: bool,
     options: Mapping[str, Any],
     tell: Callable[[str], None] | None,
+    *,
+    screen: bool,
 ) -> pd.DataFrame:
-    """Read files as `read_returns` does, and pass the description of each to `tell`."""
+    """Read files as `read_returns` does, and pass the description of each to `tell`.
+
+    A command does not `screen` prices, since its result flags the same series.
+    """
     require_kind(kind, percent)
     checked = checked_options(options)
 
@@ -107,6 +113,8 @@ def returns_of(
         if kind == "auto":
             held = "returns" if found.are_returns else detect_kind(path, found.frame)
         returns = _file_returns(path, found.frame, held, percent)
+        if screen and held == "prices":
+            quality.warn_of_jumps_and_stale_prices(path, returns)
         if tell:
             content = describe_content(returns.shape[1], held, percent)
             tell(description(path, content, returns.index, found.description))
@@ -170,19 +178,19 @@ def as_returns(values: Floats, kind: str, scale: float) -> tuple[Floats, Quality
         return quality.without_missing_codes(values)
     returns = np.empty((len(values), values.shape[1] - 1))
     quality_flags = quality.no_flags(len(values))
-    # A series at a time stays in cache, which beats whole-table operations on a universe.
-    for prices, row, flags in zip(values, returns, quality_flags, strict=True):
-        usable = (prices > 0) & (prices < np.inf)
-        if (count := np.count_nonzero(usable)) == len(prices):
-            logs = np.log(prices)
-            changes = logs[1:] - logs[:-1]
-            np.multiply(scale, changes, out=row)
-        else:
-            flags[QualityFlag.NON_POSITIVE] = np.count_nonzero(prices == prices) - count
-            priced = np.flatnonzero(usable)
-            changes = np.diff(np.log(prices[priced]))
-            row[:] = np.nan
-            row[priced[1:] - 1] = scale * changes
-        flags[QualityFlag.SPLIT] = quality.looks_split(changes)
-        flags[QualityFlag.STALE] = quality.looks_stale(changes)
+    # A few series at a time stay in cache, which beats whole-table operations on a universe.
+    step = max(_CELLS_IN_CACHE // values.shape[1], 1)
+    for start in range(0, len(values), step):
+        part = slice(start, start + step)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs = np.log(values[part])
+            np.subtract(logs[:, 1:], logs[:, :-1], out=returns[part])
+        usable = np.isfinite(logs)
+        for i in np.flatnonzero(~usable.all(axis=1)).tolist():
+            priced, series = np.flatnonzero(usable[i]), start + i
+            known = np.count_nonzero(values[series] == values[series])
+            quality_flags[series, QualityFlag.NON_POSITIVE] = known - len(priced)
+            returns[series] = np.nan
+            returns[series, priced[1:] - 1] = np.diff(logs[i, priced])
+        returns[part] *= scale
     return returns, quality_flags

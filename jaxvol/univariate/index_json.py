@@ -5,7 +5,7 @@ import re
 from collections.abc import Hashable
 from contextlib import suppress
 from decimal import Decimal
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -103,7 +103,7 @@ def _decode(stored: Any) -> Hashable:
             "day": datetime.date.fromisoformat,
             "span": pd.Timedelta,
             "period": lambda parts: pd.Period(ordinal=parts[0], freq=parts[1]),
-            "interval": lambda parts: pd.Interval(*map(_decode, parts)),
+            "interval": lambda parts: pd.Interval(*cast(Any, map(_decode, parts))),
             "time_of_day": datetime.time.fromisoformat,
             "decimal": Decimal,
             "bytes": bytes.fromhex,

@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 
 import jaxvol as jv
 from jaxvol.cli.main import app
+from tests.checks import with_empty_text
 
 NAMES = ["AAA", "=1+1", "Ærø"]
 
@@ -27,7 +28,7 @@ def read_csv(source):
 
 
 def table_in(result):
-    return read_csv(io.StringIO(result.stdout))
+    return with_empty_text(read_csv(io.StringIO(result.stdout)))
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +75,7 @@ def test_a_pipe_gets_only_csv(prices, expected, options):
 def test_each_format_holds_the_fit(prices, expected, name, read):
     result = run("fit", "prices.csv", "-o", name, "--quiet")
     assert (result.exit_code, result.stdout, result.stderr) == (0, "", "")
-    assert_frame_equal(read(name), expected, check_dtype=False, rtol=1e-4, atol=0)
+    assert_frame_equal(with_empty_text(read(name)), expected, check_dtype=False, rtol=1e-4, atol=0)
     assert set(os.listdir()) == {"prices.csv", name}
 
 

@@ -9,7 +9,6 @@ import warnings
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import jax.numpy as jnp
 import numpy as np
@@ -63,11 +62,13 @@ def _compare(**where):
 
 
 def _scan(**where):
-    returns = exact_returns().astype(float)
-    returns.iloc[7, 0] = -999.0
-    with TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as caught:
+    # The checkpoint holds a digest of the file's bytes, which differ with the version of pandas.
+    if not (path := SAMPLES / "returns.parquet").exists():
+        returns = exact_returns().astype(float)
+        returns.iloc[7, 0] = -999.0
+        returns.to_parquet(path)
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        returns.to_parquet(path := Path(folder, "returns.parquet"))
         table = jv.fit(jv.scan_returns(path, kind="returns"), **where).to_frame()
     return table.assign(warned=any("code for a missing value" in str(w.message) for w in caught))
 

@@ -40,6 +40,9 @@ def test_fits_of_format_version_1_open_whole(name):
     fit = jv.load(path, model=OWN_MODEL if name == "own_model" else None)
     found = pd.read_csv(io.StringIO(contents(fit).to_csv(index=False)))
     expected = pd.read_csv(path.with_suffix(".csv"))
+    # Flags may be added, but none is lost.
+    for now, then in zip(found["flags"], expected.pop("flags"), strict=True):
+        assert pd.isna(then) or then in now
     assert_frame_equal(found[expected.columns], expected, rtol=1e-10, atol=0)
 
 

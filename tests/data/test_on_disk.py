@@ -9,6 +9,7 @@ import pytest
 import jaxvol as jv
 from jaxvol.data import on_disk
 from jaxvol.io.parquet import WideFile
+from tests.checks import with_empty_text
 from tests.parallel.examples import Counting, assert_identical, universe, with_warnings
 
 
@@ -147,9 +148,10 @@ def test_quality_flags_of_prices_are_summed_up_over_chunks(prices, tmp_path):
     prices.loc["2016":, ["S1", "S31"]] /= 2
     prices.iloc[200, [2, 32]] = -1.0
     prices.to_parquet(path := tmp_path / "prices.parquet")
-    _, expected = with_warnings(lambda: jv.read_returns(path))
-    assert with_warnings(lambda: jv.fit(path, chunk_size=8))[1] == expected
-    assert len(expected) == 2
+    _, (missing, _, *flags) = with_warnings(lambda: jv.fit(jv.read_returns(path)))
+    assert with_warnings(lambda: jv.fit(path, chunk_size=8))[1] == [missing, *flags]
+    assert "2 prices are zero or less" in missing
+    assert "flagged 'jump' (S1: -0.686 on 2016-01-01; S31" in flags[0]
 
 
 def test_a_changed_or_damaged_file_is_refused(returns, tmp_path):
@@ -192,7 +194,7 @@ def test_results_written_by_chunks_are_the_whole_table(suffix, returns, tmp_path
         "xlsx": pd.read_excel,
     }
     expected = fit.to_frame().reset_index(drop=True)
-    pd.testing.assert_frame_equal(readers[suffix](path), expected, rtol=1e-12)
+    pd.testing.assert_frame_equal(with_empty_text(readers[suffix](path)), expected, rtol=1e-12)
 
 
 def test_a_file_that_is_read_whole_is_not_overwritten_either(prices, tmp_path):

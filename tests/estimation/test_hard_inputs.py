@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxvol as jv
-from tests.checks import GARCH_PARAMS, assert_identical, garch_series
+from tests.checks import GARCH_PARAMS, assert_identical, dirty_returns, garch_series
 
 MODELS = ["garch(1,1)", "ar(1)+gjr(1,1)+t", "egarch(1,1)+t"]
 may_not_converge = pytest.mark.filterwarnings("ignore::jaxvol.ConvergenceWarning")
@@ -78,6 +78,7 @@ def test_bad_columns_get_a_status_and_leave_a_good_one_unchanged(model):
 @may_not_converge
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize(("days", "value"), [(slice(800, 1100), 0.0), (1000, 1e6)])
+@dirty_returns
 def test_zeros_and_outliers_give_finite_output_and_an_honest_status(model, days, value):
     y = garch_series()
     y[days] = value
@@ -130,6 +131,7 @@ def test_gaussian_data_put_nu_at_or_near_its_cap():
     assert_array_equal(fit.std_errors()["nu"].isna(), capped)
 
 
+@dirty_returns
 def test_cauchy_data_put_nu_at_or_near_its_floor():
     fit = jv.fit(np.random.default_rng(0).standard_cauchy((2000, 8)), "t")
     assert fit.converged.all()

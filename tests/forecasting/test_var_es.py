@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxvol as jv
-from tests.checks import dated_t_returns
+from tests.checks import dated_t_returns, dirty_returns
 
 METHODS = ("model", "empirical", "evt")
 
@@ -69,6 +69,7 @@ def test_a_level_outside_the_fitted_tail_is_reported(fit):
     assert found.equals(fit.value_at_risk(0.3, "empirical"))
 
 
+@dirty_returns
 def test_a_tail_with_no_mean_has_no_finite_shortfall_at_any_horizon():
     fit = jv.fit(np.random.default_rng(0).standard_cauchy(600) ** 3, "constvar")
     with pytest.warns(jv.DataWarning, match="has no mean"):
@@ -79,6 +80,7 @@ def test_a_tail_with_no_mean_has_no_finite_shortfall_at_any_horizon():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@dirty_returns
 def test_a_spike_moves_the_next_day_and_not_its_own(fit, returns, method):
     plain, spiked = returns[801:805], returns[801:805].copy()
     spiked.iloc[1] = -1e6
@@ -111,7 +113,9 @@ def test_several_days_of_normal_returns_follow_the_root_of_time(method):
 
 def test_only_extreme_values_reach_beyond_the_worst_residual(fit):
     ahead, worst = fit.forecast(2, n_paths=200_000), fit.std_residuals.min()
-    empirical, extreme = (ahead.value_at_risk(1e-5, method) for method in METHODS[1:])
+    with pytest.warns(jv.DataWarning, match="beyond the most extreme residual"):
+        empirical = ahead.value_at_risk(1e-5, "empirical")
+    extreme = ahead.value_at_risk(1e-5, "evt")
     assert_allclose(empirical[1], ahead.mean[1] + ahead.volatility[1] * worst)
     assert extreme.loc[worst.idxmin(), 2] < empirical.loc[worst.idxmin(), 2]
 

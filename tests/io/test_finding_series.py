@@ -102,9 +102,7 @@ def test_a_loss_in_percent_is_no_code(saved):
     assert jv.read_returns(saved("r\n2.5\n-66\n-3.5\n1.5\n"))["r"].tolist() == [2.5, -66, -3.5, 1.5]
 
 
-@pytest.mark.parametrize(
-    "headings", [["Stkcd", "Trddt", "Opnprc", "Clsprc"], list("wxy") + ["close"]]
-)
+@pytest.mark.parametrize("headings", [["Stkcd", "Trddt", "Opnprc", "Clsprc"], [*"wxy", "close"]])
 def test_a_long_table_with_codes_in_digits(saved, headings):
     table = pd.concat({"600000": bars(), "000002": bars(seed=1)})[["open", "close"]]
     found = jv.read_prices(saved(table.reset_index().to_csv(index=False, header=headings)))

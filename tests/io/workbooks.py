@@ -6,7 +6,9 @@ import zipfile
 from datetime import datetime
 
 _STRICT = {
-    b"schemas.openxmlformats.org/spreadsheetml/2006/main": b"purl.oclc.org/ooxml/spreadsheetml/main",
+    b"schemas.openxmlformats.org/spreadsheetml/2006/main": (
+        b"purl.oclc.org/ooxml/spreadsheetml/main"
+    ),
     b"schemas.openxmlformats.org/officeDocument/2006/relationships": (
         b"purl.oclc.org/ooxml/officeDocument/relationships"
     ),

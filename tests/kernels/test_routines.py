@@ -11,7 +11,7 @@ from jaxvol._util import small_linalg
 from jaxvol.estimation.solvers import newton
 from jaxvol_kernels import compiled
 from jaxvol_kernels.native import cache
-from tests.checks import assert_identical, garch_series
+from tests.checks import assert_identical, dirty_returns, garch_series
 
 
 class Matrices(NamedTuple):
@@ -43,6 +43,7 @@ def test_compiled_algebra_equals_lapack(size):
 
 @pytest.mark.filterwarnings("ignore::jaxvol.ConvergenceWarning")
 @pytest.mark.parametrize(("model", "status"), [("gjr+t", "boundary"), ("egarch", "max_iter")])
+@dirty_returns
 def test_the_compiled_solver_equals_its_python_to_the_bit(model, status, monkeypatch):
     """Python also checks every index, which the machine code does not."""
     noise = np.random.default_rng(0).standard_t(3, 300)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxvol as jv
-from tests.checks import assert_identical
+from tests.checks import assert_identical, dirty_returns
 from tests.models.table import every_case, inits_in_turn
 
 # A fit compiles its special cases too, so these tests share their models and initialisations.
@@ -31,6 +31,7 @@ def ragged(case):
 
 
 @fitted_pairs
+@dirty_returns
 def test_the_estimate_is_a_maximum_of_the_oracle(case, init):
     y = case.simulate(1500, 1, seed=1)[0].to_numpy()
     fit = jv.fit(y, case.text, init=init, fixed=case.held)
@@ -66,6 +67,7 @@ def test_simulation_follows_the_oracle(case):
 
 
 @batched_pairs
+@dirty_returns
 def test_a_batch_equals_one_at_a_time(case, init):
     returns = ragged(case)
     batch = jv.fit(returns, case.text, init=init, engine="simd")
@@ -76,6 +78,7 @@ def test_a_batch_equals_one_at_a_time(case, init):
 
 
 @batched_pairs
+@dirty_returns
 def test_order_threads_and_chunks_change_no_bit(case, init, monkeypatch):
     returns = ragged(case)
     expected = jv.fit(returns, case.text, init=init, engine="simd", threads=1)
@@ -88,6 +91,7 @@ def test_order_threads_and_chunks_change_no_bit(case, init, monkeypatch):
 
 
 @fitted_pairs
+@dirty_returns
 def test_results_follow_the_scale_of_the_data(case, init):
     if not case.oracle.mean.scalable:
         pytest.skip("this model changes with the units of the data")

@@ -10,6 +10,7 @@ from statsmodels.tsa.ar_model import AutoReg, ar_select_order
 from statsmodels.tsa.stattools import acf
 
 import jaxvol as jv
+from tests.checks import dirty_returns
 
 GARCH = {"mu": 0.05, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.86, "nu": 8}
 RANGE = {"mu": 0, "scale": 1.5, "range_mean": -4.5, "phi[1]": 0.4, "phi[2]": 0.3, "range_sd": 0.4}
@@ -64,6 +65,7 @@ def test_a_long_window_is_a_convolution_with_the_same_likelihood(y):
     assert fit.loglik == pytest.approx(stats.norm.logpdf(y, 0, sd).sum(), abs=1e-9)
 
 
+@dirty_returns
 def test_a_window_forgets_an_outlier_exactly(y):
     spiked = y.mask(y.index == 100, 1e9)
     plain, found = (jv.fit(each, "zero+window(20)").volatility[121:] for each in (y, spiked))
@@ -209,7 +211,7 @@ def test_wrong_highs_and_lows_are_explained(ranged):
         jv.fit(returns, "parkinson")
     with pytest.raises(ValueError, match="high lacks 2"):
         jv.fit(returns, "parkinson", high=prices["high"][[0, 1]], low=prices["low"])
-    with pytest.raises(ValueError, match="low has shape"):
+    with pytest.raises(ValueError, match="low has 5 rows"):
         jv.fit(returns, "parkinson", high=prices["high"], low=np.ones((5, 3)))
     with pytest.warns(jv.DataWarning) as caught:
         fit = jv.fit(returns, "parkinson", high=prices["low"], low=prices["high"])

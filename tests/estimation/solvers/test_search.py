@@ -11,7 +11,7 @@ from scipy import optimize
 
 import jaxvol as jv
 from jaxvol.estimation import run
-from tests.checks import GARCH, GARCH_PARAMS, assert_identical, garch_series
+from tests.checks import GARCH, GARCH_PARAMS, assert_identical, dirty_returns, garch_series
 from tests.oracles import Oracle
 from tests.oracles.differences import assert_matrices_close, differentiate
 from tests.oracles.variances import Gjr
@@ -155,6 +155,7 @@ def mixed(explosive):
 
 
 @pytest.mark.parametrize("options", [{"engine": "xla"}, {"solver": "lbfgs"}], ids=["xla", "lbfgs"])
+@dirty_returns
 def test_other_engines_and_solvers_agree(mixed, options):
     with pytest.warns(jv.DataWarning, match="'constant'"):
         expected, found = jv.fit(mixed), jv.fit(mixed, **options)

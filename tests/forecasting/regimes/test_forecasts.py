@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import jaxvol as jv
+from tests.checks import dirty_returns
 from tests.models.regimes.table import CASES, PLAIN, over
 
 FAR_APART = {"mu_1": 0.1, "mu_2": -1, "omega_1": 0.01, "omega_2": 100, "p11": 0.99, "p22": 0.9}
@@ -69,6 +70,8 @@ def test_forecasts_settle_at_the_unconditional_variance(case):
 
 @pytest.mark.parametrize("level", [0.001, 0.05, 0.9])
 @pytest.mark.parametrize("nu", [None, 5])
+@pytest.mark.filterwarnings("ignore:level=0.9 looks like a confidence")
+@dirty_returns
 def test_var_and_es_are_those_of_the_predictive_mixture(level, nu):
     text, params = ("markov(2)+t", FAR_APART | {"nu": nu}) if nu else ("markov(2)", FAR_APART)
     y = jv.simulate(text, params, 300, seed=1).returns[0]

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import jaxvol as jv
 from jaxvol.models import NormalMixture
+from tests.checks import dirty_returns
 from tests.oracles import Oracle
 from tests.oracles.distributions import GeneralisedBetaT
 from tests.oracles.means import Autoregression
@@ -31,12 +32,14 @@ def returns():
 
 
 @pytest.mark.parametrize(("dist", "smaller"), NESTED.items())
+@dirty_returns
 def test_a_distribution_never_ends_below_one_that_it_nests(returns, dist, smaller):
     large, small = (jv.fit(returns, f"zero+arch(1)+{x}", engine="simd") for x in (dist, smaller))
     assert large.converged.all()
     assert (large.loglik > small.loglik - 1e-6).all()
 
 
+@dirty_returns
 def test_a_component_that_collapses_onto_zeros_ends_on_its_bound():
     rng = np.random.default_rng(2)
     fit = jv.fit(rng.normal(size=1000) * (rng.random(1000) > 0.3), "zero+constvar+nmix(2)")

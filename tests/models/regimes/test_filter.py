@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxvol as jv
 from jaxvol.models.registry import TERMS
+from tests.checks import dirty_returns
 from tests.compiling import in_double_precision, slow
 from tests.models.regimes.table import CASES, COLLAPSING, EXACT, PLAIN, over
 from tests.oracles.differences import assert_matrices_close
@@ -82,6 +83,7 @@ def test_standard_errors_come_from_the_hessian_of_jax(case):
 
 
 @over(PLAIN)
+@dirty_returns
 def test_a_60_sigma_return_has_a_finite_likelihood(case):
     y = case.simulate(300).returns[0]
     y[[100, 200, 201]] = np.array([-60, 60, 6000]) * y.std()
