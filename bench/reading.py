@@ -30,14 +30,17 @@ def main() -> None:
         map("S{}".format, range(_SERIES)),
     )
     returns = pd.DataFrame(steps, dates, pd.Index(list(names), name="ticker"))
-    prices = 50 * np.exp(returns.cumsum())
+    prices = 50 * returns.cumsum().apply(np.exp)
     tables = {
         "returns.parquet": returns,
         "prices.parquet": prices,
         "tall.parquet": pd.DataFrame(
             steps.reshape(-1, 100), pd.date_range("2010", periods=steps.size // 100, freq="min")
         ).add_prefix("S"),
-        "long.parquet": prices[: _DAYS // 3].stack().rename("close").reset_index(),
+        "long.parquet": prices[: _DAYS // 3]
+        .melt(value_name="close", ignore_index=False)
+        .sort_index(kind="stable")
+        .reset_index(),
         "prices.csv": prices.round(2),
     }
     print(f"\n{'file':<18}{'jaxvol s':>10}{'pandas s':>10}{'ratio':>7}")

@@ -1,17 +1,19 @@
 """Finding the column that says which asset each row of a long table belongs to."""
 
 import re
+import unicodedata
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxvol._util.typing import Indices
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.data import vocabulary
 from jaxvol.data.vocabulary import normalised
 from jaxvol.io.date_columns import is_whole
 from jaxvol.io.dates import RowDates
 from jaxvol.io.fields import is_single_asset_ohlc
 from jaxvol.io.table import CellTable, as_text
+from jaxvol.warnings import some_of
 
 # Under an unknown heading, numbers are codes only if they fill this share of dates x assets.
 _MIN_DENSITY = 0.25
@@ -81,6 +83,25 @@ def with_latest_symbols(table: CellTable, ids: RowTickers, dates: RowDates) -> R
     return replace(ids, names=names)
 
 
+def warn_of_respellings(table: CellTable, names: list[str], numbers: Floats) -> None:
+    """Point out tickers that differ only in case, accents or punctuation, and share no date."""
+    alike: dict[str, list[int]] = {}
+    for row, name in enumerate(names):
+        letters = filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold())
+        alike.setdefault("".join(letters), []).append(row)
+    # Two classes of one company's shares may be spelt alike, but they trade on the same days.
+    suspects = [
+        " / ".join(names[row] for row in rows)
+        for rows in alike.values()
+        if len(rows) > 1 and np.count_nonzero(~np.isnan(numbers[rows]), axis=0).max() <= 1
+    ]
+    if suspects:
+        table.warnings.append(
+            f"some tickers are nearly the same and share no date ({some_of(suspects)}). Each is "
+            "read as a series of its own. If they are one asset, spell them alike."
+        )
+
+
 def _names_assets(heading: str) -> bool:
     # "series1" and "Stock (USD)" name series, though `normalised` leaves only the word.
     return normalised(heading) in vocabulary.ASSET_HEADINGS and not re.search(r"\d", heading)
@@ -103,7 +124,8 @@ def _without_repeats(
         if not (is_text or (len(columns) == 2 and is_whole(table, column))):
             continue
         tickers = read_tickers(table, column)
-        if len(tickers.names) == 1 < table.length and is_text:
+        is_name = is_text or normalised(columns[column]) in vocabulary.PERMANENT_ID_HEADINGS
+        if len(tickers.names) == 1 < table.length and is_name:
             return None if is_single_asset_ohlc(columns) else tickers
         if 1 < len(tickers.names) <= table.length / 2:
             return tickers

@@ -21,6 +21,7 @@ from jaxvol.io.reshaping import upright_tables
 from jaxvol.io.table import CellTable, as_text
 from jaxvol.io.text.delimited import read_delimited
 from jaxvol.io.text.encoding import ENCODING_REMEDY
+from jaxvol.io.tickers import warn_of_respellings
 from jaxvol.io.workbooks import read_workbook
 from jaxvol.warnings import DataWarning, some_of, warn
 
@@ -78,6 +79,8 @@ def _read_part(table: CellTable, field: str | None) -> FileValues:
     names = list(layout.series) if layout.tickers is None else layout.tickers.names
     if layout.dates is not None:
         numbers = _by_date(table, layout, layout.dates, numbers)
+    if layout.tickers is not None:
+        warn_of_respellings(table, names, numbers)
     index = None if layout.dates is None else layout.dates.index
     frame = pd.DataFrame(numbers.T, index, names, copy=False)
     if layout.name != "wide" and "columns" in table.options:

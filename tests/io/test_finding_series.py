@@ -98,6 +98,34 @@ def test_crsp_prices_are_negative_for_quote_midpoints(saved, options, name):
     assert_allclose(returns, np.log([10.25 / 10.5, np.nan, 5.25 / 10.25]))
 
 
+def test_a_split_in_crsp_prices_is_named_by_the_reader_and_flagged_by_the_fit(saved):
+    steps = np.random.default_rng(0).normal(0, 0.015, 400)
+    steps[250] = np.log(1.03 / 4)
+    days = pd.bdate_range("2020", periods=len(steps))
+    table = {"PERMNO": 10001, "date": days.strftime("%Y%m%d"), "PRC": 90 * np.exp(steps.cumsum())}
+    path = saved(pd.DataFrame(table).round(2).to_csv(index=False))
+    with pytest.warns(jv.DataWarning, match=f"split.*{days[250]:%Y-%m-%d}"):
+        returns = jv.read_returns(path)
+    with pytest.warns(jv.JaxvolWarning, match="jump"):
+        fit = jv.fit(returns, "garch+t")
+    assert "jump" in fit.flags.iloc[0]
+    assert f"{days[250]:%Y-%m-%d}" in fit.flag_details.iloc[0]
+
+
+@pytest.mark.parametrize("spelling", ["nestlé", "Nestlé.", "Nestle\u0301", "\uff2eestlé"])
+def test_a_ticker_spelt_otherwise_on_one_row_is_pointed_out(saved, spelling):
+    table = pd.concat({"Nestlé": bars(), "Roche": bars(seed=1)})["close"].reset_index()
+    table.iloc[5, 0] = spelling
+    with pytest.warns(jv.DataWarning, match="nearly the same and share no date"):
+        jv.read_prices(saved(table.to_csv(index=False, header=["ticker", "date", "close"])))
+
+
+def test_similar_tickers_that_trade_on_the_same_days_are_two_assets(saved):
+    table = pd.concat({"BCpC": bars(), "BCPC": bars(seed=1)})["close"]
+    text = table.reset_index().to_csv(index=False, header=["ticker", "date", "close"])
+    assert_reads(jv.read_prices(saved(text)), table.unstack(0)[["BCpC", "BCPC"]])
+
+
 def test_a_loss_in_percent_is_no_code(saved):
     assert jv.read_returns(saved("r\n2.5\n-66\n-3.5\n1.5\n"))["r"].tolist() == [2.5, -66, -3.5, 1.5]
 
