@@ -74,5 +74,6 @@ from .warnings import EngineWarning as EngineWarning
 from .warnings import FlagWarning as FlagWarning
 from .warnings import JaxvolWarning as JaxvolWarning
 from .warnings import RegimeWarning as RegimeWarning
+from .warnings import RevisionWarning as RevisionWarning
 
 __version__: str

@@ -33,6 +33,10 @@ class FlagWarning(DataWarning):
     """Some series, or their fits, have a flag."""
 
 
+class RevisionWarning(DataWarning):
+    """New rows have replaced some of the data that a fit held."""
+
+
 class ConvergenceWarning(JaxvolWarning):
     """The search for some series' estimates did not end at a maximum."""
 

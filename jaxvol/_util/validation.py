@@ -4,6 +4,8 @@ from collections.abc import Collection
 from difflib import get_close_matches
 from numbers import Integral, Real
 
+from jaxvol._util.limits import LIMITS, OTHER_COUNTS
+
 
 def nearest(word: object, known: Collection[str]) -> str:
     """Return a sentence that suggests the known word most like this one, if any is."""
@@ -23,6 +25,8 @@ def require_count(name: str, value: object, minimum: int = 1) -> int:
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {value}.")
+    if int(value) > (limit := LIMITS.get(name, OTHER_COUNTS)) and name != "seed":
+        raise ValueError(f"{name} is {value:,}, and the limit is {limit:,}. Ask for less.")
     return int(value)
 
 

@@ -9,13 +9,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from pandas.api.extensions import ExtensionArray
 
 from jaxvol._util.status import warn_of_statuses
-from jaxvol._util.typing import Indices
 from jaxvol.breaks._segments import Segments, data_rows
 from jaxvol.data.containers import to_pandas
-from jaxvol.data.dataset import Dataset, FrameOrSeries
+from jaxvol.data.dataset import Dataset, FrameOrSeries, labels_at
 from jaxvol.data.join import label_places
 from jaxvol.estimation.user_params import read_values
 from jaxvol.models.model import Model, as_model
@@ -113,14 +111,6 @@ def fit_segments(
     summary = pd.DataFrame(columns, dataset.names)
     table = table.assign(status=parts.status, persistence=parts.persistence).join(parts.params)
     return SegmentFits(whole, parts, table, summary.iloc[0] if dataset.single else summary)
-
-
-def labels_at(dates: pd.Index, rows: Indices) -> ExtensionArray:
-    """Return the labels of these rows, and a missing value for -1."""
-    labels = pd.Series(dates.to_flat_index())
-    if labels.dtype.kind in "iu" and (rows < 0).any():
-        labels = labels.astype("Int64")
-    return labels.reindex(rows).array
 
 
 def _table(dataset: Dataset, parts: Segments, demean: bool) -> pd.DataFrame:

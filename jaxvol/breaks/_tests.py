@@ -11,12 +11,11 @@ from jaxvol._util.status import Status, Statuses, labelled, was_usable
 from jaxvol._util.validation import require_count, require_probability
 from jaxvol.breaks._cusum import CusumTest
 from jaxvol.breaks._icss import icss_break_dates
-from jaxvol.breaks._segment_fits import labels_at
 from jaxvol.breaks._segments import Segments, data_rows
 from jaxvol.breaks._statistics import IID_METHODS, MIN_RETURNS, standardised
 from jaxvol.data.align import warn_of
 from jaxvol.data.data_flags import data_flags, without_ended
-from jaxvol.data.dataset import Dataset, FrameOrSeries
+from jaxvol.data.dataset import Dataset, FrameOrSeries, labels_at
 from jaxvol.inference.diagnostics.serial_dependence import ljung_box
 
 _ARCH_LAGS, _ARCH_LEVEL = 5, 0.01

@@ -2,9 +2,10 @@
 
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
 import typer
@@ -15,6 +16,7 @@ from jaxvol.warnings import JaxvolWarning, printable
 NOTHING_FITTED = 1
 USAGE_ERROR = 2
 INTERRUPTED = 130
+TRACEBACK_VARIABLE = "JAXVOL_TRACEBACK"
 
 
 def in_terminal() -> bool:
@@ -65,12 +67,28 @@ def plain_messages() -> Iterator[None]:
         warnings.showwarning = show_warning
         try:
             yield
-        except (OSError, ValueError) as error:
-            tell(f"error: {error}")
+        except (typer.Exit, typer.Abort, typer.BadParameter):
+            raise
+        except Exception as error:
+            if os.environ.get(TRACEBACK_VARIABLE):
+                traceback.print_exc()
+            with suppress(OSError):  # Standard error may be on the full disk too.
+                tell(f"error: {_explained(error)}")
             raise typer.Exit(USAGE_ERROR) from None
         except KeyboardInterrupt:
             tell("Interrupted.")
             raise typer.Exit(INTERRUPTED) from None
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, OSError | ValueError) and str(error):
+        return str(error)
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        return "there is not enough memory. Ask for less, or give a smaller --chunk-size."
+    return (
+        f"{type(error).__name__}: {error}. This may be a fault in jaxvol: to see where, run it "
+        f"again with {TRACEBACK_VARIABLE}=1."
+    )
 
 
 def status_counts(fit: "jv.Fit") -> str:

@@ -1,78 +1,123 @@
 """`jaxvol forecast`."""
 
-import warnings
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 import jaxvol as jv
 from jaxvol.cli.console import status_counts
 from jaxvol.cli.inputs import Reader
-from jaxvol.cli.options import Level, Method, ModelToUse, Save, SavedFit, Seed, Threads, command
-from jaxvol.cli.results import Destination, require_any
-from jaxvol.warnings import FlagWarning
+from jaxvol.cli.options import (
+    Level,
+    Method,
+    ModelToUse,
+    Save,
+    SavedFit,
+    Seed,
+    Threads,
+    command,
+    count,
+)
+from jaxvol.cli.results import Destination, by_series, require_any
+from jaxvol.warnings import warn_of_series
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to forecast."""
+
+    horizon: Annotated[int, count("How many steps ahead.")] = 1
+    last_step: Annotated[bool, Option("--last-step", help="Give only the last step.")] = False
+    level: Level = 0.01
+    method: Method = "model"
+    cumulative: Annotated[
+        bool, Option("--cumulative", help="Forecast the sum of the returns up to each step.")
+    ] = False
+    paths: Annotated[int, Option(min=2, help="How many paths, for whatever is simulated.")] = 5_000
+    periods_per_year: Annotated[
+        float | None, Option(help="For the annualised volatility. By default, from the dates.")
+    ] = None
+    seed: Seed = 0
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"n_paths": self.paths, "seed": self.seed, "periods_per_year": self.periods_per_year}
+
+    @property
+    def steps(self) -> range:
+        return range(self.horizon if self.last_step else 1, self.horizon + 1)
+
+    def check(self) -> None:
+        from jaxvol._util.limits import require_path_steps
+        from jaxvol._util.validation import require_probability
+        from jaxvol.forecasting.predictive import ForecastSettings
+
+        require_probability("--level", self.level, "0.01 for the worst 1%")
+        ForecastSettings(self.horizon, **self.options)
+        if self.cumulative or self.method != "model":
+            require_path_steps(self.paths, self.horizon)
 
 
 @command
 def forecast(
     reader: Reader,
     destination: Destination,
+    request: Request,
     files: Annotated[
         list[Path] | None,
-        Argument(help="Files of prices or returns. With --fit, only later rows are used."),
+        Argument(help="Files of prices or returns. With --fit, they extend and revise its data."),
     ] = None,
     model: ModelToUse = None,
     saved: SavedFit = None,
-    horizon: Annotated[int, Option(min=1, max=10_000, help="How many steps ahead.")] = 1,
-    level: Level = 0.01,
-    method: Method = "model",
-    cumulative: Annotated[
-        bool, Option("--cumulative", help="Forecast the sum of the returns up to each step.")
-    ] = False,
     save: Save = None,
-    seed: Seed = 0,
+    refit_every: Annotated[
+        int | None, count("With --fit: estimate a series again after so many new returns.")
+    ] = None,
+    revisions: Annotated[
+        Path | None,
+        Option(metavar="FILE", readable=False, help="With --fit: list what the files revised."),
+    ] = None,
     threads: Threads = None,
 ) -> None:
     """Forecast each series' mean, volatility, VaR and expected shortfall.
 
     \b
-    jaxvol forecast prices.csv -m "gjr+t" --horizon 10 --cumulative
+    jaxvol forecast prices.csv -m "gjr+t" --horizon 10 --cumulative --last-step
     jaxvol forecast prices.csv --fit nightly.jaxvol --save nightly.jaxvol -o tomorrow.csv
     """
-    from jaxvol._util.flags import warn_of_flags
-    from jaxvol._util.validation import require_probability
-    from jaxvol.estimation.flags import unexpected
+    from jaxvol.io.writing import write_table
+    from jaxvol_kernels.threads import as_worker, usable_threads
 
     files = files or []
     if saved is None and not files:
         raise ValueError("Give a file of prices or returns, or a saved fit with --fit.")
     if saved is not None and model is not None:
         raise ValueError("A saved fit has its model already. Leave out --model or --fit.")
-    require_probability("--level", level, "0.01 for the worst 1%")
-    destination.check([*files, saved] if saved else files)
+    if (refit_every or revisions) and not (saved and files):
+        raise ValueError("--refit-every and --revisions need both --fit and a file of data.")
+    request.check()
+    inputs = [*files, saved] if saved else files
+    destination.check(inputs)
     destination.check(files, save)  # --save may replace the saved fit.
+    Destination(revisions).check(inputs)
+    if revisions and revisions.resolve() in [x.resolve() for x in (save, destination.file) if x]:
+        raise ValueError(f"--revisions names {revisions}, as another option does. Give it its own.")
 
-    if saved is None:
-        parsed = jv.Model.parse(model or "garch(1,1)")
-        returns = reader.returns(files)
-        destination.require_room(returns.shape[1] * horizon, names=returns.columns)
-        ranges = reader.high_low(files, returns.columns, parsed)
-        fit = jv.fit(returns, parsed, threads=threads, progress=destination.progress, **ranges)
-        destination.tell(f"Fitted {parsed}: {status_counts(fit)}.")
-    else:
-        fit = jv.load(saved)
-        fit = fit[list(fit)]
-        destination.require_room(len(fit) * horizon, names=list(fit))
-        if files:
-            fit = _updated(fit, files, reader)
-        warn_of_flags(unexpected(fit._fitted.flags, fit.model), list(fit))
-
-    ahead = fit.forecast(horizon, seed=seed)
-    table = _table(fit, ahead.cumulative if cumulative else ahead, level, method)
+    cores = usable_threads(threads)
+    with as_worker(lambda: cores):
+        if saved is None:
+            fit = _fitted(files, model or "garch(1,1)", reader, destination, request)
+        else:
+            fit = _loaded(saved, files, refit_every, reader)
+            destination.require_room(len(fit) * len(request.steps), names=list(fit))
+        table = _table(fit, request)
+    if revisions is not None:  # Before the save, after which a second run would find none.
+        write_table(by_series(fit.revisions), revisions)
     if save is not None:
         fit.save(save)
         destination.tell(f"Saved the fit as {save}.")
@@ -80,52 +125,69 @@ def forecast(
     require_any(table["volatility"].notna())
 
 
-def _updated(fit: "jv.Fit", files: list[Path], reader: Reader) -> "jv.Fit":
-    """Update a fit with the rows after its last. Without dates, all rows are new."""
+def _fitted(
+    files: list[Path], text: str, reader: Reader, destination: Destination, request: Request
+) -> "jv.Fit":
+    model = jv.Model.parse(text)
+    returns = reader.returns(files)
+    destination.require_room(returns.shape[1] * len(request.steps), names=returns.columns)
+    ranges = reader.high_low(files, returns.columns, model)
+    fit = jv.fit(returns, model, progress=destination.progress, **ranges)
+    destination.tell(f"Fitted {model}: {status_counts(fit)}.")
+    return fit
+
+
+def _loaded(saved: Path, files: list[Path], refit_every: int | None, reader: Reader) -> "jv.Fit":
+    from jaxvol._util.flags import warn_of_flags
+    from jaxvol._util.status import was_usable
+    from jaxvol.cli.nightly import updated
+    from jaxvol.estimation.flags import unexpected
+
+    fit = jv.load(saved)
+    if fit._data.single:
+        fit = fit[list(fit)]
+    if files:
+        fit = updated(fit, files, reader, refit_every)
+    usable = was_usable(fit._estimates.status)
+    warn_of_flags(unexpected(fit._fitted.latest.flags, fit.model), list(fit), usable)
+    return fit
+
+
+def _table(fit: "jv.Fit", request: Request) -> "pd.DataFrame":
+    import numpy as np
     import pandas as pd
 
-    returns, volatility = reader.returns(files), fit.volatility
-    remedy = "Fit it again from the files, or use fit.update in Python."
-    if isinstance(volatility.index, pd.PeriodIndex):
-        problem = "The saved fit's rows are periods, and those read from files are dates."
-        raise ValueError(f"{problem} {remedy}")
-    dated = isinstance(returns.index, pd.DatetimeIndex)
-    if dated != isinstance(volatility.index, pd.DatetimeIndex):
-        problem = "Of the saved fit and the files, only one has dates."
-        raise ValueError(f"{problem} Give both or neither.")
-    if getattr(volatility.index, "tz", None) is not None:
-        problem = "The saved fit's dates have a time zone, and those read from files have none."
-        raise ValueError(f"{problem} {remedy}")
-    if not returns.columns.isin(volatility.columns).any():
-        raise ValueError("The files hold none of the saved fit's series. Check their headings.")
-    if len(unknown := returns.columns.difference(volatility.columns)):
-        reader.tell(f"Left out {len(unknown):,} series that the saved fit lacks.")
-    rows = returns.drop(columns=unknown)
-    if dated:
-        rows = rows[rows.index > volatility.index[-1]]
-    reader.tell(f"Carried the fit over {len(rows):,} later rows.")
-    if rows.empty:
-        return fit
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FlagWarning)  # The caller warns of all flags, old and new.
-        return fit.update(rows, **reader.high_low(files, returns.columns, fit.model))
+    ahead = fit.forecast(request.horizon, **request.options)
+    ahead, steps = ahead.cumulative if request.cumulative else ahead, list(request.steps)
+    fitted = fit._fitted.latest
 
+    def by_step(values: pd.DataFrame) -> Any:
+        return values[steps].to_numpy().ravel()
 
-def _table(fit: "jv.Fit", ahead: "jv.Forecast", level: float, method: str) -> "pd.DataFrame":
-    import pandas as pd
+    def repeated(values: "pd.Series[Any]") -> Any:
+        return values.array.repeat(len(steps))
 
+    late = (fitted.seen.last_row < len(fitted.data.dates) - 1) & ahead.mean[1].notna()
+    message = (
+        "$count series ($names) have no return on the last date, so their forecasts start "
+        "earlier: see the column origin."
+    )
+    warn_of_series(list(fit), late & ~fitted.data_flags["ended"].raised, message)
+    annualised = request.periods_per_year is not None or fitted.data.rows.dates is not None
     columns = {
-        "mean": ahead.mean,
-        "volatility": ahead.volatility,
-        "value_at_risk": ahead.value_at_risk(level, method),
-        "expected_shortfall": ahead.expected_shortfall(level, method),
-    }
-    steps = columns["mean"].columns
-    labels = {
         "series": fit.status.index.to_flat_index().repeat(len(steps)),
-        "status": fit.status.to_numpy().repeat(len(steps)),
-        "step": list(steps) * len(fit),
+        "status": repeated(fit.status),
+        "step": steps * len(fit),
+        "mean": by_step(ahead.mean),
+        "volatility": by_step(ahead.volatility),
+        "value_at_risk": by_step(ahead.value_at_risk(request.level, request.method)),
+        "expected_shortfall": by_step(ahead.expected_shortfall(request.level, request.method)),
+        "origin": repeated(ahead.origin),
+        "flags": repeated(ahead.flags),
+        "level": request.level,
+        "cumulative": request.cumulative,
+        "annualised_volatility": by_step(ahead.annualised_volatility) if annualised else np.nan,
+        "flag_details": repeated(ahead.flag_details),
+        "at_bound": repeated(fit.at_bound),
     }
-    table = pd.DataFrame(labels | {name: x.to_numpy().ravel() for name, x in columns.items()})
-    texts = fit.flags, fit.flag_details, fit.at_bound
-    return table.assign(**{str(each.name): each.to_numpy().repeat(len(steps)) for each in texts})
+    return pd.DataFrame(columns)

@@ -43,11 +43,11 @@ class Reader(Verbosity):
         ),
     ] = None
 
-    def returns(self, files: list[Path]) -> "pd.DataFrame":
+    def returns(self, files: list[Path], kinds: set[str] | None = None) -> "pd.DataFrame":
         from jaxvol.io.returns import returns_of
 
-        options = self._read_options()
-        return returns_of(files, self.kind, self.percent, options, self.tell, screen=False)
+        settings = self.kind, self.percent, self._read_options()
+        return returns_of(files, *settings, self.tell, screen=False, kinds=kinds)
 
     def scan(self, files: list[Path], stack: bool) -> "Scan | pd.DataFrame":
         """Leave wide Parquet files on disk, and read any others."""

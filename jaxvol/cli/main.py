@@ -1,6 +1,5 @@
 """The list of commands."""
 
-import os
 from typing import Annotated
 
 import typer
@@ -9,13 +8,14 @@ from jaxvol import __version__
 from jaxvol.cli.backtest import backtest
 from jaxvol.cli.breaks import breaks
 from jaxvol.cli.compare import compare
-from jaxvol.cli.console import INTERRUPTED, show
+from jaxvol.cli.console import plain_messages, show
 from jaxvol.cli.demo import demo
 from jaxvol.cli.fit import fit
 from jaxvol.cli.forecast import forecast
 from jaxvol.cli.models import models
 from jaxvol.cli.qar import qar
 from jaxvol.cli.report import report
+from jaxvol.cli.signals import exit_on_signals
 from jaxvol.cli.simulate import simulate
 from jaxvol.cli.study import study
 
@@ -33,7 +33,8 @@ for command in _COMMANDS:
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        show(f"jaxvol {__version__}\n")
+        with plain_messages():
+            show(f"jaxvol {__version__}\n")
         raise typer.Exit
 
 
@@ -48,10 +49,6 @@ def _options(
 
 
 def main() -> None:
-    try:
-        app(prog_name="jaxvol")
-    except SystemExit as stop:
-        if stop.code != INTERRUPTED:
-            raise
-        # Python would wait for a compilation in another thread to end. All files are closed.
-        os._exit(INTERRUPTED)
+    """The entry point of scripts that an earlier release installed."""
+    exit_on_signals()
+    app(prog_name="jaxvol")

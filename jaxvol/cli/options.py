@@ -11,7 +11,11 @@ from typing import Annotated, Any, Literal
 from typer import Option
 from typer.models import OptionInfo
 
+from jaxvol._util.validation import require_count
 from jaxvol.cli.console import plain_messages, tell
+
+# The library's name for an option, by which its limit is known.
+_ARGUMENT_NAMES = {"paths": "n_paths"}
 
 
 def count(description: str) -> OptionInfo:
@@ -68,6 +72,9 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
         for name, group in groups.items():
             values[name] = group(**{field.name: values[field.name] for field in fields(group)})
         with plain_messages():
+            for name, value in values.items():
+                if type(value) is int:
+                    require_count(_ARGUMENT_NAMES.get(name, name), value, minimum=0)
             function(**{name: values[name] for name in inspect.signature(function).parameters})
 
     parameters = [option.replace(kind=option.KEYWORD_ONLY) for option in options.values()]

@@ -71,6 +71,9 @@ def _dask_client(address: str) -> AbstractContextManager[object]:
 def _process_pool(workers: int) -> Iterator[ProcessPoolExecutor]:
     for variable in _THREAD_LIMITS:
         os.environ.setdefault(variable, "1")
+    # After a signal the tracker frees the pool's semaphores, and would call that a leak.
+    filters = [os.environ.get("PYTHONWARNINGS"), "ignore:resource_tracker"]
+    os.environ["PYTHONWARNINGS"] = ",".join(filter(None, filters))
     others = set(multiprocessing.active_children())
     # A fork is unsafe once JAX has threads.
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _follow_parent)

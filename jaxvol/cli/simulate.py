@@ -35,14 +35,21 @@ def simulate(
     if saved is None:
         parsed = jv.Model.parse(model or "garch(1,1)")
         values: Any = named_values("--param", params or [], parsed.param_names)
+        _require_few(n_series * (n_obs + burn))
         names = [f"series{number}" for number in range(1, n_series + 1)]
     elif model or params or n_series > 1:
         raise ValueError("--fit sets the model, its parameters and the series. Give it alone.")
     else:
         fit = jv.load(saved)
         parsed, values, names = fit.model, fit[list(fit)].params, list(map(str, fit))
-    if (cells := len(names) * (n_obs + burn)) > _MAX_CELLS:
-        raise ValueError(f"That is {cells:,} returns, and the limit is {_MAX_CELLS:,}.")
+        _require_few(len(names) * (n_obs + burn))
     destination.require_room(n_obs, headings=names)
     returns = jv.simulate(parsed, values, n_obs, len(names), seed=seed, burn=burn).returns
     destination.deliver(returns.set_axis(names, axis=1))
+
+
+def _require_few(cells: int) -> None:
+    if cells > _MAX_CELLS:
+        raise ValueError(
+            f"That is {cells:,} returns, and the limit is {_MAX_CELLS:,}. Ask for less."
+        )

@@ -7,6 +7,7 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol._util.validation import nearest
@@ -220,6 +221,14 @@ class Dataset:
         if self.single:
             return pd.Series(values[0], self.dates, name=self.names[0], copy=True)
         return pd.DataFrame(np.asarray(values).T, self.dates, self.names, copy=True)
+
+
+def labels_at(dates: pd.Index, rows: Indices) -> ExtensionArray:
+    """Return the labels of these rows, and a missing value for -1."""
+    labels = pd.Series(dates.to_flat_index())
+    if labels.dtype.kind in "iu" and (rows < 0).any():
+        labels = labels.astype("Int64")
+    return labels.reindex(rows).array
 
 
 def grouped_index(levels: Mapping[Any, Any], ordered: str | None = None) -> pd.MultiIndex:

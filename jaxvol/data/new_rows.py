@@ -12,6 +12,7 @@ from jaxvol._util.flags import Flag, warn_of_flags
 from jaxvol.data.containers import to_pandas
 from jaxvol.data.data_flags import data_flags
 from jaxvol.data.dataset import RECENT_ROWS, Dataset
+from jaxvol.data.frequency import warn_of_gap
 from jaxvol.data.high_low import with_ranges
 from jaxvol.data.join import column_places, describe_rows, in_terms_of
 from jaxvol.data.regressors import regressors_for
@@ -23,25 +24,41 @@ from jaxvol.warnings import some_of
 
 
 def read_new_rows(
-    model: Model, blocks: Sequence[Dataset], rows: Any, x: Any, variance_x: Any, high: Any, low: Any
+    model: Model, blocks: Sequence[Dataset], rows: Any, inputs: dict[str, Any]
 ) -> Dataset:
     """Return the rows as a block to follow these. A series left out has no new returns."""
     fitted = blocks[0]
-    table = _of_fitted_series("new_rows", rows, fitted)
-    table.warn_of_order()
-    block = Dataset.from_table(table)
-    regressors = regressors_for(model, x, variance_x, block, fitted.regressors)
+    table = with_fitted_series("new_rows", rows, fitted)
     earlier = next(part for part in blocks[::-1] if len(part.dates) or part is fitted)
     dates = _following(earlier.rows, table)
-    if model.variance.reads_range and high is not None and low is not None:
-        high, low = _of_fitted_series("high", high, fitted), _of_fitted_series("low", low, fitted)
-    block = replace(with_ranges(block, model, high, low), dates=dates, regressors=regressors)
+    block = replace(read_block(model, fitted, table, **inputs), dates=dates)
     _warn_of_values(blocks, block)
     return block
 
 
-def _of_fitted_series(name: str, given: Any, fitted: Dataset) -> Table:
-    """Read rows, and return them with the columns of the fit."""
+def read_block(
+    model: Model,
+    fitted: Dataset,
+    table: Table,
+    x: Any = None,
+    variance_x: Any = None,
+    high: Any = None,
+    low: Any = None,
+) -> Dataset:
+    """Return the table with the regressors and ranges that the model reads."""
+    table.warn_of_order()
+    block = Dataset.from_table(table)
+    regressors = regressors_for(model, x, variance_x, block, fitted.regressors)
+    if model.variance.reads_range and high is not None and low is not None:
+        like = replace(fitted, names=block.names)
+        high, low = with_fitted_series("high", high, like), with_fitted_series("low", low, like)
+    return replace(with_ranges(block, model, high, low), regressors=regressors)
+
+
+def with_fitted_series(
+    name: str, given: Any, fitted: Dataset, *, keep_others: bool = False
+) -> Table:
+    """Read rows, and return them with the columns of the fit, and after those any others."""
     names = fitted.names
     data = to_pandas(name, np.atleast_1d(given) if np.isscalar(given) else given)
     is_pandas = isinstance(given, pd.DataFrame | pd.Series | dict)
@@ -55,13 +72,18 @@ def _of_fitted_series(name: str, given: Any, fitted: Dataset) -> Table:
         )
     alone = table.single and (fitted.single or table.columns[0] == 0)
     places = column_places(table, names, by_position=alone)
-    unknown = table.columns.delete(places[places >= 0])
-    if len(unknown) and not (fitted.single and places[0] >= 0):
-        raise ValueError(
-            f"{name} has series that the fit lacks: {some_of(list(unknown))}. "
-            "Drop those columns, or fit them with jv.fit(data, model, start=fit)."
-        )
-    values = np.where(places >= 0, table.values[:, places], np.nan)
+    others = np.delete(np.arange(len(table.columns)), places[places >= 0])
+    if len(others) and not (fitted.single and places[0] >= 0):
+        if not keep_others or (places < 0).all():
+            raise ValueError(
+                f"{name} has series that the fit lacks: {some_of(list(table.columns[others]))}. "
+                "Drop those columns, or fit them with jv.fit(data, model, start=fit)."
+            )
+        names = names.append(table.columns[others]).set_names(names.names)
+        places = np.append(places, others)
+    values = table.values
+    if not np.array_equal(places, np.arange(len(table.columns))):
+        values = np.where(places >= 0, values[:, places], np.nan)
     return replace(table, values=values, columns=names, single=fitted.single)
 
 
@@ -73,34 +95,47 @@ def _is_one_row(data: pd.Series, fitted: Dataset, is_pandas: bool) -> bool:
     return bool(named) or dates_in(data.index).found is None
 
 
-def _following(earlier: Rows, table: Table) -> pd.Index:
-    """Return the new rows' labels, of the same kind as the earlier ones, which they must follow."""
-    rows, old = table.rows, earlier.labels
-    labels = rows.labels
-    if not len(old) or not len(labels):
-        return labels if len(labels) else old[:0]
-    counted = old.dtype.kind == "i" and earlier.dates is None
+def restarts_count(earlier: Rows, table: Table) -> bool:
+    """Say whether the fit's rows are only counted, and the table's labels do not continue that."""
+    rows, labels = table.rows, table.rows.labels
+    counted = earlier.labels.dtype.kind == "i" and earlier.dates is None
     from_zero = (rows.numbered or len(labels) == 1) and labels.dtype.kind == "i" and labels[0] == 0
-    if counted and (from_zero or (rows.dates is not None and not table.is_pandas)):
-        return pd.RangeIndex(old[-1] + 1, old[-1] + 1 + len(labels), name=old.name)
+    return counted and bool(from_zero or (rows.dates is not None and not table.is_pandas))
+
+
+def labels_like(earlier: Rows, table: Table) -> tuple[pd.Index, pd.Index, pd.Index]:
+    """Return the table's labels in the form of the earlier ones, then both as they compare."""
+    rows, old, labels = table.rows, earlier.labels, table.rows.labels
     dates = in_terms_of(rows, earlier)
     if dates is not None and earlier.dates is not None and old.nlevels == labels.nlevels == 1:
-        overlaps, labels = dates.min() <= earlier.dates.max(), _like(old, labels, dates)
-    elif old.dtype.kind == "O" and not isinstance(old, pd.PeriodIndex):
-        # Labels that are not dates have no order, so only a repeat shows.
-        overlaps = bool(labels.isin(old).any())
-    else:
+        return _like(old, labels, dates), earlier.dates, dates
+    if not _unordered(old):
         try:
-            overlaps = bool(labels.min() <= old[-1])
+            _ = labels.min() <= old[-1]
         except TypeError:
             raise TypeError(
                 f"new_rows is labelled {describe_rows(rows)}, and the fit "
                 f"{describe_rows(earlier)}. Give the new rows an index of the same kind."
             ) from None
-    if overlaps:
+    return labels, old, labels
+
+
+def _unordered(labels: pd.Index) -> bool:
+    return labels.dtype.kind == "O" and not isinstance(labels, pd.PeriodIndex)
+
+
+def _following(earlier: Rows, table: Table) -> pd.Index:
+    """Return the new rows' labels, of the same kind as the earlier ones, which they must follow."""
+    old, labels = earlier.labels, table.rows.labels
+    if not len(old) or not len(labels):
+        return labels if len(labels) else old[:0]
+    if restarts_count(earlier, table):
+        return pd.RangeIndex(old[-1] + 1, old[-1] + 1 + len(labels), name=old.name)
+    labels, before, after = labels_like(earlier, table)
+    if after.isin(before).any() if _unordered(before) else after.min() <= before.max():
         raise ValueError(
             f"new_rows begins at {show_label(labels[0])}, but the fit already runs to "
-            f"{show_label(old[-1])}. Pass only later rows."
+            f"{show_label(old[-1])}. Pass only later rows, or revise=True."
         )
     return labels
 
@@ -135,6 +170,7 @@ def _warn_of_values(blocks: Sequence[Dataset], block: Dataset) -> None:
             break
     before = latest[-1].followed_by(latest[-2::-1])
     after = before.followed_by([block])
+    warn_of_gap(before.rows, block.rows, strict=False)
     if warn_of_return_units(block.names, block.values, before.screening.typical_size):
         return
     was, now = data_flags(before), data_flags(after)

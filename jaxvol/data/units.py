@@ -10,6 +10,7 @@ from jaxvol.warnings import SUSPECT_FACTOR, DataWarning, warn, warn_of_series
 
 # Fewer values than these can all be tiny by chance: in a whole table, and in one of many series.
 _MIN_POOLED, _MIN_EACH = 3, 10
+_ROWS_COMPARED = 20
 _REMEDY = (
     "Give returns in the units of the fit, per cent or decimals. If the fit was made with "
     "--percent or percent=True, give that now too; if not, leave it out."
@@ -38,6 +39,20 @@ def warn_of_return_units(names: pd.Index, values: Floats, typical: Floats) -> bo
     )
     warn_of_series(names, suspect, f"{problem} {_REMEDY}")
     return False
+
+
+def require_same_units(held: Floats, new: Floats) -> None:
+    """Refuse returns (series x time) that are those held, times one large or small factor."""
+    with np.errstate(all="ignore"):
+        ratios = new[:, -_ROWS_COMPARED:] / held[:, -_ROWS_COMPARED:]
+    ratios = ratios[np.isfinite(ratios) & (ratios > 0)]
+    if len(ratios) < _MIN_POOLED:
+        return
+    factor = np.median(ratios)
+    uniform = np.mean(np.abs(ratios / factor - 1) < 0.05) > 0.5
+    if uniform and not 1 / SUSPECT_FACTOR < factor < SUSPECT_FACTOR:
+        problem = f"On the same dates, the new returns are {factor:.3g} times those of the fit."
+        raise ValueError(f"{problem} {_REMEDY}")
 
 
 def warn_of_regressor_units(names: Sequence[str], values: Floats, fitted: Floats) -> None:

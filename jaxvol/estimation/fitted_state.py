@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from jaxvol._util.flags import Flag
-from jaxvol._util.status import Status
+from jaxvol._util.status import Status, Statuses
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.data_flags import data_flags
 from jaxvol.data.dataset import Dataset
@@ -34,12 +34,20 @@ from jaxvol.models.model import Model
 OutputReader = Callable[["FittedState", OutputFn], Floats]
 
 
+class AsEstimated(NamedTuple):
+    """Each series' sample size and status when it was last estimated, before any later rows."""
+
+    nobs: Indices
+    status: Statuses
+
+
 @dataclass(frozen=True)
 class FittedState:
     """Estimates from the `in_sample` rows, carried over any `later` blocks of rows.
 
     The blocks are joined only when something over all time is asked for, so that an update costs
     no more than its own rows. `screening` is kept from the fit, so that flags need not read data.
+    If some returns were held out, `all_returns` has them too, and forecasts start from `latest`.
     """
 
     in_sample: Dataset
@@ -49,6 +57,8 @@ class FittedState:
     _carried: Filtered | None = field(default=None, repr=False)
     saved_bounds: tuple[str, ...] | None = None
     screening: Screening | None = field(default=None, repr=False)
+    _as_estimated: AsEstimated | None = field(default=None, repr=False)
+    all_returns: Dataset | None = field(default=None, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         # The details of flags are closures, which cannot be pickled.
@@ -66,6 +76,23 @@ class FittedState:
     @cached_property
     def data(self) -> Dataset:
         return self.in_sample.followed_by(self.later)
+
+    @property
+    def as_estimated(self) -> AsEstimated:
+        return self._as_estimated or AsEstimated(self.estimates.nobs, self.estimates.status)
+
+    @property
+    def latest(self) -> "FittedState":
+        """The state after each series' last return, even if that was held out."""
+        return self if self.all_returns is None else self._with_held_out
+
+    @cached_property
+    def _with_held_out(self) -> "FittedState":
+        return self.refiltered(self.all_returns or self.data)
+
+    @cached_property
+    def seen(self) -> Screening:
+        return self.data.screening if self.screening is None else self.screening
 
     @cached_property
     def end(self) -> Filtered:
@@ -105,7 +132,10 @@ class FittedState:
 
     @property
     def data_flags(self) -> dict[str, Flag]:
-        return data_flags(self.data, self.screening, autoregressive=bool(self.model.mean.p))
+        flags = data_flags(self.data, self.seen, autoregressive=bool(self.model.mean.p))
+        if self.all_returns is not None:
+            flags["ended"] = data_flags(self.all_returns)["ended"]
+        return flags
 
     @property
     def n_estimated(self) -> Indices:
@@ -128,8 +158,17 @@ class FittedState:
         end = vars(self).get("end", self._carried)
         carried = end and Filtered(*(values[series] for values in end))
         seen = self.screening and self.screening.take(series)
-        part = replace(self, in_sample=data, later=later, _carried=carried)
-        return replace(part, estimates=self.estimates.take(series), screening=seen)
+        nobs, status = self.as_estimated
+        return replace(
+            self,
+            in_sample=data,
+            estimates=self.estimates.take(series),
+            later=later,
+            _carried=carried,
+            screening=seen,
+            _as_estimated=AsEstimated(nobs[series], status[series]),
+            all_returns=self.all_returns and self.all_returns.take(series, single=single),
+        )
 
     def extended(self, block: Dataset) -> Self:
         """Return the state after further rows, with the same parameters."""
@@ -144,8 +183,22 @@ class FittedState:
             nobs=old.nobs + np.count_nonzero(~np.isnan(block.values), axis=1),
             status=status,
         )
-        later = (*self.later, block)
-        return replace(self, estimates=estimates, later=later, _carried=end, screening=None)
+        longer = replace(self, later=(*self.later, block), _carried=end, screening=None)
+        return replace(longer, estimates=estimates, _as_estimated=self.as_estimated)
+
+    def refiltered(self, data: Dataset) -> "FittedState":
+        """Return the state after filtering other data from its start, with the same parameters."""
+        old, estimator, record = self.estimates, self.estimator, self.as_estimated
+        end = filter_from_start(estimator.likelihood, data, old.params, estimator.engine)
+        status, estimated = record.status.copy(), ~np.isnan(old.params).any(axis=1)
+        status[estimated & ~np.isfinite(end.loglik)] = Status.FAILED
+        status[np.isinf(data.values).any(axis=1)] = Status.NON_FINITE
+        estimates = old._replace(
+            loglik=np.where(np.isfinite(end.loglik), end.loglik, np.nan),
+            nobs=np.maximum(data.lengths - self.model.mean.hold_back, 0),
+            status=status,
+        )
+        return FittedState(data, estimator, estimates, (), end, self.saved_bounds, None, record)
 
     def outputs(self, output_fn: OutputFn, *, later_only: bool = False) -> Floats:
         """Return output x series x time, on all rows or on the later ones."""

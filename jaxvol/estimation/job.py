@@ -8,8 +8,9 @@ from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.solvers.problem import Solver
 from jaxvol.estimation.user_params import ParamValues
+from jaxvol.models.identity import is_built_in
 from jaxvol.models.model import Model
-from jaxvol.parallel.fingerprints import manifest
+from jaxvol.parallel.fingerprints import JobKey, fingerprint, manifest
 
 
 class Job(NamedTuple):
@@ -30,7 +31,7 @@ class Job(NamedTuple):
         return self._replace(data=data, fixed=fixed, start=start)
 
 
-def checkpoint_key(call: str, jobs: Sequence[Job], **settings: object) -> dict[str, str]:
+def checkpoint_key(call: str, jobs: Sequence[Job], **settings: object) -> JobKey:
     """Name all that the results of jobs on the same returns depend on, for a checkpoint."""
     data = jobs[0].data
     each = [
@@ -50,10 +51,12 @@ def checkpoint_key(call: str, jobs: Sequence[Job], **settings: object) -> dict[s
     values = data.on_disk.digest() if data.on_disk is not None else data.values
     named: dict[str, list[object]] = {name: [one[name] for one in each] for name in each[0]}
     named |= {"data": [values, data.names, data.dates], **{k: [x] for k, x in settings.items()}}
-    return manifest(call, **named)
+    models = [(str(job.model), job.model._identity) for job in jobs]
+    identities = {"model": fingerprint(models)} if any(own for _, own in models) else {}
+    return JobKey(manifest(call, **named), identities)
 
 
 def _own_parts(model: Model) -> list[object]:
     """Return the parts that the user wrote, which the model's text does not pin down."""
     parts = model.variance, model.mean, model.dist
-    return [part for part in parts if not type(part).__module__.startswith("jaxvol.")]
+    return [part for part in parts if not is_built_in(part)]

@@ -16,6 +16,7 @@ from jaxvol.estimation.user_params import require_names
 from jaxvol.models.model import Model, as_model
 from jaxvol.models.parameters import Scalar
 from jaxvol_kernels import scan
+from jaxvol_kernels.forks import require_xla
 
 
 def loglik(model: Model | str, params: Any, y: Any, *, init: str = "sample") -> Scalar:
@@ -30,6 +31,7 @@ def loglik(model: Model | str, params: Any, y: Any, *, init: str = "sample") -> 
         y: The returns, in one dimension. NaNs are skipped.
         init: The variance initialisation: "sample", "backcast" or "unconditional".
     """
+    require_xla()
     likelihood = checked_likelihood(as_model(model), init)
     names = likelihood.model.param_names
     if likelihood.model.variance.reads_range:

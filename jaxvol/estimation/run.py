@@ -1,6 +1,7 @@
 """Running an estimator over a whole data set."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -111,7 +112,7 @@ def run_fit(
 def run_refit(fitted: FittedState, runner: Runner) -> FittedState:
     start = ParamValues(fitted.model.param_names, fitted.estimates.params, warm=True)
     job = Job(fitted.data, fitted.estimator, fitted.estimates.fixed, start, newton)
-    return run_fit(job, runner)
+    return replace(run_fit(job, runner), all_returns=fitted.all_returns)
 
 
 def run_filter(data: Dataset, estimator: Estimator, params: Floats, runner: Runner) -> FittedState:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxvol.estimation.batched_formulas import evaluate
+from jaxvol.models.identity import is_built_in
 from jaxvol.models.model import Model
 from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.variances.base import Presample
@@ -17,7 +18,7 @@ def require_right_units(model: Model) -> None:
     Fits run on standardised data, so wrong units would give wrong estimates in silence.
     """
     variance = model.variance
-    if not model.scalable or type(variance).__module__.startswith("jaxvol."):
+    if not model.scalable or is_built_in(variance):
         return
 
     def after_probe(params: Params, scale: float) -> Scalar:

@@ -124,8 +124,9 @@ class Holdout:
     def _result(self, job: Job, stored: dict[str, Any]) -> ModelResult:
         found = from_stored(HOLDOUT_CHUNK, stored)
         first, windows = self._split(job)
+        estimates = Estimates.from_stored(found["fit"])
         return ModelResult(
-            Fit(FittedState(first.data, first.estimator, Estimates.from_stored(found["fit"]))),
+            Fit(FittedState(first.data, first.estimator, estimates, all_returns=job.data)),
             Rolling(windows, Estimates.from_stored(found["refits"])),
             found["in_sample"],
             found["backtests"],

@@ -1,7 +1,7 @@
 """Scoring and ranking the models of `compare`, and the tables that it returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,11 @@ from jaxvol._util.flags import Flag, Flags, flag_columns
 from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset, grouped_index
+from jaxvol.estimation.fitted_state import FittedState
+from jaxvol.evaluation.best_model import forecast_by_best
 from jaxvol.evaluation.rolling import Rolling
+from jaxvol.forecasting.forecast import Forecast
+from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.risk.forecast_comparison import confidence_set, dm_test, forecast_losses, loss_summary
 from jaxvol.univariate.result import Fit
 
@@ -33,7 +37,7 @@ class Comparison:
         out_of_sample: Rows (series, model): losses, their rank, Diebold-Mariano, the model
             confidence set, whether the backtests are passed, and how many refits failed.
         backtests: Rows (series, model, sample, method, level), with the columns of `jv.backtest`.
-        fits: Each model's in-sample `Fit`, by its text.
+        fits: Each model's in-sample `Fit`, by its text. It forecasts from the last return.
         forecasts: Each model's `Rolling`, by its text.
     """
 
@@ -51,6 +55,14 @@ class Comparison:
         data = next(iter(self.forecasts.values()))._returns
         each = [flag_columns(one._flags, len(data.names)) for one in self.forecasts.values()]
         return _long(data, list(self.forecasts), _by_model(each))
+
+    def forecast(self, horizon: int = 1, **options: Any) -> Forecast:
+        """Forecast each series from its last return, by its best model at its latest estimates.
+
+        The `options` are those of `Fit.forecast`.
+        """
+        fits = {text: _last_refit(fit, self.forecasts[text]) for text, fit in self.fits.items()}
+        return forecast_by_best(fits, self.best, ForecastSettings(horizon, **options))
 
     def __repr__(self) -> str:
         return self.ranking.to_string(float_format="{:.4g}".format)
@@ -119,6 +131,15 @@ def _sample(backtest: tuple[tuple[str, str, float], Any]) -> str:
 
 def _by_model(tables: list[Columns]) -> Columns:
     return {name: np.array([table[name] for table in tables]) for name in tables[0]}
+
+
+def _last_refit(fit: Fit, rolling: Rolling) -> FittedState:
+    """Return the fit with the estimates that were in force at the end of the test."""
+    last, estimates = rolling._last_in_force, fit._estimates.take(np.arange(len(fit)))
+    series = np.flatnonzero(last >= 0)
+    estimates.params[series] = rolling._estimates.params[last[series]]
+    estimates.status[series] = rolling._estimates.status[last[series]]
+    return replace(fit._fitted, estimates=estimates)
 
 
 def _failed_refits(rolling: Rolling, count: int) -> Indices:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxvol._util.flags import Flag, flag_details, flag_names, taken, warn_of_flags, with_flags
 from jaxvol._util.status import EXPLANATIONS, Status, labelled, succeeded, warning_for
-from jaxvol._util.typing import Floats, Mask
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol._util.validation import require_count
 from jaxvol.data.data_flags import data_flags, without_ended
 from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar, grouped_index
@@ -153,10 +153,16 @@ class Rolling(RiskMeasures):
         return estimate_flags(job.estimator, self._estimates, job.data.regressors, samples)
 
     @property
+    def _last_in_force(self) -> Indices:
+        """The refit whose estimates each series ends with, or -1."""
+        last = np.full(len(self._returns.names), -1)
+        last[self._windows.schedule.series] = self._windows.in_force(self._estimates)
+        return last
+
+    @property
     def _flags(self) -> dict[str, Flag]:
         series, refits = self._windows.schedule.series, self._refit_flags
-        last = np.full(len(self._returns.names), -1)
-        last[series] = self._windows.in_force(self._estimates)
+        last = self._last_in_force
         flags = self._data_flags | taken(refits, last)
         if "collinear" in refits:
             # A dummy that is zero in an early window leaves those forecasts arbitrary.

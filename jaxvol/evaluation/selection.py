@@ -16,7 +16,10 @@ from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
 from jaxvol.estimation.flags import unexpected
 from jaxvol.estimation.job import checkpoint_key
 from jaxvol.estimation.run import Fitting
+from jaxvol.evaluation.best_model import forecast_by_best
 from jaxvol.evaluation.ranking import best_of, winners_flags
+from jaxvol.forecasting.forecast import Forecast
+from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.inference.likelihood_ratio import likelihood_ratio
 from jaxvol.models.model import Model, as_model
 from jaxvol.parallel.runner import Runner
@@ -47,6 +50,11 @@ class Selection:
         data = next(iter(self.fits.values()))._data
         each = {text: fit._fitted.flags for text, fit in self.fits.items()}
         return data.by_series(flag_names(winners_flags(each, self.best), len(data.names)), "flags")
+
+    def forecast(self, horizon: int = 1, **options: Any) -> Forecast:
+        """Forecast each series by its best model. The `options` are those of `Fit.forecast`."""
+        fits = {text: fit._fitted for text, fit in self.fits.items()}
+        return forecast_by_best(fits, self.best, ForecastSettings(horizon, **options))
 
     def __repr__(self) -> str:
         wins = pd.Series(self.best).value_counts()

@@ -1,7 +1,7 @@
 """The data-generating process (DGP) of a Monte Carlo experiment."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -101,6 +101,10 @@ class Design:
         if self.model == "qar":
             return self._quantile_process(uniform_draws(generators, length), split)[:, self.burn :]
         return self._recursion(generators, length, split, by_inversion, threads)[:, self.burn :]
+
+    def _renewed(self) -> "Design":
+        """Return the design with a user's model as it is now, and not as when first used."""
+        return replace(self) if isinstance(self.model, Model) and self._model._identity else self
 
     @cached_property
     def _model(self) -> Model:

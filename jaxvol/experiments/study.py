@@ -15,16 +15,15 @@ from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.dataset import grouped_index
 from jaxvol.estimation.standard_errors import COVARIANCE_KINDS
+from jaxvol.experiments.cells import Cell
 from jaxvol.experiments.designs import Design
-from jaxvol.experiments.results import SUCCESSES, BatchEstimator, Results, run_estimator
+from jaxvol.experiments.results import SUCCESSES, BatchEstimator, Results
 from jaxvol.experiments.summaries import Statistics, flatten, quantile, rate, summarise
-from jaxvol.forecasting.simulation import generator_at
 from jaxvol.models.model import Model, as_model
-from jaxvol.parallel.fingerprints import manifest
+from jaxvol.parallel.fingerprints import JobKey, manifest, settings_digest, users_identity
 from jaxvol.parallel.runner import Runner, Work
 from jaxvol.plotting.cross_section import distributions
-from jaxvol.univariate.fitting import fit
-from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn
+from jaxvol.warnings import ConvergenceWarning, DataWarning, muted, some_of, warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -150,27 +149,6 @@ class MonteCarlo:
             yield _Quantity(name, next(usable), next(usable), truth, int((~kept).sum()))
 
 
-class _Cell(NamedTuple):
-    """One design at one length. `stream` tells its draws from those of other cells."""
-
-    design: Design
-    length: int
-    seed: int
-    stream: tuple[int, ...]
-    estimators: list[BatchEstimator | Model]
-    kind: str
-    threads: int | None
-
-    def run(self, chunk: slice) -> list[dict[str, Any]]:
-        numbers = pd.RangeIndex(chunk.start, chunk.stop)
-        generators = [generator_at(self.seed, i, *self.stream) for i in numbers]
-        values = self.design.draw(generators, self.length, not self.stream, self.threads)
-        batch = pd.DataFrame(values.T, columns=numbers, copy=False)
-        fitter = partial(fit, threads=self.threads, progress=False)
-        calls = (f if callable(f) else partial(fitter, model=f) for f in self.estimators)
-        return [run_estimator(call, batch, self.kind).to_stored() for call in calls]
-
-
 def monte_carlo(
     designs: Any,
     estimators: Any,
@@ -203,7 +181,8 @@ def monte_carlo(
         threads, executor, checkpoint, chunk_size, progress: As in `fit`. Workers draw their own
             replicates.
     """
-    processes, methods = _designs(designs), _estimators(estimators)
+    processes = {name: design._renewed() for name, design in _designs(designs).items()}
+    methods = _estimators(estimators)
     lengths = dict.fromkeys(require_count("n_obs", n) for n in np.ravel(n_obs).tolist())
     replicates = require_count("replicates", replicates)
     seed = require_count("seed", seed, minimum=0)
@@ -213,26 +192,39 @@ def monte_carlo(
     runner = Runner(progress, executor, checkpoint, chunk_size, threads)
     parts: dict[_Key, list[Results]] = {key: [] for key in product(processes, lengths, methods)}
 
+    unchecked: list[Cell] = []
+
     def work(name: Any, length: int) -> Work:
         stream = () if common_draws else (zlib.crc32(str(name).encode()), length)
-        cell = _Cell(processes[name], length, seed, stream, [*methods.values()], kind, threads)
+        cell = Cell(processes[name], length, seed, stream, [*methods.values()], kind, threads)
 
         def keep(_: slice, results: list[dict[str, Any]]) -> None:
             for label, result in zip(methods, results, strict=True):
                 parts[name, length, label].append(Results.from_stored(result))
 
         size = cell.design.burn + length
-        return Work(replicates, size, lambda chunk: partial(cell.run, chunk), keep, False)
+        check = partial(cell.reproduces, unchecked=unchecked)
+        return Work(replicates, size, partial(partial, cell.run), keep, False, reproduces=check)
 
-    def checkpoint_key() -> dict[str, str]:
+    def checkpoint_key() -> JobKey:
         drawn = {"designs": processes, "n_obs": list(lengths), "replicates": replicates}
         settings = {"seed": seed, "common_draws": bool(common_draws), "kind": kind}
         named = {**drawn, **settings, "estimators": methods}
-        return manifest("monte_carlo", **{name: [x] for name, x in named.items()})
+        digests = manifest("monte_carlo", **{name: [x] for name, x in named.items()})
+        own = {name: users_identity(named[name]) for name in ("designs", "estimators")}
+        identities = {name: digest for name, digest in own.items() if digest}
+        calls = any(map(callable, [*methods.values(), *(x.model for x in processes.values())]))
+        return JobKey(digests, identities, settings_digest([processes, methods]) if calls else None)
 
     with muted():
         works = [work(*cell) for cell in product(processes, lengths)]
         runner.run("replicates", works, checkpoint_key)
+    if unchecked:
+        warn(
+            "An estimator or design gives other results each time that it runs, so the checkpoint "
+            "could not be checked against it. Seed it, or start afresh if it has changed.",
+            DataWarning,
+        )
     cells = {key: Results.join(each) for key, each in parts.items()}
     study = MonteCarlo(processes, cells)
     if len(failures := study.failures):

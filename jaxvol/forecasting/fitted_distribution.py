@@ -20,6 +20,7 @@ class FittedDistribution:
 
     @classmethod
     def of(cls, fitted: FittedState, series: Indices | slice, _: OutputReader) -> Self:
+        fitted.model._require_unchanged()
         return cls(fitted.model.dist, columns(fitted.model, fitted.estimates.params[series]))
 
     def cdf(self, z: Any) -> Floats:

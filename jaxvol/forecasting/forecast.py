@@ -1,24 +1,26 @@
-"""`Forecast`: the predictive distribution of future returns. Its quantiles come from `_tails`."""
+"""`Forecast`: predictive distributions, labelled. Each series may have a model of its own."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from jaxvol._util.flags import flag_details, flag_names
-from jaxvol._util.typing import Floats
-from jaxvol._util.validation import require_choice, require_count, require_probability
-from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
+from jaxvol._util.flags import flag_details, flag_names, warn_of_flags
+from jaxvol._util.limits import require_cells
+from jaxvol._util.status import was_usable
+from jaxvol._util.typing import Floats, Indices
+from jaxvol._util.validation import require_count, require_probability
+from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar, labels_at
+from jaxvol.data.frequency import periods_per_year
+from jaxvol.data.row_dates import show_label
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.forecasting.innovations import Innovations, InnovationSource, ResampledInnovations
-from jaxvol.forecasting.moments import Moments, exact_moments, has_closed_form, simulated_moments
-from jaxvol.forecasting.simulated_paths import PathSimulator, SimulatedPaths, tail_of_sample
-from jaxvol.forecasting.var_es import RiskSpec, warn_of_few_paths, warn_of_infinite, warn_of_outside
+from jaxvol.forecasting.innovations import InnovationSource
+from jaxvol.forecasting.predictive import ForecastSettings, Predictive
+from jaxvol.forecasting.var_es import RiskSpec
 from jaxvol.risk.backtests.api import warn_of_confidence
-
-METHODS = ("auto", "exact", "simulation", "bootstrap")
 
 
 class Interval(NamedTuple):
@@ -31,57 +33,98 @@ class Forecast:
     """Each future return's distribution, as series x step, with steps from 1 to the horizon.
 
     Attributes:
-        method: How it was made: "exact", "simulation" or "bootstrap".
+        method: How it was made: "exact", "simulation" or "bootstrap", or a list of those.
     """
 
     method: str
-    _moments: Moments
-    _simulator: PathSimulator
-    _summed: bool = False
+    # One for each model, and the row of each series among theirs when stacked.
+    _parts: tuple[Predictive, ...]
+    _order: Indices
+    _data: Dataset
+    _periods_per_year: float | None = None
 
     def __repr__(self) -> str:
-        count, horizon = self._moments.mean.shape
-        what = "cumulative returns" if self._summed else "returns"
-        return f"<Forecast of the {what} of {count:,} series, {horizon} ahead, {self.method}>"
+        what = "cumulative returns" if self.is_cumulative else "returns"
+        dates = pd.Series(self.origin).dropna().unique()
+        origin = "" if len(dates) != 1 else f" from {show_label(dates[0])}"
+        ahead = f"{len(self._steps)} ahead{origin}, {self.method}"
+        return f"<Forecast of the {what} of {len(self._order):,} series, {ahead}>"
 
     @property
     def cumulative(self) -> "Forecast":
         """The forecast of the sum of the returns up to each step."""
-        return replace(self, _summed=True)
+        return replace(self, _parts=tuple(replace(part, summed=True) for part in self._parts))
+
+    @property
+    def is_cumulative(self) -> bool:
+        """Whether this is the forecast of sums that `cumulative` gives."""
+        return self._parts[0].summed
+
+    @property
+    def origin(self) -> SeriesOrScalar:
+        """The date of each series' last return, from which the steps count."""
+        rows = self._gathered(lambda part: part.fitted.seen.last_row).astype(np.int64)
+        return self._data.by_series(labels_at(self._data.dates, rows), "origin")
+
+    @property
+    def model(self) -> SeriesOrScalar:
+        """The text of each series' model."""
+        return self._texts("model", lambda fitted, count: np.full(count, str(fitted.model), object))
 
     @property
     def flags(self) -> SeriesOrScalar:
         """Those of the fit, as in `Fit.flags`."""
-        fitted = self._simulator.fitted
-        return fitted.in_sample.by_series(flag_names(fitted.flags, len(self._mean)), "flags")
+        return self._texts("flags", lambda fitted, count: flag_names(fitted.flags, count))
 
     @property
     def flag_details(self) -> SeriesOrScalar:
         """As in `Fit.flag_details`."""
-        fitted = self._simulator.fitted
-        texts = flag_details(fitted.flags, len(self._mean))
-        return fitted.in_sample.by_series(texts, "flag_details")
+        return self._texts("flag_details", lambda fitted, count: flag_details(fitted.flags, count))
 
     @property
     def mean(self) -> FrameOrSeries:
         """The mean of each step's return."""
-        return self._labelled(self._mean)
+        return self._labelled(lambda part: part.mean)
 
     @property
     def variance(self) -> FrameOrSeries:
         """The variance of the return, which includes what ARMA terms pass on from earlier steps."""
-        return self._labelled(self._variance)
+        return self._labelled(lambda part: part.variance)
 
     @property
     def volatility(self) -> FrameOrSeries:
         """The standard deviation of each step's return."""
-        return self._labelled(np.sqrt(self._variance))
+        return self._labelled(lambda part: np.sqrt(part.variance))
+
+    @property
+    def periods_per_year(self) -> SeriesOrScalar:
+        """Each series' returns a year: as given, or else inferred from its dates."""
+        return self._data.by_series(self._frequencies(), "periods_per_year")
+
+    @property
+    def annualised_volatility(self) -> FrameOrSeries:
+        """The volatility times the root of the periods a year, over that of the periods summed."""
+        periods = self._steps.to_numpy() if self.is_cumulative else 1
+        variance = self._gathered(lambda part: part.variance) / periods
+        return self._data.by_column(np.sqrt(variance * self._frequencies()[:, None]), self._steps)
 
     @property
     def residual_variance(self) -> FrameOrSeries:
         """The mean of the conditional variance."""
-        values = self._moments.residual_variance
-        return self._labelled(values.cumsum(axis=1) if self._summed else values)
+        return self._labelled(lambda part: part.residual_variance)
+
+    def paths(self, n_paths: int | None = None) -> pd.DataFrame:
+        """Simulate returns from the origin, or their sums if cumulative: (series, path) x step.
+
+        By default there are as many as the forecast's `n_paths`. Series are drawn independently
+        of each other, so their paths cannot be added up into a portfolio's.
+        """
+        given = self._parts[0].simulator.n_paths if n_paths is None else n_paths
+        count = require_count("n_paths", given)
+        require_cells(series=len(self._order), n_paths=count, horizon=len(self._steps))
+        values = self._gathered(lambda part: part.paths(count)).reshape(-1, len(self._steps))
+        index = self._data.rows_for(pd.RangeIndex(count, name="path"))
+        return pd.DataFrame(values, index, self._steps, copy=False)
 
     def quantile(self, p: float) -> FrameOrSeries:
         """Return the quantile at probability `p`.
@@ -90,12 +133,14 @@ class Forecast:
         exact forecast scales it to each later step's mean and variance. Otherwise, and for
         cumulative returns or regimes, later steps' come from simulated paths.
         """
-        return self._labelled(self._quantiles(require_probability("p", p))[0])
+        level = require_probability("p", p)
+        return self._labelled(lambda part: part.quantiles(level)[:, 0])
 
     def interval(self, level: float = 0.95) -> Interval:
         """Return the `lower` and `upper` ends of the central interval of coverage `level`."""
         tail = (1 - require_probability("level", level)) / 2
-        return Interval(*map(self._labelled, self._quantiles(tail, 1 - tail)))
+        ends = self._gathered(lambda part: part.quantiles(tail, 1 - tail)).swapaxes(0, 1)
+        return Interval(*(self._data.by_column(end, self._steps) for end in ends))
 
     def value_at_risk(
         self,
@@ -124,80 +169,53 @@ class Forecast:
         return self._risk(RiskSpec(level, "es", InnovationSource(method, k, threshold)))
 
     @property
-    def _mean(self) -> Floats:
-        return self._moments.mean.cumsum(axis=1) if self._summed else self._moments.mean
-
-    @property
-    def _variance(self) -> Floats:
-        return self._moments.total_variance if self._summed else self._moments.variance
+    def _steps(self) -> pd.Index:
+        return pd.RangeIndex(1, len(self._parts[0].simulator.regressors) + 1, name="step")
 
     def _risk(self, spec: RiskSpec) -> FrameOrSeries:
-        innovations = self._simulator.innovations
-        if spec.source.method != "model":
-            innovations = spec.source.innovations(innovations.fitted)
-        names = innovations.fitted.in_sample.names
-        warn_of_outside(innovations.outside(spec.level), names, spec.level, spec.source.method)
         warn_of_confidence(spec.level)
-        (values,) = self._tails(innovations, spec.shortfall, spec.level)
-        if spec.shortfall:
-            values[innovations.infinite_mean()] = -np.inf
-            warn_of_infinite(values, names)
-        return self._labelled(values)
+        return self._labelled(lambda part: part.risk(spec))
 
-    def _quantiles(self, *levels: float) -> Floats:
-        innovations, names = self._simulator.innovations, self._simulator.fitted.in_sample.names
-        warn_of_outside(innovations.outside(levels[0]), names, levels[0], "empirical")
-        return self._tails(innovations, False, *levels)
+    def _frequencies(self) -> Floats:
+        if self._periods_per_year is not None:
+            return np.full(len(self._order), float(self._periods_per_year))
+        if (inferred := periods_per_year(self._data)) is None:
+            raise ValueError(
+                "The returns have no dates, from which to tell how many make a year. "
+                "Say so, as in forecast(10, periods_per_year=252)."
+            )
+        return inferred
 
-    def _tails(self, innovations: Innovations, shortfall: bool, *levels: float) -> Floats:
-        """Return level x series x step of the quantile, or of the mean below it.
+    def _gathered(self, values_of: Callable[[Predictive], NDArray[Any]]) -> NDArray[Any]:
+        if len(self._parts) == 1:
+            return values_of(self._parts[0])
+        return np.concatenate(list(map(values_of, self._parts)))[self._order]
 
-        It is `mean + sd * innovations.tail(level)` where the distribution keeps its shape, and
-        otherwise the sample quantile of simulated paths.
-        """
-        spread, resampled = np.sqrt(self._variance), isinstance(innovations, ResampledInnovations)
-        next_step = partial(FittedState.next_outputs, regressors=self._simulator.regressors[0])
-        tails = [innovations.tail(level, shortfall, next_step) for level in levels]
-        scaled = self._mean + spread * np.array(tails)
-        own = innovations is self._simulator.innovations
-        scales = self.method == "exact" and not self._summed and own
-        # A mixture over regimes changes its shape from step to step.
-        scales &= innovations.fitted.model.variance.n_components == 1
-        if (scaled.shape[2] == 1 or scales) and not resampled:
-            return scaled
-        warn_of_few_paths(levels[0], self._simulator.n_paths)
+    def _labelled(self, values_of: Callable[[Predictive], Floats]) -> FrameOrSeries:
+        return self._data.by_column(self._gathered(values_of), self._steps)
 
-        def statistic(paths: SimulatedPaths) -> Floats:
-            returns = paths.returns.cumsum(axis=2) if self._summed else paths.returns
-            return np.stack([tail_of_sample(returns, level, shortfall) for level in levels])
-
-        sampled = replace(self._simulator, innovations=innovations).reduce(statistic, len(levels))
-        if not resampled:
-            sampled[:, :, 0] = scaled[:, :, 0]
-        return sampled
-
-    def _labelled(self, values: Floats) -> FrameOrSeries:
-        steps = pd.RangeIndex(1, values.shape[1] + 1, name="step")
-        return self._simulator.fitted.in_sample.by_column(values, steps)
+    def _texts(self, name: str, texts: Callable[[FittedState, int], Any]) -> SeriesOrScalar:
+        found = self._gathered(lambda part: texts(part.fitted, len(part.fitted.estimates.params)))
+        return self._data.by_series(found, name)
 
 
-def forecast(
-    fitted: FittedState, horizon: int, method: str, x: Any, variance_x: Any, n_paths: int, seed: int
+def forecast(fitted: FittedState, settings: ForecastSettings) -> Forecast:
+    everything = np.arange(len(fitted.estimates.params))
+    return forecast_in_groups(fitted.latest.data, [(everything, fitted)], settings)
+
+
+def forecast_in_groups(
+    data: Dataset, groups: Sequence[tuple[Indices, FittedState]], settings: ForecastSettings
 ) -> Forecast:
-    horizon = require_count("horizon", horizon)
-    require_choice("method", method, METHODS)
-    regressors = fitted.future_regressors(x, variance_x, horizon)
-    closed = has_closed_form(fitted.model, horizon)
-    if method == "exact" and not closed:
-        raise ValueError(
-            f"{fitted.model} has no closed form beyond one step, so method cannot be 'exact'. "
-            "Use 'simulation' or 'bootstrap'."
-        )
-    if method == "auto":
-        method = "exact" if closed else "simulation"
-    draws = require_count("n_paths", n_paths, minimum=2), require_count("seed", seed, minimum=0)
-    innovations = ResampledInnovations(fitted) if method == "bootstrap" else Innovations(fitted)
-    simulator = PathSimulator(innovations, regressors, *draws)
-    if method == "exact" or horizon == 1:
-        return Forecast(method, exact_moments(fitted, regressors), simulator)
-    return Forecast(method, simulated_moments(simulator), simulator)
+    """Forecast the series of `data`, which the groups share out, each with a fit of its own."""
+    parts = tuple(Predictive.of(fitted.latest, settings) for _, fitted in groups)
+    for part in parts:
+        warn_of_old_origins(part.fitted)
+    method = ", ".join(dict.fromkeys(part.method for part in parts))
+    order = np.argsort(np.concatenate([series for series, _ in groups]))
+    return Forecast(method, parts, order, data, settings.periods_per_year)
+
+
+def warn_of_old_origins(fitted: FittedState) -> None:
+    usable = was_usable(fitted.estimates.status)
+    warn_of_flags({"ended": fitted.data_flags["ended"]}, fitted.in_sample.names, usable)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxvol._util.limits import require_path_steps
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations
@@ -26,12 +27,14 @@ class PathSimulator:
     """Paths from the end of each series, drawn again on each use so that none need be kept.
 
     Every series uses the same seed, so that its forecast does not depend on its neighbours.
+    With `streams`, one number for each series, their draws are independent.
     """
 
     innovations: Innovations
     regressors: Floats
     n_paths: int
     seed: int
+    streams: tuple[int, ...] = ()
 
     @property
     def fitted(self) -> FittedState:
@@ -40,6 +43,8 @@ class PathSimulator:
     def reduce(self, statistic: Callable[[SimulatedPaths], Floats], count: int = 1) -> Floats:
         """Return count x series x step, from a statistic that gives the same for some series."""
         shape = count, len(self.fitted.estimates.params), len(self.regressors)
+        self.fitted.model._require_unchanged()
+        require_path_steps(self.n_paths, len(self.regressors))
         results = np.full(shape, np.nan)
         with np.errstate(all="ignore"):
             for series in self._chunks():
@@ -54,8 +59,10 @@ class PathSimulator:
         return (usable[first : first + size] for first in range(0, len(usable), size))
 
     def _paths(self, series: Indices) -> SimulatedPaths:
-        settings = self.regressors, self.n_paths, self.seed
-        rows = [draw_rows(self.innovations, index, *settings) for index in series]
+        rows = []
+        for index in series:
+            seed = (self.seed, self.streams[index]) if self.streams else self.seed
+            rows.append(draw_rows(self.innovations, index, self.regressors, self.n_paths, seed))
         return follow(self.innovations, self.fitted, series, rows, self.n_paths)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.limits import require_cells
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_count
 from jaxvol.data.regressors import read_regressors
@@ -63,6 +64,7 @@ def simulate(
     n_obs, burn = require_count("n_obs", n_obs), require_count("burn", burn, minimum=0)
     seed = require_count("seed", seed, minimum=0)
     names = _series_names(params, require_count("n_series", n_series))
+    require_cells(n_series=len(names), n_obs=n_obs)
     given = read_regressors(x, variance_x, n_obs)
     model = model.with_regressors(given.mean, given.variance)
     regressors = np.vstack([np.tile(given.values.mean(axis=0), (burn, 1)), given.values])

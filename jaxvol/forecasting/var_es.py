@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jax.flatten_util import ravel_pytree
 
+from jaxvol._util.limits import require_path_steps
 from jaxvol._util.typing import Floats, Mask, Scalars
 from jaxvol._util.validation import require_count, require_probability
 from jaxvol.estimation.fitted_state import FittedState
@@ -38,6 +39,7 @@ class RiskSpec:
         require_count("horizon", self.horizon)
         require_count("n_paths", self.n_paths, minimum=2)
         require_count("seed", self.seed, minimum=0)
+        require_path_steps(self.n_paths, self.horizon)
 
     @property
     def shortfall(self) -> bool:

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.limits import require_cells, require_path_steps
 from jaxvol._util.progress import progress_bar
 from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.forecasting.forecast import Interval
+from jaxvol.forecasting.forecast import Interval, warn_of_old_origins
 from jaxvol.forecasting.innovations import Innovations, ResampledInnovations
 from jaxvol.forecasting.simulated_paths import draw_rows, follow
 from jaxvol.inference.resampling import replicates
@@ -81,10 +82,13 @@ class Bootstrap:
         """
         require_choice("of", of, ("returns", "cumulative", "volatility"))
         horizon, tails = require_count("horizon", horizon), _tail_levels(level)
+        require_path_steps(require_count("n_paths", n_paths), horizon)
+        require_cells(series=len(self._params), horizon=horizon)
+        warn_of_old_origins(self._fitted.latest)
         regressors = self._fitted.future_regressors(x, variance_x, horizon)
         ends = np.full((2, len(self._params), horizon), np.nan)
         for series, params in self._usable():
-            each = -(-require_count("n_paths", n_paths) // len(params))
+            each = -(-n_paths // len(params))
             returns, volatility = self._paths(series, params, regressors, each)
             with np.errstate(invalid="ignore"):
                 paths = {"returns": returns, "cumulative": returns.cumsum(axis=1)}
@@ -94,7 +98,7 @@ class Bootstrap:
 
     def _paths(self, series: int, params: Floats, regressors: Floats, each: int) -> Floats:
         """Return the returns and the volatility, as path x step."""
-        own = self._fitted.take(np.array([series]))
+        own = self._fitted.latest.take(np.array([series]))
         copies = own.take(np.zeros(len(params), dtype=np.int64))
         estimates = copies.estimates._replace(params=params)
         fitted = FittedState(copies.in_sample, copies.estimator, estimates, copies.later)
@@ -121,6 +125,7 @@ def bootstrap(
     n_boot = require_count("n_boot", n_boot, minimum=2)
     seed = require_count("seed", seed, minimum=0)
     innovations, (count, size) = METHODS[method](fitted), fitted.estimates.params.shape
+    require_cells(series=count, n_boot=n_boot, parameters=size)
     converged = np.flatnonzero(succeeded(fitted.estimates.status))
     params, done = np.full((count, n_boot, size), np.nan), 0
     with progress_bar(progress, "bootstrap", len(converged) * n_boot) as report:

@@ -1,6 +1,5 @@
 """Parquet files with one column of numbers for each series, read some columns at a time."""
 
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -51,8 +50,7 @@ class WideFile:
         if _stamp(self.path) != self.stamp:
             raise file_error(self.path, "the file has changed since it was scanned. Fit it again.")
         try:
-            file, lock = _open(self.path, self.stamp)
-            with lock:
+            with _open(self.path, _footer(self.path, self.stamp)) as file:
                 yield file
         except (OSError, pyarrow.ArrowException) as error:
             problem = "the Parquet file is cut short or damaged. Save it again."
@@ -119,8 +117,13 @@ def _stamp(path: Path) -> tuple[int, int]:
 
 
 @lru_cache(maxsize=2)
-def _open(path: Path, stamp: tuple[int, int]) -> tuple[Any, threading.Lock]:
-    """Keep the last files open: the footer of a very wide one takes seconds to read."""
+def _footer(path: Path, stamp: tuple[int, int]) -> Any:
+    """Keep the last footers, since that of a very wide file takes seconds to read."""
+    with _open(path, None) as file:
+        return file.metadata
+
+
+def _open(path: Path, footer: Any) -> Any:
     import pyarrow.parquet
 
-    return pyarrow.parquet.ParquetFile(path, pre_buffer=False, **FOOTER_LIMITS), threading.Lock()
+    return pyarrow.parquet.ParquetFile(path, metadata=footer, pre_buffer=False, **FOOTER_LIMITS)

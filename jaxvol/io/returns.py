@@ -99,10 +99,12 @@ def returns_of(
     tell: Callable[[str], None] | None,
     *,
     screen: bool,
+    kinds: set[str] | None = None,
 ) -> pd.DataFrame:
     """Read files as `read_returns` does, and pass the description of each to `tell`.
 
-    A command does not `screen` prices, since its result flags the same series.
+    A command does not `screen` prices, since its result flags the same series. What the
+    files were found to hold is added to `kinds`.
     """
     require_kind(kind, percent)
     checked = checked_options(options)
@@ -113,6 +115,8 @@ def returns_of(
         if kind == "auto":
             held = "returns" if found.are_returns else detect_kind(path, found.frame)
         returns = _file_returns(path, found.frame, held, percent)
+        if kinds is not None:
+            kinds.add(held)
         if screen and held == "prices":
             quality.warn_of_jumps_and_stale_prices(path, returns)
         if tell:

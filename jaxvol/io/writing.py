@@ -51,7 +51,8 @@ def require_writable(path: Path, inputs: Sequence[Path] = (), *, table: bool = T
     if target.exists() and not os.access(target, os.W_OK):
         raise file_error(path, "the file is read-only. Write the results under another name.")
     try:
-        scratch_beside(target).cleanup()
+        with scratch_beside(target):
+            pass
     except OSError as error:
         problem = f"cannot write in its folder ({error.strerror}). Choose another."
         raise file_error(path, problem) from None

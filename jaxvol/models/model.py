@@ -1,6 +1,7 @@
 """A conditional mean, a conditional variance and an innovation distribution, as one recursion."""
 
 from collections.abc import Callable, Iterable
+from copy import copy, deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, singledispatch
 from typing import Any, NamedTuple, Self
@@ -13,6 +14,7 @@ from jax.lax import rsqrt
 from jaxvol._util.typing import Floats
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.distributions.normal import Normal
+from jaxvol.models.identity import is_built_in, model_identity
 from jaxvol.models.means.arma import ARMA, History
 from jaxvol.models.parameters import Parameter, Params, Part, Scalar
 from jaxvol.models.text import parse_parts
@@ -21,6 +23,8 @@ from jaxvol.models.variances.garch import GARCH
 
 # One period's inputs: the mean's regressors, then the variance's regressors or the high-low range.
 Inputs = tuple[Scalar, ...]
+
+_SLOTS = ("variance", "mean", "dist")
 
 
 class State(NamedTuple):
@@ -52,7 +56,7 @@ def model_class(variance: object) -> "type[Model] | None":
     return None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Model:
     """A model of one series of returns. `str(model)` is text that `Model.parse` reads back.
 
@@ -93,6 +97,12 @@ class Model:
                 "Rename the regressor, or the parameter of your own part."
             )
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
     def __str__(self) -> str:
         return "+".join(map(str, self._parts))
 
@@ -104,6 +114,25 @@ class Model:
     @property
     def _parts(self) -> tuple[Part, ...]:
         return self.mean, self.variance, self.dist
+
+    @cached_property
+    def _key(self) -> tuple[object, ...]:
+        """What every cache of compiled code knows the model by."""
+        parts = (part if is_built_in(part) else type(part) for part in self._parts)
+        return *parts, self.variance_regressors, self._identity
+
+    @cached_property
+    def _identity(self) -> str:
+        """What a user's parts computed when first asked. Built-in parts are known by value."""
+        return "" if all(map(is_built_in, self._parts)) else model_identity(replace(self))
+
+    def _require_unchanged(self) -> None:
+        """Refuse to mix new code with the estimates and kernels of the model as it was."""
+        if vars(self).get("_identity") and self._identity != replace(self)._identity:
+            raise ValueError(
+                f"The model {self} computes something else than when it was fitted: a value that "
+                "it reads has changed, or differs on a worker. Restore that value, or fit again."
+            )
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -175,6 +204,7 @@ class Model:
 
     def named(self, values: Iterable[Scalar]) -> Params:
         """Name values given in the order of `param_names`."""
+        self._require_unchanged()  # Every trace of the model passes through here.
         return self.completed(dict(zip(self.param_names, values, strict=True)))
 
     def completed(self, params: Params) -> Params:
@@ -273,4 +303,17 @@ def as_model(model: Model | str) -> Model:
             f"model must be text such as 'garch(1,1)+t', or a jv.Model, not {model!r}. "
             "Wrap a single part as in jv.Model(jv.GARCH(1, 1))."
         )
-    return model
+    own = {slot: part for slot in _SLOTS if not is_built_in(part := getattr(model, slot))}
+    if not own:
+        return model
+    # A snapshot, since the user may change a part between calls, or after this one.
+    snapshot = replace(model, **{slot: _copy(part) for slot, part in own.items()})
+    hash(snapshot)
+    return snapshot
+
+
+def _copy(part: Any) -> Any:
+    try:
+        return deepcopy(part)
+    except Exception:  # It may hold anything, such as a lock or a module.
+        return copy(part)

@@ -1,9 +1,11 @@
 """A folder that keeps each finished chunk, so that interrupted work can resume.
 
 It holds `manifest.json`, which says what the work is, and a NumPy archive for each chunk, named
-PART-START-STOP.npz. There is no pickle, so opening one runs no code.
+PART-START-STOP.npz. There is no pickle, so opening one runs no code. Each chunk holds the digest
+of its manifest, unless that was written before manifests had `tracer`.
 """
 
+import hashlib
 import json
 import os
 import re
@@ -15,7 +17,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol._util.files import ExplainedError, file_error, replacing
+from jaxvol._util.files import ExplainedError, creating, file_error, replacing
+from jaxvol._util.installation import tracer
+from jaxvol.parallel.fingerprints import JobKey
+from jaxvol.warnings import DataWarning, warn
 
 FORMAT = "jaxvol checkpoint"
 FORMAT_VERSION = 1
@@ -29,8 +34,10 @@ ChunkResult = Any
 
 
 class Checkpoint:
-    def __init__(self, folder: str | os.PathLike[str], checkpoint_key: Mapping[str, str]) -> None:
-        """Open or create the folder. `checkpoint_key` names all that the results depend on."""
+    """`unproven` says that the key cannot tell whether the user's code is still the same."""
+
+    def __init__(self, folder: str | os.PathLike[str], key: JobKey) -> None:
+        """Open or create the folder."""
         self._folder = Path(folder).expanduser()
         if self._folder.exists() and not self._folder.is_dir():
             raise file_error(self._folder, "a checkpoint is a folder, and this is a file.")
@@ -40,15 +47,22 @@ class Checkpoint:
         except OSError as error:
             problem = f"cannot use the folder ({error.strerror}). Choose another."
             raise ExplainedError(f"{self._folder}: {problem}") from None
-        if _MANIFEST in names:
-            self._require_same(checkpoint_key)
-        elif names:
+        if names and _MANIFEST not in names:
             problem = "the folder holds other files. Give a checkpoint a new or empty folder."
             raise file_error(self._folder, problem)
-        else:
-            manifest = {"format": FORMAT, "version": FORMAT_VERSION, "work": checkpoint_key}
-            with replacing(self._folder / _MANIFEST) as temporary:
-                temporary.write_text(json.dumps(manifest, indent=1), encoding="utf-8")
+        if not names:
+            new = {"format": FORMAT, "version": FORMAT_VERSION, "work": key.digests}
+            new |= {"identities": key.identities, "settings": key.settings, "tracer": tracer()}
+            # Of two jobs that start together, one writes it, and both then check it.
+            with creating(self._folder / _MANIFEST) as temporary:
+                temporary.write_text(json.dumps(new, indent=1), encoding="utf-8")
+        manifest = self._read_manifest()
+        self._job = hashlib.sha256(json.dumps(manifest, sort_keys=True).encode()).hexdigest()
+        self._chunks_may_be_unsigned = "tracer" not in manifest
+        comparable = manifest.get("tracer") == tracer()
+        self._require_same(key, manifest["work"], manifest["identities"] if comparable else None)
+        self.unproven = key.settings is not None or (bool(key.identities) and not comparable)
+        self.settings_changed = comparable and manifest["settings"] != key.settings
         self._found: dict[int, list[slice]] = defaultdict(list)
         for match in filter(None, map(_CHUNK.fullmatch, names)):
             self._found[int(match[1])].append(slice(int(match[2]), int(match[3])))
@@ -65,12 +79,14 @@ class Checkpoint:
     def save(self, part: int, chunk: slice, result: ChunkResult) -> None:
         arrays: dict[str, Any] = {}
         path = self._path(part, chunk)
-        layout = json.dumps({"chunk": path.stem, "result": _flatten(result, arrays)})
+        layout = json.dumps(
+            {"chunk": path.stem, "job": self._job, "result": _flatten(result, arrays)}
+        )
         with replacing(path) as temporary:
             np.savez(temporary, layout=np.frombuffer(layout.encode(), np.uint8), **arrays)
 
     def load(self, part: int, chunk: slice) -> ChunkResult | None:
-        """Return a chunk's result, or None if its file is cut short or damaged."""
+        """Return a chunk's result, or None if its file is damaged or another job's."""
         path = self._path(part, chunk)
         try:
             with path.open("rb") as file:
@@ -80,21 +96,28 @@ class Checkpoint:
                 with np.load(file, allow_pickle=False) as arrays:
                     layout = json.loads(arrays["layout"].tobytes())
                     whole = _unflatten(layout["result"], arrays)
-            return whole if layout["chunk"] == path.stem else None
+            name, job = layout["chunk"], layout.get("job")
         except Exception:  # Damaged bytes raise errors of many types, and all have one remedy.
             return None
+        if job != self._job and not (job is None and self._chunks_may_be_unsigned):
+            warn(
+                f"{self._folder} has chunks of another job, which are computed again.", DataWarning
+            )
+            return None
+        return whole if name == path.stem else None
+
+    def other_work(self, difference: str) -> ValueError:
+        problem = f"this checkpoint is from other work, which differs in: {difference}."
+        return file_error(self._folder, f"{problem} {_START_AFRESH}")
 
     def _path(self, part: int, chunk: slice) -> Path:
         return self._folder / f"{part}-{chunk.start}-{chunk.stop}.npz"
 
-    def _require_same(self, checkpoint_key: Mapping[str, str]) -> None:
+    def _read_manifest(self) -> dict[str, Any]:
         try:
             manifest = json.loads((self._folder / _MANIFEST).read_bytes())
-            ours, version, work = (
-                manifest["format"] == FORMAT,
-                manifest["version"],
-                manifest["work"],
-            )
+            ours = manifest["format"] == FORMAT and isinstance(manifest["work"], dict)
+            version = manifest["version"]
         except (ValueError, KeyError, TypeError):
             ours = False
         if not ours:
@@ -102,14 +125,17 @@ class Checkpoint:
         if version not in range(1, FORMAT_VERSION + 1):
             problem = f"this checkpoint has format version {version}, from a newer jaxvol."
             raise file_error(self._folder, f"{problem} Upgrade jaxvol.")
-        if changed := [
-            name
-            for name in {**checkpoint_key, **work}
-            if checkpoint_key.get(name) != work.get(name)
-        ]:
-            names = ", ".join(["call"] if "call" in changed else changed)
-            problem = f"this checkpoint is from other work, which differs in: {names}."
-            raise file_error(self._folder, f"{problem} {_START_AFRESH}")
+        return manifest
+
+    def _require_same(
+        self, key: JobKey, digests: Mapping[str, str], identities: Mapping[str, str] | None
+    ) -> None:
+        """Where identities compare, they replace the digests of the same inputs."""
+        ours, theirs = dict(key.digests), dict(digests)
+        if identities is not None:
+            ours, theirs = ours | dict(key.identities), theirs | dict(identities)
+        if changed := [name for name in ours | theirs if ours.get(name) != theirs.get(name)]:
+            raise self.other_work(", ".join(["call"] if "call" in changed else changed))
 
 
 def _flatten(result: ChunkResult, arrays: dict[str, Any]) -> dict[str, object]:

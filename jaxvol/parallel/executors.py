@@ -1,19 +1,23 @@
 """One interface to a Dask client and to any `concurrent.futures` executor."""
 
 import threading
-import time
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 from typing import Any
 
 from jaxvol._util.files import ExplainedError
 from jaxvol.parallel.checkpoints import ChunkResult
+from jaxvol.parallel.clusters import RESUME, Cluster, lost_cluster
 from jaxvol.warnings import muted
 from jaxvol_kernels.threads import as_worker, available_cores
 
 Task = Callable[[], ChunkResult]
-
-_SECONDS_BETWEEN_COUNTS = 1.0
 
 
 class Workers:
@@ -23,13 +27,12 @@ class Workers:
     """
 
     def __init__(self, executor: Any, threads: int, *, shared: bool = False) -> None:
-        self._client = executor if hasattr(executor, "get_executor") else None
+        self._cluster = Cluster(executor) if hasattr(executor, "get_executor") else None
         # Dask would take two tasks with equal arguments for one, and hash each to find out.
-        self._executor = executor.get_executor(pure=False) if self._client else executor
+        self._executor = executor.get_executor(pure=False) if self._cluster else executor
         self._threads, self._stop = threads, threading.Event()
         self._shared = shared
         self._unfinished: set[Future[Any]] = set()
-        self._slots, self._counted = 0, -_SECONDS_BETWEEN_COUNTS
 
     @property
     def in_process(self) -> bool:
@@ -38,11 +41,9 @@ class Workers:
     @property
     def slots(self) -> int:
         """How many tasks can run at once. A cluster may grow or shrink."""
-        if self._client is None:
+        if self._cluster is None:
             return getattr(self._executor, "_max_workers", None) or available_cores()
-        if time.monotonic() >= self._counted + _SECONDS_BETWEEN_COUNTS:
-            self._slots, self._counted = sum(self._client.nthreads().values()), time.monotonic()
-        return max(self._slots, 1)
+        return max(self._cluster.threads(), 1)
 
     def submit(self, task: Task) -> "Future[Any]":
         try:
@@ -54,6 +55,25 @@ class Workers:
             return self._executor.submit(jaxvol_chunk, _pickled(task), self._threads)
         except BrokenExecutor as error:
             raise _lost(error) from error
+        except Exception:
+            if self._cluster is not None:
+                self._cluster.require_sound()
+            raise
+
+    def result(self, future: "Future[Any]") -> ChunkResult:
+        try:
+            result = future.result()
+        except Exception as error:
+            if isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":
+                raise _lost(error) from error
+            if self._cluster is not None and isinstance(error, CancelledError):
+                raise lost_cluster() from error
+            if self._cluster is not None:
+                self._cluster.require_sound()
+            raise
+        if self._cluster is not None:
+            self._cluster.require_sound()  # The worker may have joined a moment ago.
+        return result
 
     def stop(self) -> None:
         """End the tasks that are running in this process."""
@@ -76,15 +96,6 @@ def require_executor(executor: Any) -> None:
             "executor forks its workers, which can hang once JAX has started threads. Use "
             "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
         )
-
-
-def result_of(future: "Future[Any]") -> ChunkResult:
-    try:
-        return future.result()
-    except Exception as error:
-        if isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":
-            raise _lost(error) from error
-        raise
 
 
 def jaxvol_chunk(pickled: bytes, threads: int) -> ChunkResult:
@@ -117,5 +128,5 @@ def _pickled(task: Task) -> bytes:
 def _lost(error: Exception) -> ExplainedError:
     return ExplainedError(
         f"A worker died ({type(error).__name__}), perhaps for lack of memory. Run again with "
-        "fewer workers or a smaller chunk size. A checkpoint keeps the chunks that finished."
+        f"fewer workers or a smaller chunk size. {RESUME}"
     )

@@ -4,12 +4,13 @@ import dataclasses
 import hashlib
 import inspect
 import sys
-from collections.abc import Iterator, Mapping
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from numbers import Real
 from pathlib import PurePath
-from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+from types import CodeType, FunctionType, MethodType, ModuleType, NoneType, SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,14 +18,29 @@ import pandas as pd
 from jaxvol._util.stored_names import CODE, MANIFEST
 
 _NOT_THE_USERS = sys.stdlib_module_names | {"jaxvol", "jaxvol_kernels"}
+_SETTINGS = (Real, str, bytes, tuple, list, dict, np.ndarray, property, staticmethod, NoneType)
+
+Members = Callable[[Any], list[Any]]
+
+
+class JobKey(NamedTuple):
+    """What the results of a job depend on, by the names of its inputs.
+
+    Attributes:
+        digests: These never change between releases, and know the user's code by its source.
+        identities: Closer digests of the inputs that have the user's code.
+        settings: If that code is not traced, a digest of the attributes that it may read. A change
+            is only a hint, since a counter changes too, and a file that it reads does not show.
+    """
+
+    digests: Mapping[str, str]
+    identities: Mapping[str, str] = {}
+    settings: str | None = None
 
 
 def fingerprint(*things: Any) -> str:
     """Return a digest. A function counts with its source and the values that it refers to."""
-    digest = hashlib.sha256()
-    for piece in _pieces(things, ()):
-        digest.update(f"{piece}\0".encode(errors="replace") if isinstance(piece, str) else piece)
-    return digest.hexdigest()
+    return _digest(things, _members)
 
 
 def manifest(call: str, **inputs: list[Any]) -> dict[str, str]:
@@ -32,7 +48,53 @@ def manifest(call: str, **inputs: list[Any]) -> dict[str, str]:
     return {"call": call, **{MANIFEST[name]: fingerprint(*x) for name, x in inputs.items()}}
 
 
-def _pieces(thing: Any, within: tuple[int, ...]) -> Iterator[Any]:
+def users_identity(thing: Any) -> str | None:
+    """Return a digest that knows models by their identity, or None if none is the user's."""
+    found = []
+
+    def members(member: Any) -> list[Any]:
+        # A model: this package knows no finance, and so not its class.
+        if hasattr(type(member), "_identity"):
+            found.append(identity := dataclasses.replace(member)._identity)
+            return [str(member), identity]
+        return _members(member)
+
+    digest = _digest((thing,), members)
+    return digest if any(found) else None
+
+
+def settings_digest(thing: Any) -> str:
+    """Return a digest that also sees into namespaces, classes and the user's modules."""
+    return _digest((thing,), lambda member: [*_members(member), _settings(member)])
+
+
+def _settings(thing: Any) -> object:
+    """Return the values that `_members` passes over."""
+    if isinstance(thing, SimpleNamespace | Namespace):
+        return dict(sorted(vars(thing).items()))
+    if isinstance(thing, property):
+        return thing.fget
+    if isinstance(thing, type) and _is_the_users(thing):
+        public = ((name, x) for name, x in vars(thing).items() if not name.startswith("_"))
+        return {name: x for name, x in public if isinstance(x, _SETTINGS)}
+    if isinstance(thing, FunctionType) and _is_the_users(thing):
+        names = sorted(_names_in(thing.__code__))
+        seen = [*map(thing.__globals__.get, names), *map(_content, thing.__closure__ or ())]
+        modules = [x for x in seen if isinstance(x, ModuleType) and _is_users_module(x.__name__)]
+        return [{name: vars(x)[name] for name in names if name in vars(x)} for x in modules]
+    return None
+
+
+def _digest(things: tuple[Any, ...], members_of: Members) -> str:
+    digest = hashlib.sha256()
+    for piece in _pieces(things, (), members_of):
+        digest.update(f"{piece}\0".encode(errors="replace") if isinstance(piece, str) else piece)
+    return digest.hexdigest()
+
+
+def _pieces(
+    thing: Any, within: tuple[int, ...], members_of: Callable[[Any], list[Any]]
+) -> Iterator[Any]:
     if thing is None or isinstance(thing, str | bytes | bool | PurePath):
         yield str(thing)
     elif isinstance(thing, Real):
@@ -41,8 +103,8 @@ def _pieces(thing: Any, within: tuple[int, ...]) -> Iterator[Any]:
         yield f"{thing.dtype.str}{thing.shape}"
         yield np.ascontiguousarray(thing).reshape(-1).view(np.uint8)
     elif id(thing) not in within:
-        for member in (members := _members(thing)):
-            yield from _pieces(member, (*within, id(thing)))
+        for member in (members := members_of(thing)):
+            yield from _pieces(member, (*within, id(thing)), members_of)
         yield f"/{len(members)}"
 
 
@@ -119,7 +181,11 @@ def _names_in(code: CodeType) -> set[str]:
 
 
 def _is_the_users(thing: Any) -> bool:
-    package = (thing.__module__ or "").partition(".")[0]
-    path = getattr(sys.modules.get(thing.__module__), "__file__", None) or ""
+    return _is_users_module(thing.__module__ or "")
+
+
+def _is_users_module(name: str) -> bool:
+    package = name.partition(".")[0]
+    path = getattr(sys.modules.get(name), "__file__", None) or ""
     installed = "site-packages" in path or "dist-packages" in path
     return package == "__main__" or not (installed or package in _NOT_THE_USERS)

@@ -3,17 +3,21 @@
 import math
 import os
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from jaxvol._util.interrupts import never_losing_interrupts
 from jaxvol._util.progress import progress_bar
 from jaxvol._util.validation import require_count
 from jaxvol.parallel.checkpoints import Checkpoint
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK, MIN_SERIES, chunk_size_for, split
-from jaxvol.parallel.executors import Task, Workers, require_executor, result_of
+from jaxvol.parallel.executors import Task, Workers, require_executor
+from jaxvol.parallel.fingerprints import JobKey
+from jaxvol.parallel.rechecks import same_logliks
+from jaxvol.warnings import muted
 from jaxvol_kernels import Engine, SimdEngine
 from jaxvol_kernels.threads import usable_threads
 
@@ -38,6 +42,8 @@ class Work(NamedTuple):
         keep: Takes each chunk and its result, in order.
         sends_data: Whether a task carries its observations, and does not read or draw them.
         engine: What does the work, unless it may call the user's functions.
+        reproduces: Says whether a saved chunk is what the work now gives, by a sample of it unless
+            asked for all. By default, all is computed again and the log-likelihoods compared.
     """
 
     items: int
@@ -46,6 +52,7 @@ class Work(NamedTuple):
     keep: Callable[[slice, Any], None]
     sends_data: bool = True
     engine: Engine | None = None
+    reproduces: Callable[[slice, Any, bool], bool] | None = None
 
     @property
     def cells_per_chunk(self) -> int:
@@ -81,10 +88,12 @@ class Runner:
         self,
         label: str,
         parts: Sequence[Work],
-        checkpoint_key: Callable[[], Mapping[str, str]] = dict,
+        checkpoint_key: Callable[[], JobKey] = lambda: JobKey({}),
     ) -> None:
         """Do all the work. `checkpoint_key` names what the results depend on, for a checkpoint."""
         store = None if self.checkpoint is None else Checkpoint(self.checkpoint, checkpoint_key())
+        if store is not None and store.unproven:
+            _recheck(store, parts)
         done = 0
 
         def task(chunk: _Chunk) -> Task:
@@ -95,7 +104,11 @@ class Runner:
                 store.save(chunk.part, chunk.items, result)
 
         total = sum(work.items for work in parts)
-        with progress_bar(self.progress, label, total) as report, self._workers(parts) as workers:
+        with (
+            never_losing_interrupts(),
+            progress_bar(self.progress, label, total) as report,
+            self._workers(parts) as workers,
+        ):
             chunks = self._chunks(parts, workers, store)
 
             def keep(chunk: _Chunk, result: Any) -> None:
@@ -142,6 +155,24 @@ class Runner:
             yield from (_Chunk(part, gap) for gap in split(reached, work.items, max_size))
 
 
+def _recheck(store: Checkpoint, parts: Sequence[Work]) -> None:
+    """Refuse the checkpoint unless a saved chunk of each part is reproduced."""
+    for part, work in enumerate(parts):
+        chunks = sorted(store.finished(part, work.items), key=lambda x: x.stop - x.start)
+        chunks = chunks[::-1] if store.settings_changed else chunks
+        loaded = ((chunk, store.load(part, chunk)) for chunk in chunks)
+        chunk, saved = next((each for each in loaded if each[1] is not None), (None, None))
+        if chunk is None:
+            continue
+        with muted():
+            if work.reproduces is None:
+                same = same_logliks(saved, work.task(chunk)())
+            else:
+                same = work.reproduces(chunk, saved, store.settings_changed)
+        if not same:
+            raise store.other_work("the results of your own model or estimator, when run again")
+
+
 def _usual_size(work: Work, workers: Workers | None) -> int:
     if workers is None:
         return chunk_size_for(work.length, work.cells_per_chunk)
@@ -178,7 +209,7 @@ def _distribute(
                 finished, _ = wait(running, _POLL_SECONDS, FIRST_COMPLETED)
                 # Failures come last, so that nothing that succeeded is lost.
                 for each in sorted(finished, key=lambda f: f.cancelled() or bool(f.exception())):
-                    save(running.pop(each), result_of(each))
+                    save(running.pop(each), workers.result(each))
             while queue and queue[0][1] not in running:
                 chunk, future = queue.popleft()
                 keep(chunk, chunk.saved if future is None else future.result())

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.flags import warn_of_flags, with_flags
+from jaxvol._util.limits import require_cells
 from jaxvol._util.progress import progress_bar
 from jaxvol._util.status import Status, labelled, warn_of_statuses, was_usable
 from jaxvol._util.validation import require_choice, require_count, require_probability
@@ -127,7 +128,8 @@ def simulate(
     """
     process, burn = QarProcess.of(coefficients), require_count("burn", burn, minimum=0)
     seed = require_count("seed", seed, minimum=0)
-    found = np.empty((require_count("n_obs", n_obs), require_count("n_series", n_series)))
+    require_cells(n_obs=require_count("n_obs", n_obs), n_series=require_count("n_series", n_series))
+    found = np.empty((n_obs, n_series))
     for chunk in slices(n_series, burn + n_obs):
         generators = [generator_at(seed, i) for i in range(n_series)[chunk]]
         intercepts, *slopes = process.at(uniform_draws(generators, burn + n_obs).T)

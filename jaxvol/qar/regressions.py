@@ -10,6 +10,7 @@ import numpy as np
 from jaxvol._util.status import Status, Statuses
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.qar.frisch_newton import solve
+from jaxvol_kernels.forks import require_xla
 from jaxvol_kernels.threads import available_cores, parallel_map
 from jaxvol_kernels.xla import bucket
 
@@ -58,6 +59,7 @@ def regress(
 
     None, and collinear regressors, fail. Only a chunk of the regressions is in memory at a time.
     """
+    require_xla()
     parts, done = [], 0
     for chunk in _chunks(regressions):
         levels = taus[done : done + len(chunk)] if taus.ndim > 1 else np.tile(taus, (len(chunk), 1))

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.flags import Flag, flag_names, taken, with_flags
+from jaxvol._util.flags import Flag, flag_names, taken, warn_of_flags, with_flags
+from jaxvol._util.limits import require_cells, require_path_steps
 from jaxvol._util.status import Status, labelled
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
+from jaxvol.data.data_flags import data_flags
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
 from jaxvol.data.new_rows import read_new_rows
 from jaxvol.data.regressors import regressors_for
@@ -157,7 +159,7 @@ class QuantileFit:
     def update(self, new_rows: Any, *, x: Any = None) -> "QuantileFit":
         """Return this fit carried over later rows, with its coefficients unchanged."""
         data = self._whole.data
-        later = read_new_rows(Model(mean=self._fitted.mean), [data], new_rows, x, None, None, None)
+        later = read_new_rows(Model(mean=self._fitted.mean), [data], new_rows, {"x": x})
         whole = replace(self._whole, data=data.followed_by([later]))
         return QuantileFit(self._fitted, self._taus, self._solution, whole)
 
@@ -180,6 +182,11 @@ class QuantileFit:
         """
         horizon = require_count("horizon", horizon)
         n_paths = require_count("n_paths", n_paths, minimum=2)
+        require_path_steps(n_paths, horizon)
+        require_cells(regressions=len(self._index), horizon=horizon)
+        data = self._whole.data
+        fitted = np.isfinite(self._solution.coefficients).any(axis=(1, 2))
+        warn_of_flags({"ended": data_flags(data)["ended"]}, data.names, fitted)
         rng = np.random.default_rng(require_count("seed", seed, minimum=0))
         model = Model(mean=self._fitted.mean)
         regressors = regressors_for(model, x, None, horizon, self._fitted.data.regressors)

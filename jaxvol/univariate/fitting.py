@@ -29,6 +29,8 @@ from jaxvol.univariate.result import Fit
 
 # The Hessian's code grows with the square of this, and takes minutes to compile beyond it.
 _MAX_PARAMETERS = 80
+# Each lag of the variance or the residual that feeds back carries a Hessian of its own.
+_MAX_SECOND_DERIVATIVES = 60_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -219,6 +221,13 @@ def _estimator(model: Model, fixed: tuple[str, ...], settings: FitSettings) -> E
         raise ValueError(
             f"model has {len(model.parameters)} parameters, and the limit is {_MAX_PARAMETERS}. "
             "Pick lags with a list, as in ar([1,5,22]), or use fewer regressors."
+        )
+    feedback = sum(name.startswith(("beta[", "ma[")) for name in model.param_names)
+    if (size := feedback * len(model.parameters) ** 2) > _MAX_SECOND_DERIVATIVES:
+        raise ValueError(
+            f"{model} would take minutes to compile: its {feedback} beta and MA terms, times the "
+            f"square of its {len(model.parameters)} parameters, make {size:,}, and the limit is "
+            f"{_MAX_SECOND_DERIVATIVES:,}. Pick lags with a list, as in garch([1,5,22],1)."
         )
     estimation_strategy(model).require_identified()
     require_right_units(model)

@@ -6,15 +6,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.status import Status, warn_of_statuses
 from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import require_choice
 from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar
-from jaxvol.data.new_rows import read_new_rows
+from jaxvol.data.revisions import no_revisions
+from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.regimes.transitions import transition_matrices
 from jaxvol.estimation.run import run_refit
 from jaxvol.forecasting.forecast import Forecast, forecast
 from jaxvol.forecasting.long_run import news_impact, unconditional_kurtosis
+from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.forecasting.regimes.probabilities import KINDS, regime_probabilities
 from jaxvol.forecasting.var_es import RiskSpec, daily_risks
 from jaxvol.forecasting.var_es_methods import RiskMeasures
@@ -29,6 +30,7 @@ from jaxvol.univariate.base_result import FitResult
 from jaxvol.univariate.plots import plot_fit
 from jaxvol.univariate.storage import load_fit, save_fit
 from jaxvol.univariate.summary import Summary, fit_html, summarise
+from jaxvol.univariate.updating import extend, merge_and_revise, warn_of_changes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,6 +39,10 @@ if TYPE_CHECKING:
 
 class Fit(FitResult, RiskMeasures):
     """A model fitted to one series or many. `fit[name]` is the fit of one."""
+
+    def __init__(self, fitted: FittedState, revisions: pd.DataFrame | None = None) -> None:
+        super().__init__(fitted)
+        self._revisions = revisions
 
     def __repr__(self) -> str:
         counts = pd.Series(self.status).value_counts()
@@ -166,6 +172,7 @@ class Fit(FitResult, RiskMeasures):
         variance_x: Any = None,
         n_paths: int = 5_000,
         seed: int = 0,
+        periods_per_year: float | None = None,
     ) -> Forecast:
         """Forecast each series from its last return.
 
@@ -175,8 +182,10 @@ class Fit(FitResult, RiskMeasures):
                 standardised residuals, or "auto": exact if there is a closed form, else simulation.
             x, variance_x: The regressors' future values, one row per step.
             n_paths, seed: For whatever is simulated.
+            periods_per_year: For `annualised_volatility`. By default, inferred from the dates.
         """
-        return forecast(self._fitted, horizon, method, x, variance_x, n_paths, seed)
+        settings = ForecastSettings(horizon, method, x, variance_x, n_paths, seed, periods_per_year)
+        return forecast(self._fitted, settings)
 
     def update(
         self,
@@ -186,18 +195,37 @@ class Fit(FitResult, RiskMeasures):
         variance_x: Any = None,
         high: Any = None,
         low: Any = None,
+        revise: bool = False,
+        refit_every: int | None = None,
     ) -> "Fit":
-        """Return this fit carried over later rows, with its parameters unchanged.
+        """Return this fit carried over new rows, with its parameters unchanged.
 
-        The cost depends on the new rows alone. A series that they leave out stays where it was.
+        A series that the rows leave out stays where it was.
+
+        Args:
+            new_rows: Later returns. The cost then depends on them alone.
+            x, variance_x, high, low: As in `fit`, for these rows.
+            revise: Let the rows overlap the fit and replace what it held, as `revisions` then
+                lists. The result equals `jv.filter` of all the rows. New series are fitted.
+            refit_every: With `revise`, estimate a series again once it has so many new returns.
         """
-        blocks = [self._data, *self._fitted.later]
-        rows = read_new_rows(self._fitted.model, blocks, new_rows, x, variance_x, high, low)
-        fitted = self._fitted.extended(rows)
-        spoiled = fitted.estimates.status != self._estimates.status
-        statuses = np.where(spoiled, fitted.estimates.status, Status.CONVERGED)
-        warn_of_statuses(statuses, self._data.names)
-        return Fit(fitted)
+        inputs = {"x": x, "variance_x": variance_x, "high": high, "low": low}
+        if not revise:
+            if refit_every is not None:
+                raise ValueError("refit_every needs revise=True. To estimate now, use refit().")
+            return Fit(extend(self._fitted.latest, new_rows, inputs))
+        revised = merge_and_revise(self._fitted.latest, new_rows, inputs, refit_every, Runner())
+        warn_of_changes(self._fitted.latest, revised)
+        return Fit(revised.fitted, revised.revisions)
+
+    @property
+    def revisions(self) -> pd.DataFrame:
+        """What the update that made this fit replaced, with one row for each revised series.
+
+        The columns are the `count` of returns, the date of the `first`, and the date of the
+        `largest` change with its `old` and `new` return. A saved fit does not keep them.
+        """
+        return no_revisions(self._data) if self._revisions is None else self._revisions.copy()
 
     def refit(self, *, progress: bool | str = "auto") -> "Fit":
         """Estimate again on all rows so far, from the current estimates, with the same settings."""
@@ -232,6 +260,7 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit:
 
     Args:
         path: A file from `Fit.save`.
-        model: The model, if it has a part that you wrote yourself: files hold no code.
+        model: The model, if it has a part that you wrote yourself: files hold no code. One that
+            computes something else than the model that was fitted is refused.
     """
     return Fit(load_fit(path, model))

@@ -8,6 +8,7 @@ import json
 import os
 import zipfile
 import zlib
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -15,12 +16,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxvol._util.files import replacing
+from jaxvol._util.files import remove_abandoned_scratch, replacing
+from jaxvol._util.installation import tracer
 from jaxvol._util.stored_names import ESTIMATES
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.estimator import Estimator
-from jaxvol.estimation.fitted_state import FittedState
+from jaxvol.estimation.fitted_state import AsEstimated, FittedState
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.parameter_space import TARGET
 from jaxvol.models.model import Model, as_model
@@ -32,6 +34,7 @@ FORMAT = "jaxvol fit"
 FORMAT_VERSION = 1
 
 _HEADER = "header.json"
+_SERIES_PER_EXCEPTION = 10
 _ARCHIVE_ERRORS = zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError
 _DAMAGE = *_ARCHIVE_ERRORS, KeyError, TypeError, ValueError
 
@@ -57,21 +60,28 @@ def save_fit(fitted: FittedState, path: str | os.PathLike[str]) -> None:
         "single": data.single,
         "rows_fitted": len(fitted.in_sample.dates),
     }
+    if model._identity:
+        header |= {"identity": model._identity, "tracer": tracer()}
     estimates = fitted.estimates.to_stored()
     arrays = {name: estimates[name] for name in _saved_estimates(model)}
     arrays["regressors"] = data.regressors
     if model.variance.reads_range:
         arrays["ranges"] = data.series_inputs
+    arrays["estimated_nobs"], arrays["estimated_status"] = fitted.as_estimated
+    if fitted.all_returns is not None:
+        arrays["all_returns"] = fitted.all_returns.values
+    remove_abandoned_scratch(Path(path))
     with replacing(Path(path)) as temporary, zipfile.ZipFile(temporary, "w") as archive:
-        archive.writestr(_HEADER, json.dumps(header))
-        with archive.open("returns.npy", "w", force_zip64=True) as member:
+        # A bare `ZipInfo` has no time stamp, so the same fit gives the same bytes.
+        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header))
+        with archive.open(zipfile.ZipInfo("returns.npy"), "w", force_zip64=True) as member:
             # By chunks, since they may not fit in memory.
             layout = {"descr": "<f8", "fortran_order": False, "shape": data.shape}
             np.lib.format.write_array_header_1_0(member, layout)
             for chunk in data.chunks():
-                member.write(data.take(chunk).values.astype("<f8", copy=False).tobytes())
+                member.write(np.ascontiguousarray(data.take(chunk).values, "<f8").data.cast("B"))
         for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
@@ -87,9 +97,26 @@ def load_fit(path: str | os.PathLike[str], model: Model | None) -> FittedState:
         _require_readable(path, header)
         chosen = _model(path, header, model)
         try:
-            return _read_fit(header, chosen, archive)
+            fitted = _read_fit(header, chosen, archive)
         except _DAMAGE as error:
             raise _damaged(path, error) from None
+    if fitted.model._identity and not _is_same_model(header, fitted):
+        raise ValueError(
+            f"{path} holds a fit of another {chosen}: the model given computes something else, or "
+            "has other parameters. Give the model as it was when fitted, or fit again."
+        )
+    return fitted
+
+
+def _is_same_model(header: dict[str, Any], fitted: FittedState) -> bool:
+    """Compare identities if they compare, and in any case recompute the saved likelihoods."""
+    if header.get("tracer") == tracer() and header.get("identity") != fitted.model._identity:
+        return False
+    saved = fitted.estimates.loglik
+    known = np.isfinite(saved)
+    agrees = np.isclose(fitted.end.loglik[known], saved[known], rtol=1e-8, atol=1e-6)
+    # Rounding error grows without bound in a series whose filter is not invertible.
+    return bool(agrees.sum() >= len(agrees) - len(agrees) // _SERIES_PER_EXCEPTION)
 
 
 def _saved_estimates(model: Model) -> list[str]:
@@ -167,4 +194,13 @@ def _read_fit(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) ->
         problem = "The dates of this fit do not ascend, so it was not fitted in order of time."
         warn(f"{problem} Fit it again.", DataWarning)
     later = (data.during(slice(split, None)),) if split < len(dates) else ()
-    return FittedState(data.during(slice(split)), estimator, estimates, later, saved_bounds=bounds)
+    fitted = FittedState(data.during(slice(split)), estimator, estimates, later, None, bounds)
+    members = archive.namelist()
+    if "all_returns.npy" in members:
+        whole = replace(data, source=read("all_returns", np.float64, *returns.shape))
+        fitted = replace(fitted, all_returns=whole)
+    record = AsEstimated(estimates.nobs - sum(block.lengths for block in later), estimates.status)
+    if "estimated_nobs.npy" in members:
+        nobs = read("estimated_nobs", np.int64, count)
+        record = AsEstimated(nobs, read("estimated_status", np.int8, count))
+    return replace(fitted, _as_estimated=record)

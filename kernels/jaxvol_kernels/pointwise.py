@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvol_kernels.forks import require_xla
 from jaxvol_kernels.native.kernel import Kernel
 from jaxvol_kernels.native.target import Target
 from jaxvol_kernels.panel import Floats
@@ -113,6 +114,7 @@ class _XlaEvaluator:
         self._compiled = jax.jit(jax.vmap(lambda *args: [rank(*args) for rank in ranks]))
 
     def __call__(self, params: Floats, constants: Floats) -> Expansion:
+        require_xla()
         count = len(params)
         padding = ((0, (1 << max(count - 1, 63).bit_length()) - count), (0, 0))
         with jax.enable_x64(True):

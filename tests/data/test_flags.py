@@ -72,7 +72,7 @@ def test_flags_reach_every_result(fit, tmp_path):
         "fit": fit.flags,
         "table": fit.to_frame()["flags"],
         "one by one": pd.Series({name: fit[name].flags for name in fit}),
-        "forecast": fit.forecast().flags,
+        "forecast": quietly(fit.forecast).flags,
         "loaded": jv.load(tmp_path / "saved").flags,
         "pickled": pickle.loads(pickle.dumps(fit)).flags,
         "filter": quietly(jv.filter, panel, "garch+t", fit.params).flags,

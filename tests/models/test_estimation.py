@@ -48,6 +48,7 @@ def test_the_estimate_is_a_maximum_of_the_oracle(case, init):
 
 @fitted_pairs
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*flagged 'jump'")  # Hentschel's case has wild bursts.
 def test_simulated_parameters_are_recovered(case, init):
     count = 24
     fit = jv.fit(case.simulate(10_000, count, seed=2), case.text, init=init, fixed=case.held)

@@ -13,6 +13,7 @@ from jaxvol._util.status import Status
 from jaxvol._util.typing import Floats
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Problem, Solution
+from jaxvol_kernels.forks import require_xla
 from jaxvol_kernels.threads import interruptibly
 
 MAX_STEPS = 3_000
@@ -56,6 +57,7 @@ def optax_search(optimiser: Any, problem: Problem, starts: Floats) -> Solution:
     problem = problem.take(sound)
     # In these units the loss has about unit curvature, which is what step sizes presume.
     units = 1 / diagonal_scale(hessian[sound] / problem.panel.lengths[:, None, None])
+    require_xla()
     with jax.enable_x64(True):
         points, steps = map(np.array, _descend(optimiser, problem, starts[sound], units))
     points = problem.project(points)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.limits import require_cells
 from jaxvol._util.ragged import hazen_quantiles, row_chunks
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count
@@ -48,6 +49,7 @@ def qq(fitted: FittedState, points: int | None) -> QQ:
     z = fitted.std_residuals
     default = int(np.count_nonzero(~np.isnan(z))) if fitted.data.single else _BATCH_POINTS
     points = default if points is None else require_count("points", points)
+    require_cells(series=len(z), points=points)
     levels = (np.arange(points) + 0.5) / points
     theoretical, sample = np.full((2, len(z), points), np.nan)
     for chunk in row_chunks(*z.shape):
@@ -61,6 +63,7 @@ def qq(fitted: FittedState, points: int | None) -> QQ:
 
 def _correlations(fitted: FittedState, lags: int, of: str) -> Floats:
     lags = require_count("lags", lags)
+    require_cells(series=len(fitted.in_sample.names), lags=lags)
     require_choice("of", of, _TRANSFORMS)
     z = fitted.std_residuals
     with np.errstate(all="ignore"):

@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 from jaxvol._util.typing import Floats, Mask
 from jaxvol.models.distributions.quadrature import HALF_LINE
 from jaxvol.models.distributions.tabulation import Arrays, Tabulation
+from jaxvol.models.identity import distribution_identity, is_built_in
 from jaxvol.models.parameters import Params, Part, Scalar, Start
+from jaxvol_kernels.forks import require_xla
 
 # Below this a density is zero to double precision.
 _NEGLIGIBLE_LOG_DENSITY = -700.0
@@ -119,8 +121,11 @@ class Distribution(Part, ABC):
         return self._partial_mean(params, self._quantile(params, p)) / p
 
     def _density(self, params: Arrays, z: Floats) -> Floats:
+        require_xla()
+        identity = "" if is_built_in(self) else distribution_identity(self)
         with jax.enable_x64(True):
-            return np.asarray(_compiled_density(self)(z, *map(params.get, self.default_start)))
+            density = _compiled_density(self, identity)
+            return np.asarray(density(z, *map(params.get, self.default_start)))
 
     def _octiles(self, params: Params, eighths: list[int]) -> list[Floats]:
         depth = max((x.ndim for x in self._param_arrays(params).values()), default=0)
@@ -187,7 +192,7 @@ def _is_valid(params: Arrays, x: Floats) -> Mask:
 
 
 @lru_cache(maxsize=64)
-def _compiled_density(dist: Distribution) -> Callable[..., Scalar]:
+def _compiled_density(dist: Distribution, identity: str) -> Callable[..., Scalar]:
     """Return the density as a function of z and each parameter, all of which broadcast."""
 
     def density(z: Scalar, *values: Scalar) -> Scalar:

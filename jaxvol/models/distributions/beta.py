@@ -21,6 +21,7 @@ from jaxvol.models.distributions.quadrature import REAL_LINE
 from jaxvol.models.distributions.student import MAX_INDEX, MIN_INDEX, StudentT
 from jaxvol.models.distributions.tabulation import Arrays
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
+from jaxvol_kernels.forks import require_xla
 
 _MIN_SHAPE, _MAX_SHAPE = MIN_INDEX / 2, MAX_INDEX / 2
 # The data identify a c far better than c, and the distribution changes little beyond these.
@@ -70,6 +71,7 @@ class _BetaFamily(PowerTailedDistribution):
         return np.asarray((np.sinh((log_w - np.log(-np.expm1(log_w))) / 2) - mean) / sd)
 
     def _numeric_moments(self, params: Arrays) -> tuple[Floats, Floats]:
+        require_xla()
         with jax.enable_x64(True):
             mean, sd = map(np.asarray, _compiled_moments(self)(*self._shapes(params)))
         finite = np.minimum(*self.tail_indices(params)) > 2

@@ -47,7 +47,7 @@ class Components(NamedTuple):
         return mean, variance + sum(p * (mu - mean) ** 2 for p, mu in pairs)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RegimeModel(Model):
     """The class that `Model` instantiates for a regime-switching variance."""
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from numpy.typing import ArrayLike, NDArray
 
+from jaxvol_kernels.forks import require_xla
 from jaxvol_kernels.recursion import PyTree
 from jaxvol_kernels.symbolic import primitives
 from jaxvol_kernels.symbolic.graph import Graph, Node
@@ -211,6 +212,7 @@ def _reduce(combine: Callable[..., Node], array: Nodes, axes: Sequence[int]) -> 
 
 def _bind(equation: _Equation, args: list[Nodes], overrides: dict[int, Any]) -> list[NDArray[Any]]:
     """Evaluate an equation in JAX. Operands that are not overridden must be constants."""
+    require_xla()
     operands = dict(overrides)
     for position, (arg, atom) in enumerate(zip(args, equation.invars, strict=True)):
         if position not in operands:

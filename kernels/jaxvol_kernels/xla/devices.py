@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import NDArray
 
+from jaxvol_kernels.forks import require_xla
 from jaxvol_kernels.panel import Floats
 
 Devices = tuple[Any, ...]
@@ -63,6 +64,7 @@ def upload(rows: Floats, devices: Devices, dtype: type) -> jax.Array:
 
     `rows` becomes read-only, so that a write raises instead of making the copy stale.
     """
+    require_xla()
     with _copies_lock:
         if id(rows) not in _copies:
             weakref.finalize(rows, _copies.pop, id(rows), None)

@@ -31,7 +31,7 @@ def test_forecasts_equal_the_moments_of_simulated_paths(case):
         case.model.switching or "gray" in case.text or "swgarch" in case.text
     )
     assert found.method == ("exact" if exact else "simulation")
-    (paths,) = [sampled._scenarios._futures(np.array([0])).returns[0]]
+    paths = sampled.paths().to_numpy()
     for forecast, returns in ((found, paths), (found.cumulative, paths.cumsum(axis=1))):
         assert_allclose(forecast.mean, returns.mean(axis=0), atol=0.02 * returns.std())
         assert_allclose(forecast.variance, returns.var(axis=0), rtol=0.04)

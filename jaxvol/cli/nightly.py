@@ -1,0 +1,58 @@
+"""Bringing a saved fit up to date with the night's files."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.cli.inputs import Reader
+from jaxvol.data.revisions import FileKind
+from jaxvol.data.row_dates import show_label
+from jaxvol.estimation.fitted_state import FittedState
+from jaxvol.parallel.runner import Runner
+from jaxvol.univariate.result import Fit
+from jaxvol.univariate.updating import Revised, merge_and_revise
+from jaxvol.warnings import some_of, warn_of_series
+
+
+def updated(fit: Fit, files: list[Path], reader: Reader, refit_every: int | None) -> Fit:
+    kinds: set[str] = set()
+    returns, before = reader.returns(files, kinds), fit._fitted.latest
+    _require_match(before, returns)
+    inputs = reader.high_low(files, returns.columns, fit.model)
+    kind: FileKind = "prices" if "prices" in kinds else "returns"
+    revised = merge_and_revise(before, returns, inputs, refit_every, Runner(reader.progress), kind)
+    _describe(before, revised, reader)
+    after = revised.fitted
+    absent = ~after.in_sample.names.isin(returns.columns) & ~after.data_flags["ended"].raised
+    message = "The files lack $count series ($names), which stay at their last returns."
+    warn_of_series(after.in_sample.names, absent, message)
+    return Fit(after, revised.revisions)
+
+
+def _require_match(fitted: FittedState, returns: pd.DataFrame) -> None:
+    labels = fitted.data.dates
+    remedy = "Fit it again from the files, or use fit.update in Python."
+    if fitted.model.n_regressors:
+        raise ValueError(f"The saved fit has regressors, which files cannot give. {remedy}")
+    if isinstance(labels, pd.PeriodIndex):
+        problem = "The saved fit's rows are periods, and those read from files are dates."
+        raise ValueError(f"{problem} {remedy}")
+    if isinstance(returns.index, pd.DatetimeIndex) != (fitted.data.rows.dates is not None):
+        problem = "Of the saved fit and the files, only one has dates."
+        raise ValueError(f"{problem} Give both or neither.")
+    if getattr(labels, "tz", None) is not None:
+        problem = "The saved fit's dates have a time zone, and those read from files have none."
+        raise ValueError(f"{problem} {remedy}")
+    if not returns.columns.isin(fitted.in_sample.names).any():
+        raise ValueError("The files hold none of the saved fit's series. Check their headings.")
+
+
+def _describe(before: FittedState, revised: Revised, reader: Reader) -> None:
+    data, count = revised.fitted.data, len(before.in_sample.names)
+    later = len(data.dates) - len(before.data.dates)
+    reader.tell(f"Carried the fit over {later:,} later rows, to {show_label(data.dates[-1])}.")
+    if len(added := data.names[count:]):
+        reader.tell(f"Added {len(added):,} new series ({some_of(list(added))}).")
+    if len(names := data.names[np.flatnonzero(revised.estimated)]):
+        reader.tell(f"Estimated {len(names):,} series ({some_of(list(names))}).")

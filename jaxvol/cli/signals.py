@@ -1,0 +1,32 @@
+"""Ending at once on Ctrl-C or SIGTERM.
+
+An exception would not do: Python discards one that is raised in JAX's garbage-collector callback,
+and one raised while a native module loads can crash it. Files are replaced whole, so nothing needs
+to unwind, and worker processes end with their parent.
+"""
+
+import os
+import signal
+import sys
+from contextlib import suppress
+
+_SHOW_CURSOR = b"\x1b[?25h\n"
+_MESSAGES = {signal.SIGINT: b"Interrupted.\n", signal.SIGTERM: b"Terminated.\n"}
+
+
+def exit_on_signals() -> None:
+    for number in _MESSAGES:
+        # A shell tells a background job to ignore Ctrl-C.
+        if signal.getsignal(number) is not signal.SIG_IGN:
+            signal.signal(number, _exit)
+
+
+def _exit(number: int, _: object) -> None:
+    try:
+        with suppress(OSError):
+            os.write(2, _SHOW_CURSOR * os.isatty(2) + _MESSAGES[signal.Signals(number)])
+        # It may be half imported, and has then written nothing.
+        if clean_up := getattr(sys.modules.get("jaxvol._util.files"), "remove_own_scratch", None):
+            clean_up()
+    finally:
+        os._exit(128 + number)

@@ -1,0 +1,80 @@
+"""The two kinds of `Fit.update`, and what each warns of."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxvol._util.flags import Flag, warn_of_flags
+from jaxvol._util.status import Status, has_estimates, warn_of_statuses, was_usable
+from jaxvol._util.typing import Mask
+from jaxvol._util.validation import require_count
+from jaxvol.data.new_rows import read_new_rows
+from jaxvol.data.revisions import FileKind, merge_rows
+from jaxvol.estimation.fitted_state import FittedState
+from jaxvol.estimation.flags import unexpected
+from jaxvol.estimation.revising import revise
+from jaxvol.parallel.runner import Runner
+from jaxvol.warnings import warn_of_series
+
+
+class Revised(NamedTuple):
+    """`estimated` marks the series that have new estimates."""
+
+    fitted: FittedState
+    revisions: pd.DataFrame
+    estimated: Mask
+
+
+def extend(fitted: FittedState, rows: Any, inputs: dict[str, Any]) -> FittedState:
+    block = read_new_rows(fitted.model, [fitted.in_sample, *fitted.later], rows, inputs)
+    longer = fitted.extended(block)
+    warn_of_new_statuses(fitted, longer)
+    return longer
+
+
+def merge_and_revise(
+    fitted: FittedState,
+    rows: Any,
+    inputs: dict[str, Any],
+    refit_every: int | None,
+    runner: Runner,
+    file: FileKind | None = None,
+) -> Revised:
+    if refit_every is not None:
+        require_count("refit_every", refit_every)
+    data, changed, revisions = merge_rows(fitted.model, fitted.data, rows, inputs, file)
+    after, estimated = revise(fitted, data, changed, refit_every, runner)
+    warn_of_new_statuses(fitted, after)
+    if refit_every is None:
+        record = after.as_estimated
+        outgrown = has_estimates(record.status) & (after.estimates.nobs > 2 * record.nobs)
+        message = (
+            "The estimates of $count series ($names) come from under half of their returns. "
+            "Estimate again, with refit_every= or --refit-every."
+        )
+        warn_of_series(data.names, outgrown & (after.estimates.iterations > 0), message)
+    return Revised(after, revisions, estimated)
+
+
+def warn_of_new_statuses(before: FittedState, after: FittedState) -> None:
+    status = after.estimates.status.copy()
+    held = status[: len(before.estimates.status)]
+    held[held == before.estimates.status] = Status.CONVERGED
+    warn_of_statuses(status, after.in_sample.names)
+
+
+def warn_of_changes(before: FittedState, revised: Revised) -> None:
+    """Warn of the series that were added, and of the flags that are new."""
+    after, count = revised.fitted, len(before.in_sample.names)
+    names = after.in_sample.names
+    message = "$count series ($names) are new, and were added to the fit."
+    warn_of_series(names, np.arange(len(names)) >= count, message)
+    new = {}
+    for name, flag in unexpected(after.flags, after.model).items():
+        raised = flag.raised.copy()
+        raised[:count] &= ~before.flags[name].raised
+        if name == "jump":
+            raised[:count] |= after.seen.jumps[:count] > before.seen.jumps
+        new[name] = Flag(raised, flag.detail)
+    warn_of_flags(new, names, was_usable(after.estimates.status))
