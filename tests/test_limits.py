@@ -2,9 +2,9 @@
 
 import re
 from pathlib import Path
+from typing import get_args
 
 import pytest
-from typer.main import get_command
 from typer.testing import CliRunner
 
 import jaxvol as jv
@@ -37,8 +37,8 @@ jv.simulate("garch", TRUTH, HUGE, seed=0)
 jv.simulate("garch", TRUTH, 10, HUGE, seed=0)
 jv.simulate("garch", TRUTH, 10**6, 10**6, seed=0)
 jv.simulate("garch", TRUTH, 10, seed=0, burn=HUGE)
-jv.monte_carlo(DESIGN, "garch", n_obs=HUGE, seed=0)
-jv.monte_carlo(DESIGN, "garch", n_obs=100, replicates=HUGE, seed=0)
+jv.monte_carlo(jv.Design("garch", TRUTH), "garch", n_obs=HUGE, seed=0)
+jv.monte_carlo(jv.Design("garch", TRUTH), "garch", n_obs=100, replicates=HUGE, seed=0)
 jv.compare(RETURNS, ["garch"], test_size=50, n_boot=HUGE)
 jv.rolling(RETURNS, window=200, refit_every=10**30)
 jv.breaks.cusum(RETURNS, n_boot=HUGE)
@@ -50,11 +50,10 @@ jv.qar.fit(RETURNS[0]).std_errors("boot", n_boot=HUGE)
 jv.qar.simulate({"mu": abs}, 10**6, 10**6, seed=0)
 """
 COUNTS = [
-    (name, option.opts[0])
-    for name, command in get_command(app).commands.items()
-    for option in command.params
-    if "integer" in option.type.name.lower() or "int" in option.type.name.split()
-    if option.name != "seed"
+    (command.callback.__name__, f"--{name.replace('_', '-')}")
+    for command in app.registered_commands
+    for name, annotation in command.callback.__annotations__.items()
+    if get_args(annotation)[0] in (int, int | None) and name != "seed"
 ]
 
 
@@ -69,7 +68,7 @@ def test_an_option_is_refused_before_the_files_are_read(command, option):
     arguments = {"simulate": [], "demo": [], "study": ["cusum"]}.get(command, ["absent.csv"])
     result = CliRunner().invoke(app, [command, *arguments, option, str(10**13)])
     assert result.exit_code == 2
-    assert re.search("the limit is|not in the range", result.stderr)
+    assert re.search("the limit is|1000", result.stderr)
 
 
 def test_the_manual_states_each_limit():

@@ -140,14 +140,10 @@ def _fitted(
 def _loaded(saved: Path, files: list[Path], refit_every: int | None, reader: Reader) -> "jv.Fit":
     from jaxvol._util.flags import warn_of_flags
     from jaxvol._util.status import was_usable
-    from jaxvol.cli.nightly import updated
+    from jaxvol.cli.nightly import as_panel, updated
     from jaxvol.estimation.flags import unexpected
 
-    fit = jv.load(saved)
-    if fit._data.single:
-        fit = fit[list(fit)]
-    if files:
-        fit = updated(fit, files, reader, refit_every)
+    fit = updated(saved, files, reader, refit_every) if files else as_panel(saved)
     usable = was_usable(fit._estimates.status)
     warn_of_flags(unexpected(fit._fitted.latest.flags, fit.model), list(fit), usable)
     return fit

@@ -1,5 +1,6 @@
 """Bringing a saved fit up to date with the night's files."""
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +11,22 @@ from jaxvol.data.revisions import FileKind
 from jaxvol.data.row_dates import show_label
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.parallel.runner import Runner
-from jaxvol.univariate.result import Fit
+from jaxvol.univariate.result import Fit, load
 from jaxvol.univariate.updating import Revised, merge_and_revise
 from jaxvol.warnings import some_of, warn_of_series
 
 
-def updated(fit: Fit, files: list[Path], reader: Reader, refit_every: int | None) -> Fit:
+def as_panel(saved: Path) -> Fit:
+    fit = load(saved)
+    return fit[list(fit)] if fit._data.single else fit
+
+
+def updated(saved: Path, files: list[Path], reader: Reader, refit_every: int | None) -> Fit:
     kinds: set[str] = set()
-    returns, before = reader.returns(files, kinds), fit._fitted.latest
+    with ThreadPoolExecutor(1) as pool:  # Both spend much of their time outside Python.
+        loading = pool.submit(as_panel, saved)
+        returns, fit = reader.returns(files, kinds), loading.result()
+    before = fit._fitted.latest
     _require_match(before, returns)
     inputs = reader.high_low(files, returns.columns, fit.model)
     kind: FileKind = "prices" if "prices" in kinds else "returns"

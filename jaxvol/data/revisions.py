@@ -1,5 +1,6 @@
 """Merging rows that overlap a fit into its data, and reporting what they change."""
 
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -56,7 +57,9 @@ def merge_rows(
 
     span = slice(int(placement.new[placement.new >= 0].min()), int(placement.new.max()) + 1)
     data = _spread(held, block.names, placement.labels, placement.old)
-    given = _spread(block, block.names, placement.labels[span], placement.new - span.start)
+    given = replace(block, dates=placement.labels[span])
+    if not np.array_equal(placement.new, np.arange(span.start, span.stop)):
+        given = _spread(block, block.names, given.dates, placement.new - span.start)
     before = data.during(span)
     n_old = int(np.clip(placement.old[-1] + 1 - span.start, 0, len(given.dates)))
     require_same_units(before.values[:, :n_old], given.values[:, :n_old])
@@ -83,7 +86,8 @@ def no_revisions(data: Dataset) -> pd.DataFrame:
 def _spread(data: Dataset, names: pd.Index, labels: pd.Index, places: Indices) -> Dataset:
     """Return a copy with room for these series and rows. A row at a negative place is dropped."""
     count, kept = len(data.names), np.flatnonzero(places >= 0)
-    values = np.full((len(names), len(labels)), np.nan)
+    values = np.empty((len(names), len(labels)))
+    values[count:] = values[:, np.delete(np.arange(len(labels)), places[kept])] = np.nan
     inputs = np.zeros((*values.shape, data.series_inputs.shape[2]))
     regressors = np.full((len(labels), data.regressors.shape[1]), np.nan)
     source, target = _as_slice(kept), _as_slice(places[kept])

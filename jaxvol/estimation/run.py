@@ -112,7 +112,9 @@ def run_fit(
 def run_refit(fitted: FittedState, runner: Runner) -> FittedState:
     start = ParamValues(fitted.model.param_names, fitted.estimates.params, warm=True)
     job = Job(fitted.data, fitted.estimator, fitted.estimates.fixed, start, newton)
-    return replace(run_fit(job, runner), all_returns=fitted.all_returns)
+    fitting = Fitting(job)
+    fitting.fitted = replace(fitting.fitted, all_returns=fitted.all_returns)
+    return _run(job, fitting, runner)
 
 
 def run_filter(data: Dataset, estimator: Estimator, params: Floats, runner: Runner) -> FittedState:

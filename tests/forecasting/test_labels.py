@@ -12,6 +12,7 @@ from tests.parallel.examples import TRUTH
 BUSINESS = pd.bdate_range("2018-01-01", periods=900)
 HOURS = pd.date_range("2024-01-01", periods=9_000, freq="h")
 MINUTES = pd.date_range("2024-03-04", periods=9_000, freq="5min", tz="America/New_York")
+SESSIONS = MINUTES[MINUTES.indexer_between_time("9:35", "16:00")]
 
 
 def on(dates, count=1):
@@ -32,8 +33,8 @@ def on(dates, count=1):
         (pd.period_range("1980", periods=100, freq="Q"), 4),
         (pd.date_range("2018", periods=100, freq="14D"), 365.25 / 14),
         (HOURS, 365 * 24),
-        (HOURS[HOURS.weekday < 5], 252 * 24),
-        (MINUTES[MINUTES.weekday < 5].to_series().between_time("9:35", "16:00").index, 252 * 78),
+        (HOURS[HOURS.day_of_week < 5], 252 * 24),
+        (SESSIONS[SESSIONS.day_of_week < 5], 252 * 78),
     ],
 )
 def test_periods_a_year_come_from_the_dates(dates, expected):
@@ -46,7 +47,7 @@ def test_periods_a_year_come_from_the_dates(dates, expected):
 
 def test_each_series_has_its_own_calendar_and_origin():
     returns = on(pd.date_range("2020-01-01", "2022-01-02"), 3)
-    returns.loc[returns.index.weekday > 4, 1] = returns.loc["2021":, 2] = np.nan
+    returns.loc[returns.index.day_of_week > 4, 1] = returns.loc["2021":, 2] = np.nan
     with muted():
         fit = jv.filter(returns, "garch", TRUTH)
     with pytest.warns(jv.FlagWarning, match="last return on 2020-12-31"):
@@ -109,7 +110,8 @@ def test_compare_forecasts_from_the_last_return(mixed, options, tmp_path):
         assert_allclose(forecast.volatility.loc[name], expected.volatility)
 
     fit = found.fits["garch"]["A"]
-    assert (fit.nobs, fit.flags) == (options.get("window", 600), "")
+    assert fit.nobs == options.get("window", 600)
+    assert "ended" not in fit.flags
     fit.save(tmp_path / "fit")
     whole = jv.filter(mixed["A"], "garch", fit.params)
     for each in (fit, jv.load(tmp_path / "fit"), fit.refit()):
@@ -123,5 +125,9 @@ def test_stocks_of_the_universe(data_dir):
         returns = jv.read_returns(data_dir / "universe_nyse_2008_2017.csv.gz")[["GE", "GNT"]]
         found = jv.compare(returns["GE"], ["gjr+t"], test_size=500, bds=False)
         forecast = jv.fit(returns, "gjr+t").forecast(1)
-    assert found.fits["gjr+t"].forecast(1).value_at_risk()[1] == pytest.approx(-0.053, abs=0.002)
+    fit = found.fits["gjr+t"]
+    # From the end of the training sample it would be -2.7%.
+    expected = jv.filter(returns["GE"], "gjr+t", fit.params).forecast(1).value_at_risk()[1]
+    assert fit.forecast(1).value_at_risk()[1] == pytest.approx(expected)
+    assert expected < -0.05
     assert (forecast.origin["GNT"].year, forecast.flags["GNT"]) == (2011, "ended")

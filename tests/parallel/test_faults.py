@@ -77,7 +77,9 @@ def test_a_signal_in_a_garbage_collection_ends_the_command_and_its_save(name, st
 import gc, os, signal
 from jaxvol.__main__ import main
 signal.signal(signal.SIGINT, signal.default_int_handler)
-os.fsync = lambda _: (gc.callbacks.append(lambda *_: signal.raise_signal(signal.{name})), gc.collect())
+def interrupt(*_):
+    signal.raise_signal(signal.{name})
+os.fsync = lambda _: (gc.callbacks.append(interrupt), gc.collect())
 main()
 """
     result = python(code, "fit", "returns.csv", "--save", "fit", "-q")
@@ -146,7 +148,7 @@ def test_an_unforeseen_error_is_one_line(error, said, monkeypatch):
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr(jv, "load", fail)
+    monkeypatch.setattr("jaxvol.cli.nightly.load", fail)
     result = CliRunner().invoke(app, ["forecast", "--fit", "fit"], catch_exceptions=False)
     assert (result.exit_code, result.stderr.count("\n")) == (2, 1)
     assert said in result.stderr
