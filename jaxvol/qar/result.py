@@ -185,7 +185,7 @@ class QuantileFit:
         require_path_steps(n_paths, horizon)
         require_cells(regressions=len(self._index), horizon=horizon)
         data = self._whole.data
-        fitted = np.isfinite(self._solution.coefficients).any(axis=(1, 2))
+        fitted = np.asarray(np.isfinite(self._solution.coefficients).any(axis=(1, 2)))
         warn_of_flags({"ended": data_flags(data)["ended"]}, data.names, fitted)
         rng = np.random.default_rng(require_count("seed", seed, minimum=0))
         model = Model(mean=self._fitted.mean)
