@@ -237,7 +237,7 @@ def test_the_table_has_every_term():
 # So few returns cannot always tell two regimes from one.
 @pytest.mark.filterwarnings("ignore:.*flagged 'weak':jaxvol.RegimeWarning")
 @pytest.mark.parametrize("text", [text if text in QUICK else slow(text) for text in TABLE])
-@pytest.mark.filterwarnings("ignore:.*flagged 'jump'")  # Hentschel's case has wild bursts.
+@pytest.mark.filterwarnings("ignore:.*unadjusted split")  # Hentschel's case has wild bursts.
 def test_every_feature_works(text, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     pyplot.switch_backend("agg")
