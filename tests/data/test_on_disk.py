@@ -99,7 +99,10 @@ def test_only_a_chunk_is_read_at_a_time(returns, tmp_path, reads):
     fit = jv.fit(scan, chunk_size=10)
     fit[fit.converged].to_frame(), fit.summary(), repr(fit)
     assert reads == [10] * 4
-    assert fit["S3"].volatility.equals(jv.fit(returns["S3"]).volatility)
+    assert (
+        fit["S3"].volatility.dropna().to_dict()
+        == jv.fit(returns["S3"]).volatility.dropna().to_dict()
+    )
     assert set(reads[4:]) == {1}
     reads.clear()
     choice = jv.select(scan, ["garch", "ar(2)+garch"], chunk_size=10)

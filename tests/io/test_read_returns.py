@@ -194,7 +194,7 @@ def test_a_bad_call_is_refused(tmp_path):
 @pytest.mark.parametrize("name", ["dem2gbp", "nikkei", "smi", "dueker_sp500"])
 def test_real_returns_are_unchanged(data_dir, name):
     path = data_dir / f"{name}.csv"
-    assert_array_equal(jv.read_returns(path)["ret"], pd.read_csv(path)["ret"])
+    assert_array_equal(jv.read_returns(path)["ret"], pd.read_csv(path, dtype=str)["ret"].map(float))
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,10 @@ def test_labels_survive(path, dates, names):
     "zone", ["dateutil/Europe/Paris", "dateutil/UTC", timezone(timedelta(hours=-3), "BRT")]
 )
 def test_a_zone_that_does_not_print_as_its_name_keeps_its_times(path, zone):
-    dates = pd.date_range("2020-01-01", periods=300, tz=zone)
+    try:
+        dates = pd.date_range("2020-01-01", periods=300, tz=zone)
+    except AttributeError:
+        pytest.skip("this pandas cannot use the time zones of this dateutil")
     jv.fit(RETURNS.set_axis(dates)).save(path)
     loaded = jv.load(path).volatility.index
     assert [time.isoformat() for time in loaded] == [time.isoformat() for time in dates]
