@@ -25,8 +25,8 @@ MEANINGS = {
         "missing rows, or drop the series."
     ),
     "zero_returns": (
-        "Exact zeros shape the fit and pull the volatility down: leave the days without trading "
-        "missing."
+        "Many returns are exactly zero. By default a fit takes those as days without trade: check "
+        "that the prices are not merely stale."
     ),
     "levels": (
         "The values look like price levels, yields or spreads, not returns: use "
@@ -43,6 +43,26 @@ MEANINGS = {
     "integrated": (
         "Persistence is 1 or more, so long forecasts grow without bound: keep to short horizons, "
         "and look for a break in variance."
+    ),
+    "no_arch": (
+        "There is no clear ARCH effect, so beta, the persistence and the half-life mean nothing: "
+        "use constvar, or a longer history."
+    ),
+    "cancelling_roots": (
+        "An AR and an MA root nearly cancel, so the ARMA coefficients mean nothing: lower both "
+        "orders by one."
+    ),
+    "non_invertible": (
+        "The filter may not forget its errors, so it can explode or collapse on later returns: "
+        "prefer gjr to egarch, or drop an MA or in-mean term."
+    ),
+    "cusp": (
+        "The maximum is at a non-smooth point, near which others may lie, so standard errors are "
+        "approximate: prefer a smooth model, such as gjr+t."
+    ),
+    "singular": (
+        "The Hessian is singular, so some parameter is not identified and there are no standard "
+        "errors: use a smaller model."
     ),
 }
 _OF_REGIMES = ("flipping", "weak")

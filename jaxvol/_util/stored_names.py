@@ -23,7 +23,7 @@ CODE = {
 }
 # What a checkpoint's manifest has a digest of.
 MANIFEST = {
-    **_unchanged("data model start init constraints engine"),
+    **_unchanged("data model start init constraints engine zeros"),
     "regressors": "x or variance_x",
     "ranges": "high or low",
     "fixed": "fixed or variance_targeting",
@@ -34,7 +34,7 @@ MANIFEST = {
 }
 # The arrays of a saved fit, and of the estimates in a checkpoint's chunk.
 ESTIMATES = {
-    **_unchanged("params covariances loglik nobs status at_bound fixed"),
+    **_unchanged("params covariances loglik nobs status at_bound fixed findings"),
     "iterations": "passes",
     "second_maximum": "rivals",
     "loglik_over_single_regime": "gain",

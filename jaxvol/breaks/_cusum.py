@@ -1,4 +1,4 @@
-"""The CUSUM-of-squares test for one break in each series: statistic, p-value and break date."""
+"""The CUSUM test for one break in each series: statistic, p-value and break date."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,14 +11,17 @@ from jaxvol._util.status import Status, Statuses
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_choice, require_count
 from jaxvol.breaks._garch_null import GarchNull, resampled
+from jaxvol.breaks._score import ScoreTest
 from jaxvol.breaks._statistics import IID_METHODS, cusum_paths, date_breaks, standardised
 from jaxvol.estimation.engines import ENGINES
+from jaxvol.estimation.prepare import min_returns
 from jaxvol.inference.resampling import rank_pvalues
 from jaxvol.parallel.chunks import slices
 
 _N_BOOT = 199
 # The kinds of p-value that each method has, its default first.
 _PVALUES = {
+    "score": ("finite",),
     "it": ("finite", "asymptotic"),
     "kappa1": ("finite", "asymptotic"),
     "kl": ("asymptotic", "simulated"),
@@ -42,11 +45,18 @@ class CusumResults(NamedTuple):
     status: Statuses
 
 
+def chosen_method(method: str | None, *options_of_kl: object) -> str:
+    """Return the method given, or else "score", unless an option of "kl" asks for that."""
+    if method is not None:
+        return method
+    return "score" if all(option is None for option in options_of_kl) else "kl"
+
+
 @dataclass
 class CusumTest:
     """The checked arguments of `cusum`, with the GARCH null if the method or p-value needs it."""
 
-    method: str
+    method: str | None
     demean: bool
     lags: int | None
     pvalue: str | None
@@ -56,13 +66,14 @@ class CusumTest:
     threads: int | None
 
     def __post_init__(self) -> None:
-        method, pvalue, n_boot = self.method, self.pvalue, self.n_boot
+        pvalue, n_boot = self.pvalue, self.n_boot
+        self.name = method = chosen_method(self.method, self.lags, pvalue, n_boot)
         require_choice("method", method, _PVALUES)
         require_choice("engine", self.engine, ENGINES)
         if not isinstance(self.demean, bool | np.bool_):
             raise TypeError(f"demean must be True or False, not {self.demean!r}.")
         for name, given in (("lags", self.lags), ("n_boot", n_boot)):
-            if given is not None and method in IID_METHODS:
+            if given is not None and method in (*IID_METHODS, "score"):
                 raise ValueError(f"{name} is for 'kl' and 'dpd'. Leave it out with {method!r}.")
         if pvalue is None:
             self.pvalue = pvalue = _PVALUES[method][0] if n_boot is None else "simulated"
@@ -74,6 +85,9 @@ class CusumTest:
         self.seed = require_count("seed", self.seed, minimum=0)
         needs_garch = method == "dpd" or pvalue == "simulated"
         self.garch = GarchNull.of(self.demean, self.engine, self.threads) if needs_garch else None
+        self.score = (
+            ScoreTest.of(self.demean, self.engine, self.threads) if method == "score" else None
+        )
 
     def test(self, batches: Iterable[Floats], min_distance: int = 1) -> CusumResults:
         """Test batches of series x time for a break with `min_distance` returns on each side."""
@@ -86,15 +100,13 @@ class CusumTest:
         found, statuses = np.full(values.shape, np.nan), []
         for chunk in self._chunks(values):
             rows, lengths, status = standardised(values[chunk], self.demean)
-            rows = self._filtered(rows, status)[1]
-            paths = cusum_paths(rows, lengths, self.method, self.lags)[0]
+            paths = self._paths(rows, self._filtered(rows, status)[1], lengths, status)[0]
             found[chunk][~np.isnan(values[chunk])] = paths[leading(lengths, paths.shape[1])]
-            status[(status == Status.CONVERGED) & np.isnan(paths[:, 0])] = Status.CONSTANT
             statuses.append(status)
         return found, np.concatenate(statuses)
 
     def _chunks(self, values: Floats) -> list[slice]:
-        return list((slices if self.garch else row_chunks)(*values.shape))
+        return list((slices if self.garch or self.score else row_chunks)(*values.shape))
 
     def _filtered(self, rows: Floats, status: Statuses) -> tuple[Floats, Floats]:
         if self.garch is None:
@@ -103,15 +115,30 @@ class CusumTest:
         status[(status == Status.CONVERGED) & np.isnan(residuals[:, 0])] = Status.FAILED
         return params, residuals
 
+    def _paths(
+        self, rows: Floats, residuals: Floats, lengths: Indices, status: Statuses
+    ) -> tuple[Floats, Indices]:
+        """Return what `cusum_paths` does, and set the status of a series that has no path."""
+        tested = residuals if self.name == "dpd" else rows
+        paths, lags = cusum_paths(tested, lengths, "it" if self.score else self.name, self.lags)
+        status[(status == Status.CONVERGED) & np.isnan(paths[:, 0])] = Status.CONSTANT
+        if self.score:
+            fewest = min_returns(self.score.for_scores.estimator.n_free)
+            status[(status == Status.CONVERGED) & (lengths < fewest)] = Status.TOO_SHORT
+            paths = self.score.paths(rows, lengths)
+            status[(status == Status.CONVERGED) & np.isnan(paths[:, 0])] = Status.FAILED
+            paths[status != Status.CONVERGED] = np.nan
+        return paths, lags
+
     def _test(self, values: Floats, min_distance: int) -> CusumResults:
         rows, lengths, status = standardised(values, self.demean)
         params, residuals = self._filtered(rows, status)
-        tested = residuals if self.method == "dpd" else rows
-        paths, lags = cusum_paths(tested, lengths, self.method, self.lags)
-        status[(status == Status.CONVERGED) & np.isnan(paths[:, 0])] = Status.CONSTANT
+        paths, lags = self._paths(rows, residuals, lengths, status)
         statistic, break_index = date_breaks(paths, lengths, min_distance)
         statistic[status != Status.CONVERGED] = np.nan
-        if self.pvalue == "simulated":
+        if self.score:
+            pvalue, break_index = self.score.pvalues(rows, lengths, statistic, min_distance)
+        elif self.pvalue == "simulated":
             pvalue, valid = np.full(len(rows), np.nan), np.flatnonzero(~np.isnan(statistic))
             simulated = self._bootstrap(
                 params[valid], residuals[valid], lengths[valid], min_distance
@@ -127,7 +154,7 @@ class CusumTest:
         if self.pvalue == "finite":
             # Discrete sampling mainly shifts a Brownian bridge's supremum, so one quantile will do.
             critical = np.polyval(
-                _RESPONSE_SURFACES[self.method][::-1], np.maximum(lengths, 1) ** -0.5
+                _RESPONSE_SURFACES[self.name][::-1], np.maximum(lengths, 1) ** -0.5
             )
             statistic = statistic + kolmogi(0.05) - critical
         return np.asarray(kolmogorov(statistic))
@@ -145,10 +172,10 @@ class CusumTest:
                 pool = residuals[i, : lengths[i]]
                 innovations += resampled(pool, self.seed, replicate[series == i])
             rows = self.garch.simulate(params[series], innovations)
-            if self.method == "dpd":
+            if self.name == "dpd":
                 rows = self.garch.fit(rows, params[series])[1]
             else:
                 rows = standardised(rows, self.demean)[0]
-            paths = cusum_paths(rows, lengths[series], self.method, self.lags)[0]
+            paths = cusum_paths(rows, lengths[series], self.name, self.lags)[0]
             found[chunk] = date_breaks(paths, lengths[series], min_distance)[0]
         return found.reshape(-1, self.replicates)

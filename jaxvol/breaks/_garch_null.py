@@ -1,4 +1,4 @@
-"""The GARCH(1,1) null model: it filters a series for "dpd", and drives the bootstrap p-values."""
+"""The GARCH(1,1) null model: it filters for "score" and "dpd", and drives the bootstrap."""
 
 from dataclasses import dataclass, replace
 
@@ -10,10 +10,11 @@ from jaxvol._util.status import has_estimates
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.engines import choose_engine
+from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.filtering import (
-    FilteredPaths,
     OutputBuffer,
+    OutputFn,
     filter_from_start,
     mean_and_volatility,
 )
@@ -29,28 +30,42 @@ _BURN = 100
 
 @dataclass(frozen=True)
 class GarchNull:
-    """Gaussian QML fits, to rows as `standardised` gives them."""
+    """Fits of a GARCH(1,1), by default by Gaussian QML, to rows as `standardised` gives them."""
 
     estimator: Estimator
 
     @classmethod
-    def of(cls, demean: bool, engine: str, threads: int | None) -> "GarchNull":
-        likelihood = Likelihood(as_model("const" if demean else "zero"), "sample")
+    def of(
+        cls,
+        demean: bool,
+        engine: str,
+        threads: int | None,
+        dist: str = "normal",
+        init: str = "sample",
+    ) -> "GarchNull":
+        likelihood = Likelihood(as_model(f"{'const' if demean else 'zero'}+{dist}"), init)
         chosen = choose_engine(engine, threads, likelihood)
-        return cls(Estimator(likelihood, (), "stationary", chosen, with_covariance=False))
+        return cls(Estimator(likelihood, (), "stationary", chosen, False, "keep"))
+
+    def estimates(self, rows: Floats, start: Floats | None = None) -> Estimates:
+        """Return estimates whose parameters are NaN where there is no fit."""
+        names, none = self.estimator.likelihood.model.param_names, np.empty((len(rows), 0))
+        given = ParamValues((), none) if start is None else ParamValues(names, start, warm=True)
+        estimates = self.estimator.fit(_as_dataset(rows), none, given, newton)
+        estimates.params[~has_estimates(estimates.status)] = np.nan
+        return estimates
+
+    def outputs(self, rows: Floats, params: Floats, output_fn: OutputFn) -> Floats:
+        likelihood, data = self.estimator.likelihood, _as_dataset(rows)
+        buffer = OutputBuffer.empty(output_fn, likelihood.model, data)
+        filter_from_start(likelihood, data, params, self.estimator.engine, buffer)
+        return buffer.found
 
     def fit(self, rows: Floats, start: Floats | None = None) -> tuple[Floats, Floats]:
         """Return the estimates and the standardised residuals, NaN where there is no fit."""
-        likelihood, none = self.estimator.likelihood, np.empty((len(rows), 0))
-        data = replace(Dataset.of(pd.DataFrame(rows.T, copy=False)), source=rows)
-        names = likelihood.model.param_names
-        given = ParamValues((), none) if start is None else ParamValues(names, start, warm=True)
-        estimates = self.estimator.fit(data, none, given, newton)
-        params = np.where(has_estimates(estimates.status)[:, None], estimates.params, np.nan)
-        buffer = OutputBuffer.empty(mean_and_volatility, likelihood.model, data)
-        filter_from_start(likelihood, data, params, self.estimator.engine, buffer)
-        paths = FilteredPaths(*buffer.found)
-        return params, (rows - paths.mean) / paths.volatility
+        params = self.estimates(rows, start).params
+        mean, volatility = self.outputs(rows, params, mean_and_volatility)
+        return params, (rows - mean) / volatility
 
     def simulate(self, params: Floats, innovations: list[Floats]) -> Floats:
         """Return one row for each of `params`, padded with NaN, from what `resampled` gave."""
@@ -64,6 +79,10 @@ class GarchNull:
         outputs = self.estimator.engine.paths(recursion, params, panel).outputs
         returns[leading(lengths, returns.shape[1])] = outputs[:, 0]
         return returns[:, _BURN:]
+
+
+def _as_dataset(rows: Floats) -> Dataset:
+    return replace(Dataset.of(pd.DataFrame(rows.T, copy=False)), source=rows)
 
 
 def resampled(residuals: Floats, seed: int, replicates: Indices) -> list[Floats]:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxvol.breaks._cusum import chosen_method
 from jaxvol.breaks._tests import cusum_path, icss
 from jaxvol.data.dataset import Dataset
 from jaxvol.plotting import time_series
@@ -17,13 +18,14 @@ if TYPE_CHECKING:
 _PATH_OPTIONS = ("demean", "lags", "engine", "threads")
 
 
-def plot(data: Any, method: str = "kl", *, series: Any = None, **options: Any) -> "Figure":
+def plot(data: Any, method: str | None = None, *, series: Any = None, **options: Any) -> "Figure":
     """Draw one series' returns and CUSUM path, with the breaks that `icss` finds.
 
     Args:
         data, method, options: As in `icss`.
         series: The name of the series to draw, if there are several.
     """
+    method = chosen_method(method, *map(options.get, ("lags", "pvalue", "n_boot")))
     dataset = Dataset.of(data)
     position = one_series(dataset.names, series)
     name, values = dataset.names[position], dataset.values[position]
@@ -38,4 +40,4 @@ def plot(data: Any, method: str = "kl", *, series: Any = None, **options: Any) -
     if method == "kl" and options.get("pvalue") != "simulated" and not options.get("n_boot"):
         subject += " (a screen: it over-rejects on persistent volatility)"
     segment = np.searchsorted(np.sort(rows), np.arange(len(values)))
-    return time_series.cusum(returns, path.to_numpy(), segment, titled(name, subject))
+    return time_series.cusum(returns, path.ffill().to_numpy(), segment, titled(name, subject))

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.status import warn_of_statuses
-from jaxvol.breaks._segments import Segments, data_rows
+from jaxvol.breaks._segments import Segments, data_rows, returns_through
 from jaxvol.data.containers import to_pandas
 from jaxvol.data.dataset import Dataset, FrameOrSeries, labels_at
 from jaxvol.data.join import label_places
@@ -143,10 +143,7 @@ def _segments_between(dataset: Dataset, breaks: Any) -> Segments:
                 "Pass the data in which they were found, or drop those rows."
             )
     lengths = dataset.lengths
-    counts = [
-        np.count_nonzero(~np.isnan(dataset.values[owner, : row + 1]))
-        for owner, row in zip(series, rows, strict=True)
-    ]
+    counts = returns_through(dataset.values, series, rows)
     pairs = np.unique(np.array([series, counts], dtype=np.int64), axis=1)
     # A break with no return on one side divides nothing.
     series, break_index = pairs[:, (pairs[1] > 0) & (pairs[1] < lengths[pairs[0]])]

@@ -60,3 +60,10 @@ def data_rows(values: Floats, series: Indices, positions: Indices) -> Indices:
         if 0 <= position < len(present := np.flatnonzero(~np.isnan(values[own]))):
             rows[i] = present[position]
     return rows
+
+
+def returns_through(values: Floats, series: Indices, rows: Indices) -> Indices:
+    """Return how many returns each series has up to its row, inclusive."""
+    pairs = zip(series, rows, strict=True)
+    counts = [np.count_nonzero(~np.isnan(values[own, : row + 1])) for own, row in pairs]
+    return np.array(counts, dtype=np.int64)

@@ -8,20 +8,24 @@ import pandas as pd
 from jaxvol._util.flags import taken, warn_of_flags, with_flags
 from jaxvol._util.ragged import row_chunks
 from jaxvol._util.status import Status, Statuses, labelled, was_usable
+from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_count, require_probability
-from jaxvol.breaks._cusum import CusumTest
+from jaxvol.breaks._cusum import CusumTest, chosen_method
 from jaxvol.breaks._icss import icss_break_dates
-from jaxvol.breaks._segments import Segments, data_rows
+from jaxvol.breaks._segments import Segments, data_rows, returns_through
 from jaxvol.breaks._statistics import IID_METHODS, MIN_RETURNS, standardised
 from jaxvol.data.align import warn_of
 from jaxvol.data.data_flags import data_flags, without_ended
 from jaxvol.data.dataset import Dataset, FrameOrSeries, labels_at
-from jaxvol.inference.diagnostics.serial_dependence import ljung_box
+from jaxvol.data.zeros import skips_zeros, without_zeros
+from jaxvol.inference.diagnostics.serial_dependence import correlogram, ljung_box
 
 _ARCH_LAGS, _ARCH_LEVEL = 5, 0.01
+# Beyond the usual bandwidth of "kl". Short-lived ARCH inflates their autocorrelations' errors.
+_DISTANT_LAGS, _INFLATION = slice(7, 25), 1.3
 _UNTESTED = {
     Status.FAILED: "no GARCH(1,1) could be fitted. Look for outliers and long runs of zeros.",
-    Status.TOO_SHORT: f"there are fewer than the {MIN_RETURNS} returns that a test needs.",
+    Status.TOO_SHORT: f"a test needs at least {MIN_RETURNS} returns, and 'score' 25.",
     Status.CONSTANT: "the size of the returns does not vary, so there is nothing to test.",
     Status.NON_FINITE: "a return is infinite. Set it to NaN to have it skipped.",
 }
@@ -29,7 +33,7 @@ _UNTESTED = {
 
 def cusum(
     data: Any,
-    method: str = "kl",
+    method: str | None = None,
     *,
     demean: bool = True,
     lags: int | None = None,
@@ -39,31 +43,34 @@ def cusum(
     engine: str = "auto",
     threads: int | None = None,
 ) -> FrameOrSeries:
-    """Test each series for one break in variance, by the cumulative sum of its squares.
+    """Test each series for one break in variance, by a cumulative sum (CUSUM).
 
     Returns one row per series: statistic, pvalue, location (the break date: the label of the last
     return before the change), lags, nobs, status, flags and flag_details.
 
     Args:
         data: Returns, as in `fit`.
-        method: "it" (independent normal returns), "kappa1" (independent returns), "kl" (allows
-            for short-lived ARCH effects) or "dpd" (on the residuals of a GARCH(1,1)).
+        method: "score" (on the scores of a GARCH(1,1)-t), or one on squares: "it" (independent
+            normal returns), "kappa1" (independent returns), "kl" (allows for short-lived ARCH
+            effects) or "dpd" (on the residuals of a GARCH(1,1)). The default is "score", or "kl"
+            if `lags`, `pvalue` or `n_boot` is given.
         demean: Whether to take out each series' mean.
         lags: The bandwidth of the long-run variance of "kl" and "dpd". By default the data decide.
-        pvalue: "asymptotic" (the default of "kl"), "finite" (for "it" and "kappa1", and their
-            default), or "simulated" from the fitted GARCH (for "kl" and "dpd", and the latter's
-            default). Under persistent volatility, "kl" needs "simulated".
+        pvalue: "asymptotic" (the default of "kl"), "finite" (for "score", "it" and "kappa1",
+            and their default), or "simulated" from the fitted GARCH (for "kl" and "dpd", and the
+            latter's default). Under persistent volatility, "kl" needs "simulated".
         n_boot: Replicates for a simulated p-value, 199 by default. Giving it asks for one.
         seed: A series' draws depend only on this and on its own returns.
         engine, threads: As in `fit`.
     """
     test = CusumTest(method, demean, lags, pvalue, n_boot, seed, engine, threads)
     dataset = Dataset.of(data)
-    found = test.test([dataset.values])
+    values = _tested(dataset, test)
+    found = test.test([values])
     _warn(dataset, test, found.status)
     tested = found.status == Status.CONVERGED
     positions = np.where(tested, found.break_index - 1, -1)
-    rows = data_rows(dataset.values, np.arange(len(tested)), positions)
+    rows = data_rows(values, np.arange(len(tested)), positions)
     columns = {
         "statistic": found.statistic,
         "pvalue": found.pvalue,
@@ -78,7 +85,7 @@ def cusum(
 
 def cusum_path(
     data: Any,
-    method: str = "kl",
+    method: str | None = None,
     *,
     demean: bool = True,
     lags: int | None = None,
@@ -89,16 +96,18 @@ def cusum_path(
 
     It falls while the variance is below its average, and rises while it is above.
     """
-    test = CusumTest(method, demean, lags, "asymptotic", None, 0, engine, threads)
+    method = chosen_method(method, lags)
+    pvalue = None if method == "score" else "asymptotic"
+    test = CusumTest(method, demean, lags, pvalue, None, 0, engine, threads)
     dataset = Dataset.of(data)
-    paths, status = test.paths(dataset.values)
-    _warn(dataset, test, status)
+    paths, status = test.paths(_tested(dataset, test))
+    _warn(dataset, test, status, of_size=method != "kl")
     return dataset.over_time(paths)
 
 
 def icss(
     data: Any,
-    method: str = "kl",
+    method: str | None = None,
     *,
     level: float = 0.05,
     max_breaks: int = 20,
@@ -130,15 +139,17 @@ def icss(
         problem = f"With n_boot={test.replicates} no p-value can reach level={level:g}."
         raise ValueError(f"{problem} Raise n_boot.")
     dataset = Dataset.of(data)
-    values, lengths = dataset.values, dataset.lengths
+    values = _tested(dataset, test)
+    lengths = np.count_nonzero(~np.isnan(values), axis=1)
     found, status = icss_break_dates(values, test, level, *limits)
     _warn(dataset, test, status)
-    variances = Segments.between(lengths, found.series, found.break_index).variances(values, demean)
+    rows = data_rows(values, found.series, found.break_index - 1)
+    before = returns_through(dataset.values, found.series, rows)
+    segments = Segments.between(dataset.lengths, found.series, before)
+    variances = segments.variances(dataset.values, demean)
     columns = {
         "series": dataset.names.to_flat_index()[found.series],
-        "location": labels_at(
-            dataset.dates, data_rows(values, found.series, found.break_index - 1)
-        ),
+        "location": labels_at(dataset.dates, rows),
         "statistic": found.statistic,
         "pvalue": found.pvalue,
         "variance_before": variances[found.left_segment],
@@ -148,21 +159,39 @@ def icss(
     return with_flags(pd.DataFrame(columns), taken(data_flags(dataset), found.series))
 
 
-def _warn(dataset: Dataset, test: CusumTest, status: Statuses) -> None:
+def _tested(dataset: Dataset, test: CusumTest) -> Floats:
+    """Return the values, for "score" without the zeros that a fit would skip."""
+    thin = skips_zeros(dataset, "auto" if test.score else "keep")
+    return without_zeros(dataset, thin).values
+
+
+def _warn(dataset: Dataset, test: CusumTest, status: Statuses, *, of_size: bool = True) -> None:
     for cause, explanation in _UNTESTED.items():
         warn_of(dataset, status == cause, explanation)
     warn_of_flags(without_ended(data_flags(dataset)), dataset.names, was_usable(status))
-    if test.method not in IID_METHODS:
+    if not of_size or test.name in ("score", "dpd") or test.pvalue == "simulated":
         return
     pvalues = np.empty(len(status))
     for chunk in row_chunks(*dataset.shape):
         rows, lengths, _ = standardised(dataset.values[chunk], test.demean)
         with np.errstate(all="ignore"):
-            pvalues[chunk] = ljung_box(rows**2, lengths, _ARCH_LAGS).pvalue
+            pvalues[chunk] = _dependence_pvalues(rows, lengths, test.name)
+    dependence = "the squared returns are autocorrelated"
     # A Bonferroni correction, so that a wide panel of independent returns seldom warns.
     warn_of(
         dataset,
         (pvalues < _ARCH_LEVEL / len(pvalues)) & (status == Status.CONVERGED),
-        f"the squared returns are autocorrelated. If ARCH effects are the cause, {test.method!r} "
-        "over-rejects: it finds breaks that are not there. Use method='dpd' or 'kl'.",
+        f"{dependence if test.name in IID_METHODS else 'volatility is persistent'}. If ARCH "
+        f"effects are the cause, {test.name!r} over-rejects: it finds breaks that are not "
+        "there. Use method='score'.",
     )
+
+
+def _dependence_pvalues(rows: Floats, lengths: Indices, method: str) -> Floats:
+    """Test the returns' sizes for an autocorrelation that the method does not allow for."""
+    from scipy.special import ndtr
+
+    if method in IID_METHODS:
+        return ljung_box(rows**2, lengths, _ARCH_LAGS).pvalue
+    beyond = correlogram(np.abs(rows), _DISTANT_LAGS.stop)[:, _DISTANT_LAGS]
+    return np.asarray(ndtr(-beyond.sum(axis=1) * np.sqrt(lengths / beyond.shape[1]) / _INFLATION))

@@ -16,8 +16,9 @@ def breaks(
     reader: Reader,
     destination: Destination,
     method: Annotated[
-        Literal["kl", "dpd", "kappa1", "it"], Option(help="The CUSUM-of-squares test.")
-    ] = "kl",
+        Literal["score", "kl", "dpd", "kappa1", "it"] | None,
+        Option(help="The test. By default score, or kl with --n-boot."),
+    ] = None,
     icss: Annotated[
         bool, Option("--icss", help="Find every break, by ICSS, with one row for each.")
     ] = False,
@@ -33,18 +34,13 @@ def breaks(
     """Test each series for a break in its variance, and date it.
 
     \b
-    jaxvol breaks prices.csv --n-boot 199
-    jaxvol breaks prices.csv --icss --method dpd -o breaks.csv
+    jaxvol breaks prices.csv
+    jaxvol breaks prices.csv --icss -o breaks.csv
     """
     destination.check(files)
     returns = reader.returns(files)
     # How many breaks ICSS finds is known only afterwards.
     destination.require_room(0 if icss else returns.shape[1], names=returns.columns)
-    if method == "kl" and n_boot is None:
-        destination.tell(
-            "These p-values are too small where volatility is persistent. "
-            "Confirm a break with --n-boot 199."
-        )
     options: dict[str, Any] = {"n_boot": n_boot, "seed": seed, "threads": threads}
     if icss:
         options |= {"level": level, "max_breaks": max_breaks, "min_distance": min_distance}

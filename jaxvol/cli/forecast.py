@@ -21,7 +21,7 @@ from jaxvol.cli.options import (
     count,
 )
 from jaxvol.cli.results import Destination, by_series, require_any
-from jaxvol.warnings import warn_of_series
+from jaxvol.warnings import muted, warn_of_series
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,7 +38,9 @@ class Request:
     cumulative: Annotated[
         bool, Option("--cumulative", help="Forecast the sum of the returns up to each step.")
     ] = False
-    paths: Annotated[int, Option(min=2, help="How many paths, for whatever is simulated.")] = 5_000
+    paths: Annotated[
+        int | None, Option(min=2, help="How many paths to simulate. By default, 32,768.")
+    ] = None
     periods_per_year: Annotated[
         float | None, Option(help="For the annualised volatility. By default, from the dates.")
     ] = None
@@ -59,7 +61,7 @@ class Request:
 
         require_probability("--level", self.level, "0.01 for the worst 1%")
         ForecastSettings(self.horizon, **self.options)
-        if self.cumulative or self.method != "model":
+        if self.paths is not None:
             require_path_steps(self.paths, self.horizon)
 
 
@@ -170,6 +172,8 @@ def _table(fit: "jv.Fit", request: Request) -> "pd.DataFrame":
     )
     warn_of_series(list(fit), late & ~fitted.data_flags["ended"].raised, message)
     annualised = request.periods_per_year is not None or fitted.data.rows.dates is not None
+    with muted():  # The figures themselves give the same warnings.
+        errors = ahead.simulation_error(request.level, request.method)
     columns = {
         "series": fit.status.index.to_flat_index().repeat(len(steps)),
         "status": repeated(fit.status),
@@ -185,5 +189,7 @@ def _table(fit: "jv.Fit", request: Request) -> "pd.DataFrame":
         "annualised_volatility": by_step(ahead.annualised_volatility) if annualised else np.nan,
         "flag_details": repeated(ahead.flag_details),
         "at_bound": repeated(fit.at_bound),
+        "value_at_risk_error": by_step(errors.value_at_risk),
+        "expected_shortfall_error": by_step(errors.expected_shortfall),
     }
     return pd.DataFrame(columns)

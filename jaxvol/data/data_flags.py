@@ -5,11 +5,10 @@ import pandas as pd
 from jaxvol._util.flags import Flag, Flags
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.row_dates import show_label
-from jaxvol.data.screening import Screening
+from jaxvol.data.screening import Screening, many_zeros
 
 # A series has ended when it has missed more than this many of its own periods.
 _MAX_PERIODS_MISSED = 5
-_ZERO_SHARE = 0.2
 _MIN_OBSERVATIONS = 20
 _SOME_AUTOCORRELATION, _LEVELS_AUTOCORRELATION, _NEAR_UNIT_ROOT = 0.2, 0.8, 0.95
 
@@ -25,6 +24,7 @@ def data_flags(
     if autoregressive:
         levels = (persistent & one_signed) | (seen.autocorrelation > _NEAR_UNIT_ROOT)
     enough = seen.nobs >= _MIN_OBSERVATIONS
+    thin = many_zeros(seen.nobs, seen.zeros, seen.longest_zero_run, seen.final_zero_run)
     missed = len(dates) - 1 - seen.last_row
     ended = (seen.nobs > 0) & (missed > _MAX_PERIODS_MISSED * seen.spacing) & data.synchronous
 
@@ -40,7 +40,7 @@ def data_flags(
 
     return {
         "ended": Flag(ended, lambda i: f"last return {when(dates, seen.last_row[i])}"),
-        "zero_returns": Flag(enough & (seen.stale | (seen.zeros > _ZERO_SHARE * seen.nobs)), zeros),
+        "zero_returns": Flag(enough & thin, zeros),
         "levels": Flag(enough & levels),
         "jump": Flag(seen.jumps > 0, jumps),
     }

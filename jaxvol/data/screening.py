@@ -24,7 +24,17 @@ _LOG_RATIOS = np.log([1.5, 2, 3, 4, 5, 10])
 # What a split or a reverse split does to a log or a simple return, as a decimal or in per cent.
 _SPLIT_RETURNS = np.outer([1, 100], [*_LOG_RATIOS, *-_LOG_RATIOS, -1 / 2, -2 / 3, 1]).ravel()
 _GAPS_EXAMINED = 20
-_STALE_RUN, _STALE_FINAL_RUN = 20, 10
+STALE_RUN, _STALE_FINAL_RUN = 20, 10
+_ZERO_SHARE = 0.2
+
+
+def many_zeros(nobs: Floats, zeros: Floats, longest_run: Floats, final_run: Floats) -> Mask:
+    """Return whether exact zeros would shape a fit."""
+    return (zeros > _ZERO_SHARE * nobs) | _is_stale(longest_run, final_run)
+
+
+def _is_stale(longest_run: Floats, final_run: Floats) -> Mask:
+    return (longest_run >= STALE_RUN) | (final_run >= _STALE_FINAL_RUN)
 
 
 class Screening(NamedTuple):
@@ -55,7 +65,7 @@ class Screening(NamedTuple):
     @property
     def stale(self) -> Mask:
         """Whether there is a long run of zeros. At the end, a shorter one sets the forecast."""
-        return (self.longest_zero_run >= _STALE_RUN) | (self.final_zero_run >= _STALE_FINAL_RUN)
+        return _is_stale(self.longest_zero_run, self.final_zero_run)
 
     def take(self, series: Indices | slice) -> "Screening":
         return Screening(*(field[series] for field in self))

@@ -44,6 +44,8 @@ def rescaled(model: Model, params: Floats, scale: Floats) -> Floats:
 
 def on_average(model: Model, params: Floats, averages: Floats) -> Floats:
     """Return the parameters with the variance's regressors, at these values, folded into omega."""
+    if not model.variance_regressors:
+        return params
 
     def formula(named: Params, *regressors: Any) -> list[Any]:
         return _listed(model, model.on_average(named, regressors))

@@ -1,16 +1,21 @@
 """Estimating one chunk of series."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from jaxvol._util.status import Status, succeeded
-from jaxvol._util.typing import Floats
+from jaxvol._util.typing import Floats, Mask
 from jaxvol.data.dataset import Dataset
-from jaxvol.estimation.batched_formulas import rescaled
-from jaxvol.estimation.estimates import Estimates
+from jaxvol.data.zeros import skips_zeros, without_zeros
+from jaxvol.estimation.arch_effects import lacks_arch
+from jaxvol.estimation.batched_formulas import on_average, rescaled
+from jaxvol.estimation.bounded_filter import may_explode
+from jaxvol.estimation.estimates import Estimates, Finding
 from jaxvol.estimation.filtering import (
     FilteredPaths,
     OutputBuffer,
@@ -22,7 +27,7 @@ from jaxvol.estimation.parameter_space import TARGET, FreeLikelihood, Space, spa
 from jaxvol.estimation.prepare import Sample, prepare
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Problem, Solver
-from jaxvol.estimation.standard_errors import COVARIANCE_KINDS, covariances
+from jaxvol.estimation.standard_errors import COVARIANCE_KINDS, covariances_at
 from jaxvol.estimation.strategy import estimation_strategy
 from jaxvol.estimation.two_step import calibrate
 from jaxvol.estimation.user_params import ParamValues
@@ -36,7 +41,7 @@ class Estimator:
     """All the settings of a fit. `fixed` names the parameters that are not estimated.
 
     Under variance targeting its last name is `TARGET`, whose values the estimator finds itself.
-    Unless it is `with_covariance`, the covariances are left empty.
+    Unless it is `with_covariance`, the covariances are left empty. `zeros` is as in `jv.fit`.
     """
 
     likelihood: Likelihood
@@ -44,6 +49,7 @@ class Estimator:
     constraints: str
     engine: Engine
     with_covariance: bool = True
+    zeros: str = "auto"
 
     @cached_property
     def n_free(self) -> int:
@@ -66,6 +72,12 @@ class Estimator:
             return ()
         names = *self._mean_alone().likelihood.model.param_names[:-1], *model.variance.calibrated
         return tuple(name for name in names if name not in self.fixed)
+
+    @cached_property
+    def _estimates_dynamics(self) -> bool:
+        variance = self.likelihood.model.variance
+        free = {parameter.name for parameter in variance.parameters} - {"omega", *self.fixed}
+        return bool(free) and variance.n_components == 1
 
     @cached_property
     def bound_names(self) -> tuple[str, ...]:
@@ -91,10 +103,27 @@ class Estimator:
             iterations=np.zeros(count, dtype=np.int64),
             second_maximum=np.full((count, size), np.nan),
             loglik_over_single_regime=np.full(count, np.nan),
+            findings=np.zeros(count, dtype=np.int64),
         )
+
+    def skips_zeros(self, data: Dataset) -> Mask:
+        presample = self.likelihood.model.mean.hold_back
+        each = (skips_zeros(data.take(chunk), self.zeros, presample) for chunk in data.chunks())
+        return np.concatenate([np.empty(0, dtype=bool), *each])
 
     def fit(self, data: Dataset, fixed: Floats, start: ParamValues, solver: Solver) -> Estimates:
         """Estimate from a chunk, with one row of fixed and starting values per series."""
+        return self._on_trades(data, lambda trades: self._fit(trades, fixed, start, solver))
+
+    def _on_trades(self, data: Dataset, run: Callable[[Dataset], Estimates]) -> Estimates:
+        thin, presample = self.skips_zeros(data), self.likelihood.model.mean.hold_back
+        estimates = run(without_zeros(data, thin, presample))
+        estimates.record(Finding.ZEROS_SKIPPED, thin)
+        if thin.any():
+            estimates.nobs[thin] = data.take(np.flatnonzero(thin)).lengths - presample
+        return estimates
+
+    def _fit(self, data: Dataset, fixed: Floats, start: ParamValues, solver: Solver) -> Estimates:
         # A model may have nothing to estimate, and still need a sample worth the name.
         n_free = max(self.n_estimated, not self.fixed)
         sample = prepare(data, self.likelihood.model, self.engine, n_free=n_free)
@@ -126,18 +155,30 @@ class Estimator:
 
     def filter(self, data: Dataset, params: Floats) -> Estimates:
         """Evaluate a chunk at the given parameters."""
+        return self._on_trades(data, lambda trades: self._filter(trades, params))
+
+    def _filter(self, data: Dataset, params: Floats) -> Estimates:
         model = self.likelihood.model
         sample = prepare(data, model, self.engine)
-        points = self.space().coordinates(rescaled(model, params[sample.usable], 1 / sample.scale))
+        averages = Constants.of(model, sample.panel.constants).averages
+        centred = on_average(model, params[sample.usable], averages)
+        points = self.space().coordinates(rescaled(model, centred, 1 / sample.scale))
         held = params[:, [model.param_names.index(name) for name in self.first_step]]
         estimates = self._finalise(sample, held, points, bounded=False)
         estimates.params[:] = params
+        if may_explode(model) and len(rows := np.flatnonzero(estimates.status == Status.FAILED)):
+            loglik = filter_from_start(
+                self.likelihood, data.take(rows), params[rows], self.engine
+            ).loglik
+            rows, loglik = rows[np.isfinite(loglik)], loglik[np.isfinite(loglik)]
+            estimates.loglik[rows], estimates.status[rows] = loglik, Status.CONVERGED
         return estimates
 
     def _mean_alone(self, fixed: tuple[str, ...] = ()) -> "Estimator":
         mean = self.likelihood.model.mean.changed(in_mean=None)
         likelihood = Likelihood(Model(ConstantVariance(), mean), "sample")
-        return replace(self, likelihood=likelihood, fixed=fixed, constraints="stationary")
+        settings: dict[str, Any] = {"constraints": "stationary", "zeros": "keep"}
+        return replace(self, likelihood=likelihood, fixed=fixed, **settings)
 
     def _fit_mean(self, data: Dataset, values: Floats, fixed: tuple[str, ...]) -> Estimates:
         """Fit the mean by least squares. The last parameter is the residuals' variance."""
@@ -193,21 +234,26 @@ class Estimator:
         )
         order = Order.SCORES if self.n_free and self.with_covariance else Order.VALUE
         totals = self.engine.totals(space.likelihood, points, problem.panel, order)
-        value, _, hessian, scores = totals
-        params, jacobian, _ = space.to_user_units(points, problem.panel.constants)
+        value, params = totals.value, space.to_user_units(points, problem.panel.constants).value
         sound = np.isfinite(value) & np.isfinite(params).all(axis=1)
         estimates.status[rows[~sound]] = Status.FAILED
         estimates.params[rows[sound]] = params[sound]
         estimates.loglik[rows[sound]] = (value - sample.nobs[rows] * np.log(sample.scale))[sound]
         if self.n_free:
-            normals, active = problem.active_set(points)
+            constraints = problem.active_set(points)
+            active = constraints.active
             active &= bounded
             estimates.at_bound[rows[sound], : active.shape[1]] = active[sound]
         if order == Order.SCORES:
             converged = estimates.status[rows] == Status.CONVERGED
-            non_smooth = converged & bounded & problem.model.kinked
-            matrices = covariances(-hessian, scores, normals, active, jacobian, non_smooth)
+            matrices, on_cusp = covariances_at(
+                problem, points, totals, constraints, converged & bounded
+            )
             estimates.covariances[rows[sound]] = matrices[sound]
+            estimates.record(Finding.CUSP, rows[on_cusp])
+        if bounded and self._estimates_dynamics and len(rows):
+            standardised = space.standardised(points, problem.panel.constants).value
+            estimates.record(Finding.NO_ARCH, rows[sound & lacks_arch(problem, standardised)])
         for constraint, (column, bound) in enumerate(
             self._first_step_bounds.values(), len(space.constraint_names)
         ):

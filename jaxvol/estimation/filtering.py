@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,8 @@ import numpy as np
 
 from jaxvol._util.typing import Floats, Indices, Mask, Scalars
 from jaxvol.data.dataset import Dataset
+from jaxvol.data.zeros import without_zeros
+from jaxvol.estimation.bounded_filter import BoundedFilter, Monitor, may_explode
 from jaxvol.estimation.likelihood import Constants, Likelihood
 from jaxvol.estimation.prepare import pack, prepare
 from jaxvol.models.model import Model, State
@@ -30,11 +32,13 @@ class Filtered(NamedTuple):
         state: The flattened state after the last row.
         loglik: The sum of the rows' log-likelihoods.
         averages: The means of the variance's regressors over the rows that were fitted.
+        monitor: The flattened `Monitor` of a bounded filter, or else no columns.
     """
 
     state: Floats
     loglik: Floats
     averages: Floats
+    monitor: Floats
 
 
 class FilteredPaths(NamedTuple):
@@ -86,22 +90,43 @@ class Resumed:
 
 
 @dataclass(frozen=True)
-class _WithOutputs:
-    """A filter whose outputs are the log-likelihood, and then those of `output_fn`."""
+class _Filter:
+    """A filter whose outputs are the log-likelihood, and then those of `output_fn`.
+
+    Its state is the model's and then its monitor's, as are the constants when it is `Resumed`.
+    The state stands still on a return that is `skipped`: None, "zeros" or "all".
+    """
 
     recursion: Likelihood | Resumed
     output_fn: OutputFn | None
+    skipped: str | None = None
 
     def stages(self) -> tuple[Stage, ...]:
-        *presample_stages, main = self.recursion.stages()
+        return *self.recursion.stages()[:-1], Stage(self._start, self._step)
 
-        def step(params: Params, state: State, row: Scalars) -> tuple[State, Scalars]:
-            following, day = main.step(params, state, row)
-            output_fn, model = self.output_fn, self.recursion.model
-            found = output_fn(model, params, state, row) if output_fn else ()
-            return following, (day[0], *found)
+    def _start(self, values: Scalars, constants: Scalars, sums: Any) -> tuple[Params, Any]:
+        model = self.recursion.model
+        params, state = self.recursion.stages()[-1].start(values, constants, sums)
+        if not may_explode(model):
+            return params, (state, ())
+        if isinstance(self.recursion, Resumed):
+            return params, (state, Monitor.unflatten(constants[-Monitor.width(model) :]))
+        averages = Constants.split(model, constants).averages
+        return params, (state, BoundedFilter(model).initial(params, state, averages))
 
-        return *presample_stages, Stage(main.start, step)
+    def _step(self, params: Params, carried: Any, row: Scalars) -> tuple[Any, Scalars]:
+        model, (state, monitor) = self.recursion.model, carried
+        if self.skipped == "all":
+            return carried, (row[0],)
+        if may_explode(model):
+            stepped, monitor, day = BoundedFilter(model).step(params, state, monitor, row)
+        else:
+            stepped, day = model.step(params, state, *row)
+        after = (stepped, monitor), day[0]
+        if self.skipped == "zeros":
+            after = jax.tree.map(partial(jnp.where, row[0] == 0), (carried, 0.0), after)
+        found = self.output_fn(model, params, state, row) if self.output_fn else ()
+        return after[0], (after[1], *found)
 
 
 @lru_cache(maxsize=256)
@@ -142,24 +167,38 @@ def filter_from_start(
     params: Floats,
     engine: Engine,
     buffer: OutputBuffer | None = None,
+    thin: Mask | None = None,
 ) -> Filtered:
-    """Filter the rows that were fitted, filling in `buffer` if there is one."""
-    model, count = likelihood.model, len(params)
+    """Filter the rows that were fitted, filling in `buffer` if there is one.
+
+    The zeros of the `thin` series are skipped, though they have outputs.
+    """
+    model, count, presample = likelihood.model, len(params), likelihood.model.mean.hold_back
     size = sum(leaf.size for leaf in jax.tree.leaves(_state_shape(model)))
-    shapes = (count, size), (count,), (count, len(model.variance_regressors))
-    filtered = Filtered(*(np.full(shape, np.nan) for shape in shapes))
-    recursion = _WithOutputs(likelihood, buffer and buffer.output_fn)
+    widths = (size,), (), (len(model.variance_regressors),), (Monitor.width(model),)
+    filtered = Filtered(*(np.full((count, *width), np.nan) for width in widths))
+    thin = np.zeros(count, dtype=bool) if thin is None else thin
+    ordinary = _Filter(likelihood, buffer and buffer.output_fn)
     for chunk in data.chunks():
-        sample = prepare(data.take(chunk), model, engine, standardise=False)
-        known = np.flatnonzero(~np.isnan(params[chunk][sample.usable]).any(axis=1))
-        if not len(known):
-            continue
-        series, panel = chunk.start + sample.usable[known], sample.panel.take(known)
-        outputs, filtered.state[series] = engine.paths(recursion, params[series], panel)
-        filtered.averages[series] = Constants.of(model, panel.constants).averages
-        filtered.loglik[series] = _sums(outputs[:, 0], panel)
-        if buffer:
-            buffer.fill(series, data.take(series).after_first(model.mean.hold_back), outputs[:, 1:])
+        trades = without_zeros(data.take(chunk), thin[chunk], presample)
+        sample = prepare(trades, model, engine, standardise=False)
+        known = ~np.isnan(params[chunk][sample.usable]).any(axis=1)
+        for skips in np.unique(thin[chunk][sample.usable[known]]):
+            rows = np.flatnonzero(known & (thin[chunk][sample.usable] == skips))
+            series, panel = chunk.start + sample.usable[rows], sample.panel.take(rows)
+            filtered.averages[series] = Constants.of(model, panel.constants).averages
+            filtered.loglik[series] = 0.0
+            # The trades alone give a thin series' initial state, from which all its rows are run.
+            first = _Filter(likelihood, None, "all") if skips else ordinary
+            outputs, end = engine.paths(first, params[series], panel)
+            filtered.state[series], filtered.monitor[series] = np.hsplit(end, [size])
+            if skips:
+                scored = data.take(series).without_first(presample)
+                _resume(model, scored, series, params, engine, filtered, buffer, skips=True)
+                continue
+            filtered.loglik[series] = _sums(outputs[:, 0], panel)
+            if buffer:
+                buffer.fill(series, data.take(series).after_first(presample), outputs[:, 1:])
     return filtered
 
 
@@ -169,22 +208,39 @@ def filter_onward(
     params: Floats,
     engine: Engine,
     before: Filtered,
-    buffer: OutputBuffer | None = None,
+    buffer: OutputBuffer | None,
+    thin: Mask,
 ) -> Filtered:
-    """Filter further rows from where `before` ended, filling in `buffer` if there is one."""
-    after = Filtered(before.state.copy(), before.loglik.copy(), before.averages)
-    recursion = _WithOutputs(Resumed(model), buffer and buffer.output_fn)
+    """Filter further rows from where `before` ended. See `filter_from_start`."""
+    after = Filtered(*(field.copy() for field in before))
     for chunk in data.chunks():
-        series = chunk.start + np.flatnonzero(~np.isnan(params[chunk]).any(axis=1))
-        if not len(series):
-            continue
-        rows = data.take(series)
-        panel = replace(pack(rows), constants=before.state[series])
-        outputs, after.state[series] = engine.paths(recursion, params[series], panel)
-        after.loglik[series] += _sums(outputs[:, 0], panel)
-        if buffer:
-            buffer.fill(series, rows.after_first(0), outputs[:, 1:])
+        known = ~np.isnan(params[chunk]).any(axis=1)
+        for skips in np.unique(thin[chunk][known]).tolist():
+            series = chunk.start + np.flatnonzero(known & (thin[chunk] == skips))
+            _resume(model, data.take(series), series, params, engine, after, buffer, skips=skips)
     return after
+
+
+def _resume(
+    model: Model,
+    rows: Dataset,
+    series: Indices,
+    params: Floats,
+    engine: Engine,
+    filtered: Filtered,
+    buffer: OutputBuffer | None,
+    *,
+    skips: bool,
+) -> None:
+    """Carry some series of `filtered` over their `rows`, in place."""
+    recursion = _Filter(Resumed(model), buffer and buffer.output_fn, "zeros" if skips else None)
+    carried = np.hstack([filtered.state[series], filtered.monitor[series]])
+    panel = replace(pack(rows), constants=carried)
+    outputs, end = engine.paths(recursion, params[series], panel)
+    filtered.state[series], filtered.monitor[series] = np.hsplit(end, [filtered.state.shape[1]])
+    filtered.loglik[series] += _sums(outputs[:, 0], panel)
+    if buffer:
+        buffer.fill(series, rows.after_first(0), outputs[:, 1:])
 
 
 def _sums(terms: Floats, panel: Panel) -> Floats:

@@ -10,13 +10,15 @@ import pandas as pd
 
 from jaxvol._util.flags import Flag
 from jaxvol._util.status import Status, Statuses
-from jaxvol._util.typing import Floats, Indices
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.data_flags import data_flags
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.regressors import regressors_for
 from jaxvol.data.screening import Screening
+from jaxvol.data.zeros import trade_probabilities, without_zeros
 from jaxvol.estimation.batched_formulas import on_average
-from jaxvol.estimation.estimates import Estimates
+from jaxvol.estimation.bounded_filter import may_explode
+from jaxvol.estimation.estimates import Estimates, Finding
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.filtering import (
     Filtered,
@@ -27,7 +29,7 @@ from jaxvol.estimation.filtering import (
     filter_onward,
     mean_and_volatility,
 )
-from jaxvol.estimation.flags import estimate_flags
+from jaxvol.estimation.flags import estimate_flags, unstable_filter
 from jaxvol.models.model import Model
 
 # Chooses the times at which to evaluate an `OutputFn`, as `FittedState.outputs` does.
@@ -99,16 +101,50 @@ class FittedState:
         """Where the filter stands after the last row."""
         return self._carried or self._filter()
 
+    @property
+    def thin(self) -> Mask:
+        """The series whose zeros are days without trade, which the model does not describe."""
+        return self.estimates.found(Finding.ZEROS_SKIPPED)
+
+    @cached_property
+    def trade_probability(self) -> Floats:
+        """Thin series x (time + 1). The last column is for the step after the last row."""
+        values = self.data.take(np.flatnonzero(self.thin)).values
+        return trade_probabilities(values, len(self.in_sample.dates))
+
+    def trade_probability_of(self, series: int) -> Floats:
+        return self.trade_probability[np.count_nonzero(self.thin[:series])]
+
+    @cached_property
+    def _model_paths(self) -> FilteredPaths:
+        return FilteredPaths(*self.outputs(mean_and_volatility))
+
+    def model_paths(self, *, later_only: bool = False) -> FilteredPaths:
+        """Return the model's own paths, which for a thin series are conditional on a trade."""
+        if not later_only:
+            return self._model_paths
+        if "_model_paths" in vars(self):
+            return FilteredPaths(*(x[:, len(self.in_sample.dates) :] for x in self._model_paths))
+        return FilteredPaths(*self.outputs(mean_and_volatility, later_only=True))
+
     @cached_property
     def paths(self) -> FilteredPaths:
-        return FilteredPaths(*self.outputs(mean_and_volatility))
+        """The mean and volatility of each return."""
+        return self._with_zeros(self._model_paths)
 
     @property
     def later_paths(self) -> FilteredPaths:
         """The paths over the later rows alone."""
-        if "paths" in vars(self):
-            return FilteredPaths(*(path[:, len(self.in_sample.dates) :] for path in self.paths))
-        return FilteredPaths(*self.outputs(mean_and_volatility, later_only=True))
+        return self._with_zeros(self.model_paths(later_only=True))
+
+    def _with_zeros(self, paths: FilteredPaths) -> FilteredPaths:
+        if not (thin := self.thin).any():
+            return paths
+        mean, volatility = (path.copy() for path in paths)
+        p = self.trade_probability[:, -1 - mean.shape[1] : -1]
+        volatility[thin] = np.sqrt(p * (volatility[thin] ** 2 + (1 - p) * mean[thin] ** 2))
+        mean[thin] *= p
+        return FilteredPaths(mean, volatility)
 
     @property
     def residuals(self) -> Floats:
@@ -116,8 +152,10 @@ class FittedState:
 
     @cached_property
     def std_residuals(self) -> Floats:
+        """The estimates of the innovations, of which a day without trade has none."""
+        trades = without_zeros(self.data, self.thin).values
         with np.errstate(all="ignore"):
-            return self.residuals / self.paths.volatility
+            return (trades - self._model_paths.mean) / self._model_paths.volatility
 
     @property
     def fitted_std_residuals(self) -> Floats:
@@ -128,11 +166,15 @@ class FittedState:
     def flags(self) -> dict[str, Flag]:
         data = self.in_sample
         own = estimate_flags(self.estimator, self.estimates, data.regressors, data.samples())
+        if may_explode(self.model):
+            own["non_invertible"] = unstable_filter(own["non_invertible"], self.end.monitor)
         return self.data_flags | own
 
     @property
     def data_flags(self) -> dict[str, Flag]:
         flags = data_flags(self.data, self.seen, autoregressive=bool(self.model.mean.p))
+        raised, detail = flags["zero_returns"]
+        flags["zero_returns"] = Flag(raised | self.thin, detail)
         if self.all_returns is not None:
             flags["ended"] = data_flags(self.all_returns)["ended"]
         return flags
@@ -148,9 +190,7 @@ class FittedState:
     def typical_params(self) -> Floats:
         """The estimates with the variance's regressors, at their means, folded into omega."""
         model, params = self.model, self.estimates.params
-        if not model.variance_regressors:
-            return params
-        return on_average(model, params, self.end.averages)
+        return on_average(model, params, self.end.averages) if model.variance_regressors else params
 
     def take(self, series: Indices | slice, *, single: bool = False) -> Self:
         data = self.in_sample.take(series, single=True) if single else self.in_sample.part(series)
@@ -173,7 +213,7 @@ class FittedState:
     def extended(self, block: Dataset) -> Self:
         """Return the state after further rows, with the same parameters."""
         old, engine = self.estimates, self.estimator.engine
-        end = filter_onward(self.model, block, old.params, engine, self.end)
+        end = filter_onward(self.model, block, old.params, engine, self.end, None, self.thin)
         loglik = old.loglik + (end.loglik - self.end.loglik)
         status = old.status.copy()
         status[np.isfinite(old.loglik) & ~np.isfinite(loglik)] = Status.FAILED
@@ -189,7 +229,10 @@ class FittedState:
     def refiltered(self, data: Dataset) -> "FittedState":
         """Return the state after filtering other data from its start, with the same parameters."""
         old, estimator, record = self.estimates, self.estimator, self.as_estimated
-        end = filter_from_start(estimator.likelihood, data, old.params, estimator.engine)
+        thin = estimator.skips_zeros(data)
+        end = filter_from_start(
+            estimator.likelihood, data, old.params, estimator.engine, None, thin
+        )
         status, estimated = record.status.copy(), ~np.isnan(old.params).any(axis=1)
         status[estimated & ~np.isfinite(end.loglik)] = Status.FAILED
         status[np.isinf(data.values).any(axis=1)] = Status.NON_FINITE
@@ -197,7 +240,9 @@ class FittedState:
             loglik=np.where(np.isfinite(end.loglik), end.loglik, np.nan),
             nobs=np.maximum(data.lengths - self.model.mean.hold_back, 0),
             status=status,
+            findings=old.findings & ~Finding.ZEROS_SKIPPED,
         )
+        estimates.record(Finding.ZEROS_SKIPPED, thin)
         return FittedState(data, estimator, estimates, (), end, self.saved_bounds, None, record)
 
     def outputs(self, output_fn: OutputFn, *, later_only: bool = False) -> Floats:
@@ -219,7 +264,7 @@ class FittedState:
         row = Dataset(np.zeros((count, 1)), names, pd.RangeIndex(1), False, regressors[None], own)
         buffer = OutputBuffer.empty(output_fn, self.model, row)
         params, engine = self.estimates.params, self.estimator.engine
-        filter_onward(self.model, row, params, engine, self.end, buffer)
+        filter_onward(self.model, row, params, engine, self.end, buffer, self.thin)
         return buffer.found
 
     @property
@@ -229,8 +274,9 @@ class FittedState:
     def _filter(
         self, early: OutputBuffer | None = None, late: OutputBuffer | None = None
     ) -> Filtered:
-        params, engine = self.estimates.params, self.estimator.engine
-        end = filter_from_start(self.estimator.likelihood, self.in_sample, params, engine, early)
+        params, engine, thin = self.estimates.params, self.estimator.engine, self.thin
+        likelihood = self.estimator.likelihood
+        end = filter_from_start(likelihood, self.in_sample, params, engine, early, thin)
         if not self.later:
             return end
-        return filter_onward(self.model, self._later_rows, params, engine, end, late)
+        return filter_onward(self.model, self._later_rows, params, engine, end, late, thin)

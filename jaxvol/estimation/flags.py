@@ -7,14 +7,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxvol._util.flags import Flag, Flags
+from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats, Mask
 from jaxvol.data.collinearity import Equation, collinear_flag
-from jaxvol.estimation.batched_formulas import variance_property
-from jaxvol.estimation.estimates import Estimates
+from jaxvol.estimation.arma_roots import cancelling_roots, non_invertible_ma
+from jaxvol.estimation.batched_formulas import evaluate, variance_property
+from jaxvol.estimation.bounded_filter import instability
+from jaxvol.estimation.estimates import Estimates, Finding
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.solvers.problem import ACTIVE_TOLERANCE
 from jaxvol.estimation.strategy import estimation_strategy
 from jaxvol.models.model import Model
+
+_UNIDENTIFIED = ("collinear", "no_arch", "cancelling_roots", "weak")
 
 
 def persistence(model: Model, params: Floats) -> Floats:
@@ -42,7 +47,46 @@ def estimate_flags(
         flags["integrated"] = Flag(persistence(model, estimates.params) >= 1)
     if model.n_regressors:
         flags["collinear"] = collinear_flag(regressors, _equations(estimator), samples)
+    flags["no_arch"] = Flag(estimates.found(Finding.NO_ARCH))
+    flags["cusp"] = Flag(estimates.found(Finding.CUSP))
+    flags["non_invertible"] = Flag(_is_non_invertible(model, estimates.params))
+    if model.mean.p and model.mean.q and estimator.n_free:
+        flags["cancelling_roots"] = Flag(cancelling_roots(model, estimates.params, estimates.nobs))
+    if estimator.n_free and estimator.with_covariance and estimates.covariances.shape[1]:
+        flags["singular"] = Flag(_is_singular(estimator, estimates, flags))
     return flags
+
+
+def _is_non_invertible(model: Model, params: Floats) -> Mask:
+    raised = np.zeros(len(params), dtype=bool)
+    if model.mean.q:
+        raised |= non_invertible_ma(model, params)
+    if model.variance.may_be_chaotic:
+        stability = model.variance.stability
+        slack = evaluate(model, "stability", lambda named: [*stability(named).values()], params)
+        raised |= (slack < -ACTIVE_TOLERANCE).any(axis=1)
+    return raised
+
+
+def unstable_filter(flag: Flag, monitors: Floats) -> Flag:
+    """Add the series whose filter met its bounds, or has a positive Lyapunov exponent."""
+    clipped, log_growth = instability(monitors)
+
+    def detail(series: int) -> str:
+        return f"bounded {clipped[series]:,.0f} times" if clipped[series] else "not yet bounded"
+
+    return Flag(flag.raised | (clipped > 0) | (log_growth > 0), detail)
+
+
+def _is_singular(estimator: Estimator, estimates: Estimates, flags: Flags) -> Mask:
+    """Return the fits that have no covariance matrix, for a reason that no other flag gives."""
+    names = estimator.likelihood.model.param_names
+    free = [names.index(parameter.name) for parameter in estimator.space().likelihood.free]
+    variances = estimates.covariances[:, 1, free, free]
+    movable = estimates.at_bound.sum(axis=1) < len(free)
+    explained = [flags[name].raised for name in _UNIDENTIFIED if name in flags]
+    missing = np.isnan(variances).all(axis=1) & movable & succeeded(estimates.status)
+    return missing & ~np.any(explained, axis=0)
 
 
 def unexpected(flags: Flags, model: Model) -> dict[str, Flag]:

@@ -51,6 +51,8 @@ def checkpoint_key(call: str, jobs: Sequence[Job], **settings: object) -> JobKey
     values = data.on_disk.digest() if data.on_disk is not None else data.values
     named: dict[str, list[object]] = {name: [one[name] for one in each] for name in each[0]}
     named |= {"data": [values, data.names, data.dates], **{k: [x] for k, x in settings.items()}}
+    if (zeros := jobs[0].estimator.zeros) != "auto":
+        named["zeros"] = [zeros]
     models = [(str(job.model), job.model._identity) for job in jobs]
     identities = {"model": fingerprint(models)} if any(own for _, own in models) else {}
     return JobKey(manifest(call, **named), identities)

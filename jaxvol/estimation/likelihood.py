@@ -109,7 +109,7 @@ class Likelihood:
     ) -> tuple[Any, _PresampleSums]:
         known, mean = Constants.split(self.model, constants), self._presample_mean
         if self.init == "backcast":
-            at = _named(mean, known.least_squares)
+            at = mean_params(mean, known.least_squares)
         else:
             at = self.model.pooled(self.named(params, constants))
         earlier = first.means() if first else ()
@@ -126,7 +126,7 @@ class Likelihood:
         self, context: Any, sums: _PresampleSums, row: Scalars
     ) -> tuple[_PresampleSums, Scalars]:
         params, earlier = context
-        history, residual = _residual(self._presample_mean, params, sums.history, row)
+        history, residual = mean_step(self._presample_mean, params, sums.history, row)
         weight = sums.weight if self.init == "backcast" else 1.0
         terms = zip(sums.totals, self._terms(params, earlier, residual), strict=True)
         totals = tuple(total + weight * term for total, term in terms)
@@ -152,7 +152,7 @@ class Likelihood:
     def _convolve(self, params: Params, state: State, rows: jax.Array) -> StepOutput:
         model, returns = self.model, rows[:, 0]
         _, residuals = jax.lax.scan(
-            lambda history, row: _residual(model.mean, params, history, tuple(row)),
+            lambda history, row: mean_step(model.mean, params, history, tuple(row)),
             state.mean,
             rows,
         )
@@ -183,18 +183,18 @@ class ResidualSum:
         return (Stage(self._start, self._step),)
 
     def _start(self, params: Scalars, constants: Scalars, _: None) -> tuple[Params, History]:
-        return _named(self.mean, params), self.mean.initial(constants[: self.mean.hold_back])
+        return mean_params(self.mean, params), self.mean.initial(constants[: self.mean.hold_back])
 
     def _step(self, params: Params, history: History, row: Scalars) -> tuple[History, Any]:
-        history, residual = _residual(self.mean, params, history, row)
+        history, residual = mean_step(self.mean, params, history, row)
         return history, ((abs(residual) if self.power % 2 else residual) ** self.power,)
 
 
-def _named(mean: ARMA, values: Scalars) -> Params:
+def mean_params(mean: ARMA, values: Scalars) -> Params:
     return {p.name: value for p, value in zip(mean.parameters, values, strict=True)}
 
 
-def _residual(mean: ARMA, params: Params, history: History, row: Scalars) -> tuple[History, Scalar]:
+def mean_step(mean: ARMA, params: Params, history: History, row: Scalars) -> tuple[History, Scalar]:
     """Step the mean alone, which leaves out an in-mean term."""
     residual = row[0] - mean.predict(params, history, row[1:])
     return mean.update(history, row[0], residual), residual

@@ -35,7 +35,8 @@ class FreeLikelihood(Likelihood):
 
     After those of `Likelihood`, its constants are the series' scale and then the fixed values,
     in the user's units. Among those, `TARGET` sets omega. With `search`, it takes the coordinates
-    that the solvers move in.
+    that the solvers move in. A free omega is the intercept at the means of the variance's
+    regressors, so that its bound does not depend on their origin.
     """
 
     fixed: tuple[str, ...]
@@ -66,9 +67,18 @@ class FreeLikelihood(Likelihood):
             in_user_units = {**model.rescale(named, scale), **fixed}
             named = model.completed({**model.rescale(in_user_units, 1 / scale), **free})
         if target is not None:
-            omega = model.variance.omega_for(named, model.dist, target / scale**2)
-            named = {**named, "omega": omega - model.omega_shift(named, known.averages)}
+            named = {
+                **named,
+                "omega": model.variance.omega_for(named, model.dist, target / scale**2),
+            }
+        if model.variance_regressors and "omega" not in fixed:
+            named = {**named, "omega": named["omega"] - model.omega_shift(named, known.averages)}
         return {**named, DATA_UNIT: scale}
+
+    def centred(self, params: Scalars, constants: Scalars) -> Params:
+        """Return the parameters with omega at the means of the variance's regressors."""
+        named = self.named(params, constants)
+        return self.model.on_average(named, Constants.split(self.model, constants).averages)
 
     def in_user_units(self, params: Scalars, constants: Scalars) -> Params:
         known = Constants.split(self.model, constants)
@@ -138,7 +148,7 @@ class Space:
         return values
 
     def coordinates(self, params: Floats) -> Floats:
-        """Return the point of standardised parameters, given as series x all of the model's."""
+        """Return the point of parameters as `standardised` gives them."""
         model = self.likelihood.model
         named = dict(zip(model.param_names, params.T, strict=True))
         with np.errstate(all="ignore"):
@@ -196,13 +206,13 @@ class Space:
         return self._pointwise(self._inequalities_at, order=2)
 
     def _inequalities_at(self, params: Scalars, constants: Scalars) -> Iterable[Scalar]:
-        return self.inequalities(self.likelihood.named(params, constants)).values()
+        return self.inequalities(self.likelihood.centred(params, constants)).values()
 
     @cached_property
     def standardised(self) -> Pointwise:
-        """All the model's parameters at a point, for standardised data."""
+        """All the model's parameters at a point, for standardised data and centred regressors."""
         names = self.likelihood.model.param_names
-        return self._pointwise(lambda *at: map(self.likelihood.named(*at).get, names), order=0)
+        return self._pointwise(lambda *at: map(self.likelihood.centred(*at).get, names), order=0)
 
     @cached_property
     def to_user_units(self) -> Pointwise:

@@ -5,6 +5,10 @@ import numpy as np
 from jaxvol._util.linalg import diagonal_scale, invert_definite, null_projector, outer
 from jaxvol._util.small_linalg import SINGULAR
 from jaxvol._util.typing import Floats, Indices, Mask
+from jaxvol.estimation.leverage import least_variances
+from jaxvol.estimation.secant_hessian import secant_matrices
+from jaxvol.estimation.solvers.problem import ActiveSet, Problem
+from jaxvol_kernels.engine import Totals
 
 COVARIANCE_KINDS = ("robust", "hessian", "opg")
 
@@ -14,6 +18,36 @@ _PINNED_BY_A_CUSP = 0.05
 # In a smooth direction the Hessian and the scores' outer product are of like size. At a maximum,
 # only a cusp can hold the estimate in a direction that curves the wrong way.
 _CUSP_RATIOS = (0.0, 30.0)
+
+
+def covariances_at(
+    problem: Problem, points: Floats, totals: Totals, constraints: ActiveSet, maximum: Mask
+) -> tuple[Floats, Mask]:
+    """Return the covariances in the user's units, and which estimates sit on a cusp.
+
+    `totals` has the derivatives at the points, and `maximum` marks those that are estimates.
+    """
+    model, constants = problem.model, problem.panel.constants
+    hessian, scores, on_cusp = totals.hessian, totals.scores, np.zeros_like(maximum)
+    params, jacobian, _ = problem.space.to_user_units(points, constants)
+    if model.kinked:
+        with np.errstate(all="ignore"):
+            _, free, both = _scaled(-hessian, scores, *constraints)
+            on_cusp[_cusps(_on(free, both), maximum)[0]] = True
+        erratic = model.dist.erratic_hessian(dict(zip(model.param_names, params.T, strict=True)))
+        if len(rows := np.flatnonzero(on_cusp | (maximum & erratic))):
+            hessian[rows], beside = secant_matrices(problem.take(rows), points[rows], hessian[rows])
+            scores[rows[on_cusp[rows]]] = beside[on_cusp[rows]]
+    matrices = covariances(-hessian, scores, *constraints, jacobian, on_cusp)
+    if model.n_regressors and model.variance.n_components == 1:
+        _apply_floors(matrices[:, 0], least_variances(problem, points) * problem.constants.scale**2)
+    return matrices, on_cusp
+
+
+def _apply_floors(matrices: Floats, floors: Floats) -> None:
+    diagonal = np.einsum("nii->ni", matrices)
+    np.maximum(diagonal, floors, out=diagonal)
+    matrices[np.isnan(outer(floors, floors))] = np.nan
 
 
 def covariances(
@@ -37,10 +71,8 @@ def covariances(
         non_smooth: Which estimates may sit on a cusp, which then acts as an active constraint.
     """
     with np.errstate(all="ignore"):
-        scale = diagonal_scale(scores)
-        scales = outer(scale, scale)
-        free = null_projector(normals / scale[:, None, :], active)
-        both, pinned = np.array([information, scores]) / scales, np.full(len(free), _PINNED)
+        scale, free, both = _scaled(information, scores, normals, active)
+        pinned = np.full(len(free), _PINNED)
         if non_smooth.any():
             rows, across = _cusps(_on(free, both), non_smooth)
             free[rows] -= across
@@ -54,6 +86,15 @@ def covariances(
         freedom = ((jacobian @ free) ** 2).sum(axis=2) / (jacobian**2).sum(axis=2)
     varies = np.where(freedom > pinned[:, None], 1.0, np.nan)
     return (mapped + mapped.swapaxes(2, 3)) / 2 * outer(varies, varies)[:, None]
+
+
+def _scaled(
+    information: Floats, scores: Floats, normals: Floats, active: Mask
+) -> tuple[Floats, Floats, Floats]:
+    """Return a scale, and on it the projector along the constraints and the two matrices."""
+    scale = diagonal_scale(scores)
+    free = null_projector(normals / scale[:, None, :], active)
+    return scale, free, np.array([information, scores]) / outer(scale, scale)
 
 
 def _cusps(both: Floats, non_smooth: Mask) -> tuple[Indices, Floats]:

@@ -29,8 +29,8 @@ class FittedDistribution:
     def quantile(self, p: Any) -> Floats:
         return self.dist.quantile(self.params, p)
 
-    def tail(self, level: float, shortfall: bool) -> Floats:
+    def tail(self, level: float | Floats, shortfall: bool) -> Floats:
         """Return the quantile at `level`, or with `shortfall` the mean below it."""
         values = (self.dist.tail_mean if shortfall else self.dist.quantile)(self.params, level)
         count = len(next(iter(self.params.values())))
-        return np.broadcast_to(values, (count, 1))
+        return np.broadcast_to(values, (count, np.atleast_2d(level).shape[1]))

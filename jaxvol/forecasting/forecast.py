@@ -22,10 +22,19 @@ from jaxvol.forecasting.predictive import ForecastSettings, Predictive
 from jaxvol.forecasting.var_es import RiskSpec
 from jaxvol.risk.backtests.api import warn_of_confidence
 
+_PATHS_SHOWN = 5_000
+
 
 class Interval(NamedTuple):
     lower: FrameOrSeries
     upper: FrameOrSeries
+
+
+class MonteCarloErrors(NamedTuple):
+    """Monte Carlo standard errors, as series x step."""
+
+    value_at_risk: FrameOrSeries
+    expected_shortfall: FrameOrSeries
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,7 +42,7 @@ class Forecast:
     """Each future return's distribution, as series x step, with steps from 1 to the horizon.
 
     Attributes:
-        method: How it was made: "exact", "simulation" or "bootstrap", or a list of those.
+        method: How its moments were made: "exact", "simulation" or "bootstrap", or a list of those.
     """
 
     method: str
@@ -116,10 +125,10 @@ class Forecast:
     def paths(self, n_paths: int | None = None) -> pd.DataFrame:
         """Simulate returns from the origin, or their sums if cumulative: (series, path) x step.
 
-        By default there are as many as the forecast's `n_paths`. Series are drawn independently
-        of each other, so their paths cannot be added up into a portfolio's.
+        By default there are as many as the forecast's `n_paths`, or 5,000. Series are drawn
+        independently of each other, so their paths cannot be added up into a portfolio's.
         """
-        given = self._parts[0].simulator.n_paths if n_paths is None else n_paths
+        given = (self._parts[0].settings.n_paths or _PATHS_SHOWN) if n_paths is None else n_paths
         count = require_count("n_paths", given)
         require_cells(series=len(self._order), n_paths=count, horizon=len(self._steps))
         values = self._gathered(lambda part: part.paths(count)).reshape(-1, len(self._steps))
@@ -129,9 +138,8 @@ class Forecast:
     def quantile(self, p: float) -> FrameOrSeries:
         """Return the quantile at probability `p`.
 
-        The first step's comes from the fitted distribution, unless the method is "bootstrap". An
-        exact forecast scales it to each later step's mean and variance. Otherwise, and for
-        cumulative returns or regimes, later steps' come from simulated paths.
+        The first step's comes from the fitted distribution, unless the method is "bootstrap".
+        Later steps' come from simulated paths, even where the moments are exact.
         """
         level = require_probability("p", p)
         return self._labelled(lambda part: part.quantiles(level)[:, 0])
@@ -168,9 +176,25 @@ class Forecast:
         """Return the mean of the returns below the value at risk."""
         return self._risk(RiskSpec(level, "es", InnovationSource(method, k, threshold)))
 
+    def simulation_error(
+        self,
+        level: float = 0.01,
+        method: str = "model",
+        *,
+        k: int | None = None,
+        threshold: float | None = None,
+    ) -> MonteCarloErrors:
+        """Return the standard errors of `value_at_risk` and `expected_shortfall` due to the paths.
+
+        They are zero where nothing is simulated, and leave out the error of the estimates.
+        """
+        level, source = require_probability("level", level), InnovationSource(method, k, threshold)
+        both = self._gathered(lambda part: part.errors(level, source)).swapaxes(0, 1)
+        return MonteCarloErrors(*(self._data.by_column(each, self._steps) for each in both))
+
     @property
     def _steps(self) -> pd.Index:
-        return pd.RangeIndex(1, len(self._parts[0].simulator.regressors) + 1, name="step")
+        return pd.RangeIndex(1, len(self._parts[0].regressors) + 1, name="step")
 
     def _risk(self, spec: RiskSpec) -> FrameOrSeries:
         warn_of_confidence(spec.level)

@@ -5,7 +5,7 @@ McNeil and Frey (2000).
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 
 import numpy as np
@@ -16,6 +16,8 @@ from jaxvol._util.validation import require_choice, require_count
 from jaxvol.estimation.fitted_state import FittedState, OutputReader
 from jaxvol.forecasting.recursions import FromInnovations
 from jaxvol.forecasting.strategy import fitted_distribution
+from jaxvol.forecasting.stratification import sample_stratum_means, stratum_means
+from jaxvol.models.parameters import Params
 from jaxvol.risk.evt.gpd import Tails, fit_tails
 from jaxvol.risk.evt.threshold import MIN_EXCESSES
 
@@ -38,14 +40,21 @@ class Innovations:
         """What turns these innovations into returns."""
         return FromInnovations(self.fitted.model, from_dist=type(self) is Innovations)
 
-    def tail(self, level: float, shortfall: bool, read_outputs: OutputReader) -> Floats:
-        """Return the quantile at `level`, or the mean below it, as series x (time or 1)."""
+    def tail(self, level: float | Floats, shortfall: bool, read_outputs: OutputReader) -> Floats:
+        """Return the quantile at `level`, or the mean below it. Both may be series x time."""
         return fitted_distribution(self.fitted, read_outputs=read_outputs).tail(level, shortfall)
 
     def draw(self, series: int, rng: np.random.Generator, size: int) -> Floats:
-        model = self.fitted.model
-        params = zip(model.param_names, self.fitted.estimates.params[series], strict=True)
-        return model.dist.sample(dict(params), rng, size)
+        return self.fitted.model.dist.sample(self._params(series), rng, size)
+
+    def stratum_means(self, series: int, count: int) -> Floats:
+        """Return the means of so many equally likely strata, in rising order."""
+        dist, params = self.fitted.model.dist, self._params(series)
+        return stratum_means(partial(dist.quantile, params), partial(dist.tail_mean, params), count)
+
+    def _params(self, series: int) -> Params:
+        names = self.fitted.model.param_names
+        return dict(zip(names, self.fitted.estimates.params[series], strict=True))
 
     def outside(self, level: float) -> Mask:
         """Return for each series whether this level lies beyond what the method can estimate."""
@@ -60,9 +69,15 @@ class ResampledInnovations(Innovations):
     """Draws from all the standardised residuals so far, brought to mean 0 and variance 1."""
 
     def draw(self, series: int, rng: np.random.Generator, size: int) -> Floats:
+        return rng.choice(self._pool(series), size)
+
+    def stratum_means(self, series: int, count: int) -> Floats:
+        return sample_stratum_means(np.sort(self._pool(series)), count)
+
+    def _pool(self, series: int) -> Floats:
         pool = self.fitted.std_residuals[series]
         pool = pool[np.isfinite(pool)]
-        return rng.choice((pool - pool.mean()) / pool.std(), size)
+        return (pool - pool.mean()) / pool.std()
 
     def outside(self, level: float) -> Mask:
         return beyond_sample(level, np.isfinite(self.fitted.std_residuals).sum(axis=1))
@@ -75,16 +90,21 @@ class EmpiricalInnovations(Innovations):
     def _ordered(self) -> Floats:
         return np.sort(self.fitted.fitted_std_residuals, axis=1)
 
-    def tail(self, level: float, shortfall: bool, read_outputs: OutputReader) -> Floats:
-        quantile = hazen_quantiles(self._ordered, np.array([level]))
-        if not shortfall:
+    def tail(self, level: float | Floats, shortfall: bool, read_outputs: OutputReader) -> Floats:
+        quantile = hazen_quantiles(self._ordered, np.atleast_2d(level))
+        if not shortfall or not self._ordered.size:
             return quantile
-        below = self._ordered <= quantile
-        with np.errstate(invalid="ignore"):
-            return (self._ordered.sum(axis=1, where=below) / below.sum(axis=1))[:, None]
+        counts = np.array(
+            list(map(partial(np.searchsorted, side="right"), self._ordered, quantile))
+        )
+        sums = np.take_along_axis(self._ordered.cumsum(axis=1), np.maximum(counts - 1, 0), axis=1)
+        return np.where(np.isnan(quantile), np.nan, sums / np.maximum(counts, 1))
 
     def draw(self, series: int, rng: np.random.Generator, size: int) -> Floats:
         return self._at(series, 1 - rng.random(size))
+
+    def stratum_means(self, series: int, count: int) -> Floats:
+        return self._at(series, (np.arange(count) + 0.5) / count)
 
     def outside(self, level: float) -> Mask:
         return beyond_sample(level, np.isfinite(self._ordered).sum(axis=1))
@@ -105,11 +125,23 @@ class EvtInnovations(EmpiricalInnovations):
         losses, engine = -self.fitted.fitted_std_residuals, self.fitted.estimator.engine
         return fit_tails(losses, engine, k=self.k, threshold=self.threshold)
 
-    def tail(self, level: float, shortfall: bool, read_outputs: OutputReader) -> Floats:
-        tails = self._tails
-        losses = tails.tail_mean(level) if shortfall else tails.quantile(level)
-        within = tails.covers(level)[:, None]
-        return np.where(within, -losses[:, None], super().tail(level, shortfall, read_outputs))
+    def tail(self, level: float | Floats, shortfall: bool, read_outputs: OutputReader) -> Floats:
+        tails, levels = self._tails, np.atleast_2d(level)
+        losses = tails.tail_mean if shortfall else tails.quantile
+        # Beyond the fitted tail, a figure must not fall back below the one at its edge.
+        edge = -losses((tails.k / np.maximum(tails.nobs, 1))[:, None])
+        beyond = np.maximum(
+            super().tail(level, shortfall, read_outputs), np.nan_to_num(edge, nan=-np.inf)
+        )
+        return np.where(tails.covers(levels), -losses(levels), beyond)
+
+    def stratum_means(self, series: int, count: int) -> Floats:
+        values, tail = super().stratum_means(series, count), self._tails.take(np.array([series]))
+        edges = np.arange(1, count + 1)[None] / count
+        if tail.shape[0] < 1 and (edges := edges[tail.covers(edges)]).size:
+            below = -edges * tail.tail_mean(edges[None])[0]
+            values[: len(edges)] = np.diff(below, prepend=0.0) * count
+        return values
 
     def outside(self, level: float) -> Mask:
         return ~self._tails.covers(level) & (self._tails.nobs > 0)

@@ -1,6 +1,7 @@
-"""The unconditional kurtosis, and the news impact curve of Engle and Ng (1993)."""
+"""The unconditional variance and kurtosis, and the news impact curve of Engle and Ng (1993)."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jax.flatten_util import ravel_pytree
 
-from jaxvol._util.typing import Floats
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.dataset import FrameOrSeries
 from jaxvol.estimation.batched_formulas import evaluate, variance_property
 from jaxvol.estimation.fitted_state import FittedState
@@ -47,6 +48,36 @@ def news_impact(fitted: FittedState, shocks: Any) -> FrameOrSeries:
     return table.T
 
 
+def unconditional_variance(fitted: FittedState) -> Floats:
+    """Return the residuals' long-run variance, for EGARCH with its Jensen correction."""
+    model, params = fitted.model, fitted.typical_params
+    variance = variance_property(model, "long_run_variance", params)
+    if isinstance(model.variance, EGARCH):
+        variance *= _jensen_factors(model, model.variance, params)
+    if fitted.thin.any():
+        variance[fitted.thin] *= fitted.trade_probability[:, -1]
+    return variance
+
+
+def _jensen_factors(model: Model, variance: EGARCH, params: Floats) -> Floats:
+    """Return `E[h] / exp(E[ln h])`. Unless z is normal, ln h is approximated as normal."""
+    dist = model.dist
+    if variance.forecasts_exactly(dist):
+        return _in_the_limit(model, params, lambda *at: variance.forecast_factors(*at[:2])[-1])
+
+    def moments(named: Params) -> list[Scalar]:
+        return [1 - dist.absolute_mean(named) ** 2, 1 - 2 * dist.downside_variance(named)]
+
+    spread, covariance = evaluate(model, "moments of the size", moments, params).T
+
+    def lognormal(named: Params, days: int, series: Indices) -> Floats:
+        size, sign = (variance._impulse(named, name, days) for name in ("alpha", "gamma"))
+        terms = size**2 * spread[series] + 2 * size * sign * covariance[series] + sign**2
+        return np.exp(terms.sum(axis=0) / 2)
+
+    return _in_the_limit(model, params, lognormal)
+
+
 def unconditional_kurtosis(fitted: FittedState) -> Floats:
     """Return the residuals' kurtosis: infinite if it does not exist, NaN with no closed form."""
     model, params = fitted.model, fitted.estimates.params
@@ -57,7 +88,7 @@ def unconditional_kurtosis(fitted: FittedState) -> Floats:
     if model.variance.n_components > 1 or not model.variance.forecasts_exactly(model.dist):
         return np.full(len(params), np.nan)
     if isinstance(model.variance, EGARCH | Parkinson):
-        kurtosis = _exponential_kurtosis(model, params, persistence)
+        kurtosis = _exponential_kurtosis(model, params)
     else:
         kurtosis = evaluate(model, "kurtosis", partial(_affine_kurtosis, model), params)[:, 0]
     kurtosis = np.where(persistence < 1 - 1e-10, kurtosis, np.inf)
@@ -94,8 +125,23 @@ def _affine_kurtosis(model: Model, params: Params) -> list[Scalar]:
     return [jnp.where(share < 1, dist.kurtosis(params) / (1 - share), math.inf)]
 
 
-def _exponential_kurtosis(model: Model, params: Floats, persistence: Floats) -> Floats:
-    kurtosis = np.full(len(params), np.nan)
+def _exponential_kurtosis(model: Model, params: Floats) -> Floats:
+    def ratio(named: Params, days: int, _: Indices) -> Floats:
+        mean, square = (model.variance.forecast_factors(named, days, k)[-1] for k in (1, 2))
+        return square / mean**2
+
+    tails = evaluate(model, "tails", lambda p: [model.dist.kurtosis(p)], params)[:, 0]
+    return _in_the_limit(model, params, ratio) * tails
+
+
+def _in_the_limit(
+    model: Model, params: Floats, value: Callable[[Params, int, Indices], Floats]
+) -> Floats:
+    """Return `value(named, horizon, series)` at a horizon where shocks have faded, or NaN."""
+    found, persistence = (
+        np.full(len(params), np.nan),
+        variance_property(model, "persistence", params),
+    )
     with np.errstate(all="ignore"):
         memory = np.log(_FADED) / np.log(np.clip(np.abs(persistence), 0.9, None))
         lags = getattr(model.variance, "q", [len(getattr(model.variance, "slopes", ()))])
@@ -105,7 +151,5 @@ def _exponential_kurtosis(model: Model, params: Floats, persistence: Floats) -> 
         for first in range(0, len(ordered), _SERIES_AT_ONCE):
             series = ordered[first : first + _SERIES_AT_ONCE]
             named = dict(zip(model.param_names, params[series].T, strict=True))
-            days = math.ceil(memory[series].max())
-            mean, square = (model.variance.forecast_factors(named, days, k)[-1] for k in (1, 2))
-            kurtosis[series] = square / mean**2
-    return kurtosis * evaluate(model, "tails", lambda p: [model.dist.kurtosis(p)], params)[:, 0]
+            found[series] = value(named, math.ceil(memory[series].max()), series)
+    return found

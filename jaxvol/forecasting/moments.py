@@ -50,18 +50,31 @@ def simulated_moments(simulator: PathSimulator) -> Moments:
     fitted = simulator.fitted
     if forecast_strategy(fitted.model).random_mean:
         return Moments(*simulator.reduce(_path_moments, count=4))
-    (variance,) = simulator.reduce(lambda paths: np.mean(paths.volatility**2, axis=1))
+    (variance,) = simulator.reduce(lambda paths: np.mean(paths.volatility**2, axis=2))
     mean, _ = _without_innovations(fitted, simulator.regressors)
     return _propagated(fitted, mean, variance)
 
 
+def with_zeros(moments: Moments, fitted: FittedState) -> Moments:
+    """Turn moments given a trade at every step into those of the returns."""
+    if not (thin := fitted.thin).any():
+        return moments
+    p, found = fitted.trade_probability[:, -1:], Moments(*np.array(moments))
+    mean, residual, variance, total = (values[thin] for values in moments)
+    spread = p * (1 - p) * (variance + mean**2)
+    found.mean[thin], found.variance[thin] = p * mean, p**2 * variance + spread
+    found.residual_variance[thin] = p * (residual + (1 - p) * mean**2)
+    found.total_variance[thin] = p**2 * total + spread.cumsum(axis=1)
+    return found
+
+
 def _path_moments(paths: SimulatedPaths) -> Floats:
     """A step's own residual is uncorrelated with the past, so its part need not be sampled."""
-    means, noise = paths.means, np.mean(paths.volatility**2, axis=1)
+    means, noise = paths.means, np.mean(paths.volatility**2, axis=2)
     residuals = paths.returns - means
-    totals = paths.returns.cumsum(axis=2) - residuals
-    variances = means.var(axis=1) + noise, totals.var(axis=1) + noise
-    return np.stack([means.mean(axis=1), noise, *variances])
+    totals = paths.returns.cumsum(axis=1) - residuals
+    variances = means.var(axis=2) + noise, totals.var(axis=2) + noise
+    return np.stack([means.mean(axis=2), noise, *variances])
 
 
 def _without_innovations(

@@ -1,7 +1,6 @@
 """One model's predictive distribution of future returns, as arrays of series x step."""
 
-import zlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -9,13 +8,29 @@ from typing import Any
 import numpy as np
 
 from jaxvol._util.limits import require_cells
-from jaxvol._util.typing import Floats
+from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import require_choice, require_count
+from jaxvol.estimation.filtering import FilteredPaths
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.forecasting.innovations import Innovations, ResampledInnovations
-from jaxvol.forecasting.moments import Moments, exact_moments, has_closed_form, simulated_moments
-from jaxvol.forecasting.simulated_paths import PathSimulator, SimulatedPaths, tail_of_sample
+from jaxvol.forecasting.innovations import Innovations, InnovationSource, ResampledInnovations
+from jaxvol.forecasting.moments import (
+    Moments,
+    exact_moments,
+    has_closed_form,
+    simulated_moments,
+    with_zeros,
+)
+from jaxvol.forecasting.one_step import return_tail
+from jaxvol.forecasting.sample_tails import SampleTail, sample_tail
+from jaxvol.forecasting.simulated_paths import (
+    PATHS_FOR_MOMENTS,
+    PathSimulator,
+    SimulatedPaths,
+    path_count,
+)
 from jaxvol.forecasting.var_es import RiskSpec, warn_of_few_paths, warn_of_infinite, warn_of_outside
+from jaxvol.models import ConstantVariance, Normal
+from jaxvol.warnings import warn_of_series
 
 METHODS = ("auto", "exact", "simulation", "bootstrap")
 
@@ -28,14 +43,15 @@ class ForecastSettings:
     method: str = "auto"
     x: Any = None
     variance_x: Any = None
-    n_paths: int = 5_000
+    n_paths: int | None = None
     seed: int = 0
     periods_per_year: float | None = None
 
     def __post_init__(self) -> None:
         require_count("horizon", self.horizon)
         require_choice("method", self.method, METHODS)
-        require_count("n_paths", self.n_paths, minimum=2)
+        if self.n_paths is not None:
+            require_count("n_paths", self.n_paths, minimum=2)
         require_count("seed", self.seed, minimum=0)
         periods = self.periods_per_year
         if periods is not None and not (isinstance(periods, Real) and 0 < periods < np.inf):
@@ -44,12 +60,19 @@ class ForecastSettings:
 
 @dataclass(frozen=True)
 class Predictive:
-    """Of each step's return, or if `summed` of the sum of the returns up to it."""
+    """Of each step's return, or if `summed` of the sum of the returns up to it.
+
+    `first_step` has the model's own mean and volatility, which for a thin series suppose a trade.
+    """
 
     method: str
     moments: Moments
-    simulator: PathSimulator
+    first_step: FilteredPaths
+    innovations: Innovations
+    regressors: Floats
+    settings: ForecastSettings
     summed: bool = False
+    _sampled: dict[object, SampleTail] = field(default_factory=dict)
 
     @classmethod
     def of(cls, fitted: FittedState, settings: ForecastSettings) -> "Predictive":
@@ -65,14 +88,22 @@ class Predictive:
         if method == "auto":
             method = "exact" if closed else "simulation"
         innovations = ResampledInnovations(fitted) if method == "bootstrap" else Innovations(fitted)
-        simulator = PathSimulator(innovations, regressors, settings.n_paths, settings.seed)
         if method == "exact" or horizon == 1:
-            return cls(method, exact_moments(fitted, regressors), simulator)
-        return cls(method, simulated_moments(simulator), simulator)
+            moments = exact_moments(fitted, regressors)
+        else:
+            n_paths = path_count(settings.n_paths, horizon, PATHS_FOR_MOMENTS)
+            moments = simulated_moments(
+                PathSimulator(innovations, regressors, n_paths, settings.seed)
+            )
+        moments = _without_negative_variance(moments, fitted)
+        first_step = FilteredPaths(moments.mean[:, :1], np.sqrt(moments.variance[:, :1]))
+        return cls(
+            method, with_zeros(moments, fitted), first_step, innovations, regressors, settings
+        )
 
     @property
     def fitted(self) -> FittedState:
-        return self.simulator.fitted
+        return self.innovations.fitted
 
     @property
     def mean(self) -> Floats:
@@ -88,56 +119,101 @@ class Predictive:
         return values.cumsum(axis=1) if self.summed else values
 
     def risk(self, spec: RiskSpec) -> Floats:
-        innovations = self.simulator.innovations
-        if spec.source.method != "model":
-            innovations = spec.source.innovations(self.fitted)
-        names = self.fitted.in_sample.names
+        innovations, names = self._innovations_from(spec.source), self.fitted.in_sample.names
         warn_of_outside(innovations.outside(spec.level), names, spec.level, spec.source.method)
-        (values,) = self._tails(innovations, spec.shortfall, spec.level)
+        (values,) = self._tails(spec.source, innovations, spec.shortfall, spec.level)
         if spec.shortfall:
             values[innovations.infinite_mean()] = -np.inf
             warn_of_infinite(values, names)
         return values
 
+    def errors(self, level: float, source: InnovationSource) -> Floats:
+        """Return series x 2 x step: the Monte Carlo errors of the VaR and of the ES."""
+        innovations = self._innovations_from(source)
+        exact, errors = self._exact(innovations), np.zeros((2, *self.mean.shape))
+        if not exact.all():
+            (tail,) = self._sample(source, innovations, level)
+            errors = np.where(exact, 0.0, [tail.quantile_error, tail.shortfall_error])
+        return np.where(np.isnan(self.variance), np.nan, errors).swapaxes(0, 1)
+
     def quantiles(self, *levels: float) -> Floats:
         """Return series x level x step."""
-        innovations, names = self.simulator.innovations, self.fitted.in_sample.names
-        warn_of_outside(innovations.outside(levels[0]), names, levels[0], "empirical")
-        return self._tails(innovations, False, *levels).swapaxes(0, 1)
+        names = self.fitted.in_sample.names
+        warn_of_outside(self.innovations.outside(levels[0]), names, levels[0], "empirical")
+        return self._tails(InnovationSource(), self.innovations, False, *levels).swapaxes(0, 1)
 
     def paths(self, n_paths: int) -> Floats:
         """Return series x path x step. A series' draws depend on the seed and its name alone."""
-        streams = [zlib.crc32(ascii(str(name)).encode()) for name in self.fitted.in_sample.names]
-        simulator = replace(self.simulator, n_paths=n_paths, streams=tuple(streams))
-        found = simulator.reduce(lambda paths: self._returns(paths).swapaxes(0, 1), n_paths)
+        count, seed = path_count(n_paths, len(self.regressors)), self.settings.seed
+        simulator = PathSimulator(self.innovations, self.regressors, count, seed, independent=True)
+        found = simulator.reduce(
+            lambda paths: np.moveaxis(self._returns(paths), 2, 0), count, zeros=True
+        )
         return found.swapaxes(0, 1)
 
+    def _innovations_from(self, source: InnovationSource) -> Innovations:
+        return self.innovations if source.method == "model" else source.innovations(self.fitted)
+
     def _returns(self, paths: SimulatedPaths) -> Floats:
-        return paths.returns.cumsum(axis=2) if self.summed else paths.returns
+        return paths.returns.cumsum(axis=1) if self.summed else paths.returns
 
-    def _tails(self, innovations: Innovations, shortfall: bool, *levels: float) -> Floats:
-        """Return level x series x step of the quantile, or of the mean below it.
+    def _exact(self, innovations: Innovations) -> Mask:
+        """Return series x step: the figures that need no simulation."""
+        model, exact = self.fitted.model, np.zeros(self.mean.shape, dtype=bool)
+        exact[:, 0] = not isinstance(innovations, ResampledInnovations)
+        if isinstance(model.variance, ConstantVariance) and type(innovations) is Innovations:
+            is_sum = self.summed or model.mean.p or model.mean.q
+            exact[~self.fitted.thin] = isinstance(model.dist, Normal) or not is_sum
+            exact[:, 0] = True
+        return exact
 
-        It is `mean + sd * innovations.tail(level)` where the distribution keeps its shape, and
-        otherwise the sample quantile of simulated paths.
-        """
-        spread, resampled = np.sqrt(self.variance), isinstance(innovations, ResampledInnovations)
-        next_step = partial(FittedState.next_outputs, regressors=self.simulator.regressors[0])
-        tails = [innovations.tail(level, shortfall, next_step) for level in levels]
-        scaled = self.mean + spread * np.array(tails)
-        own = innovations is self.simulator.innovations
-        scales = self.method == "exact" and not self.summed and own
-        # A mixture over regimes changes its shape from step to step.
-        scales &= self.fitted.model.variance.n_components == 1
-        if (scaled.shape[2] == 1 or scales) and not resampled:
-            return scaled
-        warn_of_few_paths(levels[0], self.simulator.n_paths)
+    def _tails(
+        self, source: InnovationSource, innovations: Innovations, shortfall: bool, *levels: float
+    ) -> Floats:
+        """Return level x series x step of the quantile, or of the mean below it."""
+        exact, found = self._exact(innovations), np.empty((len(levels), *self.mean.shape))
+        if not exact.all():
+            warn_of_few_paths(levels[0], path_count(self.settings.n_paths, len(self.regressors)))
+            found[:] = [tail[shortfall] for tail in self._sample(source, innovations, *levels)]
+        known = FilteredPaths(self.mean.copy(), np.sqrt(self.variance))
+        known.mean[:, :1], known.volatility[:, :1] = self.first_step
+        read = partial(FittedState.next_outputs, regressors=self.regressors[0])
+        for i, level in enumerate(levels if exact.any() else ()):
+            scaled = return_tail(
+                innovations, level, shortfall, read, lambda: known, slice(-1, None)
+            )
+            found[i, exact] = scaled[exact]
+        return np.where(np.isnan(self.variance), np.nan, found)
 
-        def statistic(paths: SimulatedPaths) -> Floats:
-            returns = self._returns(paths)
-            return np.stack([tail_of_sample(returns, level, shortfall) for level in levels])
+    def _sample(
+        self, source: InnovationSource, innovations: Innovations, *levels: float
+    ) -> list[SampleTail]:
+        """Simulate once for the VaR and ES of these levels, and keep the figures."""
+        keys = [(source, self.summed, level) for level in levels]
+        if not self._sampled.keys() >= set(keys):
 
-        sampled = replace(self.simulator, innovations=innovations).reduce(statistic, len(levels))
-        if not resampled:
-            sampled[:, :, 0] = scaled[:, :, 0]
-        return sampled
+            def statistic(paths: SimulatedPaths) -> Floats:
+                returns = self._returns(paths)
+                return np.concatenate([sample_tail(returns, level) for level in levels])
+
+            n_paths = path_count(self.settings.n_paths, len(self.regressors))
+            simulator = PathSimulator(innovations, self.regressors, n_paths, self.settings.seed)
+            found = simulator.reduce(statistic, len(SampleTail._fields) * len(levels), zeros=True)
+            self._sampled.update(
+                zip(keys, map(SampleTail._make, np.split(found, len(levels))), strict=True)
+            )
+        return [self._sampled[key] for key in keys]
+
+
+def _without_negative_variance(moments: Moments, fitted: FittedState) -> Moments:
+    """Blank a series from the step at which its variance is not positive, and say so."""
+    lost = np.logical_or.accumulate(~(moments.residual_variance > 0), axis=1)
+    message = (
+        "The variance of $count series ($names) turns negative, so their forecasts are NaN from "
+        "that step on. Keep variance_x within the range that was fitted, or use egarch, whose "
+        "variance is always positive."
+    )
+    warn_of_series(
+        fitted.in_sample.names, lost[:, -1] & np.isfinite(fitted.estimates.loglik), message
+    )
+    return Moments(*np.where(lost, np.nan, moments))

@@ -23,14 +23,14 @@ class FromInnovations(Resumed):
 
 @dataclass(frozen=True)
 class FromLongRun(FromInnovations):
-    """The same, from the process's long-run state."""
+    """The same, from the process's long-run state. The constants are the regressors' means."""
 
     def start(self, values: Scalars, constants: Scalars, _: None) -> tuple[Params, State]:
         model = self.model
         params = model.prepared(model.named(values))
         level = model.mean.long_run_mean(model.pooled(params))
         presample_returns = (jnp.where(jnp.isfinite(level), level, 0.0),) * model.mean.hold_back
-        resting = model.variance.resting_variance(params, model.dist)
+        resting = model.variance.resting_variance(model.on_average(params, constants), model.dist)
         return params, model.initial(params, presample_returns, Presample(resting, "backcast"))
 
 

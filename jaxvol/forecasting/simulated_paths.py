@@ -1,55 +1,102 @@
-"""Monte Carlo paths from the end of each fitted series, and their sample quantiles."""
+"""Monte Carlo paths from the end of each fitted series."""
 
+import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol._util.limits import require_path_steps
+from jaxvol._util.limits import MAX_PATH_STEPS, require_path_steps
+from jaxvol._util.ragged import own_generator
 from jaxvol._util.typing import Floats, Indices
+from jaxvol.data.dataset import Dataset
+from jaxvol.estimation.bounded_filter import may_explode
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations
+from jaxvol.forecasting.stratification import stratified_draws
+from jaxvol.models.model import Model
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK
 from jaxvol_kernels import Panel
 
+PATHS_FOR_TAILS, PATHS_FOR_MOMENTS = 2**15, 2**12
+_RETURNS_THAT_SEED = 64
+# Against the median over the paths.
+_MAX_VOLATILITY = 10.0
+
 
 class SimulatedPaths(NamedTuple):
-    """Series x path x step."""
+    """Series x step x path."""
 
     returns: Floats
     volatility: Floats
     means: Floats
 
 
+def path_count(n_paths: int | None, horizon: int, default: int = PATHS_FOR_TAILS) -> int:
+    """Return the number given, or else the default, or the most that a long horizon allows."""
+    count = min(default, MAX_PATH_STEPS // horizon) if n_paths is None else n_paths
+    require_path_steps(count, horizon)
+    return count
+
+
 @dataclass(frozen=True)
 class PathSimulator:
     """Paths from the end of each series, drawn again on each use so that none need be kept.
 
-    Every series uses the same seed, so that its forecast does not depend on its neighbours.
-    With `streams`, one number for each series, their draws are independent.
+    They are stratified, unless they must be `independent` of each other. A thin series' paths are
+    conditional on a trade at every step.
     """
 
     innovations: Innovations
     regressors: Floats
     n_paths: int
     seed: int
-    streams: tuple[int, ...] = ()
+    independent: bool = False
 
     @property
     def fitted(self) -> FittedState:
         return self.innovations.fitted
 
-    def reduce(self, statistic: Callable[[SimulatedPaths], Floats], count: int = 1) -> Floats:
-        """Return count x series x step, from a statistic that gives the same for some series."""
-        shape = count, len(self.fitted.estimates.params), len(self.regressors)
-        self.fitted.model._require_unchanged()
-        require_path_steps(self.n_paths, len(self.regressors))
-        results = np.full(shape, np.nan)
+    def reduce(
+        self, statistic: Callable[[SimulatedPaths], Floats], count: int = 1, *, zeros: bool = False
+    ) -> Floats:
+        """Return count x series x step, from a statistic that gives the same for some series.
+
+        With `zeros`, a thin series' returns are zero on the days that it does not trade.
+        """
+        fitted, horizon = self.fitted, len(self.regressors)
+        fitted.model._require_unchanged()
+        results = np.full((count, len(fitted.estimates.params), horizon), np.nan)
+        generators = self._generators()
         with np.errstate(all="ignore"):
             for series in self._chunks():
-                results[:, series] = statistic(self._paths(series))
+                rngs = [generators[i] for i in series]
+                rows = list(map(self.rows, series, rngs))
+                paths = follow(self.innovations, fitted, series, rows, self.n_paths)
+                cap_volatility(fitted.model, paths, rows)
+                for i in np.flatnonzero(fitted.thin[series] & zeros):
+                    probability = fitted.trade_probability_of(series[i])[-1]
+                    paths.returns[i][trade_draws(rngs[i], horizon, self.n_paths) > probability] = (
+                        0.0
+                    )
+                results[:, series] = statistic(paths)
         return results
+
+    def rows(self, series: int, rng: np.random.Generator) -> Floats:
+        """Return the rows that drive a series' paths, path after path."""
+        if self.independent:
+            return draw_rows(self.innovations, series, self.regressors, self.n_paths, rng)
+        values = self.innovations.stratum_means(series, self.n_paths)
+        drawn = stratified_draws(values, len(self.regressors), rng)
+        return _as_rows(self.fitted.model, drawn, self.regressors, rng)
+
+    def _generators(self) -> list[np.random.Generator]:
+        data = self.fitted.in_sample
+        if not self.independent:
+            return series_generators(data, self.seed)
+        names = (zlib.crc32(ascii(str(name)).encode()) for name in data.names)
+        return [np.random.default_rng((self.seed, name)) for name in names]
 
     def _chunks(self) -> Iterator[Indices]:
         state, params = self.fitted.end.state, self.fitted.estimates.params
@@ -58,23 +105,47 @@ class PathSimulator:
         size = max(CELLS_PER_CHUNK // cells, 1)
         return (usable[first : first + size] for first in range(0, len(usable), size))
 
-    def _paths(self, series: Indices) -> SimulatedPaths:
-        rows = []
-        for index in series:
-            seed = (self.seed, self.streams[index]) if self.streams else self.seed
-            rows.append(draw_rows(self.innovations, index, self.regressors, self.n_paths, seed))
-        return follow(self.innovations, self.fitted, series, rows, self.n_paths)
+
+def series_generators(data: Dataset, seed: int) -> list[np.random.Generator]:
+    """Seed each series by its first returns, which stay from night to night and table to table."""
+    each = (values for chunk in data.chunks() for values in data.take(chunk).values)
+    return [own_generator(y[~np.isnan(y)][:_RETURNS_THAT_SEED], seed) for y in each]
+
+
+def trade_draws(rng: np.random.Generator, horizon: int, n_paths: int) -> Floats:
+    """Return step x path of stratified uniforms. Those below its probability are trades."""
+    strata = np.tile((np.arange(n_paths) + 0.5) / n_paths, (horizon, 1))
+    return rng.spawn(1)[0].permuted(strata, axis=1)
+
+
+def cap_volatility(model: Model, paths: SimulatedPaths, rows: list[Floats]) -> None:
+    """Where the variance has no mean, a few paths would decide every figure, so limit them."""
+    if not may_explode(model):
+        return
+    middle = paths.volatility.shape[2] // 2
+    cap = _MAX_VOLATILITY * np.partition(paths.volatility, middle, axis=2)[:, :, middle]
+    over = ~(paths.volatility <= cap[:, :, None])
+    for i, step in zip(*np.nonzero(over.any(axis=2) & np.isfinite(cap)), strict=True):
+        (returns, volatility, means), wild = (x[i, step] for x in paths), over[i, step]
+        shocks = rows[i][step :: cap.shape[1], 0][wild]
+        means[wild] = np.fmax(np.fmin(means[wild], means[~wild].max()), means[~wild].min())
+        volatility[wild], returns[wild] = cap[i, step], means[wild] + cap[i, step] * shocks
 
 
 def follow(
     innovations: Innovations, fitted: FittedState, series: Indices, rows: list[Floats], n_paths: int
 ) -> SimulatedPaths:
-    """Run some series of `fitted` on from their ends, each over its own `draw_rows`."""
+    """Run some series of `fitted` on from their ends, each over its own rows."""
     each, horizon = np.repeat(series, n_paths), len(rows[0]) // n_paths
     panel = Panel.packed(np.vstack(rows), np.full(len(each), horizon), fitted.end.state[each])
     engine = fitted.estimator.engine
     outputs = engine.paths(innovations.recursion, fitted.estimates.params[each], panel).outputs
-    return SimulatedPaths(*(x.reshape(len(series), n_paths, horizon) for x in outputs.T[:3]))
+    return by_step(outputs, n_paths, horizon)
+
+
+def by_step(outputs: Floats, n_paths: int, horizon: int) -> SimulatedPaths:
+    by_path = outputs.reshape(-1, n_paths, horizon, outputs.shape[1])
+    return SimulatedPaths(*(by_path[..., i].swapaxes(1, 2).copy() for i in range(3)))
 
 
 def draw_rows(
@@ -82,25 +153,20 @@ def draw_rows(
     series: int,
     regressors: Floats,
     n_paths: int,
-    seed: int | tuple[int, int],
+    seed: np.random.Generator | tuple[int, int],
 ) -> Floats:
-    """Return the rows that drive a series' paths, path after path.
+    """Return the rows that drive independent paths of a series, path after path.
 
     Steps are drawn in turn, so a longer horizon extends a shorter.
     """
     rng, horizon = np.random.default_rng(seed), len(regressors)
-    drawn = innovations.draw(series, rng, horizon * n_paths).reshape(horizon, n_paths, 1)
-    auxiliary = innovations.fitted.model.draw_noises(rng.spawn(1)[0], horizon, n_paths)
-    known = np.broadcast_to(regressors[:, None], (horizon, n_paths, regressors.shape[1]))
-    rows = np.dstack([drawn, known, auxiliary]).transpose(1, 0, 2)
-    return np.ascontiguousarray(rows).reshape(n_paths * horizon, -1)
+    drawn = innovations.draw(series, rng, horizon * n_paths).reshape(horizon, n_paths)
+    return _as_rows(innovations.fitted.model, drawn, regressors, rng)
 
 
-def tail_of_sample(returns: Floats, level: float, shortfall: bool) -> Floats:
-    """Return the quantile over the paths, which lie along axis 1, or the mean below it."""
-    with np.errstate(all="ignore"):
-        quantile = np.quantile(returns, level, axis=1)
-        if not shortfall:
-            return quantile
-        below = returns <= np.expand_dims(quantile, 1)
-        return np.sum(returns, axis=1, where=below) / below.sum(axis=1)
+def _as_rows(model: Model, drawn: Floats, regressors: Floats, rng: np.random.Generator) -> Floats:
+    (horizon, n_paths), known = drawn.shape, 1 + regressors.shape[1]
+    rows = np.empty((n_paths, horizon, known + model.n_noises))
+    rows[:, :, 0], rows[:, :, 1:known] = drawn.T, regressors
+    rows[:, :, known:] = model.draw_noises(rng.spawn(1)[0], horizon, n_paths).swapaxes(0, 1)
+    return rows.reshape(n_paths * horizon, -1)

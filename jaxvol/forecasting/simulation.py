@@ -67,7 +67,8 @@ def simulate(
     require_cells(n_series=len(names), n_obs=n_obs)
     given = read_regressors(x, variance_x, n_obs)
     model = model.with_regressors(given.mean, given.variance)
-    regressors = np.vstack([np.tile(given.values.mean(axis=0), (burn, 1)), given.values])
+    means = given.values.mean(axis=0)
+    regressors = np.vstack([np.tile(means, (burn, 1)), given.values])
     values = read_params(params, model, names)
     generator = forecast_strategy(model).generator
     chosen = choose_engine(engine, threads, Likelihood(model, "sample"))
@@ -80,7 +81,7 @@ def simulate(
         draws = [_draws(model, row, seed, i, length) for i, row in enumerate(chunk, first)]
         innovations, *auxiliary = np.hstack(draws)
         rows = np.column_stack([innovations, np.tile(regressors, (len(chunk), 1)), *auxiliary])
-        panel = Panel.packed(rows, np.full(len(chunk), length))
+        panel = Panel.packed(rows, np.full(len(chunk), length), np.tile(means, (len(chunk), 1)))
         outputs = chosen.paths(generator, chunk, panel).outputs.T.reshape(-1, len(chunk), length)
         paths[:, first : first + size] = np.delete(outputs[:, :, burn:], 2, axis=0)
     message = (

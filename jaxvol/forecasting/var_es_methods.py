@@ -8,6 +8,7 @@ from jaxvol._util.validation import require_choice, require_probability
 from jaxvol.data.dataset import Dataset, FrameOrSeries
 from jaxvol.forecasting.forecast import Interval
 from jaxvol.forecasting.innovations import InnovationSource
+from jaxvol.forecasting.simulated_paths import path_count
 from jaxvol.forecasting.var_es import RiskSpec, warn_of_few_paths, warn_of_infinite, warn_of_outside
 from jaxvol.risk.backtests.api import backtest, warn_of_confidence
 
@@ -31,7 +32,7 @@ class RiskMeasures(ABC):
         horizon: int = 1,
         k: int | None = None,
         threshold: float | None = None,
-        n_paths: int = 5_000,
+        n_paths: int | None = None,
         seed: int = 0,
     ) -> FrameOrSeries:
         """Return the value at risk: the conditional quantile of the return at `level`.
@@ -44,7 +45,7 @@ class RiskMeasures(ABC):
             horizon: Row t is then for the sum of this many returns from t on, by simulation.
             k, threshold: For "evt", the number of residuals in the tail, or the loss in standard
                 deviations at which it begins. By default, each series gets a k of its own.
-            n_paths, seed: For a horizon beyond 1.
+            n_paths, seed: For a horizon beyond 1, as in `Fit.forecast`.
         """
         source = InnovationSource(method, k, threshold)
         return self._labelled_risk(RiskSpec(level, "var", source, horizon, n_paths, seed))
@@ -57,7 +58,7 @@ class RiskMeasures(ABC):
         horizon: int = 1,
         k: int | None = None,
         threshold: float | None = None,
-        n_paths: int = 5_000,
+        n_paths: int | None = None,
         seed: int = 0,
     ) -> FrameOrSeries:
         """Return the mean of the returns below the value at risk. See `value_at_risk`."""
@@ -95,7 +96,7 @@ class RiskMeasures(ABC):
         warn_of_outside(outside, self._returns.names, spec.level, spec.source.method)
         warn_of_confidence(spec.level)
         if spec.horizon > 1:
-            warn_of_few_paths(spec.level, spec.n_paths)
+            warn_of_few_paths(spec.level, path_count(spec.n_paths, spec.horizon))
         if spec.shortfall:
             warn_of_infinite(values, self._returns.names)
         return self._returns.over_time(values)

@@ -110,7 +110,7 @@ class Bootstrap:
             for i in range(len(params))
         ]
         paths = follow(innovations, fitted, np.arange(len(params)), draws, each)
-        return np.reshape([paths.returns, paths.volatility], (2, -1, len(regressors)))
+        return np.swapaxes(paths[:2], 2, 3).reshape(2, -1, len(regressors))
 
     def _usable(self) -> Iterator[tuple[int, Floats]]:
         for series, params in enumerate(self._params):

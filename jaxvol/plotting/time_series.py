@@ -89,7 +89,7 @@ def cusum(returns: Any, path: Any, segment: Any, title: str) -> "Figure":
     mean, spread = groups.transform("mean"), 2 * groups.transform("std")
     top.plot(x, mean + spread, color=BLUE, label="±2 standard deviations of the segment")
     top.plot(x, mean - spread, color=BLUE)
-    bottom.plot(x, path[kept], color=BLUE, label="CUSUM of squares")
+    bottom.plot(x, path[kept], color=BLUE, label="CUSUM")
     for count, location in enumerate(x[np.flatnonzero(np.diff(segment))]):
         top.axvline(location, color=RED, linewidth=0.9, ymax=0.88)
         bottom.axvline(location, color=RED, linewidth=0.9, ymax=0.88, label="break" * (count == 0))

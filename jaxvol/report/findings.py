@@ -25,7 +25,7 @@ def figures(fit: Any, horizon: int, level: float) -> pd.DataFrame:
         "now": forecast.volatility[1],
         "ahead": forecast.volatility[horizon],
         "median": fit.volatility.median(),
-        "var": forecast.value_at_risk(level)[1],
+        "var": fit.forecast().value_at_risk(level)[1],
         "violations": backtest["violations"].where(backtest["nobs"] > 0),
         "expected": backtest["expected"],
         "kupiec_pvalue": backtest["kupiec_pvalue"],

@@ -13,11 +13,12 @@ from jaxvol._util.status import labelled, succeeded
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_probability
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
-from jaxvol.estimation.batched_formulas import variance_property
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.flags import bound_texts, persistence
 from jaxvol.estimation.standard_errors import COVARIANCE_KINDS
+from jaxvol.forecasting.long_run import unconditional_variance
 from jaxvol.models.model import Model
+from jaxvol.univariate.missing_errors import missing_error_reasons, unidentified
 
 
 class FitResult:
@@ -94,7 +95,7 @@ class FitResult:
 
     @property
     def nobs(self) -> SeriesOrScalar:
-        """The number of terms in the likelihood: the returns, less the longest AR lag."""
+        """The number of returns, less the longest AR lag."""
         return self._data.by_series(self._estimates.nobs.copy(), "nobs")
 
     @property
@@ -135,8 +136,7 @@ class FitResult:
     @property
     def unconditional_volatility(self) -> SeriesOrScalar:
         """The residuals' long-run volatility for one period; infinite if persistence reaches 1."""
-        fitted = self._fitted
-        variance = variance_property(fitted.model, "long_run_variance", fitted.typical_params)
+        variance = unconditional_variance(self._fitted)
         with np.errstate(invalid="ignore"):
             volatility = np.where(self._persistence() >= 1, np.inf, np.sqrt(variance))
         return self._data.by_series(volatility, "unconditional_volatility")
@@ -159,7 +159,9 @@ class FitResult:
     @property
     def std_residuals(self) -> FrameOrSeries:
         """The residuals over the volatility, dates x series."""
-        return self._fitted.data.over_time(self._fitted.std_residuals)
+        fitted = self._fitted
+        with np.errstate(all="ignore"):
+            return fitted.data.over_time(fitted.residuals / fitted.paths.volatility)
 
     def cov(self, kind: str = "robust") -> pd.DataFrame:
         """Return the estimates' covariance, with rows (series, parameter).
@@ -172,29 +174,38 @@ class FitResult:
         return pd.DataFrame(matrices.reshape(-1, len(names)), self._long_index(), names, copy=True)
 
     def std_errors(self, kind: str = "robust") -> FrameOrSeries:
-        """Return standard errors, with NaN for a parameter that is fixed or on a bound."""
+        """Return standard errors, or NaN for a reason that `missing_errors` gives."""
         return self._by_parameter(self._std_errors(kind))
 
+    def missing_errors(self, kind: str = "robust") -> SeriesOrScalar:
+        """Return why standard errors are NaN, as text such as "alpha[1]: on a bound"."""
+        texts = missing_error_reasons(self._fitted, self._std_errors(kind))
+        return self._data.by_series(texts, "missing_errors")
+
     def pvalues(self, kind: str = "robust") -> FrameOrSeries:
-        """Return two-sided p-values of the hypotheses that each parameter is zero."""
+        """Return two-sided p-values of the hypotheses that each parameter is zero.
+
+        Like the intervals, they are NaN for the parameters that the flag `no_arch` or
+        `cancelling_roots` shows to be unidentified.
+        """
         from scipy.special import ndtr  # Slow to import, and most runs never need it.
 
         with np.errstate(all="ignore"):
-            ratios = self._estimates.params / self._std_errors(kind)
+            ratios = self._estimates.params / self._wald_errors(kind)
         return self._by_parameter(2 * ndtr(-np.abs(ratios)))
 
     def conf_int(self, level: float = 0.95, kind: str = "robust") -> pd.DataFrame:
         """Return intervals of coverage `level`: rows (series, parameter), "lower" and "upper"."""
         width = NormalDist().inv_cdf((1 + require_probability("level", level)) / 2)
-        centre, margin = self._estimates.params.ravel(), width * self._std_errors(kind).ravel()
+        centre, margin = self._estimates.params.ravel(), width * self._wald_errors(kind).ravel()
         ends = {"lower": centre - margin, "upper": centre + margin}
         return pd.DataFrame(ends, self._long_index())
 
     def to_frame(self, kind: str = "robust") -> pd.DataFrame:
         """Return one row a series: its status, likelihood, estimates, errors and flags.
 
-        The columns are series, status, nobs, loglik, each NAME and NAME_se, flags, flag_details
-        and at_bound.
+        The columns are series, status, nobs, loglik, each NAME and NAME_se, flags, flag_details,
+        at_bound and missing_errors.
         """
         estimates, names = self._estimates, self._data.names.to_flat_index().rename(None)
         columns: dict[str, Any] = {
@@ -208,7 +219,8 @@ class FitResult:
             columns |= {name: estimates.params[:, column], f"{name}_se": errors[:, column]}
         bounds = bound_texts(self._fitted.bound_names, estimates.at_bound)
         table = pd.DataFrame(columns, names)
-        return with_flags(table, self._fitted.flags, at_bound=bounds)
+        reasons = missing_error_reasons(self._fitted, errors)
+        return with_flags(table, self._fitted.flags, at_bound=bounds, missing_errors=reasons)
 
     @property
     def _positive_nobs(self) -> Floats:
@@ -228,6 +240,9 @@ class FitResult:
     def _std_errors(self, kind: str) -> Floats:
         with np.errstate(invalid="ignore"):
             return np.sqrt(np.diagonal(self._covariances(kind), axis1=1, axis2=2))
+
+    def _wald_errors(self, kind: str) -> Floats:
+        return np.where(unidentified(self._fitted), np.nan, self._std_errors(kind))
 
     def _by_parameter(self, values: Floats) -> FrameOrSeries:
         return self._data.by_column(values, _labels(self._fitted.model.param_names).copy())

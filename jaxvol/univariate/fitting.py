@@ -10,6 +10,7 @@ from jaxvol._util.validation import nearest, require_choice
 from jaxvol.data.dataset import Dataset, FrameOrSeries
 from jaxvol.data.high_low import with_ranges
 from jaxvol.data.regressors import read_regressors
+from jaxvol.data.zeros import ZERO_SETTINGS
 from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.feasibility import require_feasible
@@ -24,6 +25,7 @@ from jaxvol.estimation.user_params import read_params, read_values
 from jaxvol.io.scanning import names_parquet, scan_returns
 from jaxvol.io.writing import require_room, require_writable, table_writer
 from jaxvol.models.model import Model, as_model
+from jaxvol.models.variances.lagged import LaggedVariance
 from jaxvol.parallel.runner import Runner
 from jaxvol.univariate.result import Fit
 
@@ -46,6 +48,7 @@ class FitSettings:
     init: str = "sample"
     constraints: str = "stationary"
     variance_targeting: bool = False
+    zeros: str = "auto"
     engine: str = "auto"
     solver: Any = "newton"
     precision: str = "double"
@@ -72,6 +75,7 @@ def fit(
     init: str = "sample",
     constraints: str = "stationary",
     variance_targeting: bool = False,
+    zeros: str = "auto",
     engine: str = "auto",
     solver: Any = "newton",
     precision: str = "double",
@@ -104,6 +108,8 @@ def fit(
         constraints: "stationary" (positive coefficients, persistence at most 1), "positive", or
             "none" (any coefficients that keep the variance positive in the sample).
         variance_targeting: Set `omega` so that the long-run variance is that of the residuals.
+        zeros: "skip" takes returns of exactly zero as days without trade, and fits the other
+            days. "keep" takes them as returns. "auto" skips them where they are many.
         engine: "simd", "xla", or "auto" for the faster on this machine.
         solver: "newton", "lbfgs", any optax optimiser, or for "mixture" and "markov" also "em".
         precision: "mixed" searches in float32 and finishes in float64, on the "xla" engine.
@@ -127,6 +133,7 @@ def fit(
         init=init,
         constraints=constraints,
         variance_targeting=variance_targeting,
+        zeros=zeros,
         engine=engine,
         solver=solver,
         precision=precision,
@@ -181,6 +188,7 @@ def filter(
     high: Any = None,
     low: Any = None,
     init: str = "sample",
+    zeros: str = "auto",
     engine: str = "auto",
     threads: int | None = None,
     progress: bool | str = "auto",
@@ -192,7 +200,14 @@ def filter(
     "converged" if its likelihood is finite.
     """
     settings = FitSettings(
-        x=x, variance_x=variance_x, high=high, low=low, init=init, engine=engine, threads=threads
+        x=x,
+        variance_x=variance_x,
+        high=high,
+        low=low,
+        init=init,
+        zeros=zeros,
+        engine=engine,
+        threads=threads,
     )
     dataset, model = _with_inputs(as_dataset(data, lazy=True), model, settings)
     values = read_params(params, model, dataset.names)
@@ -216,6 +231,14 @@ def _earlier(fit: Fit, dataset: Dataset) -> FrameOrSeries | None:
 
 def _estimator(model: Model, fixed: tuple[str, ...], settings: FitSettings) -> Estimator:
     require_choice("constraints", settings.constraints, CONSTRAINT_SETTINGS)
+    require_choice("zeros", settings.zeros, ZERO_SETTINGS)
+    if isinstance(model.variance, LaggedVariance) and not (
+        model.variance.p or model.variance_regressors
+    ):
+        raise ValueError(
+            f"Nothing drives the variance of {model.variance}: p must be at least 1, unless you "
+            "give variance_x."
+        )
     likelihood = checked_likelihood(model, settings.init)
     if len(model.parameters) > _MAX_PARAMETERS:
         raise ValueError(
@@ -232,4 +255,4 @@ def _estimator(model: Model, fixed: tuple[str, ...], settings: FitSettings) -> E
     estimation_strategy(model).require_identified()
     require_right_units(model)
     engine = choose_engine(settings.engine, settings.threads, likelihood)
-    return Estimator(likelihood, fixed, settings.constraints, engine)
+    return Estimator(likelihood, fixed, settings.constraints, engine, zeros=settings.zeros)

@@ -170,7 +170,7 @@ class Fit(FitResult, RiskMeasures):
         method: str = "auto",
         x: Any = None,
         variance_x: Any = None,
-        n_paths: int = 5_000,
+        n_paths: int | None = None,
         seed: int = 0,
         periods_per_year: float | None = None,
     ) -> Forecast:
@@ -181,7 +181,8 @@ class Fit(FitResult, RiskMeasures):
             method: "exact", "simulation" from the fitted distribution, "bootstrap" from the
                 standardised residuals, or "auto": exact if there is a closed form, else simulation.
             x, variance_x: The regressors' future values, one row per step.
-            n_paths, seed: For whatever is simulated.
+            n_paths, seed: For whatever is simulated. By default 32,768 stratified paths give
+                quantiles, and 4,096 give moments.
             periods_per_year: For `annualised_volatility`. By default, inferred from the dates.
         """
         settings = ForecastSettings(horizon, method, x, variance_x, n_paths, seed, periods_per_year)

@@ -31,7 +31,8 @@ from jaxvol.warnings import DataWarning, warn
 from jaxvol_kernels.panel import require_array
 
 FORMAT = "jaxvol fit"
-FORMAT_VERSION = 1
+# Version 2 may skip zeros. A fit that does not is written as version 1, which more can read.
+FORMAT_VERSION = 2
 
 _HEADER = "header.json"
 _SERIES_PER_EXCEPTION = 10
@@ -43,7 +44,7 @@ def save_fit(fitted: FittedState, path: str | os.PathLike[str]) -> None:
     data, estimator, model = fitted.data, fitted.estimator, fitted.model
     header = {
         "format": FORMAT,
-        "version": FORMAT_VERSION,
+        "version": FORMAT_VERSION if fitted.thin.any() else 1,
         "written_by": version("jaxvol"),
         "model": str(model),
         "parameters": model.param_names,
@@ -53,6 +54,7 @@ def save_fit(fitted: FittedState, path: str | os.PathLike[str]) -> None:
         "constraints": estimator.constraints,
         "fixed": [name for name in estimator.fixed if name != TARGET],
         "variance_targeting": estimator.targeted,
+        "zeros": estimator.zeros,
         "engine": estimator.engine.name,
         "bounds": fitted.bound_names,
         "series": encode_index(data.names),
@@ -166,7 +168,9 @@ def _read_fit(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) ->
     likelihood = Likelihood(model, header["init"])
     fixed = (*header["fixed"], *[TARGET] * header["variance_targeting"])
     engine = choose_engine(header["engine"], None, likelihood)
-    estimator = Estimator(likelihood, fixed, header["constraints"], engine)
+    estimator = Estimator(
+        likelihood, fixed, header["constraints"], engine, zeros=header.get("zeros", "auto")
+    )
     names, dates = decode_index(header["series"]), decode_index(header["dates"])
     count = len(names)
 
@@ -180,7 +184,10 @@ def _read_fit(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) ->
     bounds, estimates = tuple(header["bounds"]), estimator.empty_estimates(count)
     estimates = estimates._replace(at_bound=np.zeros((count, len(bounds)), dtype=bool))
     arrays = estimates.to_stored()
+    members = archive.namelist()
     for name in _saved_estimates(model):
+        if name == "findings" and header["version"] == 1 and f"{name}.npy" not in members:
+            continue
         arrays[name][:] = read(name, arrays[name].dtype.type, *arrays[name].shape)
     returns = read("returns", np.float64, count, len(dates))
     regressors = read("regressors", np.float64, len(dates), model.n_regressors)
@@ -195,7 +202,6 @@ def _read_fit(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) ->
         warn(f"{problem} Fit it again.", DataWarning)
     later = (data.during(slice(split, None)),) if split < len(dates) else ()
     fitted = FittedState(data.during(slice(split)), estimator, estimates, later, None, bounds)
-    members = archive.namelist()
     if "all_returns.npy" in members:
         whole = replace(data, source=read("all_returns", np.float64, *returns.shape))
         fitted = replace(fitted, all_returns=whole)

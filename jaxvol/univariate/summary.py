@@ -55,8 +55,8 @@ def _one_series(fit: FitResult, kind: str) -> list[str]:
         f"HQIC {fit.hqic:.2f}\nPersistence {fit.persistence:.5g}   Half-life {fit.half_life:.4g}   "
         f"Unconditional volatility {fit.unconditional_volatility:.4g}"
     )
-    note = "No standard errors: the parameters are all fixed, or the data do not identify them."
-    notes = [note if errors.isna().all() else "", *_regimes(fit)]
+    note = f"No standard errors for {printable(fit.missing_errors(kind))}."
+    notes = [textwrap.fill(note, _WIDTH) if errors.isna().any() else "", *_regimes(fit)]
     return [heading, table.rename(printable).to_string(col_space=12), figures, *notes]
 
 

@@ -26,8 +26,9 @@ from jaxvol.estimation.solvers.problem import ACTIVE_TOLERANCE, Problem, Solutio
 from jaxvol.estimation.solvers.starts import (
     Screened,
     default_point,
-    screen_starts,
+    other_starts,
     starting_at,
+    usual_start,
     with_values,
 )
 from jaxvol.estimation.user_params import ParamValues
@@ -88,10 +89,10 @@ def _cold_multistart(
 
     # A special case with fat tails of its own has been through the start groups already.
     explored = any(case.part.parameters for case in problem.model.dist.special_cases())
-    groups = nested if explored else [*nested, *screen_starts(problem)]
+    groups = nested if explored else [*nested, usual_start(problem)]
     if given and given.names:
         groups.insert(0, with_values(problem, groups[0].point, given))
-    found = _solve_from_groups(problem, solver, groups)
+    found = _solve_from_groups(problem, solver, groups, explore=not explored)
     _replace_non_invertible(problem, solver, found)
     restarts.try_cancelling_roots(problem, solver, found.highest)
     if problem.model.kinked:
@@ -141,9 +142,15 @@ def _is_non_invertible(problem: Problem, solution: Solution) -> Mask:
     return ~problem.invertible_only().feasible(solution.point) & np.isfinite(solution.cost)
 
 
-def _solve_from_groups(problem: Problem, solver: Solver, groups: list[Screened]) -> _Candidates:
+def _solve_from_groups(
+    problem: Problem, solver: Solver, groups: list[Screened], *, explore: bool = True
+) -> _Candidates:
+    """Solve from the first of `groups`, then from the rest and, to `explore`, the other groups."""
+    first = solver(problem, groups[0].point)
+    if explore:
+        usable = np.isfinite(first.cost)[:, None]
+        groups = [*groups, *other_starts(problem, np.where(usable, first.point, groups[-1].point))]
     starts, costs = map(np.array, zip(*groups, strict=True))
-    first = solver(problem, starts[0])
     found = _Candidates(first.copy(), only_maxima(first), np.full_like(first.point, np.nan))
 
     on_boundary = problem.active_set(first.point).active.any(axis=1)
@@ -169,7 +176,7 @@ def _replace_non_invertible(problem: Problem, solver: Solver, found: _Candidates
     if not len(series):
         return
     invertible = problem.invertible_only().take(series)
-    fallback = _solve_from_groups(invertible, solver, screen_starts(invertible)).maximum
+    fallback = _solve_from_groups(invertible, solver, [usual_start(invertible)]).maximum
     keep_better(fallback, np.arange(len(series)), found.maximum.take(series))
     point = fallback.point
     on_edge = _count_active(invertible, point) > _count_active(problem.take(series), point)

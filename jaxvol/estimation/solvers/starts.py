@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol._util.typing import Floats
-from jaxvol.estimation.batched_formulas import rescaled
+from jaxvol.estimation.batched_formulas import evaluate, on_average, rescaled
 from jaxvol.estimation.solvers.problem import Problem
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.model import Model
@@ -33,18 +33,15 @@ def typical_size(problem: Problem) -> Floats:
     return np.clip(problem.residual_moment(1) / _USUAL_ABSOLUTE_MEAN, 1e-4, 1.0)
 
 
-def screen_starts(problem: Problem) -> list[Screened]:
-    """Return the best starting point in each of the variance's groups, the usual group first."""
+def usual_start(problem: Problem) -> Screened:
+    """Return the best starting point in the variance's usual group, with the best shape."""
     model = problem.model
-    table, (usual, dists, *others) = _candidates(model)
+    table, (usual, dists, *_) = _candidates(model)
     size = np.ones(len(problem))
     if model.dist.parameters and model.scalable:
         # A fat-tailed distribution discounts outliers, so its variance follows the typical size.
         size = typical_size(problem)
-    points = _points(problem, table, size)
-
-    free = [parameter.name for parameter in problem.space.likelihood.free]
-    shape = [free.index(p.name) for p in model.dist.parameters if p.name in free]
+    points, shape = _points(problem, table[: len(usual + dists)], size), _shape_axes(problem)
     (first,) = _best(problem, points, [usual])
     if shape and dists:
         shapes = points[:, dists][:, :, shape]
@@ -53,8 +50,28 @@ def screen_starts(problem: Problem) -> list[Screened]:
         (other,) = _best(problem, points, [dists])
         wins = other.cost < first.cost
         first.point[wins], first.cost[wins] = other.point[wins], other.cost[wins]
-    points[:, :, shape] = first.point[:, None, shape]
-    return [first, *_best(problem, points, others)]
+    return first
+
+
+def other_starts(problem: Problem, found: Floats) -> list[Screened]:
+    """Return the best point of each other group, with the distribution of the points `found`.
+
+    Starts of low persistence cannot adapt to the data's level, so it has to suit that distribution.
+    """
+    model, size = problem.model, np.ones(len(problem))
+    table, (_, _, *others) = _candidates(model)
+    if model.dist.parameters and model.scalable:
+        params = problem.space.standardised(found, problem.panel.constants).value
+        absolute_mean = evaluate(model, "E|z|", lambda at: [model.dist.absolute_mean(at)], params)
+        size = typical_size(problem) * _USUAL_ABSOLUTE_MEAN / absolute_mean[:, 0]
+    points, shape = _points(problem, table, size), _shape_axes(problem)
+    points[:, :, shape] = found[:, None, shape]
+    return _best(problem, points, others)
+
+
+def _shape_axes(problem: Problem) -> list[int]:
+    free = [parameter.name for parameter in problem.space.likelihood.free]
+    return [free.index(p.name) for p in problem.model.dist.parameters if p.name in free]
 
 
 @lru_cache(maxsize=256)
@@ -81,6 +98,7 @@ def with_values(problem: Problem, points: Floats, given: ParamValues) -> Screene
     for name, values in zip(given.names, given.values.T, strict=True):
         if name not in space.likelihood.fixed:
             np.copyto(params[:, model.param_names.index(name)], values, where=~np.isnan(values))
+    params = on_average(model, params, problem.constants.averages)
     return starting_at(problem, rescaled(model, params, 1 / problem.constants.scale[:, 0]))
 
 

@@ -106,13 +106,14 @@ class PredictiveMixture:
                 found[series] = pooled.quantile(p[series % len(p)])
         return found
 
-    def tail(self, level: float, shortfall: bool) -> Floats:
+    def tail(self, level: float | Floats, shortfall: bool) -> Floats:
         count, length = self.fitted.data.shape
         size, found = len(as_regime_model(self.fitted.model).filter.paths), []
         for chunk in slices(count, _WORKING_COPIES * size * length):
             mixtures = self._mixtures(self.fitted.take(chunk))
-            quantile = mixtures.quantile(np.array(level))
-            found.append(mixtures.partial_mean(quantile) / level if shortfall else quantile)
+            levels = np.asarray(level)[chunk] if np.ndim(level) else np.asarray(level)
+            quantile = mixtures.quantile(levels)
+            found.append(mixtures.partial_mean(quantile) / levels if shortfall else quantile)
         return np.vstack(found)
 
     def _mixtures(self, fitted: FittedState) -> _Mixtures:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvol._util.typing import Floats, Scalars
+from jaxvol.data.zeros import without_zeros
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
@@ -26,6 +27,7 @@ def regime_probabilities(fitted: FittedState, kind: str) -> Floats:
     for chunk in slices(count, paths * length):
         part = fitted.take(chunk)
         probabilities = part.outputs(_predicted if kind == "predicted" else _filtered)
+        probabilities[:, np.isnan(without_zeros(part.data, part.thin).values)] = np.nan
         if kind == "smoothed":
             found[chunk] = _smoothed(part, probabilities)
         else:

@@ -39,6 +39,10 @@ class Distribution(Part, ABC):
         """Return starting values to choose from, the most usual first."""
         return [self.default_start]
 
+    def erratic_hessian(self, params: Params) -> Mask | bool:
+        """Return whether the log density's second derivative is too heavy-tailed to average."""
+        return self.kinked
+
     def expect_beyond(
         self, params: Params, function: Callable[[Scalar], Scalar], edge: Scalar, side: int
     ) -> Scalar:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import lgamma
 
-from jaxvol._util.typing import Floats
+from jaxvol._util.typing import Floats, Mask
 from jaxvol.models.distributions import special
 from jaxvol.models.distributions.base import SymmetricDistribution
 from jaxvol.models.distributions.normal import Normal
@@ -18,6 +18,8 @@ from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Sta
 _MAX_LOG = 200.0
 # Where |z / scale|^nu is below this, and may underflow, the density is flat to double precision.
 _FLAT = 1e-17
+# The second derivative goes as |z|^(nu - 2), whose variance is infinite up to nu = 1.5.
+_ERRATIC_BELOW = 1.6
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,9 @@ class GED(SymmetricDistribution):
 
     def special_cases(self) -> list[SpecialCase]:
         return [SpecialCase(Normal(), lambda params: {"nu": 2.0})]
+
+    def erratic_hessian(self, params: Params) -> Mask:
+        return np.less(params["nu"], _ERRATIC_BELOW)
 
     def log_density(self, params: Params, z: Scalar) -> Scalar:
         nu = params["nu"]

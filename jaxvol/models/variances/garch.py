@@ -36,7 +36,7 @@ class ARCH(GARCH):
     """`h = omega + sum alpha[i] e[t-i]^2`."""
 
     def __init__(self, p: LagOrder = 1) -> None:
-        super().__init__(p, 0)
+        super().__init__(as_lags("p", p, minimum=1), 0)
 
     def __str__(self) -> str:
         return f"arch({lags_text(self.p)})"
@@ -50,7 +50,7 @@ class IGARCH(GARCH):
     always_integrated = True
 
     def __init__(self, p: LagOrder = 1, q: LagOrder = 1) -> None:
-        super().__init__(p, as_lags("q", q, minimum=1))
+        super().__init__(as_lags("p", p, minimum=1), as_lags("q", q, minimum=1))
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -91,6 +91,11 @@ class GJR(GARCH):
 
     def positivity(self, params: Params) -> dict[str, Scalar]:
         return {f"alpha[{i}] + gamma[{i}]": self._arch_coefficient(params, i, 1.0) for i in self.p}
+
+    def starts(self) -> list[list[Start]]:
+        # One huge fall, such as an unadjusted split, puts a maximum where falls are ignored.
+        rises = split_evenly("alpha", self.p, 0.05) | split_evenly("gamma", self.p, -0.05)
+        return [*super().starts(), [self._start(0.025, 0.995, 1.0) | rises]]
 
     def _arch_coefficient(self, params: Params, lag: int, downside: Scalar) -> Scalar:
         return params[f"alpha[{lag}]"] + downside * params[f"gamma[{lag}]"]

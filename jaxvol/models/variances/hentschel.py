@@ -30,6 +30,7 @@ class Hentschel(LaggedVariance):
     """
 
     kinked = True
+    exponential = True
     surveys = True
 
     def __init__(self) -> None:

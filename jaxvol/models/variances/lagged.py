@@ -20,7 +20,9 @@ _STARTS = (
     ((0.03, 0.995, 1.0), (0.06, 0.985, 1.0), (0.12, 0.96, 1.0), (0.12, 0.96, 0.3)),
     ((0.01, 0.998, 0.5), (0.003, 0.999, 0.1), (0.02, 0.999, 0.1)),
     ((0.06, 0.92, 1.0), (0.2, 0.9, 1.0), (0.3, 0.9, 0.1)),
-    ((0.1, 0.2, 1.0), (0.4, 0.5, 1.0), (0.8, 0.95, 1.0), (0.5, 0.7, 0.01)),
+    ((0.1, 0.5, 1.0), (0.3, 0.7, 1.0), (0.8, 0.95, 1.0), (0.5, 0.7, 0.01)),
+    ((0.1, 0.1, 1.0), (0.35, 0.35, 1.0)),
+    ((0.9, 0.99, 20.0), (0.95, 0.95, 8.0), (0.6, 0.99, 10.0)),
 )
 
 
@@ -33,13 +35,17 @@ class LaggedVariance(Variance):
     """
 
     term: ClassVar[str]
+    # Whether the variance can be exponential in the innovation, as when the level is a logarithm.
+    exponential: ClassVar[bool] = False
     # Each start group, as arguments of `_start`.
     _start_groups: ClassVar[tuple[tuple[tuple[float, ...], ...], ...]] = _STARTS
     p: Lags
     q: Lags
 
     def __init__(self, p: LagOrder = 1, q: LagOrder = 1) -> None:
-        vars(self).update(p=as_lags("p", p, minimum=1), q=as_lags("q", q))
+        vars(self).update(p=as_lags("p", p), q=as_lags("q", q))
+        if not self.p + self.q:
+            raise ValueError("p must be at least 1. For a constant variance, use constvar.")
 
     def __str__(self) -> str:
         return f"{self.term}({lags_text(self.p)},{lags_text(self.q)})"
@@ -138,6 +144,7 @@ class LaggedVariance(Variance):
         news, persistence, level = point
         if not self.q:
             news = persistence = min(4 * news, persistence)
+        news *= bool(self.p)
         betas = split_evenly("beta", self.q, persistence - news)
         omega = (1 - persistence) * level
         return {**self.default_start, "omega": omega, **self._news_start(news), **betas}

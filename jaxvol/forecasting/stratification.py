@@ -1,0 +1,75 @@
+"""Randomised quasi-Monte Carlo: a Sobol net of equally likely strata of the innovations.
+
+Each step of the paths takes every stratum once, so that only how the steps combine is sampled.
+A random rotation of each step (Cranley and Patterson, 1976) makes series' errors independent.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxvol._util.typing import Floats
+
+# Further steps are paired at random, as in a Latin hypercube, since Sobol's get no better.
+_SOBOL_STEPS = 64
+_NODES = 257
+_OUTER_STRATA = 24
+
+Quantiles = Callable[[Floats], Floats]
+
+
+def stratified_draws(values: Floats, horizon: int, rng: np.random.Generator) -> Floats:
+    """Return step x path, from one value for each stratum. A longer horizon extends a shorter."""
+    count, twice = len(values), np.tile(values, 2)
+    drawn, shifts = np.empty((horizon, count)), (rng.random(horizon) * count).astype(np.int64)
+    for step, (strata, shift) in enumerate(zip(_net(count, horizon), shifts, strict=True)):
+        twice[shift:].take(strata, out=drawn[step], mode="clip")
+    return drawn
+
+
+@lru_cache(maxsize=2)
+def _net(count: int, horizon: int) -> NDArray[np.int32]:
+    """Return step x path: each row is a permutation of the strata."""
+    from scipy.stats.qmc import Sobol  # Slow to import, and one step never needs it.
+
+    net, steps = np.empty((horizon, count), dtype=np.int32), min(horizon, _SOBOL_STEPS)
+    points = Sobol(steps, scramble=False).random_base2((count - 1).bit_length())[:count]
+    for step in range(horizon):
+        keys = points[:, step] if step < steps else np.random.default_rng(step).random(count)
+        net[step, np.argsort(keys)] = np.arange(count)
+    return net
+
+
+def stratum_means(quantile: Quantiles, tail_mean: Quantiles, count: int) -> Floats:
+    """Return the mean of each stratum of a continuous distribution whose own mean is zero.
+
+    The median stands for an inner stratum's. An outer one's would understate heavy tails.
+    """
+    scores, nodes, probabilities = _normal_scores(count)
+    values = np.interp(scores, nodes, quantile(probabilities))
+    outer = min(_OUTER_STRATA, count // 2)
+    edges = np.arange(outer + 1) / count
+    edges = np.stack([edges, 1 - edges[::-1]])
+    with np.errstate(invalid="ignore"):
+        below = np.where(edges > 0, edges * tail_mean(edges), 0.0)
+    values[:outer], values[count - outer :] = np.diff(below) * count
+    return values
+
+
+def sample_stratum_means(ordered: Floats, count: int) -> Floats:
+    """Return the same for a sample's empirical distribution."""
+    sums = np.append(0.0, ordered.cumsum()) / len(ordered)
+    edges = np.arange(count + 1) / count
+    return np.diff(np.interp(edges, np.linspace(0, 1, len(sums)), sums)) * count
+
+
+@lru_cache(maxsize=4)
+def _normal_scores(count: int) -> tuple[Floats, Floats, Floats]:
+    """Return the strata's, and nodes with their probabilities. Quantiles are smooth in them."""
+    from scipy.special import ndtr, ndtri
+
+    scores = ndtri((np.arange(count) + 0.5) / count)
+    nodes = np.linspace(scores[0], scores[-1], _NODES)
+    return scores, nodes, ndtr(nodes)
