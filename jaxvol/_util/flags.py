@@ -17,8 +17,8 @@ MEANINGS = {
         "For lasting regimes, add a fat-tailed distribution or a term such as stay(0.9)."
     ),
     "weak": (
-        "The regimes are weakly identified: by BIC the model is no better than one regime, and its "
-        "standard errors are unreliable. Prefer the model without regimes."
+        "The regimes are weakly identified, or collapse onto outliers: by BIC the model is no "
+        "better than one regime. Prefer one without regimes, or with fat tails."
     ),
     "ended": (
         "The returns stop well before the last date, so a forecast is not for tomorrow: add the "

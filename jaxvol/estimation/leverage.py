@@ -12,31 +12,40 @@ from jaxvol_kernels.panel import packed_offsets
 
 # Effective numbers of observations.
 _FEW_FOR_A_MEAN = 30
-_FEW_FOR_A_VARIANCE = 30
+_FEW_FOR_A_VARIANCE, _TOO_FEW_FOR_A_VARIANCE = 100, 2.5
 
 
-def least_variances(problem: Problem, points: Floats) -> Floats:
-    """Return series x parameter: a floor for each standardised estimate's variance.
+def least_variances(problem: Problem, points: Floats, by_hessian: Floats) -> Floats:
+    """Return series x parameter: a floor for each estimate's variance, in the user's units.
 
     For a mean's regressor with few observations it is the variance under weighted least squares.
-    For a variance's it is NaN, since that estimate is then far from normal. Otherwise it is zero.
+    For a variance's it is that `by_hessian`, or NaN if the estimate is far from normal.
     """
     model, panel = problem.model, problem.panel
     floors, count = np.zeros((len(points), len(model.parameters))), len(model.mean.regressors)
     of_mean = [model.param_names.index(name) for name in model.mean.regressors]
     of_variance = [model.param_names.index(f"omega[{name}]") for name in model.variance_regressors]
     variances = problem.engine.paths(problem.space.likelihood, points, panel).outputs[:, 2]
+    scales = problem.constants.scale[:, 0]
     for series, first in enumerate(packed_offsets(panel.lengths)):
         length = panel.lengths[series]
         x = panel.rows[panel.offsets[series] :][:length, 1 : 1 + model.n_regressors]
         h = variances[first : first + length]
-        if count and np.all((h > 0) & np.isfinite(h)):
+        if not np.all((h > 0) & np.isfinite(h)):
+            continue
+        if count:
             weights = _weights(x[:, :count], model.mean.intercept, h**-0.5)
             few = _rests_on_few(weights, _FEW_FOR_A_MEAN)
-            floors[series, of_mean] = np.where(few, np.sum(weights**2, axis=1), 0.0)
+            floors[series, of_mean] = np.where(
+                few, np.sum(weights**2, axis=1) * scales[series] ** 2, 0.0
+            )
         if of_variance:
-            few = _rests_on_few(_weights(x[:, count:], True, np.ones(length)), _FEW_FOR_A_VARIANCE)
-            floors[series, of_variance] = np.where(few, np.nan, 0.0)
+            weights = _weights(x[:, count:], True, 1 / h)
+            few = [
+                _rests_on_few(weights, n) for n in (_TOO_FEW_FOR_A_VARIANCE, _FEW_FOR_A_VARIANCE)
+            ]
+            least = np.nan_to_num(by_hessian[series, of_variance])
+            floors[series, of_variance] = np.select(few, [np.nan, least])
     return floors
 
 
@@ -48,7 +57,7 @@ def _weights(x: Floats, intercept: bool, precision: Floats) -> Floats:
     return (np.linalg.pinv(design / norms) / norms[:, None])[: x.shape[1]]
 
 
-def _rests_on_few(weights: Floats, few: int) -> Mask:
+def _rests_on_few(weights: Floats, few: float) -> Mask:
     """Compare Satterthwaite's effective number of observations with `few`, and with all."""
     limit = min(few, weights.shape[1] / 10)
     return np.sum(weights**2, axis=1) ** 2 < limit * np.sum(weights**4, axis=1)

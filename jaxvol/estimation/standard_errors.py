@@ -34,13 +34,15 @@ def covariances_at(
         with np.errstate(all="ignore"):
             _, free, both = _scaled(-hessian, scores, *constraints)
             on_cusp[_cusps(_on(free, both), maximum)[0]] = True
-        erratic = model.dist.erratic_hessian(dict(zip(model.param_names, params.T, strict=True)))
-        if len(rows := np.flatnonzero(on_cusp | (maximum & erratic))):
+        named = dict(zip(model.param_names, params.T, strict=True))
+        among_cusps = on_cusp | (maximum & model.variance.erratic_hessian(named))
+        if len(rows := np.flatnonzero(among_cusps | (maximum & model.dist.erratic_hessian(named)))):
             hessian[rows], beside = secant_matrices(problem.take(rows), points[rows], hessian[rows])
-            scores[rows[on_cusp[rows]]] = beside[on_cusp[rows]]
+            scores[among_cusps] = beside[among_cusps[rows]]
     matrices = covariances(-hessian, scores, *constraints, jacobian, on_cusp)
     if model.n_regressors and model.variance.n_components == 1:
-        _apply_floors(matrices[:, 0], least_variances(problem, points) * problem.constants.scale**2)
+        by_hessian = matrices[:, 1].diagonal(axis1=1, axis2=2)
+        _apply_floors(matrices[:, 0], least_variances(problem, points, by_hessian))
     return matrices, on_cusp
 
 

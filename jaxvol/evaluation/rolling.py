@@ -13,10 +13,11 @@ from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol._util.validation import require_count
 from jaxvol.data.data_flags import data_flags, without_ended
 from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar, grouped_index
+from jaxvol.estimation.bounded_filter import may_explode
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.filtering import FilteredPaths
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.estimation.flags import bound_texts, estimate_flags, unexpected
+from jaxvol.estimation.flags import bound_texts, estimate_flags, unexpected, unstable_filter
 from jaxvol.estimation.job import checkpoint_key
 from jaxvol.evaluation.windows import Schedule, Windows
 from jaxvol.forecasting.var_es import RiskSpec, daily_risks
@@ -91,7 +92,10 @@ class Rolling(RiskMeasures):
 
     @property
     def flags(self) -> SeriesOrScalar:
-        """As in `Fit.flags`: those of each series' data and of its last refit."""
+        """As in `Fit.flags`: those of each series' data and of its last refit.
+
+        Any refit can raise "collinear" or "non_invertible".
+        """
         return self._returns.by_series(flag_names(self._flags, len(self._returns.names)), "flags")
 
     @property
@@ -150,7 +154,12 @@ class Rolling(RiskMeasures):
     @cached_property
     def _refit_flags(self) -> dict[str, Flag]:
         job, samples = self._windows.job, self._windows.samples()
-        return estimate_flags(job.estimator, self._estimates, job.data.regressors, samples)
+        flags = estimate_flags(job.estimator, self._estimates, job.data.regressors, samples)
+        if may_explode(job.model):
+            schedule = self._windows.schedule
+            unstable = self._filtered[2][schedule.series, self._windows.rows(schedule.end)] > 0
+            flags["non_invertible"] = Flag(flags["non_invertible"].raised | unstable)
+        return flags
 
     @property
     def _last_in_force(self) -> Indices:
@@ -164,11 +173,12 @@ class Rolling(RiskMeasures):
         series, refits = self._windows.schedule.series, self._refit_flags
         last = self._last_in_force
         flags = self._data_flags | taken(refits, last)
-        if "collinear" in refits:
-            # A dummy that is zero in an early window leaves those forecasts arbitrary.
-            affected, last = np.flatnonzero(refits["collinear"].raised), np.full_like(last, -1)
+        # A dummy that is zero in an early window, or a filter that explodes after one, leaves
+        # those forecasts arbitrary.
+        for name in refits.keys() & {"collinear", "non_invertible"}:
+            affected, last = np.flatnonzero(refits[name].raised), np.full_like(last, -1)
             last[series[affected]] = affected
-            flags |= taken({"collinear": refits["collinear"]}, last)
+            flags |= taken({name: refits[name]}, last)
         return flags
 
     @cached_property
@@ -180,12 +190,30 @@ class Rolling(RiskMeasures):
         series = self._returns.names.to_flat_index()[schedule.series]
         return grouped_index({"series": series, "date": dates}, ordered="date")
 
-    @cached_property
+    @property
     def _paths(self) -> FilteredPaths:
-        def forecasts(fitted: FittedState) -> tuple[Floats, Mask]:
-            return np.stack(fitted.later_paths), np.zeros(len(fitted.in_sample.names), dtype=bool)
+        return FilteredPaths(*self._filtered[:2])
 
-        return FilteredPaths(*self._windows.ahead(self._estimates, 2, forecasts)[0])
+    @cached_property
+    def _filtered(self) -> Floats:
+        """The mean, the volatility, and whether the window's filter was unstable."""
+
+        def forecasts(fitted: FittedState) -> tuple[Floats, Mask]:
+            mean, volatility = fitted.later_paths
+            unstable = np.zeros(len(mean), dtype=bool)
+            if may_explode(fitted.model):
+                unstable = unstable_filter(Flag(unstable), fitted.end.monitor).raised
+            lost = np.isnan(volatility) & ~np.isnan(fitted.later[0].values)
+            marks = np.broadcast_to(unstable[:, None], mean.shape)
+            return np.stack([mean, volatility, marks]), lost.any(axis=1)
+
+        found, lost = self._windows.ahead(self._estimates, 3, forecasts)
+        message = (
+            "The variance of $count series ($names) turns negative out of sample, so some forecasts "
+            "are NaN. Use egarch, whose variance is always positive."
+        )
+        warn_of_series(self._returns.names, lost, message)
+        return found
 
     def _risks(self, *specs: RiskSpec) -> tuple[list[Floats], Mask]:
         def risks(fitted: FittedState) -> tuple[Floats, Mask]:

@@ -70,7 +70,10 @@ class Windows:
 
     def dates(self, places: Indices) -> pd.Index:
         """Return the label of one place in each window's series."""
-        return self.job.data.dates[self._days[self._packed.offsets[self.schedule.series] + places]]
+        return self.job.data.dates[self.rows(places)]
+
+    def rows(self, places: Indices) -> Indices:
+        return self._days[self._packed.offsets[self.schedule.series] + places]
 
     def samples(self) -> Iterator[Mask]:
         """Yield for each window the rows of the data that it holds."""

@@ -18,7 +18,8 @@ from jaxvol.estimation.flags import bound_texts, persistence
 from jaxvol.estimation.standard_errors import COVARIANCE_KINDS
 from jaxvol.forecasting.long_run import unconditional_variance
 from jaxvol.models.model import Model
-from jaxvol.univariate.missing_errors import missing_error_reasons, unidentified
+from jaxvol.univariate.missing_errors import missing_error_reasons
+from jaxvol.univariate.wald import unidentified, widening
 
 
 class FitResult:
@@ -195,10 +196,18 @@ class FitResult:
         return self._by_parameter(2 * ndtr(-np.abs(ratios)))
 
     def conf_int(self, level: float = 0.95, kind: str = "robust") -> pd.DataFrame:
-        """Return intervals of coverage `level`: rows (series, parameter), "lower" and "upper"."""
+        """Return intervals of coverage `level`: rows (series, parameter), "lower" and "upper".
+
+        They are Wald intervals. Where beta is imprecise, the "robust" ones of beta, omega and alpha
+        reach further on the side where the Wald interval falls short.
+        """
         width = NormalDist().inv_cdf((1 + require_probability("level", level)) / 2)
-        centre, margin = self._estimates.params.ravel(), width * self._wald_errors(kind).ravel()
-        ends = {"lower": centre - margin, "upper": centre + margin}
+        params, errors = self._estimates.params, self._wald_errors(kind)
+        below, above = (
+            widening(self._fitted.model, params, errors, width) if kind == "robust" else (1, 1)
+        )
+        lower, upper = params - width * errors * below, params + width * errors * above
+        ends = {"lower": lower.ravel(), "upper": upper.ravel()}
         return pd.DataFrame(ends, self._long_index())
 
     def to_frame(self, kind: str = "robust") -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Which estimates have no standard error or no valid Wald test, and why."""
+"""Which estimates have no standard error, and why."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,17 +6,6 @@ from numpy.typing import NDArray
 from jaxvol._util.status import has_estimates
 from jaxvol._util.typing import Floats, Mask
 from jaxvol.estimation.fitted_state import FittedState
-
-
-def unidentified(fitted: FittedState) -> Mask:
-    """Return series x parameter: the estimates that a flag shows to be far from normal."""
-    model, flags = fitted.model, fitted.flags
-    arma = [name for name in model.param_names if name.startswith(("ar[", "ma[")) or name == "mu"]
-    affected = {"no_arch": list(model.variance.default_start), "cancelling_roots": arma}
-    found = np.zeros(fitted.estimates.params.shape, dtype=bool)
-    for flag in affected.keys() & flags.keys():
-        found |= flags[flag].raised[:, None] & np.isin(model.param_names, affected[flag])
-    return found
 
 
 def missing_error_reasons(fitted: FittedState, errors: Floats) -> NDArray[np.object_]:

@@ -67,6 +67,11 @@ def regime_multistart(
     # Equal regimes are a stationary point, and at times the highest.
     lower = np.flatnonzero(np.isfinite(best.cost) & (best.cost > baseline + _SAME))
     best.point[lower], best.cost[lower] = equal[lower], baseline[lower]
+    # They also stand in where every search collapsed onto an outlier. The flag "weak" follows.
+    if len(lost := np.flatnonzero(np.isinf(best.cost) & np.isfinite(baseline))):
+        lost = lost[~collapsed(problem.take(lost), model, equal[lost])]
+        best.point[lost], best.cost[lost] = equal[lost], baseline[lost]
+        best.status[lost] = Status.CONVERGED
     best.point[np.isinf(best.cost)] = np.nan
     return Maxima(best, others, _gain(best, baseline))
 

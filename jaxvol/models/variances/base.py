@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
+from jaxvol._util.typing import Mask
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Params, Part, Scalar, Start
 
@@ -147,6 +148,10 @@ class Variance(Part, ABC):
     def rounding_error(self, params: Params, variance: Scalar) -> Scalar:
         """Return the relative error with which the parameters can express such a variance."""
         return 0.0
+
+    def erratic_hessian(self, params: Params) -> Mask | bool:
+        """Return whether the news impact has a cusp, so that no average of Hessians settles."""
+        return False
 
     def positivity(self, params: Params) -> dict[str, Scalar]:
         """Return the positivity constraints `c(params) >= 0`, beyond the parameters' bounds."""

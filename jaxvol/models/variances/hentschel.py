@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from functools import partial
 
 import jax.numpy as jnp
+import numpy as np
 
+from jaxvol._util.typing import Mask
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.distributions.normal import NORMAL_ABSOLUTE_MEAN
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
@@ -76,6 +78,9 @@ class Hentschel(LaggedVariance):
     def positivity(self, params: Params) -> dict[str, Scalar]:
         intercept = 1 + params["delta"] * params["omega"] - params["beta[1]"]
         return {"1 + delta omega - beta[1]": intercept}
+
+    def erratic_hessian(self, params: Params) -> Mask:
+        return np.less(params["power"], 1)
 
     def rescale(self, params: Params, scale: Scalar) -> Params:
         unit = _box_cox(params["delta"], jnp.log(scale))

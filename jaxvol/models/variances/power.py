@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 
+from jaxvol._util.typing import Mask
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase
 from jaxvol.models.variances.garch import GARCH, GJR
@@ -107,6 +109,9 @@ class PowerVariance(LaggedVariance):
 
     def rescale(self, params: Params, scale: Scalar) -> Params:
         return {"omega": params["omega"] * self.to_level(params, scale**2)}
+
+    def erratic_hessian(self, params: Params) -> Mask:
+        return np.less(self.power(params), 1)
 
     def conditions(self, params: Params) -> dict[str, Scalar]:
         # At a small power, omega's own bound would let runs of zeros drive h to underflow.
