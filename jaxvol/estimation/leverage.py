@@ -41,11 +41,11 @@ def least_variances(problem: Problem, points: Floats, by_hessian: Floats) -> Flo
             )
         if of_variance:
             weights = _weights(x[:, count:], True, 1 / h)
-            few = [
+            cases = [
                 _rests_on_few(weights, n) for n in (_TOO_FEW_FOR_A_VARIANCE, _FEW_FOR_A_VARIANCE)
             ]
             least = np.nan_to_num(by_hessian[series, of_variance])
-            floors[series, of_variance] = np.select(few, [np.nan, least])
+            floors[series, of_variance] = np.select(cases, [np.nan, least])
     return floors
 
 

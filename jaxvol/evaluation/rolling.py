@@ -205,12 +205,12 @@ class Rolling(RiskMeasures):
                 unstable = unstable_filter(Flag(unstable), fitted.end.monitor).raised
             lost = np.isnan(volatility) & ~np.isnan(fitted.later[0].values)
             marks = np.broadcast_to(unstable[:, None], mean.shape)
-            return np.stack([mean, volatility, marks]), lost.any(axis=1)
+            return np.stack([mean, volatility, marks]), np.asarray(lost.any(axis=1))
 
         found, lost = self._windows.ahead(self._estimates, 3, forecasts)
         message = (
-            "The variance of $count series ($names) turns negative out of sample, so some forecasts "
-            "are NaN. Use egarch, whose variance is always positive."
+            "The variance of $count series ($names) turns negative out of sample, so some "
+            "forecasts are NaN. Use egarch, whose variance is always positive."
         )
         warn_of_series(self._returns.names, lost, message)
         return found
