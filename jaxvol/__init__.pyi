@@ -19,6 +19,7 @@ from .forecasting.forecast import Forecast as Forecast
 from .forecasting.simulation import Simulation as Simulation
 from .forecasting.simulation import simulate as simulate
 from .inference.bootstrap import Bootstrap as Bootstrap
+from .inference.description.table import describe as describe
 from .io.returns import read_prices as read_prices
 from .io.returns import read_returns as read_returns
 from .io.scanning import scan_returns as scan_returns

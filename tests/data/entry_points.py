@@ -121,6 +121,7 @@ ENTRY_POINTS = {
     ),
     "risk.fit_tail(losses)": EntryPoint(R, lambda t: jv.risk.fit_tail(t, k=40).std_errors()),
     "clip_outliers(data)": EntryPoint(R, lambda t: jv.clip_outliers(t, 1.5, train_size=50)),
+    "describe(data)": EntryPoint(R, jv.describe),
     "loglik(y)": EntryPoint(R[["a"]], lambda t: jv.loglik("garch", PARAMS, t)),
     "breaks.cusum(data)": EntryPoint(R, lambda t: jv.breaks.cusum(t)),
     "breaks.cusum_path(data)": EntryPoint(R, lambda t: jv.breaks.cusum_path(t)),

@@ -1,0 +1,124 @@
+"""The table of `describe`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol._util.flags import warn_of_flags, with_flags
+from jaxvol._util.ragged import hazen_quantiles, row_chunks
+from jaxvol._util.status import Status, Statuses, labelled, was_usable
+from jaxvol._util.typing import Floats, Indices
+from jaxvol._util.validation import require_count
+from jaxvol.data.align import warn_of
+from jaxvol.data.data_flags import data_flags, without_ended
+from jaxvol.data.dataset import Dataset, FrameOrSeries, labels_at
+from jaxvol.inference.description.portmanteau import rank_arch_lm, robust_ljung_box
+from jaxvol.inference.description.unit_root import dickey_fuller, mackinnon_pvalue
+from jaxvol.inference.diagnostics.goodness_of_fit import jarque_bera, skewness_and_kurtosis
+from jaxvol.inference.diagnostics.residuals import without_gaps
+from jaxvol.inference.diagnostics.serial_dependence import arch_lm, ljung_box
+
+_TESTS = ("jarque_bera", "ljung_box", "arch_lm", "adf")
+_MIN_VALUES, _VALUES_PER_LAG = 20, 3
+# Variation below this fraction of a series' size is rounding error.
+_NO_VARIATION = 1e-12
+
+
+def describe(data: Any, lags: int = 10, *, robust: bool = True) -> FrameOrSeries:
+    """Summarise and test each series as it is, with no model.
+
+    Returns one row per series: nobs, start, end, mean, sd, skewness, kurtosis (3 if normal), min,
+    median, max and zeros (their share); jarque_bera, ljung_box, arch_lm and adf, each with its
+    p-value; adf_lags, status, flags and flag_details.
+
+    Args:
+        data: As in `fit`. Missing values are skipped.
+        lags: For the Ljung-Box and ARCH-LM tests. The Dickey-Fuller test chooses its own by AIC.
+        robust: Use the forms of the last three tests that keep their size under fat tails and
+            volatility clustering. The textbook forms reject too often on daily returns.
+
+    >>> row = describe(np.random.default_rng(0).standard_t(5, 1000))
+    >>> bool(row["jarque_bera_pvalue"] < 0.05 < row["arch_lm_pvalue"])
+    True
+    """
+    lags = require_count("lags", lags)
+    if not isinstance(robust, bool | np.bool_):
+        raise TypeError(f"robust must be True or False, not {robust!r}.")
+    dataset, fewest = Dataset.of(data), max(_MIN_VALUES, _VALUES_PER_LAG * lags)
+    # A last missing row gives even an empty table something to reduce over.
+    chunks = (dataset.values[rows] for rows in row_chunks(*dataset.shape))
+    padded = (np.pad(chunk, ((0, 0), (0, 1)), constant_values=np.nan) for chunk in chunks)
+    # Whatever is undefined comes out as NaN, in its own series alone.
+    with np.errstate(all="ignore"):
+        parts = [_columns(chunk, lags, robust, fewest) for chunk in padded]
+    columns: dict[str, Any] = {key: np.concatenate([p[key] for p in parts]) for key in parts[0]}
+    status, flags = columns["status"], data_flags(dataset)
+    _warn(dataset, status, fewest)
+    warn_of_flags(without_ended(flags), dataset.names, was_usable(status))
+    columns |= {name: labels_at(dataset.dates, columns[name]) for name in ("start", "end")}
+    columns["status"] = np.where(status == Status.CONVERGED, "ok", labelled(status))
+    table = with_flags(pd.DataFrame(columns), flags).set_axis(dataset.names)
+    return table.iloc[0] if dataset.single else table
+
+
+def _columns(values: Floats, lags: int, robust: bool, fewest: int) -> dict[str, Any]:
+    present = ~np.isnan(values)
+    lengths = np.count_nonzero(present, axis=1)
+    low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+    # In units of the largest value, fourth powers neither overflow nor vanish.
+    size = np.maximum(np.maximum(-low, high), np.finfo(float).tiny)
+    scaled = values / size[:, None]
+    mean = np.nansum(scaled, axis=1) / lengths
+    varies = high / size - low / size > _NO_VARIATION
+    centred = (scaled - mean[:, None]) * varies[:, None]
+    skewness, kurtosis = skewness_and_kurtosis(centred, lengths)
+    status = np.select(
+        [np.isinf(size), lengths < fewest, ~varies],
+        [Status.NON_FINITE, Status.TOO_SHORT, Status.CONSTANT],
+        Status.CONVERGED,
+    ).astype(np.int8)
+
+    rows = status == Status.CONVERGED
+    tests = np.full((2 * len(_TESTS) + 1, len(values)), np.nan)
+    if rows.any():
+        normality = jarque_bera(skewness[rows], kurtosis[rows], lengths[rows])
+        tests[:, rows] = *normality, *_dependence(centred[rows], lengths[rows], lags, robust)
+    status[rows & np.isnan(tests).any(axis=0)] = Status.FAILED
+    names = [*(name + suffix for name in _TESTS for suffix in ("", "_pvalue")), "adf_lags"]
+    return {
+        "nobs": lengths,
+        "start": np.where(lengths > 0, present.argmax(axis=1), -1),
+        "end": np.where(lengths > 0, values.shape[1] - 1 - present[:, ::-1].argmax(axis=1), -1),
+        "mean": size * mean,
+        "sd": size * np.sqrt(np.nansum(centred**2, axis=1) / (lengths - 1)),
+        "skewness": skewness,
+        "kurtosis": kurtosis,
+        "min": low,
+        "median": hazen_quantiles(np.sort(values, axis=1), np.array([0.5]))[:, 0],
+        "max": high,
+        "zeros": np.count_nonzero(values == 0, axis=1) / lengths,
+        **dict(zip(names, tests, strict=True)),
+        "status": status,
+    }
+
+
+def _dependence(centred: Floats, lengths: Indices, lags: int, robust: bool) -> list[Floats]:
+    """Return the statistic and p-value of each test of dependence, then the ADF's lags."""
+    correlation = robust_ljung_box(centred, lags) if robust else ljung_box(centred, lengths, lags)
+    arch = (rank_arch_lm if robust else arch_lm)(centred**2, lengths, lags)
+    ratios, orders = np.transpose([dickey_fuller(each, robust) for each in without_gaps(centred)])
+    return [*correlation, *arch, ratios, mackinnon_pvalue(ratios), orders]
+
+
+def _warn(dataset: Dataset, status: Statuses, fewest: int) -> None:
+    explanations = {
+        Status.FAILED: "a test is NaN, as the values follow an exact pattern or are nearly all "
+        "equal. Look for dates, counters and stale prices among the columns.",
+        Status.TOO_SHORT: f"there are fewer than the {fewest:,} values that the tests need. Give a "
+        "longer history, or fewer lags.",
+        Status.CONSTANT: "the values do not vary, so there is nothing to test.",
+        Status.NON_FINITE: "a value is infinite. Set it to NaN to have it skipped.",
+    }
+    for cause, explanation in explanations.items():
+        warn_of(dataset, status == cause, explanation)
