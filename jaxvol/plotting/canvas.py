@@ -60,7 +60,8 @@ def annotate(ax: "Axes", title: str, x: str = "", y: str = "") -> None:
 def legend(ax: "Axes") -> None:
     """Put the legend in a strip of its own above the data, which it would otherwise hide."""
     low, high = ax.get_ylim()
-    ax.set_ylim(low, high + 0.12 * (high - low))
+    rows = max(-(-len(ax.get_legend_handles_labels()[0]) // 4), 1)
+    ax.set_ylim(low, high + 0.12 * rows * (high - low))
     ax.legend(loc="upper left", ncols=4, frameon=False, fontsize=9, borderaxespad=0.1)
 
 

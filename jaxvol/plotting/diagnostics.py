@@ -1,10 +1,11 @@
-"""Diagnostic plots of one series: Q-Q, correlogram, news impact, tail fit and QAR coefficients."""
+"""Diagnostic plots of one series: its residuals, news impact, tail and QAR coefficients."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.typing import Floats
 from jaxvol.plotting.canvas import BAND, BLUE, GREY, RED, annotate, escape, grid, legend, panels
 
 if TYPE_CHECKING:
@@ -22,17 +23,50 @@ def qq(theoretical: Any, sample: Any, title: str, ax: "Axes | None") -> "Figure"
     return figure
 
 
-def correlograms(curves: dict[str, Any], nobs: int, title: str, ax: "Axes | None") -> "Figure":
-    figure, axes = panels(ax, 1, len(curves))
-    bound = _Z_95 / np.sqrt(nobs)
-    for panel, (name, curve) in zip(axes, curves.items(), strict=True):
-        panel.hlines([-bound, bound], 0.5, len(curve) + 0.5, GREY, "dashed", linewidth=1)
+def correlograms(curves: dict[Any, Any], errors: Any, title: str, ax: "Axes | None") -> "Figure":
+    """Draw a panel for each curve. The standard `errors` are one number, or curve x lag."""
+    figure, axes = grid(ax, len(curves))
+    bounds = _Z_95 * np.broadcast_to(errors, np.shape(list(curves.values())))
+    for panel, (name, curve), bound in zip(axes, curves.items(), bounds, strict=True):
+        lags = np.tile(curve.index, 2)
+        panel.hlines(np.append(-bound, bound), lags - 0.5, lags + 0.5, GREY, "dashed", linewidth=1)
         panel.bar(curve.index, curve, width=0.5, color=np.where(curve.abs() > bound, RED, BLUE))
         panel.locator_params(axis="x", integer=True)
         panel.use_sticky_edges = False
-        annotate(panel, name, "lag")
+        annotate(panel, name if ax is None else f"{title}: {name}", "lag")
     axes[0].set_ylabel("autocorrelation, with 95% bounds")
-    figure.suptitle(escape(title))
+    if ax is None:
+        figure.suptitle(escape(title))
+    return figure
+
+
+def histogram(
+    residuals: Floats, densities: pd.DataFrame, title: str, ax: "Axes | None"
+) -> "Figure":
+    """Draw the residuals under each column of densities, over the range of its index."""
+    figure, (ax,) = panels(ax)
+    count = int(np.clip(2 * np.sqrt(len(residuals)), 10, 100))
+    edges = np.linspace(densities.index[0], densities.index[-1], count + 1)
+    counts = np.histogram(residuals, edges)[0]
+    # Over all the residuals, so that those out of range do not raise the bars.
+    heights = counts / (len(residuals) * np.diff(edges))
+    ax.stairs(heights, edges, fill=True, color=GREY, alpha=0.4, label="residuals")
+    for name, density in densities.items():
+        ax.plot(density.index, density, linewidth=1.3, label=escape(name))
+    beyond = len(residuals) - counts.sum()
+    annotate(ax, title, "standardised residual" + f" ({beyond:,} out of range)" * bool(beyond))
+    ax.set_ylabel("density")
+    legend(ax)
+    return figure
+
+
+def fitted_acf(sample: Any, fitted: Any, title: str, ax: "Axes | None") -> "Figure":
+    figure, (ax,) = panels(ax)
+    ax.bar(sample.index, sample, width=0.5, color=GREY, label="sample")
+    ax.plot(fitted.index, fitted, color=BLUE, label="fitted")
+    ax.locator_params(axis="x", integer=True)
+    annotate(ax, title, "lag", "autocorrelation of absolute residuals")
+    legend(ax)
     return figure
 
 

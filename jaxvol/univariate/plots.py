@@ -1,20 +1,32 @@
-"""Which figure `Fit.plot` and `Rolling.plot` draw, and from which of their results."""
+"""Which figure a fit, a rolling forecast or several models draw, and from which results."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from jaxvol._util.validation import require_choice
-from jaxvol.plotting import cross_section, diagnostics, time_series
+from jaxvol._util.ragged import autocorrelations, left_aligned
+from jaxvol._util.validation import require_choice, require_count
+from jaxvol.inference.diagnostics.cells import mean_cdf
+from jaxvol.models.variances.taylor import Taylor
+from jaxvol.plotting import cross_section, diagnostics, overlays, time_series
 from jaxvol.plotting.canvas import one_series, titled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_FIT_KINDS = ("volatility", "forecast", "qq", "acf", "news_impact", "regimes", "var", "universe")
+_FIT_KINDS = (
+    *("volatility", "forecast", "qq", "histogram", "acf", "taylor", "news_impact", "regimes"),
+    *("var", "universe"),
+)
+_MODELS_KINDS = ("volatility", "histogram")
 _ROLLING_KINDS = ("var", "volatility", "universe")
 _DEFAULT_LEVELS = {"volatility": 0.95, "var": 0.01}
+# One outlier must not squeeze the histogram, so it ends this many standard deviations out.
+_HISTOGRAM_REACH = 6.0
+_DENSITY_POINTS = 200
 
 
 def plot_fit(
@@ -52,7 +64,12 @@ def plot_fit(
         return diagnostics.qq(theoretical, sample, title("QQ plot of the residuals of"), ax)
     if kind == "acf":
         found = {"Residuals": fit.acf(lags), "Their squares": fit.acf(lags, "squares")}
-        return diagnostics.correlograms(found, fit.nobs, title("standardised residuals of"), ax)
+        error = fit.nobs**-0.5
+        return diagnostics.correlograms(found, error, title("standardised residuals of"), ax)
+    if kind == "histogram":
+        return _histogram({"fitted": fit}, title("standardised residuals of"), ax)
+    if kind == "taylor":
+        return _taylor(fit, lags, title("autocorrelations of"), ax)
     if kind == "news_impact":
         return diagnostics.news_impact(fit.news_impact(), title("news impact of"), ax)
     if kind == "regimes":
@@ -96,3 +113,55 @@ def plot_rolling(
         return time_series.violations(column(returns), var, level, title, ax)
     interval = [column(end) for end in rolling.interval(level, method)]
     return time_series.bands(column(returns), volatility, interval, level, title, ax)
+
+
+def plot_models(
+    fits: Mapping[str, Any],
+    volatilities: Mapping[str, Any],
+    best: Any,
+    kind: str,
+    series: Any,
+    ax: "Axes | None",
+) -> "Figure":
+    """Draw one series under each model. `volatilities` holds each one's `Fit` or `Rolling`."""
+    require_choice("kind", kind, _MODELS_KINDS)
+    names = pd.Index(list(next(iter(fits.values()))), tupleize_cols=False)
+    position = one_series(names, series)
+    name, winner = names[position], np.ravel(best)[position]
+    if pd.isna(winner):
+        raise ValueError(f"No model could be fitted to {name!r}, so there is nothing to draw.")
+    if kind == "histogram":
+        ordered = {text: fits[text][name] for text in (winner, *fits)}
+        drawn = {text: fit for text, fit in ordered.items() if fit.volatility.notna().any()}
+        return _histogram(drawn, titled(name, f"standardised residuals of {winner}"), ax)
+    each = {t: pd.DataFrame(one.volatility).iloc[:, position] for t, one in volatilities.items()}
+    curves = pd.DataFrame(each).dropna(axis=1, how="all")
+    return overlays.lines(curves, titled(name, "volatility by model"), "volatility", ax)
+
+
+def _histogram(fits: Mapping[str, Any], title: str, ax: "Axes | None") -> "Figure":
+    """Draw the first fit's residuals under the density of each fit, which has one series."""
+    z = next(iter(fits.values())).std_residuals.dropna().to_numpy()
+    reach = min(np.floor(np.abs(z).max()) + 1, _HISTOGRAM_REACH)
+    points, step = np.linspace(-reach, reach, _DENSITY_POINTS + 1, retstep=True)
+    # From the distribution function, which is all that a regime model's mixture offers.
+    edges, first = np.append(points, reach + step) - step / 2, np.array([0])
+    densities = {
+        t: np.diff(mean_cdf(fit._fitted, first, edges)[0]) / step for t, fit in fits.items()
+    }
+    normal = np.exp(-(points**2) / 2) / np.sqrt(2 * np.pi)
+    if not any(np.allclose(each, normal, atol=1e-3) for each in densities.values()):
+        densities["normal"] = normal
+    return diagnostics.histogram(z, pd.DataFrame(densities, points), title, ax)
+
+
+def _taylor(fit: Any, lags: int, title: str, ax: "Axes | None") -> "Figure":
+    if not isinstance(fit.model.variance, Taylor):
+        raise ValueError(
+            f"kind='taylor' draws the autocorrelations that Taylor's model fits, and this model is "
+            f"{fit.model}. Fit 'taylor', or use kind='acf'."
+        )
+    index = pd.RangeIndex(1, require_count("lags", lags) + 1)
+    sample = autocorrelations(*left_aligned(np.abs(fit.residuals.to_numpy())[None]), lags)[0]
+    fitted = fit.params["k"] * fit.params["phi"] ** index.to_numpy()
+    return diagnostics.fitted_acf(pd.Series(sample, index), pd.Series(fitted, index), title, ax)
