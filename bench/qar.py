@@ -1,9 +1,10 @@
-"""Time quantile autoregressions against statsmodels, and measure the constancy tests' size."""
+"""Time quantile autoregressions against statsmodels, and measure their tests and intervals."""
 
 import argparse
 import statistics
 import time
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -12,21 +13,24 @@ import jaxvol as jv
 from bench.machine import count, describe_machine, pin
 from jaxvol.studies.qar import DESIGNS, TAUS
 from tests.oracles.designs import simulate
+from tests.oracles.returns import DYNAMICS, ERRORS, covered, garch, linear_quantiles
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--part", choices=["speed", "size"], help="(default: both)")
+    parser.add_argument("--part", choices=["speed", "size", "garch"], help="(default: all)")
     parser.add_argument("--sample", type=count, default=30, help="for statsmodels (default: 30)")
     parser.add_argument("--replicates", type=count, default=1000, help="(default: 1000)")
     options = parser.parse_args()
 
     pin(1)
     print(describe_machine(1, ["jaxvol", "jax", "statsmodels"]))
-    if options.part != "size":
+    if options.part in (None, "speed"):
         _speed(options.sample)
-    if options.part != "speed":
+    if options.part in (None, "size"):
         _size(options.replicates)
+    if options.part in (None, "garch"):
+        _under_garch(options.replicates)
 
 
 def _speed(sample: int) -> None:
@@ -71,6 +75,24 @@ def _size(replicates: int) -> None:
         )
         rows[n_obs] = [100 * (test["pvalue"] <= 0.05).mean() for test in tests]
     print(pd.DataFrame(rows, list(DESIGNS)).T.round(1).to_string())
+
+
+def _under_garch(replicates: int) -> None:
+    taus = (0.01, 0.05, 0.25, 0.5, 0.95, 0.99)
+    print(f"Per cent of {replicates:,}: least coverage over the quantiles {taus}, and rejections")
+    rows = {}
+    for seed, (errors, persistence) in enumerate(product(ERRORS, DYNAMICS)):
+        truth = linear_quantiles(errors, *DYNAMICS[persistence], taus)
+        for n_obs in (500, 2500):
+            series = garch(errors, *DYNAMICS[persistence], n_obs, replicates, [seed, n_obs])
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", jv.FlagWarning)
+                fit = jv.qar.fit(series, 1, taus, progress=False)
+                pvalues = jv.qar.constancy_test(series, n_boot=19, progress=False)["pvalue"]
+            least = [covered(fit, truth, kind).min(axis=0) for kind in ("robust", "ker")]
+            rows[errors, persistence, n_obs] = [*np.ravel(least), (pvalues <= 0.05).mean()]
+    columns = ["robust mu", "robust ar[1]", "ker mu", "ker ar[1]", "constancy"]
+    print((100 * pd.DataFrame(rows, columns).T).round(1).to_string())
 
 
 if __name__ == "__main__":

@@ -18,8 +18,9 @@ def qar(
     lags: Annotated[int, Option(min=0, help="The order of the autoregression.")] = 1,
     taus: Annotated[str, Option(help="The quantiles, between commas.")] = "0.05,0.5,0.95",
     errors: Annotated[
-        Literal["nid", "iid", "ker", "boot"], Option(help="The kind of standard error.")
-    ] = "nid",
+        Literal["robust", "nid", "iid", "ker", "boot"],
+        Option(help="The kind of standard error. Only robust allows for volatility clustering."),
+    ] = "robust",
     test: Annotated[
         bool, Option("--test", help="Test for constant slopes, in place of fitting.")
     ] = False,

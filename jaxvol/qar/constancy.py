@@ -16,7 +16,7 @@ from jaxvol._util.typing import Floats, Indices
 from jaxvol.qar.design_matrix import DesignMatrix
 from jaxvol.qar.null_models import NullFit, fit_null, replicates
 from jaxvol.qar.regressions import Regression, regress
-from jaxvol.qar.standard_errors import sandwich
+from jaxvol.qar.sandwich import sandwich
 
 METHODS = ("score", "khmaladze")
 LEVELS = (0.01, 0.05, 0.1)

@@ -92,7 +92,7 @@ class DesignMatrix:
                 found[series][:, rows] = np.einsum("ki,ti->kt", coefficients[series], x)
         return found
 
-
-def check_loss(residuals: Floats, taus: Floats) -> Floats:
-    """Return the check (pinball) loss of Koenker and Bassett (1978), for ... x tau x time."""
-    return residuals * (taus[:, None] - (residuals < 0))
+    def residuals(self, coefficients: Floats) -> Floats:
+        """Return series x tau x time."""
+        with np.errstate(invalid="ignore"):
+            return self.data.values[:, None] - self.quantiles(coefficients)

@@ -16,13 +16,15 @@ from jaxvol.data.data_flags import data_flags
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
 from jaxvol.data.new_rows import read_new_rows
 from jaxvol.data.regressors import regressors_for
+from jaxvol.inference.diagnostics.serial_dependence import correlogram
 from jaxvol.models.model import Model
-from jaxvol.plotting import diagnostics
-from jaxvol.plotting.canvas import one_series, titled
-from jaxvol.qar.design_matrix import DesignMatrix, check_loss
+from jaxvol.plotting.canvas import one_series
+from jaxvol.qar.design_matrix import DesignMatrix
+from jaxvol.qar.losses import losses
+from jaxvol.qar.plots import plot_quantile_fit
 from jaxvol.qar.process import simulated_quantiles
 from jaxvol.qar.regressions import Solution
-from jaxvol.qar.standard_errors import KINDS, covariances
+from jaxvol.qar.standard_errors import KINDS, standard_errors
 from jaxvol.risk.backtests.api import backtest, warn_of_confidence
 
 if TYPE_CHECKING:
@@ -86,23 +88,28 @@ class QuantileFit:
     @property
     def check_loss(self) -> "pd.Series[float]":
         """The sum that each regression minimises."""
-        nobs, _, _, mean = self._losses(self._fitted, slice(None))
+        nobs, _, _, mean = losses(self._fitted, self._taus, self._solution.coefficients)
         return pd.Series((nobs * mean).ravel(), self._index, name="check_loss")
 
-    def std_errors(self, kind: str = "nid", *, n_boot: int = 200, seed: int = 0) -> pd.DataFrame:
+    def std_errors(self, kind: str = "robust", *, n_boot: int = 200, seed: int = 0) -> pd.DataFrame:
         """Return standard errors.
 
         Args:
-            kind: "nid" (each row's density from the fits at nearby quantiles), "iid" (one density
-                for all rows), "ker" (Powell's kernel) or "boot" (the pairs bootstrap).
+            kind: "robust" allows for volatility clustering. The others do not: "nid" (each row's
+                density from the fits at nearby quantiles), "iid" (one density for all rows), "ker"
+                (Powell's kernel) and "boot" (the pairs bootstrap).
             n_boot, seed: For "boot".
         """
         require_choice("kind", kind, KINDS)
         draws = require_count("n_boot", n_boot, minimum=2), require_count("seed", seed, minimum=0)
-        matrices = covariances(self._fitted, self._taus, self._solution.coefficients, kind, *draws)
-        return self._table(np.sqrt(np.diagonal(matrices, axis1=2, axis2=3)), self._fitted.names)
+        found = standard_errors(self._fitted, self._taus, self._solution.coefficients, kind, *draws)
+        return self._table(found, self._fitted.names)
 
-    def conf_int(self, level: float = 0.95, kind: str = "nid", **options: Any) -> pd.DataFrame:
+    def pvalues(self, kind: str = "robust", **options: Any) -> pd.DataFrame:
+        """Return the two-sided normal p-value of each coefficient being zero."""
+        return _pvalues(self.params, self.std_errors(kind, **options))
+
+    def conf_int(self, level: float = 0.95, kind: str = "robust", **options: Any) -> pd.DataFrame:
         """Return intervals of that coverage: rows (series, tau, parameter), "lower" and "upper"."""
         width = NormalDist().inv_cdf((1 + require_probability("level", level)) / 2)
         margin, params = width * self.std_errors(kind, **options), self.params
@@ -110,15 +117,16 @@ class QuantileFit:
         stacked = {side: end.rename_axis(columns="parameter").stack() for side, end in ends.items()}
         return pd.DataFrame(stacked)
 
-    def to_frame(self, kind: str = "nid", **options: Any) -> pd.DataFrame:
-        """Return one row per regression: status, nobs, check_loss, NAME and NAME_se, flags."""
+    def to_frame(self, kind: str = "robust", **options: Any) -> pd.DataFrame:
+        """Return a row per regression: status, nobs, check_loss, NAME, NAME_se, flags, p-values."""
         params, errors = self.params, self.std_errors(kind, **options)
         nobs, loss = self._fitted.nobs.repeat(len(self._taus)), self.check_loss
         columns: dict[str, Any] = {"status": self.status, "nobs": nobs, "check_loss": loss}
         for name in self._fitted.names:
             columns |= {name: params[name], f"{name}_se": errors[name]}
         series = np.arange(len(self._fitted.nobs)).repeat(len(self._taus))
-        return with_flags(pd.DataFrame(columns), taken(self._flags, series))
+        pvalues = {f"{name}_pvalue": each for name, each in _pvalues(params, errors).items()}
+        return with_flags(pd.DataFrame(columns), taken(self._flags, series), **pvalues)
 
     def quantiles(self, *, rearrange: bool = False) -> pd.DataFrame:
         """Return the conditional quantiles, as dates x (series, tau).
@@ -129,6 +137,18 @@ class QuantileFit:
         values = self._whole.quantiles(self._solution.coefficients)
         values = np.sort(values, axis=1) if rearrange else values
         return self._table(values, self._whole.data.dates).T
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        """The values less their conditional quantiles, as dates x (series, tau)."""
+        return self._table(self._residuals(slice(None)), self._whole.data.dates).T
+
+    def acf(self, lags: int = 20) -> pd.DataFrame:
+        """Return the residuals' autocorrelations, as (series, tau) x lag."""
+        require_cells(regressions=len(self._index), lags=require_count("lags", lags))
+        chunks = map(self._residuals, self._whole.data.chunks())
+        found = [correlogram(each.reshape(-1, each.shape[2]), lags) for each in chunks]
+        return self._table(np.vstack(found), pd.RangeIndex(1, lags + 1, name="lag"))
 
     def value_at_risk(self, level: float = 0.05) -> FrameOrSeries:
         """Return dates x series of the quantile at `level`, which need not be among the taus."""
@@ -152,8 +172,8 @@ class QuantileFit:
 
         The MAPE is in per cent, and leaves out values of zero.
         """
-        losses = np.moveaxis(self._losses(self._whole, self._tested), 0, 2)
-        table = self._table(losses, ["nobs", "rmse", "mape", "check_loss"])
+        found = losses(self._whole, self._taus, self._solution.coefficients, self._tested)
+        table = self._table(np.moveaxis(found, 0, 2), ["nobs", "rmse", "mape", "check_loss"])
         return table.astype({"nobs": np.int64})
 
     def update(self, new_rows: Any, *, x: Any = None) -> "QuantileFit":
@@ -226,23 +246,29 @@ class QuantileFit:
         series: Any = None,
         *,
         level: float = 0.95,
-        kind: str = "nid",
+        kind: str = "robust",
+        show: str = "coefficients",
+        lags: int = 20,
         ax: "Axes | None" = None,
     ) -> "Figure":
-        """Draw each coefficient against tau, with its `conf_int(level, kind)`.
+        """Draw a Matplotlib figure of one series, and return it.
 
         Args:
             series: The name of the series to draw, if there are several.
-            ax: Where to draw, if there is one coefficient.
+            level, kind: For the intervals of "coefficients", as in `conf_int`.
+            show: "coefficients" against tau; "residuals" over time; their "acf"; or "forecasts",
+                the one-step quantiles against the outcomes on the same rows as `backtest`.
+            lags: For "acf".
+            ax: Where to draw a figure of one panel.
         """
         names = self._fitted.data.names
         name = names[one_series(names, series)]
         one = self[name]
-        if one.params.isna().all(axis=None):
-            raise ValueError(f"{name!r} could not be fitted, so there is nothing to draw.")
-        intervals = one.conf_int(level, kind)
-        title = titled(name, f"coefficients by quantile, with {100 * level:g}% intervals")
-        return diagnostics.coefficients(one.params, intervals, title, ax)
+        outcomes = one._whole.data.over_time(one._whole.data.values).iloc[self._tested]
+        return plot_quantile_fit(one, name, outcomes, show, level, kind, lags, ax)
+
+    def _residuals(self, series: slice) -> Floats:
+        return self._whole.take(series).residuals(self._solution.coefficients[series])
 
     @property
     def _flags(self) -> dict[str, Flag]:
@@ -254,24 +280,15 @@ class QuantileFit:
         split = len(self._fitted.data.dates)
         return slice(split if split < len(self._whole.data.dates) else 0, None)
 
-    def _losses(self, design: DesignMatrix, rows: slice) -> Floats:
-        """Return the count, RMSE, MAPE and mean check loss, each series x tau."""
-        found = np.empty((4, len(design.nobs), len(self._taus)))
-        for chunk in design.data.chunks():
-            part = design.take(chunk)
-            y = part.data.values[:, None, rows]
-            with np.errstate(all="ignore"):
-                errors = y - part.quantiles(self._solution.coefficients[chunk])[:, :, rows]
-                percentages = np.where(y == 0, np.nan, 100 * np.abs(errors / y))
-                losses = errors**2, percentages, check_loss(errors, self._taus)
-                counts = [np.count_nonzero(~np.isnan(loss), axis=2) for loss in losses]
-                mse, mape, check = np.array([np.nansum(loss, axis=2) for loss in losses]) / counts
-            found[:, chunk] = counts[0], np.sqrt(mse), mape, check
-        return found
-
     @property
     def _index(self) -> pd.Index:
         return self._fitted.data.rows_for(pd.Index(self._taus, name="tau"))
 
     def _table(self, values: Floats, columns: Any) -> pd.DataFrame:
         return pd.DataFrame(values.reshape(len(self._index), -1), self._index, columns, copy=True)
+
+
+def _pvalues(params: pd.DataFrame, errors: pd.DataFrame) -> pd.DataFrame:
+    from scipy.special import ndtr
+
+    return 2 * ndtr(-(params / errors).abs())

@@ -2,14 +2,18 @@
 
 import io
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize, stats
+from statsmodels.tsa.stattools import acf
 
 import jaxvol as jv
+from jaxvol.univariate.plots import plot_models
 
 PARAMS = {"mu": 0.05, "omega": 0.1, "alpha[1]": 0.1, "beta[1]": 0.8}
 # As mathematics this is malformed, and Matplotlib would raise on drawing it.
@@ -70,6 +74,8 @@ def test_the_wildest_regime_lies_on_the_axis(returns):
     fit = jv.fit(returns["A"] * np.repeat([1, 4, 1], 200), "markov(2)")
     outline = fit.plot("regimes").axes[1].collections[0].get_paths()[0].vertices[:, 1]
     assert np.isin(fit.regime_probabilities()[2], outline).all()
+    z, density = fit.plot("histogram").axes[0].lines[0].get_data()
+    assert_allclose([np.trapezoid(density * z**power, z) for power in (0, 2)], 1, atol=0.1)
 
 
 def test_the_universe_survives_a_series_that_was_not_fitted(returns):
@@ -102,6 +108,61 @@ def test_breaks(returns):
 def test_quantile_coefficients(returns):
     fit = jv.qar.fit(returns, taus=(0.25, 0.5, 0.75))
     assert_allclose(heights(fit.plot(NAME), 1)[0], fit[NAME].params["ar[1]"])
+
+
+def test_quantile_residuals_and_forecasts(returns):
+    y = returns[NAME].dropna()
+    fit = jv.qar.fit(returns[:500], taus=(0.1, 0.9)).update(returns[500:])
+    mu, slope = fit[NAME].params.loc[0.9]
+    quantile = (mu + slope * y.shift()).dropna()
+    outcomes, _, upper = heights(fit.plot(NAME, show="forecasts"))
+    assert_allclose([outcomes, upper], [y[-100:], quantile[-100:]])
+    residuals = y[1:] - quantile
+    assert_allclose(heights(fit.plot(NAME, show="residuals"), 1)[0], residuals)
+    figure = fit.plot(NAME, show="acf", lags=3)
+    figure.savefig(io.BytesIO())
+    assert_allclose([bar.get_height() for bar in figure.axes[1].patches], acf(residuals)[1:4])
+    squares = (residuals - residuals.mean()).to_numpy() ** 2
+    bound = figure.axes[1].collections[0].get_segments()[3][0, 1]
+    assert bound == pytest.approx(1.96 * np.sqrt(squares[1:] @ squares[:-1]) / squares.sum())
+
+
+def test_a_histogram_lies_under_the_fitted_and_the_normal_density(returns):
+    y = returns["A"].mask(returns.index == returns.index[200], -8.0)
+    fit = jv.filter(y, "garch+t", PARAMS | {"nu": 5})
+    ax = fit.plot("histogram").axes[0]
+    z, fitted = ax.lines[0].get_data()
+    assert_allclose(fitted, stats.t.pdf(z, 5, scale=np.sqrt(0.6)), rtol=1e-3)
+    assert_allclose(ax.lines[1].get_ydata(), stats.norm.pdf(z))
+    bars, edges, _ = ax.patches[0].get_data()
+    assert_allclose(600 * bars * np.diff(edges), np.histogram(fit.std_residuals, edges)[0])
+    assert "1 out of range" in ax.get_xlabel()
+
+
+def test_taylors_autocorrelations(returns, fit):
+    taylor = jv.fit(returns[NAME], "taylor")
+    ax = taylor.plot("taylor", lags=15).axes[0]
+    sample = acf(taylor.residuals.dropna().abs(), nlags=15)[1:]
+    assert_allclose([bar.get_height() for bar in ax.patches], sample)
+    lags = np.arange(1, 16)
+    k, phi = optimize.curve_fit(lambda j, k, phi: k * phi**j, lags, sample, (0.2, 0.9))[0]
+    assert_allclose(ax.lines[0].get_ydata(), k * phi**lags, atol=1e-4)
+    with pytest.raises(ValueError, match="Fit 'taylor'"):
+        fit["A"].plot("taylor")
+
+
+def test_several_models_in_one_panel(returns):
+    with pytest.warns(jv.JaxvolWarning):
+        choice = jv.select(returns.assign(empty=np.nan), ["constvar", "garch"])
+    plot = partial(plot_models, choice.fits, choice.fits, choice.best, ax=None)
+    expected = [fit.volatility[NAME].dropna() for fit in choice.fits.values()]
+    assert_allclose(heights(plot("volatility", series=NAME)), expected)
+    ax = plot("histogram", series=NAME).axes[0]
+    assert [line.get_label() for line in ax.lines] == choice.table.loc[
+        NAME
+    ].sort_values().index.tolist()
+    with pytest.raises(ValueError, match="No model could be fitted to 'empty'"):
+        plot("volatility", series="empty")
 
 
 def test_monte_carlo():

@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
+from statsmodels.tsa.stattools import acf
 
 import jaxvol as jv
-from jaxvol.qar.standard_errors import bandwidths
+from jaxvol.qar.sandwich import bandwidths
 from jaxvol.studies.qar import TAUS
 from tests.oracles.designs import simulate
 
@@ -113,6 +114,9 @@ def test_gaps_units_and_bad_neighbours_change_nothing():
     assert fit["y"].params.equals(alone.params)
     assert fit["y"].std_errors().equals(alone.std_errors())
     assert_allclose(fit.params.loc["small"] / [1e-8, 1, 1], alone.params, rtol=1e-9)
+    assert_allclose(fit.pvalues().loc["small"], alone.pvalues(), rtol=1e-6)
+    assert_allclose(fit.acf(3).loc["y"], alone.acf(3))
+    assert fit.acf(3).loc["flat":].isna().all(axis=None)
     assert fit.forecast(2).loc["flat"].isna().all(axis=None)
     assert fit.quantiles()["y"].dropna().equals(alone.quantiles().dropna())
 
@@ -124,6 +128,8 @@ def test_quantiles_update_and_scores_equal_a_plain_calculation():
     expected = pd.concat([y * 0 + 1, y.shift(), x], axis=1).set_axis(fit.params.columns, axis=1)
     expected = expected @ fit.params.T
     assert_allclose(fit.quantiles(), expected)
+    assert_allclose(fit.residuals, expected.rsub(y, axis=0), atol=1e-14)
+    assert_allclose(fit.acf(4).loc[0.05], acf((y - expected[0.05]).dropna(), nlags=4)[1:])
     assert fit.value_at_risk(0.05).equals(fit.quantiles()[0.05].rename(y.name))
     assert fit.backtest(0.05).equals(jv.backtest(y[400:], fit.value_at_risk(0.05)[400:], 0.05))
     assert_allclose(fit.value_at_risk(0.1)[:400], jv.qar.fit(y[:400], 1, 0.1, x=x).quantiles()[0.1])
@@ -171,7 +177,9 @@ def test_a_simulated_series_depends_only_on_the_seed_and_its_position():
         (lambda y: jv.qar.fit(y, taus=[]), "taus is empty"),
         (lambda y: jv.qar.fit(y, lags=-1), "lags must be at least 0"),
         (lambda y: jv.qar.fit(y, x=np.ones(5)), "x has 5 rows"),
-        (lambda y: jv.qar.fit(y).std_errors("robust"), "kind must be one of"),
+        (lambda y: jv.qar.fit(y).std_errors("hac"), "kind must be one of"),
+        (lambda y: jv.qar.fit(y).acf(0), "lags must be at least 1"),
+        (lambda y: jv.qar.fit(y).plot(show="qq"), "show must be one of"),
         (lambda y: jv.qar.fit(y, taus=0.5).density(), "two or more taus"),
         (lambda y: jv.qar.constancy_test(y, lags=0), "no slopes"),
         (lambda y: jv.qar.constancy_test(y, lags=11, method="khmaladze"), "ends at 10"),
