@@ -29,7 +29,7 @@ _ARGUMENTS = {
     "intervals": _SIMULATED,
     "cusum": _SIMULATED,
     "qar": _SIMULATED,
-    "var-race": ("path", "column", "end", "refit_every", "seed"),
+    "var-race": ("path", "column", "end", "refit_every", "published", "seed"),
     "tails": ("path", "column", "start", "end", "model", "published", *_SIMULATED),
 }
 
@@ -64,8 +64,11 @@ class _Settings:
         ),
     ] = None
     published: Annotated[
-        Literal["itau", "coffee"] | None,
-        Option(help="For tails: use a publication's period and model, and show its figures."),
+        Literal["itau", "coffee", "petrobras"] | None,
+        Option(
+            help="Use a publication's period and model, and show its figures: itau or coffee for "
+            "tails, petrobras for var-race."
+        ),
     ] = None
 
 
@@ -177,9 +180,10 @@ def _one_csv(tables: Sequence["StudyTable"]) -> str:
 
 
 def _readable(table: "StudyTable") -> str:
-    frame = table.frame.copy()
+    shown = table.frame if table.brief is None else table.brief
+    frame = shown.copy()
     # One column at a time, since `apply` may first cast them all to one type.
-    for position, (_, column) in enumerate(table.frame.items()):
+    for position, (_, column) in enumerate(shown.items()):
         frame.isetitem(position, _format_column(column).to_numpy())
     body = frame.to_string(index=_has_row_labels(frame), float_format=_format_number)
     lines = [table.title, "", *map(str.rstrip, body.splitlines())]

@@ -1,93 +1,99 @@
 """The size and power of four CUSUM-of-squares tests on ARCH(1) returns, after Pinto (2008)."""
 
 from functools import partial
-from itertools import product
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import jaxvol as jv
 from jaxvol.studies.parallel import for_step
-from jaxvol.studies.tables import StudyTable, with_published
+from jaxvol.studies.published import pinto
+from jaxvol.studies.tables import StudyTable, side_by_side, with_published
 
-_ALPHAS = (0.1, 0.3, 0.5, 0.7, 0.9)
-_BREAK_FRACTIONS = (0.33, 0.5, 0.77)
-_RISES = (0.25, 0.5, 0.75, 1.0)
 # The source's t(5) errors have this variance. That is a unit t with omega and alpha as much larger.
 _T_VARIANCE = 5 / 3
 
-_PUBLISHED_TESTS = ("kappa1", "it", "kl")
-_PUBLISHED_SIZES = {
-    "normal": (
-        (0.077, 0.082, 0.055),
-        (0.218, 0.320, 0.052),
-        (0.333, 0.640, 0.045),
-        (0.460, 0.876, 0.044),
-        (0.508, 0.965, 0.057),
-    ),
-    "t(5)": (
-        (0.098, 0.546, 0.057),
-        (0.267, 0.807, 0.040),
-        (0.311, 0.988, 0.041),
-        (0.382, 0.995, 0.035),
-        (0.456, 1.000, 0.030),
-    ),
-}
-# Not the source's, which do not reproduce, but those of a separate simulation of 8,000.
-_REFERENCE_POWERS = ((0.76, 0.90, 0.26), (0.86, 0.91, 0.50), (0.70, 0.74, 0.41))
+# Each design, with its published rates.
+_Cases = dict[str, tuple[jv.Design, tuple[float, ...]]]
 
 
 def run(
     replicates: int = 1000, seed: int = 0, progress: bool | str = "auto", **parallel: Any
 ) -> list[StudyTable]:
-    # The source takes 1.36 as the 5% point of `it` and `kl`.
+    # The source squares the returns as they are, and takes 1.36 as the 5% point of `it` and `kl`.
+    cusum = partial(jv.breaks.cusum, demean=False)
+    asymptotic = partial(cusum, pvalue="asymptotic")
     tests = {
-        "kappa1": partial(jv.breaks.cusum, method="kappa1"),
-        **{m: partial(jv.breaks.cusum, method=m, pvalue="asymptotic") for m in ("it", "kl", "dpd")},
+        "kappa1": partial(cusum, method="kappa1"),
+        "it": partial(asymptotic, method="it"),
+        "kl": partial(asymptotic, method="kl"),
+        "dpd": _dpd_on_arch,
+        "dpd_garch": partial(asymptotic, method="dpd"),
     }
-
     simulate = partial(jv.monte_carlo, replicates=replicates, seed=seed, progress=progress)
 
-    def rejections(step: str, designs: dict[str, jv.Design]) -> pd.DataFrame:
+    def rejections(step: str, title: str, cases: _Cases, note: str) -> StudyTable:
+        designs = {name: design for name, (design, _) in cases.items()}
         study = simulate(designs, tests, n_obs=500, **for_step(parallel, step))
-        return study.rejections(0.05).droplevel(["n_obs", "quantity"])
+        rates = study.rejections(0.05).droplevel(["n_obs", "quantity"])
+        published = {
+            (name, test): figure
+            for name, (_, figures) in cases.items()
+            for test, figure in zip(pinto.TESTS, figures, strict=True)
+        }
+        table = with_published(rates, "5%", published, pinto.REPLICATES, rate=True)
+        brief = side_by_side(table["5%"], table["published"], "estimator", 3)
+        if failed := table["failed"].max():
+            note += f" A rate leaves out the series that could not be tested: at most {failed:,}."
+        return StudyTable(step, f"{title}, with the published in brackets", table, note, brief)
 
-    nulls = {f"{dist}, alpha {a}": _arch(a, dist) for dist, a in product(_PUBLISHED_SIZES, _ALPHAS)}
-    breaks = {
-        f"alpha {old} to {new} at {at}": _arch(old, break_at=at, after={"alpha[1]": new})
-        for (old, new), at in product([(0.1, 0.5), (0.5, 0.9)], _BREAK_FRACTIONS)
-    }
-    breaks |= {f"sd up {x}": _arch(0.1, break_at=0.5, scale=1 + x) for x in _RISES}
-    breaks |= {f"mean up {x}": _arch(0.1, break_at=0.5, shift=x) for x in _RISES}
-
-    sizes = _labelled(list(nulls), [row for rows in _PUBLISHED_SIZES.values() for row in rows])
-    powers = _labelled(list(breaks), _REFERENCE_POWERS)
     return [
-        StudyTable(
+        rejections(
             "size",
             "Rejection rates at 5% with no break",
-            with_published(rejections("size", nulls), "5%", sizes, 1000, rate=True),
-            "The published sizes of dpd, 0.050 to 0.101, come from another kernel than Bartlett's.",
+            {f"{d}, alpha {a}": (_arch(a, d), rates) for (d, a), rates in pinto.SIZES.items()},
+            "dpd tests the residuals of an ARCH(1), and dpd_garch those of a GARCH(1,1). The "
+            "published dpd has another kernel than Bartlett's.",
         ),
-        StudyTable(
+        rejections(
             "power",
             "Rejection rates at 5% with a break",
-            with_published(rejections("power", breaks), "5%", powers, 8000, rate=True),
-            "The source's powers do not reproduce: those shown are from a separate simulation.",
+            _breaks(),
+            "Errors are normal, alpha is 0.1 and the break is halfway, unless stated. Many "
+            "published powers do not reproduce. A GARCH(1,1) absorbs a break, which costs "
+            "dpd_garch its power.",
         ),
     ]
 
 
-def _arch(alpha: float, dist: str = "normal", **change: Any) -> jv.Design:
+def _breaks() -> _Cases:
+    cases: _Cases = {}
+    for (dist, old, new, at), rates in pinto.ALPHA_BREAKS.items():
+        name = f"{dist}, " * (dist != "normal") + f"alpha {old} to {new} at {at}"
+        after = {"alpha[1]": new * (1 if dist == "normal" else _T_VARIANCE)}
+        cases[name] = _arch(old, dist, break_at=at, after=after), rates
+    for moment, published in {"sd": pinto.SD_BREAKS, "mean": pinto.MEAN_BREAKS}.items():
+        for (alpha, rise), rates in published.items():
+            name = f"alpha {alpha}, " * (alpha != 0.1) + f"{moment} up {rise}"
+            change = {"scale": 1 + rise} if moment == "sd" else {"shift": rise}
+            cases[name] = _arch(alpha, "normal", break_at=0.5, **change), rates
+    return cases
+
+
+def _arch(alpha: float, dist: str, **change: Any) -> jv.Design:
     if dist == "normal":
         return jv.Design("zero+arch(1)", {"omega": 0.1, "alpha[1]": alpha}, burn=50, **change)
     params = {"omega": 0.1 * _T_VARIANCE, "alpha[1]": alpha * _T_VARIANCE, "nu": 5}
-    return jv.Design("zero+arch(1)+t", params, burn=50)
+    return jv.Design("zero+arch(1)+t", params, burn=50, **change)
 
 
-def _labelled(designs: list[str], rows: Any) -> dict[tuple[str, str], float]:
-    return {
-        (design, test): figure
-        for design, row in zip(designs, rows, strict=False)
-        for test, figure in zip(_PUBLISHED_TESTS, row, strict=True)
-    }
+def _dpd_on_arch(batch: pd.DataFrame) -> pd.DataFrame:
+    """Run `kl` on the residuals of an ARCH(1), with the bandwidth of Andrews (1991)."""
+    z = jv.fit(batch, "zero+arch(1)", progress=False).std_residuals
+    excess = z**2 - (z**2).mean()
+    rho = (excess * excess.shift()).sum() / (excess**2).sum()
+    lags = (1.1447 * np.cbrt(len(z) * (2 * rho / (1 - rho**2)) ** 2)).fillna(0).astype(int)
+    test = partial(jv.breaks.cusum, method="kl", demean=False, pvalue="asymptotic")
+    parts = [test(z.loc[:, lags == count], lags=int(count)) for count in lags.unique()]
+    return pd.concat(parts).reindex(batch.columns)

@@ -25,7 +25,7 @@ _PROBABILITIES = (0.95, 0.975, 0.99)
 
 _PUBLISHED_REPLICATES = 1000
 _PUBLISHED_QUANTILES = {
-    "normal": (1.645, 1.960, 2.326),
+    "normal": (1.645, 1.960, 2.325),  # As printed. The last rounds to 2.326.
     "t(5)": (1.561, 1.991, 2.606),
     "mixture I": (1.402, 1.944, 3.053),
     "mixture II": (1.600, 2.092, 2.727),

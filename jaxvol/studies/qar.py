@@ -9,22 +9,13 @@ from scipy.special import ndtri
 
 import jaxvol as jv
 from jaxvol.studies.parallel import for_step
-from jaxvol.studies.tables import StudyTable, with_published
+from jaxvol.studies.published import souza
+from jaxvol.studies.tables import StudyTable, side_by_side, with_published
 
-TAUS = (0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
-_LENGTHS = (100, 300, 500, 1000)
-_GARCH = ((5e-5, 0.25, 0.70), (1e-5, 0.05, 0.90), (1e-5, 0.09, 0.90))
+TAUS, _LENGTHS = souza.TAUS, souza.LENGTHS
+_GARCH = ((5e-6, 0.25, 0.70), (1e-5, 0.05, 0.90), (1e-5, 0.09, 0.90))
 # Each of these takes 99 regressions, so they get a fraction of the replicates.
 _KHMALADZE_FRACTION = 0.2
-
-_PUBLISHED_REPLICATES = 500
-_PUBLISHED_SLOPES = {
-    4: (0.897, 0.897, 0.897, 0.897, 0.897, 0.897, 0.896),
-    11: (0.657, 0.695, 0.733, 0.771, 0.809, 0.845, 0.882),
-    12: (0.499, 0.517, 0.550, 0.716, 0.892, 0.927, 0.946),
-    13: (0.860, 0.896, 0.934, 0.971, 1.008, 1.045, 1.083),
-}
-_PUBLISHED_POWERS = {(11, 1000): 0.14, (12, 300): 0.97, (12, 1000): 1.0, (13, 1000): 0.4}
 
 
 def _qar(slope: Any) -> jv.Design:
@@ -37,6 +28,7 @@ def _garch(slope: float, omega: float, alpha: float, beta: float) -> jv.Design:
 
 
 _CONSTANT_SLOPES = [
+    # The thesis adds 1 to two of these intercepts, which changes no slope and no test.
     *map(_qar, (0.0, 0.1, 0.5, 0.9)),
     *(_garch(slope, *variance) for slope in (0.0, 0.5) for variance in _GARCH),
 ]
@@ -59,29 +51,56 @@ def run(
     khmaladze = {"khmaladze": partial(test, method="khmaladze", null="location-scale")}
     fewer = max(round(_KHMALADZE_FRACTION * replicates), 2)
     tabulated = experiment(khmaladze, replicates=fewer, **for_step(parallel, "khmaladze"))
-
-    estimates = study.summary().xs("qar", level="estimator")
-    slopes = {
-        (design, 1000, f"ar[1]@{tau:g}"): figure
-        for design, figures in _PUBLISHED_SLOPES.items()
-        for tau, figure in zip(TAUS, figures, strict=True)
-    }
-    means = with_published(estimates, "mean", slopes, _PUBLISHED_REPLICATES)
-    means = means.assign(truth=estimates["truth"], variance=estimates["sd"] ** 2)
     rates = pd.concat([each.rejections([0.05, 0.1]) for each in (study, tabulated)])
     rates = rates.droplevel("quantity").sort_index()
-    rates["published 5%"] = [_PUBLISHED_POWERS.get(key[:2], np.nan) for key in rates.index]
-    return [
-        StudyTable("estimates", "Means and variances of the slope at each quantile", means),
-        StudyTable(
-            "tests",
-            "Rejection rates: the bootstrap test of constant slopes, and Koenker and Xiao's "
-            "tabulated test of location and scale",
-            rates,
-            "Designs 1 to 10 are nulls. The published powers are of the tabulated test, from a "
-            "routine since rewritten.",
-        ),
-    ]
+    return [_estimates(study), _tabulated_test(rates), _score_test(rates)]
+
+
+def _estimates(study: jv.MonteCarlo) -> StudyTable:
+    estimates = study.summary().xs("qar", level="estimator")
+    slopes = {
+        (design, souza.LENGTHS[-1], f"ar[1]@{tau:g}"): figure
+        for design, figures in souza.SLOPES.items()
+        for tau, figure in zip(TAUS, figures, strict=True)
+    }
+    means = with_published(estimates, "mean", slopes, souza.REPLICATES)
+    means = means.assign(truth=estimates["truth"], variance=estimates["sd"] ** 2)
+    known = means.dropna(subset="published").droplevel("n_obs")
+    brief = side_by_side(known["mean"], known["published"], "design", 3)
+    title = "Mean slopes at a length of 1,000, with the published in brackets"
+    note = "With -o, the file has the means and variances of every design and length."
+    return StudyTable("estimates", title, means, note, brief)
+
+
+def _tabulated_test(rates: pd.DataFrame) -> StudyTable:
+    """Set the published rates beside those of the same test, and of no other."""
+    for level, published in {"5%": souza.REJECTED_AT_5, "10%": souza.REJECTED_AT_10}.items():
+        figures = {
+            (design, length, "khmaladze"): percent / 100
+            for design, row in published.items()
+            for length, percent in zip(souza.LENGTHS, row, strict=True)
+        }
+        column = [figures.get(key, np.nan) for key in rates.index]
+        rates = rates.assign(**{f"published {level}": column})
+    same = rates.xs("khmaladze", level="estimator")
+    return StudyTable(
+        "tests",
+        "Rejection rates at 5% of Koenker and Xiao's test of location and scale, with the "
+        "published in brackets",
+        rates,
+        f"Designs 1 to 10 are nulls. Ours are from {same['replicates'].max():,} replicates. The "
+        "published rates came from a routine since rewritten.",
+        side_by_side(same["5%"], same["published 5%"], "n_obs", 3),
+    )
+
+
+def _score_test(rates: pd.DataFrame) -> StudyTable:
+    return StudyTable(
+        "constancy",
+        "Rejection rates at 5% of the default test of constant slopes",
+        rates["5%"].xs("score", level="estimator").unstack("n_obs"),
+        "Its null is narrower, as the lags may not move the scale, so no published rate compares.",
+    )
 
 
 def _slopes(batch: pd.DataFrame) -> pd.DataFrame:

@@ -8,12 +8,16 @@ import pandas as pd
 
 
 class StudyTable(NamedTuple):
-    """`name` is short enough for a file's name. `note` says what to make of the figures."""
+    """`name` is short enough for a file's name. `note` says what to make of the figures.
+
+    Files get the `frame`. The terminal gets the `brief`, if there is one.
+    """
 
     name: str
     title: str
     frame: pd.DataFrame
     note: str = ""
+    brief: pd.DataFrame | None = None
 
 
 def with_published(
@@ -38,3 +42,16 @@ def with_published(
     z = np.sign(gap) * (gap.abs() - rate * weight / 2).clip(lower=0) / np.sqrt(variance * weight)
     shown = table[[column, f"{column}_se", "failed"]]
     return shown.assign(published=theirs, z=z.mask(ours == theirs, 0.0))
+
+
+def side_by_side(ours: pd.Series, published: pd.Series, across: str, digits: int) -> pd.DataFrame:
+    """Return cells of "ours (published)", with one level of the rows turned into columns."""
+
+    def cell(figure: float, theirs: float) -> str:
+        text = "-" if np.isnan(figure) else f"{figure:.{digits}f}"
+        return text if np.isnan(theirs) else f"{text} ({theirs:.{digits}f})"
+
+    cells = pd.Series(list(map(cell, ours, published)), ours.index)
+    # `unstack` sorts the labels, and the thesis's order is easier to read against it.
+    rows, columns = cells.droplevel(across).index.unique(), cells.index.unique(across)
+    return cells.unstack(across).reindex(index=rows, columns=columns)

@@ -12,8 +12,9 @@ import pandas as pd
 import jaxvol as jv
 from jaxvol._util.files import file_error
 from jaxvol._util.validation import require_choice
+from jaxvol.inference.diagnostics.cells import chi_square_cells
 from jaxvol.studies.series_file import describe_sample, read_series
-from jaxvol.studies.tables import StudyTable
+from jaxvol.studies.tables import StudyTable, side_by_side
 
 DISTRIBUTIONS = ("normal", "t", "nmix(2)", "betat", "gbt")
 MEANS = ("const", "ar(1)", "arma(1,1)", "arma(2,2)")
@@ -134,6 +135,7 @@ def run(
         _goodness_of_fit(dists),
         _likelihood_ratios(dists, replicates, seed, progress),
         _coverage(returns, dists),
+        _cells(dists),
     ]
     return tables if source is None else [*tables, _versus_published(source, fits | dists)]
 
@@ -177,6 +179,15 @@ def _goodness_of_fit(dists: Mapping[str, jv.Fit]) -> StudyTable:
     if table["bic"].notna().any():
         note += f" AIC chooses {table['aic'].idxmin()}, and BIC {table['bic'].idxmin()}."
     return StudyTable("fit", "Goodness of fit", table, note)
+
+
+def _cells(dists: Mapping[str, jv.Fit]) -> StudyTable:
+    each = {dist: chi_square_cells(fit._fitted) for dist, fit in dists.items()}
+    table = pd.concat(each, names=["law"])
+    cells = table.droplevel("cell").set_index(["lower", "upper"], append=True)
+    brief = side_by_side(cells["observed"], cells["expected"], "law", 1).sort_index()
+    title = "Cells of the chi-square test: residuals observed, with those expected in brackets"
+    return StudyTable("cells", title, table, "A cell that expects less than 1 is pooled.", brief)
 
 
 def _likelihood_ratios(

@@ -1,32 +1,37 @@
 """A comparison of ten models' volatility and VaR forecasts for one stock, after Costa (2001).
 
-The thesis standardised its returns by a rule that is not at hand, so only findings are compared.
+As there, outliers are clipped in sample only, and the models describe the residuals of an ARMA.
 """
 
-from collections.abc import Iterator
 from datetime import date
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import jaxvol as jv
+from jaxvol._util.files import file_error
+from jaxvol._util.validation import require_choice
 from jaxvol.studies.parallel import for_step
+from jaxvol.studies.published import costa
 from jaxvol.studies.series_file import describe_sample, read_high_and_low, read_series
 from jaxvol.studies.tables import StudyTable
+from jaxvol.studies.var_race_findings import EVT_MARGIN, LEVELS, SIMPLE, findings, refitting
 from jaxvol.warnings import warn
 
-WINDOW = "window(20)"
-SIMPLE = (WINDOW, "ewma", "ewma_abs")
 MODELS = (*SIMPLE, "garch", "egarch", "hentschel", "gray", "gray_simple", "parkinson", "taylor")
-DAYS_IN, DAYS_OUT = 800, 400
-LEVELS = (0.05, 0.01)
+MEANS = ("const", "ar(1)", "arma(0,1)", "ar(2)", "arma(1,1)")
+DAYS_IN, DAYS_OUT, EARLY_DAYS = 800, 400, 100
 
-_LOSSES = ["qlike", "relative_rmse", "relative_mse_abs"]
+# The thesis dates some days by number. Of the periods in our prices, this one comes nearest them.
+_PUBLISHED_END = date(1999, 5, 19)
+# The thesis scores these models' forecasts of |e| as volatilities, with no factor of sqrt(pi / 2).
+_ABSOLUTE = ("ewma_abs(ls)", "taylor")
+_NO_MEAN = "zero+"
+_LOSSES = ["relative_rmse", "relative_mse_abs"]
 _RESIDUAL_TESTS = ["jarque_bera", "ljung_box", "ljung_box_squared", "joint_bias", "bds_2_1"]
 _SIGNIFICANCE = 0.05
-# Extreme-value quantiles "add little" if they gain no more than this fraction of the backtests.
-_EVT_MARGIN = 0.1
 
 
 def run(
@@ -35,16 +40,31 @@ def run(
     column: str | None = None,
     end: date | None = None,
     refit_every: int = 5,
+    published: str | None = None,
     seed: int = 0,
     progress: bool | str = "auto",
     **parallel: Any,
 ) -> list[StudyTable]:
-    """Compare the models over the last 1,200 returns up to `end`, without refits and with them."""
+    """Compare the models over the last 1,200 returns up to `end`, without refits and with them.
+
+    `published` says that these are the thesis's Petrobras prices, and sets its period.
+    """
+    if published is not None:
+        require_choice("published", published, ("petrobras",))
+        if end:
+            raise ValueError("--published sets --end. Leave that out.")
+        end = _PUBLISHED_END
     if not 0 < refit_every < DAYS_OUT:
         raise ValueError(f"--refit-every must be from 1 to {DAYS_OUT - 1}, not {refit_every}.")
     days = DAYS_IN + DAYS_OUT
     raw = read_series(path, column, None, end, min_returns=days, percent=True).iloc[-days:]
-    returns = pd.DataFrame({"raw": raw, "clipped": jv.clip_outliers(raw, train_size=DAYS_IN)})
+    if published and raw.index[-1].date() != end:
+        problem = f"there is no return on {end}, so these are not the published data."
+        raise file_error(path, f"{problem} Leave out --published.")
+    clipped = pd.concat([jv.clip_outliers(raw.iloc[:DAYS_IN]), raw.iloc[DAYS_IN:]])
+    steps = {"raw": _arma_step(raw), "clipped": _arma_step(clipped)}
+    returns = pd.DataFrame({name: residuals for name, (_, residuals) in steps.items()})
+    means = " and ".join(f"{mean} for '{name}'" for name, (mean, _) in steps.items())
     prices = read_high_and_low(path, raw.index)
     ranges = {name: pd.DataFrame(dict.fromkeys(returns, side)) for name, side in prices.items()}
     models = [model for model in MODELS if ranges or model != "parkinson"]
@@ -55,7 +75,7 @@ def run(
     comparisons = {
         scheme: jv.compare(
             returns,
-            models,
+            [_NO_MEAN + model for model in models],
             test_size=DAYS_OUT,
             window=DAYS_IN,
             refit_every=every,
@@ -69,34 +89,43 @@ def run(
         for scheme, every in {"fixed": None, "rolling": refit_every}.items()
     }
     tests = [f"{name}_pvalue" for name in _RESIDUAL_TESTS]
-    fits = comparisons["fixed"].in_sample[["status", "loglik", "bic", "kurtosis", *tests]]
+    fixed = comparisons["fixed"]
+    fits = _unprefixed(fixed.in_sample[["status", "loglik", "bic", "kurtosis", *tests]])
     losses = pd.concat({key: _losses(c) for key, c in comparisons.items()}, names=["scheme"])
     counts = pd.concat({key: _violations(c) for key, c in comparisons.items()}, names=["scheme"])
-    accepted = " and ".join(
-        "{} to {} at {:.0%}".format(*jv.risk.kupiec_range(DAYS_OUT, p), 1 - p) for p in LEVELS
-    )
-    return [
+    early = _early_violations(fixed, returns)
+    tables = [
         StudyTable(
             "fits",
             f"Fits on the first {DAYS_IN} of {describe_sample(raw)}",
             fits.rename(columns=lambda name: name.removesuffix("_pvalue")),
-            "The residual tests are p-values. 'clipped' is limited to 3 in-sample standard "
-            f"deviations, on the test days too.{absence}",
+            "The residual tests are p-values. 'clipped' is limited to 3 standard deviations on "
+            "these days, and not on the test days. The models describe the residuals of a mean "
+            f"that BIC chose on these days: {means}.{absence}",
         ),
         StudyTable(
             "losses",
             f"Forecast losses on the last {DAYS_OUT} days",
             losses,
             f"'fixed' keeps the first fit, and 'rolling' refits every {refit_every} days on the "
-            f"last {DAYS_IN}. mean_rank is over the three losses. in_mcs marks the 90% model "
-            "confidence set under qlike.",
+            f"last {DAYS_IN}. As in the thesis, mean_rank is over the two relative losses, and "
+            "these score Taylor's model and ewma_abs without their factor of sqrt(pi / 2). The "
+            "'scaled' losses and qlike have it. in_mcs marks the 90% model confidence set under "
+            "qlike.",
         ),
         StudyTable(
             "violations",
             f"VaR violations on the last {DAYS_OUT} days",
             counts,
-            f"Kupiec's test accepts {accepted}; 'passed' counts the levels accepted. The gap is "
-            "the distance of the empirical counts from those expected, summed over both levels.",
+            f"Kupiec's test accepts {_accepted(DAYS_OUT)}; 'passed' counts the levels accepted. "
+            "The gap is the distance of the empirical counts from those expected, summed over both "
+            "levels.",
+        ),
+        StudyTable(
+            "early",
+            f"Violations of the extreme-value VaR on the first {EARLY_DAYS} test days",
+            early,
+            f"There are no refits. Kupiec's test accepts {_accepted(EARLY_DAYS)}.",
         ),
         StudyTable(
             "findings",
@@ -105,7 +134,7 @@ def run(
             "The thesis had six stocks and no refits. Of its 12 series, Gray's model failed on 2, "
             "and Hentschel's power had to be pinned on 3. The simple models are taken to be the "
             "window and both EWMAs. Forecasts are ranked by mean_rank, and counts by the gap. EVT "
-            f"adds little if it passes at most {_EVT_MARGIN:.0%} more of all the tests.",
+            f"adds little if it passes at most {EVT_MARGIN:.0%} more of all the tests.",
         ),
         StudyTable(
             "refitting",
@@ -116,12 +145,44 @@ def run(
             "rejections of the empirical VaRs. No difference is tested for significance.",
         ),
     ]
+    if published:
+        results = pd.concat([losses.xs("fixed"), counts.xs("fixed"), early], axis=1).xs("raw")
+        tables.append(_versus_published(fixed, results))
+    return tables
+
+
+def _arma_step(returns: pd.Series) -> tuple[str, pd.Series]:
+    """Return the mean that BIC chooses in sample, and its residuals on every day."""
+    candidates = [f"{mean}+constvar" for mean in MEANS]
+    best = jv.select(returns.iloc[:DAYS_IN], candidates, "bic", progress=False).best
+    # Earlier returns of zero keep the first days in the sample.
+    presample = np.zeros(jv.Model.parse(best).mean.hold_back)
+    values = np.append(presample, returns)
+    fit = jv.fit(values[:-DAYS_OUT], best, progress=False).update(values[-DAYS_OUT:])
+    residuals = np.asarray(fit.residuals)[len(presample) :]
+    return best.removesuffix("+constvar"), pd.Series(residuals, returns.index)
+
+
+def _unprefixed(table: pd.DataFrame) -> pd.DataFrame:
+    return table.rename(index=lambda text: text.removeprefix(_NO_MEAN), level="model")
+
+
+def _accepted(days: int) -> str:
+    ranges = ("{} to {} at {:.0%}".format(*jv.risk.kupiec_range(days, p), 1 - p) for p in LEVELS)
+    return " and ".join(ranges)
 
 
 def _losses(result: jv.Comparison) -> pd.DataFrame:
-    table = result.out_of_sample
+    table = _unprefixed(result.out_of_sample)[["qlike", *_LOSSES, "in_mcs", "failed_refits"]].copy()
+    scaled = table[_LOSSES].set_axis(["scaled_rmse", "scaled_mse_abs"], axis=1)
+    for model in table.index.unique("model").intersection(list(_ABSOLUTE)):
+        forecasts = result.forecasts[_NO_MEAN + model]
+        sizes, predicted = forecasts.residuals.abs(), forecasts.volatility * np.sqrt(2 / np.pi)
+        rmse = np.sqrt(((sizes**2 - predicted**2) ** 2).mean() / (sizes**4).mean())
+        mse_abs = ((sizes - predicted) ** 2).mean() / (sizes**2).mean()
+        table.loc[table.index.isin([model], level="model"), _LOSSES] = np.c_[rmse, mse_abs]
     ranks = table[_LOSSES].groupby("series").rank()
-    return table[[*_LOSSES, "in_mcs", "failed_refits"]].assign(mean_rank=ranks.mean(axis=1))
+    return table.assign(mean_rank=ranks.mean(axis=1)).join(scaled)
 
 
 def _violations(result: jv.Comparison) -> pd.DataFrame:
@@ -135,65 +196,36 @@ def _violations(result: jv.Comparison) -> pd.DataFrame:
             table[f"{method}_passed"] += tests["kupiec_pvalue"] >= _SIGNIFICANCE
             if method == "empirical":
                 table["gap"] += (violations - tests["expected"]).abs()
-    return table[[*table.filter(like="%"), *table.filter(like="passed"), "gap"]]
+    return _unprefixed(table[[*table.filter(like="%"), *table.filter(like="passed"), "gap"]])
 
 
-def findings(fits: pd.DataFrame, losses: pd.DataFrame, counts: pd.DataFrame) -> pd.DataFrame:
-    """Judge each of the thesis's findings in each comparison."""
-    rows = []
-    for (scheme, series), scores in losses.join(counts).groupby(["scheme", "series"], sort=False):
-        verdicts = list(_verdicts(scores.droplevel(["scheme", "series"])))
-        if scheme == "fixed":
-            verdicts += _convergence(fits["status"].xs(series))
-        rows += [(thesis, scheme, series, holds, ours) for thesis, holds, ours in verdicts]
-    table = pd.DataFrame(rows, columns=["thesis", "scheme", "series", "holds", "ours"])
-    table = pd.concat(group for _, group in table.groupby("thesis", sort=False))
-    return table.set_index(["thesis", "scheme", "series"])
+def _early_violations(result: jv.Comparison, returns: pd.DataFrame) -> pd.DataFrame:
+    outcomes = returns.iloc[DAYS_IN : DAYS_IN + EARLY_DAYS]
 
+    def count(forecasts: jv.Rolling, level: float) -> pd.Series:
+        var = forecasts.value_at_risk(level, "evt").reindex(outcomes.index)
+        return (outcomes < var).sum().where(var.notna().all()).astype("Int64")
 
-def _verdicts(scores: pd.DataFrame) -> Iterator[tuple[str, bool, str]]:
-    scores = scores.dropna(subset="mean_rank")  # A model that made no forecasts is not judged.
-    ranks = scores["mean_rank"]
-    worst = ranks.nlargest(1, keep="all").index
-    yield "the window is worst", WINDOW in worst, f"worst: {', '.join(worst)}"
-
-    best = ranks.nsmallest(2, keep="all").index
-    leading = {"egarch", "taylor"} <= set(best)
-    yield "EGARCH and Taylor forecast best", leading, f"best: {', '.join(best)}"
-
-    closest = scores["gap"].nsmallest(len(SIMPLE), keep="all").index
-    simple_lead = set(SIMPLE) <= set(closest)
-    yield "simple models count best", simple_lead, f"best: {', '.join(closest)}"
-
-    empirical, evt = scores["empirical_passed"].sum(), scores["evt_passed"].sum()
-    backtests = len(scores) * len(LEVELS)
-    passes = f"of {backtests} tests, {evt} pass with it and {empirical} without"
-    yield "EVT adds little", bool(evt - empirical <= _EVT_MARGIN * backtests), passes
-
-
-def _convergence(status: pd.Series) -> Iterator[tuple[str, bool, str]]:
-    troubles = {"gray": "Gray's model fails to converge", "hentschel": "free-power Hentschel fails"}
-    for model, trouble in troubles.items():
-        if model in status:
-            yield trouble, status[model] not in ("converged", "boundary"), status[model]
-
-
-def refitting(losses: pd.DataFrame, counts: pd.DataFrame) -> pd.DataFrame:
-    """Say whether the elaborate models trail the simple ones without refits, and with them."""
-    rejections = (len(LEVELS) - counts["empirical_passed"]).where(counts["gap"].notna())
-    scores = pd.DataFrame({"qlike": losses["qlike"], "gap": counts["gap"], "rejected": rejections})
-    is_simple = scores.index.isin(SIMPLE, level="model")
-    simple, elaborate = (
-        scores[rows].groupby(["scheme", "series"], sort=False).mean()
-        for rows in (is_simple, ~is_simple)
-    )
-    deficit = (elaborate - simple).rename_axis(columns="measure")
-    table = pd.DataFrame({key: deficit.xs(key).unstack() for key in ("fixed", "rolling")})
-    outcomes = {
-        (True, False): "rescued",
-        (True, True): "still behind",
-        (False, False): "never behind",
-        (False, True): "behind only with refits",
+    by_model = {
+        model: pd.DataFrame({f"early_{1 - p:.0%}": count(forecasts, p) for p in LEVELS})
+        for model, forecasts in result.forecasts.items()
     }
-    verdicts = [outcomes[fixed > 0, rolling > 0] for fixed, rolling in table.to_numpy()]
-    return table.assign(verdict=pd.Series(verdicts, table.index).where(table.notna().all(axis=1)))
+    return _unprefixed(pd.concat(by_model).swaplevel().reindex(result.out_of_sample.index))
+
+
+def _versus_published(fixed: jv.Comparison, results: Any) -> StudyTable:
+    rows: dict[tuple[str, str], tuple[float, Any]] = {}
+    for i, model in enumerate(costa.MODELS):
+        params = fixed.fits[_NO_MEAN + model].params.loc["raw"]
+        for name, figure in costa.ESTIMATES.get(model, {}).items():
+            rows[model, name] = figure, params[name]
+        for name, figures in costa.RESULTS.items():
+            rows[model, name] = figures[i], results[name].astype(float)[model]
+    table = pd.DataFrame(rows, ["published", "ours"]).T.rename_axis(["model", "figure"])
+    return StudyTable(
+        "published",
+        "Beside Costa (2001): raw returns, without refits",
+        table,
+        "The thesis's prices are another vintage, and its ARMA order is not at hand. It chose its "
+        "extreme-value thresholds by eye.",
+    )

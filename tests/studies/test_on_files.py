@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import signal
 from typer.testing import CliRunner
 
 import jaxvol as jv
@@ -34,6 +35,7 @@ def files(prices, tmp_path, monkeypatch):
     prices.to_csv("undated.csv", index=False)
     # Compiling the other models would take most of the time.
     monkeypatch.setattr(var_race, "MODELS", (*var_race.SIMPLE[:2], "garch", "parkinson"))
+    monkeypatch.setattr(var_race, "MEANS", ("const",))
     monkeypatch.setattr(tails, "MEANS", ("const",))
     monkeypatch.setattr(tails, "VARIANCES", ("constvar", "garch(1,1)"))
 
@@ -52,15 +54,15 @@ def test_the_comparison_is_out_of_sample_and_ends_where_asked(prices):
     tables = frames(var_race.run(Path("ohlc.csv"), end=prices.index[-11], refit_every=200))
     raw = 100 * np.log(prices["Close"]).diff()[-1_210:-10]
     centre, reach = raw[:800].mean(), 3 * raw[:800].std()
-    for series, returns in {
-        "raw": raw,
-        "clipped": raw.clip(centre - reach, centre + reach),
-    }.items():
-        fit = jv.fit(returns[:800], "garch")
+    assert (raw[800:] - centre).abs().max() > reach
+    clipped = pd.concat([raw[:800].clip(centre - reach, centre + reach), raw[800:]])
+    for series, returns in {"raw": raw, "clipped": clipped}.items():
+        returns = returns - returns[:800].mean()
+        fit = jv.fit(returns[:800], "zero+garch")
         assert tables["fits"].loc[(series, "garch"), "loglik"] == pytest.approx(fit.loglik)
         forecasts = {
             "fixed": fit.update(returns[800:]),
-            "rolling": jv.rolling(returns, "garch", window=800, refit_every=200),
+            "rolling": jv.rolling(returns, "zero+garch", window=800, refit_every=200),
         }
         for scheme, forecast in forecasts.items():
             row = (scheme, series, "garch")
@@ -69,13 +71,38 @@ def test_the_comparison_is_out_of_sample_and_ends_where_asked(prices):
             assert tables["losses"].loc[row, "qlike"] == pytest.approx(qlike, rel=1e-5)
             misses = (returns < forecast.value_at_risk(0.05, "empirical"))[-400:].sum()
             assert tables["violations"].loc[row, "empirical_95%"] == misses
+        early = (returns < forecasts["fixed"].value_at_risk(0.05, "evt"))[800:900].sum()
+        assert tables["early"].loc[(series, "garch"), "early_95%"] == early
     assert tables["fits"].loc[("raw", "parkinson"), "status"] == "converged"
+
+
+def test_the_arma_step_is_fitted_in_sample(monkeypatch):
+    monkeypatch.setattr(var_race, "MEANS", ("const", "ar(1)"))
+    y = signal.lfilter([1], [1, -0.4], np.random.default_rng(0).normal(size=1_200))
+    x = np.column_stack([np.ones(1_200), np.append(0, y[:-1])])
+    mean, residuals = var_race._arma_step(pd.Series(y))
+    assert mean == "ar(1)"
+    assert_allclose(residuals, y - x @ np.linalg.lstsq(x[:800], y[:800])[0], atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxvol.FlagWarning", "ignore::jaxvol.RegimeWarning")
+def test_petrobras_comes_near_the_thesis(data_dir, monkeypatch):
+    monkeypatch.undo()
+    path = data_dir / "ohlc_petrobras_pn_1994_2000.csv"
+    tables = frames(var_race.run(path, published="petrobras", refit_every=399))
+    gaps = (tables["published"]["ours"] - tables["published"]["published"]).abs()
+    largest = gaps.groupby("figure").max()
+    assert gaps.notna().all()
+    assert largest["relative_rmse"] < 0.01
+    assert largest[["decay", "relative_mse_abs"]].max() < 0.02
+    assert largest[["early_95%", "early_99%"]].max() <= 1
 
 
 def test_without_high_and_low_parkinson_is_left_out():
     with pytest.warns(jv.DataWarning, match="Parkinson's model is left out"):
         fits, *_ = var_race.run(Path("wide.csv"), column="AAA", refit_every=399)
-    assert set(fits.frame.index.unique("model")) == {"window(20)", "ewma", "garch"}
+    assert set(fits.frame.index.unique("model")) == {"window(20)", "ewma(ls)", "garch"}
     assert "no high and low" in fits.note
 
 
@@ -119,6 +146,7 @@ def test_tails_finds_the_order_and_the_fat_tails_of_a_simulation(prices):
     assert tables["orders"].index[0] == "const+garch(1,1)"
     assert tables["fit"]["bic"].idxmin() == "t"
     assert tables["estimates"].loc["nu", "t"] == pytest.approx(4, abs=1)
+    assert tables["cells"]["observed"].groupby("law").sum().nunique() == 1
     ratios = tables["ratios"]
     assert ratios.loc["normal", "pvalue"].tolist() == [1 / 20, 1 / 20]
     assert ratios["pvalue"]["t", "betat"] > 0.05
@@ -172,6 +200,8 @@ def test_coffee_on_this_vintage_of_the_prices(published):
         ("tails ohlc.csv --published itau --end 2016-01-01", "--published sets"),
         ("tails old.csv --published itau", "not the published data"),
         ("var-race ohlc.csv --end 2016-01-01", "needs 1,200 returns"),
+        ("var-race ohlc.csv --published itau", "published must be one of"),
+        ("var-race ohlc.csv --published petrobras --end 2019-01-01", "--published sets"),
         ("var-race ohlc.csv --refit-every 400", "from 1 to 399"),
     ],
 )
