@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,12 @@ from jaxvol.evaluation.rolling import Rolling
 from jaxvol.forecasting.forecast import Forecast
 from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.risk.forecast_comparison import confidence_set, dm_test, forecast_losses, loss_summary
+from jaxvol.univariate.plots import plot_models
 from jaxvol.univariate.result import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 LOSSES = ("qlike", "squared", "absolute")
 _TEST_SIZE = 0.05
@@ -63,6 +68,18 @@ class Comparison:
         """
         fits = {text: _last_refit(fit, self.forecasts[text]) for text, fit in self.fits.items()}
         return forecast_by_best(fits, self.best, ForecastSettings(horizon, **options))
+
+    def plot(
+        self, kind: str = "volatility", *, series: Any = None, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Draw one series under every model, and return the Matplotlib figure.
+
+        Args:
+            kind: "volatility" overlays their out-of-sample forecasts. "histogram" draws the best
+                model's standardised residuals under each fitted density.
+            series, ax: As in `Rolling.plot`.
+        """
+        return plot_models(self.fits, self.forecasts, self.best, kind, series, ax)
 
     def __repr__(self) -> str:
         return self.ranking.to_string(float_format="{:.4g}".format)

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -24,8 +24,13 @@ from jaxvol.inference.likelihood_ratio import likelihood_ratio
 from jaxvol.models.model import Model, as_model
 from jaxvol.parallel.runner import Runner
 from jaxvol.univariate.fitting import FitSettings, as_dataset, plan
+from jaxvol.univariate.plots import plot_models
 from jaxvol.univariate.result import Fit
 from jaxvol.warnings import ConvergenceWarning, warn_of_series, without_repeats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 CRITERIA = ("aic", "bic", "hqic", "shibata")
 
@@ -55,6 +60,18 @@ class Selection:
         """Forecast each series by its best model. The `options` are those of `Fit.forecast`."""
         fits = {text: fit._fitted for text, fit in self.fits.items()}
         return forecast_by_best(fits, self.best, ForecastSettings(horizon, **options))
+
+    def plot(
+        self, kind: str = "volatility", *, series: Any = None, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Draw one series under every model, and return the Matplotlib figure.
+
+        Args:
+            kind: "volatility" overlays their volatilities. "histogram" draws the best
+                model's standardised residuals under each fitted density.
+            series, ax: As in `Rolling.plot`.
+        """
+        return plot_models(self.fits, self.fits, self.best, kind, series, ax)
 
     def __repr__(self) -> str:
         wins = pd.Series(self.best).value_counts()

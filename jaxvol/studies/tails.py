@@ -12,7 +12,6 @@ import pandas as pd
 import jaxvol as jv
 from jaxvol._util.files import file_error
 from jaxvol._util.validation import require_choice
-from jaxvol.inference.diagnostics.cells import chi_square_cells
 from jaxvol.studies.series_file import describe_sample, read_series
 from jaxvol.studies.tables import StudyTable, side_by_side
 
@@ -182,7 +181,7 @@ def _goodness_of_fit(dists: Mapping[str, jv.Fit]) -> StudyTable:
 
 
 def _cells(dists: Mapping[str, jv.Fit]) -> StudyTable:
-    each = {dist: chi_square_cells(fit._fitted) for dist, fit in dists.items()}
+    each = {dist: fit.chi_square_cells() for dist, fit in dists.items()}
     table = pd.concat(each, names=["law"])
     cells = table.droplevel("cell").set_index(["lower", "upper"], append=True)
     brief = side_by_side(cells["observed"], cells["expected"], "law", 1).sort_index()

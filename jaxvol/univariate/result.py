@@ -21,6 +21,7 @@ from jaxvol.forecasting.var_es import RiskSpec, daily_risks
 from jaxvol.forecasting.var_es_methods import RiskMeasures
 from jaxvol.inference.bootstrap import Bootstrap, bootstrap
 from jaxvol.inference.diagnostics.acf_qq import QQ, acf, pacf, qq
+from jaxvol.inference.diagnostics.cells import chi_square_cells
 from jaxvol.inference.diagnostics.table import diagnose
 from jaxvol.models.model import Model
 from jaxvol.models.regimes.model import as_regime_model
@@ -69,12 +70,12 @@ class Fit(FitResult, RiskMeasures):
         """Draw a Matplotlib figure, and return it.
 
         Args:
-            kind: For one series "volatility" (the default), "forecast", "qq", "acf",
-                "news_impact", "regimes" or "var". For many, "universe".
+            kind: For one series "volatility" (the default), "forecast", "qq", "histogram", "acf",
+                "taylor", "news_impact", "regimes" or "var". For many, "universe".
             level: The coverage of the bands of "volatility" (0.95), or the tail of "var" (0.01).
             method: For those two, as in `interval` and `value_at_risk`.
             horizon: For "forecast".
-            lags: For "acf".
+            lags: For "acf" and "taylor".
             ax: Where to draw a figure of one panel.
         """
         returns = self._returns.over_time(self._returns.values)
@@ -158,6 +159,10 @@ class Fit(FitResult, RiskMeasures):
     def qq(self, points: int | None = None) -> QQ:
         """Return the quantiles of the fitted distribution and of the standardised residuals."""
         return qq(self._fitted, points)
+
+    def chi_square_cells(self) -> pd.DataFrame:
+        """Return the cells of the chi-square test of `diagnostics`, with rows (series, cell)."""
+        return chi_square_cells(self._fitted)
 
     def tail(self, **options: Any) -> Tail:
         """Return `jv.risk.fit_tail`, with its `options`, of minus the standardised residuals."""

@@ -2,7 +2,6 @@
 
 import io
 import sys
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,6 @@ from scipy import optimize, stats
 from statsmodels.tsa.stattools import acf
 
 import jaxvol as jv
-from jaxvol.univariate.plots import plot_models
 
 PARAMS = {"mu": 0.05, "omega": 0.1, "alpha[1]": 0.1, "beta[1]": 0.8}
 # As mathematics this is malformed, and Matplotlib would raise on drawing it.
@@ -154,15 +152,17 @@ def test_taylors_autocorrelations(returns, fit):
 def test_several_models_in_one_panel(returns):
     with pytest.warns(jv.JaxvolWarning):
         choice = jv.select(returns.assign(empty=np.nan), ["constvar", "garch"])
-    plot = partial(plot_models, choice.fits, choice.fits, choice.best, ax=None)
     expected = [fit.volatility[NAME].dropna() for fit in choice.fits.values()]
-    assert_allclose(heights(plot("volatility", series=NAME)), expected)
-    ax = plot("histogram", series=NAME).axes[0]
+    assert_allclose(heights(choice.plot("volatility", series=NAME)), expected)
+    ax = choice.plot("histogram", series=NAME).axes[0]
     assert [line.get_label() for line in ax.lines] == choice.table.loc[
         NAME
     ].sort_values().index.tolist()
     with pytest.raises(ValueError, match="No model could be fitted to 'empty'"):
-        plot("volatility", series="empty")
+        choice.plot("volatility", series="empty")
+    race = jv.compare(returns["A"], ["constvar", "garch"], test_size=50, bds=False)
+    assert_allclose(heights(race.plot())[1], race.forecasts["garch"].volatility.dropna())
+    assert len(heights(race.plot("histogram"))) == 2
 
 
 def test_monte_carlo():

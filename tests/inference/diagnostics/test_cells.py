@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxvol as jv
-from jaxvol.inference.diagnostics.cells import chi_square_cells
 from tests.oracles.returns import garch
 
 PARAMS = {"mu": 0.0, "omega": 0.1, "alpha[1]": 0.1, "beta[1]": 0.8}
@@ -18,7 +17,7 @@ def test_cells_equal_a_histogram_and_sum_to_the_statistic():
     returns["none"], returns.loc[:799, "short"] = np.nan, np.nan
     with pytest.warns(jv.DataWarning):
         fit = jv.filter(returns, "garch+t", PARAMS | {"nu": 6})
-    cells = chi_square_cells(fit._fitted)
+    cells = fit.chi_square_cells()
     # Of 100 residuals, fewer than one is expected beyond 3, so those cells are pooled.
     for name, reach in {"long": 3, "short": 2}.items():
         edges, z = [-np.inf, *range(-reach, reach + 1), np.inf], fit.std_residuals[name].dropna()
@@ -30,4 +29,4 @@ def test_cells_equal_a_histogram_and_sum_to_the_statistic():
         statistic = fit.diagnostics(bds=False).loc[name, "chi_square"]
         assert found["contribution"].sum() == pytest.approx(statistic)
     assert cells.loc["none", "observed"].isna().tolist() == [True]
-    assert_allclose(chi_square_cells(fit["short"]._fitted), cells.loc["short"])
+    assert_allclose(fit["short"].chi_square_cells(), cells.loc["short"])
