@@ -1,4 +1,4 @@
-"""How often the CUSUM tests reject a constant variance at a nominal 5%, and how fast "kl" is."""
+"""How often the CUSUM tests reject a constant variance at a nominal 5%, and how fast they are."""
 
 import argparse
 import time
@@ -50,8 +50,11 @@ def _speed(path: Path) -> None:
         start = time.perf_counter()
         returns = read(path)
         middle = time.perf_counter()
+        cusum(returns, "kl")
+        late = time.perf_counter()
         cusum(returns)
-        print(f"read_returns {middle - start:.2f} s, kl {time.perf_counter() - middle:.2f} s")
+        print(f"read_returns {middle - start:.2f} s, kl {late - middle:.2f} s", end=", ")
+        print(f"score {time.perf_counter() - late:.2f} s")
 
 
 def _size(table: pd.DataFrame) -> str:

@@ -72,7 +72,7 @@ def _path_moments(paths: SimulatedPaths) -> Floats:
     """A step's own residual is uncorrelated with the past, so its part need not be sampled."""
     means, noise = paths.means, np.mean(paths.volatility**2, axis=2)
     residuals = paths.returns - means
-    totals = paths.returns.cumsum(axis=1) - residuals
+    totals = paths.sums() - residuals
     variances = means.var(axis=2) + noise, totals.var(axis=2) + noise
     return np.stack([means.mean(axis=2), noise, *variances])
 

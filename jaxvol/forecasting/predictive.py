@@ -155,7 +155,7 @@ class Predictive:
         return self.innovations if source.method == "model" else source.innovations(self.fitted)
 
     def _returns(self, paths: SimulatedPaths) -> Floats:
-        return paths.returns.cumsum(axis=1) if self.summed else paths.returns
+        return paths.sums() if self.summed else paths.returns
 
     def _exact(self, innovations: Innovations) -> Mask:
         """Return series x step: the figures that need no simulation."""

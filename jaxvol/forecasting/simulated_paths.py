@@ -32,6 +32,13 @@ class SimulatedPaths(NamedTuple):
     volatility: Floats
     means: Floats
 
+    def sums(self) -> Floats:
+        """Return the cumulative returns. NumPy's own is several times slower on this axis."""
+        sums = self.returns.copy()
+        for step in range(1, sums.shape[1]):
+            sums[:, step] += sums[:, step - 1]
+        return sums
+
 
 def path_count(n_paths: int | None, horizon: int, default: int = PATHS_FOR_TAILS) -> int:
     """Return the number given, or else the default, or the most that a long horizon allows."""
@@ -145,7 +152,8 @@ def follow(
 
 def by_step(outputs: Floats, n_paths: int, horizon: int) -> SimulatedPaths:
     by_path = outputs.reshape(-1, n_paths, horizon, outputs.shape[1])
-    return SimulatedPaths(*(by_path[..., i].swapaxes(1, 2).copy() for i in range(3)))
+    returns, volatility, means = by_path.transpose(3, 0, 2, 1)[:3]
+    return SimulatedPaths(returns.copy(), volatility, means)
 
 
 def draw_rows(

@@ -23,7 +23,7 @@ const columns = [
   number(`Vol. in ${report.horizon}`, (s) => s.ahead),
   number(varName, (s) => s.var),
   words("Backtest", (s) => s.verdict, (s) => s.verdict && s.verdict !== "pass"),
-  number("Breaks (screen)", (s) => (s.verdict || s.breaks.length ? s.breaks.length : null), (n) => n ?? "–"),
+  number("Breaks", (s) => (s.verdict || s.breaks.length ? s.breaks.length : null), (n) => n ?? "–"),
   { ...words("Attention", (s) => labelsOf(s).join(", ") || null, () => true), format: (text) => text ?? "" },
   number("Persistence", (s) => s.persistence, (value) => figure(value, 4)),
   ...report.parameters.map((name, i) => number(name, (s) => s.params[i])),
