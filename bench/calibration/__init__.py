@@ -1,0 +1,1 @@
+"""Whether default p-values, intervals and VaRs keep their nominal rates on realistic designs."""
