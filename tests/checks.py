@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
+from scipy import stats
 
 import jaxvol as jv
 from tests.oracles import Oracle
@@ -49,3 +50,10 @@ def assert_identical(found, expected):
         assert_array_equal(getattr(found, name), getattr(expected, name), err_msg=name)
     for kind in ("robust", "hessian", "opg"):
         assert_array_equal(found.cov(kind), expected.cov(kind), err_msg=kind)
+
+
+def assert_size(pvalues, level=0.05):
+    """Require a rate of rejection that an exact binomial test at 0.3% accepts as `level`."""
+    assert not np.isnan(pvalues).any()
+    rejected = int(np.sum(pvalues <= level))
+    assert stats.binomtest(rejected, len(pvalues), level).pvalue > 0.003, rejected / len(pvalues)

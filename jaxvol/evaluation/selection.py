@@ -123,12 +123,13 @@ def lr_test(
 
     Args:
         null_fit, alternative_fit: Fits to the same returns.
-        n_boot: With 0 the p-value is asymptotic. Otherwise both models are refitted to this many
-            simulations of each series' null, which holds on a bound and for mixtures and regimes.
+        n_boot: With 0 the p-value is asymptotic, or NaN with a warning where no chi-square holds.
+            Otherwise both models are refitted to this many simulations of each series' null.
         seed, progress: For those simulations.
 
     Returns:
-        One row per series: statistic, df and pvalue. They are NaN unless both fits converged. A
+        One row per series: statistic, df, pvalue, and the scale that divides the statistic, as fat
+        tails require under a normal likelihood. They are NaN unless both fits converged. A
         bootstrap adds n_boot, the replicates that could be fitted; and for "normal" against
         "nmix", the distance from normality, u, with u_pvalue.
     """

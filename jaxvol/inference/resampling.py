@@ -41,7 +41,7 @@ class Replicates:
     returns: Floats
     ranges: Floats | None
 
-    def refit(self, fitted: FittedState) -> FittedState:
+    def refit(self, fitted: FittedState, with_covariance: bool = False) -> FittedState:
         """Fit them from scratch as `fitted` was fitted. It must have the same sample."""
         data = fitted.in_sample.take(self.series)
         scored = data.after_first(fitted.model.mean.hold_back)
@@ -49,7 +49,7 @@ class Replicates:
         if self.ranges is not None and fitted.model.variance.reads_range:
             data.series_inputs[scored, -1] = self.ranges
         data = replace(data, names=pd.RangeIndex(len(self.series)), single=False)
-        estimator = replace(fitted.estimator, with_covariance=False)
+        estimator = replace(fitted.estimator, with_covariance=with_covariance)
         fixed = fitted.estimates.fixed[self.series]
         estimates = estimator.fit(data, fixed, ParamValues((), fixed[:, :0]), newton)
         return FittedState(data, estimator, estimates)
