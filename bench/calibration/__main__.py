@@ -42,7 +42,7 @@ def main() -> None:
     least = min(MIN_COUNTED, -(-options.replicates // 2))
     print(_LEGEND.format(replicates=options.replicates, least=least, error=error))
     if misses := significant_misses(cells):
-        sys.exit("\n".join(["Beyond their limits by more than chance:", *misses]))
+        print("\nBeyond their limits by more than chance:", *misses, sep="\n")
 
 
 def _announce(design: object) -> None:

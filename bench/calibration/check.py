@@ -1,6 +1,6 @@
 """A check: a function from a design's simulated panel to an outcome for each replicate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -63,6 +63,9 @@ class Outcome(NamedTuple):
     excused: Any = False
 
 
+Run = Callable[[Panel], Outcome | Mapping[str, Outcome]]
+
+
 def rejections(pvalues: Any, flagged: Any = False) -> Outcome:
     """Return the outcome of a 5% test. A p-value of NaN has been withheld."""
     pvalues = np.asarray(pvalues, dtype=float)
@@ -79,6 +82,7 @@ class Check:
     """One row of the table. The defaults are those of the size of a 5% test.
 
     Attributes:
+        run: For several cells of one design, it maps a suffix of the design's name to each outcome.
         nominal: The rate that is promised, or None for a power.
         limits: The least and the greatest rate that pass.
         applies: Says whether the check is run on a design.
@@ -86,18 +90,18 @@ class Check:
     """
 
     name: str
-    run: Callable[[Panel], Outcome]
+    run: Run
     nominal: float | None = SIGNIFICANCE
     limits: tuple[float, float] = (0.0, 0.08)
     applies: Callable[[Design], bool] = lambda _: True
     quick: bool = True
 
 
-def coverage(name: str, run: Callable[[Panel], Outcome], **options: Any) -> Check:
+def coverage(name: str, run: Run, **options: Any) -> Check:
     """Return the check of a 95% interval."""
     return Check(name, run, 0.95, (0.91, 1.0), **options)
 
 
-def power(name: str, run: Callable[[Panel], Outcome], least: float, **options: Any) -> Check:
+def power(name: str, run: Run, least: float, **options: Any) -> Check:
     """Return the check that a test rejects a false null at least this often."""
     return Check(name, run, None, (least, 1.0), **options)

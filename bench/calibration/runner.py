@@ -1,14 +1,14 @@
 """Running checks over designs, and judging their rates with allowance for Monte Carlo error."""
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
 import jaxvol as jv
-from bench.calibration.check import Check, Panel
+from bench.calibration.check import Check, Outcome, Panel
 from bench.calibration.designs import Design
 
 
@@ -20,6 +20,11 @@ class Cell(NamedTuple):
     events: float
     counted: int
     replicates: int
+    suffix: str = ""
+
+    @property
+    def name(self) -> str:
+        return f"{self.design}{self.suffix}"
 
     @property
     def rate(self) -> float:
@@ -49,12 +54,18 @@ def run_checks(
         for check in chosen:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", jv.JaxvolWarning)
-                events, excused = np.broadcast_arrays(*map(np.asarray, check.run(panel)))
-            counted = events[~excused].astype(float)
-            if np.isnan(counted).any():
-                raise ValueError(f"{check.name!r} has NaN events on {design}. Excuse them.")
-            cells.append(Cell(check, design, counted.sum(), counted.size, events.size))
+                found = check.run(panel)
+            outcomes = found if isinstance(found, Mapping) else {"": found}
+            cells += [_cell(check, design, *each) for each in outcomes.items()]
     return cells
+
+
+def _cell(check: Check, design: Design, suffix: str, outcome: Outcome) -> Cell:
+    events, excused = np.broadcast_arrays(*map(np.asarray, outcome))
+    counted = events[~excused].astype(float)
+    if np.isnan(counted).any():
+        raise ValueError(f"{check.name!r} has NaN events on {design}. Excuse them.")
+    return Cell(check, design, counted.sum(), counted.size, events.size, suffix)
 
 
 def significant_misses(cells: Sequence[Cell], false_alarm: float = 0.01) -> list[str]:
@@ -64,9 +75,10 @@ def significant_misses(cells: Sequence[Cell], false_alarm: float = 0.01) -> list
     By Bonferroni's inequality, if every true rate passes then something is named with a probability
     of at most `false_alarm`. Events that are frequencies vary less, so their test is conservative.
     """
-    groups = {f"{cell.check.name} on {cell.design}": [cell] for cell in cells}
+    groups = {f"{cell.check.name} on {cell.name}": [cell] for cell in cells}
     for cell in cells:
-        groups.setdefault(f"{cell.check.name} over all designs", []).append(cell)
+        # Cells of one design share their draws, so only those of one suffix are independent.
+        groups.setdefault(f"{cell.check.name} on all designs{cell.suffix}", []).append(cell)
     misses = []
     for name, group in groups.items():
         events, counted = sum(cell.events for cell in group), sum(cell.counted for cell in group)

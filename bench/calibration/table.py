@@ -24,7 +24,7 @@ def cell_table(cells: Sequence[Cell]) -> str:
     rows = (
         (
             cell.check.name,
-            str(cell.design),
+            cell.name,
             _percent(cell.rate) if cell.counted else "",
             _flagged([cell]),
             "miss" if cell.counted and cell.excess > 0 else "",
@@ -42,11 +42,11 @@ def _summary(cells: list[Cell]) -> tuple[str, ...]:
         return *promise, "", "", _flagged(cells), ""
     measured.sort(key=lambda cell: -cell.excess)
     rates = [cell.rate for cell in measured]
-    misses = [f"{cell.design} ({_percent(cell.rate)})" for cell in measured if cell.excess > 0]
+    misses = [f"{cell.name} ({_percent(cell.rate)})" for cell in measured if cell.excess > 0]
     rest = len(misses) - _MISSES_SHOWN
-    listed = ", ".join(misses[:_MISSES_SHOWN]) + (f" and {rest} more" if rest > 0 else "")
+    listed = "; ".join(misses[:_MISSES_SHOWN]) + (f" and {rest} more" if rest > 0 else "")
     span = f"{_percent(min(rates))} to {_percent(max(rates))}"
-    return *promise, span, str(measured[0].design), _flagged(cells), listed
+    return *promise, span, measured[0].name, _flagged(cells), listed
 
 
 def _limit(check: Check) -> str:

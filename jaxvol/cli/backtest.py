@@ -1,6 +1,6 @@
 """`jaxvol backtest`."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Option
 
@@ -32,6 +32,10 @@ def backtest(
     level: Level = 0.01,
     method: Method = "model",
     threads: Threads = None,
+    pvalue: Annotated[
+        Literal["exact", "asymptotic"],
+        Option(help="Of Kupiec's and Christoffersen's tests: exact, or by the chi-square."),
+    ] = "exact",
 ) -> None:
     """Test a model's one-day VaR and expected shortfall out of sample, with rolling refits.
 
@@ -59,7 +63,7 @@ def backtest(
             **reader.high_low(files, returns.columns, parsed),
         )
         destination.tell(f"Fitted {parsed} {len(rolled.status):,} times, to windows of {window:,}.")
-        tests = rolled.backtest(level, method)
+        tests = rolled.backtest(level, method, pvalue=pvalue)
         table = by_series(tests.assign(flags=rolled.flags, flag_details=rolled.flag_details))
         destination.deliver(table, lambda: readable(table[_SUMMARY]))
         require_any(table["nobs"] > 0)

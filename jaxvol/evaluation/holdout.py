@@ -24,6 +24,9 @@ from jaxvol.risk.backtests.table import backtest_table
 from jaxvol.risk.forecast_comparison import loss_summary
 from jaxvol.univariate.result import Fit
 
+# Raised when the in-sample tests change. A chunk without it is from before the first change.
+_TESTS_KEY, _TESTS_VERSION = "tests_version", 1
+
 
 class Forecasts(NamedTuple):
     """Series x test day. `var` and `es` have a first axis over the holdout's `specs`."""
@@ -74,7 +77,7 @@ class Holdout:
                 len(job.data.names),
                 job.data.cells_per_series,
                 lambda series: partial(self._evaluate, job.part(series)),
-                lambda _, result: found.append(result),
+                lambda series, chunk: found.append(self._up_to_date(job, series, chunk)),
                 engine=job.estimator.engine,
             )
 
@@ -113,13 +116,22 @@ class Holdout:
         first, windows = self._split(job)
         fitted = run_fit(first, Runner())
         estimates = windows.estimate(windows.cold(True), fitted.estimates)
-        return to_stored(
+        chunk = to_stored(
             HOLDOUT_CHUNK,
             fit=fitted.estimates.to_stored(),
             refits=estimates.to_stored(),
             **self._in_sample(Fit(fitted)),
             **self._out_of_sample(job.data, Rolling(windows, estimates)),
         )
+        return chunk | {_TESTS_KEY: np.array([_TESTS_VERSION])}
+
+    def _up_to_date(self, job: Job, series: slice, chunk: dict[str, Any]) -> dict[str, Any]:
+        """Test an older checkpoint's fits again, so that no table mixes two kinds of p-value."""
+        if _TESTS_KEY in chunk and chunk[_TESTS_KEY].item() == _TESTS_VERSION:
+            return {name: chunk[name] for name in HOLDOUT_CHUNK.values()}
+        found, (first, _) = from_stored(HOLDOUT_CHUNK, chunk), self._split(job.part(series))
+        fitted = FittedState(first.data, first.estimator, Estimates.from_stored(found["fit"]))
+        return to_stored(HOLDOUT_CHUNK, **found | self._in_sample(Fit(fitted)))
 
     def _result(self, job: Job, stored: dict[str, Any]) -> ModelResult:
         found = from_stored(HOLDOUT_CHUNK, stored)

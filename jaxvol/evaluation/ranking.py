@@ -16,6 +16,7 @@ from jaxvol.evaluation.best_model import forecast_by_best
 from jaxvol.evaluation.rolling import Rolling
 from jaxvol.forecasting.forecast import Forecast
 from jaxvol.forecasting.predictive import ForecastSettings
+from jaxvol.inference.diagnostics.table import LAGS, warn_of_few_lags
 from jaxvol.risk.forecast_comparison import confidence_set, dm_test, forecast_losses, loss_summary
 from jaxvol.univariate.result import Fit
 
@@ -78,6 +79,8 @@ def tabulate(
 ) -> Comparison:
     """Lay out `scores` (model x series), and lists that hold one model's columns each."""
     models = list(fits)
+    for fit in fits.values():
+        warn_of_few_lags(fit._fitted, LAGS)
     tests = {key: _by_model(columns) for key, columns in sorted(backtests.items(), key=_sample)}
     held_out = [columns for (sample, *_), columns in tests.items() if sample == "out"]
     passed = np.all(

@@ -9,8 +9,11 @@ from statsmodels.stats.diagnostic import acorr_ljungbox, het_arch
 from statsmodels.stats.stattools import jarque_bera
 from statsmodels.tsa.stattools import bds
 
+# The peers take these from the chi-square distribution, which fails under heavy tails.
+BY_PERMUTATION = ["ljung_box_squared_pvalue", "arch_lm_pvalue"]
 
-def peer_tests(z, dist, lags, with_bds):
+
+def peer_tests(z, dist, lags, with_bds, model_df=0):
     """Return one row of the table by statsmodels and SciPy, given a frozen SciPy distribution."""
     normality, normality_pvalue, skewness, kurtosis = jarque_bera(z)
     with warnings.catch_warnings():
@@ -20,7 +23,7 @@ def peer_tests(z, dist, lags, with_bds):
     tests = {
         "jarque_bera": (normality, normality_pvalue),
         "shapiro_wilk": shapiro_wilk,
-        "ljung_box": acorr_ljungbox(z, [lags]).iloc[0],
+        "ljung_box": acorr_ljungbox(z, [lags], model_df=model_df).iloc[0],
         "ljung_box_squared": acorr_ljungbox(z**2, [lags]).iloc[0],
         "arch_lm": arch_lm,
         **_engle_ng(z),

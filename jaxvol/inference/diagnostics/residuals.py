@@ -27,7 +27,7 @@ def without_gaps(z: Floats) -> list[Floats]:
     return [row[~np.isnan(row)] for row in z]
 
 
-def chi_square_test(statistic: Floats, degrees: int | Indices) -> TestResult:
+def chi_square_test(statistic: Floats, degrees: int | Indices | Floats) -> TestResult:
     from scipy.special import chdtrc
 
     return TestResult(statistic, chdtrc(degrees, statistic))

@@ -6,6 +6,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from jaxvol._util.linalg import diagonal_scale, invert_definite, outer
 from jaxvol._util.ragged import autocorrelations, left_aligned
 from jaxvol._util.typing import Floats, Indices
+from jaxvol.inference.diagnostics.permutation_tail import portmanteau_pvalues
 from jaxvol.inference.diagnostics.residuals import TestResult, chi_square_test, usable, without_gaps
 
 _BIASES = ("sign_bias", "negative_size_bias", "positive_size_bias")
@@ -20,15 +21,23 @@ def correlogram(values: Floats, lags: int) -> Floats:
     return correlations
 
 
-def ljung_box(values: Floats, lengths: Indices, lags: int) -> TestResult:
+def ljung_box(values: Floats, lengths: Indices, lags: int, lost: Floats | int = 0) -> TestResult:
+    """The p-value is chi-square, less the `lost` degrees of freedom, or NaN if none is left."""
     terms = correlogram(values, lags) ** 2 / (lengths[:, None] - np.arange(1, lags + 1))
-    return chi_square_test(lengths * (lengths + 2) * terms.sum(axis=1), lags)
+    degrees = np.where(lags - lost >= 1, lags - lost, np.nan)
+    return chi_square_test(lengths * (lengths + 2) * terms.sum(axis=1), degrees)
+
+
+def ljung_box_squared(squares: Floats, lengths: Indices, lags: int) -> TestResult:
+    statistic = ljung_box(squares, lengths, lags).statistic
+    return TestResult(statistic, portmanteau_pvalues(statistic, squares, lags))
 
 
 def arch_lm(squares: Floats, lengths: Indices, lags: int) -> TestResult:
     """Return T R^2 from the squares' regression on their own lags."""
     r_squared = np.array([_r_squared(series, lags) for series in without_gaps(squares)])
-    return chi_square_test((lengths - lags) * r_squared, lags)
+    statistic = (lengths - lags) * r_squared
+    return TestResult(statistic, portmanteau_pvalues(statistic, squares, lags))
 
 
 def sign_and_size_biases(z: Floats, lengths: Indices) -> dict[str, TestResult]:

@@ -16,6 +16,9 @@ from jaxvol.inference.diagnostics import goodness_of_fit, serial_dependence
 from jaxvol.inference.diagnostics.bds import bds_tests
 from jaxvol.inference.diagnostics.residuals import usable
 from jaxvol.inference.resampling import rank_pvalues, replicates
+from jaxvol.warnings import JaxvolWarning, warn
+
+LAGS = 10
 
 
 def diagnose(fitted: FittedState, lags: int, bds: bool, n_boot: int, seed: int) -> FrameOrSeries:
@@ -25,9 +28,10 @@ def diagnose(fitted: FittedState, lags: int, bds: bool, n_boot: int, seed: int) 
         raise TypeError(f"bds must be True or False, not {bds!r}.")
     if require_count("n_boot", n_boot, minimum=0) and not bds:
         raise ValueError("n_boot is for the BDS tests, which bds=False leaves out. Drop one.")
-    z = fitted.std_residuals
+    warn_of_few_lags(fitted, lags)
+    z, lost = fitted.std_residuals, _degrees_lost(fitted, lags)
     parts = [
-        residual_tests(z[rows], fitted_distribution(fitted, rows).cdf, lags, bds)
+        residual_tests(z[rows], fitted_distribution(fitted, rows).cdf, lags, bds, lost[rows])
         for rows in row_chunks(*z.shape)
     ]
     values = np.vstack([np.column_stack(list(part.values())) for part in parts])
@@ -36,6 +40,29 @@ def diagnose(fitted: FittedState, lags: int, bds: bool, n_boot: int, seed: int) 
         values[:, columns[1::2]] = _bootstrapped(fitted, values[:, columns[::2]], n_boot, seed)
     table = fitted.data.by_column(values, list(parts[0]))
     return table if fitted.data.single else table.astype({"nobs": np.int64})
+
+
+def warn_of_few_lags(fitted: FittedState, lags: int) -> None:
+    if np.any(lags - _degrees_lost(fitted, lags) < 1):
+        mean = fitted.model.mean
+        warn(
+            f"The coefficients of {mean} use up all {lags} lags of the Ljung-Box test, so "
+            f"ljung_box_pvalue is NaN. Call diagnostics(lags={len(mean.p + mean.q) + LAGS}).",
+            JaxvolWarning,
+        )
+
+
+def _degrees_lost(fitted: FittedState, lags: int) -> Floats:
+    """Count the estimated ARMA coefficients within `lags` (Box and Pierce 1970), by series."""
+    model, estimator, estimates = fitted.model, fitted.estimator, fitted.estimates
+    orders = ("ar", model.mean.p), ("ma", model.mean.q)
+    names = [f"{kind}[{lag}]" for kind, order in orders for lag in order if lag <= lags]
+    count = sum(not set(model.copies(name)) <= set(estimator.fixed) for name in names)
+    # `jv.filter` estimates nothing.
+    estimated = (estimates.iterations > 0) | bool(estimator.first_step)
+    # Later rows bring the estimates' error back into the autocorrelations, in proportion.
+    later = estimates.nobs / np.maximum(fitted.as_estimated.nobs, 1) - 1
+    return count * estimated * np.clip(1 - later, 0, 1)
 
 
 def _bootstrapped(fitted: FittedState, observed: Floats, n_boot: int, seed: int) -> Floats:
@@ -55,7 +82,11 @@ def _bootstrapped(fitted: FittedState, observed: Floats, n_boot: int, seed: int)
 
 
 def residual_tests(
-    z: Floats, cdf: Callable[[Any], Floats], lags: int = 10, bds: bool = True
+    z: Floats,
+    cdf: Callable[[Any], Floats],
+    lags: int = LAGS,
+    bds: bool = True,
+    lost: Floats | int = 0,
 ) -> dict[str, Floats]:
     """Return each column of the table. Working memory is several times the size of `z`.
 
@@ -65,6 +96,7 @@ def residual_tests(
             result must broadcast against `z`.
         lags: For the Ljung-Box and ARCH-LM tests.
         bds: Whether to run the BDS tests, whose time grows with the square of the length.
+        lost: The degrees of freedom that each series' Ljung-Box test of `z` loses to estimation.
     """
     scored, rows = ~np.isnan(z), usable(z)
     counts = np.count_nonzero(scored, axis=1)
@@ -73,7 +105,7 @@ def residual_tests(
         np.sum(np.broadcast_to(cdf(cut), z.shape), axis=1, where=scored)[rows]
         for cut in goodness_of_fit.CUTS
     ]
-    z, lengths = z[rows], counts[rows]
+    z, lengths, lost = z[rows], counts[rows], np.broadcast_to(lost, len(z))[rows]
     # Whatever is undefined or overflows comes out as NaN, in its own series alone.
     with np.errstate(all="ignore"):
         skewness, kurtosis = goodness_of_fit.skewness_and_kurtosis(z, lengths)
@@ -81,8 +113,8 @@ def residual_tests(
         results = {
             "jarque_bera": goodness_of_fit.jarque_bera(skewness, kurtosis, lengths),
             "shapiro_wilk": goodness_of_fit.shapiro_wilk(z),
-            "ljung_box": serial_dependence.ljung_box(z, lengths, lags),
-            "ljung_box_squared": serial_dependence.ljung_box(squares, lengths, lags),
+            "ljung_box": serial_dependence.ljung_box(z, lengths, lags, lost),
+            "ljung_box_squared": serial_dependence.ljung_box_squared(squares, lengths, lags),
             "arch_lm": serial_dependence.arch_lm(squares, lengths, lags),
             **serial_dependence.sign_and_size_biases(z, lengths),
             "ks": goodness_of_fit.kolmogorov_smirnov(pit, lengths),

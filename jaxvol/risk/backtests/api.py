@@ -7,11 +7,12 @@ import numpy as np
 
 from jaxvol._util.ragged import left_packed, row_chunks
 from jaxvol._util.typing import Floats
-from jaxvol._util.validation import require_count, require_probability
+from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.align import align, tabulate, warn_of
 from jaxvol.data.dataset import Dataset, FrameOrSeries
 from jaxvol.risk.backtests.coverage import acceptance_range, coverage_table
-from jaxvol.risk.backtests.table import backtest_table
+from jaxvol.risk.backtests.exact_pvalues import exact_range, kupiec_pvalues
+from jaxvol.risk.backtests.table import PVALUES, backtest_table
 from jaxvol.risk.forecast_comparison import jointly_observed
 from jaxvol.warnings import SUSPECT_FACTOR, DataWarning, warn
 
@@ -20,7 +21,14 @@ _MAX_TAIL_LEVEL = 0.25
 
 
 def backtest(
-    returns: Any, var: Any, level: float, es: Any = None, *, n_boot: int = 0, seed: int = 0
+    returns: Any,
+    var: Any,
+    level: float,
+    es: Any = None,
+    *,
+    n_boot: int = 0,
+    seed: int = 0,
+    pvalue: str = "exact",
 ) -> FrameOrSeries:
     """Test forecasts of value at risk, and of expected shortfall, against the returns.
 
@@ -32,8 +40,10 @@ def backtest(
         var: Each day's VaR as a return, so negative, forecast before that day; or one number.
         level: The tail probability, such as 0.01.
         es: The expected shortfall at the same level, given like `var`.
-        n_boot: If not 0, the tests of violations get exact p-values from this many simulations.
-        seed: For those simulations.
+        n_boot: If not 0, the tests of violations get Monte Carlo p-values from this many draws.
+        seed: For those draws.
+        pvalue: Without `n_boot`, the tests of Kupiec and Christoffersen are "exact", or
+            "asymptotic", by the chi-square distribution.
 
     Returns:
         One row per series, or a Series for a single series.
@@ -46,9 +56,12 @@ def backtest(
     level = _tail_probability(level)
     n_boot = require_count("n_boot", n_boot, minimum=0)
     seed = require_count("seed", seed, minimum=0)
+    require_choice("pvalue", pvalue, PVALUES)
     given = {"returns": returns, "var": var} | ({} if es is None else {"es": es})
     dataset, (values, limits, *shortfalls) = align(given, optional=["es"])
-    table = backtest_table(values, limits, level, *shortfalls, n_boot=n_boot, seed=seed)
+    table = backtest_table(
+        values, limits, level, *shortfalls, n_boot=n_boot, seed=seed, pvalue=pvalue
+    )
 
     tested = table["nobs"] > 0
     warn_of(
@@ -100,15 +113,24 @@ def coverage(returns: Any, lower: Any, upper: Any, level: float) -> FrameOrSerie
     return tabulate(dataset, table)
 
 
-def kupiec_range(nobs: int, level: float) -> tuple[int, int]:
+def kupiec_range(nobs: int, level: float, *, pvalue: str = "asymptotic") -> tuple[int, int]:
     """Return the range of violations in `nobs` days that Kupiec's test accepts at 5%.
+
+    By default it is the published one, of the chi-square test. `pvalue="exact"` gives `backtest`'s.
 
     Examples:
         >>> kupiec_range(400, 0.05)
         (13, 29)
+        >>> kupiec_range(250, 0.01), kupiec_range(250, 0.01, pvalue="exact")
+        ((1, 6), (0, 6))
     """
-    low, high = acceptance_range(np.array([require_count("nobs", nobs)]), _tail_probability(level))
-    return int(low[0]), int(high[0])
+    nobs, level = require_count("nobs", nobs), _tail_probability(level)
+    require_choice("pvalue", pvalue, PVALUES)
+    if pvalue == "exact":
+        low, high = exact_range(kupiec_pvalues(nobs, level))
+    else:
+        (low,), (high,) = acceptance_range(np.array([nobs]), level)
+    return int(low), int(high)
 
 
 def warn_of_confidence(level: float) -> None:

@@ -31,12 +31,17 @@ def independence(hits: Hits) -> Floats:
     n01 = violations - hits.where(hits.day == 0).total() - n11
     n10 = violations - hits.where(hits.day == hits.nobs[hits.sequence] - 1).total() - n11
     n00 = np.maximum(hits.nobs - 1, 0) - n01 - n10 - n11
+    return markov_ratio(n00, n01, n10, n11)
+
+
+def markov_ratio(n00: Any, n01: Any, n10: Any, n11: Any) -> Floats:
+    """Return that ratio from the numbers of transitions, where 1 is a violation."""
     chain = _bernoulli_loglik(n01, n00) + _bernoulli_loglik(n11, n10)
     return np.maximum(2 * (chain - _bernoulli_loglik(n01 + n11, n00 + n10)), 0.0)
 
 
 def acceptance_range(nobs: Indices, level: float) -> tuple[Indices, Indices]:
-    """Return the minimum and maximum number of violations that Kupiec's test accepts at 5%."""
+    """Return the minimum and maximum number of violations that Kupiec's chi-square accepts."""
     lengths, inverse = np.unique(nobs, return_inverse=True)
     ends = np.empty((2, len(lengths)), np.int64)
     for i, length in enumerate(lengths):
@@ -71,15 +76,21 @@ def coverage_table(returns: Floats, lower: Floats, upper: Floats, level: float) 
     return {**counts, "rate": rate, "pvalue": _binomial_pvalues(misses, nobs, 1 - level)}
 
 
-def _binomial_pvalues(counts: Indices, nobs: Indices, rate: float) -> Floats:
-    """Return two-sided p-values: the total probability of counts no likelier than the observed."""
+def binomial_masses(nobs: int, rate: float) -> Floats:
+    """Return the probability of each count from 0 to `nobs`."""
     from scipy.special import gammaln
 
+    k = np.arange(nobs + 1)
+    log_factorials = gammaln(k + 1)
+    log_choose = log_factorials[-1] - log_factorials - log_factorials[::-1]
+    return np.exp(log_choose + k * np.log(rate) + (nobs - k) * np.log1p(-rate))
+
+
+def _binomial_pvalues(counts: Indices, nobs: Indices, rate: float) -> Floats:
+    """Return two-sided p-values: the total probability of counts no likelier than the observed."""
     pvalues = np.full(len(nobs), np.nan)
     for length in np.unique(nobs[nobs > 0]):
-        k, rows = np.arange(length + 1), nobs == length
-        log_choose = gammaln(length + 1) - gammaln(k + 1) - gammaln(length - k + 1)
-        masses = np.exp(log_choose + k * np.log(rate) + (length - k) * np.log1p(-rate))
+        masses, rows = binomial_masses(length, rate), nobs == length
         ascending = np.sort(masses)
         ranks = np.searchsorted(ascending, masses[counts[rows]] * _TIE_FACTOR, side="right")
         pvalues[rows] = np.minimum(ascending.cumsum()[ranks - 1], 1.0)

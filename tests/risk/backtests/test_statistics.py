@@ -59,7 +59,7 @@ def test_statistics_match_a_plain_loop(days, level, constant_var):
     rng = np.random.default_rng(1)
     for values in (returns, var):
         values[rng.random(values.shape) < 0.05] = np.nan
-    table = backtest_table(returns, var, level)
+    table = backtest_table(returns, var, level, pvalue="asymptotic")
     for i, known in enumerate(~np.isnan(returns + var)):
         for name, value in plain_statistics(returns[i, known], var[i, known], level).items():
             # Near 0 the chi-square p-value moves with the root of the statistic's rounding error.
@@ -72,8 +72,12 @@ def test_kupiecs_published_ranges():
     assert [kupiec_range(n, 0.01) for n in (100, 400, 800)] == [(0, 3), (1, 8), (4, 14)]
 
 
-def test_the_basel_zones_and_the_range_follow_the_count():
-    table = jv.backtest(np.where(np.arange(250)[:, None] < np.arange(12), -3.0, 1.0), -2.0, 0.01)
+@pytest.mark.parametrize("pvalue", ["exact", "asymptotic"])
+def test_the_basel_zones_and_the_range_follow_the_count(pvalue):
+    returns = np.where(np.arange(250)[:, None] < np.arange(12), -3.0, 1.0)
+    table = jv.backtest(returns, -2.0, 0.01, pvalue=pvalue)
+    ends = table.loc[0, ["kupiec_low", "kupiec_high"]]
+    assert tuple(ends) == kupiec_range(250, 0.01, pvalue=pvalue)
     assert table["traffic_light"].tolist() == ["green"] * 5 + ["yellow"] * 5 + ["red"] * 2
     accepted = table["violations"].between(table["kupiec_low"], table["kupiec_high"])
     assert accepted.tolist() == (table["kupiec_pvalue"] > 0.05).tolist()
