@@ -6,15 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.models import (
-    IGARCH,
-    BetaT,
-    ComponentGARCH,
-    ConstantVariance,
-    Normal,
-    SkewT,
-    StudentT,
-)
+from jaxvol.models import BetaT, ComponentGARCH, ConstantVariance, Normal, SkewT, StudentT
 from jaxvol.models.parameters import Part
 from jaxvol.models.variances.power import PowerVariance
 
@@ -61,9 +53,9 @@ class Restrictions:
 
     @property
     def integrated(self) -> bool:
-        """Whether the null sets the persistence to one, and the alternative does not."""
+        """Whether the null has a persistence of one, and the alternative is of another kind."""
         null, alternative = (each.model.variance for each in self._both)
-        return null.always_integrated and not isinstance(alternative, IGARCH | type(null))
+        return null.always_integrated and not isinstance(alternative, type(null))
 
     @cached_property
     def irregularity(self) -> str | None:
@@ -74,10 +66,10 @@ class Restrictions:
             return f"An extra component or regime is {_UNIDENTIFIED}"
         if {"ar", "ma"} <= _stems(self._added):
             return f"An extra pair of AR and MA roots may cancel, and is {_UNIDENTIFIED}"
+        if self.integrated:
+            return "The null has a unit root in the variance"
         if self._unidentified_variance:
             return f"Some of the variance's parameters are {_UNIDENTIFIED}"
-        if self.integrated:
-            return "The null has a unit root in the variance, whose estimate is biased downwards"
         return None
 
     @property
