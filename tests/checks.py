@@ -39,7 +39,7 @@ def dated_t_returns():
 
 def with_empty_text(table):
     """Undo the reading of a column of empty text as NaN."""
-    for name in table.columns.intersection(["flags", "flag_details", "at_bound"]):
+    for name in table.columns.intersection(["flags", "flag_details", "at_bound", "missing_errors"]):
         table[name] = ["" if pd.isna(text) else text for text in table[name]]
     return table
 

@@ -202,7 +202,7 @@ def command_line(subject):
     table = run("fit", "-m", subject.text, "--percent", "--save", "A.jaxvol")
     assert list(table) == list(expected.to_frame())
     assert table["status"].item() == expected.status.item()
-    numbers = table.columns.drop(["series", "status", "flags", "flag_details", "at_bound"])
+    numbers = expected.to_frame().select_dtypes("number").columns
     assert_allclose(table[numbers], expected.to_frame()[numbers], rtol=1e-9)
     table = run("forecast", "--fit", "A.jaxvol", "--percent", "--horizon", "2")
     assert_allclose(table["volatility"], expected.forecast(2).volatility.iloc[0], rtol=1e-9)

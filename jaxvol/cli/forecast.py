@@ -55,14 +55,13 @@ class Request:
         return range(self.horizon if self.last_step else 1, self.horizon + 1)
 
     def check(self) -> None:
-        from jaxvol._util.limits import require_path_steps
         from jaxvol._util.validation import require_probability
         from jaxvol.forecasting.predictive import ForecastSettings
+        from jaxvol.forecasting.simulated_paths import path_count
 
         require_probability("--level", self.level, "0.01 for the worst 1%")
         ForecastSettings(self.horizon, **self.options)
-        if self.paths is not None:
-            require_path_steps(self.paths, self.horizon)
+        path_count(self.paths, self.horizon)
 
 
 @command

@@ -19,6 +19,7 @@ from jaxvol.estimation.filtering import FilteredPaths
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.flags import bound_texts, estimate_flags, unexpected, unstable_filter
 from jaxvol.estimation.job import checkpoint_key
+from jaxvol.evaluation.rolling_diagnostics import diagnose_windows
 from jaxvol.evaluation.windows import Schedule, Windows
 from jaxvol.forecasting.var_es import RiskSpec, daily_risks
 from jaxvol.forecasting.var_es_methods import RiskMeasures
@@ -123,6 +124,10 @@ class Rolling(RiskMeasures):
         flags = taken(self._data_flags, windows.schedule.series) | self._refit_flags
         bounds = bound_texts(windows.job.estimator.bound_names, estimates.at_bound)
         return with_flags(table, flags, at_bound=bounds)
+
+    def diagnostics(self, lags: int = 10, bds: bool = True) -> FrameOrSeries:
+        """Return the tests of `Fit.diagnostics`, on the standardised residuals out of sample."""
+        return diagnose_windows(self._windows, self._estimates, lags, bds)
 
     def plot(
         self,

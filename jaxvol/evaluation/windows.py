@@ -75,6 +75,13 @@ class Windows:
     def rows(self, places: Indices) -> Indices:
         return self._days[self._packed.offsets[self.schedule.series] + places]
 
+    def part(self, series: slice) -> tuple["Windows", Indices]:
+        """Return the windows of some series, and their numbers among these."""
+        ids, start, end = self.schedule
+        rows = np.flatnonzero((ids >= series.start) & (ids < series.stop))
+        schedule = Schedule(ids[rows] - series.start, start[rows], end[rows])
+        return Windows(self.job.part(series), schedule), rows
+
     def samples(self) -> Iterator[Mask]:
         """Yield for each window the rows of the data that it holds."""
         for series, start, end in zip(*self.schedule, strict=True):

@@ -213,8 +213,11 @@ def monte_carlo(
         digests = manifest("monte_carlo", **{name: [x] for name, x in named.items()})
         own = {name: users_identity(named[name]) for name in ("designs", "estimators")}
         identities = {name: digest for name, digest in own.items() if digest}
-        calls = any(map(callable, [*methods.values(), *(x.model for x in processes.values())]))
-        return JobKey(digests, identities, settings_digest([processes, methods]) if calls else None)
+        calls = [*filter(callable, [*methods.values(), *(x.model for x in processes.values())])]
+        modules = (getattr(getattr(x, "func", x), "__module__", "") or "" for x in calls)
+        built_in = not identities and all(name.startswith("jaxvol.") for name in modules)
+        digest = settings_digest([processes, methods]) if calls else None
+        return JobKey(digests, identities, digest, built_in)
 
     with muted():
         works = [work(*cell) for cell in product(processes, lengths)]

@@ -41,8 +41,9 @@ class SimulatedPaths(NamedTuple):
 
 
 def path_count(n_paths: int | None, horizon: int, default: int = PATHS_FOR_TAILS) -> int:
-    """Return the number given, or else the default, or the most that a long horizon allows."""
-    count = min(default, MAX_PATH_STEPS // horizon) if n_paths is None else n_paths
+    """Return the number given, or else the default, which a very long horizon lowers."""
+    most = max(MAX_PATH_STEPS // horizon, PATHS_FOR_MOMENTS)
+    count = min(default, most) if n_paths is None else n_paths
     require_path_steps(count, horizon)
     return count
 

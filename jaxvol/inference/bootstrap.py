@@ -15,7 +15,7 @@ from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.forecast import Interval, warn_of_old_origins
 from jaxvol.forecasting.innovations import Innovations, ResampledInnovations
-from jaxvol.forecasting.simulated_paths import draw_rows, follow
+from jaxvol.forecasting.simulated_paths import cap_volatility, draw_rows, follow
 from jaxvol.inference.resampling import replicates
 from jaxvol.warnings import ConvergenceWarning, warn_of_series
 
@@ -110,6 +110,11 @@ class Bootstrap:
             for i in range(len(params))
         ]
         paths = follow(innovations, fitted, np.arange(len(params)), draws, each)
+        cap_volatility(fitted.model, paths, draws)
+        if own.thin[0]:
+            probability, rng = own.trade_probability[0, -1], np.random.default_rng(self._seed)
+            paths.returns[rng.random(paths.returns.shape) > probability] = 0.0
+            paths.volatility[:] *= np.sqrt(probability)
         return np.swapaxes(paths[:2], 2, 3).reshape(2, -1, len(regressors))
 
     def _usable(self) -> Iterator[tuple[int, Floats]]:

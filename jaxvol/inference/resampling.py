@@ -9,6 +9,7 @@ import pandas as pd
 from jaxvol._util.ragged import own_generator
 from jaxvol._util.typing import Floats, Indices, Scalars
 from jaxvol.data.dataset import Dataset
+from jaxvol.data.zeros import without_zeros
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.user_params import ParamValues
@@ -43,7 +44,7 @@ class Replicates:
 
     def refit(self, fitted: FittedState, with_covariance: bool = False) -> FittedState:
         """Fit them from scratch as `fitted` was fitted. It must have the same sample."""
-        data = fitted.in_sample.take(self.series)
+        data = _trades(fitted, self.series)
         scored = data.after_first(fitted.model.mean.hold_back)
         data.values[scored] = self.returns
         if self.ranges is not None and fitted.model.variance.reads_range:
@@ -66,7 +67,7 @@ def replicates(
         positions, numbers = np.divmod(np.arange(chunk.start, chunk.stop), n_boot)
         ids, rows, constants = series[positions], [], []
         for i in np.unique(ids).tolist():
-            y, x, start = _initial_conditions(data.take(slice(i, i + 1)), fitted, i)
+            y, x, start = _initial_conditions(_trades(fitted, np.array([i])), fitted, i)
             for number in numbers[ids == i].tolist():
                 rng = own_generator(y, seed, number)
                 drawn = innovations.draw(i, rng, len(x))
@@ -81,13 +82,21 @@ def replicates(
         yield Replicates(ids, numbers, returns, ranges)
 
 
+def _trades(fitted: FittedState, series: Indices) -> Dataset:
+    """Return a copy of some series' rows that were fitted, without the days of no trade."""
+    data, presample = fitted.in_sample.take(series), fitted.model.mean.hold_back
+    return without_zeros(data, fitted.thin[series], presample)
+
+
 def _initial_conditions(
     data: Dataset, fitted: FittedState, series: int
 ) -> tuple[Floats, Floats, Floats]:
     """Return a series' returns, the regressors after its presample, and its starting constants."""
     first, present = fitted.model.mean.hold_back, ~np.isnan(data.values[0])
     y = data.values[0, present]
-    residuals = (data.values[0] - fitted.paths.mean[series, : len(present)])[present][first:]
+    residuals = (data.values[0] - fitted.model_paths().mean[series, : len(present)])[present][
+        first:
+    ]
     return y, data.regressors[present][first:], np.append(y[:first], np.mean(residuals**2))
 
 

@@ -33,6 +33,10 @@ _START_AFRESH = "Name another folder, or delete this one to start afresh."
 ChunkResult = Any
 
 
+def _job_digest(manifest: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(manifest, sort_keys=True).encode()).hexdigest()
+
+
 class Checkpoint:
     """`unproven` says that the key cannot tell whether the user's code is still the same."""
 
@@ -50,14 +54,13 @@ class Checkpoint:
         if names and _MANIFEST not in names:
             problem = "the folder holds other files. Give a checkpoint a new or empty folder."
             raise file_error(self._folder, problem)
+        self._key = key
         if not names:
-            new = {"format": FORMAT, "version": FORMAT_VERSION, "work": key.digests}
-            new |= {"identities": key.identities, "settings": key.settings, "tracer": tracer()}
             # Of two jobs that start together, one writes it, and both then check it.
             with creating(self._folder / _MANIFEST) as temporary:
-                temporary.write_text(json.dumps(new, indent=1), encoding="utf-8")
+                self._write_manifest(temporary)
         manifest = self._read_manifest()
-        self._job = hashlib.sha256(json.dumps(manifest, sort_keys=True).encode()).hexdigest()
+        self._job = _job_digest(manifest)
         self._chunks_may_be_unsigned = "tracer" not in manifest
         comparable = manifest.get("tracer") == tracer()
         self._require_same(key, manifest["work"], manifest["identities"] if comparable else None)
@@ -105,6 +108,22 @@ class Checkpoint:
             )
             return None
         return whole if name == path.stem else None
+
+    def supersede(self) -> bool:
+        """Disown the chunks, if only a default of jaxvol's can have changed since an old release."""
+        if not (self._chunks_may_be_unsigned and self._key.built_in):
+            return False
+        with replacing(self._folder / _MANIFEST) as temporary:
+            self._write_manifest(temporary)
+        self._job, self._chunks_may_be_unsigned = _job_digest(self._read_manifest()), False
+        self._found.clear()
+        return True
+
+    def _write_manifest(self, path: Path) -> None:
+        key = self._key
+        new = {"format": FORMAT, "version": FORMAT_VERSION, "work": key.digests}
+        new |= {"identities": key.identities, "settings": key.settings, "tracer": tracer()}
+        path.write_text(json.dumps(new, indent=1), encoding="utf-8")
 
     def other_work(self, difference: str) -> ValueError:
         problem = f"this checkpoint is from other work, which differs in: {difference}."

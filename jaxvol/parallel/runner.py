@@ -169,7 +169,7 @@ def _recheck(store: Checkpoint, parts: Sequence[Work]) -> None:
                 same = same_logliks(saved, work.task(chunk)())
             else:
                 same = work.reproduces(chunk, saved, store.settings_changed)
-        if not same:
+        if not (same or store.supersede()):
             raise store.other_work("the results of your own model or estimator, when run again")
 
 

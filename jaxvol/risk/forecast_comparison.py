@@ -18,6 +18,7 @@ from jaxvol.data.table import read_table
 
 # Losses that agree to this fraction of their size differ only by rounding.
 _ROUNDING = 1e-12
+_BLOCKS, _LEVEL, _VARIANCE_RATIO = 6, 0.05, 2.0
 
 
 def jointly_observed(first: Floats, second: Floats) -> Mask:
@@ -164,6 +165,8 @@ def diebold_mariano(loss_a: Any, loss_b: Any, horizon: int = 1) -> FrameOrSeries
 
     Returns:
         One row per series: the statistic, negative where `a` is better, and its two-sided pvalue.
+        That is too small if the losses' difference is persistent. block_pvalue, from a t test of
+        the means of six blocks (Ibragimov and Müller, 2010), is then the safer one.
     """
     horizon = require_count("horizon", horizon)
     dataset, (first, second) = align({"loss_a": loss_a, "loss_b": loss_b})
@@ -173,7 +176,29 @@ def diebold_mariano(loss_a: Any, loss_b: Any, horizon: int = 1) -> FrameOrSeries
         np.isnan(statistic),
         f"nothing was tested: fewer than {horizon + 1} rows have both losses, or one is infinite.",
     )
-    return dataset.by_column(np.column_stack([statistic, pvalue]), ["statistic", "pvalue"])
+    by_blocks, block_pvalue = _block_test(first, second)
+    persistent = statistic**2 > _VARIANCE_RATIO * by_blocks**2
+    warn_of(
+        dataset,
+        persistent & (pvalue <= _LEVEL) & (block_pvalue > _LEVEL),
+        "the losses' difference is persistent, so pvalue is too small. Use block_pvalue.",
+    )
+    columns = {"statistic": statistic, "pvalue": pvalue, "block_pvalue": block_pvalue}
+    return dataset.by_column(np.column_stack([*columns.values()]), list(columns))
+
+
+def _block_test(loss_a: Floats, loss_b: Floats) -> tuple[Floats, Floats]:
+    """Return the t ratio of the mean differences in consecutive blocks, and its p-value."""
+    from scipy.special import stdtr
+
+    ratios = np.full(len(loss_a), np.nan)
+    with np.errstate(all="ignore"):
+        for series, known in enumerate(jointly_observed(loss_a, loss_b)):
+            if known.sum() >= _BLOCKS:
+                blocks = np.array_split(loss_a[series, known] - loss_b[series, known], _BLOCKS)
+                means = np.array([block.mean() for block in blocks])
+                ratios[series] = means.any() and means.mean() / means.std(ddof=1) * _BLOCKS**0.5
+    return ratios, 2 * stdtr(_BLOCKS - 1, -np.abs(ratios))
 
 
 def model_confidence_set(

@@ -31,7 +31,8 @@ _ABSOLUTE = ("ewma_abs(ls)", "taylor")
 _NO_MEAN = "zero+"
 _LOSSES = ["relative_rmse", "relative_mse_abs"]
 _RESIDUAL_TESTS = ["jarque_bera", "ljung_box", "ljung_box_squared", "joint_bias", "bds_2_1"]
-_SIGNIFICANCE = 0.05
+# The thesis uses the asymptotic test, at 5%.
+_KUPIEC_CRITICAL = 3.841
 
 
 def run(
@@ -193,7 +194,7 @@ def _violations(result: jv.Comparison) -> pd.DataFrame:
             tests = result.backtests.xs(("out", method, level), level=["sample", "method", "level"])
             violations = tests["violations"].where(tests["nobs"] > 0)
             table[f"{method}_{1 - level:.0%}"] = violations.astype("Int64")
-            table[f"{method}_passed"] += tests["kupiec_pvalue"] >= _SIGNIFICANCE
+            table[f"{method}_passed"] += tests["kupiec"] <= _KUPIEC_CRITICAL
             if method == "empirical":
                 table["gap"] += (violations - tests["expected"]).abs()
     return _unprefixed(table[[*table.filter(like="%"), *table.filter(like="passed"), "gap"]])

@@ -7,7 +7,7 @@ from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.models.model import Model
 
 # The widening sets in over these standard errors of beta, as fractions of its distance from 1.
-_ONSET, _LONGEST_DISTANCE = (0.2, 0.25), 0.2
+_ONSET, _LONGEST_DISTANCE = (0.25, 0.3), 0.2
 # From simulations of 500 returns with t innovations, in which the sandwich is noisy.
 _WIDENING_OF_BETA, _MAX_WIDENING = 1.3, 2.5
 

@@ -25,7 +25,8 @@ def test_ibm(data_dir):
 
 def test_dow_jones(data_dir):
     returns = jv.read_returns(data_dir / "djia_2001_2003.csv").squeeze()
-    row = jv.breaks.cusum(returns, demean=False)
+    with pytest.warns(jv.DataWarning, match="volatility is persistent"):
+        row = jv.breaks.cusum(returns, "kl", demean=False)
     assert row["statistic"] == pytest.approx(1.589, abs=5e-4)
     assert row["location"] == pd.Timestamp("2002-07-03")
     by_hand = jv.breaks.cusum(jv.fit(returns).std_residuals, lags=2, demean=False)

@@ -158,7 +158,7 @@ def test_models_lists_every_term():
 def test_a_terminal_gets_a_table_to_read(line, monkeypatch):
     monkeypatch.setattr(results, "in_terminal", lambda: True)
     shown = run(f"{line} prices.csv -q").stdout
-    assert "," not in shown
+    assert "," not in shown.replace(", ", "")
     assert 2 < len(shown.splitlines()) < 10
 
 

@@ -13,7 +13,7 @@ from tests.compatibility.stored import CHECKPOINTS, SAMPLES, contents, fits_to_s
 
 def main():
     warnings.simplefilter("ignore")
-    for folder in ("interface", "checkpoints-1", "fits-1"):
+    for folder in ("interface", "checkpoints-1", "fits-1", "fits-2"):
         (SAMPLES / folder).mkdir(parents=True, exist_ok=True)
     for name, part in PARTS.items():
         if not (path := SAMPLES / "interface" / f"{name}.json").exists():
@@ -27,7 +27,7 @@ def main():
             if name == "lbfgs":
                 (folder / ".optax").write_text(version("optax"))
     for name, fit in fits_to_save().items():
-        if not (path := SAMPLES / "fits-1" / f"{name}.jaxvol").exists():
+        if not (path := SAMPLES / f"fits-{1 + (name == 'thin')}" / f"{name}.jaxvol").exists():
             fit.save(path)
             contents(fit).to_csv(path.with_suffix(".csv"), index=False)
 

@@ -111,6 +111,7 @@ def fits_to_save():
     return {
         "integrated": jv.fit(growing),
         "regimes": jv.fit(switching, "markov(2)"),
+        "thin": jv.fit(exact_returns().where(exact_returns() % 3 > 0, 0)),
         "ranges": jv.fit(exact_returns(), "parkinson(1)", high=high, low=0 * high + 99),
         "own_model": jv.fit(exact_returns()[:100], OWN_MODEL).update(exact_returns()[100:]),
     }

@@ -56,8 +56,25 @@ def test_the_comparison_of_arguments_tells_additions_from_breaks(new, accepted):
     assert accepts_old_calls("a, b=1, *, c=2", new) is accepted
 
 
+# Released defaults that gave wrong results, and what they became.
+MENDED_DEFAULTS = {
+    "n_paths=5000": "n_paths=None",
+    "method='kl'": "method=None",
+    "kind='nid'": "kind='robust'",
+}
+
+
+def mended(name, arguments):
+    for old, new in (
+        MENDED_DEFAULTS.items() if arguments and "QuantileFit.forecast" not in name else ()
+    ):
+        arguments = arguments.replace(old, new)
+    return arguments
+
+
 def test_names_and_arguments_stay():
-    now, then = interface.signatures(), released("signatures")
+    now = interface.signatures()
+    then = {name: mended(name, old) for name, old in released("signatures").items()}
     assert sorted(then.keys() - now.keys()) == []
     called = {name: old for name, old in then.items() if old is not None}
     assert [name for name, old in called.items() if not accepts_old_calls(old, now[name])] == []

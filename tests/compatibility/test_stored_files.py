@@ -30,7 +30,8 @@ def test_checkpoints_of_format_version_1_resume(name, tmp_path):
         pytest.skip("the sample's digest of the optimiser is that of another version of optax")
     missing, computed = len(list(folder.glob("*.npz"))), Counting()
     found = CHECKPOINTS[name](checkpoint=folder, executor=computed, chunk_size=2)
-    assert len(computed.sizes) == missing > 0
+    # That sample holds results of a default test that has changed, so none of it may be mixed in.
+    assert len(computed.sizes) == missing * (1 + (name == "monte_carlo_objects")) > 0
     assert_frame_equal(found, CHECKPOINTS[name](), rtol=1e-4, atol=1e-6)
 
 
@@ -43,6 +44,8 @@ def test_fits_of_format_version_1_open_whole(name):
     # Flags may be added, but none is lost.
     for now, then in zip(found["flags"], expected.pop("flags"), strict=True):
         assert pd.isna(then) or then in now
+    if name == "own_model":  # Its second step was simulated, from other draws.
+        assert_allclose(found["forecast 2"], expected.pop("forecast 2"), rtol=0.01)
     assert_frame_equal(found[expected.columns], expected, rtol=1e-10, atol=0)
 
 
@@ -53,7 +56,17 @@ def test_a_fit_of_format_version_1_with_regressors_opens():
     assert list(fit.at_bound) == expected["at_bound"]
     assert_allclose(fit.std_errors(), np.array(expected["std_errors"], float), rtol=1e-12)
     forecast = fit.forecast(2, x=[1, 0])
-    assert_allclose(forecast.quantile(0.05), np.array(expected["quantile"], float), rtol=1e-10)
+    # The release scaled the first step's distribution to the second.
+    first, second = np.array(expected["quantile"], float).T
+    assert_allclose(forecast.quantile(0.05)[1], first, rtol=1e-10)
+    assert_allclose(forecast.quantile(0.05)[2], second, rtol=0.02)
+
+
+def test_a_fit_of_format_version_2_opens_whole():
+    path = SAMPLES / "fits-2" / "thin.jaxvol"
+    found = pd.read_csv(io.StringIO(contents(jv.load(path)).to_csv(index=False)))
+    expected = pd.read_csv(path.with_suffix(".csv"))
+    assert_frame_equal(found[expected.columns], expected, rtol=1e-10, atol=0)
 
 
 def test_a_saved_bound_survives_a_change_of_its_wording(monkeypatch, tmp_path):

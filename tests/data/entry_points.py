@@ -125,7 +125,7 @@ ENTRY_POINTS = {
     "loglik(y)": EntryPoint(R[["a"]], lambda t: jv.loglik("garch", PARAMS, t)),
     "breaks.cusum(data)": EntryPoint(R, lambda t: jv.breaks.cusum(t)),
     "breaks.cusum_path(data)": EntryPoint(R, lambda t: jv.breaks.cusum_path(t)),
-    "breaks.icss(data)": EntryPoint(R.mul(np.repeat([1, 3], 150), axis=0), jv.breaks.icss),
+    "breaks.icss(data)": EntryPoint(R.mul(np.repeat([1, 8], 150), axis=0), jv.breaks.icss),
     "breaks.segments(data)": EntryPoint(R, lambda t: jv.breaks.segments(t, BREAKS)),
     "breaks.dummies(data)": EntryPoint(R, lambda t: jv.breaks.dummies(t, BREAKS)["b"]),
     "breaks.plot(data)": EntryPoint(R, _plotted),

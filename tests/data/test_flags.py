@@ -84,7 +84,7 @@ def test_flags_reach_every_result(fit, tmp_path):
         "cusum": quietly(jv.breaks.cusum, panel)["flags"],
     }
     assert {key: each.to_dict() for key, each in found.items()} == dict.fromkeys(found, EXPECTED)
-    assert list(fit.to_frame())[-3:] == ["flags", "flag_details", "at_bound"]
+    assert list(fit.to_frame())[-4:-1] == ["flags", "flag_details", "at_bound"]
 
 
 def test_summaries_explain_each_flag(fit):

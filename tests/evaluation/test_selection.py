@@ -37,7 +37,7 @@ def test_candidates_share_a_sample():
 def test_a_series_that_nothing_fits_gets_one_warning_and_no_winner():
     with pytest.warns(jv.ConvergenceWarning, match="1 of 4 series") as caught:
         selection = jv.select(RETURNS.assign(flat=0.0), ["garch", "gjr"])
-    assert len(caught) == 1
+    assert len([each for each in caught if each.category is not jv.FlagWarning]) == 1
     assert list(selection.best.isna()) == [False, False, False, True]
 
 

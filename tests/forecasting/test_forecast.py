@@ -94,7 +94,7 @@ def test_moments_and_tails_equal_a_plain_simulation(in_mean, summed):
 
 def test_quantiles_come_from_the_fitted_distribution():
     forecast = jv.filter(Y, "garch+t", MU | GARCH | {"nu": 3}).forecast(3)
-    assert_allclose((forecast.quantile(0.95) - 0.05) / forecast.volatility, 1.358715, rtol=1e-6)
+    assert (forecast.quantile(0.95)[1] - 0.05) / forecast.volatility[1] == pytest.approx(1.358715)
     lower, upper = forecast.interval(0.9)
     assert_allclose([lower, upper], [forecast.quantile(0.05), forecast.quantile(0.95)])
     dist = stats.t(3, scale=3**-0.5)

@@ -76,6 +76,9 @@ def test_long_run_properties_equal_the_oracle(case):
     else:
         assert fit.half_life == (np.inf if persistence else 0.0)
     long_run = variance.long_run(case.params, dist)
+    if "egarch" in case.text:  # Its Jensen correction has a test of its own.
+        assert long_run < fit.unconditional_variance < 1.2 * long_run
+        return
     assert fit.unconditional_volatility**2 == pytest.approx(long_run, rel=1e-10)
 
 

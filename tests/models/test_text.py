@@ -164,7 +164,7 @@ def test_a_stray_letter_gets_the_name_meant(name, place):
         ("garch+stay(0.9)", "describe regimes"),
         ("gray+stay(90)", "stay must be a probability"),
         ("t(5)", "wrong number of arguments"),
-        ("garch(0,1)", "p must be at least 1"),
+        ("garch(0,0)", "p must be at least 1"),
         ("garch(1,-1)", "q must be at least 0"),
         ("garch(1.5,1)", "whole number"),
         ("garch(1,1", "cannot read"),

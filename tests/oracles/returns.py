@@ -53,3 +53,21 @@ def covered(fit, truth, *kind):
     """Return tau x coefficient: the share of series whose 95% interval holds the truth."""
     ends = fit.conf_int(0.95, *kind).to_numpy().reshape(-1, *np.shape(truth), 2)
     return np.mean((ends[..., 0] <= truth) & (truth <= ends[..., 1]), axis=0)
+
+
+def gjr_paths(params, variance, horizon, n_paths, seed):
+    """Return step x path of a GARCH or GJR, with normal or t errors, from tomorrow's variance."""
+    rng, nu, paths = np.random.default_rng(seed), params.get("nu"), np.empty((horizon, n_paths))
+    for row in paths:
+        z = rng.standard_t(nu, n_paths) * np.sqrt(1 - 2 / nu) if nu else rng.normal(size=n_paths)
+        e = np.sqrt(variance) * z
+        slope = params["alpha[1]"] + params.get("gamma[1]", 0) * (e < 0)
+        variance = params["omega"] + slope * e**2 + params["beta[1]"] * variance
+        row[:] = params["mu"] + e
+    return paths
+
+
+def tail_of(sample, level):
+    """Return the quantile, and the mean below it."""
+    quantile = np.quantile(sample, level)
+    return quantile, sample[sample <= quantile].mean()

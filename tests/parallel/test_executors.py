@@ -134,7 +134,7 @@ def test_bad_series_get_one_warning_from_all_chunks(returns):
     spoiled = returns.assign(S1=0.0, S30=0.0)
     with ThreadPoolExecutor(2) as pool:
         _, messages = with_warnings(lambda: jv.fit(spoiled, executor=pool, chunk_size=8))
-    assert len(messages) == 1
+    assert len([text for text in messages if "no_arch" not in text]) == 1
     assert "2 of 40 series ended as 'constant' (S1, S30)" in messages[0]
 
 

@@ -3,6 +3,7 @@
 import gc
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import threading
@@ -21,7 +22,7 @@ from jaxvol.parallel import checkpoints, clusters
 from jaxvol.parallel.runner import Runner, Work
 from tests.parallel.examples import DESIGN, TRUTH
 
-RETURNS = jv.simulate("garch", TRUTH, 300, 4, seed=0).returns
+RETURNS = jv.simulate("garch", TRUTH | {"alpha[1]": 0.3, "beta[1]": 0.5}, 800, 4, seed=0).returns
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc, /dev/full or fork")
 
 
@@ -55,7 +56,11 @@ def test_a_chunk_of_another_job_is_computed_again():
         assert jv.fit(RETURNS, checkpoint="work").params.equals(expected.params)
 
 
-def test_an_interrupt_in_a_garbage_collection_is_not_lost():
+def test_an_interrupt_in_a_garbage_collection_is_not_lost(request):
+    # A shell starts a background job with this signal ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
+
     def interrupt(*_):
         gc.callbacks.remove(interrupt)
         raise KeyboardInterrupt

@@ -100,7 +100,7 @@ def test_breaks(returns):
     assert_allclose(heights(figure, 1)[0], jv.breaks.cusum_path(shifted[NAME]).dropna())
     drawn = [line.get_xdata()[0] for line in figure.axes[0].lines[3:]]
     assert drawn == jv.breaks.icss(shifted[NAME])["location"].tolist() != []
-    assert "screen" in figure.axes[0].get_title("left")
+    assert "by score" in figure.axes[0].get_title("left")
 
 
 def test_quantile_coefficients(returns):

@@ -43,7 +43,7 @@ def fit_to_a_few(stocks):
 
 
 def far_below_arch(returns, text):
-    fit = jv.fit(returns, text, init="backcast")
+    fit = jv.fit(returns, text, init="backcast", zeros="keep")
     peer = {name: fit_with_arch(y.dropna(), text).loglikelihood for name, y in returns.items()}
     shortfall = pd.Series(peer) - fit.loglik
     return shortfall[~(shortfall <= 0.01)].to_dict()

@@ -6,6 +6,8 @@ import pytest
 from arch.bootstrap import MCS
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from scipy.signal import lfilter
+from scipy.stats import ttest_1samp
 
 import jaxvol as jv
 from jaxvol.risk import diebold_mariano, model_confidence_set
@@ -123,3 +125,13 @@ def test_independent_normal_losses_give_tukeys_range_test():
 def test_malformed_calls(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_persistent_difference_of_losses_is_warned_of_and_tested_by_blocks():
+    rng = np.random.default_rng(0)
+    differences = lfilter([1], [1, -0.95], rng.standard_normal((1200, 300)), axis=0)
+    with pytest.warns(jv.DataWarning, match="persistent"):
+        found = jv.risk.diebold_mariano(differences, 0 * differences)
+    expected = ttest_1samp(differences.reshape(6, 200, 300).mean(axis=1), 0).pvalue
+    np.testing.assert_allclose(found["block_pvalue"], expected)
+    assert (found["block_pvalue"] < 0.05).mean() < 0.08 < 0.5 < (found["pvalue"] < 0.05).mean()

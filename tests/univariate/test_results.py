@@ -173,7 +173,7 @@ def test_filter_fails_where_the_variance_turns_negative(table):
 def test_to_frame(fit):
     frame = fit.to_frame()
     with_errors = [column for name in NAMES for column in (name, f"{name}_se")]
-    texts = ["flags", "flag_details", "at_bound"]
+    texts = ["flags", "flag_details", "at_bound", "missing_errors"]
     assert list(frame) == ["series", "status", "nobs", "loglik", *with_errors, *texts]
     assert list(frame["series"]) == list(fit)
     assert_array_equal(frame[NAMES], fit.params)

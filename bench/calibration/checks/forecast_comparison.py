@@ -63,9 +63,9 @@ def _losses(panel: Panel, forecasts: Forecasts) -> list[Floats]:
     return [_qlike(_squares(panel), forecast) for forecast in forecasts(panel)]
 
 
-def _diebold_mariano(forecasts: Forecasts, panel: Panel) -> Outcome:
+def _diebold_mariano(forecasts: Forecasts, panel: Panel, column: str = "pvalue") -> Outcome:
     first, second = panel.shared(_losses, forecasts)
-    return rejections(jv.risk.diebold_mariano(first, second)["pvalue"])
+    return rejections(jv.risk.diebold_mariano(first, second)[column])
 
 
 def _confidence_set(forecasts: Forecasts, panel: Panel) -> Outcome:
@@ -82,6 +82,7 @@ CHECKS = [
         Check(f"{test}: {name}", partial(run, forecasts), applies=_typical, quick=False)
         for test, run in (
             ("diebold_mariano", _diebold_mariano),
+            ("diebold_mariano, by blocks", partial(_diebold_mariano, column="block_pvalue")),
             ("model_confidence_set", _confidence_set),
         )
         for name, forecasts in (

@@ -24,8 +24,7 @@ LAGS = 10
 def diagnose(fitted: FittedState, lags: int, bds: bool, n_boot: int, seed: int) -> FrameOrSeries:
     """Return the tests of a fit's standardised residuals, one row per series."""
     lags = require_count("lags", lags)
-    if not isinstance(bds, bool | np.bool_):
-        raise TypeError(f"bds must be True or False, not {bds!r}.")
+    require_switch(bds)
     if require_count("n_boot", n_boot, minimum=0) and not bds:
         raise ValueError("n_boot is for the BDS tests, which bds=False leaves out. Drop one.")
     warn_of_few_lags(fitted, lags)
@@ -40,6 +39,11 @@ def diagnose(fitted: FittedState, lags: int, bds: bool, n_boot: int, seed: int) 
         values[:, columns[1::2]] = _bootstrapped(fitted, values[:, columns[::2]], n_boot, seed)
     table = fitted.data.by_column(values, list(parts[0]))
     return table if fitted.data.single else table.astype({"nobs": np.int64})
+
+
+def require_switch(bds: bool) -> None:
+    if not isinstance(bds, bool | np.bool_):
+        raise TypeError(f"bds must be True or False, not {bds!r}.")
 
 
 def warn_of_few_lags(fitted: FittedState, lags: int) -> None:

@@ -180,18 +180,27 @@ def test_flipping_is_flagged_and_a_floor_prevents_it():
 
 @pytest.mark.filterwarnings("ignore::jaxvol.JaxvolWarning")
 @pytest.mark.parametrize("text", ["mixture(2)", "markov(2)", "zero+msgarch(2)", "gray", "swgarch"])
-def test_a_variance_that_collapses_onto_zeros_fails_and_spares_a_clean_series(text):
+def test_a_variance_that_collapses_onto_zeros_is_flagged_and_spares_a_clean_series(text):
     rng, y = np.random.default_rng(0), garch_series()
     stale = np.where(np.abs(np.arange(2000) - 1000) < 150, 0.0, y)
     table = pd.DataFrame({"scattered": np.where(rng.random(2000) < 0.35, 0.0, y), "stale": stale})
     table["clean"] = y
-    fit = jv.fit(table, text)
-    assert fit.status["stale"] == "failed"
+    fit = jv.fit(table, text, zeros="keep")
+    assert "weak" in fit.flags["stale"]
     assert fit.converged["clean"]
     # A spike would give each zero a log density of over 10.
-    gain = fit.loglik - jv.fit(table, fit.model.single).loglik
+    gain = fit.loglik - jv.fit(table, fit.model.single, zeros="keep").loglik
     assert gain["clean"] > 0
-    assert fit.status["scattered"] == "failed" or 0 <= gain["scattered"] < 10
+    assert -1e-6 <= gain["scattered"] < 10
+
+
+def test_noise_with_one_huge_day_is_flagged_and_no_worse_than_a_constant_variance():
+    y = np.random.default_rng(0).standard_normal((1000, 8))
+    y[500] = 20
+    fit = jv.fit(y, "markov(2)")
+    assert fit.converged.all()
+    assert fit.flags.str.contains("weak|flipping").all()
+    assert (fit.loglik >= jv.fit(y, "constvar").loglik - 1e-6).all()
 
 
 def test_a_quiet_regime_is_no_collapse():

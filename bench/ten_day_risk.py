@@ -1,0 +1,51 @@
+"""The error of the default ten-day VaR and expected shortfall, against a plain simulation."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+import jaxvol as jv
+from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
+from bench.machine import count
+from jaxvol.warnings import muted
+from tests.oracles.returns import gjr_paths, tail_of
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--file", type=Path, help=FILE_HELP)
+    parser.add_argument("--sample", type=count, default=100, help="(default: 100)")
+    parser.add_argument("--paths", type=count, default=2_000_000, help="(default: 2,000,000)")
+    options = parser.parse_args()
+    returns = percent_returns(choose_file(options.file))
+    returns = sample_of(returns.dropna(axis=1), options.sample)
+    print(
+        "| Model | Figure | Mean error | Root mean square | Reported error |\n" + "|---" * 5 + "|"
+    )
+    for model in ("gjr", "gjr+t"):
+        with muted():
+            fit = jv.fit(returns, model, zeros="keep")
+        ahead, truth = fit.forecast(10).cumulative, []
+        for seed, name in enumerate(fit):
+            paths = gjr_paths(
+                fit.params.loc[name], ahead.variance[1][name], 10, options.paths, seed
+            )
+            sums = paths.sum(axis=0)
+            truth.append((tail_of(sums, 0.01)[0], tail_of(sums, 0.025)[1]))
+        found = {
+            "1% VaR": (ahead.value_at_risk(0.01), ahead.simulation_error(0.01)[0]),
+            "2.5% ES": (ahead.expected_shortfall(0.025), ahead.simulation_error(0.025)[1]),
+        }
+        for (label, (figure, reported)), true in zip(
+            found.items(), np.transpose(truth), strict=True
+        ):
+            errors = np.array([figure[10] / true - 1, reported[10] / true])
+            actual, claimed = np.sqrt(np.mean(errors**2, axis=1))
+            print(
+                f"| `{model}` | {label} | {errors[0].mean():+.2%} | {actual:.2%} | {claimed:.2%} |"
+            )
+
+
+if __name__ == "__main__":
+    main()
