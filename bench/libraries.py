@@ -48,6 +48,7 @@ def fit_jaxvol(
             case.text,
             fixed=fixed,
             init="backcast",
+            zeros="keep",  # As the peers do.
             precision=precision,
             threads=threads,
             progress=False,
@@ -79,7 +80,7 @@ def evaluate_jaxvol(model: "jv.Model", returns: Any, params: Any) -> "jv.Fit":
     low, high = np.array([parameter.domain for parameter in model.parameters]).T
     valid = params.where((params > low) & (params < high))
     with warnings.catch_warnings(action="ignore", category=jv.JaxvolWarning):
-        return jv.filter(returns, model, valid, init="backcast", progress=False)
+        return jv.filter(returns, model, valid, init="backcast", zeros="keep", progress=False)
 
 
 def fit_arch(case: Case, returns: Floats) -> Outcome:

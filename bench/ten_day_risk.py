@@ -27,10 +27,8 @@ def main() -> None:
         with muted():
             fit = jv.fit(returns, model, zeros="keep")
         ahead, truth = fit.forecast(10).cumulative, []
-        for seed, name in enumerate(fit):
-            paths = gjr_paths(
-                fit.params.loc[name], ahead.variance[1][name], 10, options.paths, seed
-            )
+        for seed, (_, params) in enumerate(fit.params.iterrows()):
+            paths = gjr_paths(params, ahead.variance.iloc[seed, 0], 10, options.paths, seed)
             sums = paths.sum(axis=0)
             truth.append((tail_of(sums, 0.01)[0], tail_of(sums, 0.025)[1]))
         found = {

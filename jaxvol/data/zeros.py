@@ -106,4 +106,5 @@ def _share_of_trades(values: Floats, stop: int) -> float:
         elif values[row] == values[row]:
             zeros += run if run < STALE_RUN else 0
             trades, run = trades + 1, 0
+    zeros += run if run < STALE_RUN else 0
     return max(trades, 1) / max(trades + zeros, 1)

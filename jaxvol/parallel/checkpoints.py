@@ -110,7 +110,7 @@ class Checkpoint:
         return whole if name == path.stem else None
 
     def supersede(self) -> bool:
-        """Disown the chunks, if only a default of jaxvol's can have changed since an old release."""
+        """Disown an old release's chunks, if only a default of jaxvol's can have changed."""
         if not (self._chunks_may_be_unsigned and self._key.built_in):
             return False
         with replacing(self._folder / _MANIFEST) as temporary:

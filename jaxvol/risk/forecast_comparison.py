@@ -155,50 +155,53 @@ def _eliminate(losses: Floats, weights: Floats) -> Floats:
     return pvalues
 
 
-def diebold_mariano(loss_a: Any, loss_b: Any, horizon: int = 1) -> FrameOrSeries:
+def diebold_mariano(
+    loss_a: Any, loss_b: Any, horizon: int = 1, *, blocks: int | None = None
+) -> FrameOrSeries:
     """Test whether two forecasts have the same mean loss, with the small-sample correction.
 
     Args:
         loss_a, loss_b: Losses, dates x series or one series. Pandas objects are matched by
             label, and arrays by position.
         horizon: How many steps ahead the forecasts look, so how far their errors overlap.
+        blocks: Take instead a t test of the means of so many blocks, such as 6 (Ibragimov and
+            Müller, 2010). It is the safer if the losses' difference is persistent.
 
     Returns:
         One row per series: the statistic, negative where `a` is better, and its two-sided pvalue.
-        That is too small if the losses' difference is persistent. block_pvalue, from a t test of
-        the means of six blocks (Ibragimov and Müller, 2010), is then the safer one.
     """
     horizon = require_count("horizon", horizon)
     dataset, (first, second) = align({"loss_a": loss_a, "loss_b": loss_b})
-    statistic, pvalue = dm_test(first, second, horizon)
+    count = _BLOCKS if blocks is None else require_count("blocks", blocks, minimum=2)
+    by_blocks, block_pvalue = _block_test(first, second, count)
+    statistic, pvalue = (by_blocks, block_pvalue) if blocks else dm_test(first, second, horizon)
     warn_of(
         dataset,
         np.isnan(statistic),
-        f"nothing was tested: fewer than {horizon + 1} rows have both losses, or one is infinite.",
+        f"nothing was tested: fewer than {blocks or horizon + 1} rows have both losses, or one is infinite.",
     )
-    by_blocks, block_pvalue = _block_test(first, second)
     persistent = statistic**2 > _VARIANCE_RATIO * by_blocks**2
     warn_of(
         dataset,
         persistent & (pvalue <= _LEVEL) & (block_pvalue > _LEVEL),
-        "the losses' difference is persistent, so pvalue is too small. Use block_pvalue.",
+        "the losses' difference is persistent, so pvalue is too small. Pass blocks=6.",
     )
-    columns = {"statistic": statistic, "pvalue": pvalue, "block_pvalue": block_pvalue}
-    return dataset.by_column(np.column_stack([*columns.values()]), list(columns))
+    return dataset.by_column(np.column_stack([statistic, pvalue]), ["statistic", "pvalue"])
 
 
-def _block_test(loss_a: Floats, loss_b: Floats) -> tuple[Floats, Floats]:
+def _block_test(loss_a: Floats, loss_b: Floats, count: int) -> tuple[Floats, Floats]:
     """Return the t ratio of the mean differences in consecutive blocks, and its p-value."""
     from scipy.special import stdtr
 
     ratios = np.full(len(loss_a), np.nan)
     with np.errstate(all="ignore"):
         for series, known in enumerate(jointly_observed(loss_a, loss_b)):
-            if known.sum() >= _BLOCKS:
-                blocks = np.array_split(loss_a[series, known] - loss_b[series, known], _BLOCKS)
+            if known.sum() >= count:
+                blocks = np.array_split(loss_a[series, known] - loss_b[series, known], count)
                 means = np.array([block.mean() for block in blocks])
-                ratios[series] = means.any() and means.mean() / means.std(ddof=1) * _BLOCKS**0.5
-    return ratios, 2 * stdtr(_BLOCKS - 1, -np.abs(ratios))
+                means /= np.abs(means).max() or 1.0
+                ratios[series] = means.any() and means.mean() / means.std(ddof=1) * count**0.5
+    return ratios, 2 * stdtr(count - 1, -np.abs(ratios))
 
 
 def model_confidence_set(

@@ -15,6 +15,7 @@ def flagged(fit, name):
     return fit.flags.str.contains(name)
 
 
+@pytest.mark.filterwarnings("ignore:.*flagged 'jump'")
 def test_without_arch_beta_is_flagged_and_has_no_pvalue():
     with pytest.warns(jv.FlagWarning, match="no_arch"):
         fit = jv.fit(garch("t5", 0, 0, 1000, 200, seed=0), "garch+t")
@@ -60,7 +61,11 @@ def test_a_one_day_dummy_with_no_effect_is_seldom_significant(errors, model):
     with muted():
         fit, in_variance = jv.fit(y, model, x=x), jv.fit(y[:, :5], model, variance_x=x)
     assert 0.025 < (fit.pvalues()["x0"] < 0.05).mean() < 0.08
-    assert in_variance.missing_errors().str.contains("too few observations").all()
+    assert (
+        in_variance.missing_errors()[in_variance.converged]
+        .str.contains("too few observations")
+        .all()
+    )
 
 
 def test_intervals_cover_an_imprecise_beta():

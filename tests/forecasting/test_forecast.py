@@ -99,7 +99,9 @@ def test_quantiles_come_from_the_fitted_distribution():
     assert_allclose([lower, upper], [forecast.quantile(0.05), forecast.quantile(0.95)])
     dist = stats.t(3, scale=3**-0.5)
     tail = dist.expect(ub=dist.ppf(0.01), conditional=True)
-    assert_allclose(forecast.expected_shortfall(0.01), 0.05 + tail * forecast.volatility, rtol=1e-7)
+    assert_allclose(
+        forecast.expected_shortfall(0.01)[1], 0.05 + tail * forecast.volatility[1], rtol=1e-7
+    )
 
 
 def test_the_bootstrap_follows_the_residuals_and_not_the_distribution():

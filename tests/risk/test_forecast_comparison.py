@@ -132,6 +132,7 @@ def test_a_persistent_difference_of_losses_is_warned_of_and_tested_by_blocks():
     differences = lfilter([1], [1, -0.95], rng.standard_normal((1200, 300)), axis=0)
     with pytest.warns(jv.DataWarning, match="persistent"):
         found = jv.risk.diebold_mariano(differences, 0 * differences)
+    by_blocks = jv.risk.diebold_mariano(differences, 0 * differences, blocks=6)["pvalue"]
     expected = ttest_1samp(differences.reshape(6, 200, 300).mean(axis=1), 0).pvalue
-    np.testing.assert_allclose(found["block_pvalue"], expected)
-    assert (found["block_pvalue"] < 0.05).mean() < 0.08 < 0.5 < (found["pvalue"] < 0.05).mean()
+    np.testing.assert_allclose(by_blocks, expected)
+    assert (by_blocks < 0.05).mean() < 0.08 < 0.5 < (found["pvalue"] < 0.05).mean()

@@ -63,9 +63,9 @@ def _losses(panel: Panel, forecasts: Forecasts) -> list[Floats]:
     return [_qlike(_squares(panel), forecast) for forecast in forecasts(panel)]
 
 
-def _diebold_mariano(forecasts: Forecasts, panel: Panel, column: str = "pvalue") -> Outcome:
+def _diebold_mariano(forecasts: Forecasts, panel: Panel, blocks: int | None = None) -> Outcome:
     first, second = panel.shared(_losses, forecasts)
-    return rejections(jv.risk.diebold_mariano(first, second)[column])
+    return rejections(jv.risk.diebold_mariano(first, second, blocks=blocks)["pvalue"])
 
 
 def _confidence_set(forecasts: Forecasts, panel: Panel) -> Outcome:
@@ -82,7 +82,7 @@ CHECKS = [
         Check(f"{test}: {name}", partial(run, forecasts), applies=_typical, quick=False)
         for test, run in (
             ("diebold_mariano", _diebold_mariano),
-            ("diebold_mariano, by blocks", partial(_diebold_mariano, column="block_pvalue")),
+            ("diebold_mariano, blocks=6", partial(_diebold_mariano, blocks=6)),
             ("model_confidence_set", _confidence_set),
         )
         for name, forecasts in (

@@ -186,18 +186,20 @@ def test_a_variance_that_collapses_onto_zeros_is_flagged_and_spares_a_clean_seri
     table = pd.DataFrame({"scattered": np.where(rng.random(2000) < 0.35, 0.0, y), "stale": stale})
     table["clean"] = y
     fit = jv.fit(table, text, zeros="keep")
-    assert "weak" in fit.flags["stale"]
+    assert "zero_returns" in fit.flags["stale"]
     assert fit.converged["clean"]
     # A spike would give each zero a log density of over 10.
     gain = fit.loglik - jv.fit(table, fit.model.single, zeros="keep").loglik
     assert gain["clean"] > 0
     assert -1e-6 <= gain["scattered"] < 10
+    assert -1e-6 <= gain["stale"] < 10 * 299
 
 
 def test_noise_with_one_huge_day_is_flagged_and_no_worse_than_a_constant_variance():
     y = np.random.default_rng(0).standard_normal((1000, 8))
     y[500] = 20
-    fit = jv.fit(y, "markov(2)")
+    with pytest.warns(jv.RegimeWarning):
+        fit = jv.fit(y, "markov(2)")
     assert fit.converged.all()
     assert fit.flags.str.contains("weak|flipping").all()
     assert (fit.loglik >= jv.fit(y, "constvar").loglik - 1e-6).all()
