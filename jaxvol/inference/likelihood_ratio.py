@@ -112,6 +112,8 @@ def _require_same_sample(null: FittedState, alternative: FittedState) -> None:
         raise ValueError("An updated fit is no longer at its maximum. Call refit() on it first.")
     if not null.in_sample.names.equals(alternative.in_sample.names):
         raise ValueError("null_fit and alternative_fit must hold the same series, in one order.")
+    if not np.array_equal(null.thin, alternative.thin):
+        raise ValueError("One fit skips zeros that the other keeps. Give both the same zeros=.")
     samples = [(fitted.in_sample, fitted.model.mean.hold_back) for fitted in (null, alternative)]
     first, second = (data.values[data.after_first(lags)] for data, lags in samples)
     if not np.array_equal(first, second):

@@ -178,7 +178,8 @@ def diebold_mariano(
     warn_of(
         dataset,
         np.isnan(statistic),
-        f"nothing was tested: fewer than {blocks or horizon + 1} rows have both losses, or one is infinite.",
+        f"nothing was tested: fewer than {blocks or horizon + 1} rows have both losses, or one is "
+        "infinite.",
     )
     persistent = statistic**2 > _VARIANCE_RATIO * by_blocks**2
     warn_of(

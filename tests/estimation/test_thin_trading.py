@@ -107,3 +107,11 @@ def test_the_choice_can_be_made_by_hand():
     )
     with pytest.raises(ValueError, match="zeros must be"):
         jv.fit(y, zeros="drop")
+
+
+def test_a_likelihood_ratio_is_that_of_the_trades():
+    y = THIN[5].to_numpy()
+    found, expected = (jv.lr_test(jv.fit(x), jv.fit(x, "gjr")) for x in (y, y[y != 0]))
+    assert_allclose(found, expected, rtol=1e-6)
+    with pytest.raises(ValueError, match="the same zeros="):
+        jv.lr_test(jv.fit(y, zeros="keep"), jv.fit(y, "gjr"))
