@@ -14,20 +14,23 @@ from jaxvol.estimation.solvers.problem import Problem
 from jaxvol.estimation.solvers.starts import typical_size
 from jaxvol_kernels import Order
 
-# In least-squares standard errors.
-_HALF_WIDTH = 3.0
 _LEAST_EIGENVALUE = 1e-8
 
 
-def secant_matrices(problem: Problem, points: Floats, hessian: Floats) -> tuple[Floats, Floats]:
-    """Return the Hessian with secants for the location parameters, and the OPG beside the point."""
+def secant_matrices(
+    problem: Problem, points: Floats, hessian: Floats, half_width: float
+) -> tuple[Floats, Floats]:
+    """Return the Hessian with secants for the location parameters, and the OPG beside the point.
+
+    `half_width` is in least-squares standard errors.
+    """
     model, likelihood = problem.model, problem.space.likelihood
     of_mean = [parameter.name for parameter in model.mean.parameters]
     free = [parameter.name for parameter in likelihood.free]
     located = [i for i, name in enumerate(free) if name in of_mean or name.startswith("shift[")]
     if not located:
         return hessian, problem.engine.totals(likelihood, points, problem.panel, Order.OUTER).scores
-    steps = _steps(problem, points, [free[i] for i in located])
+    steps = half_width * _steps(problem, points, [free[i] for i in located])
     count, size = len(points), len(located)
     beside = np.tile(points[:, None, None], (1, 2, size, 1))
     beside[..., located] += np.stack([steps, -steps], axis=1)
@@ -47,7 +50,7 @@ def secant_matrices(problem: Problem, points: Floats, hessian: Floats) -> tuple[
 
 
 def _steps(problem: Problem, points: Floats, names: list[str]) -> Floats:
-    """Return series x step x parameter: the principal axes of the regressors, suitably long."""
+    """Return series x step x parameter: the regressors' principal axes, one error long."""
     mean, panel = problem.model.mean, problem.panel
     products = panel.lengths[:, None, None] * np.eye(len(names))
     linear = [p.name for p in mean.changed(in_mean=None).parameters]
@@ -62,4 +65,4 @@ def _steps(problem: Problem, points: Floats, names: list[str]) -> Floats:
     scale = diagonal_scale(products)
     sizes, axes = np.linalg.eigh(products / outer(scale, scale))
     steps = axes.mT / np.sqrt(np.maximum(sizes, _LEAST_EIGENVALUE))[:, :, None] / scale[:, None]
-    return _HALF_WIDTH * typical_size(problem)[:, None, None] * steps
+    return typical_size(problem)[:, None, None] * steps

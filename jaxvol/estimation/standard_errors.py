@@ -18,6 +18,8 @@ _PINNED_BY_A_CUSP = 0.05
 # In a smooth direction the Hessian and the scores' outer product are of like size. At a maximum,
 # only a cusp can hold the estimate in a direction that curves the wrong way.
 _CUSP_RATIOS = (0.0, 30.0)
+# Of the secants. On a curved ridge, such as cancelling roots make, a wide one may not be definite.
+_HALF_WIDTHS = (3.0, 1.0, 0.3, 0.03)
 
 
 def covariances_at(
@@ -36,9 +38,18 @@ def covariances_at(
             on_cusp[_cusps(_on(free, both), maximum)[0]] = True
         named = dict(zip(model.param_names, params.T, strict=True))
         among_cusps = on_cusp | (maximum & model.variance.erratic_hessian(named))
-        if len(rows := np.flatnonzero(among_cusps | (maximum & model.dist.erratic_hessian(named)))):
-            hessian[rows], beside = secant_matrices(problem.take(rows), points[rows], hessian[rows])
-            scores[among_cusps] = beside[among_cusps[rows]]
+        rows = np.flatnonzero(among_cusps | (maximum & model.dist.erratic_hessian(named)))
+        for half_width in _HALF_WIDTHS:
+            if not len(rows):
+                break
+            at = problem.take(rows), points[rows], hessian[rows]
+            hessian[rows], beside = secant_matrices(*at, half_width)
+            scores[rows[among_cusps[rows]]] = beside[among_cusps[rows]]
+            with np.errstate(all="ignore"):
+                _, free, both = _scaled(
+                    -hessian[rows], scores[rows], *(x[rows] for x in constraints)
+                )
+                rows = rows[~invert_definite(_on(free, both[0]))[1]]
     matrices = covariances(-hessian, scores, *constraints, jacobian, on_cusp)
     if model.n_regressors and model.variance.n_components == 1:
         by_hessian = matrices[:, 1].diagonal(axis1=1, axis2=2)
