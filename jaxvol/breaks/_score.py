@@ -22,8 +22,8 @@ from jaxvol.models.parameters import Params
 _BREAK_COUNTS = (1, 2, 4, 8)
 # From simulations at a persistence of 0.995, where the ratios together add under 1% to the size.
 _PENALTY_PER_BREAK, _PENALTY = 12.0, 4.0
-# From the same: short of a large sample, the statistic is too large by about this over its length.
-_FINITE_SAMPLE_BIAS, _LARGE_SAMPLE = 50.0, 2_500
+# From the same: short of a large sample, the statistic is too large by this over the root of T.
+_FINITE_SAMPLE_BIAS, _LARGE_SAMPLE = 4.0, 2_500
 _LARGEST_SIZE = 0.995
 
 
@@ -58,7 +58,9 @@ class ScoreTest:
         """Return the smaller of the scores' and the ratios' p-values, and the break dates."""
         from scipy.special import kolmogorov
 
-        bias = _FINITE_SAMPLE_BIAS * np.maximum(1 / np.maximum(lengths, 1) - 1 / _LARGE_SAMPLE, 0)
+        bias = _FINITE_SAMPLE_BIAS * np.maximum(
+            np.maximum(lengths, 1) ** -0.5 - _LARGE_SAMPLE**-0.5, 0
+        )
         pvalue = kolmogorov(statistic / (1 + bias))
         null = self.for_ratios.estimates(rows)
         if "mu" in self.for_ratios.estimator.likelihood.model.param_names:

@@ -19,7 +19,7 @@ from jaxvol.estimation.standard_errors import COVARIANCE_KINDS
 from jaxvol.forecasting.long_run import unconditional_variance
 from jaxvol.models.model import Model
 from jaxvol.univariate.missing_errors import missing_error_reasons
-from jaxvol.univariate.wald import unidentified, widening
+from jaxvol.univariate.wald import inflation, unidentified, widening
 
 
 class FitResult:
@@ -187,7 +187,8 @@ class FitResult:
         """Return two-sided p-values of the hypotheses that each parameter is zero.
 
         Like the intervals, they are NaN for the parameters that the flag `no_arch` or
-        `cancelling_roots` shows to be unidentified.
+        `cancelling_roots` shows to be unidentified. Where a bound holds one side of GJR's news at
+        zero, both take twice the "robust" error of gamma.
         """
         from scipy.special import ndtr  # Slow to import, and most runs never need it.
 
@@ -251,7 +252,8 @@ class FitResult:
             return np.sqrt(np.diagonal(self._covariances(kind), axis1=1, axis2=2))
 
     def _wald_errors(self, kind: str) -> Floats:
-        return np.where(unidentified(self._fitted), np.nan, self._std_errors(kind))
+        errors = self._std_errors(kind) * (inflation(self._fitted) if kind == "robust" else 1)
+        return np.where(unidentified(self._fitted), np.nan, errors)
 
     def _by_parameter(self, values: Floats) -> FrameOrSeries:
         return self._data.by_column(values, _labels(self._fitted.model.param_names).copy())

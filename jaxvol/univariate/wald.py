@@ -5,11 +5,14 @@ import numpy as np
 from jaxvol._util.typing import Floats, Mask
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.models.model import Model
+from jaxvol.models.variances.garch import GJR
 
 # The widening sets in over these standard errors of beta, as fractions of its distance from 1.
 _ONSET, _LONGEST_DISTANCE = (0.25, 0.3), 0.2
 # From simulations of 500 returns with t innovations, in which the sandwich is noisy.
-_WIDENING_OF_BETA, _MAX_WIDENING = 1.3, 2.5
+_WIDENING, _MAX_WIDENING = 1.3, 2.5
+# From simulations of symmetric returns, in which this gives the test of gamma its size.
+_WIDENING_ON_A_BOUND = 2.0
 
 
 def unidentified(fitted: FittedState) -> Mask:
@@ -21,6 +24,20 @@ def unidentified(fitted: FittedState) -> Mask:
     for flag in affected.keys() & flags.keys():
         found |= flags[flag].raised[:, None] & np.isin(model.param_names, affected[flag])
     return found
+
+
+def inflation(fitted: FittedState) -> Floats:
+    """Return series x parameter: factors on the errors that a bound makes too small for a test.
+
+    With one side of GJR's news held at zero, gamma carries the whole ARCH effect, and its error
+    given that bound leaves out how little is known of the other side.
+    """
+    model, factors = fitted.model, np.ones(fitted.estimates.params.shape)
+    for lag in model.variance.p if isinstance(model.variance, GJR) else ():
+        sides = f"alpha[{lag}] at its lower bound", f"alpha[{lag}] + gamma[{lag}] = 0"
+        held = fitted.estimates.at_bound[:, np.isin(fitted.bound_names, sides)].any(axis=1)
+        factors[held, model.param_names.index(f"gamma[{lag}]")] = _WIDENING_ON_A_BOUND
+    return factors
 
 
 def widening(
@@ -40,6 +57,6 @@ def widening(
         imprecision = np.fmax(relative, errors / _LONGEST_DISTANCE)[:, betas]
         logs = np.fmin(np.expm1(quantile * relative) / (quantile * relative), _MAX_WIDENING)
     weight = np.interp(np.nan_to_num(imprecision).max(axis=1, initial=0.0), _ONSET, (0, 1))[:, None]
-    below = np.where(betas, _WIDENING_OF_BETA * np.maximum(logs, 1), 1.0)
-    above = np.select([betas, positive], [_WIDENING_OF_BETA, np.maximum(logs, 1)], 1.0)
+    both = np.where(betas | (positive & np.equal(model.param_names, "omega")), _WIDENING, 1.0)
+    below, above = (both * np.where(side, np.maximum(logs, 1), 1.0) for side in (betas, positive))
     return 1 + weight * (below - 1), 1 + weight * (above - 1)

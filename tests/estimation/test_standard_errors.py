@@ -96,3 +96,11 @@ def test_every_missing_error_of_real_stocks_has_its_reason(data_dir, model):
         reasons = table["missing_errors"][name]
         assert bool(reasons) == row.any()
         assert reasons.startswith("all") or all(x[:-3] in reasons for x in row.index[row])
+
+
+def test_leverage_is_seldom_found_in_short_symmetric_series():
+    with muted():
+        pvalues = jv.fit(garch("normal", 0.05, 0.945, 500, 800, seed=0), "gjr").pvalues()[
+            "gamma[1]"
+        ]
+    assert 0.02 < (pvalues.dropna() < 0.05).mean() < 0.08

@@ -22,7 +22,13 @@ def _false_breaks(panel: Panel) -> Outcome:
 
 CHECKS = [
     Check("breaks.cusum", partial(_cusum, 1)),
-    Check("breaks.icss: false breaks per 100 series", _false_breaks, limits=(0, 0.15), quick=False),
+    Check(
+        "breaks.icss: false breaks per 100 series",
+        _false_breaks,
+        None,
+        limits=(0, 0.15),
+        quick=False,
+    ),
     *(
         power(
             f"breaks.cusum, power: variance times {factor}",
