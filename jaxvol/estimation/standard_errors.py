@@ -47,7 +47,10 @@ def covariances_at(
             scores[rows[among_cusps[rows]]] = beside[among_cusps[rows]]
             with np.errstate(all="ignore"):
                 _, free, both = _scaled(
-                    -hessian[rows], scores[rows], *(x[rows] for x in constraints)
+                    -hessian[rows],
+                    scores[rows],
+                    constraints.normals[rows],
+                    constraints.active[rows],
                 )
                 rows = rows[~invert_definite(_on(free, both[0]))[1]]
     matrices = covariances(-hessian, scores, *constraints, jacobian, on_cusp)
