@@ -13,14 +13,15 @@ from scipy import stats
 import jaxvol as jv
 from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
 from bench.machine import count, describe_machine, pin
-from tests.oracles.diagnostics import BY_PERMUTATION, peer_tests, unit_t
+from tests.oracles.diagnostics import peer_tests, unit_t
 
 _LAGS = 10
 _TOLERANCE = 1e-8
 _LEGEND = """
 ms/series   warm wall time, from residuals in hand; jaxvol's is the median of its repeats
 ratio       the loop's time over jaxvol's, on the very same series
-difference  the largest relative one, over every statistic and every p-value defined alike"""
+difference  the largest relative one, over every statistic and p-value but those by permutation"""
+_BY_PERMUTATION = ["ljung_box_squared_pvalue", "arch_lm_pvalue"]
 
 
 def main() -> None:
@@ -81,7 +82,7 @@ def _time_loop(fit: jv.Fit, with_bds: bool) -> tuple[pd.DataFrame, float]:
 def _difference(found: pd.DataFrame, expected: pd.DataFrame) -> float:
     # The floor is for p-values that underflow.
     relative = (found - expected).abs() / expected.abs().clip(lower=1e-300)
-    return float(np.max(relative.drop(columns=BY_PERMUTATION).to_numpy()))
+    return float(np.max(relative.drop(columns=_BY_PERMUTATION).to_numpy()))
 
 
 if __name__ == "__main__":

@@ -118,7 +118,13 @@ class Fit(FitResult, RiskMeasures):
         return self._data.by_column(1 / (1 - stays), self._regimes)
 
     def diagnostics(
-        self, lags: int = 10, bds: bool = True, *, n_boot: int = 0, seed: int = 0
+        self,
+        lags: int = 10,
+        bds: bool = True,
+        *,
+        n_boot: int = 0,
+        seed: int = 0,
+        permutation: bool = False,
     ) -> FrameOrSeries:
         """Test the standardised residuals: one row per series, with statistics and p-values.
 
@@ -126,8 +132,10 @@ class Fit(FitResult, RiskMeasures):
             lags: For the Ljung-Box and ARCH-LM tests.
             bds: Whether to run the BDS tests, whose time grows with the square of the length.
             n_boot, seed: Take their p-values from this many refitted simulations of each series.
+            permutation: Give the two tests of the squares permutation p-values throughout. By
+                default those replace only the chi-square ones that fat tails make too small.
         """
-        return diagnose(self._fitted, lags, bds, n_boot, seed)
+        return diagnose(self._fitted, lags, bds, n_boot, seed, bool(permutation))
 
     def bootstrap(
         self,

@@ -48,13 +48,13 @@ def test_the_compiled_solver_equals_its_python_to_the_bit(model, status, monkeyp
     """Python also checks every index, which the machine code does not."""
     noise = np.random.default_rng(0).standard_t(3, 300)
     data = np.column_stack([garch_series(1, 300), noise, np.where(noise > 0, noise, 0.0)])
-    expected = jv.fit(data, model)
+    expected = jv.fit(data, model, zeros="keep")
 
     def interpreted(function, first):
         return np.errstate(all="ignore")(lambda a, b: function(first, a, b))
 
     monkeypatch.setattr(newton, "compiled", interpreted)
-    assert_identical(jv.fit(data, model), expected)
+    assert_identical(jv.fit(data, model, zeros="keep"), expected)
     assert status in set(expected.status)
 
 

@@ -10,6 +10,7 @@ from jaxvol.inference.diagnostics.permutation_tail import portmanteau_pvalues
 from jaxvol.inference.diagnostics.residuals import TestResult, chi_square_test, usable, without_gaps
 
 _BIASES = ("sign_bias", "negative_size_bias", "positive_size_bias")
+_SIGNIFICANT, _DECISIVE = 0.05, 1e-6
 _CELLS_PER_BLOCK = 100_000
 
 
@@ -28,16 +29,19 @@ def ljung_box(values: Floats, lengths: Indices, lags: int, lost: Floats | int = 
     return chi_square_test(lengths * (lengths + 2) * terms.sum(axis=1), degrees)
 
 
-def ljung_box_squared(squares: Floats, lengths: Indices, lags: int) -> TestResult:
-    statistic = ljung_box(squares, lengths, lags).statistic
-    return TestResult(statistic, portmanteau_pvalues(statistic, squares, lags))
+def by_permutation(
+    result: TestResult, squares: Floats, lags: int, always: bool = True
+) -> TestResult:
+    """Replace a test's chi-square p-value, `always` or where fat tails make it mislead."""
+    usual, permuted = result.pvalue, portmanteau_pvalues(result.statistic, squares, lags)
+    misleads = (usual < _SIGNIFICANT) & (permuted > np.maximum(2 * usual, _DECISIVE))
+    return result._replace(pvalue=np.where(always | misleads, permuted, usual))
 
 
 def arch_lm(squares: Floats, lengths: Indices, lags: int) -> TestResult:
     """Return T R^2 from the squares' regression on their own lags."""
     r_squared = np.array([_r_squared(series, lags) for series in without_gaps(squares)])
-    statistic = (lengths - lags) * r_squared
-    return TestResult(statistic, portmanteau_pvalues(statistic, squares, lags))
+    return chi_square_test((lengths - lags) * r_squared, lags)
 
 
 def sign_and_size_biases(z: Floats, lengths: Indices) -> dict[str, TestResult]:

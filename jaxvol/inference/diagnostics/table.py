@@ -21,7 +21,9 @@ from jaxvol.warnings import JaxvolWarning, warn
 LAGS = 10
 
 
-def diagnose(fitted: FittedState, lags: int, bds: bool, n_boot: int, seed: int) -> FrameOrSeries:
+def diagnose(
+    fitted: FittedState, lags: int, bds: bool, n_boot: int, seed: int, permutation: bool
+) -> FrameOrSeries:
     """Return the tests of a fit's standardised residuals, one row per series."""
     lags = require_count("lags", lags)
     require_switch(bds)
@@ -30,7 +32,9 @@ def diagnose(fitted: FittedState, lags: int, bds: bool, n_boot: int, seed: int) 
     warn_of_few_lags(fitted, lags)
     z, lost = fitted.std_residuals, _degrees_lost(fitted, lags)
     parts = [
-        residual_tests(z[rows], fitted_distribution(fitted, rows).cdf, lags, bds, lost[rows])
+        residual_tests(
+            z[rows], fitted_distribution(fitted, rows).cdf, lags, bds, lost[rows], permutation
+        )
         for rows in row_chunks(*z.shape)
     ]
     values = np.vstack([np.column_stack(list(part.values())) for part in parts])
@@ -91,6 +95,7 @@ def residual_tests(
     lags: int = LAGS,
     bds: bool = True,
     lost: Floats | int = 0,
+    permutation: bool = False,
 ) -> dict[str, Floats]:
     """Return each column of the table. Working memory is several times the size of `z`.
 
@@ -101,6 +106,7 @@ def residual_tests(
         lags: For the Ljung-Box and ARCH-LM tests.
         bds: Whether to run the BDS tests, whose time grows with the square of the length.
         lost: The degrees of freedom that each series' Ljung-Box test of `z` loses to estimation.
+        permutation: As in `Fit.diagnostics`.
     """
     scored, rows = ~np.isnan(z), usable(z)
     counts = np.count_nonzero(scored, axis=1)
@@ -118,13 +124,17 @@ def residual_tests(
             "jarque_bera": goodness_of_fit.jarque_bera(skewness, kurtosis, lengths),
             "shapiro_wilk": goodness_of_fit.shapiro_wilk(z),
             "ljung_box": serial_dependence.ljung_box(z, lengths, lags, lost),
-            "ljung_box_squared": serial_dependence.ljung_box_squared(squares, lengths, lags),
+            "ljung_box_squared": serial_dependence.ljung_box(squares, lengths, lags),
             "arch_lm": serial_dependence.arch_lm(squares, lengths, lags),
             **serial_dependence.sign_and_size_biases(z, lengths),
             "ks": goodness_of_fit.kolmogorov_smirnov(pit, lengths),
             "chi_square": goodness_of_fit.binned_chi_square(z, lengths, expected_below),
             **(bds_tests(z) if bds else {}),
         }
+        for name in ("ljung_box_squared", "arch_lm"):
+            results[name] = serial_dependence.by_permutation(
+                results[name], squares, lags, permutation
+            )
     found = {"skewness": skewness, "kurtosis": kurtosis}
     for name, result in results.items():
         found[name], found[f"{name}_pvalue"] = result

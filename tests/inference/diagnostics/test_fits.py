@@ -8,7 +8,7 @@ from statsmodels.tsa.stattools import acf, pacf
 
 import jaxvol as jv
 from jaxvol._util import ragged
-from tests.oracles.diagnostics import BY_PERMUTATION, peer_tests, unit_t
+from tests.oracles.diagnostics import peer_tests, unit_t, with_permutation_pvalues
 from tests.univariate.examples import ragged_returns
 
 GOOD, BAD = ["whole", "late", "gappy"], ["empty", "flat"]
@@ -33,7 +33,7 @@ def residuals_and_dist(fit, name):
 def test_each_series_is_tested_against_its_own_distribution(fit):
     found = fit.diagnostics(lags=5)
     rows = [peer_tests(*residuals_and_dist(fit, name), 5, True, model_df=1) for name in GOOD]
-    expected = pd.DataFrame(rows, GOOD).assign(**found[BY_PERMUTATION])
+    expected = with_permutation_pvalues(pd.DataFrame(rows, GOOD), found)
     pd.testing.assert_frame_equal(found.loc[GOOD], expected, rtol=1e-9, atol=0)
     assert found.loc[BAD].drop(columns="nobs").isna().all(axis=None)
 

@@ -11,7 +11,7 @@ from bench.calibration.check import Panel
 from bench.calibration.designs import Design
 from bench.calibration.errors import NORMAL, T5
 from jaxvol.inference.diagnostics.permutation_tail import portmanteau_pvalues
-from jaxvol.inference.diagnostics.serial_dependence import arch_lm, ljung_box, ljung_box_squared
+from jaxvol.inference.diagnostics.serial_dependence import arch_lm, by_permutation, ljung_box
 from tests.checks import assert_size
 
 
@@ -47,15 +47,24 @@ def test_too_few_lags_give_a_reason_and_no_p_value():
     assert row.index[row.isna()].tolist() == ["ljung_box_pvalue"]
 
 
-@pytest.mark.parametrize("test", [ljung_box_squared, arch_lm])
+@pytest.mark.parametrize("test", [ljung_box, arch_lm])
 def test_fat_tails_do_not_pass_for_arch_effects(test):
     squares = T5.draw(np.random.default_rng(0), (4_000, 1_000)) ** 2
-    statistics, pvalues = test(squares, np.full(4_000, 1_000), 10)
+    statistics, pvalues = by_permutation(test(squares, np.full(4_000, 1_000), 10), squares, 10)
     assert np.mean(stats.chi2.sf(statistics, 10) <= 0.01) > 0.03
     for level in (0.05, 0.01):
         assert_size(pvalues, level)
+    default = by_permutation(test(squares, np.full(4_000, 1_000), 10), squares, 10, always=False)
+    assert np.mean(default.pvalue <= 0.001) < 0.005
     clustered = Panel(Design(T5, 1_000, 0.1, 0.85), 200).returns.to_numpy().T ** 2
-    assert np.mean(test(clustered, np.full(200, 1_000), 10).pvalue <= 0.05) > 0.85
+    found = by_permutation(test(clustered, np.full(200, 1_000), 10), clustered, 10)
+    assert np.mean(found.pvalue <= 0.05) > 0.85
+
+
+def test_a_fit_gives_permutation_p_values_on_request():
+    fit = jv.fit(arma_returns(1)[0], "arma(2,2)+garch")
+    usual, found = (fit.diagnostics(bds=False, permutation=x) for x in (False, True))
+    assert list(found.index[found != usual]) == ["ljung_box_squared_pvalue", "arch_lm_pvalue"]
 
 
 def test_the_p_value_is_near_that_of_permutations():

@@ -10,7 +10,7 @@ from statsmodels.stats.diagnostic import het_arch
 from jaxvol.inference.diagnostics.goodness_of_fit import kolmogorov_smirnov
 from jaxvol.inference.diagnostics.table import residual_tests
 from tests.checks import garch_series
-from tests.oracles.diagnostics import BY_PERMUTATION, peer_tests, unit_t
+from tests.oracles.diagnostics import peer_tests, unit_t, with_permutation_pvalues
 
 
 def table(z, cdf=stats.norm.cdf, **options):
@@ -33,7 +33,7 @@ def test_every_column_equals_the_peers(dist, lags):
     z = ragged_panel()
     expected = pd.DataFrame([peer_tests(row[~np.isnan(row)], dist, lags, True) for row in z])
     found = table(z, dist.cdf, lags=lags)
-    found[BY_PERMUTATION] = expected[BY_PERMUTATION]
+    expected = with_permutation_pvalues(expected, found)
     pd.testing.assert_frame_equal(found, expected.astype(float), rtol=1e-9, atol=0)
 
 
@@ -41,9 +41,6 @@ def test_a_long_series_equals_the_peers_without_a_warning():
     z = np.random.default_rng(1).standard_normal(30_000)
     expected = pd.Series(peer_tests(z, stats.norm, 10, False))
     found = table(z, bds=False).iloc[0]
-    # So long a sample with light tails is in the chi-square's limit.
-    assert_allclose(found[BY_PERMUTATION], expected[BY_PERMUTATION], atol=0.005)
-    found, expected = found.drop(BY_PERMUTATION), expected.drop(BY_PERMUTATION)
     pd.testing.assert_series_equal(found, expected, rtol=1e-9, atol=0, check_names=False)
 
 

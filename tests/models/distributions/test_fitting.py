@@ -42,7 +42,9 @@ def test_a_distribution_never_ends_below_one_that_it_nests(returns, dist, smalle
 @dirty_returns
 def test_a_component_that_collapses_onto_zeros_ends_on_its_bound():
     rng = np.random.default_rng(2)
-    fit = jv.fit(rng.normal(size=1000) * (rng.random(1000) > 0.3), "zero+constvar+nmix(2)")
+    fit = jv.fit(
+        rng.normal(size=1000) * (rng.random(1000) > 0.3), "zero+constvar+nmix(2)", zeros="keep"
+    )
     assert fit.status == "boundary"
     assert fit.params["variance[1]"] == 0.01
 
