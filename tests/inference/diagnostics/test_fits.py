@@ -33,7 +33,7 @@ def residuals_and_dist(fit, name):
 def test_each_series_is_tested_against_its_own_distribution(fit):
     found = fit.diagnostics(lags=5)
     rows = [peer_tests(*residuals_and_dist(fit, name), 5, True, model_df=1) for name in GOOD]
-    expected = with_permutation_pvalues(pd.DataFrame(rows, GOOD), found)
+    expected = with_permutation_pvalues(pd.DataFrame(rows, GOOD), found.loc[GOOD])
     pd.testing.assert_frame_equal(found.loc[GOOD], expected, rtol=1e-9, atol=0)
     assert found.loc[BAD].drop(columns="nobs").isna().all(axis=None)
 
