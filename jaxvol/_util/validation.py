@@ -34,3 +34,10 @@ def require_probability(name: str, value: object, example: str = "0.95 for 95%")
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise ValueError(f"{name} must be between 0 and 1 ({example}), not {value!r}.")
     return float(value)
+
+
+def require_bool(name: str, value: object) -> None:
+    import numpy as np  # `jaxvol --help` loads this module, and must stay light.
+
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")

@@ -9,7 +9,7 @@ import numpy as np
 from jaxvol._util.ragged import leading, row_chunks
 from jaxvol._util.status import Status, Statuses
 from jaxvol._util.typing import Floats, Indices
-from jaxvol._util.validation import require_choice, require_count
+from jaxvol._util.validation import require_bool, require_choice, require_count
 from jaxvol.breaks._garch_null import GarchNull, resampled
 from jaxvol.breaks._score import ScoreTest
 from jaxvol.breaks._statistics import IID_METHODS, cusum_paths, date_breaks, standardised
@@ -70,8 +70,7 @@ class CusumTest:
         self.name = method = chosen_method(self.method, self.lags, pvalue, n_boot)
         require_choice("method", method, _PVALUES)
         require_choice("engine", self.engine, ENGINES)
-        if not isinstance(self.demean, bool | np.bool_):
-            raise TypeError(f"demean must be True or False, not {self.demean!r}.")
+        require_bool("demean", self.demean)
         for name, given in (("lags", self.lags), ("n_boot", n_boot)):
             if given is not None and method in (*IID_METHODS, "score"):
                 raise ValueError(f"{name} is for 'kl' and 'dpd'. Leave it out with {method!r}.")

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -177,8 +176,9 @@ class Estimator:
     def _mean_alone(self, fixed: tuple[str, ...] = ()) -> "Estimator":
         mean = self.likelihood.model.mean.changed(in_mean=None)
         likelihood = Likelihood(Model(ConstantVariance(), mean), "sample")
-        settings: dict[str, Any] = {"constraints": "stationary", "zeros": "keep"}
-        return replace(self, likelihood=likelihood, fixed=fixed, **settings)
+        return replace(
+            self, likelihood=likelihood, fixed=fixed, constraints="stationary", zeros="keep"
+        )
 
     def _fit_mean(self, data: Dataset, values: Floats, fixed: tuple[str, ...]) -> Estimates:
         """Fit the mean by least squares. The last parameter is the residuals' variance."""

@@ -5,21 +5,21 @@ from typing import Any
 import numpy as np
 
 from jaxvol._util.typing import Floats, Mask
-from jaxvol._util.validation import require_count
+from jaxvol._util.validation import require_bool, require_count
 from jaxvol.data.dataset import FrameOrSeries
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.evaluation.windows import Windows
 from jaxvol.forecasting.strategy import fitted_distribution
 from jaxvol.inference.diagnostics.goodness_of_fit import CUTS
-from jaxvol.inference.diagnostics.table import require_switch, residual_tests
+from jaxvol.inference.diagnostics.table import labelled_tests, residual_tests
 from jaxvol.parallel.chunks import slices
 
 
 def diagnose_windows(windows: Windows, estimates: Estimates, lags: int, bds: bool) -> FrameOrSeries:
     """Test each residual against the distribution of the window that forecast it."""
     lags, data, parts = require_count("lags", lags), windows.job.data, []
-    require_switch(bds)
+    require_bool("bds", bds)
     for chunk in slices(len(data.names), (2 + len(CUTS)) * len(data.dates)):
         some, refits = windows.part(chunk)
         z, pit, *at_cuts = some.ahead(estimates.take(refits), 2 + len(CUTS), _transforms)[0]
@@ -29,9 +29,7 @@ def diagnose_windows(windows: Windows, estimates: Estimates, lags: int, bds: boo
             return pit if np.ndim(x) else known[x]
 
         parts.append(residual_tests(z, cdf, lags, bds))
-    values = np.vstack([np.column_stack(list(part.values())) for part in parts])
-    table = data.by_column(values, list(parts[0]))
-    return table if data.single else table.astype({"nobs": np.int64})
+    return labelled_tests(data, parts)
 
 
 def _transforms(fitted: FittedState) -> tuple[Floats, Mask]:

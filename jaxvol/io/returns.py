@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxvol._util.files import file_error
 from jaxvol._util.typing import Floats
-from jaxvol._util.validation import require_choice
+from jaxvol._util.validation import require_bool, require_choice
 from jaxvol.data.vocabulary import FIELDS
 from jaxvol.io import quality
 from jaxvol.io.folders import FileNames, read_all
@@ -57,7 +57,7 @@ def read_returns(
         OSError: If a file cannot be opened.
         ValueError: If its content is malformed or ambiguous.
     """
-    _require_switch("verbose", verbose)
+    require_bool("verbose", verbose)
     return returns_of(path, kind, percent, options, _tell if verbose else None, screen=True)
 
 
@@ -78,7 +78,7 @@ def read_prices(
     """
     if field is not None:
         require_choice("field", field, FIELDS)
-    _require_switch("verbose", verbose)
+    require_bool("verbose", verbose)
     checked = checked_options(options)
 
     def read(file: Path) -> pd.DataFrame:
@@ -158,12 +158,7 @@ def _tell(message: str) -> None:
 
 def require_kind(kind: str, percent: bool) -> None:
     require_choice("kind", kind, KINDS)
-    _require_switch("percent", percent)
-
-
-def _require_switch(name: str, value: object) -> None:
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    require_bool("percent", percent)
 
 
 def warn_of_percent(path: Path) -> None:

@@ -9,7 +9,7 @@ from jaxvol._util.flags import warn_of_flags, with_flags
 from jaxvol._util.ragged import hazen_quantiles, row_chunks
 from jaxvol._util.status import Status, Statuses, labelled, was_usable
 from jaxvol._util.typing import Floats, Indices
-from jaxvol._util.validation import require_count
+from jaxvol._util.validation import require_bool, require_count
 from jaxvol.data.align import warn_of
 from jaxvol.data.data_flags import data_flags, without_ended
 from jaxvol.data.dataset import Dataset, FrameOrSeries, labels_at
@@ -43,8 +43,7 @@ def describe(data: Any, lags: int = 10, *, robust: bool = True) -> FrameOrSeries
     True
     """
     lags = require_count("lags", lags)
-    if not isinstance(robust, bool | np.bool_):
-        raise TypeError(f"robust must be True or False, not {robust!r}.")
+    require_bool("robust", robust)
     dataset, fewest = Dataset.of(data), max(_MIN_VALUES, _VALUES_PER_LAG * lags)
     # A last missing row gives even an empty table something to reduce over.
     chunks = (dataset.values[rows] for rows in row_chunks(*dataset.shape))

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxvol._util.ragged import row_chunks
 from jaxvol._util.typing import Floats
-from jaxvol._util.validation import require_count
-from jaxvol.data.dataset import FrameOrSeries
+from jaxvol._util.validation import require_bool, require_count
+from jaxvol.data.dataset import Dataset, FrameOrSeries
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations
 from jaxvol.forecasting.strategy import fitted_distribution
@@ -26,7 +26,7 @@ def diagnose(
 ) -> FrameOrSeries:
     """Return the tests of a fit's standardised residuals, one row per series."""
     lags = require_count("lags", lags)
-    require_switch(bds)
+    require_bool("bds", bds)
     if require_count("n_boot", n_boot, minimum=0) and not bds:
         raise ValueError("n_boot is for the BDS tests, which bds=False leaves out. Drop one.")
     warn_of_few_lags(fitted, lags)
@@ -37,17 +37,20 @@ def diagnose(
         )
         for rows in row_chunks(*z.shape)
     ]
-    values = np.vstack([np.column_stack(list(part.values())) for part in parts])
+    table = labelled_tests(fitted.data, parts)
     if n_boot:
-        columns = np.array([i for i, name in enumerate(parts[0]) if name.startswith("bds")])
-        values[:, columns[1::2]] = _bootstrapped(fitted, values[:, columns[::2]], n_boot, seed)
-    table = fitted.data.by_column(values, list(parts[0]))
-    return table if fitted.data.single else table.astype({"nobs": np.int64})
+        names = [name for name in parts[0] if name.startswith("bds")]
+        observed = np.atleast_2d(table[names[::2]])
+        pvalues = _bootstrapped(fitted, observed, n_boot, seed)
+        table[names[1::2]] = pvalues[0] if fitted.data.single else pvalues
+    return table
 
 
-def require_switch(bds: bool) -> None:
-    if not isinstance(bds, bool | np.bool_):
-        raise TypeError(f"bds must be True or False, not {bds!r}.")
+def labelled_tests(data: Dataset, parts: list[dict[str, Floats]]) -> FrameOrSeries:
+    """Stack what `residual_tests` gave for each chunk of the series."""
+    values = np.vstack([np.column_stack(list(part.values())) for part in parts])
+    table = data.by_column(values, list(parts[0]))
+    return table if data.single else table.astype({"nobs": np.int64})
 
 
 def warn_of_few_lags(fitted: FittedState, lags: int) -> None:
