@@ -1,9 +1,7 @@
 """Time daily refits of GARCH-t on a moving window against a loop over arch, on one core."""
 
 import argparse
-import resource
 import statistics
-import sys
 import time
 import warnings
 from pathlib import Path
@@ -14,7 +12,7 @@ import pandas as pd
 import jaxvol as jv
 from bench.cases import TOLERANCE
 from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
-from bench.machine import count, describe_machine, pin
+from bench.machine import count, describe_machine, peak_megabytes, pin
 
 _MODEL, _WINDOW, _DAYS = "garch(1,1)+t", 1_000, 250
 
@@ -36,7 +34,7 @@ def main() -> None:
         rolled = _roll(returns, warm_start=True)
         volatility = rolled.volatility
         times.append(time.perf_counter() - started)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak = peak_megabytes()
     fits, seconds = len(rolled.params), statistics.median(times[1:])
     each, ratios = _loop_over_arch(returns, volatility, options.sample)
 
@@ -45,7 +43,7 @@ def main() -> None:
     print(
         f"{fits:,} fits of {_MODEL} with their forecasts, {rolled.converged.mean():.2%} converged\n"
         f"jaxvol  {seconds:8.1f} s ({times[0]:.1f} s with compilation), "
-        f"peak {peak / (2**20 if sys.platform == 'darwin' else 2**10):.0f} MB\n"
+        f"peak {peak:.0f} MB\n"
         f"arch    {each * fits:8.1f} s, from {options.sample} windows: {each * fits / seconds:.0f} "
         f"times as long. Its volatility differs by a median of {np.median(abs(ratios - 1)):.2%}.\n"
         f"Without warm starts: {time.perf_counter() - started:.1f} s, and a likelihood higher by "

@@ -22,6 +22,9 @@ OTHER_COUNTS = 10**12
 MAX_CELLS = 10**9
 # The steps of one series' paths, which are in memory together, with several arrays for each.
 MAX_PATH_STEPS = 10**8
+# One matrix then takes 0.8 GB, and its eigenvectors take minutes.
+MAX_SERIES_IN_COVARIANCE = 10_000
+MAX_SERIES_IN_FULL_LIKELIHOOD = 50
 
 
 def require_cells(**sizes: int) -> None:

@@ -32,6 +32,8 @@ _MOVED = {
     "report.summary": "univariate.summary",
     **{f"models.laws.{name}": f"models.distributions.{name}" for name in _DISTRIBUTIONS},
 }
+# Names that have left the successor of their module since.
+_SPLIT_OFF = {"api.fit": ("multivariate.loading", "load")}
 _PACKAGES = ("analysis", "analysis.diagnostics", "api", "models.laws")
 
 
@@ -49,6 +51,9 @@ class MovedModules:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        if new := _MOVED.get(module.__name__.removeprefix("jaxvol.")):
+        if new := _MOVED.get(old := module.__name__.removeprefix("jaxvol.")):
             names = vars(import_module(f"jaxvol.{new}"))
             vars(module).update({name: x for name, x in names.items() if name[0] != "_"})
+        if old in _SPLIT_OFF:
+            new, name = _SPLIT_OFF[old]
+            setattr(module, name, getattr(import_module(f"jaxvol.{new}"), name))

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 import jaxvol as jv
 from jaxvol.cli.console import status_counts
-from jaxvol.cli.inputs import Reader
+from jaxvol.cli.inputs import OptionalFiles, Reader
 from jaxvol.cli.options import (
     Level,
     Method,
@@ -19,6 +19,7 @@ from jaxvol.cli.options import (
     Threads,
     command,
     count,
+    limited_to,
 )
 from jaxvol.cli.results import Destination, by_series, require_any
 from jaxvol.warnings import muted, warn_of_series
@@ -69,10 +70,7 @@ def forecast(
     reader: Reader,
     destination: Destination,
     request: Request,
-    files: Annotated[
-        list[Path] | None,
-        Argument(help="Files of prices or returns. With --fit, they extend and revise its data."),
-    ] = None,
+    files: OptionalFiles = None,
     model: ModelToUse = None,
     saved: SavedFit = None,
     save: Save = None,
@@ -92,7 +90,6 @@ def forecast(
     jaxvol forecast prices.csv --fit nightly.jaxvol --save nightly.jaxvol -o tomorrow.csv
     """
     from jaxvol.io.writing import write_table
-    from jaxvol_kernels.threads import as_worker, usable_threads
 
     files = files or []
     if saved is None and not files:
@@ -105,12 +102,9 @@ def forecast(
     inputs = [*files, saved] if saved else files
     destination.check(inputs)
     destination.check(files, save)  # --save may replace the saved fit.
-    Destination(revisions).check(inputs)
-    if revisions and revisions.resolve() in [x.resolve() for x in (save, destination.file) if x]:
-        raise ValueError(f"--revisions names {revisions}, as another option does. Give it its own.")
+    destination.check_extra("--revisions", revisions, inputs, save)
 
-    cores = usable_threads(threads)
-    with as_worker(lambda: cores):
+    with limited_to(threads):
         if saved is None:
             fit = _fitted(files, model or "garch(1,1)", reader, destination, request)
         else:

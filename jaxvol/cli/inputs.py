@@ -22,6 +22,10 @@ Files = Annotated[
         "or - for standard input. Several are joined on their dates."
     ),
 ]
+OptionalFiles = Annotated[
+    list[Path] | None,
+    Argument(help="Files of prices or returns. With --fit, they extend and revise its data."),
+]
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,11 @@ class Reader(Verbosity):
 
         settings = self.kind, self.percent, self._read_options()
         return returns_of(files, *settings, self.tell, screen=False, kinds=kinds)
+
+    def weights(self, path: Path, names: "pd.Index") -> "pd.Series[float]":
+        from jaxvol.io.weights import read_weights_file
+
+        return read_weights_file(path, names, self._read_options().get("decimal"))
 
     def scan(self, files: list[Path], stack: bool) -> "Scan | pd.DataFrame":
         """Leave wide Parquet files on disk, and read any others."""

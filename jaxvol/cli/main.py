@@ -9,10 +9,12 @@ from jaxvol.cli.backtest import backtest
 from jaxvol.cli.breaks import breaks
 from jaxvol.cli.compare import compare
 from jaxvol.cli.console import plain_messages, show
+from jaxvol.cli.covariance import covariance
 from jaxvol.cli.demo import demo
 from jaxvol.cli.fit import fit
 from jaxvol.cli.forecast import forecast
 from jaxvol.cli.models import models
+from jaxvol.cli.portfolio import portfolio
 from jaxvol.cli.qar import qar
 from jaxvol.cli.report import report
 from jaxvol.cli.signals import exit_on_signals
@@ -26,7 +28,10 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-_COMMANDS = demo, fit, forecast, backtest, compare, breaks, qar, simulate, study, report, models
+_COMMANDS = (
+    *(demo, fit, forecast, covariance, portfolio, backtest, compare),
+    *(breaks, qar, simulate, study, report, models),
+)
 for command in _COMMANDS:
     app.command()(command)
 

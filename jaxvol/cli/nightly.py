@@ -11,13 +11,14 @@ from jaxvol.data.revisions import FileKind
 from jaxvol.data.row_dates import show_label
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.parallel.runner import Runner
-from jaxvol.univariate.result import Fit, load
+from jaxvol.univariate.result import Fit
+from jaxvol.univariate.storage import load_fit
 from jaxvol.univariate.updating import Revised, merge_and_revise
 from jaxvol.warnings import some_of, warn_of_series
 
 
 def as_panel(saved: Path) -> Fit:
-    fit = load(saved)
+    fit = Fit(load_fit(saved, None))
     return fit[list(fit)] if fit._data.single else fit
 
 
@@ -26,6 +27,18 @@ def updated(saved: Path, files: list[Path], reader: Reader, refit_every: int | N
     with ThreadPoolExecutor(1) as pool:  # Both spend much of their time outside Python.
         loading = pool.submit(as_panel, saved)
         returns, fit = reader.returns(files, kinds), loading.result()
+    return revised_by(fit, returns, kinds, files, reader, refit_every)
+
+
+def revised_by(
+    fit: Fit,
+    returns: pd.DataFrame,
+    kinds: set[str],
+    files: list[Path],
+    reader: Reader,
+    refit_every: int | None,
+) -> Fit:
+    """Carry a fit over the returns from these files, which held those `kinds` of data."""
     before = fit._fitted.latest
     _require_match(before, returns)
     inputs = reader.high_low(files, returns.columns, fit.model)

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, fields, is_dataclass
 from functools import wraps
 from pathlib import Path
@@ -52,6 +53,14 @@ class Verbosity:
     def tell(self, message: str) -> None:
         if not self.quiet:
             tell(message)
+
+
+def limited_to(threads: int | None) -> AbstractContextManager[object]:
+    """Return a context in which the kernels use at most so many threads."""
+    from jaxvol_kernels.threads import as_worker, usable_threads
+
+    cores = usable_threads(threads)
+    return as_worker(lambda: cores)
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:

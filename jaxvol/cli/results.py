@@ -45,6 +45,14 @@ class Destination(Verbosity):
             if self.file is not None and save.resolve() == self.file.resolve():
                 raise ValueError(f"--save and --output both name {save}. Give each its own file.")
 
+    def check_extra(
+        self, option: str, path: Path | None, inputs: Sequence[Path], save: Path | None = None
+    ) -> None:
+        """Likewise for the file of a further table."""
+        Destination(path).check(inputs)
+        if path and path.resolve() in [other.resolve() for other in (save, self.file) if other]:
+            raise ValueError(f"{option} names {path}, as another option does. Give it its own.")
+
     def require_room(
         self, n_rows: int, *, headings: Collection[object] = (), names: Collection[object] = ()
     ) -> None:

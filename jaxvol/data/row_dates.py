@@ -1,6 +1,7 @@
 """Finding the dates in labels of any type: timestamps, periods, `date` objects, text or numbers."""
 
 from contextlib import suppress
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,6 +87,27 @@ def split_levels(index: pd.MultiIndex) -> tuple[pd.DatetimeIndex | None, list[in
         ranks = pd.DataFrame(finer).groupby(list(finer), dropna=False).ngroup().to_numpy()
         dates = dates + pd.to_timedelta(ranks, unit="us")
     return dates, sorted(keys)
+
+
+def rows_up_to(name: str, label: Any, labels: pd.Index) -> int:
+    """Return the number of rows up to and including a label, or a date that need not be a row's."""
+    span = f"{show_label(labels[0])} to {show_label(labels[-1])}"
+    error = ValueError(f"{name} must be a date or row label from {span}, not {label!r}.")
+    dates, count = dates_in(labels).found, 0
+    try:
+        if isinstance(label, Real) or dates is None:
+            count = labels.get_slice_bound(label, "right") if label in labels else 0
+        elif isinstance(labels, pd.PeriodIndex) or isinstance(label, str):
+            index = labels if isinstance(labels, pd.PeriodIndex) else dates
+            if index.get_slice_bound(label, "left") < len(index):
+                count = index.get_slice_bound(label, "right")
+        elif (moment := pd.Timestamp(label)) <= dates[-1]:
+            count = dates.get_slice_bound(moment, "right")
+    except (KeyError, TypeError, ValueError):
+        raise error from None
+    if not count:
+        raise error
+    return int(count)
 
 
 def show_label(label: Any) -> str:

@@ -75,6 +75,17 @@ CHANGE_HEADINGS = frozenset(
         "returns logret logreturn dailyreturn var variação variación variation 涨跌幅 涨跌额 前日比"
     )
 )
+WEIGHT_HEADINGS = frozenset(
+    _words(
+        "weight weights wgt wt w allocation exposure marketvalue mktvalue value amount notional "
+        "position fraction percent share peso poids gewicht gewichtung valor valeur wert"
+    )
+)
+# Counts of securities, which are no weights until they are multiplied by a price.
+QUANTITY_HEADINGS = frozenset(
+    _words("shares quantity qty units contracts lots quantidade cantidad quantité stück anzahl")
+)
+TOTAL_LABELS = frozenset(_words("total sum totals summe gesamt"))
 # None of these is short enough to be a ticker.
 _SIZE = re.compile(
     "volume|marketcap|mktcap|marketval|capitali[sz]|turnover|openinterest|sharesout|^shrout$|"

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from jaxvol._util.typing import Floats, Indices, Mask, Scalars
 from jaxvol.data.dataset import Dataset
@@ -51,6 +52,11 @@ class FilteredPaths(NamedTuple):
 def mean_and_volatility(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
     mean, variance, _ = model.predict(params, state, row[1:])
     return mean, jnp.sqrt(variance)
+
+
+def flat_state(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
+    # A state may be empty, and the first output tells which days have one.
+    return jnp.zeros(()), *ravel_pytree(state)[0]
 
 
 class OutputBuffer(NamedTuple):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxvol._util.typing import Floats
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.solvers.problem import Solver
@@ -26,7 +26,7 @@ class Job(NamedTuple):
     def model(self) -> Model:
         return self.estimator.likelihood.model
 
-    def part(self, series: slice) -> "Job":
+    def part(self, series: Indices | slice) -> "Job":
         data, fixed, start = self.data.part(series), self.fixed[series], self.start.take(series)
         return self._replace(data=data, fixed=fixed, start=start)
 

@@ -1,11 +1,10 @@
 """The risk of the sum of several returns from each day on, simulated from that day's state."""
 
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
-from jaxvol._util.typing import Floats, Mask, Scalars
+from jaxvol._util.typing import Floats, Mask
 from jaxvol.estimation.bounded_filter import may_explode
+from jaxvol.estimation.filtering import flat_state
 from jaxvol.forecasting.sample_tails import sample_tail
 from jaxvol.forecasting.simulated_paths import (
     PathSimulator,
@@ -14,8 +13,6 @@ from jaxvol.forecasting.simulated_paths import (
     series_generators,
     trade_draws,
 )
-from jaxvol.models.model import Model, State
-from jaxvol.models.parameters import Params
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK
 from jaxvol_kernels import Order, Panel
 
@@ -35,7 +32,7 @@ def over_several_days(
     generators = series_generators(fitted.in_sample, simulator.seed)
     for series in np.flatnonzero(np.isfinite(fitted.estimates.params).all(axis=1)).tolist():
         alone = fitted.take(np.array([series]))
-        marks, *states = alone.outputs(_flat_state, later_only=later_only)[:, 0]
+        marks, *states = alone.outputs(flat_state, later_only=later_only)[:, 0]
         state, scored = np.reshape(states, (-1, days)).T, np.flatnonzero(marks == 0)
         rows, thin = simulator.rows(series, generators[series]), fitted.thin[series]
         uniforms = trade_draws(generators[series], horizon, n_paths) if thin else None
@@ -48,11 +45,6 @@ def over_several_days(
             sums = _sums(simulator, alone.estimates.params, state[chunk], rows, trades)
             values[series, chunk] = sample_tail(sums, level)[shortfall]
     return values
-
-
-def _flat_state(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
-    # A state may be empty, and the first output tells which days have one.
-    return jnp.zeros(()), *ravel_pytree(state)[0]
 
 
 def _sums(

@@ -97,7 +97,7 @@ class PathSimulator:
             return draw_rows(self.innovations, series, self.regressors, self.n_paths, rng)
         values = self.innovations.stratum_means(series, self.n_paths)
         drawn = stratified_draws(values, len(self.regressors), rng)
-        return _as_rows(self.fitted.model, drawn, self.regressors, rng)
+        return as_rows(self.fitted.model, drawn, self.regressors, rng)
 
     def _generators(self) -> list[np.random.Generator]:
         data = self.fitted.in_sample
@@ -170,10 +170,10 @@ def draw_rows(
     """
     rng, horizon = np.random.default_rng(seed), len(regressors)
     drawn = innovations.draw(series, rng, horizon * n_paths).reshape(horizon, n_paths)
-    return _as_rows(innovations.fitted.model, drawn, regressors, rng)
+    return as_rows(innovations.fitted.model, drawn, regressors, rng)
 
 
-def _as_rows(model: Model, drawn: Floats, regressors: Floats, rng: np.random.Generator) -> Floats:
+def as_rows(model: Model, drawn: Floats, regressors: Floats, rng: np.random.Generator) -> Floats:
     (horizon, n_paths), known = drawn.shape, 1 + regressors.shape[1]
     rows = np.empty((n_paths, horizon, known + model.n_noises))
     rows[:, :, 0], rows[:, :, 1:known] = drawn.T, regressors

@@ -48,7 +48,8 @@ class _SheetRows(Rows):
         return [row for row, text in enumerate(texts) if any(word in text for word in words)]
 
 
-def read_workbook(path: Path, content: bytes, options: ReadOptions) -> CellTable:
+def sheet_rows(path: Path, content: bytes, options: ReadOptions) -> tuple[Rows, list[str]]:
+    """Return the rows of the sheet with the table, and a note of that choice."""
     sheet, notes = _chosen_sheet(path, content, options.get("sheet"))
     skipped = options.get("skip_rows", 0)
     numbers = [n for n, row in enumerate(sheet, 1) if n > skipped and row.count("") < len(row)]
@@ -56,7 +57,11 @@ def read_workbook(path: Path, content: bytes, options: ReadOptions) -> CellTable
         raise file_error(path, "the sheet is empty. It needs a row of headings, then the data.")
     # A margin of empty columns would hide which column is the first.
     margin = min(next(i for i, cell in enumerate(sheet[n - 1]) if cell != "") for n in numbers)
-    source = _SheetRows(path, [sheet[number - 1][margin:] for number in numbers], numbers)
+    return _SheetRows(path, [sheet[number - 1][margin:] for number in numbers], numbers), notes
+
+
+def read_workbook(path: Path, content: bytes, options: ReadOptions) -> CellTable:
+    source, notes = sheet_rows(path, content, options)
     sections = find_sections(source, options.get("header_rows"))
     headings, heading_line = find_headings(source, sections)
     missing = missing_marks(source, sections, list(map(str, options.get("missing", ()))))
@@ -80,7 +85,7 @@ def read_workbook(path: Path, content: bytes, options: ReadOptions) -> CellTable
         len(sections.rows),
         options,
         missing=missing,
-        lines=[numbers[row] for row in sections.rows],
+        lines=[source.line_numbers[row] for row in sections.rows],
         heading_line=heading_line,
         typed_numbers=typed_numbers,
         notes=notes + sections.notes(),

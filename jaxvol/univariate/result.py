@@ -23,13 +23,12 @@ from jaxvol.inference.bootstrap import Bootstrap, bootstrap
 from jaxvol.inference.diagnostics.acf_qq import QQ, acf, pacf, qq
 from jaxvol.inference.diagnostics.cells import chi_square_cells
 from jaxvol.inference.diagnostics.table import diagnose
-from jaxvol.models.model import Model
 from jaxvol.models.regimes.model import as_regime_model
 from jaxvol.parallel.runner import Runner
 from jaxvol.risk.evt.tail import Tail, fit_tail
 from jaxvol.univariate.base_result import FitResult
 from jaxvol.univariate.plots import plot_fit
-from jaxvol.univariate.storage import load_fit, save_fit
+from jaxvol.univariate.storage import save_fit
 from jaxvol.univariate.summary import Summary, fit_html, summarise
 from jaxvol.univariate.updating import extend, merge_and_revise, warn_of_changes
 
@@ -267,14 +266,3 @@ class Fit(FitResult, RiskMeasures):
 
     def _risks(self, *specs: RiskSpec) -> tuple[list[Floats], Mask]:
         return daily_risks(self._fitted, specs)
-
-
-def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit:
-    """Read a saved fit.
-
-    Args:
-        path: A file from `Fit.save`.
-        model: The model, if it has a part that you wrote yourself: files hold no code. One that
-            computes something else than the model that was fitted is refused.
-    """
-    return Fit(load_fit(path, model))

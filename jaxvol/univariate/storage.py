@@ -1,22 +1,18 @@
-"""Saved fits: a zip archive of one JSON header and NumPy arrays, with no pickle.
+"""Saved fits.
 
 Only data and estimates are stored. The filter's state is recomputed from them, so that how a
 model arranges its state is no part of the format.
 """
 
-import json
 import os
 import zipfile
-import zlib
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from jaxvol._util.files import remove_abandoned_scratch, replacing
 from jaxvol._util.installation import tracer
 from jaxvol._util.stored_names import ESTIMATES
 from jaxvol.data.dataset import Dataset
@@ -26,21 +22,30 @@ from jaxvol.estimation.fitted_state import AsEstimated, FittedState
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.parameter_space import TARGET
 from jaxvol.models.model import Model, as_model
+from jaxvol.univariate.archive import (
+    new_archive,
+    new_member,
+    opened_archive,
+    read_array,
+    reading,
+    write_arrays,
+)
 from jaxvol.univariate.index_json import decode_index, encode_index
 from jaxvol.warnings import DataWarning, warn
-from jaxvol_kernels.panel import require_array
 
 FORMAT = "jaxvol fit"
 # Version 2 may skip zeros. A fit that does not is written as version 1, which more can read.
 FORMAT_VERSION = 2
 
-_HEADER = "header.json"
 _SERIES_PER_EXCEPTION = 10
-_ARCHIVE_ERRORS = zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError
-_DAMAGE = *_ARCHIVE_ERRORS, KeyError, TypeError, ValueError
 
 
 def save_fit(fitted: FittedState, path: str | os.PathLike[str]) -> None:
+    with new_archive(path, fit_header(fitted)) as archive:
+        write_fit(archive, fitted)
+
+
+def fit_header(fitted: FittedState) -> dict[str, Any]:
     data, estimator, model = fitted.data, fitted.estimator, fitted.model
     header = {
         "format": FORMAT,
@@ -64,6 +69,11 @@ def save_fit(fitted: FittedState, path: str | os.PathLike[str]) -> None:
     }
     if model._identity:
         header |= {"identity": model._identity, "tracer": tracer()}
+    return header
+
+
+def write_fit(archive: zipfile.ZipFile, fitted: FittedState) -> None:
+    data, model = fitted.data, fitted.model
     estimates = fitted.estimates.to_stored()
     arrays = {name: estimates[name] for name in _saved_estimates(model)}
     arrays["regressors"] = data.regressors
@@ -72,36 +82,26 @@ def save_fit(fitted: FittedState, path: str | os.PathLike[str]) -> None:
     arrays["estimated_nobs"], arrays["estimated_status"] = fitted.as_estimated
     if fitted.all_returns is not None:
         arrays["all_returns"] = fitted.all_returns.values
-    remove_abandoned_scratch(Path(path))
-    with replacing(Path(path)) as temporary, zipfile.ZipFile(temporary, "w") as archive:
-        # A bare `ZipInfo` has no time stamp, so the same fit gives the same bytes.
-        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header))
-        with archive.open(zipfile.ZipInfo("returns.npy"), "w", force_zip64=True) as member:
-            # By chunks, since they may not fit in memory.
-            layout = {"descr": "<f8", "fortran_order": False, "shape": data.shape}
-            np.lib.format.write_array_header_1_0(member, layout)
-            for chunk in data.chunks():
-                member.write(np.ascontiguousarray(data.take(chunk).values, "<f8").data.cast("B"))
-        for name, array in arrays.items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, array, allow_pickle=False)
+    with new_member(archive, "returns") as member:
+        # By chunks, since they may not fit in memory.
+        layout = {"descr": "<f8", "fortran_order": False, "shape": data.shape}
+        np.lib.format.write_array_header_1_0(member, layout)
+        for chunk in data.chunks():
+            member.write(np.ascontiguousarray(data.take(chunk).values, "<f8").data.cast("B"))
+    write_arrays(archive, arrays)
 
 
 def load_fit(path: str | os.PathLike[str], model: Model | None) -> FittedState:
-    with Path(path).open("rb") as file:
-        if file.read(4) != b"PK\x03\x04":
-            raise _foreign(path)
-        try:
-            archive = zipfile.ZipFile(file)
-            header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else {}
-        except _DAMAGE as error:
-            raise _damaged(path, error) from None
-        _require_readable(path, header)
-        chosen = _model(path, header, model)
-        try:
-            fitted = _read_fit(header, chosen, archive)
-        except _DAMAGE as error:
-            raise _damaged(path, error) from None
+    with opened_archive(path, {FORMAT: FORMAT_VERSION}) as (header, archive):
+        return read_fit(path, header, archive, model)
+
+
+def read_fit(
+    path: object, header: dict[str, Any], archive: zipfile.ZipFile, model: Model | None
+) -> FittedState:
+    chosen = _model(path, header, model)
+    with reading(path):
+        fitted = _read_fit(header, chosen, archive)
     if fitted.model._identity and not _is_same_model(header, fitted):
         raise ValueError(
             f"{path} holds a fit of another {chosen}: the model given computes something else, or "
@@ -126,24 +126,6 @@ def _saved_estimates(model: Model) -> list[str]:
     if model.variance.n_components == 1:
         left_out.append("loglik_over_single_regime")
     return [*(stored for name, stored in ESTIMATES.items() if name not in left_out), "levels"]
-
-
-def _foreign(path: object) -> ValueError:
-    return ValueError(f"{path} is not a saved jaxvol fit. Give a file from Fit.save.")
-
-
-def _damaged(path: object, error: Exception) -> ValueError:
-    return ValueError(f"{path} is cut short or damaged ({error}). Restore a copy, or fit again.")
-
-
-def _require_readable(path: object, header: Any) -> None:
-    if not isinstance(header, dict) or header.get("format") != FORMAT:
-        raise _foreign(path)
-    if header.get("version") not in range(1, FORMAT_VERSION + 1):
-        raise ValueError(
-            f"{path} has format version {header.get('version')}, from a newer jaxvol "
-            f"({header.get('written_by')}). This one reads up to {FORMAT_VERSION}: upgrade it."
-        )
 
 
 def _model(path: object, header: dict[str, Any], given: Model | None) -> Model:
@@ -174,13 +156,7 @@ def _read_fit(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) ->
     names, dates = decode_index(header["series"]), decode_index(header["dates"])
     count = len(names)
 
-    def read(name: str, dtype: type, *shape: int) -> NDArray[Any]:
-        with archive.open(f"{name}.npy") as member:
-            array = np.lib.format.read_array(member, allow_pickle=False)
-            member.read()  # Reaching the end makes zipfile verify the checksum.
-        require_array(name, array, dtype, shape)
-        return array
-
+    read = partial(read_array, archive)
     bounds, estimates = tuple(header["bounds"]), estimator.empty_estimates(count)
     estimates = estimates._replace(at_bound=np.zeros((count, len(bounds)), dtype=bool))
     arrays = estimates.to_stored()

@@ -14,7 +14,7 @@ from jaxvol.models.regimes.model import as_regime_model
 from jaxvol.univariate.base_result import FitResult
 from jaxvol.warnings import printable, some_of
 
-_WIDTH = 88
+WIDTH = 88
 _SERIES_SHOWN = 10
 
 
@@ -37,17 +37,17 @@ def _one_series(fit: FitResult, kind: str) -> list[str]:
     )
     explanation = EXPLANATIONS[Status[fit.status.upper()]] if fit.status != "converged" else ""
     bounds = f" ({fit.at_bound})" if fit.at_bound else ""
-    heading = f"{title}\n" + textwrap.fill(f"Status: {fit.status}{bounds}. {explanation}", _WIDTH)
+    heading = f"{title}\n" + textwrap.fill(f"Status: {fit.status}{bounds}. {explanation}", WIDTH)
     if np.isnan(fit.loglik):
         return [heading]
     interval = fit.conf_int(0.95, kind)
     table = pd.DataFrame(
         {
-            "estimate": fit.params.map(_number),
-            f"{kind} s.e.": errors.map(_number),
+            "estimate": fit.params.map(number),
+            f"{kind} s.e.": errors.map(number),
             "p-value": fit.pvalues(kind).map(lambda p: "-" if np.isnan(p) else f"{p:.4f}"),
-            "lower 95%": interval["lower"].map(_number),
-            "upper 95%": interval["upper"].map(_number),
+            "lower 95%": interval["lower"].map(number),
+            "upper 95%": interval["upper"].map(number),
         }
     )
     figures = (
@@ -56,7 +56,7 @@ def _one_series(fit: FitResult, kind: str) -> list[str]:
         f"Unconditional volatility {fit.unconditional_volatility:.4g}"
     )
     note = f"No standard errors for {printable(fit.missing_errors(kind))}."
-    notes = [textwrap.fill(note, _WIDTH) if errors.isna().any() else "", *_regimes(fit)]
+    notes = [textwrap.fill(note, WIDTH) if errors.isna().any() else "", *_regimes(fit)]
     return [heading, table.rename(printable).to_string(col_space=12), figures, *notes]
 
 
@@ -66,7 +66,7 @@ def _regimes(fit: FitResult) -> list[str]:
         return []
     stays = transition_matrices(as_regime_model(model), fit._estimates.params)[0].diagonal()
     durations = (f"{1 / (1 - stay):.4g} in regime {i}" for i, stay in enumerate(stays, 1))
-    return [textwrap.fill(f"Expected durations: {', '.join(durations)}.", _WIDTH)]
+    return [textwrap.fill(f"Expected durations: {', '.join(durations)}.", WIDTH)]
 
 
 def _flags(fit: FitResult) -> list[str]:
@@ -79,7 +79,7 @@ def _flags(fit: FitResult) -> list[str]:
         which = f": {raised.sum():,} series ({some_of(list(fit._data.names[raised]))})"
         if isinstance(fit.status, str):
             which = f" ({printable(detail(0))})" if detail else ""
-        paragraphs.append(textwrap.fill(f"Flagged {name!r}{which}. {MEANINGS[name]}", _WIDTH))
+        paragraphs.append(textwrap.fill(f"Flagged {name!r}{which}. {MEANINGS[name]}", WIDTH))
     return paragraphs
 
 
@@ -97,14 +97,14 @@ def _many_series(fit: FitResult, kind: str) -> list[str]:
     table = estimates.quantile([0.05, 0.5, 0.95]).T.set_axis(["5%", "median", "95%"], axis=1)
     table[f"median {kind} s.e."] = errors[converged].quantile(0.5)
     heading = f"Estimates across the {converged.sum():,} series that converged:"
-    return [*sections, f"{heading}\n{table.map(_number).rename(printable).to_string(col_space=12)}"]
+    return [*sections, f"{heading}\n{table.map(number).rename(printable).to_string(col_space=12)}"]
 
 
 def _settings(fit: FitResult) -> str:
     return f"{fit.init} initialisation, {fit.engine} engine"
 
 
-def _number(value: Any) -> str:
+def number(value: Any) -> str:
     return "-" if np.isnan(value) else f"{value:.5g}"
 
 

@@ -52,6 +52,8 @@ def fitted(kind):
         "x": lambda: jv.filter(R, "garch", X_PARAMS, **ON_X),
         "range": lambda: jv.fit(R, "parkinson", high=HIGH, low=LOW),
         "bootstrap": lambda: jv.fit(R, "constvar", **ON_X).bootstrap(20),
+        "covariance": lambda: _covariance(R, "garch"),
+        "covariance x": lambda: _covariance(R, "constvar", **ON_X),
         "qar": lambda: jv.qar.fit(R),
         "qar x": lambda: jv.qar.fit(R, x=X),
     }[kind]()
@@ -89,6 +91,27 @@ def _compare(data, model, **inputs):
     return found.out_of_sample["qlike"]
 
 
+def _covariance(data, margins, **inputs):
+    return jv.fit_covariance(data, "ewma", margins, **inputs)
+
+
+def _rolling_portfolio(data, **inputs):
+    return jv.rolling_portfolio(
+        data, "equal", 280, model="ewma", correct=False, **inputs
+    ).volatility
+
+
+_AHEAD = {
+    "covariance": lambda **k: fitted("covariance x").covariance(5, **k),
+    "correlation": lambda **k: fitted("covariance x").correlation(5, **k),
+    "minimum_variance": lambda **k: fitted("covariance x").minimum_variance(5, **k),
+    "portfolio": lambda **k: (
+        fitted("covariance x").portfolio([1, 2], **k).contributions(5)["share"]
+    ),
+    "simulate": lambda **k: fitted("covariance x").simulate(5, seed=0, **k).returns,
+}
+
+
 def _plotted(data):
     return jv.breaks.plot(data, series="b").axes[-1].lines[0].get_ydata()
 
@@ -110,6 +133,22 @@ ENTRY_POINTS = {
     **_like_fit("rolling", _rolling),
     **_like_fit("compare", _compare),
     **_like_fit("select", lambda t, model, **k: jv.select(t, [model], **k).table),
+    **_like_fit("fit_covariance", lambda t, m, **k: _covariance(t, m, **k).correlation_history()),
+    "rolling_portfolio(data)": EntryPoint(R, _rolling_portfolio),
+    **_each_argument(
+        "rolling_portfolio",
+        partial(_rolling_portfolio, R, margins="parkinson"),
+        {"high": HIGH, "low": LOW},
+        "joined",
+    ),
+    "Covariance.update(rows)": EntryPoint(
+        NEW, lambda t: fitted("covariance").update(t).margins.forecast().variance, "joined"
+    ),
+    **{
+        name: entry
+        for method, call in _AHEAD.items()
+        for name, entry in _each_argument(f"Covariance.{method}", call, ON_NEW_X, "steps").items()
+    },
     "breaks.fit_segments(data)": EntryPoint(
         R, lambda t: jv.breaks.fit_segments(t, BREAKS, "constvar").parts.params
     ),
@@ -177,9 +216,12 @@ ENTRY_POINTS = {
 NOT_TABLES = {
     *("params", "fixed", "start", "solver", "executor", "shocks", "breaks", "series", "p"),
     *("coefficients", "taus", "date", "designs", "estimators", "models", "candidates"),
+    *("weights", "at"),
 }
-# `density` takes the regressors of one step, and `fit_segments` refuses these settings.
+# `density` takes the regressors of one step, `fit_segments` and `rolling_portfolio` refuse these
+# settings, and the estimator passes its table to `fit_covariance`.
 EXEMPT = {
     "qar.QuantileFit.density(x)",
+    *("rolling_portfolio(x)", "rolling_portfolio(variance_x)", "CovarianceEstimator.fit(X)"),
     *(f"breaks.fit_segments({name})" for name in ("x", "variance_x", "high", "low")),
 }

@@ -84,6 +84,7 @@ FUNCTIONS = {
 # Points at which a rewritten formula is apt to differ from the original.
 EDGES = {
     "gammaln": (special.gammaln, [1e-8, 0.5, 1.0, 2.0, 7.999, 8.0, 250.5, 1e6, -2.5]),
+    "digamma": (special.digamma, [1e-3, 0.5, 1.0, 7.999, 250.5, 1e6]),
     "log of sigmoid": (lambda x: jnp.log(jax.nn.sigmoid(x)), [-50.0, -30.0, 0.0, 30.0]),
     "softplus": (jax.nn.softplus, [-800.0, 0.0, 800.0]),
     "logaddexp of nothing": (lambda x: jnp.logaddexp(x, -jnp.inf), [-3.0, 2.0]),
@@ -93,7 +94,7 @@ EDGES = {
 }
 
 UNSUPPORTED = {
-    "digamma": lambda a, b: special.digamma(b),
+    "bessel_i0e": lambda a, b: special.i0e(b),
     "while": lambda a, b: lax.while_loop(lambda x: x < b, lambda x: x + 1, a),
     "sort": lambda a, b: jnp.sort(vector(a, b))[0],
     "dynamic_slice": lambda a, b: vector(a, b)[b.astype(int)],
@@ -119,7 +120,7 @@ def test_an_unsupported_operation_is_named(name):
         by_simd(UNSUPPORTED[name], POINTS)
 
 
-@pytest.mark.parametrize("function", [jnp.exp, special.digamma], ids=["numpy", "xla fallback"])
+@pytest.mark.parametrize("function", [jnp.exp, special.i0e], ids=["numpy", "xla fallback"])
 @pytest.mark.parametrize("order", [0, 1, 2])
 def test_pointwise_shapes_and_constants(function, order):
     def outputs(params, constants):

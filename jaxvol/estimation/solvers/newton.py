@@ -5,10 +5,12 @@ and restores feasibility. `active_set` computes the search direction, and `newto
 the step length and tests convergence. A series that has finished leaves the batch.
 """
 
+from typing import Protocol, Self
+
 import numpy as np
 
 from jaxvol._util.status import Status
-from jaxvol._util.typing import Floats
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.estimation.solvers.newton_iteration import (
     ROUNDING,
     Points,
@@ -16,7 +18,7 @@ from jaxvol.estimation.solvers.newton_iteration import (
     Tolerances,
     advance,
 )
-from jaxvol.estimation.solvers.problem import VIOLATED, Problem, Solution
+from jaxvol.estimation.solvers.problem import VIOLATED, Solution
 from jaxvol_kernels import Expansion, compiled
 
 MAX_ITERATIONS = 200
@@ -24,17 +26,34 @@ MAX_ITERATIONS = 200
 _FULL_ACCURACY = Tolerances(1e-9, 1e-6, ROUNDING, last_decrease=1e-7, last_size=1e-3)
 
 
+class NewtonProblem(Protocol):
+    """What the solver needs of a batch of problems. `Problem` documents each part."""
+
+    @property
+    def bounds(self) -> tuple[Floats, Floats]: ...
+    @property
+    def non_smooth(self) -> bool: ...
+    @property
+    def known(self) -> Floats | None: ...
+    @property
+    def frozen(self) -> Mask | None: ...
+    def take(self, series: Indices) -> Self: ...
+    def loglik_expansion(self, points: Floats) -> tuple[Floats, Floats, Floats]: ...
+    def inequalities(self, points: Floats) -> Expansion: ...
+    def project(self, points: Floats) -> Floats: ...
+
+
 def newton(
-    problem: Problem,
+    problem: NewtonProblem,
     starts: Floats,
     max_iterations: int = MAX_ITERATIONS,
     tolerances: Tolerances = _FULL_ACCURACY,
 ) -> Solution:
     """Minimise from feasible starts. An iteration evaluates one trial of each live search."""
-    inequalities = problem.space.slack_expansion(starts, problem.panel.constants)
+    inequalities = problem.inequalities(starts)
     searches = _begin(problem, starts, inequalities, max_iterations, tolerances)
     take_in, trial = compiled(advance, searches), searches.trial
-    count, iterations, live = len(problem), 0, problem
+    count, iterations, live = len(starts), 0, problem
     while count:
         points = trial.point[:count]
         if iterations:
@@ -54,7 +73,7 @@ def newton(
 
 
 def _begin(
-    problem: Problem,
+    problem: NewtonProblem,
     starts: Floats,
     inequalities: Expansion,
     max_iterations: int,
@@ -79,21 +98,21 @@ def _begin(
         iterations=np.ones(count, dtype=np.int64),
         known=known,
         frozen=frozen,
-        lower=problem.space.bounds[0],
-        upper=problem.space.bounds[1],
-        non_smooth=problem.model.kinked,
+        lower=problem.bounds[0],
+        upper=problem.bounds[1],
+        non_smooth=problem.non_smooth,
         max_iterations=max_iterations,
         tolerances=tolerances,
     )
 
 
-def _make_feasible(problem: Problem, points: Floats) -> Expansion:
+def _make_feasible(problem: NewtonProblem, points: Floats) -> Expansion:
     """Project the infeasible points, and return the inequality constraints at all of them."""
-    expand, constants = problem.space.slack_expansion, problem.panel.constants
-    inequalities = expand(points, constants)
+    inequalities = problem.inequalities(points)
     if np.count_nonzero(broken := inequalities.value < VIOLATED):
         rows = np.flatnonzero(broken.any(axis=1))
-        points[rows] = problem.take(rows).project(points[rows])
-        for part, values in zip(inequalities, expand(points[rows], constants[rows]), strict=True):
+        infeasible = problem.take(rows)
+        points[rows] = infeasible.project(points[rows])
+        for part, values in zip(inequalities, infeasible.inequalities(points[rows]), strict=True):
             part[rows] = values
     return inequalities

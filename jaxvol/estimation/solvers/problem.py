@@ -12,7 +12,7 @@ from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.estimation.likelihood import Constants, ResidualSum
 from jaxvol.estimation.parameter_space import Space, space_of
 from jaxvol.models.model import Model
-from jaxvol_kernels import Engine, Order, Panel
+from jaxvol_kernels import Engine, Expansion, Order, Panel
 
 # A constraint with less slack than this is active.
 ACTIVE_TOLERANCE = 1e-10
@@ -74,6 +74,18 @@ class Problem:
     def model(self) -> Model:
         return self.space.likelihood.model
 
+    @property
+    def bounds(self) -> tuple[Floats, Floats]:
+        return self.space.bounds
+
+    @property
+    def non_smooth(self) -> bool:
+        return self.model.kinked
+
+    def inequalities(self, points: Floats) -> Expansion:
+        """Return the slack of the constraints other than bounds, with two derivatives."""
+        return self.space.slack_expansion(points, self.panel.constants)
+
     def of_model(self, model: Model, zeros: tuple[str, ...] = ()) -> "Problem":
         """Return the problem of another model with the same mean.
 
@@ -125,7 +137,7 @@ class Problem:
 
     def active_set(self, points: Floats) -> ActiveSet:
         box = self.space.box
-        slack, normals, _ = self.space.slack_expansion(points, self.panel.constants)
+        slack, normals, _ = self.inequalities(points)
         movable = normals.any(axis=2) & np.isfinite(slack + normals.sum(axis=2))
         normals[~movable] = 0.0
         return ActiveSet(

@@ -28,7 +28,7 @@ _UNIT_SEPARATOR = "\x1f"
 
 def read_delimited(path: Path, content: bytes, options: ReadOptions) -> CellTable:
     content, guessed_encoding = as_utf8(path, content, options.get("encoding"))
-    source = _rows(path, content, options)
+    source = text_rows(path, content, options)
     sections = find_sections(source, options.get("header_rows"))
     headings, heading_line = find_headings(source, sections)
     require_shape(path, len(sections.rows), len(headings))
@@ -56,7 +56,7 @@ def read_delimited(path: Path, content: bytes, options: ReadOptions) -> CellTabl
     )
 
 
-def _rows(path: Path, content: bytes, options: ReadOptions) -> TextRows:
+def text_rows(path: Path, content: bytes, options: ReadOptions) -> TextRows:
     lines, skipped = content.splitlines(), options.get("skip_rows", 0)
     if b'"' in content:
         _join_broken_cells(lines, skipped)

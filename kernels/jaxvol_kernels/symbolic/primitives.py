@@ -65,6 +65,21 @@ def _log_gamma(x: Node) -> Node:
     return _select(reflected, -direct - _log(sine) + math.log(math.pi), direct)
 
 
+def _digamma(x: Node) -> Node:
+    """The derivative of `_log_gamma`, term by term, since JAX differentiates `lgamma` to this."""
+    reflected = _less(x, 0.0)
+    positive = _select(reflected, -x + 1.0, x)
+    inverse, series = _reciprocal(positive + _STIRLING_SHIFT), x.graph.constant(0.0)
+    for n, coefficient in reversed(list(enumerate(_STIRLING, 1))):
+        series = (series + coefficient * (2 * n - 1)) * inverse * inverse
+    direct = _log(positive + _STIRLING_SHIFT) - 0.5 * inverse - series
+    for k in range(_STIRLING_SHIFT):
+        direct = direct - _reciprocal(positive + k)
+    angle = math.pi * _select(reflected, x - _floor(x), 0.5)
+    cotangent = x.graph.apply("cos", angle) * _reciprocal(x.graph.apply("sin", angle))
+    return _select(reflected, direct - math.pi * cotangent, direct)
+
+
 def _select_n(which: Node, *cases: Node) -> Node:
     if len(cases) == 2:
         return _select(which, cases[1], cases[0])
@@ -96,6 +111,7 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "exp2": lambda x: _exp(x * math.log(2)),
     "logistic": _logistic,
     "lgamma": _log_gamma,
+    "digamma": _digamma,
     "select_n": _select_n,
     "stop_gradient": lambda x: x.graph.apply("surrogate", x, 0.0),
     "name": _operation("preaccumulate"),

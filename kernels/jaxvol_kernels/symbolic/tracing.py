@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxvol_kernels.forks import require_xla
 from jaxvol_kernels.recursion import PyTree
-from jaxvol_kernels.symbolic import primitives
+from jaxvol_kernels.symbolic import movement, primitives
 from jaxvol_kernels.symbolic.graph import Graph, Node
 
 Nodes = NDArray[np.object_]
@@ -20,11 +20,10 @@ _Equation = Any
 
 _MIN_TABLE_SIZE = 12
 
-# Primitives that only move elements, each with its data operands. The rest are indices.
+# Other primitives that only move elements, each with its data operands. The rest are indices.
 _DATA_MOVEMENT = {
-    **dict.fromkeys(("concatenate", "stack", "pad"), slice(None)),
-    **dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev"), slice(1)),
-    **dict.fromkeys(("slice", "dynamic_slice", "gather", "split", "unstack", "tile"), slice(1)),
+    **dict.fromkeys(("rev", "dynamic_slice", "gather", "split", "unstack", "tile"), slice(1)),
+    "pad": slice(None),
     "dynamic_update_slice": slice(2),
     "scatter": slice(0, 3, 2),
 }
@@ -111,6 +110,8 @@ class _JaxprInterpreter:
         if name == "reduce_sum" and args[0].ndim == 1 and args[0].size and args[0][0].per_entry:
             return [np.asarray(self._graph.table_sum(args[0][0], len(args[0])), dtype=object)]
         _require_no_tables(args)
+        if name in movement.IN_NUMPY:
+            return [np.asarray(movement.IN_NUMPY[name](args, params), dtype=object)]
         if name in _DATA_MOVEMENT:
             return self._move_data(equation, args)
         if name in primitives.REDUCTIONS and args[0].size:

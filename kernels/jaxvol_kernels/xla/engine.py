@@ -30,20 +30,23 @@ class XlaEngine:
     """Runs on JAX's default device if the user has set one, and else on all local devices.
 
     A `single` engine computes in float32. Its arguments and results are float64 all the same.
+    One that is not `batched` runs each series alone, which suits a few with a costly step.
     """
 
     name = "xla"
 
-    def __init__(self, threads: int | None = None, single: bool = False) -> None:
-        self._threads = threads
+    def __init__(
+        self, threads: int | None = None, single: bool = False, batched: bool = True
+    ) -> None:
+        self._threads, self._batched = threads, batched
         self._dtype: type = np.float32 if single else np.float64
         self.capacity = capacity_of(current_devices())
 
-    def __reduce__(self) -> tuple[type["XlaEngine"], tuple[int | None, bool]]:
-        return XlaEngine, (self._threads, self._dtype is np.float32)
+    def __reduce__(self) -> tuple[type["XlaEngine"], tuple[int | None, bool, bool]]:
+        return XlaEngine, (self._threads, self._dtype is np.float32, self._batched)
 
     def in_float32(self) -> "XlaEngine":
-        return XlaEngine(self._threads, single=True)
+        return XlaEngine(self._threads, single=True, batched=self._batched)
 
     def totals(self, recursion: Recursion, params: Floats, panel: Panel, order: Order) -> Totals:
         tiles = self._run(recursion, params, panel, order)
@@ -99,7 +102,7 @@ class XlaEngine:
             scalars: Any = np.hstack([params, panel.constants]).astype(self._dtype, copy=False)
         extents = np.column_stack([panel.offsets, panel.lengths])
 
-        narrow, wide = widths_for(spec, len(panel))
+        narrow, wide = widths_for(spec, len(panel)) if self._batched else (1, 1)
         while True:
             wide = min(wide, _max_lanes.get(spec, wide))
             tiles = _partition(len(panel), min(narrow, wide) * len(devices), wide * len(devices))

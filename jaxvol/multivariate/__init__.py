@@ -1,0 +1,1 @@
+"""Conditional covariance matrices, with univariate fits as their margins."""

@@ -1,0 +1,162 @@
+"""The second stage: the maximum of the blocks' summed likelihood, and its sandwich covariance."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import product
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from jaxvol._util.status import Status
+from jaxvol._util.typing import Floats, Indices, Scalars
+from jaxvol.estimation.solvers.newton import newton
+from jaxvol.estimation.standard_errors import covariances
+from jaxvol.models.distributions.student import MAX_INDEX, MIN_INDEX
+from jaxvol.models.parameters import Scalar
+from jaxvol.multivariate.blocks import Blocks
+from jaxvol.multivariate.recursion import MAX_UNROLLED, BlockLikelihood, DailyScores, Dynamics
+from jaxvol.parallel.chunks import slices
+from jaxvol_kernels import Engine, Expansion, Order, Panel, Pointwise, XlaEngine
+
+# In the coordinates of `BlockLikelihood`.
+_BOUNDS = {"a": (0, 0.49), "b": (0, 1), "g": (0, 0.49), "nu": (1 / MAX_INDEX, 1 / MIN_INDEX)}
+# The likelihood often has one maximum of high persistence and one of low, so each b gets a search.
+_STARTS = {"a": (0.002, 0.01, 0.04), "b": (0.995, 0.96, 0.6), "g": (0.003,), "nu": (1 / 7,)}
+_BLOCKS_IN_MULTISTART = 48
+
+
+class SecondStage(NamedTuple):
+    """`covariance` is that of the four `Dynamics`, with NaN for those that do not vary."""
+
+    dynamics: Dynamics
+    covariance: Floats
+    loglik: float
+    status: Status
+    full: bool = True
+
+
+@dataclass(frozen=True)
+class SharedProblem:
+    """Each point is a search of its own, of parameters that all the blocks share."""
+
+    likelihood: BlockLikelihood
+    panel: Panel
+    engine: Engine
+    non_smooth = False
+    known = frozen = None
+
+    @property
+    def bounds(self) -> tuple[Floats, Floats]:
+        lower, upper = np.array([_BOUNDS[name] for name in self.likelihood.free], dtype=float).T
+        return lower.copy(), upper.copy()
+
+    def take(self, series: Indices) -> Self:
+        return self
+
+    def inequalities(self, points: Floats) -> Expansion:
+        count, size = points.shape
+        return Expansion(*(np.empty((count, 0, *[size] * rank)) for rank in range(3)))
+
+    def project(self, points: Floats) -> Floats:
+        return points.clip(*self.bounds)
+
+    def loglik(self, points: Floats) -> Floats:
+        return np.nan_to_num(self._sums(points, Order.VALUE)[0], nan=-np.inf, neginf=-np.inf)
+
+    def loglik_expansion(self, points: Floats) -> tuple[Floats, Floats, Floats]:
+        value, gradient, hessian = self._sums(points, Order.HESSIAN)[:3]
+        return value, gradient, hessian
+
+    def _sums(self, points: Floats, order: Order) -> list[Floats]:
+        count = len(self.panel)
+        panel = self.panel.take(np.tile(np.arange(count), len(points)))
+        totals = self.engine.totals(self.likelihood, points.repeat(count, axis=0), panel, order)
+        return [part.reshape(len(points), count, *part.shape[1:]).sum(axis=1) for part in totals]
+
+
+def estimate(
+    blocks: Blocks,
+    pilot: Blocks | None,
+    free: tuple[str, ...],
+    fixed: Dynamics,
+    engine: Engine,
+    *,
+    with_errors: bool,
+) -> SecondStage:
+    """Estimate the `free` parameters. The log-likelihood is that of the standardised residuals.
+
+    The multistart runs on the `pilot` blocks, if there are any, whose likelihood is cheaper.
+    """
+    problem, covariance = _problem(blocks, free, fixed, engine), np.full((4, 4), np.nan)
+    if not free:
+        return SecondStage(fixed, covariance, problem.loglik(np.empty((1, 0)))[0], Status.CONVERGED)
+    point, loglik, status = _search(problem, pilot and _problem(pilot, free, fixed, engine))
+    if "b" in free and not any(point[free.index(name)] for name in {"a", "g"} & set(free)):
+        point[free.index("b")] = 0.0  # Without news, b is not identified.
+    lower, upper = problem.bounds
+    on_bound = (point <= lower) | (point >= upper)
+    values, jacobian, _ = _parameters(problem.likelihood)(
+        point[None], problem.panel.constants[:1, :3]
+    )
+    if with_errors:
+        information = -problem.loglik_expansion(point[None])[2]
+        scores = _outer_product_of_scores(problem, blocks, point)
+        active = np.eye(len(free))[None], on_bound[None]
+        kinds = covariances(information, scores[None], *active, jacobian, np.zeros(1, dtype=bool))
+        places = list(map(Dynamics._fields.index, free))
+        covariance[np.ix_(places, places)] = kinds[0, 0]
+    if status == Status.CONVERGED and on_bound.any():
+        status = Status.BOUNDARY
+    dynamics = fixed._replace(**dict(zip(free, values[0].tolist(), strict=True)))
+    return SecondStage(dynamics, covariance, loglik, status)
+
+
+def _problem(
+    blocks: Blocks, free: tuple[str, ...], fixed: Dynamics, engine: Engine
+) -> SharedProblem:
+    likelihood = BlockLikelihood(blocks.members.shape[1], free, blocks.ragged)
+    shared = np.tile([fixed.a, fixed.b, blocks.bound], (len(blocks.panel), 1))
+    panel = blocks.panel.with_constants(np.hstack([shared, blocks.panel.constants]))
+    return SharedProblem(
+        likelihood, panel, XlaEngine(batched=False) if likelihood.size > MAX_UNROLLED else engine
+    )
+
+
+def _search(problem: SharedProblem, pilot: SharedProblem | None) -> tuple[Floats, float, Status]:
+    free, first = problem.likelihood.free, pilot or problem
+    if len(first.panel) > _BLOCKS_IN_MULTISTART:
+        spread = np.linspace(0, len(first.panel) - 1, _BLOCKS_IN_MULTISTART).astype(np.int64)
+        first = replace(first, panel=first.panel.take(spread))
+    starts = np.array(list(product(*map(_STARTS.__getitem__, free))))
+    if "b" in free:
+        ranked = starts[np.argsort(-first.loglik(starts), kind="stable")]
+        starts = ranked[np.unique(ranked[:, free.index("b")], return_index=True)[1]]
+    found = newton(first, starts)
+    if first is not problem:
+        # Where a is zero the likelihood is flat in b, so the starts themselves stay candidates.
+        candidates = problem.project(np.unique(np.vstack([found.point, starts]).round(5), axis=0))
+        if "b" in free:
+            candidates[:, 0] = np.maximum(candidates[:, 0], _STARTS["a"][0] / 2)
+        found = newton(problem, candidates[problem.loglik(candidates).argmax(), None])
+    best = found.cost.argmin()
+    return found.point[best], -found.cost[best], Status(found.status[best])
+
+
+@lru_cache(maxsize=64)
+def _parameters(likelihood: BlockLikelihood) -> Pointwise:
+    def free(point: Scalars, constants: Scalars) -> list[Scalar]:
+        dynamics = likelihood.dynamics(point, constants)
+        return [getattr(dynamics, name) for name in likelihood.free]
+
+    return Pointwise(free, len(likelihood.free), 3, order=1)
+
+
+def _outer_product_of_scores(problem: SharedProblem, blocks: Blocks, point: Floats) -> Floats:
+    """Blocks of one day are dependent, so their scores are summed before they are squared."""
+    recursion, length = DailyScores(problem.likelihood), blocks.days.shape[1]
+    daily = np.zeros((len(point), length))
+    for some in slices(len(problem.panel), length):
+        panel, days = problem.panel.take(some), np.nonzero(blocks.days[some])[1]
+        scores = problem.engine.paths(recursion, np.tile(point, (len(panel), 1)), panel).outputs
+        daily += [np.bincount(days, column, length) for column in scores.T]
+    return daily @ daily.T

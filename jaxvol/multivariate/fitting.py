@@ -1,0 +1,56 @@
+"""`fit_covariance`."""
+
+from typing import Any
+
+from jaxvol.models.model import Model, as_model
+from jaxvol.multivariate.result import Covariance
+from jaxvol.multivariate.settings import Settings
+from jaxvol.multivariate.two_stage import fit_second_stage, require_size
+from jaxvol.univariate.fitting import as_dataset, fit
+from jaxvol.univariate.result import Fit
+
+DEFAULT_MARGINS = "garch(1,1)"
+
+
+def fit_covariance(
+    data: Any,
+    model: str = "dcc",
+    margins: Model | str = DEFAULT_MARGINS,
+    shrinkage: str = "nonlinear",
+    likelihood: str = "auto",
+    dist: str = "normal",
+    *,
+    decay: float = 0.98,
+    min_obs: int = 50,
+    progress: bool | str = "auto",
+    **settings: Any,
+) -> Covariance:
+    """Fit a conditional covariance in two stages: each series alone, and then their correlations.
+
+    Series may start, stop and have gaps anywhere. One that cannot be used is listed in `excluded`.
+
+    Args:
+        data: Returns, as in `fit`; or a `Fit`, to use as the margins.
+        model: "dcc" (Engle, 2002), "adcc" (with asymmetry), "ccc" (constant) or "ewma".
+        margins: The model of each series.
+        shrinkage: Of the long-run correlations: "nonlinear" (Ledoit and Wolf, 2022), "linear"
+            (towards the identity) or "none".
+        likelihood: "full", "composite" (of pairs), or "auto": full for up to 6 series.
+        dist: The errors' joint distribution: "normal" or "t".
+        decay: For "ewma", the weight of each day against the next.
+        min_obs: A series with fewer returns is excluded.
+        progress, settings: As in `fit`, for the margins.
+    """
+    chosen = Settings(model, shrinkage, likelihood, dist, decay, min_obs)
+    if isinstance(data, Fit):
+        if settings or as_model(margins) not in (as_model(DEFAULT_MARGINS), data.model):
+            raise ValueError(
+                f"data is a fit of {data.model}, which serves as the margins. Leave out "
+                f"{', '.join(settings) or 'margins'}, or give the returns."
+            )
+        require_size(len(data), chosen)
+        return Covariance(fit_second_stage(data._fitted.latest, chosen, progress, min_size=2))
+    dataset = as_dataset(data)
+    require_size(len(dataset.names), chosen)
+    first = fit(dataset, margins, progress=progress, **settings)
+    return Covariance(fit_second_stage(first._fitted, chosen, progress, min_size=2))

@@ -1,0 +1,165 @@
+"""Missing residuals, replaced by their conditional moments given the others of the same day.
+
+This is the E step of a Gaussian factor model. Zeros in their place would shrink a young series'
+correlations by the root of its share of days, and so understate the risk of holding it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvol._util.typing import Floats, Indices, Mask
+from jaxvol.multivariate.shrinkage import working_precision
+
+# Up to this size there are as many factors as series, so that the conditional moments are exact.
+MAX_SIZE_IN_FULL = 50
+_FACTORS, _SPARE_FACTORS, _SUBSPACE_ITERATIONS = 20, 10, 6
+_MIN_SPECIFIC_VARIANCE = 1e-5
+# A conditional covariance that is smaller than this, on average, is kept on the diagonal alone.
+_NEGLIGIBLE = 0.02
+_PATTERNS_PER_BLOCK = 1_000
+
+
+class Shocks(NamedTuple):
+    """Series x time, with each day's expected outer product given what was observed.
+
+    That is the outer product of `values`, plus the day's `variances` on the diagonal, plus the
+    outer products of those columns of `roots` whose `root_pattern` is the day's `pattern` of
+    missing values.
+    """
+
+    values: Floats
+    variances: Floats
+    pattern: Indices
+    roots: Floats
+    root_pattern: Indices
+
+    def take(self, series: Indices) -> "Shocks":
+        values, variances, roots = self.values[series], self.variances[series], self.roots[series]
+        return self._replace(values=values, variances=variances, roots=roots)
+
+    def rescaled(self, location: Floats, scale: Floats) -> "Shocks":
+        location, scale = location[:, None], scale[:, None]
+        values, variances = location + scale * self.values, scale**2 * self.variances
+        return self._replace(values=values, variances=variances, roots=scale * self.roots)
+
+    def root_weights(self, days: slice, weights: Floats) -> Floats:
+        """Return the weight of each root, from those of some days (along the first axis)."""
+        totals = np.zeros((self.pattern.max() + 1, *weights.shape[1:]))
+        if len(self.root_pattern):
+            np.add.at(totals, self.pattern[days], weights)
+        return totals[self.root_pattern]
+
+    def weighted_sum(self, days: slice, weights: Floats) -> Floats:
+        """Return the weighted sum of some days' expected outer products."""
+        columns = self.values[:, days] * np.sqrt(weights)
+        if len(self.root_pattern):
+            columns = np.hstack([columns, self.roots * np.sqrt(self.root_weights(days, weights))])
+        total = columns @ columns.T
+        total[np.diag_indices(len(total))] += self.variances[:, days] @ weights
+        return total
+
+    def drawn(self, rng: np.random.Generator) -> Floats:
+        """Return the values, with a draw from its conditional distribution for each missing one."""
+        values = self.values + np.sqrt(self.variances) * rng.standard_normal(self.values.shape)
+        for pattern in np.unique(self.root_pattern):
+            roots, days = self.roots[:, self.root_pattern == pattern], self.pattern == pattern
+            values[:, days] += roots @ rng.standard_normal((roots.shape[1], days.sum()))
+        return values
+
+    @property
+    def whole_variances(self) -> Floats:
+        """Each value's conditional variance, with the part that the roots hold."""
+        of_patterns = np.zeros((self.pattern.max() + 1, len(self.values)))
+        np.add.at(of_patterns, self.root_pattern, self.roots.T**2)
+        return self.variances + of_patterns[self.pattern].T
+
+
+class FactorModel(NamedTuple):
+    """A correlation matrix as `loadings @ loadings.T + diag(specific)`."""
+
+    loadings: Floats
+    specific: Floats
+
+    @classmethod
+    def of(cls, correlation: Floats) -> "FactorModel":
+        """Take the principal components of a matrix that need not be positive semidefinite."""
+        size = len(correlation)
+        if size <= MAX_SIZE_IN_FULL:
+            eigenvalues, vectors = np.linalg.eigh(correlation)
+            # A negative eigenvalue shows how large the errors of the small ones are.
+            noise = floor = max(_MIN_SPECIFIC_VARIANCE, -2 * eigenvalues[0])
+        else:
+            eigenvalues, vectors = _leading(correlation, _FACTORS)
+            noise = max((size - eigenvalues.sum()) / (size - _FACTORS), _MIN_SPECIFIC_VARIANCE)
+            floor = noise / 20
+        loadings = vectors * np.sqrt(np.maximum(eigenvalues - noise, 0))
+        common = np.sum(loadings**2, axis=1)
+        specific = np.maximum(1 - common, floor)
+        total = common + specific
+        return cls(loadings / np.sqrt(total)[:, None], specific / total)
+
+    def impute(self, z: Floats) -> tuple[Shocks, Floats]:
+        """Complete series x time of unit variance. Also return the factors' conditional means."""
+        missing, (loadings, specific) = np.isnan(z), self
+        values, variances = np.where(missing, 0.0, z), np.zeros(z.shape)
+        rows, count = np.flatnonzero(missing.any(axis=1)), loadings.shape[1]
+        patterns, pattern = _distinct_columns(missing[rows])
+        weighted = loadings / specific[:, None]
+        factors, precision = values.T @ weighted, np.eye(count) + loadings.T @ weighted
+        products = np.einsum("ik,il->ikl", loadings[rows], loadings[rows]).reshape(-1, count**2)
+        roots, root_pattern = [np.empty((len(z), 0))], []
+        for first in range(0, len(patterns), _PATTERNS_PER_BLOCK):
+            absent = patterns[first : first + _PATTERNS_PER_BLOCK]
+            lost = ((absent / specific[rows]) @ products).reshape(-1, count, count)
+            posterior = np.linalg.inv(precision - lost)
+            common = absent * (posterior.reshape(-1, count**2) @ products.T)
+            sizes = absent.sum(axis=1)
+            negligible = sizes * (_NEGLIGIBLE if count < len(z) else _MIN_SPECIFIC_VARIANCE)
+            for k in np.flatnonzero((sizes > 1) & (common.sum(axis=1) > negligible)):
+                root = _root(loadings[rows[absent[k]]], posterior[k], negligible[k])
+                common[k, absent[k]] -= np.sum(root**2, axis=1)
+                roots.append(np.zeros((len(z), root.shape[1])))
+                roots[-1][rows[absent[k]]] = root
+                root_pattern += [first + k] * root.shape[1]
+            left = np.maximum(common, 0) + absent * specific[rows]
+            days = np.flatnonzero((pattern >= first) & (pattern < first + len(absent)))
+            for some in np.array_split(days, -(-len(days) // _PATTERNS_PER_BLOCK)):
+                own = pattern[some] - first
+                factors[some] = np.einsum("tkl,tl->tk", posterior[own], factors[some])
+                variances[np.ix_(rows, some)] = left[own].T
+        values[rows] += missing[rows] * (loadings[rows] @ factors.T)
+        found = values, variances, pattern, np.hstack(roots), np.array(root_pattern, dtype=np.int64)
+        return Shocks(*found), factors.T
+
+
+def complete_shocks(z: Floats) -> Shocks:
+    """Return the shocks of series x time with nothing missing."""
+    pattern = np.zeros(z.shape[1], dtype=np.int64)
+    return Shocks(z, np.zeros(z.shape), pattern, z[:, :0], pattern[:0])
+
+
+def _distinct_columns(missing: Mask) -> tuple[Mask, Indices]:
+    """Return pattern x series, and each day's pattern."""
+    packed = np.ascontiguousarray(np.packbits(missing, axis=0).T)
+    keys = packed.view(np.dtype((np.void, packed.shape[1]))).ravel()
+    _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
+    return missing.T[first], pattern
+
+
+def _root(loadings: Floats, posterior: Floats, negligible: float) -> Floats:
+    """Return the leading columns of a square root of the factors' conditional covariance."""
+    variances, axes = np.linalg.eigh(posterior)
+    root = loadings @ (axes * np.sqrt(np.maximum(variances, 0)))
+    sizes, turns = np.linalg.eigh(root.T @ root)
+    return root @ turns[:, sizes > negligible]
+
+
+def _leading(matrix: Floats, count: int) -> tuple[Floats, Floats]:
+    """Approximate the largest eigenvalues and their vectors, by subspace iteration."""
+    matrix = working_precision(matrix)
+    basis = np.random.default_rng(0).standard_normal((len(matrix), count + _SPARE_FACTORS))
+    for _ in range(_SUBSPACE_ITERATIONS):
+        basis = np.linalg.qr(matrix @ basis.astype(matrix.dtype))[0]
+    eigenvalues, turns = np.linalg.eigh((basis.T @ matrix @ basis).astype(float))
+    return eigenvalues[-count:], basis @ turns[:, -count:]

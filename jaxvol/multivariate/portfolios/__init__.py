@@ -1,0 +1,1 @@
+"""The risk of a portfolio, from a conditional covariance."""

@@ -1,0 +1,157 @@
+"""A portfolio's moments and past residuals, in decimal simple returns."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from jaxvol._util.typing import Floats, Indices, Mask
+from jaxvol._util.validation import require_count
+from jaxvol.data.table import read_table
+from jaxvol.forecasting.predictive import ForecastSettings
+from jaxvol.multivariate.filtering import CorrelationFilter
+from jaxvol.multivariate.portfolios.units import Units
+from jaxvol.multivariate.state import CovarianceState, JointForecast, minimum_variance
+from jaxvol.warnings import DataWarning, some_of, warn
+
+# A past day stands for the portfolio if holdings with this share of its risk have returns.
+_COVERAGE, _MIN_DAYS = 0.8, 50
+_SERIES_PER_DAY_OF_NO_CONCERN = 0.02
+
+
+class SimpleMoments(NamedTuple):
+    """The mean and covariance of the holdings' simple returns."""
+
+    mean: Floats
+    covariance: Floats
+
+
+@dataclass(frozen=True)
+class Holdings:
+    """In the order of the members. `given` restores the user's.
+
+    `future` holds the margins' regressors, step x column, if they have any.
+    """
+
+    state: CovarianceState
+    series: Indices
+    weights: Floats
+    given: Indices
+    units: Units
+    future: Floats | None = None
+    _forecasts: dict[int, JointForecast] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        state: CovarianceState,
+        series: Indices,
+        weights: Floats,
+        units: Units,
+        x: Any = None,
+        variance_x: Any = None,
+    ) -> Self:
+        state.require_forecasts(series)
+        order = np.argsort(state.places(series))
+        future, given = None, variance_x if x is None else x
+        if state.margins.model.n_regressors or given is not None:
+            steps = 1 if given is None else len(read_table("x", given, "regressors").values)
+            future = state.margins.future_regressors(x, variance_x, steps)
+        return cls(state, series[order], weights[order], np.argsort(order), units, future)
+
+    @cached_property
+    def filter(self) -> CorrelationFilter:
+        return self.state.filter.take(self.state.places(self.series))
+
+    def regressors(self, horizon: int) -> Floats:
+        if self.future is None:
+            return np.empty((horizon, 0))
+        if horizon > len(self.future):
+            raise ValueError(
+                f"The regressors have {len(self.future):,} future rows, too few for a horizon of "
+                f"{horizon:,}. Give `portfolio` one for each step."
+            )
+        return self.future[:horizon]
+
+    def forecast(self, horizon: int) -> JointForecast:
+        """Return the moments of the data's returns summed, as decimals."""
+        if require_count("horizon", horizon) not in self._forecasts:
+            both = np.hsplit(
+                self.regressors(horizon), [len(self.state.margins.model.mean.regressors)]
+            )
+            x, variance_x = (values if values.size else None for values in both)
+            settings = ForecastSettings(horizon, x=x, variance_x=variance_x)
+            mean, covariance = self.state.forecast(self.series, settings, self.state.n_rows)
+            unit = self.units.per_decimal
+            for earlier in self._forecasts.keys() - {1}:
+                del self._forecasts[earlier]
+            self._forecasts[horizon] = JointForecast(mean / unit, covariance / unit**2)
+        return self._forecasts[horizon]
+
+    def moments(self, horizon: int) -> SimpleMoments:
+        """Compound the returns as if they were lognormal."""
+        mean, covariance = self.forecast(horizon)
+        if self.units.log or horizon > 1:
+            with np.errstate(all="ignore"):
+                growth = self.units.growth(mean, covariance.diagonal())
+                mean, covariance = growth - 1, np.outer(growth, growth) * np.expm1(covariance)
+        if (lost := ~np.isfinite(covariance.diagonal())).any():
+            names = some_of(list(self.state.margins.data.names[self.series[lost]]))
+            raise ValueError(
+                f"There is no finite forecast for {names} at horizon {horizon:,}. Check their "
+                "flags and the units of the returns, or use a shorter horizon."
+            )
+        return SimpleMoments(mean, covariance)
+
+    def revalued(self, z: Floats) -> Floats:
+        """Return the next period's expected profit, given the portfolio's standardised residual.
+
+        For a single holding this is exact. For more, it leaves out how the convexity of exp varies
+        about its mean, which is of the order of a period's variance.
+        """
+        mean, covariance = self.forecast(1)
+        slopes = covariance @ self.weights / np.sqrt(self.weights @ covariance @ self.weights)
+        if not self.units.log:
+            return self.weights @ mean + self.weights @ slopes * z
+        centres = mean + (covariance.diagonal() - slopes**2) / 2
+        return self.weights @ np.expm1(centres[:, None] + np.outer(slopes, z))
+
+    @cached_property
+    def exposures(self) -> Floats:
+        return self.weights * np.sqrt(self.forecast(1).covariance.diagonal())
+
+    @cached_property
+    def history(self) -> tuple[Floats, Mask]:
+        """The holdings' standardised residuals, and the days that stand for the portfolio."""
+        z, sizes = self.state.residuals[self.state.places(self.series)], np.abs(self.exposures)
+        coverage = sizes @ ~np.isnan(z) / sizes.sum()
+        least = min(_COVERAGE, np.sort(coverage)[-_MIN_DAYS:][0])
+        return z, (coverage >= least) & (coverage > 0)
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """What today's exposures would have met on each past day, in that day's forecast sd."""
+        z, days = self.history
+        exposures = np.where(np.isnan(z), 0.0, self.exposures[:, None])
+        found = np.nansum(exposures * z, axis=0)[days] / np.sqrt(
+            self.filter.variances(exposures)[days]
+        )
+        return found - found.mean()
+
+    def warn_if_optimised(self) -> None:
+        size, weights = len(self.weights), self.weights
+        if size <= max(_SERIES_PER_DAY_OF_NO_CONCERN * self.state.n_rows, 10):
+            return
+        covariance = self.forecast(1).covariance
+        variance, net = weights @ covariance @ weights, weights.sum() ** 2
+        if not variance < 0.6 * net * covariance.mean():
+            return
+        best = minimum_variance(covariance)
+        if variance < 1.5 * net * (best @ covariance @ best):
+            warn(
+                "These weights nearly minimise the forecast variance. If they were chosen with it, "
+                "the true risk is higher, often twice as high. For a corrected figure, use "
+                "jv.rolling_portfolio(...).latest.",
+                DataWarning,
+            )

@@ -1,0 +1,208 @@
+"""`Portfolio`: the risk of given holdings from the last date on."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxvol._util.flags import flag_names
+from jaxvol._util.typing import Floats
+from jaxvol._util.validation import require_count
+from jaxvol.data.row_dates import show_label
+from jaxvol.forecasting.forecast import MonteCarloErrors
+from jaxvol.forecasting.sample_tails import SampleTail, sample_tail
+from jaxvol.forecasting.var_es import warn_of_few_paths
+from jaxvol.multivariate.portfolios.holdings import Holdings
+from jaxvol.multivariate.portfolios.scenarios import scenario_count, simulated_profits
+from jaxvol.multivariate.portfolios.tails import (
+    ErrorDistribution,
+    checked_level,
+    warn_of_few_residuals,
+)
+from jaxvol.plotting import correlations
+from jaxvol.warnings import DataWarning, warn
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_TOLERABLE_BIAS, _STANDARD_ERRORS = 1.25, 3.0
+
+
+class Correction(NamedTuple):
+    """From errors out of sample: a factor for the volatility, and the residuals after it."""
+
+    factor: float
+    residuals: Floats
+
+
+class Portfolio:
+    """Holdings bought at the last date and held. Losses are negative, as in `Fit.value_at_risk`.
+
+    Results are in money if the weights are, and otherwise in the units of the returns.
+    """
+
+    def __init__(self, holdings: Holdings, correction: Correction | None = None) -> None:
+        self._holdings, self._correction = holdings, correction
+        self._errors = ErrorDistribution.of(holdings.state.dynamics.nu)
+        self._factor = correction.factor if correction else 1.0
+        self._profits: dict[object, Floats] = {}
+
+    def __repr__(self) -> str:
+        count, units = len(self._holdings.series), self._holdings.units
+        return f"<Portfolio of {count:,} holdings from {show_label(self.origin)}: {units}>"
+
+    @property
+    def origin(self) -> Any:
+        """The date from which the horizon counts."""
+        return self._holdings.state.margins.data.dates[-1]
+
+    @property
+    def weights(self) -> "pd.Series[float]":
+        """The weights that are not zero."""
+        holdings = self._holdings
+        names = holdings.state.margins.data.names[holdings.series]
+        return pd.Series(holdings.weights, names, name="weight").iloc[holdings.given]
+
+    @property
+    def bias(self) -> float:
+        """The sd of these holdings' past residuals over what the model gave them: 1 if right."""
+        return float(self._residuals.std())
+
+    @cached_property
+    def method(self) -> str:
+        """What the method "auto" is here: "model", or "empirical" if past residuals reject it."""
+        return "empirical" if self._errors.is_rejected_by(self._residuals) else "model"
+
+    def mean(self, horizon: int = 1) -> float:
+        """Return the expected profit, from the margins' means."""
+        holdings = self._holdings
+        return float(holdings.weights @ holdings.moments(horizon).mean * holdings.units.result)
+
+    def volatility(self, horizon: int = 1) -> float:
+        """Return the standard deviation of the profit over `horizon` periods."""
+        return float(self._contributions(horizon)["volatility"].sum())
+
+    def value_at_risk(
+        self,
+        level: float = 0.01,
+        horizon: int = 1,
+        *,
+        method: str = "auto",
+        n_paths: int | None = None,
+        seed: int = 0,
+    ) -> float:
+        """Return the quantile at `level` of the profit over `horizon` periods.
+
+        Args:
+            level: The tail's probability, such as 0.01.
+            method: "model" takes the fitted normal or t errors, and "empirical" is filtered
+                historical simulation. "auto" is the first, unless past residuals reject it.
+            n_paths, seed: Beyond one period, all holdings are simulated: by default along 32,768
+                paths, or down to 8,192 for many holdings.
+        """
+        return float(self._tail(level, horizon, method, n_paths, seed).quantile)
+
+    def expected_shortfall(
+        self,
+        level: float = 0.01,
+        horizon: int = 1,
+        *,
+        method: str = "auto",
+        n_paths: int | None = None,
+        seed: int = 0,
+    ) -> float:
+        """Return the mean of the profits below the value at risk. See `value_at_risk`."""
+        return float(self._tail(level, horizon, method, n_paths, seed).shortfall)
+
+    def simulation_error(
+        self,
+        level: float = 0.01,
+        horizon: int = 1,
+        *,
+        method: str = "auto",
+        n_paths: int | None = None,
+        seed: int = 0,
+    ) -> MonteCarloErrors:
+        """Return the standard errors of those two that are due to the paths: 0 for one period."""
+        return MonteCarloErrors(*map(float, self._tail(level, horizon, method, n_paths, seed)[2:]))
+
+    def contributions(self, horizon: int = 1) -> pd.DataFrame:
+        """Return one row a holding, with Euler's allocation of the portfolio's volatility.
+
+        The columns are the `weight`; its part of the `volatility`, which is negative for a hedge;
+        that as a `share` of the whole; the `marginal` volatility for a unit of weight; its
+        volatility if held `alone`; and the `flags` of its margin.
+        """
+        holdings, margins = self._holdings, self._holdings.state.margins
+        flags = flag_names(margins.flags, len(margins.data.names))[holdings.series]
+        columns = {"weight": holdings.weights, **self._contributions(horizon), "flags": flags}
+        return pd.DataFrame(columns, margins.data.names[holdings.series]).iloc[holdings.given]
+
+    def plot(self, horizon: int = 1, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw the largest contributions as a Matplotlib figure, and return it."""
+        title = f"Contributions to volatility after {show_label(self.origin)}"
+        return correlations.contributions(self.contributions(horizon)["share"], title, ax)
+
+    @property
+    def _residuals(self) -> Floats:
+        return self._correction.residuals if self._correction else self._holdings.residuals
+
+    def _contributions(self, horizon: int) -> dict[str, Floats]:
+        weights, covariance = self._holdings.weights, self._holdings.moments(horizon).covariance
+        self._warn_of_bias()
+        volatility, unit = np.sqrt(weights @ covariance @ weights), self._holdings.units.result
+        marginal = covariance @ weights / volatility
+        return {
+            "volatility": weights * marginal * unit * self._factor,
+            "share": weights * marginal / volatility,
+            "marginal": marginal * unit * self._factor,
+            "alone": np.abs(weights) * np.sqrt(covariance.diagonal()) * unit,
+        }
+
+    def _tail(
+        self, level: float, horizon: int, method: str, n_paths: int | None, seed: int
+    ) -> SampleTail:
+        level, holdings = checked_level(level, method), self._holdings
+        seed = require_count("seed", seed, minimum=0)
+        n_paths = n_paths if n_paths is None else require_count("n_paths", n_paths, minimum=2)
+        mean = holdings.weights @ holdings.moments(horizon).mean
+        if historical := (self.method if method == "auto" else method) == "empirical":
+            warn_of_few_residuals(
+                min(level * horizon, 0.5) if level < 0.5 else level, len(self._residuals)
+            )
+        else:
+            self._warn_of_bias()
+        if horizon > 1:
+            count = scenario_count(n_paths, horizon, len(holdings.series))
+            warn_of_few_paths(level, count)
+            if (key := (horizon, count, seed, historical)) not in self._profits:
+                self._profits[key] = simulated_profits(holdings, *key[:3], historical=historical)
+            # Past days carry the bias in sample, which a correction replaces.
+            own = holdings.residuals.std() if historical and self._correction else 1.0
+            found = sample_tail(mean + (self._profits[key] - mean) * self._factor / own, level)
+        elif historical:
+            found = sample_tail(holdings.revalued(self._factor * self._residuals), level)
+        else:
+            profits = holdings.revalued(self._factor * self._errors.tail(level))
+            found = SampleTail(profits[0], profits[1:].mean(), np.zeros(()), np.zeros(()))
+        if not np.isfinite(found[:2]).all():
+            raise ValueError(
+                "Some simulated paths are not finite, so there is no figure. Check the holdings' "
+                "flags, or use gjr margins, whose variance cannot explode."
+            )
+        factors = np.array([1, 1, horizon > 1, horizon > 1]) * holdings.units.result
+        return SampleTail(*np.array(found) * factors)
+
+    def _warn_of_bias(self) -> None:
+        squares = self._residuals**2
+        # Of the logarithm of the bias, and no less than for normal residuals.
+        error = max(squares.std() / squares.mean(), np.sqrt(2)) / (2 * np.sqrt(len(squares)))
+        if abs(np.log(self.bias)) > max(np.log(_TOLERABLE_BIAS), _STANDARD_ERRORS * error):
+            warn(
+                f"In the past these holdings moved {self.bias:.2g} times as much as the model "
+                "says, so its volatility is off by about that factor. Shrinkage blurs close "
+                "hedges in a large universe: fit the holdings alone, and check their flags.",
+                DataWarning,
+            )

@@ -1,0 +1,148 @@
+"""`rolling_portfolio`: a portfolio's risk out of sample."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxvol._util.flags import warn_of_flags
+from jaxvol._util.progress import progress_bar
+from jaxvol._util.typing import Floats, Indices
+from jaxvol._util.validation import require_bool, require_choice, require_count
+from jaxvol.data.data_flags import data_flags
+from jaxvol.data.row_dates import show_label
+from jaxvol.data.weights import read_weights
+from jaxvol.estimation.job import Job
+from jaxvol.forecasting.predictive import ForecastSettings
+from jaxvol.models.model import Model
+from jaxvol.multivariate.fitting import DEFAULT_MARGINS
+from jaxvol.multivariate.portfolios.rolling_result import Record, RollingPortfolio
+from jaxvol.multivariate.portfolios.units import Units
+from jaxvol.multivariate.portfolios.walk_forward import Strategy, WalkForward
+from jaxvol.multivariate.result import Covariance
+from jaxvol.multivariate.settings import Settings
+from jaxvol.multivariate.state import CovarianceState, NoForecastError, minimum_variance
+from jaxvol.multivariate.two_stage import require_size
+from jaxvol.univariate.fitting import FitSettings, as_dataset, plan
+from jaxvol.warnings import DataWarning, warn
+
+# The end of the first window is forecast too, so that the first day already has a correction.
+_WARM_UP_SHARE, _WARM_UP_DAYS, _WARM_UP_REFITS = 0.2, 126, 6
+
+
+def rolling_portfolio(
+    data: Any,
+    weights: Any,
+    window: int = 1250,
+    refit_every: int = 21,
+    *,
+    model: str = "dcc",
+    margins: Model | str = DEFAULT_MARGINS,
+    shrinkage: str = "nonlinear",
+    likelihood: str = "auto",
+    dist: str = "normal",
+    decay: float = 0.98,
+    min_obs: int = 50,
+    expanding: bool = False,
+    test_size: int | None = None,
+    correct: bool = True,
+    log: bool = True,
+    percent: bool | None = None,
+    money: bool | None = None,
+    progress: bool | str = "auto",
+    **settings: Any,
+) -> RollingPortfolio:
+    """Refit a covariance on a moving window, and forecast a portfolio's risk one day at a time.
+
+    Nothing about a day rests on that day or a later one. The weights are restored every day.
+
+    Args:
+        data: Returns, as in `fit`.
+        weights: As in `Covariance.portfolio`, and then only those series are fitted. Or, chosen
+            at each refit among the series that can be used, "minimum_variance" (over
+            `refit_every` days), "equal", or a function from a `Covariance` to weights.
+        window: How many rows each fit sees; or the first, if the window is `expanding`.
+        refit_every: How many rows pass between refits. Meanwhile the last fit filters them.
+        model, margins, shrinkage, likelihood, dist, decay, min_obs: As in `fit_covariance`.
+        test_size: Forecast only this many last rows. By default, all after the first window.
+        correct: Scale each day's volatility by the ratio of earlier errors to their forecasts.
+        log, percent, money: As in `Covariance.portfolio`.
+        progress, settings: As in `fit`.
+    """
+    chosen = Settings(model, shrinkage, likelihood, dist, decay, min_obs)
+    window, every = require_count("window", window), require_count("refit_every", refit_every)
+    require_bool("expanding", expanding)
+    require_bool("correct", correct)
+    job = plan(as_dataset(data), margins, FitSettings.of(settings))
+    first = _first_forecast(job, chosen, window, test_size)
+    amounts, held = np.ones(1), job
+    if isinstance(weights, str) or callable(weights):
+        strategy = _strategy(weights, every)
+    else:
+        series, amounts = read_weights(weights, job.data.names)
+        held, strategy = job.part(series), lambda _: (np.arange(len(amounts)), amounts)
+    require_size(len(held.data.names), chosen)
+    units = Units.of(job.data.during(slice(first)), amounts, log, percent, money)
+    walk, length = WalkForward(held, chosen, strategy, units), len(job.data.dates)
+    record = Record.empty(walk, first, None if expanding else window, correct)
+    warm_up = min(int(_WARM_UP_SHARE * window), _WARM_UP_DAYS) * correct
+    step = max(every, -(-warm_up // _WARM_UP_REFITS))
+    starts = [*range(first - warm_up, first, step), *range(first, length, every)]
+    refusals = {}
+    with progress_bar(progress, f"{model} refits", len(starts)) as advance:
+        for done, (start, stop) in enumerate(zip(starts, [*starts[1:], length], strict=True), 1):
+            try:
+                record.add(slice(start, stop))
+            except NoForecastError as error:
+                if start >= first:
+                    refusals[start] = error
+            advance(done)
+    _report(record, refusals)
+    return RollingPortfolio(record)
+
+
+def _first_forecast(job: Job, settings: Settings, window: int, test_size: int | None) -> int:
+    length = len(job.data.dates)
+    if not settings.min_obs <= window < length:
+        raise ValueError(
+            f"window is {window:,}, but must be at least min_obs ({settings.min_obs}) and leave "
+            f"some of the {length:,} rows to forecast. Give another window, or more data."
+        )
+    if job.model.n_regressors:
+        raise ValueError(
+            "A rolling portfolio cannot have regressors, whose future values it would need. "
+            "Leave out x and variance_x."
+        )
+    return (
+        window if test_size is None else max(window, length - require_count("test_size", test_size))
+    )
+
+
+def _strategy(weights: Any, every: int) -> Strategy:
+    def of_least_variance(state: CovarianceState) -> tuple[Indices, Floats]:
+        series, covariance = state.outlook(ForecastSettings(every), state.n_rows)
+        return series, minimum_variance(covariance)
+
+    def equal(state: CovarianceState) -> tuple[Indices, Floats]:
+        series = state.usable_after(state.n_rows)
+        return series, np.full(len(series), 1 / len(series))
+
+    if callable(weights):
+        return lambda state: read_weights(weights(Covariance(state)), state.margins.data.names)
+    named = {"minimum_variance": of_least_variance, "equal": equal}
+    require_choice("weights", weights, named)
+    return named[weights]
+
+
+def _report(record: Record, refusals: dict[int, NoForecastError]) -> None:
+    data = record.walk.job.data
+    if not record.refits:
+        raise NoForecastError(f"No refit could forecast the portfolio. {refusals[max(refusals)]}")
+    if refusals:
+        dates = [show_label(data.dates[start]) for start in (min(refusals), max(refusals))]
+        warn(
+            f"{len(refusals):,} refits, from {dates[0]} to {dates[1]}, could not forecast the "
+            f"whole portfolio, so their days are NaN. {refusals[min(refusals)]}",
+            DataWarning,
+        )
+    flags = data_flags(data, autoregressive=bool(record.walk.job.model.mean.p))
+    warn_of_flags(flags, data.names, np.nansum(np.abs(record.weights), axis=0) > 0)

@@ -1,0 +1,214 @@
+"""The object that `jv.rolling_portfolio` returns, and the record that it reads."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxvol._util.typing import Floats
+from jaxvol.data.dataset import FrameOrSeries
+from jaxvol.forecasting.sample_tails import sample_tail
+from jaxvol.multivariate.portfolios.correction import correction_factors
+from jaxvol.multivariate.portfolios.holdings import Holdings
+from jaxvol.multivariate.portfolios.portfolio import Correction, Portfolio
+from jaxvol.multivariate.portfolios.tails import (
+    ErrorDistribution,
+    checked_level,
+    warn_of_few_residuals,
+)
+from jaxvol.multivariate.portfolios.walk_forward import Forecasts, WalkForward
+from jaxvol.plotting.time_series import violations
+from jaxvol.risk.backtests.api import backtest
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# The most past residuals that make a day's tail.
+_MAX_RESIDUALS = 2_500
+
+
+@dataclass
+class Record:
+    """The walk so far, with a column for each row of the data. Those before `first` warm up.
+
+    `window` is None if it expands. `in_sample` has the residuals of the first window, at unit
+    variance, which stand in for errors out of sample until there are enough of those.
+    """
+
+    walk: WalkForward
+    first: int
+    window: int | None
+    correct: bool
+    forecasts: Forecasts
+    nu: Floats
+    weights: Floats
+    refits: dict[int, dict[str, Any]] = field(default_factory=dict)
+    in_sample: Floats = field(default_factory=lambda: np.empty(0))
+
+    @classmethod
+    def empty(cls, walk: WalkForward, first: int, window: int | None, correct: bool) -> Self:
+        count, length = walk.job.data.shape
+        *forecasts, nu = np.full((4, length), np.nan)
+        weights = np.full((length - first, count), np.nan)
+        return cls(walk, first, window, correct, Forecasts(*forecasts), nu, weights)
+
+    def holdings_before(self, row: int) -> Holdings:
+        return self.walk.holdings(slice(max(row - (self.window or row), 0), row))
+
+    def add(self, days: slice) -> None:
+        holdings = self.holdings_before(days.start)
+        for path, values in zip(self.forecasts, self.walk.forecasts(holdings, days), strict=True):
+            path[days] = values
+        if days.start < self.first:
+            return
+        state, weights = (
+            holdings.state,
+            self.weights[days.start - self.first : days.stop - self.first],
+        )
+        weights[:], weights[:, holdings.series], self.nu[days] = (
+            0.0,
+            holdings.weights,
+            state.dynamics.nu,
+        )
+        if not self.refits:
+            self.in_sample = holdings.residuals / holdings.residuals.std()
+        self.refits[days.start] = {
+            **{name: getattr(state.dynamics, name) for name in state.settings.reported},
+            "status": state.second_stage.status.label,
+            "holdings": len(holdings.series),
+            "excluded": np.count_nonzero(state.reasons),
+        }
+
+
+class RollingPortfolio:
+    """A portfolio's returns by date, and their risk as it was forecast the day before.
+
+    Results are in money if the weights are, and otherwise in the units of the returns.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record, self._data = record, record.walk.job.data
+        profit, mean, volatility = record.forecasts
+        errors = (profit - mean) / volatility
+        factors = correction_factors(errors) if record.correct else np.ones(len(errors) + 1)
+        self._factors, self._errors = (
+            factors[record.first :],
+            (errors / factors[:-1])[record.first :],
+        )
+        self._tails: dict[tuple[float, str], Floats] = {}
+
+    def __repr__(self) -> str:
+        days, refits = np.isfinite(self._errors).sum(), len(self._record.refits)
+        counts = f"{days:,} days, {refits:,} refits, bias {self.bias:.2f}"
+        return f"<RollingPortfolio of {counts}: {self._record.walk.units}>"
+
+    @property
+    def returns(self) -> "pd.Series[float]":
+        """The weighted sum of the holdings' simple returns."""
+        return self._by_date(self._in_units(self._record.forecasts.profit), "returns")
+
+    @property
+    def mean(self) -> "pd.Series[float]":
+        """The forecast mean of each return."""
+        return self._by_date(self._in_units(self._record.forecasts.mean), "mean")
+
+    @property
+    def volatility(self) -> "pd.Series[float]":
+        """The forecast standard deviation of each return, with the correction."""
+        values = self._in_units(self._record.forecasts.volatility) * self._factors[:-1]
+        return self._by_date(values, "volatility")
+
+    @property
+    def correction(self) -> "pd.Series[float]":
+        """The factor by which each day's volatility exceeds the model's own."""
+        return self._by_date(self._factors[:-1], "correction")
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """What was held on each day, dates x series."""
+        dates = self._data.dates[self._record.first :]
+        return pd.DataFrame(self._record.weights, dates, self._data.names, copy=True)
+
+    @property
+    def refits(self) -> pd.DataFrame:
+        """Each refit's parameters, status and counts of series, by the first date it serves."""
+        refits = self._record.refits
+        return pd.DataFrame(list(refits.values()), self._data.dates[list(refits)])
+
+    @property
+    def bias(self) -> float:
+        """The standard deviation of the returns over their forecast volatility: 1 if honest."""
+        return float((self.returns / self.volatility).std())
+
+    @property
+    def uncorrected_bias(self) -> float:
+        """The same for the model's own volatility."""
+        return float((self.returns / self.volatility * self.correction).std())
+
+    @cached_property
+    def latest(self) -> Portfolio:
+        """The portfolio after the last date, from one more refit, with the correction."""
+        holdings = self._record.holdings_before(len(self._data.dates))
+        residuals = self._residuals_before(len(self._errors))
+        return Portfolio(holdings, Correction(self._factors[-1], residuals))
+
+    def value_at_risk(self, level: float = 0.01, *, method: str = "auto") -> "pd.Series[float]":
+        """Return each day's value at risk, with `method` as in `Portfolio.value_at_risk`.
+
+        The residuals are the portfolio's own errors out of sample, over a window's length.
+        """
+        return self._risk(level, method, 0).rename("value_at_risk")
+
+    def expected_shortfall(
+        self, level: float = 0.01, *, method: str = "auto"
+    ) -> "pd.Series[float]":
+        """Return the mean of the returns below the value at risk."""
+        return self._risk(level, method, 1).rename("expected_shortfall")
+
+    def backtest(
+        self, level: float = 0.01, *, method: str = "auto", **options: Any
+    ) -> FrameOrSeries:
+        """Return `jv.backtest`, with its `options`, of the VaR and expected shortfall."""
+        var, es = (self._risk(level, method, part).rename("portfolio") for part in range(2))
+        return backtest(self.returns.rename("portfolio"), var, level, es, **options)
+
+    def plot(
+        self, level: float = 0.01, *, method: str = "auto", ax: "Axes | None" = None
+    ) -> "Figure":
+        """Draw the returns and the VaR as a Matplotlib figure, and return it."""
+        var = self.value_at_risk(level, method=method)
+        return violations(self.returns, var, level, "The portfolio out of sample", ax)
+
+    def _residuals_before(self, day: int) -> Floats:
+        errors = self._errors[:day]
+        length = min(self._record.window or _MAX_RESIDUALS, _MAX_RESIDUALS)
+        return np.append(self._record.in_sample, errors[np.isfinite(errors)])[-length:]
+
+    def _risk(self, level: float, method: str, part: int) -> "pd.Series[float]":
+        key = checked_level(level, method), method
+        if key not in self._tails:
+            self._tails[key] = self._standardised_tails(*key)
+        return self.mean + self.volatility * self._tails[key][part]
+
+    def _standardised_tails(self, level: float, method: str) -> Floats:
+        nu = self._record.nu[self._record.first :]
+        found, fewest = np.full((2, len(nu)), np.nan), []
+        for value in np.unique(nu[~np.isnan(nu)]):
+            distribution = ErrorDistribution.of(value)
+            tail = distribution.tail(level)
+            found[:, nu == value] = [[tail[0]], [tail[1:].mean()]]
+            for day in np.flatnonzero(nu == value).tolist():
+                if distribution.is_replaced(method, residuals := self._residuals_before(day)):
+                    found[:, day] = sample_tail(residuals, level)[:2]
+                    fewest.append(len(residuals))
+        warn_of_few_residuals(level, min(fewest, default=0))
+        return found
+
+    def _in_units(self, values: Floats) -> Floats:
+        return values[self._record.first :] * self._record.walk.units.result
+
+    def _by_date(self, values: Floats, name: str) -> "pd.Series[float]":
+        return pd.Series(values, self._data.dates[self._record.first :], name=name, copy=True)

@@ -1,0 +1,141 @@
+"""The DCC recursion (Engle, 2002) on a block of series, as a step that the engines run.
+
+    Q_t = (1 - a - b) C + a z z' + b Q_(t-1) + g (n n' - N),   n = min(z, 0)
+
+The last term is the asymmetry of Cappiello, Engle and Sheppard (2006). A block is a pair in the
+composite likelihood, and every series in the full one. Matrices are packed lower triangles.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import lgamma
+from jax.scipy.linalg import solve_triangular
+
+from jaxvol._util.typing import Scalars
+from jaxvol.models.parameters import Scalar
+from jaxvol_kernels import Stage
+
+# The largest block whose factorisation is written out in scalars, as the simd engine needs.
+MAX_UNROLLED = 6
+# Keeps the intercept, and so every Q, positive definite.
+MAX_PERSISTENCE = 1 - 1e-4
+
+
+class Dynamics(NamedTuple):
+    """The parameters of the second stage. `nu` is infinite for normal errors."""
+
+    a: Scalar = 0.0
+    b: Scalar = 0.0
+    g: Scalar = 0.0
+    nu: Scalar = math.inf
+
+    @property
+    def persistence(self) -> float:
+        """The share of a correlation's distance from the long run that is left a period later."""
+        return min(self.a + self.b + self.g / 2, 1.0)
+
+
+@dataclass(frozen=True)
+class BlockLikelihood:
+    """The log density of `size` standardised residuals.
+
+    The constants are the fixed a and b, the largest eigenvalue d of C^-1 N, and then C and N.
+    The coordinates, for the parameters that are `free`, turn a + b + d g < 1 into bounds: they are
+    a, the share that b takes of what a and d g leave, d g, and 1 / nu.
+
+    A row holds z. If the block is `ragged`, with missing values replaced by their conditional
+    means, there follow which are observed and their conditional variances, and then n and its.
+    """
+
+    size: int
+    free: tuple[str, ...]
+    ragged: bool = False
+
+    def stages(self) -> tuple[Stage, ...]:
+        return (Stage(self.start, self.step),)
+
+    def dynamics(self, point: Scalars, constants: Scalars) -> Dynamics:
+        at, (a, b, d) = dict(zip(self.free, point, strict=True)), constants[:3]
+        a, dg = at.get("a", a), at.get("g", 0.0)
+        if "b" in at:
+            b = at["b"] * (MAX_PERSISTENCE - a - dg)
+        return Dynamics(a, b, dg / d, 1 / at["nu"] if "nu" in at else math.inf)
+
+    def start(self, point: Scalars, constants: Scalars, _: None) -> tuple[Any, jax.Array]:
+        a, b, g, nu = self.dynamics(point, constants)
+        targets = jnp.stack(constants[3:]).reshape(-1, self.size * (self.size + 1) // 2)
+        intercept = (1 - a - b) * targets[0] - (g * targets[1] if "g" in self.free else 0.0)
+        return (intercept, a, b, g, nu if "nu" in self.free else 0.0), targets[0]
+
+    def step(self, context: Any, q: jax.Array, row: Scalars) -> tuple[jax.Array, Scalars]:
+        intercept, a, b, g, nu = context
+        z, *rest = jnp.stack(row).reshape(-1, self.size)
+        following = intercept + a * self._outer(z, rest[1:2]) + b * q
+        if "g" in self.free:
+            following += g * self._outer(rest[2] if rest else jnp.minimum(z, 0.0), rest[3:])
+        return following, (self._log_density(q, z, rest[0] if rest else None, nu),)
+
+    def _outer(self, values: jax.Array, variances: list[jax.Array]) -> jax.Array:
+        product = jnp.outer(values, values) + sum(map(jnp.diag, variances))
+        return product[np.tril_indices(self.size)]
+
+    def _log_density(self, q: jax.Array, z: jax.Array, seen: jax.Array | None, nu: Any) -> Scalar:
+        rows, columns = np.indices((self.size, self.size))
+        high, low = np.maximum(rows, columns), np.minimum(rows, columns)
+        places = high * (high + 1) // 2 + low
+        matrix, diagonal = q[places], q[places.diagonal()]
+        count = self.size if seen is None else seen.sum()
+        if seen is not None:  # The marginal density of those observed.
+            matrix = matrix * jnp.outer(seen, seen) + jnp.diag((1 - seen) * diagonal)
+            z = z * seen
+        log_det, distance = _log_det_and_distance(matrix, diagonal, z * jnp.sqrt(diagonal))
+        if "nu" not in self.free:
+            return -(count * math.log(2 * math.pi) + log_det + distance) / 2
+        peak = lgamma((nu + count) / 2) - lgamma(nu / 2) - count / 2 * jnp.log(math.pi * (nu - 2))
+        return peak - log_det / 2 - (nu + count) / 2 * jnp.log1p(distance / (nu - 2))
+
+
+def _log_det_and_distance(q: jax.Array, diagonal: jax.Array, x: jax.Array) -> tuple[Scalar, Scalar]:
+    """Return ln det of Q scaled to a unit diagonal, and x' Q^-1 x."""
+    if len(x) > MAX_UNROLLED:
+        root = jnp.linalg.cholesky(q)
+        white = solve_triangular(root, x, lower=True)
+        return jnp.log(root.diagonal() ** 2 / diagonal).sum(), white @ white
+    log_det, distance = jnp.zeros(()), x[0] ** 2 / q[0, 0]
+    for k in range(1, len(x)):  # Gaussian elimination.
+        ratios = q[1:, 0] / q[0, 0]
+        q, x = q[1:, 1:] - jnp.outer(ratios, q[1:, 0]), x[1:] - ratios * x[0]
+        log_det, distance = log_det + jnp.log(q[0, 0] / diagonal[k]), distance + x[0] ** 2 / q[0, 0]
+    return log_det, distance
+
+
+@dataclass(frozen=True)
+class DailyScores:
+    """Outputs each day's gradient of a block's log density, by forward-mode differentiation."""
+
+    likelihood: BlockLikelihood
+
+    def stages(self) -> tuple[Stage, ...]:
+        return (Stage(self._start, self._step),)
+
+    def _start(self, point: Scalars, constants: Scalars, _: None) -> tuple[Any, Any]:
+        def start(at: jax.Array) -> tuple[Any, jax.Array]:
+            return self.likelihood.start(tuple(at), constants, None)
+
+        each = [jax.jvp(start, (jnp.stack(point),), (axis,)) for axis in np.eye(len(point))]
+        contexts, states = zip(each[0][0], *(tangent for _, tangent in each), strict=True)
+        return contexts, states
+
+    def _step(self, contexts: Any, states: Any, row: Scalars) -> tuple[Any, Scalars]:
+        def step(context: Any, q: jax.Array) -> tuple[jax.Array, Scalars]:
+            return self.likelihood.step(context, q, row)
+
+        at, *tangents = zip(contexts, states, strict=True)
+        each = [jax.jvp(step, at, tangent) for tangent in tangents]
+        following = each[0][0][0], *(state for _, (state, _) in each)
+        return following, tuple(score for _, (_, (score,)) in each)

@@ -1,0 +1,134 @@
+"""Correlation targeting: the long-run matrices C and N, from a panel with missing values."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from jaxvol._util.typing import Floats
+from jaxvol.multivariate.imputation import MAX_SIZE_IN_FULL, FactorModel, Shocks, complete_shocks
+from jaxvol.multivariate.shrinkage import MIN_EIGENVALUE, shrink, unit_diagonal, working_precision
+
+# In mean absolute residuals, so 15 standard deviations if they are normal. The crash of October
+# 1987 stays within it, and a bad tick does not.
+_OUTLIER = 19.0
+
+
+class Scaling(NamedTuple):
+    """What brings each series' residuals to a mean square of one, without those beyond `limit`."""
+
+    scale: Floats
+    limit: Floats
+
+    @classmethod
+    def of(cls, residuals: Floats, returns: Floats) -> "Scaling":
+        sizes = np.abs(residuals)
+        traded = ~np.isnan(sizes) & (returns != 0)
+        limit = _OUTLIER * sizes.mean(axis=1, where=traded)
+        return cls(np.sqrt(np.mean(sizes**2, axis=1, where=sizes <= limit[:, None])), limit)
+
+    def apply(self, residuals: Floats) -> Floats:
+        z = residuals / self.scale[:, None]
+        z[np.abs(residuals) > self.limit[:, None]] = np.nan
+        return z
+
+
+@dataclass(frozen=True)
+class Target:
+    """The long-run mean of an outer product, as a location, a scale and a correlation matrix."""
+
+    location: Floats
+    scale: Floats
+    correlation: Floats
+
+    @classmethod
+    def of_residuals(cls, z: Floats, overlap: "Pairwise", shrinkage: str) -> Self:
+        return cls(np.zeros(len(z)), np.ones(len(z)), _correlation(z, overlap, shrinkage))
+
+    @classmethod
+    def of_negative_parts(cls, z: Floats, shrinkage: str) -> Self:
+        n = np.minimum(z, 0.0)
+        location, scale = np.nanmean(n, axis=1), np.maximum(np.nanstd(n, axis=1), MIN_EIGENVALUE)
+        n = (n - location[:, None]) / scale[:, None]
+        return cls(location, scale, _correlation(n, Pairwise.of(n), shrinkage))
+
+    @cached_property
+    def matrix(self) -> Floats:
+        if not self.location.any():
+            return self.correlation
+        spread = self.correlation * np.outer(self.scale, self.scale)
+        return spread + np.outer(self.location, self.location)
+
+    def shocks(self, values: Floats) -> Shocks:
+        if not np.isnan(values).any():
+            return complete_shocks(values)
+        factors = FactorModel.of(self.correlation)
+        if not self.location.any():
+            return factors.impute(values)[0]
+        standardised = (values - self.location[:, None]) / self.scale[:, None]
+        return factors.impute(standardised)[0].rescaled(self.location, self.scale)
+
+
+class Pairwise(NamedTuple):
+    """Each pair's uncentred correlation over the days that both have, and the count of those."""
+
+    correlation: Floats
+    overlap: Floats
+
+    @classmethod
+    def of(cls, z: Floats) -> "Pairwise":
+        seen = ~np.isnan(z)
+        ragged = np.flatnonzero(~seen.all(axis=1))
+        values = np.where(seen, z, 0.0)
+        values = working_precision(values) if len(ragged) else values
+        products, present = values @ values.T, seen[ragged].astype(values.dtype)
+        # Row i, column j: the sum of squares of series i on the days that j has.
+        squares = np.repeat(products.diagonal()[:, None], len(z), axis=1)
+        squares[:, ragged] = values**2 @ present.T
+        counts = seen.sum(axis=1).astype(np.float32)
+        overlap = np.minimum.outer(counts, counts)
+        overlap[np.ix_(ragged, ragged)] = present @ present.T
+        return cls(products / np.sqrt(np.maximum(squares * squares.T, MIN_EIGENVALUE)), overlap)
+
+    def regularised(self, n_obs: int) -> Floats:
+        """Draw the pairs with few common days towards a model of one factor."""
+        size = len(self.correlation)
+        others = self.correlation - np.eye(size, dtype=self.correlation.dtype)
+        weights = np.sign(self.correlation[np.abs(others).sum(axis=1).argmax()])
+        loadings = others @ weights
+        loadings /= np.sqrt(max(weights @ loadings * (1 - 1 / size), MIN_EIGENVALUE))
+        # As under an inverse Wishart prior, which is worth as many days as there are series.
+        prior = min(size - 2, 2 * MAX_SIZE_IN_FULL) * (1 - self.overlap / n_obs)
+        weight = prior / np.maximum(prior + self.overlap, 1)
+        one_factor = np.outer(loadings, loadings).clip(-1, 1)
+        blend = self.correlation + weight * (one_factor - self.correlation)
+        np.fill_diagonal(blend, 1.0)
+        return blend
+
+
+def _correlation(z: Floats, pairs: Pairwise, shrinkage: str) -> Floats:
+    missing = np.isnan(z)
+    if not missing.any():
+        return shrink(unit_diagonal(pairs.correlation.astype(float)), z, shrinkage)
+    if not (days := ~missing.all(axis=0)).all():
+        return _correlation(z[:, days], pairs, shrinkage)
+    regularised = pairs.regularised(z.shape[1])
+    model = FactorModel.of(regularised if len(z) > MAX_SIZE_IN_FULL else regularised.astype(float))
+    shocks, factors = model.impute(z)
+    if len(z) > MAX_SIZE_IN_FULL:
+        # Nonlinear shrinkage needs the spectrum of a sample, which additions to the diagonal would
+        # distort. So the specific parts that were observed make up for those that were not.
+        rows = np.flatnonzero(missing.any(axis=1))
+        specific = np.where(missing[rows], 0.0, z[rows] - model.loadings[rows] @ factors)
+        shortfall = shocks.variances[rows].sum(axis=1) / np.sum(specific**2, axis=1)
+        shocks.values[rows] += (np.sqrt(1 + shortfall) - 1)[:, None] * specific
+        shocks.variances[rows] = 0.0
+    sample = unit_diagonal(shocks.weighted_sum(slice(None), np.ones(z.shape[1])))
+    return shrink(sample, shocks.values, shrinkage)
+
+
+def asymmetry_bound(long_run: Floats, negative: Floats) -> Floats:
+    """Return the largest eigenvalue of C^-1 N, for matrices or stacks of them."""
+    whitening = np.linalg.inv(np.linalg.cholesky(long_run))
+    return np.asarray(np.linalg.eigvalsh(whitening @ negative @ whitening.mT)[..., -1], float)

@@ -1,0 +1,143 @@
+"""From fitted margins to a fitted covariance model, and on to later or revised margins."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvol._util.limits import MAX_SERIES_IN_COVARIANCE
+from jaxvol._util.progress import progress_bar
+from jaxvol._util.status import succeeded
+from jaxvol._util.typing import Floats
+from jaxvol.estimation.fitted_state import FittedState
+from jaxvol.multivariate.blocks import choose_pairs, pair_blocks, whole_block
+from jaxvol.multivariate.estimation import estimate
+from jaxvol.multivariate.exclusions import (
+    DUPLICATE,
+    duplicates,
+    in_own_order,
+    unusable,
+    warn_of_exclusions,
+)
+from jaxvol.multivariate.margins import std_residuals
+from jaxvol.multivariate.recursion import MAX_PERSISTENCE, MAX_UNROLLED
+from jaxvol.multivariate.settings import Settings
+from jaxvol.multivariate.state import CovarianceState, NoForecastError, Universe
+from jaxvol.multivariate.targets import Pairwise, Scaling, Target, asymmetry_bound
+from jaxvol.warnings import ConvergenceWarning, DataWarning, printable, warn
+
+
+class _Targeted(NamedTuple):
+    universe: Universe
+    residuals: Floats
+    z: Floats
+    pairwise: Pairwise
+
+
+def require_size(count: int, settings: Settings) -> None:
+    if count > MAX_SERIES_IN_COVARIANCE:
+        raise ValueError(
+            f"There are {count:,} series, and the limit of a covariance matrix is "
+            f"{MAX_SERIES_IN_COVARIANCE:,}. Give only those that you may hold."
+        )
+    settings.is_full(count)
+
+
+def fit_second_stage(
+    margins: FittedState, settings: Settings, progress: bool | str, *, min_size: int
+) -> CovarianceState:
+    if not margins.data.synchronous:
+        raise ValueError("These series share no calendar, so they have no covariance.")
+    with progress_bar(progress, f"{settings.model} correlations", 1) as advance:
+        state = second_stage(margins, settings, min_size=min_size)
+        advance(1)
+    warn_of_exclusions(margins.data.names, state.reasons)
+    if not succeeded(state.second_stage.status):
+        warn(
+            f"The search for the {settings.model} parameters ended as "
+            f"{state.second_stage.status.label!r}. Look for outliers, or use model='ewma'.",
+            ConvergenceWarning,
+        )
+    size, days = len(state.universe.members), np.count_nonzero(margins.data.observed)
+    if settings.shrinkage == "none" and 2 * size > days:
+        warn(
+            f"Without shrinkage, the correlations of {size:,} series over {days:,} days are nearly "
+            "singular, so that some portfolios seem to have no risk. Use shrinkage='nonlinear'.",
+            DataWarning,
+        )
+    return state
+
+
+def second_stage(
+    margins: FittedState, settings: Settings, *, min_size: int = 1, with_errors: bool = True
+) -> CovarianceState:
+    universe, residuals, z, pairwise = _targeted(margins, settings, min_size)
+    size, seen = len(z), ~np.isnan(z)
+    fixed, pairs, pilot = settings.fixed(size), None, None
+    if not settings.is_full(size) or size > MAX_UNROLLED:
+        if not len(chosen := choose_pairs(pairwise)):
+            raise NoForecastError("The series share too few dates. Check their calendars.")
+        pairs = pair_blocks(z, chosen, asymmetric=settings.asymmetric)
+    if pairs is None or settings.is_full(size):
+        news = universe.filter(residuals, fixed).news
+        blocks, pilot = whole_block(seen, [n.shocks for n in news], [n.target for n in news]), pairs
+    else:
+        blocks = pairs
+    if settings.asymmetric:
+        blocks = blocks._replace(bound=max(blocks.bound, _bound(universe)))
+    engine = margins.estimator.engine
+    found = estimate(blocks, pilot, settings.free(size), fixed, engine, with_errors=with_errors)
+    if with_errors:
+        volatility = margins.paths.volatility[universe.members] * universe.scaling.scale[:, None]
+        logs = np.log(volatility, out=np.zeros(z.shape), where=seen)
+        jacobian = sum(logs[side].sum(where=blocks.days) for side in blocks.members.T)
+        found = found._replace(loglik=found.loglik - jacobian)
+    return CovarianceState(margins, settings, universe, found._replace(full=settings.is_full(size)))
+
+
+def carried_over(state: CovarianceState, margins: FittedState) -> CovarianceState:
+    """Return the state on revised margins. If any series joins, the targets are estimated again."""
+    before, now = state.universe.reasons, unusable(margins, state.settings.min_obs)
+    reasons = np.concatenate([before, now[len(before) :]])
+    outside = np.ones(len(now), dtype=bool)
+    outside[state.universe.members] = False
+    repeats = np.array([reason.startswith(DUPLICATE) for reason in reasons])
+    if not np.any(outside & ~repeats & (now == "")):
+        return replace(state, margins=margins, universe=state.universe._replace(reasons=reasons))
+    require_size(len(now), replace(state.settings, likelihood="auto"))
+    universe, dynamics = _targeted(margins, state.settings, 1).universe, state.dynamics
+    if state.settings.asymmetric:
+        room = max(MAX_PERSISTENCE - dynamics.a - dynamics.b, 0.0)
+        dynamics = dynamics._replace(g=min(dynamics.g, room / _bound(universe)))
+    stage = state.second_stage._replace(dynamics=dynamics)
+    return CovarianceState(margins, state.settings, universe, stage)
+
+
+def _bound(universe: Universe) -> float:
+    return float(asymmetry_bound(*(target.matrix for target in universe.targets)))
+
+
+def _targeted(margins: FittedState, settings: Settings, min_size: int) -> _Targeted:
+    reasons, names = unusable(margins, settings.min_obs), margins.data.names
+    while True:
+        members = in_own_order(margins, np.flatnonzero(reasons == ""))
+        if len(members) < min_size:
+            examples = [
+                f"{printable(names[i])} is {reasons[i]}" for i in np.flatnonzero(reasons).tolist()
+            ]
+            raise NoForecastError(
+                f"A covariance needs at least {min_size} series, and {len(members)} of "
+                f"{len(names):,} can be used. {' '.join(examples[:3]) or 'Give more columns.'}"
+            )
+        residuals, returns = std_residuals(margins, members), margins.data.values[members]
+        scaling = Scaling.of(residuals, returns)
+        pairwise = Pairwise.of(z := scaling.apply(residuals))
+        if not (repeats := duplicates(returns, pairwise.correlation)):
+            break
+        for later, earlier in repeats.items():
+            twin = printable(names[members[earlier]])
+            reasons[members[later]] = f"{DUPLICATE}: it repeats {twin}. Use that in its place."
+    targets = [Target.of_residuals(z, pairwise, settings.shrinkage)]
+    if settings.asymmetric:
+        targets.append(Target.of_negative_parts(z, settings.shrinkage))
+    return _Targeted(Universe(members, reasons, scaling, tuple(targets)), residuals, z, pairwise)
