@@ -5,6 +5,7 @@ import subprocess
 import sys
 import warnings
 from pathlib import Path
+from timeit import timeit
 
 import jaxvol as jv
 from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
@@ -26,11 +27,14 @@ def main() -> None:
     returns = percent_returns(choose_file(options.file))
     if options.whole:
         margins, whole = medians_in_turns(
-            [lambda: jv.fit(returns), lambda: jv.fit_covariance(returns).covariance()], 3
+            [lambda: jv.fit(returns), lambda: jv.fit_covariance(returns)], options.repeats
         )
+        model = jv.fit_covariance(returns)
+        matrix = timeit(model.covariance, number=1)
         print(
             f"{returns.shape[1]:,} ragged series of {len(returns):,} days: {whole:.1f} s, which is "
-            f"{whole / margins:.1f} times the margins' {margins:.2f} s. Peak {peak_megabytes():,.0f} MB."
+            f"{whole / margins:.1f} times the margins' {margins:.2f} s. "
+            f"The first matrix takes {matrix:.1f} s more. Peak {peak_megabytes():,.0f} MB."
         )
         return
 

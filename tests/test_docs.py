@@ -47,6 +47,7 @@ def write_files():
         wide.to_csv(name)
     wide[["AAPL", "IBM"]].to_csv("stocks.csv")
     wide[["SPY"]].to_csv("funds.csv")
+    Path("weights.csv").write_text("ticker,weight\nAAPL,0.6\nIBM,0.4\n")
     Path("downloads").mkdir()
     for name in wide:
         wide[name].rename("close").to_csv(f"downloads/{name}.csv")

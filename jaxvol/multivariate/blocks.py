@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxvol._util.ragged import row_chunks
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.multivariate.imputation import Shocks
 from jaxvol.multivariate.targets import Pairwise, asymmetry_bound
@@ -50,23 +51,21 @@ def pair_blocks(z: Floats, pairs: Indices, *, asymmetric: bool) -> Blocks:
     """
     seen = ~np.isnan(z)
     days = seen[pairs[:, 0]] & seen[pairs[:, 1]]
-    rows = np.empty((np.count_nonzero(days), 2))
-    for side in range(2):
-        rows[:, side] = z[pairs[:, side]][days]
-    panel = Panel.packed(rows, days.sum(axis=1))
-
-    def mean_products(x: Floats) -> Floats:
-        sums = [
-            np.add.reduceat(x[:, i] * x[:, j], panel.offsets) for i, j in ((0, 0), (1, 0), (1, 1))
-        ]
-        return np.column_stack(sums) / panel.lengths[:, None]
-
-    targets, bound = [mean_products(rows)], 1.0
-    targets[0][:, 1] *= 1 - 1e-9  # A pair may be collinear on the days that it has.
+    lengths = days.sum(axis=1)
+    panel = Panel.packed(np.empty((lengths.sum(), 2)), lengths)
+    targets, bound = np.empty((1 + asymmetric, len(pairs), 3)), 1.0
+    for some in row_chunks(*days.shape):
+        x, y = (np.where(days[some], z[side], 0.0) for side in pairs[some].T)
+        rows = panel.rows[panel.offsets[some.start] :][: lengths[some].sum()]
+        rows[:, 0], rows[:, 1] = x[days[some]], y[days[some]]
+        for target in targets:
+            products = np.vecdot(x, x), np.vecdot(x, y), np.vecdot(y, y)
+            target[some] = np.column_stack(products) / lengths[some, None]
+            x, y = np.minimum(x, 0.0), np.minimum(y, 0.0)
+    targets[0, :, 1] *= 1 - 1e-9  # A pair may be collinear on the days that it has.
     if asymmetric:
-        targets.append(mean_products(np.minimum(rows, 0.0)))
         bound = asymmetry_bound(*(each[:, [[0, 1], [1, 2]]] for each in targets)).max()
-    return Blocks(panel.with_constants(np.hstack(targets)), pairs, days, False, bound)
+    return Blocks(panel.with_constants(np.hstack(list(targets))), pairs, days, False, bound)
 
 
 def whole_block(seen: Mask, shocks: list[Shocks], targets: list[Floats]) -> Blocks:

@@ -1,5 +1,6 @@
 """The second stage: the maximum of the blocks' summed likelihood, and its sandwich covariance."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
@@ -7,22 +8,35 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from jaxvol._util.ragged import row_chunks
 from jaxvol._util.status import Status
 from jaxvol._util.typing import Floats, Indices, Scalars
 from jaxvol.estimation.solvers.newton import newton
+from jaxvol.estimation.solvers.newton_iteration import ROUNDING, Tolerances
 from jaxvol.estimation.standard_errors import covariances
 from jaxvol.models.distributions.student import MAX_INDEX, MIN_INDEX
 from jaxvol.models.parameters import Scalar
 from jaxvol.multivariate.blocks import Blocks
-from jaxvol.multivariate.recursion import MAX_UNROLLED, BlockLikelihood, DailyScores, Dynamics
-from jaxvol.parallel.chunks import slices
+from jaxvol.multivariate.recursion import (
+    MAX_PERSISTENCE,
+    MAX_UNROLLED,
+    BlockLikelihood,
+    DailyScores,
+    Dynamics,
+)
 from jaxvol_kernels import Engine, Expansion, Order, Panel, Pointwise, XlaEngine
 
 # In the coordinates of `BlockLikelihood`.
-_BOUNDS = {"a": (0, 0.49), "b": (0, 1), "g": (0, 0.49), "nu": (1 / MAX_INDEX, 1 / MIN_INDEX)}
+_BOUNDS = {
+    "a": (0, 0.49),
+    "b": (0, -math.log(1 - MAX_PERSISTENCE)),
+    "g": (0, 0.49),
+    "nu": (1 / MAX_INDEX, 1 / MIN_INDEX),
+}
 # The likelihood often has one maximum of high persistence and one of low, so each b gets a search.
-_STARTS = {"a": (0.002, 0.01, 0.04), "b": (0.995, 0.96, 0.6), "g": (0.003,), "nu": (1 / 7,)}
-_BLOCKS_IN_MULTISTART = 48
+_STARTS = {"a": (0.002, 0.01, 0.04), "b": (5.3, 3.3, 0.9), "g": (0.003,), "nu": (1 / 7,)}
+_BLOCKS_IN_MULTISTART = 32
+_ROUGHLY = Tolerances(1e-2, 1e-2, ROUNDING, last_decrease=0.3, last_size=0.2)
 
 
 class SecondStage(NamedTuple):
@@ -131,8 +145,10 @@ def _search(problem: SharedProblem, pilot: SharedProblem | None) -> tuple[Floats
     if "b" in free:
         ranked = starts[np.argsort(-first.loglik(starts), kind="stable")]
         starts = ranked[np.unique(ranked[:, free.index("b")], return_index=True)[1]]
-    found = newton(first, starts)
-    if first is not problem:
+    if first is problem:
+        found = newton(problem, starts)
+    else:
+        found = newton(first, starts, tolerances=_ROUGHLY)
         # Where a is zero the likelihood is flat in b, so the starts themselves stay candidates.
         candidates = problem.project(np.unique(np.vstack([found.point, starts]).round(5), axis=0))
         if "b" in free:
@@ -155,8 +171,11 @@ def _outer_product_of_scores(problem: SharedProblem, blocks: Blocks, point: Floa
     """Blocks of one day are dependent, so their scores are summed before they are squared."""
     recursion, length = DailyScores(problem.likelihood), blocks.days.shape[1]
     daily = np.zeros((len(point), length))
-    for some in slices(len(problem.panel), length):
-        panel, days = problem.panel.take(some), np.nonzero(blocks.days[some])[1]
+    for some in row_chunks(len(problem.panel), length):
+        panel, days = problem.panel.take(some), blocks.days[some]
         scores = problem.engine.paths(recursion, np.tile(point, (len(panel), 1)), panel).outputs
-        daily += [np.bincount(days, column, length) for column in scores.T]
+        spread = np.zeros(days.shape)
+        for total, column in zip(daily, scores.T, strict=True):
+            spread[days] = column
+            total += spread.sum(axis=0)
     return daily @ daily.T

@@ -19,7 +19,7 @@ DUPLICATE = "duplicate"
 _RETURNS_THAT_ORDER = 256
 # Against the median. A week of five days among those of seven stays within it.
 _MAX_SPACING = 2.5
-_LIKELY_DUPLICATE, _DUPLICATE_CORRELATION, _MIN_COMMON_DAYS = 0.8, 1 - 1e-9, 20
+_LIKELY_DUPLICATE, _DUPLICATE_CORRELATION, _MIN_COMMON_DAYS = 0.75, 1 - 1e-9, 20
 
 
 def unusable(margins: FittedState, min_obs: int) -> Reasons:
@@ -56,22 +56,22 @@ def in_own_order(margins: FittedState, series: Indices) -> Indices:
     """
 
     def key(i: int) -> tuple[int, int, str]:
-        days = np.flatnonzero(~np.isnan(values[i]))[:_RETURNS_THAT_ORDER]
-        return days[0], zlib.crc32((values[i, days] > 0).tobytes()), names[i]
+        rises = values[i, firsts[i] : firsts[i] + _RETURNS_THAT_ORDER] > 0
+        return firsts[i], zlib.crc32(rises.tobytes()), names[i]
 
-    values, names = margins.data.values, list(map(str, margins.data.names))
+    values, names = margins.data.values, list(map(str, margins.data.names.tolist()))
+    firsts = np.isnan(values).argmin(axis=1).tolist()
     return np.array(sorted(series.tolist(), key=key), dtype=np.int64)
 
 
-def duplicates(returns: Floats, correlation: Floats) -> dict[int, int]:
-    """Return the earlier series that each repeats, up to a factor, on all their common days."""
+def duplicates(returns: Floats, members: Indices, correlation: Floats) -> dict[int, int]:
+    """Return the earlier member that each repeats, up to a factor, on all their common days."""
     found: dict[int, int] = {}
-    for later, earlier in np.argwhere(
-        np.tril(np.abs(correlation) > _LIKELY_DUPLICATE, -1)
-    ).tolist():
+    likely = np.argwhere((correlation > _LIKELY_DUPLICATE) | (correlation < -_LIKELY_DUPLICATE))
+    for later, earlier in likely[likely[:, 0] > likely[:, 1]].tolist():
         if later in found or earlier in found:
             continue
-        pair = returns[[earlier, later]]
+        pair = returns[members[[earlier, later]]]
         x, y = pair[:, ~np.isnan(pair[0] + pair[1])]
         if len(x) >= _MIN_COMMON_DAYS and (x @ y) ** 2 > _DUPLICATE_CORRELATION * (x @ x) * (y @ y):
             found[later] = earlier

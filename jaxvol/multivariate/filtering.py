@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxvol._util.ragged import row_chunks
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.multivariate.imputation import Shocks
 from jaxvol.multivariate.shrinkage import unit_diagonal
@@ -41,7 +42,7 @@ class CorrelationFilter(NamedTuple):
     def intercept(self) -> Floats:
         return (1 - self.b) * self.long_run - sum(c * target for c, _, target in self.news)
 
-    def memory(self, negligible: float = 1e-16) -> int:
+    def memory(self, negligible: float = 1e-13) -> int:
         """Return the number of lags with more than a negligible weight."""
         return math.ceil(math.log(negligible) / math.log(self.b)) if self.b > negligible else 1
 
@@ -54,11 +55,12 @@ class CorrelationFilter(NamedTuple):
 
     def q(self, day: int) -> Floats:
         past, weights = self._weights(np.array([day]))
-        found = self.long_run.copy()
-        for coefficient, shocks, target in self.news:
-            if coefficient:
-                found += shocks.weighted_sum(past, coefficient * weights[:, 0])
-                found -= coefficient * weights.sum() * target
+        found, *others = (
+            shocks.weighted_sum(past, c * weights[:, 0]) for c, shocks, _ in self.news
+        )
+        for rows in row_chunks(*found.shape):
+            means = sum(c * weights.sum() * target[rows] for c, _, target in self.news)
+            found[rows] += self.long_run[rows] - means + sum(other[rows] for other in others)
         return found
 
     def correlation(self, day: int) -> Floats:

@@ -8,16 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxvol._util.ragged import row_chunks
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.multivariate.shrinkage import working_precision
 
 # Up to this size there are as many factors as series, so that the conditional moments are exact.
 MAX_SIZE_IN_FULL = 50
-_FACTORS, _SPARE_FACTORS, _SUBSPACE_ITERATIONS = 20, 10, 6
+_FACTORS, _SPARE_FACTORS, _SUBSPACE_ITERATIONS = 20, 10, 4
 _MIN_SPECIFIC_VARIANCE = 1e-5
 # A conditional covariance that is smaller than this, on average, is kept on the diagonal alone.
 _NEGLIGIBLE = 0.02
-_PATTERNS_PER_BLOCK = 1_000
+_PATTERNS_PER_BLOCK = 200
 
 
 class Shocks(NamedTuple):
@@ -52,11 +53,12 @@ class Shocks(NamedTuple):
 
     def weighted_sum(self, days: slice, weights: Floats) -> Floats:
         """Return the weighted sum of some days' expected outer products."""
-        columns = self.values[:, days] * np.sqrt(weights)
-        if len(self.root_pattern):
-            columns = np.hstack([columns, self.roots * np.sqrt(self.root_weights(days, weights))])
+        values, of_roots = self.values[:, days], self.root_weights(days, weights)
+        columns = np.empty((len(values), len(weights) + len(of_roots)), values.dtype)
+        np.multiply(values, np.sqrt(weights).astype(values.dtype), out=columns[:, : len(weights)])
+        columns[:, len(weights) :] = self.roots * np.sqrt(of_roots)
         total = columns @ columns.T
-        total[np.diag_indices(len(total))] += self.variances[:, days] @ weights
+        total[np.diag_indices(len(total))] += self.variances[:, days] @ weights.astype(values.dtype)
         return total
 
     def drawn(self, rng: np.random.Generator) -> Floats:
@@ -102,18 +104,23 @@ class FactorModel(NamedTuple):
     def impute(self, z: Floats) -> tuple[Shocks, Floats]:
         """Complete series x time of unit variance. Also return the factors' conditional means."""
         missing, (loadings, specific) = np.isnan(z), self
-        values, variances = np.where(missing, 0.0, z), np.zeros(z.shape)
+        values = np.where(missing, 0, z)
         rows, count = np.flatnonzero(missing.any(axis=1)), loadings.shape[1]
         patterns, pattern = _distinct_columns(missing[rows])
         weighted = loadings / specific[:, None]
-        factors, precision = values.T @ weighted, np.eye(count) + loadings.T @ weighted
-        products = np.einsum("ik,il->ikl", loadings[rows], loadings[rows]).reshape(-1, count**2)
+        factors, precision = (
+            (values.T @ weighted.astype(z.dtype)).astype(float),
+            np.eye(count) + loadings.T @ weighted,
+        )
+        own = loadings[rows].astype(z.dtype)
+        products = np.einsum("ik,il->ikl", own, own).reshape(-1, count**2)
         roots, root_pattern = [np.empty((len(z), 0))], []
+        left = np.empty((len(rows), len(patterns)), z.dtype)
         for first in range(0, len(patterns), _PATTERNS_PER_BLOCK):
             absent = patterns[first : first + _PATTERNS_PER_BLOCK]
-            lost = ((absent / specific[rows]) @ products).reshape(-1, count, count)
+            lost = ((absent / specific[rows]).astype(z.dtype) @ products).reshape(-1, count, count)
             posterior = np.linalg.inv(precision - lost)
-            common = absent * (posterior.reshape(-1, count**2) @ products.T)
+            common = absent * (posterior.reshape(-1, count**2).astype(z.dtype) @ products.T)
             sizes = absent.sum(axis=1)
             negligible = sizes * (_NEGLIGIBLE if count < len(z) else _MIN_SPECIFIC_VARIANCE)
             for k in np.flatnonzero((sizes > 1) & (common.sum(axis=1) > negligible)):
@@ -122,13 +129,19 @@ class FactorModel(NamedTuple):
                 roots.append(np.zeros((len(z), root.shape[1])))
                 roots[-1][rows[absent[k]]] = root
                 root_pattern += [first + k] * root.shape[1]
-            left = np.maximum(common, 0) + absent * specific[rows]
+            left[:, first : first + len(absent)] = (
+                np.maximum(common, 0) + absent * specific[rows]
+            ).T
             days = np.flatnonzero((pattern >= first) & (pattern < first + len(absent)))
             for some in np.array_split(days, -(-len(days) // _PATTERNS_PER_BLOCK)):
-                own = pattern[some] - first
-                factors[some] = np.einsum("tkl,tl->tk", posterior[own], factors[some])
-                variances[np.ix_(rows, some)] = left[own].T
-        values[rows] += missing[rows] * (loadings[rows] @ factors.T)
+                factors[some] = np.einsum(
+                    "tkl,tl->tk", posterior[pattern[some] - first], factors[some]
+                )
+        variances = np.zeros(z.shape, z.dtype)
+        for part in row_chunks(len(rows), z.shape[1]):
+            some = rows[part]
+            values[some] += missing[some] * (loadings[some] @ factors.T)
+            variances[some] = left[part].take(pattern, axis=1)
         found = values, variances, pattern, np.hstack(roots), np.array(root_pattern, dtype=np.int64)
         return Shocks(*found), factors.T
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxvol._util.ragged import row_chunks
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.estimation.batched_formulas import columns
 from jaxvol.estimation.filtering import flat_state
@@ -22,10 +23,11 @@ class MarginForecast(NamedTuple):
 
 def std_residuals(margins: FittedState, series: Indices) -> Floats:
     """Return series x time. A day without trade counts, since the covariance is that of returns."""
-    mean, volatility = margins.paths
-    with np.errstate(all="ignore"):
-        z = (margins.data.values[series] - mean[series]) / volatility[series]
-    z[np.isinf(z)] = np.nan
+    (mean, volatility), z = margins.paths, margins.data.values[series]
+    for rows in row_chunks(*z.shape):
+        with np.errstate(all="ignore"):
+            z[rows] = (z[rows] - mean[series[rows]]) / volatility[series[rows]]
+        z[rows][np.isinf(z[rows])] = np.nan
     return z
 
 

@@ -46,7 +46,7 @@ class BlockLikelihood:
 
     The constants are the fixed a and b, the largest eigenvalue d of C^-1 N, and then C and N.
     The coordinates, for the parameters that are `free`, turn a + b + d g < 1 into bounds: they are
-    a, the share that b takes of what a and d g leave, d g, and 1 / nu.
+    a, -ln(1 - b / (1 - a - d g)), d g, and 1 / nu.
 
     A row holds z. If the block is `ragged`, with missing values replaced by their conditional
     means, there follow which are observed and their conditional variances, and then n and its.
@@ -63,7 +63,7 @@ class BlockLikelihood:
         at, (a, b, d) = dict(zip(self.free, point, strict=True)), constants[:3]
         a, dg = at.get("a", a), at.get("g", 0.0)
         if "b" in at:
-            b = at["b"] * (MAX_PERSISTENCE - a - dg)
+            b = (1 - jnp.exp(-at["b"])) * (1 - a - dg)
         return Dynamics(a, b, dg / d, 1 / at["nu"] if "nu" in at else math.inf)
 
     def start(self, point: Scalars, constants: Scalars, _: None) -> tuple[Any, jax.Array]:

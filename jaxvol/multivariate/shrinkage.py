@@ -4,48 +4,62 @@ import math
 
 import numpy as np
 
+from jaxvol._util.ragged import row_chunks
 from jaxvol._util.typing import Floats
 
 SHRINKAGES = ("nonlinear", "linear", "none")
 MIN_EIGENVALUE = 1e-6
 
 # Beyond this size, sampling error dwarfs that of float32, which halves the time.
-_MAX_SIZE_IN_FLOAT64 = 1_000
+_MAX_SIZE_IN_FLOAT64 = 300
+# Above what rounding in float32 can take from an eigenvalue.
+_RIDGE_IN_FLOAT32 = 1e-4
 _MIN_SIZE_FOR_A_FACTOR = 30
 _POWER_ITERATIONS = 12
-_ROWS_PER_BLOCK = 256
 
 
 def unit_diagonal(matrix: Floats) -> Floats:
+    """Scale a matrix in place, and return it."""
     scale = 1 / np.sqrt(matrix.diagonal())
-    scaled = matrix * np.outer(scale, scale)
-    np.fill_diagonal(scaled, 1.0)
-    return scaled
+    for rows in row_chunks(*matrix.shape):
+        matrix[rows] *= np.outer(scale[rows], scale)
+    np.fill_diagonal(matrix, 1.0)
+    return matrix
 
 
 def working_precision(matrix: Floats) -> Floats:
     """Return the matrix in the precision that its number of rows calls for."""
-    return matrix.astype(np.float32) if len(matrix) > _MAX_SIZE_IN_FLOAT64 else matrix
+    return matrix.astype(np.float32, copy=False) if len(matrix) > _MAX_SIZE_IN_FLOAT64 else matrix
 
 
 def shrink(sample: Floats, values: Floats, method: str) -> Floats:
-    """Return a positive definite correlation matrix, from the `sample` one of series x time."""
+    """Return a positive definite correlation matrix. Overwrites the `sample` one of `values`."""
     if len(sample) == 1:
         return sample
     if method == "nonlinear":
-        return _after_the_market(sample, values.shape[1])
-    intensity = _linear_intensity(sample, values) if method == "linear" else 0.0
-    if method == "none" or intensity < MIN_EIGENVALUE:
-        lowest = np.linalg.eigvalsh(sample)[0]
-        intensity = max(MIN_EIGENVALUE - lowest, 0.0)
-    return unit_diagonal((1 - intensity) * sample + intensity * np.eye(len(sample)))
+        shrunk = _after_the_market(sample, values.shape[1])
+        ridge = _RIDGE_IN_FLOAT32 if shrunk.dtype == np.float32 else 0.0
+        shrunk = shrunk.astype(float, copy=False)
+    else:
+        shrunk = sample.astype(float, copy=False)
+        ridge = _linear_intensity(shrunk, values) if method == "linear" else 0.0
+        if ridge < _RIDGE_IN_FLOAT32:
+            ridge = max(MIN_EIGENVALUE - np.linalg.eigvalsh(shrunk)[0], ridge)
+    shrunk *= 1 - ridge
+    np.fill_diagonal(shrunk, 1.0)
+    return shrunk
 
 
 def _linear_intensity(sample: Floats, values: Floats) -> float:
     """The weight of the identity (Ledoit and Wolf, 2004)."""
-    norm, squared_lengths = np.sum(sample**2), np.sum(values**2, axis=0)
+    norm, squared_lengths = np.sum(sample**2), np.sum(values**2, axis=0, dtype=float)
     noise = (np.mean(squared_lengths**2) - norm) / values.shape[1]
     return float(np.clip(noise / max(norm - len(sample), MIN_EIGENVALUE), 0, 1))
+
+
+def leading_signs(correlation: Floats) -> Floats:
+    """Return the signs of the row with the strongest correlations, which are a common factor's."""
+    return np.sign(correlation[np.einsum("ij,ij->i", correlation, correlation).argmax()])
 
 
 def _after_the_market(sample: Floats, n_obs: int) -> Floats:
@@ -54,42 +68,49 @@ def _after_the_market(sample: Floats, n_obs: int) -> Floats:
     Series differ in how much of their variance that is. Shrinking the whole would level it.
     """
     size = len(sample)
-    weights = np.sign(sample[np.abs(sample).sum(axis=1).argmax()])
+    weights = leading_signs(sample)
     for _ in range(_POWER_ITERATIONS):
         weights = sample @ weights
         weights /= np.linalg.norm(weights)
     eigenvalue, noise = weights @ sample @ weights, (1 + np.sqrt(size / n_obs)) ** 2
     if size < _MIN_SIZE_FOR_A_FACTOR or eigenvalue < 2 * noise:
-        return _nonlinear(sample, n_obs, None)
+        return _nonlinear(sample, n_obs, None, 1.0)
     loadings = sample @ weights / np.sqrt(eigenvalue)
-    market = np.outer(loadings, loadings)
-    rest = sample - market
-    np.fill_diagonal(rest, np.maximum(rest.diagonal(), MIN_EIGENVALUE))
-    scale = np.sqrt(rest.diagonal())
-    shrunk = _nonlinear(unit_diagonal(rest), n_obs, scale * weights)
-    shrunk *= np.outer(scale, scale)
-    return unit_diagonal(market + shrunk)
+    _add_outer(sample, -loadings, loadings)
+    scale = np.sqrt(np.maximum(sample.diagonal(), MIN_EIGENVALUE))
+    np.fill_diagonal(sample, scale**2)
+    shrunk = _nonlinear(unit_diagonal(sample), n_obs, scale * weights, scale)
+    _add_outer(shrunk, loadings, loadings)
+    return unit_diagonal(shrunk)
 
 
-def _nonlinear(sample: Floats, n_obs: int, null: Floats | None) -> Floats:
-    """Shrink a matrix, from which a factor may have been taken that left it a `null` vector."""
-    eigenvalues, vectors = _eigh(sample)
+def _add_outer(matrix: Floats, left: Floats, right: Floats) -> None:
+    for rows in row_chunks(*matrix.shape):
+        matrix[rows] += np.outer(left[rows], right)
+
+
+def _nonlinear(sample: Floats, n_obs: int, null: Floats | None, scale: Floats | float) -> Floats:
+    """Shrink a correlation matrix, and give the result these standard deviations.
+
+    A factor that was taken out of it has left it a `null` vector, which stays one.
+    """
+    eigenvalues, root = _eigh(sample)
     if null is None:
-        root = vectors * np.sqrt(quadratic_inverse(eigenvalues, n_obs))
+        root *= np.sqrt(quadratic_inverse(eigenvalues, n_obs)).astype(root.dtype)
     else:
         shrunk, null = quadratic_inverse(eigenvalues[1:], n_obs - 1), null / np.linalg.norm(null)
-        root = vectors * np.sqrt(np.append(shrunk[0], shrunk))
-        root -= np.outer(null, null @ root)
-    return unit_diagonal(root @ root.T)
+        root *= np.sqrt(np.append(shrunk[0], shrunk)).astype(root.dtype)
+        _add_outer(root.T, null @ root, -null)
+    root *= (scale / np.sqrt(np.einsum("ij,ij->i", root, root)))[:, None]
+    return root @ root.T
 
 
 def _eigh(matrix: Floats) -> tuple[Floats, Floats]:
-    if len(matrix) <= _MAX_SIZE_IN_FLOAT64:
+    if matrix.dtype == np.float64:
         return np.linalg.eigh(matrix)
     from scipy.linalg import eigh  # NumPy's works in float64 whatever it is given.
 
-    single = working_precision(matrix).T
-    eigenvalues, vectors = eigh(single, driver="evd", overwrite_a=True, check_finite=False)
+    eigenvalues, vectors = eigh(matrix.T, driver="evd", overwrite_a=True, check_finite=False)
     return eigenvalues.astype(float), vectors
 
 
@@ -103,8 +124,7 @@ def quadratic_inverse(eigenvalues: Floats, n_obs: int) -> Floats:
     ratio = size / (rank if singular else n_obs)
     width = min(ratio**2, ratio**-2) ** 0.35 / size**0.35
     theta, eta = np.empty((2, rank))
-    for first in range(0, rank, _ROWS_PER_BLOCK):
-        rows = slice(first, first + _ROWS_PER_BLOCK)
+    for rows in row_chunks(rank, rank):
         gaps = x - x[rows, None]
         kernel = x / (gaps**2 + (width * x) ** 2)
         theta[rows], eta[rows] = np.mean(kernel * gaps, axis=1), width * (kernel @ x) / rank

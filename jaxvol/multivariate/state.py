@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxvol._util.ragged import row_chunks
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.data_flags import data_flags
 from jaxvol.estimation.fitted_state import FittedState
@@ -137,15 +138,21 @@ class CovarianceState:
         correlations, loadings = self.filter.take(places[order]), loadings[order]
         weights = self.dynamics.persistence ** np.arange(settings.horizon)
         near, far = loadings * np.sqrt(weights), loadings * np.sqrt(1 - weights)
-        covariance = correlations.correlation(n_rows) * (near @ near.T)
-        if settings.horizon > 1:
+        covariance = correlations.correlation(n_rows)
+        if settings.horizon == 1:
+            for rows in row_chunks(*covariance.shape):
+                covariance[rows] *= near[rows] * near.T
+        else:
+            covariance *= near @ near.T
             covariance += correlations.long_run * (far @ far.T)
         back = np.argsort(order)
-        return JointForecast(mean, covariance[np.ix_(back, back)])
+        return JointForecast(
+            mean, covariance.take(back, axis=0).take(back, axis=1, out=covariance, mode="clip")
+        )
 
 
 def minimum_variance(covariance: Floats) -> Floats:
     """Return the weights, which sum to one, of the portfolio with the least variance."""
     scale = np.sqrt(covariance.diagonal())
-    weights = np.linalg.solve(unit_diagonal(covariance), 1 / scale) / scale
+    weights = np.linalg.solve(unit_diagonal(covariance.copy()), 1 / scale) / scale
     return weights / weights.sum()

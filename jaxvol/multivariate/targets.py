@@ -1,14 +1,22 @@
 """Correlation targeting: the long-run matrices C and N, from a panel with missing values."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxvol._util.typing import Floats
+from jaxvol._util.ragged import row_chunks
+from jaxvol._util.typing import Floats, Mask
 from jaxvol.multivariate.imputation import MAX_SIZE_IN_FULL, FactorModel, Shocks, complete_shocks
-from jaxvol.multivariate.shrinkage import MIN_EIGENVALUE, shrink, unit_diagonal, working_precision
+from jaxvol.multivariate.shrinkage import (
+    MIN_EIGENVALUE,
+    leading_signs,
+    shrink,
+    unit_diagonal,
+    working_precision,
+)
 
 # In mean absolute residuals, so 15 standard deviations if they are normal. The crash of October
 # 1987 stays within it, and a bad tick does not.
@@ -22,15 +30,20 @@ class Scaling(NamedTuple):
     limit: Floats
 
     @classmethod
-    def of(cls, residuals: Floats, returns: Floats) -> "Scaling":
-        sizes = np.abs(residuals)
-        traded = ~np.isnan(sizes) & (returns != 0)
-        limit = _OUTLIER * sizes.mean(axis=1, where=traded)
-        return cls(np.sqrt(np.mean(sizes**2, axis=1, where=sizes <= limit[:, None])), limit)
+    def of(cls, residuals: Floats, traded: Mask) -> "Scaling":
+        scale, limit = np.empty((2, len(residuals)))
+        for rows in row_chunks(*residuals.shape):
+            sizes = np.abs(residuals[rows])
+            usual = (sizes >= 0) & traded[rows]
+            limit[rows] = _OUTLIER * np.where(usual, sizes, 0.0).sum(axis=1) / usual.sum(axis=1)
+            kept = sizes <= limit[rows, None]
+            sizes = np.where(kept, sizes, 0.0)
+            scale[rows] = np.sqrt(np.vecdot(sizes, sizes) / kept.sum(axis=1))
+        return cls(scale, limit)
 
     def apply(self, residuals: Floats) -> Floats:
         z = residuals / self.scale[:, None]
-        z[np.abs(residuals) > self.limit[:, None]] = np.nan
+        z[(residuals > self.limit[:, None]) | (residuals < -self.limit[:, None])] = np.nan
         return z
 
 
@@ -79,30 +92,32 @@ class Pairwise(NamedTuple):
     @classmethod
     def of(cls, z: Floats) -> "Pairwise":
         seen = ~np.isnan(z)
-        ragged = np.flatnonzero(~seen.all(axis=1))
-        values = np.where(seen, z, 0.0)
-        values = working_precision(values) if len(ragged) else values
+        ragged, values = np.flatnonzero(~seen.all(axis=1)), np.where(seen, working_precision(z), 0)
         products, present = values @ values.T, seen[ragged].astype(values.dtype)
+        counts = seen.sum(axis=1).astype(values.dtype)
+        overlap = np.minimum.outer(counts, counts)
+        overlap[np.ix_(ragged, ragged)] = present @ present.T
+        if values.dtype == np.float32:
+            # Among so many series only the leading factors are used, and for those the mean squares
+            # of whole series are near enough to those over the days in common.
+            products /= np.maximum(overlap, 1)
+            return cls(products, overlap)
         # Row i, column j: the sum of squares of series i on the days that j has.
         squares = np.repeat(products.diagonal()[:, None], len(z), axis=1)
         squares[:, ragged] = values**2 @ present.T
-        counts = seen.sum(axis=1).astype(np.float32)
-        overlap = np.minimum.outer(counts, counts)
-        overlap[np.ix_(ragged, ragged)] = present @ present.T
         return cls(products / np.sqrt(np.maximum(squares * squares.T, MIN_EIGENVALUE)), overlap)
 
     def regularised(self, n_obs: int) -> Floats:
         """Draw the pairs with few common days towards a model of one factor."""
-        size = len(self.correlation)
-        others = self.correlation - np.eye(size, dtype=self.correlation.dtype)
-        weights = np.sign(self.correlation[np.abs(others).sum(axis=1).argmax()])
-        loadings = others @ weights
-        loadings /= np.sqrt(max(weights @ loadings * (1 - 1 / size), MIN_EIGENVALUE))
-        # As under an inverse Wishart prior, which is worth as many days as there are series.
-        prior = min(size - 2, 2 * MAX_SIZE_IN_FULL) * (1 - self.overlap / n_obs)
-        weight = prior / np.maximum(prior + self.overlap, 1)
-        one_factor = np.outer(loadings, loadings).clip(-1, 1)
-        blend = self.correlation + weight * (one_factor - self.correlation)
+        size, weights = len(self.correlation), leading_signs(self.correlation)
+        loadings = self.correlation @ weights - weights
+        loadings /= math.sqrt(max(weights @ loadings * (1 - 1 / size), MIN_EIGENVALUE))
+        blend = self.correlation.copy()
+        for rows in row_chunks(size, size):
+            # As under an inverse Wishart prior, which is worth as many days as there are series.
+            prior = min(size - 2, 2 * MAX_SIZE_IN_FULL) * (1 - self.overlap[rows] / n_obs)
+            weight = prior / np.maximum(prior + self.overlap[rows], 1)
+            blend[rows] += weight * (np.outer(loadings[rows], loadings).clip(-1, 1) - blend[rows])
         np.fill_diagonal(blend, 1.0)
         return blend
 
@@ -110,20 +125,21 @@ class Pairwise(NamedTuple):
 def _correlation(z: Floats, pairs: Pairwise, shrinkage: str) -> Floats:
     missing = np.isnan(z)
     if not missing.any():
-        return shrink(unit_diagonal(pairs.correlation.astype(float)), z, shrinkage)
+        return shrink(unit_diagonal(pairs.correlation.copy()), z, shrinkage)
     if not (days := ~missing.all(axis=0)).all():
         return _correlation(z[:, days], pairs, shrinkage)
-    regularised = pairs.regularised(z.shape[1])
-    model = FactorModel.of(regularised if len(z) > MAX_SIZE_IN_FULL else regularised.astype(float))
-    shocks, factors = model.impute(z)
+    model = FactorModel.of(pairs.regularised(z.shape[1]))
+    shocks, factors = model.impute(working_precision(z))
     if len(z) > MAX_SIZE_IN_FULL:
         # Nonlinear shrinkage needs the spectrum of a sample, which additions to the diagonal would
         # distort. So the specific parts that were observed make up for those that were not.
-        rows = np.flatnonzero(missing.any(axis=1))
-        specific = np.where(missing[rows], 0.0, z[rows] - model.loadings[rows] @ factors)
-        shortfall = shocks.variances[rows].sum(axis=1) / np.sum(specific**2, axis=1)
-        shocks.values[rows] += (np.sqrt(1 + shortfall) - 1)[:, None] * specific
-        shocks.variances[rows] = 0.0
+        ragged = np.flatnonzero(missing.any(axis=1))
+        for some in row_chunks(len(ragged), z.shape[1]):
+            rows = ragged[some]
+            specific = np.where(missing[rows], 0.0, z[rows] - model.loadings[rows] @ factors)
+            shortfall = shocks.variances[rows].sum(axis=1) / np.vecdot(specific, specific)
+            shocks.values[rows] += (np.sqrt(1 + shortfall) - 1)[:, None] * specific
+            shocks.variances[rows] = 0.0
     sample = unit_diagonal(shocks.weighted_sum(slice(None), np.ones(z.shape[1])))
     return shrink(sample, shocks.values, shrinkage)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxvol._util.limits import MAX_SERIES_IN_COVARIANCE
 from jaxvol._util.progress import progress_bar
+from jaxvol._util.ragged import row_chunks
 from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats
 from jaxvol.estimation.fitted_state import FittedState
@@ -88,11 +89,19 @@ def second_stage(
     engine = margins.estimator.engine
     found = estimate(blocks, pilot, settings.free(size), fixed, engine, with_errors=with_errors)
     if with_errors:
-        volatility = margins.paths.volatility[universe.members] * universe.scaling.scale[:, None]
-        logs = np.log(volatility, out=np.zeros(z.shape), where=seen)
-        jacobian = sum(logs[side].sum(where=blocks.days) for side in blocks.members.T)
+        jacobian = 0.0
+        for some in row_chunks(*blocks.days.shape):
+            places = blocks.members[some]
+            sd = margins.paths.volatility[universe.members[places]]
+            counted = seen[places] & blocks.days[some, None]
+            logs = np.log(np.where(counted, sd * universe.scaling.scale[places, None], 1.0))
+            jacobian += logs.sum()
         found = found._replace(loglik=found.loglik - jacobian)
-    return CovarianceState(margins, settings, universe, found._replace(full=settings.is_full(size)))
+    state = CovarianceState(
+        margins, settings, universe, found._replace(full=settings.is_full(size))
+    )
+    vars(state)["residuals"] = residuals
+    return state
 
 
 def carried_over(state: CovarianceState, margins: FittedState) -> CovarianceState:
@@ -129,10 +138,10 @@ def _targeted(margins: FittedState, settings: Settings, min_size: int) -> _Targe
                 f"A covariance needs at least {min_size} series, and {len(members)} of "
                 f"{len(names):,} can be used. {' '.join(examples[:3]) or 'Give more columns.'}"
             )
-        residuals, returns = std_residuals(margins, members), margins.data.values[members]
-        scaling = Scaling.of(residuals, returns)
+        residuals, returns = std_residuals(margins, members), margins.data.values
+        scaling = Scaling.of(residuals, (returns != 0)[members])
         pairwise = Pairwise.of(z := scaling.apply(residuals))
-        if not (repeats := duplicates(returns, pairwise.correlation)):
+        if not (repeats := duplicates(returns, members, pairwise.correlation)):
             break
         for later, earlier in repeats.items():
             twin = printable(names[members[earlier]])

@@ -8,12 +8,18 @@ import warnings
 from importlib.metadata import version
 
 from tests.compatibility.interface import PARTS
-from tests.compatibility.stored import CHECKPOINTS, SAMPLES, contents, fits_to_save
+from tests.compatibility.stored import (
+    CHECKPOINTS,
+    SAMPLES,
+    contents,
+    covariance_to_save,
+    fits_to_save,
+)
 
 
 def main():
     warnings.simplefilter("ignore")
-    for folder in ("interface", "checkpoints-1", "fits-1", "fits-2"):
+    for folder in ("interface", "checkpoints-1", "fits-1", "fits-2", "covariances-1"):
         (SAMPLES / folder).mkdir(parents=True, exist_ok=True)
     for name, part in PARTS.items():
         if not (path := SAMPLES / "interface" / f"{name}.json").exists():
@@ -30,6 +36,9 @@ def main():
         if not (path := SAMPLES / f"fits-{1 + (name == 'thin')}" / f"{name}.jaxvol").exists():
             fit.save(path)
             contents(fit).to_csv(path.with_suffix(".csv"), index=False)
+    if not (path := SAMPLES / "covariances-1" / "adcc.jaxvol").exists():
+        (model := covariance_to_save()).save(path)
+        model.covariance(5).to_csv(path.with_suffix(".csv"))
 
 
 if __name__ == "__main__":

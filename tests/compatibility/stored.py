@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 import jaxvol as jv
+from tests.oracles.dcc import dcc_returns, sectors
 
 SAMPLES = Path(__file__).parent / "samples"
 GARCH = {"mu": 0.02, "omega": 0.05, "alpha[1]": 0.08, "beta[1]": 0.88}
@@ -122,3 +123,10 @@ def contents(fit):
     forecast = fit.forecast(2).volatility.add_prefix("forecast ")
     known = {"at_bound": fit.at_bound, "flags": fit.flags, "bic": fit.bic}
     return fit.to_frame().assign(**known, volatility=fit.volatility.mean()).join(forecast)
+
+
+def covariance_to_save():
+    returns, _ = dcc_returns(sectors(4, count=2), 200, 0.04, 0.8, nu=6, g=0.1)
+    returns.iloc[:60, 0] = np.nan
+    model = jv.fit_covariance(returns.iloc[:190].assign(flat=0.0), "adcc", dist="t")
+    return model.update(returns.iloc[190:])

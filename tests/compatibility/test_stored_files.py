@@ -81,3 +81,10 @@ def test_every_format_version_has_samples():
     for kind, module in (("fits", storage), ("checkpoints", checkpoints)):
         for number in range(1, module.FORMAT_VERSION + 1):
             assert any((SAMPLES / f"{kind}-{number}").iterdir())
+
+
+def test_a_saved_covariance_opens():
+    model = jv.load(SAMPLES / "covariances-1" / "adcc.jaxvol")
+    expected = pd.read_csv(SAMPLES / "covariances-1" / "adcc.csv", index_col=0)
+    pd.testing.assert_frame_equal(model.covariance(5), expected, rtol=1e-9, atol=0)
+    assert list(model.excluded.index) == ["flat"]

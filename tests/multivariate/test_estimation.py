@@ -40,7 +40,9 @@ def test_with_rmgarchs_margins_the_defaults_are_near_its_fit(data_dir):
     reference = json.loads((data_dir / "dji5_rmgarch.json").read_text())["dcc_norm"]
     values = np.reshape(list(reference["marginal_coefs"].values())[:20], (5, 4)).T
     params = dict(zip(["mu", "omega", "alpha[1]", "beta[1]"], values, strict=True))
-    cov = jv.fit_covariance(jv.filter(pd.read_csv(data_dir / "dji5.csv"), "garch", params), shrinkage="none")
+    cov = jv.fit_covariance(
+        jv.filter(pd.read_csv(data_dir / "dji5.csv"), "garch", params), shrinkage="none"
+    )
     assert cov.loglik == pytest.approx(reference["loglik"], abs=2)
     assert_allclose(cov.correlation(), reference["R1_forecast"], atol=0.015)
     assert_allclose(cov.covariance(), reference["H1_forecast"], rtol=0.04)
@@ -155,7 +157,7 @@ def test_units_scale_the_matrix_alone():
 def test_nonlinear_shrinkage_follows_the_published_formula(size, n_obs):
     x = np.linalg.cholesky(dcc.sectors(size)) @ np.random.default_rng(0).normal(size=(size, n_obs))
     sample = dcc.normalised(x @ x.T)
-    assert_allclose(shrink(sample, x, "nonlinear"), dcc.qis(sample, n_obs), atol=1e-10)
+    assert_allclose(shrink(sample.copy(), x, "nonlinear"), dcc.qis(sample, n_obs), atol=1e-10)
 
 
 def test_linear_shrinkage_is_scikit_learns():

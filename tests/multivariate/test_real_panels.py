@@ -60,7 +60,7 @@ def test_conditional_moments_are_the_textbooks():
     )
 
 
-@pytest.mark.parametrize("size", [2, 8, 120])
+@pytest.mark.parametrize("size", [2, 8, 120, 320])
 @pytest.mark.parametrize("gaps", ["late", "holidays", "weekends"])
 def test_missing_days_do_not_shrink_correlations(size, gaps):
     truth = dcc.sectors(size, 0.35, 0.35, count=max(min(size // 4, 3), 1))
