@@ -46,13 +46,14 @@ def covariance(
     destination.check(inputs)
     destination.check(files, save)  # --save may replace the saved model.
     destination.check_extra("--excluded", excluded, inputs, save)
+    kinds: set[str] = set()
     with limited_to(threads):
         if specification.saved is None:
-            returns = reader.returns(files)
+            returns = reader.returns(files, kinds)
             destination.require_room(returns.shape[1], headings=returns.columns)
-            model = specification.fitted(returns, files, reader, min_size=2)
+            model = specification.fitted(returns, files, reader, kinds, min_size=2)
         else:
-            model = loaded(specification.saved, files, reader, set())
+            model = loaded(specification.saved, files, reader, kinds)
             warn_of_exclusions(model._data.names, model._state.reasons)
         matrix = (model.correlation if correlation else model.covariance)(horizon)
     if save is not None:

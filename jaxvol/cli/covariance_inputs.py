@@ -53,13 +53,19 @@ class Specification:
         return [*files, self.saved] if self.saved else files
 
     def fitted(
-        self, returns: "pd.DataFrame", files: list[Path], reader: Reader, *, min_size: int
+        self,
+        returns: "pd.DataFrame",
+        files: list[Path],
+        reader: Reader,
+        kinds: set[str],
+        *,
+        min_size: int,
     ) -> "jv.Covariance":
         from jaxvol.multivariate.fitting import DEFAULT_MARGINS
         from jaxvol.multivariate.settings import Settings
         from jaxvol.multivariate.two_stage import fit_second_stage, require_size
 
-        given = self.given
+        given = self.given | ({"percent": reader.percent} if kinds == {"prices"} else {})
         model, settings = jv.Model.parse(given.pop("margins", DEFAULT_MARGINS)), Settings(**given)
         require_size(returns.shape[1], settings)
         ranges = reader.high_low(files, returns.columns, model)

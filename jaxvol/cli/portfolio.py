@@ -143,7 +143,7 @@ def held_portfolio(
         margins = model._state.margins.take(series)
         warn_of_flags(unexpected(margins.flags, margins.model), names[series])
     else:
-        model = specification.fitted(returns.iloc[:, series], files, reader, min_size=1)
+        model = specification.fitted(returns.iloc[:, series], files, reader, kinds, min_size=1)
     book = model.portfolio(dict(zip(names[series], amounts, strict=True)), **conventions)
     net, units = _text(amounts.sum()), book._holdings.units
     reader.tell(f"{len(series):,} holdings, whose weights sum to {net}: {units}.")
@@ -192,9 +192,8 @@ def _backtest(
         margins=model,
         test_size=test.test_size,
         log=units.log,
-        percent=units.per_decimal > 1,
         progress=reader.progress,
-        **asdict(state.settings),
+        **asdict(state.settings) | {"percent": units.per_decimal > 1},
         **reader.high_low(files, data.names, model),
     )
     reader.tell(f"Fitted {len(past.refits):,} times, to windows of {window:,} rows.")

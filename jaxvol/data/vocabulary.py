@@ -85,6 +85,9 @@ WEIGHT_HEADINGS = frozenset(
 QUANTITY_HEADINGS = frozenset(
     _words("shares quantity qty units contracts lots quantidade cantidad quantité stück anzahl")
 )
+LONG_WORDS = frozenset(_words("long l buy b"))
+SHORT_WORDS = frozenset(_words("short s sell"))
+CURRENCY_HEADINGS = frozenset(_words("currency ccy moeda devise währung divisa"))
 TOTAL_LABELS = frozenset(_words("total sum totals summe gesamt"))
 # None of these is short enough to be a ticker.
 _SIZE = re.compile(

@@ -1,1 +1,5 @@
 """From data and a model to estimates, their covariances and a status for each series."""
+
+from jaxvol_kernels.source_keys import register_package
+
+register_package("jaxvol")

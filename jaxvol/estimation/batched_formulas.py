@@ -26,7 +26,9 @@ def evaluate(model: Model, key: object, formula: Formula, params: Floats, *extra
 
         if len(_traced) >= _MAX_KEPT:
             _traced.clear()
-        traced = _traced[model, key] = Pointwise(function, len(model.parameters), len(extra))
+        traced = _traced[model, key] = Pointwise(
+            function, len(model.parameters), len(extra), key=(evaluate, model, key)
+        )
     return traced(params, np.column_stack([np.empty((len(params), 0)), *extra])).value
 
 

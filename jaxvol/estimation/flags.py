@@ -15,7 +15,7 @@ from jaxvol.estimation.batched_formulas import evaluate, variance_property
 from jaxvol.estimation.bounded_filter import instability
 from jaxvol.estimation.estimates import Estimates, Finding
 from jaxvol.estimation.estimator import Estimator
-from jaxvol.estimation.solvers.problem import ACTIVE_TOLERANCE
+from jaxvol.estimation.solvers.projection import ACTIVE_TOLERANCE
 from jaxvol.estimation.strategy import estimation_strategy
 from jaxvol.models.model import Model
 

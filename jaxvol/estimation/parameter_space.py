@@ -198,12 +198,12 @@ class Space:
     @cached_property
     def slack(self) -> Pointwise:
         """The slack of the inequality constraints at a point."""
-        return self._pointwise(self._inequalities_at, order=0)
+        return self._pointwise("slack", self._inequalities_at, order=0)
 
     @cached_property
     def slack_expansion(self) -> Pointwise:
         """The same, with its first and second derivatives."""
-        return self._pointwise(self._inequalities_at, order=2)
+        return self._pointwise("slack", self._inequalities_at, order=2)
 
     def _inequalities_at(self, params: Scalars, constants: Scalars) -> Iterable[Scalar]:
         return self.inequalities(self.likelihood.centred(params, constants)).values()
@@ -212,18 +212,24 @@ class Space:
     def standardised(self) -> Pointwise:
         """All the model's parameters at a point, for standardised data and centred regressors."""
         names = self.likelihood.model.param_names
-        return self._pointwise(lambda *at: map(self.likelihood.centred(*at).get, names), order=0)
+        return self._pointwise(
+            "standardised", lambda *at: map(self.likelihood.centred(*at).get, names), order=0
+        )
 
     @cached_property
     def to_user_units(self) -> Pointwise:
         """All the model's parameters at a point, with their derivatives."""
         names = self.likelihood.model.param_names
         convert = self.likelihood.in_user_units
-        return self._pointwise(lambda *at: map(convert(*at).get, names), order=1)
+        return self._pointwise("to_user_units", lambda *at: map(convert(*at).get, names), order=1)
 
-    def _pointwise(self, function: Callable[..., Iterable[Any]], order: int) -> Pointwise:
+    def _pointwise(
+        self, name: str, function: Callable[..., Iterable[Any]], order: int
+    ) -> Pointwise:
         size, n_constants, _ = self.likelihood.signature
-        return Pointwise(lambda *point: list(function(*point)), size, n_constants, order)
+        return Pointwise(
+            lambda *point: list(function(*point)), size, n_constants, order, (self, name)
+        )
 
 
 def space_of(likelihood: FreeLikelihood, constraints: str, invertible: bool) -> Space:

@@ -11,8 +11,11 @@ import pyarrow as pa
 from jaxvol._util.files import file_error
 from jaxvol.data.vocabulary import (
     ASSET_HEADINGS,
+    CURRENCY_HEADINGS,
+    LONG_WORDS,
     MISSING_MARKS,
     QUANTITY_HEADINGS,
+    SHORT_WORDS,
     TOTAL_LABELS,
     WEIGHT_HEADINGS,
     normalised,
@@ -72,7 +75,20 @@ def read_weights_file(
     for row, (name, weight) in enumerate(zip(held, weights, strict=True)):
         if not (name and math.isfinite(weight)):
             raise table.error(f"there is no {'weight' if name else 'name'}. {_EXAMPLE}", row)
-    if normalised(headings[column]) in QUANTITY_HEADINGS and np.abs(weights).max() > 2:
+    is_money = np.abs(weights).max() > 2 and normalised(headings[column]) not in (
+        "weight",
+        "weights",
+    )
+    for other in set(range(width)) - {labels, column}:
+        words = [normalised(row[other]) for row in lines.values()][: len(held)]
+        if set(words) <= {*LONG_WORDS, *SHORT_WORDS} and set(words) & SHORT_WORDS:
+            weights = np.where(np.isin(words, list(SHORT_WORDS)), -np.abs(weights), weights)
+        elif normalised(headings[other]) in CURRENCY_HEADINGS and len(set(words)) > 1 and is_money:
+            problem = (
+                "the amounts are in several currencies. Convert them to one, and drop that column."
+            )
+            raise file_error(path, problem, column=headings[other])
+    if normalised(headings[column]) in QUANTITY_HEADINGS and is_money:
         problem = "these are numbers of securities. Multiply them by their prices, and head the"
         raise table.heading_error(f"{problem} column 'value'.", 0)
     return pd.Series(weights, pd.Index([known.get(name, name) for name in held]), name="weight")

@@ -4,15 +4,17 @@ import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxvol._util.ragged import row_chunks
 from jaxvol._util.status import Status
-from jaxvol._util.typing import Floats, Indices, Scalars
+from jaxvol._util.typing import Floats, Scalars
+from jaxvol.estimation.solvers.box_problem import BoxProblem
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.newton_iteration import ROUNDING, Tolerances
+from jaxvol.estimation.solvers.problem import Solution
 from jaxvol.estimation.standard_errors import covariances
 from jaxvol.models.distributions.student import MAX_INDEX, MIN_INDEX
 from jaxvol.models.parameters import Scalar
@@ -24,7 +26,7 @@ from jaxvol.multivariate.recursion import (
     DailyScores,
     Dynamics,
 )
-from jaxvol_kernels import Engine, Expansion, Order, Panel, Pointwise, XlaEngine
+from jaxvol_kernels import Engine, Order, Panel, Pointwise, Totals, XlaEngine
 
 # In the coordinates of `BlockLikelihood`.
 _BOUNDS = {
@@ -50,42 +52,32 @@ class SecondStage(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SharedProblem:
-    """Each point is a search of its own, of parameters that all the blocks share."""
+class SharedLikelihood:
+    """The sum over a panel's blocks, which share their parameters."""
 
     likelihood: BlockLikelihood
     panel: Panel
     engine: Engine
-    non_smooth = False
-    known = frozen = None
 
     @property
     def bounds(self) -> tuple[Floats, Floats]:
         lower, upper = np.array([_BOUNDS[name] for name in self.likelihood.free], dtype=float).T
         return lower.copy(), upper.copy()
 
-    def take(self, series: Indices) -> Self:
-        return self
-
-    def inequalities(self, points: Floats) -> Expansion:
-        count, size = points.shape
-        return Expansion(*(np.empty((count, 0, *[size] * rank)) for rank in range(3)))
-
-    def project(self, points: Floats) -> Floats:
-        return points.clip(*self.bounds)
-
     def loglik(self, points: Floats) -> Floats:
-        return np.nan_to_num(self._sums(points, Order.VALUE)[0], nan=-np.inf, neginf=-np.inf)
+        return np.nan_to_num(self.totals(points, Order.VALUE).value, nan=-np.inf, neginf=-np.inf)
 
-    def loglik_expansion(self, points: Floats) -> tuple[Floats, Floats, Floats]:
-        value, gradient, hessian = self._sums(points, Order.HESSIAN)[:3]
-        return value, gradient, hessian
-
-    def _sums(self, points: Floats, order: Order) -> list[Floats]:
+    def totals(self, points: Floats, order: Order) -> Totals:
         count = len(self.panel)
         panel = self.panel.take(np.tile(np.arange(count), len(points)))
-        totals = self.engine.totals(self.likelihood, points.repeat(count, axis=0), panel, order)
-        return [part.reshape(len(points), count, *part.shape[1:]).sum(axis=1) for part in totals]
+        each = self.engine.totals(self.likelihood, points.repeat(count, axis=0), panel, order)
+        return Totals(*(x.reshape(len(points), count, *x.shape[1:]).sum(axis=1) for x in each))
+
+    def maximised(self, starts: Floats, **stopping: Any) -> Solution:
+        def totals(points: Floats) -> Totals:
+            return self.totals(points, Order.HESSIAN)
+
+        return newton(BoxProblem(totals, len(starts), *self.bounds), starts, **stopping)
 
 
 def estimate(
@@ -113,7 +105,7 @@ def estimate(
         point[None], problem.panel.constants[:1, :3]
     )
     if with_errors:
-        information = -problem.loglik_expansion(point[None])[2]
+        information = -problem.totals(point[None], Order.HESSIAN).hessian
         scores = _outer_product_of_scores(problem, blocks, point)
         active = np.eye(len(free))[None], on_bound[None]
         kinds = covariances(information, scores[None], *active, jacobian, np.zeros(1, dtype=bool))
@@ -127,16 +119,18 @@ def estimate(
 
 def _problem(
     blocks: Blocks, free: tuple[str, ...], fixed: Dynamics, engine: Engine
-) -> SharedProblem:
+) -> SharedLikelihood:
     likelihood = BlockLikelihood(blocks.members.shape[1], free, blocks.ragged)
     shared = np.tile([fixed.a, fixed.b, blocks.bound], (len(blocks.panel), 1))
     panel = blocks.panel.with_constants(np.hstack([shared, blocks.panel.constants]))
-    return SharedProblem(
+    return SharedLikelihood(
         likelihood, panel, XlaEngine(batched=False) if likelihood.size > MAX_UNROLLED else engine
     )
 
 
-def _search(problem: SharedProblem, pilot: SharedProblem | None) -> tuple[Floats, float, Status]:
+def _search(
+    problem: SharedLikelihood, pilot: SharedLikelihood | None
+) -> tuple[Floats, float, Status]:
     free, first = problem.likelihood.free, pilot or problem
     if len(first.panel) > _BLOCKS_IN_MULTISTART:
         spread = np.linspace(0, len(first.panel) - 1, _BLOCKS_IN_MULTISTART).astype(np.int64)
@@ -146,14 +140,16 @@ def _search(problem: SharedProblem, pilot: SharedProblem | None) -> tuple[Floats
         ranked = starts[np.argsort(-first.loglik(starts), kind="stable")]
         starts = ranked[np.unique(ranked[:, free.index("b")], return_index=True)[1]]
     if first is problem:
-        found = newton(problem, starts)
+        found = problem.maximised(starts)
     else:
-        found = newton(first, starts, tolerances=_ROUGHLY)
+        found = first.maximised(starts, tolerances=_ROUGHLY)
         # Where a is zero the likelihood is flat in b, so the starts themselves stay candidates.
-        candidates = problem.project(np.unique(np.vstack([found.point, starts]).round(5), axis=0))
+        candidates = np.unique(np.vstack([found.point, starts]).round(5), axis=0).clip(
+            *problem.bounds
+        )
         if "b" in free:
             candidates[:, 0] = np.maximum(candidates[:, 0], _STARTS["a"][0] / 2)
-        found = newton(problem, candidates[problem.loglik(candidates).argmax(), None])
+        found = problem.maximised(candidates[problem.loglik(candidates).argmax(), None])
     best = found.cost.argmin()
     return found.point[best], -found.cost[best], Status(found.status[best])
 
@@ -167,7 +163,7 @@ def _parameters(likelihood: BlockLikelihood) -> Pointwise:
     return Pointwise(free, len(likelihood.free), 3, order=1)
 
 
-def _outer_product_of_scores(problem: SharedProblem, blocks: Blocks, point: Floats) -> Floats:
+def _outer_product_of_scores(problem: SharedLikelihood, blocks: Blocks, point: Floats) -> Floats:
     """Blocks of one day are dependent, so their scores are summed before they are squared."""
     recursion, length = DailyScores(problem.likelihood), blocks.days.shape[1]
     daily = np.zeros((len(point), length))

@@ -9,16 +9,18 @@ from numpy.typing import NDArray
 from jaxvol._util.status import EXPLANATIONS, Status, has_estimates
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.data_flags import when
+from jaxvol.data.dataset import RECENT_ROWS
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.warnings import warn_of_series
 
 # For each series "", or a name, a colon and a remedy.
 Reasons = NDArray[np.object_]
 
+_SIMILAR_RATE = 0.8
 DUPLICATE = "duplicate"
 _RETURNS_THAT_ORDER = 256
-# Against the median. A week of five days among those of seven stays within it.
-_MAX_SPACING = 2.5
+# Against the most frequent series'.
+_MAX_GAP, _RETURNS_EXAMINED = 2.5, 60
 _LIKELY_DUPLICATE, _DUPLICATE_CORRELATION, _MIN_COMMON_DAYS = 0.75, 1 - 1e-9, 20
 
 
@@ -27,13 +29,12 @@ def unusable(margins: FittedState, min_obs: int) -> Reasons:
     seen, flags, status = margins.seen, margins.data_flags, margins.estimates.status
     reasons = np.full(len(status), "", dtype=object)
     fitted = has_estimates(status)
-    if fitted.any():
-        spacing = seen.spacing / np.median(seen.spacing[fitted])
-        for i in np.flatnonzero(spacing > _MAX_SPACING):
-            reasons[i] = (
-                f"infrequent: it has a return every {seen.spacing[i]:.3g} rows, so its forecast is "
-                "for a longer period than the others'. Bring all series to one frequency."
-            )
+    gaps = _usual_gaps(margins.data.values)
+    for i in np.flatnonzero(gaps > _MAX_GAP * gaps.min(where=fitted, initial=np.inf)):
+        reasons[i] = (
+            f"infrequent: it has a return every {gaps[i]:.3g} rows, so its forecast is for a "
+            "longer period than the others'. Bring all series to one frequency."
+        )
     for i in np.flatnonzero(seen.nobs < min_obs):
         reasons[i] = (
             f"too_short: it has {seen.nobs[i]:.0f} returns, and min_obs is {min_obs}. Give a "
@@ -47,6 +48,26 @@ def unusable(margins: FittedState, min_obs: int) -> Reasons:
     for i in np.flatnonzero(~has_estimates(status)):
         reasons[i] = f"{Status(status[i]).label}: {EXPLANATIONS[Status(status[i])]}"
     return reasons
+
+
+def _usual_gaps(values: Floats) -> Floats:
+    """Return the median number of rows between each series' last returns."""
+    gaps = np.ones(len(values))
+    for i in np.flatnonzero(np.isnan(values[:, -_RETURNS_EXAMINED:]).mean(axis=1) > 0.4):
+        if len(rows := np.flatnonzero(~np.isnan(values[i]))[-_RETURNS_EXAMINED:]) > 1:
+            gaps[i] = np.median(np.diff(rows))
+    return gaps
+
+
+def warn_of_calendars(margins: FittedState) -> None:
+    """A horizon counts each series' own returns, which differ in number if calendars do."""
+    present = ~np.isnan(margins.data.values[:, -RECENT_ROWS:])
+    rates = present.sum(axis=1) / (present.shape[1] - present.argmax(axis=1))
+    message = (
+        "$count series ($names) have returns on far fewer dates than others, so the same horizon "
+        "spans more time for them. For several periods, keep only the dates that all share."
+    )
+    warn_of_series(margins.data.names, rates < _SIMILAR_RATE * rates.max(), message)
 
 
 def in_own_order(margins: FittedState, series: Indices) -> Indices:
@@ -64,9 +85,11 @@ def in_own_order(margins: FittedState, series: Indices) -> Indices:
     return np.array(sorted(series.tolist(), key=key), dtype=np.int64)
 
 
-def duplicates(returns: Floats, members: Indices, correlation: Floats) -> dict[int, int]:
-    """Return the earlier member that each repeats, up to a factor, on all their common days."""
-    found: dict[int, int] = {}
+def duplicates(
+    returns: Floats, members: Indices, correlation: Floats
+) -> dict[int, tuple[int, float]]:
+    """Return the earlier member that each repeats on all their common days, and the factor."""
+    found: dict[int, tuple[int, float]] = {}
     likely = np.argwhere((correlation > _LIKELY_DUPLICATE) | (correlation < -_LIKELY_DUPLICATE))
     for later, earlier in likely[likely[:, 0] > likely[:, 1]].tolist():
         if later in found or earlier in found:
@@ -74,7 +97,7 @@ def duplicates(returns: Floats, members: Indices, correlation: Floats) -> dict[i
         pair = returns[members[[earlier, later]]]
         x, y = pair[:, ~np.isnan(pair[0] + pair[1])]
         if len(x) >= _MIN_COMMON_DAYS and (x @ y) ** 2 > _DUPLICATE_CORRELATION * (x @ x) * (y @ y):
-            found[later] = earlier
+            found[later] = earlier, (x @ y) / (x @ x)
     return found
 
 

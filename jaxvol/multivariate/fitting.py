@@ -22,6 +22,7 @@ def fit_covariance(
     *,
     decay: float = 0.98,
     min_obs: int = 50,
+    percent: bool | None = None,
     progress: bool | str = "auto",
     **settings: Any,
 ) -> Covariance:
@@ -39,9 +40,10 @@ def fit_covariance(
         dist: The errors' joint distribution: "normal" or "t".
         decay: For "ewma", the weight of each day against the next.
         min_obs: A series with fewer returns is excluded.
+        percent: Whether the returns are in per cent, for the portfolios of this model.
         progress, settings: As in `fit`, for the margins.
     """
-    chosen = Settings(model, shrinkage, likelihood, dist, decay, min_obs)
+    chosen = Settings(model, shrinkage, likelihood, dist, decay, min_obs, percent)
     if isinstance(data, Fit):
         if settings or as_model(margins) not in (as_model(DEFAULT_MARGINS), data.model):
             raise ValueError(

@@ -143,13 +143,15 @@ class Covariance:
             weights: A mapping or Series from names to shares of the portfolio, or to amounts of
                 money. Short positions are negative.
             log: Whether the data are log returns, as `read_returns` makes them, or simple ones.
-            percent: Whether they are in per cent. By default, inferred from their size.
+            percent: Whether they are in per cent. By default, as given to `fit_covariance`, or
+                else inferred from their size.
             money: Whether results are in the weights' money, or else in the units of the returns.
                 By default it is money if the sizes add up to over 20, and the sum is not 1.
             x, variance_x: As in `covariance`.
         """
         series, amounts = read_weights(weights, self._data.names)
-        units = Units.of(self._data, amounts, log, percent, money)
+        percent = self._state.settings.percent if percent is None else percent
+        units = Units.of(self._data, log, percent).for_weights(amounts, money)
         book = Portfolio(Holdings.of(self._state, series, amounts, units, x, variance_x))
         book._holdings.warn_if_optimised()
         return book

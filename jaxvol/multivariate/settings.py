@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from jaxvol._util.limits import MAX_SERIES_IN_FULL_LIKELIHOOD
-from jaxvol._util.validation import require_choice, require_count, require_probability
+from jaxvol._util.validation import require_bool, require_choice, require_count, require_probability
 from jaxvol.multivariate.recursion import MAX_PERSISTENCE, MAX_UNROLLED, Dynamics
 from jaxvol.multivariate.shrinkage import SHRINKAGES
 
@@ -20,12 +20,16 @@ class Settings:
     dist: str = "normal"
     decay: float = 0.98
     min_obs: int = 50
+    percent: bool | None = None
 
     def __post_init__(self) -> None:
         require_choice("model", self.model, _FREE)
         require_choice("shrinkage", self.shrinkage, SHRINKAGES)
         require_choice("likelihood", self.likelihood, ("auto", "full", "composite"))
         require_choice("dist", self.dist, ("normal", "t"))
+        if self.percent is not None:
+            require_bool("percent", self.percent)
+            object.__setattr__(self, "percent", bool(self.percent))
         # As Python's own numbers, which a saved header can hold.
         object.__setattr__(self, "decay", require_probability("decay", self.decay, "such as 0.97"))
         object.__setattr__(self, "min_obs", require_count("min_obs", self.min_obs, minimum=10))

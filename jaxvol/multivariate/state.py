@@ -12,7 +12,7 @@ from jaxvol.data.data_flags import data_flags
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.multivariate.estimation import SecondStage
-from jaxvol.multivariate.exclusions import Reasons, unusable
+from jaxvol.multivariate.exclusions import Reasons, unusable, warn_of_calendars
 from jaxvol.multivariate.filtering import CorrelationFilter, News
 from jaxvol.multivariate.margins import as_of, forecast_margins, std_residuals
 from jaxvol.multivariate.recursion import Dynamics
@@ -132,6 +132,8 @@ class CovarianceState:
         """
         places, margins = self.places(series), self.margins.take(series)
         margins = margins if n_rows == self.n_rows else as_of(margins, n_rows)
+        if settings.horizon > 1:
+            warn_of_calendars(margins)
         mean, loadings = forecast_margins(margins, settings)
         # In the members' order, so that not even rounding depends on the order of the columns.
         order = np.argsort(places)

@@ -21,6 +21,8 @@ from jaxvol.multivariate.shrinkage import (
 # In mean absolute residuals, so 15 standard deviations if they are normal. The crash of October
 # 1987 stays within it, and a bad tick does not.
 _OUTLIER = 19.0
+# A series with more returns after gaps than this share cannot spare them.
+_MAX_AFTER_GAPS = 0.25
 
 
 class Scaling(NamedTuple):
@@ -42,7 +44,17 @@ class Scaling(NamedTuple):
         return cls(scale, limit)
 
     def apply(self, residuals: Floats) -> Floats:
-        z = residuals / self.scale[:, None]
+        """Rescale, and leave out the outliers and each return that follows a gap.
+
+        That one spans the gap, and so more days than the others' of the same date.
+        """
+        z, missing = residuals / self.scale[:, None], np.isnan(residuals)
+        days = np.flatnonzero(~missing.all(axis=0))
+        for i in np.flatnonzero(missing.sum(axis=1) > z.shape[1] - len(days)):
+            own = np.flatnonzero(~missing[i, days])
+            after_gaps = own[1:][np.diff(own) > 1]
+            if len(after_gaps) < _MAX_AFTER_GAPS * len(own):
+                z[i, days[after_gaps]] = np.nan
         z[(residuals > self.limit[:, None]) | (residuals < -self.limit[:, None])] = np.nan
         return z
 

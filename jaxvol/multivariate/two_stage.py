@@ -143,9 +143,12 @@ def _targeted(margins: FittedState, settings: Settings, min_size: int) -> _Targe
         pairwise = Pairwise.of(z := scaling.apply(residuals))
         if not (repeats := duplicates(returns, members, pairwise.correlation)):
             break
-        for later, earlier in repeats.items():
+        for later, (earlier, factor) in repeats.items():
             twin = printable(names[members[earlier]])
-            reasons[members[later]] = f"{DUPLICATE}: it repeats {twin}. Use that in its place."
+            reasons[members[later]] = (
+                f"{DUPLICATE}: it repeats {twin}, times {factor:.6g}. Hold that, with its "
+                "weight so multiplied."
+            )
     targets = [Target.of_residuals(z, pairwise, settings.shrinkage)]
     if settings.asymmetric:
         targets.append(Target.of_negative_parts(z, settings.shrinkage))

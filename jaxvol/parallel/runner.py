@@ -18,7 +18,7 @@ from jaxvol.parallel.executors import Task, Workers, require_executor
 from jaxvol.parallel.fingerprints import JobKey
 from jaxvol.parallel.rechecks import same_logliks
 from jaxvol.warnings import muted
-from jaxvol_kernels import Engine, SimdEngine
+from jaxvol_kernels import Engine
 from jaxvol_kernels.threads import usable_threads
 
 # Dask warns of a task that carries more than 10 MB.
@@ -132,7 +132,7 @@ class Runner:
         at_once = [n for n in range(2, min(enough, _MAX_AT_ONCE) + 1) if threads % n == 0]
         if self.executor is not None:
             yield Workers(self.executor, self.threads or 1)
-        elif at_once and all(isinstance(work.engine, SimdEngine) for work in parts):
+        elif at_once and all(work.engine and work.engine.concurrent for work in parts):
             pool = ThreadPoolExecutor(at_once[-1], thread_name_prefix="jaxvol-chunk")
             try:
                 yield Workers(pool, threads, shared=True)

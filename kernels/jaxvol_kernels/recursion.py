@@ -12,6 +12,14 @@ Scalars = tuple[jax.Array, ...]
 PyTree = Any
 
 
+class Signature(NamedTuple):
+    """The numbers of parameters and constants per series, and of inputs per row."""
+
+    params: int
+    constants: int
+    inputs: int
+
+
 class Stage(NamedTuple):
     """One pass over a series. Contexts and states are pytrees of arrays.
 

@@ -1,24 +1,25 @@
 """The CPU engine: a recursion and its derivatives as one fused vector loop."""
 
-from functools import lru_cache
+from functools import partial
 
-import numpy as np
-
-from jaxvol_kernels.callback import differentiable_callback
-from jaxvol_kernels.engine import Order, Paths, Totals, TraceableTotal
+from jaxvol_kernels.engine import Batch, Order
+from jaxvol_kernels.fused import FusedEngine, signature_of
+from jaxvol_kernels.native.batch import run_batch
 from jaxvol_kernels.native.kernel import Kernel
 from jaxvol_kernels.native.target import Target
-from jaxvol_kernels.panel import Floats, Indices, Panel
-from jaxvol_kernels.recursion import Recursion
-from jaxvol_kernels.symbolic.program import Signature, build_program
+from jaxvol_kernels.panel import Floats, Panel
+from jaxvol_kernels.recursion import Recursion, Signature
+from jaxvol_kernels.routines.arguments import Subroutine
+from jaxvol_kernels.symbolic.program import build_program
 from jaxvol_kernels.threads import locked_cache
 
 
-class SimdEngine:
-    """Compiles once for each recursion; the number and lengths of series are run-time values."""
+class SimdEngine(FusedEngine):
+    """Runs one series in each lane of a vector register, on up to `threads` threads."""
 
     name = "simd"
     capacity: int | None = None
+    concurrent = True
 
     def __init__(self, threads: int | None = None, target: Target | None = None) -> None:
         self._threads = threads
@@ -27,41 +28,18 @@ class SimdEngine:
     def __reduce__(self) -> tuple[type["SimdEngine"], tuple[int | None]]:
         return SimdEngine, (self._threads,)
 
-    def totals(self, recursion: Recursion, params: Floats, panel: Panel, order: Order) -> Totals:
-        results, _ = self._run(recursion, params, panel, order)
-        count, size = params.shape
-        *_, has_hessian, has_opg = order.parts
-        hessian, opg = 1 + size, 1 + size + has_hessian * size * size
-        empty = results[:, :0]
-        return Totals(
-            results[:, 0],
-            results[:, 1:hessian],
-            results[:, hessian:opg].reshape(count, size, size) if has_hessian else empty,
-            results[:, opg:].reshape(count, size, size) if has_opg else empty,
-        )
+    def run(self, batch: Batch) -> None:
+        def kernel(subroutine: Subroutine, recursion: Recursion, order: Order) -> Kernel:
+            signature = signature_of(subroutine.params, subroutine.panel)
+            return _compile(recursion, signature, order, self._target)
 
-    def paths(self, recursion: Recursion, params: Floats, panel: Panel) -> Paths:
-        state, outputs = self._run(recursion, params, panel, None)
-        return Paths(outputs, state)
-
-    def traceable(self, recursion: Recursion, panel: Panel) -> TraceableTotal:
-        def evaluate(params: Floats, series: Indices) -> tuple[Floats, Floats]:
-            return self.totals(recursion, params, panel.take(series), Order.GRADIENT)[:2]
-
-        return differentiable_callback(evaluate)
+        run_batch(batch, kernel, self._threads)
 
     def _run(
         self, recursion: Recursion, params: Floats, panel: Panel, order: Order | None
     ) -> tuple[Floats, Floats]:
-        signature = np.shape(params)[-1], panel.constants.shape[1], panel.rows.shape[1]
-        kernel = _compile(recursion, signature, order, self._target)
+        kernel = _compile(recursion, signature_of(params, panel), order, self._target)
         return kernel.run(params, panel, self._threads)
-
-
-@lru_cache(maxsize=512)
-def require_support(recursion: Recursion, signature: Signature) -> None:
-    """Raise `UnsupportedOperationError` if this engine cannot run the recursion."""
-    build_program(recursion, signature, Order.GRADIENT)
 
 
 def lanes_for(target: Target, order: Order | None) -> int:
@@ -73,7 +51,7 @@ def lanes_for(target: Target, order: Order | None) -> int:
 
 @locked_cache
 def _compile(
-    recursion: Recursion, signature: tuple[int, int, int], order: Order | None, target: Target
+    recursion: Recursion, signature: Signature, order: Order | None, target: Target
 ) -> Kernel:
-    program = build_program(recursion, Signature(*signature), order)
-    return Kernel(program, lanes_for(target, order), target)
+    key = recursion, signature, order
+    return Kernel(partial(build_program, *key), lanes_for(target, order), target, key)

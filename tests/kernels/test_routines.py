@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxvol as jv
 from jaxvol._util import small_linalg
-from jaxvol.estimation.solvers import newton
-from jaxvol_kernels import compiled
+from jaxvol_kernels import SimdEngine, Subroutine, compiled
 from jaxvol_kernels.native import cache
 from tests.checks import assert_identical, dirty_returns, garch_series
 
@@ -50,10 +49,32 @@ def test_the_compiled_solver_equals_its_python_to_the_bit(model, status, monkeyp
     data = np.column_stack([garch_series(1, 300), noise, np.where(noise > 0, noise, 0.0)])
     expected = jv.fit(data, model, zeros="keep")
 
-    def interpreted(function, first):
-        return np.errstate(all="ignore")(lambda a, b: function(first, a, b))
+    class Interpreted:
+        width = 2
 
-    monkeypatch.setattr(newton, "compiled", interpreted)
+        def __init__(self, subroutine):
+            self.source, self.params, self.panel, self.results = vars(subroutine).values()
+
+        def __call__(self, items, first, count):
+            rows = items[first : first + count]
+            params, panel = self.params[rows], self.panel.take(rows)
+            if isinstance(self.source, tuple):
+                parts = SimdEngine().totals(self.source[0], params, panel, self.source[1])
+            else:
+                parts = self.source(params, panel.constants)
+            self.results[rows] = np.hstack([part.reshape(count, -1) for part in parts])
+            return 0
+
+    def in_python(work):
+        if isinstance(work, tuple):
+            return type(work)(*map(in_python, work))
+        return Interpreted(work) if isinstance(work, Subroutine) else work
+
+    @np.errstate(all="ignore")
+    def run(engine, batch):
+        batch.routine(in_python(batch.work), 0, len(batch.rows))
+
+    monkeypatch.setattr(SimdEngine, "run", run)
     assert_identical(jv.fit(data, model, zeros="keep"), expected)
     assert status in set(expected.status)
 

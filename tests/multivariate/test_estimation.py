@@ -112,6 +112,7 @@ def test_a_missing_value_leaves_the_marginal_density_of_the_rest():
     returns.iloc[:300, 0] = returns.iloc[::7, 1] = np.nan
     cov = jv.fit_covariance(returns, "ccc")
     z = scaled_residuals(cov)
+    z[8::7, 1] = np.nan  # These follow gaps.
     density = dcc.log_densities(z, [cov.correlation().to_numpy()] * len(z)).sum()
     assert cov.loglik == pytest.approx(density - np.log(cov.margins.residuals / z).sum().sum())
 

@@ -169,3 +169,25 @@ def test_doubtful_levels_are_warned_of():
         book.value_at_risk(0.99)
     with pytest.warns(jv.DataWarning, match="beyond the worst of the portfolio's 900"):
         book.value_at_risk(1e-4, method="empirical")
+
+
+def test_an_old_bad_tick_does_not_turn_the_var_into_a_profit():
+    returns = SMALL.copy()
+    returns.iloc[300:302, 0] += [2.3, -2.3]
+    with quietly():
+        var = jv.fit_covariance(returns).portfolio({"s0": 1}).value_at_risk(0.01, 10)
+    assert var < 0.7 * fitted().portfolio({"s0": 1}).value_at_risk(0.01, 10)
+
+
+def test_a_holding_in_other_units_is_named():
+    cov = jv.fit_covariance(SMALL * [100, 1, 1])
+    with pytest.warns(jv.DataWarning, match=r"1 of 3 holdings \(s0\) have a volatility of over"):
+        cov.portfolio(WEIGHTS).volatility()
+
+
+def test_a_model_remembers_its_units_and_doubtful_amounts_are_warned_of(tmp_path):
+    jv.fit_covariance(SMALL, percent=True).save(tmp_path / "quiet")
+    cov = jv.load(tmp_path / "quiet")
+    assert cov.portfolio({"s0": 1e6}).volatility() == pytest.approx(100, rel=0.5)
+    with pytest.warns(jv.DataWarning, match="money=True or False"):
+        cov.portfolio({"s0": 10, "s1": 10})

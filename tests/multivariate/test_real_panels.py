@@ -130,7 +130,7 @@ def test_the_matrix_is_positive_definite_whatever_is_missing(seed, size, share, 
     returns.iloc[-1] = WIDE.iloc[-1, 0]
     with quietly():
         cov = jv.fit_covariance(returns, model, shrinkage=shrinkage, likelihood="composite")
-    matrix = cov.covariance(1 + seed % 20)
+        matrix = cov.covariance(1 + seed % 20)
     assert matrix.equals(matrix.T)
     assert np.linalg.eigvalsh(dcc.normalised(matrix.to_numpy()))[0] > 0
 
@@ -142,3 +142,20 @@ def test_the_euro_rates(data_dir):
     assert {"CYP", "EEK", "RUB"} < set(cov.excluded.index)
     assert cov.correlation().loc["USD", "HKD"] > 0.98
     assert least_eigenvalue(cov) > 1e-4
+
+
+def test_a_return_that_spans_a_gap_does_not_weaken_the_correlation():
+    whole, _ = dcc.dcc_returns(dcc.sectors(2, 0.9, 0), 1400, 0, 0)
+    returns = whole.assign(s1=whole["s1"].cumsum()[np.arange(1400) % 7 > 1].diff())
+    cov = jv.fit_covariance(returns, "ccc")
+    assert cov.correlation().iloc[0, 1] == pytest.approx(0.9, abs=0.02)
+    with pytest.warns(jv.DataWarning, match="far fewer dates"):
+        cov.covariance(70)
+
+
+def test_weekly_series_are_left_out_even_in_a_majority_and_a_halted_one_is_not():
+    returns = WIDE.iloc[:, :5].copy()
+    returns.iloc[-40:-1, 0] = np.nan
+    returns.iloc[_ROW % 5 < 4, 2:] = np.nan
+    with quietly():
+        assert list(jv.fit_covariance(returns).excluded.index) == ["s2", "s3", "s4"]

@@ -1,5 +1,6 @@
 """A portfolio out of sample."""
 
+import pickle
 from functools import cache
 
 import numpy as np
@@ -116,3 +117,20 @@ def test_late_listed_nyse_stocks_have_honest_risk(data_dir):
     assert past.returns.notna().all()
     assert 0.9 < past.bias < 1.1
     assert past.backtest(0.01)["kupiec_pvalue"] > 0.05
+
+
+def test_a_function_may_give_money():
+    past = jv.rolling_portfolio(100 * SMALL, lambda cov: 1e6 * cov.minimum_variance(), 800, 100)
+    shares = jv.rolling_portfolio(SMALL, lambda cov: cov.minimum_variance(), 800, 100)
+    assert_allclose(past.volatility, 1e6 * shares.volatility, rtol=1e-3)
+    assert past.latest.volatility() == pytest.approx(1e6 * shares.latest.volatility(), rel=1e-3)
+
+
+def test_a_delisted_holding_soon_carries_no_risk():
+    returns = SMALL.copy()
+    returns.iloc[810:, 0] = np.nan
+    with quietly():
+        past = pickle.loads(
+            pickle.dumps(jv.rolling_portfolio(returns, {"s0": 0.9, "s1": 0.1}, 800, 100))
+        )
+    assert past.bias == pytest.approx(1, abs=0.2)

@@ -11,7 +11,6 @@ from jaxvol.estimation.solvers.local_maxima import overwrite
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.newton_iteration import Tolerances
 from jaxvol.estimation.solvers.problem import Problem, Solution, Solver
-from jaxvol_kernels import XlaEngine
 
 # Float32 cannot confirm smaller gains, though its derivatives still point the last step well.
 _ROUGHLY = Tolerances(
@@ -26,9 +25,9 @@ def mixed_precision(solver: Solver) -> Solver:
 
 
 def solve_in_mixed_precision(solver: Solver, problem: Problem, starts: Floats) -> Solution:
-    if not isinstance(problem.engine, XlaEngine):
+    if (engine := problem.engine.in_float32()) is None:
         raise TypeError(f"Only the xla engine has float32, and this is {problem.engine.name}.")
-    single = replace(problem, engine=problem.engine.in_float32())
+    single = replace(problem, engine=engine)
     # A search that cannot begin in float32 stays at its start.
     rough = newton(single, starts, _MAX_ITERATIONS, _ROUGHLY)
     solution = solver(problem, rough.point)

@@ -22,7 +22,8 @@ from jaxvol.estimation.solvers.local_maxima import (
     overwrite,
     runner_up,
 )
-from jaxvol.estimation.solvers.problem import ACTIVE_TOLERANCE, Problem, Solution, Solver
+from jaxvol.estimation.solvers.problem import Problem, Solution, Solver
+from jaxvol.estimation.solvers.projection import ACTIVE_TOLERANCE
 from jaxvol.estimation.solvers.starts import (
     Screened,
     default_point,

@@ -1,14 +1,17 @@
 """The default solver: an active-set Newton method with a backtracking line search, for a batch.
 
-In the terms of Nocedal and Wright (2006), this file is the outer loop, which evaluates derivatives
-and restores feasibility. `active_set` computes the search direction, and `newton_iteration` chooses
-the step length and tests convergence. A series that has finished leaves the batch.
+In the terms of Nocedal and Wright (2006), `_search` is the outer loop, which restores feasibility
+and evaluates derivatives. `active_set` computes the search direction, and `newton_iteration`
+chooses the step length and tests convergence. All of it is one compiled program, which an engine
+runs with its own kernels: a search that has finished gives its lane to the next.
 """
 
-from typing import Protocol, Self
+import math
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
+from jaxvol._util.small_linalg import inner
 from jaxvol._util.status import Status
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.estimation.solvers.newton_iteration import (
@@ -18,19 +21,25 @@ from jaxvol.estimation.solvers.newton_iteration import (
     Tolerances,
     advance,
 )
-from jaxvol.estimation.solvers.problem import VIOLATED, Solution
-from jaxvol_kernels import Expansion, compiled
+from jaxvol.estimation.solvers.problem import RIGID, Solution
+from jaxvol.estimation.solvers.projection import Region, project
+from jaxvol_kernels import Batch, Engine, Panel, Subroutine
 
 MAX_ITERATIONS = 200
 
 _FULL_ACCURACY = Tolerances(1e-9, 1e-6, ROUNDING, last_decrease=1e-7, last_size=1e-3)
+_USUAL_ITERATIONS = 6
 
 
 class NewtonProblem(Protocol):
     """What the solver needs of a batch of problems. `Problem` documents each part."""
 
     @property
-    def bounds(self) -> tuple[Floats, Floats]: ...
+    def engine(self) -> Engine: ...
+    @property
+    def panel(self) -> Panel: ...
+    @property
+    def bhhh(self) -> bool: ...
     @property
     def non_smooth(self) -> bool: ...
     @property
@@ -38,9 +47,23 @@ class NewtonProblem(Protocol):
     @property
     def frozen(self) -> Mask | None: ...
     def take(self, series: Indices) -> Self: ...
-    def loglik_expansion(self, points: Floats) -> tuple[Floats, Floats, Floats]: ...
-    def inequalities(self, points: Floats) -> Expansion: ...
-    def project(self, points: Floats) -> Floats: ...
+    def region(self, points: Floats) -> Region: ...
+    def objective(self, points: Floats, results: Floats) -> Subroutine: ...
+
+
+class _Work(NamedTuple):
+    """`objective` fills `totals` at the trial points, which are the region's.
+
+    `sign` is -1 if the totals hold the outer product of the scores in place of the Hessian.
+    """
+
+    searches: Searches
+    region: Region
+    objective: Subroutine
+    totals: Floats
+    sign: float
+    live: Indices
+    cancelled: Indices
 
 
 def newton(
@@ -49,70 +72,115 @@ def newton(
     max_iterations: int = MAX_ITERATIONS,
     tolerances: Tolerances = _FULL_ACCURACY,
 ) -> Solution:
-    """Minimise from feasible starts. An iteration evaluates one trial of each live search."""
-    inequalities = problem.inequalities(starts)
-    searches = _begin(problem, starts, inequalities, max_iterations, tolerances)
-    take_in, trial = compiled(advance, searches), searches.trial
-    count, iterations, live = len(starts), 0, problem
-    while count:
-        points = trial.point[:count]
-        if iterations:
-            inequalities = _make_feasible(live, points)
-        found = (*live.loglik_expansion(points), *inequalities)
-        for buffer, values in zip(trial[1:], found, strict=True):
-            buffer[:count] = values
-        count = take_in(count, iterations := iterations + 1)
-        if 0 < count < len(points):
-            live = problem.take(searches.live[:count])
+    """Minimise from feasible starts. An iteration evaluates one trial of a search."""
+    lengths, (count, size) = problem.panel.lengths, starts.shape
+    if count > 1 and (lengths[1:] < lengths[:-1]).any():  # A kernel's lanes must rise in length.
+        order = lengths.argsort(kind="stable")
+        found = newton(problem.take(order), starts[order], max_iterations, tolerances)
+        return found.take(order.argsort())
+    region, totals = (
+        problem.region(np.array(starts, float, order="C")),
+        np.empty((count, 1 + size + size**2)),
+    )
+    searches = _begin(problem, region, max_iterations, tolerances)
+    objective = problem.objective(region.points, totals)
+    live, cancelled = np.empty(count, dtype=np.int64), np.zeros(1, dtype=np.int64)
+    work = _Work(
+        searches, region, objective, totals, -1.0 if problem.bhhh else 1.0, live, cancelled
+    )
+    scratch = _scratch(size, 2 * size + region.count)
+    batch = Batch(_search, work, _USUAL_ITERATIONS * lengths, scratch, lambda: cancelled.fill(1))
+    problem.engine.run(batch)
+    best = searches.best
+    return Solution(best.point, best.cost, searches.status.astype(np.int8), searches.iterations)
 
-    point = searches.best.point
-    if len(ended := np.flatnonzero(~np.isnan(searches.last[:, 0]))):
-        last = problem.take(ended).project(searches.last[ended])
-        point[ended] = np.where(np.isfinite(last).all(axis=1, keepdims=True), last, point[ended])
-    return Solution(point, searches.best.cost, searches.status.astype(np.int8), searches.iterations)
+
+def _scratch(size: int, constraints: int) -> int:
+    """Bound the numbers that an iteration holds at once. Up to `size + count` can be active."""
+    return 6 * size * (size + 2) + constraints * (2 * constraints + size + 8)
 
 
 def _begin(
-    problem: NewtonProblem,
-    starts: Floats,
-    inequalities: Expansion,
-    max_iterations: int,
-    tolerances: Tolerances,
+    problem: NewtonProblem, region: Region, max_iterations: int, tolerances: Tolerances
 ) -> Searches:
-    count, size = starts.shape
-    shapes = (count,), (count, size), (count, size, size), *(part.shape for part in inequalities)
-    trial, best = (Points(np.array(starts, order="C"), *map(np.empty, shapes)) for _ in range(2))
+    count, size = region.points.shape
+    shapes = [(count, *each, *[size] * rank) for each in ((), (region.count,)) for rank in range(3)]
+    trial, best = (Points(x, *map(np.empty, shapes)) for x in (region.points, region.points.copy()))
     known, frozen = np.full((count, size), np.nan), np.zeros((count, size), dtype=np.int64)
     for buffer, given in ((known, problem.known), (frozen, problem.frozen)):
         if given is not None:
             buffer[:] = given
     return Searches(
-        live=np.arange(count),
         trial=trial,
         best=best,
         secant=np.zeros((count, size, size)),
         step_length=np.ones(count),
         earlier_cost=np.empty(count),
-        last=np.full((count, size), np.nan),
+        unchecked=np.zeros(count, dtype=np.int64),
         status=np.full(count, int(Status.FAILED)),
-        iterations=np.ones(count, dtype=np.int64),
+        iterations=np.zeros(count, dtype=np.int64),
         known=known,
         frozen=frozen,
-        lower=problem.bounds[0],
-        upper=problem.bounds[1],
+        lower=region.lower,
+        upper=region.upper,
         non_smooth=problem.non_smooth,
         max_iterations=max_iterations,
         tolerances=tolerances,
     )
 
 
-def _make_feasible(problem: NewtonProblem, points: Floats) -> Expansion:
-    """Project the infeasible points, and return the inequality constraints at all of them."""
-    inequalities = problem.inequalities(points)
-    if np.count_nonzero(broken := inequalities.value < VIOLATED):
-        rows = np.flatnonzero(broken.any(axis=1))
-        infeasible = problem.take(rows)
-        points[rows] = infeasible.project(points[rows])
-        for part, values in zip(inequalities, infeasible.inequalities(points[rows]), strict=True):
-            part[rows] = values
-    return inequalities
+def _search(work: _Work, first: int, stop: int) -> int:
+    """Run these searches to their ends. `live` lists, from `first` on, those that have a lane."""
+    searches, region, live, count, following = work.searches, work.region, work.live, 0, first
+    for _ in range((stop - first) * (searches.max_iterations + 1)):
+        for _lane in range(min(work.objective.width - count, stop - following)):
+            live[first + count] = following
+            count, following = count + 1, following + 1
+        if count == 0 or work.cancelled[0] != 0:
+            break
+        for k in range(first, first + count):
+            region.items[k] = live[k]
+        if project(region, first, count) != 0 or work.objective(live, first, count) != 0:
+            return 1
+        going_on = 0
+        for k in range(first, first + count):
+            _take_in(work, live[k])
+            if advance(searches, live[k]):
+                live[first + going_on] = live[k]
+                going_on += 1
+        count = going_on
+    return _take_last_steps(searches, region, first, stop)
+
+
+def _take_in(work: _Work, i: int) -> None:
+    """Unpack what the kernels found at a trial. A frozen coordinate gets no gradient."""
+    trial, totals, found = work.searches.trial, work.totals[i], work.region.found[i]
+    frozen, size, count = work.searches.frozen[i], len(work.region.lower), work.region.count
+    trial.cost[i] = totals[0]
+    for j in range(size):
+        trial.gradient[i, j] = totals[1 + j] if frozen[j] == 0 else 0.0
+        for k in range(size):
+            trial.hessian[i, j, k] = work.sign * totals[1 + size + j * size + k]
+            if frozen[j] + frozen[k] != 0:
+                trial.hessian[i, j, k] = -RIGID if j == k else 0.0
+    for c in range(count):
+        trial.slack[i, c] = found[c]
+        for j in range(size):
+            trial.normals[i, c, j] = found[count + c * size + j]
+            for k in range(size):
+                trial.curvature[i, c, j, k] = found[count * (1 + size) + (c * size + j) * size + k]
+
+
+def _take_last_steps(searches: Searches, region: Region, first: int, stop: int) -> int:
+    """Move to the end of each step that needed no evaluation, if that can be made feasible."""
+    count = 0
+    for i in range(first, stop):
+        if searches.unchecked[i] != 0:
+            region.items[first + count] = i
+            count += 1
+    if count > 0 and project(region, first, count) != 0:
+        return 1
+    for i in range(first, stop):
+        if searches.unchecked[i] != 0 and math.isfinite(inner(region.points[i], region.points[i])):
+            searches.best.point[i] = region.points[i]
+    return 0

@@ -13,7 +13,7 @@ from jaxvol._util.small_linalg import add_multiple, add_outer, apply, inner, lar
 from jaxvol._util.status import Status
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.estimation.solvers import active_set
-from jaxvol.estimation.solvers.problem import ACTIVE_TOLERANCE
+from jaxvol.estimation.solvers.projection import ACTIVE_TOLERANCE
 
 ROUNDING = 1e-14
 
@@ -57,7 +57,7 @@ class Points(NamedTuple):
 
 
 class Searches(NamedTuple):
-    """A batch of searches. `live` lists those still running, and `trial` has a row for each.
+    """A batch of searches, with one row each.
 
     Attributes:
         trial: As `advance` gets it, this holds the log-likelihood in place of the cost.
@@ -65,18 +65,17 @@ class Searches(NamedTuple):
         secant: Curvature added to the Hessian where the gradient jumps.
         step_length: The fraction of the Newton step that the next trial takes.
         earlier_cost: The cost when progress was last reviewed.
-        last: Where an unchecked last step leads, or NaN.
+        unchecked: Whether the search ended with a step to `trial` that needs no evaluation.
         known, frozen: As in `Problem`, with NaN and zeros for none.
         non_smooth: Whether the model's likelihood has non-smooth points.
     """
 
-    live: Indices
     trial: Points
     best: Points
     secant: Floats
     step_length: Floats
     earlier_cost: Floats
-    last: Floats
+    unchecked: Indices
     status: Indices
     iterations: Indices
     known: Floats
@@ -88,56 +87,50 @@ class Searches(NamedTuple):
     tolerances: Tolerances
 
 
-def advance(searches: Searches, count: int, iterations: int) -> int:
-    """Take in the trials of `count` live searches, and return how many go on with new ones."""
-    going_on = 0
-    for row in range(count):
-        i = searches.live[row]
-        searches.iterations[i] = iterations
-        _to_cost(searches.trial, row)
-        if iterations == 1:
-            searches.earlier_cost[i] = searches.trial.cost[row]
-        if iterations == 1 or _line_search_update(searches, i, row):
-            _copy(searches.trial, row, searches.best, i)
-        if math.isfinite(searches.best.cost[i]) and _propose(searches, i, going_on):
-            searches.live[going_on] = i
-            going_on += 1
-    return going_on
+def advance(searches: Searches, i: int) -> bool:
+    """Take in a search's trial, and return whether it goes on with a new one."""
+    searches.iterations[i] += 1
+    _to_cost(searches.trial, i)
+    if searches.iterations[i] == 1:
+        searches.earlier_cost[i] = searches.trial.cost[i]
+    if searches.iterations[i] == 1 or _line_search_update(searches, i):
+        _copy(searches.trial, searches.best, i)
+    return math.isfinite(searches.best.cost[i]) and _propose(searches, i)
 
 
-def _to_cost(trial: Points, row: int) -> None:
+def _to_cost(trial: Points, i: int) -> None:
     """Negate a log-likelihood and its derivatives. If any is not finite, the cost is infinite."""
-    total = trial.cost[row]
-    for j in range(len(trial.gradient[row])):
-        total += trial.gradient[row, j]
-        trial.gradient[row, j] *= -1
-        for k in range(len(trial.gradient[row])):
-            total += trial.hessian[row, j, k]
-            trial.hessian[row, j, k] *= -1
-    trial.cost[row] = -trial.cost[row] if math.isfinite(total) else math.inf
+    total = trial.cost[i]
+    for j in range(len(trial.gradient[i])):
+        total += trial.gradient[i, j]
+        trial.gradient[i, j] *= -1
+        for k in range(len(trial.gradient[i])):
+            total += trial.hessian[i, j, k]
+            trial.hessian[i, j, k] *= -1
+    trial.cost[i] = -trial.cost[i] if math.isfinite(total) else math.inf
 
 
-def _copy(source: Points, row: int, target: Points, i: int) -> None:
-    target.point[i], target.cost[i] = source.point[row], source.cost[row]
-    target.gradient[i], target.hessian[i] = source.gradient[row], source.hessian[row]
-    target.slack[i], target.normals[i] = source.slack[row], source.normals[row]
-    target.curvature[i] = source.curvature[row]
+def _copy(source: Points, target: Points, i: int) -> None:
+    target.point[i], target.cost[i] = source.point[i], source.cost[i]
+    target.gradient[i], target.hessian[i] = source.gradient[i], source.hessian[i]
+    target.slack[i], target.normals[i] = source.slack[i], source.normals[i]
+    target.curvature[i] = source.curvature[i]
 
 
-def _line_search_update(searches: Searches, i: int, row: int) -> bool:
+def _line_search_update(searches: Searches, i: int) -> bool:
     """Update the secant curvature and the step length, and return whether the trial is accepted."""
     best, trial, secant = searches.best, searches.trial, searches.secant[i]
     size = len(secant)
     move, jump = np.zeros(size), np.zeros(size)
     for j in range(size):
-        move[j] = trial.point[row, j] - best.point[i, j]
-    slope, change = inner(best.gradient[i], move), trial.cost[row] - best.cost[i]
+        move[j] = trial.point[i, j] - best.point[i, j]
+    slope, change = inner(best.gradient[i], move), trial.cost[i] - best.cost[i]
 
     # Where neither end's Hessian explains the change in gradient, the step crossed a non-smooth
     # point. A symmetric rank-one update across it lets later steps run along it.
     for j in range(size):
-        curved = (inner(best.hessian[i, j], move) + inner(trial.hessian[row, j], move)) / 2
-        jump[j] = trial.gradient[row, j] - best.gradient[i, j] - curved - inner(secant[j], move)
+        curved = (inner(best.hessian[i, j], move) + inner(trial.hessian[i, j], move)) / 2
+        jump[j] = trial.gradient[i, j] - best.gradient[i, j] - curved - inner(secant[j], move)
     excess = inner(jump, move)
     crossed = -slope < _NON_SMOOTH_DECREASE and slope < 0 and excess > -0.5 * slope
     crossed = crossed and math.isfinite(change) and change > 0.25 * slope
@@ -156,13 +149,13 @@ def _line_search_update(searches: Searches, i: int, row: int) -> bool:
     return accepted
 
 
-def _propose(searches: Searches, i: int, row: int) -> bool:
-    """Put a search's next trial in `row` and return True, or else set its status."""
+def _propose(searches: Searches, i: int) -> bool:
+    """Set a search's next trial and return True, or else set its status."""
     best, tolerances, size = searches.best, searches.tolerances, len(searches.lower)
     move, outcome = np.zeros(size), np.zeros(1)
     convex = _search_direction(searches, i, move, outcome)
     decrease, step_length, iterations = outcome[0], searches.step_length[i], searches.iterations[i]
-    _move(searches, i, move, searches.trial.point[row])
+    _move(searches, i, move, searches.trial.point[i])
 
     non_smooth = False
     for j in range(size):
@@ -172,7 +165,7 @@ def _propose(searches: Searches, i: int, row: int) -> bool:
     converged = full_step and decrease < tolerances.last_decrease
     converged = converged and largest(move) < tolerances.last_size
     if converged:
-        searches.last[i] = searches.trial.point[row]
+        searches.unchecked[i] = 1
     tolerance = tolerances.decrease_if_non_smooth if non_smooth else tolerances.decrease
     tolerance = max(tolerance, tolerances.rounding * abs(best.cost[i]))
     stuck = not step_length * decrease > 1e-3 * tolerance

@@ -6,19 +6,16 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxvol._util.linalg import dot
 from jaxvol._util.status import Statuses
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.estimation.likelihood import Constants, ResidualSum
 from jaxvol.estimation.parameter_space import Space, space_of
+from jaxvol.estimation.solvers.projection import ACTIVE_TOLERANCE, VIOLATED, Region, projected
 from jaxvol.models.model import Model
-from jaxvol_kernels import Engine, Expansion, Order, Panel
+from jaxvol_kernels import Engine, Order, Panel, Subroutine
 
-# A constraint with less slack than this is active.
-ACTIVE_TOLERANCE = 1e-10
-VIOLATED = -1e-12
-_PROJECTIONS = 60
-_RIGID = 1e30
+# The curvature of a frozen coordinate.
+RIGID = 1e30
 
 
 class ActiveSet(NamedTuple):
@@ -75,16 +72,18 @@ class Problem:
         return self.space.likelihood.model
 
     @property
-    def bounds(self) -> tuple[Floats, Floats]:
-        return self.space.bounds
+    def _order(self) -> Order:
+        return Order.OUTER if self.bhhh else Order.HESSIAN
+
+    def objective(self, points: Floats, results: Floats) -> Subroutine:
+        return Subroutine((self.space.likelihood, self._order), points, self.panel, results)
 
     @property
     def non_smooth(self) -> bool:
         return self.model.kinked
 
-    def inequalities(self, points: Floats) -> Expansion:
-        """Return the slack of the constraints other than bounds, with two derivatives."""
-        return self.space.slack_expansion(points, self.panel.constants)
+    def region(self, points: Floats) -> Region:
+        return Region.of(points, self.panel, self.space.slack_expansion, *self.space.bounds)
 
     def of_model(self, model: Model, zeros: tuple[str, ...] = ()) -> "Problem":
         """Return the problem of another model with the same mean.
@@ -124,20 +123,19 @@ class Problem:
 
     def loglik_expansion(self, points: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the log-likelihood, with the gradient and the Hessian that a search follows."""
-        order = Order.OUTER if self.bhhh else Order.HESSIAN
-        totals = self.engine.totals(self.space.likelihood, points, self.panel, order)
+        totals = self.engine.totals(self.space.likelihood, points, self.panel, self._order)
         value, gradient, hessian, scores = totals
         if self.bhhh:
             hessian = -scores
         if self.frozen is not None:
             gradient = np.where(self.frozen, 0.0, gradient)
             either = self.frozen[:, :, None] | self.frozen[:, None, :]
-            hessian = np.where(either, -_RIGID * np.eye(points.shape[1]), hessian)
+            hessian = np.where(either, -RIGID * np.eye(points.shape[1]), hessian)
         return value, gradient, hessian
 
     def active_set(self, points: Floats) -> ActiveSet:
         box = self.space.box
-        slack, normals, _ = self.inequalities(points)
+        slack, normals, _ = self.space.slack_expansion(points, self.panel.constants)
         movable = normals.any(axis=2) & np.isfinite(slack + normals.sum(axis=2))
         normals[~movable] = 0.0
         return ActiveSet(
@@ -153,20 +151,4 @@ class Problem:
 
     def project(self, points: Floats) -> Floats:
         """Return feasible points near these, or NaN where none was found."""
-        lower, upper = self.space.bounds
-        at = points = points.clip(lower, upper)
-        rows, constants = np.arange(len(points)), self.panel.constants
-        for _ in range(_PROJECTIONS):
-            if not (broken := self.space.slack(at, constants).value < VIOLATED).any():
-                return points
-            rows = rows[broken.any(axis=1)]
-            at, constants = points[rows], self.panel.constants[rows]
-            slack, normals, _ = self.space.slack_expansion(at, constants)
-            worst = np.arange(len(rows)), np.nan_to_num(slack).argmin(axis=1)
-            slack, normal = slack[worst], normals[worst]
-            normal[((at <= lower) & (normal < 0)) | ((at >= upper) & (normal > 0))] = 0
-            with np.errstate(all="ignore"):
-                moved = at - normal * (slack / dot(normal, normal))[:, None]
-            at = points[rows] = moved.clip(lower, upper)
-        points[rows] = np.nan
-        return points
+        return projected(self.region(np.array(points, float, order="C")))

@@ -13,11 +13,13 @@ from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.multivariate.filtering import CorrelationFilter
 from jaxvol.multivariate.portfolios.units import Units
 from jaxvol.multivariate.state import CovarianceState, JointForecast, minimum_variance
-from jaxvol.warnings import DataWarning, some_of, warn
+from jaxvol.warnings import DataWarning, some_of, warn, warn_of_series
 
 # A past day stands for the portfolio if holdings with this share of its risk have returns.
 _COVERAGE, _MIN_DAYS = 0.8, 50
 _SERIES_PER_DAY_OF_NO_CONCERN = 0.02
+# A period's variance, in decimals.
+_WILD_VARIANCE, _NOTABLE_SHARE = 0.2, 0.1
 
 
 class SimpleMoments(NamedTuple):
@@ -102,7 +104,20 @@ class Holdings:
                 f"There is no finite forecast for {names} at horizon {horizon:,}. Check their "
                 "flags and the units of the returns, or use a shorter horizon."
             )
+        self._warn_of_wild_holdings(horizon, covariance)
         return SimpleMoments(mean, covariance)
+
+    def _warn_of_wild_holdings(self, horizon: int, covariance: Floats) -> None:
+        sizes = np.abs(self.weights) * np.sqrt(covariance.diagonal())
+        limit = min(_WILD_VARIANCE * horizon, 1.0)
+        wild = self.forecast(horizon).covariance.diagonal() > limit
+        if sizes[wild].sum() > _NOTABLE_SHARE * sizes.sum():
+            message = (
+                f"$count holdings ($names) have a volatility of over {limit**0.5:.0%} "
+                f"at horizon {horizon:,}, and weigh heavily in the mean and the volatility. Check "
+                "their flags and units, or rely on the VaR, which extreme gains do not move."
+            )
+            warn_of_series(self.state.margins.data.names[self.series], wild, message)
 
     def revalued(self, z: Floats) -> Floats:
         """Return the next period's expected profit, given the portfolio's standardised residual.
@@ -134,10 +149,9 @@ class Holdings:
         """What today's exposures would have met on each past day, in that day's forecast sd."""
         z, days = self.history
         exposures = np.where(np.isnan(z), 0.0, self.exposures[:, None])
-        found = np.nansum(exposures * z, axis=0)[days] / np.sqrt(
+        return np.nansum(exposures * z, axis=0)[days] / np.sqrt(
             self.filter.variances(exposures)[days]
         )
-        return found - found.mean()
 
     def warn_if_optimised(self) -> None:
         size, weights = len(self.weights), self.weights

@@ -202,7 +202,7 @@ class Portfolio:
         if abs(np.log(self.bias)) > max(np.log(_TOLERABLE_BIAS), _STANDARD_ERRORS * error):
             warn(
                 f"In the past these holdings moved {self.bias:.2g} times as much as the model "
-                "says, so its volatility is off by about that factor. Shrinkage blurs close "
-                "hedges in a large universe: fit the holdings alone, and check their flags.",
+                "says, so its volatility is off by about that factor. Check their flags for "
+                "bad data. For a close hedge, which shrinkage blurs, fit the holdings alone.",
                 DataWarning,
             )

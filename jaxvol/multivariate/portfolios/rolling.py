@@ -1,5 +1,7 @@
 """`rolling_portfolio`: a portfolio's risk out of sample."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,16 +76,16 @@ def rolling_portfolio(
     require_bool("correct", correct)
     job = plan(as_dataset(data), margins, FitSettings.of(settings))
     first = _first_forecast(job, chosen, window, test_size)
-    amounts, held = np.ones(1), job
+    held = job
     if isinstance(weights, str) or callable(weights):
         strategy = _strategy(weights, every)
     else:
         series, amounts = read_weights(weights, job.data.names)
-        held, strategy = job.part(series), lambda _: (np.arange(len(amounts)), amounts)
+        held, strategy = job.part(series), partial(_fixed, amounts)
     require_size(len(held.data.names), chosen)
-    units = Units.of(job.data.during(slice(first)), amounts, log, percent, money)
+    units = Units.of(job.data.during(slice(first)), log, percent)
     walk, length = WalkForward(held, chosen, strategy, units), len(job.data.dates)
-    record = Record.empty(walk, first, None if expanding else window, correct)
+    record = Record.empty(walk, first, None if expanding else window, correct, money)
     warm_up = min(int(_WARM_UP_SHARE * window), _WARM_UP_DAYS) * correct
     step = max(every, -(-warm_up // _WARM_UP_REFITS))
     starts = [*range(first - warm_up, first, step), *range(first, length, every)]
@@ -118,19 +120,34 @@ def _first_forecast(job: Job, settings: Settings, window: int, test_size: int | 
 
 
 def _strategy(weights: Any, every: int) -> Strategy:
-    def of_least_variance(state: CovarianceState) -> tuple[Indices, Floats]:
-        series, covariance = state.outlook(ForecastSettings(every), state.n_rows)
-        return series, minimum_variance(covariance)
-
-    def equal(state: CovarianceState) -> tuple[Indices, Floats]:
-        series = state.usable_after(state.n_rows)
-        return series, np.full(len(series), 1 / len(series))
-
     if callable(weights):
-        return lambda state: read_weights(weights(Covariance(state)), state.margins.data.names)
-    named = {"minimum_variance": of_least_variance, "equal": equal}
+        return partial(_chosen_by, weights)
+    named: dict[str, Strategy] = {
+        "minimum_variance": partial(_of_least_variance, every),
+        "equal": _equal,
+    }
     require_choice("weights", weights, named)
     return named[weights]
+
+
+def _fixed(weights: Floats, state: CovarianceState) -> tuple[Indices, Floats]:
+    return np.arange(len(weights)), weights
+
+
+def _chosen_by(
+    choose: Callable[[Covariance], Any], state: CovarianceState
+) -> tuple[Indices, Floats]:
+    return read_weights(choose(Covariance(state)), state.margins.data.names)
+
+
+def _of_least_variance(horizon: int, state: CovarianceState) -> tuple[Indices, Floats]:
+    series, covariance = state.outlook(ForecastSettings(horizon), state.n_rows)
+    return series, minimum_variance(covariance)
+
+
+def _equal(state: CovarianceState) -> tuple[Indices, Floats]:
+    series = state.usable_after(state.n_rows)
+    return series, np.full(len(series), 1 / len(series))
 
 
 def _report(record: Record, refusals: dict[int, NoForecastError]) -> None:

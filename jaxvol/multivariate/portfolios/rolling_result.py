@@ -42,6 +42,7 @@ class Record:
     first: int
     window: int | None
     correct: bool
+    money: bool | None
     forecasts: Forecasts
     nu: Floats
     weights: Floats
@@ -49,11 +50,13 @@ class Record:
     in_sample: Floats = field(default_factory=lambda: np.empty(0))
 
     @classmethod
-    def empty(cls, walk: WalkForward, first: int, window: int | None, correct: bool) -> Self:
+    def empty(
+        cls, walk: WalkForward, first: int, window: int | None, correct: bool, money: bool | None
+    ) -> Self:
         count, length = walk.job.data.shape
         *forecasts, nu = np.full((4, length), np.nan)
         weights = np.full((length - first, count), np.nan)
-        return cls(walk, first, window, correct, Forecasts(*forecasts), nu, weights)
+        return cls(walk, first, window, correct, money, Forecasts(*forecasts), nu, weights)
 
     def holdings_before(self, row: int) -> Holdings:
         return self.walk.holdings(slice(max(row - (self.window or row), 0), row))
@@ -74,6 +77,9 @@ class Record:
             state.dynamics.nu,
         )
         if not self.refits:
+            self.walk = self.walk._replace(
+                units=self.walk.units.for_weights(holdings.weights, self.money)
+            )
             self.in_sample = holdings.residuals / holdings.residuals.std()
         self.refits[days.start] = {
             **{name: getattr(state.dynamics, name) for name in state.settings.reported},

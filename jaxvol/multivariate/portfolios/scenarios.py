@@ -59,7 +59,7 @@ def _from_history(holdings: Holdings, horizon: int, rng: np.random.Generator) ->
     shocks = correlations.news[0].shocks
     missing = np.isnan(z)
     z = np.where(missing, shocks.drawn(rng), z)[:, days]
-    z = np.ascontiguousarray(z.T - z.mean(axis=1))
+    z = np.ascontiguousarray(z.T)
     variances = correlations.variances(exposures[:, None].repeat(len(days) + 1, axis=1))
     weights = holdings.state.dynamics.persistence ** np.arange(horizon)
     ahead = weights * variances[-1] + (1 - weights) * (

@@ -14,7 +14,7 @@ from jaxvol.warnings import DataWarning, warn
 _DECIMAL_BELOW, _CLEARLY_DECIMAL, _CLEARLY_PERCENT = 2.0, 1.2, 3.5
 _USUAL_PERIODS, _SERIES_EXAMINED, _ROWS_EXAMINED = 252.0, 200, 1_000
 # No portfolio of shares is levered this far.
-_MAX_GROSS_SHARES = 20.0
+_MAX_GROSS_SHARES, _DOUBTFUL = 20.0, (5.0, 80.0)
 
 
 class Units(NamedTuple):
@@ -25,17 +25,25 @@ class Units(NamedTuple):
     result: float
 
     @classmethod
-    def of(
-        cls, data: Dataset, weights: Floats, log: bool, percent: bool | None, money: bool | None
-    ) -> "Units":
+    def of(cls, data: Dataset, log: bool, percent: bool | None) -> "Units":
         require_bool("log", log)
         percent = _in_percent(data) if percent is None else percent
-        if money is None:
-            money = np.abs(weights).sum() > _MAX_GROSS_SHARES and abs(weights.sum() - 1) > 0.01
         require_bool("percent", percent)
+        return cls(bool(log), *[100.0 if percent else 1.0] * 2)
+
+    def for_weights(self, weights: Floats, money: bool | None) -> "Units":
+        if money is None:
+            gross, are_shares = np.abs(weights).sum(), abs(weights.sum() - 1) < 0.01
+            money = bool(gross > _MAX_GROSS_SHARES and not are_shares)
+            if self.per_decimal > 1 and not are_shares and _DOUBTFUL[0] < gross < _DOUBTFUL[1]:
+                warn(
+                    f"Weights whose sizes add up to {gross:.3g} were taken as "
+                    f"{'money' if money else 'shares, with results in per cent'}. The other "
+                    "reading differs by a factor of 100: say which with money=True or False.",
+                    DataWarning,
+                )
         require_bool("money", money)
-        per_decimal = 100.0 if percent else 1.0
-        return cls(bool(log), per_decimal, 1.0 if money else per_decimal)
+        return self._replace(result=1.0 if money else self.per_decimal)
 
     def __str__(self) -> str:
         kind = (

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.estimation.job import Job
@@ -17,6 +18,8 @@ from jaxvol.multivariate.state import CovarianceState
 from jaxvol.multivariate.two_stage import second_stage
 from jaxvol.parallel.runner import Runner
 from jaxvol.warnings import muted
+
+_DAYS_OF_A_HALT = 4
 
 # From a fitted model to the rows of the series to hold, and their weights.
 Strategy = Callable[[CovarianceState], tuple[Indices, Floats]]
@@ -63,7 +66,12 @@ class WalkForward(NamedTuple):
             growth = units.growth(mean, volatility**2)
             mean, volatility = growth - 1, growth * np.sqrt(np.expm1(volatility**2))
         correlations, weights = after.filter.take(after.places(series)), holdings.weights
+        # A holding that has had no price for days is taken to be halted or delisted.
+        recent = self.job.data.values[series, days.start - _DAYS_OF_A_HALT : days.stop - 1]
+        halted = sliding_window_view(np.isnan(recent), _DAYS_OF_A_HALT, axis=1).all(axis=2)
+        mean[halted] = volatility[halted] = 0.0
         variances = correlations.variances(weights[:, None] * volatility, before.n_rows)
+        variances[halted.all(axis=0)] = np.nan
         # Without a price a holding has no profit, which comes with its next return.
         profit = weights @ np.where(absent, 0.0, units.simple(block.values[series]))
         profit[absent.all(axis=0)] = np.nan

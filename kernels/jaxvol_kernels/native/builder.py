@@ -1,9 +1,10 @@
 """An LLVM IR builder for vectors of doubles."""
 
-import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
+
+from jaxvol_kernels.routines.arguments import float_bits
 
 
 class Builder:
@@ -154,7 +155,3 @@ class Builder:
 
     def store(self, dtype: str, value: str, base: str, index: str | int) -> None:
         self.append(f"store {dtype} {value}, ptr {self.address(base, index)}, align 8")
-
-
-def float_bits(value: float) -> int:
-    return struct.unpack("<Q", struct.pack("<d", value))[0]

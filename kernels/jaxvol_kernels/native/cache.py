@@ -6,6 +6,7 @@ Whoever can write to the folder can run code, so it is used only if no other use
 import hashlib
 import os
 import tempfile
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,6 +15,15 @@ FOLDER_VARIABLE = "JAXVOL_CACHE_DIR"
 _MAX_BYTES = 2**28
 _DIGEST_BYTES = 32
 _SUFFIX = ".kernel"
+
+
+def remembered(key: str | None, build: Callable[[], bytes]) -> bytes:
+    """Return what is stored under a key, or else build and store it. With no key, just build."""
+    if key is None:
+        return build()
+    if (content := fetch(key)) is None:
+        store(key, content := build())
+    return content
 
 
 def fetch(key: str) -> bytes | None:

@@ -12,6 +12,7 @@ POINTERS = (
     *("rows", "offsets", "lengths", "paths", "path_offsets"),
 )
 INTEGERS = ("n_rows", "last_position", "first_tile", "end_tile")
+CONTEXT = ("params", "constants", "results", "rows", "offsets", "lengths", "n_rows")
 
 
 def generate(program: Program, lanes: int) -> str:
@@ -36,6 +37,29 @@ def generate(program: Program, lanes: int) -> str:
     arguments = [f"ptr noalias %{name}" for name in POINTERS] + [f"i64 %{n}" for n in INTEGERS]
     # Without the width, LLVM splits 512-bit vectors on processors that it tunes for 256. Without
     # the alignment, spilled vectors straddle cache lines.
-    attributes = f'nounwind alignstack(64) "stackrealign" "min-legal-vector-width"="{64 * lanes}"'
+    attributes = (
+        f'noinline nounwind alignstack(64) "stackrealign" "min-legal-vector-width"="{64 * lanes}"'
+    )
     header = f"define i64 @kernel({', '.join(arguments)}) {attributes} {{"
-    return "\n".join([*sorted(code.declarations), header, *code.lines, "}"])
+    return "\n".join([*sorted(code.declarations), header, *code.lines, "}", *_subroutine(lanes)])
+
+
+def _subroutine(lanes: int) -> list[str]:
+    """The entry for routines: `subroutine(context, items, count)`, with `CONTEXT` in a block."""
+    lines = ["define i64 @subroutine(ptr %context, ptr %sort_order, i64 %count) nounwind {"]
+    for number, name in enumerate(CONTEXT):
+        lines.append(f"%at{number} = getelementptr i64, ptr %context, i64 {number}")
+        lines.append(f"%{name} = load {'ptr' if name in POINTERS else 'i64'}, ptr %at{number}")
+    pointers = (
+        f"ptr %{name}" if name in ("sort_order", *CONTEXT) else "ptr null" for name in POINTERS
+    )
+    integers = "i64 %n_rows, i64 %last, i64 0, i64 %tiles"
+    return [
+        *lines,
+        "%last = sub i64 %count, 1",
+        f"%padded = add i64 %last, {lanes}",
+        f"%tiles = sdiv i64 %padded, {lanes}",
+        f"%failed = call i64 @kernel({', '.join(pointers)}, {integers})",
+        "ret i64 %failed",
+        "}",
+    ]

@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import llvmlite
 import llvmlite.binding as llvm
@@ -43,27 +43,26 @@ class Target:
             machine = self._machine()
             return machine.emit_assembly(self._module(source, machine))
 
-    def load(
-        self, source: str, signature: Any, *, promote_allocas: bool = False
-    ) -> Callable[..., int]:
-        """Return the IR's function `kernel`, with a ctypes signature, so that it releases the GIL.
+    def object_code(self, source: str, *, optimise: bool = False) -> bytes:
+        """Compile LLVM IR. To `optimise` is for scalar code, and changes no rounding."""
 
-        `promote_allocas` moves stack variables to registers, for IR that is not in SSA form.
-        """
-        key = f"{llvmlite.__version__} {self} {promote_allocas}\n{source}"
+        def build() -> bytes:
+            with _LLVM_LOCK:
+                machine = self._machine()
+                module = self._module(source, machine)
+                if optimise:
+                    _optimise(module, machine)
+                return machine.emit_object(module)
+
+        return cache.remembered(f"{llvmlite.__version__} {self} {optimise}\n{source}", build)
+
+    def link(self, code: bytes) -> "Library":
         with _LLVM_LOCK:
             machine = self._machine()
-            if (code := cache.fetch(key)) is None:
-                module = self._module(source, machine)
-                if promote_allocas:
-                    _promote_allocas(module, machine)
-                cache.store(key, code := machine.emit_object(module))
             linker = llvm.create_mcjit_compiler(self._module("", machine), machine)
             linker.add_object_file(llvm.ObjectFileRef.from_data(code))
             linker.finalize_object()
-            function = signature(linker.get_function_address("kernel"))
-        function.owner = linker  # The machine code lives only as long as its linker.
-        return function
+        return Library(linker)
 
     def _machine(self) -> llvm.TargetMachine:
         _initialise_llvm()
@@ -79,11 +78,28 @@ class Target:
         return module
 
 
-def _promote_allocas(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:
-    passes = llvm.create_new_module_pass_manager()
-    passes.add_sroa_pass()
-    passes.add_simplify_cfg_pass()
-    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+class Library(NamedTuple):
+    """Machine code, which lives only as long as its linker."""
+
+    linker: llvm.ExecutionEngine
+
+    def address(self, name: str) -> int:
+        with _LLVM_LOCK:
+            return self.linker.get_function_address(name)
+
+    def function(self, name: str, signature: Any) -> Callable[..., int]:
+        """Return a function with a ctypes signature, so that it releases the GIL."""
+        function = signature(self.address(name))
+        function.owner = self
+        return function
+
+
+def _optimise(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:
+    # The loops are too short to gain from vectors or unrolling, which would take long to compile.
+    options = llvm.create_pipeline_tuning_options(speed_level=2)
+    options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
+    builder = llvm.create_pass_builder(machine, options)
+    builder.getModulePassManager().run(module, builder)
 
 
 @functools.cache

@@ -9,7 +9,8 @@ from collections.abc import Sequence
 
 from numpy.polynomial import Chebyshev, Polynomial
 
-from jaxvol_kernels.native.builder import Builder, float_bits
+from jaxvol_kernels.native.builder import Builder
+from jaxvol_kernels.routines.arguments import float_bits
 
 _FRACTION_BITS = 52
 _EXPONENT_BIAS = 1023

@@ -10,19 +10,11 @@ from typing import NamedTuple
 import jax
 
 from jaxvol_kernels.engine import Order
-from jaxvol_kernels.recursion import PyTree, Recursion, Stage
+from jaxvol_kernels.recursion import PyTree, Recursion, Signature, Stage
 from jaxvol_kernels.symbolic.autodiff import Autodiff, Sensitivity
 from jaxvol_kernels.symbolic.graph import Graph, Node, ancestors
 from jaxvol_kernels.symbolic.summation import Carry, sum_reductions
 from jaxvol_kernels.symbolic.tracing import Nodes, elementwise, flatten, trace
-
-
-class Signature(NamedTuple):
-    """The numbers of parameters and constants per series, and of inputs per row."""
-
-    params: int
-    constants: int
-    inputs: int
 
 
 @dataclass

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxvol_kernels.engine import Order, Paths, Totals, TraceableTotal
+from jaxvol_kernels.engine import Batch, Order, Paths, Totals, TraceableTotal
+from jaxvol_kernels.native.batch import run_batch, through_totals
 from jaxvol_kernels.panel import Floats, Indices, Panel, require_array
-from jaxvol_kernels.recursion import PyTree, Recursion
+from jaxvol_kernels.recursion import PyTree, Recursion, Signature
 from jaxvol_kernels.threads import parallel_map, usable_threads
 from jaxvol_kernels.xla.devices import Devices, capacity_of, current_devices, is_accelerator, upload
 from jaxvol_kernels.xla.lanes import Lane, LoopShape, lane_total
@@ -34,6 +35,7 @@ class XlaEngine:
     """
 
     name = "xla"
+    concurrent = False
 
     def __init__(
         self, threads: int | None = None, single: bool = False, batched: bool = True
@@ -47,6 +49,12 @@ class XlaEngine:
 
     def in_float32(self) -> "XlaEngine":
         return XlaEngine(self._threads, single=True, batched=self._batched)
+
+    def require_support(self, recursion: Recursion, signature: Signature) -> None:
+        """It runs whatever JAX does."""
+
+    def run(self, batch: Batch) -> None:
+        run_batch(batch, partial(through_totals, self), 1)
 
     def totals(self, recursion: Recursion, params: Floats, panel: Panel, order: Order) -> Totals:
         tiles = self._run(recursion, params, panel, order)

@@ -1,127 +1,104 @@
-"""Lowering the syntax tree of plain Python loops over arrays to LLVM IR.
+"""Lowering the syntax tree of plain Python loops over arrays to typed instructions.
 
 The subset is `for` over a range of step 1, `if`, scalar arithmetic and comparisons, indexing,
-`np.zeros`, named tuples of arrays, and calls of other such functions. A scalar variable keeps the
-type of its first value, and an array variable is assigned once.
+`np.zeros`, named tuples of arrays, and calls of other such functions and of a `Subroutine`.
+A scalar variable keeps the type of its first value, and an array variable is assigned once.
 """
 
 import ast
 import inspect
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import count
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxvol_kernels.native.builder import float_bits
+from jaxvol_kernels.routines.arguments import Layout, as_value, float_bits
+from jaxvol_kernels.routines.instructions import (
+    BOOLEAN,
+    CONTEXT,
+    FLOAT,
+    FUNCTION,
+    INTEGER,
+    POINTER,
+    VOID,
+    Array,
+    Function,
+    Instruction,
+    ScalarValue,
+    Value,
+    abi_words,
+    renamed,
+)
 
-FLOAT, INTEGER, BOOLEAN = "double", "i64", "i1"
-
-_ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Mod: "srem"}
+_ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Mod: "rem"}
 _PREDICATES = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq"}
-_PRELUDE = [
-    "declare double @llvm.sqrt.f64(double)",
-    "declare double @llvm.fabs.f64(double)",
-    "declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)",
-    "declare void @llvm.memmove.p0.p0.i64(ptr, ptr, i64, i1)",
-]
 
-
-class ScalarValue(NamedTuple):
-    dtype: str
-    name: str
-
-    def __str__(self) -> str:
-        return f"{self.dtype} {self.name}"
-
-
-class Array(NamedTuple):
-    """A C-contiguous array of eight-byte elements. With no dimensions, it is a variable."""
-
-    dtype: str
-    address: str
-    shape: tuple[str, ...] = ()
-
-
-# A named tuple of arrays is a dict of them.
-Value = ScalarValue | Array | dict[str, Any]
 # What a name can refer to: a `Value`, or a global such as a module, a function or a constant.
 _Referent = Any
+# One specialisation of each function for each combination of argument types, callees first.
+_Functions = dict[object, Function]
 
 
-def abi_words(value: Value) -> Iterator[ScalarValue]:
-    """Yield the machine words that pass a value: itself, or an address and a shape."""
-    if isinstance(value, dict):
-        for member in value.values():
-            yield from abi_words(member)
-    elif isinstance(value, Array):
-        yield ScalarValue("ptr", value.address)
-        yield from (ScalarValue(INTEGER, size) for size in value.shape)
-    else:
-        yield value
+def lower(function: Callable[..., int], layout: Layout) -> list[Function]:
+    """Return the functions of a routine. The last takes the layout's words, and two integers."""
+    functions: _Functions = {}
+    integer = ScalarValue(INTEGER, "")
+    if _specialised(functions, function, [as_value(layout), integer, integer]).result != INTEGER:
+        raise TypeError(f"{function.__name__} must return an integer.")
+    return list(functions.values())
 
 
-def renamed(value: Value, names: Iterator[str]) -> Value:
-    if isinstance(value, dict):
-        return {field: renamed(member, names) for field, member in value.items()}
-    if isinstance(value, Array):
-        return Array(value.dtype, next(names), tuple(next(names) for _ in value.shape))
-    return ScalarValue(value.dtype, next(names))
-
-
-class Module:
-    """Holds one specialisation of each function for each combination of argument types."""
-
-    def __init__(self) -> None:
-        self.lines = list(_PRELUDE)
-        self._specialisations: dict[object, tuple[str, str]] = {}
-
-    def specialise(self, function: Callable[..., Any], arguments: list[Value]) -> tuple[str, str]:
-        """Return the result type and the symbol of the function for these argument types."""
-        names = (f"%argument{number}" for number in count())
-        formals = [renamed(argument, names) for argument in arguments]
-        if (key := (function, repr(formals))) not in self._specialisations:
-            emitter = _FunctionEmitter(self, function)
-            body = emitter.body(formals)
-            name = f"@{function.__name__}.{len(self._specialisations)}"
-            words = ", ".join(str(word) for argument in formals for word in abi_words(argument))
-            header = f"define internal {emitter.result} {name}({words}) nounwind {{"
-            self.lines += [header, *body, "}"]
-            self._specialisations[key] = emitter.result, name
-        return self._specialisations[key]
+def _specialised(functions: _Functions, function: Any, arguments: list[Value]) -> Function:
+    names = (f"%argument{number}" for number in count())
+    formals = [renamed(argument, names) for argument in arguments]
+    if (key := (function, repr(formals))) not in functions:
+        emitter = _FunctionEmitter(functions, function)
+        body, words = emitter.body(formals), [x for each in formals for x in abi_words(each)]
+        name = f"{function.__name__.strip('_')}_{len(functions)}"
+        functions[key] = Function(name, emitter.result, words, body)
+    return functions[key]
 
 
 class _FunctionEmitter:
-    def __init__(self, module: Module, function: Callable[..., Any]) -> None:
-        self._module, self._function, self._ids = module, function, count()
-        self._allocas: list[str] = []
-        self._lines: list[str] = []
+    def __init__(self, functions: _Functions, function: Callable[..., Any]) -> None:
+        self._functions, self._function, self._ids = functions, function, count()
+        self._variables: list[Instruction] = []
+        self._body: list[Instruction] = []
         self._symbols: dict[str, Value] = {}
         self._loops: list[tuple[str, str]] = []
-        self.result = "void"
+        self.result = VOID
 
-    def body(self, arguments: list[Value]) -> list[str]:
+    def body(self, arguments: list[Value]) -> list[Instruction]:
         tree: Any = ast.parse(inspect.getsource(self._function)).body[0]
         for parameter, value in zip(tree.args.args, arguments, strict=True):
             self._assign(ast.Name(parameter.arg), value)
         self._statements(tree.body[bool(ast.get_docstring(tree)) :])
-        last = "ret void" if self.result == "void" else "unreachable"
-        return [*self._allocas, *self._lines, last]
+        self._do("return" if self.result == VOID else "unreachable")
+        return [*self._variables, *self._body]
 
-    def _emit(self, dtype: str, instruction: str) -> ScalarValue:
-        self._lines.append(f"{(name := f'%v{next(self._ids)}')} = {instruction}")
-        return ScalarValue(dtype, name)
+    def _emit(self, dtype: str, op: str, *operands: ScalarValue, detail: str = "") -> ScalarValue:
+        result = ScalarValue(dtype, f"%v{next(self._ids)}")
+        self._body.append(Instruction(result, op, operands, detail))
+        return result
+
+    def _do(self, op: str, *operands: ScalarValue, detail: str = "") -> None:
+        self._body.append(Instruction(None, op, operands, detail))
 
     def _blocks(self, number: int) -> list[str]:
         return [f"block{next(self._ids)}" for _ in range(number)]
 
     def _jump(self, target: str, following: str | None = None) -> None:
-        self._lines += [f"br label %{target}", f"{following or target}:"]
+        self._do("jump", detail=target)
+        self._do("label", detail=following or target)
 
     def _branch(self, condition: ScalarValue, taken: str, other: str) -> None:
-        self._lines += [f"br {condition}, label %{taken}, label %{other}", f"{taken}:"]
+        if condition.dtype != BOOLEAN:
+            raise TypeError("A condition must be a comparison, not a number.")
+        self._do("branch", condition, detail=f"{taken} {other}")
+        self._do("label", detail=taken)
 
     def _statements(self, nodes: list[ast.stmt]) -> None:
         for node in nodes:
@@ -150,9 +127,10 @@ class _FunctionEmitter:
             case ast.Continue() | ast.Break():
                 self._jump(self._loops[-1][isinstance(node, ast.Break)], *self._blocks(1))
             case ast.Return(returned):
-                number = self._scalar(returned) if returned else None
-                self.result = number.dtype if number else "void"
-                self._lines += [f"ret {number or 'void'}", f"{self._blocks(1)[0]}:"]
+                numbers = [self._scalar(returned)] if returned else []
+                self.result = numbers[0].dtype if numbers else VOID
+                self._do("return", *numbers)
+                self._do("label", detail=self._blocks(1)[0])
             case ast.Expr(ast.Call() as call):
                 self._rvalue(call)
             case _:
@@ -182,33 +160,36 @@ class _FunctionEmitter:
             self._store(self._lvalue(target), value)
         elif isinstance(value, Array) and isinstance(target, ast.Subscript):
             place = self._lvalue(target)
-            self._mem_call(f"memmove.p0.p0.i64(ptr {place.address}, ptr {value.address}", place)
+            self._do("copy", place.pointer, value.pointer, self._size(place.shape))
         else:
             raise TypeError(f"{ast.unparse(target)} names an array, so it cannot be reassigned.")
 
     def _alloca(self, first: ScalarValue) -> Array:
-        self._allocas.append(f"{(address := f'%v{next(self._ids)}')} = alloca {first.dtype}")
-        self._store(variable := Array(first.dtype, address), first)
+        variable = Array(first.dtype, f"%v{next(self._ids)}")
+        self._variables.append(Instruction(variable.pointer, "variable", (), first.dtype))
+        self._store(variable, first)
         return variable
 
     def _store(self, place: Array, value: ScalarValue) -> None:
         if place.shape:
             raise TypeError("A scalar cannot be broadcast to an array. Write a loop.")
-        self._lines.append(f"store {self._cast(place.dtype, value)}, ptr {place.address}")
+        self._do("store", self._cast(place.dtype, value), place.pointer)
 
     def _cast(self, dtype: str, value: ScalarValue) -> ScalarValue:
         if dtype == value.dtype:
             return value
-        conversion = {(FLOAT, INTEGER): "sitofp", (INTEGER, BOOLEAN): "zext"}[dtype, value.dtype]
-        return self._emit(dtype, f"{conversion} {value} to {dtype}")
+        if (dtype, value.dtype) not in ((FLOAT, INTEGER), (INTEGER, BOOLEAN)):
+            raise TypeError(f"A {value.dtype} cannot stand for a {dtype}.")
+        return self._emit(dtype, "widen", value)
 
-    def _product(self, first: str, factors: tuple[str, ...]) -> str:
-        for factor in factors:
-            first = self._emit(INTEGER, f"mul i64 {first}, {factor}").name
-        return first
+    def _size(self, shape: tuple[str, ...], first: ScalarValue | None = None) -> ScalarValue:
+        size = first or _literal(1)
+        for factor in shape:
+            size = self._emit(INTEGER, "mul", size, ScalarValue(INTEGER, factor))
+        return size
 
-    def _mem_call(self, call: str, array: Array) -> None:
-        self._lines.append(f"call void @llvm.{call}, i64 {self._product('8', array.shape)}, i1 0)")
+    def _load(self, place: Array) -> ScalarValue:
+        return self._emit(place.dtype, "load", place.pointer)
 
     def _lvalue(self, node: ast.expr) -> _Referent:
         """Return what an expression names, without loading it."""
@@ -221,12 +202,12 @@ class _FunctionEmitter:
                 whole = self._lvalue(owner)
                 return whole[name] if isinstance(whole, dict) else getattr(whole, name)
             case ast.Subscript(owner, index):
-                dtype, address, shape = self._lvalue(owner)
+                array = self._lvalue(owner)
                 for each in index.elts if isinstance(index, ast.Tuple) else [index]:
-                    offset = self._product(self._scalar(each).name, shape := shape[1:])
-                    step = f"getelementptr {dtype}, ptr {address}, i64 {offset}"
-                    address = self._emit("ptr", step).name
-                return Array(dtype, address, shape)
+                    offset = self._size(array.shape[1:], self._scalar(each))
+                    address = self._emit(POINTER, "offset", array.pointer, offset).name
+                    array = Array(array.dtype, address, array.shape[1:])
+                return array
         return self._rvalue(node)
 
     def _scalar(self, node: ast.expr) -> ScalarValue:
@@ -241,20 +222,18 @@ class _FunctionEmitter:
             case ast.Name() | ast.Attribute() | ast.Subscript():
                 found = self._lvalue(node)
                 if isinstance(found, Array) and not found.shape:
-                    return self._emit(found.dtype, f"load {found.dtype}, ptr {found.address}")
+                    return self._load(found)
                 return found if isinstance(found, ScalarValue | Array | dict) else _literal(found)
             case ast.BinOp(left, operator, right):
                 a, b = self._promote(self._scalar(left), self._scalar(right), operator)
-                name = "f" * (a.dtype == FLOAT) + _ARITHMETIC[type(operator)]
-                value = self._emit(a.dtype, f"{name} {a}, {b.name}")
+                value = self._emit(a.dtype, _ARITHMETIC[type(operator)], a, b)
                 if isinstance(operator, ast.Mod):  # Python's remainder has the divisor's sign.
-                    shifted = self._emit(a.dtype, f"add {value}, {b.name}")
-                    return self._emit(a.dtype, f"srem {shifted}, {b.name}")
+                    return self._emit(a.dtype, "rem", self._emit(a.dtype, "add", value, b), b)
                 return value
             case ast.UnaryOp(ast.USub(), operand):
                 return self._rvalue(ast.BinOp(ast.Constant(-1), ast.Mult(), operand))
             case ast.UnaryOp(ast.Not(), operand):
-                return self._emit(BOOLEAN, f"xor {self._scalar(operand)}, true")
+                return self._emit(BOOLEAN, "not", self._scalar(operand))
             case ast.Compare(left, [ast.NotEq()], rights):
                 return self._rvalue(ast.UnaryOp(ast.Not(), ast.Compare(left, [ast.Eq()], rights)))
             case ast.Compare(left, [comparison], [right]):
@@ -272,7 +251,7 @@ class _FunctionEmitter:
                 self._jump(after, other)
                 self._store(result, self._scalar(otherwise))
                 self._jump(after)
-                return self._emit(result.dtype, f"load {result.dtype}, ptr {result.address}")
+                return self._load(result)
             case ast.Call(function, arguments, []):
                 return self._call(self._lvalue(function), arguments)
         raise NotImplementedError(f"Cannot compile this syntax: {ast.unparse(node)}")
@@ -284,9 +263,7 @@ class _FunctionEmitter:
         return self._cast(dtype, a), self._cast(dtype, b)
 
     def _compare(self, predicate: str, a: ScalarValue, b: ScalarValue) -> ScalarValue:
-        a, b = self._promote(a, b)
-        test = "fcmp o" if a.dtype == FLOAT else "icmp " + "s" * (predicate != "eq")
-        return self._emit(BOOLEAN, f"{test}{predicate} {a}, {b.name}")
+        return self._emit(BOOLEAN, "compare", *self._promote(a, b), detail=predicate)
 
     def _call(self, function: _Referent, nodes: list[ast.expr]) -> Value:
         if function is np.zeros:
@@ -294,27 +271,27 @@ class _FunctionEmitter:
             dtype = INTEGER if nodes[1:] else FLOAT
             shape = tuple(self._scalar(size).name for size in sizes)
             # On the stack, until the function returns.
-            space = self._emit("ptr", f"alloca {dtype}, i64 {self._product('1', shape)}")
-            array = Array(dtype, space.name, shape)
-            self._mem_call(f"memset.p0.i64({space}, i8 0", array)
-            return array
+            return Array(dtype, self._emit(POINTER, "zeros", self._size(shape)).name, shape)
         values: list[Any] = [self._rvalue(node) for node in nodes]
+        if isinstance(function, dict):
+            items = self._emit(POINTER, "offset", values[0].pointer, values[1])
+            operands = function[FUNCTION], function[CONTEXT], items, values[2]
+            return self._emit(INTEGER, "subroutine", *operands)
         if function is len:
             return ScalarValue(INTEGER, values[0].shape[0])
         if function in (min, max):
             a, b = self._promote(*values)
             second = self._compare("lt" if function is min else "gt", b, a)
-            return self._emit(a.dtype, f"select {second}, {b}, {a}")
+            return self._emit(a.dtype, "select", second, b, a)
         if function in (abs, np.sqrt, math.isfinite):
-            name = "sqrt" if function is np.sqrt else "fabs"
-            found = self._emit(FLOAT, f"call double @llvm.{name}.f64({values[0]})")
+            found = self._emit(FLOAT, "sqrt" if function is np.sqrt else "fabs", values[0])
             finite = function is math.isfinite
             return self._compare("lt", found, _literal(math.inf)) if finite else found
-        dtype, name = self._module.specialise(function, values)
-        call = f"call {dtype} {name}({', '.join(str(w) for x in values for w in abi_words(x))})"
-        if dtype != "void":
-            return self._emit(dtype, call)
-        self._lines.append(call)
+        name, dtype, _, _ = _specialised(self._functions, function, values)
+        words = (word for value in values for word in abi_words(value))
+        if dtype != VOID:
+            return self._emit(dtype, "call", *words, detail=name)
+        self._do("call", *words, detail=name)
         return {}
 
 

@@ -1,0 +1,48 @@
+"""Searches within bounds, of a log-likelihood that a Python function evaluates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Self
+
+import numpy as np
+
+from jaxvol._util.typing import Floats, Indices
+from jaxvol.estimation.solvers.projection import Region
+from jaxvol_kernels import Panel, Pointwise, SimdEngine, Subroutine, Totals
+
+
+@dataclass(frozen=True)
+class BoxProblem:
+    """`count` searches of one function, which gives the value, gradient and Hessian at points."""
+
+    totals: Callable[[Floats], Totals]
+    count: int
+    lower: Floats
+    upper: Floats
+    engine = SimdEngine(1)
+    bhhh = non_smooth = False
+    known = frozen = None
+
+    @property
+    def panel(self) -> Panel:
+        return Panel.packed(np.empty((0, 1)), np.zeros(self.count, dtype=np.int64))
+
+    def take(self, series: Indices) -> Self:
+        return self
+
+    def region(self, points: Floats) -> Region:
+        return Region.of(
+            points, self.panel, _unconstrained(len(self.lower)), self.lower, self.upper
+        )
+
+    def objective(self, points: Floats, results: Floats) -> Subroutine:
+        def fill(items: Indices) -> None:
+            results[items] = self.totals(points[items]).packed()
+
+        return Subroutine(fill, points, self.panel, results)
+
+
+@cache
+def _unconstrained(size: int) -> Pointwise:
+    return Pointwise(lambda *_: [], size, 0, order=2, key="unconstrained")

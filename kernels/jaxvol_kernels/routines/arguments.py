@@ -1,0 +1,79 @@
+"""A routine's first argument, as a layout of types and a block of machine words."""
+
+import struct
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxvol_kernels.panel import Floats, Panel
+from jaxvol_kernels.routines import instructions as ir
+
+Layout = tuple[Any, ...]
+
+_TYPES = {np.dtype(np.float64): ir.FLOAT, np.dtype(np.int64): ir.INTEGER}
+
+
+@dataclass(frozen=True)
+class Subroutine:
+    """A kernel that a routine calls as `subroutine(items, first, count)`.
+
+    For each i among `items[first : first + count]`, whose series must rise in length, that fills
+    `results[i]` from `params[i]` and series i of the panel. It returns 0 unless it failed. The
+    routine may also read `width`: how many items the engine takes at once to best effect.
+
+    Attributes:
+        source: A `Pointwise`, a recursion with its `Order`, or a Python function of the items.
+    """
+
+    source: Any
+    params: Floats
+    panel: Panel
+    results: Floats
+
+
+def float_bits(value: float) -> int:
+    return struct.unpack("<Q", struct.pack("<d", value))[0]
+
+
+def layout_of(
+    work: Any,
+    words: list[int],
+    address: Callable[[Any], int],
+    bind: Callable[[Subroutine], tuple[int, int, int]] | None = None,
+) -> Layout:
+    """Return a named tuple's class and its members' types, and add what they pass to `words`.
+
+    `bind` gives a subroutine's function, its context and its width.
+    """
+    layout: list[Any] = [type(work)]
+    for value in work:
+        if isinstance(value, np.ndarray):
+            flags, dtype = value.flags, _TYPES.get(value.dtype)
+            if not (dtype and flags.c_contiguous and flags.aligned and value.ndim):
+                raise TypeError("Compiled code takes C-contiguous arrays of float64 or int64.")
+            words += address(value), *value.shape
+            layout.append((dtype, value.ndim))
+        elif isinstance(value, tuple):
+            layout.append(layout_of(value, words, address, bind))
+        elif isinstance(value, float):
+            words.append(float_bits(value))
+            layout.append((ir.FLOAT, 0))
+        elif bind and isinstance(value, Subroutine):
+            words += bind(value)
+            layout.append((Subroutine,))
+        else:
+            words.append(int(value))
+            layout.append((ir.INTEGER, 0))
+    return tuple(layout)
+
+
+def as_value(layout: Layout) -> ir.Value:
+    kind, *members = layout
+    if kind is Subroutine:
+        dtypes = {ir.FUNCTION: ir.INTEGER, ir.CONTEXT: ir.POINTER, "width": ir.INTEGER}
+        return {name: ir.ScalarValue(dtype, "") for name, dtype in dtypes.items()}
+    if isinstance(kind, type):
+        return dict(zip(kind._fields, map(as_value, members), strict=True))  # type: ignore[attr-defined]
+    return ir.Array(kind, "", ("",) * members[0]) if members[0] else ir.ScalarValue(kind, "")
