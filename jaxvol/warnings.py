@@ -71,7 +71,7 @@ def warn_of_series(
     category: type[JaxvolWarning] = DataWarning,
 ) -> None:
     """Warn once, if the mask holds any. $count in the message is as "2 of 40", and $names a few."""
-    if chosen := list(compress(names, affected)):
+    if chosen := list(compress(names, affected)) if any(affected) else []:
         count, shown = f"{len(chosen):,} of {len(names):,}", some_of(list(dict.fromkeys(chosen)))
         warn(Template(message).safe_substitute(count=count, names=shown), category)
 

@@ -123,11 +123,12 @@ def _joined(
 
 def warn_of_flags(flags: Flags, names: Collection[Any], among: Mask | bool = True) -> None:
     """Give one warning for each flag that any series has, or any `among` some of them."""
+    labels: list[Any] = []
     for name in filter(flags.__contains__, MEANINGS):
         raised, detail = flags[name]
         if not len(chosen := np.flatnonzero(raised & among)):
             continue
-        labels = list(names)
+        labels = labels or (names.tolist() if isinstance(names, pd.Index) else list(names))
         shown = some_of([labels[series] for series in chosen])
         if detail is not None:
             first = [f"{labels[i]}: {detail(i)}" for i in chosen[:_DETAILS_SHOWN].tolist()]

@@ -89,6 +89,10 @@ class Likelihood:
         """Return the model's parameters at the point where the recursion is evaluated."""
         return self.model.named(params)
 
+    def known_presample(self, params: Params, constants: Scalars) -> Scalar | None:
+        """Return the residuals' mean square, if it needs no pass over the data."""
+        return None
+
     def stages(self) -> tuple[Stage, ...]:
         model = self.model
         at_once = model.variance.convolves and not model.mean.in_mean
@@ -141,6 +145,8 @@ class Likelihood:
         if sums is None:
             typical = model.on_average(named, known.averages)
             means = (model.variance.long_run_variance(typical, model.dist),)
+        elif (square := self.known_presample(named, constants)) is not None:
+            means = (square,)  # The presample pass is then dead code.
         else:
             means = sums.means()
         presample = Presample(means[0], self.init, means[1:])

@@ -52,6 +52,17 @@ class FreeLikelihood(Likelihood):
         _, constants, inputs = super().signature
         return Signature(len(self.free), constants + 1 + len(self.fixed), inputs)
 
+    def known_presample(self, params: Params, constants: Scalars) -> Scalar | None:
+        """A search's least-squares residuals have a mean square of 1, and sum to zero."""
+        model, mean = self.model, self.model.mean
+        is_plain = [parameter.name for parameter in mean.parameters] in ([], ["mu"])
+        if not (self.search and self.init == "sample" and is_plain and model.scalable):
+            return None
+        if model.variance.surveys:
+            return None
+        least_squares = Constants.split(model, constants).least_squares
+        return 1.0 + sum((model.pooled(params)["mu"] - mu) ** 2 for mu in least_squares)
+
     def named(self, params: Scalars, constants: Scalars) -> Params:
         model, known = self.model, Constants.split(self.model, constants)
         (scale,), fixed = known.scale, dict(zip(self.fixed, known.fixed, strict=True))

@@ -32,7 +32,8 @@ narrower = pytest.mark.parametrize("disabled", ["avx512", "avx,fma"])
 
 def assembly(target, order):
     program = build_program(Smoother(), Smoother.signature, order)
-    return target.assembly(generate(program, lanes_for(target, order)))
+    source = generate(program, lanes_for(target, order), target.register_lanes == 8)
+    return target.assembly(source.partition("define i64 @subroutine")[0])
 
 
 @pytest.mark.parametrize("name", TARGETS)

@@ -10,8 +10,8 @@ from jaxvol_kernels.routines.arguments import float_bits
 class Builder:
     """Collects the instructions of one function. A value is an SSA name or a literal."""
 
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
+    def __init__(self, lanes: int, avx512: bool = False) -> None:
+        self.lanes, self.avx512 = lanes, avx512 and lanes == 8
         self.floats = f"<{lanes} x double>"
         self.integers = f"<{lanes} x i64>"
         self.booleans = f"<{lanes} x i1>"
@@ -112,6 +112,15 @@ class Builder:
         function = f"{self.floats} @llvm.{name}.v{self.lanes}f64"
         self.declarations.add(f"declare {function}({', '.join([self.floats] * len(args))})")
         return self.emit(f"call {function}({', '.join(f'{self.floats} {x}' for x in args)})")
+
+    def avx512_intrinsic(self, name: str, *args: str | int) -> str:
+        """Call an instruction on all eight lanes, with the current rounding mode."""
+        typed = [f"i32 {x}" if isinstance(x, int) else f"{self.floats} {x}" for x in args]
+        typed += [f"{self.floats} zeroinitializer", "i8 -1", "i32 4"]
+        function = f"{self.floats} @llvm.x86.avx512.mask.{name}.pd.512"
+        types = (x.split()[0] if x.startswith("i") else self.floats for x in typed)
+        self.declarations.add(f"declare {function}({', '.join(types)})")
+        return self.emit(f"call {function}({', '.join(typed)})")
 
     def bitwise(self, op: str, a: str, b: str | int) -> str:
         operand = b if isinstance(b, str) else f"splat (i64 {b})"

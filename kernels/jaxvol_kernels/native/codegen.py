@@ -15,12 +15,12 @@ INTEGERS = ("n_rows", "last_position", "first_tile", "end_tile")
 CONTEXT = ("params", "constants", "results", "rows", "offsets", "lengths", "n_rows")
 
 
-def generate(program: Program, lanes: int) -> str:
+def generate(program: Program, lanes: int, avx512: bool = False) -> str:
     """Return the IR of `kernel(*POINTERS, *INTEGERS)`, which runs at least one tile.
 
     It returns 1 at the first series that is out of bounds, and otherwise 0.
     """
-    code = Builder(lanes)
+    code = Builder(lanes, avx512)
     expressions = ExpressionEmitter(code)
     with code.for_range("%end_tile", "%first_tile") as tile:
         code.emit(f"mul i64 {tile}, {lanes}", "%first_lane")

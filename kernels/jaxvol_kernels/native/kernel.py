@@ -41,14 +41,14 @@ class Kernel:
 
         def build() -> bytes:
             made = program if isinstance(program, Program) else program()
-            source = generate(made, lanes)
+            source = generate(made, lanes, target.register_lanes == 8)
             header = json.dumps([*Sizes.of(made), source.count("\n")]).encode()
             return header + b"\n" + interruptibly(lambda: target.object_code(source))
 
         stored = cache.remembered(None if key is None else source_key(key, lanes, target), build)
         header, _, code = stored.partition(b"\n")
         *sizes, instructions = json.loads(header)
-        library = target.link(code)
+        library = target.link(code, "kernel", "subroutine")
         self._function = library.function("kernel", _SIGNATURE)
         self.subroutine = library.address("subroutine")
         self.sizes, self.lanes = Sizes(*sizes), lanes

@@ -45,4 +45,4 @@ def _compile(function: Callable[..., int], layout: Layout) -> Callable[..., int]
         return interruptibly(lambda: target.object_code(source, optimise=True))
 
     code = cache.remembered(source_key(function, layout, target), build)
-    return target.link(code).function("kernel", _SIGNATURE)
+    return target.link(code, "kernel").function("kernel", _SIGNATURE)

@@ -1,6 +1,7 @@
 """Target processors, and compiling and linking LLVM IR for them."""
 
 import functools
+import itertools
 import os
 import threading
 from collections.abc import Callable
@@ -16,6 +17,7 @@ DISABLED_FEATURES_VARIABLE = "JAXVOL_DISABLE_CPU_FEATURES"
 
 # LLVM's global context is not safe to share between threads.
 _LLVM_LOCK = threading.Lock()
+_libraries = itertools.count()
 
 
 @dataclass(frozen=True)
@@ -56,18 +58,21 @@ class Target:
 
         return cache.remembered(f"{llvmlite.__version__} {self} {optimise}\n{source}", build)
 
-    def link(self, code: bytes) -> "Library":
+    def link(self, code: bytes, *names: str) -> "Library":
+        """Load object code, and look up these functions in it."""
+        builder = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
+        for name in names:
+            builder.export_symbol(name)
         with _LLVM_LOCK:
-            machine = self._machine()
-            linker = llvm.create_mcjit_compiler(self._module("", machine), machine)
-            linker.add_object_file(llvm.ObjectFileRef.from_data(code))
-            linker.finalize_object()
-        return Library(linker)
+            return Library(builder.link(_linker(self), f"library{next(_libraries)}"))
 
     def _machine(self) -> llvm.TargetMachine:
         _initialise_llvm()
         target = llvm.Target.from_triple(self.triple)
-        return target.create_target_machine(cpu=self.cpu, features=self.features, opt=2, jit=True)
+        # The small code model addresses constants without a register each, which lanes need.
+        return target.create_target_machine(
+            cpu=self.cpu, features=self.features, opt=2, reloc="pic", codemodel="small"
+        )
 
     def _module(self, source: str, machine: llvm.TargetMachine) -> llvm.ModuleRef:
         # No optimisation passes run: the expressions come simplified, and a loop that LLVM
@@ -79,19 +84,24 @@ class Target:
 
 
 class Library(NamedTuple):
-    """Machine code, which lives only as long as its linker."""
+    """Machine code, which lives only as long as its tracker."""
 
-    linker: llvm.ExecutionEngine
+    tracker: Any
 
     def address(self, name: str) -> int:
-        with _LLVM_LOCK:
-            return self.linker.get_function_address(name)
+        return self.tracker[name]
 
     def function(self, name: str, signature: Any) -> Callable[..., int]:
         """Return a function with a ctypes signature, so that it releases the GIL."""
         function = signature(self.address(name))
         function.owner = self
         return function
+
+
+@functools.cache
+def _linker(target: Target) -> Any:
+    # JITLink keeps a library's code and constants together, as the small code model needs.
+    return llvm.create_lljit_compiler(target._machine(), use_jit_link=True)
 
 
 def _optimise(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:

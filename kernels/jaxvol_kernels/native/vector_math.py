@@ -14,6 +14,7 @@ from jaxvol_kernels.routines.arguments import float_bits
 
 _FRACTION_BITS = 52
 _EXPONENT_BIAS = 1023
+_NAN_IF_NEGATIVE = 0b1000
 # Adding this rounds to an integer, and leaves that integer in the sum's low bits.
 _SHIFTER = 1.5 * 2.0**_FRACTION_BITS
 # ln 2 in two parts, the first short enough for its product with any exponent to be exact.
@@ -34,13 +35,20 @@ _EXP_SERIES = _economised([1 / math.factorial(n + 2) for n in range(16)], -0.347
 
 def exponent(code: Builder, x: str) -> str:
     """Return the unbiased exponent of a positive, normal x."""
+    if code.avx512:
+        return code.avx512_intrinsic("getexp", x)
     biased = code.bitwise("lshr", code.to_bits(x), _FRACTION_BITS)
     shifted = code.from_bits(code.bitwise("or", biased, float_bits(_SHIFTER)))
     return code.subtract(shifted, _SHIFTER + _EXPONENT_BIAS)
 
 
 def significand(code: Builder, x: str) -> str:
-    """Return the significand, in [1, 2), of a positive, normal x, and NaN for any other x."""
+    """Return the significand, in [1, 2), of a positive, normal x.
+
+    For any other x it is NaN, unless the exponent says the truth: infinite, or that of a subnormal.
+    """
+    if code.avx512:
+        return code.avx512_intrinsic("getmant", x, _NAN_IF_NEGATIVE)
     fraction = code.bitwise("and", code.to_bits(x), 2**_FRACTION_BITS - 1)
     bits = code.bitwise("or", fraction, float_bits(1.0))
     for outside in (code.compare("ult", x, sys.float_info.min), code.compare("oeq", x, math.inf)):
@@ -90,6 +98,8 @@ def exp(code: Builder, x: str) -> str:
     tail = code.multiply(code.multiply(r, r), _estrin(code, _EXP_SERIES, r))
     result = code.add(code.add(tail, r), 1.0)
 
+    if code.avx512:
+        return code.avx512_intrinsic("scalef", result, k)
     # 2^k itself may be out of range when the result is not, so it is applied in two halves.
     both = code.bitwise("add", code.to_bits(rounded), 2 * _EXPONENT_BIAS - float_bits(_SHIFTER))
     half = code.bitwise("lshr", both, 1)

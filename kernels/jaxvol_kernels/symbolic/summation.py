@@ -27,8 +27,8 @@ class _LogTerms(NamedTuple):
 def sum_reductions(terms: list[Node], live: list[Node]) -> tuple[list[Carry], list[Node]]:
     """Return the accumulators of the terms, and their totals. The loop also computes `live`.
 
-    A logarithm that only enters sums becomes a running product. Its total is then NaN if the
-    argument was ever zero, subnormal or infinite, as well as if it was negative.
+    A logarithm that only enters sums becomes a running product. Its total is then not finite
+    if the argument was ever zero, infinite or negative, and on most processors if subnormal.
     """
     logarithms = {n for n in ancestors(terms) if n.varying and n.op in ("log", "log1p")}
     rests = [_split_logs(term, logarithms).rest for term in terms]
