@@ -126,6 +126,11 @@ class Model:
         """What a user's parts computed when first asked. Built-in parts are known by value."""
         return "" if all(map(is_built_in, self._parts)) else model_identity(replace(self))
 
+    @cached_property
+    def _suits_float32(self) -> bool:
+        """Whether single precision is known to bring a search near the same maximum."""
+        return not self._identity and self.variance._suits_float32 and self.dist._suits_float32
+
     def _require_unchanged(self) -> None:
         """Refuse to mix new code with the estimates and kernels of the model as it was."""
         if vars(self).get("_identity") and self._identity != replace(self)._identity:

@@ -45,6 +45,7 @@ class Part:
 
     # Whether it is non-smooth, as |z| is at 0, so that the likelihood's gradient jumps.
     kinked: ClassVar[bool] = False
+    _suits_float32: ClassVar[bool] = False
 
     def __str__(self) -> str:
         return type(self).__name__.lower()

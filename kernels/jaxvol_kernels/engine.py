@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -13,6 +13,8 @@ from jaxvol_kernels.recursion import Recursion, Signature
 
 # `total(params, series)`, as a JAX function.
 TraceableTotal = Callable[[jax.Array, jax.Array], jax.Array]
+# "auto" is "double", except that it allows `starts_in_float32`.
+Precision = Literal["auto", "double", "single"]
 
 
 class Order(IntEnum):
@@ -108,8 +110,12 @@ class Engine(Protocol):
     def require_support(self, recursion: Recursion, signature: Signature) -> None:
         """Raise `UnsupportedOperationError` if it cannot run the recursion's derivatives."""
 
-    def in_float32(self) -> "Engine | None":
-        """Return the same engine in single precision, if there is one."""
+    @property
+    def starts_in_float32(self) -> bool:
+        """Whether searches should take their early steps in single precision, where they can."""
+
+    def in_float32(self) -> "Engine":
+        """Return the same engine, with its totals computed in single precision."""
 
     def run(self, batch: Batch) -> None:
         """Run a routine, and evaluate its subroutines."""

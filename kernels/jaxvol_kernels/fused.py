@@ -20,9 +20,6 @@ class FusedEngine(ABC):
     def require_support(self, recursion: Recursion, signature: Signature) -> None:
         require_support(recursion, signature)
 
-    def in_float32(self) -> None:
-        return None
-
     def totals(self, recursion: Recursion, params: Floats, panel: Panel, order: Order) -> Totals:
         results, _ = self._run(recursion, params, panel, order)
         return Totals.unpacked(results, params.shape[1], order)

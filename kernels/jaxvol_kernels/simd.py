@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from jaxvol_kernels.engine import Batch, Order
+from jaxvol_kernels.engine import Batch, Order, Precision
 from jaxvol_kernels.fused import FusedEngine, signature_of
 from jaxvol_kernels.native.batch import run_batch
 from jaxvol_kernels.native.kernel import Kernel
@@ -21,24 +21,39 @@ class SimdEngine(FusedEngine):
     capacity: int | None = None
     concurrent = True
 
-    def __init__(self, threads: int | None = None, target: Target | None = None) -> None:
-        self._threads = threads
+    def __init__(
+        self,
+        threads: int | None = None,
+        target: Target | None = None,
+        precision: Precision = "auto",
+    ) -> None:
+        self._threads, self._precision = threads, precision
         self._target = target or Target.host()
 
-    def __reduce__(self) -> tuple[type["SimdEngine"], tuple[int | None]]:
-        return SimdEngine, (self._threads,)
+    def __reduce__(self) -> tuple[type["SimdEngine"], tuple[int | None, None, Precision]]:
+        return SimdEngine, (self._threads, None, self._precision)
+
+    @property
+    def starts_in_float32(self) -> bool:
+        # Narrower vectors have no masked loads, with which the loops in float32 read their rows.
+        return self._precision == "auto" and self._target.register_lanes >= 4
+
+    def in_float32(self) -> "SimdEngine":
+        return SimdEngine(self._threads, self._target, "single")
 
     def run(self, batch: Batch) -> None:
         def kernel(subroutine: Subroutine, recursion: Recursion, order: Order) -> Kernel:
             signature = signature_of(subroutine.params, subroutine.panel)
-            return _compile(recursion, signature, order, self._target)
+            single = subroutine.in_float32 or self._precision == "single"
+            return _compile(recursion, signature, order, self._target, single)
 
         run_batch(batch, kernel, self._threads)
 
     def _run(
         self, recursion: Recursion, params: Floats, panel: Panel, order: Order | None
     ) -> tuple[Floats, Floats]:
-        kernel = _compile(recursion, signature_of(params, panel), order, self._target)
+        single = self._precision == "single" and order is not None
+        kernel = _compile(recursion, signature_of(params, panel), order, self._target, single)
         return kernel.run(params, panel, self._threads)
 
 
@@ -51,7 +66,8 @@ def lanes_for(target: Target, order: Order | None) -> int:
 
 @locked_cache
 def _compile(
-    recursion: Recursion, signature: Signature, order: Order | None, target: Target
+    recursion: Recursion, signature: Signature, order: Order | None, target: Target, single: bool
 ) -> Kernel:
     key = recursion, signature, order
-    return Kernel(partial(build_program, *key), lanes_for(target, order), target, key)
+    lanes = 2 * target.register_lanes if single else lanes_for(target, order)
+    return Kernel(partial(build_program, *key), lanes, target, key, single)

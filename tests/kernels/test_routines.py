@@ -53,13 +53,14 @@ def test_the_compiled_solver_equals_its_python_to_the_bit(model, status, monkeyp
         width = 2
 
         def __init__(self, subroutine):
-            self.source, self.params, self.panel, self.results = vars(subroutine).values()
+            self.source, self.params, self.panel, self.results, single = vars(subroutine).values()
+            self.engine = SimdEngine(precision="single" if single else "double")
 
         def __call__(self, items, first, count):
             rows = items[first : first + count]
             params, panel = self.params[rows], self.panel.take(rows)
             if isinstance(self.source, tuple):
-                parts = SimdEngine().totals(self.source[0], params, panel, self.source[1])
+                parts = self.engine.totals(self.source[0], params, panel, self.source[1])
             else:
                 parts = self.source(params, panel.constants)
             self.results[rows] = np.hstack([part.reshape(count, -1) for part in parts])

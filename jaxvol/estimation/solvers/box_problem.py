@@ -21,7 +21,7 @@ class BoxProblem:
     lower: Floats
     upper: Floats
     engine = SimdEngine(1)
-    bhhh = non_smooth = False
+    bhhh = non_smooth = starts_in_float32 = False
     known = frozen = None
 
     @property

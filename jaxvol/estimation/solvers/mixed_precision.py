@@ -8,15 +8,8 @@ import numpy as np
 from jaxvol._util.status import Status
 from jaxvol._util.typing import Floats
 from jaxvol.estimation.solvers.local_maxima import overwrite
-from jaxvol.estimation.solvers.newton import newton
-from jaxvol.estimation.solvers.newton_iteration import Tolerances
+from jaxvol.estimation.solvers.newton import IN_FLOAT32, ITERATIONS_IN_FLOAT32, newton
 from jaxvol.estimation.solvers.problem import Problem, Solution, Solver
-
-# Float32 cannot confirm smaller gains, though its derivatives still point the last step well.
-_ROUGHLY = Tolerances(
-    decrease=1e-3, decrease_if_non_smooth=1e-2, rounding=3e-7, last_decrease=2e-2, last_size=0.05
-)
-_MAX_ITERATIONS = 40
 
 
 def mixed_precision(solver: Solver) -> Solver:
@@ -25,11 +18,9 @@ def mixed_precision(solver: Solver) -> Solver:
 
 
 def solve_in_mixed_precision(solver: Solver, problem: Problem, starts: Floats) -> Solution:
-    if (engine := problem.engine.in_float32()) is None:
-        raise TypeError(f"Only the xla engine has float32, and this is {problem.engine.name}.")
-    single = replace(problem, engine=engine)
+    single = replace(problem, engine=problem.engine.in_float32())
     # A search that cannot begin in float32 stays at its start.
-    rough = newton(single, starts, _MAX_ITERATIONS, _ROUGHLY)
+    rough = newton(single, starts, ITERATIONS_IN_FLOAT32, IN_FLOAT32)
     solution = solver(problem, rough.point)
 
     # Float32 may have led a search astray. One without a cost there never moved, or was given up

@@ -66,6 +66,8 @@ class Searches(NamedTuple):
         step_length: The fraction of the Newton step that the next trial takes.
         earlier_cost: The cost when progress was last reviewed.
         unchecked: Whether the search ended with a step to `trial` that needs no evaluation.
+        given_up: Whether it was heading for the `known` minimum.
+        evaluations: Its iterations, with those before any restart.
         known, frozen: As in `Problem`, with NaN and zeros for none.
         non_smooth: Whether the model's likelihood has non-smooth points.
     """
@@ -76,6 +78,8 @@ class Searches(NamedTuple):
     step_length: Floats
     earlier_cost: Floats
     unchecked: Indices
+    given_up: Indices
+    evaluations: Indices
     status: Indices
     iterations: Indices
     known: Floats
@@ -87,9 +91,20 @@ class Searches(NamedTuple):
     tolerances: Tolerances
 
 
+def restart(searches: Searches, i: int) -> None:
+    """Begin a search afresh from its best point."""
+    searches.trial.point[i] = searches.best.point[i]
+    searches.step_length[i], searches.status[i] = 1.0, Status.FAILED
+    searches.iterations[i], searches.unchecked[i], searches.given_up[i] = 0, 0, 0
+    for j in range(len(searches.lower)):
+        for k in range(len(searches.lower)):
+            searches.secant[i, j, k] = 0.0
+
+
 def advance(searches: Searches, i: int) -> bool:
     """Take in a search's trial, and return whether it goes on with a new one."""
     searches.iterations[i] += 1
+    searches.evaluations[i] += 1
     _to_cost(searches.trial, i)
     if searches.iterations[i] == 1:
         searches.earlier_cost[i] = searches.trial.cost[i]
@@ -181,7 +196,7 @@ def _propose(searches: Searches, i: int) -> bool:
     if converged:
         searches.status[i] = Status.CONVERGED
     elif convex and _heads_for(searches.known[i], best.point[i], best.hessian[i], move, decrease):
-        best.cost[i] = math.inf
+        best.cost[i], searches.given_up[i] = math.inf, 1
     elif not stuck:
         if iterations < searches.max_iterations:
             return True

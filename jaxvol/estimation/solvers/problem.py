@@ -79,6 +79,10 @@ class Problem:
         return Subroutine((self.space.likelihood, self._order), points, self.panel, results)
 
     @property
+    def starts_in_float32(self) -> bool:
+        return self.engine.starts_in_float32 and self.model._suits_float32 and self.frozen is None
+
+    @property
     def non_smooth(self) -> bool:
         return self.model.kinked
 
@@ -116,9 +120,10 @@ class Problem:
     def invertible_only(self) -> Self:
         return replace(self, space=space_of(self.space.likelihood, self.space.constraints, True))
 
-    def cost(self, points: Floats) -> Floats:
+    def cost(self, points: Floats, *, roughly: bool = False) -> Floats:
         """Return minus the log-likelihood, or infinity where that is not finite."""
-        value = self.engine.totals(self.space.likelihood, points, self.panel, Order.VALUE).value
+        engine = self.engine.in_float32() if roughly and self.starts_in_float32 else self.engine
+        value = engine.totals(self.space.likelihood, points, self.panel, Order.VALUE).value
         return np.where(np.isfinite(value), -value, np.inf)
 
     def loglik_expansion(self, points: Floats) -> tuple[Floats, Floats, Floats]:

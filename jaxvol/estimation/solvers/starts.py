@@ -123,7 +123,7 @@ def _best(problem: Problem, candidates: Floats, groups: list[list[int]]) -> list
     series, choices = np.arange(len(problem)), chosen.shape[1]
     repeated = problem.take(series.repeat(choices))
     points = repeated.project(chosen.reshape(len(repeated), chosen.shape[2]))
-    cost = repeated.cost(points)
+    cost = repeated.cost(points, roughly=True)
     table = cost.reshape(len(problem), choices)
     edges = pairwise(accumulate(map(len, groups), initial=0))
     best = (series * choices + a + table[:, a:b].argmin(axis=1) for a, b in edges)

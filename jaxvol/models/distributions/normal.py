@@ -20,6 +20,8 @@ NORMAL_ABSOLUTE_MEAN = math.sqrt(2 / math.pi)
 class Normal(SymmetricDistribution):
     """The standard normal distribution."""
 
+    _suits_float32 = True
+
     def __str__(self) -> str:
         return "normal"
 

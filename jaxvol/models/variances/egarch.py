@@ -26,6 +26,7 @@ class EGARCH(LaggedVariance):
 
     term = "egarch"
     kinked = True
+    _suits_float32 = True
     exponential = True
     _start_groups = _STARTS
 

@@ -19,6 +19,7 @@ class GARCH(LaggedVariance):
     """`h = omega + sum alpha[i] e[t-i]^2 + sum beta[j] h[t-j]`, with p alphas and q betas."""
 
     term = "garch"
+    _suits_float32 = True
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

@@ -36,7 +36,7 @@ class _Bindings:
         self.errors: list[BaseException] = []
 
     def __call__(self, subroutine: Subroutine) -> tuple[int, int, int]:
-        source, params, panel, results = vars(subroutine).values()
+        source, params, panel, results, _ = vars(subroutine).values()
         if isinstance(source, Pointwise):
             source = source.kernel or _filling(source, subroutine)
         elif isinstance(source, tuple) and self._evaluator:

@@ -1,25 +1,67 @@
-"""An LLVM IR builder for vectors of doubles."""
+"""An LLVM IR builder for vectors of floating-point numbers."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
+from typing import NamedTuple
+
+import numpy as np
 
 from jaxvol_kernels.routines.arguments import float_bits
+
+
+class Format(NamedTuple):
+    """An IEEE 754 format, with LLVM's names for it and for an integer of its size."""
+
+    scalar: str
+    integer: str
+    fraction_bits: int
+    bias: int
+
+    def bits(self, value: float) -> int:
+        return float_bits(value) if self is DOUBLE else int(np.float32(value).view(np.uint32))
+
+
+DOUBLE, SINGLE = Format("double", "i64", 52, 1023), Format("float", "i32", 23, 127)
 
 
 class Builder:
     """Collects the instructions of one function. A value is an SSA name or a literal."""
 
     def __init__(self, lanes: int, avx512: bool = False) -> None:
-        self.lanes, self.avx512 = lanes, avx512 and lanes == 8
-        self.floats = f"<{lanes} x double>"
-        self.integers = f"<{lanes} x i64>"
+        self.lanes, self._has_avx512, self.format = lanes, avx512, DOUBLE
         self.booleans = f"<{lanes} x i1>"
         self.block = "entry"
         self.lines = ["entry:"]
         self.declarations: set[str] = set()
         self._ids = count()
         self._predecessors = "", ""
+
+    @property
+    def floats(self) -> str:
+        return f"<{self.lanes} x {self.format.scalar}>"
+
+    @property
+    def integers(self) -> str:
+        return f"<{self.lanes} x {self.format.integer}>"
+
+    @property
+    def avx512(self) -> bool:
+        """Whether a vector is exactly one of that extension's registers."""
+        return self._has_avx512 and self.lanes == (8 if self.format is DOUBLE else 16)
+
+    @contextmanager
+    def in_format(self, chosen: Format) -> Iterator[None]:
+        outer, self.format = self.format, chosen
+        yield
+        self.format = outer
+
+    def converted(self, value: str, source: Format) -> str:
+        """Return a vector of another format in the current one."""
+        if source is self.format:
+            return value
+        conversion = "fptrunc" if source is DOUBLE else "fpext"
+        return self.emit(f"{conversion} <{self.lanes} x {source.scalar}> {value} to {self.floats}")
 
     def name(self, prefix: str = "%v") -> str:
         return f"{prefix}{next(self._ids)}"
@@ -83,7 +125,10 @@ class Builder:
     def literal(self, value: float | str) -> str:
         if isinstance(value, str):
             return value
-        return f"splat (double 0x{float_bits(value):016X})"
+        if self.format is SINGLE:  # LLVM writes a float as the double that equals it.
+            with np.errstate(over="ignore"):
+                value = float(np.float32(value))
+        return f"splat ({self.format.scalar} 0x{float_bits(value):016X})"
 
     def arithmetic(self, op: str, a: str | float, b: str | float) -> str:
         # Contraction into fused multiply-adds is the only liberty taken with IEEE arithmetic.
@@ -109,21 +154,22 @@ class Builder:
         return self.emit(f"select {self.booleans} {mask}, {choices}")
 
     def intrinsic(self, name: str, *args: str) -> str:
-        function = f"{self.floats} @llvm.{name}.v{self.lanes}f64"
+        function = f"{self.floats} @llvm.{name}.v{self.lanes}f{self.format.integer[1:]}"
         self.declarations.add(f"declare {function}({', '.join([self.floats] * len(args))})")
         return self.emit(f"call {function}({', '.join(f'{self.floats} {x}' for x in args)})")
 
     def avx512_intrinsic(self, name: str, *args: str | int) -> str:
-        """Call an instruction on all eight lanes, with the current rounding mode."""
+        """Call an instruction on all lanes, with the current rounding mode."""
         typed = [f"i32 {x}" if isinstance(x, int) else f"{self.floats} {x}" for x in args]
-        typed += [f"{self.floats} zeroinitializer", "i8 -1", "i32 4"]
-        function = f"{self.floats} @llvm.x86.avx512.mask.{name}.pd.512"
+        typed += [f"{self.floats} zeroinitializer", f"i{self.lanes} -1", "i32 4"]
+        suffix = "pd" if self.format is DOUBLE else "ps"
+        function = f"{self.floats} @llvm.x86.avx512.mask.{name}.{suffix}.512"
         types = (x.split()[0] if x.startswith("i") else self.floats for x in typed)
         self.declarations.add(f"declare {function}({', '.join(types)})")
         return self.emit(f"call {function}({', '.join(typed)})")
 
     def bitwise(self, op: str, a: str, b: str | int) -> str:
-        operand = b if isinstance(b, str) else f"splat (i64 {b})"
+        operand = b if isinstance(b, str) else f"splat ({self.format.integer} {b})"
         return self.emit(f"{op} {self.integers} {a}, {operand}")
 
     def to_bits(self, x: str) -> str:
@@ -135,8 +181,25 @@ class Builder:
     def pack(self, scalars: list[str]) -> str:
         vector = "poison"
         for lane, scalar in enumerate(scalars):
-            vector = self.emit(f"insertelement {self.floats} {vector}, double {scalar}, i32 {lane}")
+            vector = self.emit(
+                f"insertelement {self.floats} {vector}, {self.format.scalar} {scalar}, i32 {lane}"
+            )
         return vector
+
+    def transposed(self, vectors: list[str]) -> list[str]:
+        """Transpose a square of vectors, by swapping ever smaller blocks across the diagonal."""
+        vectors, lanes = list(vectors), range(self.lanes)
+        for size in (self.lanes >> shift for shift in range(1, self.lanes.bit_length())):
+            low = [self.lanes + lane - size if lane & size else lane for lane in lanes]
+            high = [self.lanes + lane if lane & size else lane + size for lane in lanes]
+            for row in (row for row in lanes if not row & size):
+                pair = f"{self.floats} {vectors[row]}, {self.floats} {vectors[row + size]}"
+                for target, picks in ((row, low), (row + size, high)):
+                    mask = ", ".join(f"i32 {pick}" for pick in picks)
+                    vectors[target] = self.emit(
+                        f"shufflevector {pair}, <{self.lanes} x i32> <{mask}>"
+                    )
+        return vectors
 
     def unpack(self, vector: str) -> list[str]:
         return [

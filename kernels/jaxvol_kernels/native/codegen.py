@@ -1,6 +1,6 @@
 """A program as one LLVM function that runs tiles of series, one series per vector lane."""
 
-from jaxvol_kernels.native.builder import Builder
+from jaxvol_kernels.native.builder import DOUBLE, SINGLE, Builder
 from jaxvol_kernels.native.expressions import ExpressionEmitter
 from jaxvol_kernels.native.loops import LoopEmitter
 from jaxvol_kernels.native.tiles import check_bounds, gather, scatter
@@ -15,10 +15,11 @@ INTEGERS = ("n_rows", "last_position", "first_tile", "end_tile")
 CONTEXT = ("params", "constants", "results", "rows", "offsets", "lengths", "n_rows")
 
 
-def generate(program: Program, lanes: int, avx512: bool = False) -> str:
+def generate(program: Program, lanes: int, avx512: bool = False, single: bool = False) -> str:
     """Return the IR of `kernel(*POINTERS, *INTEGERS)`, which runs at least one tile.
 
-    It returns 1 at the first series that is out of bounds, and otherwise 0.
+    It returns 1 at the first series that is out of bounds, and otherwise 0. If `single`, the
+    loops that can do so run in float32.
     """
     code = Builder(lanes, avx512)
     expressions = ExpressionEmitter(code)
@@ -30,7 +31,9 @@ def generate(program: Program, lanes: int, avx512: bool = False) -> str:
             expressions.assign(nodes, gather(code, array, len(nodes)))
         for loop in program.loops:
             if loop.carries or loop.outputs:
-                LoopEmitter(code, expressions, loop).emit()
+                LoopEmitter(
+                    code, expressions, loop, SINGLE if single and loop.suits_float32 else DOUBLE
+                ).emit()
         scatter(code, "%results", expressions.compute(program.results))
     code.append("ret i64 0")
 

@@ -36,16 +36,19 @@ class Kernel:
         lanes: int,
         target: Target,
         key: object = None,
+        single: bool = False,
     ) -> None:
         """A `key`, which must determine the program, spares a later process from making it."""
 
         def build() -> bytes:
             made = program if isinstance(program, Program) else program()
-            source = generate(made, lanes, target.register_lanes == 8)
+            source = generate(made, lanes, target.register_lanes == 8, single)
             header = json.dumps([*Sizes.of(made), source.count("\n")]).encode()
             return header + b"\n" + interruptibly(lambda: target.object_code(source))
 
-        stored = cache.remembered(None if key is None else source_key(key, lanes, target), build)
+        stored = cache.remembered(
+            None if key is None else source_key(key, lanes, target, single), build
+        )
         header, _, code = stored.partition(b"\n")
         *sizes, instructions = json.loads(header)
         library = target.link(code, "kernel", "subroutine")

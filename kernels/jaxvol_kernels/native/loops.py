@@ -5,11 +5,11 @@ Within a tile the lengths ascend, and a loop runs in segments, each up to the en
 series, whose lane then retires: its results are saved, and it idles on the longest series.
 """
 
-from jaxvol_kernels.native.builder import Builder
+from jaxvol_kernels.native.builder import DOUBLE, SINGLE, Builder, Format
 from jaxvol_kernels.native.expressions import ExpressionEmitter
 from jaxvol_kernels.native.tiles import series_in
 from jaxvol_kernels.symbolic.fission import Phase, split_loop
-from jaxvol_kernels.symbolic.graph import Node
+from jaxvol_kernels.symbolic.graph import Node, ancestors
 from jaxvol_kernels.symbolic.program import StageLoop
 
 # The strip-mining size: the values passed between phases for this many rows fit in the L1 cache.
@@ -17,20 +17,53 @@ _ROWS_PER_BLOCK = 32
 
 
 class LoopEmitter:
-    def __init__(self, code: Builder, expressions: ExpressionEmitter, loop: StageLoop) -> None:
-        self._code, self._expressions, self._loop = code, expressions, loop
+    """With the format `SINGLE` the loop alone runs in float32, and all around it in float64."""
+
+    def __init__(
+        self,
+        code: Builder,
+        expressions: ExpressionEmitter,
+        loop: StageLoop,
+        chosen: Format = DOUBLE,
+    ) -> None:
+        self._code, self._outer, self._loop, self._format = code, expressions, loop, chosen
+        self._expressions = expressions if chosen is DOUBLE else ExpressionEmitter(code)
         self._phases = split_loop(loop)
         live_out = [node for phase in self._phases for node in phase.live_out]
-        self._slots = {node: slot * code.lanes for slot, node in enumerate(live_out)}
+        # Addresses count eight-byte words.
+        self._words = code.lanes if chosen is DOUBLE else code.lanes // 2
+        self._slots = {node: slot * self._words for slot, node in enumerate(live_out)}
         self._scratch = code.alloca(len(live_out) * _ROWS_PER_BLOCK)
+        # So many lanes would need more registers for their addresses than there are.
+        self._staged = (
+            code.alloca(_ROWS_PER_BLOCK) if chosen is SINGLE and len(loop.row) == 1 else ""
+        )
         self._sources: list[str] = []
         self._sinks: list[str] = []
 
     def emit(self) -> None:
-        code, loop, expressions = self._code, self._loop, self._expressions
+        code, loop, outer = self._code, self._loop, self._outer
+        roots = [carry.updated for carry in loop.carries] + loop.outputs
+        initial = outer.compute([carry.initial for carry in loop.carries])
+        outer.hoist(roots)
+        with code.in_format(self._format):
+            if self._format is SINGLE:
+                read = [arg for node in ancestors(roots) if node.varying for arg in node.args]
+                invariant = list(
+                    dict.fromkeys(x for x in roots + read if not x.varying and x.value is None)
+                )
+                self._expressions.assign(
+                    invariant, [code.converted(outer.values[x], DOUBLE) for x in invariant]
+                )
+                self._expressions.compute([x for x in roots + read if x.value is not None])
+            final = self._emit_segments([code.converted(value, DOUBLE) for value in initial])
+        final = [code.converted(value, self._format) for value in final]
+        outer.assign([carry.final for carry in loop.carries], final)
+
+    def _emit_segments(self, initial: list[str]) -> list[str]:
+        """Return the carries as each lane left them."""
+        code, loop = self._code, self._loop
         segment, header, block, latch, retire, done = (code.name("block") for _ in range(6))
-        initial = expressions.compute([carry.initial for carry in loop.carries])
-        expressions.hoist([carry.updated for carry in loop.carries] + loop.outputs)
         preheader = code.block
         code.append(f"br label %{segment}")
 
@@ -54,8 +87,12 @@ class LoopEmitter:
         code.append(f"br i1 {running}, label %{block}, label %{retire}")
 
         code.begin_block(block)
-        block_end = code.emit(f"add i64 {time}, {_ROWS_PER_BLOCK}") if self._slots else end
-        code.smin(block_end, end, next_time)
+        in_blocks = self._slots or self._staged
+        code.smin(
+            code.emit(f"add i64 {time}, {_ROWS_PER_BLOCK}") if in_blocks else end, end, next_time
+        )
+        if self._staged:
+            self._stage_rows(time, next_time)
         carried = dict(zip((carry.current for carry in loop.carries), current, strict=True))
         for phase in self._phases:
             carried |= self._emit_phase(phase, time, next_time, carried)
@@ -74,7 +111,35 @@ class LoopEmitter:
         code.append(f"br i1 {more}, label %{segment}, label %{done}")
 
         code.begin_block(done)
-        expressions.assign([carry.final for carry in loop.carries], final)
+        return final
+
+    def _stage_rows(self, first: str, end: str) -> None:
+        """Copy a block of a single column, so that each row of all lanes is one vector."""
+        code, lanes = self._code, self._code.lanes
+        doubles, words = f"<{lanes} x double>", f"<{lanes} x i64>"
+        load = f"{doubles} @llvm.masked.load.v{lanes}f64.p0"
+        code.declarations.add(f"declare {load}(ptr, i32, {code.booleans}, {doubles})")
+        rows = code.emit(f"sub i64 {end}, {first}")
+        squares = code.emit(f"sdiv i64 {code.emit(f'add i64 {rows}, {lanes - 1}')}, {lanes}")
+        with code.for_range(squares) as square:
+            start = code.flat_index(square, lanes, first)
+            left = code.emit(
+                f"insertelement {words} poison, i64 {code.emit(f'sub i64 {end}, {start}')}, i32 0"
+            )
+            left = code.emit(
+                f"shufflevector {words} {left}, {words} poison, <{lanes} x i32> zeroinitializer"
+            )
+            numbers = ", ".join(f"i64 {number}" for number in range(lanes))
+            within = f"{code.booleans} {code.emit(f'icmp slt {words} <{numbers}>, {left}')}"
+            addresses = [code.address(source, start) for source in self._sources]
+            calls = (
+                f"call {load}(ptr {x}, i32 8, {within}, {doubles} zeroinitializer)"
+                for x in addresses
+            )
+            vectors = [code.converted(code.emit(call), DOUBLE) for call in calls]
+            staged = code.address(self._staged, code.flat_index(square, lanes * self._words, 0))
+            for row, vector in enumerate(code.transposed(vectors)):
+                code.store(code.floats, vector, staged, row * self._words)
 
     def _emit_phase(
         self, phase: Phase, first: str, end: str, initial: dict[Node, str]
@@ -85,11 +150,11 @@ class LoopEmitter:
         with code.for_range(end, first, hot=True) as time:
             expressions.assign(updated, [code.loop_phi(initial[x], updated[x]) for x in updated])
             in_block = code.emit(f"sub i64 {time}, {first}")
-            row = code.flat_index(in_block, len(self._slots) * code.lanes, 0)
+            row = code.flat_index(in_block, len(self._slots) * self._words, 0)
             slots = code.address(self._scratch, row)
             live_in = [code.load(code.floats, slots, self._slots[node]) for node in phase.live_in]
             expressions.assign(phase.live_in, live_in)
-            expressions.assign(phase.row, [self._read(node, time) for node in phase.row])
+            expressions.assign(phase.row, [self._read(node, time, in_block) for node in phase.row])
             expressions.emit_table_sums([carry.updated for carry in phase.carries])
 
             live_out = expressions.compute(phase.live_out)
@@ -101,10 +166,14 @@ class LoopEmitter:
                 code.bind(updated[carry.current], *expressions.compute([carry.updated]))
         return updated
 
-    def _read(self, node: Node, time: str) -> str:
+    def _read(self, node: Node, time: str, in_block: str) -> str:
         code, row = self._code, self._loop.row
+        if self._staged:
+            return code.load(code.floats, self._staged, code.flat_index(in_block, self._words, 0))
         index = code.flat_index(time, len(row), row.index(node))
-        return code.pack([code.load("double", source, index) for source in self._sources])
+        with code.in_format(DOUBLE):
+            vector = code.pack([code.load("double", source, index) for source in self._sources])
+        return code.converted(vector, DOUBLE)
 
     def _store_outputs(self, values: list[str], time: str) -> None:
         code = self._code
@@ -139,6 +208,8 @@ class LoopEmitter:
     def _lane_mask(self, lane: str) -> str:
         """Return a mask that is set in one lane only."""
         code = self._code
-        numbers = ", ".join(f"double {number}.0" for number in range(code.lanes))
-        broadcast = code.pack([code.emit(f"sitofp i64 {lane} to double")] * code.lanes)
+        numbers = ", ".join(f"{code.format.scalar} {number}.0" for number in range(code.lanes))
+        broadcast = code.pack(
+            [code.emit(f"sitofp i64 {lane} to {code.format.scalar}")] * code.lanes
+        )
         return code.compare("oeq", f"<{numbers}>", broadcast)

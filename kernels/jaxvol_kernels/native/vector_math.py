@@ -4,22 +4,35 @@ Each is a range reduction (for `exp`, that of Cody and Waite, 1980), then a near
 """
 
 import math
-import sys
 from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
 
 from numpy.polynomial import Chebyshev, Polynomial
 
-from jaxvol_kernels.native.builder import Builder
-from jaxvol_kernels.routines.arguments import float_bits
+from jaxvol_kernels.native.builder import DOUBLE, Builder, Format
 
-_FRACTION_BITS = 52
-_EXPONENT_BIAS = 1023
 _NAN_IF_NEGATIVE = 0b1000
-# Adding this rounds to an integer, and leaves that integer in the sum's low bits.
-_SHIFTER = 1.5 * 2.0**_FRACTION_BITS
-# ln 2 in two parts, the first short enough for its product with any exponent to be exact.
-_LN2_HIGH = 0.693145751953125
-_LN2_LOW = 1.4286068203094173e-06
+
+
+class _Constants(NamedTuple):
+    """For one format.
+
+    Attributes:
+        shifter: Adding this rounds to an integer, and leaves that integer in the sum's low bits.
+        ln2_high: A part of ln 2 that is short enough for its product with any exponent to be exact.
+        exp_range: Past these limits exp is 0 or infinite.
+        log_series: (log((1 + s) / (1 - s)) - 2s) / s^3 in powers of s^2.
+        exp_series: (exp(r) - 1 - r) / r^2 in powers of r.
+    """
+
+    shifter: float
+    least_normal: float
+    ln2_high: float
+    ln2_low: float
+    exp_range: tuple[float, float]
+    log_series: list[float]
+    exp_series: list[float]
 
 
 def _economised(taylor: Sequence[float], low: float, high: float, terms: int) -> list[float]:
@@ -28,18 +41,30 @@ def _economised(taylor: Sequence[float], low: float, high: float, terms: int) ->
     return [float(c) for c in series.truncate(terms).convert(kind=Polynomial).coef]
 
 
-# (log((1 + s) / (1 - s)) - 2s) / s^3 in powers of s^2, and (exp(r) - 1 - r) / r^2 in powers of r.
-_LOG_SERIES = _economised([2 / (2 * n + 3) for n in range(14)], 0.0, 0.0295, 7)
-_EXP_SERIES = _economised([1 / math.factorial(n + 2) for n in range(16)], -0.347, 0.347, 11)
+@cache
+def _constants(chosen: Format) -> _Constants:
+    is_double = chosen is DOUBLE
+    return _Constants(
+        1.5 * 2.0**chosen.fraction_bits,
+        2.0 ** (1 - chosen.bias),
+        0.693145751953125,
+        1.4286068203094173e-06,
+        (-746.0, 710.0) if is_double else (-104.0, 89.0),
+        _economised([2 / (2 * n + 3) for n in range(14)], 0.0, 0.0295, 7 if is_double else 3),
+        _economised(
+            [1 / math.factorial(n + 2) for n in range(16)], -0.347, 0.347, 11 if is_double else 4
+        ),
+    )
 
 
 def exponent(code: Builder, x: str) -> str:
     """Return the unbiased exponent of a positive, normal x."""
     if code.avx512:
         return code.avx512_intrinsic("getexp", x)
-    biased = code.bitwise("lshr", code.to_bits(x), _FRACTION_BITS)
-    shifted = code.from_bits(code.bitwise("or", biased, float_bits(_SHIFTER)))
-    return code.subtract(shifted, _SHIFTER + _EXPONENT_BIAS)
+    known = _constants(code.format)
+    biased = code.bitwise("lshr", code.to_bits(x), code.format.fraction_bits)
+    shifted = code.from_bits(code.bitwise("or", biased, code.format.bits(known.shifter)))
+    return code.subtract(shifted, known.shifter + code.format.bias)
 
 
 def significand(code: Builder, x: str) -> str:
@@ -49,9 +74,10 @@ def significand(code: Builder, x: str) -> str:
     """
     if code.avx512:
         return code.avx512_intrinsic("getmant", x, _NAN_IF_NEGATIVE)
-    fraction = code.bitwise("and", code.to_bits(x), 2**_FRACTION_BITS - 1)
-    bits = code.bitwise("or", fraction, float_bits(1.0))
-    for outside in (code.compare("ult", x, sys.float_info.min), code.compare("oeq", x, math.inf)):
+    known = _constants(code.format)
+    fraction = code.bitwise("and", code.to_bits(x), 2**code.format.fraction_bits - 1)
+    bits = code.bitwise("or", fraction, code.format.bits(1.0))
+    for outside in (code.compare("ult", x, known.least_normal), code.compare("oeq", x, math.inf)):
         # A word of ones is a NaN.
         ones = code.emit(f"sext {code.booleans} {outside} to {code.integers}")
         bits = code.bitwise("or", bits, ones)
@@ -60,18 +86,19 @@ def significand(code: Builder, x: str) -> str:
 
 def log(code: Builder, x: str) -> str:
     """Reduce x to m 2^k, with m between sqrt(1/2) and sqrt(2), and approximate log m."""
-    subnormal = code.compare("olt", x, sys.float_info.min)
-    normal = code.select(subnormal, code.multiply(x, 2.0**_FRACTION_BITS), x)
-    lowest = float_bits(math.sqrt(0.5))
-    bits = code.bitwise("add", code.to_bits(normal), float_bits(1.0) - lowest)
-    fraction = code.bitwise("and", bits, 2**_FRACTION_BITS - 1)
+    known = _constants(code.format)
+    subnormal = code.compare("olt", x, known.least_normal)
+    normal = code.select(subnormal, code.multiply(x, 2.0**code.format.fraction_bits), x)
+    lowest = code.format.bits(math.sqrt(0.5))
+    bits = code.bitwise("add", code.to_bits(normal), code.format.bits(1.0) - lowest)
+    fraction = code.bitwise("and", bits, 2**code.format.fraction_bits - 1)
     m = code.from_bits(code.bitwise("add", fraction, lowest))
     scaled_k = exponent(code, code.from_bits(bits))
-    k = code.subtract(scaled_k, code.select(subnormal, _FRACTION_BITS, 0.0))
+    k = code.subtract(scaled_k, code.select(subnormal, code.format.fraction_bits, 0.0))
 
     s = code.divide(code.subtract(m, 1.0), code.add(m, 1.0))
     square = code.multiply(s, s)
-    series = code.add(code.multiply(square, _estrin(code, _LOG_SERIES, square)), 2.0)
+    series = code.add(code.multiply(square, _estrin(code, known.log_series, square)), 2.0)
     result = code.add(code.multiply(s, series), code.multiply(k, math.log(2)))
 
     not_positive = code.select(code.compare("oeq", x, 0.0), -math.inf, math.nan)
@@ -89,22 +116,27 @@ def log1p(code: Builder, x: str) -> str:
 
 def exp(code: Builder, x: str) -> str:
     """Reduce x to k ln 2 + r, approximate exp r, and scale it by 2^k."""
-    # Past these limits the result is 0 or infinite anyway. NaN passes through both.
-    x = code.select(code.compare("olt", x, -746.0), -746.0, x)
-    x = code.select(code.compare("ogt", x, 710.0), 710.0, x)
-    rounded = code.add(code.multiply(x, 1 / math.log(2)), _SHIFTER)
-    k = code.subtract(rounded, _SHIFTER)
-    r = code.subtract(code.subtract(x, code.multiply(k, _LN2_HIGH)), code.multiply(k, _LN2_LOW))
-    tail = code.multiply(code.multiply(r, r), _estrin(code, _EXP_SERIES, r))
+    known = _constants(code.format)
+    # NaN passes through both limits.
+    x = code.select(code.compare("olt", x, known.exp_range[0]), known.exp_range[0], x)
+    x = code.select(code.compare("ogt", x, known.exp_range[1]), known.exp_range[1], x)
+    rounded = code.add(code.multiply(x, 1 / math.log(2)), known.shifter)
+    k = code.subtract(rounded, known.shifter)
+    r = code.subtract(
+        code.subtract(x, code.multiply(k, known.ln2_high)), code.multiply(k, known.ln2_low)
+    )
+    tail = code.multiply(code.multiply(r, r), _estrin(code, known.exp_series, r))
     result = code.add(code.add(tail, r), 1.0)
 
     if code.avx512:
         return code.avx512_intrinsic("scalef", result, k)
     # 2^k itself may be out of range when the result is not, so it is applied in two halves.
-    both = code.bitwise("add", code.to_bits(rounded), 2 * _EXPONENT_BIAS - float_bits(_SHIFTER))
+    both = code.bitwise(
+        "add", code.to_bits(rounded), 2 * code.format.bias - code.format.bits(known.shifter)
+    )
     half = code.bitwise("lshr", both, 1)
     for part in (half, code.bitwise("sub", both, half)):
-        power = code.from_bits(code.bitwise("shl", part, _FRACTION_BITS))
+        power = code.from_bits(code.bitwise("shl", part, code.format.fraction_bits))
         result = code.multiply(result, power)
     return result
 

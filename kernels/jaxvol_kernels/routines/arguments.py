@@ -25,12 +25,14 @@ class Subroutine:
 
     Attributes:
         source: A `Pointwise`, a recursion with its `Order`, or a Python function of the items.
+        in_float32: Whether the engine may compute a recursion's totals in single precision.
     """
 
     source: Any
     params: Floats
     panel: Panel
     results: Floats
+    in_float32: bool = False
 
 
 def float_bits(value: float) -> int:

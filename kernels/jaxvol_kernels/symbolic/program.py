@@ -13,6 +13,7 @@ from jaxvol_kernels.engine import Order
 from jaxvol_kernels.recursion import PyTree, Recursion, Signature, Stage
 from jaxvol_kernels.symbolic.autodiff import Autodiff, Sensitivity
 from jaxvol_kernels.symbolic.graph import Graph, Node, ancestors
+from jaxvol_kernels.symbolic.operations import LIBM
 from jaxvol_kernels.symbolic.summation import Carry, sum_reductions
 from jaxvol_kernels.symbolic.tracing import Nodes, elementwise, flatten, trace
 
@@ -25,6 +26,12 @@ class StageLoop:
     carries: list[Carry]
     outputs: list[Node]
     limit: int | None
+
+    @property
+    def suits_float32(self) -> bool:
+        """Whether it stores nothing, and all its operations have a form in single precision."""
+        nodes = (x for x in ancestors(carry.updated for carry in self.carries) if x.varying)
+        return not self.outputs and not any(x.per_entry or x.op in (*LIBM, "masked") for x in nodes)
 
 
 class Program(NamedTuple):

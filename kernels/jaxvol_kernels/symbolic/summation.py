@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Container
 from typing import NamedTuple
 
-from jaxvol_kernels.symbolic.graph import Node, ancestors
+from jaxvol_kernels.symbolic.graph import Graph, Node, ancestors
 
 
 class Carry(NamedTuple):
@@ -43,10 +43,15 @@ def sum_reductions(terms: list[Node], live: list[Node]) -> tuple[list[Carry], li
     splits = {term: _split_logs(term, logarithms) for term in terms}
     rests = [split.rest for split in splits.values()]
     uses = Counter([*rests, *(x for node in ancestors(rests + live) for x in node.args)])
-    totals = {}
+    totals, graph, count = {}, terms[0].graph, None
     for term, (rest, weights) in splits.items():
         logs = (weight * products[logarithm] for logarithm, weight in weights.items())
-        totals[term] = sum(logs, _accumulator(_addends(rest, uses), carries))
+        addends = _addends(rest, uses)
+        totals[term] = sum(logs, _accumulator([x for x in addends if x.varying], graph, carries))
+        # Counted, since a constant that is added over and over rounds the same way each time.
+        if invariant := [x for x in addends if not x.varying and x.value != 0]:
+            count = count or _accumulator([graph.constant(1.0)], graph, carries)
+            totals[term] += count * sum(invariant[1:], invariant[0])
     return carries, [totals[term] for term in terms]
 
 
@@ -76,9 +81,8 @@ def _addends(term: Node, uses: Counter[Node]) -> list[Node]:
     return [-part for part in parts] if term.op == "neg" else parts
 
 
-def _accumulator(addends: list[Node], carries: list[Carry]) -> Node:
-    graph = addends[0].graph
-    if all(addend.value == 0 for addend in addends):
+def _accumulator(addends: list[Node], graph: Graph, carries: list[Carry]) -> Node:
+    if not addends:
         return graph.constant(0.0)
     total, final = graph.variable(varying=True), graph.variable()
     carries.append(Carry(total, graph.constant(0.0), sum(addends, total), final))
@@ -92,5 +96,5 @@ def _log_of_product(logarithm: Node, carries: list[Carry]) -> Node:
     product = significand * (logarithm.args[0] + (1.0 if logarithm.op == "log1p" else 0.0))
     updated = graph.apply("significand", product)
     carries.append(Carry(significand, graph.constant(1.0), updated, final))
-    exponent = _accumulator([graph.apply("exponent", product)], carries)
+    exponent = _accumulator([graph.apply("exponent", product)], graph, carries)
     return graph.apply("log", final) + math.log(2) * exponent

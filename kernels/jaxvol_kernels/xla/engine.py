@@ -35,7 +35,7 @@ class XlaEngine:
     """
 
     name = "xla"
-    concurrent = False
+    concurrent = starts_in_float32 = False
 
     def __init__(
         self, threads: int | None = None, single: bool = False, batched: bool = True
