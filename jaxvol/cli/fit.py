@@ -41,7 +41,7 @@ def fit(
         bool, Option("--variance-targeting", help="Set omega from the residuals' variance.")
     ] = False,
     engine: Annotated[
-        Literal["auto", "simd", "xla"], Option(help="What computes the likelihood.")
+        Literal["auto", "simd", "gpu", "xla"], Option(help="What computes the likelihood.")
     ] = "auto",
     solver: Annotated[Literal["newton", "lbfgs", "em"], Option(help="The optimiser.")] = "newton",
     precision: Annotated[

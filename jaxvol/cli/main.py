@@ -11,6 +11,7 @@ from jaxvol.cli.compare import compare
 from jaxvol.cli.console import plain_messages, show
 from jaxvol.cli.covariance import covariance
 from jaxvol.cli.demo import demo
+from jaxvol.cli.devices import devices
 from jaxvol.cli.fit import fit
 from jaxvol.cli.forecast import forecast
 from jaxvol.cli.models import models
@@ -30,7 +31,7 @@ app = typer.Typer(
 )
 _COMMANDS = (
     *(demo, fit, forecast, covariance, portfolio, backtest, compare),
-    *(breaks, qar, simulate, study, report, models),
+    *(breaks, qar, simulate, study, report, models, devices),
 )
 for command in _COMMANDS:
     app.command()(command)

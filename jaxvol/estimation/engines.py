@@ -1,34 +1,95 @@
-"""Choosing an engine."""
+"""Choosing an engine, by its name or by the size of a job."""
+
+from collections.abc import Callable
+from functools import cache
 
 from jaxvol._util.validation import require_choice, require_count
 from jaxvol.estimation.likelihood import Likelihood
+from jaxvol.estimation.self_check import self_check
 from jaxvol.warnings import EngineWarning, warn
-from jaxvol_kernels import Engine, SimdEngine, UnsupportedOperationError, XlaEngine, require_support
-from jaxvol_kernels.xla.devices import current_devices, is_accelerator
+from jaxvol_kernels import Engine, SimdEngine, UnsupportedOperationError, WithFallback, XlaEngine
+from jaxvol_kernels.gpu import GpuEngine, NoDeviceError
+from jaxvol_kernels.gpu.devices import find_devices
+from jaxvol_kernels.threads import usable_threads
 
-ENGINES = ("auto", "simd", "xla")
+# A core fits this many observations in about the half minute that compiling for a card may take.
+OBSERVATIONS_PER_CORE = 250_000_000
+
+
+class _CheckedGpuEngine(GpuEngine):
+    def __reduce__(self) -> tuple[Callable[[], Engine], tuple[()]]:  # type: ignore[override]
+        return _gpu_or_cpu, ()
+
+
+def _gpu(threads: int | None) -> Engine:
+    """Return the GPU engine, or the CPU's with a warning if a card fails its self-check."""
+    engine = _CheckedGpuEngine()
+    for device in engine.devices:
+        if device.is_cuda and (problem := _problem_with(device.alias)):
+            warn(
+                f"Using the CPU, because {device} failed its self-check: {problem}.", EngineWarning
+            )
+            return SimdEngine(threads)
+    return engine
+
+
+@cache
+def _problem_with(alias: str) -> str | None:
+    return self_check(GpuEngine(devices=tuple(x for x in find_devices() if x.alias == alias)[:1]))
+
+
+def _gpu_or_cpu() -> Engine:
+    """What a pickled GPU engine becomes, on a worker that may have no card."""
+    try:
+        return _gpu(None)
+    except NoDeviceError as error:
+        warn(f"Using the CPU in this process. {error}", EngineWarning)
+        return SimdEngine()
+
+
+_ENGINES: dict[str, Callable[[int | None], Engine]] = {
+    "auto": SimdEngine,
+    "simd": SimdEngine,
+    "gpu": _gpu,
+    "xla": XlaEngine,
+}
+
+
+def sized_for(name: str, observations: float, threads: int | None) -> str:
+    """Turn "auto" into "gpu" if there is a card, and the job is large enough to repay compiling."""
+    if threads is not None:
+        require_count("threads", threads)
+    if name != "auto" or observations < OBSERVATIONS_PER_CORE * usable_threads(threads):
+        return name
+    try:
+        return "gpu" if all(device.is_cuda for device in find_devices()) else name
+    except NoDeviceError:
+        return name
 
 
 def engine_called(name: str, threads: int | None) -> Engine:
-    """Return the engine called `name`, or for "auto" the one that suits the devices."""
-    require_choice("engine", name, ENGINES)
-    if threads is not None:
-        threads = require_count("threads", threads)
-    on_xla = name == "xla" or (name == "auto" and is_accelerator(current_devices()))
-    return XlaEngine(threads) if on_xla else SimdEngine(threads)
+    require_choice("engine", name, _ENGINES)
+    return _ENGINES[name](threads if threads is None else require_count("threads", threads))
 
 
-def choose_engine(name: str, threads: int | None, likelihood: Likelihood) -> Engine:
-    """Return the engine called `name`, or for "auto" the fastest that can run the model."""
-    convolves = name == "auto" and likelihood.model.variance.convolves
-    engine = engine_called("xla" if convolves else name, threads)
-    if isinstance(engine, XlaEngine):
-        return engine
+def choose_engine(
+    name: str, threads: int | None, likelihood: Likelihood, observations: float = 0
+) -> Engine:
+    """Return the engine called `name`, or for "auto" the fastest for this model and job."""
+    engine = engine_called(sized_for(name, observations, threads), threads)
+    if likelihood.model.variance.convolves and name != "xla":
+        # Its paths need a state that is too large to fuse, and perhaps its likelihood does.
+        if likelihood.is_compact:
+            return WithFallback(engine, XlaEngine(threads))
+        if name == "auto":
+            return XlaEngine(threads)
     try:
-        require_support(likelihood, likelihood.signature)
+        engine.require_support(likelihood, likelihood.signature)
     except UnsupportedOperationError as error:
-        if name == "simd":
-            raise ValueError(f"engine='simd' cannot run this model: {error}. Use 'xla'.") from None
+        if name != "auto":
+            raise ValueError(
+                f"engine={name!r} cannot run this model: {error}. Use 'xla'."
+            ) from None
         warn(f"Using the slower xla engine, because {error}.", EngineWarning)
         return XlaEngine(threads)
     return engine

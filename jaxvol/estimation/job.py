@@ -43,7 +43,8 @@ def checkpoint_key(call: str, jobs: Sequence[Job], **settings: object) -> JobKey
             "start": (job.start.names, job.start.values.T.tolist(), job.start.warm),
             "init": job.estimator.likelihood.init,
             "constraints": job.estimator.constraints,
-            "engine": job.estimator.engine.name,
+            # Models that convolve have been saved under this name, whatever the engine.
+            "engine": "xla" if job.model.variance.convolves else job.estimator.engine.name,
             "solver": job.solver,
         }
         for job in jobs

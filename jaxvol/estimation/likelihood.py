@@ -1,10 +1,12 @@
 """A model's log-likelihood as a recursion that the engines can run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxvol._util.typing import Floats, Scalars
@@ -97,12 +99,44 @@ class Likelihood:
         model = self.model
         at_once = model.variance.convolves and not model.mean.in_mean
         main = Stage(self._start, self._step, whole=self._convolve if at_once else None)
+        if self.is_compact:
+            compact = Stage(
+                self._start_compact, self._step_compact, lag=model.variance._compact.lags
+            )
+            main = main._replace(compact=compact)
         if self.init == "unconditional":
             return (main,)
         presample = Stage(self._start_presample, self._accumulate)
         if self.init == "backcast":
             return presample._replace(limit=_BACKCAST_LENGTH), main
         return *[presample] * (1 + model.variance.surveys), main
+
+    @property
+    def is_compact(self) -> bool:
+        """Whether the total has a form with a small state, although the model's own is large."""
+        model = self.model
+        return (
+            bool(model.variance._compact)
+            and not model.mean.in_mean
+            and self.init != "unconditional"
+        )
+
+    @cached_property
+    def _compact_model(self) -> Model:
+        return replace(self.model, variance=self.model.variance._compact)
+
+    def _start_compact(self, params: Scalars, constants: Scalars, sums: Any) -> tuple[Params, Any]:
+        named, state = self._start(params, constants, sums, self._compact_model)
+        return named, (state, state.mean)
+
+    def _step_compact(self, params: Params, carried: Any, rows: Scalars) -> tuple[Any, StepOutput]:
+        """A second copy of the mean runs behind, for the residual that expires."""
+        model, (state, behind), width = self._compact_model, carried, len(rows) // 2
+        moved, residual = mean_step(model.mean, params, behind, rows[width:-1])
+        behind = jax.tree.map(partial(jnp.where, rows[-1] > 0), moved, behind)
+        variance = self.model.variance._compact.expired(state.variance, residual, rows[-1])
+        state, output = model.step(params, state._replace(variance=variance), *rows[:width])
+        return (state, behind), output
 
     @property
     def _presample_mean(self) -> ARMA:
@@ -138,9 +172,13 @@ class Likelihood:
         return _PresampleSums(*following, sums.earlier), ()
 
     def _start(
-        self, params: Scalars, constants: Scalars, sums: _PresampleSums | None
+        self,
+        params: Scalars,
+        constants: Scalars,
+        sums: _PresampleSums | None,
+        model: Model | None = None,
     ) -> tuple[Params, State]:
-        model, known = self.model, Constants.split(self.model, constants)
+        model, known = model or self.model, Constants.split(self.model, constants)
         named = model.prepared(self.named(params, constants))
         if sums is None:
             typical = model.on_average(named, known.averages)

@@ -260,7 +260,14 @@ def rolling(
     """
     window, every = require_count("window", window), require_count("refit_every", refit_every)
     runner = Runner(progress, executor, checkpoint, chunk_size, settings.get("threads"))
-    job = plan(as_dataset(data), model, FitSettings.of(settings))
+    dataset = as_dataset(data)
+    tested = (
+        1
+        if test_size is None
+        else require_count("test_size", test_size) / max(len(dataset.dates), 1)
+    )
+    share = max(min(1 - window / max(len(dataset.dates), 1), tested), 0)
+    job = plan(dataset, model, FitSettings.of(settings), share * window / every)
     if window >= len(job.data.dates):
         raise ValueError(
             f"window is {window:,}, which leaves none of the {len(job.data.dates):,} rows to "

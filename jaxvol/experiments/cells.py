@@ -28,13 +28,16 @@ class Cell(NamedTuple):
     estimators: list[BatchEstimator | Model]
     kind: str
     threads: int | None
+    engine: str = "auto"
 
     def run(self, chunk: slice) -> Stored:
         numbers = pd.RangeIndex(chunk.start, chunk.stop)
         generators = [generator_at(self.seed, i, *self.stream) for i in numbers]
-        values = self.design.draw(generators, self.length, not self.stream, self.threads)
+        values = self.design.draw(
+            generators, self.length, not self.stream, self.threads, self.engine
+        )
         batch = pd.DataFrame(values.T, columns=numbers, copy=False)
-        fitter = partial(fit, threads=self.threads, progress=False)
+        fitter = partial(fit, threads=self.threads, engine=self.engine, progress=False)
         calls = (f if callable(f) else partial(fitter, model=f) for f in self.estimators)
         return [run_estimator(call, batch, self.kind).to_stored() for call in calls]
 

@@ -22,7 +22,7 @@ from jaxvol.models.model import Model, as_model
 from jaxvol.models.regimes.model import RegimeModel, as_regime_model
 from jaxvol.qar.process import QarProcess, recurse
 from jaxvol.warnings import DataWarning, warn
-from jaxvol_kernels import Panel, Recursion
+from jaxvol_kernels import Engine, Panel, Recursion
 
 Generators = list[np.random.Generator]
 
@@ -87,7 +87,12 @@ class Design:
         return np.nan if tau and name == "mu" else known.get(name, np.nan)
 
     def draw(
-        self, generators: Generators, n_obs: int, by_inversion: bool, threads: int | None
+        self,
+        generators: Generators,
+        n_obs: int,
+        by_inversion: bool,
+        threads: int | None,
+        engine: str = "auto",
     ) -> Floats:
         """Return replicate x time. `by_inversion`, innovations are quantiles at uniform draws."""
         before = n_obs if self.break_at is None else round(self.break_at * n_obs)
@@ -100,7 +105,8 @@ class Design:
         length, split = self.burn + n_obs, self.burn + before
         if self.model == "qar":
             return self._quantile_process(uniform_draws(generators, length), split)[:, self.burn :]
-        return self._recursion(generators, length, split, by_inversion, threads)[:, self.burn :]
+        chosen = choose_engine(engine, threads, Likelihood(self._model, "sample"))
+        return self._recursion(generators, length, split, by_inversion, chosen)[:, self.burn :]
 
     def _renewed(self) -> "Design":
         """Return the design with a user's model as it is now, and not as when first used."""
@@ -139,10 +145,9 @@ class Design:
         return recurse(intercepts, slopes, self._segment_params[1].lags).T
 
     def _recursion(
-        self, rngs: Generators, length: int, split: int, by_inversion: bool, threads: int | None
+        self, rngs: Generators, length: int, split: int, by_inversion: bool, engine: Engine
     ) -> Floats:
         model, count = self._model, len(rngs)
-        engine = choose_engine("auto", threads, Likelihood(model, "sample"))
         uniforms = uniform_draws(rngs, length) if by_inversion else None
         segments = list(
             zip(self._segment_params, (slice(0, split), slice(split, length)), strict=True)

@@ -14,6 +14,7 @@ import pandas as pd
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.dataset import grouped_index
+from jaxvol.estimation.engines import engine_called, sized_for
 from jaxvol.estimation.standard_errors import COVARIANCE_KINDS
 from jaxvol.experiments.cells import Cell
 from jaxvol.experiments.designs import Design
@@ -158,6 +159,7 @@ def monte_carlo(
     seed: int,
     common_draws: bool = False,
     kind: str = "robust",
+    engine: str = "auto",
     threads: int | None = None,
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -178,8 +180,8 @@ def monte_carlo(
         common_draws: Make them depend on the seed and the number alone, as common random numbers.
             The innovations of all designs are then their quantiles at the same uniforms.
         kind: Which standard errors a `Fit` gives, as in `Fit.std_errors`.
-        threads, executor, checkpoint, chunk_size, progress: As in `fit`. Workers draw their own
-            replicates.
+        engine, threads, executor, checkpoint, chunk_size, progress: As in `fit`. Workers draw
+            their own replicates. An estimator that is a function chooses its own engine.
     """
     processes = {name: design._renewed() for name, design in _designs(designs).items()}
     methods = _estimators(estimators)
@@ -192,11 +194,16 @@ def monte_carlo(
     runner = Runner(progress, executor, checkpoint, chunk_size, threads)
     parts: dict[_Key, list[Results]] = {key: [] for key in product(processes, lengths, methods)}
 
+    engine = sized_for(engine, replicates * sum(length for _, length, _ in parts), threads)
+    # Only a device's capacity matters here: the user's estimators must not run on several threads.
+    device = chosen if (chosen := engine_called(engine, threads)).capacity else None
     unchecked: list[Cell] = []
 
     def work(name: Any, length: int) -> Work:
         stream = () if common_draws else (zlib.crc32(str(name).encode()), length)
-        cell = Cell(processes[name], length, seed, stream, [*methods.values()], kind, threads)
+        cell = Cell(
+            processes[name], length, seed, stream, [*methods.values()], kind, threads, engine
+        )
 
         def keep(_: slice, results: list[dict[str, Any]]) -> None:
             for label, result in zip(methods, results, strict=True):
@@ -204,7 +211,7 @@ def monte_carlo(
 
         size = cell.design.burn + length
         check = partial(cell.reproduces, unchecked=unchecked)
-        return Work(replicates, size, partial(partial, cell.run), keep, False, reproduces=check)
+        return Work(replicates, size, partial(partial, cell.run), keep, False, device, check)
 
     def checkpoint_key() -> JobKey:
         drawn = {"designs": processes, "n_obs": list(lengths), "replicates": replicates}

@@ -18,7 +18,7 @@ from jaxvol.forecasting.recursions import FromInnovations
 from jaxvol.models.model import State
 from jaxvol.models.parameters import Params
 from jaxvol.models.variances.base import Presample
-from jaxvol.parallel.chunks import slices
+from jaxvol.parallel.chunks import CELLS_PER_CHUNK, chunk_size_for, split
 from jaxvol_kernels import Panel
 
 
@@ -63,7 +63,8 @@ def replicates(
     fitted = innovations.fitted
     model, data = fitted.model, fitted.in_sample
     recursion = FromSample(model, innovations.recursion.from_dist)
-    for chunk in slices(len(series) * n_boot, len(data.dates)):
+    size = chunk_size_for(len(data.dates), fitted.estimator.engine.capacity or CELLS_PER_CHUNK)
+    for chunk in split(0, len(series) * n_boot, size):
         positions, numbers = np.divmod(np.arange(chunk.start, chunk.stop), n_boot)
         ids, rows, constants = series[positions], [], []
         for i in np.unique(ids).tolist():

@@ -55,7 +55,7 @@ class FitResult:
 
     @property
     def engine(self) -> str:
-        """The engine that ran: "simd" or "xla"."""
+        """The engine that ran: "simd", "gpu" or "xla"."""
         return self._estimator.engine.name
 
     @property

@@ -1,5 +1,6 @@
 """`fit` and `filter`."""
 
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
@@ -110,9 +111,10 @@ def fit(
         variance_targeting: Set `omega` so that the long-run variance is that of the residuals.
         zeros: "skip" takes returns of exactly zero as days without trade, and fits the other
             days. "keep" takes them as returns. "auto" skips them where they are many.
-        engine: "simd", "xla", or "auto" for the faster on this machine.
+        engine: "simd" (the CPU), "gpu", "xla", or "auto": "simd", unless a job repays a GPU.
         solver: "newton", "lbfgs", any optax optimiser, or for "mixture" and "markov" also "em".
-        precision: "mixed" searches in float32 and finishes in float64, on the "xla" engine.
+        precision: "mixed" has the "xla" engine start each search in float32, as the others do
+            for the GARCH family. Every search ends in float64.
         threads: The most threads to use. By default, one for each core that the process may use,
             or with an executor one for each task.
         executor: A `dask.distributed.Client` or a `concurrent.futures` executor to fit the chunks.
@@ -156,8 +158,8 @@ def as_dataset(data: Any, *, lazy: bool = False) -> Dataset:
     return Dataset.of(data, lazy=lazy)
 
 
-def plan(data: Dataset, model: Model | str, settings: FitSettings) -> Job:
-    """Read and check the arguments of `fit`."""
+def plan(data: Dataset, model: Model | str, settings: FitSettings, repeats: float = 1) -> Job:
+    """Read and check the arguments of `fit`. Each observation will be fitted `repeats` times."""
     dataset, model = _with_inputs(data, model, settings)
     fixed = read_values("fixed", settings.fixed, model, dataset.names)
     if isinstance(settings.start, Fit):
@@ -170,10 +172,11 @@ def plan(data: Dataset, model: Model | str, settings: FitSettings) -> Job:
     if settings.precision == "mixed":
         if settings.engine == "simd":
             raise ValueError("precision='mixed' runs on the xla engine. Leave out engine='simd'.")
-        solver = mixed_precision(solver)
         settings = replace(settings, engine="xla") if settings.engine == "auto" else settings
     names = (*fixed.names, TARGET) if settings.variance_targeting else fixed.names
-    estimator = _estimator(model, names, settings)
+    estimator = _estimator(model, names, settings, repeats * math.prod(dataset.shape))
+    if settings.precision == "mixed" and not estimator.engine.starts_in_float32:
+        solver = mixed_precision(solver)
     require_feasible(estimator, fixed.values)
     return Job(dataset, estimator, fixed.values, start, solver)
 
@@ -229,7 +232,9 @@ def _earlier(fit: Fit, dataset: Dataset) -> FrameOrSeries | None:
     return params.reindex(dataset.names)
 
 
-def _estimator(model: Model, fixed: tuple[str, ...], settings: FitSettings) -> Estimator:
+def _estimator(
+    model: Model, fixed: tuple[str, ...], settings: FitSettings, observations: float = 0
+) -> Estimator:
     require_choice("constraints", settings.constraints, CONSTRAINT_SETTINGS)
     require_choice("zeros", settings.zeros, ZERO_SETTINGS)
     if isinstance(model.variance, LaggedVariance) and not (
@@ -254,5 +259,5 @@ def _estimator(model: Model, fixed: tuple[str, ...], settings: FitSettings) -> E
         )
     estimation_strategy(model).require_identified()
     require_right_units(model)
-    engine = choose_engine(settings.engine, settings.threads, likelihood)
+    engine = choose_engine(settings.engine, settings.threads, likelihood, observations)
     return Estimator(likelihood, fixed, settings.constraints, engine, zeros=settings.zeros)

@@ -149,7 +149,7 @@ def _read_fit(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) ->
         raise ValueError(f"its parameters are {header['parameters']}, not {model.param_names}")
     likelihood = Likelihood(model, header["init"])
     fixed = (*header["fixed"], *[TARGET] * header["variance_targeting"])
-    engine = choose_engine(header["engine"], None, likelihood)
+    engine = choose_engine(header["engine"].replace("gpu", "auto"), None, likelihood)
     estimator = Estimator(
         likelihood, fixed, header["constraints"], engine, zeros=header.get("zeros", "auto")
     )

@@ -1,6 +1,7 @@
 """Batched value, gradient and Hessian of any scalar recursion written in JAX."""
 
 from jaxvol_kernels.engine import Batch, Engine, Order, Paths, Totals
+from jaxvol_kernels.fallback import WithFallback
 from jaxvol_kernels.fused import require_support
 from jaxvol_kernels.native.routine import compiled
 from jaxvol_kernels.panel import Panel
@@ -28,6 +29,7 @@ __all__ = [
     "Subroutine",
     "Totals",
     "UnsupportedOperationError",
+    "WithFallback",
     "XlaEngine",
     "available_cores",
     "compiled",

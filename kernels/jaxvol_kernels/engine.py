@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -13,8 +13,6 @@ from jaxvol_kernels.recursion import Recursion, Signature
 
 # `total(params, series)`, as a JAX function.
 TraceableTotal = Callable[[jax.Array, jax.Array], jax.Array]
-# "auto" is "double", except that it allows `starts_in_float32`.
-Precision = Literal["auto", "double", "single"]
 
 
 class Order(IntEnum):
@@ -103,9 +101,12 @@ class Engine(Protocol):
         concurrent: Whether calls from several threads gain by overlapping.
     """
 
-    name: str
-    capacity: int | None
-    concurrent: bool
+    @property
+    def name(self) -> str: ...
+    @property
+    def capacity(self) -> int | None: ...
+    @property
+    def concurrent(self) -> bool: ...
 
     def require_support(self, recursion: Recursion, signature: Signature) -> None:
         """Raise `UnsupportedOperationError` if it cannot run the recursion's derivatives."""

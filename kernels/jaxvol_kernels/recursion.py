@@ -29,13 +29,18 @@ class Stage(NamedTuple):
         step: `(context, state, row) -> (state, outputs)`, with a tuple of scalar outputs.
         limit: The pass reads no more rows than this.
         whole: `(context, state, rows) -> outputs`, each over all time: a vectorised equivalent of
-            `step`, such as a convolution. Only the last stage may have it; `simd` ignores it.
+            `step`, such as a convolution. Only the last stage may have it; only `xla` uses it.
+        compact: An equivalent for the total alone, whose state is small enough to fuse.
+        lag: If not 0, a row is followed by the one so many steps earlier, and by 1 if there is
+            such a row or else 0. Only a compact stage may have it.
     """
 
     start: Callable[[Scalars, Scalars, PyTree], tuple[PyTree, PyTree]]
     step: Callable[[PyTree, PyTree, Scalars], tuple[PyTree, Scalars]]
     limit: int | None = None
     whole: Callable[[PyTree, PyTree, jax.Array], Scalars] | None = None
+    compact: "Stage | None" = None
+    lag: int = 0
 
 
 class Recursion(Hashable, Protocol):

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from jaxvol_kernels.engine import Batch, Order, Precision
+from jaxvol_kernels.engine import Batch, Order
 from jaxvol_kernels.fused import FusedEngine, signature_of
 from jaxvol_kernels.native.batch import run_batch
 from jaxvol_kernels.native.kernel import Kernel
@@ -25,26 +25,26 @@ class SimdEngine(FusedEngine):
         self,
         threads: int | None = None,
         target: Target | None = None,
-        precision: Precision = "auto",
+        single: bool = False,
     ) -> None:
-        self._threads, self._precision = threads, precision
+        self._threads, self._single = threads, single
         self._target = target or Target.host()
 
-    def __reduce__(self) -> tuple[type["SimdEngine"], tuple[int | None, None, Precision]]:
-        return SimdEngine, (self._threads, None, self._precision)
+    def __reduce__(self) -> tuple[type["SimdEngine"], tuple[int | None, None, bool]]:
+        return SimdEngine, (self._threads, None, self._single)
 
     @property
     def starts_in_float32(self) -> bool:
         # Narrower vectors have no masked loads, with which the loops in float32 read their rows.
-        return self._precision == "auto" and self._target.register_lanes >= 4
+        return not self._single and self._target.register_lanes >= 4
 
     def in_float32(self) -> "SimdEngine":
-        return SimdEngine(self._threads, self._target, "single")
+        return SimdEngine(self._threads, self._target, single=True)
 
     def run(self, batch: Batch) -> None:
         def kernel(subroutine: Subroutine, recursion: Recursion, order: Order) -> Kernel:
             signature = signature_of(subroutine.params, subroutine.panel)
-            single = subroutine.in_float32 or self._precision == "single"
+            single = subroutine.in_float32 or self._single
             return _compile(recursion, signature, order, self._target, single)
 
         run_batch(batch, kernel, self._threads)
@@ -52,7 +52,7 @@ class SimdEngine(FusedEngine):
     def _run(
         self, recursion: Recursion, params: Floats, panel: Panel, order: Order | None
     ) -> tuple[Floats, Floats]:
-        single = self._precision == "single" and order is not None
+        single = self._single and order is not None
         kernel = _compile(recursion, signature_of(params, panel), order, self._target, single)
         return kernel.run(params, panel, self._threads)
 

@@ -20,7 +20,7 @@ class Sizes(NamedTuple):
     @classmethod
     def of(cls, program: Program) -> Self:
         last = program.loops[-1] if program.loops else None
-        inputs, outputs = (len(last.row), len(last.outputs)) if last else (None, 0)
+        inputs, outputs = (last.width, len(last.outputs)) if last else (None, 0)
         return cls(
             len(program.params), len(program.constants), len(program.results), inputs, outputs
         )

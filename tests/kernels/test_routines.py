@@ -54,7 +54,7 @@ def test_the_compiled_solver_equals_its_python_to_the_bit(model, status, monkeyp
 
         def __init__(self, subroutine):
             self.source, self.params, self.panel, self.results, single = vars(subroutine).values()
-            self.engine = SimdEngine(precision="single" if single else "double")
+            self.engine = SimdEngine(single=single)
 
         def __call__(self, items, first, count):
             rows = items[first : first + count]

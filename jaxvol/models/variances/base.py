@@ -45,6 +45,11 @@ class Variance(Part, ABC):
         return False
 
     @property
+    def _compact(self) -> Any:
+        """An equivalent with a small state, as `CompactFIGARCH` is, if there is one."""
+        return None
+
+    @property
     def calibrated(self) -> tuple[str, ...]:
         """The parameters estimated in a first step, from the residuals of the mean alone."""
         return ()

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.base import Presample, Variance, steady_state
+from jaxvol.models.variances.fractional import CompactFIGARCH
 from jaxvol.models.variances.lagged import OMEGA
 
 TRUNCATION = 1000
@@ -52,6 +53,10 @@ class FIGARCH(Variance):
     @property
     def convolves(self) -> bool:
         return True
+
+    @property
+    def _compact(self) -> CompactFIGARCH | None:
+        return CompactFIGARCH(TRUNCATION, self.parameters) if type(self) is FIGARCH else None
 
     def prepare(self, params: Params) -> Params:
         def next_weight(last: Scalar, lag: Scalar) -> Scalar:

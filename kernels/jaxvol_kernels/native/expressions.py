@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 from jaxvol_kernels.native import vector_math
 from jaxvol_kernels.native.builder import Builder
-from jaxvol_kernels.symbolic.graph import Node, ancestors
+from jaxvol_kernels.symbolic.graph import Node, ancestors, innermost_sums
 from jaxvol_kernels.symbolic.operations import COMPARISONS, LIBM
 
 _PREDICATES = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
@@ -58,7 +58,7 @@ class ExpressionEmitter:
 
     def emit_table_sums(self, roots: list[Node]) -> None:
         """Emit now the table sums that `roots` need, fused into as few loops as possible."""
-        while table_sums := _innermost_sums(ancestors(roots, stop=self.values)):
+        while table_sums := innermost_sums(ancestors(roots, stop=self.values)):
             self._emit_sum_loop(table_sums)
 
     def _emit_sum_loop(self, table_sums: list[Node]) -> None:
@@ -100,16 +100,3 @@ class ExpressionEmitter:
             calls = [f"call double @{node.op}(double {x})" for x in code.unpack(args[0])]
             return code.pack([code.emit(call) for call in calls])
         return _INSTRUCTIONS[node.op](code, *args)
-
-
-def _innermost_sums(nodes: list[Node]) -> list[Node]:
-    """Return table sums of one size that depend on no other among `nodes`."""
-    waiting: set[Node] = set()
-    ready = []
-    for node in nodes:
-        blocked = not waiting.isdisjoint(node.args)
-        if node.op == "table_sum" and not blocked:
-            ready.append(node)
-        if node.op == "table_sum" or blocked:
-            waiting.add(node)
-    return [node for node in ready if node.args[1] is ready[0].args[1]]

@@ -75,7 +75,7 @@ class LoopEmitter:
         resumed = self._phis({preheader: initial, retire: current})
         saved = self._phis({preheader: initial, retire: final})
         end = self._length(lane)
-        self._sources = self._lane_addresses("%rows", "%offsets", len(loop.row), lane)
+        self._sources = self._lane_addresses("%rows", "%offsets", loop.width, lane)
         self._sinks = self._lane_addresses("%paths", "%path_offsets", len(loop.outputs), lane)
         code.append(f"br label %{header}")
 
@@ -170,7 +170,16 @@ class LoopEmitter:
         code, row = self._code, self._loop.row
         if self._staged:
             return code.load(code.floats, self._staged, code.flat_index(in_block, self._words, 0))
-        index = code.flat_index(time, len(row), row.index(node))
+        part, column = divmod(row.index(node), self._loop.width)
+        if part:
+            earlier = code.emit(f"sub i64 {time}, {self._loop.lag}")
+            exists = code.emit(f"icmp sge i64 {earlier}, 0")
+            if part == 2:
+                return code.pack(
+                    [code.emit(f"uitofp i1 {exists} to {code.format.scalar}")] * code.lanes
+                )
+            time = code.emit(f"select i1 {exists}, i64 {earlier}, i64 0")
+        index = code.flat_index(time, self._loop.width, column)
         with code.in_format(DOUBLE):
             vector = code.pack([code.load("double", source, index) for source in self._sources])
         return code.converted(vector, DOUBLE)

@@ -1,7 +1,7 @@
 """A routine's first argument, as a layout of types and a block of machine words."""
 
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,6 +69,11 @@ def layout_of(
             words.append(int(value))
             layout.append((ir.INTEGER, 0))
     return tuple(layout)
+
+
+def members_of(work: tuple[Any, ...]) -> Iterator[Any]:
+    for value in work:
+        yield from members_of(value) if isinstance(value, tuple) else [value]
 
 
 def as_value(layout: Layout) -> ir.Value:

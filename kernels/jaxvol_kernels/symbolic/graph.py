@@ -183,3 +183,16 @@ def substitute(roots: list[Node], replacements: dict[Node, Node], graph: Graph) 
         else:
             rebuilt[node] = graph.constant(node.value)
     return [rebuilt[root] for root in roots]
+
+
+def innermost_sums(nodes: list[Node]) -> list[Node]:
+    """Return table sums of one size that depend on no other among `nodes`."""
+    waiting: set[Node] = set()
+    ready = []
+    for node in nodes:
+        blocked = not waiting.isdisjoint(node.args)
+        if node.op == "table_sum" and not blocked:
+            ready.append(node)
+        if node.op == "table_sum" or blocked:
+            waiting.add(node)
+    return [node for node in ready if node.args[1] is ready[0].args[1]]

@@ -26,6 +26,12 @@ class StageLoop:
     carries: list[Carry]
     outputs: list[Node]
     limit: int | None
+    lag: int = 0
+
+    @property
+    def width(self) -> int:
+        """The number of columns of the data."""
+        return len(self.row) // 2 if self.lag else len(self.row)
 
     @property
     def suits_float32(self) -> bool:
@@ -54,10 +60,16 @@ def build_program(recursion: Recursion, signature: Signature, order: Order | Non
     autodiff = Autodiff(graph, params, 0 if order is None else sum(order.parts[1:3]))
     loops, previous = [], None
     for stage in recursion.stages():
+        stage = stage.compact if stage.compact and order is not None else stage
         context, initial = trace(graph, stage.start, params, constants, previous)
-        row = [graph.variable(varying=True) for _ in range(signature.inputs)]
+        row = [
+            graph.variable(varying=True)
+            for _ in range(2 * signature.inputs + 1 if stage.lag else signature.inputs)
+        ]
         carries, outputs, previous = _trace_stage(graph, stage, context, initial, row)
-        loops.append(StageLoop(row, _with_sensitivities(carries, autodiff), [], stage.limit))
+        loops.append(
+            StageLoop(row, _with_sensitivities(carries, autodiff), [], stage.limit, stage.lag)
+        )
     last = loops[-1]
     if order is None:
         last.outputs, results = outputs, flatten(previous)

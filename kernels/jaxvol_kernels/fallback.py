@@ -1,0 +1,65 @@
+"""An engine that hands to another whatever it cannot run."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+from jaxvol_kernels.engine import Batch, Engine, Order, Paths, Totals, TraceableTotal
+from jaxvol_kernels.panel import Floats, Panel
+from jaxvol_kernels.recursion import Recursion, Signature
+from jaxvol_kernels.symbolic.tracing import UnsupportedOperationError
+
+Result = TypeVar("Result")
+
+# So that no recursion is traced twice in vain.
+_unsupported: set[tuple[Recursion, bool]] = set()
+
+
+@dataclass(frozen=True)
+class WithFallback:
+    """It has the capabilities of the first, which must support whatever a search evaluates."""
+
+    first: Engine
+    second: Engine
+
+    @property
+    def name(self) -> str:
+        return self.first.name
+
+    @property
+    def capacity(self) -> int | None:
+        return self.first.capacity
+
+    @property
+    def concurrent(self) -> bool:
+        return self.first.concurrent
+
+    @property
+    def starts_in_float32(self) -> bool:
+        return self.first.starts_in_float32
+
+    def require_support(self, recursion: Recursion, signature: Signature) -> None:
+        self.first.require_support(recursion, signature)
+
+    def in_float32(self) -> "WithFallback":
+        return WithFallback(self.first.in_float32(), self.second.in_float32())
+
+    def run(self, batch: Batch) -> None:
+        self.first.run(batch)
+
+    def totals(self, recursion: Recursion, params: Floats, panel: Panel, order: Order) -> Totals:
+        return self._either((recursion, True), lambda x: x.totals(recursion, params, panel, order))
+
+    def paths(self, recursion: Recursion, params: Floats, panel: Panel) -> Paths:
+        return self._either((recursion, False), lambda x: x.paths(recursion, params, panel))
+
+    def traceable(self, recursion: Recursion, panel: Panel) -> TraceableTotal:
+        return self.first.traceable(recursion, panel)
+
+    def _either(self, key: tuple[Recursion, bool], call: Callable[[Engine], Result]) -> Result:
+        if key not in _unsupported:
+            try:
+                return call(self.first)
+            except UnsupportedOperationError:
+                _unsupported.add(key)
+        return call(self.second)

@@ -1,0 +1,6 @@
+"""The GPU engine: programs and routines rendered as CUDA C, and launched through NVIDIA Warp."""
+
+from jaxvol_kernels.gpu.devices import DEVICE_VARIABLE, NoDeviceError
+from jaxvol_kernels.gpu.engine import GpuEngine
+
+__all__ = ["DEVICE_VARIABLE", "GpuEngine", "NoDeviceError"]
