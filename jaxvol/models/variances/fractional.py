@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from numpy.polynomial import chebyshev
 
 from jaxvol._util.typing import Floats
@@ -20,7 +21,7 @@ from jaxvol.models.variances.base import Presample, Variance
 
 _RATES = np.exp(-np.geomspace(2e-4, 5.0, 40))
 _DEGREE_IN_D = 14
-_WEIGHTS, _AT_TRUNCATION, _LAST_TERM, _TOTAL = "<weights>", "<pi[K]>", "<term[K]>", "<total>"
+_AT_TRUNCATION, _LAST_TERM, _TOTAL = "<pi[K]>", "<term[K]>", "<total>"
 
 
 class _State(NamedTuple):
@@ -57,23 +58,25 @@ class CompactFIGARCH(Variance):
 
     def prepare(self, params: Params) -> Params:
         phi, d, beta, lags = params["phi"], params["d"], params["beta"], self.lags
-        polynomials = [1.0 + 0 * d, 2 * d - 1]
-        for _ in range(_DEGREE_IN_D - 1):
-            polynomials.append(2 * polynomials[1] * polynomials[-1] - polynomials[-2])
-        weights = d * (d - 1) * (jnp.stack(polynomials) @ _weight_coefficients(lags))
-        at_truncation = weights @ _RATES ** (lags - 2)
+        # As sums of elementwise terms, which stay loops in a kernel.
+        polynomials = _scaled_chebyshev(d)
+        weights = sum(
+            x * row for x, row in zip(polynomials, _weight_coefficients(lags), strict=True)
+        )
+        at_truncation = jnp.sum(weights * _RATES ** (lags - 2))
         # The last coefficient of (1 - phi L) (1 - L)^d / (1 - beta L), and the sum of them all.
-        below = weights @ _geometric_sums(beta, lags - 2)
+        below = jnp.sum(weights * _geometric_sums(beta, lags - 2))
         last = beta ** (lags - 2) * (beta * (beta - d - phi) + phi * d)
         last += at_truncation + (beta - phi) * below
-        fractional = weights @ ((1 - _RATES ** (lags - 1)) / (1 - _RATES))
+        fractional = jnp.sum(weights * ((1 - _RATES ** (lags - 1)) / (1 - _RATES)))
         differences = phi * (d - 1 + at_truncation) - d + (1 - phi) * fractional
         total = (beta * (1 - last) + differences) / (1 - beta)
-        return {_WEIGHTS: weights, _AT_TRUNCATION: at_truncation, _LAST_TERM: last, _TOTAL: -total}
+        found = {_AT_TRUNCATION: at_truncation, _LAST_TERM: last, _TOTAL: -total}
+        return {name: checkpoint_name(value, name) for name, value in found.items()}
 
     def initial(self, params: Params, law: Distribution, presample: Presample) -> _State:
         level = presample.variance * params[_TOTAL]
-        return _State(presample.variance, level, 0.0, jnp.zeros(len(_RATES)), 0.0, 0.0, 0.0, 0.0)
+        return _State(presample.variance, level, 0.0, (0.0,) * len(_RATES), 0.0, 0.0, 0.0, 0.0)
 
     def variance(self, params: Params, state: _State) -> Scalar:
         intercept = (params["omega"] + state.amount) / (1 - params["beta"])
@@ -89,17 +92,32 @@ class CompactFIGARCH(Variance):
     def update(self, params: Params, state: _State, residual: Scalar) -> _State:
         phi, d, beta, old = params["phi"], params["d"], params["beta"], state.expiring
         new = residual**2 - state.presample
-        smoothed = _RATES * state.smoothed + state.latest - _RATES ** (self.lags - 1) * old
-        fractional = params[_WEIGHTS] @ smoothed
+        smoothed = (
+            _RATES * jnp.stack(state.smoothed) + state.latest - _RATES ** (self.lags - 1) * old
+        )
+        weights = checkpoint_name(
+            jnp.stack(_scaled_chebyshev(d)) @ _weight_coefficients(self.lags), "weights"
+        )
+        fractional = checkpoint_name(weights @ smoothed, "fractional")
         earlier = state.fractional - params[_AT_TRUNCATION] * old - d * state.latest
         differences = fractional - (d + phi) * new - phi * earlier
         filtered = beta * (state.filtered - new + params[_LAST_TERM] * old) - differences
-        return _State(state.presample, state.level, filtered, smoothed, fractional, new, 0.0, 0.0)
+        return _State(
+            state.presample, state.level, filtered, tuple(smoothed), fractional, new, 0.0, 0.0
+        )
+
+
+def _scaled_chebyshev(d: Scalar) -> list[Scalar]:
+    """Return the Chebyshev polynomials on [0, 1], each times d (d - 1)."""
+    found = [d * (d - 1), d * (d - 1) * (2 * d - 1)]
+    for _ in range(_DEGREE_IN_D - 1):
+        found.append((4 * d - 2) * found[-1] - found[-2])
+    return [checkpoint_name(each, "chebyshev") for each in found]
 
 
 def _geometric_sums(beta: Scalar, count: int) -> Scalar:
     """Return the sum of r^m beta^(count - 1 - m) for each rate. Doubling needs no division."""
-    sums, done = jnp.ones(len(_RATES)), 1
+    sums, done = 1.0, 1
     for bit in f"{count:b}"[1:]:
         sums, done = sums * (_RATES**done + beta**done), 2 * done
         if bit == "1":
