@@ -1,6 +1,8 @@
 """A chunk of series, checked, packed and standardised for the engines."""
 
+import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.likelihood import Constants, ResidualSum
 from jaxvol.models.means.arma import ARMA
 from jaxvol.models.model import Model
-from jaxvol_kernels import Engine, Order, Panel
+from jaxvol_kernels import Engine, Order, Panel, compiled
 
 _MIN_RETURNS = 20
 _RETURNS_PER_PARAMETER = 5
@@ -40,15 +42,56 @@ class Sample:
 
 def pack(data: Dataset) -> Panel:
     """Return each series' rows of a return and its inputs, without the missing returns."""
-    present, (count, length) = ~np.isnan(data.values), data.shape
-    if present.all():
-        rows, lengths = np.ascontiguousarray(data.values).reshape(-1, 1), np.full(count, length)
-        rows.flags.writeable = False  # They may be the data set's own.
-    else:
-        rows, lengths = data.values[present][:, None], np.count_nonzero(present, axis=1)
+    return _packed_with_extremes(data)[0]
+
+
+class _Packing(NamedTuple):
+    values: Floats
+    returns: Floats
+    lengths: Indices
+    lowest: Floats
+    highest: Floats
+
+
+def _packed_with_extremes(data: Dataset) -> tuple[Panel, Floats, Floats]:
+    values, count = np.ascontiguousarray(data.values, float), len(data.names)
+    work = _Packing(values, np.empty(values.size), np.empty(count, np.int64), *np.empty((2, count)))
+    rows = work.returns[: compiled(_pack, work)(0, count), None]
     if data.regressors.shape[1] or data.series_inputs.shape[2]:
-        rows = np.hstack([rows, data.inputs[present]])
-    return Panel.packed(rows, lengths)
+        rows = np.hstack([rows, data.inputs[~np.isnan(values)]])
+    return Panel.packed(rows, work.lengths), work.lowest, work.highest
+
+
+def _pack(work: _Packing, first: int, stop: int) -> int:
+    total = 0
+    for series in range(first, stop):
+        values, start, lowest, highest = work.values[series], total, math.inf, -math.inf
+        for row in range(len(values)):
+            value = values[row]
+            work.returns[total] = value
+            total += 1 if value == value else 0
+            lowest, highest = min(lowest, value), max(highest, value)
+        work.lengths[series], work.lowest[series], work.highest[series] = (
+            total - start,
+            lowest,
+            highest,
+        )
+    return total
+
+
+class _Scaling(NamedTuple):
+    rows: Floats
+    offsets: Indices
+    lengths: Indices
+    divisors: Floats
+
+
+def _divide(work: _Scaling, first: int, stop: int) -> int:
+    for series in range(first, stop):
+        start, factor = work.offsets[series], 1 / work.divisors[series]
+        for row in range(start, start + work.lengths[series]):
+            work.rows[row, 0] *= factor
+    return 0
 
 
 def min_returns(n_free: int) -> int:
@@ -81,9 +124,9 @@ def prepare(
     data: Dataset, model: Model, engine: Engine, *, n_free: int = 0, standardise: bool = True
 ) -> Sample:
     """Prepare a chunk for estimating `n_free` parameters. With none, any length will do."""
-    mean, values, whole = model.mean.linear, data.values, pack(data)
+    mean, values = model.mean.linear, data.values
+    whole, lowest, highest = _packed_with_extremes(data)
     nobs = np.maximum(whole.lengths - mean.hold_back, 0)
-    lowest, highest = _extremes(values)
     minimum = max(min_returns(n_free), model.variance.fewest_returns) if n_free else 1
     status = screen(values, nobs, minimum, varying=n_free > 0, extremes=(lowest, highest))
     if n_free and model.variance.reads_range:
@@ -103,11 +146,8 @@ def prepare(
     divisors, rows = np.ones(len(values)), whole.rows
     divisors[usable] = scale
     if (divisors != 1).any():
-        if rows.shape == (values.size, 1):
-            rows = np.divide(values, divisors[:, None], order="C").reshape(-1, 1)
-        else:
-            rows = whole.writable_rows()
-            rows[:, 0] /= np.repeat(divisors, whole.lengths)
+        rows = whole.writable_rows()
+        compiled(_divide, _Scaling(rows, whole.offsets, whole.lengths, divisors))(0, len(values))
     estimates /= scale[:, None] ** np.array([parameter.units for parameter in mean.parameters])
     averages = _averages(raw, len(model.variance_regressors))
     none = np.empty((len(usable), 0))

@@ -13,6 +13,7 @@ from jaxvol._util.validation import require_choice, require_count
 from jaxvol.estimation.filtering import FilteredPaths
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations, InnovationSource, ResampledInnovations
+from jaxvol.forecasting.lower_tails import is_suitable, lower_tails
 from jaxvol.forecasting.moments import (
     Moments,
     exact_moments,
@@ -33,6 +34,7 @@ from jaxvol.models import ConstantVariance, Normal
 from jaxvol.warnings import warn_of_series
 
 METHODS = ("auto", "exact", "simulation", "bootstrap")
+_USUAL_LEVELS = frozenset([0.01, 0.025])
 
 
 @dataclass(frozen=True)
@@ -191,6 +193,8 @@ class Predictive:
         """Simulate once for the VaR and ES of these levels, and keep the figures."""
         keys = [(source, self.summed, level) for level in levels]
         if not self._sampled.keys() >= set(keys):
+            if set(levels) <= _USUAL_LEVELS:  # Whoever asks for one tends to ask for the other.
+                levels = tuple(_USUAL_LEVELS)
 
             def statistic(paths: SimulatedPaths) -> Floats:
                 returns = self._returns(paths)
@@ -198,9 +202,21 @@ class Predictive:
 
             n_paths = path_count(self.settings.n_paths, len(self.regressors))
             simulator = PathSimulator(innovations, self.regressors, n_paths, self.settings.seed)
-            found = simulator.reduce(statistic, len(SampleTail._fields) * len(levels), zeros=True)
+            count = len(SampleTail._fields) * len(levels)
+            if is_suitable(simulator, levels):
+                found, left = lower_tails(simulator, levels, summed=self.summed)
+                if left.any():
+                    found[:, left] = simulator.reduce(statistic, count, zeros=True, only=left)[
+                        :, left
+                    ]
+            else:
+                found = simulator.reduce(statistic, count, zeros=True)
             self._sampled.update(
-                zip(keys, map(SampleTail._make, np.split(found, len(levels))), strict=True)
+                zip(
+                    [(source, self.summed, level) for level in levels],
+                    map(SampleTail._make, np.split(found, len(levels))),
+                    strict=True,
+                )
             )
         return [self._sampled[key] for key in keys]
 

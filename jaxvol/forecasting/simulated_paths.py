@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxvol._util.limits import MAX_PATH_STEPS, require_path_steps
 from jaxvol._util.ragged import own_generator
-from jaxvol._util.typing import Floats, Indices
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.bounded_filter import may_explode
 from jaxvol.estimation.fitted_state import FittedState
@@ -67,7 +67,12 @@ class PathSimulator:
         return self.innovations.fitted
 
     def reduce(
-        self, statistic: Callable[[SimulatedPaths], Floats], count: int = 1, *, zeros: bool = False
+        self,
+        statistic: Callable[[SimulatedPaths], Floats],
+        count: int = 1,
+        *,
+        zeros: bool = False,
+        only: Mask | bool = True,
     ) -> Floats:
         """Return count x series x step, from a statistic that gives the same for some series.
 
@@ -78,7 +83,7 @@ class PathSimulator:
         results = np.full((count, len(fitted.estimates.params), horizon), np.nan)
         generators = self._generators()
         with np.errstate(all="ignore"):
-            for series in self._chunks():
+            for series in self._chunks(only):
                 rngs = [generators[i] for i in series]
                 rows = list(map(self.rows, series, rngs))
                 paths = follow(self.innovations, fitted, series, rows, self.n_paths)
@@ -106,9 +111,11 @@ class PathSimulator:
         names = (zlib.crc32(ascii(str(name)).encode()) for name in data.names)
         return [np.random.default_rng((self.seed, name)) for name in names]
 
-    def _chunks(self) -> Iterator[Indices]:
+    def _chunks(self, only: Mask | bool) -> Iterator[Indices]:
         state, params = self.fitted.end.state, self.fitted.estimates.params
-        usable = np.flatnonzero(np.isfinite(state).all(axis=1) & np.isfinite(params).all(axis=1))
+        usable = np.flatnonzero(
+            np.isfinite(state).all(axis=1) & np.isfinite(params).all(axis=1) & only
+        )
         cells = self.n_paths * (4 * len(self.regressors) + state.shape[1] + params.shape[1])
         size = max(CELLS_PER_CHUNK // cells, 1)
         return (usable[first : first + size] for first in range(0, len(usable), size))

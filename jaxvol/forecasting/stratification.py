@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxvol._util.typing import Floats
+from jaxvol._util.typing import Floats, Indices
 
 # Further steps are paired at random, as in a Latin hypercube, since Sobol's get no better.
 _SOBOL_STEPS = 64
@@ -23,23 +23,28 @@ Quantiles = Callable[[Floats], Floats]
 def stratified_draws(values: Floats, horizon: int, rng: np.random.Generator) -> Floats:
     """Return step x path, from one value for each stratum. A longer horizon extends a shorter."""
     count, twice = len(values), np.tile(values, 2)
-    drawn, shifts = np.empty((horizon, count)), (rng.random(horizon) * count).astype(np.int64)
-    for step, (strata, shift) in enumerate(zip(_net(count, horizon), shifts, strict=True)):
+    drawn, shifts = np.empty((horizon, count)), rotations(count, horizon, rng)
+    for step, (strata, shift) in enumerate(zip(net(count, horizon), shifts, strict=True)):
         twice[shift:].take(strata, out=drawn[step], mode="clip")
     return drawn
 
 
+def rotations(count: int, horizon: int, rng: np.random.Generator) -> Indices:
+    """Return by how many strata each step of the net is turned."""
+    return (rng.random(horizon) * count).astype(np.int64)
+
+
 @lru_cache(maxsize=2)
-def _net(count: int, horizon: int) -> NDArray[np.int32]:
+def net(count: int, horizon: int) -> NDArray[np.int32]:
     """Return step x path: each row is a permutation of the strata."""
     from scipy.stats.qmc import Sobol  # Slow to import, and one step never needs it.
 
-    net, steps = np.empty((horizon, count), dtype=np.int32), min(horizon, _SOBOL_STEPS)
+    found, steps = np.empty((horizon, count), dtype=np.int32), min(horizon, _SOBOL_STEPS)
     points = Sobol(steps, scramble=False).random_base2((count - 1).bit_length())[:count]
     for step in range(horizon):
         keys = points[:, step] if step < steps else np.random.default_rng(step).random(count)
-        net[step, np.argsort(keys)] = np.arange(count)
-    return net
+        found[step, np.argsort(keys)] = np.arange(count)
+    return found
 
 
 def stratum_means(quantile: Quantiles, tail_mean: Quantiles, count: int) -> Floats:
@@ -47,8 +52,9 @@ def stratum_means(quantile: Quantiles, tail_mean: Quantiles, count: int) -> Floa
 
     The median stands for an inner stratum's. An outer one's would understate heavy tails.
     """
-    scores, nodes, probabilities = _normal_scores(count)
-    values = np.interp(scores, nodes, quantile(probabilities))
+    probabilities, repeats, fractions = _interpolation(count)
+    at_nodes = quantile(probabilities)
+    values = np.diff(at_nodes).repeat(repeats) * fractions + at_nodes[:-1].repeat(repeats)
     outer = min(_OUTER_STRATA, count // 2)
     edges = np.arange(outer + 1) / count
     edges = np.stack([edges, 1 - edges[::-1]])
@@ -66,10 +72,15 @@ def sample_stratum_means(ordered: Floats, count: int) -> Floats:
 
 
 @lru_cache(maxsize=4)
-def _normal_scores(count: int) -> tuple[Floats, Floats, Floats]:
-    """Return the strata's, and nodes with their probabilities. Quantiles are smooth in them."""
+def _interpolation(count: int) -> tuple[Floats, Indices, Floats]:
+    """Interpolate in normal scores, in which quantiles are smooth.
+
+    Returns the nodes' probabilities, the strata between each two, and each stratum's place there.
+    """
     from scipy.special import ndtr, ndtri
 
     scores = ndtri((np.arange(count) + 0.5) / count)
     nodes = np.linspace(scores[0], scores[-1], _NODES)
-    return scores, nodes, ndtr(nodes)
+    places = np.interp(scores, nodes, np.arange(_NODES))
+    intervals = np.minimum(places.astype(np.int64), _NODES - 2)
+    return ndtr(nodes), np.bincount(intervals, minlength=_NODES - 1), places - intervals

@@ -24,7 +24,7 @@ from jaxvol.estimation.solvers.newton_iteration import (
     restart,
 )
 from jaxvol.estimation.solvers.problem import RIGID, Solution
-from jaxvol.estimation.solvers.projection import Region, project
+from jaxvol.estimation.solvers.projection import ACTIVE_TOLERANCE, Region, project
 from jaxvol_kernels import Batch, Engine, Panel, Subroutine
 
 MAX_ITERATIONS = 200
@@ -222,7 +222,7 @@ def _take_in(work: _Work, i: int) -> None:
         trial.slack[i, c] = found[c]
         for j in range(size):
             trial.normals[i, c, j] = found[count + c * size + j]
-            for k in range(size):
+            for k in range(size if abs(found[c]) <= ACTIVE_TOLERANCE else 0):
                 trial.curvature[i, c, j, k] = found[count * (1 + size) + (c * size + j) * size + k]
 
 

@@ -1,0 +1,175 @@
+"""The lower tails of simulated returns, without keeping more of the paths than those tails.
+
+The figures are those of `sample_tail` on `PathSimulator`'s paths. The loops keep to what
+`jaxvol_kernels.compiled` takes.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvol._util.typing import Floats, Indices, Mask, Scalars
+from jaxvol.estimation.bounded_filter import may_explode
+from jaxvol.forecasting.recursions import FromInnovations
+from jaxvol.forecasting.sample_tails import SampleTail, batch_numbers, lowest_needed, tail_of_lowest
+from jaxvol.forecasting.simulated_paths import PathSimulator, series_generators
+from jaxvol.forecasting.stratification import net, rotations
+from jaxvol_kernels import Panel, Stage, compiled
+from jaxvol_kernels.threads import parallel_map, usable_threads
+
+# The paths of a series are shared among so many lanes, each of which runs its own end to end.
+_LANES, _PATHS_PER_PASS = 8, 2_048
+_MAX_LEVEL, _MAX_HORIZON = 0.06, 64
+_PILOT_PATHS, _SERIES_PER_GROUP = 1_024, 16
+
+
+@dataclass(frozen=True)
+class _PathAfterPath:
+    """Goes back to the first state every `horizon` steps. It outputs the returns, or their sums."""
+
+    recursion: FromInnovations
+    summed: bool
+
+    def stages(self) -> tuple[Stage, ...]:
+        return (Stage(self._start, self._step),)
+
+    def _start(self, values: Scalars, constants: Scalars, _: None) -> tuple[Any, Any]:
+        params, state = self.recursion.start(values, constants[1:], None)
+        return (params, state, constants[0]), (state, 0.0, 1.0)
+
+    def _step(self, context: Any, carried: Any, row: Scalars) -> tuple[Any, Scalars]:
+        (params, first, horizon), (state, total, step) = context, carried
+        state, (value, *_) = self.recursion.step(params, state, row)
+        total = total + value if self.summed else value
+        pairs = (first, 0.0, 1.0), (state, total, step + 1)
+        return jax.tree.map(lambda x, y: jnp.where(step == horizon, x, y), *pairs), (total,)
+
+
+class _Draws(NamedTuple):
+    """`values` has one for each stratum, and `strata` is path x step."""
+
+    values: Floats
+    strata: Indices
+    shifts: Indices
+    rows: Floats
+
+
+class _Lowest(NamedTuple):
+    """For each step: the values found below its threshold, their batches, and their count."""
+
+    outputs: Floats
+    thresholds: Floats
+    batch_of: Indices
+    values: Floats
+    batches: Indices
+    counts: Indices
+
+
+def is_suitable(simulator: PathSimulator, levels: tuple[float, ...]) -> bool:
+    model, n_paths = simulator.fitted.model, simulator.n_paths
+    is_plain = not (
+        model.n_inputs or model.n_noises or may_explode(model) or model.variance.convolves
+    )
+    is_short = max(levels) <= _MAX_LEVEL and len(simulator.regressors) <= _MAX_HORIZON
+    return (
+        is_plain
+        and is_short
+        and n_paths % _PATHS_PER_PASS == 0
+        and simulator.fitted.estimator.engine.concurrent
+    )
+
+
+def lower_tails(
+    simulator: PathSimulator, levels: tuple[float, ...], *, summed: bool
+) -> tuple[Floats, Mask]:
+    """Return (level, figure) x series x step, and which series are still to be done."""
+    fitted, horizon, n_paths = simulator.fitted, len(simulator.regressors), simulator.n_paths
+    fitted.model._require_unchanged()
+    state, params = fitted.end.state, fitted.estimates.params
+    usable = np.isfinite(state).all(axis=1) & np.isfinite(params).all(axis=1)
+    found = np.full((len(levels) * len(SampleTail._fields), len(params), horizon), np.nan)
+    left, generators = usable & fitted.thin, series_generators(fitted.in_sample, simulator.seed)
+    needed = lowest_needed(n_paths, max(levels))
+    expected = needed * _PILOT_PATHS / n_paths
+    rank = int(expected + 4 * expected**0.5 + 3)
+
+    def run(group: Indices) -> None:
+        capacity = int((rank + 5 * rank**0.5) * n_paths / _PILOT_PATHS)
+        shape = len(group), horizon, capacity
+        values, batches = np.full(shape, np.inf), np.zeros(shape, dtype=np.int64)
+        for k, series in enumerate(group.tolist()):
+            counts = _collect(
+                simulator, series, generators[series], summed, rank, values[k], batches[k]
+            )
+            left[series] = counts.min() < needed or counts.max() >= capacity
+        tails = [tail_of_lowest(values, batches, n_paths, level) for level in levels]
+        found[:, group] = np.concatenate(tails)
+
+    series = np.flatnonzero(usable & ~left)
+    groups = [series[i : i + _SERIES_PER_GROUP] for i in range(0, len(series), _SERIES_PER_GROUP)]
+    parallel_map(run, groups, usable_threads(None))
+    return found, left
+
+
+def _collect(
+    simulator: PathSimulator,
+    series: int,
+    rng: np.random.Generator,
+    summed: bool,
+    rank: int,
+    values: Floats,
+    batches: Indices,
+) -> Indices:
+    """Keep what lies below that `rank` among the first paths, and return each step's count."""
+    fitted, horizon, n_paths = simulator.fitted, len(simulator.regressors), simulator.n_paths
+    strata, batch_of = _by_path(n_paths, horizon)
+    means = simulator.innovations.stratum_means(series, n_paths)
+    rows = np.empty((_PATHS_PER_PASS, horizon))
+    shifts = rotations(n_paths, horizon, rng)
+    draw = compiled(_draw, _Draws(means, strata, shifts, rows))
+    constants = np.tile(np.append(horizon, fitted.end.state[series]), (_LANES, 1))
+    panel = Panel.packed(rows.reshape(-1, 1), np.full(_LANES, rows.size // _LANES), constants)
+    params = np.tile(fitted.estimates.params[series], (_LANES, 1))
+    recursion = _PathAfterPath(simulator.innovations.recursion, summed)
+    thresholds, counts = np.empty(horizon), np.zeros(horizon, dtype=np.int64)
+    for first in range(0, n_paths, _PATHS_PER_PASS):
+        draw(first, 0)
+        outputs = fitted.estimator.engine.paths(recursion, params, panel).outputs.reshape(
+            rows.shape
+        )
+        if not first:
+            thresholds[:] = np.partition(outputs[:_PILOT_PATHS].T.copy(), rank, axis=1)[:, rank]
+        compiled(_keep, _Lowest(outputs, thresholds, batch_of, values, batches, counts))(first, 0)
+    return counts
+
+
+@lru_cache(maxsize=2)
+def _by_path(n_paths: int, horizon: int) -> tuple[Indices, Indices]:
+    return np.array(net(n_paths, horizon).T, np.int64, order="C"), batch_numbers(n_paths)
+
+
+def _draw(work: _Draws, first: int, _: int) -> int:
+    count = len(work.values)
+    for path in range(len(work.rows)):
+        strata, row = work.strata[first + path], work.rows[path]
+        for step in range(len(row)):
+            stratum = strata[step] + work.shifts[step]
+            row[step] = work.values[stratum - count if stratum >= count else stratum]
+    return 0
+
+
+def _keep(work: _Lowest, first: int, _: int) -> int:
+    """A NaN fills its step, so that the series is done in full."""
+    capacity = len(work.values[0])
+    for path in range(len(work.outputs)):
+        row = work.outputs[path]
+        for step in range(len(row)):
+            if not row[step] >= work.thresholds[step] and work.counts[step] < capacity:
+                work.values[step, work.counts[step]] = row[step]
+                work.batches[step, work.counts[step]] = work.batch_of[first + path]
+                work.counts[step] = work.counts[step] + 1 if row[step] == row[step] else capacity
+    return 0
