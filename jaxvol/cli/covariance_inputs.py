@@ -65,7 +65,9 @@ class Specification:
         from jaxvol.multivariate.settings import Settings
         from jaxvol.multivariate.two_stage import fit_second_stage, require_size
 
-        given = self.given | ({"percent": reader.percent} if kinds == {"prices"} else {})
+        given = dict(self.given)
+        if kinds == {"prices"}:
+            given["percent"] = reader.percent
         model, settings = jv.Model.parse(given.pop("margins", DEFAULT_MARGINS)), Settings(**given)
         require_size(returns.shape[1], settings)
         ranges = reader.high_low(files, returns.columns, model)

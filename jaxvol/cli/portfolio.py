@@ -1,6 +1,6 @@
 """`jaxvol portfolio`."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -193,7 +193,7 @@ def _backtest(
         test_size=test.test_size,
         log=units.log,
         progress=reader.progress,
-        **asdict(state.settings) | {"percent": units.per_decimal > 1},
+        **asdict(replace(state.settings, percent=units.per_decimal > 1)),
         **reader.high_low(files, data.names, model),
     )
     reader.tell(f"Fitted {len(past.refits):,} times, to windows of {window:,} rows.")

@@ -47,7 +47,7 @@ def _gpu_or_cpu() -> Engine:
         return SimdEngine()
 
 
-_ENGINES: dict[str, Callable[[int | None], Engine]] = {
+ENGINES: dict[str, Callable[[int | None], Engine]] = {
     "auto": SimdEngine,
     "simd": SimdEngine,
     "gpu": _gpu,
@@ -68,8 +68,8 @@ def sized_for(name: str, observations: float, threads: int | None) -> str:
 
 
 def engine_called(name: str, threads: int | None) -> Engine:
-    require_choice("engine", name, _ENGINES)
-    return _ENGINES[name](threads if threads is None else require_count("threads", threads))
+    require_choice("engine", name, ENGINES)
+    return ENGINES[name](threads if threads is None else require_count("threads", threads))
 
 
 def choose_engine(

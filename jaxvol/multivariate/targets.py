@@ -123,7 +123,7 @@ class Pairwise(NamedTuple):
         """Draw the pairs with few common days towards a model of one factor."""
         size, weights = len(self.correlation), leading_signs(self.correlation)
         loadings = self.correlation @ weights - weights
-        loadings /= math.sqrt(max(weights @ loadings * (1 - 1 / size), MIN_EIGENVALUE))
+        loadings /= math.sqrt(max(float(weights @ loadings) * (1 - 1 / size), MIN_EIGENVALUE))
         blend = self.correlation.copy()
         for rows in row_chunks(size, size):
             # As under an inverse Wishart prior, which is worth as many days as there are series.

@@ -113,7 +113,7 @@ def newton(
         live,
         cancelled,
     )
-    scratch = _scratch(size, 2 * size + region.count)
+    scratch = _scratch(size, 2 * size + region.n_inequalities)
     batch = Batch(_search, work, _USUAL_ITERATIONS * lengths, scratch, lambda: cancelled.fill(1))
     problem.engine.run(batch)
     best = searches.best
@@ -129,7 +129,11 @@ def _begin(
     problem: NewtonProblem, region: Region, max_iterations: int, tolerances: Tolerances
 ) -> Searches:
     count, size = region.points.shape
-    shapes = [(count, *each, *[size] * rank) for each in ((), (region.count,)) for rank in range(3)]
+    shapes = [
+        (count, *each, *[size] * rank)
+        for each in ((), (region.n_inequalities,))
+        for rank in range(3)
+    ]
     trial, best = (Points(x, *map(np.empty, shapes)) for x in (region.points, region.points.copy()))
     known, frozen = np.full((count, size), np.nan), np.zeros((count, size), dtype=np.int64)
     for buffer, given in ((known, problem.known), (frozen, problem.frozen)):
@@ -210,7 +214,11 @@ def _iterate(work: _Work, searches: Searches, objective: Subroutine, first: int,
 def _take_in(work: _Work, i: int) -> None:
     """Unpack what the kernels found at a trial. A frozen coordinate gets no gradient."""
     trial, totals, found = work.searches.trial, work.totals[i], work.region.found[i]
-    frozen, size, count = work.searches.frozen[i], len(work.region.lower), work.region.count
+    frozen, size, count = (
+        work.searches.frozen[i],
+        len(work.region.lower),
+        work.region.n_inequalities,
+    )
     trial.cost[i] = totals[0]
     for j in range(size):
         trial.gradient[i, j] = totals[1 + j] if frozen[j] == 0 else 0.0

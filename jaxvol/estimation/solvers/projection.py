@@ -23,14 +23,13 @@ class Region(NamedTuple):
 
     Attributes:
         inequalities: Fills `found` at `points`: the slack, its gradients and its Hessians.
-        count: The number of inequalities.
         items: Room for a list of rows.
     """
 
     points: Floats
     inequalities: Subroutine
     found: Floats
-    count: int
+    n_inequalities: int
     items: Indices
     lower: Floats
     upper: Floats
@@ -67,7 +66,7 @@ def project(region: Region, first: int, count: int) -> int:
     """Project the rows listed in `items` from `first` on, and leave their inequalities found."""
     for k in range(first, first + count):
         _clip(region, region.points[region.items[k]])
-    for _ in range(_PROJECTIONS if region.count > 0 else 0):
+    for _ in range(_PROJECTIONS if region.n_inequalities > 0 else 0):
         if region.inequalities(region.items, first, count) != 0:
             return 1
         violating = 0
@@ -78,7 +77,7 @@ def project(region: Region, first: int, count: int) -> int:
         count = violating
         if count == 0:
             break
-    for k in range(first, first + (count if region.count > 0 else 0)):
+    for k in range(first, first + (count if region.n_inequalities > 0 else 0)):
         for j in range(len(region.lower)):
             region.points[region.items[k], j] = math.nan
     return 0
@@ -92,14 +91,14 @@ def _clip(region: Region, point: Floats) -> None:
 def _step_towards_feasibility(region: Region, i: int) -> bool:
     """Take a Newton step onto the worst constraint, and return whether there was one."""
     point, found, worst, least = region.points[i], region.found[i], -1, VIOLATED
-    for c in range(region.count):
+    for c in range(region.n_inequalities):
         if found[c] < least:
             worst, least = c, found[c]
     if worst < 0:
         return False
     normal, length = np.zeros(len(point)), 0.0
     for j in range(len(point)):
-        slope = found[region.count + worst * len(point) + j]
+        slope = found[region.n_inequalities + worst * len(point) + j]
         on_lower, on_upper = point[j] <= region.lower[j], point[j] >= region.upper[j]
         normal[j] = 0.0 if (on_lower and slope < 0) or (on_upper and slope > 0) else slope
         length += normal[j] * normal[j]

@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -33,6 +33,12 @@ class Subroutine:
     panel: Panel
     results: Floats
     in_float32: bool = False
+
+    if TYPE_CHECKING:  # These exist only inside a compiled routine.
+
+        @property
+        def width(self) -> int: ...
+        def __call__(self, items: Any, first: int, count: int) -> int: ...
 
 
 def float_bits(value: float) -> int:
