@@ -23,6 +23,7 @@ CASES = {
         "egarch(1,1)+t", {"vol": "EGARCH", "o": 1, "dist": "t"}, ("EGARCH", "StudentT")
     ),
     "aparch-t": Case("aparch(1,1)+t", {"vol": "APARCH", "o": 1, "dist": "t"}),
+    "figarch": Case("figarch+normal", {"vol": "FIGARCH"}),
     "ar-gjr-skewt": Case(
         "ar(1)+gjr(1,1)+skewt", {"mean": "AR", "lags": 1, "o": 1, "dist": "skewt"}
     ),

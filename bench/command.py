@@ -2,12 +2,17 @@
 
 import argparse
 import csv
+import subprocess
+import sys
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 from bench.cases import CASES
 from bench.data import FILE_HELP, choose_file
 from bench.machine import Cost, count, describe_machine, pin, run_module
+from bench.timing import medians_in_turns
 
 
 def main() -> None:
@@ -16,6 +21,7 @@ def main() -> None:
     parser.add_argument("--model", choices=CASES, default="gjr-t", help="(default: gjr-t)")
     parser.add_argument("--cores", type=count, default=1, help="for both (default: 1)")
     parser.add_argument("--sample", type=count, help="use only this many of the file's series")
+    parser.add_argument("--start-up", action="store_true", help="against imports, not arch")
     options = parser.parse_args()
 
     pin(options.cores)
@@ -32,9 +38,19 @@ def main() -> None:
         print(f"\n{text:<20}{'wall s':>9}{'peak MB':>9}{'series':>8}{'converged':>11}")
         ours = run_module("jaxvol", "fit", path, "-m", text, "-o", out, "--threads", options.cores)
         _report("jaxvol fit", ours, out)
+        if options.start_up:
+            _show_start_up(["-m", "jaxvol", "fit", path, "-m", text, "-o", out])
+            return
         theirs = run_module("bench.arch_loop", options.model, path, out)
         _report("arch loop", theirs, out)
     print(f"\nThe loop, one process, takes {theirs.seconds / ours.seconds:.1f} times as long.")
+
+
+def _show_start_up(arguments: list[Any]) -> None:
+    commands = arguments, ["-c", "import jax, pandas"]
+    run = partial(subprocess.run, check=True, capture_output=True)
+    ours, imports = medians_in_turns([partial(run, [sys.executable, *x]) for x in commands], 5)
+    print(f"Cached: {ours:.2f} s, {ours / imports:.1f} times the import of JAX and pandas.")
 
 
 def _report(label: str, cost: Cost, results: Path) -> None:

@@ -1,23 +1,22 @@
-"""Where a warm fit spends its time on one core: passes over the data, and all the rest."""
+"""The share of a warm fit, and of a study, that runs in compiled code and holds no GIL."""
 
 import argparse
 import time
-from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-import pandas as pd
-
-from bench.cases import CASES, Case
+import jaxvol as jv
+from bench.cases import CASES
 from bench.data import FILE_HELP, choose_file, percent_returns
 from bench.libraries import fit_jaxvol
 from bench.machine import describe_machine, pin
-from jaxvol.estimation.likelihood import Likelihood
-from jaxvol_kernels import SimdEngine
-from jaxvol_kernels.native import kernel
+from jaxvol_kernels.native.target import Library
 
-_DEFAULT_MODELS = ("garch", "garch-t", "gjr-t", "egarch-t", "aparch-t", "ar-gjr-skewt")
+_DEFAULT_MODELS = ("garch", "gjr-t", "egarch-t", "aparch-t", "figarch")
+_DESIGN = "garch+t", {"mu": 0, "omega": 0.05, "alpha[1]": 0.08, "beta[1]": 0.9, "nu": 6}
 
 
 def main() -> None:
@@ -27,47 +26,34 @@ def main() -> None:
     options = parser.parse_args()
     pin(1)
     print(describe_machine(1, ["jaxvol", "jax"]))
-    returns = percent_returns(choose_file(options.file)).dropna(axis=1)
-    for name in options.models:
-        runs = [_measure(CASES[name], returns) for _ in range(4)]
-        seconds, iterations = min(runs, key=lambda run: run[0])
-        share, each = iterations["seconds"].sum() / seconds, 1e3 * seconds / returns.shape[1]
-        print(f"\n{CASES[name].text}: {each:.3f} ms a series, {share:.0%} inside the kernels")
-        table = {
-            "passes a series": iterations["rows"] / returns.size,
-            "ns an observation": 1e9 * iterations["seconds"] / iterations["rows"],
-            "share of the fit": iterations["seconds"] / seconds,
-        }
-        print(pd.DataFrame(table).to_string(float_format="{:.2f}".format), flush=True)
+    native, function = [0.0], Library.function
 
+    def timed_function(*arguments: Any) -> Callable[..., int]:
+        call = function(*arguments)
 
-def _measure(case: Case, returns: pd.DataFrame) -> tuple[float, pd.DataFrame]:
-    """Return the fit's seconds, and the rows and native seconds of each kind of pass."""
-    iterations: dict[tuple[str, str], list[float]] = defaultdict(lambda: [0.0, 0.0])
-    totals, parallel_map, native = SimdEngine.totals, vars(kernel)["parallel_map"], [0.0]
+        def timed(*words: Any) -> int:
+            started = time.perf_counter()
+            outcome = call(*words)
+            native[0] += time.perf_counter() - started
+            return outcome
 
-    def timed_spread(*arguments: Any) -> Any:
-        started = time.perf_counter()
-        outcomes = parallel_map(*arguments)
-        native[0] = time.perf_counter() - started
-        return outcomes
+        return timed
 
-    def counted(engine: SimdEngine, recursion: Any, params: Any, panel: Any, order: Any) -> Any:
-        native[0] = 0.0
-        found = totals(engine, recursion, params, panel, order)
-        name = str(recursion.model) if isinstance(recursion, Likelihood) else "moments"
-        iterations[name, order.name.lower()][0] += panel.lengths.sum()
-        iterations[name, order.name.lower()][1] += native[0]
-        return found
+    def show(name: str, job: Callable[[], object], count: int) -> None:
+        runs = []
+        for _ in range(4):
+            native[0], started = 0.0, time.perf_counter()
+            job()
+            runs.append((time.perf_counter() - started, native[0]))
+        seconds, inside = min(runs)
+        print(f"{name}: {1e3 * seconds / count:.3f} ms a series, {inside / seconds:.0%} compiled")
 
-    with (
-        patch.object(SimdEngine, "totals", counted),
-        patch.object(kernel, "parallel_map", timed_spread),
-    ):
-        started = time.perf_counter()
-        fit_jaxvol(case, returns, threads=1)
-        seconds = time.perf_counter() - started
-    return seconds, pd.DataFrame(iterations, ["rows", "seconds"]).T.sort_index()
+    with patch.object(Library, "function", timed_function):
+        returns = percent_returns(choose_file(options.file)).dropna(axis=1)
+        for case in map(CASES.__getitem__, options.models):
+            show(case.text, partial(fit_jaxvol, case, returns, 1), returns.shape[1])
+        study = partial(jv.monte_carlo, jv.Design(*_DESIGN), _DESIGN[0], seed=0, progress=False)
+        show("A study of 500 returns", partial(study, n_obs=500, replicates=10_000), 10_000)
 
 
 if __name__ == "__main__":

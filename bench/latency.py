@@ -24,18 +24,18 @@ from jaxvol.estimation.prepare import prepare
 from jaxvol_kernels import Order, SimdEngine
 
 _WARM = ("garch", "garch-t", "gjr-t", "egarch-t")
-_FIRST = (
-    *("garch", "gjr+t", "egarch+t", "aparch+t", "ar(1)+gjr+skewt", "cgarch+t", "garch+gbt"),
-    *("aparch+skewt", "hentschel+t", "figarch+t"),
-)
+_FIRST = ("garch", "gjr+t", "aparch+t", "hentschel+t", "swarch(2,2)+t", "figarch+t")
 _FIRST_FIT = """
 import sys, time
 started = time.perf_counter()
 import jax, numpy, pandas
 imported = time.perf_counter()
 import jaxvol
-jaxvol.fit(numpy.load(sys.argv[1]), sys.argv[2]).std_errors()
-print(imported - started, time.perf_counter() - imported)
+def fit():
+    jaxvol.fit(numpy.load(sys.argv[1]), sys.argv[2]).std_errors()
+    return time.perf_counter()
+first, second = fit(), fit()
+print(imported - started, first - imported - (second - first))
 """
 
 
@@ -89,7 +89,7 @@ def _alone(returns: pd.DataFrame) -> None:
 
 
 def _first_fits(returns: pd.DataFrame) -> None:
-    print("\nImporting jaxvol and its first fit, over the time of importing JAX and pandas")
+    print("\nImporting jaxvol and its first fit, less a warm one, over importing JAX and pandas")
     for model in _FIRST:
         with TemporaryDirectory() as folder:
             np.save(path := Path(folder, "returns.npy"), returns.iloc[:, 0].to_numpy())

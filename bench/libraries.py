@@ -1,10 +1,9 @@
 """One fit, standard errors included, by each library. Each is imported only when it is used.
 
-`python -m bench.libraries LIBRARY MODEL RETURNS.npy [PRECISION]` fits once, to time a cold start.
+`python -m bench.libraries LIBRARY MODEL RETURNS.npy [ENGINE]` fits once, to time a cold start.
 """
 
 import multiprocessing
-import os
 import sys
 import time
 import warnings
@@ -40,7 +39,7 @@ def fit_jaxvol(
     returns: Any,
     threads: int | None = None,
     fixed: Any = None,
-    precision: str = "double",
+    engine: str = "simd",
 ) -> "jv.Fit":
     with warnings.catch_warnings(action="ignore", category=jv.JaxvolWarning):
         fit = jv.fit(
@@ -49,29 +48,12 @@ def fit_jaxvol(
             fixed=fixed,
             init="backcast",
             zeros="keep",  # As the peers do.
-            precision=precision,
+            engine=engine,
             threads=threads,
             progress=False,
         )
     fit.std_errors()
     return fit
-
-
-def use_device(kind: str) -> str:
-    """Keep JAX, here and in child processes, to "cpu" or "gpu" devices, and name them, or exit."""
-    # This process and the one that times a cold start must share a card.
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    import jax
-
-    if kind == "cpu":
-        os.environ["JAX_PLATFORMS"] = "cpu"
-        jax.config.update("jax_platforms", "cpu")
-    if jax.default_backend() != kind:
-        sys.exit(
-            f"--device is {kind}, but JAX sees only {jax.default_backend()}. "
-            'Run pip install ".[cuda]", and check the driver and JAX_PLATFORMS.'
-        )
-    return f"{jax.local_device_count()} x {jax.local_devices()[0].device_kind}"
 
 
 def evaluate_jaxvol(model: "jv.Model", returns: Any, params: Any) -> "jv.Fit":
@@ -152,6 +134,6 @@ def _warm_up(peer: Peer, case: Case, everyone: Barrier) -> None:
 if __name__ == "__main__":
     library, model, path, *rest = sys.argv[1:]
     if library == "jaxvol":
-        fit_jaxvol(CASES[model], np.load(path), precision=rest[0] if rest else "double")
+        fit_jaxvol(CASES[model], np.load(path), engine=rest[0] if rest else "simd")
     else:
         _attempt(PEERS[library], CASES[model], np.load(path))

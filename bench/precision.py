@@ -1,18 +1,19 @@
 """Compare precision="mixed" with float64 throughout, both on the xla engine."""
 
 import argparse
+import sys
 import warnings
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 
 import jaxvol as jv
 from bench.cases import CASES, TOLERANCE
 from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
-from bench.libraries import use_device
 from bench.machine import count, describe_machine
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.run import run_fit
@@ -54,7 +55,8 @@ def main() -> None:
     parser.add_argument("--device", choices=("cpu", "gpu"), default="cpu")
     options = parser.parse_args()
 
-    print(f"jaxvol runs on {use_device(options.device)}")
+    if jax.default_backend() != options.device:
+        sys.exit(f"JAX uses the {jax.default_backend()}. Check --device and JAX_PLATFORMS.")
     print(describe_machine(available_cores(), ["jaxvol", "jax"]))
     returns = sample_of(percent_returns(choose_file(options.file)).dropna(axis=1), options.sample)
     print(f"{returns.shape[1]:,} series with full histories of {len(returns):,} percent returns\n")

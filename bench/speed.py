@@ -3,6 +3,7 @@
 import argparse
 import math
 import statistics
+import sys
 import time
 from collections import defaultdict
 from pathlib import Path
@@ -14,10 +15,11 @@ import pandas as pd
 
 from bench.cases import CASES, TOLERANCE, Case
 from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
-from bench.libraries import PEERS, Outcome, evaluate_jaxvol, fit_jaxvol, run_peer, use_device
+from bench.libraries import PEERS, Outcome, evaluate_jaxvol, fit_jaxvol, run_peer
 from bench.machine import count, describe_machine, pin, run_module
+from jaxvol_kernels.gpu.devices import NoDeviceError, find_devices
 
-_DEFAULT_MODELS = ("garch", "garch-t", "gjr-t", "egarch-t", "aparch-t", "ar-gjr-skewt")
+_DEFAULT_MODELS = ("garch", "garch-t", "gjr-t", "egarch-t", "aparch-t", "figarch")
 _ALL = "jaxvol, all"
 _FORMATS = {
     "series": "{:,.0f}",
@@ -53,13 +55,21 @@ def main() -> None:
     parser.add_argument("--sample", type=count, help="compare on this many series (default: all)")
     parser.add_argument("--repeats", type=count, default=5, help="of jaxvol's fit (default: 5)")
     parser.add_argument("--device", choices=("cpu", "gpu"), default="cpu", help="of jaxvol's fit")
-    parser.add_argument("--precision", choices=("double", "mixed"), default="double")
+    parser.add_argument("--fat-tails", type=count, help="use only so many stocks, with nu under 4")
     options = parser.parse_args()
 
     pin(options.cores)
-    print(f"jaxvol runs on {use_device(options.device)}, in {options.precision} precision")
+    options.engine = "gpu" if options.device == "gpu" else "simd"
+    if options.device == "gpu":
+        try:
+            print(f"jaxvol runs on {', '.join(device.name for device in find_devices())}")
+        except NoDeviceError as error:
+            sys.exit(str(error))
     print(describe_machine(options.cores, ["jaxvol", "jax", *PEERS]))
     universe = percent_returns(choose_file(options.file)).dropna(axis=1)
+    if options.fat_tails:
+        nu = fit_jaxvol(CASES["garch-t"], universe).params["nu"]
+        universe = sample_of(universe.loc[:, nu < 4], options.fat_tails)
     sample = sample_of(universe, options.sample)
     print(f"{universe.shape[1]:,} series with full histories of {len(universe):,} percent returns")
     tables = {"jaxvol": sample} | ({} if sample.shape == universe.shape else {_ALL: universe})
@@ -72,15 +82,12 @@ def main() -> None:
 def _compare(
     name: str, tables: dict[str, pd.DataFrame], options: argparse.Namespace
 ) -> dict[str, Any]:
-    case, returns, cores, precision = (
-        CASES[name],
-        tables["jaxvol"],
-        options.cores,
-        options.precision,
-    )
-    fits = {label: fit_jaxvol(case, tables[label], cores, precision=precision) for label in tables}
+    case, returns, cores, engine = CASES[name], tables["jaxvol"], options.cores, options.engine
+    fits = {label: fit_jaxvol(case, tables[label], cores, engine=engine) for label in tables}
     seconds, by_peer = _in_turns(case, tables, options)
     fit = fits["jaxvol"]
+    if fit.engine != engine:
+        sys.exit(f"The fit fell back on the {fit.engine} engine. Run jaxvol devices.")
     rows: dict[str, Any] = {
         label: {
             "series": len(x),
@@ -114,7 +121,7 @@ def _compare(
         np.save(path := Path(folder, "returns.npy"), returns.iloc[:, 0].to_numpy())
         for library in own:
             row = rows[library]
-            row["cold s"] = run_module("bench.libraries", library, name, path, precision).seconds
+            row["cold s"] = run_module("bench.libraries", library, name, path, engine).seconds
             row["own loglik"] = np.median(own[library][finite])
             row["common loglik"] = np.median(common[library][finite])
     return rows
@@ -138,7 +145,7 @@ def _in_turns(
             seconds[library] += taken / len(series)
         for label, table in tables.items():
             started = time.perf_counter()
-            fit_jaxvol(case, table, options.cores, precision=options.precision)
+            fit_jaxvol(case, table, options.cores, engine=options.engine)
             seconds[label] += (time.perf_counter() - started) / (len(parts) * table.shape[1])
     return seconds, outcomes
 

@@ -1,13 +1,16 @@
 """The error of the default ten-day VaR and expected shortfall, against a plain simulation."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import jaxvol as jv
 from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
-from bench.machine import count
+from bench.machine import count, pin
+from bench.timing import medians_in_turns
 from jaxvol.warnings import muted
 from tests.oracles.returns import gjr_paths, tail_of
 
@@ -17,8 +20,12 @@ def main() -> None:
     parser.add_argument("--file", type=Path, help=FILE_HELP)
     parser.add_argument("--sample", type=count, default=100, help="(default: 100)")
     parser.add_argument("--paths", type=count, default=2_000_000, help="(default: 2,000,000)")
+    parser.add_argument("--speed", action="store_true", help="time them instead, on all stocks")
     options = parser.parse_args()
     returns = percent_returns(choose_file(options.file))
+    if options.speed:
+        _show_speed(returns)
+        return
     returns = sample_of(returns.dropna(axis=1), options.sample)
     print(
         "| Model | Figure | Mean error | Root mean square | Reported error |\n" + "|---" * 5 + "|"
@@ -43,6 +50,19 @@ def main() -> None:
             print(
                 f"| `{model}` | {label} | {errors[0].mean():+.2%} | {actual:.2%} | {claimed:.2%} |"
             )
+
+
+def _show_speed(returns: pd.DataFrame) -> None:
+    def risk(fit: jv.Fit) -> object:
+        ahead = fit.forecast(10).cumulative
+        return ahead.value_at_risk(0.01), ahead.expected_shortfall(0.025)
+
+    pin(1)
+    with muted():
+        fit = partial(jv.fit, returns, "gjr+t")
+        fitting, simulating = medians_in_turns([fit, partial(risk, fit())], 1)
+    each = 1e3 * simulating / returns.shape[1]
+    print(f"gjr+t: {each:.1f} ms a series, {simulating / fitting:.1f} times the fit")
 
 
 if __name__ == "__main__":

@@ -150,7 +150,7 @@ def test_nothing_fitted_exits_with_one_and_still_gives_statuses(prices):
         ("prices.csv --fix omega", "a name and a number"),
         ("prices.csv --fix omga=1", "Did you mean 'omega'"),
         ("prices.csv --fix mu=0 --fix mu=1", "twice"),
-        ("prices.csv --engine gpu", "--engine"),
+        ("prices.csv --engine tpu", "--engine"),
         ("prices.csv --threads 0", "--threads"),
         ("prices.csv prices.csv", "given twice"),
     ],

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvol as jv
+from jaxvol.forecasting import predictive
 from tests.oracles.returns import garch, gjr_paths, tail_of
 
 Y = garch("normal", 0.08, 0.9, 300, 40, seed=0)
@@ -27,6 +28,20 @@ def test_ten_day_risk_has_no_common_bias_and_knows_its_error():
         assert 0.7 < error[10].mean() / figure[10].std() < 2.5
         assert (error[1] == 0).all()
         assert (figure.diff(axis=1).iloc[:, 1:] < 0).all(axis=None)
+
+
+@pytest.mark.parametrize("summed", [False, True])
+def test_keeping_only_the_tails_changes_no_figure(summed, monkeypatch):
+    def figures():
+        ahead = jv.filter(Y[:, :20], "gjr+t", GJR).forecast(7)
+        ahead = ahead.cumulative if summed else ahead
+        return ahead.value_at_risk(0.01), ahead.expected_shortfall(), *ahead.simulation_error(0.01)
+
+    with monkeypatch.context() as patch:
+        patch.delattr(predictive.PathSimulator, "reduce")
+        found = figures()
+    monkeypatch.setattr(predictive, "is_suitable", lambda *_: False)
+    assert_allclose(found, figures(), rtol=1e-9, equal_nan=False)
 
 
 def test_a_later_step_has_fatter_tails_than_the_innovation():

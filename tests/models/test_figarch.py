@@ -1,4 +1,4 @@
-"""FIGARCH, whose likelihood is a convolution on xla, and whose paths are steps."""
+"""FIGARCH, whose likelihood is a convolution on xla, and a sum of exponentials on simd."""
 
 import numpy as np
 import pandas as pd
@@ -26,9 +26,21 @@ def assert_follows(fit, oracle, params, y, init, **regressors):
     assert_allclose(fit.residuals.dropna(), e, atol=1e-12)
 
 
-def test_simd_is_refused():
+def test_simd_is_refused_where_there_is_no_compact_form():
     with pytest.raises(ValueError, match=r"engine='simd' cannot run this model.*Use 'xla'"):
-        jv.fit(Y, "figarch", engine="simd")
+        jv.fit(Y, "inmean(vol)+figarch", engine="simd")
+
+
+def test_the_compact_form_equals_the_convolution_across_the_parameter_space():
+    rng = np.random.default_rng(0)
+    d = np.r_[1e-6, 1 - 1e-6, rng.random(38)]
+    phi = rng.random(40) * (1 - d) / 2
+    beta = (d + phi) * np.r_[0.5, 0.999, rng.random(38)]
+    params = pd.DataFrame({"mu": 0.05, "omega": 0.1, "phi": phi, "d": d, "beta": beta})
+    table = np.tile(Y[:, None], 40)
+    table[100] *= 50
+    simd, xla = (jv.filter(table, "figarch", params, engine=x) for x in ("simd", "xla"))
+    assert_allclose(simd.loglik, xla.loglik, rtol=1e-9, equal_nan=False)
 
 
 def test_against_arch():
@@ -37,7 +49,7 @@ def test_against_arch():
     assert there.loglik == pytest.approx(peer.loglikelihood, abs=1e-6)
     assert_allclose(there.volatility, peer.conditional_volatility, rtol=1e-9)
     fit = jv.fit(Y, "figarch", init="backcast")
-    assert (fit.engine, fit.converged) == ("xla", True)
+    assert (fit.engine, fit.converged) == ("simd", True)
     assert fit.loglik >= peer.loglikelihood - 1e-6
 
 

@@ -153,7 +153,7 @@ def test_an_unforeseen_error_is_one_line(error, said, monkeypatch):
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr("jaxvol.cli.nightly.load", fail)
+    monkeypatch.setattr("jaxvol.cli.nightly.load_fit", fail)
     result = CliRunner().invoke(app, ["forecast", "--fit", "fit"], catch_exceptions=False)
     assert (result.exit_code, result.stderr.count("\n")) == (2, 1)
     assert said in result.stderr

@@ -87,7 +87,7 @@ def test_malformed_data(data, error, message):
         ("model", jv.GARCH(1, 1), TypeError, r"jv.Model\(jv.GARCH"),
         ("init", "backcst", ValueError, "Did you mean 'backcast'"),
         ("constraints", None, ValueError, "'none'"),
-        ("engine", "gpu", ValueError, "'xla'"),
+        ("engine", "tpu", ValueError, "'xla'"),
         ("solver", "bfgs", ValueError, "Did you mean 'lbfgs'"),
         ("solver", len, TypeError, "optax"),
         ("threads", 0, ValueError, "at least 1"),

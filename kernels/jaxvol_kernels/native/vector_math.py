@@ -61,6 +61,11 @@ def exponent(code: Builder, x: str) -> str:
     """Return the unbiased exponent of a positive, normal x."""
     if code.avx512:
         return code.avx512_intrinsic("getexp", x)
+    return _exponent_field(code, x)
+
+
+def _exponent_field(code: Builder, x: str) -> str:
+    """Unlike the instruction, this gives the exponent after the largest for an infinity."""
     known = _constants(code.format)
     biased = code.bitwise("lshr", code.to_bits(x), code.format.fraction_bits)
     shifted = code.from_bits(code.bitwise("or", biased, code.format.bits(known.shifter)))
@@ -93,7 +98,7 @@ def log(code: Builder, x: str) -> str:
     bits = code.bitwise("add", code.to_bits(normal), code.format.bits(1.0) - lowest)
     fraction = code.bitwise("and", bits, 2**code.format.fraction_bits - 1)
     m = code.from_bits(code.bitwise("add", fraction, lowest))
-    scaled_k = exponent(code, code.from_bits(bits))
+    scaled_k = _exponent_field(code, code.from_bits(bits))
     k = code.subtract(scaled_k, code.select(subnormal, code.format.fraction_bits, 0.0))
 
     s = code.divide(code.subtract(m, 1.0), code.add(m, 1.0))

@@ -1,0 +1,81 @@
+"""When the GPU engine is chosen, and what happens if its card is absent or wrong."""
+
+import pickle
+from types import SimpleNamespace
+
+import pytest
+from typer.testing import CliRunner
+
+import jaxvol as jv
+from jaxvol.cli.main import app
+from jaxvol.estimation import engines
+from jaxvol.estimation.self_check import self_check
+from jaxvol_kernels import SimdEngine
+from jaxvol_kernels.gpu import DEVICE_VARIABLE, devices
+from tests.checks import garch_series
+
+CARD = SimpleNamespace(is_cuda=True, alias="cuda:0", total_memory=2**33)
+
+
+class Skewed(SimdEngine):
+    def paths(self, *arguments):
+        found = super().paths(*arguments)
+        return found._replace(outputs=1.001 * found.outputs)
+
+
+class Broken(SimdEngine):
+    def run(self, batch):
+        raise RuntimeError("illegal address")
+
+
+@pytest.fixture
+def no_card(monkeypatch):
+    monkeypatch.delenv(DEVICE_VARIABLE)
+    monkeypatch.setattr(devices.warp(), "get_cuda_devices", list)
+
+
+@pytest.fixture
+def card(monkeypatch):
+    for module in (devices, engines):
+        monkeypatch.setattr(module, "find_devices", lambda: (CARD,))
+
+
+@pytest.mark.usefixtures("no_card")
+def test_without_a_card():
+    with pytest.raises(ValueError, match=r"found no CUDA device.*engine=\"auto\""):
+        jv.fit(garch_series(), "garch", engine="gpu")
+    assert engines.sized_for("auto", 1e15, 1) == "auto"
+    result = CliRunner().invoke(app, ["devices"], catch_exceptions=False)
+    assert (result.exit_code, "GPU: none" in result.stdout) == (0, True)
+
+
+@pytest.mark.usefixtures("card")
+def test_auto_takes_a_card_only_for_a_job_that_repays_compiling():
+    limit = engines.OBSERVATIONS_PER_CORE
+    assert [engines.sized_for("auto", n, 1) for n in (limit - 1, limit)] == ["auto", "gpu"]
+    assert engines.sized_for("simd", limit, 1) == "simd"
+    assert jv.fit(garch_series(), "garch").engine == "simd"
+
+
+def test_auto_never_takes_the_host_for_a_card():
+    assert engines.sized_for("auto", 1e15, 1) == "auto"
+
+
+def test_the_self_check_sees_a_small_error_and_a_crash():
+    assert self_check(SimdEngine(1)) is None
+    assert "volatilities differ" in self_check(Skewed())
+    assert self_check(Broken()) == "RuntimeError: illegal address"
+
+
+@pytest.mark.usefixtures("card")
+def test_a_card_that_fails_its_self_check_is_not_used(monkeypatch):
+    monkeypatch.setattr(engines, "_problem_with", lambda _: "its estimates differ")
+    with pytest.warns(jv.EngineWarning, match="failed its self-check: its estimates differ"):
+        assert jv.fit(garch_series(), "garch", engine="gpu").engine == "simd"
+
+
+def test_a_worker_without_a_card_uses_its_cpu(request):
+    sent = pickle.dumps(engines.engine_called("gpu", None))
+    request.getfixturevalue("no_card")
+    with pytest.warns(jv.EngineWarning, match="Using the CPU in this process"):
+        assert pickle.loads(sent).name == "simd"
