@@ -22,7 +22,7 @@ from jaxvol_kernels import Panel, Stage, compiled
 from jaxvol_kernels.threads import parallel_map, usable_threads
 
 # The paths of a series are shared among so many lanes, each of which runs its own end to end.
-_LANES, _PATHS_PER_PASS = 8, 2_048
+_LANES, _PATHS_PER_PASS = 8, 8_192
 _MAX_LEVEL, _MAX_HORIZON = 0.06, 64
 _PILOT_PATHS, _SERIES_PER_GROUP = 1_024, 16
 

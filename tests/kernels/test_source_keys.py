@@ -23,7 +23,7 @@ def test_a_users_subclass_has_no_key():
     @dataclass(frozen=True)
     class Own(jv.GARCH): ...
 
-    assert key_of(jv.Model(Own())) is None
+    assert key_of(jv.Model(Own((1,), (1,)))) is None
 
 
 def test_patched_code_is_never_served_from_the_cache(monkeypatch):

@@ -31,6 +31,7 @@ def test_simd_is_refused_where_there_is_no_compact_form():
         jv.fit(Y, "inmean(vol)+figarch", engine="simd")
 
 
+@pytest.mark.filterwarnings("ignore:.* are flagged 'jump'")
 def test_the_compact_form_equals_the_convolution_across_the_parameter_space():
     rng = np.random.default_rng(0)
     d = np.r_[1e-6, 1 - 1e-6, rng.random(38)]

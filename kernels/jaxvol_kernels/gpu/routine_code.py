@@ -11,6 +11,7 @@ from jaxvol_kernels.routines.instructions import (
     ScalarValue,
 )
 
+_MAX_INLINED = 40
 _TYPES = {FLOAT: "double", INTEGER: "word", BOOLEAN: "bool", POINTER: "word *", VOID: "void"}
 _SIGNS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "rem": "%", "offset": "+"}
 _PREDICATES = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}
@@ -44,9 +45,10 @@ def routine_functions(functions: list[Function]) -> list[str]:
 
 def _function(function: Function) -> str:
     formals = [*map(_declared, function.formals), "Stack &stack", "word *top"]
-    lines = [
-        f"static CUDA_CALLABLE {_TYPES[function.result]} {function.name}({', '.join(formals)}) {{"
-    ]
+    # Inlining the long ones at every call would make the compiler several times slower.
+    hint = "__attribute__((noinline)) " * (len(function.body) > _MAX_INLINED)
+    head = f"{hint}{_TYPES[function.result]} {function.name}({', '.join(formals)})"
+    lines = [f"static CUDA_CALLABLE {head} {{"]
     # All come first, since a jump may not cross an initialisation.
     lines += [f"{_declared(step.result)};" for step in function.body if step.result]
     lines += [

@@ -28,8 +28,8 @@ FAMILIES = [
 TABLED = {case.text: case.params for case in (*CASES, *PLAIN)}
 PARAMS = {text: TABLED[text] for text in (TABLED if THOROUGH else FAMILIES)} | {
     "figarch": {"mu": 0.05, "omega": 0.1, "phi": 0.2, "d": 0.4, "beta": 0.45},
-    "const+window(7)": {"mu": 0.05},
-    "const+ewma(0.94)": {"mu": 0.05},
+    "const+window(7)": {"mu": 0.05, "length": 7},
+    "const+ewma(0.94)": {"mu": 0.05, "decay": 0.94},
 }
 every_family = pytest.mark.parametrize("text", list(map(slow, PARAMS)))
 
