@@ -54,5 +54,5 @@ $(LOWEST)/installed: pyproject.toml .ci/lowest_versions.py
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/python .ci/lowest_versions.py >$(LOWEST)/pins.txt
 	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check \
-		--only-binary :all: --requirement $(LOWEST)/pins.txt --editable '.[test]'
+		--only-binary :all: --requirement $(LOWEST)/pins.txt --editable '.[test-core]'
 	touch $@

@@ -4,7 +4,7 @@ import re
 import tomllib
 from pathlib import Path
 
-EXTRAS = ["dask", "excel", "plots", "test"]
+EXTRAS = ["dask", "excel", "plots", "test-core"]
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 extras = [line for extra in EXTRAS for line in project["optional-dependencies"][extra]]
