@@ -84,3 +84,4 @@ from .warnings import RegimeWarning as RegimeWarning
 from .warnings import RevisionWarning as RevisionWarning
 
 __version__: str
+_IMPORTED_AT: float

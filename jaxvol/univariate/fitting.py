@@ -22,7 +22,7 @@ from jaxvol.estimation.run import run_filter, run_fit, solver_for
 from jaxvol.estimation.solvers.mixed_precision import mixed_precision
 from jaxvol.estimation.strategy import estimation_strategy
 from jaxvol.estimation.units import require_right_units
-from jaxvol.estimation.user_params import read_params, read_values
+from jaxvol.estimation.user_params import ParamValues, read_params, read_values
 from jaxvol.io.scanning import names_parquet, scan_returns
 from jaxvol.io.writing import require_room, require_writable, table_writer
 from jaxvol.models.model import Model, as_model
@@ -173,6 +173,7 @@ def plan(data: Dataset, model: Model | str, settings: FitSettings, repeats: floa
         if settings.engine == "simd":
             raise ValueError("precision='mixed' runs on the xla engine. Leave out engine='simd'.")
         settings = replace(settings, engine="xla") if settings.engine == "auto" else settings
+    settings = _with_engine_for(fixed, model, settings)
     names = (*fixed.names, TARGET) if settings.variance_targeting else fixed.names
     estimator = _estimator(model, names, settings, repeats * math.prod(dataset.shape))
     if settings.precision == "mixed" and not estimator.engine.starts_in_float32:
@@ -214,6 +215,7 @@ def filter(
     )
     dataset, model = _with_inputs(as_dataset(data, lazy=True), model, settings)
     values = read_params(params, model, dataset.names)
+    settings = _with_engine_for(ParamValues(model.param_names, values), model, settings)
     return Fit(run_filter(dataset, _estimator(model, (), settings), values, Runner(progress)))
 
 
@@ -230,6 +232,18 @@ def _earlier(fit: Fit, dataset: Dataset) -> FrameOrSeries | None:
     if params.ndim == 1:
         return params if params.notna().all() else None
     return params.reindex(dataset.names)
+
+
+def _with_engine_for(given: ParamValues, model: Model, settings: FitSettings) -> FitSettings:
+    """The compact form of a variance is accurate only within its parameters' bounds."""
+    compact = model.variance._compact
+    if not compact or compact.covers(dict(zip(given.names, given.values.T, strict=True))):
+        return settings
+    if settings.engine in ("simd", "gpu"):
+        raise ValueError(
+            f"engine={settings.engine!r} cannot run {model.variance} beyond its bounds. Use 'xla'."
+        )
+    return replace(settings, engine="xla") if settings.engine == "auto" else settings
 
 
 def _estimator(

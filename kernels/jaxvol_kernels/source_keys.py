@@ -7,8 +7,10 @@ import dataclasses
 import hashlib
 import os
 import sys
+import time
 from enum import Enum
 from functools import cache
+from pathlib import Path
 from types import FunctionType
 from typing import Any
 
@@ -16,16 +18,17 @@ import jax
 import llvmlite
 
 _PLAIN = str, int, float, type(None), Enum
-_folders = {"jaxvol_kernels": os.path.dirname(__file__)}
+# Each package's folder, and when it began to be imported.
+_folders = {"jaxvol_kernels": (os.path.dirname(__file__), time.time())}
 
 
 class _ForeignError(Exception):
     """Some code lies outside the registered packages."""
 
 
-def register_package(name: str) -> None:
+def register_package(name: str, imported_at: float) -> None:
     """Let an imported package's functions and frozen dataclasses be known by name and value."""
-    _folders[name] = sys.modules[name].__path__[0]
+    _folders[name] = sys.modules[name].__path__[0], imported_at
 
 
 def source_key(*things: object) -> str | None:
@@ -36,7 +39,8 @@ def source_key(*things: object) -> str | None:
         settings = [_settings(name) for name in sorted(modules)]
     except _ForeignError:
         return None
-    stamps = list(map(_stamp, sorted(_folders.values())))
+    if None in (stamps := [_stamp(*each) for _, each in sorted(_folders.items())]):
+        return None
     return repr((text, settings, stamps, jax.__version__, llvmlite.__version__))
 
 
@@ -83,12 +87,14 @@ def _require_unpatched(value: Any) -> None:
 
 
 @cache
-def _stamp(folder: str) -> str:
-    """Digest the name, size and time of every source file."""
-    files = []
-    for parent, children, names in os.walk(folder):
-        children[:] = [child for child in children if child != "__pycache__"]
-        for path in (os.path.join(parent, name) for name in names if name.endswith(".py")):
-            status = os.stat(path)
-            files.append((path, status.st_size, status.st_mtime_ns))
-    return hashlib.sha256(repr(sorted(files)).encode()).hexdigest()
+def _stamp(folder: str, imported_at: float) -> str | None:
+    """Digest the source files, unless they may not be the ones that this process runs."""
+    digest, paths = hashlib.sha256(), sorted(Path(folder).rglob("*.py"))
+    try:
+        for path in paths:
+            digest.update(hashlib.sha256(path.read_bytes()).digest())
+            if path.stat().st_ctime > imported_at:
+                return None
+    except OSError:
+        return None
+    return digest.hexdigest() if paths else None

@@ -1,5 +1,7 @@
 """A key must change with anything that could change the code, or else not exist."""
 
+import os
+import time
 from dataclasses import dataclass
 
 import jaxvol as jv
@@ -34,9 +36,11 @@ def test_patched_code_is_never_served_from_the_cache(monkeypatch):
     assert key_of() is None
 
 
-def test_an_edited_file_changes_the_stamp(tmp_path):
+def test_an_edit_changes_the_stamp_and_one_since_the_import_leaves_none(tmp_path):
     stamps = []
-    for text in ("x = 1", "x = 12"):
-        (tmp_path / "module.py").write_text(text)
-        stamps.append(source_keys._stamp.__wrapped__(str(tmp_path)))
-    assert stamps[0] != stamps[1]
+    for text in ("x = 1", "x = 2"):
+        (path := tmp_path / "module.py").write_text(text)
+        os.utime(path, (0, 0))
+        stamps.append(source_keys._stamp.__wrapped__(str(tmp_path), time.time() + 5))
+    assert len({*stamps, None}) == 3
+    assert source_keys._stamp.__wrapped__(str(tmp_path), time.time() - 5) is None

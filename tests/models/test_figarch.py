@@ -44,6 +44,13 @@ def test_the_compact_form_equals_the_convolution_across_the_parameter_space():
     assert_allclose(simd.loglik, xla.loglik, rtol=1e-9, equal_nan=False)
 
 
+def test_beyond_the_bounds_of_d_every_lag_is_taken():
+    params = PARAMS | {"omega": 50, "d": 1.5}
+    assert_follows(jv.filter(Y, "figarch", params), ORACLE, params, Y, "sample")
+    with pytest.raises(ValueError, match=r"beyond its bounds\. Use 'xla'"):
+        jv.fit(Y, "figarch", fixed={"d": 1.5}, constraints="none", engine="simd")
+
+
 def test_against_arch():
     peer = arch_model(Y, vol="FIGARCH", rescale=False).fit(disp="off")
     there = jv.filter(Y, "figarch", peer.params, init="backcast")

@@ -5,6 +5,7 @@ Monzón, 2005), to within 1e-12 in all. The rates are fixed, and only their weig
 filters in phi and beta are recursions already. To truncate, each state drops the oldest square.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.variances.base import Presample, Variance
 
 _RATES = np.exp(-np.geomspace(2e-4, 5.0, 40))
-_DEGREE_IN_D = 14
+_DEGREE_IN_D, _MARGIN_IN_D = 14, 0.01
 _AT_TRUNCATION, _LAST_TERM, _TOTAL = "<pi[K]>", "<term[K]>", "<total>"
 
 
@@ -56,6 +57,10 @@ class CompactFIGARCH(Variance):
     def parameters(self) -> tuple[Parameter, ...]:
         return self.own_parameters
 
+    def covers(self, given: Mapping[str, Floats]) -> bool:
+        """Whether these values lie where the polynomials in d were fitted."""
+        return not np.any(np.abs(given.get("d", 0.5) - 0.5) > 0.5)
+
     def prepare(self, params: Params) -> Params:
         phi, d, beta, lags = params["phi"], params["d"], params["beta"], self.lags
         # As sums of elementwise terms, which stay loops in a kernel.
@@ -71,6 +76,7 @@ class CompactFIGARCH(Variance):
         fractional = jnp.sum(weights * ((1 - _RATES ** (lags - 1)) / (1 - _RATES)))
         differences = phi * (d - 1 + at_truncation) - d + (1 - phi) * fractional
         total = (beta * (1 - last) + differences) / (1 - beta)
+        total = jnp.where(jnp.abs(d - 0.5) < 0.5 + _MARGIN_IN_D, total, jnp.nan)
         found = {_AT_TRUNCATION: at_truncation, _LAST_TERM: last, _TOTAL: -total}
         return {name: checkpoint_name(value, name) for name, value in found.items()}
 
