@@ -15,6 +15,10 @@ FOLDER_VARIABLE = "JAXVOL_CACHE_DIR"
 _MAX_BYTES = 2**28
 _DIGEST_BYTES = 32
 _SUFFIX = ".kernel"
+_CHECKS_PER_FILL = 32
+
+# The bytes that this process has written to each folder since it last measured that.
+_unchecked: dict[Path, int] = {}
 
 
 def remembered(key: str | None, build: Callable[[], bytes]) -> bytes:
@@ -44,7 +48,11 @@ def store(key: str, code: bytes) -> None:
             with tempfile.NamedTemporaryFile(dir=folder, suffix=_SUFFIX, delete=False) as temporary:
                 temporary.write(_digest(path, code) + code)
             os.replace(temporary.name, path)
-            _evict(folder)
+            # Listing a full folder takes longer than compiling a small kernel, so it is rare.
+            _unchecked[folder] = _unchecked.get(folder, _MAX_BYTES) + len(code)
+            if _unchecked[folder] > _MAX_BYTES / _CHECKS_PER_FILL:
+                _unchecked[folder] = 0
+                _evict(folder)
 
 
 def _folder() -> Path | None:
