@@ -89,9 +89,8 @@ def lower_tails(
     """Return (level, figure) x series x step, and which series are still to be done."""
     fitted, horizon, n_paths = simulator.fitted, len(simulator.regressors), simulator.n_paths
     fitted.model._require_unchanged()
-    state, params = fitted.end.state, fitted.estimates.params
-    usable = np.isfinite(state).all(axis=1) & np.isfinite(params).all(axis=1)
-    found = np.full((len(levels) * len(SampleTail._fields), len(params), horizon), np.nan)
+    usable = simulator.usable
+    found = np.full((len(levels) * len(SampleTail._fields), len(usable), horizon), np.nan)
     left, generators = usable & fitted.thin, series_generators(fitted.in_sample, simulator.seed)
     needed = lowest_needed(n_paths, max(levels))
     expected = needed * _PILOT_PATHS / n_paths

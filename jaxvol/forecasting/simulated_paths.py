@@ -111,11 +111,15 @@ class PathSimulator:
         names = (zlib.crc32(ascii(str(name)).encode()) for name in data.names)
         return [np.random.default_rng((self.seed, name)) for name in names]
 
+    @property
+    def usable(self) -> Mask:
+        """Which series have the parameters and the last state that a path starts from."""
+        state, params = self.fitted.end.state, self.fitted.estimates.params
+        return np.asarray(np.isfinite(state).all(axis=1) & np.isfinite(params).all(axis=1))
+
     def _chunks(self, only: Mask | bool) -> Iterator[Indices]:
         state, params = self.fitted.end.state, self.fitted.estimates.params
-        usable = np.flatnonzero(
-            np.isfinite(state).all(axis=1) & np.isfinite(params).all(axis=1) & only
-        )
+        usable = np.flatnonzero(self.usable & only)
         cells = self.n_paths * (4 * len(self.regressors) + state.shape[1] + params.shape[1])
         size = max(CELLS_PER_CHUNK // cells, 1)
         return (usable[first : first + size] for first in range(0, len(usable), size))

@@ -1,7 +1,6 @@
 """Whole jobs on the GPU engine, against simd."""
 
 import pickle
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,24 +11,11 @@ from typer.testing import CliRunner
 import jaxvol as jv
 from jaxvol.cli.main import app
 from jaxvol_kernels.gpu import DEVICE_VARIABLE, GpuEngine, devices, engine
+from tests.models.test_own_models import Quadratic
 
 pytestmark = pytest.mark.slow
 
 MODEL, TRUTH = "garch+t", {"mu": 0.03, "omega": 0.1, "alpha[1]": 0.12, "beta[1]": 0.8, "nu": 6}
-
-
-@dataclass(frozen=True)
-class Quadratic(jv.Variance):
-    parameters = (
-        jv.Parameter("omega", lower=1e-8, start=0.05, units=2),
-        jv.Parameter("alpha", lower=0.0, start=0.08),
-        jv.Parameter("beta", lower=0.0, upper=1.0, start=0.87),
-        jv.Parameter("psi", units=1),
-    )
-
-    def update(self, params, variance, residual):
-        news = params["alpha"] * residual**2 + params["psi"] * residual
-        return params["omega"] + news + params["beta"] * variance
 
 
 @pytest.fixture(scope="module")
