@@ -2,6 +2,7 @@
 
 from . import breaks as breaks
 from . import qar as qar
+from . import realised as realised
 from . import risk as risk
 from .data.outliers import clip_outliers as clip_outliers
 from .estimation.loglik import loglik as loglik

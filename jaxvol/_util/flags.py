@@ -36,6 +36,14 @@ MEANINGS = {
         "A return looks like an unadjusted split or a bad tick: check it, and use adjusted prices "
         "or set it to NaN."
     ),
+    "missing_measure": (
+        "A range or realised measure is zero, missing or impossible on some days, which the model "
+        "passes over or fills in: check the highs and lows, or use a model of returns alone."
+    ),
+    "missing_regressor": (
+        "One of the series' own regressors is missing on some days, whose returns were left out: "
+        "fill it in."
+    ),
     "collinear": (
         "Regressors are collinear, so their coefficients and the standard errors mean nothing: "
         "drop one of them."

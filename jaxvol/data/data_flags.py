@@ -3,6 +3,7 @@
 import pandas as pd
 
 from jaxvol._util.flags import Flag, Flags
+from jaxvol._util.typing import Mask
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.row_dates import show_label
 from jaxvol.data.screening import Screening, many_zeros
@@ -50,6 +51,17 @@ def near_unit_root(seen: Screening) -> Flag:
     """Return `levels` for a model that is meant for levels, where only prices are a mistake."""
     like_prices = (seen.one_signed > 0) & (seen.autocorrelation > _NEAR_UNIT_ROOT)
     return Flag(like_prices & (seen.nobs >= _MIN_OBSERVATIONS))
+
+
+def days_flag(affected: Mask, observed: Mask, dates: pd.Index) -> Flag:
+    """Flag the series with any `affected` day among those `observed`, both series x time."""
+    counts, days = affected.sum(axis=1), observed.sum(axis=1)
+    last = affected.shape[1] - 1 - affected[:, ::-1].argmax(axis=1) if affected.size else counts
+
+    def detail(i: int) -> str:
+        return f"{counts[i]:,} of {days[i]:,} days, the last {when(dates, last[i])}"
+
+    return Flag(counts > 0, detail)
 
 
 def without_ended(flags: Flags) -> dict[str, Flag]:
