@@ -59,6 +59,7 @@ from .models import Normal as Normal
 from .models import NormalMixture as NormalMixture
 from .models import Parameter as Parameter
 from .models import Parkinson as Parkinson
+from .models import RealGARCH as RealGARCH
 from .models import SimpleGray as SimpleGray
 from .models import SkewT as SkewT
 from .models import StudentT as StudentT

@@ -39,6 +39,10 @@ FURTHER = {
     "ewma_abs(0.97)": {"mu": 0.05},
     "taylor": {"mu": 0.05, "level": 1.0, "k": 0.2, "phi": 0.95},
     "parkinson(1)": RANGE,
+    "realgarch+t": {
+        "mu": 0.05, "omega": 0.1, "gamma[1]": 0.35, "beta[1]": 0.58, "xi": -0.3, "phi": 1.0,
+        "tau[1]": -0.07, "tau[2]": 0.06, "sigma_u": 0.5, "nu": 8,
+    },
     "markov(2)+switch(variance)+stay(0.8)": {
         "mu": 0.1, "omega_1": 0.4, "omega_2": 4, "p11": 0.98, "p22": 0.95
     },
@@ -83,7 +87,10 @@ class Pickling(Counting):
         return super().submit(lambda *a: pickle.loads(pickle.dumps(function(*a))), *arguments)
 
 
-def prices_of(ranges):
+def prices_of(simulation, labelled=lambda table: table):
+    if simulation.ranges is None:
+        return {name: labelled(table) for name, table in simulation.inputs.items()}
+    ranges = labelled(simulation.ranges)
     return {"high": np.exp(ranges), "low": ranges * 0 + 1}
 
 
@@ -96,7 +103,7 @@ def subject_of(text):
     def labelled(table):
         return table.set_axis(dates).set_axis(["A", "B"], axis=1)
 
-    prices = {} if simulation.ranges is None else prices_of(labelled(simulation.ranges))
+    prices = prices_of(simulation, labelled)
     subject = Subject(text, labelled(simulation.returns), prices)
     subject.fit = subject.fitted()
     assert subject.fit.converged.all()
@@ -106,7 +113,7 @@ def subject_of(text):
 def simulate(subject):
     params = TABLE[subject.text]
     paths = jv.simulate(subject.text, params, 2000, 2, seed=3)
-    prices = {} if paths.ranges is None else prices_of(paths.ranges)
+    prices = prices_of(paths)
     found = jv.filter(paths.returns, subject.text, params, init="backcast", **prices)
     assert found.std_residuals[500:].std().between(0.85, 1.15).all()
     if paths.regimes is None:
@@ -188,13 +195,16 @@ def plot(subject):
 
 def command_line(subject):
     def run(*arguments):
-        result = CliRunner().invoke(app, [*arguments, "A.csv"], catch_exceptions=False)
+        result = CliRunner().invoke(app, [*arguments, *measure, "A.csv"], catch_exceptions=False)
         assert result.exit_code == 0, result.stderr
         return pd.read_csv(io.StringIO(result.stdout))
 
     close = 100 * np.exp(subject.returns["A"].cumsum() / 100)
     ranges = {name: close * table["A"] for name, table in subject.prices.items()}
-    pd.DataFrame({"close": close, **ranges}).to_csv("A.csv")
+    measure = ["--realised", "measure.csv"] * ("realised" in ranges)
+    if measure:
+        ranges["realised"].to_csv("measure.csv")
+    pd.DataFrame({"close": close, **({} if measure else ranges)}).to_csv("A.csv")
     returns = jv.read_returns("A.csv", percent=True)
     ranges = {name: prices[1:].to_frame("A") for name, prices in ranges.items()}
     expected = jv.fit(returns, subject.text, **ranges)

@@ -40,7 +40,7 @@ EXPLANATIONS = {
         "must keep the variance positive, and for init='unconditional' the persistence below 1."
     ),
     Status.TOO_SHORT: (
-        "There are too few returns, or for parkinson too few days with high above low. "
+        "There are too few returns, or too few with the range or measure that the model reads. "
         "Give a longer history, or use a smaller model."
     ),
     Status.CONSTANT: "The returns do not vary, so there is no volatility to model.",

@@ -26,6 +26,7 @@ MANIFEST = {
     **_unchanged("data model start init constraints engine zeros"),
     "regressors": "x or variance_x",
     "ranges": "high or low",
+    "inputs": "realised, inputs or each series' own regressors",
     "fixed": "fixed or variance_targeting",
     "solver": "solver or precision",
     **_unchanged("window refit_every expanding test_size warm_start bds"),

@@ -21,7 +21,7 @@ from jaxvol.univariate.fitting import fit
 from jaxvol.univariate.result import Fit
 from jaxvol.warnings import muted, some_of
 
-_BY_DATE_OR_SERIES = ("x", "variance_x", "high", "low", "start")
+_BY_DATE_OR_SERIES = ("x", "variance_x", "high", "low", "realised", "inputs", "start")
 # `Any` stands for the dict of a panel, so that callers need not narrow a union.
 FrameOrDict: TypeAlias = pd.DataFrame | Any
 
@@ -58,7 +58,7 @@ def dummies(data: Any, breaks: pd.DataFrame) -> FrameOrDict:
     """Return dates x dummy for `variance_x=`, or for a panel a dict of such tables by series.
 
     Each dummy steps to 1 for one segment. The calmest has none: `omega` is then its intercept,
-    and the coefficients need not be negative. All series of a `fit` share its regressors, so fit
+    and the coefficients need not be negative. The series differ in how many they have, so fit
     each series with its own table, or use `fit_segments`.
     """
     dataset = Dataset.of(data)
@@ -79,7 +79,7 @@ def fit_segments(
 ) -> SegmentFits:
     """Fit a model to each series and to each segment, to show how much persistence is spurious.
 
-    `settings` are those of `fit`, but for regressors, ranges and starting values.
+    `settings` are those of `fit`, but for regressors, inputs and starting values.
     """
     for name in settings.keys() & _BY_DATE_OR_SERIES:
         raise TypeError(f"fit_segments takes no {name}. Pass it to jv.fit, with jv.breaks.dummies.")

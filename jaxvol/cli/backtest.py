@@ -5,7 +5,8 @@ from typing import Annotated, Literal
 from typer import Option
 
 import jaxvol as jv
-from jaxvol.cli.inputs import Files, Reader
+from jaxvol.cli.inputs import Files
+from jaxvol.cli.model_inputs import ModelReader
 from jaxvol.cli.options import Level, Method, ModelText, Threads, command, count
 from jaxvol.cli.parallel import Parallel
 from jaxvol.cli.results import Destination, by_series, readable, require_any
@@ -17,7 +18,7 @@ _SUMMARY = ["series", "nobs", "violations", "expected", *_PVALUES, "traffic_ligh
 @command
 def backtest(
     files: Files,
-    reader: Reader,
+    reader: ModelReader,
     destination: Destination,
     parallel: Parallel,
     model: ModelText = "garch(1,1)+t",
@@ -45,7 +46,7 @@ def backtest(
     from jaxvol._util.validation import require_probability
 
     with parallel.start(threads) as execution:
-        destination.check(files)
+        destination.check(reader.sources(files))
         parsed = jv.Model.parse(model)
         require_probability("--level", level, "0.01 for the worst 1%")
         returns = reader.returns(files)
@@ -60,7 +61,7 @@ def backtest(
             test_size=test_size,
             progress=destination.progress,
             **execution,
-            **reader.high_low(files, returns.columns, parsed),
+            **reader.inputs(files, returns.columns, parsed),
         )
         destination.tell(f"Fitted {parsed} {len(rolled.status):,} times, to windows of {window:,}.")
         tests = rolled.backtest(level, method, pvalue=pvalue)

@@ -1,11 +1,13 @@
 """`jaxvol compare`."""
 
-from typing import TYPE_CHECKING, Annotated, Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
 import jaxvol as jv
-from jaxvol.cli.inputs import Files, Reader
+from jaxvol.cli.inputs import Files
+from jaxvol.cli.model_inputs import ModelReader
 from jaxvol.cli.options import Level, Method, Seed, Threads, command, count
 from jaxvol.cli.parallel import Parallel
 from jaxvol.cli.results import Destination, by_series, readable, require_any
@@ -19,7 +21,7 @@ _DEFAULT_MODELS = ("ewma(0.94)", "garch", "garch+t", "gjr+t", "egarch+t")
 @command
 def compare(
     files: Files,
-    reader: Reader,
+    reader: ModelReader,
     destination: Destination,
     parallel: Parallel,
     models: Annotated[
@@ -37,6 +39,10 @@ def compare(
     window: Annotated[int | None, count("The returns in each fit. By default, all before.")] = None,
     level: Level = 0.01,
     method: Method = "model",
+    proxy: Annotated[
+        Literal["squared", "realised"],
+        Option(help="Score against squared residuals, or the measure that realgarch would read."),
+    ] = "squared",
     table: Annotated[
         Literal["out-of-sample", "in-sample", "backtests", "ranking", "best"] | None,
         Option(help="By default a terminal gets the ranking, and all else out-of-sample."),
@@ -51,7 +57,7 @@ def compare(
     jaxvol compare prices.csv --table best -o best.csv
     """
     with parallel.start(threads) as execution:
-        destination.check(files)
+        destination.check(reader.sources(files))
         texts = models or _DEFAULT_MODELS
         parsed = [jv.Model.parse(text) for text in texts]
         returns = reader.returns(files)
@@ -60,6 +66,7 @@ def compare(
             rows_per_series = 1 if table == "best" else n_samples * len(texts)
             destination.require_room(returns.shape[1] * rows_per_series, names=returns.columns)
         test_size = test_size or max(min(500, len(returns) // 3), 1)
+        inputs = _inputs(reader, files, returns.columns, parsed, proxy == "realised")
         comparison = jv.compare(
             returns,
             texts,
@@ -72,7 +79,7 @@ def compare(
             seed=seed,
             progress=destination.progress,
             **execution,
-            **reader.high_low(files, returns.columns, *parsed),
+            **inputs,
         )
         destination.tell(
             f"Compared {len(comparison.fits)} models on the last {test_size:,} returns."
@@ -81,6 +88,21 @@ def compare(
         ranking = None if table else lambda: readable(_table(comparison, "ranking"))
         destination.deliver(rows, ranking)
         require_any(comparison.best.notna())
+
+
+def _inputs(
+    reader: ModelReader,
+    files: list[Path],
+    series: "pd.Index",
+    models: list["jv.Model"],
+    proxy: bool,
+) -> dict[str, Any]:
+    if not proxy:
+        return reader.inputs(files, series, *models)
+    inputs = reader.inputs(files, series, *models, jv.Model.parse("realgarch"))
+    is_read = any("realised" in model.input_names for model in models)
+    measure = inputs["realised"] if is_read else inputs.pop("realised")
+    return inputs | {"proxy": measure}
 
 
 def _table(comparison: "jv.Comparison", name: str) -> "pd.DataFrame":

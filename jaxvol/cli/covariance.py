@@ -6,7 +6,8 @@ from typing import Annotated
 from typer import Option
 
 from jaxvol.cli.covariance_inputs import Specification, loaded
-from jaxvol.cli.inputs import OptionalFiles, Reader
+from jaxvol.cli.inputs import OptionalFiles
+from jaxvol.cli.model_inputs import ModelReader
 from jaxvol.cli.options import Threads, command, count, limited_to
 from jaxvol.cli.results import Destination, by_series, readable
 
@@ -15,7 +16,7 @@ _COLUMNS_SHOWN = 8
 
 @command
 def covariance(
-    reader: Reader,
+    reader: ModelReader,
     destination: Destination,
     specification: Specification,
     files: OptionalFiles = None,
@@ -43,8 +44,8 @@ def covariance(
 
     files = files or []
     inputs = specification.inputs(files)
-    destination.check(inputs)
-    destination.check(files, save)  # --save may replace the saved model.
+    destination.check(reader.sources(inputs))
+    destination.check(reader.sources(files), save)  # --save may replace the saved model.
     destination.check_extra("--excluded", excluded, inputs, save)
     kinds: set[str] = set()
     with limited_to(threads):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Option
 
 import jaxvol as jv
-from jaxvol.cli.inputs import Reader
+from jaxvol.cli.model_inputs import ModelReader
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,7 +56,7 @@ class Specification:
         self,
         returns: "pd.DataFrame",
         files: list[Path],
-        reader: Reader,
+        reader: ModelReader,
         kinds: set[str],
         *,
         min_size: int,
@@ -70,14 +70,14 @@ class Specification:
             given["percent"] = reader.percent
         model, settings = jv.Model.parse(given.pop("margins", DEFAULT_MARGINS)), Settings(**given)
         require_size(returns.shape[1], settings)
-        ranges = reader.high_low(files, returns.columns, model)
-        margins = jv.fit(returns, model, progress=reader.progress, **ranges)._fitted
+        others = reader.inputs(files, returns.columns, model)
+        margins = jv.fit(returns, model, progress=reader.progress, **others)._fitted
         state = fit_second_stage(margins, settings, reader.progress, min_size=min_size)
         reader.tell(f"Fitted {settings.model} to {len(state.universe.members):,} series.")
         return jv.Covariance(state)
 
 
-def loaded(saved: Path, files: list[Path], reader: Reader, kinds: set[str]) -> "jv.Covariance":
+def loaded(saved: Path, files: list[Path], reader: ModelReader, kinds: set[str]) -> "jv.Covariance":
     """Read a saved model, and bring it up to date with the files."""
     from jaxvol.cli.nightly import revised_by
     from jaxvol.multivariate.storage import load_covariance

@@ -7,7 +7,8 @@ from typer import Option
 
 import jaxvol as jv
 from jaxvol.cli.console import status_counts
-from jaxvol.cli.inputs import Files, Reader
+from jaxvol.cli.inputs import Files
+from jaxvol.cli.model_inputs import ModelReader
 from jaxvol.cli.options import ModelText, Save, Threads, command, named_values
 from jaxvol.cli.parallel import Parallel
 from jaxvol.cli.results import Destination, require_any
@@ -18,7 +19,7 @@ _SERIES_SHOWN = 8
 @command
 def fit(
     files: Files,
-    reader: Reader,
+    reader: ModelReader,
     destination: Destination,
     parallel: Parallel,
     model: ModelText = "garch(1,1)",
@@ -58,7 +59,7 @@ def fit(
     jaxvol fit prices.csv -m "gjr(1,1)+t" -o fits.csv --save nightly.jaxvol
     """
     with parallel.start(threads) as execution:
-        destination.check(files, save)
+        destination.check(reader.sources(files), save)
         parsed = jv.Model.parse(model)
         fixed = named_values("--fix", fix or [], parsed.param_names)
         returns = reader.scan(files, stack)
@@ -77,7 +78,7 @@ def fit(
             output=destination.file,
             progress=destination.progress,
             **execution,
-            **reader.high_low(files, returns.columns, parsed),
+            **reader.inputs(files, returns.columns, parsed),
         )
         seconds = time.perf_counter() - started
         destination.tell(f"Fitted {parsed} in {seconds:.1f} s: {status_counts(result)}.")

@@ -8,7 +8,8 @@ from typer import Option
 
 import jaxvol as jv
 from jaxvol.cli.console import status_counts
-from jaxvol.cli.inputs import OptionalFiles, Reader
+from jaxvol.cli.inputs import OptionalFiles
+from jaxvol.cli.model_inputs import ModelReader
 from jaxvol.cli.options import (
     Level,
     Method,
@@ -67,7 +68,7 @@ class Request:
 
 @command
 def forecast(
-    reader: Reader,
+    reader: ModelReader,
     destination: Destination,
     request: Request,
     files: OptionalFiles = None,
@@ -100,8 +101,8 @@ def forecast(
         raise ValueError("--refit-every and --revisions need both --fit and a file of data.")
     request.check()
     inputs = [*files, saved] if saved else files
-    destination.check(inputs)
-    destination.check(files, save)  # --save may replace the saved fit.
+    destination.check(reader.sources(inputs))
+    destination.check(reader.sources(files), save)  # --save may replace the saved fit.
     destination.check_extra("--revisions", revisions, inputs, save)
 
     with limited_to(threads):
@@ -121,18 +122,20 @@ def forecast(
 
 
 def _fitted(
-    files: list[Path], text: str, reader: Reader, destination: Destination, request: Request
+    files: list[Path], text: str, reader: ModelReader, destination: Destination, request: Request
 ) -> "jv.Fit":
     model = jv.Model.parse(text)
     returns = reader.returns(files)
     destination.require_room(returns.shape[1] * len(request.steps), names=returns.columns)
-    ranges = reader.high_low(files, returns.columns, model)
-    fit = jv.fit(returns, model, progress=destination.progress, **ranges)
+    others = reader.inputs(files, returns.columns, model)
+    fit = jv.fit(returns, model, progress=destination.progress, **others)
     destination.tell(f"Fitted {model}: {status_counts(fit)}.")
     return fit
 
 
-def _loaded(saved: Path, files: list[Path], refit_every: int | None, reader: Reader) -> "jv.Fit":
+def _loaded(
+    saved: Path, files: list[Path], refit_every: int | None, reader: ModelReader
+) -> "jv.Fit":
     from jaxvol._util.flags import warn_of_flags
     from jaxvol._util.status import was_usable
     from jaxvol.cli.nightly import as_panel, updated

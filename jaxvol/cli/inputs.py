@@ -6,9 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Option
 
-import jaxvol as jv
 from jaxvol.cli.options import Verbosity
-from jaxvol.warnings import muted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,33 +71,6 @@ class Reader(Verbosity):
             content = describe_content(len(block.names), block.kind, self.percent)
             self.tell(description(block.path, content, block.dates, layout))
         return found[0]
-
-    def high_low(
-        self, files: list[Path], series: "pd.Index", *models: "jv.Model"
-    ) -> dict[str, Any]:
-        """Return the arguments `high` and `low`, if any of the models needs them."""
-        from jaxvol.io.content import STANDARD_INPUT
-        from jaxvol.io.layout import MissingFieldError
-
-        if not any(model.variance.reads_range for model in models):
-            return {}
-        if STANDARD_INPUT in files:
-            raise ValueError("Highs and lows cannot come from standard input. Name the file.")
-        options = self._read_options()
-        # It names the closes, and would be read as the highs and the lows too.
-        closes = options.pop("value_column", None)
-
-        def prices(side: str) -> "pd.DataFrame":
-            try:
-                return jv.read_prices(files, field=side, **options)
-            except MissingFieldError:
-                if closes is None:
-                    raise
-                # OHLC bars whose close has an unknown heading pass for a wide table.
-                return jv.read_prices(files, field=side, **{"layout": "ohlc", **options})
-
-        with muted():  # Reading the returns has given the same warnings.
-            return {side: prices(side).reindex(columns=series) for side in ("high", "low")}
 
     def _read_options(self) -> dict[str, Any]:
         from jaxvol._util.validation import require_choice

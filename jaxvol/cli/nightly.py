@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxvol.cli.inputs import Reader
+from jaxvol.cli.model_inputs import ModelReader
 from jaxvol.data.revisions import FileKind
 from jaxvol.data.row_dates import show_label
+from jaxvol.data.series_inputs import GivenInputs
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.parallel.runner import Runner
 from jaxvol.univariate.result import Fit
@@ -22,7 +23,7 @@ def as_panel(saved: Path) -> Fit:
     return fit[list(fit)] if fit._data.single else fit
 
 
-def updated(saved: Path, files: list[Path], reader: Reader, refit_every: int | None) -> Fit:
+def updated(saved: Path, files: list[Path], reader: ModelReader, refit_every: int | None) -> Fit:
     kinds: set[str] = set()
     with ThreadPoolExecutor(1) as pool:  # Both spend much of their time outside Python.
         loading = pool.submit(as_panel, saved)
@@ -35,13 +36,13 @@ def revised_by(
     returns: pd.DataFrame,
     kinds: set[str],
     files: list[Path],
-    reader: Reader,
+    reader: ModelReader,
     refit_every: int | None,
 ) -> Fit:
     """Carry a fit over the returns from these files, which held those `kinds` of data."""
     before = fit._fitted.latest
     _require_match(before, returns)
-    inputs = reader.high_low(files, returns.columns, fit.model)
+    inputs = GivenInputs(**reader.inputs(files, returns.columns, fit.model))
     kind: FileKind = "prices" if "prices" in kinds else "returns"
     revised = merge_and_revise(before, returns, inputs, refit_every, Runner(reader.progress), kind)
     _describe(before, revised, reader)
@@ -70,7 +71,7 @@ def _require_match(fitted: FittedState, returns: pd.DataFrame) -> None:
         raise ValueError("The files hold none of the saved fit's series. Check their headings.")
 
 
-def _describe(before: FittedState, revised: Revised, reader: Reader) -> None:
+def _describe(before: FittedState, revised: Revised, reader: ModelReader) -> None:
     data, count = revised.fitted.data, len(before.in_sample.names)
     later = len(data.dates) - len(before.data.dates)
     reader.tell(f"Carried the fit over {later:,} later rows, to {show_label(data.dates[-1])}.")

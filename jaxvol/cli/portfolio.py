@@ -8,7 +8,8 @@ from typer import Option
 
 import jaxvol as jv
 from jaxvol.cli.covariance_inputs import Specification, loaded
-from jaxvol.cli.inputs import OptionalFiles, Reader
+from jaxvol.cli.inputs import OptionalFiles
+from jaxvol.cli.model_inputs import ModelReader
 from jaxvol.cli.options import Level, Seed, Threads, command, count, limited_to
 from jaxvol.cli.results import Destination, by_series, readable
 
@@ -45,7 +46,7 @@ class Request:
         Option(help="Of returns in the files. 'auto' tells from their size."),
     ] = "auto"
 
-    def conventions(self, reader: Reader, kinds: set[str]) -> dict[str, Any]:
+    def conventions(self, reader: ModelReader, kinds: set[str]) -> dict[str, Any]:
         """Return the arguments `log` and `percent`, which are known if the files held prices."""
         if "prices" not in kinds:
             percent = None if self.units == "auto" else self.units == "percent"
@@ -72,7 +73,7 @@ class Backtest:
 
 @command
 def portfolio(
-    reader: Reader,
+    reader: ModelReader,
     destination: Destination,
     specification: Specification,
     request: Request,
@@ -103,13 +104,13 @@ def portfolio(
         raise ValueError("Give the holdings with --weights, as a file of names and weights.")
     inputs = [*specification.inputs(files or []), weights]
     require_probability("--level", request.level, "0.01 for the worst 1%")
-    destination.check(inputs)
+    destination.check(reader.sources(inputs))
     destination.check_extra("--contributions", contributions, inputs)
     with limited_to(threads):
         book = held_portfolio(files or [], weights, specification, request, reader)
         row = _figures(book, request)
         parts = by_series(book.contributions(request.horizon))
-        tests = _backtest(book, request, test, files or [], reader) if test.backtest else {}
+        tests = _backtest(book, request, test, reader) if test.backtest else {}
     if contributions is not None:
         write_table(parts, contributions)
 
@@ -123,7 +124,11 @@ def portfolio(
 
 
 def held_portfolio(
-    files: list[Path], path: Path, specification: Specification, request: Request, reader: Reader
+    files: list[Path],
+    path: Path,
+    specification: Specification,
+    request: Request,
+    reader: ModelReader,
 ) -> "jv.Portfolio":
     """Fit the holdings alone, unless the model is a saved one."""
     from jaxvol._util.flags import warn_of_flags
@@ -179,8 +184,10 @@ def _figures(book: "jv.Portfolio", request: Request) -> dict[str, Any]:
 
 
 def _backtest(
-    book: "jv.Portfolio", request: Request, test: Backtest, files: list[Path], reader: Reader
+    book: "jv.Portfolio", request: Request, test: Backtest, reader: ModelReader
 ) -> dict[str, Any]:
+    from jaxvol.data.series_inputs import input_tables
+
     state, units = book._holdings.state, book._holdings.units
     data, model = state.margins.data, state.margins.model
     window = test.window or min(1_250, len(data.dates) // 2)
@@ -194,7 +201,7 @@ def _backtest(
         log=units.log,
         progress=reader.progress,
         **asdict(replace(state.settings, percent=units.per_decimal > 1)),
-        **reader.high_low(files, data.names, model),
+        inputs=input_tables(data, model),
     )
     reader.tell(f"Fitted {len(past.refits):,} times, to windows of {window:,} rows.")
     return {**dict(past.backtest(request.level, method=request.method)), "backtest_bias": past.bias}

@@ -7,7 +7,8 @@ from typer import Option
 
 import jaxvol as jv
 from jaxvol.cli.console import status_counts
-from jaxvol.cli.inputs import Files, Reader
+from jaxvol.cli.inputs import Files
+from jaxvol.cli.model_inputs import ModelReader
 from jaxvol.cli.options import Level, ModelText, command
 from jaxvol.cli.results import require_any
 from jaxvol.warnings import muted
@@ -18,7 +19,7 @@ _FILES_PER_TITLE = 3
 @command
 def report(
     files: Files,
-    reader: Reader,
+    reader: ModelReader,
     output: Annotated[
         Path, Option("--output", "-o", readable=False, help="The .html file to write.")
     ] = Path("report.html"),
@@ -44,8 +45,8 @@ def report(
     require_writable(output, files, table=False)
     parsed = jv.Model.parse(model)
     returns = reader.returns(files)
-    ranges = reader.high_low(files, returns.columns, parsed)
-    fit = jv.fit(returns, parsed, progress=reader.progress, **ranges)
+    inputs = reader.inputs(files, returns.columns, parsed)
+    fit = jv.fit(returns, parsed, progress=reader.progress, **inputs)
     reader.tell(f"Fitted {parsed}: {status_counts(fit)}.")
     require_any(fit.converged | (fit.status == "max_iter"))
 

@@ -1,6 +1,7 @@
 """Finding regressors that are linearly dependent."""
 
 from collections.abc import Iterable, Sequence
+from itertools import repeat
 
 import numpy as np
 
@@ -15,19 +16,25 @@ _SINGULAR_EIGENVALUE = 1e-10
 
 
 def collinear_flag(
-    regressors: Floats, equations: Sequence[Equation], samples: Iterable[Mask]
+    regressors: Floats,
+    equations: Sequence[Equation],
+    samples: Iterable[Mask],
+    series: Iterable[int] | None = None,
 ) -> Flag:
-    """Flag the samples of rows on which the regressors of some equation are dependent."""
-    equations = [each for each in equations if any(column is not None for column in each.values())]
-    known: dict[bytes, str] = {}
+    """Flag the samples of rows on which the regressors of some equation are dependent.
 
-    def dependent(sample: Mask) -> str:
-        if (key := np.packbits(sample).tobytes()) not in known:
-            rows = regressors[sample]
+    With each sample's `series`, the regressors are series x time x column.
+    """
+    equations = [each for each in equations if any(column is not None for column in each.values())]
+    known: dict[tuple[int | None, bytes], str] = {}
+
+    def dependent(sample: Mask, owner: int | None) -> str:
+        if (key := (owner, np.packbits(sample).tobytes())) not in known:
+            rows = (regressors if owner is None else regressors[owner])[sample]
             known[key] = ", ".join(name for each in equations for name in _dependent(rows, each))
         return known[key]
 
-    names = list(map(dependent, samples))
+    names = list(map(dependent, samples, repeat(None) if series is None else series))
     return Flag(np.array([bool(each) for each in names], dtype=bool), names.__getitem__)
 
 

@@ -13,46 +13,47 @@ from jaxvol.data.containers import to_pandas
 from jaxvol.data.data_flags import data_flags
 from jaxvol.data.dataset import RECENT_ROWS, Dataset
 from jaxvol.data.frequency import warn_of_gap
-from jaxvol.data.high_low import with_ranges
 from jaxvol.data.join import column_places, describe_rows, in_terms_of
-from jaxvol.data.regressors import regressors_for
+from jaxvol.data.regressors import regressors_for, with_regressors
 from jaxvol.data.row_dates import dates_in, show_label
+from jaxvol.data.series_inputs import GivenInputs, input_flags, with_inputs
 from jaxvol.data.table import Rows, Table, read_table
-from jaxvol.data.units import warn_of_return_units
+from jaxvol.data.units import warn_of_own_units, warn_of_return_units
 from jaxvol.models.model import Model
 from jaxvol.warnings import some_of
 
 
 def read_new_rows(
-    model: Model, blocks: Sequence[Dataset], rows: Any, inputs: dict[str, Any]
+    model: Model, blocks: Sequence[Dataset], rows: Any, inputs: GivenInputs
 ) -> Dataset:
     """Return the rows as a block to follow these. A series left out has no new returns."""
     fitted = blocks[0]
     table = with_fitted_series("new_rows", rows, fitted)
     earlier = next(part for part in blocks[::-1] if len(part.dates) or part is fitted)
     dates = _following(earlier.rows, table)
-    block = replace(read_block(model, fitted, table, **inputs), dates=dates)
+    block = replace(read_block(model, fitted, table, inputs), dates=dates)
     _warn_of_values(blocks, block)
+    warn_of_flags(input_flags(block, model), block.names)
     return block
 
 
-def read_block(
-    model: Model,
-    fitted: Dataset,
-    table: Table,
-    x: Any = None,
-    variance_x: Any = None,
-    high: Any = None,
-    low: Any = None,
-) -> Dataset:
-    """Return the table with the regressors and ranges that the model reads."""
+def read_block(model: Model, fitted: Dataset, table: Table, given: GivenInputs) -> Dataset:
+    """Return the table with the regressors and inputs that the model reads."""
     table.warn_of_order()
-    block = Dataset.from_table(table)
-    regressors = regressors_for(model, x, variance_x, block, fitted.regressors)
-    if model.variance.reads_range and high is not None and low is not None:
-        like = replace(fitted, names=block.names)
-        high, low = with_fitted_series("high", high, like), with_fitted_series("low", low, like)
-    return replace(with_ranges(block, model, high, low), regressors=regressors)
+    block, like = Dataset.from_table(table), replace(fitted, names=table.columns)
+    block = with_regressors(block, regressors_for(model, given.x, given.variance_x, block, fitted))
+    if not (names := model.input_names):
+        return block
+
+    def read(name: str, rows: Any) -> Table | None:
+        return None if rows is None else with_fitted_series(name, rows, like, keep_others=True)
+
+    tables = {name: read(name, rows) for name, rows in given.tables.items() if name in names}
+    prices = {"high": read("high", given.high), "low": read("low", given.low)}
+    first = block.series_inputs.shape[2]
+    block = with_inputs(block, model, GivenInputs(inputs=tables, **prices))
+    warn_of_own_units(names, block.series_inputs[: len(fitted.names), :, first:], fitted, first)
+    return block
 
 
 def with_fitted_series(

@@ -11,7 +11,9 @@ from jaxvol.data.dataset import RECENT_ROWS, Dataset
 from jaxvol.data.frequency import warn_of_gap
 from jaxvol.data.new_rows import read_block, with_fitted_series
 from jaxvol.data.overlap import place
+from jaxvol.data.regressors import left_out_days
 from jaxvol.data.row_dates import show_label
+from jaxvol.data.series_inputs import GivenInputs
 from jaxvol.data.units import require_same_units, warn_of_return_units
 from jaxvol.models.model import Model
 from jaxvol.warnings import DataWarning, RevisionWarning, warn, warn_of_series
@@ -34,11 +36,11 @@ class Merged(NamedTuple):
 
 
 def merge_rows(
-    model: Model, held: Dataset, rows: Any, inputs: dict[str, Any], file: FileKind | None = None
+    model: Model, held: Dataset, rows: Any, inputs: GivenInputs, file: FileKind | None = None
 ) -> Merged:
-    """Let the rows replace what is `held`. `inputs` are the regressors, highs and lows."""
+    """Let the rows replace what is `held`."""
     table = with_fitted_series("new_rows", rows, held, keep_others=True)
-    block, count = read_block(model, held, table, **inputs), len(held.names)
+    block, count = read_block(model, held, table, inputs), len(held.names)
     if not len(block.dates):
         return Merged(held, np.zeros(count, dtype=bool), no_revisions(held))
     placement = place(held, table)
@@ -73,7 +75,8 @@ def merge_rows(
     differs = _cells_to_replace(before, given, listed, span.start == 0, file)
     revisions = _revisions(before, given, differs[:count, :n_old])
     np.copyto(before.values, given.values, where=differs)
-    np.copyto(before.series_inputs, given.series_inputs, where=differs[:, :, None])
+    replaced = differs | (left_out_days(given) & np.isnan(before.values))
+    np.copyto(before.series_inputs, given.series_inputs, where=replaced[:, :, None])
     changed = np.asarray(differs.any(axis=1)) | _replace_regressors(before, given)
     _warn_of_revisions(revisions, len(held.names), data.dates[span.start] if span.start else None)
     return Merged(data, changed, revisions)

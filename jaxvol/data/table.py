@@ -18,6 +18,10 @@ Content = Literal["series", "regressors", "sample"]
 _AS_GIVEN = "To take the rows as they are, pass an array."
 
 
+class DifferBySeriesError(ValueError):
+    """A long panel of regressors has other values for each series."""
+
+
 @dataclass(frozen=True)
 class Rows:
     """The labels of a table's rows, and how they came from those that the user gave.
@@ -163,7 +167,7 @@ def _from_long(table: Table, found: Oriented, content: Content) -> Table:
         values, conflicts = _merged(table.values, row_of, len(distinct))
         if conflicts.any():
             repeated = _shown(labels[np.nonzero(conflicts)[0]])
-            raise ValueError(
+            raise DifferBySeriesError(
                 f"{name} repeats the date {repeated}, with different values. All series share the "
                 "regressors: give one row for each date."
             )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.typing import Floats
+from jaxvol.data.dataset import RECENT_ROWS, Dataset
 from jaxvol.warnings import SUSPECT_FACTOR, DataWarning, warn, warn_of_series
 
 # Fewer values than these can all be tiny by chance: in a whole table, and in one of many series.
@@ -72,3 +73,30 @@ def warn_of_regressor_units(names: Sequence[str], values: Floats, fitted: Floats
         "fitted. Give the regressors in the units of the fit."
     )
     warn_of_series(names, suspect, message)
+
+
+def warn_of_own_units(
+    names: Sequence[str], values: Floats, fitted: Dataset, first: int = 0
+) -> None:
+    """Set new values (series x time x column) against the fit's own inputs from column `first` on.
+
+    One day's volume or variance can be many times its usual size, so a few rows get more room.
+    """
+    held = fitted.series_inputs[: len(values), -RECENT_ROWS:, first : first + len(names)]
+    if not (held.size and values.size):
+        return
+    factor = SUSPECT_FACTOR if values.shape[1] >= _MIN_EACH else SUSPECT_FACTOR**2
+    new, old = (_typical_sizes(each) for each in (values, held))
+    suspect = np.abs(np.log(pd.DataFrame(new / old).median())) > np.log(factor)
+    message = (
+        f"The new values of $names are over {factor:g} times larger or smaller than those fitted. "
+        "Give them in the units of the fit."
+    )
+    warn_of_series(names, suspect, message)
+
+
+def _typical_sizes(values: Floats) -> Floats:
+    """Return series x column: the geometric mean of the sizes that are neither zero nor missing."""
+    known = np.isfinite(values) & (values != 0)
+    with np.errstate(all="ignore"):
+        return np.exp(np.log(np.abs(values)).sum(axis=1, where=known) / known.sum(axis=1))

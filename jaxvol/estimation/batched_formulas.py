@@ -45,12 +45,12 @@ def rescaled(model: Model, params: Floats, scale: Floats) -> Floats:
 
 
 def on_average(model: Model, params: Floats, averages: Floats) -> Floats:
-    """Return the parameters with the variance's regressors, at these values, folded into omega."""
-    if not model.variance_regressors:
+    """Return the parameters for the variance's regressors and inputs about these averages."""
+    if not model._n_averages:
         return params
 
     def formula(named: Params, *regressors: Any) -> list[Any]:
-        return _listed(model, model.on_average(named, regressors))
+        return _listed(model, model._centred(named, regressors))
 
     return evaluate(model, "on average", formula, params, *averages.T)
 

@@ -25,9 +25,15 @@ _TINY = 1e-150
 def may_explode(model: Model) -> bool:
     """Return whether the variance feeds back on itself, through z or through the mean."""
     variance = model.variance
-    return isinstance(variance, LaggedVariance) and (
-        variance.exponential or variance.may_be_chaotic or model.mean.in_mean == "var"
-    )
+    if not isinstance(variance, LaggedVariance):
+        return False
+    through_z = (variance.exponential and not variance.inputs) or variance.may_be_chaotic
+    return through_z or model.mean.in_mean == "var"
+
+
+def paths_may_explode(model: Model) -> bool:
+    """Return whether a simulated variance may, which a filter that reads inputs does not."""
+    return may_explode(model) or getattr(model.variance, "exponential", False)
 
 
 class Monitor(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 from jaxvol._util.status import Status, succeeded
 from jaxvol._util.typing import Floats, Mask
 from jaxvol.data.dataset import Dataset
+from jaxvol.data.series_inputs import has_inputs
 from jaxvol.data.zeros import skips_zeros, without_zeros
 from jaxvol.estimation.arch_effects import lacks_arch
 from jaxvol.estimation.batched_formulas import on_average, rescaled
@@ -123,6 +124,25 @@ class Estimator:
         return estimates
 
     def _fit(self, data: Dataset, fixed: Floats, start: ParamValues, solver: Solver) -> Estimates:
+        model = self.likelihood.model
+        if (lean := model.variance._without_gaps) is None:
+            return self._fit_alike(data, fixed, start, solver)
+        gaps = (has_inputs(data, model) != ~np.isnan(data.values)).any(axis=1)
+        complete = replace(
+            self, likelihood=replace(self.likelihood, model=replace(model, variance=lean))
+        )
+        if gaps.all() or not gaps.any():
+            return (self if gaps.any() else complete)._fit_alike(data, fixed, start, solver)
+        estimates = self.empty_estimates(len(gaps))
+        for estimator, rows in ((self, np.flatnonzero(gaps)), (complete, np.flatnonzero(~gaps))):
+            estimates.put(
+                rows, estimator._fit_alike(data.take(rows), fixed[rows], start.take(rows), solver)
+            )
+        return estimates
+
+    def _fit_alike(
+        self, data: Dataset, fixed: Floats, start: ParamValues, solver: Solver
+    ) -> Estimates:
         # A model may have nothing to estimate, and still need a sample worth the name.
         n_free = max(self.n_estimated, not self.fixed)
         sample = prepare(data, self.likelihood.model, self.engine, n_free=n_free)

@@ -32,7 +32,7 @@ class Filtered(NamedTuple):
     Attributes:
         state: The flattened state after the last row.
         loglik: The sum of the rows' log-likelihoods.
-        averages: The means of the variance's regressors over the rows that were fitted.
+        averages: As in `Constants`, over the rows that were fitted.
         monitor: The flattened `Monitor` of a bounded filter, or else no columns.
     """
 
@@ -52,6 +52,12 @@ class FilteredPaths(NamedTuple):
 def mean_and_volatility(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
     mean, variance, _ = model.predict(params, state, row[1:])
     return mean, jnp.sqrt(variance)
+
+
+def return_density(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
+    """The log density of the return alone, without that of a measurement equation."""
+    mean, variance, _ = model.predict(params, state, row[1:])
+    return (model.day(params, row[0], mean, variance).loglik,)
 
 
 def flat_state(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
@@ -181,7 +187,7 @@ def filter_from_start(
     """
     model, count, presample = likelihood.model, len(params), likelihood.model.mean.hold_back
     size = sum(leaf.size for leaf in jax.tree.leaves(_state_shape(model)))
-    widths = (size,), (), (len(model.variance_regressors),), (Monitor.width(model),)
+    widths = (size,), (), (model._n_averages,), (Monitor.width(model),)
     filtered = Filtered(*(np.full((count, *width), np.nan) for width in widths))
     thin = np.zeros(count, dtype=bool) if thin is None else thin
     ordinary = _Filter(likelihood, buffer and buffer.output_fn)

@@ -13,8 +13,9 @@ from jaxvol._util.status import Status, Statuses
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.data_flags import data_flags
 from jaxvol.data.dataset import Dataset
-from jaxvol.data.regressors import regressors_for
+from jaxvol.data.regressors import for_each_series, regressors_for
 from jaxvol.data.screening import Screening
+from jaxvol.data.series_inputs import input_flags
 from jaxvol.data.zeros import trade_probabilities, without_zeros
 from jaxvol.estimation.batched_formulas import on_average
 from jaxvol.estimation.bounded_filter import may_explode
@@ -30,6 +31,7 @@ from jaxvol.estimation.filtering import (
     mean_and_volatility,
 )
 from jaxvol.estimation.flags import estimate_flags, unstable_filter
+from jaxvol.models.inputs import missing_value
 from jaxvol.models.model import Model
 
 # Chooses the times at which to evaluate an `OutputFn`, as `FittedState.outputs` does.
@@ -165,7 +167,9 @@ class FittedState:
     @cached_property
     def flags(self) -> dict[str, Flag]:
         data = self.in_sample
-        own = estimate_flags(self.estimator, self.estimates, data.regressors, data.samples())
+        own = estimate_flags(
+            self.estimator, self.estimates, data, data.samples(), range(len(data.names))
+        )
         if may_explode(self.model):
             own["non_invertible"] = unstable_filter(own["non_invertible"], self.end.monitor)
         return self.data_flags | own
@@ -177,7 +181,7 @@ class FittedState:
         flags["zero_returns"] = Flag(raised | self.thin, detail)
         if self.all_returns is not None:
             flags["ended"] = data_flags(self.all_returns)["ended"]
-        return flags
+        return flags | input_flags(self.data, self.model)
 
     @property
     def n_estimated(self) -> Indices:
@@ -255,13 +259,15 @@ class FittedState:
         return buffer.found
 
     def future_regressors(self, x: Any, variance_x: Any, horizon: int) -> Floats:
-        return regressors_for(self.model, x, variance_x, horizon, self.in_sample.regressors)
+        """Return step x regressor, or step x series x regressor if the series have their own."""
+        return regressors_for(self.model, x, variance_x, horizon, self.in_sample)
 
     def next_outputs(self, output_fn: OutputFn, regressors: Floats) -> Floats:
         """Return output x series x 1, one step beyond the last row."""
         count = len(names := self.in_sample.names)
-        own = np.zeros((count, 1, self.in_sample.series_inputs.shape[2]))
-        row = Dataset(np.zeros((count, 1)), names, pd.RangeIndex(1), False, regressors[None], own)
+        own = np.tile([*map(missing_value, self.model.input_names)], (count, 1, 1))
+        own = np.dstack([for_each_series(regressors[None], count).swapaxes(0, 1), own])
+        row = Dataset(np.zeros((count, 1)), names, pd.RangeIndex(1), False, np.empty((1, 0)), own)
         buffer = OutputBuffer.empty(output_fn, self.model, row)
         params, engine = self.estimates.params, self.estimator.engine
         filter_onward(self.model, row, params, engine, self.end, buffer, self.thin)

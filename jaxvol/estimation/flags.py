@@ -10,6 +10,8 @@ from jaxvol._util.flags import Flag, Flags
 from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats, Mask
 from jaxvol.data.collinearity import Equation, collinear_flag
+from jaxvol.data.dataset import Dataset
+from jaxvol.data.regressors import has_own
 from jaxvol.estimation.arma_roots import cancelling_roots, non_invertible_ma
 from jaxvol.estimation.batched_formulas import evaluate, variance_property
 from jaxvol.estimation.bounded_filter import instability
@@ -37,16 +39,24 @@ def bound_texts(names: tuple[str, ...], at_bound: Mask) -> NDArray[np.object_]:
 
 
 def estimate_flags(
-    estimator: Estimator, estimates: Estimates, regressors: Floats, samples: Iterable[Mask]
+    estimator: Estimator,
+    estimates: Estimates,
+    data: Dataset,
+    samples: Iterable[Mask],
+    series: Iterable[int],
 ) -> dict[str, Flag]:
-    """Flag each row of estimates. `samples` marks the regressors' rows that each was fitted to."""
+    """Flag each row of estimates, which was fitted to that sample of the rows of that series."""
     model = estimator.likelihood.model
     flags = {name: Flag(mask) for name, mask in estimation_strategy(model).flags(estimates).items()}
     # A moving average has no intercept to accumulate, so its forecasts stay flat.
     if not model.variance.always_integrated or "omega" in model.param_names:
         flags["integrated"] = Flag(persistence(model, estimates.params) >= 1)
-    if model.n_regressors:
-        flags["collinear"] = collinear_flag(regressors, _equations(estimator), samples)
+    if has_own(data, model):
+        flags["collinear"] = collinear_flag(
+            data.series_inputs, _equations(estimator), samples, series
+        )
+    elif model.n_regressors:
+        flags["collinear"] = collinear_flag(data.regressors, _equations(estimator), samples)
     flags["no_arch"] = Flag(estimates.found(Finding.NO_ARCH))
     flags["cusp"] = Flag(estimates.found(Finding.CUSP))
     flags["non_invertible"] = Flag(_is_non_invertible(model, estimates.params))

@@ -1,6 +1,7 @@
 """A call of `fit`, read and checked."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 from jaxvol._util.typing import Floats, Indices
@@ -38,7 +39,7 @@ def checkpoint_key(call: str, jobs: Sequence[Job], **settings: object) -> JobKey
         {
             "model": (str(job.model), _own_parts(job.model)),
             "regressors": job.data.regressors if job.data.regressors.size else None,
-            "ranges": job.data.series_inputs if job.data.series_inputs.size else None,
+            "ranges": job.data.series_inputs if _holds_range(job) else None,
             "fixed": (job.estimator.fixed, job.fixed.T.tolist()),
             "start": (job.start.names, job.start.values.T.tolist(), job.start.warm),
             "init": job.estimator.likelihood.init,
@@ -52,11 +53,17 @@ def checkpoint_key(call: str, jobs: Sequence[Job], **settings: object) -> JobKey
     values = data.on_disk.digest() if data.on_disk is not None else data.values
     named: dict[str, list[object]] = {name: [one[name] for one in each] for name in each[0]}
     named |= {"data": [values, data.names, data.dates], **{k: [x] for k, x in settings.items()}}
+    if any(own := [job.data.series_inputs.size and not _holds_range(job) for job in jobs]):
+        named["inputs"] = [job.data.series_inputs for job in compress(jobs, own)]
     if (zeros := jobs[0].estimator.zeros) != "auto":
         named["zeros"] = [zeros]
     models = [(str(job.model), job.model._identity) for job in jobs]
     identities = {"model": fingerprint(models)} if any(own for _, own in models) else {}
     return JobKey(manifest(call, **named), identities)
+
+
+def _holds_range(job: Job) -> bool:
+    return job.model.variance.reads_range and job.data.series_inputs.shape[2] == 1
 
 
 def _own_parts(model: Model) -> list[object]:

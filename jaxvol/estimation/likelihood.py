@@ -30,7 +30,7 @@ class Constants(NamedTuple):
     Attributes:
         presample_returns: The observations that the AR lags hold back.
         least_squares: Estimates of the mean's linear terms.
-        averages: The means of the variance's regressors.
+        averages: The typical logs of centred inputs, then the means of the variance's regressors.
         scale: What the series was divided by, in one column. Only `FreeLikelihood` has it,
         fixed: and the values of the fixed parameters.
     """
@@ -45,7 +45,7 @@ class Constants(NamedTuple):
     def split(cls, model: Model, constants: Any) -> Self:
         """Name the constants of one series, as a recursion gets them."""
         mean = model.mean
-        sizes = mean.hold_back, len(mean.linear.parameters), len(model.variance_regressors), 1
+        sizes = mean.hold_back, len(mean.linear.parameters), model._n_averages, 1
         return cls(*(constants[a:b] for a, b in pairwise([0, *accumulate(sizes), None])))
 
     @classmethod
@@ -84,7 +84,7 @@ class Likelihood:
     def signature(self) -> Signature:
         model = self.model
         constants = model.mean.hold_back + len(model.mean.linear.parameters)
-        constants += len(model.variance_regressors)
+        constants += model._n_averages
         return Signature(len(model.parameters), constants, 1 + model.n_inputs)
 
     def named(self, params: Scalars, constants: Scalars) -> Params:
@@ -200,7 +200,7 @@ class Likelihood:
             state.mean,
             rows,
         )
-        amounts = model.omega_shift(params, tuple(rows.T))
+        amounts = model.omega_shift(params, tuple(rows.T)[: 1 + model.n_regressors])
         variances = model.variance.convolve(params, state.variance, residuals, amounts)
         days = returns, returns - residuals, variances
         return jax.vmap(lambda *day: model.day(params, *day))(*days)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.typing import Floats
+from jaxvol.data.series_inputs import described
 from jaxvol.data.table import read_table
 from jaxvol.estimation.likelihood import Likelihood, ResidualSum, checked_likelihood
 from jaxvol.estimation.user_params import require_names
@@ -34,8 +35,9 @@ def loglik(model: Model | str, params: Any, y: Any, *, init: str = "sample") -> 
     require_xla()
     likelihood = checked_likelihood(as_model(model), init)
     names = likelihood.model.param_names
-    if likelihood.model.variance.reads_range:
-        raise ValueError(f"{likelihood.model} needs highs and lows. Use jv.filter(...).loglik.")
+    if likelihood.model.input_names:
+        needed = described(likelihood.model)
+        raise ValueError(f"{likelihood.model} needs {needed}. Use jv.filter(...).loglik.")
     if isinstance(params, Mapping | pd.Series):
         derived = [p.name for p in likelihood.model.parameters if p.derived]
         require_names("params", list(params.keys()), names, derived)

@@ -36,7 +36,8 @@ class FreeLikelihood(Likelihood):
     After those of `Likelihood`, its constants are the series' scale and then the fixed values,
     in the user's units. Among those, `TARGET` sets omega. With `search`, it takes the coordinates
     that the solvers move in. A free omega is the intercept at the means of the variance's
-    regressors, so that its bound does not depend on their origin.
+    regressors, so that its bound does not depend on their origin. Likewise, no starting value
+    depends on the units of a realised measure.
     """
 
     fixed: tuple[str, ...]
@@ -77,6 +78,8 @@ class FreeLikelihood(Likelihood):
             # A fixed value, once standardised, may depend on free ones: EGARCH's omega on beta.
             in_user_units = {**model.rescale(named, scale), **fixed}
             named = model.completed({**model.rescale(in_user_units, 1 / scale), **free})
+        for name, shift in model._centring(named, known.averages).items():
+            named = named if name in fixed else {**named, name: named[name] - shift}
         if target is not None:
             named = {
                 **named,
@@ -87,9 +90,9 @@ class FreeLikelihood(Likelihood):
         return {**named, DATA_UNIT: scale}
 
     def centred(self, params: Scalars, constants: Scalars) -> Params:
-        """Return the parameters with omega at the means of the variance's regressors."""
+        """Return the parameters for the variance's regressors and inputs about their means."""
         named = self.named(params, constants)
-        return self.model.on_average(named, Constants.split(self.model, constants).averages)
+        return self.model._centred(named, Constants.split(self.model, constants).averages)
 
     def in_user_units(self, params: Scalars, constants: Scalars) -> Params:
         known = Constants.split(self.model, constants)

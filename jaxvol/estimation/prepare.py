@@ -10,6 +10,7 @@ from jaxvol._util.linalg import solve_semidefinite
 from jaxvol._util.status import Status, Statuses
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.dataset import Dataset
+from jaxvol.data.series_inputs import has_inputs
 from jaxvol.estimation.likelihood import Constants, ResidualSum
 from jaxvol.models.means.arma import ARMA
 from jaxvol.models.model import Model
@@ -17,6 +18,7 @@ from jaxvol_kernels import Engine, Order, Panel, compiled
 
 _MIN_RETURNS = 20
 _RETURNS_PER_PARAMETER = 5
+_VALUES_CENTRED = 256
 # Residuals this small, next to the returns, are rounding error.
 _NO_VARIATION = 1e-13
 
@@ -58,7 +60,11 @@ def _packed_with_extremes(data: Dataset) -> tuple[Panel, Floats, Floats]:
     work = _Packing(values, np.empty(values.size), np.empty(count, np.int64), *np.empty((2, count)))
     rows = work.returns[: compiled(_pack, work)(0, count), None]
     if data.regressors.shape[1] or data.series_inputs.shape[2]:
-        rows = np.hstack([rows, data.inputs[~np.isnan(values)]])
+        shared, own = (
+            np.ascontiguousarray(x, float) for x in (data.regressors, data.series_inputs)
+        )
+        rows = np.empty((len(rows), 1 + shared.shape[1] + own.shape[2]))
+        compiled(_pack_inputs, _PackingInputs(values, shared, own, rows))(0, count)
     return Panel.packed(rows, work.lengths), work.lowest, work.highest
 
 
@@ -76,6 +82,29 @@ def _pack(work: _Packing, first: int, stop: int) -> int:
             lowest,
             highest,
         )
+    return total
+
+
+class _PackingInputs(NamedTuple):
+    values: Floats
+    shared: Floats
+    own: Floats
+    rows: Floats
+
+
+def _pack_inputs(work: _PackingInputs, first: int, stop: int) -> int:
+    total = 0
+    for series in range(first, stop):
+        values = work.values[series]
+        for day in range(len(values)):
+            if values[day] == values[day]:
+                row, shared, own = work.rows[total], work.shared[day], work.own[series, day]
+                row[0] = values[day]
+                for column in range(len(shared)):
+                    row[1 + column] = shared[column]
+                for column in range(len(own)):
+                    row[1 + len(shared) + column] = own[column]
+                total += 1
     return total
 
 
@@ -129,10 +158,10 @@ def prepare(
     nobs = np.maximum(whole.lengths - mean.hold_back, 0)
     minimum = max(min_returns(n_free), model.variance.fewest_returns) if n_free else 1
     status = screen(values, nobs, minimum, varying=n_free > 0, extremes=(lowest, highest))
-    if n_free and model.variance.reads_range:
-        ranges = np.count_nonzero((data.series_inputs[:, :, -1] > 0) & ~np.isnan(values), axis=1)
-        too_few = ranges < model.variance.fewest_returns
-        status[too_few & (status != Status.NON_FINITE)] = Status.TOO_SHORT
+    if n_free and model.input_names:
+        complete = np.count_nonzero(has_inputs(data, model), axis=1)
+        needed = model.variance.fewest_returns if model.variance.reads_range else minimum
+        status[(complete < needed) & (status != Status.NON_FINITE)] = Status.TOO_SHORT
     usable = np.flatnonzero(status == Status.CONVERGED)
 
     presample_returns = whole.rows[whole.offsets[usable, None] + np.arange(mean.hold_back), 0]
@@ -149,7 +178,7 @@ def prepare(
         rows = whole.writable_rows()
         compiled(_divide, _Scaling(rows, whole.offsets, whole.lengths, divisors))(0, len(values))
     estimates /= scale[:, None] ** np.array([parameter.units for parameter in mean.parameters])
-    averages = _averages(raw, len(model.variance_regressors))
+    averages = _averages(raw, model)
     none = np.empty((len(usable), 0))
     constants = Constants(presample_returns / scale[:, None], estimates, averages, none, none)
     panel = replace(raw, rows=rows, constants=constants.packed())
@@ -168,10 +197,18 @@ def _least_squares(mean: ARMA, panel: Panel, engine: Engine) -> tuple[Floats, Fl
     return estimates, np.sqrt(total / panel.lengths)
 
 
-def _averages(panel: Panel, columns: int) -> Floats:
-    """Return the mean of each series' last columns."""
-    averages = np.empty((len(panel), columns))
-    for series in range(len(panel) if columns else 0):
+def _averages(panel: Panel, model: Model) -> Floats:
+    """Return `Constants.averages`."""
+    averages, end = np.zeros((len(panel), model._n_averages)), 1 + model.n_regressors
+    n_centred = model._n_averages - len(model.variance_regressors)
+    for series in range(len(panel) if model._n_averages else 0):
         rows = panel.rows[panel.offsets[series] :][: panel.lengths[series]]
-        averages[series] = rows[:, -columns:].mean(axis=0)
+        if model.variance_regressors:
+            averages[series, n_centred:] = rows[:, 1 + len(model.mean.regressors) : end].mean(
+                axis=0
+            )
+        for i in range(n_centred):
+            known = rows[:, end + i][rows[:, end + i] > 0]
+            known = known[:: 1 + len(known) // _VALUES_CENTRED]  # Any centre gives the same fit.
+            averages[series, i] = np.log(known).sum() / max(len(known), 1)
     return averages

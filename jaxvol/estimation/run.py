@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxvol._util.flags import warn_of_flags
 from jaxvol._util.status import warn_of_statuses, was_usable
@@ -153,6 +154,14 @@ def _run(job: Job, fitting: Fitting, runner: Runner) -> FittedState:
 def _warn_of_units(fitted: FittedState) -> None:
     """Set the returns against the long-run volatility of parameters that came from elsewhere."""
     model, params = fitted.model, fitted.estimates.params
+    if model.input_names and fitted.in_sample.on_disk is None:
+        sizes = pd.DataFrame(np.abs(fitted.std_residuals.T)).median()
+        message = (
+            "For $count series ($names) the volatility is far from the size of the returns. Give "
+            "the returns and the inputs in the units that the parameters were estimated in."
+        )
+        warn_of_series(fitted.in_sample.names, (sizes < 0.2) | (sizes > 2.0), message)
+        return
     if fitted.screening is None or model.variance_regressors:
         return
     with np.errstate(all="ignore"):

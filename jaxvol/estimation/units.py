@@ -1,10 +1,13 @@
 """Checking what a user's own variance says of its parameters' units."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxvol.estimation.batched_formulas import evaluate
 from jaxvol.models.identity import is_built_in
 from jaxvol.models.model import Model
+from jaxvol.models.observation import observed
 from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.variances.base import Presample
 
@@ -24,9 +27,13 @@ def require_right_units(model: Model) -> None:
     def after_probe(params: Params, scale: float) -> Scalar:
         params = model.prepared(model.rescale(params, scale))
         state = variance.initial(params, model.dist, Presample(scale**2, "backcast"))
+        total = 0.0
         for residual in _PROBE_RESIDUALS:
-            state = variance.update(params, state, scale * residual)
-        return variance.variance(params, state) / scale**2
+            # Inputs keep their own units when the returns are scaled.
+            inputs: Any = (abs(residual),) * len(variance.inputs) or (0.0,)
+            state, density = observed(variance, params, state, scale * residual, inputs)
+            total += 0.0 if density is None else density
+        return variance.variance(params, state) / scale**2 + total
 
     start = model.dist.starts()[0] | variance.starts()[0][0]
     # Nudged, since a parameter that starts at zero would hide its units.

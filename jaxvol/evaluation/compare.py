@@ -10,11 +10,12 @@ import pandas as pd
 
 from jaxvol._util.flags import warn_of_flags
 from jaxvol._util.typing import Mask
-from jaxvol._util.validation import require_choice, require_count, require_probability
+from jaxvol._util.validation import require_bool, require_choice, require_count, require_probability
 from jaxvol.data.data_flags import without_ended
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.flags import unexpected
 from jaxvol.evaluation.holdout import Holdout
+from jaxvol.evaluation.proxy import proxy_sizes
 from jaxvol.evaluation.ranking import (
     LOSSES,
     Comparison,
@@ -44,6 +45,8 @@ def compare(
     level: float | Sequence[float] = 0.01,
     method: str | Sequence[str] = "model",
     loss: str = "qlike",
+    proxy: Any = None,
+    scale_proxy: bool = True,
     benchmark: Model | str | None = None,
     confidence: float = 0.9,
     bds: bool = True,
@@ -57,6 +60,8 @@ def compare(
 ) -> Comparison:
     """Fit several models on each series' earlier returns, and evaluate them on its last.
 
+    Of a joint likelihood, as that of "realgarch", only the returns' part is reported.
+
     Args:
         data: As in `fit`.
         models: A list of models or their texts, or a grid as in `select`.
@@ -65,6 +70,9 @@ def compare(
         window: How many returns each fit sees. By default, all that came before.
         level, method: The VaRs to backtest, as in `Fit.value_at_risk`. Each may be a list.
         loss: What ranks the forecasts: "qlike", "squared" or "absolute".
+        proxy: A realised measure of each day's variance, laid out like `data`, against which the
+            out-of-sample losses are taken. By default, each model's squared residuals.
+        scale_proxy: Scale each series' proxy to the variance of its returns before the test.
         benchmark: The model to test the others against. By default, each series' best.
         confidence: That of the model confidence set.
         bds: Whether the residual tests include BDS.
@@ -78,14 +86,21 @@ def compare(
     draws = {"n_boot": require_count("n_boot", n_boot), "seed": require_count("seed", seed, 0)}
     reference = _position(benchmark, candidates)
     holdout = _holdout(dataset, candidates, test_size, window, refit_every, level, method, bds)
+    given = FitSettings.of(settings)
     with without_repeats():
-        jobs = [plan(dataset, model, FitSettings.of(settings)) for model in candidates.values()]
+        jobs = [plan(dataset, model, given) for model in candidates.values()]
+    given.warn_of_unused(candidates.values(), " To score against a measure, pass it as proxy=.")
+    dataset = jobs[0].data  # A day without a series' own regressor has lost its return.
+    require_bool("scale_proxy", scale_proxy)
+    sizes = None if proxy is None else proxy_sizes(proxy, scale_proxy, dataset, holdout)
     with muted():
         results = holdout.run(jobs, runner)
 
     common = common_days(np.stack([result.forecasts.volatility for result in results]))
     each_model = zip(*(result.forecasts for result in results), strict=True)
     residuals, volatility, var, es = (np.where(common, field, np.nan) for field in each_model)
+    if sizes is not None:
+        residuals = np.where(np.isnan(residuals), np.nan, sizes)
     scores = score_models(residuals, volatility, loss, reference, confidence, **draws)
     returns, backtests = holdout.on_test_days(dataset, dataset.values), {}
     for i, spec in enumerate(holdout.specs):
@@ -96,7 +111,7 @@ def compare(
         warn_of_outside(outside, dataset.names, spec.level, spec.source.method)
     for tail in dict.fromkeys(spec.level for spec in holdout.specs):
         warn_of_confidence(tail)
-    _warn_of_absences(dataset.names, list(candidates), scores["nobs"] == 0)
+    _warn_of_absences(dataset.names, list(candidates), np.asarray(np.isnan(volatility).all(axis=2)))
     fits = {text: result.fit for text, result in zip(candidates, results, strict=True)}
     forecasts = {text: result.rolling for text, result in zip(candidates, results, strict=True)}
     in_sample = [result.in_sample for result in results]

@@ -11,6 +11,7 @@ import numpy as np
 from jaxvol._util.stored_names import HOLDOUT_CHUNK, from_stored, to_stored
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset
+from jaxvol.estimation.criteria import Criteria
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.job import Job, checkpoint_key
@@ -100,6 +101,10 @@ class Holdout:
         found[long_enough] = values[tested].reshape(-1, self.test_size)
         return found
 
+    def before_test(self, data: Dataset) -> Mask:
+        """Return series x time: the days with a return that is not out of sample."""
+        return data.after_first(0) & (_left(data) > self.test_size)
+
     def _split(self, job: Job) -> tuple[Job, Windows]:
         """Return the first fit, and the windows of the test."""
         spare = self.longest_lag - job.model.mean.hold_back
@@ -147,9 +152,10 @@ class Holdout:
         )
 
     def _in_sample(self, fit: Fit) -> dict[str, Any]:
-        fitted, names = fit._fitted, ("status", "nobs", "loglik", "aic", "bic")
-        tests = fit.diagnostics(bds=self.bds)
-        columns = {name: getattr(fit, name).to_numpy() for name in names}
+        fitted, tests = fit._fitted, fit.diagnostics(bds=self.bds)
+        columns = {name: getattr(fit, name).to_numpy() for name in ("status", "nobs")}
+        criteria = Criteria.of_returns(fitted)
+        columns |= {name: getattr(criteria, name) for name in ("loglik", "aic", "bic")}
         columns |= loss_summary(fitted.residuals, fitted.paths.volatility)
         columns |= {name: tests[name].to_numpy() for name in tests.columns.drop("nobs")}
         backtests = []

@@ -13,6 +13,7 @@ from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol._util.validation import require_count
 from jaxvol.data.data_flags import data_flags, without_ended
 from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar, grouped_index
+from jaxvol.data.series_inputs import input_flags
 from jaxvol.estimation.bounded_filter import may_explode
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.filtering import FilteredPaths
@@ -154,12 +155,14 @@ class Rolling(RiskMeasures):
 
     @property
     def _data_flags(self) -> dict[str, Flag]:
-        return data_flags(self._returns, autoregressive=bool(self.model.mean.p))
+        flags = data_flags(self._returns, autoregressive=bool(self.model.mean.p))
+        return flags | input_flags(self._returns, self._windows.job.model)
 
     @cached_property
     def _refit_flags(self) -> dict[str, Flag]:
         job, samples = self._windows.job, self._windows.samples()
-        flags = estimate_flags(job.estimator, self._estimates, job.data.regressors, samples)
+        series = self._windows.schedule.series.tolist()
+        flags = estimate_flags(job.estimator, self._estimates, job.data, samples, series)
         if may_explode(job.model):
             schedule = self._windows.schedule
             unstable = self._filtered[2][schedule.series, self._windows.rows(schedule.end)] > 0
@@ -267,7 +270,8 @@ def rolling(
         else require_count("test_size", test_size) / max(len(dataset.dates), 1)
     )
     share = max(min(1 - window / max(len(dataset.dates), 1), tested), 0)
-    job = plan(dataset, model, FitSettings.of(settings), share * window / every)
+    job = plan(dataset, model, given := FitSettings.of(settings), share * window / every)
+    given.warn_of_unused([job.model])
     if window >= len(job.data.dates):
         raise ValueError(
             f"window is {window:,}, which leaves none of the {len(job.data.dates):,} rows to "

@@ -13,6 +13,7 @@ from jaxvol._util.flags import flag_names, warn_of_flags
 from jaxvol._util.status import was_usable
 from jaxvol._util.validation import require_choice, require_count
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
+from jaxvol.estimation.criteria import Criteria
 from jaxvol.estimation.flags import unexpected
 from jaxvol.estimation.job import checkpoint_key
 from jaxvol.estimation.run import Fitting
@@ -22,6 +23,7 @@ from jaxvol.forecasting.forecast import Forecast
 from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.inference.likelihood_ratio import likelihood_ratio
 from jaxvol.models.model import Model, as_model
+from jaxvol.models.observation import has_measurement
 from jaxvol.parallel.runner import Runner
 from jaxvol.univariate.fitting import FitSettings, as_dataset, plan
 from jaxvol.univariate.plots import plot_models
@@ -91,7 +93,8 @@ def select(
 ) -> Selection:
     """Fit several models, and choose for each series the one with the least criterion.
 
-    All are scored on the same returns: those that the longest AR lag leaves.
+    All are scored on the same returns: those that the longest AR lag leaves. Unless all have the
+    same realised measure, only the returns' part of a joint likelihood counts.
 
     Args:
         data: As in `fit`.
@@ -108,13 +111,19 @@ def select(
     with without_repeats():
         options = FitSettings.of(settings)
         jobs = [plan(common[model.mean.hold_back], model, options) for model in models.values()]
+    options.warn_of_unused(models.values())
     fittings = [Fitting(job) for job in jobs]
     runner.run(
         "candidates", [each.work for each in fittings], lambda: checkpoint_key("select", jobs)
     )
     fits = {text: Fit(each.fitted) for text, each in zip(models, fittings, strict=True)}
 
-    each_model = [np.where(fit.converged, getattr(fit, criterion), np.nan) for fit in fits.values()]
+    measured = {has_measurement(m.variance) and m.input_names for m in models.values()}
+    criteria = Criteria.of if len(measured) == 1 else Criteria.of_returns
+    each_model = [
+        np.where(fit.converged, getattr(criteria(fit._fitted), criterion), np.nan)
+        for fit in fits.values()
+    ]
     scores = np.column_stack(each_model)
     unfitted = np.isnan(scores).all(axis=1)
     best = np.array(list(models), dtype=object)[best_of(scores.T)]

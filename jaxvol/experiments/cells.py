@@ -11,6 +11,7 @@ from jaxvol.experiments.results import SUCCESSES, BatchEstimator, Results, run_e
 from jaxvol.forecasting.simulation import generator_at
 from jaxvol.models.model import Model
 from jaxvol.univariate.fitting import fit
+from jaxvol.univariate.result import Fit
 
 # Another processor rounds differently, which moves where an optimiser stops.
 _RTOL, _ATOL = 1e-6, 1e-9
@@ -33,11 +34,16 @@ class Cell(NamedTuple):
     def run(self, chunk: slice) -> Stored:
         numbers = pd.RangeIndex(chunk.start, chunk.stop)
         generators = [generator_at(self.seed, i, *self.stream) for i in numbers]
-        values = self.design.draw(
+        values, drawn = self.design._draw(
             generators, self.length, not self.stream, self.threads, self.engine
         )
         batch = pd.DataFrame(values.T, columns=numbers, copy=False)
-        fitter = partial(fit, threads=self.threads, engine=self.engine, progress=False)
+
+        def fitter(batch: pd.DataFrame, model: Model) -> Fit:
+            inputs = {name: drawn[name].T for name in drawn.keys() & set(model.input_names)}
+            options: dict[str, Any] = {"threads": self.threads, "engine": self.engine}
+            return fit(batch, model, inputs=inputs, progress=False, **options)
+
         calls = (f if callable(f) else partial(fitter, model=f) for f in self.estimators)
         return [run_estimator(call, batch, self.kind).to_stored() for call in calls]
 

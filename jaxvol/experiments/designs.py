@@ -95,18 +95,36 @@ class Design:
         engine: str = "auto",
     ) -> Floats:
         """Return replicate x time. `by_inversion`, innovations are quantiles at uniform draws."""
+        return self._draw(generators, n_obs, by_inversion, threads, engine)[0]
+
+    def _draw(
+        self,
+        generators: Generators,
+        n_obs: int,
+        by_inversion: bool,
+        threads: int | None,
+        engine: str,
+    ) -> tuple[Floats, dict[str, Floats]]:
+        """Return also the inputs that the model reads, by name."""
         before = n_obs if self.break_at is None else round(self.break_at * n_obs)
         if callable(self.model):
             series = [np.asarray(self.model(rng, n_obs), dtype=np.float64) for rng in generators]
             if wrong := [each.shape for each in series if each.shape != (n_obs,)]:
                 problem = f"A design's function must return {n_obs} numbers"
                 raise ValueError(f"{problem}, not the shape {wrong[0]}.")
-            return self._apply_break(np.array(series), before)
+            return self._apply_break(np.array(series), before), {}
         length, split = self.burn + n_obs, self.burn + before
         if self.model == "qar":
-            return self._quantile_process(uniform_draws(generators, length), split)[:, self.burn :]
+            return self._quantile_process(uniform_draws(generators, length), split)[
+                :, self.burn :
+            ], {}
         chosen = choose_engine(engine, threads, Likelihood(self._model, "sample"))
-        return self._recursion(generators, length, split, by_inversion, chosen)[:, self.burn :]
+        returns, *inputs = self._recursion(generators, length, split, by_inversion, chosen)[
+            :, :, self.burn :
+        ]
+        # A path that overflows must fail its fit, and not pass for a short one.
+        returns = np.where(np.isnan(returns), np.inf, returns)
+        return returns, dict(zip(self._model.input_names, inputs, strict=True))
 
     def _renewed(self) -> "Design":
         """Return the design with a user's model as it is now, and not as when first used."""
@@ -165,16 +183,17 @@ class Design:
             count * length, -1
         )
 
-        returns, state = np.empty((count, length)), np.empty((count, 0))
+        kept = [0, *range(3, 3 + len(model.input_names))]
+        paths, state = np.empty((len(kept), count, length)), np.empty((count, 0))
         recursions: list[Recursion] = [FromLongRun(model), FromInnovations(model)]
         for recursion, (params, span) in zip(recursions, segments, strict=True):
             if (size := span.stop - span.start) or span.start == 0:
                 starts = np.arange(count) * length + span.start
                 panel = Panel(rows, starts, np.full(count, size), state)
                 outputs, state = engine.paths(recursion, params.repeat(count, axis=0), panel)
-                returns[:, span] = outputs[:, 0].reshape(count, size)
-        # A path that overflows must fail its fit, and not pass for a short one.
-        return np.where(np.isnan(returns), np.inf, returns)
+                for path, column in zip(paths, kept, strict=True):
+                    path[:, span] = outputs[:, column].reshape(count, size)
+        return paths
 
 
 def _warn_of_order(model: RegimeModel, params: Floats) -> None:

@@ -15,7 +15,8 @@ from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.dataset import FrameOrSeries
 from jaxvol.estimation.batched_formulas import evaluate, variance_property
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.models import EGARCH, Model, Parkinson
+from jaxvol.models import EGARCH, Model, Parkinson, RealGARCH
+from jaxvol.models.inputs import missing_value
 from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.variances.base import Presample
 
@@ -37,7 +38,8 @@ def news_impact(fitted: FittedState, shocks: Any) -> FrameOrSeries:
         level[~settles] = np.nanmean(fitted.residuals[~settles] ** 2, axis=1)
 
     def formula(named: Params, level: Scalar, shock: Scalar) -> list[Scalar]:
-        named, inputs = model.prepared(named), (0.0,) * model.n_inputs
+        named = model.prepared(named)
+        inputs = *(0.0,) * model.n_regressors, *map(missing_value, model.input_names)
         presample_returns = (0.0,) * model.mean.hold_back
         state = model.initial(named, presample_returns, Presample(level, "unconditional"))
         y = model.predict(named, state, inputs).mean + shock * jnp.sqrt(level)
@@ -49,11 +51,14 @@ def news_impact(fitted: FittedState, shocks: Any) -> FrameOrSeries:
 
 
 def unconditional_variance(fitted: FittedState) -> Floats:
-    """Return the residuals' long-run variance, for EGARCH with its Jensen correction."""
+    """Return the residuals' long-run variance, with the Jensen correction of a log variance."""
     model, params = fitted.model, fitted.typical_params
     variance = variance_property(model, "long_run_variance", params)
     if isinstance(model.variance, EGARCH):
         variance *= _jensen_factors(model, model.variance, params)
+    elif isinstance(model.variance, RealGARCH):  # As if z were normal: otherwise it has no mean.
+        factors = model.variance.forecast_factors
+        variance *= _in_the_limit(model, params, lambda *at: factors(*at[:2])[-1])
     if fitted.thin.any():
         variance[fitted.thin] *= fitted.trade_probability[:, -1]
     return variance
@@ -87,8 +92,10 @@ def unconditional_kurtosis(fitted: FittedState) -> Floats:
         return np.where(np.isnan(persistence), np.nan, np.inf)
     if model.variance.n_components > 1 or not model.variance.forecasts_exactly(model.dist):
         return np.full(len(params), np.nan)
-    if isinstance(model.variance, EGARCH | Parkinson):
+    if isinstance(model.variance, EGARCH | Parkinson | RealGARCH):
         kurtosis = _exponential_kurtosis(model, params)
+    elif model.input_names:
+        return np.full(len(params), np.nan)
     else:
         kurtosis = evaluate(model, "kurtosis", partial(_affine_kurtosis, model), params)[:, 0]
     kurtosis = np.where(persistence < 1 - 1e-10, kurtosis, np.inf)
@@ -128,7 +135,7 @@ def _affine_kurtosis(model: Model, params: Params) -> list[Scalar]:
 def _exponential_kurtosis(model: Model, params: Floats) -> Floats:
     def ratio(named: Params, days: int, _: Indices) -> Floats:
         mean, square = (model.variance.forecast_factors(named, days, k)[-1] for k in (1, 2))
-        return square / mean**2
+        return np.where(np.isinf(square), np.inf, square / mean**2)
 
     tails = evaluate(model, "tails", lambda p: [model.dist.kurtosis(p)], params)[:, 0]
     return _in_the_limit(model, params, ratio) * tails

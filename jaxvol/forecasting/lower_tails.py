@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvol._util.typing import Floats, Indices, Mask, Scalars
-from jaxvol.estimation.bounded_filter import may_explode
+from jaxvol.estimation.bounded_filter import paths_may_explode
 from jaxvol.forecasting.recursions import FromInnovations
 from jaxvol.forecasting.sample_tails import SampleTail, batch_numbers, lowest_needed, tail_of_lowest
 from jaxvol.forecasting.simulated_paths import PathSimulator, series_generators
@@ -72,7 +72,7 @@ class _Lowest(NamedTuple):
 def is_suitable(simulator: PathSimulator, levels: tuple[float, ...]) -> bool:
     model, n_paths = simulator.fitted.model, simulator.n_paths
     is_plain = not (
-        model.n_inputs or model.n_noises or may_explode(model) or model.variance.convolves
+        model.n_inputs or model.n_noises or paths_may_explode(model) or model.variance.convolves
     )
     is_short = max(levels) <= _MAX_LEVEL and len(simulator.regressors) <= _MAX_HORIZON
     return (

@@ -84,9 +84,11 @@ def _without_innovations(
     model, count, horizon = fitted.model, len(fitted.estimates.params), len(regressors)
     if not count:
         return np.empty((2, 0, horizon))
-    rows = np.column_stack([np.zeros(horizon), regressors, np.zeros((horizon, model.n_noises))])
-    offsets, lengths = np.zeros(count, dtype=np.int64), np.full(count, horizon)
-    panel = Panel(np.ascontiguousarray(rows), offsets, lengths, fitted.end.state)
+    own = regressors.ndim == 3
+    rows = np.zeros((count if own else 1, horizon, 1 + model.n_regressors + model.n_noises))
+    rows[:, :, 1 : 1 + model.n_regressors] = regressors.swapaxes(0, 1) if own else regressors
+    offsets, lengths = np.arange(count) * horizon * own, np.full(count, horizon)
+    panel = Panel(rows.reshape(-1, rows.shape[2]), offsets, lengths, fitted.end.state)
     recursion = step or FromInnovations(model, from_dist=False)
     outputs = fitted.estimator.engine.paths(recursion, fitted.estimates.params, panel).outputs
     paths = outputs.T[:2].reshape(2, count, horizon)

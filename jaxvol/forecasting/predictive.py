@@ -10,6 +10,7 @@ import numpy as np
 from jaxvol._util.limits import require_cells
 from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import require_choice, require_count
+from jaxvol.data.regressors import for_each_series
 from jaxvol.estimation.filtering import FilteredPaths
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations, InnovationSource, ResampledInnovations
@@ -97,7 +98,7 @@ class Predictive:
             moments = simulated_moments(
                 PathSimulator(innovations, regressors, n_paths, settings.seed)
             )
-        moments = _without_negative_variance(moments, fitted)
+        moments = _without_negative_variance(moments, fitted, regressors)
         first_step = FilteredPaths(moments.mean[:, :1], np.sqrt(moments.variance[:, :1]))
         return cls(
             method, with_zeros(moments, fitted), first_step, innovations, regressors, settings
@@ -221,7 +222,9 @@ class Predictive:
         return [self._sampled[key] for key in keys]
 
 
-def _without_negative_variance(moments: Moments, fitted: FittedState) -> Moments:
+def _without_negative_variance(
+    moments: Moments, fitted: FittedState, regressors: Floats
+) -> Moments:
     """Blank a series from the step at which its variance is not positive, and say so."""
     lost = np.logical_or.accumulate(~(moments.residual_variance > 0), axis=1)
     message = (
@@ -229,7 +232,8 @@ def _without_negative_variance(moments: Moments, fitted: FittedState) -> Moments
         "that step on. Keep variance_x within the range that was fitted, or use egarch, whose "
         "variance is always positive."
     )
-    warn_of_series(
-        fitted.in_sample.names, lost[:, -1] & np.isfinite(fitted.estimates.loglik), message
-    )
+    unknown = np.asarray(np.isnan(for_each_series(regressors, len(lost))).any(axis=2)).T
+    negative = lost[:, -1] & np.isfinite(fitted.estimates.loglik) & ~unknown.any(axis=1)
+    warn_of_series(fitted.in_sample.names, negative, message)
+    lost |= np.logical_or.accumulate(unknown, axis=1)
     return Moments(*np.where(lost, np.nan, moments))

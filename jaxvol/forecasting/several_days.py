@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxvol._util.typing import Floats, Mask
-from jaxvol.estimation.bounded_filter import may_explode
+from jaxvol.estimation.bounded_filter import paths_may_explode
 from jaxvol.estimation.filtering import flat_state
 from jaxvol.forecasting.sample_tails import sample_tail
 from jaxvol.forecasting.simulated_paths import (
@@ -56,7 +56,7 @@ def _sums(
     offsets = np.tile(np.arange(n_paths) * horizon, len(states))
     panel = Panel(rows, offsets, np.full(len(offsets), horizon), states.repeat(n_paths, axis=0))
     params = params.repeat(len(offsets), axis=0)
-    if trades is None and not may_explode(fitted.model):
+    if trades is None and not paths_may_explode(fitted.model):
         return engine.totals(recursion, params, panel, Order.VALUE).value.reshape(-1, n_paths)
     paths = by_step(engine.paths(recursion, params, panel).outputs, n_paths, horizon)
     with np.errstate(all="ignore"):

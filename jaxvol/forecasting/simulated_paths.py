@@ -11,11 +11,13 @@ from jaxvol._util.limits import MAX_PATH_STEPS, require_path_steps
 from jaxvol._util.ragged import own_generator
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset
-from jaxvol.estimation.bounded_filter import may_explode
+from jaxvol.data.regressors import of_series
+from jaxvol.estimation.bounded_filter import paths_may_explode
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations
 from jaxvol.forecasting.stratification import stratified_draws
 from jaxvol.models.model import Model
+from jaxvol.models.observation import can_draw
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK
 from jaxvol_kernels import Panel
 
@@ -98,11 +100,12 @@ class PathSimulator:
 
     def rows(self, series: int, rng: np.random.Generator) -> Floats:
         """Return the rows that drive a series' paths, path after path."""
+        regressors = of_series(self.regressors, series)
         if self.independent:
-            return draw_rows(self.innovations, series, self.regressors, self.n_paths, rng)
+            return draw_rows(self.innovations, series, regressors, self.n_paths, rng)
         values = self.innovations.stratum_means(series, self.n_paths)
         drawn = stratified_draws(values, len(self.regressors), rng)
-        return as_rows(self.fitted.model, drawn, self.regressors, rng)
+        return as_rows(self.fitted.model, drawn, regressors, rng)
 
     def _generators(self) -> list[np.random.Generator]:
         data = self.fitted.in_sample
@@ -139,7 +142,7 @@ def trade_draws(rng: np.random.Generator, horizon: int, n_paths: int) -> Floats:
 
 def cap_volatility(model: Model, paths: SimulatedPaths, rows: list[Floats]) -> None:
     """Where the variance has no mean, a few paths would decide every figure, so limit them."""
-    if not may_explode(model):
+    if not paths_may_explode(model):
         return
     middle = paths.volatility.shape[2] // 2
     cap = _MAX_VOLATILITY * np.partition(paths.volatility, middle, axis=2)[:, :, middle]
@@ -186,7 +189,8 @@ def draw_rows(
 
 def as_rows(model: Model, drawn: Floats, regressors: Floats, rng: np.random.Generator) -> Floats:
     (horizon, n_paths), known = drawn.shape, 1 + regressors.shape[1]
-    rows = np.empty((n_paths, horizon, known + model.n_noises))
+    rows = np.zeros((n_paths, horizon, known + model.n_noises))
     rows[:, :, 0], rows[:, :, 1:known] = drawn.T, regressors
-    rows[:, :, known:] = model.draw_noises(rng.spawn(1)[0], horizon, n_paths).swapaxes(0, 1)
+    if horizon > 1 or can_draw(model.variance):
+        rows[:, :, known:] = model.draw_noises(rng.spawn(1)[0], horizon, n_paths).swapaxes(0, 1)
     return rows.reshape(n_paths * horizon, -1)

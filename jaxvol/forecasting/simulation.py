@@ -1,6 +1,6 @@
 """Simulating returns from a model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,12 @@ import pandas as pd
 from jaxvol._util.limits import require_cells
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_count
-from jaxvol.data.regressors import read_regressors
+from jaxvol.data.regressors import for_each_series, read_regressors
 from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.user_params import read_params
 from jaxvol.forecasting.strategy import forecast_strategy
+from jaxvol.models.inputs import RANGE, REALISED
 from jaxvol.models.model import Model, as_model
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK
 from jaxvol.warnings import warn_of_series
@@ -24,14 +25,21 @@ from jaxvol_kernels import Panel
 class Simulation:
     """Simulated returns and their conditional standard deviations, time x series.
 
-    `ranges` holds `ln(high / low)`, for a model that reads it. `regimes` holds a regime model's
-    path, counted from 1, and the volatility is then that of the regime in force.
+    `inputs` holds by name what the model reads beside the returns, as `fit` takes it, and `ranges`
+    is its `ln(high / low)`. `regimes` holds a regime model's path, counted from 1, and the
+    volatility is then that of the regime in force.
     """
 
     returns: pd.DataFrame
     volatility: pd.DataFrame
     ranges: pd.DataFrame | None = None
     regimes: pd.DataFrame | None = None
+    inputs: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+    @property
+    def realised(self) -> pd.DataFrame | None:
+        """The realised measure, for a model that reads one."""
+        return self.inputs.get(REALISED)
 
 
 def simulate(
@@ -65,10 +73,10 @@ def simulate(
     seed = require_count("seed", seed, minimum=0)
     names = _series_names(params, require_count("n_series", n_series))
     require_cells(n_series=len(names), n_obs=n_obs)
-    given = read_regressors(x, variance_x, n_obs)
+    given = read_regressors(x, variance_x, n_obs, names)
     model = model.with_regressors(given.mean, given.variance)
-    means = given.values.mean(axis=0)
-    regressors = np.vstack([np.tile(means, (burn, 1)), given.values])
+    means = for_each_series(given.values.mean(axis=0, keepdims=True), len(names))[0]
+    regressors = for_each_series(given.values, len(names)).swapaxes(0, 1)
     values = read_params(params, model, names)
     generator = forecast_strategy(model).generator
     chosen = choose_engine(engine, threads, Likelihood(model, "sample"))
@@ -80,8 +88,11 @@ def simulate(
         chunk = values[first : first + size]
         draws = [_draws(model, row, seed, i, length) for i, row in enumerate(chunk, first)]
         innovations, *auxiliary = np.hstack(draws)
-        rows = np.column_stack([innovations, np.tile(regressors, (len(chunk), 1)), *auxiliary])
-        panel = Panel.packed(rows, np.full(len(chunk), length), np.tile(means, (len(chunk), 1)))
+        resting = np.ascontiguousarray(means[first : first + size])
+        known = np.hstack([resting[:, None].repeat(burn, axis=1), regressors[first : first + size]])
+        known = known.reshape(len(innovations), model.n_regressors)
+        rows = np.column_stack([innovations, known, *auxiliary])
+        panel = Panel.packed(rows, np.full(len(chunk), length), resting)
         outputs = chosen.paths(generator, chunk, panel).outputs.T.reshape(-1, len(chunk), length)
         paths[:, first : first + size] = np.delete(outputs[:, :, burn:], 2, axis=0)
     message = (
@@ -93,7 +104,8 @@ def simulate(
     if model.variance.n_components > 1:
         regimes = tables.pop().where(tables[0].notna(), 0).astype(np.int8)
         return Simulation(tables[0], tables[1], regimes=regimes)
-    return Simulation(*tables)
+    inputs = dict(zip(model.input_names, tables[2:], strict=True))
+    return Simulation(tables[0], tables[1], inputs.get(RANGE), inputs=inputs)
 
 
 def generator_at(seed: int, *position: int) -> np.random.Generator:

@@ -12,6 +12,7 @@ from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
+from jaxvol.data.regressors import of_series
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.forecast import Interval, warn_of_old_origins
 from jaxvol.forecasting.innovations import Innovations, ResampledInnovations
@@ -89,7 +90,7 @@ class Bootstrap:
         ends = np.full((2, len(self._params), horizon), np.nan)
         for series, params in self._usable():
             each = -(-n_paths // len(params))
-            returns, volatility = self._paths(series, params, regressors, each)
+            returns, volatility = self._paths(series, params, of_series(regressors, series), each)
             with np.errstate(invalid="ignore"):
                 paths = {"returns": returns, "cumulative": returns.cumsum(axis=1)}
                 ends[:, series] = np.quantile(paths.get(of, volatility), tails, axis=0)

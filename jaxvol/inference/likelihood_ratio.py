@@ -18,6 +18,7 @@ from jaxvol.inference.ratio_scale import null_distribution, uses_sandwich
 from jaxvol.inference.resampling import rank_pvalues, replicates
 from jaxvol.inference.restrictions import Restrictions
 from jaxvol.models import Normal, NormalMixture
+from jaxvol.models.observation import has_measurement
 from jaxvol.warnings import ConvergenceWarning, JaxvolWarning, warn, warn_of_series
 
 _NESTING_TOLERANCE = 0.01
@@ -112,6 +113,15 @@ def _require_same_sample(null: FittedState, alternative: FittedState) -> None:
         raise ValueError("An updated fit is no longer at its maximum. Call refit() on it first.")
     if not null.in_sample.names.equals(alternative.in_sample.names):
         raise ValueError("null_fit and alternative_fit must hold the same series, in one order.")
+    joint = [fitted for fitted in (null, alternative) if has_measurement(fitted.model.variance)]
+    measures = [
+        each.in_sample.series_inputs[:, :, -len(each.model.input_names) :] for each in joint
+    ]
+    if joint and not (len(joint) == 2 and np.array_equal(measures[0], measures[1])):
+        raise ValueError(
+            f"The likelihood of {joint[0].model.variance} includes its measure's, so the other fit "
+            "must be of the same measure. Compare other models with jv.compare or jv.select."
+        )
     if not np.array_equal(null.thin, alternative.thin):
         raise ValueError("One fit skips zeros that the other keeps. Give both the same zeros=.")
     samples = [(fitted.in_sample, fitted.model.mean.hold_back) for fitted in (null, alternative)]

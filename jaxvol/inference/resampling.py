@@ -35,20 +35,25 @@ class FromSample(FromInnovations):
 
 @dataclass(frozen=True)
 class Replicates:
-    """A chunk of replicates: each one's series and number, and their returns end to end."""
+    """A chunk of replicates: each one's series and number, and their returns end to end.
+
+    `inputs` holds, by name and likewise, what the model drew beside the returns.
+    """
 
     series: Indices
     numbers: Indices
     returns: Floats
-    ranges: Floats | None
+    inputs: dict[str, Floats]
 
     def refit(self, fitted: FittedState, with_covariance: bool = False) -> FittedState:
         """Fit them from scratch as `fitted` was fitted. It must have the same sample."""
         data = _trades(fitted, self.series)
         scored = data.after_first(fitted.model.mean.hold_back)
         data.values[scored] = self.returns
-        if self.ranges is not None and fitted.model.variance.reads_range:
-            data.series_inputs[scored, -1] = self.ranges
+        names = fitted.model.input_names
+        for column, name in enumerate(names, -len(names)):
+            if name in self.inputs:
+                data.series_inputs[scored, column] = self.inputs[name]
         data = replace(data, names=pd.RangeIndex(len(self.series)), single=False)
         estimator = replace(fitted.estimator, with_covariance=with_covariance)
         fixed = fitted.estimates.fixed[self.series]
@@ -79,8 +84,9 @@ def replicates(
         outputs = fitted.estimator.engine.paths(recursion, params, panel).outputs
         # A path that overflows must fail its fit, and not pass for one with gaps.
         returns = np.where(np.isnan(outputs[:, 0]), np.inf, outputs[:, 0])
-        ranges = outputs[:, -1] if model.variance.reads_range else None
-        yield Replicates(ids, numbers, returns, ranges)
+        yield Replicates(
+            ids, numbers, returns, dict(zip(model.input_names, outputs.T[3:], strict=False))
+        )
 
 
 def _trades(fitted: FittedState, series: Indices) -> Dataset:
@@ -98,7 +104,11 @@ def _initial_conditions(
     residuals = (data.values[0] - fitted.model_paths().mean[series, : len(present)])[present][
         first:
     ]
-    return y, data.regressors[present][first:], np.append(y[:first], np.mean(residuals**2))
+    return (
+        y,
+        data.inputs[0, present, : fitted.model.n_regressors][first:],
+        np.append(y[:first], np.mean(residuals**2)),
+    )
 
 
 def rank_pvalues(observed: Floats, simulated: Floats) -> tuple[Floats, Indices]:

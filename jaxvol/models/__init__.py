@@ -38,6 +38,7 @@ from jaxvol.models.variances.power import AVGARCH as AVGARCH
 from jaxvol.models.variances.power import NAGARCH as NAGARCH
 from jaxvol.models.variances.power import NARCH as NARCH
 from jaxvol.models.variances.power import TGARCH as TGARCH
+from jaxvol.models.variances.realised import RealGARCH as RealGARCH
 from jaxvol.models.variances.smoothing import EWMA as EWMA
 from jaxvol.models.variances.smoothing import AbsoluteEWMA as AbsoluteEWMA
 from jaxvol.models.variances.smoothing import Window as Window

@@ -67,6 +67,11 @@ def model_identity(model: Any) -> str:
         ),
         "shifted": from_any_state(lambda p, state, y: variance.shifted(p, state.variance, y)),
         "draw_range": from_any_state(lambda p, state, z: variance.draw_range(p, state.variance, z)),
+        "draw_inputs": from_any_state(
+            lambda p, state, z: variance.draw_inputs(
+                p, state.variance, z + 1, dict.fromkeys(model.input_names, z)
+            )
+        ),
         "convolve": from_any_state(
             lambda p, state, y: variance.convolve(p, state.variance, y * _PROBE_LEVELS, y)
         ),
@@ -79,6 +84,7 @@ def model_identity(model: Any) -> str:
         [str(case.part) for case in variance.special_cases()],
         (model.kinked, variance.surveys, variance.calibrated, variance.fewest_returns),
         "" if is_built_in(dist) else (distribution_identity(dist), _numerical(dist)),
+        *variance.inputs,
     ]
     return _digest(facts, probes, len(model.parameters) + 4)
 

@@ -16,12 +16,13 @@ from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.distributions.normal import Normal
 from jaxvol.models.identity import is_built_in, model_identity
 from jaxvol.models.means.arma import ARMA, History
+from jaxvol.models.observation import drawn_inputs, input_names, observed, require_drawn
 from jaxvol.models.parameters import Parameter, Params, Part, Scalar
 from jaxvol.models.text import parse_parts
 from jaxvol.models.variances.base import Presample, Variance, VarianceState
 from jaxvol.models.variances.garch import GARCH
 
-# One period's inputs: the mean's regressors, then the variance's regressors or the high-low range.
+# One period's inputs: the mean's regressors, then the variance's, then the variance's own inputs.
 Inputs = tuple[Scalar, ...]
 
 _SLOTS = ("variance", "mean", "dist")
@@ -156,14 +157,23 @@ class Model:
         return len(self.mean.regressors) + len(self.variance_regressors)
 
     @property
+    def input_names(self) -> tuple[str, ...]:
+        """What the variance reads of each series beside its return, such as "realised"."""
+        return input_names(self.variance)
+
+    @property
+    def _n_averages(self) -> int:
+        return len(self.variance_regressors) + self.variance._centres_inputs * len(self.input_names)
+
+    @property
     def n_inputs(self) -> int:
         """How many numbers a step reads, besides the return."""
-        return self.n_regressors + self.variance.reads_range
+        return self.n_regressors + len(self.input_names)
 
     @property
     def n_noises(self) -> int:
         """How many auxiliary innovations `generate` takes, after the regressors."""
-        return int(self.variance.reads_range)
+        return len(self.input_names)
 
     @property
     def kinked(self) -> bool:
@@ -190,7 +200,8 @@ class Model:
         return [f"omega[{name}]" for name in self.variance_regressors]
 
     def draw_noises(self, rng: np.random.Generator, *shape: int) -> Floats:
-        """Draw the auxiliary innovations, for ranges or regimes: `shape` x `n_noises`."""
+        """Draw the auxiliary innovations, for inputs or regimes: `shape` x `n_noises`."""
+        require_drawn(self.variance)
         return rng.standard_normal((*shape, self.n_noises))
 
     def copies(self, name: str) -> list[str]:
@@ -241,6 +252,17 @@ class Model:
             return params
         return {**params, "omega": params["omega"] + self.omega_shift(params, regressors)}
 
+    def _centring(self, params: Params, averages: Inputs) -> Params:
+        """`averages` holds the mean logarithms of centred inputs, then the regressors' means."""
+        if not self.variance._centres_inputs:
+            return {}
+        return self.variance._centring(params, dict(zip(self.input_names, averages, strict=False)))
+
+    def _centred(self, params: Params, averages: Inputs) -> Params:
+        """Return the parameters of this process for inputs and regressors about their means."""
+        moved = {name: params[name] + x for name, x in self._centring(params, averages).items()}
+        return self.on_average({**params, **moved}, averages)
+
     def initial(self, params: Params, head: tuple[Scalar, ...], presample: Presample) -> State:
         """Return the initial state. `head` holds the presample returns, oldest first."""
         return State(self.mean.initial(head), self.variance.initial(params, self.dist, presample))
@@ -249,7 +271,7 @@ class Model:
         """Return the one-step-ahead conditional mean and variance."""
         variance_state = state.variance
         if self.variance_regressors:
-            shift = self.omega_shift(params, regressors)
+            shift = self.omega_shift(params, regressors[: self.n_regressors])
             variance_state = self.variance.shifted(params, variance_state, shift)
         variance = self.variance.variance(params, variance_state)
         mean = self.mean.predict(params, state.mean, regressors)
@@ -260,31 +282,30 @@ class Model:
     ) -> tuple[State, StepOutput]:
         """Filter one observation, and return the next state and the observation's output."""
         mean, variance, variance_state = self.predict(params, state, regressors)
-        residual = y - mean
-        variance_state = self.variance.update(params, variance_state, residual)
-        if self.variance.reads_range:
-            variance_state = self.variance.with_range(params, variance_state, regressors[-1])
+        residual, own = y - mean, regressors[self.n_regressors :]
+        variance_state, measured = observed(self.variance, params, variance_state, residual, own)
         next_state = State(self.mean.update(state.mean, y, residual), variance_state)
-        return next_state, self.day(params, y, mean, variance)
+        day = self.day(params, y, mean, variance)
+        return next_state, day if measured is None else day._replace(loglik=day.loglik + measured)
 
     def day(self, params: Params, y: Scalar, mean: Scalar, variance: Scalar) -> StepOutput:
-        """Return one observation's log-likelihood contribution, with its conditional moments."""
+        """Return one return's log-likelihood contribution, with its conditional moments."""
         log_density = self.dist.log_density(params, (y - mean) * rsqrt(variance))
         return StepOutput(log_density - 0.5 * jnp.log(variance), mean, variance)
 
     def generate(
         self, params: Params, state: State, shock: Scalar, *inputs: Scalar, of_law: bool = True
     ) -> tuple[State, tuple[Scalar, ...]]:
-        """Simulate one observation. Return the state, and its return, volatility, mean and range.
+        """Simulate one observation. Return the state, and its return, volatility, mean and inputs.
 
         `shock` is the innovation: a draw from the distribution if `of_law`, or else a standardised
-        residual. Only regime models tell the two apart. Only range models return a range.
+        residual. Only regime models tell the two apart.
         """
         regressors, auxiliary = inputs[: self.n_regressors], inputs[self.n_regressors :]
         mean, variance, variance_state = self.predict(params, state, regressors)
         volatility = jnp.sqrt(variance)
         y = mean + volatility * shock
-        drawn = [self.variance.draw_range(params, variance_state, z) for z in auxiliary]
+        drawn = drawn_inputs(self.variance, params, variance_state, y - mean, auxiliary)
         return self.step(params, state, y, *regressors, *drawn)[0], (y, volatility, mean, *drawn)
 
     def special_cases(self) -> list[tuple["Model", Callable[[Params], Params]]]:

@@ -24,6 +24,7 @@ from jaxvol.models.variances.garch import ARCH, GARCH, GJR, IGARCH
 from jaxvol.models.variances.hentschel import Hentschel
 from jaxvol.models.variances.parkinson import Parkinson
 from jaxvol.models.variances.power import APARCH, AVGARCH, NAGARCH, NARCH, TGARCH
+from jaxvol.models.variances.realised import RealGARCH
 from jaxvol.models.variances.smoothing import EWMA, AbsoluteEWMA, Window
 from jaxvol.models.variances.taylor import Taylor
 
@@ -75,6 +76,7 @@ TERMS = {
         Term("variance", "ewma_abs(decay)", AbsoluteEWMA, takes_words=True),
         Term("variance", "taylor(lags)", Taylor),
         Term("variance", "parkinson(p)", Parkinson, takes_words=True),
+        Term("variance", "realgarch(p,q)", RealGARCH),
         Term("regimes", "mixture(k)", Mixture),
         Term("regimes", "markov(k)", MarkovSwitching),
         Term("regimes", "swarch(k,q)", SWARCH),
@@ -109,6 +111,7 @@ _SYNONYMS = {
     "hentschel": "fgarch",
     "tgarch": "zarch tarch",
     "msgarch": "haas",
+    "realgarch": "realisedgarch realizedgarch rgarch",
     "inmean": "archm",
     "ewma": "riskmetrics",
     "ewma_abs": "ewmaabs",

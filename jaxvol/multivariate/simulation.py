@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol._util.typing import Floats, Indices
+from jaxvol.data.regressors import of_series
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import ResampledInnovations
 from jaxvol.forecasting.simulated_paths import SimulatedPaths, as_rows, cap_volatility, follow
@@ -76,7 +77,10 @@ def through_margins(
 ) -> SimulatedPaths:
     """Run some margins on from their ends, over standardised residuals (path x step x series)."""
     model, n_paths = margins.model, len(z)
-    rows = [as_rows(model, drawn, regressors, rng) for drawn in z.T]
+    rows = [
+        as_rows(model, drawn, of_series(regressors, i), rng)
+        for i, drawn in zip(series, z.T, strict=True)
+    ]
     with np.errstate(all="ignore"):
         paths = follow(ResampledInnovations(margins), margins, series, rows, n_paths)
         cap_volatility(model, paths, rows)

@@ -16,6 +16,7 @@ from jaxvol.data.data_flags import data_flags
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
 from jaxvol.data.new_rows import read_new_rows
 from jaxvol.data.regressors import regressors_for
+from jaxvol.data.series_inputs import GivenInputs
 from jaxvol.inference.diagnostics.serial_dependence import correlogram
 from jaxvol.models.model import Model
 from jaxvol.plotting.canvas import one_series
@@ -179,7 +180,7 @@ class QuantileFit:
     def update(self, new_rows: Any, *, x: Any = None) -> "QuantileFit":
         """Return this fit carried over later rows, with its coefficients unchanged."""
         data = self._whole.data
-        later = read_new_rows(Model(mean=self._fitted.mean), [data], new_rows, {"x": x})
+        later = read_new_rows(Model(mean=self._fitted.mean), [data], new_rows, GivenInputs(x=x))
         whole = replace(self._whole, data=data.followed_by([later]))
         return QuantileFit(self._fitted, self._taus, self._solution, whole)
 
@@ -209,7 +210,7 @@ class QuantileFit:
         warn_of_flags({"ended": data_flags(data)["ended"]}, data.names, fitted)
         rng = np.random.default_rng(require_count("seed", seed, minimum=0))
         model = Model(mean=self._fitted.mean)
-        regressors = regressors_for(model, x, None, horizon, self._fitted.data.regressors)
+        regressors = regressors_for(model, x, None, horizon, self._fitted.data)
         rows = self._whole.next_row(regressors[0])
         first = np.einsum("nki,ni->nk", self._solution.coefficients, rows)
         values = np.empty((*first.shape, horizon))

@@ -13,11 +13,13 @@ from jaxvol._util.status import labelled, succeeded
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_probability
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
+from jaxvol.estimation.criteria import Criteria
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.flags import bound_texts, persistence
 from jaxvol.estimation.standard_errors import COVARIANCE_KINDS
 from jaxvol.forecasting.long_run import unconditional_variance
 from jaxvol.models.model import Model
+from jaxvol.models.observation import has_measurement
 from jaxvol.univariate.missing_errors import missing_error_reasons
 from jaxvol.univariate.wald import inflation, unidentified, widening
 
@@ -91,8 +93,14 @@ class FitResult:
 
     @property
     def loglik(self) -> SeriesOrScalar:
-        """The log-likelihood at the estimates."""
+        """The log-likelihood at the estimates: for "realgarch", of the returns and ln x jointly."""
         return self._data.by_series(self._estimates.loglik.copy(), "loglik")
+
+    @property
+    def returns_loglik(self) -> SeriesOrScalar:
+        """The returns' part of `loglik`, on which a realised model compares with a plain one."""
+        values = Criteria.of_returns(self._fitted).loglik.copy()
+        return self._data.by_series(values, "returns_loglik")
 
     @property
     def nobs(self) -> SeriesOrScalar:
@@ -102,24 +110,22 @@ class FitResult:
     @property
     def aic(self) -> SeriesOrScalar:
         """Akaike's criterion, `-2 loglik + 2 k`."""
-        return self._criterion("aic", 2.0)
+        return self._criterion("aic")
 
     @property
     def bic(self) -> SeriesOrScalar:
         """Schwarz's criterion, `-2 loglik + k ln n`."""
-        return self._criterion("bic", np.log(self._positive_nobs))
+        return self._criterion("bic")
 
     @property
     def hqic(self) -> SeriesOrScalar:
         """Hannan and Quinn's criterion, `-2 loglik + 2 k ln ln n`."""
-        return self._criterion("hqic", 2 * np.log(np.log(self._positive_nobs)))
+        return self._criterion("hqic")
 
     @property
     def shibata(self) -> SeriesOrScalar:
         """Shibata's criterion, which unlike the others is per observation."""
-        nobs, n_free = self._positive_nobs, self._fitted.n_estimated
-        values = -2 * self._estimates.loglik / nobs + np.log1p(2 * n_free / nobs)
-        return self._data.by_series(values, "shibata")
+        return self._criterion("shibata")
 
     @property
     def persistence(self) -> SeriesOrScalar:
@@ -215,7 +221,7 @@ class FitResult:
         """Return one row a series: its status, likelihood, estimates, errors and flags.
 
         The columns are series, status, nobs, loglik, each NAME and NAME_se, flags, flag_details,
-        at_bound and missing_errors.
+        at_bound and missing_errors. A joint likelihood adds returns_loglik.
         """
         estimates, names = self._estimates, self._data.names.to_flat_index().rename(None)
         columns: dict[str, Any] = {
@@ -230,15 +236,13 @@ class FitResult:
         bounds = bound_texts(self._fitted.bound_names, estimates.at_bound)
         table = pd.DataFrame(columns, names)
         reasons = missing_error_reasons(self._fitted, errors)
-        return with_flags(table, self._fitted.flags, at_bound=bounds, missing_errors=reasons)
+        others: dict[str, Any] = {"at_bound": bounds, "missing_errors": reasons}
+        if has_measurement(self._fitted.model.variance):
+            others["returns_loglik"] = Criteria.of_returns(self._fitted).loglik
+        return with_flags(table, self._fitted.flags, **others)
 
-    @property
-    def _positive_nobs(self) -> Floats:
-        return np.where(self._estimates.nobs > 1, self._estimates.nobs, np.nan)
-
-    def _criterion(self, name: str, penalty: Floats | float) -> SeriesOrScalar:
-        values = -2 * self._estimates.loglik + penalty * self._fitted.n_estimated
-        return self._data.by_series(values, name)
+    def _criterion(self, name: str) -> SeriesOrScalar:
+        return self._data.by_series(getattr(Criteria.of(self._fitted), name), name)
 
     def _persistence(self) -> Floats:
         return persistence(self._fitted.model, self._estimates.params)

@@ -9,8 +9,8 @@ from typing import Any, Self
 
 from jaxvol._util.validation import nearest, require_choice
 from jaxvol.data.dataset import Dataset, FrameOrSeries
-from jaxvol.data.high_low import with_ranges
-from jaxvol.data.regressors import read_regressors
+from jaxvol.data.regressors import read_regressors, with_regressors
+from jaxvol.data.series_inputs import GivenInputs, with_inputs
 from jaxvol.data.zeros import ZERO_SETTINGS
 from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.estimator import Estimator
@@ -37,13 +37,9 @@ _MAX_SECOND_DERIVATIVES = 60_000
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitSettings:
+class FitSettings(GivenInputs):
     """The arguments of `fit` that define the estimator, with the same defaults."""
 
-    x: Any = None
-    variance_x: Any = None
-    high: Any = None
-    low: Any = None
     fixed: Any = None
     start: Any = None
     init: str = "sample"
@@ -71,6 +67,8 @@ def fit(
     variance_x: Any = None,
     high: Any = None,
     low: Any = None,
+    realised: Any = None,
+    inputs: Mapping[str, Any] | None = None,
     fixed: Any = None,
     start: Any = None,
     init: str = "sample",
@@ -98,9 +96,13 @@ def fit(
             `scan_returns` or a large memory-mapped array is read a chunk at a time.
         model: Model text such as "ar(1)+gjr(1,1)+t", or a `Model`.
         x: Regressors in the mean, time x regressor, which all series share. Row t explains the
-            return of row t. Tables with dates line up by date, and others by position.
+            return of row t. Tables with dates line up by date, and others by position. For
+            a regressor that differs by series, map its name to a table laid out like `data`.
         variance_x: Regressors that add to the variance's `omega`, in the same form.
         high, low: Each day's highest and lowest prices, laid out like `data`, for "parkinson".
+        realised: Each day's realised measure of variance, likewise, for "realgarch". Row t holds
+            that of day t, in any units.
+        inputs: Such tables by name, for a variance that declares `inputs` of its own.
         fixed: Parameters to hold at given values, in the units of the data: a mapping from names
             to numbers or to one number per series, or a table like `fit.params`.
         start: Starting values for any of the parameters, in the same forms. An earlier `Fit` of
@@ -130,6 +132,8 @@ def fit(
         variance_x=variance_x,
         high=high,
         low=low,
+        realised=realised,
+        inputs=inputs,
         fixed=fixed,
         start=start,
         init=init,
@@ -142,6 +146,7 @@ def fit(
         threads=threads,
     )
     job = plan(dataset, model, settings)
+    settings.warn_of_unused([job.model])
     if output is None:
         return Fit(run_fit(job, runner))
     named = [Path(data)] if isinstance(data, str | os.PathLike) else []
@@ -191,6 +196,8 @@ def filter(
     variance_x: Any = None,
     high: Any = None,
     low: Any = None,
+    realised: Any = None,
+    inputs: Mapping[str, Any] | None = None,
     init: str = "sample",
     zeros: str = "auto",
     engine: str = "auto",
@@ -208,22 +215,24 @@ def filter(
         variance_x=variance_x,
         high=high,
         low=low,
+        realised=realised,
+        inputs=inputs,
         init=init,
         zeros=zeros,
         engine=engine,
         threads=threads,
     )
     dataset, model = _with_inputs(as_dataset(data, lazy=True), model, settings)
+    settings.warn_of_unused([model])
     values = read_params(params, model, dataset.names)
     settings = _with_engine_for(ParamValues(model.param_names, values), model, settings)
     return Fit(run_filter(dataset, _estimator(model, (), settings), values, Runner(progress)))
 
 
 def _with_inputs(data: Dataset, model: Model | str, settings: FitSettings) -> tuple[Dataset, Model]:
-    regressors = read_regressors(settings.x, settings.variance_x, data)
+    regressors = read_regressors(settings.x, settings.variance_x, data, data.names)
     model = as_model(model).with_regressors(regressors.mean, regressors.variance)
-    data = replace(data, regressors=regressors.values)
-    return with_ranges(data, model, settings.high, settings.low), model
+    return with_inputs(with_regressors(data, regressors.values), model, settings), model
 
 
 def _earlier(fit: Fit, dataset: Dataset) -> FrameOrSeries | None:

@@ -1,6 +1,7 @@
 """The object that `jv.fit` returns."""
 
 import os
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import require_choice
 from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar
 from jaxvol.data.revisions import no_revisions
+from jaxvol.data.series_inputs import GivenInputs
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.regimes.transitions import transition_matrices
 from jaxvol.estimation.run import run_refit
@@ -192,7 +194,7 @@ class Fit(FitResult, RiskMeasures):
             horizon: How many steps ahead.
             method: "exact", "simulation" from the fitted distribution, "bootstrap" from the
                 standardised residuals, or "auto": exact if there is a closed form, else simulation.
-            x, variance_x: The regressors' future values, one row per step.
+            x, variance_x: The regressors' future values, one row per step, in the forms of `fit`.
             n_paths, seed: For whatever is simulated. By default 32,768 stratified paths give
                 quantiles, and 4,096 give moments.
             periods_per_year: For `annualised_volatility`. By default, inferred from the dates.
@@ -208,6 +210,8 @@ class Fit(FitResult, RiskMeasures):
         variance_x: Any = None,
         high: Any = None,
         low: Any = None,
+        realised: Any = None,
+        inputs: Mapping[str, Any] | None = None,
         revise: bool = False,
         refit_every: int | None = None,
     ) -> "Fit":
@@ -217,17 +221,19 @@ class Fit(FitResult, RiskMeasures):
 
         Args:
             new_rows: Later returns. The cost then depends on them alone.
-            x, variance_x, high, low: As in `fit`, for these rows.
+            x, variance_x, high, low, realised, inputs: As in `fit`, for these rows.
             revise: Let the rows overlap the fit and replace what it held, as `revisions` then
                 lists. The result equals `jv.filter` of all the rows. New series are fitted.
             refit_every: With `revise`, estimate a series again once it has so many new returns.
         """
-        inputs = {"x": x, "variance_x": variance_x, "high": high, "low": low}
+        given = GivenInputs(
+            x=x, variance_x=variance_x, high=high, low=low, realised=realised, inputs=inputs
+        )
         if not revise:
             if refit_every is not None:
                 raise ValueError("refit_every needs revise=True. To estimate now, use refit().")
-            return Fit(extend(self._fitted.latest, new_rows, inputs))
-        revised = merge_and_revise(self._fitted.latest, new_rows, inputs, refit_every, Runner())
+            return Fit(extend(self._fitted.latest, new_rows, given))
+        revised = merge_and_revise(self._fitted.latest, new_rows, given, refit_every, Runner())
         warn_of_changes(self._fitted.latest, revised)
         return Fit(revised.fitted, revised.revisions)
 

@@ -16,6 +16,7 @@ import numpy as np
 from jaxvol._util.installation import tracer
 from jaxvol._util.stored_names import ESTIMATES
 from jaxvol.data.dataset import Dataset
+from jaxvol.data.regressors import has_own
 from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.fitted_state import AsEstimated, FittedState
@@ -34,8 +35,9 @@ from jaxvol.univariate.index_json import decode_index, encode_index
 from jaxvol.warnings import DataWarning, warn
 
 FORMAT = "jaxvol fit"
-# Version 2 may skip zeros. A fit that does not is written as version 1, which more can read.
-FORMAT_VERSION = 2
+# Version 2 may skip zeros, and version 3 may hold inputs other than a range. A fit is written as
+# the lowest version that holds it, which the most releases can read.
+FORMAT_VERSION = 3
 
 _SERIES_PER_EXCEPTION = 10
 
@@ -49,7 +51,7 @@ def fit_header(fitted: FittedState) -> dict[str, Any]:
     data, estimator, model = fitted.data, fitted.estimator, fitted.model
     header = {
         "format": FORMAT,
-        "version": FORMAT_VERSION if fitted.thin.any() else 1,
+        "version": 3 if _inputs_member(data, model) == "inputs" else 2 if fitted.thin.any() else 1,
         "written_by": version("jaxvol"),
         "model": str(model),
         "parameters": model.param_names,
@@ -67,9 +69,18 @@ def fit_header(fitted: FittedState) -> dict[str, Any]:
         "single": data.single,
         "rows_fitted": len(fitted.in_sample.dates),
     }
+    if header["version"] == 3:
+        header |= {"inputs": model.input_names, "own_regressors": has_own(data, model)}
     if model._identity:
         header |= {"identity": model._identity, "tracer": tracer()}
     return header
+
+
+def _inputs_member(data: Dataset, model: Model) -> str | None:
+    """Name the array of the series' own regressors and inputs."""
+    if model.variance.reads_range and not has_own(data, model):
+        return "ranges"
+    return "inputs" if data.series_inputs.shape[2] else None
 
 
 def write_fit(archive: zipfile.ZipFile, fitted: FittedState) -> None:
@@ -77,8 +88,8 @@ def write_fit(archive: zipfile.ZipFile, fitted: FittedState) -> None:
     estimates = fitted.estimates.to_stored()
     arrays = {name: estimates[name] for name in _saved_estimates(model)}
     arrays["regressors"] = data.regressors
-    if model.variance.reads_range:
-        arrays["ranges"] = data.series_inputs
+    if member_name := _inputs_member(data, model):
+        arrays[member_name] = data.series_inputs
     arrays["estimated_nobs"], arrays["estimated_status"] = fitted.as_estimated
     if fitted.all_returns is not None:
         arrays["all_returns"] = fitted.all_returns.values
@@ -166,11 +177,14 @@ def _read_fit(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) ->
             continue
         arrays[name][:] = read(name, arrays[name].dtype.type, *arrays[name].shape)
     returns = read("returns", np.float64, count, len(dates))
-    regressors = read("regressors", np.float64, len(dates), model.n_regressors)
-    ranges = np.empty((*returns.shape, 0))
-    if model.variance.reads_range:
-        ranges = read("ranges", np.float64, *returns.shape, 1)
-    data = Dataset(returns, names, dates, header["single"], regressors, ranges)
+    n_own = model.n_regressors * header.get("own_regressors", False)
+    regressors = read("regressors", np.float64, len(dates), model.n_regressors - n_own)
+    if header.get("inputs", list(model.input_names)) != list(model.input_names):
+        raise ValueError(f"its inputs are {header['inputs']}, not {model.input_names}")
+    own = np.empty((*returns.shape, n_own + len(model.input_names)))
+    data = Dataset(returns, names, dates, header["single"], regressors, own)
+    if member_name := _inputs_member(data, model):
+        data = replace(data, series_inputs=read(member_name, np.float64, *own.shape))
     split = header["rows_fitted"]
     times = data.rows.dates
     if times is not None and not times.dropna().is_monotonic_increasing:

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxvol._util.flags import MEANINGS
 from jaxvol._util.status import EXPLANATIONS, Status, succeeded
 from jaxvol.estimation.regimes.transitions import transition_matrices
+from jaxvol.models.observation import has_measurement
 from jaxvol.models.regimes.model import as_regime_model
 from jaxvol.univariate.base_result import FitResult
 from jaxvol.warnings import printable, some_of
@@ -55,6 +56,11 @@ def _one_series(fit: FitResult, kind: str) -> list[str]:
         f"HQIC {fit.hqic:.2f}\nPersistence {fit.persistence:.5g}   Half-life {fit.half_life:.4g}   "
         f"Unconditional volatility {fit.unconditional_volatility:.4g}"
     )
+    if has_measurement(fit.model.variance):
+        figures += (
+            "\nThose criteria are of the returns and the measure jointly. To compare with a plain "
+            f"model,\nuse the log-likelihood of the returns alone: {fit.returns_loglik:.3f}."
+        )
     note = f"No standard errors for {printable(fit.missing_errors(kind))}."
     notes = [textwrap.fill(note, WIDTH) if errors.isna().any() else "", *_regimes(fit)]
     return [heading, table.rename(printable).to_string(col_space=12), figures, *notes]

@@ -11,6 +11,7 @@ from jaxvol._util.typing import Mask
 from jaxvol._util.validation import require_count
 from jaxvol.data.new_rows import read_new_rows
 from jaxvol.data.revisions import FileKind, merge_rows
+from jaxvol.data.series_inputs import GivenInputs, input_gaps
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.flags import unexpected
 from jaxvol.estimation.revising import revise
@@ -26,7 +27,7 @@ class Revised(NamedTuple):
     estimated: Mask
 
 
-def extend(fitted: FittedState, rows: Any, inputs: dict[str, Any]) -> FittedState:
+def extend(fitted: FittedState, rows: Any, inputs: GivenInputs) -> FittedState:
     block = read_new_rows(fitted.model, [fitted.in_sample, *fitted.later], rows, inputs)
     longer = fitted.extended(block)
     warn_of_new_statuses(fitted, longer)
@@ -36,7 +37,7 @@ def extend(fitted: FittedState, rows: Any, inputs: dict[str, Any]) -> FittedStat
 def merge_and_revise(
     fitted: FittedState,
     rows: Any,
-    inputs: dict[str, Any],
+    inputs: GivenInputs,
     refit_every: int | None,
     runner: Runner,
     file: FileKind | None = None,
@@ -70,11 +71,13 @@ def warn_of_changes(before: FittedState, revised: Revised) -> None:
     names = after.in_sample.names
     message = "$count series ($names) are new, and were added to the fit."
     warn_of_series(names, np.arange(len(names)) >= count, message)
-    new = {}
+    new, (earlier, gaps) = {}, (input_gaps(each.data, each.model) for each in (before, after))
     for name, flag in unexpected(after.flags, after.model).items():
         raised = flag.raised.copy()
         raised[:count] &= ~before.flags[name].raised
         if name == "jump":
             raised[:count] |= after.seen.jumps[:count] > before.seen.jumps
+        if name in gaps:
+            raised[:count] |= gaps[name][:count].sum(axis=1) > earlier[name].sum(axis=1)
         new[name] = Flag(raised, flag.detail)
     warn_of_flags(new, names, was_usable(after.estimates.status))

@@ -19,7 +19,7 @@ from tests.compatibility.stored import (
 
 def main():
     warnings.simplefilter("ignore")
-    for folder in ("interface", "checkpoints-1", "fits-1", "fits-2", "covariances-1"):
+    for folder in ("interface", "checkpoints-1", "fits-1", "fits-2", "fits-3", "covariances-1"):
         (SAMPLES / folder).mkdir(parents=True, exist_ok=True)
     for name, part in PARTS.items():
         if not (path := SAMPLES / "interface" / f"{name}.json").exists():
@@ -33,7 +33,8 @@ def main():
             if name == "lbfgs":
                 (folder / ".optax").write_text(version("optax"))
     for name, fit in fits_to_save().items():
-        if not (path := SAMPLES / f"fits-{1 + (name == 'thin')}" / f"{name}.jaxvol").exists():
+        number = {"thin": 2, "realised": 3}.get(name, 1)
+        if not (path := SAMPLES / f"fits-{number}" / f"{name}.jaxvol").exists():
             fit.save(path)
             contents(fit).to_csv(path.with_suffix(".csv"), index=False)
     if not (path := SAMPLES / "covariances-1" / "adcc.jaxvol").exists():

@@ -109,18 +109,23 @@ def fits_to_save():
     switching = jv.simulate("markov(2)", MARKOV, 200, 2, seed=1).returns
     switching[2] = np.random.default_rng(0).standard_normal(200)
     high = 100 + exact_returns().abs() / 10
+    measure = (exact_returns() ** 2).rolling(3, min_periods=1).mean().where(lambda x: x > 300)
     return {
         "integrated": jv.fit(growing),
         "regimes": jv.fit(switching, "markov(2)"),
         "thin": jv.fit(exact_returns().where(exact_returns() % 3 > 0, 0)),
         "ranges": jv.fit(exact_returns(), "parkinson(1)", high=high, low=0 * high + 99),
+        "realised": jv.fit(
+            exact_returns(), "realgarch", realised=measure, x={"own": high[::-1].to_numpy()}
+        ),
         "own_model": jv.fit(exact_returns()[:100], OWN_MODEL).update(exact_returns()[100:]),
     }
 
 
 def contents(fit):
     """Return all that a saved fit must still say, as one table."""
-    forecast = fit.forecast(2).volatility.add_prefix("forecast ")
+    own = {"x": {"own": np.full((2, len(fit)), 101.0)}} if "own" in fit.params else {}
+    forecast = fit.forecast(2, **own).volatility.add_prefix("forecast ")
     known = {"at_bound": fit.at_bound, "flags": fit.flags, "bic": fit.bic}
     return fit.to_frame().assign(**known, volatility=fit.volatility.mean()).join(forecast)
 

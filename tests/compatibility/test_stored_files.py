@@ -62,8 +62,9 @@ def test_a_fit_of_format_version_1_with_regressors_opens():
     assert_allclose(forecast.quantile(0.05)[2], second, rtol=0.02)
 
 
-def test_a_fit_of_format_version_2_opens_whole():
-    path = SAMPLES / "fits-2" / "thin.jaxvol"
+@pytest.mark.parametrize("name", ["fits-2/thin", "fits-3/realised"])
+def test_fits_of_later_format_versions_open_whole(name):
+    path = SAMPLES / f"{name}.jaxvol"
     found = pd.read_csv(io.StringIO(contents(jv.load(path)).to_csv(index=False)))
     expected = pd.read_csv(path.with_suffix(".csv"))
     assert_frame_equal(found[expected.columns], expected, rtol=1e-10, atol=0)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxvol._util.typing import Floats, Scalars
+from jaxvol.data.regressors import for_each_series
 from jaxvol.estimation.filtering import Resumed, unflatten
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.regimes.transitions import transition_matrices
@@ -87,11 +88,11 @@ def regression_moments(fitted: FittedState, regressors: Floats) -> Floats:
     entry[[0, lags]], rest[:lags] = 1.0, np.eye(lags, lags + 2, -1)
 
     found = np.empty((4, count, len(regressors)))
-    for step, x in enumerate(regressors):
+    for step, x in enumerate(for_each_series(regressors, count)):
         slopes = np.zeros((count, k, lags + 2))
         for lag in model.mean.p:
             slopes[:, :, lag - 1] = by_regime(f"ar[{lag}]")
-        effects = zip(map(by_regime, model.mean.regressors), x, strict=True)
+        effects = zip(map(by_regime, model.mean.regressors), x.T[:, :, None], strict=True)
         slopes[:, :, -1] = by_regime("mu") + sum(b * value for b, value in effects)
         probabilities = products[:, :, -1, -1]
         noise = probabilities * by_regime("omega")

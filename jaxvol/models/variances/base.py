@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxvol._util.typing import Mask
 from jaxvol.models.distributions.base import Distribution
+from jaxvol.models.inputs import RANGE
 from jaxvol.models.parameters import Params, Part, Scalar, Start
 
 # Any pytree of scalars: each variance, a user's own included, chooses its state.
@@ -34,8 +35,15 @@ class Variance(Part, ABC):
 
     # Whether the initialisation needs the presample moments of `surveyed`.
     surveys: ClassVar[bool] = False
-    # Whether `with_range` and `draw_range` are used.
+    # The names of what `observe` reads of each series, beside its return.
+    inputs: ClassVar[tuple[str, ...]] = ()
+    # The parameters of `measurement_density` on which the returns' likelihood does not depend.
+    measurement_parameters: ClassVar[tuple[str, ...]] = ()
+    # Whether the one input is the range, for `with_range` and `draw_range`.
     reads_range: ClassVar[bool] = False
+    _may_lack_inputs: ClassVar[bool] = True
+    # Whether the search centres the inputs' logarithms, by `_centring`.
+    _centres_inputs: ClassVar[bool] = False
     # Whether persistence is 1 whatever the parameters, so that it deserves no warning.
     always_integrated: ClassVar[bool] = False
 
@@ -66,7 +74,34 @@ class Variance(Part, ABC):
 
     @abstractmethod
     def update(self, params: Params, state: VarianceState, residual: Scalar) -> VarianceState:
-        """Return the next period's state."""
+        """Return the next period's state. With `inputs`, this serves when one is missing."""
+
+    def observe(
+        self, params: Params, state: VarianceState, residual: Scalar, inputs: Params
+    ) -> VarianceState:
+        """Return the next period's state, from the period's `inputs` by name."""
+        raise TypeError(f"{self} declares inputs, so it needs a method `observe` that reads them.")
+
+    def measurement_density(
+        self, params: Params, state: VarianceState, residual: Scalar, inputs: Params
+    ) -> Scalar:
+        """Return the log density of the inputs given the residual, to add to the likelihood."""
+        return 0.0
+
+    def draw_inputs(
+        self, params: Params, state: VarianceState, residual: Scalar, noises: Params
+    ) -> Params:
+        """Simulate the period's inputs, from a standard normal draw under each one's name."""
+        return {RANGE: self.draw_range(params, state, noises[RANGE])}
+
+    def _centring(self, params: Params, log_means: Params) -> Params:
+        """Return what is added to parameters when these are taken from the inputs' logarithms."""
+        return {}
+
+    @property
+    def _without_gaps(self) -> "Variance | None":
+        """The same variance for series that lack no input, if that has a cheaper Hessian."""
+        return None
 
     def initial(self, params: Params, law: Distribution, presample: Presample) -> VarianceState:
         """Return the first period's state. `law` is the innovation distribution."""

@@ -79,14 +79,6 @@ class EGARCH(LaggedVariance):
         halves = [slope**2 / 2 + log_ndtr(slope) for slope in (size + sign, size - sign)]
         return np.exp(np.cumsum(np.logaddexp(*halves) - size * NORMAL_ABSOLUTE_MEAN, axis=0))
 
-    def _impulse(self, params: Params, name: str, horizon: int) -> Scalar:
-        """Return the impulse response of ln h at lags 0, 1, 2..., through one coefficient."""
-        weights = np.zeros((horizon, *np.shape(params["omega"])))
-        for lag in range(1, horizon):
-            earlier = (params[f"beta[{j}]"] * weights[lag - j] for j in self.q if j < lag)
-            weights[lag] = sum(earlier, params[f"{name}[{lag}]"] if lag in self.p else 0.0)
-        return weights
-
     def _start(self, *point: float) -> Start:
         alpha, gamma, beta, level = point
         return {

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.lags import LagOrder, Lags, as_lags, lags_text
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
@@ -136,6 +138,20 @@ class LaggedVariance(Variance):
 
     def _min_variance(self, params: Params) -> Scalar:
         return self.to_variance(params, params["omega"])
+
+    def _impulse(self, params: Params, name: str, horizon: int, feedback: Scalar = 0.0) -> Scalar:
+        """Return the level's impulse response at lags 0, 1, 2..., through one coefficient.
+
+        `feedback` is the slope in the level of what that coefficient multiplies. NumPy input.
+        """
+        weights = np.zeros((horizon, *np.shape(params["omega"])))
+        for lag in range(1, horizon):
+            earlier = [params[f"beta[{j}]"] * weights[lag - j] for j in self.q if j < lag]
+            if np.any(feedback):
+                lags = (j for j in self.p if j < lag)
+                earlier += [feedback * params[f"{name}[{j}]"] * weights[lag - j] for j in lags]
+            weights[lag] = sum(earlier, params[f"{name}[{lag}]"] if lag in self.p else 0.0)
+        return weights
 
     def starts(self) -> list[list[Start]]:
         return [[self._start(*point) for point in group] for group in self._start_groups]

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol._util.validation import require_count
-from jaxvol.data.table import read_table
+from jaxvol.data.regressors import as_arguments, count_steps
 from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.multivariate.filtering import CorrelationFilter
 from jaxvol.multivariate.portfolios.units import Units
@@ -33,7 +33,7 @@ class SimpleMoments(NamedTuple):
 class Holdings:
     """In the order of the members. `given` restores the user's.
 
-    `future` holds the margins' regressors, step x column, if they have any.
+    `future` holds the margins' regressors, if they have any, as `future_regressors` gives them.
     """
 
     state: CovarianceState
@@ -58,7 +58,7 @@ class Holdings:
         order = np.argsort(state.places(series))
         future, given = None, variance_x if x is None else x
         if state.margins.model.n_regressors or given is not None:
-            steps = 1 if given is None else len(read_table("x", given, "regressors").values)
+            steps = count_steps(x, variance_x, state.margins.in_sample.names)
             future = state.margins.future_regressors(x, variance_x, steps)
         return cls(state, series[order], weights[order], np.argsort(order), units, future)
 
@@ -79,10 +79,10 @@ class Holdings:
     def forecast(self, horizon: int) -> JointForecast:
         """Return the moments of the data's returns summed, as decimals."""
         if require_count("horizon", horizon) not in self._forecasts:
-            both = np.hsplit(
-                self.regressors(horizon), [len(self.state.margins.model.mean.regressors)]
+            margins = self.state.margins
+            x, variance_x = as_arguments(
+                margins.model, self.regressors(horizon), margins.in_sample.names
             )
-            x, variance_x = (values if values.size else None for values in both)
             settings = ForecastSettings(horizon, x=x, variance_x=variance_x)
             mean, covariance = self.state.forecast(self.series, settings, self.state.n_rows)
             unit = self.units.per_decimal

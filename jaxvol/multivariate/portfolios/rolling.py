@@ -12,6 +12,7 @@ from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_bool, require_choice, require_count
 from jaxvol.data.data_flags import data_flags
 from jaxvol.data.row_dates import show_label
+from jaxvol.data.series_inputs import input_flags
 from jaxvol.data.weights import read_weights
 from jaxvol.estimation.job import Job
 from jaxvol.forecasting.predictive import ForecastSettings
@@ -162,4 +163,5 @@ def _report(record: Record, refusals: dict[int, NoForecastError]) -> None:
             DataWarning,
         )
     flags = data_flags(data, autoregressive=bool(record.walk.job.model.mean.p))
+    flags |= input_flags(data, record.walk.job.model)
     warn_of_flags(flags, data.names, np.nansum(np.abs(record.weights), axis=0) > 0)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import jaxvol as jv
 from jaxvol.data.dataset import Dataset
+from jaxvol.data.series_inputs import GivenInputs, with_inputs
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.prepare import prepare
 from jaxvol_kernels import Order, SimdEngine
@@ -17,6 +18,7 @@ from tests.checks import garch_series
 from tests.compiling import THOROUGH, slow
 from tests.models.regimes.table import PLAIN
 from tests.models.table import CASES
+from tests.models.test_realised_garch import TRUTH
 
 # One for each class of variance and of regimes. Among them they have every mean and distribution.
 FAMILIES = [
@@ -28,6 +30,7 @@ FAMILIES = [
 TABLED = {case.text: case.params for case in (*CASES, *PLAIN)}
 PARAMS = {text: TABLED[text] for text in (TABLED if THOROUGH else FAMILIES)} | {
     "figarch": {"mu": 0.05, "omega": 0.1, "phi": 0.2, "d": 0.4, "beta": 0.45},
+    "realgarch+t": TRUTH,
     "const+window(7)": {"mu": 0.05, "length": 7},
     "const+ewma(0.94)": {"mu": 0.05, "decay": 0.94},
 }
@@ -38,7 +41,8 @@ every_family = pytest.mark.parametrize("text", list(map(slow, PARAMS)))
 def test_the_host_equals_simd(text):
     model, y = jv.Model.parse(text), np.tile(garch_series(n_obs=1100)[:, None], 3)
     y[:40, 0] = y[:700, 2] = np.nan
-    panel = prepare(Dataset.of(y), model, SimdEngine(), standardise=False).panel
+    data = with_inputs(Dataset.of(y), model, GivenInputs(realised=np.where(y > 2, 0, 0.5 + y**2)))
+    panel = prepare(data, model, SimdEngine(), standardise=False).panel
     params = np.tile([PARAMS[text][name] for name in model.param_names], (3, 1))
     arguments = Likelihood(model, "sample"), params, panel
     found, expected = (x.totals(*arguments, Order.HESSIAN) for x in (GpuEngine(), SimdEngine()))

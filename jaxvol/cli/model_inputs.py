@@ -1,0 +1,93 @@
+"""What a command reads for a model beside the returns: highs and lows, or a realised measure."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+import jaxvol as jv
+from jaxvol.cli.inputs import Reader
+from jaxvol.warnings import muted
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_OTHERWISE = "Give files with opens, highs and lows, or a file of daily variances with --realised."
+
+
+@dataclass(frozen=True)
+class ModelReader(Reader):
+    realised: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Each series' daily realised variance, for realgarch. By default, the "
+            "Garman-Klass variance of the files' own bars.",
+        ),
+    ] = None
+
+    def sources(self, files: list[Path]) -> list[Path]:
+        """Return all the files that are read, which no output may replace."""
+        return [*files, self.realised] if self.realised else files
+
+    def inputs(self, files: list[Path], series: "pd.Index", *models: "jv.Model") -> dict[str, Any]:
+        """Return the arguments of `fit` that any of the models needs."""
+        from jaxvol.models.inputs import RANGE, REALISED
+
+        names, found = {name for model in models for name in model.input_names}, {}
+        if RANGE in names:
+            found = {side: self._field(files, side, series) for side in ("high", "low")}
+        if REALISED in names:
+            found["realised"] = self.measure(files, series)
+        elif self.realised is not None:
+            raise ValueError("No model here reads --realised. Use realgarch, or leave it out.")
+        return found
+
+    def measure(self, files: list[Path], series: "pd.Index") -> "pd.DataFrame":
+        """Return dates x series of daily variances, in the squared units of the returns."""
+        from jaxvol.io.layout import MissingFieldError
+
+        if self.realised is not None:
+            return self._measures_in(self.realised, series)
+        try:
+            high, low = (self._field(files, side, series) for side in ("high", "low"))
+        except MissingFieldError as error:
+            raise ValueError(f"{error} A realised measure is needed. {_OTHERWISE}") from None
+        try:
+            opens, closes = (self._field(files, side, series) for side in ("open", "close"))
+        except MissingFieldError:
+            self.tell("The measure is Parkinson's variance, as opens or raw closes are lacking.")
+            return jv.realised.from_ohlc(None, high, low, None, "parkinson", percent=self.percent)
+        self.tell("The measure is the Garman-Klass variance of each day's bar.")
+        return jv.realised.from_ohlc(opens, high, low, closes, percent=self.percent)
+
+    def _measures_in(self, path: Path, series: "pd.Index") -> "pd.DataFrame":
+        shared = {"date_order", "decimal", "separator", "encoding", "missing"}
+        options = {name: x for name, x in self._read_options().items() if name in shared}
+        table = jv.read_prices(path, **options)
+        if len(series) == 1 == table.shape[1]:
+            table = table.set_axis(series, axis=1)
+        if not series.isin(table.columns).any():
+            raise ValueError(f"{path} holds none of the series. Give it the returns' headings.")
+        self.tell(f"Read {path}: realised measures of {series.isin(table.columns).sum():,} series.")
+        return table.reindex(columns=series)
+
+    def _field(self, files: list[Path], field: str, series: "pd.Index") -> "pd.DataFrame":
+        from jaxvol.io.content import STANDARD_INPUT
+        from jaxvol.io.layout import MissingFieldError
+
+        if STANDARD_INPUT in files:
+            raise ValueError("Highs and lows cannot come from standard input. Name the file.")
+        options = self._read_options()
+        # It names the closes, and would be read as the highs and the lows too.
+        closes = options.pop("value_column", None)
+        with muted():  # Reading the returns has given the same warnings.
+            try:
+                prices = jv.read_prices(files, field=field, **options)
+            except MissingFieldError:
+                if closes is None:
+                    raise
+                # OHLC bars whose close has an unknown heading pass for a wide table.
+                prices = jv.read_prices(files, field=field, **{"layout": "ohlc", **options})
+        return prices.reindex(columns=series)
