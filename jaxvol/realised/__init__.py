@@ -1,3 +1,6 @@
 """Realised measures of variance, and the HAR models of them: `jv.realised`."""
 
-__all__: list[str] = []
+from jaxvol.realised.intraday import from_intraday
+from jaxvol.realised.range_estimators import from_ohlc
+
+__all__ = ["from_intraday", "from_ohlc"]

@@ -1,0 +1,195 @@
+"""Daily realised measures from intraday prices.
+
+Realised variance (Andersen and Bollerslev 1998), bipower variation (Barndorff-Nielsen and Shephard
+2004), semivariances (Barndorff-Nielsen, Kinnebrock and Shephard 2010) and quarticity (as in
+Bollerslev, Patton and Quaedvlieg 2016).
+"""
+
+import datetime
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxvol._util.flags import warn_of_flags
+from jaxvol._util.typing import Floats, Indices
+from jaxvol._util.validation import require_bool, require_choice
+from jaxvol.data.data_flags import days_flag
+from jaxvol.data.dataset import FrameOrSeries
+from jaxvol.realised import tick_checks
+from jaxvol.realised.doubts import either, find_splits, joined, jump_flag, warn_of_doubts
+from jaxvol.realised.ticks import Ticks, read_ticks
+from jaxvol.realised.trading_days import (
+    DAY,
+    ClockTime,
+    Session,
+    Zone,
+    as_dates,
+    cut_into_days,
+    on_exchange_clock,
+)
+
+# Each return's term in the day's sum.
+_TERMS: dict[str, Callable[[Floats], Floats]] = {
+    "variance": lambda r: r**2,
+    "bipower": lambda r: math.pi / 2 * np.abs(r * np.roll(r, 1)),
+    "positive_semivariance": lambda r: np.maximum(r, 0) ** 2,
+    "negative_semivariance": lambda r: np.minimum(r, 0) ** 2,
+    "quarticity": lambda r: (r**2) ** 2 / 3,
+}
+# A half day has enough returns. The two hours that currencies trade on a Sunday in UTC have not.
+_MIN_RETURNS, _MIN_SHARE_OF_MEDIAN = 3, 0.2
+
+
+class _Days(NamedTuple):
+    """One value for each day of each series. `counts` are of the returns within the day."""
+
+    series: Indices
+    days: Indices
+    counts: Indices
+    measures: Floats
+    overnight: Floats
+    open_to_close: Floats
+    ranges: Floats
+
+
+def from_intraday(
+    prices: Any,
+    every: str | datetime.timedelta = "5min",
+    measure: str = "variance",
+    *,
+    tz: Zone | None = None,
+    session: tuple[ClockTime, ClockTime] | None = None,
+    overnight: bool = False,
+    percent: bool = False,
+) -> FrameOrSeries:
+    """Compute a realised measure for each trading day (Andersen and Bollerslev 1998).
+
+    Each series is sampled by previous tick, on a grid from its first price of the day to its last.
+    A day with too few returns gives NaN, with a warning.
+
+    Args:
+        prices: Time stamps x series, or a long (time, ticker) panel, of bars' closes or of ticks.
+            Of prices with the same time stamp, the last counts.
+        every: The step of the grid. A step in which a series has no price is skipped.
+        measure: For the day's n log returns r, "variance" is sum r^2, "bipower" is
+            pi/2 sum |r_i| |r_(i-1)|, "positive_semivariance" and "negative_semivariance" are
+            sum r^2 over the returns of that sign, and "quarticity" is n/3 sum r^4.
+        tz: The exchange's time zone, in which days are cut. By default, that of the time stamps.
+        session: The first and last time of day to keep, such as ("09:30", "16:00"). One that spans
+            midnight, such as ("17:00", "17:00"), is dated by the day on which it ends.
+        overnight: Count the return from the previous day's last price as the day's first.
+        percent: Use returns in per cent, which multiplies a variance by 10^4 and a quarticity
+            by 10^8.
+
+    Returns:
+        Trading days x series, on dates without a time zone. A Series for one series given alone.
+    """
+    require_choice("measure", measure, _TERMS)
+    require_bool("overnight", overnight)
+    require_bool("percent", percent)
+    step, hours = _step(every), Session.of(session)
+    table = read_ticks(prices)
+    stamps = on_exchange_clock(table.stamps, tz, hours)
+    calendar = cut_into_days(stamps, hours)
+    if not calendar.in_session.any():
+        raise ValueError(f"No time stamp of prices is within session={session}. Check it, and tz.")
+
+    parts, doubts, jumps = [], [], list[str]()
+    for ticks in table.chunks(calendar):
+        ticks, found = tick_checks.valid_ticks(ticks)
+        if hours.length < DAY:
+            found |= tick_checks.session_doubts(ticks, calendar, hours)
+            ticks = ticks.where(calendar.in_session[ticks.rows])
+        else:
+            ticks = ticks.with_closing_ticks(calendar)
+        sample = ticks.sampled(step)
+        returns = np.diff(np.log(sample.prices), prepend=np.nan)
+        returns[sample.opens_series] = np.nan
+        within = np.where(sample.opens_day, np.nan, returns)
+        found |= tick_checks.timing_doubts(ticks, step) | tick_checks.return_doubts(sample, within)
+        doubts.append(found)
+        parts.append(_summed(sample, returns, measure, overnight, first_series=len(jumps)))
+        jumps += tick_checks.bad_ticks(sample, within, stamps)
+
+    daily, found = _Days(*map(np.concatenate, zip(*parts, strict=True))), joined(doubts)
+    _require_returns(daily, every, not_prices=bool(found[tick_checks.NOT_PRICES].any()))
+    columns, days = pd.factorize(daily.days, sort=True)
+    dates = as_dates(days, stamps)
+
+    def wide(values: Floats | Indices) -> Floats:
+        spread = np.full((len(table.names), len(dates)), np.nan)
+        spread[daily.series, columns] = values
+        return spread
+
+    usual = pd.Series(daily.counts).groupby(daily.series).transform("median").to_numpy()
+    few = daily.counts < np.maximum(_MIN_RETURNS, _MIN_SHARE_OF_MEDIAN * usual)
+    measures, ranges = wide(np.where(few, np.nan, daily.measures)), wide(daily.ranges)
+    if overnight:
+        splits = find_splits(wide(daily.overnight), wide(daily.open_to_close), ranges, dates)
+        jumps = either(jumps, splits)
+    warn_of_doubts(found, table.names)
+    missing = days_flag(wide(few | (daily.ranges == 0)) > 0, ~np.isnan(ranges), dates)
+    warn_of_flags({"jump": jump_flag(jumps), "missing_measure": missing}, table.names)
+    if percent:
+        measures *= 1e8 if measure == "quarticity" else 1e4
+    if table.single:
+        return pd.Series(measures[0], dates, name=table.names[0])
+    return pd.DataFrame(measures.T, dates, table.names)
+
+
+def _summed(
+    sample: Ticks, returns: Floats, measure: str, overnight: bool, first_series: int
+) -> _Days:
+    """Sum over each day the `returns` that end at its ticks, of which the first is overnight."""
+    starts = np.flatnonzero(sample.opens_day)
+    counts = np.diff(starts, append=len(returns)) - 1
+    within = np.where(sample.opens_day, 0.0, returns)
+    terms = _TERMS[measure](returns if overnight else within)
+    if measure == "bipower":
+        terms[starts] = 0.0  # No product spans two days.
+    sums = np.add.reduceat(terms, starts)
+    if measure == "quarticity":
+        sums *= counts + overnight
+    high, low = (each.reduceat(sample.prices, starts) for each in (np.maximum, np.minimum))
+    return _Days(
+        series=sample.series[starts] + first_series,
+        days=sample.days[starts],
+        counts=counts,
+        measures=sums,
+        overnight=returns[starts],
+        open_to_close=np.add.reduceat(within, starts),
+        ranges=np.log(high / low),
+    )
+
+
+def _step(every: object) -> int:
+    step = 0
+    # A bare number would be read as nanoseconds.
+    if isinstance(every, datetime.timedelta | np.timedelta64) or (
+        isinstance(every, str) and any(map(str.isalpha, every))
+    ):
+        with suppress(ValueError):
+            step = pd.Timedelta(every).value
+    if not 0 < step < DAY:
+        raise ValueError(f'every must be a time under a day, such as "5min", not {every!r}.')
+    return step
+
+
+def _require_returns(daily: _Days, every: object, *, not_prices: bool) -> None:
+    if not len(daily.counts):
+        problem = f"In prices, {tick_checks.NOT_PRICES}"
+        raise ValueError(problem if not_prices else "prices has no positive price in any session.")
+    if np.median(daily.counts) == 0 and daily.counts.max() < _MIN_RETURNS:
+        raise ValueError(
+            "prices has one price a day, so it is not intraday data. Give time stamps with a time "
+            "of day, or for daily bars use jv.realised.from_ohlc."
+        )
+    if daily.counts.max() < _MIN_RETURNS:
+        raise ValueError(
+            f"With every={every!r}, no day of prices has {_MIN_RETURNS} returns. Shorten every, "
+            "and check that each time stamp holds both the date and the time of day."
+        )

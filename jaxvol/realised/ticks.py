@@ -1,0 +1,179 @@
+"""Intraday prices in long form, and previous-tick sampling of them.
+
+The table is read by the parts of `read_table`, but is never made wide: series that trade at their
+own times would then need a cell for every tick of every other series.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxvol._util.typing import Floats, Indices, Mask
+from jaxvol.data.containers import numbers_in, to_pandas
+from jaxvol.data.orientation import orient
+from jaxvol.parallel.chunks import chunk_size_for, split
+from jaxvol.realised.trading_days import Calendar
+from jaxvol.warnings import DataWarning, some_of, warn
+
+_CELLS_PER_CHUNK = 500_000
+
+
+@dataclass(frozen=True)
+class Ticks:
+    """The prices of `count` series, one series after another, each oldest first.
+
+    Attributes:
+        series: Each tick's series, from 0.
+        rows: Its place among the table's time stamps.
+        times, days: Its instant and its trading day, as in `Calendar`.
+    """
+
+    count: int
+    series: Indices
+    rows: Indices
+    times: Indices
+    days: Indices
+    prices: Floats
+
+    def where(self, kept: Mask) -> Self:
+        if kept.all():
+            return self
+        places = np.flatnonzero(kept)
+        labels = self.series[places], self.rows[places], self.times[places], self.days[places]
+        return type(self)(self.count, *labels, self.prices[places])
+
+    @cached_property
+    def opens_series(self) -> Mask:
+        return changes(self.series)
+
+    @cached_property
+    def opens_day(self) -> Mask:
+        return self.opens_series | changes(self.days)
+
+    @cached_property
+    def gaps(self) -> Indices:
+        """The time since the previous tick, which means nothing for a series' first."""
+        return np.diff(self.times, prepend=self.times[:1])
+
+    def total(self, values: Mask | Floats | None = None) -> Floats:
+        """Sum over each series' ticks. By default, count them."""
+        return np.bincount(self.series, values, self.count).astype(np.float64)
+
+    def last_of_each(self, period: Indices) -> Self:
+        """Keep the last tick of each run of equal values of `period` within a day."""
+        return self.where(np.roll(self.opens_day | changes(period), -1))
+
+    def sampled(self, every: int) -> Self:
+        """Keep the last tick at or before each point of a grid from the day's first tick.
+
+        The grid runs past the day's last tick, which is therefore kept.
+        """
+        first = self.times[self.opens_day][self.opens_day.cumsum() - 1]
+        return self.last_of_each(-((first - self.times) // every))
+
+    def with_closing_ticks(self, calendar: Calendar) -> Self:
+        """Let a lone tick on the boundary of 24-hour days close a day, and not make a new one."""
+        alone = self.opens_day & np.roll(self.opens_day, -1) & ~self.opens_series
+        closing = alone & (calendar.offsets[self.rows] == 0)
+        closing &= self.days == np.roll(self.days, 1) + 1
+        return replace(self, days=self.days - closing) if closing.any() else self
+
+
+@dataclass(frozen=True)
+class TickTable:
+    """Time stamps, oldest first, and their prices as row x column.
+
+    In a long panel, `keys` numbers each row's ticker, and the series run column by column.
+    """
+
+    stamps: pd.DatetimeIndex
+    values: Floats
+    keys: Indices | None
+    names: pd.Index
+    single: bool
+
+    def chunks(self, calendar: Calendar) -> Iterator[Ticks]:
+        """Yield all the series in their order, a few at a time."""
+
+        def ticks(count: int, series: Indices, rows: Indices, prices: Floats) -> Ticks:
+            return Ticks(count, series, rows, calendar.instants[rows], calendar.days[rows], prices)
+
+        if self.keys is None:
+            for chunk in _slices(len(self.names), len(self.stamps)):
+                block = self.values[:, chunk].T
+                present = ~np.isnan(block)
+                series, rows = np.nonzero(present)
+                yield ticks(len(block), series, rows, block[present])
+            return
+        order, lengths = np.argsort(self.keys, kind="stable"), np.bincount(self.keys)
+        starts = np.append(0, lengths.cumsum())
+        for column in self.values.T:
+            for chunk in _slices(len(lengths), int(lengths.max())):
+                rows = order[starts[chunk.start] : starts[chunk.stop]]
+                rows = rows[~np.isnan(column[rows])]
+                series = self.keys[rows] - chunk.start
+                yield ticks(chunk.stop - chunk.start, series, rows, column[rows])
+
+
+def read_ticks(prices: Any) -> TickTable:
+    given = to_pandas("prices", prices)
+    frame, stamps, tickers, _ = orient("prices", pd.DataFrame(given))
+    if not frame.size:
+        raise ValueError("prices is empty. Give a row for each time, and a column for each series.")
+    if stamps is None:
+        raise ValueError("prices has no time stamps. Give it an index or a column of them.")
+    if frame.columns.has_duplicates:
+        repeated = some_of(list(frame.columns[frame.columns.duplicated()].unique()))
+        raise ValueError(f"prices repeats the column names {repeated}. Make each name unique.")
+    keys, names = None, frame.columns
+    unplaced = np.asarray(stamps.isna())
+    if tickers is not None:
+        keys, found = pd.factorize(tickers)
+        names, unplaced = _panel_names(names, pd.Index(found), tickers), unplaced | (keys < 0)
+    if unplaced.any():
+        raise ValueError(
+            f"prices lacks a time or a name in row {unplaced.argmax()}. Fill or drop it."
+        )
+    values = numbers_in("prices", frame)
+    if not stamps.is_monotonic_increasing:
+        order = _time_order(stamps, keys)
+        stamps, values, keys = stamps[order], values[order], None if keys is None else keys[order]
+    return TickTable(stamps, values, keys, names, given.ndim == 1 and keys is None)
+
+
+def changes(values: Indices) -> Mask:
+    """Return where a value is the first, or differs from the one before."""
+    changed = np.ones(len(values), dtype=bool)
+    changed[1:] = values[1:] != values[:-1]
+    return changed
+
+
+def _slices(count: int, length: int) -> Iterator[slice]:
+    return split(0, count, chunk_size_for(length, _CELLS_PER_CHUNK))
+
+
+def _panel_names(columns: pd.Index, distinct: pd.Index, tickers: pd.Index) -> pd.Index:
+    """Name the series of a long panel as `read_table` does."""
+    if len(columns) == 1:
+        return pd.Index(distinct.tolist()).set_names(tickers.names)
+    if len(distinct) == 1:
+        return columns
+    return pd.MultiIndex.from_product([columns, distinct.to_flat_index()])
+
+
+def _time_order(stamps: pd.DatetimeIndex, keys: Indices | None) -> Indices:
+    """Sort the rows. Ties keep their order, which is reversed if all run newest first."""
+    times = stamps.to_numpy("datetime64[ns]").view(np.int64)
+    steps = np.diff(times)
+    if keys is not None:
+        grouped = np.argsort(keys, kind="stable")
+        steps = np.diff(times[grouped])[np.diff(keys[grouped]) == 0]
+    if (steps < 0).any():
+        warn("The times of prices do not ascend, so its rows were put oldest first.", DataWarning)
+        if not (steps > 0).any():
+            return len(times) - 1 - np.argsort(times[::-1], kind="stable")
+    return np.argsort(times, kind="stable")
