@@ -1,0 +1,272 @@
+"""Least squares for HAR models from sums of cross-products, on whole series or moving windows.
+
+The covariance is that of Newey and West (1987). The loops keep to what `jaxvol_kernels.compiled`
+takes, and work on one series at a time, which stays in the processor's cache.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvol._util.moving_sums import cross_product, gram, moving_sums
+from jaxvol._util.small_linalg import apply, inner, invert, sandwich
+from jaxvol._util.status import Status
+from jaxvol._util.typing import Floats, Indices
+from jaxvol.realised.har_design import (
+    MIN_ROWS_PER_PARAMETER,
+    Design,
+    Windows,
+    fill_columns,
+    longest_lag,
+    new_columns,
+)
+from jaxvol_kernels import compiled
+
+# Where less than this share of a sum of squares is variation, the normal equations keep fewer
+# than five digits.
+_NEGLIGIBLE = 1e-11
+# The covariance holds sixth powers of the measure, which must neither overflow nor underflow.
+_MIN_SQUARES, _MAX_SQUARES = 1e-80, 1e80
+
+
+class Regressions(NamedTuple):
+    """One row for each window, with NaN where the status is not `CONVERGED`.
+
+    Attributes:
+        coefficients: Those of `fill_columns`, in which the quarticity's root is not demeaned.
+        variance: Of the errors, corrected for degrees of freedom.
+        persistence: The sum of the lags' coefficients; for HARQ, in the HAR that it nests.
+        peak, leverage: The position of the largest value, and its share of the sum of squares
+            about the mean, which is its leverage as a lone regressor.
+    """
+
+    status: Indices
+    coefficients: Floats
+    root_mean: Floats
+    variance: Floats
+    persistence: Floats
+    peak: Indices
+    leverage: Floats
+
+    @classmethod
+    def empty(cls, count: int, size: int) -> "Regressions":
+        root_mean, variance, persistence, leverage = np.full((4, count), np.nan)
+        status, peak = np.full(count, Status.TOO_SHORT, np.int64), np.zeros(count, np.int64)
+        coefficients = np.full((count, size), np.nan)
+        return cls(status, coefficients, root_mean, variance, persistence, peak, leverage)
+
+    def take(self, rows: Indices | slice) -> "Regressions":
+        return Regressions._make(field[rows] for field in self)
+
+    @property
+    def params(self) -> Floats:
+        """The coefficients with the quarticity's root demeaned."""
+        params = self.coefficients.copy()
+        params[:, 1] += self.root_mean * params[:, -1]
+        return params
+
+
+class _Work(NamedTuple):
+    design: Design
+    windows: Windows
+    found: Regressions
+    lead: int
+    columns: Floats  # One series' regressors and target,
+    moments: Floats  # one window's sums of their cross-products,
+    inverse: Floats  # and the inverse of the regressors' part.
+
+    @classmethod
+    def of(cls, design: Design, windows: Windows, lead: int) -> "_Work":
+        columns = new_columns(design)
+        size = len(columns) - 1
+        found = Regressions.empty(len(windows.series), size)
+        moments = np.zeros((size + 1, size + 1))
+        return cls(design, windows, found, lead, columns, moments, np.zeros((size, size)))
+
+
+class _Whole(NamedTuple):
+    work: _Work
+    bandwidths: Indices
+    covariances: Floats
+    residuals: Floats
+    scores: Floats
+    score_sums: Floats
+
+
+class _Moving(NamedTuple):
+    work: _Work
+    width: int
+    products: Floats
+    sums: Floats
+    root_sums: Floats
+
+
+def regress(
+    design: Design, bandwidths: Indices | None = None, lead: int = 1
+) -> tuple[Regressions, Floats]:
+    """Fit each whole series. Return also the covariances of `params`, if given `bandwidths`."""
+    work = _Work.of(design, Windows.whole(design.lengths), lead)
+    count, size = work.found.coefficients.shape
+    bandwidths = np.full(count, -1) if bandwidths is None else bandwidths
+    length = design.values.shape[1] + bandwidths.max(initial=0) + 1
+    covariances = np.full((count, size, size), np.nan)
+    scratch = np.zeros(length), np.zeros(length), np.zeros((size, length))
+    compiled(_regress_whole, _Whole(work, bandwidths, covariances, *scratch))(0, count)
+    shift = work.found.root_mean[:, None]
+    covariances[:, 1] += shift * covariances[:, -1]
+    covariances[:, :, 1] += shift * covariances[:, :, -1]
+    return work.found, covariances
+
+
+def regress_windows(design: Design, windows: Windows, window: int, lead: int) -> Regressions:
+    """Fit windows that have `window` positions each, or else are shorter and start at 0."""
+    work, length = _Work.of(design, windows, lead), design.values.shape[1]
+    width = window - int(design.lags[-1]) + 1 - lead
+    sums = np.zeros((*work.moments.shape, length))
+    moving = _Moving(work, width, np.zeros(length), sums, np.zeros(length))
+    compiled(_regress_moving, moving)(0, len(windows.series))
+    return work.found
+
+
+def _regress_whole(whole: _Whole, first: int, stop: int) -> int:
+    work, design = whole.work, whole.work.design
+    for series in range(first, stop):
+        start, end = longest_lag(design) - 1, design.lengths[series] - work.lead
+        if end - start < MIN_ROWS_PER_PARAMETER * len(work.inverse):
+            continue
+        fill_columns(design, series, work.lead, work.columns)
+        gram(work.columns, start, end, work.moments)
+        roots = design.roots[series]
+        root_sum = cross_product(roots, work.columns[0], start, min(end, len(roots)))
+        work.found.peak[series] = _peak(design.values[series], 0, 0, design.lengths[series])
+        work.found.status[series] = _solve(work, series, root_sum)
+        if work.found.status[series] == Status.CONVERGED and whole.bandwidths[series] >= 0:
+            _newey_west(whole, series, start, end)
+    return 0
+
+
+def _regress_moving(moving: _Moving, first: int, stop: int) -> int:
+    work, windows = moving.work, moving.work.windows
+    series, peak, seen = -1, 0, 0
+    for window in range(first, stop):
+        if windows.series[window] != series:
+            series, peak, seen = windows.series[window], 0, 0
+            _accumulate(moving, series)
+        start, end = windows.start[window], windows.end[window]
+        if peak < start:
+            peak, seen = start, start
+        peak, seen = _peak(work.design.values[series], peak, seen, end), end
+        work.found.peak[window] = peak
+        last = end - work.lead - longest_lag(work.design)
+        for i in range(len(work.moments)):
+            for j in range(i + 1):
+                total = moving.sums[i, j, last]
+                work.moments[i, j], work.moments[j, i] = total, total
+        work.found.status[window] = _solve(work, window, moving.root_sums[last])
+    return 0
+
+
+def _accumulate(moving: _Moving, series: int) -> None:
+    """Find every window's sums, by the number of its last row in the series' regression."""
+    design, columns, products = moving.work.design, moving.work.columns, moving.products
+    fill_columns(design, series, moving.work.lead, columns)
+    start = longest_lag(design) - 1
+    count = design.lengths[series] - moving.work.lead - start
+    for i in range(len(columns)):
+        for j in range(i + 1):
+            for row in range(count):
+                products[row] = columns[i, start + row] * columns[j, start + row]
+            moving_sums(products, count, moving.width, 1.0, moving.sums[i, j])
+    if len(design.roots[series]) > 0:
+        for row in range(count):
+            products[row] = design.roots[series, start + row]
+        moving_sums(products, count, moving.width, 1.0, moving.root_sums)
+
+
+def _peak(values: Floats, peak: int, start: int, stop: int) -> int:
+    """Return the position of the largest value, among these and the `peak` so far."""
+    highest = values[peak]
+    for t in range(start, stop):
+        if values[t] >= highest:
+            peak, highest = t, values[t]
+    return peak
+
+
+def _solve(work: _Work, window: int, root_sum: float) -> int:
+    """Solve the normal equations in `work.moments`, and return the status."""
+    found, moments, inverse, size = work.found, work.moments, work.inverse, len(work.inverse)
+    rows, squares = moments[0, 0], moments[size, size]
+    mean = moments[0, size] / rows
+    variation = squares - rows * mean * mean
+    if math.isfinite(squares) and variation <= _NEGLIGIBLE * squares:
+        return Status.CONSTANT
+    if not (
+        squares > _MIN_SQUARES and squares < _MAX_SQUARES and _invert_moments(moments, inverse)
+    ):
+        return Status.FAILED
+    coefficients, n_lags = found.coefficients[window], len(work.design.lags)
+    apply(inverse, moments[size], coefficients)
+    found.variance[window] = max(squares - inner(coefficients, moments[size]), 0.0) / (rows - size)
+    found.root_mean[window] = root_sum / rows
+    # HARQ's own sum is above 1 on ordinary data, since it holds only at the mean quarticity.
+    dropped = coefficients[size - 1] / inverse[size - 1, size - 1] if size > n_lags + 1 else 0.0
+    found.persistence[window] = 0.0
+    for j in range(1, n_lags + 1):
+        found.persistence[window] += coefficients[j] - dropped * inverse[j, size - 1]
+    excess = work.design.values[work.windows.series[window], found.peak[window]] - mean
+    if found.peak[window] < work.windows.end[window] - rows:  # It is a lag, and never the target.
+        variation += excess * excess
+    found.leverage[window] = excess * excess / variation
+    return Status.CONVERGED
+
+
+def _invert_moments(moments: Floats, inverse: Floats) -> bool:
+    """Invert the regressors' cross-products, scaled so that their units do not matter."""
+    size = len(inverse)
+    scales, scaled = np.zeros(size), np.zeros((size, size))
+    for i in range(size):
+        scales[i] = 1 / np.sqrt(moments[i, i])
+    for i in range(size):
+        for j in range(size):
+            scaled[i, j] = moments[i, j] * scales[i] * scales[j]
+    if not invert(scaled, inverse):
+        return False
+    for i in range(size):
+        if not inverse[i, i] * _NEGLIGIBLE < 1:
+            return False
+        for j in range(size):
+            inverse[i, j] *= scales[i] * scales[j]
+    return True
+
+
+def _newey_west(whole: _Whole, series: int, start: int, stop: int) -> None:
+    """Find the sandwich from moving sums of the scores, whose squares have Bartlett's weights."""
+    columns, residuals, scores = whole.work.columns, whole.residuals, whole.scores
+    coefficients, width = whole.work.found.coefficients[series], whole.bandwidths[series] + 1
+    size, rows, constant = len(coefficients), stop - start, coefficients[0]
+    coefficient = coefficients[1]
+    for t in range(start, stop):
+        residuals[t] = columns[size, t] - constant - coefficient * columns[1, t]
+    for j in range(2, size):
+        coefficient = coefficients[j]
+        for t in range(start, stop):
+            residuals[t] -= coefficient * columns[j, t]
+    for row in range(width):
+        scores[row] = 0.0
+    for j in range(size):
+        # A running total will do: what a huge score leaves behind is nothing beside its square.
+        total, sums = 0.0, whole.score_sums[j]
+        for row in range(rows):
+            score = residuals[start + row] * columns[j, start + row]
+            total += score - scores[row]
+            scores[row + width], sums[row] = score, total
+        for row in range(rows, rows + width - 1):
+            total -= scores[row]
+            sums[row] = total
+    covariance = whole.covariances[series]
+    gram(whole.score_sums, 0, rows + width - 1, covariance)
+    sandwich(whole.work.inverse, covariance)
+    for i in range(size):
+        for j in range(size):
+            covariance[i, j] /= width

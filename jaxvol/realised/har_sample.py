@@ -1,0 +1,182 @@
+"""The days of a realised measure that a HAR model can use, and what is doubtful in them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from jaxvol._util.flags import Flag, taken
+from jaxvol._util.ragged import leading
+from jaxvol._util.typing import Floats, Indices, Mask
+from jaxvol.data.align import align, warn_of
+from jaxvol.data.data_flags import data_flags, days_flag, when
+from jaxvol.data.dataset import Dataset
+from jaxvol.data.on_disk import as_scan
+from jaxvol.realised.har_design import Design, HARModel
+
+# About half of all returns are negative, and only a stray value of a measure is.
+_MAX_NEGATIVE_SHARE = 0.25
+# A measure changes by a third or more of its level from day to day, and a price by a fiftieth.
+_MIN_RELATIVE_CHANGE = 0.08
+_DAYS_EXAMINED = 250
+_NOT_VARIANCES = (
+    "over a quarter of the values are negative, as returns or logarithms are. Give daily "
+    "variances, such as those of jv.realised.from_ohlc; model='loghar' takes their logs itself."
+)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A measure and its quarticity as given, series x time, and the days that are `usable`.
+
+    A position counts a series' usable days from 0, whereas a row is one of the table's.
+    """
+
+    model: HARModel
+    data: Dataset
+    quarticity: Floats | None
+    usable: Mask
+
+    @classmethod
+    def read(cls, model: HARModel, x: Any, quarticity: Any) -> Self:
+        if model.has_quarticity and quarticity is None:
+            raise ValueError("harq needs quarticity=, the realised quarticity of each day of x.")
+        if quarticity is not None and not model.has_quarticity:
+            raise ValueError(f"{model.name} takes no quarticity. Drop it, or use model='harq'.")
+        given = {"x": x} if quarticity is None else {"x": x, "quarticity": quarticity}
+        tables = {name: _in_memory(table) for name, table in given.items()}
+        data, (values, *others) = align(tables, optional=["quarticity"])
+        if not values.size:
+            raise ValueError("x has no rows. Give one for each day.")
+        usable = (values > 0 if model.in_logs else values >= 0) & (values < np.inf)
+        for other in others:
+            usable &= (other >= 0) & (other < np.inf)
+        sample = cls(model, data, others[0] if others else None, usable)
+        if (signed := sample.signed).any() and (signed | (sample.lengths == 0)).all():
+            raise ValueError(f"In x, {_NOT_VARIANCES}")
+        warn_of(data, signed, _NOT_VARIANCES)
+        return sample
+
+    def take(self, series: Indices | slice, *, single: bool = False) -> Self:
+        quarticity = None if self.quarticity is None else self.quarticity[series]
+        data = self.data.take(series, single=single)
+        return replace(self, data=data, quarticity=quarticity, usable=self.usable[series])
+
+    @cached_property
+    def lengths(self) -> Indices:
+        lengths = np.full(len(self.usable), self.usable.shape[1])
+        ragged = ~self.usable.all(axis=1)
+        lengths[ragged] = self.usable[ragged].sum(axis=1, dtype=np.int32)
+        return lengths
+
+    @cached_property
+    def last_rows(self) -> Indices:
+        """The row of each series' last usable day, or -1."""
+        return np.where(self.lengths > 0, _last_true(self.usable), -1)
+
+    @cached_property
+    def signed(self) -> Mask:
+        """Whether each series has too many negative values to be a variance."""
+        values, signed = self.data.values, np.zeros(len(self.usable), dtype=bool)
+        some = self._lowest < 0
+        known = (~np.isnan(values[some])).sum(axis=1)
+        signed[some] = (values[some] < 0).sum(axis=1) > _MAX_NEGATIVE_SHARE * known
+        return signed
+
+    @cached_property
+    def levels(self) -> Floats:
+        """The measure, series x position."""
+        return self._packed(self.data.values)
+
+    @cached_property
+    def design(self) -> Design:
+        values, roots = self.levels, np.empty((len(self.usable), 0))
+        if self.model.in_logs:
+            values = np.log(values, out=np.zeros_like(values), where=values > 0)
+        if self.quarticity is not None:
+            roots = np.sqrt(self._packed(self.quarticity))
+        return Design(values, roots, self.lengths, np.array(self.model.lags, dtype=np.int64))
+
+    def rows_at(self, series: Indices, positions: Indices) -> Indices:
+        offsets = np.cumsum(self.lengths) - self.lengths
+        return np.flatnonzero(self.usable)[offsets[series] + positions] % self.usable.shape[1]
+
+    def on_dates(self, series: Indices, positions: Indices, values: Floats) -> Floats:
+        """Return series x time, with these values at these positions and NaN elsewhere."""
+        table = np.full(self.usable.shape, np.nan)
+        table[series, self.rows_at(series, positions)] = values
+        return table
+
+    def describe(self, series: int, position: int) -> str:
+        """Return one value with its date."""
+        row = np.flatnonzero(self.usable[series])[position]
+        return f"{self.data.values[series, row]:.3g} {when(self.data.dates, row)}"
+
+    def flags(self) -> dict[str, Flag]:
+        return {
+            "ended": self.ended(),
+            "levels": self._like_prices(),
+            "missing_measure": self._missing_measure(),
+        }
+
+    def ended(self) -> Flag:
+        # Screening takes as long as the fit, so only the series that might have ended get it.
+        dates, last = self.data.dates, self.last_rows
+        early = last < len(dates) - 1
+        raised = early.copy()
+        if early.any():
+            marks = np.where(self.usable[early], 0.0, np.nan)
+            part = replace(self.data.take(np.flatnonzero(early)), source=marks)
+            raised[early] = data_flags(part)["ended"].raised
+        return Flag(raised, lambda i: f"last value {when(dates, last[i])}")
+
+    @cached_property
+    def _lowest(self) -> Floats:
+        return np.fmin.reduce(self.data.values, axis=1)
+
+    def _packed(self, values: Floats) -> Floats:
+        if (self.lengths == self.usable.shape[1]).all():
+            return np.ascontiguousarray(values)
+        # A loop over series is several times quicker than `left_packed` and its masks.
+        packed = np.zeros(values.shape)
+        for series, length in enumerate(self.lengths.tolist()):
+            packed[series, :length] = values[series][self.usable[series]]
+        return packed
+
+    def _like_prices(self) -> Flag:
+        first = self.levels[:, :_DAYS_EXAMINED]
+        live = leading(self.lengths - 1, first.shape[1] - 1)
+        with np.errstate(all="ignore"):
+            change = np.abs(np.diff(first)).sum(axis=1, where=live) / first.sum(axis=1)
+        smooth = (change > 0) & (change < _MIN_RELATIVE_CHANGE)
+        return Flag(
+            smooth & (self.lengths >= self.model.min_length),
+            lambda i: f"changes by {change[i]:.1%} a day, like a price or a moving average",
+        )
+
+    def _missing_measure(self) -> Flag:
+        values = self.data.values
+        given = ~np.isnan(values)
+        first, last = given.argmax(axis=1), _last_true(given)
+        has_gaps = given.any(axis=1) & (self.lengths <= last - first)
+        some = has_gaps | (self._lowest == 0)
+        rows = np.arange(values.shape[1])
+        inside = (rows >= first[some, None]) & (rows <= last[some, None])
+        affected = inside & (~self.usable[some] | (values[some] == 0))
+        flags = {"missing_measure": days_flag(affected, inside, self.data.dates)}
+        return taken(flags, np.where(some, np.cumsum(some) - 1, -1))["missing_measure"]
+
+
+def _last_true(mask: Mask) -> Indices:
+    last = np.full(len(mask), mask.shape[1] - 1)
+    early = ~mask[:, -1]
+    last[early] -= mask[early, ::-1].argmax(axis=1)
+    return last
+
+
+def _in_memory(table: Any) -> Any:
+    if not isinstance(table, Dataset) and as_scan(table) is None:
+        return table
+    data = Dataset.of(table)
+    return data.over_time(data.values)
