@@ -1,0 +1,191 @@
+"""`rolling_har`: out-of-sample HAR forecasts from a rolling or expanding estimation window."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol._util.flags import Flags, flag_details, flag_names, warn_of_flags
+from jaxvol._util.ragged import row_chunks
+from jaxvol._util.status import Status, labelled, warn_of_statuses
+from jaxvol._util.validation import require_bool, require_choice, require_count
+from jaxvol.data.align import warn_of
+from jaxvol.data.data_flags import without_ended
+from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar, grouped_index
+from jaxvol.realised.har_design import HARModel
+from jaxvol.realised.har_flags import explanations, har_flags
+from jaxvol.realised.har_prediction import is_biased, warn_of_jensen_bias, warn_of_replaced
+from jaxvol.realised.har_refits import Plan, Refits, refit
+from jaxvol.realised.har_regression import Regressions
+from jaxvol.realised.har_sample import Sample
+from jaxvol.risk.forecast_comparison import forecast_losses
+
+_LOSSES = ("qlike", "squared", "absolute")
+
+
+class RollingHAR:
+    """Forecasts of a realised measure, each from a fit to earlier values alone.
+
+    Tables over time are dates x series, with NaN before a series' first forecast and on the days
+    that it passes over. Tables of the refits have the rows (series, date), where the date is the
+    first that the refit forecasts.
+    """
+
+    def __init__(self, sample: Sample, refits: Refits, notable: Regressions, horizon: int) -> None:
+        self._sample, self._data, self._refits = sample, sample.data, refits
+        self._notable, self._horizon = notable, horizon
+
+    def __repr__(self) -> str:
+        counts = np.bincount(self._refits.status, minlength=len(Status))
+        statuses = ", ".join(f"{counts[each]:,} {each.label}" for each in Status if counts[each])
+        what = f"{self.model} on {len(self._data.names):,} series, {self.horizon:,} ahead"
+        return f"<RollingHAR {what}; refits: {statuses or 'none'}>"
+
+    @property
+    def model(self) -> str:
+        """The model with its lags, such as "har(1,5,22)"."""
+        return str(self._sample.model)
+
+    @property
+    def horizon(self) -> int:
+        """How many observations before its date each forecast was made."""
+        return self._horizon
+
+    @property
+    def variance(self) -> FrameOrSeries:
+        """The forecast of each day's measure, dates x series."""
+        return self._data.over_time(self._refits.variance)
+
+    @property
+    def volatility(self) -> FrameOrSeries:
+        """The square root of `variance`."""
+        return self._data.over_time(np.sqrt(self._refits.variance))
+
+    @property
+    def replaced(self) -> FrameOrSeries:
+        """Whether the insanity filter replaced each forecast, dates x series."""
+        return self._data.over_time(self._refits.replaced.astype(float)) > 0
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The parameters in force from each refit on. One that failed keeps the last good ones.
+
+        HARQ's are those of its direct regression at the horizon.
+        """
+        names = self._sample.model.param_names
+        return pd.DataFrame(self._refits.params, self._index, names, copy=True)
+
+    @property
+    def status(self) -> "pd.Series[Any]":
+        """How each refit ended, as in `HARFit.status`."""
+        return pd.Series(labelled(self._refits.status), self._index, name="status")
+
+    @property
+    def flags(self) -> SeriesOrScalar:
+        """As in `HARFit.flags`. Any refit can raise "jump", and the last "integrated"."""
+        return self._data.by_series(flag_names(self._flags, len(self._data.names)), "flags")
+
+    @property
+    def flag_details(self) -> SeriesOrScalar:
+        """As in `HARFit.flag_details`."""
+        texts = flag_details(self._flags, len(self._data.names))
+        return self._data.by_series(texts, "flag_details")
+
+    def losses(self, kind: str = "qlike") -> FrameOrSeries:
+        """Return each forecast's loss, dates x series, for `jv.risk.diebold_mariano`.
+
+        Args:
+            kind: For a measure x and its forecast h, "qlike" is `ln h + x / h` (Patton 2011),
+                "squared" is `(x - h) ** 2`, and "absolute" is `(sqrt(x) - sqrt(h)) ** 2`.
+        """
+        require_choice("kind", kind, _LOSSES)
+        losses = np.empty(self._data.shape)
+        for rows in row_chunks(*losses.shape):
+            measure = np.where(self._sample.usable[rows], self._data.values[rows], np.nan)
+            volatility = np.sqrt(self._refits.variance[rows])
+            losses[rows] = forecast_losses(np.sqrt(measure), volatility)[kind]
+        return self._data.over_time(losses)
+
+    @property
+    def _flags(self) -> Flags:
+        return har_flags(self._sample, self._notable)
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        dates = self._data.dates[self._refits.rows].to_flat_index().rename("date")
+        if self._data.single:
+            return dates
+        series = self._data.names.to_flat_index()[self._refits.series]
+        return grouped_index({"series": series, "date": dates}, ordered="date")
+
+
+def rolling_har(
+    x: Any,
+    model: str = "har",
+    *,
+    window: int,
+    refit_every: int = 1,
+    expanding: bool = False,
+    test_size: int | None = None,
+    horizon: int = 1,
+    quarticity: Any = None,
+    lags: Sequence[int] = (1, 5, 22),
+) -> RollingHAR:
+    """Refit a HAR model (Corsi 2009) on a window that moves through each series, and forecast.
+
+    All counts are of a series' own usable values. Each refit is `har` on its window, and its
+    forecasts are those of `HARFit.forecast`. The insanity filter takes its range and its mean from
+    the window's start up to the day on which the forecast is made.
+
+    Args:
+        x, model, quarticity, lags: As in `har`.
+        window: How many values each fit sees, its lags among them; or the first, if expanding.
+        refit_every: How many values pass between refits. Meanwhile the last estimates are used.
+        expanding: Keep the window's start at the series' first value.
+        test_size: Forecast only this many last values. By default, all after the first window.
+        horizon: Row t of the results is the forecast of that one day, made this many values before.
+    """
+    require_bool("expanding", expanding)
+    plan = Plan(
+        require_count("window", window),
+        require_count("refit_every", refit_every),
+        bool(expanding),
+        None if test_size is None else require_count("test_size", test_size),
+        require_count("horizon", horizon),
+    )
+    sample = Sample.read(HARModel.of(model, lags), x, quarticity)
+    _require_room(sample, plan)
+    refits, notable = refit(sample, plan)
+    _warn(sample, plan, refits, har_flags(sample, notable))
+    return RollingHAR(sample, refits, notable, plan.horizon)
+
+
+def _require_room(sample: Sample, plan: Plan) -> None:
+    model, rows = sample.model, len(sample.data.dates)
+    if plan.window < (least := model.min_length + model.lead_and_steps(plan.horizon)[0] - 1):
+        raise ValueError(f"window is {plan.window:,}, and {model} needs at least {least:,}.")
+    if plan.window + plan.horizon > rows:
+        raise ValueError(
+            f"window is {plan.window:,} and horizon {plan.horizon:,}, which leaves none of the "
+            f"{rows:,} rows to forecast. Give a shorter window or more data."
+        )
+
+
+def _warn(sample: Sample, plan: Plan, refits: Refits, flags: Flags) -> None:
+    data, needed = sample.data, plan.window + plan.horizon
+    short = sample.lengths < needed
+    warn_of(data, short, f"there are fewer than {needed:,} usable values, and so no forecasts.")
+    if refits.status.any():
+        reasons = {
+            status: f"They keep their series' last good parameters, if any. {text}"
+            for status, text in explanations(sample.model).items()
+        }
+        warn_of_statuses(refits.status, data.names[refits.series], reasons, "refits")
+    warn_of_flags(without_ended(flags), data.names, ~short)
+    warn_of_replaced(data, refits.replaced, refits.variance)
+    if sample.model.in_logs:
+        chunks = row_chunks(*data.shape)
+        biased = [is_biased(data.values[rows], refits.variance[rows]) for rows in chunks]
+        warn_of_jensen_bias(data, np.concatenate(biased))
