@@ -13,7 +13,12 @@ import jaxvol as jv
 
 PAGE = Path(__file__).with_name("api.md")
 
-_NAMESPACES = {"jv.risk": jv.risk, "jv.breaks": jv.breaks, "jv.qar": jv.qar}
+_NAMESPACES = {
+    "jv.risk": jv.risk,
+    "jv.breaks": jv.breaks,
+    "jv.qar": jv.qar,
+    "jv.realised": jv.realised,
+}
 _INTRODUCTION = """# API reference
 
 `make docs` writes this page from the docstrings. Names are given as after `import jaxvol as jv`."""
@@ -25,7 +30,7 @@ _WIDTH = 100
 _OVERRIDDEN: dict[type, str] = {
     jv.Model: "",
     jv.Variance: """parameters update initial variance persistence long_run_variance expected_update
-        rescale positivity starts""",
+        rescale positivity starts observe measurement_density draw_inputs""",
     jv.Distribution: "parameters log_density starts sample",
 }
 _CALLED: dict[type, str] = {

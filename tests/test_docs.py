@@ -56,6 +56,7 @@ def write_files():
     bars = bars.assign(high=bars["close"] * spread, low=bars["close"] / spread)
     for name in ("petrobras", "ohlc_petrobras_pn_1994_2000", "ohlc_itau_pn_1994_2000"):
         bars.to_csv(f"{name}.csv")
+    bars.assign(open=bars["close"] * spread**0.5).to_csv("ohlc_us_stocks.csv")
     prices("2010-01-01", "2013-06-28", ["brl", "usd"]).to_csv("coffee_cepea_arabica.csv")
 
 

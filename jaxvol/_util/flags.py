@@ -129,7 +129,12 @@ def _joined(
     return texts
 
 
-def warn_of_flags(flags: Flags, names: Collection[Any], among: Mask | bool = True) -> None:
+def warn_of_flags(
+    flags: Flags,
+    names: Collection[Any],
+    among: Mask | bool = True,
+    meanings: Mapping[str, str] = MEANINGS,
+) -> None:
     """Give one warning for each flag that any series has, or any `among` some of them."""
     labels: list[Any] = []
     for name in filter(flags.__contains__, MEANINGS):
@@ -144,4 +149,4 @@ def warn_of_flags(flags: Flags, names: Collection[Any], among: Mask | bool = Tru
             shown = "; ".join([*first, *[f"and {rest:,} more"] * (rest > 0)])
         count = f"{len(chosen):,} of {len(labels):,}"
         category = RegimeWarning if name in _OF_REGIMES else FlagWarning
-        warn(f"{count} series are flagged {name!r} ({shown}). {MEANINGS[name]}", category)
+        warn(f"{count} series are flagged {name!r} ({shown}). {meanings[name]}", category)

@@ -26,15 +26,19 @@ def check_measure(argument: str, values: Floats, data: Dataset) -> None:
     found = [row for pair in zip(values, returns, strict=True) if (row := _statistics(*pair))]
     if not found:
         return
-    change, late, same_day, early = np.median(found, axis=0)
+    change, *correlations = np.median(found, axis=0)
     if change < _MIN_CHANGE:
         warn(
             f"{argument} hardly moves from day to day, as prices do. Give each day's variance, "
             "such as jv.realised.from_ohlc computes.",
             DataWarning,
         )
-    elif max(late, early) > _CLEAR_CORRELATION and same_day < max(late, early) / 3:
-        day = "next day's return, which is a look-ahead" if early > late else "day before's return"
+        return
+    # A day's own return lifts the measure for that day only. Volatility that it raises stays up.
+    older, late, same_day, early = correlations
+    is_early = early > _CLEAR_CORRELATION and same_day < -early / 2
+    if is_early or (late > _CLEAR_CORRELATION and older < -late / 2):
+        day = "next day's return, which is a look-ahead" if is_early else "day before's return"
         warn(
             f"{argument} seems to be a day out: it rises with the size of the {day}. Row t must "
             "hold the measure of day t itself, without a shift.",
@@ -43,12 +47,12 @@ def check_measure(argument: str, values: Floats, data: Dataset) -> None:
 
 
 def _statistics(measure: Floats, returns: Floats) -> list[float]:
-    """Return the typical change of ln x, and its correlations with |r| at lags 1, 0 and -1."""
+    """Return the typical change of ln x, and its correlations with |r| at lags 2, 1, 0, -1."""
     kept = (measure > 0) & np.isfinite(measure) & np.isfinite(returns)
     if kept.sum() < _MIN_DAYS:
         return []
-    changes, sizes = np.diff(np.log(measure[kept]))[:-1], np.abs(returns[kept])
+    changes, sizes = np.diff(np.log(measure[kept]))[1:-1], np.abs(returns[kept])
     sizes = np.minimum(sizes, np.quantile(sizes, 0.99))
     with np.errstate(all="ignore"):
-        found = [np.corrcoef(changes, sizes[i : i + len(changes)])[0, 1] for i in range(3)]
+        found = [np.corrcoef(changes, sizes[i : i + len(changes)])[0, 1] for i in range(4)]
     return [float(np.median(np.abs(changes))), *np.nan_to_num(found)]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxvol._util.schedule import Schedule
 from jaxvol._util.stored_names import HOLDOUT_CHUNK, from_stored, to_stored
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset
@@ -17,7 +18,7 @@ from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.job import Job, checkpoint_key
 from jaxvol.estimation.run import run_fit
 from jaxvol.evaluation.rolling import Rolling
-from jaxvol.evaluation.windows import Schedule, Windows
+from jaxvol.evaluation.windows import Windows
 from jaxvol.forecasting.var_es import RiskSpec
 from jaxvol.parallel.checkpoints import ChunkResult
 from jaxvol.parallel.runner import Runner, Work

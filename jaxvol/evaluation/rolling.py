@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.flags import Flag, flag_details, flag_names, taken, warn_of_flags, with_flags
+from jaxvol._util.schedule import Schedule
 from jaxvol._util.status import EXPLANATIONS, Status, labelled, succeeded, warning_for
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol._util.validation import require_count
@@ -21,7 +22,7 @@ from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.flags import bound_texts, estimate_flags, unexpected, unstable_filter
 from jaxvol.estimation.job import checkpoint_key
 from jaxvol.evaluation.rolling_diagnostics import diagnose_windows
-from jaxvol.evaluation.windows import Schedule, Windows
+from jaxvol.evaluation.windows import Windows
 from jaxvol.forecasting.var_es import RiskSpec, daily_risks
 from jaxvol.forecasting.var_es_methods import RiskMeasures
 from jaxvol.models.model import Model

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxvol._util.schedule import Schedule
 from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset
@@ -22,34 +23,9 @@ from jaxvol.parallel.chunks import CELLS_PER_CHUNK, chunk_size_for, slices, spli
 from jaxvol.parallel.executors import Task
 from jaxvol.parallel.runner import Work
 from jaxvol_kernels import Panel
-from jaxvol_kernels.panel import packed_offsets
 
 # A cold start comes at least this often, in returns; the windows between are warm-started from it.
 _COLD_EVERY = 10
-
-
-class Schedule(NamedTuple):
-    """One value per window, series after series. Positions count a series' own returns from 0.
-
-    A window holds the returns from `start` up to `end`, which is the first that it forecasts.
-    """
-
-    series: Indices
-    start: Indices
-    end: Indices
-
-    @classmethod
-    def of(cls, lengths: Indices, first: Indices, window: int | None, every: int) -> "Schedule":
-        """Refit `every` so many returns from `first` on. With no `window`, all so far count."""
-        counts = np.where(first > 0, np.maximum(-((first - lengths) // every), 0), 0)
-        series = np.repeat(np.arange(len(lengths)), counts)
-        end = first[series] + every * (np.arange(len(series)) - packed_offsets(counts)[series])
-        return cls(series, np.maximum(end - window, 0) if window else np.zeros_like(end), end)
-
-    @property
-    def first_of_series(self) -> Indices:
-        """For each window, the number of its series' first."""
-        return np.searchsorted(self.series, self.series)
 
 
 @dataclass(frozen=True)
@@ -154,9 +130,7 @@ class Windows:
 
     def in_force(self, estimates: Estimates) -> Indices:
         """Return for each window the last of its series so far that converged, or -1."""
-        good = succeeded(estimates.status)
-        last = np.maximum.accumulate(np.where(good, np.arange(len(good)), -1))
-        return np.where(last >= self.schedule.first_of_series, last, -1)
+        return self.schedule.in_force(succeeded(estimates.status))
 
     def ahead(
         self,

@@ -63,6 +63,8 @@ def _fill_slots(terms: list[str]) -> dict[str, Any]:
             raise ValueError(f"{problem}. {_EXAMPLE}")
         if (term := TERMS.get(name := match[1])) is None:
             hint = nearest(OTHER_NAMES.get(re.sub("[_-]", "", name), name), TERMS)
+            if name in ("har", "loghar", "harq"):
+                raise ValueError(f"{name} is a model of a realised measure. Use jv.realised.har.")
             usages = ", ".join(known.usage for known in TERMS.values())
             raise ValueError(f"there is no term {name!r}.{hint} The terms are {usages}.")
         if term.slot in slots:

@@ -81,27 +81,6 @@ class Design(NamedTuple):
     lags: Indices
 
 
-class Windows(NamedTuple):
-    """Runs of positions from `start` up to `end`, in order of series and then of time."""
-
-    series: Indices
-    start: Indices
-    end: Indices
-
-    @classmethod
-    def whole(cls, lengths: Indices) -> "Windows":
-        return cls(np.arange(len(lengths)), np.zeros_like(lengths), lengths)
-
-    @classmethod
-    def stepping(cls, first: Indices, stops: Indices, width: int | None, every: int) -> "Windows":
-        """End one `every` so many positions, from `first` up to `stops`. No `width` starts at 0."""
-        counts = np.maximum(-((first - stops) // every), 0)
-        series = np.repeat(np.arange(len(counts)), counts)
-        numbers = np.arange(len(series)) - (np.cumsum(counts) - counts)[series]
-        end = first[series] + every * numbers
-        return cls(series, end - width if width else np.zeros_like(end), end)
-
-
 def longest_lag(design: Design) -> int:
     return design.lags[len(design.lags) - 1]
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxvol._util.flags import warn_of_flags
 from jaxvol._util.status import Status, warn_of_statuses
 from jaxvol.realised.har_design import HARModel
-from jaxvol.realised.har_flags import explanations, har_flags
+from jaxvol.realised.har_flags import HAR_MEANINGS, explanations, har_flags
 from jaxvol.realised.har_regression import regress
 from jaxvol.realised.har_result import HARFit, default_bandwidths
 from jaxvol.realised.har_sample import Sample
@@ -37,5 +37,5 @@ def har(
     found.status[sample.signed] = Status.FAILED
     names = sample.data.names
     warn_of_statuses(found.status.astype(np.int8), names, explanations(sample.model))
-    warn_of_flags(har_flags(sample, found), names)
+    warn_of_flags(har_flags(sample, found), names, meanings=HAR_MEANINGS)
     return HARFit(sample, found, covariances)

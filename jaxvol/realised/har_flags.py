@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxvol._util.flags import Flag
+from jaxvol._util.flags import MEANINGS, Flag
 from jaxvol._util.status import Status
 from jaxvol.realised.har_design import HARModel
 from jaxvol.realised.har_regression import Regressions
@@ -10,6 +10,12 @@ from jaxvol.realised.har_sample import Sample
 
 # Beyond this, one day weighs more than all the others together (Huber 1981).
 MAX_LEVERAGE = 0.5
+HAR_MEANINGS = MEANINGS | {
+    "ended": MEANINGS["ended"].replace("returns", "values"),
+    "levels": "The values move as slowly as prices or averages do: give each day's own variance.",
+    "jump": "One day dominates least squares: check whether it is a bad tick or a real crash.",
+    "missing_measure": "The measure is zero, missing or impossible on some days: check them.",
+}
 
 
 def explanations(model: HARModel) -> dict[Status, str]:

@@ -9,13 +9,13 @@ import pandas as pd
 
 from jaxvol._util.flags import Flags, flag_details, flag_names, warn_of_flags
 from jaxvol._util.limits import require_cells
+from jaxvol._util.schedule import Schedule
 from jaxvol._util.status import Status
 from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import require_count
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar, labels_at
 from jaxvol.data.frequency import periods_per_year
-from jaxvol.realised.har_design import Windows
-from jaxvol.realised.har_flags import har_flags
+from jaxvol.realised.har_flags import HAR_MEANINGS, har_flags
 from jaxvol.realised.har_prediction import insanity_filter, predict, warn_of_replaced
 from jaxvol.realised.har_regression import Regressions, regress
 from jaxvol.realised.har_sample import Sample
@@ -125,7 +125,7 @@ def forecast(
         raise ValueError(f"periods_per_year must be a positive number, not {per_year!r}.")
     fitted = found.status == Status.CONVERGED
     series = np.flatnonzero(fitted)
-    origins = Windows(series, np.zeros_like(series), sample.lengths[series])
+    origins = Schedule(series, np.zeros_like(series), sample.lengths[series])
     if sample.model.has_quarticity:
         # A step too far ahead for a regression stays NaN, which the filter replaces.
         raw = np.full((len(series), horizon), np.nan)
@@ -137,6 +137,6 @@ def forecast(
     daily = np.full((len(fitted), horizon), np.nan)
     replaced = np.zeros(daily.shape, dtype=bool)
     daily[series], replaced[series] = insanity_filter(sample, origins, raw)
-    warn_of_flags({"ended": sample.ended()}, data.names, fitted)
+    warn_of_flags({"ended": sample.ended()}, data.names, fitted, HAR_MEANINGS)
     warn_of_replaced(data, replaced, daily)
     return HARForecast(sample, found, daily, replaced, per_year)

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxvol._util.schedule import Schedule
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.align import warn_of
 from jaxvol.data.dataset import Dataset
-from jaxvol.realised.har_design import Design, Windows, fill_ar_coefficients
+from jaxvol.realised.har_design import Design, fill_ar_coefficients
 from jaxvol.realised.har_regression import Regressions
 from jaxvol.realised.har_sample import Sample
 from jaxvol_kernels import compiled
@@ -23,7 +24,7 @@ _BIAS, _BIAS_IN_ERRORS, _MIN_RATIOS = 0.2, 4.0, 30
 class _Paths(NamedTuple):
     design: Design
     found: Regressions
-    origins: Windows
+    origins: Schedule
     sources: Indices
     forecasts: Floats
     jensen: float  # The share of the forecast error's variance that is added to the forecast.
@@ -35,7 +36,7 @@ class _Paths(NamedTuple):
 def predict(
     sample: Sample,
     found: Regressions,
-    origins: Windows,
+    origins: Schedule,
     sources: Indices,
     steps: int = 1,
     kept: int = 1,
@@ -101,12 +102,12 @@ def _error_variances(paths: _Paths, variance: float) -> None:
 
 class _Filtering(NamedTuple):
     levels: Floats
-    origins: Windows
+    origins: Schedule
     forecasts: Floats
     replaced: Indices
 
 
-def insanity_filter(sample: Sample, origins: Windows, forecasts: Floats) -> tuple[Floats, Mask]:
+def insanity_filter(sample: Sample, origins: Schedule, forecasts: Floats) -> tuple[Floats, Mask]:
     """Replace by its window's mean each forecast outside the range of the positive values there.
 
     This is the filter of Bollerslev, Patton and Quaedvlieg (2016). Return also which it replaced.

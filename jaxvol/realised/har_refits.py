@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol._util.ragged import row_chunks
+from jaxvol._util.schedule import Schedule
 from jaxvol._util.status import Status, Statuses
 from jaxvol._util.typing import Floats, Indices, Mask
-from jaxvol.realised.har_design import Windows
 from jaxvol.realised.har_flags import MAX_LEVERAGE
 from jaxvol.realised.har_prediction import insanity_filter, predict
 from jaxvol.realised.har_regression import Regressions, regress_windows
@@ -21,12 +21,12 @@ class Plan(NamedTuple):
     test_size: int | None
     horizon: int
 
-    def windows(self, lengths: Indices, every: int) -> Windows:
+    def windows(self, lengths: Indices, every: int) -> Schedule:
         """Return the windows, `every` so many positions, that have a value to forecast."""
         stops, first = lengths - self.horizon + 1, np.full_like(lengths, self.window)
         if self.test_size is not None:
             first = np.maximum(first, stops - self.test_size)
-        return Windows.stepping(first, stops, None if self.expanding else self.window, every)
+        return Schedule.of(stops, first, None if self.expanding else self.window, every)
 
 
 class Refits(NamedTuple):
@@ -61,15 +61,15 @@ def _refit_chunk(sample: Sample, plan: Plan) -> tuple[Refits, Regressions]:
     lead, steps = sample.model.lead_and_steps(plan.horizon)
     widest = len(sample.data.dates) if plan.expanding else plan.window
     found = regress_windows(sample.design, windows, widest, lead)
-    in_force = _in_force(windows, found)
+    in_force = windows.in_force(found.status == Status.CONVERGED)
 
-    def keys(of: Windows) -> Indices:
+    def keys(of: Schedule) -> Indices:
         return of.series * len(sample.data.dates) + of.end
 
     latest = np.searchsorted(keys(windows), keys(daily), side="right") - 1
     known = in_force[latest] >= 0
     latest = latest[known]
-    origins = Windows(daily.series[known], windows.start[latest], daily.end[known])
+    origins = Schedule(daily.series[known], windows.start[latest], daily.end[known])
     raw = predict(sample, found, origins, in_force[latest], steps)
     forecasts, replaced = insanity_filter(sample, origins, raw)
     targets = origins.series, origins.end + plan.horizon - 1
@@ -84,14 +84,7 @@ def _refit_chunk(sample: Sample, plan: Plan) -> tuple[Refits, Regressions]:
     return refits, _notable(windows, found, len(sample.lengths))
 
 
-def _in_force(windows: Windows, found: Regressions) -> Indices:
-    """Return for each refit its series' latest that succeeded, or -1."""
-    numbers = np.arange(len(windows.series))
-    latest = np.maximum.accumulate(np.where(found.status == Status.CONVERGED, numbers, -1))
-    return np.where(windows.series[latest] == windows.series, latest, -1)
-
-
-def _notable(windows: Windows, found: Regressions, count: int) -> Regressions:
+def _notable(windows: Schedule, found: Regressions, count: int) -> Regressions:
     """Return each series' last persistence, and the outlier that most dominated a refit."""
     notable = Regressions.empty(count, 0)
     good = found.status == Status.CONVERGED

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol._util.moving_sums import cross_product, gram, moving_sums
+from jaxvol._util.schedule import Schedule
 from jaxvol._util.small_linalg import apply, inner, invert, sandwich
 from jaxvol._util.status import Status
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.realised.har_design import (
     MIN_ROWS_PER_PARAMETER,
     Design,
-    Windows,
     fill_columns,
     longest_lag,
     new_columns,
@@ -69,7 +69,7 @@ class Regressions(NamedTuple):
 
 class _Work(NamedTuple):
     design: Design
-    windows: Windows
+    windows: Schedule
     found: Regressions
     lead: int
     columns: Floats  # One series' regressors and target,
@@ -77,7 +77,7 @@ class _Work(NamedTuple):
     inverse: Floats  # and the inverse of the regressors' part.
 
     @classmethod
-    def of(cls, design: Design, windows: Windows, lead: int) -> "_Work":
+    def of(cls, design: Design, windows: Schedule, lead: int) -> "_Work":
         columns = new_columns(design)
         size = len(columns) - 1
         found = Regressions.empty(len(windows.series), size)
@@ -106,7 +106,7 @@ def regress(
     design: Design, bandwidths: Indices | None = None, lead: int = 1
 ) -> tuple[Regressions, Floats]:
     """Fit each whole series. Return also the covariances of `params`, if given `bandwidths`."""
-    work = _Work.of(design, Windows.whole(design.lengths), lead)
+    work = _Work.of(design, Schedule.whole(design.lengths), lead)
     count, size = work.found.coefficients.shape
     bandwidths = np.full(count, -1) if bandwidths is None else bandwidths
     length = design.values.shape[1] + bandwidths.max(initial=0) + 1
@@ -119,7 +119,7 @@ def regress(
     return work.found, covariances
 
 
-def regress_windows(design: Design, windows: Windows, window: int, lead: int) -> Regressions:
+def regress_windows(design: Design, windows: Schedule, window: int, lead: int) -> Regressions:
     """Fit windows that have `window` positions each, or else are shorter and start at 0."""
     work, length = _Work.of(design, windows, lead), design.values.shape[1]
     width = window - int(design.lags[-1]) + 1 - lead

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.flags import Flags, flag_details, flag_names, with_flags
+from jaxvol._util.schedule import Schedule
 from jaxvol._util.status import Status, labelled
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_count, require_probability
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
-from jaxvol.realised.har_design import Windows
 from jaxvol.realised.har_flags import har_flags
 from jaxvol.realised.har_forecast import HARForecast, forecast
 from jaxvol.realised.har_prediction import is_biased, predict, warn_of_jensen_bias
@@ -210,7 +210,7 @@ class HARFit:
             sample, found = self._sample.take(rows), self._found.take(rows)
             lengths = np.where(found.status == Status.CONVERGED, sample.lengths, 0)
             first = np.full_like(lengths, sample.model.lags[-1])
-            origins = Windows.stepping(first, lengths, None, 1)
+            origins = Schedule.of(lengths, first, None, 1)
             values = predict(sample, found, origins, origins.series)[:, 0]
             fitted[rows] = sample.on_dates(origins.series, origins.end, values)
         return fitted

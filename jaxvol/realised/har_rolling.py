@@ -15,7 +15,7 @@ from jaxvol.data.align import warn_of
 from jaxvol.data.data_flags import without_ended
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar, grouped_index
 from jaxvol.realised.har_design import HARModel
-from jaxvol.realised.har_flags import explanations, har_flags
+from jaxvol.realised.har_flags import HAR_MEANINGS, explanations, har_flags
 from jaxvol.realised.har_prediction import is_biased, warn_of_jensen_bias, warn_of_replaced
 from jaxvol.realised.har_refits import Plan, Refits, refit
 from jaxvol.realised.har_regression import Regressions
@@ -183,7 +183,7 @@ def _warn(sample: Sample, plan: Plan, refits: Refits, flags: Flags) -> None:
             for status, text in explanations(sample.model).items()
         }
         warn_of_statuses(refits.status, data.names[refits.series], reasons, "refits")
-    warn_of_flags(without_ended(flags), data.names, ~short)
+    warn_of_flags(without_ended(flags), data.names, ~short, HAR_MEANINGS)
     warn_of_replaced(data, refits.replaced, refits.variance)
     if sample.model.in_logs:
         chunks = row_chunks(*data.shape)

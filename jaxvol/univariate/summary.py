@@ -1,14 +1,16 @@
 """A fit as text, and as HTML for a notebook."""
 
 import textwrap
+from collections.abc import Mapping
 from html import escape
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.flags import MEANINGS
+from jaxvol._util.flags import MEANINGS, Flags
 from jaxvol._util.status import EXPLANATIONS, Status, succeeded
+from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.regimes.transitions import transition_matrices
 from jaxvol.models.observation import has_measurement
 from jaxvol.models.regimes.model import as_regime_model
@@ -28,7 +30,8 @@ class Summary(str):
 
 def summarise(fit: FitResult, kind: str) -> Summary:
     sections = _one_series(fit, kind) if isinstance(fit.status, str) else _many_series(fit, kind)
-    return Summary("\n\n".join(section for section in (*sections, *_flags(fit)) if section))
+    flags = flag_paragraphs(fit._fitted.flags, fit._data, MEANINGS)
+    return Summary("\n\n".join(section for section in (*sections, *flags) if section))
 
 
 def _one_series(fit: FitResult, kind: str) -> list[str]:
@@ -41,16 +44,7 @@ def _one_series(fit: FitResult, kind: str) -> list[str]:
     heading = f"{title}\n" + textwrap.fill(f"Status: {fit.status}{bounds}. {explanation}", WIDTH)
     if np.isnan(fit.loglik):
         return [heading]
-    interval = fit.conf_int(0.95, kind)
-    table = pd.DataFrame(
-        {
-            "estimate": fit.params.map(number),
-            f"{kind} s.e.": errors.map(number),
-            "p-value": fit.pvalues(kind).map(lambda p: "-" if np.isnan(p) else f"{p:.4f}"),
-            "lower 95%": interval["lower"].map(number),
-            "upper 95%": interval["upper"].map(number),
-        }
-    )
+    table = coefficient_table(fit.params, errors, kind, fit.pvalues(kind), fit.conf_int(0.95, kind))
     figures = (
         f"Log-likelihood {fit.loglik:.3f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}   "
         f"HQIC {fit.hqic:.2f}\nPersistence {fit.persistence:.5g}   Half-life {fit.half_life:.4g}   "
@@ -63,7 +57,18 @@ def _one_series(fit: FitResult, kind: str) -> list[str]:
         )
     note = f"No standard errors for {printable(fit.missing_errors(kind))}."
     notes = [textwrap.fill(note, WIDTH) if errors.isna().any() else "", *_regimes(fit)]
-    return [heading, table.rename(printable).to_string(col_space=12), figures, *notes]
+    return [heading, table, figures, *notes]
+
+
+def coefficient_table(params: Any, errors: Any, kind: str, pvalues: Any, interval: Any) -> str:
+    columns = {
+        "estimate": params.map(number),
+        f"{kind} s.e.": errors.map(number),
+        "p-value": pvalues.map(lambda p: "-" if np.isnan(p) else f"{p:.4f}"),
+        "lower 95%": interval["lower"].map(number),
+        "upper 95%": interval["upper"].map(number),
+    }
+    return pd.DataFrame(columns).rename(printable).to_string(col_space=12)
 
 
 def _regimes(fit: FitResult) -> list[str]:
@@ -75,35 +80,44 @@ def _regimes(fit: FitResult) -> list[str]:
     return [textwrap.fill(f"Expected durations: {', '.join(durations)}.", WIDTH)]
 
 
-def _flags(fit: FitResult) -> list[str]:
+def flag_paragraphs(flags: Flags, data: Dataset, meanings: Mapping[str, str]) -> list[str]:
     """Explain each flag that is raised, with its particulars for one series or else its count."""
-    paragraphs, flags = [], fit._fitted.flags
+    paragraphs = []
     for name in filter(flags.__contains__, MEANINGS):
         raised, detail = flags[name]
         if not raised.any():
             continue
-        which = f": {raised.sum():,} series ({some_of(list(fit._data.names[raised]))})"
-        if isinstance(fit.status, str):
+        which = f": {raised.sum():,} series ({some_of(list(data.names[raised]))})"
+        if data.single:
             which = f" ({printable(detail(0))})" if detail else ""
-        paragraphs.append(textwrap.fill(f"Flagged {name!r}{which}. {MEANINGS[name]}", WIDTH))
+        paragraphs.append(textwrap.fill(f"Flagged {name!r}{which}. {meanings[name]}", WIDTH))
     return paragraphs
 
 
 def _many_series(fit: FitResult, kind: str) -> list[str]:
-    errors, statuses, converged = fit.std_errors(kind), fit.status, fit.converged
+    estimates = fit.params.assign(persistence=fit.persistence)
+    spread = cross_section(fit.status, fit.converged, estimates, fit.std_errors(kind), kind)
+    return [f"{fit.model}, {len(fit):,} series, {_settings(fit)}", *spread]
+
+
+def cross_section(
+    statuses: Any, converged: Any, estimates: Any, errors: Any, kind: str
+) -> list[str]:
+    """Count the statuses, and give the spread of the estimates over the series that converged."""
     lines = []
     for status in Status:
         if len(names := statuses.index[statuses == status.label]):
             examples = f"  {some_of(list(names))}" if not succeeded(status) else ""
             lines.append(f"{status.label:<12}{len(names):>8,}{examples}")
-    sections = [f"{fit.model}, {len(fit):,} series, {_settings(fit)}", "\n".join(lines)]
     if not converged.any():
-        return sections
-    estimates = fit.params.assign(persistence=fit.persistence)[converged]
-    table = estimates.quantile([0.05, 0.5, 0.95]).T.set_axis(["5%", "median", "95%"], axis=1)
+        return ["\n".join(lines)]
+    table = (
+        estimates[converged].quantile([0.05, 0.5, 0.95]).T.set_axis(["5%", "median", "95%"], axis=1)
+    )
     table[f"median {kind} s.e."] = errors[converged].quantile(0.5)
     heading = f"Estimates across the {converged.sum():,} series that converged:"
-    return [*sections, f"{heading}\n{table.map(number).rename(printable).to_string(col_space=12)}"]
+    text = table.map(number).rename(printable).to_string(col_space=12)
+    return ["\n".join(lines), f"{heading}\n{text}"]
 
 
 def _settings(fit: FitResult) -> str:

@@ -17,7 +17,14 @@ import jaxvol as jv
 from jaxvol.cli.main import app
 from jaxvol.univariate.fitting import FitSettings
 
-NAMESPACES = ("jaxvol", "jaxvol.breaks", "jaxvol.qar", "jaxvol.risk", "jaxvol_kernels")
+NAMESPACES = (
+    "jaxvol",
+    "jaxvol.breaks",
+    "jaxvol.qar",
+    "jaxvol.realised",
+    "jaxvol.risk",
+    "jaxvol_kernels",
+)
 # Users get these from functions, so their constructors are not public.
 RESULTS = {"Bootstrap", "Fit", "Forecast", "MonteCarlo", "QuantileFit", "Rolling", "Tail"}
 COMMANDS = (

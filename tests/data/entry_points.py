@@ -27,6 +27,9 @@ NEW, NEW_X, NEW_HIGH, NEW_LOW = (table.iloc[300:] for table in (_ALL, _ALL_X, _A
 VAR = _table(-_RANDOM.uniform(1, 2, R.shape))
 LOSS_A, LOSS_B = R**2, (R - VAR) ** 2 / 3
 BREAKS = pd.DataFrame({"series": ["a", "b"], "location": _DATES[[150, 100]]})
+_ALL_MEASURE = np.log(_ALL_HIGH / _ALL_LOW) ** 2
+MEASURE, NEW_MEASURE = _ALL_MEASURE.iloc[:300], _ALL_MEASURE.iloc[300:]
+_BARS = {"high": HIGH, "low": LOW, "open": 0.3 * HIGH + 0.7 * LOW, "close": 0.6 * HIGH + 0.4 * LOW}
 ON_X = {"x": X, "variance_x": X}
 ON_NEW_X = {"x": NEW_X, "variance_x": NEW_X}
 X_PARAMS = PARAMS | {"u": 0.3, "v": -0.1, "omega[u]": 0.05, "omega[v]": 0.2}
@@ -51,6 +54,7 @@ def fitted(kind):
         "plain": lambda: jv.filter(R, "garch", PARAMS),
         "x": lambda: jv.filter(R, "garch", X_PARAMS, **ON_X),
         "range": lambda: jv.fit(R, "parkinson", high=HIGH, low=LOW),
+        "realised": lambda: jv.fit(R, "realgarch", realised=MEASURE),
         "bootstrap": lambda: jv.fit(R, "constvar", **ON_X).bootstrap(20),
         "covariance": lambda: _covariance(R, "garch"),
         "covariance x": lambda: _covariance(R, "constvar", **ON_X),
@@ -73,12 +77,15 @@ def _like_fit(name, call, with_x="constvar"):
         f"{name}(data)": EntryPoint(R, lambda t: call(t, "garch")),
         **_each_argument(name, lambda **k: call(R, with_x, **k), ON_X, "shared"),
         **_each_argument(name, lambda **k: call(R, "parkinson", **k), ranges, "joined"),
+        f"{name}(realised)": EntryPoint(
+            MEASURE, lambda t: call(R, "realgarch", realised=t), "joined"
+        ),
     }
 
 
 def _filter(data, model, **inputs):
-    if model == "parkinson":
-        return jv.filter(data, model, fitted("range").params, **inputs).volatility
+    if kind := {"parkinson": "range", "realgarch": "realised"}.get(model):
+        return jv.filter(data, model, fitted(kind).params, **inputs).volatility
     return jv.filter(data, model, X_PARAMS if inputs else PARAMS, **inputs).volatility
 
 
@@ -140,6 +147,28 @@ ENTRY_POINTS = {
         partial(_rolling_portfolio, R, margins="parkinson"),
         {"high": HIGH, "low": LOW},
         "joined",
+    ),
+    "rolling_portfolio(realised)": EntryPoint(
+        MEASURE, lambda t: _rolling_portfolio(R, margins="realgarch", realised=t), "joined"
+    ),
+    "compare(proxy)": EntryPoint(MEASURE, lambda t: _compare(R, "garch", proxy=t), "joined"),
+    "Fit.update(realised)": EntryPoint(
+        NEW_MEASURE, lambda t: fitted("realised").update(NEW, realised=t).volatility, "joined"
+    ),
+    **_aligned(
+        "realised.from_ohlc",
+        partial(jv.realised.from_ohlc, overnight=True),
+        {"close": _BARS["close"], **_BARS, "adjusted_close": 0.9 * _BARS["close"]},
+    ),
+    **_aligned(
+        "realised.har",
+        lambda **k: jv.realised.har(model="harq", **k).params,
+        {"x": MEASURE, "quarticity": MEASURE**2 * HIGH},
+    ),
+    **_aligned(
+        "realised.rolling_har",
+        lambda **k: jv.realised.rolling_har(model="harq", window=280, **k).variance,
+        {"x": MEASURE, "quarticity": MEASURE**2 * HIGH},
     ),
     "Covariance.update(rows)": EntryPoint(
         NEW, lambda t: fitted("covariance").update(t).margins.forecast().variance, "joined"
@@ -217,11 +246,13 @@ NOT_TABLES = {
     *("params", "fixed", "start", "solver", "executor", "shocks", "breaks", "series", "p"),
     *("coefficients", "taus", "date", "designs", "estimators", "models", "candidates"),
     *("weights", "at"),
+    "inputs",  # Each of its tables is read as `realised` is.
 }
 # `density` takes the regressors of one step, `fit_segments` and `rolling_portfolio` refuse these
-# settings, and the estimator passes its table to `fit_covariance`.
+# settings, and the estimator passes its table to `fit_covariance`. Ticks may share a time stamp.
 EXEMPT = {
+    "realised.from_intraday(prices)",
     "qar.QuantileFit.density(x)",
     *("rolling_portfolio(x)", "rolling_portfolio(variance_x)", "CovarianceEstimator.fit(X)"),
-    *(f"breaks.fit_segments({name})" for name in ("x", "variance_x", "high", "low")),
+    *(f"breaks.fit_segments({name})" for name in ("x", "variance_x", "high", "low", "realised")),
 }

@@ -34,7 +34,9 @@ def test_no_public_argument_is_left_out():
     for name, function in public_functions():
         for argument, parameter in inspect.signature(function).parameters.items():
             if argument == "settings":
-                tables |= {f"{name}({each})" for each in ("x", "variance_x", "high", "low")}
+                tables |= {
+                    f"{name}({each})" for each in ("x", "variance_x", "high", "low", "realised")
+                }
             elif parameter.kind != parameter.VAR_KEYWORD and "Any" in str(parameter.annotation):
                 tables |= set() if argument in NOT_TABLES else {f"{name}({argument})"}
     assert tables == set(ENTRY_POINTS) | EXEMPT

@@ -66,7 +66,7 @@ def test_refits_bootstraps_and_portfolios(returns, fits):
     assert_allclose(rolled.volatility["b"], one.volatility)
     assert_allclose(fits[0].bootstrap(5).params.loc["b"], fits[1]["b"].bootstrap(5).params)
     book = jv.fit_covariance(fits[0], "ccc").portfolio({"b": 1}, log=False, **regressors(NEW))
-    expected = fits[1]["b"].forecast(5, **regressors(NEW, "b")).volatility[1] / 100
+    expected = fits[1]["b"].forecast(5, **regressors(NEW, "b")).volatility[1]
     assert book.volatility() == pytest.approx(expected)
     assert book.value_at_risk(0.05, 5, n_paths=2000) < 0
 
