@@ -40,6 +40,14 @@ MEANINGS = {
         "A range or realised measure is zero, missing or impossible on some days, which the model "
         "passes over or fills in: check the highs and lows, or use a model of returns alone."
     ),
+    "extreme_measure": (
+        "A realised measure is under a hundredth of its recent size, or over a thousand times it, "
+        "which moves the volatility after it: check those days, and set a bad value to NaN."
+    ),
+    "misdated_measure": (
+        "The realised measure seems to be a day out: row t must hold the measure of day t itself, "
+        "without a shift."
+    ),
     "missing_regressor": (
         "One of the series' own regressors is missing on some days, whose returns were left out: "
         "fill it in."

@@ -1,5 +1,6 @@
 """What a command reads for a model beside the returns: highs and lows, or a realised measure."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,12 +9,13 @@ from typer import Option
 
 import jaxvol as jv
 from jaxvol.cli.inputs import Reader
-from jaxvol.warnings import muted
+from jaxvol.warnings import DataWarning, muted, some_of, warn
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _OTHERWISE = "Give files with opens, highs and lows, or a file of daily variances with --realised."
+_A_MEASURE = re.compile(r"real|measure|varian|kernel|value|(?<![a-z])(r[vk]|bp?v)(?![a-z])", re.I)
 
 
 @dataclass(frozen=True)
@@ -57,16 +59,27 @@ class ModelReader(Reader):
         try:
             opens, closes = (self._field(files, side, series) for side in ("open", "close"))
         except MissingFieldError:
-            self.tell("The measure is Parkinson's variance, as opens or raw closes are lacking.")
-            return jv.realised.from_ohlc(None, high, low, None, "parkinson", percent=self.percent)
-        self.tell("The measure is the Garman-Klass variance of each day's bar.")
-        return jv.realised.from_ohlc(opens, high, low, closes, percent=self.percent)
+            opens = closes = high * float("nan")
+        whole = (opens.notna().any() & closes.notna().any()).to_numpy()
+        found = high * float("nan")
+        if whole.any():
+            self.tell("The measure is the Garman-Klass variance of each day's bar.")
+            bars: list[Any] = [table.loc[:, whole] for table in (opens, high, low, closes)]
+            found.loc[:, whole] = jv.realised.from_ohlc(*bars, percent=self.percent)
+        if (partial := ~whole & high.notna().any().to_numpy()).any():
+            names = some_of(list(series[partial]))
+            self.tell(f"For {names}, with no opens or raw closes, it is Parkinson's variance.")
+            bars = [None, high.loc[:, partial], low.loc[:, partial], None, "parkinson"]
+            found.loc[:, partial] = jv.realised.from_ohlc(*bars, percent=self.percent)
+        return found
 
     def _measures_in(self, path: Path, series: "pd.Index") -> "pd.DataFrame":
         shared = {"date_order", "decimal", "separator", "encoding", "missing"}
         options = {name: x for name, x in self._read_options().items() if name in shared}
         table = jv.read_prices(path, **options)
-        if len(series) == 1 == table.shape[1]:
+        if len(series) == 1 == table.shape[1] and (heading := table.columns[0]) != series[0]:
+            if not _A_MEASURE.search(str(heading)):
+                warn(f"{path}: the column {heading!r} is taken as {series[0]}'s.", DataWarning)
             table = table.set_axis(series, axis=1)
         if not series.isin(table.columns).any():
             raise ValueError(f"{path} holds none of the series. Give it the returns' headings.")
@@ -74,20 +87,30 @@ class ModelReader(Reader):
         return table.reindex(columns=series)
 
     def _field(self, files: list[Path], field: str, series: "pd.Index") -> "pd.DataFrame":
+        """Return one field of the bars. It is NaN for a file without it, unless all are such."""
         from jaxvol.io.content import STANDARD_INPUT
+        from jaxvol.io.folders import files_in, read_all
         from jaxvol.io.layout import MissingFieldError
 
         if STANDARD_INPUT in files:
             raise ValueError("Highs and lows cannot come from standard input. Name the file.")
-        options = self._read_options()
+        options, lacking = self._read_options(), []
         # It names the closes, and would be read as the highs and the lows too.
-        closes = options.pop("value_column", None)
+        others = {name: x for name, x in options.items() if name != "value_column"}
+        # OHLC bars whose close has an unknown heading pass for a wide table.
+        attempts = [others, *[{"layout": "ohlc", **others}] * ("value_column" in options)]
+
+        def read(path: Path) -> "pd.DataFrame":
+            for attempt in attempts:
+                try:
+                    return jv.read_prices(path, field=field, **attempt)
+                except MissingFieldError as error:
+                    found = error
+            lacking.append(found)
+            return jv.read_prices(path, **options) * float("nan")
+
         with muted():  # Reading the returns has given the same warnings.
-            try:
-                prices = jv.read_prices(files, field=field, **options)
-            except MissingFieldError:
-                if closes is None:
-                    raise
-                # OHLC bars whose close has an unknown heading pass for a wide table.
-                prices = jv.read_prices(files, field=field, **{"layout": "ohlc", **options})
+            prices = read_all(files, read)
+        if len(lacking) == len(files_in(files)):
+            raise lacking[0]
         return prices.reindex(columns=series)

@@ -9,13 +9,17 @@ import pandas as pd
 from jaxvol.cli.model_inputs import ModelReader
 from jaxvol.data.revisions import FileKind
 from jaxvol.data.row_dates import show_label
-from jaxvol.data.series_inputs import GivenInputs
+from jaxvol.data.series_inputs import GivenInputs, input_tables
 from jaxvol.estimation.fitted_state import FittedState
+from jaxvol.models.inputs import REALISED
 from jaxvol.parallel.runner import Runner
 from jaxvol.univariate.result import Fit
 from jaxvol.univariate.storage import load_fit
 from jaxvol.univariate.updating import Revised, merge_and_revise
 from jaxvol.warnings import some_of, warn_of_series
+
+# Prices that are adjusted again and rounded move a measure by less than this share.
+_SAME_MEASURE = 0.05
 
 
 def as_panel(saved: Path) -> Fit:
@@ -43,6 +47,8 @@ def revised_by(
     before = fit._fitted.latest
     _require_match(before, returns)
     inputs = GivenInputs(**reader.inputs(files, returns.columns, fit.model))
+    if inputs.realised is not None and reader.realised is None:
+        _require_same_measure(before, inputs.realised)
     kind: FileKind = "prices" if "prices" in kinds else "returns"
     revised = merge_and_revise(before, returns, inputs, refit_every, Runner(reader.progress), kind)
     _describe(before, revised, reader)
@@ -69,6 +75,18 @@ def _require_match(fitted: FittedState, returns: pd.DataFrame) -> None:
         raise ValueError(f"{problem} {remedy}")
     if not returns.columns.isin(fitted.in_sample.names).any():
         raise ValueError("The files hold none of the saved fit's series. Check their headings.")
+
+
+def _require_same_measure(fitted: FittedState, from_bars: pd.DataFrame) -> None:
+    """A file of prices overlaps the fit by a bar at least, which shows what the fit was fed."""
+    held = input_tables(fitted.data.recent, fitted.model)[REALISED]
+    ratios = (from_bars / held.where(held > 0)).to_numpy()
+    ratios = ratios[ratios > 0]
+    if len(ratios) and np.median(np.abs(ratios - 1)) > _SAME_MEASURE:
+        raise ValueError(
+            "The saved fit has another realised measure than these bars give, or one in other "
+            "units. Give that measure with --realised, and --percent as when it was fitted."
+        )
 
 
 def _describe(before: FittedState, revised: Revised, reader: ModelReader) -> None:

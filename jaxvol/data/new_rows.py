@@ -10,13 +10,13 @@ from pandas.api.types import infer_dtype
 
 from jaxvol._util.flags import Flag, warn_of_flags
 from jaxvol.data.containers import to_pandas
-from jaxvol.data.data_flags import data_flags
+from jaxvol.data.data_flags import data_flags, days_flag
 from jaxvol.data.dataset import RECENT_ROWS, Dataset
 from jaxvol.data.frequency import warn_of_gap
 from jaxvol.data.join import column_places, describe_rows, in_terms_of
 from jaxvol.data.regressors import regressors_for, with_regressors
 from jaxvol.data.row_dates import dates_in, show_label
-from jaxvol.data.series_inputs import GivenInputs, input_flags, with_inputs
+from jaxvol.data.series_inputs import GivenInputs, doubtful_days, with_inputs
 from jaxvol.data.table import Rows, Table, read_table
 from jaxvol.data.units import warn_of_own_units, warn_of_return_units
 from jaxvol.models.model import Model
@@ -32,8 +32,7 @@ def read_new_rows(
     earlier = next(part for part in blocks[::-1] if len(part.dates) or part is fitted)
     dates = _following(earlier.rows, table)
     block = replace(read_block(model, fitted, table, inputs), dates=dates)
-    _warn_of_values(blocks, block)
-    warn_of_flags(input_flags(block, model), block.names)
+    _warn_of_values(model, blocks, block)
     return block
 
 
@@ -162,7 +161,7 @@ def _like(old: pd.Index, labels: pd.Index, dates: pd.DatetimeIndex) -> pd.Index:
     return pd.Index(dates.date if kind == "date" else dates, dtype=old.dtype)
 
 
-def _warn_of_values(blocks: Sequence[Dataset], block: Dataset) -> None:
+def _warn_of_values(model: Model, blocks: Sequence[Dataset], block: Dataset) -> None:
     """Check the new rows against the latest ones only, so that an update stays cheap."""
     latest, count = [], 0
     for each in reversed(blocks):
@@ -172,6 +171,9 @@ def _warn_of_values(blocks: Sequence[Dataset], block: Dataset) -> None:
     before = latest[-1].followed_by(latest[-2::-1])
     after = before.followed_by([block])
     warn_of_gap(before.rows, block.rows, strict=False)
+    for name, days in doubtful_days(after, model).items():
+        days = days[:, len(before.dates) :]
+        warn_of_flags({name: days_flag(days, np.ones_like(days), block.dates)}, block.names)
     if warn_of_return_units(block.names, block.values, before.screening.typical_size):
         return
     was, now = data_flags(before), data_flags(after)

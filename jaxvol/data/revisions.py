@@ -206,6 +206,8 @@ def _warn_of_revisions(revisions: pd.DataFrame, n_series: int, first_row: Any) -
     shown = [
         f"{name}: {count:,} return{'s' * (count > 1)} from {show_label(first)}, "
         f"{f'most on {show_label(date)}, ' * (count > 1)}{size(old)} to {size(new)}"
+        if old != new
+        else f"{name}: the inputs of {count:,} day{'s' * (count > 1)} from {show_label(first)}"
         for name, count, first, date, old, new in largest.itertuples(name=None)
     ]
     shown += [f"and {len(revisions) - len(shown):,} more"] * (len(revisions) > len(shown))

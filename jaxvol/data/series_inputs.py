@@ -11,7 +11,7 @@ from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import nearest
 from jaxvol.data.data_flags import days_flag
 from jaxvol.data.dataset import Dataset
-from jaxvol.data.measure_checks import check_measure
+from jaxvol.data.measure_checks import MeasureScreening, check_measure, screen_measure
 from jaxvol.data.regressors import left_out_days
 from jaxvol.data.series_tables import lined_up
 from jaxvol.models.inputs import RANGE, REALISED, missing_value
@@ -76,7 +76,7 @@ def _input(name: str, data: Dataset, model: Model, given: GivenInputs) -> Floats
     argument = REALISED if name == REALISED else f"inputs[{name!r}]"
     values, missing = lined_up(argument, tables[name], data.names, data), missing_value(name)
     if name == REALISED:
-        check_measure(argument, values, data)
+        check_measure(argument, values)
     return np.where((values > missing) & (values < np.inf), values, missing)
 
 
@@ -110,16 +110,28 @@ def has_inputs(data: Dataset, model: Model) -> Mask:
     return known
 
 
-def input_gaps(data: Dataset, model: Model) -> dict[str, Mask]:
-    """Return by flag, as series x time, the days that lack an input or an own regressor."""
+def _gaps(data: Dataset, model: Model) -> dict[str, Mask]:
     if not data.series_inputs.shape[2]:
         return {}
     unmeasured = ~np.isnan(data.values) & ~has_inputs(data, model)
     return {"missing_measure": unmeasured, "missing_regressor": left_out_days(data)}
 
 
+def _screened(data: Dataset, model: Model) -> MeasureScreening | None:
+    if REALISED not in (names := model.input_names):
+        return None
+    return screen_measure(data.series_inputs[:, :, names.index(REALISED) - len(names)], data.values)
+
+
+def doubtful_days(data: Dataset, model: Model) -> dict[str, Mask]:
+    """Return by flag, as series x time, the days with a missing or extreme input or regressor."""
+    screened = _screened(data, model)
+    return _gaps(data, model) | ({"extreme_measure": screened.extreme} if screened else {})
+
+
 def input_flags(data: Dataset, model: Model) -> dict[str, Flag]:
-    return {
+    flags = {
         name: days_flag(days, days | ~np.isnan(data.values), data.dates)
-        for name, days in input_gaps(data, model).items()
+        for name, days in _gaps(data, model).items()
     }
+    return flags | (screened.flags(data) if (screened := _screened(data, model)) else {})

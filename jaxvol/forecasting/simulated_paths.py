@@ -24,7 +24,7 @@ from jaxvol_kernels import Panel
 PATHS_FOR_TAILS, PATHS_FOR_MOMENTS = 2**15, 2**12
 _RETURNS_THAT_SEED = 64
 # Against the median over the paths.
-_MAX_VOLATILITY = 10.0
+MAX_VOLATILITY = 10.0
 
 
 class SimulatedPaths(NamedTuple):
@@ -145,7 +145,7 @@ def cap_volatility(model: Model, paths: SimulatedPaths, rows: list[Floats]) -> N
     if not paths_may_explode(model):
         return
     middle = paths.volatility.shape[2] // 2
-    cap = _MAX_VOLATILITY * np.partition(paths.volatility, middle, axis=2)[:, :, middle]
+    cap = MAX_VOLATILITY * np.partition(paths.volatility, middle, axis=2)[:, :, middle]
     over = ~(paths.volatility <= cap[:, :, None])
     for i, step in zip(*np.nonzero(over.any(axis=2) & np.isfinite(cap)), strict=True):
         (returns, volatility, means), wild = (x[i, step] for x in paths), over[i, step]

@@ -10,9 +10,11 @@ from jaxvol._util.limits import require_cells
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_count
 from jaxvol.data.regressors import for_each_series, read_regressors
+from jaxvol.estimation.bounded_filter import paths_may_explode
 from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.user_params import read_params
+from jaxvol.forecasting.simulated_paths import MAX_VOLATILITY
 from jaxvol.forecasting.strategy import forecast_strategy
 from jaxvol.models.inputs import RANGE, REALISED
 from jaxvol.models.model import Model, as_model
@@ -100,6 +102,14 @@ def simulate(
         "or let the variance turn negative."
     )
     warn_of_series(names, ~np.isfinite(paths[0]).all(axis=1), message)
+    if model.input_names and paths_may_explode(model):
+        message = (
+            f"The volatility of $count simulated series ($names) leaps over {MAX_VOLATILITY:g} "
+            "times in one step: under fat tails, z^2 in a log variance has no bound. Leave them "
+            "out, or use normal innovations."
+        )
+        leaps = paths[1, :, 1:] > MAX_VOLATILITY * paths[1, :, :-1]
+        warn_of_series(names, leaps.any(axis=1), message)
     tables = [pd.DataFrame(path.T, columns=names, copy=False) for path in paths]
     if model.variance.n_components > 1:
         regimes = tables.pop().where(tables[0].notna(), 0).astype(np.int8)

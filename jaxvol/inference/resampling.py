@@ -10,11 +10,13 @@ from jaxvol._util.ragged import own_generator
 from jaxvol._util.typing import Floats, Indices, Scalars
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.zeros import without_zeros
+from jaxvol.estimation.bounded_filter import paths_may_explode
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.forecasting.innovations import Innovations
 from jaxvol.forecasting.recursions import FromInnovations
+from jaxvol.forecasting.simulated_paths import MAX_VOLATILITY
 from jaxvol.models.model import State
 from jaxvol.models.parameters import Params
 from jaxvol.models.variances.base import Presample
@@ -82,8 +84,11 @@ def replicates(
         lengths, params = np.array([len(each) for each in rows]), fitted.estimates.params[ids]
         panel = Panel.packed(np.vstack(rows), lengths, np.array(constants))
         outputs = fitted.estimator.engine.paths(recursion, params, panel).outputs
-        # A path that overflows must fail its fit, and not pass for one with gaps.
+        # A path that overflows or explodes must fail its fit, and not pass for one with gaps.
         returns = np.where(np.isnan(outputs[:, 0]), np.inf, outputs[:, 0])
+        if model.input_names and paths_may_explode(model):
+            largest = np.nanmax(fitted.model_paths().volatility[ids], axis=1).repeat(lengths)
+            returns[outputs[:, 1] > MAX_VOLATILITY * largest] = np.inf
         yield Replicates(
             ids, numbers, returns, dict(zip(model.input_names, outputs.T[3:], strict=False))
         )

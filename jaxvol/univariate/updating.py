@@ -11,7 +11,7 @@ from jaxvol._util.typing import Mask
 from jaxvol._util.validation import require_count
 from jaxvol.data.new_rows import read_new_rows
 from jaxvol.data.revisions import FileKind, merge_rows
-from jaxvol.data.series_inputs import GivenInputs, input_gaps
+from jaxvol.data.series_inputs import GivenInputs, doubtful_days
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.flags import unexpected
 from jaxvol.estimation.revising import revise
@@ -71,7 +71,7 @@ def warn_of_changes(before: FittedState, revised: Revised) -> None:
     names = after.in_sample.names
     message = "$count series ($names) are new, and were added to the fit."
     warn_of_series(names, np.arange(len(names)) >= count, message)
-    new, (earlier, gaps) = {}, (input_gaps(each.data, each.model) for each in (before, after))
+    new, (earlier, gaps) = {}, (doubtful_days(each.data, each.model) for each in (before, after))
     for name, flag in unexpected(after.flags, after.model).items():
         raised = flag.raised.copy()
         raised[:count] &= ~before.flags[name].raised

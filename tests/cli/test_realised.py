@@ -91,3 +91,25 @@ def test_mistakes_are_named(bars):
     run("fit closes.csv -m realgarch --realised measure.csv -o measure.csv", 2)
     bars.assign(close=bars["close"] * 0.9).to_csv("mixed.csv")
     assert "adjusted" in run("fit mixed.csv -m realgarch", 1)[1]
+
+
+def test_a_night_refuses_another_measure_than_the_fits(bars):
+    dates = bars.index.get_level_values("date")
+    bars[dates <= "2022-08-01"].to_csv("early.csv")
+    bars[dates >= "2022-08-01"].to_csv("late.csv")
+    (2.5e-4 * in_python(bars)[1]).to_csv("measure.csv")
+    run("fit early.csv -m realgarch --realised measure.csv --save fit.jaxvol")
+    assert "another realised measure" in run("forecast late.csv --fit fit.jaxvol", 2)[1]
+    run("forecast late.csv --fit fit.jaxvol --realised measure.csv")
+
+
+def test_a_file_that_lacks_fields_affects_its_own_series(bars, tmp_path):
+    (tmp_path / "files").mkdir()
+    bars.loc["A"].to_csv("files/A.csv")
+    bars.loc["B"].drop(columns="open").to_csv("files/B.csv")
+    bars.loc["B", "close"].to_csv("files/C.csv")
+    table, said = run("fit files -m realgarch")
+    assert list(table["status"]) == ["converged", "converged", "too_short"]
+    assert "For B, with no opens" in said
+    alone, _ = run("fit files/A.csv -m realgarch")
+    assert table["loglik"][0] == pytest.approx(alone["loglik"].item())

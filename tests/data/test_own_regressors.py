@@ -108,3 +108,11 @@ def test_mistakes_are_named(returns, fits):
         fits[0].forecast(5, **regressors(NEW) | {"variance_x": {"implied": IMPLIED[NEW] * 1e4}})
     with pytest.raises(ValueError, match="all series share x"):
         jv.qar.fit(returns, x={"flow": FLOW})
+
+
+def test_a_pole_of_the_likelihood_gives_way_to_a_maximum(data_dir):
+    path = data_dir / "ohlc_us_stocks.csv"
+    volume = np.log(jv.read_prices(path, field="volume")).shift()
+    fit = jv.fit(jv.read_returns(path, percent=True), variance_x={"volume": volume})
+    assert fit.converged.all()
+    assert (fit.volatility.min() > 0.01).all()

@@ -35,8 +35,15 @@ def test_the_future_changes_nothing(returns, model):
     y = returns["a"][:408].to_numpy()
     high = np.exp(0.01 * (np.abs(y) + 0.5))
     later = np.arange(len(y)) >= DAY
+    noise = np.random.default_rng(0).lognormal(0, 0.5, len(y))
+
+    def inputs(prices):
+        if model == "realgarch":
+            return {"realised": np.minimum(np.log(prices), 0.1) ** 2 * noise}
+        return {"high": prices, "low": np.ones_like(y)}
+
     runs = [
-        jv.rolling(data, model, window=400, refit_every=2, high=prices, low=np.ones_like(y))
+        jv.rolling(data, model, window=400, refit_every=2, **inputs(prices))
         for data, prices in ((y, high), (np.where(later, 1 - 4 * y, y), high + later))
     ]
     # XLA's rounding depends on how many windows are still being searched.

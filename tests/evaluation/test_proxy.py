@@ -47,3 +47,13 @@ def test_an_unscaled_proxy_in_other_units_is_warned_of(days):
         compared(days[0], proxy=days[1] / 1e4, scale_proxy=False)
     with pytest.warns(jv.DataWarning, match="pass it as proxy="):
         compared(days[0], realised=days[1])
+
+
+def test_a_bad_value_does_not_set_the_scale_and_a_volatility_is_named(days):
+    returns, measure = days[0], days[1].copy()
+    clean = compared(returns, proxy=measure).out_of_sample["qlike"]
+    with pytest.warns(jv.DataWarning, match="Give its square"):
+        compared(returns, proxy=np.sqrt(measure))
+    measure.iloc[100, 0] *= 1e4
+    with pytest.warns(jv.FlagWarning, match="extreme_measure"):
+        assert_allclose(compared(returns, proxy=measure).out_of_sample["qlike"], clean, atol=0.005)

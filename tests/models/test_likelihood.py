@@ -42,10 +42,10 @@ def assert_gradients_close(found, expected, scores, tolerance):
 
 def test_the_table_covers_every_term_of_model_text():
     used = {term.partition("(")[0] for case in CASES for term in case.text.split("+")}
-    # FIGARCH, the simple models and the regimes have files of their own.
+    # FIGARCH, realised GARCH, the simple models and the regimes have files of their own.
     simple = {"window", "ewma", "ewma_abs", "taylor", "parkinson"}
     regimes = {name for name, term in TERMS.items() if term.slot == "regimes"}
-    assert set(TERMS) - used == {"figarch", *simple, *regimes, "switch", "stay"}
+    assert set(TERMS) - used == {"figarch", "realgarch", *simple, *regimes, "switch", "stay"}
 
 
 @every_case

@@ -172,7 +172,10 @@ def test_an_update_warns_of_a_gap_and_survives_an_outlier_in_it(days, fit, revis
 def test_other_units_in_an_update_or_a_filter_are_warned_of(days, fit):
     y, x = days
     early = jv.fit(y[:-1], MODEL, realised=x)
-    with pytest.warns(jv.DataWarning, match="realised are over 400 times"):
+    with (
+        pytest.warns(jv.FlagWarning, match="extreme_measure"),
+        pytest.warns(jv.DataWarning, match="realised are over 400 times"),
+    ):
         early.update(y[-1:], realised=x[-1:] / 1e4)
     with pytest.warns(jv.DataWarning, match="far from the size of the returns"):
         jv.filter(y, MODEL, fit.params, realised=x / 1e4)
@@ -190,14 +193,36 @@ def test_a_measure_that_is_not_one_is_caught(days):
         jv.loglik(MODEL, TRUTH, y["a"])
 
 
-@pytest.mark.parametrize(("shift", "said"), [(1, "day before's"), (-1, "look-ahead")])
-def test_a_measure_that_is_a_day_out_is_caught(data_dir, shift, said):
+@pytest.mark.parametrize(("shift", "said"), [(0, ""), (1, "a day late"), (-1, "look-ahead")])
+@pytest.mark.filterwarnings("ignore::jaxvol.FlagWarning")
+def test_a_measure_that_is_a_day_out_is_flagged(data_dir, shift, said):
     path = data_dir / "ohlc_us_stocks.csv"
     x = np.log(jv.read_prices(path, field="high") / jv.read_prices(path, field="low")) ** 2
     returns = np.log(jv.read_prices(path)).diff()[2:-1]
-    with pytest.warns(jv.JaxvolWarning) as caught:
-        jv.fit(returns, MODEL, realised=x.shift(shift))
-    assert said in str(caught[0].message)
+    fit = jv.fit(returns, MODEL, realised=x.assign(KO=x["KO"].shift(shift)))
+    assert said in fit.flag_details["KO"]
+    assert list(fit.flags[fit.flags != ""].index) == ["KO"] * bool(shift)
+
+
+@pytest.mark.parametrize("revise", [False, True])
+@pytest.mark.parametrize("factor", [1e-4, 1e5])
+def test_one_extreme_measure_is_flagged_for_its_series(days, factor, revise):
+    y, x = days
+    early, last = jv.fit(y[:-1], MODEL, realised=x), x[-1:] * [1, factor, 1]
+    with pytest.warns(jv.FlagWarning, match="1 of 3 series are flagged 'extreme_measure'"):
+        later = early.update(y[-1:], realised=last, revise=revise)
+    assert list(later.forecast().flags) == ["", "extreme_measure", ""]
+
+
+def test_exploding_paths_are_named_and_spoil_no_bootstrap():
+    wild = TRUTH | {"tau[2]": 0.1, "nu": 3.5}
+    with pytest.warns(jv.DataWarning, match="leaps"):
+        found = jv.simulate(MODEL, wild, 1200, 60, seed=0)
+    calm = (found.volatility.max() / found.volatility.median()).idxmin()
+    fit = jv.fit(found.returns[calm], MODEL, realised=found.realised[calm])
+    with pytest.warns(jv.ConvergenceWarning):
+        spread = fit.bootstrap(100).std_errors()
+    assert spread["tau[2]"] < 2 * fit.std_errors()["tau[2]"]
 
 
 def test_only_the_returns_part_meets_a_plain_model(days, fit):

@@ -16,6 +16,8 @@ GARCH = {"mu": 0.05, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.86, "nu": 8}
 RANGE = {"mu": 0, "scale": 1.5, "range_mean": -4.5, "phi[1]": 0.4, "phi[2]": 0.3, "range_sd": 0.4}
 ROOT = np.sqrt(2 / np.pi)
 SIMPLE = ["window(20)", "ewma", "ewma(0.94)+t", "ewma_abs(ls)", "ar(1)+taylor+t", "parkinson"]
+# The ranges here have gaps on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:.*'missing_measure'")
 
 
 @pytest.fixture(scope="module")

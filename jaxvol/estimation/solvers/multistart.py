@@ -34,6 +34,7 @@ from jaxvol.estimation.solvers.starts import (
 )
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.model import Model
+from jaxvol_kernels.panel import packed_offsets
 
 # These are all differences in log-likelihood.
 # A start group is solved if its start is within this many times the residuals' kurtosis of the
@@ -47,6 +48,8 @@ _STAYS_WITHIN = 0.01
 # In iterations, over all of a series' starts.
 _LONG_SEARCH = 100
 _CONFIRMATIONS = 4
+# For residuals of unit variance.
+_COLLAPSED_VARIANCE = 1e-10
 
 
 class _Candidates(NamedTuple):
@@ -60,6 +63,8 @@ class _Candidates(NamedTuple):
 def multistart(problem: Problem, solver: Solver, given: ParamValues) -> Maxima:
     """Solve from the best start, or the user's, and then wherever another local maximum may lie."""
     solver = partial(_solve_checking_invertibility, solver)
+    if problem.model.variance_regressors:
+        solver = partial(_solve_avoiding_poles, solver)
     if not given.warm:
         found = _cold_multistart(problem, solver, {}, given)
         return Maxima(found.highest, found.runner_up)
@@ -134,6 +139,16 @@ def _solve_checking_invertibility(solver: Solver, problem: Problem, starts: Floa
     if len(rows := np.flatnonzero(suspect)):
         *_, hessian = problem.take(rows).loglik_expansion(solution.point[rows])
         solution.status[rows[~is_definite(-hessian)]] = Status.MAX_ITER
+    return solution
+
+
+def _solve_avoiding_poles(solver: Solver, problem: Problem, starts: Floats) -> Solution:
+    """A regressor can take one day's variance to zero, where the likelihood has no bound."""
+    solution = solver(problem, starts)
+    outputs = problem.engine.paths(problem.space.likelihood, solution.point, problem.panel).outputs
+    lowest = np.minimum.reduceat(outputs[:, 2], packed_offsets(problem.panel.lengths))
+    at_pole = (lowest < _COLLAPSED_VARIANCE) & problem.model.scalable
+    solution.cost[at_pole], solution.status[at_pole] = np.inf, Status.FAILED
     return solution
 
 

@@ -19,7 +19,7 @@ from tests.models.regimes import table as regimes
 from tests.models.table import CASES
 
 UNTABLED = ["figarch", "window(7)", "window(250)", "ewma", "ewma_abs", "taylor", "parkinson"]
-MODELS = [*(case.text for case in (*CASES, *regimes.CASES)), *UNTABLED, "markov+stay"]
+MODELS = [*(case.text for case in (*CASES, *regimes.CASES)), *UNTABLED, "markov+stay", "realgarch"]
 QUICK = ["zero+egarch(1,1)+ged", "mixture(2)"]
 # What a fit runs: the search, in either precision, the standard errors, and the volatility.
 PASSES = [
