@@ -7,12 +7,9 @@ import numpy as np
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_bool
 from jaxvol.data.dataset import Dataset
-from jaxvol.data.frequency import periods_per_year
+from jaxvol.data.percent import in_percent
 from jaxvol.warnings import DataWarning, warn
 
-# The median series' volatility a year. Few markets have 200%, and few have under 2%.
-_DECIMAL_BELOW, _CLEARLY_DECIMAL, _CLEARLY_PERCENT = 2.0, 1.2, 3.5
-_USUAL_PERIODS, _SERIES_EXAMINED, _ROWS_EXAMINED = 252.0, 200, 1_000
 # No portfolio of shares is levered this far.
 _MAX_GROSS_SHARES, _DOUBTFUL = 20.0, (5.0, 80.0)
 
@@ -27,7 +24,7 @@ class Units(NamedTuple):
     @classmethod
     def of(cls, data: Dataset, log: bool, percent: bool | None) -> "Units":
         require_bool("log", log)
-        percent = _in_percent(data) if percent is None else percent
+        percent = in_percent(data) if percent is None else percent
         require_bool("percent", percent)
         return cls(bool(log), *[100.0 if percent else 1.0] * 2)
 
@@ -65,24 +62,3 @@ class Units(NamedTuple):
     def growth(self, mean: Floats, variance: Floats) -> Floats:
         """Return the expected gross return, from the moments of decimal returns summed."""
         return np.exp(mean + variance / 2) if self.log else np.exp(mean)
-
-
-def _in_percent(data: Dataset) -> bool:
-    spread = np.linspace(0, len(data.names) - 1, min(len(data.names), _SERIES_EXAMINED))
-    some, volatilities = data.take(np.argsort(data.names.map(str))[spread.astype(int)]), []
-    periods = periods_per_year(some)
-    for i, values in enumerate(some.values):
-        if len(moves := values[np.isfinite(values) & (values != 0)][:_ROWS_EXAMINED]):
-            # From the mean size, which a bad tick moves little.
-            root = np.sqrt(_USUAL_PERIODS if periods is None else periods[i])
-            volatilities.append(1.3 * np.abs(moves).mean() * root)
-    volatility = np.nanmedian(volatilities or [0.0])
-    percent = bool(volatility > _DECIMAL_BELOW)
-    if _CLEARLY_DECIMAL < volatility < _CLEARLY_PERCENT:
-        warn(
-            f"The returns were taken as {'per cent' if percent else 'decimals'}, which gives a "
-            f"volatility of {volatility if percent else 100 * volatility:.3g}% a year. Their size "
-            "allows the other reading too: say which with percent=True or False (--units).",
-            DataWarning,
-        )
-    return percent
