@@ -6,6 +6,13 @@ import numpy as np
 
 from jaxvol._util.typing import Indices, Mask
 
+# The returns between refits in the commands' backtests.
+REFIT_EVERY = 20
+
+
+def usual_window(n_rows: int, longest: int = 1_000) -> int:
+    return max(min(longest, n_rows // 2), 1)
+
 
 class Schedule(NamedTuple):
     """One value per window, series after series. Positions count a series' own values from 0.

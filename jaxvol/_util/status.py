@@ -40,8 +40,8 @@ EXPLANATIONS = {
         "must keep the variance positive, and for init='unconditional' the persistence below 1."
     ),
     Status.TOO_SHORT: (
-        "There are too few returns, or too few with the range or measure that the model reads. "
-        "Give a longer history, or use a smaller model."
+        "There are too few returns. Give a longer history, or use a smaller model. For a model "
+        "that reads a range or a measure, only the days that have one count."
     ),
     Status.CONSTANT: "The returns do not vary, so there is no volatility to model.",
     Status.NON_FINITE: "A return is infinite. Set it to NaN to have it skipped.",

@@ -43,6 +43,7 @@ def backtest(
     \b
     jaxvol backtest prices.csv -m "gjr+t" --level 0.025 --method evt -o backtests.csv
     """
+    from jaxvol._util.schedule import usual_window
     from jaxvol._util.validation import require_probability
 
     with parallel.start(threads) as execution:
@@ -51,7 +52,7 @@ def backtest(
         require_probability("--level", level, "0.01 for the worst 1%")
         returns = reader.returns(files)
         destination.require_room(returns.shape[1], names=returns.columns)
-        window = window or max(min(1_000, len(returns) // 2), 1)
+        window = window or usual_window(len(returns))
         rolled = jv.rolling(
             returns,
             parsed,

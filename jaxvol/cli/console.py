@@ -80,6 +80,24 @@ def plain_messages() -> Iterator[None]:
             raise typer.Exit(INTERRUPTED) from None
 
 
+@contextmanager
+def recorded_warnings() -> Iterator[list[Warning]]:
+    """Keep each of jaxvol's warnings once, besides showing it."""
+    kept: list[Warning] = []
+    shown = warnings.showwarning
+
+    def keep(message: Warning | str, *details: Any, **others: Any) -> None:
+        if isinstance(message, JaxvolWarning) and str(message) not in map(str, kept):
+            kept.append(message)
+        shown(message, *details, **others)
+
+    warnings.showwarning = keep
+    try:
+        yield kept
+    finally:
+        warnings.showwarning = shown
+
+
 def _explained(error: Exception) -> str:
     if isinstance(error, OSError | ValueError) and str(error):
         return str(error)

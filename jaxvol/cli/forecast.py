@@ -7,15 +7,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 import jaxvol as jv
-from jaxvol.cli.console import status_counts
+from jaxvol.cli.fit_source import FitSource
 from jaxvol.cli.inputs import OptionalFiles
 from jaxvol.cli.model_inputs import ModelReader
 from jaxvol.cli.options import (
     Level,
     Method,
-    ModelToUse,
+    PeriodsPerYear,
     Save,
-    SavedFit,
     Seed,
     Threads,
     command,
@@ -43,9 +42,7 @@ class Request:
     paths: Annotated[
         int | None, Option(min=2, help="How many paths to simulate. By default, 32,768.")
     ] = None
-    periods_per_year: Annotated[
-        float | None, Option(help="For the annualised volatility. By default, from the dates.")
-    ] = None
+    periods_per_year: PeriodsPerYear = None
     seed: Seed = 0
 
     @property
@@ -71,9 +68,8 @@ def forecast(
     reader: ModelReader,
     destination: Destination,
     request: Request,
+    source: FitSource,
     files: OptionalFiles = None,
-    model: ModelToUse = None,
-    saved: SavedFit = None,
     save: Save = None,
     refit_every: Annotated[
         int | None, count("With --fit: estimate a series again after so many new returns.")
@@ -93,24 +89,19 @@ def forecast(
     from jaxvol.io.writing import write_table
 
     files = files or []
-    if saved is None and not files:
-        raise ValueError("Give a file of prices or returns, or a saved fit with --fit.")
-    if saved is not None and model is not None:
-        raise ValueError("A saved fit has its model already. Leave out --model or --fit.")
-    if (refit_every or revisions) and not (saved and files):
+    inputs = source.inputs(files)
+    if (refit_every or revisions) and not (source.saved and files):
         raise ValueError("--refit-every and --revisions need both --fit and a file of data.")
     request.check()
-    inputs = [*files, saved] if saved else files
     destination.check(reader.sources(inputs))
     destination.check(reader.sources(files), save)  # --save may replace the saved fit.
     destination.check_extra("--revisions", revisions, inputs, save)
 
+    def require_room(names: "pd.Index") -> None:
+        destination.require_room(len(names) * len(request.steps), names=names)
+
     with limited_to(threads):
-        if saved is None:
-            fit = _fitted(files, model or "garch(1,1)", reader, destination, request)
-        else:
-            fit = _loaded(saved, files, refit_every, reader)
-            destination.require_room(len(fit) * len(request.steps), names=list(fit))
+        fit = source.fit(files, reader, set(), refit_every, require_room)
         table = _table(fit, request)
     if revisions is not None:  # Before the save, after which a second run would find none.
         write_table(by_series(fit.revisions), revisions)
@@ -119,32 +110,6 @@ def forecast(
         destination.tell(f"Saved the fit as {save}.")
     destination.deliver(table)
     require_any(table["volatility"].notna())
-
-
-def _fitted(
-    files: list[Path], text: str, reader: ModelReader, destination: Destination, request: Request
-) -> "jv.Fit":
-    model = jv.Model.parse(text)
-    returns = reader.returns(files)
-    destination.require_room(returns.shape[1] * len(request.steps), names=returns.columns)
-    others = reader.inputs(files, returns.columns, model)
-    fit = jv.fit(returns, model, progress=destination.progress, **others)
-    destination.tell(f"Fitted {model}: {status_counts(fit)}.")
-    return fit
-
-
-def _loaded(
-    saved: Path, files: list[Path], refit_every: int | None, reader: ModelReader
-) -> "jv.Fit":
-    from jaxvol._util.flags import warn_of_flags
-    from jaxvol._util.status import was_usable
-    from jaxvol.cli.nightly import as_panel, updated
-    from jaxvol.estimation.flags import unexpected
-
-    fit = updated(saved, files, reader, refit_every) if files else as_panel(saved)
-    usable = was_usable(fit._estimates.status)
-    warn_of_flags(unexpected(fit._fitted.latest.flags, fit.model), list(fit), usable)
-    return fit
 
 
 def _table(fit: "jv.Fit", request: Request) -> "pd.DataFrame":

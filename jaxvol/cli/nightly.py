@@ -27,8 +27,9 @@ def as_panel(saved: Path) -> Fit:
     return fit[list(fit)] if fit._data.single else fit
 
 
-def updated(saved: Path, files: list[Path], reader: ModelReader, refit_every: int | None) -> Fit:
-    kinds: set[str] = set()
+def updated(
+    saved: Path, files: list[Path], reader: ModelReader, kinds: set[str], refit_every: int | None
+) -> Fit:
     with ThreadPoolExecutor(1) as pool:  # Both spend much of their time outside Python.
         loading = pool.submit(as_panel, saved)
         returns, fit = reader.returns(files, kinds), loading.result()

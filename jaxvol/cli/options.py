@@ -38,6 +38,9 @@ Method = Annotated[
     Literal["model", "empirical", "evt"],
     Option(help="The quantile of the fitted distribution, the residuals, or their Pareto tail."),
 ]
+PeriodsPerYear = Annotated[
+    float | None, Option(help="For the annualised volatility. By default, from the dates.")
+]
 Seed = Annotated[int, Option(min=0, help="The seed of all random draws.")]
 Threads = Annotated[int | None, count("The maximum number of threads. By default, one per core.")]
 

@@ -1,12 +1,13 @@
 """`jaxvol portfolio`."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from typer import Option
 
 import jaxvol as jv
+from jaxvol.cli.conventions import Conventions
 from jaxvol.cli.covariance_inputs import Specification, loaded
 from jaxvol.cli.inputs import OptionalFiles
 from jaxvol.cli.model_inputs import ModelReader
@@ -26,7 +27,7 @@ _HOLDINGS_SHOWN = 10
 
 @dataclass(frozen=True)
 class Request:
-    """What to forecast, and how to take the data."""
+    """What to forecast."""
 
     horizon: Annotated[int, count("How many periods the portfolio is held.")] = 1
     level: Level = 0.01
@@ -38,25 +39,6 @@ class Request:
     ] = "auto"
     paths: Annotated[int | None, Option(min=2, help="How many paths, beyond one period.")] = None
     seed: Seed = 0
-    simple: Annotated[
-        bool, Option("--simple", help="The files hold simple returns, not log returns.")
-    ] = False
-    units: Annotated[
-        Literal["auto", "decimal", "percent"],
-        Option(help="Of returns in the files. 'auto' tells from their size."),
-    ] = "auto"
-
-    def conventions(self, reader: ModelReader, kinds: set[str]) -> dict[str, Any]:
-        """Return the arguments `log` and `percent`, which are known if the files held prices."""
-        if "prices" not in kinds:
-            percent = None if self.units == "auto" else self.units == "percent"
-            return {"log": not self.simple, "percent": percent}
-        if self.simple or self.units == ("decimal" if reader.percent else "percent"):
-            raise ValueError(
-                "Prices become log returns, in per cent with --percent. Leave out --simple and "
-                "--units, which describe files of returns."
-            )
-        return {"percent": reader.percent}
 
 
 @dataclass(frozen=True)
@@ -77,6 +59,7 @@ def portfolio(
     destination: Destination,
     specification: Specification,
     request: Request,
+    conventions: Conventions,
     test: Backtest,
     weights: Annotated[
         Path | None,
@@ -107,7 +90,7 @@ def portfolio(
     destination.check(reader.sources(inputs))
     destination.check_extra("--contributions", contributions, inputs)
     with limited_to(threads):
-        book = held_portfolio(files or [], weights, specification, request, reader)
+        book = held_portfolio(files or [], weights, specification, conventions, reader)
         row = _figures(book, request)
         parts = by_series(book.contributions(request.horizon))
         tests = _backtest(book, request, test, reader) if test.backtest else {}
@@ -127,7 +110,7 @@ def held_portfolio(
     files: list[Path],
     path: Path,
     specification: Specification,
-    request: Request,
+    conventions: Conventions,
     reader: ModelReader,
 ) -> "jv.Portfolio":
     """Fit the holdings alone, unless the model is a saved one."""
@@ -143,13 +126,13 @@ def held_portfolio(
         returns = reader.returns(files, kinds)
         names = returns.columns
     series, amounts = read_weights(reader.weights(path, names), names)
-    conventions = request.conventions(reader, kinds)
+    given = conventions.of(reader, kinds)
     if specification.saved:
         margins = model._state.margins.take(series)
         warn_of_flags(unexpected(margins.flags, margins.model), names[series])
     else:
         model = specification.fitted(returns.iloc[:, series], files, reader, kinds, min_size=1)
-    book = model.portfolio(dict(zip(names[series], amounts, strict=True)), **conventions)
+    book = model.portfolio(dict(zip(names[series], amounts, strict=True)), **given)
     net, units = _text(amounts.sum()), book._holdings.units
     reader.tell(f"{len(series):,} holdings, whose weights sum to {net}: {units}.")
     return book
@@ -186,23 +169,12 @@ def _figures(book: "jv.Portfolio", request: Request) -> dict[str, Any]:
 def _backtest(
     book: "jv.Portfolio", request: Request, test: Backtest, reader: ModelReader
 ) -> dict[str, Any]:
-    from jaxvol.data.series_inputs import input_tables
+    from jaxvol.multivariate.portfolios.rolling import past_of
 
-    state, units = book._holdings.state, book._holdings.units
-    data, model = state.margins.data, state.margins.model
-    window = test.window or min(1_250, len(data.dates) // 2)
-    past = jv.rolling_portfolio(
-        data.over_time(data.values),
-        book.weights,
-        window,
-        test.refit_every,
-        margins=model,
-        test_size=test.test_size,
-        log=units.log,
-        progress=reader.progress,
-        **asdict(replace(state.settings, percent=units.per_decimal > 1)),
-        inputs=input_tables(data, model),
+    past = past_of(
+        book, test.window, test.refit_every, test_size=test.test_size, progress=reader.progress
     )
+    window = past._record.window
     reader.tell(f"Fitted {len(past.refits):,} times, to windows of {window:,} rows.")
     return {**dict(past.backtest(request.level, method=request.method)), "backtest_bias": past.bias}
 

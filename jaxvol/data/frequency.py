@@ -15,7 +15,7 @@ from jaxvol.warnings import DataWarning, warn
 _DAYS_PER_YEAR = 365.25
 # By the days of the week on which a market opens.
 _TRADING_DAYS = {6: 302.0, 7: 365.0}
-_USUAL_TRADING_DAYS = 252.0
+USUAL_TRADING_DAYS = 252.0
 _WEEKS_MONTHS_QUARTERS_YEARS = np.array([52.0, 12.0, 4.0, 1.0])
 # An observed rate this near a convention is taken for it.
 _ROUNDING_FACTOR = 1.25
@@ -97,7 +97,7 @@ def _rate(days: Floats) -> float:
         return np.nan
     steps = np.diff(days)
     typical = np.median(steps)
-    trading_days = _TRADING_DAYS.get(int(_open_weekdays(days).sum()), _USUAL_TRADING_DAYS)
+    trading_days = _TRADING_DAYS.get(int(_open_weekdays(days).sum()), USUAL_TRADING_DAYS)
     if typical < _INTRADAY:
         return trading_days * float(np.median(np.unique(np.floor(days), return_counts=True)[1]))
     observed = _DAYS_PER_YEAR / steps[steps <= max(_HALT_STEPS * typical, _HALT_DAYS)].mean()

@@ -23,6 +23,8 @@ _REVERSAL_TOLERANCE = 0.2
 _LOG_RATIOS = np.log([1.5, 2, 3, 4, 5, 10])
 # What a split or a reverse split does to a log or a simple return, as a decimal or in per cent.
 _SPLIT_RETURNS = np.outer([1, 100], [*_LOG_RATIOS, *-_LOG_RATIOS, -1 / 2, -2 / 3, 1]).ravel()
+# A jump that has been found may be named a split on looser terms.
+_NAMED_RATIOS, _NAMED_TOLERANCE = np.array([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 50]), 3.0
 _GAPS_EXAMINED = 20
 STALE_RUN, _STALE_FINAL_RUN = 20, 10
 _ZERO_SHARE = 0.2
@@ -168,6 +170,22 @@ def _find_jumps(work: _Work, series: int, count: int) -> None:
 
 def _reverses(value: float, following: float) -> bool:
     return abs(value + following) < _REVERSAL_TOLERANCE * abs(value)
+
+
+def is_reversed(returns: Floats, row: int) -> bool:
+    """Say whether the next move takes back the one in this row."""
+    later = returns[row + 1 :]
+    moves = later[np.isfinite(later) & (later != 0)]
+    return bool(len(moves) and _reverses(returns[row], moves[0]))
+
+
+def split_ratio(logs: Floats, row: int) -> float | None:
+    """Return the ratio of the split, or reverse split, that this decimal log return is like."""
+    earlier = logs[:row] if row > _WINDOW else logs[row + 1 :][::-1]
+    moves = earlier[np.isfinite(earlier) & (earlier != 0)][-_WINDOW:]
+    gaps = np.abs(abs(logs[row]) - np.log(_NAMED_RATIOS))
+    near = gaps.min() < _NAMED_TOLERANCE * _mean_size(moves, 0, len(moves))
+    return float(_NAMED_RATIOS[gaps.argmin()]) if near else None
 
 
 def _is_jump(work: _Work, i: int, count: int) -> bool:

@@ -1,4 +1,4 @@
-"""A series' paths in about two bytes per observation. `charts.js` unpacks them."""
+"""Paths as compressed whole numbers, which `common.js` unpacks."""
 
 import base64
 import zlib
@@ -6,38 +6,34 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol._util.typing import Floats
+from jaxvol._util.typing import Floats, Indices
 
-_MISSING = 255
+_LARGEST = 2**29
 
 
-def pack(returns: Floats, volatility: Floats, var: Floats) -> dict[str, Any] | None:
-    """Quantise the three paths to one byte per value, from the first return to the last."""
-    (rows,) = np.nonzero(np.isfinite(returns))
-    if not len(rows):
-        return None
-    tracks = np.stack([returns, volatility, var])[:, rows[0] : rows[-1] + 1]
-    sizes = np.abs(returns[rows])
-    unit = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
-    # Steps widen with size, so one crash does not flatten the ordinary returns.
-    transformed = np.arcsinh(tracks / unit)
-    codes, scales = np.full(tracks.shape, _MISSING, dtype=np.uint8), []
-    for code, track in zip(codes, transformed, strict=True):
+def pack(*tracks: Floats, rows: Indices | None = None, digits: int = 3) -> dict[str, Any]:
+    """Round each track to the decimal place at which its typical value keeps so many digits.
+
+    A readout then shows a true rounding of the figure. Differences compress far better, and their
+    bytes, taken plane by plane, are mostly zero. Any `rows` make a last track, exactly.
+    """
+    places, codes = [_places(track, digits) for track in tracks], []
+    if rows is not None:
+        tracks, places = (*tracks, rows.astype(np.float64)), [*places, 0]
+    for track, place in zip(tracks, places, strict=True):
         known = np.isfinite(track)
-        low, high = (track[known].min(), track[known].max()) if known.any() else (0.0, 0.0)
-        step = (high - low) / (_MISSING - 1) or 1.0
-        code[known] = np.rint((track[known] - low) / step)
-        scales.append([float(low), float(step)])
-    # Volatility and VaR move slowly, so their changes (modulo 256) compress far better.
-    codes[1:, 1:] = np.diff(codes[1:], axis=1)
-    compressor = zlib.compressobj(strategy=zlib.Z_HUFFMAN_ONLY)
-    # A block for each track gives each its own Huffman code.
-    blocks = [compressor.compress(row.tobytes()) + compressor.flush(zlib.Z_BLOCK) for row in codes]
+        whole = np.rint(np.clip(track[known] * 10.0**place, -_LARGEST, _LARGEST))
+        steps, code = np.diff(whole.astype(np.int64), prepend=0), np.zeros(len(track), np.int64)
+        code[known] = 1 + np.where(steps < 0, -2 * steps - 1, 2 * steps)  # Zero marks a gap.
+        codes.append(code)
+    planes = np.concatenate(codes).astype("<u4").view(np.uint8).reshape(-1, 4).T
     return {
-        "first": int(rows[0]),
-        "unit": unit,
-        "scales": scales,
-        "codes": base64.b64encode(b"".join(blocks) + compressor.flush()).decode(),
-        # Found before rounding, so that the chart agrees with the backtest.
-        "violations": np.flatnonzero(tracks[0] < tracks[2]).tolist(),
+        "lengths": [len(track) for track in tracks],
+        "places": places,
+        "codes": base64.b64encode(zlib.compress(planes.tobytes())).decode(),
     }
+
+
+def _places(track: Floats, digits: int) -> int:
+    sizes = np.abs(track[np.isfinite(track) & (track != 0)])
+    return digits - 1 - int(np.floor(np.log10(np.median(sizes)))) if len(sizes) else 0

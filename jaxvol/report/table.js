@@ -1,102 +1,92 @@
-// The table of all series, its filters, and the series that is chosen.
+// The table of all series: sorting, filtering, printing and the download.
 
-const byId = (id) => document.getElementById(id);
-const report = JSON.parse(byId("data").textContent);
 // Laying out thousands of rows would make every keystroke slow.
 const PAGE = 200;
-const varName = `${+(100 * report.level).toPrecision(6)}% VaR`;
-const labelsOf = (series) => Object.keys(series.reasons);
-const count = (n) => n.toLocaleString("en");
 const collator = new Intl.Collator("en", { numeric: true });
+const inOrder = report.order.map((i) => report.series[i]);
+const labelsOf = (s) => s.concerns.map(([kind]) => kinds[kind].label).join(", ");
+const lastDate = (s) => (s.last_row < 0 ? null : s.last_row);
+const concernText = (s) => s.concerns.map(([kind, detail]) => (detail ? `${kinds[kind].label} (${detail})` : kinds[kind].label)).join("; ");
 
-function figure(value, digits = 3) {
-  if (value === null) return "–";
-  return value !== 0 && Math.abs(value) < 1e-4 ? value.toExponential(digits - 1) : value.toPrecision(digits);
+function concernCell(s) {
+  const labels = s.concerns.map(([kind], i) => [i ? ", " : "", element("span", { class: kinds[kind].fault ? "bad" : "" }, kinds[kind].label)]);
+  return element("span", { title: concernText(s) }, ...labels.flat());
 }
 
-const words = (title, value, bad) => ({ title, value, bad, text: true, format: (text) => text ?? "–" });
-const number = (title, value, format = figure) => ({ title, value, format });
+function backtestCell(s) {
+  if (!s.tested) return MISSING;
+  const counts = `${count(s.violations)} vs ${number(s.expected, 1, { exact: true })}`;
+  return element("span", { class: hasFailed(s) ? "bad" : "" }, `${counts}, ${s.verdict}`);
+}
+
+function nameCell(s) {
+  const beneath = element("div", { class: "beneath" }, concernCell(s));
+  return element("div", {}, element("button", { type: "button", class: "name", title: s.name }, s.name), beneath);
+}
+
+// A `medium` column is hidden on a phone, and a `wide` one on a tablet too. The sheet has them all.
+const figure = (title, key, format, style = "") => ({ title, value: (s) => s[key], show: (s) => format(s[key]), style });
+const rank = new Map(inOrder.map((s, i) => [s, i]));
 const columns = [
-  words("Series", (s) => s.name),
-  words("Status", (s) => s.status, (s) => !["converged", "boundary"].includes(s.status)),
-  number("Vol. now", (s) => s.now),
-  number(`Vol. in ${report.horizon}`, (s) => s.ahead),
-  number(varName, (s) => s.var),
-  words("Backtest", (s) => s.verdict, (s) => s.verdict && s.verdict !== "pass"),
-  number("Breaks", (s) => (s.verdict || s.breaks.length ? s.breaks.length : null), (n) => n ?? "–"),
-  { ...words("Attention", (s) => labelsOf(s).join(", ") || null, () => true), format: (text) => text ?? "" },
-  number("Persistence", (s) => s.persistence, (value) => figure(value, 4)),
-  ...report.parameters.map((name, i) => number(name, (s) => s.params[i])),
-  number("Returns", (s) => s.nobs, count),
+  { title: "Series", value: (s) => s.name, show: nameCell, style: "", first: 1 },
+  { title: "Concerns", value: (s) => rank.get(s), show: concernCell, style: "text medium", first: 1 },
+  figure("Volatility a year", "volatility", percent),
+  figure("Change, points", "change", (value) => number(value, 1, { signed: true, exact: true }), "medium"),
+  figure("Times its usual", "ratio", (value) => number(value, 1, { exact: true }), "medium wide"),
+  ...[1, riskHorizon].flatMap((steps) => [
+    { ...figure(`${steps}-${period} VaR`, `var${steps}`, tail), first: 1 },
+    { ...figure(`${steps}-${period} ES`, `es${steps}`, tail, "medium wide"), first: 1 },
+  ]),
+  ...(report.portfolio ? [figure("Share of risk", "share", percent, "medium")] : []),
+  { title: "Backtest: breaches vs expected", value: (s) => (s.tested ? s.violations / s.expected : null), show: backtestCell, style: "medium" },
+  { title: "Last price", value: lastDate, show: (s) => (s.last_row < 0 ? MISSING : dateOf(s.last_row)), style: "medium wide", first: 1 },
 ];
-const view = { column: null, sign: 1, filter: null, shown: PAGE, chosen: null };
+const filters = {
+  all: ["All series", () => true],
+  held: ["Holdings", (s) => s.weight !== undefined],
+  untrusted: ["Not to be trusted", isUntrusted],
+  ...Object.fromEntries(Object.entries(kinds).map(([name, { label }]) => [name, [label, (s) => s.concerns.some(([kind]) => kind === name)]])),
+};
+const view = { column: null, sign: 1, shown: PAGE, printing: false, rows: [] };
 
 function compare(a, b) {
-  const [left, right] = [view.column.value(a), view.column.value(b)];
+  const [left, right] = [view.column.value(a) ?? null, view.column.value(b) ?? null];
   // Missing values go last in either direction.
   if (left === null || right === null) return (left === null) - (right === null);
-  return view.sign * (view.column.text ? collator.compare(left, right) : left - right);
+  return view.sign * (typeof left === "string" ? collator.compare(left, right) : left - right);
 }
 
 function matching() {
   const query = byId("search").value.trim().toLowerCase();
-  // Other words match only from their start: the ticker "GE" is also part of "converged".
-  const described = (s) => ` ${s.status} ${s.verdict ?? ""} ${labelsOf(s).join(" ")}`.toLowerCase();
-  const matches = (s) => s.name.toLowerCase().includes(query) || described(s).includes(` ${query}`);
-  const found = report.series.filter((s) => (!view.filter || view.filter(s)) && matches(s));
+  // A concern matches only from a word's start: the ticker "GE" is also part of "converged".
+  const matches = (s) => s.name.toLowerCase().includes(query) || (query.length > 2 && ` ${labelsOf(s)}`.toLowerCase().includes(` ${query}`));
+  const [, passes] = filters[byId("filter").value];
   const exact = (s) => s.name.toLowerCase() === query;
-  return found.sort(view.column ? compare : (a, b) => exact(b) - exact(a));
+  return inOrder.filter((s) => passes(s) && matches(s)).sort(view.column ? compare : (a, b) => exact(b) - exact(a));
 }
 
 function rowOf(series) {
-  const cells = columns.map((column, i) => {
-    const text = column.format(column.value(series));
-    const style = `${column.text ? "text" : ""} ${column.bad?.(series) ? "bad" : ""}`;
-    return element("td", { class: style }, i ? text : element("button", { type: "button" }, text));
-  });
-  const row = element("tr", { class: series === view.chosen ? "chosen" : "" }, ...cells);
-  row.onclick = async () => {
-    document.querySelector(".chosen")?.classList.remove("chosen");
-    row.classList.add("chosen");
-    await choose(series);
-    byId("name").scrollIntoView({ block: "nearest" });
-  };
+  const cells = columns.map((column, i) => element(i ? "td" : "th", i ? { class: column.style } : { scope: "row" }, column.show(series)));
+  const row = element("tr", {}, ...cells);
+  row.onclick = () => open(series, view.rows);
   return row;
 }
 
 function drawTable(shown = PAGE) {
-  const found = matching();
-  view.shown = shown;
-  byId("table").tBodies[0].replaceChildren(...found.slice(0, shown).map(rowOf));
-  byId("count").textContent = `${count(found.length)} of ${count(report.series.length)} series`;
-  byId("more").hidden = found.length <= shown;
-  if (shown === PAGE) byId("scroller").scrollTop = 0;
-}
-
-async function choose(series) {
-  view.chosen = series;
-  const charts = await chartsOf(series, report.dates, varName);
-  if (view.chosen !== series) return;
-  const facts = [series.status, `${count(series.nobs)} returns`];
-  if (series.verdict) facts.push(`${series.violations} violations, ${series.expected.toFixed(1)} expected`);
-  const line = (tag, texts) => element("tr", {}, ...texts.map((text) => element(tag, {}, text)));
-  const estimates = report.parameters.map((name, i) =>
-    line("td", [name, figure(series.params[i], 4), figure(series.errors[i])]),
-  );
-  byId("name").textContent = series.name;
-  byId("facts").textContent = facts.join(" · ");
-  byId("reasons").replaceChildren(...Object.values(series.reasons).map((text) => element("li", {}, text)));
-  byId("charts").replaceChildren(...charts);
-  byId("estimates").replaceChildren(line("th", ["", "Estimate", "Robust std. error"]), ...estimates);
+  Object.assign(view, { shown, rows: matching() });
+  const body = document.createDocumentFragment();
+  for (const series of view.printing ? view.rows : view.rows.slice(0, shown)) body.append(rowOf(series));
+  byId("table").tBodies[0].replaceChildren(body);
+  byId("count").textContent = `${count(view.rows.length)} of ${count(inOrder.length)} series`;
+  byId("more").hidden = view.rows.length <= shown;
 }
 
 function drawHeadings() {
   const headings = columns.map((column) => {
-    const button = element("button", { type: "button" }, column.title);
-    const heading = element("th", { class: column.text ? "text" : "", scope: "col" }, button);
+    const heading = element("th", { class: column.style, scope: "col" }, element("button", { type: "button" }, column.title));
     heading.onclick = () => {
-      view.sign = view.column === column ? -view.sign : 1;
-      view.column = column;
+      // The first press puts the worst on top.
+      Object.assign(view, { column, sign: view.column === column ? -view.sign : (column.first ?? -1) });
       for (const other of headings) other.removeAttribute("aria-sort");
       heading.setAttribute("aria-sort", view.sign > 0 ? "ascending" : "descending");
       drawTable();
@@ -106,32 +96,64 @@ function drawHeadings() {
   byId("table").tHead.rows[0].append(...headings);
 }
 
-function drawAttention() {
-  const flagged = (s) => labelsOf(s).length > 0;
-  const total = report.series.filter(flagged).length;
-  byId("attention-title").textContent = `Needs attention: ${total ? `${count(total)} series` : "none"}`;
-  if (!total) return;
-  const labels = [...new Set(report.series.flatMap(labelsOf))].sort(collator.compare);
-  const filters = [["any reason", flagged], ...labels.map((label) => [label, (s) => label in s.reasons])];
-  const buttons = filters.map(([label, filter]) => {
-    const text = `${label} (${count(report.series.filter(filter).length)})`;
-    const button = element("button", { type: "button", "aria-pressed": false }, text);
-    button.onclick = () => {
-      view.filter = view.filter === filter ? null : filter;
-      for (const other of buttons) other.setAttribute("aria-pressed", other === button && view.filter !== null);
-      drawTable();
-    };
-    return button;
-  });
-  byId("attention").append(...buttons);
+function drawFilters() {
+  for (const [value, [label, passes]] of Object.entries(filters)) {
+    const total = inOrder.filter(passes).length;
+    if (total) byId("filter").append(element("option", { value }, `${label} (${count(total)})`));
+  }
 }
 
-byId("overview").textContent =
-  `${report.model} fitted to ${count(report.series.length)} series, ${report.dates[0]} to ${report.dates.at(-1)}. ` +
-  "Choose a row for its charts, or a heading to sort. The table scrolls right to the parameters.";
-byId("search").oninput = () => drawTable();
-byId("more").onclick = () => drawTable(view.shown + 5 * PAGE);
+function download() {
+  const isoDate = (row) => (report.times ? new Date(timeOf(row)).toISOString().slice(0, 16).replace("T00:00", "") : row);
+  const copied = (keys) => keys.map((key) => [key, (s) => s[key]]);
+  const fields = [
+    ["series", (s) => s.csv_name ?? s.name],
+    ["origin", (s) => (s.last_row < 0 ? null : isoDate(s.last_row))],
+    ["trusted", (s) => !isUntrusted(s)],
+    ["concerns", concernText],
+    ["annualised_volatility_pct", (s) => s.volatility],
+    ["previous_volatility_pct", (s) => s.previous],
+    ["usual_volatility_pct", (s) => s.median],
+    ["level", () => report.level],
+    ...[1, riskHorizon].flatMap((steps) => ["var", "es"].map((name) => [`${name}_${steps}_pct`, (s) => s[name + steps]])),
+    ...copied(report.portfolio ? ["weight", "share"] : []),
+    ...copied(["tested", "violations", "expected", "kupiec_pvalue", "independence_pvalue", "traffic_light", "verdict"]),
+    ["breaks", (s) => s.breaks.map(isoDate).join(" ")],
+    ...copied(["status", "flags", "nobs", "persistence"]),
+    ...report.parameters.map((name, i) => [name, (s) => s.params[i]]),
+  ];
+  const cell = (value) => (/[",]/.test(value ?? "") ? `"${value.replaceAll('"', '""')}"` : (value ?? ""));
+  const lines = [fields.map(([name]) => name), ...view.rows.map((s) => fields.map(([, value]) => value(s)))];
+  // The byte-order mark tells Excel that the names are UTF-8.
+  const file = new Blob(["\ufeff", ...lines.map((line) => `${line.map(cell).join(",")}\r\n`)], { type: "text/csv" });
+  element("a", { href: URL.createObjectURL(file), download: "risk-report.csv" }).click();
+}
+
+function setPrinting(printing) {
+  if (printing === view.printing) return;
+  view.printing = printing;
+  drawTable(view.shown);
+}
+
+document.addEventListener("click", ({ target: { dataset } }) => {
+  if (dataset.series) open(report.series[dataset.series], inOrder);
+  if (!dataset.filter) return;
+  [byId("filter").value, byId("search").value] = [dataset.filter, ""];
+  drawTable();
+  byId("all").focus({ preventScroll: true });
+  byId("all").scrollIntoView();
+});
+addEventListener("beforeprint", () => setPrinting(true));
+addEventListener("afterprint", () => setPrinting(false));
+matchMedia("print").addEventListener("change", (event) => setPrinting(event.matches));
+byId("search").oninput = byId("filter").onchange = () => drawTable();
+byId("download").onclick = download;
+byId("more").onclick = () => {
+  const before = view.shown;
+  drawTable(before + 5 * PAGE);
+  byId("table").tBodies[0].rows[before].querySelector("button").focus();
+};
 drawHeadings();
-drawAttention();
-choose(report.series[0]);
+drawFilters();
 drawTable();
+await drawFirstScreen();

@@ -1,123 +1,152 @@
-"""`jaxvol report` embeds the fit's numbers, and a browser shows them."""
-
-import json
-import os
-import re
-import shutil
-import signal
-import subprocess
-import threading
-from pathlib import Path
-from urllib.parse import unquote
+"""What `jaxvol report` writes, read without a browser."""
 
 import numpy as np
 import pandas as pd
 import pytest
-import typer
 from numpy.testing import assert_allclose
-from typer.testing import CliRunner
 
 import jaxvol as jv
-from jaxvol.cli.report import report
-
-PARAMS = {"mu": 0.05, "omega": 0.1, "alpha[1]": 0.1, "beta[1]": 0.8}
-NAME = "</script><b>$title"
-BROWSER = shutil.which("chromium") or shutil.which("google-chrome")
+from tests.report.universe import PLANTED, clean_prices, payload, run, table_of, text_of
 
 
-def run(*arguments):
-    app = typer.Typer()
-    app.command()(report)
-    return CliRunner().invoke(app, list(map(str, arguments)))
+@pytest.fixture(autouse=True)
+def _in_scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
-@pytest.fixture(scope="module")
-def returns():
-    table = jv.simulate("garch", PARAMS, 600, 3, seed=2).returns
-    table.columns, table.index = ["calm", NAME, "surging"], pd.bdate_range("2020", periods=600)
-    table.iloc[[0, 1, 300], 1] = np.nan
-    table.iloc[450:, 2] *= 8
-    return table.assign(flat=0.0).rename_axis("date")
+@pytest.fixture
+def page(tmp_path):
+    clean_prices(list("ABC"), 600).to_csv("prices.csv")
+    return tmp_path / "report.html"
 
 
-@pytest.fixture(scope="module")
-def fit(returns):
-    return jv.fit(returns.drop(columns="flat"))
+def test_the_planted_problems_are_named_and_no_sound_series_is(folder):
+    page = folder / "report.html"
+    untrusted = text_of(page, "untrusted")
+    assert untrusted.startswith("Do not trust: 4 of 30 series")
+    for name, label in PLANTED.items():
+        assert f"{name} {label}" in untrusted
+    assert "a 3-for-2 split" in untrusted
+    assert "unchanged for its last 6 days" in untrusted
+    assert "Volatility has spiked in SPIKE" in text_of(page, "headline")
+    assert "TICK" not in text_of(page, "highest") + text_of(page, "rises")
+    assert payload(page)["DEAD"]["volatility"] is payload(page)["DEAD"]["var1"] is None
 
 
-@pytest.fixture(scope="module")
-def page(returns, tmp_path_factory):
-    source = tmp_path_factory.mktemp("report") / "returns.csv"
-    returns.to_csv(source)
-    output = source.with_suffix(".html")
-    result = run(source, "-o", output, "--kind", "returns", "--level", 0.05, "--horizon", 5)
-    assert result.exit_code == 0, result.output
-    return output.read_text(encoding="utf-8")
+@pytest.mark.filterwarnings("ignore::jaxvol.DataWarning")
+def test_breaches_and_rises_follow_from_the_library(folder):
+    page, returns = folder / "report.html", jv.read_returns(folder / "prices.csv")
+    rows, fit = payload(page), jv.fit(returns.drop(columns=["DEAD", "LATE"]))
+    var = jv.rolling(fit._returns, window=449, refit_every=20, test_size=250).value_at_risk()
+    assert_allclose([rows[name]["last_var"] for name in fit], 100 * var.iloc[-1], rtol=1e-5)
+    hits = (returns[list(fit)] < var).iloc[-1]
+    assert hits["SPIKE"]
+    assert f"{hits.sum()} against 0.29 expected of 29 series" in text_of(page, "breaches")
+    rise = 100 * 252**0.5 * (fit.forecast().volatility[1] - fit.volatility.iloc[-1])
+    assert_allclose([rows[name]["change"] for name in fit], rise, rtol=1e-4)
+    assert rows["LATE"]["tested"] == 348 - 250
+    now = np.median([row["volatility"] for row in rows.values() if row["volatility"]])
+    assert f"{now:.1f}% a year" in text_of(page, "universe")
 
 
-@pytest.fixture(scope="module")
-def rows(page):
-    data = json.loads(re.search(r'application/json">(.*?)</script>', page)[1])
-    return {row["name"]: row for row in data["series"]}
+def test_a_saved_fit_shows_its_own_numbers(page):
+    prices = pd.read_csv("prices.csv", index_col=0)
+    prices[:400].to_csv("early.csv")
+    run("fit", "early.csv", "-m", "gjr+t", "--percent", "--fix", "nu=5", "--save", "old.jaxvol")
+    nightly = table_of(
+        "forecast", "prices.csv", "--percent", "--fit", "old.jaxvol", "--save", "new.jaxvol"
+    )
+    fit = jv.load("new.jaxvol")
+    for source in (["--fit", "new.jaxvol"], ["prices.csv", "--percent", "--fit", "old.jaxvol"]):
+        run("report", *source)
+        rows = pd.DataFrame(payload(page)).T
+        assert_allclose(rows["params"].tolist(), fit.params, rtol=1e-5)
+        assert_allclose(rows["volatility"].tolist(), nightly["annualised_volatility"], rtol=1e-5)
+        assert_allclose(rows["last_var"].tolist(), fit.value_at_risk().iloc[-1], rtol=1e-5)
+    tests = jv.rolling(
+        fit._returns, "gjr+t", window=299, refit_every=20, test_size=250, fixed={"nu": 5}
+    )
+    assert list(rows["violations"]) == list(tests.backtest()["violations"])
 
 
-def test_the_numbers_are_the_fits(rows, fit):
-    for name in fit:
-        row, forecast = rows[name], fit[name].forecast(5)
-        assert_allclose(row["params"], fit.params.loc[name], rtol=1e-4)
-        assert_allclose([row["now"], row["ahead"]], forecast.volatility[[1, 5]], rtol=1e-4)
-        assert_allclose(row["var"], forecast.value_at_risk(0.05)[1], rtol=1e-4)
-        assert row["violations"] == fit[name].backtest(0.05)["violations"]
+def test_units_and_calendars_do_not_change_the_per_cent(page):
+    run("report", "prices.csv")
+    expected = payload(page)["A"]
+    returns = jv.read_returns("prices.csv", percent=True)
+    returns.to_csv("percent.csv")
+    returns.to_csv("undated.csv", index=False)
+    returns.set_axis(pd.date_range("2010", periods=599, freq="W")).to_csv("weekly.csv")
+    for name, factor in (("percent", 1), ("undated", 1), ("weekly", (52 / 252) ** 0.5)):
+        run("report", f"{name}.csv", "--horizon", 3)
+        found = payload(page)["A"]
+        assert found["volatility"] == pytest.approx(factor * expected["volatility"], rel=1e-4)
+        assert found["var1"] == pytest.approx(expected["var1"], rel=1e-4)
+        assert ("--periods-per-year" in page.read_text("utf-8")) == (name == "undated")
+    assert "since the last week" in text_of(page, "rises")
 
 
-def test_breaks_and_reasons_for_attention(rows, returns):
-    located = returns.index[rows["surging"]["breaks"]]
-    assert list(located) == list(jv.breaks.icss(returns["surging"])["location"]) != []
-    assert (rows["calm"]["verdict"], rows["calm"]["reasons"]) == ("pass", {})
-    assert "high volatility" in rows["surging"]["reasons"]
-    assert list(rows["flat"]["reasons"]) == ["not fitted", "zero_returns"]
+def test_warnings_on_the_file_reach_the_first_screen(page):
+    prices = pd.read_csv("prices.csv", index_col=0)
+    prices.iloc[100, 1], prices.iloc[-1, 2] = -1.0, np.nan
+    prices.iloc[200:230, 0] = prices.iloc[200, 0]
+    prices.assign(FLAT=5.0).to_csv("prices.csv")
+    said = run("report", "prices.csv").stderr
+    warning = next(
+        line for line in said.splitlines() if "prices.csv:" in line and "warning" in line
+    )
+    first_screen = page.read_text("utf-8").partition('id="today"')[0]
+    assert warning.removeprefix("warning: ")[:40] in first_screen
+    for expected in ("C Late price", "A Stale price unchanged for 29 days up to", "FLAT"):
+        assert expected in text_of(page, "untrusted")
+
+
+def test_a_dead_holding_is_left_out_and_said_to_be(page):
+    prices = pd.read_csv("prices.csv", index_col=0)
+    prices.iloc[-50:, 2] = np.nan
+    prices.to_csv("prices.csv")
+    for name, lines in {
+        "all": "A,0.5\nB,0.25\nC,0.25",
+        "live": "A,0.5\nB,0.25",
+        "dead": "C,1",
+    }.items():
+        page.with_name(f"{name}.csv").write_text(f"ticker,weight\n{lines}\n")
+    var = table_of("portfolio", "prices.csv", "--weights", "live.csv")["value_at_risk"].item()
+    run("report", "prices.csv", "--weights", "all.csv")
+    card = text_of(page, "portfolio")
+    assert "leave out 1 holding with no forecast, 25.0% of gross: C" in card
+    assert f"{-100 * var:.2f}%" in card
+    run("report", "prices.csv", "--weights", "all.csv", "--value", 1e6)
+    assert f"{-1e6 * var:,.0f}" in text_of(page, "portfolio")
+    run("report", "prices.csv", "--weights", "dead.csv")
+    assert "VaR" not in text_of(page, "portfolio")
+
+
+def test_a_short_history_gives_a_page_without_backtests(page):
+    clean_prices(["A"], 70).to_csv("prices.csv")
+    page.with_name("w.csv").write_text("ticker,weight\nA,1\n")
+    run("report", "prices.csv", "--weights", "w.csv")
+    assert payload(page)["A"]["verdict"] == "untested"
+    assert "could not be run" in text_of(page, "portfolio")
+
+
+@pytest.mark.slow
+def test_three_thousand_series_stay_under_ten_megabytes(page):
+    clean_prices([f"SERIES{i}" for i in range(3000)], 2520).to_parquet("prices.parquet")
+    run("report", "prices.parquet")
+    assert len(payload(page)) == 3000
+    assert page.stat().st_size < 10e6
 
 
 @pytest.mark.parametrize(
-    ("output", "message"), [("absent/report.html", "no folder"), ("report.csv", "end in .html")]
+    ("arguments", "message"),
+    [
+        ("missing.csv -o absent/report.html", "no folder"),
+        ("missing.csv -o report.csv", "end in .html"),
+        ("", "Give a file"),
+        ("--fit x.jaxvol -m garch", "has its model already"),
+        ("missing.csv --value 5", "--weights"),
+        ("missing.csv --periods-per-year 0", "positive number"),
+    ],
 )
-def test_the_output_is_checked_before_the_input_is_read(tmp_path, output, message):
-    result = run(tmp_path / "missing.csv", "-o", tmp_path / output)
-    assert result.exit_code == 2
-    assert message in result.output
-
-
-def first_console_message(path):
-    """Open a page, and return the first line of its console, or nothing after a minute."""
-    flags = "--headless --no-sandbox --enable-logging=stderr --disable-background-networking"
-    offline = "--host-resolver-rules=MAP * ~NOTFOUND"
-    command = [BROWSER, *flags.split(), offline, f"--user-data-dir={path.parent}/profile"]
-    with subprocess.Popen(
-        [*command, path.as_uri()], stderr=subprocess.PIPE, text=True, process_group=0
-    ) as browser:
-        deadline = threading.Timer(60, os.killpg, (browser.pid, signal.SIGKILL))
-        deadline.start()
-        first = next((line for line in browser.stderr if ":CONSOLE" in line), "")
-        deadline.cancel()
-        if first:
-            os.killpg(browser.pid, signal.SIGKILL)
-    return first
-
-
-@pytest.mark.skipif(BROWSER is None, reason="needs chromium or google-chrome on the PATH")
-def test_a_browser_searches_sorts_and_draws(page, fit, returns, tmp_path):
-    head, end, tail = page.rpartition("</script>")
-    driver = Path(__file__).with_name("drive_page.js").read_text().replace("</", "<\\/")
-    (tmp_path / "page.html").write_text(head + driver + end + tail, encoding="utf-8")
-    # Any error, or any request that the page's policy refused, would come before the driver's.
-    message = first_console_message(tmp_path / "page.html")
-    assert "seen:" in message
-    seen = json.loads(unquote(re.search("seen:(.*):end", message)[1]))
-
-    order = list(fit.forecast().volatility[1].sort_values().index)
-    assert (seen["ascending"], seen["descending"]) == ([*order, "flat"], [*order[::-1], "flat"])
-    assert (seen["searched"], seen["unfitted"], seen["chosen"]) == (["calm"], ["flat"], NAME)
-    assert seen["dots"] == fit[NAME].backtest(0.05)["violations"]
-    assert seen["requests"] == 0
-    exact = np.array([returns[NAME], fit.volatility[NAME], fit.value_at_risk(0.05)[NAME]])[:, 2:]
-    assert_allclose(np.array(seen["paths"], dtype=float), exact, rtol=0.01, atol=0.01)
+def test_a_bad_call_is_refused_before_the_input_is_read(arguments, message):
+    assert message in run("report", *arguments.split(), status=2).stderr

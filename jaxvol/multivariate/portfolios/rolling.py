@@ -1,6 +1,7 @@
 """`rolling_portfolio`: a portfolio's risk out of sample."""
 
 from collections.abc import Callable
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -8,16 +9,18 @@ import numpy as np
 
 from jaxvol._util.flags import warn_of_flags
 from jaxvol._util.progress import progress_bar
+from jaxvol._util.schedule import usual_window
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_bool, require_choice, require_count
 from jaxvol.data.data_flags import data_flags
 from jaxvol.data.row_dates import show_label
-from jaxvol.data.series_inputs import input_flags
+from jaxvol.data.series_inputs import input_flags, input_tables
 from jaxvol.data.weights import read_weights
 from jaxvol.estimation.job import Job
 from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.models.model import Model
 from jaxvol.multivariate.fitting import DEFAULT_MARGINS
+from jaxvol.multivariate.portfolios.portfolio import Portfolio
 from jaxvol.multivariate.portfolios.rolling_result import Record, RollingPortfolio
 from jaxvol.multivariate.portfolios.units import Units
 from jaxvol.multivariate.portfolios.walk_forward import Strategy, WalkForward
@@ -101,6 +104,25 @@ def rolling_portfolio(
             advance(done)
     _report(record, refusals)
     return RollingPortfolio(record)
+
+
+def past_of(
+    book: Portfolio, window: int | None = None, refit_every: int = 21, **options: Any
+) -> RollingPortfolio:
+    """Roll a portfolio's own weights, model and data. A short history has half as its window."""
+    state, units = book._holdings.state, book._holdings.units
+    data, model = state.margins.data, state.margins.model
+    return rolling_portfolio(
+        data.over_time(data.values),
+        book.weights,
+        window or usual_window(len(data.dates), 1_250),
+        refit_every,
+        margins=model,
+        log=units.log,
+        inputs=input_tables(data, model),
+        **asdict(replace(state.settings, percent=units.per_decimal > 1)),
+        **options,
+    )
 
 
 def _first_forecast(job: Job, settings: Settings, window: int, test_size: int | None) -> int:

@@ -30,15 +30,7 @@ class Units(NamedTuple):
 
     def for_weights(self, weights: Floats, money: bool | None) -> "Units":
         if money is None:
-            gross, are_shares = np.abs(weights).sum(), abs(weights.sum() - 1) < 0.01
-            money = bool(gross > _MAX_GROSS_SHARES and not are_shares)
-            if self.per_decimal > 1 and not are_shares and _DOUBTFUL[0] < gross < _DOUBTFUL[1]:
-                warn(
-                    f"Weights whose sizes add up to {gross:.3g} were taken as "
-                    f"{'money' if money else 'shares, with results in per cent'}. The other "
-                    "reading differs by a factor of 100: say which with money=True or False.",
-                    DataWarning,
-                )
+            money = is_money(weights, warn_if_unclear=self.per_decimal > 1)
         require_bool("money", money)
         return self._replace(result=1.0 if money else self.per_decimal)
 
@@ -62,3 +54,17 @@ class Units(NamedTuple):
     def growth(self, mean: Floats, variance: Floats) -> Floats:
         """Return the expected gross return, from the moments of decimal returns summed."""
         return np.exp(mean + variance / 2) if self.log else np.exp(mean)
+
+
+def is_money(weights: Floats, *, warn_if_unclear: bool) -> bool:
+    """Tell amounts of money from shares of a portfolio."""
+    gross, are_shares = np.abs(weights).sum(), abs(weights.sum() - 1) < 0.01
+    money = bool(gross > _MAX_GROSS_SHARES and not are_shares)
+    if warn_if_unclear and not are_shares and _DOUBTFUL[0] < gross < _DOUBTFUL[1]:
+        warn(
+            f"Weights whose sizes add up to {gross:.3g} were taken as "
+            f"{'money' if money else 'shares, with results in per cent'}. The other "
+            "reading differs by a factor of 100: say which with money=True or False.",
+            DataWarning,
+        )
+    return money

@@ -1,0 +1,132 @@
+"""Each series' figures, in per cent. Volatilities are annualised."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from jaxvol._util.typing import Floats, Indices, Mask
+from jaxvol.breaks import icss
+from jaxvol.data.dataset import Dataset
+from jaxvol.data.frequency import USUAL_TRADING_DAYS, periods_per_year
+from jaxvol.report.backtest import Backtest, out_of_sample
+from jaxvol.report.settings import RISK_HORIZON, ReportSettings
+from jaxvol.univariate.result import Fit
+from jaxvol.warnings import DataWarning, muted, warn
+
+# A series counts in the universe's volatility over so many rows of holidays.
+_ROWS_CARRIED = 5
+_MIN_VALUES = 36
+_PERIODS = (("day", 200, 366), ("week", 45, 55), ("month", 11, 13), ("quarter", 3.5, 4.5))
+
+
+@dataclass(frozen=True)
+class Figures:
+    """`table` has one row a series. The paths are series x time, and `forecast` series x step.
+
+    A series that has ended has no figure for tomorrow, so its own are NaN.
+    """
+
+    fit: Fit
+    table: pd.DataFrame
+    returns: Floats
+    volatility: Floats
+    forecast: Floats
+    backtest: Backtest
+    breaks: dict[int, list[int]]
+    periods_per_year: Floats
+    log: bool
+
+    @property
+    def data(self) -> Dataset:
+        return self.fit._fitted.data
+
+    @property
+    def period(self) -> str:
+        """What one row is called."""
+        known = self.periods_per_year[~np.isnan(self.periods_per_year)]
+        return next((x for x, low, high in _PERIODS if low <= np.median(known) <= high), "period")
+
+    @cached_property
+    def universe(self) -> Floats:
+        """The median series' volatility on each date, and last for the period after."""
+        current = self.table["volatility"].to_numpy()
+        carried = pd.DataFrame(self.volatility.T).ffill(limit=_ROWS_CARRIED)
+        return np.append(carried.median(axis=1), pd.Series(current).median())
+
+
+def figures_of(fit: Fit, settings: ReportSettings) -> Figures:
+    fitted, percent = fit._fitted, settings.to_percent
+    data, periods = fitted.data, _periods(fitted.data, settings)
+    annualised, live = percent * np.sqrt(periods)[:, None], ~fitted.data_flags["ended"].raised
+    volatility, returns = fitted.paths.volatility * annualised, data.values * percent
+    with muted():  # The fit has named these series, and the page does again.
+        path = fit.forecast(settings.horizon, seed=settings.seed).volatility.to_numpy() * annualised
+        tails = {name: x * percent for name, x in _tails(fit, settings).items()}
+        backtest = out_of_sample(fit, settings)
+        found = icss(data.values.T)
+        long_run = fit.unconditional_volatility.to_numpy() * annualised[:, 0]
+        last_var = _last_var(fit, backtest, settings)
+    path[~live] = np.nan
+    median = _past_years_median(volatility, periods)
+    with np.errstate(all="ignore"):
+        columns = {
+            "volatility": path[:, 0],
+            "previous": volatility[:, -1],
+            "change": path[:, 0] - volatility[:, -1],
+            "ratio": path[:, 0] / median,
+            "median": median,
+            "ahead": path[:, -1],
+            "long_run": long_run,
+            **{name: np.where(live, values, np.nan) for name, values in tails.items()},
+            "last_return": returns[:, -1],
+            "last_var": last_var,
+            "last_row": fitted.seen.last_row.astype(np.int64),
+        }
+    breaks = {int(str(i)): rows.tolist() for i, rows in found.groupby("series")["location"]}
+    table = pd.DataFrame(columns).join(backtest.table)
+    return Figures(fit, table, returns, volatility, path, backtest, breaks, periods, settings.log)
+
+
+def _periods(data: Dataset, settings: ReportSettings) -> Floats:
+    if settings.periods_per_year is not None:
+        return np.full(len(data.names), settings.periods_per_year)
+    if (inferred := periods_per_year(data)) is not None:
+        return inferred
+    warn(
+        f"There are no dates, so volatility is annualised with {USUAL_TRADING_DAYS:g} periods a "
+        "year. If that is wrong, give --periods-per-year.",
+        DataWarning,
+    )
+    return np.full(len(data.names), USUAL_TRADING_DAYS)
+
+
+def _past_years_median(volatility: Floats, periods: Floats) -> Floats:
+    """An old crisis in the whole history's median would hide a spike now."""
+    counts = np.maximum(np.nan_to_num(periods), _MIN_VALUES).astype(np.int64)
+    recent = (row[~np.isnan(row)][-count:] for row, count in zip(volatility, counts, strict=True))
+    return np.array([np.median(row) if len(row) else np.nan for row in recent])
+
+
+def _tails(fit: Fit, settings: ReportSettings) -> dict[str, Floats]:
+    found = {}
+    for steps in (1, RISK_HORIZON):
+        ahead = fit.forecast(steps, seed=settings.seed).cumulative
+        found[f"var{steps}"] = ahead.value_at_risk(settings.level)[steps].to_numpy()
+        found[f"es{steps}"] = ahead.expected_shortfall(settings.level)[steps].to_numpy()
+    return found
+
+
+def _last_var(fit: Fit, backtest: Backtest, settings: ReportSettings) -> Floats:
+    """Return the VaR of the last date, from estimates that had not seen it where there are any."""
+    fitted, tested = fit._fitted, backtest.var[:, -1]
+    own = fit.value_at_risk(settings.level).to_numpy()[-1] * settings.to_percent
+    was_updated: Mask = fitted.as_estimated.nobs < fitted.estimates.nobs
+    return np.where((was_updated | np.isnan(tested)) & ~np.isnan(own), own, tested)
+
+
+def breaches(table: pd.DataFrame) -> Indices:
+    """Return the series whose return on the last date fell below its VaR, the furthest first."""
+    hit = table[table["last_return"] < table["last_var"]]
+    return (hit["last_return"] / hit["last_var"]).sort_values(ascending=False).index.to_numpy()
