@@ -42,7 +42,7 @@ const MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(" ");
 const clock = (date) => date.toISOString().slice(11, 16);
 
 function dateOf(row) {
-  if (!report.times) return `row ${count(row)}`;
+  if (!report.times) return `row ${report.labels[row]}`;
   const date = new Date(timeOf(row));
   const day = `${date.getUTCDate()} ${MONTHS[date.getUTCMonth()]} ${date.getUTCFullYear()}`;
   return clock(date) === "00:00" ? day : `${day} ${clock(date)}`;

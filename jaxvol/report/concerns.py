@@ -130,7 +130,7 @@ def concerns_of(figures: Figures) -> list[list[Concern]]:
             own.append(Concern("unfitted", EXPLANATIONS[status].partition(". ")[0].rstrip(".")))
         if "ended" not in raised:
             own += _of_risk(row, period)
-        found.append(sorted(own, key=lambda concern: (-concern.weight, concern.age)))
+        found.append(sorted(own, key=lambda c: (c.kind != "ended", -c.weight, c.age)))
     return found
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 import jaxvol
 from jaxvol._util.schedule import REFIT_EVERY
 from jaxvol.data.dataset import Dataset
+from jaxvol.data.row_dates import show_label
 from jaxvol.report.backtest import SHORT_WINDOW, SIGNIFICANCE
 from jaxvol.report.concerns import KINDS, RECENT_ROWS, concerns_of, in_order_of_concern
 from jaxvol.report.figures import Figures
@@ -46,7 +47,8 @@ def render(
         "level": settings.level,
         "period": figures.period,
         "riskHorizon": RISK_HORIZON,
-        "times": _times(data),
+        "times": (times := _times(data)),
+        "labels": None if times else list(map(show_label, data.dates)),
         "parameters": list(figures.fit.params.columns),
         "kinds": {name: kind._asdict() for name, kind in KINDS.items()},
         "universe": pack(figures.universe[:-1], figures.universe[-1:]),
@@ -72,7 +74,7 @@ def render(
         level=f"{100 * settings.level:g}%",
         period=figures.period,
         horizon=RISK_HORIZON,
-        returns="log" if settings.log else "simple",
+        units="per cent" if settings.percent else "decimals",
         test_size=f"{settings.test_size:,}",
         window=f"{figures.backtest.window:,}",
         short_window=SHORT_WINDOW,

@@ -85,7 +85,7 @@ class FirstScreen:
             ratios = (f"{ratio:.1f} times its usual level" for ratio in high["ratio"])
             spikes = list(zip(high.index.tolist(), ratios, strict=True))
             sentences.append(self._named("Volatility has spiked in ", spikes))
-        faults = [(i, KINDS[c.kind].label.lower()) for i, c in self._faults_shown]
+        faults = [(i, KINDS[c.kind].label.lower().replace("var ", "VaR ")) for i, c in self._faults_shown]
         if faults:
             sentences.append(self._named("Do not trust ", faults, len(self.faults)))
         return tag("p", *sentences, id="headline")

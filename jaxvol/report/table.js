@@ -104,7 +104,7 @@ function drawFilters() {
 }
 
 function download() {
-  const isoDate = (row) => (report.times ? new Date(timeOf(row)).toISOString().slice(0, 16).replace("T00:00", "") : row);
+  const isoDate = (row) => (report.times ? new Date(timeOf(row)).toISOString().slice(0, 16).replace("T00:00", "") : report.labels[row]);
   const copied = (keys) => keys.map((key) => [key, (s) => s[key]]);
   const fields = [
     ["series", (s) => s.csv_name ?? s.name],
