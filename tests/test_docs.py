@@ -54,7 +54,7 @@ def write_files():
     bars = prices("1994-07-04", "1999-12-31", ["close"])
     spread = np.random.default_rng(1).uniform(1.005, 1.02, len(bars))
     bars = bars.assign(high=bars["close"] * spread, low=bars["close"] / spread)
-    for name in ("petrobras", "ohlc_petrobras_pn_1994_2000", "ohlc_itau_pn_1994_2000"):
+    for name in ("ohlc_petrobras_pn_1994_2000", "ohlc_itau_pn_1994_2000"):
         bars.to_csv(f"{name}.csv")
     bars.assign(open=bars["close"] * spread**0.5).to_csv("ohlc_us_stocks.csv")
     prices("2010-01-01", "2013-06-28", ["brl", "usd"]).to_csv("coffee_cepea_arabica.csv")
@@ -72,10 +72,22 @@ def test_examples_run(page, tmp_path, monkeypatch):
     assert "jv" in namespace
 
 
+def anchors_in(page):
+    """Return the anchor that GitHub gives each heading."""
+    headings = re.findall(r"^#+ (.*)", BLOCK.sub("", page.read_text()), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def leads_somewhere(page, link):
+    name, _, anchor = link.partition("#")
+    target = page.parent / name if name else page
+    return target.exists() and (not anchor or anchor in anchors_in(target))
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    links = re.findall(r"\]\((?!https?:)([^)]+)", BLOCK.sub("", page.read_text()))
+    assert [link for link in links if not leads_somewhere(page, link)] == []
 
 
 @pytest.mark.slow
@@ -95,7 +107,7 @@ def test_commands_run(page, tmp_path, monkeypatch):
 
 
 def test_the_readme_lists_every_page():
-    listed = re.findall(r"^\| \[.*?\]\((.*?)\)", PAGES[0].read_text(), re.MULTILINE)
+    listed = re.findall(r"\]\((.*?\.md)\)", PAGES[0].read_text().partition("## Manual")[2])
     assert sorted(ROOT / name for name in listed) == sorted(PAGES[1:])
 
 
