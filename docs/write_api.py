@@ -117,6 +117,8 @@ def _members(owner: type) -> Iterator[str]:
 
 def _member(owner: type, name: str) -> Iterator[str]:
     member, title = getattr(owner, name), f"{owner.__name__}.{name}"
+    if getattr(member, "__module__", "").startswith("sklearn"):  # It adds methods to subclasses.
+        return
     if inspect.isfunction(member) or inspect.ismethod(member):
         yield from (f"#### `{title}`", _call(name, member), _prose(member))
     elif isinstance(member, property | cached_property):

@@ -84,7 +84,7 @@ def study(
     file: Annotated[
         Path | None,
         Argument(
-            metavar="FILE", readable=False, help="For var-race and tails: a CSV file of prices."
+            metavar="FILE", readable=False, help="For var-race and tails: a file of prices."
         ),
     ] = None,
     output: Annotated[

@@ -121,7 +121,7 @@ def fit(
             or with an executor one for each task.
         executor: A `dask.distributed.Client` or a `concurrent.futures` executor to fit the chunks.
         checkpoint: A folder that keeps finished chunks, from which the same call resumes.
-        chunk_size: The most series per chunk. It affects memory and time, and never the results.
+        chunk_size: The most series per chunk. It moves no result, but by rounding on "xla".
         output: A .csv, .parquet, .json or .xlsx file that gets `to_frame()`.
         progress: Whether to show a progress bar; "auto" does on long work in a terminal.
     """
