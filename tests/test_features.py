@@ -178,14 +178,18 @@ def diagnostics(subject):
 def plot(subject):
     one = subject.fit["A"]
     expected = {
-        "volatility": one.volatility,
-        "var": one.value_at_risk(0.01),
+        "volatility": 400 * one.volatility,
+        "var": 100 * one.value_at_risk(0.01),
         "qq": one.qq().sample,
-        "news_impact": one.news_impact(),
+        "news_impact": 400 * np.sqrt(one.news_impact()),
     }
     for kind, values in expected.items():
-        drawn = [line.get_ydata() for axes in one.plot(kind).axes for line in axes.lines]
-        assert any(np.array_equal(line, values.dropna()) for line in drawn), kind
+        figure, values = one.plot(kind, percent=False, periods_per_year=16), values.dropna()
+        drawn = [line.get_ydata() for axes in figure.axes for line in axes.lines]
+        # Scaling by a power of two is exact.
+        assert any(np.array_equal(line, values) for line in drawn), kind
+    ahead = one.plot("forecast", horizon=1, percent=False).axes[0].lines[1].get_ydata()
+    assert_allclose(ahead, 100 * one.forecast(1).annualised_volatility)
     if "p11" in one.params or "weight_1" in one.params:
         assert "regimes of" in str([axes.get_title("left") for axes in one.plot("regimes").axes])
     else:

@@ -10,6 +10,7 @@ from jaxvol.breaks._tests import cusum_path, icss
 from jaxvol.data.dataset import Dataset
 from jaxvol.plotting import time_series
 from jaxvol.plotting.canvas import one_series, titled
+from jaxvol.plotting.scale import Scale
 from jaxvol.warnings import muted
 
 if TYPE_CHECKING:
@@ -18,15 +19,24 @@ if TYPE_CHECKING:
 _PATH_OPTIONS = ("demean", "lags", "engine", "threads")
 
 
-def plot(data: Any, method: str | None = None, *, series: Any = None, **options: Any) -> "Figure":
+def plot(
+    data: Any,
+    method: str | None = None,
+    *,
+    series: Any = None,
+    percent: bool | None = None,
+    **options: Any,
+) -> "Figure":
     """Draw one series' returns and CUSUM path, with the breaks that `icss` finds.
 
     Args:
         data, method, options: As in `icss`.
         series: The name of the series to draw, if there are several.
+        percent: As in `Fit.plot`.
     """
     method = chosen_method(method, *map(options.get, ("lags", "pvalue", "n_boot")))
     dataset = Dataset.of(data)
+    scale = Scale(dataset, percent)
     position = one_series(dataset.names, series)
     name, values = dataset.names[position], dataset.values[position]
     # Without its dates, a break's location is its row, even where dates repeat.
@@ -40,4 +50,6 @@ def plot(data: Any, method: str | None = None, *, series: Any = None, **options:
     if method == "kl" and options.get("pvalue") != "simulated" and not options.get("n_boot"):
         subject += " (a screen: it over-rejects on persistent volatility)"
     segment = np.searchsorted(np.sort(rows), np.arange(len(values)))
-    return time_series.cusum(returns, path.ffill().to_numpy(), segment, titled(name, subject))
+    return time_series.cusum(
+        returns, path.ffill().to_numpy(), segment, titled(name, subject), scale
+    )

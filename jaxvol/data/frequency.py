@@ -1,5 +1,6 @@
-"""How often a series is observed: its periods a year, and the gaps in its dates."""
+"""How often a series is observed: its periods a year, its next dates, and gaps in its dates."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ _INTRADAY, _DAILY = 0.8, 1.5
 # A longer step, both in typical steps and in days, is a halt, which says nothing of the frequency.
 _HALT_STEPS, _HALT_DAYS = 10, 14
 _GAP_STEPS = 1.5
+# Holidays and weekends move a month's first or last trading day by up to this many days.
+_MONTH_EDGE_DAYS = 4
 
 
 def periods_per_year(data: Dataset) -> Floats | None:
@@ -44,6 +47,44 @@ def periods_per_year(data: Dataset) -> Floats | None:
                 rates[series] = _rate(_latest(own))
         found.append(rates)
     return np.concatenate(found)
+
+
+def require_periods(periods: object) -> None:
+    """Check the argument `periods_per_year`, which is None if it is to be inferred."""
+    if periods is not None and not (isinstance(periods, Real) and 0 < float(periods) < np.inf):
+        raise ValueError(f"periods_per_year must be a positive number, not {periods!r}.")
+
+
+def next_dates(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
+    """Continue one series' dates, in local time and without holidays. None if they are intraday."""
+    if len(dates) < 2 or dates.hasnans:
+        return None
+    days = _latest(_in_days(dates))
+    recent, steps = dates[-len(days) :].tz_localize(None), np.arange(1, count + 1)
+    last, typical = recent[-1], float(np.median(np.diff(days)))
+    if typical < _INTRADAY:
+        return None
+    if typical < _DAILY:
+        week = _open_weekdays(days).tolist()
+        ahead = np.busday_offset([last.date()], steps, "backward", week)
+        return pd.DatetimeIndex(ahead) + (last - last.normalize())
+    months = round(in_months := 12 * typical / _DAYS_PER_YEAR)
+    if abs(in_months - months) < 0.1 * months:
+        return _next_months(recent, (months * steps).tolist())
+    if round(typical) % 7 == 0:  # A holiday may have moved the last date off the usual weekday.
+        usual = int(np.bincount(recent.day_of_week).argmax())
+        last += pd.Timedelta(days=(usual - last.weekday() + 3) % 7 - 3)
+    return last + pd.to_timedelta(steps * round(typical), unit="D")
+
+
+def _next_months(dates: pd.DatetimeIndex, months: list[int]) -> pd.DatetimeIndex:
+    ahead = pd.DatetimeIndex([dates[-1] + pd.DateOffset(months=each) for each in months])
+    starts, on_weekdays = ahead.to_period("M").to_timestamp(), (dates.day_of_week < 5).all()
+    if np.median(dates.days_in_month - dates.day) < _MONTH_EDGE_DAYS:
+        return starts + (pd.offsets.BMonthEnd(0) if on_weekdays else pd.offsets.MonthEnd(0))
+    if np.median(dates.day) <= _MONTH_EDGE_DAYS:
+        return starts + pd.offsets.BMonthBegin(0) if on_weekdays else starts
+    return ahead
 
 
 def warn_of_gap(earlier: Rows, later: Rows, *, strict: bool) -> None:

@@ -71,16 +71,24 @@ class Comparison:
         return forecast_by_best(fits, self.best, ForecastSettings(horizon, **options))
 
     def plot(
-        self, kind: str = "volatility", *, series: Any = None, ax: "Axes | None" = None
+        self,
+        kind: str = "volatility",
+        *,
+        series: Any = None,
+        ax: "Axes | None" = None,
+        percent: bool | None = None,
+        periods_per_year: float | None = None,
     ) -> "Figure":
         """Draw one series under every model, and return the Matplotlib figure.
 
         Args:
             kind: "volatility" overlays their out-of-sample forecasts. "histogram" draws the best
                 model's standardised residuals under each fitted density.
-            series, ax: As in `Rolling.plot`.
+            series, ax, percent, periods_per_year: As in `Rolling.plot`.
         """
-        return plot_models(self.fits, self.forecasts, self.best, kind, series, ax)
+        return plot_models(
+            self.fits, self.forecasts, self.best, kind, series, percent, periods_per_year, ax
+        )
 
     def __repr__(self) -> str:
         return self.ranking.to_string(float_format="{:.4g}".format)

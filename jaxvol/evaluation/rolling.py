@@ -27,6 +27,7 @@ from jaxvol.forecasting.var_es import RiskSpec, daily_risks
 from jaxvol.forecasting.var_es_methods import RiskMeasures
 from jaxvol.models.model import Model
 from jaxvol.parallel.runner import Runner
+from jaxvol.plotting.scale import Scale
 from jaxvol.univariate.fitting import FitSettings, as_dataset, plan
 from jaxvol.univariate.plots import plot_rolling
 from jaxvol.warnings import warn_of_series
@@ -139,16 +140,18 @@ class Rolling(RiskMeasures):
         level: float | None = None,
         method: str = "model",
         ax: "Axes | None" = None,
+        percent: bool | None = None,
+        periods_per_year: float | None = None,
     ) -> "Figure":
         """Draw the forecasts as a Matplotlib figure, and return it.
 
         Args:
             kind: For one series "var" (the default) or "volatility". For many, "universe".
             series: The name of the series to draw, if there are several.
-            level, method, ax: As in `Fit.plot`.
+            level, method, ax, percent, periods_per_year: As in `Fit.plot`.
         """
-        returns = self._returns.over_time(self._returns.values)
-        return plot_rolling(self, returns, kind, series, level, method, ax)
+        scale = Scale(self._returns, percent, periods_per_year)
+        return plot_rolling(self, scale, kind, series, level, method, ax)
 
     @property
     def _returns(self) -> Dataset:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from jaxvol._util.limits import require_cells
 from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import require_choice, require_count
+from jaxvol.data.frequency import require_periods
 from jaxvol.data.regressors import for_each_series
 from jaxvol.estimation.filtering import FilteredPaths
 from jaxvol.estimation.fitted_state import FittedState
@@ -56,9 +56,7 @@ class ForecastSettings:
         if self.n_paths is not None:
             require_count("n_paths", self.n_paths, minimum=2)
         require_count("seed", self.seed, minimum=0)
-        periods = self.periods_per_year
-        if periods is not None and not (isinstance(periods, Real) and 0 < periods < np.inf):
-            raise ValueError(f"periods_per_year must be a positive number, not {periods!r}.")
+        require_periods(self.periods_per_year)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxvol.data.row_dates import dates_in
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -55,22 +57,48 @@ def escape(label: object) -> str:
 def annotate(ax: "Axes", title: str, x: str = "", y: str = "") -> None:
     ax.set_title(escape(title), loc="left", fontsize=11)
     ax.set(xlabel=x, ylabel=y)
+    _round_dates(ax)
 
 
-def legend(ax: "Axes") -> None:
+def footnote(ax: "Axes", text: str) -> None:
+    """Write small print at the left, on the line below the tick labels."""
+    if text:
+        style: dict[str, Any] = {"color": GREY, "fontsize": 8, "verticalalignment": "top"}
+        ax.annotate(text, (0, 0), (0, -22), "axes fraction", "offset points", **style)
+
+
+def _round_dates(ax: "Axes") -> None:
+    """Tick a time axis at round dates, unless the caller has chosen its ticks."""
+    from matplotlib import dates
+
+    if not isinstance(ax.xaxis.get_major_locator(), dates.AutoDateLocator):
+        return
+    library: Any = dates  # Which has no annotations.
+    locator = library.AutoDateLocator(minticks=3, maxticks=8)
+    # Every second or fourth day would put the month's last tick against the next one's first.
+    locator.intervald[library.DAILY], locator.maxticks[library.DAILY] = [1, 7, 14], 11
+    locator.intervald[library.MONTHLY] = [1, 2, 3, 6]
+    locator.intervald[library.YEARLY] = [1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000]
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(library.ConciseDateFormatter(locator))
+
+
+def legend(ax: "Axes", *twins: "Axes") -> None:
     """Put the legend in a strip of its own above the data, which it would otherwise hide."""
-    low, high = ax.get_ylim()
-    rows = max(-(-len(ax.get_legend_handles_labels()[0]) // 4), 1)
-    ax.set_ylim(low, high + 0.12 * rows * (high - low))
-    ax.legend(loc="upper left", ncols=4, frameon=False, fontsize=9, borderaxespad=0.1)
+    handles = [each for panel in (ax, *twins) for each in panel.get_legend_handles_labels()[0]]
+    rows = max(-(-len(handles) // 4), 1)
+    for panel in (ax, *twins):
+        low, high = panel.get_ylim()
+        panel.set_ylim(low, high + 0.12 * rows * (high - low))
+    ax.legend(
+        handles=handles, loc="upper left", ncols=4, frameon=False, fontsize=9, borderaxespad=0.1
+    )
 
 
 def times(index: pd.Index) -> NDArray[Any]:
     """Return where each row lies on the time axis: at its date or number, else its position."""
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    if isinstance(index, pd.DatetimeIndex):
-        return index.tz_localize(None).to_numpy()
+    if (dates := dates_in(index).found) is not None:
+        return dates.tz_localize(None).to_numpy()
     return index.to_numpy() if pd.api.types.is_numeric_dtype(index) else np.arange(len(index))
 
 

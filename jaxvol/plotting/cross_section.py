@@ -5,8 +5,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.typing import Floats
-from jaxvol.plotting.canvas import BAND, BLUE, GREY, annotate, escape, grid, legend, panels, times
+from jaxvol._util.typing import Floats, Mask
+from jaxvol.plotting.canvas import (
+    BAND,
+    BLUE,
+    GREY,
+    annotate,
+    escape,
+    footnote,
+    grid,
+    legend,
+    panels,
+    times,
+)
+from jaxvol.plotting.scale import Scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,36 +27,42 @@ if TYPE_CHECKING:
 _BINS = 30
 
 
-def cross_section(volatility: pd.DataFrame, title: str, ax: "Axes | None") -> "Figure":
+def cross_section(
+    volatility: pd.DataFrame, title: str, scale: Scale, ax: "Axes | None"
+) -> "Figure":
     figure, (ax,) = panels(ax)
     kept = volatility.notna().any(axis=1).to_numpy()
     x = times(volatility.index)[kept]
-    values = volatility.to_numpy()[kept]
+    values = scale.volatility(volatility.to_numpy()[kept])
     low, median, high = np.nanquantile(values, [0.1, 0.5, 0.9], axis=1).reshape(3, -1)
     ax.plot(x, median, color=BLUE, linewidth=1.1, label="median")
     ax.fill_between(x, low, high, **BAND, label="middle 80%")
-    annotate(ax, title, y="volatility")
+    annotate(ax, title, y=scale.volatility_label)
     legend(ax)
+    footnote(ax, scale.note)
     return figure
 
 
-def universe(fit: Any, ax: "Axes | None") -> "Figure":
+def universe(fit: Any, ended: Mask, scale: Scale, ax: "Axes | None") -> "Figure":
     figure, (paths, statuses, persistence, latest) = panels(ax, 2, 2)
     volatility = pd.DataFrame(fit.volatility)
-    cross_section(volatility, "Volatility across series", paths)
-    paths.tick_params(axis="x", labelrotation=30)
+    cross_section(volatility, "Volatility across series", scale, paths)
     counts = fit.to_frame()["status"].value_counts()[::-1]
     bars = statuses.barh(counts.index, counts, 0.6, color=BLUE)
     statuses.bar_label(bars, fmt="{:,.0f}", padding=3)
     statuses.margins(x=0.15)
     annotate(statuses, "Status", "series")
     _histogram(persistence, np.atleast_1d(fit.persistence), "Persistence")
-    _histogram(latest, volatility.ffill().iloc[-1].to_numpy(), "Latest volatility")
+    # At each series' last return, where a filter that has failed since gives NaN.
+    rows = scale.data.screening.last_row.astype(np.int64)
+    last = scale.volatility(volatility.to_numpy()[rows, np.arange(len(rows))])
+    left_out = f", without {ended.sum():,} that ended" if ended.any() else ""
+    _histogram(latest, last[~ended], f"Latest volatility{left_out}", scale.volatility_label)
     figure.suptitle(escape(f"{fit.model} on {len(fit):,} series"))
     return figure
 
 
-def _histogram(ax: "Axes", values: Floats, title: str) -> None:
+def _histogram(ax: "Axes", values: Floats, title: str, label: str = "") -> None:
     values = values[np.isfinite(values)]
     note = ""
     if len(values):
@@ -55,7 +73,7 @@ def _histogram(ax: "Axes", values: Floats, title: str) -> None:
         if low > values.min() or high < values.max():
             note = "the end bars include the outer 1%"
     ax.locator_params(axis="y", integer=True)
-    annotate(ax, title, note, "series")
+    annotate(ax, title, "\n".join(filter(None, (label, note))), "series")
 
 
 def _edges(values: Floats) -> Floats:

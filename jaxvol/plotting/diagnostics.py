@@ -6,7 +6,19 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.typing import Floats
-from jaxvol.plotting.canvas import BAND, BLUE, GREY, RED, annotate, escape, grid, legend, panels
+from jaxvol.plotting.canvas import (
+    BAND,
+    BLUE,
+    GREY,
+    RED,
+    annotate,
+    escape,
+    footnote,
+    grid,
+    legend,
+    panels,
+)
+from jaxvol.plotting.scale import Scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,11 +82,12 @@ def fitted_acf(sample: Any, fitted: Any, title: str, ax: "Axes | None") -> "Figu
     return figure
 
 
-def news_impact(curve: Any, title: str, ax: "Axes | None") -> "Figure":
+def news_impact(variance: Any, title: str, scale: Scale, ax: "Axes | None") -> "Figure":
     figure, (ax,) = panels(ax)
-    ax.plot(curve.index, curve, color=BLUE)
+    ax.plot(variance.index, scale.volatility(np.sqrt(variance)), color=BLUE)
     ax.axvline(0, color=GREY, linewidth=0.8)
-    annotate(ax, title, "shock, in long-run standard deviations", "next variance")
+    annotate(ax, title, "shock, in long-run standard deviations", f"next {scale.volatility_label}")
+    footnote(ax, scale.note)
     return figure
 
 

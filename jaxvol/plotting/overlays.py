@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxvol.plotting.canvas import BLUE, GREY, annotate, escape, legend, panels, times
+from jaxvol.plotting.canvas import BLUE, GREY, annotate, escape, footnote, legend, panels, times
+from jaxvol.plotting.scale import Scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,6 +27,13 @@ def lines(
     return figure
 
 
+def volatilities(curves: pd.DataFrame, title: str, scale: Scale, ax: "Axes | None") -> "Figure":
+    figure, (ax,) = panels(ax)
+    lines(scale.volatility(curves), title, scale.volatility_label, ax)
+    footnote(ax, scale.note)
+    return figure
+
+
 def stacked(curves: pd.DataFrame, title: str, ax: "Axes | None") -> "Figure":
     """Draw each column in a panel of its own, about zero."""
     figure, axes = panels(ax, curves.shape[1], sharex=True)
@@ -33,7 +41,7 @@ def stacked(curves: pd.DataFrame, title: str, ax: "Axes | None") -> "Figure":
         panel.plot(*_present(curve), color=BLUE, linewidth=0.6)
         panel.axhline(0, color=GREY, linewidth=0.8)
         panel.set_ylabel(escape(name))
-    axes[0].set_title(escape(title), loc="left", fontsize=11)
+    annotate(axes[0], title, y=axes[0].get_ylabel())
     return figure
 
 

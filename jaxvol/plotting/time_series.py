@@ -4,70 +4,140 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from jaxvol.plotting.canvas import BAND, BLUE, GREY, RED, annotate, legend, panels, times
+from jaxvol.data.frequency import next_dates
+from jaxvol.plotting.canvas import BAND, BLUE, GREY, RED, annotate, footnote, legend, panels, times
+from jaxvol.plotting.scale import RETURN_LABEL, Scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_FAN_HISTORY = 60
+_HISTORY = 60
 
 
 def bands(
-    returns: Any, volatility: Any, interval: Any, level: float, title: str, ax: "Axes | None"
+    returns: Any,
+    volatility: Any,
+    interval: Any,
+    level: float,
+    title: str,
+    scale: Scale,
+    ax: "Axes | None",
 ) -> "Figure":
-    figure, (ax,) = panels(ax)
+    """Draw the returns above the volatility, or in the caller's one panel, behind it."""
+    if ax is None:
+        figure, (top, bottom) = panels(None, 2, sharex=True)
+    else:
+        figure, (bottom,) = panels(ax)
+        top = bottom.twinx()
+        top.set_zorder(bottom.get_zorder() - 1)
+        bottom.patch.set_visible(False)
     kept = (returns.notna() & volatility.notna()).to_numpy()
-    x, (lower, upper) = times(returns.index)[kept], interval
-    ax.plot(x, returns[kept], color=GREY, linewidth=0.5, label="return")
-    label = f"{100 * level:g}% interval"
-    ax.fill_between(x, lower[kept], upper[kept], **BAND, label=label)
-    ax.plot(x, volatility[kept], color=BLUE, linewidth=1.3, label="volatility")
-    annotate(ax, title, y="return")
-    legend(ax)
+    x, (lower, upper) = times(returns.index)[kept], (scale.returns(end[kept]) for end in interval)
+    top.plot(x, scale.returns(returns[kept]), color=GREY, linewidth=0.5, label="return")
+    top.fill_between(x, lower, upper, **BAND, label=f"{100 * level:g}% interval")
+    path = scale.volatility(volatility[kept])
+    bottom.plot(x, path, color=BLUE, linewidth=1.3, label="volatility")
+    _from_zero(bottom)
+    annotate(top, title if ax is None else "", y=RETURN_LABEL)
+    annotate(bottom, "" if ax is None else title, y=scale.volatility_label)
+    legend(*([top] if ax is None else [bottom, top]))
+    footnote(bottom, scale.note)
     return figure
 
 
-def violations(returns: Any, var: Any, level: float, title: str, ax: "Axes | None") -> "Figure":
+def violations(
+    returns: Any, var: Any, level: float, title: str, scale: Scale | None, ax: "Axes | None"
+) -> "Figure":
+    """Without a `scale`, the returns and the VaR are sums of money."""
     figure, (ax,) = panels(ax)
     kept = (returns.notna() & var.notna()).to_numpy()
     x, y, limit = times(returns.index)[kept], returns.to_numpy()[kept], var.to_numpy()[kept]
     hit = y < limit
-    ax.plot(x, y, color=GREY, linewidth=0.5, label="return")
+    if scale is None:
+        ax.yaxis.set_major_formatter("{x:,.12g}")
+    else:
+        y, limit = scale.returns(y), scale.returns(limit)
+        footnote(ax, scale.note)
+    ax.plot(x, y, color=GREY, linewidth=0.5, label="return" if scale else "profit")
     ax.plot(x, limit, color=BLUE, linewidth=1.1, label=f"{100 * level:g}% VaR")
     label = f"violations: {hit.sum():,}, against {level * len(y):,.1f} expected"
     ax.plot(x[hit], y[hit], "o", color=RED, markersize=3.5, label=label)
-    annotate(ax, title, y="return")
+    annotate(ax, title, y=RETURN_LABEL if scale else "profit, in money")
     legend(ax)
     return figure
 
 
-def fan(returns: Any, forecast: Any, title: str, ax: "Axes | None") -> "Figure":
+def volatility_forecast(
+    history: Any, forecast: Any, long_run: float, title: str, scale: Scale, ax: "Axes | None"
+) -> "Figure":
     figure, (ax,) = panels(ax)
-    past, mean = returns.dropna().to_numpy()[-_FAN_HISTORY:], forecast.mean
-    ax.plot(np.arange(1 - len(past), 1), past, color=GREY, linewidth=0.9, label="return")
+    past, before, after, x_label = _around_origin(history, len(forecast))
+    past, forecast = scale.volatility(past), scale.volatility(forecast.to_numpy())
+    ax.plot(before, past, color=GREY, linewidth=1.3, label="fitted")
+    # The marker shows a forecast of one step, which makes no line.
+    ax.plot(after, forecast, "o-", color=BLUE, markersize=3, markevery=[0, -1], label="forecast")
+    if np.isfinite(level := scale.volatility(long_run)):
+        ax.axhline(level, color=RED, linestyle="--", linewidth=1, label=f"long run, {level:.3g}%")
+    ax.axvline(before[-1], color=GREY, linewidth=0.6, ymax=0.88)
+    _from_zero(ax)
+    annotate(ax, title, x_label, scale.volatility_label)
+    legend(ax)
+    footnote(ax, scale.note)
+    return figure
+
+
+def fan(returns: Any, forecast: Any, title: str, scale: Scale, ax: "Axes | None") -> "Figure":
+    figure, (ax,) = panels(ax)
+    mean = scale.returns(forecast.mean.to_numpy())
+    past, before, after, x_label = _around_origin(returns, len(mean))
+    ax.plot(before, scale.returns(past), color=GREY, linewidth=0.9, label="return")
     # Each step is a bar of its own, so that a horizon of one still has a width.
-    edges = np.arange(len(mean) + 1) + 0.5
+    halves = np.diff(np.append(before[-1], after)) / 2
+    edges = np.append(after - halves, after[-1] + halves[-1])
     for level, alpha in ((0.99, 0.15), (0.9, 0.25), (0.5, 0.4)):
-        lower, upper = (end.to_numpy() for end in forecast.interval(level))
+        lower, upper = (scale.returns(end.to_numpy()) for end in forecast.interval(level))
         ax.stairs(
             upper, edges, baseline=lower, fill=True, color=BLUE, alpha=alpha, label=f"{level:.0%}"
         ).sticky_edges.y.clear()
-    ax.plot(mean.index, mean, color=BLUE)
-    annotate(ax, title, "steps after the last return", "return")
+    ax.plot(after, mean, color=BLUE)
+    annotate(ax, title, x_label, RETURN_LABEL)
     legend(ax)
+    footnote(ax, scale.note)
     return figure
 
 
-def regimes(returns: Any, probabilities: pd.DataFrame, title: str, ax: "Axes | None") -> "Figure":
+def _around_origin(
+    history: pd.Series, horizon: int
+) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any], str]:
+    """Return the latest values, their times, the times of the steps, and the axis' label."""
+    kept = history.notna().to_numpy()
+    x, past = times(history.index)[kept], history.to_numpy()[kept][-max(_HISTORY, 2 * horizon) :]
+    if x.dtype.kind == "M" and (ahead := next_dates(pd.DatetimeIndex(x), horizon)) is not None:
+        return past, x[-len(past) :], ahead.to_numpy(), ""
+    steps = np.arange(1 - len(past), horizon + 1)
+    return past, steps[: len(past)], steps[len(past) :], "steps after the last return"
+
+
+def _from_zero(ax: "Axes") -> None:
+    """Start at zero, so that a nearly constant volatility does not look wild."""
+    ax.update_datalim([(0, 0)], updatex=False)
+    ax.autoscale(axis="y")
+    ax.set_ylim(bottom=0)
+
+
+def regimes(
+    returns: Any, probabilities: pd.DataFrame, title: str, scale: Scale, ax: "Axes | None"
+) -> "Figure":
     figure, (top, bottom) = panels(ax, 2, sharex=True)
     from matplotlib import colormaps
 
     kept = probabilities.notna().all(axis=1).to_numpy()
     x = times(returns.index)[kept]
-    top.plot(x, returns[kept], color=GREY, linewidth=0.5)
-    annotate(top, title, y="return")
+    top.plot(x, scale.returns(returns[kept]), color=GREY, linewidth=0.5)
+    annotate(top, title, y=RETURN_LABEL)
     # The most volatile regime lies on the axis, where its probability can be read off.
     descending = probabilities[kept].iloc[:, ::-1]
     colours = colormaps["coolwarm"](np.linspace(0.95, 0.3, probabilities.shape[1]))
@@ -76,14 +146,16 @@ def regimes(returns: Any, probabilities: pd.DataFrame, title: str, ax: "Axes | N
     bottom.stackplot(x, descending.to_numpy().T, colors=colours, labels=labels, linewidth=0)
     bottom.set(ylabel="smoothed probability", ylim=(0, 1), yticks=[0, 0.5, 1])
     legend(bottom)
+    footnote(bottom, scale.note)
     return figure
 
 
-def cusum(returns: Any, path: Any, segment: Any, title: str) -> "Figure":
+def cusum(returns: Any, path: Any, segment: Any, title: str, scale: Scale) -> "Figure":
     """Draw a CUSUM path under its returns. `segment` counts the breaks before each row."""
     figure, (top, bottom) = panels(None, 2, sharex=True)
     kept = returns.notna().to_numpy()
-    x, y, segment = times(returns.index)[kept], returns.to_numpy()[kept], segment[kept]
+    x, segment = times(returns.index)[kept], segment[kept]
+    y = scale.returns(returns.to_numpy()[kept])
     top.plot(x, y, color=GREY, linewidth=0.5, label="return")
     groups = pd.Series(y).groupby(segment)
     mean, spread = groups.transform("mean"), 2 * groups.transform("std")
@@ -96,7 +168,8 @@ def cusum(returns: Any, path: Any, segment: Any, title: str) -> "Figure":
     # The 95% point of the supremum of a Brownian bridge.
     bottom.axhline(1.358, color=GREY, linestyle="--", linewidth=1, label="asymptotic 5% bounds")
     bottom.axhline(-1.358, color=GREY, linestyle="--", linewidth=1)
-    annotate(top, title, y="return")
+    annotate(top, title, y=RETURN_LABEL)
     legend(top)
     legend(bottom)
+    footnote(bottom, scale.note)
     return figure

@@ -1,8 +1,6 @@
 """`HARForecast`: forecasts of a realised measure, labelled."""
 
-import math
 from dataclasses import dataclass, replace
-from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -14,7 +12,7 @@ from jaxvol._util.status import Status
 from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import require_count
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar, labels_at
-from jaxvol.data.frequency import periods_per_year
+from jaxvol.data.frequency import periods_per_year, require_periods
 from jaxvol.realised.har_flags import HAR_MEANINGS, har_flags
 from jaxvol.realised.har_prediction import insanity_filter, predict, warn_of_replaced
 from jaxvol.realised.har_regression import Regressions, regress
@@ -121,8 +119,7 @@ def forecast(
 ) -> HARForecast:
     horizon, data = require_count("horizon", horizon), sample.data
     require_cells(series=len(data.names), horizon=horizon)
-    if per_year is not None and not (isinstance(per_year, Real) and 0 < per_year < math.inf):
-        raise ValueError(f"periods_per_year must be a positive number, not {per_year!r}.")
+    require_periods(per_year)
     fitted = found.status == Status.CONVERGED
     series = np.flatnonzero(fitted)
     origins = Schedule(series, np.zeros_like(series), sample.lengths[series])

@@ -8,18 +8,20 @@ import pandas as pd
 
 from jaxvol._util.ragged import autocorrelations, left_aligned
 from jaxvol._util.validation import require_choice, require_count
+from jaxvol.data.dataset import Dataset
 from jaxvol.inference.diagnostics.cells import mean_cdf
 from jaxvol.models.variances.taylor import Taylor
 from jaxvol.plotting import cross_section, diagnostics, overlays, time_series
 from jaxvol.plotting.canvas import one_series, titled
+from jaxvol.plotting.scale import Scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _FIT_KINDS = (
-    *("volatility", "forecast", "qq", "histogram", "acf", "taylor", "news_impact", "regimes"),
-    *("var", "universe"),
+    *("volatility", "forecast", "fan", "qq", "histogram", "acf", "taylor", "news_impact"),
+    *("regimes", "var", "universe"),
 )
 _MODELS_KINDS = ("volatility", "histogram")
 _ROLLING_KINDS = ("var", "volatility", "universe")
@@ -31,7 +33,7 @@ _DENSITY_POINTS = 200
 
 def plot_fit(
     fit: Any,
-    returns: Any,
+    scale: Scale,
     kind: str | None,
     level: float | None,
     method: str,
@@ -43,14 +45,17 @@ def plot_fit(
         kind = "volatility" if len(fit) == 1 else "universe"
     require_choice("kind", kind, _FIT_KINDS)
     if kind == "universe":
-        return cross_section.universe(fit, ax)
+        return cross_section.universe(fit, fit._fitted.data_flags["ended"].raised, scale, ax)
     name = next(iter(fit))
     if len(fit) > 1:
         raise ValueError(
             f"kind={kind!r} draws one series, and this fit has {len(fit):,}. Choose one, as in "
             f"fit[{name!r}].plot({kind!r})."
         )
-    fit, returns = fit[name], pd.DataFrame(returns).iloc[:, 0]
+    fit, scale = fit[name], scale.of_series(0)
+    if kind in ("forecast", "fan"):  # Forecasts start after any returns that were held out.
+        fit = type(fit)(fit._fitted.latest)
+    returns = _returns_of(fit._returns, 0)
     if fit.volatility.isna().all():
         raise ValueError(f"{name!r} ended as {fit.status!r}, so there is nothing to draw.")
 
@@ -58,7 +63,13 @@ def plot_fit(
         return titled(name, f"{subject} {fit.model}")
 
     if kind == "forecast":
-        return time_series.fan(returns, fit.forecast(horizon), title("forecast intervals of"), ax)
+        # Of the residuals, as the history and the long-run level are.
+        path = np.sqrt(fit.forecast(horizon).residual_variance)
+        long_run, heading = fit.unconditional_volatility, title("volatility forecast of")
+        return time_series.volatility_forecast(fit.volatility, path, long_run, heading, scale, ax)
+    if kind == "fan":
+        heading = title("forecast intervals of")
+        return time_series.fan(returns, fit.forecast(horizon), heading, scale, ax)
     if kind == "qq":
         theoretical, sample = fit.qq()
         return diagnostics.qq(theoretical, sample, title("QQ plot of the residuals of"), ax)
@@ -71,35 +82,40 @@ def plot_fit(
     if kind == "taylor":
         return _taylor(fit, lags, title("autocorrelations of"), ax)
     if kind == "news_impact":
-        return diagnostics.news_impact(fit.news_impact(), title("news impact of"), ax)
+        return diagnostics.news_impact(fit.news_impact(), title("news impact of"), scale, ax)
     if kind == "regimes":
-        return time_series.regimes(returns, fit.regime_probabilities(), title("regimes of"), ax)
+        return time_series.regimes(
+            returns, fit.regime_probabilities(), title("regimes of"), scale, ax
+        )
     level = _DEFAULT_LEVELS[kind] if level is None else level
     if kind == "var":
         var = fit.value_at_risk(level, method)
-        return time_series.violations(returns, var, level, title("value at risk of"), ax)
+        return time_series.violations(returns, var, level, title("value at risk of"), scale, ax)
     interval = fit.interval(level, method)
-    return time_series.bands(returns, fit.volatility, interval, level, title("volatility of"), ax)
+    return time_series.bands(
+        returns, fit.volatility, interval, level, title("volatility of"), scale, ax
+    )
 
 
 def plot_rolling(
     rolling: Any,
-    returns: Any,
+    scale: Scale,
     kind: str | None,
     series: Any,
     level: float | None,
     method: str,
     ax: "Axes | None",
 ) -> "Figure":
-    names = pd.DataFrame(returns).columns
+    names = scale.data.names
     if kind is None:
         kind = "universe" if series is None and len(names) > 1 else "var"
     require_choice("kind", kind, _ROLLING_KINDS)
     subject = f"out-of-sample forecasts of {rolling.model}"
     if kind == "universe":
         title = titled(f"{len(names):,} series", subject)
-        return cross_section.cross_section(pd.DataFrame(rolling.volatility), title, ax)
+        return cross_section.cross_section(pd.DataFrame(rolling.volatility), title, scale, ax)
     position = one_series(names, series)
+    returns, scale = _returns_of(scale.data, position), scale.of_series(position)
 
     def column(table: Any) -> pd.Series:
         return pd.DataFrame(table).iloc[:, position]
@@ -110,9 +126,9 @@ def plot_rolling(
     level = _DEFAULT_LEVELS[kind] if level is None else level
     if kind == "var":
         var = column(rolling.value_at_risk(level, method))
-        return time_series.violations(column(returns), var, level, title, ax)
+        return time_series.violations(returns, var, level, title, scale, ax)
     interval = [column(end) for end in rolling.interval(level, method)]
-    return time_series.bands(column(returns), volatility, interval, level, title, ax)
+    return time_series.bands(returns, volatility, interval, level, title, scale, ax)
 
 
 def plot_models(
@@ -121,12 +137,15 @@ def plot_models(
     best: Any,
     kind: str,
     series: Any,
+    percent: bool | None,
+    periods_per_year: float | None,
     ax: "Axes | None",
 ) -> "Figure":
     """Draw one series under each model. `volatilities` holds each one's `Fit` or `Rolling`."""
     require_choice("kind", kind, _MODELS_KINDS)
     names = pd.Index(list(next(iter(fits.values()))), tupleize_cols=False)
     position = one_series(names, series)
+    scale = Scale(next(iter(volatilities.values()))._returns, percent, periods_per_year, position)
     name, winner = names[position], np.ravel(best)[position]
     if pd.isna(winner):
         raise ValueError(f"No model could be fitted to {name!r}, so there is nothing to draw.")
@@ -136,7 +155,11 @@ def plot_models(
         return _histogram(drawn, titled(name, f"standardised residuals of {winner}"), ax)
     each = {t: pd.DataFrame(one.volatility).iloc[:, position] for t, one in volatilities.items()}
     curves = pd.DataFrame(each).dropna(axis=1, how="all")
-    return overlays.lines(curves, titled(name, "volatility by model"), "volatility", ax)
+    return overlays.volatilities(curves, titled(name, "volatility by model"), scale, ax)
+
+
+def _returns_of(data: Dataset, position: int) -> pd.Series:
+    return pd.Series(data.values[position], data.dates)
 
 
 def _histogram(fits: Mapping[str, Any], title: str, ax: "Axes | None") -> "Figure":

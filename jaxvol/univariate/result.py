@@ -27,6 +27,7 @@ from jaxvol.inference.diagnostics.cells import chi_square_cells
 from jaxvol.inference.diagnostics.table import diagnose
 from jaxvol.models.regimes.model import as_regime_model
 from jaxvol.parallel.runner import Runner
+from jaxvol.plotting.scale import Scale
 from jaxvol.risk.evt.tail import Tail, fit_tail
 from jaxvol.univariate.base_result import FitResult
 from jaxvol.univariate.plots import plot_fit
@@ -67,20 +68,26 @@ class Fit(FitResult, RiskMeasures):
         horizon: int = 20,
         lags: int = 20,
         ax: "Axes | None" = None,
+        percent: bool | None = None,
+        periods_per_year: float | None = None,
     ) -> "Figure":
-        """Draw a Matplotlib figure, and return it.
+        """Draw a Matplotlib figure, with returns in per cent and volatility in per cent a year.
 
         Args:
-            kind: For one series "volatility" (the default), "forecast", "qq", "histogram", "acf",
-                "taylor", "news_impact", "regimes" or "var". For many, "universe".
+            kind: For one series "volatility" (the default), "forecast" (of the volatility), "fan"
+                (of the returns' intervals), "qq", "histogram", "acf", "taylor", "news_impact",
+                "regimes" or "var". For many, "universe".
             level: The coverage of the bands of "volatility" (0.95), or the tail of "var" (0.01).
             method: For those two, as in `interval` and `value_at_risk`.
-            horizon: For "forecast".
+            horizon: For "forecast" and "fan".
             lags: For "acf" and "taylor".
-            ax: Where to draw a figure of one panel.
+            ax: Where to draw any kind but "acf", "regimes" and "universe".
+            percent: Whether the returns are in per cent. By default, inferred from their size.
+            periods_per_year: By default, inferred from the dates. Without either, volatility is
+                that of one period.
         """
-        returns = self._returns.over_time(self._returns.values)
-        return plot_fit(self, returns, kind, level, method, horizon, lags, ax)
+        scale = Scale(self._returns, percent, periods_per_year)
+        return plot_fit(self, scale, kind, level, method, horizon, lags, ax)
 
     @property
     def unconditional_kurtosis(self) -> SeriesOrScalar:

@@ -93,7 +93,7 @@ def test_the_figures_show_the_results():
     bars = cov.portfolio(WEIGHTS).plot().axes[0].patches
     assert sum(bar.get_width() for bar in bars) == pytest.approx(100)
     past = jv.rolling_portfolio(SMALL, WEIGHTS, 800, 100)
-    assert_allclose(past.plot(0.05).axes[0].lines[1].get_ydata(), past.value_at_risk(0.05))
+    assert_allclose(past.plot(0.05).axes[0].lines[1].get_ydata(), 100 * past.value_at_risk(0.05))
     pyplot.close("all")
 
 

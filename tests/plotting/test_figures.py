@@ -16,6 +16,8 @@ import jaxvol as jv
 PARAMS = {"mu": 0.05, "omega": 0.1, "alpha[1]": 0.1, "beta[1]": 0.8}
 # As mathematics this is malformed, and Matplotlib would raise on drawing it.
 NAME = "$a_$ <b>"
+# The returns are in per cent, on weekdays.
+ROOT = np.sqrt(252)
 
 
 @pytest.fixture(autouse=True)
@@ -45,9 +47,8 @@ def heights(figure, panel=0):
 def test_volatility_and_its_bands(fit, returns):
     figure = fit[NAME].plot(level=0.8)
     figure.savefig(io.BytesIO())
-    drawn, volatility = heights(figure)
-    assert_array_equal(drawn, returns[NAME].dropna())
-    assert_array_equal(volatility, fit.volatility[NAME].dropna())
+    assert_array_equal(heights(figure)[0], returns[NAME].dropna())
+    assert_allclose(heights(figure, 1)[0], ROOT * fit.volatility[NAME].dropna())
     band = figure.axes[0].collections[0].get_paths()[0].vertices[:, 1]
     assert_allclose(band.max(), fit.interval(0.8).upper[NAME].max())
 
@@ -60,12 +61,12 @@ def test_violations_are_those_of_the_backtest_on_the_callers_axes(fit):
 
 def test_fan_qq_acf_and_news_impact(fit):
     one = fit[NAME]
-    widest = one.plot("forecast", horizon=5).axes[0].patches[0].get_data()
+    widest = one.plot("fan", horizon=5).axes[0].patches[0].get_data()
     assert_allclose([widest.baseline, widest.values], one.forecast(5).interval(0.99))
     assert_allclose(one.plot("qq").axes[0].lines[0].get_data(), one.qq())
     bars = one.plot("acf", lags=5).axes[1].patches
     assert_allclose([bar.get_height() for bar in bars], one.acf(5, "squares"))
-    assert_allclose(heights(one.plot("news_impact"))[0], one.news_impact())
+    assert_allclose(heights(one.plot("news_impact"))[0], np.sqrt(252 * one.news_impact()))
 
 
 def test_the_wildest_regime_lies_on_the_axis(returns):
@@ -80,7 +81,7 @@ def test_the_universe_survives_a_series_that_was_not_fitted(returns):
     with pytest.warns(jv.DataWarning):
         fit = jv.fit(returns.assign(empty=np.nan))
     figure = fit.plot()
-    assert_allclose(heights(figure)[0], fit.volatility.median(axis=1))
+    assert_allclose(heights(figure)[0], ROOT * fit.volatility.median(axis=1))
     assert sum(bar.get_height() for bar in figure.axes[2].patches) == 2
     with pytest.raises(ValueError, match="too_short"):
         fit["empty"].plot()
@@ -152,7 +153,7 @@ def test_taylors_autocorrelations(returns, fit):
 def test_several_models_in_one_panel(returns):
     with pytest.warns(jv.JaxvolWarning):
         choice = jv.select(returns.assign(empty=np.nan), ["constvar", "garch"])
-    expected = [fit.volatility[NAME].dropna() for fit in choice.fits.values()]
+    expected = [ROOT * fit.volatility[NAME].dropna() for fit in choice.fits.values()]
     assert_allclose(heights(choice.plot("volatility", series=NAME)), expected)
     ax = choice.plot("histogram", series=NAME).axes[0]
     assert [line.get_label() for line in ax.lines] == choice.table.loc[
@@ -161,7 +162,7 @@ def test_several_models_in_one_panel(returns):
     with pytest.raises(ValueError, match="No model could be fitted to 'empty'"):
         choice.plot("volatility", series="empty")
     race = jv.compare(returns["A"], ["constvar", "garch"], test_size=50, bds=False)
-    assert_allclose(heights(race.plot())[1], race.forecasts["garch"].volatility.dropna())
+    assert_allclose(heights(race.plot())[1], ROOT * race.forecasts["garch"].volatility.dropna())
     assert len(heights(race.plot("histogram"))) == 2
 
 
@@ -182,8 +183,8 @@ def test_monte_carlo():
 def test_rolling(returns):
     rolling = jv.rolling(returns, window=500, refit_every=100)
     assert_allclose(heights(rolling.plot(series=NAME))[1], rolling.value_at_risk()[NAME].dropna())
-    volatility = rolling.volatility
-    assert_allclose(heights(rolling.plot("volatility", series="A"))[1], volatility["A"].dropna())
+    volatility = ROOT * rolling.volatility
+    assert_allclose(heights(rolling.plot("volatility", series="A"), 1)[0], volatility["A"].dropna())
     assert_allclose(heights(rolling.plot())[0], volatility.median(axis=1).dropna())
     with pytest.raises(ValueError, match="series must name one"):
         rolling.plot("var")

@@ -19,6 +19,7 @@ from jaxvol.multivariate.portfolios.tails import (
     warn_of_few_residuals,
 )
 from jaxvol.multivariate.portfolios.walk_forward import Forecasts, WalkForward
+from jaxvol.plotting.scale import Scale
 from jaxvol.plotting.time_series import violations
 from jaxvol.risk.backtests.api import backtest
 
@@ -184,9 +185,10 @@ class RollingPortfolio:
     def plot(
         self, level: float = 0.01, *, method: str = "auto", ax: "Axes | None" = None
     ) -> "Figure":
-        """Draw the returns and the VaR as a Matplotlib figure, and return it."""
-        var = self.value_at_risk(level, method=method)
-        return violations(self.returns, var, level, "The portfolio out of sample", ax)
+        """Draw the returns and the VaR, in money or else in per cent, as a Matplotlib figure."""
+        var, units = self.value_at_risk(level, method=method), self._record.walk.units
+        scale = None if units.money else Scale(self._data, percent=units.result > 1)
+        return violations(self.returns, var, level, "The portfolio out of sample", scale, ax)
 
     def _residuals_before(self, day: int) -> Floats:
         errors = self._errors[:day]

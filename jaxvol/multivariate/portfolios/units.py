@@ -20,13 +20,15 @@ class Units(NamedTuple):
     log: bool
     per_decimal: float
     result: float
+    money: bool = False
 
     @classmethod
     def of(cls, data: Dataset, log: bool, percent: bool | None) -> "Units":
         require_bool("log", log)
         percent = in_percent(data) if percent is None else percent
         require_bool("percent", percent)
-        return cls(bool(log), *[100.0 if percent else 1.0] * 2)
+        per_decimal = 100.0 if percent else 1.0
+        return cls(bool(log), per_decimal, per_decimal)
 
     def for_weights(self, weights: Floats, money: bool | None) -> "Units":
         if money is None:
@@ -40,7 +42,7 @@ class Units(NamedTuple):
                     DataWarning,
                 )
         require_bool("money", money)
-        return self._replace(result=1.0 if money else self.per_decimal)
+        return self._replace(result=1.0 if money else self.per_decimal, money=bool(money))
 
     def __str__(self) -> str:
         kind = (
