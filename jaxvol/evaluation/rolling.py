@@ -30,6 +30,7 @@ from jaxvol.parallel.runner import Runner
 from jaxvol.plotting.scale import Scale
 from jaxvol.univariate.fitting import FitSettings, as_dataset, plan
 from jaxvol.univariate.plots import plot_rolling
+from jaxvol.univariate.series_result import status_counts
 from jaxvol.warnings import warn_of_series
 
 if TYPE_CHECKING:
@@ -48,8 +49,7 @@ class Rolling(RiskMeasures):
         self._windows, self._estimates = windows, estimates
 
     def __repr__(self) -> str:
-        counts = self.status.value_counts()
-        statuses = ", ".join(f"{count:,} {status}" for status, count in counts.items())
+        statuses = status_counts(self.status)
         return f"<Rolling {self.model} on {len(self._returns.names):,} series; refits: {statuses}>"
 
     @property

@@ -1,7 +1,6 @@
 """The object that `jv.qar.fit` returns."""
 
 from dataclasses import replace
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 
 from jaxvol._util.flags import Flag, flag_names, taken, warn_of_flags, with_flags
 from jaxvol._util.limits import require_cells, require_path_steps
+from jaxvol._util.normal import critical_value, wald_pvalues
 from jaxvol._util.status import Status, labelled
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
@@ -27,6 +27,7 @@ from jaxvol.qar.process import simulated_quantiles
 from jaxvol.qar.regressions import Solution
 from jaxvol.qar.standard_errors import KINDS, standard_errors
 from jaxvol.risk.backtests.api import backtest, warn_of_confidence
+from jaxvol.univariate.series_result import status_counts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +51,7 @@ class QuantileFit:
         self._taus, self._solution = taus, solution
 
     def __repr__(self) -> str:
-        statuses = ", ".join(f"{n:,} {status}" for status, n in self.status.value_counts().items())
+        statuses = status_counts(self.status)
         shape = f"{len(self._fitted.nobs):,} series at {len(self._taus)} quantiles"
         return f"<QuantileFit of {self._fitted.mean} to {shape}: {statuses}>"
 
@@ -108,11 +109,12 @@ class QuantileFit:
 
     def pvalues(self, kind: str = "robust", **options: Any) -> pd.DataFrame:
         """Return the two-sided normal p-value of each coefficient being zero."""
-        return _pvalues(self.params, self.std_errors(kind, **options))
+        pvalues: pd.DataFrame = wald_pvalues(self.params, self.std_errors(kind, **options))
+        return pvalues
 
     def conf_int(self, level: float = 0.95, kind: str = "robust", **options: Any) -> pd.DataFrame:
         """Return intervals of that coverage: rows (series, tau, parameter), "lower" and "upper"."""
-        width = NormalDist().inv_cdf((1 + require_probability("level", level)) / 2)
+        width = critical_value(level)
         margin, params = width * self.std_errors(kind, **options), self.params
         ends = {"lower": params - margin, "upper": params + margin}
         stacked = {side: end.rename_axis(columns="parameter").stack() for side, end in ends.items()}
@@ -126,7 +128,7 @@ class QuantileFit:
         for name in self._fitted.names:
             columns |= {name: params[name], f"{name}_se": errors[name]}
         series = np.arange(len(self._fitted.nobs)).repeat(len(self._taus))
-        pvalues = {f"{name}_pvalue": each for name, each in _pvalues(params, errors).items()}
+        pvalues = {f"{name}_pvalue": each for name, each in wald_pvalues(params, errors).items()}
         return with_flags(pd.DataFrame(columns), taken(self._flags, series), **pvalues)
 
     def quantiles(self, *, rearrange: bool = False) -> pd.DataFrame:
@@ -287,9 +289,3 @@ class QuantileFit:
 
     def _table(self, values: Floats, columns: Any) -> pd.DataFrame:
         return pd.DataFrame(values.reshape(len(self._index), -1), self._index, columns, copy=True)
-
-
-def _pvalues(params: pd.DataFrame, errors: pd.DataFrame) -> pd.DataFrame:
-    from scipy.special import ndtr
-
-    return 2 * ndtr(-(params / errors).abs())

@@ -1,18 +1,17 @@
 """`HARFit`: the results of a HAR regression, labelled."""
 
-from collections.abc import Hashable, Iterator
 from functools import cached_property
-from statistics import NormalDist
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.flags import Flags, flag_details, flag_names, with_flags
+from jaxvol._util.flags import Flags, flag_names, with_flags
+from jaxvol._util.normal import critical_value, std_errors_from, wald_pvalues
 from jaxvol._util.schedule import Schedule
 from jaxvol._util.status import Status, labelled
 from jaxvol._util.typing import Floats, Indices
-from jaxvol._util.validation import require_count, require_probability
+from jaxvol._util.validation import require_count
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
 from jaxvol.realised.har_flags import har_flags
 from jaxvol.realised.har_forecast import HARForecast, forecast
@@ -20,6 +19,7 @@ from jaxvol.realised.har_prediction import is_biased, predict, warn_of_jensen_bi
 from jaxvol.realised.har_regression import Regressions, regress
 from jaxvol.realised.har_sample import Sample
 from jaxvol.realised.har_summary import summarise
+from jaxvol.univariate.series_result import SeriesResult, status_counts
 from jaxvol.univariate.summary import Summary
 
 
@@ -32,7 +32,7 @@ def default_bandwidths(sample: Sample) -> Indices:
     return (4 * (regression_rows(sample) / 100) ** (2 / 9)).astype(np.int64)
 
 
-class HARFit:
+class HARFit(SeriesResult):
     """Least-squares estimates of a HAR model, with inference, fitted values and forecasts.
 
     For one series given alone, or taken out with `har[name]`, results lose the series axis.
@@ -43,23 +43,10 @@ class HARFit:
         self._default_covariances = covariances
 
     def __repr__(self) -> str:
-        counts = pd.Series(self._statuses).value_counts()
-        statuses = ", ".join(f"{count:,} {status}" for status, count in counts.items())
+        statuses = status_counts(self._statuses)
         flagged = np.count_nonzero(flag_names(self._flags, len(self)) != "")
         note = f"; {flagged:,} flagged" if flagged else ""
         return f"<HARFit {self.model} on {len(self):,} series: {statuses}{note}>"
-
-    def __len__(self) -> int:
-        return len(self._data.names)
-
-    def __iter__(self) -> Iterator[Hashable]:
-        return iter(self._data.names)
-
-    def __getitem__(self, key: Any) -> Self:
-        """Return the fit of one series by its name, or of several by a list or a mask."""
-        rows, single = self._data.locate(key)
-        sample, covariances = self._sample.take(rows, single=single), self._default_covariances
-        return type(self)(sample, self._found.take(rows), covariances[rows])
 
     @property
     def model(self) -> str:
@@ -80,16 +67,6 @@ class HARFit:
     def converged(self) -> SeriesOrScalar:
         """Whether each series has estimates."""
         return self._data.by_series(self._found.status == Status.CONVERGED, "converged")
-
-    @property
-    def flags(self) -> SeriesOrScalar:
-        """What is known against each series or its fit, as text such as "ended, jump"."""
-        return self._data.by_series(flag_names(self._flags, len(self)), "flags")
-
-    @property
-    def flag_details(self) -> SeriesOrScalar:
-        """The flags' dates and sizes, as text."""
-        return self._data.by_series(flag_details(self._flags, len(self)), "flag_details")
 
     @property
     def nobs(self) -> SeriesOrScalar:
@@ -141,15 +118,11 @@ class HARFit:
 
     def pvalues(self, bandwidth: int | None = None) -> FrameOrSeries:
         """Return two-sided normal p-values of the hypotheses that each parameter is zero."""
-        from scipy.special import ndtr  # Slow to import, and most runs never need it.
-
-        with np.errstate(all="ignore"):
-            ratios = self._found.params / self._std_errors(bandwidth)
-        return self._by_parameter(2 * ndtr(-np.abs(ratios)))
+        return self._by_parameter(wald_pvalues(self._found.params, self._std_errors(bandwidth)))
 
     def conf_int(self, level: float = 0.95, bandwidth: int | None = None) -> pd.DataFrame:
         """Return Wald intervals at `level`: rows (series, parameter), "lower" and "upper"."""
-        width = NormalDist().inv_cdf((1 + require_probability("level", level)) / 2)
+        width = critical_value(level)
         params, reach = self._found.params.ravel(), width * self._std_errors(bandwidth).ravel()
         return pd.DataFrame({"lower": params - reach, "upper": params + reach}, self._long_index())
 
@@ -159,18 +132,15 @@ class HARFit:
         The columns are series, status, nobs, rsquared, mse, each NAME and NAME_se, flags and
         flag_details.
         """
-        names = self._data.names.to_flat_index().rename(None)
-        columns: dict[str, Any] = {
-            "series": names,
+        leading = {
             "status": self._statuses,
             "nobs": regression_rows(self._sample),
             "rsquared": self._rsquared,
             "mse": self._mean_squares[0],
         }
         params, errors = self._found.params, self._std_errors(bandwidth)
-        for column, name in enumerate(self._sample.model.param_names):
-            columns |= {name: params[:, column], f"{name}_se": errors[:, column]}
-        return with_flags(pd.DataFrame(columns, names), self._flags)
+        table = self._estimates_table(leading, self._sample.model.param_names, params, errors)
+        return with_flags(table, self._flags)
 
     def summary(self, bandwidth: int | None = None) -> Summary:
         """Return as text one series' estimates, or their spread across many, and any flags."""
@@ -198,6 +168,10 @@ class HARFit:
     @property
     def _flags(self) -> Flags:
         return har_flags(self._sample, self._found)
+
+    def _take(self, rows: Indices, *, single: bool) -> Self:
+        sample, covariances = self._sample.take(rows, single=single), self._default_covariances
+        return type(self)(sample, self._found.take(rows), covariances[rows])
 
     @property
     def _statuses(self) -> Any:
@@ -243,8 +217,7 @@ class HARFit:
         return regress(self._sample.design, np.where(fitted, lags, -1))[1]
 
     def _std_errors(self, bandwidth: int | None) -> Floats:
-        with np.errstate(invalid="ignore"):
-            return np.sqrt(np.diagonal(self._covariances(bandwidth), axis1=1, axis2=2))
+        return std_errors_from(self._covariances(bandwidth))
 
     def _by_parameter(self, values: Floats) -> FrameOrSeries:
         return self._data.by_column(values, self._sample.model.param_names)

@@ -1,17 +1,16 @@
 """The results of a fit, labelled."""
 
-from collections.abc import Hashable, Iterator
 from functools import lru_cache
-from statistics import NormalDist
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.flags import flag_details, flag_names, with_flags
+from jaxvol._util.flags import Flags, with_flags
+from jaxvol._util.normal import critical_value, std_errors_from, wald_pvalues
 from jaxvol._util.status import labelled, succeeded
-from jaxvol._util.typing import Floats
-from jaxvol._util.validation import require_choice, require_probability
+from jaxvol._util.typing import Floats, Indices
+from jaxvol._util.validation import require_choice
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
 from jaxvol.estimation.criteria import Criteria
 from jaxvol.estimation.fitted_state import FittedState
@@ -21,10 +20,11 @@ from jaxvol.forecasting.long_run import unconditional_variance
 from jaxvol.models.model import Model
 from jaxvol.models.observation import has_measurement
 from jaxvol.univariate.missing_errors import missing_error_reasons
+from jaxvol.univariate.series_result import SeriesResult
 from jaxvol.univariate.wald import inflation, unidentified, widening
 
 
-class FitResult:
+class FitResult(SeriesResult):
     """Estimates, inference and filtered paths, in the units of the data.
 
     For one series given alone, or taken out with `fit[name]`, results lose the series axis.
@@ -33,17 +33,6 @@ class FitResult:
     def __init__(self, fitted: FittedState) -> None:
         self._fitted, self._data = fitted, fitted.in_sample
         self._estimator, self._estimates = fitted.estimator, fitted.estimates
-
-    def __len__(self) -> int:
-        return len(self._data.names)
-
-    def __iter__(self) -> Iterator[Hashable]:
-        return iter(self._data.names)
-
-    def __getitem__(self, key: Any) -> Self:
-        """Return the fit of one series by its name, or of several by a list or a mask."""
-        rows, single = self._data.locate(key)
-        return type(self)(self._fitted.take(rows, single=single))
 
     @property
     def model(self) -> Model:
@@ -80,16 +69,6 @@ class FitResult:
         """The bounds on which each series' estimates lie, as text; empty if there are none."""
         texts = bound_texts(self._fitted.bound_names, self._estimates.at_bound)
         return self._data.by_series(texts, "at_bound")
-
-    @property
-    def flags(self) -> SeriesOrScalar:
-        """What is known against each series or its fit, as text such as "ended, jump"."""
-        return self._data.by_series(flag_names(self._fitted.flags, len(self)), "flags")
-
-    @property
-    def flag_details(self) -> SeriesOrScalar:
-        """The flags' dates, sizes and columns, as text such as "jump: -1.42 on 2020-08-31"."""
-        return self._data.by_series(flag_details(self._fitted.flags, len(self)), "flag_details")
 
     @property
     def loglik(self) -> SeriesOrScalar:
@@ -196,11 +175,7 @@ class FitResult:
         `cancelling_roots` shows to be unidentified. Where a bound holds one side of GJR's news at
         zero, both take twice the "robust" error of gamma.
         """
-        from scipy.special import ndtr  # Slow to import, and most runs never need it.
-
-        with np.errstate(all="ignore"):
-            ratios = self._estimates.params / self._wald_errors(kind)
-        return self._by_parameter(2 * ndtr(-np.abs(ratios)))
+        return self._by_parameter(wald_pvalues(self._estimates.params, self._wald_errors(kind)))
 
     def conf_int(self, level: float = 0.95, kind: str = "robust") -> pd.DataFrame:
         """Return intervals of coverage `level`: rows (series, parameter), "lower" and "upper".
@@ -208,7 +183,7 @@ class FitResult:
         They are Wald intervals. Where beta is imprecise, the "robust" ones of beta, omega and alpha
         reach further on the side where the Wald interval falls short.
         """
-        width = NormalDist().inv_cdf((1 + require_probability("level", level)) / 2)
+        width = critical_value(level)
         params, errors = self._estimates.params, self._wald_errors(kind)
         below, above = (
             widening(self._fitted.model, params, errors, width) if kind == "robust" else (1, 1)
@@ -223,23 +198,27 @@ class FitResult:
         The columns are series, status, nobs, loglik, each NAME and NAME_se, flags, flag_details,
         at_bound and missing_errors. A joint likelihood adds returns_loglik.
         """
-        estimates, names = self._estimates, self._data.names.to_flat_index().rename(None)
-        columns: dict[str, Any] = {
-            "series": names,
+        estimates, errors = self._estimates, self._std_errors(kind)
+        leading = {
             "status": labelled(estimates.status),
             "nobs": estimates.nobs,
             "loglik": estimates.loglik,
         }
-        errors = self._std_errors(kind)
-        for column, name in enumerate(self._fitted.model.param_names):
-            columns |= {name: estimates.params[:, column], f"{name}_se": errors[:, column]}
+        names = self._fitted.model.param_names
+        table = self._estimates_table(leading, names, estimates.params, errors)
         bounds = bound_texts(self._fitted.bound_names, estimates.at_bound)
-        table = pd.DataFrame(columns, names)
         reasons = missing_error_reasons(self._fitted, errors)
         others: dict[str, Any] = {"at_bound": bounds, "missing_errors": reasons}
         if has_measurement(self._fitted.model.variance):
             others["returns_loglik"] = Criteria.of_returns(self._fitted).loglik
         return with_flags(table, self._fitted.flags, **others)
+
+    @property
+    def _flags(self) -> Flags:
+        return self._fitted.flags
+
+    def _take(self, rows: Indices, *, single: bool) -> Self:
+        return type(self)(self._fitted.take(rows, single=single))
 
     def _criterion(self, name: str) -> SeriesOrScalar:
         return self._data.by_series(getattr(Criteria.of(self._fitted), name), name)
@@ -252,8 +231,7 @@ class FitResult:
         return self._estimates.covariances[:, COVARIANCE_KINDS.index(kind)]
 
     def _std_errors(self, kind: str) -> Floats:
-        with np.errstate(invalid="ignore"):
-            return np.sqrt(np.diagonal(self._covariances(kind), axis1=1, axis2=2))
+        return std_errors_from(self._covariances(kind))
 
     def _wald_errors(self, kind: str) -> Floats:
         errors = self._std_errors(kind) * (inflation(self._fitted) if kind == "robust" else 1)

@@ -31,6 +31,7 @@ from jaxvol.plotting.scale import Scale
 from jaxvol.risk.evt.tail import Tail, fit_tail
 from jaxvol.univariate.base_result import FitResult
 from jaxvol.univariate.plots import plot_fit
+from jaxvol.univariate.series_result import status_counts
 from jaxvol.univariate.storage import save_fit
 from jaxvol.univariate.summary import Summary, fit_html, summarise
 from jaxvol.univariate.updating import extend, merge_and_revise, warn_of_changes
@@ -48,8 +49,7 @@ class Fit(FitResult, RiskMeasures):
         self._revisions = revisions
 
     def __repr__(self) -> str:
-        counts = pd.Series(self.status).value_counts()
-        statuses = ", ".join(f"{count:,} {status}" for status, count in counts.items())
+        statuses = status_counts(self.status)
         return f"<Fit of {self.model} to {len(self):,} series: {statuses}>"
 
     def summary(self, kind: str = "robust") -> Summary:

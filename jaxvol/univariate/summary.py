@@ -15,6 +15,7 @@ from jaxvol.estimation.regimes.transitions import transition_matrices
 from jaxvol.models.observation import has_measurement
 from jaxvol.models.regimes.model import as_regime_model
 from jaxvol.univariate.base_result import FitResult
+from jaxvol.univariate.series_result import status_counts
 from jaxvol.warnings import printable, some_of
 
 WIDTH = 88
@@ -141,8 +142,7 @@ def fit_html(fit: FitResult) -> str:
         }
         table = pd.DataFrame(columns)
     else:
-        counts = frame["status"].value_counts()
-        note = f"{len(fit):,} series: " + ", ".join(f"{n:,} {s}" for s, n in counts.items())
+        note = f"{len(fit):,} series: {status_counts(frame['status'])}"
         table = frame[["status", "nobs", *fit.params.columns]].assign(flags=fit.flags.to_numpy())
     cells = table.to_html(
         max_rows=None if isinstance(fit.status, str) else _SERIES_SHOWN,
