@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxvol.models.model import Model
 from jaxvol.multivariate.fitting import DEFAULT_MARGINS, fit_covariance
+from jaxvol.multivariate.settings import Settings
 
 
 class _Parameters:
@@ -53,13 +54,13 @@ class CovarianceEstimator(_base()):  # type: ignore[misc]
 
     def __init__(
         self,
-        model: str = "dcc",
+        model: str = Settings.model,
         margins: Model | str = DEFAULT_MARGINS,
-        shrinkage: str = "nonlinear",
-        likelihood: str = "auto",
-        dist: str = "normal",
-        decay: float = 0.98,
-        min_obs: int = 50,
+        shrinkage: str = Settings.shrinkage,
+        likelihood: str = Settings.likelihood,
+        dist: str = Settings.dist,
+        decay: float = Settings.decay,
+        min_obs: int = Settings.min_obs,
         horizon: int = 1,
     ) -> None:
         self.model, self.margins, self.shrinkage = model, margins, shrinkage
