@@ -6,6 +6,8 @@ from functools import cache
 from jaxvol._util.validation import require_choice, require_count
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.self_check import self_check
+from jaxvol.estimation.user_params import ParamValues
+from jaxvol.models.variances.base import Variance
 from jaxvol.warnings import EngineWarning, warn
 from jaxvol_kernels import Engine, SimdEngine, UnsupportedOperationError, WithFallback, XlaEngine
 from jaxvol_kernels.gpu import GpuEngine, NoDeviceError
@@ -73,9 +75,20 @@ def engine_called(name: str, threads: int | None) -> Engine:
 
 
 def choose_engine(
-    name: str, threads: int | None, likelihood: Likelihood, observations: float = 0
+    name: str,
+    threads: int | None,
+    likelihood: Likelihood,
+    observations: float = 0,
+    given: ParamValues | None = None,
 ) -> Engine:
-    """Return the engine called `name`, or for "auto" the fastest for this model and job."""
+    """Return the engine called `name`, or for "auto" the fastest for this model and job.
+
+    `given` holds the values of any parameters that are not estimated.
+    """
+    if given is not None and _is_beyond_compact_form(variance := likelihood.model.variance, given):
+        if name in ("simd", "gpu"):
+            raise ValueError(f"engine={name!r} cannot run {variance} beyond its bounds. Use 'xla'.")
+        name = "xla" if name == "auto" else name
     engine = engine_called(sized_for(name, observations, threads), threads)
     if likelihood.model.variance.convolves and name != "xla":
         # Its paths need a state that is too large to fuse, and perhaps its likelihood does.
@@ -93,3 +106,9 @@ def choose_engine(
         warn(f"Using the slower xla engine, because {error}.", EngineWarning)
         return XlaEngine(threads)
     return engine
+
+
+def _is_beyond_compact_form(variance: Variance, given: ParamValues) -> bool:
+    """The compact form of a variance is accurate only within its parameters' bounds."""
+    compact = variance._compact
+    return bool(compact) and not compact.covers(dict(zip(given.names, given.values.T, strict=True)))

@@ -178,9 +178,8 @@ def plan(data: Dataset, model: Model | str, settings: FitSettings, repeats: floa
         if settings.engine == "simd":
             raise ValueError("precision='mixed' runs on the xla engine. Leave out engine='simd'.")
         settings = replace(settings, engine="xla") if settings.engine == "auto" else settings
-    settings = _with_engine_for(fixed, model, settings)
     names = (*fixed.names, TARGET) if settings.variance_targeting else fixed.names
-    estimator = _estimator(model, names, settings, repeats * math.prod(dataset.shape))
+    estimator = _estimator(model, names, fixed, settings, repeats * math.prod(dataset.shape))
     if settings.precision == "mixed" and not estimator.engine.starts_in_float32:
         solver = mixed_precision(solver)
     require_feasible(estimator, fixed.values)
@@ -225,8 +224,8 @@ def filter(
     dataset, model = _with_inputs(as_dataset(data, lazy=True), model, settings)
     settings.warn_of_unused([model])
     values = read_params(params, model, dataset.names)
-    settings = _with_engine_for(ParamValues(model.param_names, values), model, settings)
-    return Fit(run_filter(dataset, _estimator(model, (), settings), values, Runner(progress)))
+    estimator = _estimator(model, (), ParamValues(model.param_names, values), settings)
+    return Fit(run_filter(dataset, estimator, values, Runner(progress)))
 
 
 def _with_inputs(data: Dataset, model: Model | str, settings: FitSettings) -> tuple[Dataset, Model]:
@@ -243,20 +242,12 @@ def _earlier(fit: Fit, dataset: Dataset) -> FrameOrSeries | None:
     return params.reindex(dataset.names)
 
 
-def _with_engine_for(given: ParamValues, model: Model, settings: FitSettings) -> FitSettings:
-    """The compact form of a variance is accurate only within its parameters' bounds."""
-    compact = model.variance._compact
-    if not compact or compact.covers(dict(zip(given.names, given.values.T, strict=True))):
-        return settings
-    if settings.engine in ("simd", "gpu"):
-        raise ValueError(
-            f"engine={settings.engine!r} cannot run {model.variance} beyond its bounds. Use 'xla'."
-        )
-    return replace(settings, engine="xla") if settings.engine == "auto" else settings
-
-
 def _estimator(
-    model: Model, fixed: tuple[str, ...], settings: FitSettings, observations: float = 0
+    model: Model,
+    fixed: tuple[str, ...],
+    given: ParamValues,
+    settings: FitSettings,
+    observations: float = 0,
 ) -> Estimator:
     require_choice("constraints", settings.constraints, CONSTRAINT_SETTINGS)
     require_choice("zeros", settings.zeros, ZERO_SETTINGS)
@@ -282,5 +273,5 @@ def _estimator(
         )
     estimation_strategy(model).require_identified()
     require_right_units(model)
-    engine = choose_engine(settings.engine, settings.threads, likelihood, observations)
+    engine = choose_engine(settings.engine, settings.threads, likelihood, observations, given)
     return Estimator(likelihood, fixed, settings.constraints, engine, zeros=settings.zeros)
