@@ -10,7 +10,7 @@ from jaxvol._util.typing import Floats, Mask
 from jaxvol.data.align import align, warn_of
 from jaxvol.data.dataset import Dataset
 from jaxvol.realised.bar_stretches import adjusted_stretches, copied_stretches, filled_in_opens
-from jaxvol.realised.doubts import Doubts
+from jaxvol.realised.price_checks import Checks
 from jaxvol.realised.trailing import at_rows, previous, previous_rows
 
 # Rounding may put a price outside the range by a twentieth of it, within these shares of the price.
@@ -64,7 +64,7 @@ class Bars(NamedTuple):
     close: Floats
     overnight: Floats
     observed: Mask
-    doubts: Doubts
+    checks: Checks
 
 
 def read_bars(tables: Mapping[str, Any]) -> tuple[Dataset, dict[str, Floats]]:
@@ -112,9 +112,9 @@ def checked_bars(prices: Mapping[str, Floats], *, reads_open: bool, overnight: b
     if reads_open:
         stretches[_OPEN_IS_CLOSE] = copied_stretches(open_ == close, moving)
     explained = np.any(list(stretches.values()), axis=0)
-    doubts = {message: np.any(days, axis=1) for message, days in stretches.items()}
-    doubts[_SWAPPED] = swapped
-    doubts[_UNRELATED] = _often(bad_open | bad_close, ~np.isnan(ranges) & ~explained)
+    checks = {message: np.any(days, axis=1) for message, days in stretches.items()}
+    checks[_SWAPPED] = swapped
+    checks[_UNRELATED] = _often(bad_open | bad_close, ~np.isnan(ranges) & ~explained)
 
     unusable = explained | bad_open | bad_close | np.isnan(ranges)
     for name in given:
@@ -127,16 +127,16 @@ def checked_bars(prices: Mapping[str, Floats], *, reads_open: bool, overnight: b
         night = _close_to_close(adjusted, rejected) - (close - open_)
         unusable |= np.isnan(adjusted)
         night[unusable] = np.nan
-        doubts[_REVERSED] = _reversed(night, close - open_)
-        unusable |= doubts[_REVERSED][:, None]
+        checks[_REVERSED] = _reversed(night, close - open_)
+        unusable |= checks[_REVERSED][:, None]
         if "adjusted_close" in logs:
             change = np.abs(np.diff(adjusted - close, axis=1, prepend=np.nan))
-            doubts[_OTHER_ASSET] = _often(change > ranges / 4, moving & ~unusable)
+            checks[_OTHER_ASSET] = _often(change > ranges / 4, moving & ~unusable)
 
     high, low = np.where(unusable, np.nan, high), np.where(unusable, np.nan, low)
     open_, close = (np.minimum(np.maximum(price, low), high) for price in (open_, close))
     observed = ~np.all([np.isnan(prices[name]) for name in given], axis=0)
-    return Bars(open_, high, low, close, np.where(unusable, np.nan, night), observed, doubts)
+    return Bars(open_, high, low, close, np.where(unusable, np.nan, night), observed, checks)
 
 
 def _logarithm(prices: Floats) -> Floats:

@@ -20,7 +20,13 @@ from jaxvol._util.validation import require_bool, require_choice
 from jaxvol.data.data_flags import days_flag
 from jaxvol.data.dataset import FrameOrSeries
 from jaxvol.realised import tick_checks
-from jaxvol.realised.doubts import either, find_splits, joined, jump_flag, warn_of_doubts
+from jaxvol.realised.price_checks import (
+    either,
+    find_splits,
+    joined,
+    jump_flag,
+    warn_of_failed_checks,
+)
 from jaxvol.realised.ticks import Ticks, read_ticks
 from jaxvol.realised.trading_days import (
     DAY,
@@ -98,11 +104,11 @@ def from_intraday(
     if not calendar.in_session.any():
         raise ValueError(f"No time stamp of prices is within session={session}. Check it, and tz.")
 
-    parts, doubts, jumps = [], [], list[str]()
+    parts, checks, jumps = [], [], list[str]()
     for ticks in table.chunks(calendar):
         ticks, found = tick_checks.valid_ticks(ticks)
         if hours.length < DAY:
-            found |= tick_checks.session_doubts(ticks, calendar, hours)
+            found |= tick_checks.session_checks(ticks, calendar, hours)
             ticks = ticks.where(calendar.in_session[ticks.rows])
         else:
             ticks = ticks.with_closing_ticks(calendar)
@@ -110,12 +116,12 @@ def from_intraday(
         returns = np.diff(np.log(sample.prices), prepend=np.nan)
         returns[sample.opens_series] = np.nan
         within = np.where(sample.opens_day, np.nan, returns)
-        found |= tick_checks.timing_doubts(ticks, step) | tick_checks.return_doubts(sample, within)
-        doubts.append(found)
+        found |= tick_checks.timing_checks(ticks, step) | tick_checks.return_checks(sample, within)
+        checks.append(found)
         parts.append(_summed(sample, returns, measure, overnight, first_series=len(jumps)))
         jumps += tick_checks.bad_ticks(sample, within, stamps)
 
-    daily, found = _Days(*map(np.concatenate, zip(*parts, strict=True))), joined(doubts)
+    daily, found = _Days(*map(np.concatenate, zip(*parts, strict=True))), joined(checks)
     _require_returns(daily, every, not_prices=bool(found[tick_checks.NOT_PRICES].any()))
     columns, days = pd.factorize(daily.days, sort=True)
     dates = as_dates(days, stamps)
@@ -131,7 +137,7 @@ def from_intraday(
     if overnight:
         splits = find_splits(wide(daily.overnight), wide(daily.open_to_close), ranges, dates)
         jumps = either(jumps, splits)
-    warn_of_doubts(found, table.names)
+    warn_of_failed_checks(found, table.names)
     missing = days_flag(wide(few | (daily.ranges == 0)) > 0, ~np.isnan(ranges), dates)
     warn_of_flags({"jump": jump_flag(jumps), "missing_measure": missing}, table.names)
     if percent:

@@ -16,14 +16,14 @@ from jaxvol.data.data_flags import days_flag
 from jaxvol.data.dataset import FrameOrSeries
 from jaxvol.parallel.chunks import chunk_size_for, split
 from jaxvol.realised.bars import Bars, checked_bars, read_bars
-from jaxvol.realised.doubts import (
+from jaxvol.realised.price_checks import (
     Jumps,
     either,
     find_jumps,
     find_splits,
     joined,
     jump_flag,
-    warn_of_doubts,
+    warn_of_failed_checks,
 )
 from jaxvol.realised.trailing import trailing_mean, trailing_variance
 
@@ -87,18 +87,18 @@ def from_ohlc(
 
     variances = np.empty(data.shape)
     observed, ranged = np.empty(data.shape, dtype=bool), np.empty(data.shape, dtype=bool)
-    doubts, jumps = [], []
+    checks, jumps = [], []
     for chunk in split(0, len(data.names), chunk_size_for(len(data.dates), _CELLS_PER_CHUNK)):
         part = {name: values[chunk] for name, values in prices.items()}
         bars = checked_bars(part, reads_open=reads_open, overnight=overnight)
         variances[chunk] = _estimate(bars, method, window, overnight)
         observed[chunk], ranged[chunk] = bars.observed, bars.high > bars.low
-        doubts.append(bars.doubts)
+        checks.append(bars.checks)
         jumps += _jumps(bars, data.dates, overnight)
 
     short = f"too few days are usable for window={window}, so the results are NaN. Shorten it."
     unfilled = np.asarray(np.isnan(variances).all(axis=1) & ranged.any(axis=1) & (window > 1))
-    warn_of_doubts(joined(doubts) | {short: unfilled}, data.names)
+    warn_of_failed_checks(joined(checks) | {short: unfilled}, data.names)
     missing = days_flag(observed & ~ranged, observed, data.dates)
     warn_of_flags({"jump": jump_flag(jumps), "missing_measure": missing}, data.names)
     return data.over_time(variances * 1e4 if percent else variances)

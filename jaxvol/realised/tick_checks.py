@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.typing import Floats, Mask
-from jaxvol.realised.doubts import Doubts, Jumps, find_jumps
+from jaxvol.realised.price_checks import Checks, Jumps, find_jumps
 from jaxvol.realised.ticks import Ticks
 from jaxvol.realised.trading_days import HOUR, MINUTE, Calendar, Session
 
@@ -57,19 +57,19 @@ _NOISY = (
 )
 
 
-def valid_ticks(ticks: Ticks) -> tuple[Ticks, Doubts]:
+def valid_ticks(ticks: Ticks) -> tuple[Ticks, Checks]:
     """Keep the positive prices, and of those at one time the last."""
     not_prices = ticks.total(ticks.prices < 0) > _NEGATIVE_SHARE * ticks.total()
     valid = (ticks.prices > 0) & (ticks.prices < np.inf)
-    doubts = {NOT_PRICES: not_prices, _NOT_POSITIVE: (ticks.total(~valid) > 0) & ~not_prices}
+    checks = {NOT_PRICES: not_prices, _NOT_POSITIVE: (ticks.total(~valid) > 0) & ~not_prices}
     ticks = ticks.where(valid & ~not_prices[ticks.series])
     tied = (ticks.gaps == 0) & ~ticks.opens_series
     apart = np.abs(ticks.prices / np.roll(ticks.prices, 1) - 1) > _TIE_DIFFERENCE
-    doubts[_MIXED] = _mostly(ticks, apart, tied)
-    return ticks.last_of_each(ticks.times), doubts
+    checks[_MIXED] = _mostly(ticks, apart, tied)
+    return ticks.last_of_each(ticks.times), checks
 
 
-def session_doubts(ticks: Ticks, calendar: Calendar, session: Session) -> Doubts:
+def session_checks(ticks: Ticks, calendar: Calendar, session: Session) -> Checks:
     """Find the series, with their ticks at all hours, whose trading the session seems to miss."""
     inside, offsets = calendar.in_session[ticks.rows], calendar.offsets[ticks.rows]
     early = ticks.total(offsets < _UNUSED_SESSION)
@@ -78,12 +78,12 @@ def session_doubts(ticks: Ticks, calendar: Calendar, session: Session) -> Doubts
     return {_OFF_SESSION: much_outside & ((early == 0) | (late == 0))}
 
 
-def timing_doubts(ticks: Ticks, every: int) -> Doubts:
+def timing_checks(ticks: Ticks, every: int) -> Checks:
     coarse = _mostly(ticks, ticks.gaps > every, ~ticks.opens_day)
     return {_MISCUT: _miscut(ticks), _COARSE: coarse}
 
 
-def return_doubts(sample: Ticks, returns: Floats) -> Doubts:
+def return_checks(sample: Ticks, returns: Floats) -> Checks:
     """`returns` end at each tick, and are NaN at a day's first."""
     products = returns * np.roll(returns, 1)
     pairs = sample.total(np.abs(products) > 0)

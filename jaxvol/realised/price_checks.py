@@ -1,4 +1,4 @@
-"""What is known against the prices behind a measure, gathered over chunks of series."""
+"""Checks of the prices behind a measure, gathered over chunks of series."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,8 +12,8 @@ from jaxvol.data.row_dates import show_label
 from jaxvol.data.screening import screen_returns
 from jaxvol.warnings import warn_of_series
 
-# A message, which continues "For 2 of 40 series (A, B), ", and the series of which it is true.
-Doubts = dict[str, Mask]
+# A message, which continues "For 2 of 40 series (A, B), ", and the series that fail the check.
+Checks = dict[str, Mask]
 # For each series, the particulars of its `jump` flag, or "".
 Jumps = list[str]
 
@@ -23,12 +23,12 @@ _LEAST_SPLIT = 0.35
 _SPLIT_IN_RANGES = 5.0
 
 
-def joined(chunks: Sequence[Doubts]) -> Doubts:
+def joined(chunks: Sequence[Checks]) -> Checks:
     return {message: np.concatenate([each[message] for each in chunks]) for message in chunks[0]}
 
 
-def warn_of_doubts(doubts: Doubts, names: pd.Index) -> None:
-    for message, affected in doubts.items():
+def warn_of_failed_checks(checks: Checks, names: pd.Index) -> None:
+    for message, affected in checks.items():
         warn_of_series(names, affected, f"For $count series ($names), {message}")
 
 
