@@ -17,7 +17,7 @@ from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.job import Job, checkpoint_key
 from jaxvol.estimation.run import run_fit
-from jaxvol.evaluation.rolling import Rolling
+from jaxvol.evaluation.rolling_result import Rolling
 from jaxvol.evaluation.windows import Windows
 from jaxvol.forecasting.var_es import RiskSpec
 from jaxvol.parallel.checkpoints import ChunkResult

@@ -13,7 +13,7 @@ from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset, grouped_index
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.evaluation.best_model import forecast_by_best
-from jaxvol.evaluation.rolling import Rolling
+from jaxvol.evaluation.rolling_result import Rolling
 from jaxvol.forecasting.forecast import Forecast
 from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.inference.diagnostics.table import LAGS, warn_of_few_lags

@@ -1,0 +1,230 @@
+"""The object that `jv.rolling` returns."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol._util.flags import Flag, flag_details, flag_names, taken, with_flags
+from jaxvol._util.status import labelled, succeeded
+from jaxvol._util.typing import Floats, Indices, Mask
+from jaxvol.data.data_flags import data_flags
+from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar, grouped_index
+from jaxvol.data.series_inputs import input_flags
+from jaxvol.estimation.bounded_filter import may_explode
+from jaxvol.estimation.estimates import Estimates
+from jaxvol.estimation.filtering import FilteredPaths
+from jaxvol.estimation.fitted_state import FittedState
+from jaxvol.estimation.flags import bound_texts, estimate_flags, unstable_filter
+from jaxvol.evaluation.rolling_diagnostics import diagnose_windows
+from jaxvol.evaluation.windows import Windows
+from jaxvol.forecasting.var_es import RiskSpec, daily_risks
+from jaxvol.forecasting.var_es_methods import RiskMeasures
+from jaxvol.models.model import Model
+from jaxvol.plotting.scale import Scale
+from jaxvol.univariate.plots import plot_rolling
+from jaxvol.univariate.series_result import status_counts
+from jaxvol.warnings import warn_of_series
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Rolling(RiskMeasures):
+    """One-step forecasts, each from a fit to earlier returns alone.
+
+    Tables over time are dates x series, with NaN before a series' first forecast. Tables of the
+    refits have the rows (series, date), where the date is the first that the refit forecasts.
+    """
+
+    def __init__(self, windows: Windows, estimates: Estimates) -> None:
+        self._windows, self._estimates = windows, estimates
+
+    def __repr__(self) -> str:
+        statuses = status_counts(self.status)
+        return f"<Rolling {self.model} on {len(self._returns.names):,} series; refits: {statuses}>"
+
+    @property
+    def model(self) -> Model:
+        """The model, without its regressors."""
+        return self._windows.job.model.with_regressors((), ())
+
+    @property
+    def mean(self) -> FrameOrSeries:
+        """The forecast mean of each return, dates x series."""
+        return self._returns.over_time(self._paths.mean)
+
+    @property
+    def volatility(self) -> FrameOrSeries:
+        """The forecast standard deviation of each return, dates x series."""
+        return self._returns.over_time(self._paths.volatility)
+
+    @property
+    def residuals(self) -> FrameOrSeries:
+        """The returns less their forecast means."""
+        return self._returns.over_time(self._returns.values - self._paths.mean)
+
+    @property
+    def std_residuals(self) -> FrameOrSeries:
+        """The residuals divided by the volatility."""
+        return self.residuals / self.volatility
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The parameters in force from each refit on. One that failed keeps the last good ones."""
+        source = self._windows.in_force(self._estimates)
+        values = np.where(source[:, None] >= 0, self._estimates.params[source], np.nan)
+        return pd.DataFrame(values, self._index, list(self._windows.job.model.param_names))
+
+    @property
+    def status(self) -> "pd.Series[Any]":
+        """How each refit ended, as in `Fit.status`."""
+        return pd.Series(labelled(self._estimates.status), self._index, name="status")
+
+    @property
+    def converged(self) -> "pd.Series[bool]":
+        """Whether each refit's status is "converged" or "boundary"."""
+        return pd.Series(succeeded(self._estimates.status), self._index, name="converged")
+
+    @property
+    def flags(self) -> SeriesOrScalar:
+        """As in `Fit.flags`: those of each series' data and of its last refit.
+
+        Any refit can raise "collinear" or "non_invertible".
+        """
+        return self._returns.by_series(flag_names(self._flags, len(self._returns.names)), "flags")
+
+    @property
+    def flag_details(self) -> SeriesOrScalar:
+        """As in `Fit.flag_details`."""
+        texts = flag_details(self._flags, len(self._returns.names))
+        return self._returns.by_series(texts, "flag_details")
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return one row per refit, with its window's first and last date.
+
+        `carried` marks those whose parameters are an earlier window's. The flags are those of the
+        series' data and of the refit.
+        """
+        windows, estimates = self._windows, self._estimates
+        columns = {
+            "first": windows.dates(windows.schedule.start),
+            "last": windows.dates(windows.schedule.end - 1),
+            "status": labelled(estimates.status),
+            "carried": ~succeeded(estimates.status) & (windows.in_force(estimates) >= 0),
+            "nobs": estimates.nobs,
+            "loglik": estimates.loglik,
+        }
+        table = pd.concat([pd.DataFrame(columns, self._index), self.params], axis=1)
+        flags = taken(self._data_flags, windows.schedule.series) | self._refit_flags
+        bounds = bound_texts(windows.job.estimator.bound_names, estimates.at_bound)
+        return with_flags(table, flags, at_bound=bounds)
+
+    def diagnostics(self, lags: int = 10, bds: bool = True) -> FrameOrSeries:
+        """Return the tests of `Fit.diagnostics`, on the standardised residuals out of sample."""
+        return diagnose_windows(self._windows, self._estimates, lags, bds)
+
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        series: Any = None,
+        level: float | None = None,
+        method: str = "model",
+        ax: "Axes | None" = None,
+        percent: bool | None = None,
+        periods_per_year: float | None = None,
+    ) -> "Figure":
+        """Draw the forecasts as a Matplotlib figure, and return it.
+
+        Args:
+            kind: For one series "var" (the default) or "volatility". For many, "universe".
+            series: The name of the series to draw, if there are several.
+            level, method, ax, percent, periods_per_year: As in `Fit.plot`.
+        """
+        scale = Scale(self._returns, percent, periods_per_year)
+        return plot_rolling(self, scale, kind, series, level, method, ax)
+
+    @property
+    def _returns(self) -> Dataset:
+        return self._windows.job.data
+
+    @property
+    def _data_flags(self) -> dict[str, Flag]:
+        flags = data_flags(self._returns, autoregressive=bool(self.model.mean.p))
+        return flags | input_flags(self._returns, self._windows.job.model)
+
+    @cached_property
+    def _refit_flags(self) -> dict[str, Flag]:
+        job, samples = self._windows.job, self._windows.samples()
+        series = self._windows.schedule.series.tolist()
+        flags = estimate_flags(job.estimator, self._estimates, job.data, samples, series)
+        if may_explode(job.model):
+            schedule = self._windows.schedule
+            unstable = self._filtered[2][schedule.series, self._windows.rows(schedule.end)] > 0
+            flags["non_invertible"] = Flag(flags["non_invertible"].raised | unstable)
+        return flags
+
+    @property
+    def _last_in_force(self) -> Indices:
+        """The refit whose estimates each series ends with, or -1."""
+        last = np.full(len(self._returns.names), -1)
+        last[self._windows.schedule.series] = self._windows.in_force(self._estimates)
+        return last
+
+    @property
+    def _flags(self) -> dict[str, Flag]:
+        series, refits = self._windows.schedule.series, self._refit_flags
+        last = self._last_in_force
+        flags = self._data_flags | taken(refits, last)
+        # A dummy that is zero in an early window, or a filter that explodes after one, leaves
+        # those forecasts arbitrary.
+        for name in refits.keys() & {"collinear", "non_invertible"}:
+            affected, last = np.flatnonzero(refits[name].raised), np.full_like(last, -1)
+            last[series[affected]] = affected
+            flags |= taken({name: refits[name]}, last)
+        return flags
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        schedule = self._windows.schedule
+        dates = self._windows.dates(schedule.end).to_flat_index().rename("date")
+        if self._returns.single:
+            return dates
+        series = self._returns.names.to_flat_index()[schedule.series]
+        return grouped_index({"series": series, "date": dates}, ordered="date")
+
+    @property
+    def _paths(self) -> FilteredPaths:
+        return FilteredPaths(*self._filtered[:2])
+
+    @cached_property
+    def _filtered(self) -> Floats:
+        """The mean, the volatility, and whether the window's filter was unstable."""
+
+        def forecasts(fitted: FittedState) -> tuple[Floats, Mask]:
+            mean, volatility = fitted.later_paths
+            unstable = np.zeros(len(mean), dtype=bool)
+            if may_explode(fitted.model):
+                unstable = unstable_filter(Flag(unstable), fitted.end.monitor).raised
+            lost = np.isnan(volatility) & ~np.isnan(fitted.later[0].values)
+            marks = np.broadcast_to(unstable[:, None], mean.shape)
+            return np.stack([mean, volatility, marks]), np.asarray(lost.any(axis=1))
+
+        found, lost = self._windows.ahead(self._estimates, 3, forecasts)
+        message = (
+            "The variance of $count series ($names) turns negative out of sample, so some "
+            "forecasts are NaN. Use egarch, whose variance is always positive."
+        )
+        warn_of_series(self._returns.names, lost, message)
+        return found
+
+    def _risks(self, *specs: RiskSpec) -> tuple[list[Floats], Mask]:
+        def risks(fitted: FittedState) -> tuple[Floats, Mask]:
+            values, outside = daily_risks(fitted, specs, later_only=True)
+            return np.stack(values), outside
+
+        values, outside = self._windows.ahead(self._estimates, len(specs), risks)
+        return list(values), outside
