@@ -14,7 +14,8 @@ from jaxvol.data.data_flags import data_flags, days_flag
 from jaxvol.data.dataset import RECENT_ROWS, Dataset
 from jaxvol.data.frequency import warn_of_gap
 from jaxvol.data.join import column_places, describe_rows, in_terms_of
-from jaxvol.data.regressors import regressors_for, with_regressors
+from jaxvol.data.regressor_layout import with_regressors
+from jaxvol.data.regressors import regressors_for
 from jaxvol.data.row_dates import dates_in, show_label
 from jaxvol.data.series_inputs import GivenInputs, doubtful_days, with_inputs
 from jaxvol.data.table import Rows, Table, read_table

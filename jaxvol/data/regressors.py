@@ -1,7 +1,4 @@
-"""Exogenous regressors, which the series share or have each of their own, aligned with the returns.
-
-If any differs by series, the data set holds them all as the first of its `series_inputs`.
-"""
+"""Reading exogenous regressors, shared or each series' own, and aligning them with the returns."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.typing import Floats, Indices, Mask
+from jaxvol._util.typing import Floats
 from jaxvol.data.dataset import Dataset
+from jaxvol.data.regressor_layout import for_each_series, has_own
 from jaxvol.data.row_dates import show_label
 from jaxvol.data.series_tables import is_cross_section, lined_up, on_time, series_table
 from jaxvol.data.table import DifferBySeriesError, Table, read_table
@@ -19,8 +17,6 @@ from jaxvol.data.units import warn_of_own_units, warn_of_regressor_units
 from jaxvol.models.model import Model
 from jaxvol.warnings import DataWarning, warn, warn_of_series
 
-# Marks the regressors of a day whose return was left out for want of one.
-_LEFT_OUT = np.inf
 _OWN_FORM = 'For each series\' own, map a name to a table of time x series: {"volume": table}.'
 
 
@@ -80,36 +76,6 @@ def regressors_for(
         message = "$count series ($names) lack a regressor's future value, so forecasts are NaN."
         warn_of_series(series, np.isnan(joined).any(axis=(0, 2)), message)
     return joined
-
-
-def has_own(data: Dataset, model: Model) -> bool:
-    return data.regressors.shape[1] < model.n_regressors
-
-
-def for_each_series(regressors: Floats, count: int) -> Floats:
-    """Return time x series x regressor, whether or not they are shared."""
-    if regressors.ndim == 3:
-        return regressors
-    return np.broadcast_to(regressors[:, None], (len(regressors), count, regressors.shape[1]))
-
-
-def of_series(regressors: Floats, series: int | Indices) -> Floats:
-    return regressors[:, series] if regressors.ndim == 3 else regressors
-
-
-def with_regressors(data: Dataset, values: Floats) -> Dataset:
-    """Attach what `read_regressors` found. A day without one of a series' own loses its return."""
-    if values.ndim == 2:
-        return replace(data, regressors=values)
-    own, present = np.array(values.swapaxes(0, 1), order="C"), ~np.isnan(data.values)
-    left_out = present & np.isnan(own).any(axis=2)
-    own[~present], own[left_out] = 0.0, _LEFT_OUT
-    return replace(data, source=np.where(left_out, np.nan, data.values), series_inputs=own)
-
-
-def left_out_days(data: Dataset) -> Mask:
-    """Return series x time: the days that lost their return for want of a regressor."""
-    return np.asarray((data.series_inputs[:, :, :1] == _LEFT_OUT).any(axis=2))
 
 
 def _joined(blocks: list[Floats]) -> Floats:

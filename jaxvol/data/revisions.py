@@ -11,7 +11,7 @@ from jaxvol.data.dataset import RECENT_ROWS, Dataset
 from jaxvol.data.frequency import warn_of_gap
 from jaxvol.data.new_rows import read_block, with_fitted_series
 from jaxvol.data.overlap import place
-from jaxvol.data.regressors import left_out_days
+from jaxvol.data.regressor_layout import left_out_days
 from jaxvol.data.row_dates import show_label
 from jaxvol.data.series_inputs import GivenInputs
 from jaxvol.data.units import require_same_units, warn_of_return_units

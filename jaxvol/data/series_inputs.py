@@ -12,7 +12,7 @@ from jaxvol._util.validation import nearest
 from jaxvol.data.data_flags import days_flag
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.measure_checks import MeasureScreening, check_measure, screen_measure
-from jaxvol.data.regressors import left_out_days
+from jaxvol.data.regressor_layout import left_out_days
 from jaxvol.data.series_tables import lined_up
 from jaxvol.models.inputs import RANGE, REALISED, missing_value
 from jaxvol.models.model import Model

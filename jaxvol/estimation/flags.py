@@ -11,7 +11,7 @@ from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats, Mask
 from jaxvol.data.collinearity import Equation, collinear_flag
 from jaxvol.data.dataset import Dataset
-from jaxvol.data.regressors import has_own
+from jaxvol.data.regressor_layout import has_own
 from jaxvol.estimation.arma_roots import cancelling_roots, non_invertible_ma
 from jaxvol.estimation.batched_formulas import evaluate, variance_property
 from jaxvol.estimation.bounded_filter import instability

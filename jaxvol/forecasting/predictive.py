@@ -10,7 +10,7 @@ from jaxvol._util.limits import require_cells
 from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import require_choice, require_count
 from jaxvol.data.frequency import require_periods
-from jaxvol.data.regressors import for_each_series
+from jaxvol.data.regressor_layout import for_each_series
 from jaxvol.estimation.filtering import FilteredPaths
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations, InnovationSource, ResampledInnovations

@@ -11,7 +11,7 @@ from jaxvol._util.limits import MAX_PATH_STEPS, require_path_steps
 from jaxvol._util.ragged import own_generator
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset
-from jaxvol.data.regressors import of_series
+from jaxvol.data.regressor_layout import of_series
 from jaxvol.estimation.bounded_filter import paths_may_explode
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations

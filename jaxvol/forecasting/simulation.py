@@ -9,7 +9,8 @@ import pandas as pd
 from jaxvol._util.limits import require_cells
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_count
-from jaxvol.data.regressors import for_each_series, read_regressors
+from jaxvol.data.regressor_layout import for_each_series
+from jaxvol.data.regressors import read_regressors
 from jaxvol.estimation.bounded_filter import paths_may_explode
 from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.likelihood import Likelihood

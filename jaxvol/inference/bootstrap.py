@@ -12,7 +12,7 @@ from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
-from jaxvol.data.regressors import of_series
+from jaxvol.data.regressor_layout import of_series
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.forecast import Interval, warn_of_old_origins
 from jaxvol.forecasting.innovations import Innovations, ResampledInnovations

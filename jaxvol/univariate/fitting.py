@@ -9,7 +9,8 @@ from typing import Any, Self
 
 from jaxvol._util.validation import nearest, require_choice
 from jaxvol.data.dataset import Dataset, FrameOrSeries
-from jaxvol.data.regressors import read_regressors, with_regressors
+from jaxvol.data.regressor_layout import with_regressors
+from jaxvol.data.regressors import read_regressors
 from jaxvol.data.series_inputs import GivenInputs, with_inputs
 from jaxvol.data.zeros import ZERO_SETTINGS
 from jaxvol.estimation.engines import choose_engine

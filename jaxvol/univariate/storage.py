@@ -16,7 +16,7 @@ import numpy as np
 from jaxvol._util.installation import tracer
 from jaxvol._util.stored_names import ESTIMATES
 from jaxvol.data.dataset import Dataset
-from jaxvol.data.regressors import has_own
+from jaxvol.data.regressor_layout import has_own
 from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.fitted_state import AsEstimated, FittedState

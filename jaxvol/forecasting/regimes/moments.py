@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxvol._util.typing import Floats, Scalars
-from jaxvol.data.regressors import for_each_series
+from jaxvol.data.regressor_layout import for_each_series
 from jaxvol.estimation.filtering import Resumed, unflatten
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.regimes.transitions import transition_matrices
