@@ -75,6 +75,7 @@ def report(
             test_size=test_size,
             seed=seed,
             percent=in_percent(data) if given["percent"] is None else given["percent"],
+            inferred=given["percent"] is None,
             log=given.get("log", True),
             periods_per_year=periods_per_year,
             value=value,

@@ -83,9 +83,7 @@ def study(
     verbosity: Verbosity,
     file: Annotated[
         Path | None,
-        Argument(
-            metavar="FILE", readable=False, help="For var-race and tails: a file of prices."
-        ),
+        Argument(metavar="FILE", readable=False, help="For var-race and tails: a file of prices."),
     ] = None,
     output: Annotated[
         Path | None,

@@ -132,7 +132,9 @@ function backtestChart(rows, returns, limit, breaches, { height, unit }) {
     `${dateOf(rows[i])}: return ${reading(returns, i, unit)}` +
     (Number.isFinite(limit[i]) ? `, VaR ${reading(limit, i, unit)}${breaches.includes(i) ? ", a breach" : ""}` : "");
   return chart("Returns and their VaR", {
-    height, unit, describe,
+    height,
+    unit,
+    describe,
     times: rows.map(timeOf),
     lines: [{ style: "returns", values: returns }, { style: "model", values: limit }],
     dots: breaches.map((i) => ["breach", i, returns[i]]),

@@ -49,6 +49,8 @@ function dateOf(row) {
 }
 
 const isUntrusted = (series) => series.concerns.some(([kind]) => kinds[kind].fault);
+const styleOf = (kind) => (kinds[kind].fault ? "bad" : ["high", "rise", "breach"].includes(kind) ? "alarm" : "");
+const concernText = ([kind, detail]) => (detail ? `${kinds[kind].label} (${detail})` : kinds[kind].label);
 const hasFailed = (series) => !["pass", "untested"].includes(series.verdict);
 
 // Returns the tracks of packing.py, each with the `places` to which it was rounded.

@@ -1,122 +1,30 @@
 """Why a series deserves attention, in words, and how much."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxvol._util.flags import MEANINGS
 from jaxvol._util.status import EXPLANATIONS, Status, succeeded
-from jaxvol._util.typing import Floats
-from jaxvol.data.screening import STALE_RUN, is_reversed, split_ratio
 from jaxvol.estimation.flags import unexpected
 from jaxvol.report.figures import Figures
+from jaxvol.report.kinds import Concern
+from jaxvol.report.price_faults import is_feed_stale, of_jumps, of_prices
 from jaxvol.report.text import date_text, number, percent, plural
 
-# A fault this many rows back has little weight left in today's volatility.
-RECENT_ROWS = 60
 HIGH_RATIO, SHARP_RISE = 2.0, 1.5
-# A final run of zeros is stale if it is this long, and this unlikely at the series' own rate.
-_MIN_STALE_RUN, _STALE_PROBABILITY = 3, 1e-4
-_RECENT_FAULT = 100
-
-
-class Kind(NamedTuple):
-    """A `fault` makes the series' figures untrustworthy. Rows are ordered by `weight`."""
-
-    label: str
-    weight: int
-    fault: bool
-    meaning: str
-
-
-_TICK = "The volatility after it and the estimates are distorted. Correct the price and fit again."
-KINDS = {
-    "ended": Kind(
-        "No recent price",
-        20,
-        True,
-        "There is no figure for tomorrow. If it still trades, add the missing prices.",
-    ),
-    "late": Kind(
-        "Late price",
-        50,
-        True,
-        "The figures miss whatever has happened since. Add the missing prices.",
-    ),
-    "stale": Kind(
-        "Stale price",
-        45,
-        True,
-        "An unchanged price hides risk, and the catching up looks like a shock. Check the feed.",
-    ),
-    "tick": Kind("Bad tick?", 50, True, _TICK),
-    "split": Kind(
-        "Unadjusted split?", 50, True, _TICK.replace("Correct the price", "Use adjusted prices")
-    ),
-    "jump": Kind(
-        "Extreme return",
-        48,
-        True,
-        "It may be news, a spin-off or a wrong price. Check it: it distorts the estimates.",
-    ),
-    "levels": Kind("Not returns", 90, True, MEANINGS["levels"]),
-    "unfitted": Kind("Not fitted", 25, True, "There are no figures."),
-    "unconverged": Kind("Not converged", 55, True, EXPLANATIONS[Status.MAX_ITER]),
-    "non_invertible": Kind("Unstable model", 45, True, MEANINGS["non_invertible"]),
-    "misdated_measure": Kind("Misdated measure", 55, True, MEANINGS["misdated_measure"]),
-    "extreme_measure": Kind("Extreme measure", 40, True, MEANINGS["extreme_measure"]),
-    "red": Kind(
-        "VaR too small",
-        58,
-        True,
-        "The backtest is in the Basel red zone. Prefer a fat-tailed model, such as gjr+t.",
-    ),
-    "high": Kind("High volatility", 80, False, ""),
-    "rise": Kind("Sharp rise", 70, False, ""),
-    "breach": Kind("VaR breached", 60, False, ""),
-    "rejected": Kind(
-        "Backtest failed",
-        30,
-        False,
-        "Up to one sound series in ten fails one of the two tests by chance.",
-    ),
-    "zero_returns": Kind("Thin trading", 15, False, MEANINGS["zero_returns"]),
-    "missing_measure": Kind("Gaps in the measure", 12, False, MEANINGS["missing_measure"]),
-    "integrated": Kind("No mean reversion", 10, False, MEANINGS["integrated"]),
-    "no_arch": Kind("No volatility clustering", 8, False, MEANINGS["no_arch"]),
-}
-# The other flags keep their own names.
-KINDS |= {
-    name: Kind(name.replace("_", " ").capitalize(), 5, False, meaning)
-    for name, meaning in MEANINGS.items()
-    if name not in KINDS
-}
-
-
-class Concern(NamedTuple):
-    """`age` is the number of rows since a fault in the data, if it has a date."""
-
-    kind: str
-    detail: str
-    age: float = np.inf
-
-    @property
-    def is_recent_fault(self) -> bool:
-        return self.age <= RECENT_ROWS
-
-    @property
-    def weight(self) -> int:
-        return _RECENT_FAULT if self.is_recent_fault else KINDS[self.kind].weight
+# A fall of this many standard deviations, in so many last rows, must raise the volatility so much.
+_SHOCK, _SHOCK_ROWS, _MIN_RESPONSE = 6.0, 5, 1.1
 
 
 def concerns_of(figures: Figures) -> list[list[Concern]]:
     """Return each series' concerns, the gravest first."""
     fitted, period = figures.fit._fitted, figures.period
+    feed_is_stale, ignored = is_feed_stale(figures), _ignored_shocks(figures)
     flags, found = unexpected(fitted.flags, fitted.model), []
     for i, row in enumerate(figures.table.itertuples()):
         raised = {name: flag for name, flag in flags.items() if flag.raised[i]}
-        own = [*_of_prices(figures, i, "ended" in raised, period), *_of_jumps(figures, i)]
+        own = [*of_prices(figures, i, "ended" in raised, feed_is_stale), *of_jumps(figures, i)]
         dealt_with = {"ended", "jump", *["zero_returns"] * any(c.kind == "stale" for c in own)}
         own += [
             Concern(name, flag.detail(i) if flag.detail else "")
@@ -129,7 +37,7 @@ def concerns_of(figures: Figures) -> list[list[Concern]]:
         elif not succeeded(status):
             own.append(Concern("unfitted", EXPLANATIONS[status].partition(". ")[0].rstrip(".")))
         if "ended" not in raised:
-            own += _of_risk(row, period)
+            own += [*_of_risk(row, period), *([ignored[i]] if i in ignored else [])]
         found.append(sorted(own, key=lambda c: (c.kind != "ended", -c.weight, c.age)))
     return found
 
@@ -147,59 +55,16 @@ def in_order_of_concern(
     return sorted(range(len(concerns)), key=key)
 
 
-def _of_prices(figures: Figures, i: int, ended: bool, period: str) -> Iterator[Concern]:
-    seen, data = figures.fit._fitted.seen, figures.data
-    if not seen.nobs[i]:
-        return
-    last = int(seen.last_row[i])
-    missed, trading = len(data.dates) - 1 - last, "trading " * (period == "day")
-    if ended or missed >= round(seen.spacing[i]):
-        detail = f"last priced {date_text(data, last)}, {plural(missed, trading + period)} ago"
-        yield Concern("ended" if ended else "late", detail, missed)
-    run = int(seen.final_zero_run[i])
-    rate = (seen.zeros[i] - run + 1) / (seen.nobs[i] - run + 1)
-    is_stale = run >= STALE_RUN or (run >= _MIN_STALE_RUN and rate**run < _STALE_PROBABILITY)
-    if is_stale or (seen.stale[i] and seen.longest_zero_run[i] < STALE_RUN):
-        yield Concern("stale", f"unchanged for its last {plural(run, period)}", missed)
-    elif seen.stale[i]:
-        run, end = _last_long_run(figures.returns[i])
-        detail = f"unchanged for {plural(run, period)} up to {date_text(data, end)}"
-        yield Concern("stale", detail, len(data.dates) - 1 - end)
-
-
-def _last_long_run(returns: Floats) -> tuple[int, int]:
-    """Return the length and the last row of the latest long run of zeros."""
-    rows = np.flatnonzero(~np.isnan(returns))
-    edges = np.flatnonzero(np.diff(returns[rows] == 0, prepend=False, append=False))
-    starts, stops = edges[::2], edges[1::2]
-    latest = np.flatnonzero(stops - starts >= STALE_RUN)[-1]
-    return int(stops[latest] - starts[latest]), int(rows[stops[latest] - 1])
-
-
-def _of_jumps(figures: Figures, i: int) -> Iterator[Concern]:
-    """Describe the latest jump and the largest, if they are of different kinds."""
-    seen, returns = figures.fit._fitted.seen, figures.returns[i]
-    kinds: set[str] = set()
-    for row in (int(seen.last_jump_row[i]), int(seen.jump_row[i])) if seen.jumps[i] else ():
-        kind, detail = _described(returns, row, date_text(figures.data, row), figures.log)
-        if kind not in kinds:
-            more = f" ({seen.jumps[i]:.0f} jumps in all)" * bool(seen.jumps[i] > 1 and not kinds)
-            yield Concern(kind, detail + more, len(returns) - 1 - row)
-        kinds.add(kind)
-
-
-def _described(returns: Floats, row: int, date: str, log: bool) -> tuple[str, str]:
-    """Word a jump as a change of the price, since a log return can lie below -100%."""
-    with np.errstate(all="ignore"):
-        logs = returns / 100 if log else np.log1p(returns / 100)
-        move = f"{percent(100 * np.expm1(logs[row]), signed=True, digits=0)} on {date}"
-    if is_reversed(logs, row):
-        return "tick", f"{move}, reversed at once"
-    if ratio := split_ratio(logs, row):
-        new, old = (ratio, 1.0) if logs[row] < 0 else (1.0, ratio)
-        new, old = (2 * new, 2 * old) if ratio % 1 else (new, old)
-        return "split", f"{move}: a {new:g}-for-{old:g} split" + ", or real news" * (ratio <= 2)
-    return "jump", move
+def _ignored_shocks(figures: Figures) -> dict[int, Concern]:
+    """One crash at the end of a sample can drive a normal likelihood to a constant variance."""
+    found, length = {}, len(figures.data.dates)
+    for row in range(max(length - _SHOCK_ROWS, 0), length):
+        after = figures.volatility[:, row + 1] if row + 1 < length else figures.forecast[:, 0]
+        unmoved = after < _MIN_RESPONSE * figures.volatility[:, row]
+        for i in np.flatnonzero(unmoved & (figures.std_returns(row) < -_SHOCK)).tolist():
+            fall = f"{percent(figures.returns[i, row])} on {date_text(figures.data, row)}"
+            found[i] = Concern("ignored", f"a return of {fall} left it unmoved")
+    return found
 
 
 def _of_risk(row: Any, period: str) -> Iterator[Concern]:

@@ -18,9 +18,11 @@ function tilesOf(s) {
   const tile = (label, text, remark = "") =>
     element("div", {}, element("dt", {}, label), element("dd", {}, element("b", { class: "figure" }, text), note(remark)));
   const change = s.change === null ? "" : `${number(s.change, 1, { signed: true, exact: true })} points; `;
+  // A large log return is far from the change of price that it stands for.
+  const loss = (label, value) => tile(label, tail(value), report.log && value < -10 ? `in logs; ${percent(100 * Math.expm1(value / 100))} in price` : "");
   const tails = [1, riskHorizon].flatMap((steps) => [
-    tile(`${steps}-${period} VaR (${confidence})`, tail(s[`var${steps}`])),
-    tile(`${steps}-${period} ES`, tail(s[`es${steps}`])),
+    loss(`${steps}-${period} VaR (${confidence})`, s[`var${steps}`]),
+    loss(`${steps}-${period} ES`, s[`es${steps}`]),
   ]);
   const volatility = tile("Volatility a year", percent(s.volatility), `${change}usually ${percent(s.median)}`);
   return element("dl", { class: "tiles" }, volatility, ...tails);
@@ -59,8 +61,8 @@ async function chartsOf(s) {
 
 function concernsOf(s) {
   const items = s.concerns.map(([kind, detail]) => {
-    const { label, fault, meaning } = kinds[kind];
-    return element("li", {}, element("b", { class: fault ? "bad" : "" }, label), `${label.endsWith("?") ? "" : detail ? ":" : "."} ${detail && `${detail}.`} ${meaning}`);
+    const { label, meaning } = kinds[kind];
+    return element("li", {}, element("b", { class: styleOf(kind) }, label), `${label.endsWith("?") ? "" : detail ? ":" : "."} ${detail && `${detail}.`} ${meaning}`);
   });
   return section("Flags and concerns", items.length ? element("ul", { id: "concerns" }, ...items) : element("p", {}, "None."));
 }
@@ -78,10 +80,13 @@ async function open(series, list = sheet.list) {
   Object.assign(sheet, { series, list });
   const charts = await chartsOf(series);
   if (sheet.series !== series) return;
-  const faults = series.concerns.filter(([kind]) => kinds[kind].fault).map(([kind, detail]) => `${kinds[kind].label} (${detail || "see below"})`);
-  const alert = faults.length ? [element("p", { class: "alert" }, element("b", {}, "Do not trust these figures. "), faults.join("; "))] : [];
+  const banner = (style, lead) => {
+    const texts = series.concerns.filter(([kind]) => styleOf(kind) === style).map(concernText);
+    return texts.length ? [element("p", { class: `alert ${style}-banner` }, element("b", {}, lead), texts.join("; "))] : [];
+  };
+  const alert = [...banner("bad", series.volatility === null ? "There is no forecast. " : "Do not trust these figures. "), ...banner("alarm", "")];
   const held = series.weight === undefined ? "" : ` Held: ${holding(series.weight)}, ${percent(series.share)} of the portfolio's risk.`;
-  const origin = series.last_row < 0 ? "There are no returns." : `From its return on ${dateOf(series.last_row)}.${held}`;
+  const origin = series.last_row < 0 ? "There are no returns." : `As of ${dateOf(series.last_row)}.${held}`;
   const tiles = series.volatility === null ? [] : [tilesOf(series)];
   byId("name").textContent = series.name;
   byId("sheet").replaceChildren(note(origin), ...alert, ...tiles, ...charts, concernsOf(series), estimatesOf(series));

@@ -14,9 +14,10 @@ from jaxvol._util.schedule import REFIT_EVERY
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.row_dates import show_label
 from jaxvol.report.backtest import SHORT_WINDOW, SIGNIFICANCE
-from jaxvol.report.concerns import KINDS, RECENT_ROWS, concerns_of, in_order_of_concern
+from jaxvol.report.concerns import concerns_of, in_order_of_concern
 from jaxvol.report.figures import Figures
 from jaxvol.report.first_screen import FirstScreen
+from jaxvol.report.kinds import KINDS, RECENT_ROWS
 from jaxvol.report.packing import pack
 from jaxvol.report.portfolio import PortfolioFigures
 from jaxvol.report.portfolio_card import portfolio_card
@@ -46,6 +47,7 @@ def render(
     payload = {
         "level": settings.level,
         "period": figures.period,
+        "log": settings.log,
         "riskHorizon": RISK_HORIZON,
         "times": (times := _times(data)),
         "labels": None if times else list(map(show_label, data.dates)),
@@ -63,7 +65,7 @@ def render(
     return Template(_asset("page.html")).substitute(
         title=joined(title),
         date=joined(_weekday(data), date_text(data, -1)),
-        about=joined(f"{plural(len(data.names), 'series')}, {figures.fit.model}"),
+        about=_about(figures, settings),
         age=_age(figures),
         portfolio=portfolio_card(book, figures, concerns, settings.level) if book else "",
         headline=screen.headline(),
@@ -74,7 +76,6 @@ def render(
         level=f"{100 * settings.level:g}%",
         period=figures.period,
         horizon=RISK_HORIZON,
-        units="per cent" if settings.percent else "decimals",
         test_size=f"{settings.test_size:,}",
         window=f"{figures.backtest.window:,}",
         short_window=SHORT_WINDOW,
@@ -90,7 +91,7 @@ def render(
 
 def _add_holdings(series: list[dict[str, Any]], book: PortfolioFigures) -> None:
     for i in book.weights.index.tolist():
-        share = float(100 * book.shares[i]) if i in book.shares else None
+        share = round(float(100 * book.shares[i]), 4) if i in book.shares else None
         series[i] |= {"weight": float(book.weights[i]) * (1 if book.money else 100), "share": share}
 
 
@@ -107,6 +108,17 @@ def _times(data: Dataset) -> list[int] | None:
     if (dates := data.rows.dates) is None or dates.hasnans:
         return None
     return list(map(int, dates.tz_localize(None).to_numpy().astype("M8[m]").astype(np.int64)))
+
+
+def _about(figures: Figures, settings: ReportSettings) -> Html:
+    facts = [plural(len(figures.data.names), "series"), f"model {figures.fit.model}"]
+    if settings.inferred:
+        facts.append(f"returns taken as {'per cent' if settings.percent else 'decimals'}")
+    if figures.period == "period" and (times := _times(figures.data)):
+        minutes = int(np.median(np.diff(times)))
+        step = plural(minutes // 1440, "day") if minutes >= 1440 else plural(minutes, "minute")
+        facts.append(f"periods of {step if minutes else 'under a minute'}")
+    return joined(", ".join(facts))
 
 
 def _weekday(data: Dataset) -> str:
@@ -138,14 +150,14 @@ def _pooled(figures: Figures, level: float) -> Html:
         return Html()
     rate, failed = table["violations"].sum() / days, ~table["verdict"].isin(["pass", "untested"])
     text = (
-        f"Out of sample, {percent(100 * rate, 2)} of all returns breached their VaR, against "
-        f"{100 * level:g}% intended, and {plural(int(failed.sum()), 'series')} failed the backtest."
+        f"Single series' backtests: {percent(100 * rate, 2)} of all returns breached their VaR, "
+        f"against {100 * level:g}% intended, and {plural(int(failed.sum()), 'series')} failed."
     )
     error = np.sqrt(level / days)
     if rate < max(1.3 * level, level + 3 * error):
         return joined(text)
-    advice = f" The VaR is breached {number(rate / level)} times too often"
-    advice += "." if figures.fit.model.dist.parameters else ": use fat tails, as in -m gjr+t."
+    advice = f" Taken together, their VaR is breached {number(rate / level)} times too often."
+    advice += "" if figures.fit.model.dist.parameters else " A fat-tailed model (gjr+t) would help."
     return joined(text, tag("b", advice, css="bad"))
 
 

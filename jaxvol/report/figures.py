@@ -18,6 +18,8 @@ from jaxvol.warnings import DataWarning, muted, warn
 # A series counts in the universe's volatility over so many rows of holidays.
 _ROWS_CARRIED = 5
 _MIN_VALUES = 36
+# In per cent a year, for the median series.
+_HIGH_FOR_DECIMALS = 70.0
 _PERIODS = (("day", 200, 366), ("week", 45, 55), ("month", 11, 13), ("quarter", 3.5, 4.5))
 
 
@@ -42,7 +44,12 @@ class Figures:
     def data(self) -> Dataset:
         return self.fit._fitted.data
 
-    @property
+    def std_returns(self, row: int) -> Floats:
+        """Return each series' return on one date over its volatility."""
+        with np.errstate(all="ignore"):
+            return self.returns[:, row] * np.sqrt(self.periods_per_year) / self.volatility[:, row]
+
+    @cached_property
     def period(self) -> str:
         """What one row is called."""
         known = self.periods_per_year[~np.isnan(self.periods_per_year)]
@@ -84,6 +91,12 @@ def figures_of(fit: Fit, settings: ReportSettings) -> Figures:
             "last_var": last_var,
             "last_row": fitted.seen.last_row.astype(np.int64),
         }
+    if settings.inferred and not settings.percent and np.nanmedian(median) > _HIGH_FOR_DECIMALS:
+        warn(
+            "The returns were taken as decimals, which makes them very volatile. If they are in "
+            "per cent, every figure here is 100 times too large: give --units percent.",
+            DataWarning,
+        )
     breaks = {int(str(i)): rows.tolist() for i, rows in found.groupby("series")["location"]}
     table = pd.DataFrame(columns).join(backtest.table)
     return Figures(fit, table, returns, volatility, path, backtest, breaks, periods, settings.log)

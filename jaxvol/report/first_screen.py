@@ -1,5 +1,6 @@
 """The first screen, which answers what to worry about today. It needs no script."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -8,8 +9,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from jaxvol.report.concerns import HIGH_RATIO, KINDS, SHARP_RISE, Concern
+from jaxvol.report.concerns import HIGH_RATIO, SHARP_RISE
 from jaxvol.report.figures import Figures, breaches
+from jaxvol.report.kinds import KINDS, Concern
 from jaxvol.report.text import Html, date_text, joined, number, percent, plural, tag
 
 _ROWS, _FAULTS_SHOWN, _NAMES_SHOWN = 5, 8, 4
@@ -85,7 +87,11 @@ class FirstScreen:
             ratios = (f"{ratio:.1f} times its usual level" for ratio in high["ratio"])
             spikes = list(zip(high.index.tolist(), ratios, strict=True))
             sentences.append(self._named("Volatility has spiked in ", spikes))
-        faults = [(i, KINDS[c.kind].label.lower().replace("var ", "VaR ")) for i, c in self._faults_shown]
+        labels = {
+            name: re.sub("^(?!VaR).", lambda x: x[0].lower(), kind.label)
+            for name, kind in KINDS.items()
+        }
+        faults = [(i, labels[concern.kind]) for i, concern in self._faults_shown]
         if faults:
             sentences.append(self._named("Do not trust ", faults, len(self.faults)))
         return tag("p", *sentences, id="headline")
@@ -111,8 +117,8 @@ class FirstScreen:
     def _universe(self) -> Html:
         now, usual, rank = self.universe
         note = (
-            f"a year for the median series: above {rank:.0f}% of its history, whose median is "
-            f"{percent(usual)}"
+            f"a year for the median series. That is higher than on {rank:.0f}% of past dates, when "
+            f"it was typically {percent(usual)}."
         )
         figure = tag(
             "p", tag("b", percent(now), css="figure"), " ", note if np.isfinite(now) else ""
@@ -130,7 +136,8 @@ class FirstScreen:
     def _breaches(self) -> Html:
         table, (count, expected) = self.figures.table, self._breach_counts
         title = f"VaR breaches on {date_text(self.figures.data, -1)}"
-        note = f"against {number(expected)} expected of {round(expected / self.level):,} series"
+        tested = round(expected / self.level)
+        note = f"of {tested:,} series, where {number(expected)} would be expected"
         rows = [
             (self._marked(i), *(percent(table[name][i], 2) for name in ("last_return", "last_var")))
             for i in breaches(table)[:3].tolist()
@@ -138,17 +145,22 @@ class FirstScreen:
         more = joined(": ", _filter("list all", "breach")) if count > len(rows) else ""
         figure = tag("p", tag("b", f"{count:,}", css="figure"), " ", note, more)
         return card(
-            "breaches", title, figure, listing(["Series", "Return", "VaR"], rows) if rows else ""
+            "breaches",
+            title,
+            figure,
+            listing(["Series", "Log return" if self.figures.log else "Return", "VaR"], rows)
+            if rows
+            else "",
         )
 
     def _rises(self) -> Html:
-        table = self.sound[self.sound["change"] > 0].nlargest(_ROWS, "change")
+        table = self.sound[self.sound["change"] >= 0.05].nlargest(_ROWS, "change")
         rows = [
             (
                 self._marked(i),
                 percent(x["previous"]),
                 percent(x["volatility"]),
-                number(x["change"], signed=True),
+                f"{x['change']:+,.1f}",
             )
             for i, x in table.to_dict("index").items()
         ]
@@ -173,7 +185,7 @@ class FirstScreen:
         ]
         return card(
             "highest",
-            "Highest against their past year",
+            "Highest against their usual level",
             listing(["Series", "Usual", "Now", "Ratio"], rows),
         )
 

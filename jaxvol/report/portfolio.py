@@ -19,6 +19,9 @@ from jaxvol.report.figures import Figures
 from jaxvol.report.settings import RISK_HORIZON, ReportSettings
 from jaxvol.warnings import DataWarning, muted, some_of, warn
 
+# Weights that add up to about 100 are shares in per cent.
+_PER_CENT_TOLERANCE = 1.0
+
 
 @dataclass(frozen=True)
 class PortfolioBacktest:
@@ -45,12 +48,15 @@ class PortfolioFigures:
     volatility: float
     shares: "pd.Series[float]"
     backtest: PortfolioBacktest | None
+    historical: bool = False
 
 
 def portfolio_of(
     figures: Figures, series: Indices, amounts: Floats, settings: ReportSettings
 ) -> PortfolioFigures:
     """A holding with no forecast is left out and named, so that it does not cost the whole page."""
+    if abs(amounts.sum() - 100) < _PER_CENT_TOLERANCE:
+        amounts = amounts / 100
     money, margins = is_money(amounts, warn_if_unclear=True), figures.fit._fitted
     if settings.value is not None:
         if money:
@@ -80,7 +86,10 @@ def portfolio_of(
     volatility = unit * book.volatility() * np.sqrt(np.median(figures.periods_per_year[kept.index]))
     shares = book.contributions()["share"].set_axis(kept.index)
     backtest = _backtest(book, money, unit, settings)
-    return PortfolioFigures(money, weights, left_out, tails, volatility, shares, backtest)
+    historical = book.method == "empirical"
+    return PortfolioFigures(
+        money, weights, left_out, tails, volatility, shares, backtest, historical
+    )
 
 
 def _backtest(

@@ -1,8 +1,8 @@
 """The portfolio's part of the first screen."""
 
-from jaxvol.report.concerns import KINDS, Concern
 from jaxvol.report.figures import Figures
 from jaxvol.report.first_screen import card, listing, series_link
+from jaxvol.report.kinds import KINDS, Concern
 from jaxvol.report.portfolio import PortfolioFigures
 from jaxvol.report.settings import RISK_HORIZON
 from jaxvol.report.text import Html, joined, number, percent, plural, tag
@@ -53,7 +53,7 @@ def _amount(book: PortfolioFigures, value: float, factor: float = 1.0) -> str:
 
 
 def _risks(book: PortfolioFigures, period: str, level: float) -> Html:
-    gross = book.weights.abs().sum()
+    gross = book.weights.drop(book.left_out).abs().sum()
 
     def tile(name: str, label: str, steps: int) -> Html:
         value = book.tails[f"{name}{steps}"]
@@ -67,8 +67,9 @@ def _risks(book: PortfolioFigures, period: str, level: float) -> Html:
 
     names = ("var", f"VaR ({100 * (1 - level):g}%)"), ("es", "shortfall (ES)")
     tiles = [tile(name, label, steps) for steps in (1, RISK_HORIZON) for name, label in names]
-    note = f"Volatility {_amount(book, book.volatility)} a year."
-    note += " Percentages are of gross." * book.money
+    method = "filtered historical simulation" if book.historical else "normal errors"
+    note = f"By {method}. Volatility {_amount(book, book.volatility)} a year."
+    note += f" Percentages are of {'what is covered' if book.left_out else 'gross'}." * book.money
     return joined(tag("dl", *tiles, css="tiles"), tag("p", note, css="note"))
 
 
@@ -76,7 +77,7 @@ def _backtest(book: PortfolioFigures, period: str) -> Html:
     if (backtest := book.backtest) is None:
         return tag("p", "The backtest could not be run: see the warnings.", css="bad")
     test, failed = backtest.test, backtest.verdict not in ("pass", "untested")
-    outcome = tag("b", f"The backtest {_VERDICTS[backtest.verdict]}.", css="bad" * failed)
+    outcome = tag("b", f"Its backtest {_VERDICTS[backtest.verdict]}.", css="bad" * failed)
     counts = f"{plural(int(test.violations), 'breach')} in {plural(int(test.nobs), period)}"
     details = f" {counts}, {number(test.expected)} expected; Basel zone {test.traffic_light}."
     breached = backtest.returns[-1] < backtest.var[-1]

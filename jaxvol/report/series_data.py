@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxvol._util.typing import Floats
 from jaxvol.io.output_values import csv_label
-from jaxvol.report.concerns import Concern
 from jaxvol.report.figures import Figures
+from jaxvol.report.kinds import Concern
 from jaxvol.report.packing import pack
 from jaxvol.warnings import printable
 

@@ -6,17 +6,17 @@ const collator = new Intl.Collator("en", { numeric: true });
 const inOrder = report.order.map((i) => report.series[i]);
 const labelsOf = (s) => s.concerns.map(([kind]) => kinds[kind].label).join(", ");
 const lastDate = (s) => (s.last_row < 0 ? null : s.last_row);
-const concernText = (s) => s.concerns.map(([kind, detail]) => (detail ? `${kinds[kind].label} (${detail})` : kinds[kind].label)).join("; ");
+const concernsText = (s) => s.concerns.map(concernText).join("; ");
 
 function concernCell(s) {
-  const labels = s.concerns.map(([kind], i) => [i ? ", " : "", element("span", { class: kinds[kind].fault ? "bad" : "" }, kinds[kind].label)]);
-  return element("span", { title: concernText(s) }, ...labels.flat());
+  const labels = s.concerns.map(([kind], i) => [i ? ", " : "", element("span", { class: styleOf(kind) }, kinds[kind].label)]);
+  return element("span", { title: concernsText(s) }, ...labels.flat());
 }
 
 function backtestCell(s) {
   if (!s.tested) return MISSING;
   const counts = `${count(s.violations)} vs ${number(s.expected, 1, { exact: true })}`;
-  return element("span", { class: hasFailed(s) ? "bad" : "" }, `${counts}, ${s.verdict}`);
+  return element("span", { class: s.traffic_light === "red" ? "bad" : "" }, `${counts}, ${s.verdict}`);
 }
 
 function nameCell(s) {
@@ -39,7 +39,7 @@ const columns = [
   ]),
   ...(report.portfolio ? [figure("Share of risk", "share", percent, "medium")] : []),
   { title: "Backtest: breaches vs expected", value: (s) => (s.tested ? s.violations / s.expected : null), show: backtestCell, style: "medium" },
-  { title: "Last price", value: lastDate, show: (s) => (s.last_row < 0 ? MISSING : dateOf(s.last_row)), style: "medium wide", first: 1 },
+  { title: "Last priced", value: lastDate, show: (s) => (s.last_row < 0 ? MISSING : dateOf(s.last_row)), style: "medium wide", first: 1 },
 ];
 const filters = {
   all: ["All series", () => true],
@@ -67,7 +67,7 @@ function matching() {
 
 function rowOf(series) {
   const cells = columns.map((column, i) => element(i ? "td" : "th", i ? { class: column.style } : { scope: "row" }, column.show(series)));
-  const row = element("tr", {}, ...cells);
+  const row = element("tr", { class: isUntrusted(series) ? "untrusted" : "" }, ...cells);
   row.onclick = () => open(series, view.rows);
   return row;
 }
@@ -110,13 +110,13 @@ function download() {
     ["series", (s) => s.csv_name ?? s.name],
     ["origin", (s) => (s.last_row < 0 ? null : isoDate(s.last_row))],
     ["trusted", (s) => !isUntrusted(s)],
-    ["concerns", concernText],
+    ["concerns", concernsText],
     ["annualised_volatility_pct", (s) => s.volatility],
     ["previous_volatility_pct", (s) => s.previous],
     ["usual_volatility_pct", (s) => s.median],
     ["level", () => report.level],
-    ...[1, riskHorizon].flatMap((steps) => ["var", "es"].map((name) => [`${name}_${steps}_pct`, (s) => s[name + steps]])),
-    ...copied(report.portfolio ? ["weight", "share"] : []),
+    ...[1, riskHorizon].flatMap((steps) => ["var", "es"].map((name) => [`${name}_${steps}${period}_pct`, (s) => s[name + steps]])),
+    ...(report.portfolio ? [[`weight_${report.portfolio.money ? "money" : "pct"}`, (s) => s.weight], ["risk_share_pct", (s) => s.share]] : []),
     ...copied(["tested", "violations", "expected", "kupiec_pvalue", "independence_pvalue", "traffic_light", "verdict"]),
     ["breaks", (s) => s.breaks.map(isoDate).join(" ")],
     ...copied(["status", "flags", "nobs", "persistence"]),
@@ -126,7 +126,7 @@ function download() {
   const lines = [fields.map(([name]) => name), ...view.rows.map((s) => fields.map(([, value]) => value(s)))];
   // The byte-order mark tells Excel that the names are UTF-8.
   const file = new Blob(["\ufeff", ...lines.map((line) => `${line.map(cell).join(",")}\r\n`)], { type: "text/csv" });
-  element("a", { href: URL.createObjectURL(file), download: "risk-report.csv" }).click();
+  element("a", { href: URL.createObjectURL(file), download: `risk-${String(isoDate((report.times ?? report.labels).length - 1)).slice(0, 10)}.csv` }).click();
 }
 
 function setPrinting(printing) {

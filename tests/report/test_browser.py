@@ -87,10 +87,10 @@ def test_the_table_and_its_download_equal_the_commands(page, folder):
     assert list(saved.index) == list(table.index)
     for heading, column, expected, digits in (
         ("Volatility a year", "annualised_volatility_pct", day["annualised_volatility"], 1),
-        ("1-day VaR", "var_1_pct", day["value_at_risk"], 2),
-        ("1-day ES", "es_1_pct", day["expected_shortfall"], 2),
-        ("10-day VaR", "var_10_pct", ten["value_at_risk"], 2),
-        ("10-day ES", "es_10_pct", ten["expected_shortfall"], 2),
+        ("1-day VaR", "var_1day_pct", day["value_at_risk"], 2),
+        ("1-day ES", "es_1day_pct", day["expected_shortfall"], 2),
+        ("10-day VaR", "var_10day_pct", ten["value_at_risk"], 2),
+        ("10-day ES", "es_10day_pct", ten["expected_shortfall"], 2),
     ):
         assert_allclose(saved[column][day.index], 100 * expected, rtol=1e-5)
         found = table[heading][day.index].map(number)

@@ -41,7 +41,7 @@ def test_breaches_and_rises_follow_from_the_library(folder):
     assert_allclose([rows[name]["last_var"] for name in fit], 100 * var.iloc[-1], rtol=1e-5)
     hits = (returns[list(fit)] < var).iloc[-1]
     assert hits["SPIKE"]
-    assert f"{hits.sum()} against 0.29 expected of 29 series" in text_of(page, "breaches")
+    assert f"{hits.sum()} of 29 series, where 0.29 would be expected" in text_of(page, "breaches")
     rise = 100 * 252**0.5 * (fit.forecast().volatility[1] - fit.volatility.iloc[-1])
     assert_allclose([rows[name]["change"] for name in fit], rise, rtol=1e-4)
     assert rows["LATE"]["tested"] == 348 - 250
@@ -105,7 +105,7 @@ def test_a_dead_holding_is_left_out_and_said_to_be(page):
     prices.iloc[-50:, 2] = np.nan
     prices.to_csv("prices.csv")
     for name, lines in {
-        "all": "A,0.5\nB,0.25\nC,0.25",
+        "all": "A,50\nB,25\nC,25",
         "live": "A,0.5\nB,0.25",
         "dead": "C,1",
     }.items():
@@ -119,6 +119,41 @@ def test_a_dead_holding_is_left_out_and_said_to_be(page):
     assert f"{-1e6 * var:,.0f}" in text_of(page, "portfolio")
     run("report", "prices.csv", "--weights", "dead.csv")
     assert "VaR" not in text_of(page, "portfolio")
+
+
+def test_a_crash_of_the_market_is_no_fault_and_a_stale_feed_is_one(page):
+    prices = pd.read_csv("prices.csv", index_col=0)
+    prices.mul(np.where(np.arange(600) < 599, 1, 0.65), axis=0).to_csv("crash.csv")
+    run("report", "crash.csv", "-m", "gjr+t")
+    assert "0 of 3 series" in text_of(page, "untrusted")
+    assert all("crash" in dict(row["concerns"]) for row in payload(page).values())
+    prices.iloc[-1] = prices.iloc[-2]
+    prices.to_csv("stale.csv")
+    run("report", "stale.csv")
+    assert text_of(page, "untrusted").count("like most series") == 3
+
+
+def test_a_fall_that_leaves_the_volatility_unmoved_is_a_fault(page):
+    prices = pd.read_csv("prices.csv", index_col=0)
+    prices.iloc[-1, 0] *= 0.88
+    prices.to_csv("prices.csv")
+    run("report", "prices.csv", "-m", "constvar")
+    assert "A Volatility too low" in text_of(page, "untrusted")
+    run("report", "prices.csv", "-m", "gjr+t")
+    assert "0 of 3 series" in text_of(page, "untrusted")
+
+
+def test_a_weekend_does_not_make_stocks_late(page):
+    coin = clean_prices(["COIN"], 840).set_axis(pd.date_range(end="2024-06-30", periods=840))
+    clean_prices(["A", "B"], 600).join(coin, how="outer").to_csv("prices.csv")
+    run("report", "prices.csv")
+    assert "0 of 3 series" in text_of(page, "untrusted")
+
+
+def test_a_guess_of_decimals_that_may_be_wrong_is_warned_of(page):
+    (5 * jv.read_returns("prices.csv")).to_csv("quiet.csv")
+    assert "100 times too large" in run("report", "quiet.csv").stderr
+    assert "too large" not in run("report", "quiet.csv", "--units", "percent").stderr
 
 
 def test_a_short_history_gives_a_page_without_backtests(page):
