@@ -49,7 +49,7 @@ KINDS = {
         "Extreme return",
         48,
         True,
-        "It may be news, a spin-off or a wrong price. Check it: it distorts the estimates.",
+        "It may be news, a split, a spin-off or a wrong price. Check it: it distorts the fit.",
     ),
     "levels": Kind("Not returns", 90, True, MEANINGS["levels"]),
     "unfitted": Kind("Not fitted", 25, True, "There are no figures."),
