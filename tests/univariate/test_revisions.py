@@ -117,7 +117,7 @@ def test_regressors_and_ranges_are_revised_too(returns):
     faulty.iloc[298, 0] *= 1.1
     with muted():
         fit = jv.fit(returns[:300], "parkinson(2)", high=faulty, low=low)
-    with pytest.warns(jv.RevisionWarning, match="A: 1 return from"):
+    with pytest.warns(jv.RevisionWarning, match="A: the inputs of 1 day from"):
         revised = fit.update(returns[290:], high=high, low=low, revise=True)
     assert_as_filtered(revised, returns, high=high, low=low)
 
