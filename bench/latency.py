@@ -21,6 +21,7 @@ from jaxvol import Model
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.prepare import prepare
+from jaxvol.estimation.raw_rows import raw_panel
 from jaxvol_kernels import Order, SimdEngine
 
 _WARM = ("garch", "garch-t", "gjr-t", "egarch-t")
@@ -67,7 +68,7 @@ def _cores(returns: pd.DataFrame) -> None:
 def _bare_passes(case: Case, returns: pd.DataFrame, threads: int) -> Callable[[], object]:
     """Return work with no Python in it, which shows what the machine's second core can give."""
     model, engine = Model.parse(case.text), SimdEngine(threads)
-    panel = prepare(Dataset.of(returns), model, engine, standardise=False).panel
+    panel = prepare(raw_panel(Dataset.of(returns)), model, engine, standardise=False).panel
     params = fit_jaxvol(case, returns).params.to_numpy()
     arguments = Likelihood(model, "backcast"), params, panel, Order.HESSIAN
     return lambda: [engine.totals(*arguments) for _ in range(10)]

@@ -17,7 +17,8 @@ from bench.cases import CASES, TOLERANCE, Case
 from bench.data import FILE_HELP, choose_file, percent_returns, sample_of
 from bench.libraries import PEERS, Outcome, evaluate_jaxvol, fit_jaxvol, run_peer
 from bench.machine import count, describe_machine, pin, run_module
-from jaxvol_kernels.gpu.devices import NoDeviceError, find_devices
+from jaxvol_kernels.gpu import NoDeviceError
+from jaxvol_kernels.gpu.devices import find_devices
 
 _DEFAULT_MODELS = ("garch", "garch-t", "gjr-t", "egarch-t", "aparch-t", "figarch")
 _ALL = "jaxvol, all"

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol._util.small_linalg import SINGULAR, invert, restrict
+from jaxvol._util import small_linalg
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol_kernels import compiled
 
@@ -45,7 +45,7 @@ def invert_definite(matrices: Floats) -> tuple[Floats, Mask]:
 def _invert_each(work: _Inversions, first: int, end: int) -> int:
     inverted = 0
     for i in range(first, end):
-        work.definite[i] = invert(work.matrices[i], work.inverses[i])
+        work.definite[i] = small_linalg.invert(work.matrices[i], work.inverses[i])
         inverted += work.definite[i]
     return inverted
 
@@ -56,38 +56,21 @@ def is_definite(matrices: Floats) -> Mask:
         return invert_definite(matrices / outer(scale, scale))[1]
 
 
+class _Systems(NamedTuple):
+    matrices: Floats
+    vectors: Floats
+    solutions: Floats
+
+
 def solve_semidefinite(matrices: Floats, vectors: Floats) -> Floats:
     """Solve positive semidefinite systems, with no move along their null spaces."""
-    with np.errstate(all="ignore"):
-        scale = diagonal_scale(matrices)
-        scaled = matrices / outer(scale, scale)
-        inverse, definite = invert_definite(scaled)
-        if not definite.all():
-            singular = ~definite & np.isfinite(scaled).all(axis=(1, 2))
-            inverse[singular] = np.linalg.pinv(scaled[singular], 10 * SINGULAR, hermitian=True)
-        return times(inverse, vectors / scale) / scale
+    matrices, vectors = np.ascontiguousarray(matrices, float), np.ascontiguousarray(vectors, float)
+    work = _Systems(matrices, vectors, np.empty(vectors.shape))
+    compiled(_solve_each, work)(0, len(vectors))
+    return work.solutions
 
 
-class _Projections(NamedTuple):
-    normals: Floats
-    chosen: Indices
-    projectors: Floats
-
-
-def null_projector(normals: Floats, chosen: Mask) -> Floats:
-    """Return the projector onto the directions orthogonal to the chosen `normals`."""
-    count, _, size = normals.shape
-    projectors = np.eye(size)[None].repeat(count, axis=0)
-    if chosen.any():
-        units = np.ascontiguousarray(normals / np.linalg.norm(normals, axis=2, keepdims=True))
-        work = _Projections(units, np.ascontiguousarray(chosen, dtype=np.int64), projectors)
-        compiled(_restrict_each, work)(0, count)
-    return projectors
-
-
-def _restrict_each(work: _Projections, first: int, end: int) -> int:
+def _solve_each(work: _Systems, first: int, end: int) -> int:
     for i in range(first, end):
-        for constraint in range(len(work.chosen[i])):
-            if work.chosen[i, constraint] != 0:
-                restrict(work.projectors[i], work.normals[i, constraint])
+        small_linalg.solve_semidefinite(work.matrices[i], work.vectors[i], work.solutions[i])
     return 0

@@ -52,6 +52,34 @@ def sandwich(outside: Floats, matrix: Floats) -> None:
         apply(half, outside[i], matrix[i])
 
 
+def confine(projector: Floats, matrix: Floats) -> None:
+    """Keep a symmetric matrix on the projector's range, and make it the identity across that."""
+    sandwich(projector, matrix)
+    for i in range(len(matrix)):
+        add_multiple(matrix[i], -1.0, projector[i])
+        matrix[i, i] += 1
+
+
+def is_finite(matrix: Floats) -> bool:
+    total = 0.0
+    for i in range(len(matrix)):
+        for j in range(len(matrix[i])):
+            total += 0 * matrix[i, j]
+    return total == 0
+
+
+def find_scale(matrix: Floats, scale: Floats) -> None:
+    """Find the s by which `matrix / outer(s, s)` has a diagonal of size one, where it can."""
+    for i in range(len(scale)):
+        scale[i] = np.sqrt(abs(matrix[i, i])) if abs(matrix[i, i]) > 0 else 1.0
+
+
+def divide_by_scale(matrix: Floats, scale: Floats, scaled: Floats) -> None:
+    for i in range(len(scale)):
+        for j in range(len(scale)):
+            scaled[i, j] = matrix[i, j] / (scale[i] * scale[j])
+
+
 def restrict(inverse: Floats, normal: Floats) -> None:
     """Restrict an inverse Hessian to the directions orthogonal to `normal`."""
     along = np.zeros(len(normal))
@@ -80,6 +108,34 @@ def invert(matrix: Floats, inverse: Floats) -> bool:
             add_multiple(inverse[i], -factor, row)
         inverse[k] = row
     return True
+
+
+def solve_semidefinite(matrix: Floats, vector: Floats, solution: Floats) -> None:
+    """Solve a positive semidefinite system, with no move along its null space."""
+    size = len(vector)
+    scale, scaled, inverse = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
+    find_scale(matrix, scale)
+    divide_by_scale(matrix, scale, scaled)
+    is_defined = is_finite(scaled)
+    if not invert(scaled, inverse):
+        _pseudo_invert(scaled, inverse)
+    right = np.zeros(size)
+    for i in range(size):
+        right[i] = vector[i] / scale[i]
+    for i in range(size):
+        solution[i] = inner(inverse[i], right) / scale[i] if is_defined else math.nan
+
+
+def _pseudo_invert(matrix: Floats, inverse: Floats) -> None:
+    size, greatest = len(matrix), 0.0
+    vectors, zeros = np.zeros((size, size)), np.zeros(size)
+    diagonalise(matrix, vectors)
+    for i in range(size):
+        inverse[i] = zeros
+        greatest = max(greatest, abs(matrix[i, i]))
+    for i in range(size):
+        if abs(matrix[i, i]) > 10 * SINGULAR * greatest:
+            add_outer(inverse, 1 / matrix[i, i], vectors[i])
 
 
 def diagonalise(matrix: Floats, vectors: Floats) -> None:

@@ -19,6 +19,7 @@ from jaxvol.estimation.filtering import (
     mean_and_volatility,
 )
 from jaxvol.estimation.likelihood import Likelihood
+from jaxvol.estimation.raw_rows import raw_panel
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.inference.resampling import FromSample
@@ -51,7 +52,7 @@ class GarchNull:
         """Return estimates whose parameters are NaN where there is no fit."""
         names, none = self.estimator.likelihood.model.param_names, np.empty((len(rows), 0))
         given = ParamValues((), none) if start is None else ParamValues(names, start, warm=True)
-        estimates = self.estimator.fit(_as_dataset(rows), none, given, newton)
+        estimates = self.estimator.fit(raw_panel(_as_dataset(rows)), none, given, newton)
         estimates.params[~has_estimates(estimates.status)] = np.nan
         return estimates
 

@@ -31,10 +31,7 @@ def devices() -> None:
         found = ()
     problems = []
     for device in found:
-        kind = "the host, standing in for a card"
-        if device.is_cuda:
-            kind = f"{device.name}, sm_{device.arch}, {device.total_memory / 2**30:.0f} GB"
-        show(f"GPU: {device.alias} ({kind}).\n")
+        show(f"GPU: {device.name} ({device.description}).\n")
         problems.append(self_check(GpuEngine(devices=(device,))))
         show(f"Self-check: {f'failed: {problems[-1]}' if problems[-1] else 'passed'}.\n")
     choice = "simd"

@@ -4,12 +4,12 @@ The loops keep to what `jaxvol_kernels.compiled` takes.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxvol._util.typing import Floats, Indices, Mask
-from jaxvol_kernels import compiled
+from jaxvol_kernels import Batch, Engine, SimdEngine
 
 # A return is set against the mean size of this many non-zero returns on either side of it.
 _WINDOW, _MIN_WINDOW = 50, 15
@@ -30,8 +30,8 @@ STALE_RUN, _STALE_FINAL_RUN = 20, 10
 _ZERO_SHARE = 0.2
 
 
-def many_zeros(nobs: Floats, zeros: Floats, longest_run: Floats, final_run: Floats) -> Mask:
-    """Return whether exact zeros would shape a fit."""
+def many_zeros(nobs: Any, zeros: Any, longest_run: Any, final_run: Any) -> Any:
+    """Return whether exact zeros would shape a fit, for one series or for arrays of them."""
     return (zeros > _ZERO_SHARE * nobs) | _is_stale(longest_run, final_run)
 
 
@@ -73,38 +73,50 @@ class Screening(NamedTuple):
         return Screening(*(field[series] for field in self))
 
 
+# Where each field lies in a row of results.
+_COLUMN: Any = Screening._make(range(len(Screening._fields)))
+
+
 class _Work(NamedTuple):
+    """`found` is series x the fields of `Screening`. The last three have a row for each call."""
+
     values: Floats
-    found: Screening
+    found: Floats
     split_returns: Floats
     moves: Floats  # One series' non-zero returns,
     rows: Indices  # their rows,
     sums: Floats  # and the cumulative sums of their sizes, from 0.
 
 
-def screen_returns(values: Floats) -> Screening:
-    """Screen series x time, where NaN is missing."""
-    count, length = values.shape
-    found = Screening(*np.zeros((len(Screening._fields), count)))
-    scratch = np.empty(length + 1), np.empty(length + 1, dtype=np.int64), np.zeros(length + 2)
-    work = _Work(np.ascontiguousarray(values, dtype=np.float64), found, _SPLIT_RETURNS, *scratch)
-    compiled(_screen, work)(0, count)
-    return found
+def screen_returns(values: Floats, engine: Engine | None = None) -> Screening:
+    """Screen series x time, where NaN is missing. The values may be in the engine's memory."""
+    engine, (count, length) = engine or SimdEngine(1), values.shape
+    if isinstance(values, np.ndarray):
+        values = np.ascontiguousarray(values, dtype=np.float64)
+    found = engine.empty((count, len(Screening._fields)))
+    # The host touches few of these rows, and so never has to supply the memory of the others.
+    moves, rows, sums = (engine.empty((count, length + 2), x) for x in (float, np.int64, float))
+    work = _Work(values, found, _SPLIT_RETURNS, moves, rows, sums)
+    engine.run(Batch(_screen, work, np.full(count, length)))
+    return Screening(*np.asarray(found).T.copy())
 
 
 def _screen(work: _Work, first: int, stop: int) -> int:
     for series in range(first, stop):
-        count = _describe(work, series)
-        _find_jumps(work, series, count)
-        _find_end(work.values[series], work.found, series)
-        work.found.typical_size[series] = _mean_size(work.moves, max(count - _WINDOW, 0), count)
+        values, found = work.values[series], work.found[series]
+        moves, rows, sums = work.moves[first], work.rows[first], work.sums[first]
+        for field in range(len(found)):
+            found[field] = 0.0
+        count = _describe(values, found, moves, rows, sums)
+        _find_jumps(work, first, found, count)
+        _find_end(values, found)
+        found[_COLUMN.typical_size] = _mean_size(moves, max(count - _WINDOW, 0), count)
     return 0
 
 
-def _describe(work: _Work, series: int) -> int:
+def _describe(values: Floats, found: Floats, moves: Floats, rows: Indices, sums: Floats) -> int:
     """Find the zeros and the autocorrelation. Pack the other returns, and count them."""
-    values, found = work.values[series], work.found
-    moves, rows, sums = work.moves, work.rows, work.sums
+    sums[0] = 0.0
     nobs, count, positive, run, longest = 0, 0, 0, 0, 0
     origin, previous, total, sizes, squares, products = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
     for row in range(len(values)):
@@ -129,14 +141,16 @@ def _describe(work: _Work, series: int) -> int:
     variation = squares - total * mean
     if variation > 0:
         covariation = products - mean * (2 * total - previous) + (nobs - 1) * mean * mean
-        found.autocorrelation[series] = covariation / variation
-        found.one_signed[series] = 1 if positive == nobs or (positive == 0 and count == nobs) else 0
-    found.nobs[series], found.zeros[series] = nobs, nobs - count
-    found.longest_zero_run[series], found.final_zero_run[series] = longest, run
+        found[_COLUMN.autocorrelation] = covariation / variation
+        found[_COLUMN.one_signed] = (
+            1 if positive == nobs or (positive == 0 and count == nobs) else 0
+        )
+    found[_COLUMN.nobs], found[_COLUMN.zeros] = nobs, nobs - count
+    found[_COLUMN.longest_zero_run], found[_COLUMN.final_zero_run] = longest, run
     return count
 
 
-def _find_end(values: Floats, found: Screening, series: int) -> None:
+def _find_end(values: Floats, found: Floats) -> None:
     last, earliest, seen = -1, -1, 0
     for back in range(len(values)):
         row = len(values) - 1 - back
@@ -144,27 +158,27 @@ def _find_end(values: Floats, found: Screening, series: int) -> None:
             last, earliest, seen = max(last, row), row, seen + 1
             if seen > _GAPS_EXAMINED:
                 break
-    found.last_row[series] = last
-    found.spacing[series] = (last - earliest) / (seen - 1) if seen > 1 else 1.0
+    found[_COLUMN.last_row] = last
+    found[_COLUMN.spacing] = (last - earliest) / (seen - 1) if seen > 1 else 1.0
 
 
-def _find_jumps(work: _Work, series: int, count: int) -> None:
-    found, moves, sums, latest = work.found, work.moves, work.sums, -2
-    found.jump_row[series], found.last_jump_row[series] = -1, -1
+def _find_jumps(work: _Work, call: int, found: Floats, count: int) -> None:
+    moves, rows, sums, latest = work.moves[call], work.rows[call], work.sums[call], -2
+    found[_COLUMN.jump_row], found[_COLUMN.last_jump_row] = -1, -1
     for i in range(count):
         # A quick test against one side, which nearly every return fails.
         start = i - _WINDOW if i >= _WINDOW else min(i + 2, count)
         stop = min(start + _WINDOW, count)
         if abs(moves[i]) * (stop - start) <= _TRIM * (sums[stop] - sums[start]):
             continue
-        if not _is_jump(work, i, count):
+        if not _is_jump(moves, i, count, work.split_returns):
             continue
         # The return from a bad tick is part of it.
         if i > latest + 1 or not _reverses(moves[i - 1], moves[i]):
-            found.jumps[series] += 1
-            found.last_jump_row[series], found.last_jump_size[series] = work.rows[i], moves[i]
-            if abs(moves[i]) > abs(found.jump_size[series]):
-                found.jump_row[series], found.jump_size[series] = work.rows[i], moves[i]
+            found[_COLUMN.jumps] += 1
+            found[_COLUMN.last_jump_row], found[_COLUMN.last_jump_size] = rows[i], moves[i]
+            if abs(moves[i]) > abs(found[_COLUMN.jump_size]):
+                found[_COLUMN.jump_row], found[_COLUMN.jump_size] = rows[i], moves[i]
             latest = i
 
 
@@ -188,9 +202,9 @@ def split_ratio(logs: Floats, row: int) -> float | None:
     return float(_NAMED_RATIOS[gaps.argmin()]) if near else None
 
 
-def _is_jump(work: _Work, i: int, count: int) -> bool:
+def _is_jump(moves: Floats, i: int, count: int, split_returns: Floats) -> bool:
     """Say whether a return is extreme, or large and either reversed at once or a whole ratio."""
-    moves, value = work.moves, work.moves[i]
+    value = moves[i]
     # News raises the volatility that follows it, and so counts against a jump.
     before = _mean_size(moves, max(i - _WINDOW, 0), i)
     usual = max(before, _mean_size(moves, i + 2, min(i + 2 + _WINDOW, count)))
@@ -200,8 +214,8 @@ def _is_jump(work: _Work, i: int, count: int) -> bool:
         return True
     if i + 1 < count and _reverses(value, moves[i + 1]):
         return True
-    for k in range(len(work.split_returns)):
-        if abs(value - work.split_returns[k]) < _SPLIT_TOLERANCE * usual:
+    for k in range(len(split_returns)):
+        if abs(value - split_returns[k]) < _SPLIT_TOLERANCE * usual:
             return True
     return False
 

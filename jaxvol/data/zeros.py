@@ -11,47 +11,52 @@ import numpy as np
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.screening import STALE_RUN, many_zeros
-from jaxvol_kernels import compiled
+from jaxvol_kernels import Rows, compiled
 
 ZERO_SETTINGS = ("auto", "keep", "skip")
+_KEEP, _SKIP = ZERO_SETTINGS.index("keep"), ZERO_SETTINGS.index("skip")
 _DECAY = 0.99
 
 
-class _Counts(NamedTuple):
-    values: Floats
-    presample: Indices
-    nobs: Floats
-    zeros: Floats
-    longest_run: Floats
-    final_run: Floats
+class _Thinness(NamedTuple):
+    returns: Rows
+    presample: int
+    setting: int
+    thin: Indices
 
 
 def skips_zeros(data: Dataset, setting: str, presample: int = 0) -> Mask:
     """Return the series whose zeros are left out, judged by the returns after the presample."""
-    count = len(data.names)
+    count, length = data.shape
     if setting == "keep":
         return np.zeros(count, dtype=bool)
-    values = np.ascontiguousarray(data.values, dtype=np.float64)
-    found = _Counts(values, np.array([presample]), *np.zeros((4, count)))
-    compiled(_count, found)(0, count)
-    wanted = found.zeros > 0 if setting == "skip" else many_zeros(*found[2:])
-    return wanted & (found.zeros < found.nobs)
+    rows = np.ascontiguousarray(data.values, dtype=np.float64).reshape(-1, 1)
+    returns = Rows(rows, length * np.arange(count), np.full(count, length), 1)
+    work = _Thinness(returns, presample, ZERO_SETTINGS.index(setting), np.empty(count, np.int64))
+    compiled(_find_thin, work)(0, count)
+    return work.thin == 1
 
 
-def _count(work: _Counts, first: int, stop: int) -> int:
+def _find_thin(work: _Thinness, first: int, stop: int) -> int:
     for series in range(first, stop):
-        values = work.values[series]
-        nobs, zeros, run, longest = -work.presample[0], 0, 0, 0
-        for row in range(len(values)):
-            if values[row] != values[row]:
-                continue
-            nobs += 1
-            run = run + 1 if values[row] == 0 and nobs > 0 else 0
-            zeros += min(run, 1)
-            longest = max(longest, run)
-        work.nobs[series], work.zeros[series] = nobs, zeros
-        work.longest_run[series], work.final_run[series] = longest, run
+        work.thin[series] = is_thin(work.returns, series, work.presample, work.setting)
     return 0
+
+
+def is_thin(returns: Rows, series: int, presample: int, setting: int) -> bool:
+    """Say whether one series' zeros are left out. `setting` counts among `ZERO_SETTINGS`."""
+    nobs, zeros, run, longest = -presample, 0, 0, 0
+    for t in range(0 if setting == _KEEP else returns.lengths[series]):
+        value = returns.rows[returns.offsets[series] + t * returns.stride, 0]
+        if value != value:
+            continue
+        nobs += 1
+        run = run + 1 if value == 0 and nobs > 0 else 0
+        zeros += min(run, 1)
+        longest = max(longest, run)
+    if zeros == 0 or zeros == nobs:
+        return False
+    return setting == _SKIP or many_zeros(nobs, zeros, longest, run) != 0
 
 
 def without_zeros(data: Dataset, thin: Mask, presample: int = 0) -> Dataset:

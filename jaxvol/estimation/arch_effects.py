@@ -68,7 +68,7 @@ class _SizeCovariances:
         excess = size - centre
         products = (x + excess * past for x, past in zip(sums.products, sums.averages, strict=True))
         averages = (x * past + excess for x, past in zip(_DECAYS, sums.averages, strict=True))
-        return _Sums(sums.squares + excess**2, tuple(products), tuple(averages), history), (excess,)
+        return _Sums(sums.squares + excess**2, tuple(products), tuple(averages), history), ()
 
 
 def lacks_arch(problem: Problem, params: Floats) -> Mask:

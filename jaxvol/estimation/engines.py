@@ -11,6 +11,7 @@ from jaxvol.models.variances.base import Variance
 from jaxvol.warnings import EngineWarning, warn
 from jaxvol_kernels import Engine, SimdEngine, UnsupportedOperationError, WithFallback, XlaEngine
 from jaxvol_kernels.gpu import GpuEngine, NoDeviceError
+from jaxvol_kernels.gpu.device import Device
 from jaxvol_kernels.gpu.devices import find_devices
 from jaxvol_kernels.threads import usable_threads
 
@@ -27,17 +28,18 @@ def _gpu(threads: int | None) -> Engine:
     """Return the GPU engine, or the CPU's with a warning if a card fails its self-check."""
     engine = _CheckedGpuEngine()
     for device in engine.devices:
-        if device.is_cuda and (problem := _problem_with(device.alias)):
+        if device.is_cuda and (problem := _problem_with(device)):
             warn(
-                f"Using the CPU, because {device} failed its self-check: {problem}.", EngineWarning
+                f"Using the CPU, because {device.name} failed its self-check: {problem}.",
+                EngineWarning,
             )
             return SimdEngine(threads)
     return engine
 
 
 @cache
-def _problem_with(alias: str) -> str | None:
-    return self_check(GpuEngine(devices=tuple(x for x in find_devices() if x.alias == alias)[:1]))
+def _problem_with(device: Device) -> str | None:
+    return self_check(GpuEngine(devices=(device,)))
 
 
 def _gpu_or_cpu() -> Engine:

@@ -1,20 +1,19 @@
 """Estimating one chunk of series."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from jaxvol._util.status import Status, succeeded
+from jaxvol._util.status import Status, Statuses, succeeded
 from jaxvol._util.typing import Floats, Mask
 from jaxvol.data.dataset import Dataset
-from jaxvol.data.series_inputs import has_inputs
 from jaxvol.data.zeros import skips_zeros, without_zeros
 from jaxvol.estimation.arch_effects import lacks_arch
 from jaxvol.estimation.batched_formulas import on_average, rescaled
 from jaxvol.estimation.bounded_filter import may_explode
+from jaxvol.estimation.covariances import COVARIANCE_KINDS, std_errors_on
 from jaxvol.estimation.estimates import Estimates, Finding
 from jaxvol.estimation.filtering import (
     FilteredPaths,
@@ -24,16 +23,17 @@ from jaxvol.estimation.filtering import (
 )
 from jaxvol.estimation.likelihood import Constants, Likelihood
 from jaxvol.estimation.parameter_space import TARGET, FreeLikelihood, Space, space_of
-from jaxvol.estimation.prepare import Sample, prepare
+from jaxvol.estimation.prepare import Sample, prepare, survey
+from jaxvol.estimation.raw_rows import dataset_of
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Problem, Solver
-from jaxvol.estimation.standard_errors import COVARIANCE_KINDS, covariances_at
+from jaxvol.estimation.standard_errors import covariances_at, evaluate_at
 from jaxvol.estimation.strategy import estimation_strategy
 from jaxvol.estimation.two_step import calibrate
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.model import Model
 from jaxvol.models.variances.constant import ConstantVariance
-from jaxvol_kernels import Engine, Order
+from jaxvol_kernels import Engine, Order, Panel
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,8 @@ class Estimator:
     """All the settings of a fit. `fixed` names the parameters that are not estimated.
 
     Under variance targeting its last name is `TARGET`, whose values the estimator finds itself.
-    Unless it is `with_covariance`, the covariances are left empty. `zeros` is as in `jv.fit`.
+    Unless it is `with_covariance`, the covariances are left empty, and unless it `tests_for_arch`
+    no series is found to lack an ARCH effect. `zeros` is as in `jv.fit`.
     """
 
     likelihood: Likelihood
@@ -50,6 +51,7 @@ class Estimator:
     engine: Engine
     with_covariance: bool = True
     zeros: str = "auto"
+    tests_for_arch: bool = True
 
     @cached_property
     def n_free(self) -> int:
@@ -89,12 +91,13 @@ class Estimator:
         # Invertibility constrains a search only as a last resort, but is reported for any.
         return space_of(likelihood, self.constraints, not search)
 
-    def empty_estimates(self, count: int) -> Estimates:
-        """Return the estimates of series that have not been fitted, to be filled in."""
-        size, kinds = len(self.likelihood.model.parameters), len(COVARIANCE_KINDS)
+    def empty_estimates(self, count: int, *, bare: bool = False) -> Estimates:
+        """Return estimates to be filled in. If `bare`, they have no room for covariances."""
+        size = len(self.likelihood.model.parameters)
+        kinds = len(COVARIANCE_KINDS) if self.with_covariance and not bare else 0
         return Estimates(
             params=np.full((count, size), np.nan),
-            covariances=np.full((count, kinds * self.with_covariance, size, size), np.nan),
+            covariances=np.full((count, kinds, size, size), np.nan),
             loglik=np.full(count, np.nan),
             nobs=np.zeros(count, dtype=np.int64),
             status=np.full(count, Status.FAILED, dtype=np.int8),
@@ -111,46 +114,44 @@ class Estimator:
         each = (skips_zeros(data.take(chunk), self.zeros, presample) for chunk in data.chunks())
         return np.concatenate([np.empty(0, dtype=bool), *each])
 
-    def fit(self, data: Dataset, fixed: Floats, start: ParamValues, solver: Solver) -> Estimates:
-        """Estimate from a chunk, with one row of fixed and starting values per series."""
-        return self._on_trades(data, lambda trades: self._fit(trades, fixed, start, solver))
+    def fit(self, raw: Panel, fixed: Floats, start: ParamValues, solver: Solver) -> Estimates:
+        """Estimate from a chunk's raw rows, with a row of fixed and starting values per series."""
+        return _fetched(self._fit(raw, fixed, start, solver))
 
-    def _on_trades(self, data: Dataset, run: Callable[[Dataset], Estimates]) -> Estimates:
-        thin, presample = self.skips_zeros(data), self.likelihood.model.mean.hold_back
-        estimates = run(without_zeros(data, thin, presample))
-        estimates.record(Finding.ZEROS_SKIPPED, thin)
-        if thin.any():
-            estimates.nobs[thin] = data.take(np.flatnonzero(thin)).lengths - presample
-        return estimates
+    def fit_with_errors(self, raw: Panel, kind: str) -> tuple[Floats, Floats, Statuses]:
+        """Return only the estimates, their standard errors and the statuses. Nothing is fixed."""
+        none = np.empty((len(raw), 0))
+        found = replace(self, tests_for_arch=False)._fit(raw, none, ParamValues((), none), newton)
+        return found.params, std_errors_on(self.engine, found.covariances, kind), found.status
 
-    def _fit(self, data: Dataset, fixed: Floats, start: ParamValues, solver: Solver) -> Estimates:
+    def _fit(self, raw: Panel, fixed: Floats, start: ParamValues, solver: Solver) -> Estimates:
+        """The covariances may be left in the engine's memory."""
         model = self.likelihood.model
         if (lean := model.variance._without_gaps) is None:
-            return self._fit_alike(data, fixed, start, solver)
-        gaps = (has_inputs(data, model) != ~np.isnan(data.values)).any(axis=1)
+            return self._fit_alike(raw, fixed, start, solver)
+        gaps = np.asarray(survey(raw, model, self.engine, zeros=self.zeros).gaps) > 0
         complete = replace(
             self, likelihood=replace(self.likelihood, model=replace(model, variance=lean))
         )
         if gaps.all() or not gaps.any():
-            return (self if gaps.any() else complete)._fit_alike(data, fixed, start, solver)
+            return (self if gaps.any() else complete)._fit_alike(raw, fixed, start, solver)
         estimates = self.empty_estimates(len(gaps))
         for estimator, rows in ((self, np.flatnonzero(gaps)), (complete, np.flatnonzero(~gaps))):
-            estimates.put(
-                rows, estimator._fit_alike(data.take(rows), fixed[rows], start.take(rows), solver)
-            )
+            found = estimator._fit_alike(raw.take(rows), fixed[rows], start.take(rows), solver)
+            estimates.put(rows, _fetched(found))
         return estimates
 
     def _fit_alike(
-        self, data: Dataset, fixed: Floats, start: ParamValues, solver: Solver
+        self, raw: Panel, fixed: Floats, start: ParamValues, solver: Solver
     ) -> Estimates:
         # A model may have nothing to estimate, and still need a sample worth the name.
         n_free = max(self.n_estimated, not self.fixed)
-        sample = prepare(data, self.likelihood.model, self.engine, n_free=n_free)
+        sample = prepare(raw, self.likelihood.model, self.engine, n_free=n_free, zeros=self.zeros)
         if self.targeted:
-            targets = self._fit_mean(data, fixed[:, :0], ()).params[:, -1]
+            targets = self._fit_mean(raw, fixed[:, :0], ()).params[:, -1]
             fixed = np.column_stack([fixed, targets])
         if self.first_step:
-            return self._fit_in_two_steps(data, sample, fixed, start, solver)
+            return self._fit_in_two_steps(raw, sample, fixed, start, solver)
         return self._maximise(sample, fixed, start, solver)
 
     def _maximise(
@@ -163,8 +164,7 @@ class Estimator:
         search = estimation_strategy(problem.model).search
         solution, second_maximum, gain = search(problem, solver, start.take(sample.usable))
         sample.status[sample.usable] = solution.status
-        points = problem.space.to_natural(solution.point, problem.panel.constants)
-        estimates = self._finalise(sample, fixed, points)
+        estimates = self._finalise(sample, fixed, solution.point, search=True)
         estimates.iterations[sample.usable] = solution.iterations
         estimates.loglik_over_single_regime[sample.usable] = gain
         if len(met := np.flatnonzero(~np.isnan(second_maximum[:, 0]))):
@@ -172,45 +172,43 @@ class Estimator:
             estimates.second_maximum[sample.usable[met]] = found.value
         return estimates
 
-    def filter(self, data: Dataset, params: Floats) -> Estimates:
+    def filter(self, raw: Panel, params: Floats) -> Estimates:
         """Evaluate a chunk at the given parameters."""
-        return self._on_trades(data, lambda trades: self._filter(trades, params))
-
-    def _filter(self, data: Dataset, params: Floats) -> Estimates:
         model = self.likelihood.model
-        sample = prepare(data, model, self.engine)
+        sample = prepare(raw, model, self.engine, zeros=self.zeros)
         averages = Constants.of(model, sample.panel.constants).averages
         centred = on_average(model, params[sample.usable], averages)
         points = self.space().coordinates(rescaled(model, centred, 1 / sample.scale))
         held = params[:, [model.param_names.index(name) for name in self.first_step]]
-        estimates = self._finalise(sample, held, points, bounded=False)
+        estimates = _fetched(self._finalise(sample, held, points, bounded=False))
         estimates.params[:] = params
         if may_explode(model) and len(rows := np.flatnonzero(estimates.status == Status.FAILED)):
-            loglik = filter_from_start(
-                self.likelihood, data.take(rows), params[rows], self.engine
-            ).loglik
+            data = self._trades(raw.take(rows), sample.thin[rows])
+            loglik = filter_from_start(self.likelihood, data, params[rows], self.engine).loglik
             rows, loglik = rows[np.isfinite(loglik)], loglik[np.isfinite(loglik)]
             estimates.loglik[rows], estimates.status[rows] = loglik, Status.CONVERGED
         return estimates
 
+    def _trades(self, raw: Panel, thin: Mask) -> Dataset:
+        return without_zeros(dataset_of(raw), thin, self.likelihood.model.mean.hold_back)
+
     def _mean_alone(self, fixed: tuple[str, ...] = ()) -> "Estimator":
         mean = self.likelihood.model.mean.changed(in_mean=None)
         likelihood = Likelihood(Model(ConstantVariance(), mean), "sample")
-        return replace(
-            self, likelihood=likelihood, fixed=fixed, constraints="stationary", zeros="keep"
-        )
+        return replace(self, likelihood=likelihood, fixed=fixed, constraints="stationary")
 
-    def _fit_mean(self, data: Dataset, values: Floats, fixed: tuple[str, ...]) -> Estimates:
+    def _fit_mean(self, raw: Panel, values: Floats, fixed: tuple[str, ...]) -> Estimates:
         """Fit the mean by least squares. The last parameter is the residuals' variance."""
-        return self._mean_alone(fixed).fit(data, values, ParamValues((), values[:, :0]), newton)
+        return self._mean_alone(fixed).fit(raw, values, ParamValues((), values[:, :0]), newton)
 
     def _fit_in_two_steps(
-        self, data: Dataset, sample: Sample, fixed: Floats, start: ParamValues, solver: Solver
+        self, raw: Panel, sample: Sample, fixed: Floats, start: ParamValues, solver: Solver
     ) -> Estimates:
         model, alone = self.likelihood.model, self._mean_alone().likelihood
         names = alone.model.param_names[:-1]
         held = tuple(name for name in self.fixed if name in names)
-        mean = self._fit_mean(data, fixed[:, np.isin(self.fixed, held)], held)
+        mean = self._fit_mean(raw, fixed[:, np.isin(self.fixed, held)], held)
+        data = self._trades(raw, sample.thin)
         buffer = OutputBuffer.empty(mean_and_volatility, alone.model, data)
         filter_from_start(alone, data, mean.params, self.engine, buffer)
         residuals = data.values - FilteredPaths(*buffer.found).mean
@@ -219,7 +217,7 @@ class Estimator:
             found |= calibrate(model.variance, residuals, data.inputs, self.engine)
         fixed = np.column_stack([fixed, *(found[name] for name in self.first_step)])
 
-        estimates = self._maximise(sample, fixed, start, solver)
+        estimates = _fetched(self._maximise(sample, fixed, start, solver))
         fitted, shared = succeeded(estimates.status), slice(len(names))
         estimates.covariances[fitted, :, shared, shared] = mean.covariances[fitted, :, :-1, :-1]
         estimates.status[fitted] = np.maximum(estimates.status, mean.status)[fitted]
@@ -236,48 +234,63 @@ class Estimator:
         }
 
     def _problem(self, sample: Sample, fixed: Floats, *, search: bool) -> Problem:
-        known = Constants.of(self.likelihood.model, sample.panel.constants)
-        known = known._replace(scale=sample.scale[:, None], fixed=fixed[sample.usable])
-        panel = sample.panel.with_constants(known.packed())
+        panel = sample.panel
+        if fixed.shape[1]:
+            panel = panel.with_constants(np.hstack([panel.constants, fixed[sample.usable]]))
         return Problem(self.space(search=search), panel, self.engine)
 
     def _finalise(
-        self, sample: Sample, fixed: Floats, points: Floats, *, bounded: bool = True
+        self,
+        sample: Sample,
+        fixed: Floats,
+        points: Floats,
+        *,
+        search: bool = False,
+        bounded: bool = True,
     ) -> Estimates:
-        """Compute the likelihood and covariances at the estimates, in the user's units."""
-        problem = self._problem(sample, fixed, search=False)
+        """Compute the likelihood and covariances at the estimates, in the user's units.
+
+        The points are in the coordinates of the `search`, or else are the free parameters.
+        """
+        problem, count = self._problem(sample, fixed, search=False), len(sample.status)
         space, rows = problem.space, sample.usable
-        estimates = self.empty_estimates(len(sample.status))._replace(
-            nobs=sample.nobs,
+        order = Order.SCORES if self.n_free and self.with_covariance else Order.VALUE
+        at = evaluate_at(problem, points, self.space(search=search).to_natural, order)
+        estimates = self.empty_estimates(count, bare=order == Order.SCORES)._replace(
+            nobs=sample.nobs + sample.skipped,
             status=sample.status,
             fixed=fixed[:, : len(self.fixed) - self.targeted],
         )
-        order = Order.SCORES if self.n_free and self.with_covariance else Order.VALUE
-        totals = self.engine.totals(space.likelihood, points, problem.panel, order)
-        value, params = totals.value, space.to_user_units(points, problem.panel.constants).value
-        sound = np.isfinite(value) & np.isfinite(params).all(axis=1)
+        estimates.record(Finding.ZEROS_SKIPPED, sample.thin)
+        loglik = np.asarray(at.loglik) - problem.panel.lengths * np.log(sample.scale)
+        sound = ~np.isnan(loglik)
+        estimates.params[rows], estimates.loglik[rows] = np.asarray(at.params), loglik
         estimates.status[rows[~sound]] = Status.FAILED
-        estimates.params[rows[sound]] = params[sound]
-        estimates.loglik[rows[sound]] = (value - sample.nobs[rows] * np.log(sample.scale))[sound]
-        if self.n_free:
-            constraints = problem.active_set(points)
-            active = constraints.active
-            active &= bounded
-            estimates.at_bound[rows[sound], : active.shape[1]] = active[sound]
+        held = np.flatnonzero(sound & (np.asarray(at.constraints.counts) > 0) & bounded)
+        if self.n_free and len(held):
+            active = np.asarray(at.constraints.active)
+            estimates.at_bound[rows[held], : active.shape[1]] = active[held]
         if order == Order.SCORES:
-            converged = estimates.status[rows] == Status.CONVERGED
-            matrices, on_cusp = covariances_at(
-                problem, points, totals, constraints, converged & bounded
-            )
-            estimates.covariances[rows[sound]] = matrices[sound]
+            if not bounded:
+                unbounded = at.derivatives._replace(active=np.empty((len(rows), 0), np.int64))
+                at = at._replace(derivatives=unbounded)
+            maximum = (estimates.status[rows] == Status.CONVERGED) & bounded
+            places = np.where(sound, rows, -1)
+            matrices, on_cusp = covariances_at(problem, at, maximum, places, count)
+            estimates = estimates._replace(covariances=matrices)
             estimates.record(Finding.CUSP, rows[on_cusp])
-        if bounded and self._estimates_dynamics and len(rows):
-            standardised = space.standardised(points, problem.panel.constants).value
+        if bounded and self.tests_for_arch and self._estimates_dynamics and len(rows):
+            natural = np.asarray(at.natural.results)
+            standardised = space.standardised(natural, problem.panel.constants).value
             estimates.record(Finding.NO_ARCH, rows[sound & lacks_arch(problem, standardised)])
         for constraint, (column, bound) in enumerate(
             self._first_step_bounds.values(), len(space.constraint_names)
         ):
             estimates.at_bound[:, constraint] = bounded & (estimates.params[:, column] == bound)
-        on_bound = (estimates.status == Status.CONVERGED) & estimates.at_bound.any(axis=1)
-        estimates.status[on_bound] = Status.BOUNDARY
+        on_bound = np.flatnonzero(estimates.at_bound) // max(len(self.bound_names), 1)
+        estimates.status[on_bound[estimates.status[on_bound] == Status.CONVERGED]] = Status.BOUNDARY
         return estimates
+
+
+def _fetched(estimates: Estimates) -> Estimates:
+    return estimates._replace(covariances=np.asarray(estimates.covariances))

@@ -43,7 +43,8 @@ def require_feasible(estimator: Estimator, fixed: Floats) -> None:
     likelihood = estimator.likelihood
     known = Constants.of(likelihood.model, np.zeros((count, likelihood.signature.constants)))
     usual = np.tile([parameters[name].start for name in estimator.first_step], (count, 1))
-    known = known._replace(scale=np.ones((count, 1)), fixed=np.column_stack([fixed, usual]))
+    known = known._replace(scale=np.ones((count, 1)), moments=np.ones((count, 2)))
+    known = known._replace(fixed=np.column_stack([fixed, usual]))
     no_rows = np.empty((0, likelihood.signature.inputs)), np.zeros(count, dtype=np.int64)
     panel = Panel.packed(*no_rows, known.packed())
     problem = Problem(space, panel, estimator.engine)

@@ -15,7 +15,8 @@ from jaxvol.data.dataset import Dataset
 from jaxvol.data.zeros import without_zeros
 from jaxvol.estimation.bounded_filter import BoundedFilter, Monitor, may_explode
 from jaxvol.estimation.likelihood import Constants, Likelihood
-from jaxvol.estimation.prepare import pack, prepare
+from jaxvol.estimation.prepare import prepare
+from jaxvol.estimation.raw_rows import pack, raw_panel
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
 from jaxvol.models.variances.base import Presample
@@ -193,10 +194,11 @@ def filter_from_start(
     ordinary = _Filter(likelihood, buffer and buffer.output_fn)
     for chunk in data.chunks():
         trades = without_zeros(data.take(chunk), thin[chunk], presample)
-        sample = prepare(trades, model, engine, standardise=False)
+        sample = prepare(raw_panel(trades), model, engine, standardise=False)
         known = ~np.isnan(params[chunk][sample.usable]).any(axis=1)
         for skips in np.unique(thin[chunk][sample.usable[known]]):
             rows = np.flatnonzero(known & (thin[chunk][sample.usable] == skips))
+            rows = rows[sample.usable[rows].argsort()]
             series, panel = chunk.start + sample.usable[rows], sample.panel.take(rows)
             filtered.averages[series] = Constants.of(model, panel.constants).averages
             filtered.loglik[series] = 0.0

@@ -21,11 +21,11 @@ def least_variances(problem: Problem, points: Floats, by_hessian: Floats) -> Flo
     For a mean's regressor with few observations it is the variance under weighted least squares.
     For a variance's it is that `by_hessian`, or NaN if the estimate is far from normal.
     """
-    model, panel = problem.model, problem.panel
+    model, panel = problem.model, problem.panel.on_host()
     floors, count = np.zeros((len(points), len(model.parameters))), len(model.mean.regressors)
     of_mean = [model.param_names.index(name) for name in model.mean.regressors]
     of_variance = [model.param_names.index(f"omega[{name}]") for name in model.variance_regressors]
-    variances = problem.engine.paths(problem.space.likelihood, points, panel).outputs[:, 2]
+    variances = problem.engine.paths(problem.space.likelihood, points, problem.panel).outputs[:, 2]
     scales = problem.constants.scale[:, 0]
     for series, first in enumerate(packed_offsets(panel.lengths)):
         length = panel.lengths[series]

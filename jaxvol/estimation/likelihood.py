@@ -31,21 +31,24 @@ class Constants(NamedTuple):
         presample_returns: The observations that the AR lags hold back.
         least_squares: Estimates of the mean's linear terms.
         averages: The typical logs of centred inputs, then the means of the variance's regressors.
-        scale: What the series was divided by, in one column. Only `FreeLikelihood` has it,
-        fixed: and the values of the fixed parameters.
+        scale: What the series was divided by, in one column. From here on, only
+            `FreeLikelihood` needs them.
+        moments: The mean absolute value of the least-squares residuals, and their kurtosis.
+        fixed: The values of the fixed parameters.
     """
 
     presample_returns: Any
     least_squares: Any
     averages: Any
     scale: Any
+    moments: Any
     fixed: Any
 
     @classmethod
     def split(cls, model: Model, constants: Any) -> Self:
         """Name the constants of one series, as a recursion gets them."""
         mean = model.mean
-        sizes = mean.hold_back, len(mean.linear.parameters), model._n_averages, 1
+        sizes = mean.hold_back, len(mean.linear.parameters), model._n_averages, 1, 2
         return cls(*(constants[a:b] for a, b in pairwise([0, *accumulate(sizes), None])))
 
     @classmethod

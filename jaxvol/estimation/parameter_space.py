@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol._util.typing import Floats, Indices, Mask, Scalars
+from jaxvol._util.typing import Floats, Indices, Scalars
 from jaxvol.estimation.likelihood import Constants, Likelihood
 from jaxvol.models.means.arma import DATA_UNIT
 from jaxvol.models.parameters import Parameter, Params, Scalar
@@ -29,15 +29,24 @@ def _value(parameter: Parameter, coordinate: Scalar) -> Scalar:
     return 1 / coordinate if parameter.reciprocal else coordinate
 
 
+def _coordinate(parameter: Parameter, value: Scalar, library: Any = jnp) -> Scalar:
+    """The inverse of `_value`, in JAX or in NumPy."""
+    if parameter.logarithmic:
+        return library.log(value)
+    if parameter.near_one:
+        return -library.log1p(-library.minimum(value, 1))
+    return 1 / value if parameter.reciprocal else value
+
+
 @dataclass(frozen=True)
 class FreeLikelihood(Likelihood):
     """The likelihood of standardised data as a function of the free parameters alone.
 
-    After those of `Likelihood`, its constants are the series' scale and then the fixed values,
-    in the user's units. Among those, `TARGET` sets omega. With `search`, it takes the coordinates
-    that the solvers move in. A free omega is the intercept at the means of the variance's
-    regressors, so that its bound does not depend on their origin. Likewise, no starting value
-    depends on the units of a realised measure.
+    After those of `Likelihood`, its constants are the series' scale, its moments and the fixed
+    values, in the user's units. Among those, `TARGET` sets omega. With `search`, it takes the
+    coordinates that the solvers move in. A free omega is the intercept at the means of the
+    variance's regressors, so that its bound does not depend on their origin. Likewise, no starting
+    value depends on the units of a realised measure.
     """
 
     fixed: tuple[str, ...]
@@ -51,7 +60,7 @@ class FreeLikelihood(Likelihood):
     @property
     def signature(self) -> Signature:
         _, constants, inputs = super().signature
-        return Signature(len(self.free), constants + 1 + len(self.fixed), inputs)
+        return Signature(len(self.free), constants + 3 + len(self.fixed), inputs)
 
     def known_presample(self, params: Params, constants: Scalars) -> Scalar | None:
         """A search's least-squares residuals have a mean square of 1, and sum to zero."""
@@ -106,10 +115,6 @@ class Box(NamedTuple):
     axes: Indices
     levels: Floats
     signs: Floats
-    normals: Floats
-
-    def touches(self, points: Floats) -> Mask:
-        return (points.take(self.axes, axis=1) - self.levels) * self.signs <= 0
 
 
 @dataclass(frozen=True)
@@ -141,46 +146,56 @@ class Space:
     @cached_property
     def box(self) -> Box:
         sides, axes = np.nonzero(np.isfinite(bounds := np.array(self.bounds)))
-        signs = np.where(sides == 0, 1.0, -1.0)
-        return Box(axes, bounds[sides, axes], signs, signs[:, None] * np.eye(bounds.shape[1])[axes])
+        return Box(axes.copy(), bounds[sides, axes], np.where(sides == 0, 1.0, -1.0))
 
     @cached_property
     def _stretched_bounds(self) -> tuple[Floats, ...]:
-        return tuple(map(self._stretched, self.natural_bounds))
-
-    def _stretched(self, values: Floats) -> Floats:
-        """Put each free parameter, along the last axis, on the scale that it is searched on."""
-        values = values.copy()
+        """The natural bounds, each on the scale that its parameter is searched on."""
+        if not self.likelihood.search:
+            return self.natural_bounds
+        free = self.likelihood.free
         with np.errstate(all="ignore"):
-            for i, parameter in enumerate(self.likelihood.free if self.likelihood.search else ()):
-                if parameter.reciprocal:
-                    values[..., i] = 1 / values[..., i]
-                elif parameter.logarithmic:
-                    values[..., i] = np.log(values[..., i])
-                elif parameter.near_one:
-                    values[..., i] = -np.log1p(-np.minimum(values[..., i], 1))
-        return values
+            return tuple(
+                np.array([_coordinate(p, x, np) for p, x in zip(free, side, strict=True)])
+                for side in self.natural_bounds
+            )
+
+    def point_of(self, params: Params) -> list[Scalar]:
+        """Return the point of parameters as `standardised` gives them, in JAX."""
+        free = self.likelihood.free
+        if not self.likelihood.search:
+            return [params[p.name] for p in free]
+        weights = self.likelihood.model.variance.search_weights(params)
+        return [_coordinate(p, params[p.name] * weights.get(p.name, 1.0)) for p in free]
 
     def coordinates(self, params: Floats) -> Floats:
-        """Return the point of parameters as `standardised` gives them."""
-        model = self.likelihood.model
-        named = dict(zip(model.param_names, params.T, strict=True))
-        with np.errstate(all="ignore"):
-            weights = model.variance.search_weights(named) if self.likelihood.search else {}
-        if weights:
-            params = np.transpose([values * weights.get(name, 1) for name, values in named.items()])
-        return self._stretched(params[:, self._free_columns])
-
-    def to_natural(self, points: Floats, constants: Floats) -> Floats:
-        """Turn coordinates into free parameters, which stay exactly on their bounds."""
-        natural = self.standardised(points, constants).value[:, self._free_columns]
-        for bound, stretched in zip(self.natural_bounds, self._stretched_bounds, strict=True):
-            np.copyto(natural, bound, where=points == stretched)
-        return natural
+        """Return the same for series x parameter."""
+        return self._coordinates(params, np.empty((len(params), 0))).value
 
     @cached_property
-    def _free_columns(self) -> list[int]:
-        return [self.likelihood.model.param_names.index(p.name) for p in self.likelihood.free]
+    def _coordinates(self) -> Pointwise:
+        names = self.likelihood.model.param_names
+
+        def point(values: Scalars, _: Scalars) -> list[Scalar]:
+            return self.point_of(dict(zip(names, values, strict=True)))
+
+        return Pointwise(point, len(names), 0, key=(self, "coordinates"))
+
+    @cached_property
+    def to_natural(self) -> Pointwise:
+        """The free parameters at a point. One whose coordinate is on a bound is exactly on it."""
+
+        def natural(point: Scalars, constants: Scalars) -> Iterable[Scalar]:
+            if not self.likelihood.search:
+                return point
+            named = self.likelihood.centred(point, constants)
+            values = [named[parameter.name] for parameter in self.likelihood.free]
+            for bounds, stretched in zip(self.natural_bounds, self._stretched_bounds, strict=True):
+                for i, coordinate in enumerate(point):
+                    values[i] = jnp.where(coordinate == stretched[i], bounds[i], values[i])
+            return values
+
+        return self._pointwise("natural", natural, order=0)
 
     @cached_property
     def constraint_names(self) -> tuple[str, ...]:

@@ -1,26 +1,46 @@
-"""A chunk of series, checked, packed and standardised for the engines."""
+"""A chunk of series, checked, packed and standardised where the engine computes.
+
+Two compiled programs do it. The first finds the usable series and their lengths. The second copies
+them in order of length, and divides each by the size of its least-squares residuals.
+"""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol._util.linalg import solve_semidefinite
+from jaxvol._util.small_linalg import solve_semidefinite
 from jaxvol._util.status import Status, Statuses
-from jaxvol._util.typing import Floats, Indices
-from jaxvol.data.dataset import Dataset
-from jaxvol.data.series_inputs import has_inputs
+from jaxvol._util.typing import Floats, Indices, Mask
+from jaxvol.data.zeros import ZERO_SETTINGS, is_thin
 from jaxvol.estimation.likelihood import Constants, ResidualSum
-from jaxvol.models.means.arma import ARMA
+from jaxvol.models.inputs import missing_value
 from jaxvol.models.model import Model
-from jaxvol_kernels import Engine, Order, Panel, compiled
+from jaxvol_kernels import Batch, Engine, Order, Panel, Rows, Subroutine, tiled_offsets
 
 _MIN_RETURNS = 20
 _RETURNS_PER_PARAMETER = 5
-_VALUES_CENTRED = 256
 # Residuals this small, next to the returns, are rounding error.
 _NO_VARIATION = 1e-13
+
+
+class Survey(NamedTuple):
+    """One value for each series of a chunk.
+
+    Attributes:
+        status: Why it cannot be used, or else `CONVERGED`.
+        nobs: The number of terms in its likelihood.
+        skipped: The number of its zeros that are left out, as days without trade.
+        gaps: The number of its returns for which one of the variance's inputs is missing.
+        largest: Its largest absolute return.
+    """
+
+    status: Indices
+    nobs: Indices
+    skipped: Indices
+    gaps: Indices
+    largest: Floats
 
 
 @dataclass(frozen=True)
@@ -28,187 +48,291 @@ class Sample:
     """The usable series of a chunk, each divided by its least-squares residuals' size.
 
     Attributes:
-        status: For every series of the chunk, why it cannot be used, or else `CONVERGED`.
-        nobs: For every series, the number of terms in its likelihood.
-        usable: The positions in the chunk of the series in `panel`.
-        panel: Their rows, with the constants that `Likelihood` expects.
+        status, nobs, skipped: For every series of the chunk, as in `Survey`.
+        usable: The positions in the chunk of the series in `panel`, which rise in length.
+        panel: Their rows, with all of `Constants` but the fixed values.
         scale: What each was divided by.
     """
 
     status: Statuses
     nobs: Indices
+    skipped: Indices
     usable: Indices
     panel: Panel
     scale: Floats
 
-
-def pack(data: Dataset) -> Panel:
-    """Return each series' rows of a return and its inputs, without the missing returns."""
-    return _packed_with_extremes(data)[0]
-
-
-class _Packing(NamedTuple):
-    values: Floats
-    returns: Floats
-    lengths: Indices
-    lowest: Floats
-    highest: Floats
-
-
-def _packed_with_extremes(data: Dataset) -> tuple[Panel, Floats, Floats]:
-    values, count = np.ascontiguousarray(data.values, float), len(data.names)
-    work = _Packing(values, np.empty(values.size), np.empty(count, np.int64), *np.empty((2, count)))
-    rows = work.returns[: compiled(_pack, work)(0, count), None]
-    if data.regressors.shape[1] or data.series_inputs.shape[2]:
-        shared, own = (
-            np.ascontiguousarray(x, float) for x in (data.regressors, data.series_inputs)
-        )
-        rows = np.empty((len(rows), 1 + shared.shape[1] + own.shape[2]))
-        compiled(_pack_inputs, _PackingInputs(values, shared, own, rows))(0, count)
-    return Panel.packed(rows, work.lengths), work.lowest, work.highest
-
-
-def _pack(work: _Packing, first: int, stop: int) -> int:
-    total = 0
-    for series in range(first, stop):
-        values, start, lowest, highest = work.values[series], total, math.inf, -math.inf
-        for row in range(len(values)):
-            value = values[row]
-            work.returns[total] = value
-            total += 1 if value == value else 0
-            lowest, highest = min(lowest, value), max(highest, value)
-        work.lengths[series], work.lowest[series], work.highest[series] = (
-            total - start,
-            lowest,
-            highest,
-        )
-    return total
-
-
-class _PackingInputs(NamedTuple):
-    values: Floats
-    shared: Floats
-    own: Floats
-    rows: Floats
-
-
-def _pack_inputs(work: _PackingInputs, first: int, stop: int) -> int:
-    total = 0
-    for series in range(first, stop):
-        values = work.values[series]
-        for day in range(len(values)):
-            if values[day] == values[day]:
-                row, shared, own = work.rows[total], work.shared[day], work.own[series, day]
-                row[0] = values[day]
-                for column in range(len(shared)):
-                    row[1 + column] = shared[column]
-                for column in range(len(own)):
-                    row[1 + len(shared) + column] = own[column]
-                total += 1
-    return total
-
-
-class _Scaling(NamedTuple):
-    rows: Floats
-    offsets: Indices
-    lengths: Indices
-    divisors: Floats
-
-
-def _divide(work: _Scaling, first: int, stop: int) -> int:
-    for series in range(first, stop):
-        start, factor = work.offsets[series], 1 / work.divisors[series]
-        for row in range(start, start + work.lengths[series]):
-            work.rows[row, 0] *= factor
-    return 0
+    @property
+    def thin(self) -> Mask:
+        return self.skipped > 0
 
 
 def min_returns(n_free: int) -> int:
     return max(_MIN_RETURNS, _RETURNS_PER_PARAMETER * n_free)
 
 
-def screen(
-    values: Floats,
-    nobs: Indices,
-    minimum: int,
-    *,
-    varying: bool,
-    extremes: tuple[Floats, Floats] | None = None,
-) -> Statuses:
-    """Return why each series cannot be used, or else `CONVERGED`."""
-    lowest, highest = extremes or _extremes(values)
-    status = np.full(len(values), Status.CONVERGED, dtype=np.int8)
-    status[(lowest == highest) & varying] = Status.CONSTANT
-    status[nobs < minimum] = Status.TOO_SHORT
-    status[(lowest == -np.inf) | (highest == np.inf)] = Status.NON_FINITE
-    return status
+def status_of(lowest: float, highest: float, nobs: int, minimum: int, must_vary: bool) -> int:
+    """Return why a series with these extremes cannot be used, or else `CONVERGED`."""
+    if lowest == -math.inf or highest == math.inf:
+        return Status.NON_FINITE
+    if nobs < minimum:
+        return Status.TOO_SHORT
+    return Status.CONSTANT if must_vary and lowest == highest else Status.CONVERGED
 
 
-def _extremes(values: Floats) -> tuple[Floats, Floats]:
-    lowest = np.fmin.reduce(values, axis=1, initial=np.inf)
-    return lowest, np.fmax.reduce(values, axis=1, initial=-np.inf)
+class _Surveying(NamedTuple):
+    """`missing` has the value that marks each of the variance's inputs, the last columns."""
+
+    raw: Rows
+    presample: int
+    zeros: int
+    missing: Floats
+    minimum: int
+    minimum_complete: int
+    must_vary: int
+    found: Survey
+
+
+def survey(
+    raw: Panel, model: Model, engine: Engine, n_free: int = 0, zeros: str = "keep"
+) -> Survey:
+    """Return what the engine finds, in its own memory. With no `n_free`, any length will do."""
+    variance, count = model.variance, len(raw)
+    minimum = max(min_returns(n_free), variance.fewest_returns) if n_free else 1
+    complete = variance.fewest_returns if variance.reads_range else minimum
+    counts = (engine.empty((count,), np.int64) for _ in range(4))
+    work = _Surveying(
+        raw=Rows.of(raw, engine),
+        presample=model.mean.hold_back,
+        zeros=ZERO_SETTINGS.index(zeros),
+        missing=np.array([missing_value(name) for name in model.input_names], float),
+        minimum=minimum,
+        minimum_complete=complete if n_free and model.input_names else 0,
+        must_vary=n_free > 0,
+        found=Survey._make([*counts, engine.empty((count,))]),
+    )
+    engine.run(Batch(_survey, work, raw.lengths))
+    return work.found
+
+
+def _survey(work: _Surveying, first: int, stop: int) -> int:
+    for series in range(first, stop):
+        has_zeros = _survey_series(work, series, False)
+        if has_zeros and is_thin(work.raw, series, work.presample, work.zeros):
+            _survey_series(work, series, True)
+    return 0
+
+
+def _survey_series(work: _Surveying, series: int, skips_zeros: bool) -> bool:
+    """Fill in a series' findings, and return whether it has any zero."""
+    raw, found = work.raw, work.found
+    count, zeros, skipped, gaps, lowest, highest = 0, 0, 0, 0, math.inf, -math.inf
+    for t in range(raw.lengths[series]):
+        row = raw.rows[raw.offsets[series] + t * raw.stride]
+        value = row[0]
+        if value != value:
+            continue
+        zeros += 1 if value == 0 else 0
+        if skips_zeros and value == 0 and count >= work.presample:
+            skipped += 1
+            continue
+        count += 1
+        lowest, highest = min(lowest, value), max(highest, value)
+        for k in range(len(work.missing)):
+            if not row[len(row) - len(work.missing) + k] > work.missing[k]:
+                gaps += 1
+                break
+    nobs = max(count - work.presample, 0)
+    counted = nobs if count - gaps >= work.minimum_complete else 0
+    found.status[series] = status_of(lowest, highest, counted, work.minimum, work.must_vary != 0)
+    found.nobs[series], found.skipped[series], found.gaps[series] = nobs, skipped, gaps
+    found.largest[series] = max(-lowest, highest)
+    return zeros > 0
+
+
+class _Standardising(NamedTuple):
+    """Item i is series `usable[i]` of `raw` and `surveyed`, and series i of the rest.
+
+    Attributes:
+        constants: As `Constants` has them. The presample returns begin them, the least-squares
+            estimates begin at `presample`, and the scale and two moments end them.
+        has_units: Whether each of those estimates scales with the returns.
+        centred, averaged: The columns that have their mean logarithm, then their mean, taken.
+        curvature: The sum of squares, with its derivatives, where the mean's parameters are zero.
+        squares, sizes, fourth_powers: Sums over the least-squares residuals.
+    """
+
+    raw: Rows
+    surveyed: Survey
+    usable: Indices
+    packed: Rows
+    constants: Floats
+    status: Indices
+    presample: int
+    has_units: Indices
+    centred: Indices
+    averaged: Indices
+    must_vary: int
+    divides: int
+    curvature: Subroutine
+    squares: Subroutine
+    sizes: Subroutine
+    fourth_powers: Subroutine
+    items: Indices
 
 
 def prepare(
-    data: Dataset, model: Model, engine: Engine, *, n_free: int = 0, standardise: bool = True
+    raw: Panel,
+    model: Model,
+    engine: Engine,
+    *,
+    n_free: int = 0,
+    zeros: str = "keep",
+    standardise: bool = True,
 ) -> Sample:
-    """Prepare a chunk for estimating `n_free` parameters. With none, any length will do."""
-    mean, values = model.mean.linear, data.values
-    whole, lowest, highest = _packed_with_extremes(data)
-    nobs = np.maximum(whole.lengths - mean.hold_back, 0)
-    minimum = max(min_returns(n_free), model.variance.fewest_returns) if n_free else 1
-    status = screen(values, nobs, minimum, varying=n_free > 0, extremes=(lowest, highest))
-    if n_free and model.input_names:
-        complete = np.count_nonzero(has_inputs(data, model), axis=1)
-        needed = model.variance.fewest_returns if model.variance.reads_range else minimum
-        status[(complete < needed) & (status != Status.NON_FINITE)] = Status.TOO_SHORT
+    """Prepare the rows of `raw_panel` for estimating `n_free` parameters."""
+    surveyed = survey(raw, model, engine, n_free, zeros)
+    status, nobs, skipped = (np.asarray(field) for field in surveyed[:3])
     usable = np.flatnonzero(status == Status.CONVERGED)
+    usable = usable[nobs[usable].argsort(kind="stable")]
 
-    presample_returns = whole.rows[whole.offsets[usable, None] + np.arange(mean.hold_back), 0]
-    raw = Panel(whole.rows, whole.offsets[usable] + mean.hold_back, nobs[usable], presample_returns)
-    estimates, scale = _least_squares(mean, raw, engine)
-    exact = scale <= _NO_VARIATION * np.maximum(-lowest, highest)[usable]
-    status[usable[exact & (n_free > 0)]] = Status.CONSTANT
-    status[usable[~np.isfinite(scale)]] = Status.FAILED
-    scale[exact | ~np.isfinite(scale) | (not (standardise and model.scalable))] = 1.0
+    mean, count, lengths = model.mean.linear, len(usable), nobs[usable]
+    tile, size = min(engine.tile, max(count, 1)), len(mean.parameters)
+    offsets, n_rows = tiled_offsets(lengths, tile)
+    rows = engine.empty((n_rows, raw.rows.shape[1]))
+    constants = engine.empty((count, mean.hold_back + size + model._n_averages + 3))
+    panel, estimates = Panel(rows, offsets, lengths, constants, tile), engine.empty((count, size))
 
-    divisors, rows = np.ones(len(values)), whole.rows
-    divisors[usable] = scale
-    if (divisors != 1).any():
-        rows = whole.writable_rows()
-        compiled(_divide, _Scaling(rows, whole.offsets, whole.lengths, divisors))(0, len(values))
-    estimates /= scale[:, None] ** np.array([parameter.units for parameter in mean.parameters])
-    averages = _averages(raw, model)
-    none = np.empty((len(usable), 0))
-    constants = Constants(presample_returns / scale[:, None], estimates, averages, none, none)
-    panel = replace(raw, rows=rows, constants=constants.packed())
-    kept = np.flatnonzero(status[usable] == Status.CONVERGED)
-    return Sample(status, nobs, usable[kept], panel.take(kept), scale[kept])
+    def total(power: int, order: Order = Order.VALUE) -> Subroutine:
+        results = engine.empty((count, order.width(size)))
+        return Subroutine((ResidualSum(mean, power), order), estimates, panel, results)
+
+    end, n_averaged = 1 + model.n_regressors, len(model.variance_regressors)
+    work = _Standardising(
+        raw=Rows.of(raw, engine),
+        surveyed=surveyed,
+        usable=usable,
+        packed=Rows(rows, offsets, lengths, tile),
+        constants=constants,
+        status=engine.empty((count,), np.int64),
+        presample=mean.hold_back,
+        has_units=np.array([parameter.units != 0 for parameter in mean.parameters], np.int64),
+        centred=np.arange(end, end + model._n_averages - n_averaged),
+        averaged=np.arange(end - n_averaged, end),
+        must_vary=n_free > 0,
+        divides=standardise and model.scalable,
+        curvature=total(2, Order.HESSIAN),
+        squares=total(2),
+        sizes=total(1),
+        fourth_powers=total(4),
+        items=np.arange(count),
+    )
+    engine.run(Batch(_standardise, work, lengths, scratch=5 * size * (size + 1)))
+    status[usable] = outcome = np.asarray(work.status)
+    panel = panel.with_constants(np.asarray(constants))
+    if len(kept := np.flatnonzero(outcome == Status.CONVERGED)) < count:
+        usable, panel = usable[kept], panel.take(kept)
+    scale = Constants.of(model, panel.constants).scale[:, 0]
+    return Sample(status.astype(np.int8), nobs, skipped, usable, panel, scale)
 
 
-def _least_squares(mean: ARMA, panel: Panel, engine: Engine) -> tuple[Floats, Floats]:
-    """Return the estimates, which one Newton step reaches, and the residuals' root mean square."""
-    squares = ResidualSum(mean)
-    estimates = np.zeros((len(panel), len(mean.parameters)))
-    if mean.parameters:
-        at_zero = engine.totals(squares, estimates, panel, Order.HESSIAN)
-        estimates = -solve_semidefinite(at_zero.hessian, at_zero.gradient)
-    total = engine.totals(squares, estimates, panel, Order.VALUE).value
-    return estimates, np.sqrt(total / panel.lengths)
+def _standardise(work: _Standardising, first: int, stop: int) -> int:
+    """Take a few series at a time through every step, while their rows are in the cache."""
+    width = work.squares.width
+    for block in range((stop - first + width - 1) // width):
+        start = first + block * width
+        if _standardise_block(work, start, min(width, stop - start)) != 0:
+            return 1
+    return 0
 
 
-def _averages(panel: Panel, model: Model) -> Floats:
-    """Return `Constants.averages`."""
-    averages, end = np.zeros((len(panel), model._n_averages)), 1 + model.n_regressors
-    n_centred = model._n_averages - len(model.variance_regressors)
-    for series in range(len(panel) if model._n_averages else 0):
-        rows = panel.rows[panel.offsets[series] :][: panel.lengths[series]]
-        if model.variance_regressors:
-            averages[series, n_centred:] = rows[:, 1 + len(model.mean.regressors) : end].mean(
-                axis=0
-            )
-        for i in range(n_centred):
-            known = rows[:, end + i][rows[:, end + i] > 0]
-            known = known[:: 1 + len(known) // _VALUES_CENTRED]  # Any centre gives the same fit.
-            averages[series, i] = np.log(known).sum() / max(len(known), 1)
-    return averages
+def _standardise_block(work: _Standardising, first: int, count: int) -> int:
+    items = work.items
+    for i in range(first, first + count):
+        _pack(work, i)
+        _average_inputs(work, i)
+    if len(work.has_units) > 0:
+        if work.curvature(items, first, count) != 0:
+            return 1
+        for i in range(first, first + count):
+            _least_squares(work.curvature.results[i], work.squares.params[i])
+    if work.squares(items, first, count) != 0:
+        return 1
+    for i in range(first, first + count):
+        _divide(work, i)
+    if work.sizes(items, first, count) != 0 or work.fourth_powers(items, first, count) != 0:
+        return 1
+    for i in range(first, first + count):
+        constants, nobs = work.constants[i], work.packed.lengths[i]
+        scale = constants[len(constants) - 3]
+        variance = work.squares.results[i, 0] / nobs / scale / scale
+        constants[len(constants) - 2] = work.sizes.results[i, 0] / nobs
+        constants[len(constants) - 1] = (
+            work.fourth_powers.results[i, 0] / nobs / variance / variance
+        )
+    return 0
+
+
+def _pack(work: _Standardising, i: int) -> None:
+    """Copy the rows of a series' likelihood, and set its presample returns aside."""
+    raw, packed, series = work.raw, work.packed, work.usable[i]
+    skips_zeros, count = work.surveyed.skipped[series] > 0, -work.presample
+    for j in range(len(work.constants[i])):
+        work.constants[i, j] = 0.0
+    for j in range(len(work.has_units)):
+        work.squares.params[i, j] = 0.0
+    for t in range(raw.lengths[series]):
+        row = raw.rows[raw.offsets[series] + t * raw.stride]
+        value = row[0]
+        if value != value or (skips_zeros and value == 0 and count >= 0):
+            continue
+        if count < 0:
+            work.constants[i, work.presample + count] = value
+        else:
+            copy = packed.rows[packed.offsets[i] + count * packed.stride]
+            copy[0] = value
+            for column in range(1, len(row)):
+                copy[column] = row[column]
+        count += 1
+
+
+def _average_inputs(work: _Standardising, i: int) -> None:
+    packed, place = work.packed, work.presample + len(work.has_units)
+    for k in range(len(work.centred) + len(work.averaged)):
+        is_centred, total, count = k < len(work.centred), 0.0, 0
+        column = work.centred[k] if is_centred else work.averaged[k - len(work.centred)]
+        for t in range(packed.lengths[i]):
+            value = packed.rows[packed.offsets[i] + t * packed.stride, column]
+            if value > 0 or not is_centred:
+                total, count = total + (np.log(value) if is_centred else value), count + 1
+        work.constants[i, place + k] = total / max(count, 1)
+
+
+def _least_squares(totals: Floats, estimates: Floats) -> None:
+    """Take the one Newton step that reaches the least sum of squares."""
+    size = len(estimates)
+    hessian, descent = np.zeros((size, size)), np.zeros(size)
+    for j in range(size):
+        descent[j] = -totals[1 + j]
+        for k in range(size):
+            hessian[j, k] = totals[1 + size + j * size + k]
+    solve_semidefinite(hessian, descent, estimates)
+
+
+def _divide(work: _Standardising, i: int) -> None:
+    """Divide a series by the root mean square of its residuals, if it has one."""
+    packed, constants, estimates = work.packed, work.constants[i], work.squares.params[i]
+    scale = np.sqrt(work.squares.results[i, 0] / packed.lengths[i])
+    is_exact = scale <= _NO_VARIATION * work.surveyed.largest[work.usable[i]]
+    work.status[i] = Status.CONSTANT if is_exact and work.must_vary != 0 else Status.CONVERGED
+    if not math.isfinite(scale):
+        work.status[i] = Status.FAILED
+    if is_exact or not math.isfinite(scale) or work.divides == 0:
+        scale = 1.0
+    constants[len(constants) - 3], factor = scale, 1 / scale
+    for t in range(packed.lengths[i] if scale != 1 else 0):
+        packed.rows[packed.offsets[i] + t * packed.stride, 0] *= factor
+    for j in range(work.presample):
+        constants[j] /= scale
+    for j in range(len(estimates)):
+        estimates[j] /= scale if work.has_units[j] != 0 else 1.0
+        constants[work.presample + j] = estimates[j]

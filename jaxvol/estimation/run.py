@@ -21,6 +21,7 @@ from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.flags import persistence, unexpected
 from jaxvol.estimation.job import Job, checkpoint_key
+from jaxvol.estimation.raw_rows import raw_panel
 from jaxvol.estimation.regimes.em import em, has_em
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Solver
@@ -96,12 +97,15 @@ class Fitting:
 
 def _estimate(job: Job, params: Floats | None) -> dict[str, Any]:
     data, quality_flags = job.data.read()
+    raw, engine = raw_panel(data), job.estimator.engine
     if params is None:
-        estimates = job.estimator.fit(data, job.fixed, job.start, job.solver)
+        estimates = job.estimator.fit(raw, job.fixed, job.start, job.solver)
     else:
-        estimates = job.estimator.filter(data, params)
+        estimates = job.estimator.filter(raw, params)
     chunk = to_stored(FIT_CHUNK, estimates=estimates.to_stored(), quality_flags=quality_flags)
-    return chunk | {"screening": np.array(screen_returns(data.values))}
+    # Rows of returns alone are in the engine's memory already.
+    values = engine.place(raw.rows).reshape(data.shape) if raw.rows.shape[1] == 1 else data.values
+    return chunk | {"screening": np.array(screen_returns(values, engine))}
 
 
 def run_fit(

@@ -7,6 +7,7 @@ from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.likelihood import Likelihood
+from jaxvol.estimation.raw_rows import raw_panel
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.model import Model
@@ -47,6 +48,6 @@ def _results(engine: Engine) -> list[Floats]:
     returns[np.arange(_LENGTH)[:, None] < 7 * np.arange(_SERIES)] = np.nan
     estimator = Estimator(Likelihood(Model.parse("garch+t"), "sample"), (), "stationary", engine)
     data, none = Dataset.of(returns), np.empty((_SERIES, 0))
-    found = estimator.fit(data, none, ParamValues((), none), newton)
+    found = estimator.fit(raw_panel(data), none, ParamValues((), none), newton)
     volatility = FittedState(data, estimator, found).paths.volatility
     return [found.loglik, found.params, np.einsum("nii->ni", found.covariances[:, 0]), volatility]

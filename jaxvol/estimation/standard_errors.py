@@ -1,133 +1,144 @@
-"""Covariances of the estimates: sandwich (Bollerslev and Wooldridge, 1992), Hessian and OPG."""
+"""The likelihood at the estimates, with the derivatives that give their standard errors."""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol._util.linalg import diagonal_scale, invert_definite, null_projector, outer
-from jaxvol._util.small_linalg import SINGULAR
+from jaxvol._util.linalg import outer
 from jaxvol._util.typing import Floats, Indices, Mask
+from jaxvol.estimation.covariances import Derivatives, covariances
 from jaxvol.estimation.leverage import least_variances
 from jaxvol.estimation.secant_hessian import secant_matrices
-from jaxvol.estimation.solvers.problem import ActiveSet, Problem
-from jaxvol_kernels.engine import Totals
+from jaxvol.estimation.solvers.active_constraints import ActiveConstraints, find_active
+from jaxvol.estimation.solvers.problem import Problem
+from jaxvol_kernels import Batch, Order, Pointwise, Subroutine
 
-COVARIANCE_KINDS = ("robust", "hessian", "opg")
-
-# A parameter with less than this fraction of its freedom left is pinned by the bounds.
-_PINNED = 1e-12
-_PINNED_BY_A_CUSP = 0.05
-# In a smooth direction the Hessian and the scores' outer product are of like size. At a maximum,
-# only a cusp can hold the estimate in a direction that curves the wrong way.
-_CUSP_RATIOS = (0.0, 30.0)
 # Of the secants. On a curved ridge, such as cancelling roots make, a wide one may not be definite.
 _HALF_WIDTHS = (3.0, 1.0, 0.3, 0.03)
 
 
+class Evaluation(NamedTuple):
+    """What a compiled program finds at one point for each series, in the engine's memory.
+
+    Attributes:
+        natural: Turns the points into free parameters, at which all else is evaluated.
+        params: In the user's units, or NaN unless they and the likelihood are finite.
+        loglik: Likewise, for the standardised series.
+        derivatives: Without the Hessian and the scores, unless the totals have them.
+    """
+
+    natural: Subroutine
+    totals: Subroutine
+    in_user_units: Subroutine
+    constraints: ActiveConstraints
+    params: Floats
+    loglik: Floats
+    derivatives: Derivatives
+    items: Indices
+
+
+def evaluate_at(
+    problem: Problem, points: Floats, to_natural: Pointwise, order: Order
+) -> Evaluation:
+    """The problem's series must rise in length."""
+    empty, space, (count, size) = problem.engine.empty, problem.space, points.shape
+    natural = problem.pointwise(to_natural, np.ascontiguousarray(points))
+    slack = problem.pointwise(space.slack_expansion, natural.results)
+    constraints, n_params = ActiveConstraints.of(problem, slack), len(problem.model.parameters)
+    square = count, size * (order == Order.SCORES), size
+    jacobian = empty((count, n_params, size))
+    work = Evaluation(
+        natural=natural,
+        totals=problem.totals(natural.results, order),
+        in_user_units=problem.pointwise(space.to_user_units, natural.results),
+        constraints=constraints,
+        params=empty((count, n_params)),
+        loglik=empty((count,)),
+        derivatives=Derivatives(
+            empty(square), empty(square), constraints.normals, constraints.active, jacobian
+        ),
+        items=np.arange(count),
+    )
+    problem.engine.run(Batch(_evaluate, work, problem.panel.lengths))
+    return work
+
+
+def _evaluate(work: Evaluation, first: int, stop: int) -> int:
+    items, count = work.items, stop - first
+    if work.natural(items, first, count) != 0 or work.totals(items, first, count) != 0:
+        return 1
+    if work.in_user_units(items, first, count) != 0:
+        return 1
+    for i in range(first, stop):
+        _unpack(work, i)
+    return find_active(work.constraints, items, first, count)
+
+
+def _unpack(work: Evaluation, i: int) -> None:
+    totals, expansion = work.totals.results[i], work.in_user_units.results[i]
+    found, n_params, size = work.derivatives, len(work.params[i]), len(work.natural.results[i])
+    is_sound = math.isfinite(totals[0])
+    for p in range(n_params):
+        is_sound = is_sound and math.isfinite(expansion[p])
+    work.loglik[i] = totals[0] if is_sound else math.nan
+    for p in range(n_params):
+        work.params[i, p] = expansion[p] if is_sound else math.nan
+        for j in range(size):
+            found.jacobian[i, p, j] = expansion[n_params + p * size + j]
+    for j in range(len(found.hessian[i])):
+        for k in range(size):
+            found.hessian[i, j, k] = totals[1 + size + j * size + k]
+            found.scores[i, j, k] = totals[1 + size + (size + j) * size + k]
+
+
 def covariances_at(
-    problem: Problem, points: Floats, totals: Totals, constraints: ActiveSet, maximum: Mask
+    problem: Problem, at: Evaluation, maximum: Mask, places: Indices, n_places: int
 ) -> tuple[Floats, Mask]:
     """Return the covariances in the user's units, and which estimates sit on a cusp.
 
-    `totals` has the derivatives at the points, and `maximum` marks those that are estimates.
+    `maximum` marks the points that are estimates. The places are as in `covariances`, and the
+    matrices may be left in the engine's memory.
     """
-    model, constants = problem.model, problem.panel.constants
-    hessian, scores, on_cusp = totals.hessian, totals.scores, np.zeros_like(maximum)
-    params, jacobian, _ = problem.space.to_user_units(points, constants)
+    model, derivatives, on_cusp = problem.model, at.derivatives, np.zeros_like(maximum)
     if model.kinked:
-        with np.errstate(all="ignore"):
-            _, free, both = _scaled(-hessian, scores, *constraints)
-            on_cusp[_cusps(_on(free, both), maximum)[0]] = True
-        named = dict(zip(model.param_names, params.T, strict=True))
-        among_cusps = on_cusp | (maximum & model.variance.erratic_hessian(named))
-        rows = np.flatnonzero(among_cusps | (maximum & model.dist.erratic_hessian(named)))
-        for half_width in _HALF_WIDTHS:
-            if not len(rows):
-                break
-            at = problem.take(rows), points[rows], hessian[rows]
-            hessian[rows], beside = secant_matrices(*at, half_width)
-            scores[rows[among_cusps[rows]]] = beside[among_cusps[rows]]
-            with np.errstate(all="ignore"):
-                _, free, both = _scaled(
-                    -hessian[rows],
-                    scores[rows],
-                    constraints.normals[rows],
-                    constraints.active[rows],
-                )
-                rows = rows[~invert_definite(_on(free, both[0]))[1]]
-    matrices = covariances(-hessian, scores, *constraints, jacobian, on_cusp)
+        derivatives, on_cusp = _smoothed(problem, at, maximum)
+    non_smooth = on_cusp if model.kinked else None
+    matrices = covariances(derivatives, problem.engine, non_smooth, places, n_places).matrices
     if model.n_regressors and model.variance.n_components == 1:
-        by_hessian = matrices[:, 1].diagonal(axis1=1, axis2=2)
-        _apply_floors(matrices[:, 0], least_variances(problem, points, by_hessian))
+        matrices, placed = np.asarray(matrices), places >= 0
+        by_hessian = matrices[places, 1].diagonal(axis1=1, axis2=2)
+        floors = least_variances(problem, np.asarray(at.natural.results), by_hessian)
+        matrices[places[placed], 0] = _floored(matrices[places[placed], 0], floors[placed])
     return matrices, on_cusp
 
 
-def _apply_floors(matrices: Floats, floors: Floats) -> None:
+def _smoothed(problem: Problem, at: Evaluation, maximum: Mask) -> tuple[Derivatives, Mask]:
+    """Replace erratic Hessians by secants, and find the estimates that sit on a cusp."""
+    model, engine = problem.model, problem.engine
+    on_cusp = np.asarray(covariances(at.derivatives, engine, maximum).on_cusp) == 1
+    named = dict(zip(model.param_names, np.asarray(at.params).T, strict=True))
+    among_cusps = on_cusp | (maximum & model.variance.erratic_hessian(named))
+    rows = np.flatnonzero(among_cusps | (maximum & model.dist.erratic_hessian(named)))
+    if not len(rows):
+        return at.derivatives, on_cusp
+    found, points = (
+        Derivatives._make(map(np.asarray, at.derivatives)),
+        np.asarray(at.natural.results),
+    )
+    for half_width in _HALF_WIDTHS:
+        if not len(rows):
+            break
+        some = problem.take(rows), points[rows], found.hessian[rows]
+        found.hessian[rows], beside = secant_matrices(*some, half_width)
+        found.scores[rows[among_cusps[rows]]] = beside[among_cusps[rows]]
+        theirs = Derivatives._make(field[rows] for field in found)
+        rows = rows[np.asarray(covariances(theirs, engine).definite) == 0]
+    return found, on_cusp
+
+
+def _floored(matrices: Floats, floors: Floats) -> Floats:
     diagonal = np.einsum("nii->ni", matrices)
     np.maximum(diagonal, floors, out=diagonal)
     matrices[np.isnan(outer(floors, floors))] = np.nan
-
-
-def covariances(
-    information: Floats,
-    scores: Floats,
-    normals: Floats,
-    active: Mask,
-    jacobian: Floats,
-    non_smooth: Mask,
-) -> Floats:
-    """Return series x kind x parameter x parameter, in the order of `COVARIANCE_KINDS`.
-
-    Estimates vary only along their active constraints, and a parameter that cannot vary gets
-    NaN. So does a whole matrix, if what it inverts is not positive definite.
-
-    Args:
-        information: Minus the Hessian, in the free coordinates.
-        scores: The sum of the scores' outer products.
-        normals, active: The constraints' gradients, and which are active.
-        jacobian: The derivatives of the reported parameters in the free coordinates.
-        non_smooth: Which estimates may sit on a cusp, which then acts as an active constraint.
-    """
-    with np.errstate(all="ignore"):
-        scale, free, both = _scaled(information, scores, normals, active)
-        pinned = np.full(len(free), _PINNED)
-        if non_smooth.any():
-            rows, across = _cusps(_on(free, both), non_smooth)
-            free[rows] -= across
-            pinned[rows] = _PINNED_BY_A_CUSP
-        inverses, _ = invert_definite(np.concatenate(_on(free, both)))
-        by_hessian, by_scores = free @ inverses.reshape(both.shape) @ free
-        kinds = np.array([by_hessian @ both[1] @ by_hessian, by_hessian, by_scores])
-
-        jacobian = jacobian / scale[:, None, :]
-        mapped = (jacobian @ kinds @ jacobian.mT).swapaxes(0, 1)
-        freedom = ((jacobian @ free) ** 2).sum(axis=2) / (jacobian**2).sum(axis=2)
-    varies = np.where(freedom > pinned[:, None], 1.0, np.nan)
-    return (mapped + mapped.swapaxes(2, 3)) / 2 * outer(varies, varies)[:, None]
-
-
-def _scaled(
-    information: Floats, scores: Floats, normals: Floats, active: Mask
-) -> tuple[Floats, Floats, Floats]:
-    """Return a scale, and on it the projector along the constraints and the two matrices."""
-    scale = diagonal_scale(scores)
-    free = null_projector(normals / scale[:, None, :], active)
-    return scale, free, np.array([information, scores]) / outer(scale, scale)
-
-
-def _cusps(both: Floats, non_smooth: Mask) -> tuple[Indices, Floats]:
-    """Return the series that sit on cusps, and the projectors onto the directions across them."""
-    information, scores = both
-    finite = np.isfinite(information).all(axis=(1, 2))
-    rows = np.flatnonzero(non_smooth & invert_definite(scores)[1] & finite)
-    sizes, axes = np.linalg.eigh(scores[rows])
-    root = np.sqrt(np.maximum(sizes, SINGULAR))[:, None, :]
-    whitening = axes / root
-    ratios, turns = np.linalg.eigh(whitening.transpose(0, 2, 1) @ information[rows] @ whitening)
-    sharp = (ratios < _CUSP_RATIOS[0]) | (ratios > _CUSP_RATIOS[1])
-    normals = ((axes * root) @ turns).transpose(0, 2, 1)
-    along = null_projector(normals, sharp)
-    found = sharp.any(axis=1)
-    return rows[found], np.eye(scores.shape[1]) - along[found]
-
-
-def _on(free: Floats, matrices: Floats) -> Floats:
-    return free @ matrices @ free + np.eye(free.shape[1]) - free
+    return matrices

@@ -7,17 +7,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxvol._util.schedule import Schedule
 from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats, Indices, Mask
-from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.job import Job
-from jaxvol.estimation.prepare import pack
+from jaxvol.estimation.raw_rows import dataset_of, pack
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK, chunk_size_for, slices, split
 from jaxvol.parallel.executors import Task
@@ -124,8 +122,8 @@ class Windows:
                     anchor = found.take(anchors[rows])
                     anchor.params[~succeeded(anchor.status)] = np.nan
                     given = ParamValues(names, anchor.params, True, anchor.second_maximum)
-                data = self._cut(series[rows], start[rows], end[rows])
-                found.put(rows, estimator.fit(data, job.fixed[series[rows]], given, job.solver))
+                raw = self._cut(series[rows], start[rows], end[rows])
+                found.put(rows, estimator.fit(raw, job.fixed[series[rows]], given, job.solver))
         return found
 
     def in_force(self, estimates: Estimates) -> Indices:
@@ -162,25 +160,20 @@ class Windows:
         until = np.where(followed, np.roll(end, -1), self._packed.lengths[series])
         longest = np.max(end - start, initial=0) + np.max(until - end, initial=0)
         for rows in slices(len(good), longest):
-            in_sample = self._cut(series[rows], start[rows], end[rows])
-            later = self._cut(series[rows], end[rows], until[rows])
+            in_sample = dataset_of(self._cut(series[rows], start[rows], end[rows]))
+            later = dataset_of(self._cut(series[rows], end[rows], until[rows]))
             # The windows that hold an infinity fail, and the filter steps over it meanwhile.
             later.values[np.isinf(later.values)] = np.nan
             own = estimates.take(good[rows])
             fitted = FittedState(in_sample, self.job.estimator, own, (later,))
             yield series[rows], end[rows], fitted
 
-    def _cut(self, series: Indices, start: Indices, end: Indices) -> Dataset:
-        """Return these windows as the series of a data set, padded with NaN."""
-        rows, lengths = self._packed.rows, end - start
-        longest, first = lengths.max(), self._packed.offsets[series] + start
-        if np.all(lengths == longest):
-            cut = sliding_window_view(rows, longest, axis=0)[first].transpose(0, 2, 1)
-        else:
-            cut = rows.take(first[:, None] + np.arange(longest), axis=0, mode="clip")
-            cut[np.arange(longest) >= lengths[:, None], 0] = np.nan
-        labels = pd.RangeIndex(len(series)), pd.RangeIndex(longest)
-        return Dataset(cut[:, :, 0], *labels, False, np.empty((longest, 0)), cut[:, :, 1:])
+    def _cut(self, series: Indices, start: Indices, end: Indices) -> Panel:
+        """Return these windows. They share the series' rows, which a device gets only once."""
+        packed = self._packed
+        return Panel(
+            packed.rows, packed.offsets[series] + start, end - start, np.empty((len(end), 0))
+        )
 
 
 def _refit(job: Job, schedule: Schedule, cold: Mask) -> dict[str, Any]:

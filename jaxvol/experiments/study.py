@@ -14,8 +14,8 @@ import pandas as pd
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.dataset import grouped_index
+from jaxvol.estimation.covariances import COVARIANCE_KINDS
 from jaxvol.estimation.engines import engine_called, sized_for
-from jaxvol.estimation.standard_errors import COVARIANCE_KINDS
 from jaxvol.experiments.cells import Cell
 from jaxvol.experiments.designs import Design
 from jaxvol.experiments.results import SUCCESSES, BatchEstimator, Results

@@ -14,8 +14,8 @@ import numpy as np
 
 from jaxvol._util.linalg import diagonal_scale, invert_definite, outer
 from jaxvol._util.typing import Floats, Scalars
+from jaxvol.estimation.covariances import COVARIANCE_KINDS
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.estimation.standard_errors import COVARIANCE_KINDS
 from jaxvol.inference.restrictions import Restrictions
 from jaxvol.models.model import Model
 from jaxvol.models.parameters import Params

@@ -12,6 +12,7 @@ from jaxvol.data.dataset import Dataset
 from jaxvol.data.zeros import without_zeros
 from jaxvol.estimation.bounded_filter import paths_may_explode
 from jaxvol.estimation.fitted_state import FittedState
+from jaxvol.estimation.raw_rows import raw_panel
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.forecasting.innovations import Innovations
@@ -59,7 +60,7 @@ class Replicates:
         data = replace(data, names=pd.RangeIndex(len(self.series)), single=False)
         estimator = replace(fitted.estimator, with_covariance=with_covariance)
         fixed = fitted.estimates.fixed[self.series]
-        estimates = estimator.fit(data, fixed, ParamValues((), fixed[:, :0]), newton)
+        estimates = estimator.fit(raw_panel(data), fixed, ParamValues((), fixed[:, :0]), newton)
         return FittedState(data, estimator, estimates)
 
 

@@ -11,11 +11,11 @@ import numpy as np
 from jaxvol._util.ragged import row_chunks
 from jaxvol._util.status import Status
 from jaxvol._util.typing import Floats, Scalars
+from jaxvol.estimation.covariances import Derivatives, covariances
 from jaxvol.estimation.solvers.box_problem import BoxProblem
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.newton_iteration import ROUNDING, Tolerances
 from jaxvol.estimation.solvers.problem import Solution
-from jaxvol.estimation.standard_errors import covariances
 from jaxvol.models.distributions.student import MAX_INDEX, MIN_INDEX
 from jaxvol.models.parameters import Scalar
 from jaxvol.multivariate.blocks import Blocks
@@ -26,7 +26,7 @@ from jaxvol.multivariate.recursion import (
     DailyScores,
     Dynamics,
 )
-from jaxvol_kernels import Engine, Order, Panel, Pointwise, Totals, XlaEngine
+from jaxvol_kernels import Engine, Order, Panel, Pointwise, SimdEngine, Totals, XlaEngine
 
 # In the coordinates of `BlockLikelihood`.
 _BOUNDS = {
@@ -105,10 +105,11 @@ def estimate(
         point[None], problem.panel.constants[:1, :3]
     )
     if with_errors:
-        information = -problem.totals(point[None], Order.HESSIAN).hessian
+        hessian = problem.totals(point[None], Order.HESSIAN).hessian
         scores = _outer_product_of_scores(problem, blocks, point)
-        active = np.eye(len(free))[None], on_bound[None]
-        kinds = covariances(information, scores[None], *active, jacobian, np.zeros(1, dtype=bool))
+        active = np.eye(len(free))[None], on_bound[None].astype(np.int64)
+        given = map(np.ascontiguousarray, (hessian, scores[None], *active, jacobian))
+        kinds = covariances(Derivatives._make(given), SimdEngine(1)).matrices
         places = list(map(Dynamics._fields.index, free))
         covariance[np.ix_(places, places)] = kinds[0, 0]
     if status == Status.CONVERGED and on_bound.any():

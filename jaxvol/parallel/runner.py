@@ -126,16 +126,13 @@ class Runner:
 
     @contextmanager
     def _workers(self, parts: Sequence[Work]) -> Iterator[Workers | None]:
-        """Without an executor, a few chunks run at once: one's Python overlaps another's kernel."""
         threads = usable_threads(self.threads)
-        enough = min(min(w.items * w.length // _MIN_CELLS, w.items // _MIN_ITEMS) for w in parts)
-        at_once = [n for n in range(2, min(enough, _MAX_AT_ONCE) + 1) if threads % n == 0]
         if self.executor is not None:
             yield Workers(self.executor, self.threads or 1)
-        elif at_once and all(work.engine and work.engine.concurrent for work in parts):
-            pool = ThreadPoolExecutor(at_once[-1], thread_name_prefix="jaxvol-chunk")
+        elif (at_once := _chunks_at_once(parts, threads)) > 1:
+            pool = ThreadPoolExecutor(at_once, thread_name_prefix="jaxvol-chunk")
             try:
-                yield Workers(pool, threads, shared=True)
+                yield Workers(pool, max(threads, at_once), shared=True)
             finally:
                 pool.shutdown(wait=False)
         else:
@@ -153,6 +150,17 @@ class Runner:
                     yield _Chunk(part, items, saved)
                     reached = items.stop
             yield from (_Chunk(part, gap) for gap in split(reached, work.items, max_size))
+
+
+def _chunks_at_once(parts: Sequence[Work], threads: int) -> int:
+    """Each device takes a chunk. The CPU takes a few, so that one's Python overlaps a kernel."""
+    engines = [work.engine for work in parts if work.engine]
+    if len(engines) < len(parts):
+        return 1
+    enough = min(min(w.items * w.length // _MIN_CELLS, w.items // _MIN_ITEMS) for w in parts)
+    if not all(engine.concurrent for engine in engines):
+        return min(enough, *(engine.n_devices for engine in engines))
+    return max((n for n in range(2, min(enough, _MAX_AT_ONCE) + 1) if threads % n == 0), default=1)
 
 
 def _recheck(store: Checkpoint, parts: Sequence[Work]) -> None:

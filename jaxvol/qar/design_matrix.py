@@ -12,7 +12,7 @@ from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.collinearity import collinear_flag
 from jaxvol.data.data_flags import data_flags, near_unit_root
 from jaxvol.data.dataset import Dataset
-from jaxvol.estimation.prepare import min_returns, screen
+from jaxvol.estimation.prepare import min_returns, status_of
 from jaxvol.models.means.arma import ARMA
 from jaxvol.qar.regressions import Regression, Solution, regress
 
@@ -34,7 +34,11 @@ class DesignMatrix:
     @cached_property
     def status(self) -> Statuses:
         """Why each series cannot be used, or else `CONVERGED`."""
-        return screen(self.data.values, self.nobs, min_returns(len(self.names)), varying=True)
+        values, minimum = self.data.values, min_returns(len(self.names))
+        lowest = np.fmin.reduce(values, axis=1, initial=np.inf)
+        highest = np.fmax.reduce(values, axis=1, initial=-np.inf)
+        each = zip(lowest, highest, self.nobs, strict=True)
+        return np.array([status_of(*series, minimum, True) for series in each], np.int8)
 
     @property
     def flags(self) -> dict[str, Flag]:

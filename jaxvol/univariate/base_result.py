@@ -12,10 +12,10 @@ from jaxvol._util.status import labelled, succeeded
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_choice
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
+from jaxvol.estimation.covariances import COVARIANCE_KINDS
 from jaxvol.estimation.criteria import Criteria
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.flags import bound_texts, persistence
-from jaxvol.estimation.standard_errors import COVARIANCE_KINDS
 from jaxvol.forecasting.long_run import unconditional_variance
 from jaxvol.models.model import Model
 from jaxvol.models.observation import has_measurement

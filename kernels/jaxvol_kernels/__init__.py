@@ -1,10 +1,10 @@
 """Batched value, gradient and Hessian of any scalar recursion written in JAX."""
 
-from jaxvol_kernels.engine import Batch, Engine, Order, Paths, Totals
+from jaxvol_kernels.engine import Batch, Engine, HostMemory, Order, Paths, Rows, Totals
 from jaxvol_kernels.fallback import WithFallback
 from jaxvol_kernels.fused import require_support
 from jaxvol_kernels.native.routine import compiled
-from jaxvol_kernels.panel import Panel
+from jaxvol_kernels.panel import Panel, tiled_offsets
 from jaxvol_kernels.pointwise import Expansion, Pointwise
 from jaxvol_kernels.recursion import Recursion, Scalars, Signature, Stage, scan
 from jaxvol_kernels.routines.arguments import Subroutine
@@ -17,11 +17,13 @@ __all__ = [
     "Batch",
     "Engine",
     "Expansion",
+    "HostMemory",
     "Order",
     "Panel",
     "Paths",
     "Pointwise",
     "Recursion",
+    "Rows",
     "Scalars",
     "Signature",
     "SimdEngine",
@@ -35,4 +37,5 @@ __all__ = [
     "compiled",
     "require_support",
     "scan",
+    "tiled_offsets",
 ]

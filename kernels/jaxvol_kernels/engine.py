@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from enum import IntEnum
 from functools import cached_property
+from itertools import compress
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
-from jaxvol_kernels.panel import Floats, Indices, Panel
+from jaxvol_kernels.panel import Floats, Indices, OnDevice, Panel
 from jaxvol_kernels.recursion import Recursion, Signature
 
 # `total(params, series)`, as a JAX function.
@@ -33,6 +34,10 @@ class Order(IntEnum):
         """Whether it has each field of `Totals`."""
         has_hessian = self in (Order.HESSIAN, Order.SCORES)
         return True, self >= Order.GRADIENT, has_hessian, self >= Order.SCORES
+
+    def width(self, size: int) -> int:
+        """Return how many numbers the totals of one series have, for so many parameters."""
+        return sum(compress([1, size, size**2, size**2], self.parts))
 
 
 class Totals(NamedTuple):
@@ -75,13 +80,16 @@ class Paths(NamedTuple):
 class Batch(NamedTuple):
     """A routine to run as `routine(work, first, stop)`, over ranges of independent items.
 
-    Of the arrays in `work` it may write only the rows from `first` up to `stop`. It returns 0
-    unless a `Subroutine` failed.
+    Of the arrays in `work` it may write only what belongs to its own items. It returns 0 unless a
+    `Subroutine` failed. A device gets a copy of each NumPy array, which never comes back: so
+    results and working space must come from the engine's `empty`.
 
     Attributes:
         rows: About how many rows of data each item will read, by which the items are shared out.
         scratch: The most numbers that its `np.zeros` hold at once.
         cancel: Asks the calls that are running to return soon.
+        resumable: Whether a call that ended because a recursion's subroutine failed goes on from
+            there when it is repeated. A device may then pause long work in that way.
     """
 
     routine: Callable[..., int]
@@ -89,6 +97,22 @@ class Batch(NamedTuple):
     rows: Indices
     scratch: int = 0
     cancel: Callable[[], object] = lambda: None
+    resumable: bool = False
+
+
+class Rows(NamedTuple):
+    """A panel's observations, as a routine reads them: `rows[offsets[i] + t * stride]`."""
+
+    rows: Floats
+    offsets: Indices
+    lengths: Indices
+    stride: int
+
+    @classmethod
+    def of(cls, panel: Panel, engine: "Engine") -> "Rows":
+        panel.check_extents()
+        offsets, lengths = map(np.ascontiguousarray, (panel.offsets, panel.lengths))
+        return cls(engine.place(panel.rows), offsets, lengths, panel.stride)
 
 
 class Engine(Protocol):
@@ -99,6 +123,8 @@ class Engine(Protocol):
     Attributes:
         capacity: How many rows a panel should have to saturate it, or None if a few million do.
         concurrent: Whether calls from several threads gain by overlapping.
+        n_devices: How many threads it takes to keep all its devices busy, each on one.
+        tile: How many series it likes to have interleaved, as `tiled_offsets` does.
     """
 
     @property
@@ -107,6 +133,19 @@ class Engine(Protocol):
     def capacity(self) -> int | None: ...
     @property
     def concurrent(self) -> bool: ...
+    @property
+    def n_devices(self) -> int: ...
+    @property
+    def tile(self) -> int: ...
+
+    def empty(self, shape: tuple[int, ...], dtype: type = np.float64) -> Any:
+        """Return an array in the engine's memory, which NumPy reads through `np.asarray`."""
+
+    def missing(self, shape: tuple[int, ...]) -> Any:
+        """Return such an array of NaN."""
+
+    def place(self, array: Any) -> Any:
+        """Return the array in the engine's memory. It is copied once, and must not change."""
 
     def require_support(self, recursion: Recursion, signature: Signature) -> None:
         """Raise `UnsupportedOperationError` if it cannot run the recursion's derivatives."""
@@ -127,5 +166,36 @@ class Engine(Protocol):
     def paths(self, recursion: Recursion, params: Floats, panel: Panel) -> Paths:
         """Return the last stage's outputs and state."""
 
+    def write_paths(self, recursion: Recursion, params: Floats, panel: Panel, out: Any) -> Any:
+        """Put each step's outputs in `out`, in the row that it read, and return the final states.
+
+        Both are in the engine's memory. No two series may share a row.
+        """
+
     def traceable(self, recursion: Recursion, panel: Panel) -> TraceableTotal:
         """Return `total(params, series)` for use under `jit`, `vmap` and `grad`."""
+
+
+class HostMemory:
+    """The memory of an engine whose routines run on the host."""
+
+    n_devices = tile = 1
+
+    def empty(self, shape: tuple[int, ...], dtype: type = np.float64) -> Any:
+        return np.empty(shape, dtype)
+
+    def missing(self, shape: tuple[int, ...]) -> Any:
+        return np.full(shape, np.nan)
+
+    def place(self, array: Any) -> Any:
+        return array
+
+
+def scatter_paths(paths: Paths, panel: Panel, out: Any) -> Floats:
+    """Do as `write_paths` does, with paths that were found on the host."""
+    rows = np.asarray(out)
+    if len(panel):
+        rows[panel.row_numbers()] = paths.outputs
+    if isinstance(out, OnDevice):
+        out.assign(rows)
+    return paths.state

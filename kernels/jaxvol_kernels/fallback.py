@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
+
+import numpy as np
 
 from jaxvol_kernels.engine import Batch, Engine, Order, Paths, Totals, TraceableTotal
 from jaxvol_kernels.panel import Floats, Panel
@@ -38,6 +40,23 @@ class WithFallback:
     def starts_in_float32(self) -> bool:
         return self.first.starts_in_float32
 
+    @property
+    def n_devices(self) -> int:
+        return self.first.n_devices
+
+    @property
+    def tile(self) -> int:
+        return self.first.tile
+
+    def empty(self, shape: tuple[int, ...], dtype: type = np.float64) -> Any:
+        return self.first.empty(shape, dtype)
+
+    def missing(self, shape: tuple[int, ...]) -> Any:
+        return self.first.missing(shape)
+
+    def place(self, array: Any) -> Any:
+        return self.first.place(array)
+
     def require_support(self, recursion: Recursion, signature: Signature) -> None:
         self.first.require_support(recursion, signature)
 
@@ -52,6 +71,10 @@ class WithFallback:
 
     def paths(self, recursion: Recursion, params: Floats, panel: Panel) -> Paths:
         return self._either((recursion, False), lambda x: x.paths(recursion, params, panel))
+
+    def write_paths(self, recursion: Recursion, params: Floats, panel: Panel, out: Any) -> Any:
+        arguments = recursion, params, panel, out
+        return self._either((recursion, False), lambda x: x.write_paths(*arguments))
 
     def traceable(self, recursion: Recursion, panel: Panel) -> TraceableTotal:
         return self.first.traceable(recursion, panel)

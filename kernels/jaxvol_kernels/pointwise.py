@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from itertools import accumulate, pairwise, product
 from typing import Any, NamedTuple
 
@@ -47,11 +47,12 @@ class Pointwise:
         key: object = None,
     ) -> None:
         self.program = cache(partial(_program, function, n_params, n_constants, order))
+        self.key = None if key is None else (key, n_params, n_constants, order)
         self.kernel: Kernel | None = None
+        self._at_zero = np.zeros((1, n_params)), np.zeros((1, n_constants))
         target = Target.host()
         try:
-            key = None if key is None else (key, n_params, n_constants, order)
-            self.kernel = Kernel(self.program, target.register_lanes, target, key)
+            self.kernel = Kernel(self.program, target.register_lanes, target, self.key)
         except UnsupportedOperationError:
             self._on_xla = _XlaEvaluator(function, order)
             return
@@ -68,11 +69,12 @@ class Pointwise:
         count = len(results)
         return Expansion(*[results[:, part].reshape(count, *shape) for part, shape in self._parts])
 
-    def width(self, params: Floats, constants: Floats) -> int:
-        """Return how many numbers the parts of one point's expansion hold together."""
+    @cached_property
+    def width(self) -> int:
+        """How many numbers the parts of one point's expansion hold together."""
         if self.kernel is not None:
             return self.kernel.sizes.results
-        return sum(math.prod(part.shape[1:]) for part in self(params[:1], constants[:1]))
+        return sum(math.prod(part.shape[1:]) for part in self(*self._at_zero))
 
 
 def _program(function: Function, n_params: int, n_constants: int, order: int) -> Program:

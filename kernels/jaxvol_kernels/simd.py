@@ -1,8 +1,9 @@
 """The CPU engine: a recursion and its derivatives as one fused vector loop."""
 
 from functools import partial
+from typing import Any
 
-from jaxvol_kernels.engine import Batch, Order
+from jaxvol_kernels.engine import Batch, HostMemory, Order
 from jaxvol_kernels.fused import FusedEngine, signature_of
 from jaxvol_kernels.fused import require_support as require_support  # Its released home.
 from jaxvol_kernels.native.batch import run_batch
@@ -15,7 +16,7 @@ from jaxvol_kernels.symbolic.program import build_program
 from jaxvol_kernels.threads import locked_cache
 
 
-class SimdEngine(FusedEngine):
+class SimdEngine(HostMemory, FusedEngine):
     """Runs one series in each lane of a vector register, on up to `threads` threads."""
 
     name = "simd"
@@ -49,6 +50,10 @@ class SimdEngine(FusedEngine):
             return _compile(recursion, signature, order, self._target, single)
 
         run_batch(batch, kernel, self._threads)
+
+    def write_paths(self, recursion: Recursion, params: Floats, panel: Panel, out: Any) -> Any:
+        kernel = _compile(recursion, signature_of(params, panel), None, self._target, False)
+        return kernel.run(params, panel, self._threads, out)[0]
 
     def _run(
         self, recursion: Recursion, params: Floats, panel: Panel, order: Order | None

@@ -25,13 +25,17 @@ class Sizes(NamedTuple):
             len(program.params), len(program.constants), len(program.results), inputs, outputs
         )
 
-    def arrays(self, params: Floats, panel: Panel, results: Floats) -> tuple[Floats, ...]:
-        """Return the params, constants, results, rows, offsets and lengths, checked."""
+    def check(self, params: Floats, panel: Panel, results: Floats) -> None:
         count = len(panel)
         require_array("params", params, np.float64, (count, self.params))
         require_array("constants", panel.constants, np.float64, (count, self.constants))
         require_array("results", results, np.float64, (count, self.results))
         if self.inputs is not None:
             require_array("rows", panel.rows, np.float64, (len(panel.rows), self.inputs))
-        arrays = params, panel.constants, results, panel.rows, panel.offsets, panel.lengths
+
+    def arrays(self, params: Floats, panel: Panel, results: Floats) -> tuple[Floats, ...]:
+        """Return the params, constants, results, rows, offsets and lengths, checked."""
+        self.check(params, panel, results)
+        rows = panel.rows if self.inputs is not None else np.empty(0)
+        arrays = params, panel.constants, results, rows, panel.offsets, panel.lengths
         return tuple(map(np.ascontiguousarray, arrays))

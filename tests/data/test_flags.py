@@ -14,6 +14,7 @@ import jaxvol as jv
 from jaxvol._util.flags import MEANINGS
 from jaxvol.cli.main import app
 from jaxvol.data import screening
+from jaxvol_kernels import SimdEngine
 from tests.checks import GARCH_PARAMS, garch_series
 
 DATES = pd.bdate_range("2020-01-01", periods=800, name="date")
@@ -174,5 +175,5 @@ def test_the_screening_agrees_with_pandas():
 def test_the_compiled_screening_equals_the_interpreted(monkeypatch):
     values = np.vstack([dirty_panel().to_numpy().T, np.full((2, 800), [[np.nan], [0.0]])])
     found = screening.screen_returns(values)
-    monkeypatch.setattr(screening, "compiled", lambda f, work: lambda *ends: f(work, *ends))
+    monkeypatch.setattr(SimdEngine, "run", lambda _, x: x.routine(x.work, 0, len(x.rows)))
     assert_allclose(found, screening.screen_returns(values), rtol=1e-12)

@@ -53,8 +53,8 @@ def test_the_compiled_solver_equals_its_python_to_the_bit(model, status, monkeyp
         width = 2
 
         def __init__(self, subroutine):
-            self.source, self.params, self.panel, self.results, single = vars(subroutine).values()
-            self.engine = SimdEngine(single=single)
+            vars(self).update(vars(subroutine))
+            self.engine = SimdEngine(single=subroutine.in_float32)
 
         def __call__(self, items, first, count):
             rows = items[first : first + count]

@@ -9,8 +9,9 @@ import jaxvol as jv
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.parameter_space import FreeLikelihood
 from jaxvol.estimation.prepare import prepare
+from jaxvol.estimation.raw_rows import raw_panel
 from jaxvol.models.registry import TERMS
-from jaxvol_kernels import Order, Panel, SimdEngine, XlaEngine
+from jaxvol_kernels import Order, SimdEngine, XlaEngine
 from tests.compiling import in_double_precision
 from tests.models.table import CASES, every_case, every_case_and_init, inits_in_turn
 from tests.oracles.differences import Derivatives, assert_matrices_close, differentiate
@@ -19,7 +20,9 @@ KINDS = ("robust", "hessian", "opg")
 
 
 def prepared(case, y, *, standardise):
-    return prepare(Dataset.of(y), jv.Model.parse(case.text), SimdEngine(), standardise=standardise)
+    return prepare(
+        raw_panel(Dataset.of(y)), jv.Model.parse(case.text), SimdEngine(), standardise=standardise
+    )
 
 
 def on_engine(engine, case, init, scale=1.0):
@@ -28,7 +31,6 @@ def on_engine(engine, case, init, scale=1.0):
     They are in the free parameters of the case's series divided by `scale`.
     """
     panel = prepared(case, case.series / scale, standardise=False).panel
-    panel = Panel(panel.rows, panel.offsets, panel.lengths, np.c_[panel.constants, 1.0])
     point = np.array([list(case.oracle.rescale(case.free, 1 / scale).values())])
     likelihood = FreeLikelihood(jv.Model.parse(case.text), init, (), False)
     totals = engine.totals(likelihood, point, panel, Order.SCORES)

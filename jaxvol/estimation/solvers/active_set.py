@@ -18,12 +18,10 @@ _RIDGE = 1e-11
 
 def standardise(gradient: Floats, hessian: Floats, scale: Floats) -> None:
     """Apply Jacobi scaling, put in `scale`, so that the Hessian's diagonal has size one."""
+    small_linalg.find_scale(hessian, scale)
+    small_linalg.divide_by_scale(hessian, scale, hessian)
     for i in range(len(scale)):
-        scale[i] = np.sqrt(abs(hessian[i, i])) if abs(hessian[i, i]) > 0 else 1.0
         gradient[i] /= scale[i]
-    for i in range(len(scale)):
-        for j in range(len(scale)):
-            hessian[i, j] /= scale[i] * scale[j]
 
 
 def normalise(normals: Floats, slack: Floats, scale: Floats, lengths: Floats) -> None:
@@ -77,10 +75,7 @@ def reduced_hessian_inverse(
             small_linalg.restrict(free, normals[c])
             constrained = True
     if constrained:
-        small_linalg.sandwich(free, hessian)
-        for i in range(size):
-            add_multiple(hessian[i], -1.0, free[i])
-            hessian[i, i] += 1
+        small_linalg.confine(free, hessian)
     convex = invert(hessian, inverse)
     if not convex:
         vectors, zeros = np.zeros((size, size)), np.zeros(size)

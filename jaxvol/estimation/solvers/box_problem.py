@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.estimation.solvers.projection import Region
-from jaxvol_kernels import Panel, Pointwise, SimdEngine, Subroutine, Totals
+from jaxvol_kernels import Order, Panel, Pointwise, SimdEngine, Subroutine, Totals
 
 
 @dataclass(frozen=True)
@@ -32,11 +32,12 @@ class BoxProblem:
         return self
 
     def region(self, points: Floats) -> Region:
-        return Region.of(
-            points, self.panel, _unconstrained(len(self.lower)), self.lower, self.upper
-        )
+        slack, bounds = _unconstrained(len(self.lower)), (self.lower, self.upper)
+        return Region.of(points, self.panel, slack, bounds, self.engine)
 
-    def objective(self, points: Floats, results: Floats) -> Subroutine:
+    def objective(self, points: Floats) -> Subroutine:
+        results = np.empty((len(points), Order.HESSIAN.width(len(self.lower))))
+
         def fill(items: Indices) -> None:
             results[items] = self.totals(points[items]).packed()
 

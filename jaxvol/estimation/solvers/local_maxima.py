@@ -1,5 +1,6 @@
 """Keeping the best and second-best local maximum of several searches of each series."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from jaxvol._util.status import Status
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.estimation.solvers.problem import Solution
+from jaxvol_kernels import compiled
 
 # Two searches that end this close found the same maximum, even if only one of them could tell.
 _SAME_MAXIMUM = 1e-3
@@ -30,8 +32,7 @@ def only_maxima(solution: Solution) -> Solution:
 def keep_better(best: Solution, series: Indices, others: Solution) -> None:
     """Replace each series' solution by its best in `others`, if better. A series may repeat."""
     np.add.at(best.iterations, series, others.iterations)
-    order = np.lexsort((_rank(others), series))
-    rows = order[np.unique(series[order], return_index=True)[1]]
+    rows = _leaders(series, _rank(others), len(best.cost))
     rows = rows[_rank(others)[rows] < _rank(best)[series[rows]] - _CLEARLY_BETTER]
     overwrite(best, series[rows], others.take(rows))
 
@@ -39,11 +40,32 @@ def keep_better(best: Solution, series: Indices, others: Solution) -> None:
 def runner_up(best: Solution, series: Indices, others: Solution) -> Floats:
     """Return each series' highest maximum besides `best`, or NaN. A series may repeat."""
     apart = np.abs(others.point - best.point[series]).max(axis=1) > _APART
-    rows = np.flatnonzero(apart & (others.status == Status.CONVERGED))
-    second = best.copy()
-    second.point[:], second.cost[:] = np.nan, np.inf
-    keep_better(second, series[rows], others.take(rows))
-    return second.point
+    eligible = apart & (others.status == Status.CONVERGED)
+    rows = _leaders(series, np.where(eligible, others.cost, np.inf), len(best.cost))
+    second = np.full_like(best.point, np.nan)
+    second[series[rows]] = others.point[rows]
+    return second
+
+
+class _Contest(NamedTuple):
+    series: Indices
+    ranks: Floats
+    leaders: Indices
+
+
+def _leaders(series: Indices, ranks: Floats, count: int) -> Indices:
+    """Return the row of least rank for each series that has one below infinity."""
+    contest = _Contest(np.ascontiguousarray(series, np.int64), ranks, np.full(count, -1))
+    compiled(_find_leaders, contest)(0, len(series))
+    return contest.leaders[contest.leaders >= 0]
+
+
+def _find_leaders(contest: _Contest, first: int, stop: int) -> int:
+    for row in range(first, stop):
+        leader = contest.leaders[contest.series[row]]
+        if contest.ranks[row] < (math.inf if leader < 0 else contest.ranks[leader]):
+            contest.leaders[contest.series[row]] = row
+    return 0
 
 
 def _rank(solution: Solution) -> Floats:

@@ -26,7 +26,6 @@ from jaxvol.estimation.solvers.problem import Problem, Solution, Solver
 from jaxvol.estimation.solvers.projection import ACTIVE_TOLERANCE
 from jaxvol.estimation.solvers.starts import (
     Screened,
-    default_point,
     other_starts,
     starting_at,
     usual_start,
@@ -68,15 +67,14 @@ def multistart(problem: Problem, solver: Solver, given: ParamValues) -> Maxima:
     if not given.warm:
         found = _cold_multistart(problem, solver, {}, given)
         return Maxima(found.highest, found.runner_up)
-    default = default_point(problem)
-    best = solver(problem, with_values(problem, default, given).point)
+    best = solver(problem, with_values(problem, None, given).point)
     cold = np.flatnonzero((best.status != Status.CONVERGED) | np.isnan(given.values).any(axis=1))
     if len(cold):
         overwrite(best, cold, _cold_multistart(problem.take(cold), solver, {}).highest)
     second = given.second_maximum
     if second is not None and len(rows := np.flatnonzero(~np.isnan(second[:, 0]))):
         repeated, others = problem.take(rows), ParamValues(given.names, second[rows])
-        starts = with_values(repeated, default[rows], others).point
+        starts = with_values(repeated, None, others).point
         keep_better(best, rows, only_maxima(solver(repeated, starts)))
     return Maxima(best, np.full_like(best.point, np.nan))
 
@@ -163,26 +161,30 @@ def _solve_from_groups(
 ) -> _Candidates:
     """Solve from the first of `groups`, then from the rest and, to `explore`, the other groups."""
     first = solver(problem, groups[0].point)
-    if explore:
-        usable = np.isfinite(first.cost)[:, None]
-        groups = [*groups, *other_starts(problem, np.where(usable, first.point, groups[-1].point))]
-    starts, costs = map(np.array, zip(*groups, strict=True))
-    found = _Candidates(first.copy(), only_maxima(first), np.full_like(first.point, np.nan))
+    usable = np.isfinite(first.cost)[:, None]
+    reference = first.point if usable.all() else np.where(usable, first.point, groups[-1].point)
+    rivals, on_boundary = other_starts(problem, reference, explore=explore)
+    if groups[1:]:
+        points, costs = (np.stack(field, axis=1) for field in zip(*groups[1:], strict=True))
+        rivals = Screened(np.hstack([points, rivals.point]), np.hstack([costs, rivals.cost]))
 
-    on_boundary = problem.active_set(first.point).active.any(axis=1)
     unsettled = (first.status != Status.CONVERGED) | on_boundary
     factor = _FAT_TAILED_RESTART_THRESHOLD if problem.model.dist.parameters else _RESTART_THRESHOLD
-    kurtosis = problem.residual_moment(4) / problem.residual_moment(2) ** 2
-    threshold = np.where(unsettled, np.inf, factor * kurtosis)
-    group, series = np.nonzero(costs[1:] < first.cost + threshold)
-    if len(series):
-        known = np.where((first.status == Status.CONVERGED)[:, None], first.point, np.nan)
-        others = solver(replace(problem, known=known).take(series), starts[1:][group, series])
-        keep_better(found.highest, series, others)
-        keep_better(found.maximum, series, only_maxima(others))
-        everyone = np.concatenate([np.arange(len(problem)), series])
-        found.runner_up[:] = runner_up(found.highest, everyone, first.followed_by(others))
-    return found
+    kurtosis = problem.constants.moments[:, 1]
+    limit = np.where(unsettled, np.inf, first.cost + factor * kurtosis)
+    series, group = np.nonzero(rivals.cost < limit[:, None])
+    if not len(series):
+        return _Candidates(first, only_maxima(first), np.full_like(first.point, np.nan))
+
+    restarted = np.flatnonzero(np.bincount(series))
+    earlier, known = first.take(restarted), first.point[series]
+    known[first.status[series] != Status.CONVERGED] = np.nan
+    others = solver(replace(problem.take(series), known=known), rivals.point[series, group])
+    maximum = only_maxima(first)
+    keep_better(maximum, series, only_maxima(others))
+    keep_better(first, series, others)
+    second = runner_up(first, np.append(restarted, series), earlier.followed_by(others))
+    return _Candidates(first, maximum, second)
 
 
 def _replace_non_invertible(problem: Problem, solver: Solver, found: _Candidates) -> None:

@@ -8,7 +8,8 @@ runs with its own kernels: a search that has finished gives its lane to the next
 
 import math
 from dataclasses import replace
-from typing import NamedTuple, Protocol, Self
+from functools import partial
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -34,6 +35,10 @@ _FULL_ACCURACY = Tolerances(1e-9, 1e-6, ROUNDING, last_decrease=1e-7, last_size=
 IN_FLOAT32 = Tolerances(1e-3, 1e-2, rounding=3e-7, last_decrease=2e-2, last_size=0.05)
 ITERATIONS_IN_FLOAT32 = 40
 _USUAL_ITERATIONS = 6
+# The rounds of a search. Float32 may lead one astray, so if it fails it starts again in float64.
+_EARLY, _ONWARD, _AFRESH, _FINISHED = range(4)
+# The searches' state may take this many numbers for each row that an engine's panels may have.
+_WORDS_PER_ROW = 2
 
 
 class NewtonProblem(Protocol):
@@ -55,14 +60,17 @@ class NewtonProblem(Protocol):
     def starts_in_float32(self) -> bool: ...
     def take(self, series: Indices) -> Self: ...
     def region(self, points: Floats) -> Region: ...
-    def objective(self, points: Floats, results: Floats) -> Subroutine: ...
+    def objective(self, points: Floats) -> Subroutine: ...
 
 
 class _Work(NamedTuple):
-    """`objective` fills `totals` at the trial points, which are the region's.
+    """`objective` finds the totals at the trial points, which are the region's.
 
-    A search first runs as one of the `early` ones, in float32, if those may iterate at all. `sign`
-    is -1 if the totals hold the outer product of the scores in place of the Hessian.
+    Attributes:
+        early, early_objective: The same searches in float32, if those may iterate at all.
+        progress: Twice the round that each search is in, plus 1 once it has begun that round.
+        pending, live: Room for lists: the searches in a round, and those that have a lane.
+        sign: -1 if the totals hold the outer product of the scores in place of the Hessian.
     """
 
     searches: Searches
@@ -71,10 +79,10 @@ class _Work(NamedTuple):
     objective: Subroutine
     early_objective: Subroutine
     starts: Floats
+    progress: Indices
     pending: Indices
-    totals: Floats
-    sign: float
     live: Indices
+    sign: float
     cancelled: Indices
 
 
@@ -85,39 +93,45 @@ def newton(
     tolerances: Tolerances = _FULL_ACCURACY,
 ) -> Solution:
     """Minimise from feasible starts. An iteration evaluates one trial of a search."""
-    lengths, (count, size) = problem.panel.lengths, starts.shape
+
+    def solve(rows: Indices) -> Solution:
+        return newton(problem.take(rows), starts[rows], max_iterations, tolerances)
+
+    engine, lengths, (count, size) = problem.engine, problem.panel.lengths, starts.shape
     if count > 1 and (lengths[1:] < lengths[:-1]).any():  # A kernel's lanes must rise in length.
         order = lengths.argsort(kind="stable")
-        found = newton(problem.take(order), starts[order], max_iterations, tolerances)
-        return found.take(order.argsort())
-    starts, totals = np.ascontiguousarray(starts, float), np.empty((count, 1 + size + size**2))
-    region = problem.region(starts.copy())
+        return solve(order).take(order.argsort())
+    region = problem.region(points := engine.empty((count, size)))
+    words = 3 * count * (1 + size + size**2) * (1 + region.n_inequalities)
+    if count > 1 and engine.capacity and words > _WORDS_PER_ROW * engine.capacity:
+        del region, points
+        return solve(np.arange(count // 2)).followed_by(solve(np.arange(count // 2, count)))
+
     searches = _begin(problem, region, max_iterations, tolerances)
-    objective = early_objective = problem.objective(region.points, totals)
+    objective = early_objective = problem.objective(points)
     early = searches._replace(max_iterations=0, tolerances=IN_FLOAT32)
     if problem.starts_in_float32 and max_iterations > ITERATIONS_IN_FLOAT32:
         early = early._replace(max_iterations=ITERATIONS_IN_FLOAT32)
         early_objective = replace(objective, in_float32=True)
-    pending, live, cancelled = (np.zeros(n, dtype=np.int64) for n in (count, count, 1))
-    sign = -1.0 if problem.bhhh else 1.0
     work = _Work(
-        searches,
-        early,
-        region,
-        objective,
-        early_objective,
-        starts,
-        pending,
-        totals,
-        sign,
-        live,
-        cancelled,
+        searches=searches,
+        early=early,
+        region=region,
+        objective=objective,
+        early_objective=early_objective,
+        starts=np.ascontiguousarray(starts, float),
+        progress=np.full(count, 2 * (_EARLY if early.max_iterations else _AFRESH)),
+        pending=engine.empty((count,), np.int64),
+        live=engine.empty((count,), np.int64),
+        sign=-1.0 if problem.bhhh else 1.0,
+        cancelled=np.zeros(1, np.int64),
     )
     scratch = _scratch(size, 2 * size + region.n_inequalities)
-    batch = Batch(_search, work, _USUAL_ITERATIONS * lengths, scratch, lambda: cancelled.fill(1))
-    problem.engine.run(batch)
-    best = searches.best
-    return Solution(best.point, best.cost, searches.status.astype(np.int8), searches.evaluations)
+    cancel = partial(work.cancelled.fill, 1)
+    engine.run(Batch(_search, work, _USUAL_ITERATIONS * lengths, scratch, cancel, resumable=True))
+    ends: Any = searches.best.point, searches.best.cost, searches.status, searches.evaluations
+    point, cost, status, evaluations = map(np.asarray, ends)
+    return Solution(point, cost, status.astype(np.int8), evaluations)
 
 
 def _scratch(size: int, constraints: int) -> int:
@@ -128,30 +142,29 @@ def _scratch(size: int, constraints: int) -> int:
 def _begin(
     problem: NewtonProblem, region: Region, max_iterations: int, tolerances: Tolerances
 ) -> Searches:
-    count, size = region.points.shape
+    empty, points = problem.engine.empty, region.inequalities.params
+    count, size = points.shape
     shapes = [
         (count, *each, *[size] * rank)
         for each in ((), (region.n_inequalities,))
         for rank in range(3)
     ]
-    trial, best = (Points(x, *map(np.empty, shapes)) for x in (region.points, region.points.copy()))
-    known, frozen = np.full((count, size), np.nan), np.zeros((count, size), dtype=np.int64)
-    for buffer, given in ((known, problem.known), (frozen, problem.frozen)):
-        if given is not None:
-            buffer[:] = given
+    trial, best = (Points(x, *map(empty, shapes)) for x in (points, empty((count, size))))
+    known = np.full((1, size), np.nan) if problem.known is None else problem.known
+    frozen = np.zeros((1, size)) if problem.frozen is None else problem.frozen
     return Searches(
         trial=trial,
         best=best,
-        secant=np.empty((count, size, size)),
-        step_length=np.empty(count),
-        earlier_cost=np.empty(count),
-        unchecked=np.empty(count, dtype=np.int64),
-        given_up=np.empty(count, dtype=np.int64),
-        evaluations=np.zeros(count, dtype=np.int64),
-        status=np.empty(count, dtype=np.int64),
-        iterations=np.empty(count, dtype=np.int64),
-        known=known,
-        frozen=frozen,
+        secant=empty((count, size, size)),
+        step_length=empty((count,)),
+        earlier_cost=empty((count,)),
+        unchecked=empty((count,), np.int64),
+        given_up=empty((count,), np.int64),
+        evaluations=empty((count,), np.int64),
+        status=empty((count,), np.int64),
+        iterations=empty((count,), np.int64),
+        known=np.ascontiguousarray(known, float),
+        frozen=np.ascontiguousarray(frozen, np.int64),
         lower=region.lower,
         upper=region.upper,
         non_smooth=problem.non_smooth,
@@ -161,30 +174,37 @@ def _begin(
 
 
 def _search(work: _Work, first: int, stop: int) -> int:
-    """Run these searches to their ends."""
-    searches, count = work.searches, stop - first
-    for i in range(first, stop):
-        work.pending[i] = i
-    if work.early.max_iterations == 0:
-        return _iterate(work, searches, work.objective, first, count)
-    if _iterate(work, work.early, work.early_objective, first, count) != 0:
-        return 1
-    count = 0
-    for i in range(first, stop):
-        if searches.given_up[i] == 0:
-            work.pending[first + count] = i
-            count += 1
-    if _iterate(work, searches, work.objective, first, count) != 0:
-        return 1
-    # Float32 may have led a search astray, so one that failed starts again in float64.
-    failed = 0
-    for k in range(first, first + count):
-        i = work.pending[k]
-        if searches.status[i] != Status.CONVERGED and searches.given_up[i] == 0:
-            searches.best.point[i] = work.starts[i]
-            work.pending[first + failed] = i
-            failed += 1
-    return _iterate(work, searches, work.objective, first, failed)
+    """Run these searches to their ends, from wherever an earlier call left them."""
+    for current in range(_FINISHED):
+        count = 0
+        for i in range(first, stop):
+            if work.progress[i] // 2 == current:
+                work.pending[first + count] = i
+                count += 1
+        if current == _EARLY:
+            failed = _iterate(work, work.early, work.early_objective, first, count)
+        else:
+            failed = _iterate(work, work.searches, work.objective, first, count)
+        if failed != 0:
+            return 1
+        for k in range(first, first + count):
+            i = work.pending[k]
+            converged = current == _ONWARD and work.searches.status[i] == Status.CONVERGED
+            is_over = converged or work.searches.given_up[i] != 0
+            work.progress[i] = 2 * (_FINISHED if is_over else current + 1)
+    return 0
+
+
+def _enter_round(work: _Work, i: int) -> None:
+    if work.progress[i] % 2 == 1:
+        return
+    current = work.progress[i] // 2
+    if current != _ONWARD:
+        work.searches.best.point[i] = work.starts[i]
+    if current == _EARLY or work.early.max_iterations == 0:
+        work.searches.evaluations[i] = 0
+    restart(work.searches, i)
+    work.progress[i] += 1
 
 
 def _iterate(work: _Work, searches: Searches, objective: Subroutine, first: int, total: int) -> int:
@@ -193,9 +213,11 @@ def _iterate(work: _Work, searches: Searches, objective: Subroutine, first: int,
     for _ in range(total * (searches.max_iterations + 1)):
         for _lane in range(min(objective.width - count, total - begun)):
             live[first + count] = work.pending[first + begun]
-            restart(searches, live[first + count])
+            _enter_round(work, live[first + count])
             count, begun = count + 1, begun + 1
-        if count == 0 or work.cancelled[0] != 0:
+        if work.cancelled[0] != 0:
+            return 1
+        if count == 0:
             break
         for k in range(first, first + count):
             region.items[k] = live[k]
@@ -213,12 +235,9 @@ def _iterate(work: _Work, searches: Searches, objective: Subroutine, first: int,
 
 def _take_in(work: _Work, i: int) -> None:
     """Unpack what the kernels found at a trial. A frozen coordinate gets no gradient."""
-    trial, totals, found = work.searches.trial, work.totals[i], work.region.found[i]
-    frozen, size, count = (
-        work.searches.frozen[i],
-        len(work.region.lower),
-        work.region.n_inequalities,
-    )
+    trial, totals = work.searches.trial, work.objective.results[i]
+    found, count = work.region.inequalities.results[i], work.region.n_inequalities
+    frozen, size = work.searches.frozen[i % len(work.searches.frozen)], len(work.region.lower)
     trial.cost[i] = totals[0]
     for j in range(size):
         trial.gradient[i, j] = totals[1 + j] if frozen[j] == 0 else 0.0
@@ -245,6 +264,7 @@ def _take_last_steps(work: _Work, first: int, total: int) -> int:
         return 1
     for k in range(first, first + total):
         i = work.pending[k]
-        if searches.unchecked[i] != 0 and math.isfinite(inner(region.points[i], region.points[i])):
-            searches.best.point[i] = region.points[i]
+        point = searches.trial.point[i]
+        if searches.unchecked[i] != 0 and math.isfinite(inner(point, point)):
+            searches.best.point[i] = point
     return 0

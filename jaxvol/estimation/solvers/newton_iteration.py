@@ -68,7 +68,7 @@ class Searches(NamedTuple):
         unchecked: Whether the search ended with a step to `trial` that needs no evaluation.
         given_up: Whether it was heading for the `known` minimum.
         evaluations: Its iterations, with those before any restart.
-        known, frozen: As in `Problem`, with NaN and zeros for none.
+        known, frozen: As in `Problem`, or for none a single row of NaN or of zeros.
         non_smooth: Whether the model's likelihood has non-smooth points.
     """
 
@@ -193,9 +193,10 @@ def _propose(searches: Searches, i: int) -> bool:
             searches.earlier_cost[i] = best.cost[i]
         converged = converged or (non_smooth and (stuck or stalled))
 
+    known = searches.known[i % len(searches.known)]
     if converged:
         searches.status[i] = Status.CONVERGED
-    elif convex and _heads_for(searches.known[i], best.point[i], best.hessian[i], move, decrease):
+    elif convex and _heads_for(known, best.point[i], best.hessian[i], move, decrease):
         best.cost[i], searches.given_up[i] = math.inf, 1
     elif not stuck:
         if iterations < searches.max_iterations:
@@ -255,11 +256,11 @@ def _list_constraints(
 
 def _move(searches: Searches, i: int, move: Floats, trial: Floats) -> None:
     """Take the step, and end exactly on any bound that it reaches to within rounding."""
-    point = searches.best.point[i]
+    point, frozen = searches.best.point[i], searches.frozen[i % len(searches.frozen)]
     for j in range(len(move)):
         trial[j] = point[j] + searches.step_length[i] * move[j]
         rounding = 100 * ROUNDING * abs(point[j]) + ROUNDING
-        if searches.frozen[i, j] != 0:
+        if frozen[j] != 0:
             trial[j] = point[j]
         elif trial[j] - searches.lower[j] <= rounding:
             trial[j] = searches.lower[j]

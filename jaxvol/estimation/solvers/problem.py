@@ -8,21 +8,14 @@ import numpy as np
 
 from jaxvol._util.status import Statuses
 from jaxvol._util.typing import Floats, Indices, Mask
-from jaxvol.estimation.likelihood import Constants, ResidualSum
+from jaxvol.estimation.likelihood import Constants
 from jaxvol.estimation.parameter_space import Space, space_of
-from jaxvol.estimation.solvers.projection import ACTIVE_TOLERANCE, VIOLATED, Region, projected
+from jaxvol.estimation.solvers.projection import VIOLATED, Region, projected
 from jaxvol.models.model import Model
-from jaxvol_kernels import Engine, Order, Panel, Subroutine
+from jaxvol_kernels import Engine, HostMemory, Order, Panel, Pointwise, Subroutine
 
 # The curvature of a frozen coordinate.
 RIGID = 1e30
-
-
-class ActiveSet(NamedTuple):
-    """Series x constraint (x coordinate) at a point: the finite bounds, then the inequalities."""
-
-    normals: Floats
-    active: Mask
 
 
 Solver = Callable[["Problem", Floats], "Solution"]
@@ -75,8 +68,8 @@ class Problem:
     def _order(self) -> Order:
         return Order.OUTER if self.bhhh else Order.HESSIAN
 
-    def objective(self, points: Floats, results: Floats) -> Subroutine:
-        return Subroutine((self.space.likelihood, self._order), points, self.panel, results)
+    def objective(self, points: Floats) -> Subroutine:
+        return self.totals(points, self._order)
 
     @property
     def starts_in_float32(self) -> bool:
@@ -87,7 +80,19 @@ class Problem:
         return self.model.kinked
 
     def region(self, points: Floats) -> Region:
-        return Region.of(points, self.panel, self.space.slack_expansion, *self.space.bounds)
+        return Region.of(
+            points, self.panel, self.space.slack_expansion, self.space.bounds, self.engine
+        )
+
+    def pointwise(self, function: Pointwise, points: Floats) -> Subroutine:
+        """Return a function of each point and its series' constants, with room for its results."""
+        results = self.engine.empty((len(self), function.width))
+        return Subroutine(function, points, self.panel, results)
+
+    def totals(self, points: Floats, order: Order, *, in_float32: bool = False) -> Subroutine:
+        """Return the log-likelihood and its derivatives likewise, packed as `Totals` are."""
+        results = self.engine.empty((len(self), order.width(points.shape[1])))
+        return Subroutine((self.space.likelihood, order), points, self.panel, results, in_float32)
 
     def of_model(self, model: Model, zeros: tuple[str, ...] = ()) -> "Problem":
         """Return the problem of another model with the same mean.
@@ -106,12 +111,6 @@ class Problem:
     def constants(self) -> Constants:
         return Constants.of(self.model, self.panel.constants)
 
-    def residual_moment(self, power: int) -> Floats:
-        """Return the mean of `|residual|^power`, for the least-squares residuals."""
-        total = ResidualSum(self.model.mean.linear, power)
-        sums = self.engine.totals(total, self.constants.least_squares, self.panel, Order.VALUE)
-        return sums.value / self.panel.lengths
-
     def take(self, series: Indices) -> "Problem":
         known = None if self.known is None else self.known[series]
         frozen = None if self.frozen is None else self.frozen[series]
@@ -120,10 +119,9 @@ class Problem:
     def invertible_only(self) -> Self:
         return replace(self, space=space_of(self.space.likelihood, self.space.constraints, True))
 
-    def cost(self, points: Floats, *, roughly: bool = False) -> Floats:
+    def cost(self, points: Floats) -> Floats:
         """Return minus the log-likelihood, or infinity where that is not finite."""
-        engine = self.engine.in_float32() if roughly and self.starts_in_float32 else self.engine
-        value = engine.totals(self.space.likelihood, points, self.panel, Order.VALUE).value
+        value = self.engine.totals(self.space.likelihood, points, self.panel, Order.VALUE).value
         return np.where(np.isfinite(value), -value, np.inf)
 
     def loglik_expansion(self, points: Floats) -> tuple[Floats, Floats, Floats]:
@@ -138,22 +136,11 @@ class Problem:
             hessian = np.where(either, -RIGID * np.eye(points.shape[1]), hessian)
         return value, gradient, hessian
 
-    def active_set(self, points: Floats) -> ActiveSet:
-        box = self.space.box
-        slack, normals, _ = self.space.slack_expansion(points, self.panel.constants)
-        movable = normals.any(axis=2) & np.isfinite(slack + normals.sum(axis=2))
-        normals[~movable] = 0.0
-        return ActiveSet(
-            np.concatenate([box.normals[None].repeat(len(points), axis=0), normals], axis=1),
-            np.concatenate(
-                [box.touches(points), movable & (np.abs(slack) <= ACTIVE_TOLERANCE)], axis=1
-            ),
-        )
-
     def feasible(self, points: Floats) -> Mask:
         slack = self.space.slack(points, self.panel.constants).value
         return np.all(np.hstack([slack >= VIOLATED, np.isfinite(points)]), axis=1)
 
     def project(self, points: Floats) -> Floats:
         """Return feasible points near these, or NaN where none was found."""
-        return projected(self.region(np.array(points, float, order="C")))
+        points, slack = np.array(points, float, order="C"), self.space.slack_expansion
+        return projected(Region.of(points, self.panel, slack, self.space.bounds, HostMemory()))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol._util.typing import Floats, Indices
-from jaxvol_kernels import Batch, Panel, Pointwise, Subroutine
+from jaxvol_kernels import Batch, Engine, HostMemory, Panel, Pointwise, Subroutine
 from jaxvol_kernels.native.batch import run_batch
 
 # A constraint with less slack than the first is active, and with less than the second violated.
@@ -22,13 +22,11 @@ class Region(NamedTuple):
     """Bounds and inequality constraints, for points with one row each.
 
     Attributes:
-        inequalities: Fills `found` at `points`: the slack, its gradients and its Hessians.
+        inequalities: At its `params`, the points: the slack, its gradients and its Hessians.
         items: Room for a list of rows.
     """
 
-    points: Floats
     inequalities: Subroutine
-    found: Floats
     n_inequalities: int
     items: Indices
     lower: Floats
@@ -36,19 +34,24 @@ class Region(NamedTuple):
 
     @classmethod
     def of(
-        cls, points: Floats, panel: Panel, slack: Pointwise, lower: Floats, upper: Floats
+        cls,
+        points: Floats,
+        panel: Panel,
+        slack: Pointwise,
+        bounds: tuple[Floats, Floats],
+        memory: Engine | HostMemory,
     ) -> "Region":
         rows, size = points.shape
-        found = np.empty((rows, slack.width(points, panel.constants)))
-        count = found.shape[1] // (1 + size + size**2)
-        inequalities = Subroutine(slack, points, panel, found)
-        return cls(points, inequalities, found, count, np.arange(rows), lower, upper)
+        inequalities = Subroutine(slack, points, panel, memory.empty((rows, slack.width)))
+        count = slack.width // (1 + size + size**2)
+        return cls(inequalities, count, memory.empty((rows,), np.int64), *bounds)
 
 
 def projected(region: Region) -> Floats:
-    """Move the points to feasible ones near them, or to NaN where none was found."""
+    """Move points on the host to feasible ones near them, or to NaN where none was found."""
+    region.items[:] = np.arange(len(region.items))
     run_batch(Batch(_project_all, region, np.zeros_like(region.items)), None, 1)
-    return region.points
+    return region.inequalities.params
 
 
 def _project_all(region: Region, first: int, stop: int) -> int:
@@ -65,7 +68,7 @@ def _project_all(region: Region, first: int, stop: int) -> int:
 def project(region: Region, first: int, count: int) -> int:
     """Project the rows listed in `items` from `first` on, and leave their inequalities found."""
     for k in range(first, first + count):
-        _clip(region, region.points[region.items[k]])
+        _clip(region, region.inequalities.params[region.items[k]])
     for _ in range(_PROJECTIONS if region.n_inequalities > 0 else 0):
         if region.inequalities(region.items, first, count) != 0:
             return 1
@@ -79,7 +82,7 @@ def project(region: Region, first: int, count: int) -> int:
             break
     for k in range(first, first + (count if region.n_inequalities > 0 else 0)):
         for j in range(len(region.lower)):
-            region.points[region.items[k], j] = math.nan
+            region.inequalities.params[region.items[k], j] = math.nan
     return 0
 
 
@@ -90,7 +93,8 @@ def _clip(region: Region, point: Floats) -> None:
 
 def _step_towards_feasibility(region: Region, i: int) -> bool:
     """Take a Newton step onto the worst constraint, and return whether there was one."""
-    point, found, worst, least = region.points[i], region.found[i], -1, VIOLATED
+    point, found = region.inequalities.params[i], region.inequalities.results[i]
+    worst, least = -1, VIOLATED
     for c in range(region.n_inequalities):
         if found[c] < least:
             worst, least = c, found[c]

@@ -2,8 +2,8 @@
 
 import threading
 import time
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any, Protocol
 
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 DEVICE_VARIABLE = "JAXVOL_GPU_DEVICE"
 
 # What all devices have done in this process, by activity: "compiling", "transfers" and "kernels".
-seconds_spent: Counter[str] = Counter()
+seconds_spent: defaultdict[str, float] = defaultdict(float)
 calls_made: Counter[str] = Counter()
 _LOCK = threading.Lock()
 
@@ -28,7 +28,7 @@ class Allocation(Protocol):
     def address(self) -> int: ...
 
 
-class Device(Protocol):
+class Device(Hashable, Protocol):
     """Any thread may call any method, and each call has finished when it returns.
 
     Attributes:

@@ -1,6 +1,8 @@
-"""Running programs and routines with one thread for each series, across several devices."""
+"""Running programs and routines on a device, with one thread for each series."""
 
-from collections.abc import Callable, Iterator
+import itertools
+import threading
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,39 +10,48 @@ import numpy as np
 
 from jaxvol_kernels.engine import Batch, Order
 from jaxvol_kernels.fused import FusedEngine, signature_of
-from jaxvol_kernels.gpu import devices as runtime
-from jaxvol_kernels.gpu.sources import STACK_OVERFLOW, Callee, program_source, routine_source
+from jaxvol_kernels.gpu.device import Device, timed
+from jaxvol_kernels.gpu.devices import find_devices
+from jaxvol_kernels.gpu.kernels import Kernel, Totalled, program_kernel, routine_kernel
+from jaxvol_kernels.gpu.memory import Block, DeviceArray, resident
+from jaxvol_kernels.gpu.program_code import CONTEXT
+from jaxvol_kernels.gpu.sources import Header
 from jaxvol_kernels.native.batch import run_batch, through_totals
-from jaxvol_kernels.native.kernel import partition
-from jaxvol_kernels.panel import Floats, Indices, Panel, packed_offsets
+from jaxvol_kernels.panel import Floats, Indices, Panel, packed_offsets, require_array
 from jaxvol_kernels.pointwise import Pointwise
 from jaxvol_kernels.recursion import Recursion
-from jaxvol_kernels.routines.arguments import Layout, Subroutine, layout_of, members_of
-from jaxvol_kernels.sizes import Sizes
-from jaxvol_kernels.symbolic.program import build_program
-from jaxvol_kernels.threads import locked_cache
+from jaxvol_kernels.routines.arguments import Subroutine, layout_of, members_of
 
-# A chunk's rows are held twice, raw and standardised, beside the searches and any paths.
-_BYTES_PER_ROW = 128
-# The host keeps several arrays of a chunk's size.
-_MAX_ROWS = 1 << 26
-# Of a device's memory, for the outputs or the stacks of one launch.
+# A chunk's rows are held as they came and standardised, beside draws, screening and the searches.
+_BYTES_PER_ROW = 96
+# Enough series to fill the largest card several times over.
+_MAX_ROWS = 1 << 28
+# Of the free memory, for the outputs or the stacks of one launch.
 _SHARE_PER_LAUNCH = 0.25
+# A card sets this much aside for every thread that it could run, so larger stacks lie elsewhere.
+_MAX_LOCAL_WORDS = 1_536
+# Under a watchdog: a thread's operations in a launch. A consumer card takes some 0.3 s for them.
+_ALLOWANCE = 20_000_000
 
-_program = locked_cache(build_program)
+_turns = itertools.count()
+_this_thread = threading.local()
 
 
 class GpuEngine(FusedEngine):
-    """Raises `NoDeviceError` if there is nothing to run on. A `single` one computes in float32."""
+    """Raises `NoDeviceError` if there is nothing to run on. A `single` one computes in float32.
+
+    Each calling thread keeps to one of the devices, which are handed out in turn.
+    """
 
     name = "gpu"
     concurrent = False
+    tile = 32
 
-    def __init__(self, single: bool = False, devices: tuple[Any, ...] | None = None) -> None:
-        self._single, self.devices = single, devices or runtime.find_devices()
-        self._memory = min(map(runtime.memory_of, self.devices))
+    def __init__(self, single: bool = False, devices: tuple[Device, ...] | None = None) -> None:
+        self._single, self.devices = single, devices or find_devices()
+        self._memory = min(device.free_memory() for device in self.devices)
         self.capacity = min(max(self._memory // _BYTES_PER_ROW, 1), _MAX_ROWS)
-        self.starts_in_float32 = not single
+        self.n_devices, self.starts_in_float32 = len(self.devices), not single
 
     def __reduce__(self) -> tuple[type["GpuEngine"], tuple[bool]]:
         return GpuEngine, (self._single,)
@@ -48,146 +59,153 @@ class GpuEngine(FusedEngine):
     def in_float32(self) -> "GpuEngine":
         return GpuEngine(True, self.devices)
 
+    @property
+    def device(self) -> Device:
+        """The device of the calling thread."""
+        if not hasattr(_this_thread, "turn"):
+            _this_thread.turn = next(_turns)
+        return self.devices[_this_thread.turn % len(self.devices)]
+
+    def empty(self, shape: tuple[int, ...], dtype: type = np.float64) -> Any:
+        return DeviceArray(self.device, shape, dtype)
+
+    def missing(self, shape: tuple[int, ...]) -> Any:
+        array = DeviceArray(self.device, shape)
+        array.fill_with_nan()
+        return array
+
+    def place(self, array: Any) -> Any:
+        return resident(array, self.device)
+
     def _run(
         self, recursion: Recursion, params: Floats, panel: Panel, order: Order | None
     ) -> tuple[Floats, Floats]:
-        key = recursion, signature_of(params, panel), order
-        kernel, sizes = _program_kernel(*key, self._single and order is not None)
-        results = np.empty((len(panel), sizes.results))
-        sizes.arrays(params, panel, results)
+        single = self._single and order is not None
+        source = Totalled(recursion, signature_of(params, panel), order, single)
+        kernel = program_kernel(self.device, source)
+        sizes, rows = kernel.sizes[0], int(panel.lengths.sum())
+        words = rows * sizes.outputs + len(panel) * sizes.results
+        if len(panel) > 1 and words > self._words_per_launch:
+            halves = slice(len(panel) // 2), slice(len(panel) // 2, None)
+            parts = [self._run(recursion, params[x], panel.take(x), order) for x in halves]
+            return np.vstack([part[0] for part in parts]), np.vstack([part[1] for part in parts])
         panel.check_extents()
-        ends = np.append(0, panel.lengths.cumsum())
-        paths = np.empty((ends[-1], sizes.outputs))
+        paths = self.empty((rows, sizes.outputs))
+        results = self._run_program(kernel, params, panel, paths, packed_offsets(panel.lengths), 1)
+        return np.asarray(results), np.asarray(paths)
 
-        def start(device: Any, first: int, stop: int) -> Callable[[], None]:
-            part, own = panel.take(slice(first, stop)), paths[ends[first] : ends[stop]]
-            found = [runtime.allocate(x.size, device) for x in (results[first:stop], own)]
-            given = params[first:stop], part.constants, part.offsets, part.lengths
-            at, constants, offsets, lengths = (runtime.upload(x, device) for x in given)
-            arrays = [
-                at,
-                constants,
-                found[0],
-                runtime.resident(panel.rows, device),
-                offsets,
-                lengths,
-            ]
-            arrays += found[1], runtime.upload(packed_offsets(part.lengths), device)
-            block = runtime.upload(np.array([0, *(array.ptr for array in arrays)]), device)
-            runtime.launch(kernel, block, stop - first, device)
+    def write_paths(self, recursion: Recursion, params: Floats, panel: Panel, out: Any) -> Any:
+        source = Totalled(recursion, signature_of(params, panel), None, False)
+        kernel = program_kernel(self.device, source)
+        require_array("out", out, np.float64, (len(panel.rows), kernel.sizes[0].outputs))
+        if not isinstance(out, DeviceArray):
+            raise TypeError("out must come from the engine's empty.")
+        panel.check_extents()
+        return self._run_program(kernel, params, panel, out, panel.offsets, panel.stride)
 
-            def fetch(keep_alive: object = (arrays, block)) -> None:
-                results[first:stop] = runtime.download(found[0], results[first:stop])
-                own[:] = runtime.download(found[1], own)
-
-            return fetch
-
-        words = sizes.outputs * panel.lengths + (sizes.params + sizes.constants + sizes.results)
-        self._spread(start, panel.lengths, words)
-        return results, paths
+    def _run_program(
+        self, kernel: Kernel, params: Floats, panel: Panel, paths: Any, starts: Indices, stride: int
+    ) -> Any:
+        block, results = Block(self.device), self.empty((len(panel), kernel.sizes[0].results))
+        kernel.sizes[0].check(params, panel, results)
+        rows = self.place(panel.rows)
+        arrays = params, panel.constants, results, rows, panel.offsets, panel.lengths, paths, starts
+        words = [*map(block.address_of, arrays), panel.stride, stride]
+        self._launch("A kernel", kernel, block, Header(), words, len(panel), len(panel))
+        return results
 
     def run(self, batch: Batch) -> None:
         subroutines = [x for x in members_of(batch.work) if isinstance(x, Subroutine)]
         if not all(map(_is_renderable, subroutines)):
-            return run_batch(batch, partial(through_totals, self), 1)
-        for subroutine in subroutines:
-            subroutine.panel.check_extents()
-        words = np.full(len(batch.rows), batch.scratch)
-        return self._spread(partial(self._start_routine, batch), batch.rows, words)
-
-    def _start_routine(
-        self, batch: Batch, device: Any, first: int, stop: int
-    ) -> Callable[[], None]:
-        copies: dict[int, tuple[Any, Any]] = {}
-        callees: dict[tuple[Any, ...], int] = {}
-
-        def address(array: Any) -> int:
-            if id(array) not in copies:
-                copies[id(array)] = array, runtime.upload(array, device)
-            return copies[id(array)][1].ptr
+            self._run_on_host(batch)
+            return
+        if not (count := len(batch.rows)):
+            return
+        device, sources = self.device, [self._source_of(x) for x in subroutines]
+        block, distinct = Block(device), tuple(dict.fromkeys(sources))
 
         def bind(subroutine: Subroutine) -> tuple[int, int, int]:
-            source, params, panel, results, single = vars(subroutine).values()
-            key = (
-                (source,)
-                if isinstance(source, Pointwise)
-                else (*source, signature_of(params, panel))
-            )
-            key += (single or self._single,)
-            Sizes.of(_callee(key).program).arrays(params, panel, results)
-            words = [*map(address, (params, panel.constants, results))]
-            words += runtime.resident(panel.rows, device).ptr, address(panel.offsets)
-            context = np.array([*words, address(panel.lengths), 0, 0])
-            return callees.setdefault(key, len(callees)), address(context), 1
+            source, panel = self._source_of(subroutine), subroutine.panel
+            arrays: list[Any] = [subroutine.params, panel.constants, subroutine.results]
+            if isinstance(source, Totalled):
+                arrays += self.place(panel.rows), panel.offsets, panel.lengths
+            context = np.zeros(len(CONTEXT), np.int64)
+            context[: len(arrays)] = [*map(block.address_of, arrays)]
+            context[CONTEXT.index("stride")] = panel.stride
+            return distinct.index(source), block.address_of(context), 1
 
-        failure, stacks = (
-            np.zeros(1, np.int64),
-            runtime.allocate((stop - first) * batch.scratch, device),
-        )
-        words = [first, stacks.ptr, batch.scratch, address(failure)]
-        layout = layout_of(batch.work, words, address, bind)
-        block = runtime.upload(np.array([word % 2**64 for word in words], np.uint64), device)
-        runtime.launch(
-            _routine_kernel(batch.routine, layout, tuple(callees)), block, stop - first, device
-        )
+        words: list[int] = []
+        layout = layout_of(batch.work, words, block.address_of, bind)
+        local_words = batch.scratch if batch.scratch <= _MAX_LOCAL_WORDS else 0
+        kernel = routine_kernel(device, batch.routine, layout, distinct, local_words)
+        for subroutine, source in zip(subroutines, sources, strict=True):
+            sizes = kernel.sizes[distinct.index(source)]
+            sizes.check(subroutine.params, subroutine.panel, subroutine.results)
+        panels = (x.panel for x in subroutines if isinstance(x.source, tuple))
+        for panel in {id(panel): panel for panel in panels}.values():
+            panel.check_extents()
 
-        def fetch(keep_alive: object = (stacks, block)) -> None:
-            if code := runtime.download(copies[id(failure)][1], failure)[0]:
-                cause = "its stack overflowed" if code == STACK_OVERFLOW else "a subroutine failed"
-                raise RuntimeError(f"{batch.routine.__name__} failed on {device}: {cause}.")
-            for array in members_of(batch.work):
-                if (
-                    isinstance(array, np.ndarray)
-                    and len(array) == len(batch.rows)
-                    and array.flags.writeable
-                ):
-                    array[first:stop] = runtime.download(copies[id(array)][1], array)[first:stop]
+        global_words = batch.scratch - local_words
+        at_once = min(max(self._words_per_launch // max(global_words, 1), 1), count)
+        stacks = self.empty((at_once, global_words))
+        header = Header(stacks=stacks.address, stack_size=batch.scratch)
+        if batch.resumable and device.max_threads:
+            header = header._replace(allowance=_ALLOWANCE)
+        self._launch(batch.routine.__name__, kernel, block, header, words, count, at_once)
 
-        return fetch
-
-    def _spread(
-        self, start: Callable[[Any, int, int], Callable[[], None]], rows: Indices, words: Indices
+    def _launch(
+        self,
+        name: str,
+        kernel: Kernel,
+        block: Block,
+        header: Header,
+        words: list[int],
+        count: int,
+        at_once: int,
     ) -> None:
-        """Share the items out by their rows, in launches whose `words` fit in a device's memory."""
-        if not len(rows):
-            return
-        shares = partition(rows + 1, len(self.devices))
-        queues = [self._launches(words, *share) for share in shares]
-        with runtime.LOCK:
-            while True:
-                ranges = zip(self.devices, (next(queue, None) for queue in queues), strict=False)
-                # Every device is started before any is waited for.
-                if not (started := [start(device, *items) for device, items in ranges if items]):
-                    return
-                for fetch in started:
-                    fetch()
+        """Run `count` items, up to `at_once` in a launch, which is repeated while any is paused."""
+        device, address = self.device, block.upload(header, words)
+        at_once, first = min(at_once, device.max_threads or count), 0
+        while first < count:
+            with timed("kernels"):
+                device.launch(kernel.function, address, min(at_once, count - first))
+            outcome = block.read_header()
+            if outcome.overflowed or outcome.failed:
+                cause = "its stack overflowed" if outcome.overflowed else "a subroutine failed"
+                raise RuntimeError(f"{name} failed on {device.name}: {cause}.")
+            first += 0 if outcome.paused else at_once
+            if first < count:
+                block.write_header(header._replace(first=first))
 
-    def _launches(self, words: Indices, first: int, stop: int) -> Iterator[tuple[int, int]]:
-        totals, room = np.append(0, words.cumsum()), _SHARE_PER_LAUNCH * self._memory / 8
-        while first < stop:
-            end = int(np.searchsorted(totals, totals[first] + room, side="right")) - 1
-            yield first, (first := min(max(end, first + 1), stop))
+    @property
+    def _words_per_launch(self) -> int:
+        return int(_SHARE_PER_LAUNCH * self._memory / 8)
+
+    def _source_of(self, subroutine: Subroutine) -> Totalled | Pointwise:
+        if isinstance(subroutine.source, Pointwise):
+            return subroutine.source
+        recursion, order = subroutine.source
+        signature = signature_of(subroutine.params, subroutine.panel)
+        return Totalled(recursion, signature, order, subroutine.in_float32 or self._single)
+
+    def _run_on_host(self, batch: Batch) -> None:
+        """Run a routine that calls Python. Its recursions still run on the device."""
+        copies: dict[DeviceArray, Floats] = {}
+
+        def fetched(value: Any) -> Any:
+            if isinstance(value, DeviceArray):
+                if value not in copies:
+                    copies[value] = np.asarray(value)
+                return copies[value]
+            if isinstance(value, Subroutine):
+                return replace(value, params=fetched(value.params), results=fetched(value.results))
+            return type(value)(*map(fetched, value)) if isinstance(value, tuple) else value
+
+        run_batch(batch._replace(work=fetched(batch.work)), partial(through_totals, self), 1)
+        for array, copy in copies.items():
+            array.assign(copy)
 
 
 def _is_renderable(subroutine: Subroutine) -> bool:
     source = subroutine.source
     return isinstance(source, tuple) or (isinstance(source, Pointwise) and bool(source.kernel))
-
-
-def _callee(key: tuple[Any, ...]) -> Callee:
-    *source, single = key
-    if len(source) == 1:
-        return Callee(source[0].program(), False)
-    recursion, order, signature = source
-    return Callee(_program(recursion, signature, order), single)
-
-
-@locked_cache
-def _program_kernel(*key: Any) -> tuple[Any, Sizes]:
-    program = _program(*key[:-1])
-    return runtime.kernel_of(program_source(program, single=key[-1])), Sizes.of(program)
-
-
-@locked_cache
-def _routine_kernel(routine: Callable[..., int], layout: Layout, keys: tuple[Any, ...]) -> Any:
-    return runtime.kernel_of(routine_source(routine, layout, list(map(_callee, keys))))

@@ -1,4 +1,4 @@
-"""A program as a C function, which runs one series after another in a single thread."""
+"""A program as a C function, which runs one series in one thread."""
 
 from collections.abc import Iterable
 
@@ -7,14 +7,14 @@ from jaxvol_kernels.symbolic.graph import Node, ancestors, innermost_sums
 from jaxvol_kernels.symbolic.operations import LIBM
 from jaxvol_kernels.symbolic.program import Program, StageLoop
 
-# The block of addresses that the function takes. All but `rows` and `paths` go by series.
-CONTEXT = ("params", "constants", "results", "rows", "offsets", "lengths", "paths", "path_offsets")
+# The block of words that the function takes. All arrays but `rows` and `paths` go by series.
+_ARRAYS = ("params", "constants", "results", "rows", "offsets", "lengths", "paths", "path_offsets")
+CONTEXT = (*_ARRAYS, "stride", "path_stride")
 
 # `f` is the suffix of the functions in single precision.
 _EXPRESSIONS = {
-    **{op: "::" + op + "{f}({0})" for op in ("sqrt", "exp", "log", "floor", *LIBM)},
-    **{op: op + "_({0})" for op in ("log1p", "expm1", "asinh")},
-    **{op: op + "({0})" for op in ("significand", "exponent")},
+    **{op: "::" + op + "{f}({0})" for op in ("sqrt", "exp", "log", "log1p", "floor", *LIBM)},
+    **{op: op + "_({0})" for op in ("significand", "exponent")},
     **{op: "{0} " + sign + " {1}" for op, sign in (("add", "+"), ("mul", "*"), ("lt", "<"))},
     **{op: "{0} " + sign + " {1}" for op, sign in (("le", "<="), ("eq", "=="), ("ne", "!="))},
     "neg": "-{0}",
@@ -31,10 +31,11 @@ _EXPRESSIONS = {
 
 
 def program_function(name: str, program: Program, *, single: bool) -> str:
-    """Return `word name(context, items, count)`. If `single`, loops run in float32 if they can."""
+    """Return `void name(context, i)`. If `single`, loops run in float32 if they can."""
     code = _Emitter([], {}, "double")
-    code.lines += [f"word *{array} = (word *)context[{k}];" for k, array in enumerate(CONTEXT)]
-    code.lines += ["for (word item = 0; item < count; item++) {", "const word i = items[item];"]
+    for k, member in enumerate(CONTEXT):
+        kind = "word *" if member in _ARRAYS else "word "
+        code.lines.append(f"{kind}const {member} = ({kind})FIELD(context + {k});")
     for array, nodes in (("params", program.params), ("constants", program.constants)):
         for k, node in enumerate(nodes):
             code.define(node, f"real({array}[i * {len(nodes)} + {k}])")
@@ -43,8 +44,9 @@ def program_function(name: str, program: Program, *, single: bool) -> str:
             code.emit_loop(loop, "float" if single and loop.suits_float32 else "double")
     for k, value in enumerate(code.compute(program.results)):
         code.lines.append(f"results[i * {len(program.results)} + {k}] = bits({value});")
-    header = f"static CUDA_CALLABLE word {name}(const word *context, const word *items, word count)"
-    return "\n".join([header, "{", *code.lines, "}", "return 0;", "}"])
+    # Not inlined, so that it has the registers to itself.
+    header = f"DEVICE NOINLINE void {name}(const word *context, word i) {{"
+    return "\n".join([header, *code.lines, "}"])
 
 
 class _Emitter:
@@ -75,22 +77,34 @@ class _Emitter:
         outer = {node: f"({dtype}){name}" for node, name in self._values.items()}
         body = _Emitter(self.lines, outer, dtype)
         body._values |= zip((carry.current for carry in loop.carries), carries, strict=True)
-        end = "lengths[i]" if loop.limit is None else f"lengths[i] && t < {loop.limit}"
-        self.lines.append(f"for (word t = 0; t < {end}; t++) {{")
-        for place, node in enumerate(loop.row):
-            part, column = divmod(place, loop.width)
-            time = f"(t < {loop.lag} ? 0 : t - {loop.lag})" if part else "t"
-            read = f"real(rows[(offsets[i] + {time}) * {loop.width} + {column}])"
-            body.define(node, f"t >= {loop.lag}" if part == 2 else read)
+        self._begin_loop(loop, body)
         for k, value in enumerate(body.compute(loop.outputs)):
-            index = f"(path_offsets[i] + t) * {len(loop.outputs)} + {k}"
+            index = f"(first_path + t * path_stride) * {len(loop.outputs)} + {k}"
             self.lines.append(f"paths[{index}] = bits({value});")
         # Through copies, since one carry may be the next value of another.
         updated = [body._variable(dtype, x) for x in body.compute(roots[: len(carries)])]
         self.lines += [f"{carry} = {value};" for carry, value in zip(carries, updated, strict=True)]
-        self.lines.append("}")
+        self.lines.append("} }")
         for carry, name in zip(loop.carries, carries, strict=True):
             self.define(carry.final, name)
+
+    def _begin_loop(self, loop: StageLoop, body: "_Emitter") -> None:
+        """Open a scope and the loop in it. Rows are loaded a step ahead, to hide the latency."""
+        length, limit, width = "lengths[i]", loop.limit, loop.width
+        end = length if limit is None else f"{length} < {limit} ? {length} : {limit}"
+        self.lines += [
+            f"{{ const word end = {end}, step = stride * {width};",
+            f"const word *row = rows + offsets[i] * {width};",
+            *(f"word ahead{k} = end > 0 ? row[{k}] : 0;" for k in range(width)),
+        ]
+        if loop.outputs:
+            self.lines.append("const word first_path = path_offsets[i];")
+        self.lines.append("for (word t = 0; t < end; t++, row += step) {")
+        for place, node in enumerate(loop.row):
+            part, column = divmod(place, width)
+            lagged = f"real(row[{column} - (t < {loop.lag} ? t : {loop.lag}) * step])"
+            body.define(node, (f"real(ahead{column})", lagged, f"t >= {loop.lag}")[part])
+        self.lines += [f"if (t + 1 < end) ahead{k} = row[step + {k}];" for k in range(width)]
 
     def _name(self, node: Node) -> str:
         return self._values[node] if node.value is None else f"({self._dtype}){literal(node.value)}"
@@ -114,7 +128,7 @@ class _Emitter:
         }
         for table, name in tables.items():
             self.lines.append(
-                f"const double {name}[] = {{{', '.join(map(literal, table.entries))}}};"
+                f"static const double {name}[] = {{{', '.join(map(literal, table.entries))}}};"
             )
         totals = [self._variable(self._dtype, "0") for _ in sums]
         self.lines.append(f"for (int k = 0; k < {int(sums[0].args[1].value or 0)}; k++) {{")

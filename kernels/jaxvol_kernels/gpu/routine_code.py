@@ -13,51 +13,48 @@ from jaxvol_kernels.routines.instructions import (
 
 _MAX_INLINED = 40
 _TYPES = {FLOAT: "double", INTEGER: "word", BOOLEAN: "bool", POINTER: "word *", VOID: "void"}
-_SIGNS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "rem": "%", "offset": "+"}
+_SIGNS = {
+    **{"add": "+", "sub": "-", "mul": "*", "div": "/", "quotient": "/", "rem": "%", "offset": "+"},
+    **{"and": "&", "or": "|", "xor": "^", "shl": "<<", "ashr": ">>"},
+}
+# In C, only unsigned integers may overflow.
+_WRAPPING = ("add", "sub", "mul", "shl")
 _PREDICATES = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}
 _TEMPLATES = {
     **{op: "{own} = {0} " + sign + " {1};" for op, sign in _SIGNS.items()},
-    **{op: "{own} = ::" + op + "({0});" for op in ("sqrt", "fabs")},
+    **{op: "{own} = ::" + op + "({0});" for op in ("sqrt", "fabs", "log")},
     "not": "{own} = !{0};",
     "widen": "{own} = {0};",
+    "truncate": "{own} = (word){0};",
     "select": "{own} = {0} ? {1} : {2};",
     "variable": "{own} = &{own}_cell;",
-    "zeros": "if (top + {0} > stack.limit) {{ stack.overflowed = true; top = stack.base; }}\n"
+    "zeros": "if ({0} > thread.limit - top) {{ thread.overflowed = true; {give_up} }}\n"
     "{own} = top; for (word k = 0; k < {0}; k++) *top++ = 0;",
     "copy": "for (word k = 0; k < {2}; k++) {0}[k] = {1}[k];",
-    "subroutine": "{own} = subroutine({0}, {1}, {2}, {3});",
+    "subroutine": "{own} = subroutine({0}, (const word *){1}, {2}, {3}, thread);",
     "label": "{detail}:;",
     "jump": "goto {detail};",
-    "unreachable": "return 0;",
+    "unreachable": "{give_up}",
 }
 
 
-def routine_functions(functions: list[Function]) -> list[str]:
-    """Return the functions, of which the last is `word routine(block, a, b, stack)`."""
-    *words, _, _ = (main := functions[-1]).formals
-    passed = "".join(f"{_from_word(word.dtype, f'block[{k}]')}, " for k, word in enumerate(words))
-    entry = (
-        "static CUDA_CALLABLE word routine(const word *block, word a, word b, Stack &stack) {\n"
-        f"return {main.name}({passed}a, b, stack, stack.base);\n}}"
-    )
-    return [*map(_function, functions), entry]
-
-
-def _function(function: Function) -> str:
-    formals = [*map(_declared, function.formals), "Stack &stack", "word *top"]
+def routine_function(function: Function) -> str:
+    """Return the function, which takes the thread and the top of its stack after the rest."""
+    formals = [*map(_declared, function.formals), "Thread &thread", "word *top"]
     # Inlining the long ones at every call would make the compiler several times slower.
-    hint = "__attribute__((noinline)) " * (len(function.body) > _MAX_INLINED)
+    hint = "NOINLINE " * (len(function.body) > _MAX_INLINED)
     head = f"{hint}{_TYPES[function.result]} {function.name}({', '.join(formals)})"
-    lines = [f"static CUDA_CALLABLE {head} {{"]
+    lines = [f"DEVICE {head} {{"]
     # All come first, since a jump may not cross an initialisation.
     lines += [f"{_declared(step.result)};" for step in function.body if step.result]
     lines += [
         f"word {_name(x.result)}_cell;" for x in function.body if x.result and x.op == "variable"
     ]
-    return "\n".join([*lines, *map(_statement, function.body), "}"])
+    give_up = "return;" if function.result == VOID else "return 0;"
+    return "\n".join([*lines, *(_statement(x, give_up) for x in function.body), "}"])
 
 
-def _statement(instruction: Instruction) -> str:
+def _statement(instruction: Instruction, give_up: str) -> str:
     result, op, operands, detail = instruction
     own, names = _name(result) if result else "", list(map(_name, operands))
     match op:
@@ -65,15 +62,19 @@ def _statement(instruction: Instruction) -> str:
             return f"{own} = {names[0]} {_PREDICATES[detail]} {names[1]};"
         case "load" if result:
             return f"{own} = {_from_word(result.dtype, '*' + names[0])};"
+        case "field" if result:
+            return f"{own} = {_from_word(result.dtype, f'FIELD({names[0]} + {names[1]})')};"
+        case _ if op in _WRAPPING and operands[0].dtype == INTEGER:
+            return f"{own} = (word)((unsigned long long){names[0]} {_SIGNS[op]} {names[1]});"
         case "store":
             return f"*{names[1]} = {'bits' * (operands[0].dtype == FLOAT)}({names[0]});"
         case "call":
-            return f"{own}{' = ' * bool(own)}{detail}({', '.join([*names, 'stack', 'top'])});"
+            return f"{own}{' = ' * bool(own)}{detail}({', '.join([*names, 'thread', 'top'])});"
         case "branch":
             return "if ({}) goto {}; else goto {};".format(names[0], *detail.split())
         case "return":
             return f"return {''.join(names)};"
-    return _TEMPLATES[op].format(*names, own=own, detail=detail)
+    return _TEMPLATES[op].format(*names, own=own, detail=detail, give_up=give_up)
 
 
 def _from_word(dtype: str, word: str) -> str:

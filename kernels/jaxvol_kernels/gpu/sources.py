@@ -1,20 +1,38 @@
-"""The source of each kernel. A thread takes one item, and reads all else from a block of words.
-
-The block starts with the first item of the launch.
-"""
+"""The source of each kernel. A thread takes one item, and reads all else from a block of words."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from jaxvol_kernels.gpu.prelude import with_prelude
-from jaxvol_kernels.gpu.program_code import program_function
-from jaxvol_kernels.gpu.routine_code import routine_functions
-from jaxvol_kernels.routines.arguments import Layout
+from jaxvol_kernels.gpu.prelude import PRELUDE
+from jaxvol_kernels.gpu.program_code import CONTEXT, program_function
+from jaxvol_kernels.gpu.routine_code import routine_function
+from jaxvol_kernels.routines.instructions import Layout
 from jaxvol_kernels.routines.lowering import lower
 from jaxvol_kernels.symbolic.program import Program
 
-_ITEM = "const word *block = (const word *)address;\nconst word item = block[0] + thread;\n"
-STACK_OVERFLOW = -1
+_ENTRY = "DEVICE void thread_main(const word *block, word number, Flag cancelled)"
+
+
+class Header(NamedTuple):
+    """The first words of a block. A program's context or a routine's argument follows.
+
+    Attributes:
+        first: The item of the launch's first thread.
+        stacks, stack_size: The address of all the threads' stacks, and the words in each.
+        allowance: A routine pauses once its recursions have run so many operations.
+        failed, overflowed, paused: What any thread sets to 1, if that happened to it.
+    """
+
+    first: int = 0
+    stacks: int = 0
+    stack_size: int = 0
+    allowance: int = 2**62
+    failed: int = 0
+    overflowed: int = 0
+    paused: int = 0
+
+
+_HEADER = f"struct Header {{ word {', '.join(Header._fields)}; }};"
 
 
 class Callee(NamedTuple):
@@ -23,30 +41,59 @@ class Callee(NamedTuple):
 
 
 def program_source(program: Program, *, single: bool) -> str:
-    """The block goes on with the program's context."""
     function = program_function("run", program, single=single)
-    return with_prelude([function], f"{_ITEM}F::run(block + 1, &item, 1);")
+    call = f"run(block + {len(Header._fields)}, ((const Header *)block)->first + number);"
+    return "\n".join([PRELUDE, _HEADER, function, f"{_ENTRY} {{ if (!*cancelled) {call} }}"])
 
 
-def routine_source(routine: Callable[..., int], layout: Layout, callees: Sequence[Callee]) -> str:
-    """The block goes on with the stacks, the size of one, a word for failure, and the routine's.
+def routine_source(
+    routine: Callable[..., int], layout: Layout, callees: Sequence[Callee], local_words: int
+) -> str:
+    """A subroutine's function is its number among the callees.
 
-    A subroutine's function is its number among the callees.
+    The stack has `local_words` in the thread's own memory, whose accesses coalesce. With none, it
+    is one of the header's.
     """
-    functions = [
-        program_function(f"callee{k}", x.program, single=x.single) for k, x in enumerate(callees)
+    programs = [
+        program_function(f"callee{k}", callee.program, single=callee.single)
+        for k, callee in enumerate(callees)
     ]
-    calls = (
-        f"if (number == {k}) return callee{k}(context, items, count);" for k in range(len(callees))
+    functions = lower(routine, layout)
+    if local_words:
+        stack = f"word stack[{local_words}];"
+    else:
+        stack = "word *stack = (word *)header->stacks + number * header->stack_size;"
+    entry = f"""{_ENTRY} {{
+  if (*cancelled) return;
+  Header *header = (Header *)block;
+  {stack}
+  Thread thread = {{stack + header->stack_size, header->allowance, cancelled, false, false}};
+  word *work = (word *)(header + 1), item = header->first + number;
+  const word failure = {functions[-1].name}(work, item, item + 1, thread, stack);
+  if (thread.overflowed) header->overflowed = 1;
+  if (thread.paused) header->paused = 1; else if (failure) header->failed = 1;
+}}"""
+    parts = [*programs, _dispatch(callees, programs), *map(routine_function, functions), entry]
+    return "\n".join([PRELUDE, _HEADER, *parts])
+
+
+def _dispatch(callees: Sequence[Callee], programs: Sequence[str]) -> str:
+    """Return the function that calls a subroutine. A recursion can be cancelled or paused."""
+    cases = []
+    for k, (callee, text) in enumerate(zip(callees, programs, strict=True)):
+        check = ""
+        if callee.program.loops:
+            length = f"((const word *)context[{CONTEXT.index('lengths')}])[items[k]]"
+            operations = text.count("\n")
+            check = f"""
+      if (*thread.cancelled) return 1;
+      if (thread.allowance < 0) {{ thread.paused = true; return 1; }}
+      thread.allowance -= {operations} * {length};"""
+        cases.append(f"    if (callee == {k}) {{{check} callee{k}(context, items[k]); }}")
+    header = (
+        "DEVICE NOINLINE word subroutine("
+        "word callee, const word *context, const word *items, word count, Thread &thread) {"
     )
-    # Not inlined, so that each kernel is compiled once, with registers of its own.
-    dispatch = (
-        "static CUDA_CALLABLE __attribute__((noinline)) word subroutine(word number, "
-        f"const word *context, const word *items, word count) {{ {' '.join(calls)} return 1; }}"
+    return "\n".join(
+        [header, "  for (word k = 0; k < count; k++) {", *cases, "  }\n  return 0;\n}"]
     )
-    body = f"""{_ITEM}word *base = (word *)block[1] + thread * block[2];
-Stack stack = {{base, base + block[2], false}};
-const word failure = F::routine(block + 4, item, item + 1, stack);
-if (failure) *(word *)block[3] = failure;
-if (stack.overflowed) *(word *)block[3] = {STACK_OVERFLOW};"""
-    return with_prelude([*functions, dispatch, *routine_functions(lower(routine, layout))], body)

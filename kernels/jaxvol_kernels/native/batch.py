@@ -36,15 +36,14 @@ class _Bindings:
         self.errors: list[BaseException] = []
 
     def __call__(self, subroutine: Subroutine) -> tuple[int, int, int]:
-        source, params, panel, results, _ = vars(subroutine).values()
+        source, panel = subroutine.source, subroutine.panel
+        params, results = subroutine.params, subroutine.results
         if isinstance(source, Pointwise):
             source = source.kernel or _filling(source, subroutine)
         elif isinstance(source, tuple) and self._evaluator:
             source = self._evaluator(subroutine, *source)
         if not isinstance(source, Kernel):
             return self._callback(source), 0, len(panel)
-        if not (params.flags.c_contiguous and results.flags.c_contiguous):
-            raise TypeError("A subroutine's params and results must be C-contiguous.")
         arrays = source.sizes.arrays(params, panel, results)
         context = (ctypes.c_int64 * (len(arrays) + 1))(*map(address_of, arrays), len(panel.rows))
         self._kept += arrays, context
@@ -95,7 +94,8 @@ def run_batch(batch: Batch, evaluator: Evaluator | None, threads: int | None) ->
     if bindings.calls_python or total <= min(2 * MIN_ROWS_PER_JOB, max_rows):
         failed = count and parallel_map(lambda items: call(0, items), [count], 1)[0]
     else:
-        threads, lanes = usable_threads(threads), max(kernel.lanes for kernel in bindings.kernels)
+        threads = usable_threads(threads)
+        lanes = max((kernel.lanes for kernel in bindings.kernels), default=1)
         wanted = max(total // max_rows, threads * JOBS_PER_THREAD if threads > 1 else 1)
         n_jobs = max(
             min(wanted, count // (lanes * _MIN_TILES_PER_JOB)), min(threads, -(-count // lanes))

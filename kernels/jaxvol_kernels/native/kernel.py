@@ -69,16 +69,26 @@ class Kernel:
             self._call((*arrays, results), 0, 0, -(-count // self.lanes))
         return results
 
-    def run(self, params: Floats, panel: Panel, threads: int | None) -> tuple[Floats, Floats]:
-        """Return the results (series x result) and the steps' outputs (row x output)."""
+    def run(
+        self, params: Floats, panel: Panel, threads: int | None, out: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Return the results (series x result) and the steps' outputs (row x output).
+
+        The outputs follow one another, or else go into `out`, which is laid out like the rows.
+        """
         lengths, results = panel.lengths, np.empty((len(panel), self.sizes.results))
         sort_order, total = lengths.argsort(kind="stable"), int(np.add.reduce(lengths))
         buffers: tuple[Any, ...] = sort_order, *self.sizes.arrays(params, panel, results)
         if self.sizes.outputs:
             panel.check_extents()  # A series' output offset depends on the other lengths.
-        paths = np.empty((max(total, 0), self.sizes.outputs))
-        if self.sizes.outputs:
-            buffers += paths, packed_offsets(lengths)
+        if out is None:
+            paths, offsets = np.empty((max(total, 0), self.sizes.outputs)), packed_offsets(lengths)
+        else:
+            require_array("out", out, np.float64, (len(panel.rows), self.sizes.outputs))
+            if not (out.flags.c_contiguous and out.flags.writeable):
+                raise ValueError("out must be C-contiguous and writable.")
+            paths, offsets = out, np.ascontiguousarray(panel.offsets)
+        buffers += paths, offsets
 
         threads = usable_threads(threads) if total >= 2 * MIN_ROWS_PER_JOB else 1
         wanted = min(total // MIN_ROWS_PER_JOB, threads * JOBS_PER_THREAD) if threads > 1 else 1

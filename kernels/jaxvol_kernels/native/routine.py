@@ -8,7 +8,8 @@ from jaxvol_kernels.native import cache
 from jaxvol_kernels.native.scalar_code import routine_ir
 from jaxvol_kernels.native.target import Target
 from jaxvol_kernels.panel import address_of
-from jaxvol_kernels.routines.arguments import Layout, Subroutine, layout_of
+from jaxvol_kernels.routines.arguments import Subroutine, layout_of
+from jaxvol_kernels.routines.instructions import Layout
 from jaxvol_kernels.routines.lowering import lower
 from jaxvol_kernels.source_keys import source_key
 from jaxvol_kernels.threads import interruptibly, locked_cache

@@ -4,6 +4,7 @@ from jaxvol_kernels.routines.instructions import FLOAT, Function, Instruction, S
 
 _PRELUDE = [
     "declare double @llvm.sqrt.f64(double)",
+    "declare double @llvm.log.f64(double)",
     "declare double @llvm.fabs.f64(double)",
     "declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)",
     "declare void @llvm.memmove.p0.p0.i64(ptr, ptr, i64, i1)",
@@ -11,7 +12,12 @@ _PRELUDE = [
 # The operands come with their types, `names` has them without, and `own` is the result's name.
 _TEMPLATES = {
     **{op: "{own} = {f}" + op + " {0}, {names[1]}" for op in ("add", "sub", "mul", "div")},
-    **{op: "{own} = call double @llvm." + op + ".f64({0})" for op in ("sqrt", "fabs")},
+    **{op: "{own} = call double @llvm." + op + ".f64({0})" for op in ("sqrt", "fabs", "log")},
+    **{op: "{own} = " + op + " {0}, {names[1]}" for op in ("and", "or", "xor", "shl", "ashr")},
+    "quotient": "{own} = sdiv {0}, {names[1]}",
+    "truncate": "{own} = fptosi {0} to i64",
+    "field": "{own}.at = getelementptr inbounds i64, {0}, {1}\n"
+    "{own} = load {dtype}, ptr {own}.at, !invariant.load !{{}}",
     "rem": "{own} = srem {0}, {names[1]}",
     "not": "{own} = xor {0}, true",
     "select": "{own} = select {0}, {1}, {2}",
@@ -23,7 +29,8 @@ _TEMPLATES = {
     "call void @llvm.memset.p0.i64(ptr {own}, i8 0, i64 {own}.bytes, i1 0)",
     "copy": "%bytes{line} = mul {2}, 8\n"
     "call void @llvm.memmove.p0.p0.i64({0}, {1}, i64 %bytes{line}, i1 0)",
-    "subroutine": "{own}.f = inttoptr {0} to ptr\n{own} = call i64 {own}.f({1}, {2}, {3})",
+    "subroutine": "{own}.f = inttoptr {0} to ptr\n{own}.context = inttoptr {1} to ptr\n"
+    "{own} = call i64 {own}.f(ptr {own}.context, {2}, {3})",
     "label": "{detail}:",
     "jump": "br label %{detail}",
     "unreachable": "unreachable",
@@ -37,11 +44,7 @@ def routine_ir(functions: list[Function]) -> str:
         lines.append(f"define internal {result} @{name}({_listed(formals)}) nounwind {{")
         lines += [*map(_line, body, range(len(body))), "}"]
     main = functions[-1]
-    *words, a, b = main.formals
-    lines.append(f"define i64 @kernel(ptr %block, {_listed([a, b])}) nounwind {{")
-    for number, word in enumerate(words):
-        lines.append(f"%at{number} = getelementptr i64, ptr %block, i64 {number}")
-        lines.append(f"{word.name} = load {word.dtype}, ptr %at{number}")
+    lines.append(f"define i64 @kernel({_listed(main.formals)}) nounwind {{")
     lines += [f"%result = call i64 @{main.name}({_listed(main.formals)})", "ret i64 %result", "}"]
     return "\n".join(lines)
 

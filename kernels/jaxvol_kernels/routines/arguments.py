@@ -3,14 +3,13 @@
 import struct
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxvol_kernels.panel import Floats, Panel
+from jaxvol_kernels.panel import Floats, OnDevice, Panel
 from jaxvol_kernels.routines import instructions as ir
-
-Layout = tuple[Any, ...]
+from jaxvol_kernels.routines.instructions import Layout
 
 _TYPES = {np.dtype(np.float64): ir.FLOAT, np.dtype(np.int64): ir.INTEGER}
 
@@ -21,7 +20,8 @@ class Subroutine:
 
     For each i among `items[first : first + count]`, whose series must rise in length, that fills
     `results[i]` from `params[i]` and series i of the panel. It returns 0 unless it failed. The
-    routine may also read `width`: how many items the engine takes at once to best effect.
+    routine may use `params` and `results`, and read `width`: how many items the engine takes at
+    once to best effect.
 
     Attributes:
         source: A `Pointwise`, a recursion with its `Order`, or a Python function of the items.
@@ -41,6 +41,16 @@ class Subroutine:
         def __call__(self, items: Any, first: int, count: int) -> int: ...
 
 
+class BoundSubroutine(NamedTuple):
+    """A `Subroutine` as compiled code sees it. `context` is the address of its arrays' list."""
+
+    function: int
+    context: int
+    width: int
+    params: Floats
+    results: Floats
+
+
 def float_bits(value: float) -> int:
     return struct.unpack("<Q", struct.pack("<d", value))[0]
 
@@ -57,36 +67,34 @@ def layout_of(
     """
     layout: list[Any] = [type(work)]
     for value in work:
-        if isinstance(value, np.ndarray):
-            flags, dtype = value.flags, _TYPES.get(value.dtype)
-            if not (dtype and flags.c_contiguous and flags.aligned and value.ndim):
+        if isinstance(value, (np.ndarray, OnDevice)):
+            dtype, shape = _TYPES.get(value.dtype), value.shape
+            if not (dtype and shape and (isinstance(value, OnDevice) or _is_plain(value))):
                 raise TypeError("Compiled code takes C-contiguous arrays of float64 or int64.")
-            words += address(value), *value.shape
-            layout.append((dtype, value.ndim))
+            words += address(value), *shape
+            layout.append((dtype, len(shape)))
         elif isinstance(value, tuple):
             layout.append(layout_of(value, words, address, bind))
         elif isinstance(value, float):
-            words.append(float_bits(value))
+            words += struct.unpack("<q", struct.pack("<d", value))
             layout.append((ir.FLOAT, 0))
         elif bind and isinstance(value, Subroutine):
-            words += bind(value)
-            layout.append((Subroutine,))
+            bound = BoundSubroutine(*bind(value), value.params, value.results)
+            layout.append(layout_of(bound, words, address))
         else:
             words.append(int(value))
             layout.append((ir.INTEGER, 0))
     return tuple(layout)
 
 
+def _is_plain(array: Any) -> bool:
+    flags = array.flags
+    return flags.c_contiguous and flags.aligned
+
+
 def members_of(work: tuple[Any, ...]) -> Iterator[Any]:
     for value in work:
-        yield from members_of(value) if isinstance(value, tuple) else [value]
-
-
-def as_value(layout: Layout) -> ir.Value:
-    kind, *members = layout
-    if kind is Subroutine:
-        dtypes = {ir.FUNCTION: ir.INTEGER, ir.CONTEXT: ir.POINTER, "width": ir.INTEGER}
-        return {name: ir.ScalarValue(dtype, "") for name, dtype in dtypes.items()}
-    if isinstance(kind, type):
-        return dict(zip(kind._fields, map(as_value, members), strict=True))  # type: ignore[attr-defined]
-    return ir.Array(kind, "", ("",) * members[0]) if members[0] else ir.ScalarValue(kind, "")
+        if isinstance(value, tuple):
+            yield from members_of(value)
+        else:
+            yield value

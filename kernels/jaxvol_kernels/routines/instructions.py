@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 FLOAT, INTEGER, BOOLEAN, POINTER, VOID = "double", "i64", "i1", "ptr", "void"
-# The members of a `Subroutine` that make the call.
-FUNCTION, CONTEXT = "_function", "_context"
+
+# A named tuple's class, and then for each member its own layout, or its type and dimensions.
+Layout = tuple[Any, ...]
 
 
 class ScalarValue(NamedTuple):
@@ -27,8 +28,29 @@ class Array(NamedTuple):
         return ScalarValue(POINTER, self.address)
 
 
-# A named tuple of arrays is a dict of them.
-Value = ScalarValue | Array | dict[str, Any]
+class Record(NamedTuple):
+    """A named tuple, whose words lie in a constant block from `offset` words after `address`.
+
+    An array takes a word for its address and one for each dimension.
+    """
+
+    layout: Layout
+    address: str
+    offset: int = 0
+
+    def member(self, name: str) -> tuple[Layout, int]:
+        """Return a member's layout and offset."""
+        kind, *members = self.layout
+        position = kind._fields.index(name)
+        return members[position], self.offset + sum(map(_count_words, members[:position]))
+
+
+def _count_words(layout: Layout) -> int:
+    kind, *members = layout
+    return sum(map(_count_words, members)) if isinstance(kind, type) else 1 + members[0]
+
+
+Value = ScalarValue | Array | Record
 
 
 class Instruction(NamedTuple):
@@ -48,10 +70,9 @@ class Function(NamedTuple):
 
 
 def abi_words(value: Value) -> Iterator[ScalarValue]:
-    """Yield the machine words that pass a value: itself, or an address and a shape."""
-    if isinstance(value, dict):
-        for member in value.values():
-            yield from abi_words(member)
+    """Yield the machine words that pass a value: itself, or an address and any shape."""
+    if isinstance(value, Record):
+        yield ScalarValue(POINTER, value.address)
     elif isinstance(value, Array):
         yield value.pointer
         yield from (ScalarValue(INTEGER, size) for size in value.shape)
@@ -60,8 +81,8 @@ def abi_words(value: Value) -> Iterator[ScalarValue]:
 
 
 def renamed(value: Value, names: Iterator[str]) -> Value:
-    if isinstance(value, dict):
-        return {field: renamed(member, names) for field, member in value.items()}
+    if isinstance(value, Record):
+        return Record(value.layout, next(names))
     if isinstance(value, Array):
         return Array(value.dtype, next(names), tuple(next(names) for _ in value.shape))
     return ScalarValue(value.dtype, next(names))

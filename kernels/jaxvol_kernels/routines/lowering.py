@@ -3,6 +3,7 @@
 The subset is `for` over a range of step 1, `if`, scalar arithmetic and comparisons, indexing,
 `np.zeros`, named tuples of arrays, and calls of other such functions and of a `Subroutine`.
 A scalar variable keeps the type of its first value, and an array variable is assigned once.
+Integers have 64 bits, and wrap around. `//` takes no negative operand.
 """
 
 import ast
@@ -15,18 +16,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol_kernels.routines.arguments import Layout, as_value, float_bits
+from jaxvol_kernels.routines.arguments import BoundSubroutine, float_bits
 from jaxvol_kernels.routines.instructions import (
     BOOLEAN,
-    CONTEXT,
     FLOAT,
-    FUNCTION,
     INTEGER,
     POINTER,
     VOID,
     Array,
     Function,
     Instruction,
+    Layout,
+    Record,
     ScalarValue,
     Value,
     abi_words,
@@ -34,6 +35,15 @@ from jaxvol_kernels.routines.instructions import (
 )
 
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Mod: "rem"}
+_OF_INTEGERS = {
+    ast.FloorDiv: "quotient",
+    ast.BitAnd: "and",
+    ast.BitOr: "or",
+    ast.BitXor: "xor",
+    ast.LShift: "shl",
+    ast.RShift: "ashr",
+}
+_OF_ONE_FLOAT = {abs: "fabs", np.sqrt: "sqrt", np.log: "log"}
 _PREDICATES = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq"}
 
 # What a name can refer to: a `Value`, or a global such as a module, a function or a constant.
@@ -43,10 +53,10 @@ _Functions = dict[object, Function]
 
 
 def lower(function: Callable[..., int], layout: Layout) -> list[Function]:
-    """Return the functions of a routine. The last takes the layout's words, and two integers."""
+    """Return the functions of a routine. The last takes the block of words, and two integers."""
     functions: _Functions = {}
     integer = ScalarValue(INTEGER, "")
-    if _specialised(functions, function, [as_value(layout), integer, integer]).result != INTEGER:
+    if _specialised(functions, function, [Record(layout, ""), integer, integer]).result != INTEGER:
         raise TypeError(f"{function.__name__} must return an integer.")
     return list(functions.values())
 
@@ -65,7 +75,8 @@ def _specialised(functions: _Functions, function: Any, arguments: list[Value]) -
 class _FunctionEmitter:
     def __init__(self, functions: _Functions, function: Callable[..., Any]) -> None:
         self._functions, self._function, self._ids = functions, function, count()
-        self._variables: list[Instruction] = []
+        self._entry: list[Instruction] = []
+        self._fields: dict[tuple[str, int], ScalarValue] = {}
         self._body: list[Instruction] = []
         self._symbols: dict[str, Value] = {}
         self._loops: list[tuple[str, str]] = []
@@ -77,7 +88,7 @@ class _FunctionEmitter:
             self._assign(ast.Name(parameter.arg), value)
         self._statements(tree.body[bool(ast.get_docstring(tree)) :])
         self._do("return" if self.result == VOID else "unreachable")
-        return [*self._variables, *self._body]
+        return [*self._entry, *self._body]
 
     def _emit(self, dtype: str, op: str, *operands: ScalarValue, detail: str = "") -> ScalarValue:
         result = ScalarValue(dtype, f"%v{next(self._ids)}")
@@ -166,7 +177,7 @@ class _FunctionEmitter:
 
     def _alloca(self, first: ScalarValue) -> Array:
         variable = Array(first.dtype, f"%v{next(self._ids)}")
-        self._variables.append(Instruction(variable.pointer, "variable", (), first.dtype))
+        self._entry.append(Instruction(variable.pointer, "variable", (), first.dtype))
         self._store(variable, first)
         return variable
 
@@ -191,6 +202,32 @@ class _FunctionEmitter:
     def _load(self, place: Array) -> ScalarValue:
         return self._emit(place.dtype, "load", place.pointer)
 
+    def _member(self, record: Record, name: str) -> Value:
+        layout, offset = record.member(name)
+        if isinstance(layout[0], type):
+            return Record(layout, record.address, offset)
+        dtype, dimensions = layout
+        if not dimensions:
+            return self._field(dtype, record.address, offset)
+        address = self._field(POINTER, record.address, offset).name
+        shape = (self._field(INTEGER, record.address, offset + 1 + k) for k in range(dimensions))
+        return Array(dtype, address, tuple(size.name for size in shape))
+
+    def _field(self, dtype: str, block: str, offset: int) -> ScalarValue:
+        """Read a word of a record once, on entry, so that no loop reads it again."""
+        if (block, offset) not in self._fields:
+            self._fields[block, offset] = word = ScalarValue(dtype, f"%v{next(self._ids)}")
+            operands = ScalarValue(POINTER, block), _literal(offset)
+            self._entry.append(Instruction(word, "field", operands))
+        return self._fields[block, offset]
+
+    def _argument(self, node: ast.expr) -> Value:
+        value = self._rvalue(node)
+        if not (isinstance(value, Record) and value.offset):
+            return value
+        operands = ScalarValue(POINTER, value.address), _literal(value.offset)
+        return Record(value.layout, self._emit(POINTER, "offset", *operands).name)
+
     def _lvalue(self, node: ast.expr) -> _Referent:
         """Return what an expression names, without loading it."""
         match node:
@@ -200,7 +237,9 @@ class _FunctionEmitter:
                 return self._function.__globals__.get(name, _BUILTINS.get(name))
             case ast.Attribute(owner, name):
                 whole = self._lvalue(owner)
-                return whole[name] if isinstance(whole, dict) else getattr(whole, name)
+                if isinstance(whole, Record):
+                    return self._member(whole, name)
+                return getattr(whole, name)
             case ast.Subscript(owner, index):
                 array = self._lvalue(owner)
                 for each in index.elts if isinstance(index, ast.Tuple) else [index]:
@@ -223,7 +262,10 @@ class _FunctionEmitter:
                 found = self._lvalue(node)
                 if isinstance(found, Array) and not found.shape:
                     return self._load(found)
-                return found if isinstance(found, ScalarValue | Array | dict) else _literal(found)
+                return found if isinstance(found, ScalarValue | Array | Record) else _literal(found)
+            case ast.BinOp(left, operator, right) if type(operator) in _OF_INTEGERS:
+                a, b = (self._cast(INTEGER, self._scalar(each)) for each in (left, right))
+                return self._emit(INTEGER, _OF_INTEGERS[type(operator)], a, b)
             case ast.BinOp(left, operator, right):
                 a, b = self._promote(self._scalar(left), self._scalar(right), operator)
                 value = self._emit(a.dtype, _ARITHMETIC[type(operator)], a, b)
@@ -272,30 +314,32 @@ class _FunctionEmitter:
             shape = tuple(self._scalar(size).name for size in sizes)
             # On the stack, until the function returns.
             return Array(dtype, self._emit(POINTER, "zeros", self._size(shape)).name, shape)
-        values: list[Any] = [self._rvalue(node) for node in nodes]
-        if isinstance(function, dict):
+        values: list[Any] = [self._argument(node) for node in nodes]
+        if isinstance(function, Record) and function.layout[0] is BoundSubroutine:
             items = self._emit(POINTER, "offset", values[0].pointer, values[1])
-            operands = function[FUNCTION], function[CONTEXT], items, values[2]
-            return self._emit(INTEGER, "subroutine", *operands)
+            callee: list[Any] = [self._member(function, name) for name in ("function", "context")]
+            return self._emit(INTEGER, "subroutine", *callee, items, values[2])
+        if function is int:
+            return self._emit(INTEGER, "truncate", self._cast(FLOAT, values[0]))
         if function is len:
             return ScalarValue(INTEGER, values[0].shape[0])
         if function in (min, max):
             a, b = self._promote(*values)
             second = self._compare("lt" if function is min else "gt", b, a)
             return self._emit(a.dtype, "select", second, b, a)
-        if function in (abs, np.sqrt, math.isfinite):
-            found = self._emit(FLOAT, "sqrt" if function is np.sqrt else "fabs", values[0])
-            finite = function is math.isfinite
-            return self._compare("lt", found, _literal(math.inf)) if finite else found
+        if function in _OF_ONE_FLOAT:
+            return self._emit(FLOAT, _OF_ONE_FLOAT[function], self._cast(FLOAT, values[0]))
+        if function is math.isfinite:
+            return self._compare("lt", self._emit(FLOAT, "fabs", values[0]), _literal(math.inf))
         name, dtype, _, _ = _specialised(self._functions, function, values)
         words = (word for value in values for word in abi_words(value))
         if dtype != VOID:
             return self._emit(dtype, "call", *words, detail=name)
         self._do("call", *words, detail=name)
-        return {}
+        return ScalarValue(VOID, "")
 
 
-_BUILTINS = {function.__name__: function for function in (abs, len, max, min)}
+_BUILTINS = {function.__name__: function for function in (abs, int, len, max, min)}
 
 
 def _literal(value: object) -> ScalarValue:

@@ -1,5 +1,6 @@
 """Running a panel tile by tile, on all devices, within their memory."""
 
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 from typing import Any
@@ -9,10 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxvol_kernels.engine import Batch, Order, Paths, Totals, TraceableTotal
+from jaxvol_kernels.engine import (
+    Batch,
+    HostMemory,
+    Order,
+    Paths,
+    Totals,
+    TraceableTotal,
+    scatter_paths,
+)
 from jaxvol_kernels.native.batch import run_batch, through_totals
 from jaxvol_kernels.panel import Floats, Indices, Panel, require_array
 from jaxvol_kernels.recursion import PyTree, Recursion, Signature
+from jaxvol_kernels.routines.arguments import Subroutine, members_of
 from jaxvol_kernels.threads import parallel_map, usable_threads
 from jaxvol_kernels.xla.devices import Devices, capacity_of, current_devices, is_accelerator, upload
 from jaxvol_kernels.xla.lanes import Lane, LoopShape, lane_total
@@ -27,7 +37,7 @@ _max_lanes: dict[TileSpec, int] = {}
 _Tile = tuple[Indices, int]
 
 
-class XlaEngine:
+class XlaEngine(HostMemory):
     """Runs on JAX's default device if the user has set one, and else on all local devices.
 
     A `single` engine computes in float32. Its arguments and results are float64 all the same.
@@ -54,7 +64,21 @@ class XlaEngine:
         """It runs whatever JAX does."""
 
     def run(self, batch: Batch) -> None:
-        run_batch(batch, partial(through_totals, self), 1)
+        writable = {id(member) for member in members_of(batch.work)}
+
+        def evaluator(subroutine: Subroutine, recursion: Recursion, order: Order) -> Any:
+            panel = subroutine.panel
+            if id(panel.rows) not in writable:
+                return through_totals(self, subroutine, recursion, order)
+
+            def fill(items: Indices) -> None:
+                # The routine may have changed the rows, and a new view gets a new copy.
+                current = replace(subroutine, panel=replace(panel, rows=panel.rows.view()))
+                through_totals(self, current, recursion, order)(items)
+
+            return fill
+
+        run_batch(batch, evaluator, 1)
 
     def totals(self, recursion: Recursion, params: Floats, panel: Panel, order: Order) -> Totals:
         tiles = self._run(recursion, params, panel, order)
@@ -81,6 +105,9 @@ class XlaEngine:
             states.append(state[: len(series)])
         return Paths(np.concatenate(outputs, dtype=float), np.concatenate(states, dtype=float))
 
+    def write_paths(self, recursion: Recursion, params: Floats, panel: Panel, out: Any) -> Any:
+        return scatter_paths(self.paths(recursion, params, panel), panel, out)
+
     def traceable(self, recursion: Recursion, panel: Panel) -> TraceableTotal:
         """The function is a pytree: as an argument of `jit`, its data stay out of the program."""
         devices = current_devices()[:1]
@@ -97,6 +124,7 @@ class XlaEngine:
         """Return each tile's series and its results, which may end with padding lanes."""
         require_array("params", params, np.float64, (len(panel), None))
         panel.check_extents()
+        panel = panel.on_host()
         if not len(panel):
             return []
         devices = current_devices()

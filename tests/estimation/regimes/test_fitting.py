@@ -11,6 +11,7 @@ from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 import jaxvol as jv
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.prepare import prepare
+from jaxvol.estimation.raw_rows import raw_panel
 from jaxvol.estimation.regimes.em import em_steps
 from jaxvol.univariate.fitting import FitSettings, plan
 from tests.checks import assert_identical, garch_series
@@ -65,7 +66,7 @@ def test_the_regression_equals_statsmodels(switch, options):
 def test_a_step_of_em_is_least_squares_on_the_smoothed_probabilities(case):
     y = case.simulate(400).returns[0]
     job = plan(Dataset.of(y), case.text, FitSettings())
-    sample = prepare(job.data, job.model, job.estimator.engine, standardise=False)
+    sample = prepare(raw_panel(job.data), job.model, job.estimator.engine, standardise=False)
     problem = job.estimator._problem(sample, job.fixed, search=True)
     start = problem.space.coordinates(np.array([list(case.params.values())]))
     values = problem.space.standardised(em_steps(problem, start, 1, 0), problem.panel.constants)

@@ -12,6 +12,7 @@ import jaxvol as jv
 from jaxvol._util.status import Status
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.prepare import prepare
+from jaxvol.estimation.raw_rows import raw_panel
 from jaxvol.estimation.solvers.mixed_precision import mixed_precision
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Problem
@@ -29,9 +30,8 @@ STARTS = np.tile([0.1, 0.1, 0.8], (4, 1))
 
 def problem_of(returns):
     estimator = plan(Dataset.of(returns), MODEL, FitSettings(engine="xla")).estimator
-    sample = prepare(Dataset.of(returns), estimator.likelihood.model, estimator.engine)
-    panel = replace(sample.panel, constants=np.c_[sample.panel.constants, sample.scale])
-    return Problem(estimator.space(search=True), panel, estimator.engine)
+    sample = prepare(raw_panel(Dataset.of(returns)), estimator.likelihood.model, estimator.engine)
+    return Problem(estimator.space(search=True), sample.panel, estimator.engine)
 
 
 def assert_same_fit(returns, model):

@@ -9,6 +9,7 @@ from jaxvol.data.dataset import Dataset
 from jaxvol.data.series_inputs import GivenInputs, with_inputs
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.prepare import prepare
+from jaxvol.estimation.raw_rows import raw_panel
 from jaxvol_kernels import Order, SimdEngine
 from jaxvol_kernels.gpu import GpuEngine
 from jaxvol_kernels.gpu.devices import compile_for, kernel_of
@@ -42,7 +43,7 @@ def test_the_host_equals_simd(text):
     model, y = jv.Model.parse(text), np.tile(garch_series(n_obs=1100)[:, None], 3)
     y[:40, 0] = y[:700, 2] = np.nan
     data = with_inputs(Dataset.of(y), model, GivenInputs(realised=np.where(y > 2, 0, 0.5 + y**2)))
-    panel = prepare(data, model, SimdEngine(), standardise=False).panel
+    panel = prepare(raw_panel(data), model, SimdEngine(), standardise=False).panel
     params = np.tile([PARAMS[text][name] for name in model.param_names], (3, 1))
     arguments = Likelihood(model, "sample"), params, panel
     found, expected = (x.totals(*arguments, Order.HESSIAN) for x in (GpuEngine(), SimdEngine()))

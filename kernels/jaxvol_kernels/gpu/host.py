@@ -1,0 +1,101 @@
+"""The host standing in for a card: a C++ compiler builds the same source, and one core runs it."""
+
+import ctypes
+import os
+import shlex
+import subprocess
+import tempfile
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxvol_kernels.gpu.device import DEVICE_VARIABLE, NoDeviceError
+from jaxvol_kernels.threads import raise_if_stopped
+
+_OPTIONS = ("-std=c++17", "-O2", "-shared", "-fPIC", "-fno-strict-aliasing", "-fno-math-errno")
+_PREAMBLE = """#include <math.h>
+#define DEVICE static
+#define NOINLINE __attribute__((noinline))
+typedef const volatile int *Flag;
+"""
+_ENTRY = """
+extern "C" void run(const long long *block, long long first, long long stop, Flag cancelled) {
+  for (long long thread = first; thread < stop; thread++) thread_main(block, thread, cancelled);
+}
+"""
+_THREADS_PER_CALL = 1_024
+
+
+class _Allocation:
+    def __init__(self, size: int) -> None:
+        self._memory = np.empty(-(-size // 8), np.int64)
+        self.address: int = self._memory.ctypes.data
+
+
+class Host:
+    """A `Device` that pretends to have `memory` bytes. Its arrays are copies, as a card's are."""
+
+    name = "cpu"
+    description = "the host, standing in for a card"
+    is_cuda = False
+
+    def __init__(self, memory: int = 2**32, max_threads: int | None = None) -> None:
+        self._memory, self.max_threads = memory, max_threads
+        self._command = shlex.split(os.environ.get("CXX", "c++"))
+
+    @cached_property
+    def compiler(self) -> str:
+        return repr((self._call_compiler("--version"), _OPTIONS, _PREAMBLE, _ENTRY))
+
+    def free_memory(self) -> int:
+        return self._memory
+
+    def allocate(self, size: int) -> _Allocation:
+        return _Allocation(size)
+
+    def upload(self, address: int, array: NDArray[Any]) -> None:
+        ctypes.memmove(address, array.ctypes.data, array.nbytes)
+
+    def download(self, address: int, array: NDArray[Any]) -> None:
+        ctypes.memmove(array.ctypes.data, address, array.nbytes)
+
+    def fill(self, address: int, byte: int, size: int) -> None:
+        ctypes.memset(address, byte, size)
+
+    def compile(self, source: str) -> bytes:
+        with tempfile.TemporaryDirectory() as folder:
+            text, library = Path(folder, "kernel.cpp"), Path(folder, "kernel.so")
+            text.write_text(_PREAMBLE + source + _ENTRY, encoding="utf-8")
+            self._call_compiler(*_OPTIONS, str(text), "-o", str(library))
+            return library.read_bytes()
+
+    def load(self, code: bytes) -> Callable[..., None]:
+        with tempfile.TemporaryDirectory() as folder:
+            (library := Path(folder, "kernel.so")).write_bytes(code)
+            run = ctypes.CDLL(str(library)).run
+        run.argtypes = ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p
+        run.restype = None
+        return run
+
+    def launch(self, kernel: Any, block: int, threads: int) -> None:
+        cancelled = ctypes.c_int(0)
+        for first in range(0, threads, _THREADS_PER_CALL):
+            raise_if_stopped()
+            kernel(block, first, min(first + _THREADS_PER_CALL, threads), ctypes.byref(cancelled))
+
+    def _call_compiler(self, *arguments: str) -> str:
+        command = [*self._command, *arguments]
+        try:
+            done = subprocess.run(command, capture_output=True, text=True, check=False)
+        except OSError as error:
+            raise NoDeviceError(
+                f"{DEVICE_VARIABLE}=cpu needs a C++ compiler, but {command[0]} does not run "
+                f"({error.strerror}). Install g++ or clang++, or name one in CXX."
+            ) from None
+        if done.returncode:
+            raise RuntimeError(f"{command[0]} failed to compile a kernel:\n{done.stderr[:2000]}")
+        return done.stdout
