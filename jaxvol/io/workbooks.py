@@ -1,5 +1,6 @@
 """Excel and OpenDocument workbooks, read through python-calamine as typed cells."""
 
+import inspect
 import re
 import zipfile
 from collections.abc import Sequence
@@ -94,7 +95,11 @@ def read_workbook(path: Path, content: bytes, options: ReadOptions) -> CellTable
 
 def _chosen_sheet(path: Path, content: bytes, wanted: str | None) -> tuple[Sheet, list[str]]:
     """Return the sheet named, or else the only one with a table, and a note of that choice."""
-    from python_calamine import CalamineWorkbook, SheetTypeEnum
+    try:
+        from python_calamine import CalamineWorkbook, SheetTypeEnum
+    except ImportError:
+        problem = "workbooks need python-calamine: pip install python-calamine."
+        raise file_error(path, problem) from None
 
     with decoding(path, "workbook", or_else=", or has a password"):
         _require_bounded_sheets(path, content)
@@ -103,7 +108,7 @@ def _chosen_sheet(path: Path, content: bytes, wanted: str | None) -> tuple[Sheet
         sheets: dict[str, Sheet] = {}
         for name in names:
             if wanted in (None, name):
-                sheets[name] = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+                sheets[name] = _cells(book, name)
     if len(sheets) > 1:
         sizes = {name: sum(any(map(_is_number, row)) for row in sheets[name]) for name in names}
         sheets = {name: sheet for name, sheet in sheets.items() if sizes[name] > 1}
@@ -115,6 +120,13 @@ def _chosen_sheet(path: Path, content: bytes, wanted: str | None) -> tuple[Sheet
         raise file_error(path, f"choose one of the sheets {names} with {option_hint('sheet')}.")
     ((name, sheet),) = sheets.items()
     return sheet, [f"sheet {name!r} of {len(names)}"] if len(names) > 1 else []
+
+
+def _cells(book: Any, name: str) -> Sheet:
+    # python-calamine 0.12 warns unless it is given this option, which early versions lack.
+    has_option = "load_merged_cells" in inspect.signature(book.get_sheet_by_name).parameters
+    options = {"load_merged_cells": False} if has_option else {}
+    return book.get_sheet_by_name(name, **options).to_python(skip_empty_area=False)
 
 
 def _require_bounded_sheets(path: Path, content: bytes) -> None:

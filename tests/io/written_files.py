@@ -9,7 +9,6 @@ from xml.etree import ElementTree
 import openpyxl
 import pyarrow.parquet as pq
 import pytest
-from python_calamine import CalamineWorkbook
 
 FORMATS = ["csv", "json", "parquet", "xlsx"]
 
@@ -29,7 +28,8 @@ def excel_rows(path):
         parts = [ElementTree.fromstring(archive.read(name)) for name in archive.namelist()]
     assert not [formula for part in parts for formula in part.findall(".//{*}f")]
     rows = [list(row) for row in openpyxl.load_workbook(path).active.values]
-    assert len(CalamineWorkbook.from_path(str(path)).get_sheet_by_index(0).to_python()) == len(rows)
+    book = pytest.importorskip("python_calamine").CalamineWorkbook.from_path(str(path))
+    assert len(book.get_sheet_by_index(0).to_python()) == len(rows)
     return rows
 
 
