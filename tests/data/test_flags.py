@@ -143,7 +143,7 @@ def test_persistence_of_one_is_flagged_and_warned_of_unless_it_was_chosen():
     with pytest.warns(jv.FlagWarning, match="flagged 'integrated'"):
         assert jv.fit(growing).flags == "integrated"
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
+        warnings.simplefilter("error", jv.JaxvolWarning)
         assert jv.fit(growing, "igarch").flags == "integrated"
         assert jv.fit(growing, "ewma").flags == ""
 

@@ -72,7 +72,7 @@ def assert_identical(found, expected):
 
 def with_warnings(call):
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+        warnings.simplefilter("always", jv.JaxvolWarning)
         return call(), [str(warning.message) for warning in caught]
 
 

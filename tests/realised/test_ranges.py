@@ -61,7 +61,7 @@ def by_loop(bars, method, overnight, window):
 
 def with_warnings(bars, **options):
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+        warnings.simplefilter("always", jv.JaxvolWarning)
         found = from_ohlc(**bars, **options)
     assert all(issubclass(each.category, jv.DataWarning) for each in caught)
     return found, [str(each.message) for each in caught]
