@@ -13,6 +13,8 @@ from pathlib import Path
 from tempfile import TemporaryFile
 from typing import NamedTuple
 
+from jaxvol import __version__
+
 _ROOT = Path(__file__).resolve().parent.parent
 _RSS_PER_MEGABYTE = 2**20 if sys.platform == "darwin" else 2**10
 
@@ -44,7 +46,9 @@ def describe_machine(cores: int, packages: Sequence[str]) -> str:
     details = Path("/proc/cpuinfo")
     lines = details.read_text().splitlines() if details.exists() else []
     names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
-    versions = ", ".join(f"{package} {version(package)}" for package in packages)
+    # jaxvol has no metadata when it runs from a clone, uninstalled.
+    numbers = (__version__ if package == "jaxvol" else version(package) for package in packages)
+    versions = ", ".join(map("{} {}".format, packages, numbers))
     processor = next(names, platform.machine())
     return f"{processor}, {cores} core(s), Python {platform.python_version()}, {versions}"
 

@@ -97,8 +97,8 @@ def decoding(path: Path, form: str, *, or_else: str = "") -> Iterator[None]:
     """Turn a decoder's failure, which may be of any type, into a message about the file."""
     try:
         yield
-    except (KeyboardInterrupt, SystemExit, MemoryError):
-        raise
+    except (KeyboardInterrupt, SystemExit, MemoryError, ImportError, Warning):
+        raise  # These say nothing about the file. The user's filter may make a warning an error.
     except BaseException as error:  # A panic in a Rust library is no `Exception`.
         if isinstance(error, ValueError) and str(error).startswith((f"{path}:", f"{path},")):
             raise

@@ -130,6 +130,8 @@ def _overrides(part: Part, method: str) -> bool:
 def _outcome(call: Callable[..., Any]) -> str:
     try:
         return repr(call())
+    except Warning:  # The user's filter made it an error, which must not change the identity.
+        raise
     except Exception as error:  # It will be raised again, in context, if the model needs the call.
         return type(error).__name__
 

@@ -4,11 +4,11 @@ import os
 import zipfile
 from dataclasses import asdict
 from functools import partial
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
+from jaxvol import __version__
 from jaxvol._util.status import Status
 from jaxvol.models.model import Model
 from jaxvol.multivariate.estimation import SecondStage
@@ -35,7 +35,7 @@ def save_covariance(state: CovarianceState, path: str | os.PathLike[str]) -> Non
     header = {
         "format": FORMAT,
         "version": FORMAT_VERSION,
-        "written_by": version("jaxvol"),
+        "written_by": __version__,
         "settings": asdict(state.settings),
         "status": stage.status.label,
         "full_likelihood": stage.full,

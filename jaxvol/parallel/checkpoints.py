@@ -100,6 +100,8 @@ class Checkpoint:
                     layout = json.loads(arrays["layout"].tobytes())
                     whole = _unflatten(layout["result"], arrays)
             name, job = layout["chunk"], layout.get("job")
+        except Warning:  # The user's filter made it an error. It says nothing about the file.
+            raise
         except Exception:  # Damaged bytes raise errors of many types, and all have one remedy.
             return None
         if job != self._job and not (job is None and self._chunks_may_be_unsigned):

@@ -8,11 +8,11 @@ import os
 import zipfile
 from dataclasses import replace
 from functools import partial
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
+from jaxvol import __version__
 from jaxvol._util.installation import tracer
 from jaxvol._util.stored_names import ESTIMATES
 from jaxvol.data.dataset import Dataset
@@ -52,7 +52,7 @@ def fit_header(fitted: FittedState) -> dict[str, Any]:
     header = {
         "format": FORMAT,
         "version": 3 if _inputs_member(data, model) == "inputs" else 2 if fitted.thin.any() else 1,
-        "written_by": version("jaxvol"),
+        "written_by": __version__,
         "model": str(model),
         "parameters": model.param_names,
         "x": model.mean.regressors,
