@@ -45,6 +45,11 @@ def as_worker(cores: Callable[[], int], stop: threading.Event | None = None) -> 
         _stop.reset(tokens[1])
 
 
+def raise_if_stopped() -> None:
+    if (stop := _stop.get()) is not None and stop.is_set():
+        raise CancelledError
+
+
 def parallel_map(
     function: Callable[[Item], Result], items: Sequence[Item], threads: int
 ) -> list[Result]:
