@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from jaxvol_kernels.engine import Batch, Engine, Order, Paths, Totals, TraceableTotal
+from jaxvol_kernels.jax_on_cpu import jax_on_cpu
 from jaxvol_kernels.panel import Floats, Panel
 from jaxvol_kernels.recursion import Recursion, Signature
 from jaxvol_kernels.symbolic.tracing import UnsupportedOperationError
@@ -17,7 +18,10 @@ _unsupported: set[tuple[Recursion, bool]] = set()
 
 @dataclass(frozen=True)
 class WithFallback:
-    """It has the capabilities of the first, which must support whatever a search evaluates."""
+    """It has the capabilities of the first, which must support whatever a search evaluates.
+
+    If the second uses JAX, it runs on the CPU, so that a card's memory is left to the first.
+    """
 
     first: Engine
     second: Engine
@@ -62,4 +66,5 @@ class WithFallback:
                 return call(self.first)
             except UnsupportedOperationError:
                 _unsupported.add(key)
-        return call(self.second)
+        with jax_on_cpu():
+            return call(self.second)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvol_kernels.forks import require_xla
+from jaxvol_kernels.jax_on_cpu import jax_on_cpu
 from jaxvol_kernels.native.kernel import Kernel
 from jaxvol_kernels.native.target import Target
 from jaxvol_kernels.panel import Floats
@@ -100,7 +101,7 @@ class _XlaEvaluator:
         require_xla()
         count = len(params)
         padding = ((0, (1 << max(count - 1, 63).bit_length()) - count), (0, 0))
-        with jax.enable_x64(True):
+        with jax_on_cpu():
             results = self._compiled(np.pad(params, padding), np.pad(constants, padding))
             arrays = [np.array(result)[:count] for result in results]
         empty = [np.empty((*arrays[0].shape, *[0] * rank)) for rank in range(len(arrays), 3)]

@@ -15,6 +15,7 @@ from jaxvol.models.distributions.tabulation import Arrays, Tabulation
 from jaxvol.models.identity import distribution_identity, is_built_in
 from jaxvol.models.parameters import Params, Part, Scalar, Start
 from jaxvol_kernels.forks import require_xla
+from jaxvol_kernels.jax_on_cpu import jax_on_cpu
 
 # Below this a density is zero to double precision.
 _NEGLIGIBLE_LOG_DENSITY = -700.0
@@ -127,7 +128,7 @@ class Distribution(Part, ABC):
     def _density(self, params: Arrays, z: Floats) -> Floats:
         require_xla()
         identity = "" if is_built_in(self) else distribution_identity(self)
-        with jax.enable_x64(True):
+        with jax_on_cpu():
             density = _compiled_density(self, identity)
             return np.asarray(density(z, *map(params.get, self.default_start)))
 
@@ -141,7 +142,7 @@ class Distribution(Part, ABC):
         if missing := [name for name in free if name not in params]:
             raise ValueError(f"params lacks {missing[0]!r}. The distribution {self} needs {free}.")
         values = {name: np.asarray(params[name], dtype=np.float64) for name in free}
-        with jax.enable_x64(True), np.errstate(all="ignore"):
+        with jax_on_cpu(), np.errstate(all="ignore"):
             derived = self.derive(values)
         return values | {name: np.asarray(x, dtype=np.float64) for name, x in derived.items()}
 

@@ -22,6 +22,7 @@ from jaxvol.models.distributions.student import MAX_INDEX, MIN_INDEX, StudentT
 from jaxvol.models.distributions.tabulation import Arrays
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
 from jaxvol_kernels.forks import require_xla
+from jaxvol_kernels.jax_on_cpu import jax_on_cpu
 
 _MIN_SHAPE, _MAX_SHAPE = MIN_INDEX / 2, MAX_INDEX / 2
 # The data identify a c far better than c, and the distribution changes little beyond these.
@@ -72,7 +73,7 @@ class _BetaFamily(PowerTailedDistribution):
 
     def _numeric_moments(self, params: Arrays) -> tuple[Floats, Floats]:
         require_xla()
-        with jax.enable_x64(True):
+        with jax_on_cpu():
             mean, sd = map(np.asarray, _compiled_moments(self)(*self._shapes(params)))
         finite = np.minimum(*self.tail_indices(params)) > 2
         return mean, np.where(finite, sd, np.nan)

@@ -10,6 +10,7 @@ from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from numpy.typing import ArrayLike, NDArray
 
 from jaxvol_kernels.forks import require_xla
+from jaxvol_kernels.jax_on_cpu import jax_on_cpu
 from jaxvol_kernels.recursion import PyTree
 from jaxvol_kernels.symbolic import movement, primitives
 from jaxvol_kernels.symbolic.graph import Graph, Node
@@ -44,7 +45,7 @@ def trace(graph: Graph, function: Callable[..., PyTree], *args: PyTree) -> PyTre
     """Call `function` on pytrees of nodes. In the result every leaf is an array of nodes."""
     leaves = [np.asarray(leaf, dtype=object) for leaf in jax.tree.leaves(args)]
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.float64), args)
-    with jax.enable_x64(True):
+    with jax_on_cpu():
         jaxpr, result = jax.make_jaxpr(function, return_shape=True)(*shapes)
         try:
             outputs = _JaxprInterpreter(graph, order=2, tables=True).run(jaxpr, leaves)

@@ -1,6 +1,6 @@
 """Running a panel tile by tile, on all devices, within their memory."""
 
-from functools import partial
+from functools import cached_property, partial
 from itertools import compress
 from typing import Any
 
@@ -42,7 +42,10 @@ class XlaEngine:
     ) -> None:
         self._threads, self._batched = threads, batched
         self._dtype: type = np.float32 if single else np.float64
-        self.capacity = capacity_of(current_devices())
+
+    @cached_property
+    def capacity(self) -> int | None:
+        return capacity_of(current_devices())
 
     def __reduce__(self) -> tuple[type["XlaEngine"], tuple[int | None, bool, bool]]:
         return XlaEngine, (self._threads, self._dtype is np.float32, self._batched)
