@@ -137,8 +137,9 @@ def test_capacity_follows_the_machine_where_an_engine_is_unpickled(
 ):
     monkeypatch.setattr(engine, "current_devices", lambda: tuple(jax.devices("cpu")))
     sent = XlaEngine()
+    assert sent.capacity is None
     monkeypatch.setattr(engine, "current_devices", lambda: cards(count, gigabytes))
-    assert (sent.capacity, pickle.loads(pickle.dumps(sent)).capacity) == (None, rows)
+    assert pickle.loads(pickle.dumps(sent)).capacity == rows
 
 
 def test_the_cores_are_counted_at_the_call(monkeypatch):
