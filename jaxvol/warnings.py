@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from itertools import compress
 from string import Template
 from types import FrameType
 from typing import Any
@@ -71,7 +70,12 @@ def warn_of_series(
     category: type[JaxvolWarning] = DataWarning,
 ) -> None:
     """Warn once, if the mask holds any. $count in the message is as "2 of 40", and $names a few."""
-    if chosen := list(compress(names, affected)) if any(affected) else []:
+    import numpy as np  # The command's help imports this module, and must not wait for NumPy.
+
+    if len(positions := np.flatnonzero(affected)):
+        # An array's own `take` spares a pass in Python over all the names.
+        listed: Any = names if hasattr(names, "take") else np.fromiter(names, object, len(names))
+        chosen = listed.take(positions).tolist()
         count, shown = f"{len(chosen):,} of {len(names):,}", some_of(list(dict.fromkeys(chosen)))
         warn(Template(message).safe_substitute(count=count, names=shown), category)
 

@@ -185,7 +185,11 @@ class Dataset:
         return self._of_series(series, self.on_disk.part(series), False)
 
     def _of_series(self, series: Indices | slice, values: Floats | OnDisk, single: bool) -> Self:
-        names, own = self.names[series], self.series_inputs[series]
+        # Slicing an index of text makes pandas hash all of it.
+        is_all = (
+            isinstance(series, slice) and values.shape[0] == len(self.names) and not series.step
+        )
+        names, own = self.names if is_all else self.names[series], self.series_inputs[series]
         return replace(self, source=values, names=names, single=single, series_inputs=own)
 
     def locate(self, key: Any) -> tuple[Indices, bool]:

@@ -39,7 +39,8 @@ def keep_better(best: Solution, series: Indices, others: Solution) -> None:
 
 def runner_up(best: Solution, series: Indices, others: Solution) -> Floats:
     """Return each series' highest maximum besides `best`, or NaN. A series may repeat."""
-    apart = np.abs(others.point - best.point[series]).max(axis=1) > _APART
+    # NumPy is slow to reduce along a short last axis.
+    apart = np.abs(others.point - best.point[series]).T.copy().max(axis=0) > _APART
     eligible = apart & (others.status == Status.CONVERGED)
     rows = _leaders(series, np.where(eligible, others.cost, np.inf), len(best.cost))
     second = np.full_like(best.point, np.nan)

@@ -20,7 +20,7 @@ from jaxvol_kernels.native.batch import run_batch, through_totals
 from jaxvol_kernels.panel import Floats, Indices, Panel, packed_offsets, require_array
 from jaxvol_kernels.pointwise import Pointwise
 from jaxvol_kernels.recursion import Recursion
-from jaxvol_kernels.routines.arguments import Subroutine, layout_of, members_of
+from jaxvol_kernels.routines.arguments import Argument, Subroutine, members_of
 
 # A chunk's rows are held as they came and standardised, beside draws, screening and the searches.
 _BYTES_PER_ROW = 96
@@ -134,10 +134,9 @@ class GpuEngine(FusedEngine):
             context[CONTEXT.index("stride")] = panel.stride
             return distinct.index(source), block.address_of(context), 1
 
-        words: list[int] = []
-        layout = layout_of(batch.work, words, block.address_of, bind)
+        argument = Argument(batch.work, block.address_of, bind)
         local_words = batch.scratch if batch.scratch <= _MAX_LOCAL_WORDS else 0
-        kernel = routine_kernel(device, batch.routine, layout, distinct, local_words)
+        kernel = routine_kernel(device, batch.routine, argument.layout, distinct, local_words)
         for subroutine, source in zip(subroutines, sources, strict=True):
             sizes = kernel.sizes[distinct.index(source)]
             sizes.check(subroutine.params, subroutine.panel, subroutine.results)
@@ -151,7 +150,7 @@ class GpuEngine(FusedEngine):
         header = Header(stacks=stacks.address, stack_size=batch.scratch)
         if batch.resumable and device.max_threads:
             header = header._replace(allowance=_ALLOWANCE)
-        self._launch(batch.routine.__name__, kernel, block, header, words, count, at_once)
+        self._launch(batch.routine.__name__, kernel, block, header, argument.words, count, at_once)
 
     def _launch(
         self,

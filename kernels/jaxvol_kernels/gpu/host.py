@@ -5,7 +5,9 @@ import os
 import shlex
 import subprocess
 import tempfile
+from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxvol_kernels.gpu.device import DEVICE_VARIABLE, NoDeviceError
+from jaxvol_kernels.panel import address_of
 from jaxvol_kernels.threads import raise_if_stopped
 
 _OPTIONS = ("-std=c++17", "-O2", "-shared", "-fPIC", "-fno-strict-aliasing", "-fno-math-errno")
@@ -28,12 +31,29 @@ extern "C" void run(const long long *block, long long first, long long stop, Fla
 }
 """
 _THREADS_PER_CALL = 1_024
+_POOLED_WORDS, _POOLED_ARRAYS = 1 << 17, 64
 
 
 class _Allocation:
-    def __init__(self, size: int) -> None:
-        self._memory = np.empty(-(-size // 8), np.int64)
-        self.address: int = self._memory.ctypes.data
+    """Freed memory goes to `spare`, as it goes to a card's pool, and is used again as it is."""
+
+    def __init__(self, size: int, spare: deque[NDArray[np.int64]]) -> None:
+        words, self._spare, self._memory = -(-size // 8), spare, np.empty(0, np.int64)
+        self._memory = _take(spare, words) if words >= _POOLED_WORDS else np.empty(words, np.int64)
+        self.address = address_of(self._memory)
+
+    def __del__(self) -> None:
+        if len(self._memory) >= _POOLED_WORDS:
+            self._spare.append(self._memory)
+
+
+def _take(spare: deque[NDArray[np.int64]], words: int) -> NDArray[np.int64]:
+    with suppress(IndexError):  # Another thread may take the last.
+        for _ in range(len(spare)):
+            if words <= len(memory := spare.popleft()) <= 2 * words:
+                return memory
+            spare.append(memory)
+    return np.empty(words, np.int64)
 
 
 class Host:
@@ -45,6 +65,7 @@ class Host:
 
     def __init__(self, memory: int = 2**32, max_threads: int | None = None) -> None:
         self._memory, self.max_threads = memory, max_threads
+        self._spare: deque[NDArray[np.int64]] = deque(maxlen=_POOLED_ARRAYS)
         self._command = shlex.split(os.environ.get("CXX", "c++"))
 
     @cached_property
@@ -55,13 +76,13 @@ class Host:
         return self._memory
 
     def allocate(self, size: int) -> _Allocation:
-        return _Allocation(size)
+        return _Allocation(size, self._spare)
 
     def upload(self, address: int, array: NDArray[Any]) -> None:
-        ctypes.memmove(address, array.ctypes.data, array.nbytes)
+        ctypes.memmove(address, address_of(array), array.nbytes)
 
     def download(self, address: int, array: NDArray[Any]) -> None:
-        ctypes.memmove(array.ctypes.data, address, array.nbytes)
+        ctypes.memmove(address_of(array), address, array.nbytes)
 
     def fill(self, address: int, byte: int, size: int) -> None:
         ctypes.memset(address, byte, size)

@@ -1,6 +1,7 @@
 """Calling compiled Python loops, for small arrays on which NumPy's call overhead would dominate."""
 
 import ctypes
+import struct
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ from jaxvol_kernels.native import cache
 from jaxvol_kernels.native.scalar_code import routine_ir
 from jaxvol_kernels.native.target import Target
 from jaxvol_kernels.panel import address_of
-from jaxvol_kernels.routines.arguments import Subroutine, layout_of
+from jaxvol_kernels.routines.arguments import Argument, Subroutine
 from jaxvol_kernels.routines.instructions import Layout
 from jaxvol_kernels.routines.lowering import lower
 from jaxvol_kernels.source_keys import source_key
@@ -27,9 +28,9 @@ def compiled(
     `first` is a named tuple of numbers, of arrays, and of more such tuples. Its types are checked,
     but the function must keep its indices in range. `routines.lowering` defines the subset.
     """
-    words: list[int] = []
-    native = _compile(function, layout_of(first, words, address_of, bind))
-    block = (ctypes.c_int64 * len(words))(*words)
+    argument = Argument(first, address_of, bind)
+    native = _compile(function, argument.layout)
+    block = struct.pack(f"{len(argument.words)}q", *argument.words)
 
     def call(a: int, b: int, keep_alive: object = (first, bind)) -> int:
         return native(block, a, b)

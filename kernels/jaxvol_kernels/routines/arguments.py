@@ -55,36 +55,53 @@ def float_bits(value: float) -> int:
     return struct.unpack("<Q", struct.pack("<d", value))[0]
 
 
-def layout_of(
-    work: Any,
-    words: list[int],
-    address: Callable[[Any], int],
-    bind: Callable[[Subroutine], tuple[int, int, int]] | None = None,
-) -> Layout:
-    """Return a named tuple's class and its members' types, and add what they pass to `words`.
+class Argument:
+    """A named tuple's `layout`, and the `words` that pass it.
 
-    `bind` gives a subroutine's function, its context and its width.
+    `address` says where an array lies, and `bind` gives a subroutine's function, context and width.
     """
-    layout: list[Any] = [type(work)]
-    for value in work:
+
+    def __init__(
+        self,
+        work: tuple[Any, ...],
+        address: Callable[[Any], int],
+        bind: Callable[[Subroutine], tuple[int, int, int]] | None = None,
+    ) -> None:
+        self._address, self._bind = address, bind
+        # A fit passes hundreds of arrays, many of them more than once.
+        self._known: dict[int, tuple[Layout, list[int], object]] = {}
+        self.words: list[int] = []
+        self.layout = self._add_members(work)
+
+    def _add_members(self, record: tuple[Any, ...]) -> Layout:
+        layout: list[Any] = [type(record)]
+        words, known = self.words, self._known
+        for value in record:
+            if (earlier := known.get(id(value))) is not None:
+                words += earlier[1]
+            else:
+                start = len(words)
+                earlier = known[id(value)] = self._add(value), words[start:], value
+            layout.append(earlier[0])
+        return tuple(layout)
+
+    def _add(self, value: Any) -> Layout:
         if isinstance(value, (np.ndarray, OnDevice)):
             dtype, shape = _TYPES.get(value.dtype), value.shape
             if not (dtype and shape and (isinstance(value, OnDevice) or _is_plain(value))):
                 raise TypeError("Compiled code takes C-contiguous arrays of float64 or int64.")
-            words += address(value), *shape
-            layout.append((dtype, len(shape)))
-        elif isinstance(value, tuple):
-            layout.append(layout_of(value, words, address, bind))
-        elif isinstance(value, float):
-            words += struct.unpack("<q", struct.pack("<d", value))
-            layout.append((ir.FLOAT, 0))
-        elif bind and isinstance(value, Subroutine):
-            bound = BoundSubroutine(*bind(value), value.params, value.results)
-            layout.append(layout_of(bound, words, address))
-        else:
-            words.append(int(value))
-            layout.append((ir.INTEGER, 0))
-    return tuple(layout)
+            self.words += self._address(value), *shape
+            return dtype, len(shape)
+        if isinstance(value, tuple):
+            return self._add_members(value)
+        if isinstance(value, float):
+            self.words += struct.unpack("<q", struct.pack("<d", value))
+            return ir.FLOAT, 0
+        if self._bind and isinstance(value, Subroutine):
+            bound = BoundSubroutine(*self._bind(value), value.params, value.results)
+            return self._add_members(bound)
+        self.words.append(int(value))
+        return ir.INTEGER, 0
 
 
 def _is_plain(array: Any) -> bool:
