@@ -63,6 +63,14 @@ def warn(message: str, category: type[JaxvolWarning]) -> None:
     warnings.warn(printable(message), category, stacklevel=level)
 
 
+def names_at(names: Any, positions: Any) -> list[Any]:
+    """Return the names at these positions, without a pass over the others where they are many."""
+    if hasattr(names, "take"):
+        return names.take(positions).tolist()
+    listed = list(names)
+    return [listed[position] for position in positions]
+
+
 def warn_of_series(
     names: Collection[object],
     affected: Any,
@@ -73,9 +81,7 @@ def warn_of_series(
     import numpy as np  # The command's help imports this module, and must not wait for NumPy.
 
     if len(positions := np.flatnonzero(affected)):
-        # An array's own `take` spares a pass in Python over all the names.
-        listed: Any = names if hasattr(names, "take") else np.fromiter(names, object, len(names))
-        chosen = listed.take(positions).tolist()
+        chosen = names_at(names, positions)
         count, shown = f"{len(chosen):,} of {len(names):,}", some_of(list(dict.fromkeys(chosen)))
         warn(Template(message).safe_substitute(count=count, names=shown), category)
 

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxvol._util.typing import Indices, Mask
-from jaxvol.warnings import FlagWarning, RegimeWarning, some_of, warn
+from jaxvol.warnings import FlagWarning, RegimeWarning, names_at, some_of, warn
 
 # In the order in which a series lists them.
 MEANINGS = {
@@ -144,17 +144,19 @@ def warn_of_flags(
     meanings: Mapping[str, str] = MEANINGS,
 ) -> None:
     """Give one warning for each flag that any series has, or any `among` some of them."""
-    labels: list[Any] = []
     for name in filter(flags.__contains__, MEANINGS):
         raised, detail = flags[name]
         if not len(chosen := np.flatnonzero(raised & among)):
             continue
-        labels = labels or (names.tolist() if isinstance(names, pd.Index) else list(names))
-        shown = some_of([labels[series] for series in chosen])
+        labels = names_at(names, chosen)
+        shown = some_of(labels)
         if detail is not None:
-            first = [f"{labels[i]}: {detail(i)}" for i in chosen[:_DETAILS_SHOWN].tolist()]
+            first = [
+                f"{x}: {detail(int(i))}"
+                for x, i in zip(labels[:_DETAILS_SHOWN], chosen, strict=False)
+            ]
             rest = len(chosen) - len(first)
             shown = "; ".join([*first, *[f"and {rest:,} more"] * (rest > 0)])
-        count = f"{len(chosen):,} of {len(labels):,}"
+        count = f"{len(chosen):,} of {len(names):,}"
         category = RegimeWarning if name in _OF_REGIMES else FlagWarning
         warn(f"{count} series are flagged {name!r} ({shown}). {meanings[name]}", category)

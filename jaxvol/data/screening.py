@@ -97,11 +97,11 @@ def screen_returns(values: Floats, engine: Engine | None = None) -> Screening:
     # The host touches few of these rows, and so never has to supply the memory of the others.
     moves, rows, sums = (engine.empty((count, length + 2), x) for x in (float, np.int64, float))
     work = _Work(values, found, _SPLIT_RETURNS, moves, rows, sums)
-    engine.run(Batch(_screen, work, np.full(count, length)))
+    engine.run(Batch(_screen_returns, work, np.full(count, length)))
     return Screening(*np.asarray(found).T.copy())
 
 
-def _screen(work: _Work, first: int, stop: int) -> int:
+def _screen_returns(work: _Work, first: int, stop: int) -> int:
     for series in range(first, stop):
         values, found = work.values[series], work.found[series]
         moves, rows, sums = work.moves[first], work.rows[first], work.sums[first]

@@ -83,11 +83,11 @@ def covariances(
         Covariances(engine.missing(shape), *flags),
     )
     scratch = (13 * size + 2 * n_params) * (size + 1)
-    engine.run(Batch(_each_series, work, np.full(count, size**3), scratch))
+    engine.run(Batch(_covariances, work, np.full(count, size**3), scratch))
     return work.found
 
 
-def _each_series(work: _Work, first: int, stop: int) -> int:
+def _covariances(work: _Work, first: int, stop: int) -> int:
     for i in range(first, stop):
         work.found.on_cusp[i], work.found.definite[i] = 0, 0
         if work.places[i] >= 0:

@@ -15,8 +15,8 @@ from jaxvol_kernels.gpu.device import Device
 from jaxvol_kernels.gpu.devices import find_devices
 from jaxvol_kernels.threads import usable_threads
 
-# A core fits this many observations in about the half minute that compiling for a card may take.
-OBSERVATIONS_PER_CORE = 250_000_000
+# A core fits this many observations in about the time that a card's first compilation takes.
+OBSERVATIONS_PER_CORE = 125_000_000
 
 
 class _CheckedGpuEngine(GpuEngine):

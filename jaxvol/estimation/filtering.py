@@ -12,7 +12,6 @@ from jax.flatten_util import ravel_pytree
 
 from jaxvol._util.typing import Floats, Indices, Mask, Scalars
 from jaxvol.data.dataset import Dataset
-from jaxvol.data.zeros import without_zeros
 from jaxvol.estimation.bounded_filter import BoundedFilter, Monitor, may_explode
 from jaxvol.estimation.likelihood import Constants, Likelihood
 from jaxvol.estimation.prepare import prepare
@@ -21,7 +20,6 @@ from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
 from jaxvol.models.variances.base import Presample
 from jaxvol_kernels import Engine, Panel, Stage
-from jaxvol_kernels.panel import packed_offsets
 
 # What to output at each observation, from the model, its parameters, the prior state and the row.
 OutputFn = Callable[[Model, Params, State, Scalars], Scalars]
@@ -41,6 +39,12 @@ class Filtered(NamedTuple):
     loglik: Floats
     averages: Floats
     monitor: Floats
+
+    def carry_on(self, series: Indices, end: Floats) -> None:
+        """Take in the final states of a `_Filter` on some series."""
+        self.state[series], self.monitor[series] = np.hsplit(end[:, :-1], [self.state.shape[1]])
+        with np.errstate(invalid="ignore"):
+            self.loglik[series] += end[:, -1]
 
 
 class FilteredPaths(NamedTuple):
@@ -104,9 +108,10 @@ class Resumed:
 
 @dataclass(frozen=True)
 class _Filter:
-    """A filter whose outputs are the log-likelihood, and then those of `output_fn`.
+    """A filter whose outputs are those of `output_fn`.
 
-    Its state is the model's and then its monitor's, as are the constants when it is `Resumed`.
+    Its state is the model's, its monitor's and the log-likelihood so far. When it is `Resumed`, the
+    constants hold the first two.
     The state stands still on a return that is `skipped`: None, "zeros" or "all".
     """
 
@@ -121,25 +126,24 @@ class _Filter:
         model = self.recursion.model
         params, state = self.recursion.stages()[-1].start(values, constants, sums)
         if not may_explode(model):
-            return params, (state, ())
+            return params, (state, (), 0.0)
         if isinstance(self.recursion, Resumed):
-            return params, (state, Monitor.unflatten(constants[-Monitor.width(model) :]))
+            return params, (state, Monitor.unflatten(constants[-Monitor.width(model) :]), 0.0)
         averages = Constants.split(model, constants).averages
-        return params, (state, BoundedFilter(model).initial(params, state, averages))
+        return params, (state, BoundedFilter(model).initial(params, state, averages), 0.0)
 
     def _step(self, params: Params, carried: Any, row: Scalars) -> tuple[Any, Scalars]:
-        model, (state, monitor) = self.recursion.model, carried
+        model, (state, monitor, loglik) = self.recursion.model, carried
         if self.skipped == "all":
-            return carried, (row[0],)
+            return carried, ()
         if may_explode(model):
             stepped, monitor, day = BoundedFilter(model).step(params, state, monitor, row)
         else:
             stepped, day = model.step(params, state, *row)
-        after = (stepped, monitor), day[0]
+        after = stepped, monitor, loglik + day[0]
         if self.skipped == "zeros":
-            after = jax.tree.map(partial(jnp.where, row[0] == 0), (carried, 0.0), after)
-        found = self.output_fn(model, params, state, row) if self.output_fn else ()
-        return after[0], (after[1], *found)
+            after = jax.tree.map(partial(jnp.where, row[0] == 0), carried, after)
+        return after, tuple(self.output_fn(model, params, state, row)) if self.output_fn else ()
 
 
 @lru_cache(maxsize=256)
@@ -181,10 +185,12 @@ def filter_from_start(
     engine: Engine,
     buffer: OutputBuffer | None = None,
     thin: Mask | None = None,
+    raw: Panel | None = None,
 ) -> Filtered:
     """Filter the rows that were fitted, filling in `buffer` if there is one.
 
-    The zeros of the `thin` series are skipped, though they have outputs.
+    The zeros of the `thin` series are skipped, though they have outputs. `raw` has the same series
+    as `data`, in rows that the engine may hold already.
     """
     model, count, presample = likelihood.model, len(params), likelihood.model.mean.hold_back
     size = sum(leaf.size for leaf in jax.tree.leaves(_state_shape(model)))
@@ -193,26 +199,28 @@ def filter_from_start(
     thin = np.zeros(count, dtype=bool) if thin is None else thin
     ordinary = _Filter(likelihood, buffer and buffer.output_fn)
     for chunk in data.chunks():
-        trades = without_zeros(data.take(chunk), thin[chunk], presample)
-        sample = prepare(raw_panel(trades), model, engine, standardise=False)
-        known = ~np.isnan(params[chunk][sample.usable]).any(axis=1)
-        for skips in np.unique(thin[chunk][sample.usable[known]]):
-            rows = np.flatnonzero(known & (thin[chunk][sample.usable] == skips))
-            rows = rows[sample.usable[rows].argsort()]
-            series, panel = chunk.start + sample.usable[rows], sample.panel.take(rows)
+        rows = raw_panel(data.take(chunk)) if raw is None else raw.take(chunk)
+        known = ~np.isnan(params[chunk]).any(axis=1)
+        for skips in np.unique(thin[chunk][known]).tolist():
+            chosen, zeros = (
+                np.flatnonzero(known & (thin[chunk] == skips)),
+                "skip" if skips else "keep",
+            )
+            sample = prepare(rows.take(chosen), model, engine, zeros=zeros, standardise=False)
+            if not len(order := sample.usable.argsort()):
+                continue
+            series, panel = chunk.start + chosen[sample.usable[order]], sample.panel.take(order)
             filtered.averages[series] = Constants.of(model, panel.constants).averages
             filtered.loglik[series] = 0.0
             # The trades alone give a thin series' initial state, from which all its rows are run.
             first = _Filter(likelihood, None, "all") if skips else ordinary
             outputs, end = engine.paths(first, params[series], panel)
-            filtered.state[series], filtered.monitor[series] = np.hsplit(end, [size])
+            filtered.carry_on(series, end)
             if skips:
                 scored = data.take(series).without_first(presample)
                 _resume(model, scored, series, params, engine, filtered, buffer, skips=True)
-                continue
-            filtered.loglik[series] = _sums(outputs[:, 0], panel)
-            if buffer:
-                buffer.fill(series, data.take(series).after_first(presample), outputs[:, 1:])
+            elif buffer:
+                buffer.fill(series, data.take(series).after_first(presample), outputs)
     return filtered
 
 
@@ -251,14 +259,6 @@ def _resume(
     carried = np.hstack([filtered.state[series], filtered.monitor[series]])
     panel = replace(pack(rows), constants=carried)
     outputs, end = engine.paths(recursion, params[series], panel)
-    filtered.state[series], filtered.monitor[series] = np.hsplit(end, [filtered.state.shape[1]])
-    filtered.loglik[series] += _sums(outputs[:, 0], panel)
+    filtered.carry_on(series, end)
     if buffer:
-        buffer.fill(series, rows.after_first(0), outputs[:, 1:])
-
-
-def _sums(terms: Floats, panel: Panel) -> Floats:
-    sums, filled = np.zeros(len(panel)), panel.lengths > 0
-    with np.errstate(invalid="ignore"):
-        sums[filled] = np.add.reduceat(terms, packed_offsets(panel.lengths)[filled])
-    return sums
+        buffer.fill(series, rows.after_first(0), outputs)

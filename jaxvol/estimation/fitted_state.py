@@ -34,6 +34,7 @@ from jaxvol.estimation.filtering import (
 from jaxvol.estimation.flags import estimate_flags, unstable_filter
 from jaxvol.models.inputs import missing_value
 from jaxvol.models.model import Model
+from jaxvol_kernels import Panel
 
 # Chooses the times at which to evaluate an `OutputFn`, as `FittedState.outputs` does.
 OutputReader = Callable[["FittedState", OutputFn], Floats]
@@ -53,6 +54,7 @@ class FittedState:
     The blocks are joined only when something over all time is asked for, so that an update costs
     no more than its own rows. `screening` is kept from the fit, so that flags need not read data.
     If some returns were held out, `all_returns` has them too, and forecasts start from `latest`.
+    `raw` has the rows in sample too, if series share them as rolling windows do.
     """
 
     in_sample: Dataset
@@ -64,6 +66,7 @@ class FittedState:
     screening: Screening | None = field(default=None, repr=False)
     _as_estimated: AsEstimated | None = field(default=None, repr=False)
     all_returns: Dataset | None = field(default=None, repr=False)
+    raw: Panel | None = field(default=None, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         # The details of flags are closures, which cannot be pickled.
@@ -213,6 +216,7 @@ class FittedState:
             screening=seen,
             _as_estimated=AsEstimated(nobs[series], status[series]),
             all_returns=self.all_returns and self.all_returns.take(series, single=single),
+            raw=None if self.raw is None else self.raw.take(series),
         )
 
     def extended(self, block: Dataset) -> Self:
@@ -283,7 +287,7 @@ class FittedState:
     ) -> Filtered:
         params, engine, thin = self.estimates.params, self.estimator.engine, self.thin
         likelihood = self.estimator.likelihood
-        end = filter_from_start(likelihood, self.in_sample, params, engine, early, thin)
+        end = filter_from_start(likelihood, self.in_sample, params, engine, early, thin, self.raw)
         if not self.later:
             return end
         return filter_onward(self.model, self._later_rows, params, engine, end, late, thin)

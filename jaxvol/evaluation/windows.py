@@ -160,12 +160,12 @@ class Windows:
         until = np.where(followed, np.roll(end, -1), self._packed.lengths[series])
         longest = np.max(end - start, initial=0) + np.max(until - end, initial=0)
         for rows in slices(len(good), longest):
-            in_sample = dataset_of(self._cut(series[rows], start[rows], end[rows]))
+            raw = self._cut(series[rows], start[rows], end[rows])
             later = dataset_of(self._cut(series[rows], end[rows], until[rows]))
             # The windows that hold an infinity fail, and the filter steps over it meanwhile.
             later.values[np.isinf(later.values)] = np.nan
             own = estimates.take(good[rows])
-            fitted = FittedState(in_sample, self.job.estimator, own, (later,))
+            fitted = FittedState(dataset_of(raw), self.job.estimator, own, (later,), raw=raw)
             yield series[rows], end[rows], fitted
 
     def _cut(self, series: Indices, start: Indices, end: Indices) -> Panel:

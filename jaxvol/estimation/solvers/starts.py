@@ -195,12 +195,12 @@ def _screened(
         active=ActiveConstraints.of(problem, region.inequalities),
         items=lengths.argsort(kind="stable"),
     )
-    engine.run(Batch(_screen, work, len(groups) * lengths[work.items], scratch=size))
+    engine.run(Batch(_screen_starts, work, len(groups) * lengths[work.items], scratch=size))
     on_boundary = np.asarray(work.active.counts) > 0 if len(references) else np.empty(0, bool)
     return Screened(*map(np.asarray, work.best)), on_boundary
 
 
-def _screen(work: _Screening, first: int, stop: int) -> int:
+def _screen_starts(work: _Screening, first: int, stop: int) -> int:
     """Take a few series at a time through all candidates, while their rows are in the cache."""
     width = work.value.width
     for block in range((stop - first + width - 1) // width):

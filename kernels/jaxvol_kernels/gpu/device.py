@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 DEVICE_VARIABLE = "JAXVOL_GPU_DEVICE"
 
-# What all devices have done in this process, by activity: "compiling", "transfers" and "kernels".
+# What all devices have done in this process, by activity: "compiling", "transfers", "kernels",
+# and for each kernel "kernel: NAME".
 seconds_spent: defaultdict[str, float] = defaultdict(float)
 calls_made: Counter[str] = Counter()
 _LOCK = threading.Lock()

@@ -3,7 +3,7 @@
 import itertools
 import threading
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -49,8 +49,6 @@ class GpuEngine(FusedEngine):
 
     def __init__(self, single: bool = False, devices: tuple[Device, ...] | None = None) -> None:
         self._single, self.devices = single, devices or find_devices()
-        self._memory = min(device.free_memory() for device in self.devices)
-        self.capacity = min(max(self._memory // _BYTES_PER_ROW, 1), _MAX_ROWS)
         self.n_devices, self.starts_in_float32 = len(self.devices), not single
 
     def __reduce__(self) -> tuple[type["GpuEngine"], tuple[bool]]:
@@ -58,6 +56,15 @@ class GpuEngine(FusedEngine):
 
     def in_float32(self) -> "GpuEngine":
         return GpuEngine(True, self.devices)
+
+    @cached_property
+    def _memory(self) -> int:
+        """What was free when first asked, which is the first use of a card."""
+        return min(device.free_memory() for device in self.devices)
+
+    @property
+    def capacity(self) -> int:
+        return min(max(self._memory // _BYTES_PER_ROW, 1), _MAX_ROWS)
 
     @property
     def device(self) -> Device:
@@ -89,7 +96,7 @@ class GpuEngine(FusedEngine):
             halves = slice(len(panel) // 2), slice(len(panel) // 2, None)
             parts = [self._run(recursion, params[x], panel.take(x), order) for x in halves]
             return np.vstack([part[0] for part in parts]), np.vstack([part[1] for part in parts])
-        panel.check_extents()
+        panel.check_extents()  # Where a series' outputs go depends on the other lengths.
         paths = self.empty((rows, sizes.outputs))
         results = self._run_program(kernel, params, panel, paths, packed_offsets(panel.lengths), 1)
         return np.asarray(results), np.asarray(paths)
@@ -100,7 +107,6 @@ class GpuEngine(FusedEngine):
         require_array("out", out, np.float64, (len(panel.rows), kernel.sizes[0].outputs))
         if not isinstance(out, DeviceArray):
             raise TypeError("out must come from the engine's empty.")
-        panel.check_extents()
         return self._run_program(kernel, params, panel, out, panel.offsets, panel.stride)
 
     def _run_program(
@@ -110,8 +116,8 @@ class GpuEngine(FusedEngine):
         kernel.sizes[0].check(params, panel, results)
         rows = self.place(panel.rows)
         arrays = params, panel.constants, results, rows, panel.offsets, panel.lengths, paths, starts
-        words = [*map(block.address_of, arrays), panel.stride, stride]
-        self._launch("A kernel", kernel, block, Header(), words, len(panel), len(panel))
+        words = [*map(block.address_of, arrays), len(rows), panel.stride, stride]
+        self._launch("recursion", kernel, block, Header(), words, len(panel), len(panel))
         return results
 
     def run(self, batch: Batch) -> None:
@@ -129,10 +135,9 @@ class GpuEngine(FusedEngine):
             arrays: list[Any] = [subroutine.params, panel.constants, subroutine.results]
             if isinstance(source, Totalled):
                 arrays += self.place(panel.rows), panel.offsets, panel.lengths
-            context = np.zeros(len(CONTEXT), np.int64)
-            context[: len(arrays)] = [*map(block.address_of, arrays)]
-            context[CONTEXT.index("stride")] = panel.stride
-            return distinct.index(source), block.address_of(context), 1
+            context = dict(zip(CONTEXT, map(block.address_of, arrays), strict=False))
+            context |= {"n_rows": len(panel.rows), "stride": panel.stride}
+            return distinct.index(source), block.add([context.get(x, 0) for x in CONTEXT]), 1
 
         argument = Argument(batch.work, block.address_of, bind)
         local_words = batch.scratch if batch.scratch <= _MAX_LOCAL_WORDS else 0
@@ -140,9 +145,6 @@ class GpuEngine(FusedEngine):
         for subroutine, source in zip(subroutines, sources, strict=True):
             sizes = kernel.sizes[distinct.index(source)]
             sizes.check(subroutine.params, subroutine.panel, subroutine.results)
-        panels = (x.panel for x in subroutines if isinstance(x.source, tuple))
-        for panel in {id(panel): panel for panel in panels}.values():
-            panel.check_extents()
 
         global_words = batch.scratch - local_words
         at_once = min(max(self._words_per_launch // max(global_words, 1), 1), count)
@@ -150,7 +152,8 @@ class GpuEngine(FusedEngine):
         header = Header(stacks=stacks.address, stack_size=batch.scratch)
         if batch.resumable and device.max_threads:
             header = header._replace(allowance=_ALLOWANCE)
-        self._launch(batch.routine.__name__, kernel, block, header, argument.words, count, at_once)
+        name = batch.routine.__name__.lstrip("_")
+        self._launch(name, kernel, block, header, argument.words, count, at_once)
 
     def _launch(
         self,
@@ -166,12 +169,15 @@ class GpuEngine(FusedEngine):
         device, address = self.device, block.upload(header, words)
         at_once, first = min(at_once, device.max_threads or count), 0
         while first < count:
-            with timed("kernels"):
+            with timed("kernels"), timed(f"kernel: {name}"):
                 device.launch(kernel.function, address, min(at_once, count - first))
             outcome = block.read_header()
-            if outcome.overflowed or outcome.failed:
-                cause = "its stack overflowed" if outcome.overflowed else "a subroutine failed"
-                raise RuntimeError(f"{name} failed on {device.name}: {cause}.")
+            if outcome.overflowed:
+                raise RuntimeError(
+                    f"{name} needs more than its {header.stack_size} words of stack."
+                )
+            if outcome.failed:
+                raise ValueError("offsets and lengths must stay within the rows.")
             first += 0 if outcome.paused else at_once
             if first < count:
                 block.write_header(header._replace(first=first))

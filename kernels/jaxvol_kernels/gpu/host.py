@@ -57,13 +57,13 @@ def _take(spare: deque[NDArray[np.int64]], words: int) -> NDArray[np.int64]:
 
 
 class Host:
-    """A `Device` that pretends to have `memory` bytes. Its arrays are copies, as a card's are."""
+    """A `Device` with so much `memory`, or half the host's. It holds copies, as a card does."""
 
     name = "cpu"
     description = "the host, standing in for a card"
     is_cuda = False
 
-    def __init__(self, memory: int = 2**32, max_threads: int | None = None) -> None:
+    def __init__(self, memory: int | None = None, max_threads: int | None = None) -> None:
         self._memory, self.max_threads = memory, max_threads
         self._spare: deque[NDArray[np.int64]] = deque(maxlen=_POOLED_ARRAYS)
         self._command = shlex.split(os.environ.get("CXX", "c++"))
@@ -73,7 +73,7 @@ class Host:
         return repr((self._call_compiler("--version"), _OPTIONS, _PREAMBLE, _ENTRY))
 
     def free_memory(self) -> int:
-        return self._memory
+        return self._memory or os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
 
     def allocate(self, size: int) -> _Allocation:
         return _Allocation(size, self._spare)

@@ -13,7 +13,7 @@ from jaxvol_kernels.gpu.sources import Header
 from jaxvol_kernels.panel import OnDevice
 
 # A transfer has a fixed cost, so arrays up to this size travel in the block, as far as it has room.
-_SMALL_WORDS, _BLOCK_WORDS = 1 << 12, 1 << 15
+_SMALL_WORDS, _BLOCK_WORDS = 1 << 9, 1 << 13
 
 _resident: dict[int, dict[Device, "DeviceArray"]] = {}
 _resident_lock = threading.Lock()
@@ -83,7 +83,7 @@ def resident(array: Any, device: Device) -> DeviceArray:
 
 
 class Block:
-    """What a launch reads: a `Header`, then its argument's words, and at the end small arrays.
+    """What a launch reads: a `Header`, its argument's words, and small arrays. It grows downwards.
 
     It keeps alive every array whose address it has given.
     """
@@ -109,16 +109,17 @@ class Block:
         if array.size > min(_SMALL_WORDS, self._start - _BLOCK_WORDS // 2):
             copy = DeviceArray.copy_of(array, self._device)
             return copy.address, (array, copy)
-        return self._prepend(array.reshape(-1).view(np.int64)), array
+        return self.add(array.reshape(-1).view(np.int64)), array
 
-    def _prepend(self, words: NDArray[np.int64]) -> int:
+    def add(self, words: NDArray[np.int64] | list[int]) -> int:
+        """Put words in the block, and return their address."""
         self._start -= len(words)
         self._words[self._start : self._start + len(words)] = words
         return self._memory.address + 8 * self._start
 
     def upload(self, header: Header, words: list[int]) -> int:
         """Complete the block, and return its address. Nothing can be added afterwards."""
-        address = self._prepend(np.array([*header, *words], np.int64))
+        address = self.add([*header, *words])
         with timed("transfers"):
             self._device.upload(address, self._words[self._start :])
         return address

@@ -33,6 +33,10 @@ DEVICE float significand_(float x) {
 DEVICE float exponent_(float x) {
   union { int w; float x; } u; u.x = x; return (float)((u.w >> 23) - 127);
 }
+DEVICE bool is_within(word offset, word length, word stride, word n_rows) {
+  if (offset < 0 || length < 0 || offset > n_rows || length > n_rows) return false;
+  return length == 0 || offset + (length - 1) * stride < n_rows;
+}
 template <class Real> DEVICE Real max_(Real a, Real b) { return a > b || a != a ? a : b; }
 """
 

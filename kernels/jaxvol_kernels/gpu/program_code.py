@@ -9,7 +9,7 @@ from jaxvol_kernels.symbolic.program import Program, StageLoop
 
 # The block of words that the function takes. All arrays but `rows` and `paths` go by series.
 _ARRAYS = ("params", "constants", "results", "rows", "offsets", "lengths", "paths", "path_offsets")
-CONTEXT = (*_ARRAYS, "stride", "path_stride")
+CONTEXT = (*_ARRAYS, "n_rows", "stride", "path_stride")
 
 # `f` is the suffix of the functions in single precision.
 _EXPRESSIONS = {
@@ -31,11 +31,16 @@ _EXPRESSIONS = {
 
 
 def program_function(name: str, program: Program, *, single: bool) -> str:
-    """Return `void name(context, i)`. If `single`, loops run in float32 if they can."""
+    """Return `bool name(context, i)`, which fails if the series lies outside the rows.
+
+    If `single`, loops run in float32 if they can.
+    """
     code = _Emitter([], {}, "double")
     for k, member in enumerate(CONTEXT):
         kind = "word *" if member in _ARRAYS else "word "
         code.lines.append(f"{kind}const {member} = ({kind})FIELD(context + {k});")
+    if program.loops:
+        code.lines.append("if (!is_within(offsets[i], lengths[i], stride, n_rows)) return false;")
     for array, nodes in (("params", program.params), ("constants", program.constants)):
         for k, node in enumerate(nodes):
             code.define(node, f"real({array}[i * {len(nodes)} + {k}])")
@@ -45,8 +50,8 @@ def program_function(name: str, program: Program, *, single: bool) -> str:
     for k, value in enumerate(code.compute(program.results)):
         code.lines.append(f"results[i * {len(program.results)} + {k}] = bits({value});")
     # Not inlined, so that it has the registers to itself.
-    header = f"DEVICE NOINLINE void {name}(const word *context, word i) {{"
-    return "\n".join([header, *code.lines, "}"])
+    header = f"DEVICE NOINLINE bool {name}(const word *context, word i) {{"
+    return "\n".join([header, *code.lines, "return true;", "}"])
 
 
 class _Emitter:

@@ -42,8 +42,11 @@ class Callee(NamedTuple):
 
 def program_source(program: Program, *, single: bool) -> str:
     function = program_function("run", program, single=single)
-    call = f"run(block + {len(Header._fields)}, ((const Header *)block)->first + number);"
-    return "\n".join([PRELUDE, _HEADER, function, f"{_ENTRY} {{ if (!*cancelled) {call} }}"])
+    entry = f"""{_ENTRY} {{
+  Header *header = (Header *)block;
+  if (!run((const word *)(header + 1), header->first + number)) header->failed = 1;
+}}"""
+    return "\n".join([PRELUDE, _HEADER, function, entry])
 
 
 def routine_source(
@@ -64,7 +67,6 @@ def routine_source(
     else:
         stack = "word *stack = (word *)header->stacks + number * header->stack_size;"
     entry = f"""{_ENTRY} {{
-  if (*cancelled) return;
   Header *header = (Header *)block;
   {stack}
   Thread thread = {{stack + header->stack_size, header->allowance, cancelled, false, false}};
@@ -89,7 +91,8 @@ def _dispatch(callees: Sequence[Callee], programs: Sequence[str]) -> str:
       if (*thread.cancelled) return 1;
       if (thread.allowance < 0) {{ thread.paused = true; return 1; }}
       thread.allowance -= {operations} * {length};"""
-        cases.append(f"    if (callee == {k}) {{{check} callee{k}(context, items[k]); }}")
+        call = f"if (!callee{k}(context, items[k])) return 1;"
+        cases.append(f"    if (callee == {k}) {{{check} {call} }}")
     header = (
         "DEVICE NOINLINE word subroutine("
         "word callee, const word *context, const word *items, word count, Thread &thread) {"

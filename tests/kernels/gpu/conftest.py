@@ -1,15 +1,14 @@
 """The host stands in for a card: it runs the same source, through the same launches."""
 
-import os
-from pathlib import Path
+import shutil
 
 import pytest
 
 from jaxvol_kernels.gpu import DEVICE_VARIABLE
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def on_the_host(monkeypatch):
-    # Warp's cache too starts empty, and is not the user's.
-    monkeypatch.setenv("WARP_CACHE_PATH", str(Path(os.environ["JAXVOL_CACHE_DIR"], "warp")))
+    if not shutil.which("c++"):
+        pytest.skip("the host needs a C++ compiler to stand in for a card")
     monkeypatch.setenv(DEVICE_VARIABLE, "cpu")

@@ -1,7 +1,6 @@
 """When the GPU engine is chosen, and what happens if its card is absent or wrong."""
 
 import pickle
-from types import SimpleNamespace
 
 import pytest
 from typer.testing import CliRunner
@@ -12,9 +11,22 @@ from jaxvol.estimation import engines
 from jaxvol.estimation.self_check import self_check
 from jaxvol_kernels import SimdEngine
 from jaxvol_kernels.gpu import DEVICE_VARIABLE, devices
+from jaxvol_kernels.gpu.host import Host
 from tests.checks import garch_series
 
-CARD = SimpleNamespace(is_cuda=True, alias="cuda:0", total_memory=2**33)
+pytestmark = pytest.mark.usefixtures("on_the_host")
+
+
+class PretendCard(Host):
+    name, is_cuda = "cuda:0", True
+
+
+class BusyCard(PretendCard):
+    def free_memory(self):
+        raise RuntimeError("in use")
+
+    def allocate(self, size):
+        raise RuntimeError("in use")
 
 
 class Skewed(SimdEngine):
@@ -29,15 +41,15 @@ class Broken(SimdEngine):
 
 
 @pytest.fixture
-def no_card(monkeypatch):
+def no_card(monkeypatch, on_the_host):
     monkeypatch.delenv(DEVICE_VARIABLE)
-    monkeypatch.setattr(devices.warp(), "get_cuda_devices", list)
+    monkeypatch.setattr(devices, "cards", tuple)
 
 
 @pytest.fixture
-def card(monkeypatch):
-    for module in (devices, engines):
-        monkeypatch.setattr(module, "find_devices", lambda: (CARD,))
+def card(monkeypatch, on_the_host):
+    monkeypatch.delenv(DEVICE_VARIABLE)
+    monkeypatch.setattr(devices, "cards", lambda: (PretendCard(),))
 
 
 @pytest.mark.usefixtures("no_card")
@@ -69,8 +81,8 @@ def test_the_self_check_sees_a_small_error_and_a_crash():
 
 @pytest.mark.usefixtures("card")
 def test_a_card_that_fails_its_self_check_is_not_used(monkeypatch):
-    monkeypatch.setattr(engines, "_problem_with", lambda _: "its estimates differ")
-    with pytest.warns(jv.EngineWarning, match="failed its self-check: its estimates differ"):
+    monkeypatch.setattr(devices, "cards", lambda: (BusyCard(),))
+    with pytest.warns(jv.EngineWarning, match="failed its self-check: RuntimeError: in use"):
         assert jv.fit(garch_series(), "garch", engine="gpu").engine == "simd"
 
 

@@ -12,7 +12,7 @@ from jaxvol.estimation.prepare import prepare
 from jaxvol.estimation.raw_rows import raw_panel
 from jaxvol_kernels import Order, SimdEngine
 from jaxvol_kernels.gpu import GpuEngine
-from jaxvol_kernels.gpu.devices import compile_for, kernel_of
+from jaxvol_kernels.gpu.nvrtc import compile_cubin
 from jaxvol_kernels.gpu.sources import program_source
 from jaxvol_kernels.symbolic.program import build_program
 from tests.checks import garch_series
@@ -39,7 +39,7 @@ every_family = pytest.mark.parametrize("text", list(map(slow, PARAMS)))
 
 
 @every_family
-def test_the_host_equals_simd(text):
+def test_the_host_equals_simd(text, on_the_host):
     model, y = jv.Model.parse(text), np.tile(garch_series(n_obs=1100)[:, None], 3)
     y[:40, 0] = y[:700, 2] = np.nan
     data = with_inputs(Dataset.of(y), model, GivenInputs(realised=np.where(y > 2, 0, 0.5 + y**2)))
@@ -52,10 +52,10 @@ def test_the_host_equals_simd(text):
 
 
 @every_family
-def test_it_compiles_for_ampere_and_hopper(text, tmp_path):
+def test_it_compiles_for_ampere_and_hopper(text):
+    pytest.importorskip("cuda.bindings")
     likelihood = Likelihood(jv.Model.parse(text), "sample")
     program = build_program(likelihood, likelihood.signature, Order.HESSIAN)
-    kernel = kernel_of(program_source(program, single=False))
+    source = program_source(program, single=False)
     for architecture in (80, 90):
-        code = compile_for(kernel, architecture, tmp_path / str(architecture))
-        assert code.read_bytes().startswith(b"\x7fELF")
+        assert compile_cubin(source, architecture).startswith(b"\x7fELF")

@@ -1,0 +1,1 @@
+"""The whole trial of a card: `python -m bench.gpu`."""
