@@ -21,6 +21,7 @@ from jaxvol_kernels import Batch, Engine, Order, Panel, Rows, Subroutine, tiled_
 
 _MIN_RETURNS = 20
 _RETURNS_PER_PARAMETER = 5
+_VALUES_CENTRED = 256
 # Residuals this small, next to the returns, are rounding error.
 _NO_VARIATION = 1e-13
 
@@ -297,14 +298,28 @@ def _pack(work: _Standardising, i: int) -> None:
 
 def _average_inputs(work: _Standardising, i: int) -> None:
     packed, place = work.packed, work.presample + len(work.has_units)
-    for k in range(len(work.centred) + len(work.averaged)):
-        is_centred, total, count = k < len(work.centred), 0.0, 0
-        column = work.centred[k] if is_centred else work.averaged[k - len(work.centred)]
+    for k in range(len(work.centred)):
+        work.constants[i, place + k] = _typical_log(packed, i, work.centred[k])
+    for k in range(len(work.averaged)):
+        total = 0.0
         for t in range(packed.lengths[i]):
-            value = packed.rows[packed.offsets[i] + t * packed.stride, column]
-            if value > 0 or not is_centred:
-                total, count = total + (np.log(value) if is_centred else value), count + 1
-        work.constants[i, place + k] = total / max(count, 1)
+            total += packed.rows[packed.offsets[i] + t * packed.stride, work.averaged[k]]
+        work.constants[i, place + len(work.centred) + k] = total / packed.lengths[i]
+
+
+def _typical_log(packed: Rows, i: int, column: int) -> float:
+    """Return the mean logarithm of some positive values. Any centre gives the same model."""
+    known = 0
+    for t in range(packed.lengths[i]):
+        known += packed.rows[packed.offsets[i] + t * packed.stride, column] > 0
+    every, seen, total, count = 1 + known // _VALUES_CENTRED, 0, 0.0, 0
+    for t in range(packed.lengths[i]):
+        value = packed.rows[packed.offsets[i] + t * packed.stride, column]
+        if value > 0:
+            if seen == count * every:
+                total, count = total + np.log(value), count + 1
+            seen += 1
+    return total / max(count, 1)
 
 
 def _least_squares(totals: Floats, estimates: Floats) -> None:

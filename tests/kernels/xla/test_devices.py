@@ -77,10 +77,11 @@ def test_a_buffer_is_placed_once_and_freed_with_its_panel(launches):
     assert buffer() is None
 
 
-def test_a_fit_places_its_returns_raw_and_standardised_and_no_more(launches):
+def test_after_standardising_a_fit_places_its_returns_once(launches):
     fit = jv.fit(garch_series(n_obs=400) * 7, "zero+arch(1)", engine="xla")
     assert len(launches) > 5
-    assert len({id(buffer) for *_, buffer in launches}) == 2
+    # The first three passes find the scale and two moments, while the rows are being written.
+    assert len({id(buffer) for *_, buffer in launches[3:]}) == 1
     expected = jv.fit(garch_series(n_obs=400) * 7, "zero+arch(1)", engine="simd")
     assert_allclose(fit.params, expected.params, rtol=1e-9)
 
