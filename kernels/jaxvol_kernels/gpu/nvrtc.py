@@ -22,7 +22,7 @@ typedef const volatile int *Flag;
 #line 1
 """
 _TAIL = f"""
-extern "C" __global__ void __launch_bounds__({THREADS_PER_BLOCK})
+extern "C" __global__ void __launch_bounds__({THREADS_PER_BLOCK}, 1)
 {ENTRY}(const long long *block, long long count, Flag cancelled) {{
   long long thread = (long long)blockIdx.x * {THREADS_PER_BLOCK} + threadIdx.x;
   if (thread < count && !*cancelled) thread_main(block, thread, cancelled);

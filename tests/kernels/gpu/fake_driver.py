@@ -44,7 +44,7 @@ _CUDA_NAMES = """
 #define __device__
 #define __global__
 #define __noinline__ __attribute__((noinline))
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 static thread_local struct { unsigned x; } blockIdx, threadIdx;
 """
 # A card promises no order of blocks, so these run backwards.
