@@ -52,6 +52,8 @@ class Tabulation:
 
     def quantile(self, p: Floats) -> Floats:
         slopes, integrals, before = self._series(self._values)
+        # The mass is 1 only to within the density's own error, which may exceed an upper tail's.
+        p = p * np.bincount(self._sets, integrals.sum(axis=0))[self._point_sets]
         panel = self._locate(before, p)
         slopes, integrals, rest = slopes[:, panel], integrals[:, panel], p - before[panel]
         t = safeguarded_newton(

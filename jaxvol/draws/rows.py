@@ -1,0 +1,136 @@
+"""The rows that drive simulated paths, filled column by column in an engine's memory.
+
+A draw depends on a key, a replicate's number, the step and the column, and on nothing else. So it
+is the same on every engine and in every chunk, and a longer path extends a shorter.
+
+The loops keep to what `jaxvol_kernels.compiled` takes.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvol._util.typing import Indices
+from jaxvol.draws.philox import philox, uniform
+from jaxvol.draws.tables import UNIFORM, Tables, inverted, normal_table
+from jaxvol.models.model import Model
+from jaxvol.models.observation import require_drawn
+from jaxvol.models.regimes.model import RegimeModel
+from jaxvol_kernels import Batch, Engine, Panel, Rows, tiled_offsets
+
+
+class Streams(NamedTuple):
+    """Which replicates a panel holds: those of one key after another, from the `first` on."""
+
+    keys: Indices
+    per_key: int
+    first: int = 0
+
+
+def empty_rows(engine: Engine, lengths: Indices, width: int) -> Panel:
+    """Return series of these lengths in the engine's memory, laid out as it reads them best."""
+    tile = min(engine.tile, len(lengths))
+    offsets, n_rows = tiled_offsets(lengths, tile)
+    return Panel(engine.empty((n_rows, width)), offsets, lengths, np.empty((len(lengths), 0)), tile)
+
+
+def from_step(panel: Panel, step: int) -> Panel:
+    """Return the same series without their first rows."""
+    if not step:
+        return panel
+    return replace(panel, offsets=panel.offsets + step * panel.stride, lengths=panel.lengths - step)
+
+
+class _Drawing(NamedTuple):
+    target: Rows
+    streams: Streams
+    tables: Tables
+    column: int
+    first_step: int
+
+
+def draw(
+    engine: Engine,
+    panel: Panel,
+    streams: Streams,
+    tables: Tables,
+    column: int = 0,
+    first_step: int = 0,
+) -> None:
+    """Fill a column, from a table for each key or one for all. The rows begin at `first_step`."""
+    placed = tables._replace(entries=engine.place(tables.entries))
+    work = _Drawing(Rows.of(panel, engine), streams, placed, column, first_step)
+    engine.run(Batch(_draw, work, panel.lengths, scratch=4))
+
+
+def _draw(work: _Drawing, first: int, stop: int) -> int:
+    """A processor overlaps more steps of two short loops than it would of a single long one."""
+    target, streams, tables = work.target, work.streams, work.tables
+    for i in range(first, stop):
+        owner = (streams.first + i) // streams.per_key
+        _draw_uniforms(work, i, streams.keys[owner], streams.first + i - owner * streams.per_key)
+        table = owner % len(tables.starts)
+        start, size = tables.starts[table], tables.sizes[table]
+        offset = target.offsets[i]
+        for t in range(target.lengths[i]):
+            row = target.rows[offset + t * target.stride]
+            row[work.column] = inverted(tables, start, size, row[work.column])
+    return 0
+
+
+def _draw_uniforms(work: _Drawing, i: int, key: int, number: int) -> None:
+    """One call of the generator serves an even step and the next."""
+    target, column, words = work.target, work.column, np.zeros(4, np.int64)
+    first, stop = work.first_step, work.first_step + target.lengths[i]
+    origin = target.offsets[i] - first * target.stride
+    for pair in range(first >> 1, (stop + 1) >> 1):
+        philox(key, number, pair, column, words)
+        even = origin + 2 * pair * target.stride
+        if 2 * pair >= first:
+            target.rows[even, column] = uniform(words[0], words[1])
+        if 2 * pair + 1 < stop:
+            target.rows[even + target.stride, column] = uniform(words[2], words[3])
+
+
+def draw_noises(
+    engine: Engine, panel: Panel, streams: Streams, model: Model, *, one_step: bool = False
+) -> None:
+    """Fill the last columns with the auxiliary innovations, for a model's inputs or regimes.
+
+    A forecast of `one_step` ends before it reads the inputs, so they need not be drawable.
+    """
+    if not one_step:
+        require_drawn(model.variance)
+    width = panel.rows.shape[1]
+    for column in range(width - model.n_noises, width):
+        table = UNIFORM if isinstance(model, RegimeModel) else normal_table()
+        draw(engine, panel, streams, table, column)
+
+
+class _Copying(NamedTuple):
+    source: Rows
+    target: Rows
+    columns: Indices
+
+
+def copy_columns(engine: Engine, source: Panel, target: Panel, columns: Mapping[int, int]) -> None:
+    """Fill each target column from the source's that it maps to, series by series."""
+    if np.any(source.lengths < target.lengths):
+        raise ValueError("A series cannot be filled from a shorter one.")
+    if columns:
+        pairs = np.array(list(columns.items()), np.int64)
+        work = _Copying(Rows.of(source, engine), Rows.of(target, engine), pairs)
+        engine.run(Batch(_copy, work, target.lengths))
+
+
+def _copy(work: _Copying, first: int, stop: int) -> int:
+    source, target = work.source, work.target
+    for i in range(first, stop):
+        for t in range(target.lengths[i]):
+            given = source.rows[source.offsets[i] + t * source.stride]
+            row = target.rows[target.offsets[i] + t * target.stride]
+            for k in range(len(work.columns)):
+                row[work.columns[k, 0]] = given[work.columns[k, 1]]
+    return 0
