@@ -10,7 +10,7 @@ from jaxvol._util.ragged import leading, row_chunks
 from jaxvol._util.status import Status, Statuses
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_bool, require_choice, require_count
-from jaxvol.breaks._garch_null import GarchNull, resampled
+from jaxvol.breaks._garch_null import GarchNull
 from jaxvol.breaks._score import ScoreTest
 from jaxvol.breaks._statistics import IID_METHODS, cusum_paths, date_breaks, standardised
 from jaxvol.estimation.engines import ENGINES
@@ -164,13 +164,10 @@ class CusumTest:
         """Return series x replicate: the statistic under a residual bootstrap of the GARCH."""
         assert self.garch
         found = np.empty(len(params) * self.replicates)
+        pools = [each[:length] for each, length in zip(residuals, lengths, strict=True)]
         for chunk in slices(len(found), lengths.max(initial=0)):
-            series, replicate = np.divmod(np.arange(chunk.start, chunk.stop), self.replicates)
-            innovations = []
-            for i in np.unique(series):
-                pool = residuals[i, : lengths[i]]
-                innovations += resampled(pool, self.seed, replicate[series == i])
-            rows = self.garch.simulate(params[series], innovations)
+            series = np.arange(chunk.start, chunk.stop) // self.replicates
+            rows = self.garch.resample(params, pools, self.seed, self.replicates, chunk)
             if self.name == "dpd":
                 rows = self.garch.fit(rows, params[series])[1]
             else:

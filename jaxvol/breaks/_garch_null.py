@@ -7,8 +7,11 @@ import pandas as pd
 
 from jaxvol._util.ragged import leading, own_generator
 from jaxvol._util.status import has_estimates
-from jaxvol._util.typing import Floats, Indices
+from jaxvol._util.typing import Floats
 from jaxvol.data.dataset import Dataset
+from jaxvol.draws.philox import keys_from
+from jaxvol.draws.rows import Streams, draw, empty_rows
+from jaxvol.draws.tables import pool_tables
 from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.estimator import Estimator
@@ -22,9 +25,9 @@ from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.raw_rows import raw_panel
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.user_params import ParamValues
+from jaxvol.forecasting.recursions import AsRawRows
 from jaxvol.inference.resampling import FromSample
 from jaxvol.models.model import as_model
-from jaxvol_kernels import Panel
 
 _BURN = 100
 
@@ -68,26 +71,28 @@ class GarchNull:
         mean, volatility = self.outputs(rows, params, mean_and_volatility)
         return params, (rows - mean) / volatility
 
-    def simulate(self, params: Floats, innovations: list[Floats]) -> Floats:
-        """Return one row for each of `params`, padded with NaN, from what `resampled` gave."""
-        lengths = np.array([len(each) for each in innovations])
+    def resample(
+        self, params: Floats, residuals: list[Floats], seed: int, n_boot: int, chunk: slice
+    ) -> Floats:
+        """Return a chunk of the series' replicates, `n_boot` of each in turn, padded with NaN.
+
+        Their innovations are drawn from the series' own residuals, to keep the tails.
+        """
+        engine, owners = self.estimator.engine, np.arange(chunk.start, chunk.stop) // n_boot
+        some = residuals[owners[0] : owners[-1] + 1]
+        keys = keys_from(own_generator(each, seed) for each in some)
+        tables = pool_tables([(each - each.mean()) / each.std() for each in some])
+        lengths = _BURN + tables.sizes[owners - owners[0]]
+        rows = empty_rows(engine, lengths, 1)
+        draw(engine, rows, Streams(keys, n_boot, chunk.start % n_boot), tables)
         # From the sample's variance, as an integrated process has no long-run one.
-        panel = Panel.packed(
-            np.concatenate(innovations)[:, None], lengths, np.ones((len(params), 1))
-        )
-        recursion = FromSample(self.estimator.likelihood.model)
-        returns = np.full((len(params), lengths.max()), np.nan)
-        outputs = self.estimator.engine.paths(recursion, params, panel).outputs
+        panel = rows.with_constants(np.ones((len(rows), 1)))
+        recursion = AsRawRows(FromSample(self.estimator.likelihood.model), ())
+        returns = np.full((len(rows), lengths.max()), np.nan)
+        outputs = engine.paths(recursion, params[owners], panel).outputs
         returns[leading(lengths, returns.shape[1])] = outputs[:, 0]
         return returns[:, _BURN:]
 
 
 def _as_dataset(rows: Floats) -> Dataset:
     return replace(Dataset.of(pd.DataFrame(rows.T, copy=False)), source=rows)
-
-
-def resampled(residuals: Floats, seed: int, replicates: Indices) -> list[Floats]:
-    """Return replicates of a series' innovations, drawn from its residuals to keep the tails."""
-    pool = (residuals - residuals.mean()) / residuals.std()
-    generators = (own_generator(residuals, seed, number) for number in replicates.tolist())
-    return [pool[rng.integers(len(pool), size=_BURN + len(pool))] for rng in generators]

@@ -4,6 +4,7 @@ The empirical source gives filtered historical simulation, and the extreme-value
 McNeil and Frey (2000).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from numbers import Real
@@ -13,6 +14,7 @@ import numpy as np
 from jaxvol._util.ragged import hazen_quantiles
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol._util.validation import require_choice, require_count
+from jaxvol.draws.tables import Tables, pool_tables, quantile_tables
 from jaxvol.estimation.fitted_state import FittedState, OutputReader
 from jaxvol.forecasting.recursions import FromInnovations
 from jaxvol.forecasting.strategy import fitted_distribution
@@ -47,6 +49,10 @@ class Innovations:
     def draw(self, series: int, rng: np.random.Generator, size: int) -> Floats:
         return self.fitted.model.dist.sample(self._params(series), rng, size)
 
+    def tables(self, series: Sequence[int]) -> Tables:
+        """Return the same distributions, for an engine to draw from."""
+        return quantile_tables(self.fitted.model, self.fitted.estimates.params[list(series)])
+
     def stratum_means(self, series: int, count: int) -> Floats:
         """Return the means of so many equally likely strata, in rising order."""
         dist, params = self.fitted.model.dist, self._params(series)
@@ -70,6 +76,9 @@ class ResampledInnovations(Innovations):
 
     def draw(self, series: int, rng: np.random.Generator, size: int) -> Floats:
         return rng.choice(self._pool(series), size)
+
+    def tables(self, series: Sequence[int]) -> Tables:
+        return pool_tables([self._pool(i) for i in series])
 
     def stratum_means(self, series: int, count: int) -> Floats:
         return sample_stratum_means(np.sort(self._pool(series)), count)
@@ -102,6 +111,9 @@ class EmpiricalInnovations(Innovations):
 
     def draw(self, series: int, rng: np.random.Generator, size: int) -> Floats:
         return self._at(series, 1 - rng.random(size))
+
+    def tables(self, series: Sequence[int]) -> Tables:
+        raise NotImplementedError("Paths from these innovations are always stratified.")
 
     def stratum_means(self, series: int, count: int) -> Floats:
         return self._at(series, (np.arange(count) + 0.5) / count)

@@ -17,8 +17,8 @@ from jaxvol.estimation.bounded_filter import paths_may_explode
 from jaxvol.forecasting.recursions import FromInnovations
 from jaxvol.forecasting.sample_tails import SampleTail, batch_numbers, lowest_needed, tail_of_lowest
 from jaxvol.forecasting.simulated_paths import PathSimulator, series_generators
-from jaxvol.forecasting.stratification import net, rotations
-from jaxvol_kernels import Panel, Stage, compiled
+from jaxvol.forecasting.stratification import Stratifying, net, stratify
+from jaxvol_kernels import Panel, Rows, Stage, compiled
 from jaxvol_kernels.threads import parallel_map, usable_threads
 
 # The paths of a series are shared among so many lanes, each of which runs its own end to end.
@@ -47,15 +47,6 @@ class _PathAfterPath:
         total = total + value if self.summed else value
         pairs = (first, 0.0, 1.0), (state, total, step + 1)
         return jax.tree.map(lambda x, y: jnp.where(step == horizon, x, y), *pairs), (total,)
-
-
-class _Draws(NamedTuple):
-    """`values` has one for each stratum, and `strata` is path x step."""
-
-    values: Floats
-    strata: Indices
-    shifts: Indices
-    rows: Floats
 
 
 class _Lowest(NamedTuple):
@@ -125,21 +116,18 @@ def _collect(
 ) -> Indices:
     """Keep what lies below that `rank` among the first paths, and return each step's count."""
     fitted, horizon, n_paths = simulator.fitted, len(simulator.regressors), simulator.n_paths
-    strata, batch_of = _by_path(n_paths, horizon)
-    means = simulator.innovations.stratum_means(series, n_paths)
-    rows = np.empty((_PATHS_PER_PASS, horizon))
-    shifts = rotations(n_paths, horizon, rng)
-    draw = compiled(_draw, _Draws(means, strata, shifts, rows))
+    engine, (offsets, lengths, batch_of) = fitted.estimator.engine, _by_path(n_paths, horizon)
+    rows, strata = np.empty((_PATHS_PER_PASS * horizon, 1)), simulator.strata([series], [rng])
+    work = Stratifying(Rows(rows, offsets, lengths, 1), strata, net(n_paths, horizon))
+    draw = compiled(stratify, work)
     constants = np.tile(np.append(horizon, fitted.end.state[series]), (_LANES, 1))
-    panel = Panel.packed(rows.reshape(-1, 1), np.full(_LANES, rows.size // _LANES), constants)
+    panel = Panel.packed(rows, np.full(_LANES, len(rows) // _LANES), constants)
     params = np.tile(fitted.estimates.params[series], (_LANES, 1))
     recursion = _PathAfterPath(simulator.innovations.recursion, summed)
     thresholds, counts = np.empty(horizon), np.zeros(horizon, dtype=np.int64)
     for first in range(0, n_paths, _PATHS_PER_PASS):
-        draw(first, 0)
-        outputs = fitted.estimator.engine.paths(recursion, params, panel).outputs.reshape(
-            rows.shape
-        )
+        draw(first, first + _PATHS_PER_PASS)
+        outputs = engine.paths(recursion, params, panel).outputs.reshape(-1, horizon)
         if not first:
             thresholds[:] = np.partition(outputs[:_PILOT_PATHS].T.copy(), rank, axis=1)[:, rank]
         compiled(_keep, _Lowest(outputs, thresholds, batch_of, values, batches, counts))(first, 0)
@@ -147,18 +135,10 @@ def _collect(
 
 
 @lru_cache(maxsize=2)
-def _by_path(n_paths: int, horizon: int) -> tuple[Indices, Indices]:
-    return np.array(net(n_paths, horizon).T, np.int64, order="C"), batch_numbers(n_paths)
-
-
-def _draw(work: _Draws, first: int, _: int) -> int:
-    count = len(work.values)
-    for path in range(len(work.rows)):
-        strata, row = work.strata[first + path], work.rows[path]
-        for step in range(len(row)):
-            stratum = strata[step] + work.shifts[step]
-            row[step] = work.values[stratum - count if stratum >= count else stratum]
-    return 0
+def _by_path(n_paths: int, horizon: int) -> tuple[Indices, Indices, Indices]:
+    """Return each path's offset within its pass, its length and its batch."""
+    offsets = np.arange(n_paths) % _PATHS_PER_PASS * horizon
+    return offsets, np.full(n_paths, horizon), batch_numbers(n_paths)
 
 
 def _keep(work: _Lowest, first: int, _: int) -> int:

@@ -34,7 +34,7 @@ def over_several_days(
         alone = fitted.take(np.array([series]))
         marks, *states = alone.outputs(flat_state, later_only=later_only)[:, 0]
         state, scored = np.reshape(states, (-1, days)).T, np.flatnonzero(marks == 0)
-        rows, thin = simulator.rows(series, generators[series]), fitted.thin[series]
+        rows, thin = simulator.rows([series], [generators[series]]), fitted.thin[series]
         uniforms = trade_draws(generators[series], horizon, n_paths) if thin else None
         width = state.shape[1] + len(fitted.model.parameters) + 2 * horizon
         size = max(CELLS_PER_CHUNK // (4 * n_paths * width), 1)
@@ -48,17 +48,17 @@ def over_several_days(
 
 
 def _sums(
-    simulator: PathSimulator, params: Floats, states: Floats, rows: Floats, trades: Mask | None
+    simulator: PathSimulator, params: Floats, states: Floats, rows: Panel, trades: Mask | None
 ) -> Floats:
     """Return day x path. `trades` is day x step x path."""
     fitted, horizon, n_paths = simulator.fitted, len(simulator.regressors), simulator.n_paths
     engine, recursion = fitted.estimator.engine, simulator.innovations.recursion
-    offsets = np.tile(np.arange(n_paths) * horizon, len(states))
-    panel = Panel(rows, offsets, np.full(len(offsets), horizon), states.repeat(n_paths, axis=0))
-    params = params.repeat(len(offsets), axis=0)
+    panel = rows.take(np.tile(np.arange(n_paths), len(states)))
+    panel = panel.with_constants(states.repeat(n_paths, axis=0))
+    params = params.repeat(len(panel), axis=0)
     if trades is None and not paths_may_explode(fitted.model):
         return engine.totals(recursion, params, panel, Order.VALUE).value.reshape(-1, n_paths)
     paths = by_step(engine.paths(recursion, params, panel).outputs, n_paths, horizon)
     with np.errstate(all="ignore"):
-        cap_volatility(fitted.model, paths, [rows] * len(states))
+        cap_volatility(fitted.model, paths, panel)
         return np.asarray(paths.returns.sum(axis=1, where=True if trades is None else trades))

@@ -1,7 +1,7 @@
 """Monte Carlo paths from the end of each fitted series."""
 
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,10 +12,13 @@ from jaxvol._util.ragged import own_generator
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.regressor_layout import of_series
+from jaxvol.draws.philox import keys_from
+from jaxvol.draws.rows import Streams, copy_columns, draw, draw_noises, empty_rows
+from jaxvol.draws.tables import INTERVALS
 from jaxvol.estimation.bounded_filter import paths_may_explode
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations
-from jaxvol.forecasting.stratification import stratified_draws
+from jaxvol.forecasting.stratification import Strata, draw_stratified, rotations
 from jaxvol.models.model import Model
 from jaxvol.models.observation import can_draw
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK
@@ -87,8 +90,8 @@ class PathSimulator:
         with np.errstate(all="ignore"):
             for series in self._chunks(only):
                 rngs = [generators[i] for i in series]
-                rows = list(map(self.rows, series, rngs))
-                paths = follow(self.innovations, fitted, series, rows, self.n_paths)
+                rows = self.rows(series.tolist(), rngs)
+                paths = follow(self.innovations, fitted, series, rows)
                 cap_volatility(fitted.model, paths, rows)
                 for i in np.flatnonzero(fitted.thin[series] & zeros):
                     probability = fitted.trade_probability_of(series[i])[-1]
@@ -98,14 +101,34 @@ class PathSimulator:
                 results[:, series] = statistic(paths)
         return results
 
-    def rows(self, series: int, rng: np.random.Generator) -> Floats:
-        """Return the rows that drive a series' paths, path after path."""
-        regressors = of_series(self.regressors, series)
+    def rows(self, series: Sequence[int], rngs: Sequence[np.random.Generator]) -> Panel:
+        """Return the rows that drive some series' paths, in the engine's memory."""
+        innovations, n_paths, horizon = self.innovations, self.n_paths, len(self.regressors)
+        model, engine = self.fitted.model, self.fitted.estimator.engine
+        regressors = [of_series(self.regressors, i) for i in series]
+        if self.independent and n_paths < INTERVALS:
+            each = zip(series, regressors, rngs, strict=True)
+            return as_panel([draw_rows(innovations, i, x, n_paths, rng) for i, x, rng in each])
+        width = 1 + model.n_regressors + model.n_noises
+        rows = empty_rows(engine, np.full(len(series) * n_paths, horizon), width)
+        streams = Streams(keys_from(rng.spawn(1)[0] for rng in rngs), n_paths)
         if self.independent:
-            return draw_rows(self.innovations, series, regressors, self.n_paths, rng)
-        values = self.innovations.stratum_means(series, self.n_paths)
-        drawn = stratified_draws(values, len(self.regressors), rng)
-        return as_rows(self.fitted.model, drawn, regressors, rng)
+            draw(engine, rows, streams, innovations.tables(series))
+        else:
+            draw_stratified(engine, rows, self.strata(series, rngs))
+        if model.n_regressors:
+            known = Panel.packed(
+                np.ascontiguousarray(np.vstack(regressors)), np.full(len(series), horizon)
+            )
+            columns = {1 + k: k for k in range(model.n_regressors)}
+            copy_columns(engine, known.take(np.arange(len(rows)) // n_paths), rows, columns)
+        draw_noises(engine, rows, streams, model, one_step=horizon == 1)
+        return rows
+
+    def strata(self, series: Sequence[int], rngs: Sequence[np.random.Generator]) -> Strata:
+        values = [self.innovations.stratum_means(i, self.n_paths) for i in series]
+        shifts = [rotations(self.n_paths, len(self.regressors), rng) for rng in rngs]
+        return Strata(np.array(values), np.array(shifts))
 
     def _generators(self) -> list[np.random.Generator]:
         data = self.fitted.in_sample
@@ -140,29 +163,32 @@ def trade_draws(rng: np.random.Generator, horizon: int, n_paths: int) -> Floats:
     return rng.spawn(1)[0].permuted(strata, axis=1)
 
 
-def cap_volatility(model: Model, paths: SimulatedPaths, rows: list[Floats]) -> None:
+def cap_volatility(model: Model, paths: SimulatedPaths, rows: Panel) -> None:
     """Where the variance has no mean, a few paths would decide every figure, so limit them."""
     if not paths_may_explode(model):
         return
     middle = paths.volatility.shape[2] // 2
     cap = MAX_VOLATILITY * np.partition(paths.volatility, middle, axis=2)[:, :, middle]
     over = ~(paths.volatility <= cap[:, :, None])
+    innovations, offsets = np.asarray(rows.rows)[:, 0], rows.offsets.reshape(len(cap), -1)
     for i, step in zip(*np.nonzero(over.any(axis=2) & np.isfinite(cap)), strict=True):
         (returns, volatility, means), wild = (x[i, step] for x in paths), over[i, step]
-        shocks = rows[i][step :: cap.shape[1], 0][wild]
+        shocks = innovations[offsets[i, wild] + step * rows.stride]
         means[wild] = np.fmax(np.fmin(means[wild], means[~wild].max()), means[~wild].min())
         volatility[wild], returns[wild] = cap[i, step], means[wild] + cap[i, step] * shocks
 
 
 def follow(
-    innovations: Innovations, fitted: FittedState, series: Indices, rows: list[Floats], n_paths: int
+    innovations: Innovations, fitted: FittedState, series: Indices, rows: Panel
 ) -> SimulatedPaths:
-    """Run some series of `fitted` on from their ends, each over its own rows."""
-    each, horizon = np.repeat(series, n_paths), len(rows[0]) // n_paths
-    panel = Panel.packed(np.vstack(rows), np.full(len(each), horizon), fitted.end.state[each])
-    engine = fitted.estimator.engine
-    outputs = engine.paths(innovations.recursion, fitted.estimates.params[each], panel).outputs
-    return by_step(outputs, n_paths, horizon)
+    """Run some series of `fitted` on from their ends, each over its equal share of the rows."""
+    n_paths, engine = len(rows) // len(series), fitted.estimator.engine
+    params, states = (
+        values[series].repeat(n_paths, axis=0)
+        for values in (fitted.estimates.params, fitted.end.state)
+    )
+    outputs = engine.paths(innovations.recursion, params, rows.with_constants(states)).outputs
+    return by_step(outputs, n_paths, rows.lengths[0])
 
 
 def by_step(outputs: Floats, n_paths: int, horizon: int) -> SimulatedPaths:
@@ -178,9 +204,9 @@ def draw_rows(
     n_paths: int,
     seed: np.random.Generator | tuple[int, int],
 ) -> Floats:
-    """Return the rows that drive independent paths of a series, path after path.
+    """Return the rows of a series' independent paths, if they are too few to repay a table.
 
-    Steps are drawn in turn, so a longer horizon extends a shorter.
+    NumPy draws the steps in turn, so a longer horizon extends a shorter.
     """
     rng, horizon = np.random.default_rng(seed), len(regressors)
     drawn = innovations.draw(series, rng, horizon * n_paths).reshape(horizon, n_paths)
@@ -188,9 +214,17 @@ def draw_rows(
 
 
 def as_rows(model: Model, drawn: Floats, regressors: Floats, rng: np.random.Generator) -> Floats:
+    """Return path x step x column, from innovations that the host drew as step x path."""
     (horizon, n_paths), known = drawn.shape, 1 + regressors.shape[1]
     rows = np.zeros((n_paths, horizon, known + model.n_noises))
     rows[:, :, 0], rows[:, :, 1:known] = drawn.T, regressors
     if horizon > 1 or can_draw(model.variance):
         rows[:, :, known:] = model.draw_noises(rng.spawn(1)[0], horizon, n_paths).swapaxes(0, 1)
-    return rows.reshape(n_paths * horizon, -1)
+    return rows
+
+
+def as_panel(rows: Sequence[Floats]) -> Panel:
+    """Join what `as_rows` gave for each series."""
+    joined = np.concatenate(rows)
+    count, horizon, width = joined.shape
+    return Panel.packed(joined.reshape(count * horizon, width), np.full(count, horizon))

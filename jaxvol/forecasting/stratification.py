@@ -2,15 +2,18 @@
 
 Each step of the paths takes every stratum once, so that only how the steps combine is sampled.
 A random rotation of each step (Cranley and Patterson, 1976) makes series' errors independent.
+
+The loops keep to what `jaxvol_kernels.compiled` takes.
 """
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from jaxvol._util.typing import Floats, Indices
+from jaxvol_kernels import Batch, Engine, Panel, Rows
 
 # Further steps are paired at random, as in a Latin hypercube, since Sobol's get no better.
 _SOBOL_STEPS = 64
@@ -20,13 +23,38 @@ _OUTER_STRATA = 24
 Quantiles = Callable[[Floats], Floats]
 
 
-def stratified_draws(values: Floats, horizon: int, rng: np.random.Generator) -> Floats:
-    """Return step x path, from one value for each stratum. A longer horizon extends a shorter."""
-    count, twice = len(values), np.tile(values, 2)
-    drawn, shifts = np.empty((horizon, count)), rotations(count, horizon, rng)
-    for step, (strata, shift) in enumerate(zip(net(count, horizon), shifts, strict=True)):
-        twice[shift:].take(strata, out=drawn[step], mode="clip")
-    return drawn
+class Strata(NamedTuple):
+    """For each series: one value for each stratum, and the `rotations` of its steps."""
+
+    values: Floats
+    rotations: Indices
+
+
+class Stratifying(NamedTuple):
+    """The target has the paths of one series after another. `net` is as that function gives it."""
+
+    target: Rows
+    strata: Strata
+    net: Indices
+
+
+def draw_stratified(engine: Engine, panel: Panel, strata: Strata) -> None:
+    """Fill the first column. A longer horizon extends a shorter."""
+    placed = engine.place(net(strata.values.shape[1], strata.rotations.shape[1]))
+    engine.run(Batch(stratify, Stratifying(Rows.of(panel, engine), strata, placed), panel.lengths))
+
+
+def stratify(work: Stratifying, first: int, stop: int) -> int:
+    target, count = work.target, len(work.net)
+    for series in range(first // count, (stop + count - 1) // count):
+        values, shifts = work.strata.values[series], work.strata.rotations[series]
+        for i in range(max(first, series * count), min(stop, (series + 1) * count)):
+            strata, offset = work.net[i - series * count], target.offsets[i]
+            for step in range(len(strata)):
+                stratum = strata[step] + shifts[step]
+                value = values[stratum - count if stratum >= count else stratum]
+                target.rows[offset + step * target.stride, 0] = value
+    return 0
 
 
 def rotations(count: int, horizon: int, rng: np.random.Generator) -> Indices:
@@ -35,8 +63,8 @@ def rotations(count: int, horizon: int, rng: np.random.Generator) -> Indices:
 
 
 @lru_cache(maxsize=2)
-def net(count: int, horizon: int) -> NDArray[np.int32]:
-    """Return step x path: each row is a permutation of the strata."""
+def net(count: int, horizon: int) -> Indices:
+    """Return path x step: each column is a permutation of the strata."""
     from scipy.stats.qmc import Sobol  # Slow to import, and one step never needs it.
 
     found, steps = np.empty((horizon, count), dtype=np.int32), min(horizon, _SOBOL_STEPS)
@@ -44,7 +72,7 @@ def net(count: int, horizon: int) -> NDArray[np.int32]:
     for step in range(horizon):
         keys = points[:, step] if step < steps else np.random.default_rng(step).random(count)
         found[step, np.argsort(keys)] = np.arange(count)
-    return found
+    return np.array(found.T, np.int64, order="C")
 
 
 def stratum_means(quantile: Quantiles, tail_mean: Quantiles, count: int) -> Floats:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.limits import require_cells, require_path_steps
-from jaxvol._util.progress import progress_bar
 from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
@@ -16,8 +15,8 @@ from jaxvol.data.regressor_layout import of_series
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.forecast import Interval, warn_of_old_origins
 from jaxvol.forecasting.innovations import Innovations, ResampledInnovations
-from jaxvol.forecasting.simulated_paths import cap_volatility, draw_rows, follow
-from jaxvol.inference.resampling import replicates
+from jaxvol.forecasting.simulated_paths import as_panel, cap_volatility, draw_rows, follow
+from jaxvol.inference.resampling import Replicates, Resampler
 from jaxvol.warnings import ConvergenceWarning, warn_of_series
 
 METHODS = {"parametric": Innovations, "residual": ResampledInnovations}
@@ -110,8 +109,9 @@ class Bootstrap:
             draw_rows(innovations, 0 if resampled else i, regressors, each, (self._seed, i))
             for i in range(len(params))
         ]
-        paths = follow(innovations, fitted, np.arange(len(params)), draws, each)
-        cap_volatility(fitted.model, paths, draws)
+        rows = as_panel(draws)
+        paths = follow(innovations, fitted, np.arange(len(params)), rows)
+        cap_volatility(fitted.model, paths, rows)
         if own.thin[0]:
             probability, rng = own.trade_probability[0, -1], np.random.default_rng(self._seed)
             paths.returns[rng.random(paths.returns.shape) > probability] = 0.0
@@ -133,13 +133,13 @@ def bootstrap(
     innovations, (count, size) = METHODS[method](fitted), fitted.estimates.params.shape
     require_cells(series=count, n_boot=n_boot, parameters=size)
     converged = np.flatnonzero(succeeded(fitted.estimates.status))
-    params, done = np.full((count, n_boot, size), np.nan), 0
-    with progress_bar(progress, "bootstrap", len(converged) * n_boot) as report:
-        for chunk in replicates(innovations, converged, n_boot, seed):
-            found = chunk.refit(fitted).estimates
-            found.params[~succeeded(found.status)] = np.nan
-            params[chunk.series, chunk.numbers] = found.params
-            report(done := done + len(chunk.series))
+    resampler = Resampler(innovations, converged, n_boot, seed)
+
+    def estimate(chunk: Replicates) -> Floats:
+        estimates = chunk.refit(resampler.original).estimates
+        return np.where(succeeded(estimates.status)[:, None], estimates.params, np.nan)
+
+    params = resampler.run(estimate, size, progress)
     unreliable = np.isnan(params[converged, :, 0]).mean(axis=1) > _MAX_FAILURE_RATE
     message = (
         f"For $count series ($names), over {_MAX_FAILURE_RATE:.0%} of the replicates did not "

@@ -3,19 +3,20 @@
 A null on the boundary takes the chi-square mixture of Self and Liang (1987).
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.progress import progress_bar
 from jaxvol._util.status import has_estimates, succeeded
 from jaxvol._util.typing import Floats
 from jaxvol.data.dataset import FrameOrSeries
+from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations, ResampledInnovations
 from jaxvol.inference.ratio_scale import null_distribution, uses_sandwich
-from jaxvol.inference.resampling import rank_pvalues, replicates
+from jaxvol.inference.resampling import Original, Replicates, Resampler, rank_pvalues
 from jaxvol.inference.restrictions import Restrictions
 from jaxvol.models import Normal, NormalMixture
 from jaxvol.models.observation import has_measurement
@@ -52,7 +53,7 @@ def likelihood_ratio(
     if not (restrictions.normal_on_boundary or restrictions.integrated):
         lower = log_ratio < -_NESTING_TOLERANCE
         warn_of_series(null.in_sample.names, lower, message, ConvergenceWarning)
-    scale, df = null_distribution(restrictions, null, alternative)
+    scale, df = null_distribution(restrictions, lambda: null, alternative.estimates)
     columns = {"statistic": statistic, "df": np.full(len(log_ratio), restrictions.df)}
     if n_boot:
         columns |= _bootstrapped(restrictions, n_boot, seed, progress)
@@ -82,26 +83,30 @@ def _bootstrapped(
     # A distribution that is not under test may be wrong, and the ratio depends on the true one.
     innovations = (Innovations if restrictions.on_distribution else ResampledInnovations)(null)
 
-    def statistics(null: FittedState, alternative: FittedState) -> Floats:
+    def statistics(
+        restricted: Estimates, free: Estimates, null_fit: Callable[[], FittedState]
+    ) -> Floats:
         # Under the null an alternative has flat ridges, so a fit at max_iter counts.
-        estimated = has_estimates(np.maximum(null.estimates.status, alternative.estimates.status))
-        log_ratio = np.maximum(alternative.estimates.loglik - null.estimates.loglik, 0)
+        estimated = has_estimates(np.maximum(restricted.status, free.status))
+        log_ratio = np.maximum(free.loglik - restricted.loglik, 0)
         # Scaled, it is nearer a pivot, which the bootstrap approximates better.
-        found = [log_ratio / null_distribution(restrictions, null, alternative).scale]
+        found = [log_ratio / null_distribution(restrictions, null_fit, free).scale]
         if isinstance(dist, NormalMixture) and null.model.dist == Normal():
-            params = zip(alternative.model.param_names, alternative.estimates.params.T, strict=True)
+            params = zip(alternative.model.param_names, free.params.T, strict=True)
             found.append(dist.u_statistic(dict(params)))
         return np.where(estimated, found, np.nan)
 
     status = np.maximum(null.estimates.status, alternative.estimates.status)
     series = np.flatnonzero(succeeded(status))
-    observed, done = statistics(null, alternative), 0
-    simulated = np.full((*observed.shape, n_boot), np.nan)
-    with progress_bar(progress, "bootstrap", len(series) * n_boot) as report:
-        for chunk in replicates(innovations, series, n_boot, seed):
-            refits = chunk.refit(null), chunk.refit(alternative, uses_sandwich(restrictions))
-            simulated[:, chunk.series, chunk.numbers] = statistics(*refits)
-            report(done := done + len(chunk.series))
+    resampler, larger = Resampler(innovations, series, n_boot, seed), Original(alternative, series)
+
+    def of_replicates(chunk: Replicates) -> Floats:
+        refits = chunk.refit(resampler.original)
+        free = chunk.refit(larger, uses_sandwich(restrictions)).estimates
+        return statistics(refits.estimates, free, lambda: refits.fitted).T
+
+    observed = statistics(null.estimates, alternative.estimates, lambda: null)
+    simulated = np.moveaxis(resampler.run(of_replicates, len(observed), progress), 2, 0)
     # Ratios that differ only by the solver's tolerance are ties.
     pvalues, usable = rank_pvalues(observed - _TIE_TOLERANCE, simulated)
     columns = {"pvalue": pvalues[0], "n_boot": usable[0]}

@@ -6,6 +6,7 @@ Zakoian 2009), which is far less noisy: the variance of the score of the innovat
 information. For a Gaussian likelihood that is (kurtosis - 1) / 2.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ import numpy as np
 from jaxvol._util.linalg import diagonal_scale, invert_definite, outer
 from jaxvol._util.typing import Floats, Scalars
 from jaxvol.estimation.covariances import COVARIANCE_KINDS
+from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.inference.restrictions import Restrictions
 from jaxvol.models.model import Model
@@ -38,20 +40,23 @@ class ScaledChiSquare(NamedTuple):
 
 
 def null_distribution(
-    restrictions: Restrictions, null: FittedState, alternative: FittedState
+    restrictions: Restrictions, null: Callable[[], FittedState], alternative: Estimates
 ) -> ScaledChiSquare:
-    """Match two moments of the weighted sum (Satterthwaite 1946), for the fits or their refits."""
+    """Match two moments of the weighted sum (Satterthwaite 1946), for the fits or their refits.
+
+    `null` is called only if its residuals are needed, since its data may lie on a device.
+    """
     n_mean = len(restrictions.on_mean)
     counts = np.array([n_mean, restrictions.df - n_mean])
-    weights = np.ones((2, len(null.estimates.params)))
+    weights = np.ones((2, len(alternative.params)))
     if uses_sandwich(restrictions):
-        weights[0] = _sandwich_weight(alternative, restrictions.on_mean)
+        weights[0] = _sandwich_weight(restrictions, alternative)
     if counts[1] and not restrictions.on_distribution:
-        weights[1] = _scale_weight(null)
+        weights[1] = _scale_weight(null())
     weights = np.where(weights > _MIN_WEIGHT, weights, 1.0)
     if counts[1] and restrictions.on_news_shape:
         excess = _MAX_EXCESS / np.sqrt(counts[1])
-        weights[1] *= 1 + excess / (1 + _arch_strength(null) / _HALVING_STRENGTH)
+        weights[1] *= 1 + excess / (1 + _arch_strength(null()) / _HALVING_STRENGTH)
     total, squares = counts @ weights, counts @ weights**2
     return ScaledChiSquare(squares / total, total**2 / squares)
 
@@ -62,10 +67,11 @@ def uses_sandwich(restrictions: Restrictions) -> bool:
     return bool(restrictions.on_mean) and not unweighted
 
 
-def _sandwich_weight(fitted: FittedState, names: list[str]) -> Floats:
-    """Return the mean eigenvalue for these parameters, or NaN if they have no covariance."""
-    columns = [fitted.model.param_names.index(name) for name in names]
-    blocks = fitted.estimates.covariances[:, :, columns][:, :, :, columns]
+def _sandwich_weight(restrictions: Restrictions, alternative: Estimates) -> Floats:
+    """Return the mean eigenvalue for the mean's restrictions, or NaN without a covariance."""
+    names = restrictions.on_mean
+    columns = [restrictions.alternative.model.param_names.index(name) for name in names]
+    blocks = alternative.covariances[:, :, columns][:, :, :, columns]
     sandwich, hessian = (blocks[:, COVARIANCE_KINDS.index(kind)] for kind in ("robust", "hessian"))
     with np.errstate(all="ignore"):
         scale = diagonal_scale(hessian)

@@ -9,7 +9,13 @@ from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.regressor_layout import of_series
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import ResampledInnovations
-from jaxvol.forecasting.simulated_paths import SimulatedPaths, as_rows, cap_volatility, follow
+from jaxvol.forecasting.simulated_paths import (
+    SimulatedPaths,
+    as_panel,
+    as_rows,
+    cap_volatility,
+    follow,
+)
 from jaxvol.multivariate.filtering import CorrelationFilter
 from jaxvol.multivariate.state import CovarianceState
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK
@@ -76,13 +82,11 @@ def through_margins(
     margins: FittedState, series: Indices, z: Floats, regressors: Floats, rng: np.random.Generator
 ) -> SimulatedPaths:
     """Run some margins on from their ends, over standardised residuals (path x step x series)."""
-    model, n_paths = margins.model, len(z)
-    rows = [
-        as_rows(model, drawn, of_series(regressors, i), rng)
-        for i, drawn in zip(series, z.T, strict=True)
-    ]
+    model = margins.model
+    each = zip(series, z.T, strict=True)
+    rows = as_panel([as_rows(model, drawn, of_series(regressors, i), rng) for i, drawn in each])
     with np.errstate(all="ignore"):
-        paths = follow(ResampledInnovations(margins), margins, series, rows, n_paths)
+        paths = follow(ResampledInnovations(margins), margins, series, rows)
         cap_volatility(model, paths, rows)
     # The residuals of a thin series stand for its days without trade too.
     for i in np.flatnonzero(margins.thin[series]):

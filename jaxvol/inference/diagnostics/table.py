@@ -15,7 +15,7 @@ from jaxvol.forecasting.strategy import fitted_distribution
 from jaxvol.inference.diagnostics import goodness_of_fit, serial_dependence
 from jaxvol.inference.diagnostics.bds import bds_tests
 from jaxvol.inference.diagnostics.residuals import usable
-from jaxvol.inference.resampling import rank_pvalues, replicates
+from jaxvol.inference.resampling import Replicates, Resampler, rank_pvalues
 from jaxvol.warnings import JaxvolWarning, warn
 
 LAGS = 10
@@ -80,14 +80,17 @@ def _bootstrapped(fitted: FittedState, observed: Floats, n_boot: int, seed: int)
     """Return equal-tailed p-values of BDS statistics (series x test), as they are not centred."""
     if fitted.later:
         raise ValueError("An updated fit has rows that it was not fitted to. Call refit() first.")
-    simulated = np.full((*observed.shape, n_boot), np.nan)
     tested = np.flatnonzero(~np.isnan(observed).all(axis=1))
     seed = require_count("seed", seed, minimum=0)
-    for chunk in replicates(Innovations(fitted), tested, n_boot, seed):
-        z = chunk.refit(fitted).std_residuals
-        rows = usable(z)
-        found = [result.statistic for result in bds_tests(z[rows]).values()]
-        simulated[chunk.series[rows], :, chunk.numbers[rows]] = np.transpose(found)
+    resampler = Resampler(Innovations(fitted), tested, n_boot, seed)
+
+    def statistics(chunk: Replicates) -> Floats:
+        z = chunk.refit(resampler.original).fitted.std_residuals
+        rows, found = usable(z), np.full((len(z), observed.shape[1]), np.nan)
+        found[rows] = np.transpose([result.statistic for result in bds_tests(z[rows]).values()])
+        return found
+
+    simulated = resampler.run(statistics, observed.shape[1]).swapaxes(1, 2)
     upper, lower = (rank_pvalues(side * observed, side * simulated)[0] for side in (1, -1))
     return np.minimum(2 * np.minimum(upper, lower), 1)
 
