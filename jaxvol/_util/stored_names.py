@@ -44,6 +44,8 @@ ESTIMATES = {
 FIT_CHUNK = {"estimates": "estimates", "quality_flags": "doubts"}
 HOLDOUT_CHUNK = {**_unchanged("fit refits in_sample backtests outside"), "forecasts": "daily"}
 MONTE_CARLO_CHUNK = _unchanged("replicates quantities values errors status")
+# A chunk without this array drew the replicates of a model or a QAR from NumPy's generator.
+DRAWN_BY_PHILOX = "philox"
 
 
 def to_stored(table: NameTable, **values: Any) -> dict[str, Any]:

@@ -9,20 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.typing import Floats
+from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_count, require_probability
+from jaxvol.draws.philox import keys_from
+from jaxvol.draws.rows import Streams, draw, draw_noises, empty_rows, from_step
+from jaxvol.draws.tables import UNIFORM, Tables, quantile_tables
 from jaxvol.estimation.batched_formulas import rescaled, variance_property
 from jaxvol.estimation.engines import choose_engine
 from jaxvol.estimation.likelihood import Likelihood
+from jaxvol.estimation.raw_rows import dataset_of
 from jaxvol.estimation.regimes.relabel import ranking
 from jaxvol.estimation.user_params import read_params
-from jaxvol.forecasting.recursions import FromInnovations, FromLongRun
-from jaxvol.forecasting.simulation import uniform_draws
+from jaxvol.forecasting.recursions import AsRawRows, FromInnovations, FromLongRun
 from jaxvol.models.model import Model, as_model
 from jaxvol.models.regimes.model import RegimeModel, as_regime_model
 from jaxvol.qar.process import QarProcess, recurse
 from jaxvol.warnings import DataWarning, warn
-from jaxvol_kernels import Engine, Panel, Recursion
+from jaxvol_kernels import Engine, Panel, SimdEngine
 
 Generators = list[np.random.Generator]
 
@@ -65,7 +68,7 @@ class Design:
             raise ValueError("A break needs both break_at and one of after, shift or scale.")
         if callable(self.model) and (self.params is not None or self.after):
             raise ValueError("A function takes no params or after. Give true values as truth=.")
-        if self._segment_params and self.model != "qar" and self._model.variance.n_components > 1:
+        if self._segment_params and self._is_model and self._model.variance.n_components > 1:
             _warn_of_order(as_regime_model(self._model), self._segment_params[0])
 
     def true_value(self, name: str, tau: float | None = None) -> float:
@@ -94,37 +97,53 @@ class Design:
         threads: int | None,
         engine: str = "auto",
     ) -> Floats:
-        """Return replicate x time. `by_inversion`, innovations are quantiles at uniform draws."""
-        return self._draw(generators, n_obs, by_inversion, threads, engine)[0]
+        """Return replicate x time, with one generator for each replicate.
 
-    def _draw(
-        self,
-        generators: Generators,
-        n_obs: int,
-        by_inversion: bool,
-        threads: int | None,
-        engine: str,
-    ) -> tuple[Floats, dict[str, Floats]]:
-        """Return also the inputs that the model reads, by name."""
-        before = n_obs if self.break_at is None else round(self.break_at * n_obs)
+        Innovations are quantiles at uniform draws, whatever `by_inversion` says.
+        """
         if callable(self.model):
-            series = [np.asarray(self.model(rng, n_obs), dtype=np.float64) for rng in generators]
-            if wrong := [each.shape for each in series if each.shape != (n_obs,)]:
-                problem = f"A design's function must return {n_obs} numbers"
-                raise ValueError(f"{problem}, not the shape {wrong[0]}.")
-            return self._apply_break(np.array(series), before), {}
-        length, split = self.burn + n_obs, self.burn + before
-        if self.model == "qar":
-            return self._quantile_process(uniform_draws(generators, length), split)[
-                :, self.burn :
-            ], {}
-        chosen = choose_engine(engine, threads, Likelihood(self._model, "sample"))
-        returns, *inputs = self._recursion(generators, length, split, by_inversion, chosen)[
-            :, :, self.burn :
-        ]
-        # A path that overflows must fail its fit, and not pass for a short one.
-        returns = np.where(np.isnan(returns), np.inf, returns)
-        return returns, dict(zip(self._model.input_names, inputs, strict=True))
+            return self._call(generators, n_obs)
+        streams, chosen = Streams(keys_from(generators), 1), self._engine(engine, threads)
+        return dataset_of(self._simulate(streams, len(generators), n_obs, (), chosen)).values.copy()
+
+    def _engine(self, name: str, threads: int | None) -> Engine:
+        """Return the engine that draws the replicates. Only a model's are drawn on a device."""
+        if not self._is_model:
+            return SimdEngine(threads)
+        return choose_engine(name, threads, Likelihood(self._model, "sample"))
+
+    @property
+    def _is_model(self) -> bool:
+        return not (callable(self.model) or self.model == "qar")
+
+    @property
+    def _input_names(self) -> tuple[str, ...]:
+        """What it draws beside the returns."""
+        return self._model.input_names if self._is_model else ()
+
+    def _call(self, generators: Generators, n_obs: int) -> Floats:
+        """Return replicate x time, for a design that is a function."""
+        assert callable(self.model)
+        series = [np.asarray(self.model(rng, n_obs), dtype=np.float64) for rng in generators]
+        if wrong := [each.shape for each in series if each.shape != (n_obs,)]:
+            problem = f"A design's function must return {n_obs} numbers"
+            raise ValueError(f"{problem}, not the shape {wrong[0]}.")
+        return self._apply_break(np.array(series), self._before_break(n_obs))
+
+    def _simulate(
+        self, streams: Streams, count: int, n_obs: int, inputs: tuple[str, ...], engine: Engine
+    ) -> Panel:
+        """Return rows of a return and these inputs in the engine's memory, for any other design."""
+        lengths, split = np.full(count, self.burn + n_obs), self.burn + self._before_break(n_obs)
+        if self._is_model:
+            return self._recursion(streams, lengths, split, inputs, engine)
+        uniforms = empty_rows(engine, lengths, 1)
+        draw(engine, uniforms, streams, UNIFORM)
+        values = self._quantile_process(uniforms.rows.reshape(count, -1), split)
+        return rows_of(values[:, self.burn :])
+
+    def _before_break(self, n_obs: int) -> int:
+        return n_obs if self.break_at is None else round(self.break_at * n_obs)
 
     def _renewed(self) -> "Design":
         """Return the design with a user's model as it is now, and not as when first used."""
@@ -162,38 +181,47 @@ class Design:
         intercepts = self._apply_break(intercepts.T, split).T
         return recurse(intercepts, slopes, self._segment_params[1].lags).T
 
-    def _recursion(
-        self, rngs: Generators, length: int, split: int, by_inversion: bool, engine: Engine
-    ) -> Floats:
-        model, count = self._model, len(rngs)
-        uniforms = uniform_draws(rngs, length) if by_inversion else None
-        segments = list(
-            zip(self._segment_params, (slice(0, split), slice(split, length)), strict=True)
-        )
-        innovations = np.empty((count, length))
-        for params, span in segments:
-            named = dict(zip(model.param_names, params[0], strict=True))
-            size = span.stop - span.start
-            if uniforms is not None:
-                innovations[:, span] = model.dist.quantile(named, uniforms[:, span])
-            elif size:
-                innovations[:, span] = [model.dist.sample(named, rng, size) for rng in rngs]
-        auxiliary = np.array([model.draw_noises(rng, length) for rng in rngs])
-        rows = np.dstack([self._apply_break(innovations, split), auxiliary]).reshape(
-            count * length, -1
-        )
+    @cached_property
+    def _tables(self) -> list[Tables]:
+        """The distribution of a model's innovations, and that after any break."""
+        first, later = self._segment_params
+        tables = [quantile_tables(self._model, first)]
+        if self.break_at is not None:
+            tables.append(quantile_tables(self._model, later, self.shift, self.scale))
+        return tables
 
-        kept = [0, *range(3, 3 + len(model.input_names))]
-        paths, state = np.empty((len(kept), count, length)), np.empty((count, 0))
-        recursions: list[Recursion] = [FromLongRun(model), FromInnovations(model)]
-        for recursion, (params, span) in zip(recursions, segments, strict=True):
-            if (size := span.stop - span.start) or span.start == 0:
-                starts = np.arange(count) * length + span.start
-                panel = Panel(rows, starts, np.full(count, size), state)
-                outputs, state = engine.paths(recursion, params.repeat(count, axis=0), panel)
-                for path, column in zip(paths, kept, strict=True):
-                    path[:, span] = outputs[:, column].reshape(count, size)
-        return paths
+    def _recursion(
+        self,
+        streams: Streams,
+        lengths: Indices,
+        split: int,
+        inputs: tuple[str, ...],
+        engine: Engine,
+    ) -> Panel:
+        model, count = self._model, len(lengths)
+        rows = empty_rows(engine, lengths, 1 + model.n_noises)
+        segments = [rows]
+        if split < lengths[0]:
+            segments = [replace(rows, lengths=np.full(count, split)), from_step(rows, split)]
+        for segment, tables, step in zip(segments, self._tables, (0, split), strict=False):
+            draw(engine, segment, streams, tables, first_step=step)
+        draw_noises(engine, rows, streams, model)
+
+        raw, state = engine.empty((len(rows.rows), 1 + len(inputs))), rows.constants
+        simulations = FromLongRun(model), FromInnovations(model)
+        for segment, simulation, params in zip(
+            segments, simulations, self._segment_params, strict=False
+        ):
+            recursion, each = AsRawRows(simulation, inputs), params.repeat(count, axis=0)
+            state = engine.write_paths(recursion, each, segment.with_constants(state), raw)
+        offsets = rows.offsets + self.burn * rows.stride
+        return replace(rows, rows=raw, offsets=offsets, lengths=lengths - self.burn)
+
+
+def rows_of(values: Floats) -> Panel:
+    """Return replicate x time as the rows that an estimator reads."""
+    count, length = values.shape
+    return Panel.packed(np.ascontiguousarray(values).reshape(-1, 1), np.full(count, length))
 
 
 def _warn_of_order(model: RegimeModel, params: Floats) -> None:

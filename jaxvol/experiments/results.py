@@ -5,51 +5,90 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import union_categoricals
 
+from jaxvol._util.status import Status, Statuses
 from jaxvol._util.stored_names import MONTE_CARLO_CHUNK, from_stored, to_stored
+from jaxvol._util.typing import Floats, Indices, Mask
+from jaxvol.models.model import Model
 from jaxvol.qar.result import QuantileFit
 from jaxvol.univariate.result import Fit
 
 SUCCESSES = ("ok", "converged", "boundary")
 # So many failures in a row are a fault in the function, and not in the data.
 _MAX_FAILURES = 16
+_FIT_STATUSES = pd.CategoricalDtype([status.label for status in Status])
 
 BatchEstimator = Callable[[pd.DataFrame], Any]
 
 
 class Results(NamedTuple):
-    """Replicate x quantity, and a status for each replicate.
+    """Values and errors as replicate x quantity, and a status for each replicate.
 
     A `QuantileFit`'s quantities are named with their quantile, as in "ar[1]@0.05".
     """
 
-    values: pd.DataFrame
-    errors: pd.DataFrame
-    status: "pd.Series[Any]"
+    replicates: Indices
+    quantities: tuple[str, ...]
+    values: Floats
+    errors: Floats
+    status: pd.Categorical
+
+    @classmethod
+    def of_tables(
+        cls, values: pd.DataFrame, errors: pd.DataFrame, status: "pd.Series[Any]"
+    ) -> "Results":
+        numbers = (x.to_numpy(np.float64) for x in (values, errors.reindex(columns=values.columns)))
+        labels = values.index.to_numpy(), tuple(values.columns)
+        return cls(*labels, next(numbers), next(numbers), _categorical(status))
+
+    @classmethod
+    def of_fits(
+        cls, replicates: Indices, model: Model, params: Floats, errors: Floats, status: Statuses
+    ) -> "Results":
+        labelled = pd.Categorical.from_codes(status, dtype=_FIT_STATUSES)
+        return cls(replicates, model.param_names, params, errors, labelled)
 
     @classmethod
     def join(cls, parts: list["Results"]) -> "Results":
-        values = pd.concat([part.values for part in parts])
-        errors = pd.concat([part.errors for part in parts]).reindex(columns=values.columns)
-        return cls(values, errors, pd.concat([part.status for part in parts]))
+        """Each quantity's numbers lie together, as the statistics read them."""
+        names = tuple(dict.fromkeys(name for part in parts for name in part.quantities))
+        replicates = np.concatenate([part.replicates for part in parts])
+        values, errors = np.empty((2, len(names), len(replicates)))
+        aligned = [part.with_quantities(names) for part in parts]
+        np.concatenate([part.values.T for part in aligned], axis=1, out=values)
+        np.concatenate([part.errors.T for part in aligned], axis=1, out=errors)
+        status = union_categoricals([part.status for part in parts])
+        return cls(replicates, names, values.T, errors.T, status)
+
+    @property
+    def succeeded(self) -> Mask:
+        return np.array([label in SUCCESSES for label in self.status.categories])[self.status.codes]
+
+    def with_quantities(self, names: tuple[str, ...]) -> "Results":
+        """Return these quantities, with NaN for any that is absent."""
+        if names == self.quantities:
+            return self
+        values, errors = (
+            pd.DataFrame(x, columns=list(self.quantities)).reindex(columns=list(names)).to_numpy()
+            for x in (self.values, self.errors)
+        )
+        return self._replace(quantities=names, values=values, errors=errors)
 
     def to_stored(self) -> dict[str, Any]:
-        errors = self.errors.reindex(columns=self.values.columns)
-        return to_stored(
-            MONTE_CARLO_CHUNK,
-            replicates=self.values.index.to_numpy(),
-            quantities=self.values.columns.to_numpy(dtype=object),
-            values=self.values.to_numpy(dtype=np.float64),
-            errors=errors.to_numpy(dtype=np.float64),
-            status=self.status.to_numpy(dtype=object),
-        )
+        arrays = self._asdict() | {"quantities": np.array(self.quantities, dtype=object)}
+        return to_stored(MONTE_CARLO_CHUNK, **arrays)
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "Results":
-        arrays = from_stored(MONTE_CARLO_CHUNK, stored)
-        labels = arrays["replicates"], arrays["quantities"]
-        values, errors = (pd.DataFrame(arrays[name], *labels) for name in ("values", "errors"))
-        return cls(values, errors, pd.Series(arrays["status"], values.index))
+        read = cls(**from_stored(MONTE_CARLO_CHUNK, stored))
+        return read._replace(quantities=tuple(read.quantities), status=_categorical(read.status))
+
+
+def _categorical(status: Any) -> pd.Categorical:
+    if isinstance(status, pd.Categorical):
+        return status
+    return pd.Categorical(np.asarray(status, dtype=object))
 
 
 def run_estimator(estimator: BatchEstimator, batch: pd.DataFrame, kind: str) -> Results:
@@ -60,11 +99,11 @@ def run_estimator(estimator: BatchEstimator, batch: pd.DataFrame, kind: str) -> 
         if batch.shape[1] == 1:
             nothing = pd.DataFrame(index=batch.columns)
             status = pd.Series(f"{type(error).__name__}: {error}", batch.columns)
-            return Results(nothing, nothing, status)
+            return Results.of_tables(nothing, nothing, status)
         half = batch.shape[1] // 2
         halves = batch.iloc[:, :half], batch.iloc[:, half:]
         parts = [run_estimator(estimator, part, kind) for part in halves]
-        if all(part.values.columns.empty for part in parts) and batch.shape[1] >= _MAX_FAILURES:
+        if all(not part.quantities for part in parts) and batch.shape[1] >= _MAX_FAILURES:
             raise
         return Results.join(parts)
     return _read(result, batch.columns, kind)
@@ -75,13 +114,13 @@ def _read(result: Any, replicates: pd.Index, kind: str) -> Results:
         parts: list[Any] = [result.params, result.std_errors(kind), result.status]
         if len(result) == len(replicates) and not parts[0].index.isin(replicates).all():
             parts = [table.set_axis(replicates) for table in parts]  # It was fitted to an array.
-        return Results(*parts)
+        return Results.of_tables(*parts)
     if isinstance(result, QuantileFit):
         tables: list[Any] = [table.unstack("tau") for table in (result.params, result.std_errors())]
         names = [f"{name}@{tau:g}" for name, tau in tables[0].columns]
         values, errors = (table.set_axis(names, axis=1).reindex(replicates) for table in tables)
         worst = result.status.where(~result.converged).groupby("series").first()
-        return Results(values, errors, worst.reindex(replicates).fillna("converged"))
+        return Results.of_tables(values, errors, worst.reindex(replicates).fillna("converged"))
 
     table = _as_table(result, replicates)
     values = table.select_dtypes(["number", "bool"]).astype(np.float64)
@@ -91,7 +130,7 @@ def _read(result: Any, replicates: pd.Index, kind: str) -> Results:
     values = values.drop(columns=[f"{name}_se" for name in paired])
     default = pd.Series(np.where(values.isna().all(axis=1), "no value", "ok"), replicates)
     status = table["status"].fillna(default).astype(str) if "status" in table else default
-    return Results(values, errors, status)
+    return Results.of_tables(values, errors, status)
 
 
 def _as_table(result: Any, replicates: pd.Index) -> pd.DataFrame:

@@ -3,8 +3,9 @@
 import os
 import re
 import zlib
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,18 +14,21 @@ import pandas as pd
 
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
-from jaxvol.data.dataset import grouped_index
+from jaxvol.data.dataset import Dataset, grouped_index
 from jaxvol.estimation.covariances import COVARIANCE_KINDS
 from jaxvol.estimation.engines import engine_called, sized_for
-from jaxvol.experiments.cells import Cell
+from jaxvol.estimation.estimator import Estimator
+from jaxvol.experiments.cells import Cell, Stored
 from jaxvol.experiments.designs import Design
-from jaxvol.experiments.results import SUCCESSES, BatchEstimator, Results
-from jaxvol.experiments.summaries import Statistics, flatten, quantile, rate, summarise
+from jaxvol.experiments.results import BatchEstimator, Results
+from jaxvol.experiments.resumption import Resumption, has_mended_default
+from jaxvol.experiments.summaries import Statistics, flatten, quantiles, rate, summarise
 from jaxvol.models.model import Model, as_model
 from jaxvol.parallel.fingerprints import JobKey, manifest, settings_digest, users_identity
 from jaxvol.parallel.runner import Runner, Work
 from jaxvol.plotting.cross_section import distributions
-from jaxvol.warnings import ConvergenceWarning, DataWarning, muted, some_of, warn
+from jaxvol.univariate.fitting import FitSettings, plan
+from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,15 +68,14 @@ class MonteCarlo:
     def results(self) -> pd.DataFrame:
         """One row for each replicate and quantity: its value, std_error and status."""
         tables = []
-        for key, (values, errors, status) in self._cells.items():
-            width = values.shape[1]
+        for key, (replicates, quantities, values, errors, status) in self._cells.items():
             columns = {
                 **dict(zip(_LEVELS, ([label] * values.size for label in key), strict=True)),
-                "replicate": values.index.repeat(width),
-                "quantity": np.tile(values.columns, len(values)),
-                "value": values.to_numpy().ravel(),
-                "std_error": errors.to_numpy(dtype=np.float64).ravel(),
-                "status": status.to_numpy().repeat(width),
+                "replicate": replicates.repeat(len(quantities)),
+                "quantity": np.tile(np.array(quantities, dtype=object), len(values)),
+                "value": values.ravel(),
+                "std_error": errors.ravel(),
+                "status": np.asarray(status, dtype=object).repeat(len(quantities)),
             }
             tables.append(pd.DataFrame(columns))
         return pd.concat(tables, ignore_index=True)
@@ -83,8 +86,7 @@ class MonteCarlo:
         counts = {
             (*key, status): count
             for key, results in self._cells.items()
-            for status, count in results.status.value_counts().items()
-            if status not in SUCCESSES
+            for status, count in Counter(results.status[~results.succeeded]).most_common()
         }
         index = pd.MultiIndex.from_tuples(counts, names=[*_LEVELS, "status"])
         return pd.Series(list(counts.values()), index, dtype=np.int64, name="failed")
@@ -99,8 +101,9 @@ class MonteCarlo:
 
     def deciles(self) -> pd.DataFrame:
         """Return the deciles of the results over the replicates."""
-        percents = range(10, 100, 10)
-        return self._table(lambda q: {f"{p}%": quantile(q.values, p / 100) for p in percents})
+        percents = np.arange(10, 100, 10)
+        names, levels = [f"{p}%" for p in percents], percents / 100
+        return self._table(lambda q: dict(zip(names, quantiles(q.values, levels), strict=True)))
 
     def rejections(self, levels: float | Sequence[float] = (0.01, 0.05, 0.1)) -> pd.DataFrame:
         """Return the rejection rates at `levels` of each quantity whose name ends in "pvalue"."""
@@ -140,14 +143,16 @@ class MonteCarlo:
         return pd.DataFrame(list(rows.values()), index)
 
     def _quantities(self, key: _Key) -> Iterator[_Quantity]:
-        values, errors, status = self._cells[key]
-        for name in map(str, values.columns):
-            kept = status.isin(SUCCESSES).to_numpy() & np.isfinite(values[name].to_numpy())
-            design, (parameter, _, tau) = self._designs[key[0]], name.partition("@")
+        results, design = self._cells[key], self._designs[key[0]]
+        succeeded = results.succeeded
+        for column, name in enumerate(map(str, results.quantities)):
+            values, errors = results.values[:, column], results.errors[:, column]
+            if not (kept := succeeded & np.isfinite(values)).all():
+                values, errors = values[kept], errors[kept]
+            parameter, _, tau = name.partition("@")
             known = name in design.truth or not _NUMBER.fullmatch(tau)
             truth = design.true_value(name) if known else design.true_value(parameter, float(tau))
-            usable = (table[name].to_numpy(dtype=np.float64)[kept] for table in (values, errors))
-            yield _Quantity(name, next(usable), next(usable), truth, int((~kept).sum()))
+            yield _Quantity(name, values, errors, truth, len(kept) - len(values))
 
 
 def monte_carlo(
@@ -195,23 +200,27 @@ def monte_carlo(
     parts: dict[_Key, list[Results]] = {key: [] for key in product(processes, lengths, methods)}
 
     engine = sized_for(engine, replicates * sum(length for _, length, _ in parts), threads)
-    # Only a device's capacity matters here: the user's estimators must not run on several threads.
-    device = chosen if (chosen := engine_called(engine, threads)).capacity else None
-    unchecked: list[Cell] = []
+    engine_called(engine, threads)  # For its check, and any warning that a card is unfit.
+    resumption = Resumption()
+
+    @cache
+    def planned(label: Any, inputs: tuple[str, ...]) -> BatchEstimator | Estimator:
+        method = methods[label]
+        return method if callable(method) else _planned(method, inputs, engine, threads)
 
     def work(name: Any, length: int) -> Work:
-        stream = () if common_draws else (zlib.crc32(str(name).encode()), length)
-        cell = Cell(
-            processes[name], length, seed, stream, [*methods.values()], kind, threads, engine
-        )
+        design, stream = processes[name], (zlib.crc32(str(name).encode()), length)
+        calls = [planned(label, design._input_names) for label in methods]
+        drawing = design._engine(engine, threads)
+        cell = Cell(design, length, seed, () if common_draws else stream, calls, kind, drawing)
 
-        def keep(_: slice, results: list[dict[str, Any]]) -> None:
+        def keep(chunk: slice, results: Stored) -> None:
+            resumption.note((name, length), cell, chunk, results)
             for label, result in zip(methods, results, strict=True):
                 parts[name, length, label].append(Results.from_stored(result))
 
-        size = cell.design.burn + length
-        check = partial(cell.reproduces, unchecked=unchecked)
-        return Work(replicates, size, partial(partial, cell.run), keep, False, device, check)
+        task, check = partial(partial, cell.run), partial(resumption.check, (name, length), cell)
+        return Work(replicates, design.burn + length, task, keep, False, cell.shared_engine, check)
 
     def checkpoint_key() -> JobKey:
         drawn = {"designs": processes, "n_obs": list(lengths), "replicates": replicates}
@@ -221,20 +230,13 @@ def monte_carlo(
         own = {name: users_identity(named[name]) for name in ("designs", "estimators")}
         identities = {name: digest for name, digest in own.items() if digest}
         calls = [*filter(callable, [*methods.values(), *(x.model for x in processes.values())])]
-        modules = (getattr(getattr(x, "func", x), "__module__", "") or "" for x in calls)
-        built_in = not identities and all(name.startswith("jaxvol.") for name in modules)
         digest = settings_digest([processes, methods]) if calls else None
-        return JobKey(digests, identities, digest, built_in)
+        return JobKey(digests, identities, digest, any(map(has_mended_default, calls)))
 
     with muted():
         works = [work(*cell) for cell in product(processes, lengths)]
         runner.run("replicates", works, checkpoint_key)
-    if unchecked:
-        warn(
-            "An estimator or design gives other results each time that it runs, so the checkpoint "
-            "could not be checked against it. Seed it, or start afresh if it has changed.",
-            DataWarning,
-        )
+    resumption.warn(common_draws)
     cells = {key: Results.join(each) for key, each in parts.items()}
     study = MonteCarlo(processes, cells)
     if len(failures := study.failures):
@@ -246,6 +248,14 @@ def monte_carlo(
             ConvergenceWarning,
         )
     return study
+
+
+def _planned(model: Model, drawn: tuple[str, ...], engine: str, threads: int | None) -> Estimator:
+    """Check a model as `fit` does, for a design that draws these inputs."""
+    series = np.ones(2)
+    inputs = dict.fromkeys(set(drawn) & set(model.input_names), series)
+    settings = FitSettings(inputs=inputs, engine=engine, threads=threads)
+    return plan(Dataset.of(series), model, settings).estimator
 
 
 def _designs(designs: Any) -> dict[Any, Design]:

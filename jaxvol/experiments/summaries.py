@@ -12,42 +12,49 @@ Statistics = dict[str, float | tuple[float, float]]
 def mean(values: Floats) -> tuple[float, float]:
     if len(values) < 2:
         return (values[0] if len(values) else np.nan), np.nan
-    return values.mean(), values.std(ddof=1) / np.sqrt(len(values))
+    centre = values.mean()
+    deviations = values - centre
+    squares = np.einsum("i,i", deviations, deviations)
+    return centre, np.sqrt(squares / (len(values) - 1) / len(values))
 
 
 def rate(events: Mask) -> tuple[float, float]:
-    proportion = events.mean() if len(events) else np.nan
+    proportion = np.count_nonzero(events) / len(events) if len(events) else np.nan
     return proportion, np.sqrt(proportion * (1 - proportion) / max(len(events), 1))
 
 
-def quantile(values: Floats, p: float) -> tuple[float, float]:
-    """The standard error comes from the binomial (order-statistic) confidence interval."""
-    if not len(values):
-        return np.nan, np.nan
+def quantiles(values: Floats, probabilities: Floats) -> list[tuple[float, float]]:
+    """The standard errors come from the binomial (order-statistic) confidence intervals."""
+    if len(values) < 2:
+        return [mean(values)] * len(probabilities)
+    p, ordered = probabilities, np.sort(values)
     margin = 2 * np.sqrt(p * (1 - p) / len(values))
-    low, high = max(p - margin, 0), min(p + margin, 1)
-    below, middle, above = np.quantile(values, [low, p, high])
-    return middle, (above - below) / (high - low) * margin / 2 if len(values) > 1 else np.nan
+    low, high = np.maximum(p - margin, 0), np.minimum(p + margin, 1)
+    places = np.array([low, p, high]) * (len(values) - 1)
+    lower, upper = (ordered[side(places).astype(np.int64)] for side in (np.floor, np.ceil))
+    below, middle, above = lower + places % 1 * (upper - lower)
+    return list(zip(middle, (above - below) / (high - low) * margin / 2, strict=True))
 
 
 def summarise(values: Floats, errors: Floats, truth: float, level: float) -> Statistics:
     """Describe the finite estimates of one quantity. `errors` are their own standard errors."""
     centre, centre_error = mean(values)
     correction = len(values) / (len(values) - 1) if len(values) > 1 else np.nan
-    variance, variance_error = mean((values - centre) ** 2 * correction)
-    mse, mse_error = mean((values - truth) ** 2)
+    variance, variance_error = (x * correction for x in mean((values - centre) ** 2))
+    misses = np.abs(values - truth)
+    mse, mse_error = mean(misses**2)
     has_interval = np.isfinite(errors) & np.isfinite(truth)
-    margins = NormalDist().inv_cdf((1 + level) / 2) * errors[has_interval]
+    covered = (misses <= NormalDist().inv_cdf((1 + level) / 2) * errors)[has_interval]
     with np.errstate(all="ignore"):
         return {
             "truth": truth,
             "mean": (centre, centre_error),
-            "median": quantile(values, 0.5),
+            "median": quantiles(values, np.array([0.5]))[0],
             "sd": (np.sqrt(variance), np.divide(variance_error, 2 * np.sqrt(variance))),
             "bias": (centre - truth, centre_error + 0 * truth),
             "rmse": (np.sqrt(mse), np.divide(mse_error, 2 * np.sqrt(mse))),
-            "coverage": rate(np.abs(values[has_interval] - truth) <= margins),
-            "intervals": int(has_interval.sum()),
+            "coverage": rate(covered),
+            "intervals": len(covered),
         }
 
 

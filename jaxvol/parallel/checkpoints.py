@@ -29,7 +29,7 @@ _MANIFEST = "manifest.json"
 _CHUNK = re.compile(r"(\d+)-(\d+)-(\d+)\.npz")
 _START_AFRESH = "Name another folder, or delete this one to start afresh."
 
-# Arrays, in any nesting of lists and of dicts with text keys.
+# Arrays or categoricals, in any nesting of lists and of dicts with text keys.
 ChunkResult = Any
 
 
@@ -69,6 +69,8 @@ class Checkpoint:
         self._found: dict[int, list[slice]] = defaultdict(list)
         for match in filter(None, map(_CHUNK.fullmatch, names)):
             self._found[int(match[1])].append(slice(int(match[2]), int(match[3])))
+        if self._chunks_may_be_unsigned and key.has_mended_default:
+            self._supersede()
 
     def finished(self, part: int, count: int) -> list[slice]:
         """Return chunks that were there on opening, in order, without overlaps."""
@@ -109,15 +111,12 @@ class Checkpoint:
             return None
         return whole if name == path.stem else None
 
-    def supersede(self) -> bool:
-        """Disown an old release's chunks, if only a default of jaxvol's can have changed."""
-        if not (self._chunks_may_be_unsigned and self._key.built_in):
-            return False
+    def _supersede(self) -> None:
+        """Disown an old release's chunks, which are then computed again."""
         with replacing(self._folder / _MANIFEST) as temporary:
             self._write_manifest(temporary)
         self._job, self._chunks_may_be_unsigned = _job_digest(self._read_manifest()), False
         self._found.clear()
-        return True
 
     def _write_manifest(self, path: Path) -> None:
         key = self._key
@@ -162,9 +161,9 @@ def _flatten(result: ChunkResult, arrays: dict[str, Any]) -> dict[str, object]:
         return {"dict": {key: _flatten(value, arrays) for key, value in result.items()}}
     if isinstance(result, list):
         return {"list": [_flatten(value, arrays) for value in result]}
-    if result.dtype == object:
-        return {"objects": result.tolist()}
-    arrays[name := str(len(arrays))] = result
+    if (array := np.asarray(result)).dtype == object:
+        return {"objects": array.tolist()}
+    arrays[name := str(len(arrays))] = array
     return {"array": name}
 
 

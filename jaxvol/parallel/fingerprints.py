@@ -31,13 +31,14 @@ class JobKey(NamedTuple):
         identities: Closer digests of the inputs that have the user's code.
         settings: If that code is not traced, a digest of the attributes that it may read. A change
             is only a hint, since a counter changes too, and a file that it reads does not show.
-        built_in: Whether all that code is jaxvol's own.
+        has_mended_default: Whether it relies on a default of jaxvol's that was another when
+            checkpoints had no `tracer`.
     """
 
     digests: Mapping[str, str]
     identities: Mapping[str, str] = {}
     settings: str | None = None
-    built_in: bool = False
+    has_mended_default: bool = False
 
 
 def fingerprint(*things: Any) -> str:

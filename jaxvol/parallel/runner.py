@@ -44,6 +44,7 @@ class Work(NamedTuple):
         engine: What does the work, unless it may call the user's functions.
         reproduces: Says whether a saved chunk is what the work now gives, by a sample of it unless
             asked for all. By default, all is computed again and the log-likelihoods compared.
+            It gives None for a chunk whose draws cannot be repeated.
     """
 
     items: int
@@ -52,7 +53,7 @@ class Work(NamedTuple):
     keep: Callable[[slice, Any], None]
     sends_data: bool = True
     engine: Engine | None = None
-    reproduces: Callable[[slice, Any, bool], bool] | None = None
+    reproduces: Callable[[slice, Any, bool], bool | None] | None = None
 
     @property
     def cells_per_chunk(self) -> int:
@@ -164,21 +165,21 @@ def _chunks_at_once(parts: Sequence[Work], threads: int) -> int:
 
 
 def _recheck(store: Checkpoint, parts: Sequence[Work]) -> None:
-    """Refuse the checkpoint unless a saved chunk of each part is reproduced."""
+    """Refuse the checkpoint unless a saved chunk of each part is reproduced, or none can be."""
     for part, work in enumerate(parts):
         chunks = sorted(store.finished(part, work.items), key=lambda x: x.stop - x.start)
-        chunks = chunks[::-1] if store.settings_changed else chunks
-        loaded = ((chunk, store.load(part, chunk)) for chunk in chunks)
-        chunk, saved = next((each for each in loaded if each[1] is not None), (None, None))
-        if chunk is None:
-            continue
-        with muted():
-            if work.reproduces is None:
-                same = same_logliks(saved, work.task(chunk)())
-            else:
-                same = work.reproduces(chunk, saved, store.settings_changed)
-        if not (same or store.supersede()):
-            raise store.other_work("the results of your own model or estimator, when run again")
+        for chunk in chunks[::-1] if store.settings_changed else chunks:
+            if (saved := store.load(part, chunk)) is None:
+                continue
+            with muted():
+                if work.reproduces is None:
+                    same: bool | None = same_logliks(saved, work.task(chunk)())
+                else:
+                    same = work.reproduces(chunk, saved, store.settings_changed)
+            if same:
+                break
+            if same is not None:
+                raise store.other_work("the results of your own model or estimator, when run again")
 
 
 def _usual_size(work: Work, workers: Workers | None) -> int:

@@ -1,0 +1,102 @@
+"""Checking the saved chunks of a Monte Carlo study, and saying what could not be checked.
+
+Earlier releases drew the replicates of models from NumPy's generator. Their chunks are sound
+replicates of the same design, independent of any drawn now, but cannot be drawn again.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxvol._util.stored_names import DRAWN_BY_PHILOX
+from jaxvol.breaks import cusum
+from jaxvol.experiments.cells import Cell, Stored
+from jaxvol.experiments.results import Results
+from jaxvol.qar import fit as fit_quantiles
+from jaxvol.warnings import DataWarning, warn
+
+# Another processor rounds differently, which moves where an optimiser stops.
+_RTOL, _ATOL = 1e-6, 1e-9
+_OLD_DRAWS = "The checkpoint has replicates that an earlier jaxvol drew with another generator."
+
+
+class Resumption:
+    """What one run learns of its checkpoint. Each cell is known by a name."""
+
+    def __init__(self) -> None:
+        self._has_random_cell = False
+        self._unchecked: set[Hashable] = set()
+        self._old_replicates: dict[Hashable, set[int]] = {}
+
+    def check(
+        self, name: Hashable, cell: Cell, chunk: slice, saved: Stored, whole: bool
+    ) -> bool | None:
+        """Compute a saved replicate again, and say whether it agrees, or None if it cannot be."""
+        if _has_old_draws(cell, saved):
+            self._unchecked.add(name)
+            return None
+        self._unchecked.discard(name)
+        usable = sum(Results.from_stored(each).succeeded for each in saved)
+        number = chunk.start + int(np.argmax(usable))
+        suspects = list(range(len(saved)))
+        # An estimator may also depend on the other replicates of its batch.
+        for items in [chunk] if whole else [slice(number, number + 1), chunk]:
+            found = cell.run(items)
+            if not (suspects := [i for i in suspects if not _agree(saved[i], found[i])]):
+                return True
+        again = cell.run(chunk)
+        if any(_agree(found[i], again[i]) for i in suspects):
+            return False
+        self._has_random_cell = True
+        return True
+
+    def note(self, name: Hashable, cell: Cell, chunk: slice, results: Stored) -> None:
+        """Take note of a chunk that goes into the study."""
+        if not callable(cell.design.model):
+            old = self._old_replicates.setdefault(name, set())
+            if _has_old_draws(cell, results):
+                old.update(range(chunk.start, chunk.stop))
+
+    def warn(self, common_draws: bool) -> None:
+        if self._has_random_cell:
+            warn(
+                "An estimator or design gives other results each time that it runs, so the "
+                "checkpoint could not be checked against it. Seed it, or start afresh if it has "
+                "changed.",
+                DataWarning,
+            )
+        if self._unchecked:
+            warn(
+                f"{_OLD_DRAWS} They are kept, but cannot be computed again to check your own "
+                "model or estimator. Start afresh if that has changed.",
+                DataWarning,
+            )
+        if common_draws and len(set(map(frozenset, self._old_replicates.values()))) > 1:
+            warn(
+                f"{_OLD_DRAWS} Each cell's statistics are valid, but some replicates do not share "
+                "their draws across cells. For common draws throughout, start afresh.",
+                DataWarning,
+            )
+
+
+def has_mended_default(call: Callable[..., Any]) -> bool:
+    """Early releases took other standard errors for quantile fits, and another CUSUM test."""
+    function, given = getattr(call, "func", call), getattr(call, "keywords", {})
+    return function is fit_quantiles or (function is cusum and "method" not in given)
+
+
+def _has_old_draws(cell: Cell, saved: Stored) -> bool:
+    return not callable(cell.design.model) and DRAWN_BY_PHILOX not in saved[0]
+
+
+def _agree(saved: dict[str, Any], found: dict[str, Any]) -> bool:
+    """Compare the replicates that were `found`. Quantities that a release adds do not count."""
+    old = Results.from_stored(saved)
+    new = Results.from_stored(found).with_quantities(old.quantities)
+    rows = pd.Index(old.replicates).get_indexer(pd.Index(new.replicates))
+    return all(
+        np.allclose(a[rows], b, _RTOL, _ATOL, equal_nan=True)
+        for a, b in ((old.values, new.values), (old.errors, new.errors))
+    )
