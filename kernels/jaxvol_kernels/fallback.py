@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxvol_kernels.engine import Batch, Engine, Order, Paths, Totals, TraceableTotal
+from jaxvol_kernels.jax_on_cpu import jax_on_cpu
 from jaxvol_kernels.panel import Floats, Panel
 from jaxvol_kernels.recursion import Recursion, Signature
 from jaxvol_kernels.symbolic.tracing import UnsupportedOperationError
@@ -19,7 +20,10 @@ _unsupported: set[tuple[Recursion, bool]] = set()
 
 @dataclass(frozen=True)
 class WithFallback:
-    """It has the capabilities of the first, which must support whatever a search evaluates."""
+    """It has the capabilities of the first, which must support whatever a search evaluates.
+
+    If the second uses JAX, it runs on the CPU, so that a card's memory is left to the first.
+    """
 
     first: Engine
     second: Engine
@@ -85,4 +89,5 @@ class WithFallback:
                 return call(self.first)
             except UnsupportedOperationError:
                 _unsupported.add(key)
-        return call(self.second)
+        with jax_on_cpu():
+            return call(self.second)
