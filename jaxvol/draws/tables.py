@@ -58,6 +58,8 @@ def normal_table() -> Tables:
 
 def pool_tables(pools: Sequence[Floats]) -> Tables:
     """Return the distributions in which each value of a pool is equally likely."""
+    if not all(map(len, pools)):
+        raise ValueError("A series has no residuals to draw from.")
     return _joined(_POOLS, pools)
 
 

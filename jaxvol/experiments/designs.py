@@ -71,6 +71,10 @@ class Design:
         if self._segment_params and self._is_model and self._model.variance.n_components > 1:
             _warn_of_order(as_regime_model(self._model), self._segment_params[0])
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Otherwise a worker would make the tables again for every chunk.
+        return vars(self) | ({"_tables": self._tables} if self._is_model else {})
+
     def true_value(self, name: str, tau: float | None = None) -> float:
         """Return a quantity's true value, or NaN if it has none, or none that lasts."""
         if name in self.truth:

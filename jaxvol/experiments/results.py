@@ -51,19 +51,19 @@ class Results(NamedTuple):
 
     @classmethod
     def join(cls, parts: list["Results"]) -> "Results":
-        """Each quantity's numbers lie together, as the statistics read them."""
-        names = tuple(dict.fromkeys(name for part in parts for name in part.quantities))
-        replicates = np.concatenate([part.replicates for part in parts])
-        values, errors = np.empty((2, len(names), len(replicates)))
-        aligned = [part.with_quantities(names) for part in parts]
-        np.concatenate([part.values.T for part in aligned], axis=1, out=values)
-        np.concatenate([part.errors.T for part in aligned], axis=1, out=errors)
-        status = union_categoricals([part.status for part in parts])
-        return cls(replicates, names, values.T, errors.T, status)
+        parts = aligned(parts)
+        return cls(
+            np.concatenate([part.replicates for part in parts]),
+            parts[0].quantities,
+            np.vstack([part.values for part in parts]),
+            np.vstack([part.errors for part in parts]),
+            union_categoricals([part.status for part in parts]),
+        )
 
     @property
     def succeeded(self) -> Mask:
-        return np.array([label in SUCCESSES for label in self.status.categories])[self.status.codes]
+        successes = np.array([label in SUCCESSES for label in self.status.categories.tolist()])
+        return successes.take(self.status.codes)
 
     def with_quantities(self, names: tuple[str, ...]) -> "Results":
         """Return these quantities, with NaN for any that is absent."""
@@ -83,6 +83,12 @@ class Results(NamedTuple):
     def from_stored(cls, stored: dict[str, Any]) -> "Results":
         read = cls(**from_stored(MONTE_CARLO_CHUNK, stored))
         return read._replace(quantities=tuple(read.quantities), status=_categorical(read.status))
+
+
+def aligned(parts: list[Results]) -> list[Results]:
+    """Give each part every quantity that any has."""
+    names = tuple(dict.fromkeys(name for part in parts for name in part.quantities))
+    return [part.with_quantities(names) for part in parts]
 
 
 def _categorical(status: Any) -> pd.Categorical:

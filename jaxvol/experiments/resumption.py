@@ -84,7 +84,8 @@ class Resumption:
 def has_mended_default(call: Callable[..., Any]) -> bool:
     """Early releases took other standard errors for quantile fits, and another CUSUM test."""
     function, given = getattr(call, "func", call), getattr(call, "keywords", {})
-    return function is fit_quantiles or (function is cusum and "method" not in given)
+    names_its_test = given.keys() & {"method", "lags", "pvalue", "n_boot"}
+    return function is fit_quantiles or (function is cusum and not names_its_test)
 
 
 def _has_old_draws(cell: Cell, saved: Stored) -> bool:

@@ -20,7 +20,7 @@ from jaxvol.estimation.engines import engine_called, sized_for
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.experiments.cells import Cell, Stored
 from jaxvol.experiments.designs import Design
-from jaxvol.experiments.results import BatchEstimator, Results
+from jaxvol.experiments.results import BatchEstimator, Results, aligned
 from jaxvol.experiments.resumption import Resumption, has_mended_default
 from jaxvol.experiments.summaries import Statistics, flatten, quantiles, rate, summarise
 from jaxvol.models.model import Model, as_model
@@ -56,8 +56,12 @@ class MonteCarlo:
     failed, or gave no finite value, counts in `failed` and in no statistic.
     """
 
-    def __init__(self, designs: dict[Any, Design], cells: dict[_Key, Results]) -> None:
-        self._designs, self._cells = designs, cells
+    def __init__(self, designs: dict[Any, Design], cells: dict[_Key, list[Results]]) -> None:
+        # A cell's chunks stay apart, since joining them would double a large study's memory.
+        self._designs, self._cells = designs, {key: aligned(parts) for key, parts in cells.items()}
+        self._succeeded = {
+            key: np.concatenate([part.succeeded for part in parts]) for key, parts in cells.items()
+        }
 
     def __repr__(self) -> str:
         table = self.summary().dropna(axis=1, how="all")
@@ -68,7 +72,8 @@ class MonteCarlo:
     def results(self) -> pd.DataFrame:
         """One row for each replicate and quantity: its value, std_error and status."""
         tables = []
-        for key, (replicates, quantities, values, errors, status) in self._cells.items():
+        for key, parts in self._cells.items():
+            replicates, quantities, values, errors, status = Results.join(parts)
             columns = {
                 **dict(zip(_LEVELS, ([label] * values.size for label in key), strict=True)),
                 "replicate": replicates.repeat(len(quantities)),
@@ -85,8 +90,10 @@ class MonteCarlo:
         """How many replicates failed, by (design, n_obs, estimator, status)."""
         counts = {
             (*key, status): count
-            for key, results in self._cells.items()
-            for status, count in Counter(results.status[~results.succeeded]).most_common()
+            for key, parts in self._cells.items()
+            for status, count in Counter(
+                status for part in parts for status in part.status[~part.succeeded]
+            ).most_common()
         }
         index = pd.MultiIndex.from_tuples(counts, names=[*_LEVELS, "status"])
         return pd.Series(list(counts.values()), index, dtype=np.int64, name="failed")
@@ -143,10 +150,10 @@ class MonteCarlo:
         return pd.DataFrame(list(rows.values()), index)
 
     def _quantities(self, key: _Key) -> Iterator[_Quantity]:
-        results, design = self._cells[key], self._designs[key[0]]
-        succeeded = results.succeeded
-        for column, name in enumerate(map(str, results.quantities)):
-            values, errors = results.values[:, column], results.errors[:, column]
+        parts, succeeded, design = self._cells[key], self._succeeded[key], self._designs[key[0]]
+        for column, name in enumerate(map(str, parts[0].quantities)):
+            values = np.concatenate([part.values[:, column] for part in parts])
+            errors = np.concatenate([part.errors[:, column] for part in parts])
             if not (kept := succeeded & np.isfinite(values)).all():
                 values, errors = values[kept], errors[kept]
             parameter, _, tau = name.partition("@")
@@ -237,12 +244,12 @@ def monte_carlo(
         works = [work(*cell) for cell in product(processes, lengths)]
         runner.run("replicates", works, checkpoint_key)
     resumption.warn(common_draws)
-    cells = {key: Results.join(each) for key, each in parts.items()}
-    study = MonteCarlo(processes, cells)
-    if len(failures := study.failures):
+    study = MonteCarlo(processes, parts)
+    if not all(succeeded.all() for succeeded in study._succeeded.values()):
+        failures = study.failures
         reasons = failures.groupby("status").sum()
         warn(
-            f"{failures.sum():,} of {replicates * len(cells):,} runs of an estimator failed "
+            f"{failures.sum():,} of {replicates * len(parts):,} runs of an estimator failed "
             f"({some_of([f'{n:,} {status}' for status, n in reasons.items()])}). "
             "They are in .failures, and in no statistic.",
             ConvergenceWarning,
