@@ -87,9 +87,11 @@ def _objects(**where):
 CHECKPOINTS = {
     "fit": lambda **where: jv.fit(exact_returns(), **where).params,
     "rolling": lambda **where: jv.rolling(exact_returns(), window=118, **where).params,
-    "monte_carlo": lambda **where: jv.monte_carlo(
-        jv.Design("garch", GARCH), "garch", n_obs=200, replicates=4, seed=0, **where
-    ).summary(),
+    "monte_carlo": lambda **where: (
+        jv.monte_carlo(
+            jv.Design("garch", GARCH), "garch", n_obs=200, replicates=4, seed=0, **where
+        ).results
+    ),
     "monte_carlo_objects": _objects,
     "select": lambda **where: jv.select(exact_returns(), ["garch", "ar(1)+garch"], **where).table,
     "compare": _compare,

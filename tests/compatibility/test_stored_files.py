@@ -22,6 +22,15 @@ from tests.parallel.examples import Counting
 COMPILED_BY_XLA = ("lbfgs", "mixed")
 
 
+def saved_fits(name):
+    """Read the first chunk of a study's sample: a row for each replicate and parameter."""
+    with np.load(SAMPLES / "checkpoints-1" / name / "0-0-2.npz") as saved:
+        layout = json.loads(saved["layout"].tobytes())["result"]["list"][0]["dict"]
+        values, errors = (saved[layout[each]["array"]] for each in ("values", "errors"))
+    status = np.repeat(layout["status"]["objects"], values.shape[1])
+    return pd.DataFrame({"value": values.ravel(), "std_error": errors.ravel(), "status": status})
+
+
 @pytest.mark.filterwarnings("ignore::jaxvol.RegimeWarning")
 @pytest.mark.parametrize("name", [slow(n) if n in COMPILED_BY_XLA else n for n in CHECKPOINTS])
 def test_checkpoints_of_format_version_1_resume(name, tmp_path):
@@ -32,7 +41,10 @@ def test_checkpoints_of_format_version_1_resume(name, tmp_path):
     found = CHECKPOINTS[name](checkpoint=folder, executor=computed, chunk_size=2)
     # That sample holds results of a default test that has changed, so none of it may be mixed in.
     assert len(computed.sizes) == missing * (1 + (name == "monte_carlo_objects")) > 0
-    assert_frame_equal(found, CHECKPOINTS[name](), rtol=1e-4, atol=1e-6)
+    expected = CHECKPOINTS[name]()
+    if name == "monte_carlo":  # Its first two replicates came from another generator.
+        expected.loc[expected["replicate"] < 2, ["value", "std_error", "status"]] = saved_fits(name)
+    assert_frame_equal(found, expected, rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["integrated", "regimes", "ranges", "own_model"])
