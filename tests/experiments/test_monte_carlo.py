@@ -205,3 +205,21 @@ def test_a_quantile_written_with_an_exponent_has_its_truth():
 
     study = jv.monte_carlo(DESIGNS["qar"], estimator, n_obs=100, replicates=2, seed=0)
     assert_allclose(study.summary()["truth"], [stats.norm.ppf(5e-5), 0.2 + 0.5 * 5e-5])
+
+
+def test_statistics_of_a_skewed_and_biased_estimator_equal_numpys():
+    design = jv.Design(lambda rng, n: rng.exponential(size=n), truth={"value": 0.3})
+    study = jv.monte_carlo(design, lambda batch: batch.iloc[0], n_obs=1, replicates=51, seed=0)
+    found, x = study.summary().iloc[0], study.results["value"].to_numpy()
+    rmse, sd = np.sqrt(np.mean((x - 0.3) ** 2)), x.std(ddof=1)
+    expected = {
+        "mean_se": stats.sem(x),
+        "median": np.median(x),
+        "sd": sd,
+        "sd_se": stats.sem((x - x.mean()) ** 2 * 51 / 50) / (2 * sd),
+        "rmse": rmse,
+        "rmse_se": stats.sem((x - 0.3) ** 2) / (2 * rmse),
+    }
+    assert found[list(expected)].to_dict() == pytest.approx(expected, rel=1e-12)
+    deciles = study.deciles().filter(regex="%$").iloc[0]
+    assert_allclose(deciles, np.quantile(x, np.arange(1, 10) / 10), rtol=1e-12)
