@@ -76,11 +76,13 @@ def covariances(
     count, n_params, size = derivatives.jacobian.shape
     shape = count if n_places is None else n_places, len(COVARIANCE_KINDS), n_params, n_params
     flags = engine.empty((count,), np.int64), engine.empty((count,), np.int64)
+    places = np.arange(count) if places is None else places
+    is_full = np.count_nonzero(places >= 0) == shape[0]
     work = _Work(
         derivatives,
         np.zeros(1, np.int64) if non_smooth is None else non_smooth.astype(np.int64),
-        np.arange(count) if places is None else places,
-        Covariances(engine.missing(shape), *flags),
+        places,
+        Covariances(engine.empty(shape) if is_full else engine.missing(shape), *flags),
     )
     scratch = (13 * size + 2 * n_params) * (size + 1)
     engine.run(Batch(_covariances, work, np.full(count, size**3), scratch))

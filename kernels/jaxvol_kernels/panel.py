@@ -94,9 +94,13 @@ class Panel:
         """Return the buffer, or a copy if an engine has made it read-only."""
         return self.rows if self.rows.flags.writeable else self.rows.copy()
 
-    def take(self, series: Indices | slice) -> Self:
+    def take(self, series: Indices | Mask | slice) -> Self:
         """Return the chosen series, sharing this buffer."""
-        return self._unchecked(self.offsets[series], self.lengths[series], self.constants[series])
+        if isinstance(series, slice) or series.dtype == bool:
+            constants = self.constants[series]
+        else:
+            constants = self.constants.take(series, axis=0)  # Several times faster, on short rows.
+        return self._unchecked(self.offsets[series], self.lengths[series], constants)
 
     def with_constants(self, constants: Floats) -> Self:
         require_array("constants", constants, np.float64, (len(self), None))

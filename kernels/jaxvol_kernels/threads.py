@@ -13,6 +13,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MAX_CACHE_ENTRIES = 512
+_POOL = "jaxvol-kernel"
 
 _core_quota: ContextVar[Callable[[], int] | None] = ContextVar("core_quota", default=None)
 _stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
@@ -61,7 +62,8 @@ def parallel_map(
             raise CancelledError
         return function(item)
 
-    if threads == 1 or len(items) <= 1:
+    # A thread of the pool that waited for the pool could wait for ever.
+    if threads == 1 or len(items) <= 1 or threading.current_thread().name.startswith(_POOL):
         return [unless_stopped(item) for item in items]
     return list(_pool(threads, os.getpid()).map(unless_stopped, items))
 
@@ -104,4 +106,4 @@ def locked_cache(function: Callable[..., Result]) -> Callable[..., Result]:
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     # Keyed by process, because a forked child inherits the pool but not its threads.
-    return ThreadPoolExecutor(threads, thread_name_prefix="jaxvol")
+    return ThreadPoolExecutor(threads, thread_name_prefix=_POOL)

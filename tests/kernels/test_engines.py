@@ -1,5 +1,6 @@
 """Both engines on ragged batches, and what they refuse."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
 import jax
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxvol_kernels import Order, Panel, SimdEngine, Stage, XlaEngine
+from jaxvol_kernels.threads import parallel_map
 from tests.compiling import in_double_precision
 from tests.kernels.recursions import Smoother, smoother_batch
 
@@ -201,3 +203,11 @@ def test_strided_params_and_indices_are_read_correctly():
     strided = Panel(panel.rows, panel.offsets[::-2], panel.lengths[::-2], panel.constants[::-2])
     found = SimdEngine().totals(SMOOTHER, np.asfortranarray(params)[::-2], strided, Order.VALUE)
     assert_array_equal(found.value, expected)
+
+
+def test_a_parallel_map_may_call_another():
+    def inner(x):
+        return sum(parallel_map(abs, [x, -x], 2))
+
+    with ThreadPoolExecutor(1) as outside:
+        assert outside.submit(parallel_map, inner, [1, 2, 3], 2).result(60) == [2, 4, 6]

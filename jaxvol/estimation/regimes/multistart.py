@@ -153,5 +153,5 @@ def _keep_proper(best: Solution, series: Indices, others: Solution, baseline: Fl
 
 def _nothing(points: Floats) -> Solution:
     count = len(points)
-    status = np.full(count, Status.FAILED, dtype=np.int8)
+    status = np.full(count, Status.FAILED, dtype=np.int64)
     return Solution(points.copy(), np.full(count, np.inf), status, np.zeros(count, dtype=np.int64))

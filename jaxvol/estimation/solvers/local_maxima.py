@@ -29,48 +29,66 @@ def only_maxima(solution: Solution) -> Solution:
     return Solution(point, np.where(status == Status.CONVERGED, cost, np.inf), status, iterations)
 
 
+class _Contest(NamedTuple):
+    """`leaders` gets for each series a row of `others`, or stays -1."""
+
+    best: Solution
+    series: Indices
+    others: Solution
+    leaders: Indices
+
+    @classmethod
+    def of(cls, best: Solution, series: Indices, others: Solution) -> "_Contest":
+        return cls(best, np.ascontiguousarray(series), others, np.full(len(best.cost), -1))
+
+
 def keep_better(best: Solution, series: Indices, others: Solution) -> None:
-    """Replace each series' solution by its best in `others`, if better. A series may repeat."""
-    np.add.at(best.iterations, series, others.iterations)
-    rows = _leaders(series, _rank(others), len(best.cost))
-    rows = rows[_rank(others)[rows] < _rank(best)[series[rows]] - _CLEARLY_BETTER]
-    overwrite(best, series[rows], others.take(rows))
+    """Swap each series' solution with its best in `others`, if better. A series may repeat."""
+    compiled(_keep_better, _Contest.of(best, series, others))(0, len(series))
+
+
+def _keep_better(contest: _Contest, first: int, stop: int) -> int:
+    best, others, leaders = contest.best, contest.others, contest.leaders
+    for row in range(first, stop):
+        i = contest.series[row]
+        best.iterations[i] += others.iterations[row]
+        to_beat = _rank(best, i) - _CLEARLY_BETTER if leaders[i] < 0 else _rank(others, leaders[i])
+        if _rank(others, row) < to_beat:
+            leaders[i] = row
+    for i in range(len(leaders)):
+        row = leaders[i]
+        if row >= 0:
+            best.cost[i], others.cost[row] = others.cost[row], best.cost[i]
+            best.status[i], others.status[row] = others.status[row], best.status[i]
+            for j in range(len(best.point[i])):
+                best.point[i, j], others.point[row, j] = others.point[row, j], best.point[i, j]
+    return 0
+
+
+def _rank(solution: Solution, row: int) -> float:
+    return solution.cost[row] + (0.0 if solution.status[row] == Status.CONVERGED else _SAME_MAXIMUM)
 
 
 def runner_up(best: Solution, series: Indices, others: Solution) -> Floats:
     """Return each series' highest maximum besides `best`, or NaN. A series may repeat."""
-    # NumPy is slow to reduce along a short last axis.
-    apart = np.abs(others.point - best.point[series]).T.copy().max(axis=0) > _APART
-    eligible = apart & (others.status == Status.CONVERGED)
-    rows = _leaders(series, np.where(eligible, others.cost, np.inf), len(best.cost))
-    second = np.full_like(best.point, np.nan)
-    second[series[rows]] = others.point[rows]
+    contest, second = _Contest.of(best, series, others), np.full_like(best.point, np.nan)
+    compiled(_find_runners_up, contest)(0, len(series))
+    met = np.flatnonzero(contest.leaders >= 0)
+    second[met] = others.point[contest.leaders[met]]
     return second
 
 
-class _Contest(NamedTuple):
-    series: Indices
-    ranks: Floats
-    leaders: Indices
-
-
-def _leaders(series: Indices, ranks: Floats, count: int) -> Indices:
-    """Return the row of least rank for each series that has one below infinity."""
-    contest = _Contest(np.ascontiguousarray(series, np.int64), ranks, np.full(count, -1))
-    compiled(_find_leaders, contest)(0, len(series))
-    return contest.leaders[contest.leaders >= 0]
-
-
-def _find_leaders(contest: _Contest, first: int, stop: int) -> int:
+def _find_runners_up(contest: _Contest, first: int, stop: int) -> int:
+    best, others, leaders = contest.best, contest.others, contest.leaders
     for row in range(first, stop):
-        leader = contest.leaders[contest.series[row]]
-        if contest.ranks[row] < (math.inf if leader < 0 else contest.ranks[leader]):
-            contest.leaders[contest.series[row]] = row
+        i, distance = contest.series[row], 0.0
+        for j in range(len(best.point[i])):
+            distance = max(distance, abs(others.point[row, j] - best.point[i, j]))
+        to_beat = math.inf if leaders[i] < 0 else others.cost[leaders[i]]
+        is_maximum = others.status[row] == Status.CONVERGED
+        if is_maximum and distance > _APART and others.cost[row] < to_beat:
+            leaders[i] = row
     return 0
-
-
-def _rank(solution: Solution) -> Floats:
-    return solution.cost + _SAME_MAXIMUM * (solution.status != Status.CONVERGED)
 
 
 def overwrite(best: Solution, series: Indices, found: Solution) -> None:

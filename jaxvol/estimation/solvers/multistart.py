@@ -172,19 +172,21 @@ def _solve_from_groups(
     factor = _FAT_TAILED_RESTART_THRESHOLD if problem.model.dist.parameters else _RESTART_THRESHOLD
     kurtosis = problem.constants.moments[:, 1]
     limit = np.where(unsettled, np.inf, first.cost + factor * kurtosis)
-    series, group = np.nonzero(rivals.cost < limit[:, None])
-    if not len(series):
-        return _Candidates(first, only_maxima(first), np.full_like(first.point, np.nan))
+    n_groups, rows = rivals.cost.shape[1], np.flatnonzero(rivals.cost < limit[:, None])
+    # Only where the filter may be non-invertible is the highest point ever passed over.
+    may_be_passed_over = problem.model.variance.may_be_chaotic
+    maximum = only_maxima(first) if may_be_passed_over else first
+    if not len(rows):
+        return _Candidates(first, maximum, np.full_like(first.point, np.nan))
 
-    restarted = np.flatnonzero(np.bincount(series))
-    earlier, known = first.take(restarted), first.point[series]
-    known[first.status[series] != Status.CONVERGED] = np.nan
-    others = solver(replace(problem.take(series), known=known), rivals.point[series, group])
-    maximum = only_maxima(first)
-    keep_better(maximum, series, only_maxima(others))
+    series, starts = rows // n_groups, rivals.point.reshape(-1, reference.shape[1]).take(rows, 0)
+    known = first.point.take(series, axis=0)
+    known[np.flatnonzero(first.status[series] != Status.CONVERGED)] = np.nan
+    others = solver(replace(problem.take(series), known=known), starts)
+    if may_be_passed_over:
+        keep_better(maximum, series, only_maxima(others))
     keep_better(first, series, others)
-    second = runner_up(first, np.append(restarted, series), earlier.followed_by(others))
-    return _Candidates(first, maximum, second)
+    return _Candidates(first, maximum, runner_up(first, series, others))
 
 
 def _replace_non_invertible(problem: Problem, solver: Solver, found: _Candidates) -> None:

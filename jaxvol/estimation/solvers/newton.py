@@ -130,8 +130,7 @@ def newton(
     cancel = partial(work.cancelled.fill, 1)
     engine.run(Batch(_search, work, _USUAL_ITERATIONS * lengths, scratch, cancel, resumable=True))
     ends: Any = searches.best.point, searches.best.cost, searches.status, searches.evaluations
-    point, cost, status, evaluations = map(np.asarray, ends)
-    return Solution(point, cost, status.astype(np.int8), evaluations)
+    return Solution._make(map(np.asarray, ends))
 
 
 def _scratch(size: int, constraints: int) -> int:

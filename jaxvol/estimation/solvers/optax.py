@@ -49,7 +49,7 @@ def optax_search(optimiser: Any, problem: Problem, starts: Floats) -> Solution:
     value, gradient, hessian = problem.loglik_expansion(starts)
     finite = np.isfinite(value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2)))
     cost = np.where(finite, -value, np.inf)
-    status = np.full(len(problem), Status.FAILED, dtype=np.int8)
+    status = np.full(len(problem), Status.FAILED, dtype=np.int64)
     solution = Solution(starts.copy(), cost, status, np.ones(len(problem), dtype=np.int64))
     sound = np.flatnonzero(finite)
     if not len(sound):

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxvol._util.status import Statuses
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.estimation.likelihood import Constants
 from jaxvol.estimation.parameter_space import Space, space_of
@@ -26,7 +25,7 @@ class Solution(NamedTuple):
 
     point: Floats
     cost: Floats
-    status: Statuses
+    status: Indices
     iterations: Indices
 
     def copy(self) -> "Solution":
@@ -37,7 +36,8 @@ class Solution(NamedTuple):
         return Solution(*map(np.concatenate, pairs))
 
     def take(self, rows: Indices) -> "Solution":
-        return Solution(self.point[rows], self.cost[rows], self.status[rows], self.iterations[rows])
+        fields: list[Any] = [field.take(rows, axis=0) for field in self]
+        return Solution(*fields)
 
 
 @dataclass(frozen=True)
