@@ -14,6 +14,7 @@ from bench.gpu.agreement import TRUTH
 from jaxvol.cli.demo import simulate_universe
 from jaxvol_kernels import available_cores
 from jaxvol_kernels.gpu import device
+from jaxvol_kernels.gpu.devices import find_devices
 
 _UNIVERSE, _WINDOW = (2_862, 2_500), 1_000
 # The CPU is timed on at most so many replicates or refits for each core, and scaled up.
@@ -118,7 +119,7 @@ def _best_run(run: Run, engine: str, threads: int | None) -> tuple[float, dict[s
     """Return the seconds of the quickest run, how the devices spent them, and its launches."""
     runs: list[tuple[float, dict[str, float], int]] = []
     while len(runs) < _MAX_REPEATS and (
-        len(runs) < 2 or sum(each[0] for each in runs) < _PATIENCE_SECONDS
+        len(runs) < 3 or sum(each[0] for each in runs) < _PATIENCE_SECONDS
     ):
         device.seconds_spent.clear()
         device.calls_made.clear()
@@ -126,4 +127,6 @@ def _best_run(run: Run, engine: str, threads: int | None) -> tuple[float, dict[s
         run(engine, threads)
         seconds = time.perf_counter() - started
         runs.append((seconds, dict(device.seconds_spent), device.calls_made["kernels"]))
-    return min(runs, key=lambda each: each[0])
+    # The kernels of the host's stand-in are so slow that their noise would hide all else.
+    stands_in = engine == "gpu" and not find_devices()[0].is_cuda
+    return min(runs, key=lambda each: each[0] - (each[1]["kernels"] if stands_in else 0))

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxvol._util.status import Status, Statuses, succeeded
-from jaxvol._util.typing import Floats, Mask
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.zeros import skips_zeros, without_zeros
 from jaxvol.estimation.arch_effects import lacks_arch
@@ -25,6 +25,7 @@ from jaxvol.estimation.likelihood import Constants, Likelihood
 from jaxvol.estimation.parameter_space import TARGET, FreeLikelihood, Space, space_of
 from jaxvol.estimation.prepare import Sample, prepare, survey
 from jaxvol.estimation.raw_rows import dataset_of
+from jaxvol.estimation.solvers.active_constraints import ActiveConstraints
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Problem, Solver
 from jaxvol.estimation.standard_errors import covariances_at, evaluate_at
@@ -41,8 +42,9 @@ class Estimator:
     """All the settings of a fit. `fixed` names the parameters that are not estimated.
 
     Under variance targeting its last name is `TARGET`, whose values the estimator finds itself.
-    Unless it is `with_covariance`, the covariances are left empty, and unless it `tests_for_arch`
-    no series is found to lack an ARCH effect. `zeros` is as in `jv.fit`.
+    Unless it is `with_covariance`, the covariances are left empty, and unless it is
+    `with_findings` so are the active bounds, the second maxima and the test for an ARCH effect.
+    `zeros` is as in `jv.fit`.
     """
 
     likelihood: Likelihood
@@ -51,7 +53,7 @@ class Estimator:
     engine: Engine
     with_covariance: bool = True
     zeros: str = "auto"
-    tests_for_arch: bool = True
+    with_findings: bool = True
 
     @cached_property
     def n_free(self) -> int:
@@ -121,7 +123,7 @@ class Estimator:
     def fit_with_errors(self, raw: Panel, kind: str) -> tuple[Floats, Floats, Statuses]:
         """Return only the estimates, their standard errors and the statuses. Nothing is fixed."""
         none = np.empty((len(raw), 0))
-        found = replace(self, tests_for_arch=False)._fit(raw, none, ParamValues((), none), newton)
+        found = replace(self, with_findings=False)._fit(raw, none, ParamValues((), none), newton)
         return found.params, std_errors_on(self.engine, found.covariances, kind), found.status
 
     def _fit(self, raw: Panel, fixed: Floats, start: ParamValues, solver: Solver) -> Estimates:
@@ -167,7 +169,7 @@ class Estimator:
         estimates = self._finalise(sample, fixed, solution.point, search=True)
         estimates.iterations[sample.usable] = solution.iterations
         estimates.loglik_over_single_regime[sample.usable] = gain
-        if len(met := np.flatnonzero(~np.isnan(second_maximum[:, 0]))):
+        if self.with_findings and len(met := np.flatnonzero(~np.isnan(second_maximum[:, 0]))):
             found = problem.space.to_user_units(second_maximum[met], problem.panel.constants[met])
             estimates.second_maximum[sample.usable[met]] = found.value
         return estimates
@@ -266,30 +268,35 @@ class Estimator:
         sound = ~np.isnan(loglik)
         estimates.params[rows], estimates.loglik[rows] = np.asarray(at.params), loglik
         estimates.status[rows[~sound]] = Status.FAILED
-        held = np.flatnonzero(sound & (np.asarray(at.constraints.counts) > 0) & bounded)
-        if self.n_free and len(held):
-            active = np.asarray(at.constraints.active)
-            estimates.at_bound[rows[held], : active.shape[1]] = active[held]
         if order == Order.SCORES:
             if not bounded:
-                unbounded = at.derivatives._replace(active=np.empty((len(rows), 0), np.int64))
-                at = at._replace(derivatives=unbounded)
+                no_constraints = np.empty((len(rows), 0), np.int64)
+                at = at._replace(derivatives=at.derivatives._replace(active=no_constraints))
             maximum = (estimates.status[rows] == Status.CONVERGED) & bounded
             places = np.where(sound, rows, -1)
             matrices, on_cusp = covariances_at(problem, at, maximum, places, count)
             estimates = estimates._replace(covariances=matrices)
             estimates.record(Finding.CUSP, rows[on_cusp])
-        if bounded and self.tests_for_arch and self._estimates_dynamics and len(rows):
+        if bounded:
+            self._record_bounds(estimates, at.constraints, rows, sound)
+        if bounded and self.with_findings and self._estimates_dynamics and len(rows):
             natural = np.asarray(at.natural.results)
             standardised = space.standardised(natural, problem.panel.constants).value
             estimates.record(Finding.NO_ARCH, rows[sound & lacks_arch(problem, standardised)])
-        for constraint, (column, bound) in enumerate(
-            self._first_step_bounds.values(), len(space.constraint_names)
-        ):
-            estimates.at_bound[:, constraint] = bounded & (estimates.params[:, column] == bound)
-        on_bound = np.flatnonzero(estimates.at_bound) // max(len(self.bound_names), 1)
-        estimates.status[on_bound[estimates.status[on_bound] == Status.CONVERGED]] = Status.BOUNDARY
         return estimates
+
+    def _record_bounds(
+        self, estimates: Estimates, constraints: ActiveConstraints, rows: Indices, sound: Mask
+    ) -> None:
+        """Mark the active constraints of the series in these rows, and the first step's bounds."""
+        held = np.flatnonzero(sound & (np.asarray(constraints.counts) > 0) & (self.n_free > 0))
+        n_searched = len(self.space().constraint_names)
+        if self.with_findings and len(held):
+            estimates.at_bound[rows[held], :n_searched] = np.asarray(constraints.active)[held]
+        for constraint, (column, bound) in enumerate(self._first_step_bounds.values(), n_searched):
+            estimates.at_bound[:, constraint] = estimates.params[:, column] == bound
+        on_bound = np.append(rows[held], np.nonzero(estimates.at_bound[:, n_searched:])[0])
+        estimates.status[on_bound[estimates.status[on_bound] == Status.CONVERGED]] = Status.BOUNDARY
 
 
 def _fetched(estimates: Estimates) -> Estimates:
