@@ -29,7 +29,9 @@ _LARGEST_SIZE = 0.995
 
 def _score(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
     mean, variance, _ = model.predict(params, state, ())
-    return (jax.grad(lambda h: model.day(params, row[0], mean, h).loglik)(variance),)
+    return (
+        jax.grad(lambda h: model.log_likelihood_term(params, row[0], mean, h).loglik)(variance),
+    )
 
 
 @dataclass(frozen=True)

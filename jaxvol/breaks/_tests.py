@@ -161,8 +161,8 @@ def icss(
 
 def _tested(dataset: Dataset, test: CusumTest) -> Floats:
     """Return the values, for "score" without the zeros that a fit would skip."""
-    thin = skips_zeros(dataset, "auto" if test.score else "keep")
-    return without_zeros(dataset, thin).values
+    zero_inflated = skips_zeros(dataset, "auto" if test.score else "keep")
+    return without_zeros(dataset, zero_inflated).values
 
 
 def _warn(dataset: Dataset, test: CusumTest, status: Statuses, *, of_size: bool = True) -> None:

@@ -25,7 +25,7 @@ def data_flags(
     if autoregressive:
         levels = (persistent & one_signed) | (seen.autocorrelation > _NEAR_UNIT_ROOT)
     enough = seen.nobs >= _MIN_OBSERVATIONS
-    thin = many_zeros(seen.nobs, seen.zeros, seen.longest_zero_run, seen.final_zero_run)
+    zero_inflated = many_zeros(seen.nobs, seen.zeros, seen.longest_zero_run, seen.final_zero_run)
     missed = len(dates) - 1 - seen.last_row
     ended = (seen.nobs > 0) & (missed > _MAX_PERIODS_MISSED * seen.spacing) & data.synchronous
 
@@ -41,7 +41,7 @@ def data_flags(
 
     return {
         "ended": Flag(ended, lambda i: f"last return {when(dates, seen.last_row[i])}"),
-        "zero_returns": Flag(enough & thin, zeros),
+        "zero_returns": Flag(enough & zero_inflated, zeros),
         "levels": Flag(enough & levels),
         "jump": Flag(seen.jumps > 0, jumps),
     }

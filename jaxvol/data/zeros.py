@@ -22,7 +22,7 @@ class _Thinness(NamedTuple):
     returns: Rows
     presample: int
     setting: int
-    thin: Indices
+    zero_inflated: Indices
 
 
 def skips_zeros(data: Dataset, setting: str, presample: int = 0) -> Mask:
@@ -34,16 +34,18 @@ def skips_zeros(data: Dataset, setting: str, presample: int = 0) -> Mask:
     returns = Rows(rows, length * np.arange(count), np.full(count, length), 1)
     work = _Thinness(returns, presample, ZERO_SETTINGS.index(setting), np.empty(count, np.int64))
     compiled(_find_thin, work)(0, count)
-    return work.thin == 1
+    return work.zero_inflated == 1
 
 
 def _find_thin(work: _Thinness, first: int, stop: int) -> int:
     for series in range(first, stop):
-        work.thin[series] = is_thin(work.returns, series, work.presample, work.setting)
+        work.zero_inflated[series] = is_zero_inflated(
+            work.returns, series, work.presample, work.setting
+        )
     return 0
 
 
-def is_thin(returns: Rows, series: int, presample: int, setting: int) -> bool:
+def is_zero_inflated(returns: Rows, series: int, presample: int, setting: int) -> bool:
     """Say whether one series' zeros are left out. `setting` counts among `ZERO_SETTINGS`."""
     nobs, zeros, run, longest = -presample, 0, 0, 0
     for t in range(0 if setting == _KEEP else returns.lengths[series]):
@@ -59,12 +61,14 @@ def is_thin(returns: Rows, series: int, presample: int, setting: int) -> bool:
     return setting == _SKIP or many_zeros(nobs, zeros, longest, run) != 0
 
 
-def without_zeros(data: Dataset, thin: Mask, presample: int = 0) -> Dataset:
-    """Return the data with the zeros of the `thin` series missing, after the presample."""
-    if not thin.any():
+def without_zeros(data: Dataset, zero_inflated: Mask, presample: int = 0) -> Dataset:
+    """Return the data with the zeros of the `zero_inflated` series missing, after the presample."""
+    if not zero_inflated.any():
         return data
-    values, some = data.values.copy(), data.take(np.flatnonzero(thin))
-    values[thin] = np.where(some.after_first(presample) & (some.values == 0), np.nan, some.values)
+    values, some = data.values.copy(), data.take(np.flatnonzero(zero_inflated))
+    values[zero_inflated] = np.where(
+        some.after_first(presample) & (some.values == 0), np.nan, some.values
+    )
     return replace(data, source=values)
 
 

@@ -94,7 +94,7 @@ def _draw_uniforms(work: _Drawing, i: int, key: int, number: int) -> None:
             target.rows[even + target.stride, column] = uniform(words[2], words[3])
 
 
-def draw_noises(
+def auxiliary_draws(
     engine: Engine, panel: Panel, streams: Streams, model: Model, *, one_step: bool = False
 ) -> None:
     """Fill the last columns with the auxiliary innovations, for a model's inputs or regimes.
@@ -104,7 +104,7 @@ def draw_noises(
     if not one_step:
         require_drawn(model.variance)
     width = panel.rows.shape[1]
-    for column in range(width - model.n_noises, width):
+    for column in range(width - model.n_auxiliary_draws, width):
         table = UNIFORM if isinstance(model, RegimeModel) else normal_table()
         draw(engine, panel, streams, table, column)
 

@@ -27,7 +27,7 @@ def may_explode(model: Model) -> bool:
     variance = model.variance
     if not isinstance(variance, LaggedVariance):
         return False
-    through_z = (variance.exponential and not variance.inputs) or variance.may_be_chaotic
+    through_z = (variance.exponential and not variance.inputs) or variance.may_be_noninvertible
     return through_z or model.mean.in_mean == "var"
 
 
@@ -73,7 +73,7 @@ class BoundedFilter:
     def initial(self, params: Params, state: State, averages: Scalars) -> Monitor:
         shift = self.model.omega_shift(params, averages)
         variance = self.model.variance
-        first = variance.variance(params, variance.shifted(params, state.variance, shift))
+        first = variance.variance(params, variance.add_to_intercept(params, state.variance, shift))
         return Monitor(0.0, 0.0, jnp.sqrt(first), shift, (jnp.ones(()),) * len(state.variance))
 
     def step(

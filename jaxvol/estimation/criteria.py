@@ -29,7 +29,7 @@ class Criteria(NamedTuple):
         whole, variance = cls.of(fitted), fitted.model.variance
         if not has_measurement(variance):
             return whole
-        trades = ~np.isnan(without_zeros(fitted.data, fitted.thin).values)
+        trades = ~np.isnan(without_zeros(fitted.data, fitted.zero_inflated).values)
         loglik = np.nansum(fitted.outputs(return_density)[0], axis=1, where=trades)
         spared = set(variance.measurement_parameters) - set(fitted.estimator.fixed)
         loglik = np.where(np.isnan(whole.loglik), np.nan, loglik)

@@ -72,9 +72,12 @@ class Estimator:
     def first_step(self) -> tuple[str, ...]:
         """What a calibrated model finds before the likelihood has its say: the mean's too."""
         model = self.likelihood.model
-        if not model.variance.calibrated:
+        if not model.variance.first_step_parameters:
             return ()
-        names = *self._mean_alone().likelihood.model.param_names[:-1], *model.variance.calibrated
+        names = (
+            *self._mean_alone().likelihood.model.param_names[:-1],
+            *model.variance.first_step_parameters,
+        )
         return tuple(name for name in names if name not in self.fixed)
 
     @cached_property
@@ -185,14 +188,14 @@ class Estimator:
         estimates = _fetched(self._finalise(sample, held, points, bounded=False))
         estimates.params[:] = params
         if may_explode(model) and len(rows := np.flatnonzero(estimates.status == Status.FAILED)):
-            data = self._trades(raw.take(rows), sample.thin[rows])
+            data = self._trades(raw.take(rows), sample.zero_inflated[rows])
             loglik = filter_from_start(self.likelihood, data, params[rows], self.engine).loglik
             rows, loglik = rows[np.isfinite(loglik)], loglik[np.isfinite(loglik)]
             estimates.loglik[rows], estimates.status[rows] = loglik, Status.CONVERGED
         return estimates
 
-    def _trades(self, raw: Panel, thin: Mask) -> Dataset:
-        return without_zeros(dataset_of(raw), thin, self.likelihood.model.mean.hold_back)
+    def _trades(self, raw: Panel, zero_inflated: Mask) -> Dataset:
+        return without_zeros(dataset_of(raw), zero_inflated, self.likelihood.model.mean.hold_back)
 
     def _mean_alone(self, fixed: tuple[str, ...] = ()) -> "Estimator":
         mean = self.likelihood.model.mean.changed(in_mean=None)
@@ -210,7 +213,7 @@ class Estimator:
         names = alone.model.param_names[:-1]
         held = tuple(name for name in self.fixed if name in names)
         mean = self._fit_mean(raw, fixed[:, np.isin(self.fixed, held)], held)
-        data = self._trades(raw, sample.thin)
+        data = self._trades(raw, sample.zero_inflated)
         buffer = OutputBuffer.empty(mean_and_volatility, alone.model, data)
         filter_from_start(alone, data, mean.params, self.engine, buffer)
         residuals = data.values - FilteredPaths(*buffer.found).mean
@@ -263,7 +266,7 @@ class Estimator:
             status=sample.status,
             fixed=fixed[:, : len(self.fixed) - self.targeted],
         )
-        estimates.record(Finding.ZEROS_SKIPPED, sample.thin)
+        estimates.record(Finding.ZEROS_SKIPPED, sample.zero_inflated)
         loglik = np.asarray(at.loglik) - problem.panel.lengths * np.log(sample.scale)
         sound = ~np.isnan(loglik)
         estimates.params[rows], estimates.loglik[rows] = np.asarray(at.params), loglik

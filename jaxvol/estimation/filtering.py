@@ -62,7 +62,7 @@ def mean_and_volatility(model: Model, params: Params, state: State, row: Scalars
 def return_density(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
     """The log density of the return alone, without that of a measurement equation."""
     mean, variance, _ = model.predict(params, state, row[1:])
-    return (model.day(params, row[0], mean, variance).loglik,)
+    return (model.log_likelihood_term(params, row[0], mean, variance).loglik,)
 
 
 def flat_state(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
@@ -184,26 +184,26 @@ def filter_from_start(
     params: Floats,
     engine: Engine,
     buffer: OutputBuffer | None = None,
-    thin: Mask | None = None,
+    zero_inflated: Mask | None = None,
     raw: Panel | None = None,
 ) -> Filtered:
     """Filter the rows that were fitted, filling in `buffer` if there is one.
 
-    The zeros of the `thin` series are skipped, though they have outputs. `raw` has the same series
-    as `data`, in rows that the engine may hold already.
+    The zeros of the `zero_inflated` series are skipped, though they have outputs. `raw` has the
+    same series as `data`, in rows that the engine may hold already.
     """
     model, count, presample = likelihood.model, len(params), likelihood.model.mean.hold_back
     size = sum(leaf.size for leaf in jax.tree.leaves(_state_shape(model)))
     widths = (size,), (), (model._n_averages,), (Monitor.width(model),)
     filtered = Filtered(*(np.full((count, *width), np.nan) for width in widths))
-    thin = np.zeros(count, dtype=bool) if thin is None else thin
+    zero_inflated = np.zeros(count, dtype=bool) if zero_inflated is None else zero_inflated
     ordinary = _Filter(likelihood, buffer and buffer.output_fn)
     for chunk in data.chunks():
         rows = raw_panel(data.take(chunk)) if raw is None else raw.take(chunk)
         known = ~np.isnan(params[chunk]).any(axis=1)
-        for skips in np.unique(thin[chunk][known]).tolist():
+        for skips in np.unique(zero_inflated[chunk][known]).tolist():
             chosen, zeros = (
-                np.flatnonzero(known & (thin[chunk] == skips)),
+                np.flatnonzero(known & (zero_inflated[chunk] == skips)),
                 "skip" if skips else "keep",
             )
             sample = prepare(rows.take(chosen), model, engine, zeros=zeros, standardise=False)
@@ -231,14 +231,14 @@ def filter_onward(
     engine: Engine,
     before: Filtered,
     buffer: OutputBuffer | None,
-    thin: Mask,
+    zero_inflated: Mask,
 ) -> Filtered:
     """Filter further rows from where `before` ended. See `filter_from_start`."""
     after = Filtered(*(field.copy() for field in before))
     for chunk in data.chunks():
         known = ~np.isnan(params[chunk]).any(axis=1)
-        for skips in np.unique(thin[chunk][known]).tolist():
-            series = chunk.start + np.flatnonzero(known & (thin[chunk] == skips))
+        for skips in np.unique(zero_inflated[chunk][known]).tolist():
+            series = chunk.start + np.flatnonzero(known & (zero_inflated[chunk] == skips))
             _resume(model, data.take(series), series, params, engine, after, buffer, skips=skips)
     return after
 

@@ -108,18 +108,18 @@ class FittedState:
         return self._carried or self._filter()
 
     @property
-    def thin(self) -> Mask:
+    def zero_inflated(self) -> Mask:
         """The series whose zeros are days without trade, which the model does not describe."""
         return self.estimates.found(Finding.ZEROS_SKIPPED)
 
     @cached_property
     def trade_probability(self) -> Floats:
         """Thin series x (time + 1). The last column is for the step after the last row."""
-        values = self.data.take(np.flatnonzero(self.thin)).values
+        values = self.data.take(np.flatnonzero(self.zero_inflated)).values
         return trade_probabilities(values, len(self.in_sample.dates))
 
     def trade_probability_of(self, series: int) -> Floats:
-        return self.trade_probability[np.count_nonzero(self.thin[:series])]
+        return self.trade_probability[np.count_nonzero(self.zero_inflated[:series])]
 
     @cached_property
     def _model_paths(self) -> FilteredPaths:
@@ -144,12 +144,14 @@ class FittedState:
         return self._with_zeros(self.model_paths(later_only=True))
 
     def _with_zeros(self, paths: FilteredPaths) -> FilteredPaths:
-        if not (thin := self.thin).any():
+        if not (zero_inflated := self.zero_inflated).any():
             return paths
         mean, volatility = (path.copy() for path in paths)
         p = self.trade_probability[:, -1 - mean.shape[1] : -1]
-        volatility[thin] = np.sqrt(p * (volatility[thin] ** 2 + (1 - p) * mean[thin] ** 2))
-        mean[thin] *= p
+        volatility[zero_inflated] = np.sqrt(
+            p * (volatility[zero_inflated] ** 2 + (1 - p) * mean[zero_inflated] ** 2)
+        )
+        mean[zero_inflated] *= p
         return FilteredPaths(mean, volatility)
 
     @property
@@ -159,7 +161,7 @@ class FittedState:
     @cached_property
     def std_residuals(self) -> Floats:
         """The estimates of the innovations, of which a day without trade has none."""
-        trades = without_zeros(self.data, self.thin).values
+        trades = without_zeros(self.data, self.zero_inflated).values
         with np.errstate(all="ignore"):
             return (trades - self._model_paths.mean) / self._model_paths.volatility
 
@@ -182,7 +184,7 @@ class FittedState:
     def data_flags(self) -> dict[str, Flag]:
         flags = data_flags(self.data, self.seen, autoregressive=bool(self.model.mean.p))
         raised, detail = flags["zero_returns"]
-        flags["zero_returns"] = Flag(raised | self.thin, detail)
+        flags["zero_returns"] = Flag(raised | self.zero_inflated, detail)
         if self.all_returns is not None:
             flags["ended"] = data_flags(self.all_returns)["ended"]
         return flags | input_flags(self.data, self.model)
@@ -222,7 +224,9 @@ class FittedState:
     def extended(self, block: Dataset) -> Self:
         """Return the state after further rows, with the same parameters."""
         old, engine = self.estimates, self.estimator.engine
-        end = filter_onward(self.model, block, old.params, engine, self.end, None, self.thin)
+        end = filter_onward(
+            self.model, block, old.params, engine, self.end, None, self.zero_inflated
+        )
         loglik = old.loglik + (end.loglik - self.end.loglik)
         status = old.status.copy()
         status[np.isfinite(old.loglik) & ~np.isfinite(loglik)] = Status.FAILED
@@ -238,9 +242,9 @@ class FittedState:
     def refiltered(self, data: Dataset) -> "FittedState":
         """Return the state after filtering other data from its start, with the same parameters."""
         old, estimator, record = self.estimates, self.estimator, self.as_estimated
-        thin = estimator.skips_zeros(data)
+        zero_inflated = estimator.skips_zeros(data)
         end = filter_from_start(
-            estimator.likelihood, data, old.params, estimator.engine, None, thin
+            estimator.likelihood, data, old.params, estimator.engine, None, zero_inflated
         )
         status, estimated = record.status.copy(), ~np.isnan(old.params).any(axis=1)
         status[estimated & ~np.isfinite(end.loglik)] = Status.FAILED
@@ -251,7 +255,7 @@ class FittedState:
             status=status,
             findings=old.findings & ~Finding.ZEROS_SKIPPED,
         )
-        estimates.record(Finding.ZEROS_SKIPPED, thin)
+        estimates.record(Finding.ZEROS_SKIPPED, zero_inflated)
         return FittedState(data, estimator, estimates, (), end, self.saved_bounds, None, record)
 
     def outputs(self, output_fn: OutputFn, *, later_only: bool = False) -> Floats:
@@ -275,7 +279,7 @@ class FittedState:
         row = Dataset(np.zeros((count, 1)), names, pd.RangeIndex(1), False, np.empty((1, 0)), own)
         buffer = OutputBuffer.empty(output_fn, self.model, row)
         params, engine = self.estimates.params, self.estimator.engine
-        filter_onward(self.model, row, params, engine, self.end, buffer, self.thin)
+        filter_onward(self.model, row, params, engine, self.end, buffer, self.zero_inflated)
         return buffer.found
 
     @property
@@ -285,9 +289,15 @@ class FittedState:
     def _filter(
         self, early: OutputBuffer | None = None, late: OutputBuffer | None = None
     ) -> Filtered:
-        params, engine, thin = self.estimates.params, self.estimator.engine, self.thin
+        params, engine, zero_inflated = (
+            self.estimates.params,
+            self.estimator.engine,
+            self.zero_inflated,
+        )
         likelihood = self.estimator.likelihood
-        end = filter_from_start(likelihood, self.in_sample, params, engine, early, thin, self.raw)
+        end = filter_from_start(
+            likelihood, self.in_sample, params, engine, early, zero_inflated, self.raw
+        )
         if not self.later:
             return end
-        return filter_onward(self.model, self._later_rows, params, engine, end, late, thin)
+        return filter_onward(self.model, self._later_rows, params, engine, end, late, zero_inflated)

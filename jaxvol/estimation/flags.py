@@ -71,8 +71,8 @@ def _is_non_invertible(model: Model, params: Floats) -> Mask:
     raised = np.zeros(len(params), dtype=bool)
     if model.mean.q:
         raised |= non_invertible_ma(model, params)
-    if model.variance.may_be_chaotic:
-        stability = model.variance.stability
+    if model.variance.may_be_noninvertible:
+        stability = model.variance.invertibility_constraints
         slack = evaluate(model, "stability", lambda named: [*stability(named).values()], params)
         raised |= (slack < -ACTIVE_TOLERANCE).any(axis=1)
     return raised

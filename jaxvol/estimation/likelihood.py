@@ -112,7 +112,7 @@ class Likelihood:
         presample = Stage(self._start_presample, self._accumulate)
         if self.init == "backcast":
             return presample._replace(limit=_BACKCAST_LENGTH), main
-        return *[presample] * (1 + model.variance.surveys), main
+        return *[presample] * (1 + model.variance.needs_presample_moments), main
 
     @property
     def is_compact(self) -> bool:
@@ -160,7 +160,7 @@ class Likelihood:
 
     def _terms(self, params: Params, earlier: Scalars, residual: Scalar) -> Scalars:
         if earlier:
-            return self.model.variance.surveyed(params, earlier[0], residual)
+            return self.model.variance.presample_moments(params, earlier[0], residual)
         return (residual**2,)
 
     def _accumulate(
@@ -206,7 +206,7 @@ class Likelihood:
         amounts = model.omega_shift(params, tuple(rows.T)[: 1 + model.n_regressors])
         variances = model.variance.convolve(params, state.variance, residuals, amounts)
         days = returns, returns - residuals, variances
-        return jax.vmap(lambda *day: model.day(params, *day))(*days)
+        return jax.vmap(lambda *day: model.log_likelihood_term(params, *day))(*days)
 
 
 def checked_likelihood(model: Model, init: str) -> Likelihood:

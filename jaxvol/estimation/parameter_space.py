@@ -68,7 +68,7 @@ class FreeLikelihood(Likelihood):
         is_plain = [parameter.name for parameter in mean.parameters] in ([], ["mu"])
         if not (self.search and self.init == "sample" and is_plain and model.scalable):
             return None
-        if model.variance.surveys:
+        if model.variance.needs_presample_moments:
             return None
         least_squares = Constants.split(model, constants).least_squares
         return 1.0 + sum((model.pooled(params)["mu"] - mu) ** 2 for mu in least_squares)
@@ -215,7 +215,7 @@ class Space:
         if self.constraints != "none":
             signed = model.variance.positivity(params)
             if self.invertible:
-                signed |= model.variance.stability(params)
+                signed |= model.variance.invertibility_constraints(params)
             found |= {f"{name} = 0": x for name, x in signed.items()}
         # A targeted variance exists only if the process is stationary.
         if self.constraints == "stationary" or TARGET in self.likelihood.fixed:
@@ -263,7 +263,7 @@ class Space:
 
 def space_of(likelihood: FreeLikelihood, constraints: str, invertible: bool) -> Space:
     """Return the one `Space` for these arguments, so that its functions are traced once."""
-    invertible = invertible and likelihood.model.variance.may_be_chaotic
+    invertible = invertible and likelihood.model.variance.may_be_noninvertible
     return _shared_space(likelihood, constraints, invertible)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxvol._util.small_linalg import solve_semidefinite
 from jaxvol._util.status import Status, Statuses
 from jaxvol._util.typing import Floats, Indices, Mask
-from jaxvol.data.zeros import ZERO_SETTINGS, is_thin
+from jaxvol.data.zeros import ZERO_SETTINGS, is_zero_inflated
 from jaxvol.estimation.likelihood import Constants, ResidualSum
 from jaxvol.models.inputs import missing_value
 from jaxvol.models.model import Model
@@ -63,7 +63,7 @@ class Sample:
     scale: Floats
 
     @property
-    def thin(self) -> Mask:
+    def zero_inflated(self) -> Mask:
         return self.skipped > 0
 
 
@@ -98,8 +98,8 @@ def survey(
 ) -> Survey:
     """Return what the engine finds, in its own memory. With no `n_free`, any length will do."""
     variance, count = model.variance, len(raw)
-    minimum = max(min_returns(n_free), variance.fewest_returns) if n_free else 1
-    complete = variance.fewest_returns if variance.reads_range else minimum
+    minimum = max(min_returns(n_free), variance.min_nobs) if n_free else 1
+    complete = variance.min_nobs if variance.reads_range else minimum
     counts = (engine.empty((count,), np.int64) for _ in range(4))
     work = _Surveying(
         raw=Rows.of(raw, engine),
@@ -118,7 +118,7 @@ def survey(
 def _survey(work: _Surveying, first: int, stop: int) -> int:
     for series in range(first, stop):
         has_zeros = _survey_series(work, series, False)
-        if has_zeros and is_thin(work.raw, series, work.presample, work.zeros):
+        if has_zeros and is_zero_inflated(work.raw, series, work.presample, work.zeros):
             _survey_series(work, series, True)
     return 0
 

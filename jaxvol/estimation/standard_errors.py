@@ -118,8 +118,8 @@ def _smoothed(problem: Problem, at: Evaluation, maximum: Mask) -> tuple[Derivati
     model, engine = problem.model, problem.engine
     on_cusp = np.asarray(covariances(at.derivatives, engine, maximum).on_cusp) == 1
     named = dict(zip(model.param_names, np.asarray(at.params).T, strict=True))
-    among_cusps = on_cusp | (maximum & model.variance.erratic_hessian(named))
-    rows = np.flatnonzero(among_cusps | (maximum & model.dist.erratic_hessian(named)))
+    among_cusps = on_cusp | (maximum & model.variance.needs_secant_hessian(named))
+    rows = np.flatnonzero(among_cusps | (maximum & model.dist.needs_secant_hessian(named)))
     if not len(rows):
         return at.derivatives, on_cusp
     found, points = (

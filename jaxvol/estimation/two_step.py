@@ -25,8 +25,10 @@ _Values = dict[str, Floats]
 
 @singledispatch
 def calibrate(variance: Variance, residuals: Floats, inputs: Floats, engine: Engine) -> _Values:
-    """Return each of `variance.calibrated`, from series x time (x input) with NaN for gaps."""
-    raise TypeError(f"{variance} has no rule for {variance.calibrated}. Leave calibrated empty.")
+    """Return the first step's parameters, from series x time (x input) with NaN for gaps."""
+    raise TypeError(
+        f"{variance} has no rule for {variance.first_step_parameters}. Leave calibrated empty."
+    )
 
 
 @calibrate.register
@@ -97,7 +99,7 @@ def _parkinson(variance: Parkinson, residuals: Floats, inputs: Floats, engine: E
     for p in np.unique(orders):
         rows = np.flatnonzero(orders == p)
         found[rows[:, None], [*range(p + 1), -1]] = _autoregression(logs[rows], lengths[rows], p, p)
-    return dict(zip(variance.calibrated, found.T, strict=True))
+    return dict(zip(variance.first_step_parameters, found.T, strict=True))
 
 
 def _autoregression(aligned: Floats, lengths: Indices, p: int, hold_back: int) -> Floats:

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_count, require_probability
 from jaxvol.draws.philox import keys_from
-from jaxvol.draws.rows import Streams, draw, draw_noises, empty_rows, from_step
+from jaxvol.draws.rows import Streams, auxiliary_draws, draw, empty_rows, from_step
 from jaxvol.draws.tables import UNIFORM, Tables, quantile_tables
 from jaxvol.estimation.batched_formulas import rescaled, variance_property
 from jaxvol.estimation.engines import choose_engine
@@ -203,13 +203,13 @@ class Design:
         engine: Engine,
     ) -> Panel:
         model, count = self._model, len(lengths)
-        rows = empty_rows(engine, lengths, 1 + model.n_noises)
+        rows = empty_rows(engine, lengths, 1 + model.n_auxiliary_draws)
         segments = [rows]
         if split < lengths[0]:
             segments = [replace(rows, lengths=np.full(count, split)), from_step(rows, split)]
         for segment, tables, step in zip(segments, self._tables, (0, split), strict=False):
             draw(engine, segment, streams, tables, first_step=step)
-        draw_noises(engine, rows, streams, model)
+        auxiliary_draws(engine, rows, streams, model)
 
         raw, state = engine.empty((len(rows.rows), 1 + len(inputs))), rows.constants
         simulations = FromLongRun(model), FromInnovations(model)

@@ -40,7 +40,7 @@ class Innovations:
     @property
     def recursion(self) -> FromInnovations:
         """What turns these innovations into returns."""
-        return FromInnovations(self.fitted.model, from_dist=type(self) is Innovations)
+        return FromInnovations(self.fitted.model, from_distribution=type(self) is Innovations)
 
     def tail(self, level: float | Floats, shortfall: bool, read_outputs: OutputReader) -> Floats:
         """Return the quantile at `level`, or the mean below it. Both may be series x time."""

@@ -59,8 +59,8 @@ def unconditional_variance(fitted: FittedState) -> Floats:
     elif isinstance(model.variance, RealGARCH):  # As if z were normal: otherwise it has no mean.
         factors = model.variance.forecast_factors
         variance *= _in_the_limit(model, params, lambda *at: factors(*at[:2])[-1])
-    if fitted.thin.any():
-        variance[fitted.thin] *= fitted.trade_probability[:, -1]
+    if fitted.zero_inflated.any():
+        variance[fitted.zero_inflated] *= fitted.trade_probability[:, -1]
     return variance
 
 

@@ -63,7 +63,10 @@ class _Lowest(NamedTuple):
 def is_suitable(simulator: PathSimulator, levels: tuple[float, ...]) -> bool:
     model, n_paths = simulator.fitted.model, simulator.n_paths
     is_plain = not (
-        model.n_inputs or model.n_noises or paths_may_explode(model) or model.variance.convolves
+        model.n_inputs
+        or model.n_auxiliary_draws
+        or paths_may_explode(model)
+        or model.variance.convolves
     )
     is_short = max(levels) <= _MAX_LEVEL and len(simulator.regressors) <= _MAX_HORIZON
     return (
@@ -82,7 +85,10 @@ def lower_tails(
     fitted.model._require_unchanged()
     usable = simulator.usable
     found = np.full((len(levels) * len(SampleTail._fields), len(usable), horizon), np.nan)
-    left, generators = usable & fitted.thin, series_generators(fitted.in_sample, simulator.seed)
+    left, generators = (
+        usable & fitted.zero_inflated,
+        series_generators(fitted.in_sample, simulator.seed),
+    )
     needed = lowest_needed(n_paths, max(levels))
     expected = needed * _PILOT_PATHS / n_paths
     rank = int(expected + 4 * expected**0.5 + 3)

@@ -57,14 +57,14 @@ def simulated_moments(simulator: PathSimulator) -> Moments:
 
 def with_zeros(moments: Moments, fitted: FittedState) -> Moments:
     """Turn moments given a trade at every step into those of the returns."""
-    if not (thin := fitted.thin).any():
+    if not (zero_inflated := fitted.zero_inflated).any():
         return moments
     p, found = fitted.trade_probability[:, -1:], Moments(*np.array(moments))
-    mean, residual, variance, total = (values[thin] for values in moments)
+    mean, residual, variance, total = (values[zero_inflated] for values in moments)
     spread = p * (1 - p) * (variance + mean**2)
-    found.mean[thin], found.variance[thin] = p * mean, p**2 * variance + spread
-    found.residual_variance[thin] = p * (residual + (1 - p) * mean**2)
-    found.total_variance[thin] = p**2 * total + spread.cumsum(axis=1)
+    found.mean[zero_inflated], found.variance[zero_inflated] = p * mean, p**2 * variance + spread
+    found.residual_variance[zero_inflated] = p * (residual + (1 - p) * mean**2)
+    found.total_variance[zero_inflated] = p**2 * total + spread.cumsum(axis=1)
     return found
 
 
@@ -85,11 +85,13 @@ def _without_innovations(
     if not count:
         return np.empty((2, 0, horizon))
     own = regressors.ndim == 3
-    rows = np.zeros((count if own else 1, horizon, 1 + model.n_regressors + model.n_noises))
+    rows = np.zeros(
+        (count if own else 1, horizon, 1 + model.n_regressors + model.n_auxiliary_draws)
+    )
     rows[:, :, 1 : 1 + model.n_regressors] = regressors.swapaxes(0, 1) if own else regressors
     offsets, lengths = np.arange(count) * horizon * own, np.full(count, horizon)
     panel = Panel(rows.reshape(-1, rows.shape[2]), offsets, lengths, fitted.end.state)
-    recursion = step or FromInnovations(model, from_dist=False)
+    recursion = step or FromInnovations(model, from_distribution=False)
     outputs = fitted.estimator.engine.paths(recursion, fitted.estimates.params, panel).outputs
     paths = outputs.T[:2].reshape(2, count, horizon)
     return np.where(np.isfinite(fitted.estimates.loglik)[:, None], paths, np.nan)

@@ -30,14 +30,16 @@ def return_tail(
     tail, fitted = innovations.tail(level, shortfall, read_outputs), innovations.fitted
     mean, volatility = paths()
     found = mean + volatility * tail
-    if len(thin := np.flatnonzero(fitted.thin)):
-        theirs = replace(innovations, fitted=fitted.take(thin))
+    if len(zero_inflated := np.flatnonzero(fitted.zero_inflated)):
+        theirs = replace(innovations, fitted=fitted.take(zero_inflated))
 
         def given_a_trade(levels: Floats, shortfall: bool) -> Floats:
             levels = levels.clip(_EDGE, 1 - _EDGE)
-            return mean[thin] + volatility[thin] * theirs.tail(levels, shortfall, read_outputs)
+            return mean[zero_inflated] + volatility[zero_inflated] * theirs.tail(
+                levels, shortfall, read_outputs
+            )
 
-        found[thin] = _with_mass_at_zero(
+        found[zero_inflated] = _with_mass_at_zero(
             given_a_trade, fitted.trade_probability[:, times], level, shortfall
         )
     return found

@@ -164,7 +164,7 @@ class Predictive:
         exact[:, 0] = not isinstance(innovations, ResampledInnovations)
         if isinstance(model.variance, ConstantVariance) and type(innovations) is Innovations:
             is_sum = self.summed or model.mean.p or model.mean.q
-            exact[~self.fitted.thin] = isinstance(model.dist, Normal) or not is_sum
+            exact[~self.fitted.zero_inflated] = isinstance(model.dist, Normal) or not is_sum
             exact[:, 0] = True
         return exact
 

@@ -18,10 +18,10 @@ from jaxvol_kernels import Stage
 class FromInnovations(Resumed):
     """From rows of an innovation, regressors and auxiliary innovations, to `generate`'s outputs."""
 
-    from_dist: bool = True
+    from_distribution: bool = True
 
     def step(self, params: Params, state: State, row: Scalars) -> tuple[State, Scalars]:
-        return self.model.generate(params, state, *row, of_law=self.from_dist)
+        return self.model.generate(params, state, *row, from_distribution=self.from_distribution)
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,9 @@ class FromLongRun(FromInnovations):
         params = model.prepared(model.named(values))
         level = model.mean.long_run_mean(model.pooled(params))
         presample_returns = (jnp.where(jnp.isfinite(level), level, 0.0),) * model.mean.hold_back
-        resting = model.variance.resting_variance(model.on_average(params, constants), model.dist)
+        resting = model.variance.initial_simulation_variance(
+            model.on_average(params, constants), model.dist
+        )
         return params, model.initial(params, presample_returns, Presample(resting, "backcast"))
 
 

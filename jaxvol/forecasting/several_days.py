@@ -34,8 +34,11 @@ def over_several_days(
         alone = fitted.take(np.array([series]))
         marks, *states = alone.outputs(flat_state, later_only=later_only)[:, 0]
         state, scored = np.reshape(states, (-1, days)).T, np.flatnonzero(marks == 0)
-        rows, thin = simulator.rows([series], [generators[series]]), fitted.thin[series]
-        uniforms = trade_draws(generators[series], horizon, n_paths) if thin else None
+        rows, zero_inflated = (
+            simulator.rows([series], [generators[series]]),
+            fitted.zero_inflated[series],
+        )
+        uniforms = trade_draws(generators[series], horizon, n_paths) if zero_inflated else None
         width = state.shape[1] + len(fitted.model.parameters) + 2 * horizon
         size = max(CELLS_PER_CHUNK // (4 * n_paths * width), 1)
         for first in range(0, len(scored), size):

@@ -13,7 +13,7 @@ from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.regressor_layout import of_series
 from jaxvol.draws.philox import keys_from
-from jaxvol.draws.rows import Streams, copy_columns, draw, draw_noises, empty_rows
+from jaxvol.draws.rows import Streams, auxiliary_draws, copy_columns, draw, empty_rows
 from jaxvol.draws.tables import INTERVALS
 from jaxvol.estimation.bounded_filter import paths_may_explode
 from jaxvol.estimation.fitted_state import FittedState
@@ -93,7 +93,7 @@ class PathSimulator:
                 rows = self.rows(series.tolist(), rngs)
                 paths = follow(self.innovations, fitted, series, rows)
                 cap_volatility(fitted.model, paths, rows)
-                for i in np.flatnonzero(fitted.thin[series] & zeros):
+                for i in np.flatnonzero(fitted.zero_inflated[series] & zeros):
                     probability = fitted.trade_probability_of(series[i])[-1]
                     paths.returns[i][trade_draws(rngs[i], horizon, self.n_paths) > probability] = (
                         0.0
@@ -109,7 +109,7 @@ class PathSimulator:
         if self.independent and n_paths < INTERVALS:
             each = zip(series, regressors, rngs, strict=True)
             return as_panel([draw_rows(innovations, i, x, n_paths, rng) for i, x, rng in each])
-        width = 1 + model.n_regressors + model.n_noises
+        width = 1 + model.n_regressors + model.n_auxiliary_draws
         rows = empty_rows(engine, np.full(len(series) * n_paths, horizon), width)
         streams = Streams(keys_from(rng.spawn(1)[0] for rng in rngs), n_paths)
         if self.independent:
@@ -122,7 +122,7 @@ class PathSimulator:
             )
             columns = {1 + k: k for k in range(model.n_regressors)}
             copy_columns(engine, known.take(np.arange(len(rows)) // n_paths), rows, columns)
-        draw_noises(engine, rows, streams, model, one_step=horizon == 1)
+        auxiliary_draws(engine, rows, streams, model, one_step=horizon == 1)
         return rows
 
     def strata(self, series: Sequence[int], rngs: Sequence[np.random.Generator]) -> Strata:
@@ -216,10 +216,10 @@ def draw_rows(
 def as_rows(model: Model, drawn: Floats, regressors: Floats, rng: np.random.Generator) -> Floats:
     """Return path x step x column, from innovations that the host drew as step x path."""
     (horizon, n_paths), known = drawn.shape, 1 + regressors.shape[1]
-    rows = np.zeros((n_paths, horizon, known + model.n_noises))
+    rows = np.zeros((n_paths, horizon, known + model.n_auxiliary_draws))
     rows[:, :, 0], rows[:, :, 1:known] = drawn.T, regressors
     if horizon > 1 or can_draw(model.variance):
-        rows[:, :, known:] = model.draw_noises(rng.spawn(1)[0], horizon, n_paths).swapaxes(0, 1)
+        rows[:, :, known:] = model.auxiliary_draws(rng.spawn(1)[0], horizon, n_paths).swapaxes(0, 1)
     return rows
 
 

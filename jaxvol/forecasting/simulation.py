@@ -85,7 +85,7 @@ def simulate(
     chosen = choose_engine(engine, threads, Likelihood(model, "sample"))
 
     length = burn + n_obs
-    paths = np.empty((2 + model.n_noises, len(names), n_obs))
+    paths = np.empty((2 + model.n_auxiliary_draws, len(names), n_obs))
     size = max(CELLS_PER_CHUNK // length, 8)
     for first in range(0, len(names), size):
         chunk = values[first : first + size]
@@ -143,7 +143,7 @@ def _series_names(params: Any, n_series: int) -> pd.Index:
 def _draws(model: Model, values: Floats, seed: int, position: int, length: int) -> Floats:
     """Return one series' innovations, and then each of its auxiliary innovations."""
     if np.isnan(values).any():
-        return np.full((1 + model.n_noises, length), np.nan)
+        return np.full((1 + model.n_auxiliary_draws, length), np.nan)
     rng = generator_at(seed, position)
     innovations = model.dist.sample(dict(zip(model.param_names, values, strict=True)), rng, length)
-    return np.vstack([innovations, model.draw_noises(rng, length).T])
+    return np.vstack([innovations, model.auxiliary_draws(rng, length).T])

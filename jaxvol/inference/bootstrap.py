@@ -112,7 +112,7 @@ class Bootstrap:
         rows = as_panel(draws)
         paths = follow(innovations, fitted, np.arange(len(params)), rows)
         cap_volatility(fitted.model, paths, rows)
-        if own.thin[0]:
+        if own.zero_inflated[0]:
             probability, rng = own.trade_probability[0, -1], np.random.default_rng(self._seed)
             paths.returns[rng.random(paths.returns.shape) > probability] = 0.0
             paths.volatility[:] *= np.sqrt(probability)

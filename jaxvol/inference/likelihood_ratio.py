@@ -127,7 +127,7 @@ def _require_same_sample(null: FittedState, alternative: FittedState) -> None:
             f"The likelihood of {joint[0].model.variance} includes its measure's, so the other fit "
             "must be of the same measure. Compare other models with jv.compare or jv.select."
         )
-    if not np.array_equal(null.thin, alternative.thin):
+    if not np.array_equal(null.zero_inflated, alternative.zero_inflated):
         raise ValueError("One fit skips zeros that the other keeps. Give both the same zeros=.")
     samples = [(fitted.in_sample, fitted.model.mean.hold_back) for fitted in (null, alternative)]
     first, second = (data.values[data.after_first(lags)] for data, lags in samples)

@@ -13,7 +13,7 @@ from jaxvol._util.typing import Floats, Indices, Scalars
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.zeros import without_zeros
 from jaxvol.draws.philox import keys_from
-from jaxvol.draws.rows import Streams, copy_columns, draw, draw_noises, empty_rows, from_step
+from jaxvol.draws.rows import Streams, auxiliary_draws, copy_columns, draw, empty_rows, from_step
 from jaxvol.estimation.bounded_filter import paths_may_explode
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.fitted_state import FittedState
@@ -79,7 +79,7 @@ class Original:
     def trades(self) -> Dataset:
         """Their data, without the days of no trade."""
         data, presample = self.fitted.in_sample.take(self.series), self.fitted.model.mean.hold_back
-        return without_zeros(data, self.fitted.thin[self.series], presample)
+        return without_zeros(data, self.fitted.zero_inflated[self.series], presample)
 
     @cached_property
     def rows(self) -> Panel:
@@ -139,11 +139,11 @@ class Resampler:
         means = paths.mean[series, : trades.shape[1]]
         starts = map(partial(_initial_conditions, model.mean.hold_back), trades, means)
         self._constants = np.reshape([*starts], (len(series), model.mean.hold_back + 1))
-        simulation = FromSample(model, innovations.recursion.from_dist)
+        simulation = FromSample(model, innovations.recursion.from_distribution)
         if model.input_names and paths_may_explode(model):
             limits = MAX_VOLATILITY * np.nanmax(paths.volatility[series], axis=1)
             self._constants = np.column_stack([self._constants, limits])
-            simulation = _Limited(model, simulation.from_dist)
+            simulation = _Limited(model, simulation.from_distribution)
         self._recursion = AsRawRows(simulation, model.input_names)
 
     def run(
@@ -176,10 +176,10 @@ class Resampler:
         some = slice(owners[0], owners[-1] + 1)
         streams = Streams(self._keys[some], self._n_boot, chunk.start % self._n_boot)
 
-        rows = empty_rows(engine, real.lengths, 1 + model.n_regressors + model.n_noises)
+        rows = empty_rows(engine, real.lengths, 1 + model.n_regressors + model.n_auxiliary_draws)
         draw(engine, rows, streams, self._innovations.tables(series[some].tolist()))
         copy_columns(engine, real, rows, {k: k for k in range(1, 1 + model.n_regressors)})
-        draw_noises(engine, rows, streams, model)
+        auxiliary_draws(engine, rows, streams, model)
 
         simulated = replace(rows, rows=engine.empty((len(rows.rows), 1 + len(model.input_names))))
         params, constants = fitted.estimates.params[series[owners]], self._constants[owners]

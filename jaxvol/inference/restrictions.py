@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.models import BetaT, ComponentGARCH, ConstantVariance, Normal, SkewT, StudentT
-from jaxvol.models.parameters import Part
+from jaxvol.models.parameters import Component
 from jaxvol.models.variances.power import PowerVariance
 
 # The normal lies at infinitely many degrees of freedom, just beyond the range of these.
@@ -97,7 +97,7 @@ class Restrictions:
         return "alpha" in added and bool(added & ({"beta", "gamma", "shift"} - slopes))
 
 
-def _estimated(fitted: FittedState, part: Part) -> set[str]:
+def _estimated(fitted: FittedState, part: Component) -> set[str]:
     names = {parameter.name for parameter in part.parameters if not parameter.derived}
     return names - set(fitted.estimator.fixed)
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxvol.models.parameters import Params, Part
+from jaxvol.models.parameters import Component, Params
 
 _PROBE_LEVELS = np.array([0.001, 0.05, 0.4, 0.99])
 _PROBE_HORIZON = 3
@@ -21,7 +21,7 @@ _PROBE_HORIZON = 3
 _LABELS = ("name", "debug_info")
 
 
-def is_built_in(part: Part) -> bool:
+def is_built_in(part: Component) -> bool:
     return type(part).__module__.startswith("jaxvol.")
 
 
@@ -35,9 +35,9 @@ def model_identity(model: Any) -> str:
         return model.prepared(model.named(x[: len(model.parameters)]))
 
     def initial(x: Any, rule: str = "backcast") -> Any:
-        params, head = prepared(x), (x[-2],) * model.mean.hold_back
-        moments = variance.surveyed(params, x[-1], x[-2]) if rule == "sample" else ()
-        return model.initial(params, head, Presample(x[-1], rule, moments))
+        params, presample_returns = prepared(x), (x[-2],) * model.mean.hold_back
+        moments = variance.presample_moments(params, x[-1], x[-2]) if rule == "sample" else ()
+        return model.initial(params, presample_returns, Presample(x[-1], rule, moments))
 
     def from_any_state(method: Callable[..., Any]) -> Callable[[Any], Any]:
         def call(x: Any) -> Any:
@@ -56,16 +56,24 @@ def model_identity(model: Any) -> str:
         lambda x: model.rescale(prepared(x), x[-1]),
     ]
     optional = {
-        **{name: of_variance(name) for name in ("positivity", "stability", "search_weights")},
+        **{
+            name: of_variance(name)
+            for name in ("positivity", "invertibility_constraints", "search_weights")
+        },
         **{name: of_variance(name, dist) for name in ("persistence", "stationarity")},
-        **{name: of_variance(name, dist) for name in ("long_run_variance", "resting_variance")},
+        **{
+            name: of_variance(name, dist)
+            for name in ("long_run_variance", "initial_simulation_variance")
+        },
         "conditions": of_variance("conditions"),
         "omega_for": lambda x: variance.omega_for(prepared(x), dist, x[-1]),
         "forecast_factors": of_variance("forecast_factors", _PROBE_HORIZON),
         "expected_update": from_any_state(
             lambda p, state, _: variance.expected_update(p, dist, state.variance)
         ),
-        "shifted": from_any_state(lambda p, state, y: variance.shifted(p, state.variance, y)),
+        "add_to_intercept": from_any_state(
+            lambda p, state, y: variance.add_to_intercept(p, state.variance, y)
+        ),
         "draw_range": from_any_state(lambda p, state, z: variance.draw_range(p, state.variance, z)),
         "draw_inputs": from_any_state(
             lambda p, state, z: variance.draw_inputs(
@@ -82,7 +90,12 @@ def model_identity(model: Any) -> str:
         [astuple(parameter) for parameter in model.parameters],
         _outcome(variance.starts),
         [str(case.part) for case in variance.special_cases()],
-        (model.kinked, variance.surveys, variance.calibrated, variance.fewest_returns),
+        (
+            model.kinked,
+            variance.needs_presample_moments,
+            variance.first_step_parameters,
+            variance.min_nobs,
+        ),
         "" if is_built_in(dist) else (distribution_identity(dist), _numerical(dist)),
         *variance.inputs,
     ]
@@ -122,7 +135,7 @@ def _numerical(dist: Any) -> list[str]:
     ]
 
 
-def _overrides(part: Part, method: str) -> bool:
+def _overrides(part: Component, method: str) -> bool:
     own = (kind for kind in type(part).__mro__ if not kind.__module__.startswith("jaxvol."))
     return method in vars(part) or any(method in vars(kind) for kind in own)
 

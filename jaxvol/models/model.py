@@ -17,7 +17,7 @@ from jaxvol.models.distributions.normal import Normal
 from jaxvol.models.identity import is_built_in, model_identity
 from jaxvol.models.means.arma import ARMA, History
 from jaxvol.models.observation import drawn_inputs, input_names, observed, require_drawn
-from jaxvol.models.parameters import Parameter, Params, Part, Scalar
+from jaxvol.models.parameters import Component, Parameter, Params, Scalar
 from jaxvol.models.text import parse_parts
 from jaxvol.models.variances.base import Presample, Variance, VarianceState
 from jaxvol.models.variances.garch import GARCH
@@ -113,7 +113,7 @@ class Model:
         return cls(**parse_parts(text))
 
     @property
-    def _parts(self) -> tuple[Part, ...]:
+    def _parts(self) -> tuple[Component, ...]:
         return self.mean, self.variance, self.dist
 
     @cached_property
@@ -171,7 +171,7 @@ class Model:
         return self.n_regressors + len(self.input_names)
 
     @property
-    def n_noises(self) -> int:
+    def n_auxiliary_draws(self) -> int:
         """How many auxiliary innovations `generate` takes, after the regressors."""
         return len(self.input_names)
 
@@ -192,17 +192,17 @@ class Model:
     @cached_property
     def scalable(self) -> bool:
         """Whether `rescale` knows how the variance's parameters follow the data's units."""
-        own_rule = type(self.variance).rescale is not Part.rescale
+        own_rule = type(self.variance).rescale is not Component.rescale
         return own_rule or any(parameter.units for parameter in self.variance.parameters)
 
     @property
     def _omega_names(self) -> list[str]:
         return [f"omega[{name}]" for name in self.variance_regressors]
 
-    def draw_noises(self, rng: np.random.Generator, *shape: int) -> Floats:
-        """Draw the auxiliary innovations, for inputs or regimes: `shape` x `n_noises`."""
+    def auxiliary_draws(self, rng: np.random.Generator, *shape: int) -> Floats:
+        """Draw the auxiliary innovations, for inputs or regimes: `shape` x `n_auxiliary_draws`."""
         require_drawn(self.variance)
-        return rng.standard_normal((*shape, self.n_noises))
+        return rng.standard_normal((*shape, self.n_auxiliary_draws))
 
     def copies(self, name: str) -> list[str]:
         """Return the names of a parameter of the mean: one per regime, if it switches."""
@@ -263,16 +263,21 @@ class Model:
         moved = {name: params[name] + x for name, x in self._centring(params, averages).items()}
         return self.on_average({**params, **moved}, averages)
 
-    def initial(self, params: Params, head: tuple[Scalar, ...], presample: Presample) -> State:
-        """Return the initial state. `head` holds the presample returns, oldest first."""
-        return State(self.mean.initial(head), self.variance.initial(params, self.dist, presample))
+    def initial(
+        self, params: Params, presample_returns: tuple[Scalar, ...], presample: Presample
+    ) -> State:
+        """Return the initial state. The presample returns are given oldest first."""
+        return State(
+            self.mean.initial(presample_returns),
+            self.variance.initial(params, self.dist, presample),
+        )
 
     def predict(self, params: Params, state: State, regressors: Inputs) -> Prediction:
         """Return the one-step-ahead conditional mean and variance."""
         variance_state = state.variance
         if self.variance_regressors:
             shift = self.omega_shift(params, regressors[: self.n_regressors])
-            variance_state = self.variance.shifted(params, variance_state, shift)
+            variance_state = self.variance.add_to_intercept(params, variance_state, shift)
         variance = self.variance.variance(params, variance_state)
         mean = self.mean.predict(params, state.mean, regressors)
         return Prediction(mean + self.mean.premium(params, variance), variance, variance_state)
@@ -285,21 +290,28 @@ class Model:
         residual, own = y - mean, regressors[self.n_regressors :]
         variance_state, measured = observed(self.variance, params, variance_state, residual, own)
         next_state = State(self.mean.update(state.mean, y, residual), variance_state)
-        day = self.day(params, y, mean, variance)
+        day = self.log_likelihood_term(params, y, mean, variance)
         return next_state, day if measured is None else day._replace(loglik=day.loglik + measured)
 
-    def day(self, params: Params, y: Scalar, mean: Scalar, variance: Scalar) -> StepOutput:
+    def log_likelihood_term(
+        self, params: Params, y: Scalar, mean: Scalar, variance: Scalar
+    ) -> StepOutput:
         """Return one return's log-likelihood contribution, with its conditional moments."""
         log_density = self.dist.log_density(params, (y - mean) * rsqrt(variance))
         return StepOutput(log_density - 0.5 * jnp.log(variance), mean, variance)
 
     def generate(
-        self, params: Params, state: State, shock: Scalar, *inputs: Scalar, of_law: bool = True
+        self,
+        params: Params,
+        state: State,
+        shock: Scalar,
+        *inputs: Scalar,
+        from_distribution: bool = True,
     ) -> tuple[State, tuple[Scalar, ...]]:
         """Simulate one observation. Return the state, and its return, volatility, mean and inputs.
 
-        `shock` is the innovation: a draw from the distribution if `of_law`, or else a standardised
-        residual. Only regime models tell the two apart.
+        `shock` is the innovation: a draw if `from_distribution`, or else a standardised residual.
+        Only regime models tell the two apart.
         """
         regressors, auxiliary = inputs[: self.n_regressors], inputs[self.n_regressors :]
         mean, variance, variance_state = self.predict(params, state, regressors)

@@ -40,7 +40,7 @@ class Parameter:
     logarithmic: bool = False
 
 
-class Part:
+class Component:
     """A mean, a variance or a distribution: a frozen dataclass, whose `str` is its model text."""
 
     # Whether it is non-smooth, as |z| is at 0, so that the likelihood's gradient jumps.
@@ -88,5 +88,5 @@ class SpecialCase(NamedTuple):
     The two should then have the same likelihood. A rough match still serves as a start.
     """
 
-    part: Part
+    part: Component
     embed: Callable[[Params], Params]

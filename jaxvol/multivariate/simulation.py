@@ -89,7 +89,7 @@ def through_margins(
         paths = follow(ResampledInnovations(margins), margins, series, rows)
         cap_volatility(model, paths, rows)
     # The residuals of a thin series stand for its days without trade too.
-    for i in np.flatnonzero(margins.thin[series]):
+    for i in np.flatnonzero(margins.zero_inflated[series]):
         p = margins.trade_probability_of(series[i])[-1]
         paths.returns[i] = p * paths.means[i] + np.sqrt(p) * (paths.returns[i] - paths.means[i])
         paths.means[i] *= p

@@ -51,7 +51,11 @@ def fit_header(fitted: FittedState) -> dict[str, Any]:
     data, estimator, model = fitted.data, fitted.estimator, fitted.model
     header = {
         "format": FORMAT,
-        "version": 3 if _inputs_member(data, model) == "inputs" else 2 if fitted.thin.any() else 1,
+        "version": 3
+        if _inputs_member(data, model) == "inputs"
+        else 2
+        if fitted.zero_inflated.any()
+        else 1,
         "written_by": __version__,
         "model": str(model),
         "parameters": model.param_names,

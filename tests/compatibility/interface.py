@@ -176,7 +176,7 @@ def _tables(returns):
         "QuantileFit.density": quantiles.density(),
         "qar.constancy_test": jv.qar.constancy_test(returns, method="khmaladze"),
         "Tail.params": tail.params,
-        "Tail.stability": tail.stability(),
+        "Tail.invertibility_constraints": tail.invertibility_constraints(),
         "risk.coverage": jv.risk.coverage(returns, -2, 2, 0.95),
         "risk.diebold_mariano": jv.risk.diebold_mariano(squares, squares / 2),
     }

@@ -131,7 +131,7 @@ def _confirm(problem: Problem, solver: Solver, best: Solution) -> None:
 def _solve_checking_invertibility(solver: Solver, problem: Problem, starts: Floats) -> Solution:
     """Rounding can stall a non-invertible filter's search, so it needs a definite Hessian."""
     solution = solver(problem, starts)
-    if not problem.model.variance.may_be_chaotic:
+    if not problem.model.variance.may_be_noninvertible:
         return solution
     suspect = _is_non_invertible(problem, solution) & (solution.status == Status.CONVERGED)
     if len(rows := np.flatnonzero(suspect)):
@@ -151,7 +151,7 @@ def _solve_avoiding_poles(solver: Solver, problem: Problem, starts: Floats) -> S
 
 
 def _is_non_invertible(problem: Problem, solution: Solution) -> Mask:
-    if not problem.model.variance.may_be_chaotic:
+    if not problem.model.variance.may_be_noninvertible:
         return np.zeros(len(problem), dtype=bool)
     return ~problem.invertible_only().feasible(solution.point) & np.isfinite(solution.cost)
 
@@ -174,7 +174,7 @@ def _solve_from_groups(
     limit = np.where(unsettled, np.inf, first.cost + factor * kurtosis)
     n_groups, rows = rivals.cost.shape[1], np.flatnonzero(rivals.cost < limit[:, None])
     # Only where the filter may be non-invertible is the highest point ever passed over.
-    may_be_passed_over = problem.model.variance.may_be_chaotic
+    may_be_passed_over = problem.model.variance.may_be_noninvertible
     maximum = only_maxima(first) if may_be_passed_over else first
     if not len(rows):
         return _Candidates(first, maximum, np.full_like(first.point, np.nan))

@@ -100,7 +100,11 @@ class Problem:
         Nothing but the `zeros` is fixed in it, unless the variance is calibrated.
         """
         fixed = self.space.likelihood.fixed
-        kept = [name for name in fixed if model.variance.calibrated and name in model.param_names]
+        kept = [
+            name
+            for name in fixed
+            if model.variance.first_step_parameters and name in model.param_names
+        ]
         likelihood = replace(self.space.likelihood, model=model, fixed=(*kept, *zeros))
         values = self.constants.fixed[:, [fixed.index(name) for name in kept]]
         constants = self.constants._replace(fixed=np.pad(values, ((0, 0), (0, len(zeros)))))

@@ -27,7 +27,7 @@ def regime_probabilities(fitted: FittedState, kind: str) -> Floats:
     for chunk in slices(count, paths * length):
         part = fitted.take(chunk)
         probabilities = part.outputs(_predicted if kind == "predicted" else _filtered)
-        probabilities[:, np.isnan(without_zeros(part.data, part.thin).values)] = np.nan
+        probabilities[:, np.isnan(without_zeros(part.data, part.zero_inflated).values)] = np.nan
         if kind == "smoothed":
             found[chunk] = _smoothed(part, probabilities)
         else:

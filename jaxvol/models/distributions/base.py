@@ -13,7 +13,7 @@ from jaxvol._util.typing import Floats, Mask
 from jaxvol.models.distributions.quadrature import HALF_LINE
 from jaxvol.models.distributions.tabulation import Arrays, Tabulation
 from jaxvol.models.identity import distribution_identity, is_built_in
-from jaxvol.models.parameters import Params, Part, Scalar, Start
+from jaxvol.models.parameters import Component, Params, Scalar, Start
 from jaxvol_kernels.forks import require_xla
 from jaxvol_kernels.jax_on_cpu import jax_on_cpu
 
@@ -21,7 +21,7 @@ from jaxvol_kernels.jax_on_cpu import jax_on_cpu
 _NEGLIGIBLE_LOG_DENSITY = -700.0
 
 
-class Distribution(Part, ABC):
+class Distribution(Component, ABC):
     """The distribution of the innovation z, the standardised residual, with mean 0 and variance 1.
 
     Only `log_density` must be written. The moments that follow it are JAX functions too, since
@@ -40,7 +40,7 @@ class Distribution(Part, ABC):
         """Return starting values to choose from, the most usual first."""
         return [self.default_start]
 
-    def erratic_hessian(self, params: Params) -> Mask | bool:
+    def needs_secant_hessian(self, params: Params) -> Mask | bool:
         """Return whether the log density's second derivative is too heavy-tailed to average."""
         return self.kinked
 

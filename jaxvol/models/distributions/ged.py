@@ -38,7 +38,7 @@ class GED(SymmetricDistribution):
     def special_cases(self) -> list[SpecialCase]:
         return [SpecialCase(Normal(), lambda params: {"nu": 2.0})]
 
-    def erratic_hessian(self, params: Params) -> Mask:
+    def needs_secant_hessian(self, params: Params) -> Mask:
         return np.less(params["nu"], _ERRATIC_BELOW)
 
     def log_density(self, params: Params, z: Scalar) -> Scalar:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxvol._util.validation import require_choice
 from jaxvol.models.lags import LagOrder, Lags, as_lags, lags_text
-from jaxvol.models.parameters import Parameter, Params, Part, Scalar, Start
+from jaxvol.models.parameters import Component, Parameter, Params, Scalar, Start
 
 IN_MEAN_FORMS = ("var", "vol", "log")
 
@@ -34,7 +34,7 @@ class History(NamedTuple):
 
 
 @dataclass(frozen=True, init=False)
-class ARMA(Part):
+class ARMA(Component):
     """The mean `mu + sum ar[i] y[t-i] + sum ma[j] e[t-j] + x'b + kappa g(h)`.
 
     `ARMA()` is a constant and `ARMA(intercept=False)` is zero. An order may be a list of lags.

@@ -183,11 +183,11 @@ class Regimes(Variance):
         within = (self.regime_persistence(params, dist, i) for i in range(self.k))
         return self.ergodic_mean(params, within)
 
-    def persistence(self, params: Params, law: Distribution) -> Scalar:
-        within, switches = self.mean_persistence(params, law), "variance" in self.switching
+    def persistence(self, params: Params, dist: Distribution) -> Scalar:
+        within, switches = self.mean_persistence(params, dist), "variance" in self.switching
         return jnp.maximum(self.chain.persistence(params), within) if switches else within
 
-    def forecasts_exactly(self, law: Distribution) -> bool:
+    def forecasts_exactly(self, dist: Distribution) -> bool:
         return self.affine
 
     def _min_variance(self, params: Params) -> Scalar:

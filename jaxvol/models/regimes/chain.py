@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 from itertools import product
 
-from jaxvol.models.parameters import Parameter, Params, Part, Scalar
+from jaxvol.models.parameters import Component, Parameter, Params, Scalar
 
 Matrix = list[list[Scalar]]
 
@@ -16,7 +16,7 @@ _DOMAIN = (-1e-12, 1.0)
 
 
 @dataclass(frozen=True)
-class MarkovChain(Part):
+class MarkovChain(Component):
     """`p12` is the probability that regime 2 follows regime 1. `stay` bounds each `pii` below."""
 
     k: int

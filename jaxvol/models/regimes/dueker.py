@@ -27,8 +27,8 @@ class _Dueker(FirstOrder, SharedRecursion):
     def depth(self, mean_span: int) -> int:
         return 1
 
-    def initial(self, params: Params, law: Distribution, presample: Presample) -> ByPrevious:
-        e2 = SquaredResidual.presample(params, law, presample)
+    def initial(self, params: Params, dist: Distribution, presample: Presample) -> ByPrevious:
+        e2 = SquaredResidual.presample(params, dist, presample)
         collapsed = presample.variance / self.mean_factor(params)
         return tuple(self._from_previous(params, j, e2, collapsed) for j in range(self.k))
 

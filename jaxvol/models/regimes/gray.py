@@ -20,8 +20,8 @@ class _Gray(FirstOrder):
     affine = False
     follows_level = ("omega", "alpha[1]", "gamma[1]", "beta[1]")
 
-    def initial(self, params: Params, law: Distribution, presample: Presample) -> Collapsed:
-        return SquaredResidual.presample(params, law, presample), presample.variance
+    def initial(self, params: Params, dist: Distribution, presample: Presample) -> Collapsed:
+        return SquaredResidual.presample(params, dist, presample), presample.variance
 
     def variance_on(self, params: Params, state: Collapsed, path: Path) -> Scalar:
         return self.own(params, "omega", path[0]) + self.garch_terms(params, path[0], *state)
@@ -29,15 +29,15 @@ class _Gray(FirstOrder):
     def update(self, params: Params, state: Collapsed, residual: FilteredStep) -> Collapsed:
         return residual.square, residual.variance
 
-    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
+    def long_run_variance(self, params: Params, dist: Distribution) -> Scalar:
         """Return the steady state if the predicted probabilities stayed at the ergodic ones."""
         zero = SquaredResidual(0.0, 0.0), 0.0
         intercepts = (self.variance_on(params, zero, (i,)) for i in range(self.k))
         level = self.ergodic_mean(params, intercepts)
-        return steady_state(level, self.mean_persistence(params, law))
+        return steady_state(level, self.mean_persistence(params, dist))
 
-    def stationarity(self, params: Params, law: Distribution) -> dict[str, Scalar]:
-        return {"persistence = 1": 1 - self.mean_persistence(params, law)}
+    def stationarity(self, params: Params, dist: Distribution) -> dict[str, Scalar]:
+        return {"persistence = 1": 1 - self.mean_persistence(params, dist)}
 
 
 @dataclass(frozen=True)

@@ -26,12 +26,12 @@ class MSGARCH(SeparateRecursions):
     term = "msgarch"
     follows_level = ("omega", "alpha[1]", "gamma[1]")
 
-    def initial(self, params: Params, law: Distribution, presample: Presample) -> Variances:
+    def initial(self, params: Params, dist: Distribution, presample: Presample) -> Variances:
         def first(i: int) -> Scalar:
             omega = self.own(params, "omega", i)
             if presample.rule == "unconditional":
-                return steady_state(omega, self.regime_persistence(params, law, i))
-            e2 = SquaredResidual.presample(params, law, presample)
+                return steady_state(omega, self.regime_persistence(params, dist, i))
+            e2 = SquaredResidual.presample(params, dist, presample)
             return omega + self.garch_terms(params, i, e2, presample.variance)
 
         return tuple(map(first, range(self.k)))
@@ -52,11 +52,11 @@ class MSGARCH(SeparateRecursions):
         total = self.own(params, "omega", regime) + self.regime_persistence(params, dist, regime)
         return (total - beta + _INITIAL_WEIGHT) / (1 - beta + _INITIAL_WEIGHT)
 
-    def stationarity(self, params: Params, law: Distribution) -> dict[str, Scalar]:
-        within = (self.regime_persistence(params, law, i) for i in range(self.k))
+    def stationarity(self, params: Params, dist: Distribution) -> dict[str, Scalar]:
+        within = (self.regime_persistence(params, dist, i) for i in range(self.k))
         return {f"persistence = 1 in regime {i}": 1 - x for i, x in enumerate(within, 1)}
 
-    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
+    def long_run_variance(self, params: Params, dist: Distribution) -> Scalar:
         """Solve for the mean of each `h_i 1[S = j]`."""
         transitions, ergodic = self.chain.matrix(params), self.chain.stationary(params)
         pairs = list(product(range(self.k), repeat=2))
@@ -64,7 +64,7 @@ class MSGARCH(SeparateRecursions):
         for i, j in pairs:
             row: dict[object, Scalar] = {pair: float(pair == (i, j)) for pair in pairs}
             beta = self.own(params, "beta[1]", i)
-            arch = self.regime_persistence(params, law, i) - beta
+            arch = self.regime_persistence(params, dist, i) - beta
             for last in range(self.k):
                 row[last, last] -= transitions[last][j] * arch
                 row[i, last] -= transitions[last][j] * beta

@@ -125,10 +125,10 @@ class RegimeModel(Model):
         return *means, *self.variance.parameters, *self.dist.parameters
 
     @property
-    def n_noises(self) -> int:
+    def n_auxiliary_draws(self) -> int:
         return 1
 
-    def draw_noises(self, rng: np.random.Generator, *shape: int) -> Floats:
+    def auxiliary_draws(self, rng: np.random.Generator, *shape: int) -> Floats:
         return rng.random((*shape, 1))
 
     def copies(self, name: str) -> list[str]:
@@ -151,10 +151,15 @@ class RegimeModel(Model):
     def special_cases(self) -> list[tuple[Model, Callable[[Params], Params]]]:
         return []
 
-    def initial(self, params: Params, head: tuple[Scalar, ...], presample: Presample) -> State:
+    def initial(
+        self, params: Params, presample_returns: tuple[Scalar, ...], presample: Presample
+    ) -> State:
         recursion = self.variance.initial(params, self.dist, presample)
         recursion = self.variance.expanded(recursion, self.mean_span)
-        return State(self.mean.initial(head), RegimeState(self.filter.initial(params), recursion))
+        return State(
+            self.mean.initial(presample_returns),
+            RegimeState(self.filter.initial(params), recursion),
+        )
 
     def components(self, params: Params, state: State, x: Inputs) -> Components:
         predicted = self.filter.predicted(params, state.variance.belief)
@@ -199,13 +204,18 @@ class RegimeModel(Model):
         return next_state, StepOutput(loglik, mean, variance)
 
     def generate(
-        self, params: Params, state: State, shock: Scalar, *inputs: Scalar, of_law: bool = True
+        self,
+        params: Params,
+        state: State,
+        shock: Scalar,
+        *inputs: Scalar,
+        from_distribution: bool = True,
     ) -> tuple[State, tuple[Scalar, ...]]:
         *regressors, uniform = inputs
         components = self.components(params, state, tuple(regressors))
         mean, variance = components.moments()
         drawn = components._replace(probabilities=pick(components.probabilities, uniform))
-        location, h = drawn.moments() if of_law else (mean, variance)
+        location, h = drawn.moments() if from_distribution else (mean, variance)
         y = location + jnp.sqrt(h) * shock
         return self.step(params, state, y, *regressors)[0], (y, jnp.sqrt(variance), mean)
 

@@ -30,7 +30,7 @@ class MarkovSwitching(SharedRecursion):
     def single(self) -> Variance:
         return ConstantVariance()
 
-    def initial(self, params: Params, law: Distribution, presample: Presample) -> tuple[()]:
+    def initial(self, params: Params, dist: Distribution, presample: Presample) -> tuple[()]:
         return ()
 
     def variance_on(self, params: Params, state: tuple[()], path: Path) -> Scalar:
@@ -39,8 +39,8 @@ class MarkovSwitching(SharedRecursion):
     def update(self, params: Params, state: tuple[()], residual: FilteredStep) -> tuple[()]:
         return ()
 
-    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
-        return self.ergodic_mean(params, (self.level(params, law, i) for i in range(self.k)))
+    def long_run_variance(self, params: Params, dist: Distribution) -> Scalar:
+        return self.ergodic_mean(params, (self.level(params, dist, i) for i in range(self.k)))
 
 
 @dataclass(frozen=True)

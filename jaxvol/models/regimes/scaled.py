@@ -45,12 +45,12 @@ class SharedRecursion(Regimes):
                 found[in_regime("g", i)] = single["omega"] / singles[0]["omega"]
         return found
 
-    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
-        level = self.ergodic_mean(params, (self.level(params, law, i) for i in range(self.k)))
-        return steady_state(level, self.regime_persistence(params, law, 0))
+    def long_run_variance(self, params: Params, dist: Distribution) -> Scalar:
+        level = self.ergodic_mean(params, (self.level(params, dist, i) for i in range(self.k)))
+        return steady_state(level, self.regime_persistence(params, dist, 0))
 
-    def stationarity(self, params: Params, law: Distribution) -> dict[str, Scalar]:
-        within = self.regime_persistence(params, law, 0)
+    def stationarity(self, params: Params, dist: Distribution) -> dict[str, Scalar]:
+        within = self.regime_persistence(params, dist, 0)
         return {} if isinstance(within, float) else {"persistence = 1": 1 - within}
 
     def unscaled(self, params: Params, regime: int, e2: SquaredResidual) -> SquaredResidual:

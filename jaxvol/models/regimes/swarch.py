@@ -40,8 +40,8 @@ class _SwitchingARCH(SharedRecursion):
         alphas = [Parameter(f"alpha[{i}]", 0.0, relaxable=True, start=0.2 / self.q) for i in lags]
         return *self.level_parameters(), *alphas
 
-    def initial(self, params: Params, law: Distribution, presample: Presample) -> Lagged:
-        state: Lagged = ({(): SquaredResidual.presample(params, law, presample)},)
+    def initial(self, params: Params, dist: Distribution, presample: Presample) -> Lagged:
+        state: Lagged = ({(): SquaredResidual.presample(params, dist, presample)},)
         return state * self.q
 
     def expanded(self, state: Lagged, mean_span: int) -> Lagged:

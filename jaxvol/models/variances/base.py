@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxvol._util.typing import Mask
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.inputs import RANGE
-from jaxvol.models.parameters import Params, Part, Scalar, Start
+from jaxvol.models.parameters import Component, Params, Scalar, Start
 
 # Any pytree of scalars: each variance, a user's own included, chooses its state.
 VarianceState = Any
@@ -18,23 +18,23 @@ VarianceState = Any
 class Presample(NamedTuple):
     """The variance initialisation: the presample variance, and the `init` rule that gave it.
 
-    `surveyed` holds the presample moments of `Variance.surveyed`, under the rule "sample" only.
+    `moments` holds the means of `Variance.presample_moments`, under the rule "sample" only.
     """
 
     variance: Scalar
     rule: str
-    surveyed: tuple[Scalar, ...] = ()
+    moments: tuple[Scalar, ...] = ()
 
 
-class Variance(Part, ABC):
+class Variance(Component, ABC):
     """A recursion for the conditional variance.
 
     Only `parameters` and `update` must be written. The state is then the next period's variance;
     for any other pytree of scalars, write `initial` and `variance` too.
     """
 
-    # Whether the initialisation needs the presample moments of `surveyed`.
-    surveys: ClassVar[bool] = False
+    # Whether the initialisation needs the presample moments of `presample_moments`.
+    needs_presample_moments: ClassVar[bool] = False
     # The names of what `observe` reads of each series, beside its return.
     inputs: ClassVar[tuple[str, ...]] = ()
     # The parameters of `measurement_density` on which the returns' likelihood does not depend.
@@ -58,7 +58,7 @@ class Variance(Part, ABC):
         return None
 
     @property
-    def calibrated(self) -> tuple[str, ...]:
+    def first_step_parameters(self) -> tuple[str, ...]:
         """The parameters estimated in a first step, from the residuals of the mean alone."""
         return ()
 
@@ -68,7 +68,7 @@ class Variance(Part, ABC):
         return ()
 
     @property
-    def fewest_returns(self) -> int:
+    def min_nobs(self) -> int:
         """The minimum sample size of a fit, whatever the number of parameters."""
         return 0
 
@@ -103,15 +103,17 @@ class Variance(Part, ABC):
         """The same variance for series that lack no input, if that has a cheaper Hessian."""
         return None
 
-    def initial(self, params: Params, law: Distribution, presample: Presample) -> VarianceState:
-        """Return the first period's state. `law` is the innovation distribution."""
+    def initial(self, params: Params, dist: Distribution, presample: Presample) -> VarianceState:
+        """Return the first period's state. `dist` is the innovation distribution."""
         return presample.variance
 
     def variance(self, params: Params, state: VarianceState) -> Scalar:
         """Return the one-step-ahead conditional variance, from the state."""
         return state
 
-    def shifted(self, params: Params, state: VarianceState, amount: Scalar) -> VarianceState:
+    def add_to_intercept(
+        self, params: Params, state: VarianceState, amount: Scalar
+    ) -> VarianceState:
         """Return the state with `amount` added to the variance intercept `omega` for one period."""
         return state + amount
 
@@ -127,7 +129,9 @@ class Variance(Part, ABC):
         """Return values to precompute, ahead of the recursion, and keep among the parameters."""
         return {}
 
-    def surveyed(self, params: Params, presample: Scalar, residual: Scalar) -> tuple[Scalar, ...]:
+    def presample_moments(
+        self, params: Params, presample: Scalar, residual: Scalar
+    ) -> tuple[Scalar, ...]:
         """Return the terms, besides e^2, whose sample means are the presample moments."""
         return ()
 
@@ -151,32 +155,32 @@ class Variance(Part, ABC):
         """
         return [[self.default_start]]
 
-    def persistence(self, params: Params, law: Distribution) -> Scalar:
+    def persistence(self, params: Params, dist: Distribution) -> Scalar:
         """Return the rate at which a shock to the variance decays."""
         return math.nan
 
-    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
+    def long_run_variance(self, params: Params, dist: Distribution) -> Scalar:
         """Return the unconditional variance, to which the recursion reverts."""
         return math.nan
 
-    def resting_variance(self, params: Params, law: Distribution) -> Scalar:
+    def initial_simulation_variance(self, params: Params, dist: Distribution) -> Scalar:
         """Return a simulation's initial variance: the long-run variance, if there is one."""
-        long_run = self.long_run_variance(params, law)
+        long_run = self.long_run_variance(params, dist)
         return jnp.where(jnp.isfinite(long_run), long_run, self._min_variance(params))
 
     def _min_variance(self, params: Params) -> Scalar:
         return params.get("omega", 1.0)
 
-    def omega_for(self, params: Params, law: Distribution, long_run_variance: Scalar) -> Scalar:
+    def omega_for(self, params: Params, dist: Distribution, long_run_variance: Scalar) -> Scalar:
         """Return the `omega` that gives this long-run variance, for variance targeting."""
-        return long_run_variance * (1 - self.persistence(params, law))
+        return long_run_variance * (1 - self.persistence(params, dist))
 
-    def forecasts_exactly(self, law: Distribution) -> bool:
+    def forecasts_exactly(self, dist: Distribution) -> bool:
         """Return whether `expected_update` and `forecast_factors` give the mean of the variance."""
         return type(self).expected_update is not Variance.expected_update
 
     def expected_update(
-        self, params: Params, law: Distribution, state: VarianceState
+        self, params: Params, dist: Distribution, state: VarianceState
     ) -> VarianceState:
         """Return the conditional expectation of the next state: the forecast recursion."""
         raise NotImplementedError
@@ -189,7 +193,7 @@ class Variance(Part, ABC):
         """Return the relative error with which the parameters can express such a variance."""
         return 0.0
 
-    def erratic_hessian(self, params: Params) -> Mask | bool:
+    def needs_secant_hessian(self, params: Params) -> Mask | bool:
         """Return whether the news impact has a cusp, so that no average of Hessians settles."""
         return False
 
@@ -197,17 +201,17 @@ class Variance(Part, ABC):
         """Return the positivity constraints `c(params) >= 0`, beyond the parameters' bounds."""
         return {}
 
-    def stationarity(self, params: Params, law: Distribution) -> dict[str, Scalar]:
+    def stationarity(self, params: Params, dist: Distribution) -> dict[str, Scalar]:
         """Return the stationarity constraints `c(params) >= 0`, named for when they are active."""
-        persistence = self.persistence(params, law)
+        persistence = self.persistence(params, dist)
         return {} if isinstance(persistence, float) else {"persistence = 1": 1 - persistence}
 
     @property
-    def may_be_chaotic(self) -> bool:
-        """Whether some parameters make the filter non-invertible: see `stability`."""
-        return type(self).stability is not Variance.stability
+    def may_be_noninvertible(self) -> bool:
+        """Whether some parameters make the filter non-invertible."""
+        return type(self).invertibility_constraints is not Variance.invertibility_constraints
 
-    def stability(self, params: Params) -> dict[str, Scalar]:
+    def invertibility_constraints(self, params: Params) -> dict[str, Scalar]:
         """Return the quantities that, if negative, may make the filter non-invertible.
 
         An error in the variance then grows (Wintenberger, 2013), and optimisers may not converge.

@@ -39,19 +39,19 @@ class ComponentGARCH(Variance):
     def parameters(self) -> tuple[Parameter, ...]:
         return OMEGA, *(Parameter(name, 0.0, relaxable=True) for name in _NAMES)
 
-    def initial(self, params: Params, law: Distribution, presample: Presample) -> _Parts:
-        return self.expected_update(params, law, _Parts(presample.variance, 0.0))
+    def initial(self, params: Params, dist: Distribution, presample: Presample) -> _Parts:
+        return self.expected_update(params, dist, _Parts(presample.variance, 0.0))
 
     def variance(self, params: Params, state: _Parts) -> Scalar:
         return state.trend + state.transitory
 
-    def shifted(self, params: Params, state: _Parts, amount: Scalar) -> _Parts:
+    def add_to_intercept(self, params: Params, state: _Parts, amount: Scalar) -> _Parts:
         return state._replace(trend=state.trend + amount)
 
     def update(self, params: Params, state: _Parts, residual: Scalar) -> _Parts:
         return self._advance(params, state, residual**2 - self.variance(params, state))
 
-    def expected_update(self, params: Params, law: Distribution, state: _Parts) -> _Parts:
+    def expected_update(self, params: Params, dist: Distribution, state: _Parts) -> _Parts:
         return self._advance(params, state, 0.0)
 
     def _advance(self, params: Params, state: _Parts, shock: Scalar) -> _Parts:
@@ -61,10 +61,10 @@ class ComponentGARCH(Variance):
             + params["alpha[1]"] * shock,
         )
 
-    def persistence(self, params: Params, law: Distribution) -> Scalar:
+    def persistence(self, params: Params, dist: Distribution) -> Scalar:
         return params["rho"]
 
-    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
+    def long_run_variance(self, params: Params, dist: Distribution) -> Scalar:
         return steady_state(params["omega"], params["rho"])
 
     def positivity(self, params: Params) -> dict[str, Scalar]:

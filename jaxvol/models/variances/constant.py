@@ -19,17 +19,17 @@ class ConstantVariance(Variance):
     def parameters(self) -> tuple[Parameter, ...]:
         return (replace(OMEGA, start=1.0),)
 
-    def initial(self, params: Params, law: Distribution, presample: Presample) -> Scalar:
+    def initial(self, params: Params, dist: Distribution, presample: Presample) -> Scalar:
         return params["omega"]
 
     def update(self, params: Params, state: Scalar, residual: Scalar) -> Scalar:
         return params["omega"]
 
-    def expected_update(self, params: Params, law: Distribution, state: Scalar) -> Scalar:
+    def expected_update(self, params: Params, dist: Distribution, state: Scalar) -> Scalar:
         return params["omega"]
 
-    def persistence(self, params: Params, law: Distribution) -> Scalar:
+    def persistence(self, params: Params, dist: Distribution) -> Scalar:
         return 0.0
 
-    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
+    def long_run_variance(self, params: Params, dist: Distribution) -> Scalar:
         return params["omega"]

@@ -61,15 +61,15 @@ class EGARCH(LaggedVariance):
     def news_slope(self, params: Params, dist: Distribution, lag: int) -> Scalar:
         return 0.0
 
-    def stability(self, params: Params) -> dict[str, Scalar]:
+    def invertibility_constraints(self, params: Params) -> dict[str, Scalar]:
         names = [f"alpha[{lag}]" for lag in self.p]
         return {" + ".join(names): sum(params[name] for name in names)}
 
     def rescale(self, params: Params, scale: Scalar) -> Params:
         return {"omega": params["omega"] + 2 * jnp.log(scale) * (1 - self.beta_sum(params))}
 
-    def forecasts_exactly(self, law: Distribution) -> bool:
-        return isinstance(law, Normal)
+    def forecasts_exactly(self, dist: Distribution) -> bool:
+        return isinstance(dist, Normal)
 
     def forecast_factors(self, params: Params, horizon: int, power: int = 1) -> Scalar:
         """Multiply the future innovations' moment-generating functions: normal z, NumPy input."""

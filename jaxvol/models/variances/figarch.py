@@ -68,19 +68,19 @@ class FIGARCH(Variance):
         one = jnp.ones_like(params["d"])
         return {_WEIGHTS: jax.lax.scan(next_weight, (one, one), jnp.arange(1.0, TRUNCATION + 1))[1]}
 
-    def initial(self, params: Params, law: Distribution, presample: Presample) -> _Lags:
+    def initial(self, params: Params, dist: Distribution, presample: Presample) -> _Lags:
         return _Lags(jnp.full(TRUNCATION, presample.variance), 0.0)
 
     def variance(self, params: Params, state: _Lags) -> Scalar:
         return _intercept(params, state.amount) + params[_WEIGHTS] @ state.squares
 
-    def shifted(self, params: Params, state: _Lags, amount: Scalar) -> _Lags:
+    def add_to_intercept(self, params: Params, state: _Lags, amount: Scalar) -> _Lags:
         return state._replace(amount=amount)
 
     def update(self, params: Params, state: _Lags, residual: Scalar) -> _Lags:
         return _push(state, residual**2)
 
-    def expected_update(self, params: Params, law: Distribution, state: _Lags) -> _Lags:
+    def expected_update(self, params: Params, dist: Distribution, state: _Lags) -> _Lags:
         return _push(state, self.variance(params, state))
 
     def convolve(self, params: Params, state: _Lags, residuals: Scalar, amounts: Scalar) -> Scalar:
@@ -90,15 +90,15 @@ class FIGARCH(Variance):
         sums = jnp.fft.irfft(spectrum, size)[TRUNCATION - 1 : len(squares)]
         return _intercept(params, amounts) + sums
 
-    def persistence(self, params: Params, law: Distribution) -> Scalar:
+    def persistence(self, params: Params, dist: Distribution) -> Scalar:
         """Return the sum of the weights, which only their truncation keeps below one."""
         return self.prepare(params)[_WEIGHTS].sum()
 
-    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
-        return steady_state(_intercept(params, 0.0), self.persistence(params, law))
+    def long_run_variance(self, params: Params, dist: Distribution) -> Scalar:
+        return steady_state(_intercept(params, 0.0), self.persistence(params, dist))
 
-    def omega_for(self, params: Params, law: Distribution, long_run_variance: Scalar) -> Scalar:
-        return super().omega_for(params, law, long_run_variance) * (1 - params["beta"])
+    def omega_for(self, params: Params, dist: Distribution, long_run_variance: Scalar) -> Scalar:
+        return super().omega_for(params, dist, long_run_variance) * (1 - params["beta"])
 
     def positivity(self, params: Params) -> dict[str, Scalar]:
         return {
@@ -106,7 +106,7 @@ class FIGARCH(Variance):
             "d + phi - beta": params["d"] + params["phi"] - params["beta"],
         }
 
-    def stationarity(self, params: Params, law: Distribution) -> dict[str, Scalar]:
+    def stationarity(self, params: Params, dist: Distribution) -> dict[str, Scalar]:
         return {}
 
     def starts(self) -> list[list[Start]]:

@@ -80,7 +80,7 @@ class CompactFIGARCH(Variance):
         found = {_AT_TRUNCATION: at_truncation, _LAST_TERM: last, _TOTAL: -total}
         return {name: checkpoint_name(value, name) for name, value in found.items()}
 
-    def initial(self, params: Params, law: Distribution, presample: Presample) -> _State:
+    def initial(self, params: Params, dist: Distribution, presample: Presample) -> _State:
         level = presample.variance * params[_TOTAL]
         return _State(presample.variance, level, 0.0, (0.0,) * len(_RATES), 0.0, 0.0, 0.0, 0.0)
 
@@ -88,7 +88,7 @@ class CompactFIGARCH(Variance):
         intercept = (params["omega"] + state.amount) / (1 - params["beta"])
         return intercept + state.level + state.filtered
 
-    def shifted(self, params: Params, state: _State, amount: Scalar) -> _State:
+    def add_to_intercept(self, params: Params, state: _State, amount: Scalar) -> _State:
         return state._replace(amount=amount)
 
     def expired(self, state: _State, residual: Scalar, exists: Scalar) -> _State:

@@ -65,7 +65,7 @@ class IGARCH(GARCH):
     def positivity(self, params: Params) -> dict[str, Scalar]:
         return dict(self.derive(params))
 
-    def persistence(self, params: Params, law: Distribution) -> Scalar:
+    def persistence(self, params: Params, dist: Distribution) -> Scalar:
         return 1.0
 
 

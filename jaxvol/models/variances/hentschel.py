@@ -33,7 +33,7 @@ class Hentschel(LaggedVariance):
 
     kinked = True
     exponential = True
-    surveys = True
+    needs_presample_moments = True
 
     def __init__(self) -> None:
         super().__init__(1, 1)
@@ -79,7 +79,7 @@ class Hentschel(LaggedVariance):
         intercept = 1 + params["delta"] * params["omega"] - params["beta[1]"]
         return {"1 + delta omega - beta[1]": intercept}
 
-    def erratic_hessian(self, params: Params) -> Mask:
+    def needs_secant_hessian(self, params: Params) -> Mask:
         return np.less(params["power"], 1)
 
     def rescale(self, params: Params, scale: Scalar) -> Params:
@@ -91,7 +91,7 @@ class Hentschel(LaggedVariance):
         # B(s) holds s^delta only as a difference from one.
         return sys.float_info.epsilon / variance ** (params["delta"] / 2)
 
-    def forecasts_exactly(self, law: Distribution) -> bool:
+    def forecasts_exactly(self, dist: Distribution) -> bool:
         return False
 
     def starts(self) -> list[list[Start]]:

@@ -64,8 +64,8 @@ class LaggedVariance(Variance):
         self, params: Params, dist: Distribution, lag: int, presample: Presample
     ) -> Scalar:
         """Return the news of a presample period, whose residual is unknown."""
-        if presample.surveyed:
-            return presample.surveyed[self.p.index(lag)]
+        if presample.moments:
+            return presample.moments[self.p.index(lag)]
         level = self.to_level(params, presample.variance)
         if presample.rule == "unconditional":
             return self.expected_news(params, dist, lag, level)
@@ -87,23 +87,27 @@ class LaggedVariance(Variance):
     def variance(self, params: Params, state: LagState) -> Scalar:
         return self.to_variance(params, state[0])
 
-    def shifted(self, params: Params, state: LagState, amount: Scalar) -> LagState:
+    def add_to_intercept(self, params: Params, state: LagState, amount: Scalar) -> LagState:
         return (state[0] + amount, *state[1:])
 
-    def surveyed(self, params: Params, presample: Scalar, residual: Scalar) -> tuple[Scalar, ...]:
+    def presample_moments(
+        self, params: Params, presample: Scalar, residual: Scalar
+    ) -> tuple[Scalar, ...]:
         level = self.to_level(params, presample)
         return tuple(self.news(params, lag, residual, level) for lag in self.p)
 
-    def initial(self, params: Params, law: Distribution, presample: Presample) -> LagState:
+    def initial(self, params: Params, dist: Distribution, presample: Presample) -> LagState:
         level = self.to_level(params, presample.variance)
-        terms = self._terms(params, level, lambda i: self.presample_news(params, law, i, presample))
+        terms = self._terms(
+            params, level, lambda i: self.presample_news(params, dist, i, presample)
+        )
         return tuple(sum(terms[ahead:]) for ahead in range(len(terms)))
 
     def update(self, params: Params, state: LagState, residual: Scalar) -> LagState:
         return self._advance(params, state, lambda i: self.news(params, i, residual, state[0]))
 
-    def expected_update(self, params: Params, law: Distribution, state: LagState) -> LagState:
-        return self._advance(params, state, lambda i: self.expected_news(params, law, i, state[0]))
+    def expected_update(self, params: Params, dist: Distribution, state: LagState) -> LagState:
+        return self._advance(params, state, lambda i: self.expected_news(params, dist, i, state[0]))
 
     def _advance(self, params: Params, state: LagState, news: Callable[[int], Scalar]) -> LagState:
         terms = self._terms(params, state[0], news)
@@ -121,17 +125,17 @@ class LaggedVariance(Variance):
     def beta_sum(self, params: Params) -> Scalar:
         return sum((params[f"beta[{lag}]"] for lag in self.q), 0.0)
 
-    def persistence(self, params: Params, law: Distribution) -> Scalar:
-        return sum(self.news_slope(params, law, lag) for lag in self.p) + self.beta_sum(params)
+    def persistence(self, params: Params, dist: Distribution) -> Scalar:
+        return sum(self.news_slope(params, dist, lag) for lag in self.p) + self.beta_sum(params)
 
-    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
+    def long_run_variance(self, params: Params, dist: Distribution) -> Scalar:
         """Return the variance at the level's long-run mean."""
-        drift = params["omega"] + self._news_at_zero(params, law)
-        return self.to_variance(params, steady_state(drift, self.persistence(params, law)))
+        drift = params["omega"] + self._news_at_zero(params, dist)
+        return self.to_variance(params, steady_state(drift, self.persistence(params, dist)))
 
-    def omega_for(self, params: Params, law: Distribution, long_run_variance: Scalar) -> Scalar:
+    def omega_for(self, params: Params, dist: Distribution, long_run_variance: Scalar) -> Scalar:
         level = self.to_level(params, long_run_variance)
-        return level * (1 - self.persistence(params, law)) - self._news_at_zero(params, law)
+        return level * (1 - self.persistence(params, dist)) - self._news_at_zero(params, dist)
 
     def _news_at_zero(self, params: Params, dist: Distribution) -> Scalar:
         return sum(self.expected_news(params, dist, lag, 0.0) for lag in self.p)

@@ -57,7 +57,7 @@ class Parkinson(Variance):
         )
 
     @property
-    def calibrated(self) -> tuple[str, ...]:
+    def first_step_parameters(self) -> tuple[str, ...]:
         return "range_mean", *self.slopes, "range_sd"
 
     @property
@@ -65,10 +65,10 @@ class Parkinson(Variance):
         return self.slopes if isinstance(self.p, str) else ()
 
     @property
-    def fewest_returns(self) -> int:
+    def min_nobs(self) -> int:
         return 20 + 5 * len(self.slopes)
 
-    def initial(self, params: Params, law: Distribution, presample: Presample) -> Deviations:
+    def initial(self, params: Params, dist: Distribution, presample: Presample) -> Deviations:
         return (0.0,) * len(self.slopes)
 
     def variance(self, params: Params, state: Deviations) -> Scalar:
@@ -87,7 +87,7 @@ class Parkinson(Variance):
         deviation = self._expected(params, state) + params["range_sd"] * noise
         return RANGE_PER_VOLATILITY * jnp.exp(params["range_mean"] + deviation)
 
-    def expected_update(self, params: Params, law: Distribution, state: Deviations) -> Deviations:
+    def expected_update(self, params: Params, dist: Distribution, state: Deviations) -> Deviations:
         return self._expected(params, state), *state[:-1]
 
     def forecast_factors(self, params: Params, horizon: int, power: int = 1) -> Scalar:
@@ -98,10 +98,10 @@ class Parkinson(Variance):
             variances.append(variances[-1] + state[0] ** 2)
         return np.exp(2 * (power * params["range_sd"]) ** 2 * np.array(variances))
 
-    def persistence(self, params: Params, law: Distribution) -> Scalar:
+    def persistence(self, params: Params, dist: Distribution) -> Scalar:
         return sum(params[name] for name in self.slopes)
 
-    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
+    def long_run_variance(self, params: Params, dist: Distribution) -> Scalar:
         return params["scale"] ** 2
 
     def _expected(self, params: Params, state: Deviations) -> Scalar:

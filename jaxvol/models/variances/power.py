@@ -60,7 +60,7 @@ class PowerVariance(LaggedVariance):
     """
 
     kinked = True
-    surveys = True
+    needs_presample_moments = True
     fixed_power: ClassVar[int | None] = None
     rotates: ClassVar[bool] = False
     shifts: ClassVar[bool] = False
@@ -110,7 +110,7 @@ class PowerVariance(LaggedVariance):
     def rescale(self, params: Params, scale: Scalar) -> Params:
         return {"omega": params["omega"] * self.to_level(params, scale**2)}
 
-    def erratic_hessian(self, params: Params) -> Mask:
+    def needs_secant_hessian(self, params: Params) -> Mask:
         return np.less(self.power(params), 1)
 
     def conditions(self, params: Params) -> dict[str, Scalar]:
@@ -119,7 +119,7 @@ class PowerVariance(LaggedVariance):
             return {}
         return {"the least variance": params["omega"] - self.to_level(params, _MIN_VARIANCE)}
 
-    def forecasts_exactly(self, law: Distribution) -> bool:
+    def forecasts_exactly(self, dist: Distribution) -> bool:
         return self.fixed_power == 2
 
     def _unshifted(self, _: Params) -> Params:

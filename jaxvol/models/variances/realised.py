@@ -120,8 +120,8 @@ class RealGARCH(LaggedVariance):
     def _without_gaps(self) -> "RealGARCH | None":
         return _CompleteRealGARCH(self.p, self.q) if type(self) is RealGARCH else None
 
-    def forecasts_exactly(self, law: Distribution) -> bool:
-        return isinstance(law, Normal)
+    def forecasts_exactly(self, dist: Distribution) -> bool:
+        return isinstance(dist, Normal)
 
     def forecast_factors(self, params: Params, horizon: int, power: int = 1) -> Scalar:
         """Multiply the moment-generating functions of the future shocks to ln x, for normal z."""

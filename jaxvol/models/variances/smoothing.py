@@ -25,10 +25,10 @@ class _Average(Variance):
     def rescale(self, params: Params, scale: Scalar) -> Params:
         return {}
 
-    def persistence(self, params: Params, law: Distribution) -> Scalar:
+    def persistence(self, params: Params, dist: Distribution) -> Scalar:
         return 1.0
 
-    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
+    def long_run_variance(self, params: Params, dist: Distribution) -> Scalar:
         return math.inf
 
 
@@ -57,13 +57,13 @@ class Window(_Average):
         return self.n > _MAX_IN_REGISTERS
 
     @property
-    def fewest_returns(self) -> int:
+    def min_nobs(self) -> int:
         return self.n + 1
 
     def derive(self, params: Params) -> Params:
         return {"length": float(self.n)}
 
-    def initial(self, params: Params, law: Distribution, presample: Presample) -> Scalar:
+    def initial(self, params: Params, dist: Distribution, presample: Presample) -> Scalar:
         return presample.variance * jnp.arange(self.n, 0, -1) / self.n
 
     def variance(self, params: Params, state: Scalar) -> Scalar:
@@ -72,7 +72,7 @@ class Window(_Average):
     def update(self, params: Params, state: Scalar, residual: Scalar) -> Scalar:
         return self._push(state, residual**2)
 
-    def expected_update(self, params: Params, law: Distribution, state: Scalar) -> Scalar:
+    def expected_update(self, params: Params, dist: Distribution, state: Scalar) -> Scalar:
         return self._push(state, state[0])
 
     def _push(self, state: Scalar, square: Scalar) -> Scalar:
@@ -118,7 +118,7 @@ class _Exponential(_Average):
         return (Parameter("decay", 0.01, 1.0, domain=(0.0, math.inf), start=0.94, derived=given),)
 
     @property
-    def calibrated(self) -> tuple[str, ...]:
+    def first_step_parameters(self) -> tuple[str, ...]:
         return ("decay",) if self.decay == "ls" else ()
 
     def derive(self, params: Params) -> Params:
@@ -146,7 +146,7 @@ class EWMA(_Exponential):
     term = "ewma"
     power = 2
 
-    def expected_update(self, params: Params, law: Distribution, state: Scalar) -> Scalar:
+    def expected_update(self, params: Params, dist: Distribution, state: Scalar) -> Scalar:
         return state
 
 
@@ -158,7 +158,7 @@ class AbsoluteEWMA(_Exponential):
     power = 1
     kinked = True
 
-    def initial(self, params: Params, law: Distribution, presample: Presample) -> Scalar:
+    def initial(self, params: Params, dist: Distribution, presample: Presample) -> Scalar:
         return NORMAL_ABSOLUTE_MEAN * jnp.sqrt(presample.variance)
 
     def variance(self, params: Params, state: Scalar) -> Scalar:

@@ -41,11 +41,11 @@ class Taylor(Variance):
         )
 
     @property
-    def calibrated(self) -> tuple[str, ...]:
+    def first_step_parameters(self) -> tuple[str, ...]:
         return "level", "k", "phi"
 
     @property
-    def fewest_returns(self) -> int:
+    def min_nobs(self) -> int:
         return 2 * self.lags
 
     def derive(self, params: Params) -> Params:
@@ -53,7 +53,7 @@ class Taylor(Variance):
         d = (1 + phi**2 * (1 - 2 * k)) / (2 * phi * (1 - k))
         return {"theta": 1 / (d + jnp.sqrt(d**2 - 1))}
 
-    def initial(self, params: Params, law: Distribution, presample: Presample) -> Scalar:
+    def initial(self, params: Params, dist: Distribution, presample: Presample) -> Scalar:
         return params["level"]
 
     def variance(self, params: Params, state: Scalar) -> Scalar:
@@ -63,8 +63,8 @@ class Taylor(Variance):
         level, phi, theta = params["level"], params["phi"], params["theta"]
         return level + (phi - theta) * (abs(residual) - level) + theta * (state - level)
 
-    def persistence(self, params: Params, law: Distribution) -> Scalar:
+    def persistence(self, params: Params, dist: Distribution) -> Scalar:
         return params["phi"]
 
-    def long_run_variance(self, params: Params, law: Distribution) -> Scalar:
+    def long_run_variance(self, params: Params, dist: Distribution) -> Scalar:
         return self.variance(params, params["level"])
