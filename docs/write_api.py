@@ -87,9 +87,6 @@ def _anchor(title: str) -> str:
 
 def _entry(name: str, thing: Any) -> Iterator[str]:
     yield f"### `{name}`"
-    if name == "jv.Law":
-        yield "Another name of `jv.Distribution`."
-        return
     base = thing in (jv.Variance, jv.Distribution)
     # Results come from functions, so their constructors are not public.
     if inspect.isfunction(thing) or thing is jv.Design or (_is_model(thing) and not base):

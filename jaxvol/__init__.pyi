@@ -51,7 +51,6 @@ from .models import Distribution as Distribution
 from .models import GeneralisedBetaT as GeneralisedBetaT
 from .models import Gray as Gray
 from .models import Hentschel as Hentschel
-from .models import Law as Law
 from .models import MarkovSwitching as MarkovSwitching
 from .models import Mixture as Mixture
 from .models import Model as Model

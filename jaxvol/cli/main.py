@@ -18,7 +18,6 @@ from jaxvol.cli.models import models
 from jaxvol.cli.portfolio import portfolio
 from jaxvol.cli.qar import qar
 from jaxvol.cli.report import report
-from jaxvol.cli.signals import exit_on_signals
 from jaxvol.cli.simulate import simulate
 from jaxvol.cli.study import study
 
@@ -52,9 +51,3 @@ def _options(
     ] = False,
 ) -> None:
     """Volatility models for thousands of series at once."""
-
-
-def main() -> None:
-    """The entry point of scripts that an earlier release installed."""
-    exit_on_signals()
-    app(prog_name="jaxvol")

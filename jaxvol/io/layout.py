@@ -105,11 +105,7 @@ def _long(
     if not headed and len(bars := _bars(reader, columns, dates, tickers)) == 1:
         columns |= bars[0]
     if _vendor_returns(columns) is not None and "ticker_column" not in table.options:
-        named = with_latest_symbols(table, tickers, dates)
-        wanted = set(table.options.get("columns", ()))
-        # A script that names its column has always had the identifiers as names.
-        if wanted <= set(named.names) if wanted else "value_column" not in table.options:
-            tickers = named
+        tickers = with_latest_symbols(table, tickers, dates)
     return Layout("long", dates, {"": _value_column(table, columns, field)}, tickers)
 
 

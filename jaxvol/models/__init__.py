@@ -1,7 +1,6 @@
 """Models as pure JAX steps."""
 
 from jaxvol.models.distributions.base import Distribution as Distribution
-from jaxvol.models.distributions.base import Law as Law
 from jaxvol.models.distributions.beta import BetaT as BetaT
 from jaxvol.models.distributions.beta import GeneralisedBetaT as GeneralisedBetaT
 from jaxvol.models.distributions.ged import GED as GED

@@ -35,8 +35,7 @@ from jaxvol.univariate.index_json import decode_index, encode_index
 from jaxvol.warnings import DataWarning, warn
 
 FORMAT = "jaxvol fit"
-# Version 2 may skip zeros, and version 3 may hold inputs other than a range. A fit is written as
-# the lowest version that holds it, which the most releases can read.
+# Version 2 added skipped zeros, and version 3 inputs other than a range.
 FORMAT_VERSION = 3
 
 _SERIES_PER_EXCEPTION = 10
@@ -51,11 +50,7 @@ def fit_header(fitted: FittedState) -> dict[str, Any]:
     data, estimator, model = fitted.data, fitted.estimator, fitted.model
     header = {
         "format": FORMAT,
-        "version": 3
-        if _inputs_member(data, model) == "inputs"
-        else 2
-        if fitted.zero_inflated.any()
-        else 1,
+        "version": FORMAT_VERSION,
         "written_by": __version__,
         "model": str(model),
         "parameters": model.param_names,
@@ -72,9 +67,9 @@ def fit_header(fitted: FittedState) -> dict[str, Any]:
         "dates": encode_index(data.dates),
         "single": data.single,
         "rows_fitted": len(fitted.in_sample.dates),
+        "inputs": model.input_names,
+        "own_regressors": has_own(data, model),
     }
-    if header["version"] == 3:
-        header |= {"inputs": model.input_names, "own_regressors": has_own(data, model)}
     if model._identity:
         header |= {"identity": model._identity, "tracer": tracer()}
     return header

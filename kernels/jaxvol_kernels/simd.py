@@ -5,7 +5,6 @@ from typing import Any
 
 from jaxvol_kernels.engine import Batch, HostMemory, Order
 from jaxvol_kernels.fused import FusedEngine, signature_of
-from jaxvol_kernels.fused import require_support as require_support  # Its released home.
 from jaxvol_kernels.native.batch import run_batch
 from jaxvol_kernels.native.kernel import Kernel
 from jaxvol_kernels.native.target import Target

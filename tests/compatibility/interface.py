@@ -1,9 +1,7 @@
-"""The public interface as plain data: names, arguments, flags, output columns and bounds."""
+"""What scripts and stored files rely on, as plain data: flags, output columns and bounds."""
 
-import inspect
 import warnings
 from contextlib import chdir
-from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Literal, get_args, get_origin, get_type_hints
@@ -17,16 +15,6 @@ import jaxvol as jv
 from jaxvol.cli.main import app
 from jaxvol.univariate.fitting import FitSettings
 
-NAMESPACES = (
-    "jaxvol",
-    "jaxvol.breaks",
-    "jaxvol.qar",
-    "jaxvol.realised",
-    "jaxvol.risk",
-    "jaxvol_kernels",
-)
-# Users get these from functions, so their constructors are not public.
-RESULTS = {"Bootstrap", "Fit", "Forecast", "MonteCarlo", "QuantileFit", "Rolling", "Tail"}
 COMMANDS = (
     "fit prices.csv",
     "forecast prices.csv --horizon 2",
@@ -42,57 +30,6 @@ COMMANDS = (
     "simulate -m constvar -p mu=0 -p omega=1 --n-series 2",
 )
 TRUTH = {"mu": 0.0, "omega": 0.1, "alpha[1]": 0.1, "beta[1]": 0.8}
-
-
-def public_objects():
-    for namespace in NAMESPACES:
-        module = import_module(namespace)
-        yield from ((f"{namespace}.{name}", getattr(module, name)) for name in module.__all__)
-
-
-def homes():
-    """Return the module that defines each public name, which is the one that editors import."""
-    return {
-        name: thing.__module__
-        for name, thing in public_objects()
-        if getattr(thing, "__module__", "").startswith("jaxvol")
-    }
-
-
-def signatures():
-    """Return the arguments of each public name and member, or None if it is not called."""
-    found = {}
-    for name, thing in public_objects():
-        ours = getattr(thing, "__module__", "").startswith("jaxvol")
-        called = ours and thing.__name__ not in RESULTS and not _is_error_or_enum(thing)
-        found[name] = _arguments(thing) if called else None
-        for member in _members(thing) if ours and inspect.isclass(thing) else ():
-            value = getattr(thing, member, None)
-            is_method = inspect.isfunction(value) or inspect.ismethod(value)
-            found[f"{name}.{member}"] = _arguments(value) if is_method else None
-    return found
-
-
-def _is_error_or_enum(thing):
-    return inspect.isclass(thing) and issubclass(thing, Exception | int)
-
-
-def _members(owner):
-    # Of a built-in part, only the constructor and the members of its base are public.
-    if issubclass(owner, jv.ARMA | jv.Variance | jv.Distribution) and owner not in (
-        jv.Variance,
-        jv.Distribution,
-    ):
-        return []
-    ours = [base for base in owner.__mro__ if base.__module__.startswith("jaxvol")]
-    names = {name for base in ours for name in (*vars(base), *inspect.get_annotations(base))}
-    return sorted(name for name in names if not name.startswith("_"))
-
-
-def _arguments(function):
-    given = inspect.signature(function).parameters.values()
-    bare = [each.replace(annotation=each.empty) for each in given if each.name != "self"]
-    return str(inspect.Signature(bare))[1:-1]
 
 
 def flags():
@@ -176,7 +113,7 @@ def _tables(returns):
         "QuantileFit.density": quantiles.density(),
         "qar.constancy_test": jv.qar.constancy_test(returns, method="khmaladze"),
         "Tail.params": tail.params,
-        "Tail.invertibility_constraints": tail.invertibility_constraints(),
+        "Tail.stability": tail.stability(),
         "risk.coverage": jv.risk.coverage(returns, -2, 2, 0.95),
         "risk.diebold_mariano": jv.risk.diebold_mariano(squares, squares / 2),
     }
@@ -203,7 +140,4 @@ def models():
     return found
 
 
-PARTS = {
-    part.__name__: part
-    for part in (homes, signatures, flags, command_columns, table_columns, models)
-}
+PARTS = {part.__name__: part for part in (flags, command_columns, table_columns, models)}

@@ -23,7 +23,7 @@ MARKOV = {"mu_1": 0, "mu_2": 0, "omega_1": 1, "omega_2": 9, "p11": 0.95, "p22": 
 
 
 @dataclass(frozen=True)
-class Logistic(jv.Law):
+class Logistic(jv.Distribution):
     def log_density(self, params, z):
         scale = math.sqrt(3) / math.pi
         x = jnp.abs(z) / scale

@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from importlib import import_module
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,19 @@ from numpy.testing import assert_allclose
 
 import jaxvol as jv
 from jaxvol.data.table import read_table
-from tests.compatibility.interface import public_objects
 from tests.data.containers import HARMLESS, LONG, WIDE, with_conflicting_row
 from tests.data.entry_points import ENTRY_POINTS, EXEMPT, NOT_TABLES
 
 each_entry_point = pytest.mark.parametrize("name", ENTRY_POINTS)
+
+
+PASSED_ON = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
+
+
+def public_objects():
+    for namespace in ("jaxvol", "jaxvol.breaks", "jaxvol.qar", "jaxvol.realised", "jaxvol.risk"):
+        module = import_module(namespace)
+        yield from ((f"{namespace}.{name}", getattr(module, name)) for name in module.__all__)
 
 
 def public_functions():
@@ -37,7 +46,7 @@ def test_no_public_argument_is_left_out():
                 tables |= {
                     f"{name}({each})" for each in ("x", "variance_x", "high", "low", "realised")
                 }
-            elif parameter.kind != parameter.VAR_KEYWORD and "Any" in str(parameter.annotation):
+            elif parameter.kind not in PASSED_ON and "Any" in str(parameter.annotation):
                 tables |= set() if argument in NOT_TABLES else {f"{name}({argument})"}
     assert tables == set(ENTRY_POINTS) | EXEMPT
 

@@ -91,7 +91,12 @@ def test_crsp_returns_with_their_codes(saved):
 
 
 @pytest.mark.parametrize(
-    ("options", "name"), [({"value_column": "PRC"}, "10001"), ({"kind": "prices"}, "NEW")]
+    ("options", "name"),
+    [
+        ({"value_column": "PRC"}, "NEW"),
+        ({"value_column": "PRC", "ticker_column": "PERMNO"}, "10001"),
+        ({"kind": "prices"}, "NEW"),
+    ],
 )
 def test_crsp_prices_are_negative_for_quote_midpoints(saved, options, name):
     returns = jv.read_returns(saved(CRSP), **options)[name]

@@ -170,10 +170,6 @@ class Distribution(Component, ABC):
         return result[()]
 
 
-# The released name.
-Law = Distribution
-
-
 class SymmetricDistribution(Distribution):
     """A distribution that is symmetric about 0, and whose absolute moments have a closed form."""
 
