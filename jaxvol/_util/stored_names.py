@@ -16,11 +16,12 @@ def _unchanged(names: str) -> dict[str, str]:
 # A digest holds the names of jaxvol's functions and classes. Public ones stand for themselves.
 CODE = {
     **_unchanged("newton em optax_search RegimeModel"),
-    "solve_in_mixed_precision": "_solve",
     "Distribution": "Law",
     "PowerTailedDistribution": "PowerTailedLaw",
     "SymmetricDistribution": "SymmetricLaw",
 }
+# The function that wrapped the solver under precision="mixed", an option that is gone.
+MIXED_PRECISION_WRAPPER = "_solve"
 # What a checkpoint's manifest has a digest of.
 MANIFEST = {
     **_unchanged("data model start init constraints engine zeros"),

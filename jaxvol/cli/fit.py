@@ -45,9 +45,6 @@ def fit(
         Literal["auto", "simd", "gpu", "xla"], Option(help="What computes the likelihood.")
     ] = "auto",
     solver: Annotated[Literal["newton", "lbfgs", "em"], Option(help="The optimiser.")] = "newton",
-    precision: Annotated[
-        Literal["double", "mixed"], Option(help="'mixed' iterates in float32, for GPUs.")
-    ] = "double",
     threads: Threads = None,
 ) -> None:
     """Fit a model to every series in the files.
@@ -74,7 +71,6 @@ def fit(
             variance_targeting=variance_targeting,
             engine=engine,
             solver=solver,
-            precision=precision,
             output=destination.file,
             progress=destination.progress,
             **execution,

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import compress
 from typing import NamedTuple
 
+from jaxvol._util.stored_names import MIXED_PRECISION_WRAPPER
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.estimator import Estimator
@@ -11,7 +12,7 @@ from jaxvol.estimation.solvers.problem import Solver
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.identity import is_built_in
 from jaxvol.models.model import Model
-from jaxvol.parallel.fingerprints import JobKey, fingerprint, manifest
+from jaxvol.parallel.fingerprints import JobKey, as_partial_of, fingerprint, manifest
 
 
 class Job(NamedTuple):
@@ -59,7 +60,14 @@ def checkpoint_key(call: str, jobs: Sequence[Job], **settings: object) -> JobKey
         named["zeros"] = [zeros]
     models = [(str(job.model), job.model._identity) for job in jobs]
     identities = {"model": fingerprint(models)} if any(own for _, own in models) else {}
-    return JobKey(manifest(call, **named), identities)
+    former = _under_mixed_precision(call, jobs)
+    return JobKey(manifest(call, **named), identities, former_digests=former)
+
+
+def _under_mixed_precision(call: str, jobs: Sequence[Job]) -> dict[str, str]:
+    """Return the digests that precision="mixed" changed. Its searches ended in float64 too."""
+    solvers = [as_partial_of(MIXED_PRECISION_WRAPPER, job.solver) for job in jobs]
+    return manifest(call, engine=["xla"] * len(jobs), solver=solvers)
 
 
 def _holds_range(job: Job) -> bool:

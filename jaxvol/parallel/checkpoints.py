@@ -152,6 +152,8 @@ class Checkpoint:
     ) -> None:
         """Where identities compare, they replace the digests of the same inputs."""
         ours, theirs = dict(key.digests), dict(digests)
+        if key.former_digests.items() <= theirs.items():
+            ours |= key.former_digests
         if identities is not None:
             ours, theirs = ours | dict(key.identities), theirs | dict(identities)
         if changed := [name for name in ours | theirs if ours.get(name) != theirs.get(name)]:

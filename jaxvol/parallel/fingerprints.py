@@ -33,12 +33,15 @@ class JobKey(NamedTuple):
             is only a hint, since a counter changes too, and a file that it reads does not show.
         has_mended_default: Whether it relies on a default of jaxvol's that was another when
             checkpoints had no `tracer`.
+        former_digests: What an earlier release wrote in place of some `digests`, for the same work
+            asked for in a way that is gone.
     """
 
     digests: Mapping[str, str]
     identities: Mapping[str, str] = {}
     settings: str | None = None
     has_mended_default: bool = False
+    former_digests: Mapping[str, str] = {}
 
 
 def fingerprint(*things: Any) -> str:
@@ -49,6 +52,13 @@ def fingerprint(*things: Any) -> str:
 def manifest(call: str, **inputs: list[Any]) -> dict[str, str]:
     """Return what identifies a checkpoint: the call's name, and a digest of each of its inputs."""
     return {"call": call, **{MANIFEST[name]: fingerprint(*x) for name, x in inputs.items()}}
+
+
+def as_partial_of(function_name: str, *arguments: Any) -> list[Any]:
+    """Return a value with the digest of `partial(function, *arguments)`, for a deleted function."""
+    closure: list[Any] = []
+    keywords: list[Any] = []
+    return [[function_name, closure], arguments, keywords]
 
 
 def users_identity(thing: Any) -> str | None:

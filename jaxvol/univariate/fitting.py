@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Self
 
@@ -20,7 +20,6 @@ from jaxvol.estimation.job import Job
 from jaxvol.estimation.likelihood import checked_likelihood
 from jaxvol.estimation.parameter_space import CONSTRAINT_SETTINGS, TARGET
 from jaxvol.estimation.run import run_filter, run_fit, solver_for
-from jaxvol.estimation.solvers.mixed_precision import mixed_precision
 from jaxvol.estimation.strategy import estimation_strategy
 from jaxvol.estimation.units import require_right_units
 from jaxvol.estimation.user_params import ParamValues, read_params, read_values
@@ -49,7 +48,6 @@ class FitSettings(GivenInputs):
     zeros: str = "auto"
     engine: str = "auto"
     solver: Any = "newton"
-    precision: str = "double"
     threads: int | None = None
 
     @classmethod
@@ -78,7 +76,6 @@ def fit(
     zeros: str = "auto",
     engine: str = "auto",
     solver: Any = "newton",
-    precision: str = "double",
     threads: int | None = None,
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -116,8 +113,6 @@ def fit(
             days. "keep" takes them as returns. "auto" skips them where they are many.
         engine: "simd" (the CPU), "gpu", "xla", or "auto": "simd", unless a job repays a GPU.
         solver: "newton", "lbfgs", any optax optimiser, or for "mixture" and "markov" also "em".
-        precision: "mixed" has the "xla" engine start each search in float32, as the others do
-            for the GARCH family. Every search ends in float64.
         threads: The most threads to use. By default, one for each core that the process may use,
             or with an executor one for each task.
         executor: A `dask.distributed.Client` or a `concurrent.futures` executor to fit the chunks.
@@ -143,7 +138,6 @@ def fit(
         zeros=zeros,
         engine=engine,
         solver=solver,
-        precision=precision,
         threads=threads,
     )
     job = plan(dataset, model, settings)
@@ -174,15 +168,8 @@ def plan(data: Dataset, model: Model | str, settings: FitSettings, repeats: floa
     else:
         start = read_values("start", settings.start, model, dataset.names)
     solver = solver_for(settings.solver, model)
-    require_choice("precision", settings.precision, ("double", "mixed"))
-    if settings.precision == "mixed":
-        if settings.engine == "simd":
-            raise ValueError("precision='mixed' runs on the xla engine. Leave out engine='simd'.")
-        settings = replace(settings, engine="xla") if settings.engine == "auto" else settings
     names = (*fixed.names, TARGET) if settings.variance_targeting else fixed.names
     estimator = _estimator(model, names, fixed, settings, repeats * math.prod(dataset.shape))
-    if settings.precision == "mixed" and not estimator.engine.starts_in_float32:
-        solver = mixed_precision(solver)
     require_feasible(estimator, fixed.values)
     return Job(dataset, estimator, fixed.values, start, solver)
 

@@ -102,7 +102,8 @@ CHECKPOINTS = {
     "scan": _scan,
     "em": partial(_fit, "markov(2)", solver="em"),
     "lbfgs": partial(_fit, solver="lbfgs"),
-    "mixed": partial(_fit, precision="mixed"),
+    # Its sample was written with precision="mixed", an option that is gone.
+    "mixed": _fit,
 }
 
 

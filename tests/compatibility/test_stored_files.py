@@ -19,7 +19,7 @@ from tests.compatibility.stored import CHECKPOINTS, OWN_MODEL, SAMPLES, contents
 from tests.compiling import slow
 from tests.parallel.examples import Counting
 
-COMPILED_BY_XLA = ("lbfgs", "mixed")
+COMPILED_BY_XLA = ("lbfgs",)
 
 
 def saved_fits(name):

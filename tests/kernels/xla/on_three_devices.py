@@ -59,7 +59,6 @@ def check_fits():
     returns[:300, ::3] = np.nan
     for model, options in (
         ("gjr", {}),
-        ("garch", {"precision": "mixed"}),
         ("zero+figarch", {}),
         ("zero+garch", {"solver": "lbfgs"}),
     ):
