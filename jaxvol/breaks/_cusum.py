@@ -45,13 +45,6 @@ class CusumResults(NamedTuple):
     status: Statuses
 
 
-def chosen_method(method: str | None, *options_of_kl: object) -> str:
-    """Return the method given, or else "score", unless an option of "kl" asks for that."""
-    if method is not None:
-        return method
-    return "score" if all(option is None for option in options_of_kl) else "kl"
-
-
 @dataclass
 class CusumTest:
     """The checked arguments of `cusum`, with the GARCH null if the method or p-value needs it."""
@@ -67,13 +60,21 @@ class CusumTest:
 
     def __post_init__(self) -> None:
         pvalue, n_boot = self.pvalue, self.n_boot
-        self.name = method = chosen_method(self.method, self.lags, pvalue, n_boot)
+        self.name = method = "score" if self.method is None else self.method
         require_choice("method", method, _PVALUES)
         require_choice("engine", self.engine, ENGINES)
         require_bool("demean", self.demean)
         for name, given in (("lags", self.lags), ("n_boot", n_boot)):
             if given is not None and method in (*IID_METHODS, "score"):
-                raise ValueError(f"{name} is for 'kl' and 'dpd'. Leave it out with {method!r}.")
+                raise ValueError(
+                    f"{name} is for 'kl' and 'dpd', but the method is {method!r}. Leave it out, or "
+                    "give method='kl'."
+                )
+        if self.method is None and pvalue in _PVALUES["kl"]:
+            raise ValueError(
+                f"pvalue={pvalue!r} is not for the default method, 'score'. Leave it out, or give "
+                "method='kl'."
+            )
         if pvalue is None:
             self.pvalue = pvalue = _PVALUES[method][0] if n_boot is None else "simulated"
         require_choice(f"pvalue, for method={method!r},", pvalue, _PVALUES[method])

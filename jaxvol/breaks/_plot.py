@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.breaks._cusum import chosen_method
 from jaxvol.breaks._tests import cusum_path, icss
 from jaxvol.data.dataset import Dataset
 from jaxvol.plotting import time_series
@@ -34,7 +33,7 @@ def plot(
         series: The name of the series to draw, if there are several.
         percent: As in `Fit.plot`.
     """
-    method = chosen_method(method, *map(options.get, ("lags", "pvalue", "n_boot")))
+    method = "score" if method is None else method
     dataset = Dataset.of(data)
     scale = Scale(dataset, percent)
     position = one_series(dataset.names, series)

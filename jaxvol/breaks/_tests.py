@@ -10,7 +10,7 @@ from jaxvol._util.ragged import row_chunks
 from jaxvol._util.status import Status, Statuses, labelled, was_usable
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_count, require_probability
-from jaxvol.breaks._cusum import CusumTest, chosen_method
+from jaxvol.breaks._cusum import CusumTest
 from jaxvol.breaks._icss import icss_break_dates
 from jaxvol.breaks._segments import Segments, data_rows, returns_through
 from jaxvol.breaks._statistics import IID_METHODS, MIN_RETURNS, standardised
@@ -52,8 +52,7 @@ def cusum(
         data: Returns, as in `fit`.
         method: "score" (on the scores of a GARCH(1,1)-t), or one on squares: "it" (independent
             normal returns), "kappa1" (independent returns), "kl" (allows for short-lived ARCH
-            effects) or "dpd" (on the residuals of a GARCH(1,1)). The default is "score", or "kl"
-            if `lags`, `pvalue` or `n_boot` is given.
+            effects) or "dpd" (on the residuals of a GARCH(1,1)). The default is "score".
         demean: Whether to take out each series' mean.
         lags: The bandwidth of the long-run variance of "kl" and "dpd". By default the data decide.
         pvalue: "asymptotic" (the default of "kl"), "finite" (for "score", "it" and "kappa1",
@@ -96,8 +95,7 @@ def cusum_path(
 
     It falls while the variance is below its average, and rises while it is above.
     """
-    method = chosen_method(method, lags)
-    pvalue = None if method == "score" else "asymptotic"
+    pvalue = None if method in (None, "score") else "asymptotic"
     test = CusumTest(method, demean, lags, pvalue, None, 0, engine, threads)
     dataset = Dataset.of(data)
     paths, status = test.paths(_tested(dataset, test))

@@ -17,7 +17,7 @@ def breaks(
     destination: Destination,
     method: Annotated[
         Literal["score", "kl", "dpd", "kappa1", "it"] | None,
-        Option(help="The test. By default score, or kl with --n-boot."),
+        Option(help="The test. By default score."),
     ] = None,
     icss: Annotated[
         bool, Option("--icss", help="Find every break, by ICSS, with one row for each.")

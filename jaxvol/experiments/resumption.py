@@ -5,13 +5,14 @@ replicates of the same design, independent of any drawn now, but cannot be drawn
 """
 
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxvol._util.stored_names import DRAWN_BY_PHILOX
-from jaxvol.breaks import cusum
+from jaxvol.breaks import cusum, icss
 from jaxvol.experiments.cells import Cell, Stored
 from jaxvol.experiments.results import Results
 from jaxvol.qar import fit as fit_quantiles
@@ -19,6 +20,7 @@ from jaxvol.warnings import DataWarning, warn
 
 # Another processor rounds differently, which moves where an optimiser stops.
 _RTOL, _ATOL = 1e-6, 1e-9
+_OPTIONS_OF_KL = ("lags", "pvalue", "n_boot")
 _OLD_DRAWS = "The checkpoint has replicates that an earlier jaxvol drew with another generator."
 
 
@@ -84,8 +86,18 @@ class Resumption:
 def has_mended_default(call: Callable[..., Any]) -> bool:
     """Early releases took other standard errors for quantile fits, and another CUSUM test."""
     function, given = getattr(call, "func", call), getattr(call, "keywords", {})
-    names_its_test = given.keys() & {"method", "lags", "pvalue", "n_boot"}
+    names_its_test = given.keys() & {"method", *_OPTIONS_OF_KL}
     return function is fit_quantiles or (function is cusum and not names_its_test)
+
+
+def with_implied_method(estimator: Any) -> Any:
+    """Leave out `method="kl"` where an option of that test implied it in earlier releases."""
+    if not isinstance(estimator, partial) or estimator.func not in (cusum, icss):
+        return estimator
+    given = dict(estimator.keywords)
+    if given.pop("method", None) != "kl" or not given.keys() & _OPTIONS_OF_KL:
+        return estimator
+    return partial(estimator.func, *estimator.args, **given)
 
 
 def _has_old_draws(cell: Cell, saved: Stored) -> bool:

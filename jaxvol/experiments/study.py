@@ -21,7 +21,7 @@ from jaxvol.estimation.estimator import Estimator
 from jaxvol.experiments.cells import Cell, Stored
 from jaxvol.experiments.designs import Design
 from jaxvol.experiments.results import BatchEstimator, Results, aligned
-from jaxvol.experiments.resumption import Resumption, has_mended_default
+from jaxvol.experiments.resumption import Resumption, has_mended_default, with_implied_method
 from jaxvol.experiments.summaries import Statistics, flatten, quantiles, rate, summarise
 from jaxvol.models.model import Model, as_model
 from jaxvol.parallel.fingerprints import JobKey, manifest, settings_digest, users_identity
@@ -238,7 +238,9 @@ def monte_carlo(
         identities = {name: digest for name, digest in own.items() if digest}
         calls = [*filter(callable, [*methods.values(), *(x.model for x in processes.values())])]
         digest = settings_digest([processes, methods]) if calls else None
-        return JobKey(digests, identities, digest, any(map(has_mended_default, calls)))
+        implied = {label: with_implied_method(method) for label, method in methods.items()}
+        former = manifest("monte_carlo", estimators=[implied])
+        return JobKey(digests, identities, digest, any(map(has_mended_default, calls)), former)
 
     with muted():
         works = [work(*cell) for cell in product(processes, lengths)]

@@ -1,7 +1,6 @@
 """The default test of a break, on returns from an independent generator."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -58,18 +57,14 @@ def test_a_thin_series_is_dated_on_its_own_calendar():
     assert found["variance_after"] > 10 * found["variance_before"]
 
 
-@pytest.mark.parametrize("option", [{"lags": 5}, {"pvalue": "asymptotic"}, {"n_boot": 19}])
-def test_an_option_of_the_old_default_asks_for_it(option):
-    with muted():
-        found, named = (
-            jv.breaks.cusum(G[:, :2], **option),
-            jv.breaks.cusum(G[:, :2], "kl", **option),
-        )
-    pd.testing.assert_frame_equal(found, named)
-    assert (found["lags"] > 0).all()
-
-
 def test_kl_warns_of_persistent_volatility_alone():
     with pytest.warns(jv.DataWarning, match="persistent.*method='score'"):
         jv.breaks.cusum(G[:, 0], "kl")
     assert jv.breaks.cusum(garch("normal", 0.3, 0, 2500, 20, seed=0), "kl")["pvalue"].notna().all()
+
+
+@pytest.mark.parametrize("test", [jv.breaks.cusum, jv.breaks.icss])
+@pytest.mark.parametrize("option", [{"lags": 8}, {"n_boot": 99}, {"pvalue": "asymptotic"}])
+def test_an_option_of_kl_needs_that_method(test, option):
+    with pytest.raises(ValueError, match="give method='kl'"):
+        test(G, **option)

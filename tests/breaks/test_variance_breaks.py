@@ -29,7 +29,7 @@ def test_dow_jones(data_dir):
         row = jv.breaks.cusum(returns, "kl", demean=False)
     assert row["statistic"] == pytest.approx(1.589, abs=5e-4)
     assert row["location"] == pd.Timestamp("2002-07-03")
-    by_hand = jv.breaks.cusum(jv.fit(returns).std_residuals, lags=2, demean=False)
+    by_hand = jv.breaks.cusum(jv.fit(returns).std_residuals, "kl", lags=2, demean=False)
     assert jv.breaks.cusum(returns, "dpd")["statistic"] == pytest.approx(by_hand["statistic"], 1e-4)
     assert jv.breaks.icss(returns, "dpd").empty
 
@@ -39,7 +39,7 @@ def test_path_against_a_loop():
     squares = (returns - returns.mean()) ** 2
     excess = squares - squares.mean()
     total = sum((1 - abs(j) / 4) * excess[abs(j) :] @ excess[: 1200 - abs(j)] for j in range(-3, 4))
-    path = jv.breaks.cusum_path(returns, lags=3)
+    path = jv.breaks.cusum_path(returns, "kl", lags=3)
     np.testing.assert_allclose(path, excess.cumsum() / np.sqrt(total), atol=1e-10)
 
 
@@ -101,7 +101,7 @@ def test_breaks_remove_spurious_persistence():
 
 
 @pytest.mark.parametrize(
-    "call", [{"method": "k"}, {"pvalue": "finite"}, {"lags": -1}, {"n_boot": 5}, {"level": 5}]
+    "call", [{"method": "k"}, {"pvalue": "exact"}, {"lags": -1}, {"n_boot": 5}, {"level": 5}]
 )
 def test_malformed_calls_name_the_argument(call):
     with pytest.raises(ValueError, match=next(iter(call))):

@@ -7,6 +7,8 @@ import pytest
 
 import jaxvol as jv
 from jaxvol.experiments import cells
+from jaxvol.experiments import study as studies
+from jaxvol.parallel.fingerprints import manifest
 from tests.parallel.examples import DESIGN, TRUTH, Counting
 
 
@@ -62,3 +64,15 @@ def test_common_draws_are_doubted_only_if_cells_differ_in_their_old_chunks(tmp_p
     as_released(run, tmp_path / "part", 3)
     with pytest.warns(jv.DataWarning, match="do not share their draws"):
         run(checkpoint=tmp_path / "part")
+
+
+@pytest.mark.filterwarnings("ignore::jaxvol.DataWarning")
+def test_a_study_in_which_lags_implied_kl_resumes_with_the_method_named(tmp_path):
+    named, implied = (partial(jv.breaks.cusum, lags=3, **each) for each in ({"method": "kl"}, {}))
+    with pytest.MonkeyPatch.context() as patch:
+        # An earlier release ran this test, and wrote the digest of the call without the method.
+        stated = manifest("monte_carlo", estimators=[{"test": implied}])
+        patch.setattr(studies, "manifest", lambda *call, **x: manifest(*call, **x) | stated)
+        expected = study(DESIGN, {"test": named}, checkpoint=tmp_path)
+    found = study(DESIGN, {"test": named}, checkpoint=tmp_path, executor=Counting(limit=0))
+    assert found.equals(expected)

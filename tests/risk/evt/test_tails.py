@@ -83,7 +83,7 @@ def test_quantiles_and_tail_means_match_scipy(shape):
 def test_the_automatic_k_matches_a_plain_loop(exponent):
     tail = fit_tail(LOSSES, k_min=25, k_max=140, exponent=exponent)
     for name in LOSSES:
-        path = tail.invertibility_constraints().loc[name, "shape"]
+        path = tail.stability().loc[name, "shape"]
         spreads = {}
         for k in range(25, 141):
             shapes = path.loc[:k]
@@ -92,7 +92,7 @@ def test_the_automatic_k_matches_a_plain_loop(exponent):
 
 
 def test_the_path_is_the_fit_at_each_k():
-    path = fit_tail(LOSSES["B"]).invertibility_constraints(k_max=200)
+    path = fit_tail(LOSSES["B"]).stability(k_max=200)
     assert path.index.tolist() == list(range(10, 201))
     for k in (30, 200):
         tail = fit_tail(LOSSES["B"], k=k)
@@ -125,7 +125,7 @@ def test_bad_series_get_a_status_and_leave_neighbours_alone(options):
     assert tail.status.tolist()[:4] == ["too_short", "too_short", "constant", "non_finite"]
     assert tail.quantile(0.01)[:4].isna().all()
     assert tail.std_errors()[:4].isna().all(axis=None)
-    assert set(tail.invertibility_constraints().index.get_level_values("series")) == {
+    assert set(tail.stability().index.get_level_values("series")) == {
         "good",
         "long",
     }
