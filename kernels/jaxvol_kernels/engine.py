@@ -154,9 +154,6 @@ class Engine(Protocol):
     def starts_in_float32(self) -> bool:
         """Whether searches should take their early steps in single precision, where they can."""
 
-    def in_float32(self) -> "Engine":
-        """Return the same engine, with its totals computed in single precision."""
-
     def run(self, batch: Batch) -> None:
         """Run a routine, and evaluate its subroutines."""
 

@@ -64,9 +64,6 @@ class WithFallback:
     def require_support(self, recursion: Recursion, signature: Signature) -> None:
         self.first.require_support(recursion, signature)
 
-    def in_float32(self) -> "WithFallback":
-        return WithFallback(self.first.in_float32(), self.second.in_float32())
-
     def run(self, batch: Batch) -> None:
         self.first.run(batch)
 

@@ -39,9 +39,6 @@ class SimdEngine(HostMemory, FusedEngine):
         # Narrower vectors have no masked loads, with which the loops in float32 read their rows.
         return not self._single and self._target.register_lanes >= 4
 
-    def in_float32(self) -> "SimdEngine":
-        return SimdEngine(self._threads, self._target, single=True)
-
     def run(self, batch: Batch) -> None:
         def kernel(subroutine: Subroutine, recursion: Recursion, order: Order) -> Kernel:
             signature = signature_of(subroutine.params, subroutine.panel)

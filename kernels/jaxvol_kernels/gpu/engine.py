@@ -38,24 +38,22 @@ _this_thread = threading.local()
 
 
 class GpuEngine(FusedEngine):
-    """Raises `NoDeviceError` if there is nothing to run on. A `single` one computes in float32.
+    """Raises `NoDeviceError` if there is nothing to run on.
 
     Each calling thread keeps to one of the devices, which are handed out in turn.
     """
 
     name = "gpu"
     concurrent = False
+    starts_in_float32 = True
     tile = 32
 
-    def __init__(self, single: bool = False, devices: tuple[Device, ...] | None = None) -> None:
-        self._single, self.devices = single, devices or find_devices()
-        self.n_devices, self.starts_in_float32 = len(self.devices), not single
+    def __init__(self, devices: tuple[Device, ...] | None = None) -> None:
+        self.devices = devices or find_devices()
+        self.n_devices = len(self.devices)
 
-    def __reduce__(self) -> tuple[type["GpuEngine"], tuple[bool]]:
-        return GpuEngine, (self._single,)
-
-    def in_float32(self) -> "GpuEngine":
-        return GpuEngine(True, self.devices)
+    def __reduce__(self) -> tuple[type["GpuEngine"], tuple[()]]:
+        return GpuEngine, ()
 
     @cached_property
     def _memory(self) -> int:
@@ -87,8 +85,7 @@ class GpuEngine(FusedEngine):
     def _run(
         self, recursion: Recursion, params: Floats, panel: Panel, order: Order | None
     ) -> tuple[Floats, Floats]:
-        single = self._single and order is not None
-        source = Totalled(recursion, signature_of(params, panel), order, single)
+        source = Totalled(recursion, signature_of(params, panel), order, False)
         kernel = program_kernel(self.device, source)
         sizes, rows = kernel.sizes[0], int(panel.lengths.sum())
         words = rows * sizes.outputs + len(panel) * sizes.results
@@ -191,7 +188,7 @@ class GpuEngine(FusedEngine):
             return subroutine.source
         recursion, order = subroutine.source
         signature = signature_of(subroutine.params, subroutine.panel)
-        return Totalled(recursion, signature, order, subroutine.in_float32 or self._single)
+        return Totalled(recursion, signature, order, subroutine.in_float32)
 
     def _run_on_host(self, batch: Batch) -> None:
         """Run a routine that calls Python. Its recursions still run on the device."""

@@ -27,7 +27,7 @@ _MIN_CELLS = 1 << 22
 # XLA on a CPU reads an array with this alignment in place, and so never touches the padding.
 _ALIGNMENT = 64
 
-_copies: dict[int, dict[tuple[Devices, type], jax.Array]] = {}
+_copies: dict[int, dict[Devices, jax.Array]] = {}
 _copies_lock = threading.Lock()
 
 
@@ -59,7 +59,7 @@ def shardings(devices: Devices) -> tuple[NamedSharding, NamedSharding]:
     return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec(LANES))
 
 
-def upload(rows: Floats, devices: Devices, dtype: type) -> jax.Array:
+def upload(rows: Floats, devices: Devices) -> jax.Array:
     """Return the padded copy of `rows` on every device, which lasts as long as `rows` does.
 
     `rows` becomes read-only, so that a write raises instead of making the copy stale.
@@ -72,20 +72,20 @@ def upload(rows: Floats, devices: Devices, dtype: type) -> jax.Array:
         if rows.flags.writeable:
             copies.clear()
             rows.flags.writeable = False
-        if (devices, dtype) not in copies:
+        if devices not in copies:
             with jax.enable_x64(True):
-                copy = jax.device_put(_padded(rows, dtype), shardings(devices)[0])
+                copy = jax.device_put(_padded(rows), shardings(devices)[0])
             # A transfer that fails must do so now, and not in every later pass.
-            copies[devices, dtype] = copy.block_until_ready()
-        return copies[devices, dtype]
+            copies[devices] = copy.block_until_ready()
+        return copies[devices]
 
 
-def _padded(rows: Floats, dtype: type) -> NDArray[np.floating]:
+def _padded(rows: Floats) -> NDArray[np.floating]:
     count, inputs = rows.shape
     count = 1 << (max(count, _MIN_CELLS // max(inputs, 1)) - 1).bit_length()
-    size = count * inputs * np.dtype(dtype).itemsize
+    size = count * inputs * rows.itemsize
     memory = np.zeros(size + _ALIGNMENT, np.uint8)
-    padded: Any = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype)
+    padded: Any = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(rows.dtype)
     padded = padded.reshape(count, inputs)
     with np.errstate(over="ignore"):
         padded[: len(rows)] = rows

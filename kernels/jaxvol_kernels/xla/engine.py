@@ -26,7 +26,7 @@ from jaxvol_kernels.routines.arguments import Subroutine, members_of
 from jaxvol_kernels.threads import parallel_map, usable_threads
 from jaxvol_kernels.xla.devices import Devices, capacity_of, current_devices, is_accelerator, upload
 from jaxvol_kernels.xla.lanes import Lane, LoopShape, lane_total
-from jaxvol_kernels.xla.tiles import TileSpec, executable, loop_shape_for, precision, widths_for
+from jaxvol_kernels.xla.tiles import TileSpec, executable, loop_shape_for, widths_for
 
 _REMEDY = "Free some of it, fit fewer or shorter series in a call, or set JAX_PLATFORMS=cpu."
 
@@ -40,28 +40,21 @@ _Tile = tuple[Indices, int]
 class XlaEngine(HostMemory):
     """Runs on JAX's default device if the user has set one, and else on all local devices.
 
-    A `single` engine computes in float32. Its arguments and results are float64 all the same.
     One that is not `batched` runs each series alone, which suits a few with a costly step.
     """
 
     name = "xla"
     concurrent = starts_in_float32 = False
 
-    def __init__(
-        self, threads: int | None = None, single: bool = False, batched: bool = True
-    ) -> None:
+    def __init__(self, threads: int | None = None, batched: bool = True) -> None:
         self._threads, self._batched = threads, batched
-        self._dtype: type = np.float32 if single else np.float64
 
     @cached_property
     def capacity(self) -> int | None:
         return capacity_of(current_devices())
 
-    def __reduce__(self) -> tuple[type["XlaEngine"], tuple[int | None, bool, bool]]:
-        return XlaEngine, (self._threads, self._dtype is np.float32, self._batched)
-
-    def in_float32(self) -> "XlaEngine":
-        return XlaEngine(self._threads, single=True, batched=self._batched)
+    def __reduce__(self) -> tuple[type["XlaEngine"], tuple[int | None, bool]]:
+        return XlaEngine, (self._threads, self._batched)
 
     def require_support(self, recursion: Recursion, signature: Signature) -> None:
         """It runs whatever JAX does."""
@@ -106,7 +99,7 @@ class XlaEngine(HostMemory):
             valid = np.arange(padded.shape[1]) < panel.lengths[series, None]
             outputs.append(padded[: len(series)][valid])
             states.append(state[: len(series)])
-        return Paths(np.concatenate(outputs, dtype=float), np.concatenate(states, dtype=float))
+        return Paths(np.concatenate(outputs), np.concatenate(states))
 
     def write_paths(self, recursion: Recursion, params: Floats, panel: Panel, out: Any) -> Any:
         return scatter_paths(self.paths(recursion, params, panel), panel, out)
@@ -118,7 +111,7 @@ class XlaEngine(HostMemory):
         total = partial(
             _total, recursion, loop_shape_for(longest, devices)._replace(length=longest)
         )
-        buffer = _place(panel, devices, np.float64)
+        buffer = _place(panel, devices)
         return Partial(total, buffer, (panel.constants, panel.offsets, panel.lengths))
 
     def _run(
@@ -132,13 +125,12 @@ class XlaEngine(HostMemory):
             return []
         devices = current_devices()
         buffer, loop = (
-            _place(panel, devices, self._dtype),
+            _place(panel, devices),
             loop_shape_for(panel.lengths.max(), devices),
         )
         sizes = params.shape[1], panel.constants.shape[1]
-        spec = TileSpec(recursion, order, loop, *sizes, buffer.shape, self._dtype, devices)
-        with np.errstate(over="ignore"):
-            scalars: Any = np.hstack([params, panel.constants]).astype(self._dtype, copy=False)
+        spec = TileSpec(recursion, order, loop, *sizes, buffer.shape, devices)
+        scalars = np.hstack([params, panel.constants])
         extents = np.column_stack([panel.offsets, panel.lengths])
 
         narrow, wide = widths_for(spec, len(panel)) if self._batched else (1, 1)
@@ -170,7 +162,7 @@ class XlaEngine(HostMemory):
 
         def launch(tile: _Tile) -> PyTree:
             padded = np.resize(*tile)
-            with precision(spec.dtype):
+            with jax.enable_x64(True):
                 return programs[len(padded)](buffer, scalars[padded], extents[padded])
 
         if is_accelerator(spec.devices) or len(spec.devices) > 1:
@@ -186,9 +178,9 @@ def _partition(count: int, narrow: int, wide: int) -> list[_Tile]:
     return [(series, narrow if len(series) <= narrow else wide) for series in groups]
 
 
-def _place(panel: Panel, devices: Devices, dtype: type) -> jax.Array:
+def _place(panel: Panel, devices: Devices) -> jax.Array:
     try:
-        return upload(panel.rows, devices, dtype)
+        return upload(panel.rows, devices)
     except (RuntimeError, ValueError) as error:
         if not _out_of_memory(error):
             raise

@@ -39,25 +39,14 @@ class Lane(NamedTuple):
 
 
 class _Accumulator(NamedTuple):
-    """A running sum of terms, and of their `_outer_product`, whose tangent is the OPG matrix.
-
-    Rounding in a plain float32 sum would hide an optimiser's progress, so in float32 it uses
-    compensated summation (Kahan, 1965).
-    """
+    """A running sum of terms, and of their `_outer_product`, whose tangent is the OPG matrix."""
 
     total: jax.Array
-    compensation: Any
     opg: Any
 
     def plus(self, term: jax.Array) -> "_Accumulator":
-        total, compensation, opg = self
-        if opg is not None:
-            opg += _outer_product(len(opg), term)
-        if compensation is None:
-            return _Accumulator(total + term, None, opg)
-        term -= compensation
-        updated = total + term
-        return _Accumulator(updated, (updated - total) - term, opg)
+        opg = None if self.opg is None else self.opg + _outer_product(len(self.opg), term)
+        return _Accumulator(self.total + term, opg)
 
 
 def tile_paths(
@@ -137,10 +126,10 @@ def _sums(
         terms = last.whole(context, state, lane.read(buffer, times))[0]
         terms = jnp.where(times < lane.length, terms, 0.0)
         opg = _outer_product(directions, terms).sum(axis=1) if directions else None
-        return _Accumulator(terms.sum(), None, opg)
+        return _Accumulator(terms.sum(), opg)
     zero = jnp.zeros((), dtype)
     opg = jnp.zeros(directions, dtype) if directions else None
-    sums = _Accumulator(zero, zero if dtype == jnp.float32 else None, opg)
+    sums = _Accumulator(zero, opg)
     return _fold(last, context, (state, sums), loop, buffer, lane)[1]
 
 

@@ -1,7 +1,5 @@
 """Shape bucketing of tiles, since XLA compiles once per shape, and their executables."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -46,7 +44,6 @@ class TileSpec(NamedTuple):
     n_params: int
     n_constants: int
     buffer_shape: tuple[int, ...]
-    dtype: type
     devices: Devices
 
 
@@ -74,18 +71,10 @@ def widths_for(spec: TileSpec, count: int) -> tuple[int, int]:
     return narrow, wide
 
 
-@contextmanager
-def precision(dtype: type) -> Iterator[None]:
-    """Have this thread's JAX compute in `dtype`, whatever the user's settings."""
-    # By default a GPU multiplies float32 matrices with only ten bits.
-    with jax.enable_x64(dtype is np.float64), jax.default_matmul_precision("highest"):
-        yield
-
-
 def program(
     spec: TileSpec, width: int
 ) -> tuple[jax.stages.Wrapped, tuple[jax.ShapeDtypeStruct, ...]]:
-    """Return the jitted function of a tile, and its arguments' shapes. Trace it in `precision`.
+    """Return the jitted function of a tile, and its arguments' shapes. Trace it in float64.
 
     It takes the buffer, each lane's parameters and constants, and each lane's offset and length.
     """
@@ -105,9 +94,9 @@ def program(
             run, mesh=sharded.mesh, in_specs=specs, out_specs=sharded.spec, check_vma=False
         )
     shapes = (
-        jax.ShapeDtypeStruct(spec.buffer_shape, spec.dtype),
-        jax.ShapeDtypeStruct((width, spec.n_params + spec.n_constants), spec.dtype),
-        jax.ShapeDtypeStruct((width, 2), np.int64 if spec.dtype is np.float64 else np.int32),
+        jax.ShapeDtypeStruct(spec.buffer_shape, np.float64),
+        jax.ShapeDtypeStruct((width, spec.n_params + spec.n_constants), np.float64),
+        jax.ShapeDtypeStruct((width, 2), np.int64),
     )
     jitted = jax.jit(function, in_shardings=(replicated, sharded, sharded), out_shardings=sharded)
     return jitted, shapes
@@ -116,8 +105,7 @@ def program(
 @lru_cache(maxsize=1024)
 def executable(spec: TileSpec, width: int) -> jax.stages.Compiled:
     def build() -> jax.stages.Compiled:
-        # A model's constants may lie beyond float32's range.
-        with precision(spec.dtype), np.errstate(over="ignore"):
+        with jax.enable_x64(True):
             function, shapes = program(spec, width)
             return function.lower(*shapes).compile()
 

@@ -19,7 +19,7 @@ EXHAUSTED = "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 1234 byt
 def working_bytes(order, length):
     likelihood, devices = Likelihood(jv.Model.parse("zero+arch(1)"), "sample"), current_devices()
     loop = tiles.loop_shape_for(length, devices)
-    spec = tiles.TileSpec(likelihood, order, loop, 2, 0, (2**22, 1), np.float64, devices)
+    spec = tiles.TileSpec(likelihood, order, loop, 2, 0, (2**22, 1), devices)
     return tiles.executable(spec, 256).memory_analysis().temp_size_in_bytes
 
 
