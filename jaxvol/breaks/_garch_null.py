@@ -12,7 +12,7 @@ from jaxvol.data.dataset import Dataset
 from jaxvol.draws.philox import keys_from
 from jaxvol.draws.rows import Streams, draw, empty_rows
 from jaxvol.draws.tables import pool_tables
-from jaxvol.estimation.engines import choose_engine
+from jaxvol.estimation.engines import resolve_engine
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.filtering import (
@@ -48,7 +48,7 @@ class GarchNull:
         init: str = "sample",
     ) -> "GarchNull":
         likelihood = Likelihood(as_model(f"{'const' if demean else 'zero'}+{dist}"), init)
-        chosen = choose_engine(engine, threads, likelihood)
+        chosen = resolve_engine(engine, threads, likelihood)
         return cls(Estimator(likelihood, (), "stationary", chosen, False, "keep"))
 
     def estimates(self, rows: Floats, start: Floats | None = None) -> Estimates:

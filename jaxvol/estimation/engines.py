@@ -59,10 +59,8 @@ ENGINES: dict[str, Callable[[int | None], Engine]] = {
 }
 
 
-def sized_for(name: str, observations: float, threads: int | None) -> str:
+def _sized_for(name: str, observations: float, threads: int | None) -> str:
     """Turn "auto" into "gpu" if there is a card, and the job is large enough to repay compiling."""
-    if threads is not None:
-        require_count("threads", threads)
     if name != "auto" or observations < OBSERVATIONS_PER_CORE * usable_threads(threads):
         return name
     try:
@@ -71,27 +69,35 @@ def sized_for(name: str, observations: float, threads: int | None) -> str:
         return name
 
 
-def engine_called(name: str, threads: int | None) -> Engine:
-    require_choice("engine", name, ENGINES)
-    return ENGINES[name](threads if threads is None else require_count("threads", threads))
-
-
-def choose_engine(
+def resolve_engine(
     name: str,
-    threads: int | None,
-    likelihood: Likelihood,
+    threads: int | None = None,
+    likelihood: Likelihood | None = None,
     observations: float = 0,
     given: ParamValues | None = None,
 ) -> Engine:
     """Return the engine called `name`, or for "auto" the fastest for this model and job.
 
-    `given` holds the values of any parameters that are not estimated.
+    Args:
+        name, threads: The arguments `engine` and `threads` of `fit`.
+        likelihood: What the engine must be able to run, if the job has a model.
+        observations: How many the whole job fits, which decides whether a GPU repays compiling.
+        given: The values of any parameters that are not estimated.
+
+    Examples:
+        >>> resolve_engine("auto", observations=1_000).name
+        'simd'
     """
+    require_choice("engine", name, ENGINES)
+    if threads is not None:
+        threads = require_count("threads", threads)
+    if likelihood is None:
+        return ENGINES[_sized_for(name, observations, threads)](threads)
     if given is not None and _is_beyond_compact_form(variance := likelihood.model.variance, given):
         if name in ("simd", "gpu"):
             raise ValueError(f"engine={name!r} cannot run {variance} beyond its bounds. Use 'xla'.")
-        name = "xla" if name == "auto" else name
-    engine = engine_called(sized_for(name, observations, threads), threads)
+        name = "xla"
+    engine = resolve_engine(name, threads, observations=observations)
     if likelihood.model.variance.convolves and name != "xla":
         # Its paths need a state that is too large to fuse, and perhaps its likelihood does.
         if likelihood.is_compact:

@@ -15,7 +15,7 @@ from jaxvol.draws.philox import keys_from
 from jaxvol.draws.rows import Streams, auxiliary_draws, draw, empty_rows, from_step
 from jaxvol.draws.tables import UNIFORM, Tables, quantile_tables
 from jaxvol.estimation.batched_formulas import rescaled, variance_property
-from jaxvol.estimation.engines import choose_engine
+from jaxvol.estimation.engines import resolve_engine
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.raw_rows import dataset_of
 from jaxvol.estimation.regimes.relabel import ranking
@@ -25,7 +25,7 @@ from jaxvol.models.model import Model, as_model
 from jaxvol.models.regimes.model import RegimeModel, as_regime_model
 from jaxvol.qar.process import QarProcess, recurse
 from jaxvol.warnings import DataWarning, warn
-from jaxvol_kernels import Engine, Panel, SimdEngine
+from jaxvol_kernels import Engine, Panel
 
 Generators = list[np.random.Generator]
 
@@ -110,11 +110,11 @@ class Design:
         streams, chosen = Streams(keys_from(generators), 1), self._engine(engine, threads)
         return dataset_of(self._simulate(streams, len(generators), n_obs, (), chosen)).values.copy()
 
-    def _engine(self, name: str, threads: int | None) -> Engine:
+    def _engine(self, name: str, threads: int | None, observations: int = 0) -> Engine:
         """Return the engine that draws the replicates. Only a model's are drawn on a device."""
         if not self._is_model:
-            return SimdEngine(threads)
-        return choose_engine(name, threads, Likelihood(self._model, "sample"))
+            return resolve_engine("simd", threads)
+        return resolve_engine(name, threads, Likelihood(self._model, "sample"), observations)
 
     @property
     def _is_model(self) -> bool:

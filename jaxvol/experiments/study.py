@@ -16,7 +16,7 @@ from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.dataset import Dataset, grouped_index
 from jaxvol.estimation.covariances import COVARIANCE_KINDS
-from jaxvol.estimation.engines import engine_called, sized_for
+from jaxvol.estimation.engines import resolve_engine
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.experiments.cells import Cell, Stored
 from jaxvol.experiments.designs import Design
@@ -206,19 +206,22 @@ def monte_carlo(
     runner = Runner(progress, executor, checkpoint, chunk_size, threads)
     parts: dict[_Key, list[Results]] = {key: [] for key in product(processes, lengths, methods)}
 
-    engine = sized_for(engine, replicates * sum(length for _, length, _ in parts), threads)
-    engine_called(engine, threads)  # For its check, and any warning that a card is unfit.
+    observations = replicates * sum(length for _, length, _ in parts)
+    # The cells choose their engines in silence, so any warning that a card is unfit comes here.
+    resolve_engine(engine, threads, observations=observations)
     resumption = Resumption()
 
     @cache
     def planned(label: Any, inputs: tuple[str, ...]) -> BatchEstimator | Estimator:
         method = methods[label]
-        return method if callable(method) else _planned(method, inputs, engine, threads)
+        if callable(method):
+            return method
+        return _planned(method, inputs, engine, threads, observations)
 
     def work(name: Any, length: int) -> Work:
         design, stream = processes[name], (zlib.crc32(str(name).encode()), length)
         calls = [planned(label, design._input_names) for label in methods]
-        drawing = design._engine(engine, threads)
+        drawing = design._engine(engine, threads, observations)
         cell = Cell(design, length, seed, () if common_draws else stream, calls, kind, drawing)
 
         def keep(chunk: slice, results: Stored) -> None:
@@ -259,12 +262,14 @@ def monte_carlo(
     return study
 
 
-def _planned(model: Model, drawn: tuple[str, ...], engine: str, threads: int | None) -> Estimator:
+def _planned(
+    model: Model, drawn: tuple[str, ...], engine: str, threads: int | None, observations: int
+) -> Estimator:
     """Check a model as `fit` does, for a design that draws these inputs."""
     series = np.ones(2)
     inputs = dict.fromkeys(set(drawn) & set(model.input_names), series)
     settings = FitSettings(inputs=inputs, engine=engine, threads=threads)
-    return plan(Dataset.of(series), model, settings).estimator
+    return plan(Dataset.of(series), model, settings, observations / len(series)).estimator
 
 
 def _designs(designs: Any) -> dict[Any, Design]:

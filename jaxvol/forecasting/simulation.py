@@ -12,7 +12,7 @@ from jaxvol._util.validation import require_count
 from jaxvol.data.regressor_layout import for_each_series
 from jaxvol.data.regressors import read_regressors
 from jaxvol.estimation.bounded_filter import paths_may_explode
-from jaxvol.estimation.engines import choose_engine
+from jaxvol.estimation.engines import resolve_engine
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.user_params import read_params
 from jaxvol.forecasting.simulated_paths import MAX_VOLATILITY
@@ -82,7 +82,7 @@ def simulate(
     regressors = for_each_series(given.values, len(names)).swapaxes(0, 1)
     values = read_params(params, model, names)
     generator = forecast_strategy(model).generator
-    chosen = choose_engine(engine, threads, Likelihood(model, "sample"))
+    chosen = resolve_engine(engine, threads, Likelihood(model, "sample"))
 
     length = burn + n_obs
     paths = np.empty((2 + model.n_auxiliary_draws, len(names), n_obs))

@@ -13,7 +13,7 @@ from jaxvol.data.regressor_layout import with_regressors
 from jaxvol.data.regressors import read_regressors
 from jaxvol.data.series_inputs import GivenInputs, with_inputs
 from jaxvol.data.zeros import ZERO_SETTINGS
-from jaxvol.estimation.engines import choose_engine
+from jaxvol.estimation.engines import resolve_engine
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.feasibility import require_feasible
 from jaxvol.estimation.job import Job
@@ -261,5 +261,5 @@ def _estimator(
         )
     estimation_strategy(model).require_identified()
     require_right_units(model)
-    engine = choose_engine(settings.engine, settings.threads, likelihood, observations, given)
+    engine = resolve_engine(settings.engine, settings.threads, likelihood, observations, given)
     return Estimator(likelihood, fixed, settings.constraints, engine, zeros=settings.zeros)

@@ -17,7 +17,7 @@ from jaxvol._util.installation import tracer
 from jaxvol._util.stored_names import ESTIMATES
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.regressor_layout import has_own
-from jaxvol.estimation.engines import choose_engine
+from jaxvol.estimation.engines import resolve_engine
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.fitted_state import AsEstimated, FittedState
 from jaxvol.estimation.likelihood import Likelihood
@@ -159,7 +159,7 @@ def _read_fit(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) ->
         raise ValueError(f"its parameters are {header['parameters']}, not {model.param_names}")
     likelihood = Likelihood(model, header["init"])
     fixed = (*header["fixed"], *[TARGET] * header["variance_targeting"])
-    engine = choose_engine(header["engine"].replace("gpu", "auto"), None, likelihood)
+    engine = resolve_engine(header["engine"].replace("gpu", "auto"), None, likelihood)
     estimator = Estimator(
         likelihood, fixed, header["constraints"], engine, zeros=header.get("zeros", "auto")
     )

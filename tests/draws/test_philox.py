@@ -8,7 +8,7 @@ from scipy import stats
 from jaxvol.draws.philox import philox, uniform
 from jaxvol.draws.rows import Streams, draw, empty_rows
 from jaxvol.draws.tables import UNIFORM
-from jaxvol.estimation.engines import engine_called
+from jaxvol.estimation.engines import resolve_engine
 from tests.oracles.draws import uniforms
 
 # From Random123's known answers: the counter, the key and the result.
@@ -33,7 +33,7 @@ def test_a_uniform_is_never_zero_or_one():
 @pytest.mark.parametrize("name", ["simd", "xla", "gpu"])
 @pytest.mark.parametrize("first_step", [0, 3])
 def test_every_engine_draws_what_python_does(name, first_step):
-    engine, lengths = engine_called(name, None), np.arange(70) % 6
+    engine, lengths = resolve_engine(name, None), np.arange(70) % 6
     keys, per_key = [-(2**63) + 12345, 2**62 + 1], 2**33
     rows = empty_rows(engine, lengths, 2)
     draw(engine, rows, Streams(np.array(keys), per_key, per_key - 40), UNIFORM, 1, first_step)
@@ -46,7 +46,7 @@ def test_every_engine_draws_what_python_does(name, first_step):
 
 
 def test_steps_replicates_and_columns_are_independent():
-    engine = engine_called("simd", None)
+    engine = resolve_engine("simd", None)
     rows = empty_rows(engine, np.full(1000, 500), 2)
     for column in range(2):
         draw(engine, rows, Streams(np.array([7]), 1000), UNIFORM, column)

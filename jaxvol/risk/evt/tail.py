@@ -12,7 +12,7 @@ from jaxvol._util.validation import require_count
 from jaxvol.data.align import warn_of
 from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar
 from jaxvol.data.table import read_table
-from jaxvol.estimation.engines import engine_called
+from jaxvol.estimation.engines import resolve_engine
 from jaxvol.plotting import diagnostics
 from jaxvol.plotting.canvas import one_series, titled
 from jaxvol.risk.evt.gpd import Tails, fit_tails, shape_paths, tail_std_errors
@@ -167,7 +167,7 @@ def fit_tail(
         k = require_count("k", k, MIN_EXCESSES)
     if threshold is not None and not (isinstance(threshold, Real) and np.isfinite(threshold)):
         raise ValueError(f"threshold must be one finite loss, not {threshold!r}.")
-    chosen = engine_called(engine, threads)
+    chosen = resolve_engine(engine, threads)
     dataset = Dataset.from_table(read_table("losses", losses, "sample"))
     tails = fit_tails(dataset.values, chosen, k=k, threshold=threshold, search=search)
     warn_of_statuses(tails.status, dataset.names, _UNFITTED, "tails")

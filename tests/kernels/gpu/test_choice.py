@@ -56,7 +56,7 @@ def card(monkeypatch, on_the_host):
 def test_without_a_card():
     with pytest.raises(ValueError, match=r"found no CUDA device.*engine=\"auto\""):
         jv.fit(garch_series(), "garch", engine="gpu")
-    assert engines.sized_for("auto", 1e15, 1) == "auto"
+    assert engines.resolve_engine("auto", 1, observations=1e15).name == "simd"
     result = CliRunner().invoke(app, ["devices"], catch_exceptions=False)
     assert (result.exit_code, "GPU: none" in result.stdout) == (0, True)
 
@@ -64,13 +64,14 @@ def test_without_a_card():
 @pytest.mark.usefixtures("card")
 def test_auto_takes_a_card_only_for_a_job_that_repays_compiling():
     limit = engines.OBSERVATIONS_PER_CORE
-    assert [engines.sized_for("auto", n, 1) for n in (limit - 1, limit)] == ["auto", "gpu"]
-    assert engines.sized_for("simd", limit, 1) == "simd"
+    chosen = [engines.resolve_engine("auto", 1, observations=n) for n in (limit - 1, limit)]
+    assert [engine.name for engine in chosen] == ["simd", "gpu"]
+    assert engines.resolve_engine("simd", 1, observations=limit).name == "simd"
     assert jv.fit(garch_series(), "garch").engine == "simd"
 
 
 def test_auto_never_takes_the_host_for_a_card():
-    assert engines.sized_for("auto", 1e15, 1) == "auto"
+    assert engines.resolve_engine("auto", 1, observations=1e15).name == "simd"
 
 
 def test_the_self_check_sees_a_small_error_and_a_crash():
@@ -87,7 +88,7 @@ def test_a_card_that_fails_its_self_check_is_not_used(monkeypatch):
 
 
 def test_a_worker_without_a_card_uses_its_cpu(request):
-    sent = pickle.dumps(engines.engine_called("gpu", None))
+    sent = pickle.dumps(engines.resolve_engine("gpu", None))
     request.getfixturevalue("no_card")
     with pytest.warns(jv.EngineWarning, match="Using the CPU in this process"):
         assert pickle.loads(sent).name == "simd"
