@@ -174,7 +174,7 @@ def _backtest(
     past = past_of(
         book, test.window, test.refit_every, test_size=test.test_size, progress=reader.progress
     )
-    window = past._record.window
+    window = past._record.plan.window
     reader.tell(f"Fitted {len(past.refits):,} times, to windows of {window:,} rows.")
     return {**dict(past.backtest(request.level, method=request.method)), "backtest_bias": past.bias}
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.flags import warn_of_flags
+from jaxvol._util.schedule import RefitPlan
 from jaxvol._util.typing import Mask
 from jaxvol._util.validation import require_bool, require_choice, require_count, require_probability
 from jaxvol.data.data_flags import without_ended
@@ -137,15 +138,19 @@ def _holdout(
             "fit on. Give a shorter test or more data."
         )
     longest = max(model.mean.hold_back for model in models.values())
-    if window is not None:
-        require_count("window", window, minimum=longest + 1)
-    if refit_every is not None:
-        require_count("refit_every", refit_every)
+    shortest = longest + 1
+    refits = RefitPlan(
+        window=shortest if window is None else require_count("window", window, shortest),
+        refit_every=test_size if refit_every is None else refit_every,
+        expanding=window is None,
+        test_size=test_size,
+        full_windows=False,
+    )
     methods, levels = (dict.fromkeys(np.atleast_1d(each).tolist()) for each in (method, level))
     specs = [RiskSpec(p, "var", InnovationSource(name)) for name, p in product(methods, levels)]
     if not specs:
         raise ValueError("level and method must each list at least one value.")
-    return Holdout(test_size, window, refit_every, longest, specs, bds)
+    return Holdout(refits, refit_every is not None, longest, specs, bds)
 
 
 def _position(benchmark: Model | str | None, models: dict[str, Model]) -> int | None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvol._util.schedule import Schedule
+from jaxvol._util.schedule import RefitPlan
 from jaxvol._util.stored_names import HOLDOUT_CHUNK, from_stored, to_stored
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset
@@ -62,14 +62,21 @@ class ModelResult(NamedTuple):
 
 @dataclass(frozen=True)
 class Holdout:
-    """The first `longest_lag` returns of a window are presample returns, for every model."""
+    """The first `longest_lag` returns of a window are presample returns, for every model.
 
-    test_size: int
-    window: int | None
-    refit_every: int | None
+    Unless it `is_refitted`, the `refits` are so far apart that the first fit serves throughout.
+    """
+
+    refits: RefitPlan
+    is_refitted: bool
     longest_lag: int
     specs: list[RiskSpec]
     bds: bool
+
+    @property
+    def test_size(self) -> int:
+        assert self.refits.test_size is not None
+        return self.refits.test_size
 
     def run(self, jobs: Sequence[Job], runner: Runner) -> list[ModelResult]:
         results: list[list[dict[str, Any]]] = [[] for _ in jobs]
@@ -85,8 +92,8 @@ class Holdout:
 
         settings = {
             "test_size": self.test_size,
-            "window": self.window,
-            "refit_every": self.refit_every,
+            "window": self.refits.moving_window,
+            "refit_every": self.refits.refit_every if self.is_refitted else None,
             "risk_specs": [(spec.level, spec.source.method) for spec in self.specs],
             "bds": bool(self.bds),
         }
@@ -109,13 +116,14 @@ class Holdout:
     def _split(self, job: Job) -> tuple[Job, Windows]:
         """Return the first fit, and the windows of the test."""
         spare = self.longest_lag - job.model.mean.hold_back
-        data, window = job.data.without_first(spare), self.window and self.window - spare
+        data = job.data.without_first(spare)
+        refits = replace(self.refits, window=self.refits.window - spare)
         left = _left(job.data) - self.test_size
-        training = np.where((left > 0) & (left <= (window or np.inf)), data.values, np.nan)
-        lengths, every = data.lengths, self.refit_every or self.test_size
-        schedule = Schedule.of(lengths, lengths - self.test_size, window, every)
+        training = np.where(
+            (left > 0) & (left <= (refits.moving_window or np.inf)), data.values, np.nan
+        )
         first = job._replace(data=replace(data, source=training))
-        return first, Windows(job._replace(data=data), schedule)
+        return first, Windows(job._replace(data=data), refits.schedule(data.lengths))
 
     def _evaluate(self, job: Job) -> dict[str, Any]:
         """Return arrays whose first axis runs over the series, or over their windows."""

@@ -1,18 +1,19 @@
 """`rolling`: out-of-sample forecasts from a rolling or expanding estimation window."""
 
 import os
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxvol._util.flags import warn_of_flags
-from jaxvol._util.schedule import Schedule
+from jaxvol._util.schedule import RefitPlan
 from jaxvol._util.status import EXPLANATIONS, Status, succeeded, warning_for
-from jaxvol._util.validation import require_count
+from jaxvol._util.validation import require_bool
 from jaxvol.data.data_flags import without_ended
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.flags import unexpected
-from jaxvol.estimation.job import checkpoint_key
+from jaxvol.estimation.job import Job, checkpoint_key
 from jaxvol.evaluation.rolling_result import Rolling
 from jaxvol.evaluation.windows import Windows
 from jaxvol.models.model import Model
@@ -50,32 +51,37 @@ def rolling(
             Without it, each refit is exactly `fit` on its window.
         executor, checkpoint, chunk_size, progress, settings: As in `fit`.
     """
-    window, every = require_count("window", window), require_count("refit_every", refit_every)
+    refits = RefitPlan(window, refit_every, expanding, test_size)
+    require_bool("warm_start", warm_start)
     runner = Runner(progress, executor, checkpoint, chunk_size, settings.get("threads"))
-    dataset = as_dataset(data)
-    tested = (
-        1
-        if test_size is None
-        else require_count("test_size", test_size) / max(len(dataset.dates), 1)
-    )
-    share = max(min(1 - window / max(len(dataset.dates), 1), tested), 0)
-    job = plan(dataset, model, given := FitSettings.of(settings), share * window / every)
+    dataset, given = as_dataset(data), FitSettings.of(settings)
+    job = plan(dataset, model, given, refits.repeats(len(dataset.dates)))
     given.warn_of_unused([job.model])
-    if window >= len(job.data.dates):
+    return run_rolling(job, refits, runner, warm_start=bool(warm_start))
+
+
+def run_rolling(job: Job, refits: RefitPlan, runner: Runner, *, warm_start: bool = True) -> Rolling:
+    """Do the work of `rolling`, whose arguments have been read and checked."""
+    if refits.window >= len(job.data.dates):
         raise ValueError(
-            f"window is {window:,}, which leaves none of the {len(job.data.dates):,} rows to "
-            "forecast. Give a shorter window or more data."
+            f"window is {refits.window:,}, which leaves none of the {len(job.data.dates):,} rows "
+            "to forecast. Give a shorter window or more data."
         )
     lengths = job.data.lengths
-    first = np.full_like(lengths, window)
-    if test_size is not None:
-        first = np.maximum(first, lengths - require_count("test_size", test_size))
-    windows = Windows(job, Schedule.of(lengths, first, None if expanding else window, every))
+    windows = Windows(job, refits.schedule(lengths))
     work, estimates = windows.work(warm_start)
-    layout = {"window": window, "refit_every": every, "expanding": bool(expanding)}
-    options = {**layout, "test_size": test_size, "warm_start": bool(warm_start)}
-    runner.run(str(job.model), [work], lambda: checkpoint_key("rolling", [job], **options))
-    _warn_of_windows(windows, estimates, window)
+    key = partial(
+        checkpoint_key,
+        "rolling",
+        [job],
+        window=refits.window,
+        refit_every=refits.refit_every,
+        expanding=refits.expanding,
+        test_size=refits.test_size,
+        warm_start=warm_start,
+    )
+    runner.run(str(job.model), [work], key)
+    _warn_of_windows(windows, estimates, refits.window)
     result = Rolling(windows, estimates)
     forecast = np.isin(np.arange(len(lengths)), windows.schedule.series)
     warn_of_flags(without_ended(unexpected(result._flags, job.model)), job.data.names, forecast)

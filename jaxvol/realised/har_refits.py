@@ -1,32 +1,18 @@
 """The refits and forecasts of `rolling_har`, made for a chunk of series at a time."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxvol._util.ragged import row_chunks
-from jaxvol._util.schedule import Schedule
+from jaxvol._util.schedule import RefitPlan, Schedule
 from jaxvol._util.status import Status, Statuses
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.realised.har_flags import MAX_LEVERAGE
 from jaxvol.realised.har_prediction import insanity_filter, predict
 from jaxvol.realised.har_regression import Regressions, regress_windows
 from jaxvol.realised.har_sample import Sample
-
-
-class Plan(NamedTuple):
-    window: int
-    every: int
-    expanding: bool
-    test_size: int | None
-    horizon: int
-
-    def windows(self, lengths: Indices, every: int) -> Schedule:
-        """Return the windows, `every` so many positions, that have a value to forecast."""
-        stops, first = lengths - self.horizon + 1, np.full_like(lengths, self.window)
-        if self.test_size is not None:
-            first = np.maximum(first, stops - self.test_size)
-        return Schedule.of(stops, first, None if self.expanding else self.window, every)
 
 
 class Refits(NamedTuple):
@@ -44,11 +30,11 @@ class Refits(NamedTuple):
     replaced: Mask
 
 
-def refit(sample: Sample, plan: Plan) -> tuple[Refits, Regressions]:
+def refit(sample: Sample, plan: RefitPlan, horizon: int) -> tuple[Refits, Regressions]:
     """Return the refits with their forecasts, and for each series what its flags rest on."""
     parts, notable = [], []
     for chunk in row_chunks(*sample.data.shape):
-        part, found = _refit_chunk(sample.take(chunk), plan)
+        part, found = _refit_chunk(sample.take(chunk), plan, horizon)
         parts.append(part._replace(series=part.series + chunk.start))
         notable.append(found)
     refits = Refits._make(map(np.concatenate, zip(*parts, strict=True)))
@@ -56,9 +42,11 @@ def refit(sample: Sample, plan: Plan) -> tuple[Refits, Regressions]:
     return refits, found
 
 
-def _refit_chunk(sample: Sample, plan: Plan) -> tuple[Refits, Regressions]:
-    windows, daily = plan.windows(sample.lengths, plan.every), plan.windows(sample.lengths, 1)
-    lead, steps = sample.model.lead_and_steps(plan.horizon)
+def _refit_chunk(sample: Sample, plan: RefitPlan, horizon: int) -> tuple[Refits, Regressions]:
+    # A window needs a value to forecast, `horizon` steps after its end.
+    lengths = sample.lengths - horizon + 1
+    windows, daily = plan.schedule(lengths), replace(plan, refit_every=1).schedule(lengths)
+    lead, steps = sample.model.lead_and_steps(horizon)
     widest = len(sample.data.dates) if plan.expanding else plan.window
     found = regress_windows(sample.design, windows, widest, lead)
     in_force = windows.in_force(found.status == Status.CONVERGED)
@@ -72,10 +60,10 @@ def _refit_chunk(sample: Sample, plan: Plan) -> tuple[Refits, Regressions]:
     origins = Schedule(daily.series[known], windows.start[latest], daily.end[known])
     raw = predict(sample, found, origins, in_force[latest], steps)
     forecasts, replaced = insanity_filter(sample, origins, raw)
-    targets = origins.series, origins.end + plan.horizon - 1
+    targets = origins.series, origins.end + horizon - 1
     refits = Refits(
         windows.series,
-        sample.rows_at(windows.series, windows.end + plan.horizon - 1),
+        sample.rows_at(windows.series, windows.end + horizon - 1),
         found.status.astype(np.int8),
         np.where(in_force[:, None] >= 0, found.params[in_force], np.nan),
         sample.on_dates(*targets, forecasts[:, 0]),

@@ -9,15 +9,16 @@ import pandas as pd
 
 from jaxvol._util.flags import Flags, flag_details, flag_names, warn_of_flags
 from jaxvol._util.ragged import row_chunks
+from jaxvol._util.schedule import RefitPlan
 from jaxvol._util.status import Status, labelled, warn_of_statuses
-from jaxvol._util.validation import require_bool, require_choice, require_count
+from jaxvol._util.validation import require_choice, require_count
 from jaxvol.data.align import warn_of
 from jaxvol.data.data_flags import without_ended
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar, grouped_index
 from jaxvol.realised.har_design import HARModel
 from jaxvol.realised.har_flags import HAR_MEANINGS, explanations, har_flags
 from jaxvol.realised.har_prediction import is_biased, warn_of_jensen_bias, warn_of_replaced
-from jaxvol.realised.har_refits import Plan, Refits, refit
+from jaxvol.realised.har_refits import Refits, refit
 from jaxvol.realised.har_regression import Regressions
 from jaxvol.realised.har_sample import Sample
 from jaxvol.risk.forecast_comparison import forecast_losses
@@ -147,34 +148,28 @@ def rolling_har(
         test_size: Forecast only this many last values. By default, all after the first window.
         horizon: Row t of the results is the forecast of that one day, made this many values before.
     """
-    require_bool("expanding", expanding)
-    plan = Plan(
-        require_count("window", window),
-        require_count("refit_every", refit_every),
-        bool(expanding),
-        None if test_size is None else require_count("test_size", test_size),
-        require_count("horizon", horizon),
-    )
+    plan = RefitPlan(window, refit_every, expanding, test_size)
+    horizon = require_count("horizon", horizon)
     sample = Sample.read(HARModel.of(model, lags), x, quarticity)
-    _require_room(sample, plan)
-    refits, notable = refit(sample, plan)
-    _warn(sample, plan, refits, har_flags(sample, notable))
-    return RollingHAR(sample, refits, notable, plan.horizon)
+    _require_room(sample, plan, horizon)
+    refits, notable = refit(sample, plan, horizon)
+    _warn(sample, plan.window + horizon, refits, har_flags(sample, notable))
+    return RollingHAR(sample, refits, notable, horizon)
 
 
-def _require_room(sample: Sample, plan: Plan) -> None:
+def _require_room(sample: Sample, plan: RefitPlan, horizon: int) -> None:
     model, rows = sample.model, len(sample.data.dates)
-    if plan.window < (least := model.min_length + model.lead_and_steps(plan.horizon)[0] - 1):
+    if plan.window < (least := model.min_length + model.lead_and_steps(horizon)[0] - 1):
         raise ValueError(f"window is {plan.window:,}, and {model} needs at least {least:,}.")
-    if plan.window + plan.horizon > rows:
+    if plan.window + horizon > rows:
         raise ValueError(
-            f"window is {plan.window:,} and horizon {plan.horizon:,}, which leaves none of the "
+            f"window is {plan.window:,} and horizon {horizon:,}, which leaves none of the "
             f"{rows:,} rows to forecast. Give a shorter window or more data."
         )
 
 
-def _warn(sample: Sample, plan: Plan, refits: Refits, flags: Flags) -> None:
-    data, needed = sample.data, plan.window + plan.horizon
+def _warn(sample: Sample, needed: int, refits: Refits, flags: Flags) -> None:
+    data = sample.data
     short = sample.lengths < needed
     warn_of(data, short, f"there are fewer than {needed:,} usable values, and so no forecasts.")
     if refits.status.any():

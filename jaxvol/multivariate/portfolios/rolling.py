@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxvol._util.flags import warn_of_flags
 from jaxvol._util.progress import progress_bar
-from jaxvol._util.schedule import usual_window
+from jaxvol._util.schedule import RefitPlan, usual_window
 from jaxvol._util.typing import Floats, Indices
-from jaxvol._util.validation import require_bool, require_choice, require_count
+from jaxvol._util.validation import require_bool, require_choice
 from jaxvol.data.data_flags import data_flags
 from jaxvol.data.row_dates import show_label
 from jaxvol.data.series_inputs import input_flags, input_tables
@@ -75,11 +75,25 @@ def rolling_portfolio(
         progress, settings: As in `fit`.
     """
     chosen = Settings(model, shrinkage, likelihood, dist, decay, min_obs)
-    window, every = require_count("window", window), require_count("refit_every", refit_every)
-    require_bool("expanding", expanding)
+    refits = RefitPlan(window, refit_every, expanding, test_size)
     require_bool("correct", correct)
     job = plan(as_dataset(data), margins, FitSettings.of(settings))
-    first = _first_forecast(job, chosen, window, test_size)
+    return _walk(job, weights, chosen, refits, correct, log, percent, money, progress)
+
+
+def _walk(
+    job: Job,
+    weights: Any,
+    chosen: Settings,
+    refits: RefitPlan,
+    correct: bool,
+    log: bool,
+    percent: bool | None,
+    money: bool | None,
+    progress: bool | str,
+) -> RollingPortfolio:
+    _require_rollable(job, chosen, refits.window)
+    first, every = int(refits.first_forecast(len(job.data.dates))), refits.refit_every
     held = job
     if isinstance(weights, str) or callable(weights):
         strategy = _strategy(weights, every)
@@ -89,12 +103,12 @@ def rolling_portfolio(
     require_size(len(held.data.names), chosen)
     units = Units.of(job.data.during(slice(first)), log, percent)
     walk, length = WalkForward(held, chosen, strategy, units), len(job.data.dates)
-    record = Record.empty(walk, first, None if expanding else window, correct, money)
-    warm_up = min(int(_WARM_UP_SHARE * window), _WARM_UP_DAYS) * correct
+    record = Record.empty(walk, first, refits, correct, money)
+    warm_up = min(int(_WARM_UP_SHARE * refits.window), _WARM_UP_DAYS) * correct
     step = max(every, -(-warm_up // _WARM_UP_REFITS))
     starts = [*range(first - warm_up, first, step), *range(first, length, every)]
     refusals = {}
-    with progress_bar(progress, f"{model} refits", len(starts)) as advance:
+    with progress_bar(progress, f"{chosen.model} refits", len(starts)) as advance:
         for done, (start, stop) in enumerate(zip(starts, [*starts[1:], length], strict=True), 1):
             try:
                 record.add(slice(start, stop))
@@ -125,7 +139,7 @@ def past_of(
     )
 
 
-def _first_forecast(job: Job, settings: Settings, window: int, test_size: int | None) -> int:
+def _require_rollable(job: Job, settings: Settings, window: int) -> None:
     length = len(job.data.dates)
     if not settings.min_obs <= window < length:
         raise ValueError(
@@ -137,9 +151,6 @@ def _first_forecast(job: Job, settings: Settings, window: int, test_size: int | 
             "A rolling portfolio cannot have regressors, whose future values it would need. "
             "Leave out x and variance_x."
         )
-    return (
-        window if test_size is None else max(window, length - require_count("test_size", test_size))
-    )
 
 
 def _strategy(weights: Any, every: int) -> Strategy:

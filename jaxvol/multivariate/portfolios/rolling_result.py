@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.schedule import RefitPlan
 from jaxvol._util.typing import Floats
 from jaxvol.data.dataset import FrameOrSeries
 from jaxvol.forecasting.sample_tails import sample_tail
@@ -35,13 +36,13 @@ _MAX_RESIDUALS = 2_500
 class Record:
     """The walk so far, with a column for each row of the data. Those before `first` warm up.
 
-    `window` is None if it expands. `in_sample` has the residuals of the first window, at unit
+    `in_sample` has the residuals of the first window, at unit
     variance, which stand in for errors out of sample until there are enough of those.
     """
 
     walk: WalkForward
     first: int
-    window: int | None
+    plan: RefitPlan
     correct: bool
     money: bool | None
     forecasts: Forecasts
@@ -52,15 +53,15 @@ class Record:
 
     @classmethod
     def empty(
-        cls, walk: WalkForward, first: int, window: int | None, correct: bool, money: bool | None
+        cls, walk: WalkForward, first: int, plan: RefitPlan, correct: bool, money: bool | None
     ) -> Self:
         count, length = walk.job.data.shape
         *forecasts, nu = np.full((4, length), np.nan)
         weights = np.full((length - first, count), np.nan)
-        return cls(walk, first, window, correct, money, Forecasts(*forecasts), nu, weights)
+        return cls(walk, first, plan, correct, money, Forecasts(*forecasts), nu, weights)
 
     def holdings_before(self, row: int) -> Holdings:
-        return self.walk.holdings(slice(max(row - (self.window or row), 0), row))
+        return self.walk.holdings(self.plan.window_before(row))
 
     def add(self, days: slice) -> None:
         holdings = self.holdings_before(days.start)
@@ -192,7 +193,7 @@ class RollingPortfolio:
 
     def _residuals_before(self, day: int) -> Floats:
         errors = self._errors[:day]
-        length = min(self._record.window or _MAX_RESIDUALS, _MAX_RESIDUALS)
+        length = min(self._record.plan.moving_window or _MAX_RESIDUALS, _MAX_RESIDUALS)
         return np.append(self._record.in_sample, errors[np.isfinite(errors)])[-length:]
 
     def _risk(self, level: float, method: str, part: int) -> "pd.Series[float]":
