@@ -15,8 +15,7 @@ from jaxvol.breaks._segments import Segments, data_rows, returns_through
 from jaxvol.data.containers import to_pandas
 from jaxvol.data.dataset import Dataset, FrameOrSeries, labels_at
 from jaxvol.data.join import label_places
-from jaxvol.estimation.user_params import read_values
-from jaxvol.models.model import Model, as_model
+from jaxvol.models.model import Model
 from jaxvol.univariate.fitting import fit
 from jaxvol.univariate.result import Fit
 from jaxvol.warnings import muted, some_of
@@ -88,8 +87,8 @@ def fit_segments(
     table = _table(dataset, bounds, demean=True)
     whole = fit(dataset, model, **settings)
     if settings.get("fixed") is not None:
-        fixed = read_values("fixed", settings["fixed"], as_model(model), dataset.names)
-        settings["fixed"] = pd.DataFrame(fixed.values[bounds.series], columns=fixed.names)
+        fixed = whole._fitted.spec.fixed
+        settings["fixed"] = {name: values[bounds.series] for name, values in fixed.items()}
     if settings.get("checkpoint") is not None:
         # A folder keeps the work of one fit.
         settings["checkpoint"] = Path(settings["checkpoint"], "segments")

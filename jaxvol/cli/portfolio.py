@@ -169,9 +169,9 @@ def _figures(book: "jv.Portfolio", request: Request) -> dict[str, Any]:
 def _backtest(
     book: "jv.Portfolio", request: Request, test: Backtest, reader: ModelReader
 ) -> dict[str, Any]:
-    from jaxvol.multivariate.portfolios.rolling import past_of
+    from jaxvol.multivariate.portfolios.rolling import backtest_of
 
-    past = past_of(
+    past = backtest_of(
         book, test.window, test.refit_every, test_size=test.test_size, progress=reader.progress
     )
     window = past._record.plan.window

@@ -32,6 +32,8 @@ from jaxvol.estimation.filtering import (
     mean_and_volatility,
 )
 from jaxvol.estimation.flags import estimate_flags, unstable_filter
+from jaxvol.estimation.job import FitSpec
+from jaxvol.estimation.parameter_space import TARGET
 from jaxvol.models.inputs import missing_value
 from jaxvol.models.model import Model
 from jaxvol_kernels import Panel
@@ -80,6 +82,24 @@ class FittedState:
     @property
     def model(self) -> Model:
         return self.estimator.likelihood.model
+
+    @property
+    def spec(self) -> FitSpec:
+        """The settings that estimate this model again, with a fixed value for each series.
+
+        Those of the search have their defaults, since a refit is another search: a start taken
+        from the whole sample would let an earlier window see its future.
+        """
+        estimator = self.estimator
+        names = [name for name in estimator.fixed if name != TARGET]
+        return FitSpec(
+            model=self.model,
+            fixed=dict(zip(names, self.estimates.fixed.T, strict=True)),
+            init=estimator.likelihood.init,
+            constraints=estimator.constraints,
+            variance_targeting=estimator.targeted,
+            zeros=estimator.zeros,
+        )
 
     @cached_property
     def data(self) -> Dataset:

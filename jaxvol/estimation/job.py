@@ -1,18 +1,53 @@
-"""A call of `fit`, read and checked."""
+"""A fit's settings as one value, and the job that they make with some data."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxvol._util.stored_names import MIXED_PRECISION_WRAPPER
 from jaxvol._util.typing import Floats, Indices
+from jaxvol._util.validation import require_bool, require_choice
 from jaxvol.data.dataset import Dataset
+from jaxvol.data.zeros import ZERO_SETTINGS
 from jaxvol.estimation.estimator import Estimator
+from jaxvol.estimation.parameter_space import CONSTRAINT_SETTINGS
 from jaxvol.estimation.solvers.problem import Solver
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.identity import is_built_in
 from jaxvol.models.model import Model
 from jaxvol.parallel.fingerprints import JobKey, as_partial_of, fingerprint, manifest
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitSpec:
+    """All the settings of a fit, without its data. They and their defaults are those of `fit`.
+
+    Whatever estimates a fit's model again takes this value from `FittedState.spec`.
+
+    Examples:
+        >>> spec = FitSpec(model=Model.parse("gjr+t"), fixed={"nu": 6})
+        >>> spec.init, spec.constraints
+        ('sample', 'stationary')
+    """
+
+    # What is estimated.
+    model: Model
+    fixed: Any = None
+    init: str = "sample"
+    constraints: str = "stationary"
+    variance_targeting: bool = False
+    zeros: str = "auto"
+    # How the maximum is searched for.
+    start: Any = None
+    solver: Any = "newton"
+    engine: str = "auto"
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("constraints", self.constraints, CONSTRAINT_SETTINGS)
+        require_bool("variance_targeting", self.variance_targeting)
+        require_choice("zeros", self.zeros, ZERO_SETTINGS)
 
 
 class Job(NamedTuple):

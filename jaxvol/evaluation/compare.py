@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -32,7 +33,7 @@ from jaxvol.models.model import Model, as_model
 from jaxvol.parallel.runner import Runner
 from jaxvol.risk.backtests.api import warn_of_confidence
 from jaxvol.risk.backtests.table import backtest_table
-from jaxvol.univariate.fitting import FitSettings, as_dataset, plan
+from jaxvol.univariate.fitting import as_dataset, plan, read_settings
 from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn_of_series, without_repeats
 
 
@@ -87,9 +88,9 @@ def compare(
     draws = {"n_boot": require_count("n_boot", n_boot), "seed": require_count("seed", seed, 0)}
     reference = _position(benchmark, candidates)
     holdout = _holdout(dataset, candidates, test_size, window, refit_every, level, method, bds)
-    given = FitSettings.of(settings)
+    spec, given = read_settings(next(iter(candidates.values())), settings)
     with without_repeats():
-        jobs = [plan(dataset, model, given) for model in candidates.values()]
+        jobs = [plan(dataset, replace(spec, model=model), given) for model in candidates.values()]
     given.warn_of_unused(candidates.values(), " To score against a measure, pass it as proxy=.")
     dataset = jobs[0].data  # A day without a series' own regressor has lost its return.
     require_bool("scale_proxy", scale_proxy)
@@ -104,13 +105,13 @@ def compare(
         residuals = np.where(np.isnan(residuals), np.nan, sizes)
     scores = score_models(residuals, volatility, loss, reference, confidence, **draws)
     returns, backtests = holdout.on_test_days(dataset, dataset.values), {}
-    for i, spec in enumerate(holdout.specs):
-        key, pairs = (spec.source.method, spec.level), zip(var[:, i], es[:, i], strict=True)
+    for i, risk in enumerate(holdout.specs):
+        key, pairs = (risk.source.method, risk.level), zip(var[:, i], es[:, i], strict=True)
         backtests["in", *key] = [result.in_sample_backtests[i] for result in results]
-        backtests["out", *key] = [backtest_table(returns, v, spec.level, e) for v, e in pairs]
+        backtests["out", *key] = [backtest_table(returns, v, risk.level, e) for v, e in pairs]
         outside = np.any([result.outside[i] for result in results], axis=0)
-        warn_of_outside(outside, dataset.names, spec.level, spec.source.method)
-    for tail in dict.fromkeys(spec.level for spec in holdout.specs):
+        warn_of_outside(outside, dataset.names, risk.level, risk.source.method)
+    for tail in dict.fromkeys(risk.level for risk in holdout.specs):
         warn_of_confidence(tail)
     _warn_of_absences(dataset.names, list(candidates), np.asarray(np.isnan(volatility).all(axis=2)))
     fits = {text: result.fit for text, result in zip(candidates, results, strict=True)}

@@ -18,7 +18,7 @@ from jaxvol.evaluation.rolling_result import Rolling
 from jaxvol.evaluation.windows import Windows
 from jaxvol.models.model import Model
 from jaxvol.parallel.runner import Runner
-from jaxvol.univariate.fitting import FitSettings, as_dataset, plan
+from jaxvol.univariate.fitting import as_dataset, plan, read_settings
 from jaxvol.warnings import warn_of_series
 
 
@@ -54,8 +54,9 @@ def rolling(
     refits = RefitPlan(window, refit_every, expanding, test_size)
     require_bool("warm_start", warm_start)
     runner = Runner(progress, executor, checkpoint, chunk_size, settings.get("threads"))
-    dataset, given = as_dataset(data), FitSettings.of(settings)
-    job = plan(dataset, model, given, refits.repeats(len(dataset.dates)))
+    dataset = as_dataset(data)
+    spec, given = read_settings(model, settings)
+    job = plan(dataset, spec, given, refits.repeats(len(dataset.dates)))
     given.warn_of_unused([job.model])
     return run_rolling(job, refits, runner, warm_start=bool(warm_start))
 

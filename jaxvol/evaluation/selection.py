@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -25,7 +25,7 @@ from jaxvol.inference.likelihood_ratio import likelihood_ratio
 from jaxvol.models.model import Model, as_model
 from jaxvol.models.observation import has_measurement
 from jaxvol.parallel.runner import Runner
-from jaxvol.univariate.fitting import FitSettings, as_dataset, plan
+from jaxvol.univariate.fitting import as_dataset, plan, read_settings
 from jaxvol.univariate.plots import plot_models
 from jaxvol.univariate.result import Fit
 from jaxvol.warnings import ConvergenceWarning, warn_of_series, without_repeats
@@ -116,10 +116,13 @@ def select(
     models, dataset = listed_models("candidates", candidates), as_dataset(data, lazy=True)
     lags = {model.mean.hold_back for model in models.values()}
     common = {lag: dataset.without_first(max(lags) - lag) for lag in lags}
+    spec, given = read_settings(next(iter(models.values())), settings)
     with without_repeats():
-        options = FitSettings.of(settings)
-        jobs = [plan(common[model.mean.hold_back], model, options) for model in models.values()]
-    options.warn_of_unused(models.values())
+        jobs = [
+            plan(common[model.mean.hold_back], replace(spec, model=model), given)
+            for model in models.values()
+        ]
+    given.warn_of_unused(models.values())
     fittings = [Fitting(job) for job in jobs]
     runner.run(
         "candidates", [each.work for each in fittings], lambda: checkpoint_key("select", jobs)

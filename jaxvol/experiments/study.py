@@ -15,9 +15,11 @@ import pandas as pd
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.dataset import Dataset, grouped_index
+from jaxvol.data.series_inputs import GivenInputs
 from jaxvol.estimation.covariances import COVARIANCE_KINDS
 from jaxvol.estimation.engines import resolve_engine
 from jaxvol.estimation.estimator import Estimator
+from jaxvol.estimation.job import FitSpec
 from jaxvol.experiments.cells import Cell, Stored
 from jaxvol.experiments.designs import Design
 from jaxvol.experiments.results import BatchEstimator, Results, aligned
@@ -27,7 +29,7 @@ from jaxvol.models.model import Model, as_model
 from jaxvol.parallel.fingerprints import JobKey, manifest, settings_digest, users_identity
 from jaxvol.parallel.runner import Runner, Work
 from jaxvol.plotting.cross_section import distributions
-from jaxvol.univariate.fitting import FitSettings, plan
+from jaxvol.univariate.fitting import plan
 from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn
 
 if TYPE_CHECKING:
@@ -268,8 +270,8 @@ def _planned(
     """Check a model as `fit` does, for a design that draws these inputs."""
     series = np.ones(2)
     inputs = dict.fromkeys(set(drawn) & set(model.input_names), series)
-    settings = FitSettings(inputs=inputs, engine=engine, threads=threads)
-    return plan(Dataset.of(series), model, settings, observations / len(series)).estimator
+    spec, given = FitSpec(model=model, engine=engine, threads=threads), GivenInputs(inputs=inputs)
+    return plan(Dataset.of(series), spec, given, observations / len(series)).estimator
 
 
 def _designs(designs: Any) -> dict[Any, Design]:

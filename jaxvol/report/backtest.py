@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.schedule import REFIT_EVERY, usual_window
+from jaxvol._util.schedule import REFIT_EVERY, RefitPlan, usual_window
 from jaxvol._util.typing import Floats, Indices
-from jaxvol.data.series_inputs import input_tables
-from jaxvol.evaluation.rolling import rolling
+from jaxvol.evaluation.rolling import run_rolling
+from jaxvol.parallel.runner import Runner
 from jaxvol.report.settings import ReportSettings
 from jaxvol.risk.backtests.table import backtest_table
+from jaxvol.univariate.fitting import plan
 from jaxvol.univariate.result import Fit
 
 SIGNIFICANCE = 0.05
@@ -48,23 +49,10 @@ def _rolled_var(
     fit: Fit, series: Indices, window: int, expanding: bool, settings: ReportSettings
 ) -> Floats:
     """Refit with the settings of the fit itself."""
-    fitted = fit._fitted
-    data, estimator, fixed = fitted.data.take(series), fitted.estimator, fitted.estimates.fixed
-    rolled = rolling(
-        data.over_time(data.values),
-        fit.model,
-        window=window,
-        refit_every=REFIT_EVERY,
-        expanding=expanding,
-        test_size=settings.test_size,
-        progress=settings.progress,
-        inputs=input_tables(data, fit.model),
-        fixed=dict(zip(estimator.fixed, fixed[series].T, strict=False)),
-        init=fit.init,
-        constraints=estimator.constraints,
-        variance_targeting=estimator.targeted,
-        zeros=estimator.zeros,
-    )
+    chosen = fit._fitted.take(series)
+    refits = RefitPlan(window, REFIT_EVERY, expanding, settings.test_size)
+    job = plan(chosen.data, chosen.spec, repeats=refits.repeats(len(chosen.data.dates)))
+    rolled = run_rolling(job, refits, Runner(settings.progress))
     return rolled.value_at_risk(settings.level).to_numpy().T
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.multivariate.exclusions import unusable
-from jaxvol.multivariate.portfolios.rolling import past_of
+from jaxvol.multivariate.portfolios.rolling import backtest_of
 from jaxvol.multivariate.portfolios.units import is_money
 from jaxvol.multivariate.result import Covariance
 from jaxvol.multivariate.settings import Settings
@@ -97,7 +97,7 @@ def _backtest(
 ) -> PortfolioBacktest | None:
     try:
         with muted():  # The holdings' flags are on the page.
-            past = past_of(
+            past = backtest_of(
                 book, test_size=settings.test_size, money=money, progress=settings.progress
             )
             test = SimpleNamespace(**past.backtest(settings.level))

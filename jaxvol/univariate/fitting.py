@@ -3,22 +3,21 @@
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
-from jaxvol._util.validation import nearest, require_choice
+from jaxvol._util.validation import nearest
 from jaxvol.data.dataset import Dataset, FrameOrSeries
 from jaxvol.data.regressor_layout import with_regressors
 from jaxvol.data.regressors import read_regressors
 from jaxvol.data.series_inputs import GivenInputs, with_inputs
-from jaxvol.data.zeros import ZERO_SETTINGS
 from jaxvol.estimation.engines import resolve_engine
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.feasibility import require_feasible
-from jaxvol.estimation.job import Job
+from jaxvol.estimation.job import FitSpec, Job
 from jaxvol.estimation.likelihood import checked_likelihood
-from jaxvol.estimation.parameter_space import CONSTRAINT_SETTINGS, TARGET
+from jaxvol.estimation.parameter_space import TARGET
 from jaxvol.estimation.run import run_filter, run_fit, solver_for
 from jaxvol.estimation.strategy import estimation_strategy
 from jaxvol.estimation.units import require_right_units
@@ -34,28 +33,6 @@ from jaxvol.univariate.result import Fit
 _MAX_PARAMETERS = 80
 # Each lag of the variance or the residual that feeds back carries a Hessian of its own.
 _MAX_SECOND_DERIVATIVES = 60_000
-
-
-@dataclass(frozen=True, kw_only=True)
-class FitSettings(GivenInputs):
-    """The arguments of `fit` that define the estimator, with the same defaults."""
-
-    fixed: Any = None
-    start: Any = None
-    init: str = "sample"
-    constraints: str = "stationary"
-    variance_targeting: bool = False
-    zeros: str = "auto"
-    engine: str = "auto"
-    solver: Any = "newton"
-    threads: int | None = None
-
-    @classmethod
-    def of(cls, arguments: Mapping[str, Any]) -> Self:
-        known = [field.name for field in (*fields(cls), *fields(Runner))]
-        for name in arguments.keys() - known:
-            raise TypeError(f"There is no argument {name!r}.{nearest(name, known)}")
-        return cls(**arguments)
 
 
 def fit(
@@ -123,25 +100,23 @@ def fit(
     """
     runner = Runner(progress, executor, checkpoint, chunk_size, threads)
     dataset = as_dataset(data, lazy=True)
-    settings = FitSettings(
-        x=x,
-        variance_x=variance_x,
-        high=high,
-        low=low,
-        realised=realised,
-        inputs=inputs,
+    given = GivenInputs(
+        x=x, variance_x=variance_x, high=high, low=low, realised=realised, inputs=inputs
+    )
+    spec = FitSpec(
+        model=as_model(model),
         fixed=fixed,
-        start=start,
         init=init,
         constraints=constraints,
         variance_targeting=variance_targeting,
         zeros=zeros,
-        engine=engine,
+        start=start,
         solver=solver,
+        engine=engine,
         threads=threads,
     )
-    job = plan(dataset, model, settings)
-    settings.warn_of_unused([job.model])
+    job = plan(dataset, spec, given)
+    given.warn_of_unused([job.model])
     if output is None:
         return Fit(run_fit(job, runner))
     named = [Path(data)] if isinstance(data, str | os.PathLike) else []
@@ -158,20 +133,41 @@ def as_dataset(data: Any, *, lazy: bool = False) -> Dataset:
     return Dataset.of(data, lazy=lazy)
 
 
-def plan(data: Dataset, model: Model | str, settings: FitSettings, repeats: float = 1) -> Job:
-    """Read and check the arguments of `fit`. Each observation will be fitted `repeats` times."""
-    dataset, model = _with_inputs(data, model, settings)
-    fixed = read_values("fixed", settings.fixed, model, dataset.names)
-    if isinstance(settings.start, Fit):
-        start = read_values("start", _earlier(settings.start, dataset), model, dataset.names)
+def read_settings(model: Model | str, settings: Mapping[str, Any]) -> tuple[FitSpec, GivenInputs]:
+    """Sort the keywords that a function passes on to `fit` into settings and further data."""
+    of_data = [field.name for field in fields(GivenInputs)]
+    known = [*of_data, *(field.name for field in (*fields(FitSpec), *fields(Runner)))]
+    known.remove("model")
+    for name in settings.keys() - known:
+        raise TypeError(f"There is no argument {name!r}.{nearest(name, known)}")
+    tables = {name: value for name, value in settings.items() if name in of_data}
+    others = {name: value for name, value in settings.items() if name not in of_data}
+    return FitSpec(model=as_model(model), **others), GivenInputs(**tables)
+
+
+def plan(data: Dataset, spec: FitSpec, given: GivenInputs | None = None, repeats: float = 1) -> Job:
+    """Check the settings against the data, and return the job.
+
+    Args:
+        data: The returns.
+        spec: The settings.
+        given: Regressors and inputs to add to the data. Those of an earlier fit have theirs.
+        repeats: How many times each observation will be fitted, for the choice of an engine.
+    """
+    if given is not None:
+        data, spec = _with_inputs(data, spec, given)
+    model = spec.model
+    fixed = read_values("fixed", spec.fixed, model, data.names)
+    if isinstance(spec.start, Fit):
+        start = read_values("start", _earlier(spec.start, data), model, data.names)
         start = start._replace(warm=start.names == model.param_names)
     else:
-        start = read_values("start", settings.start, model, dataset.names)
-    solver = solver_for(settings.solver, model)
-    names = (*fixed.names, TARGET) if settings.variance_targeting else fixed.names
-    estimator = _estimator(model, names, fixed, settings, repeats * math.prod(dataset.shape))
+        start = read_values("start", spec.start, model, data.names)
+    solver = solver_for(spec.solver, model)
+    names = (*fixed.names, TARGET) if spec.variance_targeting else fixed.names
+    estimator = _estimator(spec, names, fixed, repeats * math.prod(data.shape))
     require_feasible(estimator, fixed.values)
-    return Job(dataset, estimator, fixed.values, start, solver)
+    return Job(data, estimator, fixed.values, start, solver)
 
 
 def filter(
@@ -197,29 +193,22 @@ def filter(
     table like `fit.params`. The other arguments are those of `fit`. A series' status is
     "converged" if its likelihood is finite.
     """
-    settings = FitSettings(
-        x=x,
-        variance_x=variance_x,
-        high=high,
-        low=low,
-        realised=realised,
-        inputs=inputs,
-        init=init,
-        zeros=zeros,
-        engine=engine,
-        threads=threads,
+    given = GivenInputs(
+        x=x, variance_x=variance_x, high=high, low=low, realised=realised, inputs=inputs
     )
-    dataset, model = _with_inputs(as_dataset(data, lazy=True), model, settings)
-    settings.warn_of_unused([model])
-    values = read_params(params, model, dataset.names)
-    estimator = _estimator(model, (), ParamValues(model.param_names, values), settings)
+    spec = FitSpec(model=as_model(model), init=init, zeros=zeros, engine=engine, threads=threads)
+    dataset, spec = _with_inputs(as_dataset(data, lazy=True), spec, given)
+    given.warn_of_unused([spec.model])
+    values = read_params(params, spec.model, dataset.names)
+    estimator = _estimator(spec, (), ParamValues(spec.model.param_names, values))
     return Fit(run_filter(dataset, estimator, values, Runner(progress)))
 
 
-def _with_inputs(data: Dataset, model: Model | str, settings: FitSettings) -> tuple[Dataset, Model]:
-    regressors = read_regressors(settings.x, settings.variance_x, data, data.names)
-    model = as_model(model).with_regressors(regressors.mean, regressors.variance)
-    return with_inputs(with_regressors(data, regressors.values), model, settings), model
+def _with_inputs(data: Dataset, spec: FitSpec, given: GivenInputs) -> tuple[Dataset, FitSpec]:
+    regressors = read_regressors(given.x, given.variance_x, data, data.names)
+    model = spec.model.with_regressors(regressors.mean, regressors.variance)
+    data = with_inputs(with_regressors(data, regressors.values), model, given)
+    return data, replace(spec, model=model)
 
 
 def _earlier(fit: Fit, dataset: Dataset) -> FrameOrSeries | None:
@@ -231,14 +220,9 @@ def _earlier(fit: Fit, dataset: Dataset) -> FrameOrSeries | None:
 
 
 def _estimator(
-    model: Model,
-    fixed: tuple[str, ...],
-    given: ParamValues,
-    settings: FitSettings,
-    observations: float = 0,
+    spec: FitSpec, fixed: tuple[str, ...], given: ParamValues, observations: float = 0
 ) -> Estimator:
-    require_choice("constraints", settings.constraints, CONSTRAINT_SETTINGS)
-    require_choice("zeros", settings.zeros, ZERO_SETTINGS)
+    model = spec.model
     if isinstance(model.variance, LaggedVariance) and not (
         model.variance.p or model.variance_regressors
     ):
@@ -246,7 +230,7 @@ def _estimator(
             f"Nothing drives the variance of {model.variance}: p must be at least 1, unless you "
             "give variance_x."
         )
-    likelihood = checked_likelihood(model, settings.init)
+    likelihood = checked_likelihood(model, spec.init)
     if len(model.parameters) > _MAX_PARAMETERS:
         raise ValueError(
             f"model has {len(model.parameters)} parameters, and the limit is {_MAX_PARAMETERS}. "
@@ -261,5 +245,5 @@ def _estimator(
         )
     estimation_strategy(model).require_identified()
     require_right_units(model)
-    engine = resolve_engine(settings.engine, settings.threads, likelihood, observations, given)
-    return Estimator(likelihood, fixed, settings.constraints, engine, zeros=settings.zeros)
+    engine = resolve_engine(spec.engine, spec.threads, likelihood, observations, given)
+    return Estimator(likelihood, fixed, spec.constraints, engine, zeros=spec.zeros)

@@ -47,7 +47,7 @@ def save_fit(fitted: FittedState, path: str | os.PathLike[str]) -> None:
 
 
 def fit_header(fitted: FittedState) -> dict[str, Any]:
-    data, estimator, model = fitted.data, fitted.estimator, fitted.model
+    data, spec, model = fitted.data, fitted.spec, fitted.model
     header = {
         "format": FORMAT,
         "version": FORMAT_VERSION,
@@ -56,12 +56,12 @@ def fit_header(fitted: FittedState) -> dict[str, Any]:
         "parameters": model.param_names,
         "x": model.mean.regressors,
         "variance_x": model.variance_regressors,
-        "init": estimator.likelihood.init,
-        "constraints": estimator.constraints,
-        "fixed": [name for name in estimator.fixed if name != TARGET],
-        "variance_targeting": estimator.targeted,
-        "zeros": estimator.zeros,
-        "engine": estimator.engine.name,
+        "init": spec.init,
+        "constraints": spec.constraints,
+        "fixed": list(spec.fixed),
+        "variance_targeting": spec.variance_targeting,
+        "zeros": spec.zeros,
+        "engine": fitted.estimator.engine.name,
         "bounds": fitted.bound_names,
         "series": encode_index(data.names),
         "dates": encode_index(data.dates),

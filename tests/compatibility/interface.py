@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 import jaxvol as jv
 from jaxvol.cli.main import app
-from jaxvol.univariate.fitting import FitSettings
+from jaxvol.univariate.fitting import as_dataset, plan, read_settings
 
 COMMANDS = (
     "fit prices.csv",
@@ -131,11 +131,10 @@ MODELS = (
 
 def models():
     """Return each model's text, parameters and bounds, whose names and order files depend on."""
-    from jaxvol.univariate.fitting import as_dataset, plan
-
     ones, found = np.ones(30), {}
+    settings = {"high": ones, "low": ones, "engine": "xla"}
     for text in MODELS:
-        job = plan(as_dataset(ones), text, FitSettings(high=ones, low=ones, engine="xla"))
+        job = plan(as_dataset(ones), *read_settings(text, settings))
         found[text] = [str(job.model), [*job.model.param_names], [*job.estimator.bound_names]]
     return found
 

@@ -10,7 +10,7 @@ import pytest
 
 import jaxvol as jv
 from jaxvol._util import progress
-from jaxvol.univariate.fitting import FitSettings
+from jaxvol.univariate.fitting import read_settings
 from tests.checks import GARCH_PARAMS, garch_series
 
 Y = garch_series()
@@ -150,6 +150,9 @@ def test_a_model_too_large_to_compile_is_refused_at_once():
 
 
 def test_functions_that_pass_settings_on_have_the_defaults_of_fit():
-    assert vars(FitSettings()).items() <= jv.fit.__kwdefaults__.items()
+    spec, given = read_settings("garch", {})
+    defaults = vars(spec) | vars(given)
+    del defaults["model"]
+    assert defaults.items() <= jv.fit.__kwdefaults__.items()
     others = {"executor", "checkpoint", "chunk_size", "output", "progress"}
-    assert jv.fit.__kwdefaults__.keys() - vars(FitSettings()).keys() == others
+    assert jv.fit.__kwdefaults__.keys() - defaults.keys() == others

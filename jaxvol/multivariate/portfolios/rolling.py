@@ -1,7 +1,7 @@
 """`rolling_portfolio`: a portfolio's risk out of sample."""
 
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_bool, require_choice
 from jaxvol.data.data_flags import data_flags
 from jaxvol.data.row_dates import show_label
-from jaxvol.data.series_inputs import input_flags, input_tables
+from jaxvol.data.series_inputs import input_flags
 from jaxvol.data.weights import read_weights
 from jaxvol.estimation.job import Job
 from jaxvol.forecasting.predictive import ForecastSettings
@@ -28,7 +28,7 @@ from jaxvol.multivariate.result import Covariance
 from jaxvol.multivariate.settings import Settings
 from jaxvol.multivariate.state import CovarianceState, NoForecastError, minimum_variance
 from jaxvol.multivariate.two_stage import require_size
-from jaxvol.univariate.fitting import FitSettings, as_dataset, plan
+from jaxvol.univariate.fitting import as_dataset, plan, read_settings
 from jaxvol.warnings import DataWarning, warn
 
 # The end of the first window is forecast too, so that the first day already has a correction.
@@ -77,7 +77,8 @@ def rolling_portfolio(
     chosen = Settings(model, shrinkage, likelihood, dist, decay, min_obs)
     refits = RefitPlan(window, refit_every, expanding, test_size)
     require_bool("correct", correct)
-    job = plan(as_dataset(data), margins, FitSettings.of(settings))
+    spec, given = read_settings(margins, settings)
+    job = plan(as_dataset(data), spec, given)
     return _walk(job, weights, chosen, refits, correct, log, percent, money, progress)
 
 
@@ -120,22 +121,29 @@ def _walk(
     return RollingPortfolio(record)
 
 
-def past_of(
-    book: Portfolio, window: int | None = None, refit_every: int = 21, **options: Any
+def backtest_of(
+    book: Portfolio,
+    window: int | None = None,
+    refit_every: int = 21,
+    *,
+    test_size: int | None = None,
+    money: bool | None = None,
+    progress: bool | str = "auto",
 ) -> RollingPortfolio:
     """Roll a portfolio's own weights, model and data. A short history has half as its window."""
     state, units = book._holdings.state, book._holdings.units
-    data, model = state.margins.data, state.margins.model
-    return rolling_portfolio(
-        data.over_time(data.values),
+    job = plan(state.margins.data, state.margins.spec)
+    window = window or usual_window(len(job.data.dates), 1_250)
+    return _walk(
+        job,
         book.weights,
-        window or usual_window(len(data.dates), 1_250),
-        refit_every,
-        margins=model,
+        replace(state.settings, percent=None),
+        RefitPlan(window, refit_every, test_size=test_size),
+        correct=True,
         log=units.log,
-        inputs=input_tables(data, model),
-        **asdict(replace(state.settings, percent=units.per_decimal > 1)),
-        **options,
+        percent=units.per_decimal > 1,
+        money=money,
+        progress=progress,
     )
 
 

@@ -13,7 +13,7 @@ from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.prepare import prepare
 from jaxvol.estimation.raw_rows import raw_panel
 from jaxvol.estimation.regimes.em import em_steps
-from jaxvol.univariate.fitting import FitSettings, plan
+from jaxvol.univariate.fitting import plan, read_settings
 from tests.checks import assert_identical, garch_series
 from tests.models.regimes.table import PLAIN, over
 from tests.oracles.regimes import Regimes
@@ -65,7 +65,7 @@ def test_the_regression_equals_statsmodels(switch, options):
 @over([PLAIN[0], PLAIN[1]])
 def test_a_step_of_em_is_least_squares_on_the_smoothed_probabilities(case):
     y = case.simulate(400).returns[0]
-    job = plan(Dataset.of(y), case.text, FitSettings())
+    job = plan(Dataset.of(y), *read_settings(case.text, {}))
     sample = prepare(raw_panel(job.data), job.model, job.estimator.engine, standardise=False)
     problem = job.estimator._problem(sample, job.fixed, search=True)
     start = problem.space.coordinates(np.array([list(case.params.values())]))
