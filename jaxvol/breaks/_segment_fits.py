@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.status import warn_of_statuses
+from jaxvol._util.validation import require_bool
 from jaxvol.breaks._segments import Segments, data_rows, returns_through
 from jaxvol.data.containers import to_pandas
 from jaxvol.data.dataset import Dataset, FrameOrSeries, labels_at
@@ -49,6 +50,7 @@ def segments(data: Any, breaks: pd.DataFrame, *, demean: bool = True) -> pd.Data
     `breaks` has the columns series and location, as from `icss`. Without `demean`, the variance
     is the mean square.
     """
+    require_bool("demean", demean)
     dataset = Dataset.of(data)
     return _table(dataset, _segments_between(dataset, breaks), demean)
 

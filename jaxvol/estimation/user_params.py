@@ -110,6 +110,13 @@ def _for_each_series(label: str, value: Any, series: pd.Index) -> Floats:
             raise ValueError(f"{label} repeats a series. Give one row for each.")
         if len(missing := series[~series.isin(value.index)]):
             raise ValueError(f"{label} lacks the series {some_of(list(missing))}. Add their rows.")
+        # Series without names are numbered from 0, which says nothing of whose row is whose.
+        if len(value) > len(series) and list(series) == list(range(len(series))):
+            raise ValueError(
+                f"{label} has {len(value):,} rows for {len(series):,} series without names, so "
+                "it is unclear which row is meant. Give one row for each series: parameters "
+                "cannot change over time."
+            )
         return numbers_in(label, value.reindex(series))[:, 0]
     try:
         numbers = np.asarray(value, dtype=np.float64)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.typing import Floats
-from jaxvol._util.validation import require_choice, require_count, require_probability
+from jaxvol._util.validation import require_bool, require_choice, require_count, require_probability
 from jaxvol.data.dataset import Dataset, grouped_index
 from jaxvol.data.series_inputs import GivenInputs
 from jaxvol.estimation.covariances import COVARIANCE_KINDS
@@ -202,6 +202,7 @@ def monte_carlo(
     lengths = dict.fromkeys(require_count("n_obs", n) for n in np.ravel(n_obs).tolist())
     replicates = require_count("replicates", replicates)
     seed = require_count("seed", seed, minimum=0)
+    require_bool("common_draws", common_draws)
     require_choice("kind", kind, COVARIANCE_KINDS)
     if not lengths:
         raise ValueError("n_obs is empty. List at least one length.")

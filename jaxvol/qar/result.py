@@ -11,7 +11,7 @@ from jaxvol._util.limits import require_cells, require_path_steps
 from jaxvol._util.normal import critical_value, wald_pvalues
 from jaxvol._util.status import Status, labelled
 from jaxvol._util.typing import Floats
-from jaxvol._util.validation import require_choice, require_count, require_probability
+from jaxvol._util.validation import require_bool, require_choice, require_count, require_probability
 from jaxvol.data.data_flags import data_flags
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
 from jaxvol.data.new_rows import read_new_rows
@@ -137,6 +137,7 @@ class QuantileFit:
         With `rearrange` they are sorted on each date, so that they never cross (Chernozhukov,
         Fernández-Val and Galichon 2010).
         """
+        require_bool("rearrange", rearrange)
         values = self._whole.quantiles(self._solution.coefficients)
         values = np.sort(values, axis=1) if rearrange else values
         return self._table(values, self._whole.data.dates).T
@@ -203,6 +204,7 @@ class QuantileFit:
             rearrange: Sort the first step's quantiles. Simulated ones never cross.
             n_paths, seed: For the simulation.
         """
+        require_bool("rearrange", rearrange)
         horizon = require_count("horizon", horizon)
         n_paths = require_count("n_paths", n_paths, minimum=2)
         require_path_steps(n_paths, horizon)

@@ -49,9 +49,9 @@ def _rolled_var(
     fit: Fit, series: Indices, window: int, expanding: bool, settings: ReportSettings
 ) -> Floats:
     """Refit with the settings of the fit itself."""
-    chosen = fit._fitted.take(series)
+    data, spec = fit._fitted.data.take(series), fit._fitted.take(series).spec
     refits = RefitPlan(window, REFIT_EVERY, expanding, settings.test_size)
-    job = plan(chosen.data, chosen.spec, repeats=refits.repeats(len(chosen.data.dates)))
+    job = plan(data, spec, repeats=refits.repeats(len(data.dates)))
     rolled = run_rolling(job, refits, Runner(settings.progress))
     return rolled.value_at_risk(settings.level).to_numpy().T
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.typing import Floats, Mask
-from jaxvol._util.validation import require_choice
+from jaxvol._util.validation import require_bool, require_choice
 from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar
 from jaxvol.data.revisions import no_revisions
 from jaxvol.data.series_inputs import GivenInputs
@@ -143,7 +143,8 @@ class Fit(FitResult, RiskMeasures):
             permutation: Give the two tests of the squares permutation p-values throughout. By
                 default those replace only the chi-square ones that fat tails make too small.
         """
-        return diagnose(self._fitted, lags, bds, n_boot, seed, bool(permutation))
+        require_bool("permutation", permutation)
+        return diagnose(self._fitted, lags, bds, n_boot, seed, permutation)
 
     def bootstrap(
         self,
@@ -233,6 +234,7 @@ class Fit(FitResult, RiskMeasures):
                 lists. The result equals `jv.filter` of all the rows. New series are fitted.
             refit_every: With `revise`, estimate a series again once it has so many new returns.
         """
+        require_bool("revise", revise)
         given = GivenInputs(
             x=x, variance_x=variance_x, high=high, low=low, realised=realised, inputs=inputs
         )

@@ -47,3 +47,36 @@ def test_a_loaded_fit_keeps_its_settings(setting, tmp_path):
     for name in ("likelihood", "fixed", "constraints", "zeros"):
         assert getattr(job.estimator, name) == getattr(fit._estimator, name)
     assert_allclose(job.fixed, fit._estimates.fixed)
+
+
+PARAMS = {"mu": 0.0, "omega": 0.1, "alpha[1]": 0.1, "beta[1]": 0.8}
+NO_BREAKS = pd.DataFrame(columns=["series", "location"])
+SWITCHES = {
+    "expanding": lambda **x: jv.rolling(RETURNS, window=390, **x),
+    "warm_start": lambda **x: jv.rolling(RETURNS, window=390, **x),
+    "variance_targeting": lambda **x: jv.fit(RETURNS, **x),
+    "permutation": lambda **x: jv.fit(RETURNS).diagnostics(**x),
+    "revise": lambda **x: jv.fit(RETURNS[:300]).update(RETURNS[300:], **x),
+    "rearrange": lambda **x: jv.qar.fit(RETURNS).quantiles(**x),
+    "demean": lambda **x: jv.breaks.segments(RETURNS, NO_BREAKS, **x),
+    "common_draws": lambda **x: jv.monte_carlo(
+        jv.Design("garch", PARAMS), "garch", n_obs=100, replicates=2, seed=0, **x
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SWITCHES)
+def test_a_switch_refuses_text(name):
+    with pytest.raises(TypeError, match=f"{name} must be True or False"):
+        SWITCHES[name](**{name: "no"})
+
+
+@pytest.mark.parametrize("series", [RETURNS["A"].to_numpy(), RETURNS["A"].rename(None)])
+def test_one_series_refuses_many_rows_of_parameters(series):
+    with pytest.raises(ValueError, match="250 rows for 1 series"):
+        jv.filter(series, "garch", pd.DataFrame([PARAMS] * 250))
+
+
+def test_a_named_series_finds_its_row_among_many():
+    fit = jv.fit(RETURNS)
+    assert jv.filter(RETURNS["B"], "garch", fit.params).loglik == pytest.approx(fit.loglik["B"])
