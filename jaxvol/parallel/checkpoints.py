@@ -11,14 +11,15 @@ import os
 import re
 import zipfile
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxvol._util.files import ExplainedError, creating, file_error, replacing
-from jaxvol._util.installation import tracer
+from jaxvol._util.same_code import identities_compare, mostly_agree, tracer
+from jaxvol._util.typing import Floats
 from jaxvol.parallel.fingerprints import JobKey
 from jaxvol.warnings import DataWarning, warn
 
@@ -27,6 +28,7 @@ FORMAT_VERSION = 1
 
 _MANIFEST = "manifest.json"
 _CHUNK = re.compile(r"(\d+)-(\d+)-(\d+)\.npz")
+_LOGLIK_TOLERANCE = 1e-3
 _START_AFRESH = "Name another folder, or delete this one to start afresh."
 
 # Arrays or categoricals, in any nesting of lists and of dicts with text keys.
@@ -62,7 +64,7 @@ class Checkpoint:
         manifest = self._read_manifest()
         self._job = _job_digest(manifest)
         self._chunks_may_be_unsigned = "tracer" not in manifest
-        comparable = manifest.get("tracer") == tracer()
+        comparable = identities_compare(manifest)
         self._require_same(key, manifest["work"], manifest["identities"] if comparable else None)
         self.unproven = key.settings is not None or (bool(key.identities) and not comparable)
         self.settings_changed = comparable and manifest["settings"] != key.settings
@@ -158,6 +160,18 @@ class Checkpoint:
             ours, theirs = ours | dict(key.identities), theirs | dict(identities)
         if changed := [name for name in ours | theirs if ours.get(name) != theirs.get(name)]:
             raise self.other_work(", ".join(["call"] if "call" in changed else changed))
+
+
+def same_logliks(saved: ChunkResult, found: ChunkResult) -> bool:
+    """Say whether two results of one chunk of fits reach the same maxima."""
+    old, new = (np.concatenate([np.empty(0), *_logliks(each)]) for each in (saved, found))
+    return mostly_agree(old, new, rtol=0, atol=_LOGLIK_TOLERANCE)
+
+
+def _logliks(result: ChunkResult) -> Iterator[Floats]:
+    if isinstance(result, dict):
+        for name, value in sorted(result.items()):
+            yield from [value] if name == "loglik" else _logliks(value)
 
 
 def _flatten(result: ChunkResult, arrays: dict[str, Any]) -> dict[str, object]:

@@ -7,7 +7,7 @@ from types import FunctionType
 from typing import Any
 
 import jaxvol
-from jaxvol._util import installation
+from jaxvol._util import same_code
 from jaxvol._util.files import ExplainedError
 from jaxvol.warnings import EngineWarning, warn
 
@@ -53,14 +53,14 @@ class Cluster:
             return
         # Without its module it is sent by value, since another release may lack that module.
         digest = FunctionType(
-            installation.source_digest.__code__, {**vars(installation), "__name__": "__main__"}
+            same_code.source_digest.__code__, {**vars(same_code), "__name__": "__main__"}
         )
 
         def describe() -> tuple[str, str]:
             return __import__("jaxvol").__version__, digest(*_PACKAGES)
 
         answers = self._ask(self._client.run, describe, workers=workers, on_error="return")
-        ours = jaxvol.__version__, installation.source_digest(*_PACKAGES)
+        ours = jaxvol.__version__, same_code.source_digest(*_PACKAGES)
         for worker, theirs in answers.items():
             if isinstance(theirs, OSError):  # It has left since.
                 continue

@@ -12,11 +12,10 @@ from typing import Any, NamedTuple
 from jaxvol._util.interrupts import never_losing_interrupts
 from jaxvol._util.progress import progress_bar
 from jaxvol._util.validation import require_count
-from jaxvol.parallel.checkpoints import Checkpoint
+from jaxvol.parallel.checkpoints import Checkpoint, same_logliks
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK, MIN_SERIES, chunk_size_for, split
 from jaxvol.parallel.executors import Task, Workers, require_executor
 from jaxvol.parallel.fingerprints import JobKey
-from jaxvol.parallel.rechecks import same_logliks
 from jaxvol.warnings import muted
 from jaxvol_kernels import Engine
 from jaxvol_kernels.threads import usable_threads

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxvol import __version__
-from jaxvol._util.installation import tracer
+from jaxvol._util.same_code import identities_compare, mostly_agree, tracer
 from jaxvol._util.stored_names import ESTIMATES
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.regressor_layout import has_own
@@ -37,8 +37,6 @@ from jaxvol.warnings import DataWarning, warn
 FORMAT = "jaxvol fit"
 # Version 2 added skipped zeros, and version 3 inputs other than a range.
 FORMAT_VERSION = 3
-
-_SERIES_PER_EXCEPTION = 10
 
 
 def save_fit(fitted: FittedState, path: str | os.PathLike[str]) -> None:
@@ -122,13 +120,11 @@ def read_fit(
 
 def _is_same_model(header: dict[str, Any], fitted: FittedState) -> bool:
     """Compare identities if they compare, and in any case recompute the saved likelihoods."""
-    if header.get("tracer") == tracer() and header.get("identity") != fitted.model._identity:
+    if identities_compare(header) and header.get("identity") != fitted.model._identity:
         return False
     saved = fitted.estimates.loglik
     known = np.isfinite(saved)
-    agrees = np.isclose(fitted.end.loglik[known], saved[known], rtol=1e-8, atol=1e-6)
-    # Rounding error grows without bound in a series whose filter is not invertible.
-    return bool(agrees.sum() >= len(agrees) - len(agrees) // _SERIES_PER_EXCEPTION)
+    return mostly_agree(saved[known], fitted.end.loglik[known], rtol=1e-8, atol=1e-6)
 
 
 def _saved_estimates(model: Model) -> list[str]:

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxvol as jv
-from jaxvol.parallel import checkpoints
+from jaxvol._util import same_code
 from tests.parallel.examples import DESIGN, TRUTH, Counting
 
 RETURNS = jv.simulate("garch", TRUTH, 300, 4, seed=0).returns
@@ -123,7 +123,7 @@ def test_without_a_comparable_identity_results_are_recomputed(tmp_path, monkeypa
         del header["identity"], header["tracer"]
         for name in new.namelist():
             old.writestr(name, json.dumps(header) if name == "header.json" else new.read(name))
-    monkeypatch.setattr(checkpoints, "tracer", lambda: "another JAX")
+    monkeypatch.setattr(same_code, "tracer", lambda: "another JAX")
     assert jv.load(tmp_path / "old", model=written()).volatility.equals(fit.volatility)
     assert jv.fit(RETURNS, written(), checkpoint=tmp_path / "work").params.equals(fit.params)
     with pytest.raises(ValueError, match="holds a fit of another"):
