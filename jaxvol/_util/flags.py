@@ -1,6 +1,6 @@
 """Flags: what is known against a series or its fit, with the meaning and remedy of each."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -125,6 +125,27 @@ def taken(flags: Flags, rows: Indices) -> dict[str, Flag]:
         return Flag(np.append(raised, False)[rows], detail and (lambda i: detail(int(rows[i]))))
 
     return {name: of_rows(flag) for name, flag in flags.items()}
+
+
+def stacked(groups: Sequence[Flags], counts: Sequence[int]) -> dict[str, Flag]:
+    """Return the flags of groups of so many series each, one group after another."""
+    starts = np.cumsum([0, *counts])
+
+    def across_groups(name: str) -> Flag:
+        each = [
+            flags.get(name, Flag(np.zeros(count, dtype=bool)))
+            for flags, count in zip(groups, counts, strict=True)
+        ]
+
+        def detail(series: int) -> str:
+            group = np.searchsorted(starts, series, side="right") - 1
+            own = each[group].detail
+            return own(series - starts[group]) if own else ""
+
+        has_detail = any(flag.detail for flag in each)
+        return Flag(np.concatenate([flag.raised for flag in each]), detail if has_detail else None)
+
+    return {name: across_groups(name) for name in set().union(*groups)}
 
 
 def _joined(

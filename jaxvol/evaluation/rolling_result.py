@@ -1,16 +1,17 @@
 """The object that `jv.rolling` returns."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.flags import Flag, flag_details, flag_names, taken, with_flags
-from jaxvol._util.status import labelled, succeeded
+from jaxvol._util.flags import Flag, taken, with_flags
+from jaxvol._util.schedule import Schedule
+from jaxvol._util.status import Statuses, labelled, succeeded
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.data_flags import data_flags
-from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar, grouped_index
+from jaxvol.data.dataset import Dataset, FrameOrSeries
 from jaxvol.data.series_inputs import input_flags
 from jaxvol.estimation.bounded_filter import may_explode
 from jaxvol.estimation.estimates import Estimates
@@ -23,8 +24,9 @@ from jaxvol.forecasting.var_es import RiskSpec, daily_risks
 from jaxvol.forecasting.var_es_methods import RiskMeasures
 from jaxvol.models.model import Model
 from jaxvol.plotting.scale import Scale
+from jaxvol.results.base import Refitted
+from jaxvol.results.display import status_counts
 from jaxvol.univariate.plots import plot_rolling
-from jaxvol.univariate.series_result import status_counts
 from jaxvol.warnings import warn_of_series
 
 if TYPE_CHECKING:
@@ -32,15 +34,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Rolling(RiskMeasures):
+class Rolling(Refitted, RiskMeasures):
     """One-step forecasts, each from a fit to earlier returns alone.
 
     Tables over time are dates x series, with NaN before a series' first forecast. Tables of the
     refits have the rows (series, date), where the date is the first that the refit forecasts.
+    The flags are those of each series' data and of its last refit, but any refit can raise
+    "collinear" or "non_invertible".
     """
 
     def __init__(self, windows: Windows, estimates: Estimates) -> None:
         self._windows, self._estimates = windows, estimates
+        self._data = windows.job.data
 
     def __repr__(self) -> str:
         statuses = status_counts(self.status)
@@ -77,30 +82,6 @@ class Rolling(RiskMeasures):
         source = self._windows.in_force(self._estimates)
         values = np.where(source[:, None] >= 0, self._estimates.params[source], np.nan)
         return pd.DataFrame(values, self._index, list(self._windows.job.model.param_names))
-
-    @property
-    def status(self) -> "pd.Series[Any]":
-        """How each refit ended, as in `Fit.status`."""
-        return pd.Series(labelled(self._estimates.status), self._index, name="status")
-
-    @property
-    def converged(self) -> "pd.Series[bool]":
-        """Whether each refit's status is "converged" or "boundary"."""
-        return pd.Series(succeeded(self._estimates.status), self._index, name="converged")
-
-    @property
-    def flags(self) -> SeriesOrScalar:
-        """As in `Fit.flags`: those of each series' data and of its last refit.
-
-        Any refit can raise "collinear" or "non_invertible".
-        """
-        return self._returns.by_series(flag_names(self._flags, len(self._returns.names)), "flags")
-
-    @property
-    def flag_details(self) -> SeriesOrScalar:
-        """As in `Fit.flag_details`."""
-        texts = flag_details(self._flags, len(self._returns.names))
-        return self._returns.by_series(texts, "flag_details")
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row per refit, with its window's first and last date.
@@ -149,7 +130,26 @@ class Rolling(RiskMeasures):
 
     @property
     def _returns(self) -> Dataset:
-        return self._windows.job.data
+        return self._data
+
+    @property
+    def _refit_series(self) -> Indices:
+        return self._windows.schedule.series
+
+    @property
+    def _refit_rows(self) -> Indices:
+        return self._windows.rows(self._windows.schedule.end)
+
+    @property
+    def _statuses(self) -> Statuses:
+        return self._estimates.status
+
+    def _take(self, rows: Indices, *, single: bool) -> Self:
+        kept, series = self._refits_of(rows)
+        old = self._windows.schedule
+        job = self._windows.job.part(rows)._replace(data=self._data.take(rows, single=single))
+        windows = Windows(job, Schedule(series, old.start[kept], old.end[kept]))
+        return type(self)(windows, self._estimates.take(kept))
 
     @property
     def _data_flags(self) -> dict[str, Flag]:
@@ -186,15 +186,6 @@ class Rolling(RiskMeasures):
             last[series[affected]] = affected
             flags |= taken({name: refits[name]}, last)
         return flags
-
-    @cached_property
-    def _index(self) -> pd.Index:
-        schedule = self._windows.schedule
-        dates = self._windows.dates(schedule.end).to_flat_index().rename("date")
-        if self._returns.single:
-            return dates
-        series = self._returns.names.to_flat_index()[schedule.series]
-        return grouped_index({"series": series, "date": dates}, ordered="date")
 
     @property
     def _paths(self) -> FilteredPaths:

@@ -4,15 +4,16 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.flags import flag_names, warn_of_flags
+from jaxvol._util.flags import Flags, warn_of_flags
 from jaxvol._util.status import was_usable
+from jaxvol._util.typing import Indices
 from jaxvol._util.validation import require_choice, require_count
-from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
+from jaxvol.data.dataset import FrameOrSeries
 from jaxvol.estimation.criteria import Criteria
 from jaxvol.estimation.flags import unexpected
 from jaxvol.estimation.job import checkpoint_key
@@ -25,6 +26,7 @@ from jaxvol.inference.likelihood_ratio import likelihood_ratio
 from jaxvol.models.model import Model, as_model
 from jaxvol.models.observation import has_measurement
 from jaxvol.parallel.runner import Runner
+from jaxvol.results.base import PerSeries
 from jaxvol.univariate.fitting import as_dataset, plan, read_settings
 from jaxvol.univariate.plots import plot_models
 from jaxvol.univariate.result import Fit
@@ -38,8 +40,8 @@ CRITERIA = ("aic", "bic", "hqic", "shibata")
 
 
 @dataclass(frozen=True, repr=False)
-class Selection:
-    """The outcome of `select`.
+class Selection(PerSeries):
+    """The outcome of `select`. The flags are those of each series' best fit.
 
     Attributes:
         best: The winner's text for each series, or None where no candidate converged.
@@ -51,12 +53,8 @@ class Selection:
     table: Any
     fits: dict[str, Fit]
 
-    @property
-    def flags(self) -> SeriesOrScalar:
-        """Those of each series' best fit, as in `Fit.flags`."""
-        data = next(iter(self.fits.values()))._data
-        each = {text: fit._fitted.flags for text, fit in self.fits.items()}
-        return data.by_series(flag_names(winners_flags(each, self.best), len(data.names)), "flags")
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_data", next(iter(self.fits.values()))._data)
 
     def forecast(self, horizon: int = 1, **options: Any) -> Forecast:
         """Forecast each series by its best model. The `options` are those of `Fit.forecast`."""
@@ -82,6 +80,22 @@ class Selection:
         return plot_models(
             self.fits, self.fits, self.best, kind, series, percent, periods_per_year, ax
         )
+
+    @property
+    def _flags(self) -> Flags:
+        return winners_flags({text: fit._flags for text, fit in self.fits.items()}, self.best)
+
+    def _take(self, rows: Indices, *, single: bool) -> Self:
+        fits = {text: fit._take(rows, single=single) for text, fit in self.fits.items()}
+        data = next(iter(fits.values()))._data
+        best = np.array(self.best, dtype=object, ndmin=1)[rows]
+        best[pd.isna(best)] = None
+        table = data.by_column(np.atleast_2d(self.table)[rows], list(fits))
+        return type(self)(data.by_series(best, "best"), table, fits)
+
+    def _overview(self) -> pd.DataFrame:
+        scores = dict(zip(self.fits, np.atleast_2d(self.table).T, strict=True))
+        return self._table_of(best=np.ravel(self.best), **scores)
 
     def __repr__(self) -> str:
         wins = pd.Series(self.best).value_counts()

@@ -2,24 +2,28 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxvol._util.flags import flag_details, flag_names, warn_of_flags
+from jaxvol._util.flags import Flags, stacked, taken, warn_of_flags
 from jaxvol._util.limits import require_cells
 from jaxvol._util.status import was_usable
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_count, require_probability
 from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar, labels_at
 from jaxvol.data.frequency import periods_per_year
+from jaxvol.data.regressor_layout import of_series
 from jaxvol.data.row_dates import show_label
+from jaxvol.estimation.filtering import FilteredPaths
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import InnovationSource
+from jaxvol.forecasting.moments import Moments
 from jaxvol.forecasting.predictive import ForecastSettings, Predictive
 from jaxvol.forecasting.var_es import RiskSpec
+from jaxvol.results.base import PerSeries
 from jaxvol.risk.backtests.api import warn_of_confidence
 
 _PATHS_SHOWN = 5_000
@@ -38,7 +42,7 @@ class MonteCarloErrors(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class Forecast:
+class Forecast(PerSeries):
     """Each future return's distribution, as series x step, with steps from 1 to the horizon.
 
     Attributes:
@@ -78,17 +82,8 @@ class Forecast:
     @property
     def model(self) -> SeriesOrScalar:
         """The text of each series' model."""
-        return self._texts("model", lambda fitted, count: np.full(count, str(fitted.model), object))
-
-    @property
-    def flags(self) -> SeriesOrScalar:
-        """Those of the fit, as in `Fit.flags`."""
-        return self._texts("flags", lambda fitted, count: flag_names(fitted.flags, count))
-
-    @property
-    def flag_details(self) -> SeriesOrScalar:
-        """As in `Fit.flag_details`."""
-        return self._texts("flag_details", lambda fitted, count: flag_details(fitted.flags, count))
+        texts = self._gathered(lambda part: np.full(_size(part), str(part.fitted.model), object))
+        return self._data.by_series(texts, "model")
 
     @property
     def mean(self) -> FrameOrSeries:
@@ -196,6 +191,26 @@ class Forecast:
     def _steps(self) -> pd.Index:
         return pd.RangeIndex(1, len(self._parts[0].regressors) + 1, name="step")
 
+    @property
+    def _flags(self) -> Flags:
+        groups = [part.fitted.flags for part in self._parts]
+        return taken(stacked(groups, list(map(_size, self._parts))), self._order)
+
+    def _take(self, rows: Indices, *, single: bool) -> Self:
+        wanted, parts, start = self._order[rows], [], 0
+        kept, order = np.unique(wanted, return_inverse=True)
+        for part in self._parts:
+            own = kept[(kept >= start) & (kept < start + _size(part))] - start
+            if len(own):
+                parts.append(_of_series(part, own))
+            start += _size(part)
+        data = self._data.take(rows, single=True) if single else self._data.part(rows)
+        return replace(self, _parts=tuple(parts or self._parts), _order=order, _data=data)
+
+    def _overview(self) -> FrameOrSeries:
+        volatility = self._gathered(lambda part: np.sqrt(part.variance))
+        return self._data.by_column(volatility, self._steps.rename("volatility at step"))
+
     def _risk(self, spec: RiskSpec) -> FrameOrSeries:
         warn_of_confidence(spec.level)
         return self._labelled(lambda part: part.risk(spec))
@@ -211,16 +226,27 @@ class Forecast:
         return inferred
 
     def _gathered(self, values_of: Callable[[Predictive], NDArray[Any]]) -> NDArray[Any]:
-        if len(self._parts) == 1:
-            return values_of(self._parts[0])
+        if np.array_equal(self._order, np.arange(_size(self._parts[0]))):
+            return values_of(self._parts[0])  # Paths are too large to copy without need.
         return np.concatenate(list(map(values_of, self._parts)))[self._order]
 
     def _labelled(self, values_of: Callable[[Predictive], Floats]) -> FrameOrSeries:
         return self._data.by_column(self._gathered(values_of), self._steps)
 
-    def _texts(self, name: str, texts: Callable[[FittedState, int], Any]) -> SeriesOrScalar:
-        found = self._gathered(lambda part: texts(part.fitted, len(part.fitted.estimates.params)))
-        return self._data.by_series(found, name)
+
+def _size(part: Predictive) -> int:
+    return len(part.fitted.estimates.params)
+
+
+def _of_series(part: Predictive, series: Indices) -> Predictive:
+    return replace(
+        part,
+        moments=Moments._make(values[series] for values in part.moments),
+        first_step=FilteredPaths._make(values[series] for values in part.first_step),
+        innovations=replace(part.innovations, fitted=part.fitted.take(series)),
+        regressors=of_series(part.regressors, series),
+        _sampled={},
+    )
 
 
 def forecast(fitted: FittedState, settings: ForecastSettings) -> Forecast:

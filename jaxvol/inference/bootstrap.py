@@ -1,14 +1,16 @@
 """The parametric and the residual bootstrap: standard errors and percentile intervals."""
 
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.flags import Flags
 from jaxvol._util.limits import require_cells, require_path_steps
 from jaxvol._util.status import succeeded
-from jaxvol._util.typing import Floats
+from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
 from jaxvol.data.regressor_layout import of_series
@@ -17,13 +19,14 @@ from jaxvol.forecasting.forecast import Interval, warn_of_old_origins
 from jaxvol.forecasting.innovations import Innovations, ResampledInnovations
 from jaxvol.forecasting.simulated_paths import as_panel, cap_volatility, draw_rows, follow
 from jaxvol.inference.resampling import Replicates, Resampler
+from jaxvol.results.base import PerSeries
 from jaxvol.warnings import ConvergenceWarning, warn_of_series
 
 METHODS = {"parametric": Innovations, "residual": ResampledInnovations}
 _MAX_FAILURE_RATE = 0.05
 
 
-class Bootstrap:
+class Bootstrap(PerSeries):
     """The estimates from each replicate of each series. Those that did not converge are NaN."""
 
     def __init__(self, innovations: Innovations, params: Floats, seed: int) -> None:
@@ -95,6 +98,19 @@ class Bootstrap:
                 ends[:, series] = np.quantile(paths.get(of, volatility), tails, axis=0)
         steps = pd.RangeIndex(1, horizon + 1, name="step")
         return Interval(*(self._data.by_column(end, steps) for end in ends))
+
+    @property
+    def _flags(self) -> Flags:
+        return self._fitted.flags
+
+    def _take(self, rows: Indices, *, single: bool) -> Self:
+        innovations = replace(self._innovations, fitted=self._fitted.take(rows, single=single))
+        return type(self)(innovations, self._params[rows], self._seed)
+
+    def _overview(self) -> FrameOrSeries:
+        errors = np.atleast_2d(self.std_errors()).T
+        columns = {f"{name}_se": each for name, each in zip(self._names, errors, strict=True)}
+        return self._table_of(failed=self.failed, **columns)
 
     def _paths(self, series: int, params: Floats, regressors: Floats, each: int) -> Floats:
         """Return the returns and the volatility, as path x step."""

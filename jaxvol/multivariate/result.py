@@ -26,8 +26,8 @@ from jaxvol.multivariate.storage import save_covariance
 from jaxvol.multivariate.summary import summarise
 from jaxvol.multivariate.two_stage import carried_over, fit_second_stage
 from jaxvol.plotting import correlations
+from jaxvol.results.display import Summary
 from jaxvol.univariate.result import Fit
-from jaxvol.univariate.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxvol._util.status import EXPLANATIONS, Status
 from jaxvol.data.row_dates import show_label
 from jaxvol.multivariate.state import CovarianceState
-from jaxvol.univariate.summary import WIDTH, Summary, number
+from jaxvol.results.display import WIDTH, Summary, number
 from jaxvol.warnings import some_of
 
 

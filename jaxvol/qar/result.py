@@ -1,19 +1,20 @@
 """The object that `jv.qar.fit` returns."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.flags import Flag, flag_names, taken, warn_of_flags, with_flags
+from jaxvol._util.flags import Flag, taken, warn_of_flags, with_flags
 from jaxvol._util.limits import require_cells, require_path_steps
-from jaxvol._util.normal import critical_value, wald_pvalues
-from jaxvol._util.status import Status, labelled
-from jaxvol._util.typing import Floats
+from jaxvol._util.normal import wald_pvalues
+from jaxvol._util.status import Statuses, succeeded
+from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_bool, require_choice, require_count, require_probability
 from jaxvol.data.data_flags import data_flags
-from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
+from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar, grouped_index
 from jaxvol.data.new_rows import read_new_rows
 from jaxvol.data.regressors import regressors_for
 from jaxvol.data.series_inputs import GivenInputs
@@ -26,18 +27,21 @@ from jaxvol.qar.plots import plot_quantile_fit
 from jaxvol.qar.process import simulated_quantiles
 from jaxvol.qar.regressions import Solution
 from jaxvol.qar.standard_errors import KINDS, standard_errors
+from jaxvol.results.base import Estimated
+from jaxvol.results.display import cross_section, number, status_counts
 from jaxvol.risk.backtests.api import backtest, warn_of_confidence
-from jaxvol.univariate.series_result import status_counts
+from jaxvol.warnings import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class QuantileFit:
+class QuantileFit(Estimated):
     """A quantile autoregression of each series at each tau.
 
     Tables have the rows (series, tau), or tau alone for one series given alone or as `fit[name]`.
+    The status "converged" means that a regression's check loss is at its minimum.
     """
 
     def __init__(
@@ -49,43 +53,17 @@ class QuantileFit:
     ) -> None:
         self._fitted, self._whole = fitted, whole or fitted
         self._taus, self._solution = taus, solution
+        self._data = fitted.data
 
     def __repr__(self) -> str:
         statuses = status_counts(self.status)
         shape = f"{len(self._fitted.nobs):,} series at {len(self._taus)} quantiles"
         return f"<QuantileFit of {self._fitted.mean} to {shape}: {statuses}>"
 
-    def __getitem__(self, key: Any) -> "QuantileFit":
-        """Return the fit of one series by its name, or of several by a list or a mask."""
-        rows, single = self._fitted.data.locate(key)
-        fitted, whole = (each.take(rows, single=single) for each in (self._fitted, self._whole))
-        solution = Solution._make(field[rows] for field in self._solution)
-        return QuantileFit(fitted, self._taus, solution, whole)
-
-    @property
-    def params(self) -> pd.DataFrame:
-        """The coefficients, with rows (series, tau)."""
-        return self._table(self._solution.coefficients, self._fitted.names)
-
-    @property
-    def status(self) -> "pd.Series[Any]":
-        """How each regression ended. "converged" means that its check loss is at its minimum."""
-        return pd.Series(labelled(self._solution.status.ravel()), self._index, name="status")
-
-    @property
-    def converged(self) -> "pd.Series[bool]":
-        """Whether each regression was solved."""
-        return (self.status == Status.CONVERGED.label).rename("converged")
-
     @property
     def nobs(self) -> SeriesOrScalar:
         """The number of rows in each series' regressions."""
         return self._fitted.data.by_series(self._fitted.nobs.copy(), "nobs")
-
-    @property
-    def flags(self) -> SeriesOrScalar:
-        """As in `Fit.flags`."""
-        return self._fitted.data.by_series(flag_names(self._flags, len(self._fitted.nobs)), "flags")
 
     @property
     def check_loss(self) -> "pd.Series[float]":
@@ -107,29 +85,16 @@ class QuantileFit:
         found = standard_errors(self._fitted, self._taus, self._solution.coefficients, kind, *draws)
         return self._table(found, self._fitted.names)
 
-    def pvalues(self, kind: str = "robust", **options: Any) -> pd.DataFrame:
-        """Return the two-sided normal p-value of each coefficient being zero."""
-        pvalues: pd.DataFrame = wald_pvalues(self.params, self.std_errors(kind, **options))
-        return pvalues
-
-    def conf_int(self, level: float = 0.95, kind: str = "robust", **options: Any) -> pd.DataFrame:
-        """Return intervals of that coverage: rows (series, tau, parameter), "lower" and "upper"."""
-        width = critical_value(level)
-        margin, params = width * self.std_errors(kind, **options), self.params
-        ends = {"lower": params - margin, "upper": params + margin}
-        stacked = {side: end.rename_axis(columns="parameter").stack() for side, end in ends.items()}
-        return pd.DataFrame(stacked)
-
     def to_frame(self, kind: str = "robust", **options: Any) -> pd.DataFrame:
         """Return a row per regression: status, nobs, check_loss, NAME, NAME_se, flags, p-values."""
-        params, errors = self.params, self.std_errors(kind, **options)
-        nobs, loss = self._fitted.nobs.repeat(len(self._taus)), self.check_loss
-        columns: dict[str, Any] = {"status": self.status, "nobs": nobs, "check_loss": loss}
-        for name in self._fitted.names:
-            columns |= {name: params[name], f"{name}_se": errors[name]}
-        series = np.arange(len(self._fitted.nobs)).repeat(len(self._taus))
-        pvalues = {f"{name}_pvalue": each for name, each in wald_pvalues(params, errors).items()}
-        return with_flags(pd.DataFrame(columns), taken(self._flags, series), **pvalues)
+        errors = self._errors(kind, **options)
+        pvalues = zip(self._param_names, wald_pvalues(self._params, errors).T, strict=True)
+        series = np.arange(len(self)).repeat(len(self._taus))
+        return with_flags(
+            pd.DataFrame(self._columns(errors), self._index),
+            taken(self._flags, series),
+            **{f"{name}_pvalue": values for name, values in pvalues},
+        )
 
     def quantiles(self, *, rearrange: bool = False) -> pd.DataFrame:
         """Return the conditional quantiles, as dates x (series, tau).
@@ -271,6 +236,57 @@ class QuantileFit:
         one = self[name]
         outcomes = one._whole.data.over_time(one._whole.data.values).iloc[self._tested]
         return plot_quantile_fit(one, name, outcomes, show, level, kind, lags, ax)
+
+    def _take(self, rows: Indices, *, single: bool) -> Self:
+        fitted, whole = (each.take(rows, single=single) for each in (self._fitted, self._whole))
+        solution = Solution._make(field[rows] for field in self._solution)
+        return type(self)(fitted, self._taus, solution, whole)
+
+    @property
+    def _param_names(self) -> Sequence[str]:
+        return self._fitted.names
+
+    @property
+    def _params(self) -> Floats:
+        return self._solution.coefficients.reshape(-1, len(self._param_names))
+
+    @property
+    def _statuses(self) -> Statuses:
+        return self._solution.status.ravel()
+
+    def _figures(self) -> dict[str, Any]:
+        return {
+            "nobs": self._fitted.nobs.repeat(len(self._taus)),
+            "check_loss": self.check_loss.to_numpy(),
+        }
+
+    def _summary_sections(self, kind: str = "robust", **options: Any) -> list[str]:
+        errors = self.std_errors(kind, **options)
+        if self._data.single:
+            title = f"{printable(self._data.names[0])}: {self._fitted.mean}, {self.nobs:,} rows"
+            table = pd.DataFrame(self._columns(errors.to_numpy()), self._index).drop(columns="nobs")
+            return [title, table.rename(columns=printable).to_string(float_format=number)]
+        sections = [f"{self._fitted.mean}, {len(self):,} series"]
+        tables = self.status, self.converged, self.params, errors
+        for tau in self._taus:
+            status, converged, params, at_tau = (table.xs(tau, level="tau") for table in tables)
+            sections += [f"tau = {tau:g}", *cross_section(status, converged, params, at_tau, kind)]
+        return sections
+
+    def _overview(self) -> pd.DataFrame:
+        solved = succeeded(self._solution.status).sum(axis=1)
+        return self._table_of(nobs=self._fitted.nobs, quantiles=len(self._taus), converged=solved)
+
+    def _by_fit(self, values: Any, name: str) -> "pd.Series[Any]":
+        return pd.Series(values, self._index, name=name)
+
+    def _by_parameter(self, values: Floats) -> pd.DataFrame:
+        return self._table(values, self._param_names)
+
+    def _parameter_rows(self) -> pd.Index:
+        fits = self._index.repeat(len(self._param_names))
+        levels: dict[Any, Any] = dict(fits.to_frame().items())
+        return grouped_index(levels | {"parameter": np.tile(self._param_names, len(self._index))})
 
     def _residuals(self, series: slice) -> Floats:
         return self._whole.take(series).residuals(self._solution.coefficients[series])

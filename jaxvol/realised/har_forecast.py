@@ -1,32 +1,35 @@
 """`HARForecast`: forecasts of a realised measure, labelled."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.flags import Flags, flag_details, flag_names, warn_of_flags
+from jaxvol._util.flags import Flags, warn_of_flags
 from jaxvol._util.limits import require_cells
 from jaxvol._util.schedule import Schedule
 from jaxvol._util.status import Status
-from jaxvol._util.typing import Floats, Mask
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol._util.validation import require_count
-from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar, labels_at
+from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar, labels_at
 from jaxvol.data.frequency import periods_per_year, require_periods
 from jaxvol.realised.har_flags import HAR_MEANINGS, har_flags
 from jaxvol.realised.har_prediction import insanity_filter, predict, warn_of_replaced
 from jaxvol.realised.har_regression import Regressions, regress
 from jaxvol.realised.har_sample import Sample
+from jaxvol.results.base import PerSeries
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class HARForecast:
+class HARForecast(PerSeries):
     """The expected measure, as series x step, with steps from 1 to the horizon.
 
     Attributes:
         is_cumulative: Whether this is the forecast of sums that `cumulative` gives.
     """
 
+    _data: Dataset
     _sample: Sample
     _found: Regressions
     _daily: Floats
@@ -63,12 +66,12 @@ class HARForecast:
     @property
     def periods_per_year(self) -> SeriesOrScalar:
         """Each series' observations a year: as given, or else inferred from its dates."""
-        return self._sample.data.by_series(self._frequencies(), "periods_per_year")
+        return self._data.by_series(self._frequencies(), "periods_per_year")
 
     @property
     def origin(self) -> SeriesOrScalar:
         """The date of each series' last usable value, from which the steps count."""
-        data = self._sample.data
+        data = self._data
         return data.by_series(labels_at(data.dates, self._sample.last_rows), "origin")
 
     @property
@@ -78,19 +81,22 @@ class HARForecast:
         return self._labelled(marks.astype(float)) > 0
 
     @property
-    def flags(self) -> SeriesOrScalar:
-        """Those of the fit, as in `HARFit.flags`."""
-        return self._sample.data.by_series(flag_names(self._flags, len(self._daily)), "flags")
-
-    @property
-    def flag_details(self) -> SeriesOrScalar:
-        """As in `HARFit.flag_details`."""
-        texts = flag_details(self._flags, len(self._daily))
-        return self._sample.data.by_series(texts, "flag_details")
-
-    @property
     def _flags(self) -> Flags:
         return har_flags(self._sample, self._found)
+
+    def _take(self, rows: Indices, *, single: bool) -> Self:
+        sample = self._sample.take(rows, single=single)
+        return replace(
+            self,
+            _data=sample.data,
+            _sample=sample,
+            _found=self._found.take(rows),
+            _daily=self._daily[rows],
+            _replaced=self._replaced[rows],
+        )
+
+    def _overview(self) -> FrameOrSeries:
+        return self._data.by_column(self._variance, self._steps.rename("variance at step"))
 
     @property
     def _variance(self) -> Floats:
@@ -101,12 +107,12 @@ class HARForecast:
         return pd.RangeIndex(1, self._daily.shape[1] + 1, name="step")
 
     def _labelled(self, values: Floats) -> FrameOrSeries:
-        return self._sample.data.by_column(values, self._steps)
+        return self._data.by_column(values, self._steps)
 
     def _frequencies(self) -> Floats:
         if self._periods_per_year is not None:
             return np.full(len(self._daily), float(self._periods_per_year))
-        if (inferred := periods_per_year(self._sample.data)) is None:
+        if (inferred := periods_per_year(self._data)) is None:
             raise ValueError(
                 "x has no dates, from which to tell how many values make a year. "
                 "Say so, as in forecast(10, periods_per_year=252)."
@@ -136,4 +142,4 @@ def forecast(
     daily[series], replaced[series] = insanity_filter(sample, origins, raw)
     warn_of_flags({"ended": sample.ended()}, data.names, fitted, HAR_MEANINGS)
     warn_of_replaced(data, replaced, daily)
-    return HARForecast(sample, found, daily, replaced, per_year)
+    return HARForecast(data, sample, found, daily, replaced, per_year)

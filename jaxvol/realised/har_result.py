@@ -1,26 +1,27 @@
 """`HARFit`: the results of a HAR regression, labelled."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.flags import Flags, flag_names, with_flags
-from jaxvol._util.normal import critical_value, std_errors_from, wald_pvalues
+from jaxvol._util.flags import Flags, flag_names
+from jaxvol._util.normal import std_errors_from
 from jaxvol._util.schedule import Schedule
-from jaxvol._util.status import Status, labelled
+from jaxvol._util.status import Status, Statuses
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_count
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
-from jaxvol.realised.har_flags import har_flags
+from jaxvol.realised.har_flags import HAR_MEANINGS, har_flags
 from jaxvol.realised.har_forecast import HARForecast, forecast
 from jaxvol.realised.har_prediction import is_biased, predict, warn_of_jensen_bias
 from jaxvol.realised.har_regression import Regressions, regress
 from jaxvol.realised.har_sample import Sample
-from jaxvol.realised.har_summary import summarise
-from jaxvol.univariate.series_result import SeriesResult, status_counts
-from jaxvol.univariate.summary import Summary
+from jaxvol.realised.har_summary import summary_sections
+from jaxvol.results.base import Estimated
+from jaxvol.results.display import status_counts
 
 
 def regression_rows(sample: Sample) -> Indices:
@@ -32,18 +33,21 @@ def default_bandwidths(sample: Sample) -> Indices:
     return (4 * (regression_rows(sample) / 100) ** (2 / 9)).astype(np.int64)
 
 
-class HARFit(SeriesResult):
+class HARFit(Estimated):
     """Least-squares estimates of a HAR model, with inference, fitted values and forecasts.
 
     For one series given alone, or taken out with `har[name]`, results lose the series axis.
+    Log-HAR's `params` are those of the regression in logs, and `to_frame` has rsquared and mse.
     """
+
+    _flag_meanings = HAR_MEANINGS
 
     def __init__(self, sample: Sample, found: Regressions, covariances: Floats) -> None:
         self._sample, self._data, self._found = sample, sample.data, found
         self._default_covariances = covariances
 
     def __repr__(self) -> str:
-        statuses = status_counts(self._statuses)
+        statuses = status_counts(self.status)
         flagged = np.count_nonzero(flag_names(self._flags, len(self)) != "")
         note = f"; {flagged:,} flagged" if flagged else ""
         return f"<HARFit {self.model} on {len(self):,} series: {statuses}{note}>"
@@ -52,21 +56,6 @@ class HARFit(SeriesResult):
     def model(self) -> str:
         """The model with its lags, such as "har(1,5,22)"."""
         return str(self._sample.model)
-
-    @property
-    def params(self) -> FrameOrSeries:
-        """The estimates, series x parameter. Log-HAR's are those of the regression in logs."""
-        return self._by_parameter(self._found.params)
-
-    @property
-    def status(self) -> SeriesOrScalar:
-        """How each series' fit ended: "converged", "too_short", "constant" or "failed"."""
-        return self._data.by_series(self._statuses, "status")
-
-    @property
-    def converged(self) -> SeriesOrScalar:
-        """Whether each series has estimates."""
-        return self._data.by_series(self._found.status == Status.CONVERGED, "converged")
 
     @property
     def nobs(self) -> SeriesOrScalar:
@@ -108,43 +97,11 @@ class HARFit(SeriesResult):
             bandwidth: The number of lags with a Bartlett weight; 0 gives White's covariance. By
                 default it is `4 (nobs / 100) ** (2 / 9)`, rounded down.
         """
-        names = self._sample.model.param_names
-        matrices = self._covariances(bandwidth).reshape(-1, len(names))
-        return pd.DataFrame(matrices, self._long_index(), names, copy=True)
+        return self._cov_table(self._covariances(bandwidth))
 
     def std_errors(self, bandwidth: int | None = None) -> FrameOrSeries:
         """Return the standard errors from `cov`, series x parameter."""
-        return self._by_parameter(self._std_errors(bandwidth))
-
-    def pvalues(self, bandwidth: int | None = None) -> FrameOrSeries:
-        """Return two-sided normal p-values of the hypotheses that each parameter is zero."""
-        return self._by_parameter(wald_pvalues(self._found.params, self._std_errors(bandwidth)))
-
-    def conf_int(self, level: float = 0.95, bandwidth: int | None = None) -> pd.DataFrame:
-        """Return Wald intervals at `level`: rows (series, parameter), "lower" and "upper"."""
-        width = critical_value(level)
-        params, reach = self._found.params.ravel(), width * self._std_errors(bandwidth).ravel()
-        return pd.DataFrame({"lower": params - reach, "upper": params + reach}, self._long_index())
-
-    def to_frame(self, bandwidth: int | None = None) -> pd.DataFrame:
-        """Return one row a series.
-
-        The columns are series, status, nobs, rsquared, mse, each NAME and NAME_se, flags and
-        flag_details.
-        """
-        leading = {
-            "status": self._statuses,
-            "nobs": regression_rows(self._sample),
-            "rsquared": self._rsquared,
-            "mse": self._mean_squares[0],
-        }
-        params, errors = self._found.params, self._std_errors(bandwidth)
-        table = self._estimates_table(leading, self._sample.model.param_names, params, errors)
-        return with_flags(table, self._flags)
-
-    def summary(self, bandwidth: int | None = None) -> Summary:
-        """Return as text one series' estimates, or their spread across many, and any flags."""
-        return summarise(self, bandwidth)
+        return self._by_parameter(std_errors_from(self._covariances(bandwidth)))
 
     def forecast(self, horizon: int = 1, *, periods_per_year: float | None = None) -> HARForecast:
         """Forecast each series' measure from its last usable value.
@@ -174,8 +131,23 @@ class HARFit(SeriesResult):
         return type(self)(sample, self._found.take(rows), covariances[rows])
 
     @property
-    def _statuses(self) -> Any:
-        return labelled(self._found.status.astype(np.int8))
+    def _param_names(self) -> Sequence[str]:
+        return self._sample.model.param_names
+
+    @property
+    def _params(self) -> Floats:
+        return self._found.params
+
+    @property
+    def _statuses(self) -> Statuses:
+        return self._found.status.astype(np.int8)
+
+    def _figures(self) -> dict[str, Any]:
+        nobs = regression_rows(self._sample)
+        return {"nobs": nobs, "rsquared": self._rsquared, "mse": self._mean_squares[0]}
+
+    def _summary_sections(self, bandwidth: int | None = None) -> list[str]:
+        return summary_sections(self, bandwidth)
 
     @cached_property
     def _fitted(self) -> Floats:
@@ -215,12 +187,3 @@ class HARFit(SeriesResult):
             raise ValueError(f"bandwidth is {lags:,}, but x has only {rows:,} rows. Give less.")
         fitted = self._found.status == Status.CONVERGED
         return regress(self._sample.design, np.where(fitted, lags, -1))[1]
-
-    def _std_errors(self, bandwidth: int | None) -> Floats:
-        return std_errors_from(self._covariances(bandwidth))
-
-    def _by_parameter(self, values: Floats) -> FrameOrSeries:
-        return self._data.by_column(values, self._sample.model.param_names)
-
-    def _long_index(self) -> pd.Index:
-        return self._data.rows_for(pd.Index(self._sample.model.param_names, name="parameter"))

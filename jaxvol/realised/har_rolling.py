@@ -1,37 +1,38 @@
 """`rolling_har`: out-of-sample HAR forecasts from a rolling or expanding estimation window."""
 
 from collections.abc import Sequence
-from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.flags import Flags, flag_details, flag_names, warn_of_flags
+from jaxvol._util.flags import Flags, warn_of_flags
 from jaxvol._util.ragged import row_chunks
 from jaxvol._util.schedule import RefitPlan
-from jaxvol._util.status import Status, labelled, warn_of_statuses
+from jaxvol._util.status import Status, Statuses, warn_of_statuses
+from jaxvol._util.typing import Indices
 from jaxvol._util.validation import require_choice, require_count
 from jaxvol.data.align import warn_of
 from jaxvol.data.data_flags import without_ended
-from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar, grouped_index
+from jaxvol.data.dataset import FrameOrSeries
 from jaxvol.realised.har_design import HARModel
 from jaxvol.realised.har_flags import HAR_MEANINGS, explanations, har_flags
 from jaxvol.realised.har_prediction import is_biased, warn_of_jensen_bias, warn_of_replaced
 from jaxvol.realised.har_refits import Refits, refit
 from jaxvol.realised.har_regression import Regressions
 from jaxvol.realised.har_sample import Sample
+from jaxvol.results.base import Refitted
 from jaxvol.risk.forecast_comparison import forecast_losses
 
 _LOSSES = ("qlike", "squared", "absolute")
 
 
-class RollingHAR:
+class RollingHAR(Refitted):
     """Forecasts of a realised measure, each from a fit to earlier values alone.
 
     Tables over time are dates x series, with NaN before a series' first forecast and on the days
     that it passes over. Tables of the refits have the rows (series, date), where the date is the
-    first that the refit forecasts.
+    first that the refit forecasts. Any refit can raise the flag "jump", and the last "integrated".
     """
 
     def __init__(self, sample: Sample, refits: Refits, notable: Regressions, horizon: int) -> None:
@@ -78,22 +79,6 @@ class RollingHAR:
         names = self._sample.model.param_names
         return pd.DataFrame(self._refits.params, self._index, names, copy=True)
 
-    @property
-    def status(self) -> "pd.Series[Any]":
-        """How each refit ended, as in `HARFit.status`."""
-        return pd.Series(labelled(self._refits.status), self._index, name="status")
-
-    @property
-    def flags(self) -> SeriesOrScalar:
-        """As in `HARFit.flags`. Any refit can raise "jump", and the last "integrated"."""
-        return self._data.by_series(flag_names(self._flags, len(self._data.names)), "flags")
-
-    @property
-    def flag_details(self) -> SeriesOrScalar:
-        """As in `HARFit.flag_details`."""
-        texts = flag_details(self._flags, len(self._data.names))
-        return self._data.by_series(texts, "flag_details")
-
     def losses(self, kind: str = "qlike") -> FrameOrSeries:
         """Return each forecast's loss, dates x series, for `jv.risk.diebold_mariano`.
 
@@ -113,13 +98,31 @@ class RollingHAR:
     def _flags(self) -> Flags:
         return har_flags(self._sample, self._notable)
 
-    @cached_property
-    def _index(self) -> pd.Index:
-        dates = self._data.dates[self._refits.rows].to_flat_index().rename("date")
-        if self._data.single:
-            return dates
-        series = self._data.names.to_flat_index()[self._refits.series]
-        return grouped_index({"series": series, "date": dates}, ordered="date")
+    @property
+    def _refit_series(self) -> Indices:
+        return self._refits.series
+
+    @property
+    def _refit_rows(self) -> Indices:
+        return self._refits.rows
+
+    @property
+    def _statuses(self) -> Statuses:
+        return self._refits.status
+
+    def _take(self, rows: Indices, *, single: bool) -> Self:
+        old = self._refits
+        kept, series = self._refits_of(rows)
+        refits = Refits(
+            series=series,
+            rows=old.rows[kept],
+            status=old.status[kept],
+            params=old.params[kept],
+            variance=old.variance[rows],
+            replaced=old.replaced[rows],
+        )
+        sample = self._sample.take(rows, single=single)
+        return type(self)(sample, refits, self._notable.take(rows), self._horizon)
 
 
 def rolling_har(

@@ -4,13 +4,11 @@ import textwrap
 from typing import TYPE_CHECKING
 
 from jaxvol._util.status import Status
-from jaxvol.realised.har_flags import HAR_MEANINGS, explanations
-from jaxvol.univariate.summary import (
+from jaxvol.realised.har_flags import explanations
+from jaxvol.results.display import (
     WIDTH,
-    Summary,
     coefficient_table,
     cross_section,
-    flag_paragraphs,
 )
 from jaxvol.warnings import printable
 
@@ -18,9 +16,8 @@ if TYPE_CHECKING:
     from jaxvol.realised.har_result import HARFit
 
 
-def summarise(fit: "HARFit", bandwidth: int | None) -> Summary:
-    sections = (_one_series if fit._data.single else _many_series)(fit, bandwidth)
-    return Summary("\n\n".join([*sections, *flag_paragraphs(fit._flags, fit._data, HAR_MEANINGS)]))
+def summary_sections(fit: "HARFit", bandwidth: int | None) -> list[str]:
+    return _one_series(fit, bandwidth) if fit._data.single else _many_series(fit, bandwidth)
 
 
 def _one_series(fit: "HARFit", bandwidth: int | None) -> list[str]:

@@ -1,14 +1,13 @@
 """The results of a fit, labelled."""
 
-from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.flags import Flags, with_flags
+from jaxvol._util.flags import Flags
 from jaxvol._util.normal import critical_value, std_errors_from, wald_pvalues
-from jaxvol._util.status import labelled, succeeded
+from jaxvol._util.status import Statuses
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_choice
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
@@ -19,12 +18,13 @@ from jaxvol.estimation.flags import bound_texts, persistence
 from jaxvol.forecasting.long_run import unconditional_variance
 from jaxvol.models.model import Model
 from jaxvol.models.observation import has_measurement
+from jaxvol.results.base import Estimated
 from jaxvol.univariate.missing_errors import missing_error_reasons
-from jaxvol.univariate.series_result import SeriesResult
+from jaxvol.univariate.summary import one_series_html, summary_sections
 from jaxvol.univariate.wald import inflation, unidentified, widening
 
 
-class FitResult(SeriesResult):
+class FitResult(Estimated):
     """Estimates, inference and filtered paths, in the units of the data.
 
     For one series given alone, or taken out with `fit[name]`, results lose the series axis.
@@ -48,21 +48,6 @@ class FitResult(SeriesResult):
     def engine(self) -> str:
         """The engine that ran: "simd", "gpu" or "xla"."""
         return self._estimator.engine.name
-
-    @property
-    def params(self) -> FrameOrSeries:
-        """The estimates, series x parameter."""
-        return self._by_parameter(self._estimates.params)
-
-    @property
-    def status(self) -> SeriesOrScalar:
-        """How each series' fit ended, as text."""
-        return self._data.by_series(labelled(self._estimates.status), "status")
-
-    @property
-    def converged(self) -> SeriesOrScalar:
-        """Whether the status is "converged" or "boundary"."""
-        return self._data.by_series(succeeded(self._estimates.status), "converged")
 
     @property
     def at_bound(self) -> SeriesOrScalar:
@@ -155,9 +140,7 @@ class FitResult(SeriesResult):
         Args:
             kind: "robust" (the sandwich), "hessian", or "opg" (the outer product of scores).
         """
-        names = pd.Index(self._fitted.model.param_names)
-        matrices = self._covariances(kind)
-        return pd.DataFrame(matrices.reshape(-1, len(names)), self._long_index(), names, copy=True)
+        return self._cov_table(self._covariances(kind))
 
     def std_errors(self, kind: str = "robust") -> FrameOrSeries:
         """Return standard errors, or NaN for a reason that `missing_errors` gives."""
@@ -189,8 +172,7 @@ class FitResult(SeriesResult):
             widening(self._fitted.model, params, errors, width) if kind == "robust" else (1, 1)
         )
         lower, upper = params - width * errors * below, params + width * errors * above
-        ends = {"lower": lower.ravel(), "upper": upper.ravel()}
-        return pd.DataFrame(ends, self._long_index())
+        return self._intervals(lower, upper)
 
     def to_frame(self, kind: str = "robust") -> pd.DataFrame:
         """Return one row a series: its status, likelihood, estimates, errors and flags.
@@ -199,19 +181,12 @@ class FitResult(SeriesResult):
         at_bound and missing_errors. A joint likelihood adds returns_loglik.
         """
         estimates, errors = self._estimates, self._std_errors(kind)
-        leading = {
-            "status": labelled(estimates.status),
-            "nobs": estimates.nobs,
-            "loglik": estimates.loglik,
-        }
-        names = self._fitted.model.param_names
-        table = self._estimates_table(leading, names, estimates.params, errors)
         bounds = bound_texts(self._fitted.bound_names, estimates.at_bound)
         reasons = missing_error_reasons(self._fitted, errors)
         others: dict[str, Any] = {"at_bound": bounds, "missing_errors": reasons}
         if has_measurement(self._fitted.model.variance):
             others["returns_loglik"] = Criteria.of_returns(self._fitted).loglik
-        return with_flags(table, self._fitted.flags, **others)
+        return self._frame(errors, **others)
 
     @property
     def _flags(self) -> Flags:
@@ -219,6 +194,31 @@ class FitResult(SeriesResult):
 
     def _take(self, rows: Indices, *, single: bool) -> Self:
         return type(self)(self._fitted.take(rows, single=single))
+
+    @property
+    def _param_names(self) -> tuple[str, ...]:
+        return self._fitted.model.param_names
+
+    @property
+    def _params(self) -> Floats:
+        return self._estimates.params
+
+    @property
+    def _statuses(self) -> Statuses:
+        return self._estimates.status
+
+    def _figures(self) -> dict[str, Any]:
+        return {"nobs": self._estimates.nobs, "loglik": self._estimates.loglik}
+
+    def _summary_sections(self, kind: str = "robust") -> list[str]:
+        return summary_sections(self, kind)
+
+    def _repr_html_(self) -> str:
+        return one_series_html(self) if self._data.single else super()._repr_html_()
+
+    def _parameter_rows(self) -> pd.Index:
+        # For one series the rows of `cov` are labelled like its columns.
+        return pd.Index(self._param_names) if self._data.single else super()._parameter_rows()
 
     def _criterion(self, name: str) -> SeriesOrScalar:
         return self._data.by_series(getattr(Criteria.of(self._fitted), name), name)
@@ -236,18 +236,3 @@ class FitResult(SeriesResult):
     def _wald_errors(self, kind: str) -> Floats:
         errors = self._std_errors(kind) * (inflation(self._fitted) if kind == "robust" else 1)
         return np.where(unidentified(self._fitted), np.nan, errors)
-
-    def _by_parameter(self, values: Floats) -> FrameOrSeries:
-        return self._data.by_column(values, _labels(self._fitted.model.param_names).copy())
-
-    def _long_index(self) -> pd.Index:
-        names = pd.Index(self._fitted.model.param_names)
-        if self._data.single:
-            return names
-        levels = [self._data.names.to_flat_index(), names]
-        return pd.MultiIndex.from_product(levels, names=["series", "parameter"])
-
-
-@lru_cache(maxsize=256)
-def _labels(names: tuple[str, ...]) -> pd.Index:
-    return pd.Index(names)

@@ -28,12 +28,11 @@ from jaxvol.inference.diagnostics.table import diagnose
 from jaxvol.models.regimes.model import as_regime_model
 from jaxvol.parallel.runner import Runner
 from jaxvol.plotting.scale import Scale
+from jaxvol.results.display import status_counts
 from jaxvol.risk.evt.tail import Tail, fit_tail
 from jaxvol.univariate.base_result import FitResult
 from jaxvol.univariate.plots import plot_fit
-from jaxvol.univariate.series_result import status_counts
 from jaxvol.univariate.storage import save_fit
-from jaxvol.univariate.summary import Summary, fit_html, summarise
 from jaxvol.univariate.updating import extend, merge_and_revise, warn_of_changes
 
 if TYPE_CHECKING:
@@ -51,13 +50,6 @@ class Fit(FitResult, RiskMeasures):
     def __repr__(self) -> str:
         statuses = status_counts(self.status)
         return f"<Fit of {self.model} to {len(self):,} series: {statuses}>"
-
-    def summary(self, kind: str = "robust") -> Summary:
-        """Return a readable report: of the estimates for one series, of their spread for many."""
-        return summarise(self, kind)
-
-    def _repr_html_(self) -> str:
-        return fit_html(self)
 
     def plot(
         self,

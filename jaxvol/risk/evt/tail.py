@@ -1,20 +1,23 @@
 """`fit_tail`: the far tail of losses by peaks over threshold (Davison and Smith 1990)."""
 
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.flags import Flags
 from jaxvol._util.status import Status, labelled, succeeded, warn_of_statuses
-from jaxvol._util.typing import Floats
+from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_count
 from jaxvol.data.align import warn_of
+from jaxvol.data.data_flags import data_flags
 from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar
 from jaxvol.data.table import read_table
 from jaxvol.estimation.engines import resolve_engine
 from jaxvol.plotting import diagnostics
 from jaxvol.plotting.canvas import one_series, titled
+from jaxvol.results.base import PerSeries
 from jaxvol.risk.evt.gpd import Tails, fit_tails, shape_paths, tail_std_errors
 from jaxvol.risk.evt.threshold import MIN_EXCESSES, ThresholdSearch
 from jaxvol_kernels import Engine
@@ -22,6 +25,7 @@ from jaxvol_kernels import Engine
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_PARAMS = ("shape", "scale", "threshold", "k", "nobs")
 _UNFITTED = {
     Status.FAILED: "No maximum of the likelihood was found. Look for absurd outliers.",
     Status.TOO_SHORT: (
@@ -33,13 +37,16 @@ _UNFITTED = {
 }
 
 
-class Tail:
-    """Generalised Pareto distributions of the largest losses of each series. See `fit_tail`."""
+class Tail(PerSeries):
+    """Generalised Pareto distributions of the largest losses of each series. See `fit_tail`.
+
+    Its one flag is "jump", since a bad tick makes the tail look heavier than it is.
+    """
 
     def __init__(
         self, dataset: Dataset, tails: Tails, search: ThresholdSearch, engine: Engine
     ) -> None:
-        self._dataset, self._tails, self._search, self._engine = dataset, tails, search, engine
+        self._data, self._tails, self._search, self._engine = dataset, tails, search, engine
 
     def __repr__(self) -> str:
         fitted = succeeded(self._tails.status)
@@ -48,19 +55,18 @@ class Tail:
     @property
     def params(self) -> FrameOrSeries:
         """One row per series: shape, scale, threshold, and the k of nobs losses above it."""
-        names = ("shape", "scale", "threshold", "k", "nobs")
-        table = pd.DataFrame({n: getattr(self._tails, n) for n in names}, self._dataset.names)
-        return table.iloc[0] if self._dataset.single else table
+        table = self._overview().drop(columns="status")
+        return table.iloc[0] if self._data.single else table
 
     @property
     def status(self) -> SeriesOrScalar:
         """As on a `Fit`. "boundary" is a shape of -1: the losses end abruptly."""
-        return self._dataset.by_series(labelled(self._tails.status), "status")
+        return self._data.by_series(labelled(self._tails.status), "status")
 
     def std_errors(self) -> FrameOrSeries:
         """Return those of shape and scale, from the exact Hessian, for the threshold as given."""
-        errors = tail_std_errors(self._dataset.values, self._tails, self._engine)
-        return self._dataset.by_column(errors, ["shape", "scale"])
+        errors = tail_std_errors(self._data.values, self._tails, self._engine)
+        return self._data.by_column(errors, ["shape", "scale"])
 
     def quantile(self, p: Any) -> FrameOrSeries:
         """Return the loss exceeded with probability `p`. A list of them gives one column each."""
@@ -80,25 +86,35 @@ class Tail:
             limit = np.maximum(self._search.limits(nobs)[1], self._tails.k)
         else:
             limit = np.full_like(nobs, require_count("k_max", k_max, MIN_EXCESSES))
-        paths = shape_paths(self._dataset.values, np.clip(nobs - 1, 0, limit), self._engine)
+        paths = shape_paths(self._data.values, np.clip(nobs - 1, 0, limit), self._engine)
         series, k = np.nonzero(~np.isnan(paths[0]))
         index = pd.Index(k, name="k")
-        if not self._dataset.single:
-            names = self._dataset.names.to_flat_index()[series]
+        if not self._data.single:
+            names = self._data.names.to_flat_index()[series]
             index = pd.MultiIndex.from_arrays([names, k], names=["series", "k"])
         return pd.DataFrame(paths[:, series, k].T, index, ["shape", "std_error", "threshold"])
 
     def plot(self, series: Any = None) -> "Figure":
         """Draw the fit and the threshold stability of one series, named if there are several."""
-        position = one_series(self._dataset.names, series)
-        name = self._dataset.names[position]
+        position = one_series(self._data.names, series)
+        name = self._data.names[position]
         if not succeeded(status := Status(self._tails.status[position])):
             raise ValueError(f"{name!r} ended as {status.label!r}, so there is nothing to draw.")
-        rows = np.array([position])
-        dataset = self._dataset.take(rows, single=True)
-        one = Tail(dataset, self._tails.take(rows), self._search, self._engine)
+        one = self._take(np.array([position]), single=True)
         title = titled(name, "the tail of the losses")
-        return diagnostics.tail(dataset.values[0], one.params, one.stability(), title)
+        return diagnostics.tail(one._data.values[0], one.params, one.stability(), title)
+
+    @property
+    def _flags(self) -> Flags:
+        return {"jump": data_flags(self._data)["jump"]}
+
+    def _take(self, rows: Indices, *, single: bool) -> Self:
+        data = self._data.take(rows, single=single)
+        return type(self)(data, self._tails.take(rows), self._search, self._engine)
+
+    def _overview(self) -> pd.DataFrame:
+        columns = {name: getattr(self._tails, name) for name in _PARAMS}
+        return self._table_of(status=labelled(self._tails.status), **columns)
 
     def _checked(self, p: Any) -> Floats:
         given = np.asarray(p)
@@ -110,7 +126,7 @@ class Tail:
             )
         greatest = float(given.max())
         warn_of(
-            self._dataset,
+            self._data,
             succeeded(self._tails.status) & ~self._tails.covers(greatest),
             f"p={greatest:g} lies outside the fitted tail, which holds k / nobs of the losses, so "
             "the result is extrapolated below the threshold. Use a smaller p, or a larger k or "
@@ -120,8 +136,8 @@ class Tail:
 
     def _label(self, values: Floats, p: Any, name: str) -> FrameOrSeries:
         if np.ndim(p):
-            return self._dataset.by_column(values, pd.Index(np.asarray(p), name="p"))
-        return self._dataset.by_series(values[:, 0], name)
+            return self._data.by_column(values, pd.Index(np.asarray(p), name="p"))
+        return self._data.by_series(values[:, 0], name)
 
 
 def fit_tail(

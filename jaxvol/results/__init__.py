@@ -1,0 +1,1 @@
+"""The base classes of results, and their text and HTML."""
