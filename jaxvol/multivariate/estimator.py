@@ -1,28 +1,17 @@
 """`CovarianceEstimator`: `fit_covariance` in the style of scikit-learn."""
 
 import importlib
-import inspect
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxvol.data.dataset import Dataset
 from jaxvol.models.model import Model
 from jaxvol.multivariate.fitting import DEFAULT_MARGINS, fit_covariance
 from jaxvol.multivariate.settings import Settings
 
-
-class _Parameters:
-    """What scikit-learn's `clone` and searches need, where it is not installed."""
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
-
-    def set_params(self, **params: Any) -> Self:
-        for name in params.keys() - self.get_params().keys():
-            raise ValueError(f"There is no parameter {name!r}.")
-        vars(self).update(params)
-        return self
+_SETTINGS = ("model", "margins", "shrinkage", "likelihood", "dist", "decay", "min_obs")
 
 
 def _base() -> Any:
@@ -32,7 +21,7 @@ def _base() -> Any:
             return getattr(importlib.import_module(module), name)
         except ImportError:
             continue
-    return _Parameters
+    return object
 
 
 class CovarianceEstimator(_base()):  # type: ignore[misc]
@@ -47,6 +36,11 @@ class CovarianceEstimator(_base()):  # type: ignore[misc]
         covariance_: An array in the order of the columns. An excluded series' entries are NaN.
         location_: The margins' forecast means.
         model_: The `Covariance`.
+
+    Examples:
+        >>> returns = np.random.default_rng(0).normal(size=(200, 3))
+        >>> CovarianceEstimator("ccc", margins="constvar").fit(returns).covariance_.shape
+        (3, 3)
     """
 
     # skfolio's base reads this.
@@ -68,10 +62,13 @@ class CovarianceEstimator(_base()):  # type: ignore[misc]
         self.min_obs, self.horizon = min_obs, horizon
 
     def fit(self, X: Any, y: None = None) -> Self:
-        """Fit to returns, as in `jv.fit`. `y` is ignored."""
-        settings = {
-            name: value for name, value in self.get_params(False).items() if name != "horizon"
-        }
+        """Fit to returns, and return this estimator.
+
+        Args:
+            X: Returns, dates x series, as in `jv.fit`.
+            y: Ignored.
+        """
+        settings = {name: getattr(self, name) for name in _SETTINGS}
         self.model_ = fit_covariance(X, **settings)
         margins, matrix = self.model_.margins, self.model_.covariance(self.horizon) / self.horizon
         names = pd.Index(list(margins))
@@ -80,4 +77,43 @@ class CovarianceEstimator(_base()):  # type: ignore[misc]
         self.location_, self.n_features_in_ = np.array(means.reindex(names)), len(names)
         if all(isinstance(name, str) for name in names):
             self.feature_names_in_ = np.array(names, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         return self
+
+    def score(self, X_test: Any, y: None = None) -> float:
+        """Return the mean normal log-likelihood of rows under `location_` and `covariance_`.
+
+        This is the score of scikit-learn's estimators, which its searches maximise. Missing values
+        and excluded series are left out.
+
+        Args:
+            X_test: Returns, dates x series, with the columns that were fitted.
+            y: Ignored.
+        """
+        from scipy.stats import multivariate_normal  # Slow to import.
+
+        if not hasattr(self, "covariance_"):
+            raise ValueError("This estimator has no covariance to score. Call fit first.")
+        data = Dataset.of(X_test)
+        self._require_fitted_columns(data.names)
+        errors = data.values.T - self.location_
+        patterns, pattern_of_row = np.unique(~np.isnan(errors), axis=0, return_inverse=True)
+        logliks = []
+        for number, known in enumerate(patterns):
+            if known.any():
+                density = multivariate_normal(cov=self.covariance_[np.ix_(known, known)])
+                rows = errors[pattern_of_row.ravel() == number]
+                logliks.append(np.atleast_1d(density.logpdf(rows[:, known])))
+        if not logliks:
+            raise ValueError("X_test has no returns of the fitted series. Give rows with some.")
+        return float(np.concatenate(logliks).mean())
+
+    def _require_fitted_columns(self, names: pd.Index) -> None:
+        fitted = list(getattr(self, "feature_names_in_", names))
+        are_named = all(isinstance(name, str) for name in names)
+        if len(names) != self.n_features_in_ or (are_named and list(names) != fitted):
+            raise ValueError(
+                f"X_test must have the {self.n_features_in_:,} columns that were fitted, in the "
+                "same order. Select those."
+            )

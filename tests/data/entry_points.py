@@ -249,10 +249,12 @@ NOT_TABLES = {
     "inputs",  # Each of its tables is read as `realised` is.
 }
 # `density` takes the regressors of one step, `fit_segments` and `rolling_portfolio` refuse these
-# settings, and the estimator passes its table to `fit_covariance`. Ticks may share a time stamp.
+# settings, and the estimator takes columns by position, as scikit-learn does. Ticks may share a
+# time stamp.
 EXEMPT = {
     "realised.from_intraday(prices)",
     "qar.QuantileFit.density(x)",
+    "CovarianceEstimator.score(X_test)",
     *("rolling_portfolio(x)", "rolling_portfolio(variance_x)", "CovarianceEstimator.fit(X)"),
     *(f"breaks.fit_segments({name})" for name in ("x", "variance_x", "high", "low", "realised")),
 }

@@ -1,5 +1,8 @@
 """Updating, saving, drawing, and use inside other libraries."""
 
+import inspect
+import runpy
+import sys
 import zipfile
 
 import numpy as np
@@ -115,3 +118,40 @@ def test_the_estimator_keeps_the_columns_and_clones():
     assert np.isnan(estimator.covariance_[0]).all()
     assert_allclose(estimator.covariance_[1:, 1:], fitted(model="ccc").covariance())
     assert list(estimator.feature_names_in_) == ["flat", *SMALL]
+
+
+@pytest.fixture
+def estimator_without_skfolio(monkeypatch):
+    monkeypatch.setitem(sys.modules, "skfolio.moments", None)
+    return runpy.run_path(inspect.getfile(jv.CovarianceEstimator))["CovarianceEstimator"]
+
+
+def test_a_grid_search_scores_the_estimator_without_skfolio(estimator_without_skfolio):
+    from sklearn.covariance import empirical_covariance, log_likelihood
+    from sklearn.model_selection import GridSearchCV
+
+    rows = np.arange(len(SMALL))
+    train, test = SMALL[:-100], SMALL[-100:]
+    search = GridSearchCV(
+        estimator_without_skfolio("ccc"), {"horizon": [1, 5]}, cv=[(rows[:-100], rows[-100:])]
+    )
+    scores = search.fit(SMALL).cv_results_["mean_test_score"]
+    one = estimator_without_skfolio("ccc", horizon=5).fit(train)
+    products = empirical_covariance(test - one.location_, assume_centered=True)
+    assert scores[1] == pytest.approx(log_likelihood(products, np.linalg.inv(one.covariance_)))
+
+
+def test_the_score_leaves_out_missing_values_and_refuses_other_columns():
+    from scipy.stats import norm
+
+    estimator = jv.CovarianceEstimator("ccc").fit(SMALL)
+    first_alone = SMALL[["s0"]].reindex(columns=SMALL.columns)
+    density = norm(estimator.location_[0], np.sqrt(estimator.covariance_[0, 0]))
+    assert estimator.score(first_alone) == pytest.approx(density.logpdf(SMALL["s0"]).mean())
+    with pytest.raises(ValueError, match="columns that were fitted"):
+        estimator.score(SMALL.iloc[:, ::-1])
+
+
+def test_the_estimator_forgets_its_names_when_refitted_on_an_array():
+    estimator = jv.CovarianceEstimator("ccc").fit(SMALL)
+    assert not hasattr(estimator.fit(SMALL.to_numpy()), "feature_names_in_")
