@@ -126,7 +126,7 @@ def _table(fit: "jv.Fit", request: Request) -> "pd.DataFrame":
     def repeated(values: "pd.Series[Any]") -> Any:
         return values.array.repeat(len(steps))
 
-    late = (fitted.seen.last_row < len(fitted.data.dates) - 1) & ahead.mean[1].notna()
+    late = (fitted.screening.last_row < len(fitted.data.dates) - 1) & ahead.mean[1].notna()
     message = (
         "$count series ($names) have no return on the last date, so their forecasts start "
         "earlier: see the column origin."

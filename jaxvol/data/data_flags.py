@@ -18,39 +18,49 @@ def data_flags(
     data: Dataset, found: Screening | None = None, *, autoregressive: bool = False
 ) -> dict[str, Flag]:
     """Flag the returns. An `autoregressive` model may be meant for stationary levels."""
-    seen, dates = data.screening if found is None else found, data.dates
-    persistent, one_signed = seen.autocorrelation > _LEVELS_AUTOCORRELATION, seen.one_signed > 0
+    screening, dates = data.screening if found is None else found, data.dates
+    persistent, one_signed = (
+        screening.autocorrelation > _LEVELS_AUTOCORRELATION,
+        screening.one_signed > 0,
+    )
     # Gross returns have one sign too, but no autocorrelation.
-    levels = persistent | (one_signed & (seen.autocorrelation > _SOME_AUTOCORRELATION))
+    levels = persistent | (one_signed & (screening.autocorrelation > _SOME_AUTOCORRELATION))
     if autoregressive:
-        levels = (persistent & one_signed) | (seen.autocorrelation > _NEAR_UNIT_ROOT)
-    enough = seen.nobs >= _MIN_OBSERVATIONS
-    zero_inflated = many_zeros(seen.nobs, seen.zeros, seen.longest_zero_run, seen.final_zero_run)
-    missed = len(dates) - 1 - seen.last_row
-    ended = (seen.nobs > 0) & (missed > _MAX_PERIODS_MISSED * seen.spacing) & data.synchronous
+        levels = (persistent & one_signed) | (screening.autocorrelation > _NEAR_UNIT_ROOT)
+    enough = screening.nobs >= _MIN_OBSERVATIONS
+    zero_inflated = many_zeros(
+        screening.nobs, screening.zeros, screening.longest_zero_run, screening.final_zero_run
+    )
+    missed = len(dates) - 1 - screening.last_row
+    ended = (
+        (screening.nobs > 0) & (missed > _MAX_PERIODS_MISSED * screening.spacing) & data.synchronous
+    )
 
     def zeros(i: int) -> str:
-        share, run = seen.zeros[i] / seen.nobs[i], seen.longest_zero_run[i]
+        share, run = screening.zeros[i] / screening.nobs[i], screening.longest_zero_run[i]
         return f"{share:.0%} zeros, up to {run:,.0f} in a row"
 
     def jumps(i: int) -> str:
-        sizes = {seen.jump_row[i]: seen.jump_size[i], seen.last_jump_row[i]: seen.last_jump_size[i]}
+        sizes = {
+            screening.jump_row[i]: screening.jump_size[i],
+            screening.last_jump_row[i]: screening.last_jump_size[i],
+        }
         shown = [f"{size:+.3g} {when(dates, row)}" for row, size in sizes.items()]
-        rest = int(seen.jumps[i]) - len(shown)
+        rest = int(screening.jumps[i]) - len(shown)
         return ", ".join([*shown, *[f"and {rest:,} more"] * (rest > 0)])
 
     return {
-        "ended": Flag(ended, lambda i: f"last return {when(dates, seen.last_row[i])}"),
+        "ended": Flag(ended, lambda i: f"last return {when(dates, screening.last_row[i])}"),
         "zero_returns": Flag(enough & zero_inflated, zeros),
         "levels": Flag(enough & levels),
-        "jump": Flag(seen.jumps > 0, jumps),
+        "jump": Flag(screening.jumps > 0, jumps),
     }
 
 
-def near_unit_root(seen: Screening) -> Flag:
+def near_unit_root(screening: Screening) -> Flag:
     """Return `levels` for a model that is meant for levels, where only prices are a mistake."""
-    like_prices = (seen.one_signed > 0) & (seen.autocorrelation > _NEAR_UNIT_ROOT)
-    return Flag(like_prices & (seen.nobs >= _MIN_OBSERVATIONS))
+    like_prices = (screening.one_signed > 0) & (screening.autocorrelation > _NEAR_UNIT_ROOT)
+    return Flag(like_prices & (screening.nobs >= _MIN_OBSERVATIONS))
 
 
 def days_flag(affected: Mask, observed: Mask, dates: pd.Index) -> Flag:

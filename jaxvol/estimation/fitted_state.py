@@ -54,7 +54,7 @@ class FittedState:
     """Estimates from the `in_sample` rows, carried over any `later` blocks of rows.
 
     The blocks are joined only when something over all time is asked for, so that an update costs
-    no more than its own rows. `screening` is kept from the fit, so that flags need not read data.
+    no more than its own rows. `_screening` is kept from the fit, so that flags need not read data.
     If some returns were held out, `all_returns` has them too, and forecasts start from `latest`.
     `raw` has the rows in sample too, if series share them as rolling windows do.
     """
@@ -65,7 +65,7 @@ class FittedState:
     later: tuple[Dataset, ...] = ()
     _carried: Filtered | None = field(default=None, repr=False)
     saved_bounds: tuple[str, ...] | None = None
-    screening: Screening | None = field(default=None, repr=False)
+    _screening: Screening | None = field(default=None, repr=False)
     _as_estimated: AsEstimated | None = field(default=None, repr=False)
     all_returns: Dataset | None = field(default=None, repr=False)
     raw: Panel | None = field(default=None, repr=False)
@@ -119,8 +119,8 @@ class FittedState:
         return self.refiltered(self.all_returns or self.data)
 
     @cached_property
-    def seen(self) -> Screening:
-        return self.data.screening if self.screening is None else self.screening
+    def screening(self) -> Screening:
+        return self.data.screening if self._screening is None else self._screening
 
     @cached_property
     def end(self) -> Filtered:
@@ -202,7 +202,7 @@ class FittedState:
 
     @property
     def data_flags(self) -> dict[str, Flag]:
-        flags = data_flags(self.data, self.seen, autoregressive=bool(self.model.mean.p))
+        flags = data_flags(self.data, self.screening, autoregressive=bool(self.model.mean.p))
         raised, detail = flags["zero_returns"]
         flags["zero_returns"] = Flag(raised | self.zero_inflated, detail)
         if self.all_returns is not None:
@@ -227,7 +227,7 @@ class FittedState:
         later = tuple(block.take(series, single=single) for block in self.later)
         end = vars(self).get("end", self._carried)
         carried = end and Filtered(*(values[series] for values in end))
-        seen = self.screening and self.screening.take(series)
+        screening = self._screening and self._screening.take(series)
         nobs, status = self.as_estimated
         return replace(
             self,
@@ -235,7 +235,7 @@ class FittedState:
             estimates=self.estimates.take(series),
             later=later,
             _carried=carried,
-            screening=seen,
+            _screening=screening,
             _as_estimated=AsEstimated(nobs[series], status[series]),
             all_returns=self.all_returns and self.all_returns.take(series, single=single),
             raw=None if self.raw is None else self.raw.take(series),
@@ -256,7 +256,7 @@ class FittedState:
             nobs=old.nobs + np.count_nonzero(~np.isnan(block.values), axis=1),
             status=status,
         )
-        longer = replace(self, later=(*self.later, block), _carried=end, screening=None)
+        longer = replace(self, later=(*self.later, block), _carried=end, _screening=None)
         return replace(longer, estimates=estimates, _as_estimated=self.as_estimated)
 
     def refiltered(self, data: Dataset) -> "FittedState":

@@ -53,7 +53,7 @@ class Fitting:
         estimates = job.estimator.empty_estimates(len(job.data.names))
         self._screening = np.zeros((len(Screening._fields), len(job.data.names)))
         screening = Screening(*self._screening)
-        self.fitted = FittedState(job.data, job.estimator, estimates, screening=screening)
+        self.fitted = FittedState(job.data, job.estimator, estimates, _screening=screening)
 
     @property
     def work(self) -> Work:
@@ -89,8 +89,9 @@ class Fitting:
         chunk = from_stored(FIT_CHUNK, result)
         self.fitted.estimates.put(series, Estimates.from_stored(chunk["estimates"]))
         self._quality_flags.append(chunk["quality_flags"])
-        seen = result.get("screening")
-        self._screening[:, series] = self._job.data.take(series).screening if seen is None else seen
+        if (screening := result.get("screening")) is None:
+            screening = self._job.data.take(series).screening
+        self._screening[:, series] = screening
         if self._each is not None:
             self._each(self.fitted.take(series))
 
@@ -166,7 +167,7 @@ def _warn_of_units(fitted: FittedState) -> None:
         )
         warn_of_series(fitted.in_sample.names, (sizes < 0.2) | (sizes > 2.0), message)
         return
-    if fitted.screening is None or model.variance_regressors:
+    if model.variance_regressors:
         return
     with np.errstate(all="ignore"):
         volatility = np.sqrt(variance_property(model, "long_run_variance", params))

@@ -76,7 +76,7 @@ class Forecast(PerSeries):
     @property
     def origin(self) -> SeriesOrScalar:
         """The date of each series' last return, from which the steps count."""
-        rows = self._gathered(lambda part: part.fitted.seen.last_row).astype(np.int64)
+        rows = self._gathered(lambda part: part.fitted.screening.last_row).astype(np.int64)
         return self._data.by_series(labels_at(self._data.dates, rows), "origin")
 
     @property

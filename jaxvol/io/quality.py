@@ -53,17 +53,17 @@ def warn_of_quality(path: object, names: pd.Index, quality_flags: QualityFlags) 
 
 def warn_of_jumps_and_stale_prices(path: Path, returns: pd.DataFrame) -> None:
     """Say at once what a fit of these returns would flag."""
-    seen, names = screen_returns(returns.to_numpy().T), returns.columns
-    if len(jumping := names[seen.jumps > 0]):
-        worst = int(np.argmax(np.abs(seen.jump_size)))
+    screening, names = screen_returns(returns.to_numpy().T), returns.columns
+    if len(jumping := names[screening.jumps > 0]):
+        worst = int(np.argmax(np.abs(screening.jump_size)))
         warn(
             f"{path}: a return looks like a bad tick or an unadjusted split "
             f"({some_of(list(jumping))}). The largest jump, in {some_of([names[worst]])}, is "
-            f"{seen.jump_size[worst]:+.3g} {when(returns.index, seen.jump_row[worst])}. "
+            f"{screening.jump_size[worst]:+.3g} {when(returns.index, screening.jump_row[worst])}. "
             "Use adjusted prices.",
             DataWarning,
         )
-    if len(stale := names[seen.stale & (seen.zeros < seen.nobs)]):
+    if len(stale := names[screening.stale & (screening.zeros < screening.nobs)]):
         warn(
             f"{path}: a price is unchanged for a long run, so it may be stale "
             f"({some_of(list(stale))}). Leave the cells empty where there was no trading.",

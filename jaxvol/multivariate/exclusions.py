@@ -26,7 +26,7 @@ _LIKELY_DUPLICATE, _DUPLICATE_CORRELATION, _MIN_COMMON_DAYS = 0.75, 1 - 1e-9, 20
 
 def unusable(margins: FittedState, min_obs: int) -> Reasons:
     """Return why each series has no forecast that could enter the matrix. Later rules prevail."""
-    seen, flags, status = margins.seen, margins.data_flags, margins.estimates.status
+    screening, flags, status = margins.screening, margins.data_flags, margins.estimates.status
     reasons = np.full(len(status), "", dtype=object)
     fitted = has_estimates(status)
     gaps = _usual_gaps(margins.data.values)
@@ -35,13 +35,13 @@ def unusable(margins: FittedState, min_obs: int) -> Reasons:
             f"infrequent: it has a return every {gaps[i]:.3g} rows, so its forecast is for a "
             "longer period than the others'. Bring all series to one frequency."
         )
-    for i in np.flatnonzero(seen.nobs < min_obs):
+    for i in np.flatnonzero(screening.nobs < min_obs):
         reasons[i] = (
-            f"too_short: it has {seen.nobs[i]:.0f} returns, and min_obs is {min_obs}. Give a "
+            f"too_short: it has {screening.nobs[i]:.0f} returns, and min_obs is {min_obs}. Give a "
             "longer history."
         )
     for i in np.flatnonzero(flags["ended"].raised):
-        last = when(margins.data.dates, seen.last_row[i])
+        last = when(margins.data.dates, screening.last_row[i])
         reasons[i] = f"ended: its last return is {last}. Add the missing rows."
     reasons[flags["levels"].raised] = "levels: it looks like prices or yields. Give returns."
     status = np.where(fitted & ~np.isfinite(margins.estimates.loglik), Status.FAILED, status)

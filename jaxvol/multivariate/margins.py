@@ -55,4 +55,4 @@ def as_of(margins: FittedState, n_rows: int) -> FittedState:
         for column, values in enumerate(states):
             state[some.start + going_on, column] = values[going_on, following]
     data, end = margins.data.during(slice(n_rows)), margins.end._replace(state=state)
-    return replace(margins, in_sample=data, later=(), _carried=end, screening=None, raw=None)
+    return replace(margins, in_sample=data, later=(), _carried=end, _screening=None, raw=None)

@@ -89,7 +89,7 @@ def figures_of(fit: Fit, settings: ReportSettings) -> Figures:
             **{name: np.where(live, values, np.nan) for name, values in tails.items()},
             "last_return": returns[:, -1],
             "last_var": last_var,
-            "last_row": fitted.seen.last_row.astype(np.int64),
+            "last_row": fitted.screening.last_row.astype(np.int64),
         }
     if settings.inferred and not settings.percent and np.nanmedian(median) > _HIGH_FOR_DECIMALS:
         warn(

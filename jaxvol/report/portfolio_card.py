@@ -26,7 +26,7 @@ def portfolio_card(
         "Portfolio ", tag("span", f"{plural(len(book.weights), 'holding')}, {size}", css="note")
     )
     if not book.tails:
-        return card("portfolio", title, _doubts(book, figures, concerns))
+        return card("portfolio", title, _quality_flags(book, figures, concerns))
     largest = book.shares.abs().nlargest(_ROWS).index.tolist()
     rows = [
         (
@@ -42,7 +42,7 @@ def portfolio_card(
         _backtest(book, figures.period),
     )
     panels = tag("div", *(tag("div", column) for column in columns), css="columns")
-    return card("portfolio", title, _doubts(book, figures, concerns), panels)
+    return card("portfolio", title, _quality_flags(book, figures, concerns), panels)
 
 
 def _amount(book: PortfolioFigures, value: float, factor: float = 1.0) -> str:
@@ -85,7 +85,7 @@ def _backtest(book: PortfolioFigures, period: str) -> Html:
     return joined(tag("p", outcome, details, last), tag("div", id="portfolio-chart"))
 
 
-def _doubts(book: PortfolioFigures, figures: Figures, concerns: list[list[Concern]]) -> Html:
+def _quality_flags(book: PortfolioFigures, figures: Figures, concerns: list[list[Concern]]) -> Html:
     doubtful = [
         i
         for i in book.weights.abs().sort_values(ascending=False).index.tolist()

@@ -20,8 +20,8 @@ _RETURNS_EXAMINED = 60
 
 def is_feed_stale(figures: Figures) -> bool:
     """Say whether most series that usually move stand still on the last date."""
-    seen, last = figures.fit._fitted.seen, figures.returns[:, -1]
-    usual = last[~np.isnan(last) & (seen.zeros < _THIN_RATE * seen.nobs)]
+    screening, last = figures.fit._fitted.screening, figures.returns[:, -1]
+    usual = last[~np.isnan(last) & (screening.zeros < _THIN_RATE * screening.nobs)]
     return bool(len(usual) >= _MIN_SERIES and np.mean(usual == 0) > 0.5)
 
 
@@ -42,24 +42,24 @@ def _is_market_wide(figures: Figures, row: int) -> bool:
 
 
 def of_prices(figures: Figures, i: int, ended: bool, feed_is_stale: bool) -> Iterator[Concern]:
-    seen, data, period = figures.fit._fitted.seen, figures.data, figures.period
-    if not seen.nobs[i]:
+    screening, data, period = figures.fit._fitted.screening, figures.data, figures.period
+    if not screening.nobs[i]:
         return
-    last = int(seen.last_row[i])
+    last = int(screening.last_row[i])
     missed, trading = _missed(figures, i, last), "trading " * (period == "day")
     if ended or missed >= (
-        1 if period == "day" and seen.spacing[i] < 2 else round(seen.spacing[i])
+        1 if period == "day" and screening.spacing[i] < 2 else round(screening.spacing[i])
     ):
         detail = f"last priced {date_text(data, last)}, {plural(missed, trading + period)} ago"
         yield Concern("ended" if ended else "late", detail, missed)
-    run = int(seen.final_zero_run[i])
-    rate = (seen.zeros[i] - run + 1) / (seen.nobs[i] - run + 1)
+    run = int(screening.final_zero_run[i])
+    rate = (screening.zeros[i] - run + 1) / (screening.nobs[i] - run + 1)
     is_stale = run >= STALE_RUN or (run >= _MIN_STALE_RUN and rate**run < _STALE_PROBABILITY)
-    if is_stale or (seen.stale[i] and seen.longest_zero_run[i] < STALE_RUN):
+    if is_stale or (screening.stale[i] and screening.longest_zero_run[i] < STALE_RUN):
         yield Concern("stale", f"unchanged for its last {plural(run, period)}", missed)
     elif feed_is_stale and run and not missed:
         yield Concern("stale", f"unchanged for {plural(run, period)}, like most series", 0)
-    elif seen.stale[i]:
+    elif screening.stale[i]:
         run, end = _last_long_run(figures.returns[i])
         detail = f"unchanged for {plural(run, period)} up to {date_text(data, end)}"
         yield Concern("stale", detail, len(data.dates) - 1 - end)
@@ -76,14 +76,18 @@ def _last_long_run(returns: Floats) -> tuple[int, int]:
 
 def of_jumps(figures: Figures, i: int) -> Iterator[Concern]:
     """Describe the latest jump and the largest, if they are of different kinds."""
-    seen, returns = figures.fit._fitted.seen, figures.returns[i]
+    screening, returns = figures.fit._fitted.screening, figures.returns[i]
     kinds: set[str] = set()
-    for row in (int(seen.last_jump_row[i]), int(seen.jump_row[i])) if seen.jumps[i] else ():
+    for row in (
+        (int(screening.last_jump_row[i]), int(screening.jump_row[i])) if screening.jumps[i] else ()
+    ):
         kind, detail = _described(returns, row, date_text(figures.data, row), figures.log)
         if kind != "tick" and _is_market_wide(figures, row):
             yield Concern("crash", detail.partition(":")[0])
         elif kind not in kinds:
-            more = f" ({seen.jumps[i]:.0f} jumps in all)" * bool(seen.jumps[i] > 1 and not kinds)
+            more = f" ({screening.jumps[i]:.0f} jumps in all)" * bool(
+                screening.jumps[i] > 1 and not kinds
+            )
             yield Concern(kind, detail + more, len(returns) - 1 - row)
         kinds.add(kind)
 

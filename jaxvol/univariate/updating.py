@@ -76,7 +76,7 @@ def warn_of_changes(before: FittedState, revised: Revised) -> None:
         raised = flag.raised.copy()
         raised[:count] &= ~before.flags[name].raised
         if name == "jump":
-            raised[:count] |= after.seen.jumps[:count] > before.seen.jumps
+            raised[:count] |= after.screening.jumps[:count] > before.screening.jumps
         if name in gaps:
             raised[:count] |= gaps[name][:count].sum(axis=1) > earlier[name].sum(axis=1)
         new[name] = Flag(raised, flag.detail)
