@@ -8,8 +8,8 @@ from .data.outliers import clip_outliers as clip_outliers
 from .estimation.loglik import loglik as loglik
 from .evaluation.compare import compare as compare
 from .evaluation.ranking import Comparison as Comparison
+from .evaluation.rolling import Rolling as Rolling
 from .evaluation.rolling import rolling as rolling
-from .evaluation.rolling_result import Rolling as Rolling
 from .evaluation.selection import Selection as Selection
 from .evaluation.selection import lr_test as lr_test
 from .evaluation.selection import select as select

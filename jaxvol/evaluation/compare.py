@@ -16,8 +16,7 @@ from jaxvol._util.validation import require_bool, require_choice, require_count,
 from jaxvol.data.data_flags import without_ended
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.flags import unexpected
-from jaxvol.evaluation.holdout import Holdout
-from jaxvol.evaluation.proxy import proxy_sizes
+from jaxvol.evaluation.holdout import Holdout, proxy_sizes
 from jaxvol.evaluation.ranking import (
     LOSSES,
     Comparison,

@@ -12,9 +12,8 @@ from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset, grouped_index
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.evaluation.best_model import forecast_by_best
-from jaxvol.evaluation.rolling_result import Rolling
-from jaxvol.forecasting.forecast import Forecast
+from jaxvol.evaluation.rolling import Rolling
+from jaxvol.forecasting.forecast import Forecast, forecast_in_groups
 from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.inference.diagnostics.table import LAGS, warn_of_few_lags
 from jaxvol.risk.forecast_comparison import confidence_set, dm_test, forecast_losses, loss_summary
@@ -244,3 +243,20 @@ def winners_flags(each: Mapping[str, Flags], best: Any) -> dict[str, Flag]:
 def best_of(scores: Floats) -> Indices:
     """Return each series' model with the least score, from model x series."""
     return np.where(np.isnan(scores), np.inf, scores).argmin(axis=0)
+
+
+def forecast_by_best(
+    fits: Mapping[str, FittedState], best: Any, settings: ForecastSettings
+) -> Forecast:
+    """`best` holds a key of `fits` for each series. One that has None is forecast as NaN."""
+    states = list(fits.values())
+    winners, groups = pd.Index(list(fits)).get_indexer(pd.Index(np.ravel(best))), []
+    for winner in np.unique(winners).tolist():
+        series = np.flatnonzero(winners == winner)
+        fitted = states[max(winner, 0)].take(series)
+        if winner < 0:
+            unknown = np.full_like(fitted.estimates.params, np.nan)
+            fitted = replace(fitted, estimates=fitted.estimates._replace(params=unknown))
+            fitted = fitted.refiltered(fitted.latest.data)
+        groups.append((series, fitted))
+    return forecast_in_groups(states[0].all_returns or states[0].data, groups, settings)

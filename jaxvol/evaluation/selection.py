@@ -18,8 +18,7 @@ from jaxvol.estimation.criteria import Criteria
 from jaxvol.estimation.flags import unexpected
 from jaxvol.estimation.job import checkpoint_key
 from jaxvol.estimation.run import Fitting
-from jaxvol.evaluation.best_model import forecast_by_best
-from jaxvol.evaluation.ranking import best_of, winners_flags
+from jaxvol.evaluation.ranking import best_of, forecast_by_best, winners_flags
 from jaxvol.forecasting.forecast import Forecast
 from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.inference.likelihood_ratio import likelihood_ratio

@@ -1,4 +1,4 @@
-"""The design matrix of each series: a constant, its own lags and any regressors."""
+"""The regressions of each series, their solutions, and the losses of their quantiles."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -100,3 +100,25 @@ class DesignMatrix:
         """Return series x tau x time."""
         with np.errstate(invalid="ignore"):
             return self.data.values[:, None] - self.quantiles(coefficients)
+
+
+def check_loss(residuals: Floats, taus: Floats) -> Floats:
+    """Return the check (pinball) loss of Koenker and Bassett (1978), for ... x tau x time."""
+    return residuals * (taus[:, None] - (residuals < 0))
+
+
+def losses(
+    design: DesignMatrix, taus: Floats, coefficients: Floats, rows: slice = slice(None)
+) -> Floats:
+    """Return the count, RMSE, MAPE and mean check loss, each series x tau."""
+    found = np.empty((4, len(design.nobs), len(taus)))
+    for chunk in design.data.chunks():
+        part = design.take(chunk)
+        y, errors = part.data.values[:, None, rows], part.residuals(coefficients[chunk])[:, :, rows]
+        with np.errstate(all="ignore"):
+            percentages = np.where(y == 0, np.nan, 100 * np.abs(errors / y))
+            terms = errors**2, percentages, check_loss(errors, taus)
+            counts = [np.count_nonzero(~np.isnan(term), axis=2) for term in terms]
+            mse, mape, check = np.array([np.nansum(term, axis=2) for term in terms]) / counts
+        found[:, chunk] = counts[0], np.sqrt(mse), mape, check
+    return found

@@ -21,8 +21,7 @@ from jaxvol.data.series_inputs import GivenInputs
 from jaxvol.inference.diagnostics.serial_dependence import correlogram
 from jaxvol.models.model import Model
 from jaxvol.plotting.canvas import one_series
-from jaxvol.qar.design_matrix import DesignMatrix
-from jaxvol.qar.losses import losses
+from jaxvol.qar.design_matrix import DesignMatrix, losses
 from jaxvol.qar.plots import plot_quantile_fit
 from jaxvol.qar.process import simulated_quantiles
 from jaxvol.qar.regressions import Solution

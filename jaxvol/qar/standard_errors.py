@@ -11,8 +11,14 @@ from jaxvol._util.typing import Floats, Mask
 from jaxvol.data.align import warn_of
 from jaxvol.qar.design_matrix import DesignMatrix
 from jaxvol.qar.regressions import Regression, regress
-from jaxvol.qar.robust_errors import robust_variances
-from jaxvol.qar.sandwich import COINCIDENT, bandwidths, iid_density, powell_density, sandwich
+from jaxvol.qar.sandwich import (
+    COINCIDENT,
+    bandwidths,
+    iid_density,
+    powell_density,
+    robust_variances,
+    sandwich,
+)
 
 KINDS = ("robust", "nid", "iid", "ker", "boot")
 # With fewer rows expected beyond a quantile, its estimate is far from normal.

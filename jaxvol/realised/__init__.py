@@ -1,8 +1,6 @@
 """Realised measures of variance, and the HAR models of them: `jv.realised`."""
 
-from jaxvol.realised.har_fitting import har
-from jaxvol.realised.har_forecast import HARForecast
-from jaxvol.realised.har_result import HARFit
+from jaxvol.realised.har_fit import HARFit, HARForecast, har
 from jaxvol.realised.har_rolling import RollingHAR, rolling_har
 from jaxvol.realised.intraday import from_intraday
 from jaxvol.realised.range_estimators import from_ohlc

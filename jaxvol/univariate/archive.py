@@ -1,15 +1,19 @@
 """The container of saved results: a zip archive of a JSON header and arrays, with no pickle."""
 
+import datetime
 import json
 import os
+import re
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from decimal import Decimal
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from jaxvol._util.files import remove_abandoned_scratch, replacing
@@ -86,3 +90,105 @@ def read_array(
         member.read()  # Reaching the end makes zipfile verify the checksum.
     require_array(name, array, dtype, shape)
     return array
+
+
+def encode_index(index: pd.Index) -> dict[str, Any]:
+    if isinstance(index, pd.MultiIndex):
+        return {"levels": [encode_index(index.get_level_values(i)) for i in range(index.nlevels)]}
+    head = {"name": _encode(index.name)}
+    if isinstance(index, pd.RangeIndex):
+        return head | {"range": [index.start, index.stop, index.step]}
+    if isinstance(index, pd.PeriodIndex):
+        return head | {"periods": index.astype("int64").tolist(), "freq": index.freqstr}
+    if isinstance(index, pd.DatetimeIndex):
+        zone = None if index.tz is None else _zone_name(index)
+        instants = (index.tz_convert(None) if zone else index).to_numpy().view(np.int64)
+        times = {"times": instants.tolist(), "unit": index.unit}
+        return head | times | {"zone": zone, "freq": index.freqstr}
+    return head | {"labels": [_encode(label) for label in index.tolist()]}
+
+
+def decode_index(stored: dict[str, Any]) -> pd.Index:
+    if "levels" in stored:
+        return pd.MultiIndex.from_arrays([decode_index(level) for level in stored["levels"]])
+    name = _decode(stored["name"])
+    if "range" in stored:
+        return pd.RangeIndex(*stored["range"]).rename(name)
+    if "periods" in stored:
+        return pd.PeriodIndex.from_ordinals(stored["periods"], freq=stored["freq"], name=name)
+    if "times" in stored:
+        times = pd.DatetimeIndex(np.array(stored["times"], f"M8[{stored['unit']}]"), name=name)
+        if stored["zone"]:
+            times = times.tz_localize("UTC").tz_convert(stored["zone"])
+        try:
+            return pd.DatetimeIndex(times, freq=stored["freq"])
+        except ValueError:  # A calendar with its own holidays cannot be rebuilt from its name.
+            return times
+    labels = [_decode(label) for label in stored["labels"]]
+    # A common type would change a mixture: beside 2.5, the name 1 would be 1.0.
+    if len({type(label) for label in labels if label is pd.NA or label == label}) == 1:
+        with suppress(UnicodeEncodeError):  # Arrow's strings cannot hold a lone surrogate.
+            return pd.Index(labels, name=name, tupleize_cols=False)
+    return pd.Index(labels, dtype=object, name=name, tupleize_cols=False)
+
+
+def _zone_name(index: pd.DatetimeIndex) -> str:
+    """Return a name that pandas can read back and that keeps the local times, or else UTC."""
+    # Only some zones print as such a name. Those of dateutil print as the path of their file.
+    text = str(index.tz)
+    offsets = [f"UTC{time.isoformat()[-6:]}" for time in index.dropna()[:1]]
+    for name in (text, *re.findall(r"zoneinfo/(.+)'", text), *offsets):
+        with suppress(KeyError, OSError, ValueError):
+            if index.tz_convert(name).tz_localize(None).equals(index.tz_localize(None)):
+                return name
+    return "UTC"
+
+
+def _encode(label: Any) -> object:
+    if isinstance(label, np.datetime64 | np.timedelta64) and isinstance(label.item(), int):
+        label = pd.Index([label])[0]  # `item` gives a bare count of nanoseconds.
+    elif isinstance(label, np.generic):
+        label = label.item()
+    if label is None or isinstance(label, str | int | float):
+        return label
+    if isinstance(label, tuple):
+        return [_encode(part) for part in label]
+    if isinstance(label, datetime.date):
+        return {"time" if isinstance(label, datetime.datetime) else "day": label.isoformat()}
+    if isinstance(label, datetime.timedelta):
+        return {"span": pd.Timedelta(label).isoformat()}
+    if isinstance(label, pd.Period):
+        return {"period": [label.ordinal, label.freqstr]}
+    if isinstance(label, pd.Interval):
+        return {"interval": [_encode(label.left), _encode(label.right), label.closed]}
+    if isinstance(label, datetime.time):
+        return {"time_of_day": label.isoformat()}
+    if isinstance(label, Decimal):
+        return {"decimal": str(label)}
+    if isinstance(label, bytes):
+        return {"bytes": label.hex()}
+    if label is pd.NA:
+        return {"missing": None}
+    raise TypeError(
+        f"The label {label!r} cannot be saved. Label series and rows by text, numbers or dates."
+    )
+
+
+def _decode(stored: Any) -> Hashable:
+    if isinstance(stored, list):
+        return tuple(map(_decode, stored))
+    if isinstance(stored, dict):
+        ((kind, value),) = stored.items()
+        readers: Any = {
+            "time": pd.Timestamp,
+            "day": datetime.date.fromisoformat,
+            "span": pd.Timedelta,
+            "period": lambda parts: pd.Period(ordinal=parts[0], freq=parts[1]),
+            "interval": lambda parts: pd.Interval(*cast(Any, map(_decode, parts))),
+            "time_of_day": datetime.time.fromisoformat,
+            "decimal": Decimal,
+            "bytes": bytes.fromhex,
+            "missing": lambda _: pd.NA,
+        }
+        return readers[kind](value)
+    return stored

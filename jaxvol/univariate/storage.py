@@ -24,6 +24,8 @@ from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.parameter_space import TARGET
 from jaxvol.models.model import Model, as_model
 from jaxvol.univariate.archive import (
+    decode_index,
+    encode_index,
     new_archive,
     new_member,
     opened_archive,
@@ -31,7 +33,6 @@ from jaxvol.univariate.archive import (
     reading,
     write_arrays,
 )
-from jaxvol.univariate.index_json import decode_index, encode_index
 from jaxvol.warnings import DataWarning, warn
 
 FORMAT = "jaxvol fit"

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvol as jv
-from jaxvol.multivariate.portfolios.correction import correction_factors
+from jaxvol.multivariate.portfolios.rolling_result import correction_factors
 from tests.multivariate.examples import RAGGED, SMALL, WEIGHTS, quietly
 from tests.oracles import dcc
 

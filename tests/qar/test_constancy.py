@@ -7,8 +7,7 @@ from scipy import stats
 
 import jaxvol as jv
 from jaxvol.qar.api import _design
-from jaxvol.qar.constancy import CRITICAL_VALUES, martingale_transform
-from jaxvol.qar.null_models import fit_null, replicates
+from jaxvol.qar.constancy import CRITICAL_VALUES, fit_null, martingale_transform, replicates
 from jaxvol.qar.regressions import Regression
 from tests.oracles.designs import simulate
 

@@ -1,5 +1,6 @@
 """The object that `jv.rolling_portfolio` returns, and the record that it reads."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -11,7 +12,6 @@ from jaxvol._util.schedule import RefitPlan
 from jaxvol._util.typing import Floats
 from jaxvol.data.dataset import FrameOrSeries
 from jaxvol.forecasting.sample_tails import sample_tail
-from jaxvol.multivariate.portfolios.correction import correction_factors
 from jaxvol.multivariate.portfolios.holdings import Holdings
 from jaxvol.multivariate.portfolios.portfolio import Correction, Portfolio
 from jaxvol.multivariate.portfolios.tails import (
@@ -28,8 +28,33 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_HALF_LIFE = 126
+# In corrected standard deviations, so that a bad tick does not raise a year of forecasts.
+_LARGEST_ERROR = 6.0
 # The most past residuals that make a day's tail.
 _MAX_RESIDUALS = 2_500
+
+
+def correction_factors(errors: Floats) -> Floats:
+    """Return a factor for each day and the next after, from the standardised errors before it.
+
+    It is their exponentially weighted root mean square, shrunk towards 1 by its sampling error,
+    as in James and Stein (1961). So forecasts that are right are mostly left as they are.
+    """
+    decay, factors = 0.5 ** (1 / _HALF_LIFE), np.ones(len(errors) + 1)
+    squares = fourths = weights = squared_weights = 0.0
+    for day, error in enumerate(errors.tolist()):
+        factors[day + 1] = factors[day]
+        if not math.isfinite(error):
+            continue
+        square = min(error**2, (_LARGEST_ERROR * max(factors[day], 1.0)) ** 2)
+        squares, fourths = decay * squares + square, decay * fourths + square**2
+        weights, squared_weights = decay * weights + 1, decay**2 * squared_weights + 1
+        if squares and weights > 10 and (bias := math.log(squares / weights) / 2):
+            kurtosis = max(fourths * weights / squares**2, 3.0)
+            noise = (kurtosis - 1) / 4 * squared_weights / weights**2
+            factors[day + 1] = math.exp(bias * max(1 - noise / bias**2, 0.0))
+    return factors
 
 
 @dataclass
