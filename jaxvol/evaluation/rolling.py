@@ -284,6 +284,14 @@ def rolling(
         warm_start: Search from scratch every 10 returns, and start the refits between from there.
             Without it, each refit is exactly `fit` on its window.
         executor, checkpoint, chunk_size, progress, settings: As in `fit`.
+
+    Returns:
+        The forecasts, as dates x series, and the estimates of each refit.
+
+    Examples:
+        >>> returns = np.random.default_rng(0).normal(size=(200, 3))
+        >>> rolling(returns, "constvar", window=150, refit_every=25).volatility.dropna().shape
+        (50, 3)
     """
     refits = RefitPlan(window, refit_every, expanding, test_size)
     require_bool("warm_start", warm_start)

@@ -90,6 +90,12 @@ class CovarianceEstimator(_base()):  # type: ignore[misc]
         Args:
             X_test: Returns, dates x series, with the columns that were fitted.
             y: Ignored.
+
+        Examples:
+            >>> returns = np.random.default_rng(0).normal(size=(300, 2))
+            >>> estimator = CovarianceEstimator("ccc", margins="constvar").fit(returns[:200])
+            >>> round(estimator.score(returns[200:]))
+            -3
         """
         from scipy.stats import multivariate_normal  # Slow to import.
 

@@ -1,4 +1,4 @@
-"""The regressions of each series, their solutions, and the losses of their quantiles."""
+"""Each series' design matrix (a constant, its lags and any regressors), and quantiles' losses."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -368,6 +368,14 @@ def har(
         quarticity: For "harq", the realised quarticity, in any units, matched to x by label.
         lags: The days in each mean, rising. The parameters of 1, 5 and 22 are "daily", "weekly"
             and "monthly", and that of another, such as 10, is "mean[10]".
+
+    Returns:
+        The fit of every series, whose `params` are series x parameter.
+
+    Examples:
+        >>> x = np.random.default_rng(0).gamma(4, size=(300, 2))
+        >>> list(har(x).params)
+        ['const', 'daily', 'weekly', 'monthly']
     """
     sample = Sample.read(HARModel.of(model, lags), x, quarticity)
     design = sample.design._replace(lengths=np.where(sample.signed, 0, sample.lengths))

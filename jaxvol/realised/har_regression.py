@@ -2,7 +2,7 @@
 
 The regressions are solved from sums of cross-products, and their covariance is that of Newey and
 West (1987). Forecasts pass through the insanity filter. The loops keep to what
-`jaxvol_kernels.compiled` takes.
+`jaxvol_kernels.compiled` takes, and work on one series at a time, which stays in the cache.
 """
 
 import math

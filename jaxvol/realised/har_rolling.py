@@ -228,6 +228,14 @@ def rolling_har(
         expanding: Keep the window's start at the series' first value.
         test_size: Forecast only this many last values. By default, all after the first window.
         horizon: Row t of the results is the forecast of that one day, made this many values before.
+
+    Returns:
+        The forecasts, as dates x series, and the estimates of each refit.
+
+    Examples:
+        >>> x = np.random.default_rng(0).gamma(4, size=(300, 2))
+        >>> rolling_har(x, window=250, refit_every=25).variance.dropna().shape
+        (50, 2)
     """
     plan = RefitPlan(window, refit_every, expanding, test_size)
     horizon = require_count("horizon", horizon)

@@ -143,6 +143,12 @@ class Estimated(PerSeries):
 
         Returns:
             A table laid out like `params`.
+
+        Examples:
+            >>> import jaxvol as jv
+            >>> x = np.random.default_rng(0).gamma(4, size=(300, 2))
+            >>> jv.realised.har(x).pvalues(bandwidth=5).shape
+            (2, 4)
         """
         return self._by_parameter(wald_pvalues(self._params, self._errors(*args, **kwargs)))
 
@@ -155,6 +161,12 @@ class Estimated(PerSeries):
 
         Returns:
             "lower" and "upper", for each row of `params` and each parameter.
+
+        Examples:
+            >>> import jaxvol as jv
+            >>> x = np.random.default_rng(0).gamma(4, size=(300, 2))
+            >>> jv.realised.har(x).conf_int(0.9).shape
+            (8, 2)
         """
         reach = critical_value(level) * self._errors(*args, **kwargs)
         return self._intervals(self._params - reach, self._params + reach)
@@ -168,6 +180,12 @@ class Estimated(PerSeries):
         Returns:
             One row for each series: series, status, nobs, the measures of fit, each NAME and
             NAME_se, flags and flag_details.
+
+        Examples:
+            >>> import jaxvol as jv
+            >>> x = np.random.default_rng(0).gamma(4, size=(300, 2))
+            >>> jv.realised.har(x).to_frame()["nobs"].tolist()
+            [278, 278]
         """
         return self._frame(self._errors(*args, **kwargs))
 
@@ -176,6 +194,12 @@ class Estimated(PerSeries):
 
         Args:
             args, kwargs: As in `std_errors`.
+
+        Examples:
+            >>> import jaxvol as jv
+            >>> fit = jv.fit(np.random.default_rng(0).normal(size=(200, 3)), "constvar")
+            >>> "3 series" in fit.summary()
+            True
         """
         sections = self._summary_sections(*args, **kwargs)
         sections += flag_paragraphs(self._flags, self._data, self._flag_meanings)
