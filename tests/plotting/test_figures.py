@@ -92,7 +92,7 @@ def test_tail(returns):
     figure = tail.plot(NAME)
     losses, probabilities = figure.axes[0].lines[1].get_data()
     assert_allclose(losses[:40], tail.quantile(probabilities[:40]).loc[NAME])
-    assert_allclose(heights(figure, 1)[0], tail.invertibility_constraints().loc[NAME, "shape"])
+    assert_allclose(heights(figure, 1)[0], tail.stability().loc[NAME, "shape"])
 
 
 def test_breaks(returns):
