@@ -14,6 +14,7 @@ import jaxvol as jv
 PAGE = Path(__file__).with_name("api.md")
 
 _NAMESPACES = {
+    "jv.functional": jv.functional,
     "jv.risk": jv.risk,
     "jv.breaks": jv.breaks,
     "jv.qar": jv.qar,

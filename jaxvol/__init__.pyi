@@ -1,11 +1,11 @@
 # The public names, for type checkers and for `lazy_loader`.
 
 from . import breaks as breaks
+from . import functional as functional
 from . import qar as qar
 from . import realised as realised
 from . import risk as risk
 from .data.outliers import clip_outliers as clip_outliers
-from .estimation.loglik import loglik as loglik
 from .evaluation.compare import compare as compare
 from .evaluation.ranking import Comparison as Comparison
 from .evaluation.rolling import rolling as rolling
@@ -19,6 +19,7 @@ from .experiments.study import monte_carlo as monte_carlo
 from .forecasting.forecast import Forecast as Forecast
 from .forecasting.simulation import Simulation as Simulation
 from .forecasting.simulation import simulate as simulate
+from .functional.filtering import loglik as loglik
 from .inference.bootstrap import Bootstrap as Bootstrap
 from .inference.description.table import describe as describe
 from .io.returns import read_prices as read_prices

@@ -99,7 +99,7 @@ def _block(argument: str, given: Any, time: Dataset | int, series: pd.Index | No
     if series is not None and len(series) > 1 and table.is_pandas and series.isin(labels).all():
         problem = f"{argument} has a column for each series, and all series get all of them."
         warn(f"{problem} {_OWN_FORM}", DataWarning)
-    return _Block(_names(table.columns), _shared_values(table, time), table)
+    return _Block(regressor_names(table.columns), _shared_values(table, time), table)
 
 
 def _required(argument: str, series: pd.Index | None) -> pd.Index:
@@ -144,7 +144,7 @@ def _own_block(
         else:
             shared = [each] * time if np.isscalar(each) and isinstance(time, int) else each
             columns.append(_shared_values(_shared_table(argument, {name: shared}, time), time))
-    return _Block(_names(pd.Index(given, tupleize_cols=False)), _joined(columns))
+    return _Block(regressor_names(pd.Index(given, tupleize_cols=False)), _joined(columns))
 
 
 def _is_boolean(given: Any) -> bool:
@@ -174,7 +174,7 @@ def _shared_table(argument: str, given: Any, time: Dataset | int) -> Table:
     return read_table(argument, given, "regressors", context=time.dates)
 
 
-def _names(columns: pd.Index) -> tuple[str, ...]:
+def regressor_names(columns: pd.Index) -> tuple[str, ...]:
     return tuple(name if isinstance(name, str) else f"x{name}" for name in columns)
 
 
@@ -188,7 +188,8 @@ def _shared_values(table: Table, time: Dataset | int) -> Floats:
         label = row if isinstance(time, int) else time.dates[row]
         raise ValueError(
             f"{table.name} is {values[row, column]} in row {show_label(label)}, column "
-            f"{_names(table.columns)[column]!r}. Fill it in, or drop that row from the data too."
+            f"{regressor_names(table.columns)[column]!r}. Fill it in, or drop that row from the "
+            "data too."
         )
     return values
 
