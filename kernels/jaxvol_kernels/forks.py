@@ -1,22 +1,72 @@
-"""Refusing to run XLA in a process that was forked after it started, where it would hang.
+"""Forked processes, which inherit locks and thread pools, but not the threads behind them.
 
-The child inherits XLA's thread pools but not their threads.
+A fork waits while another thread is inside JAX or LLVM, whose locks are not ours to renew. XLA
+cannot run in a process that was forked after it started, so there it is refused.
 """
 
 import os
+import sys
 import threading
-from contextlib import suppress
-from functools import cache
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, cached_property
 from pathlib import Path
 
 import jax
 import numpy as np
+
+from jaxvol_kernels.source_keys import registered_modules
 
 # A working XLA answers in a tenth of a second.
 _PATIENCE_SECONDS = 5.0
 # Linux's PF_FORKNOEXEC.
 _FORKED_WITHOUT_EXEC = 0x40
 _IMPORTED_BY = os.getpid()
+
+# The threads inside `delaying_forks`, each as often as it has entered.
+_busy: list[int] = []
+_busy_changed = threading.Condition(threading.Lock())
+
+
+@contextmanager
+def delaying_forks() -> Iterator[None]:
+    """Make a fork by any other thread wait for the end of this block."""
+    with _busy_changed:
+        _busy.append(threading.get_ident())
+    try:
+        yield
+    finally:
+        with _busy_changed:
+            _busy.remove(threading.get_ident())
+            _busy_changed.notify_all()
+
+
+def _before_fork() -> None:
+    _busy_changed.acquire()
+    _busy_changed.wait_for(lambda: set(_busy) <= {threading.get_ident()})
+
+
+def _after_fork_in_parent() -> None:
+    _busy_changed.release()
+
+
+def _after_fork_in_child() -> None:
+    global _busy_changed
+    _busy_changed = threading.Condition(threading.Lock())
+    if sys.version_info < (3, 12):  # A cached property then holds a lock while it computes.
+        things = (thing for module in registered_modules() for thing in vars(module).values())
+        for owner in (thing for thing in things if isinstance(thing, type)):
+            for member in vars(owner).values():
+                if isinstance(member, cached_property):
+                    vars(member)["lock"] = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_before_fork,
+        after_in_parent=_after_fork_in_parent,
+        after_in_child=_after_fork_in_child,
+    )
 
 
 def require_xla() -> None:

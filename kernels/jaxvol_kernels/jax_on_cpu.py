@@ -8,11 +8,14 @@ from contextlib import contextmanager, nullcontext
 
 import jax
 
+from jaxvol_kernels.forks import delaying_forks
+
 
 @contextmanager
 def jax_on_cpu() -> Iterator[None]:
     """Make this thread's JAX compute in float64, and on the CPU unless the user has excluded it."""
     platforms = jax.config.jax_platforms  # type: ignore[attr-defined]
     has_cpu = not platforms or "cpu" in platforms.split(",")
-    with jax.enable_x64(True), jax.default_device("cpu") if has_cpu else nullcontext():
+    device = jax.default_device("cpu") if has_cpu else nullcontext()
+    with delaying_forks(), jax.enable_x64(True), device:
         yield

@@ -11,7 +11,7 @@ import time
 from enum import Enum
 from functools import cache
 from pathlib import Path
-from types import FunctionType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import jax
@@ -29,6 +29,12 @@ class _ForeignError(Exception):
 def register_package(name: str, imported_at: float) -> None:
     """Let an imported package's functions and frozen dataclasses be known by name and value."""
     _folders[name] = sys.modules[name].__path__[0], imported_at
+
+
+def registered_modules() -> list[ModuleType]:
+    """Return the modules of the registered packages that have been imported."""
+    loaded = list(sys.modules.items())
+    return [module for name, module in loaded if name.partition(".")[0] in _folders]
 
 
 def source_key(*things: object) -> str | None:

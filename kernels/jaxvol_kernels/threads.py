@@ -89,13 +89,14 @@ def locked_cache(function: Callable[..., Result]) -> Callable[..., Result]:
     """Memoise a slow function, with a lock per key so that no two threads compute one result."""
 
     @lru_cache(maxsize=_MAX_CACHE_ENTRIES)
-    def entry(*arguments: Hashable) -> tuple[threading.Lock, list[Result]]:
-        return threading.Lock(), []
+    def entry(*arguments: Hashable) -> tuple[dict[int, threading.Lock], list[Result]]:
+        return {}, []
 
     def cached(*arguments: Hashable) -> Result:
-        lock, results = entry(*arguments)
+        locks, results = entry(*arguments)
         if not results:
-            with lock:
+            # One for each process, since a forked child may inherit a lock that is held.
+            with locks.setdefault(os.getpid(), threading.Lock()):
                 if not results:
                     results.append(function(*arguments))
         return results[0]

@@ -11,11 +11,13 @@ from typing import Any, NamedTuple
 import llvmlite
 import llvmlite.binding as llvm
 
+from jaxvol_kernels.forks import delaying_forks
 from jaxvol_kernels.native import cache
 
 DISABLED_FEATURES_VARIABLE = "JAXVOL_DISABLE_CPU_FEATURES"
 
-# LLVM's global context is not safe to share between threads.
+# LLVM's global context is not safe to share between threads. Forks are delayed by whole functions,
+# since llvmlite also takes a lock of its own to free their local objects.
 _LLVM_LOCK = threading.Lock()
 _libraries = itertools.count()
 
@@ -39,6 +41,7 @@ class Target:
         features = self.features.split(",")
         return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
 
+    @delaying_forks()
     def assembly(self, source: str) -> str:
         """Return the assembly text of LLVM IR. The target need not be this machine."""
         with _LLVM_LOCK:
@@ -48,6 +51,7 @@ class Target:
     def object_code(self, source: str, *, optimise: bool = False) -> bytes:
         """Compile LLVM IR. To `optimise` is for scalar code, and changes no rounding."""
 
+        @delaying_forks()
         def build() -> bytes:
             with _LLVM_LOCK:
                 machine = self._machine()
@@ -58,6 +62,7 @@ class Target:
 
         return cache.remembered(f"{llvmlite.__version__} {self} {optimise}\n{source}", build)
 
+    @delaying_forks()
     def link(self, code: bytes, *names: str) -> "Library":
         """Load object code, and look up these functions in it."""
         builder = llvm.JITLibraryBuilder().add_object_img(code).add_current_process()
@@ -119,6 +124,7 @@ def _initialise_llvm() -> None:
 
 
 @functools.cache
+@delaying_forks()
 def _host(disabled_prefixes: str) -> Target:
     disabled = tuple(disabled_prefixes.replace(",", " ").split())
     try:

@@ -7,7 +7,6 @@ Integers have 64 bits, and wrap around. `//` takes no negative operand.
 """
 
 import ast
-import inspect
 import math
 from collections.abc import Callable
 from itertools import count
@@ -33,6 +32,7 @@ from jaxvol_kernels.routines.instructions import (
     abi_words,
     renamed,
 )
+from jaxvol_kernels.routines.source import definition_of
 
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Mod: "rem"}
 _OF_INTEGERS = {
@@ -83,7 +83,7 @@ class _FunctionEmitter:
         self.result = VOID
 
     def body(self, arguments: list[Value]) -> list[Instruction]:
-        tree: Any = ast.parse(inspect.getsource(self._function)).body[0]
+        tree = definition_of(self._function)
         for parameter, value in zip(tree.args.args, arguments, strict=True):
             self._assign(ast.Name(parameter.arg), value)
         self._statements(tree.body[bool(ast.get_docstring(tree)) :])
