@@ -14,6 +14,7 @@ from jaxvol_kernels import (
     UnsupportedOperationError,
     require_support,
 )
+from tests.compiling import in_double_precision
 from tests.kernels.against_jax import (
     POINTS,
     assert_matches_jax,
@@ -98,6 +99,20 @@ UNSUPPORTED = {
     "while": lambda a, b: lax.while_loop(lambda x: x < b, lambda x: x + 1, a),
     "sort": lambda a, b: jnp.sort(vector(a, b))[0],
     "dynamic_slice": lambda a, b: vector(a, b)[b.astype(int)],
+    "complex128": lambda a, b: jnp.abs(jnp.exp(a + 1j * b)),
+    "float32": lambda a, b: (a.astype(jnp.float32) * 3).astype(float),
+    "bfloat16": lambda a, b: a.astype(jnp.bfloat16).astype(float) * b,
+}
+
+# At 49 / 49, where a product with the reciprocal falls short of 1.
+JUMPS = {
+    "floor": lambda a, b: jnp.floor(a / b),
+    "ceil": lambda a, b: jnp.ceil(-a / b),
+    "integer": lambda a, b: (a / b).astype(int) * 1.0,
+    "comparison": lambda a, b: jnp.where(a / b >= 1, a, -a),
+    "of a difference": lambda a, b: jnp.where(a / b - 1 < 0, a, -a),
+    "of a multiple": lambda a, b: jnp.floor(2 * jnp.abs(a / b) + 1) * (a / b),
+    "sign": lambda a, b: jnp.sign(a / b - 1),
 }
 
 
@@ -110,6 +125,29 @@ def test_value_gradient_and_hessian(name):
 def test_edge_cases(name):
     function, points = EDGES[name]
     assert_matches_jax(function, np.array(points)[:, None], by_simd, by_pointwise)
+
+
+@pytest.mark.parametrize("name", JUMPS)
+def test_a_quotient_that_lies_on_a_jump(name):
+    points = np.array([[49.0, 49.0], [98.0, 49.0], [48.0, 49.0]])
+    assert_matches_jax(JUMPS[name], points, by_simd, by_pointwise)
+
+
+@pytest.mark.parametrize("method", [by_simd, by_pointwise])
+def test_powers_of_a_negative_number(method):
+    points = np.array([[-1.5, y] for y in (2.0, 3.0, -1.0, -2.0, 0.0, 0.5)])
+    values, slopes = in_double_precision(jax.vmap(jax.value_and_grad(jnp.power)), *points.T)
+    assert_allclose(method(lambda a, b: (-1.5) ** b, points)[0], values, rtol=1e-14)
+    found = method(jnp.power, points)
+    assert_allclose(found[0], values, rtol=1e-14)
+    assert_allclose(found[1][:, 0], slopes, rtol=1e-14)
+
+
+def test_constants_in_single_precision_round_as_in_jax():
+    def function(a, b):
+        return a * b * (jnp.float32(0.1) * jnp.float32(3)).astype(float)
+
+    assert_matches_jax(function, POINTS, by_simd, by_pointwise)
 
 
 @pytest.mark.parametrize("name", UNSUPPORTED)

@@ -20,6 +20,7 @@ _EXPRESSIONS = {
     "neg": "-{0}",
     "square": "{0} * {0}",
     "reciprocal": "1 / {0}",
+    "divide": "{0} / {1}",
     "rsqrt": "::sqrt{f}(1 / {0})",
     "abs": "::fabs{f}({0})",
     "max": "max_({0}, {1})",
@@ -125,7 +126,7 @@ class _Emitter:
     def _emit_sums(self, sums: list[Node]) -> None:
         """Emit one loop over table entries that accumulates all these sums."""
         terms = [node.args[0] for node in sums]
-        self._hoist(terms)
+        self.compute(node for node in ancestors(terms, self._values) if not node.per_entry)
         tables = {
             x: f"table{len(self.lines)}_{x.index}"
             for x in ancestors(terms, self._values)

@@ -15,6 +15,7 @@ _INSTRUCTIONS: dict[str, Callable[..., str]] = {
     "neg": lambda code, x: code.emit(f"fneg contract {code.floats} {x}"),
     "square": lambda code, x: code.multiply(x, x),
     "reciprocal": lambda code, x: code.divide(1.0, x),
+    "divide": Builder.divide,
     "sqrt": lambda code, x: code.intrinsic("sqrt", x),
     # The derivatives need 1 / x too, so this order shares the division.
     "rsqrt": lambda code, x: code.intrinsic("sqrt", code.divide(1.0, x)),
@@ -64,7 +65,7 @@ class ExpressionEmitter:
     def _emit_sum_loop(self, table_sums: list[Node]) -> None:
         """Emit one loop over table entries that accumulates all these sums."""
         code, terms = self._code, [node.args[0] for node in table_sums]
-        self.hoist(terms)
+        self.compute([node for node in ancestors(terms, stop=self.values) if not node.per_entry])
         body = ancestors(terms, stop=self.values)
         sums = [code.name() for _ in table_sums]
         with code.for_range(int(table_sums[0].args[1].value or 0)) as entry:

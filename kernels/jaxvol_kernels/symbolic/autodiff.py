@@ -89,11 +89,34 @@ class Autodiff:
         return self._known[select]
 
     def _of_table_sum(self, total: Node) -> Sensitivity:
+        if total.varying:
+            return self._of_varying_sum(total)
         term, size = total.args
         self._known[total] = {
             key: total.graph.table_sum(derivative, int(size.value or 0))
             for key, derivative in self.sensitivity(term).items()
         }
+        return self._known[total]
+
+    def _of_varying_sum(self, total: Node) -> Sensitivity:
+        """Sum the derivatives in the few scalars that the entries share, and chain those once."""
+        graph, (term, size) = total.graph, total.args
+        shared = {node for node in ancestors([term]) if not node.per_entry}
+        read = dict.fromkeys(arg for node in ancestors([term], shared) for arg in node.args)
+        arguments = []
+        for node in read:
+            if node in shared and (sensitivity := self.sensitivity(node)):
+                self._known[node] = sensitivity
+                arguments.append(node)
+        adjoints: dict[Node, Node] = {}
+        weights: EdgeWeights = defaultdict(dict)
+        for key, partial in Autodiff(graph, arguments, self._order).sensitivity(term).items():
+            summed = graph.table_sum(partial, int(size.value or 0))
+            if len(key) == 1:
+                _accumulate(adjoints, arguments[key[0]], summed)
+            else:
+                _add_edge(weights, arguments[key[0]], arguments[key[1]], summed)
+        self._known[total] = self._chain_rule(adjoints, weights)
         return self._known[total]
 
     def _push_edges(

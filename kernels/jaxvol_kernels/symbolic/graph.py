@@ -49,9 +49,13 @@ class Node:
 
 
 class Graph:
-    """Creates nodes, whose indices are a topological order."""
+    """Creates nodes, whose indices are a topological order.
+
+    `with_true_division` has the correctly rounded form of each node that holds a quotient.
+    """
 
     def __init__(self) -> None:
+        self.with_true_division: dict[Node, Node] = {}
         self._nodes: dict[object, Node] = {}
 
     def variable(self, *, varying: bool = False) -> Node:
@@ -75,6 +79,11 @@ class Graph:
         if all(arg.value is not None for arg in args):
             with np.errstate(all="ignore"):
                 return self.constant(OPERATIONS[op].in_numpy(*(np.float64(a.value) for a in args)))
+        if op != "table_sum" and all(arg.value is not None or arg.entries for arg in args):
+            with np.errstate(all="ignore"):
+                entries = OPERATIONS[op].in_numpy(*(np.array(a.entries or a.value) for a in args))
+            if np.ndim(entries):
+                return self.table(tuple(entries.tolist()))
         if op in ("add", "mul"):
             args = tuple(sorted(args, key=lambda arg: (arg.value is None, arg.index)))
         key = (op, args)
@@ -130,7 +139,8 @@ def _simplify_mul(a: Node, b: Node) -> Node | None:
         # Reassociate, so that the product of loop-invariant factors can be hoisted.
         for inner, remainder in (other.args, other.args[::-1]):
             both_constant = factor.value is not None and inner.value is not None
-            if both_constant or (remainder.varying and not (factor.varying or inner.varying)):
+            hoists = not any(each.varying or each.per_entry for each in (factor, inner))
+            if both_constant or (remainder.varying and hoists):
                 return (factor * inner) * remainder
     return None
 

@@ -43,6 +43,8 @@ OPERATIONS = {
     "neg": Operation(np.negative, lax.neg),
     "square": Operation(np.square, lax.square),
     "reciprocal": Operation(np.reciprocal, lax.reciprocal),
+    # Correctly rounded, for where a value jumps. All other divisions multiply by a reciprocal.
+    "divide": Operation(np.divide),
     "sqrt": Operation(np.sqrt, lax.sqrt),
     "rsqrt": Operation(lambda x: 1.0 / np.sqrt(x), lax.rsqrt),
     "abs": Operation(np.abs, lax.abs),

@@ -41,7 +41,25 @@ def _power(x: Node, exponent: Node) -> Node:
     if exponent.value in (0.5, -0.5):
         return x.graph.apply("sqrt" if exponent.value == 0.5 else "rsqrt", x)
     at_zero = _select(_less(exponent, 0.0), math.inf, x.graph.apply("eq", exponent, 0.0))
-    return _select(x.graph.apply("eq", x, 0.0), at_zero, _exp(exponent * _log(x)))
+    return _select(x.graph.apply("eq", x, 0.0), at_zero, _power_of_nonzero(x, exponent))
+
+
+def _power_of_nonzero(x: Node, exponent: Node) -> Node:
+    if _is_never_negative(x):
+        return _exp(exponent * _log(x))
+    # A negative number has whole powers only, whose signs alternate.
+    parity = exponent - 2.0 * _floor(0.5 * exponent)
+    is_even, is_odd = (x.graph.apply("eq", parity, remainder) for remainder in (0.0, 1.0))
+    sign = _select(is_even, 1.0, _select(is_odd, -1.0, math.nan))
+    return _select(_less(x, 0.0), sign, 1.0) * _exp(exponent * _log(_abs(x)))
+
+
+def _is_never_negative(x: Node) -> bool:
+    if x.op == "select":
+        return all(map(_is_never_negative, x.args[1:]))
+    if x.value is not None:
+        return x.value >= 0
+    return x.op in ("abs", "square", "sqrt", "rsqrt", "exp")
 
 
 def _logistic(x: Node) -> Node:

@@ -5,6 +5,7 @@ from functools import cache, partial, reduce
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from numpy.typing import ArrayLike, NDArray
@@ -12,14 +13,13 @@ from numpy.typing import ArrayLike, NDArray
 from jaxvol_kernels.forks import require_xla
 from jaxvol_kernels.jax_on_cpu import jax_on_cpu
 from jaxvol_kernels.recursion import PyTree
-from jaxvol_kernels.symbolic import movement, primitives
+from jaxvol_kernels.symbolic import movement, primitives, tables
 from jaxvol_kernels.symbolic.graph import Graph, Node
+from jaxvol_kernels.symbolic.quotients import with_true_quotients
 
 Nodes = NDArray[np.object_]
 # A `JaxprEqn`, whose annotations omit the shape and dtype of its operands.
 _Equation = Any
-
-_MIN_TABLE_SIZE = 12
 
 # Other primitives that only move elements, each with its data operands. The rest are indices.
 _DATA_MOVEMENT = {
@@ -37,21 +37,20 @@ class UnsupportedOperationError(NotImplementedError):
         super().__init__(f"the simd engine lacks the operation '{operation}'")
 
 
-class _MustUnrollError(Exception):
-    """A table is used other than in a sum of elementwise terms, so it must be unrolled."""
-
-
 def trace(graph: Graph, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """Call `function` on pytrees of nodes. In the result every leaf is an array of nodes."""
     leaves = [np.asarray(leaf, dtype=object) for leaf in jax.tree.leaves(args)]
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.float64), args)
     with jax_on_cpu():
         jaxpr, result = jax.make_jaxpr(function, return_shape=True)(*shapes)
-        try:
-            outputs = _JaxprInterpreter(graph, order=2, tables=True).run(jaxpr, leaves)
-            _require_no_tables(outputs)
-        except _MustUnrollError:
-            outputs = _JaxprInterpreter(graph, order=2, tables=False).run(jaxpr, leaves)
+        unrolled: set[int] = set()
+        while True:
+            try:
+                outputs = _JaxprInterpreter(graph, 2, unrolled).run(jaxpr, leaves)
+                tables.require_none(outputs)
+                break
+            except tables.MustUnrollError as error:
+                unrolled.add(error.size)
     return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
 
@@ -69,12 +68,11 @@ def elementwise(function: Callable[..., Node], *operands: Any, memoise: bool = T
 class _JaxprInterpreter:
     """Evaluates jaxprs on nodes, with derivatives that are exact up to `order`.
 
-    With `tables`, a long constant vector is one node repeated, so that a sum over it, such as a
-    quadrature, is not unrolled.
+    A long constant vector becomes a table, unless its size is among those that are `unrolled`.
     """
 
-    def __init__(self, graph: Graph, order: int, *, tables: bool) -> None:
-        self._tables = tables
+    def __init__(self, graph: Graph, order: int, unrolled: set[int]) -> None:
+        self._unrolled = unrolled
         self._graph = graph
         self._order = order
 
@@ -91,9 +89,16 @@ class _JaxprInterpreter:
             values.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
+    def _suits_a_table(self, array: NDArray[Any]) -> bool:
+        return (
+            array.ndim == 1 and len(array) >= tables.MIN_SIZE and len(array) not in self._unrolled
+        )
+
     def _constants(self, array: ArrayLike) -> Nodes:
+        if np.iscomplexobj(array):
+            raise UnsupportedOperationError("arithmetic on complex numbers")
         values = np.asarray(array, dtype=np.float64)
-        if self._tables and values.ndim == 1 and len(values) >= _MIN_TABLE_SIZE:
+        if self._suits_a_table(values):
             return np.full(len(values), self._graph.table(tuple(values.tolist())), dtype=object)
         with np.errstate(invalid="ignore"):
             return elementwise(self._graph.constant, values)
@@ -106,11 +111,50 @@ class _JaxprInterpreter:
             return self.run(params["jaxpr"], args)
         if name == "custom_jvp_call":
             return self._custom_jvp(equation, args)
+        if (dtype := _other_precision(equation)) is not None:
+            if any(node.value is None for node in flatten(args)):
+                tables.require_none(args)
+                raise UnsupportedOperationError(f"{name} in {dtype}")
+            return [self._constants(result) for result in _bind(equation, args, {})]
         if (rule := _scalar_rule(equation)) is not None:
-            return [_check_table_use(elementwise(rule, *args))]
-        if name == "reduce_sum" and args[0].ndim == 1 and args[0].size and args[0][0].per_entry:
-            return [np.asarray(self._graph.table_sum(args[0][0], len(args[0])), dtype=object)]
-        _require_no_tables(args)
+            truncates = name == "convert_element_type" and rule is primitives.truncate
+            rule = with_true_quotients(name, rule, truncates=truncates)
+            tables.require_one_size(args)
+            return [tables.checked(elementwise(rule, *args))]
+        if not any(node.per_entry for node in flatten(args)):
+            return list(map(self._as_table, self._rearrange(equation, args)))
+        return self._on_tables(equation, args)
+
+    def _as_table(self, array: Nodes) -> Nodes:
+        """Constants that are put together in JAX, as by `linspace`, make a table too."""
+        if self._suits_a_table(array) and all(node.value is not None for node in array):
+            return self._constants([node.value for node in array])
+        return array
+
+    def _on_tables(self, equation: _Equation, args: list[Nodes]) -> list[Nodes]:
+        """Apply a primitive that is not elementwise to arrays that use tables."""
+        name, params, first = equation.primitive.name, equation.params, args[0]
+        tables.require_one_size(args)
+        if name == "reduce_sum" and tables.axis_of(first) in params["axes"]:
+            axis = tables.axis_of(first)
+            terms = first.take([0], axis)
+            sums = elementwise(lambda x: self._graph.table_sum(x, first.shape[axis]), terms)
+            return self._rearrange(equation, [sums])
+        is_of_vectors = all(arg.ndim == 1 for arg in args)
+        if name == "dot_general" and is_of_vectors and not equation.outvars[0].aval.ndim:
+            term = tables.checked(first * args[1])[0]
+            return [np.asarray(self._graph.table_sum(term, len(first)), dtype=object)]
+        if tables.are_left_alone(name, params, args):
+            return list(map(tables.checked, self._rearrange(equation, args)))
+        # The maximum is what `logsumexp` takes, beside a sum that can stay a loop.
+        are_constants = all(x.value is not None or x.entries for x in flatten(args))
+        if all(arg.ndim <= 1 for arg in args) and (are_constants or name == "reduce_max"):
+            return self._apply(equation, list(map(tables.unrolled, args)))
+        raise tables.MustUnrollError(args)
+
+    def _rearrange(self, equation: _Equation, args: list[Nodes]) -> list[Nodes]:
+        """Apply a primitive that is not elementwise."""
+        name, params = equation.primitive.name, equation.params
         if name in movement.IN_NUMPY:
             return [np.asarray(movement.IN_NUMPY[name](args, params), dtype=object)]
         if name in _DATA_MOVEMENT:
@@ -145,7 +189,7 @@ class _JaxprInterpreter:
         avals = [atom.aval for atom in equation.invars]
         if any(aval.dtype != np.float64 for aval in avals):
             raise UnsupportedOperationError("custom_jvp with arguments that are not float64")
-        lower = _JaxprInterpreter(self._graph, self._order - 1, tables=self._tables)
+        lower = _JaxprInterpreter(self._graph, self._order - 1, self._unrolled)
         detached = [elementwise(primitives.ELEMENTWISE["stop_gradient"], arg) for arg in args]
         # Midpoint rule: the JVP there, along the displacement, is exact to second order.
         deltas = [elementwise(_displacement, *pair) for pair in zip(args, detached, strict=True)]
@@ -161,17 +205,10 @@ class _JaxprInterpreter:
         ]
 
 
-def _check_table_use(array: Nodes) -> Nodes:
-    """Return the array, unless it uses a table in a way that one repeated node cannot represent."""
-    nodes = set(flatten(array))
-    if array.ndim != 1 or len(nodes) > 1 or any(node.varying for node in nodes):
-        _require_no_tables([array])
-    return array
-
-
-def _require_no_tables(arrays: Sequence[Nodes]) -> None:
-    if any(node.per_entry for node in flatten(arrays)):
-        raise _MustUnrollError
+def _other_precision(equation: _Equation) -> Any:
+    """Return the type of any result that is complex or rounds otherwise than a double does."""
+    dtypes = (atom.aval.dtype for atom in equation.outvars)
+    return next((x for x in dtypes if jnp.issubdtype(x, jnp.inexact) and x != np.float64), None)
 
 
 def _scalar_rule(equation: _Equation) -> Callable[..., Node] | None:
