@@ -28,7 +28,8 @@ def assert_engine_agrees(model, params, y, tolerance=1e-10, **arguments):
 
 @every_model
 def test_the_engine_agrees(case):
-    y = series(case.text, case.params)[0, :200]
+    # On these draws the bounds that `jv.filter` puts on a log variance never act.
+    y = series(case.text, case.params, seed=1)[0, :200]
     y[[0, 70, 71, 199]] = np.nan
     assert_engine_agrees(case.text, case.params, y)
 

@@ -99,7 +99,7 @@ UNSUPPORTED = {
     "while": lambda a, b: lax.while_loop(lambda x: x < b, lambda x: x + 1, a),
     "sort": lambda a, b: jnp.sort(vector(a, b))[0],
     "dynamic_slice": lambda a, b: vector(a, b)[b.astype(int)],
-    "complex128": lambda a, b: jnp.abs(jnp.exp(a + 1j * b)),
+    "complex": lambda a, b: jnp.abs(jnp.exp(a + 1j * b)),
     "float32": lambda a, b: (a.astype(jnp.float32) * 3).astype(float),
     "bfloat16": lambda a, b: a.astype(jnp.bfloat16).astype(float) * b,
 }
