@@ -108,7 +108,7 @@ def test_commands_run(page, tmp_path, monkeypatch):
 
 def test_the_readme_lists_every_page():
     listed = re.findall(r"\]\((.*?\.md)\)", PAGES[0].read_text().partition("## Manual")[2])
-    assert sorted(ROOT / name for name in listed) == sorted(PAGES[1:])
+    assert sorted(ROOT / name for name in listed) == sorted([ROOT / "CHANGELOG.md", *PAGES[1:]])
 
 
 def test_the_architecture_page_names_every_folder_and_only_real_files():

@@ -94,7 +94,7 @@ def _draw_uniforms(work: _Drawing, i: int, key: int, number: int) -> None:
             target.rows[even + target.stride, column] = uniform(words[2], words[3])
 
 
-def auxiliary_draws(
+def draw_auxiliary(
     engine: Engine, panel: Panel, streams: Streams, model: Model, *, one_step: bool = False
 ) -> None:
     """Fill the last columns with the auxiliary innovations, for a model's inputs or regimes.

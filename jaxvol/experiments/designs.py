@@ -12,7 +12,7 @@ import pandas as pd
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_count, require_probability
 from jaxvol.draws.philox import keys_from
-from jaxvol.draws.rows import Streams, auxiliary_draws, draw, empty_rows, from_step
+from jaxvol.draws.rows import Streams, draw, draw_auxiliary, empty_rows, from_step
 from jaxvol.draws.tables import UNIFORM, Tables, quantile_tables
 from jaxvol.estimation.batched_formulas import rescaled, variance_property
 from jaxvol.estimation.engines import resolve_engine
@@ -209,7 +209,7 @@ class Design:
             segments = [replace(rows, lengths=np.full(count, split)), from_step(rows, split)]
         for segment, tables, step in zip(segments, self._tables, (0, split), strict=False):
             draw(engine, segment, streams, tables, first_step=step)
-        auxiliary_draws(engine, rows, streams, model)
+        draw_auxiliary(engine, rows, streams, model)
 
         raw, state = engine.empty((len(rows.rows), 1 + len(inputs))), rows.constants
         simulations = FromLongRun(model), FromInnovations(model)

@@ -13,7 +13,7 @@ from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.regressor_layout import of_series
 from jaxvol.draws.philox import keys_from
-from jaxvol.draws.rows import Streams, auxiliary_draws, copy_columns, draw, empty_rows
+from jaxvol.draws.rows import Streams, copy_columns, draw, draw_auxiliary, empty_rows
 from jaxvol.draws.tables import INTERVALS
 from jaxvol.estimation.bounded_filter import paths_may_explode
 from jaxvol.estimation.fitted_state import FittedState
@@ -122,7 +122,7 @@ class PathSimulator:
             )
             columns = {1 + k: k for k in range(model.n_regressors)}
             copy_columns(engine, known.take(np.arange(len(rows)) // n_paths), rows, columns)
-        auxiliary_draws(engine, rows, streams, model, one_step=horizon == 1)
+        draw_auxiliary(engine, rows, streams, model, one_step=horizon == 1)
         return rows
 
     def strata(self, series: Sequence[int], rngs: Sequence[np.random.Generator]) -> Strata:

@@ -13,7 +13,7 @@ from jaxvol._util.typing import Floats, Indices, Scalars
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.zeros import without_zeros
 from jaxvol.draws.philox import keys_from
-from jaxvol.draws.rows import Streams, auxiliary_draws, copy_columns, draw, empty_rows, from_step
+from jaxvol.draws.rows import Streams, copy_columns, draw, draw_auxiliary, empty_rows, from_step
 from jaxvol.estimation.bounded_filter import paths_may_explode
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.fitted_state import FittedState
@@ -179,7 +179,7 @@ class Resampler:
         rows = empty_rows(engine, real.lengths, 1 + model.n_regressors + model.n_auxiliary_draws)
         draw(engine, rows, streams, self._innovations.tables(series[some].tolist()))
         copy_columns(engine, real, rows, {k: k for k in range(1, 1 + model.n_regressors)})
-        auxiliary_draws(engine, rows, streams, model)
+        draw_auxiliary(engine, rows, streams, model)
 
         simulated = replace(rows, rows=engine.empty((len(rows.rows), 1 + len(model.input_names))))
         params, constants = fitted.estimates.params[series[owners]], self._constants[owners]

@@ -165,7 +165,7 @@ def plan(data: Dataset, spec: FitSpec, given: GivenInputs | None = None, repeats
         start = read_values("start", spec.start, model, data.names)
     solver = solver_for(spec.solver, model)
     names = (*fixed.names, TARGET) if spec.variance_targeting else fixed.names
-    estimator = _estimator(spec, names, fixed, repeats * math.prod(data.shape))
+    estimator = estimator_for(spec, names, fixed, repeats * math.prod(data.shape))
     require_feasible(estimator, fixed.values)
     return Job(data, estimator, fixed.values, start, solver)
 
@@ -200,7 +200,7 @@ def filter(
     dataset, spec = _with_inputs(as_dataset(data, lazy=True), spec, given)
     given.warn_of_unused([spec.model])
     values = read_params(params, spec.model, dataset.names)
-    estimator = _estimator(spec, (), ParamValues(spec.model.param_names, values))
+    estimator = estimator_for(spec, (), ParamValues(spec.model.param_names, values))
     return Fit(run_filter(dataset, estimator, values, Runner(progress)))
 
 
@@ -219,9 +219,10 @@ def _earlier(fit: Fit, dataset: Dataset) -> FrameOrSeries | None:
     return params.reindex(dataset.names)
 
 
-def _estimator(
+def estimator_for(
     spec: FitSpec, fixed: tuple[str, ...], given: ParamValues, observations: float = 0
 ) -> Estimator:
+    """Check that the model can be estimated with the parameters `fixed` at the values `given`."""
     model = spec.model
     if isinstance(model.variance, LaggedVariance) and not (
         model.variance.p or model.variance_regressors
