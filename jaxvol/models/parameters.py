@@ -10,6 +10,19 @@ Scalar = Any
 Params = Mapping[str, Scalar]
 Start = dict[str, float]
 
+# An override under one of these names would never be called, and the results would be wrong.
+_RENAMED = {
+    "calibrated": "first_step_parameters",
+    "erratic_hessian": "needs_secant_hessian",
+    "fewest_returns": "min_nobs",
+    "may_be_chaotic": "may_be_noninvertible",
+    "resting_variance": "initial_simulation_variance",
+    "shifted": "add_to_intercept",
+    "stability": "invertibility_constraints",
+    "surveyed": "presample_moments",
+    "surveys": "needs_presample_moments",
+}
+
 
 @dataclass(frozen=True)
 class Parameter:
@@ -46,6 +59,14 @@ class Component:
     # Whether it is non-smooth, as |z| is at 0, so that the likelihood's gradient jumps.
     kinked: ClassVar[bool] = False
     _suits_float32: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for old, new in _RENAMED.items():
+            if old in vars(cls):
+                raise TypeError(
+                    f"{cls.__name__} defines {old}, which jaxvol now calls {new}. Rename it."
+                )
 
     def __str__(self) -> str:
         return type(self).__name__.lower()
