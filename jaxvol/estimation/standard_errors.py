@@ -9,6 +9,7 @@ from jaxvol._util.linalg import outer
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.estimation.covariances import Derivatives, covariances
 from jaxvol.estimation.leverage import least_variances
+from jaxvol.estimation.model_checks import has_undeclared_kink, is_kinked
 from jaxvol.estimation.secant_hessian import secant_matrices
 from jaxvol.estimation.solvers.active_constraints import ActiveConstraints, find_active
 from jaxvol.estimation.solvers.problem import Problem
@@ -101,9 +102,9 @@ def covariances_at(
     matrices may be left in the engine's memory.
     """
     model, derivatives, on_cusp = problem.model, at.derivatives, np.zeros_like(maximum)
-    if model.kinked:
+    if is_kinked(model):
         derivatives, on_cusp = _smoothed(problem, at, maximum)
-    non_smooth = on_cusp if model.kinked else None
+    non_smooth = on_cusp if is_kinked(model) else None
     matrices = covariances(derivatives, problem.engine, non_smooth, places, n_places).matrices
     if model.n_regressors and model.variance.n_components == 1:
         matrices, placed = np.asarray(matrices), places >= 0
@@ -119,7 +120,8 @@ def _smoothed(problem: Problem, at: Evaluation, maximum: Mask) -> tuple[Derivati
     on_cusp = np.asarray(covariances(at.derivatives, engine, maximum).on_cusp) == 1
     named = dict(zip(model.param_names, np.asarray(at.params).T, strict=True))
     among_cusps = on_cusp | (maximum & model.variance.needs_secant_hessian(named))
-    rows = np.flatnonzero(among_cusps | (maximum & model.dist.needs_secant_hessian(named)))
+    rough_density = has_undeclared_kink(model) | model.dist.needs_secant_hessian(named)
+    rows = np.flatnonzero(among_cusps | (maximum & rough_density))
     if not len(rows):
         return at.derivatives, on_cusp
     found, points = (

@@ -27,7 +27,8 @@ _Values = dict[str, Floats]
 def calibrate(variance: Variance, residuals: Floats, inputs: Floats, engine: Engine) -> _Values:
     """Return the first step's parameters, from series x time (x input) with NaN for gaps."""
     raise TypeError(
-        f"{variance} has no rule for {variance.first_step_parameters}. Leave first_step_parameters empty."
+        f"{variance} has no rule for {variance.first_step_parameters}. "
+        "Leave first_step_parameters empty."
     )
 
 

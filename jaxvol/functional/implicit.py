@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.likelihood import Constants
+from jaxvol.estimation.model_checks import is_kinked
 from jaxvol.functional.arguments import Observations
 from jaxvol.functional.filtering import (
     least_squares,
@@ -117,7 +118,7 @@ def _tangent(
     # A maximum may sit on a kink, where a residual is zero. That residual then stays zero, like
     # the slack of a constraint. There can be one such residual for each parameter of the mean.
     sizes = jnp.abs(problem.evaluate(point, data)[2])
-    nearest = jnp.argsort(sizes)[: len(model.mean.parameters) * model.kinked]
+    nearest = jnp.argsort(sizes)[: len(model.mean.parameters) * is_kinked(model)]
 
     def terms_and_slack(point: jax.Array, data: Observations) -> tuple[jax.Array, jax.Array]:
         terms, slack, residuals = problem.evaluate(point, data)

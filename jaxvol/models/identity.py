@@ -84,7 +84,7 @@ def model_identity(model: Any) -> str:
             lambda p, state, y: variance.convolve(p, state.variance, y * _PROBE_LEVELS, y)
         ),
     }
-    probes = [*always, *(probe for name, probe in optional.items() if _overrides(variance, name))]
+    probes = [*always, *(probe for name, probe in optional.items() if overrides(variance, name))]
     facts = [
         str(model),
         [astuple(parameter) for parameter in model.parameters],
@@ -116,7 +116,7 @@ def distribution_identity(dist: Any) -> str:
     probes = [
         of(name, takes_value=name in powers)
         for name in (*moments, *powers)
-        if name == "log_density" or _overrides(dist, name)
+        if name == "log_density" or overrides(dist, name)
     ]
     return _digest([names, _outcome(dist.starts)], probes, len(names) + 1)
 
@@ -131,11 +131,11 @@ def _numerical(dist: Any) -> list[str]:
     return [
         _outcome(lambda call=call: [f"{x:.6g}" for x in np.ravel(call())])
         for name, call in calls.items()
-        if _overrides(dist, name)
+        if overrides(dist, name)
     ]
 
 
-def _overrides(part: Component, method: str) -> bool:
+def overrides(part: Component, method: str) -> bool:
     own = (kind for kind in type(part).__mro__ if not kind.__module__.startswith("jaxvol."))
     return method in vars(part) or any(method in vars(kind) for kind in own)
 

@@ -74,6 +74,14 @@ class Model:
     dist: Distribution = field(default_factory=Normal)
     variance_regressors: tuple[str, ...] = field(default=(), kw_only=True, repr=False)
 
+    def __init_subclass__(cls) -> None:
+        # Compiled code is cached by the components, so it would be shared with a plain model.
+        if not cls.__module__.startswith("jaxvol."):
+            raise TypeError(
+                f"{cls.__name__} cannot subclass jv.Model. Subclass jv.Variance or "
+                "jv.Distribution, and pass that to jv.Model."
+            )
+
     def __new__(cls, variance: Any = None, *others: Any, **fields: Any) -> Self:
         kind: Any = model_class(variance) or cls
         return object.__new__(kind)

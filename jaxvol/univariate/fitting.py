@@ -17,10 +17,10 @@ from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.feasibility import require_feasible
 from jaxvol.estimation.job import FitSpec, Job
 from jaxvol.estimation.likelihood import checked_likelihood
+from jaxvol.estimation.model_checks import require_right_units, require_standardised
 from jaxvol.estimation.parameter_space import TARGET
 from jaxvol.estimation.run import run_filter, run_fit, solver_for
 from jaxvol.estimation.strategy import estimation_strategy
-from jaxvol.estimation.units import require_right_units
 from jaxvol.estimation.user_params import ParamValues, read_params, read_values
 from jaxvol.io.scanning import names_parquet, scan_returns
 from jaxvol.io.writing import require_room, require_writable, table_writer
@@ -246,5 +246,6 @@ def estimator_for(
         )
     estimation_strategy(model).require_identified()
     require_right_units(model)
+    require_standardised(model)
     engine = resolve_engine(spec.engine, spec.threads, likelihood, observations, given)
     return Estimator(likelihood, fixed, spec.constraints, engine, zeros=spec.zeros)

@@ -14,6 +14,7 @@ from jaxvol._util.linalg import is_definite
 from jaxvol._util.status import Status
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.estimation.batched_formulas import embedded
+from jaxvol.estimation.model_checks import is_kinked
 from jaxvol.estimation.solvers import restarts
 from jaxvol.estimation.solvers.local_maxima import (
     Maxima,
@@ -99,7 +100,7 @@ def _cold_multistart(
     found = _solve_from_groups(problem, solver, groups, explore=not explored)
     _replace_non_invertible(problem, solver, found)
     restarts.try_cancelling_roots(problem, solver, found.highest)
-    if problem.model.kinked:
+    if is_kinked(problem.model):
         _resume(problem, solver, found.highest)
         restarts.try_cusp_at_zero(problem, solver, found.highest)
         restarts.try_other_intercepts(problem, solver, found.highest)

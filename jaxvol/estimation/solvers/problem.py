@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.estimation.likelihood import Constants
+from jaxvol.estimation.model_checks import is_kinked
 from jaxvol.estimation.parameter_space import Space, space_of
 from jaxvol.estimation.solvers.projection import VIOLATED, Region, projected
 from jaxvol.models.model import Model
@@ -77,7 +78,7 @@ class Problem:
 
     @property
     def non_smooth(self) -> bool:
-        return self.model.kinked
+        return is_kinked(self.model)
 
     def region(self, points: Floats) -> Region:
         return Region.of(

@@ -75,7 +75,8 @@ class Distribution(Component, ABC):
 
     def kurtosis(self, params: Params) -> Scalar:
         """Return the mean of z^4, which may be infinite."""
-        return sum(self.half_moments(params, 4.0))
+        with jax.enable_x64(True):  # The far nodes' fourth powers overflow in float32.
+            return sum(self.half_moments(params, 4.0))
 
     def density(self, params: Params, z: ArrayLike) -> Floats:
         """Return the density at z."""

@@ -2,17 +2,23 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxvol._util.typing import Mask
 from jaxvol.models.distributions.base import Distribution
+from jaxvol.models.identity import overrides
 from jaxvol.models.inputs import RANGE
 from jaxvol.models.parameters import Component, Params, Scalar, Start
 
 # Any pytree of scalars: each variance, a user's own included, chooses its state.
 VarianceState = Any
+
+_TARGETING_STEPS = 5
+_TARGETING_TOLERANCE = 1e-6
 
 
 class Presample(NamedTuple):
@@ -173,11 +179,38 @@ class Variance(Component, ABC):
 
     def omega_for(self, params: Params, dist: Distribution, long_run_variance: Scalar) -> Scalar:
         """Return the `omega` that gives this long-run variance, for variance targeting."""
-        return long_run_variance * (1 - self.persistence(params, dist))
+        omega = long_run_variance * (1 - self.persistence(params, dist))
+        if not overrides(self, "long_run_variance"):
+            return omega
+
+        def log_error(omega: Scalar) -> Scalar:
+            implied = self.long_run_variance({**params, "omega": omega}, dist)
+            return jnp.log(implied / long_run_variance)
+
+        # Newton's method, from the solution for a GARCH. A variance in logarithms takes one step.
+        for _ in range(_TARGETING_STEPS):
+            error, slope = jax.jvp(log_error, (omega,), (jnp.ones_like(omega),))
+            omega = omega - error / slope
+        return jnp.where(abs(log_error(omega)) < _TARGETING_TOLERANCE, omega, jnp.nan)
 
     def forecasts_exactly(self, dist: Distribution) -> bool:
         """Return whether `expected_update` and `forecast_factors` give the mean of the variance."""
-        return type(self).expected_update is not Variance.expected_update
+        if type(self).expected_update is Variance.expected_update:
+            return False
+        if overrides(self, "forecast_factors") or not overrides(self, "variance"):
+            return True
+        # By Jensen's inequality, the expected state gives the mean of a linear function only.
+        params = {**self.default_start, **dist.default_start}
+        with jax.enable_x64(True):
+
+            def prepared() -> Params:
+                derived = {**params, **self.derive(params), **dist.derive(params)}
+                return {**derived, **self.prepare(derived)}
+
+            state = jax.eval_shape(
+                lambda: self.initial(prepared(), dist, Presample(1.0, "backcast"))
+            )
+            return _is_affine(lambda at: self.variance(prepared(), at), state)
 
     def expected_update(
         self, params: Params, dist: Distribution, state: VarianceState
@@ -223,3 +256,16 @@ def steady_state(intercept: Scalar, persistence: Scalar) -> Scalar:
     """Return the limit of `x = intercept + persistence x`, which is infinite if it diverges."""
     decays = persistence < 1
     return jnp.where(decays, intercept / jnp.where(decays, 1 - persistence, 1.0), math.inf)
+
+
+def _is_affine(function: Callable[[Any], Scalar], example: Any) -> bool:
+    """Return whether the derivative of a function of scalars does not read its argument."""
+    directions = jax.tree.map(lambda _: 1.0, example)
+    points = jax.tree.map(lambda _: jax.ShapeDtypeStruct((2,), float), example)
+    # `out_axes=None` raises if the result depends on the point.
+    slope = jax.vmap(lambda point: jax.jvp(function, (point,), (directions,))[1], out_axes=None)
+    try:
+        jax.eval_shape(slope, points)
+    except ValueError:
+        return False
+    return True

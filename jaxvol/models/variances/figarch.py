@@ -98,7 +98,7 @@ class FIGARCH(Variance):
         return steady_state(_intercept(params, 0.0), self.persistence(params, dist))
 
     def omega_for(self, params: Params, dist: Distribution, long_run_variance: Scalar) -> Scalar:
-        return super().omega_for(params, dist, long_run_variance) * (1 - params["beta"])
+        return long_run_variance * (1 - self.persistence(params, dist)) * (1 - params["beta"])
 
     def positivity(self, params: Params) -> dict[str, Scalar]:
         return {
