@@ -255,6 +255,7 @@ EXEMPT = {
     "realised.from_intraday(prices)",
     "qar.QuantileFit.density(x)",
     "CovarianceEstimator.score(X_test)",
+    *("loglik(x)", "loglik(variance_x)"),  # Arrays matched by position, as in jv.functional.
     *("rolling_portfolio(x)", "rolling_portfolio(variance_x)", "CovarianceEstimator.fit(X)"),
     *(f"breaks.fit_segments({name})" for name in ("x", "variance_x", "high", "low", "realised")),
 }
