@@ -69,7 +69,8 @@ def require_standardised(model: Model) -> None:
     u = np.arange(-_REACH + _STEP / 2, _REACH, _STEP)
     z, weights = np.sinh(u), _STEP * np.cosh(u)
     start = dist.default_start | dist.starts()[0]
-    for shape in start, {p.name: _beside(p, start[p.name]) for p in dist.parameters}:
+    nearby = {p.name: _beside(p, start[p.name]) for p in dist.parameters}
+    for shape in [start, nearby] if nearby else [start]:
         with np.errstate(all="ignore"):
             values = _log_density(model, shape, z)
             masses = np.nan_to_num(np.exp(values[:, 0]), posinf=0.0) * weights

@@ -1,22 +1,18 @@
 """Arrays on a device, and the block of words through which a launch finds them."""
 
 import math
-import threading
-import weakref
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxvol_kernels.copies import copies_of
 from jaxvol_kernels.gpu.device import Device, timed
 from jaxvol_kernels.gpu.sources import Header
 from jaxvol_kernels.panel import OnDevice
 
 # A transfer has a fixed cost, so arrays up to this size travel in the block, as far as it has room.
 _SMALL_WORDS, _BLOCK_WORDS = 1 << 9, 1 << 13
-
-_resident: dict[int, dict[Device, "DeviceArray"]] = {}
-_resident_lock = threading.Lock()
 
 
 class DeviceArray(OnDevice):
@@ -64,19 +60,10 @@ class DeviceArray(OnDevice):
 
 
 def resident(array: Any, device: Device) -> DeviceArray:
-    """Return the device's copy of an array, which lasts as long as the array does.
-
-    The array becomes read-only, so that a write raises instead of making the copy stale.
-    """
+    """Return the device's copy of an array, which lasts as long as the read-only array does."""
     if isinstance(array, DeviceArray):
         return array
-    with _resident_lock:
-        if id(array) not in _resident:
-            weakref.finalize(array, _resident.pop, id(array), None)
-        copies = _resident.setdefault(id(array), {})
-        if array.flags.writeable:
-            copies.clear()
-            array.flags.writeable = False
+    copies: dict[Any, DeviceArray] = copies_of(array)
     if device not in copies:
         copies.setdefault(device, DeviceArray.copy_of(array, device))
     return copies[device]

@@ -1,7 +1,6 @@
 """The devices in use, and the copies of buffers that live on them."""
 
 import threading
-import weakref
 from functools import cache
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import NDArray
 
+from jaxvol_kernels.copies import copies_of
 from jaxvol_kernels.forks import require_xla
 from jaxvol_kernels.panel import Floats
 
@@ -27,8 +27,7 @@ _MIN_CELLS = 1 << 22
 # XLA on a CPU reads an array with this alignment in place, and so never touches the padding.
 _ALIGNMENT = 64
 
-_copies: dict[int, dict[Devices, jax.Array]] = {}
-_copies_lock = threading.Lock()
+_upload_lock = threading.Lock()
 
 
 def current_devices() -> Devices:
@@ -65,13 +64,8 @@ def upload(rows: Floats, devices: Devices) -> jax.Array:
     `rows` becomes read-only, so that a write raises instead of making the copy stale.
     """
     require_xla()
-    with _copies_lock:
-        if id(rows) not in _copies:
-            weakref.finalize(rows, _copies.pop, id(rows), None)
-        copies = _copies.setdefault(id(rows), {})
-        if rows.flags.writeable:
-            copies.clear()
-            rows.flags.writeable = False
+    with _upload_lock:
+        copies: dict[Any, jax.Array] = copies_of(rows)
         if devices not in copies:
             with jax.enable_x64(True):
                 copy = jax.device_put(_padded(rows), shardings(devices)[0])
