@@ -15,9 +15,8 @@ import numpy as np
 from jaxvol._util.typing import Indices
 from jaxvol.draws.philox import philox, uniform
 from jaxvol.draws.tables import UNIFORM, Tables, inverted, normal_table
+from jaxvol.models.inputs import require_drawn
 from jaxvol.models.model import Model
-from jaxvol.models.observation import require_drawn
-from jaxvol.models.regimes.model import RegimeModel
 from jaxvol_kernels import Batch, Engine, Panel, Rows, tiled_offsets
 
 
@@ -105,7 +104,7 @@ def draw_auxiliary(
         require_drawn(model.variance)
     width = panel.rows.shape[1]
     for column in range(width - model.n_auxiliary_draws, width):
-        table = UNIFORM if isinstance(model, RegimeModel) else normal_table()
+        table = UNIFORM if model.auxiliary_draws_are_uniform else normal_table()
         draw(engine, panel, streams, table, column)
 
 

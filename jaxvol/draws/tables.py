@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol._util.typing import Floats, Indices
-from jaxvol.models.distributions.base import Distribution, SymmetricDistribution
+from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.distributions.normal import Normal
 from jaxvol.models.model import Model
 from jaxvol_kernels.panel import packed_offsets
@@ -42,12 +42,13 @@ UNIFORM = Tables(_UNIFORM, np.empty(0), np.zeros(1, np.int64), np.zeros(1, np.in
 
 
 def quantile_tables(model: Model, params: Floats, shift: float = 0, scale: float = 1) -> Tables:
-    """Return the distribution of `shift + scale * z` at each row of the model's parameters."""
-    names = [parameter.name for parameter in model.dist.parameters]
+    """Return the distribution of `shift + scale * shock` at each row of a model's parameters."""
+    dist = model.shock_distribution
+    names = [parameter.name for parameter in dist.parameters]
     shapes = params[:, [model.param_names.index(name) for name in names]]
     if not names:
         shapes = shapes[:1]
-    quantiles = (_quantiles(model.dist, dict(zip(names, row, strict=True))) for row in shapes)
+    quantiles = (_quantiles(dist, dict(zip(names, row, strict=True))) for row in shapes)
     return _joined(_QUANTILES, [_cubics(shift + scale * each).ravel() for each in quantiles])
 
 
@@ -70,7 +71,7 @@ def _joined(kind: int, tables: Sequence[Floats]) -> Tables:
 
 def _quantiles(dist: Distribution, params: dict[str, float]) -> Floats:
     """Return side x node, from each tail to the median."""
-    if isinstance(dist, SymmetricDistribution):
+    if dist.is_symmetric:
         lower = dist.quantile(params, _TAIL_PROBABILITIES)
         return np.stack([lower, -lower])
     return dist.quantile(params, np.stack([_TAIL_PROBABILITIES, 1 - _TAIL_PROBABILITIES]))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from jaxvol._util.typing import Floats, Mask, Scalars
 from jaxvol.estimation.batched_formulas import evaluate
@@ -17,7 +18,7 @@ from jaxvol.estimation.solvers.problem import Problem
 from jaxvol.models.means.arma import ARMA, History
 from jaxvol.models.model import Model
 from jaxvol.models.parameters import Params, Scalar
-from jaxvol.models.variances.lagged import LaggedVariance
+from jaxvol.models.variances.base import Presample
 from jaxvol_kernels import Stage
 
 _DECAYS = (0.0, 0.7, 0.9, 0.97)
@@ -83,14 +84,20 @@ def lacks_arch(problem: Problem, params: Floats) -> Mask:
 
 
 def _ignores_news(model: Model, params: Floats) -> Mask:
-    variance = model.variance
-    if not isinstance(variance, LaggedVariance) or model.variance_regressors:
+    """Return the series whose next state is the same after a quiet period as after a wild one."""
+    if model.variance_regressors or model.extras.convolves:
         return np.zeros(len(params), dtype=bool)
 
     def impacts(named: Params) -> list[Scalar]:
-        level = variance.to_level(named, 1.0)
-        return [
-            variance.news(named, lag, shock, level) for lag in variance.p for shock in (-2.0, 2.0)
-        ]
+        named, mean_inputs = model.prepared(named), (0.0,) * model.n_regressors
+        state = model.initial(named, (0.0,) * model.mean.hold_back, Presample(1.0, "backcast"))
+        mean = model.predict(named, state, mean_inputs).mean
 
-    return np.all(np.abs(evaluate(model, "impacts", impacts, params)) < _NO_IMPACT, axis=1)
+        def after(shock: float) -> Scalar:
+            inputs = (1 + abs(shock),) * len(model.input_names)
+            following, _ = model.step(named, state, mean + shock, *mean_inputs, *inputs)
+            return ravel_pytree(following.variance)[0]
+
+        return [jnp.abs(after(shock) - after(0.25)).sum() for shock in (-2.0, 2.0)]
+
+    return np.all(evaluate(model, "impacts", impacts, params) < _NO_IMPACT, axis=1)

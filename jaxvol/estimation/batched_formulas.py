@@ -46,11 +46,11 @@ def rescaled(model: Model, params: Floats, scale: Floats) -> Floats:
 
 def on_average(model: Model, params: Floats, averages: Floats) -> Floats:
     """Return the parameters for the variance's regressors and inputs about these averages."""
-    if not model._n_averages:
+    if not model.n_averages:
         return params
 
     def formula(named: Params, *regressors: Any) -> list[Any]:
-        return _listed(model, model._centred(named, regressors))
+        return _listed(model, model.centred(named, regressors))
 
     return evaluate(model, "on average", formula, params, *averages.T)
 
@@ -60,8 +60,8 @@ def embedded(large: Model, case: int, params: Floats) -> Floats:
     small, embed = large.special_cases()[case]
 
     def formula(named: Params) -> list[Any]:
-        derived = {parameter.name: 0.0 for parameter in large.parameters if parameter.derived}
-        return _listed(large, {**derived, **named, **embed(named)})
+        starts = {parameter.name: parameter.start for parameter in large.parameters}
+        return _listed(large, {**starts, **named, **embed(named)})
 
     return evaluate(small, (large, case), formula, params)
 

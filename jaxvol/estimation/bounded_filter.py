@@ -14,7 +14,6 @@ import numpy as np
 from jaxvol._util.typing import Floats, Scalars
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params, Scalar
-from jaxvol.models.variances.lagged import LaggedVariance
 
 # Multiples of the exponential average of the absolute residuals.
 _VOLATILITY_RANGE = (1 / 6, 12.0)
@@ -24,16 +23,14 @@ _TINY = 1e-150
 
 def may_explode(model: Model) -> bool:
     """Return whether the variance feeds back on itself, through z or through the mean."""
-    variance = model.variance
-    if not isinstance(variance, LaggedVariance):
-        return False
-    through_z = (variance.exponential and not variance.inputs) or variance.may_be_noninvertible
-    return through_z or model.mean.in_mean == "var"
+    extras = model.extras
+    through_z = (extras.exponential and not model.input_names) or extras.may_be_noninvertible
+    return "to_level" in extras.own and (through_z or model.mean.in_mean == "var")
 
 
 def paths_may_explode(model: Model) -> bool:
     """Return whether a simulated variance may, which a filter that reads inputs does not."""
-    return may_explode(model) or getattr(model.variance, "exponential", False)
+    return may_explode(model) or model.extras.exponential
 
 
 class Monitor(NamedTuple):
@@ -55,8 +52,9 @@ class Monitor(NamedTuple):
 
     @classmethod
     def width(cls, model: Model) -> int:
-        variance: Any = model.variance
-        return len(cls._fields) - 1 + max(variance.p + variance.q) if may_explode(model) else 0
+        if not may_explode(model):
+            return 0
+        return len(cls._fields) - 1 + len(jax.tree.leaves(model.state_shape.variance))
 
     @classmethod
     def unflatten(cls, flat: Any) -> "Monitor":
@@ -71,23 +69,25 @@ class BoundedFilter:
     model: Model
 
     def initial(self, params: Params, state: State, averages: Scalars) -> Monitor:
-        shift = self.model.omega_shift(params, averages)
-        variance = self.model.variance
-        first = variance.variance(params, variance.add_to_intercept(params, state.variance, shift))
-        return Monitor(0.0, 0.0, jnp.sqrt(first), shift, (jnp.ones(()),) * len(state.variance))
+        model = self.model
+        of_variance = averages[len(averages) - len(model.variance_regressors) :]
+        regressors = (0.0,) * len(model.mean.regressors) + tuple(of_variance)
+        first = model.predict(params, state, regressors).variance
+        error = (jnp.ones(()),) * len(jax.tree.leaves(state.variance))
+        return Monitor(0.0, 0.0, jnp.sqrt(first), model.omega_shift(params, averages), error)
 
     def step(
         self, params: Params, state: State, monitor: Monitor, row: Scalars
     ) -> tuple[State, Monitor, Any]:
-        model, variance = self.model, self.model.variance
-        assert isinstance(variance, LaggedVariance)
+        model, (entries, structure) = self.model, jax.tree.flatten(state.variance)
 
         def advance(levels: Scalars) -> tuple[Scalars, Any]:
-            following, day = model.step(params, state._replace(variance=levels), *row)
-            return following.variance, (following.mean, day)
+            before = state._replace(variance=jax.tree.unflatten(structure, levels))
+            following, day = model.step(params, before, *row)
+            return tuple(jax.tree.leaves(following.variance)), (following.mean, day)
 
         levels, error, (history, day) = jax.jvp(
-            advance, (state.variance,), (monitor.error,), has_aux=True
+            advance, (tuple(entries),), (monitor.error,), has_aux=True
         )
         growth = sum(map(jnp.abs, error), jnp.asarray(_TINY))
         latest = jnp.abs(row[0] - day.mean)
@@ -96,13 +96,13 @@ class BoundedFilter:
         size = _DECAY * monitor.size + (1 - _DECAY) * latest
         size = jnp.where(row[0] == 0, monitor.size, size)
         lowest, highest = (
-            variance.to_level(params, (factor * size) ** 2) - monitor.shift
+            model.extras.to_level(params, (factor * size) ** 2) - monitor.shift
             for factor in _VOLATILITY_RANGE
         )
         level = jnp.minimum(jnp.maximum(levels[0], lowest), highest)
         clipped = monitor.clipped + jnp.where(level == levels[0], 0.0, 1.0)
         log_growth, error = monitor.log_growth + jnp.log(growth), tuple(x / growth for x in error)
-        following = State(history, (level, *levels[1:]))
+        following = State(history, jax.tree.unflatten(structure, (level, *levels[1:])))
         return following, Monitor(clipped, log_growth, size, monitor.shift, error), day
 
 

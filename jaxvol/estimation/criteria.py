@@ -8,7 +8,7 @@ from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.zeros import without_zeros
 from jaxvol.estimation.filtering import return_density
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.models.observation import has_measurement
+from jaxvol.models.inputs import has_measurement
 
 
 class Criteria(NamedTuple):

@@ -7,7 +7,7 @@ from jaxvol._util.validation import require_choice, require_count
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.self_check import self_check
 from jaxvol.estimation.user_params import ParamValues
-from jaxvol.models.variances.base import Variance
+from jaxvol.models.model import Model
 from jaxvol.warnings import EngineWarning, warn
 from jaxvol_kernels import Engine, SimdEngine, UnsupportedOperationError, WithFallback, XlaEngine
 from jaxvol_kernels.gpu import GpuEngine, NoDeviceError
@@ -93,12 +93,13 @@ def resolve_engine(
         threads = require_count("threads", threads)
     if likelihood is None:
         return ENGINES[_sized_for(name, observations, threads)](threads)
-    if given is not None and _is_beyond_compact_form(variance := likelihood.model.variance, given):
+    if given is not None and _is_beyond_compact_form(likelihood.model, given):
         if name in ("simd", "gpu"):
+            variance = likelihood.model.variance
             raise ValueError(f"engine={name!r} cannot run {variance} beyond its bounds. Use 'xla'.")
         name = "xla"
     engine = resolve_engine(name, threads, observations=observations)
-    if likelihood.model.variance.convolves and name != "xla":
+    if likelihood.model.extras.convolves and name != "xla":
         # Its paths need a state that is too large to fuse, and perhaps its likelihood does.
         if likelihood.is_compact:
             return WithFallback(engine, XlaEngine(threads))
@@ -116,7 +117,7 @@ def resolve_engine(
     return engine
 
 
-def _is_beyond_compact_form(variance: Variance, given: ParamValues) -> bool:
+def _is_beyond_compact_form(model: Model, given: ParamValues) -> bool:
     """The compact form of a variance is accurate only within its parameters' bounds."""
-    compact = variance._compact
+    compact = model.extras.compact_form
     return bool(compact) and not compact.covers(dict(zip(given.names, given.values.T, strict=True)))

@@ -30,7 +30,7 @@ from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Problem, Solver
 from jaxvol.estimation.standard_errors import covariances_at, evaluate_at
 from jaxvol.estimation.strategy import estimation_strategy
-from jaxvol.estimation.two_step import calibrate
+from jaxvol.estimation.two_step import first_step
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.model import Model
 from jaxvol.models.variances.constant import ConstantVariance
@@ -70,20 +70,20 @@ class Estimator:
 
     @cached_property
     def first_step(self) -> tuple[str, ...]:
-        """What a calibrated model finds before the likelihood has its say: the mean's too."""
+        """The parameters that a two-step model estimates first, the mean's included."""
         model = self.likelihood.model
-        if not model.variance.first_step_parameters:
+        if not model.extras.first_step_parameters:
             return ()
         names = (
             *self._mean_alone().likelihood.model.param_names[:-1],
-            *model.variance.first_step_parameters,
+            *model.extras.first_step_parameters,
         )
         return tuple(name for name in names if name not in self.fixed)
 
     @cached_property
     def _estimates_dynamics(self) -> bool:
         variance = self.likelihood.model.variance
-        free = {parameter.name for parameter in variance.parameters} - {"omega", *self.fixed}
+        free = set(variance.default_start) - {self.likelihood.model.intercepts[1], *self.fixed}
         return bool(free) and variance.n_components == 1
 
     @cached_property
@@ -132,7 +132,7 @@ class Estimator:
     def _fit(self, raw: Panel, fixed: Floats, start: ParamValues, solver: Solver) -> Estimates:
         """The covariances may be left in the engine's memory."""
         model = self.likelihood.model
-        if (lean := model.variance._without_gaps) is None:
+        if (lean := model.extras.without_gaps) is None:
             return self._fit_alike(raw, fixed, start, solver)
         gaps = np.asarray(survey(raw, model, self.engine, zeros=self.zeros).gaps) > 0
         complete = replace(
@@ -219,7 +219,7 @@ class Estimator:
         residuals = data.values - FilteredPaths(*buffer.found).mean
         found = dict(zip(names, mean.params.T, strict=False))
         with np.errstate(all="ignore"):
-            found |= calibrate(model.variance, residuals, data.inputs, self.engine)
+            found |= first_step(model, residuals, data.inputs, self.engine)
         fixed = np.column_stack([fixed, *(found[name] for name in self.first_step)])
 
         estimates = _fetched(self._maximise(sample, fixed, start, solver))
@@ -230,7 +230,7 @@ class Estimator:
 
     @cached_property
     def _first_step_bounds(self) -> dict[str, tuple[int, float]]:
-        """Name each bound of a calibrated parameter, with that parameter's column and the value."""
+        """Name each bound of a first-step parameter, with its column and the bound's value."""
         return {
             f"{parameter.name} at its {side} bound": (column, bound)
             for column, parameter in enumerate(self.likelihood.model.parameters)

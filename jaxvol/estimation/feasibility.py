@@ -43,7 +43,8 @@ def require_feasible(estimator: Estimator, fixed: Floats) -> None:
     likelihood = estimator.likelihood
     known = Constants.of(likelihood.model, np.zeros((count, likelihood.signature.constants)))
     usual = np.tile([parameters[name].start for name in estimator.first_step], (count, 1))
-    known = known._replace(scale=np.ones((count, 1)), moments=np.ones((count, 2)))
+    ones = np.ones((count, 1))
+    known = known._replace(scale=ones, moments=np.ones((count, 2)), nobs=ones)
     known = known._replace(fixed=np.column_stack([fixed, usual]))
     no_rows = np.empty((0, likelihood.signature.inputs)), np.zeros(count, dtype=np.int64)
     panel = Panel.packed(*no_rows, known.packed())
@@ -62,9 +63,10 @@ def _require_targetable(estimator: Estimator) -> None:
     model = estimator.likelihood.model
     if model.variance.n_components > 1:
         raise ValueError("variance_targeting does not apply to regimes. Fit them without.")
-    if "omega" in estimator.fixed:
+    intercept = model.intercepts[1]
+    if intercept in estimator.fixed:
         raise ValueError("variance_targeting sets omega, so fixed cannot. Drop one of the two.")
-    if "omega" not in model.param_names or not model.has_long_run_variance:
+    if intercept is None or not model.has_long_run_variance:
         raise ValueError(
             f"variance_targeting needs omega and a long-run variance, which {model.variance} "
             "lacks. Fit it without."

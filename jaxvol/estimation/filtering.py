@@ -18,7 +18,6 @@ from jaxvol.estimation.prepare import prepare
 from jaxvol.estimation.raw_rows import pack, raw_panel
 from jaxvol.models.model import Model, State
 from jaxvol.models.parameters import Params
-from jaxvol.models.variances.base import Presample
 from jaxvol_kernels import Engine, Panel, Stage
 
 # What to output at each observation, from the model, its parameters, the prior state and the row.
@@ -61,8 +60,15 @@ def mean_and_volatility(model: Model, params: Params, state: State, row: Scalars
 
 def return_density(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
     """The log density of the return alone, without that of a measurement equation."""
-    mean, variance, _ = model.predict(params, state, row[1:])
+    mean, variance, variance_state = model.predict(params, state, row[1:])
+    params = model.with_shape(params, variance_state)
     return (model.log_likelihood_term(params, row[0], mean, variance).loglik,)
+
+
+def period_shape(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
+    """The period's values of the model's `shape_names`."""
+    params = model.with_shape(params, model.predict(params, state, row[1:]).variance_state)
+    return tuple(params[name] for name in model.shape_names)
 
 
 def flat_state(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
@@ -148,16 +154,15 @@ class _Filter:
 
 @lru_cache(maxsize=256)
 def _n_outputs(output_fn: OutputFn, model: Model) -> int:
-    def outputs(x: jax.Array, state: State) -> Scalars:
-        params = model.prepared(dict.fromkeys(model.param_names, x))
-        return output_fn(model, params, state, (x,) * (1 + model.n_inputs))
+    def outputs(params: Params) -> Scalars:
+        state = jax.tree.map(lambda leaf: jnp.ones(leaf.shape), model.state_shape)
+        return output_fn(model, params, state, tuple(jnp.ones(1 + model.n_inputs)))
 
-    with jax.enable_x64(True):
-        return len(jax.eval_shape(outputs, np.float64(1), _state_shape(model)))
+    return len(model.trace(outputs))
 
 
 def unflatten(model: Model, flat: Any) -> State:
-    shapes, structure = jax.tree.flatten(_state_shape(model))
+    shapes, structure = jax.tree.flatten(model.state_shape)
     ends = np.cumsum([shape.size for shape in shapes])
     leaves = [
         jnp.stack(flat[end - shape.size : end]).reshape(shape.shape)
@@ -166,16 +171,6 @@ def unflatten(model: Model, flat: Any) -> State:
         for shape, end in zip(shapes, ends, strict=True)
     ]
     return jax.tree.unflatten(structure, leaves)
-
-
-@lru_cache(maxsize=256)
-def _state_shape(model: Model) -> State:
-    def initial(x: jax.Array) -> State:
-        params = model.prepared(dict.fromkeys(model.param_names, x))
-        return model.initial(params, (x,) * model.mean.hold_back, Presample(x, "backcast"))
-
-    with jax.enable_x64(True):
-        return jax.eval_shape(initial, np.float64(1))
 
 
 def filter_from_start(
@@ -193,8 +188,8 @@ def filter_from_start(
     same series as `data`, in rows that the engine may hold already.
     """
     model, count, presample = likelihood.model, len(params), likelihood.model.mean.hold_back
-    size = sum(leaf.size for leaf in jax.tree.leaves(_state_shape(model)))
-    widths = (size,), (), (model._n_averages,), (Monitor.width(model),)
+    size = sum(leaf.size for leaf in jax.tree.leaves(model.state_shape))
+    widths = (size,), (), (model.n_averages,), (Monitor.width(model),)
     filtered = Filtered(*(np.full((count, *width), np.nan) for width in widths))
     zero_inflated = np.zeros(count, dtype=bool) if zero_inflated is None else zero_inflated
     ordinary = _Filter(likelihood, buffer and buffer.output_fn)

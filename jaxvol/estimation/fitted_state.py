@@ -212,7 +212,7 @@ class FittedState:
     @property
     def n_estimated(self) -> Indices:
         """How many numbers each series' fit took from the data."""
-        optional = np.isin(self.model.param_names, self.model.variance.optional)
+        optional = np.isin(self.model.param_names, self.model.extras.optional)
         left_out = np.count_nonzero(self.estimates.params[:, optional] == 0, axis=1)
         return self.estimator.n_estimated - left_out
 

@@ -49,7 +49,7 @@ def estimate_flags(
     model = estimator.likelihood.model
     flags = {name: Flag(mask) for name, mask in estimation_strategy(model).flags(estimates).items()}
     # A moving average has no intercept to accumulate, so its forecasts stay flat.
-    if not model.variance.always_integrated or "omega" in model.param_names:
+    if not model.extras.always_integrated or model.intercepts[1]:
         flags["integrated"] = Flag(persistence(model, estimates.params) >= 1)
     if has_own(data, model):
         flags["collinear"] = collinear_flag(
@@ -71,8 +71,8 @@ def _is_non_invertible(model: Model, params: Floats) -> Mask:
     raised = np.zeros(len(params), dtype=bool)
     if model.mean.q:
         raised |= non_invertible_ma(model, params)
-    if model.variance.may_be_noninvertible:
-        stability = model.variance.invertibility_constraints
+    if model.extras.may_be_noninvertible:
+        stability = model.extras.invertibility_constraints
         slack = evaluate(model, "stability", lambda named: [*stability(named).values()], params)
         raised |= (slack < -ACTIVE_TOLERANCE).any(axis=1)
     return raised
@@ -101,17 +101,17 @@ def _is_singular(estimator: Estimator, estimates: Estimates, flags: Flags) -> Ma
 
 def unexpected(flags: Flags, model: Model) -> dict[str, Flag]:
     """Return the flags that deserve a warning: not one that follows from the choice of model."""
-    chosen = model.variance.always_integrated
+    chosen = model.extras.always_integrated
     return {name: flag for name, flag in flags.items() if not (chosen and name == "integrated")}
 
 
 def _equations(estimator: Estimator) -> list[Equation]:
     model = estimator.likelihood.model
     names, count = model.mean.regressors, len(model.mean.regressors)
-    mean: Equation = {"mu": None} if model.mean.intercept else {}
+    intercepts: list[Equation] = [{name: None} if name else {} for name in model.intercepts]
+    mean, variance = intercepts
     mean |= {name: column for column, name in enumerate(names)}
-    variance: Equation = {"omega": None}
-    variance |= {f"omega[{name}]": i for i, name in enumerate(model.variance_regressors, count)}
+    variance |= {name: column for column, name in enumerate(model.omega_slopes, count)}
     return [
         {name: column for name, column in each.items() if name not in estimator.fixed}
         for each in (mean, variance)

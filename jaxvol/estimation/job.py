@@ -15,6 +15,7 @@ from jaxvol.estimation.parameter_space import CONSTRAINT_SETTINGS
 from jaxvol.estimation.solvers.problem import Solver
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.identity import is_built_in
+from jaxvol.models.inputs import RANGE
 from jaxvol.models.model import Model
 from jaxvol.parallel.fingerprints import JobKey, as_partial_of, fingerprint, manifest
 
@@ -81,7 +82,7 @@ def checkpoint_key(call: str, jobs: Sequence[Job], **settings: object) -> JobKey
             "init": job.estimator.likelihood.init,
             "constraints": job.estimator.constraints,
             # Models that convolve have been saved under this name, whatever the engine.
-            "engine": "xla" if job.model.variance.convolves else job.estimator.engine.name,
+            "engine": "xla" if job.model.extras.convolves else job.estimator.engine.name,
             "solver": job.solver,
         }
         for job in jobs
@@ -106,7 +107,11 @@ def _under_mixed_precision(call: str, jobs: Sequence[Job]) -> dict[str, str]:
 
 
 def _holds_range(job: Job) -> bool:
-    return job.model.variance.reads_range and job.data.series_inputs.shape[2] == 1
+    return (
+        job.model.variance.inputs == (RANGE,)
+        and job.data.series_inputs.shape[2] == 1
+        and is_built_in(job.model.variance)
+    )
 
 
 def _own_parts(model: Model) -> list[object]:

@@ -24,7 +24,7 @@ def least_variances(problem: Problem, points: Floats, by_hessian: Floats) -> Flo
     model, panel = problem.model, problem.panel.on_host()
     floors, count = np.zeros((len(points), len(model.parameters))), len(model.mean.regressors)
     of_mean = [model.param_names.index(name) for name in model.mean.regressors]
-    of_variance = [model.param_names.index(f"omega[{name}]") for name in model.variance_regressors]
+    of_variance = [model.param_names.index(name) for name in model.omega_slopes]
     variances = problem.engine.paths(problem.space.likelihood, points, problem.panel).outputs[:, 2]
     scales = problem.constants.scale[:, 0]
     for series, first in enumerate(packed_offsets(panel.lengths)):

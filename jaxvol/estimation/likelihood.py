@@ -34,6 +34,7 @@ class Constants(NamedTuple):
         scale: What the series was divided by, in one column. From here on, only
             `FreeLikelihood` needs them.
         moments: The mean absolute value of the least-squares residuals, and their kurtosis.
+        nobs: The number of terms in the likelihood, in one column.
         fixed: The values of the fixed parameters.
     """
 
@@ -42,13 +43,14 @@ class Constants(NamedTuple):
     averages: Any
     scale: Any
     moments: Any
+    nobs: Any
     fixed: Any
 
     @classmethod
     def split(cls, model: Model, constants: Any) -> Self:
         """Name the constants of one series, as a recursion gets them."""
         mean = model.mean
-        sizes = mean.hold_back, len(mean.linear.parameters), model._n_averages, 1, 2
+        sizes = mean.hold_back, len(mean.linear.parameters), model.n_averages, 1, 2, 1
         return cls(*(constants[a:b] for a, b in pairwise([0, *accumulate(sizes), None])))
 
     @classmethod
@@ -87,7 +89,7 @@ class Likelihood:
     def signature(self) -> Signature:
         model = self.model
         constants = model.mean.hold_back + len(model.mean.linear.parameters)
-        constants += model._n_averages
+        constants += model.n_averages
         return Signature(len(model.parameters), constants, 1 + model.n_inputs)
 
     def named(self, params: Scalars, constants: Scalars) -> Params:
@@ -100,11 +102,11 @@ class Likelihood:
 
     def stages(self) -> tuple[Stage, ...]:
         model = self.model
-        at_once = model.variance.convolves and not model.mean.in_mean
+        at_once = model.extras.convolves and model.has_plain_step and not model.mean.in_mean
         main = Stage(self._start, self._step, whole=self._convolve if at_once else None)
         if self.is_compact:
             compact = Stage(
-                self._start_compact, self._step_compact, lag=model.variance._compact.lags
+                self._start_compact, self._step_compact, lag=model.extras.compact_form.lags
             )
             main = main._replace(compact=compact)
         if self.init == "unconditional":
@@ -112,21 +114,23 @@ class Likelihood:
         presample = Stage(self._start_presample, self._accumulate)
         if self.init == "backcast":
             return presample._replace(limit=_BACKCAST_LENGTH), main
-        return *[presample] * (1 + model.variance.needs_presample_moments), main
+        if model.extras.needs_presample_moments:
+            return presample, presample, main
+        return presample, main
 
     @property
     def is_compact(self) -> bool:
         """Whether the total has a form with a small state, although the model's own is large."""
         model = self.model
         return (
-            bool(model.variance._compact)
+            bool(model.extras.compact_form)
             and not model.mean.in_mean
             and self.init != "unconditional"
         )
 
     @cached_property
     def _compact_model(self) -> Model:
-        return replace(self.model, variance=self.model.variance._compact)
+        return replace(self.model, variance=self.model.extras.compact_form)
 
     def _start_compact(self, params: Scalars, constants: Scalars, sums: Any) -> tuple[Params, Any]:
         named, state = self._start(params, constants, sums, self._compact_model)
@@ -137,7 +141,7 @@ class Likelihood:
         model, (state, behind), width = self._compact_model, carried, len(rows) // 2
         moved, residual = mean_step(model.mean, params, behind, rows[width:-1])
         behind = jax.tree.map(partial(jnp.where, rows[-1] > 0), moved, behind)
-        variance = self.model.variance._compact.expired(state.variance, residual, rows[-1])
+        variance = self.model.extras.compact_form.expired(state.variance, residual, rows[-1])
         state, output = model.step(params, state._replace(variance=variance), *rows[:width])
         return (state, behind), output
 
@@ -160,7 +164,7 @@ class Likelihood:
 
     def _terms(self, params: Params, earlier: Scalars, residual: Scalar) -> Scalars:
         if earlier:
-            return self.model.variance.presample_moments(params, earlier[0], residual)
+            return self.model.extras.presample_moments(params, earlier[0], residual)
         return (residual**2,)
 
     def _accumulate(
@@ -204,7 +208,7 @@ class Likelihood:
             rows,
         )
         amounts = model.omega_shift(params, tuple(rows.T)[: 1 + model.n_regressors])
-        variances = model.variance.convolve(params, state.variance, residuals, amounts)
+        variances = model.extras.convolve(params, state.variance, residuals, amounts)
         days = returns, returns - residuals, variances
         return jax.vmap(lambda *day: model.log_likelihood_term(params, *day))(*days)
 

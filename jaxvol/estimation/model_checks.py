@@ -1,7 +1,7 @@
 """Checks of a user's own model: its parameters' units, and its density's moments and kinks."""
 
+import math
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -9,12 +9,12 @@ from jaxvol._util.typing import Floats
 from jaxvol.estimation.batched_formulas import evaluate
 from jaxvol.models.identity import is_built_in
 from jaxvol.models.model import Model
-from jaxvol.models.observation import observed
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.base import Presample
+from jaxvol.models.variances.constant import ConstantVariance
 
 _PROBE_SCALE = 7.0
-_PROBE_RESIDUALS = (-1.3, 0.6, 2.1)
+_PROBE_RETURNS = (-1.3, 0.6, 2.1, -0.4)
 # Midpoints in asinh(z), out to |z| = 1e10: fine enough for a density that jumps, as at the end of
 # a bounded support, to integrate to well within the tolerance.
 _STEP, _REACH = 2.5e-4, 24.0
@@ -34,25 +34,26 @@ def require_right_units(model: Model) -> None:
 
     def after_probe(params: Params, scale: float) -> Scalar:
         params = model.prepared(model.rescale(params, scale))
-        state = variance.initial(params, model.dist, Presample(scale**2, "backcast"))
+        presample_returns = (0.0,) * model.mean.hold_back
+        state = model.initial(params, presample_returns, Presample(scale**2, "backcast"))
         total = 0.0
-        for residual in _PROBE_RESIDUALS:
+        for y in _PROBE_RETURNS:
             # Inputs keep their own units when the returns are scaled.
-            inputs: Any = (abs(residual),) * len(variance.inputs) or (0.0,)
-            state, density = observed(variance, params, state, scale * residual, inputs)
-            total += 0.0 if density is None else density
-        return variance.variance(params, state) / scale**2 + total
+            state, output = model.step(params, state, scale * y, *(abs(y),) * model.n_inputs)
+            total += output.loglik + math.log(scale) + output.variance / scale**2
+        return total
 
-    start = model.dist.starts()[0] | variance.starts()[0][0]
-    # Nudged, since a parameter that starts at zero would hide its units.
-    point = np.array([[start.get(name, 0.0) + 1e-3 for name in model.param_names]])
+    # Nudged, since a parameter that starts at zero would hide its units. The mean stays at zero.
+    start = model.dist.starts()[0] | variance.default_start | variance.starts()[0][0]
+    point = np.array([[start[name] + 1e-3 if name in start else 0.0 for name in model.param_names]])
     plain, scaled = evaluate(
         model, "units", lambda p: [after_probe(p, 1.0), after_probe(p, _PROBE_SCALE)], point
     )[0]
     if abs(scaled - plain) > 1e-9 * abs(plain):
         raise ValueError(
             f"The units of the parameters of {variance} are wrong: rescaling the data and the "
-            "parameters changes the model. Correct each Parameter's units, or give none at all."
+            "parameters changes the model. Correct each Parameter's units, or give none at all. "
+            "A quasi_log_density must be a density of the residual itself."
         )
 
 
@@ -108,6 +109,8 @@ def has_undeclared_kink(model: Model) -> bool:
 
 def _log_density(model: Model, shape: Start, z: Floats) -> Floats:
     """Return, for each z, the log density and then the distribution's `conditions`."""
+
+    model = Model(ConstantVariance(), dist=model.dist)  # In it, no shape moves.
 
     def formula(params: Params, at: Scalar) -> list[Scalar]:
         return [model.dist.log_density(params, at), *model.dist.conditions(params).values()]

@@ -14,7 +14,7 @@ from jaxvol._util.typing import Floats, Indices, Scalars
 from jaxvol.estimation.likelihood import Constants, Likelihood
 from jaxvol.models.means.arma import DATA_UNIT
 from jaxvol.models.parameters import Parameter, Params, Scalar
-from jaxvol_kernels import Pointwise, Signature
+from jaxvol_kernels import Pointwise, Signature, Stage
 
 CONSTRAINT_SETTINGS = ("stationary", "positive", "none")
 # The name, among fixed values, of the long-run variance under variance targeting.
@@ -42,9 +42,11 @@ def _coordinate(parameter: Parameter, value: Scalar, library: Any = jnp) -> Scal
 class FreeLikelihood(Likelihood):
     """The likelihood of standardised data as a function of the free parameters alone.
 
-    After those of `Likelihood`, its constants are the series' scale, its moments and the fixed
-    values, in the user's units. Among those, `TARGET` sets omega. With `search`, it takes the
-    coordinates that the solvers move in. A free omega is the intercept at the means of the
+    After those of `Likelihood`, its constants are the rest of `Constants`. Among the fixed values,
+    which are in the user's units, `TARGET` sets omega. With `search`, it takes the coordinates that
+    the solvers move in, and each term has its share of the model's log prior.
+
+    A free omega is the intercept at the means of the
     variance's regressors, so that its bound does not depend on their origin. Likewise, no starting
     value depends on the units of a realised measure.
     """
@@ -54,24 +56,54 @@ class FreeLikelihood(Likelihood):
 
     @cached_property
     def free(self) -> tuple[Parameter, ...]:
-        fixed_names = [*self.fixed, "omega" if TARGET in self.fixed else None]
+        fixed_names = [*self.fixed, self.model.intercepts[1] if TARGET in self.fixed else None]
         return tuple(p for p in self.model.parameters if not (p.derived or p.name in fixed_names))
 
     @property
     def signature(self) -> Signature:
         _, constants, inputs = super().signature
-        return Signature(len(self.free), constants + 3 + len(self.fixed), inputs)
+        return Signature(len(self.free), constants + 4 + len(self.fixed), inputs)
+
+    def stages(self) -> tuple[Stage, ...]:
+        *presample, main = super().stages()
+        return *presample, self._with_prior(main) if self.search and self.model.has_prior else main
+
+    def _with_prior(self, stage: Stage) -> Stage:
+        def start(params: Scalars, constants: Scalars, previous: Any) -> tuple[Any, Any]:
+            context, state = stage.start(params, constants, previous)
+            (nobs,) = Constants.split(self.model, constants).nobs
+            return (context, self.log_prior(params, constants) / nobs), state
+
+        def step(context: Any, state: Any, row: Scalars) -> tuple[Any, Scalars]:
+            state, (term, *others) = stage.step(context[0], state, row)
+            return state, (term + context[1], *others)
+
+        def whole(context: Any, state: Any, rows: jax.Array) -> Scalars:
+            assert stage.whole
+            terms, *others = stage.whole(context[0], state, rows)
+            return terms + context[1], *others
+
+        return stage._replace(
+            start=start,
+            step=step,
+            whole=whole if stage.whole else None,
+            compact=self._with_prior(stage.compact) if stage.compact else None,
+        )
+
+    def log_prior(self, params: Scalars, constants: Scalars) -> Scalar:
+        return self.model.log_prior(self.model.completed(self.in_user_units(params, constants)))
 
     def known_presample(self, params: Params, constants: Scalars) -> Scalar | None:
         """A search's least-squares residuals have a mean square of 1, and sum to zero."""
         model, mean = self.model, self.model.mean
-        is_plain = [parameter.name for parameter in mean.parameters] in ([], ["mu"])
+        intercept = model.intercepts[0] or ""
+        is_plain = all(parameter.name == intercept for parameter in mean.parameters)
         if not (self.search and self.init == "sample" and is_plain and model.scalable):
             return None
-        if model.variance.needs_presample_moments:
+        if model.extras.needs_presample_moments:
             return None
         least_squares = Constants.split(model, constants).least_squares
-        return 1.0 + sum((model.pooled(params)["mu"] - mu) ** 2 for mu in least_squares)
+        return 1.0 + sum((model.pooled(params)[intercept] - mu) ** 2 for mu in least_squares)
 
     def named(self, params: Scalars, constants: Scalars) -> Params:
         model, known = self.model, Constants.split(self.model, constants)
@@ -80,28 +112,21 @@ class FreeLikelihood(Likelihood):
         pairs = zip(self.free, params, strict=True)
         free = {p.name: _value(p, x) if self.search else x for p, x in pairs}
         if self.search:
-            weights = model.variance.search_weights(free | fixed)
+            weights = model.extras.search_weights(free | fixed)
             free = {name: x / weights[name] if name in weights else x for name, x in free.items()}
         named = model.completed(dict.fromkeys(model.param_names, 0.0) | free | fixed)
         if fixed:
             # A fixed value, once standardised, may depend on free ones: EGARCH's omega on beta.
             in_user_units = {**model.rescale(named, scale), **fixed}
             named = model.completed({**model.rescale(in_user_units, 1 / scale), **free})
-        for name, shift in model._centring(named, known.averages).items():
-            named = named if name in fixed else {**named, name: named[name] - shift}
-        if target is not None:
-            named = {
-                **named,
-                "omega": model.variance.omega_for(named, model.dist, target / scale**2),
-            }
-        if model.variance_regressors and "omega" not in fixed:
-            named = {**named, "omega": named["omega"] - model.omega_shift(named, known.averages)}
+        target = None if target is None else target / scale**2
+        named = model.uncentred(named, known.averages, fixed, target)
         return {**named, DATA_UNIT: scale}
 
     def centred(self, params: Scalars, constants: Scalars) -> Params:
         """Return the parameters for the variance's regressors and inputs about their means."""
         named = self.named(params, constants)
-        return self.model._centred(named, Constants.split(self.model, constants).averages)
+        return self.model.centred(named, Constants.split(self.model, constants).averages)
 
     def in_user_units(self, params: Scalars, constants: Scalars) -> Params:
         known = Constants.split(self.model, constants)
@@ -165,7 +190,7 @@ class Space:
         free = self.likelihood.free
         if not self.likelihood.search:
             return [params[p.name] for p in free]
-        weights = self.likelihood.model.variance.search_weights(params)
+        weights = self.likelihood.model.extras.search_weights(params)
         return [_coordinate(p, params[p.name] * weights.get(p.name, 1.0)) for p in free]
 
     def coordinates(self, params: Floats) -> Floats:
@@ -204,9 +229,7 @@ class Space:
             f"{self.likelihood.free[axis].name} at its {'lower' if sign > 0 else 'upper'} bound"
             for axis, sign in zip(self.box.axes, self.box.signs, strict=True)
         ]
-        params = dict.fromkeys(self.likelihood.model.param_names, 1.0)
-        with jax.enable_x64(True):
-            return (*names, *sorted(jax.eval_shape(self.inequalities, params)))
+        return *names, *sorted(self.likelihood.model.trace(self.inequalities))
 
     def inequalities(self, params: Params) -> dict[str, Scalar]:
         """Return the constraints `g(params) >= 0`, each named by what it means that g is zero."""
@@ -215,11 +238,11 @@ class Space:
         if self.constraints != "none":
             signed = model.variance.positivity(params)
             if self.invertible:
-                signed |= model.variance.invertibility_constraints(params)
+                signed |= model.extras.invertibility_constraints(params)
             found |= {f"{name} = 0": x for name, x in signed.items()}
         # A targeted variance exists only if the process is stationary.
         if self.constraints == "stationary" or TARGET in self.likelihood.fixed:
-            found |= model.variance.stationarity(params, model.dist)
+            found |= model.extras.stationarity(params, model.dist)
         if self.constraints == "stationary":
             found |= model.mean.invertibility(params)
         return dict(sorted(found.items()))
@@ -246,6 +269,11 @@ class Space:
         )
 
     @cached_property
+    def log_prior(self) -> Pointwise:
+        """The model's log prior at a point, with its first and second derivatives."""
+        return self._pointwise("prior", lambda *at: [self.likelihood.log_prior(*at)], order=2)
+
+    @cached_property
     def to_user_units(self) -> Pointwise:
         """All the model's parameters at a point, with their derivatives."""
         names = self.likelihood.model.param_names
@@ -263,7 +291,7 @@ class Space:
 
 def space_of(likelihood: FreeLikelihood, constraints: str, invertible: bool) -> Space:
     """Return the one `Space` for these arguments, so that its functions are traced once."""
-    invertible = invertible and likelihood.model.variance.may_be_noninvertible
+    invertible = invertible and likelihood.model.extras.may_be_noninvertible
     return _shared_space(likelihood, constraints, invertible)
 
 

@@ -97,9 +97,10 @@ def survey(
     raw: Panel, model: Model, engine: Engine, n_free: int = 0, zeros: str = "keep"
 ) -> Survey:
     """Return what the engine finds, in its own memory. With no `n_free`, any length will do."""
-    variance, count = model.variance, len(raw)
-    minimum = max(min_returns(n_free), variance.min_nobs) if n_free else 1
-    complete = variance.min_nobs if variance.reads_range else minimum
+    extras, count = model.extras, len(raw)
+    minimum = max(min_returns(n_free), extras.min_nobs) if n_free else 1
+    # A first step alone reads the inputs of a two-step model.
+    complete = extras.min_nobs if extras.first_step_parameters else minimum
     counts = (engine.empty((count,), np.int64) for _ in range(4))
     work = _Surveying(
         raw=Rows.of(raw, engine),
@@ -155,7 +156,7 @@ class _Standardising(NamedTuple):
 
     Attributes:
         constants: As `Constants` has them. The presample returns begin them, the least-squares
-            estimates begin at `presample`, and the scale and two moments end them.
+            estimates begin at `presample`, and the scale, two moments and the length end them.
         has_units: Whether each of those estimates scales with the returns.
         centred, averaged: The columns that have their mean logarithm, then their mean, taken.
         curvature: The sum of squares, with its derivatives, where the mean's parameters are zero.
@@ -200,7 +201,7 @@ def prepare(
     tile, size = min(engine.tile, max(count, 1)), len(mean.parameters)
     offsets, n_rows = tiled_offsets(lengths, tile)
     rows = engine.empty((n_rows, raw.rows.shape[1]))
-    constants = engine.empty((count, mean.hold_back + size + model._n_averages + 3))
+    constants = engine.empty((count, mean.hold_back + size + model.n_averages + 4))
     panel, estimates = Panel(rows, offsets, lengths, constants, tile), engine.empty((count, size))
 
     def total(power: int, order: Order = Order.VALUE) -> Subroutine:
@@ -217,7 +218,7 @@ def prepare(
         status=engine.empty((count,), np.int64),
         presample=mean.hold_back,
         has_units=np.array([parameter.units != 0 for parameter in mean.parameters], np.int64),
-        centred=np.arange(end, end + model._n_averages - n_averaged),
+        centred=np.arange(end, end + model.n_averages - n_averaged),
         averaged=np.arange(end - n_averaged, end),
         must_vary=n_free > 0,
         divides=standardise and model.scalable,
@@ -264,12 +265,11 @@ def _standardise_block(work: _Standardising, first: int, count: int) -> int:
         return 1
     for i in range(first, first + count):
         constants, nobs = work.constants[i], work.packed.lengths[i]
-        scale = constants[len(constants) - 3]
+        scale = constants[len(constants) - 4]
         variance = work.squares.results[i, 0] / nobs / scale / scale
-        constants[len(constants) - 2] = work.sizes.results[i, 0] / nobs
-        constants[len(constants) - 1] = (
-            work.fourth_powers.results[i, 0] / nobs / variance / variance
-        )
+        constants[len(constants) - 3] = work.sizes.results[i, 0] / nobs
+        kurtosis = work.fourth_powers.results[i, 0] / nobs / variance / variance
+        constants[len(constants) - 2], constants[len(constants) - 1] = kurtosis, nobs
     return 0
 
 
@@ -343,7 +343,7 @@ def _divide(work: _Standardising, i: int) -> None:
         work.status[i] = Status.FAILED
     if is_exact or not math.isfinite(scale) or work.divides == 0:
         scale = 1.0
-    constants[len(constants) - 3], factor = scale, 1 / scale
+    constants[len(constants) - 4], factor = scale, 1 / scale
     for t in range(packed.lengths[i] if scale != 1 else 0):
         packed.rows[packed.offsets[i] + t * packed.stride, 0] *= factor
     for j in range(work.presample):

@@ -183,16 +183,15 @@ def _warn_of_units(fitted: FittedState) -> None:
 
 
 def _warn_of_rounding(fitted: FittedState) -> None:
-    variance, data = fitted.model.variance, fitted.in_sample
-    params = columns(fitted.model, fitted.estimates.params)
+    model, data = fitted.model, fitted.in_sample
+    if "rounding_error" not in model.extras.own:
+        return
     with np.errstate(all="ignore"):
-        if not np.ndim(variance.rounding_error(params, 1.0)):
-            return
         squares = [np.nansum(data.take(chunk).values ** 2, axis=1) for chunk in data.chunks()]
         size = np.concatenate(squares) / fitted.estimates.nobs
-        error = variance.rounding_error(params, size[:, None])
+        error = model.extras.rounding_error(columns(model, fitted.estimates.params), size[:, None])
     message = (
-        f"$count series ($names) are too small for {variance} to express in their units, so "
-        "their volatility and forecasts are imprecise. Multiply the returns by 100 or more."
+        f"$count series ($names) are too small for {model.variance} to express in their units, "
+        "so their volatility and forecasts are imprecise. Multiply the returns by 100 or more."
     )
     warn_of_series(data.names, error[:, 0] > _TOLERABLE_ROUNDING, message)

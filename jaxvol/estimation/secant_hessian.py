@@ -27,7 +27,8 @@ def secant_matrices(
     model, likelihood = problem.model, problem.space.likelihood
     of_mean = [parameter.name for parameter in model.mean.parameters]
     free = [parameter.name for parameter in likelihood.free]
-    located = [i for i, name in enumerate(free) if name in of_mean or name.startswith("shift[")]
+    locations = *of_mean, *model.names_in_role("shift")
+    located = [i for i, name in enumerate(free) if name in locations]
     if not located:
         return hessian, problem.engine.totals(likelihood, points, problem.panel, Order.OUTER).scores
     steps = half_width * _steps(problem, points, [free[i] for i in located])

@@ -104,6 +104,8 @@ def covariances_at(
     model, derivatives, on_cusp = problem.model, at.derivatives, np.zeros_like(maximum)
     if is_kinked(model):
         derivatives, on_cusp = _smoothed(problem, at, maximum)
+    if model.has_prior:
+        derivatives = _with_prior(problem, np.asarray(at.natural.results), derivatives)
     non_smooth = on_cusp if is_kinked(model) else None
     matrices = covariances(derivatives, problem.engine, non_smooth, places, n_places).matrices
     if model.n_regressors and model.variance.n_components == 1:
@@ -114,12 +116,19 @@ def covariances_at(
     return matrices, on_cusp
 
 
+def _with_prior(problem: Problem, points: Floats, derivatives: Derivatives) -> Derivatives:
+    """Add the prior's curvature to both estimates of the information, as if it were data."""
+    curvature = problem.space.log_prior(points, problem.panel.constants).hessian[:, 0]
+    hessian, scores = np.asarray(derivatives.hessian), np.asarray(derivatives.scores)
+    return derivatives._replace(hessian=hessian + curvature, scores=scores - curvature)
+
+
 def _smoothed(problem: Problem, at: Evaluation, maximum: Mask) -> tuple[Derivatives, Mask]:
     """Replace erratic Hessians by secants, and find the estimates that sit on a cusp."""
     model, engine = problem.model, problem.engine
     on_cusp = np.asarray(covariances(at.derivatives, engine, maximum).on_cusp) == 1
     named = dict(zip(model.param_names, np.asarray(at.params).T, strict=True))
-    among_cusps = on_cusp | (maximum & model.variance.needs_secant_hessian(named))
+    among_cusps = on_cusp | (maximum & model.extras.needs_secant_hessian(named))
     rough_density = has_undeclared_kink(model) | model.dist.needs_secant_hessian(named)
     rows = np.flatnonzero(among_cusps | (maximum & rough_density))
     if not len(rows):

@@ -17,11 +17,10 @@ from jaxvol.models.regimes.model import RegimeModel
 
 
 class EstimationStrategy(NamedTuple):
-    """A model's multistart, the flags of its fits, and a check that it is identified."""
+    """A model's multistart, and the flags of its fits."""
 
     search: Callable[[Problem, Solver, ParamValues], Maxima]
     flags: Callable[[Estimates], dict[str, Mask]] = lambda _: {}
-    require_identified: Callable[[], None] = lambda: None
 
 
 @singledispatch
@@ -32,4 +31,4 @@ def estimation_strategy(model: Model) -> EstimationStrategy:
 @estimation_strategy.register
 def _for_regimes(model: RegimeModel) -> EstimationStrategy:
     search, flags = partial(regime_multistart, model), partial(raised_flags, model)
-    return EstimationStrategy(search, flags, model.require_identified)
+    return EstimationStrategy(search, flags)

@@ -11,6 +11,7 @@ from jaxvol._util.validation import nearest
 from jaxvol.data.containers import numbers_in
 from jaxvol.estimation.batched_formulas import completed
 from jaxvol.models.model import Model
+from jaxvol.models.parameters import as_elements
 from jaxvol.warnings import some_of
 
 # Allows for values copied from a rounded table.
@@ -51,6 +52,8 @@ def read_values(
             f"table like fit.params; it is a {type(given).__name__}. "
             f"The parameters are {', '.join(model.param_names)}."
         )
+    if isinstance(given, Mapping):
+        given = as_elements(model.parameters, given)
     optional = [p.name for p in model.parameters if p.derived or not complete]
     require_names(argument, list(given.keys()), model.param_names, optional)
     chosen = [parameter for parameter in model.parameters if parameter.name in given]

@@ -62,7 +62,7 @@ class Rolling(Refitted, RiskMeasures):
     @property
     def model(self) -> Model:
         """The model, without its regressors."""
-        return self._windows.job.model.with_regressors((), ())
+        return self._windows.job.model.without_regressors()
 
     @property
     def mean(self) -> FrameOrSeries:

@@ -22,8 +22,8 @@ from jaxvol.evaluation.ranking import best_of, forecast_by_best, winners_flags
 from jaxvol.forecasting.forecast import Forecast
 from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.inference.likelihood_ratio import likelihood_ratio
+from jaxvol.models.inputs import has_measurement
 from jaxvol.models.model import Model, as_model
-from jaxvol.models.observation import has_measurement
 from jaxvol.parallel.runner import Runner
 from jaxvol.results.base import PerSeries
 from jaxvol.univariate.fitting import as_dataset, plan, read_settings

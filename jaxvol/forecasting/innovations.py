@@ -47,7 +47,7 @@ class Innovations:
         return fitted_distribution(self.fitted, read_outputs=read_outputs).tail(level, shortfall)
 
     def draw(self, series: int, rng: np.random.Generator, size: int) -> Floats:
-        return self.fitted.model.dist.sample(self._params(series), rng, size)
+        return self.fitted.model.shock_distribution.sample(self._params(series), rng, size)
 
     def tables(self, series: Sequence[int]) -> Tables:
         """Return the same distributions, for an engine to draw from."""
@@ -55,7 +55,7 @@ class Innovations:
 
     def stratum_means(self, series: int, count: int) -> Floats:
         """Return the means of so many equally likely strata, in rising order."""
-        dist, params = self.fitted.model.dist, self._params(series)
+        dist, params = self.fitted.model.shock_distribution, self._params(series)
         return stratum_means(partial(dist.quantile, params), partial(dist.tail_mean, params), count)
 
     def _params(self, series: int) -> Params:

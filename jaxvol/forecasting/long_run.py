@@ -15,8 +15,8 @@ from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.dataset import FrameOrSeries
 from jaxvol.estimation.batched_formulas import evaluate, variance_property
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.models import EGARCH, Model, Parkinson, RealGARCH
-from jaxvol.models.inputs import missing_value
+from jaxvol.models.inputs import missing_value, with_dist
+from jaxvol.models.model import Model
 from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.variances.base import Presample
 
@@ -37,15 +37,24 @@ def news_impact(fitted: FittedState, shocks: Any) -> FrameOrSeries:
     if not (settles := np.isfinite(level) | np.isnan(params).any(axis=1)).all():
         level[~settles] = np.nanmean(fitted.residuals[~settles] ** 2, axis=1)
 
-    def formula(named: Params, level: Scalar, shock: Scalar) -> list[Scalar]:
-        named = model.prepared(named)
-        inputs = *(0.0,) * model.n_regressors, *map(missing_value, model.input_names)
+    def formula(named: Params, level: Scalar, shock: Scalar, *known: Scalar) -> list[Scalar]:
+        named, zeros = model.prepared(named), (0.0,) * (model.n_regressors - len(known))
+        inputs = *zeros, *known, *map(missing_value, model.input_names)
         presample_returns = (0.0,) * model.mean.hold_back
         state = model.initial(named, presample_returns, Presample(level, "unconditional"))
         y = model.predict(named, state, inputs).mean + shock * jnp.sqrt(level)
         return [model.predict(named, model.step(named, state, y, *inputs)[0], inputs).variance]
 
-    curve = [evaluate(model, "news", formula, params, level, np.full_like(level, z)) for z in grid]
+    # Known inputs rest at their means. Those of the variance's regressors are in omega already.
+    known = (
+        fitted.end.averages.T[-len(model.variance.known_inputs) :]
+        if model.variance.known_inputs
+        else ()
+    )
+    curve = [
+        evaluate(model, "news", formula, params, level, np.full_like(level, z), *known)
+        for z in grid
+    ]
     table = fitted.in_sample.by_column(np.hstack(curve), pd.Index(grid, name="shock"))
     return table.T
 
@@ -54,47 +63,44 @@ def unconditional_variance(fitted: FittedState) -> Floats:
     """Return the residuals' long-run variance, with the Jensen correction of a log variance."""
     model, params = fitted.model, fitted.typical_params
     variance = variance_property(model, "long_run_variance", params)
-    if isinstance(model.variance, EGARCH):
-        variance *= _jensen_factors(model, model.variance, params)
-    elif isinstance(model.variance, RealGARCH):  # As if z were normal: otherwise it has no mean.
-        factors = model.variance.forecast_factors
-        variance *= _in_the_limit(model, params, lambda *at: factors(*at[:2])[-1])
+    if "forecast_factors" in model.extras.own:
+        variance *= _jensen_factors(model, params)
     if fitted.zero_inflated.any():
         variance[fitted.zero_inflated] *= fitted.trade_probability[:, -1]
     return variance
 
 
-def _jensen_factors(model: Model, variance: EGARCH, params: Floats) -> Floats:
-    """Return `E[h] / exp(E[ln h])`. Unless z is normal, ln h is approximated as normal."""
+def _jensen_factors(model: Model, params: Floats) -> Floats:
+    """Return the mean of the variance, over the variance at the mean of the state."""
     dist = model.dist
-    if variance.forecasts_exactly(dist):
-        return _in_the_limit(model, params, lambda *at: variance.forecast_factors(*at[:2])[-1])
 
     def moments(named: Params) -> list[Scalar]:
-        return [1 - dist.absolute_mean(named) ** 2, 1 - 2 * dist.downside_variance(named)]
+        return [dist.absolute_mean(named), dist.downside_variance(named)]
 
-    spread, covariance = evaluate(model, "moments of the size", moments, params).T
+    absolute_mean, downside_variance = evaluate(model, "moments of the size", moments, params).T
 
-    def lognormal(named: Params, days: int, series: Indices) -> Floats:
-        size, sign = (variance._impulse(named, name, days) for name in ("alpha", "gamma"))
-        terms = size**2 * spread[series] + 2 * size * sign * covariance[series] + sign**2
-        return np.exp(terms.sum(axis=0) / 2)
+    def factor(named: Params, days: int, series: Indices) -> Floats:
+        known = {
+            "absolute_mean": absolute_mean[series],
+            "downside_variance": downside_variance[series],
+        }
+        return np.asarray(model.extras.long_run_factor({**named, **known}, dist, days))
 
-    return _in_the_limit(model, params, lognormal)
+    return _in_the_limit(model, params, factor)
 
 
 def unconditional_kurtosis(fitted: FittedState) -> Floats:
     """Return the residuals' kurtosis: infinite if it does not exist, NaN with no closed form."""
     model, params = fitted.model, fitted.estimates.params
     persistence = variance_property(model, "persistence", params)
-    if model.variance.convolves or np.all(persistence[~np.isnan(persistence)] >= 1):
+    if model.extras.convolves or np.all(persistence[~np.isnan(persistence)] >= 1):
         # Without its truncation, FIGARCH has not even a variance.
         return np.where(np.isnan(persistence), np.nan, np.inf)
-    if model.variance.n_components > 1 or not model.variance.forecasts_exactly(model.dist):
+    if model.variance.n_components > 1 or not model.forecasts_exactly:
         return np.full(len(params), np.nan)
-    if isinstance(model.variance, EGARCH | Parkinson | RealGARCH):
+    if "forecast_factors" in model.extras.own:
         kurtosis = _exponential_kurtosis(model, params)
-    elif model.input_names:
+    elif model.input_names or model.variance.known_inputs:
         return np.full(len(params), np.nan)
     else:
         kurtosis = evaluate(model, "kurtosis", partial(_affine_kurtosis, model), params)[:, 0]
@@ -113,7 +119,7 @@ def _affine_kurtosis(model: Model, params: Params) -> list[Scalar]:
         return ravel_pytree(variance.expected_update(params, dist, rebuild(flat)))[0]
 
     def surprise(z: Scalar) -> jax.Array:
-        following = variance.update(params, state, z * jnp.sqrt(h))
+        following = with_dist(variance.update, dist)(params, state, z * jnp.sqrt(h))
         return (ravel_pytree(following)[0] - expected(flat)) / h
 
     def covariance(i: Scalar, j: Scalar) -> Scalar:
@@ -134,7 +140,7 @@ def _affine_kurtosis(model: Model, params: Params) -> list[Scalar]:
 
 def _exponential_kurtosis(model: Model, params: Floats) -> Floats:
     def ratio(named: Params, days: int, _: Indices) -> Floats:
-        mean, square = (model.variance.forecast_factors(named, days, k)[-1] for k in (1, 2))
+        mean, square = (model.extras.forecast_factors(named, days, k)[-1] for k in (1, 2))
         return np.where(np.isinf(square), np.inf, square / mean**2)
 
     tails = evaluate(model, "tails", lambda p: [model.dist.kurtosis(p)], params)[:, 0]
@@ -151,8 +157,7 @@ def _in_the_limit(
     )
     with np.errstate(all="ignore"):
         memory = np.log(_FADED) / np.log(np.clip(np.abs(persistence), 0.9, None))
-        lags = getattr(model.variance, "q", [len(getattr(model.variance, "slopes", ()))])
-        memory *= max(lags, default=1)
+        memory *= max(len(jax.tree.leaves(model.state_shape.variance)), 1)  # The longest lag.
         feasible = np.flatnonzero((memory > 0) & (memory < _LONGEST_MEMORY))
         ordered = feasible[np.argsort(memory[feasible])]
         for first in range(0, len(ordered), _SERIES_AT_ONCE):

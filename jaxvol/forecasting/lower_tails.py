@@ -66,7 +66,7 @@ def is_suitable(simulator: PathSimulator, levels: tuple[float, ...]) -> bool:
         model.n_inputs
         or model.n_auxiliary_draws
         or paths_may_explode(model)
-        or model.variance.convolves
+        or model.extras.convolves
     )
     is_short = max(levels) <= _MAX_LEVEL and len(simulator.regressors) <= _MAX_HORIZON
     return (

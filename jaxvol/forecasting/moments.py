@@ -27,7 +27,7 @@ def has_closed_form(model: Model, horizon: int) -> bool:
     strategy = forecast_strategy(model)
     if horizon == 1 or strategy.moments:
         return True
-    return model.variance.forecasts_exactly(model.dist) and not strategy.random_mean
+    return model.forecasts_exactly and not strategy.random_mean
 
 
 def exact_moments(fitted: FittedState, regressors: Floats) -> Moments:
@@ -41,7 +41,7 @@ def exact_moments(fitted: FittedState, regressors: Floats) -> Moments:
     mean, variance = _without_innovations(fitted, regressors, strategy.expected)
     params = dict(zip(model.param_names, fitted.estimates.params.T, strict=True))
     with np.errstate(all="ignore"):
-        factors = np.transpose(model.variance.forecast_factors(params, horizon))
+        factors = np.transpose(model.extras.forecast_factors(params, horizon))
         return _propagated(fitted, mean, variance * factors)
 
 

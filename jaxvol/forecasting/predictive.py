@@ -31,7 +31,6 @@ from jaxvol.forecasting.simulated_paths import (
     path_count,
 )
 from jaxvol.forecasting.var_es import RiskSpec, warn_of_few_paths, warn_of_infinite, warn_of_outside
-from jaxvol.models import ConstantVariance, Normal
 from jaxvol.warnings import warn_of_series
 
 METHODS = ("auto", "exact", "simulation", "bootstrap")
@@ -162,9 +161,10 @@ class Predictive:
         """Return series x step: the figures that need no simulation."""
         model, exact = self.fitted.model, np.zeros(self.mean.shape, dtype=bool)
         exact[:, 0] = not isinstance(innovations, ResampledInnovations)
-        if isinstance(model.variance, ConstantVariance) and type(innovations) is Innovations:
+        is_homoskedastic = model.extras.ignores_returns and not model.shape_names
+        if is_homoskedastic and type(innovations) is Innovations:
             is_sum = self.summed or model.mean.p or model.mean.q
-            exact[~self.fitted.zero_inflated] = isinstance(model.dist, Normal) or not is_sum
+            exact[~self.fitted.zero_inflated] = model.dist.is_normal or not is_sum
             exact[:, 0] = True
         return exact
 

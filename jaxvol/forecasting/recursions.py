@@ -33,7 +33,7 @@ class FromLongRun(FromInnovations):
         params = model.prepared(model.named(values))
         level = model.mean.long_run_mean(model.pooled(params))
         presample_returns = (jnp.where(jnp.isfinite(level), level, 0.0),) * model.mean.hold_back
-        resting = model.variance.initial_simulation_variance(
+        resting = model.extras.initial_simulation_variance(
             model.on_average(params, constants), model.dist
         )
         return params, model.initial(params, presample_returns, Presample(resting, "backcast"))

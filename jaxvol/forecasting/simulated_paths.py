@@ -19,8 +19,8 @@ from jaxvol.estimation.bounded_filter import paths_may_explode
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations
 from jaxvol.forecasting.stratification import Strata, draw_stratified, rotations
+from jaxvol.models.inputs import can_draw
 from jaxvol.models.model import Model
-from jaxvol.models.observation import can_draw
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK
 from jaxvol_kernels import Panel
 

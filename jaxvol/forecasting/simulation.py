@@ -145,5 +145,6 @@ def _draws(model: Model, values: Floats, seed: int, position: int, length: int) 
     if np.isnan(values).any():
         return np.full((1 + model.n_auxiliary_draws, length), np.nan)
     rng = generator_at(seed, position)
-    innovations = model.dist.sample(dict(zip(model.param_names, values, strict=True)), rng, length)
+    params = dict(zip(model.param_names, values, strict=True))
+    innovations = model.shock_distribution.sample(params, rng, length)
     return np.vstack([innovations, model.auxiliary_draws(rng, length).T])

@@ -13,6 +13,7 @@ from jaxvol.data.series_inputs import described
 from jaxvol.estimation.user_params import require_names
 from jaxvol.models.inputs import missing_value
 from jaxvol.models.model import Model, as_model
+from jaxvol.models.parameters import as_elements
 
 # One array over time for each regressor or input.
 Columns = tuple[jax.Array, ...]
@@ -112,6 +113,7 @@ def read_param_vector(model: Model, params: Any) -> jax.Array:
     """Return the parameters in the model's order. A mapping may leave out the derived ones."""
     names = model.param_names
     if isinstance(params, Mapping | pd.Series):
+        params = as_elements(model.parameters, dict(params))
         derived = [parameter.name for parameter in model.parameters if parameter.derived]
         require_names("params", list(params.keys()), names, derived)
         params = [0.0 if name in derived else params[name] for name in names]

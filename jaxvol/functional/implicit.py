@@ -69,14 +69,14 @@ class _Problem:
     estimator: Estimator
 
     def constants(self, data: Observations) -> jax.Array:
-        """Return the `Constants` of `FreeLikelihood`. Only starting values need the moments."""
+        """Return the `Constants` of `FreeLikelihood`. Only a search needs the last three."""
         likelihood = self.estimator.likelihood
         model, packed = likelihood.model, pack(likelihood.model, data)
         scale = jnp.ones(())
         if model.scalable:
             squares = sum_of_squares(model, packed, least_squares(model, packed))
             scale = jnp.sqrt(squares / packed.length)
-        return jnp.concatenate([likelihood_constants(likelihood, packed), scale[None], jnp.ones(2)])
+        return jnp.concatenate([likelihood_constants(likelihood, packed), scale[None], jnp.ones(3)])
 
     def point(self, params: jax.Array, constants: jax.Array) -> jax.Array:
         model = self.estimator.likelihood.model
@@ -95,6 +95,8 @@ class _Problem:
         likelihood, space = self.estimator.likelihood, self.estimator.space()
         params = self.params(point, data)
         terms, mean, variance, _ = run_filter(likelihood, params, data)
+        if likelihood.model.has_prior:
+            terms += likelihood.model.log_prior(likelihood.model.named(params)) / len(terms)
         centred = space.likelihood.centred(tuple(point), tuple(self.constants(data)))
         slack = jnp.array(list(space.inequalities(centred).values()), float)
         # A period without a term gets a residual of 1, far from any kink.

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxvol.forecasting.regimes.simulation import WithRegimes
 from jaxvol.forecasting.strategy import forecast_strategy
 from jaxvol.functional.arguments import (
     Columns,
@@ -15,8 +14,8 @@ from jaxvol.functional.arguments import (
     read_param_vector,
     read_regressor_columns,
 )
+from jaxvol.models.inputs import require_drawn
 from jaxvol.models.model import Model, State, as_model
-from jaxvol.models.observation import require_drawn
 from jaxvol_kernels.forks import require_xla
 from jaxvol_kernels.recursion import start_stage
 
@@ -57,7 +56,8 @@ def simulate(
         innovations: Draws from the model's distribution, with mean 0 and variance 1, of shape
             (time,). A model that draws more takes (time, 1 + `model.n_auxiliary_draws`). The
             further columns are one uniform draw, which picks the regime, or a standard normal
-            draw for each input.
+            draw for each input. If the variance sets a `shape`, give standard normal draws:
+            each becomes the innovation of the same rank in its period's distribution.
         inputs: Values of the variance's inputs, (time,) by name, to use in place of drawn ones.
             If all are given, the innovations need no further columns.
         init: "unconditional" starts from the long-run state, as `jv.simulate` does. The `state`
@@ -109,7 +109,7 @@ def _simulate(
     origin: State | None,
 ) -> Simulated:
     generator = forecast_strategy(model).generator
-    has_regimes, (stage,) = isinstance(generator, WithRegimes), generator.stages()
+    has_regimes, (stage,) = model.variance.n_components > 1, generator.stages()
     means = jnp.array([column.mean() for column in regressors])
     params, first = start_stage(stage, values, means, None, draws.dtype)
     if origin is not None:

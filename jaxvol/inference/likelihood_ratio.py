@@ -18,8 +18,7 @@ from jaxvol.forecasting.innovations import Innovations, ResampledInnovations
 from jaxvol.inference.ratio_scale import null_distribution, uses_sandwich
 from jaxvol.inference.resampling import Original, Replicates, Resampler, rank_pvalues
 from jaxvol.inference.restrictions import Restrictions
-from jaxvol.models import Normal, NormalMixture
-from jaxvol.models.observation import has_measurement
+from jaxvol.models.inputs import has_measurement
 from jaxvol.warnings import ConvergenceWarning, JaxvolWarning, warn, warn_of_series
 
 _NESTING_TOLERANCE = 0.01
@@ -91,7 +90,7 @@ def _bootstrapped(
         log_ratio = np.maximum(free.loglik - restricted.loglik, 0)
         # Scaled, it is nearer a pivot, which the bootstrap approximates better.
         found = [log_ratio / null_distribution(restrictions, null_fit, free).scale]
-        if isinstance(dist, NormalMixture) and null.model.dist == Normal():
+        if hasattr(dist, "u_statistic") and null.model.dist.is_normal:
             params = zip(alternative.model.param_names, free.params.T, strict=True)
             found.append(dist.u_statistic(dict(params)))
         return np.where(estimated, found, np.nan)

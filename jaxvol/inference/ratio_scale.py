@@ -17,6 +17,7 @@ from jaxvol._util.linalg import diagonal_scale, invert_definite, outer
 from jaxvol._util.typing import Floats, Scalars
 from jaxvol.estimation.covariances import COVARIANCE_KINDS
 from jaxvol.estimation.estimates import Estimates
+from jaxvol.estimation.filtering import period_shape
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.inference.restrictions import Restrictions
 from jaxvol.models.model import Model
@@ -94,6 +95,7 @@ class _ScaleLikelihood:
 
     def _step(self, context: tuple[Any, Params], state: Any, row: Scalars) -> tuple[Any, Scalars]:
         log_scale, params = context
+        params = {**params, **dict(zip(self.model.shape_names, row[1:], strict=True))}
         log_density = self.model.dist.log_density(params, row[0] * jnp.exp(-log_scale))
         return state, (log_density - log_scale,)
 
@@ -103,7 +105,9 @@ def _scale_weight(fitted: FittedState) -> Floats:
     known = np.isfinite(z)
     lengths, weights = known.sum(axis=1), np.full(len(z), np.nan)
     if (rows := lengths > 0).any():
-        panel = Panel.packed(z[known][:, None], lengths[rows], params[rows])
+        shapes = fitted.outputs(period_shape) if fitted.model.shape_names else ()
+        columns = np.column_stack([values[known] for values in (z, *shapes)])
+        panel = Panel.packed(columns, lengths[rows], params[rows])
         at, engine = np.zeros((len(panel), 1)), fitted.estimator.engine
         totals = engine.totals(_ScaleLikelihood(fitted.model), at, panel, Order.SCORES)
         variance = totals.scores[:, 0, 0] - totals.gradient[:, 0] ** 2 / panel.lengths

@@ -6,14 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.models import BetaT, ComponentGARCH, ConstantVariance, Normal, SkewT, StudentT
 from jaxvol.models.parameters import Component
-from jaxvol.models.variances.power import PowerVariance
-
-# The normal lies at infinitely many degrees of freedom, just beyond the range of these.
-_FAT_TAILED = (StudentT(), SkewT(), BetaT())
-# These act only through alpha, so they are not identified where it is 0.
-_NEWS_SHAPES = {"shift", "delta", "power"}
+from jaxvol.models.variances.base import defines
 
 _UNIDENTIFIED = "not identified under the null"
 
@@ -45,17 +39,20 @@ class Restrictions:
     def on_news_shape(self) -> bool:
         """Whether the power or the shift of the news impact curve is restricted."""
         null, alternative = (_estimated(each, each.model.variance) for each in self._both)
-        return bool(_stems(alternative - null) & _NEWS_SHAPES)
+        # These act only through the news' slope, so they are not identified where that is 0.
+        return bool(self._roles(alternative - null) & {"shift", "power"})
 
     @property
     def normal_on_boundary(self) -> bool:
-        return self.null.model.dist == Normal() and self.alternative.model.dist in _FAT_TAILED
+        """Whether the null is the normal, which lies just beyond the alternative's range."""
+        return self.null.model.dist.is_normal and self.alternative.model.dist.has_normal_limit
 
     @property
     def integrated(self) -> bool:
         """Whether the null has a persistence of one, and the alternative is of another kind."""
-        null, alternative = (each.model.variance for each in self._both)
-        return null.always_integrated and not isinstance(alternative, type(null))
+        null, alternative = (each.model for each in self._both)
+        is_alike = isinstance(alternative.variance, type(null.variance))
+        return null.extras.always_integrated and not is_alike
 
     @cached_property
     def irregularity(self) -> str | None:
@@ -64,7 +61,13 @@ class Restrictions:
         parts = (null.dist, alternative.dist), (null.variance, alternative.variance)
         if any(larger.n_components > smaller.n_components for smaller, larger in parts):
             return f"An extra component or regime is {_UNIDENTIFIED}"
-        if {"ar", "ma"} <= _stems(self._added):
+        if null.has_prior or alternative.has_prior:
+            return "Estimates under a prior do not maximise the likelihood"
+        if any(defines(each.variance, "quasi_log_density") for each in (null, alternative)):
+            return "The likelihood is a quasi-likelihood of the model's own"
+        if self._added & {*alternative.mean.ar_names} and self._added & {
+            *alternative.mean.ma_names
+        }:
             return f"An extra pair of AR and MA roots may cancel, and is {_UNIDENTIFIED}"
         if self.integrated:
             return "The null has a unit root in the variance"
@@ -82,31 +85,29 @@ class Restrictions:
 
     @property
     def _unidentified_variance(self) -> bool:
-        null, alternative = (each.model.variance for each in self._both)
-        estimated = _estimated(self.alternative, alternative)
-        if isinstance(alternative, ComponentGARCH) and not isinstance(null, ComponentGARCH):
+        null, alternative = (each.model for each in self._both)
+        estimated = _estimated(self.alternative, alternative.variance)
+        if alternative.names_in_role("trend") and not null.names_in_role("trend"):
             return True
-        # Gamma is a slope of its own in GJR and EGARCH, but multiplies alpha in the power models.
-        slopes = {"alpha"} if isinstance(alternative, PowerVariance) else {"alpha", "gamma"}
-        has_slopes = "alpha" in _stems(set(self.null.model.param_names))
-        homoskedastic = has_slopes and not slopes & _stems(_present(self.null))
-        if homoskedastic or isinstance(null, ConstantVariance):
-            return bool(_stems(estimated) - {"omega", *slopes})
+        slopes = set(null.names_in_role("news", "asymmetry"))
+        without_news = null.names_in_role("news") and not slopes & _present(self.null)
+        if without_news or (null.extras.ignores_returns and not null.variance_regressors):
+            return bool(self._roles(estimated) - {"intercept", "news", "asymmetry"})
         # Extra lags of both alpha and beta allow a common factor, as in ARMA.
-        added = _stems(self._added & estimated)
-        return "alpha" in added and bool(added & ({"beta", "gamma", "shift"} - slopes))
+        added = self._roles(self._added & estimated)
+        return "news" in added and bool(added & {"memory", "rotation", "shift"})
+
+    def _roles(self, names: set[str]) -> set[str]:
+        """Return the roles that these parameters have in the alternative."""
+        return {p.role for p in self.alternative.model.parameters if p.name in names}
 
 
 def _estimated(fitted: FittedState, part: Component) -> set[str]:
     names = {parameter.name for parameter in part.parameters if not parameter.derived}
-    return names - set(fitted.estimator.fixed)
+    return names - {*fitted.estimator.fixed, *fitted.model.shape_names}
 
 
 def _present(fitted: FittedState) -> set[str]:
     """Return the parameters' names, less those that are fixed at zero."""
     fixed = zip(fitted.estimator.fixed, fitted.estimates.fixed.T, strict=False)
     return set(fitted.model.param_names) - {name for name, values in fixed if np.any(values == 0)}
-
-
-def _stems(names: set[str]) -> set[str]:
-    return {name.partition("[")[0] for name in names}

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxvol.models.parameters import Component, Params
+from jaxvol.models.parameters import Component, Params, with_arrays
 
 _PROBE_LEVELS = np.array([0.001, 0.05, 0.4, 0.99])
 _PROBE_HORIZON = 3
@@ -29,14 +29,14 @@ def model_identity(model: Any) -> str:
     """Return the digest of a `Model`, which must not look up its own identity meanwhile."""
     from jaxvol.models.variances.base import Presample
 
-    variance, dist, n_inputs = model.variance, model.dist, model.n_inputs
+    variance, extras, dist, n_inputs = model.variance, model.extras, model.dist, model.n_inputs
 
     def prepared(x: Any) -> Params:
         return model.prepared(model.named(x[: len(model.parameters)]))
 
     def initial(x: Any, rule: str = "backcast") -> Any:
         params, presample_returns = prepared(x), (x[-2],) * model.mean.hold_back
-        moments = variance.presample_moments(params, x[-1], x[-2]) if rule == "sample" else ()
+        moments = extras.presample_moments(params, x[-1], x[-2]) if rule == "sample" else ()
         return model.initial(params, presample_returns, Presample(x[-1], rule, moments))
 
     def from_any_state(method: Callable[..., Any]) -> Callable[[Any], Any]:
@@ -54,6 +54,7 @@ def model_identity(model: Any) -> str:
         *(lambda x, rule=rule: initial(x, rule) for rule in ("sample", "unconditional")),
         from_any_state(lambda p, state, y: model.step(p, state, y, *[y + 1] * n_inputs)),
         lambda x: model.rescale(prepared(x), x[-1]),
+        lambda x: model.log_prior(prepared(x)),
     ]
     optional = {
         **{
@@ -74,7 +75,7 @@ def model_identity(model: Any) -> str:
         "add_to_intercept": from_any_state(
             lambda p, state, y: variance.add_to_intercept(p, state.variance, y)
         ),
-        "draw_range": from_any_state(lambda p, state, z: variance.draw_range(p, state.variance, z)),
+        "to_level": lambda x: variance.to_level(prepared(x), x[-1]),
         "draw_inputs": from_any_state(
             lambda p, state, z: variance.draw_inputs(
                 p, state.variance, z + 1, dict.fromkeys(model.input_names, z)
@@ -92,12 +93,14 @@ def model_identity(model: Any) -> str:
         [str(case.part) for case in variance.special_cases()],
         (
             model.kinked,
-            variance.needs_presample_moments,
-            variance.first_step_parameters,
-            variance.min_nobs,
+            extras.needs_presample_moments,
+            extras.first_step_parameters,
+            extras.min_nobs,
+            extras.exponential,
         ),
         "" if is_built_in(dist) else (distribution_identity(dist), _numerical(dist)),
         *variance.inputs,
+        *variance.known_inputs,
     ]
     return _digest(facts, probes, len(model.parameters) + 4)
 
@@ -108,7 +111,7 @@ def distribution_identity(dist: Any) -> str:
 
     def of(name: str, *, takes_value: bool = False) -> Callable[[Any], Any]:
         return lambda x: getattr(dist, name)(
-            dict(zip(names, x, strict=False)), *x[-1:] * takes_value
+            with_arrays(dist.parameters, dict(zip(names, x, strict=False))), *x[-1:] * takes_value
         )
 
     moments = ("absolute_mean", "downside_variance", "kurtosis", "conditions", "derive")

@@ -1,9 +1,10 @@
 """A conditional mean, a conditional variance and an innovation distribution, as one recursion."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
+from contextlib import suppress
 from copy import copy, deepcopy
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache, singledispatch
+from functools import cached_property, lru_cache, partial, singledispatch
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -13,13 +14,23 @@ from jax.lax import rsqrt
 
 from jaxvol._util.typing import Floats
 from jaxvol.models.distributions.base import Distribution
+from jaxvol.models.distributions.inversion import from_normal_draw
 from jaxvol.models.distributions.normal import Normal
 from jaxvol.models.identity import is_built_in, model_identity
+from jaxvol.models.inputs import drawn_inputs, observed, require_drawn, with_dist
 from jaxvol.models.means.arma import ARMA, History
-from jaxvol.models.observation import drawn_inputs, input_names, observed, require_drawn
-from jaxvol.models.parameters import Component, Parameter, Params, Scalar
+from jaxvol.models.parameters import (
+    Component,
+    Parameter,
+    Params,
+    Scalar,
+    array_names,
+    as_elements,
+    with_arrays,
+)
 from jaxvol.models.text import parse_parts
-from jaxvol.models.variances.base import Presample, Variance, VarianceState
+from jaxvol.models.variances.base import Presample, Variance, VarianceState, defines
+from jaxvol.models.variances.extras import Extras
 from jaxvol.models.variances.garch import GARCH
 
 # One period's inputs: the mean's regressors, then the variance's, then the variance's own inputs.
@@ -61,12 +72,18 @@ def model_class(variance: object) -> "type[Model] | None":
 class Model:
     """A model of one series of returns. `str(model)` is text that `Model.parse` reads back.
 
-    >>> from jaxvol import ARMA, GJR, StudentT
-    >>> model = Model(GJR(1, 1), mean=ARMA(1, 0), dist=StudentT())
-    >>> str(model)
-    'ar(1)+gjr(1,1)+t'
-    >>> model == Model.parse("T + GJR + AR(1)")
-    True
+    Args:
+        variance: The recursion of the conditional variance, built in or a `Variance` of your own.
+        mean: The conditional mean.
+        dist: The distribution of the standardised residuals.
+
+    Examples:
+        >>> from jaxvol import ARMA, GJR, StudentT
+        >>> model = Model(GJR(1, 1), mean=ARMA(1, 0), dist=StudentT())
+        >>> str(model)
+        'ar(1)+gjr(1,1)+t'
+        >>> model == Model.parse("T + GJR + AR(1)")
+        True
     """
 
     variance: Variance = field(default_factory=GARCH)
@@ -97,9 +114,14 @@ class Model:
                     f"{name} must be an object such as {example}, not {part!r}. "
                     "For model text, use jv.Model.parse(text)."
                 )
-        if self.variance_regressors and "omega" not in self.variance.default_start:
+        for name in ("inputs", "known_inputs"):
+            if isinstance(given := getattr(self.variance, name), str):
+                raise TypeError(f"The {name} of {self.variance} must be a tuple: ({given!r},).")
+        if not self.variance_regressors:
+            vars(self)["variance_regressors"] = tuple(self.variance.known_inputs)
+        if self.omega_slopes and "omega" not in self.variance.default_start:
             raise ValueError("variance_x needs a variance with a parameter named 'omega'.")
-        names = self.param_names
+        names = [*self.param_names, *array_names(self.parameters), *self.shape_names]
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(
                 f"Two of the model's parameters are named {repeated[0]!r}. "
@@ -123,6 +145,11 @@ class Model:
     @property
     def _parts(self) -> tuple[Component, ...]:
         return self.mean, self.variance, self.dist
+
+    @cached_property
+    def extras(self) -> Extras:
+        """The variance's answers to what only a few variances need."""
+        return Extras(self.variance)
 
     @cached_property
     def _key(self) -> tuple[object, ...]:
@@ -151,8 +178,37 @@ class Model:
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         """The parameters of the mean, the variance and the distribution."""
-        slopes = map(Parameter, self._omega_names)
-        return *self.mean.parameters, *self.variance.parameters, *slopes, *self.dist.parameters
+        slopes = map(Parameter, self.omega_slopes)
+        constant = (p for p in self.dist.parameters if p.name not in self.shape_names)
+        return *self.mean.parameters, *self.variance.parameters, *slopes, *constant
+
+    @cached_property
+    def shape_names(self) -> tuple[str, ...]:
+        """The distribution's parameters that the variance's `shape` sets in each period."""
+        variance, names = self.variance, list[str]()
+        if not defines(variance, "shape"):
+            return ()
+
+        def note_names(starts: Params) -> None:
+            params = self.prepared(self._derived(starts))
+            state = variance.initial(params, self.dist, Presample(jnp.ones(()), "backcast"))
+            names.extend(variance.shape(params, state))
+
+        starts = {name: x for part in self._parts for name, x in part.default_start.items()}
+        with jax.enable_x64(True):
+            jax.eval_shape(note_names, jax.tree.map(float, starts))
+        free = [p.name for p in self.dist.parameters if not p.derived]
+        if unknown := [name for name in names if name not in free]:
+            raise ValueError(
+                f"The shape of {variance} sets {unknown[0]!r}, but the distribution {self.dist} "
+                f"has the parameters {free}. Pass the dist that it was written for."
+            )
+        return tuple(name for name in free if name in names)
+
+    @property
+    def shock_distribution(self) -> Distribution:
+        """What a simulation draws from: the normal, if `generate` must give draws their shape."""
+        return Normal() if self.shape_names else self.dist
 
     @cached_property
     def param_names(self) -> tuple[str, ...]:
@@ -167,11 +223,13 @@ class Model:
     @property
     def input_names(self) -> tuple[str, ...]:
         """What the variance reads of each series beside its return, such as "realised"."""
-        return input_names(self.variance)
+        return tuple(self.variance.inputs)
 
     @property
-    def _n_averages(self) -> int:
-        return len(self.variance_regressors) + self.variance._centres_inputs * len(self.input_names)
+    def n_averages(self) -> int:
+        """How many sample means a likelihood needs: of centred inputs' logs, then of regressors."""
+        centred = self.input_names if "centre_inputs" in self.extras.own else ()
+        return len(centred) + len(self.variance_regressors)
 
     @property
     def n_inputs(self) -> int:
@@ -184,6 +242,11 @@ class Model:
         return len(self.input_names)
 
     @property
+    def auxiliary_draws_are_uniform(self) -> bool:
+        """Whether those innovations are uniform, as for regimes, or else standard normal."""
+        return False
+
+    @property
     def kinked(self) -> bool:
         """Whether the likelihood is non-smooth: its gradient jumps at some points."""
         return self.variance.kinked or self.dist.kinked
@@ -192,10 +255,62 @@ class Model:
     def has_long_run_variance(self) -> bool:
         """Whether the unconditional variance is known and finite for some parameters."""
         # A persistence that is a plain number, whatever the parameters, is one, unknown or zero.
-        params = dict.fromkeys(self.param_names, 0.5)
-        found = []
-        jax.eval_shape(lambda p: found.append(self.variance.persistence(p, self.dist)), params)
-        return not isinstance(found[0], float) or found[0] == 0
+        traced = []
+        self.trace(lambda params: traced.append(self.variance.persistence(params, self.dist)))
+        return not isinstance(traced[0], float) or traced[0] == 0
+
+    @property
+    def has_plain_step(self) -> bool:
+        """Whether a period's term needs only the mean and the variance that the state implies."""
+        hooks = "anticipate", "shape", "quasi_log_density"
+        return not any(defines(self.variance, hook) for hook in hooks)
+
+    @property
+    def has_prior(self) -> bool:
+        """Whether any part has a `log_prior`."""
+        return any(type(part).log_prior is not Component.log_prior for part in self._parts)
+
+    @cached_property
+    def forecasts_exactly(self) -> bool:
+        """Whether `expected_update` and `forecast_factors` give the mean of future variances."""
+        variance, declared = self.variance, self.extras.forecasts_exactly(self.dist)
+        if self.shape_names or declared is False:
+            return False
+        if not (declared or defines(variance, "expected_update")):
+            return False
+        is_corrected = declared or "forecast_factors" in self.extras.own
+
+        # By Jensen's inequality, the expected state gives the mean of a linear function only.
+        def require_linear(params: Params) -> None:
+            known = dict.fromkeys(variance.known_inputs, 1.0)
+            state = self.state_shape.variance
+            if known:
+                _require_affine(lambda at: variance.anticipate(params, at, known), state)
+            if not is_corrected:
+                _require_affine(partial(variance.variance, params), state)
+
+        try:
+            self.trace(require_linear)
+        except ValueError:
+            return False
+        return True
+
+    @cached_property
+    def state_shape(self) -> State:
+        """The shape of each entry of the state."""
+
+        def initial(params: Params) -> State:
+            one = jnp.ones(())
+            return self.initial(params, (one,) * self.mean.hold_back, Presample(one, "backcast"))
+
+        shapes: State = self.trace(initial)
+        return shapes
+
+    def trace(self, function: Callable[[Params], Any]) -> Any:
+        """Call a function on abstract parameters, and return the shapes of its result."""
+        params = dict.fromkeys(self.param_names, np.float64(1))
+        with jax.enable_x64(True):
+            return jax.eval_shape(lambda at: function(self.prepared(self.completed(at))), params)
 
     @cached_property
     def scalable(self) -> bool:
@@ -204,13 +319,35 @@ class Model:
         return own_rule or any(parameter.units for parameter in self.variance.parameters)
 
     @property
-    def _omega_names(self) -> list[str]:
-        return [f"omega[{name}]" for name in self.variance_regressors]
+    def omega_slopes(self) -> list[str]:
+        """The coefficients of the regressors that add to `omega`. Known inputs have none."""
+        regressors = () if self.variance.known_inputs else self.variance_regressors
+        return [f"omega[{name}]" for name in regressors]
+
+    @property
+    def intercepts(self) -> tuple[str | None, str | None]:
+        """The names of the mean's and the variance's intercepts, or None for one that it lacks."""
+        has_omega = "omega" in self.param_names
+        return "mu" if self.mean.intercept else None, "omega" if has_omega else None
+
+    def names_in_role(self, *roles: str) -> list[str]:
+        """Return the names of the parameters with any of these roles."""
+        return [parameter.name for parameter in self.parameters if parameter.role in roles]
+
+    def require_identified(self) -> None:
+        """Check, once the regressors are known, that something in the data moves the model."""
+        is_driven = self.variance_regressors or not self.extras.ignores_returns
+        if self.names_in_role("memory") and not is_driven:
+            raise ValueError(
+                f"Nothing drives the variance of {self.variance}: p must be at least 1, unless you "
+                "give variance_x."
+            )
 
     def auxiliary_draws(self, rng: np.random.Generator, *shape: int) -> Floats:
         """Draw the auxiliary innovations, for inputs or regimes: `shape` x `n_auxiliary_draws`."""
         require_drawn(self.variance)
-        return rng.standard_normal((*shape, self.n_auxiliary_draws))
+        draw = rng.random if self.auxiliary_draws_are_uniform else rng.standard_normal
+        return draw((*shape, self.n_auxiliary_draws))
 
     def copies(self, name: str) -> list[str]:
         """Return the names of a parameter of the mean: one per regime, if it switches."""
@@ -222,9 +359,18 @@ class Model:
 
     def with_regressors(self, mean: tuple[str, ...], variance: tuple[str, ...]) -> Self:
         """Return this model with coefficients for these regressors, and for no others."""
+        if (known := self.variance.known_inputs) and sorted(variance) != sorted(known):
+            raise ValueError(
+                f"{self.variance} reads the known inputs {list(known)}, and variance_x has "
+                f"{list(variance)}. Pass variance_x as a table with just those columns."
+            )
         if (mean, variance) == (self.mean.regressors, self.variance_regressors):
             return self
         return replace(self, mean=self.mean.changed(regressors=mean), variance_regressors=variance)
+
+    def without_regressors(self) -> Self:
+        """Return the model as it was written, before any data gave it regressors."""
+        return self.with_regressors((), tuple(self.variance.known_inputs))
 
     def named(self, values: Iterable[Scalar]) -> Params:
         """Name values given in the order of `param_names`."""
@@ -232,44 +378,74 @@ class Model:
         return self.completed(dict(zip(self.param_names, values, strict=True)))
 
     def completed(self, params: Params) -> Params:
-        """Fill in the derived parameters."""
+        """Fill in the derived parameters and the vectors. A moving shape gets its start."""
+        return self._derived({**params, **self._resting_shape})
+
+    @property
+    def _resting_shape(self) -> Params:
+        return {name: self.dist.default_start[name] for name in self.shape_names}
+
+    def _derived(self, params: Params) -> Params:
+        params = self._with_arrays(params)
         return {**params, **self.variance.derive(params), **self.dist.derive(params)}
 
+    def _with_arrays(self, params: Params) -> Params:
+        return with_arrays((*self.variance.parameters, *self.dist.parameters), params)
+
     def prepared(self, params: Params) -> Params:
-        """Add the values that `Variance.prepare` precomputes for the recursion."""
-        return {**params, **self.variance.prepare(params)}
+        """Add the values that `Extras.prepare` precomputes for the recursion."""
+        return {**params, **self.extras.prepare(params)}
 
     def rescale(self, params: Params, scale: Scalar) -> Params:
         """Return the parameters of this same process multiplied by `scale`."""
+        params = self._with_arrays({**self._resting_shape, **params})
 
         def omega(value: Scalar) -> Scalar:
             return self.variance.rescale({**params, "omega": value}, scale).get("omega", value)
 
-        slopes = {name: omega(params[name]) - omega(0.0) for name in self._omega_names}
-        changes = (part.rescale(params, scale) for part in self._parts)
-        return {**params, **slopes, **{name: x for part in changes for name, x in part.items()}}
+        changes = {name: omega(params[name]) - omega(0.0) for name in self.omega_slopes}
+        for part in self._parts:
+            changes |= as_elements(part.parameters, part.rescale(params, scale))
+        return self._with_arrays({**params, **changes})
+
+    def log_prior(self, params: Params) -> Scalar:
+        """Return the sum of the parts' log priors."""
+        return sum(part.log_prior(params) for part in self._parts)
 
     def omega_shift(self, params: Params, regressors: Inputs) -> Scalar:
         """Return what the variance's regressors, which come last, add to `omega`."""
-        pairs = zip(reversed(self._omega_names), reversed(regressors), strict=False)
+        pairs = zip(reversed(self.omega_slopes), reversed(regressors), strict=False)
         return sum((params[name] * value for name, value in pairs), 0.0)
 
     def on_average(self, params: Params, regressors: Inputs) -> Params:
         """Return the parameters with the variance's regressors, at these values, in `omega`."""
-        if not self.variance_regressors:
+        if not self.omega_slopes:
             return params
         return {**params, "omega": params["omega"] + self.omega_shift(params, regressors)}
 
     def _centring(self, params: Params, averages: Inputs) -> Params:
-        """`averages` holds the mean logarithms of centred inputs, then the regressors' means."""
-        if not self.variance._centres_inputs:
-            return {}
-        return self.variance._centring(params, dict(zip(self.input_names, averages, strict=False)))
+        log_means = dict(zip(self.input_names, averages, strict=False))
+        return self.extras.centre_inputs(params, log_means)
 
-    def _centred(self, params: Params, averages: Inputs) -> Params:
-        """Return the parameters of this process for inputs and regressors about their means."""
+    def centred(self, params: Params, averages: Inputs) -> Params:
+        """Return the parameters of this process for inputs and regressors about their means.
+
+        `averages` holds the mean logarithms of centred inputs, then the regressors' means.
+        """
         moved = {name: params[name] + x for name, x in self._centring(params, averages).items()}
         return self.on_average({**params, **moved}, averages)
+
+    def uncentred(
+        self, params: Params, averages: Inputs, kept: Collection[str], target: Scalar | None
+    ) -> Params:
+        """Undo `centred` for all but the `kept`. With a `target`, that is the long-run variance."""
+        shifts = self._centring(params, averages).items()
+        params = {**params, **{name: params[name] - x for name, x in shifts if name not in kept}}
+        if target is not None:
+            params["omega"] = self.extras.omega_for(params, self.dist, target)
+        if self.omega_slopes and "omega" not in kept:
+            params["omega"] = params["omega"] - self.omega_shift(params, averages)
+        return params
 
     def initial(
         self, params: Params, presample_returns: tuple[Scalar, ...], presample: Presample
@@ -282,24 +458,44 @@ class Model:
 
     def predict(self, params: Params, state: State, regressors: Inputs) -> Prediction:
         """Return the one-step-ahead conditional mean and variance."""
-        variance_state = state.variance
-        if self.variance_regressors:
+        variance_state, values = state.variance, regressors[len(self.mean.regressors) :]
+        if self.variance.known_inputs:
+            known = dict(zip(self.variance_regressors, values, strict=False))
+            variance_state = self.variance.anticipate(params, variance_state, known)
+        elif self.variance_regressors:
             shift = self.omega_shift(params, regressors[: self.n_regressors])
-            variance_state = self.variance.add_to_intercept(params, variance_state, shift)
+            variance_state = self.extras.add_to_intercept(params, variance_state, shift)
         variance = self.variance.variance(params, variance_state)
         mean = self.mean.predict(params, state.mean, regressors)
         return Prediction(mean + self.mean.premium(params, variance), variance, variance_state)
+
+    def with_shape(self, params: Params, variance_state: VarianceState) -> Params:
+        """Return the parameters with the distribution's for the period of this `Prediction`."""
+        if not self.shape_names:
+            return params
+        shaped = self._with_arrays({**params, **self.variance.shape(params, variance_state)})
+        return {**shaped, **self.dist.derive(shaped)}
 
     def step(
         self, params: Params, state: State, y: Scalar, *regressors: Scalar
     ) -> tuple[State, StepOutput]:
         """Filter one observation, and return the next state and the observation's output."""
         mean, variance, variance_state = self.predict(params, state, regressors)
-        residual, own = y - mean, regressors[self.n_regressors :]
-        variance_state, measured = observed(self.variance, params, variance_state, residual, own)
-        next_state = State(self.mean.update(state.mean, y, residual), variance_state)
-        day = self.log_likelihood_term(params, y, mean, variance)
-        return next_state, day if measured is None else day._replace(loglik=day.loglik + measured)
+        params, residual = self.with_shape(params, variance_state), y - mean
+        output = self.log_likelihood_term(params, y, mean, variance)
+        if defines(self.variance, "quasi_log_density"):
+            quasi_log_density = with_dist(self.variance.quasi_log_density, self.dist)
+            output = output._replace(loglik=quasi_log_density(params, variance_state, residual))
+        variance_state, measured = observed(
+            self.variance,
+            self.dist,
+            (params, variance_state, residual),
+            regressors[self.n_regressors :],
+            may_lack_inputs=self.extras.may_lack_inputs,
+        )
+        if measured is not None:
+            output = output._replace(loglik=output.loglik + measured)
+        return State(self.mean.update(state.mean, y, residual), variance_state), output
 
     def log_likelihood_term(
         self, params: Params, y: Scalar, mean: Scalar, variance: Scalar
@@ -318,23 +514,42 @@ class Model:
     ) -> tuple[State, tuple[Scalar, ...]]:
         """Simulate one observation. Return the state, and its return, volatility, mean and inputs.
 
-        `shock` is the innovation: a draw if `from_distribution`, or else a standardised residual.
-        Only regime models tell the two apart.
+        `shock` is a draw from `shock_distribution` if `from_distribution`, or else a standardised
+        residual.
         """
         regressors, auxiliary = inputs[: self.n_regressors], inputs[self.n_regressors :]
         mean, variance, variance_state = self.predict(params, state, regressors)
-        volatility = jnp.sqrt(variance)
+        shaped, volatility = self.with_shape(params, variance_state), jnp.sqrt(variance)
+        if from_distribution and self.shape_names:
+            shock = from_normal_draw(partial(self.dist.log_density, shaped), shock)
         y = mean + volatility * shock
-        drawn = drawn_inputs(self.variance, params, variance_state, y - mean, auxiliary)
+        drawn = drawn_inputs(self.variance, shaped, variance_state, y - mean, auxiliary)
         return self.step(params, state, y, *regressors, *drawn)[0], (y, volatility, mean, *drawn)
 
     def special_cases(self) -> list[tuple["Model", Callable[[Params], Params]]]:
         """Return the nested models that restrict one part, and how their parameters embed."""
-        return [
-            (replace(self, **{slot: case.part}), case.embed)
-            for slot in ("dist", "variance")
-            for case in getattr(self, slot).special_cases()
-        ]
+        cases = []
+        for slot in ("dist", "variance"):
+            for part, embed in getattr(self, slot).special_cases():
+                # A user's own part may read or set a parameter that the smaller one lacks.
+                with suppress(KeyError, ValueError):
+                    smaller = replace(self, **{slot: part})
+                    if smaller._identity:
+                        smaller.trace(smaller._first_term)
+                    cases.append((smaller, embed))
+        return cases
+
+    def _first_term(self, params: Params) -> Scalar:
+        state = jax.tree.map(lambda leaf: jnp.ones(leaf.shape), self.state_shape)
+        row = jnp.ones(1 + self.n_inputs)
+        return self.step(params, state, *row)[1].loglik + self.log_prior(params)
+
+
+def _require_affine(function: Callable[[Any], Any], example: Any) -> None:
+    """Raise `ValueError` if the derivative of a function reads its argument."""
+    directions = jax.tree.map(lambda leaf: jnp.ones(leaf.shape), example)
+    points = jax.tree.map(lambda leaf: jnp.ones((2, *leaf.shape)), example)
+    jax.vmap(lambda point: jax.jvp(function, (point,), (directions,))[1], out_axes=None)(points)
 
 
 # One object for each text, so that its cached properties serve the next fit.

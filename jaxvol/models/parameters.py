@@ -1,26 +1,39 @@
 """Named parameters, and what the parts of a model have in common."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from itertools import product
+from typing import Any, ClassVar, Literal, NamedTuple, get_args
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxvol._util.validation import require_choice, require_count
 
 # A JAX scalar, or a number.
 Scalar = Any
 Params = Mapping[str, Scalar]
 Start = dict[str, float]
+Role = Literal[
+    "", "intercept", "news", "asymmetry", "rotation", "shift", "power", "memory", "trend"
+]
 
 # An override under one of these names would never be called, and the results would be wrong.
 _RENAMED = {
     "calibrated": "first_step_parameters",
+    "draw_range": "draw_inputs",
     "erratic_hessian": "needs_secant_hessian",
     "fewest_returns": "min_nobs",
     "may_be_chaotic": "may_be_noninvertible",
+    "reads_range": "inputs",
     "resting_variance": "initial_simulation_variance",
     "shifted": "add_to_intercept",
     "stability": "invertibility_constraints",
     "surveyed": "presample_moments",
     "surveys": "needs_presample_moments",
+    "with_range": "observe",
 }
 
 
@@ -29,6 +42,7 @@ class Parameter:
     """One parameter of a model.
 
     Attributes:
+        name: Its key in `params`, and its column in `fit.params`.
         lower, upper: The optimiser's bounds, for data scaled to residuals of unit variance.
         domain: The open interval outside which the model is undefined.
         relaxable: The bounds only impose a sign or stationarity: `constraints="none"` lifts them.
@@ -38,6 +52,14 @@ class Parameter:
         derived: It follows from the others, so it is reported but not estimated.
         near_one: It is a probability that may come very near 1, so optimise over -ln(1 - value).
         logarithmic: It may be of any order of magnitude, so optimise over its logarithm.
+        role: What it does in a variance, which tells tests and intervals where it is not
+            identified: "intercept", "news" (GARCH's alpha), "memory" (its beta), "asymmetry"
+            (GJR's gamma), "trend" (a slow component's decay), or the "rotation", "shift" or
+            "power" of the news impact curve.
+
+    Examples:
+        >>> Parameter("alpha", lower=0.0, start=0.1, role="news").upper
+        inf
     """
 
     name: str
@@ -51,6 +73,82 @@ class Parameter:
     derived: bool = False
     near_one: bool = False
     logarithmic: bool = False
+    role: Role = ""
+
+    def __post_init__(self) -> None:
+        if self.role:
+            require_choice("role", self.role, get_args(Role)[1:])
+
+    @staticmethod
+    def vector(
+        name: str, size: int | tuple[int, ...], *, start: ArrayLike = 0.0, **fields: Any
+    ) -> "tuple[Parameter, ...]":
+        """Return the elements of a vector or a matrix, which a model reads whole as `params[name]`.
+
+        Args:
+            name: Its name. The elements are `name[1]`, `name[2]` or `name[1,1]`, and so on.
+            size: Its length, or its shape.
+            start: One starting value, or one for each element.
+            fields: The other fields of `Parameter`, which the elements share.
+
+        Returns:
+            A `Parameter` for each element, row by row.
+
+        Examples:
+            >>> [(p.name, p.start) for p in Parameter.vector("w", 2, start=[0.3, 0.1], lower=0.0)]
+            [('w[1]', 0.3), ('w[2]', 0.1)]
+        """
+        shape = tuple(require_count("size", n) for n in np.atleast_1d(size).tolist())
+        places = product(*(map(str, range(1, n + 1)) for n in shape))
+        starts = np.broadcast_to(np.asarray(start, float), shape).ravel().tolist()
+        return tuple(
+            _Element(f"{name}[{','.join(place)}]", start=value, array=name, shape=shape, **fields)
+            for place, value in zip(places, starts, strict=True)
+        )
+
+
+@dataclass(frozen=True)
+class _Element(Parameter):
+    """An element of the array of this name and shape."""
+
+    array: str = ""
+    shape: tuple[int, ...] = ()
+
+
+def _arrays(parameters: Iterable[Parameter]) -> dict[str, list[_Element]]:
+    arrays: dict[str, list[_Element]] = {}
+    for parameter in parameters:
+        if isinstance(parameter, _Element):
+            arrays.setdefault(parameter.array, []).append(parameter)
+    return arrays
+
+
+def array_names(parameters: Iterable[Parameter]) -> list[str]:
+    """Return the names of the arrays that some of these parameters are elements of."""
+    return list(_arrays(parameters))
+
+
+def with_arrays(parameters: Iterable[Parameter], params: Params) -> Params:
+    """Return `params` with each vector parameter's elements also stacked under its name."""
+    stacked = {
+        name: jnp.stack([params[p.name] for p in elements]).reshape(elements[0].shape)
+        for name, elements in _arrays(parameters).items()
+    }
+    return {**params, **stacked}
+
+
+def as_elements(parameters: Iterable[Parameter], values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `values` with any whole vector parameter split into its elements."""
+    split = dict(values)
+    for name, elements in _arrays(parameters).items():
+        if name not in split:
+            continue
+        array = split.pop(name)
+        array = array if hasattr(array, "ravel") else np.asarray(array)
+        if array.shape != elements[0].shape:
+            raise ValueError(f"{name} must have the shape {elements[0].shape}, not {array.shape}.")
+        split |= zip((p.name for p in elements), array.ravel(), strict=True)
+    return split
 
 
 class Component:
@@ -65,7 +163,8 @@ class Component:
         for old, new in _RENAMED.items():
             if old in vars(cls):
                 raise TypeError(
-                    f"{cls.__name__} defines {old}, which jaxvol now calls {new}. Rename it."
+                    f"{cls.__name__} defines {old}, which jaxvol now calls {new}. "
+                    "CHANGELOG.md gives the change."
                 )
 
     def __str__(self) -> str:
@@ -85,6 +184,13 @@ class Component:
     def default_start(self) -> Start:
         """Each parameter's starting value, by name."""
         return {parameter.name: parameter.start for parameter in self.parameters}
+
+    def log_prior(self, params: Params) -> Scalar:
+        """Return the log prior density of the model's parameters, in the units of the data.
+
+        A fit maximises the log-likelihood plus this. `loglik` leaves it out.
+        """
+        return 0.0
 
     def special_cases(self) -> "list[SpecialCase]":
         """Return the nested parts to fit first and start from, so as never to end below them."""

@@ -18,8 +18,8 @@ from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.flags import bound_texts, persistence
 from jaxvol.estimation.regimes.transitions import transition_matrices
 from jaxvol.forecasting.long_run import unconditional_variance
+from jaxvol.models.inputs import has_measurement
 from jaxvol.models.model import Model
-from jaxvol.models.observation import has_measurement
 from jaxvol.models.regimes.model import as_regime_model
 from jaxvol.results.base import Estimated
 from jaxvol.results.display import WIDTH, coefficient_table, cross_section, html_table
@@ -41,7 +41,7 @@ class FitResult(Estimated):
     @property
     def model(self) -> Model:
         """The model, without its regressors, which belong to the data."""
-        return self._fitted.model.with_regressors((), ())
+        return self._fitted.model.without_regressors()
 
     @property
     def init(self) -> str:

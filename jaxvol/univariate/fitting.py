@@ -20,12 +20,10 @@ from jaxvol.estimation.likelihood import checked_likelihood
 from jaxvol.estimation.model_checks import require_right_units, require_standardised
 from jaxvol.estimation.parameter_space import TARGET
 from jaxvol.estimation.run import run_filter, run_fit, solver_for
-from jaxvol.estimation.strategy import estimation_strategy
 from jaxvol.estimation.user_params import ParamValues, read_params, read_values
 from jaxvol.io.scanning import names_parquet, scan_returns
 from jaxvol.io.writing import require_room, require_writable, table_writer
 from jaxvol.models.model import Model, as_model
-from jaxvol.models.variances.lagged import LaggedVariance
 from jaxvol.parallel.runner import Runner
 from jaxvol.univariate.result import Fit
 
@@ -224,27 +222,20 @@ def estimator_for(
 ) -> Estimator:
     """Check that the model can be estimated with the parameters `fixed` at the values `given`."""
     model = spec.model
-    if isinstance(model.variance, LaggedVariance) and not (
-        model.variance.p or model.variance_regressors
-    ):
-        raise ValueError(
-            f"Nothing drives the variance of {model.variance}: p must be at least 1, unless you "
-            "give variance_x."
-        )
+    model.require_identified()
     likelihood = checked_likelihood(model, spec.init)
     if len(model.parameters) > _MAX_PARAMETERS:
         raise ValueError(
             f"model has {len(model.parameters)} parameters, and the limit is {_MAX_PARAMETERS}. "
             "Pick lags with a list, as in ar([1,5,22]), or use fewer regressors."
         )
-    feedback = sum(name.startswith(("beta[", "ma[")) for name in model.param_names)
+    feedback = len(model.names_in_role("memory")) + len(model.mean.q)
     if (size := feedback * len(model.parameters) ** 2) > _MAX_SECOND_DERIVATIVES:
         raise ValueError(
             f"{model} would take minutes to compile: its {feedback} beta and MA terms, times the "
             f"square of its {len(model.parameters)} parameters, make {size:,}, and the limit is "
             f"{_MAX_SECOND_DERIVATIVES:,}. Pick lags with a list, as in garch([1,5,22],1)."
         )
-    estimation_strategy(model).require_identified()
     require_right_units(model)
     require_standardised(model)
     engine = resolve_engine(spec.engine, spec.threads, likelihood, observations, given)

@@ -10,7 +10,6 @@ from jaxvol._util.ragged import autocorrelations, left_aligned
 from jaxvol._util.validation import require_choice, require_count
 from jaxvol.data.dataset import Dataset
 from jaxvol.inference.diagnostics.cells import mean_cdf
-from jaxvol.models.variances.taylor import Taylor
 from jaxvol.plotting import cross_section, diagnostics, overlays, time_series
 from jaxvol.plotting.canvas import one_series, titled
 from jaxvol.plotting.scale import Scale
@@ -179,12 +178,12 @@ def _histogram(fits: Mapping[str, Any], title: str, ax: "Axes | None") -> "Figur
 
 
 def _taylor(fit: Any, lags: int, title: str, ax: "Axes | None") -> "Figure":
-    if not isinstance(fit.model.variance, Taylor):
+    if not hasattr(fit.model.variance, "fitted_autocorrelations"):
         raise ValueError(
             f"kind='taylor' draws the autocorrelations that Taylor's model fits, and this model is "
             f"{fit.model}. Fit 'taylor', or use kind='acf'."
         )
     index = pd.RangeIndex(1, require_count("lags", lags) + 1)
     sample = autocorrelations(*left_aligned(np.abs(fit.residuals.to_numpy())[None]), lags)[0]
-    fitted = fit.params["k"] * fit.params["phi"] ** index.to_numpy()
+    fitted = fit.model.variance.fitted_autocorrelations(fit.params, index.to_numpy())
     return diagnostics.fitted_acf(pd.Series(sample, index), pd.Series(fitted, index), title, ax)

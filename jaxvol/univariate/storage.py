@@ -22,6 +22,8 @@ from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.fitted_state import AsEstimated, FittedState
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.parameter_space import TARGET
+from jaxvol.models.identity import is_built_in
+from jaxvol.models.inputs import RANGE
 from jaxvol.models.model import Model, as_model
 from jaxvol.univariate.archive import (
     decode_index,
@@ -76,7 +78,7 @@ def fit_header(fitted: FittedState) -> dict[str, Any]:
 
 def _inputs_member(data: Dataset, model: Model) -> str | None:
     """Name the array of the series' own regressors and inputs."""
-    if model.variance.reads_range and not has_own(data, model):
+    if model.input_names == (RANGE,) and is_built_in(model.variance) and not has_own(data, model):
         return "ranges"
     return "inputs" if data.series_inputs.shape[2] else None
 

@@ -5,7 +5,6 @@ import numpy as np
 from jaxvol._util.typing import Floats, Mask
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.models.model import Model
-from jaxvol.models.variances.garch import GJR
 
 # The widening sets in over these standard errors of beta, as fractions of its distance from 1.
 _ONSET, _LONGEST_DISTANCE = (0.25, 0.3), 0.2
@@ -18,7 +17,7 @@ _WIDENING_ON_A_BOUND = 2.0
 def unidentified(fitted: FittedState) -> Mask:
     """Return series x parameter: the estimates that a flag shows to be far from normal."""
     model, flags = fitted.model, fitted.flags
-    arma = [name for name in model.param_names if name.startswith(("ar[", "ma[")) or name == "mu"]
+    arma = [*model.mean.ar_names, *model.mean.ma_names, model.intercepts[0] or ""]
     affected = {"no_arch": list(model.variance.default_start), "cancelling_roots": arma}
     found = np.zeros(fitted.estimates.params.shape, dtype=bool)
     for flag in affected.keys() & flags.keys():
@@ -33,10 +32,9 @@ def inflation(fitted: FittedState) -> Floats:
     given that bound leaves out how little is known of the other side.
     """
     model, factors = fitted.model, np.ones(fitted.estimates.params.shape)
-    for lag in model.variance.p if isinstance(model.variance, GJR) else ():
-        sides = f"alpha[{lag}] at its lower bound", f"alpha[{lag}] + gamma[{lag}] = 0"
+    for name, sides in model.extras.one_sided_bounds.items():
         held = fitted.estimates.at_bound[:, np.isin(fitted.bound_names, sides)].any(axis=1)
-        factors[held, model.param_names.index(f"gamma[{lag}]")] = _WIDENING_ON_A_BOUND
+        factors[held, model.param_names.index(name)] = _WIDENING_ON_A_BOUND
     return factors
 
 
@@ -48,15 +46,17 @@ def widening(
     An imprecise beta that comes out too high has too small an error, and so do the omega and alpha
     that then come out too low. On that side each interval is one for ln(1 - beta), or for the log.
     """
-    betas = np.array([name.startswith("beta[") for name in model.param_names])
+    betas = np.array([p.role == "memory" for p in model.parameters])
     positive = np.array(
-        [p.lower >= 0 and p.name.startswith(("omega", "alpha[")) for p in model.parameters]
+        [p.lower >= 0 and p.role in ("intercept", "news") for p in model.parameters]
     )
     with np.errstate(all="ignore"):
         relative = errors / np.where(betas, 1 - params, params)
         imprecision = np.fmax(relative, errors / _LONGEST_DISTANCE)[:, betas]
         logs = np.fmin(np.expm1(quantile * relative) / (quantile * relative), _MAX_WIDENING)
     weight = np.interp(np.nan_to_num(imprecision).max(axis=1, initial=0.0), _ONSET, (0, 1))[:, None]
-    both = np.where(betas | (positive & np.equal(model.param_names, "omega")), _WIDENING, 1.0)
+    both = np.where(
+        betas | (positive & np.equal(model.param_names, model.intercepts[1] or "")), _WIDENING, 1.0
+    )
     below, above = (both * np.where(side, np.maximum(logs, 1), 1.0) for side in (betas, positive))
     return 1 + weight * (below - 1), 1 + weight * (above - 1)

@@ -47,7 +47,7 @@ def test_the_future_changes_nothing(returns, model):
         for data, prices in ((y, high), (np.where(later, 1 - 4 * y, y), high + later))
     ]
     # XLA's rounding depends on how many windows are still being searched.
-    tolerance = 1e-7 if jv.Model.parse(model).variance.convolves else 0.0
+    tolerance = 1e-7 if jv.Model.parse(model).extras.convolves else 0.0
     assert_allclose(*(run.params.loc[:DAY] for run in runs), rtol=tolerance, equal_nan=False)
     for plain, changed in zip(*map(figures, runs), strict=True):
         assert_allclose(changed[400 : DAY + 1], plain[400 : DAY + 1], tolerance, equal_nan=False)

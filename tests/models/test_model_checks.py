@@ -152,7 +152,7 @@ class Doubled(TaylorSchwert):
 
 
 def test_forecasts_are_exact_only_if_the_variance_is_linear_in_the_state(returns):
-    assert Doubled().forecasts_exactly(jv.Normal())
+    assert jv.Model(Doubled()).forecasts_exactly
     omega, alpha, beta = 0.08, 0.25, 0.73
     params = {"mu": 0.0, "omega": omega, "alpha": alpha, "beta": beta}
     forecast = np.ravel(jv.filter(returns, jv.Model(TaylorSchwert()), params).forecast(60).variance)

@@ -111,7 +111,7 @@ def split_point(problem: Problem, model: RegimeModel, single: Params, split: Spl
     offsets = np.linspace(0, split.shift, k) - shares @ np.linspace(0, split.shift, k)
     slopes = sum(single[f"ar[{lag}]"] for lag in model.mean.p)
     for name in model.switching:
-        centre = single[name] / (1 - slopes) if model.centred and name == "mu" else single[name]
+        centre = single[name] / (1 - slopes) if model.is_centred and name == "mu" else single[name]
         # With an intercept to tell the regimes apart, the other coefficients start equal.
         unit = float(name == "mu") if "mu" in model.switching else 0.15
         found |= zip(model.copies(name), (centre + unit * x for x in offsets), strict=True)

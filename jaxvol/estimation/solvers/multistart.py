@@ -84,16 +84,16 @@ def _cold_multistart(
     problem: Problem, solver: Solver, fitted: dict[Model, Floats], given: ParamValues | None = None
 ) -> _Candidates:
     """`fitted` keeps the standardised estimates of special cases, which several models share."""
-    nested = []
-    for case, (smaller, _) in enumerate(problem.model.special_cases()):
+    nested, cases = [], [smaller for smaller, _ in problem.model.special_cases()]
+    for position, smaller in enumerate(cases):
         if smaller not in fitted:
             inner = problem.of_model(smaller)
             point = _cold_multistart(inner, solver, fitted).highest.point
             fitted[smaller] = inner.space.standardised(point, inner.panel.constants).value
-        nested.append(starting_at(problem, embedded(problem.model, case, fitted[smaller])))
+        nested.append(starting_at(problem, embedded(problem.model, position, fitted[smaller])))
 
     # A special case with fat tails of its own has been through the start groups already.
-    explored = any(case.part.parameters for case in problem.model.dist.special_cases())
+    explored = any(case.dist.parameters and case.dist is not problem.model.dist for case in cases)
     groups = nested if explored else [*nested, usual_start(problem)]
     if given and given.names:
         groups.insert(0, with_values(problem, groups[0].point, given))
@@ -132,7 +132,7 @@ def _confirm(problem: Problem, solver: Solver, best: Solution) -> None:
 def _solve_checking_invertibility(solver: Solver, problem: Problem, starts: Floats) -> Solution:
     """Rounding can stall a non-invertible filter's search, so it needs a definite Hessian."""
     solution = solver(problem, starts)
-    if not problem.model.variance.may_be_noninvertible:
+    if not problem.model.extras.may_be_noninvertible:
         return solution
     suspect = _is_non_invertible(problem, solution) & (solution.status == Status.CONVERGED)
     if len(rows := np.flatnonzero(suspect)):
@@ -152,7 +152,7 @@ def _solve_avoiding_poles(solver: Solver, problem: Problem, starts: Floats) -> S
 
 
 def _is_non_invertible(problem: Problem, solution: Solution) -> Mask:
-    if not problem.model.variance.may_be_noninvertible:
+    if not problem.model.extras.may_be_noninvertible:
         return np.zeros(len(problem), dtype=bool)
     return ~problem.invertible_only().feasible(solution.point) & np.isfinite(solution.cost)
 
@@ -175,7 +175,7 @@ def _solve_from_groups(
     limit = np.where(unsettled, np.inf, first.cost + factor * kurtosis)
     n_groups, rows = rivals.cost.shape[1], np.flatnonzero(rivals.cost < limit[:, None])
     # Only where the filter may be non-invertible is the highest point ever passed over.
-    may_be_passed_over = problem.model.variance.may_be_noninvertible
+    may_be_passed_over = problem.model.extras.may_be_noninvertible
     maximum = only_maxima(first) if may_be_passed_over else first
     if not len(rows):
         return _Candidates(first, maximum, np.full_like(first.point, np.nan))

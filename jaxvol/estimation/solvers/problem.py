@@ -104,7 +104,7 @@ class Problem:
         kept = [
             name
             for name in fixed
-            if model.variance.first_step_parameters and name in model.param_names
+            if model.extras.first_step_parameters and name in model.param_names
         ]
         likelihood = replace(self.space.likelihood, model=model, fixed=(*kept, *zeros))
         values = self.constants.fixed[:, [fixed.index(name) for name in kept]]

@@ -17,18 +17,19 @@ _ALL_BUT_ZERO = 1e-5
 def try_cancelling_roots(problem: Problem, solver: Solver, best: Solution) -> None:
     """Search from each way in which the AR and MA terms could nearly cancel."""
     names = [parameter.name for parameter in problem.space.likelihood.free]
-    starts = problem.model.mean.cancelling_starts()
+    mean, (intercept, _) = problem.model.mean, problem.model.intercepts
+    starts = mean.cancelling_starts()
     if not starts:
         return
     points = np.tile(best.point, (len(starts), 1, 1))
-    ar = [column for column, name in enumerate(names) if name.startswith("ar[")]
+    ar = [column for column, name in enumerate(names) if name in mean.ar_names]
     for point, start in zip(points, starts, strict=True):
         for name in start.keys() & names:
             point[:, names.index(name)] = start[name]
-        if "mu" in names:
+        if intercept in names:
             # Keep the mean of the process where it was.
             before = np.maximum(1 - best.point[:, ar].sum(axis=1), 1e-2)
-            point[:, names.index("mu")] *= (1 - point[:, ar].sum(axis=1)) / before
+            point[:, names.index(intercept)] *= (1 - point[:, ar].sum(axis=1)) / before
     series = np.tile(np.arange(len(problem)), len(starts))
     others = problem.take(series)
     found = solver(others, others.project(points.reshape(len(series), -1)))
@@ -42,7 +43,7 @@ def try_cusp_at_zero(problem: Problem, solver: Solver, best: Solution) -> None:
     """
     free = problem.space.likelihood.free
     in_mean = [parameter.name for parameter in problem.model.mean.parameters]
-    centring = [p.name in in_mean or p.name.startswith("shift[") for p in free]
+    centring = [p.name in in_mean or p.role == "shift" for p in free]
     frozen = (np.abs(best.point) < _ALL_BUT_ZERO) & centring
     series = np.flatnonzero(frozen.any(axis=1) & np.isfinite(best.cost))
     if len(series):
@@ -59,9 +60,10 @@ def try_other_intercepts(problem: Problem, solver: Solver, best: Solution) -> No
     the opposite intercept is tried as well as a ladder of steps.
     """
     names = [parameter.name for parameter in problem.space.likelihood.free]
-    if "mu" not in names:
+    intercept, _ = problem.model.intercepts
+    if intercept not in names:
         return
-    mu = names.index("mu")
+    mu = names.index(intercept)
     ladder = _INTERCEPT_LADDER / np.sqrt(problem.panel.lengths)[:, None]
     shifts = np.column_stack([ladder, -2 * best.point[:, mu]])
     series = np.repeat(np.arange(len(problem)), shifts.shape[1])

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jaxvol._util.typing import Floats, Mask
 from jaxvol.models.distributions.quadrature import HALF_LINE
 from jaxvol.models.distributions.tabulation import Arrays, Tabulation
 from jaxvol.models.identity import distribution_identity, is_built_in
-from jaxvol.models.parameters import Component, Params, Scalar, Start
+from jaxvol.models.parameters import Component, Params, Scalar, Start, with_arrays
 from jaxvol_kernels.forks import require_xla
 from jaxvol_kernels.jax_on_cpu import jax_on_cpu
 
@@ -30,11 +31,45 @@ class Distribution(Component, ABC):
     `density`, `cdf`, `quantile` and the tail's means work in NumPy. Their parameters are numbers,
     or arrays that broadcast against the second argument. Closed forms go in `_cdf`, `_quantile`
     and `_partial_mean`, which get finite vectors of one length.
+
+    Examples:
+        >>> import math
+        >>> class Laplace(Distribution):
+        ...     def log_density(self, params, z):
+        ...         return -math.sqrt(2) * abs(z) - math.log(2) / 2
+        >>> round(float(Laplace().quantile({}, 0.01)), 4)
+        -2.7662
     """
+
+    # Whether it is the normal, and whether it tends to the normal as its tails thin.
+    is_normal: ClassVar[bool] = False
+    has_normal_limit: ClassVar[bool] = False
+    # Whether it is symmetric about 0 for all parameters.
+    is_symmetric: ClassVar[bool] = False
 
     @abstractmethod
     def log_density(self, params: Params, z: Scalar) -> Scalar:
         """Return the log density, elementwise in z."""
+
+    def score(self, params: Params, z: Scalar) -> Scalar:
+        """Return the derivative of a return's log-likelihood in the log of its volatility.
+
+        It drives score-driven models (Creal, Koopman and Lucas 2013; Harvey 2013), and has mean 0.
+
+        Args:
+            params: The distribution's parameters, by name.
+            z: The standardised residual, of any shape.
+
+        Returns:
+            `-1 - z f'(z) / f(z)`, like z.
+
+        Examples:
+            >>> from jaxvol import Normal
+            >>> float(Normal().score({}, 3.0))
+            8.0
+        """
+        z = jnp.asarray(z, float)
+        return -1 - jax.jvp(partial(self.log_density, params), (z,), (z,))[1]
 
     def starts(self) -> list[Start]:
         """Return starting values to choose from, the most usual first."""
@@ -174,6 +209,8 @@ class Distribution(Component, ABC):
 class SymmetricDistribution(Distribution):
     """A distribution that is symmetric about 0, and whose absolute moments have a closed form."""
 
+    is_symmetric = True
+
     @abstractmethod
     def absolute_moment(self, params: Params, power: Scalar) -> Scalar:
         """Return the mean of |z|^power, which may be infinite."""
@@ -198,6 +235,7 @@ def _compiled_density(dist: Distribution, identity: str) -> Callable[..., Scalar
     """Return the density as a function of z and each parameter, all of which broadcast."""
 
     def density(z: Scalar, *values: Scalar) -> Scalar:
-        return jnp.exp(dist.log_density(dict(zip(dist.default_start, values, strict=True)), z))
+        params = dict(zip(dist.default_start, values, strict=True))
+        return jnp.exp(dist.log_density(with_arrays(dist.parameters, params), z))
 
     return jax.jit(jnp.vectorize(density))

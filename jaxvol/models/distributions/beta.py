@@ -83,6 +83,8 @@ class _BetaFamily(PowerTailedDistribution):
 class BetaT(_BetaFamily):
     """Jones and Faddy's skew t, with tail indices 2 `a` on the left and 2 `b` on the right."""
 
+    has_normal_limit = True
+
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return _half_index("a"), _half_index("b")

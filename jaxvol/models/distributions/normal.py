@@ -20,6 +20,7 @@ NORMAL_ABSOLUTE_MEAN = math.sqrt(2 / math.pi)
 class Normal(SymmetricDistribution):
     """The standard normal distribution."""
 
+    is_normal = True
     _suits_float32 = True
 
     def __str__(self) -> str:

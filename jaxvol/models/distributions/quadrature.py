@@ -20,7 +20,7 @@ class Rule(NamedTuple):
         return jnp.sum(function(jnp.asarray(self.nodes.copy())) * self.weights.copy())
 
 
-def _gauss_legendre(count: int) -> Rule:
+def gauss_legendre(count: int) -> Rule:
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return Rule((nodes + 1) / 2, weights / 2)
 
@@ -41,6 +41,6 @@ _LINE_U = _LINE_STEP * np.arange(-120, 97)
 REAL_LINE = Rule(np.sinh(_LINE_U), _LINE_STEP * np.cosh(_LINE_U))
 
 # From 0 to 1: for a smooth function, and with graded nodes for one like a fractional power at 0.
-UNIT_INTERVAL = _gauss_legendre(16)
-_ROOTS, _ROOT_WEIGHTS = _gauss_legendre(32)
+UNIT_INTERVAL = gauss_legendre(16)
+_ROOTS, _ROOT_WEIGHTS = gauss_legendre(32)
 GRADED_UNIT = Rule(_ROOTS**3, 3 * _ROOTS**2 * _ROOT_WEIGHTS)

@@ -50,6 +50,8 @@ class _Raw(NamedTuple):
 class SkewT(PowerTailedDistribution):
     """Hansen's skew t: `eta` degrees of freedom, and halves stretched by 1 -+ `lambda`."""
 
+    has_normal_limit = True
+
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return degrees_of_freedom("eta"), Parameter("lambda", -0.995, 0.995, domain=(-1.0, 1.0))

@@ -21,6 +21,7 @@ MIN_INDEX, MAX_INDEX = 2.05, 500.0
 class StudentT(SymmetricDistribution):
     """Student's t with `nu` degrees of freedom, scaled to unit variance."""
 
+    has_normal_limit = True
     _suits_float32 = True
 
     def __str__(self) -> str:

@@ -85,11 +85,21 @@ class ARMA(Component):
         units = {"var": -1, "log": 1}.get(self.in_mean or "", 0)
         return (
             *[Parameter("mu", units=1)] * self.intercept,
-            *(Parameter(f"ar[{lag}]") for lag in self.p),
-            *(Parameter(f"ma[{lag}]") for lag in self.q),
+            *map(Parameter, self.ar_names),
+            *map(Parameter, self.ma_names),
             *(Parameter(name, units=1) for name in self.regressors),
             *[Parameter("kappa", units=units)] * bool(self.in_mean),
         )
+
+    @property
+    def ar_names(self) -> list[str]:
+        """The names of the autoregressive coefficients."""
+        return [f"ar[{lag}]" for lag in self.p]
+
+    @property
+    def ma_names(self) -> list[str]:
+        """The names of the moving-average coefficients."""
+        return [f"ma[{lag}]" for lag in self.q]
 
     @property
     def hold_back(self) -> int:

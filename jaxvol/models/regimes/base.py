@@ -190,5 +190,5 @@ class Regimes(Variance):
     def forecasts_exactly(self, dist: Distribution) -> bool:
         return self.affine
 
-    def _min_variance(self, params: Params) -> Scalar:
+    def min_variance(self, params: Params) -> Scalar:
         return self.own(params, "omega", 0)

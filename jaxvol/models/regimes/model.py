@@ -7,10 +7,8 @@ from itertools import accumulate, product
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax.lax import rsqrt
 
-from jaxvol._util.typing import Floats
 from jaxvol.models.means.arma import ARMA, History
 from jaxvol.models.model import Inputs, Model, Prediction, State, StepOutput, model_class
 from jaxvol.models.parameters import Parameter, Params, Scalar
@@ -59,6 +57,11 @@ class RegimeModel(Model):
                 f"{self.variance} takes no MA terms, in-mean term or variance_x. "
                 "Use a zero, constant or AR mean, with regressors in x."
             )
+        if not self.has_plain_step:
+            raise ValueError(
+                f"{self.variance} has regimes, whose filter calls no `anticipate`, `shape` or "
+                "`quasi_log_density`. Subclass jv.Variance to use those."
+            )
         if isinstance(self.mean, ARMA):
             self._require_tractable()
         super().__post_init__()
@@ -87,14 +90,14 @@ class RegimeModel(Model):
         return tuple(name for part in self.variance.switching for name in parts.get(part, ()))
 
     @property
-    def centred(self) -> bool:
+    def is_centred(self) -> bool:
         """Whether AR terms act on the returns less their regimes' `mu`, which is then a level."""
         return self.variance.centred and "mu" in self.switching
 
     @property
     def mean_span(self) -> int:
         """How many latest regimes the mean depends on."""
-        return bool(self.switching) + self.centred * self.mean.hold_back
+        return bool(self.switching) + self.is_centred * self.mean.hold_back
 
     @cached_property
     def filter(self) -> Filter:
@@ -128,8 +131,9 @@ class RegimeModel(Model):
     def n_auxiliary_draws(self) -> int:
         return 1
 
-    def auxiliary_draws(self, rng: np.random.Generator, *shape: int) -> Floats:
-        return rng.random((*shape, 1))
+    @property
+    def auxiliary_draws_are_uniform(self) -> bool:
+        return True
 
     def copies(self, name: str) -> list[str]:
         regimes = range(self.variance.k)
@@ -140,7 +144,7 @@ class RegimeModel(Model):
             name: self.variance.ergodic_mean(params, map(params.get, self.copies(name)))
             for name in self.switching
         }
-        if self.centred:
+        if self.is_centred:
             means["mu"] *= 1 - sum({**params, **means}[f"ar[{lag}]"] for lag in self.mean.p)
         return {**params, **means}
 
@@ -221,7 +225,7 @@ class RegimeModel(Model):
 
     def _mean_on(self, params: Params, past: History, x: Inputs, path: Path) -> Scalar:
         own = {name: params[in_regime(name, path[0])] for name in self.switching}
-        if self.centred:
+        if self.is_centred:
             levels = (params[in_regime("mu", regime)] for regime in path[1:])
             past = History(tuple(y - mu for y, mu in zip(past.returns, levels, strict=True)), ())
         return self.mean.predict({**params, **own}, past, x)

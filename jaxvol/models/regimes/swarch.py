@@ -37,7 +37,10 @@ class _SwitchingARCH(SharedRecursion):
     @property
     def regime_parameters(self) -> Iterable[Parameter]:
         lags = range(1, self.q + 1)
-        alphas = [Parameter(f"alpha[{i}]", 0.0, relaxable=True, start=0.2 / self.q) for i in lags]
+        alphas = [
+            Parameter(f"alpha[{i}]", 0.0, relaxable=True, start=0.2 / self.q, role="news")
+            for i in lags
+        ]
         return *self.level_parameters(), *alphas
 
     def initial(self, params: Params, dist: Distribution, presample: Presample) -> Lagged:
@@ -76,7 +79,7 @@ class SWARCH(_SwitchingARCH):
 
     @property
     def regime_parameters(self) -> Iterable[Parameter]:
-        return *super().regime_parameters, Parameter("gamma[1]")
+        return *super().regime_parameters, Parameter("gamma[1]", role="asymmetry")
 
     @property
     def single(self) -> Variance:

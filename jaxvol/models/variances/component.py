@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.base import Presample, Variance, steady_state
-from jaxvol.models.variances.lagged import OMEGA
+from jaxvol.models.variances.lagged import OMEGA, alphas, betas
 
 _NAMES = ("alpha[1]", "beta[1]", "rho", "phi")
 _STARTS = (
@@ -37,7 +37,11 @@ class ComponentGARCH(Variance):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return OMEGA, *(Parameter(name, 0.0, relaxable=True) for name in _NAMES)
+        rho, phi = (
+            Parameter("rho", 0.0, relaxable=True, role="trend"),
+            Parameter("phi", 0.0, relaxable=True),
+        )
+        return OMEGA, *alphas((1,)), *betas((1,)), rho, phi
 
     def initial(self, params: Params, dist: Distribution, presample: Presample) -> _Parts:
         return self.expected_update(params, dist, _Parts(presample.variance, 0.0))

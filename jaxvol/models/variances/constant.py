@@ -12,6 +12,8 @@ from jaxvol.models.variances.lagged import OMEGA
 class ConstantVariance(Variance):
     """`h = omega`: for a mean model alone, or as the null of no volatility clustering."""
 
+    ignores_returns = True
+
     def __str__(self) -> str:
         return "constvar"
 

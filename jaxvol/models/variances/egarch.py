@@ -1,15 +1,16 @@
 """The exponential GARCH of Nelson (1991)."""
 
+import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxvol.models.distributions.base import Distribution
-from jaxvol.models.distributions.normal import NORMAL_ABSOLUTE_MEAN, Normal
+from jaxvol.models.distributions.normal import NORMAL_ABSOLUTE_MEAN
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.base import Presample
-from jaxvol.models.variances.lagged import LaggedVariance, nonnegative, split_evenly
+from jaxvol.models.variances.lagged import LaggedVariance, alphas, betas, gammas, split_evenly
 
 # Sums of the alphas, gammas and betas, and the long-run log variance.
 _STARTS = (
@@ -33,9 +34,10 @@ class EGARCH(LaggedVariance):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return (
-            Parameter("omega"),
-            *(Parameter(f"{name}[{lag}]") for name in ("alpha", "gamma") for lag in self.p),
-            *nonnegative("beta", self.q),
+            Parameter("omega", role="intercept"),
+            *alphas(self.p, -math.inf),
+            *gammas(self.p),
+            *betas(self.q),
         )
 
     def to_level(self, params: Params, variance: Scalar) -> Scalar:
@@ -69,7 +71,7 @@ class EGARCH(LaggedVariance):
         return {"omega": params["omega"] + 2 * jnp.log(scale) * (1 - self.beta_sum(params))}
 
     def forecasts_exactly(self, dist: Distribution) -> bool:
-        return isinstance(dist, Normal)
+        return dist.is_normal
 
     def forecast_factors(self, params: Params, horizon: int, power: int = 1) -> Scalar:
         """Multiply the future innovations' moment-generating functions: normal z, NumPy input."""
@@ -78,6 +80,14 @@ class EGARCH(LaggedVariance):
         size, sign = (power * self._impulse(params, name, horizon) for name in ("alpha", "gamma"))
         halves = [slope**2 / 2 + log_ndtr(slope) for slope in (size + sign, size - sign)]
         return np.exp(np.cumsum(np.logaddexp(*halves) - size * NORMAL_ABSOLUTE_MEAN, axis=0))
+
+    def long_run_factor(self, params: Params, dist: Distribution, horizon: int) -> Scalar:
+        """Return `E[h] / exp(E[ln h])`. Unless z is normal, ln h is approximated as normal."""
+        if dist.is_normal:
+            return self.forecast_factors(params, horizon)[-1]
+        size, sign = (self._impulse(params, name, horizon) for name in ("alpha", "gamma"))
+        spread, covariance = 1 - params["absolute_mean"] ** 2, 1 - 2 * params["downside_variance"]
+        return np.exp((size**2 * spread + 2 * size * sign * covariance + sign**2).sum(axis=0) / 2)
 
     def _start(self, *point: float) -> Start:
         alpha, gamma, beta, level = point

@@ -55,7 +55,7 @@ class FIGARCH(Variance):
         return True
 
     @property
-    def _compact(self) -> CompactFIGARCH | None:
+    def compact_form(self) -> CompactFIGARCH | None:
         return CompactFIGARCH(TRUNCATION, self.parameters) if type(self) is FIGARCH else None
 
     def prepare(self, params: Params) -> Params:

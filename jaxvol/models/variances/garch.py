@@ -11,7 +11,14 @@ import jax.numpy as jnp
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.lags import LagOrder, as_lags, lags_text
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
-from jaxvol.models.variances.lagged import OMEGA, LaggedVariance, nonnegative, split_evenly
+from jaxvol.models.variances.lagged import (
+    OMEGA,
+    LaggedVariance,
+    alphas,
+    betas,
+    gammas,
+    split_evenly,
+)
 
 
 @dataclass(frozen=True, init=False)
@@ -23,7 +30,7 @@ class GARCH(LaggedVariance):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return OMEGA, *nonnegative("alpha", self.p), *nonnegative("beta", self.q)
+        return OMEGA, *alphas(self.p), *betas(self.q)
 
     def news(self, params: Params, lag: int, residual: Scalar, level: Scalar) -> Scalar:
         return params[f"alpha[{lag}]"] * residual**2
@@ -78,7 +85,7 @@ class GJR(GARCH):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         shared, end = super().parameters, 1 + len(self.p)
-        return *shared[:end], *(Parameter(f"gamma[{lag}]") for lag in self.p), *shared[end:]
+        return *shared[:end], *gammas(self.p), *shared[end:]
 
     def news(self, params: Params, lag: int, residual: Scalar, level: Scalar) -> Scalar:
         gamma = params[f"gamma[{lag}]"]
@@ -92,6 +99,13 @@ class GJR(GARCH):
 
     def positivity(self, params: Params) -> dict[str, Scalar]:
         return {f"alpha[{i}] + gamma[{i}]": self._arch_coefficient(params, i, 1.0) for i in self.p}
+
+    @property
+    def one_sided_bounds(self) -> dict[str, tuple[str, ...]]:
+        return {
+            f"gamma[{i}]": (f"alpha[{i}] at its lower bound", f"alpha[{i}] + gamma[{i}] = 0")
+            for i in self.p
+        }
 
     def starts(self) -> list[list[Start]]:
         # One huge fall, such as an unadjusted split, puts a maximum where falls are ignored.

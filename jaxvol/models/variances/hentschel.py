@@ -15,7 +15,7 @@ from jaxvol.models.distributions.normal import NORMAL_ABSOLUTE_MEAN
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
 from jaxvol.models.variances import power
 from jaxvol.models.variances.egarch import EGARCH
-from jaxvol.models.variances.lagged import LaggedVariance, nonnegative
+from jaxvol.models.variances.lagged import LaggedVariance, alphas, betas
 
 # Nearer zero than this, a ratio's second derivative is lost to rounding, so a series takes over.
 _NEAR_ZERO = 0.02
@@ -44,13 +44,20 @@ class Hentschel(LaggedVariance):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return (
-            Parameter("omega"),
-            *nonnegative("alpha", self.p),
+            Parameter("omega", role="intercept"),
+            *alphas(self.p),
             power.rotation_parameter(1),
             power.shift_parameter(1),
-            *nonnegative("beta", self.q),
-            Parameter("delta", 0.0, power.POWER_RANGE[1], domain=(-1e-300, math.inf), start=1.0),
-            Parameter("power", *power.POWER_RANGE, domain=(0.0, math.inf), start=1.0),
+            *betas(self.q),
+            Parameter(
+                "delta",
+                0.0,
+                power.POWER_RANGE[1],
+                domain=(-1e-300, math.inf),
+                start=1.0,
+                role="power",
+            ),
+            Parameter("power", *power.POWER_RANGE, domain=(0.0, math.inf), start=1.0, role="power"),
         )
 
     def to_level(self, params: Params, variance: Scalar) -> Scalar:

@@ -15,7 +15,7 @@ from jaxvol.models.variances.base import Presample, Variance, steady_state
 LagState = tuple[Scalar, ...]
 
 # Low enough for a series whose sample variance is nearly all one outlier.
-OMEGA = Parameter("omega", 1e-12, relaxable=True, units=2)
+OMEGA = Parameter("omega", 1e-12, relaxable=True, units=2, role="intercept")
 
 # The ARCH terms' part of the persistence, the persistence, and the long-run level.
 _STARTS = (
@@ -37,8 +37,6 @@ class LaggedVariance(Variance):
     """
 
     term: ClassVar[str]
-    # Whether the variance can be exponential in the innovation, as when the level is a logarithm.
-    exponential: ClassVar[bool] = False
     # Each start group, as arguments of `_start`.
     _start_groups: ClassVar[tuple[tuple[tuple[float, ...], ...], ...]] = _STARTS
     p: Lags
@@ -51,6 +49,10 @@ class LaggedVariance(Variance):
 
     def __str__(self) -> str:
         return f"{self.term}({lags_text(self.p)},{lags_text(self.q)})"
+
+    @property
+    def ignores_returns(self) -> bool:
+        return not self.p
 
     @abstractmethod
     def news(self, params: Params, lag: int, residual: Scalar, level: Scalar) -> Scalar:
@@ -140,7 +142,7 @@ class LaggedVariance(Variance):
     def _news_at_zero(self, params: Params, dist: Distribution) -> Scalar:
         return sum(self.expected_news(params, dist, lag, 0.0) for lag in self.p)
 
-    def _min_variance(self, params: Params) -> Scalar:
+    def min_variance(self, params: Params) -> Scalar:
         return self.to_variance(params, params["omega"])
 
     def _impulse(self, params: Params, name: str, horizon: int, feedback: Scalar = 0.0) -> Scalar:
@@ -164,17 +166,25 @@ class LaggedVariance(Variance):
         news, persistence, level = point
         if not self.q:
             news = persistence = min(4 * news, persistence)
-        news *= bool(self.p)
-        betas = split_evenly("beta", self.q, persistence - news)
+        news = news if self.p else 0.0
+        memory = split_evenly("beta", self.q, persistence - news)
         omega = (1 - persistence) * level
-        return {**self.default_start, "omega": omega, **self._news_start(news), **betas}
+        return {**self.default_start, "omega": omega, **self._news_start(news), **memory}
 
     def _news_start(self, total: float) -> Start:
         return split_evenly("alpha", self.p, total)
 
 
-def nonnegative(name: str, lags: Lags) -> list[Parameter]:
-    return [Parameter(f"{name}[{lag}]", 0.0, relaxable=True) for lag in lags]
+def alphas(lags: Lags, lower: float = 0.0) -> list[Parameter]:
+    return [Parameter(f"alpha[{lag}]", lower, relaxable=True, role="news") for lag in lags]
+
+
+def betas(lags: Lags, lower: float = 0.0) -> list[Parameter]:
+    return [Parameter(f"beta[{lag}]", lower, relaxable=True, role="memory") for lag in lags]
+
+
+def gammas(lags: Lags) -> list[Parameter]:
+    return [Parameter(f"gamma[{lag}]", role="asymmetry") for lag in lags]
 
 
 def split_evenly(name: str, lags: Lags, total: float) -> Start:

@@ -6,10 +6,14 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvol._util.ragged import left_aligned
+from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_count
 from jaxvol.models.distributions.base import Distribution
+from jaxvol.models.inputs import RANGE
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.variances.base import Presample, Variance
+from jaxvol.models.variances.extras import FirstStepData
 
 # The root mean square of a Brownian motion's range, over its standard deviation.
 RANGE_PER_VOLATILITY = math.sqrt(4 * math.log(2))
@@ -30,7 +34,7 @@ class Parkinson(Variance):
 
     p: int | str = "bic"
 
-    reads_range = True
+    inputs = (RANGE,)
 
     def __post_init__(self) -> None:
         if isinstance(self.p, str):
@@ -77,15 +81,17 @@ class Parkinson(Variance):
     def update(self, params: Params, state: Deviations, residual: Scalar) -> Deviations:
         return state
 
-    def with_range(self, params: Params, state: Deviations, log_range: Scalar) -> Deviations:
-        traded = log_range > 0
-        volatility = jnp.where(traded, log_range, 1.0) / RANGE_PER_VOLATILITY
-        shifted = (jnp.log(volatility) - params["range_mean"], *state)
-        return tuple(jnp.where(traded, *pair) for pair in zip(shifted, state, strict=False))
+    def observe(
+        self, params: Params, state: Deviations, residual: Scalar, inputs: Params
+    ) -> Deviations:
+        latest = jnp.log(inputs[RANGE] / RANGE_PER_VOLATILITY) - params["range_mean"]
+        return latest, *state[:-1]
 
-    def draw_range(self, params: Params, state: Deviations, noise: Scalar) -> Scalar:
-        deviation = self._expected(params, state) + params["range_sd"] * noise
-        return RANGE_PER_VOLATILITY * jnp.exp(params["range_mean"] + deviation)
+    def draw_inputs(
+        self, params: Params, state: Deviations, residual: Scalar, noises: Params
+    ) -> Params:
+        deviation = self._expected(params, state) + params["range_sd"] * noises[RANGE]
+        return {RANGE: RANGE_PER_VOLATILITY * jnp.exp(params["range_mean"] + deviation)}
 
     def expected_update(self, params: Params, dist: Distribution, state: Deviations) -> Deviations:
         return self._expected(params, state), *state[:-1]
@@ -104,5 +110,46 @@ class Parkinson(Variance):
     def long_run_variance(self, params: Params, dist: Distribution) -> Scalar:
         return params["scale"] ** 2
 
+    def first_step(self, data: FirstStepData) -> dict[str, Floats]:
+        """Fit the autoregression by least squares, on the days that have a range."""
+        residuals, inputs, _ = data
+        ranges = np.where(np.isnan(residuals) | (inputs[:, :, -1] == 0), np.nan, inputs[:, :, -1])
+        logs, lengths = left_aligned(np.log(ranges / RANGE_PER_VOLATILITY))
+        max_order = len(self.slopes)
+        orders = np.full(len(logs), max_order)
+        if isinstance(self.p, str):
+            # Every order is scored on the same observations.
+            nobs = lengths - max_order
+            penalty = np.log(nobs) if self.p == "bic" else 2.0
+            fits = (_autoregression(logs, lengths, p, max_order) for p in range(max_order + 1))
+            spreads = [each[:, -1] for each in fits]
+            orders = np.argmin(
+                [2 * nobs * np.log(sd) + p * penalty for p, sd in enumerate(spreads)], 0
+            )
+        estimates = np.zeros((len(logs), max_order + 2))
+        for p in np.unique(orders):
+            rows = np.flatnonzero(orders == p)
+            estimates[rows[:, None], [*range(p + 1), -1]] = _autoregression(
+                logs[rows], lengths[rows], p, p
+            )
+        return dict(zip(self.first_step_parameters, estimates.T, strict=True))
+
     def _expected(self, params: Params, state: Deviations) -> Scalar:
         return sum(params[name] * past for name, past in zip(self.slopes, state, strict=True))
+
+
+def _autoregression(aligned: Floats, lengths: Indices, p: int, hold_back: int) -> Floats:
+    """Return series x (the process's mean, p slopes, the errors' size), by least squares."""
+    centre = aligned.sum(axis=1) / lengths
+    rows = np.arange(hold_back, aligned.shape[1])
+    live = rows < lengths[:, None]
+    target, *lagged = ((aligned[:, rows - lag] - centre[:, None]) * live for lag in range(p + 1))
+    design = np.stack([live, *lagged], axis=1, dtype=np.float64)
+    moments = np.einsum("nit,nt->ni", design, target)
+    inverse = np.linalg.pinv(np.nan_to_num(design @ design.mT), hermitian=True)
+    fitted = np.einsum("nij,nj->ni", inverse, moments)
+    errors = target - np.einsum("nit,ni->nt", design, fitted)
+    mean = centre + fitted[:, 0] / (1 - fitted[:, 1:].sum(axis=1))
+    return np.column_stack(
+        [mean, fitted[:, 1:], np.sqrt(np.vecdot(errors, errors) / live.sum(axis=1))]
+    )

@@ -10,7 +10,7 @@ from jaxvol._util.typing import Mask
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase
 from jaxvol.models.variances.garch import GARCH, GJR
-from jaxvol.models.variances.lagged import OMEGA, LaggedVariance, nonnegative
+from jaxvol.models.variances.lagged import OMEGA, LaggedVariance, alphas, betas
 
 # At a rotation of one, half of the news vanishes and its derivatives do not exist.
 _MAX_ROTATION = 0.9999
@@ -20,11 +20,13 @@ _MIN_VARIANCE = 1e-40
 
 def rotation_parameter(lag: int) -> Parameter:
     domain = -1 - 1e-12, 1 + 1e-12
-    return Parameter(f"gamma[{lag}]", -_MAX_ROTATION, _MAX_ROTATION, domain, start=0.3)
+    return Parameter(
+        f"gamma[{lag}]", -_MAX_ROTATION, _MAX_ROTATION, domain, start=0.3, role="rotation"
+    )
 
 
 def shift_parameter(lag: int, start: float = 0.0) -> Parameter:
-    return Parameter(f"shift[{lag}]", -10.0, 10.0, start=start)
+    return Parameter(f"shift[{lag}]", -10.0, 10.0, start=start, role="shift")
 
 
 def rotated_power(x: Scalar, rotation: Scalar, power: Scalar) -> Scalar:
@@ -68,13 +70,15 @@ class PowerVariance(LaggedVariance):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        delta = Parameter("delta", *POWER_RANGE, domain=(0.0, float("inf")), start=1.3)
+        delta = Parameter(
+            "delta", *POWER_RANGE, domain=(0.0, float("inf")), start=1.3, role="power"
+        )
         return (
             OMEGA,
-            *nonnegative("alpha", self.p),
+            *alphas(self.p),
             *(rotation_parameter(lag) for lag in self.p if self.rotates),
             *(shift_parameter(lag, self.shift_start) for lag in self.p if self.shifts),
-            *nonnegative("beta", self.q),
+            *betas(self.q),
             *([] if self.fixed_power else [delta]),
         )
 

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvol.models.distributions.base import Distribution
-from jaxvol.models.distributions.normal import Normal
 from jaxvol.models.inputs import REALISED
 from jaxvol.models.lags import LagOrder, as_lags
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.base import Presample
-from jaxvol.models.variances.lagged import LaggedVariance, LagState, split_evenly
+from jaxvol.models.variances.lagged import LaggedVariance, LagState, betas, gammas, split_evenly
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 # Beyond this, z^2 in a log variance would make one outlier explode the filter.
@@ -37,7 +36,6 @@ class RealGARCH(LaggedVariance):
     inputs = (REALISED,)
     measurement_parameters = ("xi", "phi", "tau[1]", "tau[2]", "sigma_u")
     exponential = True
-    _centres_inputs = True
     _suits_float32 = True
     _start_groups = _STARTS
 
@@ -49,9 +47,9 @@ class RealGARCH(LaggedVariance):
         # The logarithm keeps the variance positive, and a second beta is often negative.
         lowest = 0.0 if len(self.q) == 1 else -math.inf
         return (
-            Parameter("omega"),
-            *(Parameter(f"gamma[{lag}]") for lag in self.p),
-            *(Parameter(f"beta[{lag}]", lowest, relaxable=True) for lag in self.q),
+            Parameter("omega", role="intercept"),
+            *gammas(self.p),
+            *betas(self.q, lowest),
             *map(Parameter, self.measurement_parameters[:-1]),
             Parameter("sigma_u", 1e-4, domain=(0.0, math.inf), reciprocal=True),
         )
@@ -112,16 +110,16 @@ class RealGARCH(LaggedVariance):
             "xi": params["xi"] - shift * params["phi"],
         }
 
-    def _centring(self, params: Params, log_means: Params) -> Params:
-        gammas = sum(params[f"gamma[{lag}]"] for lag in self.p)
-        return {"omega": gammas * log_means[REALISED], "xi": -log_means[REALISED]}
+    def centre_inputs(self, params: Params, log_means: Params) -> Params:
+        total = sum(params[f"gamma[{lag}]"] for lag in self.p)
+        return {"omega": total * log_means[REALISED], "xi": -log_means[REALISED]}
 
     @property
-    def _without_gaps(self) -> "RealGARCH | None":
+    def without_gaps(self) -> "RealGARCH | None":
         return _CompleteRealGARCH(self.p, self.q) if type(self) is RealGARCH else None
 
     def forecasts_exactly(self, dist: Distribution) -> bool:
-        return isinstance(dist, Normal)
+        return dist.is_normal
 
     def forecast_factors(self, params: Params, horizon: int, power: int = 1) -> Scalar:
         """Multiply the moment-generating functions of the future shocks to ln x, for normal z."""
@@ -145,4 +143,4 @@ class RealGARCH(LaggedVariance):
 class _CompleteRealGARCH(RealGARCH):
     """With nothing to impute, the state depends on omega, gamma and beta alone."""
 
-    _may_lack_inputs = False
+    may_lack_inputs = False

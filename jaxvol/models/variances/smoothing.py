@@ -7,11 +7,14 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
+from jaxvol._util.golden_section import best_decay
+from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_count
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.distributions.normal import NORMAL_ABSOLUTE_MEAN
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.base import Presample, Variance
+from jaxvol.models.variances.extras import FirstStepData
 
 _MAX_WINDOW = 2_000
 _MAX_IN_REGISTERS = 512
@@ -120,6 +123,15 @@ class _Exponential(_Average):
     @property
     def first_step_parameters(self) -> tuple[str, ...]:
         return ("decay",) if self.decay == "ls" else ()
+
+    def first_step(self, data: FirstStepData) -> dict[str, Floats]:
+        """Choose the decay whose state best predicts the next residual's size."""
+        (decay,) = self.parameters
+
+        def errors(values: Floats) -> Floats:
+            return data.squared_errors(self.measure, {"decay": values})
+
+        return {"decay": best_decay(errors, decay.lower, decay.upper, len(data.residuals))}
 
     def derive(self, params: Params) -> Params:
         return {} if isinstance(self.decay, str) else {"decay": self.decay}

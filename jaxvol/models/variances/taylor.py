@@ -4,12 +4,17 @@ import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
 
+from jaxvol._util.golden_section import best_decay
+from jaxvol._util.ragged import autocorrelations, left_aligned
+from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_count
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.distributions.normal import NORMAL_ABSOLUTE_MEAN
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.variances.base import Presample, Variance
+from jaxvol.models.variances.extras import FirstStepData
 
 _DEFAULT_LAGS = 15
 
@@ -62,6 +67,27 @@ class Taylor(Variance):
     def update(self, params: Params, state: Scalar, residual: Scalar) -> Scalar:
         level, phi, theta = params["level"], params["phi"], params["theta"]
         return level + (phi - theta) * (abs(residual) - level) + theta * (state - level)
+
+    def first_step(self, data: FirstStepData) -> dict[str, Floats]:
+        """Fit `k phi^j` to the autocorrelations of |e| by least squares."""
+        sizes, lengths = left_aligned(np.abs(data.residuals))
+        observed = np.nan_to_num(autocorrelations(sizes, lengths, self.lags))
+        _, height, decay, _ = self.parameters
+
+        def curve(phi: Floats) -> tuple[Floats, Floats]:
+            powers = phi[:, None] ** np.arange(1, self.lags + 1)
+            k = np.clip(
+                np.vecdot(powers, observed) / np.vecdot(powers, powers), height.lower, height.upper
+            )
+            errors = observed - k[:, None] * powers
+            return k, np.vecdot(errors, errors)
+
+        phi = best_decay(lambda phi: curve(phi)[1], decay.lower, decay.upper, len(sizes))
+        return {"level": sizes.sum(axis=1) / lengths, "k": curve(phi)[0], "phi": phi}
+
+    def fitted_autocorrelations(self, params: Params, lags: Floats) -> Floats:
+        """Return the autocorrelations of |e| that the model implies."""
+        return np.asarray(params["k"] * params["phi"] ** lags)
 
     def persistence(self, params: Params, dist: Distribution) -> Scalar:
         return params["phi"]

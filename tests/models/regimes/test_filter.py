@@ -60,7 +60,7 @@ def test_equal_regimes_are_the_single_model(case, init):
     }
     params = case.params | equal
     single = {n: params.get(n, params.get(f"{n}_1", 0.0)) for n in model.single.param_names}
-    if model.centred:
+    if model.is_centred:
         single["mu"] *= 1 - sum(value for name, value in single.items() if name.startswith("ar"))
     found = jv.loglik(model, params, y, init=init)
     assert found == pytest.approx(jv.loglik(model.single, single, y, init=init), abs=1e-9)
