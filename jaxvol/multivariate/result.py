@@ -1,6 +1,8 @@
-"""The object that `jv.fit_covariance` returns."""
+"""`Covariance`, the object that `jv.fit_covariance` returns, and its summary."""
 
 import os
+import textwrap
+from collections import Counter
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.limits import require_cells
+from jaxvol._util.status import EXPLANATIONS, Status
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_choice, require_count
 from jaxvol.data.row_dates import rows_up_to, show_label
@@ -15,19 +18,18 @@ from jaxvol.data.weights import read_weights
 from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.forecasting.simulation import Simulation
 from jaxvol.multivariate.exclusions import warn_of_exclusions
-from jaxvol.multivariate.history import mean_correlations
 from jaxvol.multivariate.portfolios.holdings import Holdings
 from jaxvol.multivariate.portfolios.portfolio import Portfolio
 from jaxvol.multivariate.portfolios.units import Units
 from jaxvol.multivariate.shrinkage import unit_diagonal
 from jaxvol.multivariate.simulation import simulate_members
-from jaxvol.multivariate.state import CovarianceState, minimum_variance
+from jaxvol.multivariate.state import CovarianceState, mean_correlations, minimum_variance
 from jaxvol.multivariate.storage import save_covariance
-from jaxvol.multivariate.summary import summarise
 from jaxvol.multivariate.two_stage import carried_over, fit_second_stage
 from jaxvol.plotting import correlations
-from jaxvol.results.display import Summary
+from jaxvol.results.display import WIDTH, Summary, number
 from jaxvol.univariate.result import Fit
+from jaxvol.warnings import some_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -87,7 +89,7 @@ class Covariance:
 
     def summary(self) -> Summary:
         """Return a readable report."""
-        return summarise(self._state, self.params, self.std_errors())
+        return _summarise(self._state, self.params, self.std_errors())
 
     def covariance(
         self, horizon: int = 1, at: Any = None, *, x: Any = None, variance_x: Any = None
@@ -252,3 +254,50 @@ class Covariance:
     def _by_parameter(self, values: Floats, name: str) -> "pd.Series[float]":
         every = pd.Series(values, self._state.dynamics._fields, name=name)
         return every[list(self._state.settings.reported)]
+
+
+def _summarise(state: CovarianceState, params: pd.Series, errors: pd.Series) -> Summary:
+    settings, stage, data = state.settings, state.second_stage, state.margins.data
+    used = state.reasons == ""
+    status = EXPLANATIONS[stage.status] if stage.status == Status.BOUNDARY else ""
+    if settings.free(used.sum())[:1] == ("a",) and not (state.dynamics.a or state.dynamics.g):
+        status = "The correlations show no dynamics, so they are constant."
+    heading = (
+        f"{settings.model} of {used.sum():,} series on {state.margins.model} margins, "
+        f"{len(data.dates):,} rows to {show_label(data.dates[-1])}, {settings.dist} errors, "
+        f"shrinkage {settings.shrinkage}. Status: {stage.status.label}. {status}"
+    )
+    table = pd.DataFrame({"estimate": params.map(number), "robust s.e.": errors.map(number)})
+    paragraphs = [
+        f"{'Log' if stage.full else 'Composite log'}-likelihood {stage.loglik:.3f}. Standard "
+        "errors take the margins and the long-run correlations as known.",
+        *_correlations(state),
+        *_exclusions(state),
+    ]
+    flagged = {name: flag.raised & used for name, flag in state.margins.flags.items()}
+    if counts := [f"{name} ({raised.sum():,})" for name, raised in flagged.items() if raised.any()]:
+        paragraphs.append(f"Flags of the margins: {', '.join(counts)}. See margins.summary().")
+    first, *rest = (textwrap.fill(text.strip(), WIDTH) for text in (heading, *paragraphs))
+    return Summary("\n\n".join([first, table.to_string(col_space=12), *rest]))
+
+
+def _correlations(state: CovarianceState) -> list[str]:
+    places = np.sort(state.places(np.flatnonzero(state.reasons == "")))
+    if (size := len(places)) < 2:
+        return []
+    correlations = state.filter.take(places)
+    totals = (
+        correlations.variances(np.ones((size, 1)), state.n_rows)[0],
+        correlations.long_run.sum(),
+    )
+    now, long_run = ((total - size) / (size * (size - 1)) for total in totals)
+    return [f"Mean correlation: {now:.3f} for the next period, and {long_run:.3f} in the long run."]
+
+
+def _exclusions(state: CovarianceState) -> list[str]:
+    kinds = np.array([reason.partition(":")[0] for reason in state.reasons])
+    names = state.margins.data.names
+    return [
+        f"Excluded as {kind}: {count:,} series ({some_of(list(names[kinds == kind]))})."
+        for kind, count in sorted(Counter(filter(None, kinds)).items())
+    ]

@@ -16,7 +16,7 @@ from jaxvol.forecasting.simulated_paths import (
     cap_volatility,
     follow,
 )
-from jaxvol.multivariate.filtering import CorrelationFilter
+from jaxvol.multivariate.recursion import CorrelationFilter
 from jaxvol.multivariate.state import CovarianceState
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK
 

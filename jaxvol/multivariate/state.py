@@ -1,6 +1,6 @@
-"""Everything that a fitted covariance model knows, without labels."""
+"""A fitted covariance model without labels, and the forecasts that it makes from its margins."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,16 +9,17 @@ import numpy as np
 from jaxvol._util.ragged import row_chunks
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.data_flags import data_flags
+from jaxvol.estimation.batched_formulas import columns
+from jaxvol.estimation.filtering import flat_state
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.forecasting.predictive import ForecastSettings
+from jaxvol.forecasting.predictive import ForecastSettings, Predictive
 from jaxvol.multivariate.estimation import SecondStage
 from jaxvol.multivariate.exclusions import Reasons, unusable, warn_of_calendars
-from jaxvol.multivariate.filtering import CorrelationFilter, News
-from jaxvol.multivariate.margins import as_of, forecast_margins, std_residuals
-from jaxvol.multivariate.recursion import Dynamics
+from jaxvol.multivariate.recursion import CorrelationFilter, Dynamics, News
 from jaxvol.multivariate.settings import Settings
 from jaxvol.multivariate.shrinkage import unit_diagonal
 from jaxvol.multivariate.targets import Scaling, Target
+from jaxvol.parallel.chunks import slices
 from jaxvol.warnings import printable, some_of, warn_of_series
 
 
@@ -131,10 +132,10 @@ class CovarianceState:
         (2001), where p is the persistence.
         """
         places, margins = self.places(series), self.margins.take(series)
-        margins = margins if n_rows == self.n_rows else as_of(margins, n_rows)
+        margins = margins if n_rows == self.n_rows else _as_of(margins, n_rows)
         if settings.horizon > 1:
             warn_of_calendars(margins)
-        mean, loadings = forecast_margins(margins, settings)
+        mean, loadings = _forecast_margins(margins, settings)
         # In the members' order, so that not even rounding depends on the order of the columns.
         order = np.argsort(places)
         correlations, loadings = self.filter.take(places[order]), loadings[order]
@@ -158,3 +159,56 @@ def minimum_variance(covariance: Floats) -> Floats:
     scale = np.sqrt(covariance.diagonal())
     weights = np.linalg.solve(unit_diagonal(covariance.copy()), 1 / scale) / scale
     return weights / weights.sum()
+
+
+class _MarginForecast(NamedTuple):
+    """The mean of each series' summed returns, and series x step: each step's part in its sd."""
+
+    mean: Floats
+    loadings: Floats
+
+
+def std_residuals(margins: FittedState, series: Indices) -> Floats:
+    """Return series x time. A day without trade counts, since the covariance is that of returns."""
+    (mean, volatility), z = margins.paths, margins.data.values[series]
+    for rows in row_chunks(*z.shape):
+        with np.errstate(all="ignore"):
+            z[rows] = (z[rows] - mean[series[rows]]) / volatility[series[rows]]
+        z[rows][np.isinf(z[rows])] = np.nan
+    return z
+
+
+def _forecast_margins(margins: FittedState, settings: ForecastSettings) -> _MarginForecast:
+    moments, model = Predictive.of(margins, settings).moments, margins.model
+    responses = model.mean.impulse_response(
+        columns(model, margins.estimates.params), settings.horizon
+    )
+    # A step's residual moves that return and, through the ARMA terms, all the later ones.
+    reach = np.hstack([np.broadcast_to(each, (len(moments.mean), 1)) for each in responses])
+    with np.errstate(all="ignore"):
+        loadings = reach.cumsum(axis=1)[:, ::-1] * np.sqrt(moments.residual_variance)
+        loadings *= np.sqrt(moments.total_variance[:, -1] / np.sum(loadings**2, axis=1))[:, None]
+    return _MarginForecast(moments.mean.sum(axis=1), loadings)
+
+
+def _as_of(margins: FittedState, n_rows: int) -> FittedState:
+    """Return the margins as they stood after so many rows, with the same parameters."""
+    state = margins.end.state.copy()
+    for some in slices(len(state), len(margins.data.dates) * (1 + state.shape[1])):
+        marks, *states = margins.take(some).outputs(flat_state)[:, :, n_rows:]
+        # A state stands still until the series' next return.
+        going_on = np.flatnonzero((marks == 0).any(axis=1))
+        following = (marks == 0).argmax(axis=1)[going_on]
+        for column, values in enumerate(states):
+            state[some.start + going_on, column] = values[going_on, following]
+    data, end = margins.data.during(slice(n_rows)), margins.end._replace(state=state)
+    return replace(margins, in_sample=data, later=(), _carried=end, _screening=None, raw=None)
+
+
+def mean_correlations(state: CovarianceState, places: Indices) -> Floats:
+    """Return each day's mean correlation over the pairs of these members that have returns."""
+    places = np.sort(places)
+    present = ~np.isnan(state.residuals[places])
+    counts = present.sum(axis=0)
+    sums = state.filter.take(places).variances(present.astype(float)) - counts
+    return sums / np.where(counts > 1, counts * (counts - 1), np.nan)

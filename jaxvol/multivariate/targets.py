@@ -1,4 +1,9 @@
-"""Correlation targeting: the long-run matrices C and N, from a panel with missing values."""
+"""Correlation targeting: the long-run matrices C and N, from a panel with missing values.
+
+A missing residual is replaced by its conditional moments given the others of the same day, which
+is the E step of a Gaussian factor model. Zeros in their place would shrink a young series'
+correlations by the root of its share of days, and so understate the risk of holding it.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,8 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxvol._util.ragged import row_chunks
-from jaxvol._util.typing import Floats, Mask
-from jaxvol.multivariate.imputation import MAX_SIZE_IN_FULL, FactorModel, Shocks, complete_shocks
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.multivariate.shrinkage import (
     MIN_EIGENVALUE,
     leading_signs,
@@ -17,6 +21,172 @@ from jaxvol.multivariate.shrinkage import (
     unit_diagonal,
     working_precision,
 )
+
+# Up to this size there are as many factors as series, so that the conditional moments are exact.
+_MAX_SIZE_IN_FULL = 50
+_FACTORS, _SPARE_FACTORS, _SUBSPACE_ITERATIONS = 20, 10, 4
+_MIN_SPECIFIC_VARIANCE = 1e-5
+# A conditional covariance that is smaller than this, on average, is kept on the diagonal alone.
+_NEGLIGIBLE = 0.02
+_PATTERNS_PER_BLOCK = 200
+
+
+class Shocks(NamedTuple):
+    """Series x time, with each day's expected outer product given what was observed.
+
+    That is the outer product of `values`, plus the day's `variances` on the diagonal, plus the
+    outer products of those columns of `roots` whose `root_pattern` is the day's `pattern` of
+    missing values.
+    """
+
+    values: Floats
+    variances: Floats
+    pattern: Indices
+    roots: Floats
+    root_pattern: Indices
+
+    def take(self, series: Indices) -> "Shocks":
+        values, variances, roots = self.values[series], self.variances[series], self.roots[series]
+        return self._replace(values=values, variances=variances, roots=roots)
+
+    def rescaled(self, location: Floats, scale: Floats) -> "Shocks":
+        location, scale = location[:, None], scale[:, None]
+        values, variances = location + scale * self.values, scale**2 * self.variances
+        return self._replace(values=values, variances=variances, roots=scale * self.roots)
+
+    def root_weights(self, days: slice, weights: Floats) -> Floats:
+        """Return the weight of each root, from those of some days (along the first axis)."""
+        totals = np.zeros((self.pattern.max() + 1, *weights.shape[1:]))
+        if len(self.root_pattern):
+            np.add.at(totals, self.pattern[days], weights)
+        return totals[self.root_pattern]
+
+    def weighted_sum(self, days: slice, weights: Floats) -> Floats:
+        """Return the weighted sum of some days' expected outer products."""
+        values, of_roots = self.values[:, days], self.root_weights(days, weights)
+        columns = np.empty((len(values), len(weights) + len(of_roots)), values.dtype)
+        np.multiply(values, np.sqrt(weights).astype(values.dtype), out=columns[:, : len(weights)])
+        columns[:, len(weights) :] = self.roots * np.sqrt(of_roots)
+        total = columns @ columns.T
+        total[np.diag_indices(len(total))] += self.variances[:, days] @ weights.astype(values.dtype)
+        return total
+
+    def drawn(self, rng: np.random.Generator) -> Floats:
+        """Return the values, with a draw from its conditional distribution for each missing one."""
+        values = self.values + np.sqrt(self.variances) * rng.standard_normal(self.values.shape)
+        for pattern in np.unique(self.root_pattern):
+            roots, days = self.roots[:, self.root_pattern == pattern], self.pattern == pattern
+            values[:, days] += roots @ rng.standard_normal((roots.shape[1], days.sum()))
+        return values
+
+    @property
+    def whole_variances(self) -> Floats:
+        """Each value's conditional variance, with the part that the roots hold."""
+        of_patterns = np.zeros((self.pattern.max() + 1, len(self.values)))
+        np.add.at(of_patterns, self.root_pattern, self.roots.T**2)
+        return self.variances + of_patterns[self.pattern].T
+
+
+class FactorModel(NamedTuple):
+    """A correlation matrix as `loadings @ loadings.T + diag(specific)`."""
+
+    loadings: Floats
+    specific: Floats
+
+    @classmethod
+    def of(cls, correlation: Floats) -> "FactorModel":
+        """Take the principal components of a matrix that need not be positive semidefinite."""
+        size = len(correlation)
+        if size <= _MAX_SIZE_IN_FULL:
+            eigenvalues, vectors = np.linalg.eigh(correlation)
+            # A negative eigenvalue shows how large the errors of the small ones are.
+            noise = floor = max(_MIN_SPECIFIC_VARIANCE, -2 * eigenvalues[0])
+        else:
+            eigenvalues, vectors = _leading(correlation, _FACTORS)
+            noise = max((size - eigenvalues.sum()) / (size - _FACTORS), _MIN_SPECIFIC_VARIANCE)
+            floor = noise / 20
+        loadings = vectors * np.sqrt(np.maximum(eigenvalues - noise, 0))
+        common = np.sum(loadings**2, axis=1)
+        specific = np.maximum(1 - common, floor)
+        total = common + specific
+        return cls(loadings / np.sqrt(total)[:, None], specific / total)
+
+    def impute(self, z: Floats) -> tuple[Shocks, Floats]:
+        """Complete series x time of unit variance. Also return the factors' conditional means."""
+        missing, (loadings, specific) = np.isnan(z), self
+        values = np.where(missing, 0, z)
+        rows, count = np.flatnonzero(missing.any(axis=1)), loadings.shape[1]
+        patterns, pattern = _distinct_columns(missing[rows])
+        weighted = loadings / specific[:, None]
+        factors, precision = (
+            (values.T @ weighted.astype(z.dtype)).astype(float),
+            np.eye(count) + loadings.T @ weighted,
+        )
+        own = loadings[rows].astype(z.dtype)
+        products = np.einsum("ik,il->ikl", own, own).reshape(-1, count**2)
+        roots, root_pattern = [np.empty((len(z), 0))], []
+        left = np.empty((len(rows), len(patterns)), z.dtype)
+        for first in range(0, len(patterns), _PATTERNS_PER_BLOCK):
+            absent = patterns[first : first + _PATTERNS_PER_BLOCK]
+            lost = ((absent / specific[rows]).astype(z.dtype) @ products).reshape(-1, count, count)
+            posterior = np.linalg.inv(precision - lost)
+            common = absent * (posterior.reshape(-1, count**2).astype(z.dtype) @ products.T)
+            sizes = absent.sum(axis=1)
+            negligible = sizes * (_NEGLIGIBLE if count < len(z) else _MIN_SPECIFIC_VARIANCE)
+            for k in np.flatnonzero((sizes > 1) & (common.sum(axis=1) > negligible)):
+                root = _root(loadings[rows[absent[k]]], posterior[k], negligible[k])
+                common[k, absent[k]] -= np.sum(root**2, axis=1)
+                roots.append(np.zeros((len(z), root.shape[1])))
+                roots[-1][rows[absent[k]]] = root
+                root_pattern += [first + k] * root.shape[1]
+            left[:, first : first + len(absent)] = (
+                np.maximum(common, 0) + absent * specific[rows]
+            ).T
+            days = np.flatnonzero((pattern >= first) & (pattern < first + len(absent)))
+            for some in np.array_split(days, -(-len(days) // _PATTERNS_PER_BLOCK)):
+                factors[some] = np.einsum(
+                    "tkl,tl->tk", posterior[pattern[some] - first], factors[some]
+                )
+        variances = np.zeros(z.shape, z.dtype)
+        for part in row_chunks(len(rows), z.shape[1]):
+            some = rows[part]
+            values[some] += missing[some] * (loadings[some] @ factors.T)
+            variances[some] = left[part].take(pattern, axis=1)
+        found = values, variances, pattern, np.hstack(roots), np.array(root_pattern, dtype=np.int64)
+        return Shocks(*found), factors.T
+
+
+def complete_shocks(z: Floats) -> Shocks:
+    """Return the shocks of series x time with nothing missing."""
+    pattern = np.zeros(z.shape[1], dtype=np.int64)
+    return Shocks(z, np.zeros(z.shape), pattern, z[:, :0], pattern[:0])
+
+
+def _distinct_columns(missing: Mask) -> tuple[Mask, Indices]:
+    """Return pattern x series, and each day's pattern."""
+    packed = np.ascontiguousarray(np.packbits(missing, axis=0).T)
+    keys = packed.view(np.dtype((np.void, packed.shape[1]))).ravel()
+    _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
+    return missing.T[first], pattern
+
+
+def _root(loadings: Floats, posterior: Floats, negligible: float) -> Floats:
+    """Return the leading columns of a square root of the factors' conditional covariance."""
+    variances, axes = np.linalg.eigh(posterior)
+    root = loadings @ (axes * np.sqrt(np.maximum(variances, 0)))
+    sizes, turns = np.linalg.eigh(root.T @ root)
+    return root @ turns[:, sizes > negligible]
+
+
+def _leading(matrix: Floats, count: int) -> tuple[Floats, Floats]:
+    """Approximate the largest eigenvalues and their vectors, by subspace iteration."""
+    matrix = working_precision(matrix)
+    basis = np.random.default_rng(0).standard_normal((len(matrix), count + _SPARE_FACTORS))
+    for _ in range(_SUBSPACE_ITERATIONS):
+        basis = np.linalg.qr(matrix @ basis.astype(matrix.dtype))[0]
+    eigenvalues, turns = np.linalg.eigh((basis.T @ matrix @ basis).astype(float))
+    return eigenvalues[-count:], basis @ turns[:, -count:]
+
 
 # In mean absolute residuals, so 15 standard deviations if they are normal. The crash of October
 # 1987 stays within it, and a bad tick does not.
@@ -127,7 +297,7 @@ class Pairwise(NamedTuple):
         blend = self.correlation.copy()
         for rows in row_chunks(size, size):
             # As under an inverse Wishart prior, which is worth as many days as there are series.
-            prior = min(size - 2, 2 * MAX_SIZE_IN_FULL) * (1 - self.overlap[rows] / n_obs)
+            prior = min(size - 2, 2 * _MAX_SIZE_IN_FULL) * (1 - self.overlap[rows] / n_obs)
             weight = prior / np.maximum(prior + self.overlap[rows], 1)
             blend[rows] += weight * (np.outer(loadings[rows], loadings).clip(-1, 1) - blend[rows])
         np.fill_diagonal(blend, 1.0)
@@ -142,7 +312,7 @@ def _correlation(z: Floats, pairs: Pairwise, shrinkage: str) -> Floats:
         return _correlation(z[:, days], pairs, shrinkage)
     model = FactorModel.of(pairs.regularised(z.shape[1]))
     shocks, factors = model.impute(working_precision(z))
-    if len(z) > MAX_SIZE_IN_FULL:
+    if len(z) > _MAX_SIZE_IN_FULL:
         # Nonlinear shrinkage needs the spectrum of a sample, which additions to the diagonal would
         # distort. So the specific parts that were observed make up for those that were not.
         ragged = np.flatnonzero(missing.any(axis=1))

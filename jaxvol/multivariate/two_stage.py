@@ -11,8 +11,7 @@ from jaxvol._util.ragged import row_chunks
 from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.multivariate.blocks import choose_pairs, pair_blocks, whole_block
-from jaxvol.multivariate.estimation import estimate
+from jaxvol.multivariate.estimation import choose_pairs, estimate, pair_blocks, whole_block
 from jaxvol.multivariate.exclusions import (
     DUPLICATE,
     duplicates,
@@ -20,10 +19,9 @@ from jaxvol.multivariate.exclusions import (
     unusable,
     warn_of_exclusions,
 )
-from jaxvol.multivariate.margins import std_residuals
 from jaxvol.multivariate.recursion import MAX_PERSISTENCE, MAX_UNROLLED
 from jaxvol.multivariate.settings import Settings
-from jaxvol.multivariate.state import CovarianceState, NoForecastError, Universe
+from jaxvol.multivariate.state import CovarianceState, NoForecastError, Universe, std_residuals
 from jaxvol.multivariate.targets import Pairwise, Scaling, Target, asymmetry_bound
 from jaxvol.warnings import ConvergenceWarning, DataWarning, printable, warn
 

@@ -8,11 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvol as jv
-from jaxvol.multivariate.blocks import whole_block
-from jaxvol.multivariate.estimation import estimate
-from jaxvol.multivariate.imputation import complete_shocks
+from jaxvol.multivariate.estimation import estimate, whole_block
 from jaxvol.multivariate.recursion import Dynamics
 from jaxvol.multivariate.shrinkage import shrink
+from jaxvol.multivariate.targets import complete_shocks
 from jaxvol_kernels import SimdEngine
 from tests.multivariate.examples import RAGGED, SMALL, THREE, WIDE, fitted, scaled_residuals
 from tests.oracles import dcc

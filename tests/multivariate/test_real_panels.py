@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxvol as jv
-from jaxvol.multivariate.imputation import FactorModel
+from jaxvol.multivariate.targets import FactorModel
 from tests.multivariate.examples import RAGGED, SMALL, WIDE, fitted, least_eigenvalue, quietly
 from tests.oracles import dcc
 

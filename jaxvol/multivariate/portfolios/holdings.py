@@ -1,17 +1,22 @@
-"""A portfolio's moments and past residuals, in decimal simple returns."""
+"""A portfolio's moments, past residuals and simulated profits, in decimal simple returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jaxvol._util.limits import require_cells
+from jaxvol._util.progress import progress_bar
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol._util.validation import require_count
 from jaxvol.data.regressors import as_arguments, count_steps
 from jaxvol.forecasting.predictive import ForecastSettings
-from jaxvol.multivariate.filtering import CorrelationFilter
+from jaxvol.forecasting.simulated_paths import PATHS_FOR_TAILS, path_count
 from jaxvol.multivariate.portfolios.units import Units
+from jaxvol.multivariate.recursion import CorrelationFilter
+from jaxvol.multivariate.simulation import ResidualSampler, path_chunks, through_margins
 from jaxvol.multivariate.state import CovarianceState, JointForecast, minimum_variance
 from jaxvol.warnings import DataWarning, some_of, warn, warn_of_series
 
@@ -22,7 +27,7 @@ _SERIES_PER_DAY_OF_NO_CONCERN = 0.02
 _WILD_VARIANCE, _NOTABLE_SHARE = 0.2, 0.1
 
 
-class SimpleMoments(NamedTuple):
+class _SimpleMoments(NamedTuple):
     """The mean and covariance of the holdings' simple returns."""
 
     mean: Floats
@@ -91,7 +96,7 @@ class Holdings:
             self._forecasts[horizon] = JointForecast(mean / unit, covariance / unit**2)
         return self._forecasts[horizon]
 
-    def moments(self, horizon: int) -> SimpleMoments:
+    def moments(self, horizon: int) -> _SimpleMoments:
         """Compound the returns as if they were lognormal."""
         mean, covariance = self.forecast(horizon)
         if self.units.log or horizon > 1:
@@ -105,7 +110,7 @@ class Holdings:
                 "flags and the units of the returns, or use a shorter horizon."
             )
         self._warn_of_wild_holdings(horizon, covariance)
-        return SimpleMoments(mean, covariance)
+        return _SimpleMoments(mean, covariance)
 
     def _warn_of_wild_holdings(self, horizon: int, covariance: Floats) -> None:
         sizes = np.abs(self.weights) * np.sqrt(covariance.diagonal())
@@ -169,3 +174,67 @@ class Holdings:
                 "jv.rolling_portfolio(...).latest.",
                 DataWarning,
             )
+
+
+_MIN_PATHS, _USUAL_CELLS = 2**13, 5 * 10**7
+
+# From a number of paths to their residuals (path x step x series), and a factor for path x step.
+_Sampler = Callable[[int], tuple[Floats, Floats]]
+
+
+def scenario_count(n_paths: int | None, horizon: int, size: int) -> int:
+    usual = int(np.clip(_USUAL_CELLS // (horizon * size), _MIN_PATHS, PATHS_FOR_TAILS))
+    count = path_count(n_paths, horizon, usual)
+    require_cells(holdings=size, n_paths=count, horizon=horizon)
+    return count
+
+
+def simulated_profits(
+    holdings: Holdings, horizon: int, n_paths: int, seed: int, *, historical: bool
+) -> Floats:
+    """Return each path's profit from buying now and holding."""
+    rng, regressors = np.random.default_rng(seed), holdings.regressors(horizon)
+    draw = (_from_history if historical else _from_model)(holdings, horizon, rng)
+    profits = np.empty(n_paths)
+    with progress_bar("auto", "paths", n_paths) as advance, np.errstate(all="ignore"):
+        for some in path_chunks(n_paths, horizon, len(holdings.series)):
+            z, factors = draw(some.stop - some.start)
+            returns, _, means = through_margins(
+                holdings.state.margins, holdings.series, z, regressors, rng
+            )
+            if historical:
+                returns = means + (returns - means) * factors.T
+            profits[some] = holdings.weights @ holdings.units.compounded(returns, axis=1)
+            advance(some.stop)
+    return profits
+
+
+def _from_model(holdings: Holdings, horizon: int, rng: np.random.Generator) -> _Sampler:
+    sampler = ResidualSampler.of(holdings.filter, holdings.state.dynamics.nu, holdings.state.n_rows)
+    return lambda count: (sampler.draw(horizon, count, rng), np.ones(()))
+
+
+def _from_history(holdings: Holdings, horizon: int, rng: np.random.Generator) -> _Sampler:
+    """Filtered historical simulation (Barone-Adesi, Giannopoulos and Vosper, 1999).
+
+    Whole days are resampled. A day's returns are scaled from the correlations of that day to those
+    forecast, as they bear on this portfolio.
+    """
+    (z, days), correlations, exposures = holdings.history, holdings.filter, holdings.exposures
+    shocks = correlations.news[0].shocks
+    missing = np.isnan(z)
+    z = np.where(missing, shocks.drawn(rng), z)[:, days]
+    z = np.ascontiguousarray(z.T)
+    variances = correlations.variances(exposures[:, None].repeat(len(days) + 1, axis=1))
+    weights = holdings.state.dynamics.persistence ** np.arange(horizon)
+    ahead = weights * variances[-1] + (1 - weights) * (
+        exposures @ correlations.long_run @ exposures
+    )
+
+    def draw(count: int) -> tuple[Floats, Floats]:
+        # Each step takes the days equally often.
+        strata = (np.arange(count)[:, None] + rng.random(horizon)) / count
+        chosen = rng.permutation(len(z))[rng.permuted((strata * len(z)).astype(int), axis=0)]
+        return z[chosen], np.sqrt(ahead / variances[:-1][days][chosen])
+
+    return draw

@@ -21,9 +21,13 @@ from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.models.model import Model
 from jaxvol.multivariate.fitting import DEFAULT_MARGINS
 from jaxvol.multivariate.portfolios.portfolio import Portfolio
-from jaxvol.multivariate.portfolios.rolling_result import Record, RollingPortfolio
+from jaxvol.multivariate.portfolios.rolling_result import (
+    Record,
+    RollingPortfolio,
+    Strategy,
+    WalkForward,
+)
 from jaxvol.multivariate.portfolios.units import Units
-from jaxvol.multivariate.portfolios.walk_forward import Strategy, WalkForward
 from jaxvol.multivariate.result import Covariance
 from jaxvol.multivariate.settings import Settings
 from jaxvol.multivariate.state import CovarianceState, NoForecastError, minimum_variance
