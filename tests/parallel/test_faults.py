@@ -18,7 +18,7 @@ from typer.testing import CliRunner
 
 import jaxvol as jv
 from jaxvol.cli.main import app
-from jaxvol.parallel import checkpoints, clusters
+from jaxvol.parallel import checkpoints, executors
 from jaxvol.parallel.runner import Runner, Work
 from tests.parallel.examples import DESIGN, TRUTH
 
@@ -176,7 +176,7 @@ def cluster_of(workers, **options):
 
 def test_a_cluster_without_workers(monkeypatch):
     monkeypatch.setenv("JAXVOL_WORKER_TIMEOUT", "1.5")
-    monkeypatch.setattr(clusters, "_SECONDS_BEFORE_WARNING", 0.5)
+    monkeypatch.setattr(executors, "_SECONDS_BEFORE_WARNING", 0.5)
     with cluster_of(0) as cluster:
         line = ["fit", "returns.csv", "-q", "--scheduler", cluster.scheduler_address]
         result = CliRunner().invoke(app, line, catch_exceptions=False)
