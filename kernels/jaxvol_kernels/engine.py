@@ -1,19 +1,33 @@
-"""The interface that every engine implements."""
+"""The interface that every engine implements, and an engine that falls back on another."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
 from itertools import compress
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
 
+from jaxvol_kernels.jax_on_cpu import jax_on_cpu
 from jaxvol_kernels.panel import Floats, Indices, OnDevice, Panel
 from jaxvol_kernels.recursion import Recursion, Signature
 
 # `total(params, series)`, as a JAX function.
 TraceableTotal = Callable[[jax.Array, jax.Array], jax.Array]
+
+Result = TypeVar("Result")
+
+# So that no recursion is traced twice in vain.
+_unsupported: set[tuple[Recursion, bool]] = set()
+
+
+class UnsupportedOperationError(NotImplementedError):
+    """A function uses an operation that has no form as a scalar expression."""
+
+    def __init__(self, operation: str) -> None:
+        super().__init__(f"the simd engine lacks the operation '{operation}'")
 
 
 class Order(IntEnum):
@@ -196,3 +210,75 @@ def scatter_paths(paths: Paths, panel: Panel, out: Any) -> Floats:
     if isinstance(out, OnDevice):
         out.assign(rows)
     return paths.state
+
+
+@dataclass(frozen=True)
+class WithFallback:
+    """It has the capabilities of the first, which must support whatever a search evaluates.
+
+    If the second uses JAX, it runs on the CPU, so that a card's memory is left to the first.
+    """
+
+    first: Engine
+    second: Engine
+
+    @property
+    def name(self) -> str:
+        return self.first.name
+
+    @property
+    def capacity(self) -> int | None:
+        return self.first.capacity
+
+    @property
+    def concurrent(self) -> bool:
+        return self.first.concurrent
+
+    @property
+    def starts_in_float32(self) -> bool:
+        return self.first.starts_in_float32
+
+    @property
+    def n_devices(self) -> int:
+        return self.first.n_devices
+
+    @property
+    def tile(self) -> int:
+        return self.first.tile
+
+    def empty(self, shape: tuple[int, ...], dtype: type = np.float64) -> Any:
+        return self.first.empty(shape, dtype)
+
+    def missing(self, shape: tuple[int, ...]) -> Any:
+        return self.first.missing(shape)
+
+    def place(self, array: Any) -> Any:
+        return self.first.place(array)
+
+    def require_support(self, recursion: Recursion, signature: Signature) -> None:
+        self.first.require_support(recursion, signature)
+
+    def run(self, batch: Batch) -> None:
+        self.first.run(batch)
+
+    def totals(self, recursion: Recursion, params: Floats, panel: Panel, order: Order) -> Totals:
+        return self._either((recursion, True), lambda x: x.totals(recursion, params, panel, order))
+
+    def paths(self, recursion: Recursion, params: Floats, panel: Panel) -> Paths:
+        return self._either((recursion, False), lambda x: x.paths(recursion, params, panel))
+
+    def write_paths(self, recursion: Recursion, params: Floats, panel: Panel, out: Any) -> Any:
+        arguments = recursion, params, panel, out
+        return self._either((recursion, False), lambda x: x.write_paths(*arguments))
+
+    def traceable(self, recursion: Recursion, panel: Panel) -> TraceableTotal:
+        return self.first.traceable(recursion, panel)
+
+    def _either(self, key: tuple[Recursion, bool], call: Callable[[Engine], Result]) -> Result:
+        if key not in _unsupported:
+            try:
+                return call(self.first)
+            except UnsupportedOperationError:
+                _unsupported.add(key)
+        with jax_on_cpu():
+            return call(self.second)

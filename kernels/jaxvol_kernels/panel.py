@@ -1,6 +1,9 @@
-"""A ragged batch: series of unequal length in one buffer."""
+"""A ragged batch, which is series of unequal length in one buffer, on the host or on a device."""
 
 import ctypes
+import threading
+import weakref
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -12,6 +15,9 @@ Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 _NO_BYTES = ctypes.c_char * 0
+
+_copies: dict[int, dict[Hashable, Any]] = {}
+_lock = threading.Lock()
 
 
 class OnDevice:
@@ -150,3 +156,19 @@ def require_array(name: str, array: Any, dtype: type, shape: tuple[int | None, .
         fits = fits and expected in (None, size)
     if not fits:
         raise ValueError(f"{name} must have shape {shape}, not {array.shape}.")
+
+
+def copies_of(array: NDArray[Any]) -> dict[Hashable, Any]:
+    """Return an array's copies by device, in a dictionary that lasts as long as the array does.
+
+    The array becomes read-only, so that a write raises instead of making a copy stale. If it was
+    made writeable again, its copies are dropped.
+    """
+    with _lock:
+        if id(array) not in _copies:
+            weakref.finalize(array, _copies.pop, id(array), None)
+        copies = _copies.setdefault(id(array), {})
+        if array.flags.writeable:
+            copies.clear()
+            array.flags.writeable = False
+        return copies

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvol_kernels.engine import UnsupportedOperationError
 from jaxvol_kernels.forks import require_xla
 from jaxvol_kernels.jax_on_cpu import jax_on_cpu
 from jaxvol_kernels.native.kernel import Kernel
@@ -19,7 +20,7 @@ from jaxvol_kernels.recursion import Scalars
 from jaxvol_kernels.symbolic.autodiff import Autodiff
 from jaxvol_kernels.symbolic.graph import Graph, Node
 from jaxvol_kernels.symbolic.program import Program
-from jaxvol_kernels.symbolic.tracing import UnsupportedOperationError, flatten, trace
+from jaxvol_kernels.symbolic.tracing import flatten, trace
 
 Function = Callable[[Scalars, Scalars], Sequence[Any]]
 

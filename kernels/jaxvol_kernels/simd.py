@@ -10,7 +10,7 @@ from jaxvol_kernels.native.kernel import Kernel
 from jaxvol_kernels.native.target import Target
 from jaxvol_kernels.panel import Floats, Panel
 from jaxvol_kernels.recursion import Recursion, Signature
-from jaxvol_kernels.routines.arguments import Subroutine
+from jaxvol_kernels.routines.instructions import Subroutine
 from jaxvol_kernels.symbolic.program import build_program
 from jaxvol_kernels.threads import locked_cache
 

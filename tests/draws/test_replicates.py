@@ -12,7 +12,7 @@ from jaxvol.draws.philox import keys_from
 from jaxvol.estimation.raw_rows import dataset_of
 from jaxvol.forecasting.innovations import Innovations, ResampledInnovations
 from jaxvol.inference.resampling import Original, Resampler
-from jaxvol_kernels.gpu.host import Host
+from jaxvol_kernels.gpu.devices import Host
 from tests.compiling import slow
 from tests.oracles.draws import key_of, uniforms
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxvol_kernels import Order
 from jaxvol_kernels.native.kernel import Kernel
 from jaxvol_kernels.native.target import Target
-from jaxvol_kernels.symbolic import fission
+from jaxvol_kernels.symbolic import program as programs
 from jaxvol_kernels.symbolic.program import build_program
 from tests.kernels.recursions import Smoother, smoother_batch
 
@@ -29,10 +29,10 @@ class LongLiveRange(Smoother):
 
 
 def kernel_with(monkeypatch, order, latency):
-    monkeypatch.setattr(fission, "_FISSION_SIZES", range(10**6))
-    monkeypatch.setattr(fission, "_LATENCY_PER_PHASE", latency)
+    monkeypatch.setattr(programs, "_FISSION_SIZES", range(10**6))
+    monkeypatch.setattr(programs, "_LATENCY_PER_PHASE", latency)
     program = build_program(LongLiveRange(), LongLiveRange.signature, order)
-    return Kernel(program, 4, Target.host()), len(fission.split_loop(program.loops[-1]))
+    return Kernel(program, 4, Target.host()), len(programs.split_loop(program.loops[-1]))
 
 
 @pytest.mark.parametrize("order", [Order.VALUE, Order.SCORES, None], ids=str)

@@ -1,10 +1,11 @@
-"""NVIDIA cards as devices of the GPU engine, on the driver's API.
+"""NVIDIA cards as devices of the GPU engine, on the driver's API through cuda.bindings.
 
 Every call has finished when it returns, so no work on one stream ever depends on another's.
 """
 
 import atexit
 import ctypes
+import os
 import threading
 import time
 import weakref
@@ -17,9 +18,31 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxvol_kernels.gpu import driver, nvrtc
-from jaxvol_kernels.gpu.driver import CardError, call
+from jaxvol_kernels.gpu import nvrtc
+from jaxvol_kernels.gpu.device import DEVICE_VARIABLE, NoDeviceError, bindings
 from jaxvol_kernels.threads import locked_cache, raise_if_stopped
+
+# Machine code from any NVRTC 13 runs on any driver for CUDA 13.
+_LOWEST_VERSION = 13_000
+
+_WITHOUT_A_CARD = (
+    'Check the driver with nvidia-smi, or use engine="auto". '
+    f"To run its code on the host, set {DEVICE_VARIABLE}=cpu."
+)
+_USE_SPAWN = "Start processes with multiprocessing.get_context('spawn') or 'forkserver'."
+_RESTART = 'Restart Python before using the card again, or use engine="simd".'
+_REMEDIES = {
+    "CUDA_ERROR_LAUNCH_TIMEOUT": (
+        "The card drives a display, whose watchdog ends long launches. Restart Python, and give "
+        "a smaller chunk_size or use a card without a display."
+    ),
+    "CUDA_ERROR_DEVICE_UNAVAILABLE": (
+        f"Another process has sole use of the card. Choose another with {DEVICE_VARIABLE}."
+    ),
+}
+
+_api: Any = None
+_started_by: int | None = None
 
 # Under a watchdog, a launch has only the threads that run at once, whatever their registers.
 _WATCHED_THREADS_PER_MULTIPROCESSOR = 128
@@ -34,9 +57,80 @@ _ENTRY_TYPES = ctypes.c_ulonglong, ctypes.c_longlong, ctypes.c_ulonglong
 _CLEAR, _SET = np.zeros(1, np.int32), np.ones(1, np.int32)
 
 
+class CardError(RuntimeError):
+    """The driver reported a failure."""
+
+
+def _start_driver() -> Any:
+    """Start the driver, which uses no card yet, and return its module of cuda.bindings."""
+    global _api, _started_by
+    _require_unforked()
+    if _started_by is None:
+        _api = bindings("driver")
+        try:
+            (status,) = _api.cuInit(0)
+        except (RuntimeError, OSError) as error:
+            raise NoDeviceError(
+                f'engine="gpu" found no NVIDIA driver. {_WITHOUT_A_CARD}'
+            ) from error
+        if status.name == "CUDA_ERROR_NOT_INITIALIZED":
+            raise NoDeviceError(
+                f"CUDA cannot start ({status.name}), as happens in a process that was forked "
+                f"after JAX or another library had started it. {_USE_SPAWN}"
+            )
+        if status:
+            raise NoDeviceError(
+                f'engine="gpu" found no CUDA device ({status.name}). {_WITHOUT_A_CARD}'
+            )
+        if (version := call("cuDriverGetVersion")) < _LOWEST_VERSION:
+            raise NoDeviceError(
+                f"The NVIDIA driver is for CUDA {version // 1000}.{version % 1000 // 10}, and "
+                'engine="gpu" needs CUDA 13. Install driver 580 or later, or use engine="auto".'
+            )
+        _started_by = os.getpid()
+    return _api
+
+
+def _is_forked() -> bool:
+    return _started_by is not None and _started_by != os.getpid()
+
+
+def _require_unforked() -> None:
+    if _is_forked():
+        raise NoDeviceError(
+            f"This process was forked after CUDA had started, and cannot use a card. {_USE_SPAWN}"
+        )
+
+
+def call(function: str, *arguments: Any) -> Any:
+    """Call a function of the started driver, and return its first result, if it has any."""
+    status, *results = getattr(_api, function)(*arguments)
+    if status:
+        raise _failure(function, status)
+    return results[0] if results else None
+
+
+def _is_idle(stream: Any) -> bool:
+    """Say whether a stream has finished its work. A kernel's failure is raised here."""
+    (status,) = _api.cuStreamQuery(stream)
+    if status and status != _api.CUresult.CUDA_ERROR_NOT_READY:
+        raise _failure("a kernel", status)
+    return not status
+
+
+def _failure(subject: str, status: Any) -> Exception:
+    if status == _api.CUresult.CUDA_ERROR_OUT_OF_MEMORY:
+        return MemoryError(
+            f"The card is out of memory ({status.name} from {subject}). Give a smaller chunk_size, "
+            "or free the card: JAX takes 75% of it unless XLA_PYTHON_CLIENT_PREALLOCATE=false."
+        )
+    remedy = _REMEDIES.get(status.name, _RESTART)
+    return CardError(f"The card failed ({status.name} from {subject}). {remedy}")
+
+
 def cards() -> tuple["Card", ...]:
     """Return every card that the driver shows, or raise `NoDeviceError`. None is used yet."""
-    driver.start()
+    _start_driver()
     return _cards()
 
 
@@ -51,7 +145,7 @@ class Card:
     is_cuda = True
 
     def __init__(self, ordinal: int) -> None:
-        attributes = driver.start().CUdevice_attribute
+        attributes = _start_driver().CUdevice_attribute
         self._ordinal, self._device = ordinal, call("cuDeviceGet", ordinal)
 
         def attribute(name: str) -> int:
@@ -132,7 +226,7 @@ class Card:
                 call("cuStreamSynchronize", lane.stream)
 
     def _context(self) -> "_Context":
-        driver.require_unforked()
+        _require_unforked()
         if self._opened is None:
             with self._opening:
                 if self._opened is None:
@@ -176,7 +270,7 @@ class _Context:
 
     def free(self, address: int) -> None:
         """A finaliser may call this in any thread, between any two lines, so it takes no lock."""
-        if driver.is_forked():
+        if _is_forked():
             return
         with suppress(CardError), self:  # The next use of the card will report it.
             if self.pool:
@@ -219,7 +313,7 @@ class _Pool:
     """
 
     def __init__(self, context: _Context, ordinal: int) -> None:
-        api = driver.start()
+        api = _start_driver()
         properties = api.CUmemPoolProps()
         properties.allocType = api.CUmemAllocationType.CU_MEM_ALLOCATION_TYPE_PINNED
         properties.location.type = api.CUmemLocationType.CU_MEM_LOCATION_TYPE_DEVICE
@@ -266,7 +360,7 @@ class _Pool:
 
     def _stop_trimming(self) -> None:
         # A thread that is inside the driver while the process ends can crash it.
-        if not driver.is_forked():
+        if not _is_forked():
             self._exiting.set()
             self._trimmer.join()
 
@@ -280,13 +374,13 @@ class _Allocation:
 
 def _new_stream() -> Any:
     """Return a stream that does not wait for the default one, which other libraries use."""
-    return call("cuStreamCreate", int(driver.start().CUstream_flags.CU_STREAM_NON_BLOCKING))
+    return call("cuStreamCreate", int(_start_driver().CUstream_flags.CU_STREAM_NON_BLOCKING))
 
 
 def _wait_for(stream: Any) -> None:
     """Poll, because the driver's own wait would not hear Ctrl-C."""
     started = time.perf_counter()
-    while not driver.is_idle(stream):
+    while not _is_idle(stream):
         raise_if_stopped()
         if (waited := time.perf_counter() - started) > _SPIN_SECONDS:
             time.sleep(min(waited * _SLEEP_AS_SHARE_OF_WAIT, _LONGEST_SLEEP_SECONDS))

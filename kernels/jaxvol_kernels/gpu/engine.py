@@ -1,26 +1,31 @@
-"""Running programs and routines on a device, with one thread for each series."""
+"""Compiling programs and routines for a device, and running them with a thread for each series."""
 
 import itertools
+import json
 import threading
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxvol_kernels.engine import Batch, Order
-from jaxvol_kernels.fused import FusedEngine, signature_of
-from jaxvol_kernels.gpu.device import Device, timed
+from jaxvol_kernels.fused import FusedEngine, Sizes, signature_of
+from jaxvol_kernels.gpu.device import Block, Device, DeviceArray, resident, timed
 from jaxvol_kernels.gpu.devices import find_devices
-from jaxvol_kernels.gpu.kernels import Kernel, Totalled, program_kernel, routine_kernel
-from jaxvol_kernels.gpu.memory import Block, DeviceArray, resident
-from jaxvol_kernels.gpu.program_code import CONTEXT
-from jaxvol_kernels.gpu.sources import Header
+from jaxvol_kernels.gpu.sources import CONTEXT, Callee, Header, program_source, routine_source
+from jaxvol_kernels.native import cache
 from jaxvol_kernels.native.batch import run_batch, through_totals
 from jaxvol_kernels.panel import Floats, Indices, Panel, packed_offsets, require_array
 from jaxvol_kernels.pointwise import Pointwise
-from jaxvol_kernels.recursion import Recursion
-from jaxvol_kernels.routines.arguments import Argument, Subroutine, members_of
+from jaxvol_kernels.recursion import Recursion, Signature
+from jaxvol_kernels.routines.instructions import Argument, Layout, Subroutine, members_of
+from jaxvol_kernels.source_keys import source_key
+from jaxvol_kernels.symbolic.program import Program, build_program
+from jaxvol_kernels.threads import interruptibly, locked_cache
+
+_built = locked_cache(build_program)
 
 # A chunk's rows are held as they came and standardised, beside draws, screening and the searches.
 _BYTES_PER_ROW = 96
@@ -35,6 +40,70 @@ _ALLOWANCE = 20_000_000
 
 _turns = itertools.count()
 _this_thread = threading.local()
+
+
+class _Totalled(NamedTuple):
+    """A recursion's program for the totals up to `order`, or with None for the paths."""
+
+    recursion: Recursion
+    signature: Signature
+    order: Order | None
+    single: bool
+
+    def program(self) -> Program:
+        return _built(self.recursion, self.signature, self.order)
+
+
+class _Kernel(NamedTuple):
+    """What a device launches, and the sizes of the programs in it."""
+
+    function: object
+    sizes: list[Sizes]
+
+
+@locked_cache
+def _program_kernel(device: Device, source: _Totalled) -> _Kernel:
+    def write(callees: list[Callee]) -> str:
+        return program_source(callees[0].program, single=source.single)
+
+    return _kernel(device, "program", (source,), write)
+
+
+@locked_cache
+def _routine_kernel(
+    device: Device,
+    routine: Callable[..., int],
+    layout: Layout,
+    sources: tuple[_Totalled | Pointwise, ...],
+    local_words: int,
+) -> _Kernel:
+    def write(callees: list[Callee]) -> str:
+        return routine_source(routine, layout, callees, local_words)
+
+    return _kernel(device, (routine, layout, local_words), sources, write)
+
+
+def _kernel(
+    device: Device,
+    name: object,
+    sources: tuple[_Totalled | Pointwise, ...],
+    write: Callable[[list[Callee]], str],
+) -> _Kernel:
+    """Look for the code by what it is made from, so as to trace nothing, and then by its text."""
+
+    def build() -> bytes:
+        callees = [Callee(x.program(), isinstance(x, _Totalled) and x.single) for x in sources]
+        text = write(callees)
+        code = cache.remembered(
+            f"{device.compiler}\n{text}", lambda: interruptibly(lambda: device.compile(text))
+        )
+        return json.dumps([Sizes.of(callee.program) for callee in callees]).encode() + b"\n" + code
+
+    with timed("compiling"):
+        keys: list[Any] = [x.key if isinstance(x, Pointwise) else x for x in sources]
+        key = None if None in keys else source_key(device.compiler, name, keys)
+        header, _, code = cache.remembered(key, build).partition(b"\n")
+        return _Kernel(device.load(code), [Sizes(*sizes) for sizes in json.loads(header)])
 
 
 class GpuEngine(FusedEngine):
@@ -85,8 +154,8 @@ class GpuEngine(FusedEngine):
     def _run(
         self, recursion: Recursion, params: Floats, panel: Panel, order: Order | None
     ) -> tuple[Floats, Floats]:
-        source = Totalled(recursion, signature_of(params, panel), order, False)
-        kernel = program_kernel(self.device, source)
+        source = _Totalled(recursion, signature_of(params, panel), order, False)
+        kernel = _program_kernel(self.device, source)
         sizes, rows = kernel.sizes[0], int(panel.lengths.sum())
         words = rows * sizes.outputs + len(panel) * sizes.results
         if len(panel) > 1 and words > self._words_per_launch:
@@ -99,15 +168,21 @@ class GpuEngine(FusedEngine):
         return np.asarray(results), np.asarray(paths)
 
     def write_paths(self, recursion: Recursion, params: Floats, panel: Panel, out: Any) -> Any:
-        source = Totalled(recursion, signature_of(params, panel), None, False)
-        kernel = program_kernel(self.device, source)
+        source = _Totalled(recursion, signature_of(params, panel), None, False)
+        kernel = _program_kernel(self.device, source)
         require_array("out", out, np.float64, (len(panel.rows), kernel.sizes[0].outputs))
         if not isinstance(out, DeviceArray):
             raise TypeError("out must come from the engine's empty.")
         return self._run_program(kernel, params, panel, out, panel.offsets, panel.stride)
 
     def _run_program(
-        self, kernel: Kernel, params: Floats, panel: Panel, paths: Any, starts: Indices, stride: int
+        self,
+        kernel: _Kernel,
+        params: Floats,
+        panel: Panel,
+        paths: Any,
+        starts: Indices,
+        stride: int,
     ) -> Any:
         block, results = Block(self.device), self.empty((len(panel), kernel.sizes[0].results))
         kernel.sizes[0].check(params, panel, results)
@@ -130,7 +205,7 @@ class GpuEngine(FusedEngine):
         def bind(subroutine: Subroutine) -> tuple[int, int, int]:
             source, panel = self._source_of(subroutine), subroutine.panel
             arrays: list[Any] = [subroutine.params, panel.constants, subroutine.results]
-            if isinstance(source, Totalled):
+            if isinstance(source, _Totalled):
                 arrays += self.place(panel.rows), panel.offsets, panel.lengths
             context = dict(zip(CONTEXT, map(block.address_of, arrays), strict=False))
             context |= {"n_rows": len(panel.rows), "stride": panel.stride}
@@ -138,7 +213,7 @@ class GpuEngine(FusedEngine):
 
         argument = Argument(batch.work, block.address_of, bind)
         local_words = batch.scratch if batch.scratch <= _MAX_LOCAL_WORDS else 0
-        kernel = routine_kernel(device, batch.routine, argument.layout, distinct, local_words)
+        kernel = _routine_kernel(device, batch.routine, argument.layout, distinct, local_words)
         for subroutine, source in zip(subroutines, sources, strict=True):
             sizes = kernel.sizes[distinct.index(source)]
             sizes.check(subroutine.params, subroutine.panel, subroutine.results)
@@ -155,7 +230,7 @@ class GpuEngine(FusedEngine):
     def _launch(
         self,
         name: str,
-        kernel: Kernel,
+        kernel: _Kernel,
         block: Block,
         header: Header,
         words: list[int],
@@ -183,12 +258,12 @@ class GpuEngine(FusedEngine):
     def _words_per_launch(self) -> int:
         return int(_SHARE_PER_LAUNCH * self._memory / 8)
 
-    def _source_of(self, subroutine: Subroutine) -> Totalled | Pointwise:
+    def _source_of(self, subroutine: Subroutine) -> _Totalled | Pointwise:
         if isinstance(subroutine.source, Pointwise):
             return subroutine.source
         recursion, order = subroutine.source
         signature = signature_of(subroutine.params, subroutine.panel)
-        return Totalled(recursion, signature, order, subroutine.in_float32)
+        return _Totalled(recursion, signature, order, subroutine.in_float32)
 
     def _run_on_host(self, batch: Batch) -> None:
         """Run a routine that calls Python. Its recursions still run on the device."""

@@ -8,8 +8,7 @@ import hashlib
 from functools import cache
 from typing import Any
 
-from jaxvol_kernels.gpu.device import NoDeviceError
-from jaxvol_kernels.gpu.driver import bindings
+from jaxvol_kernels.gpu.device import NoDeviceError, bindings
 
 ENTRY = "jaxvol_entry"
 # A universe has few threads, and small blocks spread them over more multiprocessors.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol_kernels.routines.arguments import float_bits
+from jaxvol_kernels.routines.instructions import float_bits
 
 
 class Format(NamedTuple):

@@ -1,13 +1,165 @@
-"""Lowering expression nodes to vector instructions."""
+"""Lowering expression nodes to vector instructions.
 
-from collections.abc import Callable, Iterable
+`log` and `exp` are our own, since the C library's take one lane at a time. Each is a range
+reduction (for `exp`, that of Cody and Waite, 1980), then a near-minimax polynomial.
+"""
 
-from jaxvol_kernels.native import vector_math
-from jaxvol_kernels.native.builder import Builder
-from jaxvol_kernels.symbolic.graph import Node, ancestors, innermost_sums
-from jaxvol_kernels.symbolic.operations import COMPARISONS, LIBM
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from typing import NamedTuple
+
+from numpy.polynomial import Chebyshev, Polynomial
+
+from jaxvol_kernels.native.builder import DOUBLE, Builder, Format
+from jaxvol_kernels.symbolic.graph import COMPARISONS, LIBM, Node, ancestors, innermost_sums
+
+_NAN_IF_NEGATIVE = 0b1000
 
 _PREDICATES = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
+
+
+class _Constants(NamedTuple):
+    """For one format.
+
+    Attributes:
+        shifter: Adding this rounds to an integer, and leaves that integer in the sum's low bits.
+        ln2_high: A part of ln 2 that is short enough for its product with any exponent to be exact.
+        exp_range: Past these limits exp is 0 or infinite.
+        log_series: (log((1 + s) / (1 - s)) - 2s) / s^3 in powers of s^2.
+        exp_series: (exp(r) - 1 - r) / r^2 in powers of r.
+    """
+
+    shifter: float
+    least_normal: float
+    ln2_high: float
+    ln2_low: float
+    exp_range: tuple[float, float]
+    log_series: list[float]
+    exp_series: list[float]
+
+
+def _economised(taylor: Sequence[float], low: float, high: float, terms: int) -> list[float]:
+    """Chebyshev economisation: shorten a Taylor series to a near-minimax one on an interval."""
+    series = Polynomial(taylor).convert(kind=Chebyshev, domain=[low, high])
+    return [float(c) for c in series.truncate(terms).convert(kind=Polynomial).coef]
+
+
+@cache
+def _constants(chosen: Format) -> _Constants:
+    is_double = chosen is DOUBLE
+    return _Constants(
+        1.5 * 2.0**chosen.fraction_bits,
+        2.0 ** (1 - chosen.bias),
+        0.693145751953125,
+        1.4286068203094173e-06,
+        (-746.0, 710.0) if is_double else (-104.0, 89.0),
+        _economised([2 / (2 * n + 3) for n in range(14)], 0.0, 0.0295, 7 if is_double else 3),
+        _economised(
+            [1 / math.factorial(n + 2) for n in range(16)], -0.347, 0.347, 11 if is_double else 4
+        ),
+    )
+
+
+def _exponent(code: Builder, x: str) -> str:
+    """Return the unbiased exponent of a positive, normal x."""
+    if code.avx512:
+        return code.avx512_intrinsic("getexp", x)
+    return _exponent_field(code, x)
+
+
+def _exponent_field(code: Builder, x: str) -> str:
+    """Unlike the instruction, this gives the exponent after the largest for an infinity."""
+    known = _constants(code.format)
+    biased = code.bitwise("lshr", code.to_bits(x), code.format.fraction_bits)
+    shifted = code.from_bits(code.bitwise("or", biased, code.format.bits(known.shifter)))
+    return code.subtract(shifted, known.shifter + code.format.bias)
+
+
+def _significand(code: Builder, x: str) -> str:
+    """Return the significand, in [1, 2), of a positive, normal x.
+
+    For any other x it is NaN, unless the exponent says the truth: infinite, or that of a subnormal.
+    """
+    if code.avx512:
+        return code.avx512_intrinsic("getmant", x, _NAN_IF_NEGATIVE)
+    known = _constants(code.format)
+    fraction = code.bitwise("and", code.to_bits(x), 2**code.format.fraction_bits - 1)
+    bits = code.bitwise("or", fraction, code.format.bits(1.0))
+    for outside in (code.compare("ult", x, known.least_normal), code.compare("oeq", x, math.inf)):
+        # A word of ones is a NaN.
+        ones = code.emit(f"sext {code.booleans} {outside} to {code.integers}")
+        bits = code.bitwise("or", bits, ones)
+    return code.from_bits(bits)
+
+
+def _log(code: Builder, x: str) -> str:
+    """Reduce x to m 2^k, with m between sqrt(1/2) and sqrt(2), and approximate log m."""
+    known = _constants(code.format)
+    subnormal = code.compare("olt", x, known.least_normal)
+    normal = code.select(subnormal, code.multiply(x, 2.0**code.format.fraction_bits), x)
+    lowest = code.format.bits(math.sqrt(0.5))
+    bits = code.bitwise("add", code.to_bits(normal), code.format.bits(1.0) - lowest)
+    fraction = code.bitwise("and", bits, 2**code.format.fraction_bits - 1)
+    m = code.from_bits(code.bitwise("add", fraction, lowest))
+    scaled_k = _exponent_field(code, code.from_bits(bits))
+    k = code.subtract(scaled_k, code.select(subnormal, code.format.fraction_bits, 0.0))
+
+    s = code.divide(code.subtract(m, 1.0), code.add(m, 1.0))
+    square = code.multiply(s, s)
+    series = code.add(code.multiply(square, _estrin(code, known.log_series, square)), 2.0)
+    result = code.add(code.multiply(s, series), code.multiply(k, math.log(2)))
+
+    not_positive = code.select(code.compare("oeq", x, 0.0), -math.inf, math.nan)
+    result = code.select(code.compare("olt", x, math.inf), result, x)
+    return code.select(code.compare("ogt", x, 0.0), result, not_positive)
+
+
+def _log1p(code: Builder, x: str) -> str:
+    """Return log(1 + x), with a first-order correction for the rounding error of the sum."""
+    total = code.add(1.0, x)
+    correction = code.multiply(code.subtract(x, code.subtract(total, 1.0)), code.divide(1.0, total))
+    defined = code.compare("ord", correction, correction)
+    return code.add(_log(code, total), code.select(defined, correction, 0.0))
+
+
+def _exp(code: Builder, x: str) -> str:
+    """Reduce x to k ln 2 + r, approximate exp r, and scale it by 2^k."""
+    known = _constants(code.format)
+    # NaN passes through both limits.
+    x = code.select(code.compare("olt", x, known.exp_range[0]), known.exp_range[0], x)
+    x = code.select(code.compare("ogt", x, known.exp_range[1]), known.exp_range[1], x)
+    rounded = code.add(code.multiply(x, 1 / math.log(2)), known.shifter)
+    k = code.subtract(rounded, known.shifter)
+    r = code.subtract(
+        code.subtract(x, code.multiply(k, known.ln2_high)), code.multiply(k, known.ln2_low)
+    )
+    tail = code.multiply(code.multiply(r, r), _estrin(code, known.exp_series, r))
+    result = code.add(code.add(tail, r), 1.0)
+
+    if code.avx512:
+        return code.avx512_intrinsic("scalef", result, k)
+    # 2^k itself may be out of range when the result is not, so it is applied in two halves.
+    both = code.bitwise(
+        "add", code.to_bits(rounded), 2 * code.format.bias - code.format.bits(known.shifter)
+    )
+    half = code.bitwise("lshr", both, 1)
+    for part in (half, code.bitwise("sub", both, half)):
+        power = code.from_bits(code.bitwise("shl", part, code.format.fraction_bits))
+        result = code.multiply(result, power)
+    return result
+
+
+def _estrin(code: Builder, coefficients: Sequence[float | str], x: str) -> str:
+    """Evaluate a polynomial by the scheme of Estrin (1960), whose critical path is short."""
+    terms = [code.literal(coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        unpaired = terms[-1:] if len(terms) % 2 else []
+        terms = [code.add(low, code.multiply(high, x)) for low, high in pairs] + unpaired
+        x = code.multiply(x, x)
+    return terms[0]
+
 
 _INSTRUCTIONS: dict[str, Callable[..., str]] = {
     "add": Builder.add,
@@ -22,11 +174,11 @@ _INSTRUCTIONS: dict[str, Callable[..., str]] = {
     "abs": lambda code, x: code.intrinsic("fabs", x),
     "max": lambda code, a, b: code.intrinsic("maximum", a, b),
     "floor": lambda code, x: code.intrinsic("floor", x),
-    "exp": vector_math.exp,
-    "log": vector_math.log,
-    "log1p": vector_math.log1p,
-    "significand": vector_math.significand,
-    "exponent": vector_math.exponent,
+    "exp": _exp,
+    "log": _log,
+    "log1p": _log1p,
+    "significand": _significand,
+    "exponent": _exponent,
     "preaccumulate": lambda code, value: value,
     "surrogate": lambda code, value, surrogate: value,
 }

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxvol_kernels.fused import Sizes
 from jaxvol_kernels.native import cache
 from jaxvol_kernels.native.codegen import INTEGERS, POINTERS, generate
 from jaxvol_kernels.native.target import Target
 from jaxvol_kernels.panel import Floats, Indices, Panel, address_of, packed_offsets, require_array
-from jaxvol_kernels.sizes import Sizes
 from jaxvol_kernels.source_keys import source_key
 from jaxvol_kernels.symbolic.program import Program
 from jaxvol_kernels.threads import interruptibly, parallel_map, usable_threads

@@ -7,15 +7,17 @@ Integers have 64 bits, and wrap around. `//` takes no negative operand.
 """
 
 import ast
+import linecache
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import lru_cache
 from itertools import count
 from numbers import Integral, Real
+from types import CodeType
 from typing import Any
 
 import numpy as np
 
-from jaxvol_kernels.routines.arguments import BoundSubroutine, float_bits
 from jaxvol_kernels.routines.instructions import (
     BOOLEAN,
     FLOAT,
@@ -23,6 +25,7 @@ from jaxvol_kernels.routines.instructions import (
     POINTER,
     VOID,
     Array,
+    BoundSubroutine,
     Function,
     Instruction,
     Layout,
@@ -30,9 +33,9 @@ from jaxvol_kernels.routines.instructions import (
     ScalarValue,
     Value,
     abi_words,
+    float_bits,
     renamed,
 )
-from jaxvol_kernels.routines.source import definition_of
 
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Mod: "rem"}
 _OF_INTEGERS = {
@@ -50,6 +53,8 @@ _PREDICATES = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq:
 _Referent = Any
 # One specialisation of each function for each combination of argument types, callees first.
 _Functions = dict[object, Function]
+
+_BUILTINS = {function.__name__: function for function in (abs, int, len, max, min)}
 
 
 def lower(function: Callable[..., int], layout: Layout) -> list[Function]:
@@ -83,7 +88,7 @@ class _FunctionEmitter:
         self.result = VOID
 
     def body(self, arguments: list[Value]) -> list[Instruction]:
-        tree = definition_of(self._function)
+        tree = _definition_of(self._function)
         for parameter, value in zip(tree.args.args, arguments, strict=True):
             self._assign(ast.Name(parameter.arg), value)
         self._statements(tree.body[bool(ast.get_docstring(tree)) :])
@@ -339,9 +344,6 @@ class _FunctionEmitter:
         return ScalarValue(VOID, "")
 
 
-_BUILTINS = {function.__name__: function for function in (abs, int, len, max, min)}
-
-
 def _literal(value: object) -> ScalarValue:
     if isinstance(value, bool):
         return ScalarValue(BOOLEAN, str(value).lower())
@@ -350,3 +352,39 @@ def _literal(value: object) -> ScalarValue:
     if isinstance(value, Real):
         return ScalarValue(FLOAT, f"0x{float_bits(float(value)):016X}")
     raise TypeError(f"Cannot compile this constant: {value!r}.")
+
+
+def _definition_of(function: Any) -> ast.FunctionDef:
+    """Return the definition that compiles to the function's code, wherever in its file it is."""
+    code = function.__code__
+    text = "".join(linecache.getlines(code.co_filename, function.__globals__))
+    for compiled, definition in _definitions(text):
+        if compiled.replace(co_firstlineno=code.co_firstlineno) == code:
+            return definition
+    raise RuntimeError(
+        f"{function.__name__} cannot be compiled, because its source in {code.co_filename} is "
+        "missing or has changed since it was imported, as in an upgrade. Restart Python."
+    )
+
+
+@lru_cache(maxsize=64)
+def _definitions(text: str) -> list[tuple[CodeType, ast.FunctionDef]]:
+    try:
+        tree = ast.parse(text)
+        module = compile(tree, "<source>", "exec", dont_inherit=True)
+    except SyntaxError:
+        return []
+    by_place = {
+        (node.name, min([node.lineno, *(each.lineno for each in node.decorator_list)])): node
+        for node in ast.walk(tree)
+        if isinstance(node, ast.FunctionDef)
+    }
+    places = ((code, (code.co_name, code.co_firstlineno)) for code in _nested(module))
+    return [(code, by_place[place]) for code, place in places if place in by_place]
+
+
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield constant
+            yield from _nested(constant)

@@ -12,8 +12,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 
-from jaxvol_kernels.symbolic.graph import Graph, Node, ancestors, substitute
-from jaxvol_kernels.symbolic.operations import OPERATIONS
+from jaxvol_kernels.symbolic.graph import OPERATIONS, Graph, Node, ancestors, substitute
 from jaxvol_kernels.symbolic.tracing import flatten, trace
 
 Key = TypeVar("Key", bound=Hashable)

@@ -1,12 +1,20 @@
-"""Lowering JAX's elementwise primitives to the elementary operations."""
+"""Lowering JAX's primitives to the elementary operations.
+
+A division is lowered to a product with a reciprocal, which can be shared and hoisted. But 49 times
+the reciprocal of 49 is just below 1, so a floor or a comparison would jump too late. Those read
+the true quotient instead: see `with_true_quotients`.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
-from functools import reduce
+from functools import partial, reduce
+from typing import Any
 
-from jaxvol_kernels.symbolic.graph import Node
-from jaxvol_kernels.symbolic.operations import COMPARISONS, LIBM
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxvol_kernels.symbolic.graph import COMPARISONS, LIBM, Node
 
 _BERNOULLI = ("1/6", "-1/30", "1/42", "-1/30", "5/66", "-691/2730", "7/6")
 _STIRLING = [float(Fraction(b) / (2 * n * (2 * n - 1))) for n, b in enumerate(_BERNOULLI, 1)]
@@ -148,4 +156,88 @@ REDUCTIONS = {
     "reduce_prod": ELEMENTWISE["mul"],
     "reduce_max": ELEMENTWISE["max"],
     "reduce_min": ELEMENTWISE["min"],
+}
+
+
+Rule = Callable[..., Node]
+
+_JUMPS = ("floor", "ceil", "sign", "lt", "le", "eq", "ne", "gt", "ge")
+# These keep round numbers round, so that what they make of a quotient may lie right on a jump.
+_EXACT = (
+    *("add", "sub", "mul", "neg", "abs", "square", "integer_pow", "max", "min", "clamp"),
+    *("select_n", "convert_element_type", "copy", "name", "stop_gradient"),
+)
+
+
+def with_true_quotients(primitive: str, rule: Rule, *, truncates: bool) -> Rule:
+    """Return a rule that reads true quotients if the primitive jumps, or else passes them on."""
+    if primitive in _JUMPS or truncates:
+        return partial(_jump, rule)
+    if primitive == "div":
+        return _quotient
+    return partial(_passed_on, rule) if primitive in _EXACT else rule
+
+
+def _true(node: Node) -> Node:
+    return node.graph.with_true_division.get(node, node)
+
+
+def _quotient(a: Node, b: Node) -> Node:
+    fast, true = a * b.graph.apply("reciprocal", b), a.graph.apply("divide", _true(a), _true(b))
+    return true if true.value is not None else _remembered(fast, true, (a, b))
+
+
+def _passed_on(rule: Rule, *args: Node) -> Node:
+    fast, true_args = rule(*args), tuple(map(_true, args))
+    return fast if true_args == args else _remembered(fast, rule(*true_args), args)
+
+
+def _remembered(fast: Node, true: Node, args: tuple[Node, ...]) -> Node:
+    if fast.args and fast not in args:
+        fast.graph.with_true_division.setdefault(fast, true)
+    return fast
+
+
+def _jump(rule: Rule, *args: Node) -> Node:
+    # A product has the sign of the true quotient, so the common test of a sign costs no division.
+    if len(args) == 2 and any(arg.value == 0 for arg in args) and all(map(_has_true_sign, args)):
+        return rule(*args)
+    return rule(*map(_true, args))
+
+
+def _has_true_sign(node: Node) -> bool:
+    if node.op in ("mul", "neg", "abs", "square", "select", "preaccumulate"):
+        return all(map(_has_true_sign, node.args))
+    return node.op == "reciprocal" or _true(node) is node
+
+
+Arrays = Sequence[NDArray[Any]]
+
+
+def _slice(args: Arrays, params: Mapping[str, Any]) -> NDArray[Any]:
+    strides = params["strides"] or [1] * args[0].ndim
+    return args[0][tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
+
+
+def _broadcast(args: Arrays, params: Mapping[str, Any]) -> NDArray[Any]:
+    sizes = dict(zip(params["broadcast_dimensions"], args[0].shape, strict=True))
+    shape = [sizes.get(axis, 1) for axis in range(len(params["shape"]))]
+    return np.broadcast_to(args[0].reshape(shape), params["shape"])
+
+
+def _reshape(args: Arrays, params: Mapping[str, Any]) -> NDArray[Any]:
+    order = params["dimensions"] or range(args[0].ndim)
+    return args[0].transpose(tuple(order)).reshape(params["new_sizes"])
+
+
+# The commonest primitives that only move elements. JAX could evaluate them too, but compiles for
+# each new shape, which would take most of a trace.
+MOVEMENT: dict[str, Callable[[Arrays, Mapping[str, Any]], NDArray[Any]]] = {
+    "slice": _slice,
+    "broadcast_in_dim": _broadcast,
+    "reshape": _reshape,
+    "squeeze": lambda args, params: args[0].squeeze(tuple(params["dimensions"])),
+    "transpose": lambda args, params: args[0].transpose(params["permutation"]),
+    "concatenate": lambda args, params: np.concatenate(args, params["dimension"]),
+    "stack": lambda args, params: np.stack(args, params["axis"]),
 }

@@ -1,6 +1,12 @@
-"""Tracing a JAX function and scalarising its jaxpr: an array becomes a NumPy array of nodes."""
+"""Tracing a JAX function and scalarising its jaxpr: an array becomes a NumPy array of nodes.
 
-from collections.abc import Callable, Sequence
+A long constant vector becomes a *table*, whose sums stay loops instead of being unrolled. An array
+that is computed from a table has one axis of the table's size, and repeats a single node along it.
+Any use that this form cannot represent has the tables of one size unrolled. Of two nested sums, as
+in the quadrature of a density that holds a sum itself, the longer stays a loop.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial, reduce
 from typing import Any
 
@@ -10,14 +16,18 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from numpy.typing import ArrayLike, NDArray
 
+from jaxvol_kernels.engine import UnsupportedOperationError
 from jaxvol_kernels.forks import require_xla
 from jaxvol_kernels.jax_on_cpu import jax_on_cpu
 from jaxvol_kernels.recursion import PyTree
-from jaxvol_kernels.symbolic import movement, primitives, tables
-from jaxvol_kernels.symbolic.graph import Graph, Node
-from jaxvol_kernels.symbolic.quotients import with_true_quotients
+from jaxvol_kernels.symbolic import primitives
+from jaxvol_kernels.symbolic.graph import Graph, Node, ancestors, substitute
+from jaxvol_kernels.symbolic.primitives import with_true_quotients
 
 Nodes = NDArray[np.object_]
+
+_MIN_TABLE_SIZE = 12
+
 # A `JaxprEqn`, whose annotations omit the shape and dtype of its operands.
 _Equation = Any
 
@@ -30,11 +40,81 @@ _DATA_MOVEMENT = {
 }
 
 
-class UnsupportedOperationError(NotImplementedError):
-    """A function uses an operation that has no form as a scalar expression."""
+class _MustUnrollError(Exception):
+    """These arrays use tables other than in sums of elementwise terms. The shortest must go."""
 
-    def __init__(self, operation: str) -> None:
-        super().__init__(f"the simd engine lacks the operation '{operation}'")
+    def __init__(self, arrays: Sequence[Nodes]) -> None:
+        self.size = min(_table_sizes(arrays))
+
+
+def _table_size(node: Node) -> int:
+    while not node.entries:
+        node = next(arg for arg in node.args if arg.per_entry)
+    return len(node.entries)
+
+
+def _table_sizes(arrays: Sequence[Nodes]) -> set[int]:
+    nodes: set[Node] = {node for array in arrays for node in array.ravel().tolist()}
+    return {_table_size(node) for node in nodes if node.per_entry}
+
+
+def _require_no_tables(arrays: Sequence[Nodes]) -> None:
+    if _table_sizes(arrays):
+        raise _MustUnrollError(arrays)
+
+
+def _require_one_table_size(arrays: Sequence[Nodes]) -> None:
+    if len(_table_sizes(arrays)) > 1:
+        raise _MustUnrollError(arrays)
+
+
+def _table_axis(array: Nodes) -> int:
+    """Return the axis along which an array runs through its table."""
+    sizes = _table_sizes([array])
+    if len(sizes) > 1 or array.shape.count(min(sizes)) != 1:
+        raise _MustUnrollError([array])
+    return int(array.shape.index(min(sizes)))
+
+
+def _checked_tables(array: Nodes) -> Nodes:
+    """Return the array, unless it uses a table in a way that repeated nodes cannot represent."""
+    if _table_sizes([array]) and (array != array.take([0], _table_axis(array))).any():
+        raise _MustUnrollError([array])
+    return array
+
+
+def _leaves_table_axis_alone(
+    primitive: str, params: Mapping[str, Any], args: Sequence[Nodes]
+) -> bool:
+    """Return whether a primitive keeps the table's axis whole, and acts on the others only."""
+    first = args[0]
+    if not _table_sizes([first]) or _table_sizes(args[1:]):
+        return False
+    axis = _table_axis(first)
+    if primitive in primitives.REDUCTIONS:
+        return axis not in params["axes"]
+    if primitive == "dot_general":
+        (contracted, _), (batched, _) = params["dimension_numbers"]
+        return axis not in contracted and not batched
+    if primitive == "slice":
+        span = params["limit_indices"][axis] - params["start_indices"][axis]
+        return bool(span == first.shape[axis]) and not params["strides"]
+    return primitive in ("broadcast_in_dim", "squeeze", "transpose")
+
+
+def _unrolled_vector(vector: Nodes) -> Nodes:
+    """Return a vector with a node for each entry of any table that it uses."""
+    if not _table_sizes([vector]):
+        return vector
+    term = vector[0]
+    shared = {node: node for node in ancestors([term]) if not node.per_entry}
+    used = [node for node in ancestors([term], shared) if node.entries]
+
+    def entry(index: int) -> Node:
+        values = {table: term.graph.constant(table.entries[index]) for table in used}
+        return substitute([term], shared | values, term.graph)[0]
+
+    return np.array([entry(index) for index in range(len(vector))], dtype=object)
 
 
 def trace(graph: Graph, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
@@ -47,9 +127,9 @@ def trace(graph: Graph, function: Callable[..., PyTree], *args: PyTree) -> PyTre
         while True:
             try:
                 outputs = _JaxprInterpreter(graph, 2, unrolled).run(jaxpr, leaves)
-                tables.require_none(outputs)
+                _require_no_tables(outputs)
                 break
-            except tables.MustUnrollError as error:
+            except _MustUnrollError as error:
                 unrolled.add(error.size)
     return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
@@ -91,7 +171,7 @@ class _JaxprInterpreter:
 
     def _suits_a_table(self, array: NDArray[Any]) -> bool:
         return (
-            array.ndim == 1 and len(array) >= tables.MIN_SIZE and len(array) not in self._unrolled
+            array.ndim == 1 and len(array) >= _MIN_TABLE_SIZE and len(array) not in self._unrolled
         )
 
     def _constants(self, array: ArrayLike) -> Nodes:
@@ -113,14 +193,14 @@ class _JaxprInterpreter:
             return self._custom_jvp(equation, args)
         if (dtype := _other_precision(equation)) is not None:
             if any(node.value is None for node in flatten(args)):
-                tables.require_none(args)
+                _require_no_tables(args)
                 raise UnsupportedOperationError(f"{name} in {dtype}")
             return [self._constants(result) for result in _bind(equation, args, {})]
         if (rule := _scalar_rule(equation)) is not None:
             truncates = name == "convert_element_type" and rule is primitives.truncate
             rule = with_true_quotients(name, rule, truncates=truncates)
-            tables.require_one_size(args)
-            return [tables.checked(elementwise(rule, *args))]
+            _require_one_table_size(args)
+            return [_checked_tables(elementwise(rule, *args))]
         if not any(node.per_entry for node in flatten(args)):
             return list(map(self._as_table, self._rearrange(equation, args)))
         return self._on_tables(equation, args)
@@ -134,29 +214,29 @@ class _JaxprInterpreter:
     def _on_tables(self, equation: _Equation, args: list[Nodes]) -> list[Nodes]:
         """Apply a primitive that is not elementwise to arrays that use tables."""
         name, params, first = equation.primitive.name, equation.params, args[0]
-        tables.require_one_size(args)
-        if name == "reduce_sum" and tables.axis_of(first) in params["axes"]:
-            axis = tables.axis_of(first)
+        _require_one_table_size(args)
+        if name == "reduce_sum" and _table_axis(first) in params["axes"]:
+            axis = _table_axis(first)
             terms = first.take([0], axis)
             sums = elementwise(lambda x: self._graph.table_sum(x, first.shape[axis]), terms)
             return self._rearrange(equation, [sums])
         is_of_vectors = all(arg.ndim == 1 for arg in args)
         if name == "dot_general" and is_of_vectors and not equation.outvars[0].aval.ndim:
-            term = tables.checked(first * args[1])[0]
+            term = _checked_tables(first * args[1])[0]
             return [np.asarray(self._graph.table_sum(term, len(first)), dtype=object)]
-        if tables.are_left_alone(name, params, args):
-            return list(map(tables.checked, self._rearrange(equation, args)))
+        if _leaves_table_axis_alone(name, params, args):
+            return list(map(_checked_tables, self._rearrange(equation, args)))
         # The maximum is what `logsumexp` takes, beside a sum that can stay a loop.
         are_constants = all(x.value is not None or x.entries for x in flatten(args))
         if all(arg.ndim <= 1 for arg in args) and (are_constants or name == "reduce_max"):
-            return self._apply(equation, list(map(tables.unrolled, args)))
-        raise tables.MustUnrollError(args)
+            return self._apply(equation, list(map(_unrolled_vector, args)))
+        raise _MustUnrollError(args)
 
     def _rearrange(self, equation: _Equation, args: list[Nodes]) -> list[Nodes]:
         """Apply a primitive that is not elementwise."""
         name, params = equation.primitive.name, equation.params
-        if name in movement.IN_NUMPY:
-            return [np.asarray(movement.IN_NUMPY[name](args, params), dtype=object)]
+        if name in primitives.MOVEMENT:
+            return [np.asarray(primitives.MOVEMENT[name](args, params), dtype=object)]
         if name in _DATA_MOVEMENT:
             return self._move_data(equation, args)
         if name in primitives.REDUCTIONS and args[0].size:

@@ -22,11 +22,20 @@ from jaxvol_kernels.engine import (
 from jaxvol_kernels.native.batch import run_batch, through_totals
 from jaxvol_kernels.panel import Floats, Indices, Panel, require_array
 from jaxvol_kernels.recursion import PyTree, Recursion, Signature
-from jaxvol_kernels.routines.arguments import Subroutine, members_of
+from jaxvol_kernels.routines.instructions import Subroutine, members_of
 from jaxvol_kernels.threads import parallel_map, usable_threads
-from jaxvol_kernels.xla.devices import Devices, capacity_of, current_devices, is_accelerator, upload
 from jaxvol_kernels.xla.lanes import Lane, LoopShape, lane_total
-from jaxvol_kernels.xla.tiles import TileSpec, executable, loop_shape_for, widths_for
+from jaxvol_kernels.xla.tiles import (
+    Devices,
+    TileSpec,
+    capacity_of,
+    current_devices,
+    executable,
+    is_accelerator,
+    loop_shape_for,
+    upload,
+    widths_for,
+)
 
 _REMEDY = "Free some of it, fit fewer or shorter series in a call, or set JAX_PLATFORMS=cpu."
 

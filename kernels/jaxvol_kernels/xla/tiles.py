@@ -1,16 +1,39 @@
-"""Shape bucketing of tiles, since XLA compiles once per shape, and their executables."""
+"""Buffers and tiles on the devices in use, and the executable of each tile.
 
-from functools import lru_cache
+XLA compiles once per shape, so all sizes are rounded up to a few buckets.
+"""
+
+import threading
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from numpy.typing import NDArray
 
 from jaxvol_kernels.engine import Order
+from jaxvol_kernels.forks import require_xla
+from jaxvol_kernels.panel import Floats, copies_of
 from jaxvol_kernels.recursion import PyTree, Recursion
 from jaxvol_kernels.threads import interruptibly
-from jaxvol_kernels.xla.devices import Devices, is_accelerator, shardings
 from jaxvol_kernels.xla.lanes import Lane, LoopShape, tile_paths, tile_totals
+
+Devices = tuple[Any, ...]
+
+_LANES = "lanes"
+# Device memory per row: its padded copies, the outputs of a path, and a tile's working memory.
+_BYTES_PER_ROW = 256
+# The host keeps several arrays of a chunk's size.
+_MAX_ROWS = 1 << 26
+# For a device that does not say how much memory it has.
+_ASSUMED_BYTES = 1 << 32
+# A buffer's size is part of a compiled shape, so smaller buffers are padded to this size.
+_MIN_CELLS = 1 << 22
+# XLA on a CPU reads an array with this alignment in place, and so never touches the padding.
+_ALIGNMENT = 64
+
+_upload_lock = threading.Lock()
 
 _MIN_BUCKET = 1024
 # Short series, as in a forecast, have their own bucket, and come by the thousand.
@@ -18,6 +41,62 @@ _SHORT_LENGTH = 32
 # Limits on lanes times steps per accelerator, where a tile holds arrays over time.
 _MAX_PATH_CELLS = 1 << 24
 _MAX_WHOLE_CELLS = 1 << 21
+
+
+def current_devices() -> Devices:
+    """Return the user's default device, or else all the local ones of the default platform."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or isinstance(chosen, str):
+        return tuple(jax.local_devices(backend=chosen))
+    return (chosen,)
+
+
+def is_accelerator(devices: Devices) -> bool:
+    return devices[0].platform != "cpu"
+
+
+def capacity_of(devices: Devices) -> int | None:
+    """Return how many rows a chunk should have: a power of two, as its buffer is padded to one."""
+    if not is_accelerator(devices):
+        return None
+    memory = min((d.memory_stats() or {}).get("bytes_limit", _ASSUMED_BYTES) for d in devices)
+    rows = min(max(memory * len(devices) // _BYTES_PER_ROW, 1), _MAX_ROWS)
+    return 1 << (rows.bit_length() - 1)
+
+
+@cache
+def _shardings(devices: Devices) -> tuple[NamedSharding, NamedSharding]:
+    """Return the shardings of a replicated array, and of one partitioned by lanes."""
+    mesh = Mesh(np.array(devices), (_LANES,))
+    return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec(_LANES))
+
+
+def upload(rows: Floats, devices: Devices) -> jax.Array:
+    """Return the padded copy of `rows` on every device, which lasts as long as `rows` does.
+
+    `rows` becomes read-only, so that a write raises instead of making the copy stale.
+    """
+    require_xla()
+    with _upload_lock:
+        copies: dict[Any, jax.Array] = copies_of(rows)
+        if devices not in copies:
+            with jax.enable_x64(True):
+                copy = jax.device_put(_padded(rows), _shardings(devices)[0])
+            # A transfer that fails must do so now, and not in every later pass.
+            copies[devices] = copy.block_until_ready()
+        return copies[devices]
+
+
+def _padded(rows: Floats) -> NDArray[np.floating]:
+    count, inputs = rows.shape
+    count = 1 << (max(count, _MIN_CELLS // max(inputs, 1)) - 1).bit_length()
+    size = count * inputs * rows.itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    padded: Any = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(rows.dtype)
+    padded = padded.reshape(count, inputs)
+    with np.errstate(over="ignore"):
+        padded[: len(rows)] = rows
+    return padded
 
 
 class Tuning(NamedTuple):
@@ -85,7 +164,7 @@ def program(
             return tile_paths(spec.recursion, spec.loop, buffer, lanes)
         return tile_totals(spec.recursion, spec.order, spec.loop, buffer, lanes)
 
-    replicated, sharded = shardings(spec.devices)
+    replicated, sharded = _shardings(spec.devices)
     function: Any = run
     if len(spec.devices) > 1:
         # Sharded manually, so that no device ever waits for another.

@@ -10,10 +10,9 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from jaxvol_kernels.gpu import driver
-from jaxvol_kernels.gpu.card import cards
+from jaxvol_kernels.gpu import card as driver
+from jaxvol_kernels.gpu.card import CardError, cards
 from jaxvol_kernels.gpu.device import NoDeviceError
-from jaxvol_kernels.gpu.driver import CardError
 from jaxvol_kernels.threads import as_worker
 from tests.kernels.gpu.fake_driver import count, on_fake_cards, run_on_fake_cards
 

@@ -11,7 +11,7 @@ from jaxvol.estimation import engines
 from jaxvol.estimation.self_check import self_check
 from jaxvol_kernels import SimdEngine
 from jaxvol_kernels.gpu import DEVICE_VARIABLE, devices
-from jaxvol_kernels.gpu.host import Host
+from jaxvol_kernels.gpu.devices import Host
 from tests.checks import garch_series
 
 pytestmark = pytest.mark.usefixtures("on_the_host")

@@ -13,7 +13,7 @@ from bench.gpu import agreement
 from jaxvol.cli.main import app
 from jaxvol_kernels.gpu import GpuEngine, devices, engine
 from jaxvol_kernels.gpu.card import Card
-from jaxvol_kernels.gpu.host import Host
+from jaxvol_kernels.gpu.devices import Host
 from jaxvol_kernels.gpu.nvrtc import compile_cubin
 from tests.compiling import THOROUGH
 from tests.kernels.gpu.fake_driver import count, on_fake_cards

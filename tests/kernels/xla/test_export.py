@@ -10,9 +10,8 @@ import jaxvol as jv
 from jaxvol.estimation.parameter_space import FreeLikelihood
 from jaxvol.models.registry import TERMS
 from jaxvol_kernels import Order
-from jaxvol_kernels.xla.devices import current_devices
 from jaxvol_kernels.xla.lanes import LoopShape
-from jaxvol_kernels.xla.tiles import ON_ACCELERATOR, TileSpec, program
+from jaxvol_kernels.xla.tiles import ON_ACCELERATOR, TileSpec, current_devices, program
 from tests.compiling import slow
 from tests.kernels.recursions import OfRows
 from tests.models.regimes import table as regimes

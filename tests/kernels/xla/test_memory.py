@@ -9,7 +9,7 @@ import jaxvol as jv
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol_kernels import Order, Panel, SimdEngine, XlaEngine
 from jaxvol_kernels.xla import engine, tiles
-from jaxvol_kernels.xla.devices import current_devices
+from jaxvol_kernels.xla.tiles import current_devices
 from tests.compiling import slow
 from tests.kernels.recursions import OfRows, Smoother, smoother_batch
 
