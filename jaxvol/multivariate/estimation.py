@@ -38,6 +38,18 @@ _MIN_OVERLAP = 20
 # Two share classes of one firm would outweigh all other pairs, and describe none of them.
 _MAX_CORRELATION = 0.95
 
+# In the coordinates of `BlockLikelihood`.
+_BOUNDS = {
+    "a": (0, 0.49),
+    "b": (0, -math.log(1 - MAX_PERSISTENCE)),
+    "g": (0, 0.49),
+    "nu": (1 / MAX_INDEX, 1 / MIN_INDEX),
+}
+# The likelihood often has one maximum of high persistence and one of low, so each b gets a search.
+_STARTS = {"a": (0.002, 0.01, 0.04), "b": (5.3, 3.3, 0.9), "g": (0.003,), "nu": (1 / 7,)}
+_BLOCKS_IN_MULTISTART = 32
+_ROUGHLY = Tolerances(1e-2, 1e-2, ROUNDING, last_decrease=0.3, last_size=0.2)
+
 
 class Blocks(NamedTuple):
     """A panel with one series for each block, whose constants are C and then N.
@@ -101,19 +113,6 @@ def whole_block(seen: Mask, shocks: list[Shocks], targets: list[Floats]) -> Bloc
     rows = np.ascontiguousarray(np.vstack(columns).T)
     panel = Panel.packed(rows, np.array([length]), constants[None])
     return Blocks(panel, np.arange(size)[None], np.ones((1, length), dtype=bool), ragged, 1.0)
-
-
-# In the coordinates of `BlockLikelihood`.
-_BOUNDS = {
-    "a": (0, 0.49),
-    "b": (0, -math.log(1 - MAX_PERSISTENCE)),
-    "g": (0, 0.49),
-    "nu": (1 / MAX_INDEX, 1 / MIN_INDEX),
-}
-# The likelihood often has one maximum of high persistence and one of low, so each b gets a search.
-_STARTS = {"a": (0.002, 0.01, 0.04), "b": (5.3, 3.3, 0.9), "g": (0.003,), "nu": (1 / 7,)}
-_BLOCKS_IN_MULTISTART = 32
-_ROUGHLY = Tolerances(1e-2, 1e-2, ROUNDING, last_decrease=0.3, last_size=0.2)
 
 
 class SecondStage(NamedTuple):

@@ -37,6 +37,8 @@ MAX_UNROLLED = 6
 # Keeps the intercept, and so every Q, positive definite.
 MAX_PERSISTENCE = 1 - 1e-4
 
+_DAYS_PER_BLOCK = 256
+
 
 class Dynamics(NamedTuple):
     """The parameters of the second stage. `nu` is infinite for normal errors."""
@@ -151,9 +153,6 @@ class DailyScores:
         each = [jax.jvp(step, at, tangent) for tangent in tangents]
         following = each[0][0][0], *(state for _, (state, _) in each)
         return following, tuple(score for _, (_, (score,)) in each)
-
-
-_DAYS_PER_BLOCK = 256
 
 
 class News(NamedTuple):

@@ -30,6 +30,12 @@ _MIN_SPECIFIC_VARIANCE = 1e-5
 _NEGLIGIBLE = 0.02
 _PATTERNS_PER_BLOCK = 200
 
+# In mean absolute residuals, so 15 standard deviations if they are normal. The crash of October
+# 1987 stays within it, and a bad tick does not.
+_OUTLIER = 19.0
+# A series with more returns after gaps than this share cannot spare them.
+_MAX_AFTER_GAPS = 0.25
+
 
 class Shocks(NamedTuple):
     """Series x time, with each day's expected outer product given what was observed.
@@ -186,13 +192,6 @@ def _leading(matrix: Floats, count: int) -> tuple[Floats, Floats]:
         basis = np.linalg.qr(matrix @ basis.astype(matrix.dtype))[0]
     eigenvalues, turns = np.linalg.eigh((basis.T @ matrix @ basis).astype(float))
     return eigenvalues[-count:], basis @ turns[:, -count:]
-
-
-# In mean absolute residuals, so 15 standard deviations if they are normal. The crash of October
-# 1987 stays within it, and a bad tick does not.
-_OUTLIER = 19.0
-# A series with more returns after gaps than this share cannot spare them.
-_MAX_AFTER_GAPS = 0.25
 
 
 class Scaling(NamedTuple):

@@ -24,6 +24,12 @@ from jaxvol_kernels.threads import as_worker, available_cores
 
 Task = Callable[[], ChunkResult]
 
+_SECONDS_BETWEEN_COUNTS = 1.0
+_SECONDS_BEFORE_WARNING = 5.0
+_TIMEOUT_VARIABLE, _TIMEOUT_SECONDS = "JAXVOL_WORKER_TIMEOUT", 30.0
+_PACKAGES = ("jaxvol", "jaxvol_kernels")
+_RESUME = "A checkpoint keeps the chunks that finished."
+
 
 class Workers:
     """Runs tasks on the user's executor, which it never shuts down, with `threads` for each.
@@ -135,13 +141,6 @@ def _lost(error: Exception) -> ExplainedError:
         f"A worker died ({type(error).__name__}), perhaps for lack of memory. Run again with "
         f"fewer workers or a smaller chunk size. {_RESUME}"
     )
-
-
-_SECONDS_BETWEEN_COUNTS = 1.0
-_SECONDS_BEFORE_WARNING = 5.0
-_TIMEOUT_VARIABLE, _TIMEOUT_SECONDS = "JAXVOL_WORKER_TIMEOUT", 30.0
-_PACKAGES = ("jaxvol", "jaxvol_kernels")
-_RESUME = "A checkpoint keeps the chunks that finished."
 
 
 class _Cluster:

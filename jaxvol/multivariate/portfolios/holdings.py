@@ -26,6 +26,11 @@ _SERIES_PER_DAY_OF_NO_CONCERN = 0.02
 # A period's variance, in decimals.
 _WILD_VARIANCE, _NOTABLE_SHARE = 0.2, 0.1
 
+_MIN_PATHS, _USUAL_CELLS = 2**13, 5 * 10**7
+
+# From a number of paths to their residuals (path x step x series), and a factor for path x step.
+_Sampler = Callable[[int], tuple[Floats, Floats]]
+
 
 class _SimpleMoments(NamedTuple):
     """The mean and covariance of the holdings' simple returns."""
@@ -174,12 +179,6 @@ class Holdings:
                 "jv.rolling_portfolio(...).latest.",
                 DataWarning,
             )
-
-
-_MIN_PATHS, _USUAL_CELLS = 2**13, 5 * 10**7
-
-# From a number of paths to their residuals (path x step x series), and a factor for path x step.
-_Sampler = Callable[[int], tuple[Floats, Floats]]
 
 
 def scenario_count(n_paths: int | None, horizon: int, size: int) -> int:

@@ -35,6 +35,8 @@ _MIN_TO_TEST = 100
 _ANDERSON_DARLING, _ONE_SIDED = 2.492, 1.645
 _NODES = 512
 
+_TOLERABLE_BIAS, _STANDARD_ERRORS = 1.25, 3.0
+
 
 class ErrorDistribution(NamedTuple):
     """That of a portfolio's standardised residual. Sums of normal or t errors are such again."""
@@ -80,9 +82,6 @@ def warn_of_few_residuals(level: float, count: int) -> None:
             "the result understates the risk. Use dist='t' with method='model'.",
             DataWarning,
         )
-
-
-_TOLERABLE_BIAS, _STANDARD_ERRORS = 1.25, 3.0
 
 
 class Correction(NamedTuple):

@@ -45,6 +45,12 @@ _DAYS_OF_A_HALT = 4
 # From a fitted model to the rows of the series to hold, and their weights.
 Strategy = Callable[[CovarianceState], tuple[Indices, Floats]]
 
+_HALF_LIFE = 126
+# In corrected standard deviations, so that a bad tick does not raise a year of forecasts.
+_LARGEST_ERROR = 6.0
+# The most past residuals that make a day's tail.
+_MAX_RESIDUALS = 2_500
+
 
 class _Forecasts(NamedTuple):
     """The profit of each day, and its mean and standard deviation as forecast the day before."""
@@ -103,13 +109,6 @@ def _filled_backwards(values: Floats, last: Floats, absent: Mask) -> Floats:
     for day in reversed(range(values.shape[1])):
         last = values[:, day] = np.where(absent[:, day], last, values[:, day])
     return values
-
-
-_HALF_LIFE = 126
-# In corrected standard deviations, so that a bad tick does not raise a year of forecasts.
-_LARGEST_ERROR = 6.0
-# The most past residuals that make a day's tail.
-_MAX_RESIDUALS = 2_500
 
 
 def correction_factors(errors: Floats) -> Floats:
