@@ -16,6 +16,7 @@ from jaxvol._util.ragged import row_chunks
 from jaxvol._util.status import Status
 from jaxvol._util.typing import Floats, Indices, Mask, Scalars
 from jaxvol.estimation.covariances import Derivatives, covariances
+from jaxvol.estimation.engines import resolve_engine
 from jaxvol.estimation.solvers.box_problem import BoxProblem
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.newton_iteration import ROUNDING, Tolerances
@@ -24,13 +25,12 @@ from jaxvol.models.distributions.student import MAX_INDEX, MIN_INDEX
 from jaxvol.models.parameters import Scalar
 from jaxvol.multivariate.recursion import (
     MAX_PERSISTENCE,
-    MAX_UNROLLED,
     BlockLikelihood,
     DailyScores,
     Dynamics,
 )
 from jaxvol.multivariate.targets import Pairwise, Shocks, asymmetry_bound
-from jaxvol_kernels import Engine, Order, Panel, Pointwise, SimdEngine, Totals, XlaEngine
+from jaxvol_kernels import Engine, Order, Panel, Pointwise, Totals
 
 # A chain of N - 1 pairs serves many series. Fewer get further chains, up to this many pairs.
 _ENOUGH_PAIRS = 300
@@ -183,7 +183,7 @@ def estimate(
         scores = _outer_product_of_scores(problem, blocks, point)
         active = np.eye(len(free))[None], on_bound[None].astype(np.int64)
         given = map(np.ascontiguousarray, (hessian, scores[None], *active, jacobian))
-        kinds = covariances(Derivatives._make(given), SimdEngine(1)).matrices
+        kinds = covariances(Derivatives._make(given), resolve_engine("simd", threads=1)).matrices
         places = list(map(Dynamics._fields.index, free))
         covariance[np.ix_(places, places)] = kinds[0, 0]
     if status == Status.CONVERGED and on_bound.any():
@@ -198,9 +198,9 @@ def _problem(
     likelihood = BlockLikelihood(blocks.members.shape[1], free, blocks.ragged)
     shared = np.tile([fixed.a, fixed.b, blocks.bound], (len(blocks.panel), 1))
     panel = blocks.panel.with_constants(np.hstack([shared, blocks.panel.constants]))
-    return _SharedLikelihood(
-        likelihood, panel, XlaEngine(batched=False) if likelihood.size > MAX_UNROLLED else engine
-    )
+    if not likelihood.is_unrolled:
+        engine = resolve_engine("xla")
+    return _SharedLikelihood(likelihood, panel, engine)
 
 
 def _search(

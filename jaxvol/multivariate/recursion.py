@@ -70,8 +70,13 @@ class BlockLikelihood:
     free: tuple[str, ...]
     ragged: bool = False
 
+    @property
+    def is_unrolled(self) -> bool:
+        """Whether the step is written in scalars. Otherwise it needs XLA's linear algebra."""
+        return self.size <= MAX_UNROLLED
+
     def stages(self) -> tuple[Stage, ...]:
-        return (Stage(self.start, self.step),)
+        return (Stage(self.start, self.step, batched=self.is_unrolled),)
 
     def dynamics(self, point: Scalars, constants: Scalars) -> Dynamics:
         at, (a, b, d) = dict(zip(self.free, point, strict=True)), constants[:3]
@@ -135,7 +140,7 @@ class DailyScores:
     likelihood: BlockLikelihood
 
     def stages(self) -> tuple[Stage, ...]:
-        return (Stage(self._start, self._step),)
+        return (Stage(self._start, self._step, batched=self.likelihood.is_unrolled),)
 
     def _start(self, point: Scalars, constants: Scalars, _: None) -> tuple[Any, Any]:
         def start(at: jax.Array) -> tuple[Any, jax.Array]:

@@ -33,6 +33,8 @@ class Stage(NamedTuple):
         compact: An equivalent for the total alone, whose state is small enough to fuse.
         lag: If not 0, a row is followed by the one so many steps earlier, and by 1 if there is
             such a row or else 0. Only a compact stage may have it.
+        batched: If False in the last stage, `xla` runs each series alone and pads no lanes, which
+            suits a few series with a costly step.
     """
 
     start: Callable[[Scalars, Scalars, PyTree], tuple[PyTree, PyTree]]
@@ -41,6 +43,7 @@ class Stage(NamedTuple):
     whole: Callable[[PyTree, PyTree, jax.Array], Scalars] | None = None
     compact: "Stage | None" = None
     lag: int = 0
+    batched: bool = True
 
 
 class Recursion(Hashable, Protocol):

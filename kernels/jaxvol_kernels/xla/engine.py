@@ -47,23 +47,20 @@ _Tile = tuple[Indices, int]
 
 
 class XlaEngine(HostMemory):
-    """Runs on JAX's default device if the user has set one, and else on all local devices.
-
-    One that is not `batched` runs each series alone, which suits a few with a costly step.
-    """
+    """Runs on JAX's default device if the user has set one, and else on all local devices."""
 
     name = "xla"
     concurrent = starts_in_float32 = False
 
-    def __init__(self, threads: int | None = None, batched: bool = True) -> None:
-        self._threads, self._batched = threads, batched
+    def __init__(self, threads: int | None = None) -> None:
+        self._threads = threads
 
     @cached_property
     def capacity(self) -> int | None:
         return capacity_of(current_devices())
 
-    def __reduce__(self) -> tuple[type["XlaEngine"], tuple[int | None, bool]]:
-        return XlaEngine, (self._threads, self._batched)
+    def __reduce__(self) -> tuple[type["XlaEngine"], tuple[int | None]]:
+        return XlaEngine, (self._threads,)
 
     def require_support(self, recursion: Recursion, signature: Signature) -> None:
         """It runs whatever JAX does."""
@@ -142,7 +139,7 @@ class XlaEngine(HostMemory):
         scalars = np.hstack([params, panel.constants])
         extents = np.column_stack([panel.offsets, panel.lengths])
 
-        narrow, wide = widths_for(spec, len(panel)) if self._batched else (1, 1)
+        narrow, wide = widths_for(spec, len(panel))
         while True:
             wide = min(wide, _max_lanes.get(spec, wide))
             tiles = _partition(len(panel), min(narrow, wide) * len(devices), wide * len(devices))

@@ -132,18 +132,26 @@ def bucket(length: int, min_length: int) -> int:
     return power * 3 // 4 if power > min_length and length <= power * 3 // 4 else power
 
 
+def _tuning(devices: Devices) -> Tuning:
+    return ON_ACCELERATOR if is_accelerator(devices) else ON_CPU
+
+
 def loop_shape_for(longest: int, devices: Devices) -> LoopShape:
     length = _SHORT_LENGTH if longest <= _SHORT_LENGTH else bucket(longest, _MIN_BUCKET)
-    tuning = ON_ACCELERATOR if is_accelerator(devices) else ON_CPU
+    tuning = _tuning(devices)
     return LoopShape(length, tuning.block, tuning.unroll)
 
 
 def widths_for(spec: TileSpec, count: int) -> tuple[int, int]:
     """Return each device's lanes in a narrow tile and in a wide one, for `count` series."""
-    narrow, wide, short, *_ = ON_ACCELERATOR if is_accelerator(spec.devices) else ON_CPU
-    if spec.loop.length == _SHORT_LENGTH and count >= short * len(spec.devices):
-        wide = short
-    if is_accelerator(spec.devices) and (spec.order is None or spec.recursion.stages()[-1].whole):
+    last_stage = spec.recursion.stages()[-1]
+    if not last_stage.batched:
+        return 1, 1
+    tuning = _tuning(spec.devices)
+    narrow, wide = tuning.narrow, tuning.wide
+    if spec.loop.length == _SHORT_LENGTH and count >= tuning.short * len(spec.devices):
+        wide = tuning.short
+    if is_accelerator(spec.devices) and (spec.order is None or last_stage.whole):
         cells = _MAX_PATH_CELLS if spec.order is None else _MAX_WHOLE_CELLS
         wide = min(wide, max(cells // spec.loop.length, 1))
         narrow = min(narrow, max(wide // 16, 1))
