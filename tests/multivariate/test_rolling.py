@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvol as jv
+from jaxvol.multivariate.portfolios.rolling import backtest_of
 from jaxvol.multivariate.portfolios.rolling_result import correction_factors
 from tests.multivariate.examples import RAGGED, SMALL, WEIGHTS, quietly
 from tests.oracles import dcc
@@ -134,3 +135,16 @@ def test_a_delisted_holding_soon_carries_no_risk():
             pickle.dumps(jv.rolling_portfolio(returns, {"s0": 0.9, "s1": 0.1}, 800, 100))
         )
     assert past.bias == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("kind", ["x", "variance_x"])
+def test_a_backtest_refuses_margins_with_regressors(kind):
+    signal = pd.Series(np.random.default_rng(0).uniform(size=len(SMALL)), SMALL.index, name="news")
+    refusal = "cannot have regressors.*Leave out x and variance_x"
+    with pytest.raises(ValueError, match=refusal):
+        jv.rolling_portfolio(SMALL, WEIGHTS, 800, 100, **{kind: signal})
+    with quietly():
+        cov = jv.fit_covariance(SMALL, "ccc", **{kind: signal})
+    book = cov.portfolio(WEIGHTS, **{kind: pd.DataFrame({"news": [0.5]})})
+    with pytest.raises(ValueError, match=refusal):
+        backtest_of(book, 800, 100)
