@@ -62,11 +62,14 @@ class CovarianceEstimator(_base()):  # type: ignore[misc]
         self.min_obs, self.horizon = min_obs, horizon
 
     def fit(self, X: Any, y: None = None) -> Self:
-        """Fit to returns, and return this estimator.
+        """Fit to returns, and set `covariance_`, `location_` and `model_`.
 
         Args:
             X: Returns, dates x series, as in `jv.fit`.
             y: Ignored.
+
+        Returns:
+            This estimator.
         """
         settings = {name: getattr(self, name) for name in _SETTINGS}
         self.model_ = fit_covariance(X, **settings)
@@ -90,6 +93,9 @@ class CovarianceEstimator(_base()):  # type: ignore[misc]
         Args:
             X_test: Returns, dates x series, with the columns that were fitted.
             y: Ignored.
+
+        Returns:
+            The mean over the rows that have any return. Higher is better.
 
         Examples:
             >>> returns = np.random.default_rng(0).normal(size=(300, 2))

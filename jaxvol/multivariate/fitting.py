@@ -1,4 +1,4 @@
-"""`fit_covariance`."""
+"""`fit_covariance`: the two-stage estimation of a DCC model and its relatives."""
 
 from typing import Any
 
@@ -42,6 +42,26 @@ def fit_covariance(
         min_obs: A series with fewer returns is excluded.
         percent: Whether the returns are in per cent, for the portfolios of this model.
         progress, settings: As in `fit`, for the margins.
+
+    Returns:
+        A `Covariance`, with the `params`, the `margins`, and forecasts of the matrix.
+
+    References:
+        Engle (2002) for DCC, Cappiello, Engle and Sheppard (2006) for its asymmetry, and Pakel,
+        Shephard, Sheppard and Engle (2021) for the composite likelihood.
+
+    Examples:
+        Three series share a factor, which gives each pair a correlation of about a half.
+
+        >>> import jaxvol as jv
+        >>> garch = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85}
+        >>> y = jv.simulate("garch", garch, 1000, 4, seed=0).returns
+        >>> returns = y.iloc[:, 1:].add(y.iloc[:, 0], axis=0).set_axis(["A", "B", "C"], axis=1)
+        >>> cov = jv.fit_covariance(returns)
+        >>> list(cov.params.index)
+        ['a', 'b']
+        >>> round(float(cov.correlation_history().mean()), 1)
+        0.5
     """
     chosen = Settings(model, shrinkage, likelihood, dist, decay, min_obs, percent)
     if isinstance(data, Fit):

@@ -18,6 +18,20 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit | A
         path: A file from the `save` of either.
         model: The model, or that of the margins, if it has a part that you wrote yourself: files
             hold no code. One that computes something else than the model fitted is refused.
+
+    Returns:
+        Whichever of the two was saved, with its data, ready to forecast or update.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> import jaxvol as jv
+        >>> garch = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85}
+        >>> fit = jv.fit(jv.simulate("garch", garch, 1000, seed=0).returns)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "garch.jaxvol")
+        ...     fit.save(path)
+        ...     jv.load(path).params.equals(fit.params)
+        True
     """
     versions = {fits.FORMAT: fits.FORMAT_VERSION, storage.FORMAT: storage.FORMAT_VERSION}
     with opened_archive(path, versions) as (header, archive):

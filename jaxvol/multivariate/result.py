@@ -37,7 +37,25 @@ if TYPE_CHECKING:
 
 
 class Covariance:
-    """A conditional covariance model. Its matrices are in the units of the returns."""
+    """A conditional covariance model, from `fit_covariance` or `load`.
+
+    Its matrices are in the units of the returns, and leave out the series that are `excluded`.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> garch = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85}
+        >>> y = jv.simulate("garch", garch, 1000, 4, seed=0).returns
+        >>> returns = y.iloc[:, 1:].add(y.iloc[:, 0], axis=0).set_axis(["A", "B", "C"], axis=1)
+        >>> cov = jv.fit_covariance(returns.iloc[:-5]).update(returns.iloc[-5:])
+        >>> cov.covariance(10).shape
+        (3, 3)
+        >>> cov.correlation().loc["A", "A"].item()
+        1.0
+        >>> round(float(cov.minimum_variance().sum()), 6)
+        1.0
+        >>> cov.simulate(20, n_paths=4, seed=1).returns.shape
+        (80, 3)
+    """
 
     def __init__(self, state: CovarianceState, revisions: pd.DataFrame | None = None) -> None:
         self._state, self._revisions, self._data = state, revisions, state.margins.data
@@ -78,7 +96,7 @@ class Covariance:
 
     @property
     def loglik(self) -> float:
-        """That of the returns which were fitted: jointly, or if composite summed over the pairs."""
+        """The log-likelihood of the fitted returns: joint, or if composite summed over pairs."""
         return float(self._state.second_stage.loglik)
 
     @property
@@ -94,26 +112,44 @@ class Covariance:
     def covariance(
         self, horizon: int = 1, at: Any = None, *, x: Any = None, variance_x: Any = None
     ) -> pd.DataFrame:
-        """Return series x series: the covariance of the sum of the next `horizon` returns.
+        """Forecast the covariance of the sum of the next `horizon` returns.
+
+        The correlations revert to their long-run values as in Engle and Sheppard (2001).
 
         Args:
+            horizon: The number of periods whose returns are summed.
             at: The last date whose returns count, by default the last of all. The parameters are
                 those of the whole sample: for forecasts out of sample, see `rolling_portfolio`.
             x, variance_x: The future values of the margins' regressors, as in `Fit.forecast`.
+
+        Returns:
+            Series x series, for the series that have a forecast from that date.
         """
         return self._labelled(*self._outlook(horizon, at, x, variance_x))
 
     def correlation(
         self, horizon: int = 1, at: Any = None, *, x: Any = None, variance_x: Any = None
     ) -> pd.DataFrame:
-        """Return `covariance` scaled to a unit diagonal."""
+        """Forecast the correlations of the sums of the next `horizon` returns.
+
+        Args:
+            horizon, at, x, variance_x: As in `covariance`.
+
+        Returns:
+            Series x series: `covariance` scaled to a unit diagonal.
+        """
         series, covariance = self._outlook(horizon, at, x, variance_x)
         return self._labelled(series, unit_diagonal(covariance))
 
     def correlation_history(self, series: Any = None) -> "pd.Series[float]":
-        """Return by date the correlation of two series, or the mean over the pairs of a list.
+        """Return the conditional correlation of two series, or its mean over all pairs of more.
 
-        By default the list is of all. Row t uses the returns up to t - 1.
+        Args:
+            series: A list of two names or more. By default, all that are not `excluded`.
+
+        Returns:
+            One value for each date, from the returns before it. Only pairs with returns on that
+            date count, and it is NaN if there is none.
         """
         values = mean_correlations(self._state, self._state.places(self._chosen(series)))
         return pd.Series(values, self._data.dates, name="correlation")
@@ -125,6 +161,12 @@ class Covariance:
 
         Their true risk is above the forecast, since they seek out its errors. `rolling_portfolio`
         measures by how much, and corrects for it.
+
+        Args:
+            horizon, x, variance_x: As in `covariance`.
+
+        Returns:
+            One weight for each series that has a forecast.
         """
         series, covariance = self._outlook(horizon, None, x, variance_x)
         return pd.Series(minimum_variance(covariance), self._data.names[series], name="weight")
@@ -150,6 +192,9 @@ class Covariance:
             money: Whether results are in the weights' money, or else in the units of the returns.
                 By default it is money if the sizes add up to over 20, and the sum is not 1.
             x, variance_x: As in `covariance`.
+
+        Returns:
+            A `Portfolio`, with its volatility, value at risk, expected shortfall and contributions.
         """
         series, amounts = read_weights(weights, self._data.names)
         percent = self._state.settings.percent if percent is None else percent
@@ -161,12 +206,16 @@ class Covariance:
     def simulate(
         self, n_obs: int, n_paths: int = 1, *, seed: int, x: Any = None, variance_x: Any = None
     ) -> Simulation:
-        """Simulate all series jointly from the last date: step x series, or (path, step) x series.
+        """Simulate all series jointly from the last date.
 
         Args:
             n_obs, n_paths: The length of each path, and how many.
             seed: A whole number, zero or more.
             x, variance_x: As in `covariance`, with `n_obs` rows.
+
+        Returns:
+            A `Simulation`, whose `returns` and `volatility` are step x series for one path, and
+            (path, step) x series for more.
         """
         n_obs, n_paths = require_count("n_obs", n_obs), require_count("n_paths", n_paths)
         rng = np.random.default_rng(require_count("seed", seed, minimum=0))
@@ -188,32 +237,49 @@ class Covariance:
             revise: Let the rows overlap and replace what the model held, as `revisions` then
                 lists. New series join, and if any does the long-run correlations are estimated
                 again.
+
+        Returns:
+            A new `Covariance`, which forecasts from the last new row. This one is unchanged.
         """
         return self._with_margins(self.margins.update(rows, revise=revise, **inputs), revise)
 
     @property
     def revisions(self) -> pd.DataFrame:
-        """As in `Fit.revisions`."""
+        """The returns that an update with `revise` replaced, as in `Fit.revisions`."""
         return self.margins.revisions
 
     def refit(self, *, progress: bool | str = "auto") -> "Covariance":
-        """Estimate both stages again on all rows so far, with the same settings."""
+        """Estimate both stages again on all rows so far, with the same settings.
+
+        Args:
+            progress: As in `fit`.
+
+        Returns:
+            A new `Covariance`.
+        """
         margins = self.margins.refit(progress=progress)._fitted
         return Covariance(fit_second_stage(margins, self._state.settings, progress, min_size=2))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model, with its margins and data, to one file for `jv.load`."""
+        """Write the model, with its margins and data, to one file for `jv.load`.
+
+        Args:
+            path: The file to write, or to replace.
+        """
         save_covariance(self._state, path)
 
     def plot(
         self, kind: str = "correlation", *, series: Any = None, ax: "Axes | None" = None
     ) -> "Figure":
-        """Draw a Matplotlib figure, and return it.
+        """Draw the correlations.
 
         Args:
             kind: "correlation" over time, or a "heatmap" of the next period's, in clusters.
             series: A list of names. By default, all.
             ax: Where to draw.
+
+        Returns:
+            The Matplotlib figure.
         """
         require_choice("kind", kind, ("correlation", "heatmap"))
         chosen = self._chosen(series)

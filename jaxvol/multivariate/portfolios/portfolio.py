@@ -92,9 +92,23 @@ class Correction(NamedTuple):
 
 
 class Portfolio:
-    """Holdings bought at the last date and held. Losses are negative, as in `Fit.value_at_risk`.
+    """Holdings bought at the last date and held, from `Covariance.portfolio`.
 
-    Results are in money if the weights are, and otherwise in the units of the returns.
+    Results are in money if the weights are, and otherwise in the units of the returns. Losses are
+    negative, as in `Fit.value_at_risk`.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> garch = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85}
+        >>> y = jv.simulate("garch", garch, 1000, 4, seed=0).returns
+        >>> returns = y.iloc[:, 1:].add(y.iloc[:, 0], axis=0).set_axis(["A", "B", "C"], axis=1)
+        >>> book = jv.fit_covariance(returns).portfolio({"A": 600_000, "B": 400_000})
+        >>> book.expected_shortfall(0.01) < book.value_at_risk(0.01) < -book.volatility()
+        True
+        >>> book.volatility(10) > book.volatility()
+        True
+        >>> round(float(book.contributions()["share"].sum()), 6)
+        1.0
     """
 
     def __init__(self, holdings: Holdings, correction: Correction | None = None) -> None:
@@ -121,7 +135,7 @@ class Portfolio:
 
     @property
     def bias(self) -> float:
-        """The sd of these holdings' past residuals over what the model gave them: 1 if right."""
+        """The standard deviation of these holdings' past standardised residuals: ideally 1."""
         return float(self._residuals.std())
 
     @cached_property
@@ -130,12 +144,20 @@ class Portfolio:
         return "empirical" if self._errors.is_rejected_by(self._residuals) else "model"
 
     def mean(self, horizon: int = 1) -> float:
-        """Return the expected profit, from the margins' means."""
+        """Return the expected profit, from the margins' means.
+
+        Args:
+            horizon: The number of periods for which the portfolio is held.
+        """
         holdings = self._holdings
         return float(holdings.weights @ holdings.moments(horizon).mean * holdings.units.result)
 
     def volatility(self, horizon: int = 1) -> float:
-        """Return the standard deviation of the profit over `horizon` periods."""
+        """Return the standard deviation of the profit over `horizon` periods.
+
+        Args:
+            horizon: The number of periods for which the portfolio is held.
+        """
         return float(self._contributions(horizon)["volatility"].sum())
 
     def value_at_risk(
@@ -151,10 +173,15 @@ class Portfolio:
 
         Args:
             level: The tail's probability, such as 0.01.
+            horizon: The number of periods for which the portfolio is held.
             method: "model" takes the fitted normal or t errors, and "empirical" is filtered
-                historical simulation. "auto" is the first, unless past residuals reject it.
+                historical simulation (Barone-Adesi, Giannopoulos and Vosper, 1999). "auto" is the
+                first, unless past residuals reject it.
             n_paths, seed: Beyond one period, all holdings are simulated: by default along 32,768
                 paths, or down to 8,192 for many holdings.
+
+        Returns:
+            A profit, so a loss is negative.
         """
         return float(self._tail(level, horizon, method, n_paths, seed).quantile)
 
@@ -167,7 +194,14 @@ class Portfolio:
         n_paths: int | None = None,
         seed: int = 0,
     ) -> float:
-        """Return the mean of the profits below the value at risk. See `value_at_risk`."""
+        """Return the mean of the profits below the value at risk.
+
+        Args:
+            level, horizon, method, n_paths, seed: As in `value_at_risk`.
+
+        Returns:
+            A profit, so a loss is negative.
+        """
         return float(self._tail(level, horizon, method, n_paths, seed).shortfall)
 
     def simulation_error(
@@ -179,15 +213,27 @@ class Portfolio:
         n_paths: int | None = None,
         seed: int = 0,
     ) -> MonteCarloErrors:
-        """Return the standard errors of those two that are due to the paths: 0 for one period."""
+        """Return the Monte Carlo standard errors of the value at risk and expected shortfall.
+
+        Args:
+            level, horizon, method, n_paths, seed: As in `value_at_risk`.
+
+        Returns:
+            A pair of numbers, `value_at_risk` and `expected_shortfall`. Both are 0 for one period,
+            which needs no simulation.
+        """
         return MonteCarloErrors(*map(float, self._tail(level, horizon, method, n_paths, seed)[2:]))
 
     def contributions(self, horizon: int = 1) -> pd.DataFrame:
-        """Return one row a holding, with Euler's allocation of the portfolio's volatility.
+        """Split the portfolio's volatility among its holdings, by Euler's allocation.
 
-        The columns are the `weight`; its part of the `volatility`, which is negative for a hedge;
-        that as a `share` of the whole; the `marginal` volatility for a unit of weight; its
-        volatility if held `alone`; and the `flags` of its margin.
+        Args:
+            horizon: The number of periods for which the portfolio is held.
+
+        Returns:
+            One row for each holding. The columns are the `weight`; its part of the `volatility`,
+            which is negative for a hedge; that as a `share` of the whole; the `marginal` volatility
+            for a unit of weight; its volatility if held `alone`; and the `flags` of its margin.
         """
         holdings, margins = self._holdings, self._holdings.state.margins
         flags = flag_names(margins.flags, len(margins.data.names))[holdings.series]
@@ -195,7 +241,15 @@ class Portfolio:
         return pd.DataFrame(columns, margins.data.names[holdings.series]).iloc[holdings.given]
 
     def plot(self, horizon: int = 1, *, ax: "Axes | None" = None) -> "Figure":
-        """Draw the largest contributions as a Matplotlib figure, and return it."""
+        """Draw the largest contributions to the volatility.
+
+        Args:
+            horizon: The number of periods for which the portfolio is held.
+            ax: Where to draw.
+
+        Returns:
+            The Matplotlib figure.
+        """
         title = f"Contributions to volatility after {show_label(self.origin)}"
         return correlations.contributions(self.contributions(horizon)["share"], title, ax)
 

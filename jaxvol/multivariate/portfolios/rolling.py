@@ -77,6 +77,18 @@ def rolling_portfolio(
         correct: Scale each day's volatility by the ratio of earlier errors to their forecasts.
         log, percent, money: As in `Covariance.portfolio`.
         progress, settings: As in `fit`.
+
+    Returns:
+        A `RollingPortfolio`, with each day's return, forecast volatility and value at risk.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> garch = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85}
+        >>> y = jv.simulate("garch", garch, 1000, 4, seed=0).returns
+        >>> returns = y.iloc[:, 1:].add(y.iloc[:, 0], axis=0).set_axis(["A", "B", "C"], axis=1)
+        >>> past = jv.rolling_portfolio(returns, "minimum_variance", window=800, refit_every=100)
+        >>> past.weights.shape, len(past.refits)
+        ((200, 3), 2)
     """
     chosen = Settings(model, shrinkage, likelihood, dist, decay, min_obs)
     refits = RefitPlan(window, refit_every, expanding, test_size)

@@ -196,6 +196,18 @@ class RollingPortfolio:
     """A portfolio's returns by date, and their risk as it was forecast the day before.
 
     Results are in money if the weights are, and otherwise in the units of the returns.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> garch = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85}
+        >>> y = jv.simulate("garch", garch, 1000, 4, seed=0).returns
+        >>> returns = y.iloc[:, 1:].add(y.iloc[:, 0], axis=0).set_axis(["A", "B", "C"], axis=1)
+        >>> past = jv.rolling_portfolio(returns, {"A": 0.6, "B": 0.4}, window=800, refit_every=100)
+        >>> var = past.value_at_risk(0.05)
+        >>> len(var), bool((past.expected_shortfall(0.05) < var).all())
+        (200, True)
+        >>> bool(past.backtest(0.05)["kupiec_pvalue"] > 0.05)
+        True
     """
 
     def __init__(self, record: Record) -> None:
@@ -254,7 +266,7 @@ class RollingPortfolio:
 
     @property
     def uncorrected_bias(self) -> float:
-        """The same for the model's own volatility."""
+        """The `bias` of the model's own volatility, without the `correction`."""
         return float((self.returns / self.volatility * self.correction).std())
 
     @cached_property
@@ -265,29 +277,58 @@ class RollingPortfolio:
         return Portfolio(holdings, Correction(self._factors[-1], residuals))
 
     def value_at_risk(self, level: float = 0.01, *, method: str = "auto") -> "pd.Series[float]":
-        """Return each day's value at risk, with `method` as in `Portfolio.value_at_risk`.
+        """Return each day's value at risk, as it was forecast the day before.
 
-        The residuals are the portfolio's own errors out of sample, over a window's length.
+        Args:
+            level: The tail's probability, such as 0.01.
+            method: As in `Portfolio.value_at_risk`. The residuals are the portfolio's own errors
+                out of sample, over a window's length.
+
+        Returns:
+            One value for each date of `returns`. A loss is negative.
         """
         return self._risk(level, method, 0).rename("value_at_risk")
 
     def expected_shortfall(
         self, level: float = 0.01, *, method: str = "auto"
     ) -> "pd.Series[float]":
-        """Return the mean of the returns below the value at risk."""
+        """Return each day's forecast of the mean return below the value at risk.
+
+        Args:
+            level, method: As in `value_at_risk`.
+
+        Returns:
+            One value for each date of `returns`. A loss is negative.
+        """
         return self._risk(level, method, 1).rename("expected_shortfall")
 
     def backtest(
         self, level: float = 0.01, *, method: str = "auto", **options: Any
     ) -> FrameOrSeries:
-        """Return `jv.backtest`, with its `options`, of the VaR and expected shortfall."""
+        """Test the value at risk and the expected shortfall against the returns.
+
+        Args:
+            level, method: As in `value_at_risk`.
+            options: `n_boot`, `seed` and `pvalue`, as in `jv.backtest`.
+
+        Returns:
+            The statistics and p-values of `jv.backtest`, as a Series.
+        """
         var, es = (self._risk(level, method, part).rename("portfolio") for part in range(2))
         return backtest(self.returns.rename("portfolio"), var, level, es, **options)
 
     def plot(
         self, level: float = 0.01, *, method: str = "auto", ax: "Axes | None" = None
     ) -> "Figure":
-        """Draw the returns and the VaR, in money or else in per cent, as a Matplotlib figure."""
+        """Draw the returns and the value at risk, in money or else in per cent.
+
+        Args:
+            level, method: As in `value_at_risk`.
+            ax: Where to draw.
+
+        Returns:
+            The Matplotlib figure.
+        """
         var, units = self.value_at_risk(level, method=method), self._record.walk.units
         scale = None if units.money else Scale(self._data, percent=units.result > 1)
         return violations(self.returns, var, level, "The portfolio out of sample", scale, ax)
