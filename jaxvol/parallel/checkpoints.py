@@ -40,7 +40,13 @@ def _job_digest(manifest: Mapping[str, Any]) -> str:
 
 
 class Checkpoint:
-    """`unproven` says that the key cannot tell whether the user's code is still the same."""
+    """A folder of chunks. Opening one that holds other work raises `ValueError`.
+
+    Attributes:
+        unproven: Whether the key cannot tell if the user's code is still the same, so that a chunk
+            must be computed again to find out.
+        settings_changed: Whether attributes that this code may read differ from those recorded.
+    """
 
     def __init__(self, folder: str | os.PathLike[str], key: JobKey) -> None:
         """Open or create the folder."""
@@ -68,16 +74,18 @@ class Checkpoint:
         self._require_same(key, manifest["work"], manifest["identities"] if comparable else None)
         self.unproven = key.settings is not None or (bool(key.identities) and not comparable)
         self.settings_changed = comparable and manifest["settings"] != key.settings
-        self._found: dict[int, list[slice]] = defaultdict(list)
+        self._chunks_on_disk: dict[int, list[slice]] = defaultdict(list)
         for match in filter(None, map(_CHUNK.fullmatch, names)):
-            self._found[int(match[1])].append(slice(int(match[2]), int(match[3])))
+            self._chunks_on_disk[int(match[1])].append(slice(int(match[2]), int(match[3])))
         if self._chunks_may_be_unsigned and key.has_mended_default:
             self._supersede()
 
     def finished(self, part: int, count: int) -> list[slice]:
         """Return chunks that were there on opening, in order, without overlaps."""
         chosen, reached = [], 0
-        for chunk in sorted(self._found[part], key=lambda chunk: (chunk.start, -chunk.stop)):
+        for chunk in sorted(
+            self._chunks_on_disk[part], key=lambda chunk: (chunk.start, -chunk.stop)
+        ):
             if reached <= chunk.start < chunk.stop <= count:
                 chosen.append(chunk)
                 reached = chunk.stop
@@ -120,7 +128,7 @@ class Checkpoint:
         with replacing(self._folder / _MANIFEST) as temporary:
             self._write_manifest(temporary)
         self._job, self._chunks_may_be_unsigned = _job_digest(self._read_manifest()), False
-        self._found.clear()
+        self._chunks_on_disk.clear()
 
     def _write_manifest(self, path: Path) -> None:
         key = self._key
@@ -162,9 +170,9 @@ class Checkpoint:
             raise self.other_work(", ".join(["call"] if "call" in changed else changed))
 
 
-def same_logliks(saved: ChunkResult, found: ChunkResult) -> bool:
+def same_logliks(saved: ChunkResult, recomputed: ChunkResult) -> bool:
     """Say whether two results of one chunk of fits reach the same maxima."""
-    old, new = (np.concatenate([np.empty(0), *_logliks(each)]) for each in (saved, found))
+    old, new = (np.concatenate([np.empty(0), *_logliks(each)]) for each in (saved, recomputed))
     return mostly_agree(old, new, rtol=0, atol=_LOGLIK_TOLERANCE)
 
 

@@ -77,9 +77,9 @@ class Workers:
         except Exception as error:
             if isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":
                 raise _lost(error) from error
-            if self._cluster is not None and isinstance(error, CancelledError):
-                raise _lost_cluster() from error
             if self._cluster is not None:
+                if isinstance(error, CancelledError):
+                    raise _lost_cluster() from error
                 self._cluster.require_sound()
             raise
         if self._cluster is not None:
@@ -149,11 +149,11 @@ class _Cluster:
     def __init__(self, client: Any) -> None:
         self._client = client
         self._checked: set[str] = set()
-        self._threads, self._counted = 0, -_SECONDS_BETWEEN_COUNTS
-        self._staffed, self._warned = time.monotonic(), False
+        self._threads, self._last_counted = 0, -_SECONDS_BETWEEN_COUNTS
+        self._last_had_workers, self._warned = time.monotonic(), False
 
     def threads(self) -> int:
-        if time.monotonic() >= self._counted + _SECONDS_BETWEEN_COUNTS:
+        if time.monotonic() >= self._last_counted + _SECONDS_BETWEEN_COUNTS:
             self.require_sound()
         return self._threads
 
@@ -161,11 +161,11 @@ class _Cluster:
         """Count the workers, and check any new ones, since a cluster may grow or shrink."""
         workers = self._ask(self._client.nthreads)
         self._require_same_code(sorted(workers.keys() - self._checked))
-        self._threads, self._counted = sum(workers.values()), time.monotonic()
+        self._threads, self._last_counted = sum(workers.values()), time.monotonic()
         if self._threads:
-            self._staffed = self._counted
+            self._last_had_workers = self._last_counted
         else:
-            self._allow_wait(self._counted - self._staffed)
+            self._allow_wait(self._last_counted - self._last_had_workers)
 
     def _ask(self, method: Any, *arguments: Any, **options: Any) -> Any:
         if self._client.status != "running":
@@ -194,8 +194,8 @@ class _Cluster:
             if isinstance(theirs, Exception):
                 problem = f"cannot import jaxvol ({theirs})"
             elif tuple(theirs) != ours:
-                found = "another build of" if theirs[0] == ours[0] else "another version of"
-                problem = f"has {found} jaxvol ({theirs[0]}, against {ours[0]} here)"
+                kind = "another build of" if theirs[0] == ours[0] else "another version of"
+                problem = f"has {kind} jaxvol ({theirs[0]}, against {ours[0]} here)"
             else:
                 self._checked.add(worker)
                 continue

@@ -63,17 +63,17 @@ def as_partial_of(function_name: str, *arguments: Any) -> list[Any]:
 
 def users_identity(thing: Any) -> str | None:
     """Return a digest that knows models by their identity, or None if none is the user's."""
-    found = []
+    identities = []
 
     def members(member: Any) -> list[Any]:
         # A model: this package knows no finance, and so not its class.
         if hasattr(type(member), "_identity"):
-            found.append(identity := dataclasses.replace(member)._identity)
+            identities.append(identity := dataclasses.replace(member)._identity)
             return [str(member), identity]
         return _members(member)
 
     digest = _digest((thing,), members)
-    return digest if any(found) else None
+    return digest if any(identities) else None
 
 
 def settings_digest(thing: Any) -> str:
@@ -92,8 +92,10 @@ def _settings(thing: Any) -> object:
         return {name: x for name, x in public if isinstance(x, _SETTINGS)}
     if isinstance(thing, FunctionType) and _is_the_users(thing):
         names = sorted(_names_in(thing.__code__))
-        seen = [*map(thing.__globals__.get, names), *map(_content, thing.__closure__ or ())]
-        modules = [x for x in seen if isinstance(x, ModuleType) and _is_users_module(x.__name__)]
+        referenced = [*map(thing.__globals__.get, names), *map(_content, thing.__closure__ or ())]
+        modules = [
+            x for x in referenced if isinstance(x, ModuleType) and _is_users_module(x.__name__)
+        ]
         return [{name: vars(x)[name] for name in names if name in vars(x)} for x in modules]
     return None
 
@@ -105,9 +107,7 @@ def _digest(things: tuple[Any, ...], members_of: Members) -> str:
     return digest.hexdigest()
 
 
-def _pieces(
-    thing: Any, within: tuple[int, ...], members_of: Callable[[Any], list[Any]]
-) -> Iterator[Any]:
+def _pieces(thing: Any, within: tuple[int, ...], members_of: Members) -> Iterator[Any]:
     if thing is None or isinstance(thing, str | bytes | bool | PurePath):
         yield str(thing)
     elif isinstance(thing, Real):
@@ -145,7 +145,7 @@ def _members(thing: Any) -> list[Any]:
     if dataclasses.is_dataclass(thing):
         # Fields at their defaults are left out, so that a release may add more.
         pairs = ((field, getattr(thing, field.name)) for field in dataclasses.fields(thing))
-        stated = {f.name: x for f, x in pairs if not (x is f.default or _same_number(x, f.default))}
+        stated = {f.name: x for f, x in pairs if not (x is f.default or _same_scalar(x, f.default))}
         return [type(thing), stated]
     if hasattr(thing, "__array__"):
         return [np.asarray(thing)]
@@ -155,7 +155,7 @@ def _members(thing: Any) -> list[Any]:
     return [type(thing), state, *frozen, str(thing) if hasattr(thing, "isoformat") else None]
 
 
-def _same_number(a: Any, b: Any) -> bool:
+def _same_scalar(a: Any, b: Any) -> bool:
     return isinstance(a, Real | str) and isinstance(b, Real | str) and a == b
 
 

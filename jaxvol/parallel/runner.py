@@ -114,15 +114,17 @@ class Runner:
             def keep(chunk: _Chunk, result: Any) -> None:
                 nonlocal done
                 parts[chunk.part].keep(chunk.items, result)
-                report(done := done + chunk.items.stop - chunk.items.start)
+                done += chunk.items.stop - chunk.items.start
+                report(done)
 
             if workers is not None:
-                return _distribute(workers, chunks, task, save, keep)
+                _distribute(workers, chunks, task, save, keep)
+                return
             for chunk in chunks:
                 if (result := chunk.saved) is None:
-                    save(chunk, result := task(chunk)())
+                    result = task(chunk)()
+                    save(chunk, result)
                 keep(chunk, result)
-        return None
 
     @contextmanager
     def _workers(self, parts: Sequence[Work]) -> Iterator[Workers | None]:
@@ -157,10 +159,11 @@ def _chunks_at_once(parts: Sequence[Work], threads: int) -> int:
     engines = [work.engine for work in parts if work.engine]
     if len(engines) < len(parts):
         return 1
-    enough = min(min(w.items * w.length // _MIN_CELLS, w.items // _MIN_ITEMS) for w in parts)
+    most = min(min(w.items * w.length // _MIN_CELLS, w.items // _MIN_ITEMS) for w in parts)
     if not all(engine.concurrent for engine in engines):
-        return min(enough, *(engine.n_devices for engine in engines))
-    return max((n for n in range(2, min(enough, _MAX_AT_ONCE) + 1) if threads % n == 0), default=1)
+        return min(most, *(engine.n_devices for engine in engines))
+    # The chunks share the threads equally.
+    return max((n for n in range(2, min(most, _MAX_AT_ONCE) + 1) if threads % n == 0), default=1)
 
 
 def _recheck(store: Checkpoint, parts: Sequence[Work]) -> None:
