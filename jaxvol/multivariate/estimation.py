@@ -71,7 +71,7 @@ class Blocks(NamedTuple):
 def choose_pairs(pairwise: Pairwise) -> Indices:
     """Pair each series with its neighbours, in an order in which those have the most overlap."""
     size = len(pairwise.overlap)
-    lags = range(1, min(-(-_ENOUGH_PAIRS // (size - 1)), size - 1) + 1)
+    lags = range(1, min(math.ceil(_ENOUGH_PAIRS / (size - 1)), size - 1) + 1)
     pairs = np.vstack([np.arange(size - lag)[:, None] + [0, lag] for lag in lags])
     pairs = pairs[pairwise.overlap[*pairs.T] >= _MIN_OVERLAP]
     distinct = np.abs(pairwise.correlation[*pairs.T]) <= _MAX_CORRELATION
@@ -83,11 +83,12 @@ def pair_blocks(z: Floats, pairs: Indices, *, asymmetric: bool) -> Blocks:
 
     Each pair runs over the days that both have, with its own means as targets.
     """
-    seen = ~np.isnan(z)
-    days = seen[pairs[:, 0]] & seen[pairs[:, 1]]
+    observed = ~np.isnan(z)
+    days = observed[pairs[:, 0]] & observed[pairs[:, 1]]
     lengths = days.sum(axis=1)
     panel = Panel.packed(np.empty((lengths.sum(), 2)), lengths)
-    targets, bound = np.empty((1 + asymmetric, len(pairs), 3)), 1.0
+    # C, and then N if there is one, each as a packed lower triangle for every pair.
+    targets, bound = np.empty((2 if asymmetric else 1, len(pairs), 3)), 1.0
     for some in row_chunks(*days.shape):
         x, y = (np.where(days[some], z[side], 0.0) for side in pairs[some].T)
         rows = panel.rows[panel.offsets[some.start] :][: lengths[some].sum()]
@@ -98,16 +99,17 @@ def pair_blocks(z: Floats, pairs: Indices, *, asymmetric: bool) -> Blocks:
             x, y = np.minimum(x, 0.0), np.minimum(y, 0.0)
     targets[0, :, 1] *= 1 - 1e-9  # A pair may be collinear on the days that it has.
     if asymmetric:
-        bound = asymmetry_bound(*(each[:, [[0, 1], [1, 2]]] for each in targets)).max()
+        long_run, negative = targets[:, :, [[0, 1], [1, 2]]]
+        bound = asymmetry_bound(long_run, negative).max()
     return Blocks(panel.with_constants(np.hstack(list(targets))), pairs, days, False, bound)
 
 
-def whole_block(seen: Mask, shocks: list[Shocks], targets: list[Floats]) -> Blocks:
+def whole_block(observed: Mask, shocks: list[Shocks], targets: list[Floats]) -> Blocks:
     """The full likelihood, from the shocks and target of z and then, if there are two, of n."""
-    size, length = seen.shape
-    columns, ragged = [shocks[0].values], not seen.all()
+    size, length = observed.shape
+    columns, ragged = [shocks[0].values], not observed.all()
     if ragged:
-        columns += [seen.astype(float), shocks[0].whole_variances]
+        columns += [observed.astype(float), shocks[0].whole_variances]
         columns += [part for n in shocks[1:] for part in (n.values, n.whole_variances)]
     constants = np.concatenate([target[np.tril_indices(size)] for target in targets])
     rows = np.ascontiguousarray(np.vstack(columns).T)
@@ -170,7 +172,8 @@ def estimate(
     problem, covariance = _problem(blocks, free, fixed, engine), np.full((4, 4), np.nan)
     if not free:
         return SecondStage(fixed, covariance, problem.loglik(np.empty((1, 0)))[0], Status.CONVERGED)
-    point, loglik, status = _search(problem, pilot and _problem(pilot, free, fixed, engine))
+    cheaper = problem if pilot is None else _problem(pilot, free, fixed, engine)
+    point, loglik, status = _search(problem, cheaper)
     if "b" in free and not any(point[free.index(name)] for name in {"a", "g"} & set(free)):
         point[free.index("b")] = 0.0  # Without news, b is not identified.
     lower, upper = problem.bounds
@@ -179,13 +182,8 @@ def estimate(
         point[None], problem.panel.constants[:1, :3]
     )
     if with_errors:
-        hessian = problem.totals(point[None], Order.HESSIAN).hessian
-        scores = _outer_product_of_scores(problem, blocks, point)
-        active = np.eye(len(free))[None], on_bound[None].astype(np.int64)
-        given = map(np.ascontiguousarray, (hessian, scores[None], *active, jacobian))
-        kinds = covariances(Derivatives._make(given), resolve_engine("simd", threads=1)).matrices
-        places = list(map(Dynamics._fields.index, free))
-        covariance[np.ix_(places, places)] = kinds[0, 0]
+        places = [Dynamics._fields.index(name) for name in free]
+        covariance[np.ix_(places, places)] = _sandwich(problem, blocks, point, on_bound, jacobian)
     if status == Status.CONVERGED and on_bound.any():
         status = Status.BOUNDARY
     dynamics = fixed._replace(**dict(zip(free, values[0].tolist(), strict=True)))
@@ -203,39 +201,52 @@ def _problem(
     return _SharedLikelihood(likelihood, panel, engine)
 
 
-def _search(
-    problem: _SharedLikelihood, pilot: _SharedLikelihood | None
-) -> tuple[Floats, float, Status]:
-    free, first = problem.likelihood.free, pilot or problem
-    if len(first.panel) > _BLOCKS_IN_MULTISTART:
-        spread = np.linspace(0, len(first.panel) - 1, _BLOCKS_IN_MULTISTART).astype(np.int64)
-        first = replace(first, panel=first.panel.take(spread))
-    starts = np.array(list(product(*map(_STARTS.__getitem__, free))))
-    if "b" in free:
-        ranked = starts[np.argsort(-first.loglik(starts), kind="stable")]
+def _search(problem: _SharedLikelihood, pilot: _SharedLikelihood) -> tuple[Floats, float, Status]:
+    """Run the multistart on some of the pilot's blocks, and finish its best on the problem."""
+    free = problem.likelihood.free
+    if len(pilot.panel) > _BLOCKS_IN_MULTISTART:
+        spread = np.linspace(0, len(pilot.panel) - 1, _BLOCKS_IN_MULTISTART).astype(np.int64)
+        pilot = replace(pilot, panel=pilot.panel.take(spread))
+    starts = np.array(list(product(*(_STARTS[name] for name in free))))
+    if "b" in free:  # Keep the best start for each value of b.
+        ranked = starts[np.argsort(-pilot.loglik(starts), kind="stable")]
         starts = ranked[np.unique(ranked[:, free.index("b")], return_index=True)[1]]
-    if first is problem:
-        found = problem.maximised(starts)
-    else:
-        found = first.maximised(starts, tolerances=_ROUGHLY)
+    if pilot is not problem:
+        rough = pilot.maximised(starts, tolerances=_ROUGHLY)
         # Where a is zero the likelihood is flat in b, so the starts themselves stay candidates.
-        candidates = np.unique(np.vstack([found.point, starts]).round(5), axis=0).clip(
-            *problem.bounds
-        )
+        candidates = np.unique(np.vstack([rough.point, starts]).round(5), axis=0)
+        candidates = candidates.clip(*problem.bounds)
         if "b" in free:
             candidates[:, 0] = np.maximum(candidates[:, 0], _STARTS["a"][0] / 2)
-        found = problem.maximised(candidates[problem.loglik(candidates).argmax(), None])
-    best = found.cost.argmin()
-    return found.point[best], -found.cost[best], Status(found.status[best])
+        starts = candidates[problem.loglik(candidates).argmax(), None]
+    solution = problem.maximised(starts)
+    best = solution.cost.argmin()
+    return solution.point[best], -solution.cost[best], Status(solution.status[best])
 
 
 @lru_cache(maxsize=64)
 def _parameters(likelihood: BlockLikelihood) -> Pointwise:
+    """Return the map from the search's coordinates to the free parameters, with its Jacobian."""
+
     def free(point: Scalars, constants: Scalars) -> list[Scalar]:
         dynamics = likelihood.dynamics(point, constants)
         return [getattr(dynamics, name) for name in likelihood.free]
 
     return Pointwise(free, len(likelihood.free), 3, order=1)
+
+
+def _sandwich(
+    problem: _SharedLikelihood, blocks: Blocks, point: Floats, on_bound: Mask, jacobian: Floats
+) -> Floats:
+    """Return the robust covariance of the free parameters, with those on a bound held there."""
+    derivatives = Derivatives(
+        hessian=np.ascontiguousarray(problem.totals(point[None], Order.HESSIAN).hessian),
+        scores=_outer_product_of_scores(problem, blocks, point)[None],
+        normals=np.eye(len(point))[None],
+        active=on_bound[None].astype(np.int64),
+        jacobian=np.ascontiguousarray(jacobian),
+    )
+    return covariances(derivatives, resolve_engine("simd", threads=1)).matrices[0, 0]
 
 
 def _outer_product_of_scores(problem: _SharedLikelihood, blocks: Blocks, point: Floats) -> Floats:

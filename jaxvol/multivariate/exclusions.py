@@ -19,8 +19,9 @@ Reasons = NDArray[np.object_]
 _SIMILAR_RATE = 0.8
 DUPLICATE = "duplicate"
 _RETURNS_THAT_ORDER = 256
-# Against the most frequent series'.
-_MAX_GAP, _RETURNS_EXAMINED = 2.5, 60
+# The longest usual gap between returns, as a multiple of the most frequent series' gap.
+_MAX_GAP = 2.5
+_RETURNS_EXAMINED = 60
 _LIKELY_DUPLICATE, _DUPLICATE_CORRELATION, _MIN_COMMON_DAYS = 0.75, 1 - 1e-9, 20
 
 
@@ -89,21 +90,26 @@ def duplicates(
     returns: Floats, members: Indices, correlation: Floats
 ) -> dict[int, tuple[int, float]]:
     """Return the earlier member that each repeats on all their common days, and the factor."""
-    found: dict[int, tuple[int, float]] = {}
+    repeats: dict[int, tuple[int, float]] = {}
     likely = np.argwhere((correlation > _LIKELY_DUPLICATE) | (correlation < -_LIKELY_DUPLICATE))
     for later, earlier in likely[likely[:, 0] > likely[:, 1]].tolist():
-        if later in found or earlier in found:
+        if later in repeats or earlier in repeats:
             continue
         pair = returns[members[[earlier, later]]]
         x, y = pair[:, ~np.isnan(pair[0] + pair[1])]
         if len(x) >= _MIN_COMMON_DAYS and (x @ y) ** 2 > _DUPLICATE_CORRELATION * (x @ x) * (y @ y):
-            found[later] = earlier, (x @ y) / (x @ x)
-    return found
+            repeats[later] = earlier, (x @ y) / (x @ x)
+    return repeats
+
+
+def kinds_of(reasons: Reasons) -> NDArray[np.str_]:
+    """Return each reason's name, without its remedy."""
+    return np.array([reason.partition(":")[0] for reason in reasons])
 
 
 def warn_of_exclusions(names: pd.Index, reasons: Reasons) -> None:
     """Give one warning for each kind of reason."""
-    kinds = np.array([reason.partition(":")[0] for reason in reasons])
+    kinds = kinds_of(reasons)
     for kind in sorted(set(kinds) - {""}):
         message = f"$count series are left out of the covariance as {str(kind)!r} ($names)."
         warn_of_series(names, kinds == kind, f"{message} Its `excluded` gives the remedy.")

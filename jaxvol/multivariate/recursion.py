@@ -37,6 +37,7 @@ MAX_UNROLLED = 6
 # Keeps the intercept, and so every Q, positive definite.
 MAX_PERSISTENCE = 1 - 1e-4
 
+_ROW_PARTS = "z", "observed", "z_variances", "n", "n_variances"
 _DAYS_PER_BLOCK = 256
 
 
@@ -62,8 +63,9 @@ class BlockLikelihood:
     The coordinates, for the parameters that are `free`, turn a + b + d g < 1 into bounds: they are
     a, -ln(1 - b / (1 - a - d g)), d g, and 1 / nu.
 
-    A row holds z. If the block is `ragged`, with missing values replaced by their conditional
-    means, there follow which are observed and their conditional variances, and then n and its.
+    A row holds z. If the block is `ragged`, missing values are replaced by their conditional
+    means, and z is followed by 1 for each value that is observed and by the conditional variances.
+    In an asymmetric model those are followed by n and its conditional variances.
     """
 
     size: int
@@ -79,7 +81,8 @@ class BlockLikelihood:
         return (Stage(self.start, self.step, batched=self.is_unrolled),)
 
     def dynamics(self, point: Scalars, constants: Scalars) -> Dynamics:
-        at, (a, b, d) = dict(zip(self.free, point, strict=True)), constants[:3]
+        at = dict(zip(self.free, point, strict=True))
+        a, b, d = constants[:3]
         a, dg = at.get("a", a), at.get("g", 0.0)
         if "b" in at:
             b = (1 - jnp.exp(-at["b"])) * (1 - a - dg)
@@ -93,25 +96,33 @@ class BlockLikelihood:
 
     def step(self, context: Any, q: jax.Array, row: Scalars) -> tuple[jax.Array, Scalars]:
         intercept, a, b, g, nu = context
-        z, *rest = jnp.stack(row).reshape(-1, self.size)
-        following = intercept + a * self._outer(z, rest[1:2]) + b * q
+        parts = jnp.stack(row).reshape(-1, self.size)
+        named = dict(zip(_ROW_PARTS, parts, strict=False))
+        z = named["z"]
+        following = intercept + a * self._outer(z, named.get("z_variances")) + b * q
         if "g" in self.free:
-            following += g * self._outer(rest[2] if rest else jnp.minimum(z, 0.0), rest[3:])
-        return following, (self._log_density(q, z, rest[0] if rest else None, nu),)
+            n = named["n"] if self.ragged else jnp.minimum(z, 0.0)
+            following += g * self._outer(n, named.get("n_variances"))
+        return following, (self._log_density(q, z, named.get("observed"), nu),)
 
-    def _outer(self, values: jax.Array, variances: list[jax.Array]) -> jax.Array:
-        product = jnp.outer(values, values) + sum(map(jnp.diag, variances))
+    def _outer(self, values: jax.Array, variances: jax.Array | None) -> jax.Array:
+        """Return the expected outer product of values with these conditional variances, packed."""
+        product = jnp.outer(values, values)
+        if variances is not None:
+            product += jnp.diag(variances)
         return product[np.tril_indices(self.size)]
 
-    def _log_density(self, q: jax.Array, z: jax.Array, seen: jax.Array | None, nu: Any) -> Scalar:
+    def _log_density(
+        self, q: jax.Array, z: jax.Array, observed: jax.Array | None, nu: Any
+    ) -> Scalar:
         rows, columns = np.indices((self.size, self.size))
         high, low = np.maximum(rows, columns), np.minimum(rows, columns)
         places = high * (high + 1) // 2 + low
         matrix, diagonal = q[places], q[places.diagonal()]
-        count = self.size if seen is None else seen.sum()
-        if seen is not None:  # The marginal density of those observed.
-            matrix = matrix * jnp.outer(seen, seen) + jnp.diag((1 - seen) * diagonal)
-            z = z * seen
+        count = self.size if observed is None else observed.sum()
+        if observed is not None:  # The marginal density of those observed.
+            matrix = matrix * jnp.outer(observed, observed) + jnp.diag((1 - observed) * diagonal)
+            z = z * observed
         log_det, distance = _log_det_and_distance(matrix, diagonal, z * jnp.sqrt(diagonal))
         if "nu" not in self.free:
             return -(count * math.log(2 * math.pi) + log_det + distance) / 2
@@ -135,7 +146,10 @@ def _log_det_and_distance(q: jax.Array, diagonal: jax.Array, x: jax.Array) -> tu
 
 @dataclass(frozen=True)
 class DailyScores:
-    """Outputs each day's gradient of a block's log density, by forward-mode differentiation."""
+    """Outputs each day's gradient of a block's log density, by forward-mode differentiation.
+
+    Its context and its state are the likelihood's, followed by their tangent in each coordinate.
+    """
 
     likelihood: BlockLikelihood
 
@@ -146,18 +160,22 @@ class DailyScores:
         def start(at: jax.Array) -> tuple[Any, jax.Array]:
             return self.likelihood.start(tuple(at), constants, None)
 
-        each = [jax.jvp(start, (jnp.stack(point),), (axis,)) for axis in np.eye(len(point))]
-        contexts, states = zip(each[0][0], *(tangent for _, tangent in each), strict=True)
+        axes = np.eye(len(point))
+        values, tangents = zip(
+            *(jax.jvp(start, (jnp.stack(point),), (x,)) for x in axes), strict=True
+        )
+        contexts, states = zip(values[0], *tangents, strict=True)
         return contexts, states
 
     def _step(self, contexts: Any, states: Any, row: Scalars) -> tuple[Any, Scalars]:
         def step(context: Any, q: jax.Array) -> tuple[jax.Array, Scalars]:
             return self.likelihood.step(context, q, row)
 
-        at, *tangents = zip(contexts, states, strict=True)
-        each = [jax.jvp(step, at, tangent) for tangent in tangents]
-        following = each[0][0][0], *(state for _, (state, _) in each)
-        return following, tuple(score for _, (_, (score,)) in each)
+        at, *directions = zip(contexts, states, strict=True)
+        values, tangents = zip(*(jax.jvp(step, at, x) for x in directions), strict=True)
+        following, _ = values[0]
+        derivatives, outputs = zip(*tangents, strict=True)
+        return (following, *derivatives), tuple(score for (score,) in outputs)
 
 
 class News(NamedTuple):
@@ -195,42 +213,41 @@ class CorrelationFilter(NamedTuple):
 
     def q(self, day: int) -> Floats:
         past, weights = self._weights(np.array([day]))
-        found, *others = (
-            shocks.weighted_sum(past, c * weights[:, 0]) for c, shocks, _ in self.news
-        )
-        for rows in row_chunks(*found.shape):
+        q, *others = (shocks.weighted_sum(past, c * weights[:, 0]) for c, shocks, _ in self.news)
+        for rows in row_chunks(*q.shape):
             means = sum(c * weights.sum() * target[rows] for c, _, target in self.news)
-            found[rows] += self.long_run[rows] - means + sum(other[rows] for other in others)
-        return found
+            q[rows] += self.long_run[rows] - means + sum(other[rows] for other in others)
+        return q
 
     def correlation(self, day: int) -> Floats:
         return unit_diagonal(self.q(day))
 
     def variances(self, exposures: Floats, first: int = 0) -> Floats:
         """Return u' R u for each column u of series x day, from the day `first` on."""
-        found = np.empty(exposures.shape[1])
-        for columns, past, weights in self._blocks(first, len(found)):
+        variances = np.empty(exposures.shape[1])
+        for columns, past, weights in self._blocks(first, len(variances)):
             u = exposures[:, columns]
+            # R is Q scaled to a unit diagonal, so u is scaled by that diagonal first.
             diagonal = np.ones(u.shape)
-            spreads = []
+            imputed_variances = []
             for coefficient, shocks, target in self.news:
                 of_roots = shocks.root_weights(past, weights)
-                spreads.append(shocks.variances[:, past] @ weights)
+                imputed_variances.append(shocks.variances[:, past] @ weights)
                 squares = shocks.values[:, past] ** 2 @ weights + shocks.roots**2 @ of_roots
                 expected = np.outer(target.diagonal(), weights.sum(axis=0))
-                diagonal += coefficient * (squares + spreads[-1] - expected)
+                diagonal += coefficient * (squares + imputed_variances[-1] - expected)
             u = u / np.sqrt(diagonal)
             long_run = [np.sum(u * (target @ u), axis=0) for _, _, target in self.news]
-            found[columns] = long_run[0]
-            for (coefficient, shocks, _), spread, level in zip(
-                self.news, spreads, long_run, strict=True
+            variances[columns] = long_run[0]
+            for (coefficient, shocks, _), imputed, level in zip(
+                self.news, imputed_variances, long_run, strict=True
             ):
                 squares = np.sum(weights * (shocks.values[:, past].T @ u) ** 2, axis=0)
                 of_roots = shocks.root_weights(past, weights)
                 squares += np.sum(of_roots * (shocks.roots.T @ u) ** 2, axis=0)
-                squares += np.sum(spread * u**2, axis=0)
-                found[columns] += coefficient * (squares - weights.sum(axis=0) * level)
-        return found
+                squares += np.sum(imputed * u**2, axis=0)
+                variances[columns] += coefficient * (squares - weights.sum(axis=0) * level)
+        return variances
 
     def _blocks(self, first: int, count: int) -> Iterator[tuple[slice, slice, Floats]]:
         for start in range(0, count, _DAYS_PER_BLOCK):

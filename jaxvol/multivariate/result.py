@@ -17,7 +17,7 @@ from jaxvol.data.row_dates import rows_up_to, show_label
 from jaxvol.data.weights import read_weights
 from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.forecasting.simulation import Simulation
-from jaxvol.multivariate.exclusions import warn_of_exclusions
+from jaxvol.multivariate.exclusions import kinds_of, warn_of_exclusions
 from jaxvol.multivariate.portfolios.holdings import Holdings
 from jaxvol.multivariate.portfolios.portfolio import Portfolio
 from jaxvol.multivariate.portfolios.units import Units
@@ -199,9 +199,9 @@ class Covariance:
         series, amounts = read_weights(weights, self._data.names)
         percent = self._state.settings.percent if percent is None else percent
         units = Units.of(self._data, log, percent).for_weights(amounts, money)
-        book = Portfolio(Holdings.of(self._state, series, amounts, units, x, variance_x))
-        book._holdings.warn_if_optimised()
-        return book
+        holdings = Holdings.of(self._state, series, amounts, units, x, variance_x)
+        holdings.warn_if_optimised()
+        return Portfolio(holdings)
 
     def simulate(
         self, n_obs: int, n_paths: int = 1, *, seed: int, x: Any = None, variance_x: Any = None
@@ -225,8 +225,8 @@ class Covariance:
         index: pd.Index = pd.RangeIndex(1, n_obs + 1, name="step")
         if n_paths > 1:
             index = pd.MultiIndex.from_product([pd.RangeIndex(n_paths, name="path"), index])
-        found = simulate_members(self._state, series, regressors, n_paths, rng)
-        returns, volatility = (pd.DataFrame(x, index, self._data.names[series]) for x in found)
+        paths = simulate_members(self._state, series, regressors, n_paths, rng)
+        returns, volatility = (pd.DataFrame(x, index, self._data.names[series]) for x in paths)
         return Simulation(returns, volatility)
 
     def update(self, rows: Any, *, revise: bool = False, **inputs: Any) -> "Covariance":
@@ -287,17 +287,15 @@ class Covariance:
         if kind == "correlation":
             return correlations.over_time(self.correlation_history(series), names, ax)
         title = f"Correlations after {show_label(self._data.dates[-1])}"
-        state, order = self._state, self._state.places(chosen)
-        return correlations.heatmap(
-            state.filter.take(order).correlation(state.n_rows), names, title, ax
-        )
+        matrix = self._state.filter.take(self._state.places(chosen)).correlation(self._state.n_rows)
+        return correlations.heatmap(matrix, names, title, ax)
 
     def _with_margins(self, margins: Fit, revised: bool) -> "Covariance":
         before, fitted = self._state, margins._fitted
         state = carried_over(before, fitted) if revised else replace(before, margins=fitted)
-        new = state.reasons.copy()
-        new[np.flatnonzero(before.reasons)] = ""
-        warn_of_exclusions(fitted.data.names, new)
+        new_reasons = state.reasons.copy()
+        new_reasons[np.flatnonzero(before.reasons)] = ""
+        warn_of_exclusions(fitted.data.names, new_reasons)
         return Covariance(state, margins._revisions)
 
     def _outlook(self, horizon: int, at: Any, x: Any, variance_x: Any) -> tuple[Indices, Floats]:
@@ -326,7 +324,7 @@ def _summarise(state: CovarianceState, params: pd.Series, errors: pd.Series) -> 
     settings, stage, data = state.settings, state.second_stage, state.margins.data
     used = state.reasons == ""
     status = EXPLANATIONS[stage.status] if stage.status == Status.BOUNDARY else ""
-    if settings.free(used.sum())[:1] == ("a",) and not (state.dynamics.a or state.dynamics.g):
+    if "a" in settings.free(used.sum()) and not (state.dynamics.a or state.dynamics.g):
         status = "The correlations show no dynamics, so they are constant."
     heading = (
         f"{settings.model} of {used.sum():,} series on {state.margins.model} margins, "
@@ -361,8 +359,7 @@ def _correlations(state: CovarianceState) -> list[str]:
 
 
 def _exclusions(state: CovarianceState) -> list[str]:
-    kinds = np.array([reason.partition(":")[0] for reason in state.reasons])
-    names = state.margins.data.names
+    kinds, names = kinds_of(state.reasons), state.margins.data.names
     return [
         f"Excluded as {kind}: {count:,} series ({some_of(list(names[kinds == kind]))})."
         for kind, count in sorted(Counter(filter(None, kinds)).items())

@@ -8,6 +8,7 @@ from jaxvol.multivariate.recursion import MAX_PERSISTENCE, MAX_UNROLLED, Dynamic
 from jaxvol.multivariate.shrinkage import SHRINKAGES
 
 _FREE = {"dcc": ("a", "b"), "adcc": ("a", "b", "g"), "ccc": (), "ewma": ()}
+_FREE_OF_DIST = {"normal": (), "t": ("nu",)}
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Settings:
         require_choice("model", self.model, _FREE)
         require_choice("shrinkage", self.shrinkage, SHRINKAGES)
         require_choice("likelihood", self.likelihood, ("auto", "full", "composite"))
-        require_choice("dist", self.dist, ("normal", "t"))
+        require_choice("dist", self.dist, _FREE_OF_DIST)
         if self.percent is not None:
             require_bool("percent", self.percent)
             object.__setattr__(self, "percent", bool(self.percent))
@@ -40,10 +41,12 @@ class Settings:
 
     @property
     def reported(self) -> tuple[str, ...]:
-        return "a", "b", *["g"] * self.asymmetric, *["nu"] * (self.dist == "t")
+        """The parameters that a result shows, whether estimated or fixed."""
+        return (("a", "b", "g") if self.asymmetric else ("a", "b")) + _FREE_OF_DIST[self.dist]
 
     def free(self, size: int) -> tuple[str, ...]:
-        return *(_FREE[self.model] if size > 1 else ()), *["nu"] * (self.dist == "t")
+        """Return the parameters to estimate. A single series has no correlations to move."""
+        return (_FREE[self.model] if size > 1 else ()) + _FREE_OF_DIST[self.dist]
 
     def fixed(self, size: int) -> Dynamics:
         """Return the parameters that are not estimated.

@@ -58,9 +58,8 @@ class ResidualSampler(NamedTuple):
             lags = np.arange(min(step, memory))[::-1]
             for (coefficient, _, _), past in zip(news, shocks, strict=True):
                 if coefficient and step:
-                    mix = rng.standard_normal((n_paths, 1, len(lags))) * np.sqrt(
-                        coefficient * b**lags
-                    )
+                    scales = np.sqrt(coefficient * b**lags)
+                    mix = rng.standard_normal((n_paths, 1, len(lags))) * scales
                     x += (mix @ past[:, step - len(lags) : step])[:, 0]
             if np.isfinite(self.nu):
                 x *= np.sqrt((self.nu - 2) / rng.chisquare(self.nu, (n_paths, 1)))
@@ -88,7 +87,7 @@ def through_margins(
     with np.errstate(all="ignore"):
         paths = follow(ResampledInnovations(margins), margins, series, rows)
         cap_volatility(model, paths, rows)
-    # The residuals of a thin series stand for its days without trade too.
+    # The residuals of a zero-inflated series stand for its days without trade too.
     for i in np.flatnonzero(margins.zero_inflated[series]):
         p = margins.trade_probability_of(series[i])[-1]
         paths.returns[i] = p * paths.means[i] + np.sqrt(p) * (paths.returns[i] - paths.means[i])
@@ -108,12 +107,10 @@ def simulate_members(
     places, horizon = state.places(series), len(regressors)
     order = np.argsort(places)
     sampler = ResidualSampler.of(state.filter.take(places[order]), state.dynamics.nu, state.n_rows)
-    found = np.empty((2, n_paths, horizon, len(series)))
+    result = np.empty((2, n_paths, horizon, len(series)))
     for some in path_chunks(n_paths, horizon, len(series)):
         z = sampler.draw(horizon, some.stop - some.start, rng)
         paths = through_margins(state.margins, series[order], z, regressors, rng)
-        found[0, some][:, :, order], found[1, some][:, :, order] = (
-            paths.returns.T,
-            paths.volatility.T,
-        )
-    return found.reshape(2, -1, len(series))
+        result[0, some][:, :, order] = paths.returns.T
+        result[1, some][:, :, order] = paths.volatility.T
+    return result.reshape(2, -1, len(series))

@@ -57,6 +57,8 @@ class JointForecast(NamedTuple):
 
 @dataclass(frozen=True)
 class CovarianceState:
+    """Both stages of a fit. `series` are always rows of the margins, and `places` of members."""
+
     margins: FittedState
     settings: Settings
     universe: Universe
@@ -140,6 +142,7 @@ class CovarianceState:
         order = np.argsort(places)
         correlations, loadings = self.filter.take(places[order]), loadings[order]
         weights = self.dynamics.persistence ** np.arange(settings.horizon)
+        # The parts of each step's loading that go with R and with C.
         near, far = loadings * np.sqrt(weights), loadings * np.sqrt(1 - weights)
         covariance = correlations.correlation(n_rows)
         if settings.horizon == 1:
@@ -149,9 +152,9 @@ class CovarianceState:
             covariance *= near @ near.T
             covariance += correlations.long_run * (far @ far.T)
         back = np.argsort(order)
-        return JointForecast(
-            mean, covariance.take(back, axis=0).take(back, axis=1, out=covariance, mode="clip")
-        )
+        # With the mode "clip", NumPy writes straight into `out`, and makes no third matrix.
+        covariance.take(back, axis=0).take(back, axis=1, out=covariance, mode="clip")
+        return JointForecast(mean, covariance)
 
 
 def minimum_variance(covariance: Floats) -> Floats:
@@ -162,7 +165,12 @@ def minimum_variance(covariance: Floats) -> Floats:
 
 
 class _MarginForecast(NamedTuple):
-    """The mean of each series' summed returns, and series x step: each step's part in its sd."""
+    """What a covariance needs of the margins' forecasts.
+
+    Attributes:
+        mean: The mean of each series' summed returns.
+        loadings: Series x step: the effect on that sum of each step's standardised residual.
+    """
 
     mean: Floats
     loadings: Floats

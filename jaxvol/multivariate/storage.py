@@ -73,15 +73,18 @@ def read_covariance(
         members, reasons = read("members", np.int64, None), np.array(header["excluded"], object)
         size = len(members)
         targets = []
-        for name in _TARGETS[: 1 + settings.asymmetric]:
+        for name in _TARGETS if settings.asymmetric else _TARGETS[:1]:
             location, scale = read(f"{name}_moments", np.float64, 2, size)
             correlation = read(f"{name}_correlation", np.float64, size, size)
             targets.append(Target(location, scale, correlation))
         scaling = Scaling(*read("scaling", np.float64, 2, size))
         *dynamics, loglik = read("dynamics", np.float64, 5).tolist()
-        covariance, status = read("dynamics_covariance", np.float64, 4, 4), str(header["status"])
-        ending = Status[status.upper()], header["full_likelihood"]
-    stage = SecondStage(Dynamics(*dynamics), covariance, loglik, *ending)
-    return CovarianceState(
-        margins, settings, Universe(members, reasons, scaling, tuple(targets)), stage
-    )
+        stage = SecondStage(
+            Dynamics(*dynamics),
+            read("dynamics_covariance", np.float64, 4, 4),
+            loglik,
+            Status[str(header["status"]).upper()],
+            header["full_likelihood"],
+        )
+    universe = Universe(members, reasons, scaling, tuple(targets))
+    return CovarianceState(margins, settings, universe, stage)

@@ -119,19 +119,18 @@ class FactorModel(NamedTuple):
 
     def impute(self, z: Floats) -> tuple[Shocks, Floats]:
         """Complete series x time of unit variance. Also return the factors' conditional means."""
-        missing, (loadings, specific) = np.isnan(z), self
+        missing, loadings, specific = np.isnan(z), self.loadings, self.specific
         values = np.where(missing, 0, z)
         rows, count = np.flatnonzero(missing.any(axis=1)), loadings.shape[1]
         patterns, pattern = _distinct_columns(missing[rows])
         weighted = loadings / specific[:, None]
-        factors, precision = (
-            (values.T @ weighted.astype(z.dtype)).astype(float),
-            np.eye(count) + loadings.T @ weighted,
-        )
+        factors = (values.T @ weighted.astype(z.dtype)).astype(float)
+        # The factors' precision given all series. Each missing series takes its own term away.
+        precision = np.eye(count) + loadings.T @ weighted
         own = loadings[rows].astype(z.dtype)
         products = np.einsum("ik,il->ikl", own, own).reshape(-1, count**2)
         roots, root_pattern = [np.empty((len(z), 0))], []
-        left = np.empty((len(rows), len(patterns)), z.dtype)
+        by_pattern = np.empty((len(rows), len(patterns)), z.dtype)
         for first in range(0, len(patterns), _PATTERNS_PER_BLOCK):
             absent = patterns[first : first + _PATTERNS_PER_BLOCK]
             lost = ((absent / specific[rows]).astype(z.dtype) @ products).reshape(-1, count, count)
@@ -139,27 +138,26 @@ class FactorModel(NamedTuple):
             common = absent * (posterior.reshape(-1, count**2).astype(z.dtype) @ products.T)
             sizes = absent.sum(axis=1)
             negligible = sizes * (_NEGLIGIBLE if count < len(z) else _MIN_SPECIFIC_VARIANCE)
+            # Values that are missing together covary through the factors, and roots hold that.
             for k in np.flatnonzero((sizes > 1) & (common.sum(axis=1) > negligible)):
                 root = _root(loadings[rows[absent[k]]], posterior[k], negligible[k])
                 common[k, absent[k]] -= np.sum(root**2, axis=1)
                 roots.append(np.zeros((len(z), root.shape[1])))
                 roots[-1][rows[absent[k]]] = root
                 root_pattern += [first + k] * root.shape[1]
-            left[:, first : first + len(absent)] = (
-                np.maximum(common, 0) + absent * specific[rows]
-            ).T
+            diagonal = np.maximum(common, 0) + absent * specific[rows]
+            by_pattern[:, first : first + len(absent)] = diagonal.T
             days = np.flatnonzero((pattern >= first) & (pattern < first + len(absent)))
-            for some in np.array_split(days, -(-len(days) // _PATTERNS_PER_BLOCK)):
-                factors[some] = np.einsum(
-                    "tkl,tl->tk", posterior[pattern[some] - first], factors[some]
-                )
+            for some in np.array_split(days, math.ceil(len(days) / _PATTERNS_PER_BLOCK)):
+                of_days = posterior[pattern[some] - first]
+                factors[some] = np.einsum("tkl,tl->tk", of_days, factors[some])
         variances = np.zeros(z.shape, z.dtype)
         for part in row_chunks(len(rows), z.shape[1]):
             some = rows[part]
             values[some] += missing[some] * (loadings[some] @ factors.T)
-            variances[some] = left[part].take(pattern, axis=1)
-        found = values, variances, pattern, np.hstack(roots), np.array(root_pattern, dtype=np.int64)
-        return Shocks(*found), factors.T
+            variances[some] = by_pattern[part].take(pattern, axis=1)
+        of_roots = np.array(root_pattern, dtype=np.int64)
+        return Shocks(values, variances, pattern, np.hstack(roots), of_roots), factors.T
 
 
 def complete_shocks(z: Floats) -> Shocks:
@@ -215,7 +213,7 @@ class Scaling(NamedTuple):
     def apply(self, residuals: Floats) -> Floats:
         """Rescale, and leave out the outliers and each return that follows a gap.
 
-        That one spans the gap, and so more days than the others' of the same date.
+        Such a return spans the gap, and so more days than the others of the same date.
         """
         z, missing = residuals / self.scale[:, None], np.isnan(residuals)
         days = np.flatnonzero(~missing.all(axis=0))
@@ -237,8 +235,8 @@ class Target:
     correlation: Floats
 
     @classmethod
-    def of_residuals(cls, z: Floats, overlap: "Pairwise", shrinkage: str) -> Self:
-        return cls(np.zeros(len(z)), np.ones(len(z)), _correlation(z, overlap, shrinkage))
+    def of_residuals(cls, z: Floats, pairwise: "Pairwise", shrinkage: str) -> Self:
+        return cls(np.zeros(len(z)), np.ones(len(z)), _correlation(z, pairwise, shrinkage))
 
     @classmethod
     def of_negative_parts(cls, z: Floats, shrinkage: str) -> Self:
@@ -272,10 +270,13 @@ class Pairwise(NamedTuple):
 
     @classmethod
     def of(cls, z: Floats) -> "Pairwise":
-        seen = ~np.isnan(z)
-        ragged, values = np.flatnonzero(~seen.all(axis=1)), np.where(seen, working_precision(z), 0)
-        products, present = values @ values.T, seen[ragged].astype(values.dtype)
-        counts = seen.sum(axis=1).astype(values.dtype)
+        observed = ~np.isnan(z)
+        ragged, values = (
+            np.flatnonzero(~observed.all(axis=1)),
+            np.where(observed, working_precision(z), 0),
+        )
+        products, present = values @ values.T, observed[ragged].astype(values.dtype)
+        counts = observed.sum(axis=1).astype(values.dtype)
         overlap = np.minimum.outer(counts, counts)
         overlap[np.ix_(ragged, ragged)] = present @ present.T
         if values.dtype == np.float32:

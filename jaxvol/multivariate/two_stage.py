@@ -9,9 +9,9 @@ from jaxvol._util.limits import MAX_SERIES_IN_COVARIANCE
 from jaxvol._util.progress import progress_bar
 from jaxvol._util.ragged import row_chunks
 from jaxvol._util.status import succeeded
-from jaxvol._util.typing import Floats
+from jaxvol._util.typing import Floats, Mask
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.multivariate.estimation import choose_pairs, estimate, pair_blocks, whole_block
+from jaxvol.multivariate.estimation import Blocks, choose_pairs, estimate, pair_blocks, whole_block
 from jaxvol.multivariate.exclusions import (
     DUPLICATE,
     duplicates,
@@ -39,12 +39,13 @@ def require_size(count: int, settings: Settings) -> None:
             f"There are {count:,} series, and the limit of a covariance matrix is "
             f"{MAX_SERIES_IN_COVARIANCE:,}. Give only those that you may hold."
         )
-    settings.is_full(count)
+    settings.is_full(count)  # Refuses a full likelihood of too many series.
 
 
 def fit_second_stage(
     margins: FittedState, settings: Settings, progress: bool | str, *, min_size: int
 ) -> CovarianceState:
+    """Run `second_stage` for a user: with a progress bar, and warnings about its result."""
     if not margins.data.synchronous:
         raise ValueError("These series share no calendar, so they have no covariance.")
     with progress_bar(progress, f"{settings.model} correlations", 1) as advance:
@@ -70,36 +71,50 @@ def fit_second_stage(
 def second_stage(
     margins: FittedState, settings: Settings, *, min_size: int = 1, with_errors: bool = True
 ) -> CovarianceState:
+    """Estimate the targets by moments, and then the dynamics by maximum likelihood.
+
+    Without `with_errors` there are no standard errors, and the log-likelihood is left as that of
+    the standardised residuals.
+    """
     universe, residuals, z, pairwise = _targeted(margins, settings, min_size)
-    size, seen = len(z), ~np.isnan(z)
-    fixed, pairs, pilot = settings.fixed(size), None, None
-    if not settings.is_full(size) or size > MAX_UNROLLED:
-        if not len(chosen := choose_pairs(pairwise)):
-            raise NoForecastError("The series share too few dates. Check their calendars.")
-        pairs = pair_blocks(z, chosen, asymmetric=settings.asymmetric)
-    if pairs is None or settings.is_full(size):
+    size, observed = len(z), ~np.isnan(z)
+    fixed, is_full, pilot = settings.fixed(size), settings.is_full(size), None
+    if is_full:
+        if size > MAX_UNROLLED:
+            pilot = _pairs(z, pairwise, settings)
         news = universe.filter(residuals, fixed).news
-        blocks, pilot = whole_block(seen, [n.shocks for n in news], [n.target for n in news]), pairs
+        blocks = whole_block(observed, [n.shocks for n in news], [n.target for n in news])
     else:
-        blocks = pairs
+        blocks = _pairs(z, pairwise, settings)
     if settings.asymmetric:
         blocks = blocks._replace(bound=max(blocks.bound, _bound(universe)))
     engine = margins.estimator.engine
-    found = estimate(blocks, pilot, settings.free(size), fixed, engine, with_errors=with_errors)
+    stage = estimate(blocks, pilot, settings.free(size), fixed, engine, with_errors=with_errors)
     if with_errors:
-        jacobian = 0.0
-        for some in row_chunks(*blocks.days.shape):
-            places = blocks.members[some]
-            sd = margins.paths.volatility[universe.members[places]]
-            counted = seen[places] & blocks.days[some, None]
-            logs = np.log(np.where(counted, sd * universe.scaling.scale[places, None], 1.0))
-            jacobian += logs.sum()
-        found = found._replace(loglik=found.loglik - jacobian)
-    state = CovarianceState(
-        margins, settings, universe, found._replace(full=settings.is_full(size))
-    )
-    vars(state)["residuals"] = residuals
+        log_jacobian = _log_jacobian(margins, universe, blocks, observed)
+        stage = stage._replace(loglik=stage.loglik - log_jacobian)
+    state = CovarianceState(margins, settings, universe, stage._replace(full=is_full))
+    vars(state)["residuals"] = residuals  # Fills the cached property.
     return state
+
+
+def _pairs(z: Floats, pairwise: Pairwise, settings: Settings) -> Blocks:
+    if not len(pairs := choose_pairs(pairwise)):
+        raise NoForecastError("The series share too few dates. Check their calendars.")
+    return pair_blocks(z, pairs, asymmetric=settings.asymmetric)
+
+
+def _log_jacobian(
+    margins: FittedState, universe: Universe, blocks: Blocks, observed: Mask
+) -> float:
+    """Return the sum of the log standard deviations of the returns in the blocks' likelihood."""
+    total = 0.0
+    for some in row_chunks(*blocks.days.shape):
+        places = blocks.members[some]
+        sd = margins.paths.volatility[universe.members[places]]
+        counted = observed[places] & blocks.days[some, None]
+        total += np.log(np.where(counted, sd * universe.scaling.scale[places, None], 1.0)).sum()
+    return total
 
 
 def carried_over(state: CovarianceState, margins: FittedState) -> CovarianceState:
@@ -125,6 +140,7 @@ def _bound(universe: Universe) -> float:
 
 
 def _targeted(margins: FittedState, settings: Settings, min_size: int) -> _Targeted:
+    """Choose the members, without duplicates, and estimate their long-run matrices."""
     reasons, names = unusable(margins, settings.min_obs), margins.data.names
     while True:
         members = in_own_order(margins, np.flatnonzero(reasons == ""))

@@ -20,10 +20,13 @@ from jaxvol.multivariate.simulation import ResidualSampler, path_chunks, through
 from jaxvol.multivariate.state import CovarianceState, JointForecast, minimum_variance
 from jaxvol.warnings import DataWarning, some_of, warn, warn_of_series
 
-# A past day stands for the portfolio if holdings with this share of its risk have returns.
+# Historical simulation skips a day on which the holdings with returns carry less than this share
+# of today's exposure, unless that would leave too few days.
 _COVERAGE, _MIN_DAYS = 0.8, 50
+# With fewer holdings than this for each day of history, optimised weights are hardly overfitted.
 _SERIES_PER_DAY_OF_NO_CONCERN = 0.02
-# A period's variance, in decimals.
+# There is a warning if holdings with over this variance a period, in decimals, carry this share of
+# the exposure.
 _WILD_VARIANCE, _NOTABLE_SHARE = 0.2, 0.1
 
 _MIN_PATHS, _USUAL_CELLS = 2**13, 5 * 10**7
@@ -41,9 +44,12 @@ class _SimpleMoments(NamedTuple):
 
 @dataclass(frozen=True)
 class Holdings:
-    """In the order of the members. `given` restores the user's.
+    """Weights on some series of a covariance model.
 
-    `future` holds the margins' regressors, if they have any, as `future_regressors` gives them.
+    Attributes:
+        series, weights: The rows of the margins and their weights, in the order of the members.
+        given: The indices that put them back in the user's order.
+        future: The margins' regressors, if they have any, as `future_regressors` gives them.
     """
 
     state: CovarianceState
@@ -66,8 +72,8 @@ class Holdings:
     ) -> Self:
         state.require_forecasts(series)
         order = np.argsort(state.places(series))
-        future, given = None, variance_x if x is None else x
-        if state.margins.model.n_regressors or given is not None:
+        future = None
+        if state.margins.model.n_regressors or x is not None or variance_x is not None:
             steps = count_steps(x, variance_x, state.margins.in_sample.names)
             future = state.margins.future_regressors(x, variance_x, steps)
         return cls(state, series[order], weights[order], np.argsort(order), units, future)
@@ -148,7 +154,7 @@ class Holdings:
 
     @cached_property
     def history(self) -> tuple[Floats, Mask]:
-        """The holdings' standardised residuals, and the days that stand for the portfolio."""
+        """The holdings' standardised residuals, and the days that historical simulation uses."""
         z, sizes = self.state.residuals[self.state.places(self.series)], np.abs(self.exposures)
         coverage = sizes @ ~np.isnan(z) / sizes.sum()
         least = min(_COVERAGE, np.sort(coverage)[-_MIN_DAYS:][0])
@@ -156,12 +162,11 @@ class Holdings:
 
     @cached_property
     def residuals(self) -> Floats:
-        """What today's exposures would have met on each past day, in that day's forecast sd."""
+        """The standardised profit that today's exposures would have made on each past day."""
         z, days = self.history
         exposures = np.where(np.isnan(z), 0.0, self.exposures[:, None])
-        return np.nansum(exposures * z, axis=0)[days] / np.sqrt(
-            self.filter.variances(exposures)[days]
-        )
+        profits = np.nansum(exposures * z, axis=0)
+        return profits[days] / np.sqrt(self.filter.variances(exposures)[days])
 
     def warn_if_optimised(self) -> None:
         size, weights = len(self.weights), self.weights
@@ -193,7 +198,8 @@ def simulated_profits(
 ) -> Floats:
     """Return each path's profit from buying now and holding."""
     rng, regressors = np.random.default_rng(seed), holdings.regressors(horizon)
-    draw = (_from_history if historical else _from_model)(holdings, horizon, rng)
+    sampler_for = _from_history if historical else _from_model
+    draw = sampler_for(holdings, horizon, rng)
     profits = np.empty(n_paths)
     with progress_bar("auto", "paths", n_paths) as advance, np.errstate(all="ignore"):
         for some in path_chunks(n_paths, horizon, len(holdings.series)):
@@ -219,16 +225,14 @@ def _from_history(holdings: Holdings, horizon: int, rng: np.random.Generator) ->
     Whole days are resampled. A day's returns are scaled from the correlations of that day to those
     forecast, as they bear on this portfolio.
     """
-    (z, days), correlations, exposures = holdings.history, holdings.filter, holdings.exposures
-    shocks = correlations.news[0].shocks
-    missing = np.isnan(z)
-    z = np.where(missing, shocks.drawn(rng), z)[:, days]
-    z = np.ascontiguousarray(z.T)
+    z, days = holdings.history
+    correlations, exposures = holdings.filter, holdings.exposures
+    z = np.where(np.isnan(z), correlations.news[0].shocks.drawn(rng), z)
+    z = np.ascontiguousarray(z[:, days].T)
     variances = correlations.variances(exposures[:, None].repeat(len(days) + 1, axis=1))
     weights = holdings.state.dynamics.persistence ** np.arange(horizon)
-    ahead = weights * variances[-1] + (1 - weights) * (
-        exposures @ correlations.long_run @ exposures
-    )
+    long_run = exposures @ correlations.long_run @ exposures
+    ahead = weights * variances[-1] + (1 - weights) * long_run
 
     def draw(count: int) -> tuple[Floats, Floats]:
         # Each step takes the days equally often.

@@ -39,7 +39,7 @@ _TOLERABLE_BIAS, _STANDARD_ERRORS = 1.25, 3.0
 
 
 class ErrorDistribution(NamedTuple):
-    """That of a portfolio's standardised residual. Sums of normal or t errors are such again."""
+    """A portfolio's standardised residual is normal or t, as its holdings' are jointly."""
 
     dist: Distribution
     params: dict[str, float]
@@ -222,7 +222,8 @@ class Portfolio:
             A pair of numbers, `value_at_risk` and `expected_shortfall`. Both are 0 for one period,
             which needs no simulation.
         """
-        return MonteCarloErrors(*map(float, self._tail(level, horizon, method, n_paths, seed)[2:]))
+        tail = self._tail(level, horizon, method, n_paths, seed)
+        return MonteCarloErrors(float(tail.quantile_error), float(tail.shortfall_error))
 
     def contributions(self, horizon: int = 1) -> pd.DataFrame:
         """Split the portfolio's volatility among its holdings, by Euler's allocation.
@@ -276,36 +277,45 @@ class Portfolio:
         seed = require_count("seed", seed, minimum=0)
         n_paths = n_paths if n_paths is None else require_count("n_paths", n_paths, minimum=2)
         mean = holdings.weights @ holdings.moments(horizon).mean
-        if historical := (self.method if method == "auto" else method) == "empirical":
-            warn_of_few_residuals(
-                min(level * horizon, 0.5) if level < 0.5 else level, len(self._residuals)
-            )
+        historical = (self.method if method == "auto" else method) == "empirical"
+        if historical:
+            # Over several periods, the tail can come from a bad day in any of them.
+            daily_level = min(level * horizon, 0.5) if level < 0.5 else level
+            warn_of_few_residuals(daily_level, len(self._residuals))
         else:
             self._warn_of_bias()
         if horizon > 1:
             count = scenario_count(n_paths, horizon, len(holdings.series))
             warn_of_few_paths(level, count)
             if (key := (horizon, count, seed, historical)) not in self._profits:
-                self._profits[key] = simulated_profits(holdings, *key[:3], historical=historical)
+                self._profits[key] = simulated_profits(
+                    holdings, horizon, count, seed, historical=historical
+                )
             # Past days carry the bias in sample, which a correction replaces.
-            own = holdings.residuals.std() if historical and self._correction else 1.0
-            found = sample_tail(mean + (self._profits[key] - mean) * self._factor / own, level)
-        elif historical:
-            found = sample_tail(holdings.revalued(self._factor * self._residuals), level)
+            bias = holdings.residuals.std() if historical and self._correction else 1.0
+            tail = sample_tail(mean + (self._profits[key] - mean) * self._factor / bias, level)
         else:
-            profits = holdings.revalued(self._factor * self._errors.tail(level))
-            found = SampleTail(profits[0], profits[1:].mean(), np.zeros(()), np.zeros(()))
-        if not np.isfinite(found[:2]).all():
+            tail = self._tail_of_one_period(level, historical)
+        if not np.isfinite([tail.quantile, tail.shortfall]).all():
             raise ValueError(
                 "Some simulated paths are not finite, so there is no figure. Check the holdings' "
                 "flags, or use gjr margins, whose variance cannot explode."
             )
-        factors = np.array([1, 1, horizon > 1, horizon > 1]) * holdings.units.result
-        return SampleTail(*np.array(found) * factors)
+        return SampleTail._make(figure * holdings.units.result for figure in tail)
+
+    def _tail_of_one_period(self, level: float, historical: bool) -> SampleTail:
+        """Nothing is simulated, so the Monte Carlo errors are zero."""
+        if historical:
+            tail = sample_tail(self._holdings.revalued(self._factor * self._residuals), level)
+            quantile, shortfall = tail.quantile, tail.shortfall
+        else:
+            profits = self._holdings.revalued(self._factor * self._errors.tail(level))
+            quantile, shortfall = profits[0], profits[1:].mean()
+        return SampleTail(quantile, shortfall, np.zeros(()), np.zeros(()))
 
     def _warn_of_bias(self) -> None:
         squares = self._residuals**2
-        # Of the logarithm of the bias, and no less than for normal residuals.
+        # The standard error of the log of the bias, taken as no less than for normal residuals.
         error = max(squares.std() / squares.mean(), np.sqrt(2)) / (2 * np.sqrt(len(squares)))
         if abs(np.log(self.bias)) > max(np.log(_TOLERABLE_BIAS), _STANDARD_ERRORS * error):
             warn(

@@ -1,8 +1,10 @@
 """`rolling_portfolio`: a portfolio's risk out of sample."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -90,18 +92,18 @@ def rolling_portfolio(
         >>> past.weights.shape, len(past.refits)
         ((200, 3), 2)
     """
-    chosen = Settings(model, shrinkage, likelihood, dist, decay, min_obs)
+    covariance = Settings(model, shrinkage, likelihood, dist, decay, min_obs)
     refits = RefitPlan(window, refit_every, expanding, test_size)
     require_bool("correct", correct)
     spec, given = read_settings(margins, settings)
     job = plan(as_dataset(data), spec, given)
-    return _walk(job, weights, chosen, refits, correct, log, percent, money, progress)
+    return _walk(job, weights, covariance, refits, correct, log, percent, money, progress)
 
 
 def _walk(
     job: Job,
     weights: Any,
-    chosen: Settings,
+    settings: Settings,
     refits: RefitPlan,
     correct: bool,
     log: bool,
@@ -109,7 +111,7 @@ def _walk(
     money: bool | None,
     progress: bool | str,
 ) -> RollingPortfolio:
-    _require_rollable(job, chosen, refits.window)
+    _require_rollable(job, settings, refits.window)
     first, every = int(refits.first_forecast(len(job.data.dates))), refits.refit_every
     held = job
     if isinstance(weights, str) or callable(weights):
@@ -117,16 +119,16 @@ def _walk(
     else:
         series, amounts = read_weights(weights, job.data.names)
         held, strategy = job.part(series), partial(_fixed, amounts)
-    require_size(len(held.data.names), chosen)
+    require_size(len(held.data.names), settings)
     units = Units.of(job.data.during(slice(first)), log, percent)
-    walk, length = WalkForward(held, chosen, strategy, units), len(job.data.dates)
+    walk, length = WalkForward(held, settings, strategy, units), len(job.data.dates)
     record = Record.empty(walk, first, refits, correct, money)
-    warm_up = min(int(_WARM_UP_SHARE * refits.window), _WARM_UP_DAYS) * correct
-    step = max(every, -(-warm_up // _WARM_UP_REFITS))
+    warm_up = min(int(_WARM_UP_SHARE * refits.window), _WARM_UP_DAYS) if correct else 0
+    step = max(every, math.ceil(warm_up / _WARM_UP_REFITS))
     starts = [*range(first - warm_up, first, step), *range(first, length, every)]
     refusals = {}
-    with progress_bar(progress, f"{chosen.model} refits", len(starts)) as advance:
-        for done, (start, stop) in enumerate(zip(starts, [*starts[1:], length], strict=True), 1):
+    with progress_bar(progress, f"{settings.model} refits", len(starts)) as advance:
+        for done, (start, stop) in enumerate(pairwise([*starts, length]), 1):
             try:
                 record.add(slice(start, stop))
             except NoForecastError as error:

@@ -46,7 +46,7 @@ _DAYS_OF_A_HALT = 4
 Strategy = Callable[[CovarianceState], tuple[Indices, Floats]]
 
 _HALF_LIFE = 126
-# In corrected standard deviations, so that a bad tick does not raise a year of forecasts.
+# Errors are capped at so many standard deviations, lest a bad tick raise a year of forecasts.
 _LARGEST_ERROR = 6.0
 # The most past residuals that make a day's tail.
 _MAX_RESIDUALS = 2_500
@@ -61,6 +61,8 @@ class _Forecasts(NamedTuple):
 
 
 class WalkForward(NamedTuple):
+    """What each refit of a rolling portfolio does: fit, choose weights, and forecast."""
+
     job: Job
     settings: Settings
     strategy: Strategy
@@ -137,8 +139,8 @@ def correction_factors(errors: Floats) -> Floats:
 class Record:
     """The walk so far, with a column for each row of the data. Those before `first` warm up.
 
-    `in_sample` has the residuals of the first window, at unit
-    variance, which stand in for errors out of sample until there are enough of those.
+    `in_sample` has the residuals of the first window, at unit variance, which stand in for errors
+    out of sample until there are enough of those.
     """
 
     walk: WalkForward
@@ -157,9 +159,9 @@ class Record:
         cls, walk: WalkForward, first: int, plan: RefitPlan, correct: bool, money: bool | None
     ) -> Self:
         count, length = walk.job.data.shape
-        *forecasts, nu = np.full((4, length), np.nan)
+        forecasts, nu = _Forecasts(*np.full((3, length), np.nan)), np.full(length, np.nan)
         weights = np.full((length - first, count), np.nan)
-        return cls(walk, first, plan, correct, money, _Forecasts(*forecasts), nu, weights)
+        return cls(walk, first, plan, correct, money, forecasts, nu, weights)
 
     def holdings_before(self, row: int) -> Holdings:
         return self.walk.holdings(self.plan.window_before(row))
@@ -170,19 +172,14 @@ class Record:
             path[days] = values
         if days.start < self.first:
             return
-        state, weights = (
-            holdings.state,
-            self.weights[days.start - self.first : days.stop - self.first],
-        )
-        weights[:], weights[:, holdings.series], self.nu[days] = (
-            0.0,
-            holdings.weights,
-            state.dynamics.nu,
-        )
+        state = holdings.state
+        weights = self.weights[days.start - self.first : days.stop - self.first]
+        weights[:] = 0.0
+        weights[:, holdings.series] = holdings.weights
+        self.nu[days] = state.dynamics.nu
         if not self.refits:
-            self.walk = self.walk._replace(
-                units=self.walk.units.for_weights(holdings.weights, self.money)
-            )
+            units = self.walk.units.for_weights(holdings.weights, self.money)
+            self.walk = self.walk._replace(units=units)
             self.in_sample = holdings.residuals / holdings.residuals.std()
         self.refits[days.start] = {
             **{name: getattr(state.dynamics, name) for name in state.settings.reported},
@@ -215,10 +212,8 @@ class RollingPortfolio:
         profit, mean, volatility = record.forecasts
         errors = (profit - mean) / volatility
         factors = correction_factors(errors) if record.correct else np.ones(len(errors) + 1)
-        self._factors, self._errors = (
-            factors[record.first :],
-            (errors / factors[:-1])[record.first :],
-        )
+        self._factors = factors[record.first :]
+        self._errors = errors[record.first :] / self._factors[:-1]
         self._tails: dict[tuple[float, str], Floats] = {}
 
     def __repr__(self) -> str:
@@ -287,7 +282,7 @@ class RollingPortfolio:
         Returns:
             One value for each date of `returns`. A loss is negative.
         """
-        return self._risk(level, method, 0).rename("value_at_risk")
+        return self._risk(level, method)[0].rename("value_at_risk")
 
     def expected_shortfall(
         self, level: float = 0.01, *, method: str = "auto"
@@ -300,7 +295,7 @@ class RollingPortfolio:
         Returns:
             One value for each date of `returns`. A loss is negative.
         """
-        return self._risk(level, method, 1).rename("expected_shortfall")
+        return self._risk(level, method)[1].rename("expected_shortfall")
 
     def backtest(
         self, level: float = 0.01, *, method: str = "auto", **options: Any
@@ -314,7 +309,7 @@ class RollingPortfolio:
         Returns:
             The statistics and p-values of `jv.backtest`, as a Series.
         """
-        var, es = (self._risk(level, method, part).rename("portfolio") for part in range(2))
+        var, es = (each.rename("portfolio") for each in self._risk(level, method))
         return backtest(self.returns.rename("portfolio"), var, level, es, **options)
 
     def plot(
@@ -338,25 +333,26 @@ class RollingPortfolio:
         length = min(self._record.plan.moving_window or _MAX_RESIDUALS, _MAX_RESIDUALS)
         return np.append(self._record.in_sample, errors[np.isfinite(errors)])[-length:]
 
-    def _risk(self, level: float, method: str, part: int) -> "pd.Series[float]":
+    def _risk(self, level: float, method: str) -> "list[pd.Series[float]]":
+        """Return the value at risk and the expected shortfall."""
         key = checked_level(level, method), method
         if key not in self._tails:
             self._tails[key] = self._standardised_tails(*key)
-        return self.mean + self.volatility * self._tails[key][part]
+        return [self.mean + self.volatility * tail for tail in self._tails[key]]
 
     def _standardised_tails(self, level: float, method: str) -> Floats:
         nu = self._record.nu[self._record.first :]
-        found, fewest = np.full((2, len(nu)), np.nan), []
+        tails, sample_sizes = np.full((2, len(nu)), np.nan), []
         for value in np.unique(nu[~np.isnan(nu)]):
             distribution = ErrorDistribution.of(value)
             tail = distribution.tail(level)
-            found[:, nu == value] = [[tail[0]], [tail[1:].mean()]]
+            tails[:, nu == value] = [[tail[0]], [tail[1:].mean()]]
             for day in np.flatnonzero(nu == value).tolist():
                 if distribution.is_replaced(method, residuals := self._residuals_before(day)):
-                    found[:, day] = sample_tail(residuals, level)[:2]
-                    fewest.append(len(residuals))
-        warn_of_few_residuals(level, min(fewest, default=0))
-        return found
+                    tails[:, day] = sample_tail(residuals, level)[:2]
+                    sample_sizes.append(len(residuals))
+        warn_of_few_residuals(level, min(sample_sizes, default=0))
+        return tails
 
     def _in_units(self, values: Floats) -> Floats:
         return values[self._record.first :] * self._record.walk.units.result

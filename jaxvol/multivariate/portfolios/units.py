@@ -10,12 +10,19 @@ from jaxvol.data.dataset import Dataset
 from jaxvol.data.percent import in_percent
 from jaxvol.warnings import DataWarning, warn
 
-# No portfolio of shares is levered this far.
-_MAX_GROSS_SHARES, _DOUBTFUL = 20.0, (5.0, 80.0)
+# Weights whose sizes add up to more are money, since no portfolio is levered this far.
+_MAX_GROSS_SHARES = 20.0
+_AMBIGUOUS_GROSS = 5.0, 80.0
 
 
 class Units(NamedTuple):
-    """`per_decimal` is the size of a return of 100% in the data, and `result` that in results."""
+    """How to read the returns, and how to state results.
+
+    Attributes:
+        log: Whether the data are log returns, or else simple ones.
+        per_decimal, result: The size of a return of 100%, in the data and in results.
+        money: Whether the weights are amounts of money, or else shares.
+    """
 
     log: bool
     per_decimal: float
@@ -37,11 +44,10 @@ class Units(NamedTuple):
         return self._replace(result=1.0 if money else self.per_decimal, money=bool(money))
 
     def __str__(self) -> str:
-        kind = (
-            f"{'percent' if self.per_decimal > 1 else 'decimal'} {'log' if self.log else 'simple'}"
-        )
+        scale = "percent" if self.per_decimal > 1 else "decimal"
+        kind = "log" if self.log else "simple"
         results = "per cent" if self.result > 1 else "the units of the weights"
-        return f"{kind} returns, results in {results}"
+        return f"{scale} {kind} returns, results in {results}"
 
     def simple(self, returns: Floats) -> Floats:
         """Return decimal simple returns."""
@@ -62,7 +68,7 @@ def is_money(weights: Floats, *, warn_if_unclear: bool) -> bool:
     """Tell amounts of money from shares of a portfolio."""
     gross, are_shares = np.abs(weights).sum(), abs(weights.sum() - 1) < 0.01
     money = bool(gross > _MAX_GROSS_SHARES and not are_shares)
-    if warn_if_unclear and not are_shares and _DOUBTFUL[0] < gross < _DOUBTFUL[1]:
+    if warn_if_unclear and not are_shares and _AMBIGUOUS_GROSS[0] < gross < _AMBIGUOUS_GROSS[1]:
         warn(
             f"Weights whose sizes add up to {gross:.3g} were taken as "
             f"{'money' if money else 'shares, with results in per cent'}. The other "
