@@ -19,7 +19,8 @@ TraceableTotal = Callable[[jax.Array, jax.Array], jax.Array]
 
 Result = TypeVar("Result")
 
-# So that no recursion is traced twice in vain.
+# The recursions that have needed a fallback, and whether for their totals or else their paths.
+# With this, none is traced twice in vain.
 _unsupported: set[tuple[Recursion, bool]] = set()
 
 
@@ -28,6 +29,13 @@ class UnsupportedOperationError(NotImplementedError):
 
     def __init__(self, operation: str) -> None:
         super().__init__(f"the simd engine lacks the operation '{operation}'")
+
+
+class _Parts(NamedTuple):
+    value: bool
+    gradient: bool
+    hessian: bool
+    scores: bool
 
 
 class Order(IntEnum):
@@ -44,10 +52,10 @@ class Order(IntEnum):
     OUTER = 4
 
     @cached_property
-    def parts(self) -> tuple[bool, bool, bool, bool]:
+    def parts(self) -> _Parts:
         """Whether it has each field of `Totals`."""
         has_hessian = self in (Order.HESSIAN, Order.SCORES)
-        return True, self >= Order.GRADIENT, has_hessian, self >= Order.SCORES
+        return _Parts(True, self >= Order.GRADIENT, has_hessian, self >= Order.SCORES)
 
     def width(self, size: int) -> int:
         """Return how many numbers the totals of one series have, for so many parameters."""
@@ -68,13 +76,14 @@ class Totals(NamedTuple):
     @classmethod
     def unpacked(cls, results: Floats, size: int, order: Order) -> "Totals":
         """Name the columns of series x result, for so many parameters."""
-        count, (*_, has_hessian, has_opg) = len(results), order.parts
-        hessian, opg, empty = 1 + size, 1 + size + has_hessian * size * size, results[:, :0]
+        parts, square, empty = order.parts, (len(results), size, size), results[:, :0]
+        hessian_at = 1 + size
+        scores_at = hessian_at + size**2 if parts.hessian else hessian_at
         return cls(
             results[:, 0],
-            results[:, 1:hessian],
-            results[:, hessian:opg].reshape(count, size, size) if has_hessian else empty,
-            results[:, opg:].reshape(count, size, size) if has_opg else empty,
+            results[:, 1:hessian_at],
+            results[:, hessian_at:scores_at].reshape(square) if parts.hessian else empty,
+            results[:, scores_at:].reshape(square) if parts.scores else empty,
         )
 
     def packed(self) -> Floats:
@@ -214,52 +223,20 @@ def scatter_paths(paths: Paths, panel: Panel, out: Any) -> Floats:
 
 @dataclass(frozen=True)
 class WithFallback:
-    """It has the capabilities of the first, which must support whatever a search evaluates.
+    """An engine that hands to the `second` whatever recursion the `first` cannot run.
 
-    If the second uses JAX, it runs on the CPU, so that a card's memory is left to the first.
+    The first must support whatever a search evaluates. If the second uses JAX, it runs on the CPU,
+    so that a card's memory is left to the first.
     """
 
     first: Engine
     second: Engine
 
-    @property
-    def name(self) -> str:
-        return self.first.name
-
-    @property
-    def capacity(self) -> int | None:
-        return self.first.capacity
-
-    @property
-    def concurrent(self) -> bool:
-        return self.first.concurrent
-
-    @property
-    def starts_in_float32(self) -> bool:
-        return self.first.starts_in_float32
-
-    @property
-    def n_devices(self) -> int:
-        return self.first.n_devices
-
-    @property
-    def tile(self) -> int:
-        return self.first.tile
-
-    def empty(self, shape: tuple[int, ...], dtype: type = np.float64) -> Any:
-        return self.first.empty(shape, dtype)
-
-    def missing(self, shape: tuple[int, ...]) -> Any:
-        return self.first.missing(shape)
-
-    def place(self, array: Any) -> Any:
-        return self.first.place(array)
-
-    def require_support(self, recursion: Recursion, signature: Signature) -> None:
-        self.first.require_support(recursion, signature)
-
-    def run(self, batch: Batch) -> None:
-        self.first.run(batch)
+    def __getattr__(self, name: str) -> Any:
+        """Take every other member of `Engine` from the first."""
+        if name.startswith("_") or not hasattr(Engine, name):
+            raise AttributeError(name)
+        return getattr(self.first, name)
 
     def totals(self, recursion: Recursion, params: Floats, panel: Panel, order: Order) -> Totals:
         return self._either((recursion, True), lambda x: x.totals(recursion, params, panel, order))
@@ -270,9 +247,6 @@ class WithFallback:
     def write_paths(self, recursion: Recursion, params: Floats, panel: Panel, out: Any) -> Any:
         arguments = recursion, params, panel, out
         return self._either((recursion, False), lambda x: x.write_paths(*arguments))
-
-    def traceable(self, recursion: Recursion, panel: Panel) -> TraceableTotal:
-        return self.first.traceable(recursion, panel)
 
     def _either(self, key: tuple[Recursion, bool], call: Callable[[Engine], Result]) -> Result:
         if key not in _unsupported:

@@ -58,7 +58,10 @@ def require_support(recursion: Recursion, signature: Signature) -> None:
 
 
 class Sizes(NamedTuple):
-    """`inputs` is None for a program that has no loop."""
+    """The widths of a program's arrays, against which every buffer is checked before a call.
+
+    `inputs` is None for a program that has no loop.
+    """
 
     params: int
     constants: int

@@ -147,8 +147,8 @@ def address_of(array: Any) -> int:
 def require_array(name: str, array: Any, dtype: type, shape: tuple[int | None, ...]) -> None:
     """Raise unless `array` has this dtype and shape, where None stands for any size."""
     if not isinstance(array, (np.ndarray, OnDevice)) or array.dtype != dtype:
-        found = getattr(array, "dtype", type(array).__name__)
-        raise TypeError(f"{name} must be a NumPy array of {np.dtype(dtype)}, not {found}.")
+        actual = getattr(array, "dtype", type(array).__name__)
+        raise TypeError(f"{name} must be a NumPy array of {np.dtype(dtype)}, not {actual}.")
     if array.shape == shape:
         return
     fits = len(array.shape) == len(shape)

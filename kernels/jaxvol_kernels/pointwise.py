@@ -22,6 +22,9 @@ from jaxvol_kernels.symbolic.graph import Graph, Node
 from jaxvol_kernels.symbolic.program import Program
 from jaxvol_kernels.symbolic.tracing import flatten, trace
 
+# XLA compiles for each batch size, so batches are padded to a power of two, and to at least this.
+_MIN_XLA_BATCH = 64
+
 Function = Callable[[Scalars, Scalars], Sequence[Any]]
 
 
@@ -58,11 +61,14 @@ class Pointwise:
         except UnsupportedOperationError:
             self._on_xla = _XlaEvaluator(function, order)
             return
-        sizes = [n_params**rank * (rank <= order) for rank in range(3)]
-        outputs = self.kernel.sizes.results // sum(sizes)
-        ends = pairwise(accumulate((outputs * size for size in sizes), initial=0))
-        shapes = ((outputs, *[n_params * (rank <= order)] * rank) for rank in range(3))
-        self._parts = [(slice(*end), shape) for end, shape in zip(ends, shapes, strict=True)]
+        # The results hold the values, and then the derivatives of each rank up to the order.
+        shapes = [(n_params if rank <= order else 0,) * rank for rank in range(3)]
+        outputs = self.kernel.sizes.results // sum(map(math.prod, shapes))
+        ends = accumulate((outputs * math.prod(shape) for shape in shapes), initial=0)
+        self._parts = [
+            (slice(start, stop), (outputs, *shape))
+            for (start, stop), shape in zip(pairwise(ends), shapes, strict=True)
+        ]
 
     def __call__(self, params: Floats, constants: Floats) -> Expansion:
         if self.kernel is None:
@@ -103,9 +109,10 @@ class _XlaEvaluator:
     def __call__(self, params: Floats, constants: Floats) -> Expansion:
         require_xla()
         count = len(params)
-        padding = ((0, (1 << max(count - 1, 63).bit_length()) - count), (0, 0))
+        padded_count = max(1 << (count - 1).bit_length(), _MIN_XLA_BATCH)
+        padding = ((0, padded_count - count), (0, 0))
         with jax_on_cpu():
             results = self._compiled(np.pad(params, padding), np.pad(constants, padding))
             arrays = [np.array(result)[:count] for result in results]
-        empty = [np.empty((*arrays[0].shape, *[0] * rank)) for rank in range(len(arrays), 3)]
+        empty = [np.empty(arrays[0].shape + (0,) * rank) for rank in range(len(arrays), 3)]
         return Expansion(*arrays, *empty)

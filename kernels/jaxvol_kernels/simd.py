@@ -22,17 +22,12 @@ class SimdEngine(HostMemory, FusedEngine):
     capacity: int | None = None
     concurrent = True
 
-    def __init__(
-        self,
-        threads: int | None = None,
-        target: Target | None = None,
-        single: bool = False,
-    ) -> None:
-        self._threads, self._single = threads, single
-        self._target = target or Target.host()
+    def __init__(self, threads: int | None = None, single: bool = False) -> None:
+        """If `single`, all totals are computed in float32 where they can be."""
+        self._threads, self._single, self._target = threads, single, Target.host()
 
-    def __reduce__(self) -> tuple[type["SimdEngine"], tuple[int | None, None, bool]]:
-        return SimdEngine, (self._threads, None, self._single)
+    def __reduce__(self) -> tuple[type["SimdEngine"], tuple[int | None, bool]]:
+        return SimdEngine, (self._threads, self._single)
 
     @property
     def starts_in_float32(self) -> bool:

@@ -72,16 +72,16 @@ def _is_ours(thing: Any) -> bool:
 
 def _settings(module: str) -> list[str]:
     """Return a module's constants, and raise if a function in it has been replaced from outside."""
-    found = []
+    constants = []
     for name, value in list(vars(sys.modules[module]).items()):
         if name.isupper() and isinstance(value, (*_PLAIN, tuple)):
-            found.append(f"{name}={value!r}")
+            constants.append(f"{name}={value!r}")
         elif isinstance(value, type) and value.__module__ == module:
             for member in vars(value).values():
                 _require_unpatched(getattr(member, "fget", member))
         else:
             _require_unpatched(value)
-    return found
+    return constants
 
 
 def _require_unpatched(value: Any) -> None:

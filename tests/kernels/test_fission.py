@@ -32,7 +32,7 @@ def kernel_with(monkeypatch, order, latency):
     monkeypatch.setattr(programs, "_FISSION_SIZES", range(10**6))
     monkeypatch.setattr(programs, "_LATENCY_PER_PHASE", latency)
     program = build_program(LongLiveRange(), LongLiveRange.signature, order)
-    return Kernel(program, 4, Target.host()), len(programs.split_loop(program.loops[-1]))
+    return Kernel(lambda: program, 4, Target.host()), len(programs.split_loop(program.loops[-1]))
 
 
 @pytest.mark.parametrize("order", [Order.VALUE, Order.SCORES, None], ids=str)

@@ -4,6 +4,7 @@ On the host, a C++ compiler builds the same source, and one core runs it.
 """
 
 import ctypes
+import math
 import os
 import shlex
 import subprocess
@@ -42,7 +43,8 @@ class _Allocation:
     """Freed memory goes to `spare`, as it goes to a card's pool, and is used again as it is."""
 
     def __init__(self, size: int, spare: deque[NDArray[np.int64]]) -> None:
-        words, self._spare, self._memory = -(-size // 8), spare, np.empty(0, np.int64)
+        words, self._spare = math.ceil(size / 8), spare
+        self._memory = np.empty(0, np.int64)  # For `__del__`, should the allocation fail.
         self._memory = _take(spare, words) if words >= _POOLED_WORDS else np.empty(words, np.int64)
         self.address = address_of(self._memory)
 

@@ -25,7 +25,7 @@ from jaxvol_kernels.source_keys import source_key
 from jaxvol_kernels.symbolic.program import Program, build_program
 from jaxvol_kernels.threads import interruptibly, locked_cache
 
-_built = locked_cache(build_program)
+_cached_program = locked_cache(build_program)
 
 # A chunk's rows are held as they came and standardised, beside draws, screening and the searches.
 _BYTES_PER_ROW = 96
@@ -42,7 +42,7 @@ _turns = itertools.count()
 _this_thread = threading.local()
 
 
-class _Totalled(NamedTuple):
+class _RecursionSource(NamedTuple):
     """A recursion's program for the totals up to `order`, or with None for the paths."""
 
     recursion: Recursion
@@ -51,7 +51,7 @@ class _Totalled(NamedTuple):
     single: bool
 
     def program(self) -> Program:
-        return _built(self.recursion, self.signature, self.order)
+        return _cached_program(self.recursion, self.signature, self.order)
 
 
 class _Kernel(NamedTuple):
@@ -62,11 +62,15 @@ class _Kernel(NamedTuple):
 
 
 @locked_cache
-def _program_kernel(device: Device, source: _Totalled) -> _Kernel:
+def _program_kernel(
+    device: Device, recursion: Recursion, signature: Signature, order: Order | None
+) -> _Kernel:
     def write(callees: list[Callee]) -> str:
-        return program_source(callees[0].program, single=source.single)
+        return program_source(callees[0].program, single=False)
 
-    return _kernel(device, "program", (source,), write)
+    return _kernel(
+        device, "program", (_RecursionSource(recursion, signature, order, False),), write
+    )
 
 
 @locked_cache
@@ -74,7 +78,7 @@ def _routine_kernel(
     device: Device,
     routine: Callable[..., int],
     layout: Layout,
-    sources: tuple[_Totalled | Pointwise, ...],
+    sources: tuple[_RecursionSource | Pointwise, ...],
     local_words: int,
 ) -> _Kernel:
     def write(callees: list[Callee]) -> str:
@@ -86,13 +90,15 @@ def _routine_kernel(
 def _kernel(
     device: Device,
     name: object,
-    sources: tuple[_Totalled | Pointwise, ...],
+    sources: tuple[_RecursionSource | Pointwise, ...],
     write: Callable[[list[Callee]], str],
 ) -> _Kernel:
     """Look for the code by what it is made from, so as to trace nothing, and then by its text."""
 
     def build() -> bytes:
-        callees = [Callee(x.program(), isinstance(x, _Totalled) and x.single) for x in sources]
+        callees = [
+            Callee(x.program(), isinstance(x, _RecursionSource) and x.single) for x in sources
+        ]
         text = write(callees)
         code = cache.remembered(
             f"{device.compiler}\n{text}", lambda: interruptibly(lambda: device.compile(text))
@@ -154,8 +160,7 @@ class GpuEngine(FusedEngine):
     def _run(
         self, recursion: Recursion, params: Floats, panel: Panel, order: Order | None
     ) -> tuple[Floats, Floats]:
-        source = _Totalled(recursion, signature_of(params, panel), order, False)
-        kernel = _program_kernel(self.device, source)
+        kernel = _program_kernel(self.device, recursion, signature_of(params, panel), order)
         sizes, rows = kernel.sizes[0], int(panel.lengths.sum())
         words = rows * sizes.outputs + len(panel) * sizes.results
         if len(panel) > 1 and words > self._words_per_launch:
@@ -168,8 +173,7 @@ class GpuEngine(FusedEngine):
         return np.asarray(results), np.asarray(paths)
 
     def write_paths(self, recursion: Recursion, params: Floats, panel: Panel, out: Any) -> Any:
-        source = _Totalled(recursion, signature_of(params, panel), None, False)
-        kernel = _program_kernel(self.device, source)
+        kernel = _program_kernel(self.device, recursion, signature_of(params, panel), None)
         require_array("out", out, np.float64, (len(panel.rows), kernel.sizes[0].outputs))
         if not isinstance(out, DeviceArray):
             raise TypeError("out must come from the engine's empty.")
@@ -205,7 +209,7 @@ class GpuEngine(FusedEngine):
         def bind(subroutine: Subroutine) -> tuple[int, int, int]:
             source, panel = self._source_of(subroutine), subroutine.panel
             arrays: list[Any] = [subroutine.params, panel.constants, subroutine.results]
-            if isinstance(source, _Totalled):
+            if isinstance(source, _RecursionSource):
                 arrays += self.place(panel.rows), panel.offsets, panel.lengths
             context = dict(zip(CONTEXT, map(block.address_of, arrays), strict=False))
             context |= {"n_rows": len(panel.rows), "stride": panel.stride}
@@ -250,7 +254,8 @@ class GpuEngine(FusedEngine):
                 )
             if outcome.failed:
                 raise ValueError("offsets and lengths must stay within the rows.")
-            first += 0 if outcome.paused else at_once
+            if not outcome.paused:
+                first += at_once
             if first < count:
                 block.write_header(header._replace(first=first))
 
@@ -258,12 +263,12 @@ class GpuEngine(FusedEngine):
     def _words_per_launch(self) -> int:
         return int(_SHARE_PER_LAUNCH * self._memory / 8)
 
-    def _source_of(self, subroutine: Subroutine) -> _Totalled | Pointwise:
+    def _source_of(self, subroutine: Subroutine) -> _RecursionSource | Pointwise:
         if isinstance(subroutine.source, Pointwise):
             return subroutine.source
         recursion, order = subroutine.source
         signature = signature_of(subroutine.params, subroutine.panel)
-        return _Totalled(recursion, signature, order, subroutine.in_float32)
+        return _RecursionSource(recursion, signature, order, subroutine.in_float32)
 
     def _run_on_host(self, batch: Batch) -> None:
         """Run a routine that calls Python. Its recursions still run on the device."""

@@ -22,7 +22,7 @@ from jaxvol_kernels.routines.instructions import (
     ScalarValue,
 )
 from jaxvol_kernels.routines.lowering import lower
-from jaxvol_kernels.symbolic.graph import LIBM, Node, ancestors, innermost_sums
+from jaxvol_kernels.symbolic.graph import COMPARISONS, LIBM, Node, ancestors, innermost_sums
 from jaxvol_kernels.symbolic.program import Program, StageLoop
 
 _PRELUDE = """
@@ -161,12 +161,16 @@ def _dispatch(callees: Sequence[Callee], programs: Sequence[str]) -> str:
 _ARRAYS = ("params", "constants", "results", "rows", "offsets", "lengths", "paths", "path_offsets")
 CONTEXT = (*_ARRAYS, "n_rows", "stride", "path_stride")
 
+_ARITHMETIC = {"add": "+", "sub": "-", "mul": "*", "div": "/", "quotient": "/", "rem": "%"}
+_BITWISE = {"and": "&", "or": "|", "xor": "^", "shl": "<<", "ashr": ">>"}
+_PREDICATES = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
+_SIGNS = {**_ARITHMETIC, **_BITWISE, **_PREDICATES, "offset": "+"}
+
 # `f` is the suffix of the functions in single precision.
 _EXPRESSIONS = {
     **{op: "::" + op + "{f}({0})" for op in ("sqrt", "exp", "log", "log1p", "floor", *LIBM)},
     **{op: op + "_({0})" for op in ("significand", "exponent")},
-    **{op: "{0} " + sign + " {1}" for op, sign in (("add", "+"), ("mul", "*"), ("lt", "<"))},
-    **{op: "{0} " + sign + " {1}" for op, sign in (("le", "<="), ("eq", "=="), ("ne", "!="))},
+    **{op: "{0} " + _SIGNS[op] + " {1}" for op in ("add", "mul", *COMPARISONS)},
     "neg": "-{0}",
     "square": "{0} * {0}",
     "reciprocal": "1 / {0}",
@@ -221,7 +225,7 @@ class _Emitter:
             self._emit_sums(sums)
         for node in ancestors(roots, stop=self._values):
             if node.value is None:
-                operands, suffix = map(self._name, node.args), "f" * (self._dtype == "float")
+                operands, suffix = map(self._name, node.args), "f" if self._dtype == "float" else ""
                 self.define(node, _EXPRESSIONS[node.op].format(*operands, f=suffix))
         return list(map(self._name, roots))
 
@@ -259,7 +263,9 @@ class _Emitter:
         for place, node in enumerate(loop.row):
             part, column = divmod(place, width)
             lagged = f"real(row[{column} - (t < {loop.lag} ? t : {loop.lag}) * step])"
-            body.define(node, (f"real(ahead{column})", lagged, f"t >= {loop.lag}")[part])
+            # The row, the lagged row, and whether there is one: see `Stage.lag`.
+            parts = f"real(ahead{column})", lagged, f"t >= {loop.lag}"
+            body.define(node, parts[part])
         self.lines += [f"if (t + 1 < end) ahead{k} = row[step + {k}];" for k in range(width)]
 
     def _name(self, node: Node) -> str:
@@ -289,7 +295,7 @@ class _Emitter:
                 f"static const double {name}[] = {{{', '.join(map(_literal, table.entries))}}};"
             )
         totals = [self._variable(self._dtype, "0") for _ in sums]
-        self.lines.append(f"for (int k = 0; k < {int(sums[0].args[1].value or 0)}; k++) {{")
+        self.lines.append(f"for (int k = 0; k < {sums[0].n_entries}; k++) {{")
         entries = {table: f"{name}[k]" for table, name in tables.items()}
         values = _Emitter(self.lines, self._values | entries, self._dtype).compute(terms)
         self.lines += [f"{total} += {x};" for total, x in zip(totals, values, strict=True)]
@@ -299,13 +305,8 @@ class _Emitter:
 
 _MAX_INLINED = 40
 _TYPES = {FLOAT: "double", INTEGER: "word", BOOLEAN: "bool", POINTER: "word *", VOID: "void"}
-_SIGNS = {
-    **{"add": "+", "sub": "-", "mul": "*", "div": "/", "quotient": "/", "rem": "%", "offset": "+"},
-    **{"and": "&", "or": "|", "xor": "^", "shl": "<<", "ashr": ">>"},
-}
 # In C, only unsigned integers may overflow.
 _WRAPPING = ("add", "sub", "mul", "shl")
-_PREDICATES = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}
 _TEMPLATES = {
     **{op: "{own} = {0} " + sign + " {1};" for op, sign in _SIGNS.items()},
     **{op: "{own} = ::" + op + "({0});" for op in ("sqrt", "fabs", "log")},
@@ -328,7 +329,7 @@ def _routine_function(function: Function) -> str:
     """Return the function, which takes the thread and the top of its stack after the rest."""
     formals = [*map(_declared, function.formals), "Thread &thread", "word *top"]
     # Inlining the long ones at every call would make the compiler several times slower.
-    hint = "NOINLINE " * (len(function.body) > _MAX_INLINED)
+    hint = "NOINLINE " if len(function.body) > _MAX_INLINED else ""
     head = f"{hint}{_TYPES[function.result]} {function.name}({', '.join(formals)})"
     lines = [f"DEVICE {head} {{"]
     # All come first, since a jump may not cross an initialisation.
@@ -345,7 +346,7 @@ def _statement(instruction: Instruction, give_up: str) -> str:
     own, names = _name(result) if result else "", list(map(_name, operands))
     match op:
         case "compare":
-            return f"{own} = {names[0]} {_PREDICATES[detail]} {names[1]};"
+            return f"{own} = {names[0]} {_SIGNS[detail]} {names[1]};"
         case "load" if result:
             return f"{own} = {_from_word(result.dtype, '*' + names[0])};"
         case "field" if result:
@@ -353,9 +354,11 @@ def _statement(instruction: Instruction, give_up: str) -> str:
         case _ if op in _WRAPPING and operands[0].dtype == INTEGER:
             return f"{own} = (word)((unsigned long long){names[0]} {_SIGNS[op]} {names[1]});"
         case "store":
-            return f"*{names[1]} = {'bits' * (operands[0].dtype == FLOAT)}({names[0]});"
+            conversion = "bits" if operands[0].dtype == FLOAT else ""
+            return f"*{names[1]} = {conversion}({names[0]});"
         case "call":
-            return f"{own}{' = ' * bool(own)}{detail}({', '.join([*names, 'thread', 'top'])});"
+            call = f"{detail}({', '.join([*names, 'thread', 'top'])});"
+            return f"{own} = {call}" if own else call
         case "branch":
             return "if ({}) goto {}; else goto {};".format(names[0], *detail.split())
         case "return":

@@ -4,6 +4,7 @@ They serve for small arrays, on which NumPy's call overhead would dominate.
 """
 
 import ctypes
+import math
 import struct
 from collections.abc import Callable
 from typing import Any
@@ -28,7 +29,13 @@ from jaxvol_kernels.routines.instructions import (
 )
 from jaxvol_kernels.routines.lowering import lower
 from jaxvol_kernels.source_keys import source_key
-from jaxvol_kernels.threads import interruptibly, locked_cache, parallel_map, usable_threads
+from jaxvol_kernels.threads import (
+    interruptibly,
+    locked_cache,
+    parallel_map,
+    raise_if_stopped,
+    usable_threads,
+)
 
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 
@@ -137,23 +144,24 @@ def through_totals(
 
 
 def run_batch(batch: Batch, evaluator: Evaluator | None, threads: int | None) -> None:
+    """Run a routine over all its items: on this thread if it is small or calls Python."""
     bindings = _Bindings(evaluator)
     call, count = compiled(batch.routine, batch.work, bindings), len(batch.rows)
     total = int(np.add.reduce(batch.rows))
     max_rows = min((k.max_rows for k in bindings.kernels if k.sizes.inputs), default=total)
     if bindings.calls_python or total <= min(2 * MIN_ROWS_PER_JOB, max_rows):
-        failed = count and parallel_map(lambda items: call(0, items), [count], 1)[0]
+        if count:
+            raise_if_stopped()
+        failed = count > 0 and call(0, count) != 0
     else:
         threads = usable_threads(threads)
         lanes = max((kernel.lanes for kernel in bindings.kernels), default=1)
         wanted = max(total // max_rows, threads * JOBS_PER_THREAD if threads > 1 else 1)
-        n_jobs = max(
-            min(wanted, count // (lanes * _MIN_TILES_PER_JOB)), min(threads, -(-count // lanes))
-        )
-        jobs = partition(batch.rows, n_jobs)
+        fewest = min(threads, math.ceil(count / lanes))
+        n_jobs = max(min(wanted, count // (lanes * _MIN_TILES_PER_JOB)), fewest)
+        jobs, is_long = partition(batch.rows, n_jobs), total > n_jobs * 4 * max_rows
 
         def job(items: tuple[int, int]) -> int:
-            is_long = total > n_jobs * 4 * max_rows
             return interruptibly(lambda: call(*items)) if is_long else call(*items)
 
         try:
@@ -224,16 +232,18 @@ def _line(instruction: Instruction, number: int) -> str:
     is_float = bool(operands) and operands[0].dtype == FLOAT
     match op:
         case "compare":
-            test = "fcmp o" if is_float else "icmp " + "s" * (detail != "eq")
-            return f"{own} = {test}{detail} {typed[0]}, {operands[1].name}"
+            signed = detail if detail == "eq" else f"s{detail}"
+            test = f"fcmp o{detail}" if is_float else f"icmp {signed}"
+            return f"{own} = {test} {typed[0]}, {operands[1].name}"
         case "widen":
             return f"{own} = {'sitofp' if dtype == FLOAT else 'zext'} {typed[0]} to {dtype}"
         case "call":
-            return f"{own}{' = ' * bool(own)}call {dtype} @{detail}({_listed(operands)})"
+            call = f"call {dtype} @{detail}({_listed(operands)})"
+            return f"{own} = {call}" if own else call
         case "branch":
             return "br {}, label %{}, label %{}".format(typed[0], *detail.split())
         case "return":
             return f"ret {_listed(operands) or 'void'}"
     names = [operand.name for operand in operands]
-    fields = {"own": own, "dtype": dtype, "detail": detail, "line": number, "f": "f" * is_float}
-    return _TEMPLATES[op].format(*typed, names=names, **fields)
+    fields = {"own": own, "dtype": dtype, "detail": detail, "line": number}
+    return _TEMPLATES[op].format(*typed, names=names, f="f" if is_float else "", **fields)

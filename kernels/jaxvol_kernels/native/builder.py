@@ -89,7 +89,8 @@ class Builder:
 
         `hot` adds branch weights, so that the register allocator favours this loop.
         """
-        preheader, body, latch, done = self.block, *(self.name("block") for _ in range(3))
+        preheader = self.block
+        body, latch, done = (self.name("block") for _ in range(3))
         incremented = self.name()
         self.append(f"br label %{body}")
         self.begin_block(body)
@@ -185,6 +186,9 @@ class Builder:
                 f"insertelement {self.floats} {vector}, {self.format.scalar} {scalar}, i32 {lane}"
             )
         return vector
+
+    def broadcast(self, scalar: str) -> str:
+        return self.pack([scalar] * self.lanes)
 
     def transposed(self, vectors: list[str]) -> list[str]:
         """Transpose a square of vectors, by swapping ever smaller blocks across the diagonal."""

@@ -12,8 +12,15 @@ from jaxvol_kernels.symbolic.program import Phase, Program, StageLoop, split_loo
 
 # `sort_order` sorts the series by length. The rest, but `rows` and `paths`, are indexed by series.
 POINTERS = (
-    *("sort_order", "params", "constants", "results"),
-    *("rows", "offsets", "lengths", "paths", "path_offsets"),
+    "sort_order",
+    "params",
+    "constants",
+    "results",
+    "rows",
+    "offsets",
+    "lengths",
+    "paths",
+    "path_offsets",
 )
 INTEGERS = ("n_rows", "last_position", "first_tile", "end_tile")
 CONTEXT = ("params", "constants", "results", "rows", "offsets", "lengths", "n_rows")
@@ -38,9 +45,8 @@ def generate(program: Program, lanes: int, avx512: bool = False, single: bool = 
             expressions.assign(nodes, _gather(code, array, len(nodes)))
         for loop in program.loops:
             if loop.carries or loop.outputs:
-                _LoopEmitter(
-                    code, expressions, loop, SINGLE if single and loop.suits_float32 else DOUBLE
-                ).emit()
+                precision = SINGLE if single and loop.suits_float32 else DOUBLE
+                _LoopEmitter(code, expressions, loop, precision).emit()
         _scatter(code, "%results", expressions.compute(program.results))
     code.append("ret i64 0")
 
@@ -129,23 +135,19 @@ class _LoopEmitter:
     """With the format `SINGLE` the loop alone runs in float32, and all around it in float64."""
 
     def __init__(
-        self,
-        code: Builder,
-        expressions: ExpressionEmitter,
-        loop: StageLoop,
-        chosen: Format = DOUBLE,
+        self, code: Builder, expressions: ExpressionEmitter, loop: StageLoop, precision: Format
     ) -> None:
-        self._code, self._outer, self._loop, self._format = code, expressions, loop, chosen
-        self._expressions = expressions if chosen is DOUBLE else ExpressionEmitter(code)
+        self._code, self._outer, self._loop, self._format = code, expressions, loop, precision
+        self._expressions = expressions if precision is DOUBLE else ExpressionEmitter(code)
         self._phases = split_loop(loop)
         live_out = [node for phase in self._phases for node in phase.live_out]
         # Addresses count eight-byte words.
-        self._words = code.lanes if chosen is DOUBLE else code.lanes // 2
+        self._words = code.lanes if precision is DOUBLE else code.lanes // 2
         self._slots = {node: slot * self._words for slot, node in enumerate(live_out)}
         self._scratch = code.alloca(len(live_out) * _ROWS_PER_BLOCK)
         # So many lanes would need more registers for their addresses than there are.
         self._staged = (
-            code.alloca(_ROWS_PER_BLOCK) if chosen is SINGLE and len(loop.row) == 1 else ""
+            code.alloca(_ROWS_PER_BLOCK) if precision is SINGLE and len(loop.row) == 1 else ""
         )
         self._sources: list[str] = []
         self._sinks: list[str] = []
@@ -197,9 +199,8 @@ class _LoopEmitter:
 
         code.begin_block(block)
         in_blocks = self._slots or self._staged
-        code.smin(
-            code.emit(f"add i64 {time}, {_ROWS_PER_BLOCK}") if in_blocks else end, end, next_time
-        )
+        block_end = code.emit(f"add i64 {time}, {_ROWS_PER_BLOCK}") if in_blocks else end
+        code.smin(block_end, end, next_time)
         if self._staged:
             self._stage_rows(time, next_time)
         carried = dict(zip((carry.current for carry in loop.carries), current, strict=True))
@@ -279,14 +280,13 @@ class _LoopEmitter:
         code, row = self._code, self._loop.row
         if self._staged:
             return code.load(code.floats, self._staged, code.flat_index(in_block, self._words, 0))
+        # Part 0 is the row, 1 the lagged row, and 2 whether there is one: see `Stage.lag`.
         part, column = divmod(row.index(node), self._loop.width)
         if part:
             earlier = code.emit(f"sub i64 {time}, {self._loop.lag}")
             exists = code.emit(f"icmp sge i64 {earlier}, 0")
             if part == 2:
-                return code.pack(
-                    [code.emit(f"uitofp i1 {exists} to {code.format.scalar}")] * code.lanes
-                )
+                return code.broadcast(code.emit(f"uitofp i1 {exists} to {code.format.scalar}"))
             time = code.emit(f"select i1 {exists}, i64 {earlier}, i64 0")
         index = code.flat_index(time, self._loop.width, column)
         with code.in_format(DOUBLE):
@@ -327,7 +327,5 @@ class _LoopEmitter:
         """Return a mask that is set in one lane only."""
         code = self._code
         numbers = ", ".join(f"{code.format.scalar} {number}.0" for number in range(code.lanes))
-        broadcast = code.pack(
-            [code.emit(f"sitofp i64 {lane} to {code.format.scalar}")] * code.lanes
-        )
+        broadcast = code.broadcast(code.emit(f"sitofp i64 {lane} to {code.format.scalar}"))
         return code.compare("oeq", f"<{numbers}>", broadcast)

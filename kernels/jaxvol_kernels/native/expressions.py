@@ -46,11 +46,11 @@ def _economised(taylor: Sequence[float], low: float, high: float, terms: int) ->
 
 
 @cache
-def _constants(chosen: Format) -> _Constants:
-    is_double = chosen is DOUBLE
+def _constants(precision: Format) -> _Constants:
+    is_double = precision is DOUBLE
     return _Constants(
-        1.5 * 2.0**chosen.fraction_bits,
-        2.0 ** (1 - chosen.bias),
+        1.5 * 2.0**precision.fraction_bits,
+        2.0 ** (1 - precision.bias),
         0.693145751953125,
         1.4286068203094173e-06,
         (-746.0, 710.0) if is_double else (-104.0, 89.0),
@@ -70,10 +70,10 @@ def _exponent(code: Builder, x: str) -> str:
 
 def _exponent_field(code: Builder, x: str) -> str:
     """Unlike the instruction, this gives the exponent after the largest for an infinity."""
-    known = _constants(code.format)
+    constants = _constants(code.format)
     biased = code.bitwise("lshr", code.to_bits(x), code.format.fraction_bits)
-    shifted = code.from_bits(code.bitwise("or", biased, code.format.bits(known.shifter)))
-    return code.subtract(shifted, known.shifter + code.format.bias)
+    shifted = code.from_bits(code.bitwise("or", biased, code.format.bits(constants.shifter)))
+    return code.subtract(shifted, constants.shifter + code.format.bias)
 
 
 def _significand(code: Builder, x: str) -> str:
@@ -83,10 +83,13 @@ def _significand(code: Builder, x: str) -> str:
     """
     if code.avx512:
         return code.avx512_intrinsic("getmant", x, _NAN_IF_NEGATIVE)
-    known = _constants(code.format)
+    constants = _constants(code.format)
     fraction = code.bitwise("and", code.to_bits(x), 2**code.format.fraction_bits - 1)
     bits = code.bitwise("or", fraction, code.format.bits(1.0))
-    for outside in (code.compare("ult", x, known.least_normal), code.compare("oeq", x, math.inf)):
+    for outside in (
+        code.compare("ult", x, constants.least_normal),
+        code.compare("oeq", x, math.inf),
+    ):
         # A word of ones is a NaN.
         ones = code.emit(f"sext {code.booleans} {outside} to {code.integers}")
         bits = code.bitwise("or", bits, ones)
@@ -95,8 +98,8 @@ def _significand(code: Builder, x: str) -> str:
 
 def _log(code: Builder, x: str) -> str:
     """Reduce x to m 2^k, with m between sqrt(1/2) and sqrt(2), and approximate log m."""
-    known = _constants(code.format)
-    subnormal = code.compare("olt", x, known.least_normal)
+    constants = _constants(code.format)
+    subnormal = code.compare("olt", x, constants.least_normal)
     normal = code.select(subnormal, code.multiply(x, 2.0**code.format.fraction_bits), x)
     lowest = code.format.bits(math.sqrt(0.5))
     bits = code.bitwise("add", code.to_bits(normal), code.format.bits(1.0) - lowest)
@@ -107,7 +110,7 @@ def _log(code: Builder, x: str) -> str:
 
     s = code.divide(code.subtract(m, 1.0), code.add(m, 1.0))
     square = code.multiply(s, s)
-    series = code.add(code.multiply(square, _estrin(code, known.log_series, square)), 2.0)
+    series = code.add(code.multiply(square, _estrin(code, constants.log_series, square)), 2.0)
     result = code.add(code.multiply(s, series), code.multiply(k, math.log(2)))
 
     not_positive = code.select(code.compare("oeq", x, 0.0), -math.inf, math.nan)
@@ -125,23 +128,23 @@ def _log1p(code: Builder, x: str) -> str:
 
 def _exp(code: Builder, x: str) -> str:
     """Reduce x to k ln 2 + r, approximate exp r, and scale it by 2^k."""
-    known = _constants(code.format)
+    constants = _constants(code.format)
     # NaN passes through both limits.
-    x = code.select(code.compare("olt", x, known.exp_range[0]), known.exp_range[0], x)
-    x = code.select(code.compare("ogt", x, known.exp_range[1]), known.exp_range[1], x)
-    rounded = code.add(code.multiply(x, 1 / math.log(2)), known.shifter)
-    k = code.subtract(rounded, known.shifter)
+    x = code.select(code.compare("olt", x, constants.exp_range[0]), constants.exp_range[0], x)
+    x = code.select(code.compare("ogt", x, constants.exp_range[1]), constants.exp_range[1], x)
+    rounded = code.add(code.multiply(x, 1 / math.log(2)), constants.shifter)
+    k = code.subtract(rounded, constants.shifter)
     r = code.subtract(
-        code.subtract(x, code.multiply(k, known.ln2_high)), code.multiply(k, known.ln2_low)
+        code.subtract(x, code.multiply(k, constants.ln2_high)), code.multiply(k, constants.ln2_low)
     )
-    tail = code.multiply(code.multiply(r, r), _estrin(code, known.exp_series, r))
+    tail = code.multiply(code.multiply(r, r), _estrin(code, constants.exp_series, r))
     result = code.add(code.add(tail, r), 1.0)
 
     if code.avx512:
         return code.avx512_intrinsic("scalef", result, k)
     # 2^k itself may be out of range when the result is not, so it is applied in two halves.
     both = code.bitwise(
-        "add", code.to_bits(rounded), 2 * code.format.bias - code.format.bits(known.shifter)
+        "add", code.to_bits(rounded), 2 * code.format.bias - code.format.bits(constants.shifter)
     )
     half = code.bitwise("lshr", both, 1)
     for part in (half, code.bitwise("sub", both, half)):
@@ -220,12 +223,12 @@ class ExpressionEmitter:
         self.compute([node for node in ancestors(terms, stop=self.values) if not node.per_entry])
         body = ancestors(terms, stop=self.values)
         sums = [code.name() for _ in table_sums]
-        with code.for_range(int(table_sums[0].args[1].value or 0)) as entry:
+        with code.for_range(table_sums[0].n_entries) as entry:
             accumulators = [code.loop_phi("zeroinitializer", name) for name in sums]
             for node in body:
                 if node.entries:
                     scalar = code.load("double", code.constant_array(node.entries), entry)
-                    self.values[node] = code.pack([scalar] * code.lanes)
+                    self.values[node] = code.broadcast(scalar)
                 else:
                     self.values[node] = self._emit(node)
             for name, accumulator, term in zip(sums, accumulators, terms, strict=True):

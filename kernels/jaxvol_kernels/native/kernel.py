@@ -32,7 +32,7 @@ class Kernel:
 
     def __init__(
         self,
-        program: Program | Callable[[], Program],
+        make_program: Callable[[], Program],
         lanes: int,
         target: Target,
         key: object = None,
@@ -41,15 +41,13 @@ class Kernel:
         """A `key`, which must determine the program, spares a later process from making it."""
 
         def build() -> bytes:
-            made = program if isinstance(program, Program) else program()
-            source = generate(made, lanes, target.register_lanes == 8, single)
-            header = json.dumps([*Sizes.of(made), source.count("\n")]).encode()
+            program = make_program()
+            source = generate(program, lanes, target.register_lanes == 8, single)
+            header = json.dumps([*Sizes.of(program), source.count("\n")]).encode()
             return header + b"\n" + interruptibly(lambda: target.object_code(source))
 
-        stored = cache.remembered(
-            None if key is None else source_key(key, lanes, target, single), build
-        )
-        header, _, code = stored.partition(b"\n")
+        cache_key = None if key is None else source_key(key, lanes, target, single)
+        header, _, code = cache.remembered(cache_key, build).partition(b"\n")
         *sizes, instructions = json.loads(header)
         library = target.link(code, "kernel", "subroutine")
         self._function = library.function("kernel", _SIGNATURE)
@@ -97,15 +95,15 @@ class Kernel:
             jobs = partition(np.maximum.reduceat(lengths[sort_order], starts), n_jobs)
         else:
             jobs = [(0, -(-len(panel) // self.lanes))] if len(panel) else []
-        if any(
-            parallel_map(lambda tiles: self._call(buffers, len(panel.rows), *tiles), jobs, threads)
-        ):
-            panel.check_extents()
+        n_rows = len(panel.rows)
+        if any(parallel_map(lambda tiles: self._call(buffers, n_rows, *tiles), jobs, threads)):
+            panel.check_extents()  # A series was out of bounds, so this raises.
         return results, paths
 
     def _call(self, buffers: tuple[Any, ...], n_rows: int, first_tile: int, end_tile: int) -> int:
         """`buffers` are the first of `POINTERS`: those that the program uses."""
-        pointers = *map(address_of, buffers), *(0,) * (len(POINTERS) - len(buffers))
+        pointers = [address_of(buffer) for buffer in buffers]
+        pointers += [0] * (len(POINTERS) - len(buffers))
         return self._function(*pointers, n_rows, len(buffers[0]) - 1, first_tile, end_tile)
 
 

@@ -39,7 +39,9 @@ class Target:
     def register_lanes(self) -> int:
         """How many doubles a vector register holds."""
         features = self.features.split(",")
-        return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+        if "+avx512f" in features:
+            return 8
+        return 4 if "+avx" in features else 2
 
     @delaying_forks()
     def assembly(self, source: str) -> str:

@@ -91,7 +91,7 @@ class _FunctionEmitter:
         tree = _definition_of(self._function)
         for parameter, value in zip(tree.args.args, arguments, strict=True):
             self._assign(ast.Name(parameter.arg), value)
-        self._statements(tree.body[bool(ast.get_docstring(tree)) :])
+        self._statements(tree.body[1:] if ast.get_docstring(tree) else tree.body)
         self._do("return" if self.result == VOID else "unreachable")
         return [*self._entry, *self._body]
 
@@ -141,7 +141,8 @@ class _FunctionEmitter:
             ) if len(start) < 2:
                 self._loop(counter, start[0] if start else ast.Constant(0), end, body)
             case ast.Continue() | ast.Break():
-                self._jump(self._loops[-1][isinstance(node, ast.Break)], *self._blocks(1))
+                latch, after = self._loops[-1]
+                self._jump(after if isinstance(node, ast.Break) else latch, self._blocks(1)[0])
             case ast.Return(returned):
                 numbers = [self._scalar(returned)] if returned else []
                 self.result = numbers[0].dtype if numbers else VOID
@@ -264,10 +265,10 @@ class _FunctionEmitter:
             case ast.Constant(constant):
                 return _literal(constant)
             case ast.Name() | ast.Attribute() | ast.Subscript():
-                found = self._lvalue(node)
-                if isinstance(found, Array) and not found.shape:
-                    return self._load(found)
-                return found if isinstance(found, ScalarValue | Array | Record) else _literal(found)
+                referent = self._lvalue(node)
+                if isinstance(referent, Array) and not referent.shape:
+                    return self._load(referent)
+                return referent if isinstance(referent, Value) else _literal(referent)
             case ast.BinOp(left, operator, right) if type(operator) in _OF_INTEGERS:
                 a, b = (self._cast(INTEGER, self._scalar(each)) for each in (left, right))
                 return self._emit(INTEGER, _OF_INTEGERS[type(operator)], a, b)

@@ -90,16 +90,15 @@ class Autodiff:
     def _of_table_sum(self, total: Node) -> Sensitivity:
         if total.varying:
             return self._of_varying_sum(total)
-        term, size = total.args
         self._known[total] = {
-            key: total.graph.table_sum(derivative, int(size.value or 0))
-            for key, derivative in self.sensitivity(term).items()
+            key: total.graph.table_sum(derivative, total.n_entries)
+            for key, derivative in self.sensitivity(total.args[0]).items()
         }
         return self._known[total]
 
     def _of_varying_sum(self, total: Node) -> Sensitivity:
         """Sum the derivatives in the few scalars that the entries share, and chain those once."""
-        graph, (term, size) = total.graph, total.args
+        graph, term = total.graph, total.args[0]
         shared = {node for node in ancestors([term]) if not node.per_entry}
         read = dict.fromkeys(arg for node in ancestors([term], shared) for arg in node.args)
         arguments = []
@@ -110,7 +109,7 @@ class Autodiff:
         adjoints: dict[Node, Node] = {}
         weights: EdgeWeights = defaultdict(dict)
         for key, partial in Autodiff(graph, arguments, self._order).sensitivity(term).items():
-            summed = graph.table_sum(partial, int(size.value or 0))
+            summed = graph.table_sum(partial, total.n_entries)
             if len(key) == 1:
                 _accumulate(adjoints, arguments[key[0]], summed)
             else:

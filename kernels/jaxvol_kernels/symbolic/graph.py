@@ -95,6 +95,11 @@ class Node:
     per_entry: bool = False
     entries: tuple[float, ...] = field(default=(), repr=False)
 
+    @property
+    def n_entries(self) -> int:
+        """How many terms a "table_sum" has."""
+        return int(self.args[1].value or 0)
+
     def __add__(self, other: Node | float) -> Node:
         return self.graph.apply("add", self, other)
 

@@ -159,19 +159,16 @@ def build_program(recursion: Recursion, signature: Signature, order: Order | Non
     """
     graph = Graph()
     params, constants = graph.variables(signature.params), graph.variables(signature.constants)
-    autodiff = Autodiff(graph, params, 0 if order is None else sum(order.parts[1:3]))
+    autodiff = Autodiff(graph, params, _highest_derivative(order))
     loops, previous = [], None
     for stage in recursion.stages():
         stage = stage.compact if stage.compact and order is not None else stage
         context, initial = trace(graph, stage.start, params, constants, previous)
-        row = [
-            graph.variable(varying=True)
-            for _ in range(2 * signature.inputs + 1 if stage.lag else signature.inputs)
-        ]
+        width = 2 * signature.inputs + 1 if stage.lag else signature.inputs
+        row = [graph.variable(varying=True) for _ in range(width)]
         carries, outputs, previous = _trace_stage(graph, stage, context, initial, row)
-        loops.append(
-            StageLoop(row, _with_sensitivities(carries, autodiff), [], stage.limit, stage.lag)
-        )
+        carries = _with_sensitivities(carries, autodiff)
+        loops.append(StageLoop(row, carries, [], stage.limit, stage.lag))
     last = loops[-1]
     if order is None:
         last.outputs, results = outputs, flatten(previous)
@@ -181,6 +178,12 @@ def build_program(recursion: Recursion, signature: Signature, order: Order | Non
         last.carries += sums
     _eliminate_dead_carries(loops, results)
     return Program(params, constants, loops, results)
+
+
+def _highest_derivative(order: Order | None) -> int:
+    if order is None or not order.parts.gradient:
+        return 0
+    return 2 if order.parts.hessian else 1
 
 
 def _trace_stage(

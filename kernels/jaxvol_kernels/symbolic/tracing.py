@@ -41,7 +41,7 @@ _DATA_MOVEMENT = {
 
 
 class _MustUnrollError(Exception):
-    """These arrays use tables other than in sums of elementwise terms. The shortest must go."""
+    """These arrays use tables other than in sums of elementwise terms. The shortest is unrolled."""
 
     def __init__(self, arrays: Sequence[Nodes]) -> None:
         self.size = min(_table_sizes(arrays))
@@ -126,7 +126,7 @@ def trace(graph: Graph, function: Callable[..., PyTree], *args: PyTree) -> PyTre
         unrolled: set[int] = set()
         while True:
             try:
-                outputs = _JaxprInterpreter(graph, 2, unrolled).run(jaxpr, leaves)
+                outputs = _JaxprInterpreter(graph, order=2, unrolled=unrolled).run(jaxpr, leaves)
                 _require_no_tables(outputs)
                 break
             except _MustUnrollError as error:

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import compress
 from typing import Any
 
 import jax
@@ -85,17 +84,10 @@ class XlaEngine(HostMemory):
     def totals(self, recursion: Recursion, params: Floats, panel: Panel, order: Order) -> Totals:
         tiles = self._run(recursion, params, panel, order)
         count, size = params.shape
-        ends = np.cumsum(list(compress([1, size, size**2, size**2], order.parts)))
-        packed = np.empty((count, ends[-1]))
+        packed = np.empty((count, order.width(size)))
         for series, results in tiles:
             packed[series] = results[: len(series)]
-        columns = iter(np.split(packed, ends[:-1], axis=1))
-        shapes = zip(order.parts, [(), (size,), (size, size), (size, size)], strict=True)
-        parts = (
-            next(columns).reshape(count, *shape).copy() if has else np.empty((count, 0))
-            for has, shape in shapes
-        )
-        return Totals(*parts)
+        return Totals._make(part.copy() for part in Totals.unpacked(packed, size, order))
 
     def paths(self, recursion: Recursion, params: Floats, panel: Panel) -> Paths:
         if not len(panel):
@@ -114,11 +106,9 @@ class XlaEngine(HostMemory):
         """The function is a pytree: as an argument of `jit`, its data stay out of the program."""
         devices = current_devices()[:1]
         longest = int(panel.lengths.max())
-        total = partial(
-            _total, recursion, loop_shape_for(longest, devices)._replace(length=longest)
-        )
-        buffer = _place(panel, devices)
-        return Partial(total, buffer, (panel.constants, panel.offsets, panel.lengths))
+        loop = loop_shape_for(longest, devices)._replace(length=longest)
+        columns = panel.constants, panel.offsets, panel.lengths
+        return Partial(partial(_total, recursion, loop), _place(panel, devices), columns)
 
     def _run(
         self, recursion: Recursion, params: Floats, panel: Panel, order: Order | None
@@ -130,12 +120,9 @@ class XlaEngine(HostMemory):
         if not len(panel):
             return []
         devices = current_devices()
-        buffer, loop = (
-            _place(panel, devices),
-            loop_shape_for(panel.lengths.max(), devices),
-        )
-        sizes = params.shape[1], panel.constants.shape[1]
-        spec = TileSpec(recursion, order, loop, *sizes, buffer.shape, devices)
+        buffer, loop = _place(panel, devices), loop_shape_for(panel.lengths.max(), devices)
+        n_params, n_constants = params.shape[1], panel.constants.shape[1]
+        spec = TileSpec(recursion, order, loop, n_params, n_constants, buffer.shape, devices)
         scalars = np.hstack([params, panel.constants])
         extents = np.column_stack([panel.offsets, panel.lengths])
 

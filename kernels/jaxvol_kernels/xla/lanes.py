@@ -71,7 +71,7 @@ def tile_totals(
     The sums are in the scan's carry, so forward mode accumulates their derivatives there too.
     """
     (width, size), stages = lanes.params.shape, recursion.stages()
-    sums = partial(_sums, stages, loop, buffer, size * order.parts[3])
+    sums = partial(_sums, stages, loop, buffer, size if order.parts.scores else 0)
 
     def of_lane(lane: Lane) -> jax.Array:
         return _derivatives(order, lambda params: sums(lane._replace(params=params)), lane.params)
@@ -93,16 +93,15 @@ def _derivatives(
     order: Order, sums: Callable[[jax.Array], _Accumulator], at: jax.Array
 ) -> jax.Array:
     """Return the parts of `Totals` along the first axis. Any axis of lanes stays last."""
-    *_, has_hessian, has_opg = order.parts
 
     def first_order(point: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array | None]:
         primal, tangent = _value_and_jacfwd(sums, point, _DIRECTIONS)
-        opg = jnp.moveaxis(tangent.opg, -1, 1) if has_opg else None
+        opg = jnp.moveaxis(tangent.opg, -1, 1) if order.parts.scores else None
         return primal.total, tangent.total, opg
 
     if order == Order.VALUE or not len(at):
         return sums(at).total[None]
-    if has_hessian:
+    if order.parts.hessian:
         (value, gradient, opg), (_, hessian, _) = _value_and_jacfwd(first_order, at, None)
         hessian = (hessian + hessian.swapaxes(0, 1)) / 2
     else:

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from numpy.typing import NDArray
 
 from jaxvol_kernels.engine import Order
 from jaxvol_kernels.forks import require_xla
@@ -87,15 +86,14 @@ def upload(rows: Floats, devices: Devices) -> jax.Array:
         return copies[devices]
 
 
-def _padded(rows: Floats) -> NDArray[np.floating]:
+def _padded(rows: Floats) -> Floats:
     count, inputs = rows.shape
     count = 1 << (max(count, _MIN_CELLS // max(inputs, 1)) - 1).bit_length()
     size = count * inputs * rows.itemsize
     memory = np.zeros(size + _ALIGNMENT, np.uint8)
-    padded: Any = memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(rows.dtype)
-    padded = padded.reshape(count, inputs)
-    with np.errstate(over="ignore"):
-        padded[: len(rows)] = rows
+    start = -memory.ctypes.data % _ALIGNMENT
+    padded = memory[start : start + size].view(rows.dtype).reshape(count, inputs)
+    padded[: len(rows)] = rows
     return padded
 
 
