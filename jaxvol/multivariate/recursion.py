@@ -77,8 +77,10 @@ class BlockLikelihood:
         """Whether the step is written in scalars. Otherwise it needs XLA's linear algebra."""
         return self.size <= MAX_UNROLLED
 
+    batched = is_unrolled  # A large block is too costly to pad a tile with: see `Recursion`.
+
     def stages(self) -> tuple[Stage, ...]:
-        return (Stage(self.start, self.step, batched=self.is_unrolled),)
+        return (Stage(self.start, self.step),)
 
     def dynamics(self, point: Scalars, constants: Scalars) -> Dynamics:
         at = dict(zip(self.free, point, strict=True))
@@ -153,8 +155,12 @@ class DailyScores:
 
     likelihood: BlockLikelihood
 
+    @property
+    def batched(self) -> bool:
+        return self.likelihood.batched
+
     def stages(self) -> tuple[Stage, ...]:
-        return (Stage(self._start, self._step, batched=self.likelihood.is_unrolled),)
+        return (Stage(self._start, self._step),)
 
     def _start(self, point: Scalars, constants: Scalars, _: None) -> tuple[Any, Any]:
         def start(at: jax.Array) -> tuple[Any, jax.Array]:

@@ -33,8 +33,6 @@ class Stage(NamedTuple):
         compact: An equivalent for the total alone, whose state is small enough to fuse.
         lag: If not 0, a row is followed by the one so many steps earlier, and by 1 if there is
             such a row or else 0. Only a compact stage may have it.
-        batched: If False in the last stage, `xla` runs each series alone and pads no lanes, which
-            suits a few series with a costly step.
     """
 
     start: Callable[[Scalars, Scalars, PyTree], tuple[PyTree, PyTree]]
@@ -43,14 +41,14 @@ class Stage(NamedTuple):
     whole: Callable[[PyTree, PyTree, jax.Array], Scalars] | None = None
     compact: "Stage | None" = None
     lag: int = 0
-    batched: bool = True
 
 
 class Recursion(Hashable, Protocol):
     """Passes over a series. Its total is the sum over time of the last stage's first output.
 
     Derivatives are taken in `params`, never in `constants`. A recursion must be hashable: equal
-    recursions share compiled code.
+    recursions share compiled code. It may set `batched = False` to have `xla` run each series
+    alone, without padding lanes, which suits a few series with a costly step.
     """
 
     def stages(self) -> tuple[Stage, ...]: ...

@@ -142,14 +142,13 @@ def loop_shape_for(longest: int, devices: Devices) -> LoopShape:
 
 def widths_for(spec: TileSpec, count: int) -> tuple[int, int]:
     """Return each device's lanes in a narrow tile and in a wide one, for `count` series."""
-    last_stage = spec.recursion.stages()[-1]
-    if not last_stage.batched:
+    if not getattr(spec.recursion, "batched", True):
         return 1, 1
     tuning = _tuning(spec.devices)
     narrow, wide = tuning.narrow, tuning.wide
     if spec.loop.length == _SHORT_LENGTH and count >= tuning.short * len(spec.devices):
         wide = tuning.short
-    if is_accelerator(spec.devices) and (spec.order is None or last_stage.whole):
+    if is_accelerator(spec.devices) and (spec.order is None or spec.recursion.stages()[-1].whole):
         cells = _MAX_PATH_CELLS if spec.order is None else _MAX_WHOLE_CELLS
         wide = min(wide, max(cells // spec.loop.length, 1))
         narrow = min(narrow, max(wide // 16, 1))

@@ -20,7 +20,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxvol as jv
 from jaxvol_kernels import Order, SimdEngine, XlaEngine
 from jaxvol_kernels.threads import as_worker
-from jaxvol_kernels.xla import engine
+from jaxvol_kernels.xla import engine, tiles
 from tests.checks import garch_series
 from tests.compiling import slow
 from tests.kernels.recursions import OfRows, Smoother, smoother_batch
@@ -152,3 +152,15 @@ def test_the_cores_are_counted_at_the_call(monkeypatch):
         values(*smoother_batch([3]), xla)
         values(*smoother_batch([3]), pickle.loads(pickle.dumps(XlaEngine(5))))
     assert counts == [7, 5]
+
+
+def test_a_recursion_that_is_not_batched_runs_each_series_alone():
+    class Costly(Smoother):
+        batched = False
+
+    devices = tiles.current_devices()
+    spec = tiles.TileSpec(
+        Costly(), Order.VALUE, tiles.loop_shape_for(100, devices), 2, 0, (1, 1), devices
+    )
+    assert tiles.widths_for(spec, 100) == (1, 1)
+    assert min(tiles.widths_for(spec._replace(recursion=Smoother()), 100)) > 1
