@@ -1,11 +1,7 @@
-"""Structural breaks (change points) in the unconditional variance: `jv.breaks`.
+"""Structural breaks (change points) in the unconditional variance: `jv.breaks`."""
 
-A break date is estimated by `_statistics.date_breaks`. `_icss` iterates that for several breaks.
-"""
-
-from jaxvol.breaks._plot import plot
-from jaxvol.breaks._segment_fits import SegmentFits, dummies, fit_segments, segments
-from jaxvol.breaks._tests import cusum, cusum_path, icss
+from jaxvol.breaks._segments import SegmentFits, dummies, fit_segments, segments
+from jaxvol.breaks._tests import cusum, cusum_path, icss, plot
 
 __all__ = [
     "SegmentFits",

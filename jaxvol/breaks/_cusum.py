@@ -1,4 +1,9 @@
-"""The CUSUM test for one break in each series: statistic, p-value and break date."""
+"""The CUSUM test for one break in each series, and its iteration to date several breaks.
+
+The iteration is ICSS, the iterated cumulative sums of squares of Inclán and Tiao (1994). Binary
+segmentation finds the candidates. As in the paper's last step, each is then tested and dated again
+between its neighbours, until none moves.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,9 +15,15 @@ from jaxvol._util.ragged import leading, row_chunks
 from jaxvol._util.status import Status, Statuses
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_bool, require_choice, require_count
-from jaxvol.breaks._garch_null import GarchNull
-from jaxvol.breaks._score import ScoreTest
-from jaxvol.breaks._statistics import IID_METHODS, cusum_paths, date_breaks, standardised
+from jaxvol.breaks._segments import Segments
+from jaxvol.breaks._statistics import (
+    IID_METHODS,
+    GarchNull,
+    ScoreTest,
+    cusum_paths,
+    date_breaks,
+    standardised,
+)
 from jaxvol.estimation.engines import ENGINES
 from jaxvol.estimation.prepare import min_returns
 from jaxvol.inference.resampling import rank_pvalues
@@ -34,7 +45,7 @@ _RESPONSE_SURFACES = {
 }
 
 
-class CusumResults(NamedTuple):
+class _CusumResults(NamedTuple):
     """One value per series. `break_index` is the break date, as the returns that precede it."""
 
     statistic: Floats
@@ -89,11 +100,11 @@ class CusumTest:
             ScoreTest.of(self.demean, self.engine, self.threads) if method == "score" else None
         )
 
-    def test(self, batches: Iterable[Floats], min_distance: int = 1) -> CusumResults:
+    def test(self, batches: Iterable[Floats], min_distance: int = 1) -> _CusumResults:
         """Test batches of series x time for a break with `min_distance` returns on each side."""
         chunks = (values[chunk] for values in batches for chunk in self._chunks(values))
         parts = [self._test(chunk, min_distance) for chunk in chunks]
-        return CusumResults._make(map(np.concatenate, zip(*parts, strict=True)))
+        return _CusumResults._make(map(np.concatenate, zip(*parts, strict=True)))
 
     def paths(self, values: Floats) -> tuple[Floats, Statuses]:
         """Return the signed paths, laid out like `values`, and the statuses."""
@@ -130,7 +141,7 @@ class CusumTest:
             paths[status != Status.CONVERGED] = np.nan
         return paths, lags
 
-    def _test(self, values: Floats, min_distance: int) -> CusumResults:
+    def _test(self, values: Floats, min_distance: int) -> _CusumResults:
         rows, lengths, status = standardised(values, self.demean)
         params, residuals = self._filtered(rows, status)
         paths, lags = self._paths(rows, residuals, lengths, status)
@@ -146,7 +157,7 @@ class CusumTest:
             pvalue[valid] = rank_pvalues(statistic[valid], simulated)[0]
         else:
             pvalue = self._kolmogorov_pvalue(statistic, lengths)
-        return CusumResults(statistic, pvalue, break_index, lags, lengths, status)
+        return _CusumResults(statistic, pvalue, break_index, lags, lengths, status)
 
     def _kolmogorov_pvalue(self, statistic: Floats, lengths: Indices) -> Floats:
         from scipy.special import kolmogi, kolmogorov
@@ -176,3 +187,81 @@ class CusumTest:
             paths = cusum_paths(rows, lengths[series], self.name, self.lags)[0]
             found[chunk] = date_breaks(paths, lengths[series], min_distance)[0]
         return found.reshape(-1, self.replicates)
+
+
+# Breaks can move one another in a cycle, so the refinement must stop somewhere.
+_MAX_REFINEMENTS = 40
+
+
+class _Breaks(NamedTuple):
+    """One value per break, dated at `break_index` by a test on its series' `[start:end]`."""
+
+    series: Indices
+    break_index: Indices
+    start: Indices
+    end: Indices
+    statistic: Floats
+    pvalue: Floats
+
+    def take(self, chosen: Indices) -> "_Breaks":
+        return _Breaks._make(field[chosen] for field in self)
+
+    def joined(self, other: "_Breaks") -> "_Breaks":
+        both = _Breaks._make(np.concatenate(pair) for pair in zip(self, other, strict=True))
+        return both.take(np.lexsort((both.break_index, both.series)))
+
+    def between_neighbours(self, lengths: Indices) -> Segments:
+        """Return for each break the segment between its neighbours."""
+        segments, left = Segments.between(lengths, self.series, self.break_index), self.left_segment
+        return Segments(self.series, segments.start[left], segments.end[left + 1])
+
+    def unsettled(self, lengths: Indices) -> Indices:
+        """Return the breaks whose neighbours have changed since they were tested."""
+        around = self.between_neighbours(lengths)
+        return np.flatnonzero((around.start != self.start) | (around.end != self.end))
+
+    @property
+    def left_segment(self) -> Indices:
+        """The index of the segment that each break ends, among those of all series."""
+        return np.arange(len(self.series)) + self.series
+
+
+def icss_break_dates(
+    values: Floats, cusum: CusumTest, level: float, max_breaks: int, min_distance: int
+) -> tuple[_Breaks, Statuses]:
+    """Return the breaks in order, and the status of the test on each whole series."""
+
+    def significant(segments: Segments, results: _CusumResults | None = None) -> _Breaks:
+        results = results or cusum.test(segments.batches(values), min_distance)
+        series, start, end = segments
+        found = _Breaks(series, start + results.break_index, start, end, *results[:2])
+        return found.take(np.flatnonzero(found.pvalue <= level))
+
+    whole = cusum.test([values], min_distance)
+    lengths = whole.nobs
+    everything = Segments(np.arange(len(values)), np.zeros_like(lengths), lengths)
+    breaks = new = significant(everything, whole)
+    while True:  # Binary segmentation.
+        room = max_breaks - np.bincount(breaks.series, minlength=len(values))
+        starts, ends = np.append(new.start, new.break_index), np.append(new.break_index, new.end)
+        sides = Segments(np.tile(new.series, 2), starts, ends)
+        is_open = (sides.end - sides.start >= 2 * min_distance) & (room[sides.series] > 0)
+        if not is_open.any():
+            break
+        new = significant(sides.take(np.flatnonzero(is_open)))
+        new = new.take(np.lexsort((-new.statistic, new.series)))
+        new = new.take(np.flatnonzero(_rank_in_series(new.series) < room[new.series]))
+        breaks = breaks.joined(new)
+
+    for sweep in range(_MAX_REFINEMENTS):
+        if not len(due := breaks.unsettled(lengths)):
+            break
+        # Alternate breaks in turn: their neighbours stand still, so `min_distance` holds.
+        if len(due := due[_rank_in_series(breaks.series)[due] % 2 == sweep % 2]):
+            others = breaks.take(np.delete(np.arange(len(breaks.series)), due))
+            breaks = others.joined(significant(breaks.between_neighbours(lengths).take(due)))
+    return breaks, whole.status
+
+
+def _rank_in_series(series: Indices) -> Indices:
+    return np.arange(len(series)) - np.searchsorted(series, series)

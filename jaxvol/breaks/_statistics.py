@@ -1,14 +1,47 @@
-"""CUSUM-of-squares statistics and the break date, on left-aligned rows padded with NaN.
+"""The statistics of the tests for a break in variance, on left-aligned rows padded with NaN.
 
-The methods are "it" (Inclán and Tiao 1994), "kappa1" (Sansó, Aragó and Carrion-i-Silvestre 2004),
-"kl" (Kokoszka and Leipus 2000) and "dpd" (De Pooter and van Dijk 2004).
+The CUSUM-of-squares methods are "it" (Inclán and Tiao 1994), "kappa1" (Sansó, Aragó and
+Carrion-i-Silvestre 2004), "kl" (Kokoszka and Leipus 2000) and "dpd" (De Pooter and van Dijk 2004).
+A GARCH(1,1) null model filters the returns for "dpd" and "score", and drives the bootstrap.
+
+"score" tests for a break in a GARCH-t's intercept. The scores of a fit without breaks find a
+moderate break. A large break is absorbed by that fit, whose persistence goes to 1, and the scores
+miss it. So likelihood ratios also compare the fit with fits to the series rescaled between the
+likeliest break dates.
 """
 
-import numpy as np
+import heapq
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
-from jaxvol._util.ragged import leading, left_aligned
-from jaxvol._util.status import Status, Statuses
-from jaxvol._util.typing import Floats, Indices
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxvol._util.ragged import leading, left_aligned, own_generator
+from jaxvol._util.status import Status, Statuses, has_estimates
+from jaxvol._util.typing import Floats, Indices, Scalars
+from jaxvol.data.dataset import Dataset
+from jaxvol.draws.philox import keys_from
+from jaxvol.draws.rows import Streams, draw, empty_rows
+from jaxvol.draws.tables import pool_tables
+from jaxvol.estimation.engines import resolve_engine
+from jaxvol.estimation.estimates import Estimates
+from jaxvol.estimation.estimator import Estimator
+from jaxvol.estimation.filtering import (
+    OutputBuffer,
+    OutputFn,
+    filter_from_start,
+    mean_and_volatility,
+)
+from jaxvol.estimation.likelihood import Likelihood
+from jaxvol.estimation.raw_rows import raw_panel
+from jaxvol.estimation.solvers.newton import newton
+from jaxvol.estimation.user_params import ParamValues
+from jaxvol.forecasting.recursions import AsRawRows
+from jaxvol.inference.resampling import FromSample
+from jaxvol.models.model import Model, State, as_model
+from jaxvol.models.parameters import Params
 
 IID_METHODS = ("it", "kappa1")
 MIN_RETURNS = 20
@@ -91,3 +124,181 @@ def _bartlett_terms(excess: Floats, lags: Indices) -> Floats:
     for lag in range(1, lags.max(initial=0) + 1):
         total += 2 * np.maximum(1 - lag / (lags + 1), 0) * _lagged_products(excess, lag)
     return total
+
+
+_BURN = 100
+
+
+@dataclass(frozen=True)
+class GarchNull:
+    """Fits of a GARCH(1,1), by default by Gaussian QML, to rows as `standardised` gives them."""
+
+    estimator: Estimator
+
+    @classmethod
+    def of(
+        cls,
+        demean: bool,
+        engine: str,
+        threads: int | None,
+        dist: str = "normal",
+        init: str = "sample",
+    ) -> "GarchNull":
+        likelihood = Likelihood(as_model(f"{'const' if demean else 'zero'}+{dist}"), init)
+        chosen = resolve_engine(engine, threads, likelihood)
+        return cls(Estimator(likelihood, (), "stationary", chosen, False, "keep"))
+
+    def estimates(self, rows: Floats, start: Floats | None = None) -> Estimates:
+        """Return estimates whose parameters are NaN where there is no fit."""
+        names, none = self.estimator.likelihood.model.param_names, np.empty((len(rows), 0))
+        given = ParamValues((), none) if start is None else ParamValues(names, start, warm=True)
+        estimates = self.estimator.fit(raw_panel(_as_dataset(rows)), none, given, newton)
+        estimates.params[~has_estimates(estimates.status)] = np.nan
+        return estimates
+
+    def outputs(self, rows: Floats, params: Floats, output_fn: OutputFn) -> Floats:
+        likelihood, data = self.estimator.likelihood, _as_dataset(rows)
+        buffer = OutputBuffer.empty(output_fn, likelihood.model, data)
+        filter_from_start(likelihood, data, params, self.estimator.engine, buffer)
+        return buffer.found
+
+    def fit(self, rows: Floats, start: Floats | None = None) -> tuple[Floats, Floats]:
+        """Return the estimates and the standardised residuals, NaN where there is no fit."""
+        params = self.estimates(rows, start).params
+        mean, volatility = self.outputs(rows, params, mean_and_volatility)
+        return params, (rows - mean) / volatility
+
+    def resample(
+        self, params: Floats, residuals: list[Floats], seed: int, n_boot: int, chunk: slice
+    ) -> Floats:
+        """Return a chunk of the series' replicates, `n_boot` of each in turn, padded with NaN.
+
+        Their innovations are drawn from the series' own residuals, to keep the tails.
+        """
+        engine, owners = self.estimator.engine, np.arange(chunk.start, chunk.stop) // n_boot
+        some = residuals[owners[0] : owners[-1] + 1]
+        keys = keys_from(own_generator(each, seed) for each in some)
+        tables = pool_tables([(each - each.mean()) / each.std() for each in some])
+        lengths = _BURN + tables.sizes[owners - owners[0]]
+        rows = empty_rows(engine, lengths, 1)
+        draw(engine, rows, Streams(keys, n_boot, chunk.start % n_boot), tables)
+        # From the sample's variance, as an integrated process has no long-run one.
+        panel = rows.with_constants(np.ones((len(rows), 1)))
+        recursion = AsRawRows(FromSample(self.estimator.likelihood.model), ())
+        returns = np.full((len(rows), lengths.max()), np.nan)
+        outputs = engine.paths(recursion, params[owners], panel).outputs
+        returns[leading(lengths, returns.shape[1])] = outputs[:, 0]
+        return returns[:, _BURN:]
+
+
+def _as_dataset(rows: Floats) -> Dataset:
+    return replace(Dataset.of(pd.DataFrame(rows.T, copy=False)), source=rows)
+
+
+_BREAK_COUNTS = (1, 2, 4, 8)
+# From simulations at a persistence of 0.995, where the ratios together add under 1% to the size.
+_PENALTY_PER_BREAK, _PENALTY = 12.0, 4.0
+# From the same: short of a large sample, the statistic is too large by this over the root of T.
+_FINITE_SAMPLE_BIAS, _LARGE_SAMPLE = 4.0, 2_500
+_LARGEST_SIZE = 0.995
+
+
+def _score(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
+    mean, variance, _ = model.predict(params, state, ())
+    return (
+        jax.grad(lambda h: model.log_likelihood_term(params, row[0], mean, h).loglik)(variance),
+    )
+
+
+@dataclass(frozen=True)
+class ScoreTest:
+    """For rows as `standardised` gives them. Under a backcast, a ratio owes less to the start."""
+
+    for_scores: GarchNull
+    for_ratios: GarchNull
+
+    @classmethod
+    def of(cls, demean: bool, engine: str, threads: int | None) -> "ScoreTest":
+        return cls(*(GarchNull.of(demean, engine, threads, "t", x) for x in ("sample", "backcast")))
+
+    def paths(self, rows: Floats, lengths: Indices) -> Floats:
+        """Return the normalised cumulative sums of the scores in the variance, or NaN."""
+        (scores,) = self.for_scores.outputs(rows, self.for_scores.estimates(rows).params, _score)
+        observed = leading(lengths, rows.shape[1])
+        with np.errstate(all="ignore"):
+            scores = np.where(observed, scores, 0.0)
+            scores = (scores - (scores.sum(axis=1) / lengths)[:, None]) * observed
+            return scores.cumsum(axis=1) / np.linalg.norm(scores, axis=1, keepdims=True)
+
+    def pvalues(
+        self, rows: Floats, lengths: Indices, statistic: Floats, min_distance: int
+    ) -> tuple[Floats, Indices]:
+        """Return the smaller of the scores' and the ratios' p-values, and the break dates."""
+        from scipy.special import kolmogorov
+
+        bias = _FINITE_SAMPLE_BIAS * np.maximum(
+            np.maximum(lengths, 1) ** -0.5 - _LARGE_SAMPLE**-0.5, 0
+        )
+        pvalue = kolmogorov(statistic / (1 + bias))
+        null = self.for_ratios.estimates(rows)
+        if "mu" in self.for_ratios.estimator.likelihood.model.param_names:
+            # The sample mean is that of the most volatile segment, and an offset to a calm one.
+            rows = rows - np.nan_to_num(null.params[:, :1])
+        dates = np.ones(len(rows), dtype=np.int64)
+        sums = {i: _size_sums(rows[i, : lengths[i]]) for i in np.flatnonzero(statistic >= 0)}
+        shortest = max(min_distance, MIN_RETURNS)
+        cuts = {i: _segmentations(sums[i], shortest) for i in sums}
+        for i in sums:
+            dates[i] = _best_split(sums[i], 0, lengths[i], min_distance)[1]
+        for count in _BREAK_COUNTS:
+            series = np.array([i for i in cuts if count in cuts[i]], dtype=np.int64)
+            scales = np.ones((len(series), rows.shape[1]))
+            for scale, i in zip(scales, series, strict=True):
+                edges = cuts[i][count]
+                scale[: lengths[i]] = np.repeat(
+                    np.diff(sums[i][edges]) / np.diff(edges), np.diff(edges)
+                )
+            if len(series):
+                loglik = self.for_ratios.estimates(rows[series] / scales).loglik
+                ratio = 2 * (loglik - np.log(scales).sum(axis=1) - null.loglik[series])
+                excess = np.maximum(ratio - _PENALTY_PER_BREAK * count - _PENALTY, 0)
+                pvalue[series] = np.fmin(pvalue[series], np.exp(-excess / 2))
+        return pvalue, dates
+
+
+def _size_sums(row: Floats) -> Floats:
+    """Return the cumulative sums, from 0, of the absolute returns, winsorised on both sides."""
+    sizes = np.abs(row)
+    largest = np.sort(sizes)[min(int(_LARGEST_SIZE * len(row)), len(row) - 2)] or 1.0
+    return np.append(0.0, sizes.clip(1e-9 * largest, largest).cumsum())
+
+
+def _best_split(sums: Floats, start: int, end: int, shortest: int) -> tuple[float, int]:
+    """Return the change in Laplace cost from the best change of scale, and its date."""
+    dates = np.arange(start + shortest, end - shortest + 1)
+    if not len(dates):
+        return np.inf, start + 1
+
+    def cost(first: Indices | int, stop: Indices | int) -> Floats:
+        return np.asarray(np.log((sums[stop] - sums[first]) / (stop - first)) * (stop - first))
+
+    costs = cost(start, dates) + cost(dates, end)
+    return float(costs.min() - cost(start, end)), int(dates[costs.argmin()])
+
+
+def _segmentations(sums: Floats, shortest: int) -> dict[int, list[int]]:
+    """Return the edges of the segments for each number of breaks, by binary segmentation."""
+    edges, found = [0, len(sums) - 1], {}
+    splits = [_best_split(sums, 0, edges[1], shortest)]
+    for count in range(1, _BREAK_COUNTS[-1] + 1):
+        cost, date = heapq.heappop(splits)
+        if np.isinf(cost):
+            break
+        edges = sorted([*edges, date])
+        for start, end in pairwise(edges[edges.index(date) - 1 :][:3]):
+            heapq.heappush(splits, _best_split(sums, start, end, shortest))
+        if count in _BREAK_COUNTS:
+            found[count] = refined = edges.copy()
+            for i in range(1, count + 1):
+                refined[i] = _best_split(sums, refined[i - 1], refined[i + 1], shortest)[1]
+    return found

@@ -1,6 +1,6 @@
-"""`cusum`, `cusum_path` and `icss`: tests for breaks in the unconditional variance, with dates."""
+"""`cusum`, `cusum_path`, `icss` and `plot`: finding breaks in the unconditional variance."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,7 @@ from jaxvol._util.ragged import row_chunks
 from jaxvol._util.status import Status, Statuses, labelled, was_usable
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_count, require_probability
-from jaxvol.breaks._cusum import CusumTest
-from jaxvol.breaks._icss import icss_break_dates
+from jaxvol.breaks._cusum import CusumTest, icss_break_dates
 from jaxvol.breaks._segments import Segments, data_rows, returns_through
 from jaxvol.breaks._statistics import IID_METHODS, MIN_RETURNS, standardised
 from jaxvol.data.align import warn_of
@@ -19,6 +18,14 @@ from jaxvol.data.data_flags import data_flags, without_ended
 from jaxvol.data.dataset import Dataset, FrameOrSeries, labels_at
 from jaxvol.data.zeros import skips_zeros, without_zeros
 from jaxvol.inference.diagnostics.serial_dependence import correlogram, ljung_box
+from jaxvol.plotting import time_series
+from jaxvol.plotting.canvas import one_series, titled
+from jaxvol.plotting.scale import Scale
+from jaxvol.warnings import muted
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 _ARCH_LAGS, _ARCH_LEVEL = 5, 0.01
 # Beyond the usual bandwidth of "kl". Short-lived ARCH inflates their autocorrelations' errors.
@@ -193,3 +200,42 @@ def _dependence_pvalues(rows: Floats, lengths: Indices, method: str) -> Floats:
         return ljung_box(rows**2, lengths, _ARCH_LAGS).pvalue
     beyond = correlogram(np.abs(rows), _DISTANT_LAGS.stop)[:, _DISTANT_LAGS]
     return np.asarray(ndtr(-beyond.sum(axis=1) * np.sqrt(lengths / beyond.shape[1]) / _INFLATION))
+
+
+_PATH_OPTIONS = ("demean", "lags", "engine", "threads")
+
+
+def plot(
+    data: Any,
+    method: str | None = None,
+    *,
+    series: Any = None,
+    percent: bool | None = None,
+    **options: Any,
+) -> "Figure":
+    """Draw one series' returns and CUSUM path, with the breaks that `icss` finds.
+
+    Args:
+        data, method, options: As in `icss`.
+        series: The name of the series to draw, if there are several.
+        percent: As in `Fit.plot`.
+    """
+    method = "score" if method is None else method
+    dataset = Dataset.of(data)
+    scale = Scale(dataset, percent)
+    position = one_series(dataset.names, series)
+    name, values = dataset.names[position], dataset.values[position]
+    # Without its dates, a break's location is its row, even where dates repeat.
+    rows = icss(values, method, **options)["location"].to_numpy(dtype=np.int64)
+    with muted():  # `icss` has given the same warnings.
+        path = cusum_path(values, method, **{k: options[k] for k in _PATH_OPTIONS if k in options})
+    if path.isna().all():
+        raise ValueError(f"{name!r} could not be tested, so there is nothing to draw.")
+    returns = pd.Series(values, dataset.dates)
+    subject = f"variance breaks by {method}"
+    if method == "kl" and options.get("pvalue") != "simulated" and not options.get("n_boot"):
+        subject += " (a screen: it over-rejects on persistent volatility)"
+    segment = np.searchsorted(np.sort(rows), np.arange(len(values)))
+    return time_series.cusum(
+        returns, path.ffill().to_numpy(), segment, titled(name, subject), scale
+    )
