@@ -23,7 +23,7 @@ from jaxvol.estimation.user_params import read_params
 from jaxvol.forecasting.recursions import AsRawRows, FromInnovations, FromLongRun
 from jaxvol.models.model import Model, as_model
 from jaxvol.models.regimes.model import RegimeModel, as_regime_model
-from jaxvol.qar.process import QarProcess, recurse
+from jaxvol.qar.autoregression import QarProcess, recurse
 from jaxvol.warnings import DataWarning, warn
 from jaxvol_kernels import Engine, Panel
 

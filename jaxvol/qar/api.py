@@ -18,9 +18,8 @@ from jaxvol.forecasting.simulation import generator_at, uniform_draws
 from jaxvol.models.lags import LagOrder, as_lags
 from jaxvol.models.means.arma import ARMA
 from jaxvol.parallel.chunks import slices
+from jaxvol.qar.autoregression import DesignMatrix, QarProcess, recurse
 from jaxvol.qar.constancy import CRITICAL_VALUES, LEVELS, METHODS, NULLS, constancy
-from jaxvol.qar.design_matrix import DesignMatrix
-from jaxvol.qar.process import QarProcess, recurse
 from jaxvol.qar.regressions import Solution
 from jaxvol.qar.result import QuantileFit
 

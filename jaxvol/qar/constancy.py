@@ -14,9 +14,9 @@ from jaxvol._util.progress import progress_bar
 from jaxvol._util.ragged import own_generator, row_chunks
 from jaxvol._util.status import Status
 from jaxvol._util.typing import Floats, Indices
-from jaxvol.qar.design_matrix import DesignMatrix
+from jaxvol.qar.autoregression import DesignMatrix
 from jaxvol.qar.regressions import Regression, regress
-from jaxvol.qar.sandwich import sandwich
+from jaxvol.qar.standard_errors import sandwich
 
 NULLS = ("location", "location-scale")
 

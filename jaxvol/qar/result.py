@@ -1,4 +1,4 @@
-"""The object that `jv.qar.fit` returns."""
+"""`QuantileFit`, which `jv.qar.fit` returns, and its figures."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,6 +10,7 @@ import pandas as pd
 from jaxvol._util.flags import Flag, taken, warn_of_flags, with_flags
 from jaxvol._util.limits import require_cells, require_path_steps
 from jaxvol._util.normal import wald_pvalues
+from jaxvol._util.ragged import left_aligned
 from jaxvol._util.status import Statuses, succeeded
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_bool, require_choice, require_count, require_probability
@@ -18,12 +19,12 @@ from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar, grouped_index
 from jaxvol.data.new_rows import read_new_rows
 from jaxvol.data.regressors import regressors_for
 from jaxvol.data.series_inputs import GivenInputs
+from jaxvol.inference.description.portmanteau import autocorrelation_errors
 from jaxvol.inference.diagnostics.serial_dependence import correlogram
 from jaxvol.models.model import Model
-from jaxvol.plotting.canvas import one_series
-from jaxvol.qar.design_matrix import DesignMatrix, losses
-from jaxvol.qar.plots import plot_quantile_fit
-from jaxvol.qar.process import simulated_quantiles
+from jaxvol.plotting import diagnostics, overlays
+from jaxvol.plotting.canvas import one_series, titled
+from jaxvol.qar.autoregression import DesignMatrix, losses, simulated_quantiles
 from jaxvol.qar.regressions import Solution
 from jaxvol.qar.standard_errors import KINDS, standard_errors
 from jaxvol.results.base import Estimated
@@ -234,7 +235,7 @@ class QuantileFit(Estimated):
         name = names[one_series(names, series)]
         one = self[name]
         outcomes = one._whole.data.over_time(one._whole.data.values).iloc[self._tested]
-        return plot_quantile_fit(one, name, outcomes, show, level, kind, lags, ax)
+        return _plot_quantile_fit(one, name, outcomes, show, level, kind, lags, ax)
 
     def _take(self, rows: Indices, *, single: bool) -> Self:
         fitted, whole = (each.take(rows, single=single) for each in (self._fitted, self._whole))
@@ -306,3 +307,42 @@ class QuantileFit(Estimated):
 
     def _table(self, values: Floats, columns: Any) -> pd.DataFrame:
         return pd.DataFrame(values.reshape(len(self._index), -1), self._index, columns, copy=True)
+
+
+_FIGURES = ("coefficients", "residuals", "acf", "forecasts")
+
+
+def _plot_quantile_fit(
+    fit: Any,
+    name: Any,
+    outcomes: Any,
+    show: str,
+    level: float,
+    kind: str,
+    lags: int,
+    ax: "Axes | None",
+) -> "Figure":
+    """Draw the fit of one series. `outcomes` are its last values, which the forecasts are for."""
+    require_choice("show", show, _FIGURES)
+    if fit.params.isna().all(axis=None):
+        raise ValueError(f"{name!r} could not be fitted, so there is nothing to draw.")
+    if show == "coefficients":
+        intervals = fit.conf_int(level, kind)
+        title = titled(name, f"coefficients by quantile, with {100 * level:g}% intervals")
+        return diagnostics.coefficients(fit.params, intervals, title, ax)
+    if show == "forecasts":
+        quantiles = _by_tau(fit.quantiles()).iloc[-len(outcomes) :]
+        title = titled(name, "one-step quantiles and outcomes")
+        return overlays.lines(quantiles, title, "value", ax, behind=outcomes.rename("outcome"))
+    residuals = _by_tau(fit.residuals)
+    if show == "residuals":
+        return overlays.stacked(residuals, titled(name, "residuals by quantile"), ax)
+    curves = dict(_by_tau(fit.acf(lags).T).items())
+    # These residuals are not standardised, so bounds for iid data would be too narrow.
+    errors = autocorrelation_errors(*left_aligned(residuals.to_numpy().T), lags)
+    title = titled(name, "autocorrelations of the residuals")
+    return diagnostics.correlograms(curves, errors, title, ax)
+
+
+def _by_tau(table: pd.DataFrame) -> pd.DataFrame:
+    return table.rename(columns="tau = {:g}".format)

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 from statsmodels.tsa.stattools import acf
 
 import jaxvol as jv
-from jaxvol.qar.sandwich import bandwidths
+from jaxvol.qar.standard_errors import bandwidths
 from jaxvol.studies.qar import TAUS
 from tests.oracles.designs import simulate
 
