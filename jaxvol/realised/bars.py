@@ -1,17 +1,21 @@
-"""Daily bars: lining up their prices, rejecting the impossible ones, and overnight returns."""
+"""Daily bars: lining up their prices, rejecting the wrong ones, and overnight returns.
+
+A single bar is rejected if it is impossible. A stretch of bars is rejected if it is wrong
+throughout, though many of its bars look possible. Every array is series x time, and windows and
+lags run over each series' own days.
+"""
 
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.ndimage import minimum_filter1d
 
-from jaxvol._util.typing import Floats, Mask
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.align import align, warn_of
 from jaxvol.data.dataset import Dataset
-from jaxvol.realised.bar_stretches import adjusted_stretches, copied_stretches, filled_in_opens
 from jaxvol.realised.price_checks import Checks
-from jaxvol.realised.trailing import at_rows, previous, previous_rows
 
 # Rounding may put a price outside the range by a twentieth of it, within these shares of the price.
 _ROUNDING_IN_RANGES, _LEAST_ROUNDING, _MOST_ROUNDING = 0.05, 1e-6, 1e-4
@@ -101,16 +105,18 @@ def checked_bars(prices: Mapping[str, Floats], *, reads_open: bool, overnight: b
     bad_open, bad_close = ((price > top) | (price < bottom) for price in (open_, close))
 
     stretches = {
-        _ADJUSTED.format(name): adjusted_stretches(price, high, low, slack)
+        _ADJUSTED.format(name): _adjusted_stretches(price, high, low, slack)
         if outside.any()
         else outside
         for name, price, outside in (("open", open_, bad_open), ("close", close, bad_close))
     }
     stretches[_OPEN_IS_PREVIOUS] = (
-        filled_in_opens(open_ == previous(close), moving, bad_open) if bad_open.any() else bad_open
+        _filled_in_opens(open_ == _previous(close), moving, bad_open)
+        if bad_open.any()
+        else bad_open
     )
     if reads_open:
-        stretches[_OPEN_IS_CLOSE] = copied_stretches(open_ == close, moving)
+        stretches[_OPEN_IS_CLOSE] = _copied_stretches(open_ == close, moving)
     explained = np.any(list(stretches.values()), axis=0)
     checks = {message: np.any(days, axis=1) for message, days in stretches.items()}
     checks[_SWAPPED] = swapped
@@ -154,11 +160,11 @@ def _often(faulty: Mask, among: Mask) -> Mask:
 
 def _close_to_close(close: Floats, rejected: Mask) -> Floats:
     """Return the change from the previous available close, passing over one rejected at most."""
-    rows = previous_rows(~np.isnan(close) & ~rejected)
-    returns = close - at_rows(close, rows)
+    rows = _previous_rows(~np.isnan(close) & ~rejected)
+    returns = close - _at_rows(close, rows)
     if rejected.any():
         counts = rejected.cumsum(axis=1, dtype=np.float64)
-        returns[counts - at_rows(counts, rows) > 1] = np.nan
+        returns[counts - _at_rows(counts, rows) > 1] = np.nan
     return returns
 
 
@@ -169,3 +175,136 @@ def _reversed(overnight: Floats, open_to_close: Floats) -> Mask:
     known = ~np.isnan(across)
     as_given, exchanged = (np.abs(each).sum(axis=1, where=known) for each in (night, across))
     return (as_given > _REVERSED_FACTOR * exchanged) & (known.sum(axis=1) >= _MIN_DAYS_REVERSED)
+
+
+# An adjustment shows in at least this many prices outside the range, at most so many days apart.
+_MIN_WITNESSES, _MAX_GAP = 5, 125
+# The days before or after a witness that must be consistent with its factor.
+_NEIGHBOURS = 20
+# An adjustment errs on one side only, but for the odd bad bar.
+_MAX_OPPOSITE_SHARE = 0.25
+# It leaves about as many prices just inside the range as just outside. Bad bars leave far more.
+_MAX_MISSES = 2
+# A stretch runs past its last witness for this many mean gaps between the last few witnesses. With
+# five geometric gaps, a longer wait for the next has a probability of about (1 + 10/5)^-5 = 0.4%.
+_MARGIN_IN_GAPS, _GAPS_AVERAGED = 10, 5
+# Back-adjustment reaches the first day, so a stretch that starts near it is taken to start there.
+_MARGINS_TO_START = 3
+_COPY_WINDOW, _COPY_SHARE = 20, 0.89
+_MIN_COPIES_OUTSIDE, _SHARE_COPIES_OUTSIDE = 3, 0.02
+
+
+def _adjusted_stretches(price: Floats, high: Floats, low: Floats, slack: Floats) -> Mask:
+    """Return the days on which `price` seems to carry a factor that the high and low lack.
+
+    A small factor pushes the price out of the range only when it was near that edge. Those days,
+    the witnesses, mark out the stretch. `slack` is the allowance for rounding, and is NaN on days
+    that have no range.
+    """
+    under, over = low - price - slack, price - high - slack
+    found = np.zeros(price.shape, dtype=bool)
+    for beyond, opposite in ((under, over), (over, under)):
+        for i in np.flatnonzero((beyond > 0).sum(axis=1) >= _MIN_WITNESSES):
+            days = np.flatnonzero(~np.isnan(beyond[i]))
+            for first, last in _one_sided(beyond[i, days], -opposite[i, days]):
+                found[i, days[first] : days[last] + 1] = True
+    return found
+
+
+def _one_sided(beyond: Floats, room: Floats) -> list[tuple[int, int]]:
+    """Return the first and last day of each stretch of one series.
+
+    Args:
+        beyond: How far the price is past one edge of the range.
+        room: How far it is short of the other edge.
+    """
+    # A factor that takes the price some way past one edge keeps it at least as far from the other
+    # edge on the days around. An isolated bad price does not, and so is no witness.
+    least_room = [
+        minimum_filter1d(room, _NEIGHBOURS + 1, mode="nearest", origin=shift)
+        for shift in (_NEIGHBOURS // 2, -(_NEIGHBOURS // 2))
+    ]
+    witnesses = np.flatnonzero((beyond > 0) & (beyond <= np.maximum(*least_room)))
+    stretches = []
+    for chain in np.split(witnesses, np.flatnonzero(np.diff(witnesses) > _MAX_GAP) + 1):
+        if len(chain) < _MIN_WITNESSES or not _is_shifted(chain, beyond, room):
+            continue
+        before, after = _margin(chain), _margin(chain[::-1])
+        first = 0 if chain[0] <= _MARGINS_TO_START * before else int(chain[0]) - before
+        stretches.append((first, min(int(chain[-1]) + after, len(beyond) - 1)))
+    return stretches
+
+
+def _is_shifted(chain: Indices, beyond: Floats, room: Floats) -> bool:
+    """Say whether the days between these witnesses seem to share their factor."""
+    between = slice(chain[0], chain[-1])
+    opposite = (room[between] < 0).sum()
+    near_misses = ((beyond[between] <= 0) & (beyond[between] > -beyond[chain].min())).sum()
+    return opposite <= _MAX_OPPOSITE_SHARE * len(chain) and near_misses <= _MAX_MISSES * len(chain)
+
+
+def _margin(chain: Indices) -> int:
+    return int(_MARGIN_IN_GAPS * np.abs(np.diff(chain[: _GAPS_AVERAGED + 1])).mean())
+
+
+def _copied_stretches(equal: Mask, moving: Mask) -> Mask:
+    """Return the `equal` days in any run of 20 `moving` days of which 18 or more are so."""
+    equal, found = equal & moving, np.zeros(equal.shape, dtype=bool)
+    some = np.flatnonzero(equal.sum(axis=1) >= _COPY_SHARE * _COPY_WINDOW)
+    equal, moving = equal[some], moving[some]
+    ends = trailing_mean(equal, moving, _COPY_WINDOW) >= _COPY_SHARE
+    # A day is in such a run if one ends within the window that starts with that day.
+    place = moving.cumsum(axis=1)
+    next_end = np.minimum.accumulate(np.where(ends, place, np.inf)[:, ::-1], axis=1)[:, ::-1]
+    found[some] = equal & (next_end - place < _COPY_WINDOW)
+    return found
+
+
+def _filled_in_opens(equal: Mask, moving: Mask, outside: Mask) -> Mask:
+    """Return the stretches whose opens are the previous close, at which the day did not trade.
+
+    Where trading never stops, or for an index, the day does start at the previous close. Its range
+    then holds that price, and the bar is a sound one of the whole day.
+    """
+    found = np.zeros(equal.shape, dtype=bool)
+    some = np.flatnonzero((equal & outside).sum(axis=1) >= _MIN_COPIES_OUTSIDE)
+    copies = _copied_stretches(equal[some], moving[some])
+    needed = np.maximum(_SHARE_COPIES_OUTSIDE * copies.sum(axis=1), _MIN_COPIES_OUTSIDE)
+    found[some] = copies & ((copies & outside[some]).sum(axis=1) >= needed)[:, None]
+    return found
+
+
+def trailing_mean(values: Floats | Mask, usable: Mask, window: int) -> Floats:
+    """Average the last `window` usable days. NaN on other days, and until there are so many."""
+    sums = np.where(usable, values, 0.0).cumsum(axis=1)[usable]
+    counts = usable.cumsum(axis=1)[usable]
+    earlier = np.zeros(len(sums))
+    earlier[window:] = sums[: max(len(sums) - window, 0)]
+    earlier[counts == window] = 0.0
+    earlier[counts < window] = np.nan
+    means = np.full(usable.shape, np.nan)
+    means[usable] = (sums - earlier) / window
+    return means
+
+
+def trailing_variance(values: Floats, usable: Mask, window: int) -> Floats:
+    """Return the sample variance, with divisor `window - 1`, over the same days."""
+    mean, mean_square = (trailing_mean(each, usable, window) for each in (values, values**2))
+    return np.maximum(mean_square - mean**2, 0.0) * (window / (window - 1))
+
+
+def _previous_rows(present: Mask) -> Indices:
+    """Return the last earlier row that is `present`, or -1."""
+    rows = np.full(present.shape, -1)
+    rows[:, 1:] = np.where(present[:, :-1], np.arange(present.shape[1] - 1), -1)
+    return np.maximum.accumulate(rows, axis=1)
+
+
+def _at_rows(values: Floats, rows: Indices) -> Floats:
+    """Return each series' values on these rows, and NaN for -1."""
+    return np.where(rows < 0, np.nan, np.take_along_axis(values, rows, axis=1))
+
+
+def _previous(values: Floats) -> Floats:
+    """Return the last earlier value that is not missing."""
+    return _at_rows(values, _previous_rows(~np.isnan(values)))

@@ -15,7 +15,7 @@ from jaxvol._util.validation import require_bool, require_choice, require_count
 from jaxvol.data.data_flags import days_flag
 from jaxvol.data.dataset import FrameOrSeries
 from jaxvol.parallel.chunks import chunk_size_for, split
-from jaxvol.realised.bars import Bars, checked_bars, read_bars
+from jaxvol.realised.bars import Bars, checked_bars, read_bars, trailing_mean, trailing_variance
 from jaxvol.realised.price_checks import (
     Jumps,
     either,
@@ -25,7 +25,6 @@ from jaxvol.realised.price_checks import (
     jump_flag,
     warn_of_failed_checks,
 )
-from jaxvol.realised.trailing import trailing_mean, trailing_variance
 
 METHODS = ("parkinson", "garman_klass", "rogers_satchell", "yang_zhang")
 _YANG_ZHANG_WINDOW = 21

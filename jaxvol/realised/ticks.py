@@ -1,13 +1,15 @@
-"""Intraday prices in long form, and previous-tick sampling of them.
+"""Intraday prices in long form: their trading days by the exchange's clock, and their sampling.
 
-The table is read by the parts of `read_table`, but is never made wide: series that trade at their
-own times would then need a cell for every tick of every other series.
+Sampling is by previous tick. The table is read by the parts of `read_table`, but is never made
+wide: series that trade at their own times would then need a cell for every tick of every other.
 """
 
+import datetime
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -16,8 +18,103 @@ from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.containers import numbers_in, to_pandas
 from jaxvol.data.orientation import orient
 from jaxvol.parallel.chunks import chunk_size_for, split
-from jaxvol.realised.trading_days import Calendar
 from jaxvol.warnings import DataWarning, some_of, warn
+
+# Times are whole nanoseconds throughout.
+MINUTE = 60 * 10**9
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+
+ClockTime = str | datetime.time
+Zone = str | datetime.tzinfo
+
+_CLOCK = re.compile(r"(\d\d?):([0-5]\d)(?::([0-5]\d))?")
+
+
+class Session(NamedTuple):
+    """The hours of trading: when they start after midnight, and how long they last."""
+
+    start: int = 0
+    length: int = DAY
+
+    @classmethod
+    def of(cls, session: tuple[ClockTime, ClockTime] | None) -> Self:
+        if session is None:
+            return cls()
+        pair = session if isinstance(session, tuple | list) else ()
+        times = [time for each in pair if (time := _since_midnight(each)) is not None]
+        if not len(times) == len(pair) == 2:
+            raise ValueError(
+                f'session must be two times of day, such as ("09:30", "16:00"), not {session!r}.'
+            )
+        start, end = times
+        return cls(start % DAY, (end - start) % DAY or DAY)
+
+
+class Calendar(NamedTuple):
+    """For each time stamp, oldest first, where it falls.
+
+    Attributes:
+        instants: Elapsed time, which a change of the clocks does not disturb.
+        days: The date on which its session ends, in days from 1970.
+        offsets: The time on the clock since that session started.
+    """
+
+    instants: Indices
+    days: Indices
+    offsets: Indices
+    in_session: Mask
+
+
+def on_exchange_clock(
+    stamps: pd.DatetimeIndex, tz: Zone | None, session: Session
+) -> pd.DatetimeIndex:
+    if tz is None:
+        if str(stamps.tz) == "UTC" and session != Session():
+            warn(
+                "session is read as UTC, the zone of the time stamps. Give the exchange's zone, as "
+                'in tz="America/New_York", or tz="UTC" if that is meant.',
+                DataWarning,
+            )
+        return stamps
+    if stamps.tz is None:
+        raise ValueError(
+            f"The time stamps of prices have no zone, so they cannot be converted to {tz}. If they "
+            'are in UTC, use prices.tz_localize("UTC"). If they are local times, leave tz out.'
+        )
+    try:
+        if isinstance(tz, str | datetime.tzinfo):
+            return stamps.tz_convert(tz)
+    except (KeyError, ValueError):
+        pass
+    raise ValueError(f'tz must be a time zone, such as "America/New_York", not {tz!r}.')
+
+
+def cut_into_days(stamps: pd.DatetimeIndex, session: Session) -> Calendar:
+    """Place ascending time stamps. Both ends of a session shorter than 24 hours belong to it."""
+    clock = _nanoseconds(stamps.tz_localize(None))
+    days, offsets = np.divmod(clock - session.start, DAY)
+    # A day that has begun goes on, even if the clocks are then put back to before its start.
+    days = np.maximum.accumulate(days) + (session.start + session.length > DAY)
+    return Calendar(_nanoseconds(stamps), days, offsets, offsets <= session.length)
+
+
+def as_dates(days: Indices, like: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(days.astype("datetime64[D]"), name="date").as_unit(like.unit)
+
+
+def _nanoseconds(stamps: pd.DatetimeIndex) -> Indices:
+    return stamps.to_numpy("datetime64[ns]").view(np.int64)
+
+
+def _since_midnight(time: object) -> int | None:
+    text = time.isoformat() if isinstance(time, datetime.time) else time
+    if not isinstance(text, str) or not (found := _CLOCK.fullmatch(text.strip())):
+        return None
+    hours, minutes, seconds = (int(part or 0) for part in found.groups())
+    total = hours * HOUR + minutes * MINUTE + seconds * 10**9
+    return total if total <= DAY else None
+
 
 _CELLS_PER_CHUNK = 500_000
 
@@ -48,11 +145,11 @@ class Ticks:
 
     @cached_property
     def opens_series(self) -> Mask:
-        return changes(self.series)
+        return _changes(self.series)
 
     @cached_property
     def opens_day(self) -> Mask:
-        return self.opens_series | changes(self.days)
+        return self.opens_series | _changes(self.days)
 
     @cached_property
     def gaps(self) -> Indices:
@@ -65,7 +162,7 @@ class Ticks:
 
     def last_of_each(self, period: Indices) -> Self:
         """Keep the last tick of each run of equal values of `period` within a day."""
-        return self.where(np.roll(self.opens_day | changes(period), -1))
+        return self.where(np.roll(self.opens_day | _changes(period), -1))
 
     def sampled(self, every: int) -> Self:
         """Keep the last tick at or before each point of a grid from the day's first tick.
@@ -84,7 +181,7 @@ class Ticks:
 
 
 @dataclass(frozen=True)
-class TickTable:
+class _TickTable:
     """Time stamps, oldest first, and their prices as row x column.
 
     In a long panel, `keys` numbers each row's ticker, and the series run column by column.
@@ -119,7 +216,7 @@ class TickTable:
                 yield ticks(chunk.stop - chunk.start, series, rows, column[rows])
 
 
-def read_ticks(prices: Any) -> TickTable:
+def read_ticks(prices: Any) -> _TickTable:
     given = to_pandas("prices", prices)
     frame, stamps, tickers, _ = orient("prices", pd.DataFrame(given))
     if not frame.size:
@@ -142,10 +239,10 @@ def read_ticks(prices: Any) -> TickTable:
     if not stamps.is_monotonic_increasing:
         order = _time_order(stamps, keys)
         stamps, values, keys = stamps[order], values[order], None if keys is None else keys[order]
-    return TickTable(stamps, values, keys, names, given.ndim == 1 and keys is None)
+    return _TickTable(stamps, values, keys, names, given.ndim == 1 and keys is None)
 
 
-def changes(values: Indices) -> Mask:
+def _changes(values: Indices) -> Mask:
     """Return where a value is the first, or differs from the one before."""
     changed = np.ones(len(values), dtype=bool)
     changed[1:] = values[1:] != values[:-1]
