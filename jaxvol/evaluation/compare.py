@@ -30,8 +30,7 @@ from jaxvol.forecasting.innovations import InnovationSource
 from jaxvol.forecasting.var_es import RiskSpec, warn_of_outside
 from jaxvol.models.model import Model, as_model
 from jaxvol.parallel.runner import Runner
-from jaxvol.risk.backtests.api import warn_of_confidence
-from jaxvol.risk.backtests.table import backtest_table
+from jaxvol.risk.backtests.api import backtest_table, warn_of_confidence
 from jaxvol.univariate.fitting import as_dataset, plan, read_settings
 from jaxvol.warnings import ConvergenceWarning, muted, some_of, warn_of_series, without_repeats
 

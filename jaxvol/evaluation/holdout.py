@@ -26,7 +26,7 @@ from jaxvol.evaluation.windows import Windows
 from jaxvol.forecasting.var_es import RiskSpec
 from jaxvol.parallel.checkpoints import ChunkResult
 from jaxvol.parallel.runner import Runner, Work
-from jaxvol.risk.backtests.table import backtest_table
+from jaxvol.risk.backtests.api import backtest_table
 from jaxvol.risk.forecast_comparison import loss_summary
 from jaxvol.univariate.result import Fit
 from jaxvol.warnings import DataWarning, warn, warn_of_series

@@ -10,7 +10,7 @@ from jaxvol._util.typing import Floats, Indices
 from jaxvol.evaluation.rolling import run_rolling
 from jaxvol.parallel.runner import Runner
 from jaxvol.report.settings import ReportSettings
-from jaxvol.risk.backtests.table import backtest_table
+from jaxvol.risk.backtests.api import backtest_table
 from jaxvol.univariate.fitting import plan
 from jaxvol.univariate.result import Fit
 

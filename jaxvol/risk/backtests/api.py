@@ -10,9 +10,23 @@ from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.align import align, tabulate, warn_of
 from jaxvol.data.dataset import Dataset, FrameOrSeries
-from jaxvol.risk.backtests.coverage import acceptance_range, coverage_table
-from jaxvol.risk.backtests.exact_pvalues import exact_range, kupiec_pvalues
-from jaxvol.risk.backtests.table import PVALUES, backtest_table
+from jaxvol.risk.backtests.coverage import (
+    Hits,
+    acceptance_range,
+    coverage_table,
+    exact_pvalues,
+    exact_range,
+    kupiec_pvalues,
+    traffic_light,
+)
+from jaxvol.risk.backtests.shortfall import shortfall_test
+from jaxvol.risk.backtests.simulated_pvalues import (
+    TESTS,
+    dq_pvalues,
+    hit_statistics,
+    monte_carlo_pvalues,
+    var_regressor,
+)
 from jaxvol.risk.forecast_comparison import jointly_observed
 from jaxvol.warnings import SUSPECT_FACTOR, DataWarning, warn
 
@@ -56,7 +70,7 @@ def backtest(
     level = _tail_probability(level)
     n_boot = require_count("n_boot", n_boot, minimum=0)
     seed = require_count("seed", seed, minimum=0)
-    require_choice("pvalue", pvalue, PVALUES)
+    require_choice("pvalue", pvalue, _PVALUES)
     given = {"returns": returns, "var": var} | ({} if es is None else {"es": es})
     dataset, (values, limits, *shortfalls) = align(given, optional=["es"])
     table = backtest_table(
@@ -125,7 +139,7 @@ def kupiec_range(nobs: int, level: float, *, pvalue: str = "asymptotic") -> tupl
         ((1, 6), (0, 6))
     """
     nobs, level = require_count("nobs", nobs), _tail_probability(level)
-    require_choice("pvalue", pvalue, PVALUES)
+    require_choice("pvalue", pvalue, _PVALUES)
     if pvalue == "exact":
         low, high = exact_range(kupiec_pvalues(nobs, level))
     else:
@@ -174,3 +188,74 @@ def _warn_of_units(dataset: Dataset, var: Floats, level: float, name: str) -> No
         f"{name} is over {SUSPECT_FACTOR:g} times too large or too small for the returns. Give "
         "both in the same units: per cent or decimals.",
     )
+
+
+_PVALUES = ("exact", "asymptotic")
+
+
+def backtest_table(
+    returns: Any,
+    var: Any,
+    level: float,
+    es: Any = None,
+    *,
+    n_boot: int = 0,
+    seed: int = 0,
+    pvalue: str = "exact",
+) -> dict[str, Any]:
+    """Test VaR and ES, each series x time, on the days that have both a return and a VaR.
+
+    A series with an infinite return or VaR counts as having no days. With `n_boot`, the tests of
+    violations take their p-values from that many simulations of each series.
+    """
+    parts = [
+        _backtest(
+            returns[rows], var[rows], None if es is None else es[rows], level, n_boot, seed, pvalue
+        )
+        for rows in row_chunks(*returns.shape)
+    ]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _backtest(
+    returns: Any, var: Any, es: Any, level: float, n_boot: int, seed: int, pvalue: str
+) -> dict[str, Any]:
+    from scipy.special import chdtrc
+
+    known = jointly_observed(returns, var)
+    nobs = known.sum(axis=1)
+    days = np.where(nobs > 0, nobs, np.nan)
+    # Zeros follow each series' last day, and there 0 < 0 is no violation.
+    returns, var = left_packed(returns, known), left_packed(var, known)
+    violated = returns < var
+    violations, regressor = violated.sum(axis=1), var_regressor(var, nobs)
+    sequence, day = np.nonzero(violated)
+    tests = hit_statistics(Hits(sequence, day, nobs), regressor, level)
+    tests[0, nobs < 1] = tests[1:, nobs < 2] = np.nan
+
+    pvalues = np.full_like(tests, np.nan)
+    if pvalue == "exact" and not n_boot:
+        pvalues[:3], (low, high) = exact_pvalues(tests[:3], violations, nobs, level)
+    else:
+        pvalues[:3], (low, high) = chdtrc([[1], [1], [2]], tests[:3]), acceptance_range(nobs, level)
+    if n_boot:
+        for i in np.flatnonzero(nobs):
+            series = tests[:, i], returns[i, : nobs[i]], regressor[i]
+            pvalues[:, i] = monte_carlo_pvalues(*series, level, n_boot, seed)
+    else:
+        varies = np.count_nonzero(regressor, axis=1) > 0
+        pvalues[3] = dq_pvalues(tests[3], nobs, varies, level)
+
+    table: dict[str, Any] = {"nobs": nobs, "violations": violations}
+    table |= {"expected": level * nobs, "rate": violations / days}
+    for name, statistic, probability in zip(TESTS, tests, pvalues, strict=True):
+        table |= {name: statistic, f"{name}_pvalue": probability}
+        if name == "kupiec":
+            table["kupiec_low"], table["kupiec_high"] = low, high
+    table["traffic_light"] = traffic_light(violations, nobs, level)
+    if es is not None:
+        shortfall = shortfall_test(returns, var, left_packed(es, known), level)
+        table["es_statistic"], table["es_pvalue"] = shortfall
+    table["quantile_loss"] = ((level - violated) * (returns - var)).sum(axis=1) / days
+    table["mean_var"] = var.sum(axis=1) / days
+    return table

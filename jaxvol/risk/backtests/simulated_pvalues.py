@@ -1,16 +1,86 @@
-"""Monte Carlo p-values (Dufour 2006), for samples too small for the chi-square distribution."""
+"""Backtests whose null distribution is simulated, since it is far from chi-square in small samples.
+
+The dynamic quantile (DQ) test of Engle and Manganelli (2004), which asks whether violations can be
+predicted, is always simulated. The others get Monte Carlo p-values (Dufour 2006) on request.
+"""
 
 import math
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from jaxvol._util.ragged import own_generator
 from jaxvol._util.typing import Floats, Indices, Mask
-from jaxvol.risk.backtests.coverage import independence, kupiec
-from jaxvol.risk.backtests.dynamic_quantile import MIN_NOBS, dynamic_quantile, var_regressor
-from jaxvol.risk.backtests.hits import Hits
+from jaxvol.risk.backtests.coverage import Hits, independence, kupiec
+
+_LAGS = 4
+# The regression needs more rows than its constant, VaR and lags.
+_MIN_NOBS = 2 * _LAGS + 3
+# A regressor with no more than this fraction of its sum of squares left is taken as collinear.
+_COLLINEAR = 1e-9
+
+
+def var_regressor(var: Floats, nobs: Indices) -> Floats:
+    """Centre and scale each VaR over the days regressed, with 0 on other days or if it is constant.
+
+    A row of `var` begins with its `nobs` values.
+    """
+    padded = np.pad(var, ((0, 0), (0, _LAGS)))
+    days = np.arange(padded.shape[1])
+    used = (days >= _LAGS) & (days < nobs[:, None])
+    values = np.where(used, padded, 0.0)
+    largest = np.abs(values).max(axis=1, keepdims=True)
+    values /= np.where(largest > 0, largest, 1.0)
+    count = np.maximum(nobs - _LAGS, 1)[:, None]
+    centred = np.where(used, values - values.sum(axis=1, keepdims=True) / count, 0.0)
+    norm = np.sqrt((centred**2).sum(axis=1, keepdims=True))
+    return centred / np.where(norm > _COLLINEAR * np.sqrt(count), norm, np.inf)
+
+
+def _dynamic_quantile(hits: Hits, regressor: Floats, level: float) -> Floats:
+    """Regress hit - level on a constant, the VaR and lagged hits, and return the Wald statistic.
+
+    `regressor` comes from `var_regressor`: one row per sequence, or one row for all.
+    """
+    products = _cross_products(hits, regressor)
+    # The hit itself is the last variable, and the constant the first.
+    products[:, -1] -= level * products[:, 0]
+    diagonal = np.diagonal(products).T.copy()
+    explained = np.zeros(len(hits.nobs))
+    for i in range(len(products) - 1):
+        pivot = products[i, i]
+        inverse = 1 / np.where(pivot > _COLLINEAR * diagonal[i], pivot, np.inf)
+        explained += products[i, -1] ** 2 * inverse
+        row = products[i, i + 1 :]
+        products[i + 1 :, i + 1 :] -= (row * inverse)[:, None] * row
+    return np.where(hits.nobs >= _MIN_NOBS, explained / (level * (1 - level)), np.nan)
+
+
+def _cross_products(hits: Hits, regressor: Floats) -> Floats:
+    """Return the sums of products of the constant, the VaR and the hits at lags LAGS down to 0."""
+    products = np.zeros((_LAGS + 3, _LAGS + 3, len(hits.nobs)))
+    products[0, 0], products[1, 1] = hits.nobs - _LAGS, regressor.any(axis=1)
+    # Only hits near an end can fall outside the days regressed, so they are counted apart.
+    repeats = hits.repeats(_LAGS)
+    totals = [each.total() for each in repeats]
+    edges = [each.where(~_regressed(each, 0, _LAGS)) for each in repeats]
+    for near, far in combinations_with_replacement(range(_LAGS + 1), 2):
+        edge = edges[far - near]
+        both = totals[far - near] - edge.where(~_regressed(edge, near, near)).total()
+        products[-1 - near, -1 - far] = products[-1 - far, -1 - near] = both
+    positions = hits.day + (hits.sequence * regressor.shape[1] if len(regressor) > 1 else 0)
+    for lag in range(_LAGS + 1):
+        products[0, -1 - lag] = products[-1 - lag, 0] = products[-1 - lag, -1 - lag]
+        with_var = hits.total(regressor.ravel()[lag:][positions])
+        products[1, -1 - lag] = products[-1 - lag, 1] = with_var
+    return products
+
+
+def _regressed(hits: Hits, min_lag: int, max_lag: int) -> Mask:
+    return (hits.day >= _LAGS - min_lag) & (hits.day < (hits.nobs - max_lag)[hits.sequence])
+
 
 TESTS = ("kupiec", "independence", "christoffersen", "dq")
 _HITS_PER_BATCH = 50_000
@@ -25,10 +95,12 @@ _MAX_EXPECTED = 500
 _VAR_SIGMA = 0.5
 
 
-def statistics(hits: Hits, regressor: Floats, level: float) -> Floats:
+def hit_statistics(hits: Hits, regressor: Floats, level: float) -> Floats:
     """Return the statistics of `TESTS`, as test x sequence."""
     rate, clustering = kupiec(hits.total(), hits.nobs, level), independence(hits)
-    return np.array([rate, clustering, rate + clustering, dynamic_quantile(hits, regressor, level)])
+    return np.array(
+        [rate, clustering, rate + clustering, _dynamic_quantile(hits, regressor, level)]
+    )
 
 
 def monte_carlo_pvalues(
@@ -38,7 +110,7 @@ def monte_carlo_pvalues(
     rng = own_generator(returns, seed)
     greater, tied = np.zeros((2, len(TESTS)))
     for hits in _batches(len(returns), level, n_boot, rng):
-        gaps = statistics(hits, regressor[None], level) - observed[:, None]
+        gaps = hit_statistics(hits, regressor[None], level) - observed[:, None]
         margin = _TIE * (1 + observed[:, None])
         greater += (gaps > margin).sum(axis=1)
         tied += (np.abs(gaps) <= margin).sum(axis=1)
@@ -49,7 +121,7 @@ def monte_carlo_pvalues(
 def dq_pvalues(observed: Floats, nobs: Indices, varies: Mask, level: float) -> Floats:
     """Use a null distribution simulated once for each length, under a typical or constant VaR."""
     lengths = _round_lengths(np.minimum(nobs, _MAX_EXPECTED / level))
-    pvalues, usable = np.full(len(nobs), np.nan), nobs >= MIN_NOBS
+    pvalues, usable = np.full(len(nobs), np.nan), nobs >= _MIN_NOBS
     for length, varying in set(zip(lengths[usable].tolist(), varies[usable].tolist(), strict=True)):
         rows = usable & (lengths == length) & (varies == varying)
         null = _null_distribution(length, level, varying)
@@ -73,7 +145,7 @@ def _null_distribution(nobs: int, level: float, varies: bool) -> Floats:
     var = np.exp(_VAR_SIGMA * varies * ndtri((rng.permutation(nobs) + 0.5) / nobs))
     regressor = var_regressor(var[None], np.array([nobs]))
     batches = _batches(nobs, level, _NULL_DRAWS, rng)
-    return np.sort(np.concatenate([dynamic_quantile(hits, regressor, level) for hits in batches]))
+    return np.sort(np.concatenate([_dynamic_quantile(hits, regressor, level) for hits in batches]))
 
 
 def _batches(nobs: int, level: float, count: int, rng: np.random.Generator) -> Iterator[Hits]:

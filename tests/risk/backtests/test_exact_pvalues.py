@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxvol as jv
-from jaxvol.risk.backtests.table import backtest_table
+from jaxvol.risk.backtests.api import backtest_table
 
 
 def table_of(hits, level, **options):

@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxvol as jv
 from jaxvol.risk import coverage, kupiec_range
-from jaxvol.risk.backtests.table import backtest_table
+from jaxvol.risk.backtests.api import backtest_table
 
 DISTRIBUTION = stats.t(5, scale=np.sqrt(3 / 5))
 
