@@ -20,11 +20,24 @@ from jaxvol.estimation.covariances import COVARIANCE_KINDS
 from jaxvol.estimation.engines import resolve_engine
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.job import FitSpec
-from jaxvol.experiments.cells import Cell, Stored
+from jaxvol.experiments.cells import (
+    Cell,
+    Resumption,
+    Stored,
+    has_mended_default,
+    with_implied_method,
+)
 from jaxvol.experiments.designs import Design
-from jaxvol.experiments.results import BatchEstimator, Results, aligned
-from jaxvol.experiments.resumption import Resumption, has_mended_default, with_implied_method
-from jaxvol.experiments.summaries import Statistics, flatten, quantiles, rate, summarise
+from jaxvol.experiments.results import (
+    BatchEstimator,
+    Results,
+    Statistics,
+    aligned,
+    flatten,
+    quantiles,
+    rate,
+    summarise,
+)
 from jaxvol.models.model import Model, as_model
 from jaxvol.parallel.fingerprints import JobKey, manifest, settings_digest, users_identity
 from jaxvol.parallel.runner import Runner, Work
