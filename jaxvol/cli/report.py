@@ -53,9 +53,8 @@ def report(
     from jaxvol.data.weights import read_weights
     from jaxvol.io.writing import require_writable
     from jaxvol.report.document import render
-    from jaxvol.report.figures import figures_of
+    from jaxvol.report.figures import ReportSettings, figures_of
     from jaxvol.report.portfolio import portfolio_of
-    from jaxvol.report.settings import ReportSettings
 
     files, sources = files or [], source.inputs(files or [])
     _check(output, level, weights, value, periods_per_year)

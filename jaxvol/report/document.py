@@ -1,6 +1,12 @@
-"""The page: its text, data, style and scripts in one file."""
+"""The page: its text, data, style and scripts in one file.
 
+The scripts get each series' paths as compressed whole numbers, which `common.js` unpacks.
+"""
+
+import base64
 import json
+import math
+import zlib
 from collections.abc import Sequence
 from importlib.resources import files
 from string import Template
@@ -11,20 +17,16 @@ import pandas as pd
 
 import jaxvol
 from jaxvol._util.schedule import REFIT_EVERY
+from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.row_dates import show_label
-from jaxvol.report.backtest import SHORT_WINDOW, SIGNIFICANCE
-from jaxvol.report.concerns import concerns_of, in_order_of_concern
-from jaxvol.report.figures import Figures
+from jaxvol.io.output_values import csv_label
+from jaxvol.report.concerns import KINDS, RECENT_ROWS, Concern, concerns_of, in_order_of_concern
+from jaxvol.report.figures import RISK_HORIZON, SHORT_WINDOW, SIGNIFICANCE, Figures, ReportSettings
 from jaxvol.report.first_screen import FirstScreen
-from jaxvol.report.kinds import KINDS, RECENT_ROWS
-from jaxvol.report.packing import pack
-from jaxvol.report.portfolio import PortfolioFigures
-from jaxvol.report.portfolio_card import portfolio_card
-from jaxvol.report.series_data import series_data
-from jaxvol.report.settings import RISK_HORIZON, ReportSettings
+from jaxvol.report.portfolio import PortfolioFigures, portfolio_card
 from jaxvol.report.text import Html, date_text, joined, number, percent, plural, tag
-from jaxvol.warnings import FlagWarning
+from jaxvol.warnings import FlagWarning, printable
 
 _SCRIPTS = ("common.js", "charts.js", "detail.js", "table.js")
 _WARNINGS_SHOWN = 2
@@ -41,7 +43,7 @@ def render(
 ) -> str:
     concerns, held = concerns_of(figures), set(book.weights.index) if book else set()
     screen, data = FirstScreen(figures, concerns, settings.level, held), figures.data
-    series = series_data(figures, concerns)
+    series = _series_data(figures, concerns)
     if book:
         _add_holdings(series, book)
     payload = {
@@ -53,7 +55,7 @@ def render(
         "labels": None if times else list(map(show_label, data.dates)),
         "parameters": list(figures.fit.params.columns),
         "kinds": {name: kind._asdict() for name, kind in KINDS.items()},
-        "universe": pack(figures.universe[:-1], figures.universe[-1:]),
+        "universe": _pack(figures.universe[:-1], figures.universe[-1:]),
         "portfolio": book and _portfolio(book),
         "order": in_order_of_concern(figures, concerns, held),
         "series": series,
@@ -99,7 +101,7 @@ def _portfolio(book: PortfolioFigures) -> dict[str, Any]:
     if (test := book.backtest) is None:
         return {"money": book.money}
     rows, hits = test.first + np.arange(len(test.var)), np.flatnonzero(test.returns < test.var)
-    paths = pack(test.returns, test.var, rows=rows, digits=4)
+    paths = _pack(test.returns, test.var, rows=rows, digits=4)
     return {"money": book.money, "paths": paths | {"breaches": hits.tolist()}}
 
 
@@ -163,3 +165,103 @@ def _pooled(figures: Figures, level: float) -> Html:
 
 def _asset(name: str) -> str:
     return files("jaxvol.report").joinpath(name).read_text(encoding="utf-8")
+
+
+# Older volatilities are thinned to about this many points in all, which keeps the file small.
+_POINTS, _MIN_POINTS = 900_000, 100
+_RECENT_ROWS = 250
+
+
+def _series_data(figures: Figures, concerns: list[list[Concern]]) -> list[dict[str, Any]]:
+    fit, points = figures.fit, max(_POINTS // len(concerns), _MIN_POINTS)
+    table = figures.table.assign(
+        status=fit.status.to_numpy(),
+        nobs=fit.nobs.to_numpy(),
+        flags=fit.flags.to_numpy(),
+        persistence=fit.persistence.to_numpy(),
+        half_life=fit.half_life.to_numpy(),
+    )
+    params, errors, found = fit.params.to_numpy(), fit.std_errors().to_numpy(), []
+    for i, (name, row) in enumerate(zip(fit, table.to_dict("records"), strict=True)):
+        label = printable(name)
+        found.append(
+            {
+                "name": label,
+                **({"csv_name": safe} if (safe := csv_label(label)) != label else {}),
+                **{str(key): _rounded(value) for key, value in row.items()},
+                "params": list(map(_rounded, params[i].tolist())),
+                "errors": list(map(_rounded, errors[i].tolist())),
+                "concerns": [[concern.kind, printable(concern.detail)] for concern in concerns[i]],
+                "breaks": figures.breaks.get(i, []),
+                "paths": _paths(figures, i, points),
+            }
+        )
+    return found
+
+
+def _rounded(value: Any) -> Any:
+    if not isinstance(value, float):
+        return value
+    return float(f"{value:.6g}") if math.isfinite(value) else None
+
+
+def _paths(figures: Figures, series: int, points: int) -> dict[str, Any] | None:
+    """Pack the rows and values of the volatility, the forecast, and the backtest's paths."""
+    returns, var = figures.returns[series], figures.backtest.var[series]
+    if not len(rows := np.flatnonzero(~np.isnan(returns))):
+        return None
+    tested = np.flatnonzero(~np.isnan(var))
+    recent = rows[
+        min(
+            max(len(rows) - _RECENT_ROWS, 0),
+            np.searchsorted(rows, tested[:1]).min(initial=len(rows)),
+        ) :
+    ]
+    older, volatility = rows[: len(rows) - len(recent)], figures.volatility[series]
+    kept = np.append(_peaks(older, volatility[older], points), recent)
+    tracks = volatility[kept], figures.forecast[series], returns[recent], var[recent]
+    # Breaches are found before rounding, so that the chart agrees with the backtest.
+    hits = np.flatnonzero(returns[recent] < var[recent]).tolist()
+    return {**_pack(*tracks, rows=kept), "breaches": hits}
+
+
+def _peaks(rows: Any, values: Floats, points: int) -> Any:
+    """Thin rows to the highest and the lowest of each block, so that no spike is lost."""
+    if len(rows) <= points:
+        return rows
+    size = -(-2 * len(rows) // points)
+    blocks = np.pad(np.nan_to_num(values), (0, -len(rows) % size), "edge").reshape(-1, size)
+    starts = np.arange(len(blocks)) * size
+    chosen = np.append(starts + blocks.argmax(axis=1), starts + blocks.argmin(axis=1))
+    return rows[np.unique(chosen)]
+
+
+_LARGEST = 2**29
+
+
+def _pack(*tracks: Floats, rows: Indices | None = None, digits: int = 3) -> dict[str, Any]:
+    """Round each track to the decimal place at which its typical value keeps so many digits.
+
+    A readout then shows a true rounding of the figure. Differences compress far better, and their
+    bytes, taken plane by plane, are mostly zero. Any `rows` make a last track, exactly.
+    """
+    places, codes = [_places(track, digits) for track in tracks], []
+    if rows is not None:
+        tracks, places = (*tracks, rows.astype(np.float64)), [*places, 0]
+    for track, place in zip(tracks, places, strict=True):
+        known = np.isfinite(track)
+        whole = np.rint(np.clip(track[known] * 10.0**place, -_LARGEST, _LARGEST))
+        steps, code = np.diff(whole.astype(np.int64), prepend=0), np.zeros(len(track), np.int64)
+        code[known] = 1 + np.where(steps < 0, -2 * steps - 1, 2 * steps)  # Zero marks a gap.
+        codes.append(code)
+    planes = np.concatenate(codes).astype("<u4").view(np.uint8).reshape(-1, 4).T
+    return {
+        "lengths": [len(track) for track in tracks],
+        "places": places,
+        "codes": base64.b64encode(zlib.compress(planes.tobytes())).decode(),
+    }
+
+
+def _places(track: Floats, digits: int) -> int:
+    sizes = np.abs(track[np.isfinite(track) & (track != 0)])
+    return digits - 1 - int(np.floor(np.log10(np.median(sizes)))) if len(sizes) else 0

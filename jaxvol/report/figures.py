@@ -1,19 +1,105 @@
-"""Each series' figures, in per cent. Volatilities are annualised."""
+"""What a report is asked for, and each series' figures, in per cent. Volatilities are annualised.
+
+The one-period VaR is tested out of sample, as `jaxvol backtest --test-size` tests it.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxvol._util.schedule import REFIT_EVERY, RefitPlan, usual_window
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.breaks import icss
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.frequency import USUAL_TRADING_DAYS, periods_per_year
-from jaxvol.report.backtest import Backtest, out_of_sample
-from jaxvol.report.settings import RISK_HORIZON, ReportSettings
+from jaxvol.evaluation.rolling import run_rolling
+from jaxvol.parallel.runner import Runner
+from jaxvol.risk.backtests.api import backtest_table
+from jaxvol.univariate.fitting import plan
 from jaxvol.univariate.result import Fit
 from jaxvol.warnings import DataWarning, muted, warn
+
+# The longer horizon of the VaR and the expected shortfall, as in the Basel rules.
+RISK_HORIZON = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReportSettings:
+    """`horizon` is that of the volatility's path, and `value` what a portfolio is worth.
+
+    `inferred` says that `percent` is a guess from the size of the returns.
+    """
+
+    level: float
+    horizon: int
+    test_size: int
+    seed: int
+    percent: bool
+    inferred: bool
+    log: bool
+    periods_per_year: float | None
+    value: float | None
+    progress: bool | str
+
+    @property
+    def to_percent(self) -> float:
+        return 1.0 if self.percent else 100.0
+
+
+SIGNIFICANCE = 0.05
+# A series too short for the usual window is tested on an expanding one that starts at this size.
+SHORT_WINDOW = 250
+_MIN_DAYS = 50
+
+
+class _Backtest(NamedTuple):
+    """`var` is series x time, in per cent, with NaN outside the test."""
+
+    table: pd.DataFrame
+    var: Floats
+    window: int
+
+
+def _out_of_sample(fit: Fit, settings: ReportSettings) -> _Backtest:
+    data = fit._fitted.data
+    window, var = usual_window(len(data.dates)), np.full(data.shape, np.nan)
+    needed = window + (min(settings.test_size, _MIN_DAYS) if window > SHORT_WINDOW else 1)
+    long = data.lengths >= needed
+    short = ~long & (data.lengths > SHORT_WINDOW)
+    for chosen, size, expanding in ((long, window, False), (short, SHORT_WINDOW, True)):
+        if len(series := np.flatnonzero(chosen)):
+            var[series] = _rolled_var(fit, series, size, expanding, settings)
+    tests = pd.DataFrame(backtest_table(data.values, var, settings.level))
+    names = ["violations", "expected", "kupiec_pvalue", "independence_pvalue", "traffic_light"]
+    table = tests[names].assign(
+        tested=tests["nobs"], verdict=list(map(verdict, tests.itertuples()))
+    )
+    return _Backtest(table, var * settings.to_percent, window)
+
+
+def _rolled_var(
+    fit: Fit, series: Indices, window: int, expanding: bool, settings: ReportSettings
+) -> Floats:
+    """Refit with the settings of the fit itself."""
+    data, spec = fit._fitted.data.take(series), fit._fitted.take(series).spec
+    refits = RefitPlan(window, REFIT_EVERY, expanding, settings.test_size)
+    job = plan(data, spec, repeats=refits.repeats(len(data.dates)))
+    rolled = run_rolling(job, refits, Runner(settings.progress))
+    return rolled.value_at_risk(settings.level).to_numpy().T
+
+
+def verdict(test: Any) -> str:
+    """Judge a row of a backtest by Kupiec's test, and then by Christoffersen's of independence."""
+    too_many = test.violations > test.expected
+    if test.kupiec_pvalue < SIGNIFICANCE:
+        return "too many" if too_many else "too few"
+    if test.nobs < _MIN_DAYS:
+        return "untested"
+    return "clustered" if test.independence_pvalue < SIGNIFICANCE else "pass"
+
 
 # A series counts in the universe's volatility over so many rows of holidays.
 _ROWS_CARRIED = 5
@@ -35,7 +121,7 @@ class Figures:
     returns: Floats
     volatility: Floats
     forecast: Floats
-    backtest: Backtest
+    backtest: _Backtest
     breaks: dict[int, list[int]]
     periods_per_year: Floats
     log: bool
@@ -71,7 +157,7 @@ def figures_of(fit: Fit, settings: ReportSettings) -> Figures:
     with muted():  # The fit has named these series, and the page does again.
         path = fit.forecast(settings.horizon, seed=settings.seed).volatility.to_numpy() * annualised
         tails = {name: x * percent for name, x in _tails(fit, settings).items()}
-        backtest = out_of_sample(fit, settings)
+        backtest = _out_of_sample(fit, settings)
         found = icss(data.values.T)
         long_run = fit.unconditional_volatility.to_numpy() * annualised[:, 0]
         last_var = _last_var(fit, backtest, settings)
@@ -131,7 +217,7 @@ def _tails(fit: Fit, settings: ReportSettings) -> dict[str, Floats]:
     return found
 
 
-def _last_var(fit: Fit, backtest: Backtest, settings: ReportSettings) -> Floats:
+def _last_var(fit: Fit, backtest: _Backtest, settings: ReportSettings) -> Floats:
     """Return the VaR of the last date, from estimates that had not seen it where there are any."""
     fitted, tested = fit._fitted, backtest.var[:, -1]
     own = fit.value_at_risk(settings.level).to_numpy()[-1] * settings.to_percent

@@ -9,9 +9,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from jaxvol.report.concerns import HIGH_RATIO, SHARP_RISE
+from jaxvol.report.concerns import HIGH_RATIO, KINDS, SHARP_RISE, Concern
 from jaxvol.report.figures import Figures, breaches
-from jaxvol.report.kinds import KINDS, Concern
 from jaxvol.report.text import Html, date_text, joined, number, percent, plural, tag
 
 _ROWS, _FAULTS_SHOWN, _NAMES_SHOWN = 5, 8, 4
