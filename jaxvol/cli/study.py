@@ -20,7 +20,7 @@ from jaxvol.cli.results import STANDARD_OUTPUT
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxvol.studies.tables import StudyTable
+    from jaxvol.studies.harness import StudyTable
 
 _NOTE_WIDTH = 100
 _SIMULATED = ("replicates", "seed")

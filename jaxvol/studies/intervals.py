@@ -9,8 +9,7 @@ from typing import Any
 import pandas as pd
 
 import jaxvol as jv
-from jaxvol.studies.parallel import for_step
-from jaxvol.studies.tables import StudyTable, with_published
+from jaxvol.studies.harness import StudyTable, for_step, with_published
 
 _MODEL = "zero+ar(1)+garch"
 _DYNAMICS = {"ar[1]": -0.07, "omega": 1e-4, "alpha[1]": 0.1, "beta[1]": 0.8}

@@ -1,4 +1,7 @@
-"""Quantile autoregression on the thirteen designs of Souza (2007): estimates, size and power."""
+"""Quantile autoregression on the thirteen designs of Souza (2007): estimates, size and power.
+
+The published figures are as the thesis prints them.
+"""
 
 from functools import partial
 from typing import Any
@@ -8,11 +11,54 @@ import pandas as pd
 from scipy.special import ndtri
 
 import jaxvol as jv
-from jaxvol.studies.parallel import for_step
-from jaxvol.studies.published import souza
-from jaxvol.studies.tables import StudyTable, side_by_side, with_published
+from jaxvol.studies.harness import StudyTable, for_step, side_by_side, with_published
 
-TAUS, _LENGTHS = souza.TAUS, souza.LENGTHS
+_PUBLISHED_REPLICATES = 500
+_PUBLISHED_LENGTHS = (100, 300, 500, 1000)
+TAUS = (0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95)
+
+# Tables 4.16, 4.36, 4.40 and 4.44: the mean slope at each tau, at a length of 1,000.
+_PUBLISHED_SLOPES = {
+    4: (0.8965, 0.8969, 0.8968, 0.8966, 0.8974, 0.8970, 0.8964),
+    11: (0.657, 0.695, 0.733, 0.771, 0.809, 0.845, 0.882),
+    12: (0.499, 0.517, 0.550, 0.716, 0.892, 0.927, 0.946),
+    13: (0.860, 0.896, 0.934, 0.971, 1.008, 1.045, 1.083),
+}
+
+# Tables B.1 to B.13: the per cent that the location-scale test rejects, at each length.
+_PUBLISHED_AT_5 = {
+    1: (8.4, 7.6, 7.6, 8.0),
+    2: (8.8, 15.2, 7.6, 11.6),
+    3: (13.8, 8.8, 9.6, 10.8),
+    4: (7.8, 10.6, 11.2, 9.0),
+    5: (7.0, 8.0, 5.2, 9.4),
+    6: (2.4, 2.4, 1.6, 1.6),
+    7: (6.2, 7.4, 9.2, 7.4),
+    8: (5.2, 5.6, 7.8, 7.0),
+    9: (1.0, 1.8, 1.4, 2.0),
+    10: (9.8, 3.6, 8.2, 9.2),
+    11: (9.8, 11.8, 13.0, 14.4),
+    12: (51.6, 97.2, 99.8, 100.0),
+    13: (11.6, 17.2, 24.6, 40.2),
+}
+_PUBLISHED_AT_10 = {
+    1: (21.8, 22.8, 22.6, 23.2),
+    2: (22.8, 27.6, 22.6, 28.2),
+    3: (25.4, 24.4, 18.2, 26.2),
+    4: (25.4, 25.2, 28.4, 24.4),
+    5: (15.6, 18.4, 13.4, 19.6),
+    6: (7.2, 5.8, 7.4, 6.2),
+    7: (20.0, 20.8, 23.0, 17.0),
+    8: (15.2, 17.0, 20.6, 20.0),
+    9: (5.2, 5.0, 6.2, 5.6),
+    10: (23.0, 11.8, 21.4, 20.4),
+    11: (25.8, 28.0, 30.8, 35.2),
+    12: (66.6, 98.4, 100.0, 100.0),
+    13: (25.2, 36.2, 46.0, 60.2),
+}
+
+
+_LENGTHS = _PUBLISHED_LENGTHS
 _GARCH = ((5e-6, 0.25, 0.70), (1e-5, 0.05, 0.90), (1e-5, 0.09, 0.90))
 # Each of these takes 99 regressions, so they get a fraction of the replicates.
 _KHMALADZE_FRACTION = 0.2
@@ -59,11 +105,11 @@ def run(
 def _estimates(study: jv.MonteCarlo) -> StudyTable:
     estimates = study.summary().xs("qar", level="estimator")
     slopes = {
-        (design, souza.LENGTHS[-1], f"ar[1]@{tau:g}"): figure
-        for design, figures in souza.SLOPES.items()
+        (design, _PUBLISHED_LENGTHS[-1], f"ar[1]@{tau:g}"): figure
+        for design, figures in _PUBLISHED_SLOPES.items()
         for tau, figure in zip(TAUS, figures, strict=True)
     }
-    means = with_published(estimates, "mean", slopes, souza.REPLICATES)
+    means = with_published(estimates, "mean", slopes, _PUBLISHED_REPLICATES)
     means = means.assign(truth=estimates["truth"], variance=estimates["sd"] ** 2)
     known = means.dropna(subset="published").droplevel("n_obs")
     brief = side_by_side(known["mean"], known["published"], "design", 3)
@@ -74,11 +120,11 @@ def _estimates(study: jv.MonteCarlo) -> StudyTable:
 
 def _tabulated_test(rates: pd.DataFrame) -> StudyTable:
     """Set the published rates beside those of the same test, and of no other."""
-    for level, published in {"5%": souza.REJECTED_AT_5, "10%": souza.REJECTED_AT_10}.items():
+    for level, published in {"5%": _PUBLISHED_AT_5, "10%": _PUBLISHED_AT_10}.items():
         figures = {
             (design, length, "khmaladze"): percent / 100
             for design, row in published.items()
-            for length, percent in zip(souza.LENGTHS, row, strict=True)
+            for length, percent in zip(_PUBLISHED_LENGTHS, row, strict=True)
         }
         column = [figures.get(key, np.nan) for key in rates.index]
         rates = rates.assign(**{f"published {level}": column})

@@ -12,8 +12,7 @@ import pandas as pd
 import jaxvol as jv
 from jaxvol._util.files import file_error
 from jaxvol._util.validation import require_choice
-from jaxvol.studies.series_file import describe_sample, read_series
-from jaxvol.studies.tables import StudyTable, side_by_side
+from jaxvol.studies.harness import StudyTable, describe_sample, read_series, side_by_side
 
 DISTRIBUTIONS = ("normal", "t", "nmix(2)", "betat", "gbt")
 MEANS = ("const", "ar(1)", "arma(1,1)", "arma(2,2)")

@@ -1,8 +1,14 @@
 """A comparison of ten models' volatility and VaR forecasts for one stock, after Costa (2001).
 
 As there, outliers are clipped in sample only, and the models describe the residuals of an ARMA.
+Each of the thesis's findings is then judged against ours.
+
+The published figures are those of the unclipped Petrobras series that do not depend on its units,
+as the thesis prints them. They leave out the window, whose length is not at hand, and Parkinson's
+model, which was scored on other returns.
 """
 
+from collections.abc import Iterator
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -13,13 +19,52 @@ import pandas as pd
 import jaxvol as jv
 from jaxvol._util.files import file_error
 from jaxvol._util.validation import require_choice
-from jaxvol.studies.parallel import for_step
-from jaxvol.studies.published import costa
-from jaxvol.studies.series_file import describe_sample, read_high_and_low, read_series
-from jaxvol.studies.tables import StudyTable
-from jaxvol.studies.var_race_findings import EVT_MARGIN, LEVELS, SIMPLE, findings, refitting
+from jaxvol.studies.harness import (
+    StudyTable,
+    describe_sample,
+    for_step,
+    read_high_and_low,
+    read_series,
+)
 from jaxvol.warnings import warn
 
+_PUBLISHED_MODELS = (
+    "ewma(ls)",
+    "ewma_abs(ls)",
+    "garch",
+    "egarch",
+    "hentschel",
+    "gray",
+    "gray_simple",
+    "taylor",
+)
+
+# Tables 15 to 18 and 24.
+_PUBLISHED_ESTIMATES = {
+    "ewma(ls)": {"decay": 0.824},
+    "ewma_abs(ls)": {"decay": 0.910},
+    "garch": {"alpha[1]": 0.078, "beta[1]": 0.912},
+    "egarch": {"alpha[1]": 0.165, "gamma[1]": -0.048, "beta[1]": 0.978},
+    "taylor": {"k": 0.353, "phi": 0.963},
+}
+# Out of sample, for each of the models: tables 31, 32, 34, 52, 38, 55, 39 and 56.
+_PUBLISHED_RESULTS = {
+    "relative_rmse": (0.877, 0.900, 0.889, 0.874, 0.883, 0.856, 0.856, 0.891),
+    "relative_mse_abs": (0.487, 0.446, 0.491, 0.435, 0.433, 0.445, 0.445, 0.420),
+    "empirical_95%": (29, 29, 30, 28, 29, 32, 33, 38),
+    "empirical_99%": (8, 9, 11, 11, 12, 10, 10, 12),
+    "evt_95%": (24, 29, 29, 28, 29, 32, 33, 38),
+    "evt_99%": (9, 10, 11, 11, 13, 10, 10, 12),
+    "early_95%": (4, 6, 6, 7, 8, 8, 8, 8),
+    "early_99%": (2, 2, 2, 3, 4, 3, 3, 3),
+}
+
+
+_WINDOW = "window(20)"
+SIMPLE = (_WINDOW, "ewma(ls)", "ewma_abs(ls)")
+_LEVELS = (0.05, 0.01)
+# Extreme-value quantiles "add little" if they gain no more than this fraction of the backtests.
+_EVT_MARGIN = 0.1
 MODELS = (*SIMPLE, "garch", "egarch", "hentschel", "gray", "gray_simple", "parkinson", "taylor")
 MEANS = ("const", "ar(1)", "arma(0,1)", "ar(2)", "arma(1,1)")
 DAYS_IN, DAYS_OUT, EARLY_DAYS = 800, 400, 100
@@ -80,7 +125,7 @@ def run(
             test_size=DAYS_OUT,
             window=DAYS_IN,
             refit_every=every,
-            level=LEVELS,
+            level=_LEVELS,
             method=["empirical", "evt"],
             seed=seed,
             progress=progress,
@@ -135,7 +180,7 @@ def run(
             "The thesis had six stocks and no refits. Of its 12 series, Gray's model failed on 2, "
             "and Hentschel's power had to be pinned on 3. The simple models are taken to be the "
             "window and both EWMAs. Forecasts are ranked by mean_rank, and counts by the gap. EVT "
-            f"adds little if it passes at most {EVT_MARGIN:.0%} more of all the tests.",
+            f"adds little if it passes at most {_EVT_MARGIN:.0%} more of all the tests.",
         ),
         StudyTable(
             "refitting",
@@ -169,7 +214,7 @@ def _unprefixed(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _accepted(days: int) -> str:
-    ranges = ("{} to {} at {:.0%}".format(*jv.risk.kupiec_range(days, p), 1 - p) for p in LEVELS)
+    ranges = ("{} to {} at {:.0%}".format(*jv.risk.kupiec_range(days, p), 1 - p) for p in _LEVELS)
     return " and ".join(ranges)
 
 
@@ -190,7 +235,7 @@ def _violations(result: jv.Comparison) -> pd.DataFrame:
     table = pd.DataFrame({"gap": 0.0}, result.out_of_sample.index)
     for method in ("empirical", "evt"):
         table[f"{method}_passed"] = 0
-        for level in LEVELS:
+        for level in _LEVELS:
             tests = result.backtests.xs(("out", method, level), level=["sample", "method", "level"])
             violations = tests["violations"].where(tests["nobs"] > 0)
             table[f"{method}_{1 - level:.0%}"] = violations.astype("Int64")
@@ -208,7 +253,7 @@ def _early_violations(result: jv.Comparison, returns: pd.DataFrame) -> pd.DataFr
         return (outcomes < var).sum().where(var.notna().all()).astype("Int64")
 
     by_model = {
-        model: pd.DataFrame({f"early_{1 - p:.0%}": count(forecasts, p) for p in LEVELS})
+        model: pd.DataFrame({f"early_{1 - p:.0%}": count(forecasts, p) for p in _LEVELS})
         for model, forecasts in result.forecasts.items()
     }
     return _unprefixed(pd.concat(by_model).swaplevel().reindex(result.out_of_sample.index))
@@ -216,11 +261,11 @@ def _early_violations(result: jv.Comparison, returns: pd.DataFrame) -> pd.DataFr
 
 def _versus_published(fixed: jv.Comparison, results: Any) -> StudyTable:
     rows: dict[tuple[str, str], tuple[float, Any]] = {}
-    for i, model in enumerate(costa.MODELS):
+    for i, model in enumerate(_PUBLISHED_MODELS):
         params = fixed.fits[_NO_MEAN + model].params.loc["raw"]
-        for name, figure in costa.ESTIMATES.get(model, {}).items():
+        for name, figure in _PUBLISHED_ESTIMATES.get(model, {}).items():
             rows[model, name] = figure, params[name]
-        for name, figures in costa.RESULTS.items():
+        for name, figures in _PUBLISHED_RESULTS.items():
             rows[model, name] = figures[i], results[name].astype(float)[model]
     table = pd.DataFrame(rows, ["published", "ours"]).T.rename_axis(["model", "figure"])
     return StudyTable(
@@ -230,3 +275,64 @@ def _versus_published(fixed: jv.Comparison, results: Any) -> StudyTable:
         "The thesis's prices are another vintage, and its ARMA order is not at hand. It chose its "
         "extreme-value thresholds by eye.",
     )
+
+
+def findings(fits: pd.DataFrame, losses: pd.DataFrame, counts: pd.DataFrame) -> pd.DataFrame:
+    """Judge each of the thesis's findings in each comparison."""
+    rows = []
+    for (scheme, series), scores in losses.join(counts).groupby(["scheme", "series"], sort=False):
+        verdicts = list(_verdicts(scores.droplevel(["scheme", "series"])))
+        if scheme == "fixed":
+            verdicts += _convergence(fits["status"].xs(series))
+        rows += [(thesis, scheme, series, holds, ours) for thesis, holds, ours in verdicts]
+    table = pd.DataFrame(rows, columns=["thesis", "scheme", "series", "holds", "ours"])
+    table = pd.concat(group for _, group in table.groupby("thesis", sort=False))
+    return table.set_index(["thesis", "scheme", "series"])
+
+
+def _verdicts(scores: pd.DataFrame) -> Iterator[tuple[str, bool, str]]:
+    scores = scores.dropna(subset="mean_rank")  # A model that made no forecasts is not judged.
+    ranks = scores["mean_rank"]
+    worst = ranks.nlargest(1, keep="all").index
+    yield "the window is worst", _WINDOW in worst, f"worst: {', '.join(worst)}"
+
+    best = ranks.nsmallest(2, keep="all").index
+    leading = {"egarch", "taylor"} <= set(best)
+    yield "EGARCH and Taylor forecast best", leading, f"best: {', '.join(best)}"
+
+    closest = scores["gap"].nsmallest(len(SIMPLE), keep="all").index
+    simple_lead = set(SIMPLE) <= set(closest)
+    yield "simple models count best", simple_lead, f"best: {', '.join(closest)}"
+
+    empirical, evt = scores["empirical_passed"].sum(), scores["evt_passed"].sum()
+    backtests = len(scores) * len(_LEVELS)
+    passes = f"of {backtests} tests, {evt} pass with it and {empirical} without"
+    yield "EVT adds little", bool(evt - empirical <= _EVT_MARGIN * backtests), passes
+
+
+def _convergence(status: pd.Series) -> Iterator[tuple[str, bool, str]]:
+    troubles = {"gray": "Gray's model fails to converge", "hentschel": "free-power Hentschel fails"}
+    for model, trouble in troubles.items():
+        if model in status:
+            yield trouble, status[model] not in ("converged", "boundary"), status[model]
+
+
+def refitting(losses: pd.DataFrame, counts: pd.DataFrame) -> pd.DataFrame:
+    """Say whether the elaborate models trail the simple ones without refits, and with them."""
+    rejections = (len(_LEVELS) - counts["empirical_passed"]).where(counts["gap"].notna())
+    scores = pd.DataFrame({"qlike": losses["qlike"], "gap": counts["gap"], "rejected": rejections})
+    is_simple = scores.index.isin(SIMPLE, level="model")
+    simple, elaborate = (
+        scores[rows].groupby(["scheme", "series"], sort=False).mean()
+        for rows in (is_simple, ~is_simple)
+    )
+    deficit = (elaborate - simple).rename_axis(columns="measure")
+    table = pd.DataFrame({key: deficit.xs(key).unstack() for key in ("fixed", "rolling")})
+    outcomes = {
+        (True, False): "rescued",
+        (True, True): "still behind",
+        (False, False): "never behind",
+        (False, True): "behind only with refits",
+    }
+    verdicts = [outcomes[fixed > 0, rolling > 0] for fixed, rolling in table.to_numpy()]
+    return table.assign(verdict=pd.Series(verdicts, table.index).where(table.notna().all(axis=1)))

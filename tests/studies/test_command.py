@@ -17,7 +17,7 @@ from typer.testing import CliRunner
 
 from jaxvol.cli.main import app
 from jaxvol.cli.study import _ARGUMENTS
-from jaxvol.studies.tables import StudyTable
+from jaxvol.studies.harness import StudyTable
 
 SIZES = pd.DataFrame(
     [[0.051, 1 / 3], [np.nan, 2e-5]],

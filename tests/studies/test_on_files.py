@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 import jaxvol as jv
 from jaxvol.cli.main import app
 from jaxvol.studies import tails, var_race
-from jaxvol.studies.series_file import read_high_and_low
+from jaxvol.studies.harness import read_high_and_low
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,7 @@ import pytest
 
 from jaxvol.cli.study import _readable
 from jaxvol.studies import cusum, intervals, qar
-from jaxvol.studies.tables import with_published
+from jaxvol.studies.harness import with_published
 
 
 def compared(tables):

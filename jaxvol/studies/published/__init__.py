@@ -1,1 +1,0 @@
-"""Figures as the theses print them, by table. Nothing here was computed by us."""
