@@ -34,7 +34,7 @@ def choose_file(given: Path | None) -> Path | None:
 
 def percent_returns(path: Path | None) -> "pd.DataFrame":
     import jaxvol as jv
-    from jaxvol.cli.demo import simulate_universe
+    from jaxvol.cli.simulate import simulate_universe
 
     if path is None:
         return simulate_universe(*_SIMULATED_SHAPE)[1]

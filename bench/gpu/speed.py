@@ -11,7 +11,7 @@ import pandas as pd
 import jaxvol as jv
 from bench.data import percent_returns
 from bench.gpu.agreement import TRUTH
-from jaxvol.cli.demo import simulate_universe
+from jaxvol.cli.simulate import simulate_universe
 from jaxvol_kernels import available_cores
 from jaxvol_kernels.gpu import device
 from jaxvol_kernels.gpu.devices import find_devices

@@ -7,10 +7,8 @@ from typer import Option
 
 import jaxvol as jv
 from jaxvol.cli.console import status_counts
-from jaxvol.cli.inputs import Files
-from jaxvol.cli.model_inputs import ModelReader
-from jaxvol.cli.options import ModelText, Save, Threads, command, named_values
-from jaxvol.cli.parallel import Parallel
+from jaxvol.cli.inputs import Files, ModelReader
+from jaxvol.cli.options import ModelText, Parallel, Save, Threads, command, named_values
 from jaxvol.cli.results import Destination, require_any
 
 _SERIES_SHOWN = 8

@@ -1,17 +1,25 @@
-"""The files that a command reads, and the options that say how."""
+"""The files that a command reads, and the options that say how.
 
+Beside the returns, a model may need highs and lows or a realised measure, and a portfolio needs to
+know what kind of returns they are.
+"""
+
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Option
 
+import jaxvol as jv
 from jaxvol.cli.options import Verbosity
+from jaxvol.warnings import DataWarning, muted, some_of, warn
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from jaxvol.data.on_disk import Scan
+
 
 Files = Annotated[
     list[Path],
@@ -89,3 +97,128 @@ class Reader(Verbosity):
             else:
                 options[name] = int(value) if name in COUNTS else value.replace("\\t", "\t")
         return options
+
+
+_OTHERWISE = "Give files with opens, highs and lows, or a file of daily variances with --realised."
+_A_MEASURE = re.compile(r"real|measure|varian|kernel|value|(?<![a-z])(r[vk]|bp?v)(?![a-z])", re.I)
+
+
+@dataclass(frozen=True)
+class ModelReader(Reader):
+    realised: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Each series' daily realised variance, for realgarch. By default, the "
+            "Garman-Klass variance of the files' own bars.",
+        ),
+    ] = None
+
+    def sources(self, files: list[Path]) -> list[Path]:
+        """Return all the files that are read, which no output may replace."""
+        return [*files, self.realised] if self.realised else files
+
+    def inputs(self, files: list[Path], series: "pd.Index", *models: "jv.Model") -> dict[str, Any]:
+        """Return the arguments of `fit` that any of the models needs."""
+        from jaxvol.models.inputs import RANGE, REALISED
+
+        names, found = {name for model in models for name in model.input_names}, {}
+        if RANGE in names:
+            found = {side: self._field(files, side, series) for side in ("high", "low")}
+        if REALISED in names:
+            found["realised"] = self.measure(files, series)
+        elif self.realised is not None:
+            raise ValueError("No model here reads --realised. Use realgarch, or leave it out.")
+        return found
+
+    def measure(self, files: list[Path], series: "pd.Index") -> "pd.DataFrame":
+        """Return dates x series of daily variances, in the squared units of the returns."""
+        from jaxvol.io.layout import MissingFieldError
+
+        if self.realised is not None:
+            return self._measures_in(self.realised, series)
+        try:
+            high, low = (self._field(files, side, series) for side in ("high", "low"))
+        except MissingFieldError as error:
+            raise ValueError(f"{error} A realised measure is needed. {_OTHERWISE}") from None
+        try:
+            opens, closes = (self._field(files, side, series) for side in ("open", "close"))
+        except MissingFieldError:
+            opens = closes = high * float("nan")
+        whole = (opens.notna().any() & closes.notna().any()).to_numpy()
+        found = high * float("nan")
+        if whole.any():
+            self.tell("The measure is the Garman-Klass variance of each day's bar.")
+            bars: list[Any] = [table.loc[:, whole] for table in (opens, high, low, closes)]
+            found.loc[:, whole] = jv.realised.from_ohlc(*bars, percent=self.percent)
+        if (partial := ~whole & high.notna().any().to_numpy()).any():
+            names = some_of(list(series[partial]))
+            self.tell(f"For {names}, with no opens or raw closes, it is Parkinson's variance.")
+            bars = [None, high.loc[:, partial], low.loc[:, partial], None, "parkinson"]
+            found.loc[:, partial] = jv.realised.from_ohlc(*bars, percent=self.percent)
+        return found
+
+    def _measures_in(self, path: Path, series: "pd.Index") -> "pd.DataFrame":
+        shared = {"date_order", "decimal", "separator", "encoding", "missing"}
+        options = {name: x for name, x in self._read_options().items() if name in shared}
+        table = jv.read_prices(path, **options)
+        if len(series) == 1 == table.shape[1] and (heading := table.columns[0]) != series[0]:
+            if not _A_MEASURE.search(str(heading)):
+                warn(f"{path}: the column {heading!r} is taken as {series[0]}'s.", DataWarning)
+            table = table.set_axis(series, axis=1)
+        if not series.isin(table.columns).any():
+            raise ValueError(f"{path} holds none of the series. Give it the returns' headings.")
+        self.tell(f"Read {path}: realised measures of {series.isin(table.columns).sum():,} series.")
+        return table.reindex(columns=series)
+
+    def _field(self, files: list[Path], field: str, series: "pd.Index") -> "pd.DataFrame":
+        """Return one field of the bars. It is NaN for a file without it, unless all are such."""
+        from jaxvol.io.content import STANDARD_INPUT
+        from jaxvol.io.folders import files_in, read_all
+        from jaxvol.io.layout import MissingFieldError
+
+        if STANDARD_INPUT in files:
+            raise ValueError("Highs and lows cannot come from standard input. Name the file.")
+        options, lacking = self._read_options(), []
+        # It names the closes, and would be read as the highs and the lows too.
+        others = {name: x for name, x in options.items() if name != "value_column"}
+        # OHLC bars whose close has an unknown heading pass for a wide table.
+        attempts = [others, *[{"layout": "ohlc", **others}] * ("value_column" in options)]
+
+        def read(path: Path) -> "pd.DataFrame":
+            for attempt in attempts:
+                try:
+                    return jv.read_prices(path, field=field, **attempt)
+                except MissingFieldError as error:
+                    found = error
+            lacking.append(found)
+            return jv.read_prices(path, **options) * float("nan")
+
+        with muted():  # Reading the returns has given the same warnings.
+            prices = read_all(files, read)
+        if len(lacking) == len(files_in(files)):
+            raise lacking[0]
+        return prices.reindex(columns=series)
+
+
+@dataclass(frozen=True)
+class Conventions:
+    simple: Annotated[
+        bool, Option("--simple", help="The files hold simple returns, not log returns.")
+    ] = False
+    units: Annotated[
+        Literal["auto", "decimal", "percent"],
+        Option(help="Of returns in the files. 'auto' tells from their size."),
+    ] = "auto"
+
+    def of(self, reader: Reader, kinds: set[str]) -> dict[str, Any]:
+        """Return the arguments `log` and `percent`, which are known if the files held prices."""
+        if "prices" not in kinds:
+            percent = None if self.units == "auto" else self.units == "percent"
+            return {"log": not self.simple, "percent": percent}
+        if self.simple or self.units == ("decimal" if reader.percent else "percent"):
+            raise ValueError(
+                "Prices become log returns, in per cent with --percent. Leave out --simple and "
+                "--units, which describe files of returns."
+            )
+        return {"percent": reader.percent}

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxvol.cli.model_inputs import ModelReader
+from jaxvol.cli.inputs import ModelReader
 from jaxvol.data.revisions import FileKind
 from jaxvol.data.row_dates import show_label
 from jaxvol.data.series_inputs import GivenInputs, input_tables

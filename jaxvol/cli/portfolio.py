@@ -7,10 +7,8 @@ from typing import Annotated, Any, Literal
 from typer import Option
 
 import jaxvol as jv
-from jaxvol.cli.conventions import Conventions
-from jaxvol.cli.covariance_inputs import Specification, loaded
-from jaxvol.cli.inputs import OptionalFiles
-from jaxvol.cli.model_inputs import ModelReader
+from jaxvol.cli.covariance import Specification, loaded
+from jaxvol.cli.inputs import Conventions, ModelReader, OptionalFiles
 from jaxvol.cli.options import Level, Seed, Threads, command, count, limited_to
 from jaxvol.cli.results import Destination, by_series, readable
 

@@ -7,10 +7,8 @@ from typer import Option
 
 import jaxvol as jv
 from jaxvol.cli.console import recorded_warnings
-from jaxvol.cli.conventions import Conventions
-from jaxvol.cli.fit_source import FitSource
-from jaxvol.cli.inputs import OptionalFiles
-from jaxvol.cli.model_inputs import ModelReader
+from jaxvol.cli.forecast import FitSource
+from jaxvol.cli.inputs import Conventions, ModelReader, OptionalFiles
 from jaxvol.cli.options import Level, PeriodsPerYear, Seed, Threads, command, count, limited_to
 from jaxvol.cli.results import require_any
 

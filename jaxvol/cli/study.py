@@ -13,8 +13,7 @@ from typer import Argument, Option
 from typer.models import OptionInfo
 
 from jaxvol.cli.console import show
-from jaxvol.cli.options import Seed, Verbosity, command, count
-from jaxvol.cli.parallel import Parallel
+from jaxvol.cli.options import Parallel, Seed, Verbosity, command, count
 from jaxvol.cli.results import STANDARD_OUTPUT
 
 if TYPE_CHECKING:
