@@ -26,7 +26,7 @@ from jaxvol.plotting import diagnostics, overlays
 from jaxvol.plotting.canvas import one_series, titled
 from jaxvol.qar.autoregression import DesignMatrix, losses, simulated_quantiles
 from jaxvol.qar.regressions import Solution
-from jaxvol.qar.standard_errors import KINDS, standard_errors
+from jaxvol.qar.standard_errors import covariances
 from jaxvol.results.base import Estimated
 from jaxvol.results.display import cross_section, number, status_counts
 from jaxvol.risk.backtests.api import backtest, warn_of_confidence
@@ -72,18 +72,37 @@ class QuantileFit(Estimated):
         return pd.Series((nobs * mean).ravel(), self._index, name="check_loss")
 
     def std_errors(self, kind: str = "robust", *, n_boot: int = 200, seed: int = 0) -> pd.DataFrame:
-        """Return standard errors.
+        """Return the coefficients' standard errors.
 
         Args:
             kind: "robust" allows for volatility clustering. The others do not: "nid" (each row's
                 density from the fits at nearby quantiles), "iid" (one density for all rows), "ker"
                 (Powell's kernel) and "boot" (the pairs bootstrap).
             n_boot, seed: For "boot".
+
+        Returns:
+            A table laid out like `params`.
         """
-        require_choice("kind", kind, KINDS)
-        draws = require_count("n_boot", n_boot, minimum=2), require_count("seed", seed, minimum=0)
-        found = standard_errors(self._fitted, self._taus, self._solution.coefficients, kind, *draws)
-        return self._table(found, self._fitted.names)
+        coefficients = self._solution.coefficients
+        variances = np.full(coefficients.shape, np.nan)
+        for i, matrices in covariances(self._fitted, self._taus, coefficients, kind, n_boot, seed):
+            variances[i] = np.diagonal(matrices, axis1=1, axis2=2)
+        return self._by_parameter(np.sqrt(variances))
+
+    def cov(self, kind: str = "robust", *, n_boot: int = 200, seed: int = 0) -> pd.DataFrame:
+        """Return the covariance of the coefficients within each regression, but not across taus.
+
+        Args:
+            kind, n_boot, seed: As in `std_errors`.
+
+        Returns:
+            Rows (series, tau, parameter) x parameter.
+        """
+        coefficients = self._solution.coefficients
+        stacked = np.full((*coefficients.shape, len(self._param_names)), np.nan)
+        for i, matrices in covariances(self._fitted, self._taus, coefficients, kind, n_boot, seed):
+            stacked[i] = matrices
+        return self._cov_table(stacked)
 
     def to_frame(self, kind: str = "robust", **options: Any) -> pd.DataFrame:
         """Return a row per regression: status, nobs, check_loss, NAME, NAME_se, flags, p-values."""

@@ -1,4 +1,4 @@
-"""Standard errors of the coefficients of quantile regressions.
+"""Covariances, and so standard errors, of the coefficients of quantile regressions.
 
 "nid" is the sandwich of Hendricks and Koenker (1992), "ker" that of Powell (1991), and "boot" the
 pairs bootstrap. The errors' densities use the bandwidth of Hall and Sheather (1988).
@@ -9,6 +9,7 @@ sample's volatility differing from its long-run level. Its long-run variance is 
 cosine transforms, at a worst-case persistence, in the manner of Müller and Watson (2008).
 """
 
+from collections.abc import Iterator
 from statistics import NormalDist
 
 import numpy as np
@@ -16,6 +17,7 @@ import numpy as np
 from jaxvol._util.linalg import diagonal_scale, invert_definite, outer
 from jaxvol._util.ragged import own_generator
 from jaxvol._util.typing import Floats, Indices, Mask
+from jaxvol._util.validation import require_choice, require_count
 from jaxvol.data.align import warn_of
 from jaxvol.qar.autoregression import DesignMatrix
 from jaxvol.qar.regressions import Regression, regress
@@ -82,16 +84,15 @@ def _powell_density(residuals: Floats, taus: Floats, widths: Floats) -> Floats:
     return np.exp(-((residuals / h) ** 2) / 2) / (h * np.sqrt(2 * np.pi))
 
 
-def _robust_variances(
+def _robust_covariances(
     regression: Regression, residuals: Floats, taus: Floats, widths: Floats
 ) -> Floats:
-    """Return tau x coefficient, from tau x row of residuals and each tau's bandwidth."""
+    """Return a matrix for each tau, from tau x row of residuals and each tau's bandwidth."""
     x, y = regression
-    z = np.array([NormalDist().inv_cdf(tau) for tau in taus])
     # A coefficient's error is proportional to the quantile's distance from the median. The tails
     # fill in bursts that a calm sample lacks: the allowance of 1 + z^2 was set by simulation.
-    loadings = np.median(residuals, axis=1) ** 2 * (1 + z**2)
-    return _short_run(x, residuals, taus, widths) + np.outer(loadings, _long_run(x, y))
+    loadings = np.median(residuals, axis=1) ** 2 * (1 + _normal_quantile(taus) ** 2)
+    return _short_run(x, residuals, taus, widths) + loadings[:, None, None] * _long_run(x, y)
 
 
 def _short_run(x: Floats, residuals: Floats, taus: Floats, widths: Floats) -> Floats:
@@ -114,12 +115,14 @@ def _short_run(x: Floats, residuals: Floats, taus: Floats, widths: Floats) -> Fl
     # A one-day dummy's error is one fat-tailed draw, and rests wholly on its interpolated row.
     squared_scores[interpolated] = _INTERPOLATED_WEIGHT
     robust, iid = sandwich(x, density * shares, squared_scores), sandwich(x, density)
-    # With few rows beyond the quantile, the sandwich is often far too small by chance.
-    return tau * (1 - tau) * np.diagonal(np.maximum(robust, iid), axis1=1, axis2=2)
+    # With few rows beyond the quantile, the sandwich's variances are often far too small by chance.
+    # Raising only the diagonal keeps the matrix positive definite.
+    floored = np.where(np.eye(x.shape[1], dtype=bool), np.maximum(robust, iid), robust)
+    return (tau * (1 - tau))[:, :, None] * floored
 
 
 def _long_run(x: Floats, y: Floats) -> Floats:
-    """Return the variance of each coefficient in a regression of relative volatility on x."""
+    """Return the covariance of the coefficients in a regression of relative volatility on x."""
     from scipy.signal import lfilter
 
     count = len(x)
@@ -136,53 +139,63 @@ def _long_run(x: Floats, y: Floats) -> Floats:
     # Each coefficient is a weighted sum of rows. The first column's weights are those of a mean.
     weights = np.column_stack([np.full(count, 1 / count), np.linalg.solve(triangle, basis.T).T])
     smoothed = lfilter([1.0], [1.0, decay / count - 1], weights, axis=0)
-    variances = np.sum(weights * (2 * smoothed - weights), axis=0)
-    return excess / spectrum / count * variances[1:] / variances[0]
+    one_sided = weights.T @ smoothed
+    covariance = one_sided + one_sided.T - weights.T @ weights
+    return excess / spectrum / count * covariance[1:, 1:] / covariance[0, 0]
 
 
-KINDS = ("robust", "nid", "iid", "ker", "boot")
+_KINDS = ("robust", "nid", "iid", "ker", "boot")
 # With fewer rows expected beyond a quantile, its estimate is far from normal.
 _MIN_TAIL_ROWS = 4
 
 
-def standard_errors(
+def covariances(
     design: DesignMatrix, taus: Floats, coefficients: Floats, kind: str, n_boot: int, seed: int
-) -> Floats:
-    """Return series x tau x coefficient."""
-    variances = np.full(coefficients.shape, np.nan)
+) -> Iterator[tuple[int, Floats]]:
+    """Yield each fitted series with its tau x coefficient x coefficient, to spare memory."""
+    require_choice("kind", kind, _KINDS)
+    n_boot, seed = (
+        require_count("n_boot", n_boot, minimum=2),
+        require_count("seed", seed, minimum=0),
+    )
     widths = bandwidths(taus, design.nobs)
     if kind == "nid":
         upper, lower = design.solve(taus + widths), design.solve(taus - widths)
         spreads = upper.coefficients - lower.coefficients
-    for series in np.flatnonzero(~np.isnan(coefficients).all(axis=(1, 2))).tolist():
-        x, y = regression = design.regression(series)
-        if kind == "boot":
-            variances[series] = _bootstrap(regression, taus, n_boot, seed, design.threads)
-            continue
+
+    def analytic(series: int, regression: Regression) -> Floats:
+        x, y = regression
         residuals, width = y - coefficients[series] @ x.T, widths[series]
-        with np.errstate(all="ignore"):
-            if kind == "robust":
-                variances[series] = _robust_variances(regression, residuals, taus, width)
-                continue
-            if kind == "nid":
-                spacings = spreads[series] @ x.T
-                distinct = spacings > _COINCIDENT * y.std()
-                densities = np.where(distinct, 2 * width[:, None] / spacings, 0.0)
-            else:
-                estimator = _iid_density if kind == "iid" else _powell_density
-                densities = estimator(residuals, taus, width)
-            diagonals = np.diagonal(sandwich(x, densities), axis1=1, axis2=2)
-            variances[series] = (taus * (1 - taus))[:, None] * diagonals
+        if kind == "robust":
+            return _robust_covariances(regression, residuals, taus, width)
+        if kind == "nid":
+            spacings = spreads[series] @ x.T
+            distinct = spacings > _COINCIDENT * y.std()
+            densities = np.where(distinct, 2 * width[:, None] / spacings, 0.0)
+        else:
+            estimator = _iid_density if kind == "iid" else _powell_density
+            densities = estimator(residuals, taus, width)
+        return (taus * (1 - taus))[:, None, None] * sandwich(x, densities)
+
+    undefined = np.zeros(coefficients.shape[:2], dtype=bool)
+    for series in np.flatnonzero(~np.isnan(coefficients).all(axis=(1, 2))).tolist():
+        regression = design.regression(series)
+        if kind == "boot":
+            matrices = _bootstrap(regression, taus, n_boot, seed, design.threads)
+        else:
+            with np.errstate(all="ignore"):
+                matrices = analytic(series, regression)
+        undefined[series] = np.isnan(matrices).any(axis=(1, 2))
+        yield series, matrices
     if kind == "robust":
-        _warn(design, taus, ~np.isnan(coefficients[:, :, 0]), variances)
-    return np.sqrt(variances)
+        _warn(design, taus, ~np.isnan(coefficients[:, :, 0]), undefined)
 
 
-def _warn(design: DesignMatrix, taus: Floats, solved: Mask, variances: Floats) -> None:
+def _warn(design: DesignMatrix, taus: Floats, solved: Mask, undefined: Mask) -> None:
     extreme = np.outer(design.nobs, np.minimum(taus, 1 - taus)) < _MIN_TAIL_ROWS
     warn_of(
         design.data,
-        np.any(solved & ~extreme & np.isnan(variances).any(axis=2), axis=1),
+        np.any(solved & ~extreme & undefined, axis=1),
         "a quantile falls among tied values, which have no density, so its standard errors are "
         "NaN. Use other taus, or leave the days without trading missing.",
     )
@@ -203,5 +216,6 @@ def _bootstrap(
     refits = regress((Regression(x[rows], y[rows]) for rows in draws), taus, x.shape[1], threads)
     kept = refits.coefficients[~np.isnan(refits.coefficients).any(axis=(1, 2))]
     if len(kept) < 2:
-        return np.full((len(taus), x.shape[1]), np.nan)
-    return kept.var(axis=0, ddof=1)
+        return np.full((len(taus), x.shape[1], x.shape[1]), np.nan)
+    deviations = kept - kept.mean(axis=0)
+    return np.einsum("bki,bkj->kij", deviations, deviations) / (len(kept) - 1)
