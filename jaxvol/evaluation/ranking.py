@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.flags import Flag, Flags, flag_columns
+from jaxvol._util.flags import Flag, Flags, flag_columns, flag_names
 from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset, grouped_index
@@ -16,6 +16,8 @@ from jaxvol.evaluation.rolling import Rolling
 from jaxvol.forecasting.forecast import Forecast, forecast_in_groups
 from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.inference.diagnostics.table import LAGS, warn_of_few_lags
+from jaxvol.results.base import PerSeries
+from jaxvol.results.display import html_table
 from jaxvol.risk.forecast_comparison import confidence_set, dm_test, forecast_losses, loss_summary
 from jaxvol.univariate.plots import plot_models
 from jaxvol.univariate.result import Fit
@@ -25,14 +27,36 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 LOSSES = ("qlike", "squared", "absolute")
-_TEST_SIZE = 0.05
+_SIGNIFICANCE = 0.05
+_SERIES_SHOWN = 10
 
 Columns = dict[str, Any]
 
 
+class _Results(NamedTuple):
+    """The columns behind a comparison's tables, each model x series.
+
+    The columns of `backtests` have a last axis over the `keys`, which are (sample, method, level).
+    """
+
+    in_sample: Columns
+    scores: Columns
+    backtests: Columns
+    keys: pd.MultiIndex
+
+    def take(self, series: Indices) -> "_Results":
+        in_sample, scores, backtests = (
+            {name: values[:, series] for name, values in columns.items()}
+            for columns in (self.in_sample, self.scores, self.backtests)
+        )
+        return _Results(in_sample, scores, backtests, self.keys)
+
+
 @dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(PerSeries):
     """The outcome of `compare`. For one series given alone, the rows have no series level.
+
+    `comparison[names]` has the tables of those series, and ranks the models on them alone.
 
     Attributes:
         ranking: One row per model, the best first: its results over all the series.
@@ -53,13 +77,19 @@ class Comparison:
     backtests: pd.DataFrame
     fits: dict[str, Fit]
     forecasts: dict[str, Rolling]
+    _data: Dataset
+    _results: _Results
 
     @property
     def flags(self) -> pd.DataFrame:
         """Rows (series, model): the flags and flag_details of each `Rolling`."""
-        data = next(iter(self.forecasts.values()))._returns
-        each = [flag_columns(one._flags, len(data.names)) for one in self.forecasts.values()]
-        return _long(data, list(self.forecasts), _by_model(each))
+        each = [flag_columns(one._flags, len(self)) for one in self.forecasts.values()]
+        return _long(self._data, list(self.forecasts), _by_model(each))
+
+    @property
+    def flag_details(self) -> "pd.Series[str]":
+        """That column of `flags`."""
+        return self.flags["flag_details"]
 
     def forecast(self, horizon: int = 1, **options: Any) -> Forecast:
         """Forecast each series from its last return, by its best model at its latest estimates.
@@ -92,6 +122,24 @@ class Comparison:
     def __repr__(self) -> str:
         return self.ranking.to_string(float_format="{:.4g}".format)
 
+    def _repr_html_(self) -> str:
+        ranking = html_table(f"Comparison on {len(self):,} series", self.ranking)
+        winners = self._overview().assign(flags=flag_names(self._flags, len(self)))
+        return ranking + html_table("Each series' best model", winners, _SERIES_SHOWN)
+
+    @property
+    def _flags(self) -> Flags:
+        return winners_flags({text: one._flags for text, one in self.forecasts.items()}, self.best)
+
+    def _take(self, rows: Indices, *, single: bool) -> "Comparison":
+        fits = {text: fit._take(rows, single=single) for text, fit in self.fits.items()}
+        forecasts = {text: one._take(rows, single=single) for text, one in self.forecasts.items()}
+        data = self._data.take(rows, single=single)
+        return _labelled(data, fits, forecasts, self._results.take(rows))
+
+    def _overview(self) -> pd.DataFrame:
+        return self._table_of(best=np.ravel(self.best))
+
 
 def tabulate(
     data: Dataset,
@@ -102,35 +150,40 @@ def tabulate(
     backtests: dict[tuple[str, str, float], list[Columns]],
 ) -> Comparison:
     """Lay out `scores` (model x series), and lists that hold one model's columns each."""
-    models = list(fits)
     for fit in fits.values():
         warn_of_few_lags(fit._fitted, LAGS)
-    tests = {key: _by_model(columns) for key, columns in sorted(backtests.items(), key=_sample)}
-    held_out = [columns for (sample, *_), columns in tests.items() if sample == "out"]
-    passed = np.all(
-        [
-            columns[name] >= _TEST_SIZE
-            for columns in held_out
-            for name in ("kupiec_pvalue", "christoffersen_pvalue")
-        ],
-        axis=0,
+    keys = pd.MultiIndex.from_tuples(
+        sorted(backtests, key=lambda key: key[0]), names=["sample", "method", "level"]
     )
+    each_key = [_by_model(backtests[key]) for key in keys]
+    tests = {name: np.dstack([table[name] for table in each_key]) for name in each_key[0]}
+    accepted = np.minimum(tests["kupiec_pvalue"], tests["christoffersen_pvalue"]) >= _SIGNIFICANCE
+    passed = accepted[:, :, keys.get_level_values("sample") == "out"].all(axis=2)
     failures = np.array([_failed_refits(each, len(data.names)) for each in forecasts.values()])
     scores = scores | {"passed": passed, "failed_refits": failures}
+    return _labelled(data, fits, forecasts, _Results(_by_model(in_sample), scores, tests, keys))
 
-    winners = best_of(scores["rank"] + len(models) * ~passed)
+
+def _labelled(
+    data: Dataset, fits: dict[str, Fit], forecasts: dict[str, Rolling], results: _Results
+) -> Comparison:
+    models, scores, keys = list(fits), results.scores, results.keys
+    # A model that fails its backtests ranks behind every model that passes them.
+    winners = best_of(np.where(scores["passed"], scores["rank"], scores["rank"] + len(models)))
     best = np.array(models, dtype=object)[winners]
     best[np.isnan(scores["rank"]).all(axis=0)] = None
-    keys = pd.MultiIndex.from_tuples(tests, names=["sample", "method", "level"])
-    stacked = {name: np.dstack([t[name] for t in tests.values()]) for name in held_out[0]}
+    first_out = list(keys.get_level_values("sample")).index("out")
+    backtest = {name: values[:, :, first_out] for name, values in results.backtests.items()}
     return Comparison(
-        _ranking(models, scores, best, held_out[0]),
-        data.by_series(best, "best"),
-        _long(data, models, _by_model(in_sample)),
-        _long(data, models, scores),
-        _long(data, models, stacked, keys),
-        fits,
-        forecasts,
+        ranking=_ranking(models, scores, best, backtest),
+        best=data.by_series(best, "best"),
+        in_sample=_long(data, models, results.in_sample),
+        out_of_sample=_long(data, models, scores),
+        backtests=_long(data, models, results.backtests, keys),
+        fits=fits,
+        forecasts=forecasts,
+        _data=data,
+        _results=results,
     )
 
 
@@ -150,10 +203,6 @@ def _ranking(models: list[str], scores: Columns, best: Any, backtest: Columns) -
     medians = {name: pd.DataFrame(x[:, has_ranks]).median(axis=1) for name, x in typical.items()}
     table = pd.DataFrame({"series": ranked.sum(axis=1), **means, **medians})
     return table.set_axis(pd.Index(models, name="model")).sort_values("mean_rank", kind="stable")
-
-
-def _sample(backtest: tuple[tuple[str, str, float], Any]) -> str:
-    return backtest[0][0]
 
 
 def _by_model(tables: list[Columns]) -> Columns:

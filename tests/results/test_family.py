@@ -77,3 +77,22 @@ def test_a_quantile_fit_has_a_summary():
     assert "tau = 0.5" in fit.summary()
     assert f"{fit['A'].params.iloc[0, 0]:.5g}" in fit["A"].summary("iid")
     assert "Flagged 'jump'" in fit["C"].summary()
+
+
+def test_a_comparison_is_a_collection_of_its_series():
+    def compared(returns):
+        return jv.compare(returns, ["garch", "constvar"], test_size=100, bds=False, n_boot=50)
+
+    whole = compared(RETURNS)
+    assert (len(whole), list(whole)) == (3, NAMES)
+    assert "jump" in whole.flag_details["C", "garch"]
+    for key in ("<B>", ["C", "A"]):
+        taken, alone = whole[key], compared(RETURNS[key])
+        for name in ("ranking", "in_sample", "out_of_sample", "backtests", "flags"):
+            pd.testing.assert_frame_equal(getattr(taken, name), getattr(alone, name))
+        assert np.all(taken.best == alone.best)
+        assert_allclose(taken.forecast(2).volatility, alone.forecast(2).volatility)
+    for shown in (whole, whole["<B>"]):
+        assert "mean_rank" in shown._repr_html_()
+        assert "&lt;B&gt;" in shown._repr_html_()
+    assert "jump" in whole._repr_html_()
