@@ -24,7 +24,6 @@ from jaxvol.realised.har_regression import (
     explanations,
     har_flags,
     insanity_filter,
-    is_biased,
     predict,
     regress,
     warn_of_jensen_bias,
@@ -41,8 +40,24 @@ from jaxvol.results.display import (
 from jaxvol.warnings import printable
 
 
+class HARResult(PerSeries):
+    """What the results of HAR models share: a sample, and for each series a regression to flag."""
+
+    _sample: Sample
+    _regressions: Regressions
+
+    @property
+    def model(self) -> str:
+        """The model with its lags, such as "har(1,5,22)"."""
+        return str(self._sample.model)
+
+    @property
+    def _flags(self) -> Flags:
+        return har_flags(self._sample, self._regressions)
+
+
 @dataclass(frozen=True, repr=False, eq=False)
-class HARForecast(PerSeries):
+class HARForecast(HARResult):
     """The expected measure, as series x step, with steps from 1 to the horizon.
 
     Attributes:
@@ -51,7 +66,7 @@ class HARForecast(PerSeries):
 
     _data: Dataset
     _sample: Sample
-    _found: Regressions
+    _regressions: Regressions
     _daily: Floats
     _replaced: Mask
     _periods_per_year: float | None
@@ -59,8 +74,8 @@ class HARForecast(PerSeries):
 
     def __repr__(self) -> str:
         count, steps = self._daily.shape
-        what = f"{'cumulative ' * self.is_cumulative}variance of {count:,} series"
-        return f"<HARForecast of the {what}, {steps:,} ahead, {self._sample.model}>"
+        what = "cumulative variance" if self.is_cumulative else "variance"
+        return f"<HARForecast of the {what} of {count:,} series, {steps:,} ahead, {self.model}>"
 
     @property
     def cumulative(self) -> "HARForecast":
@@ -100,17 +115,13 @@ class HARForecast(PerSeries):
         marks = self._replaced.cumsum(axis=1) if self.is_cumulative else self._replaced
         return self._labelled(marks.astype(float)) > 0
 
-    @property
-    def _flags(self) -> Flags:
-        return har_flags(self._sample, self._found)
-
     def _take(self, rows: Indices, *, single: bool) -> Self:
         sample = self._sample.take(rows, single=single)
         return replace(
             self,
             _data=sample.data,
             _sample=sample,
-            _found=self._found.take(rows),
+            _regressions=self._regressions.take(rows),
             _daily=self._daily[rows],
             _replaced=self._replaced[rows],
         )
@@ -140,41 +151,41 @@ class HARForecast(PerSeries):
         return inferred
 
 
-def forecast(
-    sample: Sample, found: Regressions, horizon: int, per_year: float | None
+def _forecast(
+    sample: Sample, regressions: Regressions, horizon: int, per_year: float | None
 ) -> HARForecast:
     horizon, data = require_count("horizon", horizon), sample.data
     require_cells(series=len(data.names), horizon=horizon)
     require_periods(per_year)
-    fitted = found.status == Status.CONVERGED
+    fitted = regressions.status == Status.CONVERGED
     series = np.flatnonzero(fitted)
     origins = Schedule(series, np.zeros_like(series), sample.lengths[series])
     if sample.model.has_quarticity:
         # A step too far ahead for a regression stays NaN, which the filter replaces.
         raw = np.full((len(series), horizon), np.nan)
         for step in range(min(horizon, len(data.dates))):
-            direct = regress(sample.design, lead=step + 1)[0] if step else found
+            direct = regress(sample.design, lead=step + 1)[0] if step else regressions
             raw[:, step] = predict(sample, direct, origins, series)[:, 0]
     else:
-        raw = predict(sample, found, origins, series, horizon, horizon)
+        raw = predict(sample, regressions, origins, series, horizon, horizon)
     daily = np.full((len(fitted), horizon), np.nan)
     replaced = np.zeros(daily.shape, dtype=bool)
     daily[series], replaced[series] = insanity_filter(sample, origins, raw)
     warn_of_flags({"ended": sample.ended()}, data.names, fitted, HAR_MEANINGS)
     warn_of_replaced(data, replaced, daily)
-    return HARForecast(data, sample, found, daily, replaced, per_year)
+    return HARForecast(data, sample, regressions, daily, replaced, per_year)
 
 
-def regression_rows(sample: Sample) -> Indices:
+def _regression_rows(sample: Sample) -> Indices:
     return np.maximum(sample.lengths - sample.model.lags[-1], 0)
 
 
-def default_bandwidths(sample: Sample) -> Indices:
+def _default_bandwidths(sample: Sample) -> Indices:
     """The rule of thumb of Newey and West (1994)."""
-    return (4 * (regression_rows(sample) / 100) ** (2 / 9)).astype(np.int64)
+    return (4 * (_regression_rows(sample) / 100) ** (2 / 9)).astype(np.int64)
 
 
-class HARFit(Estimated):
+class HARFit(HARResult, Estimated):
     """Least-squares estimates of a HAR model, with inference, fitted values and forecasts.
 
     For one series given alone, or taken out with `har[name]`, results lose the series axis.
@@ -183,8 +194,8 @@ class HARFit(Estimated):
 
     _flag_meanings = HAR_MEANINGS
 
-    def __init__(self, sample: Sample, found: Regressions, covariances: Floats) -> None:
-        self._sample, self._data, self._found = sample, sample.data, found
+    def __init__(self, sample: Sample, regressions: Regressions, covariances: Floats) -> None:
+        self._sample, self._data, self._regressions = sample, sample.data, regressions
         self._default_covariances = covariances
 
     def __repr__(self) -> str:
@@ -194,19 +205,14 @@ class HARFit(Estimated):
         return f"<HARFit {self.model} on {len(self):,} series: {statuses}{note}>"
 
     @property
-    def model(self) -> str:
-        """The model with its lags, such as "har(1,5,22)"."""
-        return str(self._sample.model)
-
-    @property
     def nobs(self) -> SeriesOrScalar:
         """The number of usable values, less the longest lag."""
-        return self._data.by_series(regression_rows(self._sample), "nobs")
+        return self._data.by_series(_regression_rows(self._sample), "nobs")
 
     @property
     def persistence(self) -> SeriesOrScalar:
         """The sum of the lags' coefficients; for HARQ, in the HAR that it nests."""
-        return self._data.by_series(self._found.persistence.copy(), "persistence")
+        return self._data.by_series(self._regressions.persistence.copy(), "persistence")
 
     @property
     def fitted_values(self) -> FrameOrSeries:
@@ -256,20 +262,14 @@ class HARFit(Estimated):
             horizon: How many steps ahead.
             periods_per_year: For `annualised_volatility`. By default, inferred from the dates.
         """
-        result = forecast(self._sample, self._found, horizon, periods_per_year)
+        result = _forecast(self._sample, self._regressions, horizon, periods_per_year)
         if self._sample.model.in_logs:
-            values, chunks = self._data.values, self._data.chunks()
-            biased = [is_biased(values[rows], self._fitted[rows]) for rows in chunks]
-            warn_of_jensen_bias(self._data, np.concatenate([np.zeros(0, dtype=bool), *biased]))
+            warn_of_jensen_bias(self._data, self._fitted)
         return result
-
-    @property
-    def _flags(self) -> Flags:
-        return har_flags(self._sample, self._found)
 
     def _take(self, rows: Indices, *, single: bool) -> Self:
         sample, covariances = self._sample.take(rows, single=single), self._default_covariances
-        return type(self)(sample, self._found.take(rows), covariances[rows])
+        return type(self)(sample, self._regressions.take(rows), covariances[rows])
 
     @property
     def _param_names(self) -> Sequence[str]:
@@ -277,28 +277,42 @@ class HARFit(Estimated):
 
     @property
     def _params(self) -> Floats:
-        return self._found.params
+        return self._regressions.params
 
     @property
     def _statuses(self) -> Statuses:
-        return self._found.status.astype(np.int8)
+        return self._regressions.status.astype(np.int8)
 
     def _figures(self) -> dict[str, Any]:
-        nobs = regression_rows(self._sample)
+        nobs = _regression_rows(self._sample)
         return {"nobs": nobs, "rsquared": self._rsquared, "mse": self._mean_squares[0]}
 
     def _summary_sections(self, bandwidth: int | None = None) -> list[str]:
-        return summary_sections(self, bandwidth)
+        if not self._data.single:
+            estimates = self.params.assign(persistence=self.persistence, rsquared=self.rsquared)
+            errors = self.std_errors(bandwidth)
+            spread = cross_section(self.status, self.converged, estimates, errors, "HAC")
+            return [f"{self.model}, {len(self):,} series", *spread]
+        title = f"{printable(self.params.name)}: {self.model}, {self.nobs:,} observations"
+        if not self.converged:
+            explanation = explanations(self._sample.model)[Status[self.status.upper()]]
+            return [title, textwrap.fill(f"Status: {self.status}. {explanation}", WIDTH)]
+        pvalues, intervals = self.pvalues(bandwidth), self.conf_int(0.95, bandwidth)
+        table = coefficient_table(
+            self.params, self.std_errors(bandwidth), "HAC", pvalues, intervals
+        )
+        figures = f"R-squared {self.rsquared:.4f}   MSE {self.mse:.5g}   "
+        return [title, table, f"{figures}Persistence {self.persistence:.5g}"]
 
     @cached_property
     def _fitted(self) -> Floats:
         fitted = np.empty(self._data.shape)
         for rows in self._data.chunks():
-            sample, found = self._sample.take(rows), self._found.take(rows)
-            lengths = np.where(found.status == Status.CONVERGED, sample.lengths, 0)
+            sample, regressions = self._sample.take(rows), self._regressions.take(rows)
+            lengths = np.where(regressions.status == Status.CONVERGED, sample.lengths, 0)
             first = np.full_like(lengths, sample.model.lags[-1])
             origins = Schedule.of(lengths, first, None, 1)
-            values = predict(sample, found, origins, origins.series)[:, 0]
+            values = predict(sample, regressions, origins, origins.series)[:, 0]
             fitted[rows] = sample.on_dates(origins.series, origins.end, values)
         return fitted
 
@@ -326,30 +340,8 @@ class HARFit(Estimated):
         lags, rows = require_count("bandwidth", bandwidth, minimum=0), len(self._data.dates)
         if lags >= rows:
             raise ValueError(f"bandwidth is {lags:,}, but x has only {rows:,} rows. Give less.")
-        fitted = self._found.status == Status.CONVERGED
+        fitted = self._regressions.status == Status.CONVERGED
         return regress(self._sample.design, np.where(fitted, lags, -1))[1]
-
-
-def summary_sections(fit: HARFit, bandwidth: int | None) -> list[str]:
-    return _one_series(fit, bandwidth) if fit._data.single else _many_series(fit, bandwidth)
-
-
-def _one_series(fit: HARFit, bandwidth: int | None) -> list[str]:
-    title = f"{printable(fit.params.name)}: {fit.model}, {fit.nobs:,} observations"
-    if not fit.converged:
-        explanation = explanations(fit._sample.model)[Status[fit.status.upper()]]
-        return [title, textwrap.fill(f"Status: {fit.status}. {explanation}", WIDTH)]
-    inference = fit.pvalues(bandwidth), fit.conf_int(0.95, bandwidth)
-    table = coefficient_table(fit.params, fit.std_errors(bandwidth), "HAC", *inference)
-    figures = f"R-squared {fit.rsquared:.4f}   MSE {fit.mse:.5g}   "
-    figures += f"Persistence {fit.persistence:.5g}"
-    return [title, table, figures]
-
-
-def _many_series(fit: HARFit, bandwidth: int | None) -> list[str]:
-    estimates = fit.params.assign(persistence=fit.persistence, rsquared=fit.rsquared)
-    spread = cross_section(fit.status, fit.converged, estimates, fit.std_errors(bandwidth), "HAC")
-    return [f"{fit.model}, {len(fit):,} series", *spread]
 
 
 def har(
@@ -379,9 +371,9 @@ def har(
     """
     sample = Sample.read(HARModel.of(model, lags), x, quarticity)
     design = sample.design._replace(lengths=np.where(sample.signed, 0, sample.lengths))
-    found, covariances = regress(design, default_bandwidths(sample))
-    found.status[sample.signed] = Status.FAILED
+    regressions, covariances = regress(design, _default_bandwidths(sample))
+    regressions.status[sample.signed] = Status.FAILED
     names = sample.data.names
-    warn_of_statuses(found.status.astype(np.int8), names, explanations(sample.model))
-    warn_of_flags(har_flags(sample, found), names, meanings=HAR_MEANINGS)
-    return HARFit(sample, found, covariances)
+    warn_of_statuses(regressions.status.astype(np.int8), names, explanations(sample.model))
+    warn_of_flags(har_flags(sample, regressions), names, meanings=HAR_MEANINGS)
+    return HARFit(sample, regressions, covariances)

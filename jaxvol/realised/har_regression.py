@@ -88,7 +88,7 @@ class Regressions(NamedTuple):
 class _Work(NamedTuple):
     design: Design
     windows: Schedule
-    found: Regressions
+    regressions: Regressions
     lead: int
     columns: Floats  # One series' regressors and target,
     moments: Floats  # one window's sums of their cross-products,
@@ -98,9 +98,9 @@ class _Work(NamedTuple):
     def of(cls, design: Design, windows: Schedule, lead: int) -> "_Work":
         columns = new_columns(design)
         size = len(columns) - 1
-        found = Regressions.empty(len(windows.series), size)
+        regressions = Regressions.empty(len(windows.series), size)
         moments = np.zeros((size + 1, size + 1))
-        return cls(design, windows, found, lead, columns, moments, np.zeros((size, size)))
+        return cls(design, windows, regressions, lead, columns, moments, np.zeros((size, size)))
 
 
 class _Whole(NamedTuple):
@@ -125,16 +125,16 @@ def regress(
 ) -> tuple[Regressions, Floats]:
     """Fit each whole series. Return also the covariances of `params`, if given `bandwidths`."""
     work = _Work.of(design, Schedule.whole(design.lengths), lead)
-    count, size = work.found.coefficients.shape
+    count, size = work.regressions.coefficients.shape
     bandwidths = np.full(count, -1) if bandwidths is None else bandwidths
     length = design.values.shape[1] + bandwidths.max(initial=0) + 1
     covariances = np.full((count, size, size), np.nan)
     scratch = np.zeros(length), np.zeros(length), np.zeros((size, length))
     compiled(_regress_whole, _Whole(work, bandwidths, covariances, *scratch))(0, count)
-    shift = work.found.root_mean[:, None]
+    shift = work.regressions.root_mean[:, None]
     covariances[:, 1] += shift * covariances[:, -1]
     covariances[:, :, 1] += shift * covariances[:, :, -1]
-    return work.found, covariances
+    return work.regressions, covariances
 
 
 def regress_windows(design: Design, windows: Schedule, window: int, lead: int) -> Regressions:
@@ -144,7 +144,7 @@ def regress_windows(design: Design, windows: Schedule, window: int, lead: int) -
     sums = np.zeros((*work.moments.shape, length))
     moving = _Moving(work, width, np.zeros(length), sums, np.zeros(length))
     compiled(_regress_moving, moving)(0, len(windows.series))
-    return work.found
+    return work.regressions
 
 
 def _regress_whole(whole: _Whole, first: int, stop: int) -> int:
@@ -157,31 +157,31 @@ def _regress_whole(whole: _Whole, first: int, stop: int) -> int:
         gram(work.columns, start, end, work.moments)
         roots = design.roots[series]
         root_sum = cross_product(roots, work.columns[0], start, min(end, len(roots)))
-        work.found.peak[series] = _peak(design.values[series], 0, 0, design.lengths[series])
-        work.found.status[series] = _solve(work, series, root_sum)
-        if work.found.status[series] == Status.CONVERGED and whole.bandwidths[series] >= 0:
+        work.regressions.peak[series] = _peak(design.values[series], 0, 0, design.lengths[series])
+        work.regressions.status[series] = _solve(work, series, root_sum)
+        if work.regressions.status[series] == Status.CONVERGED and whole.bandwidths[series] >= 0:
             _newey_west(whole, series, start, end)
     return 0
 
 
 def _regress_moving(moving: _Moving, first: int, stop: int) -> int:
     work, windows = moving.work, moving.work.windows
-    series, peak, seen = -1, 0, 0
+    series, peak, scanned = -1, 0, 0
     for window in range(first, stop):
         if windows.series[window] != series:
-            series, peak, seen = windows.series[window], 0, 0
+            series, peak, scanned = windows.series[window], 0, 0
             _accumulate(moving, series)
         start, end = windows.start[window], windows.end[window]
         if peak < start:
-            peak, seen = start, start
-        peak, seen = _peak(work.design.values[series], peak, seen, end), end
-        work.found.peak[window] = peak
+            peak, scanned = start, start
+        peak, scanned = _peak(work.design.values[series], peak, scanned, end), end
+        work.regressions.peak[window] = peak
         last = end - work.lead - longest_lag(work.design)
         for i in range(len(work.moments)):
             for j in range(i + 1):
                 total = moving.sums[i, j, last]
                 work.moments[i, j], work.moments[j, i] = total, total
-        work.found.status[window] = _solve(work, window, moving.root_sums[last])
+        work.regressions.status[window] = _solve(work, window, moving.root_sums[last])
     return 0
 
 
@@ -213,7 +213,12 @@ def _peak(values: Floats, peak: int, start: int, stop: int) -> int:
 
 def _solve(work: _Work, window: int, root_sum: float) -> int:
     """Solve the normal equations in `work.moments`, and return the status."""
-    found, moments, inverse, size = work.found, work.moments, work.inverse, len(work.inverse)
+    regressions, moments, inverse, size = (
+        work.regressions,
+        work.moments,
+        work.inverse,
+        len(work.inverse),
+    )
     rows, squares = moments[0, 0], moments[size, size]
     mean = moments[0, size] / rows
     variation = squares - rows * mean * mean
@@ -223,19 +228,23 @@ def _solve(work: _Work, window: int, root_sum: float) -> int:
         squares > _MIN_SQUARES and squares < _MAX_SQUARES and _invert_moments(moments, inverse)
     ):
         return Status.FAILED
-    coefficients, n_lags = found.coefficients[window], len(work.design.lags)
+    coefficients, n_lags = regressions.coefficients[window], len(work.design.lags)
     apply(inverse, moments[size], coefficients)
-    found.variance[window] = max(squares - inner(coefficients, moments[size]), 0.0) / (rows - size)
-    found.root_mean[window] = root_sum / rows
+    regressions.variance[window] = max(squares - inner(coefficients, moments[size]), 0.0) / (
+        rows - size
+    )
+    regressions.root_mean[window] = root_sum / rows
     # HARQ's own sum is above 1 on ordinary data, since it holds only at the mean quarticity.
     dropped = coefficients[size - 1] / inverse[size - 1, size - 1] if size > n_lags + 1 else 0.0
-    found.persistence[window] = 0.0
+    regressions.persistence[window] = 0.0
     for j in range(1, n_lags + 1):
-        found.persistence[window] += coefficients[j] - dropped * inverse[j, size - 1]
-    excess = work.design.values[work.windows.series[window], found.peak[window]] - mean
-    if found.peak[window] < work.windows.end[window] - rows:  # It is a lag, and never the target.
+        regressions.persistence[window] += coefficients[j] - dropped * inverse[j, size - 1]
+    excess = work.design.values[work.windows.series[window], regressions.peak[window]] - mean
+    if (
+        regressions.peak[window] < work.windows.end[window] - rows
+    ):  # It is a lag, and never the target.
         variation += excess * excess
-    found.leverage[window] = excess * excess / variation
+    regressions.leverage[window] = excess * excess / variation
     return Status.CONVERGED
 
 
@@ -261,7 +270,7 @@ def _invert_moments(moments: Floats, inverse: Floats) -> bool:
 def _newey_west(whole: _Whole, series: int, start: int, stop: int) -> None:
     """Find the sandwich from moving sums of the scores, whose squares have Bartlett's weights."""
     columns, residuals, scores = whole.work.columns, whole.residuals, whole.scores
-    coefficients, width = whole.work.found.coefficients[series], whole.bandwidths[series] + 1
+    coefficients, width = whole.work.regressions.coefficients[series], whole.bandwidths[series] + 1
     size, rows, constant = len(coefficients), stop - start, coefficients[0]
     coefficient = coefficients[1]
     for t in range(start, stop):
@@ -292,7 +301,7 @@ def _newey_west(whole: _Whole, series: int, start: int, stop: int) -> None:
 
 class _Paths(NamedTuple):
     design: Design
-    found: Regressions
+    regressions: Regressions
     origins: Schedule
     sources: Indices
     forecasts: Floats
@@ -304,7 +313,7 @@ class _Paths(NamedTuple):
 
 def predict(
     sample: Sample,
-    found: Regressions,
+    regressions: Regressions,
     origins: Schedule,
     sources: Indices,
     steps: int = 1,
@@ -312,13 +321,14 @@ def predict(
 ) -> Floats:
     """Return origin x step, for the last `kept` steps, in the measure's units and unfiltered.
 
-    Each forecast follows the end of one of `origins`, and uses the row `sources` of `found`.
+    Each forecast follows the end of one of `origins`, and uses the row `sources` of `regressions`.
     Log-HAR's is exp(m + v / 2), the mean if the log is normal with mean m and variance v.
     """
     in_logs, longest = sample.model.in_logs, sample.model.lags[-1]
     forecasts = np.empty((len(sources), kept))
     scratch = np.zeros(longest), np.zeros(longest + steps), np.zeros(steps)
-    paths = _Paths(sample.design, found, origins, sources, forecasts, in_logs / 2, *scratch)
+    jensen = 0.5 if in_logs else 0.0
+    paths = _Paths(sample.design, regressions, origins, sources, forecasts, jensen, *scratch)
     compiled(_predict, paths)(0, len(sources))
     with np.errstate(over="ignore"):
         return np.exp(forecasts) if in_logs else forecasts
@@ -328,12 +338,12 @@ def _predict(paths: _Paths, first: int, stop: int) -> int:
     design, path, forecasts = paths.design, paths.path, paths.forecasts
     longest, steps, source = len(paths.ar), len(paths.variances), -1
     for origin in range(first, stop):
-        coefficients = paths.found.coefficients[paths.sources[origin]]
+        coefficients = paths.regressions.coefficients[paths.sources[origin]]
         if paths.sources[origin] != source:
             source = paths.sources[origin]
             fill_ar_coefficients(design.lags, coefficients, paths.ar)
             if paths.jensen > 0:
-                _error_variances(paths, paths.found.variance[source])
+                _error_variances(paths, paths.regressions.variance[source])
         series, end = paths.origins.series[origin], paths.origins.end[origin]
         for i in range(longest):
             path[i] = design.values[series, end - longest + i]
@@ -391,15 +401,15 @@ def _filter(work: _Filtering, first: int, stop: int) -> int:
         levels, forecasts = work.levels[work.origins.series[origin]], work.forecasts[origin]
         end = work.origins.end[origin]
         count = end - work.origins.start[origin]
-        lowest, highest, total, seen = np.inf, 0.0, 0.0, 0
+        lowest, highest, total, scanned = np.inf, 0.0, 0.0, 0
         for step in range(len(forecasts)):
             # The last few values bracket nearly every forecast, so the search seldom goes far.
-            for back in range(seen, count):
+            for back in range(scanned, count):
                 if lowest <= forecasts[step] and forecasts[step] <= highest:
                     break
                 value = levels[end - 1 - back]
                 lowest = min(lowest, value) if value > 0 else lowest
-                highest, total, seen = max(highest, value), total + value, back + 1
+                highest, total, scanned = max(highest, value), total + value, back + 1
             if not (lowest <= forecasts[step] and forecasts[step] <= highest):
                 forecasts[step] = total / count if total > 0 else np.nan
                 work.replaced[origin, step] = 1
@@ -416,7 +426,7 @@ def warn_of_replaced(data: Dataset, replaced: Mask, forecasts: Floats) -> None:
     )
 
 
-def is_biased(outcomes: Floats, forecasts: Floats) -> Mask:
+def _is_biased(outcomes: Floats, forecasts: Floats) -> Mask:
     """Return whether each series' forecasts are clearly too high or too low on average."""
     with np.errstate(all="ignore"):
         ratios = outcomes / forecasts
@@ -427,7 +437,11 @@ def is_biased(outcomes: Floats, forecasts: Floats) -> Mask:
     return (count >= _MIN_RATIOS) & (abs(mean - 1) > np.maximum(_BIAS, _BIAS_IN_ERRORS * error))
 
 
-def warn_of_jensen_bias(data: Dataset, biased: Mask) -> None:
+def warn_of_jensen_bias(data: Dataset, forecasts: Floats) -> None:
+    """Check log-HAR's forecasts, series x time, against the measure."""
+    biased = np.zeros(len(forecasts), dtype=bool)
+    for rows in data.chunks():
+        biased[rows] = _is_biased(data.values[rows], forecasts[rows])
     warn_of(
         data,
         biased,
@@ -450,17 +464,18 @@ def explanations(model: HARModel) -> dict[Status, str]:
     }
 
 
-def har_flags(sample: Sample, found: Regressions) -> dict[str, Flag]:
+def har_flags(sample: Sample, regressions: Regressions) -> dict[str, Flag]:
     """Flag each series' data and one regression. Flags do not pickle, so results keep none."""
 
     def outlier(i: int) -> str:
         remedy = "" if sample.model.in_logs else ", which model='loghar' would resist"
-        day = sample.describe(i, found.peak[i])
-        return f"{day} has a leverage of {found.leverage[i]:.2f} in least squares{remedy}"
+        day = sample.describe(i, regressions.peak[i])
+        return f"{day} has a leverage of {regressions.leverage[i]:.2f} in least squares{remedy}"
 
     return sample.flags() | {
-        "jump": Flag(np.greater(found.leverage, MAX_LEVERAGE), outlier),
+        "jump": Flag(np.greater(regressions.leverage, MAX_LEVERAGE), outlier),
         "integrated": Flag(
-            found.persistence >= 1, lambda i: f"coefficients sum to {found.persistence[i]:.4g}"
+            regressions.persistence >= 1,
+            lambda i: f"coefficients sum to {regressions.persistence[i]:.4g}",
         ),
     }

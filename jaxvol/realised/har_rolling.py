@@ -10,12 +10,13 @@ import pandas as pd
 from jaxvol._util.flags import Flags, warn_of_flags
 from jaxvol._util.ragged import row_chunks
 from jaxvol._util.schedule import RefitPlan, Schedule
-from jaxvol._util.status import Status, Statuses, warn_of_statuses
+from jaxvol._util.status import Status, Statuses, labelled, warn_of_statuses
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol._util.validation import require_choice, require_count
 from jaxvol.data.align import warn_of
 from jaxvol.data.data_flags import without_ended
 from jaxvol.data.dataset import FrameOrSeries
+from jaxvol.realised.har_fit import HARResult
 from jaxvol.realised.har_regression import (
     HAR_MEANINGS,
     MAX_LEVERAGE,
@@ -23,7 +24,6 @@ from jaxvol.realised.har_regression import (
     explanations,
     har_flags,
     insanity_filter,
-    is_biased,
     predict,
     regress_windows,
     warn_of_jensen_bias,
@@ -31,12 +31,13 @@ from jaxvol.realised.har_regression import (
 )
 from jaxvol.realised.har_sample import HARModel, Sample
 from jaxvol.results.base import Refitted
+from jaxvol.results.display import status_counts
 from jaxvol.risk.forecast_comparison import forecast_losses
 
 _LOSSES = ("qlike", "squared", "absolute")
 
 
-class Refits(NamedTuple):
+class _Refits(NamedTuple):
     """One row for each refit, and then series x time.
 
     Attributes:
@@ -51,26 +52,27 @@ class Refits(NamedTuple):
     replaced: Mask
 
 
-def refit(sample: Sample, plan: RefitPlan, horizon: int) -> tuple[Refits, Regressions]:
+def _refit(sample: Sample, plan: RefitPlan, horizon: int) -> tuple[_Refits, Regressions]:
     """Return the refits with their forecasts, and for each series what its flags rest on."""
-    parts, notable = [], []
+    refits, notable = [], []
     for chunk in row_chunks(*sample.data.shape):
-        part, found = _refit_chunk(sample.take(chunk), plan, horizon)
-        parts.append(part._replace(series=part.series + chunk.start))
-        notable.append(found)
-    refits = Refits._make(map(np.concatenate, zip(*parts, strict=True)))
-    found = Regressions._make(map(np.concatenate, zip(*notable, strict=True)))
-    return refits, found
+        part, regressions = _refit_chunk(sample.take(chunk), plan, horizon)
+        refits.append(part._replace(series=part.series + chunk.start))
+        notable.append(regressions)
+    return (
+        _Refits._make(map(np.concatenate, zip(*refits, strict=True))),
+        Regressions._make(map(np.concatenate, zip(*notable, strict=True))),
+    )
 
 
-def _refit_chunk(sample: Sample, plan: RefitPlan, horizon: int) -> tuple[Refits, Regressions]:
+def _refit_chunk(sample: Sample, plan: RefitPlan, horizon: int) -> tuple[_Refits, Regressions]:
     # A window needs a value to forecast, `horizon` steps after its end.
     lengths = sample.lengths - horizon + 1
     windows, daily = plan.schedule(lengths), replace(plan, refit_every=1).schedule(lengths)
     lead, steps = sample.model.lead_and_steps(horizon)
     widest = len(sample.data.dates) if plan.expanding else plan.window
-    found = regress_windows(sample.design, windows, widest, lead)
-    in_force = windows.in_force(found.status == Status.CONVERGED)
+    regressions = regress_windows(sample.design, windows, widest, lead)
+    in_force = windows.in_force(regressions.status == Status.CONVERGED)
 
     def keys(of: Schedule) -> Indices:
         return of.series * len(sample.data.dates) + of.end
@@ -79,33 +81,35 @@ def _refit_chunk(sample: Sample, plan: RefitPlan, horizon: int) -> tuple[Refits,
     known = in_force[latest] >= 0
     latest = latest[known]
     origins = Schedule(daily.series[known], windows.start[latest], daily.end[known])
-    raw = predict(sample, found, origins, in_force[latest], steps)
+    raw = predict(sample, regressions, origins, in_force[latest], steps)
     forecasts, replaced = insanity_filter(sample, origins, raw)
     targets = origins.series, origins.end + horizon - 1
-    refits = Refits(
+    refits = _Refits(
         windows.series,
         sample.rows_at(windows.series, windows.end + horizon - 1),
-        found.status.astype(np.int8),
-        np.where(in_force[:, None] >= 0, found.params[in_force], np.nan),
+        regressions.status.astype(np.int8),
+        np.where(in_force[:, None] >= 0, regressions.params[in_force], np.nan),
         sample.on_dates(*targets, forecasts[:, 0]),
         sample.on_dates(*targets, replaced[:, 0].astype(float)) > 0,
     )
-    return refits, _notable(windows, found, len(sample.lengths))
+    return refits, _notable(windows, regressions, len(sample.lengths))
 
 
-def _notable(windows: Schedule, found: Regressions, count: int) -> Regressions:
+def _notable(windows: Schedule, regressions: Regressions, count: int) -> Regressions:
     """Return each series' last persistence, and the outlier that most dominated a refit."""
     notable = Regressions.empty(count, 0)
-    good = found.status == Status.CONVERGED
-    notable.persistence[windows.series[good]] = found.persistence[good]
-    dominated = np.flatnonzero(found.leverage > MAX_LEVERAGE)
-    dominated = dominated[np.argsort(found.leverage[dominated])]  # The last to be assigned stays.
-    notable.peak[windows.series[dominated]] = found.peak[dominated]
-    notable.leverage[windows.series[dominated]] = found.leverage[dominated]
+    good = regressions.status == Status.CONVERGED
+    notable.persistence[windows.series[good]] = regressions.persistence[good]
+    dominated = np.flatnonzero(regressions.leverage > MAX_LEVERAGE)
+    dominated = dominated[
+        np.argsort(regressions.leverage[dominated])
+    ]  # The last to be assigned stays.
+    notable.peak[windows.series[dominated]] = regressions.peak[dominated]
+    notable.leverage[windows.series[dominated]] = regressions.leverage[dominated]
     return notable
 
 
-class RollingHAR(Refitted):
+class RollingHAR(HARResult, Refitted):
     """Forecasts of a realised measure, each from a fit to earlier values alone.
 
     Tables over time are dates x series, with NaN before a series' first forecast and on the days
@@ -113,20 +117,14 @@ class RollingHAR(Refitted):
     first that the refit forecasts. Any refit can raise the flag "jump", and the last "integrated".
     """
 
-    def __init__(self, sample: Sample, refits: Refits, notable: Regressions, horizon: int) -> None:
+    def __init__(self, sample: Sample, refits: _Refits, notable: Regressions, horizon: int) -> None:
         self._sample, self._data, self._refits = sample, sample.data, refits
-        self._notable, self._horizon = notable, horizon
+        self._regressions, self._horizon = notable, horizon
 
     def __repr__(self) -> str:
-        counts = np.bincount(self._refits.status, minlength=len(Status))
-        statuses = ", ".join(f"{counts[each]:,} {each.label}" for each in Status if counts[each])
+        statuses = status_counts(labelled(self._statuses))
         what = f"{self.model} on {len(self._data.names):,} series, {self.horizon:,} ahead"
         return f"<RollingHAR {what}; refits: {statuses or 'none'}>"
-
-    @property
-    def model(self) -> str:
-        """The model with its lags, such as "har(1,5,22)"."""
-        return str(self._sample.model)
 
     @property
     def horizon(self) -> int:
@@ -173,10 +171,6 @@ class RollingHAR(Refitted):
         return self._data.over_time(losses)
 
     @property
-    def _flags(self) -> Flags:
-        return har_flags(self._sample, self._notable)
-
-    @property
     def _refit_series(self) -> Indices:
         return self._refits.series
 
@@ -191,7 +185,7 @@ class RollingHAR(Refitted):
     def _take(self, rows: Indices, *, single: bool) -> Self:
         old = self._refits
         kept, series = self._refits_of(rows)
-        refits = Refits(
+        refits = _Refits(
             series=series,
             rows=old.rows[kept],
             status=old.status[kept],
@@ -200,7 +194,7 @@ class RollingHAR(Refitted):
             replaced=old.replaced[rows],
         )
         sample = self._sample.take(rows, single=single)
-        return type(self)(sample, refits, self._notable.take(rows), self._horizon)
+        return type(self)(sample, refits, self._regressions.take(rows), self._horizon)
 
 
 def rolling_har(
@@ -241,7 +235,7 @@ def rolling_har(
     horizon = require_count("horizon", horizon)
     sample = Sample.read(HARModel.of(model, lags), x, quarticity)
     _require_room(sample, plan, horizon)
-    refits, notable = refit(sample, plan, horizon)
+    refits, notable = _refit(sample, plan, horizon)
     _warn(sample, plan.window + horizon, refits, har_flags(sample, notable))
     return RollingHAR(sample, refits, notable, horizon)
 
@@ -257,7 +251,7 @@ def _require_room(sample: Sample, plan: RefitPlan, horizon: int) -> None:
         )
 
 
-def _warn(sample: Sample, needed: int, refits: Refits, flags: Flags) -> None:
+def _warn(sample: Sample, needed: int, refits: _Refits, flags: Flags) -> None:
     data = sample.data
     short = sample.lengths < needed
     warn_of(data, short, f"there are fewer than {needed:,} usable values, and so no forecasts.")
@@ -270,6 +264,4 @@ def _warn(sample: Sample, needed: int, refits: Refits, flags: Flags) -> None:
     warn_of_flags(without_ended(flags), data.names, ~short, HAR_MEANINGS)
     warn_of_replaced(data, refits.replaced, refits.variance)
     if sample.model.in_logs:
-        chunks = row_chunks(*data.shape)
-        biased = [is_biased(data.values[rows], refits.variance[rows]) for rows in chunks]
-        warn_of_jensen_bias(data, np.concatenate(biased))
+        warn_of_jensen_bias(data, refits.variance)
