@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvol as jv
+from jaxvol.report.figures import ReportSettings, _out_of_sample
 from tests.report.universe import PLANTED, clean_prices, payload, run, table_of, text_of
 
 
@@ -185,3 +186,27 @@ def test_three_thousand_series_stay_under_ten_megabytes(page):
 )
 def test_a_bad_call_is_refused_before_the_input_is_read(arguments, message):
     assert message in run("report", *arguments.split(), status=2).stderr
+
+
+def test_the_backtest_keeps_the_regressors_of_the_fit():
+    """The command refuses such a fit, which it cannot forecast, so this calls the backtest."""
+    x = pd.Series(np.random.default_rng(0).normal(size=599), name="market")
+    returns = 100 * np.log(clean_prices(list("AB"), 600)).diff().iloc[1:].reset_index(drop=True)
+    returns = returns.add(2 * x, axis=0)
+    settings = ReportSettings(
+        level=0.05,
+        horizon=1,
+        test_size=100,
+        seed=0,
+        percent=True,
+        inferred=False,
+        log=True,
+        periods_per_year=252,
+        value=None,
+        progress=False,
+    )
+    backtest = _out_of_sample(jv.fit(returns, x=x), settings)
+    rolled = jv.rolling(returns, x=x, window=backtest.window, refit_every=20, test_size=100)
+    assert "market" in rolled.params
+    assert list(backtest.table["tested"]) == [100, 100]
+    assert_allclose(backtest.var.T, rolled.value_at_risk(0.05))
