@@ -109,10 +109,23 @@ class SegmentFits:
 
 
 def segments(data: Any, breaks: pd.DataFrame, *, demean: bool = True) -> pd.DataFrame:
-    """Return one row per segment: series, start, end (both inclusive), nobs and variance.
+    """Describe the segments into which breaks cut each series.
 
-    `breaks` has the columns series and location, as from `icss`. Without `demean`, the variance
-    is the mean square.
+    Args:
+        data: Returns, as in `fit`.
+        breaks: A table with the columns series and location, as from `icss`. A location is the
+            label of the last return before a break.
+        demean: Take each variance about the segment's mean. Otherwise it is the mean square.
+
+    Returns:
+        One row per segment: series, start, end (both inclusive), nobs and variance.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> returns = np.random.default_rng(0).normal(size=600) * np.repeat([1, 3], 300)
+        >>> breaks = pd.DataFrame({"series": [0], "location": [299]})
+        >>> jv.breaks.segments(returns, breaks)["variance"].round().tolist()
+        [1.0, 9.0]
     """
     require_bool("demean", demean)
     dataset = Dataset.of(data)
@@ -120,11 +133,24 @@ def segments(data: Any, breaks: pd.DataFrame, *, demean: bool = True) -> pd.Data
 
 
 def dummies(data: Any, breaks: pd.DataFrame) -> _FrameOrDict:
-    """Return dates x dummy for `variance_x=`, or for a panel a dict of such tables by series.
+    """Turn breaks into regressors for the `variance_x` of `jv.fit` (Lamoureux and Lastrapes 1990).
 
-    Each dummy steps to 1 for one segment. The calmest has none: `omega` is then its intercept,
-    and the coefficients need not be negative. The series differ in how many they have, so fit
-    each series with its own table, or use `fit_segments`.
+    Each dummy steps to 1 for one segment. The calmest has none: `omega` is then its intercept, and
+    the coefficients need not be negative. The series differ in how many they have, so fit each
+    series with its own table, or use `fit_segments`.
+
+    Args:
+        data, breaks: As in `segments`.
+
+    Returns:
+        Dates x dummy, or for a panel a dict of such tables by series.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> returns = np.random.default_rng(0).normal(size=600) * np.repeat([1, 3], 300)
+        >>> breaks = pd.DataFrame({"series": [0], "location": [299]})
+        >>> jv.breaks.dummies(returns, breaks).sum().to_dict()
+        {'segment2': 300.0}
     """
     dataset = Dataset.of(data)
     parts, periods, tables = _segments_between(dataset, breaks), np.arange(len(dataset.dates)), {}
@@ -144,7 +170,23 @@ def fit_segments(
 ) -> SegmentFits:
     """Fit a model to each series and to each segment, to show how much persistence is spurious.
 
-    `settings` are those of `fit`, but for regressors, inputs and starting values.
+    Ignored breaks inflate a GARCH model's persistence (Lamoureux and Lastrapes 1990).
+
+    Args:
+        data, breaks: As in `segments`.
+        model, settings: As in `fit`, but without regressors, inputs or starting values.
+
+    Returns:
+        The fits with and without breaks, and their persistence side by side.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> params = {"mu": 0.0, "omega": 0.3, "alpha[1]": 0.2, "beta[1]": 0.5}
+        >>> returns = jv.simulate("garch", params, 8000, seed=0).returns.squeeze()
+        >>> returns *= np.repeat([1, 3], 4000)
+        >>> persistence = jv.breaks.fit_segments(returns, jv.breaks.icss(returns)).persistence
+        >>> persistence.round(1).to_dict()
+        {'n_breaks': 1.0, 'ignoring_breaks': 1.0, 'within_segments': 0.7}
     """
     for name in settings.keys() & _BY_DATE_OR_SERIES:
         raise TypeError(f"fit_segments takes no {name}. Pass it to jv.fit, with jv.breaks.dummies.")

@@ -52,8 +52,8 @@ def cusum(
 ) -> FrameOrSeries:
     """Test each series for one break in variance, by a cumulative sum (CUSUM).
 
-    Returns one row per series: statistic, pvalue, location (the break date: the label of the last
-    return before the change), lags, nobs, status, flags and flag_details.
+    The methods on squares are those of Inclán and Tiao (1994), Sansó, Aragó and Carrion-i-Silvestre
+    (2004), Kokoszka and Leipus (2000), and De Pooter and van Dijk (2004), in the order below.
 
     Args:
         data: Returns, as in `fit`.
@@ -68,6 +68,17 @@ def cusum(
         n_boot: Replicates for a simulated p-value, 199 by default. Giving it asks for one.
         seed: A series' draws depend only on this and on its own returns.
         engine, threads: As in `fit`.
+
+    Returns:
+        One row per series: statistic, pvalue, location (the break date: the label of the last
+        return before the change), lags, nobs, status, flags and flag_details.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> returns = np.random.default_rng(0).normal(size=600) * np.repeat([1, 3], 300)
+        >>> test = jv.breaks.cusum(returns)
+        >>> int(test["location"]), bool(test["pvalue"] < 0.01)
+        (299, True)
     """
     test = CusumTest(method, demean, lags, pvalue, n_boot, seed, engine, threads)
     dataset = Dataset.of(data)
@@ -98,9 +109,21 @@ def cusum_path(
     engine: str = "auto",
     threads: int | None = None,
 ) -> FrameOrSeries:
-    """Return dates x series: the signed path whose absolute maximum is the `cusum` statistic.
+    """Return the signed path whose absolute maximum is the statistic of `cusum`.
 
     It falls while the variance is below its average, and rises while it is above.
+
+    Args:
+        data, method, demean, lags, engine, threads: As in `cusum`.
+
+    Returns:
+        Dates x series, with NaN for a series that could not be tested.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> returns = np.random.default_rng(0).normal(size=600) * np.repeat([1, 3], 300)
+        >>> int(jv.breaks.cusum_path(returns, "kl").idxmin())
+        299
     """
     pvalue = None if method in (None, "score") else "asymptotic"
     test = CusumTest(method, demean, lags, pvalue, None, 0, engine, threads)
@@ -127,15 +150,22 @@ def icss(
 ) -> pd.DataFrame:
     """Date several breaks in each series' variance, by the ICSS of Inclán and Tiao (1994).
 
-    Returns one row per break: series, location (the break date), the statistic and pvalue of the
-    test between its neighbours, variance_before, variance_after, settled (false if its neighbours
-    were still moving at the last iteration), and the series' flags and flag_details. Other
-    arguments are those of `cusum`.
-
     Args:
+        data, method, demean, lags, pvalue, n_boot, seed, engine, threads: As in `cusum`.
         level: The significance level of each test.
         max_breaks: The maximum number of breaks in a series.
         min_distance: The minimum number of returns between two breaks, or a break and an end.
+
+    Returns:
+        One row per break: series, location (the break date), the statistic and pvalue of the test
+        between its neighbours, variance_before, variance_after, settled (false if its neighbours
+        were still moving at the last iteration), and the series' flags and flag_details.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> returns = np.random.default_rng(0).normal(size=900) * np.repeat([1, 4, 1], 300)
+        >>> jv.breaks.icss(returns)["location"].tolist()
+        [299, 598]
     """
     test = CusumTest(method, demean, lags, pvalue, n_boot, seed, engine, threads)
     level = require_probability("level", level, "0.05 for 5%")
@@ -219,6 +249,18 @@ def plot(
         data, method, options: As in `icss`.
         series: The name of the series to draw, if there are several.
         percent: As in `Fit.plot`.
+
+    Returns:
+        A Matplotlib figure of two panels.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> returns = np.random.default_rng(0).normal(size=600) * np.repeat([1, 3], 300)
+        >>> figure = jv.breaks.plot(returns)
+        >>> len(figure.axes)
+        2
+        >>> from matplotlib import pyplot
+        >>> pyplot.close(figure)
     """
     method = "score" if method is None else method
     dataset = Dataset.of(data)

@@ -60,7 +60,9 @@ def compare(
 ) -> Comparison:
     """Fit several models on each series' earlier returns, and evaluate them on its last.
 
-    Of a joint likelihood, as that of "realgarch", only the returns' part is reported.
+    Of a joint likelihood, as that of "realgarch", only the returns' part is reported. The
+    forecasts are ranked by a loss (Patton 2011), tested in pairs (Diebold and Mariano 1995) and
+    together (Hansen, Lunde and Nason 2011), and their VaRs are backtested.
 
     Args:
         data: As in `fit`.
@@ -78,6 +80,17 @@ def compare(
         bds: Whether the residual tests include BDS.
         n_boot, seed: For the model confidence set.
         executor, checkpoint, chunk_size, progress, settings: As in `fit`.
+
+    Returns:
+        The models' ranking, each series' best, and the tables behind them.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> params = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85}
+        >>> returns = jv.simulate("garch", params, 1000, 2, seed=0).returns
+        >>> comparison = jv.compare(returns, ["garch", "constvar"], test_size=500, bds=False)
+        >>> list(comparison.ranking.index), comparison.forecast(5).volatility.shape
+        (['garch', 'constvar'], (2, 5))
     """
     runner = Runner(progress, executor, checkpoint, chunk_size, settings.get("threads"))
     candidates, dataset = listed_models("models", models), as_dataset(data)

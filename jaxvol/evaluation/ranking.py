@@ -94,7 +94,11 @@ class Comparison(PerSeries):
     def forecast(self, horizon: int = 1, **options: Any) -> Forecast:
         """Forecast each series from its last return, by its best model at its latest estimates.
 
-        The `options` are those of `Fit.forecast`.
+        Args:
+            horizon, options: As in `Fit.forecast`.
+
+        Returns:
+            One `Forecast` of all the series, with NaN for a series that has no best model.
         """
         fits = {text: _last_refit(fit, self.forecasts[text]) for text, fit in self.fits.items()}
         return forecast_by_best(fits, self.best, ForecastSettings(horizon, **options))
@@ -108,12 +112,15 @@ class Comparison(PerSeries):
         percent: bool | None = None,
         periods_per_year: float | None = None,
     ) -> "Figure":
-        """Draw one series under every model, and return the Matplotlib figure.
+        """Draw one series under every model.
 
         Args:
             kind: "volatility" overlays their out-of-sample forecasts. "histogram" draws the best
                 model's standardised residuals under each fitted density.
             series, ax, percent, periods_per_year: As in `Rolling.plot`.
+
+        Returns:
+            The Matplotlib figure.
         """
         return plot_models(
             self.fits, self.forecasts, self.best, kind, series, percent, periods_per_year, ax

@@ -49,6 +49,14 @@ class Rolling(Refitted, RiskMeasures):
     refits have the rows (series, date), where the date is the first that the refit forecasts.
     The flags are those of each series' data and of its last refit, but any refit can raise
     "collinear" or "non_invertible".
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> params = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85}
+        >>> returns = jv.simulate("garch", params, 1000, 2, seed=0).returns
+        >>> rolled = jv.rolling(returns, window=800, refit_every=100)
+        >>> len(rolled.to_frame()), rolled.backtest(0.05)["nobs"].tolist()
+        (4, [200, 200])
     """
 
     def __init__(self, windows: Windows, estimates: Estimates) -> None:
@@ -92,10 +100,12 @@ class Rolling(Refitted, RiskMeasures):
         return pd.DataFrame(values, self._index, list(self._windows.job.model.param_names))
 
     def to_frame(self) -> pd.DataFrame:
-        """Return one row per refit, with its window's first and last date.
+        """Return the refits as one table.
 
-        `carried` marks those whose parameters are an earlier window's. The flags are those of the
-        series' data and of the refit.
+        Returns:
+            One row per refit: its window's first and last date, status, carried (whether its
+            parameters are an earlier window's), nobs, loglik, the parameters, flags (of the series'
+            data and of the refit), flag_details and at_bound.
         """
         windows, estimates = self._windows, self._estimates
         columns = {
@@ -112,7 +122,14 @@ class Rolling(Refitted, RiskMeasures):
         return with_flags(table, flags, at_bound=bounds)
 
     def diagnostics(self, lags: int = 10, bds: bool = True) -> FrameOrSeries:
-        """Return the tests of `Fit.diagnostics`, on the standardised residuals out of sample."""
+        """Test the standardised residuals out of sample.
+
+        Args:
+            lags, bds: As in `Fit.diagnostics`.
+
+        Returns:
+            One row per series, with the columns of `Fit.diagnostics`.
+        """
         return diagnose_windows(self._windows, self._estimates, lags, bds)
 
     def plot(
@@ -126,12 +143,15 @@ class Rolling(Refitted, RiskMeasures):
         percent: bool | None = None,
         periods_per_year: float | None = None,
     ) -> "Figure":
-        """Draw the forecasts as a Matplotlib figure, and return it.
+        """Draw the forecasts.
 
         Args:
             kind: For one series "var" (the default) or "volatility". For many, "universe".
             series: The name of the series to draw, if there are several.
             level, method, ax, percent, periods_per_year: As in `Fit.plot`.
+
+        Returns:
+            The Matplotlib figure.
         """
         scale = Scale(self._returns, percent, periods_per_year)
         return plot_rolling(self, scale, kind, series, level, method, ax)

@@ -56,7 +56,14 @@ class Selection(PerSeries):
         object.__setattr__(self, "_data", next(iter(self.fits.values()))._data)
 
     def forecast(self, horizon: int = 1, **options: Any) -> Forecast:
-        """Forecast each series by its best model. The `options` are those of `Fit.forecast`."""
+        """Forecast each series by its best model.
+
+        Args:
+            horizon, options: As in `Fit.forecast`.
+
+        Returns:
+            One `Forecast` of all the series, with NaN for a series that has no best model.
+        """
         fits = {text: fit._fitted for text, fit in self.fits.items()}
         return forecast_by_best(fits, self.best, ForecastSettings(horizon, **options))
 
@@ -69,12 +76,15 @@ class Selection(PerSeries):
         percent: bool | None = None,
         periods_per_year: float | None = None,
     ) -> "Figure":
-        """Draw one series under every model, and return the Matplotlib figure.
+        """Draw one series under every model.
 
         Args:
             kind: "volatility" overlays their volatilities. "histogram" draws the best
                 model's standardised residuals under each fitted density.
             series, ax, percent, periods_per_year: As in `Rolling.plot`.
+
+        Returns:
+            The Matplotlib figure.
         """
         return plot_models(
             self.fits, self.fits, self.best, kind, series, percent, periods_per_year, ax
@@ -123,6 +133,17 @@ def select(
             terms, as in `{"variance": ["garch", "gjr"], "distribution": ["normal", "t"]}`.
         criterion: "bic", "aic", "hqic" or "shibata".
         executor, checkpoint, chunk_size, progress, settings: As in `fit`.
+
+    Returns:
+        Each series' `best` model, the criteria as a `table` of series x candidate, and the `fits`.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> params = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85}
+        >>> returns = jv.simulate("garch", params, 1000, 2, seed=0).returns
+        >>> selection = jv.select(returns, ["garch", "garch+t", "gjr+t"])
+        >>> selection.best.tolist(), selection.forecast(5).volatility.shape
+        (['garch', 'garch'], (2, 5))
     """
     require_choice("criterion", criterion, CRITERIA)
     runner = Runner(progress, executor, checkpoint, chunk_size, settings.get("threads"))
@@ -182,6 +203,14 @@ def lr_test(
         tails require under a normal likelihood. They are NaN unless both fits converged. A
         bootstrap adds n_boot, the replicates that could be fitted; and for "normal" against
         "nmix", the distance from normality, u, with u_pvalue.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> params = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85}
+        >>> returns = jv.simulate("garch", params, 1000, 2, seed=0).returns
+        >>> test = jv.lr_test(jv.fit(returns, "garch+t"), jv.fit(returns, "gjr+t"))
+        >>> (test["pvalue"] > 0.05).tolist()
+        [True, True]
     """
     for name, value in (("null_fit", null_fit), ("alternative_fit", alternative_fit)):
         if not isinstance(value, Fit):

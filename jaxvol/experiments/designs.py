@@ -34,9 +34,6 @@ Generators = list[np.random.Generator]
 class Design:
     """A data-generating process for `monte_carlo`, which may have a structural break.
 
-    >>> calm = {"omega": 0.1, "alpha[1]": 0.1}
-    >>> design = Design("zero+arch(1)", calm, break_at=0.5, after={"alpha[1]": 0.5})
-
     Attributes:
         model: Model text or a `Model`; "qar"; or a function `f(rng, n_obs)` for one series.
         params: As in `jv.simulate`, with one number each; or for "qar" as in `jv.qar.simulate`.
@@ -46,6 +43,12 @@ class Design:
         shift, scale: From the break on, each innovation z becomes `shift + scale * z`, which also
             feeds the variance. For "qar" z is the intercept, and for a function the series.
         truth: True values of quantities that are not among the parameters.
+
+    Examples:
+        >>> calm = {"omega": 0.1, "alpha[1]": 0.1}
+        >>> design = Design("zero+arch(1)", calm, break_at=0.5, after={"alpha[1]": 0.5})
+        >>> float(design.true_value("omega")), float(design.true_value("alpha[1]"))
+        (0.1, nan)
     """
 
     model: Model | str | Callable[[np.random.Generator, int], Any]
@@ -76,7 +79,15 @@ class Design:
         return vars(self) | ({"_tables": self._tables} if self._is_model else {})
 
     def true_value(self, name: str, tau: float | None = None) -> float:
-        """Return a quantity's true value, or NaN if it has none, or none that lasts."""
+        """Return the value against which a quantity's bias and coverage are measured.
+
+        Args:
+            name: A parameter, or a key of `truth`.
+            tau: The quantile, for a coefficient of a quantile autoregression.
+
+        Returns:
+            The true value, or NaN if there is none or it changes at the break.
+        """
         if name in self.truth:
             return self.truth[name]
         if callable(self.model) or name in self.after or (self.shift, self.scale) != (0, 1):
@@ -101,9 +112,16 @@ class Design:
         threads: int | None,
         engine: str = "auto",
     ) -> Floats:
-        """Return replicate x time, with one generator for each replicate.
+        """Simulate replicates outside a study.
 
-        Innovations are quantiles at uniform draws, whatever `by_inversion` says.
+        Args:
+            generators: One NumPy generator for each replicate.
+            n_obs: The length of each replicate.
+            by_inversion: Ignored. Innovations are always quantiles at uniform draws.
+            threads, engine: As in `fit`.
+
+        Returns:
+            An array of replicate x time.
         """
         if callable(self.model):
             return self._call(generators, n_obs)

@@ -69,6 +69,15 @@ class MonteCarlo:
 
     Each statistic is followed by its Monte Carlo standard error, as NAME_se. A replicate that
     failed, or gave no finite value, counts in `failed` and in no statistic.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> from functools import partial
+        >>> noise = jv.Design(lambda rng, n_obs: rng.normal(size=n_obs))
+        >>> test = partial(jv.breaks.cusum, method="it")
+        >>> study = jv.monte_carlo(noise, {"it": test}, n_obs=200, replicates=1000, seed=0)
+        >>> study.rejections(0.05)["5%"].round(2).tolist()
+        [0.05]
     """
 
     def __init__(self, designs: dict[Any, Design], cells: dict[_Key, list[Results]]) -> None:
@@ -114,27 +123,52 @@ class MonteCarlo:
         return pd.Series(list(counts.values()), index, dtype=np.int64, name="failed")
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Return truth, mean, median, sd, bias, rmse, and the coverage of intervals at `level`.
+        """Describe each quantity's estimates over the replicates.
 
-        `intervals` counts the replicates that have one: an estimate on a bound has none.
+        Args:
+            level: The nominal coverage of each replicate's Wald interval.
+
+        Returns:
+            The columns replicates, failed, truth, mean, median, sd, bias, rmse, coverage and
+            intervals. The last counts the replicates that have an interval: an estimate on a bound
+            has none.
         """
         level = require_probability("level", level)
         return self._table(lambda q: summarise(q.values, q.errors, q.truth, level))
 
     def deciles(self) -> pd.DataFrame:
-        """Return the deciles of the results over the replicates."""
+        """Return the deciles of each quantity over the replicates.
+
+        Returns:
+            The columns replicates, failed, and "10%" to "90%".
+        """
         percents = np.arange(10, 100, 10)
         names, levels = [f"{p}%" for p in percents], percents / 100
         return self._table(lambda q: dict(zip(names, quantiles(q.values, levels), strict=True)))
 
     def rejections(self, levels: float | Sequence[float] = (0.01, 0.05, 0.1)) -> pd.DataFrame:
-        """Return the rejection rates at `levels` of each quantity whose name ends in "pvalue"."""
+        """Return the rejection rates of each quantity whose name ends in "pvalue".
+
+        Args:
+            levels: A significance level, or a list of them.
+
+        Returns:
+            The columns replicates, failed, and a rate for each level, named as in "5%".
+        """
         sizes = [require_probability("levels", p, "0.05 for 5%") for p in np.ravel(levels).tolist()]
         named = {f"{100 * p:g}%": p for p in sizes}
         return self._table(lambda q: {n: rate(q.values <= p) for n, p in named.items()}, "pvalue")
 
     def plot(self, quantity: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
-        """Draw the distribution of each quantity, or of one, in each cell of the grid."""
+        """Draw each quantity's distribution in each cell of the grid.
+
+        Args:
+            quantity: The one to draw. By default, each has a panel.
+            ax: Where to draw a figure of one panel.
+
+        Returns:
+            The Matplotlib figure.
+        """
         varying = [i for i in range(len(_LEVELS)) if len({key[i] for key in self._cells}) > 1]
         samples: dict[str, dict[str, tuple[Floats, float]]] = {}
         for key in self._cells:
@@ -209,6 +243,17 @@ def monte_carlo(
         kind: Which standard errors a `Fit` gives, as in `Fit.std_errors`.
         engine, threads, executor, checkpoint, chunk_size, progress: As in `fit`. Workers draw
             their own replicates. An estimator that is a function chooses its own engine.
+
+    Returns:
+        The replicates' results, with their bias, coverage, deciles and rejection rates.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> params = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85}
+        >>> design = jv.Design("garch", params)
+        >>> study = jv.monte_carlo(design, "garch", n_obs=1000, replicates=100, seed=0)
+        >>> study.summary()["median"].round(2).tolist()
+        [0.0, 0.06, 0.1, 0.84]
     """
     processes = {name: design._renewed() for name, design in _designs(designs).items()}
     methods = _estimators(estimators)

@@ -44,10 +44,21 @@ def fit(
 ) -> QuantileFit:
     """Regress each quantile of each series on a constant, its own lags and any regressors.
 
+    This is the quantile autoregression of Koenker and Xiao (2006).
+
     Args:
         data, x, threads, progress: As in `jv.fit`.
         lags: The order, which may be 0, or a list of lags.
         taus: A probability or a list of them. Results are in rising order.
+
+    Returns:
+        The regressions, whose `params` are (series, tau) x parameter.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> y = np.random.default_rng(0).normal(size=1000)
+        >>> jv.qar.fit(y, taus=[0.1, 0.9]).params["mu"].round(1).to_dict()
+        {0.1: -1.3, 0.9: 1.2}
     """
     given = np.ravel(taus).tolist()
     taus = np.unique([require_probability("each of taus", t, "0.5 for the median") for t in given])
@@ -77,16 +88,28 @@ def constancy_test(
     threads: int | None = None,
     progress: bool | str = "auto",
 ) -> FrameOrSeries:
-    """Test whether the slopes change with the quantile. The result has one row per series.
+    """Test whether the slopes of a quantile autoregression change with the quantile.
 
     Args:
         data, lags, x, threads, progress: As in `fit`.
         null: "location", for slopes that are constant; or "location-scale", which lets the lags
             and regressors move the errors' scale too.
-        method: "score", or "khmaladze" for Koenker and Xiao's statistic and its critical values.
+        method: "score", or "khmaladze" for the statistic and table of Koenker and Xiao (2002).
         n_boot: The replicates of the bootstrap p-value, which is valid under GARCH. By default
             199 for "score"; and none for "khmaladze", whose p-value then comes from its table.
         seed: For those replicates.
+
+    Returns:
+        One row per series: statistic, pvalue, nobs, status, flags and flag_details. "khmaladze"
+        adds critical_1, critical_5 and critical_10.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> from scipy.stats import norm
+        >>> process = {"mu": norm.ppf, "ar[1]": lambda tau: np.where(tau < 0.5, 0.5, 0.95)}
+        >>> y = jv.qar.simulate(process, 1000, seed=0)[0]
+        >>> float(jv.qar.constancy_test(y, n_boot=99)["pvalue"])
+        0.01
     """
     require_choice("null", null, NULLS)
     require_choice("method", method, METHODS)
@@ -117,12 +140,24 @@ def constancy_test(
 def simulate(
     coefficients: Any, n_obs: int, n_series: int = 1, *, seed: int, burn: int = 500
 ) -> pd.DataFrame:
-    """Simulate time x series. A series' draws depend only on the seed and on its position.
+    """Simulate `y[t] = mu(U) + sum ar[j](U) y[t-j]`, with U uniform (Koenker and Xiao 2006).
+
+    A series' draws depend only on the seed and on its position.
 
     Args:
         coefficients: Maps "mu", and any of "ar[1]", "ar[2]" and so on, to a number or to a
             function of an array of probabilities, such as `scipy.stats.norm.ppf`.
         n_obs, n_series, seed, burn: As in `jv.simulate`.
+
+    Returns:
+        Time x series.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> from scipy.stats import norm
+        >>> process = {"mu": norm.ppf, "ar[1]": lambda tau: 0.5 + 0.3 * tau}
+        >>> jv.qar.simulate(process, 100, 3, seed=0).shape
+        (100, 3)
     """
     process, burn = QarProcess.of(coefficients), require_count("burn", burn, minimum=0)
     seed = require_count("seed", seed, minimum=0)

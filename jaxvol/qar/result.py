@@ -42,6 +42,15 @@ class QuantileFit(Estimated):
 
     Tables have the rows (series, tau), or tau alone for one series given alone or as `fit[name]`.
     The status "converged" means that a regression's check loss is at its minimum.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> y = np.random.default_rng(0).normal(size=(600, 2))
+        >>> fit = jv.qar.fit(y[:500]).update(y[500:])
+        >>> fit.params.shape, fit.cov().shape, fit.quantiles().shape, fit.forecast().shape
+        ((6, 2), (12, 2), (600, 6), (6, 1))
+        >>> fit.backtest(0.05)["nobs"].tolist()
+        [100, 100]
     """
 
     def __init__(
@@ -105,7 +114,15 @@ class QuantileFit(Estimated):
         return self._cov_table(stacked)
 
     def to_frame(self, kind: str = "robust", **options: Any) -> pd.DataFrame:
-        """Return a row per regression: status, nobs, check_loss, NAME, NAME_se, flags, p-values."""
+        """Return all the results as one table.
+
+        Args:
+            kind, options: As in `std_errors`.
+
+        Returns:
+            Rows (series, tau): status, nobs, check_loss, each NAME and NAME_se, flags, flag_details
+            and each NAME_pvalue.
+        """
         errors = self._errors(kind, **options)
         pvalues = zip(self._param_names, wald_pvalues(self._params, errors).T, strict=True)
         series = np.arange(len(self)).repeat(len(self._taus))
@@ -116,10 +133,14 @@ class QuantileFit(Estimated):
         )
 
     def quantiles(self, *, rearrange: bool = False) -> pd.DataFrame:
-        """Return the conditional quantiles, as dates x (series, tau).
+        """Return each date's quantiles, given the dates before.
 
-        With `rearrange` they are sorted on each date, so that they never cross (Chernozhukov,
-        Fernández-Val and Galichon 2010).
+        Args:
+            rearrange: Sort them on each date, so that they never cross (Chernozhukov, Fernández-Val
+                and Galichon 2010).
+
+        Returns:
+            Dates x (series, tau).
         """
         require_bool("rearrange", rearrange)
         values = self._whole.quantiles(self._solution.coefficients)
@@ -132,14 +153,28 @@ class QuantileFit(Estimated):
         return self._table(self._residuals(slice(None)), self._whole.data.dates).T
 
     def acf(self, lags: int = 20) -> pd.DataFrame:
-        """Return the residuals' autocorrelations, as (series, tau) x lag."""
+        """Return the residuals' autocorrelations.
+
+        Args:
+            lags: The longest lag.
+
+        Returns:
+            (series, tau) x lag, from 1.
+        """
         require_cells(regressions=len(self._index), lags=require_count("lags", lags))
         chunks = map(self._residuals, self._whole.data.chunks())
         found = [correlogram(each.reshape(-1, each.shape[2]), lags) for each in chunks]
         return self._table(np.vstack(found), pd.RangeIndex(1, lags + 1, name="lag"))
 
     def value_at_risk(self, level: float = 0.05) -> FrameOrSeries:
-        """Return dates x series of the quantile at `level`, which need not be among the taus."""
+        """Return each date's value at risk, given the dates before.
+
+        Args:
+            level: The tail probability, which need not be among the taus.
+
+        Returns:
+            Dates x series of that quantile, so negative for a loss.
+        """
         warn_of_confidence(require_probability("level", level))
         return self._quantile(level)
 
@@ -150,22 +185,39 @@ class QuantileFit(Estimated):
         return self._whole.data.over_time(self._whole.quantiles(coefficients)[:, 0])
 
     def backtest(self, level: float = 0.05, **options: Any) -> FrameOrSeries:
-        """Return `jv.backtest` on the rows that `update` added, or on the fitted rows if none."""
+        """Test the value at risk on the rows that `update` added, or on the fitted rows if none.
+
+        Args:
+            level, options: As in `jv.backtest`.
+
+        Returns:
+            The table of `jv.backtest`, with one row per series.
+        """
         data = self._whole.data
         returns, var = data.over_time(data.values), self._quantile(level)
         return backtest(returns.iloc[self._tested], var.iloc[self._tested], level, **options)
 
     def evaluate(self) -> pd.DataFrame:
-        """Return nobs, rmse, mape and the mean check_loss, on the same rows as `backtest`.
+        """Measure the quantiles' errors, on the same rows as `backtest`.
 
-        The MAPE is in per cent, and leaves out values of zero.
+        Returns:
+            Rows (series, tau): nobs, rmse, mape and the mean check_loss. The MAPE is in per cent,
+            and leaves out values of zero.
         """
         found = losses(self._whole, self._taus, self._solution.coefficients, self._tested)
         table = self._table(np.moveaxis(found, 0, 2), ["nobs", "rmse", "mape", "check_loss"])
         return table.astype({"nobs": np.int64})
 
     def update(self, new_rows: Any, *, x: Any = None) -> "QuantileFit":
-        """Return this fit carried over later rows, with its coefficients unchanged."""
+        """Carry this fit over later rows, with its coefficients unchanged.
+
+        Args:
+            new_rows: The later values, laid out like the data.
+            x: The regressors on those rows.
+
+        Returns:
+            A new fit, whose quantiles and residuals cover the new rows too.
+        """
         data = self._whole.data
         later = read_new_rows(Model(mean=self._fitted.mean), [data], new_rows, GivenInputs(x=x))
         whole = replace(self._whole, data=data.followed_by([later]))
@@ -180,13 +232,16 @@ class QuantileFit(Estimated):
         n_paths: int = 5_000,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """Return the quantiles of each step ahead, as (series, tau) x step.
+        """Forecast the quantiles of each step after the last value.
 
         Args:
             horizon: Steps beyond the first are simulated, from regressions at 100 quantiles.
             x: The regressors' future values, one row per step.
             rearrange: Sort the first step's quantiles. Simulated ones never cross.
             n_paths, seed: For the simulation.
+
+        Returns:
+            (series, tau) x step, from 1.
         """
         require_bool("rearrange", rearrange)
         horizon = require_count("horizon", horizon)
@@ -240,7 +295,7 @@ class QuantileFit(Estimated):
         lags: int = 20,
         ax: "Axes | None" = None,
     ) -> "Figure":
-        """Draw a Matplotlib figure of one series, and return it.
+        """Draw a Matplotlib figure of one series.
 
         Args:
             series: The name of the series to draw, if there are several.
@@ -249,6 +304,9 @@ class QuantileFit(Estimated):
                 the one-step quantiles against the outcomes on the same rows as `backtest`.
             lags: For "acf".
             ax: Where to draw a figure of one panel.
+
+        Returns:
+            The Matplotlib figure.
         """
         names = self._fitted.data.names
         name = names[one_series(names, series)]

@@ -190,6 +190,12 @@ class HARFit(HARResult, Estimated):
 
     For one series given alone, or taken out with `har[name]`, results lose the series axis.
     Log-HAR's `params` are those of the regression in logs, and `to_frame` has rsquared and mse.
+
+    Examples:
+        >>> x = np.random.default_rng(0).gamma(4, size=(300, 2))
+        >>> fit = har(x)
+        >>> fit.std_errors().shape, fit.cov().shape, fit.fitted_values.shape
+        ((2, 4), (8, 4), (300, 2))
     """
 
     _flag_meanings = HAR_MEANINGS
@@ -238,16 +244,26 @@ class HARFit(HARResult, Estimated):
         return self._data.by_series(self._rsquared, "rsquared")
 
     def cov(self, bandwidth: int | None = None) -> pd.DataFrame:
-        """Return the estimates' covariance (Newey and West 1987), with rows (series, parameter).
+        """Return the estimates' covariance (Newey and West 1987).
 
         Args:
             bandwidth: The number of lags with a Bartlett weight; 0 gives White's covariance. By
                 default it is `4 (nobs / 100) ** (2 / 9)`, rounded down.
+
+        Returns:
+            Rows (series, parameter) x parameter.
         """
         return self._cov_table(self._covariances(bandwidth))
 
     def std_errors(self, bandwidth: int | None = None) -> FrameOrSeries:
-        """Return the standard errors from `cov`, series x parameter."""
+        """Return standard errors that allow for heteroskedasticity and autocorrelation.
+
+        Args:
+            bandwidth: As in `cov`.
+
+        Returns:
+            Series x parameter.
+        """
         return self._by_parameter(std_errors_from(self._covariances(bandwidth)))
 
     def forecast(self, horizon: int = 1, *, periods_per_year: float | None = None) -> HARForecast:
@@ -261,6 +277,14 @@ class HARFit(HARResult, Estimated):
         Args:
             horizon: How many steps ahead.
             periods_per_year: For `annualised_volatility`. By default, inferred from the dates.
+
+        Returns:
+            The forecast, whose `variance` is series x step.
+
+        Examples:
+            >>> x = np.random.default_rng(0).gamma(4, size=(300, 2))
+            >>> har(x).forecast(5).cumulative.variance[5].round().tolist()
+            [18.0, 20.0]
         """
         result = _forecast(self._sample, self._regressions, horizon, periods_per_year)
         if self._sample.model.in_logs:

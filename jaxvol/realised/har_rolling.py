@@ -156,11 +156,19 @@ class RollingHAR(HARResult, Refitted):
         return pd.DataFrame(self._refits.params, self._index, names, copy=True)
 
     def losses(self, kind: str = "qlike") -> FrameOrSeries:
-        """Return each forecast's loss, dates x series, for `jv.risk.diebold_mariano`.
+        """Return each forecast's loss, for `jv.risk.diebold_mariano`.
 
         Args:
             kind: For a measure x and its forecast h, "qlike" is `ln h + x / h` (Patton 2011),
                 "squared" is `(x - h) ** 2`, and "absolute" is `(sqrt(x) - sqrt(h)) ** 2`.
+
+        Returns:
+            Dates x series, with NaN where there is no forecast.
+
+        Examples:
+            >>> x = np.random.default_rng(0).gamma(4, size=(300, 2))
+            >>> rolling_har(x, window=250).losses().count().tolist()
+            [50, 50]
         """
         require_choice("kind", kind, _LOSSES)
         losses = np.empty(self._data.shape)

@@ -99,6 +99,14 @@ def from_intraday(
 
     Returns:
         Trading days x series, on dates without a time zone. A Series for one series given alone.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> times = pd.date_range("2024-01-02 09:30", "2024-01-02 16:00", freq="1min")
+        >>> returns = np.random.default_rng(0).normal(0, 0.01 / 390**0.5, len(times))
+        >>> prices = pd.Series(100 * np.exp(returns.cumsum()), times)
+        >>> jv.realised.from_intraday(prices, "5min", percent=True).round(1).tolist()
+        [0.9]
     """
     require_choice("measure", measure, _TERMS)
     require_bool("overnight", overnight)

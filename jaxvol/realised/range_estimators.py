@@ -63,6 +63,12 @@ def from_ohlc(
 
     Returns:
         Dates x series, labelled like `close` (or else `high`). A Series for one series given alone.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> bars = [100.0, 101.0], [102.0, 102.0], [99.0, 100.0], [101.0, 100.5]
+        >>> jv.realised.from_ohlc(*bars, percent=True).round(2).tolist()
+        [4.07, 1.87]
     """
     require_choice("method", method, METHODS)
     require_bool("overnight", overnight)

@@ -93,7 +93,7 @@ def confidence_set(
     """Return the MCS p-values (model x series) of losses (model x series x time).
 
     The set of confidence 1 - a holds the models with a p-value above a. A model with no losses or
-    an infinite one is alive out, with NaN; the others are compared on their common sample.
+    an infinite one is left out, with NaN; the others are compared on their common sample.
     It uses the range statistic and the circular block bootstrap (Politis and Romano 1992). `block`
     is by default the cube root of the sample size, and at most half of it.
     """
@@ -158,7 +158,9 @@ def _eliminate(losses: Floats, weights: Floats) -> Floats:
 def diebold_mariano(
     loss_a: Any, loss_b: Any, horizon: int = 1, *, blocks: int | None = None
 ) -> FrameOrSeries:
-    """Test whether two forecasts have the same mean loss, with the small-sample correction.
+    """Test whether two forecasts have the same mean loss (Diebold and Mariano 1995).
+
+    The statistic has the small-sample correction of Harvey, Leybourne and Newbold (1997).
 
     Args:
         loss_a, loss_b: Losses, dates x series or one series. Pandas objects are matched by
@@ -169,6 +171,12 @@ def diebold_mariano(
 
     Returns:
         One row per series: the statistic, negative where `a` is better, and its two-sided pvalue.
+
+    Examples:
+        >>> squares = np.random.default_rng(0).normal(size=1000) ** 2
+        >>> test = diebold_mariano((squares - 1) ** 2, (squares - 2) ** 2)
+        >>> bool(test["statistic"] < 0), bool(test["pvalue"] < 0.01)
+        (True, True)
     """
     horizon = require_count("horizon", horizon)
     dataset, (first, second) = align({"loss_a": loss_a, "loss_b": loss_b})
@@ -210,6 +218,9 @@ def model_confidence_set(
 ) -> FrameOrSeries:
     """Return each model's p-value. Those above 0.1 make up the 90% model confidence set.
 
+    This is the procedure of Hansen, Lunde and Nason (2011), with the range statistic and a circular
+    block bootstrap.
+
     Args:
         losses: A mapping from each model's name to its losses (dates x series, or one
             series), or for one series a table of dates x models.
@@ -220,6 +231,12 @@ def model_confidence_set(
     Returns:
         Series x models, or a Series of models for one series. A model with no losses for a series
         gets NaN, and the others are compared on their common sample.
+
+    Examples:
+        >>> squares = np.random.default_rng(0).normal(size=1000) ** 2
+        >>> losses = {"right": (squares - 1) ** 2, "too high": (squares - 2) ** 2}
+        >>> model_confidence_set(losses).to_dict()
+        {'right': 1.0, 'too high': 0.0}
     """
     n_boot = require_count("n_boot", n_boot, minimum=2)
     seed = require_count("seed", seed, minimum=0)

@@ -47,7 +47,8 @@ def backtest(
     """Test forecasts of value at risk, and of expected shortfall, against the returns.
 
     A violation is a return below its VaR. Tables with dates are matched by label, and
-    arrays by position. Days that lack a return or a VaR are skipped.
+    arrays by position. Days that lack a return or a VaR are skipped. The tests are those of Kupiec
+    (1995), Christoffersen (1998) and Engle and Manganelli (2004), and the Basel traffic light.
 
     Args:
         returns: Dates x series, or one series.
@@ -60,7 +61,10 @@ def backtest(
             "asymptotic", by the chi-square distribution.
 
     Returns:
-        One row per series, or a Series for a single series.
+        One row per series, or a Series for a single series: nobs, violations, expected and rate;
+        kupiec, independence, christoffersen and dq, each with NAME_pvalue; kupiec_low and
+        kupiec_high, the counts accepted at 5%; traffic_light; given `es`, es_statistic and
+        es_pvalue; quantile_loss and mean_var.
 
     Examples:
         >>> result = backtest([0.5, -3.0, 1.0, -0.5] + [1.0] * 96, -2.0, 0.05)
@@ -106,6 +110,12 @@ def coverage(returns: Any, lower: Any, upper: Any, level: float) -> FrameOrSerie
     Returns:
         One row per series: nobs, misses, below, above, the rate of misses, and the p-value of the
         exact two-sided binomial test.
+
+    Examples:
+        >>> returns = np.random.default_rng(0).normal(size=1000)
+        >>> result = coverage(returns, -1.96, 1.96, 0.95)
+        >>> int(result["misses"]), bool(result["pvalue"] > 0.05)
+        (40, True)
     """
     level = require_probability("level", level)
     dataset, (values, low, high) = align({"returns": returns, "lower": lower, "upper": upper})
@@ -128,9 +138,16 @@ def coverage(returns: Any, lower: Any, upper: Any, level: float) -> FrameOrSerie
 
 
 def kupiec_range(nobs: int, level: float, *, pvalue: str = "asymptotic") -> tuple[int, int]:
-    """Return the range of violations in `nobs` days that Kupiec's test accepts at 5%.
+    """Return the range of violations that the test of Kupiec (1995) accepts at 5%.
 
-    By default it is the published one, of the chi-square test. `pvalue="exact"` gives `backtest`'s.
+    Args:
+        nobs: The number of days.
+        level: The tail probability, such as 0.01.
+        pvalue: "asymptotic" gives the published range, of the chi-square test. "exact" gives that
+            of `jv.backtest`.
+
+    Returns:
+        The least and the greatest count accepted.
 
     Examples:
         >>> kupiec_range(400, 0.05)

@@ -41,6 +41,12 @@ class Tail(PerSeries):
     """Generalised Pareto distributions of the largest losses of each series. See `fit_tail`.
 
     Its one flag is "jump", since a bad tick makes the tail look heavier than it is.
+
+    Examples:
+        >>> losses = np.random.default_rng(0).standard_t(4, size=(5000, 2))
+        >>> tail = fit_tail(losses)
+        >>> tail.quantile(0.01).round(1).tolist(), tail.tail_mean([0.01, 0.001]).shape
+        ([3.7, 3.6], (2, 2))
     """
 
     def __init__(
@@ -64,22 +70,45 @@ class Tail(PerSeries):
         return self._data.by_series(labelled(self._tails.status), "status")
 
     def std_errors(self) -> FrameOrSeries:
-        """Return those of shape and scale, from the exact Hessian, for the threshold as given."""
+        """Return standard errors from the exact Hessian, taking the threshold as given.
+
+        Returns:
+            One row per series: shape and scale.
+        """
         errors = tail_std_errors(self._data.values, self._tails, self._engine)
         return self._data.by_column(errors, ["shape", "scale"])
 
     def quantile(self, p: Any) -> FrameOrSeries:
-        """Return the loss exceeded with probability `p`. A list of them gives one column each."""
+        """Return the loss that is exceeded with a given probability: the value at risk.
+
+        Args:
+            p: The tail probability, such as 0.01, or a list of them.
+
+        Returns:
+            One value per series, or for a list series x p.
+        """
         return self._label(self._tails.quantile(self._checked(p)), p, "quantile")
 
     def tail_mean(self, p: Any) -> FrameOrSeries:
-        """Return the mean loss beyond `quantile(p)`, which is infinite for a shape of 1 or more."""
+        """Return the mean loss beyond `quantile(p)`: the expected shortfall.
+
+        Args:
+            p: As in `quantile`.
+
+        Returns:
+            Values laid out as in `quantile`. They are infinite for a shape of 1 or more.
+        """
         return self._label(self._tails.tail_mean(self._checked(p)), p, "tail_mean")
 
     def stability(self, k_max: int | None = None) -> pd.DataFrame:
-        """Return the shape, its std_error and the threshold at every k, with rows (series, k).
+        """Fit the tail at every k, to show how the shape depends on the threshold.
 
-        By default k runs as far as the automatic choice looks, or to the fitted k if further.
+        Args:
+            k_max: The greatest k. By default, as far as the automatic choice looks, or the fitted k
+                if that is further.
+
+        Returns:
+            Rows (series, k): shape, its std_error, and threshold.
         """
         nobs = self._tails.nobs
         if k_max is None:
@@ -95,7 +124,14 @@ class Tail(PerSeries):
         return pd.DataFrame(paths[:, series, k].T, index, ["shape", "std_error", "threshold"])
 
     def plot(self, series: Any = None) -> "Figure":
-        """Draw the fit and the threshold stability of one series, named if there are several."""
+        """Draw the fit and the threshold stability of one series.
+
+        Args:
+            series: The name of the series to draw, if there are several.
+
+        Returns:
+            The Matplotlib figure.
+        """
         position = one_series(self._data.names, series)
         name = self._data.names[position]
         if not succeeded(status := Status(self._tails.status[position])):
@@ -164,6 +200,14 @@ def fit_tail(
             20 and 1,000, and runs on for 3 sqrt(n), but not beyond n / 2.
         exponent: From 0 to 0.5, and by default 0.25. A greater one leads to a smaller k.
         engine, threads: As in `fit`.
+
+    Returns:
+        The tails, whose `params` have one row per series.
+
+    Examples:
+        >>> losses = np.random.default_rng(0).standard_t(4, size=(5000, 2))
+        >>> fit_tail(losses, k=250).params["shape"].round(1).tolist()
+        [0.3, 0.2]
     """
     if k_min is not None:
         k_min = require_count("k_min", k_min, MIN_EXCESSES)
