@@ -108,16 +108,17 @@ class CusumTest:
 
     def paths(self, values: Floats) -> tuple[Floats, Statuses]:
         """Return the signed paths, laid out like `values`, and the statuses."""
-        found, statuses = np.full(values.shape, np.nan), []
+        on_dates, statuses = np.full(values.shape, np.nan), []
         for chunk in self._chunks(values):
             rows, lengths, status = standardised(values[chunk], self.demean)
             paths = self._paths(rows, self._filtered(rows, status)[1], lengths, status)[0]
-            found[chunk][~np.isnan(values[chunk])] = paths[leading(lengths, paths.shape[1])]
+            on_dates[chunk][~np.isnan(values[chunk])] = paths[leading(lengths, paths.shape[1])]
             statuses.append(status)
-        return found, np.concatenate(statuses)
+        return on_dates, np.concatenate(statuses)
 
     def _chunks(self, values: Floats) -> list[slice]:
-        return list((slices if self.garch or self.score else row_chunks)(*values.shape))
+        fits_garch = self.garch or self.score
+        return list(slices(*values.shape) if fits_garch else row_chunks(*values.shape))
 
     def _filtered(self, rows: Floats, status: Statuses) -> tuple[Floats, Floats]:
         if self.garch is None:
@@ -164,9 +165,8 @@ class CusumTest:
 
         if self.pvalue == "finite":
             # Discrete sampling mainly shifts a Brownian bridge's supremum, so one quantile will do.
-            critical = np.polyval(
-                _RESPONSE_SURFACES[self.name][::-1], np.maximum(lengths, 1) ** -0.5
-            )
+            surface = _RESPONSE_SURFACES[self.name][::-1]
+            critical = np.polyval(surface, np.maximum(lengths, 1) ** -0.5)
             statistic = statistic + kolmogi(0.05) - critical
         return np.asarray(kolmogorov(statistic))
 
@@ -175,9 +175,9 @@ class CusumTest:
     ) -> Floats:
         """Return series x replicate: the statistic under a residual bootstrap of the GARCH."""
         assert self.garch
-        found = np.empty(len(params) * self.replicates)
+        statistics = np.empty(len(params) * self.replicates)
         pools = [each[:length] for each, length in zip(residuals, lengths, strict=True)]
-        for chunk in slices(len(found), lengths.max(initial=0)):
+        for chunk in slices(len(statistics), lengths.max(initial=0)):
             series = np.arange(chunk.start, chunk.stop) // self.replicates
             rows = self.garch.resample(params, pools, self.seed, self.replicates, chunk)
             if self.name == "dpd":
@@ -185,8 +185,8 @@ class CusumTest:
             else:
                 rows = standardised(rows, self.demean)[0]
             paths = cusum_paths(rows, lengths[series], self.name, self.lags)[0]
-            found[chunk] = date_breaks(paths, lengths[series], min_distance)[0]
-        return found.reshape(-1, self.replicates)
+            statistics[chunk] = date_breaks(paths, lengths[series], min_distance)[0]
+        return statistics.reshape(-1, self.replicates)
 
 
 # Breaks can move one another in a cycle, so the refinement must stop somewhere.
@@ -234,8 +234,9 @@ def icss_break_dates(
     def significant(segments: Segments, results: _CusumResults | None = None) -> _Breaks:
         results = results or cusum.test(segments.batches(values), min_distance)
         series, start, end = segments
-        found = _Breaks(series, start + results.break_index, start, end, *results[:2])
-        return found.take(np.flatnonzero(found.pvalue <= level))
+        dates = start + results.break_index
+        candidates = _Breaks(series, dates, start, end, results.statistic, results.pvalue)
+        return candidates.take(np.flatnonzero(candidates.pvalue <= level))
 
     whole = cusum.test([values], min_distance)
     lengths = whole.nobs
@@ -257,7 +258,8 @@ def icss_break_dates(
         if not len(due := breaks.unsettled(lengths)):
             break
         # Alternate breaks in turn: their neighbours stand still, so `min_distance` holds.
-        if len(due := due[_rank_in_series(breaks.series)[due] % 2 == sweep % 2]):
+        due = due[_rank_in_series(breaks.series)[due] % 2 == sweep % 2]
+        if len(due):
             others = breaks.take(np.delete(np.arange(len(breaks.series)), due))
             breaks = others.joined(significant(breaks.between_neighbours(lengths).take(due)))
     return breaks, whole.status

@@ -59,14 +59,14 @@ class Segments(NamedTuple):
 
     def variances(self, values: Floats, demean: bool) -> Floats:
         """Return each segment's mean square, about its own mean or about zero."""
-        found = [np.empty(0)]
+        parts = [np.empty(0)]
         for cut in self.batches(values):
             count = np.count_nonzero(~np.isnan(cut), axis=1)
             with np.errstate(all="ignore"):
                 centre = np.nansum(cut, axis=1) / count if demean else np.zeros(len(cut))
                 variance = np.nansum((cut - centre[:, None]) ** 2, axis=1) / count
-            found.append(np.where(np.isinf(cut).any(axis=1), np.nan, variance))
-        return np.concatenate(found)
+            parts.append(np.where(np.isinf(cut).any(axis=1), np.nan, variance))
+        return np.concatenate(parts)
 
 
 def data_rows(values: Floats, series: Indices, positions: Indices) -> Indices:
@@ -153,7 +153,8 @@ def dummies(data: Any, breaks: pd.DataFrame) -> _FrameOrDict:
         {'segment2': 300.0}
     """
     dataset = Dataset.of(data)
-    parts, periods, tables = _segments_between(dataset, breaks), np.arange(len(dataset.dates)), {}
+    parts = _segments_between(dataset, breaks)
+    periods, tables = np.arange(len(dataset.dates)), {}
     variances = parts.variances(dataset.values, demean=True)
     last_rows = data_rows(dataset.values, parts.series, parts.end - 1)
     for series, name in enumerate(dataset.names):
@@ -243,8 +244,8 @@ def _segments_between(dataset: Dataset, breaks: Any) -> Segments:
         raise ValueError("data repeats a date, so a location is ambiguous. Make its index unique.")
     series = dataset.names.to_flat_index().get_indexer(pd.Index(breaks["series"]))
     rows = label_places(pd.Index(breaks["location"]), dataset.rows)
-    for column, found in (("series", series), ("location", rows)):
-        if len(unknown := breaks[column][found < 0]):
+    for column, positions in (("series", series), ("location", rows)):
+        if len(unknown := breaks[column][positions < 0]):
             raise ValueError(
                 f"breaks has the {column} {some_of(list(unknown.unique()))}, which data lacks. "
                 "Pass the data in which they were found, or drop those rows."

@@ -12,7 +12,6 @@ likeliest break dates.
 
 import heapq
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import jax
 import numpy as np
@@ -150,9 +149,11 @@ class GarchNull:
 
     def estimates(self, rows: Floats, start: Floats | None = None) -> Estimates:
         """Return estimates whose parameters are NaN where there is no fit."""
-        names, none = self.estimator.likelihood.model.param_names, np.empty((len(rows), 0))
-        given = ParamValues((), none) if start is None else ParamValues(names, start, warm=True)
-        estimates = self.estimator.fit(raw_panel(_as_dataset(rows)), none, given, newton)
+        names, no_values = self.estimator.likelihood.model.param_names, np.empty((len(rows), 0))
+        given = (
+            ParamValues((), no_values) if start is None else ParamValues(names, start, warm=True)
+        )
+        estimates = self.estimator.fit(raw_panel(_as_dataset(rows)), no_values, given, newton)
         estimates.params[~has_estimates(estimates.status)] = np.nan
         return estimates
 
@@ -176,9 +177,9 @@ class GarchNull:
         Their innovations are drawn from the series' own residuals, to keep the tails.
         """
         engine, owners = self.estimator.engine, np.arange(chunk.start, chunk.stop) // n_boot
-        some = residuals[owners[0] : owners[-1] + 1]
-        keys = keys_from(own_generator(each, seed) for each in some)
-        tables = pool_tables([(each - each.mean()) / each.std() for each in some])
+        pools = residuals[owners[0] : owners[-1] + 1]
+        keys = keys_from(own_generator(each, seed) for each in pools)
+        tables = pool_tables([(each - each.mean()) / each.std() for each in pools])
         lengths = _BURN + tables.sizes[owners - owners[0]]
         rows = empty_rows(engine, lengths, 1)
         draw(engine, rows, Streams(keys, n_boot, chunk.start % n_boot), tables)
@@ -200,26 +201,31 @@ _BREAK_COUNTS = (1, 2, 4, 8)
 _PENALTY_PER_BREAK, _PENALTY = 12.0, 4.0
 # From the same: short of a large sample, the statistic is too large by this over the root of T.
 _FINITE_SAMPLE_BIAS, _LARGE_SAMPLE = 4.0, 2_500
-_LARGEST_SIZE = 0.995
+_WINSORISED_AT = 0.995
 
 
 def _score(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
     mean, variance, _ = model.predict(params, state, ())
-    return (
-        jax.grad(lambda h: model.log_likelihood_term(params, row[0], mean, h).loglik)(variance),
-    )
+    score = jax.grad(lambda h: model.log_likelihood_term(params, row[0], mean, h).loglik)
+    return (score(variance),)
 
 
 @dataclass(frozen=True)
 class ScoreTest:
-    """For rows as `standardised` gives them. Under a backcast, a ratio owes less to the start."""
+    """The default test, for rows as `standardised` gives them.
+
+    The likelihood ratios use a backcast, under which they depend less on the initial variance.
+    """
 
     for_scores: GarchNull
     for_ratios: GarchNull
 
     @classmethod
     def of(cls, demean: bool, engine: str, threads: int | None) -> "ScoreTest":
-        return cls(*(GarchNull.of(demean, engine, threads, "t", x) for x in ("sample", "backcast")))
+        return cls(
+            for_scores=GarchNull.of(demean, engine, threads, "t", "sample"),
+            for_ratios=GarchNull.of(demean, engine, threads, "t", "backcast"),
+        )
 
     def paths(self, rows: Floats, lengths: Indices) -> Floats:
         """Return the normalised cumulative sums of the scores in the variance, or NaN."""
@@ -236,9 +242,8 @@ class ScoreTest:
         """Return the smaller of the scores' and the ratios' p-values, and the break dates."""
         from scipy.special import kolmogorov
 
-        bias = _FINITE_SAMPLE_BIAS * np.maximum(
-            np.maximum(lengths, 1) ** -0.5 - _LARGE_SAMPLE**-0.5, 0
-        )
+        shortfall = np.maximum(lengths, 1) ** -0.5 - _LARGE_SAMPLE**-0.5
+        bias = _FINITE_SAMPLE_BIAS * np.maximum(shortfall, 0)
         pvalue = kolmogorov(statistic / (1 + bias))
         null = self.for_ratios.estimates(rows)
         if "mu" in self.for_ratios.estimator.likelihood.model.param_names:
@@ -255,9 +260,8 @@ class ScoreTest:
             scales = np.ones((len(series), rows.shape[1]))
             for scale, i in zip(scales, series, strict=True):
                 edges = cuts[i][count]
-                scale[: lengths[i]] = np.repeat(
-                    np.diff(sums[i][edges]) / np.diff(edges), np.diff(edges)
-                )
+                widths = np.diff(edges)
+                scale[: lengths[i]] = np.repeat(np.diff(sums[i][edges]) / widths, widths)
             if len(series):
                 loglik = self.for_ratios.estimates(rows[series] / scales).loglik
                 ratio = 2 * (loglik - np.log(scales).sum(axis=1) - null.loglik[series])
@@ -269,7 +273,7 @@ class ScoreTest:
 def _size_sums(row: Floats) -> Floats:
     """Return the cumulative sums, from 0, of the absolute returns, winsorised on both sides."""
     sizes = np.abs(row)
-    largest = np.sort(sizes)[min(int(_LARGEST_SIZE * len(row)), len(row) - 2)] or 1.0
+    largest = np.sort(sizes)[min(int(_WINSORISED_AT * len(row)), len(row) - 2)] or 1.0
     return np.append(0.0, sizes.clip(1e-9 * largest, largest).cumsum())
 
 
@@ -288,17 +292,18 @@ def _best_split(sums: Floats, start: int, end: int, shortest: int) -> tuple[floa
 
 def _segmentations(sums: Floats, shortest: int) -> dict[int, list[int]]:
     """Return the edges of the segments for each number of breaks, by binary segmentation."""
-    edges, found = [0, len(sums) - 1], {}
+    edges, by_count = [0, len(sums) - 1], {}
     splits = [_best_split(sums, 0, edges[1], shortest)]
     for count in range(1, _BREAK_COUNTS[-1] + 1):
         cost, date = heapq.heappop(splits)
         if np.isinf(cost):
             break
         edges = sorted([*edges, date])
-        for start, end in pairwise(edges[edges.index(date) - 1 :][:3]):
+        place = edges.index(date)
+        for start, end in ((edges[place - 1], date), (date, edges[place + 1])):
             heapq.heappush(splits, _best_split(sums, start, end, shortest))
         if count in _BREAK_COUNTS:
-            found[count] = refined = edges.copy()
+            by_count[count] = refined = edges.copy()
             for i in range(1, count + 1):
                 refined[i] = _best_split(sums, refined[i - 1], refined[i + 1], shortest)[1]
-    return found
+    return by_count

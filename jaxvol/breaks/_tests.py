@@ -28,7 +28,8 @@ if TYPE_CHECKING:
 
 
 _ARCH_LAGS, _ARCH_LEVEL = 5, 0.01
-# Beyond the usual bandwidth of "kl". Short-lived ARCH inflates their autocorrelations' errors.
+# Lags beyond the usual bandwidth of "kl", and the factor by which short-lived ARCH inflates the
+# standard errors of the autocorrelations there.
 _DISTANT_LAGS, _INFLATION = slice(7, 25), 1.3
 _UNTESTED = {
     Status.FAILED: "no GARCH(1,1) could be fitted. Look for outliers and long runs of zeros.",
@@ -83,18 +84,18 @@ def cusum(
     test = CusumTest(method, demean, lags, pvalue, n_boot, seed, engine, threads)
     dataset = Dataset.of(data)
     values = _tested(dataset, test)
-    found = test.test([values])
-    _warn(dataset, test, found.status)
-    tested = found.status == Status.CONVERGED
-    positions = np.where(tested, found.break_index - 1, -1)
+    results = test.test([values])
+    _warn(dataset, test, results.status)
+    tested = results.status == Status.CONVERGED
+    positions = np.where(tested, results.break_index - 1, -1)
     rows = data_rows(values, np.arange(len(tested)), positions)
     columns = {
-        "statistic": found.statistic,
-        "pvalue": found.pvalue,
+        "statistic": results.statistic,
+        "pvalue": results.pvalue,
         "location": labels_at(dataset.dates, rows),
-        "lags": np.where(tested, found.lags, 0),
-        "nobs": found.nobs,
-        "status": np.where(tested, "ok", labelled(found.status)),
+        "lags": np.where(tested, results.lags, 0),
+        "nobs": results.nobs,
+        "status": np.where(tested, "ok", labelled(results.status)),
     }
     table = with_flags(pd.DataFrame(columns), data_flags(dataset)).set_axis(dataset.names)
     return table.iloc[0] if dataset.single else table
@@ -129,7 +130,7 @@ def cusum_path(
     test = CusumTest(method, demean, lags, pvalue, None, 0, engine, threads)
     dataset = Dataset.of(data)
     paths, status = test.paths(_tested(dataset, test))
-    _warn(dataset, test, status, of_size=method != "kl")
+    _warn(dataset, test, status, check_dependence=method != "kl")
     return dataset.over_time(paths)
 
 
@@ -169,29 +170,30 @@ def icss(
     """
     test = CusumTest(method, demean, lags, pvalue, n_boot, seed, engine, threads)
     level = require_probability("level", level, "0.05 for 5%")
-    limits = require_count("max_breaks", max_breaks), require_count("min_distance", min_distance)
+    max_breaks = require_count("max_breaks", max_breaks)
+    min_distance = require_count("min_distance", min_distance)
     if test.pvalue == "simulated" and 1 / (test.replicates + 1) > level:
         problem = f"With n_boot={test.replicates} no p-value can reach level={level:g}."
         raise ValueError(f"{problem} Raise n_boot.")
     dataset = Dataset.of(data)
     values = _tested(dataset, test)
     lengths = np.count_nonzero(~np.isnan(values), axis=1)
-    found, status = icss_break_dates(values, test, level, *limits)
+    breaks, status = icss_break_dates(values, test, level, max_breaks, min_distance)
     _warn(dataset, test, status)
-    rows = data_rows(values, found.series, found.break_index - 1)
-    before = returns_through(dataset.values, found.series, rows)
-    segments = Segments.between(dataset.lengths, found.series, before)
+    rows = data_rows(values, breaks.series, breaks.break_index - 1)
+    before = returns_through(dataset.values, breaks.series, rows)
+    segments = Segments.between(dataset.lengths, breaks.series, before)
     variances = segments.variances(dataset.values, demean)
     columns = {
-        "series": dataset.names.to_flat_index()[found.series],
+        "series": dataset.names.to_flat_index()[breaks.series],
         "location": labels_at(dataset.dates, rows),
-        "statistic": found.statistic,
-        "pvalue": found.pvalue,
-        "variance_before": variances[found.left_segment],
-        "variance_after": variances[found.left_segment + 1],
-        "settled": ~np.isin(np.arange(len(found.series)), found.unsettled(lengths)),
+        "statistic": breaks.statistic,
+        "pvalue": breaks.pvalue,
+        "variance_before": variances[breaks.left_segment],
+        "variance_after": variances[breaks.left_segment + 1],
+        "settled": ~np.isin(np.arange(len(breaks.series)), breaks.unsettled(lengths)),
     }
-    return with_flags(pd.DataFrame(columns), taken(data_flags(dataset), found.series))
+    return with_flags(pd.DataFrame(columns), taken(data_flags(dataset), breaks.series))
 
 
 def _tested(dataset: Dataset, test: CusumTest) -> Floats:
@@ -200,25 +202,27 @@ def _tested(dataset: Dataset, test: CusumTest) -> Floats:
     return without_zeros(dataset, zero_inflated).values
 
 
-def _warn(dataset: Dataset, test: CusumTest, status: Statuses, *, of_size: bool = True) -> None:
+def _warn(
+    dataset: Dataset, test: CusumTest, status: Statuses, *, check_dependence: bool = True
+) -> None:
     for cause, explanation in _UNTESTED.items():
         warn_of(dataset, status == cause, explanation)
     warn_of_flags(without_ended(data_flags(dataset)), dataset.names, was_usable(status))
-    if not of_size or test.name in ("score", "dpd") or test.pvalue == "simulated":
+    if not check_dependence or test.name in ("score", "dpd") or test.pvalue == "simulated":
         return
     pvalues = np.empty(len(status))
     for chunk in row_chunks(*dataset.shape):
         rows, lengths, _ = standardised(dataset.values[chunk], test.demean)
         with np.errstate(all="ignore"):
             pvalues[chunk] = _dependence_pvalues(rows, lengths, test.name)
-    dependence = "the squared returns are autocorrelated"
+    is_iid = test.name in IID_METHODS
+    dependence = "the squared returns are autocorrelated" if is_iid else "volatility is persistent"
     # A Bonferroni correction, so that a wide panel of independent returns seldom warns.
     warn_of(
         dataset,
         (pvalues < _ARCH_LEVEL / len(pvalues)) & (status == Status.CONVERGED),
-        f"{dependence if test.name in IID_METHODS else 'volatility is persistent'}. If ARCH "
-        f"effects are the cause, {test.name!r} over-rejects: it finds breaks that are not "
-        "there. Use method='score'.",
+        f"{dependence}. If ARCH effects are the cause, {test.name!r} over-rejects: it finds breaks "
+        "that are not there. Use method='score'.",
     )
 
 
