@@ -114,8 +114,9 @@ def constancy_test(
     require_choice("null", null, NULLS)
     require_choice("method", method, METHODS)
     design, by_score = _design(data, lags, x, threads), method == "score"
-    n_boot = _N_BOOT * by_score if n_boot is None else n_boot
-    n_boot = require_count("n_boot", n_boot, minimum=int(by_score))
+    if n_boot is None:
+        n_boot = _N_BOOT if by_score else 0
+    n_boot = require_count("n_boot", n_boot, minimum=1 if by_score else 0)
     seed = require_count("seed", seed, minimum=0)
     slopes, names = len(design.names) - 1, design.data.names
     if not slopes:
@@ -125,9 +126,10 @@ def constancy_test(
         raise ValueError(f"{problem} Use method='score'.")
     statistic, pvalue = constancy(design, null, method, n_boot, seed, progress).T
 
-    status = np.maximum(design.status, np.isnan(statistic) * Status.FAILED).astype(np.int8)
+    ended = np.where(np.isnan(statistic), Status.FAILED, Status.CONVERGED)
+    status, flags = np.maximum(design.status, ended).astype(np.int8), design.flags
     warn_of_statuses(status, names, _EXPLANATIONS)
-    warn_of_flags(without_ended(flags := design.flags), names, was_usable(status))
+    warn_of_flags(without_ended(flags), names, was_usable(status))
     table = pd.DataFrame({"statistic": statistic, "pvalue": pvalue}, names)
     table = table.assign(nobs=design.nobs, status=labelled(status))
     if not by_score:
@@ -162,12 +164,12 @@ def simulate(
     process, burn = QarProcess.of(coefficients), require_count("burn", burn, minimum=0)
     seed = require_count("seed", seed, minimum=0)
     require_cells(n_obs=require_count("n_obs", n_obs), n_series=require_count("n_series", n_series))
-    found = np.empty((n_obs, n_series))
+    series = np.empty((n_obs, n_series))
     for chunk in slices(n_series, burn + n_obs):
         generators = [generator_at(seed, i) for i in range(n_series)[chunk]]
         intercepts, *slopes = process.at(uniform_draws(generators, burn + n_obs).T)
-        found[:, chunk] = recurse(intercepts, slopes, process.lags)[burn:]
-    return pd.DataFrame(found, copy=False)
+        series[:, chunk] = recurse(intercepts, slopes, process.lags)[burn:]
+    return pd.DataFrame(series, copy=False)
 
 
 def _design(data: Any, lags: LagOrder, x: Any, threads: int | None) -> DesignMatrix:

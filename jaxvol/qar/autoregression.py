@@ -27,6 +27,8 @@ from jaxvol.qar.regressions import Regression, Solution, regress
 
 @dataclass(frozen=True)
 class DesignMatrix:
+    """The regressors of each series: a constant, the lags of `mean`, and any that `data` holds."""
+
     data: Dataset
     mean: ARMA
     threads: int | None = None
@@ -82,11 +84,11 @@ class DesignMatrix:
 
     def next_row(self, regressors: Floats) -> Floats:
         """Return series x regressor, for the period after each series' last."""
-        found = np.full((len(self.nobs), len(self.names)), np.nan)
+        rows = np.full((len(self.nobs), len(self.names)), np.nan)
         for series in np.flatnonzero(self.nobs).tolist():
             returns = np.append(self.returns(series), 0.0)[-self.mean.hold_back - 1 :]
-            found[series] = self.regression_of(returns, regressors[None]).x[0]
-        return found
+            rows[series] = self.regression_of(returns, regressors[None]).x[0]
+        return rows
 
     def solve(self, taus: Floats) -> Solution:
         """Return series x tau (x coefficient). `taus` may have one row per series."""
@@ -97,12 +99,12 @@ class DesignMatrix:
 
     def quantiles(self, coefficients: Floats) -> Floats:
         """Return series x tau x time."""
-        found = np.full((*coefficients.shape[:2], len(self.data.dates)), np.nan)
+        quantiles = np.full((*coefficients.shape[:2], len(self.data.dates)), np.nan)
         with np.errstate(invalid="ignore"):
             for series in np.flatnonzero(~np.isnan(coefficients).all(axis=(1, 2))).tolist():
                 x, rows = self.regression(series).x, self.rows(series)
-                found[series][:, rows] = np.einsum("ki,ti->kt", coefficients[series], x)
-        return found
+                quantiles[series][:, rows] = np.einsum("ki,ti->kt", coefficients[series], x)
+        return quantiles
 
     def residuals(self, coefficients: Floats) -> Floats:
         """Return series x tau x time."""
@@ -119,7 +121,7 @@ def losses(
     design: DesignMatrix, taus: Floats, coefficients: Floats, rows: slice = slice(None)
 ) -> Floats:
     """Return the count, RMSE, MAPE and mean check loss, each series x tau."""
-    found = np.empty((4, len(design.nobs), len(taus)))
+    results = np.empty((4, len(design.nobs), len(taus)))
     for chunk in design.data.chunks():
         part = design.take(chunk)
         y, errors = part.data.values[:, None, rows], part.residuals(coefficients[chunk])[:, :, rows]
@@ -128,8 +130,8 @@ def losses(
             terms = errors**2, percentages, _check_loss(errors, taus)
             counts = [np.count_nonzero(~np.isnan(term), axis=2) for term in terms]
             mse, mape, check = np.array([np.nansum(term, axis=2) for term in terms]) / counts
-        found[:, chunk] = counts[0], np.sqrt(mse), mape, check
-    return found
+        results[:, chunk] = counts[0], np.sqrt(mse), mape, check
+    return results
 
 
 # Forecasts draw from the regressions at these quantiles, and interpolate between them.
@@ -185,7 +187,7 @@ def simulated_quantiles(
 ) -> Floats:
     """Return series x tau x step after `whole`, from `fitted` and step x path of `uniforms`."""
     count, lags = len(fitted.nobs), fitted.mean.p
-    found = np.full((count, len(taus), len(regressors)), np.nan)
+    quantiles = np.full((count, len(taus), len(regressors)), np.nan)
     for first in range(0, count, _SERIES_PER_CHUNK):
         grids = fitted.take(slice(first, first + _SERIES_PER_CHUNK)).solve(_GRID).coefficients
         for series, grid in enumerate(grids, first):
@@ -197,5 +199,5 @@ def simulated_quantiles(
             past = whole.returns(series)[::-1][: fitted.mean.hold_back][::-1]
             with np.errstate(invalid="ignore"):
                 paths = recurse(intercepts, slopes[: len(lags)], lags, past)
-                found[series] = np.quantile(paths, taus, axis=1)
-    return found
+                quantiles[series] = np.quantile(paths, taus, axis=1)
+    return quantiles

@@ -19,9 +19,6 @@ from jaxvol.qar.regressions import Regression, regress
 from jaxvol.qar.standard_errors import sandwich
 
 NULLS = ("location", "location-scale")
-
-# A linear scale can fall below zero, so it is kept above this fraction of its mean.
-_MIN_SCALE = 0.1
 METHODS = ("score", "khmaladze")
 LEVELS = (0.01, 0.05, 0.1)
 # Koenker and Xiao's critical values at those levels, for 1 to 10 slopes.
@@ -38,6 +35,8 @@ CRITICAL_VALUES = (
     (12.91, 11.46, 10.72),
 )
 
+# A linear scale can fall below zero, so it is kept above this fraction of its mean.
+_MIN_SCALE = 0.1
 _SCORE_GRID = np.arange(2, 19) / 20
 _PROCESS_GRID = np.arange(1, 100) / 100
 _TRIMMED = slice(4, 95)
@@ -66,7 +65,9 @@ def fit_null(batch: Regression, null: str) -> NullFit:
     location = least_squares(y)
     residuals = y - times(x, location)
     if null == "location":
-        return NullFit(location, np.eye(x.shape[2])[[0] * len(x)], np.ones_like(y), residuals)
+        constant_scale = np.zeros_like(location)
+        constant_scale[:, 0] = 1.0
+        return NullFit(location, constant_scale, np.ones_like(y), residuals)
     sizes = np.abs(residuals)
     scale = least_squares(sizes / sizes.mean(axis=1, keepdims=True))
     scales = np.maximum(times(x, scale), _MIN_SCALE)
@@ -104,7 +105,8 @@ def replicates(
     else:
         # The same recursion, which with a fixed scale is a linear filter.
         inputs = level + np.maximum(base_scale, _MIN_SCALE) * drawn
-        inputs[:, :first] += np.convolve(slopes, presample)[first - 1 :] if first else 0.0
+        if first:
+            inputs[:, :first] += np.convolve(slopes, presample)[first - 1 :]
         y[:, first:] = lfilter([1.0], np.append(1.0, -slopes), inputs)
     return design.regression_of(y, regressors)
 
@@ -120,25 +122,24 @@ def constancy(
             return fitted, score(batch.x, fitted, null)
         return fitted, khmaladze(batch, fitted, null, design.threads)
 
-    found = np.full((len(design.nobs), 2), np.nan)
-    with progress_bar(progress, "constancy", len(found)) as report, np.errstate(all="ignore"):
+    results = np.full((len(design.nobs), 2), np.nan)
+    with progress_bar(progress, "constancy", len(results)) as report, np.errstate(all="ignore"):
         for series in np.flatnonzero(design.status == Status.CONVERGED).tolist():
             x, y = design.regression(series)
             fitted, (observed,) = statistics(Regression(x[None], y[None]))
             if not np.isfinite(observed):
                 continue
-            rng, exceedances = own_generator(y, seed), 1
-            for rows in row_chunks(n_boot, x.size) if n_boot else ():
-                batch = replicates(design, series, fitted, rows.stop - rows.start, rng)
-                exceedances += int(np.sum(~(statistics(batch)[1] < observed)))
-            pvalue = (
-                exceedances / (n_boot + 1)
-                if n_boot
-                else _tabulated_pvalue(observed, x.shape[1] - 1)
-            )
-            found[series] = observed, pvalue
+            if n_boot:
+                rng, exceedances = own_generator(y, seed), 1
+                for rows in row_chunks(n_boot, x.size):
+                    batch = replicates(design, series, fitted, rows.stop - rows.start, rng)
+                    exceedances += int(np.sum(~(statistics(batch)[1] < observed)))
+                pvalue = exceedances / (n_boot + 1)
+            else:
+                pvalue = _tabulated_pvalue(observed, x.shape[1] - 1)
+            results[series] = observed, pvalue
             report(series + 1)
-    return found
+    return results
 
 
 def score(x: Floats, fitted: NullFit, null: str) -> Floats:
@@ -180,7 +181,7 @@ def khmaladze(batch: Regression, fitted: NullFit, null: str, threads: int | None
     pairs = zip(*batch, strict=True)
     regressions = [Regression(x, y) if np.isfinite(y).all() else None for x, y in pairs]
     coefficients = regress(regressions, _PROCESS_GRID, batch.x.shape[2], threads).coefficients
-    found = np.full(len(regressions), np.nan)
+    statistics = np.full(len(regressions), np.nan)
     for i in np.flatnonzero(np.isfinite(coefficients).all(axis=(1, 2))):
         location, scale, scales, errors = (each[i] for each in fitted)
         quantiles = np.quantile(errors, _PROCESS_GRID)
@@ -195,14 +196,12 @@ def khmaladze(batch: Regression, fitted: NullFit, null: str, threads: int | None
         process = (
             density[:, None] * (departures * units) @ (vectors / np.sqrt(eigenvalues)) @ vectors.T
         )
-        drifts = [density, density * quantiles / np.abs(errors).mean()][: 1 + (null != "location")]
-        drifts = [drift / density.max() for drift in drifts]
-        found[i] = (
-            np.abs(martingale_transform(process, np.column_stack(drifts))[_TRIMMED])
-            .sum(axis=1)
-            .max()
-        )
-    return found
+        drifts = [density]
+        if null != "location":
+            drifts.append(density * quantiles / np.abs(errors).mean())
+        transformed = martingale_transform(process, np.column_stack(drifts) / density.max())
+        statistics[i] = np.abs(transformed[_TRIMMED]).sum(axis=1).max()
+    return statistics
 
 
 def martingale_transform(process: Floats, drifts: Floats) -> Floats:
@@ -236,6 +235,7 @@ def _density(errors: Floats, at: Floats) -> Floats:
 def _tabulated_pvalue(statistic: float, slopes: int) -> float:
     """Interpolate the table, and extend it, linearly in the levels' normal scores."""
     normal = NormalDist()
-    (high, middle, low), scores = CRITICAL_VALUES[slopes - 1], list(map(normal.inv_cdf, LEVELS))
+    high, middle, low = CRITICAL_VALUES[slopes - 1]
+    scores = [normal.inv_cdf(level) for level in LEVELS]
     end, score = (high, scores[0]) if statistic > middle else (low, scores[2])
     return normal.cdf(scores[1] + (score - scores[1]) * (statistic - middle) / (end - middle))

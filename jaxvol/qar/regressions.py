@@ -23,7 +23,7 @@ from jaxvol_kernels.threads import available_cores, parallel_map
 from jaxvol_kernels.xla import bucket
 
 _MAX_ITERATIONS = 100
-# Relative to the check loss. The vertex affine from this close is the optimum, or as good.
+# Relative to the check loss. The vertex reached from this close is the optimum, or as good.
 _STOPPING_GAP = 1e-10
 # A perfect fit has no loss to measure against.
 _MIN_LOSS = 1e-3
@@ -200,7 +200,7 @@ def _regress(
     regressions: list[Regression | None], taus: Floats, size: int, threads: int
 ) -> Solution:
     failed = np.full(taus.shape, Status.FAILED, np.int8)
-    found = Solution(np.full((*taus.shape, size), np.nan), failed)
+    solution = Solution(np.full((*taus.shape, size), np.nan), failed)
     ready = {
         i: whitened
         for i, regression in enumerate(regressions)
@@ -213,10 +213,10 @@ def _regress(
         coefficients, gaps = _solve_bucket(x, y, taus[bucketed], starts, threads)
         finite = np.isfinite(gaps)
         values = least_squares[:, None] + np.einsum("nij,ntj->nti", unwhiten, coefficients)
-        found.coefficients[bucketed] = np.where(finite[:, :, None], values, np.nan)
+        solution.coefficients[bucketed] = np.where(finite[:, :, None], values, np.nan)
         ended = np.where(gaps < _GAP_TOLERANCE, Status.CONVERGED, Status.MAX_ITER)
-        found.status[bucketed] = np.where(finite, ended, Status.FAILED)
-    return found
+        solution.status[bucketed] = np.where(finite, ended, Status.FAILED)
+    return solution
 
 
 def _solve_bucket(
@@ -238,7 +238,8 @@ def _solve_bucket(
         values, gap = _solve_reduced(x[i], y[i], taus[i, j], start, kept)
         coefficients[i, j], gaps[i, j] = np.where(np.isfinite(values), values, start), gap
 
-    for kept in [near, near] * (2 * near <= length) + [length]:
+    attempts = [near, near, length] if 2 * near <= length else [length]
+    for kept in attempts:
         # Nearby quantiles take similar numbers of iterations, and a tile waits for its slowest.
         left = np.argwhere(~(gaps.T < _GAP_TOLERANCE))[:, ::-1]
         tiles = [left[first : first + width] for first in range(0, len(left), width)]

@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_FIGURES = ("coefficients", "residuals", "acf", "forecasts")
+
 
 class QuantileFit(Estimated):
     """A quantile autoregression of each series at each tau.
@@ -60,6 +62,7 @@ class QuantileFit(Estimated):
         solution: Solution,
         whole: DesignMatrix | None = None,
     ) -> None:
+        # `whole` also has the rows that `update` added.
         self._fitted, self._whole = fitted, whole or fitted
         self._taus, self._solution = taus, solution
         self._data = fitted.data
@@ -163,8 +166,8 @@ class QuantileFit(Estimated):
         """
         require_cells(regressions=len(self._index), lags=require_count("lags", lags))
         chunks = map(self._residuals, self._whole.data.chunks())
-        found = [correlogram(each.reshape(-1, each.shape[2]), lags) for each in chunks]
-        return self._table(np.vstack(found), pd.RangeIndex(1, lags + 1, name="lag"))
+        parts = [correlogram(each.reshape(-1, each.shape[2]), lags) for each in chunks]
+        return self._table(np.vstack(parts), pd.RangeIndex(1, lags + 1, name="lag"))
 
     def value_at_risk(self, level: float = 0.05) -> FrameOrSeries:
         """Return each date's value at risk, given the dates before.
@@ -179,9 +182,11 @@ class QuantileFit(Estimated):
         return self._quantile(level)
 
     def _quantile(self, level: float) -> FrameOrSeries:
-        known = np.flatnonzero(self._taus == require_probability("level", level))
-        solution = self._solution if len(known) else self._fitted.solve(np.array([level]))
-        coefficients = solution.coefficients[:, known if len(known) else [0]]
+        is_fitted = self._taus == require_probability("level", level)
+        if is_fitted.any():
+            coefficients = self._solution.coefficients[:, is_fitted]
+        else:
+            coefficients = self._fitted.solve(np.array([level])).coefficients
         return self._whole.data.over_time(self._whole.quantiles(coefficients)[:, 0])
 
     def backtest(self, level: float = 0.05, **options: Any) -> FrameOrSeries:
@@ -204,8 +209,8 @@ class QuantileFit(Estimated):
             Rows (series, tau): nobs, rmse, mape and the mean check_loss. The MAPE is in per cent,
             and leaves out values of zero.
         """
-        found = losses(self._whole, self._taus, self._solution.coefficients, self._tested)
-        table = self._table(np.moveaxis(found, 0, 2), ["nobs", "rmse", "mape", "check_loss"])
+        columns = losses(self._whole, self._taus, self._solution.coefficients, self._tested)
+        table = self._table(np.moveaxis(columns, 0, 2), ["nobs", "rmse", "mape", "check_loss"])
         return table.astype({"nobs": np.int64})
 
     def update(self, new_rows: Any, *, x: Any = None) -> "QuantileFit":
@@ -308,11 +313,27 @@ class QuantileFit(Estimated):
         Returns:
             The Matplotlib figure.
         """
-        names = self._fitted.data.names
-        name = names[one_series(names, series)]
-        one = self[name]
-        outcomes = one._whole.data.over_time(one._whole.data.values).iloc[self._tested]
-        return _plot_quantile_fit(one, name, outcomes, show, level, kind, lags, ax)
+        name = self._data.names[one_series(self._data.names, series)]
+        require_choice("show", show, _FIGURES)
+        fit = self[name]
+        if fit.params.isna().all(axis=None):
+            raise ValueError(f"{name!r} could not be fitted, so there is nothing to draw.")
+        if show == "coefficients":
+            title = titled(name, f"coefficients by quantile, with {100 * level:g}% intervals")
+            return diagnostics.coefficients(fit.params, fit.conf_int(level, kind), title, ax)
+        if show == "forecasts":
+            data, quantiles = fit._whole.data, _by_tau(fit.quantiles()).iloc[self._tested]
+            outcomes = pd.Series(data.values[0], data.dates, name="outcome").iloc[self._tested]
+            title = titled(name, "one-step quantiles and outcomes")
+            return overlays.lines(quantiles, title, "value", ax, behind=outcomes)
+        residuals = _by_tau(fit.residuals)
+        if show == "residuals":
+            return overlays.stacked(residuals, titled(name, "residuals by quantile"), ax)
+        curves = dict(_by_tau(fit.acf(lags).T).items())
+        # These residuals are not standardised, so bounds for iid data would be too narrow.
+        errors = autocorrelation_errors(*left_aligned(residuals.to_numpy().T), lags)
+        title = titled(name, "autocorrelations of the residuals")
+        return diagnostics.correlograms(curves, errors, title, ax)
 
     def _take(self, rows: Indices, *, single: bool) -> Self:
         fitted, whole = (each.take(rows, single=single) for each in (self._fitted, self._whole))
@@ -375,6 +396,7 @@ class QuantileFit(Estimated):
 
     @property
     def _tested(self) -> slice:
+        """The rows that `update` added, or all if there are none."""
         split = len(self._fitted.data.dates)
         return slice(split if split < len(self._whole.data.dates) else 0, None)
 
@@ -384,41 +406,6 @@ class QuantileFit(Estimated):
 
     def _table(self, values: Floats, columns: Any) -> pd.DataFrame:
         return pd.DataFrame(values.reshape(len(self._index), -1), self._index, columns, copy=True)
-
-
-_FIGURES = ("coefficients", "residuals", "acf", "forecasts")
-
-
-def _plot_quantile_fit(
-    fit: Any,
-    name: Any,
-    outcomes: Any,
-    show: str,
-    level: float,
-    kind: str,
-    lags: int,
-    ax: "Axes | None",
-) -> "Figure":
-    """Draw the fit of one series. `outcomes` are its last values, which the forecasts are for."""
-    require_choice("show", show, _FIGURES)
-    if fit.params.isna().all(axis=None):
-        raise ValueError(f"{name!r} could not be fitted, so there is nothing to draw.")
-    if show == "coefficients":
-        intervals = fit.conf_int(level, kind)
-        title = titled(name, f"coefficients by quantile, with {100 * level:g}% intervals")
-        return diagnostics.coefficients(fit.params, intervals, title, ax)
-    if show == "forecasts":
-        quantiles = _by_tau(fit.quantiles()).iloc[-len(outcomes) :]
-        title = titled(name, "one-step quantiles and outcomes")
-        return overlays.lines(quantiles, title, "value", ax, behind=outcomes.rename("outcome"))
-    residuals = _by_tau(fit.residuals)
-    if show == "residuals":
-        return overlays.stacked(residuals, titled(name, "residuals by quantile"), ax)
-    curves = dict(_by_tau(fit.acf(lags).T).items())
-    # These residuals are not standardised, so bounds for iid data would be too narrow.
-    errors = autocorrelation_errors(*left_aligned(residuals.to_numpy().T), lags)
-    title = titled(name, "autocorrelations of the residuals")
-    return diagnostics.correlograms(curves, errors, title, ax)
 
 
 def _by_tau(table: pd.DataFrame) -> pd.DataFrame:

@@ -56,7 +56,8 @@ def sandwich(x: Floats, weights: Floats, scores: Floats | None = None) -> Floats
     shift[0, 1:] = -x[:, 1:].mean(axis=0)
     centred = x @ shift
     bread = (centred.T * weights[:, None]) @ centred
-    scales = outer(*[diagonal_scale(bread)] * 2)
+    sizes = diagonal_scale(bread)
+    scales = outer(sizes, sizes)
     inverse, definite = invert_definite(bread / scales)
     inverse = shift @ np.where(definite[:, None, None], inverse / scales, np.nan)
     meat = (centred.T if scores is None else centred.T * scores[:, None]) @ centred
@@ -96,6 +97,7 @@ def _robust_covariances(
 
 
 def _short_run(x: Floats, residuals: Floats, taus: Floats, widths: Floats) -> Floats:
+    """Return Kim and White's sandwich at each tau, which allows for a misspecified quantile."""
     from scipy.stats import rankdata
 
     count, tau = len(x), taus[:, None]
