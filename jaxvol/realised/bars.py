@@ -24,6 +24,22 @@ _MANY, _MIN_DAYS = 0.2, 5
 # Open to next close spans two days and a night, so it is never the smaller move by this factor.
 _REVERSED_FACTOR, _MIN_DAYS_REVERSED = 1.3, 30
 
+# An adjustment shows in prices outside the range, its witnesses: so many, at most so far apart.
+_MIN_WITNESSES, _MAX_GAP = 5, 125
+# The days before or after a witness that must be consistent with its factor.
+_NEIGHBOURS = 20
+# An adjustment errs on one side only, but for the odd bad bar.
+_MAX_OPPOSITE_SHARE = 0.25
+# It leaves about as many prices just inside the range as just outside. Bad bars leave far more.
+_MAX_MISSES = 2
+# A stretch runs past its last witness for this many mean gaps between the last few witnesses. With
+# five geometric gaps, a longer wait for the next has a probability of about (1 + 10/5)^-5 = 0.4%.
+_MARGIN_IN_GAPS, _GAPS_AVERAGED = 10, 5
+# Back-adjustment reaches the first day, so a stretch that starts near it is taken to start there.
+_MARGINS_TO_START = 3
+_COPY_WINDOW, _COPY_SHARE = 20, 0.89
+_MIN_COPIES_OUTSIDE, _SHARE_COPIES_OUTSIDE = 3, 0.02
+
 _ORDER = "The order of the arguments is open, high, low, close."
 _SWAPPED = f"high is below low on most days, so the two seem to be swapped. {_ORDER}"
 _ADJUSTED = (
@@ -104,17 +120,15 @@ def checked_bars(prices: Mapping[str, Floats], *, reads_open: bool, overnight: b
     top, bottom, moving = high + slack, low - slack, ranges > 0
     bad_open, bad_close = ((price > top) | (price < bottom) for price in (open_, close))
 
-    stretches = {
-        _ADJUSTED.format(name): _adjusted_stretches(price, high, low, slack)
-        if outside.any()
-        else outside
-        for name, price, outside in (("open", open_, bad_open), ("close", close, bad_close))
-    }
-    stretches[_OPEN_IS_PREVIOUS] = (
-        _filled_in_opens(open_ == _previous(close), moving, bad_open)
-        if bad_open.any()
-        else bad_open
+    # Only a price outside its range can witness a stretch, so the search is skipped without one.
+    stretches, no_days = {}, np.zeros(high.shape, dtype=bool)
+    for name, price, outside in (("open", open_, bad_open), ("close", close, bad_close)):
+        days = _adjusted_stretches(price, high, low, slack) if outside.any() else no_days
+        stretches[_ADJUSTED.format(name)] = days
+    days = (
+        _filled_in_opens(open_ == _previous(close), moving, bad_open) if bad_open.any() else no_days
     )
+    stretches[_OPEN_IS_PREVIOUS] = days
     if reads_open:
         stretches[_OPEN_IS_CLOSE] = _copied_stretches(open_ == close, moving)
     explained = np.any(list(stretches.values()), axis=0)
@@ -177,23 +191,6 @@ def _reversed(overnight: Floats, open_to_close: Floats) -> Mask:
     return (as_given > _REVERSED_FACTOR * exchanged) & (known.sum(axis=1) >= _MIN_DAYS_REVERSED)
 
 
-# An adjustment shows in at least this many prices outside the range, at most so many days apart.
-_MIN_WITNESSES, _MAX_GAP = 5, 125
-# The days before or after a witness that must be consistent with its factor.
-_NEIGHBOURS = 20
-# An adjustment errs on one side only, but for the odd bad bar.
-_MAX_OPPOSITE_SHARE = 0.25
-# It leaves about as many prices just inside the range as just outside. Bad bars leave far more.
-_MAX_MISSES = 2
-# A stretch runs past its last witness for this many mean gaps between the last few witnesses. With
-# five geometric gaps, a longer wait for the next has a probability of about (1 + 10/5)^-5 = 0.4%.
-_MARGIN_IN_GAPS, _GAPS_AVERAGED = 10, 5
-# Back-adjustment reaches the first day, so a stretch that starts near it is taken to start there.
-_MARGINS_TO_START = 3
-_COPY_WINDOW, _COPY_SHARE = 20, 0.89
-_MIN_COPIES_OUTSIDE, _SHARE_COPIES_OUTSIDE = 3, 0.02
-
-
 def _adjusted_stretches(price: Floats, high: Floats, low: Floats, slack: Floats) -> Mask:
     """Return the days on which `price` seems to carry a factor that the high and low lack.
 
@@ -202,13 +199,13 @@ def _adjusted_stretches(price: Floats, high: Floats, low: Floats, slack: Floats)
     that have no range.
     """
     under, over = low - price - slack, price - high - slack
-    found = np.zeros(price.shape, dtype=bool)
+    adjusted = np.zeros(price.shape, dtype=bool)
     for beyond, opposite in ((under, over), (over, under)):
         for i in np.flatnonzero((beyond > 0).sum(axis=1) >= _MIN_WITNESSES):
             days = np.flatnonzero(~np.isnan(beyond[i]))
             for first, last in _one_sided(beyond[i, days], -opposite[i, days]):
-                found[i, days[first] : days[last] + 1] = True
-    return found
+                adjusted[i, days[first] : days[last] + 1] = True
+    return adjusted
 
 
 def _one_sided(beyond: Floats, room: Floats) -> list[tuple[int, int]]:
@@ -249,15 +246,15 @@ def _margin(chain: Indices) -> int:
 
 def _copied_stretches(equal: Mask, moving: Mask) -> Mask:
     """Return the `equal` days in any run of 20 `moving` days of which 18 or more are so."""
-    equal, found = equal & moving, np.zeros(equal.shape, dtype=bool)
-    some = np.flatnonzero(equal.sum(axis=1) >= _COPY_SHARE * _COPY_WINDOW)
-    equal, moving = equal[some], moving[some]
+    equal, copied = equal & moving, np.zeros(equal.shape, dtype=bool)
+    suspects = np.flatnonzero(equal.sum(axis=1) >= _COPY_SHARE * _COPY_WINDOW)
+    equal, moving = equal[suspects], moving[suspects]
     ends = trailing_mean(equal, moving, _COPY_WINDOW) >= _COPY_SHARE
     # A day is in such a run if one ends within the window that starts with that day.
     place = moving.cumsum(axis=1)
     next_end = np.minimum.accumulate(np.where(ends, place, np.inf)[:, ::-1], axis=1)[:, ::-1]
-    found[some] = equal & (next_end - place < _COPY_WINDOW)
-    return found
+    copied[suspects] = equal & (next_end - place < _COPY_WINDOW)
+    return copied
 
 
 def _filled_in_opens(equal: Mask, moving: Mask, outside: Mask) -> Mask:
@@ -266,12 +263,12 @@ def _filled_in_opens(equal: Mask, moving: Mask, outside: Mask) -> Mask:
     Where trading never stops, or for an index, the day does start at the previous close. Its range
     then holds that price, and the bar is a sound one of the whole day.
     """
-    found = np.zeros(equal.shape, dtype=bool)
-    some = np.flatnonzero((equal & outside).sum(axis=1) >= _MIN_COPIES_OUTSIDE)
-    copies = _copied_stretches(equal[some], moving[some])
+    filled_in = np.zeros(equal.shape, dtype=bool)
+    suspects = np.flatnonzero((equal & outside).sum(axis=1) >= _MIN_COPIES_OUTSIDE)
+    copies = _copied_stretches(equal[suspects], moving[suspects])
     needed = np.maximum(_SHARE_COPIES_OUTSIDE * copies.sum(axis=1), _MIN_COPIES_OUTSIDE)
-    found[some] = copies & ((copies & outside[some]).sum(axis=1) >= needed)[:, None]
-    return found
+    filled_in[suspects] = copies & ((copies & outside[suspects]).sum(axis=1) >= needed)[:, None]
+    return filled_in
 
 
 def trailing_mean(values: Floats | Mask, usable: Mask, window: int) -> Floats:

@@ -68,7 +68,7 @@ class HARModel:
     @property
     def param_names(self) -> list[str]:
         means = [_LAG_NAMES.get(lag, f"mean[{lag}]") for lag in self.lags]
-        return ["const", *means, *["quarticity"] * self.has_quarticity]
+        return ["const", *means, "quarticity"] if self.has_quarticity else ["const", *means]
 
     @property
     def min_length(self) -> int:
@@ -103,7 +103,8 @@ def longest_lag(design: Design) -> int:
 
 def new_columns(design: Design) -> Floats:
     """Return room for one series' regressors and target. The first column stays the constant."""
-    return np.ones((2 + len(design.lags) + bool(design.roots.shape[1]), design.values.shape[1]))
+    regressors = 1 + len(design.lags) + (1 if design.roots.shape[1] else 0)
+    return np.ones((regressors + 1, design.values.shape[1]))
 
 
 def fill_columns(design: Design, series: int, lead: int, columns: Floats) -> None:

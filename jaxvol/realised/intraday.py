@@ -55,6 +55,54 @@ _TERMS: dict[str, Callable[[Floats], Floats]] = {
 # A half day has enough returns. The two hours that currencies trade on a Sunday in UTC have not.
 _MIN_RETURNS, _MIN_SHARE_OF_MEDIAN = 3, 0.2
 
+_NEGATIVE_SHARE = 0.2
+# Trades of one asset at one instant differ by about the spread.
+_TIE_DIFFERENCE = 0.02
+# Trading runs through a boundary between days if it stops there for no longer than this.
+_UNBROKEN = 2 * HOUR
+# Futures pause for an hour. The multiple keeps out the chance gaps of thin, unbroken trading.
+_LEAST_PAUSE, _PAUSE_IN_GAPS = 45 * MINUTE, 6
+_SHARE_OUTSIDE_SESSION, _UNUSED_SESSION = 0.25, HOUR
+_ROUGH_RETURN = 0.1
+# Pure noise about a level reverses 2 of 3 moves, and a random walk half. With 400 pairs the limit
+# is 5 standard errors from a half.
+_REVERSAL_SHARE, _MIN_PAIRS = 0.625, 400
+
+_NOT_PRICES = (
+    "many values are negative, so they look like returns and not prices. For log returns, pass "
+    "np.exp(returns.cumsum())."
+)
+_NOT_POSITIVE = "some prices are zero, negative or infinite, and were left out. Check them."
+_MIXED = (
+    "prices with the same time stamp are far apart, and only the last counts. If these are several "
+    "series, add a column or an index level that names them."
+)
+_MISCUT = (
+    "trading runs through the end of the day, and the long pause falls inside it, so each result "
+    "mixes two sessions and the gap between them. Give the exchange's zone, as in "
+    'tz="Australia/Sydney", or the hours of a session that spans midnight, as in '
+    'session=("18:00", "17:00").'
+)
+_OFF_SESSION = (
+    "many prices lie outside session, while an hour or more at one end of it never has any. Check "
+    "that session and the time stamps are on the same clock, and give the exchange's zone as tz."
+)
+_COARSE = (
+    "most prices are further apart than every, so the returns are longer than was asked for. "
+    "Lengthen every."
+)
+_ROUGH = (
+    "most returns exceed 10%, so the values look like volumes or returns. Keep only the prices."
+)
+_STALE = (
+    "most returns are exactly zero. If prices were filled forward through the night, the overnight "
+    "return counts as the day's: leave the gaps as NaN, or give session. Otherwise lengthen every."
+)
+_NOISY = (
+    "most returns reverse the one before, as with bid-ask bounce, which inflates the measure. "
+    "Lengthen every or use mid-quotes, and check that the values are prices and not gross returns."
+)
+
 
 class _Days(NamedTuple):
     """One value for each day of each series. `counts` are of the returns within the day."""
@@ -120,9 +168,9 @@ def from_intraday(
 
     parts, checks, jumps = [], [], list[str]()
     for ticks in table.chunks(calendar):
-        ticks, found = _valid_ticks(ticks)
+        ticks, failed = _valid_ticks(ticks)
         if hours.length < DAY:
-            found |= _session_checks(ticks, calendar, hours)
+            failed |= _session_checks(ticks, calendar, hours)
             ticks = ticks.where(calendar.in_session[ticks.rows])
         else:
             ticks = ticks.with_closing_ticks(calendar)
@@ -130,13 +178,13 @@ def from_intraday(
         returns = np.diff(np.log(sample.prices), prepend=np.nan)
         returns[sample.opens_series] = np.nan
         within = np.where(sample.opens_day, np.nan, returns)
-        found |= _timing_checks(ticks, step) | _return_checks(sample, within)
-        checks.append(found)
+        failed |= _timing_checks(ticks, step) | _return_checks(sample, within)
+        checks.append(failed)
         parts.append(_summed(sample, returns, measure, overnight, first_series=len(jumps)))
         jumps += _bad_ticks(sample, within, stamps)
 
-    daily, found = _Days(*map(np.concatenate, zip(*parts, strict=True))), joined(checks)
-    _require_returns(daily, every, not_prices=bool(found[_NOT_PRICES].any()))
+    daily, failed = _Days(*map(np.concatenate, zip(*parts, strict=True))), joined(checks)
+    _require_returns(daily, every, not_prices=bool(failed[_NOT_PRICES].any()))
     columns, days = pd.factorize(daily.days, sort=True)
     dates = as_dates(days, stamps)
 
@@ -151,7 +199,7 @@ def from_intraday(
     if overnight:
         splits = find_splits(wide(daily.overnight), wide(daily.open_to_close), ranges, dates)
         jumps = either(jumps, splits)
-    warn_of_failed_checks(found, table.names)
+    warn_of_failed_checks(failed, table.names)
     missing = days_flag(wide(few | (daily.ranges == 0)) > 0, ~np.isnan(ranges), dates)
     warn_of_flags({"jump": jump_flag(jumps), "missing_measure": missing}, table.names)
     if percent:
@@ -173,7 +221,7 @@ def _summed(
         terms[starts] = 0.0  # No product spans two days.
     sums = np.add.reduceat(terms, starts)
     if measure == "quarticity":
-        sums *= counts + overnight
+        sums *= counts + 1 if overnight else counts
     high, low = (each.reduceat(sample.prices, starts) for each in (np.maximum, np.minimum))
     return _Days(
         series=sample.series[starts] + first_series,
@@ -213,55 +261,6 @@ def _require_returns(daily: _Days, every: object, *, not_prices: bool) -> None:
             f"With every={every!r}, no day of prices has {_MIN_RETURNS} returns. Shorten every, "
             "and check that each time stamp holds both the date and the time of day."
         )
-
-
-_NEGATIVE_SHARE = 0.2
-# Trades of one asset at one instant differ by about the spread.
-_TIE_DIFFERENCE = 0.02
-# Trading runs through a boundary between days if it stops there for no longer than this.
-_UNBROKEN = 2 * HOUR
-# Futures pause for an hour. The multiple keeps out the chance gaps of thin, unbroken trading.
-_LEAST_PAUSE, _PAUSE_IN_GAPS = 45 * MINUTE, 6
-_SHARE_OUTSIDE_SESSION, _UNUSED_SESSION = 0.25, HOUR
-_ROUGH_RETURN = 0.1
-# Pure noise about a level reverses 2 of 3 moves, and a random walk half. With 400 pairs the limit
-# is 5 standard errors from a half.
-_REVERSAL_SHARE, _MIN_PAIRS = 0.625, 400
-
-_NOT_PRICES = (
-    "many values are negative, so they look like returns and not prices. For log returns, pass "
-    "np.exp(returns.cumsum())."
-)
-_NOT_POSITIVE = "some prices are zero, negative or infinite, and were left out. Check them."
-_MIXED = (
-    "prices with the same time stamp are far apart, and only the last counts. If these are several "
-    "series, add a column or an index level that names them."
-)
-_MISCUT = (
-    "trading runs through the end of the day, and the long pause falls inside it, so each result "
-    "mixes two sessions and the gap between them. Give the exchange's zone, as in "
-    'tz="Australia/Sydney", or the hours of a session that spans midnight, as in '
-    'session=("18:00", "17:00").'
-)
-_OFF_SESSION = (
-    "many prices lie outside session, while an hour or more at one end of it never has any. Check "
-    "that session and the time stamps are on the same clock, and give the exchange's zone as tz."
-)
-_COARSE = (
-    "most prices are further apart than every, so the returns are longer than was asked for. "
-    "Lengthen every."
-)
-_ROUGH = (
-    "most returns exceed 10%, so the values look like volumes or returns. Keep only the prices."
-)
-_STALE = (
-    "most returns are exactly zero. If prices were filled forward through the night, the overnight "
-    "return counts as the day's: leave the gaps as NaN, or give session. Otherwise lengthen every."
-)
-_NOISY = (
-    "most returns reverse the one before, as with bid-ask bounce, which inflates the measure. "
-    "Lengthen every or use mid-quotes, and check that the values are prices and not gross returns."
-)
 
 
 def _valid_ticks(ticks: Ticks) -> tuple[Ticks, Checks]:

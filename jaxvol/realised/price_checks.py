@@ -34,11 +34,11 @@ def warn_of_failed_checks(checks: Checks, names: pd.Index) -> None:
 
 def find_jumps(returns: Floats, label: Callable[[int, int], Any], what: str = "return") -> Jumps:
     """Screen series x time as a fit's returns are screened. `label` names a series' column."""
-    seen, found = screen_returns(returns), [""] * len(returns)
-    for i in np.flatnonzero(seen.jumps).tolist():
-        at, rest = show_label(label(i, int(seen.jump_row[i]))), int(seen.jumps[i]) - 1
-        found[i] = f"{what} {seen.jump_size[i]:+.3g} at {at}" + f" and {rest:,} more" * (rest > 0)
-    return found
+    screening, jumps = screen_returns(returns), [""] * len(returns)
+    for i in np.flatnonzero(screening.jumps).tolist():
+        at, rest = show_label(label(i, int(screening.jump_row[i]))), int(screening.jumps[i]) - 1
+        jumps[i] = f"{what} {screening.jump_size[i]:+.3g} at {at}{_and_more(rest)}"
+    return jumps
 
 
 def find_splits(overnight: Floats, open_to_close: Floats, ranges: Floats, dates: pd.Index) -> Jumps:
@@ -48,19 +48,23 @@ def find_splits(overnight: Floats, open_to_close: Floats, ranges: Floats, dates:
     earnings announcement is a jump. The day's range serves where a series is too short or too
     volatile for that screen.
     """
-    found = find_jumps(overnight + open_to_close, lambda _, row: dates[row])
+    jumps = find_jumps(overnight + open_to_close, lambda _, row: dates[row])
     sizes = np.abs(overnight)
     splits = (sizes > _LEAST_SPLIT) & (sizes > _SPLIT_IN_RANGES * ranges)
     for i in np.flatnonzero(splits.any(axis=1)).tolist():
         row, rest = int(np.where(splits[i], sizes[i], 0).argmax()), int(splits[i].sum()) - 1
-        found[i] = f"overnight return {overnight[i, row]:+.3g} at {show_label(dates[row])}"
-        found[i] += f" and {rest:,} more" * (rest > 0)
-    return found
+        jumps[i] = f"overnight return {overnight[i, row]:+.3g} at {show_label(dates[row])}"
+        jumps[i] += _and_more(rest)
+    return jumps
+
+
+def _and_more(count: int) -> str:
+    return f" and {count:,} more" if count else ""
 
 
 def either(first: Jumps, second: Jumps) -> Jumps:
     return [", ".join(filter(None, pair)) for pair in zip(first, second, strict=True)]
 
 
-def jump_flag(found: Jumps) -> Flag:
-    return Flag(np.array([bool(each) for each in found], dtype=bool), found.__getitem__)
+def jump_flag(jumps: Jumps) -> Flag:
+    return Flag(np.array([bool(each) for each in jumps], dtype=bool), jumps.__getitem__)

@@ -152,7 +152,7 @@ _DAILY = {
 def _jumps(bars: Bars, dates: pd.Index, overnight: bool) -> Jumps:
     """A bad tick in a high or low leaves the bar possible, and shows only in the range's size."""
     ranges = bars.high - bars.low
-    found = find_jumps(ranges, lambda _, row: dates[row], "range")
+    jumps = find_jumps(ranges, lambda _, row: dates[row], "range")
     if overnight:
-        found = either(found, find_splits(bars.overnight, bars.close - bars.open, ranges, dates))
-    return found
+        jumps = either(jumps, find_splits(bars.overnight, bars.close - bars.open, ranges, dates))
+    return jumps

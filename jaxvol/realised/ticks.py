@@ -95,7 +95,9 @@ def cut_into_days(stamps: pd.DatetimeIndex, session: Session) -> Calendar:
     clock = _nanoseconds(stamps.tz_localize(None))
     days, offsets = np.divmod(clock - session.start, DAY)
     # A day that has begun goes on, even if the clocks are then put back to before its start.
-    days = np.maximum.accumulate(days) + (session.start + session.length > DAY)
+    days = np.maximum.accumulate(days)
+    if session.start + session.length > DAY:
+        days += 1
     return Calendar(_nanoseconds(stamps), days, offsets, offsets <= session.length)
 
 
@@ -109,9 +111,9 @@ def _nanoseconds(stamps: pd.DatetimeIndex) -> Indices:
 
 def _since_midnight(time: object) -> int | None:
     text = time.isoformat() if isinstance(time, datetime.time) else time
-    if not isinstance(text, str) or not (found := _CLOCK.fullmatch(text.strip())):
+    if not isinstance(text, str) or not (match := _CLOCK.fullmatch(text.strip())):
         return None
-    hours, minutes, seconds = (int(part or 0) for part in found.groups())
+    hours, minutes, seconds = (int(part or 0) for part in match.groups())
     total = hours * HOUR + minutes * MINUTE + seconds * 10**9
     return total if total <= DAY else None
 
@@ -140,8 +142,14 @@ class Ticks:
         if kept.all():
             return self
         places = np.flatnonzero(kept)
-        labels = self.series[places], self.rows[places], self.times[places], self.days[places]
-        return type(self)(self.count, *labels, self.prices[places])
+        return replace(
+            self,
+            series=self.series[places],
+            rows=self.rows[places],
+            times=self.times[places],
+            days=self.days[places],
+            prices=self.prices[places],
+        )
 
     @cached_property
     def opens_series(self) -> Mask:
@@ -229,8 +237,8 @@ def read_ticks(prices: Any) -> _TickTable:
     keys, names = None, frame.columns
     unplaced = np.asarray(stamps.isna())
     if tickers is not None:
-        keys, found = pd.factorize(tickers)
-        names, unplaced = _panel_names(names, pd.Index(found), tickers), unplaced | (keys < 0)
+        keys, distinct = pd.factorize(tickers)
+        names, unplaced = _panel_names(names, pd.Index(distinct), tickers), unplaced | (keys < 0)
     if unplaced.any():
         raise ValueError(
             f"prices lacks a time or a name in row {unplaced.argmax()}. Fill or drop it."
