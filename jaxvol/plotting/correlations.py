@@ -25,7 +25,8 @@ def over_time(correlation: pd.Series, names: pd.Index, ax: "Axes | None") -> "Fi
 
 
 def heatmap(matrix: Floats, names: pd.Index, title: str, ax: "Axes | None") -> "Figure":
-    is_new, (figure, (ax,)) = ax is None, panels(ax)
+    is_new = ax is None
+    figure, (ax,) = panels(ax)
     if is_new:
         figure.set_size_inches(8, 7)
     order = _clustered(matrix)
@@ -49,7 +50,8 @@ def _clustered(matrix: Floats) -> Indices:
 
 
 def contributions(shares: pd.Series, title: str, ax: "Axes | None") -> "Figure":
-    is_new, (figure, (ax,)) = ax is None, panels(ax)
+    is_new = ax is None
+    figure, (ax,) = panels(ax)
     ordered = shares.iloc[np.argsort(-np.abs(shares.to_numpy()), kind="stable")]
     values, labels = list(100 * ordered.iloc[:_BARS]), list(map(escape, ordered.index[:_BARS]))
     colours = [BLUE if value > 0 else RED for value in values]

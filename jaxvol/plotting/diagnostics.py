@@ -66,8 +66,8 @@ def histogram(
     for name, density in densities.items():
         ax.plot(density.index, density, linewidth=1.3, label=escape(name))
     beyond = len(residuals) - counts.sum()
-    annotate(ax, title, "standardised residual" + f" ({beyond:,} out of range)" * bool(beyond))
-    ax.set_ylabel("density")
+    note = f" ({beyond:,} out of range)" if beyond else ""
+    annotate(ax, title, f"standardised residual{note}", "density")
     legend(ax)
     return figure
 

@@ -43,7 +43,10 @@ def bands(
     _from_zero(bottom)
     annotate(top, title if ax is None else "", y=RETURN_LABEL)
     annotate(bottom, "" if ax is None else title, y=scale.volatility_label)
-    legend(*([top] if ax is None else [bottom, top]))
+    if ax is None:
+        legend(top)
+    else:
+        legend(bottom, top)
     footnote(bottom, scale.note)
     return figure
 
@@ -164,7 +167,8 @@ def cusum(returns: Any, path: Any, segment: Any, title: str, scale: Scale) -> "F
     bottom.plot(x, path[kept], color=BLUE, label="CUSUM")
     for count, location in enumerate(x[np.flatnonzero(np.diff(segment))]):
         top.axvline(location, color=RED, linewidth=0.9, ymax=0.88)
-        bottom.axvline(location, color=RED, linewidth=0.9, ymax=0.88, label="break" * (count == 0))
+        label = "break" if count == 0 else ""
+        bottom.axvline(location, color=RED, linewidth=0.9, ymax=0.88, label=label)
     # The 95% point of the supremum of a Brownian bridge.
     bottom.axhline(1.358, color=GREY, linestyle="--", linewidth=1, label="asymptotic 5% bounds")
     bottom.axhline(-1.358, color=GREY, linestyle="--", linewidth=1)

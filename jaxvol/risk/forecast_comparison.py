@@ -18,6 +18,8 @@ from jaxvol.data.table import read_table
 
 # Losses that agree to this fraction of their size differ only by rounding.
 _ROUNDING = 1e-12
+# A rejection at this level is in doubt if the means of so many blocks imply a variance this many
+# times as large, and do not reject.
 _BLOCKS, _LEVEL, _VARIANCE_RATIO = 6, 0.05, 2.0
 
 
@@ -209,7 +211,8 @@ def _block_test(loss_a: Floats, loss_b: Floats, count: int) -> tuple[Floats, Flo
                 blocks = np.array_split(loss_a[series, known] - loss_b[series, known], count)
                 means = np.array([block.mean() for block in blocks])
                 means /= np.abs(means).max() or 1.0
-                ratios[series] = means.any() and means.mean() / means.std(ddof=1) * count**0.5
+                ratio = means.mean() / means.std(ddof=1) * count**0.5
+                ratios[series] = ratio if means.any() else 0.0
     return ratios, 2 * stdtr(count - 1, -np.abs(ratios))
 
 

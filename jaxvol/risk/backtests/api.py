@@ -32,6 +32,7 @@ from jaxvol.warnings import SUSPECT_FACTOR, DataWarning, warn
 
 # Nearer the median than this, a VaR's size says nothing of its units.
 _MAX_TAIL_LEVEL = 0.25
+_PVALUES = ("exact", "asymptotic")
 
 
 def backtest(
@@ -76,10 +77,10 @@ def backtest(
     seed = require_count("seed", seed, minimum=0)
     require_choice("pvalue", pvalue, _PVALUES)
     given = {"returns": returns, "var": var} | ({} if es is None else {"es": es})
-    dataset, (values, limits, *shortfalls) = align(given, optional=["es"])
-    table = backtest_table(
-        values, limits, level, *shortfalls, n_boot=n_boot, seed=seed, pvalue=pvalue
-    )
+    dataset, arrays = align(given, optional=["es"])
+    values, limits = arrays[:2]
+    es = None if es is None else arrays[2]
+    table = backtest_table(values, limits, level, es, n_boot=n_boot, seed=seed, pvalue=pvalue)
 
     tested = table["nobs"] > 0
     warn_of(
@@ -89,10 +90,10 @@ def backtest(
         "Set infinite values to NaN to have them skipped.",
     )
     _warn_of_conventions(dataset, limits, table["mean_var"], level)
-    if shortfalls:
+    if es is not None:
         warn_of(
             dataset,
-            tested & (np.isnan(table["es_pvalue"]) | (shortfalls[0] > limits).any(axis=1)),
+            tested & (np.isnan(table["es_pvalue"]) | (es > limits).any(axis=1)),
             "es is missing, infinite or not below var, and its test skips such days or gives NaN. "
             "Give es as a return, like var, so further below 0.",
         )
@@ -207,9 +208,6 @@ def _warn_of_units(dataset: Dataset, var: Floats, level: float, name: str) -> No
     )
 
 
-_PVALUES = ("exact", "asymptotic")
-
-
 def backtest_table(
     returns: Any,
     var: Any,
@@ -254,11 +252,12 @@ def _backtest(
     if pvalue == "exact" and not n_boot:
         pvalues[:3], (low, high) = exact_pvalues(tests[:3], violations, nobs, level)
     else:
-        pvalues[:3], (low, high) = chdtrc([[1], [1], [2]], tests[:3]), acceptance_range(nobs, level)
+        pvalues[:3] = chdtrc([[1], [1], [2]], tests[:3])
+        low, high = acceptance_range(nobs, level)
     if n_boot:
         for i in np.flatnonzero(nobs):
-            series = tests[:, i], returns[i, : nobs[i]], regressor[i]
-            pvalues[:, i] = monte_carlo_pvalues(*series, level, n_boot, seed)
+            own = returns[i, : nobs[i]]
+            pvalues[:, i] = monte_carlo_pvalues(tests[:, i], own, regressor[i], level, n_boot, seed)
     else:
         varies = np.count_nonzero(regressor, axis=1) > 0
         pvalues[3] = dq_pvalues(tests[3], nobs, varies, level)

@@ -82,7 +82,7 @@ def independence(hits: Hits) -> Floats:
 
 
 def _markov_ratio(n00: Any, n01: Any, n10: Any, n11: Any) -> Floats:
-    """Return that ratio from the numbers of transitions, where 1 is a violation."""
+    """Return the ratio of independence from the numbers of transitions, where 1 is a violation."""
     chain = _bernoulli_loglik(n01, n00) + _bernoulli_loglik(n11, n10)
     return np.maximum(2 * (chain - _bernoulli_loglik(n01 + n11, n00 + n10)), 0.0)
 
@@ -152,13 +152,16 @@ def _bernoulli_loglik(ones: Any, zeros: Any) -> Floats:
 
 _SIGNIFICANCE = 0.05
 # Statistics this close, in relative terms, differ only by rounding.
-_TIE = 1e-9
+TIE = 1e-9
 # Where the rarest transition is expected this often, conditional coverage is chi-square.
 _LARGE_SAMPLE = 25
 # Counts less likely than this, and numbers of runs this many SDs from their mean, are left out.
 _NEGLIGIBLE, _RUN_SDS = 1e-20, 10
-# Whether the first day is a violation, and the last. Swapping the two changes nothing.
-_FIRST, _LAST, _WAYS = np.array([[0, 1, 1], [0, 0, 1], [1, 2, 1]])[:, :, None, None]
+# Whether the first day is a violation, and the last. Swapping the two changes no statistic, so the
+# mixed case counts twice.
+_FIRST = np.array([0, 1, 1])[:, None, None]
+_LAST = np.array([0, 0, 1])[:, None, None]
+_WAYS = np.array([1, 2, 1])[:, None, None]
 
 
 def exact_pvalues(
@@ -192,7 +195,7 @@ def exact_range(pvalues: Floats) -> Indices:
 @lru_cache(maxsize=4096)
 def _independence(statistic: float, violations: int, nobs: int) -> float:
     """Condition on the count, so that a wrong rate of violations does not pass for clustering."""
-    if statistic <= _TIE:
+    if statistic <= TIE:
         return 1.0
     runs = np.arange(1, min(violations, nobs - violations + 1) + 1)
     ratios, masses = _arrangements(np.array([[violations]]), runs, nobs)
@@ -236,11 +239,11 @@ def _arrangements(violations: Indices, runs: Indices, nobs: int) -> tuple[Floats
 
 
 def _log_choose(n: Any, k: Any) -> Floats:
-    """It is minus infinity unless 0 <= k <= n, by the poles of the gamma function."""
+    """Return ln C(n, k), which the poles of the gamma function make -inf unless 0 <= k <= n."""
     from scipy.special import gammaln
 
     return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
 
 
 def _less_rounding(statistic: Any) -> Any:
-    return statistic - _TIE * (1 + statistic)
+    return statistic - TIE * (1 + statistic)

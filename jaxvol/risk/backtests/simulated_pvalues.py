@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxvol._util.ragged import own_generator
 from jaxvol._util.typing import Floats, Indices, Mask
-from jaxvol.risk.backtests.coverage import Hits, independence, kupiec
+from jaxvol.risk.backtests.coverage import TIE, Hits, independence, kupiec
 
 _LAGS = 4
 # The regression needs more rows than its constant, VaR and lags.
@@ -85,8 +85,6 @@ def _regressed(hits: Hits, min_lag: int, max_lag: int) -> Mask:
 TESTS = ("kupiec", "independence", "christoffersen", "dq")
 _HITS_PER_BATCH = 50_000
 _SEQUENCES_PER_BATCH = 5_000
-# Statistics this close, in relative terms, differ only by rounding.
-_TIE = 1e-9
 
 _NULL_DRAWS = 19_999
 # With this many violations expected, the null distribution is close to its limit.
@@ -111,7 +109,7 @@ def monte_carlo_pvalues(
     greater, tied = np.zeros((2, len(TESTS)))
     for hits in _batches(len(returns), level, n_boot, rng):
         gaps = hit_statistics(hits, regressor[None], level) - observed[:, None]
-        margin = _TIE * (1 + observed[:, None])
+        margin = TIE * (1 + observed[:, None])
         greater += (gaps > margin).sum(axis=1)
         tied += (np.abs(gaps) <= margin).sum(axis=1)
     ranks = 1 + greater + np.floor(rng.random() * (tied + 1))
@@ -125,7 +123,7 @@ def dq_pvalues(observed: Floats, nobs: Indices, varies: Mask, level: float) -> F
     for length, varying in set(zip(lengths[usable].tolist(), varies[usable].tolist(), strict=True)):
         rows = usable & (lengths == length) & (varies == varying)
         null = _null_distribution(length, level, varying)
-        below = np.searchsorted(null, observed[rows] * (1 - _TIE))
+        below = np.searchsorted(null, observed[rows] * (1 - TIE))
         pvalues[rows] = 1 - below / (len(null) + 1)
     return pvalues
 
@@ -142,7 +140,8 @@ def _null_distribution(nobs: int, level: float, varies: bool) -> Floats:
     from scipy.special import ndtri
 
     rng = np.random.default_rng(nobs)
-    var = np.exp(_VAR_SIGMA * varies * ndtri((rng.permutation(nobs) + 0.5) / nobs))
+    sigma = _VAR_SIGMA if varies else 0.0
+    var = np.exp(sigma * ndtri((rng.permutation(nobs) + 0.5) / nobs))
     regressor = var_regressor(var[None], np.array([nobs]))
     batches = _batches(nobs, level, _NULL_DRAWS, rng)
     return np.sort(np.concatenate([_dynamic_quantile(hits, regressor, level) for hits in batches]))

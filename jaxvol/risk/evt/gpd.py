@@ -173,7 +173,7 @@ def _maximise_profile(excesses: Excesses, engine: Engine) -> Floats:
     mean, weighted = excesses.weighted_moments()
     theta = (mean - 4 * weighted) / (2 * mean * weighted)  # Hosking and Wallis (1987).
     point = np.log1p(np.fmin(np.fmax(theta, 1 / excesses.k - 1), 1e6))
-    found, active = np.full(len(point), np.nan), np.arange(len(point))
+    maxima, active = np.full(len(point), np.nan), np.arange(len(point))
     low, high = np.full(len(point), -np.inf), np.full(len(point), np.inf)
     panel = excesses.panel()
     for _ in range(_MAX_ITERATIONS):
@@ -186,13 +186,13 @@ def _maximise_profile(excesses: Excesses, engine: Engine) -> Floats:
         converged = np.abs(step) < _STEP_TOLERANCE
         point = np.where(~converged & ((point <= low) | (point >= high)), (low + high) / 2, point)
         converged |= point <= _LOWER_BOUND
-        found[active[converged]] = point[converged]
+        maxima[active[converged]] = point[converged]
         left = np.flatnonzero(~converged & (point < _UPPER_BOUND))
         if not len(left):
             break
         active, panel = active[left], panel.take(left)
         point, low, high = point[left], low[left], high[left]
-    return found
+    return maxima
 
 
 def _std_errors(excesses: Excesses, shape: Floats, scale: Floats, engine: Engine) -> Floats:

@@ -218,7 +218,8 @@ def fit_tail(
         if not isinstance(exponent, Real) or not 0 <= float(exponent) <= 0.5:
             raise ValueError(f"exponent must be between 0 and 0.5, not {exponent!r}.")
         search = search._replace(exponent=float(exponent))
-    if (k is not None) + (threshold is not None) + ((k_min, k_max, exponent) != (None,) * 3) > 1:
+    is_searched = any(setting is not None for setting in (k_min, k_max, exponent))
+    if [k is not None, threshold is not None, is_searched].count(True) > 1:
         raise ValueError(
             "Give only one of k, threshold, and the settings of the automatic k (k_min, k_max and "
             "exponent)."
