@@ -96,7 +96,7 @@ def compare(
     candidates, dataset = listed_models("models", models), as_dataset(data)
     require_choice("loss", loss, LOSSES)
     require_probability("confidence", confidence)
-    draws = {"n_boot": require_count("n_boot", n_boot), "seed": require_count("seed", seed, 0)}
+    n_boot, seed = require_count("n_boot", n_boot), require_count("seed", seed, 0)
     reference = _position(benchmark, candidates)
     holdout = _holdout(dataset, candidates, test_size, window, refit_every, level, method, bds)
     spec, given = read_settings(next(iter(candidates.values())), settings)
@@ -110,11 +110,11 @@ def compare(
         results = holdout.run(jobs, runner)
 
     common = common_days(np.stack([result.forecasts.volatility for result in results]))
-    each_model = zip(*(result.forecasts for result in results), strict=True)
-    residuals, volatility, var, es = (np.where(common, field, np.nan) for field in each_model)
+    fields = zip(*(result.forecasts for result in results), strict=True)  # Models come first.
+    residuals, volatility, var, es = (np.where(common, field, np.nan) for field in fields)
     if sizes is not None:
         residuals = np.where(np.isnan(residuals), np.nan, sizes)
-    scores = score_models(residuals, volatility, loss, reference, confidence, **draws)
+    scores = score_models(residuals, volatility, loss, reference, confidence, n_boot, seed)
     returns, backtests = holdout.on_test_days(dataset, dataset.values), {}
     for i, risk in enumerate(holdout.specs):
         key, pairs = (risk.source.method, risk.level), zip(var[:, i], es[:, i], strict=True)

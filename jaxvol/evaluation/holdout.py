@@ -31,7 +31,7 @@ from jaxvol.risk.forecast_comparison import loss_summary
 from jaxvol.univariate.result import Fit
 from jaxvol.warnings import DataWarning, warn, warn_of_series
 
-# Raised when the in-sample tests change. A chunk without it is from before the first change.
+# Raise the version when the in-sample tests change. A chunk without one predates any change.
 _TESTS_KEY, _TESTS_VERSION = "tests_version", 1
 _MIN_DAYS = 20
 # Squared returns over the measure, beyond which it is in other units or not a variance.
@@ -93,12 +93,12 @@ class Holdout:
     def run(self, jobs: Sequence[Job], runner: Runner) -> list[ModelResult]:
         results: list[list[dict[str, Any]]] = [[] for _ in jobs]
 
-        def work(job: Job, found: list[dict[str, Any]]) -> Work:
+        def work(job: Job, chunks: list[dict[str, Any]]) -> Work:
             return Work(
                 len(job.data.names),
                 job.data.cells_per_series,
                 lambda series: partial(self._evaluate, job.part(series)),
-                lambda series, chunk: found.append(self._up_to_date(job, series, chunk)),
+                lambda series, chunk: chunks.append(self._up_to_date(job, series, chunk)),
                 engine=job.estimator.engine,
             )
 
@@ -116,24 +116,25 @@ class Holdout:
     def on_test_days(self, data: Dataset, values: Floats) -> Floats:
         """Return series x test day."""
         long_enough = data.lengths > self.test_size
-        tested = data.after_first(0) & (_left(data) <= self.test_size) & long_enough[:, None]
-        found = np.full((len(values), self.test_size), np.nan)
-        found[long_enough] = values[tested].reshape(-1, self.test_size)
-        return found
+        tested = (
+            data.after_first(0) & (_returns_left(data) <= self.test_size) & long_enough[:, None]
+        )
+        test_days = np.full((len(values), self.test_size), np.nan)
+        test_days[long_enough] = values[tested].reshape(-1, self.test_size)
+        return test_days
 
     def before_test(self, data: Dataset) -> Mask:
         """Return series x time: the days with a return that is not out of sample."""
-        return data.after_first(0) & (_left(data) > self.test_size)
+        return data.after_first(0) & (_returns_left(data) > self.test_size)
 
     def _split(self, job: Job) -> tuple[Job, Windows]:
         """Return the first fit, and the windows of the test."""
         spare = self.longest_lag - job.model.mean.hold_back
         data = job.data.without_first(spare)
         refits = replace(self.refits, window=self.refits.window - spare)
-        left = _left(job.data) - self.test_size
-        training = np.where(
-            (left > 0) & (left <= (refits.moving_window or np.inf)), data.values, np.nan
-        )
+        left = _returns_left(job.data) - self.test_size
+        in_window = (left > 0) & (left <= (refits.moving_window or np.inf))
+        training = np.where(in_window, data.values, np.nan)
         first = job._replace(data=replace(data, source=training))
         return first, Windows(job._replace(data=data), refits.schedule(data.lengths))
 
@@ -155,21 +156,22 @@ class Holdout:
         """Test an older checkpoint's fits again, so that no table mixes two kinds of p-value."""
         if _TESTS_KEY in chunk and chunk[_TESTS_KEY].item() == _TESTS_VERSION:
             return {name: chunk[name] for name in HOLDOUT_CHUNK.values()}
-        found, (first, _) = from_stored(HOLDOUT_CHUNK, chunk), self._split(job.part(series))
-        fitted = FittedState(first.data, first.estimator, Estimates.from_stored(found["fit"]))
-        return to_stored(HOLDOUT_CHUNK, **found | self._in_sample(Fit(fitted)))
+        arrays = from_stored(HOLDOUT_CHUNK, chunk)
+        first, _ = self._split(job.part(series))
+        fitted = FittedState(first.data, first.estimator, Estimates.from_stored(arrays["fit"]))
+        return to_stored(HOLDOUT_CHUNK, **arrays | self._in_sample(Fit(fitted)))
 
     def _result(self, job: Job, stored: dict[str, Any]) -> ModelResult:
-        found = from_stored(HOLDOUT_CHUNK, stored)
+        arrays = from_stored(HOLDOUT_CHUNK, stored)
         first, windows = self._split(job)
-        estimates = Estimates.from_stored(found["fit"])
+        estimates = Estimates.from_stored(arrays["fit"])
         return ModelResult(
             Fit(FittedState(first.data, first.estimator, estimates, all_returns=job.data)),
-            Rolling(windows, Estimates.from_stored(found["refits"])),
-            found["in_sample"],
-            found["backtests"],
-            Forecasts.from_stored(found["forecasts"]),
-            found["outside"].T,
+            Rolling(windows, Estimates.from_stored(arrays["refits"])),
+            arrays["in_sample"],
+            arrays["backtests"],
+            Forecasts.from_stored(arrays["forecasts"]),
+            arrays["outside"].T,
         )
 
     def _in_sample(self, fit: Fit) -> dict[str, Any]:
@@ -198,7 +200,7 @@ class Holdout:
         return {"forecasts": forecasts.to_stored(), "outside": np.stack(outside, axis=1)}
 
 
-def _left(data: Dataset) -> Indices:
+def _returns_left(data: Dataset) -> Indices:
     """Return how many returns each series has from each day on."""
     return data.after_first(0)[:, ::-1].cumsum(axis=1, dtype=np.int32)[:, ::-1]
 
@@ -226,7 +228,7 @@ def proxy_sizes(proxy: Any, scale: bool, data: Dataset, holdout: Holdout) -> Flo
     missing = days_flag(tested & np.isnan(values), tested, data.dates)
     warn_of_flags({"missing_measure": missing} | screened.flags(data), data.names)
     _warn_of_volatility(values, data.values)
-    ratios = _ratios(values, data.values, earlier & ~np.isnan(values))
+    ratios = _variance_ratios(values, data.values, earlier & ~np.isnan(values))
     if scale:
         values *= ratios[:, None]
         doubtful = np.isnan(ratios) & (data.lengths > holdout.test_size)
@@ -244,7 +246,7 @@ def proxy_sizes(proxy: Any, scale: bool, data: Dataset, holdout: Holdout) -> Flo
     return np.sqrt(holdout.on_test_days(data, values))
 
 
-def _ratios(proxy: Floats, returns: Floats, days: Mask) -> Floats:
+def _variance_ratios(proxy: Floats, returns: Floats, days: Mask) -> Floats:
     """Return the variance of each series' returns on those days, over its mean proxy."""
 
     def means(values: Floats) -> Floats:

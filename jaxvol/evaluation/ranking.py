@@ -256,7 +256,8 @@ def score_models(
     loss: str,
     benchmark: int | None,
     confidence: float,
-    **bootstrap: Any,
+    n_boot: int,
+    seed: int,
 ) -> dict[str, Any]:
     """Return columns of model x series, from model x series x time with NaN off the common days.
 
@@ -270,7 +271,7 @@ def score_models(
     references = best_of(means) if benchmark is None else np.full(means.shape[1], benchmark)
     against = losses[references, np.arange(len(references))]
     statistic, pvalue = np.stack([dm_test(each, against) for each in losses], axis=1)
-    membership = confidence_set(losses, **bootstrap)
+    membership = confidence_set(losses, n_boot=n_boot, seed=seed)
     return {
         "nobs": nobs,
         **{name: np.array([summary[name] for summary in summaries]) for name in summaries[0]},

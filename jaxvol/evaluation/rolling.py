@@ -65,7 +65,7 @@ class Rolling(Refitted, RiskMeasures):
 
     def __repr__(self) -> str:
         statuses = status_counts(self.status)
-        return f"<Rolling {self.model} on {len(self._returns.names):,} series; refits: {statuses}>"
+        return f"<Rolling {self.model} on {len(self._data.names):,} series; refits: {statuses}>"
 
     @property
     def model(self) -> Model:
@@ -75,17 +75,17 @@ class Rolling(Refitted, RiskMeasures):
     @property
     def mean(self) -> FrameOrSeries:
         """The forecast mean of each return, dates x series."""
-        return self._returns.over_time(self._paths.mean)
+        return self._data.over_time(self._paths.mean)
 
     @property
     def volatility(self) -> FrameOrSeries:
         """The forecast standard deviation of each return, dates x series."""
-        return self._returns.over_time(self._paths.volatility)
+        return self._data.over_time(self._paths.volatility)
 
     @property
     def residuals(self) -> FrameOrSeries:
         """The returns less their forecast means."""
-        return self._returns.over_time(self._returns.values - self._paths.mean)
+        return self._data.over_time(self._data.values - self._paths.mean)
 
     @property
     def std_residuals(self) -> FrameOrSeries:
@@ -130,7 +130,7 @@ class Rolling(Refitted, RiskMeasures):
         Returns:
             One row per series, with the columns of `Fit.diagnostics`.
         """
-        return diagnose_windows(self._windows, self._estimates, lags, bds)
+        return _diagnose_windows(self._windows, self._estimates, lags, bds)
 
     def plot(
         self,
@@ -153,7 +153,7 @@ class Rolling(Refitted, RiskMeasures):
         Returns:
             The Matplotlib figure.
         """
-        scale = Scale(self._returns, percent, periods_per_year)
+        scale = Scale(self._data, percent, periods_per_year)
         return plot_rolling(self, scale, kind, series, level, method, ax)
 
     @property
@@ -181,8 +181,8 @@ class Rolling(Refitted, RiskMeasures):
 
     @property
     def _data_flags(self) -> dict[str, Flag]:
-        flags = data_flags(self._returns, autoregressive=bool(self.model.mean.p))
-        return flags | input_flags(self._returns, self._windows.job.model)
+        flags = data_flags(self._data, autoregressive=bool(self.model.mean.p))
+        return flags | input_flags(self._data, self._windows.job.model)
 
     @cached_property
     def _refit_flags(self) -> dict[str, Flag]:
@@ -198,7 +198,7 @@ class Rolling(Refitted, RiskMeasures):
     @property
     def _last_in_force(self) -> Indices:
         """The refit whose estimates each series ends with, or -1."""
-        last = np.full(len(self._returns.names), -1)
+        last = np.full(len(self._data.names), -1)
         last[self._windows.schedule.series] = self._windows.in_force(self._estimates)
         return last
 
@@ -232,13 +232,13 @@ class Rolling(Refitted, RiskMeasures):
             marks = np.broadcast_to(unstable[:, None], mean.shape)
             return np.stack([mean, volatility, marks]), np.asarray(lost.any(axis=1))
 
-        found, lost = self._windows.ahead(self._estimates, 3, forecasts)
+        paths, lost = self._windows.ahead(self._estimates, 3, forecasts)
         message = (
             "The variance of $count series ($names) turns negative out of sample, so some "
             "forecasts are NaN. Use egarch, whose variance is always positive."
         )
-        warn_of_series(self._returns.names, lost, message)
-        return found
+        warn_of_series(self._data.names, lost, message)
+        return paths
 
     def _risks(self, *specs: RiskSpec) -> tuple[list[Floats], Mask]:
         def risks(fitted: FittedState) -> tuple[Floats, Mask]:
@@ -249,7 +249,9 @@ class Rolling(Refitted, RiskMeasures):
         return list(values), outside
 
 
-def diagnose_windows(windows: Windows, estimates: Estimates, lags: int, bds: bool) -> FrameOrSeries:
+def _diagnose_windows(
+    windows: Windows, estimates: Estimates, lags: int, bds: bool
+) -> FrameOrSeries:
     """Test each residual against the distribution of the window that forecast it."""
     lags, data, parts = require_count("lags", lags), windows.job.data, []
     require_bool("bds", bds)
@@ -272,8 +274,8 @@ def _transforms(fitted: FittedState) -> tuple[Floats, Mask]:
     distribution = fitted_distribution(
         fitted, read_outputs=lambda x, fn: x.outputs(fn, later_only=True)
     )
-    found = [np.broadcast_to(distribution.cdf(x), z.shape) for x in (z, *CUTS)]
-    return np.stack([z, *found]), np.zeros(len(z), dtype=bool)
+    probabilities = [np.broadcast_to(distribution.cdf(x), z.shape) for x in (z, *CUTS)]
+    return np.stack([z, *probabilities]), np.zeros(len(z), dtype=bool)
 
 
 def rolling(

@@ -215,8 +215,8 @@ def lr_test(
     for name, value in (("null_fit", null_fit), ("alternative_fit", alternative_fit)):
         if not isinstance(value, Fit):
             raise TypeError(f"{name} must be the result of jv.fit, not {value!r}.")
-    draws = require_count("n_boot", n_boot, minimum=0), require_count("seed", seed, minimum=0)
-    return likelihood_ratio(null_fit._fitted, alternative_fit._fitted, *draws, progress)
+    n_boot, seed = require_count("n_boot", n_boot, 0), require_count("seed", seed, 0)
+    return likelihood_ratio(null_fit._fitted, alternative_fit._fitted, n_boot, seed, progress)
 
 
 def listed_models(argument: str, candidates: Any) -> dict[str, Model]:

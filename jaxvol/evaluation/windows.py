@@ -78,7 +78,7 @@ class Windows:
         """
         cold, (series, start, end) = self.cold(warm_start), self.schedule
         edges = np.append(np.flatnonzero(cold), len(cold))
-        found = self._bare.empty_estimates(len(cold))
+        estimates = self._estimator.empty_estimates(len(cold))
 
         def rows_of(items: slice) -> slice:
             return slice(edges[items.start], edges[items.stop])
@@ -90,27 +90,28 @@ class Windows:
             return partial(_refit, self.job.part(slice(first, last + 1)), schedule, cold[rows])
 
         def keep(items: slice, result: dict[str, Any]) -> None:
-            found.put(rows_of(items), Estimates.from_stored(result))
+            estimates.put(rows_of(items), Estimates.from_stored(result))
 
         count = len(edges) - 1
         length = max(np.max(end - start, initial=0), self.job.data.values.size // max(count, 1))
-        return Work(count, length, task, keep, engine=self._bare.engine), found
+        return Work(count, length, task, keep, engine=self._estimator.engine), estimates
 
     @property
-    def _bare(self) -> Estimator:
+    def _estimator(self) -> Estimator:
+        """The job's estimator, without the standard errors that no refit reports."""
         return replace(self.job.estimator, with_covariance=False)
 
     def estimate(self, cold: Mask, first: Estimates | None = None) -> Estimates:
         """Fit every window. `first` holds each series' first estimates, if they are known."""
         job, (series, start, end) = self.job, self.schedule
-        estimator, names = self._bare, job.model.param_names
+        estimator, names = self._estimator, job.model.param_names
         numbers, firsts = np.arange(len(series)), self.schedule.first_of_series
         anchors = np.maximum.accumulate(np.where(cold, numbers, 0))
-        found = estimator.empty_estimates(len(series))
+        estimates = estimator.empty_estimates(len(series))
         known = (numbers == firsts) & (first is not None)
         if first is not None:
             bare = first._replace(covariances=first.covariances[:, :0])
-            found.put(numbers[known], bare.take(series[known]))
+            estimates.put(numbers[known], bare.take(series[known]))
 
         cells = estimator.engine.capacity or CELLS_PER_CHUNK
         max_size = chunk_size_for(np.max(end - start, initial=0), cells)
@@ -119,12 +120,12 @@ class Windows:
                 rows = chosen[chunk]
                 given = job.start.take(series[rows])
                 if not cold[rows[0]]:
-                    anchor = found.take(anchors[rows])
+                    anchor = estimates.take(anchors[rows])
                     anchor.params[~succeeded(anchor.status)] = np.nan
                     given = ParamValues(names, anchor.params, True, anchor.second_maximum)
                 raw = self._cut(series[rows], start[rows], end[rows])
-                found.put(rows, estimator.fit(raw, job.fixed[series[rows]], given, job.solver))
-        return found
+                estimates.put(rows, estimator.fit(raw, job.fixed[series[rows]], given, job.solver))
+        return estimates
 
     def in_force(self, estimates: Estimates) -> Indices:
         """Return for each window the last of its series so far that converged, or -1."""
@@ -141,15 +142,15 @@ class Windows:
         `measure` gets good windows as the series of one fit, whose later rows run up to the next
         good window. It returns count x window x those rows, and a flag for each window.
         """
-        found = np.full((count, *self.job.data.shape), np.nan)
-        flagged = np.zeros(found.shape[1], dtype=bool)
+        on_dates = np.full((count, *self.job.data.shape), np.nan)
+        flagged = np.zeros(on_dates.shape[1], dtype=bool)
         for series, end, fitted in self._fitted_windows(estimates):
             values, flags = measure(fitted)
             window, step = np.nonzero(~np.isnan(fitted.later[0].values))
             days = self._days[self._packed.offsets[series[window]] + end[window] + step]
-            found[:, series[window], days] = values[:, window, step]
+            on_dates[:, series[window], days] = values[:, window, step]
             flagged[series[flags]] = True
-        return found, flagged
+        return on_dates, flagged
 
     def _fitted_windows(
         self, estimates: Estimates

@@ -24,6 +24,11 @@ from jaxvol.qar import fit as fit_quantiles
 from jaxvol.warnings import DataWarning, warn
 from jaxvol_kernels import Engine, Panel
 
+# Another processor rounds differently, which moves where an optimiser stops.
+_RTOL, _ATOL = 1e-6, 1e-9
+_OPTIONS_OF_KL = ("lags", "pvalue", "n_boot")
+_OLD_DRAWS = "The checkpoint has replicates that an earlier jaxvol drew with another generator."
+
 Stored = list[dict[str, Any]]
 
 
@@ -79,12 +84,6 @@ class Cell(NamedTuple):
         return self.design._simulate(streams, count, self.length, inputs, self.engine)
 
 
-# Another processor rounds differently, which moves where an optimiser stops.
-_RTOL, _ATOL = 1e-6, 1e-9
-_OPTIONS_OF_KL = ("lags", "pvalue", "n_boot")
-_OLD_DRAWS = "The checkpoint has replicates that an earlier jaxvol drew with another generator."
-
-
 class Resumption:
     """What one run learns of its checkpoint. Each cell is known by a name."""
 
@@ -106,11 +105,11 @@ class Resumption:
         suspects = list(range(len(saved)))
         # An estimator may also depend on the other replicates of its batch.
         for items in [chunk] if whole else [slice(number, number + 1), chunk]:
-            found = cell.run(items)
-            if not (suspects := [i for i in suspects if not _agree(saved[i], found[i])]):
+            recomputed = cell.run(items)
+            if not (suspects := [i for i in suspects if not _agree(saved[i], recomputed[i])]):
                 return True
         again = cell.run(chunk)
-        if any(_agree(found[i], again[i]) for i in suspects):
+        if any(_agree(recomputed[i], again[i]) for i in suspects):
             return False
         self._has_random_cell = True
         return True
@@ -165,10 +164,10 @@ def _has_old_draws(cell: Cell, saved: Stored) -> bool:
     return not callable(cell.design.model) and DRAWN_BY_PHILOX not in saved[0]
 
 
-def _agree(saved: dict[str, Any], found: dict[str, Any]) -> bool:
-    """Compare the replicates that were `found`. Quantities that a release adds do not count."""
+def _agree(saved: dict[str, Any], recomputed: dict[str, Any]) -> bool:
+    """Compare the replicates that were `recomputed`, without any quantity that is new."""
     old = Results.from_stored(saved)
-    new = Results.from_stored(found).with_quantities(old.quantities)
+    new = Results.from_stored(recomputed).with_quantities(old.quantities)
     rows = pd.Index(old.replicates).get_indexer(pd.Index(new.replicates))
     return all(
         np.allclose(a[rows], b, _RTOL, _ATOL, equal_nan=True)

@@ -155,7 +155,7 @@ class Design:
     def _simulate(
         self, streams: Streams, count: int, n_obs: int, inputs: tuple[str, ...], engine: Engine
     ) -> Panel:
-        """Return rows of a return and these inputs in the engine's memory, for any other design."""
+        """Return rows of a return and these inputs in the engine's memory, for a model or a QAR."""
         lengths, split = np.full(count, self.burn + n_obs), self.burn + self._before_break(n_obs)
         if self._is_model:
             return self._recursion(streams, lengths, split, inputs, engine)

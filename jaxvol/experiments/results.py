@@ -42,9 +42,13 @@ class Results(NamedTuple):
     def of_tables(
         cls, values: pd.DataFrame, errors: pd.DataFrame, status: "pd.Series[Any]"
     ) -> "Results":
-        numbers = (x.to_numpy(np.float64) for x in (values, errors.reindex(columns=values.columns)))
-        labels = values.index.to_numpy(), tuple(values.columns)
-        return cls(*labels, next(numbers), next(numbers), _categorical(status))
+        return cls(
+            replicates=values.index.to_numpy(),
+            quantities=tuple(values.columns),
+            values=values.to_numpy(np.float64),
+            errors=errors.reindex(columns=values.columns).to_numpy(np.float64),
+            status=_categorical(status),
+        )
 
     @classmethod
     def of_fits(
@@ -202,16 +206,15 @@ def rate(events: Mask) -> tuple[float, float]:
 
 
 def quantiles(values: Floats, probabilities: Floats) -> list[tuple[float, float]]:
-    """The standard errors come from the binomial (order-statistic) confidence intervals."""
+    """Return quantiles, with standard errors from their order-statistic confidence intervals."""
     if len(values) < 2:
         return [(values[0] if len(values) else np.nan, np.nan)] * len(probabilities)
     p = probabilities
     margin = 2 * np.sqrt(p * (1 - p) / len(values))
     low, high = np.maximum(p - margin, 0), np.minimum(p + margin, 1)
     places = np.array([low, p, high]) * (len(values) - 1)
-    lower, upper = _order_statistics(
-        values, np.array([np.floor(places), np.ceil(places)], np.int64)
-    )
+    ranks = np.array([np.floor(places), np.ceil(places)], np.int64)
+    lower, upper = _order_statistics(values, ranks)
     below, middle, above = lower + places % 1 * (upper - lower)
     return list(zip(middle, (above - below) / (high - low) * margin / 2, strict=True))
 
@@ -236,7 +239,7 @@ def summarise(values: Floats, errors: Floats, truth: float, level: float) -> Sta
             "mean": (centre, centre_error),
             "median": quantiles(values, np.array([0.5]))[0],
             "sd": (np.sqrt(variance), np.divide(variance_error, 2 * np.sqrt(variance))),
-            "bias": (centre - truth, centre_error + 0 * truth),
+            "bias": (centre - truth, centre_error if np.isfinite(truth) else np.nan),
             "rmse": (np.sqrt(mse), np.divide(mse_error, 2 * np.sqrt(mse))),
             "coverage": rate(covered),
             "intervals": len(covered),

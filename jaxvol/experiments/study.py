@@ -39,6 +39,7 @@ from jaxvol.experiments.results import (
     summarise,
 )
 from jaxvol.models.model import Model, as_model
+from jaxvol.parallel.executors import Task
 from jaxvol.parallel.fingerprints import JobKey, manifest, settings_digest, users_identity
 from jaxvol.parallel.runner import Runner, Work
 from jaxvol.plotting.cross_section import distributions
@@ -290,7 +291,10 @@ def monte_carlo(
             for label, result in zip(methods, results, strict=True):
                 parts[name, length, label].append(Results.from_stored(result))
 
-        task, check = partial(partial, cell.run), partial(resumption.check, (name, length), cell)
+        def task(chunk: slice) -> Task:
+            return partial(cell.run, chunk)
+
+        check = partial(resumption.check, (name, length), cell)
         return Work(replicates, design.burn + length, task, keep, False, cell.shared_engine, check)
 
     def checkpoint_key() -> JobKey:
@@ -300,7 +304,8 @@ def monte_carlo(
         digests = manifest("monte_carlo", **{name: [x] for name, x in named.items()})
         own = {name: users_identity(named[name]) for name in ("designs", "estimators")}
         identities = {name: digest for name, digest in own.items() if digest}
-        calls = [*filter(callable, [*methods.values(), *(x.model for x in processes.values())])]
+        models = [design.model for design in processes.values()]
+        calls = [each for each in (*methods.values(), *models) if callable(each)]
         digest = settings_digest([processes, methods]) if calls else None
         implied = {label: with_implied_method(method) for label, method in methods.items()}
         former = manifest("monte_carlo", estimators=[implied])

@@ -123,12 +123,12 @@ def run(
 def _breaks() -> _Cases:
     cases: _Cases = {}
     for (dist, old, new, at), rates in _PUBLISHED_ALPHA_BREAKS.items():
-        name = f"{dist}, " * (dist != "normal") + f"alpha {old} to {new} at {at}"
+        name = ("" if dist == "normal" else f"{dist}, ") + f"alpha {old} to {new} at {at}"
         after = {"alpha[1]": new * (1 if dist == "normal" else _T_VARIANCE)}
         cases[name] = _arch(old, dist, break_at=at, after=after), rates
     for moment, published in {"sd": _PUBLISHED_SD_BREAKS, "mean": _PUBLISHED_MEAN_BREAKS}.items():
         for (alpha, rise), rates in published.items():
-            name = f"alpha {alpha}, " * (alpha != 0.1) + f"{moment} up {rise}"
+            name = ("" if alpha == 0.1 else f"alpha {alpha}, ") + f"{moment} up {rise}"
             change = {"scale": 1 + rise} if moment == "sd" else {"shift": rise}
             cases[name] = _arch(alpha, "normal", break_at=0.5, **change), rates
     return cases

@@ -109,7 +109,8 @@ def with_published(
     variance = pooled * (1 - pooled) if rate else table[f"{column}_se"] ** 2 * count
     weight, gap = 1 / count + 1 / published_replicates, ours - theirs
     # Without Yates's continuity correction, one replicate looks decisive at a rate near 0 or 1.
-    z = np.sign(gap) * (gap.abs() - rate * weight / 2).clip(lower=0) / np.sqrt(variance * weight)
+    correction = weight / 2 if rate else 0.0
+    z = np.sign(gap) * (gap.abs() - correction).clip(lower=0) / np.sqrt(variance * weight)
     shown = table[[column, f"{column}_se", "failed"]]
     return shown.assign(published=theirs, z=z.mask(ours == theirs, 0.0))
 

@@ -83,15 +83,15 @@ def run(
 
 def _fit_and_predict(dist: str, batch: pd.DataFrame) -> pd.DataFrame:
     fit, next_return = jv.fit(batch[:-1], f"{_MODEL}+{dist}", progress=False), batch.iloc[-1]
-    found, forecast, fitted_dist = fit.params, fit.forecast(), fit.model.dist
-    params = {name: found[name] for name in fit.model.param_names}
+    table, forecast, fitted_dist = fit.params, fit.forecast(), fit.model.dist
+    params = {name: table[name] for name in fit.model.param_names}
     if isinstance(fitted_dist, jv.NormalMixture):
-        found["u"] = fitted_dist.u_statistic(params)
+        table["u"] = fitted_dist.u_statistic(params)
     for p in _PROBABILITIES:
-        found[f"point {p:.1%}"] = fitted_dist.quantile(params, p)
+        table[f"point {p:.1%}"] = fitted_dist.quantile(params, p)
         lower, upper = forecast.interval(2 * p - 1)
-        found[f"miss {2 * p - 1:.0%}"] = (next_return < lower[1]) | (next_return > upper[1])
-    return found.assign(status=fit.status)
+        table[f"miss {2 * p - 1:.0%}"] = (next_return < lower[1]) | (next_return > upper[1])
+    return table.assign(status=fit.status)
 
 
 def _true_quantiles() -> pd.DataFrame:

@@ -150,8 +150,8 @@ def _require_no_distribution(model: str) -> None:
 
 
 def _require_period(path: Path, returns: pd.Series, source: Publication) -> None:
-    for day, found in ((source.start, returns.index[0]), (source.end, returns.index[-1])):
-        if day is not None and found.date() != day:
+    for day, actual in ((source.start, returns.index[0]), (source.end, returns.index[-1])):
+        if day is not None and actual.date() != day:
             problem = f"there is no return on {day}, so these are not the published data."
             raise file_error(path, f"{problem} Leave out --published.")
 
