@@ -14,12 +14,21 @@ from jaxvol._util.status import EXPLANATIONS, Status, succeeded
 from jaxvol._util.typing import Floats
 from jaxvol.data.screening import STALE_RUN, is_reversed, split_ratio
 from jaxvol.estimation.flags import unexpected
-from jaxvol.report.figures import Figures
+from jaxvol.report.figures import Figures, has_failed
 from jaxvol.report.text import date_text, number, percent, plural
 
 # A fault this many rows back has little weight left in today's volatility.
 RECENT_ROWS = 60
 _RECENT_FAULT = 100
+HIGH_RATIO, SHARP_RISE = 2.0, 1.5
+# A fall of this many standard deviations, in so many last rows, must raise the volatility so much.
+_SHOCK, _SHOCK_ROWS, _MIN_RESPONSE = 6.0, 5, 1.1
+# A final run of zeros is stale if it is this long, and this unlikely at the series' own rate.
+_MIN_STALE_RUN, _STALE_PROBABILITY = 3, 1e-4
+# What most of at least so many series do on one date is the feed's doing, or the market's.
+_MIN_SERIES = 3
+_THIN_RATE, _CRASH_SIZE = 0.2, 5.0
+_RETURNS_EXAMINED = 60
 
 
 class _Kind(NamedTuple):
@@ -112,6 +121,14 @@ class Concern(NamedTuple):
     age: float = np.inf
 
     @property
+    def is_fault(self) -> bool:
+        return KINDS[self.kind].fault
+
+    @property
+    def label(self) -> str:
+        return KINDS[self.kind].label
+
+    @property
     def is_recent_fault(self) -> bool:
         return self.age <= RECENT_ROWS
 
@@ -120,20 +137,17 @@ class Concern(NamedTuple):
         return _RECENT_FAULT if self.is_recent_fault else KINDS[self.kind].weight
 
 
-HIGH_RATIO, SHARP_RISE = 2.0, 1.5
-# A fall of this many standard deviations, in so many last rows, must raise the volatility so much.
-_SHOCK, _SHOCK_ROWS, _MIN_RESPONSE = 6.0, 5, 1.1
-
-
 def concerns_of(figures: Figures) -> list[list[Concern]]:
     """Return each series' concerns, the gravest first."""
     fitted, period = figures.fit._fitted, figures.period
     feed_is_stale, ignored = _is_feed_stale(figures), _ignored_shocks(figures)
-    flags, found = unexpected(fitted.flags, fitted.model), []
+    flags, concerns = unexpected(fitted.flags, fitted.model), []
     for i, row in enumerate(figures.table.itertuples()):
         raised = {name: flag for name, flag in flags.items() if flag.raised[i]}
         own = [*_of_prices(figures, i, "ended" in raised, feed_is_stale), *_of_jumps(figures, i)]
-        dealt_with = {"ended", "jump", *["zero_returns"] * any(c.kind == "stale" for c in own)}
+        dealt_with = {"ended", "jump"}
+        if any(concern.kind == "stale" for concern in own):
+            dealt_with.add("zero_returns")
         own += [
             Concern(name, flag.detail(i) if flag.detail else "")
             for name, flag in raised.items()
@@ -145,9 +159,11 @@ def concerns_of(figures: Figures) -> list[list[Concern]]:
         elif not succeeded(status):
             own.append(Concern("unfitted", EXPLANATIONS[status].partition(". ")[0].rstrip(".")))
         if "ended" not in raised:
-            own += [*_of_risk(row, period), *([ignored[i]] if i in ignored else [])]
-        found.append(sorted(own, key=lambda c: (c.kind != "ended", -c.weight, c.age)))
-    return found
+            own += _of_risk(row, period)
+            if i in ignored:
+                own.append(ignored[i])
+        concerns.append(sorted(own, key=lambda c: (c.kind != "ended", -c.weight, c.age)))
+    return concerns
 
 
 def in_order_of_concern(
@@ -165,14 +181,14 @@ def in_order_of_concern(
 
 def _ignored_shocks(figures: Figures) -> dict[int, Concern]:
     """One crash at the end of a sample can drive a normal likelihood to a constant variance."""
-    found, length = {}, len(figures.data.dates)
+    concerns, length = {}, len(figures.data.dates)
     for row in range(max(length - _SHOCK_ROWS, 0), length):
         after = figures.volatility[:, row + 1] if row + 1 < length else figures.forecast[:, 0]
         unmoved = after < _MIN_RESPONSE * figures.volatility[:, row]
         for i in np.flatnonzero(unmoved & (figures.std_returns(row) < -_SHOCK)).tolist():
             fall = f"{percent(figures.returns[i, row])} on {date_text(figures.data, row)}"
-            found[i] = Concern("ignored", f"a return of {fall} left it unmoved")
-    return found
+            concerns[i] = Concern("ignored", f"a return of {fall} left it unmoved")
+    return concerns
 
 
 def _of_risk(row: Any, period: str) -> Iterator[Concern]:
@@ -183,23 +199,14 @@ def _of_risk(row: Any, period: str) -> Iterator[Concern]:
             "rise", f"volatility went from {percent(row.previous)} to {percent(row.volatility)}"
         )
     if row.last_return < row.last_var:
-        sizes = (percent(x, digits=2) for x in (row.last_return, row.last_var))
-        yield Concern("breach", "a return of {}, against a VaR of {}".format(*sizes))
-    if row.verdict not in ("pass", "untested"):
+        loss, var = percent(row.last_return, 2), percent(row.last_var, 2)
+        yield Concern("breach", f"a return of {loss}, against a VaR of {var}")
+    if has_failed(row.verdict):
         counts = f"{plural(row.violations, 'breach')} in {plural(row.tested, period)}"
         detail = f"{counts}, {number(row.expected)} expected"
-        kind = "red" if row.traffic_light == "red" else "rejected"
-        yield Concern(
-            kind, f"{detail}, too close together" if row.verdict == "clustered" else detail
-        )
-
-
-# A final run of zeros is stale if it is this long, and this unlikely at the series' own rate.
-_MIN_STALE_RUN, _STALE_PROBABILITY = 3, 1e-4
-# What most of at least so many series do on one date is the feed's doing, or the market's.
-_MIN_SERIES = 3
-_THIN_RATE, _CRASH_SIZE = 0.2, 5.0
-_RETURNS_EXAMINED = 60
+        if row.verdict == "clustered":
+            detail += ", too close together"
+        yield Concern("red" if row.traffic_light == "red" else "rejected", detail)
 
 
 def _is_feed_stale(figures: Figures) -> bool:
@@ -230,11 +237,11 @@ def _of_prices(figures: Figures, i: int, ended: bool, feed_is_stale: bool) -> It
     if not screening.nobs[i]:
         return
     last = int(screening.last_row[i])
-    missed, trading = _missed(figures, i, last), "trading " * (period == "day")
-    if ended or missed >= (
-        1 if period == "day" and screening.spacing[i] < 2 else round(screening.spacing[i])
-    ):
-        detail = f"last priced {date_text(data, last)}, {plural(missed, trading + period)} ago"
+    missed, spacing = _missed(figures, i, last), screening.spacing[i]
+    late_after = 1 if period == "day" and spacing < 2 else round(spacing)
+    if ended or missed >= late_after:
+        unit = "trading day" if period == "day" else period
+        detail = f"last priced {date_text(data, last)}, {plural(missed, unit)} ago"
         yield Concern("ended" if ended else "late", detail, missed)
     run = int(screening.final_zero_run[i])
     rate = (screening.zeros[i] - run + 1) / (screening.nobs[i] - run + 1)
@@ -261,18 +268,17 @@ def _last_long_run(returns: Floats) -> tuple[int, int]:
 def _of_jumps(figures: Figures, i: int) -> Iterator[Concern]:
     """Describe the latest jump and the largest, if they are of different kinds."""
     screening, returns = figures.fit._fitted.screening, figures.returns[i]
+    if not (count := screening.jumps[i]):
+        return
     kinds: set[str] = set()
-    for row in (
-        (int(screening.last_jump_row[i]), int(screening.jump_row[i])) if screening.jumps[i] else ()
-    ):
+    for row in (int(screening.last_jump_row[i]), int(screening.jump_row[i])):
         kind, detail = _described(returns, row, date_text(figures.data, row), figures.log)
         if kind != "tick" and _is_market_wide(figures, row):
             yield Concern("crash", detail.partition(":")[0])
         elif kind not in kinds:
-            more = f" ({screening.jumps[i]:.0f} jumps in all)" * bool(
-                screening.jumps[i] > 1 and not kinds
-            )
-            yield Concern(kind, detail + more, len(returns) - 1 - row)
+            if count > 1 and not kinds:
+                detail += f" ({count:.0f} jumps in all)"
+            yield Concern(kind, detail, len(returns) - 1 - row)
         kinds.add(kind)
 
 
@@ -286,5 +292,6 @@ def _described(returns: Floats, row: int, date: str, log: bool) -> tuple[str, st
     if ratio := split_ratio(logs, row):
         new, old = (ratio, 1.0) if logs[row] < 0 else (1.0, ratio)
         new, old = (2 * new, 2 * old) if ratio % 1 else (new, old)
-        return "split", f"{move}: a {new:g}-for-{old:g} split" + ", or real news" * (ratio <= 2)
+        caveat = ", or real news" if ratio <= 2 else ""
+        return "split", f"{move}: a {new:g}-for-{old:g} split{caveat}"
     return "jump", move

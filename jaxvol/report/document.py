@@ -22,7 +22,14 @@ from jaxvol.data.dataset import Dataset
 from jaxvol.data.row_dates import show_label
 from jaxvol.io.output_values import csv_label
 from jaxvol.report.concerns import KINDS, RECENT_ROWS, Concern, concerns_of, in_order_of_concern
-from jaxvol.report.figures import RISK_HORIZON, SHORT_WINDOW, SIGNIFICANCE, Figures, ReportSettings
+from jaxvol.report.figures import (
+    RISK_HORIZON,
+    SHORT_WINDOW,
+    SIGNIFICANCE,
+    Figures,
+    ReportSettings,
+    has_failed,
+)
 from jaxvol.report.first_screen import FirstScreen
 from jaxvol.report.portfolio import PortfolioFigures, portfolio_card
 from jaxvol.report.text import Html, date_text, joined, number, percent, plural, tag
@@ -32,6 +39,10 @@ _SCRIPTS = ("common.js", "charts.js", "detail.js", "table.js")
 _WARNINGS_SHOWN = 2
 # Data older than this many days, and than two of their own periods, are not today's.
 _OLD_DAYS = 7
+# Older volatilities are thinned to about this many points in all, which keeps the file small.
+_POINTS, _MIN_POINTS = 900_000, 100
+_UNTHINNED_ROWS = 250
+_LARGEST_PACKED = 2**29
 
 
 def render(
@@ -150,7 +161,7 @@ def _pooled(figures: Figures, level: float) -> Html:
     table = figures.table[figures.table["volatility"].notna()]
     if not (days := table["tested"].sum()):
         return Html()
-    rate, failed = table["violations"].sum() / days, ~table["verdict"].isin(["pass", "untested"])
+    rate, failed = table["violations"].sum() / days, table["verdict"].map(has_failed)
     text = (
         f"Single series' backtests: {percent(100 * rate, 2)} of all returns breached their VaR, "
         f"against {100 * level:g}% intended, and {plural(int(failed.sum()), 'series')} failed."
@@ -167,11 +178,6 @@ def _asset(name: str) -> str:
     return files("jaxvol.report").joinpath(name).read_text(encoding="utf-8")
 
 
-# Older volatilities are thinned to about this many points in all, which keeps the file small.
-_POINTS, _MIN_POINTS = 900_000, 100
-_RECENT_ROWS = 250
-
-
 def _series_data(figures: Figures, concerns: list[list[Concern]]) -> list[dict[str, Any]]:
     fit, points = figures.fit, max(_POINTS // len(concerns), _MIN_POINTS)
     table = figures.table.assign(
@@ -181,10 +187,10 @@ def _series_data(figures: Figures, concerns: list[list[Concern]]) -> list[dict[s
         persistence=fit.persistence.to_numpy(),
         half_life=fit.half_life.to_numpy(),
     )
-    params, errors, found = fit.params.to_numpy(), fit.std_errors().to_numpy(), []
+    params, errors, series = fit.params.to_numpy(), fit.std_errors().to_numpy(), []
     for i, (name, row) in enumerate(zip(fit, table.to_dict("records"), strict=True)):
         label = printable(name)
-        found.append(
+        series.append(
             {
                 "name": label,
                 **({"csv_name": safe} if (safe := csv_label(label)) != label else {}),
@@ -196,7 +202,7 @@ def _series_data(figures: Figures, concerns: list[list[Concern]]) -> list[dict[s
                 "paths": _paths(figures, i, points),
             }
         )
-    return found
+    return series
 
 
 def _rounded(value: Any) -> Any:
@@ -210,14 +216,11 @@ def _paths(figures: Figures, series: int, points: int) -> dict[str, Any] | None:
     returns, var = figures.returns[series], figures.backtest.var[series]
     if not len(rows := np.flatnonzero(~np.isnan(returns))):
         return None
-    tested = np.flatnonzero(~np.isnan(var))
-    recent = rows[
-        min(
-            max(len(rows) - _RECENT_ROWS, 0),
-            np.searchsorted(rows, tested[:1]).min(initial=len(rows)),
-        ) :
-    ]
-    older, volatility = rows[: len(rows) - len(recent)], figures.volatility[series]
+    first_recent = max(len(rows) - _UNTHINNED_ROWS, 0)
+    if len(tested := np.flatnonzero(~np.isnan(var))):  # The backtest's chart needs all its rows.
+        first_recent = min(first_recent, int(np.searchsorted(rows, tested[0])))
+    older, recent = rows[:first_recent], rows[first_recent:]
+    volatility = figures.volatility[series]
     kept = np.append(_peaks(older, volatility[older], points), recent)
     tracks = volatility[kept], figures.forecast[series], returns[recent], var[recent]
     # Breaches are found before rounding, so that the chart agrees with the backtest.
@@ -236,9 +239,6 @@ def _peaks(rows: Any, values: Floats, points: int) -> Any:
     return rows[np.unique(chosen)]
 
 
-_LARGEST = 2**29
-
-
 def _pack(*tracks: Floats, rows: Indices | None = None, digits: int = 3) -> dict[str, Any]:
     """Round each track to the decimal place at which its typical value keeps so many digits.
 
@@ -250,7 +250,7 @@ def _pack(*tracks: Floats, rows: Indices | None = None, digits: int = 3) -> dict
         tracks, places = (*tracks, rows.astype(np.float64)), [*places, 0]
     for track, place in zip(tracks, places, strict=True):
         known = np.isfinite(track)
-        whole = np.rint(np.clip(track[known] * 10.0**place, -_LARGEST, _LARGEST))
+        whole = np.rint(np.clip(track[known] * 10.0**place, -_LARGEST_PACKED, _LARGEST_PACKED))
         steps, code = np.diff(whole.astype(np.int64), prepend=0), np.zeros(len(track), np.int64)
         code[known] = 1 + np.where(steps < 0, -2 * steps - 1, 2 * steps)  # Zero marks a gap.
         codes.append(code)

@@ -24,6 +24,16 @@ from jaxvol.warnings import DataWarning, muted, warn
 
 # The longer horizon of the VaR and the expected shortfall, as in the Basel rules.
 RISK_HORIZON = 10
+SIGNIFICANCE = 0.05
+# A series too short for the usual window is tested on an expanding one that starts at this size.
+SHORT_WINDOW = 250
+_MIN_DAYS = 50
+# A series counts in the universe's volatility over so many rows of holidays.
+_ROWS_CARRIED = 5
+_MIN_VALUES = 36
+# In per cent a year, for the median series.
+_HIGH_FOR_DECIMALS = 70.0
+_PERIODS = (("day", 200, 366), ("week", 45, 55), ("month", 11, 13), ("quarter", 3.5, 4.5))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,12 +57,6 @@ class ReportSettings:
     @property
     def to_percent(self) -> float:
         return 1.0 if self.percent else 100.0
-
-
-SIGNIFICANCE = 0.05
-# A series too short for the usual window is tested on an expanding one that starts at this size.
-SHORT_WINDOW = 250
-_MIN_DAYS = 50
 
 
 class _Backtest(NamedTuple):
@@ -91,6 +95,10 @@ def _rolled_var(
     return rolled.value_at_risk(settings.level).to_numpy().T
 
 
+def has_failed(verdict: str) -> bool:
+    return verdict not in ("pass", "untested")
+
+
 def verdict(test: Any) -> str:
     """Judge a row of a backtest by Kupiec's test, and then by Christoffersen's of independence."""
     too_many = test.violations > test.expected
@@ -101,19 +109,11 @@ def verdict(test: Any) -> str:
     return "clustered" if test.independence_pvalue < SIGNIFICANCE else "pass"
 
 
-# A series counts in the universe's volatility over so many rows of holidays.
-_ROWS_CARRIED = 5
-_MIN_VALUES = 36
-# In per cent a year, for the median series.
-_HIGH_FOR_DECIMALS = 70.0
-_PERIODS = (("day", 200, 366), ("week", 45, 55), ("month", 11, 13), ("quarter", 3.5, 4.5))
-
-
 @dataclass(frozen=True)
 class Figures:
     """`table` has one row a series. The paths are series x time, and `forecast` series x step.
 
-    A series that has ended has no figure for tomorrow, so its own are NaN.
+    A series that has ended has NaN for every figure of the period after the last date.
     """
 
     fit: Fit
@@ -158,7 +158,7 @@ def figures_of(fit: Fit, settings: ReportSettings) -> Figures:
         path = fit.forecast(settings.horizon, seed=settings.seed).volatility.to_numpy() * annualised
         tails = {name: x * percent for name, x in _tails(fit, settings).items()}
         backtest = _out_of_sample(fit, settings)
-        found = icss(data.values.T)
+        dated = icss(data.values.T)
         long_run = fit.unconditional_volatility.to_numpy() * annualised[:, 0]
         last_var = _last_var(fit, backtest, settings)
     path[~live] = np.nan
@@ -183,7 +183,7 @@ def figures_of(fit: Fit, settings: ReportSettings) -> Figures:
             "per cent, every figure here is 100 times too large: give --units percent.",
             DataWarning,
         )
-    breaks = {int(str(i)): rows.tolist() for i, rows in found.groupby("series")["location"]}
+    breaks = {int(str(i)): rows.tolist() for i, rows in dated.groupby("series")["location"]}
     table = pd.DataFrame(columns).join(backtest.table)
     return Figures(fit, table, returns, volatility, path, backtest, breaks, periods, settings.log)
 
@@ -209,12 +209,12 @@ def _past_years_median(volatility: Floats, periods: Floats) -> Floats:
 
 
 def _tails(fit: Fit, settings: ReportSettings) -> dict[str, Floats]:
-    found = {}
+    tails = {}
     for steps in (1, RISK_HORIZON):
         ahead = fit.forecast(steps, seed=settings.seed).cumulative
-        found[f"var{steps}"] = ahead.value_at_risk(settings.level)[steps].to_numpy()
-        found[f"es{steps}"] = ahead.expected_shortfall(settings.level)[steps].to_numpy()
-    return found
+        tails[f"var{steps}"] = ahead.value_at_risk(settings.level)[steps].to_numpy()
+        tails[f"es{steps}"] = ahead.expected_shortfall(settings.level)[steps].to_numpy()
+    return tails
 
 
 def _last_var(fit: Fit, backtest: _Backtest, settings: ReportSettings) -> Floats:

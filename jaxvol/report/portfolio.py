@@ -14,14 +14,32 @@ from jaxvol.multivariate.portfolios.units import is_money
 from jaxvol.multivariate.result import Covariance
 from jaxvol.multivariate.settings import Settings
 from jaxvol.multivariate.two_stage import fit_second_stage
-from jaxvol.report.concerns import KINDS, Concern
-from jaxvol.report.figures import RISK_HORIZON, Figures, ReportSettings, verdict
+from jaxvol.report.concerns import Concern
+from jaxvol.report.figures import RISK_HORIZON, Figures, ReportSettings, has_failed, verdict
 from jaxvol.report.first_screen import card, listing, series_link
-from jaxvol.report.text import Html, joined, number, percent, plural, tag
+from jaxvol.report.text import (
+    Html,
+    comma_separated,
+    figure,
+    joined,
+    note,
+    number,
+    percent,
+    plural,
+    tag,
+)
 from jaxvol.warnings import DataWarning, muted, some_of, warn
 
 # Weights that add up to about 100 are shares in per cent.
 _PER_CENT_TOLERANCE = 1.0
+_ROWS = 5
+_VERDICTS = {
+    "pass": "passes",
+    "untested": "is too short to judge",
+    "too many": "fails: the VaR is too small",
+    "too few": "fails: the VaR is too large",
+    "clustered": "fails: the breaches cluster",
+}
 
 
 @dataclass(frozen=True)
@@ -80,9 +98,9 @@ def portfolio_of(
     book = model.portfolio(kept.set_axis(held.data.names), log=settings.log, money=money)
     unit = 1.0 if money else settings.to_percent
     tails = {
-        f"{name}{steps}": unit * figure(settings.level, steps, seed=settings.seed)
+        f"{name}{steps}": unit * measure(settings.level, steps, seed=settings.seed)
         for steps in (1, RISK_HORIZON)
-        for name, figure in (("var", book.value_at_risk), ("es", book.expected_shortfall))
+        for name, measure in (("var", book.value_at_risk), ("es", book.expected_shortfall))
     }
     volatility = unit * book.volatility() * np.sqrt(np.median(figures.periods_per_year[kept.index]))
     shares = book.contributions()["share"].set_axis(kept.index)
@@ -98,28 +116,18 @@ def _backtest(
 ) -> _PortfolioBacktest | None:
     try:
         with muted():  # The holdings' flags are on the page.
-            past = backtest_of(
+            rolled = backtest_of(
                 book, test_size=settings.test_size, money=money, progress=settings.progress
             )
-            test = SimpleNamespace(**past.backtest(settings.level))
-            var = past.value_at_risk(settings.level).to_numpy(float)
+            test = SimpleNamespace(**rolled.backtest(settings.level))
+            var = rolled.value_at_risk(settings.level).to_numpy(float)
     except ValueError as error:
         warn(f"The portfolio could not be backtested. {error}", DataWarning)
         return None
-    returns = np.asarray(past.returns * unit, float)
+    returns = np.asarray(rolled.returns * unit, float)
     return _PortfolioBacktest(
-        test, verdict(test), past._record.first, returns, np.asarray(var * unit, float)
+        test, verdict(test), rolled._record.first, returns, np.asarray(var * unit, float)
     )
-
-
-_ROWS = 5
-_VERDICTS = {
-    "pass": "passes",
-    "untested": "is too short to judge",
-    "too many": "fails: the VaR is too small",
-    "too few": "fails: the VaR is too large",
-    "clustered": "fails: the breaches cluster",
-}
 
 
 def portfolio_card(
@@ -127,19 +135,14 @@ def portfolio_card(
 ) -> Html:
     gross = book.weights.abs().sum()
     size = f"gross {_amount(book, gross, 100)}, net {_amount(book, book.weights.sum(), 100)}"
-    title = joined(
-        "Portfolio ", tag("span", f"{plural(len(book.weights), 'holding')}, {size}", css="note")
-    )
+    title = joined("Portfolio ", note(f"{plural(len(book.weights), 'holding')}, {size}"))
+    alert = _alert(book, figures, concerns)
     if not book.tails:
-        return card("portfolio", title, _quality_flags(book, figures, concerns))
-    largest = book.shares.abs().nlargest(_ROWS).index.tolist()
+        return card("portfolio", title, alert)
+    shares = 100 * book.shares
     rows = [
-        (
-            series_link(figures, i),
-            _amount(book, book.weights[i], 100),
-            percent(100 * book.shares[i]),
-        )
-        for i in largest
+        (series_link(figures, i), _amount(book, book.weights[i], 100), percent(shares[i]))
+        for i in book.shares.abs().nlargest(_ROWS).index.tolist()
     ]
     columns = (
         _risks(book, figures.period, level),
@@ -147,7 +150,7 @@ def portfolio_card(
         _backtest_panel(book, figures.period),
     )
     panels = tag("div", *(tag("div", column) for column in columns), css="columns")
-    return card("portfolio", title, _quality_flags(book, figures, concerns), panels)
+    return card("portfolio", title, alert, panels)
 
 
 def _amount(book: PortfolioFigures, value: float, factor: float = 1.0) -> str:
@@ -162,27 +165,25 @@ def _risks(book: PortfolioFigures, period: str, level: float) -> Html:
 
     def tile(name: str, label: str, steps: int) -> Html:
         value = book.tails[f"{name}{steps}"]
-        share = f" {percent(100 * value / gross, 2)}" * book.money
-        figure = tag(
-            "dd", tag("b", _amount(book, value), css="figure"), tag("span", share, css="note")
-        )
-        return tag(
-            "div", tag("dt", f"{steps}-{period} {label}"), figure, data_figure=f"{name}{steps}"
-        )
+        share = f" {percent(100 * value / gross, 2)}" if book.money else ""
+        term = tag("dt", f"{steps}-{period} {label}")
+        amount = tag("dd", figure(_amount(book, value)), note(share))
+        return tag("div", term, amount, data_figure=f"{name}{steps}")
 
     names = ("var", f"VaR ({100 * (1 - level):g}%)"), ("es", "shortfall (ES)")
     tiles = [tile(name, label, steps) for steps in (1, RISK_HORIZON) for name, label in names]
     method = "filtered historical simulation" if book.historical else "normal errors"
-    note = f"By {method}. Volatility {_amount(book, book.volatility)} a year."
-    note += f" Percentages are of {'what is covered' if book.left_out else 'gross'}." * book.money
-    return joined(tag("dl", *tiles, css="tiles"), tag("p", note, css="note"))
+    text = f"By {method}. Volatility {_amount(book, book.volatility)} a year."
+    if book.money:
+        text += f" Percentages are of {'what is covered' if book.left_out else 'gross'}."
+    return joined(tag("dl", *tiles, css="tiles"), note(text, element="p"))
 
 
 def _backtest_panel(book: PortfolioFigures, period: str) -> Html:
     if (backtest := book.backtest) is None:
         return tag("p", "The backtest could not be run: see the warnings.", css="bad")
-    test, failed = backtest.test, backtest.verdict not in ("pass", "untested")
-    outcome = tag("b", f"Its backtest {_VERDICTS[backtest.verdict]}.", css="bad" * failed)
+    test, failed = backtest.test, has_failed(backtest.verdict)
+    outcome = tag("b", f"Its backtest {_VERDICTS[backtest.verdict]}.", css="bad" if failed else "")
     counts = f"{plural(int(test.violations), 'breach')} in {plural(int(test.nobs), period)}"
     details = f" {counts}, {number(test.expected)} expected; Basel zone {test.traffic_light}."
     breached = backtest.returns[-1] < backtest.var[-1]
@@ -190,27 +191,25 @@ def _backtest_panel(book: PortfolioFigures, period: str) -> Html:
     return joined(tag("p", outcome, details, last), tag("div", id="portfolio-chart"))
 
 
-def _quality_flags(book: PortfolioFigures, figures: Figures, concerns: list[list[Concern]]) -> Html:
-    doubtful = [
+def _alert(book: PortfolioFigures, figures: Figures, concerns: list[list[Concern]]) -> Html:
+    """Name the holdings that have no forecast, and those that are not to be trusted."""
+    sizes = book.weights.abs()
+
+    def sentence(lead: str, series: list[int], what: str) -> Html:
+        share = percent(100 * sizes[series].sum() / sizes.sum())
+        text = f"{lead} {plural(len(series), 'holding')} {what}, {share} of gross: "
+        names = comma_separated(series_link(figures, i) for i in series[:_ROWS])
+        return joined(text, names, " and others" if len(series) > _ROWS else "", ". ")
+
+    untrusted = [
         i
-        for i in book.weights.abs().sort_values(ascending=False).index.tolist()
-        if i not in book.left_out and any(KINDS[c.kind].fault for c in concerns[i])
+        for i in sizes.sort_values(ascending=False).index.tolist()
+        if i not in book.left_out and any(concern.is_fault for concern in concerns[i])
     ]
-    parts: list[object] = []
-    for series, lead in ((book.left_out, "These figures leave out"), (doubtful, "They rest on")):
-        if series:
-            share = 100 * book.weights[series].abs().sum() / book.weights.abs().sum()
-            what = "with no forecast" if series is book.left_out else "not to be trusted"
-            lead = lead if book.left_out else "These figures rest on"
-            names = [
-                joined(", " * bool(k), series_link(figures, i))
-                for k, i in enumerate(series[:_ROWS])
-            ]
-            more = " and others" * (len(series) > _ROWS)
-            parts += [
-                f"{lead} {plural(len(series), 'holding')} {what}, {percent(share)} of gross: ",
-                *names,
-                more,
-                ". ",
-            ]
-    return tag("p", *parts, css="alert") if parts else Html()
+    sentences = []
+    if book.left_out:
+        sentences.append(sentence("These figures leave out", book.left_out, "with no forecast"))
+    if untrusted:
+        lead = "They rest on" if book.left_out else "These figures rest on"
+        sentences.append(sentence(lead, untrusted, "not to be trusted"))
+    return tag("p", *sentences, css="alert") if sentences else Html()

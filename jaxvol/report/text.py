@@ -1,6 +1,7 @@
 """Numbers and dates as a reader wants them, and HTML in which text stays text."""
 
 import math
+from collections.abc import Iterable
 from html import escape
 
 import pandas as pd
@@ -27,22 +28,38 @@ def joined(*parts: object) -> Html:
     return Html("".join(x if isinstance(x, Html) else escape(printable(x)) for x in parts))
 
 
+def note(*children: object, element: str = "span") -> Html:
+    """Return small print."""
+    return tag(element, *children, css="note")
+
+
+def figure(text: str) -> Html:
+    """Return a number in large type."""
+    return tag("b", text, css="figure")
+
+
+def comma_separated(parts: Iterable[Html]) -> Html:
+    return Html(", ".join(parts))
+
+
 def number(value: float, digits: int = 1, *, signed: bool = False) -> str:
     """Give more digits to a figure that would otherwise show as zero."""
     if not math.isfinite(value):
         return MISSING
     if 0 < abs(value) < 10 ** (1 - digits):
         digits = min(1 - math.floor(math.log10(abs(value))), digits + 3)
-    return f"{value:{'+' * signed},.{digits}f}".replace("-", "\N{MINUS SIGN}")
+    sign = "+" if signed else ""
+    return f"{value:{sign},.{digits}f}".replace("-", "\N{MINUS SIGN}")
 
 
 def percent(value: float, digits: int = 1, *, signed: bool = False) -> str:
-    return number(value, digits, signed=signed) + "%" * math.isfinite(value)
+    return f"{number(value, digits, signed=signed)}%" if math.isfinite(value) else MISSING
 
 
 def plural(count: int, noun: str) -> str:
-    ending = "" if count == 1 or noun.endswith("series") else "es" if noun.endswith("ch") else "s"
-    return f"{count:,} {noun}{ending}"
+    if count != 1 and not noun.endswith("series"):
+        noun += "es" if noun.endswith("ch") else "s"
+    return f"{count:,} {noun}"
 
 
 def date_text(data: Dataset, row: int) -> str:
