@@ -10,7 +10,6 @@ from typing import Any, TextIO
 
 import typer
 
-import jaxvol as jv
 from jaxvol.warnings import JaxvolWarning, printable
 
 NOTHING_FITTED = 1
@@ -107,8 +106,3 @@ def _explained(error: Exception) -> str:
         f"{type(error).__name__}: {error}. This may be a fault in jaxvol: to see where, run it "
         f"again with {TRACEBACK_VARIABLE}=1."
     )
-
-
-def status_counts(fit: "jv.Fit") -> str:
-    counts = fit.status.value_counts()
-    return ", ".join(f"{count:,} {status}" for status, count in counts.items())

@@ -142,14 +142,14 @@ def covariance(
         destination.tell(f"Saved the model as {save}.")
     if excluded is not None:
         write_table(by_series(model.excluded), excluded)
-    heading = "series" + "_" * ("series" in matrix.columns)
+    heading = "series_" if "series" in matrix.columns else "series"
     table = matrix.rename_axis(index=heading, columns=None).reset_index()
 
     def summary() -> str:
-        rest = f"\nFor all {len(table):,} series: -o covariance.csv\n" * (
-            len(table) > _COLUMNS_SHOWN
-        )
         corner = table.iloc[:_COLUMNS_SHOWN, : _COLUMNS_SHOWN + 1]
-        return f"{model.summary()}\n\n{readable(corner)}{rest}"
+        text = f"{model.summary()}\n\n{readable(corner)}"
+        if len(table) > _COLUMNS_SHOWN:
+            text += f"\nFor all {len(table):,} series: -o covariance.csv\n"
+        return text
 
     destination.deliver(table, summary)

@@ -7,13 +7,24 @@ from typer import Option
 
 import jaxvol as jv
 from jaxvol.cli.inputs import Files, ModelReader
-from jaxvol.cli.options import Level, Method, ModelText, Parallel, Seed, Threads, command, count
+from jaxvol.cli.options import (
+    Level,
+    Method,
+    ModelText,
+    Parallel,
+    Seed,
+    Threads,
+    command,
+    count,
+    require_level,
+)
 from jaxvol.cli.results import Destination, by_series, readable, require_any
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+_DEFAULT_MODELS = ("ewma(0.94)", "garch", "garch+t", "gjr+t", "egarch+t")
 _PVALUES = ["kupiec_pvalue", "christoffersen_pvalue", "es_pvalue"]
 _SUMMARY = ["series", "nobs", "violations", "expected", *_PVALUES, "traffic_light", "flags"]
 
@@ -47,12 +58,11 @@ def backtest(
     jaxvol backtest prices.csv -m "gjr+t" --level 0.025 --method evt -o backtests.csv
     """
     from jaxvol._util.schedule import usual_window
-    from jaxvol._util.validation import require_probability
 
     with parallel.start(threads) as execution:
         destination.check(reader.sources(files))
         parsed = jv.Model.parse(model)
-        require_probability("--level", level, "0.01 for the worst 1%")
+        require_level(level)
         returns = reader.returns(files)
         destination.require_room(returns.shape[1], names=returns.columns)
         window = window or usual_window(len(returns))
@@ -72,9 +82,6 @@ def backtest(
         table = by_series(tests.assign(flags=rolled.flags, flag_details=rolled.flag_details))
         destination.deliver(table, lambda: readable(table[_SUMMARY]))
         require_any(table["nobs"] > 0)
-
-
-_DEFAULT_MODELS = ("ewma(0.94)", "garch", "garch+t", "gjr+t", "egarch+t")
 
 
 @command

@@ -6,10 +6,9 @@ from typing import Annotated, Literal
 from typer import Option
 
 import jaxvol as jv
-from jaxvol.cli.console import status_counts
 from jaxvol.cli.inputs import Files, ModelReader
 from jaxvol.cli.options import ModelText, Parallel, Save, Threads, command, named_values
-from jaxvol.cli.results import Destination, require_any
+from jaxvol.cli.results import Destination, readable, require_any
 
 _SERIES_SHOWN = 8
 
@@ -53,6 +52,8 @@ def fit(
     \b
     jaxvol fit prices.csv -m "gjr(1,1)+t" -o fits.csv --save nightly.jaxvol
     """
+    from jaxvol.results.display import status_counts
+
     with parallel.start(threads) as execution:
         destination.check(reader.sources(files), save)
         parsed = jv.Model.parse(model)
@@ -75,7 +76,7 @@ def fit(
             **reader.inputs(files, returns.columns, parsed),
         )
         seconds = time.perf_counter() - started
-        destination.tell(f"Fitted {parsed} in {seconds:.1f} s: {status_counts(result)}.")
+        destination.tell(f"Fitted {parsed} in {seconds:.1f} s: {status_counts(result.status)}.")
 
         if destination.file is not None:
             destination.tell(f"Wrote {destination.file}.")
@@ -92,6 +93,5 @@ def _summary(result: "jv.Fit") -> str:
         return f"{result[next(iter(result))].summary()}\n"
     columns = ["series", "status", *result.model.param_names, "flags"]
     first = result.to_frame()[columns].head(_SERIES_SHOWN)
-    table = first.to_string(index=False, na_rep="-", float_format="{:.4g}".format)
     footer = f"{len(first)} of {len(result):,} series. For all, with standard errors: -o fits.csv"
-    return f"{result.summary()}\n\n{table}\n{footer}\n"
+    return f"{result.summary()}\n\n{readable(first)}{footer}\n"

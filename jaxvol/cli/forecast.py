@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 import jaxvol as jv
-from jaxvol.cli.console import status_counts
 from jaxvol.cli.inputs import ModelReader, OptionalFiles
 from jaxvol.cli.options import (
     Level,
@@ -22,6 +21,7 @@ from jaxvol.cli.options import (
     command,
     count,
     limited_to,
+    require_level,
 )
 from jaxvol.cli.results import Destination, by_series, require_any
 from jaxvol.warnings import muted, warn_of_series
@@ -52,6 +52,8 @@ class FitSource:
         check: "Callable[[pd.Index], object]" = lambda _: None,
     ) -> "jv.Fit":
         """`check` sees the series' names before any is fitted. `kinds` gets what the files held."""
+        from jaxvol.results.display import status_counts
+
         if self.saved is not None:
             fit = _loaded(self.saved, files, reader, kinds, refit_every)
             check(fit._data.names)
@@ -61,7 +63,7 @@ class FitSource:
         check(returns.columns)
         inputs = reader.inputs(files, returns.columns, model)
         fit = jv.fit(returns, model, progress=reader.progress, **inputs)
-        reader.tell(f"Fitted {model}: {status_counts(fit)}.")
+        reader.tell(f"Fitted {model}: {status_counts(fit.status)}.")
         return fit
 
 
@@ -105,11 +107,10 @@ class _Request:
         return range(self.horizon if self.last_step else 1, self.horizon + 1)
 
     def check(self) -> None:
-        from jaxvol._util.validation import require_probability
         from jaxvol.forecasting.predictive import ForecastSettings
         from jaxvol.forecasting.simulated_paths import path_count
 
-        require_probability("--level", self.level, "0.01 for the worst 1%")
+        require_level(self.level)
         ForecastSettings(self.horizon, **self.options)
         path_count(self.paths, self.horizon)
 
@@ -168,8 +169,9 @@ def _table(fit: "jv.Fit", request: _Request) -> "pd.DataFrame":
     import pandas as pd
 
     ahead = fit.forecast(request.horizon, **request.options)
-    ahead, steps = ahead.cumulative if request.cumulative else ahead, list(request.steps)
-    fitted = fit._fitted.latest
+    if request.cumulative:
+        ahead = ahead.cumulative
+    steps, fitted = list(request.steps), fit._fitted.latest
 
     def by_step(values: pd.DataFrame) -> Any:
         return values[steps].to_numpy().ravel()

@@ -72,13 +72,16 @@ class Reader(Verbosity):
 
         if self.read and stack:
             raise ValueError("--stack takes Parquet files as they are. Leave out --read.")
-        if self.read or not (found := scan_files(files_in(files), self.kind, self.percent, stack)):
+        if self.read or not (
+            scanned := scan_files(files_in(files), self.kind, self.percent, stack)
+        ):
             return self.returns(files)
         layout = "wide table, stacked with the other files" if stack else "wide table"
-        for block in found[1]:
+        scan, blocks = scanned
+        for block in blocks:
             content = describe_content(len(block.names), block.kind, self.percent)
             self.tell(description(block.path, content, block.dates, layout))
-        return found[0]
+        return scan
 
     def _read_options(self) -> dict[str, Any]:
         from jaxvol._util.validation import require_choice
@@ -122,14 +125,14 @@ class ModelReader(Reader):
         """Return the arguments of `fit` that any of the models needs."""
         from jaxvol.models.inputs import RANGE, REALISED
 
-        names, found = {name for model in models for name in model.input_names}, {}
+        names, inputs = {name for model in models for name in model.input_names}, {}
         if RANGE in names:
-            found = {side: self._field(files, side, series) for side in ("high", "low")}
+            inputs = {side: self._field(files, side, series) for side in ("high", "low")}
         if REALISED in names:
-            found["realised"] = self.measure(files, series)
+            inputs["realised"] = self.measure(files, series)
         elif self.realised is not None:
             raise ValueError("No model here reads --realised. Use realgarch, or leave it out.")
-        return found
+        return inputs
 
     def measure(self, files: list[Path], series: "pd.Index") -> "pd.DataFrame":
         """Return dates x series of daily variances, in the squared units of the returns."""
@@ -146,17 +149,17 @@ class ModelReader(Reader):
         except MissingFieldError:
             opens = closes = high * float("nan")
         whole = (opens.notna().any() & closes.notna().any()).to_numpy()
-        found = high * float("nan")
+        variances = high * float("nan")
         if whole.any():
             self.tell("The measure is the Garman-Klass variance of each day's bar.")
             bars: list[Any] = [table.loc[:, whole] for table in (opens, high, low, closes)]
-            found.loc[:, whole] = jv.realised.from_ohlc(*bars, percent=self.percent)
+            variances.loc[:, whole] = jv.realised.from_ohlc(*bars, percent=self.percent)
         if (partial := ~whole & high.notna().any().to_numpy()).any():
             names = some_of(list(series[partial]))
             self.tell(f"For {names}, with no opens or raw closes, it is Parkinson's variance.")
             bars = [None, high.loc[:, partial], low.loc[:, partial], None, "parkinson"]
-            found.loc[:, partial] = jv.realised.from_ohlc(*bars, percent=self.percent)
-        return found
+            variances.loc[:, partial] = jv.realised.from_ohlc(*bars, percent=self.percent)
+        return variances
 
     def _measures_in(self, path: Path, series: "pd.Index") -> "pd.DataFrame":
         shared = {"date_order", "decimal", "separator", "encoding", "missing"}
@@ -180,18 +183,18 @@ class ModelReader(Reader):
         if STANDARD_INPUT in files:
             raise ValueError("Highs and lows cannot come from standard input. Name the file.")
         options, lacking = self._read_options(), []
-        # It names the closes, and would be read as the highs and the lows too.
+        # `value_column` names the closes, and would be read as the highs and the lows too.
         others = {name: x for name, x in options.items() if name != "value_column"}
         # OHLC bars whose close has an unknown heading pass for a wide table.
-        attempts = [others, *[{"layout": "ohlc", **others}] * ("value_column" in options)]
+        attempts = [others, {"layout": "ohlc", **others}] if "value_column" in options else [others]
 
         def read(path: Path) -> "pd.DataFrame":
             for attempt in attempts:
                 try:
                     return jv.read_prices(path, field=field, **attempt)
                 except MissingFieldError as error:
-                    found = error
-            lacking.append(found)
+                    missing = error
+            lacking.append(missing)
             return jv.read_prices(path, **options) * float("nan")
 
         with muted():  # Reading the returns has given the same warnings.

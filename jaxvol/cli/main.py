@@ -62,8 +62,6 @@ def devices() -> None:
     \b
     jaxvol devices
     """
-    from typer import Exit
-
     from jaxvol.estimation.engines import OBSERVATIONS_PER_CORE
     from jaxvol.estimation.self_check import self_check
     from jaxvol_kernels import available_cores
@@ -74,23 +72,24 @@ def devices() -> None:
     target, cores = Target.host(), available_cores()
     show(f"CPU: {target.cpu}, {cores} cores, vectors of {target.register_lanes} doubles.\n")
     try:
-        found = find_devices()
+        cards = find_devices()
     except NoDeviceError as error:
         show(f"GPU: none. {error}\nSelf-check: not run.\n")
-        found = ()
+        cards = ()
     problems = []
-    for device in found:
+    for device in cards:
         show(f"GPU: {device.name} ({device.description}).\n")
-        problems.append(self_check(GpuEngine(devices=(device,))))
-        show(f"Self-check: {f'failed: {problems[-1]}' if problems[-1] else 'passed'}.\n")
+        problem = self_check(GpuEngine(devices=(device,)))
+        show(f"Self-check: failed: {problem}.\n" if problem else "Self-check: passed.\n")
+        problems.append(problem)
     choice = "simd"
-    if found and all(device.is_cuda for device in found) and not any(problems):
+    if cards and all(device.is_cuda for device in cards) and not any(problems):
         choice = (
             f"gpu for {OBSERVATIONS_PER_CORE * cores:,} observations or more, and otherwise simd"
         )
     show(f"auto picks {choice}.\n")
     if any(problems):
-        raise Exit(1)
+        raise typer.Exit(1)
 
 
 app = typer.Typer(
@@ -100,11 +99,22 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-_COMMANDS = (
-    *(demo, fit, forecast, covariance, portfolio, backtest, compare),
-    *(breaks, qar, simulate, study, report, models, devices),
-)
-for function in _COMMANDS:
+for function in (
+    demo,
+    fit,
+    forecast,
+    covariance,
+    portfolio,
+    backtest,
+    compare,
+    breaks,
+    qar,
+    simulate,
+    study,
+    report,
+    models,
+    devices,
+):
     app.command()(function)
 
 

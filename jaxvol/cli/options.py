@@ -21,11 +21,13 @@ from typing import Annotated, Any, Literal
 from typer import Option
 from typer.models import OptionInfo
 
-from jaxvol._util.validation import require_count
+from jaxvol._util.validation import require_count, require_probability
 from jaxvol.cli.console import plain_messages, tell
 
 # The library's name for an option, by which its limit is known.
 _ARGUMENT_NAMES = {"paths": "n_paths"}
+_CONNECT_TIMEOUT = 10
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 def count(description: str) -> OptionInfo:
@@ -65,6 +67,10 @@ class Verbosity:
     def tell(self, message: str) -> None:
         if not self.quiet:
             tell(message)
+
+
+def require_level(level: float) -> None:
+    require_probability("--level", level, "0.01 for the worst 1%")
 
 
 def limited_to(threads: int | None) -> AbstractContextManager[object]:
@@ -120,10 +126,6 @@ def named_values(option: str, settings: Sequence[str], names: Sequence[str]) -> 
         pairs.append((name.strip(), value))
     require_names(option, [name for name, _ in pairs], names, optional=names)
     return dict(pairs)
-
-
-_CONNECT_TIMEOUT = 10
-_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typer import Option
 import jaxvol as jv
 from jaxvol.cli.covariance import Specification, loaded
 from jaxvol.cli.inputs import Conventions, ModelReader, OptionalFiles
-from jaxvol.cli.options import Level, Seed, Threads, command, count, limited_to
+from jaxvol.cli.options import Level, Seed, Threads, command, count, limited_to, require_level
 from jaxvol.cli.results import Destination, by_series, readable
 
 _BACKTEST_SHOWN = (
@@ -78,17 +78,16 @@ def portfolio(
     """
     import pandas as pd
 
-    from jaxvol._util.validation import require_probability
     from jaxvol.io.writing import write_table
 
     if weights is None:
         raise ValueError("Give the holdings with --weights, as a file of names and weights.")
     inputs = [*specification.inputs(files or []), weights]
-    require_probability("--level", request.level, "0.01 for the worst 1%")
+    require_level(request.level)
     destination.check(reader.sources(inputs))
     destination.check_extra("--contributions", contributions, inputs)
     with limited_to(threads):
-        book = held_portfolio(files or [], weights, specification, conventions, reader)
+        book = _held_portfolio(files or [], weights, specification, conventions, reader)
         row = _figures(book, request)
         parts = by_series(book.contributions(request.horizon))
         tests = _backtest(book, request, test, reader) if test.backtest else {}
@@ -104,7 +103,7 @@ def portfolio(
     destination.deliver(pd.DataFrame([row | tests]), summary)
 
 
-def held_portfolio(
+def _held_portfolio(
     files: list[Path],
     path: Path,
     specification: Specification,
@@ -169,12 +168,15 @@ def _backtest(
 ) -> dict[str, Any]:
     from jaxvol.multivariate.portfolios.rolling import backtest_of
 
-    past = backtest_of(
+    rolled = backtest_of(
         book, test.window, test.refit_every, test_size=test.test_size, progress=reader.progress
     )
-    window = past._record.plan.window
-    reader.tell(f"Fitted {len(past.refits):,} times, to windows of {window:,} rows.")
-    return {**dict(past.backtest(request.level, method=request.method)), "backtest_bias": past.bias}
+    window = rolled._record.plan.window
+    reader.tell(f"Fitted {len(rolled.refits):,} times, to windows of {window:,} rows.")
+    return {
+        **dict(rolled.backtest(request.level, method=request.method)),
+        "backtest_bias": rolled.bias,
+    }
 
 
 def _text(value: object) -> str:

@@ -80,8 +80,9 @@ def readable(table: "pd.DataFrame") -> str:
         return "There are no rows.\n"
     first = table.head(_ROWS_SHOWN)
     text = first.to_string(index=False, na_rep="-", float_format="{:.4g}".format)
-    rest = f"\n{len(first)} of {len(table):,} rows. For all: -o results.csv"
-    return f"{text}{rest * (len(first) < len(table))}\n"
+    if len(first) < len(table):
+        text += f"\n{len(first)} of {len(table):,} rows. For all: -o results.csv"
+    return f"{text}\n"
 
 
 def by_series(table: "pd.DataFrame | pd.Series") -> "pd.DataFrame":

@@ -24,8 +24,9 @@ def exit_on_signals() -> None:
 def _exit(number: int, _: object) -> None:
     try:
         with suppress(OSError):
-            os.write(2, _SHOW_CURSOR * os.isatty(2) + _MESSAGES[signal.Signals(number)])
-        # It may be half imported, and has then written nothing.
+            cursor = _SHOW_CURSOR if os.isatty(2) else b""
+            os.write(2, cursor + _MESSAGES[signal.Signals(number)])
+        # That module may be half imported, and has then written nothing.
         if clean_up := getattr(sys.modules.get("jaxvol._util.files"), "remove_own_scratch", None):
             clean_up()
     finally:

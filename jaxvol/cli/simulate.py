@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 import jaxvol as jv
-from jaxvol.cli.console import show, status_counts
+from jaxvol.cli.console import show
 from jaxvol.cli.options import ModelToUse, SavedFit, Seed, command, count, named_values
 from jaxvol.cli.results import Destination
 
@@ -70,6 +70,8 @@ _ASSETS_SHOWN = 3
 @command
 def demo() -> None:
     """Simulate 1,000 assets, fit them, and compare the estimates with the truth."""
+    from jaxvol.results.display import status_counts
+
     show(f"Simulated data: {_ASSETS:,} assets, {_DAYS:,} daily returns each, from {_MODEL}.\n")
     truth, returns = simulate_universe(_ASSETS, _DAYS)
     started = time.perf_counter()
@@ -78,7 +80,7 @@ def demo() -> None:
     show(
         f"\n{_comparison(truth, result.params)}\n\n"
         f"Fitted {_ASSETS:,} assets with standard errors in {seconds:.2f} s, compilation "
-        f"included ({result.engine} engine): {status_counts(result)}.\n"
+        f"included ({result.engine} engine): {status_counts(result.status)}.\n"
         f'To fit your own prices: jaxvol fit prices.csv -m "{_MODEL}" -o fits.csv\n'
     )
 
