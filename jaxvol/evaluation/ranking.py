@@ -1,6 +1,7 @@
-"""Scoring and ranking the models of `compare`, and the tables that it returns."""
+"""Scoring and ranking models, the tables of `compare`, and forecasts by each series' best."""
 
-from collections.abc import Mapping
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -33,6 +34,70 @@ _SERIES_SHOWN = 10
 Columns = dict[str, Any]
 
 
+class ModelChoice(PerSeries):
+    """What the results of `select` and `compare` share: several models, and each series' best."""
+
+    best: Any
+    fits: dict[str, Fit]
+
+    @property
+    @abstractmethod
+    def _judged(self) -> Mapping[str, Fit | Rolling]:
+        """The result by which each model was judged."""
+
+    @abstractmethod
+    def _latest(self, model: str) -> FittedState:
+        """Return a model's fit at its latest estimates."""
+
+    def forecast(self, horizon: int = 1, **options: Any) -> Forecast:
+        """Forecast each series from its last return, by its best model at its latest estimates.
+
+        Args:
+            horizon, options: As in `Fit.forecast`.
+
+        Returns:
+            One `Forecast` of all the series, with NaN for a series that has no best model.
+        """
+        states, settings = list(map(self._latest, self.fits)), ForecastSettings(horizon, **options)
+        winners, groups = _positions(self.fits, self.best), []
+        for winner in np.unique(winners).tolist():
+            series = np.flatnonzero(winners == winner)
+            fitted = states[max(winner, 0)].take(series)
+            if winner < 0:
+                unknown = np.full_like(fitted.estimates.params, np.nan)
+                fitted = replace(fitted, estimates=fitted.estimates._replace(params=unknown))
+                fitted = fitted.refiltered(fitted.latest.data)
+            groups.append((series, fitted))
+        return forecast_in_groups(states[0].all_returns or states[0].data, groups, settings)
+
+    def plot(
+        self,
+        kind: str = "volatility",
+        *,
+        series: Any = None,
+        ax: "Axes | None" = None,
+        percent: bool | None = None,
+        periods_per_year: float | None = None,
+    ) -> "Figure":
+        """Draw one series under every model.
+
+        Args:
+            kind: "volatility" overlays their volatilities, out of sample after `compare`.
+                "histogram" draws the best model's standardised residuals under each fitted density.
+            series, ax, percent, periods_per_year: As in `Rolling.plot`.
+
+        Returns:
+            The Matplotlib figure.
+        """
+        return plot_models(
+            self.fits, self._judged, self.best, kind, series, percent, periods_per_year, ax
+        )
+
+    @property
+    def _flags(self) -> Flags:
+        return winners_flags({text: one._flags for text, one in self._judged.items()}, self.best)
+
+
 class _Results(NamedTuple):
     """The columns behind a comparison's tables, each model x series.
 
@@ -53,7 +118,7 @@ class _Results(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison(PerSeries):
+class Comparison(ModelChoice):
     """The outcome of `compare`. For one series given alone, the rows have no series level.
 
     `comparison[names]` has the tables of those series, and ranks the models on them alone.
@@ -91,41 +156,6 @@ class Comparison(PerSeries):
         """That column of `flags`."""
         return self.flags["flag_details"]
 
-    def forecast(self, horizon: int = 1, **options: Any) -> Forecast:
-        """Forecast each series from its last return, by its best model at its latest estimates.
-
-        Args:
-            horizon, options: As in `Fit.forecast`.
-
-        Returns:
-            One `Forecast` of all the series, with NaN for a series that has no best model.
-        """
-        fits = {text: _last_refit(fit, self.forecasts[text]) for text, fit in self.fits.items()}
-        return forecast_by_best(fits, self.best, ForecastSettings(horizon, **options))
-
-    def plot(
-        self,
-        kind: str = "volatility",
-        *,
-        series: Any = None,
-        ax: "Axes | None" = None,
-        percent: bool | None = None,
-        periods_per_year: float | None = None,
-    ) -> "Figure":
-        """Draw one series under every model.
-
-        Args:
-            kind: "volatility" overlays their out-of-sample forecasts. "histogram" draws the best
-                model's standardised residuals under each fitted density.
-            series, ax, percent, periods_per_year: As in `Rolling.plot`.
-
-        Returns:
-            The Matplotlib figure.
-        """
-        return plot_models(
-            self.fits, self.forecasts, self.best, kind, series, percent, periods_per_year, ax
-        )
-
     def __repr__(self) -> str:
         return self.ranking.to_string(float_format="{:.4g}".format)
 
@@ -135,8 +165,16 @@ class Comparison(PerSeries):
         return ranking + html_table("Each series' best model", winners, _SERIES_SHOWN)
 
     @property
-    def _flags(self) -> Flags:
-        return winners_flags({text: one._flags for text, one in self.forecasts.items()}, self.best)
+    def _judged(self) -> Mapping[str, Rolling]:
+        return self.forecasts
+
+    def _latest(self, model: str) -> FittedState:
+        fit, rolling = self.fits[model], self.forecasts[model]
+        last, estimates = rolling._last_in_force, fit._estimates.take(np.arange(len(fit)))
+        series = np.flatnonzero(last >= 0)
+        estimates.params[series] = rolling._estimates.params[last[series]]
+        estimates.status[series] = rolling._estimates.status[last[series]]
+        return replace(fit._fitted, estimates=estimates)
 
     def _take(self, rows: Indices, *, single: bool) -> "Comparison":
         fits = {text: fit._take(rows, single=single) for text, fit in self.fits.items()}
@@ -216,15 +254,6 @@ def _by_model(tables: list[Columns]) -> Columns:
     return {name: np.array([table[name] for table in tables]) for name in tables[0]}
 
 
-def _last_refit(fit: Fit, rolling: Rolling) -> FittedState:
-    """Return the fit with the estimates that were in force at the end of the test."""
-    last, estimates = rolling._last_in_force, fit._estimates.take(np.arange(len(fit)))
-    series = np.flatnonzero(last >= 0)
-    estimates.params[series] = rolling._estimates.params[last[series]]
-    estimates.status[series] = rolling._estimates.status[last[series]]
-    return replace(fit._fitted, estimates=estimates)
-
-
 def _failed_refits(rolling: Rolling, count: int) -> Indices:
     failed = ~succeeded(rolling._estimates.status)
     return np.bincount(rolling._windows.schedule.series[failed], minlength=count)
@@ -286,7 +315,7 @@ def score_models(
 def winners_flags(each: Mapping[str, Flags], best: Any) -> dict[str, Flag]:
     """Return each series' flags under its best model, or the first, from those of every model."""
     flags = list(each.values())
-    winners = np.maximum(pd.Index(list(each)).get_indexer(pd.Index(np.ravel(best))), 0)
+    winners = np.maximum(_positions(each, best), 0)
 
     def chosen(name: str) -> Flag:
         none = Flag(np.zeros(len(winners), dtype=bool))
@@ -302,18 +331,6 @@ def best_of(scores: Floats) -> Indices:
     return np.where(np.isnan(scores), np.inf, scores).argmin(axis=0)
 
 
-def forecast_by_best(
-    fits: Mapping[str, FittedState], best: Any, settings: ForecastSettings
-) -> Forecast:
-    """`best` holds a key of `fits` for each series. One that has None is forecast as NaN."""
-    states = list(fits.values())
-    winners, groups = pd.Index(list(fits)).get_indexer(pd.Index(np.ravel(best))), []
-    for winner in np.unique(winners).tolist():
-        series = np.flatnonzero(winners == winner)
-        fitted = states[max(winner, 0)].take(series)
-        if winner < 0:
-            unknown = np.full_like(fitted.estimates.params, np.nan)
-            fitted = replace(fitted, estimates=fitted.estimates._replace(params=unknown))
-            fitted = fitted.refiltered(fitted.latest.data)
-        groups.append((series, fitted))
-    return forecast_in_groups(states[0].all_returns or states[0].data, groups, settings)
+def _positions(models: Iterable[str], best: Any) -> Indices:
+    """Return the position of each series' best among the models, or -1 if it has none."""
+    return pd.Index(list(models)).get_indexer(pd.Index(np.ravel(best)))

@@ -4,42 +4,35 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.flags import Flags, warn_of_flags
+from jaxvol._util.flags import warn_of_flags
 from jaxvol._util.status import was_usable
 from jaxvol._util.typing import Indices
 from jaxvol._util.validation import require_choice, require_count
 from jaxvol.data.dataset import FrameOrSeries
 from jaxvol.estimation.criteria import Criteria
+from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.flags import unexpected
 from jaxvol.estimation.job import checkpoint_key
 from jaxvol.estimation.run import Fitting
-from jaxvol.evaluation.ranking import best_of, forecast_by_best, winners_flags
-from jaxvol.forecasting.forecast import Forecast
-from jaxvol.forecasting.predictive import ForecastSettings
+from jaxvol.evaluation.ranking import ModelChoice, best_of, winners_flags
 from jaxvol.inference.likelihood_ratio import likelihood_ratio
 from jaxvol.models.inputs import has_measurement
 from jaxvol.models.model import Model, as_model
 from jaxvol.parallel.runner import Runner
-from jaxvol.results.base import PerSeries
 from jaxvol.univariate.fitting import as_dataset, plan, read_settings
-from jaxvol.univariate.plots import plot_models
 from jaxvol.univariate.result import Fit
 from jaxvol.warnings import ConvergenceWarning, warn_of_series, without_repeats
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 CRITERIA = ("aic", "bic", "hqic", "shibata")
 
 
 @dataclass(frozen=True, repr=False)
-class Selection(PerSeries):
+class Selection(ModelChoice):
     """The outcome of `select`. The flags are those of each series' best fit.
 
     Attributes:
@@ -55,44 +48,12 @@ class Selection(PerSeries):
     def __post_init__(self) -> None:
         object.__setattr__(self, "_data", next(iter(self.fits.values()))._data)
 
-    def forecast(self, horizon: int = 1, **options: Any) -> Forecast:
-        """Forecast each series by its best model.
-
-        Args:
-            horizon, options: As in `Fit.forecast`.
-
-        Returns:
-            One `Forecast` of all the series, with NaN for a series that has no best model.
-        """
-        fits = {text: fit._fitted for text, fit in self.fits.items()}
-        return forecast_by_best(fits, self.best, ForecastSettings(horizon, **options))
-
-    def plot(
-        self,
-        kind: str = "volatility",
-        *,
-        series: Any = None,
-        ax: "Axes | None" = None,
-        percent: bool | None = None,
-        periods_per_year: float | None = None,
-    ) -> "Figure":
-        """Draw one series under every model.
-
-        Args:
-            kind: "volatility" overlays their volatilities. "histogram" draws the best
-                model's standardised residuals under each fitted density.
-            series, ax, percent, periods_per_year: As in `Rolling.plot`.
-
-        Returns:
-            The Matplotlib figure.
-        """
-        return plot_models(
-            self.fits, self.fits, self.best, kind, series, percent, periods_per_year, ax
-        )
-
     @property
-    def _flags(self) -> Flags:
-        return winners_flags({text: fit._flags for text, fit in self.fits.items()}, self.best)
+    def _judged(self) -> Mapping[str, Fit]:
+        return self.fits
+
+    def _latest(self, model: str) -> FittedState:
+        return self.fits[model]._fitted
 
     def _take(self, rows: Indices, *, single: bool) -> Self:
         fits = {text: fit._take(rows, single=single) for text, fit in self.fits.items()}
