@@ -8,7 +8,7 @@ from typer import Option
 
 import jaxvol as jv
 from jaxvol.cli.inputs import ModelReader, OptionalFiles
-from jaxvol.cli.options import Threads, command, count, limited_to
+from jaxvol.cli.options import Threads, command, count, limited_to, written_file
 from jaxvol.cli.results import Destination, by_series, readable
 
 if TYPE_CHECKING:
@@ -104,12 +104,9 @@ def covariance(
     correlation: Annotated[
         bool, Option("--correlation", help="Write the correlations instead.")
     ] = False,
-    save: Annotated[
-        Path | None, Option(metavar="COV", readable=False, help="Also save the model, for jv.load.")
-    ] = None,
+    save: Annotated[Path | None, written_file("Also save the model, for jv.load.", "COV")] = None,
     excluded: Annotated[
-        Path | None,
-        Option(metavar="FILE", readable=False, help="List the series left out, with the reasons."),
+        Path | None, written_file("List the series left out, with the reasons.")
     ] = None,
     threads: Threads = None,
 ) -> None:

@@ -22,6 +22,7 @@ from jaxvol.cli.options import (
     count,
     limited_to,
     require_level,
+    written_file,
 )
 from jaxvol.cli.results import Destination, by_series, require_any
 from jaxvol.warnings import muted, warn_of_series
@@ -127,8 +128,7 @@ def forecast(
         int | None, count("With --fit: estimate a series again after so many new returns.")
     ] = None,
     revisions: Annotated[
-        Path | None,
-        Option(metavar="FILE", readable=False, help="With --fit: list what the files revised."),
+        Path | None, written_file("With --fit: list what the files revised.")
     ] = None,
     threads: Threads = None,
 ) -> None:

@@ -34,6 +34,10 @@ def count(description: str) -> OptionInfo:
     return Option(min=1, help=description)
 
 
+def written_file(description: str, metavar: str = "FILE") -> OptionInfo:
+    return Option(metavar=metavar, readable=False, help=description)
+
+
 ModelText = Annotated[
     str, Option("--model", "-m", help="Terms joined by '+': see 'jaxvol models'.")
 ]
@@ -41,9 +45,7 @@ ModelToUse = Annotated[str | None, Option("--model", "-m", help="By default, gar
 SavedFit = Annotated[
     Path | None, Option("--fit", metavar="FIT", help="A saved fit, to use in place of --model.")
 ]
-Save = Annotated[
-    Path | None, Option(metavar="FIT", readable=False, help="Also save the fit, for jv.load.")
-]
+Save = Annotated[Path | None, written_file("Also save the fit, for jv.load.", "FIT")]
 Level = Annotated[float, Option(help="The probability of a return below the VaR.")]
 Method = Annotated[
     Literal["model", "empirical", "evt"],

@@ -9,7 +9,16 @@ from typer import Option
 import jaxvol as jv
 from jaxvol.cli.covariance import Specification, loaded
 from jaxvol.cli.inputs import Conventions, ModelReader, OptionalFiles
-from jaxvol.cli.options import Level, Seed, Threads, command, count, limited_to, require_level
+from jaxvol.cli.options import (
+    Level,
+    Seed,
+    Threads,
+    command,
+    count,
+    limited_to,
+    require_level,
+    written_file,
+)
 from jaxvol.cli.results import Destination, by_series, readable
 
 _BACKTEST_SHOWN = (
@@ -65,8 +74,7 @@ def portfolio(
     ] = None,
     files: OptionalFiles = None,
     contributions: Annotated[
-        Path | None,
-        Option(metavar="FILE", readable=False, help="List each holding's part of the volatility."),
+        Path | None, written_file("List each holding's part of the volatility.")
     ] = None,
     threads: Threads = None,
 ) -> None:

@@ -116,11 +116,17 @@ def _portfolio(book: PortfolioFigures) -> dict[str, Any]:
     return {"money": book.money, "paths": paths | {"breaches": hits.tolist()}}
 
 
+def _dates(data: Dataset) -> pd.DatetimeIndex | None:
+    """Return the rows' local dates, if every row has one."""
+    dates = data.rows.dates
+    return None if dates is None or dates.hasnans else dates.tz_localize(None)
+
+
 def _times(data: Dataset) -> list[int] | None:
     """Return each row's local time in minutes since 1970, if the rows have dates."""
-    if (dates := data.rows.dates) is None or dates.hasnans:
+    if (dates := _dates(data)) is None:
         return None
-    return list(map(int, dates.tz_localize(None).to_numpy().astype("M8[m]").astype(np.int64)))
+    return list(map(int, dates.to_numpy().astype("M8[m]").astype(np.int64)))
 
 
 def _about(figures: Figures, settings: ReportSettings) -> Html:
@@ -135,15 +141,14 @@ def _about(figures: Figures, settings: ReportSettings) -> Html:
 
 
 def _weekday(data: Dataset) -> str:
-    dates = data.rows.dates
-    return "" if dates is None or dates.hasnans else f"{dates[-1].day_name()} "
+    return "" if (dates := _dates(data)) is None else f"{dates[-1].day_name()} "
 
 
 def _age(figures: Figures) -> Html:
     """A feed that has stopped for every series shows in no flag."""
-    if (dates := figures.data.rows.dates) is None or dates.hasnans:
+    if (dates := _dates(figures.data)) is None:
         return Html()
-    days = (pd.Timestamp.now() - dates[-1].tz_localize(None)).days
+    days = (pd.Timestamp.now() - dates[-1]).days
     if days <= max(_OLD_DAYS, 2 * 365 / np.nanmedian(figures.periods_per_year)):
         return Html()
     return tag("span", f"The data were {days:,} days old when this page was made.", css="bad")
