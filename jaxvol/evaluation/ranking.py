@@ -153,7 +153,7 @@ class Comparison(ModelChoice):
 
     @property
     def flag_details(self) -> "pd.Series[str]":
-        """That column of `flags`."""
+        """Rows (series, model): the flags' dates and sizes, as in the table `flags`."""
         return self.flags["flag_details"]
 
     def __repr__(self) -> str:
