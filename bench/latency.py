@@ -20,8 +20,7 @@ from bench.timing import medians_in_turns
 from jaxvol import Model
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.likelihood import Likelihood
-from jaxvol.estimation.prepare import prepare
-from jaxvol.estimation.raw_rows import raw_panel
+from jaxvol.estimation.prepare import prepare, raw_panel
 from jaxvol_kernels import Order, SimdEngine
 
 _WARM = ("garch", "garch-t", "gjr-t", "egarch-t")

@@ -21,7 +21,7 @@ from .forecasting.simulation import Simulation as Simulation
 from .forecasting.simulation import simulate as simulate
 from .functional.filtering import loglik as loglik
 from .inference.bootstrap import Bootstrap as Bootstrap
-from .inference.description.table import describe as describe
+from .inference.description import describe as describe
 from .io.returns import read_prices as read_prices
 from .io.returns import read_returns as read_returns
 from .io.scanning import scan_returns as scan_returns

@@ -8,7 +8,7 @@ import pytest
 from typer.testing import CliRunner
 
 import jaxvol as jv
-from jaxvol._util.limits import LIMITS
+from jaxvol._util.validation import LIMITS
 from jaxvol.cli.main import app
 from tests.parallel.examples import TRUTH
 

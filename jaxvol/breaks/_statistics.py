@@ -21,8 +21,7 @@ from jaxvol._util.ragged import leading, left_aligned, own_generator
 from jaxvol._util.status import Status, Statuses, has_estimates
 from jaxvol._util.typing import Floats, Indices, Scalars
 from jaxvol.data.dataset import Dataset
-from jaxvol.draws.philox import keys_from
-from jaxvol.draws.rows import Streams, draw, empty_rows
+from jaxvol.draws.rows import Streams, draw, empty_rows, keys_from
 from jaxvol.draws.tables import pool_tables
 from jaxvol.estimation.engines import resolve_engine
 from jaxvol.estimation.estimates import Estimates
@@ -34,7 +33,7 @@ from jaxvol.estimation.filtering import (
     mean_and_volatility,
 )
 from jaxvol.estimation.likelihood import Likelihood
-from jaxvol.estimation.raw_rows import raw_panel
+from jaxvol.estimation.prepare import raw_panel
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.forecasting.recursions import AsRawRows

@@ -19,8 +19,7 @@ from jaxvol.data.dataset import Dataset, FrameOrSeries, labels_at
 from jaxvol.data.zeros import skips_zeros, without_zeros
 from jaxvol.inference.diagnostics.serial_dependence import correlogram, ljung_box
 from jaxvol.plotting import time_series
-from jaxvol.plotting.canvas import one_series, titled
-from jaxvol.plotting.scale import Scale
+from jaxvol.plotting.canvas import Scale, one_series, titled
 from jaxvol.warnings import muted
 
 if TYPE_CHECKING:

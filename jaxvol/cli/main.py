@@ -62,8 +62,7 @@ def devices() -> None:
     \b
     jaxvol devices
     """
-    from jaxvol.estimation.engines import OBSERVATIONS_PER_CORE
-    from jaxvol.estimation.self_check import self_check
+    from jaxvol.estimation.engines import OBSERVATIONS_PER_CORE, self_check
     from jaxvol_kernels import available_cores
     from jaxvol_kernels.gpu import GpuEngine, NoDeviceError
     from jaxvol_kernels.gpu.devices import find_devices

@@ -15,7 +15,7 @@ from jaxvol._util.typing import Floats, Mask, Scalars
 from jaxvol.estimation.batched_formulas import evaluate
 from jaxvol.estimation.likelihood import mean_params, mean_step
 from jaxvol.estimation.solvers.problem import Problem
-from jaxvol.models.means.arma import ARMA, History
+from jaxvol.models.mean import ARMA, History
 from jaxvol.models.model import Model
 from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.variances.base import Presample

@@ -1,40 +1,44 @@
 """Estimating one chunk of series."""
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial, singledispatch
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxvol._util.status import Status, Statuses, succeeded
-from jaxvol._util.typing import Floats, Indices, Mask
+from jaxvol._util.typing import Floats, Indices, Mask, Scalars
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.zeros import skips_zeros, without_zeros
 from jaxvol.estimation.arch_effects import lacks_arch
 from jaxvol.estimation.batched_formulas import on_average, rescaled
-from jaxvol.estimation.bounded_filter import may_explode
 from jaxvol.estimation.covariances import COVARIANCE_KINDS, std_errors_on
 from jaxvol.estimation.estimates import Estimates, Finding
 from jaxvol.estimation.filtering import (
     FilteredPaths,
     OutputBuffer,
     filter_from_start,
+    may_explode,
     mean_and_volatility,
 )
 from jaxvol.estimation.likelihood import Constants, Likelihood
 from jaxvol.estimation.parameter_space import TARGET, FreeLikelihood, Space, space_of
-from jaxvol.estimation.prepare import Sample, prepare, survey
-from jaxvol.estimation.raw_rows import dataset_of
-from jaxvol.estimation.solvers.active_constraints import ActiveConstraints
+from jaxvol.estimation.prepare import Sample, dataset_of, prepare, survey
+from jaxvol.estimation.regimes.multistart import raised_flags, regime_multistart
+from jaxvol.estimation.solvers.multistart import Maxima, multistart
 from jaxvol.estimation.solvers.newton import newton
-from jaxvol.estimation.solvers.problem import Problem, Solver
+from jaxvol.estimation.solvers.problem import ActiveConstraints, Problem, Solver
 from jaxvol.estimation.standard_errors import covariances_at, evaluate_at
-from jaxvol.estimation.strategy import estimation_strategy
-from jaxvol.estimation.two_step import first_step
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.model import Model
-from jaxvol.models.variances.constant import ConstantVariance
-from jaxvol_kernels import Engine, Order, Panel
+from jaxvol.models.parameters import Params, Scalar
+from jaxvol.models.regimes.model import RegimeModel
+from jaxvol.models.variances.base import Presample
+from jaxvol.models.variances.extras import FirstStepData
+from jaxvol.models.variances.garch import ConstantVariance
+from jaxvol_kernels import Engine, Order, Panel, Stage
 
 
 @dataclass(frozen=True)
@@ -304,3 +308,66 @@ class Estimator:
 
 def _fetched(estimates: Estimates) -> Estimates:
     return estimates._replace(covariances=np.asarray(estimates.covariances))
+
+
+# The steps of estimation that depend on the class of model.
+
+
+class EstimationStrategy(NamedTuple):
+    """A model's multistart, and the flags of its fits."""
+
+    search: Callable[[Problem, Solver, ParamValues], Maxima]
+    flags: Callable[[Estimates], dict[str, Mask]] = lambda _: {}
+
+
+@singledispatch
+def estimation_strategy(model: Model) -> EstimationStrategy:
+    return EstimationStrategy(multistart)
+
+
+@estimation_strategy.register
+def _for_regimes(model: RegimeModel) -> EstimationStrategy:
+    search, flags = partial(regime_multistart, model), partial(raised_flags, model)
+    return EstimationStrategy(search, flags)
+
+
+# The first step of two-step estimation: variance parameters found by moments or least squares.
+
+
+@dataclass(frozen=True)
+class _SquaredErrors:
+    """The squared errors of a variance's state, as a forecast of `proxy` of the next residual."""
+
+    model: Model
+    proxy: Callable[[Scalar], Scalar]
+    names: tuple[str, ...]
+
+    def stages(self) -> tuple[Stage, ...]:
+        return (Stage(self._start, self._step),)
+
+    def _start(self, values: Scalars, constants: Scalars, _: None) -> tuple[Params, Scalar]:
+        params, model = dict(zip(self.names, values, strict=True)), self.model
+        return params, model.variance.initial(params, model.dist, Presample(1.0, "sample"))
+
+    def _step(self, params: Any, state: Any, row: Scalars) -> tuple[Scalar, Scalars]:
+        error = self.proxy(row[0]) - state
+        return self.model.variance.update(params, state, row[0]), (error**2,)
+
+
+def first_step(
+    model: Model, residuals: Floats, inputs: Floats, engine: Engine
+) -> dict[str, Floats]:
+    """Return the first step's parameters, from series x time (x input) with NaN for gaps."""
+
+    @cache
+    def standardised() -> Panel:
+        present = ~np.isnan(residuals)
+        lengths = np.count_nonzero(present, axis=1)
+        sizes = np.sqrt(np.nansum(residuals**2, axis=1) / lengths)
+        return Panel.packed((residuals / sizes[:, None])[present][:, None], lengths)
+
+    def squared_errors(proxy: Callable[[Scalar], Scalar], params: Mapping[str, Floats]) -> Floats:
+        errors, values = _SquaredErrors(model, proxy, tuple(params)), [*params.values()]
+        return engine.totals(errors, np.column_stack(values), standardised(), Order.VALUE).value
+
+    return model.extras.first_step(FirstStepData(residuals, inputs, squared_errors))

@@ -19,7 +19,6 @@ from jaxvol.data.screening import Screening
 from jaxvol.data.series_inputs import input_flags
 from jaxvol.data.zeros import trade_probabilities, without_zeros
 from jaxvol.estimation.batched_formulas import on_average
-from jaxvol.estimation.bounded_filter import may_explode
 from jaxvol.estimation.estimates import Estimates, Finding
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.filtering import (
@@ -29,6 +28,7 @@ from jaxvol.estimation.filtering import (
     OutputFn,
     filter_from_start,
     filter_onward,
+    may_explode,
     mean_and_volatility,
 )
 from jaxvol.estimation.flags import estimate_flags, unstable_filter

@@ -8,18 +8,18 @@ from numpy.typing import NDArray
 
 from jaxvol._util.flags import Flag, Flags
 from jaxvol._util.status import succeeded
-from jaxvol._util.typing import Floats, Mask
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.collinearity import Equation, collinear_flag
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.regressor_layout import has_own
-from jaxvol.estimation.arma_roots import cancelling_roots, non_invertible_ma
 from jaxvol.estimation.batched_formulas import evaluate, variance_property
-from jaxvol.estimation.bounded_filter import instability
 from jaxvol.estimation.estimates import Estimates, Finding
-from jaxvol.estimation.estimator import Estimator
+from jaxvol.estimation.estimator import Estimator, estimation_strategy
+from jaxvol.estimation.filtering import instability
 from jaxvol.estimation.solvers.projection import ACTIVE_TOLERANCE
-from jaxvol.estimation.strategy import estimation_strategy
 from jaxvol.models.model import Model
+from jaxvol.models.parameters import Lags
+from jaxvol.parallel.chunks import slices
 
 _UNIDENTIFIED = ("collinear", "no_arch", "cancelling_roots", "weak")
 
@@ -116,3 +116,43 @@ def _equations(estimator: Estimator) -> list[Equation]:
         {name: column for name, column in each.items() if name not in estimator.fixed}
         for each in (mean, variance)
     ]
+
+
+# What the roots of fitted ARMA polynomials say against the fit.
+
+# Fits to white noise stay below this in all but about 1% of series.
+_DISTINCT = 20.0
+_ON_THE_UNIT_CIRCLE = 1 - 1e-7
+
+
+def cancelling_roots(model: Model, params: Floats, nobs: Indices) -> Mask:
+    """Return whether an AR and an MA root are too close for a sample of this size to tell apart.
+
+    The statistic approximates the likelihood ratio of that pair against none.
+    """
+    ar = _inverse_roots(model, params, "ar", model.mean.p)[:, :, None]
+    ma = _inverse_roots(model, params, "ma", model.mean.q)[:, None, :]
+    room = 1 - np.minimum(np.abs(ar), np.abs(ma)) ** 2
+    close = nobs[:, None, None] * np.abs(ar - ma) ** 2 < _DISTINCT * room
+    return np.asarray(close.any(axis=(1, 2)))
+
+
+def non_invertible_ma(model: Model, params: Floats) -> Mask:
+    roots = _inverse_roots(model, params, "ma", model.mean.q)
+    return np.asarray((np.abs(roots) > _ON_THE_UNIT_CIRCLE).any(axis=1))
+
+
+def _inverse_roots(model: Model, params: Floats, kind: str, lags: Lags) -> NDArray[np.complex128]:
+    """Return series x root: the eigenvalues of the companion matrix, or NaN."""
+    values = params[:, [model.param_names.index(f"{kind}[{lag}]") for lag in lags]]
+    # A polynomial in a power of the lag operator, as a seasonal one is, has its roots in that.
+    step = np.gcd.reduce(model.mean.p + model.mean.q)
+    known, order = np.isfinite(values).all(axis=1), lags[-1] // step
+    roots = np.full((len(params), order), np.nan, dtype=np.complex128)
+    for chunk in slices(len(rows := np.flatnonzero(known)), order**2):
+        companion = np.tile(np.eye(order, k=-1), (len(rows[chunk]), 1, 1))
+        companion[:, 0, np.array(lags) // step - 1] = values[rows[chunk]] * (
+            1 if kind == "ar" else -1
+        )
+        roots[rows[chunk]] = np.linalg.eigvals(companion)
+    return roots

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxvol._util.typing import Floats, Scalars
 from jaxvol._util.validation import require_choice
-from jaxvol.models.means.arma import ARMA, History
+from jaxvol.models.mean import ARMA, History
 from jaxvol.models.model import Model, State, StepOutput
 from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.variances.base import Presample

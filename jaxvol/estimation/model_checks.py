@@ -11,7 +11,7 @@ from jaxvol.models.identity import is_built_in
 from jaxvol.models.model import Model
 from jaxvol.models.parameters import Parameter, Params, Scalar, Start
 from jaxvol.models.variances.base import Presample
-from jaxvol.models.variances.constant import ConstantVariance
+from jaxvol.models.variances.garch import ConstantVariance
 
 _PROBE_SCALE = 7.0
 _PROBE_RETURNS = (-1.3, 0.6, 2.1, -0.4)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxvol._util.typing import Floats, Indices, Scalars
 from jaxvol.estimation.likelihood import Constants, Likelihood
-from jaxvol.models.means.arma import DATA_UNIT
+from jaxvol.models.mean import DATA_UNIT
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol_kernels import Pointwise, Signature, Stage
 

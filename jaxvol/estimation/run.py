@@ -21,7 +21,7 @@ from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.flags import persistence, unexpected
 from jaxvol.estimation.job import Job, checkpoint_key
-from jaxvol.estimation.raw_rows import raw_panel
+from jaxvol.estimation.prepare import raw_panel
 from jaxvol.estimation.regimes.em import em, has_em
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Solver

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol._util.linalg import outer
+from jaxvol._util.linalg import diagonal_scale, outer
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.estimation.covariances import Derivatives, covariances
-from jaxvol.estimation.leverage import least_variances
+from jaxvol.estimation.likelihood import ResidualSum
 from jaxvol.estimation.model_checks import has_undeclared_kink, is_kinked
-from jaxvol.estimation.secant_hessian import secant_matrices
-from jaxvol.estimation.solvers.active_constraints import ActiveConstraints, find_active
-from jaxvol.estimation.solvers.problem import Problem
+from jaxvol.estimation.solvers.problem import ActiveConstraints, Problem, find_active
+from jaxvol.estimation.solvers.starts import typical_size
 from jaxvol_kernels import Batch, Order, Pointwise, Subroutine
+from jaxvol_kernels.panel import packed_offsets
 
 # Of the secants. On a curved ridge, such as cancelling roots make, a wide one may not be definite.
 _HALF_WIDTHS = (3.0, 1.0, 0.3, 0.03)
@@ -153,3 +153,122 @@ def _floored(matrices: Floats, floors: Floats) -> Floats:
     np.maximum(diagonal, floors, out=diagonal)
     matrices[np.isnan(outer(floors, floors))] = np.nan
     return matrices
+
+
+# The expected Hessian of a non-smooth likelihood, from secants of its gradient.
+#
+# Where a residual of zero is a kink or a cusp, the few residuals nearest zero decide the observed
+# Hessian in the mean's parameters. A difference of gradients across many residuals averages them
+# out, as in Powell's (1991) estimator for quantile regression.
+
+_LEAST_EIGENVALUE = 1e-8
+
+
+def secant_matrices(
+    problem: Problem, points: Floats, hessian: Floats, half_width: float
+) -> tuple[Floats, Floats]:
+    """Return the Hessian with secants for the location parameters, and the OPG beside the point.
+
+    `half_width` is in least-squares standard errors.
+    """
+    model, likelihood = problem.model, problem.space.likelihood
+    of_mean = [parameter.name for parameter in model.mean.parameters]
+    free = [parameter.name for parameter in likelihood.free]
+    locations = *of_mean, *model.names_in_role("shift")
+    located = [i for i, name in enumerate(free) if name in locations]
+    if not located:
+        return hessian, problem.engine.totals(likelihood, points, problem.panel, Order.OUTER).scores
+    steps = half_width * _steps(problem, points, [free[i] for i in located])
+    count, size = len(points), len(located)
+    beside = np.tile(points[:, None, None], (1, 2, size, 1))
+    beside[..., located] += np.stack([steps, -steps], axis=1)
+    panel = problem.panel.take(np.arange(count).repeat(2 * size))
+    found = problem.engine.totals(likelihood, beside.reshape(len(panel), -1), panel, Order.OUTER)
+
+    gradients = found.gradient.reshape(beside.shape)
+    rows = np.linalg.solve(steps, (gradients[:, 0] - gradients[:, 1]) / 2)
+    secant = hessian.copy()
+    secant[:, located], secant[:, :, located] = rows, rows.mT
+    scores = found.scores.reshape(count, 2 * size, *hessian.shape[1:])
+    # A point that lies near another cusp has outsize scores.
+    with np.errstate(all="ignore"):
+        sizes = np.log(scores.diagonal(axis1=2, axis2=3)[..., located]).sum(axis=2)
+    smoothest = np.nan_to_num(sizes, nan=np.inf).argmin(axis=1)
+    return (secant + secant.mT) / 2, scores[np.arange(count), smoothest]
+
+
+def _steps(problem: Problem, points: Floats, names: list[str]) -> Floats:
+    """Return series x step x parameter: the regressors' principal axes, one error long."""
+    mean, panel = problem.model.mean, problem.panel
+    products = panel.lengths[:, None, None] * np.eye(len(names))
+    linear = [p.name for p in mean.changed(in_mean=None).parameters]
+    if shared := [linear.index(name) for name in names if name in linear]:
+        values = problem.space.standardised(points, panel.constants).value[
+            :, : len(mean.parameters)
+        ]
+        # The scores of the absolute residuals are the regressors, but for their sign.
+        totals = problem.engine.totals(ResidualSum(mean, 1), values.copy(), panel, Order.OUTER)
+        products[:, : len(shared), : len(shared)] = totals.scores[:, shared][:, :, shared]
+    products = np.nan_to_num(products, posinf=0.0, neginf=0.0)
+    scale = diagonal_scale(products)
+    sizes, axes = np.linalg.eigh(products / outer(scale, scale))
+    steps = axes.mT / np.sqrt(np.maximum(sizes, _LEAST_EIGENVALUE))[:, :, None] / scale[:, None]
+    return typical_size(problem)[:, None, None] * steps
+
+
+# Standard errors for coefficients that a few observations decide, such as a one-day dummy's.
+#
+# The fit leaves those observations no residual, so the sandwich finds no variance in them (Chesher
+# and Jewitt, 1987).
+
+# Effective numbers of observations.
+_FEW_FOR_A_MEAN = 30
+_FEW_FOR_A_VARIANCE, _TOO_FEW_FOR_A_VARIANCE = 100, 2.5
+
+
+def least_variances(problem: Problem, points: Floats, by_hessian: Floats) -> Floats:
+    """Return series x parameter: a floor for each estimate's variance, in the user's units.
+
+    For a mean's regressor with few observations it is the variance under weighted least squares.
+    For a variance's it is that `by_hessian`, or NaN if the estimate is far from normal.
+    """
+    model, panel = problem.model, problem.panel.on_host()
+    floors, count = np.zeros((len(points), len(model.parameters))), len(model.mean.regressors)
+    of_mean = [model.param_names.index(name) for name in model.mean.regressors]
+    of_variance = [model.param_names.index(name) for name in model.omega_slopes]
+    variances = problem.engine.paths(problem.space.likelihood, points, problem.panel).outputs[:, 2]
+    scales = problem.constants.scale[:, 0]
+    for series, first in enumerate(packed_offsets(panel.lengths)):
+        length = panel.lengths[series]
+        x = panel.rows[panel.offsets[series] :][:length, 1 : 1 + model.n_regressors]
+        h = variances[first : first + length]
+        if not np.all((h > 0) & np.isfinite(h)):
+            continue
+        if count:
+            weights = _weights(x[:, :count], model.mean.intercept, h**-0.5)
+            few = _rests_on_few(weights, _FEW_FOR_A_MEAN)
+            floors[series, of_mean] = np.where(
+                few, np.sum(weights**2, axis=1) * scales[series] ** 2, 0.0
+            )
+        if of_variance:
+            weights = _weights(x[:, count:], True, 1 / h)
+            cases = [
+                _rests_on_few(weights, n) for n in (_TOO_FEW_FOR_A_VARIANCE, _FEW_FOR_A_VARIANCE)
+            ]
+            least = np.nan_to_num(by_hessian[series, of_variance])
+            floors[series, of_variance] = np.select(cases, [np.nan, least])
+    return floors
+
+
+def _weights(x: Floats, intercept: bool, precision: Floats) -> Floats:
+    """Return regressor x time: each observation's weight in the least-squares coefficient."""
+    design = np.column_stack([x, np.ones((len(x), int(intercept)))]) * precision[:, None]
+    norms = np.linalg.norm(design, axis=0)
+    norms[norms == 0] = 1.0
+    return (np.linalg.pinv(design / norms) / norms[:, None])[: x.shape[1]]
+
+
+def _rests_on_few(weights: Floats, few: float) -> Mask:
+    """Compare Satterthwaite's effective number of observations with `few`, and with all."""
+    limit = min(few, weights.shape[1] / 10)
+    return np.sum(weights**2, axis=1) ** 2 < limit * np.sum(weights**4, axis=1)

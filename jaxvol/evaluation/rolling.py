@@ -15,9 +15,8 @@ from jaxvol._util.validation import require_bool, require_count
 from jaxvol.data.data_flags import data_flags, without_ended
 from jaxvol.data.dataset import Dataset, FrameOrSeries
 from jaxvol.data.series_inputs import input_flags
-from jaxvol.estimation.bounded_filter import may_explode
 from jaxvol.estimation.estimates import Estimates
-from jaxvol.estimation.filtering import FilteredPaths
+from jaxvol.estimation.filtering import FilteredPaths, may_explode
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.flags import bound_texts, estimate_flags, unexpected, unstable_filter
 from jaxvol.estimation.job import Job, checkpoint_key
@@ -30,7 +29,7 @@ from jaxvol.inference.diagnostics.table import labelled_tests, residual_tests
 from jaxvol.models.model import Model
 from jaxvol.parallel.chunks import slices
 from jaxvol.parallel.runner import Runner
-from jaxvol.plotting.scale import Scale
+from jaxvol.plotting.canvas import Scale
 from jaxvol.results.base import Refitted
 from jaxvol.results.display import status_counts
 from jaxvol.univariate.fitting import as_dataset, plan, read_settings

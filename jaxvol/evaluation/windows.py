@@ -15,7 +15,7 @@ from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.job import Job
-from jaxvol.estimation.raw_rows import dataset_of, pack
+from jaxvol.estimation.prepare import dataset_of, pack
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK, chunk_size_for, slices, split
 from jaxvol.parallel.executors import Task

@@ -13,10 +13,9 @@ import pandas as pd
 
 from jaxvol._util.stored_names import DRAWN_BY_PHILOX
 from jaxvol.breaks import cusum, icss
-from jaxvol.draws.philox import keys_from
-from jaxvol.draws.rows import Streams
+from jaxvol.draws.rows import Streams, keys_from
 from jaxvol.estimation.estimator import Estimator
-from jaxvol.estimation.raw_rows import dataset_of
+from jaxvol.estimation.prepare import dataset_of
 from jaxvol.experiments.designs import Design, rows_of
 from jaxvol.experiments.results import BatchEstimator, Results, run_estimator
 from jaxvol.forecasting.simulation import generator_at

@@ -11,14 +11,13 @@ import pandas as pd
 
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_count, require_probability
-from jaxvol.draws.philox import keys_from
-from jaxvol.draws.rows import Streams, draw, draw_auxiliary, empty_rows, from_step
+from jaxvol.draws.rows import Streams, draw, draw_auxiliary, empty_rows, from_step, keys_from
 from jaxvol.draws.tables import UNIFORM, Tables, quantile_tables
 from jaxvol.estimation.batched_formulas import rescaled, variance_property
 from jaxvol.estimation.engines import resolve_engine
 from jaxvol.estimation.likelihood import Likelihood
-from jaxvol.estimation.raw_rows import dataset_of
-from jaxvol.estimation.regimes.relabel import ranking
+from jaxvol.estimation.prepare import dataset_of
+from jaxvol.estimation.regimes.multistart import ranking
 from jaxvol.estimation.user_params import read_params
 from jaxvol.forecasting.recursions import AsRawRows, FromInnovations, FromLongRun
 from jaxvol.models.model import Model, as_model

@@ -9,10 +9,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxvol._util.flags import Flags, stacked, taken, warn_of_flags
-from jaxvol._util.limits import require_cells
 from jaxvol._util.status import was_usable
 from jaxvol._util.typing import Floats, Indices
-from jaxvol._util.validation import require_count, require_probability
+from jaxvol._util.validation import require_cells, require_count, require_probability
 from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar, labels_at
 from jaxvol.data.frequency import periods_per_year
 from jaxvol.data.regressor_layout import of_series

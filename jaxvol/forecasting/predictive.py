@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol._util.limits import require_cells
 from jaxvol._util.typing import Floats, Mask
-from jaxvol._util.validation import require_choice, require_count
+from jaxvol._util.validation import require_cells, require_choice, require_count
 from jaxvol.data.frequency import require_periods
 from jaxvol.data.regressor_layout import for_each_series
 from jaxvol.estimation.filtering import FilteredPaths
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations, InnovationSource, ResampledInnovations
-from jaxvol.forecasting.lower_tails import is_suitable, lower_tails
+from jaxvol.forecasting.lower_tails import SampleTail, is_suitable, lower_tails, sample_tail
 from jaxvol.forecasting.moments import (
     Moments,
     exact_moments,
@@ -22,15 +21,19 @@ from jaxvol.forecasting.moments import (
     simulated_moments,
     with_zeros,
 )
-from jaxvol.forecasting.one_step import return_tail
-from jaxvol.forecasting.sample_tails import SampleTail, sample_tail
 from jaxvol.forecasting.simulated_paths import (
     PATHS_FOR_MOMENTS,
     PathSimulator,
     SimulatedPaths,
     path_count,
 )
-from jaxvol.forecasting.var_es import RiskSpec, warn_of_few_paths, warn_of_infinite, warn_of_outside
+from jaxvol.forecasting.var_es import (
+    RiskSpec,
+    return_tail,
+    warn_of_few_paths,
+    warn_of_infinite,
+    warn_of_outside,
+)
 from jaxvol.warnings import warn_of_series
 
 METHODS = ("auto", "exact", "simulation", "bootstrap")

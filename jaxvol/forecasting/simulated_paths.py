@@ -7,18 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol._util.limits import MAX_PATH_STEPS, require_path_steps
 from jaxvol._util.ragged import own_generator
 from jaxvol._util.typing import Floats, Indices, Mask
+from jaxvol._util.validation import MAX_PATH_STEPS, require_path_steps
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.regressor_layout import of_series
-from jaxvol.draws.philox import keys_from
-from jaxvol.draws.rows import Streams, copy_columns, draw, draw_auxiliary, empty_rows
+from jaxvol.draws.rows import Streams, copy_columns, draw, draw_auxiliary, empty_rows, keys_from
 from jaxvol.draws.tables import INTERVALS
-from jaxvol.estimation.bounded_filter import paths_may_explode
+from jaxvol.estimation.filtering import paths_may_explode
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.forecasting.innovations import Innovations
-from jaxvol.forecasting.stratification import Strata, draw_stratified, rotations
+from jaxvol.forecasting.innovations import Innovations, Strata, draw_stratified, rotations
 from jaxvol.models.inputs import can_draw
 from jaxvol.models.model import Model
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.limits import require_cells
 from jaxvol._util.typing import Floats
-from jaxvol._util.validation import require_count
+from jaxvol._util.validation import require_cells, require_count
 from jaxvol.data.regressor_layout import for_each_series
 from jaxvol.data.regressors import read_regressors
-from jaxvol.estimation.bounded_filter import paths_may_explode
 from jaxvol.estimation.engines import resolve_engine
+from jaxvol.estimation.filtering import paths_may_explode
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.user_params import read_params
 from jaxvol.forecasting.simulated_paths import MAX_VOLATILITY

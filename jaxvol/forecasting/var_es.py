@@ -1,7 +1,7 @@
 """Value at risk and expected shortfall for each day, from what was known the day before."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Literal
 
@@ -10,12 +10,21 @@ import pandas as pd
 
 from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import require_count, require_probability
-from jaxvol.estimation.fitted_state import FittedState
+from jaxvol.estimation.filtering import FilteredPaths, flat_state, paths_may_explode
+from jaxvol.estimation.fitted_state import FittedState, OutputReader
 from jaxvol.forecasting.innovations import Innovations, InnovationSource, beyond_sample
-from jaxvol.forecasting.one_step import return_tail
-from jaxvol.forecasting.several_days import over_several_days
-from jaxvol.forecasting.simulated_paths import PathSimulator, path_count
+from jaxvol.forecasting.lower_tails import sample_tail
+from jaxvol.forecasting.simulated_paths import (
+    PathSimulator,
+    by_step,
+    cap_volatility,
+    path_count,
+    series_generators,
+    trade_draws,
+)
+from jaxvol.parallel.chunks import CELLS_PER_CHUNK
 from jaxvol.warnings import DataWarning, warn, warn_of_series
+from jaxvol_kernels import Order, Panel
 
 
 @dataclass(frozen=True)
@@ -107,3 +116,113 @@ def warn_of_infinite(values: Floats, names: pd.Index) -> None:
         "minus infinity. Look for stale prices and outliers, or use method='empirical'."
     )
     warn_of_series(names, np.isneginf(values).any(axis=1), message)
+
+
+# The quantile and expected shortfall of one return, given its conditional moments.
+
+_EDGE = 1e-12
+_BISECTIONS = 14
+
+
+def return_tail(
+    innovations: Innovations,
+    level: float,
+    shortfall: bool,
+    read_outputs: OutputReader,
+    paths: Callable[[], FilteredPaths],
+    times: slice,
+) -> Floats:
+    """Return series x time.
+
+    `paths` gives the model's moments. `times` picks the same rows of the probabilities of a trade.
+    """
+    # First, since a tail's residuals bring the paths with them.
+    tail, fitted = innovations.tail(level, shortfall, read_outputs), innovations.fitted
+    mean, volatility = paths()
+    found = mean + volatility * tail
+    if len(zero_inflated := np.flatnonzero(fitted.zero_inflated)):
+        theirs = replace(innovations, fitted=fitted.take(zero_inflated))
+
+        def given_a_trade(levels: Floats, shortfall: bool) -> Floats:
+            levels = levels.clip(_EDGE, 1 - _EDGE)
+            return mean[zero_inflated] + volatility[zero_inflated] * theirs.tail(
+                levels, shortfall, read_outputs
+            )
+
+        found[zero_inflated] = _with_mass_at_zero(
+            given_a_trade, fitted.trade_probability[:, times], level, shortfall
+        )
+    return found
+
+
+def _with_mass_at_zero(
+    tail: Callable[[Floats, bool], Floats], probability: Floats, level: float, shortfall: bool
+) -> Floats:
+    """Return the figure of a return that is 0, or with this probability has the `tail` given."""
+    # The levels, given a trade, if the quantile is a loss and if it is a gain.
+    loss, gain = level / probability, 1 - (1 - level) / probability
+    lower, upper = tail(loss, False), tail(gain, False)
+    is_loss, is_gain = (lower < 0) & (loss < 1), (upper > 0) & (gain > 0)
+    if not shortfall:
+        return np.select([is_loss, is_gain, ~np.isnan(lower)], [lower, upper, 0.0], np.nan)
+    share = np.where(is_loss, loss, gain)
+    if (on_the_mass := ~(is_loss | is_gain | np.isnan(lower))).any():
+        low, high = gain.clip(0, 1), loss.clip(0, 1)
+        for _ in range(_BISECTIONS):  # For the probability of a loss.
+            negative = tail(middle := (low + high) / 2, False) < 0
+            low, high = np.where(negative, middle, low), np.where(negative, high, middle)
+        share = np.where(on_the_mass, low, share)
+    return probability * share / level * tail(share, True)
+
+
+# The risk of the sum of several returns from each day on, simulated from that day's state.
+
+
+def over_several_days(
+    simulator: PathSimulator, level: float, shortfall: bool, later_only: bool
+) -> Floats:
+    """Return series x time. The days of a series share their draws."""
+    fitted, horizon, n_paths = simulator.fitted, len(simulator.regressors), simulator.n_paths
+    if fitted.model.n_regressors:
+        raise ValueError(
+            "A horizon beyond 1 would need the regressors' future values on every day. "
+            "Use fit.forecast(horizon, x=...).cumulative for the last."
+        )
+    days = len(fitted.data.dates) - later_only * len(fitted.in_sample.dates)
+    values = np.full((len(fitted.estimates.params), days), np.nan)
+    generators = series_generators(fitted.in_sample, simulator.seed)
+    for series in np.flatnonzero(np.isfinite(fitted.estimates.params).all(axis=1)).tolist():
+        alone = fitted.take(np.array([series]))
+        marks, *states = alone.outputs(flat_state, later_only=later_only)[:, 0]
+        state, scored = np.reshape(states, (-1, days)).T, np.flatnonzero(marks == 0)
+        rows, zero_inflated = (
+            simulator.rows([series], [generators[series]]),
+            fitted.zero_inflated[series],
+        )
+        uniforms = trade_draws(generators[series], horizon, n_paths) if zero_inflated else None
+        width = state.shape[1] + len(fitted.model.parameters) + 2 * horizon
+        size = max(CELLS_PER_CHUNK // (4 * n_paths * width), 1)
+        for first in range(0, len(scored), size):
+            chunk, trades = scored[first : first + size], None
+            if uniforms is not None:
+                trades = uniforms <= alone.trade_probability[0, -1 - days + chunk, None, None]
+            sums = _sums(simulator, alone.estimates.params, state[chunk], rows, trades)
+            values[series, chunk] = sample_tail(sums, level)[shortfall]
+    return values
+
+
+def _sums(
+    simulator: PathSimulator, params: Floats, states: Floats, rows: Panel, trades: Mask | None
+) -> Floats:
+    """Return day x path. `trades` is day x step x path."""
+    fitted, horizon, n_paths = simulator.fitted, len(simulator.regressors), simulator.n_paths
+    engine, recursion = fitted.estimator.engine, simulator.innovations.recursion
+    panel = rows.take(np.tile(np.arange(n_paths), len(states)))
+    panel = panel.with_constants(states.repeat(n_paths, axis=0))
+    params = params.repeat(len(panel), axis=0)
+    if trades is None and not paths_may_explode(fitted.model):
+        return engine.totals(recursion, params, panel, Order.VALUE).value.reshape(-1, n_paths)
+    paths = by_step(engine.paths(recursion, params, panel).outputs, n_paths, horizon)
+    with np.errstate(all="ignore"):
+        cap_volatility(fitted.model, paths, panel)
+        return np.asarray(paths.returns.sum(axis=1, where=True if trades is None else trades))

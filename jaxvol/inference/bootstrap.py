@@ -8,10 +8,15 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.flags import Flags
-from jaxvol._util.limits import require_cells, require_path_steps
 from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats, Indices
-from jaxvol._util.validation import require_choice, require_count, require_probability
+from jaxvol._util.validation import (
+    require_cells,
+    require_choice,
+    require_count,
+    require_path_steps,
+    require_probability,
+)
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
 from jaxvol.data.regressor_layout import of_series
 from jaxvol.estimation.fitted_state import FittedState

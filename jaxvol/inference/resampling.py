@@ -12,12 +12,19 @@ from jaxvol._util.ragged import own_generator
 from jaxvol._util.typing import Floats, Indices, Scalars
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.zeros import without_zeros
-from jaxvol.draws.philox import keys_from
-from jaxvol.draws.rows import Streams, copy_columns, draw, draw_auxiliary, empty_rows, from_step
-from jaxvol.estimation.bounded_filter import paths_may_explode
+from jaxvol.draws.rows import (
+    Streams,
+    copy_columns,
+    draw,
+    draw_auxiliary,
+    empty_rows,
+    from_step,
+    keys_from,
+)
 from jaxvol.estimation.estimates import Estimates
+from jaxvol.estimation.filtering import paths_may_explode
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.estimation.raw_rows import dataset_of, pack
+from jaxvol.estimation.prepare import dataset_of, pack
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.forecasting.innovations import Innovations

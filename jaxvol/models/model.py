@@ -14,11 +14,11 @@ from jax.lax import rsqrt
 
 from jaxvol._util.typing import Floats
 from jaxvol.models.distributions.base import Distribution
-from jaxvol.models.distributions.inversion import from_normal_draw
 from jaxvol.models.distributions.normal import Normal
+from jaxvol.models.distributions.quadrature import from_normal_draw
 from jaxvol.models.identity import is_built_in, model_identity
 from jaxvol.models.inputs import drawn_inputs, observed, require_drawn, with_dist
-from jaxvol.models.means.arma import ARMA, History
+from jaxvol.models.mean import ARMA, History
 from jaxvol.models.parameters import (
     Component,
     Parameter,
@@ -28,7 +28,7 @@ from jaxvol.models.parameters import (
     as_elements,
     with_arrays,
 )
-from jaxvol.models.text import parse_parts
+from jaxvol.models.registry import parse_parts
 from jaxvol.models.variances.base import Presample, Variance, VarianceState, defines
 from jaxvol.models.variances.extras import Extras
 from jaxvol.models.variances.garch import GARCH

@@ -17,10 +17,9 @@ from jaxvol._util.status import Status
 from jaxvol._util.typing import Floats, Indices, Mask, Scalars
 from jaxvol.estimation.covariances import Derivatives, covariances
 from jaxvol.estimation.engines import resolve_engine
-from jaxvol.estimation.solvers.box_problem import BoxProblem
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.newton_iteration import ROUNDING, Tolerances
-from jaxvol.estimation.solvers.problem import Solution
+from jaxvol.estimation.solvers.problem import BoxProblem, Solution
 from jaxvol.models.distributions.student import MAX_INDEX, MIN_INDEX
 from jaxvol.models.parameters import Scalar
 from jaxvol.multivariate.recursion import (

@@ -9,18 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.limits import require_cells
 from jaxvol._util.status import EXPLANATIONS, Status
 from jaxvol._util.typing import Floats, Indices
-from jaxvol._util.validation import require_choice, require_count
+from jaxvol._util.validation import require_cells, require_choice, require_count
 from jaxvol.data.row_dates import rows_up_to, show_label
 from jaxvol.data.weights import read_weights
 from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.forecasting.simulation import Simulation
 from jaxvol.multivariate.exclusions import kinds_of, warn_of_exclusions
-from jaxvol.multivariate.portfolios.holdings import Holdings
+from jaxvol.multivariate.portfolios.holdings import Holdings, Units
 from jaxvol.multivariate.portfolios.portfolio import Portfolio
-from jaxvol.multivariate.portfolios.units import Units
 from jaxvol.multivariate.shrinkage import unit_diagonal
 from jaxvol.multivariate.simulation import simulate_members
 from jaxvol.multivariate.state import CovarianceState, mean_correlations, minimum_variance

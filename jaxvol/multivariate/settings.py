@@ -2,8 +2,13 @@
 
 from dataclasses import dataclass
 
-from jaxvol._util.limits import MAX_SERIES_IN_FULL_LIKELIHOOD
-from jaxvol._util.validation import require_bool, require_choice, require_count, require_probability
+from jaxvol._util.validation import (
+    MAX_SERIES_IN_FULL_LIKELIHOOD,
+    require_bool,
+    require_choice,
+    require_count,
+    require_probability,
+)
 from jaxvol.multivariate.recursion import MAX_PERSISTENCE, MAX_UNROLLED, Dynamics
 from jaxvol.multivariate.shrinkage import SHRINKAGES
 

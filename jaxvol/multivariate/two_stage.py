@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol._util.limits import MAX_SERIES_IN_COVARIANCE
 from jaxvol._util.progress import progress_bar
 from jaxvol._util.ragged import row_chunks
 from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats, Mask
+from jaxvol._util.validation import MAX_SERIES_IN_COVARIANCE
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.multivariate.estimation import Blocks, choose_pairs, estimate, pair_blocks, whole_block
 from jaxvol.multivariate.exclusions import (

@@ -10,6 +10,7 @@ from jaxvol.plotting.canvas import (
     BAND,
     BLUE,
     GREY,
+    Scale,
     annotate,
     escape,
     footnote,
@@ -18,7 +19,6 @@ from jaxvol.plotting.canvas import (
     panels,
     times,
 )
-from jaxvol.plotting.scale import Scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

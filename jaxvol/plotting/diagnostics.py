@@ -11,6 +11,7 @@ from jaxvol.plotting.canvas import (
     BLUE,
     GREY,
     RED,
+    Scale,
     annotate,
     escape,
     footnote,
@@ -18,7 +19,6 @@ from jaxvol.plotting.canvas import (
     legend,
     panels,
 )
-from jaxvol.plotting.scale import Scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

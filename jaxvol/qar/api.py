@@ -7,16 +7,20 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.flags import warn_of_flags, with_flags
-from jaxvol._util.limits import require_cells
 from jaxvol._util.progress import progress_bar
 from jaxvol._util.status import Status, labelled, warn_of_statuses, was_usable
-from jaxvol._util.validation import require_choice, require_count, require_probability
+from jaxvol._util.validation import (
+    require_cells,
+    require_choice,
+    require_count,
+    require_probability,
+)
 from jaxvol.data.data_flags import without_ended
 from jaxvol.data.dataset import Dataset, FrameOrSeries
 from jaxvol.data.regressors import read_regressors
 from jaxvol.forecasting.simulation import generator_at, uniform_draws
-from jaxvol.models.lags import LagOrder, as_lags
-from jaxvol.models.means.arma import ARMA
+from jaxvol.models.mean import ARMA
+from jaxvol.models.parameters import LagOrder, as_lags
 from jaxvol.parallel.chunks import slices
 from jaxvol.qar.autoregression import DesignMatrix, QarProcess, recurse
 from jaxvol.qar.constancy import CRITICAL_VALUES, LEVELS, METHODS, NULLS, constancy

@@ -20,8 +20,8 @@ from jaxvol.data.collinearity import collinear_flag
 from jaxvol.data.data_flags import data_flags, near_unit_root
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.prepare import min_returns, status_of
-from jaxvol.models.lags import Lags, as_lags
-from jaxvol.models.means.arma import ARMA
+from jaxvol.models.mean import ARMA
+from jaxvol.models.parameters import Lags, as_lags
 from jaxvol.qar.regressions import Regression, Solution, regress
 
 

@@ -8,21 +8,27 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.flags import Flag, taken, warn_of_flags, with_flags
-from jaxvol._util.limits import require_cells, require_path_steps
 from jaxvol._util.normal import wald_pvalues
 from jaxvol._util.ragged import left_aligned
 from jaxvol._util.status import Statuses, succeeded
 from jaxvol._util.typing import Floats, Indices
-from jaxvol._util.validation import require_bool, require_choice, require_count, require_probability
+from jaxvol._util.validation import (
+    require_bool,
+    require_cells,
+    require_choice,
+    require_count,
+    require_path_steps,
+    require_probability,
+)
 from jaxvol.data.data_flags import data_flags
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar, grouped_index
 from jaxvol.data.new_rows import read_new_rows
 from jaxvol.data.regressors import regressors_for
 from jaxvol.data.series_inputs import GivenInputs
-from jaxvol.inference.description.portmanteau import autocorrelation_errors
+from jaxvol.inference.description import autocorrelation_errors
 from jaxvol.inference.diagnostics.serial_dependence import correlogram
 from jaxvol.models.model import Model
-from jaxvol.plotting import diagnostics, overlays
+from jaxvol.plotting import diagnostics, time_series
 from jaxvol.plotting.canvas import one_series, titled
 from jaxvol.qar.autoregression import DesignMatrix, losses, simulated_quantiles
 from jaxvol.qar.regressions import Solution
@@ -325,10 +331,10 @@ class QuantileFit(Estimated):
             data, quantiles = fit._whole.data, _by_tau(fit.quantiles()).iloc[self._tested]
             outcomes = pd.Series(data.values[0], data.dates, name="outcome").iloc[self._tested]
             title = titled(name, "one-step quantiles and outcomes")
-            return overlays.lines(quantiles, title, "value", ax, behind=outcomes)
+            return time_series.lines(quantiles, title, "value", ax, behind=outcomes)
         residuals = _by_tau(fit.residuals)
         if show == "residuals":
-            return overlays.stacked(residuals, titled(name, "residuals by quantile"), ax)
+            return time_series.stacked(residuals, titled(name, "residuals by quantile"), ax)
         curves = dict(_by_tau(fit.acf(lags).T).items())
         # These residuals are not standardised, so bounds for iid data would be too narrow.
         errors = autocorrelation_errors(*left_aligned(residuals.to_numpy().T), lags)

@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.flags import Flags, flag_names, warn_of_flags
-from jaxvol._util.limits import require_cells
 from jaxvol._util.normal import std_errors_from
 from jaxvol._util.schedule import Schedule
 from jaxvol._util.status import Status, Statuses, warn_of_statuses
 from jaxvol._util.typing import Floats, Indices, Mask
-from jaxvol._util.validation import require_count
+from jaxvol._util.validation import require_cells, require_count
 from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar, labels_at
 from jaxvol.data.frequency import periods_per_year, require_periods
 from jaxvol.realised.har_regression import (

@@ -9,8 +9,8 @@ import pandas as pd
 
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.multivariate.exclusions import unusable
+from jaxvol.multivariate.portfolios.holdings import is_money
 from jaxvol.multivariate.portfolios.rolling import backtest_of
-from jaxvol.multivariate.portfolios.units import is_money
 from jaxvol.multivariate.result import Covariance
 from jaxvol.multivariate.settings import Settings
 from jaxvol.multivariate.two_stage import fit_second_stage

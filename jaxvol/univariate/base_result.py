@@ -16,15 +16,19 @@ from jaxvol.estimation.covariances import COVARIANCE_KINDS
 from jaxvol.estimation.criteria import Criteria
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.flags import bound_texts, persistence
-from jaxvol.estimation.regimes.transitions import transition_matrices
+from jaxvol.estimation.regimes.multistart import transition_matrices
 from jaxvol.forecasting.long_run import unconditional_variance
 from jaxvol.models.inputs import has_measurement
 from jaxvol.models.model import Model
 from jaxvol.models.regimes.model import as_regime_model
 from jaxvol.results.base import Estimated
 from jaxvol.results.display import WIDTH, coefficient_table, cross_section, html_table
-from jaxvol.univariate.missing_errors import missing_error_reasons
-from jaxvol.univariate.wald import inflation, unidentified, widening
+from jaxvol.univariate.parameter_errors import (
+    inflation,
+    missing_error_reasons,
+    unidentified,
+    widening,
+)
 from jaxvol.warnings import printable
 
 

@@ -14,8 +14,7 @@ from jaxvol.data.regressors import read_regressors
 from jaxvol.data.series_inputs import GivenInputs, with_inputs
 from jaxvol.estimation.engines import resolve_engine
 from jaxvol.estimation.estimator import Estimator
-from jaxvol.estimation.feasibility import require_feasible
-from jaxvol.estimation.job import FitSpec, Job
+from jaxvol.estimation.job import FitSpec, Job, require_feasible
 from jaxvol.estimation.likelihood import checked_likelihood
 from jaxvol.estimation.model_checks import require_right_units, require_standardised
 from jaxvol.estimation.parameter_space import TARGET

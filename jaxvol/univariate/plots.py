@@ -9,10 +9,9 @@ import pandas as pd
 from jaxvol._util.ragged import autocorrelations, left_aligned
 from jaxvol._util.validation import require_choice, require_count
 from jaxvol.data.dataset import Dataset
-from jaxvol.inference.diagnostics.cells import mean_cdf
-from jaxvol.plotting import cross_section, diagnostics, overlays, time_series
-from jaxvol.plotting.canvas import one_series, titled
-from jaxvol.plotting.scale import Scale
+from jaxvol.inference.diagnostics.goodness_of_fit import mean_cdf
+from jaxvol.plotting import cross_section, diagnostics, time_series
+from jaxvol.plotting.canvas import Scale, one_series, titled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -154,7 +153,7 @@ def plot_models(
         return _histogram(drawn, titled(name, f"standardised residuals of {winner}"), ax)
     each = {t: pd.DataFrame(one.volatility).iloc[:, position] for t, one in volatilities.items()}
     curves = pd.DataFrame(each).dropna(axis=1, how="all")
-    return overlays.volatilities(curves, titled(name, "volatility by model"), scale, ax)
+    return time_series.volatilities(curves, titled(name, "volatility by model"), scale, ax)
 
 
 def _returns_of(data: Dataset, position: int) -> pd.Series:

@@ -13,21 +13,21 @@ from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar
 from jaxvol.data.revisions import no_revisions
 from jaxvol.data.series_inputs import GivenInputs
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.estimation.regimes.transitions import transition_matrices
+from jaxvol.estimation.regimes.multistart import transition_matrices
 from jaxvol.estimation.run import run_refit
 from jaxvol.forecasting.forecast import Forecast, forecast
 from jaxvol.forecasting.long_run import news_impact, unconditional_kurtosis
 from jaxvol.forecasting.predictive import ForecastSettings
-from jaxvol.forecasting.regimes.probabilities import KINDS, regime_probabilities
+from jaxvol.forecasting.regimes import KINDS, regime_probabilities
 from jaxvol.forecasting.var_es import RiskSpec, daily_risks
 from jaxvol.forecasting.var_es_methods import RiskMeasures
 from jaxvol.inference.bootstrap import Bootstrap, bootstrap
-from jaxvol.inference.diagnostics.acf_qq import QQ, acf, pacf, qq
-from jaxvol.inference.diagnostics.cells import chi_square_cells
+from jaxvol.inference.diagnostics.goodness_of_fit import chi_square_cells
+from jaxvol.inference.diagnostics.serial_dependence import QQ, acf, pacf, qq
 from jaxvol.inference.diagnostics.table import diagnose
 from jaxvol.models.regimes.model import as_regime_model
 from jaxvol.parallel.runner import Runner
-from jaxvol.plotting.scale import Scale
+from jaxvol.plotting.canvas import Scale
 from jaxvol.results.display import status_counts
 from jaxvol.risk.evt.tail import Tail, fit_tail
 from jaxvol.univariate.base_result import FitResult

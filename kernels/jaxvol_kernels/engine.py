@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import jax
 import numpy as np
 
-from jaxvol_kernels.jax_on_cpu import jax_on_cpu
+from jaxvol_kernels.forks import jax_on_cpu
 from jaxvol_kernels.panel import Floats, Indices, OnDevice, Panel
 from jaxvol_kernels.recursion import Recursion, Signature
 

@@ -8,7 +8,7 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache, cached_property
 from pathlib import Path
 
@@ -98,3 +98,18 @@ def _was_forked() -> bool:
         flags = Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6]
         return bool(int(flags) & _FORKED_WITHOUT_EXEC)
     return False
+
+
+# Keeping the small computations that JAX does for other engines off its default device.
+#
+# At its first operation on a card, JAX takes 75% of the card's memory and never returns it.
+
+
+@contextmanager
+def jax_on_cpu() -> Iterator[None]:
+    """Make this thread's JAX compute in float64, and on the CPU unless the user has excluded it."""
+    platforms = jax.config.jax_platforms  # type: ignore[attr-defined]
+    has_cpu = not platforms or "cpu" in platforms.split(",")
+    device = jax.default_device("cpu") if has_cpu else nullcontext()
+    with delaying_forks(), jax.enable_x64(True), device:
+        yield

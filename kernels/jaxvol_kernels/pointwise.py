@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvol_kernels.engine import UnsupportedOperationError
-from jaxvol_kernels.forks import require_xla
-from jaxvol_kernels.jax_on_cpu import jax_on_cpu
+from jaxvol_kernels.forks import jax_on_cpu, require_xla
 from jaxvol_kernels.native.kernel import Kernel
 from jaxvol_kernels.native.target import Target
 from jaxvol_kernels.panel import Floats

@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import stats
 
-from jaxvol.draws.philox import philox, uniform
-from jaxvol.draws.rows import Streams, draw, empty_rows
+from jaxvol.draws.rows import Streams, draw, empty_rows, philox, uniform
 from jaxvol.draws.tables import UNIFORM
 from jaxvol.estimation.engines import resolve_engine
 from tests.oracles.draws import uniforms

@@ -8,8 +8,8 @@ from scipy import stats
 
 import jaxvol as jv
 from jaxvol._util.ragged import own_generator
-from jaxvol.draws.philox import keys_from
-from jaxvol.estimation.raw_rows import dataset_of
+from jaxvol.draws.rows import keys_from
+from jaxvol.estimation.prepare import dataset_of
 from jaxvol.forecasting.innovations import Innovations, ResampledInnovations
 from jaxvol.inference.resampling import Original, Resampler
 from jaxvol_kernels.gpu.devices import Host

@@ -16,8 +16,7 @@ import jaxvol as jv
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.functional import fit
 from jaxvol.functional.arguments import Observations
-from jaxvol.functional.fitting import _ready_estimator
-from jaxvol.functional.implicit import following_the_data
+from jaxvol.functional.fitting import _ready_estimator, following_the_data
 from tests.compiling import slow
 from tests.functional.examples import GARCH, VARIANCE_X, Own, X, series, with_measure
 from tests.models.regimes.table import PLAIN

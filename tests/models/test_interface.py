@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import jaxvol as jv
-from jaxvol.models.distributions.inversion import from_normal_draw
+from jaxvol.models.distributions.quadrature import from_normal_draw
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "writing-a-model.md").read_text()
 

@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 import jaxvol as jv
 from jaxvol.data.dataset import Dataset
 from jaxvol.estimation.parameter_space import FreeLikelihood
-from jaxvol.estimation.prepare import prepare
-from jaxvol.estimation.raw_rows import raw_panel
+from jaxvol.estimation.prepare import prepare, raw_panel
 from jaxvol.models.registry import TERMS
 from jaxvol_kernels import Order, SimdEngine, XlaEngine
 from tests.compiling import in_double_precision

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxvol.draws.philox import philox
+from jaxvol.draws.rows import philox
 
 
 def key_of(*entropy, stream=()):

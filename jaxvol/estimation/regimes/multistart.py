@@ -3,24 +3,37 @@
 Every start takes a few cheap EM or BHHH steps, and the solver finishes those that may win.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import permutations
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxvol._util.status import Status
-from jaxvol._util.typing import Floats, Indices, Mask
-from jaxvol.estimation.regimes.degeneracy import collapsed
+from jaxvol._util.typing import Floats, Indices, Mask, Scalars
+from jaxvol.estimation.batched_formulas import evaluate
+from jaxvol.estimation.estimates import Estimates
+from jaxvol.estimation.parameter_space import FreeLikelihood
 from jaxvol.estimation.regimes.em import em_steps, has_em
-from jaxvol.estimation.regimes.relabel import in_order
 from jaxvol.estimation.regimes.starts import EQUAL, last_resorts, split_point, splits_for
-from jaxvol.estimation.solvers.local_maxima import Maxima, keep_better, overwrite, runner_up
-from jaxvol.estimation.solvers.multistart import multistart
+from jaxvol.estimation.solvers.multistart import (
+    Maxima,
+    keep_better,
+    multistart,
+    overwrite,
+    runner_up,
+)
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Problem, Solution, Solver
 from jaxvol.estimation.solvers.starts import with_values
 from jaxvol.estimation.user_params import ParamValues
-from jaxvol.models.parameters import Params
+from jaxvol.models.model import State
+from jaxvol.models.parameters import Parameter, Params, Scalar
+from jaxvol.models.regimes.base import in_regime
+from jaxvol.models.regimes.filter import Independent
 from jaxvol.models.regimes.model import RegimeModel
+from jaxvol_kernels import Order, Stage
 
 _BHHH_ITERATIONS = 30
 _EM_STEPS = 8
@@ -155,3 +168,138 @@ def _nothing(points: Floats) -> Solution:
     count = len(points)
     status = np.full(count, Status.FAILED, dtype=np.int64)
     return Solution(points.copy(), np.full(count, np.inf), status, np.zeros(count, dtype=np.int64))
+
+
+# Finding degenerate fits, in which a regime's variance collapses onto a few returns.
+#
+# The likelihood has no bound there, so such a point is no estimate, however high it is.
+
+# Against the square of a typical return. A real regime may be as quiet, but not on zeros alone.
+_QUIET = 1e-3
+# For standardised data, whose least omega is 1e-12.
+_VANISHED = 1e-10
+
+
+@dataclass(frozen=True)
+class _LogSizes:
+    """The sum of the logs of the returns' squares, leaving zeros out."""
+
+    def stages(self) -> tuple[Stage, ...]:
+        return (Stage(lambda *_: ((), ()), self._step),)
+
+    def _step(self, context: Any, state: Any, row: Scalars) -> tuple[Any, Scalars]:
+        return state, (jnp.log(jnp.where(row[0] == 0, 1.0, row[0] ** 2)),)
+
+
+@dataclass(frozen=True)
+class _Spikes:
+    """Counts the zero returns that quiet regimes explain, less the other returns that they do.
+
+    Any return that a vanished variance explains outweighs all that. The last constant is where
+    quiet begins.
+    """
+
+    likelihood: FreeLikelihood
+    model: RegimeModel
+
+    def stages(self) -> tuple[Stage, ...]:
+        def without_last_constant(stage: Stage) -> Stage:
+            return stage._replace(start=lambda x, known, last: stage.start(x, known[:-1], last))
+
+        *presample_stages, main = map(without_last_constant, self.likelihood.stages())
+
+        def start(
+            values: Scalars, constants: Scalars, sums: Any
+        ) -> tuple[tuple[Params, Scalar], State]:
+            *_, quiet = constants
+            params, state = main.start(values, constants, sums)
+            return (params, quiet), state
+
+        return *presample_stages, Stage(start, self._step)
+
+    def _step(self, context: Any, state: Any, row: Scalars) -> tuple[Any, Any]:
+        (params, quiet), y = context, row[0]
+        components = self.model.components(params, state, row[1:])
+        _, posterior = self.model.weigh(params, components, y)
+        count = sum(
+            posterior[path]
+            * jnp.where(h < _VANISHED, 1e9, jnp.where(h < quiet, jnp.where(y == 0, 1, -1), 0))
+            for path, h in components.variances.items()
+        )
+        return self.model.step(params, state, *row)[0], (count,)
+
+
+def collapsed(problem: Problem, model: RegimeModel, points: Floats) -> Mask:
+    panel, engine = problem.panel, problem.engine
+    logs = engine.totals(_LogSizes(), points[:, :0], panel, Order.VALUE).value
+    constants = np.column_stack([panel.constants, _QUIET * np.exp(logs / panel.lengths)])
+    recursion, panel = _Spikes(problem.space.likelihood, model), panel.with_constants(constants)
+    return engine.totals(recursion, points, panel, Order.VALUE).value > 0.5
+
+
+# Resolving label switching: regimes are numbered by rising variance.
+
+
+def in_order(problem: Problem, model: RegimeModel, points: Floats) -> Floats:
+    """Renumber each series' regimes, unless fixed values say which regime is which."""
+    regimes, space = model.variance, problem.space
+    if not set(space.likelihood.fixed) <= set(model.single.param_names):
+        return points
+
+    params = space.standardised(points, problem.panel.constants).value
+    orders = ranking(model, params)
+    points = points.copy()
+    for order in list(permutations(range(regimes.k)))[1:]:
+        if len(rows := np.flatnonzero((orders == order).all(axis=1))):
+            renumbered = space.coordinates(_renumbered(model, params[rows], order))
+            points[rows] = np.clip(renumbered, *space.bounds)
+    return points
+
+
+def ranking(model: RegimeModel, params: Floats) -> Indices:
+    """Return series x the regimes in rising order, from parameters for data of unit variance."""
+    regimes = model.variance
+
+    def keys(named: Params) -> list[Scalar]:
+        if "variance" in regimes.switching:
+            return [regimes.level(named, model.dist, i) for i in range(regimes.k)]
+        return [named[name] for name in model.copies(model.switching[0])]
+
+    return np.argsort(evaluate(model, "order", keys, params), axis=1, kind="stable")
+
+
+def _renumbered(model: RegimeModel, params: Floats, order: tuple[int, ...]) -> Floats:
+    old, chain = dict(zip(model.param_names, params.T, strict=True)), model.variance.chain
+    matrix = chain.matrix(old)
+    new = {**old, **chain.named([[matrix[i][j] for j in order] for i in order])}
+    for name in (*model.single.param_names, "g"):
+        for regime, source in enumerate(order):
+            if in_regime(name, source) in old:
+                new[in_regime(name, regime)] = old[in_regime(name, source)]
+    return np.column_stack([new[name] for name in model.param_names])
+
+
+# The fitted transition matrix, and the flags of regimes that mean little.
+
+
+def transition_matrices(model: RegimeModel, params: Floats) -> Floats:
+    """Return series x from x to."""
+    named = dict(zip(model.param_names, params.T, strict=True))
+    return np.array(model.variance.chain.matrix(named)).transpose(2, 0, 1)
+
+
+def raised_flags(model: RegimeModel, estimates: Estimates) -> dict[str, Mask]:
+    """Return which fits are "flipping", and which "weak"."""
+    stays = np.diagonal(transition_matrices(model, estimates.params), axis1=1, axis2=2)
+    extra = _n_free(model.parameters) - _n_free(model.single.parameters)
+    # SWARCH has leverage at its first lag alone, and so has the fit with equal regimes.
+    extra += len(model.lacking)
+    return {
+        "flipping": (stays.min(axis=1) < 0.5) & (not isinstance(model.variance.chain, Independent)),
+        "weak": np.isfinite(estimates.loglik_over_single_regime)
+        & (2 * estimates.loglik_over_single_regime < extra * np.log(np.maximum(estimates.nobs, 1))),
+    }
+
+
+def _n_free(parameters: tuple[Parameter, ...]) -> int:
+    return sum(not parameter.derived for parameter in parameters)

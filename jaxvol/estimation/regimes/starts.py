@@ -8,7 +8,7 @@ from jaxvol._util.typing import Floats
 from jaxvol.estimation.solvers.problem import Problem
 from jaxvol.estimation.solvers.starts import typical_size
 from jaxvol.models.parameters import Params
-from jaxvol.models.regimes.first_order import FirstOrder, SeparateRecursions
+from jaxvol.models.regimes.base import FirstOrder, SeparateRecursions
 from jaxvol.models.regimes.model import RegimeModel
 
 # A GARCH recursion's response to news, and its persistence.

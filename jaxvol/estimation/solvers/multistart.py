@@ -4,6 +4,7 @@ The best start is solved first. The best of each other start group is solved too
 is within a restart threshold of that first maximum. The fitted nested models are among the starts.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -15,14 +16,6 @@ from jaxvol._util.status import Status
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.estimation.batched_formulas import embedded
 from jaxvol.estimation.model_checks import is_kinked
-from jaxvol.estimation.solvers import restarts
-from jaxvol.estimation.solvers.local_maxima import (
-    Maxima,
-    keep_better,
-    only_maxima,
-    overwrite,
-    runner_up,
-)
 from jaxvol.estimation.solvers.problem import Problem, Solution, Solver
 from jaxvol.estimation.solvers.projection import ACTIVE_TOLERANCE
 from jaxvol.estimation.solvers.starts import (
@@ -34,7 +27,96 @@ from jaxvol.estimation.solvers.starts import (
 )
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.model import Model
+from jaxvol_kernels import compiled
 from jaxvol_kernels.panel import packed_offsets
+
+# Keeping the best and second-best local maximum of several searches of each series.
+
+# Two searches that end this close found the same maximum, even if only one of them could tell.
+_SAME_MAXIMUM = 1e-3
+_CLEARLY_BETTER = 1e-6
+_APART = 0.01
+
+
+class Maxima(NamedTuple):
+    """What a multistart finds. The last two fields are as in `Estimates`."""
+
+    best: Solution
+    second_maximum: Floats
+    loglik_over_single_regime: Floats | float = np.nan
+
+
+def only_maxima(solution: Solution) -> Solution:
+    point, cost, status, iterations = solution.copy()
+    return Solution(point, np.where(status == Status.CONVERGED, cost, np.inf), status, iterations)
+
+
+class _Contest(NamedTuple):
+    """`leaders` gets for each series a row of `others`, or stays -1."""
+
+    best: Solution
+    series: Indices
+    others: Solution
+    leaders: Indices
+
+    @classmethod
+    def of(cls, best: Solution, series: Indices, others: Solution) -> "_Contest":
+        return cls(best, np.ascontiguousarray(series), others, np.full(len(best.cost), -1))
+
+
+def keep_better(best: Solution, series: Indices, others: Solution) -> None:
+    """Swap each series' solution with its best in `others`, if better. A series may repeat."""
+    compiled(_keep_better, _Contest.of(best, series, others))(0, len(series))
+
+
+def _keep_better(contest: _Contest, first: int, stop: int) -> int:
+    best, others, leaders = contest.best, contest.others, contest.leaders
+    for row in range(first, stop):
+        i = contest.series[row]
+        best.iterations[i] += others.iterations[row]
+        to_beat = _rank(best, i) - _CLEARLY_BETTER if leaders[i] < 0 else _rank(others, leaders[i])
+        if _rank(others, row) < to_beat:
+            leaders[i] = row
+    for i in range(len(leaders)):
+        row = leaders[i]
+        if row >= 0:
+            best.cost[i], others.cost[row] = others.cost[row], best.cost[i]
+            best.status[i], others.status[row] = others.status[row], best.status[i]
+            for j in range(len(best.point[i])):
+                best.point[i, j], others.point[row, j] = others.point[row, j], best.point[i, j]
+    return 0
+
+
+def _rank(solution: Solution, row: int) -> float:
+    return solution.cost[row] + (0.0 if solution.status[row] == Status.CONVERGED else _SAME_MAXIMUM)
+
+
+def runner_up(best: Solution, series: Indices, others: Solution) -> Floats:
+    """Return each series' highest maximum besides `best`, or NaN. A series may repeat."""
+    contest, second = _Contest.of(best, series, others), np.full_like(best.point, np.nan)
+    compiled(_find_runners_up, contest)(0, len(series))
+    met = np.flatnonzero(contest.leaders >= 0)
+    second[met] = others.point[contest.leaders[met]]
+    return second
+
+
+def _find_runners_up(contest: _Contest, first: int, stop: int) -> int:
+    best, others, leaders = contest.best, contest.others, contest.leaders
+    for row in range(first, stop):
+        i, distance = contest.series[row], 0.0
+        for j in range(len(best.point[i])):
+            distance = max(distance, abs(others.point[row, j] - best.point[i, j]))
+        to_beat = math.inf if leaders[i] < 0 else others.cost[leaders[i]]
+        is_maximum = others.status[row] == Status.CONVERGED
+        if is_maximum and distance > _APART and others.cost[row] < to_beat:
+            leaders[i] = row
+    return 0
+
+
+def overwrite(best: Solution, series: Indices, found: Solution) -> None:
+    best.point[series], best.cost[series] = found.point, found.cost
+    best.status[series] = found.status
+
 
 # These are all differences in log-likelihood.
 # A start group is solved if its start is within this many times the residuals' kurtosis of the
@@ -99,11 +181,11 @@ def _cold_multistart(
         groups.insert(0, with_values(problem, groups[0].point, given))
     found = _solve_from_groups(problem, solver, groups, explore=not explored)
     _replace_non_invertible(problem, solver, found)
-    restarts.try_cancelling_roots(problem, solver, found.highest)
+    try_cancelling_roots(problem, solver, found.highest)
     if is_kinked(problem.model):
         _resume(problem, solver, found.highest)
-        restarts.try_cusp_at_zero(problem, solver, found.highest)
-        restarts.try_other_intercepts(problem, solver, found.highest)
+        try_cusp_at_zero(problem, solver, found.highest)
+        try_other_intercepts(problem, solver, found.highest)
         _confirm(problem, solver, found.highest)
     return found
 
@@ -210,3 +292,77 @@ def _count_active(problem: Problem, points: Floats) -> Indices:
     """Count the active inequality constraints."""
     slack = problem.space.slack(points, problem.panel.constants).value
     return np.count_nonzero(np.abs(slack) <= ACTIVE_TOLERANCE, axis=1)
+
+
+# Restarts from other values of the mean's parameters, where local maxima are common.
+
+# Steps in the intercept, in standard errors of a sample mean.
+_INTERCEPT_LADDER = np.array([-3.0, -1.0, -0.3, 0.3, 1.0, 3.0])
+_SHALLOW = 0.6
+_ALL_BUT_ZERO = 1e-5
+
+
+def try_cancelling_roots(problem: Problem, solver: Solver, best: Solution) -> None:
+    """Search from each way in which the AR and MA terms could nearly cancel."""
+    names = [parameter.name for parameter in problem.space.likelihood.free]
+    mean, (intercept, _) = problem.model.mean, problem.model.intercepts
+    starts = mean.cancelling_starts()
+    if not starts:
+        return
+    points = np.tile(best.point, (len(starts), 1, 1))
+    ar = [column for column, name in enumerate(names) if name in mean.ar_names]
+    for point, start in zip(points, starts, strict=True):
+        for name in start.keys() & names:
+            point[:, names.index(name)] = start[name]
+        if intercept in names:
+            # Keep the mean of the process where it was.
+            before = np.maximum(1 - best.point[:, ar].sum(axis=1), 1e-2)
+            point[:, names.index(intercept)] *= (1 - point[:, ar].sum(axis=1)) / before
+    series = np.tile(np.arange(len(problem)), len(starts))
+    others = problem.take(series)
+    found = solver(others, others.project(points.reshape(len(series), -1)))
+    keep_better(best, series, only_maxima(found))
+
+
+def try_cusp_at_zero(problem: Problem, solver: Solver, best: Solution) -> None:
+    """Finish the searches that were closing in on a residual of zero for every zero return.
+
+    With many such returns and a power below one, the peak there is too sharp to land on.
+    """
+    free = problem.space.likelihood.free
+    in_mean = [parameter.name for parameter in problem.model.mean.parameters]
+    centring = [p.name in in_mean or p.role == "shift" for p in free]
+    frozen = (np.abs(best.point) < _ALL_BUT_ZERO) & centring
+    series = np.flatnonzero(frozen.any(axis=1) & np.isfinite(best.cost))
+    if len(series):
+        centred = replace(problem, frozen=frozen).take(series)
+        starts = centred.project(np.where(frozen, 0.0, best.point)[series])
+        # A peak this sharp can lie many orders of magnitude away, so the search may need two runs.
+        keep_better(best, series, solver(centred, solver(centred, starts).point))
+
+
+def try_other_intercepts(problem: Problem, solver: Solver, best: Solution) -> None:
+    """Search again wherever the likelihood in the intercept falls off less than a parabola would.
+
+    A cusp can split a maximum in two. Returns of exactly zero all put theirs at a mean of zero, so
+    the opposite intercept is tried as well as a ladder of steps.
+    """
+    names = [parameter.name for parameter in problem.space.likelihood.free]
+    intercept, _ = problem.model.intercepts
+    if intercept not in names:
+        return
+    mu = names.index(intercept)
+    ladder = _INTERCEPT_LADDER / np.sqrt(problem.panel.lengths)[:, None]
+    shifts = np.column_stack([ladder, -2 * best.point[:, mu]])
+    series = np.repeat(np.arange(len(problem)), shifts.shape[1])
+    points = best.point[series]
+    points[:, mu] += shifts.ravel()
+    cost = problem.take(series).cost(points).reshape(shifts.shape)
+    with np.errstate(all="ignore"):
+        curvature = (cost - best.cost[:, None]) / shifts**2
+        shallow = curvature < _SHALLOW * np.median(curvature, axis=1, keepdims=True)
+    rows = np.flatnonzero(shallow & (best.status == Status.CONVERGED)[:, None])
+    if len(rows):
+        restarts = problem.take(series[rows]).invertible_only()
+        others = only_maxima(solver(restarts, restarts.project(points[rows])))
+        keep_better(best, series[rows], others)

@@ -1,18 +1,30 @@
 """A batch of constrained minimisation problems, as the solvers see it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jaxvol._util.small_linalg import largest
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.estimation.likelihood import Constants
 from jaxvol.estimation.model_checks import is_kinked
-from jaxvol.estimation.parameter_space import Space, space_of
-from jaxvol.estimation.solvers.projection import VIOLATED, Region, projected
+from jaxvol.estimation.parameter_space import Box, Space, space_of
+from jaxvol.estimation.solvers.projection import ACTIVE_TOLERANCE, VIOLATED, Region, projected
 from jaxvol.models.model import Model
-from jaxvol_kernels import Engine, HostMemory, Order, Panel, Pointwise, Subroutine
+from jaxvol_kernels import (
+    Engine,
+    HostMemory,
+    Order,
+    Panel,
+    Pointwise,
+    SimdEngine,
+    Subroutine,
+    Totals,
+)
 
 # The curvature of a frozen coordinate.
 RIGID = 1e30
@@ -149,3 +161,103 @@ class Problem:
         """Return feasible points near these, or NaN where none was found."""
         points, slack = np.array(points, float, order="C"), self.space.slack_expansion
         return projected(Region.of(points, self.panel, slack, self.space.bounds, HostMemory()))
+
+
+# Which constraints are active at a point: the finite bounds, and then the inequalities.
+
+
+class ActiveConstraints(NamedTuple):
+    """What the compiled `find_active` reads and fills, in an engine's memory.
+
+    Attributes:
+        inequalities: As in `Region`. Its `params` are the points.
+        normals: Series x constraint x coordinate: the constraints' gradients.
+        active: Series x constraint. An inequality that no move can change is never active.
+        counts: How many are active.
+    """
+
+    inequalities: Subroutine
+    box: Box
+    normals: Floats
+    active: Indices
+    counts: Indices
+
+    @classmethod
+    def of(cls, problem: Problem, inequalities: Subroutine) -> "ActiveConstraints":
+        box, empty, (count, size) = (
+            problem.space.box,
+            problem.engine.empty,
+            inequalities.params.shape,
+        )
+        total = len(box.axes) + inequalities.results.shape[1] // (1 + size + size**2)
+        normals, active = empty((count, total, size)), empty((count, total), np.int64)
+        return cls(inequalities, box, normals, active, empty((count,), np.int64))
+
+
+def find_active(work: ActiveConstraints, items: Indices, first: int, count: int) -> int:
+    if len(work.active[0]) > len(work.box.axes) and work.inequalities(items, first, count) != 0:
+        return 1
+    for k in range(first, first + count):
+        _list_active(work, items[k])
+    return 0
+
+
+def _list_active(work: ActiveConstraints, i: int) -> None:
+    point, expansion = work.inequalities.params[i], work.inequalities.results[i]
+    box, normals, active = work.box, work.normals[i], work.active[i]
+    size, n_bounds = len(point), len(box.axes)
+    n_inequalities = len(active) - n_bounds
+    for c in range(n_bounds):
+        for j in range(size):
+            normals[c, j] = box.signs[c] if j == box.axes[c] else 0.0
+        active[c] = (point[box.axes[c]] - box.levels[c]) * box.signs[c] <= 0
+    for c in range(n_inequalities):
+        normal, total = normals[n_bounds + c], expansion[c]
+        for j in range(size):
+            normal[j] = expansion[n_inequalities + c * size + j]
+            total += normal[j]
+        movable = math.isfinite(total) and largest(normal) > 0
+        active[n_bounds + c] = movable and abs(expansion[c]) <= ACTIVE_TOLERANCE
+    work.counts[i] = 0
+    for c in range(len(active)):
+        work.counts[i] += active[c]
+
+
+# Searches within bounds, of a log-likelihood that a Python function evaluates.
+
+
+@dataclass(frozen=True)
+class BoxProblem:
+    """`count` searches of one function, which gives the value, gradient and Hessian at points."""
+
+    totals: Callable[[Floats], Totals]
+    count: int
+    lower: Floats
+    upper: Floats
+    engine = SimdEngine(1)
+    bhhh = non_smooth = starts_in_float32 = False
+    known = frozen = None
+
+    @property
+    def panel(self) -> Panel:
+        return Panel.packed(np.empty((0, 1)), np.zeros(self.count, dtype=np.int64))
+
+    def take(self, series: Indices) -> Self:
+        return self
+
+    def region(self, points: Floats) -> Region:
+        slack, bounds = _unconstrained(len(self.lower)), (self.lower, self.upper)
+        return Region.of(points, self.panel, slack, bounds, self.engine)
+
+    def objective(self, points: Floats) -> Subroutine:
+        results = np.empty((len(points), Order.HESSIAN.width(len(self.lower))))
+
+        def fill(items: Indices) -> None:
+            results[items] = self.totals(points[items]).packed()
+
+        return Subroutine(fill, points, self.panel, results)
+
+
+@cache
+def _unconstrained(size: int) -> Pointwise:
+    return Pointwise(lambda *_: [], size, 0, order=2, key="unconstrained")

@@ -15,8 +15,7 @@ from jaxvol._util.typing import Floats, Indices, Mask, Scalars
 from jaxvol.estimation.batched_formulas import on_average, rescaled
 from jaxvol.estimation.likelihood import Constants
 from jaxvol.estimation.parameter_space import Space
-from jaxvol.estimation.solvers.active_constraints import ActiveConstraints, find_active
-from jaxvol.estimation.solvers.problem import Problem
+from jaxvol.estimation.solvers.problem import ActiveConstraints, Problem, find_active
 from jaxvol.estimation.solvers.projection import Region, project
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.parameters import Scalar, Start

@@ -1,12 +1,19 @@
 """The tests of Ljung and Box (1978), ARCH-LM (Engle 1982) and sign bias (Engle and Ng 1993)."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
+import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxvol._util.linalg import diagonal_scale, invert_definite, outer
-from jaxvol._util.ragged import autocorrelations, left_aligned
+from jaxvol._util.ragged import autocorrelations, hazen_quantiles, left_aligned, row_chunks
 from jaxvol._util.typing import Floats, Indices
-from jaxvol.inference.diagnostics.permutation_tail import portmanteau_pvalues
+from jaxvol._util.validation import require_cells, require_choice, require_count
+from jaxvol.data.dataset import FrameOrSeries
+from jaxvol.estimation.fitted_state import FittedState
+from jaxvol.forecasting.strategy import fitted_distribution
 from jaxvol.inference.diagnostics.residuals import TestResult, chi_square_test, usable, without_gaps
 
 _BIASES = ("sign_bias", "negative_size_bias", "positive_size_bias")
@@ -96,3 +103,168 @@ def _centred_products(variables: Floats) -> Floats:
         block = variables[:, first : first + size] - means[:, None]
         products += block @ block.T
     return products
+
+
+# P-values of portmanteau statistics that hold under heavy tails, as of squared residuals.
+#
+# An autocorrelation of such values is far from normal even in long samples: it jumps whenever two
+# outliers happen to lie that lag apart. Under random permutations of the values, each pair does so
+# with probability 2 / n. So the autocorrelation is nearly compound Poisson in the products of the
+# largest values, plus a normal rest, and nearly independent of those at other lags. Its
+# distribution, and that of the sum of squares over lags, are computed by FFT. Under light tails the
+# result is near the chi-square's.
+
+_LARGEST = 48
+_CORRELATION_CELLS, _STATISTIC_CELLS = 1024, 256
+# A normal density this many cells wide leaves no ripples in the transform.
+_MIN_SD_IN_CELLS = 2.5
+# Zero padding and exponential tilting keep large sums from wrapping round (aliasing).
+_PADDING, _TILT = 4, 24.0
+# Rounding hides anything smaller.
+_RESOLUTION = 1e-10
+
+
+def portmanteau_pvalues(statistics: Floats, values: Floats, lags: int) -> Floats:
+    """Return the probability that n times the sum of squared autocorrelations exceeds each one.
+
+    Args:
+        statistics: One for each series.
+        values: Series x time, with NaN where there is none.
+    """
+    pvalues = np.where(statistics <= 0, 1.0, np.nan)
+    tested = np.flatnonzero((statistics > 0) & np.isfinite(statistics))
+    for chunk in row_chunks(len(tested), max(values.shape[1], _LARGEST**2)):
+        if len(rows := tested[chunk]):
+            reach = np.sqrt(statistics[rows])[:, None]
+            pvalues[rows] = _survival(*_correlation_cdf(values[rows], reach), reach, lags)
+    return pvalues
+
+
+def _jumps(values: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the jumps of root n times an autocorrelation, their rate, and its whole variance."""
+    known = ~np.isnan(values)
+    n = known.sum(axis=1, keepdims=True)
+    centred = np.where(known, values - np.nansum(values, axis=1, keepdims=True) / n, 0.0)
+    centred /= np.abs(centred).max(axis=1, keepdims=True)
+    unit = centred / np.sqrt(np.vecdot(centred, centred))[:, None]
+    count = min(_LARGEST, unit.shape[1])
+    places = np.argpartition(-np.abs(unit), count - 1, axis=1)[:, :count]
+    largest, (first, second) = np.take_along_axis(unit, places, axis=1), np.triu_indices(count, 1)
+    variance = 1 - np.vecdot(unit**2, unit**2)[:, None]
+    return np.sqrt(n) * largest[:, first] * largest[:, second], 2 / n, variance
+
+
+def _correlation_cdf(values: Floats, reach: Floats) -> tuple[Floats, Floats]:
+    """Return the distribution function at the edges of cells centred about 0, and their width."""
+    (jumps, rate, variance), cells = _jumps(values), _CORRELATION_CELLS
+    half_range = reach + 2 * np.abs(jumps).max(axis=1, keepdims=True) + 8 * np.sqrt(variance)
+    width = 2 * half_range / cells
+    # Sharing each jump between the two nearest grid points keeps its mean.
+    below, share = np.divmod(jumps / width, 1)
+    offsets, counts = cells * np.arange(len(jumps))[:, None], np.zeros(len(jumps) * cells)
+    for points, weights in ((below, 1 - share), (below + 1, share)):
+        positions = points.astype(np.int64) % cells + offsets
+        counts += np.bincount(positions.ravel(), weights.ravel(), len(counts))
+    rates = rate * counts.reshape(-1, cells)
+
+    grid, frequencies = np.fft.fftfreq(cells, 1 / cells), 2 * np.pi * np.fft.rfftfreq(cells)
+    mean, spread = (np.vecdot(rates, grid**power)[:, None] for power in (1, 2))
+    # Interpolating the distribution function adds the variance of a uniform cell.
+    rest = np.maximum(variance / width**2 - spread - 1 / 12, _MIN_SD_IN_CELLS**2)
+    transform = np.fft.rfft(rates)
+    exponent = transform - transform[:, :1] + 1j * frequencies * mean - rest * frequencies**2 / 2
+    masses = np.fft.fftshift(np.fft.irfft(np.exp(exponent)), axes=1)
+    return np.pad(masses.cumsum(axis=1), ((0, 0), (1, 0))), width
+
+
+def _survival(cdf: Floats, width: Floats, reach: Floats, lags: int) -> Floats:
+    """Return the probability that the squares of `lags` draws add up to more than `reach`^2."""
+
+    def interpolated(x: Floats) -> Floats:
+        below, share = np.divmod(x / width + (_CORRELATION_CELLS + 1) / 2, 1)
+        low, high = (np.take_along_axis(cdf, below.astype(np.int64) + i, axis=1) for i in (0, 1))
+        return low + share * (high - low)
+
+    # Rounding each square to a cell must stay small beside its mean, however many are added.
+    cells = _STATISTIC_CELLS * -(-lags // 16)
+    edges = reach * np.sqrt((np.arange(cells) + 0.5) / (cells - 0.5))
+    masses = np.diff(interpolated(edges) - interpolated(-edges), axis=1, prepend=0.0)
+    length = _PADDING * cells
+    tilt = np.exp(-_TILT / length * np.arange(cells))
+    sums = np.fft.irfft(np.fft.rfft(masses * tilt, length) ** lags, length)[:, :cells] / tilt
+    return np.clip(1 - sums.sum(axis=1), _RESOLUTION, 1.0)
+
+
+# The ACF, PACF and QQ plot data of the standardised residuals.
+
+_TRANSFORMS: dict[str, Callable[[Floats], Floats]] = {
+    "residuals": np.asarray,
+    "squares": np.square,
+    "absolute": np.abs,
+}
+_BATCH_POINTS = 100
+
+
+class QQ(NamedTuple):
+    """The fitted distribution's quantiles and the residuals', each as series x probability."""
+
+    theoretical: FrameOrSeries
+    sample: FrameOrSeries
+
+
+def acf(fitted: FittedState, lags: int, of: str) -> FrameOrSeries:
+    """Return autocorrelations, as series x lag from 1."""
+    return _by_lag(fitted, _correlations(fitted, lags, of))
+
+
+def pacf(fitted: FittedState, lags: int, of: str) -> FrameOrSeries:
+    """Return partial autocorrelations by the Yule-Walker equations, as series x lag from 1."""
+    return _by_lag(fitted, _durbin_levinson(_correlations(fitted, lags, of)))
+
+
+def qq(fitted: FittedState, points: int | None) -> QQ:
+    """Return quantiles at the probabilities (i - 1/2) / points, for i from 1 to `points`.
+
+    By default one series gets a point for each residual, and a batch gets 100.
+    """
+    z = fitted.std_residuals
+    default = int(np.count_nonzero(~np.isnan(z))) if fitted.data.single else _BATCH_POINTS
+    points = default if points is None else require_count("points", points)
+    require_cells(series=len(z), points=points)
+    levels = (np.arange(points) + 0.5) / points
+    theoretical, sample = np.full((2, len(z), points), np.nan)
+    for chunk in row_chunks(*z.shape):
+        rows = chunk.start + np.flatnonzero(usable(z[chunk]))
+        if len(rows):
+            theoretical[rows] = fitted_distribution(fitted, rows).quantile(levels[None])
+            sample[rows] = hazen_quantiles(np.sort(z[rows], axis=1), levels)
+    labels = pd.Index(levels, name="probability")
+    return QQ(*(fitted.data.by_column(values, labels) for values in (theoretical, sample)))
+
+
+def _correlations(fitted: FittedState, lags: int, of: str) -> Floats:
+    lags = require_count("lags", lags)
+    require_cells(series=len(fitted.in_sample.names), lags=lags)
+    require_choice("of", of, _TRANSFORMS)
+    z = fitted.std_residuals
+    with np.errstate(all="ignore"):
+        chunks = (_TRANSFORMS[of](z[rows]) for rows in row_chunks(*z.shape))
+        return np.vstack([correlogram(chunk, lags) for chunk in chunks])
+
+
+def _durbin_levinson(correlations: Floats) -> Floats:
+    """Run the Durbin-Levinson recursion (Durbin 1960) on series x lag."""
+    partial, weights = np.empty_like(correlations), np.empty_like(correlations)
+    variance = np.ones(len(correlations))
+    for order in range(correlations.shape[1]):
+        earlier = weights[:, :order]
+        predicted = np.vecdot(earlier[:, ::-1], correlations[:, :order])
+        reflection = (correlations[:, order] - predicted) / variance
+        earlier -= reflection[:, None] * earlier[:, ::-1]
+        partial[:, order] = weights[:, order] = reflection
+        variance *= 1 - reflection**2
+    return partial
+
+
+def _by_lag(fitted: FittedState, values: Floats) -> FrameOrSeries:
+    return fitted.data.by_column(values, pd.RangeIndex(1, values.shape[1] + 1, name="lag"))

@@ -1,5 +1,6 @@
 """The interface of an innovation distribution."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import lru_cache, partial
@@ -11,12 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxvol._util.typing import Floats, Mask
-from jaxvol.models.distributions.quadrature import HALF_LINE
+from jaxvol.models.distributions.quadrature import FAR_TAIL, GRADED_UNIT, HALF_LINE, LAST_NODE
 from jaxvol.models.distributions.tabulation import Arrays, Tabulation
 from jaxvol.models.identity import distribution_identity, is_built_in
 from jaxvol.models.parameters import Component, Params, Scalar, Start, with_arrays
-from jaxvol_kernels.forks import require_xla
-from jaxvol_kernels.jax_on_cpu import jax_on_cpu
+from jaxvol_kernels.forks import jax_on_cpu, require_xla
 
 # Below this a density is zero to double precision.
 _NEGLIGIBLE_LOG_DENSITY = -700.0
@@ -239,3 +239,45 @@ def _compiled_density(dist: Distribution, identity: str) -> Callable[..., Scalar
         return jnp.exp(dist.log_density(with_arrays(dist.parameters, params), z))
 
     return jax.jit(jnp.vectorize(density))
+
+
+# Moments of skewed distributions with power-law tails.
+
+# A mode this near the edge of an integral does its accuracy no harm.
+_HARMLESS_GAP = 1e-3
+
+
+class PowerTailedDistribution(Distribution):
+    """Its power-law tails often decay too slowly for plain quadrature of a moment."""
+
+    @abstractmethod
+    def tail_indices(self, params: Params) -> tuple[Scalar, Scalar]:
+        """Return the powers from which the left and the right tail's moments are infinite."""
+
+    @abstractmethod
+    def mode(self, params: Params) -> Scalar:
+        """Return where the density peaks, or roughly where if it is smooth there."""
+
+    def expect_beyond(
+        self, params: Params, function: Callable[[Scalar], Scalar], edge: Scalar, side: int
+    ) -> Scalar:
+        def integrand(distance: Scalar) -> Scalar:
+            return jnp.exp(self.log_density(params, edge + side * distance)) * function(distance)
+
+        # The peak may be narrow, or have a jump in curvature, so two rules meet there.
+        gap = side * (self.mode(params) - edge)
+        split = jnp.where(gap > _HARMLESS_GAP, gap, 0.25)
+        near = split * GRADED_UNIT.integrate(lambda t: integrand(split * t))
+        return near + HALF_LINE.integrate(lambda t: integrand(split + t))
+
+    def half_moments(self, params: Params, power: Scalar) -> tuple[Scalar, Scalar]:
+        def with_far_tail(near: Scalar, index: Scalar, side: int) -> Scalar:
+            log_density = self.log_density(params, side * LAST_NODE)
+            last = jnp.exp(log_density + (power + 1) * math.log(LAST_NODE))
+            decay = jnp.where(power < index, index - power, 1.0)
+            far = last * FAR_TAIL.integrate(lambda log_ratio: jnp.exp(-decay * log_ratio))
+            return jnp.where(power < index, near + far, math.inf)
+
+        near = super().half_moments(params, power)
+        below, above = map(with_far_tail, near, self.tail_indices(params), (-1, 1))
+        return below, above

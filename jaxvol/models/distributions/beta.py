@@ -16,13 +16,12 @@ from jax.lax import lgamma
 
 from jaxvol._util.typing import Floats
 from jaxvol.models.distributions import special
-from jaxvol.models.distributions.power_tails import PowerTailedDistribution
+from jaxvol.models.distributions.base import PowerTailedDistribution
 from jaxvol.models.distributions.quadrature import REAL_LINE
 from jaxvol.models.distributions.student import MAX_INDEX, MIN_INDEX, StudentT
 from jaxvol.models.distributions.tabulation import Arrays
 from jaxvol.models.parameters import Parameter, Params, Scalar, SpecialCase, Start
-from jaxvol_kernels.forks import require_xla
-from jaxvol_kernels.jax_on_cpu import jax_on_cpu
+from jaxvol_kernels.forks import jax_on_cpu, require_xla
 
 _MIN_SHAPE, _MAX_SHAPE = MIN_INDEX / 2, MAX_INDEX / 2
 # The data identify a c far better than c, and the distribution changes little beyond these.

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jaxvol._util.validation import require_choice, require_count
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar
-from jaxvol.models.regimes.chain import MarkovChain
-from jaxvol.models.regimes.filter import ByPath, Path
-from jaxvol.models.variances.base import Presample, Variance, VarianceState
+from jaxvol.models.regimes.filter import ByPath, MarkovChain, Path
+from jaxvol.models.variances.base import Presample, Variance, VarianceState, steady_state
+from jaxvol.models.variances.garch import GARCH, GJR
+from jaxvol.models.variances.lagged import OMEGA
 
 MEAN_PARTS = ("mu", "ar", "x")
 SWITCHES = (*MEAN_PARTS, "variance")
@@ -192,3 +193,105 @@ class Regimes(Variance):
 
     def min_variance(self, params: Params) -> Scalar:
         return self.own(params, "omega", 0)
+
+
+# What the regime models built on GARCH(1,1) or GJR(1,1) share.
+
+_STARTS = {"omega": 0.1, "alpha[1]": 0.05, "beta[1]": 0.85}
+
+
+@dataclass(frozen=True)
+class FirstOrder(Regimes):
+    """With `leverage`, the recursion is GJR's."""
+
+    leverage: bool = field(default=False, kw_only=True)
+
+    def _text(self) -> str:
+        plain = self.term if self.k == 2 and self.term != "msgarch" else super()._text()
+        return f"{plain}+{self.single}" if self.leverage else plain
+
+    @property
+    def single(self) -> Variance:
+        return GJR() if self.leverage else GARCH()
+
+    @property
+    def recursion_parameters(self) -> list[Parameter]:
+        return [replace(p, start=_STARTS.get(p.name, 0.0)) for p in self.single.parameters]
+
+    def garch_terms(self, params: Params, regime: int, e2: SquaredResidual, h: Scalar) -> Scalar:
+        """Return `alpha e^2 + gamma e^2 1[e < 0] + beta h`: the next variance, less `omega`."""
+        news = self.own(params, "alpha[1]", regime) * e2.square
+        if self.leverage:
+            news += self.own(params, "gamma[1]", regime) * e2.downside
+        return news + self.own(params, "beta[1]", regime) * h
+
+    def regime_persistence(self, params: Params, dist: Distribution, regime: int) -> Scalar:
+        downside = dist.downside_variance(params) if self.leverage else 0.0
+        return self.garch_terms(params, regime, SquaredResidual(1.0, downside), 1.0)
+
+    def positivity(self, params: Params) -> dict[str, Scalar]:
+        gammas = [p.name for p in self.regime_parameters if p.name.startswith("gamma")]
+        pairs = ((name.replace("gamma", "alpha"), name) for name in gammas)
+        return {f"{alpha} + {gamma}": params[alpha] + params[gamma] for alpha, gamma in pairs}
+
+
+@dataclass(frozen=True)
+class SeparateRecursions(FirstOrder):
+    """Every parameter of the recursion switches."""
+
+    @property
+    def regime_parameters(self) -> Iterable[Parameter]:
+        return for_each_regime(self.recursion_parameters, self.k)
+
+    def spread(self, singles: list[Params]) -> Params:
+        names = self.single.default_start
+        return {in_regime(name, i): each[name] for i, each in enumerate(singles) for name in names}
+
+
+# Regimes that share one recursion, and differ in its intercept or by a factor.
+
+_FACTOR = Parameter("g", 1.0, domain=(0.0, math.inf), start=3.0, logarithmic=True)
+
+
+@dataclass(frozen=True)
+class SharedRecursion(Regimes):
+    """With `by_factor`, regime i scales the variance by `g_i`, with `g_1` = 1. Else `omega_i`."""
+
+    by_factor: ClassVar[bool] = True
+
+    def level_parameters(self, start: float = 0.1) -> Iterable[Parameter]:
+        omega = replace(OMEGA, start=start)
+        if self.by_factor:
+            return omega, *for_each_regime([_FACTOR], self.k)[1:]
+        return for_each_regime([omega], self.k) if "variance" in self.switching else [omega]
+
+    def factor(self, params: Params, regime: int) -> Scalar:
+        return params[in_regime("g", regime)] if self.by_factor and regime else 1.0
+
+    def mean_factor(self, params: Params) -> Scalar:
+        if not self.by_factor:
+            return 1.0
+        return self.ergodic_mean(params, (self.factor(params, i) for i in range(self.k)))
+
+    def level(self, params: Params, dist: Distribution, regime: int) -> Scalar:
+        return self.factor(params, regime) * self.own(params, "omega", regime)
+
+    def spread(self, singles: list[Params]) -> Params:
+        found = dict(singles[0])
+        for i, single in enumerate(singles):
+            found[in_regime("omega", i)] = single["omega"]
+            if self.by_factor:
+                found[in_regime("g", i)] = single["omega"] / singles[0]["omega"]
+        return found
+
+    def long_run_variance(self, params: Params, dist: Distribution) -> Scalar:
+        level = self.ergodic_mean(params, (self.level(params, dist, i) for i in range(self.k)))
+        return steady_state(level, self.regime_persistence(params, dist, 0))
+
+    def stationarity(self, params: Params, dist: Distribution) -> dict[str, Scalar]:
+        within = self.regime_persistence(params, dist, 0)
+        return {} if isinstance(within, float) else {"persistence = 1": 1 - within}
+
+    def unscaled(self, params: Params, regime: int, e2: SquaredResidual) -> SquaredResidual:
+        factor = self.factor(params, regime)
+        return SquaredResidual(e2.square / factor, e2.downside / factor)

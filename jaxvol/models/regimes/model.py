@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.lax import rsqrt
 
-from jaxvol.models.means.arma import ARMA, History
+from jaxvol.models.mean import ARMA, History
 from jaxvol.models.model import Inputs, Model, Prediction, State, StepOutput, model_class
 from jaxvol.models.parameters import Parameter, Params, Scalar
 from jaxvol.models.regimes.base import FilteredStep, Regimes, in_regime, lookup_by_prefix, squared
 from jaxvol.models.regimes.filter import ByPath, Filter, FilterState, Path, weigh
 from jaxvol.models.variances.base import Presample, VarianceState
-from jaxvol.models.variances.constant import ConstantVariance
+from jaxvol.models.variances.garch import ConstantVariance
 
 # The time to compile a Hessian grows with this, to minutes.
 MAX_PATHS = 64

@@ -5,12 +5,10 @@ from dataclasses import dataclass
 
 from jaxvol.models.distributions.base import Distribution
 from jaxvol.models.parameters import Parameter, Params, Scalar
-from jaxvol.models.regimes.base import SWITCHES, FilteredStep
-from jaxvol.models.regimes.chain import Independent, MarkovChain
-from jaxvol.models.regimes.filter import Path
-from jaxvol.models.regimes.scaled import SharedRecursion
+from jaxvol.models.regimes.base import SWITCHES, FilteredStep, SharedRecursion
+from jaxvol.models.regimes.filter import Independent, MarkovChain, Path
 from jaxvol.models.variances.base import Presample, Variance
-from jaxvol.models.variances.constant import ConstantVariance
+from jaxvol.models.variances.garch import ConstantVariance
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,16 @@ from typing import ClassVar
 import numpy as np
 
 from jaxvol.models.distributions.base import Distribution
-from jaxvol.models.lags import LagOrder, Lags, as_lags, lags_text
-from jaxvol.models.parameters import Parameter, Params, Scalar, Start
+from jaxvol.models.parameters import (
+    LagOrder,
+    Lags,
+    Parameter,
+    Params,
+    Scalar,
+    Start,
+    as_lags,
+    lags_text,
+)
 from jaxvol.models.variances.base import Presample, Variance, steady_state
 
 LagState = tuple[Scalar, ...]

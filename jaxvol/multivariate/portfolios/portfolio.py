@@ -16,7 +16,7 @@ from jaxvol._util.validation import require_choice, require_count, require_proba
 from jaxvol.data.row_dates import show_label
 from jaxvol.forecasting.forecast import MonteCarloErrors
 from jaxvol.forecasting.innovations import beyond_sample
-from jaxvol.forecasting.sample_tails import SampleTail, sample_tail
+from jaxvol.forecasting.lower_tails import SampleTail, sample_tail
 from jaxvol.forecasting.var_es import warn_of_few_paths
 from jaxvol.models import Distribution, Normal, StudentT
 from jaxvol.multivariate.portfolios.holdings import Holdings, scenario_count, simulated_profits

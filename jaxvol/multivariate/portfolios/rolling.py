@@ -22,6 +22,7 @@ from jaxvol.estimation.job import Job
 from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.models.model import Model
 from jaxvol.multivariate.fitting import DEFAULT_MARGINS
+from jaxvol.multivariate.portfolios.holdings import Units
 from jaxvol.multivariate.portfolios.portfolio import Portfolio
 from jaxvol.multivariate.portfolios.rolling_result import (
     Record,
@@ -29,7 +30,6 @@ from jaxvol.multivariate.portfolios.rolling_result import (
     Strategy,
     WalkForward,
 )
-from jaxvol.multivariate.portfolios.units import Units
 from jaxvol.multivariate.result import Covariance
 from jaxvol.multivariate.settings import Settings
 from jaxvol.multivariate.state import CovarianceState, NoForecastError, minimum_variance

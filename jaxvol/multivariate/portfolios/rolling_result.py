@@ -15,9 +15,9 @@ from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import FrameOrSeries
 from jaxvol.estimation.job import Job
 from jaxvol.estimation.run import run_fit
+from jaxvol.forecasting.lower_tails import sample_tail
 from jaxvol.forecasting.predictive import ForecastSettings
-from jaxvol.forecasting.sample_tails import sample_tail
-from jaxvol.multivariate.portfolios.holdings import Holdings
+from jaxvol.multivariate.portfolios.holdings import Holdings, Units
 from jaxvol.multivariate.portfolios.portfolio import (
     Correction,
     ErrorDistribution,
@@ -25,12 +25,11 @@ from jaxvol.multivariate.portfolios.portfolio import (
     checked_level,
     warn_of_few_residuals,
 )
-from jaxvol.multivariate.portfolios.units import Units
 from jaxvol.multivariate.settings import Settings
 from jaxvol.multivariate.state import CovarianceState
 from jaxvol.multivariate.two_stage import second_stage
 from jaxvol.parallel.runner import Runner
-from jaxvol.plotting.scale import Scale
+from jaxvol.plotting.canvas import Scale
 from jaxvol.plotting.time_series import violations
 from jaxvol.risk.backtests.api import backtest
 from jaxvol.warnings import muted

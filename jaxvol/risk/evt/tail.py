@@ -18,8 +18,14 @@ from jaxvol.estimation.engines import resolve_engine
 from jaxvol.plotting import diagnostics
 from jaxvol.plotting.canvas import one_series, titled
 from jaxvol.results.base import PerSeries
-from jaxvol.risk.evt.gpd import Tails, fit_tails, shape_paths, tail_std_errors
-from jaxvol.risk.evt.threshold import MIN_EXCESSES, ThresholdSearch
+from jaxvol.risk.evt.gpd import (
+    MIN_EXCESSES,
+    Tails,
+    ThresholdSearch,
+    fit_tails,
+    shape_paths,
+    tail_std_errors,
+)
 from jaxvol_kernels import Engine
 
 if TYPE_CHECKING:

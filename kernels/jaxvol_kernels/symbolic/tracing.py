@@ -17,8 +17,7 @@ from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from numpy.typing import ArrayLike, NDArray
 
 from jaxvol_kernels.engine import UnsupportedOperationError
-from jaxvol_kernels.forks import require_xla
-from jaxvol_kernels.jax_on_cpu import jax_on_cpu
+from jaxvol_kernels.forks import jax_on_cpu, require_xla
 from jaxvol_kernels.recursion import PyTree
 from jaxvol_kernels.symbolic import primitives
 from jaxvol_kernels.symbolic.graph import Graph, Node, ancestors, substitute

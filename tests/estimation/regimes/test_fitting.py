@@ -10,8 +10,7 @@ from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
 import jaxvol as jv
 from jaxvol.data.dataset import Dataset
-from jaxvol.estimation.prepare import prepare
-from jaxvol.estimation.raw_rows import raw_panel
+from jaxvol.estimation.prepare import prepare, raw_panel
 from jaxvol.estimation.regimes.em import em_steps
 from jaxvol.univariate.fitting import plan, read_settings
 from tests.checks import assert_identical, garch_series

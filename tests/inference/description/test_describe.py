@@ -11,7 +11,7 @@ from statsmodels.tsa.adfvalues import mackinnonp
 from statsmodels.tsa.stattools import adfuller
 
 import jaxvol as jv
-from jaxvol.inference.description.unit_root import mackinnon_pvalue
+from jaxvol.inference.description import mackinnon_pvalue
 from tests.oracles.returns import garch
 
 pytestmark = pytest.mark.filterwarnings(

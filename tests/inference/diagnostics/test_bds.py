@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.tsa.stattools import bds
 
-from jaxvol.inference.diagnostics import correlation_integral
+from jaxvol.inference.diagnostics import bds as correlation_integral
 from jaxvol.inference.diagnostics.bds import bds_tests
 from tests.checks import garch_series
 

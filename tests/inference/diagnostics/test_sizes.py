@@ -10,8 +10,12 @@ import jaxvol as jv
 from bench.calibration.check import Panel
 from bench.calibration.designs import Design
 from bench.calibration.errors import NORMAL, T5
-from jaxvol.inference.diagnostics.permutation_tail import portmanteau_pvalues
-from jaxvol.inference.diagnostics.serial_dependence import arch_lm, by_permutation, ljung_box
+from jaxvol.inference.diagnostics.serial_dependence import (
+    arch_lm,
+    by_permutation,
+    ljung_box,
+    portmanteau_pvalues,
+)
 from tests.checks import assert_size
 
 

@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 import jaxvol as jv
 from jaxvol.cli.main import app
 from jaxvol.estimation import engines
-from jaxvol.estimation.self_check import self_check
+from jaxvol.estimation.engines import self_check
 from jaxvol_kernels import SimdEngine
 from jaxvol_kernels.gpu import DEVICE_VARIABLE, devices
 from jaxvol_kernels.gpu.devices import Host

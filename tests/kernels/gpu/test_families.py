@@ -8,8 +8,7 @@ import jaxvol as jv
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.series_inputs import GivenInputs, with_inputs
 from jaxvol.estimation.likelihood import Likelihood
-from jaxvol.estimation.prepare import prepare
-from jaxvol.estimation.raw_rows import raw_panel
+from jaxvol.estimation.prepare import prepare, raw_panel
 from jaxvol_kernels import Order, SimdEngine
 from jaxvol_kernels.gpu import GpuEngine
 from jaxvol_kernels.gpu.nvrtc import compile_cubin

@@ -1,22 +1,23 @@
 """The table of `describe`."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.polynomial.polynomial import polyval
 
 from jaxvol._util.flags import warn_of_flags, with_flags
-from jaxvol._util.ragged import hazen_quantiles, row_chunks
+from jaxvol._util.ragged import autocorrelations, hazen_quantiles, leading, left_aligned, row_chunks
 from jaxvol._util.status import Status, Statuses, labelled, was_usable
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_bool, require_count
 from jaxvol.data.align import warn_of
 from jaxvol.data.data_flags import data_flags, without_ended
 from jaxvol.data.dataset import Dataset, FrameOrSeries, labels_at
-from jaxvol.inference.description.portmanteau import rank_arch_lm, robust_ljung_box
-from jaxvol.inference.description.unit_root import dickey_fuller, mackinnon_pvalue
 from jaxvol.inference.diagnostics.goodness_of_fit import jarque_bera, skewness_and_kurtosis
-from jaxvol.inference.diagnostics.residuals import without_gaps
+from jaxvol.inference.diagnostics.residuals import TestResult, chi_square_test, without_gaps
 from jaxvol.inference.diagnostics.serial_dependence import arch_lm, ljung_box
 
 _TESTS = ("jarque_bera", "ljung_box", "arch_lm", "adf")
@@ -121,3 +122,108 @@ def _warn(dataset: Dataset, status: Statuses, fewest: int) -> None:
     }
     for cause, explanation in explanations.items():
         warn_of(dataset, status == cause, explanation)
+
+
+# Forms of the Ljung-Box and ARCH-LM tests that keep their size on raw daily returns.
+#
+# The first is the heteroskedasticity-robust form of Diebold (1986). The second is Engle's
+# regression on the exponential scores of Savage (1956), whose null distribution does not depend on
+# the tails.
+
+
+def autocorrelation_errors(aligned: Floats, lengths: Indices, lags: int) -> Floats:
+    """Return series x lag of standard errors, which hold for any martingale difference."""
+    width = aligned.shape[1]
+    with np.errstate(all="ignore"):
+        centred = aligned - (aligned.sum(axis=1) / lengths)[:, None]
+        squares = np.where(leading(lengths, width), centred**2, 0.0)
+        sums = [
+            np.einsum("nt,nt->n", squares[:, lag:], squares[:, : max(width - lag, 0)])
+            for lag in range(1, lags + 1)
+        ]
+        return np.sqrt(np.column_stack(sums)) / squares.sum(axis=1)[:, None]
+
+
+def robust_ljung_box(values: Floats, lags: int) -> TestResult:
+    """Sum the squared autocorrelations of series x time, each over its own variance."""
+    aligned, lengths = left_aligned(values)
+    errors = autocorrelation_errors(aligned, lengths, lags)
+    ratios = autocorrelations(aligned, lengths, lags) / errors
+    return chi_square_test(np.sum(ratios**2, axis=1), lags)
+
+
+def rank_arch_lm(squares: Floats, lengths: Indices, lags: int) -> TestResult:
+    """Replace each square by the exponential quantile at its rank, and run the ARCH-LM test."""
+    from scipy.stats import rankdata
+
+    missing = np.isnan(squares)
+    ranks = np.where(missing, np.nan, rankdata(np.where(missing, np.inf, squares), axis=1))
+    return arch_lm(-np.log1p(-ranks / (lengths[:, None] + 1)), lengths, lags)
+
+
+# The augmented Dickey-Fuller test (Said and Dickey 1984), with a constant and lags by AIC.
+
+# MacKinnon (1994): the p-value's normal score, as polynomials in the statistic on each side of
+# `_KNOT`. They are monotone only within `_RANGE`, beyond which the p-value is 0 or 1.
+_LEFT, _RIGHT = (2.1659, 1.4412, 0.038269), (1.7339, 0.93202, -0.12745, -0.010368)
+_KNOT, _RANGE = -1.61, (-18.83, 2.74)
+# A variable that keeps less than this share of its size, given those before it, is collinear.
+_COLLINEAR = 1e-6
+_ROUNDING = 1e-9
+
+
+class DickeyFuller(NamedTuple):
+    statistic: float
+    lags: float
+
+
+def dickey_fuller(series: Floats, robust: bool) -> DickeyFuller:
+    """Return the lagged level's t ratio, with White's standard error if `robust`, or else NaN."""
+    if np.ptp(np.diff(series)) <= _ROUNDING * np.ptp(series):  # A straight line.
+        return DickeyFuller(np.nan, np.nan)
+    # The rule of Schwert (1989), less what a short series cannot afford.
+    most = min(math.ceil(12 * (len(series) / 100) ** 0.25), len(series) // 2 - 2)
+    try:
+        lags = _lags_by_aic(_variables(series, most))
+        return DickeyFuller(_t_ratio(_variables(series, lags), robust), lags)
+    except np.linalg.LinAlgError:
+        return DickeyFuller(np.nan, np.nan)
+
+
+def mackinnon_pvalue(statistic: Floats) -> Floats:
+    from scipy.special import ndtr
+
+    score = np.where(statistic <= _KNOT, polyval(statistic, _LEFT), polyval(statistic, _RIGHT))
+    return np.select([statistic < _RANGE[0], statistic > _RANGE[1]], [0.0, 1.0], ndtr(score))
+
+
+def _variables(series: Floats, lags: int) -> Floats:
+    """Return variable x time, about the means: the level, the lagged changes, then the change."""
+    count = len(series) - 1 - lags
+    changes = sliding_window_view(np.diff(series), count)
+    variables = np.vstack([series[lags:-1], changes[:-1][::-1], changes[-1]])
+    variables -= variables.mean(axis=1, keepdims=True)
+    return variables
+
+
+def _lags_by_aic(variables: Floats) -> int:
+    """Compare every order on the same rows. One Cholesky factor holds all their residual sums."""
+    gram = variables @ variables.T
+    # The ridge lets a periodic or sparse series reach `_t_ratio`, which judges the chosen order.
+    factor = np.linalg.cholesky(gram + _COLLINEAR**2 * np.diag(np.diagonal(gram) + gram[-1, -1]))
+    residual_sums = np.cumsum(factor[-1, ::-1] ** 2)[::-1][1:]
+    criteria = variables.shape[1] * np.log(residual_sums) + 2 * np.arange(len(residual_sums))
+    return int(criteria.argmin())
+
+
+def _t_ratio(variables: Floats, robust: bool) -> float:
+    x, y = variables[:-1], variables[-1]
+    gram = variables @ variables.T
+    if np.any(np.diagonal(np.linalg.cholesky(gram)) <= _COLLINEAR * np.sqrt(np.diagonal(gram))):
+        raise np.linalg.LinAlgError("The regression is collinear, or fits exactly.")
+    inverse = np.linalg.inv(gram[:-1, :-1])
+    coefficients = inverse @ gram[-1, :-1]
+    squares = (y - coefficients @ x) ** 2
+    degrees = len(y) - len(x) - 1
+    meat = (inverse[0] @ x) ** 2 @ squares * len(y) if robust else inverse[0, 0] * squares.sum()
+    return coefficients[0] / np.sqrt(meat / degrees)

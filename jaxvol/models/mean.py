@@ -10,8 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvol._util.validation import require_choice
-from jaxvol.models.lags import LagOrder, Lags, as_lags, lags_text
-from jaxvol.models.parameters import Component, Parameter, Params, Scalar, Start
+from jaxvol.models.parameters import (
+    Component,
+    LagOrder,
+    Lags,
+    Parameter,
+    Params,
+    Scalar,
+    Start,
+    as_lags,
+    lags_text,
+)
 
 IN_MEAN_FORMS = ("var", "vol", "log")
 

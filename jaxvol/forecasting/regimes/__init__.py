@@ -1,1 +1,0 @@
-"""Regime probabilities, forecasts and simulation of regime-switching models."""

@@ -1,1 +1,0 @@
-"""`describe`: summary statistics and tests of raw series, before any model is fitted."""
