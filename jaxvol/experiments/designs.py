@@ -68,6 +68,12 @@ class Design:
             require_probability("break_at", self.break_at, "0.5 for the middle")
         if (self.break_at is not None) != bool(self.after or self.shift or self.scale != 1):
             raise ValueError("A break needs both break_at and one of after, shift or scale.")
+        moves_shape = isinstance(self.model, Model) and self.model.shape_names
+        if moves_shape and (self.shift, self.scale) != (0, 1):
+            raise ValueError(
+                f"{self.model} shapes each innovation in its own step, so shift and scale cannot "
+                "act on it. Change its parameters at the break, with after."
+            )
         if callable(self.model) and (self.params is not None or self.after):
             raise ValueError("A function takes no params or after. Give true values as truth=.")
         if self._segment_params and self._is_model and self._model.variance.n_components > 1:

@@ -126,6 +126,22 @@ def test_several_days_risk_follows_the_moving_shape(y, filtered):
     assert_allclose(forecast.cumulative.value_at_risk(0.01), expected, rtol=0.015)
 
 
+def test_a_study_recovers_a_moving_shape():
+    study = jv.monte_carlo(jv.Design(HANSEN, TRUTH), HANSEN, n_obs=3000, replicates=100, seed=0)
+    assert_allclose(study.estimates[["c[1]", "c[2]"]].median(), TRUTH["c"], atol=0.15)
+    with pytest.raises(ValueError, match="shift and scale cannot"):
+        jv.Design(HANSEN, TRUTH, break_at=0.5, scale=2.0)
+
+
+def test_a_moving_shape_survives_saving_updating_and_refitting(y, tmp_path):
+    fit = jv.fit(y[:3000], HANSEN)
+    fit.save(tmp_path / "fit.jaxvol")
+    later = jv.load(tmp_path / "fit.jaxvol", model=HANSEN).update(y[3000:])
+    rolled = jv.rolling(y, HANSEN, window=3000, refit_every=1000)
+    assert_allclose(later.value_at_risk(0.01)[3000:], rolled.value_at_risk(0.01)[-1000:], rtol=1e-6)
+    assert 0.5 < fit.bootstrap(40, seed=0).params["c[2]"].median() / fit.params["c[2]"] < 1.5
+
+
 @pytest.mark.parametrize(
     ("dist", "params"),
     [

@@ -141,7 +141,8 @@ def flatten(tree: PyTree) -> list[Node]:
 def elementwise(function: Callable[..., Node], *operands: Any, memoise: bool = True) -> Nodes:
     """Apply `function` to each element. With `memoise`, equal elements share one result."""
     ufunc = np.frompyfunc(cache(function) if memoise else function, len(operands), 1)
-    return np.asarray(ufunc(*operands), dtype=object)
+    with np.errstate(all="ignore"):  # Folding constants may overflow, as silently as JAX would.
+        return np.asarray(ufunc(*operands), dtype=object)
 
 
 class _JaxprInterpreter:
