@@ -2,13 +2,14 @@
 
 The empirical source gives filtered historical simulation, and the extreme-value one is that of
 McNeil and Frey (2000).
+
+Each source can give the means of equally likely strata, from which paths are simulated.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from numbers import Real
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,9 +22,13 @@ from jaxvol.forecasting.recursions import FromInnovations
 from jaxvol.forecasting.strategy import fitted_distribution
 from jaxvol.models.parameters import Params
 from jaxvol.risk.evt.gpd import MIN_EXCESSES, Tails, fit_tails
-from jaxvol_kernels import Batch, Engine, Panel, Rows
 
 METHODS = ("model", "empirical", "evt")
+# A quantile function is interpolated between this many nodes, except in the outermost strata.
+_NODES = 257
+_OUTER_STRATA = 24
+
+_Quantiles = Callable[[Floats], Floats]
 
 
 def beyond_sample(level: float, count: Indices | int) -> Mask:
@@ -56,7 +61,9 @@ class Innovations:
     def stratum_means(self, series: int, count: int) -> Floats:
         """Return the means of so many equally likely strata, in rising order."""
         dist, params = self.fitted.model.shock_distribution, self._params(series)
-        return stratum_means(partial(dist.quantile, params), partial(dist.tail_mean, params), count)
+        return _continuous_stratum_means(
+            partial(dist.quantile, params), partial(dist.tail_mean, params), count
+        )
 
     def _params(self, series: int) -> Params:
         names = self.fitted.model.param_names
@@ -81,7 +88,7 @@ class ResampledInnovations(Innovations):
         return pool_tables([self._pool(i) for i in series])
 
     def stratum_means(self, series: int, count: int) -> Floats:
-        return sample_stratum_means(np.sort(self._pool(series)), count)
+        return _sample_stratum_means(np.sort(self._pool(series)), count)
 
     def _pool(self, series: int) -> Floats:
         pool = self.fitted.std_residuals[series]
@@ -198,74 +205,7 @@ class InnovationSource:
         return EmpiricalInnovations(fitted) if self.method == "empirical" else Innovations(fitted)
 
 
-# Randomised quasi-Monte Carlo: a Sobol net of equally likely strata of the innovations.
-#
-# Each step of the paths takes every stratum once, so that only how the steps combine is sampled. A
-# random rotation of each step (Cranley and Patterson, 1976) makes series' errors independent.
-#
-# The loops keep to what `jaxvol_kernels.compiled` takes.
-
-# Further steps are paired at random, as in a Latin hypercube, since Sobol's get no better.
-_SOBOL_STEPS = 64
-_NODES = 257
-_OUTER_STRATA = 24
-
-Quantiles = Callable[[Floats], Floats]
-
-
-class Strata(NamedTuple):
-    """For each series: one value for each stratum, and the `rotations` of its steps."""
-
-    values: Floats
-    rotations: Indices
-
-
-class Stratifying(NamedTuple):
-    """The target has the paths of one series after another. `net` is as that function gives it."""
-
-    target: Rows
-    strata: Strata
-    net: Indices
-
-
-def draw_stratified(engine: Engine, panel: Panel, strata: Strata) -> None:
-    """Fill the first column. A longer horizon extends a shorter."""
-    placed = engine.place(net(strata.values.shape[1], strata.rotations.shape[1]))
-    engine.run(Batch(stratify, Stratifying(Rows.of(panel, engine), strata, placed), panel.lengths))
-
-
-def stratify(work: Stratifying, first: int, stop: int) -> int:
-    target, count = work.target, len(work.net)
-    for series in range(first // count, (stop + count - 1) // count):
-        values, shifts = work.strata.values[series], work.strata.rotations[series]
-        for i in range(max(first, series * count), min(stop, (series + 1) * count)):
-            strata, offset = work.net[i - series * count], target.offsets[i]
-            for step in range(len(strata)):
-                stratum = strata[step] + shifts[step]
-                value = values[stratum - count if stratum >= count else stratum]
-                target.rows[offset + step * target.stride, 0] = value
-    return 0
-
-
-def rotations(count: int, horizon: int, rng: np.random.Generator) -> Indices:
-    """Return by how many strata each step of the net is turned."""
-    return (rng.random(horizon) * count).astype(np.int64)
-
-
-@lru_cache(maxsize=2)
-def net(count: int, horizon: int) -> Indices:
-    """Return path x step: each column is a permutation of the strata."""
-    from scipy.stats.qmc import Sobol  # Slow to import, and one step never needs it.
-
-    found, steps = np.empty((horizon, count), dtype=np.int32), min(horizon, _SOBOL_STEPS)
-    points = Sobol(steps, scramble=False).random_base2((count - 1).bit_length())[:count]
-    for step in range(horizon):
-        keys = points[:, step] if step < steps else np.random.default_rng(step).random(count)
-        found[step, np.argsort(keys)] = np.arange(count)
-    return np.array(found.T, np.int64, order="C")
-
-
-def stratum_means(quantile: Quantiles, tail_mean: Quantiles, count: int) -> Floats:
+def _continuous_stratum_means(quantile: _Quantiles, tail_mean: _Quantiles, count: int) -> Floats:
     """Return the mean of each stratum of a continuous distribution whose own mean is zero.
 
     The median stands for an inner stratum's. An outer one's would understate heavy tails.
@@ -282,7 +222,7 @@ def stratum_means(quantile: Quantiles, tail_mean: Quantiles, count: int) -> Floa
     return values
 
 
-def sample_stratum_means(ordered: Floats, count: int) -> Floats:
+def _sample_stratum_means(ordered: Floats, count: int) -> Floats:
     """Return the same for a sample's empirical distribution."""
     sums = np.append(0.0, ordered.cumsum()) / len(ordered)
     edges = np.arange(count + 1) / count

@@ -1,6 +1,7 @@
-"""The lower tails of simulated returns, without keeping more of the paths than those tails.
+"""The quantile and expected shortfall of simulated returns, with their Monte Carlo errors.
 
-The figures are those of `sample_tail` on `PathSimulator`'s paths. The loops keep to what
+`sample_tail` takes them from whole paths. `lower_tails` gives the same figures for the paths of a
+`PathSimulator`, but keeps only the lowest values of each step. Its loops keep to what
 `jaxvol_kernels.compiled` takes.
 """
 
@@ -15,16 +16,84 @@ import numpy as np
 
 from jaxvol._util.typing import Floats, Indices, Mask, Scalars
 from jaxvol.estimation.filtering import paths_may_explode
-from jaxvol.forecasting.innovations import Stratifying, net, stratify
 from jaxvol.forecasting.recursions import FromInnovations
-from jaxvol.forecasting.simulated_paths import PathSimulator, series_generators
+from jaxvol.forecasting.simulated_paths import (
+    PathSimulator,
+    Stratifying,
+    net,
+    series_generators,
+    stratify,
+)
 from jaxvol_kernels import Panel, Rows, Stage, compiled
 from jaxvol_kernels.threads import parallel_map, usable_threads
 
+_BATCHES = 16
 # The paths of a series are shared among so many lanes, each of which runs its own end to end.
 _LANES, _PATHS_PER_PASS = 8, 8_192
 _MAX_LEVEL, _MAX_HORIZON = 0.06, 64
 _PILOT_PATHS, _SERIES_PER_GROUP = 1_024, 16
+
+
+class SampleTail(NamedTuple):
+    quantile: Floats
+    shortfall: Floats
+    quantile_error: Floats
+    shortfall_error: Floats
+
+
+def _lowest_needed(count: int, level: float) -> int:
+    """Return how many of the lowest of `count` values the figures at this level depend on."""
+    return _places(count, level)[2] + 1
+
+
+def _batch_numbers(count: int) -> Indices:
+    """Return each path's batch. The few that are left over get one of their own."""
+    return np.arange(count) // (count // min(_BATCHES, count))
+
+
+def sample_tail(returns: Floats, level: float) -> SampleTail:
+    """Reduce the last axis, of the paths. Both figures rise with the level."""
+    count = returns.shape[-1]
+    found = _tail_of_lowest(returns, _batch_numbers(count), count, level)
+    # A path that failed would otherwise sort last, and pass for a gain.
+    return SampleTail(*np.where(np.isnan(returns).any(axis=-1), np.nan, found))
+
+
+def _tail_of_lowest(values: Floats, batches: Indices, count: int, level: float) -> SampleTail:
+    """The same from some of `count` values, among them the `_lowest_needed`, with their batches.
+
+    The errors are from batch means of each figure's influence function.
+    """
+    place, first, last = _places(count, level)
+    lowest = np.sort(np.partition(values, last, axis=-1)[..., : last + 1], axis=-1)
+    below, above = lowest[..., math.floor(place)], lowest[..., math.ceil(place)]
+    whole, part = divmod(level * count, 1)
+    with np.errstate(all="ignore"):
+        quantile = below + place % 1 * (above - below)
+        total = lowest[..., : int(whole)].sum(axis=-1) + part * lowest[..., min(int(whole), last)]
+        shortfall = np.minimum(total / (level * count), quantile)
+        sparsity = (lowest[..., last] - lowest[..., first]) * count / (last - first)
+        of_count, of_excess = _batch_errors(values, batches, quantile, count)
+        return SampleTail(quantile, shortfall, sparsity * of_count, of_excess / level)
+
+
+def _places(count: int, level: float) -> tuple[float, int, int]:
+    """Return the quantile's place in the sorted values, and two around it that give the density."""
+    place = min(max(level * count - 0.5, 0), count - 1)
+    reach = max(math.sqrt(min(place, count - place)), 1)
+    return place, max(math.floor(place - reach), 0), min(math.ceil(place + reach), count - 1)
+
+
+def _batch_errors(values: Floats, batches: Indices, quantile: Floats, count: int) -> Floats:
+    """Return the standard errors of the share of values below the quantile, and of their excess."""
+    n_batches, below = min(_BATCHES, count), np.flatnonzero(values < quantile[..., None])
+    rows = below // values.shape[-1]
+    chosen = batches.take(below) if batches.ndim > 1 else batches[below % values.shape[-1]]
+    cells, shape = rows * (n_batches + 1) + np.minimum(chosen, n_batches), quantile.shape
+    excess = values.take(below) - quantile.take(rows)
+    sums = [np.bincount(cells, x, quantile.size * (n_batches + 1)) for x in (None, excess)]
+    means = np.reshape(sums, (2, *shape, n_batches + 1))[..., :-1] / (count // n_batches)
+    return np.asarray(means.std(axis=-1, ddof=1) / math.sqrt(n_batches))
 
 
 @dataclass(frozen=True)
@@ -89,7 +158,7 @@ def lower_tails(
         usable & fitted.zero_inflated,
         series_generators(fitted.in_sample, simulator.seed),
     )
-    needed = lowest_needed(n_paths, max(levels))
+    needed = _lowest_needed(n_paths, max(levels))
     expected = needed * _PILOT_PATHS / n_paths
     rank = int(expected + 4 * expected**0.5 + 3)
 
@@ -102,7 +171,7 @@ def lower_tails(
                 simulator, series, generators[series], summed, rank, values[k], batches[k]
             )
             left[series] = counts.min() < needed or counts.max() >= capacity
-        tails = [tail_of_lowest(values, batches, n_paths, level) for level in levels]
+        tails = [_tail_of_lowest(values, batches, n_paths, level) for level in levels]
         found[:, group] = np.concatenate(tails)
 
     series = np.flatnonzero(usable & ~left)
@@ -144,7 +213,7 @@ def _collect(
 def _by_path(n_paths: int, horizon: int) -> tuple[Indices, Indices, Indices]:
     """Return each path's offset within its pass, its length and its batch."""
     offsets = np.arange(n_paths) % _PATHS_PER_PASS * horizon
-    return offsets, np.full(n_paths, horizon), batch_numbers(n_paths)
+    return offsets, np.full(n_paths, horizon), _batch_numbers(n_paths)
 
 
 def _keep(work: _Lowest, first: int, _: int) -> int:
@@ -158,70 +227,3 @@ def _keep(work: _Lowest, first: int, _: int) -> int:
                 work.batches[step, work.counts[step]] = work.batch_of[first + path]
                 work.counts[step] = work.counts[step] + 1 if row[step] == row[step] else capacity
     return 0
-
-
-# A quantile and an expected shortfall from one set of paths, with their Monte Carlo errors.
-
-_BATCHES = 16
-
-
-class SampleTail(NamedTuple):
-    quantile: Floats
-    shortfall: Floats
-    quantile_error: Floats
-    shortfall_error: Floats
-
-
-def lowest_needed(count: int, level: float) -> int:
-    """Return how many of the lowest of `count` values the figures at this level depend on."""
-    return _places(count, level)[2] + 1
-
-
-def batch_numbers(count: int) -> Indices:
-    """Return each path's batch. The few that are left over get one of their own."""
-    return np.arange(count) // (count // min(_BATCHES, count))
-
-
-def sample_tail(returns: Floats, level: float) -> SampleTail:
-    """Reduce the last axis, of the paths. Both figures rise with the level."""
-    count = returns.shape[-1]
-    found = tail_of_lowest(returns, batch_numbers(count), count, level)
-    # A path that failed would otherwise sort last, and pass for a gain.
-    return SampleTail(*np.where(np.isnan(returns).any(axis=-1), np.nan, found))
-
-
-def tail_of_lowest(values: Floats, batches: Indices, count: int, level: float) -> SampleTail:
-    """The same from some of `count` values, among them the `lowest_needed`, with their batches.
-
-    The errors are from batch means of each figure's influence function.
-    """
-    place, first, last = _places(count, level)
-    lowest = np.sort(np.partition(values, last, axis=-1)[..., : last + 1], axis=-1)
-    below, above = lowest[..., math.floor(place)], lowest[..., math.ceil(place)]
-    whole, part = divmod(level * count, 1)
-    with np.errstate(all="ignore"):
-        quantile = below + place % 1 * (above - below)
-        total = lowest[..., : int(whole)].sum(axis=-1) + part * lowest[..., min(int(whole), last)]
-        shortfall = np.minimum(total / (level * count), quantile)
-        sparsity = (lowest[..., last] - lowest[..., first]) * count / (last - first)
-        of_count, of_excess = _batch_errors(values, batches, quantile, count)
-        return SampleTail(quantile, shortfall, sparsity * of_count, of_excess / level)
-
-
-def _places(count: int, level: float) -> tuple[float, int, int]:
-    """Return the quantile's place in the sorted values, and two around it that give the density."""
-    place = min(max(level * count - 0.5, 0), count - 1)
-    reach = max(math.sqrt(min(place, count - place)), 1)
-    return place, max(math.floor(place - reach), 0), min(math.ceil(place + reach), count - 1)
-
-
-def _batch_errors(values: Floats, batches: Indices, quantile: Floats, count: int) -> Floats:
-    """Return the standard errors of the share of values below the quantile, and of their excess."""
-    n_batches, below = min(_BATCHES, count), np.flatnonzero(values < quantile[..., None])
-    rows = below // values.shape[-1]
-    chosen = batches.take(below) if batches.ndim > 1 else batches[below % values.shape[-1]]
-    cells, shape = rows * (n_batches + 1) + np.minimum(chosen, n_batches), quantile.shape
-    excess = values.take(below) - quantile.take(rows)
-    sums = [np.bincount(cells, x, quantile.size * (n_batches + 1)) for x in (None, excess)]
-    means = np.reshape(sums, (2, *shape, n_batches + 1))[..., :-1] / (count // n_batches)
-    return np.asarray(means.std(axis=-1, ddof=1) / math.sqrt(n_batches))

@@ -1,8 +1,16 @@
-"""Monte Carlo paths from the end of each fitted series."""
+"""Monte Carlo paths from the end of each fitted series.
+
+They come from randomised quasi-Monte Carlo, on a Sobol net of equally likely strata of the
+innovations. Each step takes every stratum once, so that only how the steps combine is sampled. A
+random rotation of each step (Cranley and Patterson, 1976) makes series' errors independent.
+
+`stratify` keeps to what `jaxvol_kernels.compiled` takes.
+"""
 
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,16 +24,18 @@ from jaxvol.draws.rows import Streams, copy_columns, draw, draw_auxiliary, empty
 from jaxvol.draws.tables import INTERVALS
 from jaxvol.estimation.filtering import paths_may_explode
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.forecasting.innovations import Innovations, Strata, draw_stratified, rotations
+from jaxvol.forecasting.innovations import Innovations
 from jaxvol.models.inputs import can_draw
 from jaxvol.models.model import Model
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK
-from jaxvol_kernels import Panel
+from jaxvol_kernels import Batch, Engine, Panel, Rows
 
 PATHS_FOR_TAILS, PATHS_FOR_MOMENTS = 2**15, 2**12
 _RETURNS_THAT_SEED = 64
 # Against the median over the paths.
 MAX_VOLATILITY = 10.0
+# Further steps are paired at random, as in a Latin hypercube, since Sobol's get no better.
+_SOBOL_STEPS = 64
 
 
 class SimulatedPaths(NamedTuple):
@@ -49,6 +59,58 @@ def path_count(n_paths: int | None, horizon: int, default: int = PATHS_FOR_TAILS
     count = min(default, most) if n_paths is None else n_paths
     require_path_steps(count, horizon)
     return count
+
+
+class Strata(NamedTuple):
+    """For each series: one value for each stratum, and the `rotations` of its steps."""
+
+    values: Floats
+    rotations: Indices
+
+
+class Stratifying(NamedTuple):
+    """The target has the paths of one series after another. `net` is as that function gives it."""
+
+    target: Rows
+    strata: Strata
+    net: Indices
+
+
+def draw_stratified(engine: Engine, panel: Panel, strata: Strata) -> None:
+    """Fill the first column. A longer horizon extends a shorter."""
+    placed = engine.place(net(strata.values.shape[1], strata.rotations.shape[1]))
+    engine.run(Batch(stratify, Stratifying(Rows.of(panel, engine), strata, placed), panel.lengths))
+
+
+def stratify(work: Stratifying, first: int, stop: int) -> int:
+    target, count = work.target, len(work.net)
+    for series in range(first // count, (stop + count - 1) // count):
+        values, shifts = work.strata.values[series], work.strata.rotations[series]
+        for i in range(max(first, series * count), min(stop, (series + 1) * count)):
+            strata, offset = work.net[i - series * count], target.offsets[i]
+            for step in range(len(strata)):
+                stratum = strata[step] + shifts[step]
+                value = values[stratum - count if stratum >= count else stratum]
+                target.rows[offset + step * target.stride, 0] = value
+    return 0
+
+
+def rotations(count: int, horizon: int, rng: np.random.Generator) -> Indices:
+    """Return by how many strata each step of the net is turned."""
+    return (rng.random(horizon) * count).astype(np.int64)
+
+
+@lru_cache(maxsize=2)
+def net(count: int, horizon: int) -> Indices:
+    """Return path x step: each column is a permutation of the strata."""
+    from scipy.stats.qmc import Sobol  # Slow to import, and one step never needs it.
+
+    found, steps = np.empty((horizon, count), dtype=np.int32), min(horizon, _SOBOL_STEPS)
+    points = Sobol(steps, scramble=False).random_base2((count - 1).bit_length())[:count]
+    for step in range(horizon):
+        keys = points[:, step] if step < steps else np.random.default_rng(step).random(count)
+        found[step, np.argsort(keys)] = np.arange(count)
+    return np.array(found.T, np.int64, order="C")
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,7 @@
-"""The steps of forecasting and simulation that depend on the class of model."""
+"""What forecasting and simulation do differently for models with regimes and without.
+
+That is the distribution of the standardised residual, and the recursions that run a model forwards.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,8 +26,6 @@ from jaxvol.models.model import Model
 from jaxvol.models.parameters import Params
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol_kernels import Recursion
-
-# The fitted distribution of the standardised residual.
 
 # For quantiles over time, so many periods, evenly spaced in rank, are averaged on this grid.
 _PERIODS_POOLED = 200

@@ -1,4 +1,8 @@
-"""Value at risk and expected shortfall for each day, from what was known the day before."""
+"""Value at risk and expected shortfall for each day, from what was known the day before.
+
+For one return they are the innovation's, scaled by the conditional moments. For the sum of
+several, they come from paths that are simulated from each day's state.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -25,6 +29,10 @@ from jaxvol.forecasting.simulated_paths import (
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK
 from jaxvol.warnings import DataWarning, warn, warn_of_series
 from jaxvol_kernels import Order, Panel
+
+# Levels are kept this far from 0 and 1, where quantiles are infinite.
+_EDGE = 1e-12
+_BISECTIONS = 14
 
 
 @dataclass(frozen=True)
@@ -66,7 +74,7 @@ def daily_risks(
     for spec in specs:
         innovations: Innovations = innovations_from(spec.source)
         if spec.horizon > 1:
-            values = over_several_days(
+            values = _over_several_days(
                 PathSimulator(
                     innovations,
                     np.empty((spec.horizon, 0)),
@@ -87,43 +95,6 @@ def daily_risks(
     return found, outside
 
 
-def warn_of_outside(outside: Mask, names: pd.Index, level: float, method: str) -> None:
-    message = (
-        f"The level {level:g} lies beyond the most extreme residual for $count series ($names), "
-        "so the result understates the risk. Use method='evt' or 'model'."
-    )
-    if method == "evt":
-        message = (
-            f"The level {level:g} lies outside the fitted tail for $count series ($names), so "
-            "there the empirical quantile stands in. Give a larger k=, or a smaller level."
-        )
-    warn_of_series(names, outside, message)
-
-
-def warn_of_few_paths(level: float, n_paths: int) -> None:
-    if beyond_sample(level, n_paths):
-        needed = 1 / min(level, 1 - level)
-        warn(
-            f"The level {level:g} lies beyond the most extreme of {n_paths:,} simulated paths, so "
-            f"the result understates the risk. Give n_paths well above {needed:,.0f}.",
-            DataWarning,
-        )
-
-
-def warn_of_infinite(values: Floats, names: pd.Index) -> None:
-    message = (
-        "For $count series ($names) the fitted tail has no mean, so the expected shortfall is "
-        "minus infinity. Look for stale prices and outliers, or use method='empirical'."
-    )
-    warn_of_series(names, np.isneginf(values).any(axis=1), message)
-
-
-# The quantile and expected shortfall of one return, given its conditional moments.
-
-_EDGE = 1e-12
-_BISECTIONS = 14
-
-
 def return_tail(
     innovations: Innovations,
     level: float,
@@ -132,7 +103,7 @@ def return_tail(
     paths: Callable[[], FilteredPaths],
     times: slice,
 ) -> Floats:
-    """Return series x time.
+    """Return the quantile at `level` of one return, or the mean below it, as series x time.
 
     `paths` gives the model's moments. `times` picks the same rows of the probabilities of a trade.
     """
@@ -175,13 +146,10 @@ def _with_mass_at_zero(
     return probability * share / level * tail(share, True)
 
 
-# The risk of the sum of several returns from each day on, simulated from that day's state.
-
-
-def over_several_days(
+def _over_several_days(
     simulator: PathSimulator, level: float, shortfall: bool, later_only: bool
 ) -> Floats:
-    """Return series x time. The days of a series share their draws."""
+    """Return series x time for the sum of several returns. A series' days share their draws."""
     fitted, horizon, n_paths = simulator.fitted, len(simulator.regressors), simulator.n_paths
     if fitted.model.n_regressors:
         raise ValueError(
@@ -226,3 +194,34 @@ def _sums(
     with np.errstate(all="ignore"):
         cap_volatility(fitted.model, paths, panel)
         return np.asarray(paths.returns.sum(axis=1, where=True if trades is None else trades))
+
+
+def warn_of_outside(outside: Mask, names: pd.Index, level: float, method: str) -> None:
+    message = (
+        f"The level {level:g} lies beyond the most extreme residual for $count series ($names), "
+        "so the result understates the risk. Use method='evt' or 'model'."
+    )
+    if method == "evt":
+        message = (
+            f"The level {level:g} lies outside the fitted tail for $count series ($names), so "
+            "there the empirical quantile stands in. Give a larger k=, or a smaller level."
+        )
+    warn_of_series(names, outside, message)
+
+
+def warn_of_few_paths(level: float, n_paths: int) -> None:
+    if beyond_sample(level, n_paths):
+        needed = 1 / min(level, 1 - level)
+        warn(
+            f"The level {level:g} lies beyond the most extreme of {n_paths:,} simulated paths, so "
+            f"the result understates the risk. Give n_paths well above {needed:,.0f}.",
+            DataWarning,
+        )
+
+
+def warn_of_infinite(values: Floats, names: pd.Index) -> None:
+    message = (
+        "For $count series ($names) the fitted tail has no mean, so the expected shortfall is "
+        "minus infinity. Look for stale prices and outliers, or use method='empirical'."
+    )
+    warn_of_series(names, np.isneginf(values).any(axis=1), message)

@@ -1,4 +1,11 @@
-"""The compiled search, called from inside JAX, with its derivatives in the data."""
+"""The compiled search, called from inside JAX, with its derivatives in the data.
+
+The derivatives come from the implicit function theorem. At a maximum, the gradient of the
+Lagrangian is zero and so is the slack of each active constraint. These Karush-Kuhn-Tucker
+conditions go on holding as the data move, so their derivative is a linear system in the movement of
+the estimates. A *point* holds the free parameters for standardised data, for which the bounds are
+stated.
+"""
 
 import math
 from collections.abc import Mapping
@@ -36,6 +43,10 @@ from jaxvol_kernels.forks import require_xla
 from jaxvol_kernels.threads import locked_cache
 
 _WARM_UP_LENGTH = 400
+# The largest gradient that counts as zero, in standard deviations of the score.
+_FLAT = {"float64": 1e-4, "float32": 1e-2}
+# A search that closes in on a kink stops with a standardised residual smaller than this.
+_NEAR_KINK = 1e-3
 
 
 def fit(
@@ -143,19 +154,6 @@ def _fit(estimator: Estimator, data: Observations) -> jax.Array:
     skipped = zeros_skipped & (data.y == 0) & has_term(model, data)
     fitted = data._replace(y=jnp.where(skipped, jnp.nan, data.y))
     return following_the_data(estimator, from_words(words), active, fitted)
-
-
-# How the estimates move with the data, by the implicit function theorem.
-#
-# At a maximum, the gradient of the Lagrangian is zero and so is the slack of each active
-# constraint. These Karush-Kuhn-Tucker conditions go on holding as the data move, so their
-# derivative is a linear system in the movement of the estimates. A *point* holds the free
-# parameters for standardised data, for which the bounds are stated.
-
-# The largest gradient that counts as zero, in standard deviations of the score.
-_FLAT = {"float64": 1e-4, "float32": 1e-2}
-# A search that closes in on a kink stops with a standardised residual smaller than this.
-_NEAR_KINK = 1e-3
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -1,4 +1,11 @@
-"""The table of `describe`."""
+"""`describe`: summary statistics and tests of raw returns.
+
+The Ljung-Box and ARCH-LM tests have forms that keep their size on daily returns. The first is the
+heteroskedasticity-robust form of Diebold (1986). The second is Engle's regression on the
+exponential scores of Savage (1956), whose null distribution does not depend on the tails.
+
+The augmented Dickey-Fuller test (Said and Dickey 1984) has a constant, and lags chosen by AIC.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -24,6 +31,13 @@ _TESTS = ("jarque_bera", "ljung_box", "arch_lm", "adf")
 _MIN_VALUES, _VALUES_PER_LAG = 20, 3
 # Variation below this fraction of a series' size is rounding error.
 _NO_VARIATION = 1e-12
+# MacKinnon (1994): the p-value's normal score, as polynomials in the statistic on each side of
+# `_KNOT`. They are monotone only within `_RANGE`, beyond which the p-value is 0 or 1.
+_LEFT, _RIGHT = (2.1659, 1.4412, 0.038269), (1.7339, 0.93202, -0.12745, -0.010368)
+_KNOT, _RANGE = -1.61, (-18.83, 2.74)
+# A variable that keeps less than this share of its size, given those before it, is collinear.
+_COLLINEAR = 1e-6
+_ROUNDING = 1e-9
 
 
 def describe(data: Any, lags: int = 10, *, robust: bool = True) -> FrameOrSeries:
@@ -105,9 +119,9 @@ def _columns(values: Floats, lags: int, robust: bool, fewest: int) -> dict[str, 
 
 def _dependence(centred: Floats, lengths: Indices, lags: int, robust: bool) -> list[Floats]:
     """Return the statistic and p-value of each test of dependence, then the ADF's lags."""
-    correlation = robust_ljung_box(centred, lags) if robust else ljung_box(centred, lengths, lags)
-    arch = (rank_arch_lm if robust else arch_lm)(centred**2, lengths, lags)
-    ratios, orders = np.transpose([dickey_fuller(each, robust) for each in without_gaps(centred)])
+    correlation = _robust_ljung_box(centred, lags) if robust else ljung_box(centred, lengths, lags)
+    arch = (_rank_arch_lm if robust else arch_lm)(centred**2, lengths, lags)
+    ratios, orders = np.transpose([_dickey_fuller(each, robust) for each in without_gaps(centred)])
     return [*correlation, *arch, ratios, mackinnon_pvalue(ratios), orders]
 
 
@@ -124,13 +138,6 @@ def _warn(dataset: Dataset, status: Statuses, fewest: int) -> None:
         warn_of(dataset, status == cause, explanation)
 
 
-# Forms of the Ljung-Box and ARCH-LM tests that keep their size on raw daily returns.
-#
-# The first is the heteroskedasticity-robust form of Diebold (1986). The second is Engle's
-# regression on the exponential scores of Savage (1956), whose null distribution does not depend on
-# the tails.
-
-
 def autocorrelation_errors(aligned: Floats, lengths: Indices, lags: int) -> Floats:
     """Return series x lag of standard errors, which hold for any martingale difference."""
     width = aligned.shape[1]
@@ -144,7 +151,7 @@ def autocorrelation_errors(aligned: Floats, lengths: Indices, lags: int) -> Floa
         return np.sqrt(np.column_stack(sums)) / squares.sum(axis=1)[:, None]
 
 
-def robust_ljung_box(values: Floats, lags: int) -> TestResult:
+def _robust_ljung_box(values: Floats, lags: int) -> TestResult:
     """Sum the squared autocorrelations of series x time, each over its own variance."""
     aligned, lengths = left_aligned(values)
     errors = autocorrelation_errors(aligned, lengths, lags)
@@ -152,7 +159,7 @@ def robust_ljung_box(values: Floats, lags: int) -> TestResult:
     return chi_square_test(np.sum(ratios**2, axis=1), lags)
 
 
-def rank_arch_lm(squares: Floats, lengths: Indices, lags: int) -> TestResult:
+def _rank_arch_lm(squares: Floats, lengths: Indices, lags: int) -> TestResult:
     """Replace each square by the exponential quantile at its rank, and run the ARCH-LM test."""
     from scipy.stats import rankdata
 
@@ -161,23 +168,12 @@ def rank_arch_lm(squares: Floats, lengths: Indices, lags: int) -> TestResult:
     return arch_lm(-np.log1p(-ranks / (lengths[:, None] + 1)), lengths, lags)
 
 
-# The augmented Dickey-Fuller test (Said and Dickey 1984), with a constant and lags by AIC.
-
-# MacKinnon (1994): the p-value's normal score, as polynomials in the statistic on each side of
-# `_KNOT`. They are monotone only within `_RANGE`, beyond which the p-value is 0 or 1.
-_LEFT, _RIGHT = (2.1659, 1.4412, 0.038269), (1.7339, 0.93202, -0.12745, -0.010368)
-_KNOT, _RANGE = -1.61, (-18.83, 2.74)
-# A variable that keeps less than this share of its size, given those before it, is collinear.
-_COLLINEAR = 1e-6
-_ROUNDING = 1e-9
-
-
 class DickeyFuller(NamedTuple):
     statistic: float
     lags: float
 
 
-def dickey_fuller(series: Floats, robust: bool) -> DickeyFuller:
+def _dickey_fuller(series: Floats, robust: bool) -> DickeyFuller:
     """Return the lagged level's t ratio, with White's standard error if `robust`, or else NaN."""
     if np.ptp(np.diff(series)) <= _ROUNDING * np.ptp(series):  # A straight line.
         return DickeyFuller(np.nan, np.nan)

@@ -1,6 +1,12 @@
 """The likelihood-ratio test, with scaled chi-square or bootstrap p-values.
 
 A null on the boundary takes the chi-square mixture of Self and Liang (1987).
+
+Under a quasi-likelihood the ratio is a weighted sum of chi-squares (Kent 1982).
+The weights are the eigenvalues of the sandwich covariance over the inverse Hessian. Restrictions
+on the mean take theirs from the alternative's covariances. Those on the variance share one
+(Francq and Zakoian 2009), which is far less noisy: the variance of the score of the innovations'
+scale over its information. For a Gaussian likelihood that is (kurtosis - 1) / 2.
 """
 
 from collections.abc import Callable
@@ -29,13 +35,22 @@ from jaxvol.models.variances.base import defines
 from jaxvol.warnings import ConvergenceWarning, JaxvolWarning, warn, warn_of_series
 from jaxvol_kernels import Order, Panel, Stage
 
-# What a null hypothesis restricts in its alternative, which decides the ratio's distribution.
-
 _UNIDENTIFIED = "not identified under the null"
+_NESTING_TOLERANCE = 0.01
+_TIE_TOLERANCE = 1e-7
+# A smaller weight is taken as 1, so that a well-specified model keeps the textbook p-value. It is
+# mostly sampling error, and would move the size of a 5% test by about one point.
+_MIN_WEIGHT = 1.1
+# A Bartlett-type correction for tests of a power or a shift, which weak ARCH effects barely
+# identify. Both constants were chosen by simulation: the greatest excess of the ratio at one degree
+# of freedom, and the strength of the ARCH effects at which it has halved.
+_MAX_EXCESS, _HALVING_STRENGTH = 0.8, 50.0
 
 
 @dataclass(frozen=True)
-class Restrictions:
+class _Restrictions:
+    """What a null restricts in its alternative, which decides the distribution of the ratio."""
+
     null: FittedState
     alternative: FittedState
 
@@ -135,32 +150,16 @@ def _present(fitted: FittedState) -> set[str]:
     return set(fitted.model.param_names) - {name for name, values in fixed if np.any(values == 0)}
 
 
-# The likelihood ratio under a quasi-likelihood: a weighted sum of chi-squares (Kent 1982).
-#
-# The weights are the eigenvalues of the sandwich covariance over the inverse Hessian. Restrictions
-# on the mean take theirs from the alternative's covariances. Those on the variance share one
-# (Francq and Zakoian 2009), which is far less noisy: the variance of the score of the innovations'
-# scale over its information. For a Gaussian likelihood that is (kurtosis - 1) / 2.
-
-# A smaller weight is taken as 1, so that a well-specified model keeps the textbook p-value. It is
-# mostly sampling error, and would move the size of a 5% test by about one point.
-_MIN_WEIGHT = 1.1
-# A Bartlett-type correction for tests of a power or a shift, which weak ARCH effects barely
-# identify. Both constants were chosen by simulation: the greatest excess of the ratio at one degree
-# of freedom, and the strength of the ARCH effects at which it has halved.
-_MAX_EXCESS, _HALVING_STRENGTH = 0.8, 50.0
-
-
-class ScaledChiSquare(NamedTuple):
+class _ScaledChiSquare(NamedTuple):
     """For each series, the ratio over `scale` is about chi-square with `df` degrees of freedom."""
 
     scale: Floats
     df: Floats
 
 
-def null_distribution(
-    restrictions: Restrictions, null: Callable[[], FittedState], alternative: Estimates
-) -> ScaledChiSquare:
+def _null_distribution(
+    restrictions: _Restrictions, null: Callable[[], FittedState], alternative: Estimates
+) -> _ScaledChiSquare:
     """Match two moments of the weighted sum (Satterthwaite 1946), for the fits or their refits.
 
     `null` is called only if its residuals are needed, since its data may lie on a device.
@@ -168,7 +167,7 @@ def null_distribution(
     n_mean = len(restrictions.on_mean)
     counts = np.array([n_mean, restrictions.df - n_mean])
     weights = np.ones((2, len(alternative.params)))
-    if uses_sandwich(restrictions):
+    if _uses_sandwich(restrictions):
         weights[0] = _sandwich_weight(restrictions, alternative)
     if counts[1] and not restrictions.on_distribution:
         weights[1] = _scale_weight(null())
@@ -177,16 +176,16 @@ def null_distribution(
         excess = _MAX_EXCESS / np.sqrt(counts[1])
         weights[1] *= 1 + excess / (1 + _arch_strength(null()) / _HALVING_STRENGTH)
     total, squares = counts @ weights, counts @ weights**2
-    return ScaledChiSquare(squares / total, total**2 / squares)
+    return _ScaledChiSquare(squares / total, total**2 / squares)
 
 
-def uses_sandwich(restrictions: Restrictions) -> bool:
+def _uses_sandwich(restrictions: _Restrictions) -> bool:
     """Return whether the alternative's covariances are needed, and mean something."""
     unweighted = restrictions.on_distribution or restrictions.irregularity
     return bool(restrictions.on_mean) and not unweighted
 
 
-def _sandwich_weight(restrictions: Restrictions, alternative: Estimates) -> Floats:
+def _sandwich_weight(restrictions: _Restrictions, alternative: Estimates) -> Floats:
     """Return the mean eigenvalue for the mean's restrictions, or NaN without a covariance."""
     names = restrictions.on_mean
     columns = [restrictions.alternative.model.param_names.index(name) for name in names]
@@ -249,10 +248,6 @@ def _arch_strength(fitted: FittedState) -> Floats:
         return np.maximum(nobs * gain, 0) / np.maximum((kurtosis - 1) / 2, 1)
 
 
-_NESTING_TOLERANCE = 0.01
-_TIE_TOLERANCE = 1e-7
-
-
 def likelihood_ratio(
     null: FittedState, alternative: FittedState, n_boot: int, seed: int, progress: bool | str
 ) -> FrameOrSeries:
@@ -264,7 +259,7 @@ def likelihood_ratio(
             f"{alternative.model.variance} is not fitted by maximum likelihood, so the ratio has "
             "no known distribution. Compare the models with jv.compare instead."
         )
-    restrictions = Restrictions(null, alternative)
+    restrictions = _Restrictions(null, alternative)
     if restrictions.df < 1:
         raise ValueError(
             f"alternative_fit estimates {alternative.estimator.n_estimated} parameters, and "
@@ -280,7 +275,7 @@ def likelihood_ratio(
     if not (restrictions.normal_on_boundary or restrictions.integrated):
         lower = log_ratio < -_NESTING_TOLERANCE
         warn_of_series(null.in_sample.names, lower, message, ConvergenceWarning)
-    scale, df = null_distribution(restrictions, lambda: null, alternative.estimates)
+    scale, df = _null_distribution(restrictions, lambda: null, alternative.estimates)
     columns = {"statistic": statistic, "df": np.full(len(log_ratio), restrictions.df)}
     if n_boot:
         columns |= _bootstrapped(restrictions, n_boot, seed, progress)
@@ -302,7 +297,7 @@ def likelihood_ratio(
 
 
 def _bootstrapped(
-    restrictions: Restrictions, n_boot: int, seed: int, progress: bool | str
+    restrictions: _Restrictions, n_boot: int, seed: int, progress: bool | str
 ) -> dict[str, Any]:
     """Rank the ratio, and a mixture's distance from normality, among those of the null's paths."""
     null, alternative = restrictions.null, restrictions.alternative
@@ -317,7 +312,7 @@ def _bootstrapped(
         estimated = has_estimates(np.maximum(restricted.status, free.status))
         log_ratio = np.maximum(free.loglik - restricted.loglik, 0)
         # Scaled, it is nearer a pivot, which the bootstrap approximates better.
-        found = [log_ratio / null_distribution(restrictions, null_fit, free).scale]
+        found = [log_ratio / _null_distribution(restrictions, null_fit, free).scale]
         if hasattr(dist, "u_statistic") and null.model.dist.is_normal:
             params = zip(alternative.model.param_names, free.params.T, strict=True)
             found.append(dist.u_statistic(dict(params)))
@@ -329,7 +324,7 @@ def _bootstrapped(
 
     def of_replicates(chunk: Replicates) -> Floats:
         refits = chunk.refit(resampler.original)
-        free = chunk.refit(larger, uses_sandwich(restrictions)).estimates
+        free = chunk.refit(larger, _uses_sandwich(restrictions)).estimates
         return statistics(refits.estimates, free, lambda: refits.fitted).T
 
     observed = statistics(null.estimates, alternative.estimates, lambda: null)

@@ -1,4 +1,4 @@
-"""What every figure shares: its panels, its colours and its labels."""
+"""What every figure shares: its panels, colours, labels and units."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 BLUE, RED, GREY = "#1f63a8", "#c8372d", "#7d8590"
 # The style of a shaded interval.
 BAND: dict[str, Any] = {"color": BLUE, "alpha": 0.2, "linewidth": 0}
+RETURN_LABEL = "return, %"
 
 
 def panels(
@@ -128,16 +129,12 @@ def titled(name: object, subject: str) -> str:
     return subject[0].upper() + subject[1:] if name in (None, 0) else f"{name}: {subject}"
 
 
-# The units of figures: returns in per cent, and volatility in per cent a year.
-
-RETURN_LABEL = "return, %"
-
-
 @dataclass(frozen=True)
 class Scale:
-    """What is not given is inferred on first use, so that a figure without units never warns.
+    """The units of a figure: returns in per cent, and volatility in per cent a year.
 
-    `series` is the position of the one that is drawn. All of them tell per cent from decimals.
+    What is not given is inferred on first use, so that a figure without units never warns. `series`
+    is the position of the series that is drawn, but all of `data` tells per cent from decimals.
     """
 
     data: Dataset

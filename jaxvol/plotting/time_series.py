@@ -1,4 +1,4 @@
-"""Figures over time, of one series."""
+"""Figures over time: of one series' returns and volatility, or of one curve for each model."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -27,46 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-# Figures of several curves over time, such as one for each model or each quantile.
-
-
-def lines(
-    curves: pd.DataFrame, title: str, y: str, ax: "Axes | None", behind: pd.Series | None = None
-) -> "Figure":
-    """Draw the columns in one panel, and any series `behind` them as points."""
-    figure, (ax,) = panels(ax)
-    if behind is not None:
-        ax.plot(*_present(behind), "o", color=GREY, markersize=2.5, label=escape(behind.name))
-    for name, curve in curves.items():
-        ax.plot(*_present(curve), linewidth=1, label=escape(name))
-    annotate(ax, title, y=y)
-    legend(ax)
-    return figure
-
-
-def volatilities(curves: pd.DataFrame, title: str, scale: Scale, ax: "Axes | None") -> "Figure":
-    figure, (ax,) = panels(ax)
-    lines(scale.volatility(curves), title, scale.volatility_label, ax)
-    footnote(ax, scale.note)
-    return figure
-
-
-def stacked(curves: pd.DataFrame, title: str, ax: "Axes | None") -> "Figure":
-    """Draw each column in a panel of its own, about zero."""
-    figure, axes = panels(ax, curves.shape[1], sharex=True)
-    for panel, (name, curve) in zip(axes, curves.items(), strict=True):
-        panel.plot(*_present(curve), color=BLUE, linewidth=0.6)
-        panel.axhline(0, color=GREY, linewidth=0.8)
-        panel.set_ylabel(escape(name))
-    annotate(axes[0], title, y=axes[0].get_ylabel())
-    return figure
-
-
-def _present(curve: pd.Series) -> tuple[NDArray[Any], NDArray[Any]]:
-    kept = curve.notna().to_numpy()
-    return times(curve.index)[kept], curve.to_numpy()[kept]
-
-
+# A forecast is drawn after at least this many past values.
 _HISTORY = 60
 
 
@@ -165,25 +126,6 @@ def fan(returns: Any, forecast: Any, title: str, scale: Scale, ax: "Axes | None"
     return figure
 
 
-def _around_origin(
-    history: pd.Series, horizon: int
-) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any], str]:
-    """Return the latest values, their times, the times of the steps, and the axis' label."""
-    kept = history.notna().to_numpy()
-    x, past = times(history.index)[kept], history.to_numpy()[kept][-max(_HISTORY, 2 * horizon) :]
-    if x.dtype.kind == "M" and (ahead := next_dates(pd.DatetimeIndex(x), horizon)) is not None:
-        return past, x[-len(past) :], ahead.to_numpy(), ""
-    steps = np.arange(1 - len(past), horizon + 1)
-    return past, steps[: len(past)], steps[len(past) :], "steps after the last return"
-
-
-def _from_zero(ax: "Axes") -> None:
-    """Start at zero, so that a nearly constant volatility does not look wild."""
-    ax.update_datalim([(0, 0)], updatex=False)
-    ax.autoscale(axis="y")
-    ax.set_ylim(bottom=0)
-
-
 def regimes(
     returns: Any, probabilities: pd.DataFrame, title: str, scale: Scale, ax: "Axes | None"
 ) -> "Figure":
@@ -230,3 +172,59 @@ def cusum(returns: Any, path: Any, segment: Any, title: str, scale: Scale) -> "F
     legend(bottom)
     footnote(bottom, scale.note)
     return figure
+
+
+def lines(
+    curves: pd.DataFrame, title: str, y: str, ax: "Axes | None", behind: pd.Series | None = None
+) -> "Figure":
+    """Draw the columns in one panel, and any series `behind` them as points."""
+    figure, (ax,) = panels(ax)
+    if behind is not None:
+        ax.plot(*_present(behind), "o", color=GREY, markersize=2.5, label=escape(behind.name))
+    for name, curve in curves.items():
+        ax.plot(*_present(curve), linewidth=1, label=escape(name))
+    annotate(ax, title, y=y)
+    legend(ax)
+    return figure
+
+
+def volatilities(curves: pd.DataFrame, title: str, scale: Scale, ax: "Axes | None") -> "Figure":
+    figure, (ax,) = panels(ax)
+    lines(scale.volatility(curves), title, scale.volatility_label, ax)
+    footnote(ax, scale.note)
+    return figure
+
+
+def stacked(curves: pd.DataFrame, title: str, ax: "Axes | None") -> "Figure":
+    """Draw each column in a panel of its own, about zero."""
+    figure, axes = panels(ax, curves.shape[1], sharex=True)
+    for panel, (name, curve) in zip(axes, curves.items(), strict=True):
+        panel.plot(*_present(curve), color=BLUE, linewidth=0.6)
+        panel.axhline(0, color=GREY, linewidth=0.8)
+        panel.set_ylabel(escape(name))
+    annotate(axes[0], title, y=axes[0].get_ylabel())
+    return figure
+
+
+def _present(curve: pd.Series) -> tuple[NDArray[Any], NDArray[Any]]:
+    kept = curve.notna().to_numpy()
+    return times(curve.index)[kept], curve.to_numpy()[kept]
+
+
+def _around_origin(
+    history: pd.Series, horizon: int
+) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any], str]:
+    """Return the latest values, their times, the times of the steps, and the axis' label."""
+    kept = history.notna().to_numpy()
+    x, past = times(history.index)[kept], history.to_numpy()[kept][-max(_HISTORY, 2 * horizon) :]
+    if x.dtype.kind == "M" and (ahead := next_dates(pd.DatetimeIndex(x), horizon)) is not None:
+        return past, x[-len(past) :], ahead.to_numpy(), ""
+    steps = np.arange(1 - len(past), horizon + 1)
+    return past, steps[: len(past)], steps[len(past) :], "steps after the last return"
+
+
+def _from_zero(ax: "Axes") -> None:
+    """Start at zero, so that a nearly constant volatility does not look wild."""
+    ax.update_datalim([(0, 0)], updatex=False)
+    ax.autoscale(axis="y")
+    ax.set_ylim(bottom=0)

@@ -1,4 +1,8 @@
-"""Where the normal approximation to an estimate fails, and what then becomes of its interval."""
+"""The limits of a fit's standard errors.
+
+Where the normal approximation fails, a Wald interval is widened or withheld. Where an estimate has
+no standard error at all, a text says why.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -62,9 +66,6 @@ def widening(
     )
     below, above = (both * np.where(side, np.maximum(logs, 1), 1.0) for side in (betas, positive))
     return 1 + weight * (below - 1), 1 + weight * (above - 1)
-
-
-# Which estimates have no standard error, and why.
 
 
 def missing_error_reasons(fitted: FittedState, errors: Floats) -> NDArray[np.object_]:

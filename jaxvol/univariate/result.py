@@ -22,8 +22,8 @@ from jaxvol.forecasting.regimes import KINDS, regime_probabilities
 from jaxvol.forecasting.var_es import RiskSpec, daily_risks
 from jaxvol.forecasting.var_es_methods import RiskMeasures
 from jaxvol.inference.bootstrap import Bootstrap, bootstrap
-from jaxvol.inference.diagnostics.goodness_of_fit import chi_square_cells
-from jaxvol.inference.diagnostics.serial_dependence import QQ, acf, pacf, qq
+from jaxvol.inference.diagnostics.goodness_of_fit import QQ, chi_square_cells, qq
+from jaxvol.inference.diagnostics.serial_dependence import acf, pacf
 from jaxvol.inference.diagnostics.table import diagnose
 from jaxvol.models.regimes.model import as_regime_model
 from jaxvol.parallel.runner import Runner

@@ -1,7 +1,8 @@
-"""Forked processes, which inherit locks and thread pools, but not the threads behind them.
+"""Keeping JAX safe around forks, and off a GPU that another engine needs.
 
-A fork waits while another thread is inside JAX or LLVM, whose locks are not ours to renew. XLA
-cannot run in a process that was forked after it started, so there it is refused.
+A forked process inherits locks and thread pools, but not the threads behind them. So a fork waits
+while another thread is inside JAX or LLVM, whose locks are not ours to renew. XLA cannot run in a
+process that was forked after it started, so there it is refused.
 """
 
 import os
@@ -100,14 +101,13 @@ def _was_forked() -> bool:
     return False
 
 
-# Keeping the small computations that JAX does for other engines off its default device.
-#
-# At its first operation on a card, JAX takes 75% of the card's memory and never returns it.
-
-
 @contextmanager
 def jax_on_cpu() -> Iterator[None]:
-    """Make this thread's JAX compute in float64, and on the CPU unless the user has excluded it."""
+    """Make this thread's JAX compute in float64, and on the CPU unless the user has excluded it.
+
+    Forks wait meanwhile. This is for the small computations that JAX does for other engines: at its
+    first operation on a card, JAX takes 75% of the card's memory and never returns it.
+    """
     platforms = jax.config.jax_platforms  # type: ignore[attr-defined]
     has_cpu = not platforms or "cpu" in platforms.split(",")
     device = jax.default_device("cpu") if has_cpu else nullcontext()

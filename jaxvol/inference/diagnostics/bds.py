@@ -1,4 +1,10 @@
-"""The BDS test of independence (Brock, Dechert, Scheinkman and LeBaron 1996)."""
+"""The BDS test of independence (Brock, Dechert, Scheinkman and LeBaron 1996).
+
+It rests on the correlation integral, which counts the close pairs of m-histories.
+The matrix I[s, t] = |x[s] - x[t]| < radius is never held whole. Once x is sorted, a value's
+neighbours are a range of ranks, so a row of I is the difference of two sets of the form "every
+time whose rank is below r". Those sets are tabulated as bits, for one block of columns at a time.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,6 +18,15 @@ from jaxvol.inference.diagnostics.residuals import TestResult, without_gaps
 
 DISTANCES = (1, 2)
 DIMENSIONS = (2, 3)
+
+Words = NDArray[np.uint64]
+
+_BITS = 64
+# A tile of I takes about 300 kB, so that it stays in the processor's cache.
+_COLUMNS_PER_BLOCK = 1_344
+_ROWS_PER_TILE = 1_536
+# A history of three values reaches this far beyond the row and the column where it starts.
+_OVERLAP = 2
 
 
 def bds_tests(z: Floats) -> dict[str, TestResult]:
@@ -58,37 +73,21 @@ def _statistics(series: Floats) -> Floats:
     return statistics
 
 
-# The correlation integral of the BDS test: counts of the close pairs of m-histories.
-#
-# The matrix I[s, t] = |x[s] - x[t]| < radius is never held whole. Once x is sorted, a value's
-# neighbours are a range of ranks, so a row of I is the difference of two sets of the form "every
-# time whose rank is below r". Those sets are tabulated as bits, for one block of columns at a time.
-
-Words = NDArray[np.uint64]
-
-_BITS = 64
-# A tile of I takes about 300 kB, so that it stays in the processor's cache.
-_COLUMNS_PER_BLOCK = 1_344
-_ROWS_PER_TILE = 1_536
-# A history of three values reaches this far beyond the row and the column where it starts.
-_OVERLAP = 2
-
-
-class Neighbours(NamedTuple):
+class _Neighbours(NamedTuple):
     """For each time, the ranks of the values close to its own: the range [low, high)."""
 
     low: Indices
     high: Indices
 
 
-def neighbours_within(ordered: Floats, ranks: Indices, radius: float) -> Neighbours:
+def neighbours_within(ordered: Floats, ranks: Indices, radius: float) -> _Neighbours:
     high = _first_beyond(ordered, radius)
     # Closeness is mutual: the values too far below one are those whose ranges end before it.
     low = np.bincount(high, minlength=len(high))[: len(high)].cumsum()
-    return Neighbours(low[ranks], high[ranks])
+    return _Neighbours(low[ranks], high[ranks])
 
 
-def count_close_pairs(ranks: Indices, neighbourhoods: Sequence[Neighbours]) -> Indices:
+def count_close_pairs(ranks: Indices, neighbourhoods: Sequence[_Neighbours]) -> Indices:
     """Count the ordered pairs (s, t), s = t included, whose next two, and three, values are close.
 
     The result is neighbourhood x embedding dimension (2, 3).

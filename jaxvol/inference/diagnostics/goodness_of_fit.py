@@ -1,16 +1,21 @@
-"""Tests of normality (Jarque and Bera 1987; Shapiro and Wilk 1965), and of the fitted distribution
-(Kolmogorov-Smirnov; Pearson's chi-square).
+"""How well a distribution fits the standardised residuals.
+
+The tests of normality are those of Jarque and Bera (1987) and of Shapiro and Wilk (1965). The
+fitted distribution gets the Kolmogorov-Smirnov test, Pearson's chi-square, and a QQ plot's data.
 """
 
 import threading
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.ragged import row_chunks
+from jaxvol._util.ragged import hazen_quantiles, row_chunks
 from jaxvol._util.typing import Floats, Indices
+from jaxvol._util.validation import require_cells, require_count
+from jaxvol.data.dataset import FrameOrSeries
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.strategy import fitted_distribution
 from jaxvol.inference.diagnostics.residuals import TestResult, chi_square_test, usable, without_gaps
@@ -20,6 +25,7 @@ CUTS = (-3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0)
 _MIN_EXPECTED = 1.0
 # From these values of n and n D^2 on, SciPy takes a two-sided p-value as twice the one-sided one.
 _LARGE_SAMPLE, _FAR_TAIL = 141, 2.2
+_BATCH_POINTS = 100
 
 # Two threads that save and restore the warning filters at once would leave them changed.
 _FILTERS_LOCK = threading.Lock()
@@ -63,6 +69,18 @@ def kolmogorov_smirnov(pit: Floats, lengths: Indices) -> TestResult:
     return TestResult(distance, pvalue)
 
 
+def _one_sided_tail(distance: float, n: int) -> float:
+    """Return the sum of Birnbaum and Tingey (1951). SciPy's is as slow as all the other tests."""
+    from scipy.special import gammaln
+
+    j = np.arange(n + 1)
+    j = j[distance + j / n < 1]
+    p = distance + j / n
+    log_choices = gammaln(n + 1) - gammaln(j + 1) - gammaln(n - j + 1)
+    log_terms = log_choices + (j - 1) * np.log(p) + (n - j) * np.log1p(-p)
+    return distance * np.exp(log_terms).sum()
+
+
 def binned_chi_square(z: Floats, lengths: Indices, expected_below: Sequence[Floats]) -> TestResult:
     """Compare the counts between `CUTS` with those expected, given the latter below each cut.
 
@@ -80,21 +98,6 @@ def binned_chi_square(z: Floats, lengths: Indices, expected_below: Sequence[Floa
         degrees += kept
     statistic += (observed_so_far - expected_so_far) ** 2 / (lengths - expected_so_far)
     return chi_square_test(np.where(degrees > 0, statistic, np.nan), degrees)
-
-
-def _one_sided_tail(distance: float, n: int) -> float:
-    """Return the sum of Birnbaum and Tingey (1951). SciPy's is as slow as all the other tests."""
-    from scipy.special import gammaln
-
-    j = np.arange(n + 1)
-    j = j[distance + j / n < 1]
-    p = distance + j / n
-    log_choices = gammaln(n + 1) - gammaln(j + 1) - gammaln(n - j + 1)
-    log_terms = log_choices + (j - 1) * np.log(p) + (n - j) * np.log1p(-p)
-    return distance * np.exp(log_terms).sum()
-
-
-# The cells of Pearson's chi-square test of the fitted distribution.
 
 
 def chi_square_cells(fitted: FittedState) -> pd.DataFrame:
@@ -139,3 +142,30 @@ def mean_cdf(fitted: FittedState, series: Indices, points: Floats) -> Floats:
     scored, cdf = ~np.isnan(fitted.std_residuals[series]), fitted_distribution(fitted, series).cdf
     each = (np.broadcast_to(cdf(point), scored.shape) for point in points.tolist())
     return np.column_stack([np.mean(values, axis=1, where=scored) for values in each])
+
+
+class QQ(NamedTuple):
+    """The fitted distribution's quantiles and the residuals', each as series x probability."""
+
+    theoretical: FrameOrSeries
+    sample: FrameOrSeries
+
+
+def qq(fitted: FittedState, points: int | None) -> QQ:
+    """Return quantiles at the probabilities (i - 1/2) / points, for i from 1 to `points`.
+
+    By default one series gets a point for each residual, and a batch gets 100.
+    """
+    z = fitted.std_residuals
+    default = int(np.count_nonzero(~np.isnan(z))) if fitted.data.single else _BATCH_POINTS
+    points = default if points is None else require_count("points", points)
+    require_cells(series=len(z), points=points)
+    levels = (np.arange(points) + 0.5) / points
+    theoretical, sample = np.full((2, len(z), points), np.nan)
+    for chunk in row_chunks(*z.shape):
+        rows = chunk.start + np.flatnonzero(usable(z[chunk]))
+        if len(rows):
+            theoretical[rows] = fitted_distribution(fitted, rows).quantile(levels[None])
+            sample[rows] = hazen_quantiles(np.sort(z[rows], axis=1), levels)
+    labels = pd.Index(levels, name="probability")
+    return QQ(*(fitted.data.by_column(values, labels) for values in (theoretical, sample)))

@@ -1,24 +1,46 @@
-"""The tests of Ljung and Box (1978), ARCH-LM (Engle 1982) and sign bias (Engle and Ng 1993)."""
+"""Serial dependence: the ACF and PACF, and the tests of Ljung and Box (1978), ARCH-LM (Engle 1982)
+and sign bias (Engle and Ng 1993).
+
+The tests of squares have permutation p-values, which hold under heavy tails.
+An autocorrelation of such values is far from normal even in long samples: it jumps whenever two
+outliers happen to lie that lag apart. Under random permutations of the values, each pair does so
+with probability 2 / n. So the autocorrelation is nearly compound Poisson in the products of the
+largest values, plus a normal rest, and nearly independent of those at other lags. Its
+distribution, and that of the sum of squares over lags, are computed by FFT. Under light tails the
+result is near the chi-square's.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxvol._util.linalg import diagonal_scale, invert_definite, outer
-from jaxvol._util.ragged import autocorrelations, hazen_quantiles, left_aligned, row_chunks
+from jaxvol._util.ragged import autocorrelations, left_aligned, row_chunks
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_cells, require_choice, require_count
 from jaxvol.data.dataset import FrameOrSeries
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.forecasting.strategy import fitted_distribution
 from jaxvol.inference.diagnostics.residuals import TestResult, chi_square_test, usable, without_gaps
 
 _BIASES = ("sign_bias", "negative_size_bias", "positive_size_bias")
 _SIGNIFICANT, _DECISIVE = 0.05, 1e-6
 _CELLS_PER_BLOCK = 100_000
+_TRANSFORMS: dict[str, Callable[[Floats], Floats]] = {
+    "residuals": np.asarray,
+    "squares": np.square,
+    "absolute": np.abs,
+}
+# The permutation p-values take their jumps from this many largest values.
+_LARGEST = 48
+_CORRELATION_CELLS, _STATISTIC_CELLS = 1024, 256
+# A normal density this many cells wide leaves no ripples in the transform.
+_MIN_SD_IN_CELLS = 2.5
+# Zero padding and exponential tilting keep large sums from wrapping round (aliasing).
+_PADDING, _TILT = 4, 24.0
+# Rounding hides anything smaller.
+_RESOLUTION = 1e-10
 
 
 def correlogram(values: Floats, lags: int) -> Floats:
@@ -29,20 +51,49 @@ def correlogram(values: Floats, lags: int) -> Floats:
     return correlations
 
 
+def acf(fitted: FittedState, lags: int, of: str) -> FrameOrSeries:
+    """Return autocorrelations, as series x lag from 1."""
+    return _by_lag(fitted, _correlations(fitted, lags, of))
+
+
+def pacf(fitted: FittedState, lags: int, of: str) -> FrameOrSeries:
+    """Return partial autocorrelations by the Yule-Walker equations, as series x lag from 1."""
+    return _by_lag(fitted, _durbin_levinson(_correlations(fitted, lags, of)))
+
+
+def _correlations(fitted: FittedState, lags: int, of: str) -> Floats:
+    lags = require_count("lags", lags)
+    require_cells(series=len(fitted.in_sample.names), lags=lags)
+    require_choice("of", of, _TRANSFORMS)
+    z = fitted.std_residuals
+    with np.errstate(all="ignore"):
+        chunks = (_TRANSFORMS[of](z[rows]) for rows in row_chunks(*z.shape))
+        return np.vstack([correlogram(chunk, lags) for chunk in chunks])
+
+
+def _durbin_levinson(correlations: Floats) -> Floats:
+    """Run the Durbin-Levinson recursion (Durbin 1960) on series x lag."""
+    partial, weights = np.empty_like(correlations), np.empty_like(correlations)
+    variance = np.ones(len(correlations))
+    for order in range(correlations.shape[1]):
+        earlier = weights[:, :order]
+        predicted = np.vecdot(earlier[:, ::-1], correlations[:, :order])
+        reflection = (correlations[:, order] - predicted) / variance
+        earlier -= reflection[:, None] * earlier[:, ::-1]
+        partial[:, order] = weights[:, order] = reflection
+        variance *= 1 - reflection**2
+    return partial
+
+
+def _by_lag(fitted: FittedState, values: Floats) -> FrameOrSeries:
+    return fitted.data.by_column(values, pd.RangeIndex(1, values.shape[1] + 1, name="lag"))
+
+
 def ljung_box(values: Floats, lengths: Indices, lags: int, lost: Floats | int = 0) -> TestResult:
     """The p-value is chi-square, less the `lost` degrees of freedom, or NaN if none is left."""
     terms = correlogram(values, lags) ** 2 / (lengths[:, None] - np.arange(1, lags + 1))
     degrees = np.where(lags - lost >= 1, lags - lost, np.nan)
     return chi_square_test(lengths * (lengths + 2) * terms.sum(axis=1), degrees)
-
-
-def by_permutation(
-    result: TestResult, squares: Floats, lags: int, always: bool = True
-) -> TestResult:
-    """Replace a test's chi-square p-value, `always` or where fat tails make it mislead."""
-    usual, permuted = result.pvalue, portmanteau_pvalues(result.statistic, squares, lags)
-    misleads = (usual < _SIGNIFICANT) & (permuted > np.maximum(2 * usual, _DECISIVE))
-    return result._replace(pvalue=np.where(always | misleads, permuted, usual))
 
 
 def arch_lm(squares: Floats, lengths: Indices, lags: int) -> TestResult:
@@ -105,23 +156,13 @@ def _centred_products(variables: Floats) -> Floats:
     return products
 
 
-# P-values of portmanteau statistics that hold under heavy tails, as of squared residuals.
-#
-# An autocorrelation of such values is far from normal even in long samples: it jumps whenever two
-# outliers happen to lie that lag apart. Under random permutations of the values, each pair does so
-# with probability 2 / n. So the autocorrelation is nearly compound Poisson in the products of the
-# largest values, plus a normal rest, and nearly independent of those at other lags. Its
-# distribution, and that of the sum of squares over lags, are computed by FFT. Under light tails the
-# result is near the chi-square's.
-
-_LARGEST = 48
-_CORRELATION_CELLS, _STATISTIC_CELLS = 1024, 256
-# A normal density this many cells wide leaves no ripples in the transform.
-_MIN_SD_IN_CELLS = 2.5
-# Zero padding and exponential tilting keep large sums from wrapping round (aliasing).
-_PADDING, _TILT = 4, 24.0
-# Rounding hides anything smaller.
-_RESOLUTION = 1e-10
+def by_permutation(
+    result: TestResult, squares: Floats, lags: int, always: bool = True
+) -> TestResult:
+    """Replace a test's chi-square p-value, `always` or where fat tails make it mislead."""
+    usual, permuted = result.pvalue, portmanteau_pvalues(result.statistic, squares, lags)
+    misleads = (usual < _SIGNIFICANT) & (permuted > np.maximum(2 * usual, _DECISIVE))
+    return result._replace(pvalue=np.where(always | misleads, permuted, usual))
 
 
 def portmanteau_pvalues(statistics: Floats, values: Floats, lags: int) -> Floats:
@@ -193,78 +234,3 @@ def _survival(cdf: Floats, width: Floats, reach: Floats, lags: int) -> Floats:
     tilt = np.exp(-_TILT / length * np.arange(cells))
     sums = np.fft.irfft(np.fft.rfft(masses * tilt, length) ** lags, length)[:, :cells] / tilt
     return np.clip(1 - sums.sum(axis=1), _RESOLUTION, 1.0)
-
-
-# The ACF, PACF and QQ plot data of the standardised residuals.
-
-_TRANSFORMS: dict[str, Callable[[Floats], Floats]] = {
-    "residuals": np.asarray,
-    "squares": np.square,
-    "absolute": np.abs,
-}
-_BATCH_POINTS = 100
-
-
-class QQ(NamedTuple):
-    """The fitted distribution's quantiles and the residuals', each as series x probability."""
-
-    theoretical: FrameOrSeries
-    sample: FrameOrSeries
-
-
-def acf(fitted: FittedState, lags: int, of: str) -> FrameOrSeries:
-    """Return autocorrelations, as series x lag from 1."""
-    return _by_lag(fitted, _correlations(fitted, lags, of))
-
-
-def pacf(fitted: FittedState, lags: int, of: str) -> FrameOrSeries:
-    """Return partial autocorrelations by the Yule-Walker equations, as series x lag from 1."""
-    return _by_lag(fitted, _durbin_levinson(_correlations(fitted, lags, of)))
-
-
-def qq(fitted: FittedState, points: int | None) -> QQ:
-    """Return quantiles at the probabilities (i - 1/2) / points, for i from 1 to `points`.
-
-    By default one series gets a point for each residual, and a batch gets 100.
-    """
-    z = fitted.std_residuals
-    default = int(np.count_nonzero(~np.isnan(z))) if fitted.data.single else _BATCH_POINTS
-    points = default if points is None else require_count("points", points)
-    require_cells(series=len(z), points=points)
-    levels = (np.arange(points) + 0.5) / points
-    theoretical, sample = np.full((2, len(z), points), np.nan)
-    for chunk in row_chunks(*z.shape):
-        rows = chunk.start + np.flatnonzero(usable(z[chunk]))
-        if len(rows):
-            theoretical[rows] = fitted_distribution(fitted, rows).quantile(levels[None])
-            sample[rows] = hazen_quantiles(np.sort(z[rows], axis=1), levels)
-    labels = pd.Index(levels, name="probability")
-    return QQ(*(fitted.data.by_column(values, labels) for values in (theoretical, sample)))
-
-
-def _correlations(fitted: FittedState, lags: int, of: str) -> Floats:
-    lags = require_count("lags", lags)
-    require_cells(series=len(fitted.in_sample.names), lags=lags)
-    require_choice("of", of, _TRANSFORMS)
-    z = fitted.std_residuals
-    with np.errstate(all="ignore"):
-        chunks = (_TRANSFORMS[of](z[rows]) for rows in row_chunks(*z.shape))
-        return np.vstack([correlogram(chunk, lags) for chunk in chunks])
-
-
-def _durbin_levinson(correlations: Floats) -> Floats:
-    """Run the Durbin-Levinson recursion (Durbin 1960) on series x lag."""
-    partial, weights = np.empty_like(correlations), np.empty_like(correlations)
-    variance = np.ones(len(correlations))
-    for order in range(correlations.shape[1]):
-        earlier = weights[:, :order]
-        predicted = np.vecdot(earlier[:, ::-1], correlations[:, :order])
-        reflection = (correlations[:, order] - predicted) / variance
-        earlier -= reflection[:, None] * earlier[:, ::-1]
-        partial[:, order] = weights[:, order] = reflection
-        variance *= 1 - reflection**2
-    return partial
-
-
-def _by_lag(fitted: FittedState, values: Floats) -> FrameOrSeries:
-    return fitted.data.by_column(values, pd.RangeIndex(1, values.shape[1] + 1, name="lag"))

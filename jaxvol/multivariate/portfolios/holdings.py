@@ -1,4 +1,7 @@
-"""A portfolio's moments, past residuals and simulated profits, in decimal simple returns."""
+"""A portfolio's moments, past residuals and simulated profits, in decimal simple returns.
+
+`Units` converts the returns as given to those simple returns, and the results back again.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -20,11 +23,22 @@ from jaxvol.multivariate.simulation import ResidualSampler, path_chunks, through
 from jaxvol.multivariate.state import CovarianceState, JointForecast, minimum_variance
 from jaxvol.warnings import DataWarning, some_of, warn, warn_of_series
 
-# From the returns as given to the simple returns that weights apply to, and on to results.
-
 # Weights whose sizes add up to more are money, since no portfolio is levered this far.
 _MAX_GROSS_SHARES = 20.0
 _AMBIGUOUS_GROSS = 5.0, 80.0
+# Historical simulation skips a day on which the holdings with returns carry less than this share
+# of today's exposure, unless that would leave too few days.
+_COVERAGE, _MIN_DAYS = 0.8, 50
+# With fewer holdings than this for each day of history, optimised weights are hardly overfitted.
+_SERIES_PER_DAY_OF_NO_CONCERN = 0.02
+# There is a warning if holdings with over this variance a period, in decimals, carry this share of
+# the exposure.
+_WILD_VARIANCE, _NOTABLE_SHARE = 0.2, 0.1
+
+_MIN_PATHS, _USUAL_CELLS = 2**13, 5 * 10**7
+
+# From a number of paths to their residuals (path x step x series), and a factor for path x step.
+_Sampler = Callable[[int], tuple[Floats, Floats]]
 
 
 class Units(NamedTuple):
@@ -88,21 +102,6 @@ def is_money(weights: Floats, *, warn_if_unclear: bool) -> bool:
             DataWarning,
         )
     return money
-
-
-# Historical simulation skips a day on which the holdings with returns carry less than this share
-# of today's exposure, unless that would leave too few days.
-_COVERAGE, _MIN_DAYS = 0.8, 50
-# With fewer holdings than this for each day of history, optimised weights are hardly overfitted.
-_SERIES_PER_DAY_OF_NO_CONCERN = 0.02
-# There is a warning if holdings with over this variance a period, in decimals, carry this share of
-# the exposure.
-_WILD_VARIANCE, _NOTABLE_SHARE = 0.2, 0.1
-
-_MIN_PATHS, _USUAL_CELLS = 2**13, 5 * 10**7
-
-# From a number of paths to their residuals (path x step x series), and a factor for path x step.
-_Sampler = Callable[[int], tuple[Floats, Floats]]
 
 
 class _SimpleMoments(NamedTuple):

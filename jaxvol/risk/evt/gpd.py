@@ -1,6 +1,7 @@
 """The generalised Pareto distribution (GPD) of peaks over threshold (Davison and Smith 1990).
 
 Many series are fitted at once, by the one-dimensional profile likelihood of Grimshaw (1993).
+Unless the threshold is given, the rule of Reiss and Thomas (1997) chooses it.
 """
 
 from collections.abc import Iterator
@@ -15,17 +16,23 @@ from jaxvol._util.status import Status, Statuses, succeeded
 from jaxvol._util.typing import Floats, Indices, Mask, Scalars
 from jaxvol_kernels import Engine, Order, Panel, Stage
 
-# The excesses over a threshold, and its automatic choice by Reiss and Thomas (1997).
-
 # Fewer excesses say next to nothing about two parameters.
 MIN_EXCESSES = 10
 # Unless told otherwise, the tail reaches the 5% quantile of series up to 20,000 long.
 _MIN_FRACTION = 0.05
 _K_MIN_RANGE = (20, 1_000)
 _WIDTH_IN_ROOTS = 3
+# Newton's method runs on log1p(theta), with theta = shape / scale in units of the greatest excess.
+_LOWER_BOUND, _UPPER_BOUND = -20.0, 200.0
+_MAX_ITERATIONS = 100
+# The last Newton step is taken too, which leaves an error near its square.
+_STEP_TOLERANCE = 1e-4
+# Nearer to 0 than this, the derivatives of log1p(z) / z cancel, and its Taylor series takes over.
+_NEAR_ZERO = 1e-3
+_TERMS = 5
 
 
-class Excesses(NamedTuple):
+class _Excesses(NamedTuple):
     """Sets of excesses. Each is the first `k` of row `series` of `ranked`, less `threshold`."""
 
     ranked: Floats  # The largest losses of each series, in descending order.
@@ -53,8 +60,8 @@ class Excesses(NamedTuple):
         """The greatest excess of each set, which serves as its unit."""
         return self.ranked[self.series, 0] - self.threshold
 
-    def take(self, sets: Indices) -> "Excesses":
-        return Excesses(self.ranked, self.series[sets], self.threshold[sets], self.k[sets])
+    def take(self, sets: Indices) -> "_Excesses":
+        return _Excesses(self.ranked, self.series[sets], self.threshold[sets], self.k[sets])
 
     def panel(self) -> Panel:
         """Return the sets over one buffer, each with its threshold and span as constants."""
@@ -89,7 +96,7 @@ class ThresholdSearch(NamedTuple):
         return np.minimum(k_min, self.k_max), np.minimum(self.k_max, nobs - 1)
 
 
-def reiss_thomas_k(shapes: Floats, k_min: Indices, exponent: float) -> Indices:
+def _reiss_thomas_k(shapes: Floats, k_min: Indices, exponent: float) -> Indices:
     """Return the k, from `k_min` up, at which the shapes so far deviate least from their median.
 
     `shapes` is series x k, with k from 0, and NaN where there is no fit. A series with no fit in
@@ -110,16 +117,6 @@ def reiss_thomas_k(shapes: Floats, k_min: Indices, exponent: float) -> Indices:
         deviations *= weights[:, path]
         criterion[:, k] = np.where(eligible[:, k], deviations.sum(axis=1) / count, np.inf)
     return criterion.argmin(axis=1)
-
-
-# Newton's method runs on log1p(theta), with theta = shape / scale in units of the greatest excess.
-_LOWER_BOUND, _UPPER_BOUND = -20.0, 200.0
-_MAX_ITERATIONS = 100
-# The last Newton step is taken too, which leaves an error near its square.
-_STEP_TOLERANCE = 1e-4
-# Nearer to 0 than this, the derivatives of log1p(z) / z cancel, and its Taylor series takes over.
-_NEAR_ZERO = 1e-3
-_TERMS = 5
 
 
 class Tails(NamedTuple):
@@ -180,19 +177,19 @@ def fit_tails(
     tails = Tails._make(np.empty(count, kind) for kind in kinds)
     for series, ranked, nobs, status in _ranked_chunks(losses):
         if threshold is not None:
-            excesses = Excesses.over(ranked, np.broadcast_to(threshold, count)[series])
+            excesses = _Excesses.over(ranked, np.broadcast_to(threshold, count)[series])
         else:
             if k is None:
                 k_min, k_max = search.limits(nobs)
                 k_max = np.where(k_min <= k_max, k_max, 0)
                 shapes = _shape_path(ranked, k_max, engine)[0]
-                sizes = reiss_thomas_k(shapes, k_min, search.exponent)
+                sizes = _reiss_thomas_k(shapes, k_min, search.exponent)
                 # Where no k gave a fit, trying the greatest again yields the reason.
                 sizes = np.where(sizes > 0, sizes, k_max)
             else:
                 sizes = np.broadcast_to(k, count)[series]
             sizes = np.where(sizes < nobs, sizes, 0)
-            excesses = Excesses.largest(ranked[:, : sizes.max() + 1], np.arange(len(nobs)), sizes)
+            excesses = _Excesses.largest(ranked[:, : sizes.max() + 1], np.arange(len(nobs)), sizes)
         tails.shape[series], tails.scale[series], ended = _fit(excesses, engine)
         tails.threshold[series] = np.where(succeeded(ended), excesses.threshold, np.nan)
         tails.k[series], tails.nobs[series] = excesses.k, nobs
@@ -204,7 +201,7 @@ def tail_std_errors(losses: Floats, tails: Tails, engine: Engine) -> Floats:
     """Return the standard errors of shape and scale (series x 2), from the Hessian."""
     errors = np.full((len(losses), 2), np.nan)
     for series, ranked, _, _ in _ranked_chunks(losses):
-        excesses = Excesses.over(ranked, tails.threshold[series])
+        excesses = _Excesses.over(ranked, tails.threshold[series])
         errors[series] = _std_errors(excesses, tails.shape[series], tails.scale[series], engine)
     return errors
 
@@ -233,7 +230,7 @@ def _ranked_chunks(losses: Floats) -> Iterator[tuple[slice, Floats, Indices, Sta
 def _shape_path(ranked: Floats, k_max: Indices, engine: Engine, *, in_full: bool = False) -> Floats:
     sizes = np.arange(k_max.max(initial=0) + 1)
     wanted = (sizes >= MIN_EXCESSES) & (sizes <= k_max[:, None]) & ~np.isnan(ranked[:, :1])
-    excesses = Excesses.largest(ranked[:, : len(sizes)], *np.nonzero(wanted))
+    excesses = _Excesses.largest(ranked[:, : len(sizes)], *np.nonzero(wanted))
     shape, scale, _ = _fit(excesses, engine)
     path = np.full((3 if in_full else 1, *wanted.shape), np.nan)
     path[0, wanted] = shape
@@ -243,7 +240,7 @@ def _shape_path(ranked: Floats, k_max: Indices, engine: Engine, *, in_full: bool
     return path
 
 
-def _fit(excesses: Excesses, engine: Engine) -> tuple[Floats, Floats, Statuses]:
+def _fit(excesses: _Excesses, engine: Engine) -> tuple[Floats, Floats, Statuses]:
     """Return the shape, scale and status of each set."""
     shapes, scales = np.full((2, len(excesses.k)), np.nan)
     statuses = np.full(len(excesses.k), Status.TOO_SHORT, np.int8)
@@ -264,7 +261,7 @@ def _fit(excesses: Excesses, engine: Engine) -> tuple[Floats, Floats, Statuses]:
     return shapes, scales, statuses
 
 
-def _maximise_profile(excesses: Excesses, engine: Engine) -> Floats:
+def _maximise_profile(excesses: _Excesses, engine: Engine) -> Floats:
     """Maximise the profile likelihood by a safeguarded Newton's method. NaN is a failure."""
     mean, weighted = excesses.weighted_moments()
     theta = (mean - 4 * weighted) / (2 * mean * weighted)  # Hosking and Wallis (1987).
@@ -291,7 +288,7 @@ def _maximise_profile(excesses: Excesses, engine: Engine) -> Floats:
     return maxima
 
 
-def _std_errors(excesses: Excesses, shape: Floats, scale: Floats, engine: Engine) -> Floats:
+def _std_errors(excesses: _Excesses, shape: Floats, scale: Floats, engine: Engine) -> Floats:
     errors, inside = np.full((len(shape), 2), np.nan), np.flatnonzero(shape > -1)
     if len(inside):
         excesses, scale = excesses.take(inside), scale[inside]
