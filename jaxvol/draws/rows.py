@@ -28,9 +28,8 @@ _SPACING = 2.0**-52
 
 def keys_from(generators: Iterable[np.random.Generator]) -> Indices:
     """Return each generator's next 64 bits. Those of a new one are a digest of its seed."""
-    return np.array([rng.bit_generator.random_raw() for rng in generators], np.uint64).view(
-        np.int64
-    )
+    bits = [rng.bit_generator.random_raw() for rng in generators]
+    return np.array(bits, np.uint64).view(np.int64)
 
 
 def philox(key: int, number: int, pair: int, column: int, words: Indices) -> None:
@@ -96,7 +95,7 @@ def draw(
 
 
 def _draw(work: _Drawing, first: int, stop: int) -> int:
-    """A processor overlaps more steps of two short loops than it would of a single long one."""
+    """Draw uniforms, then invert them: two short loops overlap better than one long loop."""
     target, streams, tables = work.target, work.streams, work.tables
     for i in range(first, stop):
         owner = (streams.first + i) // streams.per_key

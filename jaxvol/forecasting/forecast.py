@@ -122,8 +122,9 @@ class Forecast(PerSeries):
         By default there are as many as the forecast's `n_paths`, or 5,000. Series are drawn
         independently of each other, so their paths cannot be added up into a portfolio's.
         """
-        given = (self._parts[0].settings.n_paths or _PATHS_SHOWN) if n_paths is None else n_paths
-        count = require_count("n_paths", given)
+        if n_paths is None:
+            n_paths = self._parts[0].settings.n_paths or _PATHS_SHOWN
+        count = require_count("n_paths", n_paths)
         require_cells(series=len(self._order), n_paths=count, horizon=len(self._steps))
         values = self._gathered(lambda part: part.paths(count)).reshape(-1, len(self._steps))
         index = self._data.rows_for(pd.RangeIndex(count, name="path"))

@@ -55,19 +55,15 @@ class Innovations:
         return self.fitted.model.shock_distribution.sample(self._params(series), rng, size)
 
     def tables(self, series: Sequence[int]) -> Tables:
-        """Return the same distributions, for an engine to draw from."""
+        """Return these series' distributions as tables, for an engine to draw from."""
         return quantile_tables(self.fitted.model, self.fitted.estimates.params[list(series)])
 
     def stratum_means(self, series: int, count: int) -> Floats:
-        """Return the means of so many equally likely strata, in rising order."""
+        """Return the means of `count` equally likely strata, in rising order."""
         dist, params = self.fitted.model.shock_distribution, self._params(series)
         return _continuous_stratum_means(
             partial(dist.quantile, params), partial(dist.tail_mean, params), count
         )
-
-    def _params(self, series: int) -> Params:
-        names = self.fitted.model.param_names
-        return dict(zip(names, self.fitted.estimates.params[series], strict=True))
 
     def outside(self, level: float) -> Mask:
         """Return for each series whether this level lies beyond what the method can estimate."""
@@ -76,6 +72,10 @@ class Innovations:
     def infinite_mean(self) -> Mask:
         """Return for each series whether the lower tail is too heavy to have a mean."""
         return np.zeros(len(self.fitted.estimates.params), dtype=bool)
+
+    def _params(self, series: int) -> Params:
+        names = self.fitted.model.param_names
+        return dict(zip(names, self.fitted.estimates.params[series], strict=True))
 
 
 class ResampledInnovations(Innovations):
@@ -99,7 +99,7 @@ class ResampledInnovations(Innovations):
         return beyond_sample(level, np.isfinite(self.fitted.std_residuals).sum(axis=1))
 
 
-class EmpiricalInnovations(Innovations):
+class _EmpiricalInnovations(Innovations):
     """The standardised residuals of the rows that were fitted, as they are."""
 
     @cached_property
@@ -110,9 +110,8 @@ class EmpiricalInnovations(Innovations):
         quantile = hazen_quantiles(self._ordered, np.atleast_2d(level))
         if not shortfall or not self._ordered.size:
             return quantile
-        counts = np.array(
-            list(map(partial(np.searchsorted, side="right"), self._ordered, quantile))
-        )
+        pairs = zip(self._ordered, quantile, strict=True)
+        counts = np.array([np.searchsorted(row, cuts, side="right") for row, cuts in pairs])
         sums = np.take_along_axis(self._ordered.cumsum(axis=1), np.maximum(counts - 1, 0), axis=1)
         return np.where(np.isnan(quantile), np.nan, sums / np.maximum(counts, 1))
 
@@ -133,8 +132,8 @@ class EmpiricalInnovations(Innovations):
 
 
 @dataclass(frozen=True)
-class EvtInnovations(EmpiricalInnovations):
-    """The same, with a generalised Pareto distribution in place of the lower tail."""
+class _EvtInnovations(_EmpiricalInnovations):
+    """The standardised residuals, with a generalised Pareto distribution as their lower tail."""
 
     k: int | None
     threshold: float | None
@@ -157,7 +156,8 @@ class EvtInnovations(EmpiricalInnovations):
     def stratum_means(self, series: int, count: int) -> Floats:
         values, tail = super().stratum_means(series, count), self._tails.take(np.array([series]))
         edges = np.arange(1, count + 1)[None] / count
-        if tail.shape[0] < 1 and (edges := edges[tail.covers(edges)]).size:
+        edges = edges[tail.covers(edges)]
+        if edges.size and tail.shape[0] < 1:  # From a shape of 1 on, the tail has no mean.
             below = -edges * tail.tail_mean(edges[None])[0]
             values[: len(edges)] = np.diff(below, prepend=0.0) * count
         return values
@@ -201,8 +201,8 @@ class InnovationSource:
 
     def innovations(self, fitted: FittedState) -> Innovations:
         if self.method == "evt":
-            return EvtInnovations(fitted, self.k, self.threshold)
-        return EmpiricalInnovations(fitted) if self.method == "empirical" else Innovations(fitted)
+            return _EvtInnovations(fitted, self.k, self.threshold)
+        return _EmpiricalInnovations(fitted) if self.method == "empirical" else Innovations(fitted)
 
 
 def _continuous_stratum_means(quantile: _Quantiles, tail_mean: _Quantiles, count: int) -> Floats:
@@ -223,7 +223,7 @@ def _continuous_stratum_means(quantile: _Quantiles, tail_mean: _Quantiles, count
 
 
 def _sample_stratum_means(ordered: Floats, count: int) -> Floats:
-    """Return the same for a sample's empirical distribution."""
+    """Return the mean of each stratum of a sorted sample's empirical distribution."""
     sums = np.append(0.0, ordered.cumsum()) / len(ordered)
     edges = np.arange(count + 1) / count
     return np.diff(np.interp(edges, np.linspace(0, 1, len(sums)), sums)) * count

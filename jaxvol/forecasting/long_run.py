@@ -34,8 +34,9 @@ def news_impact(fitted: FittedState, shocks: Any) -> FrameOrSeries:
     if grid.ndim != 1 or not grid.size:
         raise ValueError("shocks must be a list of numbers, in standard deviations.")
     level = variance_property(model, "long_run_variance", params)
-    if not (settles := np.isfinite(level) | np.isnan(params).any(axis=1)).all():
-        level[~settles] = np.nanmean(fitted.residuals[~settles] ** 2, axis=1)
+    unbounded = ~np.isfinite(level) & ~np.isnan(params).any(axis=1)
+    if unbounded.any():
+        level[unbounded] = np.nanmean(fitted.residuals[unbounded] ** 2, axis=1)
 
     def formula(named: Params, level: Scalar, shock: Scalar, *known: Scalar) -> list[Scalar]:
         named, zeros = model.prepared(named), (0.0,) * (model.n_regressors - len(known))
@@ -46,17 +47,13 @@ def news_impact(fitted: FittedState, shocks: Any) -> FrameOrSeries:
         return [model.predict(named, model.step(named, state, y, *inputs)[0], inputs).variance]
 
     # Known inputs rest at their means. Those of the variance's regressors are in omega already.
-    known = (
-        fitted.end.averages.T[-len(model.variance.known_inputs) :]
-        if model.variance.known_inputs
-        else ()
-    )
+    n_known = len(model.variance.known_inputs)
+    known = fitted.end.averages.T[-n_known:] if n_known else ()
     curve = [
         evaluate(model, "news", formula, params, level, np.full_like(level, z), *known)
         for z in grid
     ]
-    table = fitted.in_sample.by_column(np.hstack(curve), pd.Index(grid, name="shock"))
-    return table.T
+    return fitted.in_sample.by_column(np.hstack(curve), pd.Index(grid, name="shock")).T
 
 
 def unconditional_variance(fitted: FittedState) -> Floats:
@@ -98,7 +95,7 @@ def unconditional_kurtosis(fitted: FittedState) -> Floats:
         return np.where(np.isnan(persistence), np.nan, np.inf)
     if model.variance.n_components > 1 or not model.forecasts_exactly:
         return np.full(len(params), np.nan)
-    if "forecast_factors" in model.extras.own:
+    if "forecast_factors" in model.extras.own:  # A log variance, as EGARCH's.
         kurtosis = _exponential_kurtosis(model, params)
     elif model.input_names or model.variance.known_inputs:
         return np.full(len(params), np.nan)
@@ -151,10 +148,8 @@ def _in_the_limit(
     model: Model, params: Floats, value: Callable[[Params, int, Indices], Floats]
 ) -> Floats:
     """Return `value(named, horizon, series)` at a horizon where shocks have faded, or NaN."""
-    found, persistence = (
-        np.full(len(params), np.nan),
-        variance_property(model, "persistence", params),
-    )
+    limits = np.full(len(params), np.nan)
+    persistence = variance_property(model, "persistence", params)
     with np.errstate(all="ignore"):
         memory = np.log(_FADED) / np.log(np.clip(np.abs(persistence), 0.9, None))
         memory *= max(len(jax.tree.leaves(model.state_shape.variance)), 1)  # The longest lag.
@@ -163,5 +158,5 @@ def _in_the_limit(
         for first in range(0, len(ordered), _SERIES_AT_ONCE):
             series = ordered[first : first + _SERIES_AT_ONCE]
             named = dict(zip(model.param_names, params[series].T, strict=True))
-            found[series] = value(named, math.ceil(memory[series].max()), series)
-    return found
+            limits[series] = value(named, math.ceil(memory[series].max()), series)
+    return limits

@@ -35,10 +35,15 @@ _PILOT_PATHS, _SERIES_PER_GROUP = 1_024, 16
 
 
 class SampleTail(NamedTuple):
+    """A quantile and the mean below it, with the Monte Carlo standard error of each."""
+
     quantile: Floats
     shortfall: Floats
     quantile_error: Floats
     shortfall_error: Floats
+
+    def figure(self, shortfall: bool) -> Floats:
+        return self.shortfall if shortfall else self.quantile
 
 
 def _lowest_needed(count: int, level: float) -> int:
@@ -54,13 +59,13 @@ def _batch_numbers(count: int) -> Indices:
 def sample_tail(returns: Floats, level: float) -> SampleTail:
     """Reduce the last axis, of the paths. Both figures rise with the level."""
     count = returns.shape[-1]
-    found = _tail_of_lowest(returns, _batch_numbers(count), count, level)
+    tail = _tail_of_lowest(returns, _batch_numbers(count), count, level)
     # A path that failed would otherwise sort last, and pass for a gain.
-    return SampleTail(*np.where(np.isnan(returns).any(axis=-1), np.nan, found))
+    return SampleTail(*np.where(np.isnan(returns).any(axis=-1), np.nan, tail))
 
 
 def _tail_of_lowest(values: Floats, batches: Indices, count: int, level: float) -> SampleTail:
-    """The same from some of `count` values, among them the `_lowest_needed`, with their batches.
+    """Return the figures of `count` values, given at least the `_lowest_needed` and their batches.
 
     The errors are from batch means of each figure's influence function.
     """
@@ -114,8 +119,9 @@ class _PathAfterPath:
         (params, first, horizon), (state, total, step) = context, carried
         state, (value, *_) = self.recursion.step(params, state, row)
         total = total + value if self.summed else value
-        pairs = (first, 0.0, 1.0), (state, total, step + 1)
-        return jax.tree.map(lambda x, y: jnp.where(step == horizon, x, y), *pairs), (total,)
+        restart, onward = (first, 0.0, 1.0), (state, total, step + 1)
+        carried = jax.tree.map(lambda x, y: jnp.where(step == horizon, x, y), restart, onward)
+        return carried, (total,)
 
 
 class _Lowest(NamedTuple):
@@ -130,6 +136,7 @@ class _Lowest(NamedTuple):
 
 
 def is_suitable(simulator: PathSimulator, levels: tuple[float, ...]) -> bool:
+    """Return whether `lower_tails` can give these levels, in place of keeping whole paths."""
     model, n_paths = simulator.fitted.model, simulator.n_paths
     is_plain = not (
         model.n_inputs
@@ -153,13 +160,12 @@ def lower_tails(
     fitted, horizon, n_paths = simulator.fitted, len(simulator.regressors), simulator.n_paths
     fitted.model._require_unchanged()
     usable = simulator.usable
-    found = np.full((len(levels) * len(SampleTail._fields), len(usable), horizon), np.nan)
-    left, generators = (
-        usable & fitted.zero_inflated,
-        series_generators(fitted.in_sample, simulator.seed),
-    )
+    figures = np.full((len(levels) * len(SampleTail._fields), len(usable), horizon), np.nan)
+    unfinished = usable & fitted.zero_inflated
+    generators = series_generators(fitted.in_sample, simulator.seed)
     needed = _lowest_needed(n_paths, max(levels))
     expected = needed * _PILOT_PATHS / n_paths
+    # Each step's threshold lies at this rank among the pilot paths, four deviations to be safe.
     rank = int(expected + 4 * expected**0.5 + 3)
 
     def run(group: Indices) -> None:
@@ -170,14 +176,14 @@ def lower_tails(
             counts = _collect(
                 simulator, series, generators[series], summed, rank, values[k], batches[k]
             )
-            left[series] = counts.min() < needed or counts.max() >= capacity
+            unfinished[series] = counts.min() < needed or counts.max() >= capacity
         tails = [_tail_of_lowest(values, batches, n_paths, level) for level in levels]
-        found[:, group] = np.concatenate(tails)
+        figures[:, group] = np.concatenate(tails)
 
-    series = np.flatnonzero(usable & ~left)
+    series = np.flatnonzero(usable & ~unfinished)
     groups = [series[i : i + _SERIES_PER_GROUP] for i in range(0, len(series), _SERIES_PER_GROUP)]
     parallel_map(run, groups, usable_threads(None))
-    return found, left
+    return figures, unfinished
 
 
 def _collect(
@@ -191,7 +197,7 @@ def _collect(
 ) -> Indices:
     """Keep what lies below that `rank` among the first paths, and return each step's count."""
     fitted, horizon, n_paths = simulator.fitted, len(simulator.regressors), simulator.n_paths
-    engine, (offsets, lengths, batch_of) = fitted.estimator.engine, _by_path(n_paths, horizon)
+    offsets, lengths, batch_of = _by_path(n_paths, horizon)
     rows, strata = np.empty((_PATHS_PER_PASS * horizon, 1)), simulator.strata([series], [rng])
     work = Stratifying(Rows(rows, offsets, lengths, 1), strata, net(n_paths, horizon))
     draw = compiled(stratify, work)
@@ -202,7 +208,8 @@ def _collect(
     thresholds, counts = np.empty(horizon), np.zeros(horizon, dtype=np.int64)
     for first in range(0, n_paths, _PATHS_PER_PASS):
         draw(first, first + _PATHS_PER_PASS)
-        outputs = engine.paths(recursion, params, panel).outputs.reshape(-1, horizon)
+        outputs = fitted.estimator.engine.paths(recursion, params, panel).outputs
+        outputs = outputs.reshape(-1, horizon)
         if not first:
             thresholds[:] = np.partition(outputs[:_PILOT_PATHS].T.copy(), rank, axis=1)[:, rank]
         compiled(_keep, _Lowest(outputs, thresholds, batch_of, values, batches, counts))(first, 0)
@@ -217,7 +224,7 @@ def _by_path(n_paths: int, horizon: int) -> tuple[Indices, Indices, Indices]:
 
 
 def _keep(work: _Lowest, first: int, _: int) -> int:
-    """A NaN fills its step, so that the series is done in full."""
+    """Keep the outputs below the thresholds. A NaN fills its step, to have it done in full."""
     capacity = len(work.values[0])
     for path in range(len(work.outputs)):
         row = work.outputs[path]

@@ -59,13 +59,14 @@ def with_zeros(moments: Moments, fitted: FittedState) -> Moments:
     """Turn moments given a trade at every step into those of the returns."""
     if not (zero_inflated := fitted.zero_inflated).any():
         return moments
-    p, found = fitted.trade_probability[:, -1:], Moments(*np.array(moments))
+    p, mixed = fitted.trade_probability[:, -1:], Moments(*np.array(moments))
     mean, residual, variance, total = (values[zero_inflated] for values in moments)
     spread = p * (1 - p) * (variance + mean**2)
-    found.mean[zero_inflated], found.variance[zero_inflated] = p * mean, p**2 * variance + spread
-    found.residual_variance[zero_inflated] = p * (residual + (1 - p) * mean**2)
-    found.total_variance[zero_inflated] = p**2 * total + spread.cumsum(axis=1)
-    return found
+    mixed.mean[zero_inflated] = p * mean
+    mixed.variance[zero_inflated] = p**2 * variance + spread
+    mixed.residual_variance[zero_inflated] = p * (residual + (1 - p) * mean**2)
+    mixed.total_variance[zero_inflated] = p**2 * total + spread.cumsum(axis=1)
+    return mixed
 
 
 def _path_moments(paths: SimulatedPaths) -> Floats:
@@ -84,13 +85,14 @@ def _without_innovations(
     model, count, horizon = fitted.model, len(fitted.estimates.params), len(regressors)
     if not count:
         return np.empty((2, 0, horizon))
-    own = regressors.ndim == 3
-    rows = np.zeros(
-        (count if own else 1, horizon, 1 + model.n_regressors + model.n_auxiliary_draws)
-    )
-    rows[:, :, 1 : 1 + model.n_regressors] = regressors.swapaxes(0, 1) if own else regressors
-    offsets, lengths = np.arange(count) * horizon * own, np.full(count, horizon)
-    panel = Panel(rows.reshape(-1, rows.shape[2]), offsets, lengths, fitted.end.state)
+    width = 1 + model.n_regressors + model.n_auxiliary_draws
+    if regressors.ndim == 3:  # Each series has regressors, and so rows, of its own.
+        rows, offsets = np.zeros((count, horizon, width)), np.arange(count) * horizon
+        regressors = regressors.swapaxes(0, 1)
+    else:
+        rows, offsets = np.zeros((horizon, width)), np.zeros(count, np.int64)
+    rows[..., 1 : 1 + model.n_regressors] = regressors
+    panel = Panel(rows.reshape(-1, width), offsets, np.full(count, horizon), fitted.end.state)
     recursion = step or FromInnovations(model, from_distribution=False)
     outputs = fitted.estimator.engine.paths(recursion, fitted.estimates.params, panel).outputs
     paths = outputs.T[:2].reshape(2, count, horizon)

@@ -37,7 +37,9 @@ from jaxvol.forecasting.var_es import (
 from jaxvol.warnings import warn_of_series
 
 METHODS = ("auto", "exact", "simulation", "bootstrap")
+# Whoever asks for one of these tends to ask for the other, so they are simulated together.
 _USUAL_LEVELS = frozenset([0.01, 0.025])
+_LAST_DAY = slice(-1, None)
 
 
 @dataclass(frozen=True)
@@ -63,9 +65,10 @@ class ForecastSettings:
 
 @dataclass(frozen=True)
 class Predictive:
-    """Of each step's return, or if `summed` of the sum of the returns up to it.
+    """The distribution of each step's return, or if `summed` of the sum of the returns up to it.
 
-    `first_step` has the model's own mean and volatility, which for a thin series suppose a trade.
+    `first_step` has the model's own mean and volatility, which suppose a trade even if the series
+    is zero-inflated.
     """
 
     method: str
@@ -95,14 +98,12 @@ class Predictive:
             moments = exact_moments(fitted, regressors)
         else:
             n_paths = path_count(settings.n_paths, horizon, PATHS_FOR_MOMENTS)
-            moments = simulated_moments(
-                PathSimulator(innovations, regressors, n_paths, settings.seed)
-            )
+            simulator = PathSimulator(innovations, regressors, n_paths, settings.seed)
+            moments = simulated_moments(simulator)
         moments = _without_negative_variance(moments, fitted, regressors)
         first_step = FilteredPaths(moments.mean[:, :1], np.sqrt(moments.variance[:, :1]))
-        return cls(
-            method, with_zeros(moments, fitted), first_step, innovations, regressors, settings
-        )
+        moments = with_zeros(moments, fitted)
+        return cls(method, moments, first_step, innovations, regressors, settings)
 
     @property
     def fitted(self) -> FittedState:
@@ -149,10 +150,10 @@ class Predictive:
         """Return series x path x step. A series' draws depend on the seed and its name alone."""
         count, seed = path_count(n_paths, len(self.regressors)), self.settings.seed
         simulator = PathSimulator(self.innovations, self.regressors, count, seed, independent=True)
-        found = simulator.reduce(
+        returns = simulator.reduce(
             lambda paths: np.moveaxis(self._returns(paths), 2, 0), count, zeros=True
         )
-        return found.swapaxes(0, 1)
+        return returns.swapaxes(0, 1)
 
     def _innovations_from(self, source: InnovationSource) -> Innovations:
         return self.innovations if source.method == "model" else source.innovations(self.fitted)
@@ -175,52 +176,48 @@ class Predictive:
         self, source: InnovationSource, innovations: Innovations, shortfall: bool, *levels: float
     ) -> Floats:
         """Return level x series x step of the quantile, or of the mean below it."""
-        exact, found = self._exact(innovations), np.empty((len(levels), *self.mean.shape))
+        exact, figures = self._exact(innovations), np.empty((len(levels), *self.mean.shape))
         if not exact.all():
             warn_of_few_paths(levels[0], path_count(self.settings.n_paths, len(self.regressors)))
-            found[:] = [tail[shortfall] for tail in self._sample(source, innovations, *levels)]
+            figures[:] = [
+                tail.figure(shortfall) for tail in self._sample(source, innovations, *levels)
+            ]
         known = FilteredPaths(self.mean.copy(), np.sqrt(self.variance))
         known.mean[:, :1], known.volatility[:, :1] = self.first_step
         read = partial(FittedState.next_outputs, regressors=self.regressors[0])
-        for i, level in enumerate(levels if exact.any() else ()):
-            scaled = return_tail(
-                innovations, level, shortfall, read, lambda: known, slice(-1, None)
-            )
-            found[i, exact] = scaled[exact]
-        return np.where(np.isnan(self.variance), np.nan, found)
+        if exact.any():
+            for i, level in enumerate(levels):
+                scaled = return_tail(innovations, level, shortfall, read, lambda: known, _LAST_DAY)
+                figures[i, exact] = scaled[exact]
+        return np.where(np.isnan(self.variance), np.nan, figures)
 
     def _sample(
         self, source: InnovationSource, innovations: Innovations, *levels: float
     ) -> list[SampleTail]:
         """Simulate once for the VaR and ES of these levels, and keep the figures."""
-        keys = [(source, self.summed, level) for level in levels]
-        if not self._sampled.keys() >= set(keys):
-            if set(levels) <= _USUAL_LEVELS:  # Whoever asks for one tends to ask for the other.
-                levels = tuple(_USUAL_LEVELS)
+        if any((source, self.summed, level) not in self._sampled for level in levels):
+            wanted = tuple(_USUAL_LEVELS) if set(levels) <= _USUAL_LEVELS else levels
+            tails = np.split(self._simulate_tails(innovations, wanted), len(wanted))
+            for level, figures in zip(wanted, tails, strict=True):
+                self._sampled[source, self.summed, level] = SampleTail(*figures)
+        return [self._sampled[source, self.summed, level] for level in levels]
 
-            def statistic(paths: SimulatedPaths) -> Floats:
-                returns = self._returns(paths)
-                return np.concatenate([sample_tail(returns, level) for level in levels])
+    def _simulate_tails(self, innovations: Innovations, levels: tuple[float, ...]) -> Floats:
+        """Return (level, field of `SampleTail`) x series x step."""
 
-            n_paths = path_count(self.settings.n_paths, len(self.regressors))
-            simulator = PathSimulator(innovations, self.regressors, n_paths, self.settings.seed)
-            count = len(SampleTail._fields) * len(levels)
-            if is_suitable(simulator, levels):
-                found, left = lower_tails(simulator, levels, summed=self.summed)
-                if left.any():
-                    found[:, left] = simulator.reduce(statistic, count, zeros=True, only=left)[
-                        :, left
-                    ]
-            else:
-                found = simulator.reduce(statistic, count, zeros=True)
-            self._sampled.update(
-                zip(
-                    [(source, self.summed, level) for level in levels],
-                    map(SampleTail._make, np.split(found, len(levels))),
-                    strict=True,
-                )
-            )
-        return [self._sampled[key] for key in keys]
+        def statistic(paths: SimulatedPaths) -> Floats:
+            returns = self._returns(paths)
+            return np.concatenate([sample_tail(returns, level) for level in levels])
+
+        n_paths = path_count(self.settings.n_paths, len(self.regressors))
+        simulator = PathSimulator(innovations, self.regressors, n_paths, self.settings.seed)
+        count = len(SampleTail._fields) * len(levels)
+        if not is_suitable(simulator, levels):
+            return simulator.reduce(statistic, count, zeros=True)
+        figures, rest = lower_tails(simulator, levels, summed=self.summed)
+        if rest.any():
+            figures[:, rest] = simulator.reduce(statistic, count, zeros=True, only=rest)[:, rest]
+        return figures
 
 
 def _without_negative_variance(

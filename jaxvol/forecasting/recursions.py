@@ -26,7 +26,7 @@ class FromInnovations(Resumed):
 
 @dataclass(frozen=True)
 class FromLongRun(FromInnovations):
-    """The same, from the process's long-run state. The constants are the regressors' means."""
+    """Simulates from the process's long-run state. The constants are the regressors' means."""
 
     def start(self, values: Scalars, constants: Scalars, _: None) -> tuple[Params, State]:
         model = self.model

@@ -28,11 +28,11 @@ from jaxvol.forecasting.innovations import Innovations
 from jaxvol.models.inputs import can_draw
 from jaxvol.models.model import Model
 from jaxvol.parallel.chunks import CELLS_PER_CHUNK
-from jaxvol_kernels import Batch, Engine, Panel, Rows
+from jaxvol_kernels import Batch, Panel, Rows
 
 PATHS_FOR_TAILS, PATHS_FOR_MOMENTS = 2**15, 2**12
 _RETURNS_THAT_SEED = 64
-# Against the median over the paths.
+# A path's volatility is capped at this multiple of the median over the paths.
 MAX_VOLATILITY = 10.0
 # Further steps are paired at random, as in a Latin hypercube, since Sobol's get no better.
 _SOBOL_STEPS = 64
@@ -62,27 +62,22 @@ def path_count(n_paths: int | None, horizon: int, default: int = PATHS_FOR_TAILS
 
 
 class Strata(NamedTuple):
-    """For each series: one value for each stratum, and the `rotations` of its steps."""
+    """For each series: the value of each stratum, and by how many strata each step is rotated."""
 
     values: Floats
     rotations: Indices
 
 
 class Stratifying(NamedTuple):
-    """The target has the paths of one series after another. `net` is as that function gives it."""
+    """The work of `stratify`. `target` holds the paths of one series after another."""
 
     target: Rows
     strata: Strata
     net: Indices
 
 
-def draw_stratified(engine: Engine, panel: Panel, strata: Strata) -> None:
-    """Fill the first column. A longer horizon extends a shorter."""
-    placed = engine.place(net(strata.values.shape[1], strata.rotations.shape[1]))
-    engine.run(Batch(stratify, Stratifying(Rows.of(panel, engine), strata, placed), panel.lengths))
-
-
 def stratify(work: Stratifying, first: int, stop: int) -> int:
+    """Fill the first column of these paths with innovations. A longer horizon extends a shorter."""
     target, count = work.target, len(work.net)
     for series in range(first // count, (stop + count - 1) // count):
         values, shifts = work.strata.values[series], work.strata.rotations[series]
@@ -95,22 +90,17 @@ def stratify(work: Stratifying, first: int, stop: int) -> int:
     return 0
 
 
-def rotations(count: int, horizon: int, rng: np.random.Generator) -> Indices:
-    """Return by how many strata each step of the net is turned."""
-    return (rng.random(horizon) * count).astype(np.int64)
-
-
 @lru_cache(maxsize=2)
 def net(count: int, horizon: int) -> Indices:
     """Return path x step: each column is a permutation of the strata."""
     from scipy.stats.qmc import Sobol  # Slow to import, and one step never needs it.
 
-    found, steps = np.empty((horizon, count), dtype=np.int32), min(horizon, _SOBOL_STEPS)
+    strata, steps = np.empty((horizon, count), dtype=np.int32), min(horizon, _SOBOL_STEPS)
     points = Sobol(steps, scramble=False).random_base2((count - 1).bit_length())[:count]
     for step in range(horizon):
         keys = points[:, step] if step < steps else np.random.default_rng(step).random(count)
-        found[step, np.argsort(keys)] = np.arange(count)
-    return np.array(found.T, np.int64, order="C")
+        strata[step, np.argsort(keys)] = np.arange(count)
+    return np.array(strata.T, np.int64, order="C")
 
 
 @dataclass(frozen=True)
@@ -155,9 +145,8 @@ class PathSimulator:
                 cap_volatility(fitted.model, paths, rows)
                 for i in np.flatnonzero(fitted.zero_inflated[series] & zeros):
                     probability = fitted.trade_probability_of(series[i])[-1]
-                    paths.returns[i][trade_draws(rngs[i], horizon, self.n_paths) > probability] = (
-                        0.0
-                    )
+                    no_trade = trade_draws(rngs[i], horizon, self.n_paths) > probability
+                    paths.returns[i][no_trade] = 0.0
                 results[:, series] = statistic(paths)
         return results
 
@@ -175,7 +164,9 @@ class PathSimulator:
         if self.independent:
             draw(engine, rows, streams, innovations.tables(series))
         else:
-            draw_stratified(engine, rows, self.strata(series, rngs))
+            placed = engine.place(net(n_paths, horizon))
+            work = Stratifying(Rows.of(rows, engine), self.strata(series, rngs), placed)
+            engine.run(Batch(stratify, work, rows.lengths))
         if model.n_regressors:
             known = Panel.packed(
                 np.ascontiguousarray(np.vstack(regressors)), np.full(len(series), horizon)
@@ -187,8 +178,8 @@ class PathSimulator:
 
     def strata(self, series: Sequence[int], rngs: Sequence[np.random.Generator]) -> Strata:
         values = [self.innovations.stratum_means(i, self.n_paths) for i in series]
-        shifts = [rotations(self.n_paths, len(self.regressors), rng) for rng in rngs]
-        return Strata(np.array(values), np.array(shifts))
+        turns = np.array([rng.random(len(self.regressors)) for rng in rngs])
+        return Strata(np.array(values), (turns * self.n_paths).astype(np.int64))
 
     def _generators(self) -> list[np.random.Generator]:
         data = self.fitted.in_sample
@@ -232,7 +223,8 @@ def cap_volatility(model: Model, paths: SimulatedPaths, rows: Panel) -> None:
     over = ~(paths.volatility <= cap[:, :, None])
     innovations, offsets = np.asarray(rows.rows)[:, 0], rows.offsets.reshape(len(cap), -1)
     for i, step in zip(*np.nonzero(over.any(axis=2) & np.isfinite(cap)), strict=True):
-        (returns, volatility, means), wild = (x[i, step] for x in paths), over[i, step]
+        returns, volatility, means = (values[i, step] for values in paths)
+        wild = over[i, step]
         shocks = innovations[offsets[i, wild] + step * rows.stride]
         means[wild] = np.fmax(np.fmin(means[wild], means[~wild].max()), means[~wild].min())
         volatility[wild], returns[wild] = cap[i, step], means[wild] + cap[i, step] * shocks
@@ -243,15 +235,14 @@ def follow(
 ) -> SimulatedPaths:
     """Run some series of `fitted` on from their ends, each over its equal share of the rows."""
     n_paths, engine = len(rows) // len(series), fitted.estimator.engine
-    params, states = (
-        values[series].repeat(n_paths, axis=0)
-        for values in (fitted.estimates.params, fitted.end.state)
-    )
+    params = fitted.estimates.params[series].repeat(n_paths, axis=0)
+    states = fitted.end.state[series].repeat(n_paths, axis=0)
     outputs = engine.paths(innovations.recursion, params, rows.with_constants(states)).outputs
     return by_step(outputs, n_paths, rows.lengths[0])
 
 
 def by_step(outputs: Floats, n_paths: int, horizon: int) -> SimulatedPaths:
+    """Rearrange an engine's outputs, whose rows go by series, path and step."""
     by_path = outputs.reshape(-1, n_paths, horizon, outputs.shape[1])
     returns, volatility, means = by_path.transpose(3, 0, 2, 1)[:3]
     return SimulatedPaths(returns.copy(), volatility, means)

@@ -81,22 +81,23 @@ def simulate(
     regressors = for_each_series(given.values, len(names)).swapaxes(0, 1)
     values = read_params(params, model, names)
     generator = forecast_strategy(model).generator
-    chosen = resolve_engine(engine, threads, Likelihood(model, "sample"))
+    resolved = resolve_engine(engine, threads, Likelihood(model, "sample"))
 
     length = burn + n_obs
     paths = np.empty((2 + model.n_auxiliary_draws, len(names), n_obs))
     size = max(CELLS_PER_CHUNK // length, 8)
     for first in range(0, len(names), size):
-        chunk = values[first : first + size]
+        series = slice(first, first + size)
+        chunk = values[series]
         draws = [_draws(model, row, seed, i, length) for i, row in enumerate(chunk, first)]
         innovations, *auxiliary = np.hstack(draws)
-        resting = np.ascontiguousarray(means[first : first + size])
-        known = np.hstack([resting[:, None].repeat(burn, axis=1), regressors[first : first + size]])
+        resting = np.ascontiguousarray(means[series])
+        known = np.hstack([resting[:, None].repeat(burn, axis=1), regressors[series]])
         known = known.reshape(len(innovations), model.n_regressors)
         rows = np.column_stack([innovations, known, *auxiliary])
         panel = Panel.packed(rows, np.full(len(chunk), length), resting)
-        outputs = chosen.paths(generator, chunk, panel).outputs.T.reshape(-1, len(chunk), length)
-        paths[:, first : first + size] = np.delete(outputs[:, :, burn:], 2, axis=0)
+        outputs = resolved.paths(generator, chunk, panel).outputs.T.reshape(-1, len(chunk), length)
+        paths[:, series] = np.delete(outputs[:, :, burn:], 2, axis=0)  # All but the mean.
     message = (
         "$count simulated series are not finite ($names). Their params are missing, explosive, "
         "or let the variance turn negative."
@@ -119,7 +120,7 @@ def simulate(
 
 
 def generator_at(seed: int, *position: int) -> np.random.Generator:
-    """Return the draws of one series, which owe nothing to those of any other."""
+    """Return the generator of the series at this position, independent of all the others."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=position))
 
 

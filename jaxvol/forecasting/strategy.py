@@ -33,7 +33,7 @@ _GRID = np.sinh(np.linspace(-7, 7, 701)) / 2
 
 
 @dataclass(frozen=True)
-class FittedDistribution:
+class _FittedDistribution:
     """Each series' innovation distribution. Arguments broadcast against series x time.
 
     Each of `params` is a column, or series x time if the variance sets it in each period.
@@ -92,7 +92,7 @@ class FittedDistribution:
         return np.array([method(self._of_series(series), values) for series, values in each])
 
 
-class ForecastStrategy(NamedTuple):
+class _ForecastStrategy(NamedTuple):
     """How a model is run forwards.
 
     Attributes:
@@ -103,7 +103,7 @@ class ForecastStrategy(NamedTuple):
         moments: A closed form for the fields of `Moments` that holds even then.
     """
 
-    distribution: type[FittedDistribution] | type[PredictiveMixture]
+    distribution: type[_FittedDistribution] | type[PredictiveMixture]
     generator: Recursion
     expected: Recursion
     random_mean: bool
@@ -111,22 +111,22 @@ class ForecastStrategy(NamedTuple):
 
 
 @singledispatch
-def forecast_strategy(model: Model) -> ForecastStrategy:
+def forecast_strategy(model: Model) -> _ForecastStrategy:
     in_mean = bool(model.mean.in_mean)
-    return ForecastStrategy(FittedDistribution, FromLongRun(model), ExpectedState(model), in_mean)
+    return _ForecastStrategy(_FittedDistribution, FromLongRun(model), ExpectedState(model), in_mean)
 
 
 @forecast_strategy.register
-def _for_regimes(model: RegimeModel) -> ForecastStrategy:
+def _for_regimes(model: RegimeModel) -> _ForecastStrategy:
     generator, switches = WithRegimes(model, FromLongRun(model)), bool(model.switching)
     moments = regression_moments if model.is_regression else None
-    return ForecastStrategy(PredictiveMixture, generator, ExpectedPaths(model), switches, moments)
+    return _ForecastStrategy(PredictiveMixture, generator, ExpectedPaths(model), switches, moments)
 
 
 def fitted_distribution(
     fitted: FittedState,
     series: Indices | slice = slice(None),
     read_outputs: OutputReader = FittedState.outputs,
-) -> FittedDistribution | PredictiveMixture:
+) -> _FittedDistribution | PredictiveMixture:
     """Return the distribution of some series' standardised residuals, which may vary in time."""
     return forecast_strategy(fitted.model).distribution.of(fitted, series, read_outputs)

@@ -69,30 +69,18 @@ def daily_risks(
     """
     innovations_from = cache(lambda source: source.innovations(fitted))
     paths = cache(partial(fitted.model_paths, later_only=later_only))
-    times = slice(later_only * len(fitted.in_sample.dates), -1)
-    found, outside = [], np.zeros(len(fitted.estimates.params), dtype=bool)
+    days = partial(FittedState.outputs, later_only=later_only)
+    times = slice(len(fitted.in_sample.dates) if later_only else 0, -1)
+    risks, outside = [], np.zeros(len(fitted.estimates.params), dtype=bool)
     for spec in specs:
         innovations: Innovations = innovations_from(spec.source)
         if spec.horizon > 1:
-            values = _over_several_days(
-                PathSimulator(
-                    innovations,
-                    np.empty((spec.horizon, 0)),
-                    path_count(spec.n_paths, spec.horizon),
-                    spec.seed,
-                ),
-                spec.level,
-                spec.shortfall,
-                later_only,
-            )
-            if spec.shortfall:
-                values[innovations.infinite_mean()[:, None] & ~np.isnan(values)] = -np.inf
+            values = _over_several_days(innovations, spec, later_only)
         else:
-            days = partial(FittedState.outputs, later_only=later_only)
             values = return_tail(innovations, spec.level, spec.shortfall, days, paths, times)
-        found.append(values)
+        risks.append(values)
         outside |= innovations.outside(spec.level)
-    return found, outside
+    return risks, outside
 
 
 def return_tail(
@@ -107,23 +95,21 @@ def return_tail(
 
     `paths` gives the model's moments. `times` picks the same rows of the probabilities of a trade.
     """
-    # First, since a tail's residuals bring the paths with them.
+    # The tail comes first: filtering its residuals also computes the paths, which are then cached.
     tail, fitted = innovations.tail(level, shortfall, read_outputs), innovations.fitted
     mean, volatility = paths()
-    found = mean + volatility * tail
+    figures = mean + volatility * tail
     if len(zero_inflated := np.flatnonzero(fitted.zero_inflated)):
-        theirs = replace(innovations, fitted=fitted.take(zero_inflated))
+        thin = replace(innovations, fitted=fitted.take(zero_inflated))
 
         def given_a_trade(levels: Floats, shortfall: bool) -> Floats:
-            levels = levels.clip(_EDGE, 1 - _EDGE)
-            return mean[zero_inflated] + volatility[zero_inflated] * theirs.tail(
-                levels, shortfall, read_outputs
-            )
+            z = thin.tail(levels.clip(_EDGE, 1 - _EDGE), shortfall, read_outputs)
+            return mean[zero_inflated] + volatility[zero_inflated] * z
 
-        found[zero_inflated] = _with_mass_at_zero(
+        figures[zero_inflated] = _with_mass_at_zero(
             given_a_trade, fitted.trade_probability[:, times], level, shortfall
         )
-    return found
+    return figures
 
 
 def _with_mass_at_zero(
@@ -140,34 +126,33 @@ def _with_mass_at_zero(
     if (on_the_mass := ~(is_loss | is_gain | np.isnan(lower))).any():
         low, high = gain.clip(0, 1), loss.clip(0, 1)
         for _ in range(_BISECTIONS):  # For the probability of a loss.
-            negative = tail(middle := (low + high) / 2, False) < 0
+            middle = (low + high) / 2
+            negative = tail(middle, False) < 0
             low, high = np.where(negative, middle, low), np.where(negative, high, middle)
         share = np.where(on_the_mass, low, share)
     return probability * share / level * tail(share, True)
 
 
-def _over_several_days(
-    simulator: PathSimulator, level: float, shortfall: bool, later_only: bool
-) -> Floats:
+def _over_several_days(innovations: Innovations, spec: RiskSpec, later_only: bool) -> Floats:
     """Return series x time for the sum of several returns. A series' days share their draws."""
-    fitted, horizon, n_paths = simulator.fitted, len(simulator.regressors), simulator.n_paths
+    fitted, horizon = innovations.fitted, spec.horizon
+    n_paths = path_count(spec.n_paths, horizon)
+    simulator = PathSimulator(innovations, np.empty((horizon, 0)), n_paths, spec.seed)
     if fitted.model.n_regressors:
         raise ValueError(
             "A horizon beyond 1 would need the regressors' future values on every day. "
             "Use fit.forecast(horizon, x=...).cumulative for the last."
         )
-    days = len(fitted.data.dates) - later_only * len(fitted.in_sample.dates)
+    days = len(fitted.data.dates) - (len(fitted.in_sample.dates) if later_only else 0)
     values = np.full((len(fitted.estimates.params), days), np.nan)
     generators = series_generators(fitted.in_sample, simulator.seed)
     for series in np.flatnonzero(np.isfinite(fitted.estimates.params).all(axis=1)).tolist():
         alone = fitted.take(np.array([series]))
         marks, *states = alone.outputs(flat_state, later_only=later_only)[:, 0]
         state, scored = np.reshape(states, (-1, days)).T, np.flatnonzero(marks == 0)
-        rows, zero_inflated = (
-            simulator.rows([series], [generators[series]]),
-            fitted.zero_inflated[series],
-        )
-        uniforms = trade_draws(generators[series], horizon, n_paths) if zero_inflated else None
+        rng = generators[series]
+        rows = simulator.rows([series], [rng])
+        uniforms = trade_draws(rng, horizon, n_paths) if fitted.zero_inflated[series] else None
         width = state.shape[1] + len(fitted.model.parameters) + 2 * horizon
         size = max(CELLS_PER_CHUNK // (4 * n_paths * width), 1)
         for first in range(0, len(scored), size):
@@ -175,7 +160,9 @@ def _over_several_days(
             if uniforms is not None:
                 trades = uniforms <= alone.trade_probability[0, -1 - days + chunk, None, None]
             sums = _sums(simulator, alone.estimates.params, state[chunk], rows, trades)
-            values[series, chunk] = sample_tail(sums, level)[shortfall]
+            values[series, chunk] = sample_tail(sums, spec.level).figure(spec.shortfall)
+    if spec.shortfall:
+        values[innovations.infinite_mean()[:, None] & ~np.isnan(values)] = -np.inf
     return values
 
 

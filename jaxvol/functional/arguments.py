@@ -78,12 +78,12 @@ def _regressors(
     columns = tuple(values.reshape(length, -1).T)
     is_labelled = isinstance(given, pd.Series | pd.DataFrame)
     labels = pd.DataFrame(given).columns if is_labelled else pd.RangeIndex(len(columns))
-    found = regressor_names(labels)
+    given_names = regressor_names(labels)
     if not names:
-        return found, columns
-    if is_labelled and set(found) == set(names):
-        return names, tuple(columns[found.index(name)] for name in names)
-    if len(columns) != len(names) or found != regressor_names(pd.RangeIndex(len(columns))):
+        return given_names, columns
+    if is_labelled and set(given_names) == set(names):
+        return names, tuple(columns[given_names.index(name)] for name in names)
+    if len(columns) != len(names) or given_names != regressor_names(pd.RangeIndex(len(columns))):
         raise ValueError(f"{argument} must hold one column for each of {', '.join(names)}.")
     return names, columns
 

@@ -128,8 +128,8 @@ def _in_date_order(y: Any, x: Any, variance_x: Any, inputs: Any) -> tuple[Any, A
         given = variance if mean is None else mean
         if given is None or _holds_jax_array(given):
             return given
-        found = read_regressors(mean, variance, data)
-        return pd.DataFrame(found.values, columns=[*found.mean, *found.variance])
+        read = read_regressors(mean, variance, data)
+        return pd.DataFrame(read.values, columns=[*read.mean, *read.variance])
 
     def column(name: str, given: Any) -> Any:
         if _holds_jax_array(given):
@@ -151,7 +151,7 @@ def _total(likelihood: Likelihood, params: jax.Array, data: Observations) -> jax
     return jnp.where(has_term(likelihood.model, data).any(), total, jnp.nan)
 
 
-class Packed(NamedTuple):
+class _Packed(NamedTuple):
     """A series without its gaps, as a recursion reads it.
 
     Attributes:
@@ -175,7 +175,7 @@ def has_term(model: Model, data: Observations) -> jax.Array:
     return present & (jnp.cumsum(present) > model.mean.hold_back)
 
 
-def pack(model: Model, data: Observations) -> Packed:
+def pack(model: Model, data: Observations) -> _Packed:
     present, hold_back = _is_present(data), model.mean.hold_back
     rows = jnp.column_stack([data.y, *data.regressors, *data.inputs])
     rows = jnp.where(present[:, None], rows, 1.0)[jnp.argsort(~present, stable=True)]
@@ -184,15 +184,15 @@ def pack(model: Model, data: Observations) -> Packed:
     length = jnp.maximum(present.sum() - hold_back, 1)
     is_real = jnp.arange(len(rows) - hold_back) < length
     padded = jnp.where(is_real[:, None], rows[hold_back:], rows[hold_back])
-    return Packed(rows[:hold_back, 0], padded, length)
+    return _Packed(rows[:hold_back, 0], padded, length)
 
 
-def sum_of_squares(model: Model, packed: Packed, coefficients: jax.Array) -> jax.Array:
+def sum_of_squares(model: Model, packed: _Packed, coefficients: jax.Array) -> jax.Array:
     """Return the sum of the squared residuals of the mean's linear terms."""
     return scan(ResidualSum(model.mean.linear), coefficients, *packed).sum()
 
 
-def least_squares(model: Model, packed: Packed) -> jax.Array:
+def least_squares(model: Model, packed: _Packed) -> jax.Array:
     """Return the least-squares estimates of the mean's linear terms."""
     origin = jnp.zeros(len(model.mean.linear.parameters))
     if not len(origin):
@@ -203,7 +203,7 @@ def least_squares(model: Model, packed: Packed) -> jax.Array:
     return -jnp.linalg.solve(curvature, jax.grad(squares)(origin))
 
 
-def likelihood_constants(likelihood: Likelihood, packed: Packed) -> jax.Array:
+def likelihood_constants(likelihood: Likelihood, packed: _Packed) -> jax.Array:
     """Return the first three blocks of `Constants`. Inputs are left uncentred."""
     model = likelihood.model
     coefficients = jnp.zeros(len(model.mean.linear.parameters))

@@ -86,19 +86,15 @@ def fit(
     return params.astype(np.float32) if is_single else params
 
 
-def _search_estimator(model: Model, init: str, constraints: str, zeros: str) -> Estimator:
-    spec = FitSpec(model=model, init=init, constraints=constraints, zeros=zeros)
-    estimator = estimator_for(spec, (), ParamValues((), np.empty((1, 0))))
-    # The findings stay, since they name the active constraints.
-    return replace(estimator, with_covariance=False)
-
-
 @locked_cache
 def _ready_estimator(model: Model, init: str, constraints: str, zeros: str) -> Estimator:
     """Return an estimator that has fitted once, so that XLA does not wait while it compiles."""
 
     def warmed_up() -> Estimator:
-        estimator = _search_estimator(model, init, constraints, zeros)
+        spec = FitSpec(model=model, init=init, constraints=constraints, zeros=zeros)
+        estimator = estimator_for(spec, (), ParamValues((), np.empty((1, 0))))
+        # The findings stay, since they name the active constraints.
+        estimator = replace(estimator, with_covariance=False)
         rows = np.random.default_rng(0).normal(size=(1, _WARM_UP_LENGTH, 1 + model.n_inputs))
         rows[..., 1 + model.n_regressors :] **= 2
         _search(estimator, rows)
@@ -244,7 +240,8 @@ def _tangent(
     # A maximum may sit on a kink, where a residual is zero. That residual then stays zero, like
     # the slack of a constraint. There can be one such residual for each parameter of the mean.
     sizes = jnp.abs(problem.evaluate(point, data)[2])
-    nearest = jnp.argsort(sizes)[: len(model.mean.parameters) * is_kinked(model)]
+    n_kinks = len(model.mean.parameters) if is_kinked(model) else 0
+    nearest = jnp.argsort(sizes)[:n_kinks]
 
     def terms_and_slack(point: jax.Array, data: Observations) -> tuple[jax.Array, jax.Array]:
         terms, slack, residuals = problem.evaluate(point, data)

@@ -108,8 +108,8 @@ def _simulate(
     given: dict[str, jax.Array],
     origin: State | None,
 ) -> Simulated:
-    generator = forecast_strategy(model).generator
-    has_regimes, (stage,) = model.variance.n_components > 1, generator.stages()
+    (stage,) = forecast_strategy(model).generator.stages()
+    has_regimes = model.variance.n_components > 1
     means = jnp.array([column.mean() for column in regressors])
     params, first = start_stage(stage, values, means, None, draws.dtype)
     if origin is not None:

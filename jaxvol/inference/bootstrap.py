@@ -1,5 +1,6 @@
 """The parametric and the residual bootstrap: standard errors and percentile intervals."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Self
@@ -96,11 +97,13 @@ class Bootstrap(PerSeries):
         regressors = self._fitted.future_regressors(x, variance_x, horizon)
         ends = np.full((2, len(self._params), horizon), np.nan)
         for series, params in self._usable():
-            each = -(-n_paths // len(params))
+            each = math.ceil(n_paths / len(params))
             returns, volatility = self._paths(series, params, of_series(regressors, series), each)
             with np.errstate(invalid="ignore"):
-                paths = {"returns": returns, "cumulative": returns.cumsum(axis=1)}
-                ends[:, series] = np.quantile(paths.get(of, volatility), tails, axis=0)
+                paths = volatility if of == "volatility" else returns
+                if of == "cumulative":
+                    paths = paths.cumsum(axis=1)
+                ends[:, series] = np.quantile(paths, tails, axis=0)
         steps = pd.RangeIndex(1, horizon + 1, name="step")
         return Interval(*(self._data.by_column(end, steps) for end in ends))
 
@@ -151,7 +154,8 @@ def bootstrap(
     require_choice("method", method, METHODS)
     n_boot = require_count("n_boot", n_boot, minimum=2)
     seed = require_count("seed", seed, minimum=0)
-    innovations, (count, size) = METHODS[method](fitted), fitted.estimates.params.shape
+    innovations = METHODS[method](fitted)
+    count, size = fitted.estimates.params.shape
     require_cells(series=count, n_boot=n_boot, parameters=size)
     converged = np.flatnonzero(succeeded(fitted.estimates.status))
     resampler = Resampler(innovations, converged, n_boot, seed)

@@ -8,7 +8,7 @@ The augmented Dickey-Fuller test (Said and Dickey 1984) has a constant, and lags
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -85,7 +85,7 @@ def _columns(values: Floats, lags: int, robust: bool, fewest: int) -> dict[str, 
     scaled = values / size[:, None]
     mean = np.nansum(scaled, axis=1) / lengths
     varies = high / size - low / size > _NO_VARIATION
-    centred = (scaled - mean[:, None]) * varies[:, None]
+    centred = (scaled - mean[:, None]) * varies[:, None]  # Rounding error becomes zero.
     skewness, kurtosis = skewness_and_kurtosis(centred, lengths)
     status = np.select(
         [np.isinf(size), lengths < fewest, ~varies],
@@ -168,22 +168,17 @@ def _rank_arch_lm(squares: Floats, lengths: Indices, lags: int) -> TestResult:
     return arch_lm(-np.log1p(-ranks / (lengths[:, None] + 1)), lengths, lags)
 
 
-class DickeyFuller(NamedTuple):
-    statistic: float
-    lags: float
-
-
-def _dickey_fuller(series: Floats, robust: bool) -> DickeyFuller:
-    """Return the lagged level's t ratio, with White's standard error if `robust`, or else NaN."""
+def _dickey_fuller(series: Floats, robust: bool) -> tuple[float, float]:
+    """Return the lagged level's t ratio, by White's standard error if `robust`, and the lags."""
     if np.ptp(np.diff(series)) <= _ROUNDING * np.ptp(series):  # A straight line.
-        return DickeyFuller(np.nan, np.nan)
+        return np.nan, np.nan
     # The rule of Schwert (1989), less what a short series cannot afford.
     most = min(math.ceil(12 * (len(series) / 100) ** 0.25), len(series) // 2 - 2)
     try:
         lags = _lags_by_aic(_variables(series, most))
-        return DickeyFuller(_t_ratio(_variables(series, lags), robust), lags)
+        return _t_ratio(_variables(series, lags), robust), lags
     except np.linalg.LinAlgError:
-        return DickeyFuller(np.nan, np.nan)
+        return np.nan, np.nan
 
 
 def mackinnon_pvalue(statistic: Floats) -> Floats:

@@ -67,10 +67,10 @@ class _Restrictions:
     @cached_property
     def on_distribution(self) -> bool:
         """Whether the null says something of the innovations' distribution, as regimes do too."""
-        null, alternative = (
-            (each.model.dist, _estimated(each, each.model.dist)) for each in self._both
-        )
-        return null != alternative or any(e.model.variance.n_components > 1 for e in self._both)
+        null, alternative = (_estimated(each, each.model.dist) for each in self._both)
+        has_regimes = any(each.model.variance.n_components > 1 for each in self._both)
+        same_family = self.null.model.dist == self.alternative.model.dist
+        return has_regimes or not same_family or null != alternative
 
     @property
     def on_news_shape(self) -> bool:
@@ -87,14 +87,14 @@ class _Restrictions:
     @property
     def integrated(self) -> bool:
         """Whether the null has a persistence of one, and the alternative is of another kind."""
-        null, alternative = (each.model for each in self._both)
+        null, alternative = self.null.model, self.alternative.model
         is_alike = isinstance(alternative.variance, type(null.variance))
         return null.extras.always_integrated and not is_alike
 
     @cached_property
     def irregularity(self) -> str | None:
         """Why the ratio is far from any chi-square distribution, if it is (Davies 1987)."""
-        null, alternative = (each.model for each in self._both)
+        null, alternative = self.null.model, self.alternative.model
         parts = (null.dist, alternative.dist), (null.variance, alternative.variance)
         if any(larger.n_components > smaller.n_components for smaller, larger in parts):
             return f"An extra component or regime is {_UNIDENTIFIED}"
@@ -102,15 +102,19 @@ class _Restrictions:
             return "Estimates under a prior do not maximise the likelihood"
         if any(defines(each.variance, "quasi_log_density") for each in (null, alternative)):
             return "The likelihood is a quasi-likelihood of the model's own"
-        if self._added & {*alternative.mean.ar_names} and self._added & {
-            *alternative.mean.ma_names
-        }:
+        mean = alternative.mean
+        if self._added & set(mean.ar_names) and self._added & set(mean.ma_names):
             return f"An extra pair of AR and MA roots may cancel, and is {_UNIDENTIFIED}"
         if self.integrated:
             return "The null has a unit root in the variance"
         if self._unidentified_variance:
             return f"Some of the variance's parameters are {_UNIDENTIFIED}"
         return None
+
+    @property
+    def uses_sandwich(self) -> bool:
+        """Whether the alternative's covariances are needed, and mean something."""
+        return bool(self.on_mean) and not (self.on_distribution or self.irregularity)
 
     @property
     def _both(self) -> tuple[FittedState, FittedState]:
@@ -122,7 +126,7 @@ class _Restrictions:
 
     @property
     def _unidentified_variance(self) -> bool:
-        null, alternative = (each.model for each in self._both)
+        null, alternative = self.null.model, self.alternative.model
         estimated = _estimated(self.alternative, alternative.variance)
         if alternative.names_in_role("trend") and not null.names_in_role("trend"):
             return True
@@ -167,7 +171,7 @@ def _null_distribution(
     n_mean = len(restrictions.on_mean)
     counts = np.array([n_mean, restrictions.df - n_mean])
     weights = np.ones((2, len(alternative.params)))
-    if _uses_sandwich(restrictions):
+    if restrictions.uses_sandwich:
         weights[0] = _sandwich_weight(restrictions, alternative)
     if counts[1] and not restrictions.on_distribution:
         weights[1] = _scale_weight(null())
@@ -177,12 +181,6 @@ def _null_distribution(
         weights[1] *= 1 + excess / (1 + _arch_strength(null()) / _HALVING_STRENGTH)
     total, squares = counts @ weights, counts @ weights**2
     return _ScaledChiSquare(squares / total, total**2 / squares)
-
-
-def _uses_sandwich(restrictions: _Restrictions) -> bool:
-    """Return whether the alternative's covariances are needed, and mean something."""
-    unweighted = restrictions.on_distribution or restrictions.irregularity
-    return bool(restrictions.on_mean) and not unweighted
 
 
 def _sandwich_weight(restrictions: _Restrictions, alternative: Estimates) -> Floats:
@@ -200,7 +198,7 @@ def _sandwich_weight(restrictions: _Restrictions, alternative: Estimates) -> Flo
 
 @dataclass(frozen=True)
 class _ScaleLikelihood:
-    """That of standardised residuals, in their log scale. The constants are the fit's estimates."""
+    """The likelihood of standardised residuals in their log scale. Constants: the estimates."""
 
     model: Model
 
@@ -312,11 +310,11 @@ def _bootstrapped(
         estimated = has_estimates(np.maximum(restricted.status, free.status))
         log_ratio = np.maximum(free.loglik - restricted.loglik, 0)
         # Scaled, it is nearer a pivot, which the bootstrap approximates better.
-        found = [log_ratio / _null_distribution(restrictions, null_fit, free).scale]
+        values = [log_ratio / _null_distribution(restrictions, null_fit, free).scale]
         if hasattr(dist, "u_statistic") and null.model.dist.is_normal:
             params = zip(alternative.model.param_names, free.params.T, strict=True)
-            found.append(dist.u_statistic(dict(params)))
-        return np.where(estimated, found, np.nan)
+            values.append(dist.u_statistic(dict(params)))
+        return np.where(estimated, values, np.nan)
 
     status = np.maximum(null.estimates.status, alternative.estimates.status)
     series = np.flatnonzero(succeeded(status))
@@ -324,7 +322,7 @@ def _bootstrapped(
 
     def of_replicates(chunk: Replicates) -> Floats:
         refits = chunk.refit(resampler.original)
-        free = chunk.refit(larger, _uses_sandwich(restrictions)).estimates
+        free = chunk.refit(larger, restrictions.uses_sandwich).estimates
         return statistics(refits.estimates, free, lambda: refits.fitted).T
 
     observed = statistics(null.estimates, alternative.estimates, lambda: null)
@@ -332,7 +330,9 @@ def _bootstrapped(
     # Ratios that differ only by the solver's tolerance are ties.
     pvalues, usable = rank_pvalues(observed - _TIE_TOLERANCE, simulated)
     columns = {"pvalue": pvalues[0], "n_boot": usable[0]}
-    return columns | ({"u": observed[1], "u_pvalue": pvalues[1]} if len(observed) > 1 else {})
+    if len(observed) > 1:
+        columns |= {"u": observed[1], "u_pvalue": pvalues[1]}
+    return columns
 
 
 def _require_same_sample(null: FittedState, alternative: FittedState) -> None:

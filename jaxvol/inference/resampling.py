@@ -63,7 +63,7 @@ class _Limited(FromSample):
 
 
 @dataclass(frozen=True)
-class Refits:
+class _Refits:
     """The fits of a chunk of replicates, whose rows stay in the engine's memory unless needed."""
 
     original: FittedState
@@ -106,7 +106,7 @@ class Replicates(NamedTuple):
     inputs: tuple[str, ...]
     engine: Engine
 
-    def refit(self, original: Original, with_covariance: bool = False) -> Refits:
+    def refit(self, original: Original, with_covariance: bool = False) -> _Refits:
         """Fit them from scratch as the original was fitted. It must have the same sample."""
         estimator = replace(original.fitted.estimator, with_covariance=with_covariance)
         raw = self._raw_rows(original)
@@ -114,7 +114,7 @@ class Replicates(NamedTuple):
             raw = raw.on_host()
         fixed = original.fitted.estimates.fixed[original.series[self.owners]]
         estimates = estimator.fit(raw, fixed, ParamValues((), fixed[:, :0]), newton)
-        return Refits(original.fitted, raw, estimates)
+        return _Refits(original.fitted, raw, estimates)
 
     def _raw_rows(self, original: Original) -> Panel:
         """Return the original's rows, with what was simulated in place after the presample."""
@@ -161,20 +161,20 @@ class Resampler:
         The statistic gives a row of this width for each replicate of a chunk.
         """
         series, n_boot, data = self.original.series, self._n_boot, self.original.fitted.in_sample
-        found = np.full((len(data.names), n_boot, width), np.nan)
+        results = np.full((len(data.names), n_boot, width), np.nan)
 
-        def compute(chunk: slice) -> Floats:
-            return statistic(self._replicates(chunk))
+        def task(chunk: slice) -> Callable[[], Floats]:
+            return lambda: statistic(self._replicates(chunk))
 
         def keep(chunk: slice, values: Floats) -> None:
             owners, numbers = np.divmod(np.arange(chunk.start, chunk.stop), n_boot)
-            found[series[owners], numbers] = values
+            results[series[owners], numbers] = values
 
         # Only devices take chunks side by side: a CPU engine keeps to the threads of its fit.
         device = self._engine if self._engine.capacity else None
-        count, task = len(series) * n_boot, partial(partial, compute)
+        count = len(series) * n_boot
         Runner(progress).run("bootstrap", [Work(count, len(data.dates), task, keep, False, device)])
-        return found
+        return results
 
     def _replicates(self, chunk: slice) -> Replicates:
         fitted, series, engine = self.original.fitted, self.original.series, self._engine

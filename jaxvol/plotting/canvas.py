@@ -1,5 +1,6 @@
 """What every figure shares: its panels, colours, labels and units."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -95,7 +96,7 @@ def _round_dates(ax: "Axes") -> None:
 def legend(ax: "Axes", *twins: "Axes") -> None:
     """Put the legend in a strip of its own above the data, which it would otherwise hide."""
     handles = [each for panel in (ax, *twins) for each in panel.get_legend_handles_labels()[0]]
-    rows = max(-(-len(handles) // 4), 1)
+    rows = max(math.ceil(len(handles) / 4), 1)
     for panel in (ax, *twins):
         low, high = panel.get_ylim()
         panel.set_ylim(low, high + 0.12 * rows * (high - low))

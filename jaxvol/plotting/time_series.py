@@ -49,7 +49,8 @@ def bands(
         top.set_zorder(bottom.get_zorder() - 1)
         bottom.patch.set_visible(False)
     kept = (returns.notna() & volatility.notna()).to_numpy()
-    x, (lower, upper) = times(returns.index)[kept], (scale.returns(end[kept]) for end in interval)
+    x = times(returns.index)[kept]
+    lower, upper = (scale.returns(end[kept]) for end in interval)
     top.plot(x, scale.returns(returns[kept]), color=GREY, linewidth=0.5, label="return")
     top.fill_between(x, lower, upper, **BAND, label=f"{100 * level:g}% interval")
     path = scale.volatility(volatility[kept])

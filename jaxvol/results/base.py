@@ -60,7 +60,7 @@ class PerSeries(ABC):
 
     @property
     def flags(self) -> SeriesOrScalar:
-        """What is known against each series or its fit, as text such as "ended, jump"."""
+        """Warnings about each series' data or its fit, as text such as "ended, jump"."""
         return self._data.by_series(flag_names(self._flags, len(self)), "flags")
 
     @property

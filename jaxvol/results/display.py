@@ -37,10 +37,10 @@ def coefficient_table(params: Any, errors: Any, kind: str, pvalues: Any, interva
 def flag_paragraphs(flags: Flags, data: Dataset, meanings: Mapping[str, str]) -> list[str]:
     """Explain each flag that is raised, with its particulars for one series or else its count."""
     paragraphs = []
-    for name in filter(flags.__contains__, MEANINGS):
-        raised, detail = flags[name]
-        if not raised.any():
+    for name in MEANINGS:
+        if name not in flags or not flags[name].raised.any():
             continue
+        raised, detail = flags[name]
         which = f": {raised.sum():,} series ({some_of(list(data.names[raised]))})"
         if data.single:
             which = f" ({printable(detail(0))})" if detail else ""
@@ -59,9 +59,8 @@ def cross_section(
             lines.append(f"{status.label:<12}{len(names):>8,}{examples}")
     if not converged.any():
         return ["\n".join(lines)]
-    table = (
-        estimates[converged].quantile([0.05, 0.5, 0.95]).T.set_axis(["5%", "median", "95%"], axis=1)
-    )
+    table = estimates[converged].quantile([0.05, 0.5, 0.95]).T
+    table.columns = ["5%", "median", "95%"]
     table[f"median {kind} s.e."] = errors[converged].quantile(0.5)
     heading = f"Estimates across the {converged.sum():,} series that converged:"
     text = table.map(number).rename(printable).to_string(col_space=12)

@@ -54,13 +54,13 @@ def opened_archive(
             with reading(path):
                 archive = zipfile.ZipFile(file)
                 header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else {}
-        found = str(header.get("format")) if isinstance(header, dict) else ""
-        if found not in versions:
-            kind = f"a saved {found}, " * found.startswith("jaxvol ")
+        stored = str(header.get("format")) if isinstance(header, dict) else ""
+        if stored not in versions:
+            kind = f"a saved {stored}, " if stored.startswith("jaxvol ") else ""
             wanted = next(iter(versions))
             remedy = f"Give a file from {wanted.split()[1].title()}.save."
             raise ValueError(f"{path} is {kind}not a saved {wanted}. {remedy}")
-        require_version(path, header, versions[found])
+        require_version(path, header, versions[stored])
         yield header, archive
 
 

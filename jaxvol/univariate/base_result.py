@@ -24,10 +24,10 @@ from jaxvol.models.regimes.model import as_regime_model
 from jaxvol.results.base import Estimated
 from jaxvol.results.display import WIDTH, coefficient_table, cross_section, html_table
 from jaxvol.univariate.parameter_errors import (
-    inflation,
+    bound_error_factors,
+    margin_factors,
     missing_error_reasons,
     unidentified,
-    widening,
 )
 from jaxvol.warnings import printable
 
@@ -177,7 +177,9 @@ class FitResult(Estimated):
         width = critical_value(level)
         params, errors = self._estimates.params, self._wald_errors(kind)
         below, above = (
-            widening(self._fitted.model, params, errors, width) if kind == "robust" else (1, 1)
+            margin_factors(self._fitted.model, params, errors, width)
+            if kind == "robust"
+            else (1, 1)
         )
         lower, upper = params - width * errors * below, params + width * errors * above
         return self._intervals(lower, upper)
@@ -188,8 +190,8 @@ class FitResult(Estimated):
         The columns are series, status, nobs, loglik, each NAME and NAME_se, flags, flag_details,
         at_bound and missing_errors. A joint likelihood adds returns_loglik.
         """
-        estimates, errors = self._estimates, self._std_errors(kind)
-        bounds = bound_texts(self._fitted.bound_names, estimates.at_bound)
+        errors = self._std_errors(kind)
+        bounds = bound_texts(self._fitted.bound_names, self._estimates.at_bound)
         reasons = missing_error_reasons(self._fitted, errors)
         others: dict[str, Any] = {"at_bound": bounds, "missing_errors": reasons}
         if has_measurement(self._fitted.model.variance):
@@ -219,14 +221,18 @@ class FitResult(Estimated):
         return {"nobs": self._estimates.nobs, "loglik": self._estimates.loglik}
 
     def _summary_sections(self, kind: str = "robust") -> list[str]:
-        return summary_sections(self, kind)
+        return _one_series(self, kind) if self._data.single else _many_series(self, kind)
 
     def _repr_html_(self) -> str:
-        return one_series_html(self) if self._data.single else super()._repr_html_()
+        return _one_series_html(self) if self._data.single else super()._repr_html_()
 
     def _parameter_rows(self) -> pd.Index:
         # For one series the rows of `cov` are labelled like its columns.
         return pd.Index(self._param_names) if self._data.single else super()._parameter_rows()
+
+    @property
+    def _transitions(self) -> Floats:
+        return transition_matrices(as_regime_model(self._fitted.model), self._estimates.params)
 
     def _criterion(self, name: str) -> SeriesOrScalar:
         return self._data.by_series(getattr(Criteria.of(self._fitted), name), name)
@@ -242,12 +248,10 @@ class FitResult(Estimated):
         return std_errors_from(self._covariances(kind))
 
     def _wald_errors(self, kind: str) -> Floats:
-        errors = self._std_errors(kind) * (inflation(self._fitted) if kind == "robust" else 1)
+        errors = self._std_errors(kind) * (
+            bound_error_factors(self._fitted) if kind == "robust" else 1
+        )
         return np.where(unidentified(self._fitted), np.nan, errors)
-
-
-def summary_sections(fit: FitResult, kind: str) -> list[str]:
-    return _one_series(fit, kind) if fit._data.single else _many_series(fit, kind)
 
 
 def _one_series(fit: FitResult, kind: str) -> list[str]:
@@ -277,10 +281,9 @@ def _one_series(fit: FitResult, kind: str) -> list[str]:
 
 
 def _regimes(fit: FitResult) -> list[str]:
-    model = fit._fitted.model
-    if model.variance.n_components == 1:
+    if fit.model.variance.n_components == 1:
         return []
-    stays = transition_matrices(as_regime_model(model), fit._estimates.params)[0].diagonal()
+    stays = fit._transitions[0].diagonal()
     durations = (f"{1 / (1 - stay):.4g} in regime {i}" for i, stay in enumerate(stays, 1))
     return [textwrap.fill(f"Expected durations: {', '.join(durations)}.", WIDTH)]
 
@@ -295,7 +298,7 @@ def _settings(fit: FitResult) -> str:
     return f"{fit.init} initialisation, {fit.engine} engine"
 
 
-def one_series_html(fit: FitResult) -> str:
+def _one_series_html(fit: FitResult) -> str:
     caption = (
         f"{fit.params.name}: {fit.model}, {fit.status}, {fit.nobs:,} returns, "
         f"log-likelihood {fit.loglik:,.2f}"

@@ -25,13 +25,13 @@ def unidentified(fitted: FittedState) -> Mask:
     model, flags = fitted.model, fitted.flags
     arma = [*model.mean.ar_names, *model.mean.ma_names, model.intercepts[0] or ""]
     affected = {"no_arch": list(model.variance.default_start), "cancelling_roots": arma}
-    found = np.zeros(fitted.estimates.params.shape, dtype=bool)
+    marked = np.zeros(fitted.estimates.params.shape, dtype=bool)
     for flag in affected.keys() & flags.keys():
-        found |= flags[flag].raised[:, None] & np.isin(model.param_names, affected[flag])
-    return found
+        marked |= flags[flag].raised[:, None] & np.isin(model.param_names, affected[flag])
+    return marked
 
 
-def inflation(fitted: FittedState) -> Floats:
+def bound_error_factors(fitted: FittedState) -> Floats:
     """Return series x parameter: factors on the errors that a bound makes too small for a test.
 
     With one side of GJR's news held at zero, gamma carries the whole ARCH effect, and its error
@@ -44,7 +44,7 @@ def inflation(fitted: FittedState) -> Floats:
     return factors
 
 
-def widening(
+def margin_factors(
     model: Model, params: Floats, errors: Floats, quantile: float
 ) -> tuple[Floats, Floats]:
     """Return the factors on the lower and upper margins of Wald intervals.
@@ -61,9 +61,8 @@ def widening(
         imprecision = np.fmax(relative, errors / _LONGEST_DISTANCE)[:, betas]
         logs = np.fmin(np.expm1(quantile * relative) / (quantile * relative), _MAX_WIDENING)
     weight = np.interp(np.nan_to_num(imprecision).max(axis=1, initial=0.0), _ONSET, (0, 1))[:, None]
-    both = np.where(
-        betas | (positive & np.equal(model.param_names, model.intercepts[1] or "")), _WIDENING, 1.0
-    )
+    omega = positive & np.equal(model.param_names, model.intercepts[1] or "")
+    both = np.where(betas | omega, _WIDENING, 1.0)
     below, above = (both * np.where(side, np.maximum(logs, 1), 1.0) for side in (betas, positive))
     return 1 + weight * (below - 1), 1 + weight * (above - 1)
 
@@ -101,5 +100,5 @@ def _reason(fitted: FittedState, series: int, column: int, missing: Mask) -> str
     if missing.all() and len(bounds) < estimator.n_free:
         return "the information matrix is singular"
     if fitted.flags["cusp"].raised[series]:
-        return "on a cusp" + " or a bound" * bool(bounds)
+        return "on a cusp or a bound" if bounds else "on a cusp"
     return "held by a bound" if bounds else "follows from fixed values"

@@ -18,8 +18,17 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FIT_KINDS = (
-    *("volatility", "forecast", "fan", "qq", "histogram", "acf", "taylor", "news_impact"),
-    *("regimes", "var", "universe"),
+    "volatility",
+    "forecast",
+    "fan",
+    "qq",
+    "histogram",
+    "acf",
+    "taylor",
+    "news_impact",
+    "regimes",
+    "var",
+    "universe",
 )
 _MODELS_KINDS = ("volatility", "histogram")
 _ROLLING_KINDS = ("var", "volatility", "universe")
@@ -72,9 +81,9 @@ def plot_fit(
         theoretical, sample = fit.qq()
         return diagnostics.qq(theoretical, sample, title("QQ plot of the residuals of"), ax)
     if kind == "acf":
-        found = {"Residuals": fit.acf(lags), "Their squares": fit.acf(lags, "squares")}
+        correlations = {"Residuals": fit.acf(lags), "Their squares": fit.acf(lags, "squares")}
         error = fit.nobs**-0.5
-        return diagnostics.correlograms(found, error, title("standardised residuals of"), ax)
+        return diagnostics.correlograms(correlations, error, title("standardised residuals of"), ax)
     if kind == "histogram":
         return _histogram({"fitted": fit}, title("standardised residuals of"), ax)
     if kind == "taylor":

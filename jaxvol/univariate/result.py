@@ -13,7 +13,6 @@ from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar
 from jaxvol.data.revisions import no_revisions
 from jaxvol.data.series_inputs import GivenInputs
 from jaxvol.estimation.fitted_state import FittedState
-from jaxvol.estimation.regimes.multistart import transition_matrices
 from jaxvol.estimation.run import run_refit
 from jaxvol.forecasting.forecast import Forecast, forecast
 from jaxvol.forecasting.long_run import news_impact, unconditional_kurtosis
@@ -23,7 +22,7 @@ from jaxvol.forecasting.var_es import RiskSpec, daily_risks
 from jaxvol.forecasting.var_es_methods import RiskMeasures
 from jaxvol.inference.bootstrap import Bootstrap, bootstrap
 from jaxvol.inference.diagnostics.goodness_of_fit import QQ, chi_square_cells, qq
-from jaxvol.inference.diagnostics.serial_dependence import acf, pacf
+from jaxvol.inference.diagnostics.serial_dependence import acf
 from jaxvol.inference.diagnostics.table import diagnose
 from jaxvol.models.regimes.model import as_regime_model
 from jaxvol.parallel.runner import Runner
@@ -48,8 +47,7 @@ class Fit(FitResult, RiskMeasures):
         self._revisions = revisions
 
     def __repr__(self) -> str:
-        statuses = status_counts(self.status)
-        return f"<Fit of {self.model} to {len(self):,} series: {statuses}>"
+        return f"<Fit of {self.model} to {len(self):,} series: {status_counts(self.status)}>"
 
     def plot(
         self,
@@ -103,13 +101,16 @@ class Fit(FitResult, RiskMeasures):
         """
         require_choice("kind", kind, KINDS)
         values, dates = regime_probabilities(self._fitted, kind), self._fitted.data.dates
-        return pd.DataFrame(values.reshape(-1, len(dates)).T, dates, self._series_and_regimes)
+        columns = self._data.rows_for(self._regimes)
+        return pd.DataFrame(values.reshape(-1, len(dates)).T, dates, columns)
 
     @property
     def transition_matrix(self) -> pd.DataFrame:
         """The transition probabilities, from each (series, regime) to each regime (column)."""
         values = self._transitions.reshape(-1, len(self._regimes))
-        return pd.DataFrame(values, self._series_and_regimes, self._regimes.rename("next"))
+        return pd.DataFrame(
+            values, self._data.rows_for(self._regimes), self._regimes.rename("next")
+        )
 
     @property
     def expected_durations(self) -> FrameOrSeries:
@@ -163,7 +164,7 @@ class Fit(FitResult, RiskMeasures):
 
     def pacf(self, lags: int = 20, of: str = "residuals") -> FrameOrSeries:
         """Return the partial autocorrelations. See `acf`."""
-        return pacf(self._fitted, lags, of)
+        return acf(self._fitted, lags, of, partial=True)
 
     def qq(self, points: int | None = None) -> QQ:
         """Return the quantiles of the fitted distribution and of the standardised residuals."""
@@ -256,16 +257,8 @@ class Fit(FitResult, RiskMeasures):
         save_fit(self._fitted, path)
 
     @property
-    def _transitions(self) -> Floats:
-        return transition_matrices(as_regime_model(self._fitted.model), self._estimates.params)
-
-    @property
     def _regimes(self) -> pd.Index:
         return pd.RangeIndex(1, as_regime_model(self._fitted.model).variance.k + 1, name="regime")
-
-    @property
-    def _series_and_regimes(self) -> pd.Index:
-        return self._data.rows_for(self._regimes)
 
     @property
     def _returns(self) -> Dataset:

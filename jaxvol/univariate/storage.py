@@ -157,7 +157,9 @@ def _read_fit(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) ->
     if list(model.param_names) != header["parameters"]:
         raise ValueError(f"its parameters are {header['parameters']}, not {model.param_names}")
     likelihood = Likelihood(model, header["init"])
-    fixed = (*header["fixed"], *[TARGET] * header["variance_targeting"])
+    fixed = tuple(header["fixed"])
+    if header["variance_targeting"]:
+        fixed += (TARGET,)
     engine = resolve_engine(header["engine"].replace("gpu", "auto"), None, likelihood)
     estimator = Estimator(
         likelihood, fixed, header["constraints"], engine, zeros=header.get("zeros", "auto")
@@ -175,7 +177,7 @@ def _read_fit(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) ->
             continue
         arrays[name][:] = read(name, arrays[name].dtype.type, *arrays[name].shape)
     returns = read("returns", np.float64, count, len(dates))
-    n_own = model.n_regressors * header.get("own_regressors", False)
+    n_own = model.n_regressors if header.get("own_regressors") else 0
     regressors = read("regressors", np.float64, len(dates), model.n_regressors - n_own)
     if header.get("inputs", list(model.input_names)) != list(model.input_names):
         raise ValueError(f"its inputs are {header['inputs']}, not {model.input_names}")

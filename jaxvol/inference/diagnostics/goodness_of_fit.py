@@ -6,14 +6,14 @@ fitted distribution gets the Kolmogorov-Smirnov test, Pearson's chi-square, and 
 
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxvol._util.ragged import hazen_quantiles, row_chunks
-from jaxvol._util.typing import Floats, Indices
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol._util.validation import require_cells, require_count
 from jaxvol.data.dataset import FrameOrSeries
 from jaxvol.estimation.fitted_state import FittedState
@@ -81,17 +81,26 @@ def _one_sided_tail(distance: float, n: int) -> float:
     return distance * np.exp(log_terms).sum()
 
 
-def binned_chi_square(z: Floats, lengths: Indices, expected_below: Sequence[Floats]) -> TestResult:
-    """Compare the counts between `CUTS` with those expected, given the latter below each cut.
+def _kept_cuts(expected_below: Iterable[Floats], counts: Floats | Indices) -> Iterator[Mask]:
+    """Yield for each of `CUTS` the series that keep it, given the counts expected below each cut.
 
     From the left, a cut is skipped if it would close a cell, or leave a rest, that expects too few.
     """
+    so_far = np.zeros(len(counts))
+    for below in expected_below:
+        kept = np.minimum(below - so_far, counts - below) >= _MIN_EXPECTED
+        so_far = np.where(kept, below, so_far)
+        yield kept
+
+
+def binned_chi_square(z: Floats, lengths: Indices, expected_below: Sequence[Floats]) -> TestResult:
+    """Compare the counts between `CUTS` with those expected, given the latter below each cut."""
     statistic, degrees = np.zeros(len(z)), np.zeros(len(z), dtype=np.int64)
     observed_so_far, expected_so_far = np.zeros((2, len(z)))
-    for cut, below in zip(CUTS, expected_below, strict=True):
+    kept_cuts = _kept_cuts(expected_below, lengths)
+    for cut, below, kept in zip(CUTS, expected_below, kept_cuts, strict=True):
         observed = np.count_nonzero(z <= cut, axis=1) - observed_so_far
         expected = below - expected_so_far
-        kept = np.minimum(expected, lengths - below) >= _MIN_EXPECTED
         statistic[kept] += (observed - expected)[kept] ** 2 / expected[kept]
         observed_so_far[kept] += observed[kept]
         expected_so_far[kept] = below[kept]
@@ -108,17 +117,13 @@ def chi_square_cells(fitted: FittedState) -> pd.DataFrame:
     """
     z = fitted.std_residuals
     observed, expected = np.full((2, len(z), len(CUTS) + 1), np.nan)
-    for chunk in row_chunks(*z.shape):
-        rows = chunk.start + np.flatnonzero(usable(z[chunk]))
-        if len(rows):
-            observed[rows] = np.sum(z[rows, :, None] <= (*CUTS, np.inf), axis=1)
-            counts = observed[rows, -1:]
-            expected[rows] = np.hstack([counts * mean_cdf(fitted, rows, np.array(CUTS)), counts])
+    for rows in _usable_rows(z):
+        observed[rows] = np.sum(z[rows, :, None] <= (*CUTS, np.inf), axis=1)
+        counts = observed[rows, -1:]
+        expected[rows] = np.hstack([counts * mean_cdf(fitted, rows, np.array(CUTS)), counts])
 
-    kept, so_far = np.ones(expected.shape, dtype=bool), np.zeros(len(z))
-    for i, below in enumerate(expected.T[:-1]):
-        kept[:, i] = np.minimum(below - so_far, expected[:, -1] - below) >= _MIN_EXPECTED
-        so_far = np.where(kept[:, i], below, so_far)
+    kept = np.ones(expected.shape, dtype=bool)
+    kept[:, :-1] = np.transpose(list(_kept_cuts(expected.T[:-1], expected[:, -1])))
     numbers = kept.cumsum(axis=1)[kept]
 
     def previous(values: Floats, start: float) -> Floats:
@@ -162,10 +167,15 @@ def qq(fitted: FittedState, points: int | None) -> QQ:
     require_cells(series=len(z), points=points)
     levels = (np.arange(points) + 0.5) / points
     theoretical, sample = np.full((2, len(z), points), np.nan)
-    for chunk in row_chunks(*z.shape):
-        rows = chunk.start + np.flatnonzero(usable(z[chunk]))
-        if len(rows):
-            theoretical[rows] = fitted_distribution(fitted, rows).quantile(levels[None])
-            sample[rows] = hazen_quantiles(np.sort(z[rows], axis=1), levels)
+    for rows in _usable_rows(z):
+        theoretical[rows] = fitted_distribution(fitted, rows).quantile(levels[None])
+        sample[rows] = hazen_quantiles(np.sort(z[rows], axis=1), levels)
     labels = pd.Index(levels, name="probability")
     return QQ(*(fitted.data.by_column(values, labels) for values in (theoretical, sample)))
+
+
+def _usable_rows(z: Floats) -> Iterator[Indices]:
+    """Yield the positions of the series that can be tested, a few at a time."""
+    for chunk in row_chunks(*z.shape):
+        if len(rows := chunk.start + np.flatnonzero(usable(z[chunk]))):
+            yield rows

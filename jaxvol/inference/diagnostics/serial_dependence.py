@@ -10,6 +10,7 @@ distribution, and that of the sum of squares over lags, are computed by FFT. Und
 result is near the chi-square's.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -51,24 +52,17 @@ def correlogram(values: Floats, lags: int) -> Floats:
     return correlations
 
 
-def acf(fitted: FittedState, lags: int, of: str) -> FrameOrSeries:
-    """Return autocorrelations, as series x lag from 1."""
-    return _by_lag(fitted, _correlations(fitted, lags, of))
-
-
-def pacf(fitted: FittedState, lags: int, of: str) -> FrameOrSeries:
-    """Return partial autocorrelations by the Yule-Walker equations, as series x lag from 1."""
-    return _by_lag(fitted, _durbin_levinson(_correlations(fitted, lags, of)))
-
-
-def _correlations(fitted: FittedState, lags: int, of: str) -> Floats:
+def acf(fitted: FittedState, lags: int, of: str, *, partial: bool = False) -> FrameOrSeries:
+    """Return series x lag from 1: autocorrelations, or `partial` ones by Yule-Walker."""
     lags = require_count("lags", lags)
     require_cells(series=len(fitted.in_sample.names), lags=lags)
     require_choice("of", of, _TRANSFORMS)
     z = fitted.std_residuals
     with np.errstate(all="ignore"):
         chunks = (_TRANSFORMS[of](z[rows]) for rows in row_chunks(*z.shape))
-        return np.vstack([correlogram(chunk, lags) for chunk in chunks])
+        correlations = np.vstack([correlogram(chunk, lags) for chunk in chunks])
+    values = _durbin_levinson(correlations) if partial else correlations
+    return fitted.data.by_column(values, pd.RangeIndex(1, lags + 1, name="lag"))
 
 
 def _durbin_levinson(correlations: Floats) -> Floats:
@@ -83,10 +77,6 @@ def _durbin_levinson(correlations: Floats) -> Floats:
         partial[:, order] = weights[:, order] = reflection
         variance *= 1 - reflection**2
     return partial
-
-
-def _by_lag(fitted: FittedState, values: Floats) -> FrameOrSeries:
-    return fitted.data.by_column(values, pd.RangeIndex(1, values.shape[1] + 1, name="lag"))
 
 
 def ljung_box(values: Floats, lengths: Indices, lags: int, lost: Floats | int = 0) -> TestResult:
@@ -190,14 +180,16 @@ def _jumps(values: Floats) -> tuple[Floats, Floats, Floats]:
     unit = centred / np.sqrt(np.vecdot(centred, centred))[:, None]
     count = min(_LARGEST, unit.shape[1])
     places = np.argpartition(-np.abs(unit), count - 1, axis=1)[:, :count]
-    largest, (first, second) = np.take_along_axis(unit, places, axis=1), np.triu_indices(count, 1)
+    largest = np.take_along_axis(unit, places, axis=1)
+    first, second = np.triu_indices(count, 1)
     variance = 1 - np.vecdot(unit**2, unit**2)[:, None]
     return np.sqrt(n) * largest[:, first] * largest[:, second], 2 / n, variance
 
 
 def _correlation_cdf(values: Floats, reach: Floats) -> tuple[Floats, Floats]:
     """Return the distribution function at the edges of cells centred about 0, and their width."""
-    (jumps, rate, variance), cells = _jumps(values), _CORRELATION_CELLS
+    jumps, rate, variance = _jumps(values)
+    cells = _CORRELATION_CELLS
     half_range = reach + 2 * np.abs(jumps).max(axis=1, keepdims=True) + 8 * np.sqrt(variance)
     width = 2 * half_range / cells
     # Sharing each jump between the two nearest grid points keeps its mean.
@@ -227,7 +219,7 @@ def _survival(cdf: Floats, width: Floats, reach: Floats, lags: int) -> Floats:
         return low + share * (high - low)
 
     # Rounding each square to a cell must stay small beside its mean, however many are added.
-    cells = _STATISTIC_CELLS * -(-lags // 16)
+    cells = _STATISTIC_CELLS * math.ceil(lags / 16)
     edges = reach * np.sqrt((np.arange(cells) + 0.5) / (cells - 0.5))
     masses = np.diff(interpolated(edges) - interpolated(-edges), axis=1, prepend=0.0)
     length = _PADDING * cells

@@ -73,7 +73,7 @@ def _degrees_lost(fitted: FittedState, lags: int) -> Floats:
     estimated = (estimates.iterations > 0) | bool(estimator.first_step)
     # Later rows bring the estimates' error back into the autocorrelations, in proportion.
     later = estimates.nobs / np.maximum(fitted.as_estimated.nobs, 1) - 1
-    return count * estimated * np.clip(1 - later, 0, 1)
+    return np.where(estimated, count * np.clip(1 - later, 0, 1), 0.0)
 
 
 def _bootstrapped(fitted: FittedState, observed: Floats, n_boot: int, seed: int) -> Floats:
@@ -86,9 +86,9 @@ def _bootstrapped(fitted: FittedState, observed: Floats, n_boot: int, seed: int)
 
     def statistics(chunk: Replicates) -> Floats:
         z = chunk.refit(resampler.original).fitted.std_residuals
-        rows, found = usable(z), np.full((len(z), observed.shape[1]), np.nan)
-        found[rows] = np.transpose([result.statistic for result in bds_tests(z[rows]).values()])
-        return found
+        rows, values = usable(z), np.full((len(z), observed.shape[1]), np.nan)
+        values[rows] = np.transpose([result.statistic for result in bds_tests(z[rows]).values()])
+        return values
 
     simulated = resampler.run(statistics, observed.shape[1]).swapaxes(1, 2)
     upper, lower = (rank_pvalues(side * observed, side * simulated)[0] for side in (1, -1))
@@ -141,9 +141,9 @@ def residual_tests(
             results[name] = serial_dependence.by_permutation(
                 results[name], squares, lags, permutation
             )
-    found = {"skewness": skewness, "kurtosis": kurtosis}
+    figures = {"skewness": skewness, "kurtosis": kurtosis}
     for name, result in results.items():
-        found[name], found[f"{name}_pvalue"] = result
-    columns = np.full((len(found), len(rows)), np.nan)
-    columns[:, rows] = list(found.values())
-    return {"nobs": counts.astype(np.float64), **dict(zip(found, columns, strict=True))}
+        figures[name], figures[f"{name}_pvalue"] = result
+    columns = np.full((len(figures), len(rows)), np.nan)
+    columns[:, rows] = list(figures.values())
+    return {"nobs": counts.astype(np.float64), **dict(zip(figures, columns, strict=True))}

@@ -26,13 +26,13 @@ from jaxvol.warnings import DataWarning, some_of, warn, warn_of_series
 # Weights whose sizes add up to more are money, since no portfolio is levered this far.
 _MAX_GROSS_SHARES = 20.0
 _AMBIGUOUS_GROSS = 5.0, 80.0
-# Historical simulation skips a day on which the holdings with returns carry less than this share
-# of today's exposure, unless that would leave too few days.
+# Historical simulation skips a day on which over 20% of today's exposure has no return, unless
+# that would leave too few days.
 _COVERAGE, _MIN_DAYS = 0.8, 50
 # With fewer holdings than this for each day of history, optimised weights are hardly overfitted.
 _SERIES_PER_DAY_OF_NO_CONCERN = 0.02
-# There is a warning if holdings with over this variance a period, in decimals, carry this share of
-# the exposure.
+# A warning names holdings whose variance a period, in decimals, exceeds the first figure, if they
+# carry more than the second as their share of the exposure.
 _WILD_VARIANCE, _NOTABLE_SHARE = 0.2, 0.1
 
 _MIN_PATHS, _USUAL_CELLS = 2**13, 5 * 10**7

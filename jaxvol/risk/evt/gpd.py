@@ -321,7 +321,7 @@ class _ProfileLikelihood:
         return (sums[0] + jnp.log1p(theta * excess), powers), ()
 
     def _finish(self, params: Scalars, constants: Scalars, sums: Any) -> tuple[Any, Any]:
-        theta, (*_, k) = jnp.exp(params[0]) - 1, constants
+        theta, k = jnp.exp(params[0]) - 1, constants[-1]
         near = abs(theta) < _NEAR_ZERO
         small, large = jnp.where(near, theta, 0.0), jnp.where(near, 1.0, theta)
         series = sum((-small) ** n * total / (n + 1) for n, total in enumerate(sums[1]))
