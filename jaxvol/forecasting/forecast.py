@@ -29,6 +29,8 @@ _PATHS_SHOWN = 5_000
 
 
 class Interval(NamedTuple):
+    """The two ends of a central interval, as tables of one shape."""
+
     lower: FrameOrSeries
     upper: FrameOrSeries
 
@@ -46,6 +48,20 @@ class Forecast(PerSeries):
 
     Attributes:
         method: How its moments were made: "exact", "simulation" or "bootstrap", or a list of those.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> params = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85}
+        >>> returns = jv.simulate("garch", params, 1000, 2, seed=0).returns
+        >>> fit = jv.fit(returns, "garch")
+        >>> ahead = fit.forecast(10)
+        >>> ahead.volatility.shape, ahead.method
+        ((2, 10), 'exact')
+        >>> ten_days = ahead.cumulative.value_at_risk(0.01)[10]
+        >>> (ten_days < ahead.value_at_risk(0.01)[1]).tolist()
+        [True, True]
+        >>> ahead.interval(0.9).lower.shape, ahead.paths(100).shape
+        ((2, 10), (200, 10))
     """
 
     method: str
@@ -117,10 +133,15 @@ class Forecast(PerSeries):
         return self._labelled(lambda part: part.residual_variance)
 
     def paths(self, n_paths: int | None = None) -> pd.DataFrame:
-        """Simulate returns from the origin, or their sums if cumulative: (series, path) x step.
+        """Simulate returns from the origin, or their sums if the forecast is cumulative.
 
-        By default there are as many as the forecast's `n_paths`, or 5,000. Series are drawn
-        independently of each other, so their paths cannot be added up into a portfolio's.
+        Series are drawn independently, so their paths cannot be added up into a portfolio's.
+
+        Args:
+            n_paths: For each series. By default the forecast's `n_paths`, or else 5,000.
+
+        Returns:
+            Rows (series, path), and a column for each step.
         """
         if n_paths is None:
             n_paths = self._parts[0].settings.n_paths or _PATHS_SHOWN
@@ -131,16 +152,29 @@ class Forecast(PerSeries):
         return pd.DataFrame(values, index, self._steps, copy=False)
 
     def quantile(self, p: float) -> FrameOrSeries:
-        """Return the quantile at probability `p`.
+        """Return a quantile of each step's return.
 
         The first step's comes from the fitted distribution, unless the method is "bootstrap".
         Later steps' come from simulated paths, even where the moments are exact.
+
+        Args:
+            p: The probability of a lower return.
+
+        Returns:
+            Series x step.
         """
         level = require_probability("p", p)
         return self._labelled(lambda part: part.quantiles(level)[:, 0])
 
     def interval(self, level: float = 0.95) -> Interval:
-        """Return the `lower` and `upper` ends of the central interval of coverage `level`."""
+        """Return each step's central prediction interval, which takes the parameters as known.
+
+        Args:
+            level: Its coverage.
+
+        Returns:
+            The pair `lower` and `upper`, each series x step.
+        """
         tail = (1 - require_probability("level", level)) / 2
         ends = self._gathered(lambda part: part.quantiles(tail, 1 - tail)).swapaxes(0, 1)
         return Interval(*(self._data.by_column(end, self._steps) for end in ends))
@@ -157,6 +191,13 @@ class Forecast(PerSeries):
 
         With "model" this is `quantile(level)`. With "empirical" or "evt", as in
         `Fit.value_at_risk`, later steps come from paths driven by innovations of that kind.
+
+        Args:
+            level: The tail's probability, such as 0.01.
+            method, k, threshold: As in `Fit.value_at_risk`.
+
+        Returns:
+            Series x step. It is a return, so a loss is negative.
         """
         return self._risk(RiskSpec(level, "var", InnovationSource(method, k, threshold)))
 
@@ -168,7 +209,14 @@ class Forecast(PerSeries):
         k: int | None = None,
         threshold: float | None = None,
     ) -> FrameOrSeries:
-        """Return the mean of the returns below the value at risk."""
+        """Return the expected shortfall: the mean of the returns below the value at risk.
+
+        Args:
+            level, method, k, threshold: As in `value_at_risk`.
+
+        Returns:
+            Series x step, with minus infinity where the fitted tail has no mean.
+        """
         return self._risk(RiskSpec(level, "es", InnovationSource(method, k, threshold)))
 
     def simulation_error(
@@ -182,6 +230,12 @@ class Forecast(PerSeries):
         """Return the standard errors of `value_at_risk` and `expected_shortfall` due to the paths.
 
         They are zero where nothing is simulated, and leave out the error of the estimates.
+
+        Args:
+            level, method, k, threshold: As in `value_at_risk`.
+
+        Returns:
+            The pair `value_at_risk` and `expected_shortfall`, each series x step.
         """
         level, source = require_probability("level", level), InnovationSource(method, k, threshold)
         both = self._gathered(lambda part: part.errors(level, source)).swapaxes(0, 1)

@@ -25,11 +25,14 @@ from jaxvol_kernels import Panel
 
 @dataclass(frozen=True)
 class Simulation:
-    """Simulated returns and their conditional standard deviations, time x series.
+    """What `simulate` returns. Each table is time x series.
 
-    `inputs` holds by name what the model reads beside the returns, as `fit` takes it, and `ranges`
-    is its `ln(high / low)`. `regimes` holds a regime model's path, counted from 1, and the
-    volatility is then that of the regime in force.
+    Attributes:
+        returns: The simulated returns.
+        volatility: Their conditional standard deviation: with regimes, that of the regime in force.
+        ranges: `ln(high / low)`, for a model that reads it, or else None.
+        regimes: A regime model's path, counted from 1, or else None.
+        inputs: By name, what the model reads beside the returns, as `fit` takes it.
     """
 
     returns: pd.DataFrame
@@ -69,6 +72,17 @@ def simulate(
         burn: How many first observations to drop, so that the start is forgotten.
         x, variance_x: Regressors, with `n_obs` rows. They rest at their means during the burn.
         engine, threads: As in `fit`.
+
+    Returns:
+        A `Simulation`, whose `returns` and `volatility` are time x series.
+
+    Examples:
+        >>> params = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85}
+        >>> three = simulate("garch", params, 250, 3, seed=0)
+        >>> three.returns.shape
+        (250, 3)
+        >>> simulate("garch", params, 250, seed=0).returns[0].equals(three.returns[0])
+        True
     """
     model = as_model(model)
     n_obs, burn = require_count("n_obs", n_obs), require_count("burn", burn, minimum=0)

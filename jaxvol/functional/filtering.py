@@ -63,9 +63,10 @@ def filter(
         A `Filtered`, with `loglik`, `mean` and `variance` of shape (time,), and the last `state`.
         The returns that AR lags hold back have no term in the likelihood, like the skipped ones.
 
-    >>> out = filter("zero+arch(1)", [0.5, 0.5], [1.0, 3.0, -1.0], init="unconditional")
-    >>> out.variance.tolist()
-    [1.0, 1.0, 5.0]
+    Examples:
+        >>> out = filter("zero+arch(1)", [0.5, 0.5], [1.0, 3.0, -1.0], init="unconditional")
+        >>> out.variance.tolist()
+        [1.0, 1.0, 5.0]
     """
     require_xla()
     model, data = read_observations(model, y, x, variance_x, inputs)
@@ -95,8 +96,9 @@ def loglik(
     Returns:
         One number, which is NaN if every period is skipped.
 
-    >>> round(float(loglik("zero+constvar", {"omega": 1.0}, [1.0, -1.0])), 4)
-    -2.8379
+    Examples:
+        >>> round(float(loglik("zero+constvar", {"omega": 1.0}, [1.0, -1.0])), 4)
+        -2.8379
     """
     require_xla()
 

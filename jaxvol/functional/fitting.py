@@ -75,9 +75,10 @@ def fit(
         The parameters, of shape (parameter,), in the order that `filter` takes. They are NaN for
         a series that cannot be fitted, which adds nothing to any gradient. `jv.fit` says why.
 
-    >>> y = jnp.tile(jnp.array([-1.0, 3.0]), 20)
-    >>> fit("constvar", y).round(4).tolist()  # The mean and the variance.
-    [1.0, 4.0]
+    Examples:
+        >>> y = jnp.tile(jnp.array([-1.0, 3.0]), 20)
+        >>> fit("constvar", y).round(4).tolist()  # The mean and the variance.
+        [1.0, 4.0]
     """
     require_xla()
     model, data = read_observations(model, y, x, variance_x, inputs)

@@ -66,8 +66,9 @@ def simulate(
     Returns:
         A `Simulated`, whose `returns`, `mean` and `variance` have the shape (time,).
 
-    >>> simulate("zero+arch(1)", [0.5, 0.5], [1.0, 7.0, -1.0]).returns.tolist()
-    [1.0, 7.0, -5.0]
+    Examples:
+        >>> simulate("zero+arch(1)", [0.5, 0.5], [1.0, 7.0, -1.0]).returns.tolist()
+        [1.0, 7.0, -5.0]
     """
     require_xla()
     model, draws = as_model(model), jnp.atleast_1d(jnp.asarray(innovations, float))

@@ -33,7 +33,21 @@ _MAX_FAILURE_RATE = 0.05
 
 
 class Bootstrap(PerSeries):
-    """The estimates from each replicate of each series. Those that did not converge are NaN."""
+    """The estimates from each replicate of each series, as `Fit.bootstrap` returns them.
+
+    Replicates that did not converge are NaN, and count in no error or interval.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> params = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85}
+        >>> returns = jv.simulate("garch", params, 1000, 2, seed=0).returns
+        >>> fit = jv.fit(returns, "garch")
+        >>> boot = fit.bootstrap(49)
+        >>> boot.params.shape, boot.std_errors().shape, boot.conf_int(0.9).shape
+        ((98, 4), (2, 4), (8, 2))
+        >>> boot.forecast_interval(5, of="volatility", n_paths=490).upper.shape
+        (2, 5)
+    """
 
     def __init__(self, innovations: Innovations, params: Floats, seed: int) -> None:
         self._innovations, self._params, self._seed = innovations, params, seed
@@ -46,13 +60,13 @@ class Bootstrap(PerSeries):
 
     @property
     def params(self) -> pd.DataFrame:
-        """Rows (series, replicate)."""
+        """The estimates, with rows (series, replicate) and a column for each parameter."""
         index = self._data.rows_for(pd.Index(range(self._params.shape[1]), name="replicate"))
         return pd.DataFrame(self._params.reshape(len(index), -1), index, self._names, copy=True)
 
     @property
     def failed(self) -> SeriesOrScalar:
-        """How many of each series' replicates did not converge, and so count in nothing below."""
+        """How many of each series' replicates did not converge."""
         return self._data.by_series(np.isnan(self._params[:, :, 0]).sum(axis=1), "failed")
 
     def std_errors(self) -> FrameOrSeries:
@@ -61,7 +75,14 @@ class Bootstrap(PerSeries):
         return self._data.by_column(np.array(deviations), self._names)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Return percentile intervals: rows (series, parameter), "lower" and "upper"."""
+        """Return percentile intervals for the parameters.
+
+        Args:
+            level: Their coverage.
+
+        Returns:
+            Rows (series, parameter), with the columns "lower" and "upper".
+        """
         tails = _tail_levels(level)
         ends = np.full((len(self._params), len(self._names), 2), np.nan)
         for series, params in self._usable():
@@ -79,7 +100,7 @@ class Bootstrap(PerSeries):
         variance_x: Any = None,
         n_paths: int = 10_000,
     ) -> Interval:
-        """Return `lower` and `upper` ends (series x step) that allow for parameter uncertainty.
+        """Return prediction intervals that allow for parameter uncertainty.
 
         Each replicate's parameters filter the real returns, and drive their share of the paths.
 
@@ -88,6 +109,9 @@ class Bootstrap(PerSeries):
             level: The coverage.
             of: "returns", their "cumulative" sums, or the "volatility".
             n_paths: For each series.
+
+        Returns:
+            The pair `lower` and `upper`, each series x step.
         """
         require_choice("of", of, ("returns", "cumulative", "volatility"))
         horizon, tails = require_count("horizon", horizon), _tail_levels(level)

@@ -43,9 +43,8 @@ _ROUNDING = 1e-9
 def describe(data: Any, lags: int = 10, *, robust: bool = True) -> FrameOrSeries:
     """Summarise and test each series as it is, with no model.
 
-    Returns one row per series: nobs, start, end, mean, sd, skewness, kurtosis (3 if normal), min,
-    median, max and zeros (their share); jarque_bera, ljung_box, arch_lm and adf, each with its
-    p-value; adf_lags, status, flags and flag_details.
+    The tests are those of Jarque and Bera (1987), Ljung and Box (1978), Engle (1982), and Said and
+    Dickey (1984).
 
     Args:
         data: As in `fit`. Missing values are skipped.
@@ -53,9 +52,15 @@ def describe(data: Any, lags: int = 10, *, robust: bool = True) -> FrameOrSeries
         robust: Use the forms of the last three tests that keep their size under fat tails and
             volatility clustering. The textbook forms reject too often on daily returns.
 
-    >>> row = describe(np.random.default_rng(0).standard_t(5, 1000))
-    >>> bool(row["jarque_bera_pvalue"] < 0.05 < row["arch_lm_pvalue"])
-    True
+    Returns:
+        One row per series: nobs, start, end, mean, sd, skewness, kurtosis (3 if normal), min,
+        median, max and zeros (their share); jarque_bera, ljung_box, arch_lm and adf, each with its
+        NAME_pvalue; adf_lags, status, flags and flag_details.
+
+    Examples:
+        >>> row = describe(np.random.default_rng(0).standard_t(5, 1000))
+        >>> bool(row["jarque_bera_pvalue"] < 0.05 < row["arch_lm_pvalue"])
+        True
     """
     lags = require_count("lags", lags)
     require_bool("robust", robust)

@@ -195,6 +195,9 @@ class Estimated(PerSeries):
         Args:
             args, kwargs: As in `std_errors`.
 
+        Returns:
+            A string, which shows as itself at a prompt and in a notebook.
+
         Examples:
             >>> import jaxvol as jv
             >>> fit = jv.fit(np.random.default_rng(0).normal(size=(200, 3)), "constvar")

@@ -1,4 +1,4 @@
-"""The results of a fit, labelled and as text."""
+"""The part of `Fit` that reports the estimation: estimates, errors, criteria and summaries."""
 
 import textwrap
 from typing import Any, Self
@@ -143,19 +143,37 @@ class FitResult(Estimated):
             return fitted.data.over_time(fitted.residuals / fitted.paths.volatility)
 
     def cov(self, kind: str = "robust") -> pd.DataFrame:
-        """Return the estimates' covariance, with rows (series, parameter).
+        """Return the covariance matrix of each series' estimates.
 
         Args:
-            kind: "robust" (the sandwich), "hessian", or "opg" (the outer product of scores).
+            kind: As in `std_errors`.
+
+        Returns:
+            Rows (series, parameter), and a column for each parameter.
         """
         return self._cov_table(self._covariances(kind))
 
     def std_errors(self, kind: str = "robust") -> FrameOrSeries:
-        """Return standard errors, or NaN for a reason that `missing_errors` gives."""
+        """Return the standard errors of the estimates.
+
+        Args:
+            kind: "robust" (the sandwich of Bollerslev and Wooldridge, 1992), "hessian", or "opg"
+                (the outer product of the scores).
+
+        Returns:
+            Series x parameter, with NaN for a reason that `missing_errors` gives.
+        """
         return self._by_parameter(self._std_errors(kind))
 
     def missing_errors(self, kind: str = "robust") -> SeriesOrScalar:
-        """Return why standard errors are NaN, as text such as "alpha[1]: on a bound"."""
+        """Return why standard errors are NaN.
+
+        Args:
+            kind: As in `std_errors`.
+
+        Returns:
+            For each series, text such as "alpha[1]: on a bound", which is empty if none is NaN.
+        """
         texts = missing_error_reasons(self._fitted, self._std_errors(kind))
         return self._data.by_series(texts, "missing_errors")
 
@@ -165,14 +183,27 @@ class FitResult(Estimated):
         Like the intervals, they are NaN for the parameters that the flag `no_arch` or
         `cancelling_roots` shows to be unidentified. Where a bound holds one side of GJR's news at
         zero, both take twice the "robust" error of gamma.
+
+        Args:
+            kind: As in `std_errors`.
+
+        Returns:
+            Series x parameter.
         """
         return self._by_parameter(wald_pvalues(self._estimates.params, self._wald_errors(kind)))
 
     def conf_int(self, level: float = 0.95, kind: str = "robust") -> pd.DataFrame:
-        """Return intervals of coverage `level`: rows (series, parameter), "lower" and "upper".
+        """Return confidence intervals for the parameters.
 
         They are Wald intervals. Where beta is imprecise, the "robust" ones of beta, omega and alpha
         reach further on the side where the Wald interval falls short.
+
+        Args:
+            level: Their coverage.
+            kind: As in `std_errors`.
+
+        Returns:
+            Rows (series, parameter), with the columns "lower" and "upper".
         """
         width = critical_value(level)
         params, errors = self._estimates.params, self._wald_errors(kind)
@@ -185,10 +216,14 @@ class FitResult(Estimated):
         return self._intervals(lower, upper)
 
     def to_frame(self, kind: str = "robust") -> pd.DataFrame:
-        """Return one row a series: its status, likelihood, estimates, errors and flags.
+        """Return the status, likelihood, estimates, errors and flags as one table.
 
-        The columns are series, status, nobs, loglik, each NAME and NAME_se, flags, flag_details,
-        at_bound and missing_errors. A joint likelihood adds returns_loglik.
+        Args:
+            kind: As in `std_errors`.
+
+        Returns:
+            One row per series: series, status, nobs, loglik, each NAME and NAME_se, flags,
+            flag_details, at_bound and missing_errors. A joint likelihood adds returns_loglik.
         """
         errors = self._std_errors(kind)
         bounds = bound_texts(self._fitted.bound_names, self._estimates.at_bound)

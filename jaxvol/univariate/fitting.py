@@ -1,4 +1,4 @@
-"""`fit` and `filter`."""
+"""`fit` and `filter`, and the checks that turn their arguments into a job for the estimator."""
 
 import math
 import os
@@ -59,7 +59,8 @@ def fit(
 ) -> Fit:
     """Fit a model to every series by maximum likelihood.
 
-    A series that cannot be fitted gets a status that says why, and never affects another.
+    A series that cannot be fitted gets a status that says why, and never affects another. The
+    default model is the GARCH(1,1) of Bollerslev (1986), with a constant mean and normal errors.
 
     Args:
         data: Returns, with time down the rows and one column per series; or one series alone,
@@ -94,6 +95,24 @@ def fit(
         chunk_size: The most series per chunk. It moves no result, but by rounding on "xla".
         output: A .csv, .parquet, .json or .xlsx file that gets `to_frame()`.
         progress: Whether to show a progress bar; "auto" does on long work in a terminal.
+
+    Returns:
+        A `Fit`. Its `params` are series x parameter, and its `volatility` is dates x series. For
+        one series given alone, they lose the series axis.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> params = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85}
+        >>> returns = jv.simulate("garch", params, 1000, 2, seed=0).returns
+        >>> fit = jv.fit(returns, "garch")
+        >>> fit.status.tolist()
+        ['converged', 'converged']
+        >>> fit.params[["alpha[1]", "beta[1]"]].round(2)
+           alpha[1]  beta[1]
+        0      0.08     0.87
+        1      0.10     0.86
+        >>> jv.fit(returns[0], "garch+t", fixed={"mu": 0.0}).params.index.tolist()
+        ['mu', 'omega', 'alpha[1]', 'beta[1]', 'nu']
     """
     runner = Runner(progress, executor, checkpoint, chunk_size, threads)
     dataset = as_dataset(data, lazy=True)
@@ -186,9 +205,26 @@ def filter(
 ) -> Fit:
     """Evaluate a model at given parameters, estimating nothing.
 
-    `params` maps every parameter's name to a number or to one number per series, or is a
-    table like `fit.params`. The other arguments are those of `fit`. A series' status is
-    "converged" if its likelihood is finite.
+    Args:
+        data, model: As in `fit`.
+        params: A mapping from every parameter's name to a number or to one number per series, or a
+            table like `fit.params`.
+        x, variance_x, high, low, realised, inputs: As in `fit`.
+        init, zeros, engine, threads, progress: As in `fit`.
+
+    Returns:
+        A `Fit` at those parameters, with their likelihood, volatility and forecasts, but no
+        standard errors. A series' status is "converged" if its likelihood is finite.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> params = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85}
+        >>> returns = jv.simulate("garch", params, 1000, 2, seed=0).returns
+        >>> known = jv.filter(returns, "garch", params)
+        >>> known.volatility.shape
+        (1000, 2)
+        >>> bool((known.loglik <= jv.fit(returns, "garch").loglik).all())
+        True
     """
     given = GivenInputs(
         x=x, variance_x=variance_x, high=high, low=low, realised=realised, inputs=inputs

@@ -40,7 +40,25 @@ if TYPE_CHECKING:
 
 
 class Fit(FitResult, RiskMeasures):
-    """A model fitted to one series or many. `fit[name]` is the fit of one."""
+    """A model fitted to one series or many, as `jv.fit` and `jv.filter` return it.
+
+    Results are in the units of the data. `fit[name]` is the fit of one series, whose results lose
+    the series axis.
+
+    Examples:
+        >>> import jaxvol as jv
+        >>> params = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85}
+        >>> returns = jv.simulate("garch", params, 1000, 2, seed=0).returns
+        >>> fit = jv.fit(returns, "garch")
+        >>> fit.params.shape, fit.std_errors().shape, fit.volatility.shape
+        ((2, 4), (2, 4), (1000, 2))
+        >>> round(float(fit[0].persistence), 2)
+        0.94
+        >>> fit.value_at_risk(0.01).shape, fit.forecast(5).volatility.shape
+        ((1000, 2), (2, 5))
+        >>> fit.acf(10, "squares").shape, fit.qq().sample.shape, fit.news_impact().shape
+        ((2, 10), (2, 100), (101, 2))
+    """
 
     def __init__(self, fitted: FittedState, revisions: pd.DataFrame | None = None) -> None:
         super().__init__(fitted)
@@ -75,6 +93,9 @@ class Fit(FitResult, RiskMeasures):
             percent: Whether the returns are in per cent. By default, inferred from their size.
             periods_per_year: By default, inferred from the dates. Without either, volatility is
                 that of one period.
+
+        Returns:
+            The figure, which is that of `ax` if one is given.
         """
         scale = Scale(self._returns, percent, periods_per_year)
         return plot_fit(self, scale, kind, level, method, horizon, lags, ax)
@@ -85,19 +106,25 @@ class Fit(FitResult, RiskMeasures):
         return self._data.by_series(unconditional_kurtosis(self._fitted), "unconditional_kurtosis")
 
     def news_impact(self, shocks: Any = None) -> FrameOrSeries:
-        """Return the news impact curve (Engle and Ng, 1993): the next variance, shock x series.
+        """Return the news impact curve (Engle and Ng, 1993).
 
         Args:
             shocks: In long-run standard deviations, from the long-run state. By default, -5 to 5.
+
+        Returns:
+            Shock x series: the conditional variance one period after that shock.
         """
         return news_impact(self._fitted, shocks)
 
     def regime_probabilities(self, kind: str = "smoothed") -> pd.DataFrame:
-        """Return dates x (series, regime). Regimes count from 1, by rising variance.
+        """Return the probability of each regime on each date, for a model with regimes.
 
         Args:
             kind: "smoothed" conditions on all the returns, "filtered" on those up to time t, and
                 "predicted" on those before t.
+
+        Returns:
+            Dates x (series, regime). Regimes count from 1, by rising variance.
         """
         require_choice("kind", kind, KINDS)
         values, dates = regime_probabilities(self._fitted, kind), self._fitted.data.dates
@@ -127,7 +154,7 @@ class Fit(FitResult, RiskMeasures):
         seed: int = 0,
         permutation: bool = False,
     ) -> FrameOrSeries:
-        """Test the standardised residuals: one row per series, with statistics and p-values.
+        """Test the standardised residuals' independence and their distribution.
 
         Args:
             lags: For the Ljung-Box and ARCH-LM tests.
@@ -135,6 +162,21 @@ class Fit(FitResult, RiskMeasures):
             n_boot, seed: Take their p-values from this many refitted simulations of each series.
             permutation: Give the two tests of the squares permutation p-values throughout. By
                 default those replace only the chi-square ones that fat tails make too small.
+
+        Returns:
+            One row per series: nobs, skewness and kurtosis, and then each test with its NAME_pvalue.
+            Those of the distribution are jarque_bera, shapiro_wilk, ks and chi_square. Those of
+            dependence are ljung_box, ljung_box_squared and arch_lm; sign_bias, negative_size_bias,
+            positive_size_bias and joint_bias (Engle and Ng, 1993); and bds_M_D, at embedding
+            dimension M and a distance of D standard deviations.
+
+        Examples:
+            >>> import jaxvol as jv
+            >>> params = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85}
+            >>> returns = jv.simulate("garch", params, 1000, 2, seed=0).returns
+            >>> fit = jv.fit(returns, "garch")
+            >>> (fit.diagnostics(bds=False)["arch_lm_pvalue"] > 0.01).tolist()
+            [True, True]
         """
         require_bool("permutation", permutation)
         return diagnose(self._fitted, lags, bds, n_boot, seed, permutation)
@@ -155,27 +197,65 @@ class Fit(FitResult, RiskMeasures):
                 resamples the standardised residuals.
             seed: With a series' own returns, this sets its draws.
             progress: As in `fit`.
+
+        Returns:
+            A `Bootstrap`, which has an example. Only series that converged get replicates.
         """
         return bootstrap(self._fitted, n_boot, method, seed, progress)
 
     def acf(self, lags: int = 20, of: str = "residuals") -> FrameOrSeries:
-        """Return series x lag, `of` the standardised "residuals", "squares" or "absolute"."""
+        """Return the autocorrelations of the standardised residuals.
+
+        Args:
+            lags: The longest lag.
+            of: The standardised "residuals", their "squares" or their "absolute" values.
+
+        Returns:
+            Series x lag, from lag 1.
+        """
         return acf(self._fitted, lags, of)
 
     def pacf(self, lags: int = 20, of: str = "residuals") -> FrameOrSeries:
-        """Return the partial autocorrelations. See `acf`."""
+        """Return the partial autocorrelations, by the Yule-Walker equations.
+
+        Args:
+            lags, of: As in `acf`.
+
+        Returns:
+            Series x lag, from lag 1.
+        """
         return acf(self._fitted, lags, of, partial=True)
 
     def qq(self, points: int | None = None) -> QQ:
-        """Return the quantiles of the fitted distribution and of the standardised residuals."""
+        """Return the quantiles of the fitted distribution and of the standardised residuals.
+
+        Args:
+            points: How many quantiles, at the probabilities (i - 1/2) / points. By default 100, or
+                for a single series one for each residual.
+
+        Returns:
+            The pair `theoretical` and `sample`, each series x probability.
+        """
         return qq(self._fitted, points)
 
     def chi_square_cells(self) -> pd.DataFrame:
-        """Return the cells of the chi-square test of `diagnostics`, with rows (series, cell)."""
+        """Return the cells of the chi-square test of `diagnostics`.
+
+        Returns:
+            Rows (series, cell), with the columns lower, upper, observed, expected and contribution.
+            A series' contributions sum to its statistic.
+        """
         return chi_square_cells(self._fitted)
 
     def tail(self, **options: Any) -> Tail:
-        """Return `jv.risk.fit_tail`, with its `options`, of minus the standardised residuals."""
+        """Fit a generalised Pareto distribution to the lower tail of the standardised residuals.
+
+        Args:
+            options: Those of `jv.risk.fit_tail`, such as `k` or `threshold`.
+
+        Returns:
+            A `jv.risk.Tail` of minus the residuals, so that its losses are positive.
+        """
         return fit_tail(self._data.over_time(-self._fitted.fitted_std_residuals), **options)
 
     def forecast(
@@ -199,6 +279,17 @@ class Fit(FitResult, RiskMeasures):
             n_paths, seed: For whatever is simulated. By default 32,768 stratified paths give
                 quantiles, and 4,096 give moments.
             periods_per_year: For `annualised_volatility`. By default, inferred from the dates.
+
+        Returns:
+            A `Forecast`, whose moments, quantiles and risk measures are series x step.
+
+        Examples:
+            >>> import jaxvol as jv
+            >>> params = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85}
+            >>> returns = jv.simulate("garch", params, 1000, 2, seed=0).returns
+            >>> fit = jv.fit(returns, "garch")
+            >>> fit.forecast(3).volatility.columns.tolist()
+            [1, 2, 3]
         """
         settings = ForecastSettings(horizon, method, x, variance_x, n_paths, seed, periods_per_year)
         return forecast(self._fitted, settings)
@@ -226,6 +317,18 @@ class Fit(FitResult, RiskMeasures):
             revise: Let the rows overlap the fit and replace what it held, as `revisions` then
                 lists. The result equals `jv.filter` of all the rows. New series are fitted.
             refit_every: With `revise`, estimate a series again once it has so many new returns.
+
+        Returns:
+            A new `Fit` of the old rows and the new. This one stays as it is.
+
+        Examples:
+            >>> import jaxvol as jv
+            >>> params = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85}
+            >>> returns = jv.simulate("garch", params, 1000, 2, seed=0).returns
+            >>> earlier = jv.fit(returns[:990], "garch")
+            >>> later = earlier.update(returns[990:])
+            >>> later.volatility.shape, later.params.equals(earlier.params)
+            ((1000, 2), True)
         """
         require_bool("revise", revise)
         given = GivenInputs(
@@ -249,11 +352,33 @@ class Fit(FitResult, RiskMeasures):
         return no_revisions(self._data) if self._revisions is None else self._revisions.copy()
 
     def refit(self, *, progress: bool | str = "auto") -> "Fit":
-        """Estimate again on all rows so far, from the current estimates, with the same settings."""
+        """Estimate again on all rows so far, from the current estimates, with the same settings.
+
+        Args:
+            progress: As in `fit`.
+
+        Returns:
+            A new `Fit`, whose estimates take in the rows that `update` added.
+        """
         return Fit(run_refit(self._fitted, Runner(progress)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, with its data, to one file for `jv.load`."""
+        """Write the fit, with its data, to one file for `jv.load`.
+
+        Args:
+            path: The file, which is replaced if it exists. It holds no pickle and no code.
+
+        Examples:
+            >>> import jaxvol as jv
+            >>> params = {"mu": 0.0, "omega": 0.05, "alpha[1]": 0.1, "beta[1]": 0.85}
+            >>> returns = jv.simulate("garch", params, 1000, 2, seed=0).returns
+            >>> fit = jv.fit(returns, "garch")
+            >>> import tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     fit.save(f"{folder}/garch.fit")
+            ...     jv.load(f"{folder}/garch.fit").params.equals(fit.params)
+            True
+        """
         save_fit(self._fitted, path)
 
     @property
