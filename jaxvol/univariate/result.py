@@ -164,11 +164,11 @@ class Fit(FitResult, RiskMeasures):
                 default those replace only the chi-square ones that fat tails make too small.
 
         Returns:
-            One row per series: nobs, skewness and kurtosis, and then each test with its NAME_pvalue.
-            Those of the distribution are jarque_bera, shapiro_wilk, ks and chi_square. Those of
-            dependence are ljung_box, ljung_box_squared and arch_lm; sign_bias, negative_size_bias,
-            positive_size_bias and joint_bias (Engle and Ng, 1993); and bds_M_D, at embedding
-            dimension M and a distance of D standard deviations.
+            One row per series: nobs, skewness and kurtosis, and then each test with its
+            NAME_pvalue. Those of the distribution are jarque_bera, shapiro_wilk, ks and chi_square.
+            Those of dependence are ljung_box, ljung_box_squared and arch_lm; sign_bias,
+            negative_size_bias, positive_size_bias and joint_bias (Engle and Ng, 1993); and bds_M_D,
+            at embedding dimension M and a distance of D standard deviations.
 
         Examples:
             >>> import jaxvol as jv
