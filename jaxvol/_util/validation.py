@@ -1,4 +1,4 @@
-"""Checks of the arguments of public functions."""
+"""Checks of the arguments of public functions, and the limits on their sizes."""
 
 import math
 from collections.abc import Collection

@@ -1,4 +1,4 @@
-"""Choosing an engine, by its name or by the size of a job."""
+"""Choosing an engine, by its name or by the size of a job, and checking it against the CPU's."""
 
 from collections.abc import Callable
 from functools import cache

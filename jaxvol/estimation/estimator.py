@@ -1,4 +1,8 @@
-"""Estimating one chunk of series."""
+"""Estimating one chunk of series: preparation, the search, and the standard errors.
+
+The class of the model chooses the multistart. A two-step model first finds some parameters by
+moments or least squares, and the search holds those fixed.
+"""
 
 import math
 from collections.abc import Callable, Mapping

@@ -1,4 +1,7 @@
-"""Filtering at known parameters: means and variances over time, and the state at the end."""
+"""Filtering at known parameters: means and variances over time, and the state at the end.
+
+A filter that can explode is kept within bounds, and its Lyapunov exponent is estimated.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

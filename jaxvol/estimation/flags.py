@@ -1,4 +1,4 @@
-"""The flags that a fit raises, beyond those of its data."""
+"""The flags that a fit raises, from its estimates, its filter and its ARMA roots."""
 
 from collections.abc import Iterable
 from itertools import compress

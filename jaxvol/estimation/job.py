@@ -1,4 +1,4 @@
-"""A fit's settings as one value, and the job that they make with some data."""
+"""A fit's settings and data as one job: its checkpoint key, and whether it is feasible."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,7 @@
-"""A chunk of series, checked, packed and standardised where the engine computes.
+"""A chunk of series, packed as a panel, then checked and standardised where the engine computes.
 
-Two compiled programs do it. The first finds the usable series and their lengths. The second copies
-them in order of length, and divides each by the size of its least-squares residuals.
+Two compiled programs do the latter. The first finds the usable series and their lengths. The second
+copies them in order of length, and divides each by the size of its least-squares residuals.
 """
 
 import math

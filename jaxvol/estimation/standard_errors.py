@@ -1,4 +1,8 @@
-"""The likelihood at the estimates, with the derivatives that give their standard errors."""
+"""The likelihood at the estimates, with the derivatives that give their standard errors.
+
+Two cases need more than the exact derivatives: a non-smooth likelihood takes its Hessian from
+secants, and a coefficient that a few observations decide gets a floor on its variance.
+"""
 
 import math
 from typing import NamedTuple

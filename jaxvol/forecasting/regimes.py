@@ -1,4 +1,8 @@
-"""The predictive mixture of a regime model, as a distribution of the standardised residual."""
+"""What a fitted regime model predicts.
+
+In order: the predictive mixture of the standardised residual, the regimes' probabilities, exact
+forecasts of the mean and the variance, and simulated paths with their regimes.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -192,6 +196,9 @@ def _smoothed(fitted: FittedState, probabilities: Floats) -> Floats:
         engine = fitted.estimator.engine
         found[scored] = engine.paths(_Backwards(model), fitted.estimates.params, panel).outputs
     return found[:, ::-1].swapaxes(1, 2)
+
+
+# Exact forecasts of the mean and the variance.
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from jaxvol.models.mean import ARMA as ARMA
 from jaxvol.models.model import Model as Model
 from jaxvol.models.parameters import Parameter as Parameter
 from jaxvol.models.regimes import model as _regime_model  # noqa: F401  Registers `RegimeModel`.
-from jaxvol.models.regimes.gray import MSGARCH as MSGARCH
 from jaxvol.models.regimes.gray import Gray as Gray
 from jaxvol.models.regimes.gray import SimpleGray as SimpleGray
+from jaxvol.models.regimes.haas import MSGARCH as MSGARCH
 from jaxvol.models.regimes.regression import MarkovSwitching as MarkovSwitching
 from jaxvol.models.regimes.regression import Mixture as Mixture
 from jaxvol.models.regimes.swarch import SWARCH as SWARCH

@@ -1,4 +1,4 @@
-"""Named parameters, and what the parts of a model have in common."""
+"""Named parameters, lists of lags, and what the parts of a model have in common."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping

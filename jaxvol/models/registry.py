@@ -1,4 +1,4 @@
-"""The terms of model text."""
+"""Model text, such as "ar(1)+gjr(1,1)+t": its terms and its parser. It is never evaluated."""
 
 import re
 from collections.abc import Callable
@@ -14,7 +14,8 @@ from jaxvol.models.distributions.normal import Normal
 from jaxvol.models.distributions.student import SkewT, StudentT
 from jaxvol.models.mean import ARMA
 from jaxvol.models.regimes.base import FirstOrder
-from jaxvol.models.regimes.gray import MSGARCH, Gray, SimpleGray
+from jaxvol.models.regimes.gray import Gray, SimpleGray
+from jaxvol.models.regimes.haas import MSGARCH
 from jaxvol.models.regimes.regression import MarkovSwitching, Mixture
 from jaxvol.models.regimes.swarch import SWARCH, SWGARCH, CaiSWARCH, CaiSWGARCH
 from jaxvol.models.variances.base import Variance
@@ -115,8 +116,6 @@ _SYNONYMS = {
 }
 OTHER_NAMES = {name: term for term, names in _SYNONYMS.items() for name in names.split()}
 
-
-# Reading model text. It is parsed, never evaluated.
 
 _TERM = re.compile(r"([a-z][a-z_-]*)\s*(?:\((.*)\))?", re.DOTALL)
 _COMMA_OUTSIDE_LIST = re.compile(r",(?![^\[\]]*\])")

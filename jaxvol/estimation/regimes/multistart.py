@@ -1,6 +1,8 @@
 """Multistart for regime models: the highest local maximum that is not degenerate.
 
-Every start takes a few cheap EM or BHHH steps, and the solver finishes those that may win.
+Every start takes a few cheap EM or BHHH steps, and the solver finishes those that may win. A search
+fails if a regime's variance collapses. The regimes of the others are numbered by rising variance,
+and the winner is flagged if its regimes mean little.
 """
 
 from dataclasses import dataclass, replace

@@ -2,6 +2,7 @@
 
 The best start is solved first. The best of each other start group is solved too if its likelihood
 is within a restart threshold of that first maximum. The fitted nested models are among the starts.
+Last come restarts from other values of the mean's parameters. The second-best maximum is kept too.
 """
 
 import math

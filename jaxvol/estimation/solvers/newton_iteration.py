@@ -1,7 +1,8 @@
-"""One Newton iteration: accept or reject the trial, choose the step length, test convergence.
+"""One Newton iteration: accept or reject the trial, find the next direction, test convergence.
 
-The line search backtracks until the Armijo (1966) condition holds, one trial per iteration. These
-loops are compiled, so they keep to what `jaxvol_kernels.compiled` takes.
+The line search backtracks until the Armijo (1966) condition holds, one trial per iteration. The
+direction comes from a primal active-set method. These loops are compiled, so they keep to what
+`jaxvol_kernels.compiled` takes.
 """
 
 import math

@@ -1,4 +1,7 @@
-"""A batch of constrained minimisation problems, as the solvers see it."""
+"""A batch of constrained minimisation problems, as the solvers see it, and its active constraints.
+
+`Problem` is a model's likelihood on an engine. `BoxProblem` is any function within bounds.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The interface of an innovation distribution."""
+"""The interface of an innovation distribution, and bases for symmetric and power-tailed ones."""
 
 import math
 from abc import ABC, abstractmethod

@@ -1,4 +1,4 @@
-"""Fixed quadrature rules, which JAX can differentiate through."""
+"""Fixed quadrature rules, which JAX can differentiate through, and draws from a density by them."""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Student's t distribution, as in Bollerslev (1987)."""
+"""Student's t distribution, as in Bollerslev (1987), and the skew t of Hansen (1994)."""
 
 import math
 from dataclasses import dataclass

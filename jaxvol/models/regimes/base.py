@@ -1,4 +1,4 @@
-"""The interface of a regime-switching variance."""
+"""The interface of a regime-switching variance, and the bases that its families share."""
 
 import math
 from abc import abstractmethod

@@ -1,4 +1,8 @@
-"""The filter of Hamilton (1989) and the smoother of Kim (1994), over paths of recent regimes."""
+"""The Markov chain of regimes, the filter of Hamilton (1989) and the smoother of Kim (1994).
+
+The filter runs over paths of recent regimes. Regimes count from 0 here, and from 1 in the names of
+parameters.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,8 +14,6 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.lax import stop_gradient
 
 from jaxvol.models.parameters import Component, Parameter, Params, Scalar
-
-# The Markov chain of regimes, which count from 0 here and from 1 in parameters' names.
 
 Matrix = list[list[Scalar]]
 

@@ -1,4 +1,8 @@
-"""Switching ARCH (SWARCH), after Hamilton and Susmel (1994) and after Cai (1994)."""
+"""Switching ARCH and GARCH, whose variances depend on earlier regimes too.
+
+The ARCH models are those of Hamilton and Susmel (1994) and Cai (1994). Dueker (1997) extends each
+to GARCH.
+"""
 
 from abc import abstractmethod
 from collections.abc import Iterable

@@ -1,4 +1,8 @@
-"""FIGARCH (Baillie, Bollerslev and Mikkelsen, 1996), in its truncated ARCH(infinity) form."""
+"""FIGARCH (Baillie, Bollerslev and Mikkelsen, 1996), in its truncated ARCH(infinity) form.
+
+`FIGARCH` keeps every lag. `CompactFIGARCH` is its equivalent with a state small enough for vector
+registers.
+"""
 
 import math
 from collections.abc import Mapping

@@ -1,8 +1,4 @@
-"""Variances that are linear in past squared residuals.
-
-ARCH is from Engle (1982), GARCH from Bollerslev (1986), IGARCH from Engle and Bollerslev (1986),
-and GJR from Glosten, Jagannathan and Runkle (1993).
-"""
+"""Variances that are linear in past squared residuals: GARCH and its close relatives."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -118,9 +114,6 @@ class GJR(GARCH):
 
     def _news_start(self, total: float) -> Start:
         return split_evenly("alpha", self.p, total / 2) | split_evenly("gamma", self.p, total)
-
-
-# The homoskedastic model.
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The log-linear realised GARCH of Hansen, Huang and Shek (2012)."""
+"""Variances that read a measure beside the return: realised GARCH, and the high-low range."""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Moving averages of past residuals: a rolling window, and the EWMA of J. P. Morgan (1995)."""
+"""Moving averages of past residuals: a rolling window, the EWMA, and Taylor's forecasts."""
 
 import math
 from dataclasses import dataclass
