@@ -51,15 +51,15 @@ class _Mixtures(NamedTuple):
         from scipy.optimize.elementwise import find_root
 
         each = self.centres + self.spreads * self.dist.quantile(self.params, p[..., None])
-        found = np.full(each.shape[:-1], np.nan)
+        roots = np.full(each.shape[:-1], np.nan)
         places = np.nonzero(np.isfinite(each).all(axis=-1))
-        targets = np.broadcast_to(p, found.shape)[places]
+        targets = np.broadcast_to(p, roots.shape)[places]
 
         def excess(z: Floats, rows: Indices) -> Floats:
             at = tuple(axis[rows] for axis in places)
 
             def chosen(values: Floats) -> Floats:
-                return np.broadcast_to(values, (*found.shape, values.shape[-1]))[at]
+                return np.broadcast_to(values, (*roots.shape, values.shape[-1]))[at]
 
             params = {name: chosen(values) for name, values in self.params.items()}
             some = _Mixtures(self.dist, params, *map(chosen, self[2:]))
@@ -68,8 +68,8 @@ class _Mixtures(NamedTuple):
         if len(targets):
             bracket = each[places].min(axis=1) - 1e-6, each[places].max(axis=1) + 1e-6
             rows, limits = np.arange(len(targets)), {"fatol": 1e-13, "xatol": 1e-14}
-            found[places] = find_root(excess, bracket, args=(rows,), tolerances=limits).x
-        return found
+            roots[places] = find_root(excess, bracket, args=(rows,), tolerances=limits).x
+        return roots
 
     def partial_mean(self, z: Floats) -> Floats:
         own = (z[..., None] - self.centres) / self.spreads
@@ -103,7 +103,7 @@ class PredictiveMixture:
         """Return quantiles of z pooled over time."""
         daily, p = self._mixtures(self.fitted), np.atleast_2d(p)
         count, _, size = daily.probabilities.shape
-        found = np.full((count, p.shape[1]), np.nan)
+        quantiles = np.full((count, p.shape[1]), np.nan)
         for series, scored in enumerate(
             map(np.flatnonzero, ~np.isnan(daily.probabilities[:, :, 0]))
         ):
@@ -115,18 +115,18 @@ class PredictiveMixture:
                 probabilities, centres, spreads = (each[series, days].ravel() for each in daily[2:])
                 params = {name: values[series, 0] for name, values in daily.params.items()}
                 pooled = _Mixtures(daily.dist, params, probabilities / len(days), centres, spreads)
-                found[series] = pooled.quantile(p[series % len(p)])
-        return found
+                quantiles[series] = pooled.quantile(p[series % len(p)])
+        return quantiles
 
     def tail(self, level: float | Floats, shortfall: bool) -> Floats:
         count, length = self.fitted.data.shape
-        size, found = len(as_regime_model(self.fitted.model).filter.paths), []
+        size, tails = len(as_regime_model(self.fitted.model).filter.paths), []
         for chunk in slices(count, _WORKING_COPIES * size * length):
             mixtures = self._mixtures(self.fitted.take(chunk))
             levels = np.asarray(level)[chunk] if np.ndim(level) else np.asarray(level)
             quantile = mixtures.quantile(levels)
-            found.append(mixtures.partial_mean(quantile) / levels if shortfall else quantile)
-        return np.vstack(found)
+            tails.append(mixtures.partial_mean(quantile) / levels if shortfall else quantile)
+        return np.vstack(tails)
 
     def _mixtures(self, fitted: FittedState) -> _Mixtures:
         dist, named = fitted.model.dist, fitted.model.param_names
@@ -145,17 +145,17 @@ def regime_probabilities(fitted: FittedState, kind: str) -> Floats:
     """Return series x regime x time."""
     model, (count, length) = as_regime_model(fitted.model), fitted.data.shape
     k, paths = model.variance.k, len(model.filter.paths)
-    found = np.full((count, k, length), np.nan)
+    result = np.full((count, k, length), np.nan)
     for chunk in slices(count, paths * length):
         part = fitted.take(chunk)
         probabilities = part.outputs(_predicted if kind == "predicted" else _filtered)
         probabilities[:, np.isnan(without_zeros(part.data, part.zero_inflated).values)] = np.nan
         if kind == "smoothed":
-            found[chunk] = _smoothed(part, probabilities)
+            result[chunk] = _smoothed(part, probabilities)
         else:
             by_regime = probabilities.reshape(k, -1, *probabilities.shape[1:])
-            found[chunk] = by_regime.sum(axis=1).swapaxes(0, 1)
-    return np.clip(found, 0, 1)
+            result[chunk] = by_regime.sum(axis=1).swapaxes(0, 1)
+    return np.clip(result, 0, 1)
 
 
 def _predicted(model: Model, params: Params, state: State, row: Scalars) -> Scalars:
@@ -190,12 +190,12 @@ class _Backwards:
 def _smoothed(fitted: FittedState, probabilities: Floats) -> Floats:
     model, backwards = as_regime_model(fitted.model), probabilities.transpose(1, 2, 0)[:, ::-1]
     scored = ~np.isnan(backwards).any(axis=2)
-    found = np.full((*scored.shape, model.variance.k), np.nan)
+    smoothed = np.full((*scored.shape, model.variance.k), np.nan)
     if scored.any():
         panel = Panel.packed(np.ascontiguousarray(backwards[scored]), scored.sum(axis=1))
         engine = fitted.estimator.engine
-        found[scored] = engine.paths(_Backwards(model), fitted.estimates.params, panel).outputs
-    return found[:, ::-1].swapaxes(1, 2)
+        smoothed[scored] = engine.paths(_Backwards(model), fitted.estimates.params, panel).outputs
+    return smoothed[:, ::-1].swapaxes(1, 2)
 
 
 # Exact forecasts of the mean and the variance.
@@ -256,9 +256,8 @@ def regression_moments(fitted: FittedState, regressors: Floats) -> Floats:
     k, lags, count = model.variance.k, model.mean.hold_back, len(fitted.estimates.params)
     named = dict(zip(model.param_names, fitted.estimates.params.T, strict=True))
 
-    def by_regime(name: str) -> Floats:
-        values = [model.variance.own(named, name, i) + np.zeros(count) for i in range(k)]
-        return np.column_stack(values)
+    coefficients = [model.mean_coefficients(named, i) for i in range(k)]
+    regime_variances = np.column_stack([model.variance.intercept(named, i) for i in range(k)])
 
     history = unflatten(model, fitted.end.state.T).mean.returns
     z = np.column_stack([*history, np.zeros(count), np.ones(count)])
@@ -269,15 +268,16 @@ def regression_moments(fitted: FittedState, regressors: Floats) -> Floats:
     entry, rest = np.zeros(lags + 2), np.eye(lags + 2)
     entry[[0, lags]], rest[:lags] = 1.0, np.eye(lags, lags + 2, -1)
 
-    found = np.empty((4, count, len(regressors)))
+    moments = np.empty((4, count, len(regressors)))
     for step, x in enumerate(for_each_series(regressors, count)):
         slopes = np.zeros((count, k, lags + 2))
-        for lag in model.mean.p:
-            slopes[:, :, lag - 1] = by_regime(f"ar[{lag}]")
-        effects = zip(map(by_regime, model.mean.regressors), x.T[:, :, None], strict=True)
-        slopes[:, :, -1] = by_regime("mu") + sum(b * value for b, value in effects)
+        for i, (intercept, by_lag, of_regressors) in enumerate(coefficients):
+            for lag, slope in by_lag.items():
+                slopes[:, i, lag - 1] = slope
+            effects = (b * value for b, value in zip(of_regressors, x.T, strict=True))
+            slopes[:, i, -1] = intercept + sum(effects)
         probabilities = products[:, :, -1, -1]
-        noise = probabilities * by_regime("omega")
+        noise = probabilities * regime_variances
         mean = np.einsum("nki,nki->n", slopes, products[:, :, -1])
         surprise = slopes - np.einsum("nk,nki->ni", probabilities, slopes)[:, None]
         about_mean = slopes - mean[:, None, None] * np.eye(lags + 2)[-1]
@@ -287,9 +287,9 @@ def regression_moments(fitted: FittedState, regressors: Floats) -> Floats:
         products += noise[:, :, None, None] * np.outer(entry, entry)
         total = products.sum(axis=1)[:, lags]
         variances = noise.sum(axis=1) + spreads
-        found[:, :, step] = mean, *variances, total[:, lags] - total[:, -1] ** 2
+        moments[:, :, step] = mean, *variances, total[:, lags] - total[:, -1] ** 2
         products = np.einsum("nlk,nlij->nkij", moves, products)
-    return found
+    return moments
 
 
 # Simulating the hidden regimes along with the returns.

@@ -18,7 +18,7 @@ from jaxvol._util.linalg import solve_semidefinite, times
 from jaxvol._util.typing import Floats, Scalars
 from jaxvol.estimation.solvers.newton import newton
 from jaxvol.estimation.solvers.problem import Problem, Solution
-from jaxvol.models import MarkovSwitching, Model, Normal, StudentT
+from jaxvol.models import Model
 from jaxvol.models.parameters import Params, Scalar
 from jaxvol.models.regimes.base import lookup_by_prefix
 from jaxvol.models.regimes.filter import ByPath
@@ -30,7 +30,7 @@ _NEGLIGIBLE_GAIN = 1e-4
 
 
 def has_em(model: Model) -> bool:
-    return isinstance(model.variance, MarkovSwitching) and model.dist in (Normal(), StudentT())
+    return isinstance(model, RegimeModel) and model.suits_em
 
 
 def em(problem: Problem, starts: Floats) -> Solution:
@@ -98,7 +98,8 @@ class _Tilted:
         }
         parts = model.components_given(params, history, probabilities, (), row[1:])
         lagged = (history.returns[lag - 1] for lag in model.mean.p)
-        terms = *[1.0] * model.mean.intercept, *lagged, *row[1:], y
+        constant = [1.0] if model.mean.intercept else []
+        terms = *constant, *lagged, *row[1:], y
         products = [a * b for a, b in combinations_with_replacement(terms, 2)]
         added: ByPath = {}
         for (j,), variance in parts.variances.items():
@@ -132,7 +133,7 @@ def _maximised(model: RegimeModel, params: Floats, sums: Floats) -> Floats:
     for j, (place, parameter) in product(range(k), enumerate(model.mean.parameters)):
         copies = model.copies(parameter.name)
         picks[j, place, names.index(copies[j % len(copies)])] = 1
-    variances = np.column_stack([regimes.own(named, "omega", j) for j in range(k)])
+    variances = np.column_stack([regimes.intercept(named, j) for j in range(k)])
     weighted = picks.transpose(0, 2, 1) @ (moments / variances[:, :, None, None])[:, :, :size]
     gram, target = (weighted[..., :size] @ picks).sum(axis=1), weighted[..., size].sum(axis=1)
     fitted = solve_semidefinite(gram, target)
@@ -142,8 +143,7 @@ def _maximised(model: RegimeModel, params: Floats, sums: Floats) -> Floats:
     for j in range(k):
         errors = np.column_stack([-fitted @ picks[j].T, np.ones(len(sums))])
         squares[:, j] = np.sum(errors * times(moments[:, j], errors), axis=1)
-    named["omega"] = squares.sum(axis=1) / days.sum(axis=1)
-    named |= {f"omega_{j + 1}": squares[:, j] / days[:, j] for j in range(k)}
+    named |= regimes.named_intercepts((squares / days).T, squares.sum(axis=1) / days.sum(axis=1))
 
     counts = sums[:, -k * k :].reshape(-1, k, k)
     matrix = (counts / counts.sum(axis=2, keepdims=True)).transpose(1, 2, 0)

@@ -32,8 +32,6 @@ from jaxvol.estimation.solvers.starts import with_values
 from jaxvol.estimation.user_params import ParamValues
 from jaxvol.models.model import State
 from jaxvol.models.parameters import Parameter, Params, Scalar
-from jaxvol.models.regimes.base import in_regime
-from jaxvol.models.regimes.filter import Independent
 from jaxvol.models.regimes.model import RegimeModel
 from jaxvol_kernels import Order, Stage
 
@@ -69,9 +67,9 @@ def regime_multistart(
     if len(cold):
         points = np.stack(starts)[:, cold]
         part = problem.take(cold)
-        found, others[cold] = _screen_and_solve(part, model, solver, points, baseline[cold])
-        overwrite(best, cold, found)
-        best.iterations[cold] += found.iterations
+        solved, others[cold] = _screen_and_solve(part, model, solver, points, baseline[cold])
+        overwrite(best, cold, solved)
+        best.iterations[cold] += solved.iterations
     if len(lost := np.flatnonzero(_lacks_maximum(best, baseline))):
         # The solver's own steps are shorter than the screening steps, and overshoot less often.
         few, theirs = problem.take(lost), {name: values[lost] for name, values in single.items()}
@@ -263,7 +261,7 @@ def ranking(model: RegimeModel, params: Floats) -> Indices:
     regimes = model.variance
 
     def keys(named: Params) -> list[Scalar]:
-        if "variance" in regimes.switching:
+        if regimes.variance_switches:
             return [regimes.level(named, model.dist, i) for i in range(regimes.k)]
         return [named[name] for name in model.copies(model.switching[0])]
 
@@ -271,13 +269,7 @@ def ranking(model: RegimeModel, params: Floats) -> Indices:
 
 
 def _renumbered(model: RegimeModel, params: Floats, order: tuple[int, ...]) -> Floats:
-    old, chain = dict(zip(model.param_names, params.T, strict=True)), model.variance.chain
-    matrix = chain.matrix(old)
-    new = {**old, **chain.named([[matrix[i][j] for j in order] for i in order])}
-    for name in (*model.single.param_names, "g"):
-        for regime, source in enumerate(order):
-            if in_regime(name, source) in old:
-                new[in_regime(name, regime)] = old[in_regime(name, source)]
+    new = model.renumbered(dict(zip(model.param_names, params.T, strict=True)), order)
     return np.column_stack([new[name] for name in model.param_names])
 
 
@@ -297,7 +289,7 @@ def raised_flags(model: RegimeModel, estimates: Estimates) -> dict[str, Mask]:
     # SWARCH has leverage at its first lag alone, and so has the fit with equal regimes.
     extra += len(model.lacking)
     return {
-        "flipping": (stays.min(axis=1) < 0.5) & (not isinstance(model.variance.chain, Independent)),
+        "flipping": (stays.min(axis=1) < 0.5) & model.variance.chain.has_memory,
         "weak": np.isfinite(estimates.loglik_over_single_regime)
         & (2 * estimates.loglik_over_single_regime < extra * np.log(np.maximum(estimates.nobs, 1))),
     }

@@ -8,11 +8,8 @@ from jaxvol._util.typing import Floats
 from jaxvol.estimation.solvers.problem import Problem
 from jaxvol.estimation.solvers.starts import typical_size
 from jaxvol.models.parameters import Params
-from jaxvol.models.regimes.base import FirstOrder, SeparateRecursions
+from jaxvol.models.regimes.base import Dynamics
 from jaxvol.models.regimes.model import RegimeModel
-
-# A GARCH recursion's response to news, and its persistence.
-Dynamics = tuple[float, float]
 
 
 class Split(NamedTuple):
@@ -73,19 +70,20 @@ _OF_MEAN = (
 
 
 def splits_for(model: RegimeModel) -> tuple[Split, ...]:
-    if "variance" not in model.variance.switching:
+    if not model.variance.variance_switches:
         return _OF_MEAN
     # Fat tails, and a third regime, leave more maxima of like height.
     further = bool(model.dist.parameters) or model.variance.k > 2
-    if isinstance(model.variance, FirstOrder):
-        return _OF_GARCH + _OF_GARCH_FURTHER * further
+    if model.variance.is_garch:
+        return _OF_GARCH + _OF_GARCH_FURTHER if further else _OF_GARCH
     of_mean = _OF_MEAN[1:3] if model.switching else ()
-    return _OF_VARIANCE + _OF_VARIANCE_FURTHER * further + of_mean
+    of_variance = _OF_VARIANCE + _OF_VARIANCE_FURTHER if further else _OF_VARIANCE
+    return of_variance + of_mean
 
 
 def last_resorts(model: RegimeModel) -> tuple[Split, ...]:
     """Return the starts for series on which every usual one collapsed or stalled."""
-    if isinstance(model.variance, FirstOrder):
+    if model.variance.is_garch:
         return _OF_GARCH_LAST
     return (*splits_for(model), *_OF_VARIANCE_FURTHER)
 
@@ -103,19 +101,12 @@ def split_point(problem: Problem, model: RegimeModel, single: Params, split: Spl
         # Outliers belong to the wildest regime, so the others follow the typical residual.
         levels *= typical_size(problem) ** np.linspace(2, 0, k)[:, None]
     singles: list[Params] = [
-        {**_at_level(model, single, level, dynamics), **chain}
+        {**regimes.at_level(single, level, dynamics), **chain}
         for level, dynamics in zip(levels, _between(split, k), strict=True)
     ]
-    found = {**single, **chain, **regimes.spread(singles)}
-
     offsets = np.linspace(0, split.shift, k) - shares @ np.linspace(0, split.shift, k)
-    slopes = sum(single[f"ar[{lag}]"] for lag in model.mean.p)
-    for name in model.switching:
-        centre = single[name] / (1 - slopes) if model.is_centred and name == "mu" else single[name]
-        # With an intercept to tell the regimes apart, the other coefficients start equal.
-        unit = float(name == "mu") if "mu" in model.switching else 0.15
-        found |= zip(model.copies(name), (centre + unit * x for x in offsets), strict=True)
-    columns = [np.broadcast_to(found[name], len(problem)) for name in model.param_names]
+    start = {**single, **chain, **regimes.spread(singles), **model.spread_mean(single, [*offsets])}
+    columns = [np.broadcast_to(start[name], len(problem)) for name in model.param_names]
     return problem.project(problem.space.coordinates(np.column_stack(columns)))
 
 
@@ -123,16 +114,3 @@ def _between(split: Split, k: int) -> list[Dynamics | None]:
     if split.dynamics is None:
         return [None] * k
     return [(response, persistence) for response, persistence in np.linspace(*split.dynamics, k)]
-
-
-def _at_level(
-    model: RegimeModel, single: Params, level: Floats, dynamics: Dynamics | None
-) -> Params:
-    scaled = [name for name in model.variance.follows_level if name in single]
-    if dynamics is not None:
-        response, persistence = dynamics
-        recursion = {"alpha[1]": response, "gamma[1]": 0.0, "beta[1]": persistence - response}
-        single = {**single, "omega": 1 - persistence, **recursion}
-        if isinstance(model.variance, SeparateRecursions):
-            scaled = ["omega"]
-    return {**single, **{name: level * single[name] for name in scaled}}

@@ -21,6 +21,8 @@ MEAN_PARTS = ("mu", "ar", "x")
 SWITCHES = (*MEAN_PARTS, "variance")
 MAX_REGIMES = 4
 _Value = TypeVar("_Value")
+# A GARCH recursion's response to news, and its persistence.
+Dynamics = tuple[float, float]
 
 
 class SquaredResidual(NamedTuple):
@@ -97,6 +99,9 @@ class Regimes(Variance):
     follows_level: ClassVar[tuple[str, ...]] = ("omega",)
     # Whether `update` is affine in the state and the squared residuals, and reads nothing else.
     affine: ClassVar[bool] = True
+    # Whether the variance is a GARCH recursion, and whether it is a constant in each regime.
+    is_garch: ClassVar[bool] = False
+    is_constant_in_regime: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if require_count("k", self.k, minimum=2) > MAX_REGIMES:
@@ -107,15 +112,19 @@ class Regimes(Variance):
         words = [given] if isinstance(given, str) else list(given)
         for word in words:
             require_choice("what switches", word, ("mean", *SWITCHES))
-        words += MEAN_PARTS * ("mean" in words)
+        if "mean" in words:
+            words += MEAN_PARTS
         if self.needs_switching_variance and "variance" not in words:
             raise ValueError(f"In {self.term} the variance always switches. Add 'variance'.")
         vars(self).update(switching=tuple(w for w in SWITCHES if w in words), stay=float(self.stay))
 
     def __str__(self) -> str:
-        unusual = self.switching != self.default_switching
-        options = [f"switch({','.join(self.switching)})"] * unusual
-        return "+".join([self._text(), *options, *[f"stay({self.stay})"] * bool(self.stay)])
+        terms = [self._text()]
+        if self.switching != self.default_switching:
+            terms.append(f"switch({','.join(self.switching)})")
+        if self.stay:
+            terms.append(f"stay({self.stay})")
+        return "+".join(terms)
 
     def _text(self) -> str:
         return f"{self.term}({self.k})"
@@ -123,6 +132,10 @@ class Regimes(Variance):
     @property
     def chain(self) -> MarkovChain:
         return MarkovChain(self.k, self.stay)
+
+    @property
+    def variance_switches(self) -> bool:
+        return "variance" in self.switching
 
     @property
     def n_components(self) -> int:
@@ -149,6 +162,22 @@ class Regimes(Variance):
     @abstractmethod
     def spread(self, singles: list[Params]) -> Params:
         """Return parameters under which each regime is like its own `single` model."""
+
+    def at_level(self, single: Params, level: Scalar, dynamics: Dynamics | None) -> Params:
+        """Return a regime's start: the parameters of `single`, with `level` times its variance.
+
+        Any `dynamics` replace those of a GARCH recursion.
+        """
+        scaled = {name: level * single[name] for name in self.follows_level if name in single}
+        return {**single, **scaled}
+
+    def intercept(self, params: Params, regime: int) -> Scalar:
+        """Return the intercept of a regime's variance, which is all of a constant one."""
+        return self.own(params, "omega", regime)
+
+    def named_intercepts(self, by_regime: Iterable[Scalar], pooled: Scalar) -> Params:
+        """Return the parameters for these intercepts. `pooled` serves if they do not switch."""
+        return {"omega": pooled, **{in_regime("omega", i): x for i, x in enumerate(by_regime)}}
 
     def expanded(self, state: VarianceState, mean_span: int) -> VarianceState:
         """Give the initial state one entry per path of the mean, if `update` keeps as many."""
@@ -185,8 +214,10 @@ class Regimes(Variance):
         return self.ergodic_mean(params, within)
 
     def persistence(self, params: Params, dist: Distribution) -> Scalar:
-        within, switches = self.mean_persistence(params, dist), "variance" in self.switching
-        return jnp.maximum(self.chain.persistence(params), within) if switches else within
+        within = self.mean_persistence(params, dist)
+        if not self.variance_switches:
+            return within
+        return jnp.maximum(self.chain.persistence(params), within)
 
     def forecasts_exactly(self, dist: Distribution) -> bool:
         return self.affine
@@ -200,11 +231,19 @@ class Regimes(Variance):
 _STARTS = {"omega": 0.1, "alpha[1]": 0.05, "beta[1]": 0.85}
 
 
+def _garch_of_unit_variance(dynamics: Dynamics) -> Params:
+    response, persistence = dynamics
+    memory = persistence - response
+    return {"omega": 1 - persistence, "alpha[1]": response, "gamma[1]": 0.0, "beta[1]": memory}
+
+
 @dataclass(frozen=True)
 class FirstOrder(Regimes):
     """With `leverage`, the recursion is GJR's."""
 
     leverage: bool = field(default=False, kw_only=True)
+
+    is_garch = True
 
     def _text(self) -> str:
         plain = self.term if self.k == 2 and self.term != "msgarch" else super()._text()
@@ -217,6 +256,11 @@ class FirstOrder(Regimes):
     @property
     def recursion_parameters(self) -> list[Parameter]:
         return [replace(p, start=_STARTS.get(p.name, 0.0)) for p in self.single.parameters]
+
+    def at_level(self, single: Params, level: Scalar, dynamics: Dynamics | None) -> Params:
+        if dynamics is not None:
+            single = {**single, **_garch_of_unit_variance(dynamics)}
+        return super().at_level(single, level, None)
 
     def garch_terms(self, params: Params, regime: int, e2: SquaredResidual, h: Scalar) -> Scalar:
         """Return `alpha e^2 + gamma e^2 1[e < 0] + beta h`: the next variance, less `omega`."""
@@ -243,6 +287,12 @@ class SeparateRecursions(FirstOrder):
     def regime_parameters(self) -> Iterable[Parameter]:
         return for_each_regime(self.recursion_parameters, self.k)
 
+    def at_level(self, single: Params, level: Scalar, dynamics: Dynamics | None) -> Params:
+        if dynamics is None:
+            return super().at_level(single, level, None)
+        recursion = _garch_of_unit_variance(dynamics)
+        return {**single, **recursion, "omega": level * recursion["omega"]}
+
     def spread(self, singles: list[Params]) -> Params:
         names = self.single.default_start
         return {in_regime(name, i): each[name] for i, each in enumerate(singles) for name in names}
@@ -263,7 +313,7 @@ class SharedRecursion(Regimes):
         omega = replace(OMEGA, start=start)
         if self.by_factor:
             return omega, *for_each_regime([_FACTOR], self.k)[1:]
-        return for_each_regime([omega], self.k) if "variance" in self.switching else [omega]
+        return for_each_regime([omega], self.k) if self.variance_switches else [omega]
 
     def factor(self, params: Params, regime: int) -> Scalar:
         return params[in_regime("g", regime)] if self.by_factor and regime else 1.0
@@ -277,12 +327,12 @@ class SharedRecursion(Regimes):
         return self.factor(params, regime) * self.own(params, "omega", regime)
 
     def spread(self, singles: list[Params]) -> Params:
-        found = dict(singles[0])
+        params = dict(singles[0])
         for i, single in enumerate(singles):
-            found[in_regime("omega", i)] = single["omega"]
+            params[in_regime("omega", i)] = single["omega"]
             if self.by_factor:
-                found[in_regime("g", i)] = single["omega"] / singles[0]["omega"]
-        return found
+                params[in_regime("g", i)] = single["omega"] / singles[0]["omega"]
+        return params
 
     def long_run_variance(self, params: Params, dist: Distribution) -> Scalar:
         level = self.ergodic_mean(params, (self.level(params, dist, i) for i in range(self.k)))

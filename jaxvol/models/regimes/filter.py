@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 from functools import cache, reduce
 from itertools import product
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
@@ -29,6 +30,9 @@ class MarkovChain(Component):
 
     k: int
     stay: float = 0.0
+
+    # Whether the next regime depends on the current one.
+    has_memory: ClassVar[bool] = True
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -85,6 +89,8 @@ class MarkovChain(Component):
 @dataclass(frozen=True)
 class Independent(MarkovChain):
     """Independent regimes, as in a finite mixture: regime 1 has the probability `weight_1`."""
+
+    has_memory = False
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

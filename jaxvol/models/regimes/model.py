@@ -1,14 +1,16 @@
 """A regime-switching model, whose step is one iteration of the filter of Hamilton (1989)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate, product
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.lax import rsqrt
 
+from jaxvol.models.distributions.normal import Normal
+from jaxvol.models.distributions.student import StudentT
 from jaxvol.models.mean import ARMA, History
 from jaxvol.models.model import Inputs, Model, Prediction, State, StepOutput, model_class
 from jaxvol.models.parameters import Parameter, Params, Scalar
@@ -19,6 +21,8 @@ from jaxvol.models.variances.garch import ConstantVariance
 
 # The time to compile a Hessian grows with this, to minutes.
 MAX_PATHS = 64
+# How far apart slopes start when no intercept switches, per standard deviation between the means.
+_SLOPE_SPREAD = 0.15
 
 
 class RegimeState(NamedTuple):
@@ -79,7 +83,7 @@ class RegimeModel(Model):
 
     def require_identified(self) -> None:
         """Check, once the regressors are known, that something tells the regimes apart."""
-        if not self.mean_span and "variance" not in self.variance.switching:
+        if not self.mean_span and not self.variance.variance_switches:
             raise ValueError(f"In {self} only the regressors' coefficients switch. Pass x=.")
 
     @cached_property
@@ -97,7 +101,9 @@ class RegimeModel(Model):
     @property
     def mean_span(self) -> int:
         """How many latest regimes the mean depends on."""
-        return bool(self.switching) + self.is_centred * self.mean.hold_back
+        if self.is_centred:
+            return 1 + self.mean.hold_back
+        return 1 if self.switching else 0
 
     @cached_property
     def filter(self) -> Filter:
@@ -119,6 +125,11 @@ class RegimeModel(Model):
     def is_regression(self) -> bool:
         """Whether it is a switching regression: only the current regime matters."""
         return isinstance(self.variance.single, ConstantVariance) and self.mean_span <= 1
+
+    @property
+    def suits_em(self) -> bool:
+        """Whether the M-step of the EM algorithm is weighted least squares."""
+        return self.variance.is_constant_in_regime and self.dist in (Normal(), StudentT())
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -147,6 +158,37 @@ class RegimeModel(Model):
         if self.is_centred:
             means["mu"] *= 1 - sum({**params, **means}[f"ar[{lag}]"] for lag in self.mean.p)
         return {**params, **means}
+
+    def mean_coefficients(
+        self, params: Params, regime: int
+    ) -> tuple[Scalar, dict[int, Scalar], list[Scalar]]:
+        """Return a regime's intercept, its AR coefficients by lag, and those of its regressors."""
+        own = partial(self.variance.own, params, regime=regime)
+        by_lag = {lag: own(f"ar[{lag}]") for lag in self.mean.p}
+        return own("mu"), by_lag, [own(name) for name in self.mean.regressors]
+
+    def spread_mean(self, single: Params, offsets: Sequence[float]) -> Params:
+        """Return starts for the switching coefficients, with the regimes' means at `offsets`."""
+        spread: dict[str, Scalar] = {}
+        for name in self.switching:
+            centre = single[name]
+            if name == "mu" and self.is_centred:
+                centre = centre / (1 - sum(single[f"ar[{lag}]"] for lag in self.mean.p))
+            # With an intercept to tell the regimes apart, the other coefficients start equal.
+            unit = float(name == "mu") if "mu" in self.switching else _SLOPE_SPREAD
+            spread |= zip(self.copies(name), (centre + unit * x for x in offsets), strict=True)
+        return spread
+
+    def renumbered(self, params: Params, order: tuple[int, ...]) -> Params:
+        """Return the parameters with regime `order[i]` as regime i."""
+        chain = self.variance.chain
+        matrix = chain.matrix(params)
+        moved = {**params, **chain.named([[matrix[i][j] for j in order] for i in order])}
+        for name in (*self.single.param_names, "g"):
+            for regime, source in enumerate(order):
+                if in_regime(name, source) in params:
+                    moved[in_regime(name, regime)] = params[in_regime(name, source)]
+        return moved
 
     def rescale(self, params: Params, scale: Scalar) -> Params:
         scaled = {p.name: params[p.name] * scale**p.units for p in self.parameters if p.units}

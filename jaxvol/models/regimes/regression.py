@@ -19,6 +19,7 @@ class MarkovSwitching(SharedRecursion):
     default_switching = SWITCHES
     needs_switching_variance = False
     by_factor = False
+    is_constant_in_regime = True
 
     @property
     def regime_parameters(self) -> Iterable[Parameter]:
