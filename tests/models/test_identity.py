@@ -1,5 +1,6 @@
 """A user's model is known by what it computes: in caches, checkpoints and saved fits."""
 
+import inspect
 import json
 import sys
 import types
@@ -14,6 +15,9 @@ from scipy import stats
 
 import jaxvol as jv
 from jaxvol._util import same_code
+from jaxvol.models.model import as_model
+from jaxvol.models.parameters import SpecialCase
+from jaxvol.models.variances.extras import Extras
 from tests.parallel.examples import DESIGN, TRUTH, Counting
 
 RETURNS = jv.simulate("garch", TRUTH, 300, 4, seed=0).returns
@@ -78,6 +82,59 @@ def test_a_changed_attribute_runs_new_code(engine, monkeypatch):
     with pytest.raises(ValueError, match="computes something else than when it was fitted"):
         second.forecast(2).value_at_risk()
     assert second.params["omega"].tolist() == [0.1] * 4
+
+
+def defining(name, c):
+    """Return a variance whose member of this name depends on c."""
+
+    def of_params(self, params, *_):
+        return c * params["omega"]
+
+    def by_name(self, params, *_):
+        return {"omega": c * params["omega"]}
+
+    special = {
+        "parameters": (jv.Parameter("omega", start=0.1 * c),),
+        "default_start": {"omega": 0.1 * c},
+        "starts": lambda self: [[{"omega": 0.1 * c}]],
+        "special_cases": lambda self: [SpecialCase(jv.GARCH(), lambda p: by_name(self, p))],
+        "inputs": ("a" * c,),
+        "known_inputs": ("a" * c,),
+        "shape": lambda self, params, state: {"nu": c + state},
+        "presample_moments": lambda self, params, presample, residual: (c * residual,),
+        "first_step": lambda self, data: {"omega": c * data.residuals.std(axis=1)},
+        "forecast_factors": lambda self, params, horizon, power=1: np.exp(c * params["omega"]),
+        "forecasts_exactly": lambda self, dist: c == 1,
+        "compact_form": Plain(0.1 * c),
+        "without_gaps": Plain(0.1 * c),
+        "kinked": c == 1,
+        "may_lack_inputs": c == 1,
+    } | dict.fromkeys(("derive", "prepare", "rescale"), by_name)
+    usual = of_params if inspect.isfunction(MEMBERS[name]) else c
+    members = {
+        "inputs": ("a",),
+        "known_inputs": ("b",),
+        "observe": lambda self, params, state, residual, inputs: state + inputs[self.inputs[0]],
+        "anticipate": lambda self, params, state, inputs: state + sum(inputs.values()),
+        name: special.get(name, usual),
+    }
+    return type("Mine", (Plain,), members)(0.8)
+
+
+MEMBERS = {
+    name: getattr(interface, name)
+    for interface in (jv.Variance, Extras)
+    for name in dir(interface)
+    if not name.startswith("_")
+}
+
+
+@pytest.mark.parametrize("name", MEMBERS)
+def test_every_member_of_a_variance_is_in_the_identity(name):
+    first, again, other = (
+        as_model(jv.Model(defining(name, c), dist=jv.StudentT()))._identity for c in (1, 1, 2)
+    )
+    assert first == again != other
 
 
 SCALE = 1.0
