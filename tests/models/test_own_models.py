@@ -109,3 +109,30 @@ def test_loading_needs_the_own_model(returns, tmp_path):
     with pytest.raises(ValueError, match="Pass that model"):
         jv.load(tmp_path / "fit")
     assert jv.load(tmp_path / "fit", model=MODEL).volatility.equals(fit.volatility)
+
+
+class Paired(Quadratic):
+    def initial(self, params, dist, presample):
+        return presample.variance, 0.0
+
+    def variance(self, params, state):
+        return state[0]
+
+    def update(self, params, state, residual):
+        return super().update(params, state[0], residual), residual
+
+
+def test_variance_x_asks_how_to_add_to_a_state_of_several_entries():
+    class Adding(Paired):
+        def add_to_intercept(self, params, state, amount):
+            return state[0] + amount, state[1]
+
+    y, x = np.random.default_rng(0).normal(size=(2, 500))
+    with pytest.raises(ValueError, match="Give it a method `add_to_intercept"):
+        jv.fit(y, jv.Model(Paired()), variance_x=x**2)
+    params = TRUTH | {"omega[x]": 0.1}
+    ours, plain = (
+        jv.filter(y, jv.Model(kind()), params, variance_x={"x": x**2})
+        for kind in (Adding, Quadratic)
+    )
+    assert_allclose(ours.loglik, plain.loglik)

@@ -70,6 +70,12 @@ class Extras:
         self, params: Params, state: VarianceState, amount: Scalar
     ) -> VarianceState:
         """Return the state with `amount` added to the variance intercept `omega` for one period."""
+        if not jax.tree_util.all_leaves([state]):
+            raise ValueError(
+                f"variance_x adds to omega, but the state of {self._variance} has several entries. "
+                "Give it a method `add_to_intercept(params, state, amount)` that returns the state "
+                "with the amount added, or name the regressors in `known_inputs`."
+            )
         return state + amount
 
     def convolve(
