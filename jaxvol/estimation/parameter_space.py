@@ -46,9 +46,9 @@ class FreeLikelihood(Likelihood):
     which are in the user's units, `TARGET` sets omega. With `search`, it takes the coordinates that
     the solvers move in, and each term has its share of the model's log prior.
 
-    A free omega is the intercept at the means of the
-    variance's regressors, so that its bound does not depend on their origin. Likewise, no starting
-    value depends on the units of a realised measure.
+    A free omega is the intercept at the means of the variance's regressors, so that its bound does
+    not depend on their origin. Likewise, no starting value depends on the units of a realised
+    measure.
     """
 
     fixed: tuple[str, ...]
@@ -65,8 +65,13 @@ class FreeLikelihood(Likelihood):
         return Signature(len(self.free), constants + 4 + len(self.fixed), inputs)
 
     def stages(self) -> tuple[Stage, ...]:
-        *presample, main = super().stages()
-        return *presample, self._with_prior(main) if self.search and self.model.has_prior else main
+        *presample, main = self.stages_without_prior()
+        if self.search and self.model.has_prior:
+            main = self._with_prior(main)
+        return *presample, main
+
+    def stages_without_prior(self) -> tuple[Stage, ...]:
+        return super().stages()
 
     def _with_prior(self, stage: Stage) -> Stage:
         def start(params: Scalars, constants: Scalars, previous: Any) -> tuple[Any, Any]:

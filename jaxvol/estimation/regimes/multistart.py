@@ -206,7 +206,8 @@ class _Spikes:
         def without_last_constant(stage: Stage) -> Stage:
             return stage._replace(start=lambda x, known, last: stage.start(x, known[:-1], last))
 
-        *presample_stages, main = map(without_last_constant, self.likelihood.stages())
+        stages = self.likelihood.stages_without_prior()
+        *presample_stages, main = map(without_last_constant, stages)
 
         def start(
             values: Scalars, constants: Scalars, sums: Any
@@ -241,19 +242,24 @@ def collapsed(problem: Problem, model: RegimeModel, points: Floats) -> Mask:
 
 
 def in_order(problem: Problem, model: RegimeModel, points: Floats) -> Floats:
-    """Renumber each series' regimes, unless fixed values say which regime is which."""
+    """Renumber each series' regimes, unless fixed values or a prior say which regime is which."""
     regimes, space = model.variance, problem.space
     if not set(space.likelihood.fixed) <= set(model.single.param_names):
         return points
 
     params = space.standardised(points, problem.panel.constants).value
     orders = ranking(model, params)
-    points = points.copy()
+    ordered = points.copy()
     for order in list(permutations(range(regimes.k)))[1:]:
         if len(rows := np.flatnonzero((orders == order).all(axis=1))):
             renumbered = space.coordinates(_renumbered(model, params[rows], order))
-            points[rows] = np.clip(renumbered, *space.bounds)
-    return points
+            ordered[rows] = np.clip(renumbered, *space.bounds)
+    if model.has_prior:
+        before, after = (
+            space.log_prior(at, problem.panel.constants).value for at in (points, ordered)
+        )
+        return np.where(np.isclose(before, after, rtol=0, atol=_SAME), ordered, points)
+    return ordered
 
 
 def ranking(model: RegimeModel, params: Floats) -> Indices:

@@ -248,3 +248,20 @@ def test_stocks_converge_and_beat_the_garch_that_they_nest(data_dir, text):
     # With many more zero returns than this, the likelihood may have no proper maximum.
     assert fit.converged[(returns == 0).sum() < 0.1 * returns.count()].all()
     assert not (fit.loglik < jv.fit(returns, "garch").loglik - 0.01).any()
+
+
+def test_a_prior_says_which_regime_is_which():
+    class WildFirst(jv.MarkovSwitching):
+        def log_prior(self, params):
+            return -0.5 * ((params["omega_1"] - 9) / 0.1) ** 2
+
+    class Even(jv.MarkovSwitching):
+        def log_prior(self, params):
+            return 5 * (params["p11"] + params["p22"])
+
+    sizes = np.tile(np.repeat([1.0, 3.0], 100), 4)
+    y = sizes * np.random.default_rng(0).normal(size=len(sizes))
+    wild_first, even = (jv.fit(y, jv.Model(kind())).params for kind in (WildFirst, Even))
+    assert wild_first["omega_1"] == pytest.approx(9, abs=0.2)
+    assert even["omega_1"] == pytest.approx(1, abs=0.3)
+    assert even["omega_2"] == pytest.approx(9, abs=2)
