@@ -177,7 +177,7 @@ def warn_of_flags(
                 for x, i in zip(labels[:_DETAILS_SHOWN], chosen, strict=False)
             ]
             rest = len(chosen) - len(first)
-            shown = "; ".join([*first, *[f"and {rest:,} more"] * (rest > 0)])
+            shown = "; ".join([*first, f"and {rest:,} more"] if rest > 0 else first)
         count = f"{len(chosen):,} of {len(names):,}"
         category = RegimeWarning if name in _OF_REGIMES else FlagWarning
         warn(f"{count} series are flagged {name!r} ({shown}). {meanings[name]}", category)

@@ -50,8 +50,8 @@ def autocorrelations(aligned: Floats, lengths: Indices, lags: int) -> Floats:
             np.einsum("nt,nt->n", centred[:, lag:], centred[:, : max(centred.shape[1] - lag, 0)])
             for lag in range(lags + 1)
         ]
-        found = np.column_stack(sums[1:]) / sums[0][:, None]
-    return np.where(np.arange(1, lags + 1) < lengths[:, None], found, np.nan)
+        correlations = np.column_stack(sums[1:]) / sums[0][:, None]
+    return np.where(np.arange(1, lags + 1) < lengths[:, None], correlations, np.nan)
 
 
 def hazen_quantiles(ordered: Floats, probabilities: Floats) -> Floats:

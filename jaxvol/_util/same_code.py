@@ -45,7 +45,7 @@ def identities_compare(record: Mapping[str, Any]) -> bool:
     return record.get("tracer") == tracer()
 
 
-def mostly_agree(saved: Floats, found: Floats, *, rtol: float, atol: float) -> bool:
+def mostly_agree(saved: Floats, recomputed: Floats, *, rtol: float, atol: float) -> bool:
     """Say whether values computed again match those saved, for at least nine series in ten."""
-    differ = ~np.isclose(found, saved, rtol=rtol, atol=atol, equal_nan=True)
+    differ = ~np.isclose(recomputed, saved, rtol=rtol, atol=atol, equal_nan=True)
     return bool(differ.sum() <= len(differ) // _SERIES_PER_EXCEPTION)

@@ -59,7 +59,7 @@ class _Work(NamedTuple):
     given: Derivatives
     non_smooth: Indices
     places: Indices
-    found: Covariances
+    result: Covariances
 
 
 def covariances(
@@ -86,19 +86,19 @@ def covariances(
     )
     scratch = (13 * size + 2 * n_params) * (size + 1)
     engine.run(Batch(_covariances, work, np.full(count, size**3), scratch))
-    return work.found
+    return work.result
 
 
 def _covariances(work: _Work, first: int, stop: int) -> int:
     for i in range(first, stop):
-        work.found.on_cusp[i], work.found.definite[i] = 0, 0
+        work.result.on_cusp[i], work.result.definite[i] = 0, 0
         if work.places[i] >= 0:
             _covariances_of(work, i)
     return 0
 
 
 def _covariances_of(work: _Work, i: int) -> None:
-    given, found, size = work.given, work.found, len(work.given.hessian[i])
+    given, result, size = work.given, work.result, len(work.given.hessian[i])
     scale, free = np.zeros(size), np.zeros((size, size))
     information, scores = np.zeros((size, size)), np.zeros((size, size))
     small_linalg.find_scale(given.scores[i], scale)
@@ -114,15 +114,15 @@ def _covariances_of(work: _Work, i: int) -> None:
                 normal[j] = given.normals[i, c, j] / scale[j]
             _exclude(free, normal)
     if work.non_smooth[i % len(work.non_smooth)] != 0:
-        found.on_cusp[i] = _exclude_cusps(free, information, scores)
+        result.on_cusp[i] = _exclude_cusps(free, information, scores)
 
     kinds = np.zeros((3, size, size))
-    found.definite[i] = _invert_along(free, information, kinds[1])
+    result.definite[i] = _invert_along(free, information, kinds[1])
     _invert_along(free, scores, kinds[2])
     kinds[0] = scores
     sandwich(kinds[1], kinds[0])
-    pinned = _PINNED_BY_A_CUSP if found.on_cusp[i] != 0 else _PINNED
-    _report(kinds, given.jacobian[i], scale, free, pinned, found.matrices[work.places[i]])
+    pinned = _PINNED_BY_A_CUSP if result.on_cusp[i] != 0 else _PINNED
+    _report(kinds, given.jacobian[i], scale, free, pinned, result.matrices[work.places[i]])
 
 
 def _exclude(projector: Floats, normal: Floats) -> None:

@@ -145,11 +145,11 @@ _TOLERANCES = {
 def self_check(engine: Engine) -> str | None:
     """Return what went wrong, or None."""
     try:
-        found = _results(engine)
+        results = _results(engine)
     except Exception as error:  # Drivers and compilers fail in many ways.
         return f"{type(error).__name__}: {error}"
     for (name, tolerance), x, y in zip(
-        _TOLERANCES.items(), found, _results(SimdEngine()), strict=True
+        _TOLERANCES.items(), results, _results(SimdEngine()), strict=True
     ):
         if not np.allclose(
             x, y, rtol=tolerance, atol=tolerance * np.nanmean(np.abs(y)), equal_nan=True
@@ -167,6 +167,11 @@ def _results(engine: Engine) -> list[Floats]:
     returns[np.arange(_LENGTH)[:, None] < 7 * np.arange(_SERIES)] = np.nan
     estimator = Estimator(Likelihood(Model.parse("garch+t"), "sample"), (), "stationary", engine)
     data, none = Dataset.of(returns), np.empty((_SERIES, 0))
-    found = estimator.fit(raw_panel(data), none, ParamValues((), none), newton)
-    volatility = FittedState(data, estimator, found).paths.volatility
-    return [found.loglik, found.params, np.einsum("nii->ni", found.covariances[:, 0]), volatility]
+    estimates = estimator.fit(raw_panel(data), none, ParamValues((), none), newton)
+    volatility = FittedState(data, estimator, estimates).paths.volatility
+    return [
+        estimates.loglik,
+        estimates.params,
+        np.einsum("nii->ni", estimates.covariances[:, 0]),
+        volatility,
+    ]

@@ -134,8 +134,14 @@ class Estimator:
     def fit_with_errors(self, raw: Panel, kind: str) -> tuple[Floats, Floats, Statuses]:
         """Return only the estimates, their standard errors and the statuses. Nothing is fixed."""
         none = np.empty((len(raw), 0))
-        found = replace(self, with_findings=False)._fit(raw, none, ParamValues((), none), newton)
-        return found.params, std_errors_on(self.engine, found.covariances, kind), found.status
+        estimates = replace(self, with_findings=False)._fit(
+            raw, none, ParamValues((), none), newton
+        )
+        return (
+            estimates.params,
+            std_errors_on(self.engine, estimates.covariances, kind),
+            estimates.status,
+        )
 
     def _fit(self, raw: Panel, fixed: Floats, start: ParamValues, solver: Solver) -> Estimates:
         """The covariances may be left in the engine's memory."""
@@ -150,8 +156,8 @@ class Estimator:
             return (self if gaps.any() else complete)._fit_alike(raw, fixed, start, solver)
         estimates = self.empty_estimates(len(gaps))
         for estimator, rows in ((self, np.flatnonzero(gaps)), (complete, np.flatnonzero(~gaps))):
-            found = estimator._fit_alike(raw.take(rows), fixed[rows], start.take(rows), solver)
-            estimates.put(rows, _fetched(found))
+            of_group = estimator._fit_alike(raw.take(rows), fixed[rows], start.take(rows), solver)
+            estimates.put(rows, _fetched(of_group))
         return estimates
 
     def _fit_alike(
@@ -181,8 +187,8 @@ class Estimator:
         estimates.iterations[sample.usable] = solution.iterations
         estimates.loglik_over_single_regime[sample.usable] = gain
         if self.with_findings and len(met := np.flatnonzero(~np.isnan(second_maximum[:, 0]))):
-            found = problem.space.to_user_units(second_maximum[met], problem.panel.constants[met])
-            estimates.second_maximum[sample.usable[met]] = found.value
+            second = problem.space.to_user_units(second_maximum[met], problem.panel.constants[met])
+            estimates.second_maximum[sample.usable[met]] = second.value
         return estimates
 
     def filter(self, raw: Panel, params: Floats) -> Estimates:
@@ -225,10 +231,10 @@ class Estimator:
         buffer = OutputBuffer.empty(mean_and_volatility, alone.model, data)
         filter_from_start(alone, data, mean.params, self.engine, buffer)
         residuals = data.values - FilteredPaths(*buffer.found).mean
-        found = dict(zip(names, mean.params.T, strict=False))
+        first_values = dict(zip(names, mean.params.T, strict=False))
         with np.errstate(all="ignore"):
-            found |= first_step(model, residuals, data.inputs, self.engine)
-        fixed = np.column_stack([fixed, *(found[name] for name in self.first_step)])
+            first_values |= first_step(model, residuals, data.inputs, self.engine)
+        fixed = np.column_stack([fixed, *(first_values[name] for name in self.first_step)])
 
         estimates = _fetched(self._maximise(sample, fixed, start, solver))
         fitted, shared = succeeded(estimates.status), slice(len(names))

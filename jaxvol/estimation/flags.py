@@ -70,7 +70,7 @@ def estimate_flags(
 def _is_non_invertible(model: Model, params: Floats) -> Mask:
     raised = np.zeros(len(params), dtype=bool)
     if model.mean.q:
-        raised |= non_invertible_ma(model, params)
+        raised |= _non_invertible_ma(model, params)
     if model.extras.may_be_noninvertible:
         stability = model.extras.invertibility_constraints
         slack = evaluate(model, "stability", lambda named: [*stability(named).values()], params)
@@ -137,7 +137,7 @@ def cancelling_roots(model: Model, params: Floats, nobs: Indices) -> Mask:
     return np.asarray(close.any(axis=(1, 2)))
 
 
-def non_invertible_ma(model: Model, params: Floats) -> Mask:
+def _non_invertible_ma(model: Model, params: Floats) -> Mask:
     roots = _inverse_roots(model, params, "ma", model.mean.q)
     return np.asarray((np.abs(roots) > _ON_THE_UNIT_CIRCLE).any(axis=1))
 

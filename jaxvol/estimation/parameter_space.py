@@ -239,18 +239,18 @@ class Space:
     def inequalities(self, params: Params) -> dict[str, Scalar]:
         """Return the constraints `g(params) >= 0`, each named by what it means that g is zero."""
         model = self.likelihood.model
-        found = model.variance.conditions(params) | model.dist.conditions(params)
+        by_name = model.variance.conditions(params) | model.dist.conditions(params)
         if self.constraints != "none":
             signed = model.variance.positivity(params)
             if self.invertible:
                 signed |= model.extras.invertibility_constraints(params)
-            found |= {f"{name} = 0": x for name, x in signed.items()}
+            by_name |= {f"{name} = 0": x for name, x in signed.items()}
         # A targeted variance exists only if the process is stationary.
         if self.constraints == "stationary" or TARGET in self.likelihood.fixed:
-            found |= model.extras.stationarity(params, model.dist)
+            by_name |= model.extras.stationarity(params, model.dist)
         if self.constraints == "stationary":
-            found |= model.mean.invertibility(params)
-        return dict(sorted(found.items()))
+            by_name |= model.mean.invertibility(params)
+        return dict(sorted(by_name.items()))
 
     @cached_property
     def slack(self) -> Pointwise:

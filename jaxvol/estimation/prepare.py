@@ -93,7 +93,7 @@ class _Surveying(NamedTuple):
     minimum: int
     minimum_complete: int
     must_vary: int
-    found: Survey
+    result: Survey
 
 
 def survey(
@@ -113,10 +113,10 @@ def survey(
         minimum=minimum,
         minimum_complete=complete if n_free and model.input_names else 0,
         must_vary=n_free > 0,
-        found=Survey._make([*counts, engine.empty((count,))]),
+        result=Survey._make([*counts, engine.empty((count,))]),
     )
     engine.run(Batch(_survey, work, raw.lengths))
-    return work.found
+    return work.result
 
 
 def _survey(work: _Surveying, first: int, stop: int) -> int:
@@ -129,7 +129,7 @@ def _survey(work: _Surveying, first: int, stop: int) -> int:
 
 def _survey_series(work: _Surveying, series: int, skips_zeros: bool) -> bool:
     """Fill in a series' findings, and return whether it has any zero."""
-    raw, found = work.raw, work.found
+    raw, result = work.raw, work.result
     count, zeros, skipped, gaps, lowest, highest = 0, 0, 0, 0, math.inf, -math.inf
     for t in range(raw.lengths[series]):
         row = raw.rows[raw.offsets[series] + t * raw.stride]
@@ -148,9 +148,9 @@ def _survey_series(work: _Surveying, series: int, skips_zeros: bool) -> bool:
                 break
     nobs = max(count - work.presample, 0)
     counted = nobs if count - gaps >= work.minimum_complete else 0
-    found.status[series] = status_of(lowest, highest, counted, work.minimum, work.must_vary != 0)
-    found.nobs[series], found.skipped[series], found.gaps[series] = nobs, skipped, gaps
-    found.largest[series] = max(-lowest, highest)
+    result.status[series] = status_of(lowest, highest, counted, work.minimum, work.must_vary != 0)
+    result.nobs[series], result.skipped[series], result.gaps[series] = nobs, skipped, gaps
+    result.largest[series] = max(-lowest, highest)
     return zeros > 0
 
 
@@ -315,13 +315,13 @@ def _typical_log(packed: Rows, i: int, column: int) -> float:
     known = 0
     for t in range(packed.lengths[i]):
         known += packed.rows[packed.offsets[i] + t * packed.stride, column] > 0
-    every, seen, total, count = 1 + known // _VALUES_CENTRED, 0, 0.0, 0
+    every, n_passed, total, count = 1 + known // _VALUES_CENTRED, 0, 0.0, 0
     for t in range(packed.lengths[i]):
         value = packed.rows[packed.offsets[i] + t * packed.stride, column]
         if value > 0:
-            if seen == count * every:
+            if n_passed == count * every:
                 total, count = total + np.log(value), count + 1
-            seen += 1
+            n_passed += 1
     return total / max(count, 1)
 
 

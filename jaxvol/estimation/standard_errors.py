@@ -82,7 +82,11 @@ def _evaluate(work: Evaluation, first: int, stop: int) -> int:
 
 def _unpack(work: Evaluation, i: int) -> None:
     totals, expansion = work.totals.results[i], work.in_user_units.results[i]
-    found, n_params, size = work.derivatives, len(work.params[i]), len(work.natural.results[i])
+    derivatives, n_params, size = (
+        work.derivatives,
+        len(work.params[i]),
+        len(work.natural.results[i]),
+    )
     is_sound = math.isfinite(totals[0])
     for p in range(n_params):
         is_sound = is_sound and math.isfinite(expansion[p])
@@ -90,11 +94,11 @@ def _unpack(work: Evaluation, i: int) -> None:
     for p in range(n_params):
         work.params[i, p] = expansion[p] if is_sound else math.nan
         for j in range(size):
-            found.jacobian[i, p, j] = expansion[n_params + p * size + j]
-    for j in range(len(found.hessian[i])):
+            derivatives.jacobian[i, p, j] = expansion[n_params + p * size + j]
+    for j in range(len(derivatives.hessian[i])):
         for k in range(size):
-            found.hessian[i, j, k] = totals[1 + size + j * size + k]
-            found.scores[i, j, k] = totals[1 + size + (size + j) * size + k]
+            derivatives.hessian[i, j, k] = totals[1 + size + j * size + k]
+            derivatives.scores[i, j, k] = totals[1 + size + (size + j) * size + k]
 
 
 def covariances_at(
@@ -115,7 +119,7 @@ def covariances_at(
     if model.n_regressors and model.variance.n_components == 1:
         matrices, placed = np.asarray(matrices), places >= 0
         by_hessian = matrices[places, 1].diagonal(axis1=1, axis2=2)
-        floors = least_variances(problem, np.asarray(at.natural.results), by_hessian)
+        floors = _least_variances(problem, np.asarray(at.natural.results), by_hessian)
         matrices[places[placed], 0] = _floored(matrices[places[placed], 0], floors[placed])
     return matrices, on_cusp
 
@@ -137,19 +141,19 @@ def _smoothed(problem: Problem, at: Evaluation, maximum: Mask) -> tuple[Derivati
     rows = np.flatnonzero(among_cusps | (maximum & rough_density))
     if not len(rows):
         return at.derivatives, on_cusp
-    found, points = (
+    smoothed, points = (
         Derivatives._make(map(np.asarray, at.derivatives)),
         np.asarray(at.natural.results),
     )
     for half_width in _HALF_WIDTHS:
         if not len(rows):
             break
-        some = problem.take(rows), points[rows], found.hessian[rows]
-        found.hessian[rows], beside = secant_matrices(*some, half_width)
-        found.scores[rows[among_cusps[rows]]] = beside[among_cusps[rows]]
-        theirs = Derivatives._make(field[rows] for field in found)
+        some = problem.take(rows), points[rows], smoothed.hessian[rows]
+        smoothed.hessian[rows], beside = _secant_matrices(*some, half_width)
+        smoothed.scores[rows[among_cusps[rows]]] = beside[among_cusps[rows]]
+        theirs = Derivatives._make(field[rows] for field in smoothed)
         rows = rows[np.asarray(covariances(theirs, engine).definite) == 0]
-    return found, on_cusp
+    return smoothed, on_cusp
 
 
 def _floored(matrices: Floats, floors: Floats) -> Floats:
@@ -168,7 +172,7 @@ def _floored(matrices: Floats, floors: Floats) -> Floats:
 _LEAST_EIGENVALUE = 1e-8
 
 
-def secant_matrices(
+def _secant_matrices(
     problem: Problem, points: Floats, hessian: Floats, half_width: float
 ) -> tuple[Floats, Floats]:
     """Return the Hessian with secants for the location parameters, and the OPG beside the point.
@@ -187,13 +191,13 @@ def secant_matrices(
     beside = np.tile(points[:, None, None], (1, 2, size, 1))
     beside[..., located] += np.stack([steps, -steps], axis=1)
     panel = problem.panel.take(np.arange(count).repeat(2 * size))
-    found = problem.engine.totals(likelihood, beside.reshape(len(panel), -1), panel, Order.OUTER)
+    totals = problem.engine.totals(likelihood, beside.reshape(len(panel), -1), panel, Order.OUTER)
 
-    gradients = found.gradient.reshape(beside.shape)
+    gradients = totals.gradient.reshape(beside.shape)
     rows = np.linalg.solve(steps, (gradients[:, 0] - gradients[:, 1]) / 2)
     secant = hessian.copy()
     secant[:, located], secant[:, :, located] = rows, rows.mT
-    scores = found.scores.reshape(count, 2 * size, *hessian.shape[1:])
+    scores = totals.scores.reshape(count, 2 * size, *hessian.shape[1:])
     # A point that lies near another cusp has outsize scores.
     with np.errstate(all="ignore"):
         sizes = np.log(scores.diagonal(axis1=2, axis2=3)[..., located]).sum(axis=2)
@@ -230,7 +234,7 @@ _FEW_FOR_A_MEAN = 30
 _FEW_FOR_A_VARIANCE, _TOO_FEW_FOR_A_VARIANCE = 100, 2.5
 
 
-def least_variances(problem: Problem, points: Floats, by_hessian: Floats) -> Floats:
+def _least_variances(problem: Problem, points: Floats, by_hessian: Floats) -> Floats:
     """Return series x parameter: a floor for each estimate's variance, in the user's units.
 
     For a mean's regressor with few observations it is the variance under weighted least squares.

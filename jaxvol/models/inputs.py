@@ -46,10 +46,8 @@ def observed(
     `period` holds the parameters, the state and the residual, and `values` the inputs in order.
     """
     update, observe = with_dist(variance.update, dist), with_dist(variance.observe, dist)
-    inputs, is_measured = (
-        dict(zip(variance.inputs, values, strict=False)),
-        has_measurement(variance),
-    )
+    inputs = dict(zip(variance.inputs, values, strict=False))
+    is_measured = has_measurement(variance)
 
     def from_inputs(inputs: Params) -> tuple[VarianceState, Scalar | None]:
         density = variance.measurement_density(*period, inputs) if is_measured else None

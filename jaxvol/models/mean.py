@@ -93,11 +93,11 @@ class ARMA(Component):
     def parameters(self) -> tuple[Parameter, ...]:
         units = {"var": -1, "log": 1}.get(self.in_mean or "", 0)
         return (
-            *[Parameter("mu", units=1)] * self.intercept,
+            *([Parameter("mu", units=1)] if self.intercept else []),
             *map(Parameter, self.ar_names),
             *map(Parameter, self.ma_names),
             *(Parameter(name, units=1) for name in self.regressors),
-            *[Parameter("kappa", units=units)] * bool(self.in_mean),
+            *([Parameter("kappa", units=units)] if self.in_mean else []),
         )
 
     @property
@@ -156,11 +156,11 @@ class ARMA(Component):
         if not self.q:
             return {}
         ma = {lag: params[f"ma[{lag}]"] for lag in self.q}
-        found = {
+        constraints = {
             f"an MA root of {root}": 1 + sum(value * root**lag for lag, value in ma.items())
             for root in (1, -1)
         }
-        return found | ({f"ma[{self.q[-1]}] = 1": 1 - ma[self.q[-1]]} if len(ma) > 1 else {})
+        return constraints | ({f"ma[{self.q[-1]}] = 1": 1 - ma[self.q[-1]]} if len(ma) > 1 else {})
 
     def cancelling_starts(self) -> list[Start]:
         """Return starts with cancelling AR and MA roots, near which local maxima may lie."""

@@ -47,7 +47,7 @@ class Maxima(NamedTuple):
     loglik_over_single_regime: Floats | float = np.nan
 
 
-def only_maxima(solution: Solution) -> Solution:
+def _only_maxima(solution: Solution) -> Solution:
     point, cost, status, iterations = solution.copy()
     return Solution(point, np.where(status == Status.CONVERGED, cost, np.inf), status, iterations)
 
@@ -114,9 +114,9 @@ def _find_runners_up(contest: _Contest, first: int, stop: int) -> int:
     return 0
 
 
-def overwrite(best: Solution, series: Indices, found: Solution) -> None:
-    best.point[series], best.cost[series] = found.point, found.cost
-    best.status[series] = found.status
+def overwrite(best: Solution, series: Indices, solution: Solution) -> None:
+    best.point[series], best.cost[series] = solution.point, solution.cost
+    best.status[series] = solution.status
 
 
 # These are all differences in log-likelihood.
@@ -149,8 +149,8 @@ def multistart(problem: Problem, solver: Solver, given: ParamValues) -> Maxima:
     if problem.model.variance_regressors:
         solver = partial(_solve_avoiding_poles, solver)
     if not given.warm:
-        found = _cold_multistart(problem, solver, {}, given)
-        return Maxima(found.highest, found.runner_up)
+        candidates = _cold_multistart(problem, solver, {}, given)
+        return Maxima(candidates.highest, candidates.runner_up)
     best = solver(problem, with_values(problem, None, given).point)
     cold = np.flatnonzero((best.status != Status.CONVERGED) | np.isnan(given.values).any(axis=1))
     if len(cold):
@@ -159,7 +159,7 @@ def multistart(problem: Problem, solver: Solver, given: ParamValues) -> Maxima:
     if second is not None and len(rows := np.flatnonzero(~np.isnan(second[:, 0]))):
         repeated, others = problem.take(rows), ParamValues(given.names, second[rows])
         starts = with_values(repeated, None, others).point
-        keep_better(best, rows, only_maxima(solver(repeated, starts)))
+        keep_better(best, rows, _only_maxima(solver(repeated, starts)))
     return Maxima(best, np.full_like(best.point, np.nan))
 
 
@@ -180,15 +180,15 @@ def _cold_multistart(
     groups = nested if explored else [*nested, usual_start(problem)]
     if given and given.names:
         groups.insert(0, with_values(problem, groups[0].point, given))
-    found = _solve_from_groups(problem, solver, groups, explore=not explored)
-    _replace_non_invertible(problem, solver, found)
-    try_cancelling_roots(problem, solver, found.highest)
+    candidates = _solve_from_groups(problem, solver, groups, explore=not explored)
+    _replace_non_invertible(problem, solver, candidates)
+    _try_cancelling_roots(problem, solver, candidates.highest)
     if is_kinked(problem.model):
-        _resume(problem, solver, found.highest)
-        try_cusp_at_zero(problem, solver, found.highest)
-        try_other_intercepts(problem, solver, found.highest)
-        _confirm(problem, solver, found.highest)
-    return found
+        _resume(problem, solver, candidates.highest)
+        _try_cusp_at_zero(problem, solver, candidates.highest)
+        _try_other_intercepts(problem, solver, candidates.highest)
+        _confirm(problem, solver, candidates.highest)
+    return candidates
 
 
 def _resume(problem: Problem, solver: Solver, best: Solution) -> None:
@@ -259,7 +259,7 @@ def _solve_from_groups(
     n_groups, rows = rivals.cost.shape[1], np.flatnonzero(rivals.cost < limit[:, None])
     # Only where the filter may be non-invertible is the highest point ever passed over.
     may_be_passed_over = problem.model.extras.may_be_noninvertible
-    maximum = only_maxima(first) if may_be_passed_over else first
+    maximum = _only_maxima(first) if may_be_passed_over else first
     if not len(rows):
         return _Candidates(first, maximum, np.full_like(first.point, np.nan))
 
@@ -268,20 +268,20 @@ def _solve_from_groups(
     known[np.flatnonzero(first.status[series] != Status.CONVERGED)] = np.nan
     others = solver(replace(problem.take(series), known=known), starts)
     if may_be_passed_over:
-        keep_better(maximum, series, only_maxima(others))
+        keep_better(maximum, series, _only_maxima(others))
     keep_better(first, series, others)
     return _Candidates(first, maximum, runner_up(first, series, others))
 
 
-def _replace_non_invertible(problem: Problem, solver: Solver, found: _Candidates) -> None:
+def _replace_non_invertible(problem: Problem, solver: Solver, candidates: _Candidates) -> None:
     """Where the best search was non-invertible and unconverged, take the best invertible fit."""
-    best = found.highest
+    best = candidates.highest
     series = np.flatnonzero(_is_non_invertible(problem, best) & (best.status != Status.CONVERGED))
     if not len(series):
         return
     invertible = problem.invertible_only().take(series)
     fallback = _solve_from_groups(invertible, solver, [usual_start(invertible)]).maximum
-    keep_better(fallback, np.arange(len(series)), found.maximum.take(series))
+    keep_better(fallback, np.arange(len(series)), candidates.maximum.take(series))
     point = fallback.point
     on_edge = _count_active(invertible, point) > _count_active(problem.take(series), point)
     rejected = on_edge & (fallback.cost > best.cost[series] + _INVERTIBILITY_REJECTED)
@@ -303,7 +303,7 @@ _SHALLOW = 0.6
 _ALL_BUT_ZERO = 1e-5
 
 
-def try_cancelling_roots(problem: Problem, solver: Solver, best: Solution) -> None:
+def _try_cancelling_roots(problem: Problem, solver: Solver, best: Solution) -> None:
     """Search from each way in which the AR and MA terms could nearly cancel."""
     names = [parameter.name for parameter in problem.space.likelihood.free]
     mean, (intercept, _) = problem.model.mean, problem.model.intercepts
@@ -321,11 +321,11 @@ def try_cancelling_roots(problem: Problem, solver: Solver, best: Solution) -> No
             point[:, names.index(intercept)] *= (1 - point[:, ar].sum(axis=1)) / before
     series = np.tile(np.arange(len(problem)), len(starts))
     others = problem.take(series)
-    found = solver(others, others.project(points.reshape(len(series), -1)))
-    keep_better(best, series, only_maxima(found))
+    restarted = solver(others, others.project(points.reshape(len(series), -1)))
+    keep_better(best, series, _only_maxima(restarted))
 
 
-def try_cusp_at_zero(problem: Problem, solver: Solver, best: Solution) -> None:
+def _try_cusp_at_zero(problem: Problem, solver: Solver, best: Solution) -> None:
     """Finish the searches that were closing in on a residual of zero for every zero return.
 
     With many such returns and a power below one, the peak there is too sharp to land on.
@@ -342,7 +342,7 @@ def try_cusp_at_zero(problem: Problem, solver: Solver, best: Solution) -> None:
         keep_better(best, series, solver(centred, solver(centred, starts).point))
 
 
-def try_other_intercepts(problem: Problem, solver: Solver, best: Solution) -> None:
+def _try_other_intercepts(problem: Problem, solver: Solver, best: Solution) -> None:
     """Search again wherever the likelihood in the intercept falls off less than a parabola would.
 
     A cusp can split a maximum in two. Returns of exactly zero all put theirs at a mean of zero, so
@@ -365,5 +365,5 @@ def try_other_intercepts(problem: Problem, solver: Solver, best: Solution) -> No
     rows = np.flatnonzero(shallow & (best.status == Status.CONVERGED)[:, None])
     if len(rows):
         restarts = problem.take(series[rows]).invertible_only()
-        others = only_maxima(solver(restarts, restarts.project(points[rows])))
+        others = _only_maxima(solver(restarts, restarts.project(points[rows])))
         keep_better(best, series[rows], others)

@@ -235,7 +235,7 @@ def _iterate(work: _Work, searches: Searches, objective: Subroutine, first: int,
 def _take_in(work: _Work, i: int) -> None:
     """Unpack what the kernels found at a trial. A frozen coordinate gets no gradient."""
     trial, totals = work.searches.trial, work.objective.results[i]
-    found, count = work.region.inequalities.results[i], work.region.n_inequalities
+    inequalities, count = work.region.inequalities.results[i], work.region.n_inequalities
     frozen, size = work.searches.frozen[i % len(work.searches.frozen)], len(work.region.lower)
     trial.cost[i] = totals[0]
     for j in range(size):
@@ -245,11 +245,13 @@ def _take_in(work: _Work, i: int) -> None:
             if frozen[j] + frozen[k] != 0:
                 trial.hessian[i, j, k] = -RIGID if j == k else 0.0
     for c in range(count):
-        trial.slack[i, c] = found[c]
+        trial.slack[i, c] = inequalities[c]
         for j in range(size):
-            trial.normals[i, c, j] = found[count + c * size + j]
-            for k in range(size if abs(found[c]) <= ACTIVE_TOLERANCE else 0):
-                trial.curvature[i, c, j, k] = found[count * (1 + size) + (c * size + j) * size + k]
+            trial.normals[i, c, j] = inequalities[count + c * size + j]
+            for k in range(size if abs(inequalities[c]) <= ACTIVE_TOLERANCE else 0):
+                trial.curvature[i, c, j, k] = inequalities[
+                    count * (1 + size) + (c * size + j) * size + k
+                ]
 
 
 def _take_last_steps(work: _Work, first: int, total: int) -> int:

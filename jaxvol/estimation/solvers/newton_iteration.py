@@ -223,15 +223,15 @@ def _search_direction(searches: Searches, i: int, move: Floats, decrease: Floats
 
     scale, lengths, multipliers = np.zeros(size), np.zeros(count), np.zeros(count)
     standardise(gradient, hessian, scale)
-    normalise(normals, slack, scale, lengths)
-    estimate_multipliers(gradient, normals, active, multipliers)
+    _normalise(normals, slack, scale, lengths)
+    _estimate_multipliers(gradient, normals, active, multipliers)
     for c in range(2 * size, count):
         if multipliers[c] > 0:  # The Hessian of the Lagrangian.
             bending, weight = (best.curvature[i, c - 2 * size], multipliers[c] / lengths[c])
             for j in range(size):
                 for k in range(size):
                     hessian[j, k] -= weight * bending[j, k] / (scale[j] * scale[k])
-    convex = reduced_hessian_inverse(hessian, normals, multipliers, inverse)
+    convex = _reduced_hessian_inverse(hessian, normals, multipliers, inverse)
     decrease[0] = step(gradient, inverse, normals, slack, multipliers, move)
     for j in range(size):
         move[j] /= scale[j]
@@ -298,7 +298,7 @@ def standardise(gradient: Floats, hessian: Floats, scale: Floats) -> None:
         gradient[i] /= scale[i]
 
 
-def normalise(normals: Floats, slack: Floats, scale: Floats, lengths: Floats) -> None:
+def _normalise(normals: Floats, slack: Floats, scale: Floats, lengths: Floats) -> None:
     """Scale the constraints likewise, and then divide each by the length of its normal."""
     for c in range(len(normals)):
         if slack[c] == math.inf:
@@ -312,7 +312,7 @@ def normalise(normals: Floats, slack: Floats, scale: Floats, lengths: Floats) ->
             normals[c, i] /= lengths[c]
 
 
-def estimate_multipliers(
+def _estimate_multipliers(
     gradient: Floats, normals: Floats, active: Indices, multipliers: Floats
 ) -> None:
     """Estimate the Lagrange multipliers of the active constraints, by least squares."""
@@ -332,7 +332,7 @@ def estimate_multipliers(
             multipliers[rows[i]] = inner(inverse[i], along)
 
 
-def reduced_hessian_inverse(
+def _reduced_hessian_inverse(
     hessian: Floats, normals: Floats, multipliers: Floats, inverse: Floats
 ) -> bool:
     """Invert the Hessian on the working set's null space, and return whether it is convex there.

@@ -93,16 +93,16 @@ def _clip(region: Region, point: Floats) -> None:
 
 def _step_towards_feasibility(region: Region, i: int) -> bool:
     """Take a Newton step onto the worst constraint, and return whether there was one."""
-    point, found = region.inequalities.params[i], region.inequalities.results[i]
+    point, inequalities = region.inequalities.params[i], region.inequalities.results[i]
     worst, least = -1, VIOLATED
     for c in range(region.n_inequalities):
-        if found[c] < least:
-            worst, least = c, found[c]
+        if inequalities[c] < least:
+            worst, least = c, inequalities[c]
     if worst < 0:
         return False
     normal, length = np.zeros(len(point)), 0.0
     for j in range(len(point)):
-        slope = found[region.n_inequalities + worst * len(point) + j]
+        slope = inequalities[region.n_inequalities + worst * len(point) + j]
         on_lower, on_upper = point[j] <= region.lower[j], point[j] >= region.upper[j]
         normal[j] = 0.0 if (on_lower and slope < 0) or (on_upper and slope > 0) else slope
         length += normal[j] * normal[j]

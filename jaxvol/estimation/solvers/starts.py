@@ -54,14 +54,14 @@ def usual_start(problem: Problem) -> Screened:
     return _best_of(problem, _usual_candidates(problem.space)[None])
 
 
-def other_starts(problem: Problem, found: Floats, *, explore: bool) -> tuple[Screened, Mask]:
+def other_starts(problem: Problem, reference: Floats, *, explore: bool) -> tuple[Screened, Mask]:
     """Return the best point of each other group, and whether each point `found` is on a boundary.
 
-    The starts take the distribution of the points found. There are none unless to `explore`.
+    The starts take the distribution of the `reference` points. There are none unless to `explore`.
     """
     candidates, groups = _other_candidates(problem.space)
     count = len(groups) if explore else 0
-    return _screened(problem, candidates[None, :count], groups[:count], found)
+    return _screened(problem, candidates[None, :count], groups[:count], reference)
 
 
 def starting_at(problem: Problem, params: Floats) -> Screened:

@@ -23,7 +23,7 @@ class Rule(NamedTuple):
         return jnp.sum(function(jnp.asarray(self.nodes.copy())) * self.weights.copy())
 
 
-def gauss_legendre(count: int) -> Rule:
+def _gauss_legendre(count: int) -> Rule:
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return Rule((nodes + 1) / 2, weights / 2)
 
@@ -44,8 +44,8 @@ _LINE_U = _LINE_STEP * np.arange(-120, 97)
 REAL_LINE = Rule(np.sinh(_LINE_U), _LINE_STEP * np.cosh(_LINE_U))
 
 # From 0 to 1: for a smooth function, and with graded nodes for one like a fractional power at 0.
-UNIT_INTERVAL = gauss_legendre(16)
-_ROOTS, _ROOT_WEIGHTS = gauss_legendre(32)
+UNIT_INTERVAL = _gauss_legendre(16)
+_ROOTS, _ROOT_WEIGHTS = _gauss_legendre(32)
 GRADED_UNIT = Rule(_ROOTS**3, 3 * _ROOTS**2 * _ROOT_WEIGHTS)
 
 
@@ -60,7 +60,7 @@ _EDGES = (
     *(-10.7, -8.0, -6.3, -5.1, -4.25, -3.6, -3.1, -2.7, -2.3, -1.9, -1.5, -1.1, -0.7, -0.35),
     *(0.0, 0.35, 0.8, 1.45),
 )
-_PANEL = gauss_legendre(4)
+_PANEL = _gauss_legendre(4)
 _NEWTON_STEPS = 3
 _TINY = 1e-30
 

@@ -67,7 +67,7 @@ def in_regime(name: str, regime: int) -> str:
     return f"{name}_{regime + 1}"
 
 
-def for_each_regime(parameters: Iterable[Parameter], k: int) -> list[Parameter]:
+def _for_each_regime(parameters: Iterable[Parameter], k: int) -> list[Parameter]:
     return [replace(p, name=in_regime(p.name, i)) for p in parameters for i in range(k)]
 
 
@@ -285,7 +285,7 @@ class SeparateRecursions(FirstOrder):
 
     @property
     def regime_parameters(self) -> Iterable[Parameter]:
-        return for_each_regime(self.recursion_parameters, self.k)
+        return _for_each_regime(self.recursion_parameters, self.k)
 
     def at_level(self, single: Params, level: Scalar, dynamics: Dynamics | None) -> Params:
         if dynamics is None:
@@ -312,8 +312,8 @@ class SharedRecursion(Regimes):
     def level_parameters(self, start: float = 0.1) -> Iterable[Parameter]:
         omega = replace(OMEGA, start=start)
         if self.by_factor:
-            return omega, *for_each_regime([_FACTOR], self.k)[1:]
-        return for_each_regime([omega], self.k) if self.variance_switches else [omega]
+            return omega, *_for_each_regime([_FACTOR], self.k)[1:]
+        return _for_each_regime([omega], self.k) if self.variance_switches else [omega]
 
     def factor(self, params: Params, regime: int) -> Scalar:
         return params[in_regime("g", regime)] if self.by_factor and regime else 1.0

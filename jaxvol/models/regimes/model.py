@@ -90,7 +90,7 @@ class RegimeModel(Model):
     def switching(self) -> tuple[str, ...]:
         """The mean's parameters that differ between regimes."""
         ar = [f"ar[{lag}]" for lag in self.mean.p]
-        parts = {"mu": ["mu"] * self.mean.intercept, "ar": ar, "x": self.mean.regressors}
+        parts = {"mu": ["mu"] if self.mean.intercept else [], "ar": ar, "x": self.mean.regressors}
         return tuple(name for part in self.variance.switching for name in parts.get(part, ()))
 
     @property

@@ -86,8 +86,8 @@ class CompactFIGARCH(Variance):
         differences = phi * (d - 1 + at_truncation) - d + (1 - phi) * fractional
         total = (beta * (1 - last) + differences) / (1 - beta)
         total = jnp.where(jnp.abs(d - 0.5) < 0.5 + _MARGIN_IN_D, total, jnp.nan)
-        found = {_AT_TRUNCATION: at_truncation, _LAST_TERM: last, _TOTAL: -total}
-        return {name: checkpoint_name(value, name) for name, value in found.items()}
+        values = {_AT_TRUNCATION: at_truncation, _LAST_TERM: last, _TOTAL: -total}
+        return {name: checkpoint_name(value, name) for name, value in values.items()}
 
     def initial(self, params: Params, dist: Distribution, presample: Presample) -> _State:
         level = presample.variance * params[_TOTAL]
@@ -124,10 +124,10 @@ class CompactFIGARCH(Variance):
 
 def _scaled_chebyshev(d: Scalar) -> list[Scalar]:
     """Return the Chebyshev polynomials on [0, 1], each times d (d - 1)."""
-    found = [d * (d - 1), d * (d - 1) * (2 * d - 1)]
+    polynomials = [d * (d - 1), d * (d - 1) * (2 * d - 1)]
     for _ in range(_DEGREE_IN_D - 1):
-        found.append((4 * d - 2) * found[-1] - found[-2])
-    return [checkpoint_name(each, "chebyshev") for each in found]
+        polynomials.append((4 * d - 2) * polynomials[-1] - polynomials[-2])
+    return [checkpoint_name(each, "chebyshev") for each in polynomials]
 
 
 def _geometric_sums(beta: Scalar, count: int) -> Scalar:

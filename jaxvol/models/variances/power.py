@@ -24,18 +24,18 @@ POWER_RANGE = (0.05, 4.0)
 _MIN_VARIANCE = 1e-40
 
 
-def rotation_parameter(lag: int) -> Parameter:
+def _rotation_parameter(lag: int) -> Parameter:
     domain = -1 - 1e-12, 1 + 1e-12
     return Parameter(
         f"gamma[{lag}]", -_MAX_ROTATION, _MAX_ROTATION, domain, start=0.3, role="rotation"
     )
 
 
-def shift_parameter(lag: int, start: float = 0.0) -> Parameter:
+def _shift_parameter(lag: int, start: float = 0.0) -> Parameter:
     return Parameter(f"shift[{lag}]", -10.0, 10.0, start=start, role="shift")
 
 
-def rotated_power(x: Scalar, rotation: Scalar, power: Scalar) -> Scalar:
+def _rotated_power(x: Scalar, rotation: Scalar, power: Scalar) -> Scalar:
     """Return `(|x| - rotation x)^power`, the shape of Hentschel's news impact curve."""
     base = jnp.abs(x) - rotation * x
     if isinstance(power, int):
@@ -45,19 +45,19 @@ def rotated_power(x: Scalar, rotation: Scalar, power: Scalar) -> Scalar:
     return (1 - vanishes) * jnp.exp(power * jnp.log(base + vanishes))
 
 
-def rotated_moment(
+def _rotated_moment(
     params: Params, dist: Distribution, shift: Scalar | None, rotation: Scalar, power: Scalar
 ) -> Scalar:
-    """Return the mean of `rotated_power(z - shift, rotation, power)`."""
+    """Return the mean of `_rotated_power(z - shift, rotation, power)`."""
     if shift is None:
         below, above = dist.half_moments(params, power)
     else:
         below, above = (
-            dist.expect_beyond(params, lambda x: rotated_power(x, 0.0, power), shift, side)
+            dist.expect_beyond(params, lambda x: _rotated_power(x, 0.0, power), shift, side)
             for side in (-1, 1)
         )
-    lower = below * rotated_power(-1.0, rotation, power)
-    return lower + above * rotated_power(1.0, rotation, power)
+    lower = below * _rotated_power(-1.0, rotation, power)
+    return lower + above * _rotated_power(1.0, rotation, power)
 
 
 @dataclass(frozen=True, init=False)
@@ -82,8 +82,8 @@ class PowerVariance(LaggedVariance):
         return (
             OMEGA,
             *alphas(self.p),
-            *(rotation_parameter(lag) for lag in self.p if self.rotates),
-            *(shift_parameter(lag, self.shift_start) for lag in self.p if self.shifts),
+            *(_rotation_parameter(lag) for lag in self.p if self.rotates),
+            *(_shift_parameter(lag, self.shift_start) for lag in self.p if self.shifts),
             *betas(self.q),
             *([] if self.fixed_power else [delta]),
         )
@@ -110,12 +110,12 @@ class PowerVariance(LaggedVariance):
     def news(self, params: Params, lag: int, residual: Scalar, level: Scalar) -> Scalar:
         if (shift := self.shift(params, lag)) is not None:
             residual = residual - shift * (level if self.fixed_power == 1 else jnp.sqrt(level))
-        size = rotated_power(residual, self.rotation(params, lag), self.power(params))
+        size = _rotated_power(residual, self.rotation(params, lag), self.power(params))
         return params[f"alpha[{lag}]"] * size
 
     def news_slope(self, params: Params, dist: Distribution, lag: int) -> Scalar:
         curve = self.shift(params, lag), self.rotation(params, lag), self.power(params)
-        return params[f"alpha[{lag}]"] * rotated_moment(params, dist, *curve)
+        return params[f"alpha[{lag}]"] * _rotated_moment(params, dist, *curve)
 
     def rescale(self, params: Params, scale: Scalar) -> Params:
         return {"omega": params["omega"] * self.to_level(params, scale**2)}
@@ -236,8 +236,8 @@ class Hentschel(LaggedVariance):
         return (
             Parameter("omega", role="intercept"),
             *alphas(self.p),
-            rotation_parameter(1),
-            shift_parameter(1),
+            _rotation_parameter(1),
+            _shift_parameter(1),
             *betas(self.q),
             Parameter(
                 "delta",
@@ -258,7 +258,7 @@ class Hentschel(LaggedVariance):
 
     def news(self, params: Params, lag: int, residual: Scalar, level: Scalar) -> Scalar:
         z = residual * jnp.exp(-_inverse_box_cox(params["delta"], level))
-        size = rotated_power(z - params["shift[1]"], params["gamma[1]"], params["power"])
+        size = _rotated_power(z - params["shift[1]"], params["gamma[1]"], params["power"])
         return self.symmetric_news(params, lag, level) * size
 
     def symmetric_news(self, params: Params, lag: int, level: Scalar) -> Scalar:
@@ -266,7 +266,7 @@ class Hentschel(LaggedVariance):
 
     def expected_news(self, params: Params, dist: Distribution, lag: int, level: Scalar) -> Scalar:
         curve = params["shift[1]"], params["gamma[1]"], params["power"]
-        size = rotated_moment(params, dist, *curve)
+        size = _rotated_moment(params, dist, *curve)
         return self.symmetric_news(params, lag, level) * size
 
     def news_slope(self, params: Params, dist: Distribution, lag: int) -> Scalar:

@@ -234,7 +234,8 @@ class Parkinson(Variance):
 
     def forecast_factors(self, params: Params, horizon: int, power: int = 1) -> Scalar:
         one = np.ones_like(params["range_sd"])
-        state, variances = (one, *(0 * one,) * (len(self.slopes) - 1)), [0 * one]
+        zero = np.zeros_like(one)
+        state, variances = (one,) + (zero,) * (len(self.slopes) - 1), [zero]
         for _ in range(horizon - 1):
             state = (self._expected(params, state), *state[:-1])
             variances.append(variances[-1] + state[0] ** 2)
