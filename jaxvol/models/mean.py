@@ -46,8 +46,18 @@ class History(NamedTuple):
 class ARMA(Component):
     """The mean `mu + sum ar[i] y[t-i] + sum ma[j] e[t-j] + x'b + kappa g(h)`.
 
-    `ARMA()` is a constant and `ARMA(intercept=False)` is zero. An order may be a list of lags.
-    `in_mean` makes g the variance ("var"), its root ("vol") or its logarithm ("log").
+    `ARMA()` is a constant and `ARMA(intercept=False)` is zero. The term in the variance h is that
+    of Engle, Lilien and Robins (1987).
+
+    Args:
+        p: The number of lagged returns, or a list of their lags.
+        q: The number of lagged residuals, or a list of their lags.
+        intercept: Whether there is a `mu`.
+        in_mean: Makes g the variance ("var"), its root ("vol") or its logarithm ("log").
+
+    Examples:
+        >>> print(*(parameter.name for parameter in ARMA([1, 5], 1).parameters))
+        mu ar[1] ar[5] ma[1]
     """
 
     p: Lags

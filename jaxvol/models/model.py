@@ -69,6 +69,7 @@ class Model(Parameterisation):
         variance: The recursion of the conditional variance, built in or a `Variance` of your own.
         mean: The conditional mean.
         dist: The distribution of the standardised residuals.
+        variance_regressors: The names of the columns of `variance_x`, which a fit fills in.
 
     Examples:
         >>> from jaxvol import ARMA, GJR, StudentT
@@ -127,7 +128,19 @@ class Model(Parameterisation):
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        """Read model text, such as "ar(1)+gjr(1,1)+t"."""
+        """Read model text, such as "ar(1)+gjr(1,1)+t".
+
+        Args:
+            text: Terms joined by "+", in any order and any case: at most one each for the mean, the
+                variance and the distribution. The defaults are "const", "garch(1,1)" and "normal".
+
+        Returns:
+            The model.
+
+        Examples:
+            >>> Model.parse("gjr+t").param_names
+            ('mu', 'omega', 'alpha[1]', 'gamma[1]', 'beta[1]', 'nu')
+        """
         return cls(**parse_parts(text))
 
     @cached_property

@@ -49,7 +49,12 @@ class Distribution(Component, ABC):
 
     @abstractmethod
     def log_density(self, params: Params, z: Scalar) -> Scalar:
-        """Return the log density, elementwise in z."""
+        """Return the log density, elementwise in z.
+
+        Args:
+            params: The model's parameters by name, as JAX scalars.
+            z: The standardised residual.
+        """
 
     def score(self, params: Params, z: Scalar) -> Scalar:
         """Return the derivative of a return's log-likelihood in the log of its volatility.
@@ -109,43 +114,128 @@ class Distribution(Component, ABC):
         return self.half_moments(params, 2.0)[0]
 
     def kurtosis(self, params: Params) -> Scalar:
-        """Return the mean of z^4, which may be infinite."""
+        """Return the mean of z^4, which may be infinite.
+
+        Args:
+            params: The distribution's parameters by name, as numbers.
+
+        Returns:
+            A JAX scalar or a number, which is 3 for the normal.
+        """
         with jax.enable_x64(True):  # The far nodes' fourth powers overflow in float32.
             return sum(self.half_moments(params, 4.0))
 
     def density(self, params: Params, z: ArrayLike) -> Floats:
-        """Return the density at z."""
+        """Return the density at z.
+
+        Args:
+            params: The distribution's parameters by name, as numbers or arrays.
+            z: Values of the standardised residual.
+
+        Returns:
+            The densities, in the broadcast shape of z and the parameters.
+        """
         values, z = self._param_arrays(params), np.asarray(z, dtype=np.float64)
         density = np.where(np.isinf(z), 0.0, self._density(values, z))
         return np.where(_is_valid(values, z), density, np.nan)[()]
 
     def cdf(self, params: Params, z: ArrayLike) -> Floats:
-        """Return the probability of a value at or below z."""
+        """Return the probability of a value at or below z.
+
+        Args:
+            params: The distribution's parameters by name, as numbers or arrays.
+            z: Values of the standardised residual.
+
+        Returns:
+            The probabilities, in the broadcast shape of z and the parameters.
+
+        Examples:
+            >>> from jaxvol import StudentT
+            >>> StudentT().cdf({"nu": 5}, [-2, 0]).round(4)
+            array([0.0247, 0.5   ])
+        """
         return self._evaluate(self._cdf, params, z, {-np.inf: 0.0, np.inf: 1.0})
 
     def quantile(self, params: Params, p: ArrayLike) -> Floats:
-        """Return the value that has probability p at or below it."""
+        """Return the value that has probability p at or below it.
+
+        Args:
+            params: The distribution's parameters by name, as numbers or arrays.
+            p: Probabilities, such as 0.01 for the 1% tail.
+
+        Returns:
+            The quantiles, in the broadcast shape of p and the parameters.
+
+        Examples:
+            >>> from jaxvol import StudentT
+            >>> StudentT().quantile({"nu": [4, 30]}, 0.01).round(3)
+            array([-2.649, -2.374])
+        """
         return self._evaluate(self._quantile, params, p, {0.0: -np.inf, 1.0: np.inf})
 
     def tail_mean(self, params: Params, p: ArrayLike) -> Floats:
-        """Return the expected shortfall: the mean of z at or below its p quantile."""
+        """Return the expected shortfall: the mean of z at or below its p quantile.
+
+        Args:
+            params: The distribution's parameters by name, as numbers or arrays.
+            p: Probabilities, such as 0.01 for the 1% tail.
+
+        Returns:
+            The tail means, which are negative, in the broadcast shape of p and the parameters.
+
+        Examples:
+            >>> from jaxvol import StudentT
+            >>> StudentT().tail_mean({"nu": 5}, [0.01, 0.025]).round(3)
+            array([-3.449, -2.728])
+        """
         return self._evaluate(self._tail_mean, params, p, {0.0: -np.inf, 1.0: 0.0})
 
     def partial_mean(self, params: Params, z: ArrayLike) -> Floats:
-        """Return the lower partial expectation `E[Z 1[Z <= z]]`."""
+        """Return the lower partial expectation `E[Z 1[Z <= z]]`.
+
+        Args:
+            params: The distribution's parameters by name, as numbers or arrays.
+            z: Values of the standardised residual.
+
+        Returns:
+            The partial means, in the broadcast shape of z and the parameters.
+        """
         return self._evaluate(self._partial_mean, params, z, {-np.inf: 0.0, np.inf: 0.0})
 
     def sample(self, params: Params, rng: np.random.Generator, size: int) -> Floats:
-        """Draw from the distribution at one set of parameters."""
+        """Draw from the distribution at one set of parameters.
+
+        Args:
+            params: The distribution's parameters by name, as numbers.
+            rng: The source of randomness.
+            size: The number of draws.
+
+        Returns:
+            A vector of standardised draws.
+        """
         return self.quantile(params, rng.uniform(np.finfo(float).tiny, 1.0, size))
 
     def bowley_skewness(self, params: Params) -> Floats:
-        """Return (Q3 - 2 Q2 + Q1) / (Q3 - Q1) of the quartiles, which lies between -1 and 1."""
+        """Return (Q3 - 2 Q2 + Q1) / (Q3 - Q1) of the quartiles, which lies between -1 and 1.
+
+        Args:
+            params: The distribution's parameters by name, as numbers or arrays.
+
+        Returns:
+            Bowley's (1920) skewness, in the broadcast shape of the parameters.
+        """
         q1, q2, q3 = self._octiles(params, [2, 4, 6])
         return np.divide(q3 - 2 * q2 + q1, q3 - q1)
 
     def moors_kurtosis(self, params: Params) -> Floats:
-        """Return (E7 - E5 + E3 - E1) / (E6 - E2) of the octiles, which is 1.233 if normal."""
+        """Return (E7 - E5 + E3 - E1) / (E6 - E2) of the octiles, which is 1.233 if normal.
+
+        Args:
+            params: The distribution's parameters by name, as numbers or arrays.
+
+        Returns:
+            Moors' (1988) kurtosis, in the broadcast shape of the parameters.
+        """
         e1, e2, e3, e5, e6, e7 = self._octiles(params, [1, 2, 3, 5, 6, 7])
         return np.divide(e7 - e5 + e3 - e1, e6 - e2)
 

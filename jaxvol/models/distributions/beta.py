@@ -80,7 +80,14 @@ class _BetaFamily(PowerTailedDistribution):
 
 @dataclass(frozen=True)
 class BetaT(_BetaFamily):
-    """Jones and Faddy's skew t, with tail indices 2 `a` on the left and 2 `b` on the right."""
+    """The skew t of Jones and Faddy (2003): tail indices 2 `a` on the left and 2 `b` on the right.
+
+    It is that of `sinh(logit(W) / 2)`, standardised, where W has a beta(a, b) distribution.
+
+    Examples:
+        >>> print(BetaT().quantile({"a": 2, "b": 3}, 0.01).round(3))
+        -3.094
+    """
 
     has_normal_limit = True
 
@@ -111,7 +118,15 @@ class BetaT(_BetaFamily):
 
 @dataclass(frozen=True)
 class GeneralisedBetaT(_BetaFamily):
-    """The generalised beta t, with tail indices 2 `a` `c` on the left and 2 `b` on the right."""
+    """The generalised beta t, with tail indices 2 `a` `c` on the left and 2 `b` on the right.
+
+    It is that of `sinh(logit(W) / 2)`, standardised, where `W^c` has a beta(a, b) distribution
+    (Alexander et al., 2012).
+
+    Examples:
+        >>> print(GeneralisedBetaT().quantile({"a": 2, "b": 3, "c": 1}, 0.01).round(3))
+        -3.094
+    """
 
     def __str__(self) -> str:
         return "gbt"

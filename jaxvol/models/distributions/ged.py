@@ -24,7 +24,14 @@ _ERRATIC_BELOW = 1.6
 
 @dataclass(frozen=True)
 class GED(SymmetricDistribution):
-    """A density like exp(-|z / scale|^nu): Laplace at `nu` = 1, normal at 2, uniform at inf."""
+    """The generalised error distribution, as in Nelson (1991).
+
+    A density like exp(-|z / scale|^nu): Laplace at `nu` = 1, normal at 2, uniform at inf.
+
+    Examples:
+        >>> print(GED().quantile({"nu": 1}, 0.01).round(3))
+        -2.766
+    """
 
     kinked = True
 

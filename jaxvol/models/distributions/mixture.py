@@ -29,9 +29,16 @@ Component = tuple[Scalar, Scalar]
 
 @dataclass(frozen=True)
 class NormalMixture(SymmetricDistribution):
-    """A mixture of `k` normals of mean 0, in order of rising variance.
+    """A mixture of normals of mean 0, `sum weight[j] N(0, variance[j])`, by rising variance.
 
     The last weight and variance are derived: the weights sum to 1, and the variance is 1.
+
+    Args:
+        k: The number of components.
+
+    Examples:
+        >>> print(NormalMixture(2).quantile({"weight[1]": 0.9, "variance[1]": 0.5}, 0.01).round(3))
+        -3.007
     """
 
     k: int = 2

@@ -18,7 +18,12 @@ NORMAL_ABSOLUTE_MEAN = math.sqrt(2 / math.pi)
 
 @dataclass(frozen=True)
 class Normal(SymmetricDistribution):
-    """The standard normal distribution."""
+    """The standard normal distribution, with the density `exp(-z^2 / 2) / sqrt(2 pi)`.
+
+    Examples:
+        >>> print(Normal().quantile({}, 0.01).round(3))
+        -2.326
+    """
 
     is_normal = True
     _suits_float32 = True

@@ -21,7 +21,14 @@ MIN_INDEX, MAX_INDEX = 2.05, 500.0
 
 @dataclass(frozen=True)
 class StudentT(SymmetricDistribution):
-    """Student's t with `nu` degrees of freedom, scaled to unit variance."""
+    """Student's t with `nu` degrees of freedom, scaled to unit variance (Bollerslev, 1987).
+
+    Its density is proportional to `(1 + z^2 / (nu - 2))^(-(nu + 1) / 2)`.
+
+    Examples:
+        >>> print(StudentT().quantile({"nu": 5}, 0.01).round(3))
+        -2.606
+    """
 
     has_normal_limit = True
     _suits_float32 = True
@@ -112,7 +119,15 @@ class _Raw(NamedTuple):
 
 @dataclass(frozen=True)
 class SkewT(PowerTailedDistribution):
-    """Hansen's skew t: `eta` degrees of freedom, and halves stretched by 1 -+ `lambda`."""
+    """The skew t of Hansen (1994), scaled to mean 0 and variance 1.
+
+    It is Student's t with `eta` degrees of freedom, stretched by `1 - lambda` to the left of its
+    mode and by `1 + lambda` to the right.
+
+    Examples:
+        >>> print(SkewT().quantile({"eta": 5, "lambda": -0.2}, 0.01).round(3))
+        -2.942
+    """
 
     has_normal_limit = True
 

@@ -47,7 +47,21 @@ class _Gray(FirstOrder):
 
 @dataclass(frozen=True)
 class Gray(_Gray, SeparateRecursions):
-    """`h_i = omega_i + alpha_i e^2 + beta_i H`, with e and H those of the predictive mixture."""
+    """The regime-switching GARCH of Gray (1996).
+
+    `h_i = omega_i + alpha_i e^2 + beta_i H`, with e and H those of the predictive mixture.
+
+    Args:
+        k: The number of regimes, from 2 to 4.
+        switching: What differs between regimes: any of "mu", "ar", "x" (the regressors'
+            coefficients) and "variance". "mean" stands for the first three. By default "variance".
+        stay: The lower bound on the probability of staying in a regime.
+        leverage: Whether a negative residual adds `gamma e^2`, as in GJR.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in Gray(2).parameters))
+        omega_1 omega_2 alpha[1]_1 alpha[1]_2 beta[1]_1 beta[1]_2 p11 p22
+    """
 
     term = "gray"
 
@@ -62,7 +76,21 @@ class Gray(_Gray, SeparateRecursions):
 
 @dataclass(frozen=True)
 class SimpleGray(_Gray, SharedRecursion):
-    """`h_i = g_i (omega + alpha e^2 + beta H)`, with `g_1` = 1."""
+    """Gray's regime-switching GARCH, as simplified by Costa (2001).
+
+    `h_i = g_i (omega + alpha e^2 + beta H)`, with `g_1` = 1, and e and H as in `Gray`.
+
+    Args:
+        k: The number of regimes, from 2 to 4.
+        switching: What differs between regimes: any of "mu", "ar", "x" (the regressors'
+            coefficients) and "variance". "mean" stands for the first three. By default "variance".
+        stay: The lower bound on the probability of staying in a regime.
+        leverage: Whether a negative residual adds `gamma e^2`, as in GJR.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in SimpleGray(2).parameters))
+        omega g_2 alpha[1] beta[1] p11 p22
+    """
 
     term = "gray_simple"
 

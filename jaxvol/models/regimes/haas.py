@@ -25,7 +25,21 @@ _INITIAL_WEIGHT = 1e-3
 
 @dataclass(frozen=True)
 class MSGARCH(SeparateRecursions):
-    """`h_i = omega_i + alpha_i e^2 + beta_i h_i`, whichever regime is in force."""
+    """The Markov-switching GARCH of Haas, Mittnik and Paolella (2004).
+
+    `h_i = omega_i + alpha_i e^2 + beta_i h_i`, whichever regime is in force.
+
+    Args:
+        k: The number of regimes, from 2 to 4.
+        switching: What differs between regimes: any of "mu", "ar", "x" (the regressors'
+            coefficients) and "variance". "mean" stands for the first three. By default "variance".
+        stay: The lower bound on the probability of staying in a regime.
+        leverage: Whether a negative residual adds `gamma e^2`, as in GJR.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in MSGARCH(2).parameters))
+        omega_1 omega_2 alpha[1]_1 alpha[1]_2 beta[1]_1 beta[1]_2 p11 p22
+    """
 
     term = "msgarch"
     follows_level = ("omega", "alpha[1]", "gamma[1]")

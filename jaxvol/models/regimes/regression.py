@@ -13,7 +13,20 @@ from jaxvol.models.variances.garch import ConstantVariance
 
 @dataclass(frozen=True)
 class MarkovSwitching(SharedRecursion):
-    """A regression whose coefficients and variance `omega` switch; by default, all of them."""
+    """The Markov-switching regression of Hamilton (1989).
+
+    `y = mu_i + sum ar_i[j] y[t-j] + x'b_i + sqrt(omega_i) z`, in regime i.
+
+    Args:
+        k: The number of regimes, from 2 to 4.
+        switching: What differs between regimes: any of "mu", "ar", "x" (the regressors'
+            coefficients) and "variance". "mean" stands for the first three. By default all.
+        stay: The lower bound on the probability of staying in a regime.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in MarkovSwitching(2).parameters))
+        omega_1 omega_2 p11 p22
+    """
 
     term = "markov"
     default_switching = SWITCHES
@@ -44,7 +57,17 @@ class MarkovSwitching(SharedRecursion):
 
 @dataclass(frozen=True)
 class Mixture(MarkovSwitching):
-    """A finite mixture: `MarkovSwitching` with serially independent regimes."""
+    """A finite mixture: `MarkovSwitching` with regime i drawn afresh, with probability `weight_i`.
+
+    Args:
+        k: The number of regimes, from 2 to 4.
+        switching: As in `MarkovSwitching`.
+        stay: It must be 0, since there are no transition probabilities.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in Mixture(2).parameters))
+        omega_1 omega_2 weight_1 weight_2
+    """
 
     term = "mixture"
 

@@ -80,7 +80,21 @@ class _SwitchingARCH(SharedRecursion):
 
 @dataclass(frozen=True)
 class SWARCH(_SwitchingARCH):
-    """Hamilton and Susmel's: `e = sqrt(g[S]) u`, where u is ARCH(q) with leverage at lag 1."""
+    """The switching ARCH of Hamilton and Susmel (1994).
+
+    `e = sqrt(g_i) u` in regime i, where u is ARCH(q) with leverage at lag 1.
+
+    Args:
+        k: The number of regimes, from 2 to 4.
+        q: The number of lagged residuals.
+        switching: What differs between regimes: any of "mu", "ar", "x" (the regressors'
+            coefficients) and "variance". "mean" stands for the first three. By default "variance".
+        stay: The lower bound on the probability of staying in a regime.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in SWARCH(2, 1).parameters))
+        omega g_2 alpha[1] gamma[1] p11 p22
+    """
 
     term = "swarch"
     min_lags = 1
@@ -102,7 +116,22 @@ class SWARCH(_SwitchingARCH):
 
 @dataclass(frozen=True)
 class CaiSWARCH(_SwitchingARCH):
-    """Cai's: `y = mu[S] + v`, with v an autoregression, and `h = omega[S] + sum alpha e^2`."""
+    """The switching ARCH of Cai (1994).
+
+    `y = mu_i + v` in regime i, with v an autoregression, and `h = omega_i + sum alpha[j] e^2`.
+
+    Args:
+        k: The number of regimes, from 2 to 4.
+        q: The number of lagged residuals.
+        switching: What differs between regimes: any of "mu", "ar", "x" (the regressors'
+            coefficients) and "variance". "mean" stands for the first three. By default "mu"
+            and "variance".
+        stay: The lower bound on the probability of staying in a regime.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in CaiSWARCH(2, 1).parameters))
+        omega_1 omega_2 alpha[1] p11 p22
+    """
 
     term = "swarch_cai"
     default_switching = ("mu", "variance")
@@ -163,9 +192,22 @@ class _Dueker(FirstOrder, SharedRecursion):
 
 @dataclass(frozen=True)
 class SWGARCH(_Dueker):
-    """The variance is `g_i h(j)`, with `h(j) = omega + alpha e(j)^2 / g_j + beta H`.
+    """The switching GARCH of Dueker (1997), with a factor for each regime.
+
+    The variance is `g_i h(j)`, with `h(j) = omega + alpha e(j)^2 / g_j + beta H`.
 
     The current regime is i and the previous j. H collapses the last h by filtered probability.
+
+    Args:
+        k: The number of regimes, from 2 to 4.
+        switching: What differs between regimes: any of "mu", "ar", "x" (the regressors'
+            coefficients) and "variance". "mean" stands for the first three. By default "variance".
+        stay: The lower bound on the probability of staying in a regime.
+        leverage: Whether a negative residual adds `gamma e^2`, as in GJR.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in SWGARCH(2).parameters))
+        omega g_2 alpha[1] beta[1] p11 p22
     """
 
     term = "swgarch"
@@ -178,7 +220,21 @@ class SWGARCH(_Dueker):
 
 @dataclass(frozen=True)
 class CaiSWGARCH(_Dueker):
-    """`h(i,j) = omega_i + alpha e(j)^2 + beta H(j)`, where H(j) collapses the last h(j, .)."""
+    """The switching GARCH of Dueker (1997), with an intercept for each regime.
+
+    `h(i,j) = omega_i + alpha e(j)^2 + beta H(j)`, where H(j) collapses the last h(j, .).
+
+    Args:
+        k: The number of regimes, from 2 to 4.
+        switching: What differs between regimes: any of "mu", "ar", "x" (the regressors'
+            coefficients) and "variance". "mean" stands for the first three. By default "variance".
+        stay: The lower bound on the probability of staying in a regime.
+        leverage: Whether a negative residual adds `gamma e^2`, as in GJR.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in CaiSWGARCH(2).parameters))
+        omega_1 omega_2 alpha[1] beta[1] p11 p22
+    """
 
     term = "swgarch_cai"
     by_factor = False

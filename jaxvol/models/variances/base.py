@@ -59,7 +59,13 @@ class Variance(Component, ABC):
     measurement_parameters: ClassVar[tuple[str, ...]] = ()
 
     def initial(self, params: Params, dist: Distribution, presample: Presample) -> VarianceState:
-        """Return the first period's state. `dist` is the innovation distribution."""
+        """Return the first period's state.
+
+        Args:
+            params: The model's parameters by name, as JAX scalars.
+            dist: The innovation distribution.
+            presample: Its `variance` is the one that the fit's `init` rule gives.
+        """
         return presample.variance
 
     def anticipate(self, params: Params, state: VarianceState, inputs: Params) -> VarianceState:
@@ -82,6 +88,11 @@ class Variance(Component, ABC):
         """Return the next period's state. With `inputs`, this serves when one is missing.
 
         Add an argument named `dist` to get the innovation distribution, for its `score`.
+
+        Args:
+            params: The model's parameters by name, as JAX scalars.
+            state: This period's state, which by default is its variance.
+            residual: This period's return, less its conditional mean.
         """
 
     def observe(

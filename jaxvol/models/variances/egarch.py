@@ -23,7 +23,18 @@ _STARTS = (
 
 @dataclass(frozen=True, init=False)
 class EGARCH(LaggedVariance):
-    """`ln h = omega + sum (alpha[i] (|z| - sqrt(2/pi)) + gamma[i] z) + sum beta[j] ln h[t-j]`."""
+    """The exponential GARCH of Nelson (1991).
+
+    `ln h = omega + sum (alpha[i] (|z| - sqrt(2/pi)) + gamma[i] z) + sum beta[j] ln h[t-j]`.
+
+    Args:
+        p: The number of lagged residuals, or a list of their lags.
+        q: The number of lagged variances, or a list of their lags.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in EGARCH().parameters))
+        omega alpha[1] gamma[1] beta[1]
+    """
 
     term = "egarch"
     kinked = True

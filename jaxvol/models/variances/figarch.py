@@ -169,9 +169,15 @@ class _Lags(NamedTuple):
 
 @dataclass(frozen=True)
 class FIGARCH(Variance):
-    """FIGARCH(1,d,1): `h = omega / (1 - beta) + sum w[i] e[t-i]^2` over 1,000 lags.
+    """The fractionally integrated GARCH of Baillie, Bollerslev and Mikkelsen (1996).
+
+    FIGARCH(1,d,1): `h = omega / (1 - beta) + sum w[i] e[t-i]^2` over 1,000 lags.
 
     The weights are those of `1 - (1 - phi L) (1 - L)^d / (1 - beta L)`.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in FIGARCH().parameters))
+        omega phi d beta
     """
 
     def __str__(self) -> str:

@@ -20,7 +20,18 @@ from jaxvol.models.variances.lagged import (
 
 @dataclass(frozen=True, init=False)
 class GARCH(LaggedVariance):
-    """`h = omega + sum alpha[i] e[t-i]^2 + sum beta[j] h[t-j]`, with p alphas and q betas."""
+    """The GARCH of Bollerslev (1986).
+
+    `h = omega + sum alpha[i] e[t-i]^2 + sum beta[j] h[t-j]`.
+
+    Args:
+        p: The number of lagged residuals, or a list of their lags.
+        q: The number of lagged variances, or a list of their lags.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in GARCH(2, 1).parameters))
+        omega alpha[1] alpha[2] beta[1]
+    """
 
     term = "garch"
     _suits_float32 = True
@@ -38,7 +49,17 @@ class GARCH(LaggedVariance):
 
 @dataclass(frozen=True, init=False)
 class ARCH(GARCH):
-    """`h = omega + sum alpha[i] e[t-i]^2`."""
+    """The ARCH of Engle (1982).
+
+    `h = omega + sum alpha[i] e[t-i]^2`.
+
+    Args:
+        p: The number of lagged residuals, or a list of their lags.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in ARCH([1, 5]).parameters))
+        omega alpha[1] alpha[5]
+    """
 
     def __init__(self, p: LagOrder = 1) -> None:
         super().__init__(as_lags("p", p, minimum=1), 0)
@@ -49,7 +70,18 @@ class ARCH(GARCH):
 
 @dataclass(frozen=True, init=False)
 class IGARCH(GARCH):
-    """GARCH whose last beta makes the alphas and betas sum to one."""
+    """The integrated GARCH of Engle and Bollerslev (1986).
+
+    GARCH whose last beta makes the alphas and betas sum to one.
+
+    Args:
+        p: The number of lagged residuals, or a list of their lags.
+        q: The number of lagged variances, or a list of their lags.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in IGARCH().parameters))
+        omega alpha[1] beta[1]
+    """
 
     term = "igarch"
     always_integrated = True
@@ -75,7 +107,18 @@ class IGARCH(GARCH):
 
 @dataclass(frozen=True, init=False)
 class GJR(GARCH):
-    """GARCH, in which a negative residual has the coefficient `alpha[i] + gamma[i]`."""
+    """The asymmetric GARCH of Glosten, Jagannathan and Runkle (1993).
+
+    `h = omega + sum (alpha[i] + gamma[i] 1[e[t-i] < 0]) e[t-i]^2 + sum beta[j] h[t-j]`.
+
+    Args:
+        p: The number of lagged residuals, or a list of their lags.
+        q: The number of lagged variances, or a list of their lags.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in GJR().parameters))
+        omega alpha[1] gamma[1] beta[1]
+    """
 
     term = "gjr"
 
@@ -118,7 +161,12 @@ class GJR(GARCH):
 
 @dataclass(frozen=True)
 class ConstantVariance(Variance):
-    """`h = omega`: for a mean model alone, or as the null of no volatility clustering."""
+    """`h = omega`: for a mean model alone, or as the null of no volatility clustering.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in ConstantVariance().parameters))
+        omega
+    """
 
     ignores_returns = True
 
@@ -145,8 +193,7 @@ class ConstantVariance(Variance):
         return params["omega"]
 
 
-# The component GARCH of Engle and Lee (1999).
-
+# The starting values of `ComponentGARCH`.
 _NAMES = ("alpha[1]", "beta[1]", "rho", "phi")
 _STARTS = (
     ((0.08, 0.8, 0.995, 0.02), (0.1, 0.6, 0.99, 0.04), (0.05, 0.9, 0.998, 0.01)),
@@ -165,10 +212,16 @@ class _Parts(NamedTuple):
 
 @dataclass(frozen=True)
 class ComponentGARCH(Variance):
-    """A variance h that reverts quickly to a trend q, which itself reverts slowly.
+    """The component GARCH of Engle and Lee (1999).
+
+    A variance h that reverts quickly to a trend q, which itself reverts slowly.
 
     `q = omega + rho q + phi (e^2 - h)` and `h - q = alpha (e^2 - q) + beta (h - q)`, with the
     right-hand sides lagged one period.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in ComponentGARCH().parameters))
+        omega alpha[1] beta[1] rho phi
     """
 
     def __str__(self) -> str:

@@ -138,7 +138,18 @@ class PowerVariance(LaggedVariance):
 
 @dataclass(frozen=True, init=False)
 class APARCH(PowerVariance):
-    """`s^delta = omega + sum alpha[i] (|e| - gamma[i] e)^delta + sum beta[j] s^delta`."""
+    """The asymmetric power ARCH of Ding, Granger and Engle (1993).
+
+    `s^delta = omega + sum alpha[i] (|e| - gamma[i] e)^delta + sum beta[j] s^delta`.
+
+    Args:
+        p: The number of lagged residuals, or a list of their lags.
+        q: The number of lagged volatilities, or a list of their lags.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in APARCH().parameters))
+        omega alpha[1] gamma[1] beta[1] delta
+    """
 
     term = "aparch"
     rotates = True
@@ -158,7 +169,18 @@ class APARCH(PowerVariance):
 
 @dataclass(frozen=True, init=False)
 class NARCH(PowerVariance):
-    """Higgins and Bera (1992): `s^delta = omega + sum alpha[i] |e|^delta + sum beta[j] s^delta`."""
+    """The nonlinear ARCH of Higgins and Bera (1992).
+
+    `s^delta = omega + sum alpha[i] |e|^delta + sum beta[j] s^delta`.
+
+    Args:
+        p: The number of lagged residuals, or a list of their lags.
+        q: The number of lagged volatilities, or a list of their lags.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in NARCH().parameters))
+        omega alpha[1] beta[1] delta
+    """
 
     term = "narch"
 
@@ -168,7 +190,18 @@ class NARCH(PowerVariance):
 
 @dataclass(frozen=True, init=False)
 class TGARCH(PowerVariance):
-    """Zakoian (1994): `s = omega + sum alpha[i] (|e| - gamma[i] e) + sum beta[j] s`."""
+    """The threshold GARCH of Zakoian (1994).
+
+    `s = omega + sum alpha[i] (|e| - gamma[i] e) + sum beta[j] s`.
+
+    Args:
+        p: The number of lagged residuals, or a list of their lags.
+        q: The number of lagged volatilities, or a list of their lags.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in TGARCH().parameters))
+        omega alpha[1] gamma[1] beta[1]
+    """
 
     term = "tgarch"
     fixed_power = 1
@@ -177,7 +210,18 @@ class TGARCH(PowerVariance):
 
 @dataclass(frozen=True, init=False)
 class AVGARCH(PowerVariance):
-    """TGARCH, with `e - shift[i] s` in place of the residual."""
+    """The absolute value GARCH of Hentschel (1995).
+
+    `s = omega + sum alpha[i] (|u| - gamma[i] u) + sum beta[j] s`, with `u = e - shift[i] s`.
+
+    Args:
+        p: The number of lagged residuals, or a list of their lags.
+        q: The number of lagged volatilities, or a list of their lags.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in AVGARCH().parameters))
+        omega alpha[1] gamma[1] shift[1] beta[1]
+    """
 
     term = "avgarch"
     fixed_power = 1
@@ -190,7 +234,18 @@ class AVGARCH(PowerVariance):
 
 @dataclass(frozen=True, init=False)
 class NAGARCH(PowerVariance):
-    """Engle and Ng (1993): `h = omega + sum alpha[i] (e - shift[i] s)^2 + sum beta[j] h`."""
+    """The nonlinear asymmetric GARCH of Engle and Ng (1993).
+
+    `h = omega + sum alpha[i] (e - shift[i] s)^2 + sum beta[j] h`.
+
+    Args:
+        p: The number of lagged residuals, or a list of their lags.
+        q: The number of lagged variances, or a list of their lags.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in NAGARCH().parameters))
+        omega alpha[1] shift[1] beta[1]
+    """
 
     term = "nagarch"
     kinked = False
@@ -215,10 +270,16 @@ _EXPM1_SERIES = [1 / math.factorial(n + 1) for n in range(9)]
 
 @dataclass(frozen=True, init=False)
 class Hentschel(LaggedVariance):
-    """`B(s) = omega + alpha s^delta f(z)^power + beta B(s)`, with the right-hand side lagged.
+    """The family GARCH of Hentschel (1995).
+
+    `B(s) = omega + alpha s^delta f(z)^power + beta B(s)`, with the right-hand side lagged.
 
     `B(s) = (s^delta - 1) / delta`, which is `ln s` at 0, and `f(z) = |u| - gamma u` with
     `u = z - shift`.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in Hentschel().parameters))
+        omega alpha[1] gamma[1] shift[1] beta[1] delta power
     """
 
     kinked = True

@@ -29,10 +29,20 @@ _STARTS = (
 
 @dataclass(frozen=True, init=False)
 class RealGARCH(LaggedVariance):
-    """`ln h = omega + sum gamma[j] ln x[t-j] + sum beta[i] ln h[t-i]`, for a realised measure x.
+    """The log-linear realised GARCH of Hansen, Huang and Shek (2012).
+
+    `ln h = omega + sum gamma[j] ln x[t-j] + sum beta[i] ln h[t-i]`, for a realised measure x.
 
     The measurement equation is `ln x = xi + phi ln h + tau[1] z + tau[2] (z^2 - 1) + u`, where u is
     normal with standard deviation `sigma_u`. A missing ln x is replaced by its mean given z.
+
+    Args:
+        p: The number of lagged measures, or a list of their lags.
+        q: The number of lagged variances, or a list of their lags.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in RealGARCH().parameters))
+        omega gamma[1] beta[1] xi phi tau[1] tau[2] sigma_u
     """
 
     term = "realgarch"
@@ -162,10 +172,19 @@ Deviations = tuple[Scalar, ...]
 
 @dataclass(frozen=True)
 class Parkinson(Variance):
-    """`s = scale exp(sum phi[i] (r[t-i] - range_mean))`, with r the log of the range's volatility.
+    """An autoregression in the high-low range estimator of Parkinson (1980).
 
-    That volatility is `ln(high / low) / sqrt(4 ln 2)`. Its log is an autoregression with `p` lags
-    and errors of size `range_sd`. `p` may be "bic" or "aic", which choose up to 5 for each series.
+    `s = scale exp(sum phi[i] (r[t-i] - range_mean))`, with r the log of the range's volatility.
+
+    That volatility is `ln(high / low) / sqrt(4 ln 2)`. Its log is an autoregression with errors of
+    size `range_sd`.
+
+    Args:
+        p: The number of lags, or "bic" or "aic", which choose up to 5 for each series.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in Parkinson(2).parameters))
+        scale range_mean phi[1] phi[2] range_sd
     """
 
     p: int | str = "bic"

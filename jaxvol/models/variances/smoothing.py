@@ -42,6 +42,13 @@ class Window(_Average):
     """The mean of the last `n` squared residuals.
 
     The state holds what the observations so far contribute to each of the next n variances.
+
+    Args:
+        n: The length of the window, in periods.
+
+    Examples:
+        >>> str(Window(60))
+        'window(60)'
     """
 
     n: int = 20
@@ -152,9 +159,16 @@ class _Exponential(_Average):
 
 @dataclass(frozen=True)
 class EWMA(_Exponential):
-    """`h = decay h + (1 - decay) e^2`.
+    """The exponentially weighted moving average of J. P. Morgan (1995).
 
-    `decay` is a number, or how to fit it: "ml" by likelihood, "ls" by least squared error.
+    `h = decay h + (1 - decay) e^2`.
+
+    Args:
+        decay: A number, or how to fit it: "ml" by likelihood, "ls" by least squared error.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in EWMA(0.94).parameters))
+        decay
     """
 
     term = "ewma"
@@ -166,7 +180,17 @@ class EWMA(_Exponential):
 
 @dataclass(frozen=True)
 class AbsoluteEWMA(_Exponential):
-    """`m = decay m + (1 - decay) |e|`, with the volatility `m / sqrt(2 / pi)`. See `EWMA`."""
+    """An exponentially weighted moving average of absolute residuals.
+
+    `m = decay m + (1 - decay) |e|`, with the volatility `m / sqrt(2 / pi)`.
+
+    Args:
+        decay: A number, or how to fit it: "ml" by likelihood, "ls" by least squared error.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in AbsoluteEWMA().parameters))
+        decay
+    """
 
     term = "ewma_abs"
     power = 1
@@ -186,10 +210,19 @@ _DEFAULT_LAGS = 15
 
 @dataclass(frozen=True)
 class Taylor(Variance):
-    """`m = level + (phi - theta) (|e| - level) + theta (m - level)`; `s = m / sqrt(2 / pi)`.
+    """The forecasts of Taylor (1986) for stochastic volatility.
+
+    `m = level + (phi - theta) (|e| - level) + theta (m - level)`; `s = m / sqrt(2 / pi)`.
 
     This ARMA(1,1) has the autocorrelations `k phi^j`, which are fitted to the first `lags` of |e|.
     `level` is the mean of |e|.
+
+    Args:
+        lags: The number of autocorrelations to fit.
+
+    Examples:
+        >>> print(*(parameter.name for parameter in Taylor().parameters))
+        level k phi theta
     """
 
     lags: int = _DEFAULT_LAGS
