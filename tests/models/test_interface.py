@@ -128,7 +128,8 @@ def test_several_days_risk_follows_the_moving_shape(y, filtered):
 
 def test_a_study_recovers_a_moving_shape():
     study = jv.monte_carlo(jv.Design(HANSEN, TRUTH), HANSEN, n_obs=3000, replicates=100, seed=0)
-    assert_allclose(study.estimates[["c[1]", "c[2]"]].median(), TRUTH["c"], atol=0.15)
+    medians = study.results.groupby("quantity")["value"].median()
+    assert_allclose(medians[["c[1]", "c[2]"]], TRUTH["c"], atol=0.15)
     with pytest.raises(ValueError, match="shift and scale cannot"):
         jv.Design(HANSEN, TRUTH, break_at=0.5, scale=2.0)
 
