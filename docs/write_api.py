@@ -31,12 +31,13 @@ _WIDTH = 100
 _OVERRIDDEN: dict[type, str] = {
     jv.Model: "",
     jv.Variance: """parameters update initial variance persistence long_run_variance expected_update
-        rescale positivity starts observe measurement_density draw_inputs""",
-    jv.Distribution: "parameters log_density starts sample",
+        rescale positivity starts observe measurement_density draw_inputs anticipate shape
+        quasi_log_density log_prior""",
+    jv.Distribution: "parameters log_density starts sample log_prior",
 }
 _CALLED: dict[type, str] = {
     jv.Model: "parse param_names parameters",
-    jv.Distribution: """density cdf quantile tail_mean partial_mean kurtosis bowley_skewness
+    jv.Distribution: """density score cdf quantile tail_mean partial_mean kurtosis bowley_skewness
         moors_kurtosis""",
 }
 _GROUPS = (

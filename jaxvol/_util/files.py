@@ -17,7 +17,7 @@ class ExplainedError(OSError):
 
 
 def file_error(
-    path: Path, problem: str, *, line: int | None = None, column: str | None = None
+    path: Path | str, problem: str, *, line: int | None = None, column: str | None = None
 ) -> ValueError:
     place = str(path)
     if line is not None:

@@ -54,6 +54,10 @@ def read_values(
         )
     if isinstance(given, Mapping):
         given = as_elements(model.parameters, given)
+    for name in set(model.shape_names) & set(given.keys()):
+        raise ValueError(
+            f"{argument} has {name!r}, which {model.variance} sets in each period. Leave it out."
+        )
     optional = [p.name for p in model.parameters if p.derived or not complete]
     require_names(argument, list(given.keys()), model.param_names, optional)
     chosen = [parameter for parameter in model.parameters if parameter.name in given]
