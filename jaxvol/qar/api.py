@@ -146,7 +146,7 @@ def constancy_test(
 def simulate(
     coefficients: Any, n_obs: int, n_series: int = 1, *, seed: int, burn: int = 500
 ) -> pd.DataFrame:
-    """Simulate `y[t] = mu(U) + sum ar[j](U) y[t-j]`, with U uniform (Koenker and Xiao 2006).
+    """Simulate `y[t] = mu(U) + sum ar_j(U) y[t-j]`, with U uniform (Koenker and Xiao 2006).
 
     A series' draws depend only on the seed and on its position.
 

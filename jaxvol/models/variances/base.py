@@ -74,6 +74,10 @@ class Variance(Component, ABC):
 
     def variance(self, params: Params, state: VarianceState) -> Scalar:
         """Return the one-step-ahead conditional variance, from the state."""
+        if isinstance(state, tuple | list | dict):
+            raise TypeError(
+                f"The state of {self} has several entries, so it needs a method `variance`."
+            )
         return state
 
     def shape(self, params: Params, state: VarianceState) -> Params:
