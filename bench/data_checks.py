@@ -22,8 +22,8 @@ def main() -> None:
     pin(1)
     import jaxvol as jv
     from jaxvol._util.flags import warn_of_flags
+    from jaxvol.data.reader import read_table
     from jaxvol.data.screening import screen_returns
-    from jaxvol.data.table import read_table
     from jaxvol.estimation.fitted_state import FittedState
 
     warnings.simplefilter("ignore", jv.JaxvolWarning)

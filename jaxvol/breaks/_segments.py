@@ -16,9 +16,9 @@ from jaxvol._util.ragged import leading, left_aligned
 from jaxvol._util.status import warn_of_statuses
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_bool
+from jaxvol.data.align import label_places
 from jaxvol.data.containers import to_pandas
 from jaxvol.data.dataset import Dataset, FrameOrSeries, labels_at
-from jaxvol.data.join import label_places
 from jaxvol.models.model import Model
 from jaxvol.parallel.chunks import slices
 from jaxvol.univariate.fitting import fit
@@ -202,7 +202,7 @@ def fit_segments(
         # A folder keeps the work of one fit.
         settings["checkpoint"] = Path(settings["checkpoint"], "segments")
     with muted():
-        padded = replace(Dataset.of(bounds.cut(dataset.values).T), synchronous=False)
+        padded = replace(Dataset.of(bounds.cut(dataset.values).T, returns=False), synchronous=False)
         parts = fit(padded, model, **settings)
     # A series that went unfitted as a whole has been warned of.
     unreported = np.atleast_1d(whole.converged)[bounds.series]

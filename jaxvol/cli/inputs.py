@@ -48,8 +48,8 @@ class Reader(Verbosity):
         Option(
             metavar="NAME=VALUE",
             help="Overrides a guess about the files, as in date_order=dmy. The names are layout, "
-            "columns, date_column, ticker_column, value_column, date_order, decimal, separator, "
-            "encoding, skip_rows, header_rows, missing and sheet. May be repeated.",
+            "columns, date_column, ticker_column, value_column, date_order, epoch, decimal, "
+            "separator, encoding, skip_rows, header_rows, missing and sheet. May be repeated.",
         ),
     ] = None
 
@@ -76,16 +76,15 @@ class Reader(Verbosity):
             scanned := scan_files(files_in(files), self.kind, self.percent, stack)
         ):
             return self.returns(files)
-        layout = "wide table, stacked with the other files" if stack else "wide table"
         scan, blocks = scanned
         for block in blocks:
-            content = describe_content(len(block.names), block.kind, self.percent)
-            self.tell(description(block.path, content, block.dates, layout))
+            content = describe_content(len(block.names), block.kind, block.units)
+            self.tell(description(block.path, content, block.dates, block.layout))
         return scan
 
     def _read_options(self) -> dict[str, Any]:
         from jaxvol._util.validation import require_choice
-        from jaxvol.io.options import COUNTS, LISTS, ReadOptions
+        from jaxvol.data.cells import COUNTS, LISTS, ReadOptions
 
         options: dict[str, Any] = {}
         for setting in self.read or ():
@@ -136,7 +135,7 @@ class ModelReader(Reader):
 
     def measure(self, files: list[Path], series: "pd.Index") -> "pd.DataFrame":
         """Return dates x series of daily variances, in the squared units of the returns."""
-        from jaxvol.io.layout import MissingFieldError
+        from jaxvol.data.layout import MissingFieldError
 
         if self.realised is not None:
             return self._measures_in(self.realised, series)
@@ -176,9 +175,9 @@ class ModelReader(Reader):
 
     def _field(self, files: list[Path], field: str, series: "pd.Index") -> "pd.DataFrame":
         """Return one field of the bars. It is NaN for a file without it, unless all are such."""
+        from jaxvol.data.layout import MissingFieldError
         from jaxvol.io.content import STANDARD_INPUT
-        from jaxvol.io.folders import files_in, read_all
-        from jaxvol.io.layout import MissingFieldError
+        from jaxvol.io.folders import each_file, files_in, joined
 
         if STANDARD_INPUT in files:
             raise ValueError("Highs and lows cannot come from standard input. Name the file.")
@@ -198,7 +197,7 @@ class ModelReader(Reader):
             return jv.read_prices(path, **options) * float("nan")
 
         with muted():  # Reading the returns has given the same warnings.
-            prices = read_all(files, read)
+            prices = joined(each_file(files_in(files), read))
         if len(lacking) == len(files_in(files)):
             raise lacking[0]
         return prices.reindex(columns=series)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.cli.inputs import ModelReader
-from jaxvol.data.revisions import FileKind
+from jaxvol.data.inputs import GivenInputs, input_tables
 from jaxvol.data.row_dates import show_label
-from jaxvol.data.series_inputs import GivenInputs, input_tables
+from jaxvol.data.update import FileKind
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.models.inputs import REALISED
 from jaxvol.parallel.runner import Runner
@@ -71,9 +71,6 @@ def _require_match(fitted: FittedState, returns: pd.DataFrame) -> None:
     if isinstance(returns.index, pd.DatetimeIndex) != (fitted.data.rows.dates is not None):
         problem = "Of the saved fit and the files, only one has dates."
         raise ValueError(f"{problem} Give both or neither.")
-    if getattr(labels, "tz", None) is not None:
-        problem = "The saved fit's dates have a time zone, and those read from files have none."
-        raise ValueError(f"{problem} {remedy}")
     if not returns.columns.isin(fitted.in_sample.names).any():
         raise ValueError("The files hold none of the saved fit's series. Check their headings.")
 

@@ -47,7 +47,7 @@ def report(
     jaxvol report --fit nightly.jaxvol -o report.html
     """
     from jaxvol._util.files import replacing
-    from jaxvol.data.percent import in_percent
+    from jaxvol.data.unit_checks import in_percent
     from jaxvol.data.weights import read_weights
     from jaxvol.io.writing import require_writable
     from jaxvol.report.document import render

@@ -1,4 +1,7 @@
-"""Aligning forecasts from any source with their returns."""
+"""Lining up a second table with the data: by label if both have labels, and else by position.
+
+Daily rows match by their date, whatever their hour or zone.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -10,9 +13,192 @@ import pandas as pd
 
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.dataset import Dataset, FrameOrSeries
-from jaxvol.data.join import column_places, no_shared_rows, on_rows
-from jaxvol.data.table import Table, read_table
+from jaxvol.data.reader import read_table
+from jaxvol.data.row_dates import dates_in, show_label
+from jaxvol.data.table import Rows, Table
+from jaxvol.data.text_dates import calendar_days
 from jaxvol.warnings import DataWarning, some_of, warn, warn_of_series
+
+# Lining up a table with the data that it joins: by label if both have labels, else by position.
+
+
+def on_rows(table: Table, rows: Rows, owner: str = "data", *, by_position: bool = False) -> Floats:
+    """Return the table's values on the `rows` of the argument `owner`, NaN where it has none."""
+    own = table.rows
+    if by_position or (own.numbered and not table.is_pandas):
+        return _by_position(table, rows, owner)
+    if own.labels.equals(rows.labels):
+        return table.values
+    counted = all(each.dates is None and each.labels.dtype.kind == "i" for each in (own, rows))
+    if own.numbered != rows.numbered and not counted:
+        return _by_position(table, rows, owner)
+    places = _row_places(table, rows, owner)
+    values = table.values[places] if len(table.values) else np.empty((0, len(table.columns)))
+    values[places < 0] = np.nan
+    return values
+
+
+def column_places(table: Table, names: pd.Index, *, by_position: bool = False) -> Indices:
+    """Return the table's column for each of these series, or -1."""
+    columns = table.columns
+    places = np.full(len(names), -1)
+    if columns.nlevels == names.nlevels:
+        places = columns.get_indexer(names)
+    # Polars and Arrow must name their columns, so names that match nothing may mean nothing.
+    unmatched = not table.is_pandas and (places < 0).all()
+    if len(columns) == len(names) and (by_position or table.unnamed or unmatched):
+        return np.arange(len(names))
+    return places
+
+
+def label_places(labels: pd.Index, rows: Rows) -> Indices:
+    """Return the row of each label, or -1. A date matches itself in any type."""
+    places = rows.labels.to_flat_index().get_indexer(labels)
+    if (places < 0).any() and rows.dates is not None and rows.dates.is_unique:
+        own = Rows(labels, dates_in(labels, rows.labels).found)
+        if (dates := in_terms_of(own, rows)) is not None:
+            return rows.dates.get_indexer(dates)
+    return places
+
+
+def in_terms_of(own: Rows, rows: Rows) -> pd.DatetimeIndex | None:
+    """Return the dates of `own` in a form that compares with those of `rows`, if there is one."""
+    dates, target = own.dates, rows.dates
+    if dates is None or target is None:
+        return None
+    if isinstance(rows.labels, pd.PeriodIndex) and not isinstance(own.labels, pd.PeriodIndex):
+        starts = dates.tz_localize(None).to_period(rows.labels.freqstr).to_timestamp()
+        return starts if starts.is_unique else None
+    is_plain = (
+        dates.tz is None and target.tz is None and dates.is_normalized and target.is_normalized
+    )
+    if not is_plain and (same_days := _on_same_days(dates, target)) is not None:
+        return same_days
+    if (dates.tz is None) != (target.tz is None):
+        return None
+    return dates if dates.tz is None else dates.tz_convert(target.tz)
+
+
+def _on_same_days(dates: pd.DatetimeIndex, target: pd.DatetimeIndex) -> pd.DatetimeIndex | None:
+    """If both are daily, return the target's stamp for each day, or one like its last."""
+    days, target_days = calendar_days(dates), calendar_days(target)
+    if not (len(target) and days.is_unique and target_days.is_unique):
+        return None
+    time = target[-1].tz_localize(None) - target_days[-1]
+    stamps = (days + time).tz_localize(target.tz, nonexistent="shift_forward", ambiguous=True)
+    places = target_days.get_indexer(days)
+    return stamps.where(places < 0, target[places]).rename(dates.name)
+
+
+def describe_rows(rows: Rows) -> str:
+    labels = rows.labels
+    if not len(labels):
+        return "no rows"
+    zone = "" if rows.dates is None or rows.dates.tz is None else f" in time zone {rows.dates.tz}"
+    return f"{show_label(labels[0])} to {show_label(labels[-1])}{zone}"
+
+
+def _row_places(table: Table, rows: Rows, owner: str) -> Indices:
+    own, places = table.rows, np.full(len(rows.labels), -1)
+    held, wanted = own.labels, rows.labels
+    if own.dates is not None and rows.dates is not None and held.nlevels == wanted.nlevels == 1:
+        if isinstance(held, pd.PeriodIndex) and (dates := in_terms_of(rows, own)) is not None:
+            held, wanted = own.dates, dates
+        elif (dates := in_terms_of(own, rows)) is not None:
+            held, wanted = dates, rows.dates
+    if held.has_duplicates:
+        repeated = show_label(held[held.duplicated()][0])
+        raise ValueError(f"{table.name} repeats the row {repeated}. Make each label unique.")
+    if held.nlevels == wanted.nlevels:
+        places = held.get_indexer(wanted)
+    if (places < 0).all() and len(places):
+        raise no_shared_rows(table, rows, owner)
+    return places
+
+
+def no_shared_rows(table: Table, rows: Rows, owner: str) -> ValueError:
+    return ValueError(
+        f"{table.name} and {owner} share no row labels: the index of {table.name} has "
+        f"{describe_rows(table.rows)}, and that of {owner} {describe_rows(rows)}. Give both the "
+        "same dates, times of day and time zone, or match by position with .to_numpy()."
+    )
+
+
+def _by_position(table: Table, rows: Rows, owner: str) -> Floats:
+    """Pair the rows as the user gave them, before either side was put in date order."""
+    own, name = table.rows, table.name
+    values = table.values if own.row_of is None else table.values[own.row_of]
+    if own.reordered and rows.dates is None:
+        warn(
+            f"The dates of {name} do not ascend, and {owner} has none, so their rows are paired "
+            f"as given. If {owner} is in that order too, it runs backwards: put both oldest first.",
+            DataWarning,
+        )
+    if rows.row_of is not None and len(values) == len(rows.row_of):
+        placed = np.empty((len(rows.labels), values.shape[1]))
+        placed[rows.row_of] = values
+        if len(placed) < len(values) and not np.array_equal(placed[rows.row_of], values, True):
+            raise ValueError(
+                f"{name} has different values on a date that {owner} repeats. Give {name} dates, "
+                "with one row for each."
+            )
+        return placed
+    for candidate in (values, table.values):
+        if len(candidate) == len(rows.labels) and not rows.reordered:
+            return candidate
+    needed = len(rows.labels if rows.row_of is None else rows.row_of)
+    raise ValueError(
+        f"{name} has {len(values):,} rows where {needed:,} are needed, so it does not line up with "
+        f"{owner}. Give one row for each, or give both dates, which are matched by label."
+    )
+
+
+# Lining up a table of time x series with the returns, or with the steps of a forecast.
+
+
+def on_time(table: Table, time: Dataset | int) -> Floats:
+    """Return the table's values on the data's rows, or for so many steps."""
+    if not isinstance(time, int):
+        return on_rows(table, time.rows)
+    table.warn_of_order()
+    steps = Rows(pd.RangeIndex(time))
+    return on_rows(replace(table, rows=steps), steps, "the steps", by_position=True)
+
+
+def is_cross_section(given: Any, names: pd.Index) -> bool:
+    """Tell one date's values, as `table.iloc[-1]` gives them, from one series over time."""
+    if not isinstance(given, pd.Series) or given.index.nlevels != names.nlevels:
+        return False
+    # Numbers may as well count rows.
+    return given.index.dtype.kind not in "iu" and bool(given.index.isin(names).any())
+
+
+def series_table(argument: str, given: Any, names: pd.Index, time: Dataset | int) -> Table:
+    if isinstance(given, Table):
+        return given
+    if is_cross_section(given, names):
+        given = given.to_frame().T.infer_objects()
+    context = None if isinstance(time, int) else time.dates
+    return read_table(argument, given, series=names, context=context)
+
+
+def lined_up(
+    argument: str, given: Any, names: pd.Index, time: Dataset | int, *, complete: bool = False
+) -> Floats:
+    """Return series x time. Unless the table must be `complete`, a series that it lacks is NaN."""
+    table = series_table(argument, given, names, time)
+    places = column_places(table, names, by_position=len(names) == 1)
+    if table.unnamed and len(table.columns) != len(names):
+        length = time if isinstance(time, int) else len(time.dates)
+        raise ValueError(
+            f"{argument} has shape {table.values.shape}, and the returns {length, len(names)}. "
+            "Give one value for each return, or pandas objects with the same labels."
+        )
+    if (lacking := places < 0).any() and (complete or lacking.all()):
+        raise ValueError(f"{argument} lacks {some_of(list(names[lacking]))}. Add those columns.")
+    values = on_time(table, time).T[places]
+    values[lacking] = np.nan
+    return values
 
 
 def align(given: Mapping[str, Any], optional: Collection[str] = ()) -> tuple[Dataset, list[Floats]]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxvol._util.typing import Floats
 from jaxvol.data.row_dates import dates_in
+from jaxvol.data.text_dates import on_one_calendar
 
 
 def to_pandas(name: str, data: Any) -> pd.DataFrame | pd.Series:
@@ -86,6 +87,11 @@ def _from_mapping(name: str, data: Mapping[Any, Any]) -> pd.DataFrame:
     dates = [dates_in(index).found for index in indexes]
     if all(each is None for each in dates) and all(index.is_unique for index in indexes):
         return pd.DataFrame(columns)
+    dated = [index if each is None else each for index, each in zip(indexes, dates, strict=True)]
+    if (days := on_one_calendar(dated)) is not dated:
+        return pd.DataFrame(
+            {key: columns[key].set_axis(x) for key, x in zip(columns, days, strict=True)}
+        )
     if len({None if each is None else each.tz is None for each in dates}) > 1:
         raise ValueError(
             f"The series in {name} have different kinds of index, so they cannot be lined up. "

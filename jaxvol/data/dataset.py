@@ -11,10 +11,13 @@ from pandas.api.extensions import ExtensionArray
 
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol._util.validation import nearest
+from jaxvol.data.calendar import blank_padding
 from jaxvol.data.on_disk import OnDisk, as_scan
+from jaxvol.data.reader import read_table
 from jaxvol.data.row_dates import dates_in
 from jaxvol.data.screening import Screening, screen_returns
-from jaxvol.data.table import Rows, Table, read_table
+from jaxvol.data.table import Rows, Table
+from jaxvol.data.units import Units
 from jaxvol.parallel.chunks import slices
 
 # Results lose their series axis for one series given alone. `Any` stands for that case, so that
@@ -42,10 +45,14 @@ class Dataset:
     series_inputs: Floats
     given: Rows | None = None
     synchronous: bool = True
+    units: Units = Units()  # noqa: RUF009
 
     @classmethod
-    def of(cls, data: Any, *, lazy: bool = False) -> Self:
-        """Read the user's data. If `lazy`, what is on disk stays there."""
+    def of(cls, data: Any, *, lazy: bool = False, returns: bool = True) -> Self:
+        """Read the user's data. If `lazy`, what is on disk stays there.
+
+        Unless they are something else than `returns`, zeros that only pad them are left out.
+        """
         if isinstance(data, cls):
             return data
         if (scan := as_scan(data)) is not None:
@@ -53,17 +60,21 @@ class Dataset:
             if not lazy:
                 values, quality_flags = scan._values.whole
                 scan._values.warn(scan.columns, quality_flags)
-            return cls._without_inputs(values, scan.columns, scan.index, single=False)
+            scanned = cls._without_inputs(values, scan.columns, scan.index, single=False)
+            return replace(scanned, units=scan._units)
         table = read_table("data", data)
         table.warn_of_order()
-        return cls.from_table(table)
+        dataset = cls.from_table(table)
+        if returns:
+            blank_padding(dataset.values, table.rows.dates).warn("data", table.columns)
+        return dataset
 
     @classmethod
     def from_table(cls, table: Table) -> Self:
         # A copy, so that outputs computed later do not depend on what the caller does meanwhile.
         values = np.array(table.values.T, order="C")
         data = cls._without_inputs(values, table.columns, table.rows.labels, single=table.single)
-        return replace(data, given=table.rows)
+        return replace(data, given=table.rows, units=table.units)
 
     @classmethod
     def _without_inputs(

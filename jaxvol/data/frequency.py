@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxvol._util.typing import Floats, Mask
+from jaxvol.data.calendar import HALT_DAYS, in_days, weekday_of
 from jaxvol.data.dataset import RECENT_ROWS, Dataset
 from jaxvol.data.row_dates import show_label
 from jaxvol.data.table import Rows
@@ -24,7 +25,7 @@ _DAYS_EXAMINED, _MIN_ROWS_EXAMINED = 730, 30
 # Typical steps, in days.
 _INTRADAY, _DAILY = 0.8, 1.5
 # A longer step, both in typical steps and in days, is a halt, which says nothing of the frequency.
-_HALT_STEPS, _HALT_DAYS = 10, 14
+_HALT_STEPS = 10
 _GAP_STEPS = 1.5
 # Holidays and weekends move a month's first or last trading day by up to this many days.
 _MONTH_EDGE_DAYS = 4
@@ -35,7 +36,7 @@ def periods_per_year(data: Dataset) -> Floats | None:
     dates = data.rows.dates
     if dates is None or dates.hasnans:
         return None
-    days, found = _in_days(dates), []
+    days, found = in_days(dates), []
     common = _latest(days)
     usual = _rate(common)
     for chunk in data.chunks():
@@ -59,7 +60,7 @@ def next_dates(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
     """Continue one series' dates, in local time and without holidays. None if they are intraday."""
     if len(dates) < 2 or dates.hasnans:
         return None
-    days = _latest(_in_days(dates))
+    days = _latest(in_days(dates))
     recent, steps = dates[-len(days) :].tz_localize(None), np.arange(1, count + 1)
     last, typical = recent[-1], float(np.median(np.diff(days)))
     if typical < _INTRADAY:
@@ -93,7 +94,7 @@ def warn_of_gap(earlier: Rows, later: Rows, *, strict: bool) -> None:
         return
     steps: NDArray[Any]
     if earlier.dates is not None and later.dates is not None:
-        days = np.append(_in_days(earlier.dates[-RECENT_ROWS:]), _in_days(later.dates[:1]))
+        days = np.append(in_days(earlier.dates[-RECENT_ROWS:]), in_days(later.dates[:1]))
         if np.isnan(days).any():
             return
         steps, typical = np.diff(days), float(np.median(np.diff(days[:-1])))
@@ -117,11 +118,6 @@ def warn_of_gap(earlier: Rows, later: Rows, *, strict: bool) -> None:
         )
 
 
-def _in_days(dates: pd.DatetimeIndex) -> Floats:
-    """Return local times as days since 1970."""
-    return (dates.tz_localize(None).to_numpy() - np.datetime64(0, "D")) / np.timedelta64(1, "D")
-
-
 def _latest(days: Floats) -> Floats:
     recent = int(np.count_nonzero(days > days[-1] - _DAYS_EXAMINED))
     return days[-max(recent, _MIN_ROWS_EXAMINED) :]
@@ -129,7 +125,7 @@ def _latest(days: Floats) -> Floats:
 
 def _open_weekdays(days: Floats) -> Mask:
     """Return a mask from Monday on. The first hours of a currency market's week do not count."""
-    counts = np.bincount((np.floor(days).astype(np.int64) + 3) % 7, minlength=7)
+    counts = np.bincount(weekday_of(days), minlength=7)
     return counts >= counts.max() / 2
 
 
@@ -141,7 +137,7 @@ def _rate(days: Floats) -> float:
     trading_days = _TRADING_DAYS.get(int(_open_weekdays(days).sum()), USUAL_TRADING_DAYS)
     if typical < _INTRADAY:
         return trading_days * float(np.median(np.unique(np.floor(days), return_counts=True)[1]))
-    observed = _DAYS_PER_YEAR / steps[steps <= max(_HALT_STEPS * typical, _HALT_DAYS)].mean()
+    observed = _DAYS_PER_YEAR / steps[steps <= max(_HALT_STEPS * typical, HALT_DAYS)].mean()
     conventions = np.array([trading_days]) if typical < _DAILY else _WEEKS_MONTHS_QUARTERS_YEARS
     distances = np.abs(np.log(observed / conventions))
     near = distances.min() < np.log(_ROUNDING_FACTOR)

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.typing import Floats, Indices
+from jaxvol.data.calendar import blank_padding
+from jaxvol.data.units import Units
 from jaxvol.parallel.chunks import slices
 from jaxvol.parallel.fingerprints import fingerprint
 
@@ -94,6 +96,7 @@ class Mapped(OnDisk):
         for first in range(0, self.length, band):
             values[:, first : first + band] = self.array[first : first + band, self.series].T
             self._release_pages()
+        blank_padding(values, None)
         return values, np.empty((len(values), 0), dtype=np.int64)
 
     def _release_pages(self) -> None:
@@ -109,6 +112,7 @@ class Scan:
     index: pd.Index
     columns: pd.Index
     _values: OnDisk
+    _units: Units = Units()  # noqa: RUF009
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_count
 from jaxvol.data.dataset import FrameOrSeries
-from jaxvol.data.table import read_table
+from jaxvol.data.reader import read_table
 
 
 def clip_outliers(data: Any, sd: float = 3.0, *, train_size: int | None = None) -> FrameOrSeries:

@@ -20,10 +20,14 @@ _LEAST_UNIX_TIME = 10**8
 
 
 class Dates(NamedTuple):
-    """`found` has NaT for a missing label. If labels only resemble dates, `problem` says why."""
+    """`found` has NaT for a missing label. If labels only resemble dates, `problem` says why.
+
+    They are `damaged` if no reading fits them all, and not if several do.
+    """
 
     found: pd.DatetimeIndex | None = None
     problem: str = ""
+    damaged: bool = False
 
 
 def dates_in(labels: pd.Index, context: pd.Index | None = None) -> Dates:
@@ -48,22 +52,21 @@ def dates_in(labels: pd.Index, context: pd.Index | None = None) -> Dates:
             return Dates(pd.DatetimeIndex(labels))
     elif labels.dtype.kind in "fiu" or str(first).isdecimal():
         return _from_numbers(labels)
-    elif not any(looks_like_date(str(label).strip()) for label in (first, known[-1])):
+    elif not any(
+        looks_like_date(str(label).strip()) for label in (first, known[len(known) // 2], known[-1])
+    ):
         return Dates()
     return _from_text(labels.map(lambda label: str(label).strip(), na_action="ignore"), context)
 
 
-def column_dates(column: pd.Series) -> Dates:
-    """Read a column as dates. Numbers could be data, so they need a heading or eight digits."""
-    labels = pd.Index(column)
-    known = labels.dropna()
-    if len(known) and (labels.dtype.kind in "fiu" or _is_number(known[0])):
-        first, heading = float(known[0]), str(column.name)
-        headed = is_date_heading(heading) or (_names_time(heading) and first >= _YYYYMM[0])
-        if not (headed or _YYYYMMDD[0] <= first <= _YYYYMMDD[1]):
-            return Dates()
-        return _from_numbers(labels)
-    return dates_in(labels)
+def may_hold_dates(column: pd.Series) -> bool:
+    """Say whether numbers are headed as dates, or begin as 20240131 does."""
+    first, heading = (
+        next((x for x in column.to_numpy(float, na_value=np.nan)[:50] if x == x), 0.5),
+        str(column.name),
+    )
+    headed = is_date_heading(heading) or (_names_time(heading) and first >= _YYYYMM[0])
+    return bool(headed or _YYYYMMDD[0] <= first <= _YYYYMMDD[1])
 
 
 def split_levels(index: pd.MultiIndex) -> tuple[pd.DatetimeIndex | None, list[int]]:
@@ -136,14 +139,6 @@ def _names_finer(name: object) -> bool:
     return isinstance(name, str) and normalised(name) in _FINER_NAMES
 
 
-def _is_number(label: object) -> bool:
-    try:
-        float(label)  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        return False
-    return True
-
-
 def _from_numbers(labels: pd.Index) -> Dates:
     """Read 20240131, 202401 and Unix times; and under a heading, years and serial days."""
     numbers = pd.Index(pd.to_numeric(labels.to_numpy(), errors="coerce"))
@@ -155,7 +150,8 @@ def _from_numbers(labels: pd.Index) -> Dates:
     if not (compact or low >= _LEAST_UNIX_TIME or _names_time(labels.name)):
         return Dates()
     text = numbers.map(lambda x: str(int(x)) if x == int(x) else str(x), na_action="ignore")
-    return Dates(_from_text(text, None).found)
+    dates = _from_text(text, None)
+    return dates if is_date_heading(str(labels.name)) else Dates(dates.found)
 
 
 def _from_text(labels: pd.Index, context: pd.Index | None) -> Dates:
@@ -170,4 +166,5 @@ def _from_text(labels: pd.Index, context: pd.Index | None) -> Dates:
                 return Dates(joint[len(context) :])
         return Dates(problem=str(error))
     except DateError as error:
-        return Dates(problem=str(error))
+        some = known.iloc[:: 1 + len(known) // 20]
+        return Dates(problem=str(error), damaged=some.map(looks_like_date).mean() > 0.5)

@@ -20,6 +20,8 @@ _ALWAYS_A_JUMP = 30.0
 _A_JUMP_IF_TYPICAL = 15.0
 _SPLIT_TOLERANCE = 2.0
 _REVERSAL_TOLERANCE = 0.2
+# A flip is this many times the mean of the sizes below their mean, and the next all but undoes it.
+_FLIP_SIZE, _FLIP_TOLERANCE, _MIN_FLIPS = 30.0, 0.1, 8
 _LOG_RATIOS = np.log([1.5, 2, 3, 4, 5, 10])
 # What a split or a reverse split does to a log or a simple return, as a decimal or in per cent.
 _SPLIT_RETURNS = np.outer([1, 100], [*_LOG_RATIOS, *-_LOG_RATIOS, -1 / 2, -2 / 3, 1]).ravel()
@@ -109,6 +111,7 @@ def _screen_returns(work: _Work, first: int, stop: int) -> int:
             found[field] = 0.0
         count = _describe(values, found, moves, rows, sums)
         _find_jumps(work, first, found, count)
+        _find_flips(moves, rows, sums[count] / max(count, 1), found, count)
         _find_end(values, found)
         found[_COLUMN.typical_size] = _mean_size(moves, max(count - _WINDOW, 0), count)
     return 0
@@ -180,6 +183,24 @@ def _find_jumps(work: _Work, call: int, found: Floats, count: int) -> None:
             if abs(moves[i]) > abs(found[_COLUMN.jump_size]):
                 found[_COLUMN.jump_row], found[_COLUMN.jump_size] = rows[i], moves[i]
             latest = i
+
+
+def _find_flips(moves: Floats, rows: Indices, mean_size: float, found: Floats, count: int) -> None:
+    """Find prices that flip between two levels so often that each flip hides the others."""
+    total, small = 0.0, 0
+    for i in range(count):
+        is_small = abs(moves[i]) < mean_size
+        total, small = total + (abs(moves[i]) if is_small else 0.0), small + (1 if is_small else 0)
+    limit, flips, first, last, pending = _FLIP_SIZE * total / max(small, 1), 0, 0, 0, -1
+    for i in range(count if small >= _MIN_WINDOW else 0):
+        if abs(moves[i]) > limit:
+            if pending >= 0 and abs(moves[i] + moves[pending]) < _FLIP_TOLERANCE * abs(moves[i]):
+                first, last, flips = pending if flips == 0 else first, i, flips + 1
+            pending = i
+    if flips >= _MIN_FLIPS and flips > 2 * found[_COLUMN.jumps]:
+        found[_COLUMN.jumps] = flips
+        found[_COLUMN.jump_row], found[_COLUMN.jump_size] = rows[first], moves[first]
+        found[_COLUMN.last_jump_row], found[_COLUMN.last_jump_size] = rows[last], moves[last]
 
 
 def _reverses(value: float, following: float) -> bool:

@@ -1,12 +1,18 @@
-"""Reading a column of dates, with one order of day, month and year for all of it."""
+"""Reading a column of dates, as text or as counts, with one order of day, month and year for all.
+
+Daily stamps keep the day that is written, whatever their offset. Intraday ones keep their zone.
+"""
 
 import re
-from datetime import date
+from datetime import date, timezone
+from itertools import pairwise
+from typing import Any
+from zoneinfo import available_timezones
 
 import numpy as np
 import pandas as pd
 
-from jaxvol.data.serial_dates import serial_dates
+from jaxvol._util.typing import Floats
 from jaxvol.data.vocabulary import MONTHS, normalised
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
@@ -19,6 +25,7 @@ _ISO = r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:\d\d)?
 _YEAR = r"((?:1[6-9]|20)\d\d)"
 _MONTH = r"(0[1-9]|1[0-2])"
 _COMPACT_DATE = rf"{_YEAR}{_MONTH}(0[1-9]|[12]\d|3[01])"
+_COMPACT_TIME = rf"{_COMPACT_DATE}[T _-](\d\d)(\d\d)(\d\d)\.?(\d*)Z?"
 _DIGITS = re.compile(r"(\d{1,4})\s?([-/. ])\s?(\d{1,2})\s?\2\s?(\d{1,4})\.?")
 _FILLERS = re.compile(
     r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |^[^\W\d]+\.?, |(?<=\d)(?:st|nd|rd|th)\b"
@@ -30,6 +37,19 @@ _MIN_MIDNIGHT_SHARE = 0.25
 # With more dates than a year has months, a wrong order leaves them out of step.
 _MIN_DATES = 13
 _MAX_GAP_RATIO = 5
+# Day 0 in spreadsheets, in R, and in SAS and Stata. They fall on different weekdays.
+EPOCHS = ("1899-12-30", "1970-01-01", "1960-01-01")
+# MATLAB's count on the first day of 1970.
+_MATLAB_EPOCH = 719_529
+# Fewer days than this say too little about which weekdays they avoid.
+_MIN_DAYS = 20
+# The seconds from 1970 to March 1973, and to 2100.
+_EARLY, _LATE = 1e8, 4.1e9
+# Many zones may fit a file's offsets. These have the names that users expect.
+_MARKET_ZONES = (
+    *("America/New_York", "America/Chicago", "America/Los_Angeles", "America/Sao_Paulo"),
+    *("Europe/London", "Europe/Berlin", "Europe/Helsinki", "Australia/Sydney"),
+)
 
 
 class DateError(ValueError):
@@ -44,6 +64,10 @@ class AmbiguousDateError(DateError):
     """The cells can be read in more than one order of day, month and year."""
 
 
+class AmbiguousEpochError(AmbiguousDateError):
+    """The cells count days, and more than one program's first day would fit."""
+
+
 def looks_like_date(text: str) -> bool:
     """Say whether text has the shape of a date, and so cannot be a number."""
     if len(text) > 60 or _NUMBER.fullmatch(text):
@@ -56,10 +80,18 @@ def is_compact_date(text: str) -> bool:
     return re.fullmatch(_COMPACT_DATE, text) is not None
 
 
-def parse_dates(text: pd.Series, order: str | None = None) -> pd.Series:
-    """Return the dates in a column of text, or raise a `DateError`."""
+def are_periods(cells: list[str]) -> bool:
+    """Say whether cells are a run of days (20240131), months (202401) or years."""
+    if len(cells) < 3 or not all(re.fullmatch(r"(1[6-9]|20)(\d\d){1,3}", cell) for cell in cells):
+        return False
+    steps = {int(later) - int(earlier) for earlier, later in pairwise(cells)}
+    return all(map(is_compact_date, cells)) or steps <= {1, 89} or steps <= {-1, -89}
+
+
+def parse_dates(text: pd.Series, order: str | None = None, epoch: str | None = None) -> pd.Series:
+    """Return the dates in a column of text, or raise a `DateError`. `epoch` is day number 0."""
     distinct = text.drop_duplicates()
-    candidates = _candidates(distinct, order)
+    candidates = _candidates(distinct, order, epoch)
     best = min(candidates, key=lambda candidate: candidate.isna().sum())
     if len(unreadable := distinct[best.isna()]):
         problem = f"cannot read {unreadable.iloc[0]!r} as a date like the others"
@@ -70,12 +102,14 @@ def parse_dates(text: pd.Series, order: str | None = None) -> pd.Series:
             problem = f"{ambiguous.iloc[0]!r} may have the day or the month first, or the year"
             raise AmbiguousDateError(problem, ambiguous.index[0])
     _require_years(distinct, dates)
-    return pd.Series(dates.to_numpy()[pd.Index(distinct).get_indexer(pd.Index(text))], text.index)
+    return dates.iloc[pd.Index(distinct).get_indexer(pd.Index(text))].set_axis(text.index)
 
 
-def _candidates(text: pd.Series, order: str | None) -> list[pd.Series]:
+def _candidates(text: pd.Series, order: str | None, epoch: str | None) -> list[pd.Series]:
     """Return the dates under each order that they may be in, with NaT where it fails."""
     text = text.str.replace(r"^(\d+)\.0$", r"\1", regex=True)  # A gap has made them floats.
+    if re.fullmatch(_COMPACT_TIME, text.iloc[0]):
+        text = text.str.replace(f"^{_COMPACT_TIME}$", r"\1-\2-\3 \4:\5:\6.\g<7>0", regex=True)
     if text.str.fullmatch(_ISO).all():
         return [_iso_dates(text)]
     if text.str.fullmatch(rf"{_COMPACT_DATE}(?:[01]\d|2[0-3])(?:[0-5]\d){{0,2}}").all():
@@ -84,9 +118,9 @@ def _candidates(text: pd.Series, order: str | None) -> list[pd.Series]:
         return [_in_order(text, "ymd")] if order is None else _from_digits(text, order)
     if text.str.fullmatch(r"[0-9]{5,6}|[0-9]{7,8}").all() and text.str.len().max() > 5:
         candidates = _from_digits(text, order)
-        if any(each.notna().all() for each in candidates) or serial_dates(text) is None:
+        if any(each.notna().all() for each in candidates) or _serial_dates(text, epoch) is None:
             return candidates
-    if (serial := serial_dates(text)) is not None:
+    if (serial := _serial_dates(text, epoch)) is not None:
         return [serial]
     # No country writes the month first with points.
     dotted = text.str.match(r"\d\d?\.\d\d?\.\d{4}").all()
@@ -142,7 +176,9 @@ def _plausible(candidates: list[pd.Series]) -> list[pd.Series]:
         return candidates
     max_gaps = []
     for dates in candidates:
-        steps = np.diff(np.unique(dates.to_numpy().astype("datetime64[D]"))).astype(float)
+        steps = np.diff(
+            np.unique(dates.dt.tz_localize(None).to_numpy().astype("datetime64[D]"))
+        ).astype(float)
         if len(steps) + 1 < _MIN_DATES:
             return candidates
         max_gaps.append(steps.max())
@@ -182,7 +218,7 @@ def _day(cell: str, order: str) -> str | None:
         return _format_iso(found[2], found[1], "1")
     if found := re.fullmatch(rf"{_YEAR}[- :]?[Qq]([1-4])|[Qq]([1-4])[- ]{_YEAR}", cell):
         return _format_iso(found[1] or found[4], str(3 * int(found[2] or found[3]) - 2), "1")
-    if found := re.fullmatch(rf"{_COMPACT_DATE}T(\d\d)(\d\d)(\d\d)Z?", cell):
+    if found := re.fullmatch(_COMPACT_TIME, cell):
         return "{}-{}-{} {}:{}:{}".format(*found.groups())
     words, numbers = re.findall(r"[^\W\d_]+", cell), re.findall(r"[0-9]+", cell)
     if len(words) != 1 or (month := MONTHS.get(normalised(words[0]))) is None:
@@ -211,22 +247,109 @@ def _iso_dates(text: pd.Series) -> pd.Series:
         return pd.DatetimeIndex(instants).tz_localize(None)
 
     dates, cells = parse(text), text.astype("string")
-    if cells.str.len().gt(len("2024-01-31")).any():
-        offset = r"(:\d\d(?:\.\d+)?)(?:Z|[+-]\d\d(?::?\d\d)?)$"
-        dates = without_zone(parse(cells.str.replace(offset, r"\1", regex=True)), dates)
+    offset = r"(:\d\d(?:\.\d+)?)(?:Z|[+-]\d\d(?::?\d\d)?)$"
+    local = cells.str.replace(offset, r"\1", regex=True) if cells.str.len().gt(10).any() else cells
+    if not (local.equals(cells) or dates.hasnans):
+        dates = as_written(parse(local), dates)
     return pd.Series(dates, text.index)
 
 
-def without_zone(local: pd.DatetimeIndex, utc: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """Return times in UTC, except that daily data keep their local days."""
+def as_written(
+    local: pd.DatetimeIndex, utc: pd.DatetimeIndex, zone: Any = None
+) -> pd.DatetimeIndex:
+    """Return distinct stamps with offsets: in local time if they are daily, else in their zone."""
+    days = _days_of(local, utc)
+    # Markets in several zones may share a table, each with one stamp a day.
+    is_daily = not pd.MultiIndex.from_arrays([days, local - utc]).has_duplicates
+    if is_daily or local.is_normalized:
+        return local if days.equals(local.normalize()) else days
+    return utc.tz_localize("UTC").tz_convert(zone or _zone_with(local, utc))
+
+
+def calendar_days(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Return the day that each stamp stands for, without a zone."""
+    if dates.tz is None:
+        return dates.normalize()
+    return _days_of(dates.tz_localize(None), dates.tz_convert(None))
+
+
+def on_one_calendar(indexes: list[pd.Index]) -> list[pd.Index]:
+    """Return the indexes of several tables as days, if all are daily but differ in hour or zone."""
+    dated = [index for index in indexes if isinstance(index, pd.DatetimeIndex) and len(index)]
+    if len(dated) < max(len(indexes), 2):
+        return indexes
+    is_alike = len({(str(index.tz), index[-1].time()) for index in dated}) == 1
+    days: list[pd.Index] = [calendar_days(index) for index in dated]
+    is_daily = all(each.is_unique for each in days) and max(map(len, days)) > 1
+    return days if is_daily and not is_alike else indexes
+
+
+def _days_of(local: pd.DatetimeIndex, utc: pd.DatetimeIndex) -> pd.DatetimeIndex:
     midnight = local == local.normalize()
-    if local.equals(utc) or local.hasnans or midnight.all():
-        return local
-    if utc.is_normalized:
+    if utc.is_normalized and not midnight.all():  # Days in UTC, shown in another zone.
         return utc
     # A change to or from summer time can leave a day's stamp an hour off midnight.
-    days = (local + pd.Timedelta(hours=1)).normalize()
-    if midnight.mean() >= _MIN_MIDNIGHT_SHARE and days.nunique() == local.nunique():
-        return days
-    daily = local.normalize().nunique() == local.nunique()
-    return local if daily and not local.normalize().equals(utc.normalize()) else utc
+    is_shifted = len(local) and midnight.mean() >= _MIN_MIDNIGHT_SHARE
+    return (local + pd.Timedelta(hours=1) if is_shifted else local).normalize()
+
+
+def _zone_with(local: pd.DatetimeIndex, utc: pd.DatetimeIndex) -> Any:
+    """Return a zone in which these instants have these local times, or else UTC."""
+    if len(offsets := (local - utc).unique()) == 1:
+        return timezone(offsets[0])
+    daily = ~utc.normalize().duplicated()
+    instants = utc[daily].tz_localize("UTC")
+    for name in (*_MARKET_ZONES, *sorted(available_timezones())):
+        if instants.tz_convert(name).tz_localize(None).equals(local[daily]):
+            return name
+    return "UTC"
+
+
+def _serial_dates(text: pd.Series, epoch: str | None) -> pd.Series | None:
+    """Return the dates that numbers stand for, or None if they are no known count."""
+    if not text.str.fullmatch(r"-?[0-9]{1,19}(?:[.,][0-9]+)?(?:[eE]\+?[0-9]+)?").all():
+        return None
+    counts = np.array([float(cell.replace(",", ".")) for cell in text])
+    micros: Floats | None
+    if counts.min() >= 660_000 and counts.max() <= 770_000:
+        micros = _from_days(counts - _MATLAB_EPOCH, "1970-01-01")
+    elif counts.max() <= 80_000 and (counts.min() >= 10_000 or epoch):
+        micros = _from_days(counts, epoch or _only_epoch(counts, text))
+    elif (micros := _from_unix_times(counts)) is None:
+        return None
+    return pd.Series(micros.round().astype(np.int64).astype("datetime64[us]"), text.index)
+
+
+def _from_days(counts: Floats, epoch: str) -> Floats:
+    days: Floats = counts + np.datetime64(epoch, "D").astype(np.int64)
+    return (days * 86_400).round() * 1e6
+
+
+def _only_epoch(counts: Floats, text: pd.Series) -> str:
+    """Return the epoch that puts the days in the past and, if that leaves several, on weekdays."""
+    days = {epoch: np.datetime64(epoch) + np.floor(counts).astype(np.int64) for epoch in EPOCHS}
+    past = [epoch for epoch in EPOCHS if days[epoch].max() <= np.datetime64("today") + 1]
+    trading = [epoch for epoch in past if np.is_busday(days[epoch]).all()]
+    first, *others = (trading if len(counts) >= _MIN_DAYS else []) or past or [EPOCHS[0]]
+    if others:
+        readings = " or ".join(str(days[epoch][0]) for epoch in (first, *others))
+        problem = f"day number {text.iloc[0]} may be {readings}, by the program that counted it"
+        raise AmbiguousEpochError(problem, text.index[0])
+    return first
+
+
+def _from_unix_times(counts: Floats) -> Floats | None:
+    """Read counts of s, ms, us or ns. Before 1970 they are negative."""
+    for power in range(4):
+        seconds = counts / 1000.0**power
+        sizes = np.sort(np.abs(seconds))
+        if sizes[-1] <= _LATE:
+            break
+    else:
+        return None
+    # Small numbers are times near 1970 only if whole minutes apart. Others may mix two units.
+    if sizes[0] < _EARLY:
+        steps = np.diff(np.unique(seconds))
+        if not len(steps) or (steps % 60).any() or steps.max() > _EARLY:
+            return None
+    return counts * 1000.0 ** (2 - power)

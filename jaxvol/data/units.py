@@ -1,102 +1,95 @@
-"""Warnings of data in other units than the fit that they join: per cent against decimals."""
+"""What returns mean, per cent or decimals and log or simple, and how a frame carries that."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
+from itertools import product
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from jaxvol._util.typing import Floats
-from jaxvol.data.dataset import RECENT_ROWS, Dataset
-from jaxvol.warnings import SUSPECT_FACTOR, DataWarning, warn, warn_of_series
 
-# Fewer values than these can all be tiny by chance: in a whole table, and in one of many series.
-_MIN_POOLED, _MIN_EACH = 3, 10
-_ROWS_COMPARED = 20
-_REMEDY = (
-    "Give returns in the units of the fit, per cent or decimals. If the fit was made with "
-    "--percent or percent=True, give that now too; if not, leave it out."
-)
+_KEY = "units"
+_ROWS_KEPT, _SERIES_COMPARED = 64, 50
+# Winsorising or mending a few returns leaves the units as they were.
+_SHARE_UNCHANGED = 0.8
 
 
-def warn_of_return_units(names: pd.Index, values: Floats, typical: Floats) -> bool:
-    """Set new returns (series x time) against each series' `typical` size. Say if units differ."""
-    with np.errstate(all="ignore"):
-        sizes = np.abs(values) / typical[:, None]
-    known = np.isfinite(sizes) & (sizes > 0)
-    if not known.any():
-        return False
-    pooled = np.median(sizes[known])
-    if pooled > SUSPECT_FACTOR or (pooled < 1 / SUSPECT_FACTOR and known.sum() >= _MIN_POOLED):
-        problem = f"The new returns are typically {pooled:.2g} times the size of the fit's last."
-        warn(f"{problem} {_REMEDY}", DataWarning)
-        return bool(known.sum() >= _MIN_POOLED)  # One or two may as well be a split.
-    counts = known.sum(axis=1)
-    large = (sizes > SUSPECT_FACTOR).sum(axis=1, where=known) > counts / 2
-    small = (sizes < 1 / SUSPECT_FACTOR).sum(axis=1, where=known) > counts / 2
-    suspect = (large & (counts >= _MIN_POOLED)) | (small & (counts >= _MIN_EACH))
-    problem = (
-        f"For $count series ($names) the new returns are over {SUSPECT_FACTOR:g} times larger or "
-        "smaller than the fit's last."
-    )
-    warn_of_series(names, suspect, f"{problem} {_REMEDY}")
-    return False
+class Units(NamedTuple):
+    """Each is None where it is not known."""
+
+    percent: bool | None = None
+    log: bool | None = None
+
+    def __str__(self) -> str:
+        scale = {True: "percent ", False: "decimal ", None: ""}[self.percent]
+        return scale + {True: "log ", False: "simple ", None: ""}[self.log] + "returns"
+
+    @classmethod
+    def shared_by(cls, several: Iterable["Units"]) -> Self:
+        """Return what is true of all of them."""
+        fields = map(set, zip(*several, strict=True))
+        return cls(*(values.pop() if len(values) == 1 else None for values in fields))
+
+    def contradicts(self, other: "Units") -> bool:
+        return any(
+            {mine, theirs} == {True, False} for mine, theirs in zip(self, other, strict=True)
+        )
+
+    def converted(self, returns: Floats, to: "Units") -> Floats:
+        """Return returns in these units in others. Both must be fully known."""
+        decimals = returns / 100 if self.percent else returns
+        if self.log != to.log:
+            decimals = np.expm1(decimals) if self.log else np.log1p(decimals)
+        return 100 * decimals if to.percent else decimals
 
 
-def require_same_units(held: Floats, new: Floats) -> None:
-    """Refuse returns (series x time) that are those held, times one large or small factor."""
-    with np.errstate(all="ignore"):
-        ratios = new[:, -_ROWS_COMPARED:] / held[:, -_ROWS_COMPARED:]
-    ratios = ratios[np.isfinite(ratios) & (ratios > 0)]
-    if len(ratios) < _MIN_POOLED:
-        return
-    factor = np.median(ratios)
-    uniform = np.mean(np.abs(ratios / factor - 1) < 0.05) > 0.5
-    if uniform and not 1 / SUSPECT_FACTOR < factor < SUSPECT_FACTOR:
-        problem = f"On the same dates, the new returns are {factor:.3g} times those of the fit."
-        raise ValueError(f"{problem} {_REMEDY}")
+class _Note(str):
+    """The units in a frame's `attrs`, with some of the rows that they describe.
 
-
-def warn_of_regressor_units(names: Sequence[str], values: Floats, fitted: Floats) -> None:
-    """Set further values of regressors against those that were fitted, both time x regressor."""
-    suspect = []
-    for columns in zip(values.T, fitted.T, strict=True):
-        new, old = (np.abs(each[np.isfinite(each) & (each != 0)]) for each in columns)
-        if not (len(new) and len(old)):
-            suspect.append(False)
-            continue
-        size, usual = np.median(new), np.median(old)
-        large = size > max(SUSPECT_FACTOR * usual, 2 * old.max())
-        unseen = len(new) >= _MIN_EACH or (size < old.min() / 2 and old.min() > usual / 10)
-        suspect.append(large or (size < usual / SUSPECT_FACTOR and unseen))
-    message = (
-        f"The new values of $names are over {SUSPECT_FACTOR:g} times larger or smaller than those "
-        "fitted. Give the regressors in the units of the fit."
-    )
-    warn_of_series(names, suspect, message)
-
-
-def warn_of_own_units(
-    names: Sequence[str], values: Floats, fitted: Dataset, first: int = 0
-) -> None:
-    """Set new values (series x time x column) against the fit's own inputs from column `first` on.
-
-    One day's volume or variance can be many times its usual size, so a few rows get more room.
+    pandas keeps `attrs` through any arithmetic, so only those rows can tell what the numbers mean
+    now. To other libraries it is text, which pandas can compare, pickle and write to Parquet.
     """
-    held = fitted.series_inputs[: len(values), -RECENT_ROWS:, first : first + len(names)]
-    if not (held.size and values.size):
-        return
-    factor = SUSPECT_FACTOR if values.shape[1] >= _MIN_EACH else SUSPECT_FACTOR**2
-    new, old = (_typical_sizes(each) for each in (values, held))
-    suspect = np.abs(np.log(pd.DataFrame(new / old).median())) > np.log(factor)
-    message = (
-        f"The new values of $names are over {factor:g} times larger or smaller than those fitted. "
-        "Give them in the units of the fit."
-    )
-    warn_of_series(names, suspect, message)
+
+    units: Units
+    rows: pd.DataFrame
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (str(self),)
 
 
-def _typical_sizes(values: Floats) -> Floats:
-    """Return series x column: the geometric mean of the sizes that are neither zero nor missing."""
-    known = np.isfinite(values) & (values != 0)
-    with np.errstate(all="ignore"):
-        return np.exp(np.log(np.abs(values)).sum(axis=1, where=known) / known.sum(axis=1))
+def with_units(returns: pd.DataFrame, units: Units) -> pd.DataFrame:
+    """Note the units on a frame, in place."""
+    if units != Units() and len(returns):
+        rows = np.unique(np.linspace(0, len(returns) - 1, _ROWS_KEPT).astype(int))
+        note = returns.attrs[_KEY] = _Note(units)
+        note.units, note.rows = units, returns.iloc[rows].copy()
+        note.rows.attrs.clear()
+    return returns
+
+
+def noted_units(given: Any, values: Floats, labels: pd.Index, names: pd.Index) -> Units:
+    """Return the units of a table (row x column) that may have come from a frame with a note."""
+    note = given.attrs.get(_KEY) if isinstance(given, pd.DataFrame | pd.Series) else None
+    if not isinstance(note, _Note) or not (labels.is_unique and note.rows.index.is_unique):
+        return Units()
+    columns = note.rows.columns.get_indexer(names.to_flat_index())
+    if (columns < 0).all() and len(names) == note.rows.shape[1]:  # They were renamed.
+        columns = np.arange(len(names))
+    rows = labels.to_flat_index().get_indexer(note.rows.index)
+    some = np.flatnonzero(columns >= 0)[:: 1 + len(columns) // _SERIES_COMPARED]
+    now = values[np.ix_(rows[rows >= 0], some)]
+    then = note.rows.to_numpy()[np.ix_(rows >= 0, columns[some])]
+    if not (telling := np.isfinite(now + then) & (then != 0)).any():
+        return Units()
+    readings = {note.units: then}
+    if None not in note.units:
+        others = (Units(*each) for each in product((False, True), repeat=2))
+        with np.errstate(all="ignore"):
+            readings |= {units: note.units.converted(then, units) for units in others}
+    shares = {units: np.isclose(now, x, 1e-6, 0)[telling].mean() for units, x in readings.items()}
+    best = max(shares, key=shares.__getitem__)
+    return best if shares[best] >= _SHARE_UNCHANGED else Units()

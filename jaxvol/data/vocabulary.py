@@ -40,7 +40,7 @@ PERIOD_HEADINGS = frozenset(["", *_words("time day month year period data dt uni
 ASSET_HEADINGS = frozenset(
     _words(
         "ticker tickers symbol symbols tic permno isin ric secid tscode code asset stock series id "
-        "stkcd gvkey cusip sedol "
+        "stkcd gvkey cusip sedol seriescode serieskey seriesid instrument "
         "name variable símbolo symbole código ativo тикер 代码 股票代码 銘柄コード コード 종목코드"
     )
 )
@@ -58,6 +58,10 @@ CALENDAR_HEADINGS = frozenset(_words("year quarter month week day weekday dayofw
 
 # CRSP and CSMAR adjust their returns for splits, but not their prices.
 ADJUSTED_RETURNS = tuple(_words("ret dlyret mthret dretwd return retx dlyretx mthretx dretnd"))
+# Any of these shows that such returns are a vendor's, and so simple ones in decimals.
+VENDOR_HEADINGS = frozenset(
+    _words("prc dlyprc mthprc clsprc permno stkcd dlyret mthret dretwd retx dlyretx mthretx dretnd")
+)
 UNADJUSTED_PRICES = frozenset(_words("prc dlyprc mthprc clsprc"))
 # CRSP gives a quote midpoint, on a day without trades, a minus sign.
 SIGNED_PRICES = frozenset(_words("prc dlyprc mthprc altprc bidlo askhi"))
@@ -68,6 +72,7 @@ VALUE_HEADINGS = frozenset(
 GENERIC_HEADINGS = VALUE_HEADINGS | frozenset(
     _words("values prices px nav rate level index mid bid ask settle logreturn")
 )
+RETURN_HEADINGS = frozenset(_words("ret return returns logret logreturn dailyreturn rf"))
 # Beside a close, these are computed from it.
 CHANGE_HEADINGS = frozenset(
     _words(
@@ -105,15 +110,19 @@ _FIELDS = {
     "close": "close closelast closeprice closingprice pxlast fechamento cierre schluss schlusskurs "
     "clôture chiusura slot slotkoers zamknięcie kapan\u0131ş закрытие "
     "終値 收盘 收盘价 收盤 收盤價 종가 "
+    "stängningskurs slutkurs lukkekurs sluttkurs siste päätöskurssi záró závěr κλείσιμο đóngcửa "
+    "giáđóngcửa penutupan terakhir סגירה إغلاق ปิด "
     "last lastprice último dernier zuletzt letzter laatste ostatnio şimdi price prc preço precio "
     "dlyprc mthprc prccd prccm clsprc prix prezzo kurs cours цена",
     "open": "open openprice pxopen abertura apertura eröffnung eröffn erster ouverture ouv opening "
-    "openprc opnprc prcod "
+    "openprc opnprc prcod öppningskurs åbningskurs åpning nyitó άνοιγμα mởcửa pembukaan פתיחה "
     "otwarcie aç\u0131l\u0131ş откр открытие 始値 开盘 开盘价 開盤 開盤價 시가",
     "high": "high highprice pxhigh máxima máximo hoch höchst tageshoch haut plushaut massimo hoog "
-    "askhi hiprc prchd najwyższy yüksek макс максимум 高値 最高 最高价 最高價 高 고가",
+    "askhi hiprc prchd najwyższy yüksek макс максимум 高値 最高 最高价 最高價 高 고가 "
+    "högsta högstakurs højest høy ylin caonhất tertinggi",
     "low": "low lowprice pxlow mínima mínimo tief tiefst tagestief bas plusbas laag najniższy "
-    "bidlo loprc prcld düşük мин минимум 安値 最低 最低价 最低價 低 저가",
+    "bidlo loprc prcld düşük мин минимум 安値 最低 最低价 最低價 低 저가 "
+    "lägsta lägstakurs lavest alin thấpnhất terendah",
     "volume": "volume vol pxvolume volumen volumi umsatz wolumen hacim объём 出来高 成交量 交易量 "
     "거래량",
 }

@@ -13,10 +13,8 @@ from jaxvol._util.status import Status, Statuses
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.data_flags import data_flags
 from jaxvol.data.dataset import Dataset
-from jaxvol.data.regressor_layout import for_each_series
-from jaxvol.data.regressors import regressors_for
+from jaxvol.data.inputs import for_each_series, input_flags, regressors_for
 from jaxvol.data.screening import Screening
-from jaxvol.data.series_inputs import input_flags
 from jaxvol.data.zeros import trade_probabilities, without_zeros
 from jaxvol.estimation.batched_formulas import on_average
 from jaxvol.estimation.estimates import Estimates, Finding

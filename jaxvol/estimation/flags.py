@@ -11,7 +11,7 @@ from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.collinearity import Equation, collinear_flag
 from jaxvol.data.dataset import Dataset
-from jaxvol.data.regressor_layout import has_own
+from jaxvol.data.inputs import has_own
 from jaxvol.estimation.batched_formulas import evaluate, variance_property
 from jaxvol.estimation.estimates import Estimates, Finding
 from jaxvol.estimation.estimator import Estimator, estimation_strategy

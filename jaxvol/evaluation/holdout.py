@@ -12,10 +12,10 @@ from jaxvol._util.flags import warn_of_flags
 from jaxvol._util.schedule import RefitPlan
 from jaxvol._util.stored_names import HOLDOUT_CHUNK, from_stored, to_stored
 from jaxvol._util.typing import Floats, Indices, Mask
+from jaxvol.data.align import lined_up
 from jaxvol.data.data_flags import days_flag
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.measure_checks import check_measure, screen_measure
-from jaxvol.data.series_tables import lined_up
 from jaxvol.estimation.criteria import Criteria
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.fitted_state import FittedState

@@ -14,7 +14,7 @@ from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol._util.validation import require_bool, require_count
 from jaxvol.data.data_flags import data_flags, without_ended
 from jaxvol.data.dataset import Dataset, FrameOrSeries
-from jaxvol.data.series_inputs import input_flags
+from jaxvol.data.inputs import input_flags
 from jaxvol.estimation.estimates import Estimates
 from jaxvol.estimation.filtering import FilteredPaths, may_explode
 from jaxvol.estimation.fitted_state import FittedState

@@ -15,7 +15,7 @@ import pandas as pd
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_bool, require_choice, require_count, require_probability
 from jaxvol.data.dataset import Dataset, grouped_index
-from jaxvol.data.series_inputs import GivenInputs
+from jaxvol.data.inputs import GivenInputs
 from jaxvol.estimation.covariances import COVARIANCE_KINDS
 from jaxvol.estimation.engines import resolve_engine
 from jaxvol.estimation.estimator import Estimator

@@ -14,7 +14,7 @@ from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_cells, require_count, require_probability
 from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar, labels_at
 from jaxvol.data.frequency import periods_per_year
-from jaxvol.data.regressor_layout import of_series
+from jaxvol.data.inputs import of_series
 from jaxvol.data.row_dates import show_label
 from jaxvol.estimation.filtering import FilteredPaths
 from jaxvol.estimation.fitted_state import FittedState

@@ -9,7 +9,7 @@ import numpy as np
 from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import require_cells, require_choice, require_count
 from jaxvol.data.frequency import require_periods
-from jaxvol.data.regressor_layout import for_each_series
+from jaxvol.data.inputs import for_each_series
 from jaxvol.estimation.filtering import FilteredPaths
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import Innovations, InnovationSource, ResampledInnovations

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvol._util.typing import Floats, Indices, Scalars
-from jaxvol.data.regressor_layout import for_each_series
+from jaxvol.data.inputs import for_each_series
 from jaxvol.data.zeros import without_zeros
 from jaxvol.estimation.filtering import Resumed, unflatten
 from jaxvol.estimation.fitted_state import FittedState, OutputReader

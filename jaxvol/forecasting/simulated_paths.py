@@ -19,7 +19,7 @@ from jaxvol._util.ragged import own_generator
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol._util.validation import MAX_PATH_STEPS, require_path_steps
 from jaxvol.data.dataset import Dataset
-from jaxvol.data.regressor_layout import of_series
+from jaxvol.data.inputs import of_series
 from jaxvol.draws.rows import Streams, copy_columns, draw, draw_auxiliary, empty_rows, keys_from
 from jaxvol.draws.tables import INTERVALS
 from jaxvol.estimation.filtering import paths_may_explode

@@ -8,8 +8,7 @@ import pandas as pd
 
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_cells, require_count
-from jaxvol.data.regressor_layout import for_each_series
-from jaxvol.data.regressors import read_regressors
+from jaxvol.data.inputs import for_each_series, read_regressors
 from jaxvol.estimation.engines import resolve_engine
 from jaxvol.estimation.filtering import paths_may_explode
 from jaxvol.estimation.likelihood import Likelihood

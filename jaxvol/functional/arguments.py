@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import pandas as pd
 
 from jaxvol._util.validation import nearest
-from jaxvol.data.regressors import regressor_names
-from jaxvol.data.series_inputs import described
+from jaxvol.data.inputs import described, regressor_names
 from jaxvol.estimation.user_params import require_names
 from jaxvol.models.inputs import missing_value
 from jaxvol.models.model import Model, as_model

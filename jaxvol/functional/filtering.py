@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxvol.data.align import lined_up
 from jaxvol.data.dataset import Dataset
-from jaxvol.data.regressors import read_regressors
-from jaxvol.data.series_tables import lined_up
-from jaxvol.data.table import read_table
+from jaxvol.data.inputs import read_regressors
+from jaxvol.data.reader import read_table
 from jaxvol.estimation.likelihood import Likelihood, ResidualSum, checked_likelihood
 from jaxvol.functional.arguments import Observations, read_observations, read_param_vector
 from jaxvol.models.model import Model, State

@@ -19,7 +19,7 @@ from jaxvol._util.validation import (
     require_probability,
 )
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
-from jaxvol.data.regressor_layout import of_series
+from jaxvol.data.inputs import of_series
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.forecast import Interval, warn_of_old_origins
 from jaxvol.forecasting.innovations import Innovations, ResampledInnovations

@@ -4,20 +4,34 @@ import os
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 
 from jaxvol._util.files import file_error
+from jaxvol.data.layout import file_stem
+from jaxvol.data.text_dates import on_one_calendar
+from jaxvol.data.units import Units
 from jaxvol.data.vocabulary import GENERIC_HEADINGS, field_of, normalised
-from jaxvol.io.content import file_stem
 
 FileNames = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+# A file, or what messages call a frame.
+Source = Path | str
+_Result = TypeVar("_Result")
 
 _SUFFIXES = {
-    *(".csv", ".tsv", ".txt", ".gz", ".bz2", ".xz", ".zip", ".parquet", ".dta"),
+    *(".csv", ".tsv", ".txt", ".gz", ".bz2", ".xz", ".zst", ".zip", ".parquet", ".dta"),
     *(".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"),
 }
 _FAILURES_EXPLAINED = 20
+
+
+class FileValues(NamedTuple):
+    """A file's numbers as dates x series, how it was understood, and the units that it states."""
+
+    frame: pd.DataFrame
+    description: str
+    units: Units
 
 
 def files_in(paths: FileNames) -> list[Path]:
@@ -42,11 +56,11 @@ def _is_table(path: Path) -> bool:
     return path.suffix.lower() in _SUFFIXES and not hidden and path.is_file()
 
 
-def read_all(paths: FileNames, read: Callable[[Path], pd.DataFrame]) -> pd.DataFrame:
-    """Read and join files. All those that cannot be read are named in one error."""
-    tables: dict[Path, pd.DataFrame] = {}
-    failures: dict[Path, Exception] = {}
-    for path in files_in(paths):
+def each_file(paths: Sequence[Any], read: Callable[[Any], _Result]) -> dict[Source, _Result]:
+    """Read each file. All those that cannot be read are named in one error."""
+    tables: dict[Source, _Result] = {}
+    failures: dict[Source, Exception] = {}
+    for path in paths:
         try:
             tables[path] = read(path)
         except BrokenPipeError:
@@ -64,12 +78,47 @@ def read_all(paths: FileNames, read: Callable[[Path], pd.DataFrame]) -> pd.DataF
         kinds = {type(error) for error in failures.values()}
         kind = kinds.pop() if len(kinds) == 1 else ValueError
         raise kind("\n".join([f"{count} files cannot be read. Mend or remove them.", *lines]))
-    return _joined(tables)
+    return tables
 
 
-def _joined(tables: Mapping[Path, pd.DataFrame]) -> pd.DataFrame:
+def stacked(files: dict[Source, FileValues]) -> dict[Source, FileValues]:
+    """Join the files that hold the same series on different dates: a table split by rows."""
+    dated = {path: x.frame for path, x in files.items() if x.frame.index.dtype.kind == "M"}
+    parts = sharing_series({path: list(frame.columns) for path, frame in dated.items()})
+    if not parts or len({getattr(dated[path].index, "tz", None) is None for path in parts}) > 1:
+        return files
+    rows = pd.concat([dated[path] for path in parts]).groupby(level=0)
+    if rows.count().to_numpy().max() > 1:
+        return files
+    first, units = files[parts[0]], Units.shared_by(files[path].units for path in parts)
+    whole = FileValues(
+        rows.first(), f"{first.description}, with the rows of {len(parts) - 1:,} more", units
+    )
+    return {
+        path: whole if path == parts[0] else x for path, x in files.items() if path not in parts[1:]
+    }
+
+
+def sharing_series(files: Mapping[Any, list[str]]) -> list[Any]:
+    """Return the files with a series that another has too. A heading such as "value" names none."""
+    uses = Counter(name for names in files.values() for name in names)
+
+    def is_shared(name: str, is_alone: bool) -> bool:
+        return uses[name] > 1 and not _is_generic(name, uses if is_alone else Counter())
+
+    return [
+        path for path, names in files.items() if any(is_shared(x, len(names) == 1) for x in names)
+    ]
+
+
+def joined(tables: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
+    """Put files' series side by side, on all their dates."""
     if len(tables) == 1:
         return next(iter(tables.values()))
+    indexes = on_one_calendar([table.index for table in tables.values()])
+    tables = {
+        path: x.set_axis(rows) for (path, x), rows in zip(tables.items(), indexes, strict=True)
+    }
     require_joinable([(path, table.index) for path, table in tables.items()])
     names = distinct_names([(path, list(table.columns)) for path, table in tables.items()])
     return pd.concat(list(tables.values()), axis=1, sort=True).set_axis(names, axis=1)
@@ -81,6 +130,13 @@ def require_joinable(files: Sequence[tuple[Path, pd.Index]]) -> None:
         problem = "there are no dates to join on. Add a column of dates, or give this file alone."
         others = f" Nor are there in {', '.join(map(str, undated[1:]))}." * (len(undated) > 1)
         raise file_error(undated[0], problem + others)
+    naive = [path for path, rows in files if getattr(rows, "tz", None) is None]
+    if 0 < len(naive) < len(files):
+        problem = "its times have no offset, unlike those of the other files. Give it alone."
+        raise file_error(naive[0], problem)
+    for path, rows in files if len(files) > 1 else ():
+        if rows.has_duplicates:
+            raise file_error(path, "some rows share a time, so it cannot be joined. Give it alone.")
 
 
 def distinct_names(files: Sequence[tuple[Path, list[str]]]) -> list[str]:

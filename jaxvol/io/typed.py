@@ -3,7 +3,8 @@
 import ast
 import json
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from contextlib import suppress
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -13,13 +14,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
+from jaxvol.data.cells import CellTable, LazyColumns, ReadOptions, cells_of_frame, require_shape
+from jaxvol.data.number_text import Cells
 from jaxvol.data.vocabulary import MISSING_MARKS
 from jaxvol.io.content import decoding
-from jaxvol.io.limits import require_shape
-from jaxvol.io.options import ReadOptions
-from jaxvol.io.table import CellTable
-from jaxvol.io.text.headers import merged_headings
-from jaxvol.io.text.numbers import Cells
+from jaxvol.io.sections import merged_headings
 
 # Arrow's defaults refuse the footer of a file with some hundred thousand columns.
 FOOTER_LIMITS = {"thrift_string_size_limit": 2**31 - 1, "thrift_container_size_limit": 2**31 - 1}
@@ -50,27 +49,13 @@ def read_parquet(path: Path, source: Path | bytes, options: ReadOptions) -> Cell
 def read_stata(path: Path, content: bytes, options: ReadOptions) -> CellTable:
     with decoding(path, "Stata file"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # They concern the labels of values, and old encodings.
-        frame = pd.read_stata(BytesIO(content))
-    require_shape(path, *frame.shape)
-    for name in frame.select_dtypes("category"):  # A label may cover only some of the values.
-        frame[name] = frame[name].astype("string")
-    table = pa.Table.from_pandas(frame, preserve_index=False)
-    return arrow_table(path, table.schema, table.column, len(table), options)[0]
-
-
-class _Columns(Sequence[Cells]):
-    """Columns that are fetched when they are asked for."""
-
-    def __init__(self, fetch: Callable[[int], Cells], order: list[int]) -> None:
-        self.fetch, self.order = fetch, order
-        self.converted: dict[int, Cells] = {}
-
-    def __len__(self) -> int:
-        return len(self.order)
-
-    def __getitem__(self, column: Any) -> Cells:
-        kept = self.converted.get(column)
-        return self.fetch(self.order[column]) if kept is None else kept
+        frame = pd.read_stata(BytesIO(content), convert_categoricals=False)
+        require_shape(path, *frame.shape)
+        for name in frame.select_dtypes("integer").columns[:_MAX_LONG_COLUMNS]:
+            # Tickers are stored as labelled numbers. pandas refuses one label for two numbers.
+            with suppress(ValueError):
+                frame[name] = pd.read_stata(BytesIO(content), columns=[name])[name]
+    return cells_of_frame(path, frame, options)
 
 
 def arrow_table(
@@ -85,11 +70,14 @@ def arrow_table(
     headings = ["" if name.startswith("__index_level_") else name for name in headings]
     if len(levels := pandas.get("column_indexes", ())) > 1:
         headings[len(index) :] = _from_tuples(headings[len(index) :], levels)
-    columns, kinds = _Columns(fetch, order), [kinds[column] for column in order]
-    for column, kind in enumerate(kinds):
-        if not (types.is_floating(kind) or (types.is_integer(kind) and kind != pa.int64())):
-            columns.converted[column] = cells = _plain(columns, column, schema.field(order[column]))
-            kinds[column] = kind if cells is None else cells.type
+    # Numbers stay on disk until they are asked for.
+    others = {
+        i: _plain(fetch(i), schema.field(i)) for i in order if not _is_number(schema.field(i))
+    }
+    columns = LazyColumns(
+        lambda at: others[i] if (i := order[at]) in others else fetch(i), len(order)
+    )
+    kinds = [others[i].type if i in others else kinds[i] for i in order]
     missing = MISSING_MARKS | set(map(str, options.get("missing", ())))
     table = CellTable(path, headings, columns, kinds, length, options, missing=missing)
     if not length:
@@ -114,16 +102,20 @@ def _from_tuples(names: list[str], levels: list[dict[str, Any]]) -> list[str]:
         return names
 
 
-def _plain(columns: _Columns, column: int, field: Any) -> Cells | None:
-    """Return a column as numbers, dates or text, or None for numbers that can stay on disk."""
+def _is_number(field: Any) -> bool:
+    is_whole = types.is_integer(field.type) and _period_frequency(field) is None
+    return bool(is_whole or types.is_floating(field.type))
+
+
+def _plain(cells: Cells, field: Any) -> Cells:
+    """Return a column as numbers, dates or text."""
     if (frequency := _period_frequency(field)) is not None:
-        ordinals = columns[column].combine_chunks()
+        ordinals = cells.combine_chunks()
         ordinals = getattr(ordinals, "storage", ordinals).fill_null(pd.NaT.value).to_numpy()
         starts = pd.PeriodIndex.from_ordinals(ordinals, freq=frequency).to_timestamp()
         return pa.chunked_array([pa.array(starts)])
-    if types.is_integer(field.type):
-        return None
-    cells = columns[column]
+    if types.is_string_view(field.type):
+        return cells.cast(pa.string())
     if types.is_decimal(field.type):  # Arrow's direct cast is not correctly rounded.
         return cells.cast(pa.string()).cast(pa.float64())
     if types.is_dictionary(field.type):

@@ -9,6 +9,8 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxvol._util.files import file_error
+from jaxvol.data.cells import CellTable, as_text
+from jaxvol.data.number_text import looks_like_number, matching, undecorated, written_with
 from jaxvol.data.vocabulary import (
     ASSET_HEADINGS,
     CURRENCY_HEADINGS,
@@ -21,12 +23,8 @@ from jaxvol.data.vocabulary import (
     normalised,
 )
 from jaxvol.io import content, typed
-from jaxvol.io.numbers import NumberReader
-from jaxvol.io.table import CellTable, as_text
-from jaxvol.io.text.delimited import text_rows
-from jaxvol.io.text.encoding import as_utf8
-from jaxvol.io.text.numbers import looks_like_number, matching, undecorated, written_with
-from jaxvol.io.text.rows import TextRows
+from jaxvol.io.delimited import as_utf8, text_rows
+from jaxvol.io.sections import TextRows
 from jaxvol.io.workbooks import sheet_rows
 
 # By their line numbers.
@@ -66,7 +64,7 @@ def read_weights_file(
         lines=list(lines),
         semicolons=separator == ";",
     )
-    weights, held = NumberReader(table).column(0), [row[labels] for row in lines.values()]
+    weights, held = table.numbers(0), [row[labels] for row in lines.values()]
     if "%" in headings[column] and not any("%" in row[column] for row in lines.values()):
         weights = weights / 100
     is_total = held[-1] not in known and normalised(held[-1]) in {"", *TOTAL_LABELS}
@@ -96,7 +94,7 @@ def read_weights_file(
 
 def _lines(path: Path) -> tuple[Lines, str | None]:
     """Return the cells, and in a text file their separator."""
-    form, data = content.load(path, None)
+    form, data = content.load(path)
     if form in ("parquet", "stata"):
         table = (typed.read_parquet if form == "parquet" else typed.read_stata)(path, data, {})
         columns = [as_text(column).fill_null("").to_pylist() for column in table.columns]

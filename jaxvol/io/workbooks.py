@@ -2,7 +2,6 @@
 
 import inspect
 import re
-import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, time
@@ -15,22 +14,16 @@ import pyarrow as pa
 
 from jaxvol._util.files import file_error
 from jaxvol._util.typing import Floats
+from jaxvol.data.cells import CellTable, ReadOptions, number_text, option_hint
+from jaxvol.data.number_text import Cells, looks_like_number
 from jaxvol.data.text_dates import is_compact_date, looks_like_date
-from jaxvol.io import limits
 from jaxvol.io.content import decoding
-from jaxvol.io.options import ReadOptions, option_hint
-from jaxvol.io.table import CellTable, number_text
-from jaxvol.io.text.headers import find_headings
-from jaxvol.io.text.numbers import Cells, looks_like_number
-from jaxvol.io.text.rows import Rows
-from jaxvol.io.text.sections import find_sections, missing_marks
+from jaxvol.io.sections import Rows, find_headings, find_sections, missing_marks
 
 Sheet = list[list[Any]]
 
 _NUMBERS = {int, float}
 _DATES = {date, datetime}
-_EXCEL_COLUMNS = 2**14
-_FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>')
 _DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.]\d{2,4}\b")
 
 
@@ -95,20 +88,16 @@ def read_workbook(path: Path, content: bytes, options: ReadOptions) -> CellTable
 
 def _chosen_sheet(path: Path, content: bytes, wanted: str | None) -> tuple[Sheet, list[str]]:
     """Return the sheet named, or else the only one with a table, and a note of that choice."""
-    try:
-        from python_calamine import CalamineWorkbook, SheetTypeEnum
-    except ImportError:
-        problem = "workbooks need python-calamine: pip install python-calamine."
-        raise file_error(path, problem) from None
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-    with decoding(path, "workbook", or_else=", or has a password"):
-        _require_bounded_sheets(path, content)
+    with decoding(path, "workbook", or_else=", or has a password or a stray cell far away"):
         book = CalamineWorkbook.from_filelike(BytesIO(content))
-        names = [each.name for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
-        sheets: dict[str, Sheet] = {}
-        for name in names:
-            if wanted in (None, name):
-                sheets[name] = _cells(book, name)
+        listed = [each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
+        # Add-ins keep their working in sheets that the user cannot even unhide.
+        names = [
+            x.name for x in listed if x.visible != SheetVisibleEnum.VeryHidden or x.name == wanted
+        ]
+        sheets = {name: _cells(book, name) for name in names if wanted in (None, name)}
     if len(sheets) > 1:
         sizes = {name: sum(any(map(_is_number, row)) for row in sheets[name]) for name in names}
         sheets = {name: sheet for name, sheet in sheets.items() if sizes[name] > 1}
@@ -127,29 +116,6 @@ def _cells(book: Any, name: str) -> Sheet:
     has_option = "load_merged_cells" in inspect.signature(book.get_sheet_by_name).parameters
     options = {"load_merged_cells": False} if has_option else {}
     return book.get_sheet_by_name(name, **options).to_python(skip_empty_area=False)
-
-
-def _require_bounded_sheets(path: Path, content: bytes) -> None:
-    """Refuse a stray cell far from the others: calamine would allocate all that lies between."""
-    if not zipfile.is_zipfile(BytesIO(content)):
-        return
-    limit = limits.MAX_CELLS // 4  # Its cells take four times the memory of a float.
-    archive = zipfile.ZipFile(BytesIO(content))
-    for name in filter(re.compile(r"xl/worksheets/[^/]+\.xml").fullmatch, archive.namelist()):
-        xml = archive.read(name)
-        last_row = re.match(rb'row r="(\d+)', xml[max(xml.rfind(b'row r="'), 0) :][:20])
-        if last_row is None or int(last_row[1]) * _EXCEL_COLUMNS <= limit:
-            continue
-        letters, rows = b"A", b"1"
-        for cell in _FILLED_CELL.finditer(xml):
-            letters, rows = max(letters, cell[1], key=lambda x: (len(x), x)), cell[2]
-        width = sum((letter - 64) * 26**place for place, letter in enumerate(letters[::-1]))
-        if int(rows) * width > limit:
-            raise file_error(
-                path,
-                f"a sheet reaches to cell {(letters + rows).decode()}, which is over the limit of "
-                f"{limit:,} cells. Delete any stray cells, or split the table.",
-            )
 
 
 def _is_number(cell: Any) -> bool:

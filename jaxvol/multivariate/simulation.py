@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol._util.typing import Floats, Indices
-from jaxvol.data.regressor_layout import of_series
+from jaxvol.data.inputs import of_series
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.forecasting.innovations import ResampledInnovations
 from jaxvol.forecasting.simulated_paths import (

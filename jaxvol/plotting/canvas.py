@@ -13,8 +13,8 @@ from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_bool
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.frequency import periods_per_year, require_periods
-from jaxvol.data.percent import in_percent
 from jaxvol.data.row_dates import dates_in
+from jaxvol.data.unit_checks import in_percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

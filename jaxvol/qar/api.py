@@ -17,7 +17,7 @@ from jaxvol._util.validation import (
 )
 from jaxvol.data.data_flags import without_ended
 from jaxvol.data.dataset import Dataset, FrameOrSeries
-from jaxvol.data.regressors import read_regressors
+from jaxvol.data.inputs import read_regressors
 from jaxvol.forecasting.simulation import generator_at, uniform_draws
 from jaxvol.models.mean import ARMA
 from jaxvol.models.parameters import LagOrder, as_lags
@@ -177,7 +177,7 @@ def simulate(
 
 
 def _design(data: Any, lags: LagOrder, x: Any, threads: int | None) -> DesignMatrix:
-    dataset = Dataset.of(data)
+    dataset = Dataset.of(data, returns=False)
     given = read_regressors(x, None, dataset)
     mean = ARMA(as_lags("lags", lags)).changed(regressors=given.mean)
     threads = None if threads is None else require_count("threads", threads)

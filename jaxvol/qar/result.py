@@ -22,9 +22,8 @@ from jaxvol._util.validation import (
 )
 from jaxvol.data.data_flags import data_flags
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar, grouped_index
-from jaxvol.data.new_rows import read_new_rows
-from jaxvol.data.regressors import regressors_for
-from jaxvol.data.series_inputs import GivenInputs
+from jaxvol.data.inputs import GivenInputs, regressors_for
+from jaxvol.data.update import read_new_rows
 from jaxvol.inference.description import autocorrelation_errors
 from jaxvol.inference.diagnostics.serial_dependence import correlogram
 from jaxvol.models.model import Model

@@ -288,5 +288,5 @@ def _last_true(mask: Mask) -> Indices:
 def _in_memory(table: Any) -> Any:
     if not isinstance(table, Dataset) and as_scan(table) is None:
         return table
-    data = Dataset.of(table)
+    data = Dataset.of(table, returns=False)
     return data.over_time(data.values)

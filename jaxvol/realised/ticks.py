@@ -7,6 +7,7 @@ wide: series that trade at their own times would then need a cell for every tick
 import datetime
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -15,10 +16,10 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.typing import Floats, Indices, Mask
-from jaxvol.data.containers import numbers_in, to_pandas
-from jaxvol.data.orientation import orient
+from jaxvol.data.containers import to_pandas
+from jaxvol.data.reader import orient_frame, warn_of_cells
 from jaxvol.parallel.chunks import chunk_size_for, split
-from jaxvol.warnings import DataWarning, some_of, warn
+from jaxvol.warnings import DataWarning, warn
 
 # Times are whole nanoseconds throughout.
 MINUTE = 60 * 10**9
@@ -82,11 +83,13 @@ def on_exchange_clock(
             f"The time stamps of prices have no zone, so they cannot be converted to {tz}. If they "
             'are in UTC, use prices.tz_localize("UTC"). If they are local times, leave tz out.'
         )
-    try:
-        if isinstance(tz, str | datetime.tzinfo):
-            return stamps.tz_convert(tz)
-    except (KeyError, ValueError):
-        pass
+    with suppress(KeyError, ValueError, OSError):
+        # pandas takes "dateutil/" and a misspelt name for no zone at all.
+        if (
+            isinstance(tz, str | datetime.tzinfo)
+            and (local := stamps.tz_convert(tz)).tz is not None
+        ):
+            return local
     raise ValueError(f'tz must be a time zone, such as "America/New_York", not {tz!r}.')
 
 
@@ -226,24 +229,24 @@ class _TickTable:
 
 def read_ticks(prices: Any) -> _TickTable:
     given = to_pandas("prices", prices)
-    frame, stamps, tickers, _ = orient("prices", pd.DataFrame(given))
+    frame = pd.DataFrame(given)
     if not frame.size:
         raise ValueError("prices is empty. Give a row for each time, and a column for each series.")
-    if stamps is None:
-        raise ValueError("prices has no time stamps. Give it an index or a column of them.")
-    if frame.columns.has_duplicates:
-        repeated = some_of(list(frame.columns[frame.columns.duplicated()].unique()))
-        raise ValueError(f"prices repeats the column names {repeated}. Make each name unique.")
-    keys, names = None, frame.columns
-    unplaced = np.asarray(stamps.isna())
-    if tickers is not None:
-        keys, distinct = pd.factorize(tickers)
-        names, unplaced = _panel_names(names, pd.Index(distinct), tickers), unplaced | (keys < 0)
+    table, *blocks = orient_frame("prices", frame, "prices")
+    if table.dates is None or blocks:
+        raise ValueError("prices has no time stamps. Give it an index or one column of them.")
+    warn_of_cells(table.cells)
+    stamps, values, keys, names = table.dates.times, table.numbers.T, table.tickers, table.columns
+    unplaced = table.dates.codes < 0
+    if keys is not None and table.names is not None:
+        names, unplaced = _panel_names(names, table.names), unplaced | (keys < 0)
     if unplaced.any():
         raise ValueError(
             f"prices lacks a time or a name in row {unplaced.argmax()}. Fill or drop it."
         )
-    values = numbers_in("prices", frame)
+    for stamp in table.dates.index[[0, -1]]:
+        if not pd.Timestamp.min.year < stamp.year < pd.Timestamp.max.year:
+            raise ValueError(f"prices has the time stamp {stamp}. Mend its year, or drop that row.")
     if not stamps.is_monotonic_increasing:
         order = _time_order(stamps, keys)
         stamps, values, keys = stamps[order], values[order], None if keys is None else keys[order]
@@ -261,10 +264,10 @@ def _slices(count: int, length: int) -> Iterator[slice]:
     return split(0, count, chunk_size_for(length, _CELLS_PER_CHUNK))
 
 
-def _panel_names(columns: pd.Index, distinct: pd.Index, tickers: pd.Index) -> pd.Index:
+def _panel_names(columns: pd.Index, distinct: pd.Index) -> pd.Index:
     """Name the series of a long panel as `read_table` does."""
     if len(columns) == 1:
-        return pd.Index(distinct.tolist()).set_names(tickers.names)
+        return distinct
     if len(distinct) == 1:
         return columns
     return pd.MultiIndex.from_product([columns, distinct.to_flat_index()])

@@ -14,7 +14,7 @@ from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import require_count
 from jaxvol.data.align import align, warn_of
 from jaxvol.data.dataset import Dataset, FrameOrSeries
-from jaxvol.data.table import read_table
+from jaxvol.data.reader import read_table
 
 # Losses that agree to this fraction of their size differ only by rounding.
 _ROUNDING = 1e-12

@@ -11,7 +11,7 @@ import pandas as pd
 import jaxvol as jv
 from jaxvol._util.files import file_error
 from jaxvol._util.validation import nearest
-from jaxvol.io.layout import MissingFieldError
+from jaxvol.data.layout import MissingFieldError
 from jaxvol.io.returns import read_prices
 from jaxvol.warnings import some_of
 

@@ -9,9 +9,7 @@ from typing import Any
 
 from jaxvol._util.validation import nearest
 from jaxvol.data.dataset import Dataset, FrameOrSeries
-from jaxvol.data.regressor_layout import with_regressors
-from jaxvol.data.regressors import read_regressors
-from jaxvol.data.series_inputs import GivenInputs, with_inputs
+from jaxvol.data.inputs import GivenInputs, read_regressors, with_inputs, with_regressors
 from jaxvol.estimation.engines import resolve_engine
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.job import FitSpec, Job, require_feasible

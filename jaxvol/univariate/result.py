@@ -10,8 +10,8 @@ import pandas as pd
 from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import require_bool, require_choice
 from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar
-from jaxvol.data.revisions import no_revisions
-from jaxvol.data.series_inputs import GivenInputs
+from jaxvol.data.inputs import GivenInputs
+from jaxvol.data.update import no_revisions
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.run import run_refit
 from jaxvol.forecasting.forecast import Forecast, forecast

@@ -16,7 +16,7 @@ from jaxvol import __version__
 from jaxvol._util.same_code import identities_compare, mostly_agree, tracer
 from jaxvol._util.stored_names import ESTIMATES
 from jaxvol.data.dataset import Dataset
-from jaxvol.data.regressor_layout import has_own
+from jaxvol.data.inputs import has_own
 from jaxvol.estimation.engines import resolve_engine
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.fitted_state import AsEstimated, FittedState

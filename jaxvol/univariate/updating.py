@@ -9,9 +9,8 @@ from jaxvol._util.flags import Flag, warn_of_flags
 from jaxvol._util.status import Status, has_estimates, warn_of_statuses, was_usable
 from jaxvol._util.typing import Mask
 from jaxvol._util.validation import require_count
-from jaxvol.data.new_rows import read_new_rows
-from jaxvol.data.revisions import FileKind, merge_rows
-from jaxvol.data.series_inputs import GivenInputs, doubtful_days
+from jaxvol.data.inputs import GivenInputs, doubtful_days
+from jaxvol.data.update import FileKind, merge_rows, read_new_rows
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.flags import unexpected
 from jaxvol.estimation.revising import revise

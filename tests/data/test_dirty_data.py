@@ -89,10 +89,10 @@ def test_yields_of_either_sign_are_flagged(centre):
         assert "levels" in jv.fit(path - path.mean() + centre, "constvar").flags
 
 
-def test_regressors_at_other_times_of_day_get_a_message_about_the_index():
-    x = pd.Series(garch_series(5), DATES + pd.Timedelta(hours=16), name="x")
-    with pytest.raises(ValueError, match=r"share no row labels.*time zone America/New_York"):
-        jv.fit(G, x=x.tz_localize("America/New_York"))
+def test_daily_regressors_match_by_date_whatever_their_hour_and_zone():
+    x = pd.Series(garch_series(5), DATES, name="x")
+    at_the_close = x.set_axis(DATES + pd.Timedelta(hours=16)).tz_localize("America/New_York")
+    pd.testing.assert_series_equal(jv.fit(G, x=at_the_close).params, jv.fit(G, x=x).params)
 
 
 def test_weekday_dummies_beside_an_intercept_are_named_as_collinear():

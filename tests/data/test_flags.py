@@ -43,10 +43,11 @@ def fit():
 
 def test_a_batch_gives_one_warning_for_each_cause():
     panel = dirty_panel()
-    with pytest.warns(jv.FlagWarning) as caught:
+    with pytest.warns(jv.JaxvolWarning) as caught:
         jv.fit(pd.concat([panel.add_suffix(f"{i}") for i in range(20)], axis=1), "garch+t")
     messages = [str(each.message) for each in caught]
     assert [message.partition(" (")[0] for message in messages] == [
+        "data: for 20 of 100 series",  # The return that ends the stale run is left out.
         "20 of 100 series are flagged 'ended'",
         "20 of 100 series are flagged 'zero_returns'",
         "40 of 100 series are flagged 'jump'",

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvol as jv
-from jaxvol.data.table import read_table
+from jaxvol.data.reader import read_table
 from tests.data.containers import HARMLESS, LONG, WIDE, with_conflicting_row
 from tests.data.entry_points import ENTRY_POINTS, EXEMPT, NOT_TABLES
 

@@ -8,7 +8,7 @@ import pytest
 
 import jaxvol as jv
 from jaxvol.data import on_disk
-from jaxvol.io.parquet import WideFile
+from jaxvol.io.scanning import WideFile
 from tests.checks import with_empty_text
 from tests.parallel.examples import Counting, assert_identical, universe, with_warnings
 
@@ -76,8 +76,8 @@ def test_periods_can_be_stacked(prices, tmp_path):
     prices[150:].to_parquet(folder / "a.parquet")
     prices[:150].to_parquet(folder / "b.parquet")
     assert_identical([jv.fit(jv.scan_returns(folder, stack=True)).params], [jv.fit(whole).params])
-    with pytest.warns(jv.DataWarning, match="stack=True"):
-        jv.scan_returns(folder)
+    assert_identical([jv.fit(folder).params], [jv.fit(whole).params])
+    pd.testing.assert_frame_equal(jv.read_returns(folder), jv.read_returns(whole))
     prices[149:151].to_parquet(folder / "c.parquet")
     with pytest.raises(ValueError, match=r"c\.parquet: the date .* earlier file"):
         jv.scan_returns(folder, stack=True)

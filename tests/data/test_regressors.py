@@ -125,7 +125,7 @@ def test_the_units_of_returns_and_regressors_do_not_matter(of_y, of_x):
     ids=["nan", "infinity", "lacks a date", "short", "long", "repeats a date", "3-D"],
 )
 def test_a_bad_regressor_is_named(argument, regressors, message):
-    with pytest.raises(ValueError, match=f"^{argument} .*{message}"):
+    with pytest.raises(ValueError, match=f"^{argument}[ ,].*{message}"):
         jv.fit(Y, **{argument: regressors})
 
 

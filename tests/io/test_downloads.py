@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxvol as jv
 
 
-@pytest.mark.filterwarnings("ignore:.*(may be stale|padding for the weekend|unadjusted split)")
+@pytest.mark.filterwarnings("ignore:.*(may be stale|unadjusted split)")
 def test_every_download_reads_with_no_option(data_dir):
     folder = data_dir / "downloads"
     readings = json.loads((folder / "expected.json").read_text(encoding="utf-8"))

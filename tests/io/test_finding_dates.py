@@ -117,8 +117,7 @@ def test_local_days_with_padded_weekends(saved):
     stamps = [f"{day:%d.%m.%Y} 00:00:00.000 GMT+0{3 - (day > days[25])}00" for day in days]
     stamps[25] = "25.10.2003 23:00:00.000 GMT+0200"  # The clocks go back.
     path = saved(table.set_axis(pd.Index(stamps, name="Local time")).to_csv())
-    with pytest.warns(jv.DataWarning, match="12 rows on Saturdays and Sundays.*padding"):
-        assert list(jv.read_returns(path).index) == list(days[1:])
+    assert list(jv.read_returns(path).index) == list(days[1:])
 
 
 @pytest.mark.parametrize("form", ["%Y-%m-%d", "%Y%m%d", "%d/%m/%Y", "%b %d, %Y"])

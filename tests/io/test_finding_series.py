@@ -26,9 +26,10 @@ CRSP = """PERMNO,date,TICKER,COMNAM,PAYDT,PRC,VOL,RET,vwretd
 def test_bars_without_known_headings(saved, order, header, step):
     table = bars().rename(columns=lambda name: name[0])[list(order)]
     path = saved(table[::step].to_csv(header=header))
-    assert_reads(jv.read_prices(path), bars()["close"])
+    options = {"layout": "ohlc"} if header else {}  # Headings would otherwise name five series.
+    assert_reads(jv.read_prices(path, **options), bars()["close"])
     for field in ("open", "high", "low"):
-        assert_reads(jv.read_prices(path, field=field), bars()[field])
+        assert_reads(jv.read_prices(path, field=field, **options), bars()[field])
 
 
 def test_an_adjusted_close_without_a_heading(saved):
@@ -71,10 +72,11 @@ def test_capitalisation_and_volume_beside_a_price(saved, coin):
     assert_reads(jv.read_prices(path), prices("btc"))
 
 
-def test_capitalisation_and_volume_under_unknown_headings(saved, coin):
-    path = saved(coin.to_csv(header=["hinta", "arvo", "vaihto"]))
-    with pytest.warns(jv.DataWarning, match=r"left out \(arvo, vaihto\).*layout='wide'"):
-        assert_reads(jv.read_prices(path), prices("hinta"))
+def test_capitalisation_and_volume_are_known_by_their_values_only_without_headings(saved, coin):
+    assert jv.read_prices(saved(coin.to_csv(header=["hinta", "arvo", "vaihto"]))).shape[1] == 3
+    path = saved(coin.to_csv(header=False))
+    with pytest.warns(jv.DataWarning, match=r"left out \(column 3, column 4\).*layout='wide'"):
+        assert_reads(jv.read_prices(path), coin["price"])
     assert jv.read_prices(path, layout="wide").shape[1] == 3
 
 

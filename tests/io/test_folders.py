@@ -40,5 +40,5 @@ def test_verbose_says_what_the_command_says(saved, capsys):
     jv.read_prices(path, field="high", verbose=True)
     assert capsys.readouterr().err == (
         f"Read {path}: 1 series (60 rows, 2019-03-01 to 2019-05-23; OHLC table, values from high, "
-        "23/05/2019 read as 2019-05-23).\n"
+        "23/05/2019 read as 2019-05-23, left out: open, low, close, volume).\n"
     )

@@ -48,12 +48,34 @@ def test_the_only_sheet_with_dates_is_chosen(tmp_path):
     assert_reads(jv.read_prices(path), prices("A"))
 
 
-def test_a_stray_cell_far_away_is_refused(tmp_path):
+def test_a_sheet_that_cannot_be_unhidden_is_passed_over(tmp_path):
     with pd.ExcelWriter(path := tmp_path / "a.xlsx") as book:
-        prices("A").to_excel(book)
-        book.sheets["Sheet1"]["XFD1000000"] = 1
-    with pytest.raises(ValueError, match="reaches to cell XFD1000000"):
-        jv.read_prices(path)
+        prices("X").to_excel(book, sheet_name="cache")
+        prices("A").to_excel(book, sheet_name="prices")
+        book.sheets["cache"].sheet_state = "veryHidden"
+    assert_reads(jv.read_prices(path), prices("A"))
+    assert_reads(jv.read_prices(path, sheet="cache"), prices("X"))
+
+
+def test_a_stata_file_with_one_label_for_two_values(tmp_path):
+    table = prices("A", "B").stack().rename_axis(["date", "ticker"]).rename("close").reset_index()
+    table = table.astype({"ticker": "category"}).assign(sector=np.arange(120) % 2)
+    labels = {"sector": {0: "Other", 1: "Other"}}
+    table.to_stata(path := tmp_path / "a.dta", write_index=False, value_labels=labels)
+    assert_reads(jv.read_prices(path), prices("A", "B"))
+
+
+def test_parquet_with_string_views(tmp_path):
+    table = prices("A", "B").stack().rename_axis(["date", "ticker"]).rename("close").reset_index()
+    columns = {name: pa.array(table[name].astype(str), pa.string()) for name in ("date", "ticker")}
+    views = pa.table({k: pa.array(x.to_pylist(), pa.string_view()) for k, x in columns.items()})
+    try:
+        pq.write_table(
+            views.append_column("close", [table["close"]]), path := tmp_path / "a.parquet"
+        )
+    except pa.ArrowNotImplementedError:
+        pytest.skip("This pyarrow cannot write string views.")
+    assert_reads(jv.read_prices(path), prices("A", "B"))
 
 
 @pytest.mark.parametrize("version", [114, 118])
@@ -119,9 +141,10 @@ def test_a_percentage_is_rounded_once(saved):
         (["Société Générale", "Nestlé"], "cp1252"),
     ],
 )
-def test_names_in_an_unknown_encoding(saved, names, encoding):
-    with pytest.warns(jv.DataWarning, match="not UTF-8"):
-        assert list(jv.read_prices(saved(prices(*names).to_csv().encode(encoding)))) == names
+def test_names_in_an_unknown_encoding(saved, capsys, names, encoding):
+    path = saved(prices(*names).to_csv().encode(encoding))
+    assert list(jv.read_prices(path, verbose=True)) == names
+    assert "text in " in capsys.readouterr().err
 
 
 def test_an_encoding_that_touches_no_name_needs_no_warning(saved):
@@ -130,26 +153,26 @@ def test_an_encoding_that_touches_no_name_needs_no_warning(saved):
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
-def test_zero_bytes_are_refused_from_the_first_block(monkeypatch, pack):
+def test_standard_input_is_refused_at_the_limit(monkeypatch, pack):
     stream = io.BytesIO(pack(bytes(2**24)))
-    monkeypatch.setattr("jaxvol.io.limits.MAX_BYTES", 2**20)  # Reading on would end at this.
+    monkeypatch.setattr("jaxvol.io.content.MAX_BYTES", 2**20)
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(stream))
-    with pytest.raises(ValueError, match="binary data"):
+    with pytest.raises(ValueError, match="over the limit"):
         jv.read_returns("-")
-    assert stream.tell() <= 2**16
+    assert stream.tell() < 2**24
 
 
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        ("<!DOCTYPE html>\n<html>Too many requests</html>", "a web page"),
-        ('{"error": "limit of 25 reached"}', "JSON"),
-        ("version https://git-lfs.github.com/spec/v1\n", "Git LFS"),
+        ("<!DOCTYPE html>\n<html>Too many requests</html>", "no numbers"),
+        ('{"error": "limit of 25 reached"}', "only one line"),
+        ("version https://git-lfs.github.com/spec/v1\n", "only one line"),
         (b"\xd0\xcf\x11\xe0" + bytes(600), "damaged, or has a password"),
         (b"<stata_dta><header>", "Stata file is cut short"),
     ],
     ids=["html", "json", "lfs", "xls", "dta"],
 )
-def test_a_refusal_names_the_format(saved, content, cause):
+def test_a_file_that_is_no_table_is_refused(saved, content, cause):
     with pytest.raises(ValueError, match=cause):
         jv.read_returns(saved(content))

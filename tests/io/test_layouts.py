@@ -119,7 +119,8 @@ def test_the_command_line_passes_options_and_says_what_it_understood(saved, caps
 
 @pytest.mark.parametrize(("limit", "value"), [("BYTES", 200), ("COLUMNS", 2), ("CELLS", 5)])
 def test_limits(saved, monkeypatch, limit, value):
-    monkeypatch.setattr(f"jaxvol.io.limits.MAX_{limit}", value)
+    module = "io.content" if limit == "BYTES" else "data.cells"
+    monkeypatch.setattr(f"jaxvol.{module}.MAX_{limit}", value)
     with pytest.raises(ValueError, match="over the limit"):
         read_prices(saved(gzip.compress(20 * WIDE.encode())))
 

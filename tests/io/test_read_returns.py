@@ -158,7 +158,7 @@ def test_one_assets_ohlc_columns_are_one_series(read, extra, ratio):
         (PRICES.replace("110", "1\x0010"), "line 3: .*zero byte"),
         (PRICES.replace("B", "A"), "line 1: the heading 'A' appears 2 times"),
         (PRICES.replace("B", ""), "line 1: column 3 has no heading"),
-        (PRICES.replace("-16", "-12"), "line 4, column 'A': .*2024-01-12 is also on line 2"),
+        (PRICES.replace("-16", "-12"), "line 4: .*date 2024-01-12.* from line 2"),
         (PRICES.replace("2024-01-15", ""), "line 3: the row has values but no date"),
         (PRICES.replace("01-15", "02-30"), "line 3, column 'date': cannot read '2024-02-30'"),
         ("\n\n" + PRICES.replace("25", "halted"), "line 5, column 'B': 'halted' is not a number"),
@@ -207,16 +207,17 @@ def test_real_returns_are_unchanged(data_dir, name):
         ("universe_nyse_2008_2017.csv.gz", "NAN", 2862),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*(unadjusted split|may be stale)")
+@pytest.mark.filterwarnings("ignore:.*(unadjusted split|may be stale|long halt)")
 def test_real_prices_match_a_plain_loop(data_dir, name, heading, width):
     with (gzip.open if name.endswith(".gz") else open)(data_dir / name, "rt") as file:
         rows = csv.reader(file)
         column = next(rows).index(heading)
-        cells = [row[column] for row in rows]
-    expected, latest = [], math.nan
-    for cell in cells:
-        expected.append(math.log(float(cell) / latest) if cell else math.nan)
-        latest = float(cell) if cell else latest
+        cells = [(pd.Timestamp(row[0]), row[column]) for row in rows]
+    expected, latest, since = [], math.nan, cells[0][0]
+    for day, cell in cells:
+        is_return = cell and (day - since).days <= 14
+        expected.append(math.log(float(cell) / latest) if is_return else math.nan)
+        latest, since = (float(cell), day) if cell else (latest, since)
     returns = jv.read_returns(data_dir / name)
     assert returns.shape[1] == width
     assert_allclose(returns.squeeze() if width == 1 else returns[heading], expected[1:], atol=1e-13)

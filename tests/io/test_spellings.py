@@ -7,7 +7,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-import jaxvol as jv
 from jaxvol.io.returns import read_prices
 
 DAYS = pd.to_datetime(["2024-01-12", "2024-01-15", "2024-01-16"])
@@ -97,7 +96,7 @@ def test_a_refusal_names_the_option_that_settles_it(saved, content, message, opt
     ("headings", "encoding"),
     [
         ("DATUM;ERÖFFNUNG;SCHLUSS", "cp1252"),
-        ("Date;Ouverture;Clôture", "utf-16-le"),
+        ("Date;Ouverture;Clôture", "utf-16"),
         ("Дата;Открытие;Закрытие", "cp1251"),
         ("日付;始値;終値", "cp932"),
         ("日期;开盘;收盘", "gb18030"),
@@ -109,11 +108,12 @@ def test_headings_in_other_languages_and_encodings(saved, headings, encoding):
     assert read_prices(path).to_dict() == {"data": {DAYS[0]: 2.5}}
 
 
-def test_an_unknown_code_page_is_pointed_out(saved):
-    path = saved("date,Газпром\n2024-01-12,1.5\n".encode("cp1251"))
-    with pytest.warns(jv.DataWarning, match="encoding="):
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-32"])
+def test_rare_forms_of_unicode_ask_for_their_encoding(saved, encoding):
+    path = saved("date,Газпром\n2024-01-12,1.5\n".encode(encoding))
+    with pytest.raises(ValueError, match="encoding="):
         read_prices(path)
-    assert list(read_prices(path, encoding="cp1251")) == ["Газпром"]
+    assert list(read_prices(path, encoding=encoding)) == ["Газпром"]
 
 
 @settings(max_examples=40)

@@ -14,8 +14,8 @@ from jaxvol._util.progress import progress_bar
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol._util.validation import require_bool, require_cells, require_count
 from jaxvol.data.dataset import Dataset
-from jaxvol.data.percent import in_percent
-from jaxvol.data.regressors import as_arguments, count_steps
+from jaxvol.data.inputs import as_arguments, count_steps
+from jaxvol.data.unit_checks import in_percent
 from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.forecasting.simulated_paths import PATHS_FOR_TAILS, path_count
 from jaxvol.multivariate.recursion import CorrelationFilter

@@ -15,8 +15,8 @@ from jaxvol._util.schedule import RefitPlan, usual_window
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_bool, require_choice
 from jaxvol.data.data_flags import data_flags
+from jaxvol.data.inputs import input_flags
 from jaxvol.data.row_dates import show_label
-from jaxvol.data.series_inputs import input_flags
 from jaxvol.data.weights import read_weights
 from jaxvol.estimation.job import Job
 from jaxvol.forecasting.predictive import ForecastSettings

@@ -13,7 +13,7 @@ from jaxvol._util.validation import require_count
 from jaxvol.data.align import warn_of
 from jaxvol.data.data_flags import data_flags
 from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar
-from jaxvol.data.table import read_table
+from jaxvol.data.reader import read_table
 from jaxvol.estimation.engines import resolve_engine
 from jaxvol.plotting import diagnostics
 from jaxvol.plotting.canvas import one_series, titled

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import jaxvol as jv
 from jaxvol.data.dataset import Dataset
-from jaxvol.data.series_inputs import GivenInputs, with_inputs
+from jaxvol.data.inputs import GivenInputs, with_inputs
 from jaxvol.estimation.likelihood import Likelihood
 from jaxvol.estimation.prepare import prepare, raw_panel
 from jaxvol_kernels import Order, SimdEngine

@@ -8,11 +8,10 @@ import numpy as np
 
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.data import vocabulary
+from jaxvol.data.cells import CellTable, as_text
+from jaxvol.data.date_columns import RowDates, is_whole
+from jaxvol.data.fields import is_single_asset_ohlc
 from jaxvol.data.vocabulary import normalised
-from jaxvol.io.date_columns import is_whole
-from jaxvol.io.dates import RowDates
-from jaxvol.io.fields import is_single_asset_ohlc
-from jaxvol.io.table import CellTable, as_text
 from jaxvol.warnings import some_of
 
 # Under an unknown heading, numbers are codes only if they fill this share of dates x assets.
@@ -21,7 +20,10 @@ _MIN_DENSITY = 0.25
 
 @dataclass(frozen=True)
 class RowTickers:
-    """Row `i` belongs to `names[codes[i]]`, or to no asset if its code is -1."""
+    """Row `i` belongs to `names[codes[i]]`, or to no asset if its code is -1.
+
+    `column` is -1 if they come from a frame's index.
+    """
 
     column: int
     codes: Indices
@@ -36,7 +38,7 @@ def find_tickers(
     if len(columns) < 2:
         return None
     others = [c for c in table.examined if c in columns]
-    headed = [column for column in others if _names_assets(columns[column])]
+    headed = [column for column in others if names_assets(columns[column])]
     if dates is None or not dates.repeats:
         return _without_repeats(table, columns, headed)
     found = [read_tickers(table, c) for c in headed if _is_label(table, c)]
@@ -102,7 +104,7 @@ def warn_of_respellings(table: CellTable, names: list[str], numbers: Floats) -> 
         )
 
 
-def _names_assets(heading: str) -> bool:
+def names_assets(heading: str) -> bool:
     # "series1" and "Stock (USD)" name series, though `normalised` leaves only the word.
     return normalised(heading) in vocabulary.ASSET_HEADINGS and not re.search(r"\d", heading)
 

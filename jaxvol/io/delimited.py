@@ -4,18 +4,22 @@ import re
 from io import BytesIO
 from pathlib import Path
 
+import chardetng_py
 import pyarrow as pa
 import pyarrow.csv
+import webencodings
 
 from jaxvol._util.files import file_error
-from jaxvol.io.limits import require_shape
-from jaxvol.io.options import ReadOptions, option_hint
-from jaxvol.io.table import CellTable
-from jaxvol.io.text.encoding import as_utf8
-from jaxvol.io.text.headers import find_headings
-from jaxvol.io.text.numbers import Cells
-from jaxvol.io.text.rows import TextRows
-from jaxvol.io.text.sections import Sections, find_sections, missing_marks, sampled_rows
+from jaxvol.data.cells import CellTable, ReadOptions, option_hint, require_shape
+from jaxvol.data.number_text import Cells
+from jaxvol.io.sections import (
+    Sections,
+    TextRows,
+    find_headings,
+    find_sections,
+    missing_marks,
+    sampled_rows,
+)
 
 _QUOTED = re.compile(r'"[^"]*"')
 _EVIDENT_POINT = re.compile(rb"(?<![\d.:])\d+\.(?:\d\d?|\d{4,})(?![\d.])")
@@ -27,7 +31,7 @@ _UNIT_SEPARATOR = "\x1f"
 
 
 def read_delimited(path: Path, content: bytes, options: ReadOptions) -> CellTable:
-    content, guessed_encoding = as_utf8(path, content, options.get("encoding"))
+    content, encoding = as_utf8(path, content, options.get("encoding"))
     source = text_rows(path, content, options)
     sections = find_sections(source, options.get("header_rows"))
     headings, heading_line = find_headings(source, sections)
@@ -51,9 +55,27 @@ def read_delimited(path: Path, content: bytes, options: ReadOptions) -> CellTabl
         heading_line=heading_line,
         decimal_points=decimal_points,
         semicolons=source.separator == ";",
-        guessed_encoding=guessed_encoding,
-        notes=sections.notes(),
+        notes=sections.notes() + ([] if encoding == "utf-8" else [f"text in {encoding}"]),
     )
+
+
+def as_utf8(path: Path, content: bytes, encoding: str | None) -> tuple[bytes, str]:
+    """Return the content in UTF-8, and the encoding that it was in."""
+    if encoding:
+        content = content.decode(encoding, errors="replace").encode()
+    elif not content.isascii():
+        text, used = webencodings.decode(content, chardetng_py.detect(content, allow_utf8=True))
+        content, encoding = text.encode(), used.name
+    if (position := content.find(b"\0")) >= 0:
+        raise file_error(
+            path,
+            "there is a zero byte, so this is not plain text. Give a CSV, Excel, Parquet or Stata "
+            f"file, or for UTF-32, or UTF-16 without its mark, {option_hint('encoding')}.",
+            line=content.count(b"\n", 0, position) + 1,
+        )
+    if encoding:
+        content = content.replace("\ufeff".encode(), b"").replace("\u200b".encode(), b"")
+    return content.removesuffix(b"\x1a"), encoding or "utf-8"
 
 
 def text_rows(path: Path, content: bytes, options: ReadOptions) -> TextRows:

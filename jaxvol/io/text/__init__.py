@@ -1,1 +1,0 @@
-"""From text to rows, headings and numbers. A workbook's sheet is searched in the same way."""
