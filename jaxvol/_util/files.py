@@ -1,15 +1,13 @@
 """Errors that say where in a file the problem lies, and replacing a file whole or not at all."""
 
 import os
-import platform
+import secrets
 import shutil
-import zlib
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
-_in_use: set[str] = set()
+_temporaries: set[Path] = set()
 
 
 class ExplainedError(OSError):
@@ -54,8 +52,9 @@ def _writing(path: Path, publish: Callable[[Path, Path], None]) -> Iterator[Path
     if target.exists() and not target.is_file():
         raise file_error(path, "this is a folder or a device. Name a file.")
     try:
-        with scratch_beside(target) as scratch:
-            temporary = Path(scratch, path.name)
+        with temporary_beside(target) as temporary:
+            # The earlier file may be private, so others must not read its successor meanwhile.
+            temporary.touch(0o600 if target.exists() else 0o666, exist_ok=False)
             yield temporary
             with temporary.open("rb+") as written:
                 os.fsync(written.fileno())
@@ -70,50 +69,24 @@ def _writing(path: Path, publish: Callable[[Path, Path], None]) -> Iterator[Path
         raise ExplainedError(f"{path}: {problem}") from None
 
 
+def temporary_beside(target: Path) -> AbstractContextManager[Path]:
+    """Yield an unused name beside a file, since a rename is atomic only in one file system."""
+    return removing(target.with_name(f".jaxvol-{secrets.token_hex(8)}.tmp"))
+
+
 @contextmanager
-def scratch_beside(target: Path) -> Iterator[str]:
-    """Yield a temporary folder beside a file, since a rename is atomic only in one file system."""
-    with TemporaryDirectory(prefix=_scratch_prefix(), dir=target.parent) as folder:
-        _in_use.add(folder)
-        try:
-            with _lock(folder):
-                yield folder
-        finally:
-            _in_use.discard(folder)
+def removing(temporary: Path) -> Iterator[Path]:
+    """Remove a file when the block ends, or when `remove_temporaries` is called."""
+    _temporaries.add(temporary)
+    try:
+        yield temporary
+    finally:
+        temporary.unlink(missing_ok=True)
+        _temporaries.discard(temporary)
 
 
-def remove_own_scratch() -> None:
+def remove_temporaries() -> None:
     """Clean up for a process that is about to end without unwinding."""
-    for folder in list(_in_use):
-        shutil.rmtree(folder, ignore_errors=True)
-
-
-def remove_abandoned_scratch(target: Path) -> None:
-    """Remove the half-written files that killed processes left beside `target`."""
-    for folder in Path(os.path.realpath(target)).parent.glob(f"{_scratch_prefix()}*"):
-        # An empty folder may be so new that its owner has yet to lock it.
+    for temporary in list(_temporaries):
         with suppress(OSError):
-            if os.listdir(folder) and not folder.is_symlink():
-                with _lock(str(folder)) as obtained:
-                    if obtained:
-                        shutil.rmtree(folder)
-
-
-def _scratch_prefix() -> str:
-    # A lock on a folder is not seen by other hosts.
-    return f".jaxvol-{zlib.crc32(platform.node().encode()):08x}-"
-
-
-@contextmanager
-def _lock(folder: str) -> Iterator[bool]:
-    """Try for a lock that ends with the process, however that ends."""
-    with ExitStack() as stack:
-        try:
-            import fcntl
-
-            stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            obtained = True
-        except (ImportError, OSError):
-            obtained = False
-        yield obtained
+            temporary.unlink()

@@ -27,7 +27,7 @@ def _exit(number: int, _: object) -> None:
             cursor = _SHOW_CURSOR if os.isatty(2) else b""
             os.write(2, cursor + _MESSAGES[signal.Signals(number)])
         # That module may be half imported, and has then written nothing.
-        if clean_up := getattr(sys.modules.get("jaxvol._util.files"), "remove_own_scratch", None):
+        if clean_up := getattr(sys.modules.get("jaxvol._util.files"), "remove_temporaries", None):
             clean_up()
     finally:
         os._exit(128 + number)

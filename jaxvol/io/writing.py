@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxvol._util.files import file_error, replacing, scratch_beside
+from jaxvol._util.files import file_error, replacing, temporary_beside
 from jaxvol.io.folders import files_in
 from jaxvol.io.output_values import (
     as_text,
@@ -51,8 +51,8 @@ def require_writable(path: Path, inputs: Sequence[Path] = (), *, table: bool = T
     if target.exists() and not os.access(target, os.W_OK):
         raise file_error(path, "the file is read-only. Write the results under another name.")
     try:
-        with scratch_beside(target):
-            pass
+        with temporary_beside(target) as temporary:
+            temporary.touch()
     except OSError as error:
         problem = f"cannot write in its folder ({error.strerror}). Choose another."
         raise file_error(path, problem) from None

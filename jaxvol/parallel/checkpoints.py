@@ -97,8 +97,8 @@ class Checkpoint:
         layout = json.dumps(
             {"chunk": path.stem, "job": self._job, "result": _flatten(result, arrays)}
         )
-        with replacing(path) as temporary:
-            np.savez(temporary, layout=np.frombuffer(layout.encode(), np.uint8), **arrays)
+        with replacing(path) as temporary, temporary.open("wb") as file:
+            np.savez(file, layout=np.frombuffer(layout.encode(), np.uint8), **arrays)
 
     def load(self, part: int, chunk: slice) -> ChunkResult | None:
         """Return a chunk's result, or None if its file is damaged or another job's."""

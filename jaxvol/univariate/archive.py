@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxvol._util.files import remove_abandoned_scratch, replacing
+from jaxvol._util.files import replacing
 from jaxvol_kernels.panel import require_array
 
 _HEADER = "header.json"
@@ -26,7 +26,6 @@ _DAMAGE = *_ARCHIVE_ERRORS, KeyError, TypeError, ValueError
 
 @contextmanager
 def new_archive(path: str | os.PathLike[str], header: dict[str, Any]) -> Iterator[zipfile.ZipFile]:
-    remove_abandoned_scratch(Path(path))
     with replacing(Path(path)) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         # A bare `ZipInfo` has no time stamp, so the same result gives the same bytes.
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header))

@@ -239,7 +239,8 @@ def test_sixty_nights_equal_filtering_from_scratch(seed, model, method):
             killed = subprocess.run([sys.executable, "-c", KILLED_IN_SAVE, *line], check=False)
             assert killed.returncode == -9
             assert Path("F").read_bytes() == saved
-            assert list(Path().glob(".jaxvol-*"))
+            (half_written,) = Path().glob(".jaxvol-*.tmp")
+            half_written.unlink()
         found, said = night(file, options)
         revised += "were revised" in said
         expected = from_scratch(file, model)
