@@ -20,7 +20,7 @@ from jaxvol._util.schedule import REFIT_EVERY
 from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.row_dates import show_label
-from jaxvol.io.output_values import csv_label
+from jaxvol.io.writing import csv_label
 from jaxvol.report.concerns import KINDS, RECENT_ROWS, Concern, concerns_of, in_order_of_concern
 from jaxvol.report.figures import (
     RISK_HORIZON,

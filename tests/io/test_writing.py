@@ -61,6 +61,45 @@ def test_what_only_prints_as_a_formula_is_text_too(name, suffix, text, tmp_path)
     assert written(table, tmp_path / f"out.{suffix}") == [[text], [text]]
 
 
+@pytest.mark.parametrize("suffix", FORMATS)
+def test_floats_keep_every_digit(suffix, tmp_path):
+    values = [0.1 + 0.2, 1.2345678901234567e-20, -1.7976931348623157e308, 5e-324, 3.0]
+    rows = written(pd.DataFrame({"omega": values}), tmp_path / f"out.{suffix}")[1:]
+    assert [float(value) for (value,) in rows] == values
+    assert suffix == "csv" or all(isinstance(value, float) for (value,) in rows)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        objects(2**60 + 1, 2.5),
+        objects(("a", "b"), "cd"),
+        objects(datetime.time(9, tzinfo=datetime.UTC)),
+        objects(pd.Timestamp("2020-01-02 00:00:00.000000001")),
+        objects(DAY.date(), DAY.replace(hour=9)),
+        pd.CategoricalIndex(pd.interval_range(0, 2)),
+        pd.CategoricalIndex(objects("a", "\udcff")),
+        pd.Index([1j, 2j]),
+    ],
+    ids=lambda names: ascii(names[-1]),
+)
+def test_parquet_gets_text_where_arrow_would_change_a_value(names, tmp_path):
+    with table_writer(path := tmp_path / "out.parquet") as write:
+        for row in range(len(names)):
+            write(pd.DataFrame({"series": pd.Series(names[row : row + 1], dtype=names.dtype)}))
+    texts = [str(name).encode(errors="backslashreplace").decode() for name in names]
+    assert [name for (name,) in rows_in(path)[1:]] == texts
+
+
+def test_a_replaced_file_keeps_its_mode_and_is_private_meanwhile(tmp_path):
+    (path := tmp_path / "out.csv").touch()
+    path.chmod(0o640)
+    with table_writer(path) as write:
+        write(pd.DataFrame({"a": [1]}))
+        assert not any(file.stat().st_mode & 0o007 for file in tmp_path.iterdir())
+    assert path.stat().st_mode & 0o777 == 0o640
+
+
 def test_signed_numbers_get_no_apostrophe():
     table = pd.DataFrame({"mixed": objects("-5", -1e-7, None), "float": [-1e-7, np.nan, 1.0]})
     assert csv_text(table) == "mixed,float\n-5,-1e-07\n-1e-07,\n,1.0\n"
