@@ -45,9 +45,14 @@ def store(key: str, code: bytes) -> None:
     with suppress(OSError):
         if folder := _folder():
             path = _path(folder, key)
-            with tempfile.NamedTemporaryFile(dir=folder, suffix=_SUFFIX, delete=False) as temporary:
-                temporary.write(_digest(path, code) + code)
-            os.replace(temporary.name, path)
+            # With this suffix, what a killed process leaves is evicted in its turn.
+            handle, temporary = tempfile.mkstemp(dir=folder, suffix=_SUFFIX)
+            try:
+                with os.fdopen(handle, "wb") as file:
+                    file.write(_digest(path, code) + code)
+                os.replace(temporary, path)
+            finally:
+                Path(temporary).unlink(missing_ok=True)
             # Listing a full folder takes longer than compiling a small kernel, so it is rare.
             _unchecked[folder] = _unchecked.get(folder, _MAX_BYTES) + len(code)
             if _unchecked[folder] > _MAX_BYTES / _CHECKS_PER_FILL:
