@@ -20,7 +20,7 @@ from jaxvol._util.files import replacing
 from jaxvol_kernels.panel import require_array
 
 _HEADER = "header.json"
-_ARCHIVE_ERRORS = zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError
+_ARCHIVE_ERRORS = zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError
 _DAMAGE = *_ARCHIVE_ERRORS, KeyError, TypeError, ValueError
 
 
@@ -49,9 +49,15 @@ def opened_archive(
     """Yield the header and the archive of a file in one of these formats, up to their versions."""
     with Path(path).open("rb") as file:
         header: Any = None
-        if file.read(4) == b"PK\x03\x04":
+        if file.read(4) == b"PK\x03\x04" or zipfile.is_zipfile(file):
             with reading(path):
                 archive = zipfile.ZipFile(file)
+                # Checksums come first: parsing damaged bytes can raise or warn in any way.
+                if member := archive.testzip():
+                    raise zipfile.BadZipFile(f"{member!r} fails its check")
+                # The directory has no checksum, and a wrong length there hides the later members.
+                if any(info.comment for info in archive.infolist()):
+                    raise zipfile.BadZipFile("its directory is garbled")
                 header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else {}
         stored = str(header.get("format")) if isinstance(header, dict) else ""
         if stored not in versions:
@@ -86,7 +92,6 @@ def read_array(
 ) -> NDArray[Any]:
     with archive.open(f"{name}.npy") as member:
         array = np.lib.format.read_array(member, allow_pickle=False)
-        member.read()  # Reaching the end makes zipfile verify the checksum.
     require_array(name, array, dtype, shape)
     return array
 
