@@ -48,7 +48,7 @@ class RowDates:
 
     @property
     def times(self) -> pd.DatetimeIndex:
-        return self.index[self.codes].where(self.codes >= 0)
+        return pd.DatetimeIndex(self.index[self.codes].where(self.codes >= 0))
 
     @property
     def repeats(self) -> int:
@@ -142,7 +142,7 @@ def _sorted(columns: tuple[int, ...], codes: Indices, times: pd.DatetimeIndex) -
     if not (times.is_monotonic_increasing and times.is_unique):
         ranked = RowDates.of(times)
         codes, times = np.append(ranked.codes, -1)[codes], ranked.index
-    return RowDates(columns, codes, pd.DatetimeIndex(times, freq=None, name="date"))
+    return RowDates(columns, codes, pd.DatetimeIndex(pd.Series(times, name="date")))
 
 
 # No price in whole numbers moves the same way for this many rows on end.

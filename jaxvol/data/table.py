@@ -245,7 +245,10 @@ def _report_repeats(found: Oriented, slots: Indices, conflicts: Mask, content: C
     cells, conflicting = found.cells, conflicts.ravel()[slots]
     if conflicts.any():
         repeated, first, last = _repeat(found, slots, conflicting)
-        problem = f"the table repeats the date {repeated}, with different values from {cells.place(first)}"
+        problem = (
+            f"the table repeats the date {repeated}, with different values "
+            f"from {cells.place(first)}"
+        )
         if content == "regressors" and found.tickers is not None:
             problem += ". All series share the regressors: give one row for each date."
             raise DifferBySeriesError(*cells.error(problem, last).args)

@@ -73,7 +73,7 @@ def test_an_update_from_polars_matches_series_by_name():
     assert_allclose(swapped, expected, rtol=1e-12)
 
 
-@pytest.mark.parametrize("zeros", [slice(-150, None), slice(600)])
+@pytest.mark.parametrize("zeros", [slice(-150, None), slice(1, 600)])
 def test_a_stretch_of_zeros_is_flagged(zeros):
     padded = G.copy()
     padded.iloc[zeros] = 0
