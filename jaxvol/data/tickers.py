@@ -58,7 +58,8 @@ def find_tickers(
 def read_tickers(table: CellTable, column: int) -> RowTickers:
     """Read the cells as they are written: a ticker may be NA or 0700."""
     codes, cells = table.encoded(column)
-    written = as_text(cells).to_pylist()
+    # A Mac may write an accent as a character of its own.
+    written = [name and unicodedata.normalize("NFC", name) for name in as_text(cells).to_pylist()]
     names = list(dict.fromkeys(filter(None, written)))
     if len(names) < len(written):
         positions = {name: code for code, name in enumerate(names)}
