@@ -6,7 +6,7 @@ Daily rows match by their date, whatever their hour or zone.
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,36 +19,79 @@ from jaxvol.data.table import Rows, Table
 from jaxvol.data.text_dates import calendar_days
 from jaxvol.warnings import DataWarning, some_of, warn, warn_of_series
 
-# Lining up a table with the data that it joins: by label if both have labels, else by position.
+
+class Aligned(NamedTuple):
+    """A table as column x row of the data that it joins, with NaN for whatever it lacks.
+
+    `found` marks the columns that it has, and `others` are the positions of those left over.
+    """
+
+    values: Floats
+    found: Mask
+    others: Indices
 
 
-def on_rows(table: Table, rows: Rows, owner: str = "data", *, by_position: bool = False) -> Floats:
-    """Return the table's values on the `rows` of the argument `owner`, NaN where it has none."""
-    own = table.rows
-    if by_position or (own.numbered and not table.is_pandas):
+def aligned(
+    table: Table,
+    names: pd.Index | None,
+    time: Dataset | int | None,
+    owner: str = "data",
+    *,
+    by_position: bool = False,
+    complete: bool = False,
+) -> Aligned:
+    """Match a table's columns to `names`, and its rows to those of `owner` or to so many steps.
+
+    Args:
+        names, time: None keeps the table's own columns, or its own rows.
+        by_position: Whether as many columns as `names` match them whatever they are called.
+        complete: Whether every name must have a column.
+    """
+    columns = table.columns
+    places = positions = np.arange(len(columns))
+    if names is not None:
+        places = np.full(len(names), -1)
+        if columns.nlevels == names.nlevels:
+            places = columns.get_indexer(names)
+        # Polars and Arrow must name their columns, so names that match nothing may mean nothing.
+        is_unnamed = table.unnamed or (not table.is_pandas and (places < 0).all())
+        if len(columns) == len(names) and (by_position or is_unnamed):
+            places = positions
+        elif table.unnamed:
+            raise ValueError(
+                f"{table.name} has {len(columns):,} columns, but {owner} has {len(names):,}. Give "
+                "one column for each, or pandas objects, which are matched by label."
+            )
+        elif (lacking := places < 0).any() and (complete or lacking.all()):
+            raise ValueError(
+                f"{table.name} lacks {some_of(list(names[lacking]))}, and has "
+                f"{some_of(list(columns))}. Name its columns as in {owner}, or match by position "
+                "with .to_numpy()."
+            )
+    values = _on_rows(table, time, owner).T[places]
+    values[places < 0] = np.nan
+    return Aligned(values, places >= 0, np.delete(positions, places[places >= 0]))
+
+
+def _on_rows(table: Table, time: Dataset | int | None, owner: str) -> Floats:
+    if time is None:
+        return table.values
+    if isinstance(time, int):
+        table.warn_of_order()
+        steps = Rows(pd.RangeIndex(time))
+        return _by_position(replace(table, rows=steps), steps, "the steps")
+    own, rows = table.rows, time.rows
+    counted = all(each.dates is None and each.labels.dtype.kind == "i" for each in (own, rows))
+    if own.numbered and not table.is_pandas:
         return _by_position(table, rows, owner)
     if own.labels.equals(rows.labels):
         return table.values
-    counted = all(each.dates is None and each.labels.dtype.kind == "i" for each in (own, rows))
     if own.numbered != rows.numbered and not counted:
         return _by_position(table, rows, owner)
     places = _row_places(table, rows, owner)
     values = table.values[places] if len(table.values) else np.empty((0, len(table.columns)))
     values[places < 0] = np.nan
     return values
-
-
-def column_places(table: Table, names: pd.Index, *, by_position: bool = False) -> Indices:
-    """Return the table's column for each of these series, or -1."""
-    columns = table.columns
-    places = np.full(len(names), -1)
-    if columns.nlevels == names.nlevels:
-        places = columns.get_indexer(names)
-    # Polars and Arrow must name their columns, so names that match nothing may mean nothing.
-    unmatched = not table.is_pandas and (places < 0).all()
-    if len(columns) == len(names) and (by_position or table.unnamed or unmatched):
-        return np.arange(len(names))
-    return places
 
 
 def label_places(labels: pd.Index, rows: Rows) -> Indices:
@@ -112,11 +155,11 @@ def _row_places(table: Table, rows: Rows, owner: str) -> Indices:
     if held.nlevels == wanted.nlevels:
         places = held.get_indexer(wanted)
     if (places < 0).all() and len(places):
-        raise no_shared_rows(table, rows, owner)
+        raise _no_shared_rows(table, rows, owner)
     return places
 
 
-def no_shared_rows(table: Table, rows: Rows, owner: str) -> ValueError:
+def _no_shared_rows(table: Table, rows: Rows, owner: str) -> ValueError:
     return ValueError(
         f"{table.name} and {owner} share no row labels: the index of {table.name} has "
         f"{describe_rows(table.rows)}, and that of {owner} {describe_rows(rows)}. Give both the "
@@ -153,18 +196,6 @@ def _by_position(table: Table, rows: Rows, owner: str) -> Floats:
     )
 
 
-# Lining up a table of time x series with the returns, or with the steps of a forecast.
-
-
-def on_time(table: Table, time: Dataset | int) -> Floats:
-    """Return the table's values on the data's rows, or for so many steps."""
-    if not isinstance(time, int):
-        return on_rows(table, time.rows)
-    table.warn_of_order()
-    steps = Rows(pd.RangeIndex(time))
-    return on_rows(replace(table, rows=steps), steps, "the steps", by_position=True)
-
-
 def is_cross_section(given: Any, names: pd.Index) -> bool:
     """Tell one date's values, as `table.iloc[-1]` gives them, from one series over time."""
     if not isinstance(given, pd.Series) or given.index.nlevels != names.nlevels:
@@ -187,18 +218,7 @@ def lined_up(
 ) -> Floats:
     """Return series x time. Unless the table must be `complete`, a series that it lacks is NaN."""
     table = series_table(argument, given, names, time)
-    places = column_places(table, names, by_position=len(names) == 1)
-    if table.unnamed and len(table.columns) != len(names):
-        length = time if isinstance(time, int) else len(time.dates)
-        raise ValueError(
-            f"{argument} has shape {table.values.shape}, and the returns {length, len(names)}. "
-            "Give one value for each return, or pandas objects with the same labels."
-        )
-    if (lacking := places < 0).any() and (complete or lacking.all()):
-        raise ValueError(f"{argument} lacks {some_of(list(names[lacking]))}. Add those columns.")
-    values = on_time(table, time).T[places]
-    values[lacking] = np.nan
-    return values
+    return aligned(table, names, time, by_position=len(names) == 1, complete=complete).values
 
 
 def align(given: Mapping[str, Any], optional: Collection[str] = ()) -> tuple[Dataset, list[Floats]]:
@@ -225,18 +245,22 @@ def align(given: Mapping[str, Any], optional: Collection[str] = ()) -> tuple[Dat
         if not isinstance(other, Table):
             arrays.append(np.broadcast_to(other, dataset.shape))
             continue
-        places = _series_places(lead, other)
-        one_dated = (lead.rows.dates is None) != (other.rows.dates is None)
-        if one_dated and lead.is_pandas and other.is_pandas:
-            raise no_shared_rows(other, lead.rows, first)
-        unlabelled = lead.rows.numbered and not lead.is_pandas
-        values = on_rows(other, lead.rows, first, by_position=unlabelled).T[places]
-        values[places < 0] = np.nan
+        is_labelled = lead.is_pandas and other.is_pandas
+        if is_labelled and (lead.rows.dates is None) != (other.rows.dates is None):
+            raise _no_shared_rows(other, lead.rows, first)
+        # Default labels on one side make those on the other meaningless.
+        table = replace(other, is_pandas=is_labelled)
+        if lead.unnamed:
+            table = replace(table, columns=pd.RangeIndex(len(other.columns)))
+        if lead.rows.numbered and not lead.is_pandas:
+            table = replace(table, rows=replace(other.rows, labels=pd.RangeIndex(0), dates=None))
+        alone = (lead.single or other.single) and len(lead.columns) == 1
+        values, found, spare = aligned(table, lead.columns, dataset, first, by_position=alone)
         arrays.append(values)
         if name not in optional:
-            kept &= places >= 0
+            kept &= found
             if not (lead.single or other.single):
-                unmatched.extend(other.columns.delete(places[places >= 0]))
+                unmatched.extend(other.columns[spare])
 
     listed = ", ".join(given)
     if not kept.any():
@@ -275,23 +299,3 @@ def _with_all_series(lead: Table, others: list[Table]) -> Table:
             names = names.append(other.columns.difference(names, sort=False))
     padding = (0, 0), (0, len(names) - len(lead.columns))
     return replace(lead, values=np.pad(lead.values, padding, constant_values=np.nan), columns=names)
-
-
-def _series_places(lead: Table, other: Table) -> Indices:
-    unnamed = lead.unnamed or other.unnamed
-    if unnamed and len(lead.columns) != len(other.columns):
-        raise ValueError(
-            f"{other.name} has {other.values.shape} rows and columns, but {lead.name} has "
-            f"{lead.values.shape}. Give both the same shape, or pass pandas objects, which are "
-            "matched by label."
-        )
-    alone = (lead.single or other.single) and len(lead.columns) == 1
-    lenient = replace(other, is_pandas=other.is_pandas and lead.is_pandas)
-    places = column_places(lenient, lead.columns, by_position=unnamed or alone)
-    if (places < 0).all():
-        raise ValueError(
-            f"{lead.name} and {other.name} share no series names: {lead.name} has "
-            f"{some_of(list(lead.columns))}, and {other.name} has {some_of(list(other.columns))}. "
-            "Give them the same labels, or match by position with .to_numpy()."
-        )
-    return places

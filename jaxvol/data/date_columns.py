@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -60,7 +61,7 @@ def read_dates(table: CellTable, columns: list[int], epoch: str | None = None) -
     """Read a column of dates, or columns of year, month and day."""
     codes, cells = table.encoded(columns[0]) if len(columns) == 1 else _joined(table, columns)
     if types.is_timestamp(cells.type) or types.is_date(cells.type):
-        times = _typed_times(cells)
+        times = _typed_times(cells, keep_zone=not isinstance(table.path, Path))
     else:
         times = _parsed(table, columns[0], codes, table.without_missing(as_text(cells)), epoch)
     if times.isna().all():
@@ -98,14 +99,14 @@ def _joined(table: CellTable, columns: list[int]) -> tuple[Indices, Cells]:
     return encoded(pc.binary_join_element_wise(*parts, "-"))
 
 
-def _typed_times(cells: Cells) -> pd.DatetimeIndex:
+def _typed_times(cells: Cells, *, keep_zone: bool) -> pd.DatetimeIndex:
     if types.is_date(cells.type):
         cells = cells.cast(pa.timestamp("us"))
     utc = pd.DatetimeIndex(cells.to_numpy(zero_copy_only=False))
     if cells.type.tz is None:
         return utc
     stamps = pd.DatetimeIndex(cells.to_pandas())
-    return as_written(stamps.tz_localize(None), utc, stamps.tz)
+    return stamps if keep_zone else as_written(stamps.tz_localize(None), utc, stamps.tz)
 
 
 def _parsed(

@@ -14,7 +14,7 @@ import pandas as pd
 from jaxvol._util.flags import Flag
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol._util.validation import nearest
-from jaxvol.data.align import is_cross_section, lined_up, on_time, series_table
+from jaxvol.data.align import aligned, is_cross_section, lined_up, series_table
 from jaxvol.data.data_flags import days_flag
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.measure_checks import MeasureScreening, check_measure, screen_measure
@@ -71,14 +71,6 @@ class Regressors(NamedTuple):
     values: Floats
 
 
-class _Block(NamedTuple):
-    """One argument's regressors, with the table that they came from if all are shared."""
-
-    names: tuple[str, ...]
-    values: Floats
-    table: Table | None = None
-
-
 def read_regressors(
     x: Any, variance_x: Any, time: Dataset | int, series: pd.Index | None = None
 ) -> Regressors:
@@ -87,8 +79,9 @@ def read_regressors(
     Shared ones must be finite in every row on which some series has a return. Only if the
     `series` are named may any be their own.
     """
-    mean, variance = _block("x", x, time, series), _block("variance_x", variance_x, time, series)
-    return Regressors(mean.names, variance.names, _joined([mean.values, variance.values]))
+    mean, first = _block("x", x, time, series)
+    variance, second = _block("variance_x", variance_x, time, series)
+    return Regressors(mean, variance, _joined([first, second]))
 
 
 def regressors_for(
@@ -100,13 +93,11 @@ def regressors_for(
         ("x", x, model.mean.regressors),
         ("variance_x", variance_x, model.variance_regressors),
     ):
-        found, values, table = _block(argument, _as_rows(given, names, time), time, series)
-        if set(found) == set(names) and not _goes_by_position(table, ()):
-            values = values[..., [found.index(name) for name in names]]
-        elif len(found) != len(names) or not _goes_by_position(table, names):
+        found, values = _block(argument, _as_mapping(given, names), time, series, names)
+        if set(found) != set(names):
             wanted = f"one column for each of {', '.join(names)}" if names else "nothing"
             raise ValueError(f"{argument} must hold {wanted}, as in the fit.")
-        columns.append(values)
+        columns.append(values[..., [found.index(name) for name in names]])
     joined, names = _joined(columns), (*model.mean.regressors, *model.variance_regressors)
     if has_own(fitted, model):
         joined = for_each_series(joined, len(series))
@@ -121,12 +112,14 @@ def regressors_for(
     return joined
 
 
-def _as_rows(given: Any, names: tuple[str, ...], time: Dataset | int) -> Any:
-    """Turn one value for each regressor, as `x.iloc[-1]` gives them, into rows of those values."""
+def _is_constant(given: Any) -> bool:
+    return isinstance(given, Mapping) and all(map(np.isscalar, given.values()))
+
+
+def _as_mapping(given: Any, names: tuple[str, ...]) -> Any:
+    """Turn one value for each regressor, as `x.iloc[-1]` gives them, into a mapping."""
     is_row = isinstance(given, pd.Series) and set(regressor_names(given.index)) == set(names)
-    if not (is_row or (isinstance(given, Mapping) and all(map(np.isscalar, given.values())))):
-        return given
-    return pd.DataFrame(dict(given), pd.RangeIndex(time) if isinstance(time, int) else time.dates)
+    return dict(given) if is_row else given
 
 
 def _joined(blocks: list[Floats]) -> Floats:
@@ -134,29 +127,33 @@ def _joined(blocks: list[Floats]) -> Floats:
     return np.concatenate([for_each_series(x, count) for x in blocks] if count else blocks, axis=-1)
 
 
-def _block(argument: str, given: Any, time: Dataset | int, series: pd.Index | None) -> _Block:
+def _block(
+    argument: str,
+    given: Any,
+    time: Dataset | int,
+    series: pd.Index | None,
+    fitted: tuple[str, ...] = (),
+) -> tuple[tuple[str, ...], Floats]:
+    """Return one argument's names and values. Columns without names take those `fitted`."""
     if given is None:
-        return _Block((), np.empty((time if isinstance(time, int) else len(time.dates), 0)))
-    if isinstance(given, Mapping) and any(_is_own(each, series) for each in given.values()):
-        return _own_block(argument, given, time, _required(argument, series))
-    try:
-        table = _shared_table(argument, given, time)
-    except DifferBySeriesError:
-        context = None if isinstance(time, int) else time.dates
-        panel = read_table(argument, given, "panel", series=series, context=context)
-        tables = _split_panel(panel, given)
-        return _own_block(argument, tables, time, _required(argument, series))
-    labels = table.columns.get_level_values(-1)
-    if series is not None and len(series) > 1 and table.is_pandas and series.isin(labels).all():
-        problem = f"{argument} has a column for each series, and all series get all of them."
-        warn(f"{problem} {_OWN_FORM}", DataWarning)
-    return _Block(regressor_names(table.columns), _shared_values(table, time), table)
-
-
-def _required(argument: str, series: pd.Index | None) -> pd.Index:
+        return (), np.empty((time if isinstance(time, int) else len(time.dates), 0))
+    if not (isinstance(given, Mapping) and any(_is_own(each, series) for each in given.values())):
+        try:
+            return _shared(argument, given, time, series, fitted)
+        except DifferBySeriesError:
+            context = None if isinstance(time, int) else time.dates
+            given = _split_panel(read_table(argument, given, "panel", context=context))
     if series is None:
         raise ValueError(f"Here all series share {argument}. Give one column for each regressor.")
-    return series
+    columns = []
+    for name, each in given.items():
+        if isinstance(each, Table) or _is_own(each, series):
+            numbers = each.astype(float) if _is_boolean(each) else each
+            values = lined_up(f"{argument}[{name!r}]", numbers, series, time).T[:, :, None]
+            columns.append(np.where(np.isfinite(values), values, np.nan))
+        else:
+            columns.append(_shared(argument, {name: each}, time)[1])
+    return regressor_names(given), _joined(columns)
 
 
 def _is_own(given: Any, series: pd.Index | None) -> bool:
@@ -166,36 +163,13 @@ def _is_own(given: Any, series: pd.Index | None) -> bool:
     return len(getattr(given, "shape", ())) == 2
 
 
-def _split_panel(table: Table, given: Any) -> dict[Any, Table]:
-    """Return each regressor of a long panel, whose columns are then (regressor, series)."""
-    if table.columns.nlevels == 1:
-        name = given.name if isinstance(given, pd.Series) else _value_column(given)
-        return {name if name is not None else 0: table}
+def _split_panel(table: Table) -> dict[Any, Table]:
+    """Return each regressor of a long panel, whose columns are (regressor, series)."""
     names, series = table.columns.get_level_values(0), table.columns.get_level_values(1)
     return {
         name: replace(table, values=table.values[:, names == name], columns=series[names == name])
         for name in names.unique()
     }
-
-
-def _value_column(given: Any) -> Any:
-    frame = given if isinstance(given, pd.DataFrame) else given.to_pandas()
-    return frame.select_dtypes(["number", "bool"]).columns[-1]
-
-
-def _own_block(
-    argument: str, given: Mapping[Any, Any], time: Dataset | int, series: pd.Index
-) -> _Block:
-    columns = []
-    for name, each in given.items():
-        if isinstance(each, Table) or _is_own(each, series):
-            numbers = each.astype(float) if _is_boolean(each) else each
-            values = lined_up(f"{argument}[{name!r}]", numbers, series, time).T[:, :, None]
-            columns.append(np.where(np.isfinite(values), values, np.nan))
-        else:
-            shared = [each] * time if np.isscalar(each) and isinstance(time, int) else each
-            columns.append(_shared_values(_shared_table(argument, {name: shared}, time), time))
-    return _Block(regressor_names(pd.Index(given, tupleize_cols=False)), _joined(columns))
 
 
 def _is_boolean(given: Any) -> bool:
@@ -205,44 +179,42 @@ def _is_boolean(given: Any) -> bool:
     return all(map(pd.api.types.is_bool_dtype, kinds))
 
 
-def _goes_by_position(table: Table | None, names: tuple[str, ...]) -> bool:
-    """Say whether a table's columns have no names to set against these."""
-    if table is None or (table.is_pandas and not table.single):
-        return False
-    numbered = bool(names) and names == tuple(f"x{i}" for i in range(len(names)))
-    return table.single or numbered or table.columns.dtype.kind == "i"
-
-
-def _shared_table(argument: str, given: Any, time: Dataset | int) -> Table:
+def _shared(
+    argument: str,
+    given: Any,
+    time: Dataset | int,
+    series: pd.Index | None = None,
+    fitted: tuple[str, ...] = (),
+) -> tuple[tuple[str, ...], Floats]:
     if np.isscalar(given) or len(getattr(given, "shape", ())) > 2:
         raise ValueError(
             f"{argument} must be time x regressor, not of shape {np.shape(given)}. {_OWN_FORM}"
         )
-    if isinstance(time, int):
-        return read_table(argument, given, "regressors")
-    if isinstance(given, dict) and all(map(np.isscalar, given.values())):
-        given = pd.DataFrame(given, time.dates)
-    return read_table(argument, given, "regressors", context=time.dates)
-
-
-def regressor_names(columns: pd.Index) -> tuple[str, ...]:
-    return tuple(name if isinstance(name, str) else f"x{name}" for name in columns)
-
-
-def _shared_values(table: Table, time: Dataset | int) -> Floats:
-    values = on_time(table, time)
+    rows = pd.RangeIndex(time) if isinstance(time, int) else time.dates
+    given = pd.DataFrame(dict(given), rows) if _is_constant(given) else given
+    table = read_table(argument, given, "regressors", context=rows)
+    names, labels = regressor_names(table.columns), table.columns.get_level_values(-1)
+    if series is not None and len(series) > 1 and table.is_pandas and series.isin(labels).all():
+        problem = f"{argument} has a column for each series, and all series get all of them."
+        warn(f"{problem} {_OWN_FORM}", DataWarning)
+    is_array = not table.is_pandas and regressor_names(range(len(names))) in (names, fitted)
+    if (table.single or is_array) and len(names) == len(fitted):
+        names = fitted
+    values = aligned(table, None, time).values.T
     bad = ~np.isfinite(values)
     if bad.any() and not isinstance(time, int):
         bad &= time.observed[:, None]
     if bad.any():
         row, column = np.argwhere(bad)[0]
-        label = row if isinstance(time, int) else time.dates[row]
         raise ValueError(
-            f"{table.name} is {values[row, column]} in row {show_label(label)}, column "
-            f"{regressor_names(table.columns)[column]!r}. Fill it in, or drop that row from the "
-            "data too."
+            f"{argument} is {values[row, column]} in row {show_label(rows[row])}, column "
+            f"{names[column]!r}. Fill it in, or drop that row from the data too."
         )
-    return values
+    return names, np.ascontiguousarray(values)
+
+
+def regressor_names(columns: Iterable[Any]) -> tuple[str, ...]:
+    return tuple(name if isinstance(name, str) else f"x{name}" for name in columns)
 
 
 def count_steps(x: Any, variance_x: Any, series: pd.Index) -> int:
@@ -250,12 +222,9 @@ def count_steps(x: Any, variance_x: Any, series: pd.Index) -> int:
     given = variance_x if x is None else x
     if isinstance(given, Mapping) and (own := [t for t in given.values() if _is_own(t, series)]):
         return len(series_table("x", own[0], series, 0).values)
-    is_row = isinstance(given, Mapping) and all(map(np.isscalar, given.values()))
-    is_row = is_row or (
-        isinstance(given, pd.Series)
-        and dates_in(given.index).found is None
-        and given.index.dtype.kind not in "iu"
-    )
+    is_row = _is_constant(given)
+    if isinstance(given, pd.Series):
+        is_row = given.index.dtype.kind not in "iu" and dates_in(given.index).found is None
     return 1 if given is None or is_row else len(read_table("x", given, "regressors").values)
 
 

@@ -20,13 +20,14 @@ from jaxvol.data.date_columns import RowDates, find_dates
 from jaxvol.data.layout import EVERY_COLUMN, PRICES_OR_RETURNS, Layout, find_layout, upright_tables
 from jaxvol.data.row_dates import dates_in, may_hold_dates, split_levels
 from jaxvol.data.table import Content, Oriented, Table, arrange, side_by_side
-from jaxvol.data.tickers import RowTickers, names_assets
+from jaxvol.data.tickers import RowTickers, names_assets, read_tickers
 from jaxvol.data.units import Units, noted_units
 from jaxvol.data.vocabulary import normalised
 from jaxvol.warnings import DataWarning, some_of, warn
 
 # Beyond these, a frame's column of floats is taken for data unseen, which keeps wide ones quick.
 _FLOATS_EXAMINED = 8
+_MAX_LONG_COLUMNS = 200
 
 
 def read_table(
@@ -89,6 +90,8 @@ def orient_frame(
     context: pd.Index | None = None,
 ) -> list[Oriented]:
     """Take the dates and tickers from a frame's index, and look for the rest as in a file."""
+    if not len(frame) and len(stamps := [c for c, x in frame.dtypes.items() if x.kind == "M"]):
+        frame = frame.set_index(stamps[0])
     frame, labels, times, keys = _read_index(name, frame, context)
     if frame.columns.has_duplicates and content != "regressors":
         repeated = some_of(list(frame.columns[frame.columns.duplicated()].unique()))
@@ -106,7 +109,9 @@ def orient_frame(
         names = pd.Index(names.tolist(), name=keys.name) if keys.nlevels == 1 else names
     else:
         labels = frame.index
-    if not _needs_search(frame, content, dates, is_long=tickers is not None):
+    # A night's rows may be too few to show that they are a long table's.
+    known = _column_of_series(frame, series) if tickers is None else None
+    if known is None and not _needs_search(frame, content, dates, is_long=tickers is not None):
         cells = cells_of_frame(name, frame.iloc[:, :0], {})
         numbers = numbers_in(name, frame).T
         return [Oriented(cells, numbers, frame.columns, dates, tickers, names, labels)]
@@ -122,6 +127,8 @@ def orient_frame(
         None if tickers is None or names is None else RowTickers(-1, tickers, [*map(str, names)])
     )
     layout = find_layout(cells, field, dates, in_index)
+    if known is not None and layout.tickers is None and layout.dates is not None:
+        layout = find_layout(cells, field, dates, read_tickers(cells, cells.position(known)))
     found = _with_own_labels(orient(cells, layout), layout, frame, names)
     return [found._replace(labels=labels) if dates is not None or layout.dates is None else found]
 
@@ -161,6 +168,16 @@ def _read_index(
             DataWarning,
         )
     return frame, index, dates, None
+
+
+def _column_of_series(frame: pd.DataFrame, series: pd.Index | None) -> str | None:
+    """Return the heading of a column of tickers that names any of these series."""
+    if series is None or series.nlevels > 1 or frame.shape[1] > _MAX_LONG_COLUMNS:
+        return None
+    headed = (x for x in frame.columns if isinstance(x, str) and names_assets(x))
+    return next(
+        (x.strip() for x in headed if x not in series and frame[x].isin(series).any()), None
+    )
 
 
 def _needs_search(
@@ -257,6 +274,6 @@ def _unused(cells: CellTable, layout: Layout, contents: tuple[str, ...]) -> str:
     used = {*layout.series.values(), *(layout.dates.columns if layout.dates else ())}
     used.add(layout.tickers.column if layout.tickers else -1)
     unused = [i for i, held in enumerate(cells.contents) if held in contents and i not in used]
-    if not isinstance(cells.path, Path):  # A frame's old row numbers go without saying.
-        unused = [column for column in unused if column or cells.headings[0]]
+    if not isinstance(cells.path, Path):  # Old row numbers and blank margins go without saying.
+        unused = [column for column in unused if cells.headings[column]]
     return some_of([*map(cells.name_of, unused)]) if unused else ""

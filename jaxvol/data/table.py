@@ -133,10 +133,10 @@ def arrange(found: Oriented, content: Content) -> Table:
 
     columns, values = found.columns, values.reshape(-1, len(dates.index))
     if not is_shared and found.names is not None:
-        if len(columns) == 1:
+        if len(columns) == 1 and content != "panel":
             columns = found.names
             warn_of_respellings(cells, list(map(str, columns)), values)
-        elif n_names > 1:
+        elif n_names > 1 or content == "panel":
             columns = pd.MultiIndex.from_product([columns, found.names.to_flat_index()])
     return replace(table, values=values.T, rows=_rows(found, dates), columns=columns)
 
@@ -296,6 +296,6 @@ def side_by_side(tables: list[Table]) -> Table:
     if len(repeated := frame.columns[frame.columns.duplicated()]):
         problem = f"several blocks are named {repeated[0]!r}. Give each series a different name."
         raise ValueError(f"{name}: {problem}")
-    return Table(
-        name, frame.to_numpy(), Rows(frame.index, pd.DatetimeIndex(frame.index)), frame.columns
-    )
+    rows = Rows(frame.index, pd.DatetimeIndex(frame.index))
+    units = Units.shared_by(each.units for each in tables)
+    return Table(name, frame.to_numpy(), rows, frame.columns, units=units)

@@ -128,7 +128,7 @@ def _without_repeats(
             continue
         tickers = read_tickers(table, column)
         is_name = is_text or normalised(columns[column]) in vocabulary.PERMANENT_ID_HEADINGS
-        if len(tickers.names) == 1 < table.length and is_name:
+        if len(tickers.names) == 1 and is_name:
             return None if is_single_asset_ohlc(columns) else tickers
         if 1 < len(tickers.names) <= table.length / 2:
             return tickers

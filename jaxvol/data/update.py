@@ -14,8 +14,8 @@ from pandas.api.types import infer_dtype
 
 from jaxvol._util.flags import Flag, warn_of_flags
 from jaxvol._util.typing import Floats, Indices, Mask
-from jaxvol.data.align import column_places, describe_rows, in_terms_of
-from jaxvol.data.calendar import SATURDAY, blank_padding
+from jaxvol.data.align import aligned, describe_rows, in_terms_of
+from jaxvol.data.calendar import SATURDAY, LeftOut, blank_padding
 from jaxvol.data.containers import to_pandas
 from jaxvol.data.data_flags import data_flags, days_flag
 from jaxvol.data.dataset import RECENT_ROWS, Dataset
@@ -75,8 +75,11 @@ def _blank_padding_after(before: Dataset, block: Dataset) -> None:
     if dates is not None:  # The fit's own padding is blank by now, and still shows the closed days.
         weekend = np.flatnonzero(dates[: len(before.dates)].day_of_week >= SATURDAY)
         values[:, weekend] = np.nan_to_num(values[:, weekend])
-    blank_padding(values, dates)
-    block.values[np.isnan(values[:, len(before.dates) :])] = np.nan
+    halts = blank_padding(values, dates).halts
+    blanked = np.isnan(values[:, len(before.dates) :])
+    halts &= (blanked & (np.abs(block.values) > 0)).any(axis=1)
+    LeftOut(np.zeros_like(halts), halts).warn("new_rows", block.names)
+    block.values[blanked] = np.nan
 
 
 def read_block(model: Model, fitted: Dataset, table: Table, given: GivenInputs) -> Dataset:
@@ -112,26 +115,19 @@ def with_fitted_series(
     if isinstance(data, pd.Series) and _is_one_row(data, fitted, is_pandas):
         data = data.to_frame().T.infer_objects()
     table = replace(read_table(name, data, series=names, context=fitted.dates), is_pandas=is_pandas)
-    if table.unnamed and len(table.columns) != len(names):
-        raise ValueError(
-            f"{name} has {len(table.columns):,} columns, but the fit has {len(names):,} series. "
-            "Give one column for each, or a DataFrame."
-        )
+    if not len(table.values):  # An empty long table names no series.
+        table = replace(table, values=np.empty((0, len(names))), columns=names)
     alone = table.single and (fitted.single or table.columns[0] == 0)
-    places = column_places(table, names, by_position=alone)
-    others = np.delete(np.arange(len(table.columns)), places[places >= 0])
-    if len(others) and not (fitted.single and places[0] >= 0):
-        if not keep_others or (places < 0).all():
+    values, _, others = aligned(table, names, None, "the fit", by_position=alone)
+    if len(others) and not fitted.single:
+        if not keep_others:
             raise ValueError(
                 f"{name} has series that the fit lacks: {some_of(list(table.columns[others]))}. "
                 "Drop those columns, or fit them with jv.fit(data, model, start=fit)."
             )
         names = names.append(table.columns[others]).set_names(names.names)
-        places = np.append(places, others)
-    values = table.values
-    if not np.array_equal(places, np.arange(len(table.columns))):
-        values = np.where(places >= 0, values[:, places], np.nan)
-    return replace(table, values=values, columns=names, single=fitted.single)
+        values = np.vstack([values, table.values.T[others]])
+    return replace(table, values=values.T, columns=names, single=fitted.single)
 
 
 def _is_one_row(data: pd.Series, fitted: Dataset, is_pandas: bool) -> bool:

@@ -22,6 +22,11 @@ def test_labels_match_in_any_order_and_over_fewer_dates():
     assert_frame_equal(jv.backtest(RETURNS[100:], VAR, 0.05, 1.3 * shuffled), expected)
 
 
+def test_daily_forecasts_match_by_date_whatever_their_hour_and_zone():
+    at_the_close = VAR.shift(freq="16h").tz_localize("UTC")
+    assert_frame_equal(jv.backtest(RETURNS, at_the_close, 0.05), jv.backtest(RETURNS, VAR, 0.05))
+
+
 def test_series_that_are_left_out_are_named():
     with pytest.warns(jv.DataWarning, match=r"2 series are left out \(B, Z\)"):
         table = jv.backtest(RETURNS, VAR.rename(columns={"B": "Z"}), 0.05)
@@ -77,13 +82,13 @@ def test_suspect_conventions_give_one_warning(call, message):
     ("var", "level", "message"),
     [
         (VAR.reset_index(drop=True), 0.05, "share no row labels"),
-        (VAR.shift(freq="16h").tz_localize("UTC"), 0.05, "share no row labels"),
-        (VAR.add_prefix("var "), 0.05, "share no series names"),
-        (pd.concat([VAR, 2 * VAR[:1]]), 0.05, "var repeats the date 2020-01-01"),
+        (VAR.shift(freq="1000D"), 0.05, "share no row labels"),
+        (VAR.add_prefix("var "), 0.05, "var lacks A, B, C, and has var A"),
+        (pd.concat([VAR, 2 * VAR[:1]]), 0.05, "var.* repeats the date 2020-01-01"),
         (VAR[["A", "A"]], 0.05, "var repeats the column names"),
         (VAR.to_numpy()[1:], 0.05, "299 rows where 300 are needed"),
         (np.zeros((2, 2, 2)), 0.05, "var must be time x series"),
-        (VAR.assign(A="high"), 0.05, "var has 'high'"),
+        (VAR.assign(A=["high", *VAR["A"][1:]]), 0.05, "var.*'high' is not a number"),
         (None, 0.05, "var must be a DataFrame"),
         (VAR, 5, "level must be between 0 and 1 .a tail probability"),
     ],
