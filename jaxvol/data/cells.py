@@ -89,6 +89,10 @@ def checked_options(given: Mapping[str, Any]) -> ReadOptions:
     return cast(ReadOptions, options)
 
 
+def missing_marks(options: ReadOptions) -> frozenset[str]:
+    return MISSING_MARKS.union(map(str, options.get("missing", ())))
+
+
 def option_hint(name: str, *values: str) -> str:
     """Spell an option for a message, as Python and the command line take it."""
     if not values:
@@ -124,9 +128,10 @@ class CellTable:
 
     Attributes:
         path: The file, or the name of the argument that is a frame.
+        column: Fetches a column, which may be on disk until then.
         types: Each column's Arrow type, which is known even while the column stays on disk.
-        missing: The text that marks a missing value.
-        lines: Each row's line in the file, in a format that has lines.
+        codes: The codes for a missing value that the file's titles mention.
+        place: Says where a row is, for a message.
         decimal_points: Whether a point in text is certainly a decimal mark.
         semicolons: Whether they separate the cells, as they do where the decimal mark is a comma.
         typed_numbers: For a sheet's columns of both numbers and text, the numbers.
@@ -138,14 +143,13 @@ class CellTable:
 
     path: Path | str
     headings: list[str]
-    columns: Sequence[Cells]
+    column: Callable[[int], Cells]
     types: list[Any]
     length: int
     options: ReadOptions
     _: KW_ONLY
-    missing: frozenset[str] = MISSING_MARKS
-    lines: Sequence[int] | None = None
-    line_word: str = "line"
+    codes: frozenset[str] = frozenset()
+    place: Callable[[int], str] = lambda row: f"row {row + 1}"
     heading_line: int | None = None
     first_column: int = 0
     decimal_points: bool = False
@@ -157,9 +161,6 @@ class CellTable:
     with_percent_signs: set[int] = field(default_factory=set, init=False)
     _floats: dict[int, Floats | None] = field(default_factory=dict, init=False)
     _codes: dict[int, tuple[Indices, Cells]] = field(default_factory=dict, init=False)
-
-    def place(self, row: int) -> str:
-        return f"row {row + 1}" if self.lines is None else f"{self.line_word} {self.lines[row]}"
 
     def error(self, problem: str, row: int | None = None, column: int | None = None) -> ValueError:
         heading = None if column is None else self.headings[column] or None
@@ -195,14 +196,8 @@ class CellTable:
         """The columns that may be dates or tickers. In a universe, numbers must be at an end."""
         last = len(self.headings) - _LAST_EXAMINED
         first = _FIRST_EXAMINED if last < _FIRST_EXAMINED else _LAST_EXAMINED
-        labels = (i for i, content in enumerate(self.contents) if content in ("dates", "text"))
-        return sorted(
-            {
-                *range(min(first, len(self.headings))),
-                *range(max(last, 0), len(self.headings)),
-                *labels,
-            }
-        )
+        contents = enumerate(self.contents)
+        return [i for i, held in contents if not first <= i < last or held in ("dates", "text")]
 
     def name_of(self, column: int) -> str:
         return self.headings[column] or f"column {self.first_column + column + 1}"
@@ -212,7 +207,7 @@ class CellTable:
 
     def is_empty(self, column: int) -> bool:
         if self.is_typed_number(column):
-            return self.columns[column].null_count == self.length
+            return self.column(column).null_count == self.length
         return self.contents[column] == "nothing"
 
     def is_typed_number(self, column: int) -> bool:
@@ -221,11 +216,11 @@ class CellTable:
     def floats(self, column: int) -> Floats | None:
         """Return a column of numbers that need no cleaning, with NaN for missing, or else None."""
         if self.is_typed_number(column):
-            return self.columns[column].to_numpy().astype(np.float64, copy=False)
+            return self.column(column).to_numpy().astype(np.float64, copy=False)
         if column not in self._floats:
             numbers = None
             if types.is_string(self.types[column]) or types.is_large_string(self.types[column]):
-                numbers = plain_floats(self.columns[column])
+                numbers = plain_floats(self.column(column))
             if numbers is None and not self._is_far_from_numbers(column):
                 numbers = plain_floats(self.text(column))
             self._floats[column] = numbers
@@ -233,7 +228,7 @@ class CellTable:
 
     def text(self, column: int) -> Cells:
         """Return the cells of a column as trimmed text, which is null where they are missing."""
-        return self.without_missing(as_text(self.columns[column]))
+        return self.without_missing(as_text(self.column(column)))
 
     def without_missing(self, text: Cells) -> Cells:
         return pc.if_else(pc.is_in(text, self._missing), None, text)
@@ -241,12 +236,12 @@ class CellTable:
     def encoded(self, column: int) -> tuple[Indices, Cells]:
         """Return each row's position among the column's distinct cells, or -1, and those cells."""
         if column not in self._codes:
-            self._codes[column] = encoded(self.columns[column])
+            self._codes[column] = encoded(self.column(column))
         return self._codes[column]
 
     def sample(self, column: int) -> list[str]:
         """Return some distinct cells from all over a column, as text. None of them is missing."""
-        cells = self.columns[column]
+        cells = self.column(column)
         if types.is_dictionary(self.types[column]):
             cells = pa.chunked_array([self.encoded(column)[1]])
         found = self.without_missing(as_text(_spread(cells.drop_null()))).drop_null()
@@ -256,16 +251,11 @@ class CellTable:
 
     def numbers(self, column: int) -> Floats:
         """Return a column, with NaN where a cell is missing. Raise at any other text."""
-        numbers = (
-            self.floats(column) if self._has_plain_numbers or self.is_typed_number(column) else None
-        )
-        if numbers is None:
+        is_plain = self._has_plain_numbers or self.is_typed_number(column)
+        if not is_plain or (numbers := self.floats(column)) is None:
             numbers = self._parse(column)
-        return (
-            np.where(np.isin(numbers, self._missing_codes), np.nan, numbers)
-            if len(self._missing_codes)
-            else numbers
-        )
+        codes = self._missing_codes
+        return np.where(np.isin(numbers, codes), np.nan, numbers) if len(codes) else numbers
 
     def attempt(self, column: int) -> Floats:
         """Return a column for a guess about it, with NaN for whatever cannot be read."""
@@ -277,7 +267,7 @@ class CellTable:
 
     @cached_property
     def _missing(self) -> Cells:
-        return pa.array(sorted(self.missing))
+        return pa.array(sorted(missing_marks(self.options) | self.codes))
 
     def _is_far_from_numbers(self, column: int) -> bool:
         """Spare a long column of tickers or dates the cleaning that numbers may need."""
@@ -287,7 +277,7 @@ class CellTable:
         if self.is_typed_number(column):
             return "numbers"
         if types.is_timestamp(self.types[column]) or types.is_date(self.types[column]):
-            return "dates" if self.columns[column].null_count < self.length else "nothing"
+            return "dates" if self.column(column).null_count < self.length else "nothing"
         if types.is_null(self.types[column]):
             return "nothing"
         if (numbers := self.floats(column)) is not None:
@@ -371,8 +361,7 @@ class CellTable:
 
     @cached_property
     def _missing_codes(self) -> Floats:
-        stated = pa.array(list(self.missing - MISSING_MARKS), pa.string())
-        return as_floats(".", stated.filter(matching(stated, r"-?[0-9]+(\.[0-9]+)?")))
+        return as_floats(".", self._missing.filter(matching(self._missing, r"-?[0-9]+(\.[0-9]+)?")))
 
 
 def as_text(cells: Cells) -> Cells:
@@ -406,21 +395,6 @@ def _spread(cells: Cells) -> Cells:
     return cells.take(rows)
 
 
-class LazyColumns(Sequence[Cells]):
-    """Columns that are fetched when they are asked for."""
-
-    def __init__(self, fetch: Callable[[int], Cells], count: int) -> None:
-        self.fetch, self._count = fetch, count
-
-    def __len__(self) -> int:
-        return self._count
-
-    def __getitem__(self, column: Any) -> Cells:
-        if column >= len(self):
-            raise IndexError(column)
-        return self.fetch(column)
-
-
 def cells_of_frame(name: Path | str, frame: pd.DataFrame, options: ReadOptions) -> CellTable:
     """Return a frame's columns, without its index."""
 
@@ -433,15 +407,9 @@ def cells_of_frame(name: Path | str, frame: pd.DataFrame, options: ReadOptions) 
     labels = (" ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in frame.columns)
     # pandas calls a column without a heading "Unnamed: 0".
     headings = [re.sub(r"^Unnamed: \d+$", "", label.strip()) for label in labels]
-    missing = MISSING_MARKS | set(map(str, options.get("missing", ())))
-    columns = LazyColumns(fetch, len(kinds))
-    table = CellTable(name, headings, columns, kinds, len(frame), options, missing=missing)
+    table = CellTable(name, headings, fetch, kinds, len(frame), options)
     # A frame's rows count from 0.
-    return (
-        table
-        if isinstance(name, Path)
-        else replace(table, lines=range(len(frame)), line_word="row")
-    )
+    return table if isinstance(name, Path) else replace(table, place="row {}".format)
 
 
 def _as_arrow(column: pd.Series) -> Cells:

@@ -85,21 +85,15 @@ def _from_mapping(name: str, data: Mapping[Any, Any]) -> pd.DataFrame:
     if all(index.equals(indexes[0]) for index in indexes):
         return pd.DataFrame(columns)
     dates = [dates_in(index).found for index in indexes]
-    if all(each is None for each in dates) and all(index.is_unique for index in indexes):
-        return pd.DataFrame(columns)
     dated = [index if each is None else each for index, each in zip(indexes, dates, strict=True)]
-    if (days := on_one_calendar(dated)) is not dated:
-        return pd.DataFrame(
-            {key: columns[key].set_axis(x) for key, x in zip(columns, days, strict=True)}
-        )
-    if len({None if each is None else each.tz is None for each in dates}) > 1:
+    days = on_one_calendar(dated)
+    if days is dated and len({None if each is None else each.tz is None for each in dates}) > 1:
         raise ValueError(
             f"The series in {name} have different kinds of index, so they cannot be lined up. "
             "Give all of them dates, and all or none a time zone."
         )
-    if len({str(index.dtype) for index in indexes}) > 1:
-        pairs = zip(columns.items(), dates, strict=True)
-        columns = {key: column.set_axis(found) for (key, column), found in pairs}  # type: ignore[arg-type]
+    if days is not dated or len({str(index.dtype) for index in indexes}) > 1:
+        columns = {key: columns[key].set_axis(x) for key, x in zip(columns, days, strict=True)}
     if all(index.is_unique for index in indexes):
         return pd.DataFrame(columns)
     # In long form, where repeated dates are dealt with.

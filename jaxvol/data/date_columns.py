@@ -1,5 +1,6 @@
 """Finding the columns of dates and times, and reading the time of each row from them."""
 
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -74,22 +75,14 @@ def with_clock(table: CellTable, dates: RowDates, column: int) -> RowDates:
     codes, cells = table.encoded(column)
     text = table.without_missing(as_text(cells)).to_pylist()
     if all(cell.isdecimal() for cell in text if cell):
-        width = _clock_width([cell for cell in text if cell])
-        text = [
-            cell and ":".join(re.findall("..", cell.zfill(width))).ljust(3, ":") for cell in text
-        ]
-        text = [cell and cell.ljust(5, "0") for cell in text]
+        # An hour may have lost its leading zero, and may stand alone.
+        width = 2 * math.ceil(max((len(cell) for cell in text if cell), default=0) / 2)
+        text = [x and ":".join(re.findall("..", x.zfill(width).ljust(4, "0"))) for x in text]
     stamps = pa.array([cell and f"1970-01-01 {cell}" for cell in text], pa.string())
     offsets = (_parsed(table, column, codes, stamps) - pd.Timestamp(0)).fillna(pd.Timedelta(0))
     clock = np.append(offsets.to_numpy(), np.timedelta64(0, "us"))[codes]
     rows = np.where(dates.codes < 0, -1, np.arange(table.length))
     return _sorted((*dates.columns, column), rows, dates.index[dates.codes] + clock)
-
-
-def _clock_width(cells: list[str]) -> int:
-    """Return the digits of a time such as 9, 930 or 93000, with its leading zero."""
-    longest = max(map(len, cells), default=0)
-    return longest + longest % 2
 
 
 def _joined(table: CellTable, columns: list[int]) -> tuple[Indices, Cells]:
@@ -232,7 +225,7 @@ def _are_whole(numbers: Floats) -> bool:
 
 
 def _is_filled(table: CellTable, column: int) -> bool:
-    return table.columns[column].null_count <= table.length / 2
+    return table.column(column).null_count <= table.length / 2
 
 
 def _follow_a_calendar(dates: pd.DatetimeIndex) -> bool:
@@ -263,9 +256,8 @@ def _calendar_parts(table: CellTable) -> list[int]:
     found: dict[str, int] = {}
     for column in table.examined:
         part = vocabulary.DATE_PART_HEADINGS.get(normalised(table.headings[column]))
-        if part and (
-            is_whole(table, column) or (part != "day" and table.contents[column] == "text")
-        ):
+        is_name = part != "day" and table.contents[column] == "text"
+        if part and (is_name or is_whole(table, column)):
             found.setdefault(part, column)
     if "day" in found and max(map(len, table.sample(found["day"]))) > 2:
         return []  # It holds whole dates, such as 20240131.

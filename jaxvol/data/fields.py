@@ -9,6 +9,7 @@ from jaxvol.data.cells import CellTable
 from jaxvol.data.vocabulary import FIELD_HEADINGS, field_of, normalised
 
 _CLOSES = ("adj_close", "close")
+_BAR = {"high", "low", "close"}
 _PREFERENCE = {word: rank for rank, word in enumerate(FIELD_HEADINGS)}
 _PUNCTUATION = " ._:-/|,()'"
 
@@ -16,8 +17,9 @@ _PUNCTUATION = " ._:-/|,()'"
 def is_single_asset_ohlc(columns: dict[int, str]) -> bool:
     fields = {column: field for column, heading in columns.items() if (field := field_of(heading))}
     closes = [normalised(columns[column]) for column, field in fields.items() if field in _CLOSES]
-    # A universe may hold the tickers LOW, OPEN and LAST, but among many more.
-    enough = len(fields) >= max(2, len(columns) / 4)
+    # A universe may hold the tickers LOW, OPEN and LAST, but among many more, and far apart.
+    is_bar = any({fields.get(first + i) for i in range(5)} >= _BAR for first in fields)
+    enough = is_bar or len(fields) >= max(2, len(columns) / 4)
     return enough and 0 < len(closes) == len(set(closes))
 
 

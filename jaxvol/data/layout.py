@@ -91,7 +91,7 @@ def find_layout(
     if field not in (None, PRICES_OR_RETURNS):
         raise MissingFieldError(*table.error(f"no column holds the field {field!r}.").args)
     columns = _wide_series(table, columns, dated=dates is not None)
-    if len(columns) == 1 and table.is_unnamed(min(columns)):
+    if len(columns) == 1 and table.is_unnamed(min(columns)) and "columns" not in table.options:
         return Layout("wide", dates, {_lone_name(table, min(columns)): min(columns)})
     return Layout("wide", dates, {heading: column for column, heading in columns.items()})
 
@@ -146,10 +146,10 @@ def _long(
     every = Layout("long", dates, {str(column): column for column in columns}, tickers)
     if field == EVERY_COLUMN:
         return every
-    headed = field_column(table, columns, None) is not None
-    if not headed and len(bars := _bars(table, columns, dates, tickers)) == 1:
-        columns |= bars[0]
-    if _vendor_returns(columns) is not None and "ticker_column" not in table.options:
+    if field_column(table, columns, None) is None:
+        columns |= _bar(table, columns, dates, tickers)
+    is_renamed = tickers.column >= 0 and "ticker_column" not in table.options
+    if is_renamed and _vendor_returns(columns) is not None:
         tickers = with_latest_symbols(table, tickers, dates)
     try:
         return Layout("long", dates, {"": _value_column(table, columns, field)}, tickers)
@@ -171,14 +171,10 @@ def _assets(
     if "columns" in options:
         return {}
     headed = single and field_column(table, columns, field if field in FIELDS else None) is not None
-    bars = [] if headed else _bars(table, columns, dates, None)
-    if len(bars) > 1 and not single:
-        return {columns[_field(table, each, None)]: _field(table, each, field) for each in bars}
-    if len(bars) == 1:
-        # Headings outrank values.
-        columns = {c: x if field_of(x) else bars[0].get(c, x) for c, x in columns.items()}
-    if not (single or bars):
+    bar = {} if headed else _bar(table, columns, dates, None)
+    if not (single or bar):
         return {}
+    columns = {c: x if field_of(x) else bar.get(c, x) for c, x in columns.items()}
     column = _value_column(table, columns, field)
     return {_lone_name(table, column): column}
 
@@ -192,45 +188,38 @@ def _is_one_price(table: CellTable, columns: dict[int, str]) -> bool:
     return bool(others) and (all(derived) or _vendor_returns(columns) is not None)
 
 
-def _bars(
-    table: CellTable,
-    columns: dict[int, str],
-    dates: RowDates | None,
-    tickers: RowTickers | None,
-) -> list[dict[int, str]]:
+def _bar(
+    table: CellTable, columns: dict[int, str], dates: RowDates | None, tickers: RowTickers | None
+) -> dict[int, str]:
+    """Return the columns of one asset's prices by their values, unless headings deny it."""
     numeric = [column for column in columns if table.contents[column] == "numbers"]
-    if len(numeric) > _MAX_BAR_COLUMNS:
-        # Four prices of a universe may well be in order, but then they have no such headings.
-        fields = {field_of(columns[column]) for column in numeric[:_MAX_BAR_COLUMNS]}
-        numeric = numeric[:_MAX_BAR_COLUMNS] if {"high", "low", "close"} <= fields else []
-    if len(numeric) < 4:
-        return []
+    if not 4 <= len(numeric) <= _MAX_BAR_COLUMNS:
+        return {}
     rows = np.arange(min(table.length, 50 * _MAX_BAR_ROWS))
     assets = np.zeros_like(rows) if tickers is None else tickers.codes[rows]
     rows = np.lexsort((rows if dates is None else dates.codes[rows], assets))[:_MAX_BAR_ROWS]
     numbers = {column: table.attempt(column)[rows] for column in numeric}
-    bars = find_bars(numbers, np.diff(assets[rows]) == 0)
+    if not (bars := find_bars(numbers, np.diff(assets[rows]) == 0)):
+        return {}
     # Four futures of one market may lie as close as a bar's prices, so their names must count.
     is_one_asset = tickers is not None or {"layout", "value_column"} & set(table.options)
-    for bar in [] if is_one_asset else list(bars):
-        if not any(table.is_unnamed(column) or field_of(columns[column]) for column in bar):
-            bars.remove(bar)
-            names, hint = some_of([columns[c] for c in sorted(bar)]), option_hint("layout", "ohlc")
-            table.notes.append(f"{names} are series of their own: for one asset's bars give {hint}")
-    if dates is None:
-        return [_in_usual_order(table, each) for each in bars]
-    return bars
-
-
-def _in_usual_order(table: CellTable, bar: dict[int, str]) -> dict[int, str]:
-    """Without dates, a close before the open looks just like rows that run newest first."""
-    positions = {field: column for column, field in bar.items()}
-    if positions["open"] < positions["close"] or field_of(table.headings[positions["close"]]):
-        return bar
-    raise table.error(
-        "these are one asset's open, high, low and close, but either the newest row or the close "
-        f"comes first. Add a column of dates, or name the close with {option_hint('value_column')}."
-    )
+    if not (is_one_asset or any(table.is_unnamed(c) or field_of(columns[c]) for c in bars[0])):
+        names, hint = some_of([columns[c] for c in sorted(bars[0])]), option_hint("layout", "ohlc")
+        table.notes.append(f"{names} are series of their own: for one asset's bars give {hint}")
+        return {}
+    at = {field: column for column, field in bars[0].items()}
+    # Without dates, a close before the open looks just like rows that run newest first.
+    is_reversed = at["close"] < at["open"] and not field_of(table.headings[at["close"]])
+    if len(bars) > 1 and "value_column" not in table.options:
+        problem = "these are several assets' open, high, low and close. Head them as in AAPL.Close,"
+        raise table.error(f"{problem} or name the closes with {option_hint('columns')}.")
+    if dates is None and is_reversed:
+        raise table.error(
+            "these are one asset's open, high, low and close, but either the newest row or the "
+            "close comes first. Add a column of dates, or name the close with "
+            f"{option_hint('value_column')}."
+        )
+    return bars[0]
 
 
 def _field(table: CellTable, columns: dict[int, str], field: str | None) -> int:
@@ -307,10 +296,7 @@ def _wide_series(table: CellTable, columns: dict[int, str], *, dated: bool) -> d
         if options.get("layout") != "wide":
             columns = _without_other_numbers(table, columns)
     _require_distinct_names(table, columns)
-    if (
-        len(columns) >= 12
-        and sum(normalised(x) in vocabulary.MONTHS for x in columns.values()) == 12
-    ):
+    if sum(normalised(heading) in vocabulary.MONTHS for heading in columns.values()) == 12:
         table.warnings.append(
             "the columns are named after months, and each is read as a series. If they are the "
             "months of one series, give each month a row."
@@ -421,7 +407,7 @@ def _part(table: CellTable, columns: list[int]) -> CellTable:
     return replace(
         table,
         headings=[table.headings[column] for column in columns],
-        columns=[table.columns[column] for column in columns],
+        column=lambda position: table.column(columns[position]),
         types=[table.types[column] for column in columns],
         options=options,
         typed_numbers={new: typed[old] for new, old in enumerate(columns) if old in typed},
@@ -446,7 +432,7 @@ def _dated_headings(table: CellTable) -> list[int]:
 def _transposed(table: CellTable, periods: list[int]) -> CellTable:
     numbers = np.array([table.numbers(column) for column in periods]).T.copy()
     labels = {
-        column: [cell or "" for cell in as_text(table.columns[column]).to_pylist()]
+        column: [cell or "" for cell in as_text(table.column(column)).to_pylist()]
         for column in range(periods[0])
     }
     rows = [row for row in range(table.length) if not np.isnan(numbers[row]).all()]
@@ -461,10 +447,9 @@ def _transposed(table: CellTable, periods: list[int]) -> CellTable:
     return replace(
         table,
         headings=["date", *names],
-        columns=columns,
+        column=columns.__getitem__,
         types=[column.type for column in columns],
         length=len(periods),
-        lines=[column + 1 for column in periods],
-        line_word="column",
+        place=lambda row: f"column {periods[row] + 1}",
         typed_numbers={},
     )

@@ -67,12 +67,11 @@ def to_table(cells: CellTable, field: str | None) -> Table:
     if all(np.isnan(row).all() for part in parts for row in part.numbers):
         raise cells.error("there are no numbers below the headings. Add prices or returns.")
     table = side_by_side([arrange(part, "series") for part in parts])
-    if "columns" in cells.options and list(table.columns) != list(cells.options["columns"]):
-        names = list(cells.options["columns"])
+    if (names := cells.options.get("columns")) and list(table.columns) != names:
         for name in set(names) - set(table.columns):
             raise cells.error(f"there is no series {name!r}.{nearest(name, table.columns)}")
-        values = table.values[:, table.columns.get_indexer(pd.Index(names))]
-        table = replace(table, values=values, columns=pd.Index(names))
+        places = table.columns.get_indexer(pd.Index(names))
+        table = replace(table, values=table.values[:, places], columns=table.columns[places])
     warn_of_cells(cells)
     return table
 
@@ -123,9 +122,7 @@ def orient_frame(
     parts = upright_tables(cells) if content == "series" and dates is None else [cells]
     if parts[0] is not cells:
         return [orient(part, find_layout(part, field)) for part in parts]
-    in_index = (
-        None if tickers is None or names is None else RowTickers(-1, tickers, [*map(str, names)])
-    )
+    in_index = None if tickers is None else RowTickers(-1, tickers, [])
     layout = find_layout(cells, field, dates, in_index)
     if known is not None and layout.tickers is None and layout.dates is not None:
         layout = find_layout(cells, field, dates, read_tickers(cells, cells.position(known)))
@@ -263,7 +260,7 @@ def _describe(cells: CellTable, layout: Layout) -> list[str]:
         parts.append(f"assets from {cells.name_of(layout.tickers.column)}")
     if (dates := layout.dates) is not None and dates.columns:
         row = cells.length - 1 - int(np.argmax(dates.codes[::-1] >= 0))
-        written = as_text(cells.columns[dates.columns[0]][row : row + 1])[0].as_py()
+        written = as_text(cells.column(dates.columns[0])[row : row + 1])[0].as_py()
         if not written.startswith(read := f"{dates.index[dates.codes[row]]:%Y-%m-%d}"):
             parts.append(f"{written} read as {read}")
     unused = _unused(cells, layout, ("numbers",))

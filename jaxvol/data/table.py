@@ -98,10 +98,10 @@ class Oriented(NamedTuple):
 
 def arrange(found: Oriented, content: Content) -> Table:
     """Give each date one row, oldest first, and each ticker its columns."""
-    cells, dates, name = found.cells, found.dates, str(found.cells.path)
+    cells, name = found.cells, str(found.cells.path)
     labels = pd.RangeIndex(cells.length) if found.labels is None else found.labels
     table = Table(name, found.numbers.T, Rows(labels), found.columns, units=found.units)
-    if dates is None:
+    if (dates := found.dates) is None:
         return table
     if found.labels is not None and found.tickers is None and (dates.codes < 0).any():
         _require_order_despite_gaps(name, dates.times, content)
@@ -161,9 +161,8 @@ def _with_dated_rows(found: Oriented) -> Oriented:
         raise cells.error(problem, int(stray[0]))
     rows = np.flatnonzero(placed)
     used, codes = np.unique(dates.codes[rows], return_inverse=True)
-    lines = np.take(cells.lines or range(1, cells.length + 1), rows).tolist()
     return found._replace(
-        cells=replace(cells, lines=lines, line_word=cells.line_word if cells.lines else "row"),
+        cells=replace(cells, place=lambda row: cells.place(rows[row])),
         numbers=found.numbers[:, rows],
         dates=replace(dates, codes=codes, index=dates.index[used]),
         tickers=None if tickers is None else tickers[rows],

@@ -172,22 +172,13 @@ def _require_years(text: pd.Series, dates: pd.Series) -> None:
 
 def _plausible(candidates: list[pd.Series]) -> list[pd.Series]:
     """Drop the candidates whose steps are far more uneven than another's, or out of order."""
-    if len(candidates) == 1 or len(candidates[0]) < _MIN_DATES:
+    if len(candidates) == 1:
         return candidates
-    max_gaps = []
-    for dates in candidates:
-        steps = np.diff(
-            np.unique(dates.dt.tz_localize(None).to_numpy().astype("datetime64[D]"))
-        ).astype(float)
-        if len(steps) + 1 < _MIN_DATES:
-            return candidates
-        max_gaps.append(steps.max())
-    min_gap = min(max_gaps)
-    even = [
-        dates
-        for dates, gap in zip(candidates, max_gaps, strict=True)
-        if gap < _MAX_GAP_RATIO * min_gap
-    ]
+    days = [np.unique(x.dt.tz_localize(None).to_numpy().astype("M8[D]")) for x in candidates]
+    if min(map(len, days)) < _MIN_DATES:
+        return candidates
+    gaps = [np.diff(each).max() for each in days]
+    even = [x for x, gap in zip(candidates, gaps, strict=True) if gap < _MAX_GAP_RATIO * min(gaps)]
     return [d for d in even if d.is_monotonic_increasing or d.is_monotonic_decreasing] or even
 
 

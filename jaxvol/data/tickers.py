@@ -22,7 +22,7 @@ _MIN_DENSITY = 0.25
 class RowTickers:
     """Row `i` belongs to `names[codes[i]]`, or to no asset if its code is -1.
 
-    `column` is -1 if they come from a frame's index.
+    If they come from a frame's index, `column` is -1 and the frame has their names.
     """
 
     column: int

@@ -1,6 +1,7 @@
 """From delimited text to a table of cells."""
 
 import re
+from dataclasses import replace
 from io import BytesIO
 from pathlib import Path
 
@@ -12,14 +13,7 @@ import webencodings
 from jaxvol._util.files import file_error
 from jaxvol.data.cells import CellTable, ReadOptions, option_hint, require_shape
 from jaxvol.data.number_text import Cells
-from jaxvol.io.sections import (
-    Sections,
-    TextRows,
-    find_headings,
-    find_sections,
-    missing_marks,
-    sampled_rows,
-)
+from jaxvol.io.sections import Rows, Sections, find_sections, sampled_rows, table_of
 
 _QUOTED = re.compile(r'"[^"]*"')
 _EVIDENT_POINT = re.compile(rb"(?<![\d.:])\d+\.(?:\d\d?|\d{4,})(?![\d.])")
@@ -34,29 +28,19 @@ def read_delimited(path: Path, content: bytes, options: ReadOptions) -> CellTabl
     content, encoding = as_utf8(path, content, options.get("encoding"))
     source = text_rows(path, content, options)
     sections = find_sections(source, options.get("header_rows"))
-    headings, heading_line = find_headings(source, sections)
-    require_shape(path, len(sections.rows), len(headings))
-    lines = _rectangle(source, sections, len(headings), heading_line)
+    require_shape(path, len(sections.rows), len(sections.headings))
+    lines = _rectangle(source, sections)
     body = b"\n".join([*lines, b""])
     # Where any cell has a comma, a point may separate thousands.
     if source.separator == ",":
         decimal_points = b"," not in body or not re.search(rb"\d,\d", body)
     else:
         decimal_points = b"," not in body and _EVIDENT_POINT.search(body) is not None
-    return CellTable(
-        path,
-        headings,
-        _split(path, body, len(headings), max(map(len, lines))),
-        [pa.string()] * len(headings),
-        len(lines),
-        options,
-        missing=missing_marks(source, sections, list(map(str, options.get("missing", ())))),
-        lines=[source.line_numbers[row] for row in sections.rows],
-        heading_line=heading_line,
-        decimal_points=decimal_points,
-        semicolons=source.separator == ";",
-        notes=sections.notes() + ([] if encoding == "utf-8" else [f"text in {encoding}"]),
-    )
+    columns = _split(path, body, len(sections.headings), max(map(len, lines)))
+    table = table_of(source, sections, columns, options)
+    if encoding != "utf-8":
+        table.notes.append(f"text in {encoding}")
+    return replace(table, decimal_points=decimal_points, semicolons=source.separator == ";")
 
 
 def as_utf8(path: Path, content: bytes, encoding: str | None) -> tuple[bytes, str]:
@@ -78,7 +62,7 @@ def as_utf8(path: Path, content: bytes, encoding: str | None) -> tuple[bytes, st
     return content.removesuffix(b"\x1a"), encoding or "utf-8"
 
 
-def text_rows(path: Path, content: bytes, options: ReadOptions) -> TextRows:
+def text_rows(path: Path, content: bytes, options: ReadOptions) -> Rows:
     lines, skipped = content.splitlines(), options.get("skip_rows", 0)
     if b'"' in content:
         _join_broken_cells(lines, skipped)
@@ -91,7 +75,7 @@ def text_rows(path: Path, content: bytes, options: ReadOptions) -> TextRows:
     lines = [lines[number - 1] for number in numbers]
     separator = separator or _detect_separator(path, lines, numbers[0])
     require_shape(path, len(lines), lines[len(lines) // 2].count(separator.encode()) + 1)
-    return TextRows(path, lines, numbers, separator)
+    return Rows(path, lines, numbers, separator)
 
 
 def _join_broken_cells(lines: list[bytes], start: int) -> None:
@@ -127,10 +111,10 @@ def _detect_separator(path: Path, content: list[bytes], first_line: int) -> str:
     return " " if spaced and " " in first and "," not in first else ","
 
 
-def _rectangle(source: TextRows, sections: Sections, width: int, heading_line: int) -> list[bytes]:
-    """Return the rows without quotes, each with `width` cells between unit separators."""
+def _rectangle(source: Rows, sections: Sections) -> list[bytes]:
+    """Return the rows without quotes, with a cell for each heading, between unit separators."""
     mark, unit = source.separator.encode(), _UNIT_SEPARATOR.encode()
-    lines = []
+    lines, width, heading_line = [], len(sections.headings), sections.heading_line
     for row in sections.rows:
         line = source.lines[row]
         if b'"' in line or mark == b" ":
@@ -154,7 +138,7 @@ def _rectangle(source: TextRows, sections: Sections, width: int, heading_line: i
     return lines
 
 
-def _may_be_short(source: TextRows, sections: Sections, row: int, count: int) -> bool:
+def _may_be_short(source: Rows, sections: Sections, row: int, count: int) -> bool:
     """Say whether a row is empty, or lacks only cells that have no heading."""
     if not source.lines[row].strip(source.separator.encode() + b" "):
         return True

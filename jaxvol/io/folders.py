@@ -2,15 +2,16 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from jaxvol._util.files import file_error
 from jaxvol.data.layout import file_stem
-from jaxvol.data.text_dates import on_one_calendar
+from jaxvol.data.text_dates import as_written, on_one_calendar
 from jaxvol.data.units import Units
 from jaxvol.data.vocabulary import GENERIC_HEADINGS, field_of, normalised
 
@@ -83,48 +84,57 @@ def each_file(paths: Sequence[Any], read: Callable[[Any], _Result]) -> dict[Sour
 
 def stacked(files: dict[Source, FileValues]) -> dict[Source, FileValues]:
     """Join the files that hold the same series on different dates: a table split by rows."""
-    dated = {path: x.frame for path, x in files.items() if x.frame.index.dtype.kind == "M"}
-    parts = sharing_series({path: list(frame.columns) for path, frame in dated.items()})
-    if not parts or len({getattr(dated[path].index, "tz", None) is None for path in parts}) > 1:
+    parts = sharing_series({path: (x.frame.index, x.frame.columns) for path, x in files.items()})
+    frames = [files[path].frame for path in parts]
+    indexes = [pd.DatetimeIndex(frame.index) for frame in frames]
+    if len({index.tz is None for index in indexes}) != 1:
         return files
-    rows = pd.concat([dated[path] for path in parts]).groupby(level=0)
+    whole = pd.concat(frames)
+    if len({str(index.tz) for index in indexes}) > 1:  # Each may show one offset of their zone.
+        local = pd.DatetimeIndex(np.concatenate([index.tz_localize(None) for index in indexes]))
+        utc = pd.DatetimeIndex(np.concatenate([index.tz_convert(None) for index in indexes]))
+        whole.index = as_written(local, utc).rename(whole.index.name)
+    rows = whole.groupby(level=0)
     if rows.count().to_numpy().max() > 1:
         return files
-    first, units = files[parts[0]], Units.shared_by(files[path].units for path in parts)
-    whole = FileValues(
-        rows.first(), f"{first.description}, with the rows of {len(parts) - 1:,} more", units
-    )
-    return {
-        path: whole if path == parts[0] else x for path, x in files.items() if path not in parts[1:]
-    }
+    described = f"{files[parts[0]].description}, with the rows of {len(parts) - 1:,} more"
+    units = Units.shared_by(files[path].units for path in parts)
+    kept = {path: each for path, each in files.items() if path not in parts[1:]}
+    return kept | {parts[0]: FileValues(rows.first(), described, units)}
 
 
-def sharing_series(files: Mapping[Any, list[str]]) -> list[Any]:
-    """Return the files with a series that another has too. A heading such as "value" names none."""
-    uses = Counter(name for names in files.values() for name in names)
+def sharing_series(files: Mapping[Any, tuple[pd.Index, Collection[str]]]) -> list[Any]:
+    """Take files' rows and series. Return the dated files with a series that another has too."""
+    dated = {path: names for path, (rows, names) in files.items() if rows.dtype.kind == "M"}
+    if len(dated) < 2:
+        return []
+    uses = Counter(name for names in dated.values() for name in names)
 
     def is_shared(name: str, is_alone: bool) -> bool:
+        # A heading such as "value" names no series.
         return uses[name] > 1 and not _is_generic(name, uses if is_alone else Counter())
 
-    return [
-        path for path, names in files.items() if any(is_shared(x, len(names) == 1) for x in names)
-    ]
+    return [path for path, x in dated.items() if any(is_shared(name, len(x) == 1) for name in x)]
 
 
 def joined(tables: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
     """Put files' series side by side, on all their dates."""
     if len(tables) == 1:
         return next(iter(tables.values()))
-    indexes = on_one_calendar([table.index for table in tables.values()])
-    tables = {
-        path: x.set_axis(rows) for (path, x), rows in zip(tables.items(), indexes, strict=True)
-    }
-    require_joinable([(path, table.index) for path, table in tables.items()])
-    names = distinct_names([(path, list(table.columns)) for path, table in tables.items()])
-    return pd.concat(list(tables.values()), axis=1, sort=True).set_axis(names, axis=1)
+    files = [(path, table.index, list(table.columns)) for path, table in tables.items()]
+    indexes, names = joined_labels(files)
+    parts = [table.set_axis(rows) for table, rows in zip(tables.values(), indexes, strict=True)]
+    return pd.concat(parts, axis=1, sort=True).set_axis(names, axis=1)
 
 
-def require_joinable(files: Sequence[tuple[Path, pd.Index]]) -> None:
+def joined_labels(files: list[tuple[Path, pd.Index, list[str]]]) -> tuple[list[pd.Index], pd.Index]:
+    """Take files with their rows and series. Return rows that can be joined, and all the names."""
+    indexes = on_one_calendar([rows for _, rows, _ in files])
+    _require_joinable([(file[0], rows) for file, rows in zip(files, indexes, strict=True)])
+    return indexes, pd.Index(_distinct_names([(path, names) for path, _, names in files]))
+
+
+def _require_joinable(files: Sequence[tuple[Path, pd.Index]]) -> None:
     undated = [path for path, rows in files if not isinstance(rows, pd.DatetimeIndex)]
     if 0 < len(undated) < len(files):
         problem = "there are no dates to join on. Add a column of dates, or give this file alone."
@@ -139,7 +149,7 @@ def require_joinable(files: Sequence[tuple[Path, pd.Index]]) -> None:
             raise file_error(path, "some rows share a time, so it cannot be joined. Give it alone.")
 
 
-def distinct_names(files: Sequence[tuple[Path, list[str]]]) -> list[str]:
+def _distinct_names(files: Sequence[tuple[Path, list[str]]]) -> list[str]:
     """List the series of all files. A name that several of them use becomes FILE:NAME.
 
     Among several files, a lone series under a heading such as "value" is named after its file.

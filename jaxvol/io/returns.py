@@ -13,6 +13,7 @@ from jaxvol.data.cells import CellTable, ReadOptions, cells_of_frame, checked_op
 from jaxvol.data.containers import to_pandas
 from jaxvol.data.layout import PRICES_OR_RETURNS
 from jaxvol.data.reader import to_table
+from jaxvol.data.row_dates import dates_in
 from jaxvol.data.units import Units, with_units
 from jaxvol.data.vocabulary import FIELDS
 from jaxvol.io import content, typed
@@ -25,6 +26,7 @@ from jaxvol.io.kinds import (
     warn_of_quality,
     without_infinities,
 )
+from jaxvol.io.sections import assets_and_fields
 from jaxvol.io.workbooks import read_workbook
 from jaxvol.warnings import DataWarning, printable, warn
 
@@ -146,6 +148,7 @@ def returns_of(
             warn_of_percent(source)
         values, flags = as_returns(frame.to_numpy().T, frame.index, held, 100.0 if percent else 1.0)
         warn_of_quality(source, frame.columns, flags)
+        values.flags.writeable = True  # pandas lends its own read-only, but this frame is ours.
         dates = frame.index[len(frame) - values.shape[1] :]
         returns = pd.DataFrame(values.T, dates, frame.columns, copy=False)
         all_units.append(units)
@@ -188,7 +191,13 @@ def _file_cells(path: Path, options: ReadOptions) -> CellTable:
 
 def _frame_cells(data: Any, options: ReadOptions) -> CellTable:
     frame = pd.DataFrame(to_pandas("path", data))
-    if not isinstance(frame.index, pd.RangeIndex):
+    if (columns := frame.columns).nlevels > 1:
+        lines = [["", *map(str, columns.get_level_values(i))] for i in range(columns.nlevels)]
+        frame = frame.set_axis(assets_and_fields(lines) or columns, axis=1)
+    # Filtering or sorting leaves a frame's row numbers in its index.
+    is_numbered = frame.index.dtype.kind == "i" and frame.index.name is None
+    is_counted = is_numbered and all(dates_in(axis).found is None for axis in frame.axes)
+    if not (is_counted or isinstance(frame.index, pd.RangeIndex)):
         names = [name or "" for name in frame.index.names]
         frame = frame.reset_index(names=names, allow_duplicates=True)
     return cells_of_frame("the frame", frame, options)

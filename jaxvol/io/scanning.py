@@ -17,10 +17,10 @@ from jaxvol._util.typing import Floats, Indices
 from jaxvol.data.calendar import blank_padding
 from jaxvol.data.layout import find_layout, upright_tables
 from jaxvol.data.on_disk import OnDisk, Scan
-from jaxvol.data.text_dates import calendar_days, on_one_calendar
+from jaxvol.data.text_dates import calendar_days
 from jaxvol.data.units import Units
 from jaxvol.io import folders, returns
-from jaxvol.io.content import is_parquet
+from jaxvol.io.content import decoding, is_parquet
 from jaxvol.io.kinds import (
     COLUMNS_EXAMINED,
     QualityFlag,
@@ -29,10 +29,8 @@ from jaxvol.io.kinds import (
     no_flags,
     warn_of_quality,
 )
-from jaxvol.io.typed import FOOTER_LIMITS, arrow_table
+from jaxvol.io.typed import FOOTER_LIMITS, arrow_table, is_number
 from jaxvol.parallel.fingerprints import fingerprint
-
-# Parquet files with one column of numbers for each series, read some columns at a time.
 
 
 @dataclass(frozen=True)
@@ -57,28 +55,28 @@ class WideFile:
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
-        import pyarrow
-
         if not self.path.is_file():
             problem = "the file is not there. It must stay in place, at one path for all workers."
             raise file_error(self.path, problem)
         if _stamp(self.path) != self.stamp:
             raise file_error(self.path, "the file has changed since it was scanned. Fit it again.")
-        try:
-            with _open(self.path, _footer(self.path, self.stamp)) as file:
-                yield file
-        except (OSError, pyarrow.ArrowException) as error:
-            problem = "the Parquet file is cut short or damaged. Save it again."
-            raise file_error(self.path, problem) from error
+        path = self.path
+        with decoding(path, "Parquet file"), _open(path, _footer(path, self.stamp)) as file:
+            yield file
 
 
-@dataclass(frozen=True)
-class Schema:
+class Schema(NamedTuple):
     """A file's series and rows. Without dates, rows are numbered."""
 
+    path: Path
     file: WideFile
     names: list[str]
     rows: pd.Index
+
+    def is_like(self, other: "Schema") -> bool:
+        """Say whether both have the same series, and dates in the same zone."""
+        zones = getattr(self.rows, "tz", "undated"), getattr(other.rows, "tz", None)
+        return self.names == other.names and zones[0] == zones[1]
 
 
 def read_schema(path: Path) -> Schema | None:
@@ -88,15 +86,8 @@ def read_schema(path: Path) -> Schema | None:
     bare = WideFile(path.resolve(), _stamp(path), None)
     with bare._opened() as file:
         schema, count = file.schema_arrow, file.metadata.num_rows
-        if len(schema) != file.metadata.num_columns or count == 0:
-            return None
-        if (
-            sum(
-                not (types.is_floating(x) or types.is_integer(x) or types.is_null(x))
-                for x in schema.types
-            )
-            > 1
-        ):
+        labels = [x for x in schema if not (is_number(x) or types.is_null(x.type))]
+        if len(schema) != file.metadata.num_columns or count == 0 or len(labels) > 1:
             return None
 
         @cache
@@ -119,15 +110,14 @@ def read_schema(path: Path) -> Schema | None:
     if stored != sorted(stored) or "text" in table.contents:
         return None
     if dates is None:
-        return Schema(bare, list(layout.series), pd.RangeIndex(count))
+        return Schema(path, bare, list(layout.series), pd.RangeIndex(count))
     days = calendar_days(dates.index)
     # Only the reader in memory can tell whether several stamps of a day belong to one series.
-    if len(dates.index) < count or (
-        days.has_duplicates and days.value_counts().max() <= len(series)
-    ):
+    is_staggered = days.has_duplicates and days.value_counts().max() <= len(series)
+    if len(dates.index) < count or is_staggered:
         return None
     file = replace(bare, date_column=positions[dates.columns[0]])
-    return Schema(file, list(layout.series), dates.index[dates.codes])
+    return Schema(path, file, list(layout.series), dates.index[dates.codes])
 
 
 def _stamp(path: Path) -> tuple[int, int]:
@@ -258,40 +248,35 @@ def scan_files(
                 raise file_error(path, "stack needs wide Parquet files, and this is not one.")
             return None
         schemas.append(schema)
-    shared = [schemas[i] for i in folders.sharing_series(dict(enumerate(x.names for x in schemas)))]
-    is_split = bool(shared) and shared[0].rows.append([x.rows for x in shared[1:]]).is_unique
-    if stack or (is_split and all(each.names == schemas[0].names for each in schemas)):
-        blocks = [_block(_stackable(schemas), kind, percent, paths[0])]
-    elif is_split:
-        return None  # Only in memory can periods with different series be stacked.
-    else:
-        blocks = [_block([x], kind, percent, path) for x, path in zip(schemas, paths, strict=True)]
-    indexes = on_one_calendar([each.dates for _, each in blocks])
-    infos = [each._replace(dates=rows) for (_, each), rows in zip(blocks, indexes, strict=True)]
-    folders.require_joinable([(each.path, each.dates) for each in infos])
-    dates = reduce(pd.Index.union, (each.dates for each in infos))
-    names = folders.distinct_names([(each.path, each.names) for each in infos])
+    labels = {i: (each.rows, each.names) for i, each in enumerate(schemas)}
+    shared = [schemas[i] for i in folders.sharing_series(labels)]
+    periods = [each.rows for each in shared if not set(each.names).isdisjoint(shared[0].names)]
+    is_split = bool(periods) and periods[0].append(periods[1:]).is_unique
+    if stack:
+        _require_stackable(schemas)
+    elif is_split and not all(each.is_like(schemas[0]) for each in schemas):
+        return None  # Only in memory can periods with different series or zones be stacked.
+    groups = [schemas] if stack or is_split else [[each] for each in schemas]
+    blocks, infos = zip(*(_block(group, kind, percent) for group in groups), strict=True)
+    indexes, names = folders.joined_labels([(x.path, x.dates, x.names) for x in infos])
+    dates = reduce(pd.Index.union, indexes)
     if percent and (unscaled := [each.path for each in infos if each.kind == "returns"]):
         returns.warn_of_percent(unscaled[0])
     counts = [len(each.names) for each in infos]
-    columns = np.concatenate([np.arange(count) for count in counts])
-    block_ids = np.repeat(np.arange(len(counts)), counts)
-    placed = [
-        replace(block, positions=dates.get_indexer(rows))
-        for (block, _), rows in zip(blocks, indexes, strict=True)
-    ]
-    label = str(paths[0]) if len(paths) == 1 else f"{paths[0]} and the other files"
-    scale = 100.0 if percent else 1.0
-    values = _ParquetReturns(columns, len(dates), block_ids, dict(enumerate(placed)), scale, label)
-    return Scan(
-        dates, pd.Index(names), values, Units.shared_by(each.units for each in infos)
-    ), infos
+    values = _ParquetReturns(
+        np.concatenate([np.arange(count) for count in counts]),
+        len(dates),
+        np.repeat(np.arange(len(counts)), counts),
+        {i: replace(x, positions=dates.get_indexer(indexes[i])) for i, x in enumerate(blocks)},
+        100.0 if percent else 1.0,
+        str(paths[0]) if len(paths) == 1 else f"{paths[0]} and the other files",
+    )
+    return Scan(dates, names, values, Units.shared_by(each.units for each in infos)), list(infos)
 
 
-def _block(schemas: list[Schema], kind: str, percent: bool, path: Path) -> tuple[_Block, BlockInfo]:
-    names, rows = schemas[0].names, schemas[0].rows.append([each.rows for each in schemas[1:]])
-    if not isinstance(rows, pd.DatetimeIndex):
-        rows = pd.RangeIndex(len(rows))
+def _block(schemas: list[Schema], kind: str, percent: bool) -> tuple[_Block, BlockInfo]:
+    path, _, names, rows = schemas[0]
+    rows = rows.append([each.rows for each in schemas[1:]])
     order = slice(None) if rows.is_monotonic_increasing else rows.argsort()
     block = _Block(tuple(each.file for each in schemas), order, rows[order])
     columns = np.arange(0, len(names), max(len(names) // COLUMNS_EXAMINED, 1))
@@ -300,23 +285,20 @@ def _block(schemas: list[Schema], kind: str, percent: bool, path: Path) -> tuple
         kind = detect_kind(path, sample)
     if kind == "prices":
         returns.require_two_prices(path, len(rows))
-    dates = rows[order][int(kind == "prices") :]
+    dates = block.rows[int(kind == "prices") :]
     units = Units(percent, log=True) if kind == "prices" else Units()
     layout = "wide table, stacked with the other files" if len(schemas) > 1 else "wide table"
     return replace(block, kind=kind), BlockInfo(path, kind, names, dates, units, layout)
 
 
-def _stackable(schemas: list[Schema]) -> list[Schema]:
-    folders.require_joinable([(each.file.path, each.rows) for each in schemas])
-    seen = schemas[0].rows[:0]
+def _require_stackable(schemas: list[Schema]) -> None:
+    first, seen = schemas[0], schemas[0].rows[:0]
     for each in schemas:
-        if each.names != schemas[0].names:
-            problem = f"to be stacked, it needs the columns of {schemas[0].file.path}, in order."
-            raise file_error(each.file.path, problem)
-        if not isinstance(each.rows, pd.DatetimeIndex):
-            raise file_error(each.file.path, "to be stacked, it needs a column of dates.")
-        if len(repeated := seen.intersection(each.rows)):
+        path, rows = each.path, each.rows
+        if not each.is_like(first):
+            problem = f"to be stacked, it needs dates, and the zone and columns of {first.path}."
+            raise file_error(path, problem)
+        if len(repeated := seen.intersection(rows)):
             problem = f"the date {repeated[0]} is also in an earlier file. Keep one of the rows."
-            raise file_error(each.file.path, problem)
-        seen = seen.append(each.rows)
-    return schemas
+            raise file_error(path, problem)
+        seen = seen.append(rows)

@@ -2,17 +2,15 @@
 
 import csv
 import re
-from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
-from typing import Any
 
 from jaxvol._util.files import file_error
-from jaxvol.data.cells import option_hint
-from jaxvol.data.number_text import looks_like_number
+from jaxvol.data.cells import CellTable, ReadOptions, option_hint
+from jaxvol.data.number_text import Cells, looks_like_number
 from jaxvol.data.text_dates import are_periods, is_compact_date, looks_like_date
 from jaxvol.data.vocabulary import (
     ASSET_HEADINGS,
@@ -28,35 +26,19 @@ from jaxvol.warnings import DataWarning, warn
 
 
 @dataclass(frozen=True)
-class Rows(ABC):
+class Rows:
     """The lines that are not blank, with their numbers in the file."""
 
     path: Path
-    lines: Sequence[Any]
+    lines: list[bytes]
     line_numbers: list[int]
+    separator: str
 
     def error(self, problem: str, row: int | None = None) -> ValueError:
         return file_error(self.path, problem, line=None if row is None else self.line_numbers[row])
 
-    @abstractmethod
-    def cells(self, row: int) -> list[str]:
-        """Return a row's cells as trimmed text."""
-
-    @abstractmethod
-    def starting_with(self, mark: str) -> list[int]:
-        """Return the rows that start with a mark."""
-
-    @abstractmethod
-    def mentioning(self, words: Sequence[str]) -> list[int]:
-        """Return the rows that hold any of these lower-case words, in any case."""
-
-
-@dataclass(frozen=True)
-class TextRows(Rows):
-    lines: list[bytes]
-    separator: str
-
     def cells(self, row: int, *, strict: bool = False) -> list[str]:
+        """Return a row's cells as trimmed text."""
         text = self.lines[row].decode()
         text = text.strip() if self.separator == " " else text.rstrip(" ")
         try:
@@ -69,11 +51,8 @@ class TextRows(Rows):
             )
         return [cell.strip() for cell in cells]
 
-    def starting_with(self, mark: str) -> list[int]:
-        start = mark.encode()
-        return [row for row, line in enumerate(self.lines) if line.startswith(start)]
-
     def mentioning(self, words: Sequence[str]) -> list[int]:
+        """Return the rows that hold any of these lower-case words, in any case."""
         letters = b"".join(self.lines).translate(None, b"0123456789.,;-").lower()
         found = [word.encode() for word in words if word.encode() in letters]
         lines = enumerate(self.lines if found else ())
@@ -94,13 +73,10 @@ class Sections:
     """
 
     start: int
-    width: int
     rows: list[int]
     events: int
-
-    def notes(self) -> list[str]:
-        rows = f"{self.events:,} row{'s' * (self.events > 1)}"
-        return [f"{rows} of dividends or splits skipped"] if self.events else []
+    headings: list[str]
+    heading_line: int
 
 
 def sampled_rows(count: int) -> range:
@@ -146,13 +122,14 @@ def find_sections(source: Rows, header_rows: int | None) -> Sections:
         if start == 0 and not dated:
             _require_no_numeric_names(source)
     # A spreadsheet's errors, such as #N/A, start as comments do.
-    marked = source.starting_with("#")
+    marked = (row for row, line in enumerate(source.lines) if line.startswith(b"#"))
     comments = {row for row in marked if not re.match("(?i)#[NVDR]", source.cells(row)[0])}
     mentions = (row for row in source.mentioning(EVENT_WORDS) if row >= start)
     events = {row for row in mentions if _is_event(source.cells(row), usual)}
     rows = [row for row in range(start, count) if row not in comments and row not in events]
     heading = source.lines[start - 1] if 0 < start < count else None
-    repeats = {row for row in rows if source.lines[row] == heading}
+    alike = (row for row in rows if source.lines[row] == heading)
+    repeats = {row for row in alike if source.cells(row) == source.cells(start - 1)}
     if further := [row for row in sorted(repeats) if is_note(row - 1)]:
         line = source.line_numbers[further[0]]
         warn(
@@ -166,14 +143,30 @@ def find_sections(source: Rows, header_rows: int | None) -> Sections:
         rows.pop()
     if not rows:
         raise source.error(f"cannot find the rows of data. Give {option_hint('header_rows')}.")
-    return Sections(min([rows[0], *events]), len(source.cells(rows[0])), rows, len(events))
+    start = min([rows[0], *events])
+    return Sections(start, rows, len(events), *_headings(source, start, source.cells(rows[0])))
 
 
-def missing_marks(source: Rows, sections: Sections, stated: list[str]) -> frozenset[str]:
-    """Return the usual marks for a missing value, those stated, and the codes in the titles."""
+def table_of(
+    source: Rows, sections: Sections, columns: list[Cells], options: ReadOptions
+) -> CellTable:
+    """Return these columns of a file's rows of data, with what its other lines say of them."""
     titles = " ".join(" ".join(source.cells(row)) for row in range(sections.start))
     mentioned = {float(code) for code in re.findall(r"-99[9.]*9", titles) if code.count(".") < 2}
-    return MISSING_MARKS | {*stated, *(f"{code:g}" for code in MISSING_CODES if code in mentioned)}
+    lines = [source.line_numbers[row] for row in sections.rows]
+    events = f"{sections.events:,} row{'s' * (sections.events > 1)} of dividends or splits skipped"
+    return CellTable(
+        source.path,
+        sections.headings,
+        columns.__getitem__,
+        [column.type for column in columns],
+        len(lines),
+        options,
+        codes=frozenset(f"{code:g}" for code in MISSING_CODES if code in mentioned),
+        place=lambda row: f"line {lines[row]}",
+        heading_line=sections.heading_line,
+        notes=[events] if sections.events else [],
+    )
 
 
 def _cell_types(cells: list[str]) -> str:
@@ -238,13 +231,13 @@ def _require_no_numeric_names(source: Rows) -> None:
 _MAX_HEADING_ROWS = 40
 
 
-def find_headings(source: Rows, sections: Sections) -> tuple[list[str], int]:
+def _headings(source: Rows, start: int, first: list[str]) -> tuple[list[str], int]:
     """Return the headings, which are "column 1" and so on if there are none, and their line."""
-    start, width = sections.start, sections.width
+    width = len(first)
     block: dict[int, list[str]] = {}
     for row in reversed(range(max(start - _MAX_HEADING_ROWS, 0), start)):
         cells = source.cells(row)
-        if not block and len(cells) == width - 1 > 0 and _has_row_names(source, sections, cells):
+        if not block and len(cells) == width - 1 > 0 and _has_row_names(first, cells):
             cells = ["", *cells]
         if not block and len(cells) > 1 and len(cells) != width:
             return cells, source.line_numbers[row]  # The rows' widths are checked against these.
@@ -267,13 +260,10 @@ def find_headings(source: Rows, sections: Sections) -> tuple[list[str], int]:
     return headings, source.line_numbers[row]
 
 
-def _has_row_names(source: Rows, sections: Sections, headings: list[str]) -> bool:
+def _has_row_names(first: list[str], headings: list[str]) -> bool:
     """Say whether the first column is the one that R writes without a heading."""
-    first = source.cells(sections.rows[0])
-    named = first[0] == "1" or (
-        looks_like_date(first[0]) and normalised(headings[0]) not in DATE_HEADINGS
-    )
-    return named and bool(first[-1])
+    is_dated = looks_like_date(first[0]) and normalised(headings[0]) not in DATE_HEADINGS
+    return (first[0] == "1" or is_dated) and bool(first[-1])
 
 
 def _require_names(source: Rows, row: int, cells: list[str], *, below_headings: bool) -> None:

@@ -14,9 +14,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
-from jaxvol.data.cells import CellTable, LazyColumns, ReadOptions, cells_of_frame, require_shape
+from jaxvol.data.cells import CellTable, ReadOptions, cells_of_frame, require_shape
 from jaxvol.data.number_text import Cells
-from jaxvol.data.vocabulary import MISSING_MARKS
 from jaxvol.io.content import decoding
 from jaxvol.io.sections import merged_headings
 
@@ -71,15 +70,13 @@ def arrow_table(
     if len(levels := pandas.get("column_indexes", ())) > 1:
         headings[len(index) :] = _from_tuples(headings[len(index) :], levels)
     # Numbers stay on disk until they are asked for.
-    others = {
-        i: _plain(fetch(i), schema.field(i)) for i in order if not _is_number(schema.field(i))
-    }
-    columns = LazyColumns(
-        lambda at: others[i] if (i := order[at]) in others else fetch(i), len(order)
-    )
+    others = {i: _plain(fetch(i), x) for i, x in enumerate(schema) if not is_number(x)}
     kinds = [others[i].type if i in others else kinds[i] for i in order]
-    missing = MISSING_MARKS | set(map(str, options.get("missing", ())))
-    table = CellTable(path, headings, columns, kinds, length, options, missing=missing)
+
+    def column(position: int) -> Cells:
+        return others[i] if (i := order[position]) in others else fetch(i)
+
+    table = CellTable(path, headings, column, kinds, length, options)
     if not length:
         raise table.error("there are no rows. Add prices or returns.")
     return table, order
@@ -102,7 +99,7 @@ def _from_tuples(names: list[str], levels: list[dict[str, Any]]) -> list[str]:
         return names
 
 
-def _is_number(field: Any) -> bool:
+def is_number(field: Any) -> bool:
     is_whole = types.is_integer(field.type) and _period_frequency(field) is None
     return bool(is_whole or types.is_floating(field.type))
 

@@ -24,7 +24,6 @@ from jaxvol.data.vocabulary import (
 )
 from jaxvol.io import content, typed
 from jaxvol.io.delimited import as_utf8, text_rows
-from jaxvol.io.sections import TextRows
 from jaxvol.io.workbooks import sheet_rows
 
 # By their line numbers.
@@ -57,11 +56,11 @@ def read_weights_file(
     table = CellTable(
         path,
         [headings[column]],
-        [cells],
+        lambda _: cells,
         [pa.string()],
         len(lines),
         {"decimal": decimal} if decimal else {},
-        lines=list(lines),
+        place=lambda row: f"line {list(lines)[row]}",
         semicolons=separator == ";",
     )
     weights, held = table.numbers(0), [row[labels] for row in lines.values()]
@@ -97,7 +96,9 @@ def _lines(path: Path) -> tuple[Lines, str | None]:
     form, data = content.load(path)
     if form in ("parquet", "stata"):
         table = (typed.read_parquet if form == "parquet" else typed.read_stata)(path, data, {})
-        columns = [as_text(column).fill_null("").to_pylist() for column in table.columns]
+        columns = [
+            as_text(table.column(i)).fill_null("").to_pylist() for i in range(len(table.types))
+        ]
         return dict(enumerate([table.headings, *map(list, zip(*columns, strict=True))])), None
     if form == "text":
         text = as_utf8(path, data, None)[0]
@@ -110,7 +111,7 @@ def _lines(path: Path) -> tuple[Lines, str | None]:
     lines = {n: cells for n, cells in lines.items() if any(cells) and not cells[0].startswith("# ")}
     if not lines:
         raise file_error(path, f"the file is empty. {_EXAMPLE}")
-    return lines, rows.separator if isinstance(rows, TextRows) else None
+    return lines, rows.separator or None
 
 
 def _name_column(rows: list[list[str]], known: dict[str, object]) -> int:

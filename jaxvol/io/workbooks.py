@@ -3,7 +3,7 @@
 import inspect
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime, time
 from io import BytesIO
 from pathlib import Path
@@ -14,11 +14,11 @@ import pyarrow as pa
 
 from jaxvol._util.files import file_error
 from jaxvol._util.typing import Floats
-from jaxvol.data.cells import CellTable, ReadOptions, number_text, option_hint
+from jaxvol.data.cells import CellTable, ReadOptions, missing_marks, number_text, option_hint
 from jaxvol.data.number_text import Cells, looks_like_number
 from jaxvol.data.text_dates import is_compact_date, looks_like_date
 from jaxvol.io.content import decoding
-from jaxvol.io.sections import Rows, find_headings, find_sections, missing_marks
+from jaxvol.io.sections import Rows, find_sections, table_of
 
 Sheet = list[list[Any]]
 
@@ -28,21 +28,16 @@ _DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.]\d{2,4}\b")
 
 
 @dataclass(frozen=True)
-class _SheetRows(Rows):
-    lines: Sheet
+class SheetRows(Rows):
+    """A sheet's typed cells. Its `lines` hold only those that are text, for searches."""
 
-    def cells(self, row: int) -> list[str]:
-        return [_text(cell) for cell in self.lines[row]]
+    sheet: Sheet
 
-    def starting_with(self, mark: str) -> list[int]:
-        return [row for row, cells in enumerate(self.lines) if _text(cells[0]).startswith(mark)]
-
-    def mentioning(self, words: Sequence[str]) -> list[int]:
-        texts = (" ".join(c for c in cells if type(c) is str).lower() for cells in self.lines)
-        return [row for row, text in enumerate(texts) if any(word in text for word in words)]
+    def cells(self, row: int, *, strict: bool = False) -> list[str]:
+        return [_text(cell) for cell in self.sheet[row]]
 
 
-def sheet_rows(path: Path, content: bytes, options: ReadOptions) -> tuple[Rows, list[str]]:
+def sheet_rows(path: Path, content: bytes, options: ReadOptions) -> tuple[SheetRows, list[str]]:
     """Return the rows of the sheet with the table, and a note of that choice."""
     sheet, notes = _chosen_sheet(path, content, options.get("sheet"))
     skipped = options.get("skip_rows", 0)
@@ -51,16 +46,16 @@ def sheet_rows(path: Path, content: bytes, options: ReadOptions) -> tuple[Rows, 
         raise file_error(path, "the sheet is empty. It needs a row of headings, then the data.")
     # A margin of empty columns would hide which column is the first.
     margin = min(next(i for i, cell in enumerate(sheet[n - 1]) if cell != "") for n in numbers)
-    return _SheetRows(path, [sheet[number - 1][margin:] for number in numbers], numbers), notes
+    rows = [sheet[number - 1][margin:] for number in numbers]
+    lines = ["\t".join([x if type(x) is str else "" for x in row]).encode() for row in rows]
+    return SheetRows(path, lines, numbers, "", rows), notes
 
 
 def read_workbook(path: Path, content: bytes, options: ReadOptions) -> CellTable:
     source, notes = sheet_rows(path, content, options)
     sections = find_sections(source, options.get("header_rows"))
-    headings, heading_line = find_headings(source, sections)
-    missing = missing_marks(source, sections, list(map(str, options.get("missing", ()))))
-    columns, typed_numbers = [], {}
-    for column, cells in enumerate(zip(*(source.lines[row] for row in sections.rows), strict=True)):
+    missing, columns, typed_numbers = missing_marks(options), [], {}
+    for column, cells in enumerate(zip(*(source.sheet[row] for row in sections.rows), strict=True)):
         array, mixed = _column(cells, missing)
         if (row := _misread_date(cells)) is not None:
             raise source.error(
@@ -71,19 +66,8 @@ def read_workbook(path: Path, content: bytes, options: ReadOptions) -> CellTable
         columns.append(pa.chunked_array([array]))
         if mixed is not None:
             typed_numbers[column] = mixed
-    return CellTable(
-        path,
-        headings,
-        columns,
-        [column.type for column in columns],
-        len(sections.rows),
-        options,
-        missing=missing,
-        lines=[source.line_numbers[row] for row in sections.rows],
-        heading_line=heading_line,
-        typed_numbers=typed_numbers,
-        notes=notes + sections.notes(),
-    )
+    table = table_of(source, sections, columns, options)
+    return replace(table, typed_numbers=typed_numbers, notes=notes + table.notes)
 
 
 def _chosen_sheet(path: Path, content: bytes, wanted: str | None) -> tuple[Sheet, list[str]]:
@@ -144,9 +128,8 @@ def _column(cells: Sequence[Any], missing: frozenset[str]) -> tuple[Cells, Float
         kinds.remove(str)
     if kinds and kinds <= _DATES:
         days = (datetime.combine(cell, time()) if type(cell) is date else cell for cell in cells)
-        return pa.array(
-            [None if type(day) is str else day for day in days], pa.timestamp("us")
-        ), None
+        stamps = [None if type(day) is str else day for day in days]
+        return pa.array(stamps, pa.timestamp("us")), None
     numbers = None
     if kinds & _NUMBERS:
         numbers = np.array([cell if type(cell) in _NUMBERS else np.nan for cell in cells], float)

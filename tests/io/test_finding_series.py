@@ -119,12 +119,26 @@ def test_a_split_in_crsp_prices_is_named_by_the_reader_and_flagged_by_the_fit(sa
     assert f"{days[250]:%Y-%m-%d}" in fit.flag_details.iloc[0]
 
 
-@pytest.mark.parametrize("spelling", ["nestlé", "Nestlé.", "Nestle\u0301", "\uff2eestlé"])
+@pytest.mark.parametrize("spelling", ["nestlé", "Nestlé.", "\uff2eestlé"])
 def test_a_ticker_spelt_otherwise_on_one_row_is_pointed_out(saved, spelling):
     table = pd.concat({"Nestlé": bars(), "Roche": bars(seed=1)})["close"].reset_index()
     table.iloc[5, 0] = spelling
     with pytest.warns(jv.DataWarning, match="nearly the same and share no date"):
         jv.read_prices(saved(table.to_csv(index=False, header=["ticker", "date", "close"])))
+
+
+def test_a_ticker_is_the_same_however_its_accents_are_composed(saved):
+    table = pd.concat({"Nestlé": bars(), "Roche": bars(seed=1)})["close"]
+    text = table.reset_index().to_csv(index=False, header=["ticker", "date", "close"])
+    found = jv.read_prices(saved(text.replace("é", "e\u0301", 1)))
+    assert_reads(found, table.unstack(0))
+
+
+def test_several_assets_bars_without_headings_are_a_question(saved):
+    path = saved(pd.concat([bars(), bars(seed=1)], axis=1).to_csv(header=False))
+    with pytest.raises(ValueError, match=r"several assets'.*columns="):
+        jv.read_prices(path)
+    assert_reads(jv.read_prices(path, columns=["column 10"]), bars(seed=1)["close"])
 
 
 def test_similar_tickers_that_trade_on_the_same_days_are_two_assets(saved):

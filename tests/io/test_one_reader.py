@@ -131,3 +131,35 @@ def test_exports_read_with_no_option(data_dir, name, shape, first, last, close):
     table = jv.read_prices(data_dir / "exports" / f"{name}.csv")
     assert (table.shape, *table.index[[0, -1]]) == (shape, pd.Timestamp(first), pd.Timestamp(last))
     assert close in (None, table.iloc[-1, 0])
+
+
+def test_periods_on_either_side_of_summer_time_share_a_zone(saved, tmp_path):
+    winter = pd.date_range("2024-01-08 09:30", periods=30, freq="5min")
+    stamps = winter.append(winter + pd.Timedelta(days=182)).tz_localize("America/New_York")
+    table = prices("A", "B", days=stamps)
+    saved(table[:30].to_csv(), "a.csv"), saved(table[30:].to_csv(), "b.csv")
+    assert_reads(found := jv.read_prices(tmp_path), table)
+    assert str(found.index.tz) == "America/New_York"
+
+
+def test_a_scan_stacks_two_tables_that_are_each_split_by_rows(tmp_path):
+    for name, table in {"a": prices("A", "B"), "b": prices("C", "D")}.items():
+        table[:30].to_parquet(tmp_path / f"{name}1.parquet")
+        table[30:].to_parquet(tmp_path / f"{name}2.parquet")
+    assert list(jv.scan_returns(tmp_path).columns) == list("ABCD")
+
+
+def test_a_scan_refuses_to_join_an_undated_file(tmp_path):
+    prices("A", "B").to_parquet(tmp_path / "a.parquet")
+    prices("A", "B").to_parquet(tmp_path / "b.parquet", index=False)
+    with pytest.raises(ValueError, match="no dates to join on"):
+        jv.scan_returns(tmp_path)
+
+
+def test_the_row_numbers_of_a_filtered_frame_are_no_dates():
+    table = prices("A", "B").reset_index(drop=True).drop([4, 9])
+    assert_reads(jv.read_prices(table), table.reset_index(drop=True))
+
+
+def test_a_frame_with_one_field_above_its_tickers_is_named_by_them():
+    assert_reads(jv.read_prices(pd.concat({"Close": prices("A", "B")}, axis=1)), prices("A", "B"))

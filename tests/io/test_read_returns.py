@@ -211,8 +211,9 @@ def test_real_returns_are_unchanged(data_dir, name):
 def test_real_prices_match_a_plain_loop(data_dir, name, heading, width):
     with (gzip.open if name.endswith(".gz") else open)(data_dir / name, "rt") as file:
         rows = csv.reader(file)
-        column = next(rows).index(heading)
-        cells = [(pd.Timestamp(row[0]), row[column]) for row in rows]
+        column = (headings := next(rows)).index(heading)
+        is_dated = len(headings) > 1
+        cells = [(pd.Timestamp(row[0] if is_dated else 0), row[column]) for row in rows]
     expected, latest, since = [], math.nan, cells[0][0]
     for day, cell in cells:
         is_return = cell and (day - since).days <= 14
