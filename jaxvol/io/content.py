@@ -73,7 +73,7 @@ def _file_bytes(path: Path) -> bytes:
     try:
         _require_size(path, path.stat().st_size)
         with path.open("rb") as file:
-            return _read(path, file)
+            return file.read() if path.is_file() else _read(path, file)  # A pipe has no size.
     except FileNotFoundError:
         raise FileNotFoundError(f"{path}: there is no such file. Check the path.") from None
     except OSError as error:
