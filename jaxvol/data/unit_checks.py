@@ -1,42 +1,140 @@
 """Units that nothing states: inferring per cent or decimals, and noticing data in other units."""
 
 from collections.abc import Sequence
+from typing import Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxvol._util.typing import Floats
+from jaxvol._util.validation import require_bool
 from jaxvol.data.dataset import RECENT_ROWS, Dataset
-from jaxvol.data.frequency import periods_per_year
+from jaxvol.data.frequency import USUAL_TRADING_DAYS, periods_per_year
+from jaxvol.data.units import Units
 from jaxvol.warnings import SUSPECT_FACTOR, DataWarning, warn, warn_of_series
 
 # The median series' volatility a year. Few markets have 200%, and few have under 2%.
 _DECIMAL_BELOW, _CLEARLY_DECIMAL, _CLEARLY_PERCENT = 2.0, 1.2, 3.5
-_USUAL_PERIODS, _SERIES_EXAMINED, _ROWS_EXAMINED = 252.0, 200, 1_000
+# Beside quiet series, this share of others that only fit per cent leaves the scale in doubt.
+_NOTABLE_SHARE = 0.25
+# No asset gains 50% a year beyond chance, nor 15% with a Sharpe ratio of 4.
+_ABSURD_DRIFT, _HIGH_DRIFT, _ABSURD_SHARPE = 0.5, 0.15, 4.0
+_SERIES_EXAMINED, _ROWS_EXAMINED = 200, 1_000
+_ASK_FOR_SCALE = "say which with percent=True or False (--units percent or decimal)."
+
+Basis: TypeAlias = Literal["known", "given", "inferred", "assumed"]
+
+
+class Reading(NamedTuple):
+    """The units in which returns are taken, and on what basis.
+
+    An argument ("given") outranks the data's own units ("known"). Failing both, the scale is
+    "inferred" from the returns' size, and they are "assumed" to be log returns.
+
+    Attributes:
+        doubt: Why an inferred scale may be wrong. It is empty if no other is plausible.
+    """
+
+    percent: bool
+    log: bool
+    percent_basis: Basis
+    log_basis: Basis
+    doubt: str = ""
+
+    @classmethod
+    def of(cls, data: Dataset, percent: bool | None = None, log: bool | None = None) -> Self:
+        for name, value in (("percent", percent), ("log", log)):
+            if value is not None:
+                require_bool(name, value)
+        units, doubt = Units(percent, log).filled_from(data.units), ""
+        is_percent = units.percent
+        if is_percent is None:
+            is_percent, doubt = _inferred_scale(data)
+        return cls(
+            bool(is_percent),
+            units.log is None or bool(units.log),
+            _basis(percent, data.units.percent, "inferred"),
+            _basis(log, data.units.log, "assumed"),
+            doubt,
+        )
+
+    def __str__(self) -> str:
+        if self.percent_basis == self.log_basis:
+            return f"{self.units} ({self.percent_basis})"
+        scale = f"scale {self.percent_basis}{' but in doubt' if self.doubt else ''}"
+        return f"{self.units} ({scale}, {'log' if self.log else 'simple'} {self.log_basis})"
+
+    @property
+    def units(self) -> Units:
+        return Units(self.percent, self.log)
+
+    def warn_if_in_doubt(self) -> None:
+        if self.doubt:
+            warn(
+                f"The returns were taken as {'per cent' if self.percent else 'decimals'}, but "
+                f"{self.doubt}. Their size allows the other reading too: {_ASK_FOR_SCALE}",
+                DataWarning,
+            )
+
+    def require_no_doubt(self) -> None:
+        """Refuse a figure in money, which the other scale would change a hundredfold."""
+        if self.doubt:
+            raise ValueError(
+                f"Nothing says whether the returns are in per cent or decimals, and {self.doubt}. "
+                f"A figure in money could be 100 times off, so {_ASK_FOR_SCALE}"
+            )
 
 
 def in_percent(data: Dataset) -> bool:
-    """Unless it is known, infer it from the median series' volatility, and warn if unclear."""
-    if data.units.percent is not None:
-        return data.units.percent
+    """Unless it is known, infer it from the returns' size, and warn if that leaves doubt."""
+    reading = Reading.of(data)
+    reading.warn_if_in_doubt()
+    return reading.percent
+
+
+def _basis(given: bool | None, known: bool | None, otherwise: Basis) -> Basis:
+    if given is not None:
+        return "given"
+    return otherwise if known is None else "known"
+
+
+def _inferred_scale(data: Dataset) -> tuple[bool, str]:
+    """Return whether per cent is the likelier scale, and any reason to doubt the choice."""
     spread = np.linspace(0, len(data.names) - 1, min(len(data.names), _SERIES_EXAMINED))
-    some, volatilities = data.take(np.argsort(data.names.map(str))[spread.astype(int)]), []
-    periods = periods_per_year(some)
+    some = data.take(np.argsort(data.names.map(str))[spread.astype(int)])
+    periods, volatilities, drifts = periods_per_year(some), [], []
     for i, values in enumerate(some.values):
-        if len(moves := values[np.isfinite(values) & (values != 0)][:_ROWS_EXAMINED]):
-            # From the mean size, which a bad tick moves little.
-            root = np.sqrt(_USUAL_PERIODS if periods is None else periods[i])
-            volatilities.append(1.3 * np.abs(moves).mean() * root)
-    volatility = np.nanmedian(volatilities or [0.0])
-    percent = bool(volatility > _DECIMAL_BELOW)
-    if _CLEARLY_DECIMAL < volatility < _CLEARLY_PERCENT:
-        warn(
-            f"The returns were taken as {'per cent' if percent else 'decimals'}, which gives a "
-            f"volatility of {volatility if percent else 100 * volatility:.3g}% a year. Their size "
-            "allows the other reading too: say which with percent=True or False (--units).",
-            DataWarning,
-        )
-    return percent
+        returns, own_periods = values[np.isfinite(values)], None if periods is None else periods[i]
+        if len(moves := returns[returns != 0][:_ROWS_EXAMINED]):
+            with np.errstate(all="ignore"):
+                # From the mean size, which a bad tick moves little.
+                size = 1.3 * np.abs(moves).mean()
+                volatilities.append(size * np.sqrt(own_periods or USUAL_TRADING_DAYS))
+                drifts.append(_drifts_too_fast_for_decimals(returns, own_periods))
+    if not volatilities:
+        return False, ""
+    volatility = float(np.nanmedian(volatilities))
+    if volatility >= _CLEARLY_PERCENT:
+        return True, ""
+    if np.mean(drifts) >= 0.5:
+        return True, "they gain too steadily for decimals, as bills in per cent do"
+    if volatility > _CLEARLY_DECIMAL:
+        doubt = f"their volatility may be {volatility:.3g}% or {100 * volatility:.3g}% a year"
+        return volatility > _DECIMAL_BELOW, doubt
+    like_percent = [_CLEARLY_PERCENT < each < 100 * _CLEARLY_DECIMAL for each in volatilities]
+    if np.mean(like_percent) > _NOTABLE_SHARE:
+        return False, "some series are too volatile for decimals"
+    return False, ""
+
+
+def _drifts_too_fast_for_decimals(returns: Floats, periods: float | None) -> bool:
+    """Judge the yearly mean less two standard errors, so that a lucky year does not count."""
+    per_year, deviation = periods or USUAL_TRADING_DAYS, returns.std()
+    drift = per_year * (returns.mean() - 2 * deviation / np.sqrt(len(returns)))
+    # Rows without dates may be months, whose drift would be overstated.
+    if periods is not None and drift > _ABSURD_DRIFT:
+        return True
+    return bool(drift > max(_HIGH_DRIFT, _ABSURD_SHARPE * deviation * np.sqrt(per_year)))
 
 
 # Fewer values than these can all be tiny by chance: in a whole table, and in one of many series.

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from jaxvol._util.typing import Floats
+from jaxvol._util.typing import Floats, Indices
+from jaxvol.data.text_dates import calendar_days
 
 _KEY = "units"
 _ROWS_KEPT, _SERIES_COMPARED = 64, 50
@@ -30,6 +31,11 @@ class Units(NamedTuple):
         """Return what is true of all of them."""
         fields = map(set, zip(*several, strict=True))
         return cls(*(values.pop() if len(values) == 1 else None for values in fields))
+
+    def filled_from(self, other: "Units") -> "Units":
+        """Return these units, with the other's in place of what is not known."""
+        pairs = zip(self, other, strict=True)
+        return Units(*(theirs if mine is None else mine for mine, theirs in pairs))
 
     def contradicts(self, other: "Units") -> bool:
         return any(
@@ -71,6 +77,12 @@ def with_units(returns: pd.DataFrame, units: Units) -> pd.DataFrame:
     return returns
 
 
+def units_as_read(returns: pd.DataFrame) -> Units:
+    """Return the units of a frame that is as the reader left it. For others, see `noted_units`."""
+    note = returns.attrs.get(_KEY)
+    return note.units if isinstance(note, _Note) else Units()
+
+
 def noted_units(given: Any, values: Floats, labels: pd.Index, names: pd.Index) -> Units:
     """Return the units of a table (row x column) that may have come from a frame with a note."""
     note = given.attrs.get(_KEY) if isinstance(given, pd.DataFrame | pd.Series) else None
@@ -79,7 +91,7 @@ def noted_units(given: Any, values: Floats, labels: pd.Index, names: pd.Index) -
     columns = note.rows.columns.get_indexer(names.to_flat_index())
     if (columns < 0).all() and len(names) == note.rows.shape[1]:  # They were renamed.
         columns = np.arange(len(names))
-    rows = labels.to_flat_index().get_indexer(note.rows.index)
+    rows = _positions(note.rows.index, labels)
     some = np.flatnonzero(columns >= 0)[:: 1 + len(columns) // _SERIES_COMPARED]
     now = values[np.ix_(rows[rows >= 0], some)]
     then = note.rows.to_numpy()[np.ix_(rows >= 0, columns[some])]
@@ -93,3 +105,13 @@ def noted_units(given: Any, values: Floats, labels: pd.Index, names: pd.Index) -
     shares = {units: np.isclose(now, x, 1e-6, 0)[telling].mean() for units, x in readings.items()}
     best = max(shares, key=shares.__getitem__)
     return best if shares[best] >= _SHARE_UNCHANGED else Units()
+
+
+def _positions(noted: pd.Index, labels: pd.Index) -> Indices:
+    """Return where the noted rows now lie, or -1. Joining daily tables may change their stamps."""
+    rows = labels.to_flat_index().get_indexer(noted)
+    if not (isinstance(noted, pd.DatetimeIndex) and isinstance(labels, pd.DatetimeIndex)):
+        return rows
+    if (rows < 0).all() and (days := calendar_days(labels)).is_unique:
+        return days.get_indexer(calendar_days(noted))
+    return rows

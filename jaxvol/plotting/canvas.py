@@ -134,8 +134,9 @@ def titled(name: object, subject: str) -> str:
 class Scale:
     """The units of a figure: returns in per cent, and volatility in per cent a year.
 
-    What is not given is inferred on first use, so that a figure without units never warns. `series`
-    is the position of the series that is drawn, but all of `data` tells per cent from decimals.
+    What is neither given nor known to the data is inferred on first use, so that a figure without
+    units never warns. `series` is the position of the series that is drawn, but all of `data` tells
+    per cent from decimals.
     """
 
     data: Dataset
@@ -168,7 +169,7 @@ class Scale:
     @property
     def note(self) -> str:
         """Show an inferred reading, since a wrong one is out by a factor of 100."""
-        if self.percent is not None:
+        if self.percent is not None or self.data.units.percent is not None:
             return ""
         return f"data read as {'per cent' if self._in_percent else 'decimals'}"
 

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxvol._util.flags import MEANINGS, Flags
 from jaxvol._util.status import Status, succeeded
 from jaxvol.data.dataset import Dataset
+from jaxvol.data.unit_checks import Reading
 from jaxvol.warnings import printable, some_of
 
 WIDTH = 88
@@ -81,3 +82,10 @@ def html_table(caption: str, table: pd.DataFrame, max_rows: int | None = None) -
     cells = table.to_html(max_rows=max_rows, float_format="{:.4g}".format, na_rep="-", border=0)
     # The classes stop MathJax from typesetting a name that holds dollar signs.
     return f'<div class="tex2jax_ignore mathjax_ignore"><p>{escape(caption)}</p>{cells}</div>'
+
+
+def units_line(data: Dataset, percent: bool | None = None) -> str:
+    """Say what the returns are, and whether that is known, given as `percent`, or inferred."""
+    if percent is None and data.units.percent is None and data.on_disk is not None:
+        return "Units: the scale of the returns is not known."  # To infer it would read the files.
+    return f"Units: {Reading.of(data, percent)}."

@@ -12,6 +12,7 @@ from jaxvol._util.status import EXPLANATIONS, Status, Statuses
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_choice
 from jaxvol.data.dataset import FrameOrSeries, SeriesOrScalar
+from jaxvol.data.units import Units
 from jaxvol.estimation.covariances import COVARIANCE_KINDS
 from jaxvol.estimation.criteria import Criteria
 from jaxvol.estimation.fitted_state import FittedState
@@ -22,7 +23,7 @@ from jaxvol.models.inputs import has_measurement
 from jaxvol.models.model import Model
 from jaxvol.models.regimes.model import as_regime_model
 from jaxvol.results.base import Estimated
-from jaxvol.results.display import WIDTH, coefficient_table, cross_section, html_table
+from jaxvol.results.display import WIDTH, coefficient_table, cross_section, html_table, units_line
 from jaxvol.univariate.parameter_errors import (
     bound_error_factors,
     margin_factors,
@@ -56,6 +57,11 @@ class FitResult(Estimated):
     def engine(self) -> str:
         """The engine that ran: "simd", "gpu" or "xla"."""
         return self._estimator.engine.name
+
+    @property
+    def units(self) -> Units:
+        """What the returns are: the pair `percent` and `log`, each None if nothing stated it."""
+        return self._data.units
 
     @property
     def at_bound(self) -> SeriesOrScalar:
@@ -312,7 +318,7 @@ def _one_series(fit: FitResult, kind: str) -> list[str]:
         )
     note = f"No standard errors for {printable(fit.missing_errors(kind))}."
     notes = [textwrap.fill(note, WIDTH) if errors.isna().any() else "", *_regimes(fit)]
-    return [heading, table, figures, *notes]
+    return [heading, table, f"{figures}\n{units_line(fit._data)}", *notes]
 
 
 def _regimes(fit: FitResult) -> list[str]:
@@ -326,7 +332,7 @@ def _regimes(fit: FitResult) -> list[str]:
 def _many_series(fit: FitResult, kind: str) -> list[str]:
     estimates = fit.params.assign(persistence=fit.persistence)
     spread = cross_section(fit.status, fit.converged, estimates, fit.std_errors(kind), kind)
-    return [f"{fit.model}, {len(fit):,} series, {_settings(fit)}", *spread]
+    return [f"{fit.model}, {len(fit):,} series, {_settings(fit)}", *spread, units_line(fit._data)]
 
 
 def _settings(fit: FitResult) -> str:

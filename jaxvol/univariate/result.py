@@ -90,7 +90,8 @@ class Fit(FitResult, RiskMeasures):
             horizon: For "forecast" and "fan".
             lags: For "acf" and "taylor".
             ax: Where to draw any kind but "acf", "regimes" and "universe".
-            percent: Whether the returns are in per cent. By default, inferred from their size.
+            percent: Whether the returns are in per cent. By default as in `units`, and failing
+                that inferred from their size.
             periods_per_year: By default, inferred from the dates. Without either, volatility is
                 that of one period.
 

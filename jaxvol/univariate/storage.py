@@ -17,6 +17,7 @@ from jaxvol._util.same_code import identities_compare, mostly_agree, tracer
 from jaxvol._util.stored_names import ESTIMATES
 from jaxvol.data.dataset import Dataset
 from jaxvol.data.inputs import has_own
+from jaxvol.data.units import Units
 from jaxvol.estimation.engines import resolve_engine
 from jaxvol.estimation.estimator import Estimator
 from jaxvol.estimation.fitted_state import AsEstimated, FittedState
@@ -71,6 +72,8 @@ def fit_header(fitted: FittedState) -> dict[str, Any]:
         "inputs": model.input_names,
         "own_regressors": has_own(data, model),
     }
+    if data.units != Units():
+        header["units"] = data.units._asdict()
     if model._identity:
         header |= {"identity": model._identity, "tracer": tracer()}
     return header
@@ -152,6 +155,14 @@ def _model(path: object, header: dict[str, Any], given: Model | None) -> Model:
         ) from None
 
 
+def _units(header: dict[str, Any]) -> Units:
+    stored = dict(header.get("units", {}))
+    units = Units(stored.get("percent"), stored.get("log"))
+    if not all(each is None or isinstance(each, bool) for each in units):
+        raise ValueError(f"its units are {stored}")
+    return units
+
+
 def _read_fit(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) -> FittedState:
     model = model.with_regressors(tuple(header["x"]), tuple(header["variance_x"]))
     if list(model.param_names) != header["parameters"]:
@@ -182,7 +193,7 @@ def _read_fit(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) ->
     if header.get("inputs", list(model.input_names)) != list(model.input_names):
         raise ValueError(f"its inputs are {header['inputs']}, not {model.input_names}")
     own = np.empty((*returns.shape, n_own + len(model.input_names)))
-    data = Dataset(returns, names, dates, header["single"], regressors, own)
+    data = Dataset(returns, names, dates, header["single"], regressors, own, units=_units(header))
     if member_name := _inputs_member(data, model):
         data = replace(data, series_inputs=read(member_name, np.float64, *own.shape))
     split = header["rows_fitted"]

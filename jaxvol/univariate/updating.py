@@ -1,5 +1,6 @@
-"""The two kinds of `Fit.update`, and what each warns of."""
+"""The two kinds of `Fit.update`, what each warns of, and units that are stated after a fit."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxvol._util.status import Status, has_estimates, warn_of_statuses, was_usa
 from jaxvol._util.typing import Mask
 from jaxvol._util.validation import require_count
 from jaxvol.data.inputs import GivenInputs, doubtful_days
+from jaxvol.data.units import Units
 from jaxvol.data.update import FileKind, merge_rows, read_new_rows
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.flags import unexpected
@@ -24,6 +26,17 @@ class Revised(NamedTuple):
     fitted: FittedState
     revisions: pd.DataFrame
     estimated: Mask
+
+
+def with_stated_units(fitted: FittedState, stated: Units) -> FittedState:
+    """Return the fit with what is stated in place of its data's units. No number changes."""
+    if (units := stated.filled_from(fitted.in_sample.units)) == fitted.in_sample.units:
+        return fitted
+    return replace(
+        fitted,
+        in_sample=replace(fitted.in_sample, units=units),
+        all_returns=fitted.all_returns and replace(fitted.all_returns, units=units),
+    )
 
 
 def extend(fitted: FittedState, rows: Any, inputs: GivenInputs) -> FittedState:

@@ -117,6 +117,15 @@ def test_ambiguous_returns_warn_unless_the_user_says_which():
             fit.plot(**wrong)
 
 
+@pytest.mark.parametrize("result_of", [jv.fit, lambda y: jv.rolling(y, window=350, refit_every=50)])
+def test_known_units_are_not_inferred_again(result_of):
+    quiet = PERCENT["A"] / 30
+    returns = jv.read_returns(100 * np.exp(quiet.cumsum() / 100), kind="prices", percent=True)
+    ax = result_of(returns).plot("var").axes[0]
+    assert_allclose(ax.lines[0].get_ydata()[-40:], quiet[-40:], atol=1e-10)
+    assert not any("read as" in text.get_text() for text in ax.texts)
+
+
 def test_the_callers_panel_holds_the_volatility_and_a_twin_the_returns():
     figure, ax = pyplot.subplots()
     assert filtered(PERCENT["A"]).plot(ax=ax) is figure
