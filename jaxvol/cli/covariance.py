@@ -1,13 +1,13 @@
 """`jaxvol covariance`, and the options of its model, which `jaxvol portfolio` shares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
 import jaxvol as jv
-from jaxvol.cli.inputs import ModelReader, OptionalFiles
+from jaxvol.cli.inputs import OptionalFiles, UnitsReader
 from jaxvol.cli.options import Threads, command, count, limited_to, written_file
 from jaxvol.cli.results import Destination, by_series, readable
 
@@ -58,8 +58,7 @@ class Specification:
         self,
         returns: "pd.DataFrame",
         files: list[Path],
-        reader: ModelReader,
-        kinds: set[str],
+        reader: UnitsReader,
         *,
         min_size: int,
     ) -> "jv.Covariance":
@@ -68,8 +67,7 @@ class Specification:
         from jaxvol.multivariate.two_stage import fit_second_stage, require_size
 
         given = dict(self.given)
-        if kinds == {"prices"}:
-            given["percent"] = reader.percent
+        given["percent"] = reader.stated.percent
         model, settings = jv.Model.parse(given.pop("margins", DEFAULT_MARGINS)), Settings(**given)
         require_size(returns.shape[1], settings)
         others = reader.inputs(files, returns.columns, model)
@@ -79,16 +77,20 @@ class Specification:
         return jv.Covariance(state)
 
 
-def loaded(saved: Path, files: list[Path], reader: ModelReader, kinds: set[str]) -> "jv.Covariance":
+def loaded(saved: Path, files: list[Path], reader: UnitsReader) -> "jv.Covariance":
     """Read a saved model, and bring it up to date with the files."""
     from jaxvol.cli.nightly import revised_by
     from jaxvol.multivariate.storage import load_covariance
+    from jaxvol.univariate.updating import with_stated_units
 
-    model = jv.Covariance(load_covariance(saved))
+    state, stated = load_covariance(saved), reader.stated
+    if stated.percent is not None:
+        state = replace(state, settings=replace(state.settings, percent=stated.percent))
+    model = jv.Covariance(replace(state, margins=with_stated_units(state.margins, stated)))
     if not files:
         return model
-    returns = reader.returns(files, kinds)
-    return model._with_margins(revised_by(model.margins, returns, kinds, files, reader, None), True)
+    returns, kind = reader.returns_and_kind(files)
+    return model._with_margins(revised_by(model.margins, returns, kind, files, reader, None), True)
 
 
 _COLUMNS_SHOWN = 8
@@ -96,7 +98,7 @@ _COLUMNS_SHOWN = 8
 
 @command
 def covariance(
-    reader: ModelReader,
+    reader: UnitsReader,
     destination: Destination,
     specification: Specification,
     files: OptionalFiles = None,
@@ -124,14 +126,13 @@ def covariance(
     destination.check(reader.sources(inputs))
     destination.check(reader.sources(files), save)  # --save may replace the saved model.
     destination.check_extra("--excluded", excluded, inputs, save)
-    kinds: set[str] = set()
     with limited_to(threads):
         if specification.saved is None:
-            returns = reader.returns(files, kinds)
+            returns = reader.returns(files)
             destination.require_room(returns.shape[1], headings=returns.columns)
-            model = specification.fitted(returns, files, reader, kinds, min_size=2)
+            model = specification.fitted(returns, files, reader, min_size=2)
         else:
-            model = loaded(specification.saved, files, reader, kinds)
+            model = loaded(specification.saved, files, reader)
             warn_of_exclusions(model._data.names, model._state.reasons)
         matrix = (model.correlation if correlation else model.covariance)(horizon)
     if save is not None:

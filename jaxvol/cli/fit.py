@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from typer import Option
 
 import jaxvol as jv
-from jaxvol.cli.inputs import Files, ModelReader
+from jaxvol.cli.inputs import Files, UnitsReader
 from jaxvol.cli.options import ModelText, Parallel, Save, Threads, command, named_values
 from jaxvol.cli.results import Destination, readable, require_any
 
@@ -16,7 +16,7 @@ _SERIES_SHOWN = 8
 @command
 def fit(
     files: Files,
-    reader: ModelReader,
+    reader: UnitsReader,
     destination: Destination,
     parallel: Parallel,
     model: ModelText = "garch(1,1)",

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 import jaxvol as jv
-from jaxvol.cli.inputs import ModelReader, OptionalFiles
+from jaxvol.cli.inputs import OptionalFiles, UnitsReader
 from jaxvol.cli.options import (
     Level,
     Method,
@@ -47,20 +47,19 @@ class FitSource:
     def fit(
         self,
         files: list[Path],
-        reader: ModelReader,
-        kinds: set[str],
+        reader: UnitsReader,
         refit_every: int | None = None,
         check: "Callable[[pd.Index], object]" = lambda _: None,
     ) -> "jv.Fit":
-        """`check` sees the series' names before any is fitted. `kinds` gets what the files held."""
+        """`check` sees the series' names before any is fitted."""
         from jaxvol.results.display import status_counts
 
         if self.saved is not None:
-            fit = _loaded(self.saved, files, reader, kinds, refit_every)
+            fit = _loaded(self.saved, files, reader, refit_every)
             check(fit._data.names)
             return fit
         model = jv.Model.parse(self.model or "garch(1,1)")
-        returns = reader.returns(files, kinds)
+        returns = reader.returns(files)
         check(returns.columns)
         inputs = reader.inputs(files, returns.columns, model)
         fit = jv.fit(returns, model, progress=reader.progress, **inputs)
@@ -69,14 +68,14 @@ class FitSource:
 
 
 def _loaded(
-    saved: Path, files: list[Path], reader: ModelReader, kinds: set[str], refit_every: int | None
+    saved: Path, files: list[Path], reader: UnitsReader, refit_every: int | None
 ) -> "jv.Fit":
     from jaxvol._util.flags import warn_of_flags
     from jaxvol._util.status import was_usable
     from jaxvol.cli.nightly import as_panel, updated
     from jaxvol.estimation.flags import unexpected
 
-    fit = updated(saved, files, reader, kinds, refit_every) if files else as_panel(saved)
+    fit = updated(saved, files, reader, refit_every) if files else as_panel(saved, reader.stated)
     usable = was_usable(fit._estimates.status)
     warn_of_flags(unexpected(fit._fitted.latest.flags, fit.model), list(fit), usable)
     return fit
@@ -118,7 +117,7 @@ class _Request:
 
 @command
 def forecast(
-    reader: ModelReader,
+    reader: UnitsReader,
     destination: Destination,
     request: _Request,
     source: FitSource,
@@ -153,7 +152,7 @@ def forecast(
         destination.require_room(len(names) * len(request.steps), names=names)
 
     with limited_to(threads):
-        fit = source.fit(files, reader, set(), refit_every, require_room)
+        fit = source.fit(files, reader, refit_every, require_room)
         table = _table(fit, request)
     if revisions is not None:  # Before the save, after which a second run would find none.
         write_table(by_series(fit.revisions), revisions)

@@ -5,7 +5,7 @@ know what kind of returns they are.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from jaxvol.data.on_disk import Scan
+    from jaxvol.data.units import Units
+    from jaxvol.data.update import FileKind
 
 
 Files = Annotated[
@@ -53,11 +55,20 @@ class Reader(Verbosity):
         ),
     ] = None
 
-    def returns(self, files: list[Path], kinds: set[str] | None = None) -> "pd.DataFrame":
+    def returns(self, files: list[Path]) -> "pd.DataFrame":
+        return self.returns_and_kind(files)[0]
+
+    def returns_and_kind(self, files: list[Path]) -> "tuple[pd.DataFrame, FileKind]":
+        """Return the returns, which carry their units, and "prices" if any file held those."""
+        from jaxvol.data.units import units_as_read, with_units
         from jaxvol.io.returns import returns_of
 
+        kinds: set[str] = set()
         settings = self.kind, self.percent, self._read_options()
-        return returns_of(files, *settings, self.tell, screen=False, kinds=kinds)
+        returns = returns_of(files, *settings, self.tell, screen=False, kinds=kinds)
+        has_prices = "prices" in kinds
+        units = self._units_of(units_as_read(returns), has_prices)
+        return with_units(returns, units), "prices" if has_prices else "returns"
 
     def weights(self, path: Path, names: "pd.Index") -> "pd.Series[float]":
         from jaxvol.io.weights import read_weights_file
@@ -80,7 +91,12 @@ class Reader(Verbosity):
         for block in blocks:
             content = describe_content(len(block.names), block.kind, block.units)
             self.tell(description(block.path, content, block.dates, block.layout))
-        return scan
+        has_prices = any(block.kind == "prices" for block in blocks)
+        return replace(scan, _units=self._units_of(scan._units, has_prices))
+
+    def _units_of(self, found: "Units", has_prices: bool) -> "Units":
+        """Return the units of what was read, from those `found` in the files."""
+        return found
 
     def _read_options(self) -> dict[str, Any]:
         from jaxvol._util.validation import require_choice
@@ -204,23 +220,34 @@ class ModelReader(Reader):
 
 
 @dataclass(frozen=True)
-class Conventions:
+class UnitsReader(ModelReader):
+    """For the commands that use the returns' units, or save them with a fit."""
+
     simple: Annotated[
         bool, Option("--simple", help="The files hold simple returns, not log returns.")
     ] = False
     units: Annotated[
         Literal["auto", "decimal", "percent"],
-        Option(help="Of returns in the files. 'auto' tells from their size."),
+        Option(
+            help="Of returns in the files. 'auto' takes what the files or the saved fit say, and "
+            "otherwise tells from their size."
+        ),
     ] = "auto"
 
-    def of(self, reader: Reader, kinds: set[str]) -> dict[str, Any]:
-        """Return the arguments `log` and `percent`, which are known if the files held prices."""
-        if "prices" not in kinds:
-            percent = None if self.units == "auto" else self.units == "percent"
-            return {"log": not self.simple, "percent": percent}
-        if self.simple or self.units == ("decimal" if reader.percent else "percent"):
+    @property
+    def stated(self) -> "Units":
+        """What the options say of the returns."""
+        from jaxvol.data.units import Units
+
+        percent = None if self.units == "auto" else self.units == "percent"
+        return Units(percent, log=False if self.simple else None)
+
+    def _units_of(self, found: "Units", has_prices: bool) -> "Units":
+        from jaxvol.data.units import Units
+
+        if has_prices and self.stated.contradicts(Units(self.percent, log=True)):
             raise ValueError(
                 "Prices become log returns, in per cent with --percent. Leave out --simple and "
                 "--units, which describe files of returns."
             )
-        return {"percent": reader.percent}
+        return self.stated.filled_from(found)

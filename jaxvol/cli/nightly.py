@@ -6,51 +6,50 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxvol.cli.inputs import ModelReader
+from jaxvol.cli.inputs import ModelReader, UnitsReader
 from jaxvol.data.inputs import GivenInputs, input_tables
 from jaxvol.data.row_dates import show_label
+from jaxvol.data.units import Units, noted_units, units_as_read
 from jaxvol.data.update import FileKind
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.models.inputs import REALISED
 from jaxvol.parallel.runner import Runner
 from jaxvol.univariate.result import Fit
 from jaxvol.univariate.storage import load_fit
-from jaxvol.univariate.updating import Revised, merge_and_revise
+from jaxvol.univariate.updating import Revised, merge_and_revise, with_stated_units
 from jaxvol.warnings import some_of, warn_of_series
 
 # Prices that are adjusted again and rounded move a measure by less than this share.
 _SAME_MEASURE = 0.05
 
 
-def as_panel(saved: Path) -> Fit:
-    fit = Fit(load_fit(saved, None))
+def as_panel(saved: Path, stated: Units) -> Fit:
+    fit = Fit(with_stated_units(load_fit(saved, None), stated))
     return fit[list(fit)] if fit._data.single else fit
 
 
-def updated(
-    saved: Path, files: list[Path], reader: ModelReader, kinds: set[str], refit_every: int | None
-) -> Fit:
+def updated(saved: Path, files: list[Path], reader: UnitsReader, refit_every: int | None) -> Fit:
     with ThreadPoolExecutor(1) as pool:  # Both spend much of their time outside Python.
-        loading = pool.submit(as_panel, saved)
-        returns, fit = reader.returns(files, kinds), loading.result()
-    return revised_by(fit, returns, kinds, files, reader, refit_every)
+        loading = pool.submit(as_panel, saved, reader.stated)
+        (returns, kind), fit = reader.returns_and_kind(files), loading.result()
+    return revised_by(fit, returns, kind, files, reader, refit_every)
 
 
 def revised_by(
     fit: Fit,
     returns: pd.DataFrame,
-    kinds: set[str],
+    kind: FileKind,
     files: list[Path],
     reader: ModelReader,
     refit_every: int | None,
 ) -> Fit:
-    """Carry a fit over the returns from these files, which held those `kinds` of data."""
+    """Carry a fit over the returns from these files, which held that `kind` of data."""
     before = fit._fitted.latest
     _require_match(before, returns)
     inputs = GivenInputs(**reader.inputs(files, returns.columns, fit.model))
     if inputs.realised is not None and reader.realised is None:
         _require_same_measure(before, inputs.realised)
-    kind: FileKind = "prices" if "prices" in kinds else "returns"
+    before = _with_units_of_files(before, returns)
     revised = merge_and_revise(before, returns, inputs, refit_every, Runner(reader.progress), kind)
     _describe(before, revised, reader)
     after = revised.fitted
@@ -58,6 +57,14 @@ def revised_by(
     message = "The files lack $count series ($names), which stay at their last returns."
     warn_of_series(after.in_sample.names, absent, message)
     return Fit(after, revised.revisions)
+
+
+def _with_units_of_files(fitted: FittedState, returns: pd.DataFrame) -> FittedState:
+    """A fit that lacks units learns them from files that repeat some of its returns."""
+    data, units = fitted.data, units_as_read(returns)
+    if None in data.units and noted_units(returns, data.values.T, data.dates, data.names) == units:
+        return with_stated_units(fitted, data.units.filled_from(units))
+    return fitted
 
 
 def _require_match(fitted: FittedState, returns: pd.DataFrame) -> None:

@@ -8,7 +8,7 @@ from typer import Option
 
 import jaxvol as jv
 from jaxvol.cli.covariance import Specification, loaded
-from jaxvol.cli.inputs import Conventions, ModelReader, OptionalFiles
+from jaxvol.cli.inputs import OptionalFiles, UnitsReader
 from jaxvol.cli.options import (
     Level,
     Seed,
@@ -62,11 +62,10 @@ class Backtest:
 
 @command
 def portfolio(
-    reader: ModelReader,
+    reader: UnitsReader,
     destination: Destination,
     specification: Specification,
     request: Request,
-    conventions: Conventions,
     test: Backtest,
     weights: Annotated[
         Path | None,
@@ -95,7 +94,7 @@ def portfolio(
     destination.check(reader.sources(inputs))
     destination.check_extra("--contributions", contributions, inputs)
     with limited_to(threads):
-        book = _held_portfolio(files or [], weights, specification, conventions, reader)
+        book = _held_portfolio(files or [], weights, specification, reader)
         row = _figures(book, request)
         parts = by_series(book.contributions(request.horizon))
         tests = _backtest(book, request, test, reader) if test.backtest else {}
@@ -104,6 +103,7 @@ def portfolio(
 
     def summary() -> str:
         shown = row | {name: tests[name] for name in _BACKTEST_SHOWN if name in tests}
+        shown["units"] = str(book._holdings.conversion.reading)
         lines = "".join(f"{name:<25}{_text(value)}\n" for name, value in shown.items())
         largest = parts.loc[parts["share"].abs().nlargest(_HOLDINGS_SHOWN).index]
         return f"{lines}\nThe largest contributions to the volatility:\n{readable(largest)}"
@@ -115,31 +115,29 @@ def _held_portfolio(
     files: list[Path],
     path: Path,
     specification: Specification,
-    conventions: Conventions,
-    reader: ModelReader,
+    reader: UnitsReader,
 ) -> "jv.Portfolio":
     """Fit the holdings alone, unless the model is a saved one."""
     from jaxvol._util.flags import warn_of_flags
     from jaxvol.data.weights import read_weights
     from jaxvol.estimation.flags import unexpected
 
-    kinds: set[str] = set()
     if specification.saved:
-        model = loaded(specification.saved, files, reader, kinds)
+        model = loaded(specification.saved, files, reader)
         names = model._data.names
     else:
-        returns = reader.returns(files, kinds)
+        returns = reader.returns(files)
         names = returns.columns
     series, amounts = read_weights(reader.weights(path, names), names)
-    given = conventions.of(reader, kinds)
     if specification.saved:
         margins = model._state.margins.take(series)
         warn_of_flags(unexpected(margins.flags, margins.model), names[series])
     else:
-        model = specification.fitted(returns.iloc[:, series], files, reader, kinds, min_size=1)
-    book = model.portfolio(dict(zip(names[series], amounts, strict=True)), **given)
-    net, units = _text(amounts.sum()), book._holdings.units
-    reader.tell(f"{len(series):,} holdings, whose weights sum to {net}: {units}.")
+        model = specification.fitted(returns.iloc[:, series], files, reader, min_size=1)
+    held, stated = dict(zip(names[series], amounts, strict=True)), reader.stated
+    book = model.portfolio(held, log=stated.log, percent=stated.percent)
+    net, conversion = _text(amounts.sum()), book._holdings.conversion
+    reader.tell(f"{len(series):,} holdings, whose weights sum to {net}: {conversion}.")
     return book
 
 
@@ -172,7 +170,7 @@ def _figures(book: "jv.Portfolio", request: Request) -> dict[str, Any]:
 
 
 def _backtest(
-    book: "jv.Portfolio", request: Request, test: Backtest, reader: ModelReader
+    book: "jv.Portfolio", request: Request, test: Backtest, reader: UnitsReader
 ) -> dict[str, Any]:
     from jaxvol.multivariate.portfolios.rolling import backtest_of
 

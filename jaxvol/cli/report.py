@@ -8,7 +8,7 @@ from typer import Option
 import jaxvol as jv
 from jaxvol.cli.console import recorded_warnings
 from jaxvol.cli.forecast import FitSource
-from jaxvol.cli.inputs import Conventions, ModelReader, OptionalFiles
+from jaxvol.cli.inputs import OptionalFiles, UnitsReader
 from jaxvol.cli.options import Level, PeriodsPerYear, Seed, Threads, command, count, limited_to
 from jaxvol.cli.results import require_any
 
@@ -17,9 +17,8 @@ _FILES_PER_TITLE = 3
 
 @command
 def report(
-    reader: ModelReader,
+    reader: UnitsReader,
     source: FitSource,
-    conventions: Conventions,
     files: OptionalFiles = None,
     output: Annotated[
         Path, Option("--output", "-o", readable=False, help="The .html file to write.")
@@ -47,7 +46,7 @@ def report(
     jaxvol report --fit nightly.jaxvol -o report.html
     """
     from jaxvol._util.files import replacing
-    from jaxvol.data.unit_checks import in_percent
+    from jaxvol.data.unit_checks import Reading
     from jaxvol.data.weights import read_weights
     from jaxvol.io.writing import require_writable
     from jaxvol.report.document import render
@@ -57,23 +56,23 @@ def report(
     files, sources = files or [], source.inputs(files or [])
     _check(output, level, weights, value, periods_per_year)
     require_writable(output, reader.sources([*sources, *filter(None, [weights])]), table=False)
-    kinds: set[str] = set()
     with limited_to(threads), recorded_warnings() as warnings:
-        fit = jv.Fit(source.fit(files, reader, kinds)._fitted.latest)
+        fit = jv.Fit(source.fit(files, reader)._fitted.latest)
         require_any(fit.converged | (fit.status == "max_iter"))
         data = fit._fitted.data
         if fit._fitted.model.n_regressors:
             raise ValueError("The saved fit has regressors, whose future values a report lacks.")
         held = weights and read_weights(reader.weights(weights, data.names), data.names)
-        given = conventions.of(reader, kinds)
+        reading = Reading.of(data)
+        reading.warn_if_in_doubt()
         settings = ReportSettings(
             level=level,
             horizon=horizon,
             test_size=test_size,
             seed=seed,
-            percent=in_percent(data) if given["percent"] is None else given["percent"],
-            inferred=given["percent"] is None,
-            log=given.get("log", True),
+            percent=reading.percent,
+            inferred=reading.percent_basis == "inferred",
+            log=reading.log,
             periods_per_year=periods_per_year,
             value=value,
             progress=reader.progress,

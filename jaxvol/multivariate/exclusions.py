@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxvol._util.status import EXPLANATIONS, Status, has_estimates
-from jaxvol._util.typing import Floats, Indices
+from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol.data.data_flags import when
 from jaxvol.data.dataset import RECENT_ROWS
 from jaxvol.estimation.fitted_state import FittedState
@@ -17,7 +17,9 @@ from jaxvol.warnings import warn_of_series
 Reasons = NDArray[np.object_]
 
 _SIMILAR_RATE = 0.8
-DUPLICATE = "duplicate"
+DUPLICATE, NO_OVERLAP = "duplicate", "no_overlap"
+# Fewer dates in common say nothing of a correlation.
+_MIN_SHARED_DATES = 5
 _RETURNS_THAT_ORDER = 256
 # The longest usual gap between returns, as a multiple of the most frequent series' gap.
 _MAX_GAP = 2.5
@@ -100,6 +102,37 @@ def duplicates(
         if len(x) >= _MIN_COMMON_DAYS and (x @ y) ** 2 > _DUPLICATE_CORRELATION * (x @ x) * (y @ y):
             repeats[later] = earlier, (x @ y) / (x @ x)
     return repeats
+
+
+def largest_linked_group(overlap: Floats) -> Mask:
+    """Mark the largest group of series that shared dates link, directly or through one another.
+
+    Args:
+        overlap: Series x series: how many dates each pair has in common.
+    """
+    links, groups = overlap >= _MIN_SHARED_DATES, np.full(len(overlap), -1)
+    while len(unseen := np.flatnonzero(groups < 0)):
+        reached = unseen[:1]
+        while len(reached):
+            groups[reached] = unseen[0]
+            reached = np.flatnonzero(links[reached].any(axis=0) & (groups < 0))
+    return np.asarray(groups == np.bincount(groups).argmax())
+
+
+def warn_of_disjoint_pairs(names: pd.Index, residuals: Floats) -> None:
+    """Name the members whose correlation with another rests on third series alone."""
+    present = ~np.isnan(residuals)
+    # Of two series with no date in common, one has at most half of the dates.
+    if not (short := 2 * present.sum(axis=1) <= present.shape[1]).any():
+        return
+    disjoint = present[short].astype(np.float32) @ present.T.astype(np.float32) == 0
+    affected = disjoint.any(axis=0)
+    affected[short] |= disjoint.any(axis=1)
+    message = (
+        "$count series ($names) include pairs with no date in common, whose correlations are only "
+        "inferred from those with other series. Check their calendars."
+    )
+    warn_of_series(names, affected, message)
 
 
 def kinds_of(reasons: Reasons) -> NDArray[np.str_]:

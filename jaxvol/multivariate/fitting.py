@@ -40,7 +40,8 @@ def fit_covariance(
         dist: The errors' joint distribution: "normal" or "t".
         decay: For "ewma", the weight of each day against the next.
         min_obs: A series with fewer returns is excluded.
-        percent: Whether the returns are in per cent, for the portfolios of this model.
+        percent: Whether the returns are in per cent, for the portfolios and plots of this model.
+            By default, the units that the data carry from `read_returns`.
         progress, settings: As in `fit`, for the margins.
 
     Returns:

@@ -13,11 +13,13 @@ from jaxvol._util.status import EXPLANATIONS, Status
 from jaxvol._util.typing import Floats, Indices
 from jaxvol._util.validation import require_cells, require_choice, require_count
 from jaxvol.data.row_dates import rows_up_to, show_label
+from jaxvol.data.unit_checks import Reading
+from jaxvol.data.units import Units
 from jaxvol.data.weights import read_weights
 from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.forecasting.simulation import Simulation
 from jaxvol.multivariate.exclusions import kinds_of, warn_of_exclusions
-from jaxvol.multivariate.portfolios.holdings import Holdings, Units
+from jaxvol.multivariate.portfolios.holdings import Conversion, Holdings
 from jaxvol.multivariate.portfolios.portfolio import Portfolio
 from jaxvol.multivariate.shrinkage import unit_diagonal
 from jaxvol.multivariate.simulation import simulate_members
@@ -25,7 +27,7 @@ from jaxvol.multivariate.state import CovarianceState, mean_correlations, minimu
 from jaxvol.multivariate.storage import save_covariance
 from jaxvol.multivariate.two_stage import carried_over, fit_second_stage
 from jaxvol.plotting import correlations
-from jaxvol.results.display import WIDTH, Summary, number
+from jaxvol.results.display import WIDTH, Summary, number, units_line
 from jaxvol.univariate.result import Fit
 from jaxvol.warnings import some_of
 
@@ -67,6 +69,11 @@ class Covariance:
     def margins(self) -> Fit:
         """The fit of each series alone, with its status and flags."""
         return Fit(self._state.margins, self._revisions)
+
+    @property
+    def units(self) -> Units:
+        """What the returns are, as in `Fit.units`, with any `percent` given to `fit_covariance`."""
+        return self._data.units
 
     @property
     def params(self) -> "pd.Series[float]":
@@ -173,7 +180,7 @@ class Covariance:
         self,
         weights: Any,
         *,
-        log: bool = True,
+        log: bool | None = None,
         percent: bool | None = None,
         money: bool | None = None,
         x: Any = None,
@@ -184,20 +191,24 @@ class Covariance:
         Args:
             weights: A mapping or Series from names to shares of the portfolio, or to amounts of
                 money. Short positions are negative.
-            log: Whether the data are log returns, as `read_returns` makes them, or simple ones.
-            percent: Whether they are in per cent. By default, as given to `fit_covariance`, or
-                else inferred from their size.
+            log: Whether the data are log returns, or simple ones. By default as in `units`, and
+                failing that log returns.
+            percent: Whether they are in per cent. By default as in `units`, and failing that
+                inferred from their size.
             money: Whether results are in the weights' money, or else in the units of the returns.
                 By default it is money if the sizes add up to over 20, and the sum is not 1.
             x, variance_x: As in `covariance`.
 
         Returns:
             A `Portfolio`, with its volatility, value at risk, expected shortfall and contributions.
+
+        Raises:
+            ValueError: If results are in money, and the returns could be per cent or decimals.
         """
         series, amounts = read_weights(weights, self._data.names)
         percent = self._state.settings.percent if percent is None else percent
-        units = Units.of(self._data, log, percent).for_weights(amounts, money)
-        holdings = Holdings.of(self._state, series, amounts, units, x, variance_x)
+        conversion = Conversion(Reading.of(self._data, percent, log)).for_weights(amounts, money)
+        holdings = Holdings.of(self._state, series, amounts, conversion, x, variance_x)
         holdings.warn_if_optimised()
         return Portfolio(holdings)
 
@@ -333,6 +344,7 @@ def _summarise(state: CovarianceState, params: pd.Series, errors: pd.Series) -> 
     paragraphs = [
         f"{'Log' if stage.full else 'Composite log'}-likelihood {stage.loglik:.3f}. Standard "
         "errors take the margins and the long-run correlations as known.",
+        units_line(data, settings.percent),
         *_correlations(state),
         *_exclusions(state),
     ]

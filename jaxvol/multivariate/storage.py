@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxvol import __version__
 from jaxvol._util.status import Status
+from jaxvol.data.units import Units
 from jaxvol.models.model import Model
 from jaxvol.multivariate.estimation import SecondStage
 from jaxvol.multivariate.recursion import Dynamics
@@ -25,6 +26,7 @@ from jaxvol.univariate.archive import (
     require_version,
     write_arrays,
 )
+from jaxvol.univariate.updating import with_stated_units
 
 FORMAT, FORMAT_VERSION = "jaxvol covariance", 1
 _TARGETS = "long_run", "negative"
@@ -87,4 +89,6 @@ def read_covariance(
             header["full_likelihood"],
         )
     universe = Universe(members, reasons, scaling, tuple(targets))
+    # Older files hold the scale in the settings alone.
+    margins = with_stated_units(margins, Units(settings.percent))
     return CovarianceState(margins, settings, universe, stage)

@@ -4,26 +4,32 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxvol._util.progress import progress_bar
 from jaxvol._util.ragged import row_chunks
 from jaxvol._util.status import succeeded
 from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import MAX_SERIES_IN_COVARIANCE
+from jaxvol.data.units import Units
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.multivariate.estimation import Blocks, choose_pairs, estimate, pair_blocks, whole_block
 from jaxvol.multivariate.exclusions import (
     DUPLICATE,
+    NO_OVERLAP,
     duplicates,
     in_own_order,
+    largest_linked_group,
     unusable,
+    warn_of_disjoint_pairs,
     warn_of_exclusions,
 )
 from jaxvol.multivariate.recursion import MAX_PERSISTENCE, MAX_UNROLLED
 from jaxvol.multivariate.settings import Settings
 from jaxvol.multivariate.state import CovarianceState, NoForecastError, Universe, std_residuals
 from jaxvol.multivariate.targets import Pairwise, Scaling, Target, asymmetry_bound
-from jaxvol.warnings import ConvergenceWarning, DataWarning, printable, warn
+from jaxvol.univariate.updating import with_stated_units
+from jaxvol.warnings import ConvergenceWarning, DataWarning, printable, some_of, warn
 
 
 class _Targeted(NamedTuple):
@@ -48,10 +54,12 @@ def fit_second_stage(
     """Run `second_stage` for a user: with a progress bar, and warnings about its result."""
     if not margins.data.synchronous:
         raise ValueError("These series share no calendar, so they have no covariance.")
+    margins = with_stated_units(margins, Units(settings.percent))
     with progress_bar(progress, f"{settings.model} correlations", 1) as advance:
         state = second_stage(margins, settings, min_size=min_size)
         advance(1)
     warn_of_exclusions(margins.data.names, state.reasons)
+    warn_of_disjoint_pairs(margins.data.names[state.universe.members], state.residuals)
     if not succeeded(state.second_stage.status):
         warn(
             f"The search for the {settings.model} parameters ended as "
@@ -139,6 +147,18 @@ def _bound(universe: Universe) -> float:
     return float(asymmetry_bound(*(target.matrix for target in universe.targets)))
 
 
+def _no_overlap(names: pd.Index, linked: Mask) -> str:
+    """Return why the series that are not `linked` are left out, or raise unless they are fewer."""
+    remedy = "Put all series on one calendar, with the same time stamps."
+    inside, outside = some_of(list(names[linked])), some_of(list(names[~linked]))
+    if 2 * linked.sum() <= len(linked):
+        raise NoForecastError(
+            f"The returns of {inside} share too few dates with those of {outside}, so their "
+            f"correlation cannot be estimated. {remedy}"
+        )
+    return f"{NO_OVERLAP}: it shares too few dates with {inside} for a correlation. {remedy}"
+
+
 def _targeted(margins: FittedState, settings: Settings, min_size: int) -> _Targeted:
     """Choose the members, without duplicates, and estimate their long-run matrices."""
     reasons, names = unusable(margins, settings.min_obs), margins.data.names
@@ -155,6 +175,9 @@ def _targeted(margins: FittedState, settings: Settings, min_size: int) -> _Targe
         residuals, returns = std_residuals(margins, members), margins.data.values
         scaling = Scaling.of(residuals, (returns != 0)[members])
         pairwise = Pairwise.of(z := scaling.apply(residuals))
+        if not (linked := largest_linked_group(pairwise.overlap)).all():
+            reasons[members[~linked]] = _no_overlap(names[members], linked)
+            continue
         if not (repeats := duplicates(returns, members, pairwise.correlation)):
             break
         for later, (earlier, factor) in repeats.items():

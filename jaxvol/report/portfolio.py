@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxvol._util.typing import Floats, Indices
+from jaxvol.data.unit_checks import Reading
 from jaxvol.multivariate.exclusions import unusable
 from jaxvol.multivariate.portfolios.holdings import is_money
 from jaxvol.multivariate.portfolios.rolling import backtest_of
@@ -81,6 +82,8 @@ def portfolio_of(
         if money:
             raise ValueError("The weights are in money already. Leave out --value.")
         money, amounts = True, amounts * settings.value
+    if money and settings.inferred:
+        Reading.of(figures.data).require_no_doubt()
     weights, names = pd.Series(amounts, series), figures.data.names
     chosen = Settings(percent=settings.percent)
     usable = unusable(margins.take(series), chosen.min_obs) == ""

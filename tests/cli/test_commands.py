@@ -67,15 +67,19 @@ def test_new_rows_in_other_units_are_noticed():
     assert "If the fit was made with --percent" in run("forecast prices.csv --fit night.fit").stderr
 
 
-@pytest.mark.parametrize(
-    ("method", "argument", "message"),
-    [("tz_localize", "America/New_York", "have a time zone"), ("to_period", "D", "are periods")],
-)
-def test_a_fit_is_not_carried_over_dates_of_another_kind(returns, method, argument, message):
-    jv.fit(getattr(returns[:589], method)(argument)).save("night.fit")
+def test_a_fit_is_not_carried_over_dates_of_another_kind(returns):
+    jv.fit(returns[:589].to_period("D")).save("night.fit")
     result = run("forecast prices.csv --fit night.fit")
     assert result.exit_code == 2
-    assert message in result.stderr
+    assert "are periods" in result.stderr
+
+
+def test_a_fit_with_a_time_zone_is_carried_over_calendar_days(returns):
+    zoned = returns.tz_localize("America/New_York")
+    jv.fit(zoned[:589]).save("night.fit")
+    assert run("forecast prices.csv --fit night.fit --save night.fit").exit_code == 0
+    dates = jv.load("night.fit").volatility.index
+    assert list(map(str, dates)) == list(map(str, zoned.index))
 
 
 def test_backtest(returns):

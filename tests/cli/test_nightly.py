@@ -134,7 +134,8 @@ def test_a_withdrawn_date_is_not_counted_twice(prices):
 def test_other_units_or_another_frequency_are_refused(prices):
     first_fit(prices[:600], "--percent")
     saved = Path("F").read_bytes()
-    assert "0.01 times those of the fit" in night(prices, status=2)[1]
+    assert "the fit's are percent log returns" in night(prices, status=2)[1]
+    assert "0.01 times those of the fit" in night(np.log(prices).diff()[1:], status=2)[1]
     assert "another frequency" in night(prices[::-5], "--percent", status=2)[1]
     assert Path("F").read_bytes() == saved
 

@@ -180,7 +180,7 @@ def test_an_old_bad_tick_does_not_turn_the_var_into_a_profit():
 
 
 def test_a_holding_in_other_units_is_named():
-    cov = jv.fit_covariance(SMALL * [100, 1, 1])
+    cov = jv.fit_covariance(SMALL * [100, 1, 1], percent=False)
     with pytest.warns(jv.DataWarning, match=r"1 of 3 holdings \(s0\) have a volatility of over"):
         cov.portfolio(WEIGHTS).volatility()
 

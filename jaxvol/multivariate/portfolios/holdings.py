@@ -1,6 +1,6 @@
 """A portfolio's moments, past residuals and simulated profits, in decimal simple returns.
 
-`Units` converts the returns as given to those simple returns, and the results back again.
+`Conversion` converts the returns as given to those simple returns, and the results back again.
 """
 
 from collections.abc import Callable
@@ -13,9 +13,8 @@ import numpy as np
 from jaxvol._util.progress import progress_bar
 from jaxvol._util.typing import Floats, Indices, Mask
 from jaxvol._util.validation import require_bool, require_cells, require_count
-from jaxvol.data.dataset import Dataset
 from jaxvol.data.inputs import as_arguments, count_steps
-from jaxvol.data.unit_checks import in_percent
+from jaxvol.data.unit_checks import Reading
 from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.forecasting.simulated_paths import PATHS_FOR_TAILS, path_count
 from jaxvol.multivariate.recursion import CorrelationFilter
@@ -41,39 +40,42 @@ _MIN_PATHS, _USUAL_CELLS = 2**13, 5 * 10**7
 _Sampler = Callable[[int], tuple[Floats, Floats]]
 
 
-class Units(NamedTuple):
+class Conversion(NamedTuple):
     """How to read the returns, and how to state results.
 
     Attributes:
-        log: Whether the data are log returns, or else simple ones.
-        per_decimal, result: The size of a return of 100%, in the data and in results.
         money: Whether the weights are amounts of money, or else shares.
     """
 
-    log: bool
-    per_decimal: float
-    result: float
+    reading: Reading
     money: bool = False
 
-    @classmethod
-    def of(cls, data: Dataset, log: bool, percent: bool | None) -> "Units":
-        require_bool("log", log)
-        percent = in_percent(data) if percent is None else percent
-        require_bool("percent", percent)
-        per_decimal = 100.0 if percent else 1.0
-        return cls(bool(log), per_decimal, per_decimal)
-
-    def for_weights(self, weights: Floats, money: bool | None) -> "Units":
+    def for_weights(self, weights: Floats, money: bool | None) -> "Conversion":
         if money is None:
-            money = is_money(weights, warn_if_unclear=self.per_decimal > 1)
+            money = is_money(weights, warn_if_unclear=self.reading.percent)
         require_bool("money", money)
-        return self._replace(result=1.0 if money else self.per_decimal, money=bool(money))
+        if money:
+            self.reading.require_no_doubt()
+        self.reading.warn_if_in_doubt()
+        return self._replace(money=bool(money))
 
     def __str__(self) -> str:
-        scale = "percent" if self.per_decimal > 1 else "decimal"
-        kind = "log" if self.log else "simple"
         results = "per cent" if self.result > 1 else "the units of the weights"
-        return f"{scale} {kind} returns, results in {results}"
+        return f"{self.reading}, results in {results}"
+
+    @property
+    def log(self) -> bool:
+        return self.reading.log
+
+    @property
+    def per_decimal(self) -> float:
+        """The size of a return of 100% in the data."""
+        return 100.0 if self.reading.percent else 1.0
+
+    @property
+    def result(self) -> float:
+        """The size of a return of 100% in results."""
+        return 1.0 if self.money else self.per_decimal
 
     def simple(self, returns: Floats) -> Floats:
         """Return decimal simple returns."""
@@ -125,7 +127,7 @@ class Holdings:
     series: Indices
     weights: Floats
     given: Indices
-    units: Units
+    conversion: Conversion
     future: Floats | None = None
     _forecasts: dict[int, JointForecast] = field(default_factory=dict)
 
@@ -135,7 +137,7 @@ class Holdings:
         state: CovarianceState,
         series: Indices,
         weights: Floats,
-        units: Units,
+        conversion: Conversion,
         x: Any = None,
         variance_x: Any = None,
     ) -> Self:
@@ -145,7 +147,7 @@ class Holdings:
         if state.margins.model.n_regressors or x is not None or variance_x is not None:
             steps = count_steps(x, variance_x, state.margins.in_sample.names)
             future = state.margins.future_regressors(x, variance_x, steps)
-        return cls(state, series[order], weights[order], np.argsort(order), units, future)
+        return cls(state, series[order], weights[order], np.argsort(order), conversion, future)
 
     @cached_property
     def filter(self) -> CorrelationFilter:
@@ -170,7 +172,7 @@ class Holdings:
             )
             settings = ForecastSettings(horizon, x=x, variance_x=variance_x)
             mean, covariance = self.state.forecast(self.series, settings, self.state.n_rows)
-            unit = self.units.per_decimal
+            unit = self.conversion.per_decimal
             for earlier in self._forecasts.keys() - {1}:
                 del self._forecasts[earlier]
             self._forecasts[horizon] = JointForecast(mean / unit, covariance / unit**2)
@@ -179,9 +181,9 @@ class Holdings:
     def moments(self, horizon: int) -> _SimpleMoments:
         """Compound the returns as if they were lognormal."""
         mean, covariance = self.forecast(horizon)
-        if self.units.log or horizon > 1:
+        if self.conversion.log or horizon > 1:
             with np.errstate(all="ignore"):
-                growth = self.units.growth(mean, covariance.diagonal())
+                growth = self.conversion.growth(mean, covariance.diagonal())
                 mean, covariance = growth - 1, np.outer(growth, growth) * np.expm1(covariance)
         if (lost := ~np.isfinite(covariance.diagonal())).any():
             names = some_of(list(self.state.margins.data.names[self.series[lost]]))
@@ -212,7 +214,7 @@ class Holdings:
         """
         mean, covariance = self.forecast(1)
         slopes = covariance @ self.weights / np.sqrt(self.weights @ covariance @ self.weights)
-        if not self.units.log:
+        if not self.conversion.log:
             return self.weights @ mean + self.weights @ slopes * z
         centres = mean + (covariance.diagonal() - slopes**2) / 2
         return self.weights @ np.expm1(centres[:, None] + np.outer(slopes, z))
@@ -278,7 +280,7 @@ def simulated_profits(
             )
             if historical:
                 returns = means + (returns - means) * factors.T
-            profits[some] = holdings.weights @ holdings.units.compounded(returns, axis=1)
+            profits[some] = holdings.weights @ holdings.conversion.compounded(returns, axis=1)
             advance(some.stop)
     return profits
 

@@ -14,6 +14,7 @@ from jaxvol._util.flags import flag_names
 from jaxvol._util.typing import Floats
 from jaxvol._util.validation import require_choice, require_count, require_probability
 from jaxvol.data.row_dates import show_label
+from jaxvol.data.units import Units
 from jaxvol.forecasting.forecast import MonteCarloErrors
 from jaxvol.forecasting.innovations import beyond_sample
 from jaxvol.forecasting.lower_tails import SampleTail, sample_tail
@@ -118,13 +119,18 @@ class Portfolio:
         self._profits: dict[object, Floats] = {}
 
     def __repr__(self) -> str:
-        count, units = len(self._holdings.series), self._holdings.units
-        return f"<Portfolio of {count:,} holdings from {show_label(self.origin)}: {units}>"
+        count, conversion = len(self._holdings.series), self._holdings.conversion
+        return f"<Portfolio of {count:,} holdings from {show_label(self.origin)}: {conversion}>"
 
     @property
     def origin(self) -> Any:
         """The date from which the horizon counts."""
         return self._holdings.state.margins.data.dates[-1]
+
+    @property
+    def units(self) -> Units:
+        """How the returns were read, as the pair `percent` and `log`. The `repr` says why."""
+        return self._holdings.conversion.reading.units
 
     @property
     def weights(self) -> "pd.Series[float]":
@@ -150,7 +156,7 @@ class Portfolio:
             horizon: The number of periods for which the portfolio is held.
         """
         holdings = self._holdings
-        return float(holdings.weights @ holdings.moments(horizon).mean * holdings.units.result)
+        return float(holdings.weights @ holdings.moments(horizon).mean * holdings.conversion.result)
 
     def volatility(self, horizon: int = 1) -> float:
         """Return the standard deviation of the profit over `horizon` periods.
@@ -261,7 +267,7 @@ class Portfolio:
     def _contributions(self, horizon: int) -> dict[str, Floats]:
         weights, covariance = self._holdings.weights, self._holdings.moments(horizon).covariance
         self._warn_of_bias()
-        volatility, unit = np.sqrt(weights @ covariance @ weights), self._holdings.units.result
+        volatility, unit = np.sqrt(weights @ covariance @ weights), self._holdings.conversion.result
         marginal = covariance @ weights / volatility
         return {
             "volatility": weights * marginal * unit * self._factor,
@@ -301,7 +307,7 @@ class Portfolio:
                 "Some simulated paths are not finite, so there is no figure. Check the holdings' "
                 "flags, or use gjr margins, whose variance cannot explode."
             )
-        return SampleTail._make(figure * holdings.units.result for figure in tail)
+        return SampleTail._make(figure * holdings.conversion.result for figure in tail)
 
     def _tail_of_one_period(self, level: float, historical: bool) -> SampleTail:
         """Nothing is simulated, so the Monte Carlo errors are zero."""

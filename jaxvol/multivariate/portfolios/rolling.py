@@ -17,12 +17,13 @@ from jaxvol._util.validation import require_bool, require_choice
 from jaxvol.data.data_flags import data_flags
 from jaxvol.data.inputs import input_flags
 from jaxvol.data.row_dates import show_label
+from jaxvol.data.unit_checks import Reading
 from jaxvol.data.weights import read_weights
 from jaxvol.estimation.job import Job
 from jaxvol.forecasting.predictive import ForecastSettings
 from jaxvol.models.model import Model
 from jaxvol.multivariate.fitting import DEFAULT_MARGINS
-from jaxvol.multivariate.portfolios.holdings import Units
+from jaxvol.multivariate.portfolios.holdings import Conversion
 from jaxvol.multivariate.portfolios.portfolio import Portfolio
 from jaxvol.multivariate.portfolios.rolling_result import (
     Record,
@@ -35,7 +36,7 @@ from jaxvol.multivariate.settings import Settings
 from jaxvol.multivariate.state import CovarianceState, NoForecastError, minimum_variance
 from jaxvol.multivariate.two_stage import require_size
 from jaxvol.univariate.fitting import as_dataset, plan, read_settings
-from jaxvol.warnings import DataWarning, warn
+from jaxvol.warnings import DataWarning, warn, warn_of_series
 
 # The end of the first window is forecast too, so that the first day already has a correction.
 _WARM_UP_SHARE, _WARM_UP_DAYS, _WARM_UP_REFITS = 0.2, 126, 6
@@ -57,7 +58,7 @@ def rolling_portfolio(
     expanding: bool = False,
     test_size: int | None = None,
     correct: bool = True,
-    log: bool = True,
+    log: bool | None = None,
     percent: bool | None = None,
     money: bool | None = None,
     progress: bool | str = "auto",
@@ -106,7 +107,7 @@ def _walk(
     settings: Settings,
     refits: RefitPlan,
     correct: bool,
-    log: bool,
+    log: bool | None,
     percent: bool | None,
     money: bool | None,
     progress: bool | str,
@@ -120,8 +121,8 @@ def _walk(
         series, amounts = read_weights(weights, job.data.names)
         held, strategy = job.part(series), partial(_fixed, amounts)
     require_size(len(held.data.names), settings)
-    units = Units.of(job.data.during(slice(first)), log, percent)
-    walk, length = WalkForward(held, settings, strategy, units), len(job.data.dates)
+    conversion = Conversion(Reading.of(job.data.during(slice(first)), percent, log))
+    walk, length = WalkForward(held, settings, strategy, conversion), len(job.data.dates)
     record = Record.empty(walk, first, refits, correct, money)
     warm_up = min(int(_WARM_UP_SHARE * refits.window), _WARM_UP_DAYS) if correct else 0
     step = max(every, math.ceil(warm_up / _WARM_UP_REFITS))
@@ -149,7 +150,7 @@ def backtest_of(
     progress: bool | str = "auto",
 ) -> RollingPortfolio:
     """Roll a portfolio's own weights, model and data. A short history has half as its window."""
-    state, units = book._holdings.state, book._holdings.units
+    state, conversion = book._holdings.state, book._holdings.conversion
     job = plan(state.margins.data, state.margins.spec)
     window = window or usual_window(len(job.data.dates), 1_250)
     return _walk(
@@ -158,8 +159,8 @@ def backtest_of(
         replace(state.settings, percent=None),
         RefitPlan(window, refit_every, test_size=test_size),
         correct=True,
-        log=units.log,
-        percent=units.per_decimal > 1,
+        log=conversion.log,
+        percent=conversion.reading.percent,
         money=money,
         progress=progress,
     )
@@ -221,6 +222,11 @@ def _report(record: Record, refusals: dict[int, NoForecastError]) -> None:
             f"whole portfolio, so their days are NaN. {refusals[min(refusals)]}",
             DataWarning,
         )
+    message = (
+        "$count series ($names) shared no dates with the others at some refits, and were then not "
+        "held. Put all series on one calendar."
+    )
+    warn_of_series(data.names, record.unlinked, message)
     flags = data_flags(data, autoregressive=bool(record.walk.job.model.mean.p))
     flags |= input_flags(data, record.walk.job.model)
     warn_of_flags(flags, data.names, np.nansum(np.abs(record.weights), axis=0) > 0)

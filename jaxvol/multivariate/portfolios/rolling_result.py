@@ -17,7 +17,8 @@ from jaxvol.estimation.job import Job
 from jaxvol.estimation.run import run_fit
 from jaxvol.forecasting.lower_tails import sample_tail
 from jaxvol.forecasting.predictive import ForecastSettings
-from jaxvol.multivariate.portfolios.holdings import Holdings, Units
+from jaxvol.multivariate.exclusions import NO_OVERLAP, kinds_of
+from jaxvol.multivariate.portfolios.holdings import Conversion, Holdings
 from jaxvol.multivariate.portfolios.portfolio import (
     Correction,
     ErrorDistribution,
@@ -65,7 +66,7 @@ class WalkForward(NamedTuple):
     job: Job
     settings: Settings
     strategy: Strategy
-    units: Units
+    conversion: Conversion
 
     def holdings(self, window: slice) -> Holdings:
         """Fit a window, and choose the weights."""
@@ -73,11 +74,11 @@ class WalkForward(NamedTuple):
         job = self.job._replace(data=self.job.data.during(window), estimator=estimator)
         with muted():
             state = second_stage(run_fit(job, Runner(False)), self.settings, with_errors=False)
-            return Holdings.of(state, *self.strategy(state), self.units)
+            return Holdings.of(state, *self.strategy(state), self.conversion)
 
     def forecasts(self, holdings: Holdings, days: slice) -> _Forecasts:
         """Forecast the days after a window, with the same weights on each."""
-        before, series, units = holdings.state, holdings.series, self.units
+        before, series, conversion = holdings.state, holdings.series, self.conversion
         block = self.job.data.during(days)
         block = replace(block, source=np.where(np.isinf(block.values), np.nan, block.values))
         margins = before.margins.extended(block)
@@ -89,9 +90,9 @@ class WalkForward(NamedTuple):
                 last = after.forecast(series, ForecastSettings(), after.n_rows)
             mean = _filled_backwards(mean, last.mean, absent)
             volatility = _filled_backwards(volatility, np.sqrt(last.covariance.diagonal()), absent)
-        mean, volatility = mean / units.per_decimal, volatility / units.per_decimal
-        if units.log:
-            growth = units.growth(mean, volatility**2)
+        mean, volatility = mean / conversion.per_decimal, volatility / conversion.per_decimal
+        if conversion.log:
+            growth = conversion.growth(mean, volatility**2)
             mean, volatility = growth - 1, growth * np.sqrt(np.expm1(volatility**2))
         correlations, weights = after.filter.take(after.places(series)), holdings.weights
         # A holding that has had no price for days is taken to be halted or delisted.
@@ -101,7 +102,7 @@ class WalkForward(NamedTuple):
         variances = correlations.variances(weights[:, None] * volatility, before.n_rows)
         variances[halted.all(axis=0)] = np.nan
         # Without a price a holding has no profit, which comes with its next return.
-        profit = weights @ np.where(absent, 0.0, units.simple(block.values[series]))
+        profit = weights @ np.where(absent, 0.0, conversion.simple(block.values[series]))
         profit[absent.all(axis=0)] = np.nan
         return _Forecasts(profit, weights @ mean, np.sqrt(variances))
 
@@ -139,7 +140,8 @@ class Record:
     """The walk so far, with a column for each row of the data. Those before `first` warm up.
 
     `in_sample` has the residuals of the first window, at unit variance, which stand in for errors
-    out of sample until there are enough of those.
+    out of sample until there are enough of those. `unlinked` marks the series that a refit left out
+    for sharing no dates with the others.
     """
 
     walk: WalkForward
@@ -150,6 +152,7 @@ class Record:
     forecasts: _Forecasts
     nu: Floats
     weights: Floats
+    unlinked: Mask
     refits: dict[int, dict[str, Any]] = field(default_factory=dict)
     in_sample: Floats = field(default_factory=lambda: np.empty(0))
 
@@ -160,7 +163,7 @@ class Record:
         count, length = walk.job.data.shape
         forecasts, nu = _Forecasts(*np.full((3, length), np.nan)), np.full(length, np.nan)
         weights = np.full((length - first, count), np.nan)
-        return cls(walk, first, plan, correct, money, forecasts, nu, weights)
+        return cls(walk, first, plan, correct, money, forecasts, nu, weights, np.zeros(count, bool))
 
     def holdings_before(self, row: int) -> Holdings:
         return self.walk.holdings(self.plan.window_before(row))
@@ -176,9 +179,10 @@ class Record:
         weights[:] = 0.0
         weights[:, holdings.series] = holdings.weights
         self.nu[days] = state.dynamics.nu
+        self.unlinked |= kinds_of(state.reasons) == NO_OVERLAP
         if not self.refits:
-            units = self.walk.units.for_weights(holdings.weights, self.money)
-            self.walk = self.walk._replace(units=units)
+            conversion = self.walk.conversion.for_weights(holdings.weights, self.money)
+            self.walk = self.walk._replace(conversion=conversion)
             self.in_sample = holdings.residuals / holdings.residuals.std()
         self.refits[days.start] = {
             **{name: getattr(state.dynamics, name) for name in state.settings.reported},
@@ -218,7 +222,7 @@ class RollingPortfolio:
     def __repr__(self) -> str:
         days, refits = np.isfinite(self._errors).sum(), len(self._record.refits)
         counts = f"{days:,} days, {refits:,} refits, bias {self.bias:.2f}"
-        return f"<RollingPortfolio of {counts}: {self._record.walk.units}>"
+        return f"<RollingPortfolio of {counts}: {self._record.walk.conversion}>"
 
     @property
     def returns(self) -> "pd.Series[float]":
@@ -323,8 +327,8 @@ class RollingPortfolio:
         Returns:
             The Matplotlib figure.
         """
-        var, units = self.value_at_risk(level, method=method), self._record.walk.units
-        scale = None if units.money else Scale(self._data, percent=units.result > 1)
+        var, conversion = self.value_at_risk(level, method=method), self._record.walk.conversion
+        scale = None if conversion.money else Scale(self._data, percent=conversion.result > 1)
         return violations(self.returns, var, level, "The portfolio out of sample", scale, ax)
 
     def _residuals_before(self, day: int) -> Floats:
@@ -354,7 +358,7 @@ class RollingPortfolio:
         return tails
 
     def _in_units(self, values: Floats) -> Floats:
-        return values[self._record.first :] * self._record.walk.units.result
+        return values[self._record.first :] * self._record.walk.conversion.result
 
     def _by_date(self, values: Floats, name: str) -> "pd.Series[float]":
         return pd.Series(values, self._data.dates[self._record.first :], name=name, copy=True)
