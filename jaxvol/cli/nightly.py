@@ -16,7 +16,7 @@ from jaxvol.models.inputs import REALISED
 from jaxvol.parallel.runner import Runner
 from jaxvol.univariate.result import Fit
 from jaxvol.univariate.storage import load_fit
-from jaxvol.univariate.updating import Revised, merge_and_revise, with_stated_units
+from jaxvol.univariate.updating import Revised, update, with_stated_units
 from jaxvol.warnings import some_of, warn_of_series
 
 # Prices that are adjusted again and rounded move a measure by less than this share.
@@ -50,7 +50,15 @@ def revised_by(
     if inputs.realised is not None and reader.realised is None:
         _require_same_measure(before, inputs.realised)
     before = _with_units_of_files(before, returns)
-    revised = merge_and_revise(before, returns, inputs, refit_every, Runner(reader.progress), kind)
+    revised = update(
+        before,
+        returns,
+        inputs,
+        may_overlap=True,
+        refit_every=refit_every,
+        runner=Runner(reader.progress),
+        file=kind,
+    )
     _describe(before, revised, reader)
     after = revised.fitted
     absent = ~after.in_sample.names.isin(returns.columns) & ~after.data_flags["ended"].raised

@@ -32,7 +32,7 @@ from jaxvol.risk.evt.tail import Tail, fit_tail
 from jaxvol.univariate.base_result import FitResult
 from jaxvol.univariate.plots import plot_fit
 from jaxvol.univariate.storage import save_fit
-from jaxvol.univariate.updating import extend, merge_and_revise, warn_of_changes
+from jaxvol.univariate.updating import update, warn_of_changes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -335,12 +335,12 @@ class Fit(FitResult, RiskMeasures):
         given = GivenInputs(
             x=x, variance_x=variance_x, high=high, low=low, realised=realised, inputs=inputs
         )
-        if not revise:
-            if refit_every is not None:
-                raise ValueError("refit_every needs revise=True. To estimate now, use refit().")
-            return Fit(extend(self._fitted.latest, new_rows, given))
-        revised = merge_and_revise(self._fitted.latest, new_rows, given, refit_every, Runner())
-        warn_of_changes(self._fitted.latest, revised)
+        before = self._fitted.latest
+        revised = update(
+            before, new_rows, given, may_overlap=revise, refit_every=refit_every, runner=Runner()
+        )
+        if revise:
+            warn_of_changes(before, revised)
         return Fit(revised.fitted, revised.revisions)
 
     @property

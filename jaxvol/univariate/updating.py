@@ -1,4 +1,4 @@
-"""The two kinds of `Fit.update`, what each warns of, and units that are stated after a fit."""
+"""`update`: carrying a fit over new rows, and the warnings that go with it."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -24,7 +24,7 @@ class Revised(NamedTuple):
     """`estimated` marks the series that have new estimates."""
 
     fitted: FittedState
-    revisions: pd.DataFrame
+    revisions: pd.DataFrame | None
     estimated: Mask
 
 
@@ -39,21 +39,24 @@ def with_stated_units(fitted: FittedState, stated: Units) -> FittedState:
     )
 
 
-def extend(fitted: FittedState, rows: Any, inputs: GivenInputs) -> FittedState:
-    block = read_new_rows(fitted.model, [fitted.in_sample, *fitted.later], rows, inputs)
-    longer = fitted.extended(block)
-    warn_of_new_statuses(fitted, longer)
-    return longer
-
-
-def merge_and_revise(
+def update(
     fitted: FittedState,
     rows: Any,
     inputs: GivenInputs,
+    *,
+    may_overlap: bool,
     refit_every: int | None,
     runner: Runner,
     file: FileKind | None = None,
 ) -> Revised:
+    """Carry a fit over new rows. Unless they `may_overlap` it, only they are filtered."""
+    if not may_overlap:
+        if refit_every is not None:
+            raise ValueError("refit_every needs revise=True. To estimate now, use refit().")
+        block = read_new_rows(fitted.model, [fitted.in_sample, *fitted.later], rows, inputs)
+        longer = fitted.extended(block)
+        warn_of_new_statuses(fitted, longer)
+        return Revised(longer, None, np.zeros(len(block.names), bool))
     if refit_every is not None:
         require_count("refit_every", refit_every)
     data, changed, revisions = merge_rows(fitted.model, fitted.data, rows, inputs, file)

@@ -79,13 +79,17 @@ def test_bad_columns_get_a_status_and_leave_a_good_one_unchanged(model):
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize(("days", "value"), [(slice(800, 1100), 0.0), (1000, 1e6)])
 @dirty_returns
+@pytest.mark.filterwarnings("ignore:.*long halt")
 def test_zeros_and_outliers_give_finite_output_and_an_honest_status(model, days, value):
     y = garch_series()
     y[days] = value
     fit = jv.fit(y, model)
-    assert np.isfinite([fit.loglik, *fit.params, *fit.volatility[1:]]).all()
+    returns = np.arange(len(y)) != (
+        1100 if value == 0 else -1
+    )  # The move that ends a halt is none.
+    assert np.isfinite([fit.loglik, *fit.params, *fit.volatility[returns][1:]]).all()
     if fit.converged:
-        assert fit.loglik >= constant_variance_loglik(y[-fit.nobs :]) - 1e-6
+        assert fit.loglik >= constant_variance_loglik(y[returns][-fit.nobs :]) - 1e-6
         # A true maximum is one from which a fresh search finds nothing better.
         assert jv.fit(y, model, start=fit.params).loglik < fit.loglik + 0.01
     assert (fit.status == "boundary") == (fit.converged and bool(fit.at_bound))

@@ -69,7 +69,7 @@ def test_progress_shows_by_itself_only_in_a_terminal(setting, terminal, shown, c
         (np.zeros((30, 0)), ValueError, "data has no columns"),
         ([[1.0, 2.0], [3.0]], ValueError, "data has rows of unequal length"),
         (TABLE.set_axis(["a", "a"], axis=1), ValueError, "data repeats the column names a"),
-        (TABLE.assign(ticker="IBM"), TypeError, "'IBM' in column 'ticker', row 0"),
+        (TABLE.assign(ticker="IBM"), ValueError, "column 'ticker': this long table has no dates"),
         (TABLE.assign(day=pd.Timestamp(0)), ValueError, "repeats the date 1970-01-01"),
         (Y + 1j, TypeError, "data has complex"),
     ],
