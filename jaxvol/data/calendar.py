@@ -11,6 +11,8 @@ from jaxvol.warnings import warn_of_series
 
 # A halt is longer than any market's holidays, and than so many of the series' own usual steps.
 HALT_DAYS, _HALT_STEPS = 14, 5
+# A stock that seldom trades has long runs of zeros by chance, so its halts must be longer still.
+_HALT_STEPS_OF_ZEROS = 10
 # Zeros before a listing, or on one day of the week, must be this many to be no chance.
 _MIN_LEADING_ZEROS, _MIN_PADDED_DAYS = 5, 3
 _PADDED_SHARE = 0.9
@@ -76,14 +78,15 @@ def blank_padding(returns: Floats, dates: pd.DatetimeIndex | None) -> LeftOut:
         rows = np.flatnonzero(~np.isnan(values))
         if not len(moves := np.flatnonzero(values[rows])):
             continue
-        if moves[0] >= _MIN_LEADING_ZEROS:
+        steps = np.diff(moves)
+        usual_step = steps.mean() if len(steps) else 1.0
+        if moves[0] >= _MIN_LEADING_ZEROS * round(usual_step):
             values[rows[: moves[0]]], left_out.padding[series] = np.nan, True
-        if len(steps := np.diff(moves)):
-            ends = rows[moves[1:][steps > max(STALE_RUN, _HALT_STEPS * steps.mean())]]
-            # Where the move was blanked before, a gap follows the zeros.
-            ends = ends[zero[series, ends - 1]]
-            values[ends] = np.nan
-            left_out.halts[series] |= len(ends) > 0
+        ends = rows[moves[1:][steps > max(STALE_RUN, _HALT_STEPS_OF_ZEROS * usual_step)]]
+        # Where the move was blanked before, a gap follows the zeros.
+        ends = ends[zero[series, ends - 1]]
+        values[ends] = np.nan
+        left_out.halts[series] |= len(ends) > 0
     return left_out
 
 

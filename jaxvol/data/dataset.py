@@ -35,6 +35,7 @@ class Dataset:
     `single` results lose the series axis. `series_inputs` (series x time x column) are what a step
     reads after the regressors, and differs from series to series. `given` is how the user laid out
     the rows. Series that are not `synchronous` share no calendar, and are padded at the end.
+    `blanks_padding` says whether later rows lose their padding and halts, as these did.
     """
 
     source: Floats | OnDisk
@@ -46,6 +47,7 @@ class Dataset:
     given: Rows | None = None
     synchronous: bool = True
     units: Units = Units()  # noqa: RUF009
+    blanks_padding: bool = True
 
     @classmethod
     def of(cls, data: Any, *, lazy: bool = False, returns: bool = True) -> Self:
@@ -67,7 +69,7 @@ class Dataset:
         dataset = cls.from_table(table)
         if returns:
             blank_padding(dataset.values, table.rows.dates).warn("data", table.columns)
-        return dataset
+        return replace(dataset, blanks_padding=returns)
 
     @classmethod
     def from_table(cls, table: Table) -> Self:

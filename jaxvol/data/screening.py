@@ -192,12 +192,15 @@ def _find_flips(moves: Floats, rows: Indices, mean_size: float, found: Floats, c
         is_small = abs(moves[i]) < mean_size
         total, small = total + (abs(moves[i]) if is_small else 0.0), small + (1 if is_small else 0)
     limit, flips, first, last, pending = _FLIP_SIZE * total / max(small, 1), 0, 0, 0, -1
+    large = 0
     for i in range(count if small >= _MIN_WINDOW else 0):
         if abs(moves[i]) > limit:
+            large += 1
             if pending >= 0 and abs(moves[i] + moves[pending]) < _FLIP_TOLERANCE * abs(moves[i]):
                 first, last, flips = pending if flips == 0 else first, i, flips + 1
             pending = i
-    if flips >= _MIN_FLIPS and flips > 2 * found[_COLUMN.jumps]:
+    # Among many large moves a few cancel by chance.
+    if flips >= _MIN_FLIPS and 2 * flips >= large and flips > 2 * found[_COLUMN.jumps]:
         found[_COLUMN.jumps] = flips
         found[_COLUMN.jump_row], found[_COLUMN.jump_size] = rows[first], moves[first]
         found[_COLUMN.last_jump_row], found[_COLUMN.last_jump_size] = rows[last], moves[last]

@@ -50,6 +50,7 @@ def read_new_rows(
     earlier = next(part for part in blocks[::-1] if len(part.dates) or part is fitted)
     dates = _following(earlier.rows, table)
     block = replace(read_block(model, fitted, table, inputs), dates=dates)
+    block = replace(block, blanks_padding=fitted.blanks_padding)
     before = _latest_rows(blocks)
     _blank_padding_after(before, block)
     _warn_of_values(model, before, block)
@@ -68,7 +69,7 @@ def _latest_rows(blocks: Sequence[Dataset]) -> Dataset:
 
 def _blank_padding_after(before: Dataset, block: Dataset) -> None:
     """Blank the padding in new rows, in place, as a fit of all the rows would."""
-    if not len(before.dates) + len(block.dates):
+    if not before.blanks_padding or not len(before.dates) + len(block.dates):
         return
     both = before.followed_by([block])
     values, dates = both.values, both.rows.dates
@@ -382,7 +383,8 @@ def _spread(data: Dataset, names: pd.Index, labels: pd.Index, places: Indices) -
     values[:count, target] = data.values[:, source]
     inputs[:count, target] = data.series_inputs[:, source]
     regressors[target] = data.regressors[source]
-    return Dataset(values, names, labels, data.single, regressors, inputs, units=data.units)
+    spread = Dataset(values, names, labels, data.single, regressors, inputs)
+    return replace(spread, units=data.units, blanks_padding=data.blanks_padding)
 
 
 def _as_slice(places: Indices) -> Indices | slice:

@@ -93,7 +93,7 @@ def compare(
         (['garch', 'constvar'], (2, 5))
     """
     runner = Runner(progress, executor, checkpoint, chunk_size, settings.get("threads"))
-    candidates, dataset = listed_models("models", models), as_dataset(data)
+    candidates, dataset = listed_models("models", models), as_dataset(data, settings.get("zeros"))
     require_choice("loss", loss, LOSSES)
     require_probability("confidence", confidence)
     n_boot, seed = require_count("n_boot", n_boot), require_count("seed", seed, 0)

@@ -317,7 +317,7 @@ def rolling(
     refits = RefitPlan(window, refit_every, expanding, test_size)
     require_bool("warm_start", warm_start)
     runner = Runner(progress, executor, checkpoint, chunk_size, settings.get("threads"))
-    dataset = as_dataset(data)
+    dataset = as_dataset(data, settings.get("zeros"))
     spec, given = read_settings(model, settings)
     job = plan(dataset, spec, given, refits.repeats(len(dataset.dates)))
     given.warn_of_unused([job.model])

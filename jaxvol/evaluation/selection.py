@@ -108,7 +108,8 @@ def select(
     """
     require_choice("criterion", criterion, CRITERIA)
     runner = Runner(progress, executor, checkpoint, chunk_size, settings.get("threads"))
-    models, dataset = listed_models("candidates", candidates), as_dataset(data, lazy=True)
+    models = listed_models("candidates", candidates)
+    dataset = as_dataset(data, settings.get("zeros"), lazy=True)
     lags = {model.mean.hold_back for model in models.values()}
     common = {lag: dataset.without_first(max(lags) - lag) for lag in lags}
     spec, given = read_settings(next(iter(models.values())), settings)

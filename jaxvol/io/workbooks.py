@@ -72,7 +72,11 @@ def read_workbook(path: Path, content: bytes, options: ReadOptions) -> CellTable
 
 def _chosen_sheet(path: Path, content: bytes, wanted: str | None) -> tuple[Sheet, list[str]]:
     """Return the sheet named, or else the only one with a table, and a note of that choice."""
-    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+    try:
+        from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+    except ImportError:
+        problem = "workbooks need python-calamine: pip install python-calamine."
+        raise file_error(path, problem) from None
 
     with decoding(path, "workbook", or_else=", or has a password or a stray cell far away"):
         book = CalamineWorkbook.from_filelike(BytesIO(content))

@@ -73,7 +73,7 @@ def fit_covariance(
             )
         require_size(len(data), chosen)
         return Covariance(fit_second_stage(data._fitted.latest, chosen, progress, min_size=2))
-    dataset = as_dataset(data)
+    dataset = as_dataset(data, settings.get("zeros"))
     require_size(len(dataset.names), chosen)
     first = fit(dataset, margins, progress=progress, **settings)
     return Covariance(fit_second_stage(first._fitted, chosen, progress, min_size=2))

@@ -113,7 +113,7 @@ def fit(
         ['mu', 'omega', 'alpha[1]', 'beta[1]', 'nu']
     """
     runner = Runner(progress, executor, checkpoint, chunk_size, threads)
-    dataset = as_dataset(data, lazy=True)
+    dataset = as_dataset(data, zeros, lazy=True)
     given = GivenInputs(
         x=x, variance_x=variance_x, high=high, low=low, realised=realised, inputs=inputs
     )
@@ -140,11 +140,11 @@ def fit(
         return Fit(run_fit(job, runner, lambda chunk: write(Fit(chunk).to_frame())))
 
 
-def as_dataset(data: Any, *, lazy: bool = False) -> Dataset:
+def as_dataset(data: Any, zeros: str | None, *, lazy: bool = False) -> Dataset:
     """Read the argument `data`, which may name Parquet. If `lazy`, what is on disk stays there."""
     if isinstance(data, str | os.PathLike) and names_parquet(Path(data).expanduser()):
         data = scan_returns(data)
-    return Dataset.of(data, lazy=lazy)
+    return Dataset.of(data, lazy=lazy, returns=zeros != "keep")
 
 
 def read_settings(model: Model | str, settings: Mapping[str, Any]) -> tuple[FitSpec, GivenInputs]:
@@ -228,7 +228,7 @@ def filter(
         x=x, variance_x=variance_x, high=high, low=low, realised=realised, inputs=inputs
     )
     spec = FitSpec(model=as_model(model), init=init, zeros=zeros, engine=engine, threads=threads)
-    dataset, spec = _with_inputs(as_dataset(data, lazy=True), spec, given)
+    dataset, spec = _with_inputs(as_dataset(data, zeros, lazy=True), spec, given)
     given.warn_of_unused([spec.model])
     values = read_params(params, spec.model, dataset.names)
     estimator = estimator_for(spec, (), ParamValues(spec.model.param_names, values))

@@ -194,6 +194,7 @@ def _read_fit(header: dict[str, Any], model: Model, archive: zipfile.ZipFile) ->
         raise ValueError(f"its inputs are {header['inputs']}, not {model.input_names}")
     own = np.empty((*returns.shape, n_own + len(model.input_names)))
     data = Dataset(returns, names, dates, header["single"], regressors, own, units=_units(header))
+    data = replace(data, blanks_padding=header.get("zeros") != "keep")
     if member_name := _inputs_member(data, model):
         data = replace(data, series_inputs=read(member_name, np.float64, *own.shape))
     split = header["rows_fitted"]

@@ -72,6 +72,7 @@ def test_forecasts_equal_a_simulation_of_the_mixture(level):
 
 
 @pytest.mark.parametrize("stale", [slice(-150, None), slice(600)])
+@pytest.mark.filterwarnings("ignore:.*are padding")
 def test_a_stale_stretch_does_not_lower_the_forecast(stale):
     y = LATENT[:, 0].copy()
     y[stale] = 0
@@ -115,3 +116,10 @@ def test_a_likelihood_ratio_is_that_of_the_trades():
     assert_allclose(found, expected, rtol=1e-6)
     with pytest.raises(ValueError, match="the same zeros="):
         jv.lr_test(jv.fit(y, zeros="keep"), jv.fit(y, "gjr"))
+
+
+def test_kept_zeros_stay_through_updates_and_files(tmp_path):
+    y = LATENT[:, 0].copy()
+    y[:30] = y[1900:1950] = 0
+    jv.fit(y[:1800], "garch", zeros="keep").save(tmp_path / "fit")
+    assert jv.load(tmp_path / "fit").update(y[1800:]).nobs == len(y)

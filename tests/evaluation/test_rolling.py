@@ -78,7 +78,7 @@ def test_a_failed_window_keeps_the_last_good_parameters(returns):
 
 
 def test_bad_series_are_reported_and_spoil_nothing(returns):
-    late = returns["a"].where(np.arange(900) >= 400, 0.0)
+    late = returns["a"].where(np.arange(900) >= 400, 0.25)
     table = returns.assign(late=late, short=returns["a"][:100], empty=np.nan)
     with pytest.warns(jv.JaxvolWarning) as caught:
         rolled = jv.rolling(table, "garch", window=300, refit_every=100)

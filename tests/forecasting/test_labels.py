@@ -37,6 +37,7 @@ def on(dates, count=1):
         (SESSIONS[SESSIONS.day_of_week < 5], 252 * 78),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*long halt")
 def test_periods_a_year_come_from_the_dates(dates, expected):
     forecast = jv.filter(on(dates)[0], "garch", TRUTH).forecast(3)
     assert forecast.origin == dates[-1]

@@ -97,7 +97,7 @@ def rolling_portfolio(
     refits = RefitPlan(window, refit_every, expanding, test_size)
     require_bool("correct", correct)
     spec, given = read_settings(margins, settings)
-    job = plan(as_dataset(data), spec, given)
+    job = plan(as_dataset(data, spec.zeros), spec, given)
     return _walk(job, weights, covariance, refits, correct, log, percent, money, progress)
 
 
