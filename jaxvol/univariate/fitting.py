@@ -140,7 +140,7 @@ def fit(
         return Fit(run_fit(job, runner, lambda chunk: write(Fit(chunk).to_frame())))
 
 
-def as_dataset(data: Any, zeros: str | None, *, lazy: bool = False) -> Dataset:
+def as_dataset(data: Any, zeros: str | None = None, *, lazy: bool = False) -> Dataset:
     """Read the argument `data`, which may name Parquet. If `lazy`, what is on disk stays there."""
     if isinstance(data, str | os.PathLike) and names_parquet(Path(data).expanduser()):
         data = scan_returns(data)
