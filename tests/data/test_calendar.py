@@ -165,7 +165,12 @@ def test_the_next_night_mends_a_mistyped_year(prices, tmp_path, monkeypatch, yea
     prices[771:792].to_csv("next.csv")
     run("fit", "history.csv", "--save", "night.jaxvol")
     expected = run("forecast", "next.csv", "--fit", "night.jaxvol").stdout
-    run("forecast", "mistyped.csv", "--fit", "night.jaxvol", "--save", "night.jaxvol")
+    night = ("forecast", "mistyped.csv", "--fit", "night.jaxvol", "--save", "night.jaxvol")
+    if year == "2424" and pd.__version__.startswith("2."):  # Its dates end in 2262.
+        assert "cannot read '2424-01-11' as a date" in CliRunner().invoke(app, night).stderr
+        assert run("forecast", "next.csv", "--fit", "night.jaxvol").stdout == expected
+        return
+    run(*night)
     mended = run("forecast", "next.csv", "--fit", "night.jaxvol")
     assert mended.stdout == expected
     assert "mistyped" in mended.stderr
