@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from jaxvol.data.on_disk import Scan
+    from jaxvol.data.revisions import FileKind
     from jaxvol.data.units import Units
-    from jaxvol.data.update import FileKind
 
 
 Files = Annotated[

@@ -8,9 +8,9 @@ import pandas as pd
 
 from jaxvol.cli.inputs import ModelReader, UnitsReader
 from jaxvol.data.inputs import GivenInputs, input_tables
+from jaxvol.data.revisions import FileKind
 from jaxvol.data.row_dates import show_label
 from jaxvol.data.units import Units, noted_units, units_as_read
-from jaxvol.data.update import FileKind
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.models.inputs import REALISED
 from jaxvol.parallel.runner import Runner

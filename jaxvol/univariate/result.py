@@ -11,7 +11,7 @@ from jaxvol._util.typing import Floats, Mask
 from jaxvol._util.validation import require_bool, require_choice
 from jaxvol.data.dataset import Dataset, FrameOrSeries, SeriesOrScalar
 from jaxvol.data.inputs import GivenInputs
-from jaxvol.data.update import no_revisions
+from jaxvol.data.revisions import no_revisions
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.run import run_refit
 from jaxvol.forecasting.forecast import Forecast, forecast

@@ -11,8 +11,9 @@ from jaxvol._util.status import Status, has_estimates, warn_of_statuses, was_usa
 from jaxvol._util.typing import Mask
 from jaxvol._util.validation import require_count
 from jaxvol.data.inputs import GivenInputs, doubtful_days
+from jaxvol.data.revisions import FileKind, merge_rows
 from jaxvol.data.units import Units
-from jaxvol.data.update import FileKind, merge_rows, read_new_rows
+from jaxvol.data.update import read_new_rows
 from jaxvol.estimation.fitted_state import FittedState
 from jaxvol.estimation.flags import unexpected
 from jaxvol.estimation.revising import revise
